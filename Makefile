@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint accept bench protos format clean
+
+demo: $(VENV)/.run
+	$(BIN)/fleetctl run examples/kv2c-update.yaml
+
+test: lint
+	$(BIN)/pytest -n auto
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+accept: bench
+	$(BIN)/pytest -m accept --timeout 900
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.campaign
+
+protos: $(VENV)/.dev
+	$(BIN)/python -m grpc_tools.protoc -Iemcm/protocols/pb=protos --python_out=. --pyi_out=. protos/*.proto
+
+format: $(VENV)/.dev
+	$(BIN)/ruff check --fix --quiet --exit-zero .
+	$(BIN)/ruff format .
+
+clean:
+	rm -rf $(VENV) dist .mypy_cache .ruff_cache .pytest_cache .hypothesis .import_linter_cache
+
+$(VENV)/.run: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) -e .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.run
+	$(INSTALL) -e '.[dev]'
+	touch $@

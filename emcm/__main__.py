@@ -1,0 +1,3 @@
+from emcm.cli.main import main
+
+main()

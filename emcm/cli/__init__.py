@@ -1,0 +1,1 @@
+"""`fleetctl`: parse, call, print."""

@@ -1,0 +1,37 @@
+"""The entry point. Commands import what is heavy only when they run."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from emcm import __version__
+from emcm.cli import program
+from emcm.cli.options import group
+from emcm.cli.output import note, say, say_json
+from emcm.kernel.errors import EmcmError
+
+app = group("Test and rehearse smart-meter networks.")
+app.add_typer(program.app, name="program")
+
+
+@app.callback(invoke_without_command=True)
+def _version(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    if version:
+        say(f"fleetctl {__version__}")
+        raise typer.Exit
+
+
+def main() -> None:
+    try:
+        app(prog_name="fleetctl")
+    except EmcmError as error:
+        note(f"error: {error}")
+        if "--json" in sys.argv:
+            say_json({"error": str(error), "status": error.exit_status})
+        sys.exit(error.exit_status)
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again while it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

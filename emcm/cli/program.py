@@ -1,0 +1,5 @@
+"""`fleetctl program`."""
+
+from emcm.cli.options import group
+
+app = group("Check, convert and decode programs.")

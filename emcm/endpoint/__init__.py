@@ -1,0 +1,1 @@
+"""The radio module inside a meter."""

@@ -1,0 +1,1 @@
+"""The fleet file, the wiring of the actors, and the control socket."""

@@ -1,0 +1,1 @@
+"""Time, chance, storage, input files and errors: what every other room stands on."""

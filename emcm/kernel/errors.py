@@ -1,0 +1,55 @@
+"""The errors that users see. Each knows its exit status."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class EmcmError(Exception):
+    """Something that was tried has failed."""
+
+    exit_status = 1
+
+    def __init__(self, cause: str, fix: str = "") -> None:
+        super().__init__(cause)
+        self.cause = cause
+        self.fix = fix
+
+    def __str__(self) -> str:
+        return f"{self.cause}; {self.fix}" if self.fix else self.cause
+
+
+class InputError(EmcmError, ValueError):
+    """Bad input, found before anything was changed."""
+
+    exit_status = 2
+
+    def __init__(self, cause: str, fix: str = "", *, file: str = "", line: int | None = None) -> None:
+        super().__init__(cause, fix)
+        self.file = file
+        self.line = line
+
+    def at(self, file: str, line: int | None = None) -> "InputError":
+        """This error with a place, unless it already has one."""
+        return self if self.file else InputError(self.cause, self.fix, file=file, line=line)
+
+    def __str__(self) -> str:
+        place = f"{self.file}:{self.line}" if self.line else self.file
+        return f"{place}: {super().__str__()}" if place else super().__str__()
+
+
+class UnreachableError(EmcmError):
+    """No fleet is running, or a port can't be opened."""
+
+    exit_status = 3
+
+
+class StorageError(EmcmError):
+    """The state can't be read or written."""
+
+
+def suggest(wrong: str, choices: Iterable[str]) -> str:
+    """The fix for a name that is not one of `choices`."""
+    by_folded = {choice.lower(): choice for choice in choices}
+    if near := get_close_matches(wrong.lower(), by_folded, n=1):
+        return f"did you mean '{by_folded[near[0]]}'?"
+    return "use one of: " + ", ".join(list(by_folded.values())[:20])

@@ -1,0 +1,229 @@
+"""One SQLite file, behind one ordered queue of writes.
+
+A write commits at the next tick of fleet time. Under a paced clock it reaches the disk then.
+In virtual time, committed rows gather, the newest of each key only, and reach the disk in one
+transaction: when there are many, and before any read.
+"""
+
+import asyncio
+import sqlite3
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import aiosqlite
+
+from emcm.kernel.clock import MILLISECOND, Clock
+from emcm.kernel.errors import StorageError
+
+TICK_US = 20 * MILLISECOND
+_ROWS_PER_FLUSH = 20_000
+
+Row = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Schema:
+    """A room's tables. Its version is the number of migrations, so released ones never change."""
+
+    room: str
+    migrations: Sequence[str]
+
+
+class Table:
+    """Rows are tuples: the key's columns, then the others."""
+
+    def __init__(self, name: str, key: str, others: str) -> None:
+        keys = key.split()
+        columns = keys + others.split()
+        self.key_size = len(keys)
+        self.select = f"SELECT {', '.join(columns)} FROM {name}"
+        self.put = f"REPLACE INTO {name} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
+        self.delete = f"DELETE FROM {name} WHERE " + " AND ".join(f"{column} = ?" for column in keys)
+
+
+_KERNEL = Schema("kernel", ["CREATE TABLE fleet_time (id INTEGER PRIMARY KEY, now_us INTEGER NOT NULL)"])
+_TIME = Table("fleet_time", "id", "now_us")
+
+
+class _Tick:
+    __slots__ = ("committed", "waiters", "writes")
+
+    def __init__(self) -> None:
+        self.writes: list[tuple[Journal, Table, Row, Row | None]] = []
+        self.waiters: list[tuple[Journal, Callable[..., object], Row]] = []
+        self.committed = False
+
+
+class Journal:
+    """One writer's place in the queue. It waits for its own writes only, and can lose them."""
+
+    __slots__ = ("_store", "_tick", "alive")
+
+    def __init__(self, store: "Store") -> None:
+        self._store = store
+        self._tick: _Tick | None = None
+        self.alive = True
+
+    def put(self, table: Table, row: Row) -> None:
+        tick = self._tick = self._store.tick or self._store.open_tick()
+        tick.writes.append((self, table, row[: table.key_size], row))
+
+    def delete(self, table: Table, key: Row) -> None:
+        tick = self._tick = self._store.tick or self._store.open_tick()
+        tick.writes.append((self, table, key, None))
+
+    def then(self, callback: Callable[..., object], *args: object) -> None:
+        """Call back once all that was written so far is committed: at once, if it already is."""
+        if self._tick is not None and not self._tick.committed:
+            self._tick.waiters.append((self, callback, args))
+        elif self.alive:
+            callback(*args)
+
+    def committed(self) -> asyncio.Future[None]:
+        future = asyncio.get_running_loop().create_future()
+        self.then(self._store.clock.wake, future)
+        return future
+
+    def abandon(self) -> None:
+        """Lose the writes that are not committed yet, and never call back."""
+        self.alive = False
+
+
+class Store:
+    def __init__(self, path: Path, database: aiosqlite.Connection) -> None:
+        self.clock = Clock()
+        self.tick: _Tick | None = None
+        self.stored_time_us: int | None = None
+        self._path = path
+        self._database = database
+        self._committed: dict[Table, dict[Row, Row | None]] = {}
+        self._flushing: asyncio.Task[None] | None = None
+        self._started = False
+
+    @classmethod
+    async def open(cls, path: Path, schemas: Sequence[Schema], *, fsync: bool = False) -> "Store":
+        """Open or create the file. Without `fsync` a commit survives the process, not the machine."""
+        with _explained(path):
+            database = await aiosqlite.connect(path, isolation_level=None)
+        store = cls(path, database)
+        try:
+            with _explained(path):
+                await database.executescript(
+                    f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if fsync else 'NORMAL'};"
+                    "CREATE TABLE IF NOT EXISTS versions (room TEXT PRIMARY KEY, version INTEGER NOT NULL)"
+                )
+                await store._migrate([_KERNEL, *schemas])
+            for _, now_us in await store.read(_TIME.select):
+                store.stored_time_us = now_us
+        except BaseException:
+            await database.close()
+            raise
+        return store
+
+    def start(self, clock: Clock) -> None:
+        """Take writes from now on, and store `clock`'s time with them."""
+        self.clock = clock
+        self._started = True
+
+    async def read(self, sql: str, *parameters: object) -> list[Row]:
+        """Run a statement over all that is committed."""
+        return await self.clock.outside(partial(self._read, sql, parameters))
+
+    async def flush(self) -> None:
+        await self.clock.outside(self._flush)
+
+    async def close(self) -> None:
+        try:
+            await self._flush()
+        finally:
+            await self._database.close()
+
+    def open_tick(self) -> _Tick:
+        self.tick = _Tick()
+        self.clock.call_first_at((self.clock.now_us // TICK_US + 1) * TICK_US, self._commit)
+        return self.tick
+
+    def _commit(self) -> None:
+        tick, self.tick = self.tick, None
+        assert tick is not None
+        committed = self._committed
+        for journal, table, key, row in tick.writes:
+            if journal.alive:
+                if table not in committed:
+                    committed[table] = {}
+                committed[table][key] = row
+        tick.writes.clear()
+        if self.clock.paced:
+            self._flushing = self.clock.spawn(self._flush_and_release(tick))
+            return
+        self._release(tick)
+        if sum(map(len, committed.values())) >= _ROWS_PER_FLUSH:
+            self._flushing = self.clock.spawn(self.flush())
+
+    async def _flush_and_release(self, tick: _Tick) -> None:
+        await self.flush()
+        self._release(tick)
+
+    @staticmethod
+    def _release(tick: _Tick) -> None:
+        tick.committed = True
+        for journal, callback, args in tick.waiters:
+            if journal.alive:
+                callback(*args)
+        tick.waiters.clear()
+
+    async def _read(self, sql: str, parameters: Row) -> list[Row]:
+        await self._flush()
+        with _explained(self._path):
+            return list(await self._database.execute_fetchall(sql, parameters))  # type: ignore[arg-type]
+
+    async def _flush(self) -> None:
+        now_us = self.clock.now_us
+        if not self._started or (not self._committed and now_us == self.stored_time_us):
+            return
+        database = self._database
+        with _explained(self._path):
+            # A flush that failed or was interrupted keeps its rows, and starts afresh here.
+            await database.executescript("ROLLBACK; BEGIN" if database.in_transaction else "BEGIN")
+            await database.execute(_TIME.put, (0, now_us))
+            for table, rows in self._committed.items():
+                if put := [row for row in rows.values() if row is not None]:
+                    await database.executemany(table.put, put)
+                if len(put) < len(rows):
+                    await database.executemany(table.delete, [k for k, row in rows.items() if row is None])
+            await database.commit()
+        self._committed = {}
+        self.stored_time_us = now_us
+
+    async def _migrate(self, schemas: Sequence[Schema]) -> None:
+        versions = dict(await self.read("SELECT room, version FROM versions"))
+        script = []
+        for schema in schemas:
+            have, want = versions.get(schema.room, 0), len(schema.migrations)
+            if have > want:
+                raise StorageError(
+                    f"{self._path} was written by a newer emcm ({schema.room} tables at version {have}, "
+                    f"this one knows {want})",
+                    "upgrade emcm, or use another --state",
+                )
+            if have < want:
+                script += [
+                    *schema.migrations[have:],
+                    f"REPLACE INTO versions VALUES ('{schema.room}', {want})",
+                ]
+        if script:
+            await self._database.executescript(";\n".join(["BEGIN", *script, "COMMIT"]))
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.OperationalError as error:
+        raise StorageError(f"can't use {path}: {error}", "check the disk's space and permissions") from error
+    except sqlite3.DatabaseError as error:
+        raise StorageError(f"{path} is damaged: {error}", "restore it, or use another --state") from error

@@ -1,0 +1,145 @@
+"""YAML as a tree of dicts, lists and the text that was typed, with the line of every part.
+
+Nothing is guessed from a scalar's looks, so `0102`, `NO` and `1.10` reach their readers intact.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from ruamel.yaml import YAML, events
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.reader import ReaderError
+
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import quoted
+
+MAX_DEPTH = 32
+MAX_VALUES = 100_000
+MAX_CHARACTERS = 8 << 20
+
+# The keys and list positions that lead to a value.
+Place = tuple[str | int, ...]
+
+
+@dataclass
+class Tree:
+    name: str
+    data: Any = None
+    lines: dict[Place, int] = field(default_factory=dict)
+
+    def line(self, place: Place) -> int:
+        """The line of `place`, or of the nearest thing that holds it."""
+        while place and place not in self.lines:
+            place = place[:-1]
+        return self.lines.get(place, 1)
+
+    def error(self, place: Place, cause: str, fix: str) -> InputError:
+        return InputError(cause, fix, file=self.name, line=self.line(place))
+
+
+def parse_yaml(text: str, name: str) -> Tree:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _Builder(name, YAML(typ="safe", pure=True).parse(text)).build()
+    except ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError("holds a control character", "remove it", file=name, line=line) from None
+    except MarkedYAMLError as error:
+        raise _syntax_error(error, text, name) from None
+    except (YAMLError, AssertionError, OverflowError) as error:
+        raise InputError(f"is not valid YAML: {error}", "check its syntax", file=name, line=1) from None
+
+
+def _syntax_error(error: MarkedYAMLError, text: str, name: str) -> InputError:
+    opened = error.context_mark and ("quoted" in error.context or "simple key" in error.context)
+    line = (error.context_mark if opened else error.problem_mark).line + 1
+    source = "".join(text.split("\n")[line - 1 : line])
+    fix = "use spaces, not tabs" if "\t" in source else "check the indentation, colons, brackets and quotes"
+    return InputError(f"is not valid YAML: {error.problem}", fix, file=name, line=line)
+
+
+class _Builder:
+    def __init__(self, name: str, stream: Iterator[Any]) -> None:
+        self._tree = Tree(name)
+        self._stream = stream
+        self._anchors: dict[str, tuple[Any, int, int]] = {}
+        self._values = 0
+        self._characters = 0
+
+    def build(self) -> Tree:
+        for event in self._stream:
+            if isinstance(event, events.DocumentStartEvent):
+                first = next(self._stream)
+                if isinstance(first, events.ScalarEvent) and not first.value:
+                    continue
+                if self._tree.data is not None:
+                    raise self._error(event, "holds a second YAML document", "keep one to a file")
+                self._tree.data = self._value(first, ())
+        return self._tree
+
+    def _value(self, event: Any, place: Place) -> Any:
+        self._tree.lines.setdefault(place, event.start_mark.line + 1)
+        if len(place) > MAX_DEPTH:
+            raise self._error(event, f"is nested more than {MAX_DEPTH} deep", "flatten it")
+        if isinstance(event, events.AliasEvent):
+            return self._alias(event)
+        if event.tag not in (None, "!", "tag:yaml.org,2002:str", "tag:yaml.org,2002:int"):
+            raise self._error(
+                event, f"{quoted(str(event.tag))} is a YAML tag", "remove it, or quote the value"
+            )
+        values, characters = self._values, self._characters
+        value: Any
+        if isinstance(event, events.ScalarEvent):
+            value = event.value if event.value or event.style else None
+            self._count(event, 1, len(event.value))
+        else:
+            self._count(event, 1, 0)
+            value = self._list(place) if isinstance(event, events.SequenceStartEvent) else self._dict(place)
+        if event.anchor:
+            self._anchors[event.anchor] = value, self._values - values, self._characters - characters
+        return value
+
+    def _alias(self, event: Any) -> Any:
+        if event.anchor not in self._anchors:
+            raise self._error(
+                event, f"*{event.anchor} names no earlier anchor", "define it, or quote the value"
+            )
+        value, values, characters = self._anchors[event.anchor]
+        self._count(event, values, characters)
+        return value
+
+    def _list(self, place: Place) -> list[Any]:
+        items: list[Any] = []
+        while not isinstance(event := next(self._stream), events.SequenceEndEvent):
+            items.append(self._value(event, (*place, len(items))))
+        return items
+
+    def _dict(self, place: Place) -> dict[str, Any]:
+        entries: dict[str, Any] = {}
+        while not isinstance(event := next(self._stream), events.MappingEndEvent):
+            if not isinstance(event, events.ScalarEvent):
+                raise self._error(event, "a key must be plain text", "quote it")
+            key = event.value
+            if key in entries:
+                first = self._tree.line((*place, key))
+                raise self._error(event, f"duplicate key {quoted(key)} (first on line {first})", "keep one")
+            self._tree.lines[*place, key] = event.start_mark.line + 1
+            entries[key] = self._value(next(self._stream), (*place, key))
+        merged = entries.pop("<<", [])
+        for defaults in merged if isinstance(merged, list) else [merged]:
+            if not isinstance(defaults, dict):
+                raise self._tree.error((*place, "<<"), "<< merges only mappings", "give it an alias of one")
+            entries = defaults | entries
+        return entries
+
+    def _count(self, event: Any, values: int, characters: int) -> None:
+        self._values += values
+        self._characters += characters
+        if self._values > MAX_VALUES or self._characters > MAX_CHARACTERS:
+            cause = f"expands past the limit of {MAX_VALUES:,} values or {MAX_CHARACTERS:,} characters"
+            raise self._error(event, cause, "use fewer values or aliases")
+
+    def _error(self, event: Any, cause: str, fix: str) -> InputError:
+        return InputError(cause, fix, file=self._tree.name, line=event.start_mark.line + 1)

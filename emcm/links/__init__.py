@@ -1,0 +1,1 @@
+"""Lines to meters, and the asyncio shell around USP."""

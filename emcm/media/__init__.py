@@ -1,0 +1,1 @@
+"""What lies between the actors: the radio, and the in-memory serial line."""

@@ -1,0 +1,1 @@
+"""What meters are made from: profiles."""

@@ -1,0 +1,1 @@
+"""Program sequences: their file forms, their rules, and the executor."""

@@ -1,0 +1,139 @@
+"""What each action needs of its operation."""
+
+from collections.abc import Callable
+
+from google.protobuf.message import Message
+from google.protobuf.unknown_fields import UnknownFieldSet
+
+from emcm.program.steps import Broken, Call, Delay, Patch, Read, SetBits, SetTime, Step, Write
+from emcm.program.validation import BadValidationError, Validation
+from emcm.protocols.c1219.ids import MANUFACTURER, MAX_NUMBER
+from emcm.protocols.pb import program_pb2 as pb
+from emcm.protocols.pb.wire import VARINT
+
+MAX_OFFSET = 0xFF_FFFF
+
+
+class _InvalidError(Exception):
+    """Its arguments are the cause and the fix."""
+
+
+def undecodable(cause: str) -> Broken:
+    return Broken(
+        pb.PROGRAM_SEQUENCE_OPERATION_DECODE_FAILURE, cause, "build the program again from its source"
+    )
+
+
+def judge(operation: pb.Operation, following: pb.Operation | None) -> Step:
+    """`following` is the next operation, if there is one that parses: a patch must fit its data."""
+    if name := _misencoded(operation) or _misencoded(operation.validation):
+        return undecodable(f"its field {name} has the wrong wire type")
+    try:
+        if operation.action == pb.C1219_PATCH:
+            return _patch(operation, following)
+        if operation.action not in _RULES:
+            raise _InvalidError("it has no known action", "give it one")
+        return _RULES[operation.action](operation)
+    except _InvalidError as error:
+        return Broken(pb.PROGRAM_SEQUENCE_INVALID_OPERATION, *error.args)
+    except BadValidationError as error:
+        return Broken(pb.PROGRAM_SEQUENCE_VALIDATION_DECODE_FAILURE, *error.args)
+
+
+def _misencoded(message: Message) -> str:
+    # Protobuf sets such a field aside. Without its offset, a partial write would become a full one.
+    known = message.DESCRIPTOR.fields_by_number
+    for unknown in UnknownFieldSet(message):
+        field = known.get(unknown.field_number)
+        if field is not None and not (field.enum_type is not None and unknown.wire_type == VARINT):
+            return str(field.name)
+    return ""
+
+
+def _read(operation: pb.Operation) -> Read:
+    table, offset = _table(operation), _offset(operation)
+    if any(
+        field.field_number == pb.Operation.ACTIONTYPE_FIELD_NUMBER for field in UnknownFieldSet(operation)
+    ):
+        raise _InvalidError("its actionType is unknown", "use a compatibility test, an audit test, or none")
+    if offset is not None and not operation.HasField("maxLength"):
+        raise _InvalidError("a partial read needs a length", "give one; 0 reads to the table's end")
+    compatibility = operation.actionType == pb.C1219_ACTION_TYPE_COMPATIBILITY_TEST
+    if compatibility or operation.actionType == pb.C1219_ACTION_TYPE_AUDIT_TEST:
+        return Read(table, offset, operation.maxLength, Validation.of(operation.validation), compatibility)
+    if operation.HasField("validation"):
+        raise _InvalidError("a plain read can't have a validation", "make it a compatibility or audit test")
+    return Read(table, offset, operation.maxLength, None, False)
+
+
+def _write(operation: pb.Operation) -> Write:
+    table, offset, data = _table(operation), _offset(operation), operation.tableData
+    if not data:
+        raise _InvalidError("a write needs data", "give it at least one byte")
+    if operation.HasField("maxLength") and operation.maxLength != len(data):
+        cause = f"its length is {operation.maxLength} but its data has {len(data)} bytes"
+        raise _InvalidError(cause, "correct one, or leave the length out")
+    return Write(table, offset, data)
+
+
+def _delay(operation: pb.Operation) -> Delay:
+    if not operation.HasField("delayMsec"):
+        raise _InvalidError("a delay needs a duration", "give it delayMsec")
+    return Delay(operation.delayMsec)
+
+
+def _patch(operation: pb.Operation, following: pb.Operation | None) -> Patch:
+    if operation.patchType != pb.C1219_PATCH_TYPE_LOCAL_TIME:
+        raise _InvalidError("a patch needs a known patchType", "use C1219_PATCH_TYPE_LOCAL_TIME")
+    offset, length = _required_offset(operation, "a patch"), operation.maxLength
+    if not 1 <= length <= 6:
+        raise _InvalidError(f"a patch of {length} bytes is not possible", "use a length from 1 to 6")
+    patched = following is not None and following.action in (pb.C1219_ACTION_WRITE, pb.C1219_ACTION_PROCEDURE)
+    if following is not None and patched and offset + length > len(following.tableData):
+        cause = f"the patch ends at byte {offset + length}, but its data has {len(following.tableData)}"
+        raise _InvalidError(cause, "move the patch, or lengthen that data")
+    return Patch(offset, length)
+
+
+def _set_bits(operation: pb.Operation) -> SetBits:
+    table, offset = _table(operation), _required_offset(operation, "setting bits")
+    mask, value = operation.hexBitFieldMask, operation.hexBitFieldValue
+    if not (operation.HasField("hexBitFieldMask") and operation.HasField("hexBitFieldValue")):
+        raise _InvalidError("setting bits needs a mask and a value", "give both")
+    if mask > 0xFF:
+        raise _InvalidError(f"mask 0x{mask:x} is wider than a byte", "use 0xff at most")
+    if value & ~mask:
+        cause = f"value 0x{value:02x} has bits outside mask 0x{mask:02x}"
+        raise _InvalidError(cause, "write the value in place, not shifted")
+    return SetBits(table, offset, mask, value)
+
+
+def _table(operation: pb.Operation) -> int:
+    if operation.tableType == pb.NIL_TBL or not operation.HasField("tableNum"):
+        raise _InvalidError("it needs a table type and number", "give both tableType and tableNum")
+    if operation.tableNum > MAX_NUMBER:
+        raise _InvalidError(f"number {operation.tableNum} is out of range", f"use 0 to {MAX_NUMBER}")
+    return operation.tableNum | (MANUFACTURER if operation.tableType == pb.MFG_TBL else 0)
+
+
+def _offset(operation: pb.Operation) -> int | None:
+    partial = not operation.isFull if operation.HasField("isFull") else operation.HasField("offset")
+    return _required_offset(operation, "a partial access") if partial else None
+
+
+def _required_offset(operation: pb.Operation, what: str) -> int:
+    if not operation.HasField("offset"):
+        raise _InvalidError(f"{what} needs an offset", "give one")
+    if operation.offset > MAX_OFFSET:
+        raise _InvalidError(f"offset {operation.offset} does not fit 24 bits", f"use {MAX_OFFSET:,} at most")
+    return operation.offset
+
+
+_RULES: dict[int, Callable[[pb.Operation], Step]] = {
+    pb.C1219_ACTION_READ: _read,
+    pb.C1219_ACTION_WRITE: _write,
+    pb.C1219_ACTION_PROCEDURE: lambda operation: Call(_table(operation), operation.tableData),
+    pb.C1219_SET_TIME: lambda _: SetTime(),
+    pb.C1219_DELAY: _delay,
+    pb.C1219_READ_MODIFY_BITFIELD_WRITE: _set_bits,
+}

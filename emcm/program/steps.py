@@ -1,0 +1,95 @@
+"""Operations that have been judged: each is a step that can run, or a broken one that says why not."""
+
+from dataclasses import dataclass
+
+from emcm.kernel.clock import MILLISECOND
+from emcm.kernel.values import format_bytes, format_duration
+from emcm.program.validation import Validation
+from emcm.protocols.c1219.ids import procedure_name, table_name
+from emcm.protocols.pb import program_pb2 as pb
+
+
+@dataclass(frozen=True, slots=True)
+class Read:
+    table: int
+    offset: int | None  # None: a full read
+    length: int  # 0: to the table's end
+    validation: Validation | None
+    compatibility: bool
+
+    def __str__(self) -> str:
+        verb = "read" if self.validation is None else "require" if self.compatibility else "verify"
+        return f"{verb} {_span(self.table, self.offset, self.length)}"
+
+
+@dataclass(frozen=True, slots=True)
+class Write:
+    table: int
+    offset: int | None
+    data: bytes
+
+    def __str__(self) -> str:
+        return f"write {_span(self.table, self.offset, len(self.data))}"
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    procedure: int
+    data: bytes
+
+    def __str__(self) -> str:
+        return f"call {procedure_name(self.procedure)}" + (
+            f" with {format_bytes(self.data)}" if self.data else ""
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class SetTime:
+    def __str__(self) -> str:
+        return "set the time"
+
+
+@dataclass(frozen=True, slots=True)
+class Delay:
+    delay_ms: int
+
+    def __str__(self) -> str:
+        return f"wait {format_duration(self.delay_ms * MILLISECOND)}"
+
+
+@dataclass(frozen=True, slots=True)
+class Patch:
+    offset: int
+    length: int
+
+    def __str__(self) -> str:
+        return f"stamp the meter's time at offset {self.offset} of the next operation's data"
+
+
+@dataclass(frozen=True, slots=True)
+class SetBits:
+    table: int
+    offset: int
+    mask: int
+    value: int
+
+    def __str__(self) -> str:
+        return f"set bits 0x{self.mask:02x} of {_span(self.table, self.offset, 0)} to 0x{self.value:02x}"
+
+
+@dataclass(frozen=True, slots=True)
+class Broken:
+    code: pb.ResultCode
+    cause: str
+    fix: str
+
+    def __str__(self) -> str:
+        return "a malformed operation"
+
+
+Step = Read | Write | Call | SetTime | Delay | Patch | SetBits | Broken
+
+
+def _span(table: int, offset: int | None, length: int) -> str:
+    place = table_name(table) if offset is None else f"{table_name(table)} at offset {offset}"
+    return f"{place}, {length:,} byte{'s' * (length > 1)}" if length else place

@@ -1,0 +1,1 @@
+"""Bytes and state machines, with no I/O."""

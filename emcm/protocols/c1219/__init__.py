@@ -1,0 +1,1 @@
+"""ANSI C12.19: table ids, formats and layouts."""

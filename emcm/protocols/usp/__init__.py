@@ -1,0 +1,1 @@
+"""USP, the reliable streams between the controller and its endpoints."""
