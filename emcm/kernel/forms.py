@@ -46,7 +46,7 @@ class Form(BaseModel):
         return data
 
 
-def typed(parse: Callable[[str], Any]) -> BeforeValidator:
+def typed(parse: Callable[[Any], Any]) -> BeforeValidator:
     """A validator that reads a scalar's text with `parse`. Values given from Python pass as they are."""
 
     def read(value: Any) -> Any:

@@ -130,6 +130,18 @@ def parse_time(text: str, zone: tzinfo | None = None) -> int:
     return time_us
 
 
+def parse_posix_time(text: str, zone: tzinfo | None = None) -> int:
+    """Whole seconds since 1970, from that number or from ISO 8601."""
+    if re.fullmatch(r"(19|20|21)[0-9]{6}", text.strip()):
+        raise InputError(f"{quoted(text)} could be a date or seconds", "write it like 2027-01-04T22:00:00Z")
+    if re.fullmatch(r"-?[0-9]+", text.strip()):
+        return parse_int(text)
+    seconds, fraction = divmod(parse_time(text, zone), SECOND)
+    if fraction:
+        raise InputError(f"{quoted(text)} has a fraction of a second", "use whole seconds")
+    return seconds
+
+
 def to_time_us(moment: datetime) -> int:
     return (moment - EPOCH) // timedelta(microseconds=1)
 

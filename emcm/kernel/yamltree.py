@@ -3,6 +3,7 @@
 Nothing is guessed from a scalar's looks, so `0102`, `NO` and `1.10` reach their readers intact.
 """
 
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -21,6 +22,16 @@ MAX_CHARACTERS = 8 << 20
 
 # The keys and list positions that lead to a value.
 Place = tuple[str | int, ...]
+
+_TIGHT_COMMENT = re.compile(r"[ \t]+#\S")
+
+
+class Scalar(str):
+    """A value that remembers how it was typed, for readers to whom every byte matters."""
+
+    source: str  # with its quotes and escapes
+    double_quoted: bool
+    cut_short: bool  # by a comment that looks like more of it, as in `Unit #4`
 
 
 @dataclass
@@ -42,7 +53,7 @@ class Tree:
 def parse_yaml(text: str, name: str) -> Tree:
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _Builder(name, YAML(typ="safe", pure=True).parse(text)).build()
+            return _Builder(text, name).build()
     except ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise InputError("holds a control character", "remove it", file=name, line=line) from None
@@ -61,9 +72,10 @@ def _syntax_error(error: MarkedYAMLError, text: str, name: str) -> InputError:
 
 
 class _Builder:
-    def __init__(self, name: str, stream: Iterator[Any]) -> None:
+    def __init__(self, text: str, name: str) -> None:
+        self._text = text
         self._tree = Tree(name)
-        self._stream = stream
+        self._stream: Iterator[Any] = YAML(typ="safe", pure=True).parse(text)
         self._anchors: dict[str, tuple[Any, int, int]] = {}
         self._values = 0
         self._characters = 0
@@ -92,7 +104,7 @@ class _Builder:
         values, characters = self._values, self._characters
         value: Any
         if isinstance(event, events.ScalarEvent):
-            value = event.value if event.value or event.style else None
+            value = self._scalar(event) if event.value or event.style else None
             self._count(event, 1, len(event.value))
         else:
             self._count(event, 1, 0)
@@ -100,6 +112,13 @@ class _Builder:
         if event.anchor:
             self._anchors[event.anchor] = value, self._values - values, self._characters - characters
         return value
+
+    def _scalar(self, event: Any) -> Scalar:
+        scalar = Scalar(event.value)
+        scalar.source = self._text[event.start_mark.index : event.end_mark.index]
+        scalar.double_quoted = event.style == '"'
+        scalar.cut_short = not event.style and bool(_TIGHT_COMMENT.match(self._text, event.end_mark.index))
+        return scalar
 
     def _alias(self, event: Any) -> Any:
         if event.anchor not in self._anchors:

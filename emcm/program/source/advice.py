@@ -1,0 +1,97 @@
+"""What is legal in a program, but surely a mistake."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from emcm.program.plan import Plan, plan_request
+from emcm.program.source.binary import unknown_field
+from emcm.program.source.document import Source
+from emcm.program.steps import Call, Patch, Read, SetBits, Write
+from emcm.program.validation import Validation
+from emcm.protocols.pb import program_pb2 as pb
+
+MAX_NUMBER_BYTES = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Advice:
+    line: int | None
+    text: str
+
+
+def advise(source: Source) -> list[Advice]:
+    """For a program that has been checked."""
+    plan, request = plan_request(source.payload), pb.C1219Req.FromString(source.payload)
+    return [Advice(None, text) for text in _about_request(plan, request)] + [
+        Advice(source.line(index), f"operation {index}: {text}")
+        for index, operation in enumerate(request.operations)
+        for text in (*_about_order(plan, index), *_about_step(plan, index, operation))
+    ]
+
+
+def _about_request(plan: Plan, request: pb.C1219Req) -> Iterator[str]:
+    if plan.expiry_us is not None and plan.expiry_us <= (plan.start_us or 0):
+        yield "it expires before it can start, so it will never run; move the expiry"
+    if unknown := unknown_field(request):
+        yield f"{unknown} is unknown, and endpoints will ignore it; check what built this file"
+
+
+def _about_order(plan: Plan, index: int) -> Iterator[str]:
+    step, following = plan.steps[index], plan.steps[index + 1 : index + 2]
+    if isinstance(step, Patch) and not (following and isinstance(following[0], Write | Call)):
+        yield "the patch is dropped, since no write or procedure comes next; move or remove it"
+    if isinstance(step, Read) and step.compatibility and plan.first_write in range(index):
+        yield f"operation {plan.first_write} changes the meter before this compatibility read; put it first"
+
+
+def _about_step(plan: Plan, index: int, operation: pb.Operation) -> Iterator[str]:
+    step = plan.steps[index]
+    if isinstance(step, Read | Write) and step.offset is None and operation.offset:
+        yield f"offset {operation.offset} is ignored, since isFull is true; remove one of them"
+    if not isinstance(step, Read) and operation.HasField("validation"):
+        yield "its validation is ignored, since it is no read; add an audit read"
+    if isinstance(step, SetBits) and not step.mask:
+        yield "its mask is 0, so it changes nothing; name the bits to set"
+    if isinstance(step, Read) and step.validation is not None:
+        yield from _about_check(step.validation, step.length)
+
+
+def _about_check(check: Validation, length: int) -> Iterator[str]:
+    size = length if check.exact is None or check.negated else len(check.exact)
+    if check.numeric and size > MAX_NUMBER_BYTES:
+        yield f"the check can never pass, since {size} bytes are no number; read 1 to {MAX_NUMBER_BYTES}"
+        return
+    verdict = "a comparison can never fail" if check.negated else "the check can never pass"
+    for reason in _never_true(check, length):
+        yield f"{verdict}, since {reason}"
+    if check.negated and _always_true(check, length):
+        yield "the check can never pass, since 'not' rules out every value; correct the range or mask"
+    if check.exact and len(check.exact) < length:
+        yield f"it reads {length} bytes but compares {len(check.exact)}, which match only at a table's end"
+
+
+def _never_true(check: Validation, length: int) -> Iterator[str]:
+    if check.exact == b"":
+        yield "it compares with no bytes; give some"
+    if check.exact is not None and 0 < length < len(check.exact):
+        yield f"it reads {length} of the {len(check.exact)} bytes that it compares; correct the length"
+    if check.bits is not None and check.bits[1] & ~check.bits[0]:
+        yield "the value has bits outside the mask; write it in place, not shifted"
+    if not check.numeric:
+        return
+    largest = _largest(length)
+    low, high = max(check.lower or 0, 0), largest if check.upper is None else min(check.upper, largest)
+    if low > high or (check.number is not None and not 0 <= check.number <= largest):
+        yield f"what it reads is a number from 0 to {largest:,}; correct the length or the number"
+    elif check.number is not None and not check.negated and not low <= check.number <= high:
+        yield f"{check.number} is outside its own range; keep the number or the range"
+
+
+def _always_true(check: Validation, length: int) -> bool:
+    ranged = check.lower is not None or check.upper is not None
+    unbounded = (check.lower or 0) <= 0 and (check.upper is None or check.upper >= _largest(length))
+    return check.bits == (0, 0) or (ranged and unbounded)
+
+
+def _largest(length: int) -> int:
+    return (1 << 8 * min(length or MAX_NUMBER_BYTES, MAX_NUMBER_BYTES)) - 1

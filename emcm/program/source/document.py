@@ -1,0 +1,44 @@
+"""A program as it was read: its bytes, and where in its file each operation stands."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from operator import itemgetter
+
+from google.protobuf.message import DecodeError
+
+from emcm.protocols import ota
+from emcm.protocols.pb import program_pb2 as pb
+from emcm.protocols.pb import wire
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    name: str
+    payload: bytes  # the encoded C1219Req
+    message: bytes  # the payload behind its header; a binary file's own header is kept, right or wrong
+    lines: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, payload: bytes, lines: Iterable[int] = ()) -> "Source":
+        return cls(name, payload, ota.seal(ota.Opcode.REQUEST, payload), tuple(lines))
+
+    def line(self, operation_index: int) -> int | None:
+        return self.lines[operation_index] if 0 <= operation_index < len(self.lines) else None
+
+    def amended(self, changes: pb.C1219Req) -> "Source":
+        """This program with the fields that `changes` has, under a fresh header.
+
+        It works on the encoding, so that operations stay byte for byte, malformed ones too.
+        """
+        parts = [(number, whole) for number, _, _, whole in wire.fields(changes.SerializeToString())]
+        if not parts:
+            return self
+        replaced, parsed = dict(parts), 0
+        with suppress(DecodeError):
+            for number, _, _, whole in wire.fields(self.payload):
+                parsed += len(whole)
+                if number not in replaced:
+                    parts.append((number, whole))
+        ascending = b"".join(whole for _, whole in sorted(parts, key=itemgetter(0)))
+        return Source.of(self.name, ascending + self.payload[parsed:], self.lines)

@@ -1,0 +1,115 @@
+"""Loading, checking and saving a program, in the form that its extension names."""
+
+from datetime import tzinfo
+from enum import StrEnum
+from importlib import import_module, resources
+from pathlib import Path
+from typing import Protocol
+
+from emcm.kernel.errors import InputError
+from emcm.kernel.files import read_bytes, write_file
+from emcm.program.plan import plan_request
+from emcm.program.source import binary
+from emcm.program.source.document import Source
+from emcm.program.steps import Broken
+from emcm.protocols import ota
+from emcm.protocols.pb import program_pb2 as pb
+
+# Room for the largest request in the wordiest form.
+MAX_FILE_BYTES = 2 << 20
+
+
+class Form(StrEnum):
+    YAML = "yaml"
+    XML = "xml"
+    TXTPB = "txtpb"
+    BIN = "bin"
+
+    @classmethod
+    def of(cls, path: Path) -> "Form":
+        if (form := _EXTENSIONS.get(path.suffix.lower())) is None:
+            cause = "its extension names no form of program"
+            raise InputError(cause, "use .yaml, .xml, .txtpb or .bin", file=str(path))
+        return form
+
+
+_EXTENSIONS = {f".{form}": form for form in Form} | {
+    ".yml": Form.YAML,
+    ".textproto": Form.TXTPB,
+    ".pbtxt": Form.TXTPB,
+}
+_SCHEMAS = {Form.YAML: "program.schema.json", Form.XML: "program.xsd"}
+
+
+class _TextForm(Protocol):
+    def read(self, data: bytes, name: str, zone: tzinfo | None) -> Source: ...
+
+    def write(self, request: pb.C1219Req) -> str: ...
+
+
+def _text_form(form: Form) -> _TextForm:
+    # Imported on first use, since their libraries are slow to load.
+    return import_module(f"{__package__}.{form}_form")
+
+
+def load(path: Path, *, zone: tzinfo | None = None, checked: bool = True) -> Source:
+    """`zone` is that of times which have none, unless the file names its own."""
+    form, data = Form.of(path), read_bytes(path, MAX_FILE_BYTES)
+    source = (
+        binary.read(data, str(path)) if form is Form.BIN else _text_form(form).read(data, str(path), zone)
+    )
+    if checked:
+        check(source)
+    return source
+
+
+def check(source: Source) -> None:
+    """Refuse a program that no endpoint could run to its end."""
+    try:
+        binary.open_message(source.message, ota.Opcode.REQUEST)
+    except InputError as error:
+        raise error.at(source.name) from None
+    if (size := len(source.message)) > ota.MAX_MESSAGE_SIZE:
+        cause = f"is {size:,} bytes with its header, and the limit is {ota.MAX_MESSAGE_SIZE:,}"
+        raise InputError(cause, "split it into smaller programs", file=source.name)
+    steps = plan_request(source.payload).steps
+    if not steps:
+        raise InputError("has no operations", "add at least one", file=source.name)
+    for index, step in enumerate(steps):
+        if isinstance(step, Broken):
+            cause = f"operation {index}: {step.cause}"
+            raise InputError(cause, step.fix, file=source.name, line=source.line(index))
+
+
+def dump(payload: bytes, form: Form | str) -> bytes:
+    """The contents of a file that loads as the same request. The binary form has no header."""
+    if form == Form.BIN:
+        return payload
+    return _text_form(Form(form)).write(binary.whole_request(payload)).encode()
+
+
+def save(source: Source, path: Path, *, header: bool = False) -> None:
+    form = Form.of(path)
+    if header and form is not Form.BIN:
+        raise InputError("only the binary form has a header", "name a .bin file", file=str(path))
+    if form is not Form.BIN and source.message != ota.seal(ota.Opcode.REQUEST, source.payload):
+        cause = "its header is not that of a sound request, which a text form can't record"
+        raise InputError(cause, "build a .bin without the header first", file=source.name)
+    try:
+        write_file(path, source.message if header else dump(source.payload, form))
+    except InputError as error:
+        raise error.at(source.name) from None
+
+
+def schema(form: Form | str) -> str:
+    """The JSON Schema of the YAML form, or the XSD of the XML form."""
+    return _package_text(_SCHEMAS[Form(form)])
+
+
+def starter() -> str:
+    """A YAML program that teaches the form, and succeeds on every shipped meter."""
+    return _package_text("starter.yaml")
+
+
+def _package_text(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")

@@ -1,0 +1,86 @@
+"""The YAML form: the settings of a request, and a checklist of steps."""
+
+from collections.abc import Iterator
+from datetime import tzinfo
+from typing import Annotated
+
+from pydantic import BeforeValidator
+
+from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
+from emcm.kernel.files import decode_text
+from emcm.kernel.forms import Form, Text, Zone, fill, format_version, one_of
+from emcm.kernel.values import format_duration, format_time, parse_posix_time
+from emcm.kernel.yamltree import Tree, parse_yaml
+from emcm.program.source.document import Source
+from emcm.program.source.yaml_phrasing import phrase_steps
+from emcm.program.source.yaml_steps import Uint32, Verb, duration_in, parse_step
+from emcm.protocols.pb import program_pb2 as pb
+
+FORMAT = 1
+VERBOSITIES = {
+    "min": pb.C1219_RSP_VERBOSITY_TYPE_MIN,
+    "failure_details": pb.C1219_RSP_VERBOSITY_TYPE_FAILURE_DETAILS,
+    "max": pb.C1219_RSP_VERBOSITY_TYPE_MAX,
+    "nil": pb.C1219_RSP_VERBOSITY_TYPE_NIL,
+}
+
+
+class Program(Form):
+    format: Annotated[int, format_version(FORMAT)] = FORMAT
+    corr_id: Uint32 | None = None
+    start: Text | None = None
+    expiry: Text | None = None
+    timezone: Zone | None = None
+    retries: Uint32 | None = None
+    retry_delay: Annotated[int, duration_in(SECOND)] | None = None
+    verbosity: Annotated[str, one_of(*VERBOSITIES)] | None = None
+    steps: list[Annotated[Verb, BeforeValidator(parse_step)]]
+
+
+def read(data: bytes, name: str, zone: tzinfo | None) -> Source:
+    tree = parse_yaml(decode_text(data, name), name)
+    program = fill(Program, tree)
+    zone = program.timezone or zone
+    request = pb.C1219Req(
+        corrId=program.corr_id,
+        startTime=_time(tree, "start", program.start, zone),
+        expiryTime=_time(tree, "expiry", program.expiry, zone),
+        numRetries=program.retries,
+        rspVerbosityType=None if program.verbosity is None else VERBOSITIES[program.verbosity],
+        retryDelay=program.retry_delay,
+    )
+    lines = []
+    for index, step in enumerate(program.steps):
+        for operation in step.operations():
+            request.operations.append(operation)
+            key = ("stamp",) if operation.action == pb.C1219_PATCH else ()
+            lines.append(tree.line(("steps", index, *key)))
+    return Source.of(name, request.SerializeToString(), lines)
+
+
+def write(request: pb.C1219Req) -> str:
+    steps = phrase_steps(request.operations)
+    return "\n".join(
+        [f"format: {FORMAT}", *_settings(request), "steps:" if steps else "steps: []", *steps, ""]
+    )
+
+
+def _time(tree: Tree, key: str, text: str | None, zone: tzinfo | None) -> int | None:
+    try:
+        return None if text is None else parse_posix_time(text, zone)
+    except InputError as error:
+        raise tree.error((key,), f"{key}: {error.cause}", error.fix) from None
+
+
+def _settings(request: pb.C1219Req) -> Iterator[str]:
+    verbosity = next(name for name, level in VERBOSITIES.items() if level == request.rspVerbosityType)
+    spellings = {
+        "corrId": f"corr_id: {request.corrId}",
+        "startTime": f"start: {format_time(request.startTime * SECOND)}",
+        "expiryTime": f"expiry: {format_time(request.expiryTime * SECOND)}",
+        "numRetries": f"retries: {request.numRetries}",
+        "rspVerbosityType": f"verbosity: {verbosity}",
+        "retryDelay": f"retry_delay: {format_duration(request.retryDelay * SECOND)}",
+    }
+    return (spellings[field.name] for field, _ in request.ListFields() if not field.is_repeated)

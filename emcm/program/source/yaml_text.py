@@ -1,0 +1,37 @@
+"""The bytes that a YAML `text:` stands for. Whatever could be read in two ways is refused."""
+
+import re
+
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import quoted
+from emcm.kernel.yamltree import Scalar
+
+_ESCAPE = re.compile(r"\\(x..|0[0-9]|.)")
+_HIGH_BYTE = re.compile(r"x[89a-fA-F].")
+
+
+def parse_text(text: Scalar) -> bytes:
+    if "\n" in text.source:
+        raise InputError(
+            "YAML adds spaces or line breaks to text of several lines", "keep it on one, or use hex"
+        )
+    if text.cut_short:
+        raise InputError(f"a '#' ends {quoted(text)} and starts a comment", "put the text in double quotes")
+    if "\\" in text and not text.double_quoted:
+        raise InputError("escapes work only in double quotes", r'write it like "A\0", and a backslash as \\')
+    escapes = _ESCAPE.findall(text.source)
+    if any(escape.isdigit() and len(escape) > 1 for escape in escapes):
+        raise InputError(r"\0 before a digit looks like octal, which YAML lacks", r"write a byte like \x00")
+    if sum(not c.isascii() for c in text) != sum(bool(_HIGH_BYTE.match(escape)) for escape in escapes):
+        raise InputError(f"{quoted(text)} is not ASCII", r'write each other byte like "\xe9", or use hex')
+    return text.encode("latin-1")
+
+
+def reads_as_text(data: bytes) -> bool:
+    """Two or more printable characters, perhaps padded with NULs."""
+    return re.fullmatch(rb"[ -~]{2,}\0*", data) is not None
+
+
+def format_text(data: bytes) -> str:
+    """For data that `reads_as_text`."""
+    return '"' + re.sub(r'["\\]', r"\\\g<0>", data.decode()).replace("\0", r"\0") + '"'
