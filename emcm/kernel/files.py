@@ -36,8 +36,8 @@ def decode_text(data: bytes, name: str) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        cause = f"byte 0x{data[error.start]:02x} is not {encoding.removesuffix('-sig').upper()} text"
+        line = error.object.count(b"\n", 0, error.start) + 1
+        cause = f"byte 0x{error.object[error.start]:02x} is not {encoding.removesuffix('-sig').upper()} text"
         raise InputError(cause, "save the file as UTF-8", file=name, line=line) from None
     # DOS tools end a file with Ctrl-Z.
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
@@ -49,11 +49,12 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
 
 def check_writable(path: Path) -> None:
     """Refuse an output path before the work that would fill it."""
-    if path.is_dir():
+    # Unlike pathlib's, these tests don't raise on a name that is too long or a folder that is closed.
+    if os.path.isdir(path):
         raise InputError("is a folder", "name a file", file=str(path))
-    if not path.parent.is_dir():
+    if not os.path.isdir(path.parent):
         raise InputError("can't be written: its folder does not exist", "create the folder", file=str(path))
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
+    if not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
         raise InputError("can't be written: permission denied", "choose another place", file=str(path))
 
 

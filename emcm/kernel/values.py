@@ -42,6 +42,8 @@ def parse_bool(text: str) -> bool:
 
 def parse_hex(text: str) -> bytes:
     """`0A0B`, `0a 0b`, `0A:0B`, `0x0A0B` and `0x0a, 0x0b` are the same bytes."""
+    if text.lstrip().startswith("-"):
+        raise InputError(f"{quoted(text)} is not hex", "bytes have no sign; write them like 0A 0B")
     groups = [group.removeprefix("0x") for group in re.split(r"[\s:,-]+", text.strip().lower()) if group]
     for group in groups:
         if not re.fullmatch(r"[0-9a-f]+", group):
@@ -107,8 +109,11 @@ def _zones() -> dict[str, str]:
 
 def parse_time(text: str, zone: tzinfo | None = None) -> int:
     """Microseconds since 1970, from ISO 8601. A time with no offset is in `zone`."""
+    if re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[-+]", text.strip()):
+        # Python would take the offset for the time of day.
+        raise InputError(f"{quoted(text)} has an offset but no time", "write it like 2027-01-04T22:00:00Z")
     try:
-        moment = datetime.fromisoformat(re.sub(r" *(Z|UTC)$", "Z", text.strip().upper()))
+        moment = datetime.fromisoformat(re.sub(r" ?(Z|UTC)$", "Z", text.strip().upper()))
     except ValueError:
         raise InputError(
             f"{quoted(text)} is not a date and time", "write it like 2027-01-04T22:00:00Z"

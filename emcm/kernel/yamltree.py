@@ -24,6 +24,7 @@ MAX_CHARACTERS = 8 << 20
 Place = tuple[str | int, ...]
 
 _TIGHT_COMMENT = re.compile(r"[ \t]+#\S")
+_ODD_SPACE = re.compile(r"[ -]*(\w+:)?\xa0")
 
 
 class Scalar(str):
@@ -59,15 +60,22 @@ def parse_yaml(text: str, name: str) -> Tree:
         raise InputError("holds a control character", "remove it", file=name, line=line) from None
     except MarkedYAMLError as error:
         raise _syntax_error(error, text, name) from None
-    except (YAMLError, AssertionError, OverflowError) as error:
+    except InputError:
+        raise
+    except (YAMLError, AssertionError, OverflowError, ValueError) as error:
         raise InputError(f"is not valid YAML: {error}", "check its syntax", file=name, line=1) from None
 
 
 def _syntax_error(error: MarkedYAMLError, text: str, name: str) -> InputError:
-    opened = error.context_mark and ("quoted" in error.context or "simple key" in error.context)
+    opened = error.context_mark and re.search("quoted|simple key", error.context or "")
     line = (error.context_mark if opened else error.problem_mark).line + 1
-    source = "".join(text.split("\n")[line - 1 : line])
-    fix = "use spaces, not tabs" if "\t" in source else "check the indentation, colons, brackets and quotes"
+    lines = text.split("\n")
+    fix = "check the indentation, colons, brackets and quotes"
+    if "\t" in "".join(lines[line - 1 : line]):
+        fix = "use spaces, not tabs"
+    # A no-break space looks like a space but is none, and the parser stumbles on it only later.
+    elif pasted := next((n for n, source in enumerate(lines[:line], 1) if _ODD_SPACE.match(source)), None):
+        return InputError("holds a no-break space", "type an ordinary one", file=name, line=pasted)
     return InputError(f"is not valid YAML: {error.problem}", fix, file=name, line=line)
 
 

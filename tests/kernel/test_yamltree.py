@@ -1,0 +1,51 @@
+import pytest
+
+from emcm.kernel.errors import InputError
+from emcm.kernel.yamltree import parse_yaml
+
+BOMB = "a0: &a0 [x, x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 99}]\n" for n in range(9))
+
+
+def test_scalars_stay_as_typed():
+    tree = parse_yaml("a: [0102, NO, 1.10, 22:00:00, null, '']\nb:\n", "f")
+    assert tree.data == {"a": ["0102", "NO", "1.10", "22:00:00", "null", ""], "b": None}
+
+
+def test_a_scalar_remembers_its_source():
+    a, b, c = parse_yaml('é:\n- "\\x41" #1\n- Unit #4\n- Unit # four', "f").data["é"]
+    assert (a, a.source, a.double_quoted) == ("A", '"\\x41"', True)
+    assert [scalar.cut_short for scalar in (a, b, c)] == [False, True, False]
+
+
+def test_a_place_has_its_line_or_its_holders():
+    tree = parse_yaml("# title\na:\n  - x\n  - b:\n      y\n", "f")
+    assert [tree.line(place) for place in [("a",), ("a", 0), ("a", 1, "b"), ("a", 1, "c")]] == [2, 3, 4, 4]
+
+
+def test_own_keys_win_over_merged_ones():
+    assert parse_yaml("- &a {x: 1, y: 2}\n- {y: 3, <<: *a}", "f").data[1] == {"x": "1", "y": "3"}
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "words"),
+    [
+        ("a: 1\na: 2", 2, "duplicate key 'a' (first on line 1)"),
+        ("a:\n\tb: 1", 2, "not tabs"),
+        ("# title\na:\xa01\nb: 2", 2, "no-break space"),
+        ('a: 1\nb: "x\n\n', 2, "quotes"),
+        ("a: 1\nb: \x07", 2, "control character"),
+        ('a: "\\U00110000"', 1, "not valid YAML"),
+        ("a: 1\n---\nb: 2", 2, "second YAML document"),
+        ("a: !!binary AAAA", 1, "YAML tag"),
+        ("a: &a [*a]", 1, "no earlier anchor"),
+        ("[a]: 1", 1, "plain text"),
+        ("<<: 1", 1, "only mappings"),
+        ("[" * 40, 1, "nested more than 32"),
+        (BOMB, 4, "expands past"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_bad_yaml_names_its_line(text, line, words):
+    with pytest.raises(InputError) as caught:
+        parse_yaml(text, "f")
+    assert (caught.value.line, words in str(caught.value)) == (line, True), caught.value
