@@ -1,5 +1,155 @@
 """`fleetctl program`."""
 
-from emcm.cli.options import group
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from emcm.cli.options import Json, Program, Timezone, Unchecked, group, parsed
+from emcm.cli.output import note, say, say_json
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import parse_int, parse_posix_time, parse_zone
+from emcm.protocols.ota import Opcode
+
+if TYPE_CHECKING:
+    from emcm.program.source import Source
 
 app = group("Check, convert and decode programs.")
+
+Time = Annotated[str | None, typer.Option(metavar="T", help="ISO 8601, or POSIX seconds.")]
+
+
+class Kind(StrEnum):
+    REQUEST = "request"
+    RESPONSE = "response"
+    ABORT = "abort"
+    ERROR_INDICATION = "error"
+
+
+class SchemaForm(StrEnum):
+    YAML = "yaml"
+    XML = "xml"
+
+
+@app.command()
+def check(
+    programs: Annotated[list[Path], typer.Argument(metavar="PROGRAM...", show_default=False)],
+    timezone: Timezone = None,
+    json: Json = False,
+) -> None:
+    """Find what is wrong with programs, and warn of likely mistakes."""
+    from emcm.program.source import advise, load
+
+    zone = parsed("--timezone", parse_zone, timezone)
+    verdicts: list[dict[str, Any]] = []
+    for path in programs:
+        try:
+            source = load(path, zone=zone)
+        except InputError as error:
+            note(f"error: {error}")
+            verdicts.append({"file": str(path), "ok": False, "error": str(error)})
+            continue
+        warnings = [str(advice) for advice in advise(source)]
+        for warning in warnings:
+            note(f"warning: {warning}")
+        verdicts.append(_summary(path, source, len(source.message)) | {"ok": True, "warnings": warnings})
+        if not json:
+            say("{file}: ok (operations: {operations:,}, bytes: {bytes:,})".format_map(verdicts[-1]))
+    if json:
+        say_json({"programs": verdicts})
+    if not all(verdict["ok"] for verdict in verdicts):
+        raise typer.Exit(InputError.exit_status)
+
+
+@app.command()
+def build(
+    program: Program,
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="FILE", help="Its extension chooses the form.")
+    ],
+    header: Annotated[bool, typer.Option("--header", help="Start a .bin with the opcode and CRC.")] = False,
+    corr_id: Annotated[
+        str | None, typer.Option(metavar="N", help="The id that the response repeats.")
+    ] = None,
+    start: Time = None,
+    expiry: Time = None,
+    retries: Annotated[str | None, typer.Option(metavar="N", help="Attempts after the first.")] = None,
+    timezone: Timezone = None,
+    unchecked: Unchecked = False,
+    json: Json = False,
+) -> None:
+    """Convert a program to another form. The options replace the program's own settings."""
+    from emcm.program import source as sources
+    from emcm.protocols.pb import program_pb2 as pb
+
+    zone = parsed("--timezone", parse_zone, timezone)
+    parse_time = partial(parse_posix_time, zone=zone)
+    changes = pb.C1219Req(
+        corrId=parsed("--corr-id", parse_int, corr_id),
+        startTime=parsed("--start", parse_time, start),
+        expiryTime=parsed("--expiry", parse_time, expiry),
+        numRetries=parsed("--retries", parse_int, retries),
+    )
+    source = sources.load(program, zone=zone, checked=not unchecked).amended(changes)
+    if not unchecked:
+        sources.check(source)  # the changes may have taken it past the size limit
+    summary = _summary(output, source, sources.save(source, output, header=header))
+    if json:
+        say_json(summary)
+    else:
+        say("wrote {file} (operations: {operations:,}, bytes: {bytes:,})".format_map(summary))
+
+
+@app.command()
+def show(
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A program in any form, or a binary message.", show_default=False
+        ),
+    ],
+    kind: Annotated[Kind | None, typer.Option("--as", help="What a file with no header holds.")] = None,
+    timezone: Timezone = None,
+    json: Json = False,
+) -> None:
+    """Decode a request, a response, an abort or an error indication."""
+    from emcm.program.describe import describe_message, describe_request
+    from emcm.program.source import decode_message, load_message, open_message, unknown_field
+    from emcm.protocols.pb.plain import to_plain
+
+    data = load_message(file, zone=parsed("--timezone", parse_zone, timezone))
+    try:
+        opcode, payload = open_message(data, Opcode[kind.name] if kind else None)
+        if opcode is Opcode.REQUEST and not json:
+            # Taken one operation at a time, so that a malformed one does not hide the others.
+            say(describe_request(payload))
+            return
+        message = decode_message(data, opcode)
+    except InputError as error:
+        raise error.at(str(file)) from None
+    if unknown := unknown_field(message):
+        note(f"warning: {file}: {unknown} is unknown or has an unknown value, and is not shown")
+    if json:
+        say_json(to_plain(message))
+    else:
+        say(describe_message(message))
+
+
+@app.command()
+def schema(form: Annotated[SchemaForm, typer.Argument(show_default=False)], json: Json = False) -> None:
+    """Print the JSON Schema of the YAML form, or the XSD of the XML form."""
+    from emcm.program import source as sources
+
+    text = sources.schema(form)
+    if json and form is SchemaForm.XML:
+        say_json({"xsd": text})
+    else:
+        say(text.rstrip())
+
+
+def _summary(path: Path, source: "Source", size: int) -> dict[str, Any]:
+    from emcm.program.plan import plan_request
+
+    return {"file": str(path), "operations": len(plan_request(source.payload).steps), "bytes": size}

@@ -1,9 +1,9 @@
 """The four file forms of a program: YAML, XML, protobuf text and binary."""
 
 from emcm.program.source.advice import Advice, advise
-from emcm.program.source.binary import decode_message, open_message
+from emcm.program.source.binary import decode_message, open_message, unknown_field
 from emcm.program.source.document import Source
-from emcm.program.source.files import Form, check, dump, load, save, schema, starter
+from emcm.program.source.files import Form, check, dump, load, load_message, save, schema, starter
 
 __all__ = [
     "Advice",
@@ -14,8 +14,10 @@ __all__ = [
     "decode_message",
     "dump",
     "load",
+    "load_message",
     "open_message",
     "save",
     "schema",
     "starter",
+    "unknown_field",
 ]

@@ -15,15 +15,19 @@ MAX_NUMBER_BYTES = 8
 
 @dataclass(frozen=True, slots=True)
 class Advice:
+    file: str
     line: int | None
     text: str
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}: {self.text}" if self.line else f"{self.file}: {self.text}"
 
 
 def advise(source: Source) -> list[Advice]:
     """For a program that has been checked."""
     plan, request = plan_request(source.payload), pb.C1219Req.FromString(source.payload)
-    return [Advice(None, text) for text in _about_request(plan, request)] + [
-        Advice(source.line(index), f"operation {index}: {text}")
+    return [Advice(source.name, None, text) for text in _about_request(plan, request)] + [
+        Advice(source.name, source.line(index), f"operation {index}: {text}")
         for index, operation in enumerate(request.operations)
         for text in (*_about_order(plan, index), *_about_step(plan, index, operation))
     ]

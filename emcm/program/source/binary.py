@@ -52,6 +52,13 @@ def decode_message(data: bytes, kind: Opcode | None = None) -> Message:
         raise InputError(f"its bytes do not parse as {what}", "check that it is whole") from None
 
 
+def check_is_request(message: bytes) -> None:
+    _, payload = open_message(message, Opcode.REQUEST)
+    # Results are numbered like operations, so a response could pass for a program, procedures and all.
+    if pb.C1219Rsp.RESULTCODE_FIELD_NUMBER in _wire_types(payload):
+        raise InputError("has a result code, so it is a response", "check that this is the right file")
+
+
 def whole_request(payload: bytes) -> pb.C1219Req:
     """The request, provided that its named fields say all that its bytes do."""
     fix = "keep it as a .bin; `fleetctl program show` lists its operations"
@@ -66,8 +73,8 @@ def whole_request(payload: bytes) -> pb.C1219Req:
 
 def unknown_field(message: Message) -> str:
     """Where the first field that protobuf had to set aside is, if there is one."""
-    for unknown in UnknownFieldSet(message):
-        return f"field {unknown.field_number}"
+    if len(unknown := UnknownFieldSet(message)):
+        return f"field {unknown[0].field_number}"
     for field, value in message.ListFields():
         if field.message_type is not None:
             for index, part in enumerate(value if field.is_repeated else [value]):
@@ -84,15 +91,21 @@ def _has_header(data: bytes) -> bool:
     return data.startswith(_OPCODE_START)
 
 
-def _kind_by_fields(payload: bytes) -> Opcode:
-    wire_types: dict[int, int] = {}
+def _wire_types(payload: bytes) -> dict[int, int]:
+    """By field number, as far as the payload parses."""
+    found = {}
     with suppress(DecodeError):
         for number, wire_type, _, _ in wire.fields(payload):
-            wire_types[number] = wire_type
+            found[number] = wire_type
+    return found
+
+
+def _kind_by_fields(payload: bytes) -> Opcode:
+    wire_types = _wire_types(payload)
     if wire_types.keys() <= {pb.C1219AbortReq.CORRID_FIELD_NUMBER}:
         cause = "has no header, and no field that tells what it is"
         raise InputError(cause, "check the file, or name its kind with `fleetctl program show --as`")
-    if wire_types.keys() <= pb.ErrorInd.DESCRIPTOR.fields_by_number.keys():
+    if wire_types.keys() <= set(pb.ErrorInd.DESCRIPTOR.fields_by_number):
         # A request's fields 2 and 3 are times of a fixed size.
         return Opcode.REQUEST if wire.FIXED32 in wire_types.values() else Opcode.ERROR_INDICATION
     started = wire_types.get(pb.C1219Rsp.STARTTIME_FIELD_NUMBER) == wire.VARINT

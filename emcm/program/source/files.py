@@ -63,10 +63,17 @@ def load(path: Path, *, zone: tzinfo | None = None, checked: bool = True) -> Sou
     return source
 
 
+def load_message(path: Path, *, zone: tzinfo | None = None) -> bytes:
+    """A binary file's bytes, whatever message they are; or a text form's request, valid or not."""
+    if Form.of(path) is Form.BIN:
+        return read_bytes(path, MAX_FILE_BYTES)
+    return load(path, zone=zone, checked=False).message
+
+
 def check(source: Source) -> None:
     """Refuse a program that no endpoint could run to its end."""
     try:
-        binary.open_message(source.message, ota.Opcode.REQUEST)
+        binary.check_is_request(source.message)
     except InputError as error:
         raise error.at(source.name) from None
     if (size := len(source.message)) > ota.MAX_MESSAGE_SIZE:
@@ -88,7 +95,8 @@ def dump(payload: bytes, form: Form | str) -> bytes:
     return _text_form(Form(form)).write(binary.whole_request(payload)).encode()
 
 
-def save(source: Source, path: Path, *, header: bool = False) -> None:
+def save(source: Source, path: Path, *, header: bool = False) -> int:
+    """Write the file whole or not at all, and return its size."""
     form = Form.of(path)
     if header and form is not Form.BIN:
         raise InputError("only the binary form has a header", "name a .bin file", file=str(path))
@@ -96,9 +104,11 @@ def save(source: Source, path: Path, *, header: bool = False) -> None:
         cause = "its header is not that of a sound request, which a text form can't record"
         raise InputError(cause, "build a .bin without the header first", file=source.name)
     try:
-        write_file(path, source.message if header else dump(source.payload, form))
+        data = source.message if header else dump(source.payload, form)
     except InputError as error:
         raise error.at(source.name) from None
+    write_file(path, data)
+    return len(data)
 
 
 def schema(form: Form | str) -> str:

@@ -22,7 +22,8 @@ def parse_text(text: Scalar) -> bytes:
     escapes = _ESCAPE.findall(text.source)
     if any(escape.isdigit() and len(escape) > 1 for escape in escapes):
         raise InputError(r"\0 before a digit looks like octal, which YAML lacks", r"write a byte like \x00")
-    if sum(not c.isascii() for c in text) != sum(bool(_HIGH_BYTE.match(escape)) for escape in escapes):
+    high_bytes = sum(bool(_HIGH_BYTE.match(escape)) for escape in escapes)
+    if not text.source.isascii() or sum(not character.isascii() for character in text) != high_bytes:
         raise InputError(f"{quoted(text)} is not ASCII", r'write each other byte like "\xe9", or use hex')
     return text.encode("latin-1")
 

@@ -1,0 +1,114 @@
+"""Requests and responses as people read them: a few settings, then a numbered checklist."""
+
+from google.protobuf.message import Message
+
+from emcm.kernel.clock import SECOND
+from emcm.kernel.values import format_bytes, format_duration, format_time
+from emcm.program.plan import plan_request
+from emcm.program.steps import Broken, Patch, Read, Step, Write
+from emcm.protocols.pb import program_pb2 as pb
+
+Rows = list[tuple[str, object]]
+
+_READ_VERBS = {pb.C1219_ACTION_TYPE_COMPATIBILITY_TEST: "require", pb.C1219_ACTION_TYPE_AUDIT_TEST: "verify"}
+_VERBS = {
+    pb.C1219_ACTION_READ: "read",
+    pb.C1219_ACTION_WRITE: "write",
+    pb.C1219_ACTION_PROCEDURE: "call",
+    pb.C1219_SET_TIME: "set the time",
+    pb.C1219_DELAY: "wait",
+    pb.C1219_PATCH: "stamp the meter's time",
+    pb.C1219_READ_MODIFY_BITFIELD_WRITE: "set bits of",
+}
+
+
+def describe_request(payload: bytes) -> str:
+    """Never fails: an operation that is malformed is listed with the reason."""
+    plan = plan_request(payload)
+    apart = f", {format_duration(plan.retry_delay_us)} apart" if plan.attempts > 1 else ""
+    rows: Rows = [
+        ("corrId", plan.corr_id),
+        ("start", "at once" if plan.start_us is None else format_time(plan.start_us)),
+        ("expiry", "never" if plan.expiry_us is None else format_time(plan.expiry_us)),
+        ("retries", f"{plan.attempts - 1}{apart}"),
+        ("verbosity", pb.Verbosity.Name(plan.verbosity).removeprefix("C1219_RSP_VERBOSITY_TYPE_").lower()),
+    ]
+    return _page("Request", rows, [(index, _step(step)) for index, step in enumerate(plan.steps)])
+
+
+def describe_response(response: pb.C1219Rsp) -> str:
+    given = _given(response)
+    rows: Rows = [
+        ("result", pb.ResultCode.Name(response.resultCode)),
+        ("corrId", given.get("corrId")),
+        ("started", format_time(response.startTime * SECOND) if "startTime" in given else None),
+        ("ended", format_time(response.endTime * SECOND) if "endTime" in given else None),
+        ("retries used", given.get("numRetriesUsed")),
+    ]
+    results = [(_given(result).get("operationIndex", "?"), _result(result)) for result in response.results]
+    return _page("Response", rows, results)
+
+
+def describe_message(message: Message) -> str:
+    """Any over-the-air message."""
+    corr_id = ("corrId", _given(message).get("corrId"))
+    match message:
+        case pb.C1219Req():
+            return describe_request(message.SerializeToString())
+        case pb.C1219Rsp():
+            return describe_response(message)
+        case pb.ErrorInd(code=code, detail=detail):
+            rows: Rows = [("code", pb.ErrorCode.Name(code)), ("detail", f"0x{detail:08x}"), corr_id]
+            return _page("Error indication", rows, [])
+    return _page("Abort", [corr_id], [])
+
+
+def _page(title: str, rows: Rows, items: list[tuple[object, str]]) -> str:
+    settings = [f"  {name:<13}{value}" for name, value in rows if value is not None]
+    checklist = [f"{number:>3}. {text}" for number, text in items]
+    return "\n".join([title, *settings, *([""] if checklist else []), *checklist])
+
+
+def _step(step: Step) -> str:
+    match step:
+        case Read(validation=validation) if validation is not None:
+            return f"{step}: {validation}"
+        case Write(data=data):
+            return f"{step}: {_whole(data)}"
+        case Patch(length=length):
+            return f"{step}, {length} of its 6 bytes"
+        case Broken(cause=cause):
+            return f"{step}: {cause}"
+    return str(step)
+
+
+def _result(result: pb.Result) -> str:
+    outcome = []
+    if result.c1218ResultCode:
+        outcome.append(f"refused with C12.18 code {result.c1218ResultCode}")
+    if result.HasField("C1219ProcedureResultCode"):
+        outcome.append(f"procedure result {result.C1219ProcedureResultCode}")
+    outcome += [_whole(data) for data in (result.C1219ProcedureRespRcd, result.tableData) if data]
+    return f"{_subject(result)}: {', '.join(outcome)}" if outcome else _subject(result)
+
+
+def _subject(result: pb.Result) -> str:
+    verb = _VERBS.get(result.action, "a malformed operation")
+    if result.action == pb.C1219_ACTION_READ:
+        verb = _READ_VERBS.get(result.actionType, verb)
+    if not result.tableType:
+        return verb
+    maker = "M" if result.tableType == pb.MFG_TBL else "S"
+    if result.action == pb.C1219_ACTION_PROCEDURE:
+        return f"{verb} {maker}P{result.tableNum}"
+    full = result.isFull and result.action != pb.C1219_READ_MODIFY_BITFIELD_WRITE
+    place = f" at offset {result.offset}" if result.HasField("offset") and not full else ""
+    return f"{verb} {maker}T{result.tableNum}{place}"
+
+
+def _given(message: Message) -> dict[str, object]:
+    return {field.name: value for field, value in message.ListFields()}
+
+
+def _whole(data: bytes) -> str:
+    return format_bytes(data, limit=len(data))
