@@ -29,3 +29,22 @@ def fleetctl(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture
+def serve_meter(tmp_path):
+    """Starts `fleetctl meter serve`, and gives the address that it prints."""
+    started = []
+
+    def start(*args, env=None):
+        command = [sys.executable, "-m", "emcm", "meter", "serve", *map(str, args)]
+        started.append(
+            subprocess.Popen(command, cwd=tmp_path, env=os.environ | (env or {}), stdout=subprocess.PIPE, text=True)
+        )
+        return started[-1].stdout.readline().strip()
+
+    yield start
+    for process in started:
+        process.terminate()
+        process.communicate(timeout=10)
+    assert [process.returncode for process in started] == [0] * len(started)

@@ -7,13 +7,14 @@ from typing import Annotated
 import typer
 
 from emcm import __version__
-from emcm.cli import program
+from emcm.cli import meter, program
 from emcm.cli.options import group
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import EmcmError
 
 app = group("Test and rehearse smart-meter networks.")
 app.add_typer(program.app, name="program")
+app.add_typer(meter.app, name="meter")
 
 
 @app.callback(invoke_without_command=True)

@@ -200,7 +200,7 @@ class Store:
         self.stored_time_us = now_us
 
     async def _migrate(self, schemas: Sequence[Schema]) -> None:
-        versions = dict(await self.read("SELECT room, version FROM versions"))
+        versions: dict[str, int] = dict(await self.read("SELECT room, version FROM versions"))
         script = []
         for schema in schemas:
             have, want = versions.get(schema.room, 0), len(schema.migrations)

@@ -1,6 +1,7 @@
 """What each action needs of its operation."""
 
 from collections.abc import Callable
+from typing import Any
 
 from google.protobuf.message import Message
 from google.protobuf.unknown_fields import UnknownFieldSet
@@ -40,10 +41,15 @@ def judge(operation: pb.Operation, following: pb.Operation | None) -> Step:
         return Broken(pb.PROGRAM_SEQUENCE_VALIDATION_DECODE_FAILURE, *error.args)
 
 
+def _set_aside(message: Message) -> list[Any]:
+    unknown: Any = UnknownFieldSet(message)
+    return list(unknown)
+
+
 def _misencoded(message: Message) -> str:
     # Protobuf sets such a field aside. Without its offset, a partial write would become a full one.
     known = message.DESCRIPTOR.fields_by_number
-    for unknown in UnknownFieldSet(message):
+    for unknown in _set_aside(message):
         field = known.get(unknown.field_number)
         if field is not None and not (field.enum_type is not None and unknown.wire_type == VARINT):
             return str(field.name)
@@ -52,9 +58,7 @@ def _misencoded(message: Message) -> str:
 
 def _read(operation: pb.Operation) -> Read:
     table, offset = _table(operation), _offset(operation)
-    if any(
-        field.field_number == pb.Operation.ACTIONTYPE_FIELD_NUMBER for field in UnknownFieldSet(operation)
-    ):
+    if any(field.field_number == pb.Operation.ACTIONTYPE_FIELD_NUMBER for field in _set_aside(operation)):
         raise _InvalidError("its actionType is unknown", "use a compatibility test, an audit test, or none")
     if offset is not None and not operation.HasField("maxLength"):
         raise _InvalidError("a partial read needs a length", "give one; 0 reads to the table's end")

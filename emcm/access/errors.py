@@ -1,0 +1,30 @@
+"""How a meter can let its user down, short of the line failing."""
+
+from emcm.kernel.errors import EmcmError, InputError
+from emcm.links.line import LinkError
+from emcm.protocols.c1218.services import Code, describe_code
+
+_FIXES = {Code.ISC: "give the password for it"}
+
+
+class PasswordError(LinkError):
+    """The meter refused the password. Trying again could lock it."""
+
+
+class MeterError(EmcmError):
+    """The meter answered, but not so that the operation could succeed."""
+
+
+class RefusedError(MeterError):
+    def __init__(self, what: str, code: int) -> None:
+        fix = _FIXES.get(Code(code), "") if code < len(Code) else ""
+        super().__init__(f"the meter refused {what}: {describe_code(code)}", fix)
+        self.code = code
+
+
+class TooLargeError(EmcmError):
+    """A table holds more than its reader can take."""
+
+
+class NotAllowedError(InputError):
+    """The settings do not permit what was asked. Nothing was sent for it."""

@@ -1,0 +1,87 @@
+"""Reading and setting a meter's clock."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+
+from emcm.access.errors import MeterError, NotAllowedError, RefusedError
+from emcm.access.procedures import Completion, call
+from emcm.access.tables import Tables
+from emcm.kernel.values import to_datetime
+from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219 import procedures, times
+from emcm.protocols.c1219.config import Config, LayoutError
+from emcm.protocols.c1219.times import Qualifier
+
+_HAS_ZONE_OFFSET = 0x10
+_WEEKDAY = 0x07
+_LARGEST_ZONE_MINUTES = 14 * 60
+
+
+async def read_time(tables: Tables) -> datetime:
+    """What the meter's clock shows."""
+    config = await tables.config()
+    with _explained():
+        return times.decode_date_time(await tables.read(ids.CLOCK), config)
+
+
+async def set_time(tables: Tables) -> Completion:
+    """Set the clock to network time, in the meter's own zone if it has one, else in the settings'."""
+    config = await tables.config()
+    with _explained():
+        size = times.date_time_size(config)
+        # Only the qualifier is used: a clock that shows nonsense must still be settable.
+        if not (found := (await tables.read(ids.CLOCK))[size : size + 1]):
+            raise LayoutError("ST52 is too short")
+        own_zone = await _own_zone(tables, config, found[0])
+        if (zone := own_zone or tables.session.settings.zone) is None:
+            raise NotAllowedError("the meter has no time zone of its own", "give a timezone to set its clock")
+        local = to_datetime(tables.session.line.now_us).astimezone(zone)
+        qualifier = found[0] & ~_WEEKDAY | times.weekday(local)
+        mask = procedures.SET_TIME | procedures.SET_DATE
+        if own_zone is None and bool(local.dst()) != bool(qualifier & Qualifier.DST_IN_FORCE):
+            qualifier ^= Qualifier.DST_IN_FORCE
+            mask |= procedures.SET_QUALIFIER
+        moment = times.encode_date_time(local.replace(tzinfo=None), config)
+    return await call(tables, procedures.SET_DATE_TIME, bytes((mask, *moment, qualifier)))
+
+
+async def _own_zone(tables: Tables, config: Config, qualifier: int) -> tzinfo | None:
+    if qualifier & Qualifier.GMT and not qualifier & Qualifier.ZONE_APPLIED:
+        return UTC
+    limits = await _optional(tables, ids.TIME_IN_USE) or await _optional(tables, ids.TIME_LIMITS)
+    if len(limits) < 2 or not limits[1] & _HAS_ZONE_OFFSET:
+        return None
+    offsets = (await tables.read(ids.TIME_OFFSET))[times.time_size(config) :]
+    if len(offsets) < 3:
+        raise LayoutError("ST53 is too short to hold a zone")
+    minutes = _signed(int.from_bytes(offsets[1:3], config.order), config.integer_format)
+    if abs(minutes) > _LARGEST_ZONE_MINUTES:
+        raise LayoutError(f"ST53's zone offset of {minutes} minutes is not on Earth")
+    shifted = qualifier & Qualifier.DST_IN_FORCE and qualifier & Qualifier.DST_APPLIED
+    return timezone(timedelta(minutes=minutes + (offsets[0] if shifted else 0)))
+
+
+async def _optional(tables: Tables, table: int) -> bytes:
+    """Nothing if the meter lacks the table. Any other refusal may be hiding a zone."""
+    try:
+        return await tables.read(table)
+    except RefusedError as refusal:
+        if refusal.code not in (Code.IAR, Code.ONP, Code.SNS):
+            raise
+        return b""
+
+
+def _signed(word: int, integer_format: int) -> int:
+    if word < 0x8000:
+        return word
+    return {1: word - 0xFFFF, 2: 0x8000 - word}.get(integer_format, word - 0x10000)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except LayoutError as error:
+        raise MeterError(str(error)) from None

@@ -1,0 +1,48 @@
+"""Running a procedure: write ST7 once, then read ST8 until it has the result."""
+
+from dataclasses import dataclass
+
+from emcm.access.errors import MeterError, RefusedError
+from emcm.access.tables import Tables
+from emcm.kernel.clock import MILLISECOND, SECOND
+from emcm.protocols.c1219.config import PROCEDURE, PROCEDURE_RESPONSE
+from emcm.protocols.c1219.ids import procedure_name
+from emcm.protocols.c1219.procedures import HEAD_SIZE, Result, build_head, parse_head
+
+PATIENCE_US = 30 * SECOND
+_POLL_US = 500 * MILLISECOND
+
+
+@dataclass(frozen=True, slots=True)
+class Completion:
+    result: int
+    response: bytes
+
+
+async def call(tables: Tables, procedure: int, parameters: bytes = b"") -> Completion:
+    """The result is UNFINISHED if the meter still says so after 30 s."""
+    session, order = tables.session, (await tables.config()).order
+    sequence = await _fresh_sequence(tables)
+    await tables.write(PROCEDURE, None, build_head(procedure, sequence, order) + parameters)
+    until_us = session.line.now_us + PATIENCE_US
+    while True:
+        record = await tables.read(PROCEDURE_RESPONSE)
+        ours = len(record) > HEAD_SIZE and parse_head(record, order)[::2] == (procedure, sequence)
+        too_late = session.line.now_us >= until_us
+        if ours and (record[HEAD_SIZE] != Result.UNFINISHED or too_late):
+            return Completion(record[HEAD_SIZE], record[HEAD_SIZE + 1 :])
+        if too_late:
+            raise MeterError(
+                f"ST8 never answered for {procedure_name(procedure)}; it holds {record.hex(' ')}"
+            )
+        await session.pause(_POLL_US)
+
+
+async def _fresh_sequence(tables: Tables) -> int:
+    """One that ST8 does not hold, or an earlier result could pass for ours. Some meters refuse 255."""
+    try:
+        record = await tables.read(PROCEDURE_RESPONSE)
+    except RefusedError:
+        record = b""
+    last = record[2] if len(record) >= HEAD_SIZE else tables.session.line.now_us // MILLISECOND
+    return last % 254 + 1

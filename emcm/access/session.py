@@ -1,0 +1,231 @@
+"""One C12.18 session, from identify to terminate."""
+
+from contextlib import suppress
+from types import TracebackType
+from typing import Self
+
+from emcm.access.errors import PasswordError
+from emcm.access.settings import Settings
+from emcm.kernel.clock import MILLISECOND, SECOND
+from emcm.links.line import Line, LinkError
+from emcm.protocols.c1218 import services
+from emcm.protocols.c1218.link import Link
+from emcm.protocols.c1218.packet import MAX_PACKET_SIZE, TIMINGS, byte_time_us
+from emcm.protocols.c1218.services import Code, describe_code
+
+PACKET_SIZE = 1024
+PACKETS = 32
+BUSY_PATIENCE_US = 10 * SECOND
+
+_BUSY_PAUSE_US = 500 * MILLISECOND
+_QUIET_US = 300 * MILLISECOND
+_STARTS = 3
+_LONGEST_WAIT_S = 240
+_WAIT_MARGIN_S = 15
+_SMALLEST_PACKET = 24
+_BUSY = (Code.BSY, Code.DNR)
+_AGAIN = (*_BUSY, Code.RNO)
+_OUT_OF_STEP = (Code.ISSS, Code.RNO)
+
+_IDENTIFY, _LOGOFF, _TERMINATE = (
+    bytes((s,)) for s in (services.IDENTIFY, services.LOGOFF, services.TERMINATE)
+)
+
+
+class Session:
+    """Opens the line and logs on as it is entered. Always terminates and closes as it is left."""
+
+    __slots__ = ("_link", "identity", "line", "settings")
+
+    def __init__(self, line: Line, settings: Settings) -> None:
+        self.line = line
+        self.settings = settings
+        self.identity: services.Identity | None = None
+        self._link = Link(TIMINGS[settings.protocol], byte_time_us(line.baud))
+
+    async def __aenter__(self) -> Self:
+        await self.line.open()
+        try:
+            await self._start()
+        except BaseException as error:
+            await self.__aexit__(type(error), error, None)
+            raise
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if isinstance(error, Exception | None):
+            try:
+                await self._finish(
+                    broken=isinstance(error, LinkError) and not isinstance(error, PasswordError)
+                )
+                return
+            except BaseException:
+                self.line.abandon(b"")
+                raise
+        self.line.abandon(self._link.send(_TERMINATE, 0))
+
+    @property
+    def capacity(self) -> int:
+        """The size of the largest message."""
+        return self._link.capacity
+
+    async def request(self, message: bytes, patience_us: int = 0) -> bytes:
+        """The reply. A busy meter is asked again for a while, and `rno` gets one new session."""
+        reply = await self._exchange(message, patience_us)
+        if reply[0] not in _AGAIN:
+            return reply
+        reply = await self._outlast_busy(message, reply, patience_us)
+        if reply[0] == Code.RNO:
+            await self._restart()
+            if len(message) <= self.capacity:
+                reply = await self._outlast_busy(
+                    message, await self._exchange(message, patience_us), patience_us
+                )
+            if reply[0] == Code.RNO:
+                await self._restart()
+        return reply
+
+    async def pause(self, duration_us: int) -> None:
+        """Let time pass, however long, with the session alive."""
+        line, safe_us = self.line, self._link.timing.traffic_us // 2
+        until_us = line.now_us + duration_us
+        while (left_us := until_us - line.now_us) > safe_us:
+            seconds = min(-(-left_us // SECOND), _LONGEST_WAIT_S)
+            reply = await self._exchange(services.wait(seconds + _WAIT_MARGIN_S))
+            # Even a refusal is traffic, so asking often keeps any meter's attention.
+            await self._listen(min(until_us, line.now_us + (seconds * SECOND if reply[0] == 0 else safe_us)))
+        await self._listen(until_us)
+
+    async def _start(self) -> None:
+        for _ in range(_STARTS):
+            if await self._log_on():
+                return
+            await self._terminate()
+        raise LinkError(f"the meter on {self.line.name} will not begin a session", "wait, and try again")
+
+    async def _restart(self) -> None:
+        await self._terminate()
+        await self._start()
+
+    async def _log_on(self) -> bool:
+        """False if the meter is still in an earlier session, or asks to begin again."""
+        settings = self.settings
+        reply = await self._identify()
+        if not self._accepted("identify", reply):
+            return False
+        self.identity = services.parse_identify_reply(reply)
+        if not await self._negotiate():
+            return False
+        if not self._accepted("the logon", await self._ask(services.logon(settings.user_id, settings.user))):
+            return False
+        if settings.password is None:
+            return True
+        code = (reply := await self._ask(services.security(settings.password)))[0]
+        if code != Code.OK and code not in (*_BUSY, *_OUT_OF_STEP):
+            cause = f"the meter refused the password: {describe_code(code)}"
+            raise PasswordError(cause, "check it and its padding before trying again, as meters lock out")
+        return self._accepted("the password", reply)
+
+    async def _identify(self) -> bytes:
+        reply = await self._ask(_IDENTIFY)
+        if self._link.echo and self.settings.echo is False:
+            raise LinkError(f"{self.line.name} echoes what is sent", "turn echo on")
+        if self._link.ack_missed:
+            # That may have been a repeat of a reply to whoever had the line before, with ours behind it.
+            await self._listen(self.line.now_us + _QUIET_US)
+            reply = next((message for message in reversed(self._link.messages) if message), reply)
+        return reply
+
+    async def _negotiate(self) -> bool:
+        code = services.baud_code(self.line.baud)
+        reply = await self._ask(services.negotiate(PACKET_SIZE, PACKETS, bytes((code,)) if code else b""))
+        if reply[0] != Code.OK:
+            return reply[0] != Code.RNO
+        with suppress(services.MalformedError):
+            size, packets, _ = services.parse_negotiation(reply)
+            if _SMALLEST_PACKET <= size <= MAX_PACKET_SIZE and packets:
+                self._link.packet_size, self._link.max_packets = size, packets
+        return True
+
+    def _accepted(self, what: str, reply: bytes) -> bool:
+        if reply[0] != Code.OK and reply[0] not in _OUT_OF_STEP:
+            raise LinkError(f"the meter refused {what}: {describe_code(reply[0])}")
+        return reply[0] == Code.OK
+
+    async def _terminate(self) -> None:
+        await self._exchange(_TERMINATE)
+        self._link.reset()
+
+    async def _finish(self, *, broken: bool) -> None:
+        """The work is over, so nothing that goes wrong from here is a failure."""
+        with suppress(LinkError):
+            if broken:
+                # Waiting out every timer again would triple the time that a dead meter takes.
+                self._link.reset()
+                self.line.write(self._link.send(_TERMINATE, self.line.now_us))
+                await self._listen(self.line.now_us + _QUIET_US)
+            else:
+                await self._exchange(_LOGOFF)
+                await self._terminate()
+        await self.line.close()
+
+    async def _ask(self, message: bytes) -> bytes:
+        reply = await self._exchange(message)
+        return await self._outlast_busy(message, reply, 0) if reply[0] in _BUSY else reply
+
+    async def _outlast_busy(self, message: bytes, reply: bytes, patience_us: int) -> bytes:
+        until_us = self.line.now_us + BUSY_PATIENCE_US
+        while reply[0] in _BUSY and self.line.now_us < until_us:
+            await self._listen(self.line.now_us + _BUSY_PAUSE_US)
+            reply = await self._exchange(message, patience_us)
+        return reply
+
+    async def _exchange(self, message: bytes, patience_us: int = 0) -> bytes:
+        line, link = self.line, self._link
+        messages = link.messages
+        messages.clear()
+        line.write(link.send(message, line.now_us))
+        patience_us += link.timing.traffic_us
+        while True:
+            deadline_us = link.deadline_us or link.progress_us + patience_us
+            data = await line.read(deadline_us)
+            now_us = line.now_us
+            out = link.receive(data, now_us)
+            if not messages and now_us >= deadline_us:
+                out += link.expire(now_us)
+            if out:
+                line.write(out)
+            if messages:
+                if reply := messages.pop():
+                    return reply
+                raise LinkError("the meter sent an empty reply")
+            if link.gave_up or (link.deadline_us is None and now_us >= link.progress_us + patience_us):
+                raise _diagnose(link, line)
+
+    async def _listen(self, until_us: int) -> None:
+        """Let time pass, and acknowledge a reply that comes again because our ACK was lost."""
+        line = self.line
+        while line.now_us < until_us:
+            line.write(self._link.receive(await line.read(until_us), line.now_us))
+        line.write(self._link.expire(line.now_us))
+        await line.settle()
+
+
+def _diagnose(link: Link, line: Line) -> LinkError:
+    if link.gave_up and link.naks:
+        return LinkError(
+            f"the meter on {line.name} answers with NAKs", "check the probe's seat and the baud rate"
+        )
+    if link.noise or link.bad_packets:
+        cause = f"{line.name} gives noise ({link.noise} stray bytes, {link.bad_packets} bad packets)"
+        return LinkError(cause, "check the baud rate, and shield the probe from light")
+    if not link.gave_up:
+        return LinkError(f"the meter on {line.name} acknowledged a request, then fell silent")
+    if link.echo and not link.progress_us:
+        return LinkError(
+            f"{line.name} gives only our own echo", "check that the probe sits on a powered meter"
+        )
+    fix = "check its power, the probe's seat, the baud rate, and whether the probe needs RTS or DTR"
+    return LinkError(f"the meter on {line.name} is silent", fix)

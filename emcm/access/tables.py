@@ -1,0 +1,164 @@
+"""Reading and writing tables of any size, over a session whose messages are small."""
+
+from emcm.access.errors import MeterError, NotAllowedError, RefusedError, TooLargeError
+from emcm.access.session import Session
+from emcm.kernel.clock import SECOND
+from emcm.links.line import LinkError
+from emcm.protocols.c1218 import services
+from emcm.protocols.c1218.services import MAX_COUNT, MAX_OFFSET, Code
+from emcm.protocols.c1219 import config as tables
+from emcm.protocols.c1219.config import Config, LayoutError, parse_config
+from emcm.protocols.c1219.ids import table_name
+from emcm.protocols.c1219.sizes import SIZES
+
+# A procedure may hold up the reply to its write, or to the next read, this long.
+SLOW_REPLY_US = 20 * SECOND
+# Where a read ends that the meter would pad for ever.
+DEFAULT_LIMIT = 1 << 20
+
+_MAYBE_TOO_LARGE = (Code.ONP, Code.IAR, Code.RNO, Code.ERR)
+
+
+class Tables:
+    __slots__ = ("_config", "session")
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self._config: Config | None = None
+
+    async def config(self) -> Config:
+        """ST0, read when it is first needed."""
+        if self._config is None:
+            table = await self._read_whole(tables.GENERAL_CONFIG, 0, DEFAULT_LIMIT, may_continue=True)
+            try:
+                self._config = parse_config(table)
+            except LayoutError as error:
+                raise MeterError(f"{error}: {table.hex(' ')}") from None
+        return self._config
+
+    async def read(
+        self, table: int, offset: int | None = None, length: int = 0, limit: int = DEFAULT_LIMIT
+    ) -> bytes:
+        """Up to `length` bytes, or to the table's end if that is 0. More than `limit` is an error."""
+        if offset is None:
+            data = await self._read_whole(table, length, limit, self.session.settings.continue_full_reads)
+        else:
+            data = await self._read_from(table, offset, min(length, limit + 1), limit)
+        if len(data) > limit:
+            raise TooLargeError(f"{table_name(table)} gives more than the limit of {limit:,} bytes")
+        return data
+
+    async def write(self, table: int, offset: int | None, data: bytes) -> None:
+        session = self.session
+        if not session.settings.allow_writes:
+            raise NotAllowedError("writes to this meter are not allowed", "allow them, if you mean to")
+        if table == tables.GENERAL_CONFIG:
+            self._config = None
+        overhead = services.WRITE_OVERHEAD if offset is None else services.WRITE_OFFSET_OVERHEAD
+        if len(data) + overhead > min(session.capacity, MAX_COUNT):
+            await self._write_in_parts(table, offset or 0, data)
+            return
+        request = (
+            services.write(table, data) if offset is None else services.write_offset(table, offset, data)
+        )
+        code = (await session.request(request, SLOW_REPLY_US))[0]
+        if code == Code.RNO and len(request) > session.capacity:
+            await self._write_in_parts(table, offset or 0, data)
+        elif code:
+            raise RefusedError(f"a write of {table_name(table)}", code)
+
+    async def _write_in_parts(self, table: int, offset: int, data: bytes) -> None:
+        if table == tables.PROCEDURE:
+            raise MeterError(f"a procedure of {len(data)} bytes does not fit the meter's largest message")
+        if offset + len(data) - 1 > MAX_OFFSET:
+            raise MeterError(f"a write of {len(data):,} bytes at offset {offset:,} is beyond any table's end")
+        room = min(self.session.capacity, MAX_COUNT) - services.WRITE_OFFSET_OVERHEAD
+        starts = list(range(0, len(data), room))
+        if not await self._has_byte(table, offset + len(data) - 1):
+            # The meter will refuse the part that overruns, and should do so before any other is written.
+            starts.insert(0, starts.pop())
+        for start in starts:
+            await self.write(table, offset + start, data[start : start + room])
+
+    async def _has_byte(self, table: int, offset: int) -> bool:
+        """False only if the meter says that the table ends before `offset`."""
+        try:
+            return bool(await self._read_once(table, offset, 1))
+        except RefusedError as refusal:
+            return refusal.code not in (Code.IAR, Code.ONP)
+
+    async def _read_whole(self, table: int, length: int, limit: int, may_continue: bool) -> bytes:
+        wanted = min(length, limit + 1)
+        try:
+            data = await self._read_once(table, None, 0)
+        except RefusedError as refusal:
+            if not may_continue or refusal.code not in _MAYBE_TOO_LARGE:
+                raise
+            try:
+                return await self._read_from(table, 0, wanted, limit)
+            except RefusedError:
+                raise refusal from None
+        if may_continue and len(data) >= self._read_room() and not 0 < wanted <= len(data):
+            data = await self._read_from(table, 0, wanted, limit, data)
+        return data[:length] if length else data
+
+    async def _read_from(self, table: int, offset: int, length: int, limit: int, data: bytes = b"") -> bytes:
+        """Add to `data`, which was read from `offset`, until there are `length` bytes or no more."""
+        wanted = length or limit + 1
+        while len(data) < wanted and offset + len(data) <= MAX_OFFSET:
+            at, count = offset + len(data), min(wanted - len(data), self._read_room())
+            try:
+                part = await self._read_once(table, at, count)
+            except RefusedError as refusal:
+                part = await self._read_tail(table, at, count, refusal, continuing=bool(data))
+            data += part
+            if len(part) < count:
+                break
+            # Some meters pad a read for as far as it goes, so only the layout can tell where it ends.
+            size = await self._known_size(table, offset, data) if table in SIZES else None
+            if size is not None and offset + len(data) >= size:
+                return data[: max(0, size - offset)]
+        return data
+
+    async def _read_tail(
+        self, table: int, offset: int, count: int, refusal: RefusedError, *, continuing: bool
+    ) -> bytes:
+        """What is left of a table, if the refusal meant no more than that the read overshot."""
+        if refusal.code == Code.IAR and continuing:
+            return b""
+        if refusal.code == Code.ONP:
+            try:
+                return (await self._read_once(table, offset, 0))[:count]
+            except RefusedError:
+                pass
+        raise refusal
+
+    async def _known_size(self, table: int, offset: int, data: bytes) -> int | None:
+        try:
+            if table == tables.GENERAL_CONFIG and offset == 0:
+                return parse_config(data).size
+            least, size = SIZES[table]
+            return None if offset + len(data) <= least else size(await self.config())
+        except (MeterError, LayoutError):
+            return None
+
+    async def _read_once(self, table: int, offset: int | None, count: int) -> bytes:
+        request = services.read(table) if offset is None else services.read_offset(table, offset, count)
+        reply = await self.session.request(
+            request, SLOW_REPLY_US if table == tables.PROCEDURE_RESPONSE else 0
+        )
+        if reply[0]:
+            raise RefusedError(f"a read of {table_name(table)}", reply[0])
+        try:
+            data = services.table_data(reply)
+            if len(data) > count > 0:
+                raise services.MalformedError(f"it has more than the {count} bytes asked for")
+        except services.MalformedError as error:
+            cause = (
+                f"the reply to a read of {table_name(table)} is malformed, as {error}: {reply[:64].hex(' ')}"
+            )
+            raise LinkError(cause) from None
+        return data
+
+    def _read_room(self) -> int:
+        return min(self.session.capacity - services.READ_OVERHEAD, MAX_COUNT)

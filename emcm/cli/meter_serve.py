@@ -1,0 +1,73 @@
+"""`fleetctl meter serve`."""
+
+import asyncio
+import signal
+from contextlib import suppress
+from datetime import UTC
+from typing import Annotated
+
+from typer import Option
+
+from emcm.cli.connection import Baud, PasswordEnv, PasswordFile, PasswordPad, ProtocolName
+from emcm.cli.options import Json, parsed
+from emcm.cli.output import say, say_json
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import parse_zone
+
+
+def serve(
+    profile: Annotated[str, Option(metavar="P", help="A shipped profile, or a profile file.")] = "generic",
+    pty: Annotated[bool, Option("--pty", help="Answer on a new pty.")] = False,
+    listen: Annotated[str | None, Option(metavar="HOST:PORT", help="Answer on TCP. Port 0 picks one.")] = None,
+    port: Annotated[str | None, Option(metavar="DEVICE", help="Answer on a serial port.")] = None,
+    protocol: ProtocolName = "c1218",
+    baud: Baud = 9600,
+    password_env: PasswordEnv = None,
+    password_file: PasswordFile = None,
+    password_pad: PasswordPad = "nul",
+    timezone: Annotated[str | None, Option(metavar="ZONE", help="The zone of its clock. Default UTC.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Emulate a meter for any client. The first line printed is the address to open."""
+    from emcm.access.settings import load_password
+    from emcm.links.ports import line_to
+    from emcm.links.serial_port import PtyLine
+    from emcm.links.tcp import parse_host_port
+    from emcm.meter import server
+    from emcm.meter.device import Meter
+    from emcm.meter.port import Port
+    from emcm.models.profile_file import load_profile
+
+    if pty + (listen is not None) + (port is not None) != 1:
+        raise InputError("a meter needs one place to answer", "give one of --pty, --listen and --port")
+    address = parsed("--listen", parse_host_port, listen)
+    meter = Meter(
+        load_profile(profile),
+        zone=parsed("--timezone", parse_zone, timezone) or UTC,
+        password=load_password(password_env, password_file, password_pad),
+    )
+
+    def announce(name: str) -> None:
+        if as_json:
+            say_json({"address": name})
+        else:
+            say(name)
+
+    async def answer() -> None:
+        if address is not None:
+            async with server.serving_tcp(*address, lambda: Port(meter, protocol, baud)) as name:
+                announce(name)
+                await asyncio.Event().wait()
+        line = PtyLine() if port is None else line_to(port, baud)
+        await line.open()
+        announce(line.name)
+        await server.serve(line, Port(meter, protocol, baud))
+
+    async def answer_until_signal() -> None:
+        answering = asyncio.create_task(answer())
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, answering.cancel)
+        with suppress(asyncio.CancelledError):
+            await answering
+
+    asyncio.run(answer_until_signal())

@@ -1,0 +1,41 @@
+"""What a conversation with a meter needs of the line that it runs on."""
+
+from typing import Protocol
+
+from emcm.kernel.errors import EmcmError, UnreachableError
+
+
+class LinkError(EmcmError):
+    """The conversation with the meter broke down, or never began."""
+
+
+class PortError(LinkError, UnreachableError):
+    """The port can't be opened."""
+
+
+class Line(Protocol):
+    name: str
+    baud: int
+
+    @property
+    def now_us(self) -> int:
+        """Network time, as this conversation has got to it."""
+
+    @property
+    def paced(self) -> bool:
+        """Whether to settle after each operation, because someone may be watching."""
+
+    async def open(self) -> None: ...
+
+    def write(self, data: bytes) -> None: ...
+
+    async def read(self, until_us: int) -> bytes:
+        """Whatever comes next, or nothing once it is `until_us`."""
+
+    async def settle(self) -> None:
+        """Bring the line's time and the fleet's together."""
+
+    async def close(self) -> None: ...
+
+    def abandon(self, farewell: bytes) -> None:
+        """Close at once. A real meter is sent `farewell` first, which a simulated power cut forbids."""

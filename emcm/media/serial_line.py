@@ -1,0 +1,76 @@
+"""A serial line in memory. Framed bytes cross by a plain call, and their time is added up, not slept."""
+
+from typing import Protocol
+
+from emcm.kernel.clock import SECOND, Clock
+from emcm.protocols.c1218.packet import DEFAULT_BAUD, TURNAROUND_US, byte_time_us
+
+_BYTE_US = byte_time_us(DEFAULT_BAUD)
+
+
+class FarEnd(Protocol):
+    @property
+    def deadline_us(self) -> int | None: ...
+
+    def receive(self, data: bytes, now_us: int) -> bytes: ...
+
+    def expire(self, now_us: int) -> bytes: ...
+
+
+class MemoryLine:
+    __slots__ = ("_clock", "_far_end", "_unread", "now_us")
+
+    name = "the in-memory line"
+    baud = DEFAULT_BAUD
+
+    def __init__(self, clock: Clock, far_end: FarEnd) -> None:
+        self._clock = clock
+        self._far_end = far_end
+        self._unread = b""
+        self.now_us = 0
+
+    @property
+    def paced(self) -> bool:
+        return self._clock.paced
+
+    async def open(self) -> None:
+        await self.settle()
+        self._unread = b""
+
+    def write(self, data: bytes) -> None:
+        if data:
+            self.now_us += TURNAROUND_US + len(data) * _BYTE_US
+            self._unread += self._far_end.receive(data, self.now_us)
+
+    async def read(self, until_us: int) -> bytes:
+        while not self._unread and self.now_us < until_us:
+            await self._pass_time(until_us)
+        data, self._unread = self._unread, b""
+        if data:
+            self.now_us += TURNAROUND_US + len(data) * _BYTE_US
+        return data
+
+    async def settle(self) -> None:
+        clock = self._clock
+        if self.now_us > clock.now_us:
+            await clock.sleep(self.now_us - clock.now_us)
+        # The far end's timers have run on while nobody was using the line.
+        self.now_us = max(self.now_us, clock.now_us)
+        while (deadline_us := self._far_end.deadline_us) is not None and deadline_us <= self.now_us:
+            self._unread += self._far_end.expire(deadline_us)
+
+    async def close(self) -> None:
+        await self.settle()
+
+    def abandon(self, farewell: bytes) -> None:
+        """The meter is left to notice the silence."""
+
+    async def _pass_time(self, until_us: int) -> None:
+        deadline_us = self._far_end.deadline_us
+        if deadline_us is not None and deadline_us <= until_us:
+            self.now_us = max(self.now_us, deadline_us)
+            self._unread += self._far_end.expire(self.now_us)
+        else:
+            self.now_us = until_us
+        if self.now_us - self._clock.now_us > SECOND:
+            await self.settle()

@@ -1,0 +1,48 @@
+"""An emulated meter on a real line, for other people's clients."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+
+from emcm.kernel.clock import HOUR
+from emcm.links import tcp
+from emcm.links.line import Line, LinkError
+from emcm.meter.port import Port
+
+
+async def serve(line: Line, port: Port) -> None:
+    """Answer on an open line until it has gone, which is a LinkError."""
+    try:
+        while True:
+            deadline_us = port.deadline_us or line.now_us + HOUR
+            data = await line.read(deadline_us)
+            now_us = line.now_us
+            out = port.receive(data, now_us)
+            if now_us >= (port.deadline_us or now_us + HOUR):
+                out += port.expire(now_us)
+            line.write(out)
+    finally:
+        line.abandon(b"")
+
+
+@asynccontextmanager
+async def serving_tcp(host: str, number: int, new_port: Callable[[], Port]) -> AsyncIterator[str]:
+    """Give each connection a port of its own. Yields the address to open."""
+    conversations: set[asyncio.Task[None]] = set()
+
+    async def converse(line: Line) -> None:
+        with suppress(LinkError):
+            await serve(line, new_port())
+
+    def accept(line: Line) -> None:
+        conversations.add(task := asyncio.create_task(converse(line)))
+        task.add_done_callback(conversations.discard)
+
+    server = await tcp.listen(host, number, accept)
+    try:
+        yield tcp.format_address(*server.sockets[0].getsockname()[:2])
+    finally:
+        server.close()
+        for task in conversations:
+            task.cancel()
+        await asyncio.gather(*conversations, return_exceptions=True)

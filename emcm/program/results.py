@@ -1,0 +1,79 @@
+"""Building a response, within its verbosity and its size."""
+
+from contextlib import suppress
+from typing import Any
+
+from emcm.access.errors import TooLargeError
+from emcm.kernel.clock import SECOND
+from emcm.program.plan import Plan
+from emcm.protocols import ota
+from emcm.protocols.pb import program_pb2 as pb
+from emcm.protocols.pb.wire import delimited, varint
+
+# The most that a response's other fields can take.
+_FRAME_SIZE = 6 + 6 + 2 + 3 + 7 + 7
+_ROOM = ota.MAX_MESSAGE_SIZE - ota.HEADER_SIZE - _FRAME_SIZE
+_RESULTS = pb.C1219Rsp.RESULTS_FIELD_NUMBER
+_TABLE_DATA = pb.Result.TABLEDATA_FIELD_NUMBER
+_ACCEPTED = {"c1218ResultCode": 0}
+# Reads are most of a response, so they are put together from encoded pieces, in field order.
+_READ_ACCEPTED = pb.Result(c1218ResultCode=0, operationIndex=0).SerializeToString()[:-1]
+
+
+class Results:
+    __slots__ = ("_parts", "_plan", "_size")
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._parts: list[bytes] = []
+        self._size = 0
+
+    def add_read(self, index: int, data: bytes) -> None:
+        self._add(self._plan.echoes[index] + _READ_ACCEPTED + varint(index) + delimited(_TABLE_DATA, data))
+
+    def add_success(self, index: int, found: dict[str, Any] = _ACCEPTED) -> None:
+        if self._plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MAX:
+            self._add(self._result(index, found))
+
+    def add_failure(self, index: int, found: dict[str, Any]) -> None:
+        """A failure keeps its own code even if there is no room for its data, or for any of it."""
+        if self._plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MIN:
+            return
+        for fields in (found, {name: value for name, value in found.items() if not isinstance(value, bytes)}):
+            with suppress(TooLargeError):
+                self._add(self._result(index, fields))
+                return
+
+    def encoded(self) -> bytes:
+        return b"".join(self._parts)
+
+    def _result(self, index: int, found: dict[str, Any]) -> bytes:
+        return self._plan.echoes[index] + pb.Result(operationIndex=index, **found).SerializeToString()
+
+    def _add(self, result: bytes) -> None:
+        part = delimited(_RESULTS, result)
+        if self._size + len(part) > _ROOM:
+            raise TooLargeError(f"the response would exceed {ota.MAX_MESSAGE_SIZE:,} bytes")
+        self._parts.append(part)
+        self._size += len(part)
+
+
+def build_response(
+    plan: Plan, code: pb.ResultCode, results: bytes, *, started_us: int | None, ended_us: int, attempts: int
+) -> bytes:
+    """A `C1219Rsp` in its envelope. It has no start time if no attempt began."""
+    head = pb.C1219Rsp(corrId=plan.corr_id or 0, rspVerbosityType=plan.verbosity)
+    if started_us is not None:
+        head.startTime = _seconds(started_us)
+    tail = pb.C1219Rsp(resultCode=code, endTime=_seconds(ended_us), numRetriesUsed=max(0, attempts - 1))
+    return ota.seal(ota.Opcode.RESPONSE, head.SerializeToString() + results + tail.SerializeToString())
+
+
+def without_results(message: bytes) -> bytes:
+    response = pb.C1219Rsp.FromString(message[ota.HEADER_SIZE :])
+    response.ClearField("results")
+    return ota.seal(ota.Opcode.RESPONSE, response.SerializeToString())
+
+
+def _seconds(time_us: int) -> int:
+    return time_us // SECOND & 0xFFFF_FFFF

@@ -1,0 +1,212 @@
+"""The C12.18 link layer, the same for client and meter. Each method returns the bytes to write."""
+
+from fastcrc.crc16 import ibm_sdlc as crc
+
+from emcm.protocols.c1218.packet import (
+    ACK,
+    DEFAULT_PACKET_SIZE,
+    FIRST_PACKET,
+    GOOD_RESIDUE,
+    HEADER_SIZE,
+    MULTI_PACKET,
+    NAK,
+    OVERHEAD,
+    START,
+    TOGGLE,
+    Timing,
+    build_packet,
+)
+
+_ACK, _NAK = ACK[0], NAK[0]
+
+
+class Link:
+    __slots__ = (
+        "_ack_due_us",
+        "_echoes_due",
+        "_following",
+        "_gap_due_us",
+        "_last_good",
+        "_packet_due_us",
+        "_partial",
+        "_parts",
+        "_parts_left",
+        "_sends",
+        "_sent",
+        "_silences",
+        "_toggle",
+        "ack_missed",
+        "awaiting_ack",
+        "bad_packets",
+        "byte_us",
+        "echo",
+        "gave_up",
+        "max_packets",
+        "messages",
+        "naks",
+        "noise",
+        "packet_size",
+        "progress_us",
+        "timing",
+    )
+
+    def __init__(self, timing: Timing, byte_us: int) -> None:
+        self.timing = timing
+        self.byte_us = byte_us
+        self.messages: list[bytes] = []
+        # When the other side last got something new across.
+        self.progress_us = 0
+        # What has been heard on the line, to tell one kind of failure from another.
+        self.echo = self.ack_missed = False
+        self.noise = self.bad_packets = self.naks = 0
+        self._toggle = TOGGLE
+        self._sent = self._partial = b""
+        self._sends = self._silences = self._echoes_due = self._parts_left = 0
+        self._ack_due_us = self._gap_due_us = self._packet_due_us = 0
+        self.reset()
+
+    def reset(self) -> None:
+        """Return to the base state."""
+        self.packet_size = DEFAULT_PACKET_SIZE
+        self.max_packets = 1
+        self.awaiting_ack = self.gave_up = False
+        self._last_good = b""
+        self._following: list[tuple[bytes, int]] = []
+        self._parts: list[bytes] = []
+
+    @property
+    def capacity(self) -> int:
+        """The size of the largest message."""
+        return (self.packet_size - OVERHEAD) * self.max_packets
+
+    @property
+    def deadline_us(self) -> int | None:
+        """When to call `expire`."""
+        if self._partial:
+            return self._gap_due_us
+        return self._ack_due_us if self.awaiting_ack else None
+
+    def send(self, message: bytes, now_us: int) -> bytes:
+        self.noise = self.bad_packets = self.naks = 0
+        room = self.packet_size - OVERHEAD
+        if len(message) <= room:
+            return self._send_packet(message, 0, 0, now_us)
+        if len(message) > self.capacity:
+            raise ValueError(f"{len(message)} bytes exceed the negotiated {self.capacity}")
+        parts = [message[start : start + room] for start in range(0, len(message), room)]
+        self._following = [(part, left) for left, part in enumerate(reversed(parts[1:]))]
+        return self._send_packet(parts[0], MULTI_PACKET | FIRST_PACKET, len(parts) - 1, now_us)
+
+    def receive(self, data: bytes, now_us: int) -> bytes:
+        """Whole messages are added to `messages`."""
+        continued = self._partial
+        if continued:
+            data, self._partial = continued + data, b""
+        out, at, size, sent = b"", 0, len(data), self._sent
+        while at < size:
+            byte = data[at]
+            if byte == START:
+                end = at + OVERHEAD + (data[at + 4] << 8 | data[at + 5] if size - at >= HEADER_SIZE else 0)
+                if end > size:
+                    self._hold(data[at:], now_us, is_new=bool(at or not continued))
+                    break
+                answer = self._on_packet(data[at:end], now_us)
+                if self.echo:
+                    self._echoes_due += len(answer)
+                out += answer
+                at = end
+                continue
+            at += 1
+            if byte != _ACK and byte != _NAK:
+                self.noise += 1
+            elif self._echoes_due:
+                self._echoes_due -= 1
+            elif self.awaiting_ack and self._sent is sent:
+                # Once the next packet is under way, the rest of these bytes can't be about it.
+                out += self._on_ack(now_us) if byte == _ACK else self._on_nak(now_us)
+        return out
+
+    def expire(self, now_us: int) -> bytes:
+        out = b""
+        if self._partial and now_us >= self._gap_due_us:
+            self._partial, out = b"", NAK
+            self.bad_packets += 1
+            self._echoes_due += self.echo
+        if self.awaiting_ack and not self._partial and now_us >= self._ack_due_us:
+            self._silences += 1
+            out += self._resend(now_us, self._silences < self.timing.sends_on_silence)
+        return out
+
+    def _send_packet(self, data: bytes, control: int, following: int, now_us: int) -> bytes:
+        self._toggle ^= TOGGLE
+        packet = self._sent = build_packet(data, control | self._toggle, following)
+        self.awaiting_ack = True
+        self._sends, self._silences = 1, 0
+        self._ack_due_us = now_us + len(packet) * self.byte_us + self.timing.ack_us
+        return packet
+
+    def _resend(self, now_us: int, allowed: bool) -> bytes:
+        if not allowed or self._sends >= self.timing.sends_on_nak:
+            self.awaiting_ack, self.gave_up, self._following = False, True, []
+            return b""
+        self._sends += 1
+        self._ack_due_us = now_us + len(self._sent) * self.byte_us + self.timing.ack_us
+        return self._sent
+
+    def _on_ack(self, now_us: int) -> bytes:
+        self.progress_us = now_us
+        if self._following:
+            data, following = self._following.pop()
+            return self._send_packet(data, MULTI_PACKET, following, now_us)
+        self.awaiting_ack = False
+        return b""
+
+    def _on_nak(self, now_us: int) -> bytes:
+        self.naks += 1
+        return self._resend(now_us, allowed=True)
+
+    def _hold(self, partial: bytes, now_us: int, *, is_new: bool) -> None:
+        if is_new:
+            # However steadily noise trickles in, a packet must end some time.
+            self._packet_due_us = now_us + self.timing.traffic_us + 2 * self.packet_size * self.byte_us
+        self._partial = partial
+        self._gap_due_us = min(now_us + self.timing.character_us, self._packet_due_us)
+
+    def _on_packet(self, packet: bytes, now_us: int) -> bytes:
+        if packet == self._sent:
+            # An optical probe reflects what it sends, so our ACKs and NAKs will come back too.
+            self.echo, self._echoes_due = True, 0
+            return b""
+        if packet == self._last_good:
+            return ACK
+        if crc(packet) != GOOD_RESIDUE or len(packet) > self.packet_size:
+            self.bad_packets += 1
+            return NAK
+        self._last_good = packet
+        self.progress_us = now_us
+        if self.awaiting_ack:
+            # The other side has moved on, so its ACK was lost.
+            self.awaiting_ack, self.ack_missed, self._following = False, True, []
+        if packet[2] & MULTI_PACKET:
+            return self._on_part(packet[HEADER_SIZE:-2], packet[2], packet[3])
+        self.messages.append(packet[HEADER_SIZE:-2])
+        return ACK
+
+    def _on_part(self, data: bytes, control: int, following: int) -> bytes:
+        if control & FIRST_PACKET:
+            if following >= self.max_packets:
+                self._last_good, self._parts = b"", []
+                self.bad_packets += 1
+                return NAK
+            self._parts = [data]
+        elif self._parts and following == self._parts_left - 1:
+            self._parts.append(data)
+        else:
+            # The tail of a message whose start we missed.
+            self._parts = []
+            return ACK
+        self._parts_left = following
+        if not following:
+            self.messages.append(b"".join(self._parts))
+            self._parts = []
+        return ACK

@@ -1,0 +1,49 @@
+"""The records of ST7 and ST8."""
+
+from enum import IntEnum
+
+from emcm.protocols.c1219.config import ByteOrder
+
+CLEAR_STANDARD_FLAGS = 7
+SET_DATE_TIME = 10
+
+# SP10's mask.
+SET_TIME, SET_DATE, SET_QUALIFIER = 1, 2, 4
+
+# The procedure, selector and sequence number, which ST8 repeats from ST7.
+HEAD_SIZE = 3
+
+
+class Result(IntEnum):
+    DONE = 0
+    UNFINISHED = 1
+    BAD_PARAMETER = 2
+    CONFLICTS_WITH_SETUP = 3
+    IGNORED_FOR_TIMING = 4
+    NOT_AUTHORISED = 5
+    UNKNOWN_PROCEDURE = 6
+
+
+class Selector(IntEnum):
+    """When the meter posts a result."""
+
+    ON_COMPLETION = 0
+    ON_FAILURE = 1
+    NEVER = 2
+    AT_ONCE_AND_ON_COMPLETION = 3
+
+
+def describe_result(result: int) -> str:
+    return (
+        f"{result} ({Result(result).name.lower().replace('_', ' ')})" if result < len(Result) else str(result)
+    )
+
+
+def build_head(procedure: int, sequence: int, order: ByteOrder) -> bytes:
+    return procedure.to_bytes(2, order) + bytes((sequence,))
+
+
+def parse_head(record: bytes, order: ByteOrder) -> tuple[int, int, int]:
+    """The procedure, selector and sequence number."""
+    word = int.from_bytes(record[:2], order)
+    return word & 0xFFF, word >> 12, record[2]

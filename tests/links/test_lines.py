@@ -1,0 +1,94 @@
+import asyncio
+import os
+import resource
+import socket
+
+import pytest
+
+from emcm.access.session import Session
+from emcm.access.settings import Settings
+from emcm.access.tables import Tables
+from emcm.links.line import LinkError, PortError
+from emcm.links.ports import line_to
+from emcm.links.serial_port import PtyLine
+from emcm.meter import server
+from emcm.meter.device import Meter
+from emcm.meter.port import BASE, Port
+from tests.bench import MT200, profile
+
+
+@pytest.fixture
+async def pty_meter():
+    line, port = PtyLine(), Port(Meter(profile()))
+    await line.open()
+    serving = asyncio.create_task(server.serve(line, port))
+    yield line.name, port, serving
+    serving.cancel()
+    await asyncio.gather(serving, return_exceptions=True)
+
+
+async def round_trip(line):
+    data = bytes(range(256)) * 80
+    async with Session(line, Settings(allow_writes=True)) as session:
+        await Tables(session).write(MT200, None, data)
+        assert await Tables(session).read(MT200) == data
+
+
+async def test_a_pty_opens_again_and_leaks_no_descriptor(pty_meter):
+    line, before = line_to(pty_meter[0]), len(os.listdir("/dev/fd"))
+    for _ in range(2):
+        await round_trip(line)
+    assert len(os.listdir("/dev/fd")) == before
+
+
+async def test_tcp():
+    async with server.serving_tcp("127.0.0.1", 0, lambda: Port(Meter(profile()))) as address:
+        await round_trip(line_to(address))
+
+
+async def test_a_descriptor_above_1023(pty_meter):
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(2048, hard)), hard))
+    held = [os.open(os.devnull, os.O_RDONLY) for _ in range(1024)]
+    try:
+        await round_trip(line_to(pty_meter[0]))
+    finally:
+        for descriptor in held:
+            os.close(descriptor)
+
+
+async def test_an_unplugged_port_fails_without_waiting_for_a_timer(pty_meter, caplog):
+    name, _, serving = pty_meter
+    async with Session(line_to(name), Settings()) as session:
+        serving.cancel()
+        with pytest.raises(LinkError, match="has gone"):
+            await session.pause(10**9)
+    assert caplog.records == []
+
+
+async def test_an_interrupted_session_still_terminates(pty_meter):
+    name, port, _ = pty_meter
+    with pytest.raises(asyncio.CancelledError):
+        async with Session(line_to(name), Settings()):
+            raise asyncio.CancelledError
+    for _ in range(500):
+        await asyncio.sleep(0.01)
+        if port.state == BASE:
+            break
+    assert port.state == BASE
+
+
+async def test_ports_that_cannot_be_opened(pty_meter, tmp_path):
+    (tmp_path / "file").touch()
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        refusing = f"socket://127.0.0.1:{unheard.getsockname()[1]}"
+        async with Session(line_to(pty_meter[0]), Settings()):
+            for address, cause in [
+                (pty_meter[0], "in use"),
+                (tmp_path / "missing", "No such file"),
+                (tmp_path / "file", "is a serial port"),
+                (refusing, "refused"),
+            ]:
+                with pytest.raises(PortError, match=cause):
+                    await line_to(str(address)).open()

@@ -1,0 +1,41 @@
+from dataclasses import replace
+from datetime import datetime
+
+import pytest
+
+from emcm.protocols.c1219 import times
+from emcm.protocols.c1219.config import LayoutError, parse_config
+
+# From EPRI's c12test.
+EPRI_ST0 = bytes.fromhex(
+    "12 0A 9A 45 50 52 49 02 00 13 18 01 00 0D 0D 03 05 0D 06 FF AD F0 DF 03 3F FC F0 C1 1F FF FF 03 3E FF AF"
+    "A2 01 85 FF FF 1F 30 8F FF F7 F8 5F 10 FE FF 1E 16 DB E0 A8 E0 08 03 34 68 60 80 0A FC F3 00 24 A5 00 A0"
+    "01 81 19 67 10 00 82 F5 E0"
+)
+
+
+def test_a_real_st0():
+    config = parse_config(EPRI_ST0)
+    assert (config.order, config.time_format, config.size) == ("little", 2, 79)
+
+
+@pytest.mark.parametrize(
+    ("time_format", "order", "encoded"),
+    [
+        (1, "little", "27 01 14 22 30 45"),
+        (2, "little", "1b 01 0e 16 1e 2d"),
+        (3, "big", (1799965845 // 60).to_bytes(4).hex() + "2d"),
+        (4, "little", (1799965845).to_bytes(4, "little").hex()),
+    ],
+)
+def test_each_time_format(time_format, order, encoded):
+    config = replace(parse_config(EPRI_ST0), time_format=time_format, order=order)
+    moment = datetime(2027, 1, 14, 22, 30, 45)
+    assert times.encode_date_time(moment, config) == bytes.fromhex(encoded)
+    assert times.decode_date_time(bytes.fromhex(encoded), config) == moment
+
+
+@pytest.mark.parametrize("encoded", ["1b 0d 01 00 00 00", "ff 01 01 00 00 00", "1b 01"])
+def test_an_impossible_time_is_shown_in_the_error(encoded):
+    with pytest.raises(LayoutError, match=encoded):
+        times.decode_date_time(bytes.fromhex(encoded), parse_config(EPRI_ST0))
