@@ -6,6 +6,8 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.values import format_bytes, format_duration, format_time
 from emcm.program.plan import plan_request
 from emcm.program.steps import Broken, Patch, Read, Step, Write
+from emcm.protocols.c1218.services import describe_code
+from emcm.protocols.c1219.procedures import describe_result
 from emcm.protocols.pb import program_pb2 as pb
 
 Rows = list[tuple[str, object]]
@@ -85,9 +87,9 @@ def _step(step: Step) -> str:
 def _result(result: pb.Result) -> str:
     outcome = []
     if result.c1218ResultCode:
-        outcome.append(f"refused with C12.18 code {result.c1218ResultCode}")
+        outcome.append(f"the meter answered {describe_code(result.c1218ResultCode)}")
     if result.HasField("C1219ProcedureResultCode"):
-        outcome.append(f"procedure result {result.C1219ProcedureResultCode}")
+        outcome.append(f"procedure result {describe_result(result.C1219ProcedureResultCode)}")
     outcome += [_whole(data) for data in (result.C1219ProcedureRespRcd, result.tableData) if data]
     return f"{_subject(result)}: {', '.join(outcome)}" if outcome else _subject(result)
 

@@ -27,7 +27,7 @@ RESPONSE = pb.C1219Rsp(
         },
         {"operationIndex": 1, "action": 1, "tableType": 1, "tableNum": 0, "tableData": b"\x1b[2J"},
         {"operationIndex": 2, "action": 3, "tableType": 2, "tableNum": 84, "C1219ProcedureResultCode": 0},
-        {"operationIndex": 3, "action": 2, "tableType": 2, "tableNum": 67, "offset": 0, "c1218ResultCode": 5},
+        {"operationIndex": 3, "action": 2, "tableType": 2, "tableNum": 67, "offset": 0, "c1218ResultCode": 6},
     ],
 )
 
@@ -101,8 +101,8 @@ def test_show_lists_a_response(program):
         "",
         '  0. require ST1: "kV2"',
         "  1. read ST0: 1b 5b 32 4a",
-        "  2. call MP84: procedure result 0",
-        "  3. write MT67 at offset 0: refused with C12.18 code 5",
+        "  2. call MP84: procedure result 0 (done)",
+        "  3. write MT67 at offset 0: the meter answered bsy (busy)",
     ]
 
 
