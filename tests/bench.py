@@ -64,7 +64,9 @@ class Cable:
 
 
 class Bench:
-    def __init__(self, changes="", *, quirk=None, meter_password=None, cable=None, line=MemoryLine, **settings):
+    def __init__(
+        self, changes="", *, quirk=None, meter_password=None, cable=None, line=MemoryLine, **settings
+    ):
         self.clock = Clock(START_US)
         self.meter = Meter(profile(changes), serial=7, password=meter_password)
         self.port = QuirkyPort(self.meter, quirk)

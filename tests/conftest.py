@@ -39,7 +39,9 @@ def serve_meter(tmp_path):
     def start(*args, env=None):
         command = [sys.executable, "-m", "emcm", "meter", "serve", *map(str, args)]
         started.append(
-            subprocess.Popen(command, cwd=tmp_path, env=os.environ | (env or {}), stdout=subprocess.PIPE, text=True)
+            subprocess.Popen(
+                command, cwd=tmp_path, env=os.environ | (env or {}), stdout=subprocess.PIPE, text=True
+            )
         )
         return started[-1].stdout.readline().strip()
 

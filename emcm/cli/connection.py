@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from emcm.access.settings import Settings
     from emcm.links.line import Line
 
-ProtocolName = Annotated[Literal["c1218", "c1221"], Option(case_sensitive=False, help="The meter's protocol.")]
+ProtocolName = Annotated[
+    Literal["c1218", "c1221"], Option(case_sensitive=False, help="The meter's protocol.")
+]
 Baud = Annotated[int, Option(min=50, max=4_000_000, metavar="N", help="The line's speed.")]
 PasswordEnv = Annotated[str | None, Option(metavar="NAME", help="The variable that holds the password.")]
 PasswordFile = Annotated[Path | None, Option(metavar="FILE", help="The file that holds the password.")]
@@ -72,7 +74,9 @@ def with_connection(command: Callable[..., None]) -> Callable[..., None]:
     def gather(**given: Any) -> None:
         command(connection=Connection(**{name: given.pop(name) for name in flags}), **given)
 
-    parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*own, *flags.values())]
+    parameters = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*own, *flags.values())
+    ]
     gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return gather

@@ -17,7 +17,9 @@ def read(
     connection: Connection,
     table: Annotated[str, Argument(metavar="TABLE", help="Like ST1 or MT67.")],
     offset: Annotated[str | None, Option(metavar="N", help="The first byte to read.")] = None,
-    length: Annotated[str | None, Option(metavar="N", help="How many bytes. By default, all the rest.")] = None,
+    length: Annotated[
+        str | None, Option(metavar="N", help="How many bytes. By default, all the rest.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Read a table, or a part of one."""

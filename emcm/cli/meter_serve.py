@@ -18,14 +18,18 @@ from emcm.kernel.values import parse_zone
 def serve(
     profile: Annotated[str, Option(metavar="P", help="A shipped profile, or a profile file.")] = "generic",
     pty: Annotated[bool, Option("--pty", help="Answer on a new pty.")] = False,
-    listen: Annotated[str | None, Option(metavar="HOST:PORT", help="Answer on TCP. Port 0 picks one.")] = None,
+    listen: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Answer on TCP. Port 0 picks one.")
+    ] = None,
     port: Annotated[str | None, Option(metavar="DEVICE", help="Answer on a serial port.")] = None,
     protocol: ProtocolName = "c1218",
     baud: Baud = 9600,
     password_env: PasswordEnv = None,
     password_file: PasswordFile = None,
     password_pad: PasswordPad = "nul",
-    timezone: Annotated[str | None, Option(metavar="ZONE", help="The zone of its clock. Default UTC.")] = None,
+    timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="The zone of its clock. Default UTC.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Emulate a meter for any client. The first line printed is the address to open."""

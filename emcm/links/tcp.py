@@ -58,4 +58,8 @@ async def listen(host: str, port: int, accept: Callable[[WireLine], None]) -> as
 
 
 def _reason(error: OSError) -> str:
-    return os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error) or "no answer"
+    return (
+        os.strerror(error.errno)
+        if error.errno and error.errno > 0
+        else error.strerror or str(error) or "no answer"
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from hmac import compare_digest
 
 from emcm.kernel.values import to_datetime
 from emcm.models.profile import SERIAL_SIZE, Profile
@@ -27,6 +28,12 @@ class Meter:
         # Tables that have been written. For ST52, how far the clock is ahead.
         self.changed: dict[int, bytes] = {}
         self.on_change: Callable[[int, int, bytes], None] | None = None
+
+    def level_for(self, password: bytes | None) -> int | None:
+        """The clearance that a password gives, or that needs none. None for a wrong one."""
+        if self.password is None:
+            return 1
+        return 0 if password is None else 1 if compare_digest(password, self.password) else None
 
     def read(self, table: int, now_us: int) -> bytes | None:
         if table == ids.CLOCK:

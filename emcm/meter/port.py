@@ -1,28 +1,23 @@
 """The meter's side of a C12.18 conversation: bytes and the time go in, bytes come out."""
 
 from collections.abc import Callable
-from hmac import compare_digest
 
 from emcm.kernel.clock import SECOND
 from emcm.meter.device import Meter
-from emcm.meter.procedures import run_procedure
+from emcm.meter.table_services import TABLE_SERVICES
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.link import Link
 from emcm.protocols.c1218.packet import DEFAULT_BAUD, TIMINGS, byte_time_us
-from emcm.protocols.c1218.services import OK, Code, MalformedError
-from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1218.services import OK, REPLIES, Code, MalformedError
 
 BASE, IDENTIFIED, SESSION = 1, 2, 4
 
 _SMALLEST_PACKET = 32
 _MOST_BAUD_CODES = 11
-# What a client may read before it has given the password.
-_OPEN_TABLES = (ids.GENERAL_CONFIG, ids.MANUFACTURER_ID)
-_REPLIES = [bytes((code,)) for code in Code]
 
 
 class Port:
-    __slots__ = ("_baud", "_cleared", "_ending", "_link", "_protocol", "_silence_us", "meter", "state")
+    __slots__ = ("_baud", "_ending", "_level", "_link", "_protocol", "_silence_us", "meter", "state")
 
     def __init__(self, meter: Meter, protocol: str = "c1218", baud: int = DEFAULT_BAUD) -> None:
         self.meter = meter
@@ -56,22 +51,27 @@ class Port:
 
     def answer(self, request: bytes, now_us: int) -> bytes:
         """The reply to one PSEM request."""
-        if not request or request[0] not in _SERVICES:
-            return _REPLIES[Code.SNS if request else Code.ERR]
+        if not request:
+            return REPLIES[Code.ERR]
+        if access := TABLE_SERVICES.get(request[0]):
+            if self.state != SESSION:
+                return REPLIES[Code.ISSS]
+            try:
+                return access(self.meter, request, self._level, self._link.capacity, now_us)
+            except MalformedError:
+                return REPLIES[Code.ERR]
+        if request[0] not in _SERVICES:
+            return REPLIES[Code.SNS]
         states, size, serve = _SERVICES[request[0]]
         if not self.state & states:
-            return _REPLIES[Code.ISSS]
-        if size and len(request) != size:
-            return _REPLIES[Code.ERR]
-        try:
-            return serve(self, request, now_us)
-        except MalformedError:
-            return _REPLIES[Code.ERR]
+            return REPLIES[Code.ISSS]
+        return serve(self, request, now_us) if len(request) == size else REPLIES[Code.ERR]
 
     def _return_to_base(self) -> None:
         self._link.reset()
         self.state = BASE
-        self._cleared = self._ending = False
+        self._ending = False
+        self._level = 0
         self._silence_us = 0
 
     def _identify(self, request: bytes, now_us: int) -> bytes:
@@ -81,7 +81,7 @@ class Port:
     def _negotiate(self, request: bytes, now_us: int) -> bytes:
         size, packets, _ = services.parse_negotiation(request)
         if size < _SMALLEST_PACKET or not packets:
-            return _REPLIES[Code.ERR]
+            return REPLIES[Code.ERR]
         link, profile = self._link, self.meter.profile
         link.packet_size, link.max_packets = (
             min(size, profile.max_packet_size),
@@ -90,57 +90,34 @@ class Port:
         return services.negotiate_reply(link.packet_size, link.max_packets, services.baud_code(self._baud))
 
     def _logon(self, request: bytes, now_us: int) -> bytes:
-        self.state, self._cleared = SESSION, self.meter.password is None
+        self.state, self._level = SESSION, self.meter.level_for(None) or 0
         return OK
 
     def _security(self, request: bytes, now_us: int) -> bytes:
-        self._cleared = self.meter.password is None or compare_digest(request[1:], self.meter.password)
-        return OK if self._cleared else _REPLIES[Code.ERR]
-
-    def _read(self, request: bytes, now_us: int) -> bytes:
-        table, offset, count = services.parse_read(request)
-        if not self._cleared and table not in _OPEN_TABLES:
-            return _REPLIES[Code.ISC]
-        data = self.meter.read(table, now_us)
-        if data is None or (offset and offset > len(data)):
-            return _REPLIES[Code.IAR]
-        if offset is not None:
-            data = data[offset : offset + count] if count else data[offset:]
-        if len(data) + services.READ_OVERHEAD > self._link.capacity or len(data) > services.MAX_COUNT:
-            return _REPLIES[Code.ONP]
-        return services.read_reply(data)
-
-    def _write(self, request: bytes, now_us: int) -> bytes:
-        table, offset, data = services.parse_write(request)
-        if not self._cleared:
-            return _REPLIES[Code.ISC]
-        if table == ids.PROCEDURE:
-            return _REPLIES[Code.ONP if offset else run_procedure(self.meter, data, now_us)]
-        return _REPLIES[self.meter.write(table, offset or 0, data)]
+        level = self.meter.level_for(request[1:])
+        self._level = level or 0
+        return REPLIES[Code.ERR] if level is None else OK
 
     def _wait(self, request: bytes, now_us: int) -> bytes:
         self._silence_us = request[1] * SECOND or self._silence_us
         return OK
 
     def _logoff(self, request: bytes, now_us: int) -> bytes:
-        self.state, self._cleared = IDENTIFIED, False
+        self.state, self._level = IDENTIFIED, 0
         return OK
 
     def _terminate(self, request: bytes, now_us: int) -> bytes:
-        self._ending = True
+        # The link keeps its sizes and its last packet until this reply is acknowledged.
+        self.state, self._level, self._ending = BASE, 0, True
         return OK
 
 
-# For each request code: the states that allow it, its size if that is fixed, and what serves it.
+# For each request code: the states that allow it, its size, and what serves it.
 _SERVICES: dict[int, tuple[int, int, Callable[[Port, bytes, int], bytes]]] = {
     services.IDENTIFY: (BASE, 1, Port._identify),
     **{services.NEGOTIATE + n: (IDENTIFIED, 4 + n, Port._negotiate) for n in range(_MOST_BAUD_CODES + 1)},
     services.LOGON: (IDENTIFIED, 3 + services.USER_SIZE, Port._logon),
     services.SECURITY: (SESSION, 1 + services.PASSWORD_SIZE, Port._security),
-    services.READ: (SESSION, 0, Port._read),
-    services.READ_OFFSET: (SESSION, 0, Port._read),
-    services.WRITE: (SESSION, 0, Port._write),
-    services.WRITE_OFFSET: (SESSION, 0, Port._write),
     services.WAIT: (IDENTIFIED | SESSION, 2, Port._wait),
     services.LOGOFF: (SESSION, 1, Port._logoff),
     services.TERMINATE: (BASE | IDENTIFIED | SESSION, 1, Port._terminate),

@@ -45,14 +45,17 @@ async def test_a_session_from_start_to_end():
         lambda: answering(0x61, b"\x02"),
         lambda: answering(0x61, b"\x00"),
         lambda: answering(0x61, b"\x00\x00\x00\x00\x06"),
-        lambda: lambda request, honest: honest(b"\x60\x00\x50\x02")[:4] if request[0] == 0x61 else honest(request),
-        lambda: lambda request, honest: honest(request) + b"\x07\xff" if request[0] == 0x20 else honest(request),
+        lambda: (
+            lambda request, honest: honest(b"\x60\x00\x50\x02")[:4] if request[0] == 0x61 else honest(request)
+        ),
+        lambda: (
+            lambda request, honest: honest(request) + b"\x07\xff" if request[0] == 0x20 else honest(request)
+        ),
         lambda: answering(0x50, b"\x06", b"\x07"),
         lambda: answering(0x4F, b"\x06", b"\x07", b"\x06"),
         lambda: answering(0x4F, b"\x09"),
         lambda: answering(0x50, b"\x09"),
     ],
-    ids="no-negotiation empty-grant zero-grant small-grant bad-features busy-logon busy rno rno-logon".split(),  # noqa: SIM905
 )
 async def test_meters_with_quirks(quirk):
     assert await Bench(quirk=quirk()).do(write_and_read_back) == PATTERN
@@ -90,7 +93,9 @@ async def test_a_refused_password_is_sent_once_and_never_shown():
 
 @pytest.mark.parametrize("echo", [None, True])
 async def test_a_probe_that_echoes(echo):
-    assert await Bench("max_packet_size: 64", cable={"echo": True}, echo=echo).do(write_and_read_back) == PATTERN
+    assert (
+        await Bench("max_packet_size: 64", cable={"echo": True}, echo=echo).do(write_and_read_back) == PATTERN
+    )
 
 
 async def test_every_ack_from_the_meter_is_lost():
@@ -119,7 +124,9 @@ async def test_each_kind_of_bad_line_is_named(cable, settings, cause):
 
 
 @given(
-    st.dictionaries(st.integers(0, 150), st.sampled_from(["lose", "garble", "noise", "cut", "no ack"]), max_size=6),
+    st.dictionaries(
+        st.integers(0, 150), st.sampled_from(["lose", "garble", "noise", "cut", "no ack"]), max_size=6
+    ),
     st.booleans(),
 )
 def test_over_a_bad_cable_nothing_runs_twice_and_no_wrong_answer_is_believed(mishaps, echo):

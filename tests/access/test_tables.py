@@ -12,7 +12,9 @@ SMALL_TABLE = SMALL + f"tables: {{MT200: {{hex: {CONTENT.hex()}, writable: true}
 
 
 def full_reads(reply):
-    return lambda request, honest: reply(request, honest) if request[:3] == services.read(MT200) else honest(request)
+    return lambda request, honest: (
+        reply(request, honest) if request[:3] == services.read(MT200) else honest(request)
+    )
 
 
 def cut(request, honest):
@@ -39,8 +41,12 @@ def onp_on_overshoot(request, honest):
 
 @pytest.mark.parametrize(
     "quirk",
-    [*(full_reads(lambda *_, code=code: bytes([code])) for code in (1, 4, 5, 9)), full_reads(cut)]
-    + [iar_at_the_end, onp_on_overshoot],  # noqa: RUF005
+    [
+        *(full_reads(lambda *_, code=code: bytes([code])) for code in (1, 4, 5, 9)),
+        full_reads(cut),
+        iar_at_the_end,
+        onp_on_overshoot,
+    ],
 )
 async def test_an_oversized_full_read_goes_on_by_offset(quirk):
     assert await Bench(SMALL_TABLE, quirk=quirk).do(lambda tables: tables.read(MT200)) == CONTENT
@@ -53,7 +59,9 @@ async def test_full_reads_as_is():
         await Bench(SMALL_TABLE, continue_full_reads=False).do(lambda tables: tables.read(MT200))
 
 
-@pytest.mark.parametrize(("table", "offset", "length"), [(0, None, 0), (0, 4, 0), (1, 20, 40), (5, 0, 0), (52, 2, 9)])
+@pytest.mark.parametrize(
+    ("table", "offset", "length"), [(0, None, 0), (0, 4, 0), (1, 20, 40), (5, 0, 0), (52, 2, 9)]
+)
 async def test_padding_is_dropped_where_the_size_is_known(table, offset, length):
     bench = Bench(SMALL, quirk=padding)
     assert await bench.do(lambda tables: tables.read(table, offset, length)) == bench.table(table)[offset:]
@@ -88,6 +96,8 @@ async def test_no_write_is_sent_unless_allowed():
 
 @pytest.mark.parametrize("reply", ["00", "00 00 02 41 bf", "00 00 01 41 00", "00 00 03 01 01 01 fd"])
 async def test_a_malformed_reply_is_shown(reply):
-    bench = Bench(quirk=lambda request, honest: bytes.fromhex(reply) if request[0] == 0x3F else honest(request))
+    bench = Bench(
+        quirk=lambda request, honest: bytes.fromhex(reply) if request[0] == 0x3F else honest(request)
+    )
     with pytest.raises(LinkError, match=reply):
         await bench.do(lambda tables: tables.read(6, 0, 2))

@@ -47,7 +47,9 @@ def test_refusals_change_nothing(request_, code):
     ("name", "st1"), [("generic", b"EMCMGENERIC \x01\0\x01\0"), ("KV2C", b"GE  kV2     \x02\0\x04\0")]
 )
 def test_identity(name, st1):
-    assert in_session(name).answer(services.read(1), START_US) == services.read_reply(st1 + b"0000000000000042")
+    assert in_session(name).answer(services.read(1), START_US) == services.read_reply(
+        st1 + b"0000000000000042"
+    )
 
 
 def test_a_read_is_cut_at_the_end_and_count_zero_means_all():

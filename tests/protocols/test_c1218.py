@@ -22,7 +22,10 @@ CAPTURES = [
     (bytes([services.TERMINATE]), "EE 00 00 00 00 01 21 9A 01"),
     (services.OK, "EE 00 00 00 00 01 00 11 31"),
     (services.identify_reply(services.Identity(0, 1, 0)), "EE 00 00 00 00 05 00 00 01 00 00 C6 B5"),
-    (services.negotiate(1024, 128, bytes([services.baud_code(9600)])), "EE 00 20 00 00 05 61 04 00 80 06 C2 29"),
+    (
+        services.negotiate(1024, 128, bytes([services.baud_code(9600)])),
+        "EE 00 20 00 00 05 61 04 00 80 06 C2 29",
+    ),
     (services.negotiate_reply(1024, 128, 6), "EE 00 20 00 00 05 00 04 00 80 06 35 83"),
 ]
 

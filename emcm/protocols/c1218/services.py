@@ -48,6 +48,9 @@ class Code(IntEnum):
     ISSS = 10
 
 
+# Each code as a whole reply.
+REPLIES = [bytes((code,)) for code in Code]
+
 _MEANINGS = (
     "accepted",
     "rejected",
