@@ -1,0 +1,93 @@
+"""USP frames, version 1. The radio carries the address; docs/wire-formats.md has the layout."""
+
+from enum import IntEnum
+from struct import Struct
+from typing import NamedTuple
+from zlib import crc32
+
+VERSION = 1
+FRAGMENT_SIZE = 458
+# A STATUS frame's bitmap has to fit where a fragment would.
+MAX_FRAGMENTS = FRAGMENT_SIZE * 8
+
+CONTROL = 0
+PROGRAM = 10
+FIRMWARE = 11
+RESUMABLE = (PROGRAM, FIRMWARE)
+UPLINKS = (3, 5, 7, 8, PROGRAM)
+DOWNLINKS = (3, 5, PROGRAM, FIRMWARE)
+
+
+class Kind(IntEnum):
+    DATA = 1
+    POLL = 2
+    STATUS = 3
+    FLUSH = 4
+    SYNC = 5
+    SYNC_ACK = 6
+
+
+class Standing(IntEnum):
+    """What a receiver says of one message."""
+
+    RECEIVING = 0
+    PAUSED = 1
+    ARRIVED = 2
+    DELIVERED = 3
+    FLUSHED = 4
+
+
+class Frame(NamedTuple):
+    kind: int
+    stream: int
+    number: int  # of the message
+    mark: int = 0  # resumable streams: the request that this answers; the others: the sync epoch
+    token: int = 0  # not 0: asks for a STATUS, which repeats it
+    index: int = 0  # of the fragment; in a STATUS, a Standing
+    total: int = 0  # fragments in the message
+    spread_ms: int = 0  # the answer comes at a random time within this
+    body: bytes = b""  # the fragment; in a STATUS, a bitmap of those held
+
+
+_HEADER = Struct(">BBIIBHHI")
+OVERHEAD = _HEADER.size + 4
+
+
+def encode(frame: Frame) -> bytes:
+    packed = _HEADER.pack(VERSION << 4 | frame[0], *frame[1:8]) + frame[8]
+    return packed + crc32(packed).to_bytes(4)
+
+
+def decode(raw: bytes) -> Frame | None:
+    """None for a frame that fails its check, is of another version, or contradicts itself."""
+    if len(raw) < OVERHEAD or crc32(raw[:-4]).to_bytes(4) != raw[-4:]:
+        return None
+    first, stream, number, mark, token, index, total, spread_ms = _HEADER.unpack_from(raw)
+    kind, body = first & 15, raw[_HEADER.size : -4]
+    if first >> 4 != VERSION or not Kind.DATA <= kind <= Kind.SYNC_ACK or len(body) > FRAGMENT_SIZE:
+        return None
+    if kind == Kind.DATA and not index < total <= MAX_FRAGMENTS:
+        return None
+    if kind == Kind.STATUS and index > Standing.FLUSHED:
+        return None
+    return Frame(kind, stream, number, mark, token, index, total, spread_ms, body)
+
+
+def is_fragment(raw: bytes) -> bool:
+    return raw[0] & 15 == Kind.DATA
+
+
+def count_fragments(size: int) -> int:
+    return max(1, -(-size // FRAGMENT_SIZE))
+
+
+def cut(message: bytes, index: int) -> bytes:
+    return message[index * FRAGMENT_SIZE : (index + 1) * FRAGMENT_SIZE]
+
+
+def to_bitmap(held: int) -> bytes:
+    return held.to_bytes((held.bit_length() + 7) // 8, "little")
+
+
+def from_bitmap(bitmap: bytes) -> int:
+    return int.from_bytes(bitmap, "little")
