@@ -1,0 +1,57 @@
+"""Bytes that many hold and that are stored once, in memory and on disk."""
+
+from hashlib import blake2b
+
+from emcm.kernel.store import Journal, Store, Table
+
+
+class Shelf:
+    """Content by its hash. It stays until its last holder lets go.
+
+    The shelf has a journal of its own, so one holder's power cut takes nothing from the others.
+    Let go only once the row that pointed here is gone for good, that is, committed.
+    """
+
+    def __init__(self, store: Store, table: Table) -> None:
+        self._store, self._table = store, table
+        self._journal = Journal(store)
+        self._digests: dict[bytes, bytes] = {}
+        self._contents: dict[bytes, bytes] = {}
+        self._holders: dict[bytes, set[int]] = {}
+
+    async def load(self) -> None:
+        for digest, content in await self._store.read(self._table.select):
+            self._add(digest, content)
+
+    def hold(self, content: bytes, holder: int) -> bytes:
+        """Return the content's key."""
+        digest = self._digests.get(content)
+        if digest is None:
+            digest = blake2b(content, digest_size=16).digest()
+            self._add(digest, content)
+            self._journal.put(self._table, (digest, content))
+        self._holders[digest].add(holder)
+        return digest
+
+    def fetch(self, digest: bytes, holder: int) -> bytes:
+        self._holders[digest].add(holder)
+        return self._contents[digest]
+
+    def release(self, digest: bytes, holder: int) -> None:
+        holders = self._holders.get(digest)
+        if holders is not None:
+            holders.discard(holder)
+            if not holders:
+                self._remove(digest)
+
+    def sweep(self) -> None:
+        """Drop what was loaded and never claimed."""
+        for digest in [digest for digest, holders in self._holders.items() if not holders]:
+            self._remove(digest)
+
+    def _add(self, digest: bytes, content: bytes) -> None:
+        self._digests[content], self._contents[digest], self._holders[digest] = digest, content, set()
+
+    def _remove(self, digest: bytes) -> None:
+        del self._holders[digest], self._digests[self._contents.pop(digest)]
+        self._journal.delete(self._table, (digest,))

@@ -1,0 +1,1 @@
+"""USP in motion: timers, storage and the radio around `protocols.usp`."""

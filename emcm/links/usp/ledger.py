@@ -1,0 +1,108 @@
+"""One side's USP state on disk: sync epochs, and what has arrived on the resumable streams."""
+
+from dataclasses import dataclass, field
+
+from emcm.kernel.store import Journal, Schema, Store, Table
+from emcm.protocols.usp.frames import Standing, from_bitmap, to_bitmap
+from emcm.protocols.usp.receiver import Receiver
+
+SCHEMA = Schema(
+    "usp",
+    [
+        ";".join(
+            f"""
+            CREATE TABLE {side}_epochs (endpoint INTEGER PRIMARY KEY, epoch INTEGER NOT NULL);
+            CREATE TABLE {side}_receivers (
+                endpoint INTEGER, stream INTEGER, number INTEGER NOT NULL, mark INTEGER NOT NULL,
+                total INTEGER NOT NULL, standing INTEGER NOT NULL, held BLOB NOT NULL,
+                PRIMARY KEY (endpoint, stream)) WITHOUT ROWID;
+            CREATE TABLE {side}_fragments (
+                owner INTEGER, stream INTEGER, number INTEGER, position INTEGER, body BLOB NOT NULL,
+                PRIMARY KEY (owner, stream, number, position))
+            """
+            for side in ("endpoint", "controller")
+        )
+    ],
+)
+
+_Key = tuple[int, int, int]
+
+
+@dataclass(slots=True)
+class Saved:
+    epoch: int = 0
+    receivers: dict[int, Receiver] = field(default_factory=dict)
+
+
+class Ledger:
+    """Downlink numbers are unique across the fleet, so endpoints share one copy of each fragment.
+
+    Fragments go through the ledger's own journal: one endpoint's power cut must not lose them for all.
+    """
+
+    def __init__(self, store: Store, side: str) -> None:
+        self._store, self._journal = store, Journal(store)
+        self._shared = side == "endpoint"
+        self._epochs = Table(f"{side}_epochs", "endpoint", "epoch")
+        self._receivers = Table(f"{side}_receivers", "endpoint stream", "number mark total standing held")
+        self._fragments = Table(f"{side}_fragments", "owner stream number position", "body")
+        self._parts: dict[_Key, dict[int, bytes]] = {}
+        self._holders: dict[_Key, set[int]] = {}
+
+    async def load(self) -> dict[int, Saved]:
+        for owner, stream, number, index, body in await self._store.read(self._fragments.select):
+            self._parts.setdefault((owner, stream, number), {})[index] = body
+        saved = await self.read("")
+        for key in [key for key in self._parts if key not in self._holders]:
+            self._drop(key)
+        return saved
+
+    async def read(self, where: str) -> dict[int, Saved]:
+        saved: dict[int, Saved] = {}
+        for address, epoch in await self._store.read(f"{self._epochs.select} {where}"):
+            saved[address] = Saved(epoch)
+        for address, stream, *head, bitmap in await self._store.read(f"{self._receivers.select} {where}"):
+            receiver = Receiver(head[0], head[1], head[2], head[3], from_bitmap(bitmap))
+            saved.setdefault(address, Saved()).receivers[stream] = receiver
+            if receiver.standing < Standing.DELIVERED:
+                key = self._key(address, stream, receiver.number)
+                receiver.parts = {i: body for i, body in self._parts[key].items() if receiver.held >> i & 1}
+                self._holders.setdefault(key, set()).add(address)
+        return saved
+
+    def save_epoch(self, journal: Journal, address: int, epoch: int) -> None:
+        journal.put(self._epochs, (address, epoch))
+
+    def save_receiver(self, journal: Journal, address: int, stream: int, receiver: Receiver) -> None:
+        head = (address, stream, receiver.number, receiver.mark, receiver.total, int(receiver.standing))
+        journal.put(self._receivers, (*head, to_bitmap(receiver.held)))
+
+    def save_fragment(self, address: int, stream: int, receiver: Receiver, index: int) -> None:
+        key = self._key(address, stream, receiver.number)
+        parts = self._parts.get(key)
+        if parts is None:
+            parts = self._parts[key] = {}
+            self._holders[key] = set()
+        self._holders[key].add(address)
+        if index in parts:
+            receiver.parts[index] = parts[index]
+        else:
+            parts[index] = receiver.parts[index]
+            self._journal.put(self._fragments, (*key, index, parts[index]))
+
+    def release(self, address: int, stream: int, number: int) -> None:
+        """Call once the row that stops needing these fragments is committed."""
+        key = self._key(address, stream, number)
+        holders = self._holders.get(key)
+        if holders is not None:
+            holders.discard(address)
+            if not holders:
+                del self._holders[key]
+                self._drop(key)
+
+    def _drop(self, key: _Key) -> None:
+        for index in self._parts.pop(key):
+            self._journal.delete(self._fragments, (*key, index))
+
+    def _key(self, address: int, stream: int, number: int) -> _Key:
+        return -1 if self._shared else address, stream, number

@@ -1,0 +1,79 @@
+"""The receiving end of one stream. Message numbers only rise, so a lower one is stale."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from emcm.protocols.usp.frames import Frame, Kind, Standing, to_bitmap
+
+
+class Verdict(Enum):
+    STALE = auto()  # deserves no answer
+    UNCHANGED = auto()
+    REFUSED = auto()  # can't be taken just now
+    STORED = auto()
+    COMPLETE = auto()
+    FLUSHED = auto()
+
+
+@dataclass(slots=True)
+class Receiver:
+    number: int = 0
+    mark: int = 0
+    total: int = 0
+    standing: int = Standing.FLUSHED
+    held: int = 0
+    parts: dict[int, bytes] = field(default_factory=dict)
+    paused: bool = False
+
+    def accept(self, frame: Frame) -> Verdict:
+        """Take a DATA, POLL or FLUSH frame."""
+        if frame.number < self.number:
+            return Verdict.STALE
+        newer = frame.number > self.number
+        if newer and self.standing == Standing.ARRIVED:
+            return Verdict.REFUSED
+        if not newer and self.standing >= Standing.DELIVERED:
+            return Verdict.UNCHANGED
+        if frame.kind == Kind.FLUSH:
+            self._turn_to(frame, Standing.FLUSHED)
+            return Verdict.FLUSHED
+        if self.paused:
+            return Verdict.REFUSED
+        if frame.kind == Kind.POLL:
+            return Verdict.UNCHANGED
+        if newer:
+            self._turn_to(frame, Standing.RECEIVING)
+        elif frame.total != self.total or self.held >> frame.index & 1:
+            return Verdict.UNCHANGED
+        self.parts[frame.index] = frame.body
+        self.held |= 1 << frame.index
+        if len(self.parts) < self.total:
+            return Verdict.STORED
+        self.standing = Standing.ARRIVED
+        return Verdict.COMPLETE
+
+    def message(self) -> bytes:
+        parts = self.parts
+        return b"".join([parts[index] for index in range(self.total)])
+
+    def mark_delivered(self) -> None:
+        self.standing, self.held, self.parts = Standing.DELIVERED, 0, {}
+
+    def status(self, asked: Frame, token: int) -> Frame | None:
+        """The answer to `asked` as things stand now; None if a newer message has overtaken it."""
+        if asked.number < self.number:
+            return None
+        if asked.number > self.number:
+            blocked = self.paused or self.standing == Standing.ARRIVED
+            standing, held = int(Standing.PAUSED if blocked else Standing.RECEIVING), 0
+        elif self.standing == Standing.RECEIVING and self.paused:
+            standing, held = Standing.PAUSED, self.held
+        else:
+            standing, held = self.standing, self.held
+        return Frame(
+            Kind.STATUS, asked.stream, asked.number, asked.mark, token, standing, 0, 0, to_bitmap(held)
+        )
+
+    def _turn_to(self, frame: Frame, standing: Standing) -> None:
+        self.number, self.mark, self.total = frame.number, frame.mark, frame.total
+        self.standing, self.held, self.parts = standing, 0, {}
