@@ -43,7 +43,7 @@ class Frame(NamedTuple):
     number: int  # of the message
     mark: int = 0  # resumable streams: the request that this answers; the others: the sync epoch
     token: int = 0  # not 0: asks for a STATUS, which repeats it
-    index: int = 0  # of the fragment; in a STATUS, a Standing
+    index: int = 0  # type: ignore[assignment]  # of the fragment; in a STATUS, a Standing
     total: int = 0  # fragments in the message
     spread_ms: int = 0  # the answer comes at a random time within this
     body: bytes = b""  # the fragment; in a STATUS, a bitmap of those held
@@ -75,6 +75,11 @@ def decode(raw: bytes) -> Frame | None:
 
 def is_fragment(raw: bytes) -> bool:
     return raw[0] & 15 == Kind.DATA
+
+
+def peek(raw: bytes) -> tuple[int, int, int]:
+    """The stream, number and mark of a frame that is known to be sound."""
+    return _HEADER.unpack_from(raw)[1:4]
 
 
 def count_fragments(size: int) -> int:
