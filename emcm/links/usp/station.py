@@ -159,6 +159,11 @@ class Station:
         elif frame.stream in self._streams and frame.kind <= Kind.FLUSH:
             self._take(self._inlets.get(frame.stream) or self._open_inlet(frame.stream), frame)
 
+    def partial(self, stream: int) -> Receiver | None:
+        """The receiver, if it holds a part of a message."""
+        inlet = self._inlets.get(stream)
+        return inlet.receiver if inlet is not None and inlet.receiver.parts else None
+
     def pause(self, stream: int) -> None:
         (self._inlets.get(stream) or self._open_inlet(stream)).receiver.paused = True
 

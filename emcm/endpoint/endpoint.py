@@ -1,0 +1,53 @@
+"""One EMCM, from a boot to the next loss of power."""
+
+from emcm.endpoint.feature import Feature, Parts
+from emcm.endpoint.meter_queue import MeterQueue
+from emcm.endpoint.programs import Programs
+from emcm.endpoint.site import MeterSocket, Site
+from emcm.endpoint.stored import Stored
+from emcm.endpoint.uplink import Uplink
+from emcm.kernel.store import Journal
+from emcm.links.usp.air import Air
+from emcm.links.usp.station import Station
+from emcm.protocols.usp.frames import DOWNLINKS, PROGRAM, Frame
+
+
+class Endpoint:
+    __slots__ = ("_features", "parts", "programs", "station")
+
+    def __init__(self, address: int, site: Site, air: Air, socket: MeterSocket, stored: Stored) -> None:
+        journal = Journal(site.store)
+        self.station = Station(
+            address, air, self, streams=DOWNLINKS, ledger=site.ledger, journal=journal, saved=stored.link
+        )
+        uplink, meter = Uplink(self.station, self._on_room), MeterQueue(site.clock, address, socket)
+        self.parts = Parts(address, site, self.station, uplink, meter, site.clock.now_us + site.time_delay_us)
+        self.programs = Programs(self.parts, stored)
+        self._features: tuple[Feature, ...] = (self.programs,)
+
+    def halt(self) -> None:
+        """Lose power, and with it whatever is not committed. Throw the object away afterwards."""
+        self.station.journal.abandon()
+        self.station.close()
+        self.parts.meter.stop()
+        for feature in self._features:
+            feature.halt()
+
+    def on_fragment(self, address: int, fragment: Frame) -> None:
+        if fragment.stream == PROGRAM:
+            self.programs.on_fragment(fragment)
+
+    def on_message(self, address: int, stream: int, number: int, mark: int, message: bytes) -> bool:
+        if stream == PROGRAM:
+            self.programs.on_message(number, message)
+        else:
+            self.parts.site.log.warning("no feature takes this message", endpoint=address, stream=stream)
+        return True
+
+    def on_sync(self, address: int) -> None:
+        for feature in self._features:
+            feature.on_sync()
+
+    def _on_room(self) -> None:
+        for feature in self._features:
+            feature.on_room()

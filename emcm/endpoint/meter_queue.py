@@ -1,0 +1,36 @@
+"""An endpoint's one task. It runs the jobs that need the meter, one after another."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+from emcm.access.settings import Settings
+from emcm.endpoint.site import MeterSocket
+from emcm.kernel.clock import Clock
+from emcm.links.line import Line
+
+Job = Callable[[Line, Settings], Awaitable[None]]
+
+
+class MeterQueue:
+    __slots__ = ("_address", "_clock", "_jobs", "_nap", "_socket", "task")
+
+    def __init__(self, clock: Clock, address: int, socket: MeterSocket) -> None:
+        self._clock, self._address, self._socket = clock, address, socket
+        self._jobs: list[Job] = []
+        self._nap: asyncio.Future[None] | None = None
+        self.task = clock.spawn(self._work())
+
+    def submit(self, job: Job) -> None:
+        self._jobs.append(job)
+        if self._nap is not None:
+            self._clock.wake(self._nap)
+
+    def stop(self) -> None:
+        self._clock.stop(self.task)
+
+    async def _work(self) -> None:
+        while True:
+            while self._jobs:
+                await self._jobs.pop(0)(self._socket.connect(self._address), self._socket.settings)
+            self._nap = asyncio.get_running_loop().create_future()
+            await self._nap

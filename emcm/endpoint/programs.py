@@ -1,0 +1,201 @@
+"""The life of a program request: waiting, running, perhaps again, and answering."""
+
+from functools import partial
+
+from google.protobuf.message import DecodeError
+
+from emcm.access.settings import Settings
+from emcm.endpoint.feature import Feature, Parts
+from emcm.endpoint.outbox import Outbox
+from emcm.endpoint.stored import ENDED, RUNNING, WAITING, Request, Stored
+from emcm.kernel.clock import Timer
+from emcm.kernel.errors import EmcmError
+from emcm.kernel.values import format_time
+from emcm.links.line import Line
+from emcm.program.executor import Attempt
+from emcm.program.plan import Plan, plan_request
+from emcm.program.results import build_response
+from emcm.program.schedule import has_expired, next_turn_us
+from emcm.protocols import ota
+from emcm.protocols.pb import program_pb2 as pb
+from emcm.protocols.usp.frames import PROGRAM, Frame
+
+
+class Programs(Feature):
+    __slots__ = ("_parts", "_timer", "message", "outbox", "request")
+
+    def __init__(self, parts: Parts, stored: Stored) -> None:
+        self._parts = parts
+        self._timer: Timer | None = None
+        self.outbox = Outbox(parts.site, parts.station, parts.uplink, stored)
+        self.request = request = stored.request
+        self.message = parts.site.shelf.fetch(request.digest, parts.address) if request else b""
+        if request is not None and request.phase == RUNNING:
+            retry_us = self.plan.retry_delay_us if request.attempts < self.plan.attempts else 0
+            self._wait(request, retry_us)
+        elif request is not None and request.phase == WAITING:
+            self._schedule(request)
+        self.outbox.pump()
+
+    @property
+    def plan(self) -> Plan:
+        return plan_request(self.message[ota.HEADER_SIZE :])
+
+    def on_room(self) -> None:
+        self.outbox.pump()
+
+    def on_sync(self) -> None:
+        self.outbox.pump()
+
+    def halt(self) -> None:
+        self._parts.site.clock.cancel(self._timer)
+
+    def on_fragment(self, fragment: Frame) -> None:
+        if self._parts.site.verbose:
+            self._log("fragment", number=fragment.number, index=fragment.index, of=fragment.total)
+        self._displace()
+
+    def upload(self, message: bytes) -> None:
+        """Take a message from the service port."""
+        if self.request is not None and self.request.phase == RUNNING:
+            raise EmcmError("the endpoint is running a program", "try again when that attempt has ended")
+        self.on_message(0, message)
+
+    def on_message(self, tag: int, message: bytes) -> None:
+        try:
+            opcode, payload = ota.unseal(message)
+        except ota.IntegrityError as error:
+            self._log("decode error", cause=str(error))
+            self._displace()
+            self.outbox.indicate(pb.DL_RESUMABLE_STREAM_MSG_INTEGRITY_FAILURE, tag, None)
+            return
+        if opcode == ota.Opcode.ABORT:
+            self._abort(payload)
+            return
+        self._displace()
+        if opcode != ota.Opcode.REQUEST:
+            self.outbox.indicate(pb.DL_RESUMABLE_STREAM_INVALID_MSG_ID, tag, None)
+        elif len(message) > ota.MAX_MESSAGE_SIZE or self._fails("request_storage"):
+            self.outbox.indicate(pb.C1219REQ_NVM_ACCESS_FAILURE, tag, plan_request(payload).corr_id)
+        else:
+            self._store(tag, message)
+
+    def _abort(self, payload: bytes) -> None:
+        try:
+            abort = pb.C1219AbortReq.FromString(payload)
+        except DecodeError:
+            self._log("decode error", cause="the abort does not parse")
+            return
+        corr_id = abort.corrId if abort.HasField("corrId") else None
+        found = self.outbox.cancel(corr_id)
+        if self.request is not None and corr_id in (None, self.plan.corr_id or 0):
+            found |= self._displace()
+        if not found:
+            self._log("an abort found nothing", names=corr_id)
+
+    def _displace(self) -> bool:
+        request = self.request
+        if request is None or request.phase != WAITING:
+            return False
+        self._log("displaced")
+        self._answer(request, pb.PROGRAM_SEQUENCE_ABORTED, request.results)
+        return True
+
+    def _store(self, tag: int, message: bytes) -> None:
+        address, shelf, old = self._parts.address, self._parts.site.shelf, self.request
+        request = self.request = Request(tag, shelf.hold(message, address))
+        self.message = shelf.fetch(request.digest, address)
+        self._save(request)
+        if old is not None:
+            self._parts.station.journal.then(self._release, old.digest)
+        self._schedule(request)
+
+    def _release(self, digest: bytes) -> None:
+        if self.request is None or self.request.digest != digest:
+            self._parts.site.shelf.release(digest, self._parts.address)
+
+    def _wait(self, request: Request, delay_us: int) -> None:
+        request.phase, request.earliest_us = WAITING, self._parts.site.clock.now_us + delay_us
+        self._save(request)
+        self._schedule(request)
+
+    def _schedule(self, request: Request) -> None:
+        parts = self._parts
+        at_us = max(next_turn_us(self.plan, request.earliest_us), parts.time_at_us, parts.site.clock.now_us)
+        if parts.site.verbose:
+            self._log("scheduled", at=format_time(at_us), attempt=request.attempts + 1)
+        self._timer = parts.site.clock.call_at(at_us, parts.meter.submit, partial(self._take_turn, request))
+
+    async def _take_turn(self, request: Request, line: Line, settings: Settings) -> None:
+        if request.phase != WAITING:
+            return  # displaced while other jobs had the meter
+        plan = self.plan
+        if request.attempts >= plan.attempts:
+            self._answer(request, pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED, b"")
+        elif has_expired(plan, self._parts.site.clock.now_us):
+            self._answer(request, pb.PROGRAM_SEQUENCE_TIME_EXPIRE, request.results)
+        elif self._fails("response_buffer"):
+            self._give_up(request, pb.C1219RSP_BUFFER_ALLOCATION_FAILURE)
+        else:
+            self._parts.station.pause(PROGRAM)
+            await self._attempt(request, plan, line, settings)
+            self._parts.station.resume(PROGRAM)
+
+    async def _attempt(self, request: Request, plan: Plan, line: Line, settings: Settings) -> None:
+        site, journal = self._parts.site, self._parts.station.journal
+        self.outbox.cancel()
+        self.outbox.forget_delivered()
+        request.phase, request.attempts, request.results = RUNNING, request.attempts + 1, b""
+        request.started_us = request.started_us or site.clock.now_us
+        self._save(request)
+        await journal.committed()
+
+        async def note_compatible() -> None:
+            request.compatible = True
+            self._save(request)
+            await journal.committed()
+
+        attempt = Attempt(
+            plan,
+            skip_compatibility=request.compatible,
+            on_compatible=note_compatible if plan.attempts > 1 else None,
+            log=site.log.bind(endpoint=self._parts.address, corrId=plan.corr_id) if site.verbose else None,
+        )
+        ending = await attempt.run(line, settings)
+        if ending.cause:
+            self._log("attempt failed", attempt=request.attempts, cause=ending.cause)
+        if ending.may_retry and request.attempts < plan.attempts:
+            request.results = ending.results
+            self._wait(request, plan.retry_delay_us)
+        else:
+            self._answer(request, ending.code, ending.results)
+
+    def _answer(self, request: Request, code: pb.ResultCode, results: bytes) -> None:
+        if self._fails("response_storage"):
+            self._give_up(request, pb.C1219RSP_NVM_ACCESS_FAILURE)
+            return
+        plan, now_us = self.plan, self._parts.site.clock.now_us
+        response = build_response(
+            plan, code, results, started_us=request.started_us, ended_us=now_us, attempts=request.attempts
+        )
+        self._end(request)
+        self.outbox.respond(request.tag, plan.corr_id or 0, response)
+
+    def _give_up(self, request: Request, code: pb.ErrorCode) -> None:
+        self._end(request)
+        self.outbox.indicate(code, request.tag, self.plan.corr_id)
+
+    def _end(self, request: Request) -> None:
+        self._parts.site.clock.cancel(self._timer)
+        request.phase, request.results = ENDED, b""
+        self._save(request)
+
+    def _save(self, request: Request) -> None:
+        request.save(self._parts.station.journal, self._parts.address)
+
+    def _fails(self, point: str) -> bool:
+        return self._parts.site.faults.fires(self._parts.address, point)
+
+    def _log(self, event: str, **details: object) -> None:
+        corr_id = self.plan.corr_id if self.request is not None else None
+        self._parts.site.log.info(event, endpoint=self._parts.address, corrId=corr_id, **details)

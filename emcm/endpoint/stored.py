@@ -1,0 +1,95 @@
+"""What an endpoint keeps on disk. A boot builds from this alone."""
+
+from dataclasses import dataclass, field
+
+from emcm.kernel.store import Journal, Schema, Store, Table
+from emcm.links.usp.ledger import Saved
+
+SCHEMA = Schema(
+    "endpoint",
+    [
+        """
+        CREATE TABLE endpoint_payloads (digest BLOB PRIMARY KEY, content BLOB NOT NULL);
+        CREATE TABLE endpoint_requests (
+            endpoint INTEGER PRIMARY KEY, tag INTEGER NOT NULL, digest BLOB NOT NULL, phase TEXT NOT NULL,
+            attempts INTEGER NOT NULL, compatible INTEGER NOT NULL, started_us INTEGER,
+            earliest_us INTEGER NOT NULL, results BLOB NOT NULL);
+        CREATE TABLE endpoint_answers (
+            endpoint INTEGER, serial INTEGER, stream INTEGER NOT NULL, tag INTEGER NOT NULL,
+            corr_id INTEGER NOT NULL, message BLOB NOT NULL, PRIMARY KEY (endpoint, serial));
+        CREATE TABLE endpoint_outboxes (
+            endpoint INTEGER PRIMARY KEY, last_number INTEGER NOT NULL, sending INTEGER NOT NULL,
+            delivered INTEGER NOT NULL)
+        """
+    ],
+)
+PAYLOADS = Table("endpoint_payloads", "digest", "content")
+ANSWERS = Table("endpoint_answers", "endpoint serial", "stream tag corr_id message")
+_OUTBOXES = Table("endpoint_outboxes", "endpoint", "last_number sending delivered")
+_REQUESTS = Table(
+    "endpoint_requests", "endpoint", "tag digest phase attempts compatible started_us earliest_us results"
+)
+TABLES = ("endpoint_requests", "endpoint_answers", "endpoint_outboxes")
+
+WAITING, RUNNING, ENDED = "waiting", "running", "ended"
+
+
+@dataclass(slots=True)
+class Request:
+    tag: int  # the downlink stream's number for it; 0 if it came through the service port
+    digest: bytes
+    phase: str = WAITING
+    attempts: int = 0
+    compatible: bool = False
+    started_us: int | None = None
+    earliest_us: int = 0
+    results: bytes = b""  # of the last attempt, while another is to come
+
+    def save(self, journal: Journal, address: int) -> None:
+        progress = self.attempts, self.compatible, self.started_us, self.earliest_us, self.results
+        journal.put(_REQUESTS, (address, self.tag, self.digest, self.phase, *progress))
+
+
+@dataclass(slots=True, eq=False)
+class Answer:
+    """A response, or an error indication."""
+
+    serial: int
+    stream: int
+    tag: int
+    corr_id: int
+    message: bytes
+
+    def save(self, journal: Journal, address: int) -> None:
+        journal.put(ANSWERS, (address, self.serial, self.stream, self.tag, self.corr_id, self.message))
+
+
+@dataclass(slots=True)
+class Progress:
+    """How far the responses have got. It points at them, so that none is written twice."""
+
+    last_number: int = 0  # on the uplink stream
+    sending: int = 0  # the serial that travels under `last_number`
+    delivered: int = 0  # the highest serial that has arrived
+
+    def save(self, journal: Journal, address: int) -> None:
+        journal.put(_OUTBOXES, (address, self.last_number, self.sending, self.delivered))
+
+
+@dataclass(slots=True)
+class Stored:
+    link: Saved = field(default_factory=Saved)
+    request: Request | None = None
+    answers: list[Answer] = field(default_factory=list)
+    progress: Progress = field(default_factory=Progress)
+
+
+async def read_stored(store: Store, links: dict[int, Saved], where: str = "") -> dict[int, Stored]:
+    stored = {address: Stored(link) for address, link in links.items()}
+    for address, *row in await store.read(f"{_REQUESTS.select} {where}"):
+        stored.setdefault(address, Stored()).request = Request(*row)
+    for address, *row in await store.read(f"{ANSWERS.select} {where} ORDER BY serial"):
+        stored.setdefault(address, Stored()).answers.append(Answer(*row))
+    for address, *row in await store.read(f"{_OUTBOXES.select} {where}"):
+        stored.setdefault(address, Stored()).progress = Progress(*row)
+    return stored
