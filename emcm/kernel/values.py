@@ -1,6 +1,7 @@
 """Single values as people type them, in files and flags, and as we print them."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 from functools import cache
@@ -182,3 +183,8 @@ def format_bytes(data: bytes, limit: int = 32) -> str:
     if all(0x20 <= byte < 0x7F for byte in data):
         return f'"{shown.decode()}"{more}'
     return shown.hex(" ") + more
+
+
+def list_endpoints(addresses: Sequence[int], most: int = 10) -> str:
+    more = f" and {len(addresses) - most:,} more" if len(addresses) > most else ""
+    return ", ".join(map(format_endpoint, addresses[:most])) + more

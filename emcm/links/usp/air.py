@@ -24,7 +24,7 @@ class Timing:
         return int(wait_us * (0.5 + chance / 2))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Air:
     clock: Clock
     transmit: Transmit

@@ -1,0 +1,105 @@
+"""The head end. It keeps a station and a desk for each endpoint that it has dealings with."""
+
+from collections.abc import Callable, Sequence
+
+from google.protobuf.message import DecodeError
+from structlog.typing import FilteringBoundLogger
+
+from emcm.controller.campaigns import Campaigns
+from emcm.controller.desk import Desk, Office
+from emcm.controller.downlink import Counters, Downlink
+from emcm.controller.stored import COUNTERS, Member
+from emcm.kernel.store import Journal, Store
+from emcm.links.usp.air import Air
+from emcm.links.usp.ledger import Ledger, Saved
+from emcm.links.usp.station import Station
+from emcm.links.usp.transfer import News
+from emcm.protocols import ota
+from emcm.protocols.pb import program_pb2 as pb
+from emcm.protocols.usp import frames
+from emcm.protocols.usp.frames import PROGRAM, UPLINKS, Frame
+
+
+class Controller:
+    def __init__(
+        self,
+        store: Store,
+        air_to: Callable[[int], Air | None],
+        log: FilteringBoundLogger,
+        retention_us: int,
+    ) -> None:
+        """`air_to` gives the access point of an endpoint, or None if the fleet has no such endpoint."""
+        self._store, self._air_to, self._log = store, air_to, log
+        self._ledger = Ledger(store, "controller")
+        self._saved: dict[int, Saved] = {}
+        self._desks: dict[int, Desk] = {}
+        self._counts: dict[str, int] = {}
+        self.journal = Journal(store)
+        counters = Counters(self.journal, self._counts)
+        self._office = Office(Downlink(PROGRAM, self._hear), counters, self._on_outcome)
+        self.campaigns = Campaigns(store, counters, self.desk, retention_us)
+
+    async def restore(self) -> None:
+        self._counts.update(await self._store.read(COUNTERS.select))
+        self._saved = await self._ledger.load()
+        await self.campaigns.restore(lambda address: self._air_to(address) is not None)
+
+    def desk(self, address: int) -> Desk:
+        desk = self._desks.get(address)
+        if desk is None:
+            air, saved = self._air_to(address), self._saved.pop(address, None) or Saved()
+            assert air is not None
+            journal = Journal(self._store)
+            station = Station(
+                address, air, self, streams=UPLINKS, ledger=self._ledger, journal=journal, saved=saved
+            )
+            desk = self._desks[address] = Desk(self._office, station)
+        return desk
+
+    def busy_with(self, address: int) -> list[Member]:
+        return self._desks[address].busy_with if address in self._desks else []
+
+    def receive(self, address: int, raw: bytes) -> None:
+        (self._desks.get(address) or self.desk(address)).station.receive(raw)
+
+    def count_downlink(self, _addresses: Sequence[int], raw: bytes) -> None:
+        """Told of each frame that an access point puts on the air."""
+        if raw[1] == PROGRAM and frames.is_fragment(raw):
+            self.campaigns.count_fragment(frames.peek(raw)[1], uplink=False)
+
+    def count_uplink(self, _addresses: Sequence[int], raw: bytes) -> None:
+        if raw[1] == PROGRAM and frames.is_fragment(raw):
+            self.campaigns.count_fragment(frames.peek(raw)[2], uplink=True)
+
+    def on_fragment(self, address: int, fragment: Frame) -> None:
+        if fragment.stream == PROGRAM:
+            self._desks[address].note_signs_of_life(fragment.mark)
+
+    def on_message(self, address: int, stream: int, number: int, mark: int, message: bytes) -> bool:
+        try:
+            opcode, payload = ota.unseal(message)
+            if opcode == ota.Opcode.RESPONSE and stream == PROGRAM:
+                self._file(
+                    address, mark, pb.ResultCode.Name(pb.C1219Rsp.FromString(payload).resultCode), message
+                )
+            elif opcode == ota.Opcode.ERROR_INDICATION:
+                indication = pb.ErrorInd.FromString(payload)
+                self._file(address, indication.detail, pb.ErrorCode.Name(indication.code), message)
+            else:
+                self._log.warning("unknown message", endpoint=address, stream=stream, opcode=opcode)
+        except (ota.IntegrityError, DecodeError) as error:
+            self._log.warning("unreadable message", endpoint=address, stream=stream, cause=str(error))
+        return True
+
+    def on_sync(self, address: int) -> None:
+        self._log.debug("in step", endpoint=address)
+
+    def _file(self, address: int, tag: int, outcome: str, message: bytes) -> None:
+        if not self._desks[address].file(tag, outcome, message):
+            self._log.info("an answer that no campaign awaits", endpoint=address, outcome=outcome)
+
+    def _hear(self, address: int, news: News, held: int) -> None:
+        self._desks[address].hear(news, held)
+
+    def _on_outcome(self, member: Member) -> None:
+        self.campaigns.on_outcome(member)
