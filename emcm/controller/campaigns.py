@@ -63,9 +63,9 @@ class Campaigns:
         ):
             self.known[id_].message = message
         desks: dict[int, Desk] = {}
-        for id_, *row in await self._store.read(f"{MEMBERS.select} {wanted} ORDER BY campaign, endpoint"):
+        for id_, *columns in await self._store.read(f"{MEMBERS.select} {wanted} ORDER BY campaign, endpoint"):
             campaign = self.known[id_]
-            member = campaign.members[row[0]] = Member(campaign, *row)
+            member = campaign.members[columns[0]] = Member(campaign, *columns)
             if campaign.state != DONE:
                 self._by_number[member.number] = campaign
                 campaign.unanswered += member.outcome is None and member.state != State.HELD
@@ -222,7 +222,7 @@ class Campaigns:
 
 
 def _with_corr_id(message: bytes, corr_id: int) -> bytes:
-    """Anything but a sound request without one goes as it is. The field goes first, ahead of any bad bytes."""
+    """Only a sound request that has none is changed. The field goes first, ahead of any bad bytes."""
     try:
         opcode, payload = ota.unseal(message)
     except ota.IntegrityError:

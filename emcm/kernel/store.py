@@ -133,6 +133,21 @@ class Store:
         """Run a statement over all that is committed."""
         return await self.clock.outside(partial(self._read, sql, parameters))
 
+    async def prepare(self, changes: Sequence[tuple[str, Sequence[Row]]]) -> None:
+        """Run statements, each over its rows, as one transaction. Only before `start`."""
+        assert not self._started
+        with _explained(self._path):
+            await self._database.execute("BEGIN")
+            for sql, rows in changes:
+                await self._database.executemany(sql, rows)
+            await self._database.commit()
+
+    def settled(self) -> asyncio.Future[None]:
+        """Done once every write so far is committed, whoever made it."""
+        journal = Journal(self)
+        journal._tick = self.tick
+        return journal.committed()
+
     async def flush(self) -> None:
         await self.clock.outside(self._flush)
 

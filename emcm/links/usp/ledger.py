@@ -25,6 +25,8 @@ SCHEMA = Schema(
     ],
 )
 
+TABLES = ("endpoint_epochs", "endpoint_receivers", "controller_epochs", "controller_receivers")
+
 _Key = tuple[int, int, int]
 
 

@@ -1,0 +1,216 @@
+"""Reading fleet.yaml. Everything is checked here, before any state is touched."""
+
+import os
+from datetime import tzinfo
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import model_validator
+
+from emcm.access.settings import Settings, load_password, parse_user
+from emcm.fleet.layout import Batch, Layout, RealMeter
+from emcm.fleet.targets import parse_group
+from emcm.kernel import forms, values
+from emcm.kernel.clock import DAY, MILLISECOND, SECOND
+from emcm.kernel.errors import InputError
+from emcm.kernel.files import read_text
+from emcm.kernel.forms import Bool, Duration, FieldError, Form, Share, Text, Zone, between, one_of, typed
+from emcm.kernel.yamltree import Place, Tree, parse_yaml
+from emcm.links.ports import parse_port
+from emcm.media.radio import Conditions
+from emcm.models.profile import Profile
+from emcm.models.profile_file import load_profile
+
+FIRST_ID = 0x0001_0000
+MOST_ENDPOINTS = 1_000_000
+_LAST_ID = 0xFFFF_FFFF
+_PORT_ONLY = ("baud", "echo", "rts", "dtr")
+
+_Rate = Annotated[int, between(50, 10**10)]
+
+
+def _parse_burst(text: str) -> float:
+    try:
+        if 1 <= (burst := float(text)) <= 1e6:
+            return burst
+    except ValueError:
+        pass
+    raise InputError(f"{values.quoted(text)} is not a burst", "give the mean frames lost in a row, 1 or more")
+
+
+class _Radio(Form):
+    loss: Share = 0.0
+    burst: Annotated[float, typed(_parse_burst)] = 1.0
+    latency: Duration = 50 * MILLISECOND
+    jitter: Duration = 0
+    duplicate: Share = 0.0
+    corrupt: Share = 0.0
+    uplink_bps: _Rate | None = None
+    downlink_bps: _Rate | None = None
+    endpoints_per_access_point: Annotated[int, between(1, MOST_ENDPOINTS)] = 14_000
+    time_delay: Duration = SECOND
+
+    def conditions(self) -> Conditions:
+        delays, rates = (self.latency, self.jitter), (self.uplink_bps, self.downlink_bps)
+        return Conditions(self.loss, self.burst, *delays, self.duplicate, self.corrupt, *rates)
+
+
+class _Meter(Form):
+    profile: Text | None = None
+    port: Annotated[str, typed(parse_port)] | None = None
+    protocol: Annotated[str, one_of("c1218", "c1221")] = "c1218"
+    user_id: Annotated[int, between(0, 0xFFFF)] = 0
+    user: Annotated[str, typed(parse_user)] = "emcm"
+    password_env: Text | None = None
+    password_file: Text | None = None
+    password_pad: Annotated[str, one_of("nul", "space")] = "nul"
+    allow_writes: Bool | None = None
+    full_reads: Annotated[str, one_of("continue", "as-is")] = "continue"
+    baud: Annotated[int, between(50, 4_000_000)] = 9600
+    echo: Bool | None = None
+    rts: Bool = True
+    dtr: Bool = False
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.port is not None and self.profile is not None:
+            raise FieldError(("port",), "a meter has both a profile and a port", "keep one of them")
+        for key in _PORT_ONLY if self.port is None else ():
+            if key in self.model_fields_set:
+                raise FieldError((key,), f"'{key}' is for a real meter", "add a port, or remove it")
+        return self
+
+
+class _Endpoints(Form):
+    group: Annotated[str, typed(parse_group)] = "default"
+    count: Annotated[int, between(1, MOST_ENDPOINTS)] = 1
+    first_id: Annotated[int, typed(values.parse_endpoint)] | None = None
+    meter: _Meter = _Meter.model_construct()
+
+
+class _Fleet(Form):
+    version: Annotated[int, forms.format_version(1)] = 1
+    seed: Annotated[int, between(0, (1 << 63) - 1)] = 1
+    start: Text | None = None
+    timezone: Zone | None = None
+    metering: Bool = False
+    transfer_timeout: Duration = DAY
+    keep_campaigns: Duration = 90 * DAY
+    radio: _Radio = _Radio.model_construct()
+    endpoints: list[_Endpoints]
+
+
+def starter() -> str:
+    """The fleet that `init` writes, and that `run` uses when there is no file."""
+    return resources.files("emcm.fleet").joinpath("starter.yaml").read_text()
+
+
+def load_layout(path: Path) -> Layout:
+    return parse_layout(read_text(path), str(path), path.parent)
+
+
+def parse_layout(text: str, name: str = "fleet.yaml", folder: Path = Path()) -> Layout:
+    tree = parse_yaml(text, name)
+    form = forms.fill(_Fleet, tree)
+    if not form.endpoints:
+        raise tree.error(("endpoints",), "the fleet has no endpoints", "list at least one")
+    if form.transfer_timeout < SECOND:
+        raise tree.error(("transfer_timeout",), "no transfer is that quick", "give at least 1s")
+    profiles: dict[str, Profile] = {}
+    batches = tuple(
+        Batch(entry.group, addresses, *_meter(tree, index, entry, folder, form.timezone, profiles))
+        for index, (entry, addresses) in enumerate(zip(form.endpoints, _assign_ids(tree, form), strict=True))
+    )
+    _check_ports(tree, batches)
+    layout = Layout(
+        batches,
+        seed=form.seed,
+        start_us=_start(tree, form),
+        zone=form.timezone,
+        metering=form.metering,
+        radio=form.radio.conditions(),
+        endpoints_per_access_point=form.radio.endpoints_per_access_point,
+        time_delay_us=form.radio.time_delay,
+        transfer_timeout_us=form.transfer_timeout,
+        retention_us=form.keep_campaigns,
+    )
+    if layout.start_us is not None and layout.has_real_meter:
+        raise tree.error(("start",), "a fleet with a real meter runs on the system clock", "remove 'start'")
+    return layout
+
+
+def _start(tree: Tree, form: _Fleet) -> int | None:
+    try:
+        return None if form.start is None else values.parse_posix_time(form.start, form.timezone) * SECOND
+    except InputError as error:
+        raise tree.error(("start",), f"start: {error.cause}", error.fix) from None
+
+
+def _assign_ids(tree: Tree, form: _Fleet) -> list[range]:
+    """An entry without `first_id` takes the first free ids after the entry above it."""
+    if sum(entry.count for entry in form.endpoints) > MOST_ENDPOINTS:
+        raise tree.error(("endpoints",), f"more than {MOST_ENDPOINTS:,} endpoints", "lower the counts")
+    given = {
+        index: range(entry.first_id, entry.first_id + entry.count)
+        for index, entry in enumerate(form.endpoints)
+        if entry.first_id is not None
+    }
+    taken = sorted(given, key=lambda index: given[index].start)
+    for low, high in zip(taken, taken[1:], strict=False):
+        if given[high].start < given[low].stop:
+            other = tree.line(("endpoints", min(low, high)))
+            cause = f"the id {values.format_endpoint(given[high].start)} overlaps the entry on line {other}"
+            raise tree.error(("endpoints", max(low, high), "first_id"), cause, "move or remove first_id")
+    ranges: list[range] = []
+    for index, entry in enumerate(form.endpoints):
+        if index not in given:
+            first = ranges[-1].stop if ranges else FIRST_ID
+            for used in sorted(given.values(), key=lambda used: used.start):
+                if used.start < first + entry.count and first < used.stop:
+                    first = used.stop
+            given[index] = range(first, first + entry.count)
+        if given[index].stop - 1 > _LAST_ID:
+            raise tree.error(("endpoints", index), "its ids run past 0xffffffff", "lower first_id or count")
+        ranges.append(given[index])
+    return ranges
+
+
+def _meter(
+    tree: Tree, index: int, entry: _Endpoints, folder: Path, zone: tzinfo | None, profiles: dict[str, Profile]
+) -> tuple[Profile | RealMeter, Settings]:
+    form, place = entry.meter, ("endpoints", index, "meter")
+    real = form.port is not None
+    key = "password_env" if form.password_file is None else "password_file"
+    try:
+        file = None if form.password_file is None else folder / form.password_file
+        settings = Settings(
+            protocol=form.protocol,
+            user_id=form.user_id,
+            user=form.user,
+            password=load_password(form.password_env, file, form.password_pad),
+            echo=form.echo if real else False,
+            allow_writes=not real if form.allow_writes is None else form.allow_writes,
+            continue_full_reads=form.full_reads == "continue",
+            zone=zone if real else zone or values.parse_zone("UTC"),
+        )
+        if form.port is not None:
+            return RealMeter(form.port, form.baud, form.rts, form.dtr), settings
+        key, name = "profile", form.profile or "generic"
+        if name not in profiles:
+            profiles[name] = load_profile(name, folder)
+        return profiles[name], settings
+    except InputError as error:
+        raise (error if error.line else tree.error((*place, key), str(error), "")) from None
+
+
+def _check_ports(tree: Tree, batches: tuple[Batch, ...]) -> None:
+    """Two endpoints on one port would garble each other's writes."""
+    seen = set()
+    for index, batch in enumerate(batches):
+        if isinstance(batch.meter, RealMeter):
+            port = batch.meter.port if "://" in batch.meter.port else os.path.realpath(batch.meter.port)
+            place: Place = ("endpoints", index, "meter", "port")
+            if port in seen or len(batch.addresses) > 1:
+                raise tree.error(place, "several endpoints share this port", "give each its own")
+            seen.add(port)

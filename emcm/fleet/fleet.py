@@ -1,0 +1,201 @@
+"""A whole fleet in one process. The control socket, `run` and the tests all call this."""
+
+import gc
+from collections.abc import AsyncIterator, Awaitable, Sequence
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from emcm.controller import reports
+from emcm.controller.campaigns import Policy
+from emcm.controller.controller import Controller
+from emcm.controller.stored import SUCCESS
+from emcm.endpoint import service_port
+from emcm.endpoint.endpoint import Endpoint
+from emcm.fleet import state as states
+from emcm.fleet import targets
+from emcm.fleet.field import Field
+from emcm.fleet.layout import Layout
+from emcm.kernel.clock import SECOND, Clock, system_time_us
+from emcm.kernel.errors import EmcmError, InputError
+from emcm.kernel.log import make_logger
+from emcm.kernel.store import Store
+from emcm.kernel.values import format_endpoint, format_time, list_endpoints, parse_time
+from emcm.links.usp.air import Air
+from emcm.program.plan import plan_request
+from emcm.protocols import ota
+
+T = TypeVar("T")
+
+VIRTUAL_START_US = parse_time("2027-01-04T00:00:00Z")
+_LAST_TIME_US = 0xFFFF_FFFF * SECOND
+# The system clock may be set back this far between two runs; fleet time then stands still until it is caught up.
+_CLOCK_SLACK_US = 5 * SECOND
+
+
+@asynccontextmanager
+async def open_fleet(
+    layout: Layout, state: Path, *, speed: float | None = None, log_level: str = "warning"
+) -> AsyncIterator["Fleet"]:
+    """With no `speed` the fleet is in virtual time, unless it has a real meter."""
+    if layout.has_real_meter and speed not in (None, 1):
+        raise InputError("a fleet with a real meter runs on the system clock", "leave out --speed")
+    with states.locked(state):
+        async with states.opened(state, fsync=layout.has_real_meter) as store:
+            clock = Clock(_first_instant_us(layout, store.stored_time_us, live=speed is not None))
+            await states.reconcile(store, layout.by_address())
+            store.start(clock)
+            fleet = Fleet(store, layout, log_level)
+            try:
+                await fleet.boot()
+                if layout.has_real_meter:
+                    clock.follow_system()
+                elif speed is not None:
+                    clock.pace(speed)
+                yield fleet
+            finally:
+                await fleet.field.stop()
+
+
+def _first_instant_us(layout: Layout, stored_us: int | None, *, live: bool) -> int:
+    now_us = system_time_us()
+    if layout.has_real_meter and (stored_us or 0) > now_us + _CLOCK_SLACK_US:
+        raise InputError(
+            f"this state has got to {format_time(stored_us or 0)}, and a real meter must not be given that time",
+            "use another --state",
+        )
+    if layout.has_real_meter or (live and layout.start_us is None):
+        return max(stored_us or 0, now_us)
+    if stored_us is not None:
+        return stored_us
+    return VIRTUAL_START_US if layout.start_us is None else layout.start_us
+
+
+class Fleet:
+    def __init__(self, store: Store, layout: Layout, log_level: str) -> None:
+        self.store, self.clock, self.layout = store, store.clock, layout
+        self.log = make_logger(self.clock, log_level)
+        self.field = Field(store, layout, self.log, verbose=log_level == "debug")
+        self.controller = Controller(store, self._air_to, self.log, layout.retention_us)
+        self.campaigns = self.controller.campaigns
+        self.groups: dict[str, list[int]] = {}
+        for address, batch in self.field.batches.items():
+            self.groups.setdefault(batch.group, []).append(address)
+        for cell in self.field.cells:
+            cell.radio.down.watchers.append(self.controller.count_downlink)
+            cell.radio.up.watchers.append(self.controller.count_uplink)
+
+    async def boot(self) -> None:
+        # Nothing built here is garbage, so collecting meanwhile would only cost time.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            await self.field.boot(self.controller.receive)
+            await self.controller.restore()
+        finally:
+            if collecting:
+                gc.enable()
+
+    async def run(self, work: Awaitable[T]) -> T:
+        """Keep time moving until `work` is done."""
+        return await self.clock.run(work)
+
+    async def advance(self, duration_us: int) -> None:
+        if self.layout.has_real_meter:
+            raise InputError("a fleet with a real meter runs on the system clock, which can't be advanced")
+        if self.clock.now_us + duration_us > _LAST_TIME_US:
+            raise InputError(f"fleet time ends at {format_time(_LAST_TIME_US)}", "advance by less")
+        await self.clock.advance(duration_us)
+        await self.store.flush()
+
+    def resolve(self, to: str) -> list[int]:
+        return targets.resolve(to, self.groups)
+
+    async def start_campaign(
+        self, name: str, message: bytes, to: str = targets.ALL, policy: Policy | None = None
+    ) -> int:
+        addresses = self.resolve(to)
+        check_writes(self.layout, message, addresses)
+        campaign = self.campaigns.start(name, message, addresses, policy or Policy())
+        await self.committed()
+        return campaign.id
+
+    async def retry_campaign(self, id_: int, policy: Policy | None = None) -> int:
+        """A new campaign, for the members of a finished one that did not succeed."""
+        campaign, message = await reports.program_of(self.store, id_)
+        if campaign.state != "done":
+            raise InputError(f"campaign {id_} is {campaign.state}", "wait until it is done, or abort it")
+        results = await reports.results(self.store, id_, failures_only=True)
+        failed = [format_endpoint(r.address) for r in results if r.address in self.field.batches]
+        if not failed:
+            raise EmcmError(f"every endpoint of campaign {id_} that is in the fleet has {SUCCESS}")
+        return await self.start_campaign(campaign.name, message, ",".join(failed), policy)
+
+    async def cancel_campaign(self, id_: int, to: str, *, abort: bool) -> int:
+        addresses = [address for address in self.resolve(to) if address in self.field.batches]
+        count = self.campaigns.cancel(id_, addresses, abort=abort)
+        await self.committed()
+        return count
+
+    async def wait(self, id_: int) -> dict[str, Any]:
+        await self.run(self.campaigns.wait(id_))
+        return await self.report(id_)
+
+    async def report(self, id_: int) -> dict[str, Any]:
+        return await reports.report(self.store, id_, self.clock.now_us)
+
+    async def committed(self) -> None:
+        """Return once all that was done so far is on disk."""
+        await self.run(self.store.settled())
+        await self.store.flush()
+
+    def endpoint(self, text: str) -> Endpoint:
+        address = targets.find_endpoint(text, self.field.batches)
+        if address not in self.field.endpoints:
+            raise EmcmError(f"endpoint {format_endpoint(address)} has no power")
+        return self.field.endpoints[address]
+
+    async def upload(self, text: str, message: bytes) -> None:
+        endpoint = self.endpoint(text)
+        check_writes(self.layout, message, [endpoint.parts.address])
+        endpoint.programs.upload(message)
+        await self.committed()
+
+    def describe(self, address: int, *, fully: bool = False) -> dict[str, Any]:
+        batch, endpoint = self.field.batches[address], self.field.endpoints.get(address)
+        seen: dict[str, Any] = {
+            "endpoint": format_endpoint(address),
+            "group": batch.group,
+            "meter": batch.meter_name,
+            "state": "off" if endpoint is None else service_port.phase(endpoint),
+            "busy": bool(busy := self.controller.busy_with(address)),
+        }
+        if busy:
+            seen["campaign"] = busy[-1].campaign.id
+        return seen | service_port.inspect(endpoint) if fully and endpoint is not None else seen
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "time": format_time(self.clock.now_us),
+            "endpoints": len(self.field.batches),
+            "powered": len(self.field.endpoints),
+            "access_points": len(self.field.cells),
+            "campaigns_running": sum(c.state == "running" for c in self.campaigns.known.values()),
+        }
+
+    def _air_to(self, address: int) -> Air | None:
+        cell = self.field.cell_of.get(address)
+        return None if cell is None else cell.down
+
+
+def check_writes(layout: Layout, message: bytes, addresses: Sequence[int]) -> None:
+    plan = plan_request(message[ota.HEADER_SIZE :])
+    if plan.first_write is None:
+        return
+    guarded = [batch.addresses for batch in layout.batches if not batch.settings.allow_writes]
+    if refused := [address for address in addresses if any(address in each for each in guarded)]:
+        raise InputError(
+            f"operation {plan.first_write} ({plan.steps[plan.first_write]}) would change the meter of "
+            + list_endpoints(refused),
+            "set `allow_writes: true` for it in the fleet file, or leave it out with --to",
+        )
