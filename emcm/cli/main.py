@@ -7,12 +7,20 @@ from typing import Annotated
 import typer
 
 from emcm import __version__
-from emcm.cli import meter, program
+from emcm.cli import campaign, endpoint, live, meter, program, run
 from emcm.cli.options import group
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import EmcmError
 
 app = group("Test and rehearse smart-meter networks.")
+app.command()(run.run)
+app.command()(run.init)
+app.command()(live.up)
+app.command()(live.down)
+app.command()(live.status)
+app.add_typer(live.clock, name="clock")
+app.add_typer(campaign.app, name="campaign")
+app.add_typer(endpoint.app, name="endpoint")
 app.add_typer(program.app, name="program")
 app.add_typer(meter.app, name="meter")
 

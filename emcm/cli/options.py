@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 import typer
 
@@ -20,6 +20,21 @@ Unchecked = Annotated[
 ]
 Timezone = Annotated[
     str | None, typer.Option(metavar="ZONE", help="The zone of times that have none, like America/Chicago.")
+]
+State = Annotated[
+    Path, typer.Option("--state", envvar="EMCM_STATE", metavar="DIR", help="The fleet's state directory.")
+]
+DEFAULT_STATE = Path(".emcm")
+FleetFile = Annotated[
+    Path | None, typer.Option("-f", "--file", metavar="FILE", help="The fleet file.  [default: fleet.yaml]")
+]
+DEFAULT_FLEET_FILE = Path("fleet.yaml")
+# Scripts may give -f to every command, though most work from the state alone.
+IgnoredFleetFile = Annotated[Path | None, typer.Option("-f", "--file", hidden=True)]
+To = Annotated[str, typer.Option("--to", metavar="T", help="all, or groups and ids separated by commas.")]
+LogLevel = Annotated[
+    Literal["debug", "info", "warning", "error"],
+    typer.Option(case_sensitive=False, help="info adds decisions; debug adds each fragment and operation."),
 ]
 
 

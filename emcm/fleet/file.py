@@ -3,6 +3,7 @@
 import os
 from datetime import tzinfo
 from importlib import resources
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -157,7 +158,7 @@ def _assign_ids(tree: Tree, form: _Fleet) -> list[range]:
         if entry.first_id is not None
     }
     taken = sorted(given, key=lambda index: given[index].start)
-    for low, high in zip(taken, taken[1:], strict=False):
+    for low, high in pairwise(taken):
         if given[high].start < given[low].stop:
             other = tree.line(("endpoints", min(low, high)))
             cause = f"the id {values.format_endpoint(given[high].start)} overlaps the entry on line {other}"

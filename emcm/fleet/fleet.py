@@ -16,6 +16,7 @@ from emcm.fleet import state as states
 from emcm.fleet import targets
 from emcm.fleet.field import Field
 from emcm.fleet.layout import Layout
+from emcm.fleet.lock import locked
 from emcm.kernel.clock import SECOND, Clock, system_time_us
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.log import make_logger
@@ -29,7 +30,7 @@ T = TypeVar("T")
 
 VIRTUAL_START_US = parse_time("2027-01-04T00:00:00Z")
 _LAST_TIME_US = 0xFFFF_FFFF * SECOND
-# The system clock may be set back this far between two runs; fleet time then stands still until it is caught up.
+# If the system clock was set back no further than this, fleet time waits for it to catch up.
 _CLOCK_SLACK_US = 5 * SECOND
 
 
@@ -40,7 +41,7 @@ async def open_fleet(
     """With no `speed` the fleet is in virtual time, unless it has a real meter."""
     if layout.has_real_meter and speed not in (None, 1):
         raise InputError("a fleet with a real meter runs on the system clock", "leave out --speed")
-    with states.locked(state):
+    with locked(state):
         async with states.opened(state, fsync=layout.has_real_meter) as store:
             clock = Clock(_first_instant_us(layout, store.stored_time_us, live=speed is not None))
             await states.reconcile(store, layout.by_address())
@@ -61,7 +62,7 @@ def _first_instant_us(layout: Layout, stored_us: int | None, *, live: bool) -> i
     now_us = system_time_us()
     if layout.has_real_meter and (stored_us or 0) > now_us + _CLOCK_SLACK_US:
         raise InputError(
-            f"this state has got to {format_time(stored_us or 0)}, and a real meter must not be given that time",
+            f"this state has got to {format_time(stored_us or 0)}, a time that no real meter may be given",
             "use another --state",
         )
     if layout.has_real_meter or (live and layout.start_us is None):
@@ -78,9 +79,7 @@ class Fleet:
         self.field = Field(store, layout, self.log, verbose=log_level == "debug")
         self.controller = Controller(store, self._air_to, self.log, layout.retention_us)
         self.campaigns = self.controller.campaigns
-        self.groups: dict[str, list[int]] = {}
-        for address, batch in self.field.batches.items():
-            self.groups.setdefault(batch.group, []).append(address)
+        self.groups = layout.groups()
         for cell in self.field.cells:
             cell.radio.down.watchers.append(self.controller.count_downlink)
             cell.radio.up.watchers.append(self.controller.count_uplink)
@@ -141,6 +140,11 @@ class Fleet:
         await self.run(self.campaigns.wait(id_))
         return await self.report(id_)
 
+    def progress(self, id_: int) -> dict[str, Any]:
+        campaign = self.campaigns.find(id_)
+        ended = sum(member.outcome is not None for member in campaign.members.values())
+        return {"state": campaign.state, "ended": ended, "endpoints": len(campaign.members)}
+
     async def report(self, id_: int) -> dict[str, Any]:
         return await reports.report(self.store, id_, self.clock.now_us)
 
@@ -177,6 +181,7 @@ class Fleet:
     def status(self) -> dict[str, Any]:
         return {
             "time": format_time(self.clock.now_us),
+            **({"timezone": str(self.layout.zone)} if self.layout.zone else {}),
             "endpoints": len(self.field.batches),
             "powered": len(self.field.endpoints),
             "access_points": len(self.field.cells),

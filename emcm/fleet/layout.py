@@ -52,3 +52,9 @@ class Layout:
         """In id order."""
         batches = sorted(self.batches, key=lambda batch: batch.addresses.start)
         return {address: batch for batch in batches for address in batch.addresses}
+
+    def groups(self) -> dict[str, list[int]]:
+        groups: dict[str, list[int]] = {}
+        for batch in self.batches:
+            groups.setdefault(batch.group, []).extend(batch.addresses)
+        return groups

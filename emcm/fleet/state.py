@@ -1,14 +1,13 @@
-"""The state directory: its lock, its database, and which endpoints it was made for."""
+"""The state directory: its database, and which endpoints it was made for."""
 
-import fcntl
-import os
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 from emcm.controller import stored as controller
 from emcm.endpoint import stored as endpoint
 from emcm.fleet.layout import Batch
+from emcm.fleet.socket_client import call
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.kernel.store import Schema, Store, Table
 from emcm.kernel.values import list_endpoints
@@ -24,25 +23,6 @@ _ROSTER = Table("roster", "endpoint", "name meter")
 SCHEMAS = (_SCHEMA, ledger.SCHEMA, controller.SCHEMA, endpoint.SCHEMA, meter.SCHEMA)
 
 
-@contextmanager
-def locked(state: Path) -> Iterator[None]:
-    """The kernel drops the lock with the process, so a `kill -9` leaves nothing to clear up."""
-    try:
-        state.mkdir(mode=0o700, parents=True, exist_ok=True)
-        descriptor = os.open(state / "lock", os.O_RDWR | os.O_CREAT | os.O_CLOEXEC, 0o600)
-    except OSError as error:
-        raise InputError(f"can't keep state in {state}: {error.strerror}", "give another --state") from None
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            fix = "stop it with `fleetctl down`, or give another --state"
-            raise InputError(f"a fleet is already running on {state}", fix) from None
-        yield
-    finally:
-        os.close(descriptor)
-
-
 @asynccontextmanager
 async def opened(state: Path, *, fsync: bool = False) -> AsyncIterator[Store]:
     store = await Store.open(state / DATABASE, SCHEMAS, fsync=fsync)
@@ -52,11 +32,17 @@ async def opened(state: Path, *, fsync: bool = False) -> AsyncIterator[Store]:
         await store.close()
 
 
-def require_database(state: Path) -> None:
-    if not (state / DATABASE).is_file():
-        raise UnreachableError(
-            f"no fleet is running on {state}, and none has", "start one with `fleetctl up`"
-        )
+@asynccontextmanager
+async def snapshot(state: Path) -> AsyncIterator[Store]:
+    """For reading, whether or not a fleet is running on the state."""
+    try:
+        call(state, status={})
+    except UnreachableError:
+        if not (state / DATABASE).is_file():
+            raise
+    async with opened(state) as store:
+        await store.read("BEGIN")
+        yield store
 
 
 async def reconcile(store: Store, batches: dict[int, Batch]) -> None:

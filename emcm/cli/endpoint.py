@@ -1,0 +1,118 @@
+"""`fleetctl endpoint`: the service port."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from emcm.cli.live import ask
+from emcm.cli.options import (
+    DEFAULT_STATE,
+    IgnoredFleetFile,
+    Json,
+    Program,
+    State,
+    To,
+    Unchecked,
+    group,
+    parsed,
+)
+from emcm.cli.output import hex_dump, say, say_json, say_table
+from emcm.kernel.files import check_writable, write_file
+from emcm.kernel.values import parse_zone
+
+app = group("Look into the endpoints of a live fleet.")
+EndpointId = Annotated[str, Argument(metavar="ENDPOINT", help="An id, like 0x00010000.", show_default=False)]
+_COLUMNS = ("endpoint", "group", "meter", "state", "campaign")
+
+
+@app.command("list")
+def list_(
+    to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
+) -> None:
+    """List the endpoints."""
+    endpoints = ask(state, endpoints={"to": to})
+    if as_json:
+        say_json(endpoints)
+    else:
+        say_table([_COLUMNS, *([entry.get(key, "") for key in _COLUMNS] for entry in endpoints)])
+
+
+@app.command()
+def show(
+    endpoint: EndpointId, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
+) -> None:
+    """Show one endpoint, with its request and its response."""
+    _say_endpoint(ask(state, show={"to": endpoint}), as_json)
+
+
+@app.command()
+def upload(
+    endpoint: EndpointId,
+    program: Program,
+    unchecked: Unchecked = False,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Load a request without the radio. It runs as it would have otherwise."""
+    from emcm.program.source import load
+
+    zone = parsed("timezone", parse_zone, ask(state, status={}).get("timezone"))
+    message = load(program, zone=zone, checked=not unchecked).message
+    _say_endpoint(ask(state, upload={"endpoint": endpoint, "message": message}), as_json)
+
+
+@app.command()
+def download(
+    endpoint: EndpointId,
+    buffer: Annotated[Literal["request", "response"], Argument(case_sensitive=False)] = "response",
+    size: Annotated[
+        int | None, Option(min=1, max=1 << 24, metavar="N", help="Only N bytes, of a partial one too.")
+    ] = None,
+    decode: Annotated[bool, Option("--decode", help="Show its meaning, not its bytes.")] = False,
+    output: Annotated[
+        Path | None, Option("-o", "--output", metavar="FILE", help="Write the bytes here.")
+    ] = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Fetch the request buffer or the response buffer, with its 6-byte header."""
+    from emcm.fleet.socket_client import exchange
+
+    if output is not None:
+        check_writable(output)
+    content = exchange(
+        state, download={"endpoint": endpoint, "request": buffer == "request", "size": size}
+    ).content
+    if output is not None:
+        write_file(output, content)
+    if decode:
+        _say_decoded(content, as_json)
+    elif as_json:
+        say_json({"buffer": buffer, "size": len(content), "hex": content.hex()})
+    else:
+        say(hex_dump(content) if output is None else f"Wrote {len(content):,} bytes to {output}.")
+
+
+def _say_decoded(content: bytes, as_json: bool) -> None:
+    from emcm.program.describe import describe_message
+    from emcm.program.source import decode_message
+    from emcm.protocols.pb.plain import to_plain
+
+    message = decode_message(content)
+    if as_json:
+        say_json(to_plain(message))
+    else:
+        say(describe_message(message))
+
+
+def _say_endpoint(seen: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        say_json(seen)
+        return
+    say_table(
+        (key, ", ".join(f"{k} {v}" for k, v in value.items()) if isinstance(value, dict) else value)
+        for key, value in seen.items()
+    )

@@ -1,0 +1,79 @@
+"""What each call on the control socket does. Methods are named after the fields of `Call`."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from emcm.controller.campaigns import Policy
+from emcm.endpoint import service_port
+from emcm.fleet.fleet import Fleet
+from emcm.fleet.targets import find_endpoint
+from emcm.kernel.clock import SECOND
+from emcm.protocols.pb import control_pb2 as control
+
+
+def to_policy(given: control.Policy) -> Policy:
+    halt_on = given.halt_on if given.HasField("halt_on") else None
+    return Policy(given.on_busy or "refuse", tuple(given.waves), halt_on)
+
+
+class Commands:
+    def __init__(self, fleet: Fleet, stop: Callable[[], None]) -> None:
+        self._fleet, self._stop = fleet, stop
+
+    async def status(self, _: control.Nothing) -> Any:
+        # Readers of the database ask for this first, so that they see all there is.
+        await self._fleet.store.flush()
+        return {"ready": True, "pid": os.getpid(), **self._fleet.status()}
+
+    async def down(self, _: control.Nothing) -> Any:
+        self._stop()
+        return {"stopped": True}
+
+    async def advance(self, call: control.Advance) -> Any:
+        await self._fleet.advance(call.duration_us)
+        return {"time": self._fleet.status()["time"]}
+
+    async def start(self, call: control.Start) -> Any:
+        return self._brief(
+            await self._fleet.start_campaign(call.name, call.message, call.to, to_policy(call.policy))
+        )
+
+    async def retry(self, call: control.Retry) -> Any:
+        return self._brief(await self._fleet.retry_campaign(call.campaign, to_policy(call.policy)))
+
+    async def resume(self, call: control.Wait) -> Any:
+        self._fleet.campaigns.resume(call.campaign)
+        await self._fleet.committed()
+        return self._brief(call.campaign)
+
+    async def wait(self, call: control.Wait) -> Any:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(
+                self._fleet.campaigns.wait(call.campaign), max(call.timeout_us, 1000) / SECOND
+            )
+        return self._fleet.progress(call.campaign)
+
+    async def cancel(self, call: control.Cancel) -> Any:
+        count = await self._fleet.cancel_campaign(call.campaign, call.to, abort=call.abort)
+        return {"campaign": call.campaign, "endpoints": count}
+
+    async def endpoints(self, call: control.Targets) -> Any:
+        return [self._fleet.describe(address) for address in self._fleet.resolve(call.to)]
+
+    async def show(self, call: control.Targets) -> Any:
+        return self._fleet.describe(find_endpoint(call.to, self._fleet.field.batches), fully=True)
+
+    async def upload(self, call: control.Upload) -> Any:
+        await self._fleet.upload(call.endpoint, call.message)
+        return await self.show(control.Targets(to=call.endpoint))
+
+    async def download(self, call: control.Download) -> bytes:
+        read = service_port.request_buffer if call.request else service_port.response_buffer
+        return read(self._fleet.endpoint(call.endpoint), call.size if call.HasField("size") else None)
+
+    def _brief(self, id_: int) -> Any:
+        progress = self._fleet.progress(id_)
+        return {"campaign": id_, "state": progress["state"], "endpoints": progress["endpoints"]}

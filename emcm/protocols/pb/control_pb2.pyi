@@ -1,0 +1,129 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Call(_message.Message):
+    __slots__ = ("status", "down", "advance", "start", "wait", "cancel", "resume", "retry", "endpoints", "show", "upload", "download")
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    DOWN_FIELD_NUMBER: _ClassVar[int]
+    ADVANCE_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    WAIT_FIELD_NUMBER: _ClassVar[int]
+    CANCEL_FIELD_NUMBER: _ClassVar[int]
+    RESUME_FIELD_NUMBER: _ClassVar[int]
+    RETRY_FIELD_NUMBER: _ClassVar[int]
+    ENDPOINTS_FIELD_NUMBER: _ClassVar[int]
+    SHOW_FIELD_NUMBER: _ClassVar[int]
+    UPLOAD_FIELD_NUMBER: _ClassVar[int]
+    DOWNLOAD_FIELD_NUMBER: _ClassVar[int]
+    status: Nothing
+    down: Nothing
+    advance: Advance
+    start: Start
+    wait: Wait
+    cancel: Cancel
+    resume: Wait
+    retry: Retry
+    endpoints: Targets
+    show: Targets
+    upload: Upload
+    download: Download
+    def __init__(self, status: _Optional[_Union[Nothing, _Mapping]] = ..., down: _Optional[_Union[Nothing, _Mapping]] = ..., advance: _Optional[_Union[Advance, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., resume: _Optional[_Union[Wait, _Mapping]] = ..., retry: _Optional[_Union[Retry, _Mapping]] = ..., endpoints: _Optional[_Union[Targets, _Mapping]] = ..., show: _Optional[_Union[Targets, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., download: _Optional[_Union[Download, _Mapping]] = ...) -> None: ...
+
+class Reply(_message.Message):
+    __slots__ = ("status", "error", "json", "content")
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    JSON_FIELD_NUMBER: _ClassVar[int]
+    CONTENT_FIELD_NUMBER: _ClassVar[int]
+    status: int
+    error: str
+    json: str
+    content: bytes
+    def __init__(self, status: _Optional[int] = ..., error: _Optional[str] = ..., json: _Optional[str] = ..., content: _Optional[bytes] = ...) -> None: ...
+
+class Nothing(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Targets(_message.Message):
+    __slots__ = ("to",)
+    TO_FIELD_NUMBER: _ClassVar[int]
+    to: str
+    def __init__(self, to: _Optional[str] = ...) -> None: ...
+
+class Advance(_message.Message):
+    __slots__ = ("duration_us",)
+    DURATION_US_FIELD_NUMBER: _ClassVar[int]
+    duration_us: int
+    def __init__(self, duration_us: _Optional[int] = ...) -> None: ...
+
+class Policy(_message.Message):
+    __slots__ = ("on_busy", "waves", "halt_on")
+    ON_BUSY_FIELD_NUMBER: _ClassVar[int]
+    WAVES_FIELD_NUMBER: _ClassVar[int]
+    HALT_ON_FIELD_NUMBER: _ClassVar[int]
+    on_busy: str
+    waves: _containers.RepeatedScalarFieldContainer[float]
+    halt_on: float
+    def __init__(self, on_busy: _Optional[str] = ..., waves: _Optional[_Iterable[float]] = ..., halt_on: _Optional[float] = ...) -> None: ...
+
+class Start(_message.Message):
+    __slots__ = ("name", "message", "to", "policy")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    TO_FIELD_NUMBER: _ClassVar[int]
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    message: bytes
+    to: str
+    policy: Policy
+    def __init__(self, name: _Optional[str] = ..., message: _Optional[bytes] = ..., to: _Optional[str] = ..., policy: _Optional[_Union[Policy, _Mapping]] = ...) -> None: ...
+
+class Retry(_message.Message):
+    __slots__ = ("campaign", "policy")
+    CAMPAIGN_FIELD_NUMBER: _ClassVar[int]
+    POLICY_FIELD_NUMBER: _ClassVar[int]
+    campaign: int
+    policy: Policy
+    def __init__(self, campaign: _Optional[int] = ..., policy: _Optional[_Union[Policy, _Mapping]] = ...) -> None: ...
+
+class Wait(_message.Message):
+    __slots__ = ("campaign", "timeout_us")
+    CAMPAIGN_FIELD_NUMBER: _ClassVar[int]
+    TIMEOUT_US_FIELD_NUMBER: _ClassVar[int]
+    campaign: int
+    timeout_us: int
+    def __init__(self, campaign: _Optional[int] = ..., timeout_us: _Optional[int] = ...) -> None: ...
+
+class Cancel(_message.Message):
+    __slots__ = ("campaign", "to", "abort")
+    CAMPAIGN_FIELD_NUMBER: _ClassVar[int]
+    TO_FIELD_NUMBER: _ClassVar[int]
+    ABORT_FIELD_NUMBER: _ClassVar[int]
+    campaign: int
+    to: str
+    abort: bool
+    def __init__(self, campaign: _Optional[int] = ..., to: _Optional[str] = ..., abort: _Optional[bool] = ...) -> None: ...
+
+class Upload(_message.Message):
+    __slots__ = ("endpoint", "message")
+    ENDPOINT_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    endpoint: str
+    message: bytes
+    def __init__(self, endpoint: _Optional[str] = ..., message: _Optional[bytes] = ...) -> None: ...
+
+class Download(_message.Message):
+    __slots__ = ("endpoint", "request", "size")
+    ENDPOINT_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    endpoint: str
+    request: bool
+    size: int
+    def __init__(self, endpoint: _Optional[str] = ..., request: _Optional[bool] = ..., size: _Optional[int] = ...) -> None: ...
