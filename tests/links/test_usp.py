@@ -1,0 +1,246 @@
+"""Two stations over a bad radio, with a real database, and resets at either end."""
+
+import asyncio
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from emcm.endpoint.uplink import Uplink
+from emcm.kernel.clock import MILLISECOND, SECOND, Clock
+from emcm.kernel.store import Journal, Schema, Store, Table
+from emcm.links.usp import ledger
+from emcm.links.usp.air import Air
+from emcm.links.usp.station import Station, StreamBusyError
+from emcm.links.usp.transfer import News, Transfer
+from emcm.media.radio import AccessPoint, Conditions
+from emcm.protocols.usp import frames
+from emcm.protocols.usp.frames import PROGRAM, Frame, Kind
+
+ADDRESS = 7
+INBOX = Table("inbox", "side position", "stream message")
+SCHEMA = Schema(
+    "test", ["CREATE TABLE inbox (side, position, stream, message, PRIMARY KEY (side, position))"]
+)
+
+
+class End:
+    """An application that stores what it is given, as the real ones do."""
+
+    def __init__(self, store, side, transmit, conditions):
+        self.store, self.side, self.ledger = store, side, ledger.Ledger(store, side)
+        self.air = Air(store.clock, transmit, conditions.timing(), len(side))
+        self.station, self.willing, self.taken = None, True, 0
+        self.heard = []
+
+    async def boot(self):
+        if self.station is not None:
+            self.station.journal.abandon()
+            self.station.close()
+            self.station = None
+        saved = (await self.ledger.read("")).get(ADDRESS) or ledger.Saved()
+        self.taken = len(await self.inbox())
+        self.station = Station(
+            ADDRESS,
+            self.air,
+            self,
+            streams=(3, 5, PROGRAM),
+            ledger=self.ledger,
+            journal=Journal(self.store),
+            saved=saved,
+        )
+
+    def receive(self, raw):
+        if self.station is not None:
+            self.station.receive(raw)
+
+    async def inbox(self):
+        return await self.store.read(
+            "SELECT stream, message FROM inbox WHERE side = ? ORDER BY position", self.side
+        )
+
+    def on_message(self, address, stream, number, mark, message):
+        if self.willing:
+            self.taken += 1
+            self.station.journal.put(INBOX, (self.side, self.taken, stream, message))
+        return self.willing
+
+    def on_fragment(self, address, fragment):
+        pass
+
+    def on_sync(self, address):
+        pass
+
+    def hear(self, address, news, held):
+        self.heard.append(news)
+
+    def transfer(self, number, message, resumed=False):
+        self.heard = []
+        self.station.leave(PROGRAM)
+        self.station.join(Transfer(self.air, PROGRAM, number, 0, message, self.hear), resumed=resumed)
+
+
+def play(script, seed=1, **conditions):
+    async def main(folder):
+        store, clock = await Store.open(Path(folder, "db"), [ledger.SCHEMA, SCHEMA]), Clock()
+        store.start(clock)
+        air = Conditions(**conditions)
+        radio = AccessPoint(clock, air, seed)
+        ends = (
+            End(store, "controller", radio.down.transmit, air),
+            End(store, "endpoint", radio.up.transmit, air),
+        )
+        radio.admit(ADDRESS, ends[0].receive)
+        radio.attach(ADDRESS, ends[1].receive)
+        try:
+            for end in ends:
+                await end.boot()
+            await clock.run(script(clock, radio, *ends))
+        finally:
+            await store.close()
+
+    with tempfile.TemporaryDirectory() as folder:
+        asyncio.run(main(folder))
+
+
+WEATHER = st.fixed_dictionaries(
+    {
+        "seed": st.integers(0, 1 << 32),
+        "loss": st.sampled_from([0, 0.2, 0.5]),
+        "burst": st.sampled_from([1, 4]),
+        "duplicate": st.sampled_from([0, 0.5]),
+        "corrupt": st.sampled_from([0, 0.1]),
+        "jitter_us": st.sampled_from([0, 2 * SECOND]),
+        "downlink_bps": st.sampled_from([None, 50_000]),
+    }
+)
+SIZES = st.lists(st.sampled_from([0, 1, 457, 458, 459, 916, 9000]), min_size=1, max_size=4)
+# After how many milliseconds which end resets.
+RESETS = st.lists(st.tuples(st.integers(1, 1500), st.booleans()), max_size=12)
+
+
+def numbered(sizes):
+    return [
+        bytes((index + at) % 251 for at in range(size)) + bytes([index]) for index, size in enumerate(sizes)
+    ]
+
+
+@given(WEATHER, SIZES, RESETS, st.booleans())
+def test_a_resumable_message_arrives_once_and_whole(weather, sizes, resets, upward):
+    messages, left = numbered(sizes), list(resets)
+
+    async def script(clock, radio, *ends):
+        sender, receiver = reversed(ends) if upward else ends
+        for number, message in enumerate(messages, 1):
+            sender.transfer(number, message)
+            while News.DELIVERED not in sender.heard:
+                assert News.FAILED not in sender.heard
+                wait_ms, at_sender = left.pop() if left else (5000, None)
+                await clock.sleep(wait_ms * MILLISECOND)
+                if at_sender:
+                    await sender.boot()
+                    sender.transfer(number, message, resumed=True)
+                elif at_sender is not None:
+                    await receiver.boot()
+        await receiver.boot()
+        await clock.sleep(60 * SECOND)
+        assert await receiver.inbox() == [(PROGRAM, message) for message in messages]
+        assert await receiver.store.read(f"SELECT * FROM {receiver.side}_fragments") == []
+
+    play(script, **weather)
+
+
+@given(WEATHER, SIZES, RESETS)
+def test_other_messages_arrive_at_most_once_in_order_and_senders_are_told(weather, sizes, resets):
+    messages = numbered(sizes * 3)
+
+    async def script(clock, radio, sender, receiver):
+        told, left = {}, list(resets)
+        for message in messages:
+            sender.station.send(5, message, lambda _, news, __, message=message: told.update({message: news}))
+            wait_ms, at_sender = left.pop() if left else (1, None)
+            await clock.sleep(wait_ms * MILLISECOND)
+            if at_sender is not None:
+                await (sender if at_sender else receiver).boot()
+        await clock.sleep(20 * 3600 * SECOND)
+        arrived = [message for _, message in await receiver.inbox()]
+        assert arrived == [message for message in messages if message in arrived]
+        assert all(message in arrived for message, news in told.items() if news is News.DELIVERED)
+        if not any(at_sender for _, at_sender in resets):
+            assert all(told[message] in (News.DELIVERED, News.DROPPED) for message in messages)
+        if not resets:
+            assert arrived == messages
+
+    play(script, **weather)
+
+
+def test_a_fragment_that_comes_after_its_flush_is_not_taken():
+    async def script(clock, radio, sender, receiver):
+        sender.transfer(1, None)
+        await clock.sleep(SECOND)
+        receiver.receive(frames.encode(Frame(Kind.DATA, PROGRAM, 1, 0, 1, 0, 1, 0, b"late")))
+        await clock.sleep(SECOND)
+        assert (sender.heard, await receiver.inbox()) == ([News.FLUSHED], [])
+
+    play(script)
+
+
+def test_the_sender_hears_of_arrival_before_delivery_and_a_second_message_is_refused():
+    async def script(clock, radio, sender, receiver):
+        receiver.willing = False
+        sender.transfer(1, b"x" * 1000)
+        await clock.sleep(3 * 86400 * SECOND)
+        assert sender.heard == [News.ARRIVED]
+        with pytest.raises(StreamBusyError):
+            sender.station.join(Transfer(sender.air, PROGRAM, 2, 0, b"y", sender.hear))
+        await receiver.boot()
+        receiver.willing = True
+        receiver.station.resume(PROGRAM)
+        await clock.sleep(SECOND)
+        assert (sender.heard[-1], await receiver.inbox()) == (News.DELIVERED, [(PROGRAM, b"x" * 1000)])
+
+    play(script)
+
+
+def test_a_lower_stream_goes_ahead_between_fragments():
+    async def script(clock, radio, sender, receiver):
+        sender.transfer(1, bytes(6000))
+        await clock.sleep(2 * SECOND)
+        sender.station.send(3, b"urgent", sender.hear)
+        await clock.sleep(60 * SECOND)
+        assert [stream for stream, _ in await receiver.inbox()] == [3, PROGRAM]
+
+    play(script, downlink_bps=4000)
+
+
+def test_a_transfer_fails_visibly_after_a_day_and_backs_off_meanwhile():
+    async def script(clock, radio, sender, receiver):
+        sender.transfer(1, b"x")
+        await clock.sleep(86_399 * SECOND)
+        assert sender.heard == []
+        await clock.sleep(3 * SECOND)
+        assert sender.heard == [News.FAILED]
+        assert 288 < radio.down.counts[PROGRAM][0] < 600
+
+    play(script, loss=1)
+
+
+def test_uplink_buffers_keep_room_for_the_urgent_streams():
+    async def script(clock, radio, controller, endpoint):
+        uplink = Uplink(endpoint.station, lambda: None)
+        offers = [(7, 461), (7, 460), (7, 1), (8, 149), (8, 148), (5, 2048), (3, 1024), (3, 1)]
+        taken = [uplink.send(stream, bytes(size)) for stream, size in offers]
+        assert taken == [False, True, False, False, True, True, True, False]
+
+    play(script)
+
+
+def test_a_frame_has_these_bytes_and_any_flipped_bit_loses_it():
+    frame = Frame(Kind.DATA, 10, 5, 2, 1, 0, 3, 250, b"hi")
+    raw = frames.encode(frame)
+    assert raw[:-4].hex(" ") == "11 0a 00 00 00 05 00 00 00 02 01 00 00 00 03 00 00 00 fa 68 69"
+    assert frames.decode(raw) == frame
+    flipped = ((int.from_bytes(raw) ^ 1 << bit).to_bytes(len(raw)) for bit in range(len(raw) * 8))
+    assert {frames.decode(bad) for bad in flipped} == {None}
