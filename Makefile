@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+FUZZ ?= $(basename $(notdir $(wildcard fuzz/[a-z]*.py)))
+FUZZ_SECONDS ?= 600
 
-.PHONY: demo test lint accept bench protos format clean
+.PHONY: demo test lint accept bench fuzz protos format clean
 
 demo: $(VENV)/.run
 	$(BIN)/fleetctl run examples/kv2c-update.yaml
@@ -23,6 +25,9 @@ accept: bench
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.campaign
 
+fuzz: $(VENV)/.fuzz
+	for target in $(FUZZ); do $(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; done
+
 protos: $(VENV)/.dev
 	$(BIN)/python -m grpc_tools.protoc -Iemcm/protocols/pb=protos --python_out=. --pyi_out=. protos/*.proto
 
@@ -40,4 +45,8 @@ $(VENV)/.run: pyproject.toml constraints.txt
 
 $(VENV)/.dev: $(VENV)/.run
 	$(INSTALL) -e '.[dev]'
+	touch $@
+
+$(VENV)/.fuzz: $(VENV)/.run
+	$(INSTALL) -e '.[fuzz]'
 	touch $@
