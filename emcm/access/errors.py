@@ -8,7 +8,7 @@ _FIXES = {Code.ISC: "give the password for it"}
 
 
 class PasswordError(LinkError):
-    """The meter refused the password. Trying again could lock it."""
+    """The meter refused the password or the key. Trying again could lock it."""
 
 
 class MeterError(EmcmError):

@@ -1,16 +1,18 @@
-"""One C12.18 session, from identify to terminate."""
+"""One C12.18 or C12.21 session, from identify to terminate."""
 
 from contextlib import suppress
+from hmac import compare_digest
 from types import TracebackType
 from typing import Self
 
+from emcm.access.diagnosis import diagnose, is_hopeless
 from emcm.access.errors import PasswordError
 from emcm.access.settings import Settings
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.links.line import Line, LinkError
-from emcm.protocols.c1218 import services
+from emcm.protocols.c1218 import c1221, secrecy, services
 from emcm.protocols.c1218.link import Link
-from emcm.protocols.c1218.packet import MAX_PACKET_SIZE, TIMINGS, byte_time_us
+from emcm.protocols.c1218.packet import MAX_PACKET_SIZE, TIMINGS, Timing, byte_time_us
 from emcm.protocols.c1218.services import Code, describe_code
 
 PACKET_SIZE = 1024
@@ -27,24 +29,28 @@ _BUSY = (Code.BSY, Code.DNR)
 _AGAIN = (*_BUSY, Code.RNO)
 _OUT_OF_STEP = (Code.ISSS, Code.RNO)
 
-_IDENTIFY, _LOGOFF, _TERMINATE = (
-    bytes((s,)) for s in (services.IDENTIFY, services.LOGOFF, services.TERMINATE)
+_IDENTIFY, _LOGOFF, _TERMINATE, _DISCONNECT = (
+    bytes((s,)) for s in (services.IDENTIFY, services.LOGOFF, services.TERMINATE, services.DISCONNECT)
 )
 
 
 class Session:
     """Opens the line and logs on as it is entered. Always terminates and closes as it is left."""
 
-    __slots__ = ("_link", "identity", "line", "settings")
+    __slots__ = ("_base_baud", "_last_request", "_link", "identity", "line", "settings")
 
     def __init__(self, line: Line, settings: Settings) -> None:
         self.line = line
         self.settings = settings
         self.identity: services.Identity | None = None
-        self._link = Link(TIMINGS[settings.protocol], byte_time_us(line.baud))
+        self._link = Link(TIMINGS[settings.protocol], 0, settings.identity)
+        self._base_baud = 0
+        self._last_request = _IDENTIFY
 
     async def __aenter__(self) -> Self:
         await self.line.open()
+        self._base_baud = self.line.baud
+        self._link.byte_us = byte_time_us(self._base_baud)
         try:
             await self._start()
         except BaseException as error:
@@ -116,17 +122,35 @@ class Session:
         if not self._accepted("identify", reply):
             return False
         self.identity = services.parse_identify_reply(reply)
+        if settings.timing is not None and not await self._set_up_timing(settings.timing):
+            return False
         if not await self._negotiate():
             return False
         if not self._accepted("the logon", await self._ask(services.logon(settings.user_id, settings.user))):
             return False
+        if settings.key is not None and not await self._authenticate(settings.key, self.identity):
+            return False
         if settings.password is None:
             return True
-        code = (reply := await self._ask(services.security(settings.password)))[0]
-        if code != Code.OK and code not in (*_BUSY, *_OUT_OF_STEP):
-            cause = f"the meter refused the password: {describe_code(code)}"
-            raise PasswordError(cause, "check it and its padding before trying again, as meters lock out")
-        return self._accepted("the password", reply)
+        reply = await self._ask(services.security(settings.password))
+        return self._secret_accepted("the password", "its padding", reply)
+
+    async def _authenticate(self, key: bytes, identity: services.Identity) -> bool:
+        if not identity.wants_des or len(identity.ticket) != c1221.KEY_SIZE:
+            raise PasswordError("the meter does not offer authentication by DES", "leave the key out")
+        request = c1221.authenticate(self.settings.key_id, key, identity.ticket)
+        reply = await self._ask(request)
+        if not self._secret_accepted("the key", "its id", reply):
+            return False
+        if not compare_digest(reply, c1221.authenticate_reply(key, request)):
+            raise PasswordError("the meter did not prove that it holds the key", "check which device this is")
+        return True
+
+    def _secret_accepted(self, what: str, detail: str, reply: bytes) -> bool:
+        if reply[0] not in (Code.OK, *_BUSY, *_OUT_OF_STEP):
+            cause = f"the meter refused {what}: {describe_code(reply[0])}"
+            raise PasswordError(cause, f"check it and {detail} before trying again, as meters lock out")
+        return self._accepted(what, reply)
 
     async def _identify(self) -> bytes:
         reply = await self._ask(_IDENTIFY)
@@ -138,25 +162,45 @@ class Session:
             reply = next((message for message in reversed(self._link.messages) if message), reply)
         return reply
 
+    async def _set_up_timing(self, timing: Timing) -> bool:
+        reply = await self._ask(c1221.timing_setup(timing))
+        if reply[0] == Code.OK:
+            with suppress(services.MalformedError):
+                self._link.timing = c1221.parse_timing(reply)
+        return reply[0] != Code.RNO
+
     async def _negotiate(self) -> bool:
-        code = services.baud_code(self.line.baud)
-        reply = await self._ask(services.negotiate(PACKET_SIZE, PACKETS, bytes((code,)) if code else b""))
+        wanted = self.settings.session_baud
+        bauds = (self._base_baud,) if wanted in (None, self._base_baud) else (wanted, self._base_baud)
+        offered = bytes(services.baud_code(baud) for baud in bauds if baud in services.BAUDS)
+        reply = await self._ask(services.negotiate(PACKET_SIZE, PACKETS, offered))
         if reply[0] != Code.OK:
             return reply[0] != Code.RNO
         with suppress(services.MalformedError):
-            size, packets, _ = services.parse_negotiation(reply)
+            size, packets, granted = services.parse_negotiation(reply)
             if _SMALLEST_PACKET <= size <= MAX_PACKET_SIZE and packets:
                 self._link.packet_size, self._link.max_packets = size, packets
+            if wanted in services.BAUDS and granted[:1] == offered[:1]:
+                await self._set_baud(wanted)
         return True
+
+    async def _set_baud(self, baud: int) -> None:
+        if baud != self.line.baud:
+            await self.line.set_baud(baud)
+            self._link.byte_us = byte_time_us(baud)
 
     def _accepted(self, what: str, reply: bytes) -> bool:
         if reply[0] != Code.OK and reply[0] not in _OUT_OF_STEP:
-            raise LinkError(f"the meter refused {what}: {describe_code(reply[0])}")
+            # One that is no refusal at all is rubbish.
+            raw = f": {reply[:32].hex(' ')}" if reply[0] >= len(Code) else ""
+            raise LinkError(f"the meter refused {what}: {describe_code(reply[0])}{raw}")
         return reply[0] == Code.OK
 
     async def _terminate(self) -> None:
         await self._exchange(_TERMINATE)
         self._link.reset()
+        self._link.timing = TIMINGS[self.settings.protocol]
+        await self._set_baud(self._base_baud)
 
     async def _finish(self, *, broken: bool) -> None:
         """The work is over, so nothing that goes wrong from here is a failure."""
@@ -168,7 +212,8 @@ class Session:
                 await self._listen(self.line.now_us + _QUIET_US)
             else:
                 await self._exchange(_LOGOFF)
-                await self._terminate()
+                if not self.settings.disconnect or (await self._exchange(_DISCONNECT))[0] != Code.OK:
+                    await self._terminate()
         await self.line.close()
 
     async def _ask(self, message: bytes) -> bytes:
@@ -186,7 +231,14 @@ class Session:
         line, link = self.line, self._link
         messages = link.messages
         messages.clear()
-        line.write(link.send(message, line.now_us))
+        earlier, self._last_request = self._last_request, message
+        began_us = line.now_us
+        try:
+            packet = link.send(message, began_us)
+        except ValueError:
+            cause = f"the meter granted messages of {link.capacity} bytes, and a request has {len(message)}"
+            raise LinkError(cause) from None
+        line.write(packet)
         patience_us += link.timing.traffic_us
         while True:
             deadline_us = link.deadline_us or link.progress_us + patience_us
@@ -201,8 +253,9 @@ class Session:
                 if reply := messages.pop():
                     return reply
                 raise LinkError("the meter sent an empty reply")
-            if link.gave_up or (link.deadline_us is None and now_us >= link.progress_us + patience_us):
-                raise _diagnose(link, line)
+            if link.gave_up or is_hopeless(link, now_us - max(link.progress_us, began_us) - patience_us):
+                # Rubbish may be a garbled echo or reply, of this request or a late one of the last.
+                raise diagnose(link, line, secrecy.is_plain(message) and secrecy.is_plain(earlier))
 
     async def _listen(self, until_us: int) -> None:
         """Let time pass, and acknowledge a reply that comes again because our ACK was lost."""
@@ -211,21 +264,3 @@ class Session:
             line.write(self._link.receive(await line.read(until_us), line.now_us))
         line.write(self._link.expire(line.now_us))
         await line.settle()
-
-
-def _diagnose(link: Link, line: Line) -> LinkError:
-    if link.gave_up and link.naks:
-        return LinkError(
-            f"the meter on {line.name} answers with NAKs", "check the probe's seat and the baud rate"
-        )
-    if link.noise or link.bad_packets:
-        cause = f"{line.name} gives noise ({link.noise} stray bytes, {link.bad_packets} bad packets)"
-        return LinkError(cause, "check the baud rate, and shield the probe from light")
-    if not link.gave_up:
-        return LinkError(f"the meter on {line.name} acknowledged a request, then fell silent")
-    if link.echo and not link.progress_us:
-        return LinkError(
-            f"{line.name} gives only our own echo", "check that the probe sits on a powered meter"
-        )
-    fix = "check its power, the probe's seat, the baud rate, and whether the probe needs RTS or DTR"
-    return LinkError(f"the meter on {line.name} is silent", fix)

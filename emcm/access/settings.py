@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 from pathlib import Path
 
+from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import read_text
-from emcm.kernel.values import parse_hex, quoted
-from emcm.protocols.c1218.services import PASSWORD_SIZE, USER_SIZE
+from emcm.kernel.values import parse_duration, parse_hex, parse_int, quoted
+from emcm.protocols.c1218.c1221 import KEY_SIZE, make_timing
+from emcm.protocols.c1218.packet import Timing
+from emcm.protocols.c1218.services import BAUDS, PASSWORD_SIZE, USER_SIZE
 
 PADS = {"nul": b"\0", "space": b" "}
 
@@ -26,6 +29,15 @@ class Settings:
     continue_full_reads: bool = True
     # For a meter that has no zone of its own.
     zone: tzinfo | None = None
+    # A speed to ask for, beside the line's own.
+    session_baud: int | None = None
+    # The rest is C12.21's. The identity picks a meter on a shared line, and 0 is any.
+    identity: int = 0
+    timing: Timing | None = None
+    key: bytes | None = field(default=None, repr=False)
+    key_id: int = 0
+    # Whether a session ends by dropping the line.
+    disconnect: bool = False
 
 
 def parse_user(text: str) -> str:
@@ -34,26 +46,63 @@ def parse_user(text: str) -> str:
     return text
 
 
+def parse_session_baud(text: str) -> int:
+    if (baud := parse_int(text)) not in BAUDS:
+        speeds = ", ".join(map(str, sorted(BAUDS)))
+        raise InputError(f"{baud} baud can't be negotiated", f"use one of {speeds}")
+    return baud
+
+
+def parse_timing(text: str) -> Timing:
+    """The silence that ends a session, the gap between characters, the wait for an ACK, and retries."""
+    *timers, retries = text.split(",")
+    if len(timers) != 3:
+        raise InputError(f"{quoted(text)} is not three timers and the retries", "write it like 30s,1s,4s,3")
+    traffic_s, character_s, ack_s = map(_parse_timer, timers)
+    return make_timing(traffic_s, character_s, ack_s, parse_int(retries, high=255))
+
+
+def _parse_timer(text: str) -> int:
+    seconds, rest_us = divmod(parse_duration(text), SECOND)
+    if rest_us or not 1 <= seconds <= 255:
+        raise InputError(f"{quoted(text)} can't be a timer", "use whole seconds, from 1s to 255s")
+    return seconds
+
+
 def load_password(env: str | None, file: Path | None, pad: str = "nul") -> bytes | None:
-    """The padded password, if there is one. `hex:` starts one that is not text. No error shows it."""
+    """The padded password, if there is one."""
+    password = _load_secret("password", env, file, range(PASSWORD_SIZE + 1))
+    return None if password is None else password.ljust(PASSWORD_SIZE, PADS[pad])
+
+
+def load_key(env: str | None, file: Path | None) -> bytes | None:
+    """The DES key, if there is one."""
+    return _load_secret("key", env, file, range(KEY_SIZE, KEY_SIZE + 1))
+
+
+def _load_secret(kind: str, env: str | None, file: Path | None, sizes: range) -> bytes | None:
+    """`hex:` starts one that is not text. No error shows it."""
     if env is not None and file is not None:
-        raise InputError("the password has two sources", "give the variable or the file, not both")
+        raise InputError(f"the {kind} has two sources", "give the variable or the file, not both")
     if file is not None:
         source, text = str(file), _read_secret(file)
     elif env is not None:
-        # The name is not repeated, in case the password itself was given by mistake.
-        source, text = "the password's environment variable", os.environ.get(env, "")
+        # The name is not repeated, in case the secret itself was given by mistake.
+        source, text = f"the {kind}'s environment variable", os.environ.get(env, "")
     else:
         return None
     if not text:
-        raise InputError(f"{source} is not set, or is empty", "put the meter's password in it")
+        raise InputError(f"{source} is not set, or is empty", f"put the meter's {kind} in it")
     try:
-        password = parse_hex(text[4:]) if text.startswith("hex:") else text.encode("ascii")
+        secret = parse_hex(text[4:]) if text.startswith("hex:") else text.encode("ascii")
     except ValueError:
         raise InputError(f"{source} holds neither ASCII nor hex", "write other bytes like hex:0A0B") from None
-    if len(password) > PASSWORD_SIZE:
-        raise InputError(f"{source} holds more than {PASSWORD_SIZE} bytes", "check the password")
-    return password.ljust(PASSWORD_SIZE, PADS[pad])
+    if len(secret) not in sizes:
+        limit = f"more than {sizes[-1]}" if len(secret) > sizes[-1] else f"fewer than {sizes[0]}"
+        raise InputError(
+            f"{source} holds {limit} bytes", f"check the {kind}; if it is hex, start it with hex:"
+        )
+    return secret
 
 
 def _read_secret(file: Path) -> str:

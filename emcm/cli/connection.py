@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Option
 
 from emcm.cli.options import parsed
+from emcm.cli.output import note
+from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_zone
 
 if TYPE_CHECKING:
@@ -25,6 +27,13 @@ PasswordFile = Annotated[Path | None, Option(metavar="FILE", help="The file that
 PasswordPad = Annotated[
     Literal["nul", "space"], Option(case_sensitive=False, help="What fills a password out to 20 bytes.")
 ]
+KeyEnv = Annotated[str | None, Option(metavar="NAME", help="C12.21: the variable that holds the DES key.")]
+KeyFile = Annotated[Path | None, Option(metavar="FILE", help="C12.21: the file that holds the DES key.")]
+KeyId = Annotated[int, Option(min=0, max=255, metavar="N", help="C12.21: the key's id.")]
+Identity = Annotated[
+    int, Option(min=0, max=254, metavar="N", help="C12.21: the meter's number on a shared line. 0 is any.")
+]
+Trace = Annotated[bool, Option("--trace", help="Show each packet and its meaning, on standard error.")]
 AllowWrites = Annotated[bool, Option("--allow-writes", help="Let it write to the meter and run procedures.")]
 
 
@@ -44,15 +53,50 @@ class Connection:
     full_reads: Annotated[
         Literal["continue", "as-is"], Option(help="Whether a full read that is cut goes on by offset.")
     ] = "continue"
+    session_baud: Annotated[str | None, Option(metavar="N", help="A speed to negotiate for the session.")] = (
+        None
+    )
+    identity: Identity = 0
+    timing: Annotated[
+        str | None,
+        Option(
+            metavar="T,C,A,N",
+            help="C12.21: traffic, character and ACK timers, and retries, like 30s,1s,4s,3.",
+        ),
+    ] = None
+    key_env: KeyEnv = None
+    key_file: KeyFile = None
+    key_id: KeyId = 0
+    disconnect: Annotated[bool, Option("--disconnect", help="C12.21: end by having the meter hang up.")] = (
+        False
+    )
+    trace: Trace = False
 
     def line(self) -> "Line":
         from emcm.links.ports import line_to
 
-        return line_to(self.port, self.baud, rts=self.rts, dtr=self.dtr)
+        line = line_to(self.port, self.baud, rts=self.rts, dtr=self.dtr)
+        return traced(line) if self.trace else line
 
     def settings(self, *, allow_writes: bool = False, timezone: str | None = None) -> "Settings":
-        from emcm.access.settings import Settings, load_password, parse_user
+        from emcm.access.settings import (
+            Settings,
+            load_key,
+            load_password,
+            parse_session_baud,
+            parse_timing,
+            parse_user,
+        )
 
+        check_c1221_flags(
+            self.protocol,
+            identity=self.identity,
+            timing=self.timing,
+            key_env=self.key_env,
+            key_file=self.key_file,
+            key_id=self.key_id,
+            disconnect=self.disconnect,
+        )
         return Settings(
             protocol=self.protocol,
             user_id=self.user_id,
@@ -62,7 +106,25 @@ class Connection:
             allow_writes=allow_writes,
             continue_full_reads=self.full_reads == "continue",
             zone=parsed("--timezone", parse_zone, timezone),
+            session_baud=parsed("--session-baud", parse_session_baud, self.session_baud),
+            identity=self.identity,
+            timing=parsed("--timing", parse_timing, self.timing),
+            key=load_key(self.key_env, self.key_file),
+            key_id=self.key_id,
+            disconnect=self.disconnect,
         )
+
+
+def traced(line: "Line", *, is_meter: bool = False) -> "Line":
+    from emcm.access.trace import TracedLine
+
+    return TracedLine(line, lambda record: note(str(record)), is_meter=is_meter)
+
+
+def check_c1221_flags(protocol: str, **flags: object) -> None:
+    for name, given in flags.items():
+        if given and protocol != "c1221":
+            raise InputError(f"--{name.replace('_', '-')} belongs to C12.21", "add --protocol c1221")
 
 
 def with_connection(command: Callable[..., None]) -> Callable[..., None]:

@@ -8,7 +8,20 @@ from typing import Annotated
 
 from typer import Option
 
-from emcm.cli.connection import Baud, PasswordEnv, PasswordFile, PasswordPad, ProtocolName
+from emcm.cli.connection import (
+    Baud,
+    Identity,
+    KeyEnv,
+    KeyFile,
+    KeyId,
+    PasswordEnv,
+    PasswordFile,
+    PasswordPad,
+    ProtocolName,
+    Trace,
+    check_c1221_flags,
+    traced,
+)
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import say, say_json
 from emcm.kernel.errors import InputError
@@ -30,26 +43,41 @@ def serve(
     timezone: Annotated[
         str | None, Option(metavar="ZONE", help="The zone of its clock. Default UTC.")
     ] = None,
+    max_baud: Annotated[int, Option(min=50, metavar="N", help="The highest speed that it grants.")] = 256_000,
+    identity: Identity = 0,
+    key_env: KeyEnv = None,
+    key_file: KeyFile = None,
+    key_id: KeyId = 0,
+    trace: Trace = False,
     as_json: Json = False,
 ) -> None:
     """Emulate a meter for any client. The first line printed is the address to open."""
-    from emcm.access.settings import load_password
+    from emcm.access.settings import load_key, load_password
+    from emcm.links.line import Line
     from emcm.links.ports import line_to
     from emcm.links.serial_port import PtyLine
     from emcm.links.tcp import parse_host_port
     from emcm.meter import server
     from emcm.meter.device import Meter
-    from emcm.meter.port import Port
+    from emcm.meter.port import Port, PortOptions
     from emcm.models.profile_file import load_profile
 
     if pty + (listen is not None) + (port is not None) != 1:
         raise InputError("a meter needs one place to answer", "give one of --pty, --listen and --port")
     address = parsed("--listen", parse_host_port, listen)
+    check_c1221_flags(protocol, identity=identity, key_env=key_env, key_file=key_file, key_id=key_id)
+    options = PortOptions(max_baud, identity=identity, key=load_key(key_env, key_file), key_id=key_id)
     meter = Meter(
         load_profile(profile),
         zone=parsed("--timezone", parse_zone, timezone) or UTC,
         password=load_password(password_env, password_file, password_pad),
     )
+
+    def new_port() -> Port:
+        return Port(meter, protocol, baud, options)
+
+    def wrap(line: Line) -> Line:
+        return traced(line, is_meter=True) if trace else line
 
     def announce(name: str) -> None:
         if as_json:
@@ -59,13 +87,13 @@ def serve(
 
     async def answer() -> None:
         if address is not None:
-            async with server.serving_tcp(*address, lambda: Port(meter, protocol, baud)) as name:
+            async with server.serving_tcp(*address, new_port, wrap) as name:
                 announce(name)
                 await asyncio.Event().wait()
         line = PtyLine() if port is None else line_to(port, baud)
         await line.open()
         announce(line.name)
-        await server.serve(line, Port(meter, protocol, baud))
+        await server.serve(wrap(line), new_port())
 
     async def answer_until_signal() -> None:
         answering = asyncio.create_task(answer())

@@ -14,8 +14,11 @@ class PortError(LinkError, UnreachableError):
 
 
 class Line(Protocol):
-    name: str
-    baud: int
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def baud(self) -> int: ...
 
     @property
     def now_us(self) -> int:
@@ -25,12 +28,16 @@ class Line(Protocol):
     def paced(self) -> bool:
         """Whether to settle after each operation, because someone may be watching."""
 
-    async def open(self) -> None: ...
+    async def open(self) -> None:
+        """Open at the baud rate that the line was made with."""
 
     def write(self, data: bytes) -> None: ...
 
     async def read(self, until_us: int) -> bytes:
         """Whatever comes next, or nothing once it is `until_us`."""
+
+    async def set_baud(self, baud: int) -> None:
+        """Change speed, once all that was written has left."""
 
     async def settle(self) -> None:
         """Bring the line's time and the fleet's together."""

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import resource
 import termios
 import tty
 from contextlib import suppress
@@ -11,15 +12,30 @@ from typing import Any
 import serial
 import serial_asyncio
 
-from emcm.links.line import PortError
+from emcm.kernel.clock import MILLISECOND, SECOND
+from emcm.links.line import LinkError, PortError
 from emcm.links.wire import WireLine
+from emcm.protocols.c1218.packet import byte_time_us
+
+# A USB adapter holds bytes that the system counts as sent.
+_ADAPTER_US = 20 * MILLISECOND
+_DRAIN_LIMIT_US = 2 * SECOND
 
 _FIXES = {
     errno.ENOENT: "check the path, and that the probe is plugged in",
     errno.EACCES: "join the group that owns it, often dialout",
     errno.EAGAIN: "close the other program that is using it",
     errno.EBUSY: "close the other program that is using it",
+    errno.EMFILE: "raise the hard limit on open files",
 }
+
+
+def _allow_many_descriptors() -> None:
+    """pyserial takes five for each port, and a process usually starts with a soft limit of 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != hard:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 class _Port(serial.Serial):
@@ -53,9 +69,35 @@ class SerialLine(WireLine):
     def __init__(self, device: str, baud: int, rts: bool = True, dtr: bool = False) -> None:
         super().__init__(device, baud)
         self._levels = {"rts": rts, "dtr": dtr}
+        self._port = _Port(timeout=0, write_timeout=0, exclusive=True)
+
+    async def set_baud(self, baud: int) -> None:
+        # Only the side that wrote last has bytes on their way. The other must be ready at once.
+        if self._unwritten or self._written_us > self._heard_us:
+            await asyncio.sleep((byte_time_us(self.baud) + _ADAPTER_US) / SECOND)
+            await self._drain()
+        try:
+            self._port.baudrate = self.baud = baud
+        except (OSError, ValueError, termios.error):
+            raise LinkError(f"{self.name} can't change to {baud} baud", "ask for another speed") from None
+
+    async def close(self) -> None:
+        await self._drain()
+        await super().close()
+
+    async def _drain(self) -> None:
+        """The system would do this as the port closes, and hold up every other meter meanwhile."""
+        until_us = self.now_us + _DRAIN_LIMIT_US
+        with suppress(OSError, termios.error):
+            while self._port.is_open and (waiting := self._port.out_waiting):
+                if self.now_us >= until_us:
+                    self._port.reset_output_buffer()
+                    break
+                await asyncio.sleep(min(waiting * byte_time_us(self.baud), _DRAIN_LIMIT_US) / SECOND)
 
     async def _connect(self) -> None:
-        port = _Port(baudrate=self.baud, timeout=0, write_timeout=0, exclusive=True)
+        _allow_many_descriptors()
+        port = self._port = _Port(baudrate=self.baud, timeout=0, write_timeout=0, exclusive=True)
         port.port = self.name
         # Set before opening, so that a probe's power never glitches. pyserial lets it fail on a pty.
         port.rts, port.dtr = self._levels["rts"], self._levels["dtr"]
@@ -76,6 +118,7 @@ class PtyLine(WireLine):
     """Our end of a new pty. `name` is the other end, for a client to open."""
 
     def __init__(self) -> None:
+        _allow_many_descriptors()
         # The other end stays open, or ours would fail each time that a client left.
         self._ours, self._theirs = os.openpty()
         tty.setraw(self._theirs)

@@ -15,11 +15,11 @@ class WireLine(asyncio.Protocol):
 
     def __init__(self, name: str, baud: int = DEFAULT_BAUD) -> None:
         self.name = name
-        self.baud = baud
+        self.baud = self._first_baud = baud
         self._epoch_us = system_time_us() - monotonic_us()
         self._transport: asyncio.WriteTransport | None = None
         self._unread = self._unwritten = b""
-        self._heard_us = 0
+        self._heard_us = self._written_us = 0
         self._change: asyncio.Future[None] | None = None
 
     @property
@@ -30,6 +30,7 @@ class WireLine(asyncio.Protocol):
         # Timers must not jump, so a conversation takes the system's time only as it begins.
         self._epoch_us = system_time_us() - monotonic_us()
         self._unread = self._unwritten = b""
+        self.baud = self._first_baud
         await self._connect()
 
     async def _connect(self) -> None:
@@ -50,6 +51,10 @@ class WireLine(asyncio.Protocol):
             await self._await_change(until_us - self.now_us)
         data, self._unread = self._unread, b""
         return data
+
+    async def set_baud(self, baud: int) -> None:
+        """A socket or our own pty has no speed to set."""
+        self.baud = baud
 
     async def settle(self) -> None:
         """Real time is always settled."""
@@ -92,6 +97,7 @@ class WireLine(asyncio.Protocol):
     def _write_now(self) -> None:
         data, self._unwritten = self._unwritten, b""
         if data and self._transport is not None and not self._transport.is_closing():
+            self._written_us = monotonic_us()
             self._transport.write(data)
 
     async def _await_change(self, limit_us: int) -> None:

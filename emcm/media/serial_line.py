@@ -18,15 +18,15 @@ class FarEnd(Protocol):
 
 
 class MemoryLine:
-    __slots__ = ("_clock", "_far_end", "_unread", "now_us")
+    __slots__ = ("_byte_us", "_clock", "_far_end", "_unread", "baud", "now_us")
 
     name = "the in-memory line"
-    baud = DEFAULT_BAUD
 
     def __init__(self, clock: Clock, far_end: FarEnd) -> None:
         self._clock = clock
         self._far_end = far_end
         self._unread = b""
+        self.baud, self._byte_us = DEFAULT_BAUD, _BYTE_US
         self.now_us = 0
 
     @property
@@ -36,10 +36,11 @@ class MemoryLine:
     async def open(self) -> None:
         await self.settle()
         self._unread = b""
+        self.baud, self._byte_us = DEFAULT_BAUD, _BYTE_US
 
     def write(self, data: bytes) -> None:
         if data:
-            self.now_us += TURNAROUND_US + len(data) * _BYTE_US
+            self.now_us += TURNAROUND_US + len(data) * self._byte_us
             self._unread += self._far_end.receive(data, self.now_us)
 
     async def read(self, until_us: int) -> bytes:
@@ -47,8 +48,11 @@ class MemoryLine:
             await self._pass_time(until_us)
         data, self._unread = self._unread, b""
         if data:
-            self.now_us += TURNAROUND_US + len(data) * _BYTE_US
+            self.now_us += TURNAROUND_US + len(data) * self._byte_us
         return data
+
+    async def set_baud(self, baud: int) -> None:
+        self.baud, self._byte_us = baud, byte_time_us(baud)
 
     async def settle(self) -> None:
         clock = self._clock

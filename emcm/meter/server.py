@@ -10,29 +10,33 @@ from emcm.links.line import Line, LinkError
 from emcm.meter.port import Port
 
 
-async def serve(line: Line, port: Port) -> None:
-    """Answer on an open line until it has gone, which is a LinkError."""
+async def serve(line: Line, port: Port, *, may_hang_up: bool = False) -> None:
+    """Answer on an open line until it has gone, which is a LinkError, or until a disconnect drops it."""
     try:
-        while True:
+        while not (may_hang_up and port.disconnected):
             deadline_us = port.deadline_us or line.now_us + HOUR
             data = await line.read(deadline_us)
             now_us = line.now_us
             out = port.receive(data, now_us)
             if now_us >= (port.deadline_us or now_us + HOUR):
                 out += port.expire(now_us)
+            if port.baud != line.baud:
+                await line.set_baud(port.baud)
             line.write(out)
     finally:
         line.abandon(b"")
 
 
 @asynccontextmanager
-async def serving_tcp(host: str, number: int, new_port: Callable[[], Port]) -> AsyncIterator[str]:
+async def serving_tcp(
+    host: str, number: int, new_port: Callable[[], Port], wrap: Callable[[Line], Line] = lambda line: line
+) -> AsyncIterator[str]:
     """Give each connection a port of its own. Yields the address to open."""
     conversations: set[asyncio.Task[None]] = set()
 
     async def converse(line: Line) -> None:
         with suppress(LinkError):
-            await serve(line, new_port())
+            await serve(wrap(line), new_port(), may_hang_up=True)
 
     def accept(line: Line) -> None:
         conversations.add(task := asyncio.create_task(converse(line)))

@@ -18,6 +18,7 @@ from emcm.protocols.c1218.packet import (
 )
 
 _ACK, _NAK = ACK[0], NAK[0]
+_RUBBISH_KEPT = 32
 
 
 class Link:
@@ -41,24 +42,31 @@ class Link:
         "byte_us",
         "echo",
         "gave_up",
+        "identity",
         "max_packets",
         "messages",
         "naks",
         "noise",
         "packet_size",
         "progress_us",
+        "rubbish",
+        "strays",
         "timing",
     )
 
-    def __init__(self, timing: Timing, byte_us: int) -> None:
+    def __init__(self, timing: Timing, byte_us: int, identity: int = 0) -> None:
         self.timing = timing
         self.byte_us = byte_us
+        # The device on a shared line that this end is, or talks to. 0 is any.
+        self.identity = identity
         self.messages: list[bytes] = []
         # When the other side last got something new across.
         self.progress_us = 0
         # What has been heard on the line, to tell one kind of failure from another.
         self.echo = self.ack_missed = False
-        self.noise = self.bad_packets = self.naks = 0
+        self.noise = self.bad_packets = self.naks = self.strays = 0
+        # The first of the bytes that made no sense. It may hold a part of a secret.
+        self.rubbish = b""
         self._toggle = TOGGLE
         self._sent = self._partial = b""
         self._sends = self._silences = self._echoes_due = self._parts_left = 0
@@ -87,7 +95,8 @@ class Link:
         return self._ack_due_us if self.awaiting_ack else None
 
     def send(self, message: bytes, now_us: int) -> bytes:
-        self.noise = self.bad_packets = self.naks = 0
+        self.noise = self.bad_packets = self.naks = self.strays = 0
+        self.rubbish = b""
         room = self.packet_size - OVERHEAD
         if len(message) <= room:
             return self._send_packet(message, 0, 0, now_us)
@@ -119,6 +128,7 @@ class Link:
             at += 1
             if byte != _ACK and byte != _NAK:
                 self.noise += 1
+                self._keep_rubbish(data[at - 1 : at])
             elif self._echoes_due:
                 self._echoes_due -= 1
             elif self.awaiting_ack and self._sent is sent:
@@ -129,9 +139,10 @@ class Link:
     def expire(self, now_us: int) -> bytes:
         out = b""
         if self._partial and now_us >= self._gap_due_us:
-            self._partial, out = b"", NAK
-            self.bad_packets += 1
-            self._echoes_due += self.echo
+            partial, self._partial = self._partial, b""
+            if len(partial) < 2 or not self._is_for_another(partial[1]):
+                out = self._refuse(partial)
+                self._echoes_due += self.echo
         if self.awaiting_ack and not self._partial and now_us >= self._ack_due_us:
             self._silences += 1
             out += self._resend(now_us, self._silences < self.timing.sends_on_silence)
@@ -139,7 +150,7 @@ class Link:
 
     def _send_packet(self, data: bytes, control: int, following: int, now_us: int) -> bytes:
         self._toggle ^= TOGGLE
-        packet = self._sent = build_packet(data, control | self._toggle, following)
+        packet = self._sent = build_packet(data, control | self._toggle, following, self.identity)
         self.awaiting_ack = True
         self._sends, self._silences = 1, 0
         self._ack_due_us = now_us + len(packet) * self.byte_us + self.timing.ack_us
@@ -179,34 +190,49 @@ class Link:
             return b""
         if packet == self._last_good:
             return ACK
+        if packet[1] and self._is_for_another(packet[1]):
+            return b""
         if crc(packet) != GOOD_RESIDUE or len(packet) > self.packet_size:
-            self.bad_packets += 1
-            return NAK
+            return self._refuse(packet)
         self._last_good = packet
         self.progress_us = now_us
         if self.awaiting_ack:
             # The other side has moved on, so its ACK was lost.
             self.awaiting_ack, self.ack_missed, self._following = False, True, []
         if packet[2] & MULTI_PACKET:
-            return self._on_part(packet[HEADER_SIZE:-2], packet[2], packet[3])
+            return self._on_part(packet)
         self.messages.append(packet[HEADER_SIZE:-2])
         return ACK
 
-    def _on_part(self, data: bytes, control: int, following: int) -> bytes:
+    def _on_part(self, packet: bytes) -> bytes:
+        control, following, data = packet[2], packet[3], packet[HEADER_SIZE:-2]
         if control & FIRST_PACKET:
             if following >= self.max_packets:
                 self._last_good, self._parts = b"", []
-                self.bad_packets += 1
-                return NAK
+                self.strays += 1
+                return self._refuse(packet)
+            self.strays += bool(self._parts)
             self._parts = [data]
         elif self._parts and following == self._parts_left - 1:
             self._parts.append(data)
         else:
             # The tail of a message whose start we missed.
             self._parts = []
+            self.strays += 1
             return ACK
         self._parts_left = following
         if not following:
             self.messages.append(b"".join(self._parts))
             self._parts = []
         return ACK
+
+    def _is_for_another(self, identity: int) -> bool:
+        return bool(identity and self.identity and identity != self.identity)
+
+    def _refuse(self, packet: bytes) -> bytes:
+        self.bad_packets += 1
+        self._keep_rubbish(packet)
+        return NAK
+
+    def _keep_rubbish(self, data: bytes) -> None:
+        self.rubbish += data[: _RUBBISH_KEPT - len(self.rubbish)]

@@ -48,6 +48,16 @@ def build_packet(data: bytes, control: int = 0, following: int = 0, identity: in
     return body + crc(body).to_bytes(2, "little")
 
 
+def frame_size(data: bytes) -> int | None:
+    """How many bytes make the packet or the lone byte that `data` starts with. None if some are to come."""
+    size = OVERHEAD + int.from_bytes(data[4:HEADER_SIZE]) if data[:1] == bytes((START,)) else 1
+    return size if size <= len(data) else None
+
+
+def is_good_packet(frame: bytes) -> bool:
+    return len(frame) >= OVERHEAD and frame_size(frame) == len(frame) and crc(frame) == GOOD_RESIDUE
+
+
 def byte_time_us(baud: int) -> int:
     """A start bit, eight data bits and a stop bit."""
     return -(-10 * SECOND // baud)

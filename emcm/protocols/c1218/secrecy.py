@@ -1,0 +1,64 @@
+"""Which bytes of a conversation may be shown. Whatever is not known to be harmless is not."""
+
+from emcm.protocols.c1218 import services
+
+# The decade of the security tables, which hold passwords and keys.
+_SECURITY_TABLES = range(40, 50)
+# ST7 and ST8 start with the procedure and a sequence number, and ST8 adds the result. What follows may be
+# a password, and one procedure can't be told from another without the meter's byte order.
+_PROCEDURE_HEADS = {7: 3, 8: 4}
+# The bits above are flags, as for a pending table.
+_ID_MASK = 0xFFF
+
+_PLAIN_SIZES = {
+    **dict.fromkeys((services.IDENTIFY, services.TERMINATE, services.DISCONNECT, services.LOGOFF), 1),
+    **{services.NEGOTIATE + n: 4 + n for n in range(services.MOST_BAUD_CODES + 1)},
+    services.LOGON: 3 + services.USER_SIZE,
+    services.WAIT: 2,
+    services.TIMING_SETUP: 5,
+}
+
+
+def is_plain(request: bytes) -> bool:
+    """Whether it is certain from its first bytes that neither a request nor its reply holds a secret."""
+    if access := services.table_access(request):
+        table = access.table & _ID_MASK
+        return table not in _SECURITY_TABLES and table not in _PROCEDURE_HEADS
+    return bool(request) and _PLAIN_SIZES.get(request[0]) == len(request)
+
+
+def shown_of_request(request: bytes) -> int | None:
+    """How many of its first bytes may be shown. None: all, in however many packets it comes."""
+    if is_plain(request):
+        return None
+    access = services.table_access(request)
+    if access is None:
+        return 1
+    return access.head_size + (_shown_of_data(access) if access.is_write else 0)
+
+
+def shown_of_reply(request: bytes, reply: bytes) -> int | None:
+    """Likewise for the reply to `request`."""
+    if reply[:1] != services.OK:
+        return 1
+    access = services.table_access(request)
+    if access is not None and not access.is_write:
+        return None if is_plain(request) else services.READ_OVERHEAD - 1 + _shown_of_data(access)
+    if not is_plain(request) or looks_like_table_data(reply):
+        return 1
+    if request[0] == services.IDENTIFY and services.is_whole_identify_reply(reply):
+        return 4 if services.parse_identify_reply(reply).ticket else len(reply)
+    return len(reply) if len(reply) <= 5 else 1
+
+
+def looks_like_table_data(reply: bytes) -> bool:
+    """Such a reply to another service may be left over from an earlier read, of any table."""
+    try:
+        # One byte of zero is left out, as that is also how version 1.0 of C12.18 identifies itself.
+        return any(services.table_data(reply))
+    except services.MalformedError:
+        return False
+
+
+def _shown_of_data(access: services.TableAccess) -> int:
+    return 0 if access.offset or access.indices else _PROCEDURE_HEADS.get(access.table & _ID_MASK, 0)
