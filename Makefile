@@ -23,6 +23,7 @@ accept: bench
 	$(BIN)/pytest -m accept --timeout 900
 
 bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.client
 	$(BIN)/python -m benchmarks.campaign
 
 fuzz: $(VENV)/.fuzz

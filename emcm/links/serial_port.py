@@ -85,6 +85,14 @@ class SerialLine(WireLine):
         await self._drain()
         await super().close()
 
+    def _transmit(self, transport: asyncio.WriteTransport, data: bytes) -> None:
+        """The transport would take a turn of the loop and two more system calls for each write."""
+        if not transport.get_write_buffer_size():
+            with suppress(BlockingIOError):
+                data = data[self._port.write(data) :]
+        if data:
+            transport.write(data)
+
     async def _drain(self) -> None:
         """The system would do this as the port closes, and hold up every other meter meanwhile."""
         until_us = self.now_us + _DRAIN_LIMIT_US

@@ -8,9 +8,11 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_int, quoted
 from emcm.links.line import PortError
 from emcm.links.wire import WireLine
+from emcm.protocols.c1218.packet import DEFAULT_BAUD
 
 SCHEME = "socket://"
 _CONNECT_TIMEOUT_S = 10
+_READ_SIZE = 4096
 
 
 def parse_host_port(text: str) -> tuple[str, int]:
@@ -28,7 +30,21 @@ def format_address(host: str, port: int) -> str:
     return f"{SCHEME}[{host}]:{port}" if ":" in host else f"{SCHEME}{host}:{port}"
 
 
-class TcpLine(WireLine):
+class _SocketLine(WireLine, asyncio.BufferedProtocol):
+    """Left to itself, asyncio would allocate 256 KiB for each read."""
+
+    def __init__(self, name: str, baud: int = DEFAULT_BAUD) -> None:
+        super().__init__(name, baud)
+        self._buffer = memoryview(bytearray(_READ_SIZE))
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.data_received(bytes(self._buffer[:nbytes]))
+
+
+class TcpLine(_SocketLine):
     async def _connect(self) -> None:
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT_S):
@@ -37,7 +53,7 @@ class TcpLine(WireLine):
             raise PortError(f"can't open {self.name}: {_reason(error)}", "check the host and port") from None
 
 
-class _AcceptedLine(WireLine):
+class _AcceptedLine(_SocketLine):
     def __init__(self, accept: Callable[[WireLine], None]) -> None:
         super().__init__("the client's connection")
         self._accept = accept

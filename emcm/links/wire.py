@@ -21,6 +21,8 @@ class WireLine(asyncio.Protocol):
         self._unread = self._unwritten = b""
         self._heard_us = self._written_us = 0
         self._change: asyncio.Future[None] | None = None
+        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm_us = 0
 
     @property
     def now_us(self) -> int:
@@ -31,6 +33,8 @@ class WireLine(asyncio.Protocol):
         self._epoch_us = system_time_us() - monotonic_us()
         self._unread = self._unwritten = b""
         self.baud = self._first_baud
+        # An alarm may be left from an event loop that has ended.
+        self._ring()
         await self._connect()
 
     async def _connect(self) -> None:
@@ -48,7 +52,7 @@ class WireLine(asyncio.Protocol):
                 raise LinkError(f"{self.name} has gone", "check that it is plugged in")
             if self.now_us >= until_us:
                 break
-            await self._await_change(until_us - self.now_us)
+            await self._next_change(until_us - self._epoch_us)
         data, self._unread = self._unread, b""
         return data
 
@@ -63,11 +67,10 @@ class WireLine(asyncio.Protocol):
         if self._unwritten:
             await asyncio.sleep(TURNAROUND_US / SECOND)
         self.abandon(b"")
-        if self._transport is not None:
-            await self._await_change(SECOND)
+        await self._await_loss()
         if self._transport is not None:
             self._transport.abort()
-            await self._await_change(SECOND)
+            await self._await_loss()
 
     def abandon(self, farewell: bytes) -> None:
         self._unwritten += farewell
@@ -85,7 +88,7 @@ class WireLine(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
-        self._announce_change()
+        self._ring()
 
     def _write_when_due(self) -> None:
         early_us = self._heard_us + TURNAROUND_US - monotonic_us()
@@ -98,16 +101,32 @@ class WireLine(asyncio.Protocol):
         data, self._unwritten = self._unwritten, b""
         if data and self._transport is not None and not self._transport.is_closing():
             self._written_us = monotonic_us()
-            self._transport.write(data)
+            self._transmit(self._transport, data)
 
-    async def _await_change(self, limit_us: int) -> None:
+    def _transmit(self, transport: asyncio.WriteTransport, data: bytes) -> None:
+        transport.write(data)
+
+    async def _await_loss(self) -> None:
+        until_us = monotonic_us() + SECOND
+        while self._transport is not None and monotonic_us() < until_us:
+            await self._next_change(until_us)
+
+    def _next_change(self, until_us: int) -> asyncio.Future[None]:
+        """Done by `until_us` of monotonic time. An earlier alarm is left set, which saves a timer a read."""
         loop = asyncio.get_running_loop()
+        if self._alarm is None or until_us < self._alarm_us:
+            if self._alarm is not None:
+                self._alarm.cancel()
+            self._alarm = loop.call_later((until_us - monotonic_us()) / SECOND, self._ring)
+            self._alarm_us = until_us
         self._change = loop.create_future()
-        alarm = loop.call_later(limit_us / SECOND, self._announce_change)
-        try:
-            await self._change
-        finally:
-            alarm.cancel()
+        return self._change
+
+    def _ring(self) -> None:
+        if self._alarm is not None:
+            self._alarm.cancel()
+            self._alarm = None
+        self._announce_change()
 
     def _announce_change(self) -> None:
         if self._change is not None and not self._change.done():
