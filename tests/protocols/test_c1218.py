@@ -86,6 +86,12 @@ def test_noise_is_skipped_and_bad_packets_get_a_nak():
     assert link.messages == []
 
 
+def test_a_read_that_brings_nothing_does_not_restart_the_character_timer():
+    link = new_link()
+    link.receive(IDENTIFY[:6], 0)
+    assert link.receive(b"", SECOND // 2) + link.expire(SECOND // 2) == NAK
+
+
 def test_four_sendings_on_naks_and_three_on_silence():
     link = new_link()
     packet = link.send(b"\x20", 0)

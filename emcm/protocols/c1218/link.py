@@ -110,6 +110,9 @@ class Link:
         """Whole messages are added to `messages`."""
         continued = self._partial
         if continued:
+            if not data:
+                # A read that timed out must not restart the character timer.
+                return b""
             data, self._partial = continued + data, b""
         out, at, size, sent = b"", 0, len(data), self._sent
         while at < size:
