@@ -1,0 +1,40 @@
+"""`fleetctl meter conform`."""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from emcm.cli.connection import Connection, with_connection
+from emcm.cli.options import Json, parsed
+from emcm.cli.output import note, say, say_json
+from emcm.kernel.files import check_writable, write_file
+
+
+@with_connection
+def conform(
+    connection: Connection,
+    only: Annotated[str | None, Option(metavar="TESTS", help="The tests to run, like ack,nak.")] = None,
+    junit: Annotated[Path | None, Option(metavar="FILE", help="Also write the results as JUnit XML.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Test a meter's link and services, with measured times. It writes nothing to the meter."""
+    from emcm.lab.conformance import report, suite
+
+    names = parsed("--only", suite.parse_names, only)
+    settings = connection.settings()
+    if junit is not None:
+        check_writable(junit)
+    tell = note if as_json else say
+    verdicts = asyncio.run(
+        suite.conform(connection.line(), settings, names, lambda verdict: tell(report.as_line(verdict)))
+    )
+    tell(report.summary(verdicts))
+    if junit is not None:
+        write_file(junit, report.as_junit(verdicts, settings.protocol))
+    if as_json:
+        say_json(report.as_json(verdicts, settings.protocol))
+    if any(verdict.passed is False for verdict in verdicts):
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""Scenarios, soak, checkers, rehearsal and conformance."""

@@ -1,0 +1,1 @@
+"""Conformance tests for a meter on any line."""

@@ -1,0 +1,116 @@
+"""Runs the tests in turn, with the meter back in its base state for each."""
+
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass
+
+from emcm.access.settings import Settings
+from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.values import quoted
+from emcm.lab.conformance import link_checks, service_checks
+from emcm.lab.conformance.probe import TERMINATE, NonconformanceError, NotRunError, Probe
+from emcm.links.line import Line, LinkError
+from emcm.protocols.c1218.services import MalformedError
+
+Check = Callable[[Probe], Awaitable[None]]
+
+_CONVERSATIONS: tuple[Check, ...] = (
+    link_checks.ack,
+    link_checks.nak,
+    link_checks.retry,
+    link_checks.character_gap,
+    link_checks.ack_timeout,
+    link_checks.traffic_timeout,
+    link_checks.idle_timeout,
+    link_checks.duplicate,
+    link_checks.toggle,
+    link_checks.noise,
+    link_checks.oversized_packet,
+    service_checks.identify,
+    service_checks.service_order,
+    service_checks.terminate,
+    service_checks.negotiation,
+    service_checks.negotiation_ends,
+    service_checks.multi_packet,
+    service_checks.baud_change,
+    service_checks.timing_setup,
+    service_checks.authentication,
+)
+CONTACT = "contact"
+CHECKS: dict[str, Check] = {
+    CONTACT: Probe.make_contact,
+    **{
+        check.__name__: check
+        for check in (*_CONVERSATIONS, link_checks.crc, link_checks.turnaround, link_checks.light_levels)
+    },
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    name: str
+    # None: the test was not run.
+    passed: bool | None
+    detail: str
+    took_us: int
+    measured_us: dict[str, int]
+
+
+def parse_names(text: str) -> list[str]:
+    names = [name.strip().lower().replace("-", "_") for name in text.split(",")]
+    for name in names:
+        if name not in CHECKS:
+            raise InputError(f"there is no test {quoted(name)}", suggest(name, CHECKS))
+    return names
+
+
+async def conform(
+    line: Line,
+    settings: Settings,
+    only: Collection[str] | None = None,
+    report: Callable[[Verdict], object] = lambda verdict: None,
+) -> list[Verdict]:
+    """Opens and closes the line. `report` hears of each verdict as it is reached."""
+    await line.open()
+    probe, verdicts, halted = Probe(line, settings), [], ""
+    try:
+        for name, check in CHECKS.items():
+            if only is not None and name != CONTACT and name not in only:
+                continue
+            verdict, is_lost = (
+                (Verdict(name, None, halted, 0, {}), False) if halted else await _judge(name, probe)
+            )
+            if is_lost or (check is Probe.make_contact and not verdict.passed):
+                halted = "there is no contact with the meter"
+            verdicts.append(verdict)
+            report(verdict)
+        if not halted:
+            probe.in_doubt = False
+            with suppress(LinkError):
+                await probe.return_to_base()
+    except BaseException:
+        line.abandon(probe.packet(TERMINATE))
+        raise
+    await line.close()
+    return verdicts
+
+
+async def _judge(name: str, probe: Probe) -> tuple[Verdict, bool]:
+    """The verdict, and whether the line was lost."""
+    check, began_us, is_lost = CHECKS[name], probe.line.now_us, False
+    probe.measured_us = {}
+    passed: bool | None = False
+    try:
+        if check in _CONVERSATIONS:
+            await probe.return_to_base()
+        await check(probe)
+        passed, detail = True, ""
+    except NotRunError as error:
+        passed, detail = None, str(error)
+    except NonconformanceError as error:
+        detail, probe.in_doubt = str(error), True
+    except MalformedError as error:
+        detail = f"a reply is malformed: {error}"
+    except LinkError as error:
+        detail, is_lost = str(error), True
+    return Verdict(name, passed, detail, probe.line.now_us - began_us, probe.measured_us), is_lost
