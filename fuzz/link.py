@@ -26,7 +26,10 @@ def check(data: bytes) -> None:
     for kind, body in steps:
         if kind % 5 == WAIT:
             now_us += sum(body) * 20_000
-            out = link.expire(now_us)
+            due_us = link.deadline_us
+            out = link.receive(b"", now_us)
+            assert link.deadline_us == due_us, "silence moved a timer"
+            out += link.expire(now_us)
             assert link.deadline_us is None or link.deadline_us > now_us, "a timer fired and is still due"
         elif kind % 5 == SEND:
             out = link.send(body[: link.capacity], now_us)

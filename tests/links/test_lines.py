@@ -8,6 +8,7 @@ import pytest
 from emcm.access.session import Session
 from emcm.access.settings import Settings
 from emcm.access.tables import Tables
+from emcm.kernel.clock import SECOND
 from emcm.links.line import LinkError, PortError
 from emcm.links.ports import line_to
 from emcm.links.serial_port import PtyLine
@@ -44,6 +45,20 @@ async def test_a_pty_opens_again_and_leaks_no_descriptor(pty_meter):
 async def test_tcp():
     async with server.serving_tcp("127.0.0.1", 0, lambda: Port(Meter(profile()))) as address:
         await round_trip(line_to(address))
+
+
+async def test_writes_that_overfill_a_port_arrive_in_order():
+    far, heard = PtyLine(), b""
+    await far.open()
+    await (near := line_to(far.name)).open()
+    parts = [bytes([number]) * 15_000 for number in range(4)]
+    for part in parts:
+        near.write(part)
+    while len(heard) < 60_000 and (data := await far.read(far.now_us + 20 * SECOND)):
+        heard += data
+    await near.close()
+    await far.close()
+    assert heard == b"".join(parts)
 
 
 async def test_a_descriptor_above_1023(pty_meter):

@@ -1,0 +1,24 @@
+"""The fuzz targets of the link and of PSEM, on their seeds and on some changes to those."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fuzz import link, psem_client, psem_meter
+
+TARGETS = pytest.mark.parametrize("target", [link, psem_client, psem_meter], ids=lambda t: t.__name__)
+
+
+@TARGETS
+def test_the_seeds(target):
+    for seed in target.SEEDS:
+        target.check(seed)
+
+
+@TARGETS
+@settings(max_examples=50)
+@given(data=st.data())
+def test_a_spoilt_seed(target, data):
+    seed = data.draw(st.sampled_from(target.SEEDS))
+    at, patch = data.draw(st.integers(0, len(seed))), data.draw(st.binary(max_size=8))
+    target.check(seed[:at] + patch + seed[at + len(patch) :])
