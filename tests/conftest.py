@@ -1,6 +1,9 @@
+import json
 import os
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -50,3 +53,21 @@ def serve_meter(tmp_path):
         process.terminate()
         process.communicate(timeout=10)
     assert [process.returncode for process in started] == [0] * len(started)
+
+
+@pytest.fixture
+def live(tmp_path, fleetctl):
+    """Starts a detached fleet from the text of a fleet file, and gives its process id."""
+    started = []
+
+    def start(text, *args, env=None):
+        (tmp_path / "fleet.yaml").write_text(text)
+        started.append(json.loads(fleetctl("up", "--detach", "--json", *args, env=env).stdout)["pid"])
+        return started[-1]
+
+    yield start
+    for pid in started:
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    for log in tmp_path.rglob("fleet.log"):
+        assert "Traceback" not in log.read_text(), log.read_text()

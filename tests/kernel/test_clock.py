@@ -1,0 +1,42 @@
+import asyncio
+
+import pytest
+
+from emcm.kernel.clock import DAY, Clock
+from emcm.kernel.errors import EmcmError
+
+
+async def test_timers_fire_by_time_then_in_the_order_set():
+    clock, fired = Clock(), []
+    timers = [clock.call_at(at, fired.append, name) for at, name in ((9, "c"), (5, "a"), (5, "b"), (7, "no"))]
+    clock.call_first_at(5, lambda: fired.append("first"))
+    clock.cancel(timers[-1])
+    await clock.advance(400 * DAY)
+    assert (fired, clock.now_us) == (["first", "a", "b", "c"], 400 * DAY)
+
+
+async def test_time_stands_still_for_work_outside():
+    clock = Clock()
+    clock.call_at(1, lambda: None)
+
+    async def work():
+        await clock.outside(lambda: asyncio.sleep(0.01))
+        return clock.now_us
+
+    assert await clock.run(work()) == 0
+
+
+async def test_a_failed_task_stops_the_clock():
+    async def fail():
+        await clock.sleep(5)
+        raise KeyError
+
+    clock = Clock()
+    clock.spawn(fail())
+    with pytest.raises(KeyError):
+        await clock.advance(DAY)
+
+
+async def test_work_that_can_never_end_is_an_error_not_a_hang():
+    with pytest.raises(EmcmError, match="run out of events"):
+        await Clock().run(asyncio.Event().wait())
