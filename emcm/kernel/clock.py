@@ -135,9 +135,11 @@ class Clock:
 
     async def advance(self, duration_us: int) -> None:
         """Let `duration_us` pass as fast as the work allows."""
+        until_us, arrived = self.now_us + duration_us, asyncio.get_running_loop().create_future()
         if self._wall is not None:
-            self._skip_to_us = max(self._skip_to_us or 0, self.now_us + duration_us)
-        await self.run(self.sleep(duration_us))
+            self._skip_to_us = max(self._skip_to_us or 0, until_us)
+        self.call_at(until_us, self.wake, arrived)
+        await self.run(arrived)
 
     async def run(self, work: Awaitable[T]) -> T:
         """Keep time moving until `work` is done."""

@@ -65,7 +65,7 @@ def test_the_service_port(live, ask, fleetctl, program, tmp_path):
     assert (tmp_path / "got.bin").read_bytes() == (tmp_path / "built.bin").read_bytes()
 
 
-def test_sigterm_ends_it_cleanly_even_while_time_is_advancing(live, tmp_path):
+def test_sigterm_ends_it_cleanly(live, tmp_path):
     live(THREE)
     kill(tmp_path / ".emcm", signal.SIGTERM)
     assert sorted(path.name for path in (tmp_path / ".emcm").iterdir()) == ["fleet.db", "fleet.log", "lock"]
@@ -106,7 +106,7 @@ def test_a_real_meter_is_only_read_without_allow_writes(on_a_pty, ask, fleetctl,
     on_a_pty()
     for command in (["campaign", "start"], ["endpoint", "upload", "0x10000"]):
         assert "allow_writes" in fleetctl(*command, program(SLOW_WRITE), "--unchecked", status=2).stderr
-    assert "allow_writes" in fleetctl("run", "program.yaml", status=2).stderr
+    assert "allow_writes" in fleetctl("run", "program.yaml", status=2, env=on_a_pty.env).stderr
     assert "system clock" in fleetctl("clock", "advance", "1h", status=2).stderr
     assert (
         "system clock" in fleetctl("up", "--speed", 2, "--state", "other", status=2, env=on_a_pty.env).stderr

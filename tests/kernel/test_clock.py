@@ -40,3 +40,16 @@ async def test_a_failed_task_stops_the_clock():
 async def test_work_that_can_never_end_is_an_error_not_a_hang():
     with pytest.raises(EmcmError, match="run out of events"):
         await Clock().run(asyncio.Event().wait())
+
+
+async def test_a_paced_clock_can_be_advanced_from_its_nap():
+    clock = Clock()
+    clock.pace(1000)
+
+    async def work():
+        for _ in range(3):
+            await asyncio.sleep(0.01)
+            await clock.advance(DAY)
+
+    await clock.run(work())
+    assert 3 * DAY < clock.now_us < 4 * DAY
