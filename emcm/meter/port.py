@@ -11,7 +11,7 @@ from emcm.meter.device import Meter
 from emcm.meter.table_services import TABLE_SERVICES
 from emcm.protocols.c1218 import c1221, services
 from emcm.protocols.c1218.link import Link
-from emcm.protocols.c1218.packet import DEFAULT_BAUD, TIMINGS, Timing, byte_time_us
+from emcm.protocols.c1218.packet import ACK, DEFAULT_BAUD, TIMINGS, Timing, byte_time_us
 from emcm.protocols.c1218.services import OK, REPLIES, Code, MalformedError
 
 BASE, IDENTIFIED, SESSION = 1, 2, 4
@@ -72,8 +72,11 @@ class Port:
         return link.deadline_us or (link.progress_us + self._silence_us if self._silence_us else None)
 
     def receive(self, data: bytes, now_us: int) -> bytes:
-        link = self._link
-        out = link.receive(data, now_us)
+        link, out = self._link, b""
+        if self._once_acknowledged is not None and len(data) > 1 and data.startswith(ACK):
+            # What the ACK brings into force holds for a packet that comes in the same read.
+            out, data = self.receive(ACK, now_us), data[1:]
+        out += link.receive(data, now_us)
         if link.gave_up:
             self._return_to_base()
         elif self._once_acknowledged is not None and not link.awaiting_ack:

@@ -5,7 +5,7 @@ from emcm.meter.device import Meter
 from emcm.meter.port import BASE, SESSION, Port
 from emcm.models.profile_file import load_profile
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1218.packet import ACK, build_packet
+from emcm.protocols.c1218.packet import ACK, NAK, build_packet
 from emcm.protocols.c1218.services import Code
 from tests.bench import MT200, START_US
 
@@ -77,3 +77,10 @@ def test_wait_replaces_the_silence_limit_once():
     assert (port.state, port.deadline_us) == (SESSION, START_US + 65 * SECOND)
     port.expire(port.deadline_us)
     assert (port.state, port.deadline_us) == (BASE, None)
+
+
+def test_the_ack_of_terminate_holds_for_a_packet_in_the_same_read():
+    port = Port(Meter(load_profile("generic")))
+    for request in (b"\x20", services.negotiate(512, 1), b"\x21"):
+        port.receive(ACK + build_packet(request), START_US)
+    assert port.receive(ACK + build_packet(b"\x20" + bytes(56)), START_US) == NAK
