@@ -1,11 +1,9 @@
-"""ST0, which says how a meter's other tables are laid out."""
+"""The formats that ST0 sets for a meter's other tables, and the tables that code refers to."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Literal
 
-from emcm.protocols.c1219.ids import MANUFACTURER, MAX_NUMBER
+from emcm.kernel.errors import EmcmError
 
 ByteOrder = Literal["little", "big"]
 
@@ -15,62 +13,63 @@ STATUS = 3
 DEVICE_ID = 5
 PROCEDURE = 7
 PROCEDURE_RESPONSE = 8
+SOURCE_LIMITS = 11
+UNITS = 12
+DEMAND_CONTROL = 13
+CONSTANTS = 15
+SOURCES = 16
+REGISTER_LIMITS = 21
+REGISTER_SELECTION = 22
+REGISTERS = 23
+PREVIOUS_SEASON = 24
+PREVIOUS_DEMAND_RESET = 25
+SELF_READS = 26
+PRESENT_SELECTION = 27
+PRESENT_VALUES = 28
 TIME_LIMITS = 50
 TIME_IN_USE = 51
 CLOCK = 52
 TIME_OFFSET = 53
+CALENDAR = 54
+CLOCK_STATE = 55
+PROFILE_LIMITS = 61
+PROFILE_CONTROL = 62
+PROFILE_STATUS = 63
+PROFILE_DATA = (64, 65, 66, 67)
+LOG_LIMITS = 71
+EVENTS_SUPPORTED = 72
+HISTORY_LOG = 74
+EVENT_LOG = 76
+CONTROL_LIMITS = 111
+CONTROL_STATUS = 112
+# They hold passwords and keys, so they are never copied or stored.
+SECURITY_TABLES = range(40, 47)
 
-_HEAD_SIZE = 19
+# The bits of DATA_ACCESS_METHOD.
+BY_OFFSET, BY_INDEX = 1, 2
 
 
-class LayoutError(Exception):
-    """A table's bytes do not fit its layout."""
+class LayoutError(EmcmError):
+    """Bytes or values do not fit a layout."""
+
+
+class MisfitError(LayoutError):
+    """A table that can only be shown as its bytes, `data`."""
+
+    def __init__(self, cause: str, data: bytes) -> None:
+        more = f" ... ({len(data):,} bytes)" if len(data) > 256 else ""
+        super().__init__(cause, f"it holds {data[:256].hex(' ') or 'nothing'}{more}")
+        self.data = data
 
 
 @dataclass(frozen=True, slots=True)
 class Config:
-    order: ByteOrder
-    time_format: int
-    bcd_ids: bool
-    integer_format: int
-    status_size: int
-    size: int
-
-
-@lru_cache(maxsize=64)
-def parse_config(table: bytes) -> Config:
-    if len(table) < _HEAD_SIZE:
-        raise LayoutError(f"ST0 has {len(table)} bytes, fewer than the {_HEAD_SIZE} of its fixed part")
-    return Config(
-        order="big" if table[0] & 1 else "little",
-        time_format=table[1] & 7,
-        bcd_ids=bool(table[1] & 0x20),
-        integer_format=table[1] >> 6,
-        status_size=table[17],
-        size=_HEAD_SIZE + 2 * (table[13] + table[14]) + table[15] + table[16],
-    )
-
-
-def build_config(
-    *,
-    order: ByteOrder,
-    time_format: int,
-    manufacturer: bytes,
-    status_size: int,
-    tables: Iterable[int],
-    writable: Iterable[int],
-    procedures: Iterable[int],
-) -> bytes:
-    """The ST0 of an electricity meter with ASCII text, offset access and 32-bit integer values."""
-    used, written, run = _sets(tables), _sets(writable), _sets(procedures)
-    sizes = [max(1, (members.bit_length() + 7) // 8) for members in (*used, *run)]
-    formats = ((order == "big") | 1 << 1, time_format | 1 << 3, 8 | 8 << 4)
-    head = bytes((*formats, *manufacturer, 2, 0, 32, 32, 1, 0, *sizes, status_size, 0))
-    sets = zip((*used, *run, *written), (*sizes, *sizes[:2]), strict=True)
-    return head + b"".join(members.to_bytes(size, "little") for members, size in sets)
-
-
-def _sets(ids: Iterable[int]) -> tuple[int, int]:
-    """The standard and the manufacturer ids, each as the bits of a number."""
-    bits = sum(1 << id_ for id_ in set(ids))
-    return bits & (1 << MAX_NUMBER + 1) - 1, bits >> MANUFACTURER
+    order: ByteOrder = "little"
+    time_format: int = 2
+    integer_format: int = 0
+    char_format: int = 1
+    number_formats: tuple[int, int] = (8, 8)
+    access: int = BY_OFFSET | BY_INDEX
+    tables: frozenset[int] = frozenset()
+    writable: frozenset[int] = frozenset()
+    procedures: frozenset[int] = frozenset()

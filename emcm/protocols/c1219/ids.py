@@ -7,6 +7,8 @@ from emcm.kernel.values import quoted
 
 MAX_NUMBER = 0x7FF
 MANUFACTURER = 0x800
+# A table's copy that waits to be activated.
+PENDING = 0x1000
 
 
 def parse_table(text: str) -> int:
@@ -18,7 +20,8 @@ def parse_procedure(text: str) -> int:
 
 
 def table_name(table: int) -> str:
-    return f"{'MT' if table & MANUFACTURER else 'ST'}{table & MAX_NUMBER}"
+    name = f"{'MT' if table & MANUFACTURER else 'ST'}{table & MAX_NUMBER}"
+    return f"pending {name}" if table & PENDING else name
 
 
 def procedure_name(procedure: int) -> str:

@@ -1,6 +1,6 @@
 """A meter's dates and times, in each TM_FORMAT. They are local, so the datetimes here are naive."""
 
-from datetime import datetime, timedelta
+from datetime import date, datetime, time, timedelta
 from enum import IntFlag
 
 from emcm.protocols.c1219.config import Config, LayoutError
@@ -31,15 +31,18 @@ def date_time_size(config: Config) -> int:
 
 def time_size(config: Config) -> int:
     """The size of a TIME."""
-    return 3 if config.time_format <= 2 else 4
+    return 0 if not config.time_format else 3 if date_time_size(config) == 6 else 4
+
+
+def short_size(config: Config) -> int:
+    """The size of an STIME_DATE."""
+    return 0 if not config.time_format else 5 if date_time_size(config) == 6 else 4
 
 
 def encode_date_time(moment: datetime, config: Config) -> bytes:
     date_time_size(config)
     if config.time_format <= 2:
-        if not 1990 <= moment.year <= 2089:
-            raise LayoutError(f"the year {moment.year} does not fit the meter's two digits")
-        return _fields(config, moment.year % 100, *moment.timetuple()[1:6])
+        return _fields(config, _two_digits(moment.year), *moment.timetuple()[1:6])
     seconds = (moment - _EPOCH) // timedelta(seconds=1)
     if not 0 <= seconds < 1 << 32:
         raise LayoutError(f"the year {moment.year} does not fit the meter's clock")
@@ -48,10 +51,36 @@ def encode_date_time(moment: datetime, config: Config) -> bytes:
     return seconds.to_bytes(4, config.order)
 
 
-def encode_time(hour: int, minute: int, config: Config) -> bytes:
+def encode_short(moment: datetime, config: Config) -> bytes:
+    """An STIME_DATE is an LTIME_DATE less its byte of seconds, where there is one."""
+    return encode_date_time(moment, config)[: short_size(config)]
+
+
+def decode_short(data: bytes, config: Config) -> datetime:
+    return decode_date_time(data + b"\0", config)
+
+
+def encode_time(moment: time, config: Config) -> bytes:
     if config.time_format <= 2:
-        return _fields(config, hour, minute, 0)
-    return (hour * 3600 + minute * 60).to_bytes(4, config.order)
+        return _fields(config, moment.hour, moment.minute, moment.second)
+    return (moment.hour * 3600 + moment.minute * 60 + moment.second).to_bytes(4, config.order)
+
+
+def decode_time(data: bytes, config: Config) -> time:
+    if config.time_format <= 2:
+        hour, minute, second = _numbers(data, config)
+        return time(hour, minute, second)
+    minutes, second = divmod(int.from_bytes(data, config.order), 60)
+    return time(minutes // 60, minutes % 60, second)
+
+
+def encode_date(day: date, config: Config) -> bytes:
+    return (_two_digits(day.year) | day.month << 7 | day.day << 11).to_bytes(2, config.order)
+
+
+def decode_date(data: bytes, config: Config) -> date:
+    word = int.from_bytes(data, config.order)
+    return date(_year(word & 0x7F), word >> 7 & 0xF, word >> 11)
 
 
 def decode_date_time(data: bytes, config: Config) -> datetime:
@@ -67,12 +96,8 @@ def _decode(data: bytes, size: int, config: Config) -> datetime:
     if len(data) < size:
         raise ValueError
     if config.time_format <= 2:
-        year, month, day, hour, minute, second = (
-            int(f"{b:x}") if config.time_format == 1 else b for b in data
-        )
-        if year > 99:
-            raise ValueError
-        return datetime(year + (2000 if year < 90 else 1900), month, day, hour, minute, second)
+        year, month, day, hour, minute, second = _numbers(data, config)
+        return datetime(_year(year), month, day, hour, minute, second)
     count = int.from_bytes(data[:4], config.order)
     if config.time_format == 3:
         return (_EPOCH + timedelta(minutes=count)).replace(second=data[4])
@@ -81,3 +106,19 @@ def _decode(data: bytes, size: int, config: Config) -> datetime:
 
 def _fields(config: Config, *fields: int) -> bytes:
     return bytes(int(str(field), 16) if config.time_format == 1 else field for field in fields)
+
+
+def _numbers(data: bytes, config: Config) -> list[int]:
+    return [int(f"{byte:x}") if config.time_format == 1 else byte for byte in data]
+
+
+def _two_digits(year: int) -> int:
+    if not 1990 <= year <= 2089:
+        raise LayoutError(f"the year {year} does not fit the meter's two digits")
+    return year % 100
+
+
+def _year(digits: int) -> int:
+    if digits > 99:
+        raise ValueError
+    return digits + (2000 if digits < 90 else 1900)

@@ -1,0 +1,89 @@
+"""The types that every layout is built from."""
+
+from collections.abc import Callable
+from datetime import date, datetime, time
+from functools import partial
+from typing import Any
+
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import parse_hex, quoted
+from emcm.protocols.c1219 import numbers, times
+from emcm.protocols.c1219.config import Config, LayoutError
+from emcm.protocols.c1219.shapes import Scalar, Set, Shape
+
+# Takes what is left of a table.
+REST = "REST"
+UNSIGNED = {f"UINT{8 * size}": size for size in (1, 2, 3, 4, 5, 6, 8)}
+
+_ENCODINGS = {2: "latin-1", 3: "utf-8"}
+_INTERVAL_TYPES = {1: "UINT8", 2: "UINT16", 4: "UINT32", 8: "INT8", 16: "INT16", 32: "INT32", 64: "NI1", 128: "NI2"}
+
+
+def binary(size: int) -> Scalar:
+    return Scalar(f"BINARY({size})", size, bytes, memoryview.tobytes, parse_hex)
+
+
+def _text(config: Config, size: int) -> Scalar:
+    encoding = _ENCODINGS.get(config.char_format, "ascii")
+    return Scalar(
+        f"{size} bytes of {encoding.upper()} text",
+        size,
+        lambda data: data.decode(encoding).rstrip(" "),
+        lambda value: value.encode(encoding).ljust(size),
+        str,
+        blank=b" ",
+    )
+
+
+def _bcd(config: Config, size: int) -> Scalar:
+    return Scalar(f"{2 * size} BCD digits", size, bytes.hex, lambda value: bytes.fromhex(value.zfill(2 * size)), str)
+
+
+def _moment(
+    kind: str,
+    size: Callable[[Config], int],
+    read: Callable[..., Any],
+    write: Callable[..., bytes],
+    form: type[date | time],
+    example: str,
+) -> Callable[[Config], Scalar]:
+    def parse(text: str) -> date | time:
+        try:
+            value = form.fromisoformat(text.strip())
+        except ValueError:
+            raise InputError(f"{quoted(text)} is not a {kind}", f"write it like {example}") from None
+        if getattr(value, "tzinfo", None):
+            raise InputError(f"{quoted(text)} has a time zone", "give the meter's local time, without one")
+        return value
+
+    return lambda config: Scalar(kind, size(config), partial(read, config=config), partial(write, config=config), parse)
+
+
+def _long_size(config: Config) -> int:
+    return times.date_time_size(config) if config.time_format else 0
+
+
+def _interval(config: Config, code: int) -> Shape:
+    if code not in _INTERVAL_TYPES:
+        raise LayoutError(f"the interval format {code} is not defined")
+    return BASIC_TYPES[_INTERVAL_TYPES[code]][1](config)
+
+
+# By name: how many arguments it takes, and what makes it from the formats and those.
+BASIC_TYPES: dict[str, tuple[int, Callable[..., Shape]]] = {
+    **{name: (0, partial(numbers.unsigned, size)) for name, size in UNSIGNED.items()},
+    **{name[1:]: (0, partial(numbers.signed, size)) for name, size in UNSIGNED.items()},
+    "FLOAT32": (0, partial(numbers.floating, 4)),
+    "FLOAT64": (0, partial(numbers.floating, 8)),
+    "NI1": (0, lambda config: numbers.non_integer(config.number_formats[0], config)),
+    "NI2": (0, lambda config: numbers.non_integer(config.number_formats[1], config)),
+    "INTERVAL": (1, _interval),
+    "CHAR": (1, _text),
+    "BCD": (1, _bcd),
+    "BINARY": (1, lambda _, size: binary(size)),
+    "SET": (1, lambda _, size: Set(size)),
+    "LTIME_DATE": (0, _moment("LTIME_DATE", _long_size, times.decode_date_time, times.encode_date_time, datetime, "2027-01-04T22:30:15")),
+    "STIME_DATE": (0, _moment("STIME_DATE", times.short_size, times.decode_short, times.encode_short, datetime, "2027-01-04T22:30")),
+    "TIME": (0, _moment("TIME", times.time_size, times.decode_time, times.encode_time, time, "22:30:00")),
+    "DATE": (0, _moment("DATE", lambda _: 2, times.decode_date, times.encode_date, date, "2027-01-04")),
+}

@@ -1,0 +1,55 @@
+"""What a layout file declares: tables, procedures and types, before any meter gives them sizes."""
+
+import ast
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from emcm.protocols.c1219.shapes import Bit
+
+RECORD = "RECORD"
+# The two fields of a procedure.
+PARAMETERS, RESPONSE = "PARAMETERS", "RESPONSE"
+
+
+@dataclass(frozen=True, slots=True)
+class Field:
+    name: str
+    # A basic type, RECORD, or a declared type.
+    type: "str | Field"
+    arguments: tuple[ast.expr, ...] = ()
+    dimensions: tuple[ast.expr, ...] = ()
+    condition: ast.expr | None = None
+    fields: tuple["Field", ...] = ()
+    bits: tuple[tuple[Bit, ast.expr | None], ...] = ()
+    labels: Mapping[int, str] = field(default_factory=dict)
+    # What a declared type calls its arguments.
+    parameters: tuple[str, ...] = ()
+    # With its types written out: how many fields it has, and how deep they go.
+    weight: int = 1
+    depth: int = 1
+
+    def names(self) -> Iterator[str]:
+        """Of everything inside it."""
+        yield from self.type.names() if isinstance(self.type, Field) else ()
+        yield from (bit.name for bit, _ in self.bits)
+        for inner in self.fields:
+            yield inner.name
+            yield from inner.names()
+
+
+@dataclass(frozen=True, slots=True)
+class Declaration:
+    title: str
+    body: Field
+    # The other tables that its sizes and conditions name.
+    needs: frozenset[int]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Catalog:
+    tables: dict[int, Declaration] = field(default_factory=dict)
+    procedures: dict[int, Declaration] = field(default_factory=dict)
+    types: dict[str, Declaration] = field(default_factory=dict)
+
+    def copy(self) -> "Catalog":
+        return Catalog(dict(self.tables), dict(self.procedures), dict(self.types))

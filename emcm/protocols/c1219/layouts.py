@@ -1,0 +1,144 @@
+"""The layouts of one meter's tables and procedures, worked out from the tables that configure it."""
+
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from typing import Any
+
+from emcm.protocols.c1219.config import GENERAL_CONFIG, Config, LayoutError, MisfitError
+from emcm.protocols.c1219.declarations import RECORD, Catalog, Field
+from emcm.protocols.c1219.ids import MANUFACTURER, PENDING, procedure_name, table_name
+from emcm.protocols.c1219.layout_file import standard_catalog
+from emcm.protocols.c1219.resolver import Resolver, find_value
+from emcm.protocols.c1219.shapes import Record, Shape
+
+Values = dict[str, Any]
+
+_NOTHING = Record(0, {}, frozenset())
+_MOST_NESTED_NEEDS = 16
+
+
+class MissingTableError(LayoutError):
+    """A layout rests on `table`, which is not at hand."""
+
+    def __init__(self, table: int) -> None:
+        super().__init__(f"the layout depends on {table_name(table)}, which is missing")
+        self.table = table
+
+
+class Layouts:
+    """`tables` may gain tables later, but one that it has must not change: the results are kept."""
+
+    __slots__ = ("_depth", "_shapes", "_values", "catalog", "tables")
+
+    def __init__(self, tables: Mapping[int, bytes], catalog: Catalog | None = None) -> None:
+        self.tables = tables
+        self.catalog = catalog or standard_catalog()
+        self._shapes: dict[int, Record] = {}
+        self._values: dict[int, Values] = {}
+        self._depth = 0
+
+    @property
+    def config(self) -> Config:
+        return parse_config(self._bytes(GENERAL_CONFIG))
+
+    def shape(self, table: int, own: bytes | Values | None = None) -> Record:
+        """`own` is the table's content. A few tables, such as ST0 and ST8, are sized by theirs."""
+        table &= ~PENDING
+        if (shape := self._shapes.get(table)) is None:
+            if table not in self.catalog.tables:
+                raise LayoutError(f"{table_name(table)} has no known layout", "declare it in a layout file")
+            config = Config() if table == GENERAL_CONFIG else self.config
+            resolver = Resolver(config, self.values, lambda: self._bytes(table) if own is None else own)
+            shape = resolver.table(self.catalog.tables[table].body)
+            if not resolver.used_own:
+                self._shapes[table] = shape
+        return shape
+
+    def fit(self, table: int, data: bytes) -> Record:
+        """The shape of a whole table, or a MisfitError."""
+        try:
+            shape = self.shape(table, data)
+        except LayoutError as error:
+            raise MisfitError(f"{table_name(table)} can't be decoded: {error.cause}", data) from None
+        if shape.size != len(data):
+            cause = f"{table_name(table)} has {len(data):,} bytes, but its layout has {shape.size:,}"
+            raise MisfitError(cause, data)
+        return shape
+
+    def decode(self, table: int, data: bytes) -> Values:
+        return self.fit(table, data).decode(data)
+
+    def encode(self, table: int, values: Values) -> bytes:
+        try:
+            return self.shape(table, values).encode(values)
+        except LayoutError as error:
+            raise LayoutError(f"{table_name(table)}: {error.cause}", error.fix) from None
+
+    def values(self, table: int) -> Values:
+        """One of `tables`, decoded once, ignoring what a vendor appends. An x0 stands in for a missing x1."""
+        if (values := self._values.get(table)) is None:
+            source = table - 1 if self._stands_in(table) else table
+            data = self._bytes(source)
+            self._depth += 1
+            try:
+                if self._depth > _MOST_NESTED_NEEDS:
+                    raise LayoutError(f"the layout of {table_name(table)} depends on itself")
+                shape = self.shape(source, data)
+            finally:
+                self._depth -= 1
+            if len(data) < shape.size:
+                cause = f"{table_name(source)} has {len(data)} bytes, but its layout has {shape.size}"
+                raise MisfitError(cause, data)
+            values = self._values[table] = shape.decode(data)
+        return values
+
+    def value(self, table: int, name: str) -> Any:
+        """A field of one of `tables`, at any depth of records and bit fields. None if the meter lacks it."""
+        return find_value(self.values(table), name)
+
+    def procedure(self, procedure: int, part: str, data: bytes = b"") -> Shape:
+        """The shape of a procedure's PARAMETERS or RESPONSE."""
+        if procedure not in self.catalog.procedures:
+            raise LayoutError(f"{procedure_name(procedure)} has no known layout", "declare it in a layout file")
+        body = self.catalog.procedures[procedure].body
+        alone = Field("", RECORD, fields=tuple(each for each in body.fields if each.name == part))
+        member = Resolver(self.config, self.values, lambda: data).table(alone).members.get(part)
+        return member.shape if member else _NOTHING
+
+    def named_type(self, name: str) -> Shape:
+        """The shape of a declared type that takes no arguments."""
+        body = Field("", RECORD, fields=(self.catalog.types[name].body,))
+        return Resolver(self.config, self.values, bytes).table(body).members[name].shape
+
+    def _stands_in(self, table: int) -> bool:
+        if table in self.tables or table % 10 != 1 or not 10 < table < MANUFACTURER:
+            return False
+        return table not in self.config.tables and table - 1 in self.config.tables
+
+    def _bytes(self, table: int) -> bytes:
+        if table not in self.tables:
+            raise MissingTableError(table)
+        return self.tables[table]
+
+
+@lru_cache(maxsize=64)
+def parse_config(table: bytes) -> Config:
+    try:
+        get = partial(find_value, Layouts({GENERAL_CONFIG: table}).values(GENERAL_CONFIG))
+    except LayoutError as error:
+        raise MisfitError(f"ST0 can't be decoded: {error.cause}", table) from None
+
+    def ids(standard: str, manufacturer: str) -> frozenset[int]:
+        return frozenset((*get(standard), *(MANUFACTURER | number for number in get(manufacturer))))
+
+    return Config(
+        order="big" if get("DATA_ORDER") else "little",
+        time_format=get("TM_FORMAT"),
+        integer_format=get("INT_FORMAT"),
+        char_format=get("CHAR_FORMAT"),
+        number_formats=(get("NI_FORMAT1"), get("NI_FORMAT2")),
+        access=get("DATA_ACCESS_METHOD"),
+        tables=ids("STD_TBLS_USED", "MFG_TBLS_USED"),
+        writable=ids("STD_TBLS_WRITE", "MFG_TBLS_WRITE"),
+        procedures=ids("STD_PROC_USED", "MFG_PROC_USED"),
+    )
