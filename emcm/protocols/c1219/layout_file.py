@@ -147,14 +147,23 @@ class _Parser:
         conditional: dict[str, bool] = {}
         for line in lines:
             with self._at(line):
-                name, text, condition = self._split(line, conditional)
-                found = replace(self._typed(name, text, line.inner), condition=condition)
-                if found.type == REST and (not top or found.dimensions or line is not lines[-1]):
-                    raise InputError(f"{REST} is not the table's last field", "use BINARY(size) here")
-                fields.append(found)
-                if top and self._table is not None:
-                    self._known |= {name, *found.names()}
+                for found in self._members(line, conditional):
+                    if found.type == REST and (not top or found.dimensions or line is not lines[-1]):
+                        raise InputError(f"{REST} is not the table's last field", "use BINARY(size) here")
+                    fields.append(found)
+                    if top and self._table is not None:
+                        self._known |= {found.name, *found.names()}
+                if len(fields) > MAX_FIELDS:
+                    raise InputError(f"has more than {MAX_FIELDS:,} fields", "simplify it")
         return tuple(fields)
+
+    def _members(self, line: _Line, conditional: dict[str, bool]) -> tuple[Field, ...]:
+        if (like := re.fullmatch(r"like ([SM]T[0-9]+)", line.text, re.IGNORECASE)) and not line.inner:
+            model = self._declared(parse_table(like[1]))
+            self._needs |= model.needs
+            return model.body.fields
+        name, text, condition = self._split(line, conditional)
+        return (replace(self._typed(name, text, line.inner), condition=condition),)
 
     def _split(self, line: _Line, conditional: dict[str, bool]) -> tuple[str, str, ast.expr | None]:
         """A member's name, its type or bits, and its condition."""
@@ -248,9 +257,12 @@ class _Parser:
     def _need(self, table: int) -> Declaration:
         if table == self._table:
             raise InputError(f"{table_name(table)} names itself", "write its own fields without the table")
+        self._needs.add(table)
+        return self._declared(table)
+
+    def _declared(self, table: int) -> Declaration:
         if table not in self._catalog.tables:
             raise InputError(f"{table_name(table)} has no layout yet", "declare it above this line")
-        self._needs.add(table)
         return self._catalog.tables[table]
 
 

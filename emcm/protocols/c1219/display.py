@@ -1,0 +1,62 @@
+"""Decoded tables for people and for JSON."""
+
+from collections.abc import Iterator
+from datetime import date, time
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from emcm.kernel.values import printable
+from emcm.protocols.c1219.paths import Place
+from emcm.protocols.c1219.shapes import FILLER, Array, BitField, Record
+
+
+class Row(NamedTuple):
+    place: Place
+    value: Any
+
+    @property
+    def text(self) -> str:
+        """Safe on a terminal."""
+        value, labels = self.value, self.place.labels
+        if isinstance(value, list):
+            return ", ".join(_labelled(member, labels.get(member)) for member in value) or "none"
+        if isinstance(value, str):
+            return f'"{printable(value)}"'.replace("\n", "\\n")
+        if isinstance(value, bytes):
+            return value.hex(" ")
+        return _labelled(plain(value), labels.get(value) if isinstance(value, int) else None)
+
+
+def rows(place: Place, data: bytes, start: int = 0) -> Iterator[Row]:
+    """Each single value under `place` that lies wholly in `data`, which begins at offset `start`."""
+    end = start + len(data)
+    if place.offset >= end or place.offset + place.size <= start or not place.size:
+        return
+    if isinstance(place.shape, Record | Array):
+        for part in place.parts():
+            yield from rows(part, data, start)
+    elif start <= place.offset and place.offset + place.size <= end:
+        value = place.decode(data, start)
+        if place.bit or not isinstance(place.shape, BitField):
+            yield Row(place, value)
+            return
+        yield from (Row(part, value[part.bit.name]) for part in place.parts() if part.bit)
+        if FILLER in value:
+            yield Row(Place(f"{place.path}.{FILLER}", place.shape, place.offset, place.index), value[FILLER])
+
+
+def plain(value: Any) -> Any:
+    """A decoded value as JSON has it: bytes as hex, times in ISO 8601."""
+    if isinstance(value, dict):
+        return {name: plain(inner) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [plain(inner) for inner in value]
+    if isinstance(value, bytes):
+        return value.hex()
+    if isinstance(value, Decimal):
+        return int(value) if value == value.to_integral_value() else float(value)
+    return value.isoformat() if isinstance(value, date | time) else value
+
+
+def _labelled(value: Any, label: str | None) -> str:
+    return f"{value} ({printable(label)})" if label else str(value)

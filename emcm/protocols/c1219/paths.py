@@ -1,0 +1,155 @@
+"""Field paths, such as ST1.FW_VERSION_NUMBER or ST23.TOT_DATA_BLOCK.SUMMATIONS[0], and where they lead."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.values import parse_bool, parse_hex, parse_int, quoted
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.ids import parse_table, table_name
+from emcm.protocols.c1219.layouts import Layouts
+from emcm.protocols.c1219.shapes import Array, Bit, BitField, Record, Scalar, Set, Shape
+
+_STEP = re.compile(r"\.([A-Z][A-Z0-9_]*)|\[ *([0-9]{1,9}) *\]")
+_EXAMPLE = "write it like ST1.FW_VERSION_NUMBER or ST23.TOT_DATA_BLOCK.SUMMATIONS[0]"
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """A part of a table. For a member of a bit field or set, `shape` and `offset` are its container's."""
+
+    path: str
+    shape: Shape
+    offset: int = 0
+    index: tuple[int, ...] = ()
+    bit: Bit | None = None
+
+    @property
+    def size(self) -> int:
+        return self.shape.size
+
+    @property
+    def labels(self) -> Mapping[int, str]:
+        return self.bit.labels if self.bit else getattr(self.shape, "labels", {})
+
+    @property
+    def mask(self) -> bytes:
+        """Which bits of its `size` bytes are its own."""
+        return self.shape.encode(self.bit.mask) if self.bit else b"\xff" * self.size
+
+    def decode(self, data: bytes, start: int = 0) -> Any:
+        """Its value, from bytes of the table that begin at offset `start`."""
+        if not start <= self.offset <= start + len(data) - self.size:
+            raise LayoutError(f"the bytes end before {self.path} does")
+        value = self.shape.decode(data, self.offset - start)
+        return value[self.bit.name] if self.bit else value
+
+    def encode(self, value: Any) -> bytes:
+        """Its `size` bytes, of which only those in `mask` count."""
+        try:
+            return self.shape.encode({self.bit.name: value} if self.bit else value)
+        except LayoutError as error:
+            raise InputError(f"{self.path}: {error.cause}", error.fix) from None
+
+    def put(self, table: bytes, value: Any) -> bytes:
+        """`table` with this part changed."""
+        new, end = self.encode(value), self.offset + self.size
+        if end > len(table):
+            raise LayoutError(f"the bytes end before {self.path} does")
+        if self.bit:
+            new = bytes(old & ~mask | bits for old, mask, bits in zip(table[self.offset : end], self.mask, new, strict=True))
+        return table[: self.offset] + new + table[end:]
+
+    def parse(self, text: str) -> Any:
+        """A value as a person types it: a number, a label, text, a time, a set's members, or `hex:` bytes."""
+        shape = self.shape
+        if text.startswith("hex:") and not self.bit:
+            return parse_hex(text[4:])
+        if isinstance(shape, Set):
+            return [self._number(each, 8 * shape.size - 1) for each in text.split(",") if each.strip()]
+        if self.bit and self.bit.width == 1 and text.strip().isalpha() and not self.labels:
+            return int(parse_bool(text))
+        if self.bit or isinstance(shape, BitField) or self.labels:
+            return self._number(text, (1 << (self.bit.width if self.bit else 8 * shape.size)) - 1)
+        if isinstance(shape, Scalar):
+            return shape.parse(text)
+        raise InputError(f"{self.path} has parts", "name one of them, or give its bytes like hex:0A0B")
+
+    def parts(self) -> Iterator["Place"]:
+        shape = self.shape
+        if isinstance(shape, Record):
+            for name, number, offset, inner in shape.members.values():
+                yield Place(self._join(name), inner, self.offset + offset, (*self.index, number))
+        elif isinstance(shape, Array):
+            yield from map(self._item, range(shape.count))
+        elif isinstance(shape, BitField) and not self.bit:
+            yield from (replace(self, path=self._join(name), bit=bit) for name, bit in shape.members.items())
+
+    def find(self, steps: str) -> "Place":
+        """By a path from here. It may skip records and bit fields where that leaves no doubt."""
+        text = steps.strip().upper()
+        text, place, at = text if text[:1] in ".[" else f".{text}", self, 0
+        while at < len(text):
+            if not (step := _STEP.match(text, at)):
+                raise InputError(f"{quoted(steps)} is not a field path", _EXAMPLE)
+            place, at = place._named(step[1]) if step[1] else place._item(int(step[2])), step.end()
+        return place
+
+    def _number(self, text: str, high: int) -> int:
+        by_label = {label.lower(): value for value, label in self.labels.items()}
+        if not by_label or re.fullmatch(r"[0-9]+|0[xb]\w+", text.strip()):
+            return parse_int(text, high=high)
+        if text.strip().lower() not in by_label:
+            raise InputError(f"{quoted(text)} is not a value of {self.path}", suggest(text, self.labels.values()))
+        return by_label[text.strip().lower()]
+
+    def _join(self, name: str) -> str:
+        return f"{self.path}.{name}" if self.path else name
+
+    def _item(self, number: int) -> "Place":
+        shape, path, index = self.shape, f"{self.path}[{number}]", (*self.index, number)
+        if not isinstance(shape, Array | Set):
+            raise InputError(f"{self.path} is not an array or a set", f"remove [{number}]")
+        if number >= (count := shape.count if isinstance(shape, Array) else 8 * shape.size):
+            raise InputError(f"{self.path} has {count} elements", "count them from 0")
+        if isinstance(shape, Array):
+            return Place(path, shape.item, self.offset + number * shape.item.size, index)
+        bit = Bit("MEMBER", number % 8, 1, {})
+        byte = BitField(1, "little", {bit.name: bit}, frozenset((bit.name, "FILLER")))
+        return Place(path, byte, self.offset + number // 8, index, bit)
+
+    def _named(self, name: str) -> "Place":
+        if isinstance(self.shape, Array):
+            raise InputError(f"{self.path} is an array", f"choose an element, like {self.path}[0].{name}")
+        level, names = [self], []
+        while level := [part for each in level if not isinstance(each.shape, Array) for part in each.parts()]:
+            names += [each.path.rpartition(".")[2] for each in level]
+            found = [each for each in level if each.path.rpartition(".")[2] == name]
+            if len(found) > 1:
+                raise InputError(f"{name} is ambiguous", "write " + " or ".join(each.path for each in found[:4]))
+            if found:
+                return found[0]
+        if name in getattr(self.shape, "declared", ()):
+            raise InputError(f"this meter leaves {name} out of {self.path}", "check its configuration")
+        raise InputError(f"{self.path} has no field {name}", suggest(name, names) if names else "remove it")
+
+
+def split_path(path: str) -> tuple[int, str]:
+    """The table, and the rest of the path."""
+    name = re.split(r"[.\[]", path, maxsplit=1)[0]
+    return parse_table(name), path[len(name) :]
+
+
+def root(layouts: Layouts, table: int, data: bytes | None = None) -> Place:
+    return Place(table_name(table), layouts.shape(table, data))
+
+
+def locate(layouts: Layouts, path: str) -> tuple[int, Place]:
+    """The table and place that a whole path names."""
+    table, steps = split_path(path)
+    try:
+        return table, root(layouts, table).find(steps)
+    except LayoutError as error:
+        raise InputError(f"{quoted(path)} can't be found: {error.cause}", error.fix) from None
