@@ -1,15 +1,22 @@
 """Reading and writing tables of any size, over a session whose messages are small."""
 
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TypeVar
+
 from emcm.access.errors import MeterError, NotAllowedError, RefusedError, TooLargeError
 from emcm.access.session import Session
 from emcm.kernel.clock import SECOND
 from emcm.links.line import LinkError
-from emcm.protocols.c1218 import services
+from emcm.protocols.c1218 import indexed, services
 from emcm.protocols.c1218.services import MAX_COUNT, MAX_OFFSET, Code
 from emcm.protocols.c1219 import config as tables
-from emcm.protocols.c1219.config import Config, LayoutError, parse_config
-from emcm.protocols.c1219.ids import table_name
-from emcm.protocols.c1219.sizes import SIZES
+from emcm.protocols.c1219.config import Config, LayoutError
+from emcm.protocols.c1219.ids import PENDING, table_name
+from emcm.protocols.c1219.layouts import Layouts, parse_config
+from emcm.protocols.c1219.pending import EVENT_SIZE
+
+T = TypeVar("T")
 
 # A procedure may hold up the reply to its write, or to the next read, this long.
 SLOW_REPLY_US = 20 * SECOND
@@ -17,24 +24,35 @@ SLOW_REPLY_US = 20 * SECOND
 DEFAULT_LIMIT = 1 << 20
 
 _MAYBE_TOO_LARGE = (Code.ONP, Code.IAR, Code.RNO, Code.ERR)
+# The tables that ST0 alone gives a size, and the least that each holds in any meter.
+_LEAST_SIZES = {
+    tables.GENERAL_CONFIG: 19,
+    tables.MANUFACTURER_ID: 24,
+    tables.STATUS: 4,
+    tables.DEVICE_ID: 10,
+    tables.TIME_IN_USE: 9,
+    tables.CLOCK: 1,
+}
 
 
 class Tables:
-    __slots__ = ("_config", "session")
+    __slots__ = ("_general", "session")
 
     def __init__(self, session: Session) -> None:
         self.session = session
-        self._config: Config | None = None
+        self._general = b""
+
+    async def general(self) -> bytes:
+        """ST0, read when it is first needed."""
+        if not self._general:
+            self._general = await self._read_whole(tables.GENERAL_CONFIG, 0, DEFAULT_LIMIT, may_continue=True)
+        return self._general
 
     async def config(self) -> Config:
-        """ST0, read when it is first needed."""
-        if self._config is None:
-            table = await self._read_whole(tables.GENERAL_CONFIG, 0, DEFAULT_LIMIT, may_continue=True)
-            try:
-                self._config = parse_config(table)
-            except LayoutError as error:
-                raise MeterError(f"{error}: {table.hex(' ')}") from None
-        return self._config
+        try:
+            return parse_config(self._general or await self.general())
+        except LayoutError as error:
+            raise MeterError(error.cause, error.fix) from None
 
     async def read(
         self, table: int, offset: int | None = None, length: int = 0, limit: int = DEFAULT_LIMIT
@@ -50,10 +68,7 @@ class Tables:
 
     async def write(self, table: int, offset: int | None, data: bytes) -> None:
         session = self.session
-        if not session.settings.allow_writes:
-            raise NotAllowedError("writes to this meter are not allowed", "allow them, if you mean to")
-        if table == tables.GENERAL_CONFIG:
-            self._config = None
+        self._begin_write(table)
         overhead = services.WRITE_OVERHEAD if offset is None else services.WRITE_OFFSET_OVERHEAD
         if len(data) + overhead > min(session.capacity, MAX_COUNT):
             await self._write_in_parts(table, offset or 0, data)
@@ -67,7 +82,64 @@ class Tables:
         elif code:
             raise RefusedError(f"a write of {table_name(table)}", code)
 
+    async def read_default(self) -> bytes:
+        """Whichever table the meter has as its default."""
+        reply = await self.session.request(bytes((indexed.READ_DEFAULT,)))
+        return _parsed("the default read", reply, services.table_data)
+
+    async def read_index(self, table: int, index: indexed.Index, count: int = 0) -> tuple[int, bytes]:
+        """The meter's count, and the bytes of up to `count` elements; 0 is all. They must fit one message."""
+        reply = await self.session.request(indexed.read(table, index, count))
+        return _parsed(f"a read of {table_name(table)} by index", reply, indexed.parse_read_reply)
+
+    async def write_index(self, table: int, index: indexed.Index, count: int, data: bytes) -> None:
+        self._begin_write(table)
+        request = indexed.write(table, index, count, data)
+        if len(request) > self.session.capacity:
+            raise MeterError(
+                f"{len(data):,} bytes do not fit the meter's largest message", "write fewer elements"
+            )
+        if code := (await self.session.request(request, SLOW_REPLY_US))[0]:
+            raise RefusedError(f"a write of {table_name(table)} by index", code)
+
+    async def write_pending(self, table: int, event: bytes, offset: int | None, data: bytes) -> None:
+        """Write to the copy of a table that takes its place at `event`, from `pending.build_event`."""
+        room = min(self.session.capacity, MAX_COUNT) - services.WRITE_OFFSET_OVERHEAD - EVENT_SIZE
+        if len(data) <= room:
+            await self.write(table | PENDING, offset, event + data)
+            return
+        # The last part goes first, so that a write which overruns the table leaves nothing pending.
+        for start in reversed(range(0, len(data), room)):
+            await self.write(table | PENDING, (offset or 0) + start, event + data[start : start + room])
+
+    async def read_pending(self, table: int) -> tuple[bytes, bytes]:
+        """The event, and the table as it will be."""
+        room, data = self._read_room(), b""
+        while len(data) <= DEFAULT_LIMIT:
+            try:
+                part = await self._read_once(table | PENDING, len(data), room)
+            except RefusedError as refusal:
+                if not data or refusal.code != Code.IAR:
+                    raise
+                part = part[:EVENT_SIZE]
+            if len(part) < EVENT_SIZE:
+                raise MeterError(f"{table_name(table | PENDING)} lacks its event: {part.hex(' ')}")
+            data += part[EVENT_SIZE:]
+            if len(part) < room:
+                return part[:EVENT_SIZE], data
+        raise TooLargeError(f"{table_name(table)} gives more than the limit of {DEFAULT_LIMIT:,} bytes")
+
+    def _begin_write(self, table: int) -> None:
+        if not self.session.settings.allow_writes:
+            raise NotAllowedError("writes to this meter are not allowed", "allow them, if you mean to")
+        if table == tables.GENERAL_CONFIG:
+            self._general = b""
+
     async def _write_in_parts(self, table: int, offset: int, data: bytes) -> None:
+        if table & PENDING:
+            raise MeterError(
+                f"{len(data):,} bytes of {table_name(table)} do not fit the meter's largest message"
+            )
         if table == tables.PROCEDURE:
             raise MeterError(f"a procedure of {len(data)} bytes does not fit the meter's largest message")
         if offset + len(data) - 1 > MAX_OFFSET:
@@ -115,7 +187,7 @@ class Tables:
             if len(part) < count:
                 break
             # Some meters pad a read for as far as it goes, so only the layout can tell where it ends.
-            size = await self._known_size(table, offset, data) if table in SIZES else None
+            size = await self._known_size(table, offset, data) if table in _LEAST_SIZES else None
             if size is not None and offset + len(data) >= size:
                 return data[: max(0, size - offset)]
         return data
@@ -136,9 +208,8 @@ class Tables:
     async def _known_size(self, table: int, offset: int, data: bytes) -> int | None:
         try:
             if table == tables.GENERAL_CONFIG and offset == 0:
-                return parse_config(data).size
-            least, size = SIZES[table]
-            return None if offset + len(data) <= least else size(await self.config())
+                return _size(table, data)
+            return None if offset + len(data) <= _LEAST_SIZES[table] else _size(table, await self.general())
         except (MeterError, LayoutError):
             return None
 
@@ -154,11 +225,26 @@ class Tables:
             if len(data) > count > 0:
                 raise services.MalformedError(f"it has more than the {count} bytes asked for")
         except services.MalformedError as error:
-            cause = (
-                f"the reply to a read of {table_name(table)} is malformed, as {error}: {reply[:64].hex(' ')}"
-            )
-            raise LinkError(cause) from None
+            raise _malformed(f"a read of {table_name(table)}", error, reply) from None
         return data
 
     def _read_room(self) -> int:
         return min(self.session.capacity - services.READ_OVERHEAD, MAX_COUNT)
+
+
+@lru_cache(maxsize=256)
+def _size(table: int, general: bytes) -> int:
+    return Layouts({tables.GENERAL_CONFIG: general}).shape(table).size
+
+
+def _parsed(what: str, reply: bytes, parse: Callable[[bytes], T]) -> T:
+    if reply[0]:
+        raise RefusedError(what, reply[0])
+    try:
+        return parse(reply)
+    except services.MalformedError as error:
+        raise _malformed(what, error, reply) from None
+
+
+def _malformed(what: str, error: services.MalformedError, reply: bytes) -> LinkError:
+    return LinkError(f"the reply to {what} is malformed, as {error}: {reply[:64].hex(' ')}")

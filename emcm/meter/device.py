@@ -5,10 +5,11 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from hmac import compare_digest
 
 from emcm.kernel.values import to_datetime
-from emcm.models.profile import SERIAL_SIZE, Profile
+from emcm.models.profile import Profile
 from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219 import times
+from emcm.protocols.c1219.paths import locate
 from emcm.protocols.c1219.times import Qualifier
 
 _MICROSECOND = timedelta(microseconds=1)
@@ -39,7 +40,7 @@ class Meter:
         if table == ids.CLOCK:
             return self._clock_table(now_us) if self.profile.config.time_format else None
         if table == ids.MANUFACTURER_ID:
-            return self.profile.tables[table] + b"%0*d" % (SERIAL_SIZE, self.serial)
+            return self._identity()
         return self.changed.get(table) or self.profile.tables.get(table)
 
     def write(self, table: int, offset: int, data: bytes) -> Code:
@@ -74,6 +75,10 @@ class Meter:
         while moment.year < 1990:
             moment += timedelta(days=36525)
         return times.encode_date_time(moment, self.profile.config)
+
+    def _identity(self) -> bytes:
+        _, place = locate(self.profile.layouts, "ST1.MFG_SERIAL_NUMBER")
+        return place.put(self.profile.tables[ids.MANUFACTURER_ID], f"{self.serial:016d}")
 
     def _local(self, now_us: int) -> datetime:
         return to_datetime(now_us).astimezone(self.zone)

@@ -3,18 +3,75 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219.config import Config
+from emcm.protocols.c1219.layouts import Layouts
 
-SERIAL_SIZE = 16
+# The clearance of a meter's main password, and of everyone when it has none.
+TOP_LEVEL = 255
+
+
+@dataclass(frozen=True, slots=True)
+class Guard:
+    """What stands between a session and a table, beyond the password that all but ST0 and ST1 need."""
+
+    read_level: int = 1
+    write_level: int = 1
+    # A procedure that the session must have run.
+    read_after: int | None = None
+    write_after: int | None = None
+    # The answer to every read and write.
+    refusal: Code | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Service:
+    """The electricity that passes through the meter."""
+
+    load: str
+    daily_kwh: int
+    solar_share: float
+    phases: int
+    volts: int
+    hertz: int
+    # How long a meter has been in service when it is first asked.
+    history_s: int
+    # The mean time between sags and swells, or 0 for none.
+    disturbance_s: int
+
+
+@dataclass(frozen=True, slots=True)
+class Relays:
+    # The first `count` of ST112's control points are switches, and the first of those carries the load.
+    count: int
+    closed_level: int
+    arm_timeout_s: int
+    # Field paths that follow the main relay, by what they show: open, armed or arm_expired.
+    flags: Mapping[str, str]
+    # Field paths that are set while a control point is away from `closed_level`.
+    point_flags: Mapping[int, str]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Profile:
     name: str
+    mode: str | None
     config: Config
-    # As a new meter has them. ST1 lacks its serial number, and ST52 is worked out when it is read.
+    # Over `tables`.
+    layouts: Layouts
+    # As a new meter has them, but for ST1's serial number. Those in `live`, and ST52, are not here.
     tables: Mapping[int, bytes]
+    live: frozenset[int]
     writable: frozenset[int]
+    guards: Mapping[int, Guard]
+    default_table: int | None
+    # What its manufacturer procedures do, by the names in `ACTIONS`.
+    actions: Mapping[int, str]
+    service: Service
+    relays: Relays
+    price_tier: int | None
+    quality_log: int | None
+    quality_switch: str | None
     # Minutes east of UTC, in a meter that has a zone of its own.
     zone_offset_minutes: int | None
     max_packet_size: int

@@ -4,7 +4,8 @@ from datetime import datetime
 import pytest
 
 from emcm.protocols.c1219 import times
-from emcm.protocols.c1219.config import LayoutError, parse_config
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.layouts import Layouts, parse_config
 
 # From EPRI's c12test.
 EPRI_ST0 = bytes.fromhex(
@@ -16,7 +17,17 @@ EPRI_ST0 = bytes.fromhex(
 
 def test_a_real_st0():
     config = parse_config(EPRI_ST0)
-    assert (config.order, config.time_format, config.size) == ("little", 2, 79)
+    assert (config.order, config.time_format, config.access, config.number_formats) == (
+        "little",
+        2,
+        1,
+        (10, 9),
+    )
+    assert sorted(number for number in config.procedures if number < 0x800) == [*range(3, 13), 14, 20]
+    layouts = Layouts({0: EPRI_ST0})
+    fields = layouts.decode(0, EPRI_ST0)
+    assert (layouts.shape(0).size, fields["FORMAT_CONTROL_1"]["MODEL_SELECT"]) == (79, 1)
+    assert layouts.encode(0, fields) == EPRI_ST0
 
 
 @pytest.mark.parametrize(

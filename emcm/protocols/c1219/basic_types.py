@@ -16,7 +16,16 @@ REST = "REST"
 UNSIGNED = {f"UINT{8 * size}": size for size in (1, 2, 3, 4, 5, 6, 8)}
 
 _ENCODINGS = {2: "latin-1", 3: "utf-8"}
-_INTERVAL_TYPES = {1: "UINT8", 2: "UINT16", 4: "UINT32", 8: "INT8", 16: "INT16", 32: "INT32", 64: "NI1", 128: "NI2"}
+_INTERVAL_TYPES = {
+    1: "UINT8",
+    2: "UINT16",
+    4: "UINT32",
+    8: "INT8",
+    16: "INT16",
+    32: "INT32",
+    64: "NI1",
+    128: "NI2",
+}
 
 
 def binary(size: int) -> Scalar:
@@ -36,7 +45,9 @@ def _text(config: Config, size: int) -> Scalar:
 
 
 def _bcd(config: Config, size: int) -> Scalar:
-    return Scalar(f"{2 * size} BCD digits", size, bytes.hex, lambda value: bytes.fromhex(value.zfill(2 * size)), str)
+    return Scalar(
+        f"{2 * size} BCD digits", size, bytes.hex, lambda value: bytes.fromhex(value.zfill(2 * size)), str
+    )
 
 
 def _moment(
@@ -56,7 +67,9 @@ def _moment(
             raise InputError(f"{quoted(text)} has a time zone", "give the meter's local time, without one")
         return value
 
-    return lambda config: Scalar(kind, size(config), partial(read, config=config), partial(write, config=config), parse)
+    return lambda config: Scalar(
+        kind, size(config), partial(read, config=config), partial(write, config=config), parse
+    )
 
 
 def _long_size(config: Config) -> int:
@@ -82,8 +95,28 @@ BASIC_TYPES: dict[str, tuple[int, Callable[..., Shape]]] = {
     "BCD": (1, _bcd),
     "BINARY": (1, lambda _, size: binary(size)),
     "SET": (1, lambda _, size: Set(size)),
-    "LTIME_DATE": (0, _moment("LTIME_DATE", _long_size, times.decode_date_time, times.encode_date_time, datetime, "2027-01-04T22:30:15")),
-    "STIME_DATE": (0, _moment("STIME_DATE", times.short_size, times.decode_short, times.encode_short, datetime, "2027-01-04T22:30")),
+    "LTIME_DATE": (
+        0,
+        _moment(
+            "LTIME_DATE",
+            _long_size,
+            times.decode_date_time,
+            times.encode_date_time,
+            datetime,
+            "2027-01-04T22:30:15",
+        ),
+    ),
+    "STIME_DATE": (
+        0,
+        _moment(
+            "STIME_DATE",
+            times.short_size,
+            times.decode_short,
+            times.encode_short,
+            datetime,
+            "2027-01-04T22:30",
+        ),
+    ),
     "TIME": (0, _moment("TIME", times.time_size, times.decode_time, times.encode_time, time, "22:30:00")),
     "DATE": (0, _moment("DATE", lambda _: 2, times.decode_date, times.encode_date, date, "2027-01-04")),
 }

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from emcm.kernel.errors import EmcmError
+from emcm.protocols.c1219.ids import table_name
 
 ByteOrder = Literal["little", "big"]
 
@@ -60,6 +61,10 @@ class MisfitError(LayoutError):
         more = f" ... ({len(data):,} bytes)" if len(data) > 256 else ""
         super().__init__(cause, f"it holds {data[:256].hex(' ') or 'nothing'}{more}")
         self.data = data
+
+    @classmethod
+    def of(cls, table: int, error: LayoutError, data: bytes) -> "MisfitError":
+        return cls(f"{table_name(table)} can't be decoded: {error.cause}", data)
 
 
 @dataclass(frozen=True, slots=True)

@@ -170,7 +170,9 @@ class _Parser:
         # An `if` inside brackets belongs to a size.
         match = re.fullmatch(rf"({_NAME}):? (.+?)(?: if (?![^(\[]*[)\]])(.+))?", line.text[:1000])
         if not match:
-            raise InputError(f"{quoted(line.text)} is not a field", "write a name and a type, like 'COUNT UINT8'")
+            raise InputError(
+                f"{quoted(line.text)} is not a field", "write a name and a type, like 'COUNT UINT8'"
+            )
         name = match[1].upper()
         if name == FILLER or _TABLE.fullmatch(name):
             raise InputError(f"the name {name} is reserved", "choose another")
@@ -184,9 +186,9 @@ class _Parser:
         arguments: tuple[ast.expr, ...] = ()
         dimensions: tuple[ast.expr, ...] = ()
         while isinstance(node, ast.Subscript):
-            node, dimensions = node.value, (self._checked(node.slice), *dimensions)
+            dimensions, node = (self._checked(node.slice), *dimensions), node.value
         if isinstance(node, ast.Call) and not node.keywords:
-            node, arguments = node.func, tuple(map(self._checked, node.args))
+            arguments, node = tuple(map(self._checked, node.args)), node.func
         kind = node.id.upper() if isinstance(node, ast.Name) else text
         found = Field(name, self._type(kind, len(arguments)), arguments, dimensions)
         if kind == RECORD:
@@ -196,7 +198,9 @@ class _Parser:
         if inner and kind in UNSIGNED and not _LABEL.fullmatch(inner[0].text):
             return replace(found, bits=self._bits(inner, 8 * UNSIGNED[kind]))
         if inner and kind not in (*UNSIGNED, "SET"):
-            raise InputError(f"a {kind} has no members", f"make it a {RECORD}, or move the lines below it left")
+            raise InputError(
+                f"a {kind} has no members", f"make it a {RECORD}, or move the lines below it left"
+            )
         return _weighed(replace(found, labels=self._labels(inner)))
 
     def _type(self, kind: str, given: int) -> str | Field:

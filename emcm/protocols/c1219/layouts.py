@@ -14,7 +14,6 @@ from emcm.protocols.c1219.shapes import Record, Shape
 Values = dict[str, Any]
 
 _NOTHING = Record(0, {}, frozenset())
-_MOST_NESTED_NEEDS = 16
 
 
 class MissingTableError(LayoutError):
@@ -28,14 +27,13 @@ class MissingTableError(LayoutError):
 class Layouts:
     """`tables` may gain tables later, but one that it has must not change: the results are kept."""
 
-    __slots__ = ("_depth", "_shapes", "_values", "catalog", "tables")
+    __slots__ = ("_shapes", "_values", "catalog", "tables")
 
     def __init__(self, tables: Mapping[int, bytes], catalog: Catalog | None = None) -> None:
         self.tables = tables
         self.catalog = catalog or standard_catalog()
         self._shapes: dict[int, Record] = {}
         self._values: dict[int, Values] = {}
-        self._depth = 0
 
     @property
     def config(self) -> Config:
@@ -59,7 +57,7 @@ class Layouts:
         try:
             shape = self.shape(table, data)
         except LayoutError as error:
-            raise MisfitError(f"{table_name(table)} can't be decoded: {error.cause}", data) from None
+            raise MisfitError.of(table, error, data) from None
         if shape.size != len(data):
             cause = f"{table_name(table)} has {len(data):,} bytes, but its layout has {shape.size:,}"
             raise MisfitError(cause, data)
@@ -79,13 +77,11 @@ class Layouts:
         if (values := self._values.get(table)) is None:
             source = table - 1 if self._stands_in(table) else table
             data = self._bytes(source)
-            self._depth += 1
             try:
-                if self._depth > _MOST_NESTED_NEEDS:
-                    raise LayoutError(f"the layout of {table_name(table)} depends on itself")
                 shape = self.shape(source, data)
-            finally:
-                self._depth -= 1
+            except RecursionError:
+                # A file can close a circle by declaring a standard table again.
+                raise LayoutError("the layouts depend on each other", "break the circle") from None
             if len(data) < shape.size:
                 cause = f"{table_name(source)} has {len(data)} bytes, but its layout has {shape.size}"
                 raise MisfitError(cause, data)
@@ -99,7 +95,9 @@ class Layouts:
     def procedure(self, procedure: int, part: str, data: bytes = b"") -> Shape:
         """The shape of a procedure's PARAMETERS or RESPONSE."""
         if procedure not in self.catalog.procedures:
-            raise LayoutError(f"{procedure_name(procedure)} has no known layout", "declare it in a layout file")
+            raise LayoutError(
+                f"{procedure_name(procedure)} has no known layout", "declare it in a layout file"
+            )
         body = self.catalog.procedures[procedure].body
         alone = Field("", RECORD, fields=tuple(each for each in body.fields if each.name == part))
         member = Resolver(self.config, self.values, lambda: data).table(alone).members.get(part)
@@ -126,7 +124,7 @@ def parse_config(table: bytes) -> Config:
     try:
         get = partial(find_value, Layouts({GENERAL_CONFIG: table}).values(GENERAL_CONFIG))
     except LayoutError as error:
-        raise MisfitError(f"ST0 can't be decoded: {error.cause}", table) from None
+        raise MisfitError.of(GENERAL_CONFIG, error, table) from None
 
     def ids(standard: str, manufacturer: str) -> frozenset[int]:
         return frozenset((*get(standard), *(MANUFACTURER | number for number in get(manufacturer))))

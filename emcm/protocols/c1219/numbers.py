@@ -98,7 +98,9 @@ def _fixed_point(whole: Scalar) -> Scalar:
             raise ValueError
         return whole.write(units.numerator)
 
-    return Scalar("INT32 in 0.0001s", 4, lambda data: Decimal(whole.read(data)).scaleb(-4), write, _parse_decimal)
+    return Scalar(
+        "INT32 in 0.0001s", 4, lambda data: Decimal(whole.read(data)).scaleb(-4), write, _parse_decimal
+    )
 
 
 def _as_text(size: int) -> Scalar:

@@ -7,7 +7,7 @@ from typing import Any
 
 from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.values import parse_bool, parse_hex, parse_int, quoted
-from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.config import LayoutError, MisfitError
 from emcm.protocols.c1219.ids import parse_table, table_name
 from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.c1219.shapes import Array, Bit, BitField, Record, Scalar, Set, Shape
@@ -41,9 +41,7 @@ class Place:
 
     def decode(self, data: bytes, start: int = 0) -> Any:
         """Its value, from bytes of the table that begin at offset `start`."""
-        if not start <= self.offset <= start + len(data) - self.size:
-            raise LayoutError(f"the bytes end before {self.path} does")
-        value = self.shape.decode(data, self.offset - start)
+        value = self.shape.decode(data, self._within(data, start))
         return value[self.bit.name] if self.bit else value
 
     def encode(self, value: Any) -> bytes:
@@ -53,14 +51,13 @@ class Place:
         except LayoutError as error:
             raise InputError(f"{self.path}: {error.cause}", error.fix) from None
 
-    def put(self, table: bytes, value: Any) -> bytes:
-        """`table` with this part changed."""
-        new, end = self.encode(value), self.offset + self.size
-        if end > len(table):
-            raise LayoutError(f"the bytes end before {self.path} does")
+    def put(self, data: bytes, value: Any, start: int = 0) -> bytes:
+        """`data`, which begins at offset `start`, with this part changed."""
+        new, at = self.encode(value), self._within(data, start)
         if self.bit:
-            new = bytes(old & ~mask | bits for old, mask, bits in zip(table[self.offset : end], self.mask, new, strict=True))
-        return table[: self.offset] + new + table[end:]
+            parts = zip(data[at : at + self.size], self.mask, new, strict=True)
+            new = bytes(old & ~mask | bits for old, mask, bits in parts)
+        return data[:at] + new + data[at + self.size :]
 
     def parse(self, text: str) -> Any:
         """A value as a person types it: a number, a label, text, a time, a set's members, or `hex:` bytes."""
@@ -97,12 +94,19 @@ class Place:
             place, at = place._named(step[1]) if step[1] else place._item(int(step[2])), step.end()
         return place
 
+    def _within(self, data: bytes, start: int) -> int:
+        if not start <= self.offset <= start + len(data) - self.size:
+            raise MisfitError(f"the bytes end before {self.path} does", data)
+        return self.offset - start
+
     def _number(self, text: str, high: int) -> int:
         by_label = {label.lower(): value for value, label in self.labels.items()}
         if not by_label or re.fullmatch(r"[0-9]+|0[xb]\w+", text.strip()):
             return parse_int(text, high=high)
         if text.strip().lower() not in by_label:
-            raise InputError(f"{quoted(text)} is not a value of {self.path}", suggest(text, self.labels.values()))
+            raise InputError(
+                f"{quoted(text)} is not a value of {self.path}", suggest(text, self.labels.values())
+            )
         return by_label[text.strip().lower()]
 
     def _join(self, name: str) -> str:
@@ -128,7 +132,9 @@ class Place:
             names += [each.path.rpartition(".")[2] for each in level]
             found = [each for each in level if each.path.rpartition(".")[2] == name]
             if len(found) > 1:
-                raise InputError(f"{name} is ambiguous", "write " + " or ".join(each.path for each in found[:4]))
+                raise InputError(
+                    f"{name} is ambiguous", "write " + " or ".join(each.path for each in found[:4])
+                )
             if found:
                 return found[0]
         if name in getattr(self.shape, "declared", ()):

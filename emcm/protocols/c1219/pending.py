@@ -19,7 +19,11 @@ class Trigger(IntEnum):
 
 
 def build_event(
-    layouts: Layouts, when: datetime | timedelta | bytes, *, self_read: bool = False, demand_reset: bool = False
+    layouts: Layouts,
+    when: datetime | timedelta | bytes,
+    *,
+    self_read: bool = False,
+    demand_reset: bool = False,
 ) -> bytes:
     """`when` is a time on the meter's clock, a delay, or a tag of up to 5 bytes for SP13 to name."""
     if isinstance(when, datetime):

@@ -22,7 +22,10 @@ class Resolver:
     """For one table. `own` gives its bytes or values, and is asked only if they decide its layout."""
 
     def __init__(
-        self, config: Config, other: Callable[[int], dict[str, Any]], own: Callable[[], bytes | dict[str, Any]]
+        self,
+        config: Config,
+        other: Callable[[int], dict[str, Any]],
+        own: Callable[[], bytes | dict[str, Any]],
     ) -> None:
         self._config = config
         self._other = other
@@ -68,7 +71,9 @@ class Resolver:
             declared = frozenset((FILLER, *field.names()))
             return BitField(UNSIGNED[field.type], self._config.order, present, declared)
         shape = BASIC_TYPES[field.type][1](self._config, *given)
-        return replace(shape, labels=field.labels) if field.labels and isinstance(shape, Scalar | Set) else shape
+        return (
+            replace(shape, labels=field.labels) if field.labels and isinstance(shape, Scalar | Set) else shape
+        )
 
     def _rest(self, field: Field, offset: int) -> Shape:
         self.used_own, own = True, self._own()

@@ -79,6 +79,8 @@ class Set(Shape):
     def encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
             return self._raw(value)
+        if not isinstance(value, list | tuple | set | frozenset | None):
+            raise LayoutError(f"{value!r:.60} is given where a set's members are needed")
         data = bytearray(self.size)
         for member in value or ():
             if not isinstance(member, int) or not 0 <= member < 8 * self.size:
@@ -179,7 +181,9 @@ class Array(Shape):
         if not isinstance(items, list | tuple) or len(items) > self.count:
             raise LayoutError(f"a list of at most {self.count} is needed")
         given = b"".join(map(self.item.encode, items))
-        return given if len(items) == self.count else given + self.item.encode(None) * (self.count - len(items))
+        return (
+            given if len(items) == self.count else given + self.item.encode(None) * (self.count - len(items))
+        )
 
 
 def _named(value: Any, declared: frozenset[str]) -> dict[str, Any]:

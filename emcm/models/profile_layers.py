@@ -1,0 +1,147 @@
+"""A profile file, the files that it extends and its mode, laid over each other."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.files import read_text
+from emcm.kernel.forms import fill
+from emcm.kernel.values import quoted
+from emcm.kernel.yamltree import Place, Tree, parse_yaml
+from emcm.models.profile_form import ProfileForm, Settings, TableForm
+from emcm.protocols.c1219.declarations import Catalog
+from emcm.protocols.c1219.ids import parse_table
+from emcm.protocols.c1219.layout_file import load_layouts, standard_catalog
+
+SHIPPED = Path(__file__).parent / "profiles"
+# A clone holds its load profile as hex.
+MAX_PROFILE_BYTES = 8 << 20
+_MOST_FILES = 16
+_CONTENT = frozenset(("hex", "size", "fill", "live"))
+
+
+@dataclass(frozen=True, slots=True)
+class Layer:
+    form: Settings
+    tree: Tree
+    place: Place = ()
+
+    def table_place(self, table: int) -> Place:
+        holder: Any = self.tree.data
+        for key in self.place:
+            holder = holder[key]
+        return (*self.place, "tables", next(key for key in holder["tables"] if parse_table(key) == table))
+
+
+class Layers:
+    def __init__(self, files: list[Layer], catalog: Catalog, mode: str | None) -> None:
+        forms = [layer.form for layer in files if isinstance(layer.form, ProfileForm)]
+        self.catalog = catalog
+        self.mode = mode or next((form.mode for form in reversed(forms) if form.mode), None)
+        self.mode = self.mode and self.mode.lower()
+        self._layers: list[Layer] = []
+        for layer, form in zip(files, forms, strict=True):
+            chosen = [name for name in form.modes if name.lower() == self.mode]
+            self._layers += [
+                layer,
+                *(Layer(form.modes[name], layer.tree, ("modes", name)) for name in chosen),
+            ]
+        if self.mode and len(self._layers) == len(files):
+            names = [name for form in forms for name in form.modes]
+            cause = f"the profile has no mode {quoted(self.mode)}"
+            fix = suggest(self.mode, names) if names else "leave the mode out"
+            raise InputError(cause, fix) if mode else self.error("mode", cause, fix)
+        self.settings = self._merged()
+
+    def fields(self, table: int) -> list[tuple[Tree, Place, dict[str, Any]]]:
+        """Each layer's `fields` for a table, since the last one that gave its content afresh."""
+        found: list[tuple[Tree, Place, dict[str, Any]]] = []
+        for layer in self._layers:
+            if (given := layer.form.tables.get(table)) is not None:
+                if _starts_afresh(given):
+                    found.clear()
+                if given.fields:
+                    found.append((layer.tree, (*layer.table_place(table), "fields"), given.fields))
+        return found
+
+    def error(self, key: str | int, cause: str, fix: str) -> InputError:
+        """At the last place that gives a key, or a table."""
+        for layer in reversed(self._layers):
+            if isinstance(key, int) and key in layer.form.tables:
+                return layer.tree.error(layer.table_place(key), cause, fix)
+            if key in layer.form.model_fields_set:
+                return layer.tree.error((*layer.place, key), cause, fix)
+        return self._layers[-1].tree.error((), cause, fix)
+
+    def _merged(self) -> Settings:
+        changes: dict[str, Any] = {}
+        tables: dict[int, TableForm] = {}
+        for layer in self._layers:
+            for key in layer.form.model_fields_set & Settings.model_fields.keys():
+                value = getattr(layer.form, key)
+                changes[key] = changes.get(key, {}) | value if isinstance(value, dict) else value
+            for table, given in layer.form.tables.items():
+                tables[table] = _over(tables[table], given) if table in tables else given
+                if given.absent:
+                    del tables[table]
+        return Settings().model_copy(update=changes | {"tables": tables})
+
+
+def shipped_profiles() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.yaml"))
+
+
+def read_layers(name: str, folder: Path, mode: str | None) -> Layers:
+    files, catalog = _read(name, folder, ())
+    return Layers(files, catalog, mode)
+
+
+def _over(old: TableForm, new: TableForm) -> TableForm:
+    dropped = _CONTENT if _starts_afresh(new) else {"live"} if new.fields else set()
+    kept = old.model_fields_set - dropped - new.model_fields_set
+    return new.model_copy(update={key: getattr(old, key) for key in kept})
+
+
+def _starts_afresh(given: TableForm) -> bool:
+    return bool(given.hex or given.size or given.live or given.absent)
+
+
+def _read(name: str, folder: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], Catalog]:
+    if name.lower() in shipped_profiles():
+        return _read_shipped(name.lower())
+    path = folder / name
+    if not name.isprintable() or len(name) > 250 or not path.is_file():
+        cause = f"{quoted(name)} is neither a shipped profile nor a file"
+        raise InputError(cause, suggest(name, shipped_profiles()))
+    if path.resolve() in extending or len(extending) >= _MOST_FILES:
+        raise InputError(f"{quoted(name)} extends itself, or too many others", "break the chain")
+    return _read_file(path, extending)
+
+
+@cache
+def _read_shipped(name: str) -> tuple[list[Layer], Catalog]:
+    return _read_file(SHIPPED / f"{name}.yaml", ())
+
+
+def _read_file(path: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], Catalog]:
+    tree = parse_yaml(read_text(path, MAX_PROFILE_BYTES), str(path))
+    form = fill(ProfileForm, tree)
+    files: list[Layer] = []
+    catalog = standard_catalog()
+    if form.extends is not None:
+        try:
+            files, catalog = _read(form.extends, path.parent, (*extending, path.resolve()))
+        except InputError as error:
+            raise error.at(tree.name, tree.line(("extends",))) from None
+    for number, name in enumerate(form.layouts):
+        if not name.isprintable() or len(name) > 250 or not (found := _layout_path(name, path.parent)):
+            cause = f"the layout file {quoted(name)} does not exist"
+            raise tree.error(("layouts", number), cause, "give its path from this file's folder")
+        catalog = load_layouts(found, catalog)
+    return [*files, Layer(form, tree)], catalog
+
+
+def _layout_path(name: str, folder: Path) -> Path | None:
+    return next((path for path in (folder / name, SHIPPED / f"{name}.layout") if path.is_file()), None)
