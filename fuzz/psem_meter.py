@@ -48,7 +48,11 @@ def check(data: bytes) -> None:
             client.reset()
         if len(request) > client.capacity:
             continue
-        reply = _exchange(client, port, request, now_us)
+        if request[:1] < bytes((services.IDENTIFY,)):
+            # No service has such a code. On the line it could equal a reply, and so pass for an echo.
+            reply = port.answer(request, now_us)
+        else:
+            reply = _exchange(client, port, request, now_us)
         assert reply[0] < len(Code), reply.hex()
         assert reply[0] == Code.OK or len(reply) == 1, reply.hex()
         if reply[0] == Code.OK and request[0] & 0xF0 == services.NEGOTIATE:

@@ -84,3 +84,13 @@ def test_the_ack_of_terminate_holds_for_a_packet_in_the_same_read():
     for request in (b"\x20", services.negotiate(512, 1), b"\x21"):
         port.receive(ACK + build_packet(request), START_US)
     assert port.receive(ACK + build_packet(b"\x20" + bytes(56)), START_US) == NAK
+
+
+def test_a_request_that_passed_for_an_echo_does_not_spoil_later_sessions():
+    """Found by fuzzing: the request `02` is refused with `02`, in the very same packet."""
+    port, odd = Port(Meter(load_profile("generic"))), build_packet(b"\x02")
+    assert port.receive(odd, START_US) == ACK + odd
+    assert port.receive(ACK + odd, START_US) == b""
+    for data in (build_packet(b"\x21"), ACK, ACK, build_packet(b"\x20"), ACK):
+        port.receive(data, START_US)
+    assert port.deadline_us == START_US + 6 * SECOND

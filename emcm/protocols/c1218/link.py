@@ -24,6 +24,7 @@ _RUBBISH_KEPT = 32
 class Link:
     __slots__ = (
         "_ack_due_us",
+        "_echoed",
         "_echoes_due",
         "_following",
         "_gap_due_us",
@@ -68,7 +69,7 @@ class Link:
         # The first of the bytes that made no sense. It may hold a part of a secret.
         self.rubbish = b""
         self._toggle = TOGGLE
-        self._sent = self._partial = b""
+        self._sent = self._echoed = self._partial = b""
         self._sends = self._silences = self._echoes_due = self._parts_left = 0
         self._ack_due_us = self._gap_due_us = self._packet_due_us = 0
         self.reset()
@@ -78,6 +79,9 @@ class Link:
         self.packet_size = DEFAULT_PACKET_SIZE
         self.max_packets = 1
         self.awaiting_ack = self.gave_up = False
+        if self._echoed != self._sent:
+            # The probe has been changed, or what passed for an echo was none.
+            self.echo, self._echoes_due = False, 0
         self._last_good = b""
         self._following: list[tuple[bytes, int]] = []
         self._parts: list[bytes] = []
@@ -189,7 +193,7 @@ class Link:
     def _on_packet(self, packet: bytes, now_us: int) -> bytes:
         if packet == self._sent:
             # An optical probe reflects what it sends, so our ACKs and NAKs will come back too.
-            self.echo, self._echoes_due = True, 0
+            self.echo, self._echoed, self._echoes_due = True, packet, 0
             return b""
         if packet == self._last_good:
             return ACK
