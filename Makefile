@@ -24,7 +24,7 @@ accept: bench
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.client
-	$(BIN)/python -m benchmarks.campaign
+	$(BIN)/fleetctl bench
 
 fuzz: $(VENV)/.fuzz
 	for target in $(FUZZ); do $(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; done

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from emcm import __version__
-from emcm.cli import campaign, endpoint, live, meter, program, run
+from emcm.cli import bench, campaign, endpoint, g3, live, meter, metering, program, run
 from emcm.cli.options import group
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import EmcmError
@@ -23,6 +23,8 @@ app.add_typer(campaign.app, name="campaign")
 app.add_typer(endpoint.app, name="endpoint")
 app.add_typer(program.app, name="program")
 app.add_typer(meter.app, name="meter")
+for commands in (metering, g3, bench):
+    commands.register(app)
 
 
 @app.callback(invoke_without_command=True)

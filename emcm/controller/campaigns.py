@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from math import ceil
 
 from emcm.controller.desk import Desk
@@ -51,6 +52,7 @@ class Campaigns:
         self._by_number: dict[int, Campaign] = {}
         self._waiters: dict[int, list[asyncio.Future[None]]] = {}
         self._tally_timers: dict[int, Timer] = {}
+        self._expiry_timers: dict[int, Timer] = {}
 
     async def restore(self, exists: Callable[[int], bool]) -> None:
         for row in await self._store.read(CAMPAIGNS.select):
@@ -73,6 +75,12 @@ class Campaigns:
                 desks.setdefault(member.address, self._desk(member.address)).restore(member)
         for desk in desks.values():
             desk.pump(resumed=True)
+
+    def halt(self) -> None:
+        for timer in (*self._tally_timers.values(), *self._expiry_timers.values()):
+            self._clock.cancel(timer)
+        for waiter in chain(*self._waiters.values()):
+            self._clock.wake(waiter)
 
     def start(self, name: str, message: bytes, addresses: Sequence[int], policy: Policy) -> Campaign:
         if len(message) > _LARGEST_MESSAGE:
@@ -128,13 +136,12 @@ class Campaigns:
         self._send_wave(campaign)
 
     async def wait(self, id_: int) -> None:
-        """Return once the campaign is done or halted, and that is committed."""
+        """Return once the campaign is done or halted, or the controller has stopped."""
         if self.find(id_).state == RUNNING:
             future = asyncio.get_running_loop().create_future()
             waiters = self._waiters.setdefault(id_, [])
             waiters[:] = [*(waiter for waiter in waiters if not waiter.done()), future]
             await future
-        await self._journal.committed()
 
     def on_outcome(self, member: Member) -> None:
         campaign = member.campaign
@@ -205,13 +212,17 @@ class Campaigns:
         if campaign.state == DONE:
             # On the hour, so that deletions gather.
             at_us = ((campaign.ended_us or 0) + self._retention_us) // HOUR * HOUR + HOUR
-            self._clock.call_at(at_us, lambda: self._clock.spawn(self._delete(campaign)))
+            self._expiry_timers[campaign.id] = self._clock.call_at(
+                at_us, lambda: self._clock.spawn(self._delete(campaign))
+            )
 
     async def _delete(self, campaign: Campaign) -> None:
         rows = await self._store.read(
             "SELECT campaign, endpoint FROM members WHERE campaign = ?", campaign.id
         )
-        del self.known[campaign.id]
+        if not self._journal.alive:
+            return
+        del self.known[campaign.id], self._expiry_timers[campaign.id]
         for member in campaign.members.values():
             self._desk(member.address).forget(member)
         for key in rows:

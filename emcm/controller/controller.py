@@ -44,6 +44,13 @@ class Controller:
         self._saved = await self._ledger.load()
         await self.campaigns.restore(lambda address: self._air_to(address) is not None)
 
+    def halt(self) -> None:
+        """Stop dead, and lose what is not committed. Throw the object away afterwards."""
+        self.journal.abandon()
+        self.campaigns.halt()
+        for desk in self._desks.values():
+            desk.halt()
+
     def desk(self, address: int) -> Desk:
         desk = self._desks.get(address)
         if desk is None:

@@ -67,6 +67,12 @@ class Desk:
         if member.state == State.PENDING:
             self._watch(member)
 
+    def halt(self) -> None:
+        self.station.journal.abandon()
+        self.station.close()
+        for member in self.members:
+            self.station.air.clock.cancel(member.timer)
+
     def send(self, member: Member, number: int) -> None:
         member.number, member.state = number, State.SENDING
         self._changed(member, "sending")

@@ -7,7 +7,7 @@ from hashlib import blake2b
 from emcm.kernel.clock import Timer
 from emcm.kernel.store import Journal, Schema, Table
 
-SCHEMA = Schema(
+_SCHEMA = Schema(
     "controller",
     [
         """
@@ -27,6 +27,7 @@ SCHEMA = Schema(
         """
     ],
 )
+SCHEMAS = (_SCHEMA,)
 COUNTERS = Table("counters", "name", "value")
 PROGRAMS = Table("programs", "campaign", "message")
 CAMPAIGNS = Table(

@@ -15,13 +15,17 @@ from emcm.protocols.usp.frames import DOWNLINKS, PROGRAM, Frame
 class Endpoint:
     __slots__ = ("_features", "parts", "programs", "station")
 
-    def __init__(self, address: int, site: Site, air: Air, socket: MeterSocket, stored: Stored) -> None:
+    def __init__(
+        self, address: int, site: Site, air: Air, socket: MeterSocket, stored: Stored, late_us: int = 0
+    ) -> None:
         journal = Journal(site.store)
         self.station = Station(
             address, air, self, streams=DOWNLINKS, ledger=site.ledger, journal=journal, saved=stored.link
         )
         uplink, meter = Uplink(self.station, self._on_room), MeterQueue(site.clock, address, socket)
-        self.parts = Parts(address, site, self.station, uplink, meter, site.clock.now_us + site.time_delay_us)
+        self.parts = Parts(
+            address, site, self.station, uplink, meter, site.clock.now_us + site.time_delay_us + late_us
+        )
         self.programs = Programs(self.parts, stored)
         self._features: tuple[Feature, ...] = (self.programs,)
 

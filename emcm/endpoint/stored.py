@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from emcm.kernel.store import Journal, Schema, Store, Table
 from emcm.links.usp.ledger import Saved
 
-SCHEMA = Schema(
+_SCHEMA = Schema(
     "endpoint",
     [
         """
@@ -23,6 +23,7 @@ SCHEMA = Schema(
         """
     ],
 )
+SCHEMAS = (_SCHEMA,)
 PAYLOADS = Table("endpoint_payloads", "digest", "content")
 ANSWERS = Table("endpoint_answers", "endpoint serial", "stream tag corr_id message")
 _OUTBOXES = Table("endpoint_outboxes", "endpoint", "last_number sending delivered")

@@ -8,6 +8,7 @@ from typing import Any
 
 from emcm.controller.campaigns import Policy
 from emcm.endpoint import service_port
+from emcm.fleet import metering_commands
 from emcm.fleet.fleet import Fleet
 from emcm.fleet.targets import find_endpoint
 from emcm.kernel.clock import SECOND
@@ -52,7 +53,7 @@ class Commands:
     async def wait(self, call: control.Wait) -> Any:
         with suppress(TimeoutError):
             await asyncio.wait_for(
-                self._fleet.campaigns.wait(call.campaign), max(call.timeout_us, 1000) / SECOND
+                self._fleet.head_end.wait(call.campaign), max(call.timeout_us, 1000) / SECOND
             )
         return self._fleet.progress(call.campaign)
 
@@ -73,6 +74,9 @@ class Commands:
     async def download(self, call: control.Download) -> bytes:
         read = service_port.request_buffer if call.request else service_port.response_buffer
         return read(self._fleet.endpoint(call.endpoint), call.size if call.HasField("size") else None)
+
+    async def metering(self, call: bytes) -> Any:
+        return await metering_commands.answer(self._fleet, call)
 
     def _brief(self, id_: int) -> Any:
         progress = self._fleet.progress(id_)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from emcm.controller import reports
-from emcm.controller.campaigns import Policy
+from emcm.controller.campaigns import Campaigns, Policy
 from emcm.controller.controller import Controller
 from emcm.controller.stored import SUCCESS
 from emcm.endpoint import service_port
@@ -15,11 +15,12 @@ from emcm.endpoint.endpoint import Endpoint
 from emcm.fleet import state as states
 from emcm.fleet import targets
 from emcm.fleet.field import Field
+from emcm.fleet.head_end import HeadEnd, build_controller
 from emcm.fleet.layout import Layout
 from emcm.fleet.lock import locked
 from emcm.kernel.clock import SECOND, Clock, system_time_us
 from emcm.kernel.errors import EmcmError, InputError
-from emcm.kernel.log import make_logger
+from emcm.kernel.log import Listener, make_logger
 from emcm.kernel.store import Store
 from emcm.kernel.values import format_endpoint, format_time, list_endpoints, parse_time
 from emcm.links.usp.air import Air
@@ -36,7 +37,12 @@ _CLOCK_SLACK_US = 5 * SECOND
 
 @asynccontextmanager
 async def open_fleet(
-    layout: Layout, state: Path, *, speed: float | None = None, log_level: str = "warning"
+    layout: Layout,
+    state: Path,
+    *,
+    speed: float | None = None,
+    log_level: str = "warning",
+    listener: Listener | None = None,
 ) -> AsyncIterator["Fleet"]:
     """With no `speed` the fleet is in virtual time, unless it has a real meter."""
     if layout.has_real_meter and speed not in (None, 1):
@@ -46,7 +52,7 @@ async def open_fleet(
             clock = Clock(_first_instant_us(layout, store.stored_time_us, live=speed is not None))
             await states.reconcile(store, layout.by_address())
             store.start(clock)
-            fleet = Fleet(store, layout, log_level)
+            fleet = Fleet(store, layout, log_level, listener)
             try:
                 await fleet.boot()
                 if layout.has_real_meter:
@@ -73,24 +79,31 @@ def _first_instant_us(layout: Layout, stored_us: int | None, *, live: bool) -> i
 
 
 class Fleet:
-    def __init__(self, store: Store, layout: Layout, log_level: str) -> None:
+    def __init__(self, store: Store, layout: Layout, log_level: str, listener: Listener | None) -> None:
         self.store, self.clock, self.layout = store, store.clock, layout
-        self.log = make_logger(self.clock, log_level)
+        self.log = make_logger(self.clock, log_level, listener)
         self.field = Field(store, layout, self.log, verbose=log_level == "debug")
-        self.controller = Controller(store, self._air_to, self.log, layout.retention_us)
-        self.campaigns = self.controller.campaigns
+        self.head_end = HeadEnd(store, lambda: build_controller(store, layout, self._air_to, self.log))
         self.groups = layout.groups()
         for cell in self.field.cells:
-            cell.radio.down.watchers.append(self.controller.count_downlink)
-            cell.radio.up.watchers.append(self.controller.count_uplink)
+            cell.radio.down.watchers.append(self.head_end.count_downlink)
+            cell.radio.up.watchers.append(self.head_end.count_uplink)
+
+    @property
+    def controller(self) -> Controller:
+        return self.head_end.controller
+
+    @property
+    def campaigns(self) -> Campaigns:
+        return self.controller.campaigns
 
     async def boot(self) -> None:
         # Nothing built here is garbage, so collecting meanwhile would only cost time.
         collecting = gc.isenabled()
         gc.disable()
         try:
-            await self.field.boot(self.controller.receive)
-            await self.controller.restore()
+            await self.field.boot(self.head_end.receive)
+            await self.head_end.boot()
         finally:
             if collecting:
                 gc.enable()
@@ -137,7 +150,7 @@ class Fleet:
         return count
 
     async def wait(self, id_: int) -> dict[str, Any]:
-        await self.run(self.campaigns.wait(id_))
+        await self.run(self.head_end.wait(id_))
         return await self.report(id_)
 
     def progress(self, id_: int) -> dict[str, Any]:

@@ -20,7 +20,7 @@ _SCHEMA = Schema(
     "fleet", ["CREATE TABLE roster (endpoint INTEGER PRIMARY KEY, name TEXT NOT NULL, meter TEXT NOT NULL)"]
 )
 _ROSTER = Table("roster", "endpoint", "name meter")
-SCHEMAS = (_SCHEMA, ledger.SCHEMA, controller.SCHEMA, endpoint.SCHEMA, meter.SCHEMA)
+SCHEMAS = (_SCHEMA, ledger.SCHEMA, *controller.SCHEMAS, *endpoint.SCHEMAS, meter.SCHEMA)
 
 
 @asynccontextmanager

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import structlog
@@ -13,8 +14,21 @@ from emcm.kernel.values import format_endpoint, format_time
 LEVELS = ("debug", "info", "warning", "error")
 
 
-def make_logger(clock: Clock, level: str = "warning") -> FilteringBoundLogger:
-    """A logger that stamps fleet time. Calls below `level` cost next to nothing."""
+Listener = Callable[[EventDict], None]
+
+
+def make_logger(
+    clock: Clock, level: str = "warning", listener: Listener | None = None
+) -> FilteringBoundLogger:
+    """A logger that stamps fleet time. Calls below `level` cost next to nothing.
+
+    A `listener` is given the events as they are, and nothing is printed.
+    """
+
+    def divert(_logger: Any, _method: str, event: EventDict) -> EventDict:
+        assert listener is not None
+        listener(event)
+        raise structlog.DropEvent
 
     def stamp(_logger: Any, _method: str, event: EventDict) -> EventDict:
         if "endpoint" in event:
@@ -28,6 +42,6 @@ def make_logger(clock: Clock, level: str = "warning") -> FilteringBoundLogger:
     ]
     wrapper = structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()])
     logger: FilteringBoundLogger = structlog.wrap_logger(
-        structlog.PrintLogger(sys.stderr), processors, wrapper
+        structlog.PrintLogger(sys.stderr), [divert] if listener else processors, wrapper
     ).bind()
     return logger

@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Call(_message.Message):
-    __slots__ = ("status", "down", "advance", "start", "wait", "cancel", "resume", "retry", "endpoints", "show", "upload", "download")
+    __slots__ = ("status", "down", "advance", "start", "wait", "cancel", "resume", "retry", "endpoints", "show", "upload", "download", "metering", "fault", "trace")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     DOWN_FIELD_NUMBER: _ClassVar[int]
     ADVANCE_FIELD_NUMBER: _ClassVar[int]
@@ -20,6 +20,9 @@ class Call(_message.Message):
     SHOW_FIELD_NUMBER: _ClassVar[int]
     UPLOAD_FIELD_NUMBER: _ClassVar[int]
     DOWNLOAD_FIELD_NUMBER: _ClassVar[int]
+    METERING_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    TRACE_FIELD_NUMBER: _ClassVar[int]
     status: Nothing
     down: Nothing
     advance: Advance
@@ -32,7 +35,10 @@ class Call(_message.Message):
     show: Targets
     upload: Upload
     download: Download
-    def __init__(self, status: _Optional[_Union[Nothing, _Mapping]] = ..., down: _Optional[_Union[Nothing, _Mapping]] = ..., advance: _Optional[_Union[Advance, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., resume: _Optional[_Union[Wait, _Mapping]] = ..., retry: _Optional[_Union[Retry, _Mapping]] = ..., endpoints: _Optional[_Union[Targets, _Mapping]] = ..., show: _Optional[_Union[Targets, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., download: _Optional[_Union[Download, _Mapping]] = ...) -> None: ...
+    metering: bytes
+    fault: str
+    trace: Trace
+    def __init__(self, status: _Optional[_Union[Nothing, _Mapping]] = ..., down: _Optional[_Union[Nothing, _Mapping]] = ..., advance: _Optional[_Union[Advance, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., resume: _Optional[_Union[Wait, _Mapping]] = ..., retry: _Optional[_Union[Retry, _Mapping]] = ..., endpoints: _Optional[_Union[Targets, _Mapping]] = ..., show: _Optional[_Union[Targets, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., download: _Optional[_Union[Download, _Mapping]] = ..., metering: _Optional[bytes] = ..., fault: _Optional[str] = ..., trace: _Optional[_Union[Trace, _Mapping]] = ...) -> None: ...
 
 class Reply(_message.Message):
     __slots__ = ("status", "error", "json", "content")
@@ -49,6 +55,14 @@ class Reply(_message.Message):
 class Nothing(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class Trace(_message.Message):
+    __slots__ = ("endpoint", "after")
+    ENDPOINT_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    endpoint: str
+    after: int
+    def __init__(self, endpoint: _Optional[str] = ..., after: _Optional[int] = ...) -> None: ...
 
 class Targets(_message.Message):
     __slots__ = ("to",)

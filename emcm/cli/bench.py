@@ -1,0 +1,7 @@
+"""The bench commands."""
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    pass

@@ -1,0 +1,7 @@
+"""The metering commands."""
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    pass
