@@ -21,6 +21,7 @@ class Cables:
         self._ports: dict[int, Port] = {}
         # For an emulated meter: what stands in for the plain line. For any meter: what listens in.
         self.rerouted: dict[int, Callable[[], Line]] = {}
+        self.port_makers: dict[int, Callable[[Meter, str], Port]] = {}
         self.taps: dict[int, Callable[[Line], Line]] = {}
 
     async def restore(self) -> None:
@@ -39,7 +40,9 @@ class Cables:
         if address not in self._ports:
             meter = self.meter(address)
             assert meter is not None
-            self._ports[address] = Port(meter, self._batches[address].settings.protocol)
+            self._ports[address] = self.port_makers.get(address, Port)(
+                meter, self._batches[address].settings.protocol
+            )
         return self._ports[address]
 
     def reset_port(self, address: int) -> None:

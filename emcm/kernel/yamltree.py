@@ -47,6 +47,12 @@ class Tree:
             place = place[:-1]
         return self.lines.get(place, 1)
 
+    def part(self, place: Place, data: Any) -> "Tree":
+        """`data`, found at `place`, as a tree of its own with the same lines."""
+        size = len(place)
+        lines = {inner[size:]: line for inner, line in self.lines.items() if inner[:size] == place}
+        return Tree(self.name, data, {(): self.line(place), **lines})
+
     def error(self, place: Place, cause: str, fix: str) -> InputError:
         return InputError(cause, fix, file=self.name, line=self.line(place))
 

@@ -10,6 +10,8 @@ from emcm.links.usp.air import Aired, Timing
 from emcm.protocols.usp.frames import FRAGMENT_SIZE, OVERHEAD, is_fragment
 
 Receive = Callable[[bytes], None]
+# Turns a frame that got through into those that arrive, each with its further delay.
+Interference = Callable[[bytes], Sequence[tuple[int, bytes]]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +38,10 @@ class Conditions:
         )
 
 
+def flip_bit(data: bytes, chance: float) -> bytes:
+    return (int.from_bytes(data) ^ 1 << int(chance * len(data) * 8)).to_bytes(len(data))
+
+
 def _airtime_us(size: int, bps: int | None) -> int:
     return -(-size * 8 * SECOND // bps) if bps else 0
 
@@ -43,12 +49,13 @@ def _airtime_us(size: int, bps: int | None) -> int:
 class _Path:
     """One direction between the access point and one endpoint, with its own run of luck."""
 
-    __slots__ = ("draws", "in_burst", "jammed_until_us", "key", "receive")
+    __slots__ = ("draws", "in_burst", "interfere", "jammed_until_us", "key", "receive")
 
     def __init__(self, key: int, receive: Receive | None) -> None:
         self.key, self.receive = key, receive
         self.draws = self.jammed_until_us = 0
         self.in_burst = False
+        self.interfere: Interference | None = None
 
     def draw(self) -> float:
         self.draws += 1
@@ -115,6 +122,8 @@ class _Channel:
                     continue
                 if not plain:
                     self._mangle(path, raw)
+                elif path.interfere is not None:
+                    self._arrive(path, raw)
                 elif path.receive is not None:
                     path.receive(raw)
 
@@ -130,10 +139,16 @@ class _Channel:
     def _mangle(self, path: _Path, raw: bytes) -> None:
         air = self.conditions
         if air.corrupt and path.draw() < air.corrupt:
-            bit = int(path.draw() * len(raw) * 8)
-            raw = (int.from_bytes(raw) ^ 1 << bit).to_bytes(len(raw))
+            raw = flip_bit(raw, path.draw())
         for _ in range(2 if air.duplicate and path.draw() < air.duplicate else 1):
-            self._clock.call_later(int(path.draw() * air.jitter_us), self._hand_over, path, raw)
+            self._clock.call_later(int(path.draw() * air.jitter_us), self._arrive, path, raw)
+
+    def _arrive(self, path: _Path, raw: bytes) -> None:
+        for delay_us, copy in path.interfere(raw) if path.interfere is not None else [(0, raw)]:
+            if delay_us:
+                self._clock.call_later(delay_us, self._hand_over, path, copy)
+            else:
+                self._hand_over(path, copy)
 
     @staticmethod
     def _hand_over(path: _Path, raw: bytes) -> None:
@@ -163,7 +178,3 @@ class AccessPoint:
 
     def jam(self, address: int, until_us: int) -> None:
         self.up.paths[address].jammed_until_us = self.down.paths[address].jammed_until_us = until_us
-
-    def change(self, conditions: Conditions) -> None:
-        """New weather. The bit rates stay as they were."""
-        self.up.conditions = self.down.conditions = conditions
