@@ -1,5 +1,7 @@
 """`fleetctl endpoint`: the service port."""
 
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -17,9 +19,10 @@ from emcm.cli.options import (
     group,
     parsed,
 )
-from emcm.cli.output import hex_dump, say, say_json, say_table
+from emcm.cli.output import hex_dump, note, say, say_json, say_table
+from emcm.kernel.clock import monotonic_us
 from emcm.kernel.files import check_writable, write_file
-from emcm.kernel.values import parse_zone
+from emcm.kernel.values import parse_duration, parse_zone
 
 app = group("Look into the endpoints of a live fleet.")
 EndpointId = Annotated[str, Argument(metavar="ENDPOINT", help="An id, like 0x00010000.", show_default=False)]
@@ -94,6 +97,37 @@ def download(
         say_json({"buffer": buffer, "size": len(content), "hex": content.hex()})
     else:
         say(hex_dump(content) if output is None else f"Wrote {len(content):,} bytes to {output}.")
+
+
+@app.command()
+def trace(
+    endpoint: EndpointId,
+    follow: Annotated[bool, Option("--follow", help="Go on until Ctrl-C.")] = False,
+    lasts: Annotated[str | None, Option("--for", metavar="D", help="Go on for this much wall time.")] = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Show the packets between an endpoint and its meter. Recording begins with the first call."""
+    from emcm.access.trace import Record
+
+    until_us, last = monotonic_us() + (parsed("--for", parse_duration, lasts) or 0), 0
+    kept = []
+    with suppress(KeyboardInterrupt):
+        while True:
+            for entry in ask(state, trace={"endpoint": endpoint, "after": last}):
+                last = entry.pop("number")
+                if as_json:
+                    kept.append(entry)
+                else:
+                    say(str(Record(**entry)))
+            if not follow and monotonic_us() >= until_us:
+                break
+            time.sleep(0.1)
+    if as_json:
+        say_json(kept)
+    elif not last:
+        note("no packets yet; they are recorded from the endpoint's next session on")
 
 
 def _say_decoded(content: bytes, as_json: bool) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from emcm import __version__
-from emcm.cli import bench, campaign, endpoint, g3, live, meter, metering, program, run
+from emcm.cli import bench, campaign, endpoint, fault, g3, live, meter, metering, program, run
 from emcm.cli.options import group
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import EmcmError
@@ -18,6 +18,7 @@ app.command()(run.init)
 app.command()(live.up)
 app.command()(live.down)
 app.command()(live.status)
+app.command()(fault.fault)
 app.add_typer(live.clock, name="clock")
 app.add_typer(campaign.app, name="campaign")
 app.add_typer(endpoint.app, name="endpoint")

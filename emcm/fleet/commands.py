@@ -1,17 +1,25 @@
 """What each call on the control socket does. Methods are named after the fields of `Call`."""
 
 import asyncio
+import json
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 from emcm.controller.campaigns import Policy
 from emcm.endpoint import service_port
 from emcm.fleet import metering_commands
+from emcm.fleet.faults.form import Fault
+from emcm.fleet.faults.injector import Injector
 from emcm.fleet.fleet import Fleet
 from emcm.fleet.targets import find_endpoint
+from emcm.fleet.traces import Traces
 from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
+from emcm.kernel.forms import fill
+from emcm.kernel.yamltree import Tree
 from emcm.protocols.pb import control_pb2 as control
 
 
@@ -74,6 +82,28 @@ class Commands:
     async def download(self, call: control.Download) -> bytes:
         read = service_port.request_buffer if call.request else service_port.response_buffer
         return read(self._fleet.endpoint(call.endpoint), call.size if call.HasField("size") else None)
+
+    async def trace(self, call: control.Trace) -> Any:
+        return self._traces.read(find_endpoint(call.endpoint, self._fleet.field.batches), call.after)
+
+    async def fault(self, call: str) -> Any:
+        given = json.loads(call)
+        if given["fault"] == "heal":
+            self._injector.heal()
+            return {"healed": True, "fired": dict(self._injector.fired)}
+        try:
+            fault = fill(Fault, Tree("", given))
+        except InputError as error:
+            raise InputError(error.cause, error.fix) from None
+        return {"fault": fault.fault.name, "endpoints": len(self._injector.inject(fault).addresses)}
+
+    @cached_property
+    def _injector(self) -> Injector:
+        return Injector(self._fleet)
+
+    @cached_property
+    def _traces(self) -> Traces:
+        return Traces(self._fleet.field.cables)
 
     async def metering(self, call: bytes) -> Any:
         return await metering_commands.answer(self._fleet, call)

@@ -1,0 +1,125 @@
+"""Faults on an emulated meter, and on the line to it."""
+
+import asyncio
+from collections.abc import Callable
+
+from emcm.fleet.faults.trouble import Trouble
+from emcm.media.radio import flip_bit
+from emcm.media.serial_line import MemoryLine
+from emcm.meter.device import Meter
+from emcm.meter.port import Port
+from emcm.protocols.c1218 import services
+from emcm.protocols.c1218.packet import ACK
+from emcm.protocols.c1218.services import OK, REPLIES, Code
+
+
+class Witness:
+    """Is told what happens on the line. This one takes no notice."""
+
+    def opened(self) -> None: ...
+
+    def closed(self) -> None: ...
+
+    def sent(self, data: bytes) -> None:
+        """Bytes from the endpoint, before any fault has touched them."""
+
+    def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None: ...
+
+
+class TroubledPort(Port):
+    __slots__ = ("_trouble", "_witness")
+
+    def __init__(self, trouble: Trouble, witness: Witness, meter: Meter, protocol: str) -> None:
+        super().__init__(meter, protocol)
+        self._trouble, self._witness = trouble, witness
+
+    def answer(self, request: bytes, now_us: int) -> bytes:
+        access, dropped = services.table_access(request), False
+        if self._trouble.strikes("meter_busy"):
+            reply = REPLIES[Code.BSY]
+        elif access is not None and access.is_write and self._trouble.strikes("dropped_write"):
+            del self._trouble.spells["dropped_write"]
+            reply, dropped = OK, True
+        else:
+            reply = super().answer(request, now_us)
+        self._witness.answered(request, reply, dropped=dropped)
+        return reply
+
+
+class _Cable:
+    """One session's cable. The port behind it is looked up each time, as a reset replaces it."""
+
+    def __init__(self, trouble: Trouble, port: Callable[[], Port], forget: Callable[[], None]) -> None:
+        self._trouble, self._port, self._forget = trouble, port, forget
+        self._echoes = trouble.strikes("echo") is not None
+        self._late: list[tuple[int, bytes]] = []
+
+    @property
+    def deadline_us(self) -> int | None:
+        return self._late[0][0] if self._late else self._port().deadline_us
+
+    def receive(self, data: bytes, now_us: int) -> bytes:
+        trouble = self._trouble
+        echo = data if self._echoes else b""
+        if trouble.strikes("meter_dead"):
+            self._forget()
+            return echo
+        if trouble.strikes("unplug"):
+            return echo
+        answer = self._port().receive(self._noisy(data), now_us)
+        if len(data) > 1:
+            trouble.count("packet")
+        if answer.startswith(ACK):
+            trouble.count("ack")
+            if trouble.strikes("lost_ack"):
+                return echo
+            if len(answer) > 1 and (slow := trouble.strikes("meter_slow")):
+                self._late.append((now_us + slow.by_us, self._noisy(answer[1:])))
+                return echo + ACK
+        return echo + self._noisy(answer)
+
+    def expire(self, now_us: int) -> bytes:
+        answer = self._late.pop(0)[1] if self._late else self._port().expire(now_us)
+        return (
+            b""
+            if answer and (self._trouble.strikes("unplug") or self._trouble.strikes("meter_dead"))
+            else answer
+        )
+
+    def _noisy(self, data: bytes) -> bytes:
+        return flip_bit(data, self._trouble.draw()) if data and self._trouble.strikes("noise") else data
+
+
+class TroubledLine(MemoryLine):
+    """It keeps step with the clock after every packet, so that a fault strikes at its very moment."""
+
+    __slots__ = ("_witness",)
+
+    def __init__(
+        self, trouble: Trouble, witness: Witness, port: Callable[[], Port], forget: Callable[[], None]
+    ) -> None:
+        super().__init__(trouble.clock, _Cable(trouble, port, forget))
+        self._witness = witness
+
+    async def open(self) -> None:
+        await super().open()
+        self._witness.opened()
+
+    def write(self, data: bytes) -> None:
+        # A task that lost its power while it was running goes on until its next wait.
+        task = asyncio.current_task()
+        if data and not (task is not None and task.cancelling()):
+            self._witness.sent(data)
+            super().write(data)
+
+    async def read(self, until_us: int) -> bytes:
+        data = await super().read(until_us)
+        await self.settle()
+        return data
+
+    async def close(self) -> None:
+        await super().close()
+        self._witness.closed()
+
+    def abandon(self, farewell: bytes) -> None:
+        self._witness.closed()

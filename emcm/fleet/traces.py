@@ -1,0 +1,33 @@
+"""Recent packets on endpoints' serial lines, for `endpoint trace`."""
+
+from collections import deque
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+from emcm.access.trace import Record, TracedLine
+from emcm.fleet.cables import Cables
+
+_MOST_ENDPOINTS = 16
+_MOST_RECORDS = 5000
+
+
+class Traces:
+    """An endpoint is traced from its next session on, until too many others have been asked for."""
+
+    def __init__(self, cables: Cables) -> None:
+        self._cables = cables
+        self._records: dict[int, deque[tuple[int, Record]]] = {}
+        self._count = 0
+
+    def read(self, address: int, after: int) -> list[dict[str, Any]]:
+        records = self._records[address] = self._records.pop(address, deque(maxlen=_MOST_RECORDS))
+        self._cables.taps[address] = partial(TracedLine, report=partial(self._note, records))
+        if len(self._records) > _MOST_ENDPOINTS:
+            oldest = next(iter(self._records))
+            del self._records[oldest], self._cables.taps[oldest]
+        return [{"number": number, **asdict(record)} for number, record in records if number > after]
+
+    def _note(self, records: deque[tuple[int, Record]], record: Record) -> None:
+        self._count += 1
+        records.append((self._count, record))
