@@ -112,7 +112,10 @@ def load_layout(path: Path) -> Layout:
 
 
 def parse_layout(text: str, name: str = "fleet.yaml", folder: Path = Path()) -> Layout:
-    tree = parse_yaml(text, name)
+    return layout_of(parse_yaml(text, name), folder)
+
+
+def layout_of(tree: Tree, folder: Path) -> Layout:
     form = forms.fill(_Fleet, tree)
     if not form.endpoints:
         raise tree.error(("endpoints",), "the fleet has no endpoints", "list at least one")
