@@ -22,6 +22,8 @@ DAY = 24 * HOUR
 
 # How many instants pass between turns for sockets and signals.
 _INSTANTS_PER_TURN = 256
+# A live fleet has callers to answer, so it takes a crowded instant in slices.
+_LIVE_TIMERS_PER_TURN = 200
 
 T = TypeVar("T")
 
@@ -45,6 +47,7 @@ class Clock:
         self._cancelled = 0
         self._stirred = False
         self._chores: deque[tuple[Callable[[], Awaitable[Any]], asyncio.Future[Any]]] = deque()
+        self._resting: deque[Callable[[], object]] = deque()
         self._failure: BaseException | None = None
         self._running = False
         self._wall: Callable[[], int] | None = None
@@ -64,6 +67,13 @@ class Clock:
     def paced(self) -> bool:
         """Whether the clock is keeping step with the wall clock just now."""
         return self._wall is not None and self._skip_to_us is None
+
+    @property
+    def behind_us(self) -> int:
+        """How much wall time the next timer is overdue by."""
+        if self._wall is None or self._skip_to_us is not None or not self._timers:
+            return 0
+        return max(0, int((self._wall() - max(self._timers[0][0], self._now_us)) / self._speed))
 
     def pace(self, speed: float) -> None:
         """From here on, run at `speed` times the wall clock."""
@@ -90,6 +100,14 @@ class Clock:
         """Fire ahead of every other timer of that instant, whenever those were set."""
         self._order += 1
         heappush(self._timers, [at_us, -self._order, callback, ()])
+        self._end_nap()
+
+    def at_rest(self, callback: Callable[[], object]) -> None:
+        """Call back at this time still, once all else that happens at it has happened.
+
+        What is decided then can't depend on the order of unrelated devices, which `--jobs` changes.
+        """
+        self._resting.append(callback)
         self._end_nap()
 
     def cancel(self, timer: Timer | None) -> None:
@@ -170,6 +188,8 @@ class Clock:
                 self.wake(future, await chore())
             elif done.done():
                 return
+            elif self._resting and not (timers and timers[0][0] <= self._now_us):
+                self._resting.popleft()()
             elif timers and (self._wall is None or self._is_due(timers[0][0], self._wall)):
                 self._fire(timers[0][0])
                 instants += 1
@@ -190,7 +210,12 @@ class Clock:
     def _fire(self, at_us: int) -> None:
         timers = self._timers
         self._now_us = max(self._now_us, at_us)
+        left = -1 if self._wall is None else _LIVE_TIMERS_PER_TURN
         while timers and timers[0][0] <= at_us:
+            if not left:
+                self._stirred = True
+                return
+            left -= 1
             timer = heappop(timers)
             callback, timer[2] = timer[2], None
             if callback is None:
@@ -221,7 +246,9 @@ class Clock:
         # Plain asyncio callbacks, such as a failed task's, may be a few turns behind.
         for _ in range(10):
             await asyncio.sleep(0)
-        if not (done.done() or self._timers or self._chores or self._stirred or self._failure):
+        if not (
+            done.done() or self._timers or self._chores or self._resting or self._stirred or self._failure
+        ):
             raise EmcmError("virtual time has run out of events, and the work is not done")
 
     def _note_failure(self, task: asyncio.Task[None]) -> None:

@@ -53,3 +53,17 @@ async def test_a_paced_clock_can_be_advanced_from_its_nap():
 
     await clock.run(work())
     assert 3 * DAY < clock.now_us < 4 * DAY
+
+
+async def test_the_end_of_an_instant_comes_after_its_timers_and_tasks():
+    clock, seen = Clock(), []
+
+    async def task():
+        await clock.sleep(5)
+        clock.call_later(0, seen.append, "a timer that a task set")
+
+    clock.call_at(5, clock.at_rest, lambda: seen.append(clock.now_us))
+    clock.call_at(6, seen.append, "later")
+    clock.spawn(task())
+    await clock.advance(10)
+    assert seen == ["a timer that a task set", 5, "later"]
