@@ -51,7 +51,10 @@ class _StepError(Exception):
 
 
 class Attempt:
-    """`on_compatible` is awaited once the last compatibility read has passed, before the next step."""
+    """`on_compatible` is awaited once the last compatibility read has passed, before the next step.
+
+    `on_operation` is told the index of each operation that has succeeded, at the fleet time of its end.
+    """
 
     def __init__(
         self,
@@ -59,11 +62,13 @@ class Attempt:
         *,
         skip_compatibility: bool = False,
         on_compatible: Callable[[], Awaitable[None]] | None = None,
+        on_operation: Callable[[int], None] | None = None,
         log: FilteringBoundLogger | None = None,
     ) -> None:
         self._plan = plan
         self._skip_compatibility = skip_compatibility
         self._on_compatible = on_compatible
+        self._on_operation = on_operation
         self._log = log
         self._results = Results(plan)
         self._index: int | None = None
@@ -103,6 +108,9 @@ class Attempt:
             if log is not None:
                 log.debug("operation", index=self._index, step=str(step))
             await _ACTIONS[type(step)](self, tables, step, self._index)
+            if self._on_operation is not None:
+                await line.settle()
+                self._on_operation(self._index)
             if self._index == plan.last_compatibility and self._on_compatible is not None:
                 await line.settle()
                 await self._on_compatible()
