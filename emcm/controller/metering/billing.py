@@ -1,0 +1,55 @@
+"""Billing reports, and the intervals between fast ones."""
+
+from decimal import Decimal
+
+from emcm.controller.metering.office import Office, Rows
+from emcm.controller.metering.stored import DERIVED, REGISTERS
+from emcm.protocols.metering import Number, pack, unpack
+from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.quantities import LONG, PARTIAL
+
+
+def on_billing(office: Office, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
+    rows = [(report.time, REGISTERS + report.kind, report.SerializeToString())]
+    if report.kind == pb.BillingReport.FAST and report.time > record.lastFast.time:
+        if (interval := _between(office, record.lastFast, report)) is not None:
+            rows.append((report.time, DERIVED, interval.SerializeToString()))
+        record.lastFast.CopyFrom(report)
+    if report.HasField("resetResult"):
+        status = "FAILED" if report.resetResult else "OK"
+        office.note(address, report.time, "demand_reset", status=status, result=report.resetResult, scheduled=True)
+    office.store_rows(address, record, report.orderId, rows)
+    return rows
+
+
+def _between(office: Office, before: pb.BillingReport, after: pb.BillingReport) -> pb.Interval | None:
+    config, order = office.orders[after.orderId]
+    if before.orderId not in office.orders or office.orders[before.orderId][0].report != config.report:
+        return None
+    old, new, rollover = _summations(before), _summations(after), Decimal(config.report.rollover)
+    digits, exponents = pack(
+        _rise(old.get(index), new.get(index), rollover, scale.uom)
+        for index, scale in enumerate(config.summations)
+    )
+    interval = pb.Interval(back=after.time - before.time, digits=digits, exponents=exponents)
+    if interval.back != order.fastBillingPeriod:
+        code = LONG if interval.back > order.fastBillingPeriod else PARTIAL
+        interval.channelStatus.extend([code] * len(digits))
+    return interval
+
+
+def _summations(report: pb.BillingReport) -> dict[int, Number]:
+    values = unpack(report.blocks[0].digits, report.blocks[0].exponents)
+    return dict(zip(report.picked or range(len(values)), values, strict=True))
+
+
+def _rise(old: Number, new: Number, rollover: Decimal, uom: int) -> Number:
+    """None if the register was cleared in between. Only a net one may fall."""
+    if old is None or new is None:
+        return None
+    rise = Decimal(new) - old
+    if rise < -rollover / 2:
+        rise += rollover
+    elif rise > rollover / 2:
+        rise -= rollover
+    return rise if rise >= 0 or uom >> 18 & 1 else None

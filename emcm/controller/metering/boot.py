@@ -1,0 +1,157 @@
+"""Boot indications: who the meter is, how it is programmed, and the order that authorises it."""
+
+from collections.abc import Callable, Sequence
+
+from emcm.controller.metering.office import Office
+from emcm.controller.metering.scaling import Config
+from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import format_endpoint
+from emcm.protocols.metering import CONTROL_PLANE
+from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.quantities import pick
+
+_QUARTER_S, _DAY_S = 900, 86_400
+_LONGEST_SPREAD_S = 840
+_INSTALLATIONS_KEPT = 16
+
+
+def default_order(config: Config, spread_s: int) -> pb.DataOrder:
+    has_profile = bool(config.channels)
+    return pb.DataOrder(
+        spread=min(spread_s, _LONGEST_SPREAD_S),
+        billingPeriod=_DAY_S,
+        fastBillingPeriod=0 if has_profile else _QUARTER_S,
+        loadProfilePeriods=[_QUARTER_S] if has_profile else [],
+        eventPeriod=_QUARTER_S,
+        eventRecords=5,
+        flagPeriod=_QUARTER_S,
+    )
+
+
+class Boot:
+    def __init__(
+        self, office: Office, order_for: Callable[[int], pb.DataOrder | None], spread_us: Callable[[int], int]
+    ) -> None:
+        """`order_for` gives the fleet file's order, and `spread_us` the time that an access point's polls need."""
+        self._office, self._order_for, self._spread_us = office, order_for, spread_us
+        # Boots whose questions are yet to be answered.
+        self._pending: dict[int, pb.BootInd] = {}
+
+    def on_boot(self, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
+        if boot.reason != pb.SYNC:
+            self._office.note(address, self._office.now_s, "boot", reason=pb.BootReason.Name(boot.reason).lower())
+        if not boot.HasField("endDeviceInfoHash"):
+            return
+        self._pending[address] = boot
+        if not record.HasField("device") or record.device.endDeviceInfoHash != boot.endDeviceInfoHash:
+            self._office.send(address, CONTROL_PLANE, pb.Request(endDeviceInfo={}))
+        else:
+            self._check_marriage(address, record, boot)
+
+    def on_device_info(self, address: int, record: pb.MeterRecord, info: pb.EndDeviceInfoRsp) -> None:
+        office = self._office
+        if record.HasField("device") and record.device != info:
+            versions = {"firmware": info.firmware, "endpoint_firmware": info.endpointFirmware}
+            office.note(address, office.now_s, "device_changed", serial=info.serial, **versions)
+        record.device.CopyFrom(info)
+        if not record.HasField("marriedTo"):
+            record.marriedTo = info.serial
+        if (boot := self._pending.get(address)) is not None:
+            self._check_marriage(address, record, boot)
+
+    def on_config_report(self, address: int, record: pb.MeterRecord, report: pb.MeterConfigReportRsp) -> None:
+        self._office.keep_config(report)
+        boot = self._pending.get(address)
+        if boot is not None and boot.meterDataReportHash == report.meterDataReportHash:
+            self._authorise(address, record, boot)
+
+    def choose(self, addresses: Sequence[int], order: pb.DataOrder | None) -> None:
+        """Give endpoints an order, over the default for their meters. None goes back to the fleet file's."""
+        office = self._office
+        records = {address: office.record(address) for address in addresses}
+        for address, record in records.items():
+            if order is not None and record.hash in office.configs:
+                _check(address, order, office.configs[record.hash])
+        for address, record in records.items():
+            record.ClearField("chosen")
+            if order is not None:
+                record.chosen.SetInParent()
+                record.chosen.MergeFrom(order)
+            self.send_order(address, record)
+            office.save(address, record)
+
+    def marry(self, address: int, serial: str | None) -> None:
+        """With no `serial`, to whichever meter it has. The endpoint learns of it at its next boot."""
+        record = self._office.record(address)
+        record.ClearField("marriedTo")
+        record.unmarried = False
+        if serial is not None or record.HasField("device"):
+            record.marriedTo = record.device.serial if serial is None else serial
+        self._office.save(address, record)
+        self._office.station(address).sync()
+
+    def divorce(self, address: int) -> None:
+        record = self._office.record(address)
+        record.unmarried = True
+        self._office.save(address, record)
+        self._office.station(address).sync()
+
+    def send_order(self, address: int, record: pb.MeterRecord, unless: int | None = None) -> None:
+        """The order in force, if the meter is known and married, and unless it has that id."""
+        config = self._office.configs.get(record.hash)
+        if config is None or _marriage_fault(record):
+            return
+        order = default_order(config, self._spread_us(address) // SECOND)
+        chosen = record.chosen if record.HasField("chosen") else self._order_for(address)
+        if chosen is not None:
+            if chosen.loadProfilePeriods:
+                order.ClearField("loadProfilePeriods")
+            order.MergeFrom(chosen)
+        record.orderId = self._office.order_id(config, order)
+        if record.orderId != unless:
+            request = pb.SetDataOrderReq(
+                orderId=record.orderId, hashCorrelationId=record.correlationId, order=order
+            )
+            self._office.send(address, CONTROL_PLANE, pb.Request(setDataOrder=request))
+
+    def _check_marriage(self, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
+        office = self._office
+        if cause := _marriage_fault(record):
+            del self._pending[address]
+            office.note(address, office.now_s, "not_married", cause=cause)
+            office.send(address, CONTROL_PLANE, pb.Request(handleError={"cause": cause}))
+            return
+        if not record.installations or record.installations[-1].serial != record.device.serial:
+            record.installations.add(since=office.now_s, serial=record.device.serial)
+            del record.installations[:-_INSTALLATIONS_KEPT]
+        if boot.needsHashAuthorized or boot.meterDataReportHash not in office.configs:
+            office.send(address, CONTROL_PLANE, pb.Request(meterConfigReport={}))
+        else:
+            self._authorise(address, record, boot)
+
+    def _authorise(self, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
+        office = self._office
+        del self._pending[address]
+        if record.hash != boot.meterDataReportHash:
+            if record.hash:
+                office.note(address, office.now_s, "configuration_changed", hash=boot.meterDataReportHash.hex())
+            record.hash = boot.meterDataReportHash
+        record.correlationId = boot.hashCorrelationId
+        self.send_order(address, record, None if boot.needsHashAuthorized else boot.orderId)
+
+
+def _marriage_fault(record: pb.MeterRecord) -> str:
+    if record.unmarried:
+        return "the endpoint is married to no meter"
+    if record.marriedTo != record.device.serial:
+        return f"the endpoint is married to meter {record.marriedTo}, and reads {record.device.serial}"
+    return ""
+
+
+def _check(address: int, order: pb.DataOrder, config: Config) -> None:
+    try:
+        pick(order.billingFilter, [scale.name for scale in config.registers])
+        pick(order.fastBillingFilter, [scale.name for scale in config.summations], "summation")
+    except InputError as error:
+        raise error.at(format_endpoint(address)) from None

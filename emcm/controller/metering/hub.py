@@ -1,0 +1,158 @@
+"""Takes each metering message to its feature."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+from emcm.controller.downlink import Counters
+from emcm.controller.metering import billing, flags, load_profile, outage, quality
+from emcm.controller.metering.boot import Boot
+from emcm.controller.metering.firmware import Firmware
+from emcm.controller.metering.office import Office, Policy, Rows
+from emcm.controller.metering.records import POWER_FAIL
+from emcm.controller.metering.requests import Reply, Requests
+from emcm.controller.metering.scaling import Reading
+from emcm.protocols.metering import FIRST_DATAGRAM, Datagram, decode_datagram
+from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.usp import frames
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """What the fleet file says about metering."""
+
+    policy: Policy
+    order_for: Callable[[int], pb.DataOrder | None]
+    # For an endpoint, how long its access point needs to hear from all its endpoints.
+    spread_us: Callable[[int], int]
+
+
+class Hub:
+    def __init__(self, office: Office, counters: Counters, plan: Plan) -> None:
+        self.office = office
+        self.boot = Boot(office, plan.order_for, plan.spread_us)
+        self._firmware = Firmware(office, counters)
+        self.requests = Requests(office, counters, plan.policy, self._firmware.send)
+        self._parts: dict[tuple[int, int], list[bytes]] = {}
+        self._filling: set[int] = set()
+
+    async def restore(self, exists: Callable[[int], bool]) -> None:
+        await self.office.restore()
+        await self._firmware.restore(exists)
+
+    def halt(self) -> None:
+        self.office.journal.abandon()
+        self.requests.halt()
+
+    def takes(self, address: int, raw: bytes) -> bool:
+        """Look at a frame before USP does. True if it is none of USP's."""
+        datagram = decode_datagram(raw) if raw[0] >= FIRST_DATAGRAM else None
+        if datagram is not None and datagram[0] == Datagram.GASP:
+            outage.on_gasp(self.office, address, datagram[1])
+            return True
+        if self.office.records.holds(address, POWER_FAIL) and (datagram or frames.decode(raw)):
+            outage.on_sign_of_life(self.office, address)
+        if datagram is not None:
+            self.requests.on_answer(address, pb.Answer(id=datagram[1]))
+        return datagram is not None
+
+    def on_report(self, address: int, stream: int, payload: bytes) -> None:
+        report = pb.Report.FromString(payload)
+        kind = report.WhichOneof("kind")
+        if kind == "part":
+            self._on_part(address, stream, report.part)
+            return
+        record = self.office.record(address)
+        if report.serial:
+            if report.serial <= record.serials[stream]:
+                return
+            record.serials[stream] = report.serial
+        if kind is not None:
+            getattr(self, f"_on_{_snake(kind)}")(address, record, getattr(report, kind))
+        self.office.save(address, record)
+
+    def _on_part(self, address: int, stream: int, part: pb.Part) -> None:
+        parts = self._parts.pop((address, stream), [])[: part.index]
+        if len(parts) == part.index == part.total - 1:
+            self.on_report(address, stream, b"".join((*parts, part.content)))
+        elif len(parts) == part.index:
+            self._parts[address, stream] = [*parts, part.content]
+
+    def _on_boot(self, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
+        outage.on_boot(self.office, address, record, boot)
+        self.boot.on_boot(address, record, boot)
+        if boot.HasField("flags"):
+            self._on_flags(address, record, boot.flags)
+
+    def _on_end_device_info(self, address: int, record: pb.MeterRecord, info: pb.EndDeviceInfoRsp) -> None:
+        self.boot.on_device_info(address, record, info)
+
+    def _on_meter_config_report(self, address: int, record: pb.MeterRecord, report: pb.MeterConfigReportRsp) -> None:
+        self.boot.on_config_report(address, record, report)
+
+    def _on_billing(self, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
+        known = self._knows(address, record, report.orderId)
+        return billing.on_billing(self.office, address, record, report) if known else ()
+
+    def _on_load_profile(self, address: int, record: pb.MeterRecord, report: pb.LoadProfileReport) -> Rows:
+        if not self._knows(address, record, report.orderId):
+            return ()
+        rows = load_profile.on_load_profile(self.office, address, record, report)
+        if address not in self._filling and (gap := load_profile.old_gap(self.office, record, report)):
+            self._filling.add(address)
+            self.requests.start([address], pb.Request(loadProfile=gap), partial(self._filled, gap))
+        return rows
+
+    def _filled(self, gap: pb.LoadProfileReq, reply: Reply) -> None:
+        self._filling.discard(reply.endpoint)
+        if reply.answer.status in (pb.OK, pb.REFUSED):
+            # What did not come, the meter does not have.
+            record = self.office.record(reply.endpoint)
+            load_profile.cover(record.held[gap.set - 1].edges, gap.after, gap.until)
+            self.office.save(reply.endpoint, record)
+
+    def _on_flags(self, address: int, record: pb.MeterRecord, found: pb.Flags) -> None:
+        flags.on_flags(self.office, address, record, found)
+
+    def _on_power_quality(self, address: int, record: pb.MeterRecord, report: pb.PowerQualityReport) -> Rows:
+        return quality.on_metrics(self.office, address, record, report)
+
+    def _on_power_quality_events(self, address: int, record: pb.MeterRecord, report: pb.PowerQualityEvents) -> None:
+        quality.on_events(self.office, address, record, report)
+
+    def _on_meter_comm_err(self, address: int, _: pb.MeterRecord, error: pb.MeterCommErrInd) -> None:
+        self.office.note(address, error.time, "meter_comm_error", cause=error.cause)
+
+    def _on_app_events(self, address: int, _: pb.MeterRecord, event: pb.AppEventsInd) -> None:
+        self.office.note(address, event.time, event.event, cause=event.detail)
+
+    def _on_crash_record(self, address: int, _: pb.MeterRecord, crash: pb.CrashRecord) -> None:
+        self.office.note(address, crash.time, "crash", cause=crash.cause)
+
+    def _on_answer(self, address: int, record: pb.MeterRecord, answer: pb.Answer) -> None:
+        office = self.office
+        readings: list[Reading] = []
+        for name in ("billing", "loadProfile", "powerQuality"):
+            if answer.HasField(name):
+                report = getattr(answer, name)
+                if rows := getattr(self, f"_on_{_snake(name)}")(address, record, report):
+                    readings = office.scaled(address, record, getattr(report, "orderId", 0), sorted(rows))
+        if answer.command:
+            detail = {"request": answer.id, "status": pb.Status.Name(answer.status), **dict(sorted(answer.values.items()))}
+            detail |= {"reason": answer.reason} if answer.reason else {}
+            office.note(address, answer.time, _snake(answer.command), None, **detail)
+        if answer.HasField("flags"):
+            self._on_flags(address, record, answer.flags)
+        self.requests.on_answer(address, answer, readings)
+
+    def _knows(self, address: int, record: pb.MeterRecord, order_id: int) -> bool:
+        if order_id not in self.office.orders:
+            self.office.note(address, self.office.now_s, "unknown_order", order=order_id)
+            self.boot.send_order(address, record)
+        return order_id in self.office.orders
+
+
+@cache
+def _snake(name: str) -> str:
+    return re.sub("([A-Z])", r"_\1", name).lower()

@@ -1,0 +1,134 @@
+"""Readings and events as they are stored. It reads the store alone, so it serves a stopped fleet too."""
+
+import json
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from decimal import Decimal
+from itertools import groupby
+from operator import attrgetter, itemgetter
+from typing import Any
+
+from emcm.controller.metering import stored
+from emcm.controller.metering.records import SET, Event
+from emcm.controller.metering.scaling import REGISTER, Config, Reading, readings_of, serial_at
+from emcm.controller.metering.stored import TOTAL
+from emcm.kernel.clock import DAY, SECOND
+from emcm.kernel.store import Store
+from emcm.kernel.values import LAST_TIME_US
+from emcm.protocols.pb import metering_pb2 as pb
+
+_ENDPOINT_DAYS_PER_READ = 500
+
+
+async def meters(store: Store) -> dict[int, pb.MeterRecord]:
+    """What the controller knows of each ANSI endpoint's meter."""
+    rows = await store.read(stored.METERS.select)
+    return {address: pb.MeterRecord.FromString(content) for address, content in rows}
+
+
+async def readings(
+    store: Store, addresses: Iterable[int], since_us: int = 0, until_us: int = LAST_TIME_US
+) -> AsyncIterator[list[Reading]]:
+    """Each endpoint's readings with `since_us <= time <= until_us`: in id order, and each list by time."""
+    days = await _days(store, since_us // DAY, until_us // DAY)
+    if not days:
+        return
+    configs, ordered = await _configs(store), sorted(addresses)
+    step = max(1, _ENDPOINT_DAYS_PER_READ // len(days))
+    for at in range(0, len(ordered), step):
+        chosen = f"endpoint IN ({_listed(ordered[at : at + step])})"
+        where = f"WHERE day IN ({_listed(days)}) AND {chosen} AND"
+        records = dict(await store.read(f"{stored.METERS.select} WHERE {chosen}"))
+        found: dict[int, list[Reading]] = {}
+        span_s = -(-since_us // SECOND), until_us // SECOND
+        rows = await store.read(f"{stored.RAW.select} {where} time_s BETWEEN ? AND ?", *span_s)
+        for address, own in groupby(sorted(rows, key=itemgetter(1, 2, 3)), itemgetter(1)):
+            record = pb.MeterRecord.FromString(records.get(address, b""))
+            found[address] = _once(
+                reading
+                for _, _, time_s, series, order, content in own
+                for reading in readings_of(
+                    address, serial_at(record, time_s), time_s, series, configs.get(order), content
+                )
+            )
+        for row in await store.read(f"{stored.SCALED.select} {where} time_us BETWEEN ? AND ?", since_us, until_us):
+            found.setdefault(row[1], []).append(_scaled(row))
+        for address in sorted(found):
+            yield sorted(found[address], key=attrgetter("time_us"))
+
+
+async def latest_registers(store: Store, addresses: Iterable[int]) -> dict[int, list[Reading]]:
+    """For each endpoint that has any, the newest reading of each register."""
+    latest: dict[int, dict[tuple[str, int | None], Reading]] = {}
+    wanted = set(addresses)
+    for day in reversed(await _days(store, 0, LAST_TIME_US // DAY)):
+        async for own in readings(store, wanted, day * DAY, (day + 1) * DAY - 1):
+            for each in reversed(own):
+                if each.kind == REGISTER:
+                    latest.setdefault(each.endpoint, {}).setdefault((each.quantity, each.tier), each)
+                    if each.source != "power_quality":
+                        wanted.discard(each.endpoint)
+        if not wanted:
+            break
+    return {address: list(reversed(latest[address].values())) for address in sorted(latest)}
+
+
+async def events(
+    store: Store,
+    addresses: Collection[int] | None = None,
+    since_us: int = 0,
+    until_us: int = LAST_TIME_US,
+    *,
+    received_after_us: int = -1,
+) -> list[Event]:
+    """In the order of their arrival. Those of one instant commit together, so `received_after_us` can follow."""
+    rows = await store.read(
+        f"{stored.EVENTS.select} WHERE received_us > ? AND time_us BETWEEN ? AND ? ORDER BY 1, 2, 3",
+        *(received_after_us, since_us, until_us),
+    )
+    wanted = None if addresses is None else set(addresses)
+    return [
+        Event(address, time_us, name, state, json.loads(detail), received_us, number)
+        for received_us, address, number, time_us, name, state, detail in rows
+        if wanted is None or address in wanted
+    ]
+
+
+async def conditions(store: Store, addresses: Collection[int] | None = None) -> list[Event]:
+    """The stateful events that are set now, each with the time since when. Retention leaves these alone."""
+    wanted = None if addresses is None else set(addresses)
+    return [
+        Event(address, since_us, name, SET)
+        for address, name, since_us in await store.read(f"{stored.CONDITIONS.select} ORDER BY 1, 2")
+        if wanted is None or address in wanted
+    ]
+
+
+async def _days(store: Store, first: int, last: int) -> range:
+    ends = [
+        f"(SELECT {end}(day) FROM {table}_readings)" for table in ("raw", "scaled") for end in ("min", "max")
+    ]
+    known = [day for day in (await store.read(f"SELECT {', '.join(ends)}"))[0] if day is not None]
+    return range(max(first, min(known)), min(last, max(known)) + 1) if known else range(0)
+
+
+async def _configs(store: Store) -> dict[int, Config]:
+    rows = await store.read(stored.ORDERS.select)
+    return {id_: Config.of(pb.MeterConfigReportRsp.FromString(config)) for id_, config, _ in rows}
+
+
+def _once(found: Iterable[Reading]) -> list[Reading]:
+    """Two schedules can read one register in the same second."""
+    kept: dict[object, Reading] = {}
+    for each in found:
+        kept.setdefault((each[2:6], each.duration_s), each)
+    return list(kept.values())
+
+
+def _scaled(row: Sequence[Any]) -> Reading:
+    _, address, time_us, kind, quantity, tier, serial, value, unit, quality, *rest = row
+    what = kind, quantity, None if tier == TOTAL else tier
+    return Reading(address, serial, time_us, *what, Decimal(value), unit, tuple(quality.split()), *rest)
+
+
+def _listed(numbers: Iterable[int]) -> str:
+    return ", ".join(map(str, numbers))

@@ -1,0 +1,207 @@
+"""Requests and commands, from the asking to the answer. One that fails is never sent again."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
+from functools import partial
+from typing import Any
+
+from emcm.access.dialects import DIAGNOSTICS
+from emcm.controller.downlink import Counters
+from emcm.controller.metering import flags
+from emcm.controller.metering.office import Office, Policy
+from emcm.controller.metering.scaling import Reading, local_time
+from emcm.kernel.clock import MINUTE, SECOND, Timer
+from emcm.kernel.values import format_endpoint
+from emcm.links.usp.transfer import News
+from emcm.protocols.metering import COMMANDS, TIMED, Datagram, encode_datagram, writes
+from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.pb.plain import to_plain
+
+TIMEOUT_US = 5 * MINUTE
+PING_TIMEOUT_US = 20 * SECOND
+_PING_AGAIN_US = 4 * SECOND
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    endpoint: int
+    answer: pb.Answer
+    readings: Sequence[Reading] = ()
+    took_us: int = 0
+
+    @property
+    def status(self) -> str:
+        return pb.Status.Name(self.answer.status)
+
+    @property
+    def ok(self) -> bool:
+        return self.answer.status in (pb.OK, pb.SCHEDULED)
+
+    def plain(self, zone: tzinfo = UTC) -> dict[str, Any]:
+        answer = self.answer
+        found: dict[str, Any] = {"endpoint": format_endpoint(self.endpoint), "status": self.status}
+        found |= {"reason": answer.reason} if answer.reason else {}
+        found["seconds"] = round(self.took_us / SECOND, 3)
+        if any(answer.HasField(name) for name in ("billing", "loadProfile", "powerQuality")):
+            found["readings"] = [reading.plain(zone) for reading in self.readings]
+        if answer.powerQuality.HasField("diagnostics"):
+            found["diagnostics"] = list(flags.bit_names(answer.powerQuality.diagnostics, DIAGNOSTICS, "bit"))
+        if answer.HasField("flags"):
+            found |= flags.describe(answer.flags)
+        if answer.HasField("deviceInfo"):
+            found["device"] = to_plain(answer.deviceInfo)
+        if answer.HasField("crashRecord"):
+            crash = answer.crashRecord
+            found["crash"] = {"time": local_time(crash.time * SECOND, zone), "cause": crash.cause}
+        if answer.HasField("data"):
+            found["hex"] = answer.data.hex()
+        return found | ({"values": dict(sorted(answer.values.items()))} if answer.values else {})
+
+
+Hearer = Callable[[Reply], None]
+
+
+@dataclass(slots=True, eq=False)
+class _Asked:
+    address: int
+    request: pb.Request
+    kind: str
+    # What an identical read would have; None for a command.
+    likeness: bytes | None
+    began_us: int
+    hearers: list[Hearer] = field(default_factory=list)
+    timer: Timer | None = None
+    sent: bool = False
+    delivered: bool = False
+
+
+class Requests:
+    def __init__(
+        self, office: Office, counters: Counters, policy: Policy, send_firmware: Callable[[int, pb.Request], None]
+    ) -> None:
+        self._office, self._clock, self._counters, self._policy = office, office.clock, counters, policy
+        self._open: dict[int, list[_Asked]] = {}
+        # For each endpoint and kind, the one that is on its way.
+        self._travelling: dict[tuple[int, str], _Asked] = {}
+        self._send_firmware = send_firmware
+
+    def halt(self) -> None:
+        everything = [asked for own in self._open.values() for asked in own]
+        for asked in everything:
+            self._fail(asked, pb.NO_RESPONSE, "the controller restarted; the request may have run")
+
+    async def ask(
+        self, addresses: Sequence[int], request: pb.Request, timeout_us: int | None = None
+    ) -> dict[int, Reply]:
+        replies: dict[int, Reply] = {}
+        done, wanted = asyncio.get_running_loop().create_future(), sorted(set(addresses))
+
+        def hear(reply: Reply) -> None:
+            replies[reply.endpoint] = reply
+            if len(replies) == len(wanted):
+                self._clock.wake(done)
+
+        self.start(wanted, request, hear, timeout_us)
+        if wanted:
+            await done
+        return {address: replies[address] for address in wanted}
+
+    def start(
+        self, addresses: Sequence[int], given: pb.Request, hear: Hearer, timeout_us: int | None = None
+    ) -> None:
+        """`hear` is called once for each endpoint, when what its reply tells of is committed."""
+        kind, now_us = given.WhichOneof("kind"), self._clock.now_us
+        assert kind is not None
+        is_read = not (writes(given) or given.setting.HasField("value") or kind == "firmware")
+        likeness = given.SerializeToString() if is_read else None
+        request = pb.Request()
+        request.CopyFrom(given)
+        request.id = self._counters.take("request")
+        until_us = now_us + (timeout_us or self._patience_us(kind, addresses))
+        if not is_read and kind not in (*TIMED, "firmware") and not request.HasField("end"):
+            request.end = (now_us + self._policy.relay_deadline_us if kind == "relay" else until_us) // SECOND
+        for address in addresses:
+            own = self._open.setdefault(address, [])
+            twin = next((each for each in own if is_read and each.likeness == likeness), None)
+            if twin is not None:
+                twin.hearers.append(hear)
+                continue
+            asked = _Asked(address, request, kind, likeness, now_us, [hear])
+            own.append(asked)
+            if (address, kind) in self._travelling:
+                hold_us = min(timeout_us or self._policy.hold_us, self._policy.hold_us)
+                asked.timer = self._clock.call_later(hold_us, self._give_up, asked)
+            else:
+                self._send(asked, until_us)
+
+    def on_answer(self, address: int, answer: pb.Answer, readings: Sequence[Reading] = ()) -> None:
+        for asked in self._open.get(address, ()):
+            if asked.request.id == answer.id:
+                reply = Reply(address, answer, readings, self._clock.now_us - asked.began_us)
+                self._clock.cancel(asked.timer)
+                asked.likeness = None
+                self._office.station(address).journal.then(self._end, asked, reply)
+                return
+
+    def _patience_us(self, kind: str, addresses: Sequence[int]) -> int:
+        if not addresses:
+            return 0
+        timing = self._office.station(addresses[0]).air.timing
+        if kind == "firmware":
+            return timing.give_up_us
+        # A group's answers share the uplink.
+        return (PING_TIMEOUT_US if kind == "ping" else TIMEOUT_US) + len(addresses) * timing.slot_us * 10
+
+    def _send(self, asked: _Asked, until_us: int) -> None:
+        asked.sent, asked.timer = True, self._clock.call_at(until_us, self._give_up, asked)
+        if asked.kind == "ping":
+            self._ping(asked)
+        elif asked.kind == "firmware":
+            self._send_firmware(asked.address, asked.request)
+        else:
+            self._travelling[asked.address, asked.kind] = asked
+            self._office.send(asked.address, COMMANDS, asked.request, partial(self._hear, asked))
+
+    def _ping(self, asked: _Asked) -> None:
+        if asked in self._open.get(asked.address, ()):
+            again = partial(self._clock.call_later, _PING_AGAIN_US, self._ping, asked)
+            frame = encode_datagram(Datagram.PING, asked.request.id)
+            self._office.station(asked.address).air.transmit((asked.address,), (frame,), again)
+
+    def _hear(self, asked: _Asked, address: int, news: News, _held: int) -> None:
+        if news in (News.PROGRESS, News.ARRIVED):
+            return
+        del self._travelling[address, asked.kind]
+        asked.delivered = news is News.DELIVERED
+        if not asked.delivered:
+            cause = "the link was reset" if news is News.DROPPED else "the transfer timed out"
+            self._fail(asked, pb.UNDELIVERED, f"{cause} before delivery was confirmed")
+        held = next((each for each in self._open.get(address, ()) if each.kind == asked.kind and not each.sent), None)
+        if held is not None:
+            self._clock.cancel(held.timer)
+            self._send(held, self._clock.now_us + TIMEOUT_US)
+
+    def _give_up(self, asked: _Asked) -> None:
+        if not asked.sent:
+            self._fail(asked, pb.UNDELIVERED, "never sent, as an earlier request of its kind is still undelivered")
+        elif asked.delivered or asked.kind == "ping":
+            self._fail(asked, pb.NO_RESPONSE, "the endpoint did not answer in time")
+        else:
+            self._fail(asked, pb.UNDELIVERED, "delivery was not confirmed in time")
+
+    def _fail(self, asked: _Asked, status: pb.Status, reason: str) -> None:
+        answer = pb.Answer(id=asked.request.id, status=status, reason=reason)
+        self._end(asked, Reply(asked.address, answer, (), self._clock.now_us - asked.began_us))
+
+    def _end(self, asked: _Asked, reply: Reply) -> None:
+        own = self._open.get(asked.address, [])
+        if asked not in own:
+            return
+        self._clock.cancel(asked.timer)
+        own.remove(asked)
+        if not own:
+            del self._open[asked.address]
+        for hear in asked.hearers:
+            hear(reply)

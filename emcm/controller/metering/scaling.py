@@ -1,0 +1,141 @@
+"""From a stored row of raw values to readings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from emcm.controller.metering.stored import DERIVED, POWER_QUALITY, REGISTERS
+from emcm.kernel.clock import SECOND
+from emcm.kernel.values import format_endpoint, to_datetime
+from emcm.protocols.metering import unpack
+from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.quantities import GOOD, METRICS, PEAKS, Role, Scale, quality_codes, scales
+
+REGISTER, INTERVAL = "register", "interval"
+_SOURCES = {
+    pb.BillingReport.SCHEDULED: "billing",
+    pb.BillingReport.FAST: "fast_billing",
+    pb.BillingReport.ON_DEMAND: "on_demand",
+    pb.BillingReport.BEFORE_RESET: "demand_reset",
+}
+
+
+class Reading(NamedTuple):
+    endpoint: int
+    meter_serial: str
+    time_us: int  # of an interval, its end
+    kind: str  # REGISTER or INTERVAL
+    quantity: str
+    tier: int | None  # None is the total
+    value: Decimal
+    unit: str
+    quality: tuple[str, ...] = (GOOD,)
+    duration_s: int | None = None
+    # One of `_SOURCES`, load_profile_1 to 4, derived, power_quality, or another source's own name.
+    source: str = ""
+    raw: int | Decimal | None = None
+    peak_us: int | None = None  # when a maximum or minimum was reached
+
+    def plain(self, zone: tzinfo = UTC) -> dict[str, Any]:
+        """For JSON. Values are text, which keeps them exact."""
+        found = {
+            "endpoint": format_endpoint(self.endpoint),
+            "meter_serial": self.meter_serial,
+            "time": local_time(self.time_us, zone),
+            "kind": self.kind,
+            "quantity": self.quantity,
+            "tier": self.tier,
+            "value": f"{self.value:f}",
+            "unit": self.unit,
+            "quality": " ".join(self.quality),
+            "seconds": self.duration_s,
+            "source": self.source or None,
+            "raw": None if self.raw is None else f"{Decimal(self.raw):f}",
+            "peak_time": None if self.peak_us is None else local_time(self.peak_us, zone),
+        }
+        return {key: value for key, value in found.items() if value is not None}
+
+
+@lru_cache(maxsize=4096)
+def local_time(time_us: int, zone: tzinfo) -> str:
+    return to_datetime(time_us).astimezone(zone).isoformat(timespec="seconds")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Config:
+    """A meter's configuration, as its report gave it."""
+
+    report: pb.MeterConfigReportRsp
+    registers: tuple[Scale, ...]
+    channels: dict[int, tuple[Scale, ...]]
+    interval_s: dict[int, int]
+
+    @classmethod
+    def of(cls, report: pb.MeterConfigReportRsp) -> "Config":
+        channels = {each.set: scales(each.channels) for each in report.sets}
+        return cls(report, scales(report.registers), channels, {s.set: s.interval for s in report.sets})
+
+    @property
+    def summations(self) -> tuple[Scale, ...]:
+        return tuple(scale for scale in self.registers if scale.role == Role.SUMMATION)
+
+
+def readings_of(
+    endpoint: int, serial: str, time_s: int, series: int, config: Config | None, content: bytes
+) -> Iterator[Reading]:
+    head = endpoint, serial, time_s * SECOND
+    if series == POWER_QUALITY:
+        return _metrics(head, pb.PowerQualityReport.FromString(content))
+    assert config is not None
+    if series >= REGISTERS:
+        return _registers(head, config, pb.BillingReport.FromString(content))
+    interval = pb.Interval.FromString(content)
+    if series == DERIVED:
+        return _interval(head, config.summations, interval, interval.back, "derived")
+    source = f"load_profile_{series + 1}"
+    return _interval(head, config.channels[series], interval, config.interval_s[series], source)
+
+
+def _interval(
+    head: tuple[int, str, int], channels: tuple[Scale, ...], interval: pb.Interval, seconds: int, source: str
+) -> Iterator[Reading]:
+    raws = unpack(interval.digits, interval.exponents) or [0] * len(channels)
+    codes = interval.channelStatus or [0] * len(channels)
+    for scale, raw, code in zip(channels, raws, codes, strict=False):
+        if raw is not None:
+            value, quality = scale.value(raw, difference=source == "derived"), quality_codes(interval.status, code)
+            yield Reading(*head, INTERVAL, scale.name, None, value, scale.unit, quality, seconds, source, raw)
+
+
+def _registers(head: tuple[int, str, int], config: Config, report: pb.BillingReport) -> Iterator[Reading]:
+    chosen = [config.registers[index] for index in report.picked] or config.registers
+    for block in report.blocks:
+        tier, ages = block.tier if block.HasField("tier") else None, iter(block.peakAges)
+        for scale, raw in zip(chosen, unpack(block.digits, block.exponents), strict=False):
+            age = next(ages, 0) if scale.role in PEAKS else 0
+            if raw is not None:
+                reading = Reading(*head, REGISTER, scale.name, tier, scale.value(raw), scale.unit)
+                peak_us = head[2] - (age - 1) * SECOND if age else None
+                yield reading._replace(source=_SOURCES[report.kind], raw=raw, peak_us=peak_us)
+
+
+def _metrics(head: tuple[int, str, int], report: pb.PowerQualityReport) -> Iterator[Reading]:
+    for found in report.metrics:
+        metric = METRICS[found.code]
+        for phase, raw in zip(metric.phases, found.values, strict=False):
+            value = Decimal(raw).scaleb(metric.power)
+            yield Reading(
+                *head, REGISTER, metric.name + phase, None, value, metric.unit, source="power_quality", raw=raw
+            )
+
+
+def serial_at(record: pb.MeterRecord, time_s: int) -> str:
+    """Of the meter that the endpoint had then."""
+    serial = record.installations[0].serial if record.installations else ""
+    for each in record.installations:
+        if each.since <= time_s:
+            serial = each.serial
+    return serial
