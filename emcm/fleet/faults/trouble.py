@@ -43,7 +43,7 @@ class Trouble:
         if spell is None or spell.until_us <= self.clock.now_us or self.draw() >= spell.rate:
             return None
         if spell.on_fire is not None:
-            spell.on_fire, fire = None, spell.on_fire
+            fire, spell.on_fire = spell.on_fire, None
             fire()
         return spell
 

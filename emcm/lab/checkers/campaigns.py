@@ -1,0 +1,86 @@
+"""The invariants of campaigns: what the media showed, against what the controller says."""
+
+from collections.abc import MutableMapping
+from typing import Any
+
+from emcm.controller.stored import DOUBTFUL, FLUSHED, SKIPPED, SUCCESS
+from emcm.lab.checkers import Breach, Checker, Post
+from emcm.lab.checkers.airwatch import AirWatch
+from emcm.lab.checkers.attempts import ACKNOWLEDGED, MODEL, AttemptWatch, parse_request
+from emcm.protocols import ota
+from emcm.protocols.pb import program_pb2 as pb
+from emcm.protocols.usp.frames import Standing
+
+ONE_OUTCOME = "one_outcome"
+
+
+class CampaignChecker(Checker):
+    def __init__(self, post: Post) -> None:
+        super().__init__(post)
+        self._air = AirWatch(post.fleet, lambda address, text: post.report(Breach(ACKNOWLEDGED, text, address)))
+        self._air.on_answer, self._air.on_delivered = self._on_answer, self._on_delivered
+        self._watches: dict[int, AttemptWatch] = {}
+        self._outcomes: dict[tuple[int, int], str] = {}
+        post.timeline.listeners.append(self._on_event)
+
+    def witness(self, address: int) -> AttemptWatch:
+        if address not in self._watches:
+            self._watches[address] = AttemptWatch(self.post, address, self._air)
+        return self._watches[address]
+
+    async def between_steps(self) -> None:
+        for campaign, address, number, outcome, message in await self.post.fleet.store.read(
+            "SELECT campaign, endpoint, number, outcome, message FROM members"
+            " LEFT JOIN responses USING (campaign, endpoint)"
+        ):
+            before = self._outcomes.get((campaign, address))
+            if outcome == before:
+                continue
+            if before not in (None, *DOUBTFUL):
+                self._breach(ONE_OUTCOME, address, f"campaign {campaign} went from {before} to {outcome}")
+            self._outcomes[campaign, address] = outcome
+            self.post.timeline.note(address, f"campaign {campaign} has the outcome {outcome}")
+            self._check_outcome(address, number, outcome, message)
+
+    async def at_end(self) -> None:
+        await self.between_steps()
+        for campaign, address, state in await self.post.fleet.store.read(
+            "SELECT campaign, endpoint, state FROM members WHERE outcome IS NULL"
+        ):
+            self._breach(ONE_OUTCOME, address, f"campaign {campaign} never ended; it is still '{state}'")
+
+    def _check_outcome(self, address: int, number: int, outcome: str | None, message: bytes | None) -> None:
+        history = self.witness(address).history(number)
+        if outcome == FLUSHED and (history.attempts or self._air.standing(address, number) == Standing.DELIVERED):
+            self._breach(ONE_OUTCOME, address, f"request {number} is FLUSHED, but it was delivered")
+        elif outcome not in (None, FLUSHED, SKIPPED, *DOUBTFUL) and message not in history.answers:
+            self._breach(ACKNOWLEDGED, address, f"the answer filed for request {number} was never sent")
+        elif outcome == SUCCESS and history.mismatch:
+            self._breach(MODEL, address, f"request {number} is a SUCCESS, but {history.mismatch}")
+
+    def _on_event(self, event: MutableMapping[str, Any]) -> None:
+        if event["event"] == "operation":
+            self.witness(event["endpoint"]).on_operation(event["index"])
+
+    def _on_answer(self, address: int, number: int, message: bytes) -> None:
+        if int.from_bytes(message[:2]) == ota.Opcode.ERROR_INDICATION:
+            number = pb.ErrorInd.FromString(message[ota.HEADER_SIZE :]).detail
+        if number and message not in (answers := self.witness(address).history(number).answers):
+            answers.append(message)
+
+    def _on_delivered(self, address: int, number: int) -> None:
+        message = self._air.requests.get(number, b"")
+        self.post.timeline.note(address, f"confirmed the delivery of message {number}")
+        if int.from_bytes(message[:2]) != ota.Opcode.ABORT:
+            return
+        abort = pb.C1219AbortReq.FromString(message[ota.HEADER_SIZE :])
+        for older, sent in self._air.requests.items():
+            request = parse_request(sent) if older < number else None
+            if request is not None and (not abort.HasField("corrId") or abort.corrId == request.corrId):
+                self.witness(address).history(older).stopped_by = "an abort"
+
+    def _breach(self, invariant: str, address: int, detail: str) -> None:
+        self.post.report(Breach(invariant, detail, address))
+
+
+CHECKERS = (CampaignChecker,)

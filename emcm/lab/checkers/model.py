@@ -1,0 +1,81 @@
+"""A simple model of a program. It works on the protobuf's fields, and shares no code with the executor."""
+
+from collections.abc import Callable
+
+from emcm.protocols.c1219.ids import MANUFACTURER
+from emcm.protocols.pb import program_pb2 as pb
+
+# None is a byte that the model does not predict, such as one of a time stamp.
+Predicted = dict[int, list[int | None]]
+
+
+def table_of(operation: pb.Operation) -> int:
+    return operation.tableNum | (MANUFACTURER if operation.tableType == pb.MFG_TBL else 0)
+
+
+def is_compatibility(operation: pb.Operation) -> bool:
+    reads = operation.action == pb.C1219_ACTION_READ
+    return reads and operation.actionType == pb.C1219_ACTION_TYPE_COMPATIBILITY_TEST
+
+
+def _offset(operation: pb.Operation) -> int:
+    return 0 if operation.isFull else operation.offset
+
+
+def part_read(operation: pb.Operation, table: bytes) -> bytes:
+    partial = not operation.isFull and operation.HasField("offset")
+    return table[_offset(operation) :][: (operation.maxLength if partial else 0) or None]
+
+
+def passes(operation: pb.Operation, table: bytes) -> bool:
+    """Generous: a number passes in either byte order."""
+    test, data = operation.validation, part_read(operation, table)
+
+    def holds(number: int) -> bool:
+        verdicts = []
+        if test.HasField("hexStringCompare"):
+            verdicts.append(data == test.hexStringCompare)
+        if test.HasField("number"):
+            verdicts.append(number == test.number)
+        if test.HasField("rangeLower") or test.HasField("rangeUpper"):
+            upper = test.rangeUpper if test.HasField("rangeUpper") else number
+            verdicts.append(test.rangeLower <= number <= upper)
+        if test.HasField("hexBitFieldMask"):
+            verdicts.append(bool(data) and data[0] & test.hexBitFieldMask == test.bitFieldValue)
+        return all(verdict != test.isNot for verdict in verdicts)
+
+    return holds(int.from_bytes(data, "little")) or holds(int.from_bytes(data, "big"))
+
+
+def predict(request: pb.C1219Req, read: Callable[[int], bytes | None]) -> Predicted:
+    """The tables that the program writes, as they will be if it succeeds."""
+    tables: Predicted = {}
+    patch: pb.Operation | None = None
+    for operation in request.operations:
+        if operation.action in (pb.C1219_ACTION_WRITE, pb.C1219_READ_MODIFY_BITFIELD_WRITE):
+            if (number := table_of(operation)) not in tables:
+                tables[number] = list(read(number) or b"")
+            _write(tables[number], operation, patch)
+        patch = operation if operation.action == pb.C1219_PATCH else None
+    return tables
+
+
+def _write(table: list[int | None], operation: pb.Operation, patch: pb.Operation | None) -> None:
+    data: list[int | None] = list(operation.tableData)
+    at = _offset(operation)
+    if operation.action == pb.C1219_READ_MODIFY_BITFIELD_WRITE:
+        at = operation.offset
+        old = table[at] if at < len(table) else None
+        data = [None if old is None else old & ~operation.hexBitFieldMask | operation.hexBitFieldValue]
+    elif patch is not None:
+        stamped = range(patch.offset, patch.offset + (patch.maxLength or 6))
+        data = [None if index in stamped else byte for index, byte in enumerate(data)]
+    table[at : at + len(data)] = data
+
+
+def first_difference(predicted: list[int | None], found: bytes) -> int | None:
+    if len(predicted) != len(found):
+        return min(len(predicted), len(found))
+    if predicted == list(found):
+        return None
+    return next((at for at, byte in enumerate(predicted) if byte not in (None, found[at])), None)

@@ -1,0 +1,1 @@
+"""Scenario files: a fleet, steps and expectations, run in virtual time under the checkers."""

@@ -1,0 +1,87 @@
+"""Reading a scenario file. A replay file is one too."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+from emcm.fleet.file import layout_of, load_layout
+from emcm.fleet.layout import Layout
+from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.files import read_text
+from emcm.kernel.forms import Form, Text, fill, format_version
+from emcm.kernel.values import quoted
+from emcm.kernel.yamltree import Tree, parse_yaml
+from emcm.lab.discovery import gather
+from emcm.lab.scenario.steps import Setting, Step
+
+FORMAT = 1
+
+
+class _File(Form):
+    format: Annotated[int, format_version(FORMAT)] = FORMAT
+    name: Text | None = None
+    failed: Text | None = None  # in a replay file: the invariant
+    fleet: Any = None
+    steps: list[Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    file: str
+    name: str
+    layout: Layout
+    steps: tuple[Step, ...]
+
+
+def shipped() -> list[Path]:
+    """In the order of their numbers."""
+    folder = Path(str(resources.files("emcm.lab.scenario") / "shipped"))
+    return sorted(folder.glob("*.yaml"), key=lambda path: [part.zfill(3) for part in path.name.split("-")[0].split(".")])
+
+
+def load_scenario(path: Path, layout: Layout | None = None) -> Scenario:
+    return parse_scenario(read_text(path), str(path), layout)
+
+
+def parse_scenario(text: str, name: str, layout: Layout | None = None) -> Scenario:
+    """`layout` takes the place of the file's fleet."""
+    tree, folder = parse_yaml(text, name), Path(name).parent
+    form = fill(_File, tree)
+    with _placed(tree.part(("fleet",), None)):
+        layout = layout or _layout(tree, form.fleet, folder)
+        if layout.has_real_meter:
+            raise InputError("a scenario runs in virtual time, so it can't use a real meter", "use a profile")
+    if not form.steps:
+        raise tree.error(("steps",), "the scenario has no steps", "add some")
+    steps = (_step(Setting(tree.part(("steps", at), step), folder, layout)) for at, step in enumerate(form.steps))
+    return Scenario(name, form.name or Path(name).stem, layout, tuple(steps))
+
+
+def _layout(tree: Tree, given: Any, folder: Path) -> Layout:
+    if isinstance(given, str):
+        return load_layout(folder / given)
+    return layout_of(tree.part(("fleet",), given or {"endpoints": [{"count": "1"}]}), folder)
+
+
+def _step(setting: Setting) -> Step:
+    tree = setting.tree
+    verbs: dict[str, type[Step]] = {kind.verb(): kind for kind in gather("emcm.lab.scenario.steps", "STEPS")}
+    keys = list(tree.data) if isinstance(tree.data, dict) else []
+    if (verb := next((key for key in keys if key in verbs), None)) is None:
+        first = keys[0] if keys else str(tree.data)
+        raise tree.error((), f"{quoted(first)} is not a step of the form 'verb: value'", suggest(first, verbs))
+    step = fill(verbs[verb], tree)
+    with _placed(tree):
+        step.prepare(setting)
+    return step
+
+
+@contextmanager
+def _placed(tree: Tree) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise (error if error.line else tree.error((), str(error).removeprefix(f"{tree.name}: "), "")) from None

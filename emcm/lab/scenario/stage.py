@@ -1,0 +1,85 @@
+"""What a scenario's steps act on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from emcm.fleet.faults.injector import Injection, Injector
+from emcm.fleet.faults.line import Witness
+from emcm.fleet.fleet import Fleet
+from emcm.kernel.errors import InputError
+from emcm.lab.checkers import Breach, Checker, Post
+from emcm.lab.discovery import gather
+from emcm.lab.timeline import Timeline
+
+EXPECTATION = "expectation"
+
+C = TypeVar("C", bound=Checker)
+
+
+@dataclass(frozen=True, slots=True)
+class Sent:
+    id: int
+    at_us: int
+    addresses: Sequence[int]
+
+
+class _Witnesses(Witness):
+    def __init__(self, witnesses: Sequence[Witness]) -> None:
+        self._all = witnesses
+
+    def opened(self) -> None:
+        for witness in self._all:
+            witness.opened()
+
+    def closed(self) -> None:
+        for witness in self._all:
+            witness.closed()
+
+    def sent(self, data: bytes) -> None:
+        for witness in self._all:
+            witness.sent(data)
+
+    def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
+        for witness in self._all:
+            witness.answered(request, reply, dropped=dropped)
+
+
+class Stage:
+    def __init__(self, fleet: Fleet, timeline: Timeline, *, checked: bool = True) -> None:
+        """Checking watches every frame and packet, which a large simulation may not want to pay for."""
+        self.fleet, self.timeline = fleet, timeline
+        self.breaches: list[Breach] = []
+        self.campaigns: dict[str, Sent] = {}  # by name, and the latest under ""
+        self.injections: list[tuple[int, Injection]] = []  # with their lines
+        self.notes: dict[str, object] = {}  # for steps that hand something on to later ones
+        post = Post(fleet, timeline, self._report)
+        kinds = gather("emcm.lab.checkers", "CHECKERS") if checked else ()
+        self.checkers: list[Checker] = [kind(post) for kind in kinds]
+        self.injector = Injector(fleet, self._witness)
+        timeline.start(fleet.clock)
+        for address in fleet.field.batches if checked else ():
+            self.injector.watch(address)
+
+    def checker(self, kind: type[C]) -> C:
+        for checker in self.checkers:
+            if isinstance(checker, kind):
+                return checker
+        raise InputError("this expectation needs `fleetctl scenario run`", "remove it here")
+
+    def campaign(self, name: str | None) -> Sent:
+        if (name or "") not in self.campaigns:
+            raise InputError("no such campaign has been sent yet", "put a `send` step above, named with `as`")
+        return self.campaigns[name or ""]
+
+    def expect(self, what: str, wanted: object, found: object, address: int | None = None) -> None:
+        if wanted != found:
+            raise Breach(EXPECTATION, f"{what}: expected {wanted}, found {found}", address)
+
+    def _witness(self, address: int) -> Witness:
+        return _Witnesses([w for checker in self.checkers if (w := checker.witness(address)) is not None])
+
+    def _report(self, breach: Breach) -> None:
+        if not self.breaches:
+            self.timeline.note(breach.address, f"BREACH of {breach.invariant}: {breach.detail}")
+            self.breaches.append(breach)

@@ -1,0 +1,43 @@
+"""The steps of a scenario. Each module lists its classes in `STEPS`; a class's first key is its verb."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import PrivateAttr
+
+from emcm.fleet.layout import Layout
+from emcm.fleet.targets import resolve
+from emcm.kernel.forms import Form
+from emcm.kernel.yamltree import Tree
+from emcm.lab.scenario.stage import Stage
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """What a step is read in: its own part of the file, and the fleet."""
+
+    tree: Tree
+    folder: Path
+    layout: Layout
+
+
+class Step(Form):
+    _line: int = PrivateAttr(0)
+
+    @classmethod
+    def verb(cls) -> str:
+        name, info = next(iter(cls.model_fields.items()))
+        return info.alias or name
+
+    @property
+    def line(self) -> int:
+        return self._line
+
+    def prepare(self, setting: Setting) -> None:
+        """Check and load whatever can be before anything runs."""
+        self._line = setting.tree.line(())
+        if isinstance(to := getattr(self, "to", None), str):
+            resolve(to, setting.layout.groups())
+
+    async def play(self, stage: Stage) -> None:
+        raise NotImplementedError

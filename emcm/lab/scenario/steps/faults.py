@@ -1,0 +1,34 @@
+"""Steps that break things, and heal them."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from emcm.fleet.faults.form import Fault
+from emcm.kernel.forms import Bool, one_of
+from emcm.lab.scenario.stage import Stage
+from emcm.lab.scenario.steps import Step
+
+
+class Inject(Step, Fault):
+    # A scenario whose fault never struck has not tested what it says.
+    may_miss: Bool = False
+
+    @classmethod
+    def verb(cls) -> str:
+        return "fault"
+
+    async def play(self, stage: Stage) -> None:
+        injection = stage.injector.inject(self)
+        if not self.may_miss and self.chance and self.rate != 0:
+            stage.injections.append((self.line, injection))
+
+
+class Heal(Step):
+    what: Annotated[str, one_of("all")] = Field(alias="heal")
+
+    async def play(self, stage: Stage) -> None:
+        stage.injector.heal()
+
+
+STEPS = Inject, Heal

@@ -1,0 +1,135 @@
+"""Expectations about a campaign."""
+
+import asyncio
+from typing import Annotated
+
+from pydantic import Field
+
+from emcm.controller import reports, stored
+from emcm.controller.reports import Result
+from emcm.kernel.clock import DAY, SECOND
+from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.forms import Bool, Duration, Form, Hex, Text, between, one_of, typed
+from emcm.kernel.values import format_duration, quoted
+from emcm.lab.checkers import Breach, model
+from emcm.lab.checkers.campaigns import CampaignChecker
+from emcm.lab.scenario.stage import EXPECTATION, Sent, Stage
+from emcm.lab.scenario.steps import Step
+from emcm.protocols import ota
+from emcm.protocols.c1218.services import Code
+from emcm.protocols.pb import program_pb2 as pb
+
+_OUTCOMES = (*pb.ResultCode.keys()[1:], *pb.ErrorCode.keys()[1:], stored.FLUSHED, stored.SKIPPED, *stored.DOUBTFUL)
+_Count = Annotated[int, between(0, 1 << 32)]
+PATIENCE_US = 400 * DAY
+
+
+def parse_outcome(text: str) -> str:
+    name = text.strip().upper()
+    for outcome in (name, f"PROGRAM_SEQUENCE_{name}", f"PROGRAM_SEQUENCE_COMPLETED_WITH_{name}"):
+        if outcome in _OUTCOMES:
+            return outcome
+    raise InputError(f"{quoted(text)} is not an outcome", suggest(name, _OUTCOMES))
+
+
+async def await_campaign(stage: Stage, id_: int, patience_us: int) -> None:
+    """Return once it is done or halted, or else after that much fleet time."""
+    clock, over = stage.fleet.clock, asyncio.get_running_loop().create_future()
+
+    async def wait() -> None:
+        await stage.fleet.head_end.wait(id_)
+        clock.wake(over)
+
+    task, timer = clock.spawn(wait()), clock.call_later(patience_us, clock.wake, over)
+    await over
+    clock.stop(task)
+    clock.cancel(timer)
+
+
+class _Result(Form):
+    operation: _Count
+    hex: Hex | None = None
+    text: Text | None = None
+    size: _Count | None = None
+    refused: Annotated[str, one_of(*(code.name.lower() for code in Code if code))] | None = None
+    as_in_meter: Bool = False
+
+
+class Expect(Step):
+    outcome: Annotated[str, typed(parse_outcome)] = Field(alias="expect")
+    of: Text | None = None
+    to: Text = "all"
+    retries: _Count | None = None
+    sessions: _Count | None = None
+    started: Duration | None = None
+    ended: Duration | None = None
+    within: Duration = 5 * SECOND
+    operations: list[_Count] | None = None
+    results: list[_Result] = Field(default_factory=list)
+    most_fragments: _Count | None = None
+
+    async def play(self, stage: Stage) -> None:
+        sent, fleet = stage.campaign(self.of), stage.fleet
+        await await_campaign(stage, sent.id, PATIENCE_US)
+        chosen = set(fleet.resolve(self.to))
+        results = [result for result in await reports.results(fleet.store, sent.id) if result.address in chosen]
+        if not results:
+            raise InputError("the campaign went to none of these endpoints", "correct 'to' or 'of'")
+        campaign, message = await reports.program_of(fleet.store, sent.id)
+        for result in results:
+            if result.outcome != self.outcome:
+                found = f"{result.outcome or result.state}{f' ({result.failure})' if result.failure else ''}"
+                stage.expect("the outcome", self.outcome, found, result.address)
+            await self._check_sessions(stage, sent, result.address)
+            self._check_response(stage, sent, result, message)
+        if self.most_fragments is not None and campaign.downlink_fragments > self.most_fragments:
+            stage.expect("fragments sent", f"at most {self.most_fragments}", campaign.downlink_fragments)
+
+    async def _check_sessions(self, stage: Stage, sent: Sent, address: int) -> None:
+        if self.sessions is not None:
+            query = "SELECT number FROM members WHERE campaign = ? AND endpoint = ?"
+            [(number,)] = await stage.fleet.store.read(query, sent.id, address)
+            history = stage.checker(CampaignChecker).witness(address).history(number)
+            stage.expect("sessions with the meter", self.sessions, history.attempts, address)
+
+    def _check_response(self, stage: Stage, sent: Sent, result: Result, request: bytes) -> None:
+        response, address = result.answer, result.address
+        if not isinstance(response, pb.C1219Rsp):
+            if self.model_fields_set & {"retries", "started", "ended", "operations", "results"}:
+                stage.expect("the answer", "a response", "none", address)
+            return
+        if self.retries is not None:
+            stage.expect("retries", self.retries, response.numRetriesUsed, address)
+        for what, wanted_us, seconds in (("start", self.started, response.startTime), ("end", self.ended, response.endTime)):
+            found_us = (seconds - sent.at_us // SECOND) * SECOND
+            if wanted_us is not None and not 0 <= found_us - wanted_us <= self.within:
+                wanted = f"{format_duration(wanted_us)} after the send, within {format_duration(self.within)}"
+                stage.expect(f"the {what}", wanted, f"{found_us // SECOND}s" if seconds else "none", address)
+        if self.operations is not None:
+            found = [each.operationIndex for each in response.results]
+            stage.expect("the operations reported", self.operations, found, address)
+        for wanted_result in self.results:
+            _check_result(stage, address, wanted_result, response, request)
+
+
+def _check_result(stage: Stage, address: int, wanted: _Result, response: pb.C1219Rsp, request: bytes) -> None:
+    what = f"operation {wanted.operation}"
+    result = next((each for each in response.results if each.operationIndex == wanted.operation), None)
+    if result is None:
+        raise Breach(EXPECTATION, f"{what}: expected a result, found none", address)
+    stage.expect(f"{what}, the meter's answer", wanted.refused or "ok", Code(result.c1218ResultCode).name.lower(), address)
+    data = result.tableData
+    if wanted.size is not None:
+        stage.expect(f"{what}, bytes read", wanted.size, len(data), address)
+    if wanted.text is not None:
+        stage.expect(what, repr(wanted.text), repr(data.decode("latin-1")), address)
+    if wanted.hex is not None:
+        stage.expect(what, wanted.hex.hex(" "), data.hex(" "), address)
+    if wanted.as_in_meter:
+        operation = pb.C1219Req.FromString(request[ota.HEADER_SIZE :]).operations[wanted.operation]
+        meter = stage.fleet.field.meter(address)
+        table = meter.read(model.table_of(operation), stage.fleet.clock.now_us) if meter else None
+        stage.expect(what, model.part_read(operation, table or b"").hex(" "), data.hex(" "), address)
+
+
+STEPS = (Expect,)

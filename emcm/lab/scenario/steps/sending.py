@@ -1,0 +1,102 @@
+"""Steps that send, withdraw and wait."""
+
+from typing import Annotated, Any
+
+from pydantic import Field, PrivateAttr
+
+from emcm.controller.campaigns import Policy
+from emcm.kernel.clock import SECOND
+from emcm.kernel.forms import Bool, Duration, Hex, Share, Text, between, one_of, typed
+from emcm.kernel.values import parse_duration, parse_hex
+from emcm.lab.scenario.stage import Sent, Stage
+from emcm.lab.scenario.steps import Setting, Step
+from emcm.program.source import Source, check, load
+from emcm.program.source.yaml_form import read_tree
+from emcm.protocols.pb import program_pb2 as pb
+from emcm.protocols.pb import wire
+
+
+def parse_offset(text: str) -> int:
+    return -parse_duration(text.strip()[1:]) if text.strip().startswith("-") else parse_duration(text)
+
+
+Offset = Annotated[int, typed(parse_offset)]
+_HEX = "hex:"
+
+
+class Send(Step):
+    send: Any
+    name: Text | None = Field(None, alias="as")
+    to: Text = "all"
+    start_in: Offset | None = None
+    expire_in: Offset | None = None
+    repeat: Annotated[int, between(1, 10_000)] = 1
+    append: Hex = b""
+    corrupt: Annotated[str, one_of("payload", "header")] | None = None
+    unchecked: Bool = False
+    on_busy: Annotated[str, one_of("refuse", "skip", "replace")] = "refuse"
+    waves: list[Share] = Field(default_factory=list)
+    halt_on: Share | None = None
+    _source: Source = PrivateAttr()
+
+    def prepare(self, setting: Setting) -> None:
+        super().prepare(setting)
+        if not isinstance(self.send, str):
+            source = read_tree(setting.tree.part(("send",), self.send), setting.layout.zone)
+        elif self.send.startswith(_HEX):
+            source = Source.of(setting.tree.name, parse_hex(self.send.removeprefix(_HEX)))
+        else:
+            source = load(setting.folder / self.send, zone=setting.layout.zone, checked=False)
+        if self.repeat > 1:
+            number = pb.C1219Req.OPERATIONS_FIELD_NUMBER
+            operations = b"".join(whole for field, _, _, whole in wire.fields(source.payload) if field == number)
+            source = Source.of(source.name, source.payload + operations * (self.repeat - 1), source.lines)
+        if not self.unchecked:
+            check(source)
+        self._source = Source.of(source.name, source.payload + self.append) if self.append else source
+
+    async def play(self, stage: Stage) -> None:
+        fleet = stage.fleet
+        policy = Policy(self.on_busy, self.waves, self.halt_on)
+        while True:
+            controller, at_us = await fleet.head_end.up(), fleet.clock.now_us
+            id_ = await fleet.start_campaign(self.name or f"line {self.line}", self._message(at_us), self.to, policy)
+            # A restart in that instant may have lost the campaign, as it would a user's command.
+            if (now := await fleet.head_end.up()) is controller or id_ in now.campaigns.known:
+                break
+        stage.campaigns[""] = stage.campaigns[self.name or ""] = Sent(id_, at_us, fleet.resolve(self.to))
+
+    def _message(self, now_us: int) -> bytes:
+        start, expiry = (None if us is None else (now_us + us) // SECOND for us in (self.start_in, self.expire_in))
+        message = bytearray(self._source.amended(pb.C1219Req(startTime=start, expiryTime=expiry)).message)
+        if self.corrupt is not None:
+            message[-1 if self.corrupt == "payload" else 3] ^= 0x01
+        return bytes(message)
+
+
+class Abort(Step):
+    to: Text = Field(alias="abort")
+    of: Text | None = None
+
+    async def play(self, stage: Stage) -> None:
+        await stage.fleet.head_end.up()
+        await stage.fleet.cancel_campaign(stage.campaign(self.of).id, self.to, abort=True)
+
+
+class Flush(Step):
+    to: Text = Field(alias="flush")
+    of: Text | None = None
+
+    async def play(self, stage: Stage) -> None:
+        await stage.fleet.head_end.up()
+        await stage.fleet.cancel_campaign(stage.campaign(self.of).id, self.to, abort=False)
+
+
+class Wait(Step):
+    wait: Duration
+
+    async def play(self, stage: Stage) -> None:
+        await stage.fleet.advance(self.wait)
+
+
+STEPS = Send, Abort, Flush, Wait
