@@ -45,7 +45,11 @@ class Timeline:
 
     def lines(self, address: int | None = None, last: int | None = None) -> list[str]:
         """One endpoint's events and the fleet's own, or with no `address` everyone's."""
-        chosen = self._entries.values() if address is None else (self._entries.get(a, ()) for a in (_FLEET, address))
+        chosen = (
+            self._entries.values()
+            if address is None
+            else (self._entries.get(a, ()) for a in (_FLEET, address))
+        )
         entries = list(merge(*chosen))[-last if last else 0 :]
         return [
             f"{at_us / SECOND:12.3f}  {'fleet' if who == _FLEET else format_endpoint(who):10}  {text}"

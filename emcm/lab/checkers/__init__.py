@@ -8,7 +8,7 @@ from emcm.fleet.fleet import Fleet
 from emcm.lab.timeline import Timeline
 
 
-class Breach(Exception):  # noqa: N818
+class Breach(Exception):
     """An invariant or an expectation does not hold."""
 
     def __init__(self, invariant: str, detail: str, address: int | None = None) -> None:

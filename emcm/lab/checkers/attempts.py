@@ -90,7 +90,9 @@ class AttemptWatch(Witness):
             if model.is_compatibility(operation):
                 passed = self.history(attempt.number).passed
                 table = self._read(model.table_of(operation))
-                (passed.add if table is not None and model.passes(operation, table) else passed.discard)(index)
+                (passed.add if table is not None and model.passes(operation, table) else passed.discard)(
+                    index
+                )
 
     def sent(self, data: bytes) -> None:
         # A packet that is sent again has the same toggle bit, and so the same bytes.
@@ -113,7 +115,9 @@ class AttemptWatch(Witness):
             self._breach(FORBIDDEN, f"{table} was written after {history.stopped_by} had been confirmed")
         for index, operation in enumerate(attempt.request.operations[: max(0, attempt.operation)]):
             if model.is_compatibility(operation) and index not in history.passed:
-                self._breach(FORBIDDEN, f"{table} was written though compatibility read {index} had not passed")
+                self._breach(
+                    FORBIDDEN, f"{table} was written though compatibility read {index} had not passed"
+                )
 
     def closed(self) -> None:
         attempt, self._attempt, self._open = self._attempt, None, False

@@ -17,7 +17,9 @@ ONE_OUTCOME = "one_outcome"
 class CampaignChecker(Checker):
     def __init__(self, post: Post) -> None:
         super().__init__(post)
-        self._air = AirWatch(post.fleet, lambda address, text: post.report(Breach(ACKNOWLEDGED, text, address)))
+        self._air = AirWatch(
+            post.fleet, lambda address, text: post.report(Breach(ACKNOWLEDGED, text, address))
+        )
         self._air.on_answer, self._air.on_delivered = self._on_answer, self._on_delivered
         self._watches: dict[int, AttemptWatch] = {}
         self._outcomes: dict[tuple[int, int], str] = {}
@@ -51,7 +53,9 @@ class CampaignChecker(Checker):
 
     def _check_outcome(self, address: int, number: int, outcome: str | None, message: bytes | None) -> None:
         history = self.witness(address).history(number)
-        if outcome == FLUSHED and (history.attempts or self._air.standing(address, number) == Standing.DELIVERED):
+        if outcome == FLUSHED and (
+            history.attempts or self._air.standing(address, number) == Standing.DELIVERED
+        ):
             self._breach(ONE_OUTCOME, address, f"request {number} is FLUSHED, but it was delivered")
         elif outcome not in (None, FLUSHED, SKIPPED, *DOUBTFUL) and message not in history.answers:
             self._breach(ACKNOWLEDGED, address, f"the answer filed for request {number} was never sent")

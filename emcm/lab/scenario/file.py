@@ -39,7 +39,9 @@ class Scenario:
 def shipped() -> list[Path]:
     """In the order of their numbers."""
     folder = Path(str(resources.files("emcm.lab.scenario") / "shipped"))
-    return sorted(folder.glob("*.yaml"), key=lambda path: [part.zfill(3) for part in path.name.split("-")[0].split(".")])
+    return sorted(
+        folder.glob("*.yaml"), key=lambda path: [part.zfill(3) for part in path.name.split("-")[0].split(".")]
+    )
 
 
 def load_scenario(path: Path, layout: Layout | None = None) -> Scenario:
@@ -56,7 +58,9 @@ def parse_scenario(text: str, name: str, layout: Layout | None = None) -> Scenar
             raise InputError("a scenario runs in virtual time, so it can't use a real meter", "use a profile")
     if not form.steps:
         raise tree.error(("steps",), "the scenario has no steps", "add some")
-    steps = (_step(Setting(tree.part(("steps", at), step), folder, layout)) for at, step in enumerate(form.steps))
+    steps = (
+        _step(Setting(tree.part(("steps", at), step), folder, layout)) for at, step in enumerate(form.steps)
+    )
     return Scenario(name, form.name or Path(name).stem, layout, tuple(steps))
 
 
@@ -72,7 +76,9 @@ def _step(setting: Setting) -> Step:
     keys = list(tree.data) if isinstance(tree.data, dict) else []
     if (verb := next((key for key in keys if key in verbs), None)) is None:
         first = keys[0] if keys else str(tree.data)
-        raise tree.error((), f"{quoted(first)} is not a step of the form 'verb: value'", suggest(first, verbs))
+        raise tree.error(
+            (), f"{quoted(first)} is not a step of the form 'verb: value'", suggest(first, verbs)
+        )
     step = fill(verbs[verb], tree)
     with _placed(tree):
         step.prepare(setting)
@@ -84,4 +90,6 @@ def _placed(tree: Tree) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise (error if error.line else tree.error((), str(error).removeprefix(f"{tree.name}: "), "")) from None
+        raise (
+            error if error.line else tree.error((), str(error).removeprefix(f"{tree.name}: "), "")
+        ) from None

@@ -55,7 +55,9 @@ def play(scenario: Scenario, prepare: Callable[[Stage], None] | None = None) -> 
 
 async def _play(scenario: Scenario, state: Path, prepare: Callable[[Stage], None] | None) -> Verdict:
     verdict = Verdict(scenario.name, Timeline(), place=scenario.file)
-    async with open_fleet(scenario.layout, state, log_level="debug", listener=verdict.timeline.on_event) as fleet:
+    async with open_fleet(
+        scenario.layout, state, log_level="debug", listener=verdict.timeline.on_event
+    ) as fleet:
         stage = Stage(fleet, verdict.timeline)
         verdict.fired = stage.injector.fired
         if prepare is not None:
@@ -119,7 +121,9 @@ async def _demand_an_ending(stage: Stage) -> None:
     stage.timeline.note(None, "healing")
     stage.injector.heal()
     began_us = fleet.clock.now_us
-    while len(fleet.field.endpoints) < len(fleet.field.batches) and fleet.clock.now_us < began_us + PATIENCE_US:
+    while (
+        len(fleet.field.endpoints) < len(fleet.field.batches) and fleet.clock.now_us < began_us + PATIENCE_US
+    ):
         await fleet.advance(max(MINUTE, min(DAY, (fleet.clock.now_us - began_us) // 4)))
     for id_ in list((await fleet.head_end.up()).campaigns.known):
         while (campaign := fleet.campaigns.known.get(id_)) and campaign.state in (RUNNING, HALTED):
@@ -131,11 +135,16 @@ async def _demand_an_ending(stage: Stage) -> None:
     for checker in stage.checkers:
         await checker.between_steps()
     # Silence is an outcome only if something was out of action for about that long.
-    if began_us - stage.timeline.start_us + HOUR < fleet.layout.transfer_timeout_us and fleet.layout.radio.loss < 1:
+    if (
+        began_us - stage.timeline.start_us + HOUR < fleet.layout.transfer_timeout_us
+        and fleet.layout.radio.loss < 1
+    ):
         for campaign_id, address, outcome in await fleet.store.read(
             f"SELECT campaign, endpoint, outcome FROM members WHERE outcome IN {DOUBTFUL}"
         ):
-            raise Breach(RECOVERY, f"campaign {campaign_id} ended in {outcome}, though all was healed", address)
+            raise Breach(
+                RECOVERY, f"campaign {campaign_id} ended in {outcome}, though all was healed", address
+            )
 
 
 async def _send_an_ordinary_request(stage: Stage) -> None:
@@ -148,4 +157,6 @@ async def _send_an_ordinary_request(stage: Stage) -> None:
     await await_campaign(stage, id_, PATIENCE_US)
     for result in await reports.results(fleet.store, id_):
         if result.outcome != "SUCCESS":
-            raise Breach(RECOVERY, f"an ordinary read of ST1 gave {result.outcome or result.state}", result.address)
+            raise Breach(
+                RECOVERY, f"an ordinary read of ST1 gave {result.outcome or result.state}", result.address
+            )

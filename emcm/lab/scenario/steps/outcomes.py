@@ -19,7 +19,13 @@ from emcm.protocols import ota
 from emcm.protocols.c1218.services import Code
 from emcm.protocols.pb import program_pb2 as pb
 
-_OUTCOMES = (*pb.ResultCode.keys()[1:], *pb.ErrorCode.keys()[1:], stored.FLUSHED, stored.SKIPPED, *stored.DOUBTFUL)
+_OUTCOMES = (
+    *pb.ResultCode.keys()[1:],
+    *pb.ErrorCode.keys()[1:],
+    stored.FLUSHED,
+    stored.SKIPPED,
+    *stored.DOUBTFUL,
+)
 _Count = Annotated[int, between(0, 1 << 32)]
 PATIENCE_US = 400 * DAY
 
@@ -72,7 +78,9 @@ class Expect(Step):
         sent, fleet = stage.campaign(self.of), stage.fleet
         await await_campaign(stage, sent.id, PATIENCE_US)
         chosen = set(fleet.resolve(self.to))
-        results = [result for result in await reports.results(fleet.store, sent.id) if result.address in chosen]
+        results = [
+            result for result in await reports.results(fleet.store, sent.id) if result.address in chosen
+        ]
         if not results:
             raise InputError("the campaign went to none of these endpoints", "correct 'to' or 'of'")
         campaign, message = await reports.program_of(fleet.store, sent.id)
@@ -100,7 +108,10 @@ class Expect(Step):
             return
         if self.retries is not None:
             stage.expect("retries", self.retries, response.numRetriesUsed, address)
-        for what, wanted_us, seconds in (("start", self.started, response.startTime), ("end", self.ended, response.endTime)):
+        for what, wanted_us, seconds in (
+            ("start", self.started, response.startTime),
+            ("end", self.ended, response.endTime),
+        ):
             found_us = (seconds - sent.at_us // SECOND) * SECOND
             if wanted_us is not None and not 0 <= found_us - wanted_us <= self.within:
                 wanted = f"{format_duration(wanted_us)} after the send, within {format_duration(self.within)}"
@@ -117,7 +128,12 @@ def _check_result(stage: Stage, address: int, wanted: _Result, response: pb.C121
     result = next((each for each in response.results if each.operationIndex == wanted.operation), None)
     if result is None:
         raise Breach(EXPECTATION, f"{what}: expected a result, found none", address)
-    stage.expect(f"{what}, the meter's answer", wanted.refused or "ok", Code(result.c1218ResultCode).name.lower(), address)
+    stage.expect(
+        f"{what}, the meter's answer",
+        wanted.refused or "ok",
+        Code(result.c1218ResultCode).name.lower(),
+        address,
+    )
     data = result.tableData
     if wanted.size is not None:
         stage.expect(f"{what}, bytes read", wanted.size, len(data), address)

@@ -49,7 +49,9 @@ class Send(Step):
             source = load(setting.folder / self.send, zone=setting.layout.zone, checked=False)
         if self.repeat > 1:
             number = pb.C1219Req.OPERATIONS_FIELD_NUMBER
-            operations = b"".join(whole for field, _, _, whole in wire.fields(source.payload) if field == number)
+            operations = b"".join(
+                whole for field, _, _, whole in wire.fields(source.payload) if field == number
+            )
             source = Source.of(source.name, source.payload + operations * (self.repeat - 1), source.lines)
         if not self.unchecked:
             check(source)
@@ -60,14 +62,18 @@ class Send(Step):
         policy = Policy(self.on_busy, self.waves, self.halt_on)
         while True:
             controller, at_us = await fleet.head_end.up(), fleet.clock.now_us
-            id_ = await fleet.start_campaign(self.name or f"line {self.line}", self._message(at_us), self.to, policy)
+            id_ = await fleet.start_campaign(
+                self.name or f"line {self.line}", self._message(at_us), self.to, policy
+            )
             # A restart in that instant may have lost the campaign, as it would a user's command.
             if (now := await fleet.head_end.up()) is controller or id_ in now.campaigns.known:
                 break
         stage.campaigns[""] = stage.campaigns[self.name or ""] = Sent(id_, at_us, fleet.resolve(self.to))
 
     def _message(self, now_us: int) -> bytes:
-        start, expiry = (None if us is None else (now_us + us) // SECOND for us in (self.start_in, self.expire_in))
+        start, expiry = (
+            None if us is None else (now_us + us) // SECOND for us in (self.start_in, self.expire_in)
+        )
         message = bytearray(self._source.amended(pb.C1219Req(startTime=start, expiryTime=expiry)).message)
         if self.corrupt is not None:
             message[-1 if self.corrupt == "payload" else 3] ^= 0x01
