@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 FUZZ ?= $(basename $(notdir $(wildcard fuzz/[a-z]*.py)))
+SEEDS ?= 1..500
 FUZZ_SECONDS ?= 600
 
-.PHONY: demo test lint accept bench fuzz protos format clean
+.PHONY: demo test lint accept bench soak fuzz protos format clean
 
 demo: $(VENV)/.run
 	$(BIN)/fleetctl run examples/kv2c-update.yaml
@@ -25,6 +26,9 @@ accept: bench
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.client
 	$(BIN)/fleetctl bench
+
+soak: $(VENV)/.run
+	$(BIN)/fleetctl soak --seeds $(SEEDS)
 
 fuzz: $(VENV)/.fuzz
 	for target in $(FUZZ); do $(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; done

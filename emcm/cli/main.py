@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from emcm import __version__
-from emcm.cli import bench, campaign, endpoint, fault, g3, live, meter, metering, program, run
+from emcm.cli import bench, campaign, endpoint, fault, g3, live, meter, metering, program, run, scenario, soak
 from emcm.cli.options import group
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import EmcmError
@@ -24,6 +24,10 @@ app.add_typer(campaign.app, name="campaign")
 app.add_typer(endpoint.app, name="endpoint")
 app.add_typer(program.app, name="program")
 app.add_typer(meter.app, name="meter")
+app.add_typer(scenario.app, name="scenario")
+app.command()(scenario.selftest)
+app.command()(soak.soak)
+app.command()(scenario.replay)
 for commands in (metering, g3, bench):
     commands.register(app)
 

@@ -42,6 +42,22 @@ class Policy:
     halt_on: float | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class Tally:
+    """What decides how a campaign goes on, once a wave has ended."""
+
+    sent: int
+    failed: int
+    next_wave: int | None
+
+    @classmethod
+    def of(cls, campaign: Campaign) -> "Tally":
+        members = campaign.members.values()
+        sent = [member for member in members if member.number]
+        held = (member.wave for member in members if member.state == State.HELD)
+        return cls(len(sent), sum(member.outcome != SUCCESS for member in sent), min(held, default=None))
+
+
 class Campaigns:
     def __init__(
         self, store: Store, counters: Counters, desk: Callable[[int], Desk], retention_us: int
@@ -53,6 +69,8 @@ class Campaigns:
         self._waiters: dict[int, list[asyncio.Future[None]]] = {}
         self._tally_timers: dict[int, Timer] = {}
         self._expiry_timers: dict[int, Timer] = {}
+        # A job holds only a part of a campaign. It replaces this, and proceeds on the tally of all parts.
+        self.on_wave_end: Callable[[Campaign], None] = lambda each: self.proceed(each, Tally.of(each))
 
     async def restore(self, exists: Callable[[int], bool]) -> None:
         for row in await self._store.read(CAMPAIGNS.select):
@@ -82,7 +100,10 @@ class Campaigns:
         for waiter in chain(*self._waiters.values()):
             self._clock.wake(waiter)
 
-    def start(self, name: str, message: bytes, addresses: Sequence[int], policy: Policy) -> Campaign:
+    def start(
+        self, name: str, message: bytes, addresses: Sequence[int], policy: Policy, dealt: Sequence[int] = ()
+    ) -> Campaign:
+        """`dealt` is the wave of each address, if they are only a part of the campaign."""
         if len(message) > _LARGEST_MESSAGE:
             raise InputError(f"the radio carries at most {_LARGEST_MESSAGE:,} bytes", "shorten the program")
         busy = {address for address in addresses if self._desk(address).busy_with}
@@ -97,7 +118,7 @@ class Campaigns:
         campaign = self.known[id_] = Campaign(id_, name, RUNNING, self._clock.now_us, halt_on=policy.halt_on)
         campaign.message = message
         self._journal.put(PROGRAMS, (id_, campaign.message))
-        waves = iter(_assign_waves(len(addresses) - len(skipped), policy.waves))
+        waves = iter(dealt or assign_waves(len(addresses) - len(skipped), policy.waves))
         for address in addresses:
             member = campaign.members[address] = Member(campaign, address)
             if address in skipped:
@@ -107,7 +128,7 @@ class Campaigns:
                 self._enrol(member)
             if member.wave != 1:
                 member.save(self._journal)
-        self._advance(campaign)
+        self.on_wave_end(campaign)
         return campaign
 
     def find(self, id_: int) -> Campaign:
@@ -133,7 +154,15 @@ class Campaigns:
         if campaign.state != HALTED:
             raise InputError(f"campaign {id_} is {campaign.state}, not halted")
         campaign.state, campaign.ended_us = RUNNING, None
-        self._send_wave(campaign)
+        self._send_wave(campaign, Tally.of(campaign).next_wave or 0)
+
+    def proceed(self, campaign: Campaign, tally: Tally) -> None:
+        if tally.next_wave is None:
+            self._stop(campaign, DONE)
+        elif campaign.halt_on is not None and tally.failed > campaign.halt_on * tally.sent + 1e-9:
+            self._stop(campaign, HALTED)
+        else:
+            self._send_wave(campaign, tally.next_wave)
 
     async def wait(self, id_: int) -> None:
         """Return once the campaign is done or halted, or the controller has stopped."""
@@ -150,7 +179,7 @@ class Campaigns:
         if campaign.unanswered:
             return
         if campaign.state == RUNNING:
-            self._advance(campaign)
+            self._clock.at_rest(lambda: self._end_wave(campaign))
         elif not any(each.state == State.HELD for each in reversed(campaign.members.values())):
             self._stop(campaign, DONE)
 
@@ -171,20 +200,13 @@ class Campaigns:
         for each in older:
             desk.flush(each)
 
-    def _advance(self, campaign: Campaign) -> None:
-        members = campaign.members.values()
-        sent = [member for member in members if member.number]
-        failed = sum(member.outcome != SUCCESS for member in sent)
-        if not any(member.state == State.HELD for member in members):
-            self._stop(campaign, DONE)
-        elif campaign.halt_on is not None and failed > campaign.halt_on * len(sent) + 1e-9:
-            self._stop(campaign, HALTED)
-        else:
-            self._send_wave(campaign)
+    def _end_wave(self, campaign: Campaign) -> None:
+        if self._journal.alive and campaign.state == RUNNING and not campaign.unanswered:
+            self.on_wave_end(campaign)
 
-    def _send_wave(self, campaign: Campaign) -> None:
+    def _send_wave(self, campaign: Campaign, wave: int) -> None:
         held = [member for member in campaign.members.values() if member.state == State.HELD]
-        campaign.wave = min(member.wave for member in held)
+        campaign.wave = wave
         number = self._counters.take("message")
         self._by_number[number] = campaign
         for member in held:
@@ -246,7 +268,7 @@ def _with_corr_id(message: bytes, corr_id: int) -> bytes:
     return amended
 
 
-def _assign_waves(size: int, shares: Sequence[float]) -> list[int]:
+def assign_waves(size: int, shares: Sequence[float]) -> list[int]:
     """The wave of each member, from 1. Whoever the shares leave over goes last."""
     waves: list[int] = []
     for share in (*shares, 1.0):

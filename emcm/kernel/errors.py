@@ -28,6 +28,10 @@ class InputError(EmcmError, ValueError):
         self.file = file
         self.line = line
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """So that it keeps its place on the way back from a worker process."""
+        return type(self), (self.cause, self.fix), self.__dict__
+
     def at(self, file: str, line: int | None = None) -> "InputError":
         """This error with a place, unless it already has one."""
         return self if self.file else InputError(self.cause, self.fix, file=file, line=line)

@@ -38,10 +38,14 @@ class Timeline:
             listener(event)
 
     def note(self, address: int | None, text: str) -> None:
+        self._hash.update(repr((self._clock.now_us, address, text)).encode())
+        self.show(_FLEET if address is None else address, text)
+
+    def show(self, address: int, item: object) -> None:
+        """Add a line that the digest leaves out."""
         self._count += 1
-        entry = self._count, self._clock.now_us - self.start_us, _FLEET if address is None else address, text
-        self._hash.update(repr(entry).encode())
-        self._entries.setdefault(entry[2], deque(maxlen=_KEPT)).append(entry)
+        entry = self._count, self._clock.now_us - self.start_us, address, str(item)
+        self._entries.setdefault(address, deque(maxlen=_KEPT)).append(entry)
 
     def lines(self, address: int | None = None, last: int | None = None) -> list[str]:
         """One endpoint's events and the fleet's own, or with no `address` everyone's."""

@@ -106,7 +106,9 @@ class _Channel:
             count[1] += len(raw)
             for watch in self.watchers:
                 watch(addresses, raw)
-        self._clock.call_later(self.conditions.latency_us, self._land, addresses, frames)
+        # In small parties, so that a live fleet can answer its callers in between.
+        for at in range(0, len(addresses), 4):
+            self._clock.call_later(self.conditions.latency_us, self._land, addresses[at : at + 4], frames)
         if aired is not None:
             aired()
 

@@ -3,11 +3,13 @@
 import asyncio
 import traceback
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from emcm.access.trace import TracedLine
 from emcm.controller import reports
 from emcm.controller.stored import DOUBTFUL, HALTED, RUNNING
 from emcm.fleet.fleet import open_fleet
@@ -48,20 +50,20 @@ class Verdict:
         return "\n".join((head, *self.timeline.lines(address, _LINES_SHOWN)))
 
 
-def play(scenario: Scenario, prepare: Callable[[Stage], None] | None = None) -> Verdict:
+def play(scenario: Scenario, trace: int | None = None) -> Verdict:
     with TemporaryDirectory(prefix="emcm-") as folder:
-        return asyncio.run(_play(scenario, Path(folder), prepare))
+        return asyncio.run(_play(scenario, Path(folder), trace))
 
 
-async def _play(scenario: Scenario, state: Path, prepare: Callable[[Stage], None] | None) -> Verdict:
+async def _play(scenario: Scenario, state: Path, trace: int | None) -> Verdict:
     verdict = Verdict(scenario.name, Timeline(), place=scenario.file)
     async with open_fleet(
         scenario.layout, state, log_level="debug", listener=verdict.timeline.on_event
     ) as fleet:
         stage = Stage(fleet, verdict.timeline)
         verdict.fired = stage.injector.fired
-        if prepare is not None:
-            prepare(stage)
+        if trace is not None:
+            fleet.field.cables.taps[trace] = partial(TracedLine, report=partial(verdict.timeline.show, trace))
         try:
             await fleet.run(_whole(stage, scenario, verdict))
         except Breach as breach:
@@ -99,10 +101,10 @@ async def _whole(stage: Stage, scenario: Scenario, verdict: Verdict) -> None:
     def on_step(step: Step) -> None:
         verdict.place = f"{scenario.file}:{step.line}"
 
-    def on_event(event: dict[str, object]) -> None:
+    def on_event(event: Mapping[str, object]) -> None:
         verdict.attempts += event["event"] == "operation" and event["index"] == 0
 
-    stage.timeline.listeners.append(on_event)  # type: ignore[arg-type]
+    stage.timeline.listeners.append(on_event)
     await play_steps(stage, scenario.file, scenario.steps, on_step)
     for line, injection in stage.injections:
         if not injection.fired:
@@ -110,7 +112,7 @@ async def _whole(stage: Stage, scenario: Scenario, verdict: Verdict) -> None:
             raise Breach(EXPECTATION, "this fault never struck; correct it, or add `may_miss: true`")
     verdict.place = f"{scenario.file}, after healing"
     await _demand_an_ending(stage)
-    stage.timeline.listeners.remove(on_event)  # type: ignore[arg-type]
+    stage.timeline.listeners.remove(on_event)
     await _send_an_ordinary_request(stage)
     for checker in stage.checkers:
         await checker.at_end()

@@ -1,0 +1,77 @@
+"""Drawing a scenario from a seed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from emcm.fleet.file import FIRST_ID, layout_of
+from emcm.kernel.clock import MINUTE
+from emcm.kernel.errors import InputError
+from emcm.kernel.files import read_text
+from emcm.kernel.values import format_duration
+from emcm.kernel.yamltree import parse_yaml
+from emcm.lab.discovery import gather
+from emcm.lab.soak.draft import Data, Dice, Draft
+from emcm.models.profile_file import shipped_profiles
+
+DEFAULT_SPAN_US = 30 * MINUTE
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What the user asked for. The seed draws the rest."""
+
+    span_us: int = DEFAULT_SPAN_US
+    fleet: Data | None = None
+    programs: tuple[bytes, ...] = ()
+    metering: bool = False
+
+
+def own_fleet(path: Path) -> Data:
+    """A user's fleet file as data that needs no folder of its own."""
+    tree = parse_yaml(read_text(path), str(path))
+    layout = layout_of(tree, path.parent)
+    if layout.has_real_meter:
+        raise InputError("a soak runs in virtual time, so it can't use a real meter", "use a clone", file=str(path))
+    entries = []
+    for entry, batch in zip(tree.data["endpoints"], layout.batches, strict=True):
+        meter = dict(entry.get("meter", {}))
+        for key in ("profile", "password_file"):
+            if key in meter and (path.parent / meter[key]).is_file():
+                meter[key] = str((path.parent / meter[key]).resolve())
+        place = {"first_id": batch.addresses.start, "count": len(batch.addresses)}
+        entries.append({**entry, **place, **({"meter": meter} if meter else {})})
+    return {**tree.data, "endpoints": entries}
+
+
+def draw_scenario(seed: int, brief: Brief) -> Draft:
+    fleet = brief.fleet or _draw_fleet(Dice(seed, "fleet"))
+    draft = Draft(f"soak seed {seed}", {**fleet, "seed": seed, **({"metering": True} if brief.metering else {})})
+    timed: list[tuple[int, Data]] = []
+    for workload in gather("emcm.lab.soak.workloads", "WORKLOADS"):
+        timed += workload(Dice(seed, workload.__name__), draft, brief)
+    now_us = 0
+    for at_us, step in [*sorted(timed, key=lambda entry: entry[0]), (brief.span_us, {})]:
+        if at_us > now_us:
+            draft.steps.append({"wait": format_duration(at_us - now_us)})
+            now_us = at_us
+        draft.steps.extend([step] if step else [])
+    return draft
+
+
+def _draw_fleet(dice: Dice) -> Data:
+    radio: Data = {"loss": dice.pick((0, 0.05, 0.3)), "latency": dice.pick(("10ms", "50ms", "400ms"))}
+    for key, value in (
+        ("jitter", "300ms"),
+        ("duplicate", 0.1),
+        ("burst", 4),
+        ("uplink_bps", 20_000),
+        ("downlink_bps", 10_000),
+        ("endpoints_per_access_point", 3),
+    ):
+        if dice.chance(0.3):
+            radio[key] = value
+    entries: list[Data] = []
+    for index, profile in enumerate(("generic", dice.pick(shipped_profiles()))):
+        meter = {"profile": profile, **({"protocol": "c1221"} if dice.chance(0.2) else {})}
+        entries.append({"first_id": FIRST_ID + 0x100 * index, "count": dice.between(1, 4), "meter": meter})
+    return {"radio": radio, "endpoints": entries}

@@ -1,0 +1,64 @@
+"""Running seeds, and keeping what fails."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from emcm.kernel.clock import SECOND, monotonic_us
+from emcm.kernel.errors import InputError
+from emcm.kernel.files import write_file
+from emcm.lab.scenario.file import parse_scenario
+from emcm.lab.scenario.play import Verdict, play
+from emcm.lab.soak.draft import Draft
+from emcm.lab.soak.drawing import Brief, draw_scenario
+from emcm.lab.soak.shrinking import shrink
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    invariant: str
+    replay: str
+    explanation: str
+    endpoints: int
+    faults: int
+    steps: int
+
+
+@dataclass(frozen=True, slots=True)
+class SeedResult:
+    seed: int
+    seconds: float
+    fired: Counter[str]
+    attempts: int
+    digest: str
+    finding: Finding | None
+
+
+def run_seed(seed: int, brief: Brief, out: Path) -> SeedResult:
+    began_us, path = monotonic_us(), out / f"seed-{seed}.yaml"
+    draft = draw_scenario(seed, brief)
+    verdict = play(parse_scenario(draft.text(), str(path)))
+    finding = None if verdict.breach is None else _keep(draft, verdict, path)
+    seconds = (monotonic_us() - began_us) / SECOND
+    return SeedResult(seed, seconds, verdict.fired or Counter(), verdict.attempts, verdict.timeline.digest, finding)
+
+
+def _keep(draft: Draft, verdict: Verdict, path: Path) -> Finding:
+    assert verdict.breach is not None
+    invariant = verdict.breach.invariant
+
+    def attempt(candidate: Draft) -> Verdict:
+        return play(parse_scenario(candidate.text(invariant), str(path)))
+
+    def fails(candidate: Draft) -> bool:
+        try:
+            breach = attempt(candidate).breach
+        except InputError:
+            return False  # such as an abort whose campaign has been cut
+        return breach is not None and breach.invariant == invariant
+
+    small = shrink(draft, fails, verdict.breach.address)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_file(path, small.text(invariant).encode())
+    faults = sum("fault" in step for step in small.steps)
+    return Finding(invariant, str(path), attempt(small).explain(), len(small.addresses), faults, len(small.steps))

@@ -1,0 +1,63 @@
+"""Cutting a failing scenario down to the fewest endpoints and steps that fail in the same way."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from emcm.kernel.values import format_duration, parse_duration
+from emcm.lab.soak.draft import Data, Draft
+
+T = TypeVar("T")
+
+_MOST_TRIES = 600
+
+
+def shrink(draft: Draft, fails: Callable[[Draft], bool], suspect: int | None) -> Draft:
+    tries = 0
+
+    def still_fails(smaller: Draft) -> bool:
+        nonlocal tries
+        tries += 1
+        return tries <= _MOST_TRIES and bool(smaller.steps) and fails(smaller)
+
+    if suspect in draft.addresses and still_fails(alone := draft.keeping([suspect or 0])):
+        draft = alone
+    while (smaller := _shrink_once(draft, still_fails)) != draft:
+        draft = smaller
+    return draft
+
+
+def _shrink_once(draft: Draft, fails: Callable[[Draft], bool]) -> Draft:
+    fewer = draft.keeping(_minimal(draft.addresses, lambda kept: fails(draft.keeping(kept))))
+    # Waits go last, as the times of the other steps hang on them.
+    doings = [at for at, step in enumerate(fewer.steps) if "wait" not in step]
+
+    def only(kept: Sequence[int]) -> Draft:
+        steps = [step for at, step in enumerate(fewer.steps) if at in kept or "wait" in step]
+        return replace(fewer, steps=_join_waits(steps))
+
+    kept = _minimal(doings, lambda kept: fails(only(kept)))
+    shorter = only(kept) if kept != doings else fewer
+    return replace(shorter, steps=_minimal(shorter.steps, lambda steps: fails(replace(shorter, steps=steps))))
+
+
+def _minimal(items: list[T], enough: Callable[[list[T]], bool]) -> list[T]:
+    """Drop ever smaller runs, from the end, until no single item can go."""
+    size = len(items)
+    while size > 1:
+        size = (size + 1) // 2
+        for start in range((len(items) - 1) // size * size, -1, -size):
+            rest = items[:start] + items[start + size :]
+            if rest and len(rest) < len(items) and enough(rest):
+                items = rest
+    return items
+
+
+def _join_waits(steps: list[Data]) -> list[Data]:
+    joined: list[Data] = []
+    for step in steps:
+        if "wait" in step and joined and "wait" in joined[-1]:
+            joined[-1] = {"wait": format_duration(parse_duration(step["wait"]) + parse_duration(joined[-1]["wait"]))}
+        else:
+            joined.append(step)
+    return joined
