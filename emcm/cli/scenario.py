@@ -88,7 +88,9 @@ def _run_one(file: Path) -> "Case":
 
     began_us = monotonic_us()
     verdict = play(load_scenario(file))
-    return Case(verdict.name, (monotonic_us() - began_us) / SECOND, verdict.explain() if verdict.breach else None)
+    return Case(
+        verdict.name, (monotonic_us() - began_us) / SECOND, verdict.explain() if verdict.breach else None
+    )
 
 
 def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | None, as_json: bool) -> None:
@@ -107,7 +109,8 @@ def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | 
     failed = sum(case.failure is not None for case in cases)
     if as_json:
         entries = [
-            {"name": c.name, "passed": c.failure is None, **({"failure": c.failure} if c.failure else {})} for c in cases
+            {"name": c.name, "passed": c.failure is None, **({"failure": c.failure} if c.failure else {})}
+            for c in cases
         ]
         say_json({"passed": len(cases) - failed, "failed": failed, "scenarios": entries})
     else:

@@ -27,11 +27,15 @@ _LONGEST_US = 7 * DAY
 
 def soak(
     seeds: Annotated[str, Option(metavar="A..B", help="Seeds and ranges, separated by commas.")] = "1..20",
-    span: Annotated[str | None, Option("--for", metavar="D", help="Fleet time for each.  [default: 30m]")] = None,
+    span: Annotated[
+        str | None, Option("--for", metavar="D", help="Fleet time for each.  [default: 30m]")
+    ] = None,
     program: Annotated[
         list[Path] | None, Option(metavar="P", help="Send this, not drawn programs. May be repeated.")
     ] = None,
-    file: Annotated[Path | None, Option("-f", "--file", metavar="FILE", help="This fleet, not drawn ones.")] = None,
+    file: Annotated[
+        Path | None, Option("-f", "--file", metavar="FILE", help="This fleet, not drawn ones.")
+    ] = None,
     metering: Annotated[bool, Option("--metering", help="Switch metering on.")] = False,
     out: Annotated[Path, Option(metavar="DIR", help="Where replay files go.")] = Path("soak-failures"),
     junit: Junit = None,
@@ -68,7 +72,9 @@ def soak(
         say_json(summary)
     else:
         say_table((f"{count:>9,}", kind) for kind, count in summary["faults"].items())
-        say(f"\n{len(results):,} seeds, {summary['attempts']:,} attempts at programs, {len(summary['failed']):,} failed")
+        say(
+            f"\n{len(results):,} seeds, {summary['attempts']:,} attempts, {len(summary['failed']):,} failed"
+        )
     if not summary["attempts"]:
         note("no program reached a meter, so nothing was tested")
     if summary["failed"] or not summary["attempts"]:
@@ -82,9 +88,16 @@ def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
     for result in results:
         fired.update(result.fired)
     failed = [
-        {"seed": r.seed, "invariant": r.finding.invariant, "replay": r.finding.replay} for r in results if r.finding
+        {"seed": r.seed, "invariant": r.finding.invariant, "replay": r.finding.replay}
+        for r in results
+        if r.finding
     ]
-    return {"seeds": len(results), "failed": failed, "faults": dict(fired), "attempts": sum(r.attempts for r in results)}
+    return {
+        "seeds": len(results),
+        "failed": failed,
+        "faults": dict(fired),
+        "attempts": sum(r.attempts for r in results),
+    }
 
 
 def _describe(result: "SeedResult") -> str | None:
@@ -107,7 +120,9 @@ def _parse_seeds(text: str) -> list[int]:
         first, dots, last = part.partition("..")
         low, high = (parse_int(end, high=(1 << 63) - 1) for end in (first, last if dots else first))
         if not 0 <= high - low < _MOST_SEEDS:
-            raise InputError(f"{quoted(part)} is empty or too long", f"give up to {_MOST_SEEDS:,}, like 1..20")
+            raise InputError(
+                f"{quoted(part)} is empty or too long", f"give up to {_MOST_SEEDS:,}, like 1..20"
+            )
         seeds.update(dict.fromkeys(range(low, high + 1)))
     return list(seeds)
 

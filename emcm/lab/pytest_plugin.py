@@ -30,11 +30,20 @@ def emcm_fleet(tmp_path: Path) -> Iterator[Callable[..., "VirtualFleet"]]:
 
 @pytest.fixture
 def emcm_meter() -> Iterator[Callable[..., str]]:
-    """Starts emulated meters on ptys, and gives each one's path. It takes a profile, then `meter serve` flags."""
+    """Starts an emulated meter on a pty, and gives its path. Takes a profile, then `meter serve` flags."""
     with ExitStack() as stack:
 
         def start(profile: str | Path = "generic", *flags: str) -> str:
-            command = [sys.executable, "-m", "emcm", "meter", "serve", "--pty", f"--profile={profile}", *flags]
+            command = [
+                sys.executable,
+                "-m",
+                "emcm",
+                "meter",
+                "serve",
+                "--pty",
+                f"--profile={profile}",
+                *flags,
+            ]
             server = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
             stack.callback(server.terminate)
             assert server.stdout is not None

@@ -50,7 +50,7 @@ class Dice:
 
 @dataclass(frozen=True)
 class Draft:
-    """Each entry of the fleet's `endpoints` has an int `first_id` and `count`; steps name endpoints in lists."""
+    """Each entry of `endpoints` has an int `first_id` and `count`. Steps name endpoints in lists."""
 
     name: str
     fleet: Data
@@ -71,16 +71,24 @@ class Draft:
                 elif address in kept:
                     entries.append(entry | {"first_id": address, "count": 1})
         steps = [
-            {key: [a for a in value if a in kept] if _is_target(key, value) else value for key, value in step.items()}
+            {
+                key: [a for a in value if a in kept] if _is_target(key, value) else value
+                for key, value in step.items()
+            }
             for step in self.steps
         ]
         reaching = [step for step in steps if all(step.get(key) != [] for key in _TARGETS)]
         return replace(self, fleet=self.fleet | {"endpoints": entries}, steps=reaching)
 
     def text(self, failed: str | None = None) -> str:
-        entries = [entry | {"first_id": format_endpoint(entry["first_id"])} for entry in self.fleet["endpoints"]]
+        entries = [
+            entry | {"first_id": format_endpoint(entry["first_id"])} for entry in self.fleet["endpoints"]
+        ]
         lines = [f"format: {FORMAT}", f"name: {_flow(self.name)}", *([f"failed: {failed}"] if failed else [])]
-        lines += ["fleet:", *(f"  {key}: {_flow(value)}" for key, value in (self.fleet | {"endpoints": entries}).items())]
+        lines += [
+            "fleet:",
+            *(f"  {key}: {_flow(value)}" for key, value in (self.fleet | {"endpoints": entries}).items()),
+        ]
         return "\n".join([*lines, "steps:", *(f"  - {_flow(step)}" for step in self.steps), ""])
 
 
@@ -94,4 +102,6 @@ def _flow(value: object) -> str:
         return "{" + ", ".join(f"{key}: {_flow(item)}" for key, item in named.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_flow, value)) + "]"
-    return value if isinstance(value, str) and _PLAIN.fullmatch(value) and value != "null" else json.dumps(value)
+    return (
+        value if isinstance(value, str) and _PLAIN.fullmatch(value) and value != "null" else json.dumps(value)
+    )

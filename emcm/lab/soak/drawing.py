@@ -31,7 +31,9 @@ def own_fleet(path: Path) -> Data:
     tree = parse_yaml(read_text(path), str(path))
     layout = layout_of(tree, path.parent)
     if layout.has_real_meter:
-        raise InputError("a soak runs in virtual time, so it can't use a real meter", "use a clone", file=str(path))
+        raise InputError(
+            "a soak runs in virtual time, so it can't use a real meter", "use a clone", file=str(path)
+        )
     entries = []
     for entry, batch in zip(tree.data["endpoints"], layout.batches, strict=True):
         meter = dict(entry.get("meter", {}))
@@ -45,7 +47,9 @@ def own_fleet(path: Path) -> Data:
 
 def draw_scenario(seed: int, brief: Brief) -> Draft:
     fleet = brief.fleet or _draw_fleet(Dice(seed, "fleet"))
-    draft = Draft(f"soak seed {seed}", {**fleet, "seed": seed, **({"metering": True} if brief.metering else {})})
+    draft = Draft(
+        f"soak seed {seed}", {**fleet, "seed": seed, **({"metering": True} if brief.metering else {})}
+    )
     timed: list[tuple[int, Data]] = []
     for workload in gather("emcm.lab.soak.workloads", "WORKLOADS"):
         timed += workload(Dice(seed, workload.__name__), draft, brief)

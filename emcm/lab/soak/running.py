@@ -40,7 +40,9 @@ def run_seed(seed: int, brief: Brief, out: Path) -> SeedResult:
     verdict = play(parse_scenario(draft.text(), str(path)))
     finding = None if verdict.breach is None else _keep(draft, verdict, path)
     seconds = (monotonic_us() - began_us) / SECOND
-    return SeedResult(seed, seconds, verdict.fired or Counter(), verdict.attempts, verdict.timeline.digest, finding)
+    return SeedResult(
+        seed, seconds, verdict.fired or Counter(), verdict.attempts, verdict.timeline.digest, finding
+    )
 
 
 def _keep(draft: Draft, verdict: Verdict, path: Path) -> Finding:
@@ -61,4 +63,6 @@ def _keep(draft: Draft, verdict: Verdict, path: Path) -> Finding:
     path.parent.mkdir(parents=True, exist_ok=True)
     write_file(path, small.text(invariant).encode())
     faults = sum("fault" in step for step in small.steps)
-    return Finding(invariant, str(path), attempt(small).explain(), len(small.addresses), faults, len(small.steps))
+    return Finding(
+        invariant, str(path), attempt(small).explain(), len(small.addresses), faults, len(small.steps)
+    )

@@ -57,7 +57,9 @@ def _join_waits(steps: list[Data]) -> list[Data]:
     joined: list[Data] = []
     for step in steps:
         if "wait" in step and joined and "wait" in joined[-1]:
-            joined[-1] = {"wait": format_duration(parse_duration(step["wait"]) + parse_duration(joined[-1]["wait"]))}
+            joined[-1] = {
+                "wait": format_duration(parse_duration(step["wait"]) + parse_duration(joined[-1]["wait"]))
+            }
         else:
             joined.append(step)
     return joined

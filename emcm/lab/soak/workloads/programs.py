@@ -71,7 +71,7 @@ def _operations(dice: Dice) -> list[Data | str]:
         [{"set_bits": "ST6", **place, "mask": 0x3C, "value": dice.between(0, 15) << 2}],
         [{"read": dice.pick(("ST0", "ST1", "ST6", "ST6", "MT2000"))}],
         [{"wait": dice.span(100 * MILLISECOND, 20 * SECOND)}],
-        [dice.pick(("set_time", {"call": "SP7"}))],
+        ["set_time" if dice.chance(0.5) else {"call": "SP7"}],
     )
     return dice.pick(choices)
 

@@ -1,0 +1,15 @@
+name: 2.2.1 Power is back before the start
+steps:
+  - send:
+      steps:
+        - {write: MT200, offset: 0, text: ran}
+    start_in: 1h
+    expire_in: 2h
+  - wait: 10m
+  - fault: power
+    for: 20m
+  - expect: SUCCESS
+    started: 1h
+    within: 1s
+  - expect_table: MT200
+    text: ran
