@@ -39,7 +39,10 @@ class Program(Form):
 
 
 def read(data: bytes, name: str, zone: tzinfo | None) -> Source:
-    tree = parse_yaml(decode_text(data, name), name)
+    return read_tree(parse_yaml(decode_text(data, name), name), zone)
+
+
+def read_tree(tree: Tree, zone: tzinfo | None) -> Source:
     program = fill(Program, tree)
     zone = program.timezone or zone
     request = pb.C1219Req(
@@ -56,7 +59,7 @@ def read(data: bytes, name: str, zone: tzinfo | None) -> Source:
             request.operations.append(operation)
             key = ("stamp",) if operation.action == pb.C1219_PATCH else ()
             lines.append(tree.line(("steps", index, *key)))
-    return Source.of(name, request.SerializeToString(), lines)
+    return Source.of(tree.name, request.SerializeToString(), lines)
 
 
 def write(request: pb.C1219Req) -> str:
