@@ -41,6 +41,7 @@ KINDS = {
         Kind("meter_dead", LINE, "The meter is silent, and forgets its session"),
         Kind("meter_busy", LINE, "The meter answers every request with bsy", 5 * SECOND),
         Kind("meter_slow", LINE, "The meter's replies are late", by_us=SECOND),
+        Kind("late_procedure", LINE, "Procedures finish late", by_us=10 * SECOND),
         Kind("meter_reset", LINE, "The meter forgets its session", None),
         Kind("dropped_write", LINE, "The meter accepts its next write, and does not make it"),
     )

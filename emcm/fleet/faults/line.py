@@ -11,6 +11,10 @@ from emcm.meter.port import Port
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK
 from emcm.protocols.c1218.services import OK, REPLIES, Code
+from emcm.protocols.c1219.config import PROCEDURE, PROCEDURE_RESPONSE
+from emcm.protocols.c1219.procedures import HEAD_SIZE
+
+_NOT_FINISHED = 1
 
 
 class Witness:
@@ -27,11 +31,12 @@ class Witness:
 
 
 class TroubledPort(Port):
-    __slots__ = ("_trouble", "_witness")
+    __slots__ = ("_procedure_ends_us", "_trouble", "_witness")
 
     def __init__(self, trouble: Trouble, witness: Witness, meter: Meter, protocol: str) -> None:
         super().__init__(meter, protocol)
         self._trouble, self._witness = trouble, witness
+        self._procedure_ends_us = 0
 
     def answer(self, request: bytes, now_us: int) -> bytes:
         access, dropped = services.table_access(request), False
@@ -43,7 +48,15 @@ class TroubledPort(Port):
         else:
             reply = super().answer(request, now_us)
         self._witness.answered(request, reply, dropped=dropped)
-        return reply
+        return reply if access is None or reply[0] else self._delay_procedure(access, reply, now_us)
+
+    def _delay_procedure(self, access: services.TableAccess, reply: bytes, now_us: int) -> bytes:
+        if access.is_write and access.table == PROCEDURE and (late := self._trouble.strikes("late_procedure")):
+            self._procedure_ends_us = now_us + late.by_us
+        if access.table != PROCEDURE_RESPONSE or access.offset or now_us >= self._procedure_ends_us:
+            return reply
+        unfinished = services.table_data(reply)[:HEAD_SIZE] + bytes((_NOT_FINISHED,))
+        return OK + len(unfinished).to_bytes(2) + unfinished + bytes((-sum(unfinished) & 0xFF,))
 
 
 class _Cable:

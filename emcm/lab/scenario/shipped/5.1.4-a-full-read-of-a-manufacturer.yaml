@@ -1,7 +1,7 @@
 name: 5.1.4 A full read of a manufacturer table
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

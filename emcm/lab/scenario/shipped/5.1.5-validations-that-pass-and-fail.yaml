@@ -1,7 +1,7 @@
 name: 5.1.5 Validations that pass and fail
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

@@ -1,7 +1,7 @@
 name: 5.2.2 Reading a disabled table
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

@@ -1,7 +1,7 @@
 name: 5.2.6 A table that needs a snapshot procedure
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

@@ -1,7 +1,7 @@
 name: 6.1.3 A partial write of a manufacturer table
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

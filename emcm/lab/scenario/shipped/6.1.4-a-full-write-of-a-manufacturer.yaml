@@ -1,7 +1,7 @@
 name: 6.1.4 A full write of a manufacturer table
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

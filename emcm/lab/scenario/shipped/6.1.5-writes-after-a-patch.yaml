@@ -2,7 +2,7 @@ name: 6.1.5 Writes after a patch
 fleet:
   start: 2027-01-04T12:00:00Z
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   # The stamp is the date: 1b 01 04.
   - send:

@@ -1,7 +1,7 @@
 name: 6.1.7 Writing over 1 KiB
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

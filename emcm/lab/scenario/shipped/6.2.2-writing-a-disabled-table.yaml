@@ -1,7 +1,7 @@
 name: 6.2.2 Writing a disabled table
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

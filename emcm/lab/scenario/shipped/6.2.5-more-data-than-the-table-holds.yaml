@@ -1,7 +1,7 @@
 name: 6.2.5 More data than the table holds
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

@@ -1,7 +1,7 @@
 name: 6.2.6 A write that needs a procedure first
 fleet:
   endpoints:
-    - meter: {profile: picky-meter.yaml}
+    - meter: {profile: picky-meter.yml}
 steps:
   - send:
       steps:

@@ -1,11 +1,11 @@
 name: 9.1 A procedure that finishes late
-fleet:
-  endpoints:
-    - meter: {profile: picky-meter.yaml}
 steps:
+  - fault: late_procedure
+    by: 10s
   - send:
       steps:
-        - call: MP5
+        - call: SP7
   - expect: SUCCESS
+    started: 0s
     ended: 10s
     sessions: 1
