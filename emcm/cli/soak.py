@@ -72,9 +72,7 @@ def soak(
         say_json(summary)
     else:
         say_table((f"{count:>9,}", kind) for kind, count in summary["faults"].items())
-        say(
-            f"\n{len(results):,} seeds, {summary['attempts']:,} attempts, {len(summary['failed']):,} failed"
-        )
+        say(f"\n{len(results):,} seeds, {summary['attempts']:,} attempts, {len(summary['failed']):,} failed")
     if not summary["attempts"]:
         note("no program reached a meter, so nothing was tested")
     if summary["failed"] or not summary["attempts"]:

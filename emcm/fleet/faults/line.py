@@ -51,7 +51,11 @@ class TroubledPort(Port):
         return reply if access is None or reply[0] else self._delay_procedure(access, reply, now_us)
 
     def _delay_procedure(self, access: services.TableAccess, reply: bytes, now_us: int) -> bytes:
-        if access.is_write and access.table == PROCEDURE and (late := self._trouble.strikes("late_procedure")):
+        if (
+            access.is_write
+            and access.table == PROCEDURE
+            and (late := self._trouble.strikes("late_procedure"))
+        ):
             self._procedure_ends_us = now_us + late.by_us
         if access.table != PROCEDURE_RESPONSE or access.offset or now_us >= self._procedure_ends_us:
             return reply
