@@ -119,7 +119,9 @@ _SGM3000 = Dialect(
     has_secondary_signal=True,
     arm=MFG | 102,
     flags=(FlagBytes(MFG | 124, 0, 2, 0), FlagBytes(MFG | 124, 2, 2, 16), FlagBytes(MFG | 124, 4, 1, 32)),
-    flag_names=_named(0, "failed_to_close failed_to_open bypassed operation_error alternate_source phase_error")
+    flag_names=_named(
+        0, "failed_to_close failed_to_open bypassed operation_error alternate_source phase_error"
+    )
     | _named(8, "command_rejected armed arm_timeout clock_alert negative_credit overdraft")
     | _named(16, "override safety_alert prepayment esc under_frequency_shedding sc pu")
     | {23: "auto_disconnect_after_connect"}

@@ -8,6 +8,9 @@ from structlog.typing import FilteringBoundLogger
 from emcm.controller.campaigns import Campaigns
 from emcm.controller.desk import Desk, Office
 from emcm.controller.downlink import Counters, Downlink
+from emcm.controller.metering.hub import Hub, Plan
+from emcm.controller.metering.office import Office as MeteringOffice
+from emcm.controller.metering.records import Records
 from emcm.controller.stored import COUNTERS, Member
 from emcm.kernel.store import Journal, Store
 from emcm.links.usp.air import Air
@@ -15,6 +18,7 @@ from emcm.links.usp.ledger import Ledger, Saved
 from emcm.links.usp.station import Station
 from emcm.links.usp.transfer import News
 from emcm.protocols import ota
+from emcm.protocols.metering import REPORT
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp import frames
 from emcm.protocols.usp.frames import PROGRAM, UPLINKS, Frame
@@ -27,8 +31,13 @@ class Controller:
         air_to: Callable[[int], Air | None],
         log: FilteringBoundLogger,
         retention_us: int,
+        keep_readings_us: int,
+        plan: Plan | None,
     ) -> None:
-        """`air_to` gives the access point of an endpoint, or None if the fleet has no such endpoint."""
+        """`air_to` gives the access point of an endpoint, or None if the fleet has no such endpoint.
+
+        With no `plan`, metering is off.
+        """
         self._store, self._air_to, self._log = store, air_to, log
         self._ledger = Ledger(store, "controller")
         self._saved: dict[int, Saved] = {}
@@ -38,11 +47,18 @@ class Controller:
         counters = Counters(self.journal, self._counts)
         self._office = Office(Downlink(PROGRAM, self._hear), counters, self._on_outcome)
         self.campaigns = Campaigns(store, counters, self.desk, retention_us)
+        self.records = Records(store, self.journal, keep_readings_us)
+        self.metering: Hub | None = None
+        if plan is not None:
+            self.metering = Hub(MeteringOffice(store, self.records, self._station), counters, plan)
 
     async def restore(self) -> None:
         self._counts.update(await self._store.read(COUNTERS.select))
         self._saved = await self._ledger.load()
-        await self.campaigns.restore(lambda address: self._air_to(address) is not None)
+        await self.campaigns.restore(self._exists)
+        await self.records.restore()
+        if self.metering is not None:
+            await self.metering.restore(self._exists)
 
     def halt(self) -> None:
         """Stop dead, and lose what is not committed. Throw the object away afterwards."""
@@ -50,6 +66,8 @@ class Controller:
         self.campaigns.halt()
         for desk in self._desks.values():
             desk.halt()
+        if self.metering is not None:
+            self.metering.halt()
 
     def desk(self, address: int) -> Desk:
         desk = self._desks.get(address)
@@ -67,7 +85,8 @@ class Controller:
         return self._desks[address].busy_with if address in self._desks else []
 
     def receive(self, address: int, raw: bytes) -> None:
-        (self._desks.get(address) or self.desk(address)).station.receive(raw)
+        if self.metering is None or not self.metering.takes(address, raw):
+            (self._desks.get(address) or self.desk(address)).station.receive(raw)
 
     def count_downlink(self, _addresses: Sequence[int], raw: bytes) -> None:
         """Told of each frame that an access point puts on the air."""
@@ -89,6 +108,8 @@ class Controller:
                 self._file(
                     address, mark, pb.ResultCode.Name(pb.C1219Rsp.FromString(payload).resultCode), message
                 )
+            elif opcode == REPORT and self.metering is not None:
+                self.metering.on_report(address, stream, payload)
             elif opcode == ota.Opcode.ERROR_INDICATION:
                 indication = pb.ErrorInd.FromString(payload)
                 self._file(address, indication.detail, pb.ErrorCode.Name(indication.code), message)
@@ -100,6 +121,12 @@ class Controller:
 
     def on_sync(self, address: int) -> None:
         self._log.debug("in step", endpoint=address)
+
+    def _exists(self, address: int) -> bool:
+        return self._air_to(address) is not None
+
+    def _station(self, address: int) -> Station:
+        return (self._desks.get(address) or self.desk(address)).station
 
     def _file(self, address: int, tag: int, outcome: str, message: bytes) -> None:
         if not self._desks[address].file(tag, outcome, message):

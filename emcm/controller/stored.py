@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from hashlib import blake2b
 
+from emcm.controller.metering import stored as metering
 from emcm.kernel.clock import Timer
 from emcm.kernel.store import Journal, Schema, Table
 
@@ -27,7 +28,7 @@ _SCHEMA = Schema(
         """
     ],
 )
-SCHEMAS = (_SCHEMA,)
+SCHEMAS = (_SCHEMA, metering.SCHEMA)
 COUNTERS = Table("counters", "name", "value")
 PROGRAMS = Table("programs", "campaign", "message")
 CAMPAIGNS = Table(

@@ -159,6 +159,7 @@ class Programs(Feature):
             plan,
             skip_compatibility=request.compatible,
             on_compatible=note_compatible if plan.attempts > 1 else None,
+            on_operation=site.faults.after_operation.get(self._parts.address),
             log=site.log.bind(endpoint=self._parts.address, corrId=plan.corr_id) if site.verbose else None,
         )
         ending = await attempt.run(line, settings)

@@ -11,9 +11,10 @@ from pydantic import model_validator
 
 from emcm.access.settings import Settings, load_password, parse_user
 from emcm.fleet.layout import Batch, Layout, RealMeter
+from emcm.fleet.order_form import OrderForm
 from emcm.fleet.targets import parse_group
 from emcm.kernel import forms, values
-from emcm.kernel.clock import DAY, MILLISECOND, SECOND
+from emcm.kernel.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import read_text
 from emcm.kernel.forms import Bool, Duration, FieldError, Form, Share, Text, Zone, between, one_of, typed
@@ -88,6 +89,7 @@ class _Endpoints(Form):
     count: Annotated[int, between(1, MOST_ENDPOINTS)] = 1
     first_id: Annotated[int, typed(values.parse_endpoint)] | None = None
     meter: _Meter = _Meter.model_construct()
+    order: OrderForm | None = None
 
 
 class _Fleet(Form):
@@ -98,6 +100,9 @@ class _Fleet(Form):
     metering: Bool = False
     transfer_timeout: Duration = DAY
     keep_campaigns: Duration = 90 * DAY
+    keep_readings: Duration = 90 * DAY
+    relay_deadline: Duration = 5 * MINUTE
+    hold_requests: Duration = HOUR
     radio: _Radio = _Radio.model_construct()
     endpoints: list[_Endpoints]
 
@@ -123,10 +128,16 @@ def layout_of(tree: Tree, folder: Path) -> Layout:
         raise tree.error(("transfer_timeout",), "no transfer is that quick", "give at least 1s")
     profiles: dict[str, Profile] = {}
     batches = tuple(
-        Batch(entry.group, addresses, *_meter(tree, index, entry, folder, form.timezone, profiles))
+        Batch(
+            entry.group,
+            addresses,
+            *_meter(tree, index, entry, folder, form.timezone, profiles),
+            entry.order.order() if entry.order else None,
+        )
         for index, (entry, addresses) in enumerate(zip(form.endpoints, _assign_ids(tree, form), strict=True))
     )
     _check_ports(tree, batches)
+    _check_metering(tree, form, batches)
     layout = Layout(
         batches,
         seed=form.seed,
@@ -138,6 +149,9 @@ def layout_of(tree: Tree, folder: Path) -> Layout:
         time_delay_us=form.radio.time_delay,
         transfer_timeout_us=form.transfer_timeout,
         retention_us=form.keep_campaigns,
+        keep_readings_us=form.keep_readings,
+        relay_deadline_us=form.relay_deadline,
+        hold_requests_us=form.hold_requests,
     )
     if layout.start_us is not None and layout.has_real_meter:
         raise tree.error(("start",), "a fleet with a real meter runs on the system clock", "remove 'start'")
@@ -206,6 +220,18 @@ def _meter(
         return profiles[name], settings
     except InputError as error:
         raise (error if error.line else tree.error((*place, key), str(error), "")) from None
+
+
+def _check_metering(tree: Tree, form: _Fleet, batches: tuple[Batch, ...]) -> None:
+    if form.relay_deadline < 10 * SECOND:
+        raise tree.error(("relay_deadline",), "no relay command is that quick", "give at least 10s")
+    for index, batch in enumerate(batches):
+        place: Place = ("endpoints", index, "order")
+        if batch.order is not None and not form.metering:
+            raise tree.error(place, "an order is for metering, which is off", "add `metering: true`")
+        if batch.order is not None and batch.order.demandReset and not batch.settings.allow_writes:
+            cause = "a demand reset changes the meter"
+            raise tree.error((*place, "demand_reset"), cause, "set `allow_writes: true` for it")
 
 
 def _check_ports(tree: Tree, batches: tuple[Batch, ...]) -> None:

@@ -6,6 +6,9 @@ from collections.abc import Callable, Sequence
 from structlog.typing import FilteringBoundLogger
 
 from emcm.controller.controller import Controller
+from emcm.controller.metering.hub import Plan
+from emcm.controller.metering.office import Policy
+from emcm.controller.metering.records import Subscriber
 from emcm.controller.stored import RUNNING
 from emcm.fleet.layout import Layout
 from emcm.kernel.errors import UnreachableError
@@ -16,13 +19,18 @@ from emcm.links.usp.air import Air
 def build_controller(
     store: Store, layout: Layout, air_to: Callable[[int], Air | None], log: FilteringBoundLogger
 ) -> Controller:
-    return Controller(store, air_to, log, layout.retention_us)
+    policy = Policy(layout.relay_deadline_us, layout.hold_requests_us)
+    plan = Plan(policy, lambda address: layout.batch_of(address).order, layout.spread_us())
+    keeping = layout.retention_us, layout.keep_readings_us
+    return Controller(store, air_to, log, *keeping, plan if layout.metering else None)
 
 
 class HeadEnd:
     def __init__(self, store: Store, build: Callable[[], Controller]) -> None:
         self._store, self._build = store, build
         self._controller: Controller | None = None
+        # Told of each reading and event, by this controller and by those after it.
+        self.subscribers: list[Subscriber] = []
         self._waiters: list[asyncio.Future[None]] = []
 
     @property
@@ -37,6 +45,7 @@ class HeadEnd:
 
     async def boot(self) -> None:
         controller = self._build()
+        controller.records.subscribers = self.subscribers
         await controller.restore()
         self._controller = controller
         while self._waiters:

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from emcm.access.settings import Settings
-from emcm.kernel.clock import DAY, SECOND
+from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.media.radio import Conditions
 from emcm.models.profile import Profile
+from emcm.protocols.pb.metering_pb2 import DataOrder
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +26,7 @@ class Batch:
     addresses: range
     meter: Profile | RealMeter
     settings: Settings
+    order: DataOrder | None = None
 
     @property
     def meter_name(self) -> str:
@@ -43,6 +45,9 @@ class Layout:
     time_delay_us: int = SECOND
     transfer_timeout_us: int = DAY
     retention_us: int = 90 * DAY
+    keep_readings_us: int = 90 * DAY
+    relay_deadline_us: int = 5 * MINUTE
+    hold_requests_us: int = HOUR
 
     @property
     def has_real_meter(self) -> bool:
@@ -52,6 +57,14 @@ class Layout:
         """In id order."""
         batches = sorted(self.batches, key=lambda batch: batch.addresses.start)
         return {address: batch for batch in batches for address in batch.addresses}
+
+    def batch_of(self, address: int) -> Batch:
+        return next(batch for batch in self.batches if address in batch.addresses)
+
+    def spread_us(self) -> int:
+        """The time over which a full access point's endpoints take their turns, to keep its queue short."""
+        size = min(sum(len(batch.addresses) for batch in self.batches), self.endpoints_per_access_point)
+        return 4 * size * self.radio.timing().slot_us
 
     def groups(self) -> dict[str, list[int]]:
         groups: dict[str, list[int]] = {}

@@ -17,7 +17,9 @@ def on_billing(office: Office, address: int, record: pb.MeterRecord, report: pb.
         record.lastFast.CopyFrom(report)
     if report.HasField("resetResult"):
         status = "FAILED" if report.resetResult else "OK"
-        office.note(address, report.time, "demand_reset", status=status, result=report.resetResult, scheduled=True)
+        office.note(
+            address, report.time, "demand_reset", status=status, result=report.resetResult, scheduled=True
+        )
     office.store_rows(address, record, report.orderId, rows)
     return rows
 

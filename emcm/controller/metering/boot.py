@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from emcm.controller.metering.load_profile import cover
 from emcm.controller.metering.office import Office
 from emcm.controller.metering.scaling import Config
 from emcm.kernel.clock import SECOND
@@ -31,16 +32,18 @@ def default_order(config: Config, spread_s: int) -> pb.DataOrder:
 
 class Boot:
     def __init__(
-        self, office: Office, order_for: Callable[[int], pb.DataOrder | None], spread_us: Callable[[int], int]
+        self, office: Office, order_for: Callable[[int], pb.DataOrder | None], spread_us: int
     ) -> None:
-        """`order_for` gives the fleet file's order, and `spread_us` the time that an access point's polls need."""
+        """`order_for` gives the fleet file's order, and `spread_us` the default for its spread."""
         self._office, self._order_for, self._spread_us = office, order_for, spread_us
         # Boots whose questions are yet to be answered.
         self._pending: dict[int, pb.BootInd] = {}
 
     def on_boot(self, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
         if boot.reason != pb.SYNC:
-            self._office.note(address, self._office.now_s, "boot", reason=pb.BootReason.Name(boot.reason).lower())
+            self._office.note(
+                address, self._office.now_s, "boot", reason=pb.BootReason.Name(boot.reason).lower()
+            )
         if not boot.HasField("endDeviceInfoHash"):
             return
         self._pending[address] = boot
@@ -102,7 +105,7 @@ class Boot:
         config = self._office.configs.get(record.hash)
         if config is None or _marriage_fault(record):
             return
-        order = default_order(config, self._spread_us(address) // SECOND)
+        order = default_order(config, self._spread_us // SECOND)
         chosen = record.chosen if record.HasField("chosen") else self._order_for(address)
         if chosen is not None:
             if chosen.loadProfilePeriods:
@@ -135,8 +138,13 @@ class Boot:
         del self._pending[address]
         if record.hash != boot.meterDataReportHash:
             if record.hash:
-                office.note(address, office.now_s, "configuration_changed", hash=boot.meterDataReportHash.hex())
+                office.note(
+                    address, office.now_s, "configuration_changed", hash=boot.meterDataReportHash.hex()
+                )
             record.hash = boot.meterDataReportHash
+            for number in office.configs[record.hash].channels:
+                # Intervals are due from here on, so a gap can start here.
+                cover(record.held[number].edges, boot.since - 1, boot.since)
         record.correlationId = boot.hashCorrelationId
         self.send_order(address, record, None if boot.needsHashAuthorized else boot.orderId)
 

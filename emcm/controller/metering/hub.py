@@ -24,8 +24,7 @@ class Plan:
 
     policy: Policy
     order_for: Callable[[int], pb.DataOrder | None]
-    # For an endpoint, how long its access point needs to hear from all its endpoints.
-    spread_us: Callable[[int], int]
+    spread_us: int
 
 
 class Hub:
@@ -68,9 +67,10 @@ class Hub:
             if report.serial <= record.serials[stream]:
                 return
             record.serials[stream] = report.serial
-        if kind is not None:
-            getattr(self, f"_on_{_snake(kind)}")(address, record, getattr(report, kind))
+        outcome = kind and getattr(self, f"_on_{_snake(kind)}")(address, record, getattr(report, kind))
         self.office.save(address, record)
+        if kind == "answer":
+            self.requests.on_answer(address, report.answer, outcome or ())
 
     def _on_part(self, address: int, stream: int, part: pb.Part) -> None:
         parts = self._parts.pop((address, stream), [])[: part.index]
@@ -88,7 +88,9 @@ class Hub:
     def _on_end_device_info(self, address: int, record: pb.MeterRecord, info: pb.EndDeviceInfoRsp) -> None:
         self.boot.on_device_info(address, record, info)
 
-    def _on_meter_config_report(self, address: int, record: pb.MeterRecord, report: pb.MeterConfigReportRsp) -> None:
+    def _on_meter_config_report(
+        self, address: int, record: pb.MeterRecord, report: pb.MeterConfigReportRsp
+    ) -> None:
         self.boot.on_config_report(address, record, report)
 
     def _on_billing(self, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
@@ -118,7 +120,9 @@ class Hub:
     def _on_power_quality(self, address: int, record: pb.MeterRecord, report: pb.PowerQualityReport) -> Rows:
         return quality.on_metrics(self.office, address, record, report)
 
-    def _on_power_quality_events(self, address: int, record: pb.MeterRecord, report: pb.PowerQualityEvents) -> None:
+    def _on_power_quality_events(
+        self, address: int, record: pb.MeterRecord, report: pb.PowerQualityEvents
+    ) -> None:
         quality.on_events(self.office, address, record, report)
 
     def _on_meter_comm_err(self, address: int, _: pb.MeterRecord, error: pb.MeterCommErrInd) -> None:
@@ -130,7 +134,7 @@ class Hub:
     def _on_crash_record(self, address: int, _: pb.MeterRecord, crash: pb.CrashRecord) -> None:
         self.office.note(address, crash.time, "crash", cause=crash.cause)
 
-    def _on_answer(self, address: int, record: pb.MeterRecord, answer: pb.Answer) -> None:
+    def _on_answer(self, address: int, record: pb.MeterRecord, answer: pb.Answer) -> list[Reading]:
         office = self.office
         readings: list[Reading] = []
         for name in ("billing", "loadProfile", "powerQuality"):
@@ -139,12 +143,16 @@ class Hub:
                 if rows := getattr(self, f"_on_{_snake(name)}")(address, record, report):
                     readings = office.scaled(address, record, getattr(report, "orderId", 0), sorted(rows))
         if answer.command:
-            detail = {"request": answer.id, "status": pb.Status.Name(answer.status), **dict(sorted(answer.values.items()))}
+            detail = {
+                "request": answer.id,
+                "status": pb.Status.Name(answer.status),
+                **dict(sorted(answer.values.items())),
+            }
             detail |= {"reason": answer.reason} if answer.reason else {}
             office.note(address, answer.time, _snake(answer.command), None, **detail)
         if answer.HasField("flags"):
             self._on_flags(address, record, answer.flags)
-        self.requests.on_answer(address, answer, readings)
+        return readings
 
     def _knows(self, address: int, record: pb.MeterRecord, order_id: int) -> bool:
         if order_id not in self.office.orders:

@@ -1,4 +1,4 @@
-"""Load profile reports. Each interval is stored once, and gaps that the endpoint has lost track of are asked for."""
+"""Load profile reports. Each interval is stored once, and old gaps are asked for."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import MutableSequence
@@ -11,7 +11,9 @@ _MOST_EDGES = 512
 _MOST_ASKED = 16
 
 
-def on_load_profile(office: Office, address: int, record: pb.MeterRecord, report: pb.LoadProfileReport) -> Rows:
+def on_load_profile(
+    office: Office, address: int, record: pb.MeterRecord, report: pb.LoadProfileReport
+) -> Rows:
     """All of its rows, though only the new ones are stored."""
     length_s, edges = office.orders[report.orderId][0].interval_s[report.set], record.held[report.set].edges
     rows, new = [], []

@@ -8,7 +8,7 @@ from typing import Any
 from emcm.controller.metering import stored
 from emcm.controller.metering.records import Event, Records
 from emcm.controller.metering.scaling import Config, Reading, readings_of, serial_at
-from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
+from emcm.kernel.clock import SECOND
 from emcm.kernel.store import Journal, Store
 from emcm.links.usp.station import Station
 from emcm.links.usp.transfer import Listener
@@ -21,11 +21,10 @@ Rows = Sequence[tuple[int, int, bytes]]
 
 @dataclass(frozen=True, slots=True)
 class Policy:
-    keep_readings_us: int = 90 * DAY
     # For a relay command that has no end time.
-    relay_deadline_us: int = 5 * MINUTE
+    relay_deadline_us: int
     # How long a request may wait behind an undelivered one of its kind.
-    hold_us: int = HOUR
+    hold_us: int
 
 
 def _unheard(*_: object) -> None:

@@ -19,7 +19,9 @@ def on_events(office: Office, address: int, record: pb.MeterRecord, report: pb.P
     for event in report.records:
         values = {"volts": _tenths(*event.decivolts), "amperes": _tenths(*event.deciamps)}
         time_s = event.time or report.time
-        office.note(address, time_s, _name(event.code), cycles=event.cycles, **values, quality=FROM_EVENT)
+        office.note(
+            address, time_s, _name(event.code), None, cycles=event.cycles, **values, quality=FROM_EVENT
+        )
     counts = {code: report.counts[code] for code in sorted(report.counts)}
     if not report.hasLog:
         for code, count in counts.items():

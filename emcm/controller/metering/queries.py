@@ -37,7 +37,7 @@ async def readings(
     for at in range(0, len(ordered), step):
         chosen = f"endpoint IN ({_listed(ordered[at : at + step])})"
         where = f"WHERE day IN ({_listed(days)}) AND {chosen} AND"
-        records = dict(await store.read(f"{stored.METERS.select} WHERE {chosen}"))
+        records: dict[int, bytes] = dict(await store.read(f"{stored.METERS.select} WHERE {chosen}"))
         found: dict[int, list[Reading]] = {}
         span_s = -(-since_us // SECOND), until_us // SECOND
         rows = await store.read(f"{stored.RAW.select} {where} time_s BETWEEN ? AND ?", *span_s)
@@ -50,7 +50,9 @@ async def readings(
                     address, serial_at(record, time_s), time_s, series, configs.get(order), content
                 )
             )
-        for row in await store.read(f"{stored.SCALED.select} {where} time_us BETWEEN ? AND ?", since_us, until_us):
+        for row in await store.read(
+            f"{stored.SCALED.select} {where} time_us BETWEEN ? AND ?", since_us, until_us
+        ):
             found.setdefault(row[1], []).append(_scaled(row))
         for address in sorted(found):
             yield sorted(found[address], key=attrgetter("time_us"))
@@ -80,7 +82,7 @@ async def events(
     *,
     received_after_us: int = -1,
 ) -> list[Event]:
-    """In the order of their arrival. Those of one instant commit together, so `received_after_us` can follow."""
+    """In order of arrival. Those of one instant commit together, so `received_after_us` can follow."""
     rows = await store.read(
         f"{stored.EVENTS.select} WHERE received_us > ? AND time_us BETWEEN ? AND ? ORDER BY 1, 2, 3",
         *(received_after_us, since_us, until_us),

@@ -76,7 +76,9 @@ class Records:
             journal.put(stored.RAW, (time_s // DAY_S, address, time_s, series, order[0], content))
         self._prune()
         if self.subscribers and rows:
-            readings = [each for row in rows for each in readings_of(address, serial, *row[:2], order[1], row[2])]
+            readings = [
+                each for row in rows for each in readings_of(address, serial, *row[:2], order[1], row[2])
+            ]
             for subscriber in self.subscribers:
                 subscriber.on_readings(journal, readings)
 

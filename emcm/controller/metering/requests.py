@@ -79,7 +79,11 @@ class _Asked:
 
 class Requests:
     def __init__(
-        self, office: Office, counters: Counters, policy: Policy, send_firmware: Callable[[int, pb.Request], None]
+        self,
+        office: Office,
+        counters: Counters,
+        policy: Policy,
+        send_firmware: Callable[[int, pb.Request], None],
     ) -> None:
         self._office, self._clock, self._counters, self._policy = office, office.clock, counters, policy
         self._open: dict[int, list[_Asked]] = {}
@@ -178,14 +182,18 @@ class Requests:
         if not asked.delivered:
             cause = "the link was reset" if news is News.DROPPED else "the transfer timed out"
             self._fail(asked, pb.UNDELIVERED, f"{cause} before delivery was confirmed")
-        held = next((each for each in self._open.get(address, ()) if each.kind == asked.kind and not each.sent), None)
+        held = next(
+            (each for each in self._open.get(address, ()) if each.kind == asked.kind and not each.sent), None
+        )
         if held is not None:
             self._clock.cancel(held.timer)
             self._send(held, self._clock.now_us + TIMEOUT_US)
 
     def _give_up(self, asked: _Asked) -> None:
         if not asked.sent:
-            self._fail(asked, pb.UNDELIVERED, "never sent, as an earlier request of its kind is still undelivered")
+            self._fail(
+                asked, pb.UNDELIVERED, "never sent, as an earlier request of its kind is still undelivered"
+            )
         elif asked.delivered or asked.kind == "ping":
             self._fail(asked, pb.NO_RESPONSE, "the endpoint did not answer in time")
         else:

@@ -106,7 +106,10 @@ def _interval(
     codes = interval.channelStatus or [0] * len(channels)
     for scale, raw, code in zip(channels, raws, codes, strict=False):
         if raw is not None:
-            value, quality = scale.value(raw, difference=source == "derived"), quality_codes(interval.status, code)
+            value, quality = (
+                scale.value(raw, difference=source == "derived"),
+                quality_codes(interval.status, code),
+            )
             yield Reading(*head, INTERVAL, scale.name, None, value, scale.unit, quality, seconds, source, raw)
 
 
@@ -128,7 +131,14 @@ def _metrics(head: tuple[int, str, int], report: pb.PowerQualityReport) -> Itera
         for phase, raw in zip(metric.phases, found.values, strict=False):
             value = Decimal(raw).scaleb(metric.power)
             yield Reading(
-                *head, REGISTER, metric.name + phase, None, value, metric.unit, source="power_quality", raw=raw
+                *head,
+                REGISTER,
+                metric.name + phase,
+                None,
+                value,
+                metric.unit,
+                source="power_quality",
+                raw=raw,
             )
 
 

@@ -161,14 +161,16 @@ class BillingReq(_message.Message):
     def __init__(self, quantities: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class LoadProfileReq(_message.Message):
-    __slots__ = ("set", "after", "until")
+    __slots__ = ("set", "after", "until", "fillsGap")
     SET_FIELD_NUMBER: _ClassVar[int]
     AFTER_FIELD_NUMBER: _ClassVar[int]
     UNTIL_FIELD_NUMBER: _ClassVar[int]
+    FILLSGAP_FIELD_NUMBER: _ClassVar[int]
     set: int
     after: int
     until: int
-    def __init__(self, set: _Optional[int] = ..., after: _Optional[int] = ..., until: _Optional[int] = ...) -> None: ...
+    fillsGap: bool
+    def __init__(self, set: _Optional[int] = ..., after: _Optional[int] = ..., until: _Optional[int] = ..., fillsGap: _Optional[bool] = ...) -> None: ...
 
 class PowerQualityReq(_message.Message):
     __slots__ = ("metrics", "phasors", "diagnostics")
@@ -336,7 +338,7 @@ class Outage(_message.Message):
     def __init__(self, failed: _Optional[int] = ..., restored: _Optional[int] = ...) -> None: ...
 
 class BootInd(_message.Message):
-    __slots__ = ("reason", "flags", "outages", "endDeviceInfoHash", "hashCorrelationId", "meterDataReportHash", "needsHashAuthorized", "orderId")
+    __slots__ = ("reason", "flags", "outages", "endDeviceInfoHash", "hashCorrelationId", "meterDataReportHash", "needsHashAuthorized", "orderId", "since")
     REASON_FIELD_NUMBER: _ClassVar[int]
     FLAGS_FIELD_NUMBER: _ClassVar[int]
     OUTAGES_FIELD_NUMBER: _ClassVar[int]
@@ -345,6 +347,7 @@ class BootInd(_message.Message):
     METERDATAREPORTHASH_FIELD_NUMBER: _ClassVar[int]
     NEEDSHASHAUTHORIZED_FIELD_NUMBER: _ClassVar[int]
     ORDERID_FIELD_NUMBER: _ClassVar[int]
+    SINCE_FIELD_NUMBER: _ClassVar[int]
     reason: BootReason
     flags: Flags
     outages: _containers.RepeatedCompositeFieldContainer[Outage]
@@ -353,7 +356,8 @@ class BootInd(_message.Message):
     meterDataReportHash: bytes
     needsHashAuthorized: bool
     orderId: int
-    def __init__(self, reason: _Optional[_Union[BootReason, str]] = ..., flags: _Optional[_Union[Flags, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., endDeviceInfoHash: _Optional[int] = ..., hashCorrelationId: _Optional[int] = ..., meterDataReportHash: _Optional[bytes] = ..., needsHashAuthorized: _Optional[bool] = ..., orderId: _Optional[int] = ...) -> None: ...
+    since: int
+    def __init__(self, reason: _Optional[_Union[BootReason, str]] = ..., flags: _Optional[_Union[Flags, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., endDeviceInfoHash: _Optional[int] = ..., hashCorrelationId: _Optional[int] = ..., meterDataReportHash: _Optional[bytes] = ..., needsHashAuthorized: _Optional[bool] = ..., orderId: _Optional[int] = ..., since: _Optional[int] = ...) -> None: ...
 
 class EndDeviceInfoRsp(_message.Message):
     __slots__ = ("endDeviceInfoHash", "manufacturer", "model", "hardware", "firmware", "serial", "endpointFirmware")
@@ -776,7 +780,7 @@ class Installation(_message.Message):
     def __init__(self, since: _Optional[int] = ..., serial: _Optional[str] = ...) -> None: ...
 
 class MeterRecord(_message.Message):
-    __slots__ = ("device", "installations", "marriedTo", "unmarried", "chosen", "hash", "orderId", "correlationId", "serials", "held", "lastFast", "outages", "flagsTime", "configSince")
+    __slots__ = ("device", "installations", "marriedTo", "unmarried", "chosen", "hash", "orderId", "correlationId", "serials", "held", "lastFast", "outages", "flagsTime")
     class SerialsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -804,7 +808,6 @@ class MeterRecord(_message.Message):
     LASTFAST_FIELD_NUMBER: _ClassVar[int]
     OUTAGES_FIELD_NUMBER: _ClassVar[int]
     FLAGSTIME_FIELD_NUMBER: _ClassVar[int]
-    CONFIGSINCE_FIELD_NUMBER: _ClassVar[int]
     device: EndDeviceInfoRsp
     installations: _containers.RepeatedCompositeFieldContainer[Installation]
     marriedTo: str
@@ -818,8 +821,7 @@ class MeterRecord(_message.Message):
     lastFast: BillingReport
     outages: _containers.RepeatedCompositeFieldContainer[Outage]
     flagsTime: int
-    configSince: int
-    def __init__(self, device: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., installations: _Optional[_Iterable[_Union[Installation, _Mapping]]] = ..., marriedTo: _Optional[str] = ..., unmarried: _Optional[bool] = ..., chosen: _Optional[_Union[DataOrder, _Mapping]] = ..., hash: _Optional[bytes] = ..., orderId: _Optional[int] = ..., correlationId: _Optional[int] = ..., serials: _Optional[_Mapping[int, int]] = ..., held: _Optional[_Mapping[int, Spans]] = ..., lastFast: _Optional[_Union[BillingReport, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., flagsTime: _Optional[int] = ..., configSince: _Optional[int] = ...) -> None: ...
+    def __init__(self, device: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., installations: _Optional[_Iterable[_Union[Installation, _Mapping]]] = ..., marriedTo: _Optional[str] = ..., unmarried: _Optional[bool] = ..., chosen: _Optional[_Union[DataOrder, _Mapping]] = ..., hash: _Optional[bytes] = ..., orderId: _Optional[int] = ..., correlationId: _Optional[int] = ..., serials: _Optional[_Mapping[int, int]] = ..., held: _Optional[_Mapping[int, Spans]] = ..., lastFast: _Optional[_Union[BillingReport, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., flagsTime: _Optional[int] = ...) -> None: ...
 
 class Call(_message.Message):
     __slots__ = ("to", "timeoutUs", "request", "order", "showOrder", "pressButton", "marry")
