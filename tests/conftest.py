@@ -18,14 +18,14 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 def fleetctl(tmp_path):
     """Runs the real command in an empty folder, and checks its exit status."""
 
-    def run(*args, status=0, env=None):
+    def run(*args, status=0, env=None, timeout=100):
         done = subprocess.run(
             [sys.executable, "-m", "emcm", *map(str, args)],
             cwd=tmp_path,
             env=os.environ | (env or {}),
             capture_output=True,
             text=True,
-            timeout=100,
+            timeout=timeout,
         )
         assert "Traceback" not in done.stderr, done.stderr
         assert status is None or done.returncode == status, done.stdout + done.stderr

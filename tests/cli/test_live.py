@@ -136,3 +136,18 @@ def test_a_made_up_time_never_reaches_a_real_meter(fleetctl, program, tmp_path):
     fleetctl("run", program(READ), "--state", ".emcm")
     (tmp_path / "fleet.yaml").write_text("endpoints: [{meter: {port: no-such-port}}]")
     assert "2099" in fleetctl("up", "--detach", status=2).stderr
+
+
+def test_faults_and_the_trace_on_a_live_fleet(live, ask, fleetctl, program):
+    live(THREE)
+    assert ask("fault", "power", "--to", "0x10001", "--for", "1h") == {"fault": "power_cut", "endpoints": 1}
+    assert "did you mean 'jam'" in fleetctl("fault", "jamm", status=2).stderr
+    assert ask("endpoint", "trace", "0x10000") == []
+    ask("campaign", "start", program(READ))
+    ask("clock", "advance", "10m")
+    assert [entry["state"] for entry in ask("endpoint", "list")] == ["idle", "off", "idle"]
+    assert "read ST1" in fleetctl("endpoint", "trace", "0x10000").stdout
+    ask("fault", "controller", "--for", "1m")
+    assert ask("fault", "heal")["fired"] == {"power_cut": 1, "controller_restart": 1}
+    ask("clock", "advance", "1h")
+    assert ask("campaign", "wait", 1)["outcomes"] == {"SUCCESS": 3}

@@ -17,6 +17,6 @@ steps:
         - read: ST1
         - {write: MT200, offset: 0, text: ran}
         - {read: MT200, offset: 0, length: 3}
-    append: a2 02 28 ff
+    append: a2 01 02 28 ff
   - expect: OPERATION_DECODE_FAILURE
     operations: [0, 2, 3]
