@@ -19,8 +19,13 @@ from emcm.kernel.files import check_writable, write_file
 if TYPE_CHECKING:
     from emcm.fleet.fleet import Fleet
     from emcm.fleet.layout import Layout
+    from emcm.kernel.store import Store
 
 Seed = Annotated[int | None, Option(min=0, max=(1 << 63) - 1, metavar="N", help="In place of the file's.")]
+Jobs = Annotated[
+    int,
+    Option("--jobs", "-j", min=1, max=1024, metavar="N", help="Split the access points among N processes."),
+]
 
 
 def layout_from(file: Path | None, seed: int | None = None, *, or_built_in: bool = False) -> "Layout":
@@ -45,6 +50,7 @@ def run(
     responses: Responses = None,
     waves: Waves = None,
     halt_on: HaltOn = None,
+    jobs: Jobs = 1,
     skip_busy: SkipBusy = False,
     replace: Replace = False,
     unchecked: Unchecked = False,
@@ -54,40 +60,61 @@ def run(
     """Build the fleet, run a program across it in virtual time, and print the report."""
     from emcm.fleet.commands import to_policy
     from emcm.fleet.fleet import check_writes, open_fleet
+    from emcm.fleet.jobs import count_jobs
     from emcm.fleet.targets import resolve
     from emcm.program.source import load
 
     rollout = to_policy(policy(waves, halt_on, skip_busy, replace))
     layout = layout_from(file, seed, or_built_in=True)
     source = load(program, zone=layout.zone, checked=not unchecked)
-    check_writes(layout, source.message, resolve(to, layout.groups()))
+    addresses = resolve(to, layout.groups())
+    check_writes(layout, source.message, addresses)
     if responses is not None:
         check_writable(responses)
 
     async def work(folder: Path) -> dict[str, Any]:
         async with open_fleet(layout, folder, log_level=log_level) as fleet:
             id_ = await fleet.start_campaign(program.name, source.message, to, rollout)
-            report = await _follow(fleet, id_)
-            if responses is not None:
-                from emcm.controller.export import export
-                from emcm.controller.reports import results
+            await _follow(fleet, id_)
+            return await _gather(fleet.store, id_, responses)
 
-                write_file(responses, export(id_, await results(fleet.store, id_), "jsonl"))
-            return report
+    def work_in_jobs(folder: Path, count: int) -> dict[str, Any]:
+        from emcm.fleet.jobs import split
+        from emcm.fleet.jobs.campaign import run_campaign
+        from emcm.fleet.state import opened
+
+        async def gather() -> dict[str, Any]:
+            async with opened(folder) as store:
+                return await _gather(store, id_, responses)
+
+        with split(layout, folder, count, log_level) as crew, progress_bar("campaign") as show:
+            id_ = run_campaign(crew, program.name, source.message, addresses, rollout, show)
+        return asyncio.run(gather())
 
     with ExitStack() as stack:
         folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="emcm-")))
-        conclude(asyncio.run(work(folder)), as_json)
+        count = count_jobs(layout, folder, jobs, note)
+        conclude(work_in_jobs(folder, count) if count > 1 else asyncio.run(work(folder)), as_json)
 
 
-async def _follow(fleet: "Fleet", id_: int) -> dict[str, Any]:
-    waiting = asyncio.ensure_future(fleet.wait(id_))
+async def _gather(store: "Store", id_: int, responses: Path | None) -> dict[str, Any]:
+    from emcm.controller.reports import report, results
+
+    if responses is not None:
+        from emcm.controller.export import export
+
+        write_file(responses, export(id_, await results(store, id_), "jsonl"))
+    return await report(store, id_, store.stored_time_us or 0)
+
+
+async def _follow(fleet: "Fleet", id_: int) -> None:
+    waiting = asyncio.ensure_future(fleet.run(fleet.head_end.wait(id_)))
     try:
         with progress_bar(f"campaign {id_}") as show:
             while not (await asyncio.wait([waiting], timeout=0.5))[0]:
                 progress = fleet.progress(id_)
                 show(progress["ended"], progress["endpoints"])
-        return waiting.result()
+        waiting.result()
     finally:
         waiting.cancel()
         await asyncio.wait([waiting])

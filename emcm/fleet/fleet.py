@@ -1,7 +1,7 @@
 """A whole fleet in one process. The control socket, `run` and the tests all call this."""
 
 import gc
-from collections.abc import AsyncIterator, Awaitable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,6 +18,7 @@ from emcm.fleet.field import Field
 from emcm.fleet.head_end import HeadEnd, build_controller
 from emcm.fleet.layout import Layout
 from emcm.fleet.lock import locked
+from emcm.fleet.role import WHOLE, Role
 from emcm.kernel.clock import SECOND, Clock, system_time_us
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.log import Listener, make_logger
@@ -43,19 +44,22 @@ async def open_fleet(
     speed: float | None = None,
     log_level: str = "warning",
     listener: Listener | None = None,
+    role: Role = WHOLE,
+    build: Callable[[Store, Layout, str, Listener | None, Role], "Fleet"] | None = None,
 ) -> AsyncIterator["Fleet"]:
-    """With no `speed` the fleet is in virtual time, unless it has a real meter."""
-    if layout.has_real_meter and speed not in (None, 1):
-        raise InputError("a fleet with a real meter runs on the system clock", "leave out --speed")
+    """With no `speed` the fleet is in virtual time, unless it has a real meter or a backhaul."""
+    if (real := on_system_clock(layout, role)) and speed not in (None, 1):
+        raise InputError(real, "leave out --speed")
     with locked(state):
         async with states.opened(state, fsync=layout.has_real_meter) as store:
-            clock = Clock(_first_instant_us(layout, store.stored_time_us, live=speed is not None))
-            await states.reconcile(store, layout.by_address())
+            await states.check_role(store, role)
+            clock = Clock(_first_instant_us(layout, store.stored_time_us, bool(real), live=speed is not None))
+            await states.reconcile(store, layout, role)
             store.start(clock)
-            fleet = Fleet(store, layout, log_level, listener)
+            fleet = (build or Fleet)(store, layout, log_level, listener, role)
             try:
                 await fleet.boot()
-                if layout.has_real_meter:
+                if real:
                     clock.follow_system()
                 elif speed is not None:
                     clock.pace(speed)
@@ -64,14 +68,20 @@ async def open_fleet(
                 await fleet.field.stop()
 
 
-def _first_instant_us(layout: Layout, stored_us: int | None, *, live: bool) -> int:
+def on_system_clock(layout: Layout, role: Role) -> str:
+    """Why fleet time has to be the real time, if it has."""
+    cause = "a real meter" if layout.has_real_meter else "--nats" if role.on_backhaul else ""
+    return cause and f"a fleet with {cause} runs on the system clock"
+
+
+def _first_instant_us(layout: Layout, stored_us: int | None, real: bool, *, live: bool) -> int:
     now_us = system_time_us()
-    if layout.has_real_meter and (stored_us or 0) > now_us + _CLOCK_SLACK_US:
+    if real and (stored_us or 0) > now_us + _CLOCK_SLACK_US:
         raise InputError(
             f"this state has got to {format_time(stored_us or 0)}, a time that no real meter may be given",
             "use another --state",
         )
-    if layout.has_real_meter or (live and layout.start_us is None):
+    if real or (live and layout.start_us is None):
         return max(stored_us or 0, now_us)
     if stored_us is not None:
         return stored_us
@@ -79,10 +89,13 @@ def _first_instant_us(layout: Layout, stored_us: int | None, *, live: bool) -> i
 
 
 class Fleet:
-    def __init__(self, store: Store, layout: Layout, log_level: str, listener: Listener | None) -> None:
-        self.store, self.clock, self.layout = store, store.clock, layout
+    def __init__(
+        self, store: Store, layout: Layout, log_level: str, listener: Listener | None, role: Role = WHOLE
+    ) -> None:
+        self.store, self.clock, self.layout, self.role = store, store.clock, layout, role
         self.log = make_logger(self.clock, log_level, listener)
-        self.field = Field(store, layout, self.log, verbose=log_level == "debug")
+        self.field = Field(store, layout, self.log, verbose=log_level == "debug", share=role.share)
+        self.batches = self.field.batches  # the endpoints that this process answers for
         self.head_end = HeadEnd(store, lambda: build_controller(store, layout, self._air_to, self.log))
         self.groups = layout.groups()
         for cell in self.field.cells:
@@ -102,8 +115,7 @@ class Fleet:
         collecting = gc.isenabled()
         gc.disable()
         try:
-            await self.field.boot(self.head_end.receive)
-            await self.head_end.boot()
+            await self._boot()
         finally:
             if collecting:
                 gc.enable()
@@ -113,8 +125,8 @@ class Fleet:
         return await self.clock.run(work)
 
     async def advance(self, duration_us: int) -> None:
-        if self.layout.has_real_meter:
-            raise InputError("a fleet with a real meter runs on the system clock, which can't be advanced")
+        if real := on_system_clock(self.layout, self.role):
+            raise InputError(f"{real}, which can't be advanced")
         if self.clock.now_us + duration_us > _LAST_TIME_US:
             raise InputError(f"fleet time ends at {format_time(_LAST_TIME_US)}", "advance by less")
         await self.clock.advance(duration_us)
@@ -138,13 +150,13 @@ class Fleet:
         if campaign.state != "done":
             raise InputError(f"campaign {id_} is {campaign.state}", "wait until it is done, or abort it")
         results = await reports.results(self.store, id_, failures_only=True)
-        failed = [format_endpoint(r.address) for r in results if r.address in self.field.batches]
+        failed = [format_endpoint(r.address) for r in results if r.address in self.batches]
         if not failed:
             raise EmcmError(f"every endpoint of campaign {id_} that is in the fleet has {SUCCESS}")
         return await self.start_campaign(campaign.name, message, ",".join(failed), policy)
 
     async def cancel_campaign(self, id_: int, to: str, *, abort: bool) -> int:
-        addresses = [address for address in self.resolve(to) if address in self.field.batches]
+        addresses = [address for address in self.resolve(to) if address in self.batches]
         count = self.campaigns.cancel(id_, addresses, abort=abort)
         await self.committed()
         return count
@@ -179,27 +191,36 @@ class Fleet:
         await self.committed()
 
     def describe(self, address: int, *, fully: bool = False) -> dict[str, Any]:
-        batch, endpoint = self.field.batches[address], self.field.endpoints.get(address)
+        batch, endpoint = self.batches[address], self.field.endpoints.get(address)
         seen: dict[str, Any] = {
             "endpoint": format_endpoint(address),
             "group": batch.group,
             "meter": batch.meter_name,
             "state": "off" if endpoint is None else service_port.phase(endpoint),
-            "busy": bool(busy := self.controller.busy_with(address)),
+            **self._business(address),
         }
-        if busy:
-            seen["campaign"] = busy[-1].campaign.id
         return seen | service_port.inspect(endpoint) if fully and endpoint is not None else seen
 
     def status(self) -> dict[str, Any]:
         return {
             "time": format_time(self.clock.now_us),
             **({"timezone": str(self.layout.zone)} if self.layout.zone else {}),
-            "endpoints": len(self.field.batches),
+            "endpoints": len(self.batches),
             "powered": len(self.field.endpoints),
             "access_points": len(self.field.cells),
-            "campaigns_running": sum(c.state == "running" for c in self.campaigns.known.values()),
+            **({"campaigns_running": self._count_running()} if self.head_end.is_up else {}),
         }
+
+    def _count_running(self) -> int:
+        return sum(campaign.state == "running" for campaign in self.campaigns.known.values())
+
+    async def _boot(self) -> None:
+        await self.field.boot(self.head_end.receive)
+        await self.head_end.boot()
+
+    def _business(self, address: int) -> dict[str, Any]:
+        busy = self.controller.busy_with(address)
+        return {"busy": True, "campaign": busy[-1].campaign.id} if busy else {"busy": False}
 
     def _air_to(self, address: int) -> Air | None:
         cell = self.field.cell_of.get(address)

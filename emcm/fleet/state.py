@@ -6,7 +6,8 @@ from pathlib import Path
 
 from emcm.controller import stored as controller
 from emcm.endpoint import stored as endpoint
-from emcm.fleet.layout import Batch
+from emcm.fleet.layout import Layout
+from emcm.fleet.role import WHOLE, Role
 from emcm.fleet.socket_client import call
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.kernel.store import Schema, Store, Table
@@ -17,8 +18,14 @@ from emcm.meter import storage as meter
 DATABASE = "fleet.db"
 
 _SCHEMA = Schema(
-    "fleet", ["CREATE TABLE roster (endpoint INTEGER PRIMARY KEY, name TEXT NOT NULL, meter TEXT NOT NULL)"]
+    "fleet",
+    [
+        "CREATE TABLE roster (endpoint INTEGER PRIMARY KEY, name TEXT NOT NULL, meter TEXT NOT NULL)",
+        "CREATE TABLE ties (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    ],
 )
+# Of a state on the backhaul: its role, its identity, and those of the states that it has worked with.
+TIES = Table("ties", "name", "value")
 _ROSTER = Table("roster", "endpoint", "name meter")
 SCHEMAS = (_SCHEMA, ledger.SCHEMA, *controller.SCHEMAS, *endpoint.SCHEMAS, meter.SCHEMA)
 
@@ -42,13 +49,26 @@ async def snapshot(state: Path) -> AsyncIterator[Store]:
             raise
     async with opened(state) as store:
         await store.read("BEGIN")
+        if (role := await _stored_role(store) or "").startswith("shard"):
+            raise InputError(f"{state} is the state of {role}", "ask the controller, with its --state")
         yield store
 
 
-async def reconcile(store: Store, batches: dict[int, Batch]) -> None:
+async def check_role(store: Store, role: Role) -> None:
+    if (stored := await _stored_role(store)) not in (None, str(role)):
+        raise InputError(f"this is the state of {stored}, not of {role}", "give each its own --state")
+
+
+async def _stored_role(store: Store) -> str | None:
+    ties: dict[str, str] = dict(await store.read(TIES.select))
+    return ties.get("role", str(WHOLE) if await store.read("SELECT 1 FROM roster LIMIT 1") else None)
+
+
+async def reconcile(store: Store, layout: Layout, role: Role = WHOLE) -> None:
     """Bring the stored roster in line with the fleet file. A changed meter counts as a new one."""
     old = {address: (group, name) for address, group, name in await store.read(_ROSTER.select)}
-    new = {address: (batch.group, batch.meter_name) for address, batch in batches.items()}
+    entries = {batch: (batch.group, batch.meter_name) for batch in layout.batches}
+    new = {address: entries[batch] for address, batch in role.roster(layout).items()}
     changed = {address for address, entry in old.items() if new.get(address) != entry}
     if changed and (busy := sorted(changed & await _busy(store))):
         raise InputError(
@@ -56,6 +76,11 @@ async def reconcile(store: Store, batches: dict[int, Batch]) -> None:
             "go back to the old file until their campaigns end or are aborted, or use another --state",
         )
     gone = [(address,) for address in sorted(changed) if address not in new]
+    if gone and role.kind == "shard" and (moved := sorted(layout.by_address().keys() & changed - new.keys())):
+        raise InputError(
+            f"the fleet file moves endpoints away from their shard and state: {list_endpoints(moved)}",
+            "add and remove endpoints at the highest ids only, or give every process a new --state",
+        )
     swapped = [
         (address,) for address in sorted(changed) if address in new and new[address][1] != old[address][1]
     ]
@@ -66,6 +91,7 @@ async def reconcile(store: Store, batches: dict[int, Batch]) -> None:
                 for table in (*ledger.TABLES, *endpoint.TABLES)
             ),
             ("DELETE FROM meter_tables WHERE serial = ?", gone + swapped),
+            (TIES.put, [("role", str(role))] if role.on_backhaul else []),
             (_ROSTER.delete, gone),
             (_ROSTER.put, [(address, *entry) for address, entry in new.items() if old.get(address) != entry]),
         ]

@@ -107,11 +107,11 @@ class Store:
     @classmethod
     async def open(cls, path: Path, schemas: Sequence[Schema], *, fsync: bool = False) -> "Store":
         """Open or create the file. Without `fsync` a commit survives the process, not the machine."""
-        with _explained(path):
+        with explained(path):
             database = await aiosqlite.connect(path, isolation_level=None)
         store = cls(path, database)
         try:
-            with _explained(path):
+            with explained(path):
                 await database.executescript(
                     f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if fsync else 'NORMAL'};"
                     "CREATE TABLE IF NOT EXISTS versions (room TEXT PRIMARY KEY, version INTEGER NOT NULL)"
@@ -136,7 +136,7 @@ class Store:
     async def prepare(self, changes: Sequence[tuple[str, Sequence[Row]]]) -> None:
         """Run statements, each over its rows, as one transaction. Only before `start`."""
         assert not self._started
-        with _explained(self._path):
+        with explained(self._path):
             await self._database.execute("BEGIN")
             for sql, rows in changes:
                 await self._database.executemany(sql, rows)
@@ -193,7 +193,7 @@ class Store:
 
     async def _read(self, sql: str, parameters: Row) -> list[Row]:
         await self._flush()
-        with _explained(self._path):
+        with explained(self._path):
             return list(await self._database.execute_fetchall(sql, parameters))  # type: ignore[arg-type]
 
     async def _flush(self) -> None:
@@ -201,7 +201,7 @@ class Store:
         if not self._started or (not self._committed and now_us == self.stored_time_us):
             return
         database = self._database
-        with _explained(self._path):
+        with explained(self._path):
             # A flush that failed or was interrupted keeps its rows, and starts afresh here.
             await database.executescript("ROLLBACK; BEGIN" if database.in_transaction else "BEGIN")
             await database.execute(_TIME.put, (0, now_us))
@@ -235,7 +235,7 @@ class Store:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def explained(path: Path) -> Iterator[None]:
     try:
         yield
     except sqlite3.OperationalError as error:

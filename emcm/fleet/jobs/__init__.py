@@ -1,0 +1,73 @@
+"""One fleet in virtual time on several cores. Each job has some access points and its own controller.
+
+    with split(layout, state, count_jobs(layout, state, wanted, note)) as crew:
+        answers = crew.each(work, argument)
+
+`work` is a module's own `async def work(fleet, argument)`. Time stands still between calls. When the
+block ends well, the jobs' states become `state`, as if one process had made it. Otherwise it stays as it was.
+"""
+
+import asyncio
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from emcm.controller.stored import Abort
+from emcm.fleet import state as states
+from emcm.fleet.layout import Layout
+from emcm.fleet.lock import locked
+from emcm.fleet.role import WHOLE, Role, count_access_points
+
+if TYPE_CHECKING:
+    from emcm.fleet.jobs.crew import Crew
+
+_FOLDER = "jobs"
+
+
+def count_jobs(layout: Layout, state: Path, wanted: int, tell: Callable[[str], None]) -> int:
+    """How many jobs there is work for. `tell` hears why, if that is fewer than wanted."""
+    if wanted == 1:
+        return 1
+    count, cause = min(wanted, count_access_points(layout)), "a job takes whole access points"
+    if layout.has_real_meter:
+        count, cause = 1, "the fleet has a real meter"
+    elif count > 1 and (state / states.DATABASE).exists() and asyncio.run(_has_open_campaign(state)):
+        count, cause = 1, "the state holds a campaign that is not finished"
+    if count < wanted:
+        tell(f"running {count} job{'s' * (count > 1)}, not {wanted}: {cause}")
+    return count
+
+
+@contextmanager
+def split(layout: Layout, state: Path, count: int, log_level: str = "warning") -> Iterator["Crew"]:
+    """Call this outside any event loop: it forks."""
+    from emcm.fleet.jobs import parts
+    from emcm.fleet.jobs.crew import Crew
+
+    with locked(state):
+        whole, folder = state / states.DATABASE, state / _FOLDER
+        roles = {folder / str(number): Role("job", number, count) for number in range(1, count + 1)}
+        shutil.rmtree(folder, ignore_errors=True)
+        try:
+            if whole.exists():
+                asyncio.run(_reconcile(layout, state))
+            with Crew(layout, roles, whole, log_level) as crew:
+                yield crew
+            parts.merge([home / states.DATABASE for home in roles], whole)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+async def _has_open_campaign(state: Path) -> bool:
+    """Its next wave or abort would need a message number that all jobs agree on."""
+    async with states.opened(state) as store:
+        sql = "SELECT 1 FROM members WHERE outcome IS NULL OR abort = ? LIMIT 1"
+        return bool(await store.read(sql, int(Abort.WANTED)))
+
+
+async def _reconcile(layout: Layout, state: Path) -> None:
+    async with states.opened(state) as store:
+        await states.check_role(store, WHOLE)
+        await states.reconcile(store, layout)

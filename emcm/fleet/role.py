@@ -1,0 +1,54 @@
+"""Which part of a fleet a process holds. Access points are dealt out in turn, like cards."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from emcm.fleet.layout import Batch, Layout
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import quoted
+
+
+@dataclass(frozen=True, slots=True)
+class Role:
+    """A job has a controller of its own for its access points. A shard has none."""
+
+    kind: Literal["whole", "job", "controller", "shard"] = "whole"
+    number: int = 1
+    of: int = 1
+
+    def __str__(self) -> str:
+        return {"controller": "the controller", "shard": f"shard {self.number}/{self.of}"}.get(
+            self.kind, "a whole fleet"
+        )
+
+    @property
+    def on_backhaul(self) -> bool:
+        return self.kind in ("controller", "shard")
+
+    @property
+    def share(self) -> slice:
+        """Its access points, out of all in id order."""
+        return slice(0) if self.kind == "controller" else slice(self.number - 1, None, self.of)
+
+    def roster(self, layout: Layout) -> dict[int, Batch]:
+        """The endpoints that it keeps state for, in id order."""
+        everyone, size = layout.by_address(), layout.endpoints_per_access_point
+        if self.of == 1:
+            return everyone
+        dealt = enumerate(everyone.items())
+        return dict(entry for place, entry in dealt if place // size % self.of == self.number - 1)
+
+
+WHOLE = Role()
+
+
+def count_access_points(layout: Layout) -> int:
+    return -(-sum(len(batch.addresses) for batch in layout.batches) // layout.endpoints_per_access_point)
+
+
+def parse_shard(text: str) -> Role:
+    match = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", text, re.ASCII)
+    if match is None or not 1 <= int(match[1]) <= int(match[2]):
+        raise InputError(f"{quoted(text)} is not a shard", "write it like 1/2; shards count from 1")
+    return Role("shard", int(match[1]), int(match[2]))
