@@ -1,0 +1,1 @@
+"""What a meter has measured and what state it is in, read through its tables."""
