@@ -1,1 +1,1 @@
-"""What meters are made from: profiles."""
+"""What meters are made from: profiles, loads, calendars and metrology."""

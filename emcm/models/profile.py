@@ -63,6 +63,8 @@ class Profile:
     tables: Mapping[int, bytes]
     live: frozenset[int]
     writable: frozenset[int]
+    # The tables that say what it measures, or how others are laid out.
+    programming: frozenset[int]
     guards: Mapping[int, Guard]
     default_table: int | None
     # What its manufacturer procedures do, by the names in `ACTIONS`.

@@ -4,15 +4,18 @@ from contextlib import suppress
 from pathlib import Path
 
 from emcm.kernel.clock import SECOND
-from emcm.kernel.errors import InputError
+from emcm.kernel.errors import InputError, suggest
+from emcm.models.metrology import MEASUREMENTS
+from emcm.models.setup import setup_for
+from emcm.protocols.c1219.lists import list_shape
 from emcm.models.profile import Guard, Profile, Relays, Service
-from emcm.models.profile_form import TableForm
+from emcm.models.profile_form import MAX_TABLE_SIZE, TableForm
 from emcm.models.profile_layers import Layers, read_layers, shipped_profiles
 from emcm.models.profile_tables import TableBuilder
 from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
-from emcm.protocols.c1219.ids import procedure_name, table_name
+from emcm.protocols.c1219.ids import MANUFACTURER, procedure_name, table_name
 from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.c1219.paths import locate
 
@@ -20,6 +23,8 @@ __all__ = ["load_profile", "shipped_profiles"]
 
 # What a client may read before it has given the password.
 _OPEN_TABLES = (ids.GENERAL_CONFIG, ids.MANUFACTURER_ID)
+_PROGRAMMING = frozenset((*range(10, 17), 20, 21, 22, 27, 50, 51, ids.CALENDAR, 60, 61, 62, 70, 71, 110, 111))
+_CAN_LIVE = (ids.REGISTERS, ids.PRESENT_VALUES, ids.CLOCK_STATE, ids.PROFILE_STATUS, *ids.PROFILE_DATA)
 _LARGEST_ZONE_MINUTES = 14 * 60
 
 
@@ -52,6 +57,7 @@ def _build(name: str, layers: Layers) -> Profile:
         tables=built.tables,
         live=frozenset(table for table, form in forms.items() if form.live),
         writable=frozenset(writable | forms.keys() & {ids.PROCEDURE}),
+        programming=frozenset(_PROGRAMMING.union(*(each.needs for each in layers.catalog.tables.values())) - {ids.GENERAL_CONFIG}),
         guards={table: guard for table, guard in guards.items() if guard != Guard()},
         default_table=given.default_table,
         actions=given.actions,
@@ -105,9 +111,19 @@ def _check(profile: Profile, layers: Layers) -> None:
             if procedure is not None and procedure not in profile.config.procedures:
                 cause = f"{table_name(table)} waits for {procedure_name(procedure)}, which the meter lacks"
                 raise layers.error(table, cause, f"add '{procedure_name(procedure)}: accept' to actions")
+    for table in sorted(profile.live):
+        try:
+            _check_live(profile, table)
+        except LayoutError as error:
+            fix = error.fix or "correct the tables that it rests on"
+            raise layers.error(table, f"{table_name(table)} can't be live: {error.cause}", fix) from None
     for key in ("default_table", "quality_log"):
         if (table := getattr(profile, key)) is not None and table not in profile.config.tables:
             raise layers.error(key, f"the meter has no {table_name(table)}", "add it to tables")
+    if profile.quality_log is not None and list_shape(profile.layouts, profile.quality_log) is None:
+        raise layers.error("quality_log", "that table is not laid out as a log", "give it ST74's header, then an array")
+    if profile.relays.count and ids.CONTROL_STATUS not in profile.tables:
+        raise layers.error("relays", "relays need ST111 and ST112", "add them to tables")
     paths = {
         "relay_flags": profile.relays.flags.values(),
         "point_flags": profile.relays.point_flags.values(),
@@ -116,6 +132,21 @@ def _check(profile: Profile, layers: Layers) -> None:
     for key, named in paths.items():
         for path in named:
             _check_flag(profile, layers, key, path)
+
+
+def _check_live(profile: Profile, table: int) -> None:
+    if table in profile.writable:
+        raise LayoutError("it is writable", "choose one")
+    if table < MANUFACTURER and table not in _CAN_LIVE:
+        raise LayoutError("the emulator does not work it out", "use one of " + ", ".join(map(table_name, _CAN_LIVE)))
+    if problem := setup_for(profile).problems.get(table):
+        raise problem
+    shape = profile.layouts.shape(table)
+    if shape.size > MAX_TABLE_SIZE:
+        raise LayoutError(f"it would have {shape.size:,} bytes", f"keep to {MAX_TABLE_SIZE:,}")
+    for name in shape.members if table >= MANUFACTURER else ():
+        if name not in MEASUREMENTS:
+            raise LayoutError(f"{name} is not a measurement", suggest(name, MEASUREMENTS))
 
 
 def _check_flag(profile: Profile, layers: Layers, key: str, path: str) -> None:

@@ -1,0 +1,96 @@
+"""A customer's use of energy, as a function of time that needs no state and no simulation.
+
+The function is the running total. Chance moves its points without ever making it fall, so the energy of
+any span is one subtraction, and spans always add up. There is no trigonometry, whose last digit differs
+between machines.
+"""
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+from emcm.kernel.chance import draw
+from emcm.models.profile import Service
+
+DAY_S = 86_400
+
+# Watt hours: delivered to the customer, and received from them.
+Energy = tuple[int, int]
+
+_SLOT_S = 900
+_SLOTS = DAY_S // _SLOT_S
+_LEAP_CYCLE_DAYS = 1461
+
+
+class _Shape:
+    """Weights by hour, by weekday from Thursday (as 1970 began), and by month. The last two are percentages."""
+
+    def __init__(self, hours: str, weekdays: str, months: str) -> None:
+        by_hour, by_weekday, by_month = ([int(word) for word in text.split()] for text in (hours, weekdays, months))
+        self._day = [total / sum(by_hour) for total in accumulate([0, *by_hour, 0])]
+        self._week = list(accumulate([0, *by_weekday]))
+        self._years = list(accumulate([0, *(by_month[day * 48 // _LEAP_CYCLE_DAYS % 12] - 100 for day in range(_LEAP_CYCLE_DAYS))]))
+
+    def total(self, key: int, time_s: int) -> float:
+        """In average days' worth since 1970."""
+        day, second = divmod(time_s, DAY_S)
+        slot, into = divmod(second, _SLOT_S)
+        share = self._share(key, day, slot)
+        if into:
+            share += (self._share(key, day, slot + 1) - share) * into / _SLOT_S
+        before = self._before(key, day)
+        return before + (self._before(key, day + 1) - before) * share
+
+    def _before(self, key: int, day: int) -> float:
+        weeks, weekday = divmod(day, 7)
+        cycles, rest = divmod(day, _LEAP_CYCLE_DAYS)
+        percent = weeks * self._week[7] + self._week[weekday] + cycles * self._years[-1] + self._years[rest]
+        return percent / 100 + 0.15 * draw(key + 1, day)
+
+    def _share(self, key: int, day: int, slot: int) -> float:
+        moved = slot + 0.7 * (draw(key, day * _SLOTS + slot) - 0.5) if slot % _SLOTS else slot
+        hour = int(moved / 4)
+        return self._day[hour] + (self._day[hour + 1] - self._day[hour]) * (moved / 4 - hour)
+
+
+_HOME = "97 97 107 108 97 97 97", "115 108 92 82 86 110 128 126 100 82 84 107"
+_WORK = "115 112 70 58 115 115 115", "102 100 94 92 98 108 116 116 104 92 90 98"
+# Without panels, and with them.
+_DELIVERED = {
+    "residential": (
+        _Shape("6 5 5 5 5 6 9 12 11 9 8 8 8 8 8 9 11 15 18 18 16 14 11 8", *_HOME),
+        _Shape("6 5 5 5 5 6 9 11 7 3 0 0 0 0 0 3 7 14 18 18 16 14 11 8", *_HOME),
+    ),
+    "commercial": (
+        _Shape("5 5 5 5 5 6 8 12 16 18 19 19 19 19 19 18 17 14 10 8 7 6 5 5", *_WORK),
+        _Shape("5 5 5 5 5 6 8 11 11 6 0 0 0 0 0 6 12 13 10 8 7 6 5 5", *_WORK),
+    ),
+}
+_RECEIVED = _Shape(
+    "0 0 0 0 0 0 0 0 0 0 6 9 10 9 6 0 0 0 0 0 0 0 0 0",
+    "100 100 100 100 100 100 100",
+    "55 72 98 120 136 142 142 130 110 86 60 49",
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Load:
+    key: int
+    daily_wh: float
+    # From UTC to the customer's standard time.
+    zone_s: int
+    delivered: _Shape
+    has_solar: bool
+
+    @classmethod
+    def of(cls, service: Service, key: int, zone_s: int) -> "Load":
+        has_solar = draw(key, -1) < service.solar_share
+        daily_wh = 1000 * service.daily_kwh * (0.5 + draw(key, -2))
+        return cls(key, daily_wh, zone_s, _DELIVERED[service.load][has_solar], has_solar)
+
+    def energy(self, time_s: int) -> Energy:
+        """Since 1970, had the supply never been off."""
+        time_s += self.zone_s
+        delivered = int(self.daily_wh * self.delivered.total(self.key, time_s))
+        if not self.has_solar:
+            return delivered, 0
+        return delivered, int(0.35 * self.daily_wh * _RECEIVED.total(self.key + 2, time_s))

@@ -1,0 +1,154 @@
+"""How a meter's tables have programmed it. Meters that are programmed alike share one of these."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from operator import truediv
+from typing import TypeVar
+
+from emcm.kernel.chance import derive
+from emcm.models.calendar import Calendar
+from emcm.models.metrology import Quantity
+from emcm.models.profile import Profile
+from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.layouts import Layouts
+from emcm.protocols.c1219.shapes import Array
+from emcm.protocols.c1219.sources import sources
+
+T = TypeVar("T")
+
+_DEFAULT_DEMAND_S = 900
+
+
+@dataclass(frozen=True, slots=True)
+class RegisterPlan:
+    summations: tuple[Quantity, ...] = ()
+    # Each with 1 for a maximum, or -1 for a minimum.
+    demands: tuple[tuple[Quantity, int], ...] = ()
+    # Each with the number of its demand.
+    coincidents: tuple[tuple[Quantity, int], ...] = ()
+    occurrences: int = 0
+    tiers: int = 0
+    daily_self_read: bool = False
+    weekly_self_read: bool = False
+    self_read_on_reset: bool = False
+    reset_on_self_read: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    interval: Quantity
+    reading: Quantity
+    # Stored values are raw ones times this.
+    factor: float
+
+
+@dataclass(frozen=True, slots=True)
+class Recorder:
+    """One load profile set."""
+
+    blocks: Array
+    intervals: int
+    interval_s: int
+    channels: tuple[Channel, ...]
+    # The code of its values' type, from ST62.
+    format: int
+    # Changes whenever what it recorded would mean something else.
+    signature: int
+
+
+class Setup:
+    """A part that can't be made sense of is left out, and `problems` says why, by the table that it spoils."""
+
+    def __init__(self, profile: Profile, layouts: Layouts) -> None:
+        self.layouts = layouts
+        self.problems: dict[int, LayoutError] = {}
+        self._profile = profile
+        self.registers = self._part(ids.REGISTERS, self._registers) or RegisterPlan()
+        self.present = self._part(ids.PRESENT_VALUES, self._present) or ([], [])
+        self.calendar = self._part(ids.CALENDAR, lambda: Calendar(layouts.values(ids.CALENDAR)))
+        self.demand_step_s, self.demand_window_s = self._part(ids.DEMAND_CONTROL, self._demand_interval) or (_DEFAULT_DEMAND_S, _DEFAULT_DEMAND_S)
+        self.recorders: dict[int, Recorder] = {}
+        for table in sorted(profile.live.intersection(ids.PROFILE_DATA)):
+            if recorder := self._part(table, partial(self._recorder, table)):
+                self.recorders[table] = recorder
+
+    def setting(self, table: int, name: str) -> int:
+        """0 if the meter lacks it."""
+        try:
+            return int(self.layouts.value(table, name) or 0)
+        except LayoutError:
+            return 0
+
+    def _part(self, table: int, build: Callable[[], T]) -> T | None:
+        try:
+            return build() if table in self._profile.config.tables else None
+        except LayoutError as error:
+            self.problems[table] = error
+            return None
+
+    def _quantities(self, numbers: list[int]) -> tuple[Quantity, ...]:
+        service, known = self._profile.service, sources(self.layouts) if numbers else []
+        return tuple(Quantity.of(known[n], service) if n < len(known) else Quantity(service) for n in numbers)
+
+    def _registers(self) -> RegisterPlan:
+        limit = partial(self.layouts.value, ids.REGISTER_LIMITS)
+        coupling = limit("SELF_READ_DEMAND_RESET")
+        plan = RegisterPlan(
+            daily_self_read=bool(limit("DAILY_SELF_READ_FLAG")),
+            weekly_self_read=bool(limit("WEEKLY_SELF_READ_FLAG")),
+            self_read_on_reset=bool(coupling & 1),
+            reset_on_self_read=bool(coupling & 2),
+        )
+        if ids.REGISTERS not in self._profile.live:
+            return plan
+        chosen = self.layouts.values(ids.REGISTER_SELECTION)
+        demands = enumerate(self._quantities(chosen["DEMAND_SELECT"]))
+        coincidents = self._quantities(chosen["COINCIDENT_SELECT"])
+        return replace(
+            plan,
+            summations=self._quantities(chosen["SUMMATION_SELECT"]),
+            demands=tuple((each, 1 if n in chosen["MIN_OR_MAX_FLAGS"] else -1) for n, each in demands),
+            coincidents=tuple(zip(coincidents, chosen["COIN_DEMAND_ASSOC"], strict=True)),
+            occurrences=limit("NBR_OCCUR"),
+            tiers=limit("NBR_TIERS"),
+        )
+
+    def _present(self) -> list[tuple[Quantity, ...]]:
+        """The present demands, and the present values."""
+        if ids.PRESENT_VALUES not in self._profile.live:
+            return []
+        return [self._quantities(numbers) for numbers in self.layouts.values(ids.PRESENT_SELECTION).values()]
+
+    def _demand_interval(self) -> tuple[int, int] | None:
+        """Every demand follows ST13's first entry."""
+        for entry in self.layouts.value(ids.DEMAND_CONTROL, "INTERVAL_VALUE")[:1]:
+            step_s = 60 * entry.get("SUB_INT", entry.get("INT_LENGTH"))
+            if not (window_s := step_s * entry.get("INT_MULTIPLIER", 1)):
+                raise LayoutError("ST13 gives a demand interval of 0 minutes")
+            return step_s, window_s
+        return None
+
+    def _recorder(self, table: int) -> Recorder:
+        number, control = table - ids.PROFILE_DATA[0] + 1, self.layouts.values(ids.PROFILE_CONTROL)
+        blocks = self.layouts.shape(table).members["LP_DATA_SETS"].shape
+        intervals, minutes = (self.setting(ids.PROFILE_LIMITS, f"{name}_SET{number}") for name in ("NBR_BLK_INTS", "MAX_INT_TIME"))
+        selected = control[f"LP_SEL_SET{number}"]
+        scalars, divisors = (control.get(f"{name}_SET{number}", [1] * len(selected)) for name in ("SCALARS", "DIVISOR"))
+        if not isinstance(blocks, Array) or not all((blocks.size, intervals, minutes, selected, *divisors)):
+            raise LayoutError(f"ST61 or ST62 gives set {number} a count, an interval or a divisor of 0")
+        values = self._quantities([each["LP_SOURCE_SELECT"] for each in selected])
+        readings = self._quantities([each["END_BLK_RDG_SOURCE_SELECT"] for each in selected])
+        channels = tuple(map(Channel, values, readings, map(truediv, scalars, divisors)))
+        code = control[f"INT_FMT_CDE{number}"]
+        signature = derive(blocks.count, intervals, minutes, code, repr(channels))
+        return Recorder(blocks, intervals, 60 * minutes, channels, code, signature)
+
+
+@lru_cache(maxsize=256)
+def setup_for(profile: Profile, written: tuple[tuple[int, bytes], ...] = ()) -> Setup:
+    """`written` holds those of the profile's `programming` tables that differ from a new meter's."""
+    if not written:
+        return Setup(profile, profile.layouts)
+    return Setup(profile, Layouts({**profile.tables, **dict(written)}, profile.layouts.catalog))
