@@ -1,90 +1,178 @@
-"""An emulated meter's tables and clock. It holds only what differs from its profile."""
+"""An emulated meter: its tables, its passwords, and what can happen to it."""
 
-from collections.abc import Callable
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from collections.abc import Mapping
+from datetime import UTC, datetime, tzinfo
 from hmac import compare_digest
 
-from emcm.kernel.values import to_datetime
-from emcm.models.profile import Profile
+from emcm.kernel.clock import SECOND
+from emcm.meter import agenda, live_tables, living, logs, programming, relays
+from emcm.meter.logs import Event
+from emcm.meter.memory import AGENDA, POWER_OFF, Memory, to_wall_us
+from emcm.models.profile import TOP_LEVEL, Profile
 from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219 import times
-from emcm.protocols.c1219.paths import locate
-from emcm.protocols.c1219.times import Qualifier
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.ids import PENDING
+from emcm.protocols.c1219.pending import EVENT_SIZE
 
-_MICROSECOND = timedelta(microseconds=1)
+# Stored tables that the passing of time adds to.
+_RECORDS = frozenset((ids.PREVIOUS_SEASON, ids.PREVIOUS_DEMAND_RESET, ids.SELF_READS, ids.HISTORY_LOG))
+_NOT_PLAIN = _RECORDS | {ids.MANUFACTURER_ID, ids.CLOCK, ids.CONTROL_STATUS}
+_NO_PASSWORDS: Mapping[int, bytes] = {}
 
 
-class Meter:
-    __slots__ = ("changed", "on_change", "password", "profile", "serial", "zone")
+class Meter(Memory):
+    __slots__ = ("password", "passwords", "power_changes")
 
     def __init__(
-        self, profile: Profile, serial: int = 1, zone: tzinfo = UTC, password: bytes | None = None
+        self,
+        profile: Profile,
+        serial: int = 1,
+        zone: tzinfo = UTC,
+        password: bytes | None = None,
+        *,
+        seed: int = 0,
+        passwords: Mapping[int, bytes] = _NO_PASSWORDS,
     ) -> None:
-        self.profile = profile
-        self.serial = serial
+        """`password` opens everything. `passwords` gives lesser ones, by their level."""
+        super().__init__(profile, serial, zone, seed)
         self.password = password
-        own = profile.zone_offset_minutes
-        self.zone = zone if own is None else timezone(timedelta(minutes=own))
-        # Tables that have been written. For ST52, how far the clock is ahead.
-        self.changed: dict[int, bytes] = {}
-        self.on_change: Callable[[int, int, bytes], None] | None = None
+        self.passwords = passwords
+        # By which a port knows that its session is gone.
+        self.power_changes = 0
+
+    @property
+    def powered(self) -> bool:
+        return POWER_OFF not in self.changed
 
     def level_for(self, password: bytes | None) -> int | None:
         """The clearance that a password gives, or that needs none. None for a wrong one."""
-        if self.password is None:
-            return 1
-        return 0 if password is None else 1 if compare_digest(password, self.password) else None
+        if self.password is None and not self.passwords:
+            return TOP_LEVEL
+        if password is None:
+            return 0
+        known = [*self.passwords.items(), *([] if self.password is None else [(TOP_LEVEL, self.password)])]
+        return max((level for level, each in known if compare_digest(password, each)), default=None)
 
-    def read(self, table: int, now_us: int) -> bytes | None:
-        if table == ids.CLOCK:
-            return self._clock_table(now_us) if self.profile.config.time_format else None
-        if table == ids.MANUFACTURER_ID:
-            return self._identity()
-        return self.changed.get(table) or self.profile.tables.get(table)
+    def read(self, table: int, now_us: int, offset: int = 0, count: int = 0) -> bytes | None:
+        """Up to `count` bytes, or all, whatever guards them. None if there is no such table or offset."""
+        profile = self.profile
+        if AGENDA in self.changed:
+            self.settle(now_us)
+        if table in profile.tables and table not in _NOT_PLAIN and table != profile.quality_log:
+            data = self.stored(table)
+        else:
+            try:
+                if table in ids.PROFILE_DATA and table in profile.live:
+                    life = living.catch_up(self, now_us // SECOND)
+                    return life and live_tables.profile_data(self, life, table, offset, count)
+                data = self._work_out(table, now_us)
+            except LayoutError:
+                return None
+        if data is None or offset > len(data):
+            return None
+        return data[offset : offset + count] if count else data[offset:]
 
-    def write(self, table: int, offset: int, data: bytes) -> Code:
-        if table not in self.profile.writable:
+    def write(self, table: int, offset: int, data: bytes, now_us: int, user_id: int = 0) -> Code:
+        if table not in self.profile.writable or (old := self.read(table, now_us)) is None:
             return Code.IAR
-        old = self.changed.get(table) or self.profile.tables[table]
         end = offset + len(data)
         if end > len(old):
             return Code.IAR if offset >= len(old) else Code.ONP
-        self.keep(table, old[:offset] + data + old[end:])
+        new = old[:offset] + data + old[end:]
+        if table == ids.CLOCK:
+            try:
+                self.set_time(times.decode_date_time(new, self.profile.config), now_us, user_id)
+            except LayoutError:
+                return Code.ONP
+        else:
+            programming.replace_table(self, table, new, now_us // SECOND, user_id)
         return Code.OK
 
-    def keep(self, table: int, content: bytes) -> None:
-        self.changed[table] = content
-        if self.on_change is not None:
-            self.on_change(self.serial, table, content)
+    def read_pending(self, table: int, now_us: int) -> tuple[bytes, bytes] | None:
+        """The event that a table's pending copy waits for, and the copy."""
+        self.settle(now_us)
+        copy = self.changed.get(table | PENDING)
+        return None if copy is None else (copy[:EVENT_SIZE], copy[EVENT_SIZE:])
 
-    def time(self, now_us: int) -> datetime:
-        """What the clock shows."""
-        ahead_us = int.from_bytes(self.changed.get(ids.CLOCK, b""), signed=True)
-        return self._local(now_us).replace(tzinfo=None) + ahead_us * _MICROSECOND
+    def write_pending(self, table: int, offset: int, event: bytes, data: bytes, now_us: int) -> Code:
+        """The copy starts as the table is now."""
+        room, waiting = self.setup.setting(ids.GENERAL_CONFIG, "NBR_PENDING"), self.read_pending(table, now_us)
+        if not room or table not in self.profile.writable or table in (ids.PROCEDURE, ids.CLOCK):
+            return Code.IAR
+        old = waiting[1] if waiting else self.read(table, now_us) or b""
+        if offset >= len(old):
+            return Code.IAR
+        end, is_full = offset + len(data), not waiting and len(programming.pending_tables(self)) >= room
+        if end > len(old) or len(event) != EVENT_SIZE or is_full:
+            return Code.ONP
+        try:
+            programming.keep_pending(self, table, event, old[:offset] + data + old[end:], now_us // SECOND)
+        except LayoutError:
+            return Code.ONP
+        return Code.OK
 
-    def set_time(self, moment: datetime, now_us: int) -> None:
-        ahead_us = (moment - self._local(now_us).replace(tzinfo=None)) // _MICROSECOND
-        self.keep(ids.CLOCK, ahead_us.to_bytes(8, signed=True))
+    def settle(self, now_us: int) -> None:
+        """Do whatever has fallen due, each as of its own time."""
+        while AGENDA in self.changed and (item := agenda.take_due(self, now_us // SECOND)):
+            due_s = item.true_s(self)
+            if item.kind == programming.ACTIVATE:
+                along = [each.subject for each in agenda.items(self) if each == item._replace(subject=each.subject)]
+                programming.activate(self, [item.subject, *along], due_s)
+            elif item.kind == relays.DISARM:
+                relays.disarm(self, item.subject)
+            else:
+                relays.switch(self, item.subject, item.level, due_s, Event.CONTROL_BY_SCHEDULE)
 
-    def encoded_time(self, now_us: int) -> bytes:
-        """The clock as an LTIME_DATE. Like a real one, it wraps around when it runs out of years."""
-        moment = self.time(now_us)
-        while moment.year > 2089:
-            moment -= timedelta(days=36525)
-        while moment.year < 1990:
-            moment += timedelta(days=36525)
-        return times.encode_date_time(moment, self.profile.config)
+    def set_time(self, moment: datetime, now_us: int, user_id: int = 0) -> None:
+        self.settle(now_us)
+        living.set_clock(self, to_wall_us(moment), now_us, user_id)
 
-    def _identity(self) -> bytes:
-        _, place = locate(self.profile.layouts, "ST1.MFG_SERIAL_NUMBER")
-        return place.put(self.profile.tables[ids.MANUFACTURER_ID], f"{self.serial:016d}")
+    def power_off(self, now_us: int) -> None:
+        """Its port falls silent and it counts nothing. The clock runs on, as if on a battery."""
+        if self.powered:
+            self._change_power(now_us, b"\1", Event.POWER_DOWN)
+            for table in (ids.PROCEDURE, ids.PROCEDURE_RESPONSE):
+                self.changed.pop(table, None)
 
-    def _local(self, now_us: int) -> datetime:
-        return to_datetime(now_us).astimezone(self.zone)
+    def power_on(self, now_us: int) -> None:
+        if not self.powered:
+            self._change_power(now_us, b"", Event.POWER_UP)
+            self.set_if_there("ST3.POWER_FAILURE_FLAG", 1)
 
-    def _clock_table(self, now_us: int) -> bytes:
-        qualifier = Qualifier.ZONE_APPLIED | Qualifier.DST_APPLIED | times.weekday(self.time(now_us))
-        if self._local(now_us).dst():
-            qualifier |= Qualifier.DST_IN_FORCE
-        return self.encoded_time(now_us) + bytes((qualifier,))
+    def press_button(self, now_us: int) -> None:
+        """Close the relays that are armed."""
+        self.settle(now_us)
+        if self.powered:
+            relays.press_button(self, now_us // SECOND)
+
+    def disturb(self, now_us: int, code: int = living.SAG, cycles: int = 10, percent: int = 80) -> None:
+        """A power quality event, beside those that chance brings."""
+        self.settle(now_us)
+        if self.powered and (life := living.catch_up(self, now_us // SECOND)):
+            living.disturb(self, life, code, cycles, percent)
+            living.save(self)
+
+    def _change_power(self, now_us: int, state: bytes, event: Event) -> None:
+        self.settle(now_us)
+        living.catch_up(self, now_us // SECOND)
+        self.keep(POWER_OFF, state)
+        self.power_changes += 1
+        living.follow_supply(self)
+        logs.log(self, event, self.wall_us(now_us) // SECOND)
+
+    def _work_out(self, table: int, now_us: int) -> bytes | None:
+        profile = self.profile
+        if table == ids.MANUFACTURER_ID:
+            return live_tables.identity(self)
+        if table == ids.CLOCK:
+            return live_tables.clock(self, now_us) if table in profile.config.tables else None
+        if table == ids.CONTROL_STATUS:
+            return relays.status(self, now_us // SECOND)
+        if table not in profile.live and table not in profile.tables:
+            return None
+        life = living.catch_up(self, now_us // SECOND)
+        if life is not None and table in profile.live:
+            return live_tables.live_table(self, life, table, now_us)
+        return self.stored(table)

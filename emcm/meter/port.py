@@ -9,6 +9,7 @@ from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND
 from emcm.meter.device import Meter
 from emcm.meter.table_services import TABLE_SERVICES
+from emcm.meter.visit import Visit
 from emcm.protocols.c1218 import c1221, services
 from emcm.protocols.c1218.link import Link
 from emcm.protocols.c1218.packet import DEFAULT_BAUD, TIMINGS, Timing, byte_time_us
@@ -33,18 +34,20 @@ class PortOptions:
 
 
 _PLAIN = PortOptions()
+_NOBODY = Visit()
 
 
 class Port:
     __slots__ = (
         "_base_baud",
-        "_level",
         "_link",
         "_once_acknowledged",
         "_options",
+        "_power_changes",
         "_protocol",
         "_silence_us",
         "_ticket",
+        "_visit",
         "baud",
         "disconnected",
         "meter",
@@ -73,6 +76,8 @@ class Port:
 
     def receive(self, data: bytes, now_us: int) -> bytes:
         link = self._link
+        if self._is_dead():
+            return b""
         out = link.receive(data, now_us)
         if link.gave_up:
             self._return_to_base()
@@ -88,6 +93,8 @@ class Port:
 
     def expire(self, now_us: int) -> bytes:
         link = self._link
+        if self._is_dead():
+            return b""
         out = link.expire(now_us)
         if link.gave_up or (link.deadline_us is None and now_us >= link.progress_us + self._silence_us):
             self._return_to_base()
@@ -101,7 +108,7 @@ class Port:
             if self.state != SESSION:
                 return REPLIES[Code.ISSS]
             try:
-                return access(self.meter, request, self._level, self._link.capacity, now_us)
+                return access(self.meter, request, self._visit, self._link.capacity, now_us)
             except MalformedError:
                 return REPLIES[Code.ERR]
         if (service := _SERVICES[self._protocol].get(request[0])) is None:
@@ -110,6 +117,12 @@ class Port:
         if not self.state & states:
             return REPLIES[Code.ISSS]
         return serve(self, request, now_us) if len(request) == size else REPLIES[Code.ERR]
+
+    def _is_dead(self) -> bool:
+        """A power cut ends the session, even one that is over by now."""
+        if self._power_changes != self.meter.power_changes:
+            self._return_to_base()
+        return not self.meter.powered
 
     def _apply(self) -> None:
         change, self._once_acknowledged = self._once_acknowledged, None
@@ -123,7 +136,8 @@ class Port:
             self._set_baud(self._base_baud)
         self.state = BASE
         self._once_acknowledged = None
-        self._level = 0
+        self._visit = _NOBODY
+        self._power_changes = self.meter.power_changes
         self._silence_us = 0
         self._ticket = b""
 
@@ -181,7 +195,8 @@ class Port:
 
     def _logon(self, request: bytes, now_us: int) -> bytes:
         self.state = SESSION
-        self._level = (self.meter.level_for(None) or 0) if self._options.key is None else 0
+        level = (self.meter.level_for(None) or 0) if self._options.key is None else 0
+        self._visit = Visit(level, request[1] << 8 | request[2])
         return OK
 
     def _security(self, request: bytes, now_us: int) -> bytes:
@@ -189,7 +204,7 @@ class Port:
             # The key is this meter's only guard, so no password stands in for it.
             return REPLIES[Code.ERR]
         level = self.meter.level_for(request[1:])
-        self._level = level or 0
+        self._visit.level = level or 0
         return REPLIES[Code.ERR] if level is None else OK
 
     def _authenticate(self, request: bytes, now_us: int) -> bytes:
@@ -197,9 +212,9 @@ class Port:
         if key is None:
             return REPLIES[Code.SNS]
         if not compare_digest(request, c1221.authenticate(self._options.key_id, key, self._ticket)):
-            self._level = 0
+            self._visit.level = 0
             return REPLIES[Code.ERR]
-        self._level = self.meter.level_for(self.meter.password) or 0
+        self._visit.level = self.meter.level_for(self.meter.password) or 0
         return c1221.authenticate_reply(key, request)
 
     def _wait(self, request: bytes, now_us: int) -> bytes:
@@ -207,12 +222,12 @@ class Port:
         return OK
 
     def _logoff(self, request: bytes, now_us: int) -> bytes:
-        self.state, self._level = IDENTIFIED, 0
+        self.state, self._visit = IDENTIFIED, _NOBODY
         return OK
 
     def _terminate(self, request: bytes, now_us: int) -> bytes:
         # The link keeps its speed, its sizes and its last packet until this reply is acknowledged.
-        self.state, self._level = BASE, 0
+        self.state, self._visit = BASE, _NOBODY
         self._once_acknowledged = self._hang_up if request[0] == services.DISCONNECT else self._return_to_base
         return OK
 

@@ -1,61 +1,69 @@
 """What an emulated meter does when ST7 is written."""
 
-from collections.abc import Callable
-from datetime import datetime
+from functools import lru_cache
 
+from emcm.kernel.errors import InputError
+from emcm.meter import standard_procedures, vendor_procedures
+from emcm.meter.call import Call, RefusalError
 from emcm.meter.device import Meter
+from emcm.meter.visit import Visit
 from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219 import config as ids
-from emcm.protocols.c1219 import procedures, times
 from emcm.protocols.c1219.config import LayoutError
-from emcm.protocols.c1219.procedures import HEAD_SIZE, Result, Selector
+from emcm.protocols.c1219.declarations import PARAMETERS, RESPONSE
+from emcm.protocols.c1219.layouts import Layouts
+from emcm.protocols.c1219.procedures import HEAD_SIZE, LOG_IN, Result, Selector, parse_head
+from emcm.protocols.c1219.shapes import Shape
 
-_Outcome = tuple[Result, bytes]
 
-
-def run_procedure(meter: Meter, record: bytes, now_us: int) -> Code:
+def run_procedure(meter: Meter, record: bytes, visit: Visit, now_us: int) -> Code:
+    profile = meter.profile
+    if ids.PROCEDURE not in profile.tables:
+        return Code.IAR
     if len(record) < HEAD_SIZE:
         return Code.ONP
-    procedure, selector, _ = procedures.parse_head(record, meter.profile.config.order)
-    result, response = _PROCEDURES.get(procedure, _unknown)(meter, record[HEAD_SIZE:], now_us)
+    procedure, selector, _ = parse_head(record, profile.config.order)
+    meter.settle(now_us)
+    try:
+        result, response = Result.DONE, _run(meter, procedure, record[HEAD_SIZE:], visit, now_us)
+        _unlock(meter, procedure, visit, now_us)
+    except RefusalError as refusal:
+        result, response = refusal.result, b""
     # These two are a real meter's working memory, and don't outlast its power.
-    meter.changed[ids.PROCEDURE] = record
+    meter.changed[ids.PROCEDURE] = record[:HEAD_SIZE] if procedure == LOG_IN else record
     if selector != Selector.NEVER and (selector != Selector.ON_FAILURE or result != Result.DONE):
         meter.changed[ids.PROCEDURE_RESPONSE] = record[:HEAD_SIZE] + bytes((result,)) + response
     return Code.OK
 
 
-def _unknown(meter: Meter, parameters: bytes, now_us: int) -> _Outcome:
-    return Result.UNKNOWN_PROCEDURE, b""
-
-
-def _clear_standard_flags(meter: Meter, parameters: bytes, now_us: int) -> _Outcome:
-    if parameters:
-        return Result.BAD_PARAMETER, b""
-    status = meter.read(ids.STATUS, now_us) or b""
-    if any(status[1:4]):
-        meter.keep(ids.STATUS, status[:1] + bytes(3) + status[4:])
-    return Result.DONE, bytes(3)
-
-
-def _set_date_time(meter: Meter, parameters: bytes, now_us: int) -> _Outcome:
-    config = meter.profile.config
-    if not config.time_format:
-        return Result.UNKNOWN_PROCEDURE, b""
-    if len(parameters) != times.date_time_size(config) + 2:
-        return Result.BAD_PARAMETER, b""
+def _run(meter: Meter, procedure: int, parameters: bytes, visit: Visit, now_us: int) -> bytes:
+    profile, layouts = meter.profile, meter.setup.layouts
+    if procedure not in profile.config.procedures:
+        raise RefusalError(Result.UNKNOWN_PROCEDURE)
+    work = standard_procedures.BY_NUMBER.get(procedure)
     try:
-        given = times.decode_date_time(parameters[1:], config)
-    except LayoutError:
-        return Result.BAD_PARAMETER, b""
-    mask, shown, before = parameters[0], meter.time(now_us), meter.encoded_time(now_us)
-    date = given if mask & procedures.SET_DATE else shown
-    time = given if mask & procedures.SET_TIME else shown
-    meter.set_time(datetime.combine(date.date(), time.time()), now_us)
-    return Result.DONE, before + meter.encoded_time(now_us)
+        if procedure in profile.actions or work is None:
+            act = vendor_procedures.BY_ACTION[profile.actions.get(procedure, "accept")]
+            act(Call(meter, visit, now_us, parameters, {}))
+            return b""
+        asked, answered = _shapes(layouts, procedure)
+        if len(parameters) != asked.size:
+            raise RefusalError(Result.BAD_PARAMETER)
+        return answered.encode(work(Call(meter, visit, now_us, parameters, asked.decode(parameters))))
+    except (InputError, LayoutError):
+        # It needs a table or a field that this meter lacks.
+        raise RefusalError(Result.CONFLICTS_WITH_SETUP) from None
 
 
-_PROCEDURES: dict[int, Callable[[Meter, bytes, int], _Outcome]] = {
-    procedures.CLEAR_STANDARD_FLAGS: _clear_standard_flags,
-    procedures.SET_DATE_TIME: _set_date_time,
-}
+@lru_cache(maxsize=256)
+def _shapes(layouts: Layouts, procedure: int) -> tuple[Shape, Shape]:
+    return layouts.procedure(procedure, PARAMETERS), layouts.procedure(procedure, RESPONSE)
+
+
+def _unlock(meter: Meter, procedure: int, visit: Visit, now_us: int) -> None:
+    visit.done |= {procedure}
+    for table, guard in meter.profile.guards.items():
+        # It stands still from now on, so that a read in many messages is of one moment.
+        freezes = guard.read_after == procedure and table not in meter.profile.writable
+        if freezes and (data := meter.read(table, now_us)) is not None:
+            visit.snapshots = (visit.snapshots or {}) | {table: data}

@@ -24,7 +24,10 @@ class MeterStorage:
         self._journal = Journal(store)
 
     def save(self, serial: int, table: int, content: bytes) -> None:
-        self._journal.put(_TABLES, (serial, table, content))
+        if content:
+            self._journal.put(_TABLES, (serial, table, content))
+        else:
+            self._journal.delete(_TABLES, (serial, table))
 
     async def restore(self, find: Callable[[int], Meter | None]) -> None:
         """Give each meter its stored tables, and forget those of meters that `find` no longer knows."""

@@ -4,41 +4,102 @@ from collections.abc import Callable
 
 from emcm.meter.device import Meter
 from emcm.meter.procedures import run_procedure
-from emcm.protocols.c1218 import services
-from emcm.protocols.c1218.services import REPLIES, Code
+from emcm.meter.visit import Visit
+from emcm.protocols.c1218 import indexed, services
+from emcm.protocols.c1218.services import MAX_COUNT, READ_OVERHEAD, REPLIES, Code
 from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.elements import Selection, select
+from emcm.protocols.c1219.ids import PENDING
+from emcm.protocols.c1219.pending import EVENT_SIZE
 
-# What a client may read before it has given the password.
-_OPEN_TABLES = (ids.GENERAL_CONFIG, ids.MANUFACTURER_ID)
 
-
-def _read(meter: Meter, request: bytes, level: int, capacity: int, now_us: int) -> bytes:
+def _read(meter: Meter, request: bytes, visit: Visit, capacity: int, now_us: int) -> bytes:
     table, offset, count = services.parse_read(request)
-    if not level and table not in _OPEN_TABLES:
-        return REPLIES[Code.ISC]
-    data = meter.read(table, now_us)
-    if data is None or (offset and offset > len(data)):
+    if offset is not None and not meter.profile.config.access & ids.BY_OFFSET:
+        return REPLIES[Code.SNS]
+    if refusal := visit.refusal(meter.profile.guards.get(table & ~PENDING), writing=False):
+        return REPLIES[refusal]
+    room = min(capacity - READ_OVERHEAD, MAX_COUNT)
+    # One byte more than fits shows that it won't, and spares working out the rest.
+    data = _fetch(meter, visit, table, offset or 0, min(count or room + 1, room + 1), now_us)
+    if data is None:
         return REPLIES[Code.IAR]
-    if offset is not None:
-        data = data[offset : offset + count] if count else data[offset:]
-    if len(data) + services.READ_OVERHEAD > capacity or len(data) > services.MAX_COUNT:
-        return REPLIES[Code.ONP]
-    return services.read_reply(data)
+    return REPLIES[Code.ONP] if len(data) > room else services.read_reply(data)
 
 
-def _write(meter: Meter, request: bytes, level: int, capacity: int, now_us: int) -> bytes:
+def _read_default(meter: Meter, request: bytes, visit: Visit, capacity: int, now_us: int) -> bytes:
+    if len(request) != 1:
+        return REPLIES[Code.ERR]
+    if (table := meter.profile.default_table) is None:
+        return REPLIES[Code.IAR]
+    return _read(meter, services.read(table), visit, capacity, now_us)
+
+
+def _write(meter: Meter, request: bytes, visit: Visit, capacity: int, now_us: int) -> bytes:
     table, offset, data = services.parse_write(request)
-    if not level:
-        return REPLIES[Code.ISC]
+    if offset is not None and not meter.profile.config.access & ids.BY_OFFSET:
+        return REPLIES[Code.SNS]
+    refusal = visit.refusal(meter.profile.guards.get(table & ~PENDING), writing=True)
     if table == ids.PROCEDURE:
-        return REPLIES[Code.ONP if offset else run_procedure(meter, data, now_us)]
-    return REPLIES[meter.write(table, offset or 0, data)]
+        return REPLIES[refusal or (Code.ONP if offset else run_procedure(meter, data, visit, now_us))]
+    if refusal:
+        return REPLIES[refusal]
+    if table & PENDING:
+        event, data = data[:EVENT_SIZE], data[EVENT_SIZE:]
+        return REPLIES[meter.write_pending(table & ~PENDING, offset or 0, event, data, now_us)]
+    return REPLIES[meter.write(table, offset or 0, data, now_us, visit.user_id)]
 
 
-# By request code. Each is given the session's clearance and the size of its largest message.
-TABLE_SERVICES: dict[int, Callable[[Meter, bytes, int, int, int], bytes]] = {
+def _by_index(meter: Meter, request: bytes, visit: Visit, capacity: int, now_us: int) -> bytes:
+    table, index, count, data = indexed.parse_request(request)
+    writing = request[0] in indexed.WRITES
+    if not meter.profile.config.access & ids.BY_INDEX:
+        return REPLIES[Code.SNS]
+    if refusal := visit.refusal(meter.profile.guards.get(table), writing=writing):
+        return REPLIES[refusal]
+    if (chosen := _select(meter, table, index, count, now_us)) is None:
+        return REPLIES[Code.IAR]
+    size = chosen.end - chosen.start
+    if writing and (table not in meter.profile.writable or table == ids.PROCEDURE):
+        return REPLIES[Code.IAR]
+    if writing and (count, len(data)) != (chosen.elements, size):
+        return REPLIES[Code.ONP]
+    if size + READ_OVERHEAD > capacity or chosen.elements > MAX_COUNT:
+        return REPLIES[Code.ONP]
+    old = _fetch(meter, visit, table, chosen.start, size, now_us)
+    if old is None or len(old) < size:
+        return REPLIES[Code.IAR]
+    if writing:
+        return REPLIES[meter.write(table, chosen.start, chosen.merge(old, data), now_us, visit.user_id)]
+    return indexed.read_reply(chosen.elements, old)
+
+
+def _select(meter: Meter, table: int, index: indexed.Index, count: int, now_us: int) -> Selection | None:
+    """A table with no layout, and a pending copy, have no elements."""
+    meter.settle(now_us)
+    try:
+        return None if table & PENDING else select(meter.setup.layouts.shape(table, meter.stored(table)), index, count)
+    except LayoutError:
+        return None
+
+
+def _fetch(meter: Meter, visit: Visit, table: int, offset: int, count: int, now_us: int) -> bytes | None:
+    if table & PENDING:
+        # The count includes the event, and the offset does not.
+        waiting = meter.read_pending(table & ~PENDING, now_us)
+        return (waiting[0] + waiting[1][offset:])[:count] if waiting and offset <= len(waiting[1]) else None
+    if visit.snapshots and (frozen := visit.snapshots.get(table)) is not None:
+        return frozen[offset : offset + count] if offset <= len(frozen) else None
+    return meter.read(table, now_us, offset, count)
+
+
+# By request code. Each is given the session and the size of its largest message.
+TABLE_SERVICES: dict[int, Callable[[Meter, bytes, Visit, int, int], bytes]] = {
     services.READ: _read,
     services.READ_OFFSET: _read,
+    indexed.READ_DEFAULT: _read_default,
     services.WRITE: _write,
     services.WRITE_OFFSET: _write,
+    **dict.fromkeys((*indexed.READS, *indexed.WRITES), _by_index),
 }

@@ -74,6 +74,8 @@ class Profile:
     price_tier: int | None
     quality_log: int | None
     quality_switch: str | None
+    # What the action `clear_flags` puts back as it was.
+    flag_tables: tuple[int, ...]
     # Minutes east of UTC, in a meter that has a zone of its own.
     zone_offset_minutes: int | None
     max_packet_size: int

@@ -78,6 +78,7 @@ def _build(name: str, layers: Layers) -> Profile:
             given.relay_flags,
             given.point_flags,
         ),
+        flag_tables=tuple(given.flag_tables),
         price_tier=given.price_tier,
         quality_log=given.quality_log,
         quality_switch=given.quality_switch,
@@ -120,6 +121,9 @@ def _check(profile: Profile, layers: Layers) -> None:
     for key in ("default_table", "quality_log"):
         if (table := getattr(profile, key)) is not None and table not in profile.config.tables:
             raise layers.error(key, f"the meter has no {table_name(table)}", "add it to tables")
+    for table in profile.flag_tables:
+        if table not in profile.tables or table in profile.programming:
+            raise layers.error("flag_tables", f"{table_name(table)} is not a table of flags here", "remove it")
     if profile.quality_log is not None and list_shape(profile.layouts, profile.quality_log) is None:
         raise layers.error("quality_log", "that table is not laid out as a log", "give it ST74's header, then an array")
     if profile.relays.count and ids.CONTROL_STATUS not in profile.tables:

@@ -155,6 +155,7 @@ class Settings(Form):
     disturbance_every: Annotated[int, _duration(MINUTE, 400 * DAY)] = 0
     quality_log: _Table | None = None
     quality_switch: Text | None = None
+    flag_tables: list[_Table] = []
     price_tier: Annotated[int | None, between(0, 7)] = None
 
     relays: Byte = 0

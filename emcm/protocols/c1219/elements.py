@@ -20,10 +20,10 @@ class Selection(NamedTuple):
     def end(self) -> int:
         return (self.end_bit + 7) // 8
 
-    def merge(self, table: bytes, data: bytes) -> bytes:
-        """What a write of `data` leaves in these bytes: members of a set that are not selected stay."""
+    def merge(self, before: bytes, data: bytes) -> bytes:
+        """What a write of `data` makes of these bytes: members of a set that are not selected stay."""
         mask = (1 << self.end_bit - self.first_bit) - 1 << self.first_bit % 8
-        old, new = (int.from_bytes(each, "little") for each in (table[self.start : self.end], data))
+        old, new = (int.from_bytes(each, "little") for each in (before, data))
         return (old & ~mask | new & mask).to_bytes(len(data), "little")
 
 

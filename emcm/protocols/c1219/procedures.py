@@ -4,8 +4,8 @@ from enum import IntEnum
 
 from emcm.protocols.c1219.config import ByteOrder
 
-CLEAR_STANDARD_FLAGS = 7
 SET_DATE_TIME = 10
+LOG_IN = 18
 
 # SP10's mask.
 SET_TIME, SET_DATE, SET_QUALIFIER = 1, 2, 4

@@ -1,0 +1,74 @@
+"""Adding to an emulated meter's logs and self reads, which it keeps as the tables' own bytes."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from enum import IntEnum
+from functools import lru_cache
+
+from emcm.meter.memory import Memory, shown
+from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.layouts import Values
+from emcm.protocols.c1219.lists import ListShape, list_shape
+
+
+class Event(IntEnum):
+    POWER_DOWN = 1
+    POWER_UP = 2
+    TIME_CHANGED_OLD = 3
+    TIME_CHANGED_NEW = 4
+    TABLE_WRITTEN = 10
+    PROGRAMMED = 11
+    POINTERS_RESET = 14
+    HISTORY_CLEARED = 16
+    EVENT_LOG_CLEARED = 18
+    DEMAND_RESET = 20
+    SELF_READ = 21
+    DST_ON = 22
+    DST_OFF = 23
+    SEASON_CHANGE = 24
+    RATE_CHANGE = 25
+    PENDING_ACTIVATED = 28
+    PENDING_CLEARED = 29
+    METERING_STARTED = 30
+    METERING_STOPPED = 31
+    TEST_STARTED = 32
+    TEST_STOPPED = 33
+    SHOP_STARTED = 34
+    SHOP_STOPPED = 35
+    CONTROL_BY_COMMAND = 49
+    CONTROL_BY_SCHEDULE = 50
+
+
+# The event log is the audit trail: it gets these as well as the history log does.
+_AUDITED = (Event.TABLE_WRITTEN, Event.PROGRAMMED, Event.EVENT_LOG_CLEARED, Event.PENDING_ACTIVATED)
+
+_shape = lru_cache(maxsize=256)(list_shape)
+
+
+def log(meter: Memory, event: Event, wall_s: int, user_id: int = 0, argument: int = 0) -> None:
+    def add(shape: ListShape, table: bytes, prefix: str) -> bytes:
+        room = shape.entry.members.get(name := f"{prefix}_ARGUMENT")
+        size = room.shape.size if room else 0
+        given = argument.to_bytes(2, meter.profile.config.order).ljust(size, b"\0")[:size]
+        values = {f"{prefix}_TIME": shown(wall_s), "USER_ID": user_id, f"{prefix}_CODE": event, name: given}
+        return shape.append(table, values)
+
+    change_list(meter, ids.HISTORY_LOG, lambda shape, table: add(shape, table, "HISTORY"))
+    if event in _AUDITED:
+        change_list(meter, ids.EVENT_LOG, lambda shape, table: add(shape, table, "EVENT"))
+
+
+def append(meter: Memory, table: int, values: Values) -> bool:
+    return change_list(meter, table, lambda shape, data: shape.append(data, values))
+
+
+def change_list(meter: Memory, table: int, change: Callable[[ListShape, bytes], bytes]) -> bool:
+    """False if the meter has no such list, or has one that does not fit its layout."""
+    data = meter.stored(table)
+    if data and (shape := _shape(meter.setup.layouts, table)) and len(data) >= shape.size:
+        with suppress(LayoutError):
+            # Most of a young list is zeros, and a fleet has thousands.
+            meter.keep(table, change(shape, data).rstrip(b"\0") or b"\0")
+            return True
+    return False

@@ -1,0 +1,166 @@
+"""An emulated meter's registers: counting into them, showing them, and copying them aside.
+
+With no `life`, as in a clone, ST23 stands still but for what a procedure does to it.
+"""
+
+from contextlib import suppress
+from decimal import Decimal
+
+from emcm.kernel.errors import InputError
+from emcm.meter import logs
+from emcm.meter.life import Block, Life
+from emcm.meter.logs import Event
+from emcm.meter.memory import Memory, shown
+from emcm.models.load import Energy
+from emcm.models.metrology import Quantity
+from emcm.models.setup import RegisterPlan, Setup
+from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.layouts import Values
+from emcm.protocols.c1219.numbers import rollover
+
+
+def fit_blocks(life: Life, plan: RegisterPlan) -> None:
+    """Start the tiers and demands again if their number has changed."""
+    count = len(plan.demands)
+    if len(life.blocks) != 1 + plan.tiers or len(life.blocks[0].peaks) != count:
+        life.blocks = [Block([0, 0], [[] for _ in range(count)], [0] * count) for _ in range(1 + plan.tiers)]
+        life.blocks[0].energy = list(life.energy(life.at_s))
+
+
+def note_demand(life: Life, setup: Setup, blocks: list[Block], energy: Energy) -> None:
+    """A demand interval, in which `energy` passed, has just ended."""
+    plan = setup.registers
+    for number, (quantity, sign) in enumerate(plan.demands):
+        value = quantity.over(energy, setup.demand_window_s, life.load.key, life.at_s)
+        for block in blocks:
+            peaks = block.peaks[number]
+            place = len(peaks)
+            while place and sign * value > sign * peaks[place - 1][0]:
+                place -= 1
+            if place < plan.occurrences and (value or sign < 0):
+                peaks.insert(place, [value, life.at_s, life.wall_s, *energy])
+                del peaks[plan.occurrences :]
+
+
+def register(quantity: Quantity, value: float, number_format: int) -> int:
+    """A raw value, rolled over to fit. A negative one leaves a digit for its sign."""
+    raw, limit = quantity.raw(value), rollover(number_format)
+    return raw % limit if raw >= 0 else -(-raw % (limit // 10))
+
+
+def image(meter: Memory) -> bytes:
+    """ST23."""
+    life, setup = meter.life, meter.setup
+    if life is None or ids.REGISTERS not in meter.profile.live:
+        return meter.stored(ids.REGISTERS) or b""
+    if problem := setup.problems.get(ids.REGISTERS):
+        raise problem
+    total, *tiers = (_block(life, setup, block) for block in life.blocks)
+    values = {"NBR_DEMAND_RESETS": life.resets % 256, "TOT_DATA_BLOCK": total, "TIER_DATA_BLOCK": tiers}
+    return setup.layouts.encode(ids.REGISTERS, values)
+
+
+def take(
+    meter: Memory,
+    wall_s: int,
+    user_id: int = 0,
+    *,
+    self_read: bool = False,
+    demand_reset: bool = False,
+    season: int | None = None,
+) -> None:
+    """Any of these, and whatever ST21 and ST51 couple to them. Each copy shows the registers from before."""
+    setup = meter.setup
+    if season is not None and season != _season(meter):
+        _copy_to(meter, ids.PREVIOUS_SEASON, wall_s)
+        self_read |= bool(setup.setting(ids.TIME_IN_USE, "SEASON_SELF_READ_FLAG"))
+        demand_reset |= bool(setup.setting(ids.TIME_IN_USE, "SEASON_DEMAND_RESET_FLAG"))
+    if self_read or (demand_reset and setup.registers.self_read_on_reset):
+        with suppress(LayoutError):
+            if logs.append(meter, ids.SELF_READS, _snapshot(meter, wall_s)):
+                logs.log(meter, Event.SELF_READ, wall_s, user_id)
+    if demand_reset or (self_read and setup.registers.reset_on_self_read):
+        _copy_to(meter, ids.PREVIOUS_DEMAND_RESET, wall_s)
+        _reset_demand(meter)
+        logs.log(meter, Event.DEMAND_RESET, wall_s, user_id)
+    if season is not None and season != _season(meter):
+        meter.set_if_there("ST55.SEASON", season)
+        if meter.life is not None:
+            meter.life.season = season
+        logs.log(meter, Event.SEASON_CHANGE, wall_s, user_id, season)
+
+
+def _season(meter: Memory) -> int:
+    if meter.life is not None:
+        return meter.life.season
+    try:
+        return int(meter.field("ST55.SEASON"))
+    except (InputError, LayoutError):
+        return 0
+
+
+def _snapshot(meter: Memory, wall_s: int) -> Values:
+    info = {"END_DATE_TIME": shown(wall_s), "SEASON": _season(meter)}
+    return {"REGISTER_INFO": info, "REGISTER_DATA": image(meter)}
+
+
+def _copy_to(meter: Memory, table: int, wall_s: int) -> None:
+    if table in meter.profile.tables:
+        with suppress(LayoutError):
+            meter.keep(table, meter.setup.layouts.encode(table, _snapshot(meter, wall_s)))
+
+
+def _reset_demand(meter: Memory) -> None:
+    if (life := meter.life) is not None:
+        life.resets, life.reset_s, life.reset_energy = life.resets + 1, life.at_s, list(life.energy(life.at_s))
+        for block in life.blocks:
+            block.cumulative = [total + _peak(peaks) for total, peaks in zip(block.cumulative, block.peaks, strict=True)]
+            block.peaks = [[] for _ in block.peaks]
+    if stored := meter.stored(ids.REGISTERS):
+        layouts = meter.setup.layouts
+        with suppress(LayoutError):
+            meter.keep(ids.REGISTERS, layouts.encode(ids.REGISTERS, _after_reset(layouts.decode(ids.REGISTERS, stored))))
+
+
+def _after_reset(values: Values) -> Values:
+    values["NBR_DEMAND_RESETS"] = (values.get("NBR_DEMAND_RESETS", 0) + 1) % 256
+    for block in (values["TOT_DATA_BLOCK"], *values["TIER_DATA_BLOCK"]):
+        block["COINCIDENTS"] = []
+        for demand in block["DEMANDS"]:
+            parts = [demand.get("CUM_DEMAND", 0), *demand["DEMAND"][:1]]
+            if not any(isinstance(part, bytes) for part in parts):
+                total = sum(Decimal(str(part)) for part in parts)
+                demand["CUM_DEMAND"] = int(total) if isinstance(parts[0], int) else total
+            demand["DEMAND"] = demand["EVENT_TIME"] = []
+    return values
+
+
+def _peak(peaks: list[list[float]]) -> float:
+    return peaks[0][0] if peaks else 0
+
+
+def _block(life: Life, setup: Setup, block: Block) -> Values:
+    plan, (large, small) = setup.registers, setup.layouts.config.number_formats
+    energy = block.energy[0], block.energy[1]
+
+    def at_peaks(quantity: Quantity, demand: int) -> list[int]:
+        return [
+            register(quantity, quantity.over((int(a), int(b)), setup.demand_window_s, life.load.key, int(time_s)), small)
+            for _, time_s, _, a, b in (block.peaks[demand] if demand < len(block.peaks) else ())
+        ]
+
+    demands = [
+        {
+            "EVENT_TIME": [shown(int(peak[2])) for peak in peaks],
+            "CUM_DEMAND": register(quantity, total, large),
+            "CONT_CUM_DEMAND": register(quantity, total + _peak(peaks), large),
+            "DEMAND": [register(quantity, peak[0], small) for peak in peaks],
+        }
+        for (quantity, _), peaks, total in zip(plan.demands, block.peaks, block.cumulative, strict=True)
+    ]
+    return {
+        "SUMMATIONS": [register(quantity, quantity.total(energy), large) for quantity in plan.summations],
+        "DEMANDS": demands,
+        "COINCIDENTS": [{"COINCIDENT_VALUES": at_peaks(*each)} for each in plan.coincidents],
+    }
