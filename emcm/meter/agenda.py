@@ -16,7 +16,11 @@ class Item(NamedTuple):
     level: int = 0
 
     def true_s(self, meter: Memory) -> int:
-        return self.due_s - meter.offset_s(self.due_s - meter.offset_s(self.due_s)) if self.on_clock else self.due_s
+        return (
+            self.due_s - meter.offset_s(self.due_s - meter.offset_s(self.due_s))
+            if self.on_clock
+            else self.due_s
+        )
 
 
 def items(meter: Memory) -> list[Item]:

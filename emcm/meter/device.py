@@ -98,7 +98,10 @@ class Meter(Memory):
 
     def write_pending(self, table: int, offset: int, event: bytes, data: bytes, now_us: int) -> Code:
         """The copy starts as the table is now."""
-        room, waiting = self.setup.setting(ids.GENERAL_CONFIG, "NBR_PENDING"), self.read_pending(table, now_us)
+        room, waiting = (
+            self.setup.setting(ids.GENERAL_CONFIG, "NBR_PENDING"),
+            self.read_pending(table, now_us),
+        )
         if not room or table not in self.profile.writable or table in (ids.PROCEDURE, ids.CLOCK):
             return Code.IAR
         old = waiting[1] if waiting else self.read(table, now_us) or b""
@@ -118,7 +121,9 @@ class Meter(Memory):
         while AGENDA in self.changed and (item := agenda.take_due(self, now_us // SECOND)):
             due_s = item.true_s(self)
             if item.kind == programming.ACTIVATE:
-                along = [each.subject for each in agenda.items(self) if each == item._replace(subject=each.subject)]
+                along = [
+                    each.subject for each in agenda.items(self) if each == item._replace(subject=each.subject)
+                ]
                 programming.activate(self, [item.subject, *along], due_s)
             elif item.kind == relays.DISARM:
                 relays.disarm(self, item.subject)

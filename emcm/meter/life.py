@@ -84,7 +84,9 @@ class Life:
 
     def energy(self, time_s: int) -> Energy:
         """What was counted up to a time."""
-        since_s, causes, delivered, received = self.supply[max(0, bisect_right(self.supply, time_s, key=_TIME) - 1)]
+        since_s, causes, delivered, received = self.supply[
+            max(0, bisect_right(self.supply, time_s, key=_TIME) - 1)
+        ]
         total = self.load.energy(since_s if causes or time_s < since_s else time_s)
         return total[0] - delivered, total[1] - received
 

@@ -5,11 +5,11 @@ from functools import lru_cache
 
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
-from emcm.models.load import DAY_S
 from emcm.meter import living, registers
 from emcm.meter.life import Life
 from emcm.meter.load_profile import profile_sets
 from emcm.meter.memory import Memory, shown, zone_at
+from emcm.models.load import DAY_S
 from emcm.models.metrology import BY_PHASE, power_factor
 from emcm.models.profile import Profile
 from emcm.protocols.c1219 import config as ids
@@ -64,7 +64,9 @@ def live_table(meter: Memory, life: Life, table: int, now_us: int) -> bytes:
         values = _clock_state(meter, life, now_us)
     elif table == ids.PROFILE_STATUS:
         first = ids.PROFILE_DATA[0]
-        values = {f"LP_STATUS_SET{n - first + 1}": each.status() for n, each in profile_sets(life, setup).items()}
+        values = {
+            f"LP_STATUS_SET{n - first + 1}": each.status() for n, each in profile_sets(life, setup).items()
+        }
     else:
         values = _measurements(meter, life, table)
     return setup.layouts.encode(table, values)
@@ -90,11 +92,16 @@ def _present(meter: Memory, life: Life) -> Values:
     lately = (0, 0) if life.causes else life.energy_in(now_s - living.INSTRUMENT_S, now_s)
     return {
         "PRESENT_DEMAND": [
-            {"TIME_REMAINING": remaining, "DEMAND_VALUE": registers.register(each, each.over(in_window, window_s, key, now_s), small)}
+            {
+                "TIME_REMAINING": remaining,
+                "DEMAND_VALUE": registers.register(each, each.over(in_window, window_s, key, now_s), small),
+            }
             for each in demands
         ],
         "PRESENT_VALUE": [
-            registers.register(each, each.over(total if each.accumulates else lately, living.INSTRUMENT_S, key, now_s), large)
+            registers.register(
+                each, each.over(total if each.accumulates else lately, living.INSTRUMENT_S, key, now_s), large
+            )
             for each in values
         ],
     }

@@ -62,7 +62,9 @@ def begin_life(meter: Memory, time_s: int) -> Life:
     setup, (zone_s, saving_s, _) = meter.setup, zone_at(meter.zone, time_s)
     load, offset_s = Load.of(meter.profile.service, meter.key, zone_s - saving_s), meter.offset_s(time_s)
     day = (time_s + offset_s) // DAY_S
-    life = meter.life = Life(load, time_s, offset_s, saving_s > 0, day, [[time_s, _causes(meter), *load.energy(time_s)]])
+    life = meter.life = Life(
+        load, time_s, offset_s, saving_s > 0, day, [[time_s, _causes(meter), *load.energy(time_s)]]
+    )
     life.season = setup.calendar.season_on(day) if setup.calendar else 0
     registers.fit_blocks(life, setup.registers)
     fit_recordings(life, setup, reprogrammed=False)
@@ -208,7 +210,11 @@ def _next_disturbance(life: Life, every_s: int) -> int:
     """One falls somewhere in each period."""
     period = life.at_s // every_s
     time_s = int((period + draw(life.load.key + 9, period)) * every_s)
-    return time_s if time_s > life.at_s else max(life.at_s + 1, int((period + 1 + draw(life.load.key + 9, period + 1)) * every_s))
+    return (
+        time_s
+        if time_s > life.at_s
+        else max(life.at_s + 1, int((period + 1 + draw(life.load.key + 9, period + 1)) * every_s))
+    )
 
 
 def _disturb_by_chance(meter: Memory, life: Life) -> None:

@@ -18,7 +18,14 @@ _DST, _POWER_FAILED, _SET_FORWARD, _SET_BACK = 1, 2, 4, 8
 _FINE, _OVERFLOW, _PARTIAL, _LONG, _SKIPPED, _TEST, _REPROGRAMMED, _STOPPED = range(8)
 _UNUSED = b"\xff"
 _MOST_MARKS = 64
-_RANGES = {1: (0, 0xFF), 2: (0, 0xFFFF), 4: (0, 0xFFFF_FFFF), 8: (-127, 127), 16: (-32767, 32767), 32: (1 - 2**31, 2**31 - 1)}
+_RANGES = {
+    1: (0, 0xFF),
+    2: (0, 0xFFFF),
+    4: (0, 0xFFFF_FFFF),
+    8: (-127, 127),
+    16: (-32767, 32767),
+    32: (1 - 2**31, 2**31 - 1),
+}
 
 
 class ProfileSet:
@@ -40,7 +47,9 @@ class ProfileSet:
             first = life.wall_s // self._recorder.interval_s + 1
             oldest = total - self._recorder.blocks.count
             self._runs[:] = [run for run in self._runs if run.count and self._end_block(run) > oldest]
-            self._runs.append(Run(life.at_s, first, total, life.dst, [[first, life.offset_s, bits]], reprogrammed))
+            self._runs.append(
+                Run(life.at_s, first, total, life.dst, [[first, life.offset_s, bits]], reprogrammed)
+            )
 
     def stop(self, *, by_command: bool = False) -> None:
         if self.active:
@@ -146,7 +155,9 @@ class ProfileSet:
         energy = self._life.energy(self._end_s(run, numbers[-1]))
         readings = [
             {
-                "BLOCK_END_READ": register(each.reading, each.reading.total(energy), config.number_formats[0]),
+                "BLOCK_END_READ": register(
+                    each.reading, each.reading.total(energy), config.number_formats[0]
+                ),
                 "BLOCK_END_PULSE": _pulses(each, energy) & 0xFFFF_FFFF,
             }
             for each in self._recorder.channels
@@ -155,7 +166,9 @@ class ProfileSet:
         if "SIMPLE_INT_STATUS" in shape.members:
             codes = (self._status(run, n, self._end_s(run, n - 1), self._end_s(run, n))[1] for n in numbers)
             values["SIMPLE_INT_STATUS"] = [i for i, code in enumerate(codes) if code != _SKIPPED]
-        return b"".join(part.shape.encode(values[name]) for name, part in shape.members.items() if name in values)
+        return b"".join(
+            part.shape.encode(values[name]) for name, part in shape.members.items() if name in values
+        )
 
     def _intervals(self, config: Config, run: Run, numbers: range) -> Iterator[Values]:
         life, recorder = self._life, self._recorder
@@ -171,7 +184,9 @@ class ProfileSet:
             ]
             nibbles = [common, *(code if lowest <= value <= highest else _OVERFLOW for value in values), 0]
             yield {
-                "EXTENDED_INT_STATUS": bytes(nibbles[i] << 4 | nibbles[i + 1] for i in range(0, len(nibbles) - 1, 2)),
+                "EXTENDED_INT_STATUS": bytes(
+                    nibbles[i] << 4 | nibbles[i + 1] for i in range(0, len(nibbles) - 1, 2)
+                ),
                 "INT_DATA": [max(lowest, min(value, highest)) for value in values],
             }
             start_s, before = end_s, after

@@ -120,7 +120,9 @@ def zone_at(zone: tzinfo, time_s: int) -> tuple[int, int, int]:
 def _zone_day(zone: tzinfo, day: int) -> tuple[tuple[int, int, int], tuple[int, int, int]]:
     def offsets(time_s: int) -> tuple[int, int]:
         local = (_EPOCH.replace(tzinfo=UTC) + timedelta(seconds=time_s)).astimezone(zone)
-        whole, saving = (int(each.total_seconds()) if each else 0 for each in (local.utcoffset(), local.dst()))
+        whole, saving = (
+            int(each.total_seconds()) if each else 0 for each in (local.utcoffset(), local.dst())
+        )
         return whole, saving
 
     start_s, end_s = day * DAY_S, (day + 1) * DAY_S

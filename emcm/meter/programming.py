@@ -41,7 +41,9 @@ def keep_pending(meter: Memory, table: int, event: bytes, content: bytes, now_s:
     meter.keep(table | PENDING, event + content)
     if isinstance(when, datetime):
         due_s = to_wall_us(when) // SECOND
-        agenda.add(meter, agenda.Item(ACTIVATE, table, max(due_s, now_s + meter.offset_s(now_s)), on_clock=True))
+        agenda.add(
+            meter, agenda.Item(ACTIVATE, table, max(due_s, now_s + meter.offset_s(now_s)), on_clock=True)
+        )
     elif isinstance(when, timedelta):
         agenda.add(meter, agenda.Item(ACTIVATE, table, now_s + when // timedelta(seconds=1)))
     else:

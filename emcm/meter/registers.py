@@ -113,14 +113,23 @@ def _copy_to(meter: Memory, table: int, wall_s: int) -> None:
 
 def _reset_demand(meter: Memory) -> None:
     if (life := meter.life) is not None:
-        life.resets, life.reset_s, life.reset_energy = life.resets + 1, life.at_s, list(life.energy(life.at_s))
+        life.resets, life.reset_s, life.reset_energy = (
+            life.resets + 1,
+            life.at_s,
+            list(life.energy(life.at_s)),
+        )
         for block in life.blocks:
-            block.cumulative = [total + _peak(peaks) for total, peaks in zip(block.cumulative, block.peaks, strict=True)]
+            block.cumulative = [
+                total + _peak(peaks) for total, peaks in zip(block.cumulative, block.peaks, strict=True)
+            ]
             block.peaks = [[] for _ in block.peaks]
     if stored := meter.stored(ids.REGISTERS):
         layouts = meter.setup.layouts
         with suppress(LayoutError):
-            meter.keep(ids.REGISTERS, layouts.encode(ids.REGISTERS, _after_reset(layouts.decode(ids.REGISTERS, stored))))
+            meter.keep(
+                ids.REGISTERS,
+                layouts.encode(ids.REGISTERS, _after_reset(layouts.decode(ids.REGISTERS, stored))),
+            )
 
 
 def _after_reset(values: Values) -> Values:
@@ -146,7 +155,11 @@ def _block(life: Life, setup: Setup, block: Block) -> Values:
 
     def at_peaks(quantity: Quantity, demand: int) -> list[int]:
         return [
-            register(quantity, quantity.over((int(a), int(b)), setup.demand_window_s, life.load.key, int(time_s)), small)
+            register(
+                quantity,
+                quantity.over((int(a), int(b)), setup.demand_window_s, life.load.key, int(time_s)),
+                small,
+            )
             for _, time_s, _, a, b in (block.peaks[demand] if demand < len(block.peaks) else ())
         ]
 

@@ -33,7 +33,9 @@ def can_switch(meter: Memory, point: int, level: int) -> bool:
     return level in (0, FULL) or (level < FULL and bool(found[point]["STATUS"]["LEVEL_SUPPORTED_FLAG"]))
 
 
-def command(meter: Memory, point: int, level: int, now_s: int, user_id: int, *, delay_s: int = 0, duration_s: int = 0) -> None:
+def command(
+    meter: Memory, point: int, level: int, now_s: int, user_id: int, *, delay_s: int = 0, duration_s: int = 0
+) -> None:
     """It replaces any command that is still running. After a duration, the level from before returns."""
     earlier = [item.level for item in agenda.items(meter) if item[:2] == (REVERT, point)]
     before = earlier[0] if earlier else points(meter)[point]["OUTPUT_LEVEL"]

@@ -68,7 +68,12 @@ def _start_counting(call: Call) -> None:
 
 
 def _reset_list(call: Call) -> None:
-    _change_lists(call, ListShape.emptied, ProfileSet.empty, lambda status: {"LP_SET_STATUS_FLAGS": status["LP_SET_STATUS_FLAGS"]})
+    _change_lists(
+        call,
+        ListShape.emptied,
+        ProfileSet.empty,
+        lambda status: {"LP_SET_STATUS_FLAGS": status["LP_SET_STATUS_FLAGS"]},
+    )
     code = call.parameters["LIST"]
     call.log(_CLEARED.get(code, Event.POINTERS_RESET), code)
 
@@ -90,7 +95,9 @@ def _change_lists(
     of_stored_status: Callable[[Values], Values],
 ) -> None:
     meter = call.meter
-    tables = [table for table in _LISTS.get(call.parameters["LIST"], ()) if table in meter.profile.config.tables]
+    tables = [
+        table for table in _LISTS.get(call.parameters["LIST"], ()) if table in meter.profile.config.tables
+    ]
     require(tables)
     sets = _sets(call)
     for table in tables:
@@ -152,7 +159,9 @@ def _remote_reset(call: Call) -> Values:
         exclusion_s = 60 * setup.setting(ids.DEMAND_CONTROL, "RESET_EXCLUSION")
         require(life.at_s >= life.reset_s + exclusion_s, Result.IGNORED_FOR_TIMING)
     self_read, demand_reset = bool(asked["SELF_READ_FLAG"]), bool(asked["DEMAND_RESET_FLAG"])
-    registers.take(meter, call.wall_s, call.visit.user_id, self_read=self_read, demand_reset=demand_reset, season=season)
+    registers.take(
+        meter, call.wall_s, call.visit.user_id, self_read=self_read, demand_reset=demand_reset, season=season
+    )
     living.save(meter)
     return {"SUCCESS_FLAG": asked}
 
@@ -215,10 +224,14 @@ def _direct_load_control(call: Call) -> None:
     meter, given = call.meter, call.parameters
     level, chosen = given["NEW_LEVEL"], given["CONTROL_POINTS"]
     require(chosen and all(relays.can_switch(meter, point, level) for point in chosen))
-    duration_s, spread_s = (_seconds(given.get(name, time())) for name in ("DURATION", "RANDOMIZATION_PERIOD"))
+    duration_s, spread_s = (
+        _seconds(given.get(name, time())) for name in ("DURATION", "RANDOMIZATION_PERIOD")
+    )
     delay_s = int(spread_s * draw(meter.key, call.now_s))
     for point in chosen:
-        relays.command(meter, point, level, call.now_s, call.visit.user_id, delay_s=delay_s, duration_s=duration_s)
+        relays.command(
+            meter, point, level, call.now_s, call.visit.user_id, delay_s=delay_s, duration_s=duration_s
+        )
 
 
 def _seconds(span: time | bytes) -> int:

@@ -79,7 +79,11 @@ def _select(meter: Meter, table: int, index: indexed.Index, count: int, now_us: 
     """A table with no layout, and a pending copy, have no elements."""
     meter.settle(now_us)
     try:
-        return None if table & PENDING else select(meter.setup.layouts.shape(table, meter.stored(table)), index, count)
+        return (
+            None
+            if table & PENDING
+            else select(meter.setup.layouts.shape(table, meter.stored(table)), index, count)
+        )
     except LayoutError:
         return None
 

@@ -42,7 +42,10 @@ def _clear_flags(call: Call) -> None:
     """Those that show a relay's present state stay."""
     meter, profile = call.meter, call.meter.profile
     require(not call.data)
-    following = [*profile.relays.point_flags.values(), *(path for name, path in profile.relays.flags.items() if name != "arm_expired")]
+    following = [
+        *profile.relays.point_flags.values(),
+        *(path for name, path in profile.relays.flags.items() if name != "arm_expired"),
+    ]
     states = {path: meter.field(path) for path in following}
     for table in profile.flag_tables:
         meter.keep(table, b"")

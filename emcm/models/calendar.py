@@ -44,7 +44,9 @@ class Calendar:
         return self._chosen(day, _FIRST_SEASON, self.seasons)
 
     def special_schedule(self, day: int) -> int | None:
-        return self._chosen(day, _FIRST_SPECIAL, len(self._by_season[0]["SPECIAL_SCHEDULE"]) if self.seasons else 0)
+        return self._chosen(
+            day, _FIRST_SPECIAL, len(self._by_season[0]["SPECIAL_SCHEDULE"]) if self.seasons else 0
+        )
 
     def _chosen(self, day: int, first: int, count: int) -> int | None:
         numbers = (action["CALENDAR_CTRL"] - first for action in self.actions(day))
@@ -70,7 +72,9 @@ class Calendar:
         table, today = self._table, _EPOCH + timedelta(day)
         anchor = found if isinstance(found := table.get("ANCHOR_DATE"), date) else _EPOCH
         entries = [entry for entry in table["NON_RECURR_DATES"] if entry["NON_RECURR_DATE"] == today]
-        entries += [entry for entry in table["RECURR_DATES"] if recurs_on(entry["RECURR_DATE"], today, anchor)]
+        entries += [
+            entry for entry in table["RECURR_DATES"] if recurs_on(entry["RECURR_DATE"], today, anchor)
+        ]
         return [entry["CALENDAR_ACTION"] for entry in entries]
 
 
@@ -84,7 +88,9 @@ def recurs_on(rule: Values, day: date, anchor: date = _EPOCH) -> bool:
         return bool(period and ((day - anchor).days - delta) % period == 0)
     # An offset can carry a date into the month before or after its own.
     nearby = (divmod(day.year * 12 + day.month - 1 + step, 12) for step in (-1, 0, 1))
-    return any(day in _dates(rule, year, index + 1) for year, index in nearby if month in (index + 1, _MONTHLY))
+    return any(
+        day in _dates(rule, year, index + 1) for year, index in nearby if month in (index + 1, _MONTHLY)
+    )
 
 
 def _dates(rule: Values, year: int, month: int) -> list[date]:

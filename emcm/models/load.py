@@ -25,10 +25,16 @@ class _Shape:
     """Weights by hour, by weekday from Thursday (as 1970 began), and by month. The last two are percentages."""
 
     def __init__(self, hours: str, weekdays: str, months: str) -> None:
-        by_hour, by_weekday, by_month = ([int(word) for word in text.split()] for text in (hours, weekdays, months))
+        by_hour, by_weekday, by_month = (
+            [int(word) for word in text.split()] for text in (hours, weekdays, months)
+        )
         self._day = [total / sum(by_hour) for total in accumulate([0, *by_hour, 0])]
         self._week = list(accumulate([0, *by_weekday]))
-        self._years = list(accumulate([0, *(by_month[day * 48 // _LEAP_CYCLE_DAYS % 12] - 100 for day in range(_LEAP_CYCLE_DAYS))]))
+        self._years = list(
+            accumulate(
+                [0, *(by_month[day * 48 // _LEAP_CYCLE_DAYS % 12] - 100 for day in range(_LEAP_CYCLE_DAYS))]
+            )
+        )
 
     def total(self, key: int, time_s: int) -> float:
         """In average days' worth since 1970."""

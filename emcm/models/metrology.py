@@ -118,7 +118,9 @@ def measure(service: Service, key: int, time_s: int, energy: Energy, seconds: in
     """The instruments' readings, when `energy` passed in the last `seconds`."""
     phases = range(service.phases)
     voltages = [volts(service, key, time_s, phase) for phase in phases]
-    distortions = [0.04 + 0.08 * draw(key + 6 + phase, time_s // 60) if any(energy) else 0 for phase in phases]
+    distortions = [
+        0.04 + 0.08 * draw(key + 6 + phase, time_s // 60) if any(energy) else 0 for phase in phases
+    ]
     current, angles = amperes(service, energy, seconds), [3600 * phase // service.phases for phase in phases]
     lag = _LAG_DECIDEGREES[service.load] if energy[0] >= energy[1] else 1800
     # Warmest in mid-afternoon, and in July.

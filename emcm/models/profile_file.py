@@ -6,17 +6,17 @@ from pathlib import Path
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, suggest
 from emcm.models.metrology import MEASUREMENTS
-from emcm.models.setup import setup_for
-from emcm.protocols.c1219.lists import list_shape
 from emcm.models.profile import Guard, Profile, Relays, Service
 from emcm.models.profile_form import MAX_TABLE_SIZE, TableForm
 from emcm.models.profile_layers import Layers, read_layers, shipped_profiles
 from emcm.models.profile_tables import TableBuilder
+from emcm.models.setup import setup_for
 from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.ids import MANUFACTURER, procedure_name, table_name
 from emcm.protocols.c1219.layouts import Layouts
+from emcm.protocols.c1219.lists import list_shape
 from emcm.protocols.c1219.paths import locate
 
 __all__ = ["load_profile", "shipped_profiles"]
@@ -57,7 +57,10 @@ def _build(name: str, layers: Layers) -> Profile:
         tables=built.tables,
         live=frozenset(table for table, form in forms.items() if form.live),
         writable=frozenset(writable | forms.keys() & {ids.PROCEDURE}),
-        programming=frozenset(_PROGRAMMING.union(*(each.needs for each in layers.catalog.tables.values())) - {ids.GENERAL_CONFIG}),
+        programming=frozenset(
+            _PROGRAMMING.union(*(each.needs for each in layers.catalog.tables.values()))
+            - {ids.GENERAL_CONFIG}
+        ),
         guards={table: guard for table, guard in guards.items() if guard != Guard()},
         default_table=given.default_table,
         actions=given.actions,
@@ -123,9 +126,13 @@ def _check(profile: Profile, layers: Layers) -> None:
             raise layers.error(key, f"the meter has no {table_name(table)}", "add it to tables")
     for table in profile.flag_tables:
         if table not in profile.tables or table in profile.programming:
-            raise layers.error("flag_tables", f"{table_name(table)} is not a table of flags here", "remove it")
+            raise layers.error(
+                "flag_tables", f"{table_name(table)} is not a table of flags here", "remove it"
+            )
     if profile.quality_log is not None and list_shape(profile.layouts, profile.quality_log) is None:
-        raise layers.error("quality_log", "that table is not laid out as a log", "give it ST74's header, then an array")
+        raise layers.error(
+            "quality_log", "that table is not laid out as a log", "give it ST74's header, then an array"
+        )
     if profile.relays.count and ids.CONTROL_STATUS not in profile.tables:
         raise layers.error("relays", "relays need ST111 and ST112", "add them to tables")
     paths = {
@@ -142,7 +149,9 @@ def _check_live(profile: Profile, table: int) -> None:
     if table in profile.writable:
         raise LayoutError("it is writable", "choose one")
     if table < MANUFACTURER and table not in _CAN_LIVE:
-        raise LayoutError("the emulator does not work it out", "use one of " + ", ".join(map(table_name, _CAN_LIVE)))
+        raise LayoutError(
+            "the emulator does not work it out", "use one of " + ", ".join(map(table_name, _CAN_LIVE))
+        )
     if problem := setup_for(profile).problems.get(table):
         raise problem
     shape = profile.layouts.shape(table)

@@ -68,7 +68,10 @@ class Setup:
         self.registers = self._part(ids.REGISTERS, self._registers) or RegisterPlan()
         self.present = self._part(ids.PRESENT_VALUES, self._present) or ([], [])
         self.calendar = self._part(ids.CALENDAR, lambda: Calendar(layouts.values(ids.CALENDAR)))
-        self.demand_step_s, self.demand_window_s = self._part(ids.DEMAND_CONTROL, self._demand_interval) or (_DEFAULT_DEMAND_S, _DEFAULT_DEMAND_S)
+        self.demand_step_s, self.demand_window_s = self._part(ids.DEMAND_CONTROL, self._demand_interval) or (
+            _DEFAULT_DEMAND_S,
+            _DEFAULT_DEMAND_S,
+        )
         self.recorders: dict[int, Recorder] = {}
         for table in sorted(profile.live.intersection(ids.PROFILE_DATA)):
             if recorder := self._part(table, partial(self._recorder, table)):
@@ -133,9 +136,14 @@ class Setup:
     def _recorder(self, table: int) -> Recorder:
         number, control = table - ids.PROFILE_DATA[0] + 1, self.layouts.values(ids.PROFILE_CONTROL)
         blocks = self.layouts.shape(table).members["LP_DATA_SETS"].shape
-        intervals, minutes = (self.setting(ids.PROFILE_LIMITS, f"{name}_SET{number}") for name in ("NBR_BLK_INTS", "MAX_INT_TIME"))
+        intervals, minutes = (
+            self.setting(ids.PROFILE_LIMITS, f"{name}_SET{number}")
+            for name in ("NBR_BLK_INTS", "MAX_INT_TIME")
+        )
         selected = control[f"LP_SEL_SET{number}"]
-        scalars, divisors = (control.get(f"{name}_SET{number}", [1] * len(selected)) for name in ("SCALARS", "DIVISOR"))
+        scalars, divisors = (
+            control.get(f"{name}_SET{number}", [1] * len(selected)) for name in ("SCALARS", "DIVISOR")
+        )
         if not isinstance(blocks, Array) or not all((blocks.size, intervals, minutes, selected, *divisors)):
             raise LayoutError(f"ST61 or ST62 gives set {number} a count, an interval or a divisor of 0")
         values = self._quantities([each["LP_SOURCE_SELECT"] for each in selected])

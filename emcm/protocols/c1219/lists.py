@@ -55,7 +55,13 @@ class ListShape:
             "LAST_ENTRY_SEQ_NBR": sequence % (1 << 8 * self.header.members["LAST_ENTRY_SEQ_NBR"].shape.size),
             "NBR_UNREAD_ENTRIES": min(head["NBR_UNREAD_ENTRIES"] + 1, self.slots),
         }
-        return self.header.encode(head) + ring[: slot * size] + entry + ring[(slot + 1) * size :] + table[self.size :]
+        return (
+            self.header.encode(head)
+            + ring[: slot * size]
+            + entry
+            + ring[(slot + 1) * size :]
+            + table[self.size :]
+        )
 
     def mark_read(self, table: bytes, count: int) -> bytes:
         head = self.header.decode(table)
