@@ -66,7 +66,7 @@ class Meter(Memory):
             try:
                 if table in ids.PROFILE_DATA and table in profile.live:
                     life = living.catch_up(self, now_us // SECOND)
-                    return life and live_tables.profile_data(self, life, table, offset, count)
+                    return live_tables.profile_data(self, life, table, offset, count) if life else None
                 data = self._work_out(table, now_us)
             except LayoutError:
                 return None

@@ -22,7 +22,7 @@ class Block:
     """The total registers, or those of a tier."""
 
     energy: list[int]
-    # For each demand, its extremes since the reset, most extreme first: value, time, wall, delivered, received.
+    # For each demand, its peaks since the reset, highest first: value, time, wall, delivered, received.
     peaks: list[list[list[float]]]
     cumulative: list[float]
 
@@ -95,7 +95,7 @@ class Life:
         return after[0] - before[0], after[1] - before[1]
 
     def causes_in(self, start_s: int, end_s: int) -> tuple[int, int]:
-        """Those that held at some time in a span, and those that held throughout. What is forgotten was an outage."""
+        """Those that held for some of a span, and for all of it. What is forgotten counts as an outage."""
         first = bisect_right(self.supply, start_s, key=_TIME)
         some = every = self.supply[first - 1][1] if first else OUTAGE
         for time_s, causes, _, _ in self.supply[first:]:

@@ -124,7 +124,7 @@ def _clock_state(meter: Memory, life: Life, now_us: int) -> Values:
 def _measurements(meter: Memory, life: Life, table: int) -> Values:
     total = life.energy(life.at_s)
     since_reset = total[0] - life.reset_energy[0], total[1] - life.reset_energy[1]
-    found = living.instruments(meter, life) | {
+    found: Values = living.instruments(meter, life) | {
         "AVERAGE_POWER_FACTOR_PERCENT": round(100 * power_factor(meter.profile.service, since_reset)),
         "SAG_COUNT": life.sags & 0xFFFF,
         "SWELL_COUNT": life.swells & 0xFFFF,

@@ -142,7 +142,7 @@ def _born_before(meter: Memory, now_s: int) -> Life:
 
 
 def _advance(meter: Memory, life: Life, now_s: int) -> bool:
-    """Whether anything happened besides counting. The result is the same however often it stops on the way."""
+    """Whether anything happened besides counting. How often it stops on the way changes nothing."""
     setup, every_s, eventful = meter.setup, meter.profile.service.disturbance_s, False
     step_s = setup.demand_step_s if setup.registers.demands else DAY_S
     total, counted_s = life.blocks[0], life.at_s

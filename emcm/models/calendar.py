@@ -65,7 +65,8 @@ class Calendar:
         if season >= self.seasons:
             return []
         schedules, special = self._by_season[season], self.special_schedule(day)
-        usual = schedules.get(f"{_DAY_NAMES[(day + 4) % 7]}_SCHEDULE", schedules.get("WEEKDAY_SCHEDULE"))
+        name = f"{_DAY_NAMES[(day + 4) % 7]}_SCHEDULE"
+        usual = schedules[name if name in schedules else "WEEKDAY_SCHEDULE"]
         return self._switches.get(usual if special is None else schedules["SPECIAL_SCHEDULE"][special], [])
 
     def _actions(self, day: int) -> list[Values]:

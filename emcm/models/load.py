@@ -22,7 +22,7 @@ _LEAP_CYCLE_DAYS = 1461
 
 
 class _Shape:
-    """Weights by hour, by weekday from Thursday (as 1970 began), and by month. The last two are percentages."""
+    """Weights by hour; then percentages by weekday, from Thursday as 1970 began, and by month."""
 
     def __init__(self, hours: str, weekdays: str, months: str) -> None:
         by_hour, by_weekday, by_month = (

@@ -18,7 +18,8 @@ from emcm.protocols.c1219.sources import sources
 
 T = TypeVar("T")
 
-_DEFAULT_DEMAND_S = 900
+# How often a demand is worked out, and over how long.
+_USUAL_DEMAND_S = 900, 900
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,19 +60,17 @@ class Recorder:
 
 
 class Setup:
-    """A part that can't be made sense of is left out, and `problems` says why, by the table that it spoils."""
+    """A part that makes no sense is left out, and `problems` says why, by the table that it spoils."""
 
     def __init__(self, profile: Profile, layouts: Layouts) -> None:
         self.layouts = layouts
         self.problems: dict[int, LayoutError] = {}
         self._profile = profile
         self.registers = self._part(ids.REGISTERS, self._registers) or RegisterPlan()
-        self.present = self._part(ids.PRESENT_VALUES, self._present) or ([], [])
+        self.present = self._part(ids.PRESENT_VALUES, self._present) or [(), ()]
         self.calendar = self._part(ids.CALENDAR, lambda: Calendar(layouts.values(ids.CALENDAR)))
-        self.demand_step_s, self.demand_window_s = self._part(ids.DEMAND_CONTROL, self._demand_interval) or (
-            _DEFAULT_DEMAND_S,
-            _DEFAULT_DEMAND_S,
-        )
+        demand_s = self._part(ids.DEMAND_CONTROL, self._demand_interval)
+        self.demand_step_s, self.demand_window_s = demand_s or _USUAL_DEMAND_S
         self.recorders: dict[int, Recorder] = {}
         for table in sorted(profile.live.intersection(ids.PROFILE_DATA)):
             if recorder := self._part(table, partial(self._recorder, table)):
@@ -124,14 +123,14 @@ class Setup:
             return []
         return [self._quantities(numbers) for numbers in self.layouts.values(ids.PRESENT_SELECTION).values()]
 
-    def _demand_interval(self) -> tuple[int, int] | None:
+    def _demand_interval(self) -> tuple[int, int]:
         """Every demand follows ST13's first entry."""
         for entry in self.layouts.value(ids.DEMAND_CONTROL, "INTERVAL_VALUE")[:1]:
             step_s = 60 * entry.get("SUB_INT", entry.get("INT_LENGTH"))
             if not (window_s := step_s * entry.get("INT_MULTIPLIER", 1)):
                 raise LayoutError("ST13 gives a demand interval of 0 minutes")
             return step_s, window_s
-        return None
+        return _USUAL_DEMAND_S
 
     def _recorder(self, table: int) -> Recorder:
         number, control = table - ids.PROFILE_DATA[0] + 1, self.layouts.values(ids.PROFILE_CONTROL)

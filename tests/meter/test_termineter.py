@@ -5,6 +5,11 @@ import socket
 import pytest
 from c1218.connection import Connection
 from c1218.errors import C1218WriteTableError
+from c1219.access.general import C1219GeneralAccess
+from c1219.access.log import C1219LogAccess
+
+from emcm.protocols.c1219.layouts import Layouts
+from emcm.protocols.c1219.lists import list_shape
 
 SERIAL = {
     "parity": "N",
@@ -50,3 +55,46 @@ def test_termineter_logs_on_reads_writes_and_runs_a_procedure(serve_meter, where
     assert client.run_procedure(99, True, b"")[0] == 6
     assert client.stop()
     client.close()
+
+
+@pytest.mark.parametrize(
+    "changes", ["extends: kv2c", "extends: generic\ntime_format: 4\nstandard_version: 2\nbyte_order: big"]
+)
+def test_termineters_decoders_agree_with_ours(serve_meter, tmp_path, changes):
+    (tmp_path / "meter.yaml").write_text(f"{changes}\ntables: {{ST3: {{hex: 01 0109 00 0000}}}}")
+    client = connect(serve_meter("--pty", "--profile", "meter.yaml"))
+    assert client.login("tech", 2)
+    client.set_table_data(5, b"device 5".ljust(20))
+    for procedure, parameters in [(9, b"\3"), (6, b"\4")]:
+        assert client.run_procedure(procedure, False, parameters)[0] == 0
+    general, log = C1219GeneralAccess(client), C1219LogAccess(client)
+    layouts = Layouts({table: client.get_table_data(table) for table in (0, 1, 3, 5, 71, 74)})
+    assert client.stop()
+    client.close()
+
+    names = "MANUFACTURER ED_MODEL HW_VERSION_NUMBER FW_VERSION_NUMBER FW_REVISION_NUMBER MFG_SERIAL_NUMBER"
+    theirs = [getattr(general, name.lower().replace("_number", "_no")) for name in names.split()]
+    assert theirs == [layouts.value(1, name) for name in names.split()]
+    assert general.device_id == layouts.value(5, "IDENTIFICATION") == "device 5"
+    assert general.std_version_no == layouts.value(0, "STD_VERSION_NO")
+    for name in ("STD_TBLS_USED", "MFG_TBLS_USED", "STD_PROC_USED", "MFG_PROC_USED"):
+        # termineter misses the top bit of each byte of a set.
+        assert getattr(general, name.lower()) == [each for each in layouts.value(0, name) if each % 8 != 7]
+    for word, name in [(general.ed_mode, "ED_MODE"), (general.std_status, "ED_STD_STATUS1")]:
+        flags = list(layouts.value(3, name).values())
+        assert (flags, any(flags)) == ([word >> bit & 1 for bit in range(len(flags))], True)
+
+    ours = list_shape(layouts, 74).entries(layouts.tables[74])
+    assert [entry["HISTORY_CODE"] for entry in ours] == [21, 20, 31, 34]
+    assert log.logs[:4] == [
+        {
+            "Time": "{0:%b} {0.day} {0.year} {0.hour}:{0.minute}:{0.second}".format(entry["HISTORY_TIME"]),
+            "Event Number": entry["EVENT_NUMBER"],
+            "History Sequence Number": entry["HISTORY_SEQ_NBR"],
+            "User ID": entry["USER_ID"],
+            "Procedure Number": entry["HISTORY_CODE"],
+            "Std vs Mfg": False,
+            "Arguments": entry["HISTORY_ARGUMENT"],
+        }
+        for entry in ours
+    ]
