@@ -128,9 +128,8 @@ def test_the_history_log_wraps_and_is_marked_read_and_emptied():
     ("flags", "slots"), [(0, [3, 4, 5]), (1, [5, 4, 3]), (4, [4, 5, 3]), (5, [4, 3, 5]), (8, [1, 2, 3])]
 )
 def test_each_kind_of_list(flags, slots):
-    rig = Rig(
-        changes=f"tables: {{ST71: {{fields: {{NBR_HISTORY_ENTRIES: 3}}}}, ST74: {{fields: {{LIST_STATUS: {flags}}}}}}}"
-    )
+    short = "ST71: {fields: {NBR_HISTORY_ENTRIES: 3}}"
+    rig = Rig(changes=f"tables: {{{short}, ST74: {{fields: {{LIST_STATUS: {flags}}}}}}}")
     for _ in range(5):
         rig.call("SP1")
     assert [entry["HISTORY_SEQ_NBR"] for entry in rig.get("ST74.ENTRIES")] == slots
@@ -138,7 +137,7 @@ def test_each_kind_of_list(flags, slots):
 
 
 def test_an_open_relay_passes_nothing_until_its_duration_ends():
-    rig, untouched = Rig(), Rig()
+    rig, untouched = (Rig(changes="solar_share: 0") for _ in range(2))
     before = rig.delivered()
     rig.call("SP21", (0, 1, 1, 0, 0, 0, 0, 0))
     rig.wait("45m")

@@ -64,6 +64,7 @@ def test_termineters_decoders_agree_with_ours(serve_meter, tmp_path, changes):
     (tmp_path / "meter.yaml").write_text(f"{changes}\ntables: {{ST3: {{hex: 01 0109 00 0000}}}}")
     client = connect(serve_meter("--pty", "--profile", "meter.yaml"))
     assert client.login("tech", 2)
+    client.c1219_endian = ">" if "big" in changes else "<"
     client.set_table_data(5, b"device 5".ljust(20))
     for procedure, parameters in [(9, b"\3"), (6, b"\4")]:
         assert client.run_procedure(procedure, False, parameters)[0] == 0
@@ -88,7 +89,9 @@ def test_termineters_decoders_agree_with_ours(serve_meter, tmp_path, changes):
     assert [entry["HISTORY_CODE"] for entry in ours] == [21, 20, 31, 34]
     assert log.logs[:4] == [
         {
-            "Time": "{0:%b} {0.day} {0.year} {0.hour}:{0.minute}:{0.second}".format(entry["HISTORY_TIME"]),
+            "Time": "{0:%b} {0.day} {0.year} {0.hour}:{0.minute}:{0.second}".format(
+                entry["HISTORY_TIME"]
+            ).upper(),
             "Event Number": entry["EVENT_NUMBER"],
             "History Sequence Number": entry["HISTORY_SEQ_NBR"],
             "User ID": entry["USER_ID"],
