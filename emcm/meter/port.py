@@ -12,7 +12,7 @@ from emcm.meter.table_services import TABLE_SERVICES
 from emcm.meter.visit import Visit
 from emcm.protocols.c1218 import c1221, services
 from emcm.protocols.c1218.link import Link
-from emcm.protocols.c1218.packet import DEFAULT_BAUD, TIMINGS, Timing, byte_time_us
+from emcm.protocols.c1218.packet import ACK, DEFAULT_BAUD, TIMINGS, Timing, byte_time_us
 from emcm.protocols.c1218.services import OK, REPLIES, Code, MalformedError
 
 BASE, IDENTIFIED, SESSION = 1, 2, 4
@@ -66,6 +66,8 @@ class Port:
         self._options = options
         self._link = Link(TIMINGS[protocol], byte_time_us(baud), options.identity)
         self._once_acknowledged: Callable[[], None] | None = None
+        # As of when the meter was last seen to have power.
+        self._power_changes = meter.power_changes if meter.powered else -1
         self._return_to_base()
 
     @property
@@ -75,10 +77,13 @@ class Port:
         return link.deadline_us or (link.progress_us + self._silence_us if self._silence_us else None)
 
     def receive(self, data: bytes, now_us: int) -> bytes:
-        link = self._link
-        if self._is_dead():
+        if self._power_changes != self.meter.power_changes and self._is_dead():
             return b""
-        out = link.receive(data, now_us)
+        link, out = self._link, b""
+        if self._once_acknowledged is not None and len(data) > 1 and data.startswith(ACK):
+            # What the ACK brings into force holds for a packet that comes in the same read.
+            out, data = self.receive(ACK, now_us), data[1:]
+        out += link.receive(data, now_us)
         if link.gave_up:
             self._return_to_base()
         elif self._once_acknowledged is not None and not link.awaiting_ack:
@@ -93,7 +98,7 @@ class Port:
 
     def expire(self, now_us: int) -> bytes:
         link = self._link
-        if self._is_dead():
+        if self._power_changes != self.meter.power_changes and self._is_dead():
             return b""
         out = link.expire(now_us)
         if link.gave_up or (link.deadline_us is None and now_us >= link.progress_us + self._silence_us):
@@ -120,8 +125,9 @@ class Port:
 
     def _is_dead(self) -> bool:
         """A power cut ends the session, even one that is over by now."""
-        if self._power_changes != self.meter.power_changes:
-            self._return_to_base()
+        self._return_to_base()
+        if self.meter.powered:
+            self._power_changes = self.meter.power_changes
         return not self.meter.powered
 
     def _apply(self) -> None:
@@ -137,7 +143,6 @@ class Port:
         self.state = BASE
         self._once_acknowledged = None
         self._visit = _NOBODY
-        self._power_changes = self.meter.power_changes
         self._silence_us = 0
         self._ticket = b""
 

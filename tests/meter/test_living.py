@@ -9,12 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from emcm.meter.device import Meter
+from emcm.meter.port import Port
 from emcm.models.profile_file import load_profile
-from emcm.protocols.c1218 import services
 from emcm.protocols.c1219.sources import sources
 from tests.meter.rig import MODELS, Rig
 
 CHICAGO = ZoneInfo("America/Chicago")
+IDENTIFY = bytes.fromhex("ee 00 00 00 00 01 20 13 10")
 SHORT = "tables: {ST61: {fields: {NBR_BLKS_SET1: 3, NBR_BLK_INTS_SET1: 8}}}"
 ROOMY = "tables: {ST61: {fields: {NBR_BLKS_SET1: 60, NBR_BLK_INTS_SET1: 24}}}"
 
@@ -160,13 +161,13 @@ def test_an_outage_shows_everywhere():
     rig = Rig()
     before = rig.delivered()
     rig.meter.power_off(rig.now_us)
-    assert rig.port.receive(b"\xee\0\0\0\0\x01\x20\x13\x10", rig.now_us) == b""
+    assert rig.port.receive(IDENTIFY, rig.now_us) == Port(rig.meter).receive(IDENTIFY, rig.now_us) == b""
     rig.wait("30m")
     rig.meter.power_on(rig.now_us)
     assert (rig.delivered(), rig.get("ST3.POWER_FAILURE_FLAG"), rig.history()) == (before, 1, [1, 2])
     rig.wait("25m")
     assert [status for _, status, _ in rig.intervals()[-5:]] == ["00", "22", "24", "22", "00"]
-    assert rig.ask(services.read(1)) == bytes([services.Code.ISSS])
+    assert rig.port.receive(IDENTIFY, rig.now_us)[:8] == b"\x06\xee\0\0\0\0\x05\0"
 
 
 def test_summer_time_ends_a_block_and_marks_the_intervals():
