@@ -87,11 +87,12 @@ def test_termineters_decoders_agree_with_ours(serve_meter, tmp_path, changes):
 
     ours = list_shape(layouts, 74).entries(layouts.tables[74])
     assert [entry["HISTORY_CODE"] for entry in ours] == [21, 20, 31, 34]
+    # termineter can't name the month of a time that is a count.
+    month = "unknown" if layouts.config.time_format == 4 else "{0:%b}"
+    stamp = month + " {0.day} {0.year} {0.hour}:{0.minute}:{0.second}"
     assert log.logs[:4] == [
         {
-            "Time": "{0:%b} {0.day} {0.year} {0.hour}:{0.minute}:{0.second}".format(
-                entry["HISTORY_TIME"]
-            ).upper(),
+            "Time": stamp.format(entry["HISTORY_TIME"]).upper(),
             "Event Number": entry["EVENT_NUMBER"],
             "History Sequence Number": entry["HISTORY_SEQ_NBR"],
             "User ID": entry["USER_ID"],
