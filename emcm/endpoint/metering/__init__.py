@@ -1,0 +1,1 @@
+"""An endpoint's everyday work: one module for each feature, listed in `work.DUTIES`."""

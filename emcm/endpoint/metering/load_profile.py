@@ -1,0 +1,127 @@
+"""Load profile reads. A map of the newest intervals says which have yet to arrive."""
+
+from functools import partial
+
+from emcm.access.readout.profile import Interval, Profile, fill_report
+from emcm.access.readout.survey import Recorder
+from emcm.endpoint.metering.kit import NEVER, Duty, Kit, Visit
+from emcm.kernel.errors import InputError
+from emcm.protocols.c1219 import config as ids
+from emcm.protocols.metering import MAP_BITS, PROFILE
+from emcm.protocols.pb import metering_pb2 as pb
+
+_ALL = (1 << MAP_BITS) - 1
+_MAP_NAMES, _ANCHOR_NAMES = ([f"{name}_{number}" for number in range(4)] for name in ("sent", "anchors"))
+
+
+class _Map:
+    __slots__ = ("newest_s", "since_s", "travelling", "unsent")
+
+    def __init__(self, saved: pb.SentMap) -> None:
+        self.since_s, self.newest_s, self.unsent = saved.since, saved.newest, int.from_bytes(saved.unsent)
+        self.travelling = False
+
+    def saved(self) -> pb.SentMap:
+        unsent = self.unsent.to_bytes((self.unsent.bit_length() + 7) // 8)
+        return pb.SentMap(since=self.since_s, newest=self.newest_s, unsent=unsent)
+
+    def move_to(self, newest_s: int, length_s: int) -> None:
+        added = min(-((max(self.newest_s, self.since_s) - newest_s) // length_s), MAP_BITS)
+        if added > 0:
+            self.unsent = (self.unsent << added | (1 << added) - 1) & _ALL
+        self.newest_s = max(newest_s, self.newest_s)
+
+    def mark_sent(self, ends: list[int], length_s: int) -> None:
+        for end_s in ends:
+            if end_s <= self.newest_s:
+                self.unsent &= ~(1 << min((self.newest_s - end_s) // length_s, MAP_BITS))
+
+
+class LoadProfile(Duty):
+    __slots__ = ("_maps",)
+
+    takes = ("loadProfile",)
+
+    def __init__(self, kit: Kit) -> None:
+        super().__init__(kit)
+        self._maps: dict[int, _Map] = {}
+
+    def next_s(self, after_s: int) -> int:
+        periods = self.kit.order.loadProfilePeriods
+        return min([self.kit.next_poll_s(period_s, after_s) for period_s in periods], default=NEVER)
+
+    async def work(self, visit: Visit) -> None:
+        kit, status = self.kit, b""
+        for number, period_s in enumerate(kit.order.loadProfilePeriods):
+            recorder = visit.survey.recorders.get(number)
+            if recorder is not None and kit.next_poll_s(period_s, self.due_s - 1) <= visit.now_s:
+                status = status or await visit.tables.read(ids.PROFILE_STATUS)
+                await self._report(visit, recorder, status, 2 * -(-period_s // recorder.interval_s))
+
+    async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
+        kit, asked, authority = self.kit, request.loadProfile, self.kit.authority
+        kit.require_order()
+        if (recorder := visit.survey.recorders.get((asked.set or 1) - 1)) is None:
+            lacks = f"load profile set {asked.set or 1}" if visit.survey.recorders else "load profile"
+            raise InputError(f"this meter has no {lacks}")
+        length_s, most = recorder.interval_s, MAP_BITS if asked.fillsGap else kit.setting("profile_read_limit")
+        if (count := asked.until // length_s - asked.after // length_s) > most:
+            raise InputError(f"the range has {count} intervals, and a read takes at most {most}")
+        profile, anchors, sent = await self._open(visit, recorder, await visit.tables.read(ids.PROFILE_STATUS))
+        # What was recorded before the programming changed may have other constants.
+        after_s = max(asked.after, authority.since if authority.changed else 0)
+        until_s = min(sent.newest_s, asked.until - (asked.until - sent.newest_s) % length_s)
+        await profile.reach_back(after_s)
+        found = await profile.read(after_s, until_s) if after_s < until_s else {}
+        visit.later.append(partial(self._save, recorder.number, sent, anchors if profile.moved else None))
+        return pb.Answer(loadProfile=self._to_report(recorder, found).loadProfile)
+
+    async def _open(self, visit: Visit, recorder: Recorder, status: bytes) -> tuple[Profile, pb.Anchors, _Map]:
+        kit, number, since_s = self.kit, recorder.number, self.kit.authority.since
+        sent = self._maps.get(number) or _Map(kit.load(_MAP_NAMES[number], pb.SentMap))
+        if sent.since_s != since_s:
+            sent = _Map(pb.SentMap(since=since_s))
+        anchors = kit.load(_ANCHOR_NAMES[number], pb.Anchors) if sent.newest_s else pb.Anchors()
+        self._maps[number], profile = sent, Profile(visit.tables, visit.survey, recorder, status, anchors)
+        sent.move_to(await profile.catch_up(sent.newest_s, since_s), recorder.interval_s)
+        # In case the session fails from here on.
+        visit.later.append(partial(self._save, number, sent, anchors if profile.moved else None))
+        return profile, anchors, sent
+
+    async def _report(self, visit: Visit, recorder: Recorder, status: bytes, most: int) -> None:
+        (profile, _, sent), length_s = await self._open(visit, recorder, status), recorder.interval_s
+        found: dict[int, Interval] = {}
+        unsent = 0 if sent.travelling else sent.unsent
+        while unsent and len(found) < most:
+            # The newest run of unsent intervals.
+            age = (unsent & -unsent).bit_length() - 1
+            count = min((~(unsent >> age) & (unsent >> age) + 1).bit_length() - 1, most - len(found))
+            until_s, run = sent.newest_s - age * length_s, (1 << count) - 1 << age
+            found |= await profile.read(until_s - count * length_s, until_s)
+            unsent &= ~run
+            if lacking := [end_s for n in range(count) if (end_s := until_s - n * length_s) not in found]:
+                sent.mark_sent(lacking, length_s)
+        if found:
+            visit.later.append(partial(self._send, recorder, sent, found))
+
+    def _save(self, number: int, sent: _Map, anchors: pb.Anchors | None) -> None:
+        self.kit.save(_MAP_NAMES[number], sent.saved())
+        if anchors is not None:
+            self.kit.save(_ANCHOR_NAMES[number], anchors)
+
+    def _send(self, recorder: Recorder, sent: _Map, found: dict[int, Interval]) -> None:
+        on_end = partial(self._ended, sent, list(found), recorder.interval_s)
+        sent.travelling = self.kit.post.send(PROFILE, self._to_report(recorder, found), on_end)
+
+    @staticmethod
+    def _ended(sent: _Map, ends: list[int], length_s: int, delivered: bool) -> None:
+        # The next read saves this. A boot before that costs a repeat, which the controller knows.
+        sent.travelling = False
+        if delivered:
+            sent.mark_sent(ends, length_s)
+
+    def _to_report(self, recorder: Recorder, found: dict[int, Interval]) -> pb.Report:
+        report = pb.Report()
+        report.loadProfile.orderId, report.loadProfile.set = self.kit.authority.orderId, recorder.number
+        fill_report(report.loadProfile, found, recorder.interval_s)
+        return report

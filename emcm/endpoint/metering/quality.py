@@ -1,0 +1,163 @@
+"""Power quality: metrics, and the events that are new."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from emcm.access.readout.survey import read_part
+from emcm.endpoint.metering.kit import MOMENTARIES, Duty, Visit
+from emcm.kernel.errors import InputError
+from emcm.protocols.c1219.shapes import Array
+from emcm.protocols.metering import PROFILE
+from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.quantities import METRICS, SAG, SWELL, pick
+
+_CURSOR = "quality"
+_COUNTERS = {SAG: "SAG_COUNT", SWELL: "SWELL_COUNT"}
+
+
+class Metrics(Duty):
+    __slots__ = ()
+
+    takes = ("powerQuality",)
+
+    def next_s(self, after_s: int) -> int:
+        return self.kit.next_poll_s(self.kit.order.powerQualityPeriod, after_s)
+
+    async def work(self, visit: Visit) -> None:
+        report = await _read_metrics(visit, visit.survey.dialect.metrics, self.kit.order.powerQualityFilter)
+        if report.metrics:
+            visit.later.append(partial(self.kit.post.send, PROFILE, pb.Report(powerQuality=report)))
+
+    async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
+        survey, dialect, asked = visit.survey, visit.survey.dialect, request.powerQuality
+        if not dialect.metrics:
+            raise InputError("this meter has no power quality metrics")
+        for name, table in (("phasors", dialect.phasors), ("diagnostics", dialect.diagnostics)):
+            if getattr(asked, name) and table is None:
+                raise InputError(f"this meter has no {name}")
+        tables = (*dialect.metrics, *([dialect.phasors] if asked.phasors and dialect.phasors else ()))
+        fields = {name for table in tables for name in survey.layouts.shape(table).members}
+        pick(asked.metrics, [metric.name for metric in METRICS if metric.field in fields], "metric")
+        report = await _read_metrics(visit, tables, asked.metrics)
+        if asked.diagnostics and dialect.diagnostics:
+            report.diagnostics = int.from_bytes((await visit.tables.read(dialect.diagnostics))[:1])
+        return pb.Answer(powerQuality=report)
+
+
+async def _read_metrics(visit: Visit, tables: Sequence[int], names: Sequence[str]) -> pb.PowerQualityReport:
+    found: dict[str, Any] = {}
+    for table in tables:
+        found = visit.survey.decode(table, await visit.tables.read(table)) | found
+    report = pb.PowerQualityReport(time=visit.now_s)
+    for code, metric in enumerate(METRICS):
+        if (value := found.get(metric.field)) is not None and (not names or metric.name in names):
+            report.metrics.add(code=code, values=value if isinstance(value, list) else [value])
+    return report
+
+
+class QualityEvents(Duty):
+    __slots__ = ("_quiet",)
+
+    def start(self, _: object) -> None:
+        # The head of the log, or the counters, when they last held nothing new.
+        self._quiet = b""
+
+    def next_s(self, after_s: int) -> int:
+        return self.kit.next_poll_s(self.kit.order.eventPeriod, after_s)
+
+    async def describe(self, boot: pb.BootInd, visit: Visit | None) -> None:
+        if visit is not None and (table := visit.survey.dialect.counters) and not self.kit.has(_CURSOR):
+            cursor = pb.LogCursor()
+            _count(cursor, visit.survey.decode(table, await visit.tables.read(table)))
+            visit.later.append(partial(self.kit.save, _CURSOR, cursor))
+
+    async def work(self, visit: Visit) -> None:
+        kit, dialect = self.kit, visit.survey.dialect
+        if kit.post.holds(PROFILE, "powerQualityEvents"):
+            return  # the meter keeps the rest meanwhile
+        if dialect.counters is not None:
+            await self._read_counters(visit, dialect.counters)
+        elif dialect.log is not None and await self._can_read_log(visit):
+            await self._read_log(visit, dialect.log)
+        if kit.has(MOMENTARIES) and kit.load(MOMENTARIES, pb.Momentaries).count:
+            await self._send(visit, pb.PowerQualityEvents(), kit.load(_CURSOR, pb.LogCursor))
+
+    async def _can_read_log(self, visit: Visit) -> bool:
+        dialect = visit.survey.dialect
+        if dialect.snapshot is not None and not self.kit.settings.allow_writes:
+            return False
+        if dialect.log_switch is not None and not any(await visit.tables.read(dialect.log_switch)):
+            return False
+        if dialect.snapshot is not None:
+            await visit.call(dialect.snapshot)
+        return True
+
+    async def _read_counters(self, visit: Visit, table: int) -> None:
+        if (data := await visit.tables.read(table)) != self._quiet:
+            cursor = self.kit.load(_CURSOR, pb.LogCursor)
+            await self._send(visit, pb.PowerQualityEvents(counts=_count(cursor, visit.survey.decode(table, data))), cursor)
+            self._quiet = data
+
+    async def _read_log(self, visit: Visit, table: int) -> None:
+        kit, survey = self.kit, visit.survey
+        members = survey.layouts.shape(table).members
+        _, _, start, entries = members["ENTRIES"]
+        assert isinstance(entries, Array)
+        if (data := await read_part(visit.tables, survey.config, table, 0, start)) == self._quiet:
+            return
+        head = {name: shape.decode(data, at) for name, _, at, shape in members.values() if at < start}
+        cursor, newest = kit.load(_CURSOR, pb.LogCursor), head["LAST_ENTRY_SEQ_NBR"]
+        unread = min(head["NBR_UNREAD_ENTRIES"], entries.count)
+        # The meter's own count of unread records lags if the power went before it was told.
+        new = min(unread, newest - cursor.sequence) if cursor.sequence <= newest else unread
+        report = pb.PowerQualityEvents(hasLog=True, counts=_count(cursor, head))
+        for age in range(new - 1, -1, -1)[: kit.order.eventRecords]:
+            at = start + (head["LAST_ENTRY_ELEMENT"] - age) % entries.count * entries.item.size
+            entry = await read_part(visit.tables, survey.config, table, at, entries.item.size)
+            report.records.append(await _to_record(visit, entries.item.decode(entry)))
+        report.counts.update(Counter(each.code for each in report.records if each.code not in _COUNTERS))
+        left = new - len(report.records)
+        cursor.sequence = max(0, newest - left)
+        await self._send(visit, report, cursor)
+        if unread > left and survey.dialect.log_read is not None and kit.settings.allow_writes:
+            await visit.call(survey.dialect.log_read, (unread - left).to_bytes(2, survey.config.order))
+        elif not left:
+            self._quiet = data
+
+    async def _send(self, visit: Visit, report: pb.PowerQualityEvents, cursor: pb.LogCursor) -> None:
+        """The report and the cursor commit together."""
+        kit = self.kit
+        await visit.settle()
+        report.time = visit.now_s
+        if (blinks := kit.load(MOMENTARIES, pb.Momentaries)).count:
+            report.momentaries.CopyFrom(blinks)
+            kit.save(MOMENTARIES, pb.Momentaries(total=blinks.total))
+        if report.counts or report.records or blinks.count:
+            kit.post.keep(PROFILE, pb.Report(powerQualityEvents=report))
+        await visit.commit(_CURSOR, cursor)
+
+
+def _count(cursor: pb.LogCursor, values: dict[str, Any]) -> dict[int, int]:
+    """How far the 16-bit counters have risen. One that has fallen a little was cleared."""
+    counts = {}
+    for code, name in _COUNTERS.items():
+        now = values[name]
+        rise = (now - cursor.counters.get(code, now)) & 0xFFFF
+        if rise := now if rise >= 0x8000 else rise:
+            counts[code] = rise
+        cursor.counters[code] = now
+    return counts
+
+
+async def _to_record(visit: Visit, entry: dict[str, Any]) -> pb.PowerQualityEvent:
+    volts, amperes = entry["LINE_TO_NEUTRAL_DECIVOLTS"], entry["DECIAMPS"]
+    phases = 3 if any(volts[1:]) else 1
+    return pb.PowerQualityEvent(
+        code=entry["EVENT_CODE"],
+        time=(await visit.clock()).network_time(entry.get("EVENT_TIME")) if visit.survey.has_clock else 0,
+        cycles=entry["CYCLES"],
+        decivolts=volts[:phases],
+        deciamps=amperes[:phases],
+    )

@@ -1,0 +1,108 @@
+"""Season changes and price signals. With an end, each returns to the state from before."""
+
+from typing import ClassVar
+
+from emcm.access.errors import MeterError
+from emcm.access.readout.registers import REMOTE_RESET
+from emcm.access.readout.survey import Survey, at_least
+from emcm.endpoint.metering.kit import Visit
+from emcm.endpoint.metering.slots import Slotted
+from emcm.kernel.errors import InputError
+from emcm.protocols.c1219 import config as ids
+from emcm.protocols.pb import metering_pb2 as pb
+
+_SEASON_CHANGE = 0x04
+
+
+class _Rate(Slotted):
+    __slots__ = ()
+
+    name: ClassVar[str]
+
+    def wanted(self, request: pb.Request) -> int:
+        raise NotImplementedError
+
+    async def read(self, visit: Visit) -> int:
+        raise NotImplementedError
+
+    async def write(self, visit: Visit, value: int) -> None:
+        raise NotImplementedError
+
+    async def run(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
+        request, found = slot.request, await self.read(visit)
+        if self.is_late(visit):
+            return None
+        if not request.HasField("end"):
+            slot.ClearField("returnAt")
+        else:
+            # Over a command that is still in force, the state from before that one is what returns.
+            slot.earlier, slot.returnAt = slot.earlier if slot.HasField("returnAt") else found, request.end
+        if not await self.note_attempt(visit, slot):
+            return None
+        await self._set(visit, found, self.wanted(request))
+        return pb.Answer(values={self.name: self.wanted(request)})
+
+    async def wind_down(self, visit: Visit, slot: pb.Slot) -> None:
+        try:
+            self.kit.require_writes()
+            await self._set(visit, await self.read(visit), slot.earlier)
+            outcome = pb.Answer(values={self.name: slot.earlier}, reason="the earlier state has returned")
+        except (MeterError, InputError) as error:
+            outcome = pb.Answer(status=pb.FAILED, reason=f"the earlier state has not returned: {error}")
+        await visit.settle()
+        slot = self._slot()
+        slot.ClearField("returnAt")
+        self.kit.save(self.takes[0], slot)
+        self.kit.answer(pb.Request(**{self.takes[0]: {}}), outcome)  # type: ignore[arg-type]
+
+    async def _set(self, visit: Visit, found: int, value: int) -> None:
+        if found != value:
+            await self.write(visit, value)
+            if await self.read(visit) != value:
+                raise MeterError(f"the meter took the command, but its {self.name.replace('_', ' ')} is as it was")
+
+
+class Season(_Rate):
+    __slots__ = ()
+
+    takes = ("season",)
+    name = "season"
+
+    def check(self, survey: Survey, request: pb.Request) -> None:
+        if not survey.seasons or REMOTE_RESET not in survey.config.procedures:
+            mode = f"is in {survey.report.mode} mode" if survey.report.mode else "has no calendar"
+            raise InputError(f"only a time-of-use meter has seasons, and this one {mode}")
+        if request.season.season >= survey.seasons:
+            raise InputError(f"this meter has seasons 0 to {survey.seasons - 1}")
+
+    def wanted(self, request: pb.Request) -> int:
+        return request.season.season
+
+    async def read(self, visit: Visit) -> int:
+        return int(visit.survey.decode(ids.CLOCK_STATE, await visit.tables.read(ids.CLOCK_STATE))["STATUS"]["SEASON"])
+
+    async def write(self, visit: Visit, value: int) -> None:
+        await visit.call(REMOTE_RESET, bytes((_SEASON_CHANGE | value << 3,)))
+
+
+class PriceSignal(_Rate):
+    __slots__ = ()
+
+    takes = ("priceSignal",)
+    name = "price_signal"
+
+    def check(self, survey: Survey, request: pb.Request) -> None:
+        if survey.dialect.price_signal is None:
+            raise InputError("this meter takes no price signal")
+        if survey.report.mode == "tou" and not survey.dialect.price_with_tou:
+            raise InputError("this meter takes a price signal only outside time-of-use mode")
+
+    def wanted(self, request: pb.Request) -> int:
+        return int(request.priceSignal.on)
+
+    async def read(self, visit: Visit) -> int:
+        table = visit.survey.dialect.price_table or 0
+        return at_least(table, await visit.tables.read(table), 1)[0]
+
+    async def write(self, visit: Visit, value: int) -> None:
+        await visit.call(visit.survey.dialect.price_signal or 0, bytes((value,)))
