@@ -1,57 +1,86 @@
 """`fleetctl up`, `down`, `status` and `clock`."""
 
-import asyncio
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
-from emcm.cli.options import DEFAULT_STATE, FleetFile, IgnoredFleetFile, Json, LogLevel, State, group
+from emcm.cli.options import DEFAULT_STATE, FleetFile, IgnoredFleetFile, Json, LogLevel, State, group, parsed
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.run import Seed, layout_from
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_duration
 
+if TYPE_CHECKING:
+    from emcm.fleet.role import Role
+
 clock = group("The time of a live fleet.")
 
 
 def up(
+    context: Context,
     file: FleetFile = None,
     state: State = DEFAULT_STATE,
     speed: Annotated[float | None, Option(metavar="N", help="Run at N times the wall clock.")] = None,
     detach: Annotated[bool, Option("--detach", "-d", help="Go on in the background, once ready.")] = False,
     seed: Seed = None,
+    role: Annotated[
+        Literal["controller", "shard"] | None, Option(help="Be one process of a fleet that spans several.")
+    ] = None,
+    shard: Annotated[str | None, Option(metavar="K/N", help="Which of how many shards, like 1/2.")] = None,
+    nats: Annotated[str | None, Option(metavar="URL", help="The broker between the roles.")] = None,
+    nats_subject: Annotated[str, Option(metavar="NAME", help="Keeps fleets on one broker apart.")] = "emcm",
+    nats_ca: Annotated[Path | None, Option(metavar="FILE", help="Trust this authority for TLS.")] = None,
+    nats_cert: Annotated[
+        Path | None, Option(metavar="FILE", help="Show the broker this certificate.")
+    ] = None,
+    nats_key: Annotated[Path | None, Option(metavar="FILE", help="The certificate's key.")] = None,
+    metrics: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics.")] = None,
     log_level: LogLevel = "warning",
     as_json: Json = False,
 ) -> None:
     """Start a live fleet."""
+    import asyncio
+
+    from emcm.fleet.backhaul.settings import load_settings
     from emcm.fleet.daemon import detached
-    from emcm.fleet.fleet import open_fleet
-    from emcm.fleet.socket_server import serve
+    from emcm.fleet.fleet import on_system_clock
+    from emcm.fleet.live import Setup, run_live
+    from emcm.links.tcp import parse_host_port
 
     if speed is not None and not (math.isfinite(speed) and 0 < speed <= 1e6):
         raise InputError(f"{speed:g} is not a speed", "give a number above 0, up to 1000000", file="--speed")
+    if nats is None and (nats_ca or nats_cert or nats_key or nats_subject != "emcm"):
+        raise InputError("the --nats-... flags describe a broker, and there is none", "add --nats URL")
+    broker = None if nats is None else load_settings(nats, nats_subject, nats_ca, nats_cert, nats_key)
+    part, address = _role(role, shard, nats), parsed("--metrics", parse_host_port, metrics)
     layout = layout_from(file, seed)
-    if speed is not None and layout.has_real_meter:
-        raise InputError("a fleet with a real meter runs on the system clock", "leave out --speed")
+    if (real := on_system_clock(layout, part)) and (speed is not None or layout.start_us is not None):
+        raise InputError(real, "remove 'start' from the fleet file" if speed is None else "leave out --speed")
     if detach:
-        flags = {"--file": file, "--state": state, "--speed": speed, "--seed": seed, "--log-level": log_level}
-        arguments = [f"{flag}={value}" for flag, value in flags.items() if value is not None]
-        _say_status(detached(["up", *arguments], state), as_json)
+        given = {name: value for name, value in context.params.items() if name not in ("detach", "as_json")}
+        flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value is not None]
+        _say_status(detached(["up", *flags], state), as_json)
         return
 
-    async def work() -> None:
-        async with open_fleet(layout, state, speed=speed or 1, log_level=log_level) as fleet:
+    def ready(found: dict[str, Any]) -> None:
+        who = part if part.on_backhaul else "the fleet"
+        note(f"{who} is up on {state}; `fleetctl down` or Ctrl-C stops it")
+        if as_json:
+            say_json({"ready": True, **found})
 
-            def ready() -> None:
-                note(f"the fleet is up on {state}; `fleetctl down` or Ctrl-C stops it")
-                if as_json:
-                    say_json({"ready": True, **fleet.status()})
+    asyncio.run(run_live(layout, state, Setup(speed or 1, log_level, part, broker, address), ready))
 
-            await serve(fleet, state, ready)
 
-    asyncio.run(work())
+def _role(role: str | None, shard: str | None, nats: str | None) -> "Role":
+    from emcm.fleet.role import WHOLE, Role, parse_shard
+
+    if (role is None) != (nats is None):
+        raise InputError("--role and --nats go together", "give both, or neither for a fleet in one process")
+    if (role == "shard") != (shard is not None):
+        raise InputError("--role shard and --shard go together", "write it like --role shard --shard 1/2")
+    return parsed("--shard", parse_shard, shard) or (WHOLE if role is None else Role("controller"))
 
 
 def down(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:

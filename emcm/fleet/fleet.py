@@ -98,6 +98,7 @@ class Fleet:
         self.batches = self.field.batches  # the endpoints that this process answers for
         self.head_end = HeadEnd(store, lambda: build_controller(store, layout, self._air_to, self.log))
         self.groups = layout.groups()
+        self.services: dict[str, str] = {}  # the URLs that it listens on
         for cell in self.field.cells:
             cell.radio.down.watchers.append(self.head_end.count_downlink)
             cell.radio.up.watchers.append(self.head_end.count_uplink)
@@ -209,7 +210,14 @@ class Fleet:
             "powered": len(self.field.endpoints),
             "access_points": len(self.field.cells),
             **({"campaigns_running": self._count_running()} if self.head_end.is_up else {}),
+            "behind_seconds": round(self.clock.behind_us / SECOND, 1),
+            **self.services,
         }
+
+    def senders(self) -> dict[str, list[Air]]:
+        """What this process sends on, in each direction."""
+        cells = self.field.cells
+        return {"down": [cell.down for cell in cells], "up": [cell.up for cell in cells]}
 
     def _count_running(self) -> int:
         return sum(campaign.state == "running" for campaign in self.campaigns.known.values())

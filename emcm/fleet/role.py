@@ -8,6 +8,10 @@ from emcm.fleet.layout import Batch, Layout
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import quoted
 
+# Calls of the control socket. A shard takes no others, and the controller takes all but the first.
+_ON_ENDPOINTS = ("upload", "download", "trace", "fault", "show")
+_ON_SHARD = (*_ON_ENDPOINTS, "status", "down", "advance", "endpoints")
+
 
 @dataclass(frozen=True, slots=True)
 class Role:
@@ -30,6 +34,13 @@ class Role:
     def share(self) -> slice:
         """Its access points, out of all in id order."""
         return slice(0) if self.kind == "controller" else slice(self.number - 1, None, self.of)
+
+    def check_command(self, name: str) -> None:
+        if self.kind == "shard" and name not in _ON_SHARD:
+            raise InputError(f"this is {self}", "ask the controller, with its --state")
+        if self.kind == "controller" and name in _ON_ENDPOINTS:
+            fix = "ask the shard that `fleetctl endpoint list` names, with its --state"
+            raise InputError("this is the controller, which has no endpoints of its own", fix)
 
     def roster(self, layout: Layout) -> dict[int, Batch]:
         """The endpoints that it keeps state for, in id order."""

@@ -3,16 +3,16 @@
 import asyncio
 import json
 import os
-import signal
 import socket
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from google.protobuf.message import DecodeError
 
 from emcm.fleet.commands import Commands
 from emcm.fleet.fleet import Fleet
+from emcm.fleet.role import Role
 from emcm.fleet.socket_client import SOCKET, framed, socket_path
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.protocols.pb import control_pb2 as control
@@ -20,30 +20,22 @@ from emcm.protocols.pb import control_pb2 as control
 _LARGEST_CALL = 64 << 20
 
 
-async def serve(fleet: Fleet, state: Path, on_ready: Callable[[], None]) -> None:
-    """Run until `down`, SIGTERM or SIGINT. The caller holds the state's lock."""
-    loop, stopping = asyncio.get_running_loop(), asyncio.Event()
-    commands = Commands(fleet, stopping.set)
+@asynccontextmanager
+async def listening(fleet: Fleet, state: Path, stop: Callable[[], None]) -> AsyncIterator[None]:
+    """The caller holds the state's lock, and keeps fleet time running."""
+    commands = Commands(fleet, stop)
     talks: set[asyncio.Task[None]] = set()
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        talk = loop.create_task(_talk(commands, reader, writer))
+        talk = asyncio.create_task(_talk(commands, fleet.role, reader, writer))
         talks.add(talk)
         talk.add_done_callback(talks.discard)
 
-    async def listen() -> None:
-        server = await asyncio.start_unix_server(accept, sock=_bind(state))
-        try:
-            on_ready()
-            await stopping.wait()
-        finally:
-            server.close()
-
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stopping.set)
+    server = await asyncio.start_unix_server(accept, sock=_bind(state))
     try:
-        await fleet.run(listen())
+        yield
     finally:
+        server.close()
         (state / SOCKET).unlink(missing_ok=True)
         for talk in talks:
             talk.cancel()
@@ -66,18 +58,20 @@ def _bind(state: Path) -> socket.socket:
     return listener
 
 
-async def _talk(commands: Commands, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+async def _talk(
+    commands: Commands, role: Role, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+) -> None:
     try:
         with suppress(asyncio.IncompleteReadError, ConnectionError):
             size = int.from_bytes(await reader.readexactly(4))
             encoded = await reader.readexactly(size) if size <= _LARGEST_CALL else b""
-            writer.write(framed(await _answer(commands, encoded)))
+            writer.write(framed(await _answer(commands, role, encoded)))
             await writer.drain()
     finally:
         writer.close()
 
 
-async def _answer(commands: Commands, encoded: bytes) -> control.Reply:
+async def _answer(commands: Commands, role: Role, encoded: bytes) -> control.Reply:
     try:
         call = control.Call.FromString(encoded)
     except DecodeError:
@@ -85,6 +79,7 @@ async def _answer(commands: Commands, encoded: bytes) -> control.Reply:
     try:
         if (name := call.WhichOneof("command")) is None:
             raise InputError("the fleet does not know this command", "restart it with this version of emcm")
+        role.check_command(name)
         value = await getattr(commands, name)(getattr(call, name))
     except EmcmError as error:
         return control.Reply(status=error.exit_status, error=str(error))

@@ -16,7 +16,7 @@ from typing import Any
 
 import aiosqlite
 
-from emcm.kernel.clock import MILLISECOND, Clock
+from emcm.kernel.clock import MILLISECOND, SECOND, Clock, monotonic_us
 from emcm.kernel.errors import StorageError
 
 TICK_US = 20 * MILLISECOND
@@ -98,6 +98,7 @@ class Store:
         self.clock = Clock()
         self.tick: _Tick | None = None
         self.stored_time_us: int | None = None
+        self.on_flush: Callable[[float], None] | None = None  # told the wall seconds that each took
         self._path = path
         self._database = database
         self._committed: dict[Table, dict[Row, Row | None]] = {}
@@ -200,7 +201,7 @@ class Store:
         now_us = self.clock.now_us
         if not self._started or (not self._committed and now_us == self.stored_time_us):
             return
-        database = self._database
+        database, began_us = self._database, monotonic_us()
         with explained(self._path):
             # A flush that failed or was interrupted keeps its rows, and starts afresh here.
             await database.executescript("ROLLBACK; BEGIN" if database.in_transaction else "BEGIN")
@@ -213,6 +214,8 @@ class Store:
             await database.commit()
         self._committed = {}
         self.stored_time_us = now_us
+        if self.on_flush is not None:
+            self.on_flush((monotonic_us() - began_us) / SECOND)
 
     async def _migrate(self, schemas: Sequence[Schema]) -> None:
         versions: dict[str, int] = dict(await self.read("SELECT room, version FROM versions"))

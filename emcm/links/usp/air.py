@@ -1,7 +1,7 @@
 """What USP needs from a radio, and what it has to know about one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from emcm.kernel.clock import DAY, MINUTE, SECOND, Clock
 
@@ -24,9 +24,17 @@ class Timing:
         return int(wait_us * (0.5 + chance / 2))
 
 
+@dataclass(slots=True)
+class Sent:
+    fragments: int = 0
+    repeats: int = 0
+    polls: int = 0
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Air:
     clock: Clock
     transmit: Transmit
     timing: Timing
     key: int  # for chance
+    sent: Sent = field(default_factory=Sent)

@@ -119,6 +119,11 @@ class Station:
     def sync(self) -> None:
         self._sync.begin()
 
+    def hurry(self) -> None:
+        """Cut the backoffs short: there is reason to think that the other end can be reached again."""
+        for transfer in self._transfers.values():
+            transfer.hurry()
+
     def _send_next(self, stream: int) -> None:
         message, listener = self._queues[stream][0]
 
@@ -263,6 +268,5 @@ class Station:
     def resume_in_step(self) -> None:
         for stream in self._queues:
             self._send_next(stream)
-        for transfer in self._transfers.values():
-            transfer.hurry()
+        self.hurry()
         self._application.on_sync(self.address)

@@ -53,6 +53,7 @@ class Transfer:
         "_misses",
         "_on_air",
         "_rounds",
+        "_sent",
         "_spread_us",
         "_timer",
         "_token",
@@ -75,7 +76,7 @@ class Transfer:
         self._members: dict[int, _Member] = {}
         self._awaited: set[int] = set()
         self._timer: Timer | None = None
-        self._rounds = self._token = self._misses = self._spread_us = 0
+        self._rounds = self._sent = self._token = self._misses = self._spread_us = 0
         self._on_air, self._idle = False, True
 
     def __len__(self) -> int:
@@ -160,13 +161,19 @@ class Transfer:
 
     def _frames(self, wanted: int) -> Iterable[bytes]:
         head, spread_ms = (self.stream, self.number, self.mark), self._spread_us // 1000
+        counts = self._air.sent
         if not wanted:
+            counts.polls += 1
             kind = Kind.FLUSH if self.flushing else Kind.POLL
             yield frames.encode(Frame(kind, *head, self._token, 0, self.total, spread_ms))
             return
         # Every round costs a report from each member, so larger groups get longer rounds.
         window = min(max(len(self._members), _SMALLEST_WINDOW), _LARGEST_WINDOW)
         indices = [index for index in range(self.total) if wanted >> index & 1][:window]
+        counts.fragments += len(indices)
+        wanted &= (2 << indices[-1]) - 1
+        counts.repeats += (wanted & self._sent).bit_count()
+        self._sent |= wanted
         for index in indices:
             token = self._token if index == indices[-1] else 0
             body = frames.cut(self._message, index)

@@ -1,0 +1,1 @@
+"""A fleet in several processes: the controller in one, access points in shards, and NATS between them."""

@@ -1,0 +1,137 @@
+"""A connection to NATS that comes back by itself. While it is away, messages are lost, not queued."""
+
+import asyncio
+import ssl
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from nats import errors
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+from structlog.typing import FilteringBoundLogger
+
+from emcm.fleet.backhaul.settings import BrokerSettings
+from emcm.kernel.errors import UnreachableError
+
+# Given a message's subject, after the prefix, and its body. What it returns is the reply.
+Handler = Callable[[str, bytes], Awaitable[bytes | None]]
+
+_RETRY_S = 0.5
+_TIMEOUT_S = 2
+_TROUBLE = (OSError, TimeoutError, errors.Error)
+
+
+class Broker:
+    def __init__(
+        self, settings: BrokerSettings, log: FilteringBoundLogger, on_connect: Callable[[], Awaitable[None]]
+    ) -> None:
+        """`on_connect` subscribes, each time."""
+        self.settings, self._log, self._on_connect = settings, log, on_connect
+        self._client = Client()
+        self._error: Exception | None = None
+        self.trouble = ""
+
+    @property
+    def connected(self) -> bool:
+        return self._client.is_connected
+
+    @property
+    def largest(self) -> int:
+        return self._client.max_payload
+
+    async def open(self) -> None:
+        """Try once. A broker that is not there yet may come; one that refuses us is an error."""
+        if not await self._connect() and (fix := _fix_for(self._error)):
+            raise UnreachableError(f"can't use {self.settings.url}: {self.trouble}", fix)
+
+    async def keep(self) -> None:
+        while True:
+            await asyncio.sleep(_RETRY_S)
+            if not self.connected:
+                self._note("the connection was lost" if not self.trouble else self.trouble)
+                await self._connect()
+
+    async def close(self) -> None:
+        if self.connected:
+            with suppress(*_TROUBLE):
+                await asyncio.wait_for(self._client.close(), _TIMEOUT_S)
+
+    async def subscribe(self, subject: str, handler: Handler) -> None:
+        prefix = f"{self.settings.subject}."
+
+        async def handle(message: Msg) -> None:
+            reply = await handler(message.subject.removeprefix(prefix), message.data)
+            if reply is not None and message.reply:
+                await message.respond(reply)
+
+        await self._client.subscribe(prefix + subject, cb=handle)
+
+    async def publish(self, subject: str, body: bytes) -> None:
+        if self.connected:
+            with suppress(*_TROUBLE):
+                await self._client.publish(f"{self.settings.subject}.{subject}", body)
+
+    async def request(self, subject: str, body: bytes) -> bytes | None:
+        if self.connected:
+            with suppress(*_TROUBLE):
+                return (
+                    await self._client.request(f"{self.settings.subject}.{subject}", body, _TIMEOUT_S)
+                ).data
+        return None
+
+    async def _connect(self) -> bool:
+        client, self._error = Client(), None
+        try:
+            await client.connect(
+                self.settings.url,
+                name="emcm",
+                tls=self.settings.tls,
+                error_cb=self._on_error,
+                allow_reconnect=False,
+                max_reconnect_attempts=1,
+                reconnect_time_wait=0,
+                connect_timeout=_TIMEOUT_S,
+                ping_interval=5,
+                **self.settings.credentials,
+            )
+            self._client = client
+            await self._on_connect()
+        except _TROUBLE as error:
+            self._error = self._error or error
+            self._note(_in_words(self._error))
+            if not isinstance(error, errors.NoServersError):
+                with suppress(*_TROUBLE):
+                    await client.close()
+            return False
+        if self.trouble:
+            self._log.warning("the broker is back", nats=self.settings.url)
+        self.trouble = ""
+        return True
+
+    async def _on_error(self, error: Exception) -> None:
+        if (
+            self.connected
+            and not isinstance(error, errors.UnexpectedEOF)
+            and repr(error) != repr(self._error)
+        ):
+            self._log.warning("trouble on the backhaul", cause=_in_words(error))
+        self._error = error
+
+    def _note(self, trouble: str) -> None:
+        if trouble != self.trouble:
+            self._log.warning("no broker; trying on", nats=self.settings.url, cause=trouble)
+        self.trouble = trouble
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error, ConnectionRefusedError):
+        return "nothing listens there"
+    return str(error).removeprefix("nats: ").strip("'") or "no answer"
+
+
+def _fix_for(error: Exception | None) -> str:
+    if "authorization" in str(error).lower():
+        return "set EMCM_NATS_USER and EMCM_NATS_PASSWORD, or EMCM_NATS_TOKEN"
+    if isinstance(error, ssl.SSLError | errors.SecureConnWantedError):
+        return "check --nats-ca, --nats-cert, --nats-key and the server's TLS"
+    return ""

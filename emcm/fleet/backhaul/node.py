@@ -1,0 +1,71 @@
+"""What the controller's process and a shard's have in common."""
+
+import asyncio
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager
+from typing import Any
+
+from emcm.fleet.backhaul.broker import Broker
+from emcm.fleet.backhaul.settings import BrokerSettings
+from emcm.fleet.backhaul.terms import fingerprint, new_name
+from emcm.fleet.fleet import Fleet
+from emcm.fleet.layout import Layout
+from emcm.fleet.role import Role
+from emcm.fleet.state import TIES
+from emcm.kernel.clock import SECOND
+from emcm.kernel.log import Listener
+from emcm.kernel.store import Journal, Store
+
+HELLO_EVERY_S = 1.0
+# How long either end may be silent before the other takes it to be away.
+SILENCE_US = 5 * SECOND
+
+
+class Node(Fleet):
+    broker: Broker
+
+    def __init__(
+        self, store: Store, layout: Layout, log_level: str, listener: Listener | None, role: Role
+    ) -> None:
+        super().__init__(store, layout, log_level, listener, role)
+        self.ties: dict[str, str] = {}
+        self._fingerprint, self._session = fingerprint(layout), new_name("session")
+        self._journal = Journal(store)
+        self._tasks: list[asyncio.Task[None]] = []
+
+    @asynccontextmanager
+    async def linked(self, settings: BrokerSettings) -> AsyncIterator[None]:
+        """On the backhaul, or trying to get there. Fleet time has to be running."""
+        self.ties.update(await self.store.read(TIES.select))
+        await self._tie({"identity": self.ties.get("identity") or new_name("state")})
+        self.broker = Broker(settings, self.log, self._on_connect)
+        try:
+            await self.broker.open()
+            await self._join()
+            self._start(self.broker.keep())
+            yield
+        finally:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+            await self.broker.close()
+
+    def status(self) -> dict[str, Any]:
+        link = "connected" if self.broker.connected else self.broker.trouble or "not connected"
+        return {"role": self.role.kind, **super().status(), "nats": self.broker.settings.url, "broker": link}
+
+    async def _tie(self, ties: dict[str, str]) -> None:
+        """Return once they are on disk."""
+        for name, value in ties.items() - self.ties.items():
+            self.ties[name] = value
+            self._journal.put(TIES, (name, value))
+        await self._journal.committed()
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> None:
+        self._tasks.append(self.clock.spawn(work))
+
+    async def _on_connect(self) -> None:
+        raise NotImplementedError
+
+    async def _join(self) -> None:
+        raise NotImplementedError

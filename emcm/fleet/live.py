@@ -1,0 +1,70 @@
+"""Running a live fleet in any role, with all that goes on beside it."""
+
+import asyncio
+import signal
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from emcm.fleet.fleet import Fleet, open_fleet
+from emcm.fleet.layout import Layout
+from emcm.fleet.pace import watch_pace
+from emcm.fleet.role import WHOLE, Role
+from emcm.fleet.socket_server import listening
+
+if TYPE_CHECKING:
+    from emcm.fleet.backhaul.settings import BrokerSettings
+
+
+@dataclass(frozen=True, slots=True)
+class Setup:
+    speed: float = 1
+    log_level: str = "warning"
+    role: Role = WHOLE
+    broker: "BrokerSettings | None" = None
+    metrics: tuple[str, int] | None = None
+
+
+async def run_live(
+    layout: Layout, state: Path, setup: Setup, on_ready: Callable[[dict[str, Any]], None]
+) -> None:
+    """Until `down`, SIGTERM or SIGINT. `on_ready` is given the status."""
+    stopping = asyncio.Event()
+    async with open_fleet(
+        layout, state, speed=setup.speed, log_level=setup.log_level, role=setup.role, build=_kind(setup.role)
+    ) as fleet:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+        async with AsyncExitStack() as stack:
+
+            async def serve() -> None:
+                await _equip(fleet, setup, stack)
+                await stack.enter_async_context(listening(fleet, state, stopping.set))
+                on_ready(fleet.status())
+                await stopping.wait()
+
+            await fleet.run(serve())
+
+
+def _kind(role: Role) -> type[Fleet]:
+    if not role.on_backhaul:
+        return Fleet
+    from emcm.fleet.backhaul.hub import Hub
+    from emcm.fleet.backhaul.shard import Shard
+
+    return Hub if role.kind == "controller" else Shard
+
+
+async def _equip(fleet: Fleet, setup: Setup, stack: AsyncExitStack) -> None:
+    stack.callback(fleet.clock.spawn(watch_pace(fleet)).cancel)
+    if setup.broker is not None:
+        from emcm.fleet.backhaul.node import Node
+
+        assert isinstance(fleet, Node)
+        await stack.enter_async_context(fleet.linked(setup.broker))
+    if setup.metrics is not None:
+        from emcm.fleet.metrics import exposed
+
+        fleet.services["metrics"] = await stack.enter_async_context(exposed(fleet, *setup.metrics))
