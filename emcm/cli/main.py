@@ -7,7 +7,22 @@ from typing import Annotated
 import typer
 
 from emcm import __version__
-from emcm.cli import bench, campaign, endpoint, fault, g3, live, meter, metering, program, run, scenario, soak
+from emcm.cli import (
+    bench,
+    campaign,
+    endpoint,
+    fault,
+    g3,
+    live,
+    mdms,
+    meter,
+    metering,
+    operate,
+    program,
+    run,
+    scenario,
+    soak,
+)
 from emcm.cli.options import group
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import EmcmError
@@ -28,7 +43,7 @@ app.add_typer(scenario.app, name="scenario")
 app.command()(scenario.selftest)
 app.command()(soak.soak)
 app.command()(scenario.replay)
-for commands in (metering, g3, bench):
+for commands in (metering, operate, mdms, g3, bench):
     commands.register(app)
 
 

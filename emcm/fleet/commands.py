@@ -10,7 +10,7 @@ from typing import Any
 
 from emcm.controller.campaigns import Policy
 from emcm.endpoint import service_port
-from emcm.fleet import metering_commands
+from emcm.fleet import metering_commands, operate_commands
 from emcm.fleet.faults.form import Fault
 from emcm.fleet.faults.injector import Injector
 from emcm.fleet.fleet import Fleet
@@ -107,6 +107,9 @@ class Commands:
 
     async def metering(self, call: bytes) -> Any:
         return await metering_commands.answer(self._fleet, call)
+
+    async def operate(self, call: bytes) -> Any:
+        return await operate_commands.answer(self._fleet, call)
 
     def _brief(self, id_: int) -> Any:
         progress = self._fleet.progress(id_)

@@ -48,7 +48,9 @@ def test_kill_9_at_random_moments(live, fleetctl, tmp_path, kills):
             time.sleep(draw(1, killed) * 0.5)
             kill(state)
             live(FLEET, "--speed", 20)
-        assert json.loads(fleetctl("campaign", "wait", campaign, "--json").stdout)["outcomes"] == {"SUCCESS": COUNT}
+        assert json.loads(fleetctl("campaign", "wait", campaign, "--json").stdout)["outcomes"] == {
+            "SUCCESS": COUNT
+        }
     fleetctl("down")
     assert scratch_tables(state) == {data + b"\0"}
 
@@ -67,7 +69,9 @@ def test_a_full_disk_stops_the_fleet_clearly_and_loses_nothing_acknowledged(live
     state = tmp_path / ".emcm"
     (tmp_path / "fleet.yaml").write_text(FLEET)
     command = [sys.executable, "-m", "emcm", "up", "--speed", "20"]
-    with subprocess.Popen(command, cwd=tmp_path, preexec_fn=limit_files, stderr=subprocess.PIPE, text=True) as fleet:
+    with subprocess.Popen(
+        command, cwd=tmp_path, preexec_fn=limit_files, stderr=subprocess.PIPE, text=True
+    ) as fleet:
         try:
             eventually(ready)
             start(state, b"x" * 3000)

@@ -58,7 +58,10 @@ def accept_a_stale_frame_after_a_flush(patch):
     accept = Receiver.accept
 
     def gullible(receiver, frame):
-        if receiver.standing == Standing.FLUSHED and (frame.kind, frame.number) == (Kind.DATA, receiver.number):
+        if receiver.standing == Standing.FLUSHED and (frame.kind, frame.number) == (
+            Kind.DATA,
+            receiver.number,
+        ):
             receiver.number -= 1
         return accept(receiver, frame)
 

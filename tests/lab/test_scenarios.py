@@ -23,7 +23,9 @@ def played(steps, fleet=""):
 
 def test_selftest_passes_with_a_case_for_each_number(fleetctl, tmp_path):
     fleetctl("selftest", "--junit", "out.xml")
-    numbers = [case.get("name").split()[0] for case in ElementTree.parse(tmp_path / "out.xml").iter("testcase")]
+    numbers = [
+        case.get("name").split()[0] for case in ElementTree.parse(tmp_path / "out.xml").iter("testcase")
+    ]
     wanted = [f"{row}.{number}" for row, count in ROWS.items() for number in range(1, count + 1)]
     assert numbers[: len(wanted)] == wanted
 
@@ -57,7 +59,9 @@ def test_every_expectation_can_fail(step, words):
 def test_a_failure_shows_the_endpoints_timeline_and_goes_into_junit(fleetctl, tmp_path):
     (tmp_path / "bad.yaml").write_text(f"name: a <b>\nsteps:\n- fault: meter_dead\n{SEND}- expect: SUCCESS")
     shown = fleetctl("scenario", "run", "bad.yaml", "--junit", "out.xml", status=1).stdout
-    assert re.search(r"bad.yaml:5: .*found C1218_LINK_FAILURE.*fault kind=meter_dead.*attempt failed", shown, re.S)
+    assert re.search(
+        r"bad.yaml:5: .*found C1218_LINK_FAILURE.*fault kind=meter_dead.*attempt failed", shown, re.S
+    )
     case = next(ElementTree.parse(tmp_path / "out.xml").iter("testcase"))
     assert (case.get("name"), "meter_dead" in case.find("failure").text) == ("a <b>", True)
 
@@ -101,14 +105,18 @@ def test_a_fault_with_no_chance_leaves_the_digest_alone(emcm_fleet):
             fleet.fault(kind, **keys)
         return fleet.run(ROOT / "examples/reference-80.txtpb")["digest"]
 
-    assert digest() == digest(*KINDS, chance=0, every="1s") == digest("loss", "noise", rate=0) != digest("loss")
+    assert (
+        digest() == digest(*KINDS, chance=0, every="1s") == digest("loss", "noise", rate=0) != digest("loss")
+    )
 
 
 def test_a_replay_has_one_digest_in_any_process(fleetctl, tmp_path):
     (tmp_path / "case.yaml").write_text(text := draw_scenario(3, Brief()).text())
     here = play(parse_scenario(text, "case.yaml")).timeline.digest
     for hashing, flags in (("1", ()), ("2", ("--trace", "0x10000"))):
-        there = json.loads(fleetctl("replay", "case.yaml", "--json", *flags, env={"PYTHONHASHSEED": hashing}).stdout)
+        there = json.loads(
+            fleetctl("replay", "case.yaml", "--json", *flags, env={"PYTHONHASHSEED": hashing}).stdout
+        )
         assert (there["failed"], there["digest"]) == (False, here)
     assert any("logon" in line for line in there["timeline"])
 

@@ -1,0 +1,7 @@
+"""The mdms commands."""
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    pass

@@ -1,0 +1,7 @@
+"""The operate commands."""
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    pass
