@@ -23,8 +23,7 @@ def _offset(operation: pb.Operation) -> int:
 
 
 def part_read(operation: pb.Operation, table: bytes) -> bytes:
-    partial = not operation.isFull and operation.HasField("offset")
-    return table[_offset(operation) :][: (operation.maxLength if partial else 0) or None]
+    return table[_offset(operation) :][: operation.maxLength or None]
 
 
 def passes(operation: pb.Operation, table: bytes) -> bool:

@@ -43,5 +43,5 @@ steps:
       - {operation: 0, hex: '01'}
   - send:
       steps:
-        - {require: MT201, hex: '01'}
+        - {require: MT201, hex: '01 02 03 04 05 06 07 09'}
   - expect: COMPATIBILITY_FAILURE

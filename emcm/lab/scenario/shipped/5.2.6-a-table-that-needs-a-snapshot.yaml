@@ -8,7 +8,7 @@ steps:
         - read: MT203
   - expect: OPERATION_LEVEL_FAILURE
     results:
-      - {operation: 0, refused: dnr}
+      - {operation: 0, refused: iar}
   - send:
       steps:
         - call: MP3

@@ -8,7 +8,7 @@ steps:
         - {write: MT204, hex: aa}
   - expect: OPERATION_LEVEL_FAILURE
     results:
-      - {operation: 0, refused: dlk}
+      - {operation: 0, refused: iar}
   - expect_table: MT204
     hex: '00'
   - send:
