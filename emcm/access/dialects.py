@@ -25,6 +25,7 @@ class Dialect:
     mode_table: int | None = None
     # Whether zero crossings or Vin tell an outage from a reset of the meter.
     has_secondary_signal: bool = False
+    pulses_on_reset: bool = False
     # How many of ST112's control points are relays, and how many a command may switch. None is all.
     relays: int | None = None
     switchable: int | None = None
@@ -117,6 +118,7 @@ _SGM3000 = Dialect(
     "sgm3000",
     layouts=("common", "sgm3000"),
     has_secondary_signal=True,
+    pulses_on_reset=True,
     arm=MFG | 102,
     flags=(FlagBytes(MFG | 124, 0, 2, 0), FlagBytes(MFG | 124, 2, 2, 16), FlagBytes(MFG | 124, 4, 1, 32)),
     flag_names=_named(

@@ -12,12 +12,13 @@ Job = Callable[[Line, Settings], Awaitable[None]]
 
 
 class MeterQueue:
-    __slots__ = ("_address", "_clock", "_jobs", "_nap", "_socket", "task")
+    __slots__ = ("_address", "_clock", "_held", "_jobs", "_nap", "_socket", "task")
 
     def __init__(self, clock: Clock, address: int, socket: MeterSocket) -> None:
         self._clock, self._address, self._socket = clock, address, socket
         self._jobs: list[Job] = []
         self._nap: asyncio.Future[None] | None = None
+        self._held = False
         self.task = clock.spawn(self._work())
 
     def submit(self, job: Job) -> None:
@@ -25,12 +26,18 @@ class MeterQueue:
         if self._nap is not None:
             self._clock.wake(self._nap)
 
+    def hold(self, held: bool) -> None:
+        """No job begins while the meter has no power."""
+        self._held = held
+        if self._nap is not None and self._jobs:
+            self._clock.wake(self._nap)
+
     def stop(self) -> None:
         self._clock.stop(self.task)
 
     async def _work(self) -> None:
         while True:
-            while self._jobs:
+            while self._jobs and not self._held:
                 await self._jobs.pop(0)(self._socket.connect(self._address), self._socket.settings)
             self._nap = asyncio.get_running_loop().create_future()
             await self._nap

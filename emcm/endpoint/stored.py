@@ -1,8 +1,9 @@
 """What an endpoint keeps on disk. A boot builds from this alone."""
 
 from dataclasses import dataclass, field
+from sys import intern
 
-from emcm.kernel.store import Journal, Schema, Store, Table
+from emcm.kernel.store import Journal, Row, Schema, Store, Table
 from emcm.links.usp.ledger import Saved
 
 _SCHEMA = Schema(
@@ -23,14 +24,28 @@ _SCHEMA = Schema(
         """
     ],
 )
-SCHEMAS = (_SCHEMA,)
+_METERING = Schema(
+    "endpoint_metering",
+    [
+        """
+        CREATE TABLE endpoint_memory (
+            endpoint INTEGER, name TEXT, content BLOB NOT NULL, PRIMARY KEY (endpoint, name)) WITHOUT ROWID;
+        CREATE TABLE endpoint_letters (
+            endpoint INTEGER, serial INTEGER, stream INTEGER NOT NULL, payload BLOB NOT NULL,
+            PRIMARY KEY (endpoint, serial)) WITHOUT ROWID
+        """
+    ],
+)
+SCHEMAS = (_SCHEMA, _METERING)
+MEMORY = Table("endpoint_memory", "endpoint name", "content")
+LETTERS = Table("endpoint_letters", "endpoint serial", "stream payload")
 PAYLOADS = Table("endpoint_payloads", "digest", "content")
 ANSWERS = Table("endpoint_answers", "endpoint serial", "stream tag corr_id message")
 _OUTBOXES = Table("endpoint_outboxes", "endpoint", "last_number sending delivered")
 _REQUESTS = Table(
     "endpoint_requests", "endpoint", "tag digest phase attempts compatible started_us earliest_us results"
 )
-TABLES = ("endpoint_requests", "endpoint_answers", "endpoint_outboxes")
+TABLES = ("endpoint_requests", "endpoint_answers", "endpoint_outboxes", "endpoint_memory", "endpoint_letters")
 
 WAITING, RUNNING, ENDED = "waiting", "running", "ended"
 
@@ -83,6 +98,9 @@ class Stored:
     request: Request | None = None
     answers: list[Answer] = field(default_factory=list)
     progress: Progress = field(default_factory=Progress)
+    # For metering: each feature's state by name, and the reports that have yet to arrive.
+    memory: dict[str, bytes] | None = None
+    letters: list[Row] | None = None
 
 
 async def read_stored(store: Store, links: dict[int, Saved], where: str = "") -> dict[int, Stored]:
@@ -94,3 +112,13 @@ async def read_stored(store: Store, links: dict[int, Saved], where: str = "") ->
     for address, *row in await store.read(f"{_OUTBOXES.select} {where}"):
         stored.setdefault(address, Stored()).progress = Progress(*row)
     return stored
+
+
+async def add_metering(store: Store, stored: dict[int, Stored], where: str = "") -> None:
+    for address, name, content in await store.read(f"{MEMORY.select} {where}"):
+        own = stored.get(address) or stored.setdefault(address, Stored())
+        own.memory = own.memory or {}
+        own.memory[intern(name)] = content
+    for address, *row in await store.read(f"{LETTERS.select} {where} ORDER BY endpoint, serial"):
+        own = stored.setdefault(address, Stored())
+        own.letters = [*(own.letters or ()), tuple(row)]

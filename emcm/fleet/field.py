@@ -3,12 +3,13 @@
 import asyncio
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from structlog.typing import FilteringBoundLogger
 
 from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.site import MeterSocket, Site
-from emcm.endpoint.stored import PAYLOADS, Stored, read_stored
+from emcm.endpoint.stored import PAYLOADS, Stored, add_metering, read_stored
 from emcm.fleet.cables import Cables
 from emcm.fleet.layout import Layout
 from emcm.kernel.chance import derive
@@ -17,9 +18,14 @@ from emcm.kernel.faults import FaultPoints
 from emcm.kernel.shelf import Shelf
 from emcm.kernel.store import Store
 from emcm.links.usp.air import Air
-from emcm.links.usp.ledger import Ledger
+from emcm.links.usp.ledger import Ledger, Saved
 from emcm.media.radio import AccessPoint
 from emcm.meter.device import Meter
+from emcm.meter.memory import POWER_OFF
+from emcm.protocols.pb.metering_pb2 import CRASH
+
+if TYPE_CHECKING:
+    from emcm.fleet.mains import Cause, Mains
 
 
 class Cell:
@@ -64,11 +70,22 @@ class Field:
         self._site = Site(store.clock, store, ledger, shelf, self.faults, log, verbose, layout.time_delay_us)
         self._sockets = {batch: MeterSocket(self.cables.connect, batch.settings) for batch in layout.batches}
         self._power_returns: dict[int, Timer] = {}
+        self._mains: Mains | None = None
+        if layout.metering:
+            from emcm.fleet import mains
+
+            self._mains = mains.Mains(store.clock, self, layout.seed, layout.spread_us())
 
     async def boot(self, uplink: Callable[[int, bytes], None]) -> None:
         await self.cables.restore()
         await self._site.shelf.load()
-        stored = await read_stored(self._store, await self._site.ledger.load())
+        stored = await self._read(await self._site.ledger.load())
+        # An outage does not outlast the process.
+        for (address,) in await self._store.read(
+            "SELECT serial FROM meter_tables WHERE number = ?", POWER_OFF
+        ):
+            if (meter := self.meter(address)) is not None:
+                meter.power_on(self._store.clock.now_us)
         for address, cell in self.cell_of.items():
             cell.radio.admit(address, partial(uplink, address))
             self._boot(address, stored.get(address) or Stored())
@@ -85,33 +102,69 @@ class Field:
     def meter(self, address: int) -> Meter | None:
         return self.cables.meter(address)
 
+    def uplink(self, address: int) -> Air:
+        return self.cell_of[address].up
+
     def cut_power(self, address: int, duration_us: int) -> None:
-        """The mains fail, for the endpoint and its meter."""
+        """The mains fail. Without metering the endpoint stops dead; with it, it lives on its capacitor."""
         self.cables.reset_port(address)
-        self.reset(address, duration_us)
+        if self._mains is None:
+            self.reset(address, duration_us)
+        else:
+            self._mains.cut(address, duration_us)
 
     def reset(self, address: int, duration_us: int = 0) -> None:
         """The endpoint alone stops dead. Overlapping stops last until the later of their ends."""
-        clock, back_us = self._store.clock, self._store.clock.now_us + duration_us
+        self.switch_off(address)
+        self.switch_on(address, (CRASH, self._store.clock.now_us), duration_us)
+
+    def reset_meter(self, address: int) -> None:
+        """The meter alone restarts."""
+        self.cables.reset_port(address)
+        if self._mains is not None:
+            self._mains.on_meter_reset(address)
+
+    def press_button(self, address: int) -> None:
+        """A customer closes the relays that are armed."""
+        if address in self.batches and (meter := self.meter(address)) is not None:
+            meter.press_button(self._store.clock.now_us)
+
+    def switch_off(self, address: int) -> None:
+        self.cell_of[address].radio.detach(address)
         if (endpoint := self.endpoints.pop(address, None)) is not None:
-            self.cell_of[address].radio.detach(address)
             endpoint.halt()
+
+    def switch_on(self, address: int, cause: "Cause", delay_us: int = 0) -> None:
+        clock, back_us = self._store.clock, self._store.clock.now_us + delay_us
         if (earlier := self._power_returns.get(address)) is not None:
             back_us = max(back_us, earlier[0])
             clock.cancel(earlier)
-        self._power_returns[address] = clock.call_at(back_us, lambda: clock.spawn(self._reboot(address)))
+        self._power_returns[address] = clock.call_at(
+            back_us, lambda: clock.spawn(self._reboot(address, cause))
+        )
 
-    async def _reboot(self, address: int) -> None:
+    async def _read(self, links: dict[int, Saved], where: str = "") -> dict[int, Stored]:
+        stored = await read_stored(self._store, links, where)
+        if self._mains is not None:
+            await add_metering(self._store, stored, where)
+        return stored
+
+    async def _reboot(self, address: int, cause: "Cause") -> None:
         timer, where = self._power_returns.get(address), f"WHERE endpoint = {address}"
-        stored = await read_stored(self._store, await self._site.ledger.read(where), where)
+        stored = await self._read(await self._site.ledger.read(where), where)
         if timer is not None and timer[2] is None and self._power_returns.get(address) is timer:
             del self._power_returns[address]
-            self._boot(address, stored.get(address) or Stored()).station.sync()
+            if self._mains is None or self._mains.may_boot(address):
+                self._boot(address, stored.get(address) or Stored(), cause).station.sync()
 
-    def _boot(self, address: int, stored: Stored) -> Endpoint:
+    def _boot(self, address: int, stored: Stored, cause: "Cause | None" = None) -> Endpoint:
         cell, socket = self.cell_of[address], self._sockets[self.batches[address]]
-        endpoint = self.endpoints[address] = Endpoint(
-            address, self._site, cell.up, socket, stored, self.late_time_us.pop(address, 0)
-        )
-        cell.radio.attach(address, endpoint.station.receive)
+        late_us = self.late_time_us.pop(address, 0)
+        if self._mains is None:
+            endpoint = Endpoint(address, self._site, cell.up, socket, stored, late_us)
+            cell.radio.attach(address, endpoint.station.receive)
+        else:
+            endpoint = self._mains.build(address, self._site, socket, stored, late_us, cause)
+            cell.radio.attach(address, endpoint.metering.receive)
+        self.endpoints[address] = endpoint
         return endpoint

@@ -64,7 +64,7 @@ class Layout:
     def spread_us(self) -> int:
         """The time over which a full access point's endpoints take their turns, to keep its queue short."""
         size = min(sum(len(batch.addresses) for batch in self.batches), self.endpoints_per_access_point)
-        return 4 * size * self.radio.timing().slot_us
+        return min(4 * size * self.radio.timing().slot_us, 14 * MINUTE)
 
     def groups(self) -> dict[str, list[int]]:
         groups: dict[str, list[int]] = {}

@@ -4,8 +4,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
+from emcm.access.dialects import BY_NAME, UNKNOWN
 from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.metering.capacitor import Capacitor, LastGasp
+from emcm.endpoint.metering.endpoint import MeteringEndpoint
+from emcm.endpoint.metering.kit import Awakening
+from emcm.endpoint.site import MeterSocket, Site
+from emcm.endpoint.stored import Stored
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import MILLISECOND, Clock, Timer
 from emcm.links.usp.air import Air
@@ -17,6 +22,10 @@ _SKEW_US = 20 * MILLISECOND
 _PULSE_US = 500 * MILLISECOND
 
 
+# Why an endpoint boots, and when that came about.
+Cause = tuple["pb.BootReason", int]
+
+
 class Wiring(Protocol):
     endpoints: dict[int, Endpoint]
 
@@ -26,7 +35,7 @@ class Wiring(Protocol):
 
     def switch_off(self, address: int) -> None: ...
 
-    def switch_on(self, address: int, reason: "pb.BootReason", at_us: int, delay_us: int = 0) -> None: ...
+    def switch_on(self, address: int, cause: Cause, delay_us: int = 0) -> None: ...
 
 
 @dataclass(slots=True)
@@ -42,9 +51,25 @@ class _Supply:
 class Mains:
     """Endpoints that have never lost power have no entry, and a full capacitor."""
 
-    def __init__(self, clock: Clock, wiring: Wiring, seed: int) -> None:
+    def __init__(self, clock: Clock, wiring: Wiring, seed: int, spread_us: int) -> None:
+        """Endpoints join within `spread_us` of the fleet's start."""
+        self._spread_us = spread_us
         self._clock, self._wiring, self._key = clock, wiring, derive(seed, "mains")
         self._supplies: dict[int, _Supply] = {}
+
+    def build(
+        self, address: int, site: Site, socket: MeterSocket, stored: Stored, late_us: int, cause: Cause | None
+    ) -> MeteringEndpoint:
+        """With no `cause`, the whole fleet is starting."""
+        if cause is not None:
+            awakening = Awakening(self, *cause)
+        else:
+            awakening = Awakening(
+                self, pb.START, self._clock.now_us, int(draw(self._key, address) * self._spread_us)
+            )
+        return MeteringEndpoint(
+            address, site, self._wiring.uplink(address), socket, stored, late_us, awakening
+        )
 
     def cut(self, address: int, duration_us: int) -> None:
         """Overlapping outages last until the later of their ends."""
@@ -61,9 +86,14 @@ class Mains:
             self._toggle(address, power_fail=True)
         supply.returns = clock.call_at(back_us, self._restore, address, supply)
 
-    def pulse(self, address: int) -> None:
-        """PF alone, as from a meter that resets."""
-        if self._is_out(address):
+    def on_meter_reset(self, address: int) -> None:
+        """Some models pulse PF, and PF alone."""
+        meter = self._wiring.meter(address)
+        if (
+            self._is_out(address)
+            or meter is None
+            or not BY_NAME.get(meter.profile.name, UNKNOWN).pulses_on_reset
+        ):
             return
         self._supplies.setdefault(address, _Supply()).capacitor.disturb(self._clock.now_us, draining=False)
         self._signal(address, power_fail=True)
@@ -81,7 +111,7 @@ class Mains:
 
     def restart(self, address: int) -> None:
         self._wiring.switch_off(address)
-        self._wiring.switch_on(address, pb.FIRMWARE, self._clock.now_us)
+        self._wiring.switch_on(address, (pb.FIRMWARE, self._clock.now_us))
 
     def shut_down(self, address: int, failed_s: int) -> None:
         supply = self._supplies.setdefault(address, _Supply())
@@ -119,7 +149,7 @@ class Mains:
 
     def _boot(self, address: int, supply: _Supply) -> None:
         supply.is_dead = False
-        self._wiring.switch_on(address, pb.POWER, supply.returned_us)
+        self._wiring.switch_on(address, (pb.POWER, supply.returned_us))
 
     def _toggle(self, address: int, *, power_fail: bool) -> None:
         self._signal(address, secondary=power_fail)
@@ -129,7 +159,7 @@ class Mains:
     def _signal(self, address: int, *, power_fail: bool | None = None, secondary: bool | None = None) -> None:
         """What is not given is as the mains are."""
         is_out, endpoint = self._is_out(address), self._wiring.endpoints.get(address)
-        if endpoint is not None and endpoint.metering is not None:
+        if isinstance(endpoint, MeteringEndpoint):
             endpoint.metering.outage.on_signals(
                 power_fail=is_out if power_fail is None else power_fail,
                 secondary=not is_out if secondary is None else secondary,

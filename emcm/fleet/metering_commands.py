@@ -93,6 +93,10 @@ async def answer(fleet: Fleet, encoded: bytes) -> Any:
         addresses = [address for address in addresses if address in known]
     if kind == "order":
         await apply_order(fleet, addresses, call.order if call.order.ByteSize() else None)
+    elif kind == "pressButton":
+        for address in addresses:
+            fleet.field.press_button(address)
+        await fleet.committed()
     elif kind == "marry":
         _check_endpoints(fleet, addresses, writing=False)
         for address in addresses:

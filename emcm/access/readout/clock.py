@@ -39,7 +39,7 @@ class MeterClock:
         shift_s = nearest(self.offset_s, QUARTER_S)
         time_s = wall_seconds(moment) - shift_s
         if self.zone not in (None, UTC) and self.zone and shift_s == zone_offset_s(self.zone, self.now_s):
-            # Daylight saving may have changed since. Of an hour that came twice, take the latest that has been.
+            # Daylight saving may have changed since. Of an hour that came twice, take the latest so far.
             both = [int(moment.replace(tzinfo=self.zone, fold=fold).timestamp()) for fold in (0, 1)]
             time_s = max((each for each in both if each <= self.now_s), default=time_s)
         return max(0, min(time_s, self.now_s))
@@ -48,4 +48,6 @@ class MeterClock:
 async def read_clock(tables: Tables) -> MeterClock:
     await tables.config()
     now_s = tables.session.line.now_us // SECOND
-    return MeterClock(now_s, wall_seconds(await meter_time.read_time(tables)) - now_s, tables.session.settings.zone)
+    return MeterClock(
+        now_s, wall_seconds(await meter_time.read_time(tables)) - now_s, tables.session.settings.zone
+    )

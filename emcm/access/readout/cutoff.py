@@ -43,7 +43,7 @@ class TimedTables(Tables):
     async def write(self, table: int, offset: int | None, data: bytes) -> None:
         line = self.session.line
         if self.deadline_us is not None:
-            self.session.line = _Cutoff(line, self.deadline_us)  # type: ignore[assignment]
+            self.session.line = _Cutoff(line, self.deadline_us)
         try:
             await super().write(table, offset, data)
         finally:

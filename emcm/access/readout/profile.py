@@ -63,13 +63,26 @@ def fill_report(report: pb.LoadProfileReport, intervals: dict[int, Interval], le
 class Profile:
     """One set, for the length of a session. `anchors` is brought up to date, and `moved` says if it was."""
 
-    def __init__(self, tables: Tables, survey: Survey, recorder: Recorder, status: bytes, anchors: pb.Anchors) -> None:
-        self._tables, self._config, self._recorder, self._anchors = tables, survey.config, recorder, anchors.blocks
+    def __init__(
+        self, tables: Tables, survey: Survey, recorder: Recorder, status: bytes, anchors: pb.Anchors
+    ) -> None:
+        self._tables, self._config, self._recorder, self._anchors = (
+            tables,
+            survey.config,
+            recorder,
+            anchors.blocks,
+        )
         self._table, self._length_s = ids.PROFILE_DATA[recorder.number], recorder.interval_s
         at, shape = recorder.status
         status, order = at_least(ids.PROFILE_STATUS, status, at + shape.size)[at:], survey.config.order
-        self._flags, self._valid_blocks = status[0], min(int.from_bytes(status[1:3], order), recorder.blocks.count)
-        self._last_slot, self._sequence = int.from_bytes(status[3:5], order), int.from_bytes(status[5:9], order)
+        self._flags, self._valid_blocks = (
+            status[0],
+            min(int.from_bytes(status[1:3], order), recorder.blocks.count),
+        )
+        self._last_slot, self._sequence = (
+            int.from_bytes(status[3:5], order),
+            int.from_bytes(status[5:9], order),
+        )
         self._block: Record = recorder.blocks.item  # type: ignore[assignment]
         _, _, self._head_size, intervals = self._block.members["LP_INT"]
         assert isinstance(intervals, Array)
@@ -108,7 +121,11 @@ class Profile:
         for anchor in self._anchors:
             last_s = anchor.first + (anchor.count - 1) * length_s
             age = self._sequence - anchor.sequence
-            if max(last_s, anchor.floor) <= after_s or anchor.floor > until_s or not 0 <= age < self._valid_blocks:
+            if (
+                max(last_s, anchor.floor) <= after_s
+                or anchor.floor > until_s
+                or not 0 <= age < self._valid_blocks
+            ):
                 continue
             low = 0 if anchor.floor > after_s else max(0, (after_s - anchor.first) // length_s + 1)
             high = min(anchor.count, (until_s - anchor.first) // length_s + 1)
@@ -176,7 +193,9 @@ class Profile:
         end = self._block.members["BLK_END_TIME"].shape.decode(data)
         if not isinstance(end, datetime):
             raise MeterError(f"a load profile block ends at {end.hex(' ')}, which is no time")
-        first = self._decode(data, self._head_size + (count - 1) * size * bool(self._flags & _INTERVALS_DESCEND))
+        first = self._decode(
+            data, self._head_size + (count - 1) * size * bool(self._flags & _INTERVALS_DESCEND)
+        )
         return _Block(count, wall_seconds(end) - (count - 1) * self._length_s, first.status)
 
     async def _read(self, age: int, count: int, low: int, high: int) -> list[Interval]:
@@ -203,5 +222,9 @@ class Profile:
         return Interval(values, nibbles[0], nibbles[1 : 1 + len(values)])
 
     async def _read_bytes(self, age: int, offset: int, size: int) -> bytes:
-        slot = (self._last_slot + (age if self._flags & _BLOCKS_DESCEND else -age)) % self._recorder.blocks.count
-        return await read_part(self._tables, self._config, self._table, slot * self._block.size + offset, size)
+        slot = (
+            self._last_slot + (age if self._flags & _BLOCKS_DESCEND else -age)
+        ) % self._recorder.blocks.count
+        return await read_part(
+            self._tables, self._config, self._table, slot * self._block.size + offset, size
+        )

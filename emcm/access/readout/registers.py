@@ -24,15 +24,21 @@ def require_registers(survey: Survey) -> None:
         raise InputError(survey.problems[0] if survey.problems else "this meter has no registers")
 
 
+def has_demand(survey: Survey) -> bool:
+    return any(each.role in PEAKS for each in survey.report.registers)
+
+
 def require_demand(survey: Survey) -> None:
-    if not any(each.role in PEAKS for each in survey.report.registers):
+    if not has_demand(survey):
         raise InputError("this meter measures no demand")
     if REMOTE_RESET not in survey.config.procedures:
         raise InputError("this meter has no SP9 to reset demand with")
 
 
 def with_roles(survey: Survey, *, summations: bool) -> list[int]:
-    return [n for n, each in enumerate(survey.report.registers) if (each.role == Role.SUMMATION) == summations]
+    return [
+        n for n, each in enumerate(survey.report.registers) if (each.role == Role.SUMMATION) == summations
+    ]
 
 
 async def read_image(tables: Tables, survey: Survey) -> bytes:
@@ -52,7 +58,9 @@ async def read_self_read(tables: Tables, survey: Survey) -> tuple[object, bytes]
         return None
     data = await read_part(tables, survey.config, ids.SELF_READS, offset + last * entry.size, entry.size)
     info = entry.members["REGISTER_INFO"]
-    return info.shape.decode(data, info.offset).get("END_DATE_TIME"), data[entry.members["REGISTER_DATA"].offset :]
+    return info.shape.decode(data, info.offset).get("END_DATE_TIME"), data[
+        entry.members["REGISTER_DATA"].offset :
+    ]
 
 
 def reset_count(survey: Survey, image: bytes) -> int | None:

@@ -29,7 +29,9 @@ async def read_status(tables: Tables, survey: Survey) -> dict[int, bytes]:
     return {table: await tables.read(table) for table in survey.derived(_status_tables)}
 
 
-def to_flags(survey: Survey, status: dict[int, bytes], closed_level: int, points: int | None = None) -> pb.Flags:
+def to_flags(
+    survey: Survey, status: dict[int, bytes], closed_level: int, points: int | None = None
+) -> pb.Flags:
     """With as many of ST112's control points as are relays, unless `points` says otherwise."""
     flags = pb.Flags(meterType=survey.dialect.name)
     if (data := status.get(ids.STATUS)) is not None:
@@ -37,9 +39,13 @@ def to_flags(survey: Survey, status: dict[int, bytes], closed_level: int, points
         flags.standard = int.from_bytes(at_least(ids.STATUS, data, _STATUS_HEAD)[1:3], survey.config.order)
         flags.manufacturer = data[_STATUS_HEAD : _STATUS_HEAD + size].rstrip(b"\0")
     for table, offset, size, first_bit, mask in survey.dialect.flags:
-        flags.extra |= (int.from_bytes(status.get(table, b"")[offset : offset + size], "little") & mask) << first_bit
+        flags.extra |= (
+            int.from_bytes(status.get(table, b"")[offset : offset + size], "little") & mask
+        ) << first_bit
     if (data := status.get(ids.CONTROL_STATUS)) is not None:
-        for entry in survey.decode(ids.CONTROL_STATUS, data)["STATUS_ENTRIES"][: points or relay_count(survey)]:
+        for entry in survey.decode(ids.CONTROL_STATUS, data)["STATUS_ENTRIES"][
+            : points or relay_count(survey)
+        ]:
             flags.relays.add(
                 requested=entry["REQUESTED_LEVEL"],
                 output=entry["OUTPUT_LEVEL"],

@@ -113,7 +113,11 @@ async def take_survey(tables: Tables, programming: Programming) -> tuple[Survey,
     identity = Layouts({0: programming[0], 1: await tables.read(ids.MANUFACTURER_ID)}).values(1)
     dialect = BY_MODEL.get((text(identity["MANUFACTURER"]), text(identity["ED_MODEL"])), UNKNOWN)
     sizing = [(table, await tables.read(table)) for table in _SIZING if _is_needed(table, have)]
-    mode = (await tables.read(dialect.mode_table))[:1] if dialect.mode_table in have and dialect.mode_table else b""
+    mode = (
+        (await tables.read(dialect.mode_table))[:1]
+        if dialect.mode_table in have and dialect.mode_table
+        else b""
+    )
     return _survey(programming, tuple(sizing), dialect, mode), identity
 
 
@@ -140,7 +144,9 @@ def _catalog(dialect: Dialect) -> Catalog:
 
 
 @lru_cache(maxsize=256)
-def _survey(programming: Programming, sizing: tuple[tuple[int, bytes], ...], dialect: Dialect, mode: bytes) -> Survey:
+def _survey(
+    programming: Programming, sizing: tuple[tuple[int, bytes], ...], dialect: Dialect, mode: bytes
+) -> Survey:
     config = parse_config(programming[0])
     hashed = _hashed(config.tables)
     digest = blake2b(digest_size=16)
@@ -234,7 +240,9 @@ def _quantity(layouts: Layouts, source: int, role: "pb.Quantity.Role") -> pb.Qua
     # ST12 and ST15 hold entries for the flagged sources only.
     unit, constant = (sum(link[flag] for link in links[:source]) for flag in ("UOM_FLAG", "CONSTANTS_FLAG"))
     if links[source]["UOM_FLAG"] and unit < len(layouts.value(ids.UNITS, "UOM_ENTRY")):
-        quantity.uom = int.from_bytes(layouts.tables[ids.UNITS][4 * unit : 4 * unit + 4], layouts.config.order)
+        quantity.uom = int.from_bytes(
+            layouts.tables[ids.UNITS][4 * unit : 4 * unit + 4], layouts.config.order
+        )
     if links[source]["CONSTANTS_FLAG"] and links[source]["CONSTANT_TO_BE_APPLIED"]:
         for given in (layouts.value(ids.CONSTANTS, "SELECTION") or [])[constant : constant + 1]:
             if isinstance(given["MULTIPLIER"], bytes) or isinstance(given["OFFSET"], bytes):

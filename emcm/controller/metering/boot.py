@@ -1,6 +1,7 @@
 """Boot indications: who the meter is, how it is programmed, and the order that authorises it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from emcm.controller.metering.load_profile import cover
 from emcm.controller.metering.office import Office
@@ -8,19 +9,19 @@ from emcm.controller.metering.scaling import Config
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import format_endpoint
+from emcm.links.usp.transfer import News
 from emcm.protocols.metering import CONTROL_PLANE
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import pick
 
 _QUARTER_S, _DAY_S = 900, 86_400
-_LONGEST_SPREAD_S = 840
 _INSTALLATIONS_KEPT = 16
 
 
 def default_order(config: Config, spread_s: int) -> pb.DataOrder:
     has_profile = bool(config.channels)
     return pb.DataOrder(
-        spread=min(spread_s, _LONGEST_SPREAD_S),
+        spread=spread_s,
         billingPeriod=_DAY_S,
         fastBillingPeriod=0 if has_profile else _QUARTER_S,
         loadProfilePeriods=[_QUARTER_S] if has_profile else [],
@@ -39,6 +40,12 @@ class Boot:
         # Boots whose questions are yet to be answered.
         self._pending: dict[int, pb.BootInd] = {}
 
+    def restore(self, exists: Callable[[int], bool]) -> None:
+        """An endpoint that awaits its order is silent for hours, so a broken boot is begun again."""
+        for address in self._office.addresses:
+            if exists(address) and self._office.record(address).unsettled:
+                self._office.station(address).sync()
+
     def on_boot(self, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
         if boot.reason != pb.SYNC:
             self._office.note(
@@ -46,7 +53,7 @@ class Boot:
             )
         if not boot.HasField("endDeviceInfoHash"):
             return
-        self._pending[address] = boot
+        self._pending[address], record.unsettled = boot, True
         if not record.HasField("device") or record.device.endDeviceInfoHash != boot.endDeviceInfoHash:
             self._office.send(address, CONTROL_PLANE, pb.Request(endDeviceInfo={}))
         else:
@@ -112,16 +119,29 @@ class Boot:
                 order.ClearField("loadProfilePeriods")
             order.MergeFrom(chosen)
         record.orderId = self._office.order_id(config, order)
-        if record.orderId != unless:
+        record.unsettled = record.orderId != unless
+        if record.unsettled:
             request = pb.SetDataOrderReq(
                 orderId=record.orderId, hashCorrelationId=record.correlationId, order=order
             )
-            self._office.send(address, CONTROL_PLANE, pb.Request(setDataOrder=request))
+            self._office.send(
+                address, CONTROL_PLANE, pb.Request(setDataOrder=request), partial(self._hear, record.orderId)
+            )
+
+    def _hear(self, order_id: int, address: int, news: News, _held: int) -> None:
+        if (
+            news is News.DELIVERED
+            and address not in self._pending
+            and (record := self._office.record(address)).orderId == order_id
+        ):
+            record.unsettled = False
+            self._office.save(address, record)
 
     def _check_marriage(self, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
         office = self._office
         if cause := _marriage_fault(record):
             del self._pending[address]
+            record.unsettled = False
             office.note(address, office.now_s, "not_married", cause=cause)
             office.send(address, CONTROL_PLANE, pb.Request(handleError={"cause": cause}))
             return

@@ -39,6 +39,7 @@ class Hub:
     async def restore(self, exists: Callable[[int], bool]) -> None:
         await self.office.restore()
         await self._firmware.restore(exists)
+        self.boot.restore(exists)
 
     def halt(self) -> None:
         self.office.journal.abandon()

@@ -52,6 +52,10 @@ class Office:
     def now_s(self) -> int:
         return self.clock.now_us // SECOND
 
+    @property
+    def addresses(self) -> list[int]:
+        return list(self._meters)
+
     def record(self, address: int) -> pb.MeterRecord:
         """A copy, as bytes take a tenth of the memory. `save` it after a change."""
         return pb.MeterRecord.FromString(self._meters.get(address, b""))

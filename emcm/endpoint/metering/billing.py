@@ -8,9 +8,11 @@ from zlib import crc32
 
 from emcm.access.errors import MeterError
 from emcm.access.readout import registers
-from emcm.access.readout.clock import zone_offset_s
+from emcm.access.readout.clock import QUARTER_S, zone_offset_s
 from emcm.access.readout.survey import Survey
-from emcm.endpoint.metering.kit import NEVER, QUARTER_S, Awakening, Duty, Kit, Visit
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.kit import NEVER, Awakening, Kit
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.clock import SECOND, Timer
 from emcm.protocols.c1219.procedures import Result
 from emcm.protocols.metering import BILLING, PROFILE
@@ -134,7 +136,11 @@ class Billing(_Schedule):
 
     async def _read(self, visit: Visit, image: bytes, served_s: int) -> pb.BillingReport:
         survey, order, time_s = visit.survey, self.kit.order, visit.now_s
-        if order.useSelfReadData and survey.has_clock and (found := await registers.read_self_read(visit.tables, survey)):
+        if (
+            order.useSelfReadData
+            and survey.has_clock
+            and (found := await registers.read_self_read(visit.tables, survey))
+        ):
             taken_s = (await visit.clock()).network_time(found[0])
             # An older one would say nothing new, and may have other constants.
             if taken_s >= max(served_s - 2 * _SELF_READ_DELAY_S, self.kit.authority.since):
@@ -154,11 +160,14 @@ class Billing(_Schedule):
     def _owes_reset(self, survey: Survey, state: pb.BillingState, served_s: int) -> bool:
         """Whether a day that calls for one has begun since the last read."""
         kit, order = self.kit, self.kit.order
-        if not (order.demandReset and state.done and kit.settings.allow_writes and registers.has_demand(survey)):
+        if not (
+            order.demandReset and state.done and kit.settings.allow_writes and registers.has_demand(survey)
+        ):
             return False
         zone = kit.settings.zone or UTC
         last, today = (
-            (time_s + zone_offset_s(zone, time_s) - order.billingAt) // _DAY_S for time_s in (state.done, served_s)
+            (time_s + zone_offset_s(zone, time_s) - order.billingAt) // _DAY_S
+            for time_s in (state.done, served_s)
         )
         days = (date.fromordinal(_EPOCH_DAY + day).day for day in range(last + 1, today + 1))
         return any(order.demandReset == pb.DAILY or day == order.demandResetDay + 1 for day in days)

@@ -58,7 +58,9 @@ class Boot:
         kit.save(DEVICE, device)
         if (hash_ := survey.report.meterDataReportHash) != old.hash or is_swapped:
             correlation = (old.correlationId + 1) % 256
-            kit.set_authority(pb.Authority(hash=hash_, correlationId=correlation, since=kit.now_s, changed=bool(old.hash)))
+            kit.set_authority(
+                pb.Authority(hash=hash_, correlationId=correlation, since=kit.now_s, changed=bool(old.hash))
+            )
             self.settled = False
             self._again()
 
@@ -87,7 +89,11 @@ class Boot:
             authority.authorised = False
             kit.set_authority(authority)
             self._give_up()
-        elif kind == "setDataOrder" and authority.hash and request.setDataOrder.hashCorrelationId == authority.correlationId:
+        elif (
+            kind == "setDataOrder"
+            and authority.hash
+            and request.setDataOrder.hashCorrelationId == authority.correlationId
+        ):
             authority.authorised, authority.orderId = True, request.setDataOrder.orderId
             authority.order.CopyFrom(request.setDataOrder.order)
             kit.set_authority(authority)

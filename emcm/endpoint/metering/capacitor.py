@@ -44,7 +44,9 @@ class LastGasp:
 
     __slots__ = ("_address", "_air", "_capacitor", "_failed_s", "_on_end", "_out", "_timer")
 
-    def __init__(self, air: Air, address: int, failed_s: int, capacitor: Capacitor, on_end: Callable[[], None]) -> None:
+    def __init__(
+        self, air: Air, address: int, failed_s: int, capacitor: Capacitor, on_end: Callable[[], None]
+    ) -> None:
         self._air, self._address, self._failed_s = air, address, failed_s
         self._capacitor, self._on_end, self._out = capacitor, on_end, 0
         # Frames from before the verdict arrive first, or they would pass for signs of life.
@@ -67,7 +69,9 @@ class LastGasp:
         if capacitor.draining and capacitor.joules(now_us) < GASP_J:
             self._on_end()
         else:
-            self._air.transmit((self._address,), (encode_datagram(Datagram.GASP, self._failed_s),), self._aired)
+            self._air.transmit(
+                (self._address,), (encode_datagram(Datagram.GASP, self._failed_s),), self._aired
+            )
 
     def _aired(self) -> None:
         if self._out < 0:

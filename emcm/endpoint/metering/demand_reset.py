@@ -2,8 +2,8 @@
 
 from emcm.access.readout import registers
 from emcm.access.readout.survey import Survey
-from emcm.endpoint.metering.kit import Visit
 from emcm.endpoint.metering.slots import Slotted
+from emcm.endpoint.metering.visit import Visit
 from emcm.protocols.c1219.procedures import describe_result
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -20,7 +20,9 @@ class DemandReset(Slotted):
         survey, image = visit.survey, await registers.read_image(visit.tables, visit.survey)
         count = registers.reset_count(survey, image)
         if slot.attempted and count is None:
-            return pb.Answer(status=pb.FAILED, reason="it was cut short, and this meter can't say if it was made")
+            return pb.Answer(
+                status=pb.FAILED, reason="it was cut short, and this meter can't say if it was made"
+            )
         if slot.attempted and count != slot.resetCount:
             return _done(slot, count)
         if self.is_late(visit):

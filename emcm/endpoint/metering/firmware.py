@@ -2,7 +2,8 @@
 
 from hashlib import sha256
 
-from emcm.endpoint.metering.kit import FIRMWARE, Awakening, Duty
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.kit import FIRMWARE, Awakening
 from emcm.kernel.clock import SECOND, Timer
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -30,7 +31,12 @@ class Firmware(Duty):
             kit.answer(request, pb.Answer(status=pb.FAILED, reason="the image does not match its hash"))
             return True
         old, staged = state.staged, kit.parts.site.shelf.hold(given.image, kit.parts.address)
-        state.staged, state.stagedVersion, state.activateAt, state.id = staged, given.version, given.activateAt, request.id
+        state.staged, state.stagedVersion, state.activateAt, state.id = (
+            staged,
+            given.version,
+            given.activateAt,
+            request.id,
+        )
         kit.save(FIRMWARE, state)
         if old and old != staged:
             self._release(old)
@@ -52,8 +58,8 @@ class Firmware(Duty):
         kit.save(FIRMWARE, pb.FirmwareState(version=state.stagedVersion))
         self._release(state.staged)
         kit.answer(pb.Request(id=state.id, firmware={}), pb.Answer(reason=f"{state.stagedVersion} is active"))
-        await kit.parts.station.journal.committed()
-        kit.board.restart(kit.parts.address)
+        kit.parts.station.journal.then(kit.board.restart, kit.parts.address)
+        await kit.parts.station.journal.committed()  # no other job gets a turn
 
     def _release(self, key: bytes) -> None:
         parts = self.kit.parts

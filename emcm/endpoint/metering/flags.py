@@ -3,7 +3,8 @@
 from functools import partial
 
 from emcm.access.readout.status import read_status, to_flags
-from emcm.endpoint.metering.kit import Duty, Visit
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.errors import InputError
 from emcm.protocols.metering import BILLING
 from emcm.protocols.pb import metering_pb2 as pb
@@ -27,7 +28,6 @@ class Flags(Duty):
             visit.later.append(partial(self._send, flags, b"".join(status.values())))
 
     async def describe(self, boot: pb.BootInd, visit: Visit | None) -> None:
-        self.kit.status = None
         if visit is not None:
             boot.flags.CopyFrom(await visit.flags())
 
@@ -35,7 +35,9 @@ class Flags(Duty):
         if request.WhichOneof("kind") == "flagsClear":
             survey = visit.survey
             known = (_CLEAR_STANDARD, _CLEAR_MANUFACTURER, survey.dialect.clear_flags)
-            if not (clearing := [each for each in known if each is not None and each in survey.config.procedures]):
+            if not (
+                clearing := [each for each in known if each is not None and each in survey.config.procedures]
+            ):
                 raise InputError("this meter has no procedure that clears its flags")
             for procedure in clearing:
                 await visit.call(procedure)

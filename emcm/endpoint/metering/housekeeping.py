@@ -1,6 +1,8 @@
 """Single requests: tables, device info, the crash record, and settings."""
 
-from emcm.endpoint.metering.kit import DEVICE, OVERRIDES, Awakening, Duty, Visit
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.kit import DEVICE, OVERRIDES, Awakening
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.config import SECURITY_TABLES
@@ -26,7 +28,9 @@ class Housekeeping(Duty):
     def accept(self, request: pb.Request) -> bool:
         kit, kind = self.kit, request.WhichOneof("kind")
         if kind == "crashRecord":
-            kit.answer(request, pb.Answer(crashRecord=kit.load(_CRASH, pb.CrashRecord) if kit.has(_CRASH) else None))
+            kit.answer(
+                request, pb.Answer(crashRecord=kit.load(_CRASH, pb.CrashRecord) if kit.has(_CRASH) else None)
+            )
         elif kind == "setting":
             kit.answer(request, self._setting(request.setting))
         return kind in ("crashRecord", "setting")

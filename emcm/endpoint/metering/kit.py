@@ -1,14 +1,13 @@
-"""What each metering feature is handed, and what it may react to."""
+"""What each metering feature is handed: the endpoint's memory, its order, and its post."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import ClassVar, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from google.protobuf.message import Message
 
-from emcm.access.readout.clock import MeterClock, read_clock
-from emcm.access.readout.cutoff import TimedTables
+from emcm.access.errors import MeterError
 from emcm.access.readout.survey import Survey
 from emcm.access.settings import Settings
 from emcm.endpoint.feature import Parts
@@ -23,7 +22,6 @@ from emcm.protocols.pb import metering_pb2 as pb
 M = TypeVar("M", bound=Message)
 
 NEVER = 1 << 62
-QUARTER_S = 900
 # Names in the endpoint's memory that more than one feature uses.
 AUTHORITY, DEVICE, OVERRIDES = "authority", "device", "settings"
 MOMENTARIES, FIRMWARE = "momentaries", "firmware"
@@ -61,15 +59,30 @@ class Awakening:
 
 
 class Kit:
-    __slots__ = ("_memory", "authority", "board", "dark", "offset_s", "parts", "post", "replan", "settings", "survey")
+    __slots__ = (
+        "_memory",
+        "authority",
+        "board",
+        "dark",
+        "offset_s",
+        "parts",
+        "post",
+        "replan",
+        "settings",
+        "status",
+        "survey",
+    )
 
-    def __init__(self, parts: Parts, settings: Settings, stored: Stored, board: Board, replan: Callable[[], None]) -> None:
+    def __init__(
+        self, parts: Parts, settings: Settings, stored: Stored, board: Board, replan: Callable[[], None]
+    ) -> None:
         self.parts, self.settings, self.board = parts, settings, board
         # To be called after changing a duty's `due_s` outside a visit.
         self.replan = replan
         self.post = Post(parts, stored.letters or [])
         self._memory = stored.memory or {}
         self.survey: Survey | None = None
+        self.status: bytes | None = None  # the tables behind the flags that were last reported
         self.dark = False  # the meter has no power
         self.set_authority(self.load(AUTHORITY, pb.Authority), save=False)
 
@@ -103,7 +116,11 @@ class Kit:
 
     def setting(self, name: str) -> int:
         default = SETTINGS[name].default
-        return self.load(OVERRIDES, pb.Values).values.get(name, default) if OVERRIDES in self._memory else default
+        return (
+            self.load(OVERRIDES, pb.Values).values.get(name, default)
+            if OVERRIDES in self._memory
+            else default
+        )
 
     def next_poll_s(self, period_s: int, after_s: int) -> int:
         """All polls share one offset, so that those which fall due together share a session."""
@@ -122,87 +139,17 @@ class Kit:
             self.post.send(_STREAMS.get(kind, ANSWERS), pb.Report(answer=answer))
 
     def tell(self, event: str, detail: str) -> None:
-        self.post.send(EVENTS, pb.Report(appEvents=pb.AppEventsInd(time=self.now_s, event=event, detail=detail)))
+        self.post.send(
+            EVENTS, pb.Report(appEvents=pb.AppEventsInd(time=self.now_s, event=event, detail=detail))
+        )
 
     def require_order(self) -> None:
         if not self.authority.authorised:
-            raise NotAuthorisedError("the meter's configuration is not authorised yet")
+            raise MeterError("the meter's configuration is not authorised yet")
 
     def require_writes(self) -> None:
         if not self.settings.allow_writes:
             raise InputError("writes to this meter are not allowed")
 
 
-class NotAuthorisedError(Exception):
-    pass
-
-
 _shared = lru_cache(maxsize=1024)(pb.Authority.FromString)
-
-
-class Visit:
-    """One session with the meter, whose programming has just been checked."""
-
-    __slots__ = ("_clock", "_kit", "later", "survey", "tables")
-
-    def __init__(self, kit: Kit, tables: TimedTables, survey: Survey) -> None:
-        self._kit, self.tables, self.survey = kit, tables, survey
-        self._clock: MeterClock | None = None
-        # Done once the session has ended, and so its time has passed.
-        self.later: list[Callable[[], object]] = []
-
-    @property
-    def now_s(self) -> int:
-        return self.tables.session.line.now_us // SECOND
-
-    async def clock(self) -> MeterClock:
-        self._clock = self._clock or await read_clock(self.tables)
-        return self._clock
-
-    async def settle(self) -> None:
-        """Needed before anything is saved or sent in mid-session."""
-        await self.tables.session.line.settle()
-
-    async def commit(self, name: str, state: Message) -> None:
-        await self.settle()
-        self._kit.save(name, state)
-        await self._kit.parts.station.journal.committed()
-        await self.settle()
-
-
-class Duty:
-    __slots__ = ("due_s", "kit")
-
-    # The kinds of request that it takes.
-    takes: ClassVar[tuple[str, ...]] = ()
-
-    def __init__(self, kit: Kit) -> None:
-        self.kit = kit
-        self.due_s = NEVER
-
-    def start(self, awakening: Awakening) -> None:
-        """Pick up from what is on disk."""
-
-    def next_s(self, after_s: int) -> int:
-        """When it next needs the meter. Asked on authorisation, and after each turn, good or bad."""
-        return NEVER
-
-    async def work(self, visit: Visit) -> None:
-        """Its turn."""
-
-    def accept(self, request: pb.Request) -> bool:
-        """True if it has dealt with a request without the meter. Otherwise `serve` gets it."""
-        return False
-
-    async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
-        """An InputError refuses the request."""
-        raise NotImplementedError
-
-    async def describe(self, boot: pb.BootInd, visit: Visit | None) -> None:
-        """Add to a boot indication. There is no visit if the meter can't be read."""
-
-    def on_booted(self, boot: pb.BootInd) -> None:
-        """The controller has that indication."""
-
-    def halt(self) -> None:
-        """Power is gone: cancel timers, and save nothing."""

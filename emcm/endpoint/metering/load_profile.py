@@ -4,7 +4,9 @@ from functools import partial
 
 from emcm.access.readout.profile import Interval, Profile, fill_report
 from emcm.access.readout.survey import Recorder
-from emcm.endpoint.metering.kit import NEVER, Duty, Kit, Visit
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.kit import NEVER, Kit
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.metering import MAP_BITS, PROFILE
@@ -64,10 +66,15 @@ class LoadProfile(Duty):
         if (recorder := visit.survey.recorders.get((asked.set or 1) - 1)) is None:
             lacks = f"load profile set {asked.set or 1}" if visit.survey.recorders else "load profile"
             raise InputError(f"this meter has no {lacks}")
-        length_s, most = recorder.interval_s, MAP_BITS if asked.fillsGap else kit.setting("profile_read_limit")
+        length_s, most = (
+            recorder.interval_s,
+            MAP_BITS if asked.fillsGap else kit.setting("profile_read_limit"),
+        )
         if (count := asked.until // length_s - asked.after // length_s) > most:
             raise InputError(f"the range has {count} intervals, and a read takes at most {most}")
-        profile, anchors, sent = await self._open(visit, recorder, await visit.tables.read(ids.PROFILE_STATUS))
+        profile, anchors, sent = await self._open(
+            visit, recorder, await visit.tables.read(ids.PROFILE_STATUS)
+        )
         # What was recorded before the programming changed may have other constants.
         after_s = max(asked.after, authority.since if authority.changed else 0)
         until_s = min(sent.newest_s, asked.until - (asked.until - sent.newest_s) % length_s)
@@ -76,7 +83,9 @@ class LoadProfile(Duty):
         visit.later.append(partial(self._save, recorder.number, sent, anchors if profile.moved else None))
         return pb.Answer(loadProfile=self._to_report(recorder, found).loadProfile)
 
-    async def _open(self, visit: Visit, recorder: Recorder, status: bytes) -> tuple[Profile, pb.Anchors, _Map]:
+    async def _open(
+        self, visit: Visit, recorder: Recorder, status: bytes
+    ) -> tuple[Profile, pb.Anchors, _Map]:
         kit, number, since_s = self.kit, recorder.number, self.kit.authority.since
         sent = self._maps.get(number) or _Map(kit.load(_MAP_NAMES[number], pb.SentMap))
         if sent.since_s != since_s:

@@ -1,8 +1,10 @@
 """Outages: judged from the meter's signals, kept on disk, and told of in the next boot indication."""
 
 from emcm.access.dialects import BY_MODEL, UNKNOWN
-from emcm.endpoint.metering.kit import DEVICE, MOMENTARIES, Awakening, Duty, Visit
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.kit import DEVICE, MOMENTARIES, Awakening
 from emcm.endpoint.metering.outage_detector import Detector, Verdict
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.clock import MILLISECOND, SECOND, Timer
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -33,7 +35,9 @@ class Outage(Duty):
     def on_signals(self, *, power_fail: bool, secondary: bool) -> None:
         """`secondary` is true while there are zero crossings, or Vin."""
         self._detector = self._detector or self._new_detector()
-        self._detector.on_signals(self.kit.parts.site.clock.now_us, power_fail=power_fail, secondary=secondary)
+        self._detector.on_signals(
+            self.kit.parts.site.clock.now_us, power_fail=power_fail, secondary=secondary
+        )
         self.kit.dark = power_fail
         self.kit.parts.meter.hold(power_fail)
         self._set_timer()

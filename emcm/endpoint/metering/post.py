@@ -52,7 +52,10 @@ class Post:
 
     def send(self, stream: int, report: pb.Report, on_end: OnEnd | None = None) -> bool:
         """It is tried once. False if it was dropped, for want of room."""
-        if self._letters and sum(x.stream == stream and not x.serial for x in self._letters) >= _MOST_IN_MEMORY:
+        if (
+            self._letters
+            and sum(x.stream == stream and not x.serial for x in self._letters) >= _MOST_IN_MEMORY
+        ):
             self.dropped += 1
             return False
         self._letters.append(_Letter(stream, 0, report.SerializeToString(), on_end))
@@ -67,7 +70,9 @@ class Post:
         letter = _Letter(stream, report.serial, report.SerializeToString(deterministic=True), on_end)
         self._letters.append(letter)
         parts.station.journal.put(LETTERS, (parts.address, letter.serial, stream, letter.payload))
-        waiting = [x for x in self._letters if x.stream == stream and x.serial and not (x.travelling or x.part)]
+        waiting = [
+            x for x in self._letters if x.stream == stream and x.serial and not (x.travelling or x.part)
+        ]
         if len(waiting) > _MOST_KEPT:
             # A later register reading makes up for a lost one.
             self._remove(next((x for x in waiting if _kind(x) == "billing"), waiting[0]))
@@ -101,5 +106,5 @@ class Post:
             self._parts.station.journal.delete(LETTERS, (self._parts.address, letter.serial))
 
 
-def _kind(letter: _Letter) -> str | None:
-    return pb.Report.FromString(letter.payload).WhichOneof("kind")
+def _kind(letter: _Letter) -> str:
+    return str(pb.Report.FromString(letter.payload).WhichOneof("kind"))

@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any
 
 from emcm.access.readout.survey import read_part
-from emcm.endpoint.metering.kit import MOMENTARIES, Duty, Visit
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.kit import MOMENTARIES
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.shapes import Array
 from emcm.protocols.metering import PROFILE
@@ -97,7 +99,9 @@ class QualityEvents(Duty):
     async def _read_counters(self, visit: Visit, table: int) -> None:
         if (data := await visit.tables.read(table)) != self._quiet:
             cursor = self.kit.load(_CURSOR, pb.LogCursor)
-            await self._send(visit, pb.PowerQualityEvents(counts=_count(cursor, visit.survey.decode(table, data))), cursor)
+            await self._send(
+                visit, pb.PowerQualityEvents(counts=_count(cursor, visit.survey.decode(table, data))), cursor
+            )
             self._quiet = data
 
     async def _read_log(self, visit: Visit, table: int) -> None:

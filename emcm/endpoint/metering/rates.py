@@ -5,8 +5,8 @@ from typing import ClassVar
 from emcm.access.errors import MeterError
 from emcm.access.readout.registers import REMOTE_RESET
 from emcm.access.readout.survey import Survey, at_least
-from emcm.endpoint.metering.kit import Visit
 from emcm.endpoint.metering.slots import Slotted
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.pb import metering_pb2 as pb
@@ -59,7 +59,9 @@ class _Rate(Slotted):
         if found != value:
             await self.write(visit, value)
             if await self.read(visit) != value:
-                raise MeterError(f"the meter took the command, but its {self.name.replace('_', ' ')} is as it was")
+                raise MeterError(
+                    f"the meter took the command, but its {self.name.replace('_', ' ')} is as it was"
+                )
 
 
 class Season(_Rate):
@@ -79,7 +81,9 @@ class Season(_Rate):
         return request.season.season
 
     async def read(self, visit: Visit) -> int:
-        return int(visit.survey.decode(ids.CLOCK_STATE, await visit.tables.read(ids.CLOCK_STATE))["STATUS"]["SEASON"])
+        return int(
+            visit.survey.decode(ids.CLOCK_STATE, await visit.tables.read(ids.CLOCK_STATE))["STATUS"]["SEASON"]
+        )
 
     async def write(self, visit: Visit, value: int) -> None:
         await visit.call(REMOTE_RESET, bytes((_SEASON_CHANGE | value << 3,)))

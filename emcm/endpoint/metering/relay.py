@@ -1,7 +1,8 @@
 """Relay commands. None is stored, and none reaches the meter after its deadline."""
 
 from emcm.access.readout.status import control_points
-from emcm.endpoint.metering.kit import Duty, Visit
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.declarations import PARAMETERS
 from emcm.protocols.pb import metering_pb2 as pb
@@ -37,7 +38,10 @@ class Relay(Duty):
         answer = pb.Answer(flags=await visit.flags(points))
         if action != pb.RelayReq.STATE:
             relay = answer.flags.relays[point]
-            answer.values.update(relay=point, open=relay.open, armed=relay.armed)
+            answer.values.update(relay=point, open=int(relay.open), armed=int(relay.armed))
             if action != pb.RelayReq.ARM and relay.open != (action == pb.RelayReq.DISCONNECT):
-                answer.status, answer.reason = pb.FAILED, "the meter took the command, but the relay has not moved"
+                answer.status, answer.reason = (
+                    pb.FAILED,
+                    "the meter took the command, but the relay has not moved",
+                )
         return answer

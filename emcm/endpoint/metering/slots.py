@@ -3,7 +3,9 @@
 from emcm.access.errors import MeterError
 from emcm.access.readout.cutoff import MARGIN_US
 from emcm.access.readout.survey import Survey
-from emcm.endpoint.metering.kit import NEVER, Duty, Visit
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.kit import NEVER
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.config import LayoutError
@@ -66,7 +68,9 @@ class Slotted(Duty):
             self.check(visit.survey, request)
             answer = await self.run(visit, slot) or pb.Answer(status=pb.EXPIRED, reason="its end has passed")
         except (MeterError, LayoutError, InputError) as error:
-            answer = pb.Answer(status=pb.REFUSED if isinstance(error, InputError) else pb.FAILED, reason=str(error))
+            answer = pb.Answer(
+                status=pb.REFUSED if isinstance(error, InputError) else pb.FAILED, reason=str(error)
+            )
         await visit.settle()
         # A newer one may have come meanwhile.
         if (slot := self._slot()).request.id == request.id:

@@ -5,7 +5,8 @@ from functools import partial
 from emcm.access import meter_time
 from emcm.access.errors import MeterError
 from emcm.access.readout.clock import QUARTER_S, nearest, read_clock, zone_offset_s
-from emcm.endpoint.metering.kit import Duty, Visit
+from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.procedures import describe_result
@@ -50,9 +51,14 @@ class TimeSync(Duty):
 async def _clock_error_s(visit: Visit) -> int:
     """With no zone known, any whole number of quarter hours passes for one."""
     tables, clock = visit.tables, await read_clock(visit.tables)
-    if clock.zone is not None and abs(error_s := clock.offset_s - zone_offset_s(clock.zone, clock.now_s)) <= 1:
+    if (
+        clock.zone is not None
+        and abs(error_s := clock.offset_s - zone_offset_s(clock.zone, clock.now_s)) <= 1
+    ):
         return error_s
     qualifier = visit.survey.layouts.shape(ids.CLOCK).members["TIME_DATE_QUAL"].offset
     found = (await tables.read(ids.CLOCK))[qualifier : qualifier + 1]
     zone = await meter_time._own_zone(tables, visit.survey.config, int.from_bytes(found)) or clock.zone
-    return clock.offset_s - (nearest(clock.offset_s, QUARTER_S) if zone is None else zone_offset_s(zone, clock.now_s))
+    return clock.offset_s - (
+        nearest(clock.offset_s, QUARTER_S) if zone is None else zone_offset_s(zone, clock.now_s)
+    )

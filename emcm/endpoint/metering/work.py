@@ -14,16 +14,18 @@ from emcm.endpoint.feature import Feature, Parts
 from emcm.endpoint.metering.billing import Billing, FastBilling
 from emcm.endpoint.metering.boot import Boot
 from emcm.endpoint.metering.demand_reset import DemandReset
+from emcm.endpoint.metering.duty import Duty
 from emcm.endpoint.metering.firmware import Firmware
 from emcm.endpoint.metering.flags import Flags
 from emcm.endpoint.metering.housekeeping import Housekeeping
-from emcm.endpoint.metering.kit import NEVER, Awakening, Duty, Kit, NotAuthorisedError, Visit
+from emcm.endpoint.metering.kit import NEVER, Awakening, Kit
 from emcm.endpoint.metering.load_profile import LoadProfile
 from emcm.endpoint.metering.outage import Outage
 from emcm.endpoint.metering.quality import Metrics, QualityEvents
 from emcm.endpoint.metering.rates import PriceSignal, Season
 from emcm.endpoint.metering.relay import Relay
 from emcm.endpoint.metering.time_sync import TimeSync
+from emcm.endpoint.metering.visit import Visit
 from emcm.endpoint.stored import Stored
 from emcm.kernel.clock import SECOND, Timer
 from emcm.kernel.errors import EmcmError, InputError
@@ -129,7 +131,9 @@ class Metering(Feature):
         if kind in Boot.takes:
             self._boot.take(request)
         elif kind not in _TAKERS:
-            kit.answer(request, pb.Answer(status=pb.REFUSED, reason="the endpoint does not know this request"))
+            kit.answer(
+                request, pb.Answer(status=pb.REFUSED, reason="the endpoint does not know this request")
+            )
         elif not self._duties[_TAKERS[kind]].accept(request):
             self._queue(request)
         return True
@@ -148,7 +152,9 @@ class Metering(Feature):
             self._submit(self._announce)
         authorised, now_s = self.kit.authority.authorised, self.kit.now_s
         for duty in self._duties:
-            duty.due_s = duty.next_s(now_s) if authorised else NEVER
+            duty.due_s = NEVER
+            if authorised:
+                duty.due_s = duty.next_s(now_s)
         self._set_timer()
         for _ in self._waiting if self._boot.settled else ():
             self._submit(self._serve)
@@ -200,10 +206,7 @@ class Metering(Feature):
             if writes(request):
                 kit.require_writes()
                 visit.tables.deadline_us = request.end * SECOND if request.HasField("end") else None
-            try:
-                answer = await self._duties[_TAKERS[request.WhichOneof("kind") or ""]].serve(request, visit)
-            except NotAuthorisedError as error:
-                answer = pb.Answer(status=pb.FAILED, reason=str(error))
+            answer = await self._duties[_TAKERS[request.WhichOneof("kind") or ""]].serve(request, visit)
 
         if request.HasField("end") and kit.now_s >= request.end:
             answer = pb.Answer(status=pb.EXPIRED, reason="its deadline passed")

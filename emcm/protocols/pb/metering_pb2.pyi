@@ -639,7 +639,7 @@ class Authority(_message.Message):
     def __init__(self, hash: _Optional[bytes] = ..., correlationId: _Optional[int] = ..., authorised: _Optional[bool] = ..., orderId: _Optional[int] = ..., order: _Optional[_Union[DataOrder, _Mapping]] = ..., since: _Optional[int] = ..., changed: _Optional[bool] = ...) -> None: ...
 
 class BillingState(_message.Message):
-    __slots__ = ("done", "delivered", "resetting", "resetCount")
+    __slots__ = ("done", "delivered", "resetting", "resetCount", "held", "since")
     class DeliveredEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -651,29 +651,31 @@ class BillingState(_message.Message):
     DELIVERED_FIELD_NUMBER: _ClassVar[int]
     RESETTING_FIELD_NUMBER: _ClassVar[int]
     RESETCOUNT_FIELD_NUMBER: _ClassVar[int]
+    HELD_FIELD_NUMBER: _ClassVar[int]
+    SINCE_FIELD_NUMBER: _ClassVar[int]
     done: int
     delivered: _containers.ScalarMap[int, int]
     resetting: BillingReport
     resetCount: int
-    def __init__(self, done: _Optional[int] = ..., delivered: _Optional[_Mapping[int, int]] = ..., resetting: _Optional[_Union[BillingReport, _Mapping]] = ..., resetCount: _Optional[int] = ...) -> None: ...
+    held: _containers.RepeatedCompositeFieldContainer[BillingReport]
+    since: int
+    def __init__(self, done: _Optional[int] = ..., delivered: _Optional[_Mapping[int, int]] = ..., resetting: _Optional[_Union[BillingReport, _Mapping]] = ..., resetCount: _Optional[int] = ..., held: _Optional[_Iterable[_Union[BillingReport, _Mapping]]] = ..., since: _Optional[int] = ...) -> None: ...
 
 class Anchor(_message.Message):
-    __slots__ = ("sequence", "first", "floor", "count", "stamp", "status", "final")
+    __slots__ = ("sequence", "first", "floor", "count", "stamp", "status")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
     FLOOR_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     STAMP_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
-    FINAL_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     first: int
     floor: int
     count: int
     stamp: int
     status: int
-    final: bool
-    def __init__(self, sequence: _Optional[int] = ..., first: _Optional[int] = ..., floor: _Optional[int] = ..., count: _Optional[int] = ..., stamp: _Optional[int] = ..., status: _Optional[int] = ..., final: _Optional[bool] = ...) -> None: ...
+    def __init__(self, sequence: _Optional[int] = ..., first: _Optional[int] = ..., floor: _Optional[int] = ..., count: _Optional[int] = ..., stamp: _Optional[int] = ..., status: _Optional[int] = ...) -> None: ...
 
 class Anchors(_message.Message):
     __slots__ = ("blocks",)
@@ -780,7 +782,7 @@ class Installation(_message.Message):
     def __init__(self, since: _Optional[int] = ..., serial: _Optional[str] = ...) -> None: ...
 
 class MeterRecord(_message.Message):
-    __slots__ = ("device", "installations", "marriedTo", "unmarried", "chosen", "hash", "orderId", "correlationId", "serials", "held", "lastFast", "outages", "flagsTime")
+    __slots__ = ("device", "installations", "marriedTo", "unmarried", "chosen", "hash", "orderId", "correlationId", "serials", "held", "lastFast", "outages", "flagsTime", "unsettled")
     class SerialsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -808,6 +810,7 @@ class MeterRecord(_message.Message):
     LASTFAST_FIELD_NUMBER: _ClassVar[int]
     OUTAGES_FIELD_NUMBER: _ClassVar[int]
     FLAGSTIME_FIELD_NUMBER: _ClassVar[int]
+    UNSETTLED_FIELD_NUMBER: _ClassVar[int]
     device: EndDeviceInfoRsp
     installations: _containers.RepeatedCompositeFieldContainer[Installation]
     marriedTo: str
@@ -821,7 +824,8 @@ class MeterRecord(_message.Message):
     lastFast: BillingReport
     outages: _containers.RepeatedCompositeFieldContainer[Outage]
     flagsTime: int
-    def __init__(self, device: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., installations: _Optional[_Iterable[_Union[Installation, _Mapping]]] = ..., marriedTo: _Optional[str] = ..., unmarried: _Optional[bool] = ..., chosen: _Optional[_Union[DataOrder, _Mapping]] = ..., hash: _Optional[bytes] = ..., orderId: _Optional[int] = ..., correlationId: _Optional[int] = ..., serials: _Optional[_Mapping[int, int]] = ..., held: _Optional[_Mapping[int, Spans]] = ..., lastFast: _Optional[_Union[BillingReport, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., flagsTime: _Optional[int] = ...) -> None: ...
+    unsettled: bool
+    def __init__(self, device: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., installations: _Optional[_Iterable[_Union[Installation, _Mapping]]] = ..., marriedTo: _Optional[str] = ..., unmarried: _Optional[bool] = ..., chosen: _Optional[_Union[DataOrder, _Mapping]] = ..., hash: _Optional[bytes] = ..., orderId: _Optional[int] = ..., correlationId: _Optional[int] = ..., serials: _Optional[_Mapping[int, int]] = ..., held: _Optional[_Mapping[int, Spans]] = ..., lastFast: _Optional[_Union[BillingReport, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., flagsTime: _Optional[int] = ..., unsettled: _Optional[bool] = ...) -> None: ...
 
 class Call(_message.Message):
     __slots__ = ("to", "timeoutUs", "request", "order", "showOrder", "pressButton", "marry")

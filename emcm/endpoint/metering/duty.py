@@ -1,0 +1,45 @@
+"""What a metering feature may react to."""
+
+from typing import ClassVar
+
+from emcm.endpoint.metering.kit import NEVER, Awakening, Kit
+from emcm.endpoint.metering.visit import Visit
+from emcm.protocols.pb import metering_pb2 as pb
+
+
+class Duty:
+    __slots__ = ("due_s", "kit")
+
+    # The kinds of request that it takes.
+    takes: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, kit: Kit) -> None:
+        self.kit = kit
+        self.due_s = NEVER
+
+    def start(self, awakening: Awakening) -> None:
+        """Pick up from what is on disk."""
+
+    def next_s(self, after_s: int) -> int:
+        """When it next needs the meter. Asked on authorisation, and after each turn, good or bad."""
+        return NEVER
+
+    async def work(self, visit: Visit) -> None:
+        """Its turn."""
+
+    def accept(self, request: pb.Request) -> bool:
+        """True if it has dealt with a request without the meter. Otherwise `serve` gets it."""
+        return False
+
+    async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
+        """An InputError refuses the request."""
+        raise NotImplementedError
+
+    async def describe(self, boot: pb.BootInd, visit: Visit | None) -> None:
+        """Add to a boot indication. There is no visit if the meter can't be read."""
+
+    def on_booted(self, boot: pb.BootInd) -> None:
+        """The controller has that indication."""
+
+    def halt(self) -> None:
+        """Power is gone: cancel timers, and save nothing."""

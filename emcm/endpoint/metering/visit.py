@@ -1,0 +1,69 @@
+"""One session with the meter, whose programming has just been checked."""
+
+from collections.abc import Callable, Sequence
+
+from google.protobuf.message import Message
+
+from emcm.access import procedures
+from emcm.access.errors import MeterError
+from emcm.access.readout import registers
+from emcm.access.readout.clock import MeterClock, read_clock
+from emcm.access.readout.cutoff import TimedTables
+from emcm.access.readout.status import read_status, to_flags
+from emcm.access.readout.survey import Survey
+from emcm.endpoint.metering.kit import Kit
+from emcm.kernel.clock import SECOND
+from emcm.protocols.c1219.ids import procedure_name
+from emcm.protocols.c1219.procedures import describe_result
+from emcm.protocols.pb import metering_pb2 as pb
+
+
+class Visit:
+    __slots__ = ("_clock", "_kit", "later", "survey", "tables")
+
+    def __init__(self, kit: Kit, tables: TimedTables, survey: Survey) -> None:
+        self._kit, self.tables, self.survey = kit, tables, survey
+        self._clock: MeterClock | None = None
+        # Done once the session has ended, well or not, and so its time has passed.
+        self.later: list[Callable[[], object]] = []
+
+    @property
+    def now_s(self) -> int:
+        return self.tables.session.line.now_us // SECOND
+
+    async def settle(self) -> None:
+        """Needed before anything is saved or sent in mid-session."""
+        await self.tables.session.line.settle()
+
+    async def commit(self, name: str, state: Message) -> None:
+        await self.settle()
+        self._kit.save(name, state)
+        await self._kit.parts.station.journal.committed()
+        await self.settle()
+
+    async def call(self, procedure: int, parameters: bytes = b"") -> None:
+        if result := (await procedures.call(self.tables, procedure, parameters)).result:
+            raise MeterError(f"{procedure_name(procedure)} ended with result {describe_result(result)}")
+
+    async def clock(self) -> MeterClock:
+        self._clock = self._clock or await read_clock(self.tables)
+        return self._clock
+
+    async def flags(self, points: int | None = None) -> pb.Flags:
+        """For an answer or a boot indication. Those may be lost, so the next poll reports them too."""
+        flags = to_flags(
+            self.survey,
+            await read_status(self.tables, self.survey),
+            self._kit.setting("closed_level"),
+            points,
+        )
+        flags.time, self._kit.status = self.now_s, None
+        return flags
+
+    async def billing_report(
+        self, kind: "pb.BillingReport.Kind", image: bytes, picked: Sequence[int], time_s: int | None = None
+    ) -> pb.BillingReport:
+        report = pb.BillingReport(orderId=self._kit.authority.orderId, time=time_s or self.now_s, kind=kind)
+        clock = await self.clock() if registers.has_peak_times(self.survey, picked) else None
+        registers.fill_report(report, self.survey, image, picked, clock, tiers=kind != pb.BillingReport.FAST)
+        return report
