@@ -1,0 +1,189 @@
+"""The coordinator: it admits nodes, and polls them one by one, in cycles."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC
+from typing import NamedTuple, TypeVar
+
+from structlog.typing import FilteringBoundLogger
+
+from emcm.g3 import names
+from emcm.g3.modem_port import DEFAULT_PSK
+from emcm.g3.registry import Registry
+from emcm.g3.stored import CYCLES, Node
+from emcm.kernel.clock import SECOND, Clock
+from emcm.kernel.store import Journal
+from emcm.kernel.values import format_duration
+from emcm.protocols import ipv6
+from emcm.protocols.dlms.association import RELEASE_URGENT
+from emcm.protocols.dlms.client import Client, Talk
+from emcm.protocols.dlms.data import Data, Type, encode
+from emcm.protocols.dlms.reader import DlmsError
+from emcm.protocols.dlms.selection import CLOCK_TIME, by_range
+from emcm.protocols.dlms.server import PASSWORD_CLIENTS, PUBLIC_CLIENT
+from emcm.protocols.dlms.times import decode_time_us, encode_time
+from emcm.protocols.dlms.wrapper import G3_PORT
+from emcm.protocols.usi.adp import Status
+
+T = TypeVar("T")
+
+_ROW = (Type.OCTET_STRING, Type.UNSIGNED, *(Type.DOUBLE_LONG_UNSIGNED for _ in names.ENERGIES))
+
+# Sends a packet to a short address. It returns how that went, and after how long that is known.
+Send = Callable[[int, bytes], tuple[Status, int]]
+
+
+@dataclass(frozen=True, slots=True)
+class Polling:
+    psk: bytes = field(default=DEFAULT_PSK, repr=False)
+    password: bytes | None = field(default=None, repr=False)
+    cycle_gap_us: int = 20 * SECOND
+    idle_wait_us: int = 120 * SECOND
+    silence_us: int = 50 * SECOND
+
+
+class Interval(NamedTuple):
+    end_s: int
+    status: int
+    energies: Sequence[int]
+
+
+@dataclass(slots=True)
+class Listeners:
+    """`intervals` is called in the instant that notes them as read, so that both commit together."""
+
+    intervals: Callable[[int, Sequence[Interval]], None] = lambda endpoint, intervals: None
+    cycle_ended: Callable[[], None] = lambda: None
+
+
+class Coordinator:
+    """It lasts until it is halted. The next one starts from what this one committed."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        journal: Journal,
+        pan: int,
+        polling: Polling,
+        stored: tuple[Sequence[Node], int, int],
+        send: Send,
+        listeners: Listeners,
+        log: FilteringBoundLogger,
+    ) -> None:
+        self._clock, self._journal, self._pan, self._polling = clock, journal, pan, polling
+        self._send, self._listeners, self._log = send, listeners, log
+        nodes, self.cycles, self.cycles_us = stored
+        self.registry = Registry(clock, journal, polling.psk, nodes)
+        self._awaited: tuple[bytes, asyncio.Future[bytes | str]] | None = None
+        self.task = clock.spawn(self._run())
+
+    def halt(self) -> None:
+        self._journal.abandon()
+        self._clock.stop(self.task)
+
+    def receive(self, packet: bytes) -> None:
+        with suppress(ipv6.PacketError):
+            datagram = ipv6.parse_packet(packet)
+            if self._awaited and (datagram.source, datagram.destination_port) == (self._awaited[0], G3_PORT):
+                self._clock.wake(self._awaited[1], datagram.payload)
+
+    async def _run(self) -> None:
+        await self._await_idle()
+        while True:
+            began_us, nodes = self._clock.now_us, self.registry.nodes
+            # Those that join meanwhile are polled at the end of this cycle.
+            polled = 0
+            while waiting := list(nodes.values())[polled:]:
+                for node in waiting:
+                    await self._poll(node)
+                polled += len(waiting)
+            self.cycles += 1
+            self.cycles_us += self._clock.now_us - began_us
+            self._journal.put(CYCLES, (0, self.cycles, self.cycles_us))
+            self._listeners.cycle_ended()
+            await self._clock.sleep(self._polling.cycle_gap_us)
+
+    async def _await_idle(self) -> None:
+        """Until there are nodes, and none has joined for a while."""
+        while True:
+            left_us = self.registry.last_join_us + self._polling.idle_wait_us - self._clock.now_us
+            if left_us <= 0 and self.registry.nodes:
+                return
+            await self._clock.sleep(left_us if left_us > 0 else max(self._polling.idle_wait_us, SECOND))
+
+    async def _poll(self, node: Node) -> None:
+        began_us, password = self._clock.now_us, self._polling.password
+        client = Client(PASSWORD_CLIENTS[0] if password else PUBLIC_CLIENT, password)
+        try:
+            await self._talk(node, client.associate())
+            times_us = await self._read_objects(node, client)
+            await self._talk(node, client.release(RELEASE_URGENT))
+        except DlmsError as error:
+            node.last_error = str(error)
+            self._log.info("poll_failed", endpoint=node.endpoint, cause=node.last_error)
+        else:
+            node.successes += 1
+            node.total_us += self._clock.now_us - began_us
+            node.polled_us, node.last_error = began_us, ""
+            node.object_us = {name: node.object_us.get(name, 0) + took for name, took in times_us.items()}
+            self._log.info("polled", endpoint=node.endpoint, ms=(self._clock.now_us - began_us) // 1000)
+        node.polls += 1
+        node.note("polled", self._clock.now_us, node.last_error)
+        self.registry.save(node)
+
+    async def _read_objects(self, node: Node, client: Client) -> dict[str, int]:
+        """Returns the time that each took."""
+        now_s = self._clock.now_us // SECOND
+        ends_s = node.last_row_s + 1 if node.last_row_s else max(now_s - names.HISTORY_S, 0), now_s
+        unread = by_range(*(encode_time(end_s * SECOND, UTC) for end_s in ends_s))
+        times_us = {}
+        for name, attribute in (
+            ("clock", CLOCK_TIME),
+            ("load_profile", names.LOAD_PROFILE._replace(selection=unread)),
+            ("neighbours", names.NEIGHBOURS),
+            ("routes", names.ROUTES),
+        ):
+            began_us = self._clock.now_us
+            value = await self._talk(node, client.read(attribute))
+            times_us[name] = self._clock.now_us - began_us
+            node.note(name, encode(value))
+            if attribute.selection is not None:
+                self._take_rows(node, value)
+        return times_us
+
+    def _take_rows(self, node: Node, buffer: Data) -> None:
+        rows = [row.fields(*_ROW) for row in buffer.expect(Type.ARRAY)]
+        intervals = [Interval(decode_time_us(row[0], UTC) // SECOND, row[1], row[2:]) for row in rows]
+        now_s = self._clock.now_us // SECOND
+        if new := [interval for interval in intervals if node.last_row_s < interval.end_s <= now_s]:
+            node.last_row_s = max(interval.end_s for interval in new)
+            self.registry.save(node)
+            self._listeners.intervals(node.endpoint, new)
+
+    async def _talk(self, node: Node, talk: Talk[T]) -> T:
+        try:
+            request = next(talk)
+            while True:
+                request = talk.send(await self._exchange(node.short, request))
+        except StopIteration as stop:
+            result: T = stop.value
+            return result
+
+    async def _exchange(self, short: int, request: bytes) -> bytes:
+        ours, theirs = ipv6.link_local(self._pan, 0), ipv6.link_local(self._pan, short)
+        outcome: asyncio.Future[bytes | str] = asyncio.get_running_loop().create_future()
+        self._awaited = theirs, outcome
+        status, known_us = self._send(short, ipv6.build_packet(ipv6.Datagram(ours, theirs, G3_PORT, G3_PORT, request)))
+        wait_us, problem = self._polling.silence_us, ""
+        if status != Status.OK:
+            wait_us, problem = known_us, "no route" if status == Status.ROUTE_ERROR else "the first hop failed"
+        timer = self._clock.call_later(wait_us, self._clock.wake, outcome, problem)
+        try:
+            answer = await outcome
+        finally:
+            self._clock.cancel(timer)
+        if isinstance(answer, str):
+            raise DlmsError(answer or f"no answer in {format_duration(wait_us)}")
+        return answer

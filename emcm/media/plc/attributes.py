@@ -1,0 +1,154 @@
+"""A virtual modem's attributes: what the host has set, and what the mesh shows."""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import NamedTuple
+
+from emcm.media.plc import mesh
+from emcm.media.plc.line import PowerLine
+from emcm.media.plc.mesh import Path, Station
+from emcm.protocols.usi import pib
+from emcm.protocols.usi.adp import GetConfirm, GetRequest, LbpStatus, SetConfirm, SetRequest, Status
+from emcm.protocols.usi.framing import Dialect
+from emcm.protocols.usi.pib import Attribute, Neighbour, Route
+
+
+class _Setting(NamedTuple):
+    sizes: range | tuple[int, ...]
+    initial: bytes
+    entries: int = 1
+
+
+class _Refusals(NamedTuple):
+    unsupported: int
+    bad_index: int
+    bad_length: int
+    read_only: int
+
+
+_SETTINGS = {
+    pib.EXTENDED_ADDRESS: _Setting((8,), bytes(8)),
+    pib.CONTEXT_TABLE: _Setting(range(21), b"", 16),
+    pib.PREFIX_TABLE: _Setting(range(28), b"", 2),
+    pib.ROUTE_LIFETIME: _Setting((2,), (360).to_bytes(2)),
+    pib.DEFAULT_ROUTE: _Setting((1,), b"\0"),
+    pib.MAX_JOIN_WAIT: _Setting((2,), (20).to_bytes(2)),
+    pib.MAX_HOPS: _Setting((1,), b"\x08"),
+    pib.COORDINATOR_ADDRESS: _Setting((2,), mesh.COORDINATOR.to_bytes(2)),
+}
+_KEY = _Setting((pib.PSK_SIZE,), bytes(pib.PSK_SIZE))
+_FLAG = _Setting((1,), b"\0")
+_FLAGS = {pib.HEARD_BEACON: mesh.BEACON, pib.HEARD_BOOTSTRAP: mesh.BOOTSTRAP, pib.HEARD_ROUTING: mesh.ROUTING}
+_VERSIONS = (pib.STACK_VERSION, pib.ADP_VERSION, pib.MAC_VERSION, pib.REAL_TIME_MAC_VERSION)
+_VERSION = bytes([1, 4, 0, 19, 8, 1])
+_REFUSALS = {
+    "adp": _Refusals(Status.UNSUPPORTED_ATTRIBUTE, Status.BAD_INDEX, Status.BAD_PARAMETER, Status.READ_ONLY),
+    "mac": _Refusals(
+        Status.MAC_UNSUPPORTED_ATTRIBUTE, Status.MAC_BAD_INDEX, Status.MAC_BAD_PARAMETER, Status.MAC_READ_ONLY
+    ),
+    "lbp": _Refusals(LbpStatus.UNSUPPORTED, LbpStatus.BAD_INDEX, LbpStatus.BAD_LENGTH, LbpStatus.FAILED),
+}
+_TONE_MAP = b"\x3f\0\0"
+_TMR_MINUTES, _NEIGHBOUR_MINUTES = 10, 255
+
+
+class Attributes:
+    def __init__(self, line: PowerLine, station: Station, dialect: Dialect) -> None:
+        self._line, self._station, self._dialect = line, station, dialect
+        self._written: dict[tuple[Attribute, int], bytes] = {}
+        self._cleared_us = dict.fromkeys(_FLAGS, line.clock.now_us)
+        station.max_hops = self.value(pib.MAX_HOPS)[0]
+
+    @property
+    def psk(self) -> bytes:
+        return self._written.get((pib.PSK[self._dialect], 0), _KEY.initial)
+
+    def value(self, attribute: Attribute, index: int = 0) -> bytes:
+        return self._written.get((attribute, index), _SETTINGS[attribute].initial)
+
+    def set(self, request: SetRequest) -> SetConfirm:
+        attribute, refusals, status = (request.layer, request.attribute), _REFUSALS[request.layer], 0
+        special = _KEY if attribute == pib.PSK[self._dialect] else _FLAG if attribute in _FLAGS else None
+        if (setting := special or _SETTINGS.get(attribute)) is None:
+            status = refusals.read_only if attribute in _MEASURED else refusals.unsupported
+        elif request.index >= setting.entries:
+            status = refusals.bad_index
+        elif len(request.value) not in setting.sizes:
+            status = refusals.bad_length
+        else:
+            self._written[attribute, request.index] = request.value
+            self._station.max_hops = min(self.value(pib.MAX_HOPS)[0], 14)
+            if setting is _FLAG:
+                self._cleared_us[attribute] = self._line.clock.now_us
+        return SetConfirm(request.layer, status, request.attribute, request.index)
+
+    def get(self, request: GetRequest) -> GetConfirm:
+        """The PSK can't be read back."""
+        attribute, index, refusals = (request.layer, request.attribute), request.index, _REFUSALS[request.layer]
+        if attribute in _SETTINGS:
+            value = self.value(attribute, index) if index < _SETTINGS[attribute].entries else None
+        elif attribute in _FLAGS:
+            value = None if index else bytes([self._flag(attribute)])
+        elif attribute in _MEASURED:
+            value = _MEASURED[attribute](self, index)
+        else:
+            return GetConfirm(request.layer, refusals.unsupported, request.attribute, index)
+        if value is None:
+            return GetConfirm(request.layer, refusals.bad_index, request.attribute, index)
+        overstated = 2 if attribute == pib.NEIGHBOUR_TABLE else 0
+        return GetConfirm(request.layer, Status.OK, request.attribute, index, value, overstated)
+
+    def _flag(self, attribute: Attribute) -> bool:
+        heard = self._line.mesh.has_heard(self._station, _FLAGS[attribute], self._cleared_us[attribute])
+        return heard or any(self._written.get((attribute, 0), b""))
+
+    def _neighbours(self) -> list[tuple[int, int]]:
+        """The short address and link quality of each."""
+        members = ((other.short, lqi) for other, lqi in self._station.links.items() if other.short is not None)
+        return [] if self._station.short is None else list(islice(members, pib.MOST_NEIGHBOURS))
+
+    def _neighbour(self, index: int) -> bytes | None:
+        for short, lqi in self._neighbours()[index : index + 1]:
+            tones = _TONE_MAP, mesh.modulation(lqi), 0, 0, bytes(6), 0, 0
+            return Neighbour(short, *tones, lqi, _TMR_MINUTES, _NEIGHBOUR_MINUTES).pack(self._dialect)
+        return None
+
+    def _paths(self, count: int = pib.MOST_ROUTES) -> list[Path]:
+        """To the coordinator, and to those that reach it through this station."""
+        paths = list(filter(None, [self._line.mesh.known_path(self._station)]))
+        paths += islice(self._line.mesh.descendants(self._station), min(count, pib.MOST_ROUTES) - len(paths))
+        return paths
+
+    def _route(self, index: int) -> bytes | None:
+        for path in self._paths(index + 1)[index:]:
+            counts = mesh.cost(path), min(len(path) - 1, 15), min(mesh.weak_links(path), 15)
+            minutes = int.from_bytes(self.value(pib.ROUTE_LIFETIME))
+            return Route(path[-1].short or 0, path[1].short or 0, *counts, minutes).pack(self._dialect)
+        return None
+
+    def _cost(self) -> int:
+        path = self._line.mesh.known_path(self._station)
+        return pib.NO_ROUTE_COST if path is None else mesh.cost(path)
+
+    def _if_joined(self, value: int | None) -> int:
+        return pib.NO_ADDRESS if value is None or self._station.short is None else value
+
+
+_Measure = Callable[[Attributes, int], bytes | None]
+
+
+def _number(read: Callable[[Attributes], int], size: int = 2) -> _Measure:
+    return lambda attributes, index: None if index else read(attributes).to_bytes(size)
+
+
+_MEASURED: dict[Attribute, _Measure] = {
+    **dict.fromkeys(_VERSIONS, lambda _, index: None if index else _VERSION),
+    pib.PHY_PARAMETER: lambda _, index: _VERSION[:3] + b"\0" if index == pib.PHY_VERSION_INDEX else None,
+    pib.PAN_ID: _number(lambda self: self._if_joined(self._line.wiring.pan)),
+    pib.SHORT_ADDRESS: _number(lambda self: self._if_joined(self._station.short)),
+    pib.COST_TO_COORDINATOR: _number(Attributes._cost),
+    pib.NEIGHBOUR_COUNT: _number(lambda self: len(self._neighbours())),
+    pib.ROUTE_COUNT: _number(lambda self: len(self._paths()), 4),
+    pib.NEIGHBOUR_TABLE: Attributes._neighbour,
+    pib.ROUTE_TABLE: Attributes._route,
+}

@@ -1,0 +1,132 @@
+"""Carrying frames along the mesh, hop by hop, with loss and delay."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+from emcm.kernel.chance import derive, draw
+from emcm.kernel.clock import MILLISECOND, SECOND, Clock
+from emcm.media.plc.mesh import BEACON, BOOTSTRAP, COORDINATOR, DATA, Mesh, Path, Station, cost, modulation
+from emcm.media.plc.topology import lay_out
+from emcm.protocols.usi.adp import Status
+from emcm.protocols.usi.pib import LOWEST_GOOD_LQI
+
+TRIES = 6
+ROUTE_WAIT_US = 10 * SECOND
+
+# By modulation: round figures for CENELEC A.
+_BPS = (5_000, 20_000, 33_000, 42_000)
+
+Reply = Callable[[bytes], None]
+
+
+@dataclass(frozen=True, slots=True)
+class Wiring:
+    pan: int = 0x781D
+    hops: int = 3
+    loss: float = 0.0
+    latency_us: int = 20 * MILLISECOND
+
+
+class Beacon(NamedTuple):
+    agent: int
+    lqi: int
+    cost: int
+
+
+class PowerLine:
+    def __init__(self, clock: Clock, wiring: Wiring, nodes: int, seed: int) -> None:
+        self.clock, self.wiring = clock, wiring
+        self.mesh = Mesh(clock, lay_out(nodes, wiring.hops, derive(seed, "topology")))
+        # Each is shown every IPv6 packet, as it sets out.
+        self.watchers: list[Callable[[bytes], None]] = []
+        self._admit: Callable[[bytes, Reply], None] | None = None
+        self._key, self._draws = derive(seed, "power line"), 0
+
+    def attach_coordinator(self, receive: Reply, admit: Callable[[bytes, Reply], None]) -> None:
+        self.mesh.root.receive, self._admit = lambda packet, _: receive(packet), admit
+        self.mesh.enter(self.mesh.root, COORDINATOR)
+
+    def detach_coordinator(self) -> None:
+        self._admit = None
+        self.mesh.leave(self.mesh.root)
+
+    def draw(self) -> float:
+        self._draws += 1
+        return draw(self._key, self._draws)
+
+    def scan(self, station: Station) -> list[Beacon]:
+        """Ask for beacons. Neither the request nor a beacon is repeated if it is lost."""
+        self.mesh.frames[BEACON] += 1
+        beacons = []
+        for agent, lqi in station.links.items():
+            if agent.short is not None and self._arrives(station, agent) and (path := self.mesh.path(agent)):
+                self.mesh.note_frame(agent, BEACON)
+                if self._arrives(agent, station):
+                    beacons.append(Beacon(agent.short, lqi, cost(path)))
+        return beacons
+
+    def bootstrap(self, station: Station, agent_short: int, message: bytes, reply: Reply) -> None:
+        """Take a message to the coordinator through an agent, and bring its answer back."""
+        agent = self.mesh.members.get(agent_short)
+        if agent is None or agent not in station.links or (onward := self.mesh.path(agent)) is None:
+            self.mesh.note_frame(station, BOOTSTRAP)
+            return
+        path = [station, *onward]
+
+        def answer(message: bytes) -> None:
+            self._carry(path[::-1], BOOTSTRAP, len(message), partial(reply, message))
+
+        self._carry(path, BOOTSTRAP, len(message), lambda: self._admit and self._admit(message, answer))
+
+    def send(self, source: Station, destination: int, packet: bytes) -> tuple[Status, int]:
+        """Returns what the sender gets to know, which is about the first hop only, and after how long."""
+        if (path := self.between(source, destination)) is None:
+            return Status.ROUTE_ERROR, ROUTE_WAIT_US
+        for watcher in self.watchers:
+            watcher(packet)
+        crossed, first_us = self._carry(path, DATA, len(packet), partial(_deliver, path, destination, packet))
+        return Status.OK if crossed else Status.NO_ACK, first_us
+
+    def between(self, source: Station, destination: int) -> Path | None:
+        """Up the one's route as far as it meets the other's, and down that."""
+        if (target := self.mesh.members.get(destination)) is None or target is source:
+            return None
+        if (up := self.mesh.path(source)) is None or (down := self.mesh.path(target)) is None:
+            return None
+        meeting = next(station for station in up if station in down)
+        return up[: up.index(meeting)] + down[: down.index(meeting) + 1][::-1]
+
+    def _carry(self, path: Path, kind: str, size: int, arrive: Callable[[], object]) -> tuple[int, int]:
+        """Returns how many hops the frame crossed, and how long the first took."""
+        elapsed_us = first_us = 0
+        for crossed, (sender, receiver) in enumerate(pairwise(path)):
+            try_us = self.wiring.latency_us + size * 8 * SECOND // _BPS[modulation(sender.links[receiver])]
+            for _ in range(TRIES):
+                self.mesh.note_frame(sender, kind)
+                elapsed_us += try_us
+                if self._arrives(sender, receiver):
+                    break
+            else:
+                return crossed, first_us or elapsed_us
+            first_us = first_us or elapsed_us
+        self.clock.call_later(elapsed_us, _unless_a_relay_left, path[1:-1], arrive)
+        return len(path) - 1, first_us
+
+    def _arrives(self, sender: Station, receiver: Station) -> bool:
+        if (sender.is_jammed and sender.is_jammed()) or (receiver.is_jammed and receiver.is_jammed()):
+            return False
+        chance = (1 - self.wiring.loss) * min(1, sender.links[receiver] / LOWEST_GOOD_LQI)
+        return chance == 1 or self.draw() < chance
+
+
+def _unless_a_relay_left(relays: Path, arrive: Callable[[], object]) -> None:
+    if all(relay.short is not None for relay in relays):
+        arrive()
+
+
+def _deliver(path: Path, destination: int, packet: bytes) -> None:
+    if path[-1].short == destination:
+        path[-1].receive(packet, path[-1].links[path[-2]])

@@ -1,0 +1,25 @@
+"""One direction of the serial line between a host and its virtual modem."""
+
+from collections.abc import Callable
+
+from emcm.kernel.clock import SECOND, Clock
+from emcm.protocols.usi.framing import BAUD
+
+_BITS_PER_BYTE = 10
+
+
+class Uart:
+    __slots__ = ("_clock", "_free_us", "interfere", "receive")
+
+    def __init__(self, clock: Clock, receive: Callable[[bytes], None] | None = None) -> None:
+        self._clock, self._free_us = clock, 0
+        self.receive = receive
+        self.interfere: Callable[[bytes], bytes] | None = None
+
+    def write(self, data: bytes) -> None:
+        self._free_us = max(self._free_us, self._clock.now_us) + len(data) * _BITS_PER_BYTE * SECOND // BAUD
+        self._clock.call_at(self._free_us, self._arrive, data)
+
+    def _arrive(self, data: bytes) -> None:
+        if self.receive is not None:
+            self.receive(data if self.interfere is None else self.interfere(data))

@@ -1,0 +1,46 @@
+"""COSEM's date-time of 12 bytes. Its deviation is UTC less local time, so UTC+1 is -60."""
+
+import struct
+from datetime import datetime, timedelta, timezone, tzinfo
+
+from emcm.kernel.values import to_datetime, to_time_us
+from emcm.protocols.dlms.reader import DlmsError
+
+SIZE = 12
+SUMMER_TIME = 0x80
+
+_LAYOUT = struct.Struct(">HBBBBBBBhB")
+_NOT_GIVEN = 0xFF
+_NO_DEVIATION = -0x8000
+_MINUTE = timedelta(minutes=1)
+
+
+def encode_time(time_us: int, zone: tzinfo) -> bytes:
+    local = to_datetime(time_us).astimezone(zone)
+    return _LAYOUT.pack(
+        *(local.year, local.month, local.day, local.isoweekday()),
+        *(local.hour, local.minute, local.second, local.microsecond // 10_000),
+        -((local.utcoffset() or timedelta()) // _MINUTE),
+        SUMMER_TIME if local.dst() else 0,
+    )
+
+
+def decode_time(raw: bytes) -> datetime:
+    """It has no zone if the deviation is not given. The weekday is ignored, since senders get it wrong."""
+    if len(raw) != SIZE:
+        raise DlmsError(f"a date-time has {SIZE} bytes, not {len(raw)}")
+    year, month, day, _, *of_day, deviation, status = _LAYOUT.unpack(raw)
+    hour, minute, second, hundredths = (0 if part == _NOT_GIVEN else part for part in of_day)
+    try:
+        zone = None if deviation == _NO_DEVIATION else timezone(-deviation * _MINUTE)
+        # Of a repeated hour, the second is the one that is said not to be summer time.
+        fold = 0 if status & SUMMER_TIME else 1
+        return datetime(year, month, day, hour, minute, second, hundredths * 10_000, zone, fold=fold)
+    except ValueError:
+        raise DlmsError(f"{raw.hex()} is not a date and time") from None
+
+
+def decode_time_us(raw: bytes, zone: tzinfo) -> int:
+    """A time without a deviation is in `zone`."""
+    moment = decode_time(raw)
+    return to_time_us(moment if moment.tzinfo else moment.replace(tzinfo=zone))

@@ -1,0 +1,37 @@
+"""The 8 bytes that go before an APDU on TCP and UDP."""
+
+import struct
+from typing import NamedTuple
+
+from emcm.protocols.dlms.reader import DlmsError
+
+G3_PORT = 0xF0B1
+HEADER_SIZE = 8
+
+_VERSION = 1
+_HEADER = struct.Struct(">HHHH")
+
+
+class Wrapped(NamedTuple):
+    source: int
+    destination: int
+    apdu: bytes
+
+
+def wrap(source: int, destination: int, apdu: bytes) -> bytes:
+    return _HEADER.pack(_VERSION, source, destination, len(apdu)) + apdu
+
+
+def apdu_size(header: bytes) -> int:
+    if len(header) < HEADER_SIZE:
+        raise DlmsError("the wrapper is cut short")
+    if (version := int.from_bytes(header[:2])) != _VERSION:
+        raise DlmsError(f"the wrapper's version is {version}, not {_VERSION}", "check that it speaks DLMS")
+    return int.from_bytes(header[6:8])
+
+
+def unwrap(message: bytes) -> Wrapped:
+    if (size := apdu_size(message)) != len(message) - HEADER_SIZE:
+        raise DlmsError(f"the wrapper promises {size:,} bytes, and has {len(message) - HEADER_SIZE:,}")
+    _, source, destination, _ = _HEADER.unpack_from(message)
+    return Wrapped(source, destination, message[HEADER_SIZE:])
