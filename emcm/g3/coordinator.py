@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 from structlog.typing import FilteringBoundLogger
 
 from emcm.g3 import names
-from emcm.g3.modem_port import DEFAULT_PSK
+from emcm.g3.settings import Polling
 from emcm.g3.registry import Registry
 from emcm.g3.stored import CYCLES, Node
 from emcm.kernel.clock import SECOND, Clock
@@ -35,27 +35,16 @@ _ROW = (Type.OCTET_STRING, Type.UNSIGNED, *(Type.DOUBLE_LONG_UNSIGNED for _ in n
 Send = Callable[[int, bytes], tuple[Status, int]]
 
 
-@dataclass(frozen=True, slots=True)
-class Polling:
-    psk: bytes = field(default=DEFAULT_PSK, repr=False)
-    password: bytes | None = field(default=None, repr=False)
-    cycle_gap_us: int = 20 * SECOND
-    idle_wait_us: int = 120 * SECOND
-    silence_us: int = 50 * SECOND
-
-
 class Interval(NamedTuple):
     end_s: int
     status: int
     energies: Sequence[int]
 
 
-@dataclass(slots=True)
-class Listeners:
-    """`intervals` is called in the instant that notes them as read, so that both commit together."""
-
-    intervals: Callable[[int, Sequence[Interval]], None] = lambda endpoint, intervals: None
-    cycle_ended: Callable[[], None] = lambda: None
+class Listeners(NamedTuple):
+    # What it writes to the journal commits with the note that they were read. False has them read again.
+    intervals: Callable[[Journal, int, Sequence[Interval]], bool]
+    cycle_ended: Callable[[], None]
 
 
 class Coordinator:
@@ -157,10 +146,10 @@ class Coordinator:
         rows = [row.fields(*_ROW) for row in buffer.expect(Type.ARRAY)]
         intervals = [Interval(decode_time_us(row[0], UTC) // SECOND, row[1], row[2:]) for row in rows]
         now_s = self._clock.now_us // SECOND
-        if new := [interval for interval in intervals if node.last_row_s < interval.end_s <= now_s]:
+        new = [interval for interval in intervals if node.last_row_s < interval.end_s <= now_s]
+        if new and self._listeners.intervals(self._journal, node.endpoint, new):
             node.last_row_s = max(interval.end_s for interval in new)
             self.registry.save(node)
-            self._listeners.intervals(node.endpoint, new)
 
     async def _talk(self, node: Node, talk: Talk[T]) -> T:
         try:

@@ -9,7 +9,8 @@ from structlog.typing import FilteringBoundLogger
 from emcm.g3 import names
 from emcm.g3.joining import MAX_JOIN_WAIT_S, Joiner, State
 from emcm.g3.meter import Meter
-from emcm.g3.modem_port import ModemError, ModemPort, ModemSettings
+from emcm.g3.modem_port import ModemError, ModemPort
+from emcm.g3.settings import MAX_HOPS, ModemSettings
 from emcm.kernel.chance import draw
 from emcm.kernel.clock import SECOND, Clock
 from emcm.protocols import ipv6
@@ -19,8 +20,6 @@ from emcm.protocols.dlms.server import Server
 from emcm.protocols.dlms.wrapper import G3_PORT, HEADER_SIZE
 from emcm.protocols.usi import adp, pib
 from emcm.protocols.usi.framing import UsiError
-
-MAX_HOPS = 10
 
 _ROUTE_LIFETIME_MINUTES = 180
 _ROUTE_WAIT_US = 30 * SECOND

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from emcm.g3.settings import ModemSettings
 from emcm.kernel.clock import MINUTE, SECOND, Clock
 from emcm.kernel.errors import EmcmError
 from emcm.protocols.usi import adp
@@ -15,22 +16,9 @@ from emcm.protocols.usi.pib import PSK_SIZE, Attribute
 
 M = TypeVar("M", bound=Message)
 
-# It is no secret, and is only for networks that are given no other.
-DEFAULT_PSK = bytes(range(PSK_SIZE))
-
 _MOST_UNREAD = 256
 # These come unasked, and stay until they are wanted.
 _INDICATIONS = (adp.DataIndication, adp.LeaveIndication, adp.LeaveConfirm)
-
-
-@dataclass(frozen=True, slots=True)
-class ModemSettings:
-    dialect: Dialect = "harmony"
-    band: int = 0
-    psk: bytes = field(default=DEFAULT_PSK, repr=False)
-    timeout_us: int = 3 * SECOND
-    retries: int = 3
-    watch_us: int = MINUTE
 
 
 class ModemError(EmcmError):

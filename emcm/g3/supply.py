@@ -15,7 +15,7 @@ from emcm.models.metrology import POWER_FACTORS, measure
 from emcm.models.profile import Service
 
 # Power and current are averages over this long.
-_WINDOW_S = 900
+_WINDOW_S = 300
 
 
 class Outage(NamedTuple):

@@ -1,0 +1,135 @@
+"""The fleet file's keys for G3: the `g3` block, and what an entry of that kind takes."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, NamedTuple, Self, TypeVar
+
+from pydantic import AfterValidator, model_validator
+
+from emcm.fleet.g3.plan import KIND, G3Batch, G3Plan
+from emcm.g3.settings import DEFAULT_PSK, MAX_HOPS, ModemSettings, Polling, load_password, load_psk
+from emcm.kernel.chance import derive
+from emcm.kernel.clock import DAY, MILLISECOND, SECOND
+from emcm.kernel.errors import InputError
+from emcm.kernel.forms import Duration, FieldError, Form, Share, Text, between, one_of
+from emcm.kernel.values import format_duration
+from emcm.kernel.yamltree import Place, Tree
+from emcm.media.plc.line import Wiring
+from emcm.models.profile_file import load_profile
+from emcm.protocols.usi.adp import BANDS
+from emcm.protocols.usi.framing import DIALECTS, Dialect
+
+T = TypeVar("T")
+
+MOST_NODES = 10_000
+
+_WIRING, _POLLING, _MODEM = Wiring(), Polling(), ModemSettings()
+_METER_KEYS = ("profile", "password_env")
+
+
+def _lasting(shortest_us: int, longest_us: int) -> AfterValidator:
+    def check(duration_us: int) -> int:
+        if not shortest_us <= duration_us <= longest_us:
+            fix = f"use {format_duration(shortest_us)} to {format_duration(longest_us)}"
+            raise InputError(f"{format_duration(duration_us)} is out of range", fix)
+        return duration_us
+
+    return AfterValidator(check)
+
+
+class G3Form(Form):
+    pan: Annotated[int, between(0, 0xFFFE)] = _WIRING.pan
+    band: Annotated[str, one_of(*BANDS)] = BANDS[0]
+    hops: Annotated[int, between(1, MAX_HOPS)] = _WIRING.hops
+    loss: Share = _WIRING.loss
+    latency: Annotated[Duration, _lasting(0, 400 * MILLISECOND)] = _WIRING.latency_us
+    psk_env: Text | None = None
+    password_env: Text | None = None
+    cycle_gap: Annotated[Duration, _lasting(SECOND, DAY)] = _POLLING.cycle_gap_us
+    idle_wait: Annotated[Duration, _lasting(SECOND, DAY)] = _POLLING.idle_wait_us
+    silence: Annotated[Duration, _lasting(SECOND, DAY)] = _POLLING.silence_us
+
+
+class ModemForm(Form):
+    dialect: Annotated[Dialect, one_of(*DIALECTS)] = _MODEM.dialect
+    psk_env: Text | None = None
+    psk: Annotated[str, one_of("wrong")] | None = None
+    timeout: Annotated[Duration, _lasting(100 * MILLISECOND, DAY)] = _MODEM.timeout_us
+    retries: Annotated[int, between(0, 100)] = _MODEM.retries
+    watch_every: Annotated[Duration, _lasting(SECOND, DAY)] = _MODEM.watch_us
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_key_in_the_file(cls, data: object) -> object:
+        # The usual error would quote the value.
+        if isinstance(data, dict) and str(data.get("psk", "wrong")).strip().lower() != "wrong":
+            raise FieldError(("psk",), "'psk' can only be 'wrong'", "give a real one through psk_env")
+        return data
+
+    @model_validator(mode="after")
+    def _one_psk(self) -> Self:
+        if self.psk is not None and self.psk_env is not None:
+            raise FieldError(("psk",), "the PSK has two sources", "keep psk or psk_env")
+        return self
+
+
+class Entry(NamedTuple):
+    """One of the file's endpoints, of either kind."""
+
+    kind: str
+    group: str
+    addresses: range
+    modem: ModemForm | None
+
+
+def plan_of(tree: Tree, form: G3Form | None, entries: Sequence[Entry], seed: int, folder: Path) -> G3Plan | None:
+    for index, entry in enumerate(entries):
+        _check_keys(tree, index, entry)
+    ours = {index: entry for index, entry in enumerate(entries) if entry.kind == KIND}
+    if not ours:
+        if form is not None:
+            raise tree.error(("g3",), "no endpoint is on this power line", "give an entry `kind: g3`")
+        return None
+    if sum(len(entry.addresses) for entry in ours.values()) > MOST_NODES:
+        raise tree.error(("endpoints",), f"more than {MOST_NODES:,} G3 endpoints", "lower the counts")
+    form = form or G3Form.model_construct()
+    psk = _read(tree, ("g3", "psk_env"), load_psk, form.psk_env) or DEFAULT_PSK
+    password = _read(tree, ("g3", "password_env"), load_password, form.password_env)
+    password = password or f"{derive(seed, 'password'):016x}".encode()
+    polling = Polling(psk, password, form.cycle_gap, form.idle_wait, form.silence)
+    batches = (_batch(tree, index, entry, form, polling, folder) for index, entry in ours.items())
+    return G3Plan(tuple(batches), Wiring(form.pan, form.hops, form.loss, form.latency), polling)
+
+
+def _check_keys(tree: Tree, index: int, entry: Entry) -> None:
+    given, place = tree.data["endpoints"][index], ("endpoints", index)
+    if entry.kind != KIND:
+        if entry.modem is not None:
+            raise tree.error((*place, "modem"), "'modem' is for a G3 endpoint", "add `kind: g3`, or remove it")
+        return
+    others: list[Place] = [(key,) for key in given if key == "order"]
+    others += [("meter", key) for key in given.get("meter", ()) if key not in _METER_KEYS]
+    for keys in others:
+        fix = "for a real modem, use `fleetctl g3 host --port`" if keys[-1] == "port" else "remove it"
+        raise tree.error((*place, *keys), f"'{keys[-1]}' is not for a G3 endpoint", fix)
+
+
+def _batch(tree: Tree, index: int, entry: Entry, form: G3Form, polling: Polling, folder: Path) -> G3Batch:
+    meter, place = tree.data["endpoints"][index].get("meter", {}), ("endpoints", index)
+    modem = entry.modem or ModemForm.model_construct()
+    psk = _read(tree, (*place, "modem", "psk_env"), load_psk, modem.psk_env) or polling.psk
+    psk = bytes(byte ^ 0xFF for byte in psk) if modem.psk else psk
+    password = _read(tree, (*place, "meter", "password_env"), load_password, meter.get("password_env"))
+    name = meter.get("profile", "generic")
+    profile = _read(tree, (*place, "meter", "profile"), lambda name: load_profile(name, folder), name)
+    assert profile is not None
+    timers = modem.timeout, modem.retries, modem.watch_every
+    settings = ModemSettings(modem.dialect, BANDS.index(form.band), psk, *timers)
+    return G3Batch(entry.group, entry.addresses, profile, settings, password or polling.password)
+
+
+def _read(tree: Tree, place: Place, load: Callable[[str], T], text: str | None) -> T | None:
+    try:
+        return None if text is None else load(text)
+    except InputError as error:
+        raise (error if error.line else tree.error(place, str(error), "")) from None
