@@ -20,7 +20,11 @@ _MESSAGES = [
 ]
 SEEDS = [
     *(join((FRAMED, adp.encode(m, "harmony")), (RAW, adp.frame(m, "asf"))) for m in _MESSAGES),
-    join((RAW, build_frame(0, b"\x7d\x7e")), (RAW, build_frame(0x31, b"\x80", "asf")), (LONG, b"\x0b\0\0\0\5\0")),
+    join(
+        (RAW, build_frame(0, b"\x7d\x7e")),
+        (RAW, build_frame(0x31, b"\x80", "asf")),
+        (LONG, b"\x0b\0\0\0\5\0"),
+    ),
 ]
 
 

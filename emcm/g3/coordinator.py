@@ -3,15 +3,14 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from datetime import UTC
 from typing import NamedTuple, TypeVar
 
 from structlog.typing import FilteringBoundLogger
 
 from emcm.g3 import names
-from emcm.g3.settings import Polling
 from emcm.g3.registry import Registry
+from emcm.g3.settings import Polling
 from emcm.g3.stored import CYCLES, Node
 from emcm.kernel.clock import SECOND, Clock
 from emcm.kernel.store import Journal
@@ -164,10 +163,15 @@ class Coordinator:
         ours, theirs = ipv6.link_local(self._pan, 0), ipv6.link_local(self._pan, short)
         outcome: asyncio.Future[bytes | str] = asyncio.get_running_loop().create_future()
         self._awaited = theirs, outcome
-        status, known_us = self._send(short, ipv6.build_packet(ipv6.Datagram(ours, theirs, G3_PORT, G3_PORT, request)))
+        status, known_us = self._send(
+            short, ipv6.build_packet(ipv6.Datagram(ours, theirs, G3_PORT, G3_PORT, request))
+        )
         wait_us, problem = self._polling.silence_us, ""
         if status != Status.OK:
-            wait_us, problem = known_us, "no route" if status == Status.ROUTE_ERROR else "the first hop failed"
+            wait_us, problem = (
+                known_us,
+                "no route" if status == Status.ROUTE_ERROR else "the first hop failed",
+            )
         timer = self._clock.call_later(wait_us, self._clock.wake, outcome, problem)
         try:
             answer = await outcome

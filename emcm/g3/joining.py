@@ -96,7 +96,9 @@ class Joiner:
             if not confirm.status:
                 return confirm
             declined = confirm.status == adp.Status.NOT_PERMITTED
-            self.problem = "the coordinator declined the PSK" if declined else f"a join failed: 0x{confirm.status:02x}"
+            self.problem = (
+                "the coordinator declined the PSK" if declined else f"a join failed: 0x{confirm.status:02x}"
+            )
         return None
 
     async def _await_quiet(self) -> None:

@@ -103,7 +103,9 @@ def _association() -> Object[_View]:
         )
 
     def mechanism(view: _View) -> Data:
-        return Type.OCTET_STRING(acse.NO_SECURITY if view.association.client == PUBLIC_CLIENT else acse.PASSWORD)
+        return Type.OCTET_STRING(
+            acse.NO_SECURITY if view.association.client == PUBLIC_CLIENT else acse.PASSWORD
+        )
 
     return Object(
         names.OBJECT_LIST,
@@ -163,7 +165,9 @@ def _load_profile() -> Object[_View]:
 
     columns = [names.PROFILE_STATUS, *(quantity.attribute(names.INTERVAL) for quantity in ENERGIES)]
     sizes = PERIOD_S, names.CAPACITY
-    return _profile(names.LOAD_PROFILE, columns, *sizes, lambda view: view.supply.row_times_s(view.time_s), row)
+    return _profile(
+        names.LOAD_PROFILE, columns, *sizes, lambda view: view.supply.row_times_s(view.time_s), row
+    )
 
 
 def _instantaneous() -> Object[_View]:

@@ -3,16 +3,15 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import TypeVar
 
 from emcm.g3.settings import ModemSettings
-from emcm.kernel.clock import MINUTE, SECOND, Clock
+from emcm.kernel.clock import Clock
 from emcm.kernel.errors import EmcmError
 from emcm.protocols.usi import adp
 from emcm.protocols.usi.adp import Message
-from emcm.protocols.usi.framing import ADP, Deframer, Dialect, UsiError
-from emcm.protocols.usi.pib import PSK_SIZE, Attribute
+from emcm.protocols.usi.framing import ADP, Deframer, UsiError
+from emcm.protocols.usi.pib import Attribute
 
 M = TypeVar("M", bound=Message)
 
@@ -75,7 +74,9 @@ class ModemPort:
             until_us = self._clock.now_us + self._settings.timeout_us
             while answer := await self.next((kind, adp.SerialStatus), until_us):
                 if isinstance(answer, adp.SerialStatus) and answer.status:
-                    raise ModemError(f"the modem refused command {answer.command}, with status {answer.status}")
+                    raise ModemError(
+                        f"the modem refused command {answer.command}, with status {answer.status}"
+                    )
                 if isinstance(answer, kind) and matches(answer):
                     return answer
         raise ModemError(f"the modem does not answer command {adp.command_of(request)}")

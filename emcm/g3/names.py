@@ -36,7 +36,11 @@ PRESENT, TOTAL, INTERVAL = 7, 8, 29
 # Active import and export, then the reactive quadrants.
 ENERGIES = (Quantity(1, "Wh"), Quantity(2, "Wh"), *(Quantity(number, "varh") for number in range(5, 9)))
 INSTRUMENTS = (
-    *(each for phase in (30, 50, 70) for each in (Quantity(phase + 2, "V", -1), Quantity(phase + 1, "A", -1))),
+    *(
+        each
+        for phase in (30, 50, 70)
+        for each in (Quantity(phase + 2, "V", -1), Quantity(phase + 1, "A", -1))
+    ),
     Quantity(90, "A", -1),
     *(Quantity(1, "W"), Quantity(2, "W"), Quantity(3, "var"), Quantity(4, "var")),
     Quantity(13, "", -2),

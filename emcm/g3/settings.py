@@ -38,7 +38,9 @@ def load_psk(variable: str) -> bytes:
     """From 32 hex digits."""
     psk = _hex(_environment(variable, "PSK").removeprefix("hex:"))
     if len(psk) != PSK_SIZE:
-        raise InputError("the PSK's environment variable holds no PSK", f"put {2 * PSK_SIZE} hex digits in it")
+        raise InputError(
+            "the PSK's environment variable holds no PSK", f"put {2 * PSK_SIZE} hex digits in it"
+        )
     return psk
 
 
@@ -55,7 +57,9 @@ def load_password(variable: str) -> bytes:
 def _environment(variable: str, kind: str) -> str:
     # No error repeats the name, in case the secret itself was given by mistake.
     if not (text := os.environ.get(variable, "") if variable.isprintable() else ""):
-        raise InputError(f"the {kind}'s environment variable is not set, or is empty", f"put the {kind} in it")
+        raise InputError(
+            f"the {kind}'s environment variable is not set, or is empty", f"put the {kind} in it"
+        )
     return text
 
 

@@ -64,7 +64,9 @@ async def serving(server: Server, host: str, port: int) -> AsyncIterator[str]:
 
     tcp, udp = _bind(host, port)
     listener = await asyncio.start_server(accept, sock=tcp)
-    datagrams, _ = await asyncio.get_running_loop().create_datagram_endpoint(lambda: _Datagrams(server), sock=udp)
+    datagrams, _ = await asyncio.get_running_loop().create_datagram_endpoint(
+        lambda: _Datagrams(server), sock=udp
+    )
     try:
         yield format_address(*tcp.getsockname()[:2])
     finally:
@@ -143,7 +145,11 @@ class Connection:
 def connected(host: str, port: int, timeout_us: int, *, udp: bool = False) -> Iterator[Connection]:
     name = format_address(host, port)
     try:
-        opened = _datagram_socket(host, port) if udp else socket.create_connection((host, port), timeout_us / SECOND)
+        opened = (
+            _datagram_socket(host, port)
+            if udp
+            else socket.create_connection((host, port), timeout_us / SECOND)
+        )
     except OSError as error:
         cause = f"can't reach {name}: {error.strerror or 'no answer'}"
         raise UnreachableError(cause, "check the host and port") from None

@@ -57,6 +57,7 @@ class Node:
 
 
 _NODE_COLUMNS = [each.name for each in fields(Node)]
+TABLES = ("g3_nodes", "g3_meters", "g3_outages")  # those with an endpoint
 NODES = Table("g3_nodes", "endpoint", " ".join(_NODE_COLUMNS[1:]))
 CYCLES = Table("g3_cycles", "id", "count total_us")
 METERS = Table("g3_meters", "endpoint", "installed_s")

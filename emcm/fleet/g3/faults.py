@@ -1,41 +1,62 @@
 """What the kinds of fault do to a G3 endpoint."""
 
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+from emcm.fleet import targets
+from emcm.fleet.faults.form import Fault
 from emcm.fleet.faults.trouble import Trouble
 from emcm.fleet.g3.network import Network
+from emcm.kernel.errors import InputError
 from emcm.media.radio import flip_bit
 
-# These are spells, which the wires ask about. The others strike at once.
-SPELLS = ("loss", "jam", "noise", "unplug")
-KINDS = (*SPELLS, "power_cut", "blink", "reset", "modem_hang", "kick", "coordinator_restart")
+SHARED = ("power_cut", "blink", "reset", "loss", "jam", "noise", "unplug")
+OWN = ("modem_hang", "kick", "coordinator_restart")
 
 
-def wire(network: Network, address: int, trouble: Trouble) -> None:
-    site = network.sites[address]
-    site.modem.station.is_jammed = lambda: trouble.strikes("jam") or trouble.strikes("loss")
-    site.to_host.interfere = site.to_modem.interfere = partial(_spoil, trouble)
+class G3Faults:
+    def __init__(self, network: Network | None) -> None:
+        self._network = network
+        self._sites = network.sites if network else {}
+
+    def __contains__(self, address: int) -> bool:
+        return address in self._sites
+
+    def split(self, fault: Fault, groups: Mapping[str, Sequence[int]]) -> tuple[list[int], list[int]]:
+        """The ANSI endpoints and the G3 ones that the fault names and can strike."""
+        name, resolve = fault.fault.name, self._network.plan.resolve if self._network else targets.resolve
+        named = resolve(fault.to, groups)
+        ansi = [] if name in OWN else [address for address in named if address not in self]
+        takes = name in (*SHARED, *OWN) and fault.after is None
+        g3 = [address for address in named if address in self] if takes else []
+        if not ansi and not g3:
+            if name in OWN and takes:
+                raise InputError(f"the fault {name} is for G3 endpoints", "name one with --to")
+            what = "'after'" if name in (*SHARED, *OWN) else f"fault {name}"
+            raise InputError(f"a G3 endpoint takes no {what}", f"its faults are {', '.join(SHARED + OWN)}")
+        return ansi, g3[:1] if name == "coordinator_restart" else g3
+
+    def wire(self, address: int, trouble: Trouble) -> None:
+        """Let spells reach its power line and its serial line."""
+        site = self._sites[address]
+        site.modem.station.is_jammed = lambda: trouble.strikes("jam") or trouble.strikes("loss")
+        site.to_host.interfere = site.to_modem.interfere = partial(_spoil, trouble)
+
+    def strike(self, address: int, kind: str, lasts_us: int, on_effect: Callable[[], None]) -> None:
+        assert self._network is not None
+        site, concentrator = self._sites[address], self._network.concentrator
+        has_effect, act = {
+            "coordinator_restart": (concentrator.is_up, partial(concentrator.restart, lasts_us)),
+            "modem_hang": (not site.modem.is_dead, site.modem.die),
+            "kick": (site.modem.station.short is not None, site.modem.kick),
+            "reset": (site.host is not None, partial(site.restart, lasts_us)),
+        }.get(kind, (site.host is not None, partial(site.cut_power, lasts_us)))
+        if has_effect:
+            on_effect()
+        act()
 
 
 def _spoil(trouble: Trouble, data: bytes) -> bytes:
     if trouble.strikes("unplug"):
         return b""
     return flip_bit(data, trouble.draw()) if trouble.strikes("noise") else data
-
-
-def strike(network: Network, address: int, kind: str, lasts_us: int) -> bool:
-    """Returns whether there was anything to break."""
-    site = network.sites[address]
-    if kind == "coordinator_restart":
-        struck = network.concentrator.is_up
-        network.concentrator.restart(lasts_us)
-    elif kind == "modem_hang":
-        struck = not site.modem.is_dead
-        site.modem.die()
-    elif kind == "kick":
-        struck = site.modem.station.short is not None
-        site.modem.kick()
-    else:
-        struck = site.host is not None
-        (site.restart if kind == "reset" else site.cut_power)(lasts_us)
-    return struck

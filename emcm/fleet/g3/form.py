@@ -82,7 +82,9 @@ class Entry(NamedTuple):
     modem: ModemForm | None
 
 
-def plan_of(tree: Tree, form: G3Form | None, entries: Sequence[Entry], seed: int, folder: Path) -> G3Plan | None:
+def plan_of(
+    tree: Tree, form: G3Form | None, entries: Sequence[Entry], seed: int, folder: Path
+) -> G3Plan | None:
     for index, entry in enumerate(entries):
         _check_keys(tree, index, entry)
     ours = {index: entry for index, entry in enumerate(entries) if entry.kind == KIND}
@@ -105,7 +107,9 @@ def _check_keys(tree: Tree, index: int, entry: Entry) -> None:
     given, place = tree.data["endpoints"][index], ("endpoints", index)
     if entry.kind != KIND:
         if entry.modem is not None:
-            raise tree.error((*place, "modem"), "'modem' is for a G3 endpoint", "add `kind: g3`, or remove it")
+            raise tree.error(
+                (*place, "modem"), "'modem' is for a G3 endpoint", "add `kind: g3`, or remove it"
+            )
         return
     others: list[Place] = [(key,) for key in given if key == "order"]
     others += [("meter", key) for key in given.get("meter", ()) if key not in _METER_KEYS]

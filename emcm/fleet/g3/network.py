@@ -52,6 +52,9 @@ class Network:
         """Those that have ever joined."""
         return self.concentrator.coordinator.registry.nodes
 
+    def summary(self) -> dict[str, int]:
+        return {"g3_nodes": len(self.sites), "g3_joined": sum(site.is_joined for site in self.sites.values())}
+
     async def boot(self) -> None:
         installed: dict[int, int] = dict(await self._store.read(METERS.select))
         outages: dict[int, list[Outage]] = {}
@@ -64,7 +67,9 @@ class Network:
                 self._journal.put(METERS, (address, installed[address]))
             supply = Supply(batch.profile.service, self._seed, address, self._zone, installed[address])
             supply.outages = outages.get(address, [])
-            self.sites[address] = Site(self.line, station, batch, supply, self._journal, self._seed, self._log)
+            self.sites[address] = Site(
+                self.line, station, batch, supply, self._journal, self._seed, self._log
+            )
 
     async def stop(self) -> None:
         """End every task, and leave the reports for `g3 status` on the stopped fleet."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from emcm.fleet.g3.site import Site
 from emcm.g3.stored import Node
 from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
 from emcm.kernel.values import format_endpoint, format_time
 from emcm.media.plc import mesh
 from emcm.protocols.ipv6 import link_local
@@ -17,6 +18,16 @@ if TYPE_CHECKING:
     from emcm.fleet.g3.network import Network
 
 Report = dict[str, Any]
+
+
+def named(name: str, network: "Network | None") -> Report:
+    if network is None or name not in REPORTS:
+        raise no_network()
+    return REPORTS[name](network)
+
+
+def no_network() -> InputError:
+    return InputError("this fleet has no G3 network", "give an entry of the fleet file `kind: g3`")
 
 
 def status(network: "Network") -> Report:
@@ -79,7 +90,11 @@ def topology(network: "Network") -> Report:
 
 def _place(network: "Network", address: int, site: Site) -> Report:
     station = site.modem.station
-    place: Report = {"endpoint": format_endpoint(address), "group": site.batch.group, "joined": site.is_joined}
+    place: Report = {
+        "endpoint": format_endpoint(address),
+        "group": site.batch.group,
+        "joined": site.is_joined,
+    }
     if station.short is not None:
         place["short_address"] = station.short
         place["address"] = str(IPv6Address(link_local(network.plan.wiring.pan, station.short)))

@@ -84,7 +84,11 @@ class Attributes:
 
     def get(self, request: GetRequest) -> GetConfirm:
         """The PSK can't be read back."""
-        attribute, index, refusals = (request.layer, request.attribute), request.index, _REFUSALS[request.layer]
+        attribute, index, refusals = (
+            (request.layer, request.attribute),
+            request.index,
+            _REFUSALS[request.layer],
+        )
         if attribute in _SETTINGS:
             value = self.value(attribute, index) if index < _SETTINGS[attribute].entries else None
         elif attribute in _FLAGS:
@@ -104,7 +108,9 @@ class Attributes:
 
     def _neighbours(self) -> list[tuple[int, int]]:
         """The short address and link quality of each."""
-        members = ((other.short, lqi) for other, lqi in self._station.links.items() if other.short is not None)
+        members = (
+            (other.short, lqi) for other, lqi in self._station.links.items() if other.short is not None
+        )
         return [] if self._station.short is None else list(islice(members, pib.MOST_NEIGHBOURS))
 
     def _neighbour(self, index: int) -> bytes | None:

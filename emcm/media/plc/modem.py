@@ -141,7 +141,9 @@ class Modem:
         def report(beacons: list[Beacon]) -> None:
             self._scanning = False
             for beacon in beacons:
-                self._say(adp.DiscoveryIndication(self._line.wiring.pan, beacon.lqi, beacon.agent, beacon.cost))
+                self._say(
+                    adp.DiscoveryIndication(self._line.wiring.pan, beacon.lqi, beacon.agent, beacon.cost)
+                )
             self._say(adp.DiscoveryConfirm(Status.OK if beacons else Status.NO_BEACON))
 
         # Beacons are sent after a pause, so that scans which start close together overlap.

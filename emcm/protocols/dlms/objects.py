@@ -49,8 +49,14 @@ class Object(Generic[S]):
             )
             for index in range(1, attributes + 1)
         )
-        method_rights = array(structure(Type.INTEGER(n), Type.ENUM(_NO_ACCESS)) for n in range(1, methods + 1))
-        name = Type.LONG_UNSIGNED(self.name.class_id), Type.UNSIGNED(version), Type.OCTET_STRING(self.name.obis)
+        method_rights = array(
+            structure(Type.INTEGER(n), Type.ENUM(_NO_ACCESS)) for n in range(1, methods + 1)
+        )
+        name = (
+            Type.LONG_UNSIGNED(self.name.class_id),
+            Type.UNSIGNED(version),
+            Type.OCTET_STRING(self.name.obis),
+        )
         return structure(*name, structure(attribute_rights, method_rights))
 
 

@@ -28,7 +28,9 @@ def capture_object(attribute: Attribute) -> Data:
 
 
 def read_capture_object(data: Data) -> Attribute:
-    return Attribute(*data.fields(Type.LONG_UNSIGNED, Type.OCTET_STRING, Type.INTEGER, Type.LONG_UNSIGNED)[:3])
+    return Attribute(
+        *data.fields(Type.LONG_UNSIGNED, Type.OCTET_STRING, Type.INTEGER, Type.LONG_UNSIGNED)[:3]
+    )
 
 
 def by_range(first: bytes, last: bytes) -> Selection:

@@ -295,7 +295,11 @@ def encode(message: Message, dialect: Dialect) -> bytes:
         if shape.layer == "lbp" and dialect == "asf":
             raise UsiError("ASF has no LBP attributes")
         fixed = values[bool(shape.layer) :][: len(shape.fixed) - 1]
-        return bytes([command]) + struct.pack(shape.fixed, *fixed) + _ending(message, shape, values[-1:], dialect)
+        return (
+            bytes([command])
+            + struct.pack(shape.fixed, *fixed)
+            + _ending(message, shape, values[-1:], dialect)
+        )
     except (struct.error, OverflowError, ValueError):
         raise UsiError(f"a field of {type(message).__name__} is too large") from None
 
