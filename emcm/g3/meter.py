@@ -86,10 +86,10 @@ def _catalog() -> Catalog[_View]:
                 {
                     2: lambda view: Type.LONG_UNSIGNED(view.meter.short),
                     4: lambda view: Type.LONG_UNSIGNED(view.meter.pan),
-                    names.NEIGHBOURS.index: lambda view: array(map(_neighbour, view.meter.neighbours)),
+                    names.NEIGHBOURS.number: lambda view: array(map(_neighbour, view.meter.neighbours)),
                 },
             ),
-            Object(names.ROUTES, {names.ROUTES.index: lambda view: array(map(_route, view.meter.routes))}),
+            Object(names.ROUTES, {names.ROUTES.number: lambda view: array(map(_route, view.meter.routes))}),
         ]
     )
 

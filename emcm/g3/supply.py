@@ -6,7 +6,7 @@ from math import sqrt
 from operator import attrgetter
 from typing import NamedTuple
 
-from emcm.g3.names import CAPACITY, PERIOD_S, POWER_DOWN
+from emcm.g3.names import CAPACITY, HISTORY_S, PERIOD_S, POWER_DOWN
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND
 from emcm.kernel.values import to_datetime
@@ -16,6 +16,11 @@ from emcm.models.profile import Service
 
 # Power and current are averages over this long.
 _WINDOW_S = 300
+
+
+def installation_s(now_us: int) -> int:
+    """When a new meter is taken to have been installed, so that it starts with a history."""
+    return max(now_us // SECOND // PERIOD_S * PERIOD_S - HISTORY_S, 0)
 
 
 class Outage(NamedTuple):

@@ -45,12 +45,16 @@ class G3Faults:
     def strike(self, address: int, kind: str, lasts_us: int, on_effect: Callable[[], None]) -> None:
         assert self._network is not None
         site, concentrator = self._sites[address], self._network.concentrator
-        has_effect, act = {
-            "coordinator_restart": (concentrator.is_up, partial(concentrator.restart, lasts_us)),
-            "modem_hang": (not site.modem.is_dead, site.modem.die),
-            "kick": (site.modem.station.short is not None, site.modem.kick),
-            "reset": (site.host is not None, partial(site.restart, lasts_us)),
-        }.get(kind, (site.host is not None, partial(site.cut_power, lasts_us)))
+        act: Callable[[], None]
+        if kind == "coordinator_restart":
+            has_effect, act = concentrator.is_up, partial(concentrator.restart, lasts_us)
+        elif kind == "modem_hang":
+            has_effect, act = not site.modem.is_dead, site.modem.die
+        elif kind == "kick":
+            has_effect, act = site.modem.station.short is not None, site.modem.kick
+        else:
+            stop = site.restart if kind == "reset" else site.cut_power
+            has_effect, act = site.host is not None, partial(stop, lasts_us)
         if has_effect:
             on_effect()
         act()

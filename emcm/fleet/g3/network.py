@@ -14,17 +14,12 @@ from emcm.fleet.g3.plan import G3Plan
 from emcm.fleet.g3.readings import readings_of
 from emcm.fleet.g3.site import Site
 from emcm.g3.coordinator import Interval, Listeners
-from emcm.g3.names import HISTORY_S, PERIOD_S
+from emcm.g3.names import PERIOD_S
 from emcm.g3.stored import METERS, OUTAGES, REPORTS, Node
-from emcm.g3.supply import Outage, Supply
+from emcm.g3.supply import Outage, Supply, installation_s
 from emcm.kernel.clock import SECOND
 from emcm.kernel.store import Journal, Store
 from emcm.media.plc.line import PowerLine
-
-
-def installation_s(now_us: int) -> int:
-    """When a new meter is taken to have been installed, so that it starts with a history."""
-    return max(now_us // SECOND // PERIOD_S * PERIOD_S - HISTORY_S, 0)
 
 
 class Network:

@@ -62,7 +62,7 @@ class Modem:
 
     def _later(self, delay_us: int, action: Callable[[], None]) -> None:
         life = self._life
-        self._line.clock.call_later(delay_us, lambda: life == self._life and action())
+        self._line.clock.call_later(delay_us, lambda: action() if life == self._life else None)
 
     def _command(self, payload: bytes) -> None:
         harmony = self._dialect == "harmony"

@@ -19,8 +19,11 @@ _RECORD_HEADER = struct.Struct("<IIII")
 
 
 @contextmanager
-def sniffing(line: PowerLine, path: Path) -> Iterator[None]:
+def sniffing(line: PowerLine, path: Path | None) -> Iterator[None]:
     """Unbuffered, so that the file is whole at any time."""
+    if path is None:
+        yield
+        return
 
     def record(packet: bytes) -> None:
         header = _RECORD_HEADER.pack(*divmod(line.clock.now_us, SECOND), len(packet), len(packet))

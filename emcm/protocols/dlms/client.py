@@ -54,7 +54,7 @@ class Client:
         """A refusal is an error."""
         (result,) = yield from self.get([attribute])
         if isinstance(result, Refusal):
-            what = f"attribute {attribute.index} of {format_obis(attribute.obis)}"
+            what = f"attribute {attribute.number} of {format_obis(attribute.obis)}"
             raise DlmsError(f"the meter refused {what}: {result}")
         return result
 

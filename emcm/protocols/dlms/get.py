@@ -55,7 +55,7 @@ class Selection(NamedTuple):
 class Attribute(NamedTuple):
     class_id: int
     obis: bytes
-    index: int
+    number: int
     selection: Selection | None = None
 
 

@@ -66,7 +66,7 @@ class Catalog(Generic[S]):
         self.listing = array(each.listing() for each in objects)
 
     def read(self, source: S, attribute: Attribute) -> Result:
-        found, index = self._objects.get(attribute.obis), attribute.index
+        found, index = self._objects.get(attribute.obis), attribute.number
         if found is None or not 1 <= index <= _CLASSES[found.name.class_id][1]:
             return Refusal.OBJECT_UNDEFINED
         if found.name.class_id != attribute.class_id:

@@ -24,7 +24,7 @@ class Picked(NamedTuple):
 
 def capture_object(attribute: Attribute) -> Data:
     name = Type.LONG_UNSIGNED(attribute.class_id), Type.OCTET_STRING(attribute.obis)
-    return structure(*name, Type.INTEGER(attribute.index), Type.LONG_UNSIGNED(0))
+    return structure(*name, Type.INTEGER(attribute.number), Type.LONG_UNSIGNED(0))
 
 
 def read_capture_object(data: Data) -> Attribute:
