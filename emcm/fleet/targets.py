@@ -25,11 +25,11 @@ def resolve(to: str, groups: Mapping[str, Sequence[int]]) -> list[int]:
     chosen: set[int] = set()
     for name in (part.strip() for part in to.split(",")):
         if name in groups:
-            if _ID.fullmatch(name) and len(name) < 11 and _names_another(name, groups[name], everyone):
+            if (address := id_in(name)) in everyone and list(groups[name]) != [address]:
                 raise InputError(f"{quoted(name)} is both a group and an id", "rename the group")
             chosen.update(groups[name])
         elif name.lower() == ALL:
-            chosen = everyone
+            chosen = set(everyone)
         elif _ID.fullmatch(name):
             chosen.add(find_endpoint(name, everyone))
         else:
@@ -37,12 +37,21 @@ def resolve(to: str, groups: Mapping[str, Sequence[int]]) -> list[int]:
     return sorted(chosen)
 
 
+def id_in(name: str) -> int | None:
+    """The id that a group's name could be taken for."""
+    try:
+        return parse_endpoint(name) if _ID.fullmatch(name) else None
+    except InputError:
+        return None
+
+
+def find_group(name: str, groups: Mapping[str, Sequence[int]]) -> Sequence[int]:
+    if name not in groups:
+        raise InputError(f"there is no group {quoted(name)}", suggest(name, groups))
+    return groups[name]
+
+
 def find_endpoint(text: str, addresses: set[int] | Mapping[int, object]) -> int:
     if (address := parse_endpoint(text)) not in addresses:
         raise InputError(f"there is no endpoint {format_endpoint(address)}", "see `fleetctl endpoint list`")
     return address
-
-
-def _names_another(name: str, members: Sequence[int], everyone: set[int]) -> bool:
-    address = int(name, 16 if name[:2].lower() == "0x" else 10)
-    return address in everyone and list(members) != [address]

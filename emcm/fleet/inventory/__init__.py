@@ -1,0 +1,1 @@
+"""What operators add to a fleet file's fleet: devices, groups and named configurations."""
