@@ -64,6 +64,7 @@ class Campaigns:
     ) -> None:
         self._store, self._clock, self._counters = store, store.clock, counters
         self._journal, self._desk, self._retention_us = counters.journal, desk, retention_us
+        self._exists: Callable[[int], bool] = lambda _: True
         self.known: dict[int, Campaign] = {}
         self._by_number: dict[int, Campaign] = {}
         self._waiters: dict[int, list[asyncio.Future[None]]] = {}
@@ -73,6 +74,7 @@ class Campaigns:
         self.on_wave_end: Callable[[Campaign], None] = lambda each: self.proceed(each, Tally.of(each))
 
     async def restore(self, exists: Callable[[int], bool]) -> None:
+        self._exists = exists
         for row in await self._store.read(CAMPAIGNS.select):
             campaign = self.known[row[0]] = Campaign(*row)
             self._expire(campaign)
@@ -246,7 +248,8 @@ class Campaigns:
             return
         del self.known[campaign.id], self._expiry_timers[campaign.id]
         for member in campaign.members.values():
-            self._desk(member.address).forget(member)
+            if self._exists(member.address):
+                self._desk(member.address).forget(member)
         for key in rows:
             self._journal.delete(MEMBERS, key)
             self._journal.delete(RESPONSES, key)

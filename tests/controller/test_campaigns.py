@@ -152,3 +152,14 @@ async def test_a_changed_fleet_keeps_who_remains_and_never_drops_the_busy(tmp_pa
     async with rig(tmp_path, 3) as fleet:
         assert fleet.scratch(1, C) == b"\0"
         assert await fleet.outcomes(await fleet.start(READ)) == {"SUCCESS": 3}
+
+
+async def test_a_campaign_outlives_an_endpoint_that_never_answered(tmp_path):
+    settings = "transfer_timeout: 1h\nkeep_campaigns: 1d"
+    async with rig(tmp_path, 2, settings) as fleet:
+        fleet.jam(7200, B)
+        assert await fleet.outcomes(await fleet.start(READ)) == {"SUCCESS": 1, "UNDELIVERED": 1}
+    async with rig(tmp_path, 1, settings) as fleet:
+        assert await fleet.fleet.cancel_campaign(1, "all", abort=True) == 0
+        await fleet.pass_(2 * 86400)
+        assert await reports.list_campaigns(fleet.fleet.store) == []
