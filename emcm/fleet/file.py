@@ -10,6 +10,7 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from emcm.access.settings import Settings, load_password, parse_user
+from emcm.fleet.g3.form import Entry, G3Form, ModemForm, plan_of
 from emcm.fleet.layout import Batch, Layout, RealMeter
 from emcm.fleet.order_form import OrderForm
 from emcm.fleet.targets import parse_group
@@ -88,6 +89,8 @@ class _Endpoints(Form):
     group: Annotated[str, typed(parse_group)] = "default"
     count: Annotated[int, between(1, MOST_ENDPOINTS)] = 1
     first_id: Annotated[int, typed(values.parse_endpoint)] | None = None
+    kind: Annotated[str, one_of("ansi", "g3")] = "ansi"
+    modem: ModemForm | None = None
     meter: _Meter = _Meter.model_construct()
     order: OrderForm | None = None
 
@@ -104,6 +107,7 @@ class _Fleet(Form):
     relay_deadline: Duration = 5 * MINUTE
     hold_requests: Duration = HOUR
     radio: _Radio = _Radio.model_construct()
+    g3: G3Form | None = None
     endpoints: list[_Endpoints]
 
 
@@ -127,19 +131,24 @@ def layout_of(tree: Tree, folder: Path) -> Layout:
     if form.transfer_timeout < SECOND:
         raise tree.error(("transfer_timeout",), "no transfer is that quick", "give at least 1s")
     profiles: dict[str, Profile] = {}
-    batches = tuple(
-        Batch(
+    entries = list(zip(form.endpoints, _assign_ids(tree, form), strict=True))
+    kinds = [Entry(entry.kind, entry.group, addresses, entry.modem) for entry, addresses in entries]
+    g3 = plan_of(tree, form.g3, kinds, form.seed, folder)
+    batches = {
+        index: Batch(
             entry.group,
             addresses,
             *_meter(tree, index, entry, folder, form.timezone, profiles),
             entry.order.order() if entry.order else None,
         )
-        for index, (entry, addresses) in enumerate(zip(form.endpoints, _assign_ids(tree, form), strict=True))
-    )
+        for index, (entry, addresses) in enumerate(entries)
+        if entry.kind == "ansi"
+    }
     _check_ports(tree, batches)
     _check_metering(tree, form, batches)
     layout = Layout(
-        batches,
+        tuple(batches.values()),
+        g3=g3,
         seed=form.seed,
         start_us=_start(tree, form),
         zone=form.timezone,
@@ -222,10 +231,10 @@ def _meter(
         raise (error if error.line else tree.error((*place, key), str(error), "")) from None
 
 
-def _check_metering(tree: Tree, form: _Fleet, batches: tuple[Batch, ...]) -> None:
+def _check_metering(tree: Tree, form: _Fleet, batches: dict[int, Batch]) -> None:
     if form.relay_deadline < 10 * SECOND:
         raise tree.error(("relay_deadline",), "no relay command is that quick", "give at least 10s")
-    for index, batch in enumerate(batches):
+    for index, batch in batches.items():
         place: Place = ("endpoints", index, "order")
         if batch.order is not None and not form.metering:
             raise tree.error(place, "an order is for metering, which is off", "add `metering: true`")
@@ -234,10 +243,10 @@ def _check_metering(tree: Tree, form: _Fleet, batches: tuple[Batch, ...]) -> Non
             raise tree.error((*place, "demand_reset"), cause, "set `allow_writes: true` for it")
 
 
-def _check_ports(tree: Tree, batches: tuple[Batch, ...]) -> None:
+def _check_ports(tree: Tree, batches: dict[int, Batch]) -> None:
     """Two endpoints on one port would garble each other's writes."""
     seen = set()
-    for index, batch in enumerate(batches):
+    for index, batch in batches.items():
         if isinstance(batch.meter, RealMeter):
             port = batch.meter.port if "://" in batch.meter.port else os.path.realpath(batch.meter.port)
             place: Place = ("endpoints", index, "meter", "port")

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from emcm.access.settings import Settings
+from emcm.fleet import targets
+from emcm.fleet.g3.plan import G3Plan
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.media.radio import Conditions
 from emcm.models.profile import Profile
@@ -48,6 +50,8 @@ class Layout:
     keep_readings_us: int = 90 * DAY
     relay_deadline_us: int = 5 * MINUTE
     hold_requests_us: int = HOUR
+    # `batches`, and all that is made of them, leave the G3 endpoints out.
+    g3: G3Plan | None = None
 
     @property
     def has_real_meter(self) -> bool:
@@ -65,6 +69,11 @@ class Layout:
         """The time over which a full access point's endpoints take their turns, to keep its queue short."""
         size = min(sum(len(batch.addresses) for batch in self.batches), self.endpoints_per_access_point)
         return min(4 * size * self.radio.timing().slot_us, 14 * MINUTE)
+
+    def resolve(self, to: str, *, with_g3: bool = False) -> list[int]:
+        if self.g3 is None:
+            return targets.resolve(to, self.groups())
+        return (self.g3.resolve if with_g3 else self.g3.resolve_ansi)(to, self.groups())
 
     def groups(self) -> dict[str, list[int]]:
         groups: dict[str, list[int]] = {}
