@@ -1,7 +1,7 @@
 """Everything out in the field: access points, endpoints and their meters, wired together."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -91,6 +91,36 @@ class Field:
             self._boot(address, stored.get(address) or Stored())
         self._site.shelf.sweep()
 
+    def dismiss(self, address: int) -> None:
+        """Take an endpoint out of the fleet. Its access point remembers it, as one that is off."""
+        self.switch_off(address)
+        self._store.clock.cancel(self._power_returns.pop(address, None))
+        if self._mains is not None:
+            self._mains.forget(address)
+        del self.batches[address]
+
+    def admit(self, layout: Layout, addresses: Sequence[int], uplink: Callable[[int, bytes], None]) -> None:
+        """Go over to `layout`, which has these endpoints more. New ones fill up the last access point."""
+        self._layout, size = layout, layout.endpoints_per_access_point
+        self.batches.update(layout.by_address())
+        self._sockets = {batch: MeterSocket(self.cables.connect, batch.settings) for batch in layout.batches}
+        if dismissed := [address for address in addresses if address in self.cell_of]:
+            self._store.clock.spawn(self._readmit(dismissed))
+        for address in [address for address in addresses if address not in self.cell_of]:
+            if not self.cells or len(self.cells[-1].radio.up.paths) >= size:
+                self.cells.append(Cell(self._store, layout, len(self.cells)))
+            self.cell_of[address] = self.cells[-1]
+            self.cells[-1].radio.admit(address, partial(uplink, address))
+            self._boot(address, Stored())
+
+    async def _readmit(self, addresses: Sequence[int]) -> None:
+        await self._store.settled()
+        where = f"WHERE endpoint IN ({', '.join(map(str, addresses))})"
+        stored = await self._read(await self._site.ledger.read(where), where)
+        for address in addresses:
+            if address in self.batches and not (address in self.endpoints or address in self._power_returns):
+                self._boot(address, stored.get(address) or Stored()).station.sync()
+
     async def stop(self) -> None:
         """End every task. Unlike a power cut, this leaves what was written to be committed."""
         tasks = [endpoint.parts.meter.task for endpoint in self.endpoints.values()]
@@ -107,6 +137,8 @@ class Field:
 
     def cut_power(self, address: int, duration_us: int) -> None:
         """The mains fail. Without metering the endpoint stops dead; with it, it lives on its capacitor."""
+        if address not in self.batches:
+            return
         self.cables.reset_port(address)
         if self._mains is None:
             self.reset(address, duration_us)
@@ -115,8 +147,9 @@ class Field:
 
     def reset(self, address: int, duration_us: int = 0) -> None:
         """The endpoint alone stops dead. Overlapping stops last until the later of their ends."""
-        self.switch_off(address)
-        self.switch_on(address, (CRASH, self._store.clock.now_us), duration_us)
+        if address in self.batches:
+            self.switch_off(address)
+            self.switch_on(address, (CRASH, self._store.clock.now_us), duration_us)
 
     def reset_meter(self, address: int) -> None:
         """The meter alone restarts."""

@@ -20,7 +20,7 @@ def build_controller(
     store: Store, layout: Layout, air_to: Callable[[int], Air | None], log: FilteringBoundLogger
 ) -> Controller:
     policy = Policy(layout.relay_deadline_us, layout.hold_requests_us)
-    plan = Plan(policy, lambda address: layout.batch_of(address).order, layout.spread_us())
+    plan = Plan(policy, layout.order_of, layout.spread_us())
     keeping = layout.retention_us, layout.keep_readings_us
     return Controller(store, air_to, log, *keeping, plan if layout.metering else None)
 

@@ -6,6 +6,7 @@ from datetime import tzinfo
 from emcm.access.settings import Settings
 from emcm.fleet import targets
 from emcm.fleet.g3.plan import G3Plan
+from emcm.fleet.inventory.register import Register, Scattered
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.media.radio import Conditions
 from emcm.models.profile import Profile
@@ -22,10 +23,10 @@ class RealMeter:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Batch:
-    """Endpoints with consecutive ids, one group and one kind of meter."""
+    """Endpoints with one group and one kind of meter. Only an imported inventory scatters their ids."""
 
     group: str
-    addresses: range
+    addresses: range | Scattered
     meter: Profile | RealMeter
     settings: Settings
     order: DataOrder | None = None
@@ -34,6 +35,10 @@ class Batch:
     def meter_name(self) -> str:
         return self.meter.port if isinstance(self.meter, RealMeter) else self.meter.name
 
+    def serial(self, address: int) -> str | None:
+        """The serial number that the inventory gives a meter."""
+        return self.addresses.serials[address] if isinstance(self.addresses, Scattered) else None
+
 
 @dataclass(frozen=True, slots=True)
 class Layout:
@@ -41,6 +46,7 @@ class Layout:
     seed: int = 1
     start_us: int | None = None
     zone: tzinfo | None = None
+    register: Register = field(default_factory=Register, kw_only=True)
     metering: bool = False
     radio: Conditions = field(default_factory=Conditions)
     endpoints_per_access_point: int = 14_000
@@ -59,11 +65,12 @@ class Layout:
 
     def by_address(self) -> dict[int, Batch]:
         """In id order."""
-        batches = sorted(self.batches, key=lambda batch: batch.addresses.start)
-        return {address: batch for batch in batches for address in batch.addresses}
+        found = {address: batch for batch in self.batches for address in batch.addresses}
+        return {address: found[address] for address in sorted(found)}
 
-    def batch_of(self, address: int) -> Batch:
-        return next(batch for batch in self.batches if address in batch.addresses)
+    def order_of(self, address: int) -> DataOrder | None:
+        """The fleet file's. It holds for devices that are imported later, too."""
+        return next((b.order for b in self.register.filed or self.batches if address in b.addresses), None)
 
     def spread_us(self) -> int:
         """The time over which a full access point's endpoints take their turns, to keep its queue short."""
@@ -79,4 +86,4 @@ class Layout:
         groups: dict[str, list[int]] = {}
         for batch in self.batches:
             groups.setdefault(batch.group, []).extend(batch.addresses)
-        return groups
+        return self.register.with_groups(groups)

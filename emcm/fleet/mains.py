@@ -99,6 +99,16 @@ class Mains:
         self._signal(address, power_fail=True)
         self._clock.call_later(_PULSE_US, self._signal, address)
 
+    def forget(self, address: int) -> None:
+        """Its endpoint is leaving the fleet."""
+        supply = self._supplies.pop(address, None) or _Supply()
+        self._clock.cancel(supply.returns)
+        self._clock.cancel(supply.runs_out)
+        if supply.gasp is not None:
+            supply.gasp.stop()
+        if supply.returns is not None and (meter := self._wiring.meter(address)) is not None:
+            meter.power_on(self._clock.now_us)
+
     def may_boot(self, address: int) -> bool:
         """If not, it is booted once it can be."""
         if (supply := self._supplies.get(address)) is None:

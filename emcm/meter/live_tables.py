@@ -29,7 +29,16 @@ def identity(meter: Memory) -> bytes | None:
     table, place = meter.stored(ids.MANUFACTURER_ID), _serial_place(meter.profile)
     if table is None or place is None or ids.MANUFACTURER_ID in meter.changed:
         return table
-    return place.put(table, f"{meter.serial:016d}")
+    return place.put(table, meter.label or f"{meter.serial:016d}")
+
+
+def takes_serial(profile: Profile, label: str) -> bool:
+    """Whether ST1 can show it. A BCD field has digits only."""
+    try:
+        place = _serial_place(profile)
+        return place is not None and bool(place.put(profile.tables[ids.MANUFACTURER_ID], label))
+    except (InputError, LayoutError):
+        return False
 
 
 def clock(meter: Memory, now_us: int) -> bytes:

@@ -28,11 +28,12 @@ _CENTURY_S = 36525 * DAY_S
 
 
 class Memory:
-    __slots__ = ("changed", "life", "on_change", "profile", "seed", "serial", "zone")
+    __slots__ = ("changed", "label", "life", "on_change", "profile", "seed", "serial", "zone")
 
     def __init__(self, profile: Profile, serial: int, zone: tzinfo, seed: int) -> None:
         self.profile = profile
         self.serial = serial
+        self.label: str | None = None  # what ST1 shows in its place
         self.seed = seed
         own = profile.zone_offset_minutes
         self.zone = zone if own is None else timezone(timedelta(minutes=own))

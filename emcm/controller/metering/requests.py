@@ -114,8 +114,8 @@ class Requests:
 
     def start(
         self, addresses: Sequence[int], given: pb.Request, hear: Hearer, timeout_us: int | None = None
-    ) -> None:
-        """`hear` is called once for each endpoint, when what its reply tells of is committed."""
+    ) -> int:
+        """Gives the request's id. `hear` is called once for each endpoint, when its reply is committed."""
         kind, now_us = given.WhichOneof("kind"), self._clock.now_us
         assert kind is not None
         is_read = not (writes(given) or given.setting.HasField("value") or kind == "firmware")
@@ -139,6 +139,7 @@ class Requests:
                 asked.timer = self._clock.call_later(hold_us, self._give_up, asked)
             else:
                 self._send(asked, until_us)
+        return int(request.id)
 
     def on_answer(self, address: int, answer: pb.Answer, readings: Sequence[Reading] = ()) -> None:
         for asked in self._open.get(address, ()):

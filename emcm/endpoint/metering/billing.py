@@ -99,8 +99,8 @@ class Billing(_Schedule):
         latest_s, next_s = self._times(after_s)
         if state.done >= latest_s and state.since == self.kit.authority.since:
             return next_s
-        # It is owed. Go at once, unless that has just failed.
-        return min(next_s, self.kit.next_poll_s(QUARTER_S, after_s)) if self.due_s <= after_s else after_s
+        # It is owed. Read on a quarter hour, it lines up with the intervals.
+        return min(next_s, after_s + QUARTER_S - after_s % QUARTER_S)
 
     async def work(self, visit: Visit) -> None:
         kit, survey, state = self.kit, visit.survey, self._state()
@@ -109,13 +109,13 @@ class Billing(_Schedule):
             state.done, state.since = served_s, kit.authority.since
             visit.later.append(partial(kit.save, self.name, state))
             return
-        image = await registers.read_image(visit.tables, survey)
+        time_s, image = visit.now_s, await registers.read_image(visit.tables, survey)
         count = registers.reset_count(survey, image)
         if state.HasField("resetting") and (count is None or count != state.resetCount):
             # The reset was made, or may have been, before the power went.
             report.resetResult = Result.UNFINISHED if count is None else Result.DONE
         else:
-            report = await self._read(visit, image, served_s)
+            report = await self._read(visit, time_s, image, served_s)
             if state.HasField("resetting") or self._owes_reset(survey, state, served_s):
                 state.resetting.CopyFrom(report)
                 state.resetCount = count or 0
@@ -134,8 +134,8 @@ class Billing(_Schedule):
         report = await visit.billing_report(pb.BillingReport.ON_DEMAND, image, picked)
         return pb.Answer(billing=report)
 
-    async def _read(self, visit: Visit, image: bytes, served_s: int) -> pb.BillingReport:
-        survey, order, time_s = visit.survey, self.kit.order, visit.now_s
+    async def _read(self, visit: Visit, time_s: int, image: bytes, served_s: int) -> pb.BillingReport:
+        survey, order = visit.survey, self.kit.order
         if (
             order.useSelfReadData
             and survey.has_clock
