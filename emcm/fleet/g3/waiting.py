@@ -22,8 +22,8 @@ async def until(network: Network, condition: Callable[[], bool], within_us: int 
     return True
 
 
-def unjoined(network: Network, addresses: Iterable[int]) -> list[int]:
-    return [address for address in addresses if not network.sites[address].is_joined]
+def has_power(network: Network) -> bool:
+    return network.concentrator.is_up and all(site.host for site in network.sites.values())
 
 
 def unpolled(network: Network, addresses: Iterable[int], since_us: int) -> list[int]:
