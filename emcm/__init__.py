@@ -1,5 +1,45 @@
-"""Virtual smart-meter networks. Only the names in `__all__` are public."""
+"""Virtual smart-meter networks. Only the names in `__all__` are public, and each loads when first used."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from emcm.access.errors import MeterError
+    from emcm.kernel.errors import EmcmError, InputError
+    from emcm.lab.api import Probe, diff, emulate, rehearse
+    from emcm.links.line import LinkError
 
 __version__ = "0.1.0"
 
-__all__ = ["__version__"]
+__all__ = [
+    "EmcmError",
+    "InputError",
+    "LinkError",
+    "MeterError",
+    "Probe",
+    "__version__",
+    "diff",
+    "emulate",
+    "rehearse",
+]
+
+_HOMES = {
+    "EmcmError": "kernel.errors",
+    "InputError": "kernel.errors",
+    "LinkError": "links.line",
+    "MeterError": "access.errors",
+    "Probe": "lab.api",
+    "diff": "lab.api",
+    "emulate": "lab.api",
+    "rehearse": "lab.api",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'emcm' has no attribute {name!r}")
+    return getattr(import_module(f"emcm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

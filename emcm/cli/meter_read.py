@@ -1,41 +1,110 @@
-"""`fleetctl meter read`."""
+"""`fleetctl meter info`, `read` and `values`."""
 
-import asyncio
-from typing import Annotated
+from typing import Annotated, Any
 
+import typer
 from typer import Argument, Option
 
 from emcm.cli.connection import Connection, with_connection
+from emcm.cli.meter_common import Count, Index, Layouts, Offset, converse, load_layouts, parse_part, say_rows
 from emcm.cli.options import Json, parsed
-from emcm.cli.output import hex_dump, say, say_json
+from emcm.cli.output import hex_dump, note, say, say_json, say_table
+from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_int
-from emcm.protocols.c1219.ids import parse_table, table_name
+from emcm.protocols.c1219.ids import table_name
+
+
+@with_connection
+def info(connection: Connection, as_json: Json = False) -> None:
+    """Say what a meter is, its status, and which tables and procedures it has."""
+    from emcm.protocols.c1219.display import plain
+
+    found = plain(converse(connection, lambda client: client.info()))
+    for problem in found["problems"]:
+        note(f"warning: {problem}")
+    if as_json:
+        say_json(found)
+    else:
+        say_table(
+            (key.replace("_", " "), _listed(value)) for key, value in found.items() if key != "problems"
+        )
 
 
 @with_connection
 def read(
     connection: Connection,
-    table: Annotated[str, Argument(metavar="TABLE", help="Like ST1 or MT67.")],
-    offset: Annotated[str | None, Option(metavar="N", help="The first byte to read.")] = None,
-    length: Annotated[
-        str | None, Option(metavar="N", help="How many bytes. By default, all the rest.")
-    ] = None,
+    table: Annotated[str, Argument(metavar="TABLE", help="Like ST1 or MT67; or a field, like ST1.ED_MODEL.")],
+    offset: Offset = None,
+    length: Annotated[str | None, Option(metavar="N", help="How many bytes. By default, the rest.")] = None,
+    index: Index = None,
+    count: Count = None,
+    layouts: Layouts = None,
+    raw: Annotated[bool, Option("--raw", help="Show only bytes, and read no other table.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Read a table, or a part of one."""
-    from emcm.access.session import Session
-    from emcm.access.tables import Tables
+    """Read a table, a part of one or a field, and decode it."""
+    from emcm.access.client import check_part
 
-    number = parse_table(table)
-    start = parsed("--offset", lambda text: parse_int(text, high=0xFF_FFFF), offset)
-    count = parsed("--length", parse_int, length) or 0
-
-    async def converse() -> bytes:
-        async with Session(connection.line(), connection.settings()) as session:
-            return await Tables(session).read(number, start, count)
-
-    data = asyncio.run(converse())
+    start, indices, elements = parse_part(offset, index, count)
+    size = parsed("--length", parse_int, length) or 0
+    if check_part(table, start, size, indices)[1] and raw:
+        raise InputError("a field can't be found without reading other tables", "leave --raw out")
+    files = load_layouts(layouts)
+    found = converse(
+        connection,
+        lambda client: client.read(table, offset=start, length=size, index=indices, count=elements, raw=raw),
+        files,
+    )
+    name = table_name(found.table)
+    if found.problem:
+        note(f"warning: {name} is not decoded: {found.problem}")
     if as_json:
-        say_json({"table": table_name(number), "hex": data.hex(), "fields": {}})
-    else:
-        say(f"{table_name(number)}, {len(data):,} bytes\n{hex_dump(data, start or 0)}")
+        say_json(found.as_json())
+        return
+    declared = files.catalog.tables.get(found.table)
+    title = f"{name} {declared.title}".strip() if declared else name
+    say(f"{title}, {len(found.data):,} byte{'s' * (len(found.data) != 1)}")
+    if rows := list(found.rows()):
+        say_rows(rows)
+    if sum(place.size for place in found.places) < len(found.data):
+        say(hex_dump(found.data, found.offset or 0))
+
+
+@with_connection
+def values(
+    connection: Connection,
+    table: Annotated[
+        str,
+        Option("--table", metavar="TABLE", help="ST24 is the last season's, ST25 the last demand reset's."),
+    ] = "ST23",
+    layouts: Layouts = None,
+    as_json: Json = False,
+) -> None:
+    """Read the registers and present values, scaled and with their units."""
+    from emcm.access.client import parse_register_table
+
+    parsed("--table", parse_register_table, table)
+    found = converse(connection, lambda client: client.values(table), load_layouts(layouts))
+    for problem in found.problems:
+        note(f"warning: {problem}")
+    if as_json:
+        say_json({"values": [each.as_json() for each in found.values], "problems": found.problems})
+    elif found.values:
+        width = max(len(f"{each.value:f}") for each in found.values)
+        rows = [
+            (
+                "" if each.tier is None else each.tier,
+                each.kind,
+                each.quantity,
+                f"{each.value:>{width}f} {each.unit}",
+                each.time.isoformat(timespec="minutes") if each.time else "",
+            )
+            for each in found.values
+        ]
+        say_table([("tier", "kind", "quantity", "value", "time"), *rows])
+    if found.problems or not found.values:
+        raise typer.Exit(1)
+
+
+def _listed(value: Any) -> str:
+    return (" ".join(map(str, value)) or "none") if isinstance(value, list) else str(value)

@@ -10,13 +10,13 @@ import typer
 from emcm.cli.options import Json, Program, Timezone, Unchecked, group, parsed
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_int, parse_posix_time, parse_zone
+from emcm.kernel.values import parse_int, parse_posix_time, parse_time, parse_zone
 from emcm.protocols.ota import Opcode
 
 if TYPE_CHECKING:
     from emcm.program.source import Source
 
-app = group("Check, convert and decode programs.")
+app = group("Check, convert, decode and rehearse programs.")
 
 Time = Annotated[str | None, typer.Option(metavar="T", help="ISO 8601, or POSIX seconds.")]
 
@@ -85,11 +85,11 @@ def build(
     from emcm.protocols.pb import program_pb2 as pb
 
     zone = parsed("--timezone", parse_zone, timezone)
-    parse_time = partial(parse_posix_time, zone=zone)
+    parse_when = partial(parse_posix_time, zone=zone)
     changes = pb.C1219Req(
         corrId=parsed("--corr-id", parse_int, corr_id),
-        startTime=parsed("--start", parse_time, start),
-        expiryTime=parsed("--expiry", parse_time, expiry),
+        startTime=parsed("--start", parse_when, start),
+        expiryTime=parsed("--expiry", parse_when, expiry),
         numRetries=parsed("--retries", parse_int, retries),
     )
     source = sources.load(program, zone=zone, checked=not unchecked).amended(changes)
@@ -135,6 +135,40 @@ def show(
         say_json(to_plain(message))
     else:
         say(describe_message(message))
+
+
+@app.command()
+def rehearse(
+    program: Program,
+    profile: Annotated[str, typer.Option(metavar="P", help="A shipped profile, or a clone or other file.")],
+    cut_power: Annotated[
+        bool, typer.Option("--cut-power", help="Also try a power cut after each operation.")
+    ] = False,
+    at: Annotated[str | None, typer.Option(metavar="T", help="When it is sent. By default, now.")] = None,
+    timezone: Timezone = None,
+    unchecked: Unchecked = False,
+    json: Json = False,
+) -> None:
+    """Show what a program would change in a meter, field by field. No real meter is touched."""
+    import asyncio
+
+    from emcm.lab.rehearsal import describe_rehearsal, rehearse_plan
+    from emcm.models.profile_file import load_profile
+    from emcm.program.plan import plan_request
+    from emcm.program.source import load
+
+    zone = parsed("--timezone", parse_zone, timezone)
+    at_us = parsed("--at", partial(parse_time, zone=zone), at)
+    plan = plan_request(load(program, zone=zone, checked=not unchecked).payload)
+    found = asyncio.run(
+        rehearse_plan(plan, load_profile(profile), cut_power=cut_power, at_us=at_us, zone=zone)
+    )
+    if json:
+        say_json(found.as_json())
+    else:
+        say(describe_rehearsal(found))
+    if not found.passed:
+        raise typer.Exit(1)
 
 
 @app.command()

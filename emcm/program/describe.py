@@ -35,7 +35,7 @@ def describe_request(payload: bytes) -> str:
         ("retries", f"{plan.attempts - 1}{apart}"),
         ("verbosity", pb.Verbosity.Name(plan.verbosity).removeprefix("C1219_RSP_VERBOSITY_TYPE_").lower()),
     ]
-    return _page("Request", rows, [(index, _step(step)) for index, step in enumerate(plan.steps)])
+    return _page("Request", rows, [(index, describe_step(step)) for index, step in enumerate(plan.steps)])
 
 
 def describe_response(response: pb.C1219Rsp) -> str:
@@ -71,7 +71,7 @@ def _page(title: str, rows: Rows, items: list[tuple[object, str]]) -> str:
     return "\n".join([title, *settings, *([""] if checklist else []), *checklist])
 
 
-def _step(step: Step) -> str:
+def describe_step(step: Step) -> str:
     match step:
         case Read(validation=validation) if validation is not None:
             return f"{step}: {validation}"

@@ -90,6 +90,11 @@ class Broken:
 Step = Read | Write | Call | SetTime | Delay | Patch | SetBits | Broken
 
 
+def changing_steps(steps: tuple[Step, ...]) -> list[tuple[int, Step]]:
+    """Those that change a meter, with their indices."""
+    return [each for each in enumerate(steps) if isinstance(each[1], Write | SetBits | Call | SetTime)]
+
+
 def _span(table: int, offset: int | None, length: int) -> str:
     place = table_name(table) if offset is None else f"{table_name(table)} at offset {offset}"
     return f"{place}, {length:,} byte{'s' * (length > 1)}" if length else place

@@ -13,6 +13,7 @@ from emcm.kernel.forms import Form, Text, Zone, fill, format_version, one_of
 from emcm.kernel.values import format_duration, format_time, parse_posix_time
 from emcm.kernel.yamltree import Tree, parse_yaml
 from emcm.program.source.document import Source
+from emcm.program.source.yaml_names import resolve_names
 from emcm.program.source.yaml_phrasing import phrase_steps
 from emcm.program.source.yaml_steps import Uint32, Verb, duration_in, parse_step
 from emcm.protocols.pb import program_pb2 as pb
@@ -28,6 +29,7 @@ VERBOSITIES = {
 
 class Program(Form):
     format: Annotated[int, format_version(FORMAT)] = FORMAT
+    profile: Text | None = None
     corr_id: Uint32 | None = None
     start: Text | None = None
     expiry: Text | None = None
@@ -43,6 +45,7 @@ def read(data: bytes, name: str, zone: tzinfo | None) -> Source:
 
 
 def read_tree(tree: Tree, zone: tzinfo | None) -> Source:
+    tree = resolve_names(tree)
     program = fill(Program, tree)
     zone = program.timezone or zone
     request = pb.C1219Req(

@@ -59,6 +59,12 @@ def _fill(message: Message, entries: Any, place: Place) -> None:
             raise FieldError((*place, key), error.cause, error.fix) from None
 
 
+def _unresolved(given: Any) -> None:
+    raise InputError("only a field has one", "name a field, like ST5.IDENTIFICATION, or give text or hex")
+
+
+# A key that `yaml_names` has turned into bytes by now, if it was in its place.
+ByName = Annotated[None, BeforeValidator(_unresolved)]
 Table = Annotated[int, typed(parse_table)]
 Offset = Annotated[int, between(0, MAX_OFFSET)]
 Uint32 = Annotated[int, between(0, MAX_UINT32)]
@@ -182,6 +188,7 @@ class Write(_Stampable):
     write: Table
     offset: Offset | None = None
     length: Uint32 | None = None
+    value: ByName = None
 
     def operation(self) -> pb.Operation:
         target = _target(self.write, self.offset, self.length)
@@ -190,6 +197,7 @@ class Write(_Stampable):
 
 class Call(_Stampable):
     call: Annotated[int, typed(parse_procedure)]
+    parameters: ByName = None
 
     def operation(self) -> pb.Operation:
         return pb.Operation(action=pb.C1219_ACTION_PROCEDURE, tableData=self.data, **_identity(self.call))

@@ -1,0 +1,226 @@
+"""A meter in an open session, addressed by the names that people use: ST1, SP9, ST5.IDENTIFICATION."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from types import TracebackType
+from typing import Any, Self
+
+from emcm.access import procedures, reading
+from emcm.access.fields import Fields
+from emcm.access.info import read_info
+from emcm.access.reading import Reading
+from emcm.access.registers import REGISTER_TABLES, Registers, read_registers
+from emcm.access.session import Session
+from emcm.access.settings import Settings
+from emcm.access.snapshot import Snapshot, take_snapshot
+from emcm.access.tables import Tables
+from emcm.kernel.errors import InputError
+from emcm.links.line import Line
+from emcm.protocols.c1218.indexed import Index
+from emcm.protocols.c1218.services import MAX_OFFSET
+from emcm.protocols.c1219 import display
+from emcm.protocols.c1219.config import LayoutError, MisfitError
+from emcm.protocols.c1219.declarations import PARAMETERS, RESPONSE, Catalog
+from emcm.protocols.c1219.ids import parse_procedure, parse_table, procedure_name, table_name
+from emcm.protocols.c1219.paths import Place, split_path
+from emcm.protocols.c1219.procedures import Result
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """A procedure's. `result` is 0 if it was done."""
+
+    procedure: int
+    result: int
+    data: bytes
+    # The response's layout, if it has one that `data` fills.
+    place: Place | None = None
+    problem: str = ""
+
+    @property
+    def fields(self) -> Any:
+        return self.place.decode(self.data) if self.place else {}
+
+    def as_json(self) -> dict[str, Any]:
+        found = {"procedure": procedure_name(self.procedure), "result": self.result, "hex": self.data.hex()}
+        return (
+            found
+            | {"fields": display.plain(self.fields)}
+            | ({"problem": self.problem} if self.problem else {})
+        )
+
+
+class _Session(Session):
+    __slots__ = ()
+
+    @property
+    def granted(self) -> tuple[int, int]:
+        return self._link.packet_size, self._link.max_packets
+
+
+class Client:
+    """Logs on as it is entered, and off as it is left."""
+
+    def __init__(self, line: Line, settings: Settings, catalog: Catalog | None = None) -> None:
+        self._session = _Session(line, settings)
+        self._tables = Tables(self._session)
+        self._fields = Fields(self._tables, catalog)
+
+    async def __aenter__(self) -> Self:
+        await self._session.__aenter__()
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        await self._session.__aexit__(kind, error, traceback)
+
+    @property
+    def packets(self) -> tuple[int, int]:
+        """The size of packet that the meter granted, and how many make a message."""
+        return self._session.granted
+
+    async def info(self) -> dict[str, Any]:
+        return await read_info(self._fields)
+
+    async def values(self, table: str = "ST23") -> Registers:
+        return await read_registers(self._fields, parse_register_table(table))
+
+    async def snapshot(
+        self, skip: Iterable[str] = (), on_table: Callable[[int], None] = lambda table: None
+    ) -> Snapshot:
+        return await take_snapshot(self._fields, set(map(parse_table, skip)), on_table)
+
+    async def read(
+        self,
+        name: str,
+        *,
+        offset: int | None = None,
+        length: int = 0,
+        index: Index | None = None,
+        count: int = 1,
+        raw: bool = False,
+    ) -> Reading:
+        """A table, a part of one, or a field. `raw` reads nothing beyond it, and so decodes nothing."""
+        table, steps = check_part(name, offset, length, index)
+        fields = self._fields
+        if steps:
+            return await reading.read_field(fields, (await self._locate(name)).path)
+        if raw:
+            fields = Fields(self._tables, Catalog())
+        if index is not None:
+            return await reading.read_elements(fields, table, index, count)
+        if offset is None and not length:
+            return await reading.read_table(fields, table)
+        return await reading.read_span(fields, table, offset, length)
+
+    async def get(self, name: str) -> Any:
+        """The value of a field, or the fields of a table."""
+        found = await self.read(name)
+        if not found.places:
+            cause = f"{table_name(found.table)} can't be decoded: {found.problem or 'it has no known layout'}"
+            raise MisfitError(cause, found.data)
+        return found.fields.popitem()[1] if split_path(name)[1] else found.fields
+
+    async def set(self, values: Mapping[str, Any]) -> list[display.Row]:
+        """Write fields in order, or none unless all fit. Text is read as a person would type it."""
+        changes = []
+        for path, given in values.items():
+            place = await self._locate(path)
+            value = _typed(place, given)
+            changes.append((place, value, place.decode(place.encode(value), place.offset)))
+        for place, value, _ in changes:
+            await self._fields.set(place.path, value)
+        return [display.Row(place, stored) for place, _, stored in changes]
+
+    async def write(
+        self,
+        table: str,
+        data: bytes,
+        *,
+        offset: int | None = None,
+        index: Index | None = None,
+        count: int = 1,
+    ) -> None:
+        """With no offset or index it is a full write."""
+        check_part(table, offset, 0, index)
+        if index is None:
+            await self._tables.write(parse_table(table), offset, data)
+        else:
+            await self._tables.write_index(parse_table(table), index, count, data)
+        self._fields.forget()
+
+    async def call(self, name: str, parameters: Mapping[str, Any] | bytes | None = None) -> Answer:
+        """Parameters that are not named are zero."""
+        procedure = parse_procedure(name)
+        is_declared = procedure in self._fields.layouts.catalog.procedures
+        if not isinstance(parameters, bytes):
+            if is_declared or parameters:
+                parameters = encode_parameters(await self._parameters(procedure), parameters or {})
+            else:
+                parameters = b""
+        done = await procedures.call(self._tables, procedure, parameters)
+        self._fields.forget()
+        place, problem = None, ""
+        if is_declared and done.response and done.result == Result.DONE:
+            try:
+                place = await self._response(procedure, done.response)
+            except LayoutError as error:
+                problem = str(error)
+        return Answer(procedure, done.result, done.response, place, problem)
+
+    async def _locate(self, path: str) -> Place:
+        try:
+            return (await self._fields.locate(path))[1]
+        except LayoutError as error:
+            raise self._blamed(error, split_path(path)[0] in self._fields.layouts.catalog.tables) from None
+
+    async def _parameters(self, procedure: int) -> Place:
+        try:
+            shape = await self._fields.resolve(lambda layouts: layouts.procedure(procedure, PARAMETERS))
+        except LayoutError as error:
+            raise self._blamed(error, procedure in self._fields.layouts.catalog.procedures) from None
+        return Place(procedure_name(procedure), shape)
+
+    async def _response(self, procedure: int, data: bytes) -> Place | None:
+        shape = await self._fields.resolve(lambda layouts: layouts.procedure(procedure, RESPONSE, data))
+        # ST8 has room for the longest response, and some meters send all of it.
+        if len(data) < shape.size:
+            raise LayoutError(f"the response has {len(data)} bytes, but its layout has {shape.size}")
+        return Place(procedure_name(procedure), shape) if shape.size else None
+
+    @staticmethod
+    def _blamed(error: LayoutError, is_declared: bool) -> Exception:
+        """Naming a field of what has no layout is the user's mistake, and not the meter's."""
+        return error if is_declared else InputError(error.cause, error.fix)
+
+
+def check_part(name: str, offset: int | None, length: int, index: Index | None) -> tuple[int, str]:
+    """The table, and the path within it."""
+    table, steps = split_path(name)
+    if bool(steps) + (offset is not None or bool(length)) + (index is not None) > 1:
+        raise InputError(
+            "a part of a table is named in two ways", "give one of a field, an offset and an index"
+        )
+    if not 0 <= (offset or 0) <= MAX_OFFSET or length < 0:
+        raise InputError("the offset or the length is out of range", f"use 0 to {MAX_OFFSET:,}")
+    return table, steps
+
+
+def parse_register_table(name: str) -> int:
+    if (table := parse_table(name)) not in REGISTER_TABLES:
+        choices = ", ".join(map(table_name, REGISTER_TABLES))
+        raise InputError(f"{table_name(table)} is not a table of registers", f"use one of {choices}")
+    return table
+
+
+def encode_parameters(whole: Place, values: Mapping[str, Any]) -> bytes:
+    data = whole.shape.encode(None)
+    for name, value in values.items():
+        place = whole.find(name)
+        data = place.put(data, _typed(place, value))
+    return data
+
+
+def _typed(place: Place, value: Any) -> Any:
+    return place.parse(value) if isinstance(value, str) else value

@@ -1,0 +1,39 @@
+"""Every table that a meter will give, but for those that may hold a secret."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+
+from emcm.access.errors import RefusedError, TooLargeError
+from emcm.access.fields import Fields
+from emcm.access.reading import whole_table
+from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219.declarations import Catalog
+
+# The security decade, and the last procedure's parameters and response, which may be a password.
+PRIVATE_TABLES = frozenset((*range(40, 50), ids.PROCEDURE, ids.PROCEDURE_RESPONSE))
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    tables: dict[int, bytes]
+    catalog: Catalog
+    # The meter's answer for each table that it lists and would not give.
+    refused: dict[int, int] = field(default_factory=dict)
+
+
+async def take_snapshot(
+    fields: Fields, skip: Collection[int] = (), on_table: Callable[[int], None] = lambda table: None
+) -> Snapshot:
+    """Only reads. `on_table` is told of each table before it is read."""
+    listed = (await fields.tables.config()).tables
+    snapshot = Snapshot({ids.GENERAL_CONFIG: await fields.tables.general()}, fields.layouts.catalog)
+    for table in sorted({*listed, ids.MANUFACTURER_ID}.difference(PRIVATE_TABLES, skip, snapshot.tables)):
+        on_table(table)
+        try:
+            snapshot.tables[table] = await whole_table(fields, table)
+        except RefusedError as refusal:
+            snapshot.refused[table] = refusal.code
+        except TooLargeError:
+            snapshot.refused[table] = Code.ONP
+    return snapshot

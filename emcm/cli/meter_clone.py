@@ -1,0 +1,125 @@
+"""`fleetctl meter clone` and `diff`."""
+
+import asyncio
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from emcm.cli.connection import Connection, with_connection
+from emcm.cli.meter_common import Layouts, converse, load_layouts
+from emcm.cli.options import Json
+from emcm.cli.output import note, say, say_json
+from emcm.kernel.errors import InputError
+from emcm.kernel.files import check_writable
+from emcm.protocols.c1219.ids import parse_table, table_name
+
+if TYPE_CHECKING:
+    from emcm.lab.diff import Difference
+
+
+@with_connection
+def clone(
+    connection: Connection,
+    output: Annotated[Path, Option("-o", "--output", metavar="FILE", help="The profile to write.")],
+    skip: Annotated[
+        list[str] | None, Option(metavar="TABLES", help="Tables not to read, like MT5,ST64. Repeatable.")
+    ] = None,
+    layouts: Layouts = None,
+    as_json: Json = False,
+) -> None:
+    """Copy a meter's tables into a profile. It only reads, and leaves out the security tables."""
+    from emcm.lab.clone import save_clone
+    from emcm.protocols.c1218.services import Code, describe_code
+
+    skipped, files = [table_name(parse_table(name)) for name in _split(skip)], load_layouts(layouts)
+    check_writable(output)
+    copy = converse(connection, lambda client: save_clone(client, output, files, skipped, _progress), files)
+    refused = {table_name(table): describe_code(code) for table, code in copy.refused.items()}
+    for name, answer in refused.items():
+        note(f"warning: the meter refused {name} with {answer}, and so will the clone")
+    if Code.ISC in copy.refused.values():
+        note("warning: a password of a higher level may give a fuller copy")
+    size = sum(map(len, copy.tables.values()))
+    if as_json:
+        tables = [table_name(table) for table in copy.tables]
+        say_json({"file": str(output), "tables": tables, "bytes": size, "refused": refused})
+    else:
+        say(f"wrote {output} (tables: {len(copy.tables)}, bytes: {size:,}, refused: {len(refused)})")
+
+
+def _port_is_optional(command: Callable[..., None]) -> Callable[..., None]:
+    signature = inspect.signature(command)
+    flags = [
+        each.replace(default=None) if each.name == "port" else each for each in signature.parameters.values()
+    ]
+    command.__signature__ = signature.replace(parameters=flags)  # type: ignore[attr-defined]
+    return command
+
+
+@_port_is_optional
+@with_connection
+def diff(
+    connection: Connection,
+    profiles: Annotated[
+        list[str],
+        Argument(metavar="PROFILE [PROFILE]", help="A clone, or any other profile.", show_default=False),
+    ],
+    ignore: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="Tables and fields to leave aside. Repeatable.")
+    ] = None,
+    everything: Annotated[
+        bool, Option("--all", help="Also compare registers, logs and other tables that change with time.")
+    ] = False,
+    layouts: Layouts = None,
+    as_json: Json = False,
+) -> None:
+    """Compare a profile with the meter on --port, or with another. It exits 1 if they differ."""
+    from dataclasses import replace
+
+    from emcm.kernel.clock import system_time_us
+    from emcm.lab.diff import compare, normal_path
+    from emcm.lab.stand_in import StandIn
+    from emcm.models.profile_file import load_profile
+
+    if len(profiles) + (connection.port is not None) != 2:
+        raise InputError("a diff needs two things to compare", "give a profile and --port, or two profiles")
+    aside, files, now_us = (
+        [normal_path(name) for name in _split(ignore)],
+        load_layouts(layouts),
+        system_time_us(),
+    )
+    sides = [asyncio.run(StandIn(load_profile(name), now_us).snapshot()) for name in profiles]
+    if connection.port is not None:
+        unread = [name for name in aside if name.isalnum()]
+        sides.append(converse(connection, lambda client: client.snapshot(unread, _progress), files))
+    found = compare(sides[0], replace(sides[1], catalog=files.catalog) if layouts else sides[1], aside)
+    shown, moved = found.differences, _tables_of(found.readings)
+    if everything:
+        shown, moved = sorted(shown + found.readings, key=lambda each: each.table), []
+    if as_json:
+        say_json({"differences": [each.as_json() for each in shown], "readings": moved})
+    else:
+        say("\n".join(map(str, shown)) or "no differences")
+        if moved:
+            note(f"readings differ in {', '.join(moved)}; --all lists them")
+    if shown:
+        raise typer.Exit(1)
+
+
+def _tables_of(found: "list[Difference]") -> list[str]:
+    return list(dict.fromkeys(table_name(each.table) for each in found))
+
+
+def _split(given: list[str] | None) -> list[str]:
+    return [name.strip() for names in given or () for name in names.split(",") if name.strip()]
+
+
+def _progress(table: int) -> None:
+    """At 9600 baud a whole meter takes minutes."""
+    if sys.stderr.isatty():
+        print(f"reading {table_name(table):8}", end="\r", file=sys.stderr, flush=True)

@@ -1,0 +1,74 @@
+"""What the `meter` commands that work with tables share."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+from typer import Option
+
+from emcm.cli.connection import Connection
+from emcm.cli.options import parsed
+from emcm.cli.output import say_table
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import parse_int
+
+if TYPE_CHECKING:
+    from emcm.access.client import Client
+    from emcm.lab.clone import LayoutFiles
+    from emcm.protocols.c1219.display import Row
+
+T = TypeVar("T")
+
+Layouts = Annotated[
+    list[str] | None,
+    Option(metavar="FILE", help="A layout file of manufacturer tables, or a shipped profile. Repeatable."),
+]
+Offset = Annotated[str | None, Option(metavar="N", help="The first byte.")]
+Index = Annotated[str | None, Option(metavar="I", help="The first element, like 1.2.")]
+Count = Annotated[str | None, Option(metavar="N", help="How many elements. The default is 1.")]
+
+
+def load_layouts(names: list[str] | None) -> "LayoutFiles":
+    from emcm.lab.clone import LayoutFiles
+
+    return LayoutFiles.load(names or ())
+
+
+def converse(
+    connection: Connection,
+    work: "Callable[[Client], Awaitable[T]]",
+    layouts: "LayoutFiles | None" = None,
+    *,
+    allow_writes: bool = False,
+) -> T:
+    """Do `work` in one session."""
+    from emcm.access.client import Client
+
+    settings = connection.settings(allow_writes=allow_writes)
+
+    async def in_session() -> T:
+        async with Client(connection.line(), settings, layouts.catalog if layouts else None) as client:
+            return await work(client)
+
+    return asyncio.run(in_session())
+
+
+def parse_part(
+    offset: str | None, index: str | None, count: str | None
+) -> tuple[int | None, tuple[int, ...] | None, int]:
+    from emcm.protocols.c1218.indexed import parse_index
+    from emcm.protocols.c1218.services import MAX_COUNT, MAX_OFFSET
+
+    if count is not None and index is None:
+        raise InputError("--count counts elements from an index", "add --index")
+    elements = parsed("--count", partial(parse_int, high=MAX_COUNT), count)
+    return (
+        parsed("--offset", partial(parse_int, high=MAX_OFFSET), offset),
+        parsed("--index", parse_index, index),
+        1 if elements is None else elements,
+    )
+
+
+def say_rows(rows: "Iterable[Row]") -> None:
+    say_table((f"{row.place.offset:6}", row.place.path.partition(".")[2], row.text) for row in rows)

@@ -1,0 +1,167 @@
+"""The public Python API, which `emcm/__init__.py` names. docs/python.md describes it."""
+
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from dataclasses import KW_ONLY, dataclass, field
+from datetime import UTC, datetime, tzinfo
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from emcm.access.client import Client
+from emcm.access.errors import NotAllowedError
+from emcm.access.settings import Settings, parse_user
+from emcm.access.snapshot import Snapshot
+from emcm.kernel.clock import system_time_us
+from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.values import parse_zone, quoted, to_time_us
+from emcm.lab.clone import LayoutFiles, save_clone
+from emcm.lab.diff import Comparison, compare
+from emcm.lab.rehearsal import Rehearsal, rehearse_plan
+from emcm.lab.stand_in import StandIn
+from emcm.links.line import Line
+from emcm.links.ports import line_to
+from emcm.meter.device import Meter
+from emcm.meter.port import Port
+from emcm.meter.server import serving_tcp
+from emcm.models.profile_file import load_profile
+from emcm.program.backup import check_backup_path, save_backup
+from emcm.program.direct import Outcome, Run
+from emcm.program.plan import plan_request
+from emcm.program.source import load
+from emcm.protocols.c1218.packet import DEFAULT_BAUD, TIMINGS
+from emcm.protocols.c1218.services import PASSWORD_SIZE
+
+Protocol = Literal["c1218", "c1221"]
+
+
+@dataclass(frozen=True)
+class Probe:
+    """How to reach a meter. It holds nothing open."""
+
+    port: str
+    _: KW_ONLY
+    password: str | bytes | None = field(default=None, repr=False)
+    allow_writes: bool = False
+    layouts: Iterable[str | Path] = ()
+    protocol: Protocol = "c1218"
+    baud: int = DEFAULT_BAUD
+    user_id: int = 0
+    user: str = "emcm"
+    rts: bool = True
+    dtr: bool = False
+    timezone: str | None = None
+
+    def session(self) -> Client:
+        """For `async with`."""
+        return Client(self._line(), self._settings(), self._layouts().catalog)
+
+    async def clone(self, path: str | Path, *, skip: Iterable[str] = ()) -> Snapshot:
+        async with self.session() as client:
+            return await save_clone(client, Path(path), self._layouts(), _several(skip))
+
+    async def run(
+        self, program: str | Path, *, dry_run: bool = False, backup: str | Path | None = None
+    ) -> Outcome:
+        line, settings = self._line(), self._settings()
+        plan = plan_request(load(Path(program), zone=settings.zone).payload)
+        if dry_run:
+            if backup is not None:
+                raise InputError("a dry run overwrites nothing, so it makes no backup", "ask for one of them")
+            return await Run(plan, line, settings).dry()
+        if plan.first_write is not None and not self.allow_writes:
+            raise NotAllowedError(f"{program} would change the meter", "pass allow_writes=True")
+        if backup is None:
+            return await Run(plan, line, settings).finish()
+        check_backup_path(Path(backup))
+        return await Run(plan, line, settings).finish(
+            partial(save_backup, plan, line, settings, Path(backup))
+        )
+
+    def _layouts(self) -> LayoutFiles:
+        return LayoutFiles.load([self.layouts] if isinstance(self.layouts, str | Path) else self.layouts)
+
+    def _line(self) -> Line:
+        return line_to(self.port, self.baud, rts=self.rts, dtr=self.dtr)
+
+    def _settings(self) -> Settings:
+        if not 0 <= self.user_id <= 0xFFFF:
+            raise InputError(f"the user id {self.user_id} is out of range", "use 0 to 65,535")
+        return Settings(
+            protocol=_known(self.protocol),
+            user_id=self.user_id,
+            user=parse_user(self.user),
+            password=_padded(self.password),
+            allow_writes=self.allow_writes,
+            zone=_zone(self.timezone),
+        )
+
+
+@asynccontextmanager
+async def emulate(
+    profile: str | Path = "generic",
+    *,
+    serial: int = 1,
+    password: str | bytes | None = None,
+    protocol: Protocol = "c1218",
+    timezone: str | None = None,
+) -> AsyncIterator[str]:
+    """An emulated meter on a free loopback port. Yields its address."""
+    meter = Meter(load_profile(str(profile)), serial, _zone(timezone) or UTC, _padded(password))
+    async with serving_tcp("127.0.0.1", 0, partial(Port, meter, _known(protocol))) as address:
+        yield address
+
+
+async def rehearse(
+    program: str | Path,
+    profile: str | Path,
+    *,
+    cut_power: bool = False,
+    at: datetime | None = None,
+    timezone: str | None = None,
+) -> Rehearsal:
+    """What a program would change in a new meter of a profile, in virtual time."""
+    if at is not None and at.tzinfo is None:
+        raise InputError(f"{at} has no time zone", "give it a tzinfo")
+    zone = _zone(timezone)
+    plan = plan_request(load(Path(program), zone=zone).payload)
+    at_us = None if at is None else to_time_us(at)
+    return await rehearse_plan(plan, load_profile(str(profile)), cut_power=cut_power, at_us=at_us, zone=zone)
+
+
+async def diff(
+    first: Probe | Snapshot | str | Path, second: Probe | Snapshot | str | Path, *, ignore: Iterable[str] = ()
+) -> Comparison:
+    """Each is a meter, a snapshot of one, or a profile."""
+    return compare(await _snapshot(first), await _snapshot(second), _several(ignore))
+
+
+async def _snapshot(of: Probe | Snapshot | str | Path) -> Snapshot:
+    if isinstance(of, Snapshot):
+        return of
+    if isinstance(of, Probe):
+        async with of.session() as client:
+            return await client.snapshot()
+    return await StandIn(load_profile(str(of)), system_time_us()).snapshot()
+
+
+def _several(names: Iterable[str]) -> Iterable[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def _known(protocol: str) -> str:
+    if protocol not in TIMINGS:
+        raise InputError(f"{quoted(protocol)} is not a protocol", suggest(protocol, TIMINGS))
+    return protocol
+
+
+def _zone(name: str | None) -> tzinfo | None:
+    return None if name is None else parse_zone(name)
+
+
+def _padded(password: str | bytes | None) -> bytes | None:
+    if password is None:
+        return None
+    if len(password) > PASSWORD_SIZE or (isinstance(password, str) and not password.isascii()):
+        raise InputError("that can't be a password", f"give up to {PASSWORD_SIZE} bytes or ASCII characters")
+    return (password.encode() if isinstance(password, str) else password).ljust(PASSWORD_SIZE, b"\0")

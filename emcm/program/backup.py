@@ -1,0 +1,82 @@
+"""A program that puts back the bytes which another is about to overwrite."""
+
+import os
+from pathlib import Path
+
+from emcm.access.errors import MeterError, RefusedError
+from emcm.access.session import Session
+from emcm.access.settings import Settings
+from emcm.access.snapshot import PRIVATE_TABLES
+from emcm.access.tables import Tables
+from emcm.kernel.errors import InputError
+from emcm.kernel.files import check_writable
+from emcm.links.line import Line
+from emcm.program import source as sources
+from emcm.program.plan import Plan
+from emcm.program.source import yaml_steps as verbs
+from emcm.program.steps import SetBits, Step, Write, changing_steps
+from emcm.protocols.c1219.config import BY_OFFSET, MANUFACTURER_ID
+from emcm.protocols.pb import program_pb2 as pb
+
+# In ST1, the versions lie between the model and the serial number. An update may change those.
+_MODEL_END, _SERIAL_START = 12, 16
+
+
+def beyond_backup(plan: Plan) -> list[tuple[int, Step]]:
+    """The changes that no backup undoes."""
+    return [(index, step) for index, step in changing_steps(plan.steps) if not _is_saved(step)]
+
+
+def check_backup_path(path: Path) -> None:
+    sources.Form.of(path)
+    check_writable(path)
+    # A second run would otherwise replace the original bytes with those of the first.
+    if os.path.isfile(path) and os.path.getsize(path):
+        raise InputError("exists, and may be the only backup", "name a new file", file=str(path))
+
+
+async def save_backup(plan: Plan, line: Line, settings: Settings, path: Path) -> None:
+    """The program that it writes runs only on this same meter."""
+    # Undone last to first, and a place that is written twice only once.
+    steps = dict.fromkeys(step for step in reversed(plan.steps) if _is_saved(step))
+    try:
+        async with Session(line, settings) as session:
+            tables = Tables(session)
+            checks = await _same_meter(tables)
+            undoing = [await _undo(tables, step) for step in steps if isinstance(step, Write | SetBits)]
+    except RefusedError as refusal:
+        raise MeterError(
+            f"no backup can be made, so nothing was written: {refusal.cause}", refusal.fix
+        ) from None
+    unique = dict.fromkeys(verb for verb in undoing if verb is not None)
+    request = pb.C1219Req(operations=[verb.operation() for verb in (*checks, *unique)])
+    backup = sources.Source.of(str(path), request.SerializeToString())
+    sources.check(backup)
+    sources.save(backup, path)
+
+
+def _is_saved(step: Step) -> bool:
+    return isinstance(step, Write | SetBits) and step.table not in PRIVATE_TABLES
+
+
+async def _same_meter(tables: Tables) -> list[verbs.Verb]:
+    identity = await tables.read(MANUFACTURER_ID)
+    parts: dict[int | None, bytes] = {None: identity}
+    if (await tables.config()).access & BY_OFFSET:
+        parts = {0: identity[:_MODEL_END], _SERIAL_START: identity[_SERIAL_START:]}
+    return [
+        verbs.Require.model_construct(table=MANUFACTURER_ID, offset=offset, hex=data)
+        for offset, data in parts.items()
+        if data
+    ]
+
+
+async def _undo(tables: Tables, step: Write | SetBits) -> verbs.Verb | None:
+    old = await tables.read(step.table, step.offset, len(step.data) if isinstance(step, Write) else 1)
+    if not old:
+        return None
+    if isinstance(step, Write):
+        return verbs.Write.model_construct(write=step.table, offset=step.offset, hex=old)
+    return verbs.SetBits.model_construct(
+        set_bits=step.table, offset=step.offset, mask=step.mask, value=old[0] & step.mask
+    )
