@@ -97,6 +97,10 @@ class Probe:
         )
 
 
+# A meter, a snapshot of one, or a profile.
+Side = Probe | Snapshot | str | Path
+
+
 @asynccontextmanager
 async def emulate(
     profile: str | Path = "generic",
@@ -129,14 +133,12 @@ async def rehearse(
     return await rehearse_plan(plan, load_profile(str(profile)), cut_power=cut_power, at_us=at_us, zone=zone)
 
 
-async def diff(
-    first: Probe | Snapshot | str | Path, second: Probe | Snapshot | str | Path, *, ignore: Iterable[str] = ()
-) -> Comparison:
-    """Each is a meter, a snapshot of one, or a profile."""
+async def diff(first: Side, second: Side, *, ignore: Iterable[str] = ()) -> Comparison:
+    """How `second` differs from `first`."""
     return compare(await _snapshot(first), await _snapshot(second), _several(ignore))
 
 
-async def _snapshot(of: Probe | Snapshot | str | Path) -> Snapshot:
+async def _snapshot(of: Side) -> Snapshot:
     if isinstance(of, Snapshot):
         return of
     if isinstance(of, Probe):

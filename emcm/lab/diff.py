@@ -116,7 +116,8 @@ def _joined(first: Catalog, second: Catalog) -> Catalog:
 
 def _presence(snapshot: Snapshot, table: int) -> str:
     if table in snapshot.tables:
-        return f"{len(snapshot.tables[table]):,} bytes"
+        size = len(snapshot.tables[table])
+        return f"{size:,} byte{'s' * (size != 1)}"
     return f"refused with {describe_code(snapshot.refused[table])}" if table in snapshot.refused else "absent"
 
 

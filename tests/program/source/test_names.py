@@ -46,7 +46,8 @@ def _profile(tmp_path):
         ("require: ST0.DATA_ORDER, value: big-endian", "{require: ST0, offset: 0, mask: 1, value: 1}"),
         (
             "write: MT9.DIGITS, value: 9",
-            "{set_bits: MT9, offset: 4, mask: 3, value: 2}, {set_bits: MT9, offset: 5, mask: 0xc0, value: 0x40}",
+            "{set_bits: MT9, offset: 4, mask: 3, value: 2}, "
+            "{set_bits: MT9, offset: 5, mask: 0xc0, value: 0x40}",
         ),
         ("call: SP5, parameters: {LIST: history log, ENTRIES_READ: 2}", "{call: SP5, hex: '080002'}"),
     ],
