@@ -95,7 +95,9 @@ def diff(
     )
     sides = [asyncio.run(StandIn(load_profile(name), now_us).snapshot()) for name in profiles]
     if connection.port is not None:
-        unread = [name for name in aside if name.isalnum()]
+        # A table that sizes others is read even so.
+        needed = {table_name(table) for each in sides[0].catalog.tables.values() for table in each.needs}
+        unread = [name for name in aside if name.isalnum() and name not in needed]
         sides.append(converse(connection, lambda client: client.snapshot(unread, _progress), files))
     found = compare(sides[0], replace(sides[1], catalog=files.catalog) if layouts else sides[1], aside)
     shown, moved = found.differences, _tables_of(found.readings)

@@ -160,11 +160,11 @@ class _Stage:
 
 
 def _beyond_slack(found: list[Difference]) -> list[Difference]:
-    """Without the clock's differences, if it is only a moment out."""
+    """Without the differences of the clock and its countdowns, if it is only a moment out."""
     clock = [each for each in found if each.is_under(CLOCK_PATHS)]
-    moments = [
-        each for each in clock if isinstance(each.before, datetime) and isinstance(each.after, datetime)
+    gaps = [
+        abs(each.after - each.before) for each in clock if {type(each.before), type(each.after)} == {datetime}
     ]
-    if moments and all(abs(each.after - each.before) <= _CLOCK_SLACK for each in moments):
-        return [each for each in found if each not in clock]
-    return found
+    if not gaps or max(gaps) > _CLOCK_SLACK:
+        return found
+    return [each for each in found if each not in clock and not each.path.endswith(".TIME_REMAINING")]
