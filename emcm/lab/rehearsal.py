@@ -7,7 +7,7 @@ from typing import Any
 
 from emcm.access.settings import Settings
 from emcm.access.snapshot import Snapshot
-from emcm.kernel.clock import system_time_us
+from emcm.kernel.clock import MINUTE, SECOND, system_time_us
 from emcm.lab.diff import CLOCK_PATHS, LOGS, Difference, differences
 from emcm.lab.stand_in import StandIn
 from emcm.models.profile import Profile
@@ -18,7 +18,7 @@ from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb.plain import to_plain
 
 # Setting a clock drops the fraction of a second, and the line takes a little more.
-_CLOCK_SLACK = timedelta(seconds=2)
+_CLOCK_SLACK_US = 2 * SECOND
 _MOST_SHOWN = 5
 _NO_RETRY = pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED
 
@@ -97,7 +97,7 @@ async def rehearse_plan(
     subject, run = stage.new()
     outcome = await subject.clock.run(run.finish())
     # Beside a twin that was left alone, what time itself changes drops out.
-    end_us = subject.clock.now_us
+    end_us = _calm_us(subject.clock.now_us)
     changes = _beyond_slack(differences(stage.new()[0].peek(end_us), subject.peek(end_us)))
     if not cut_power:
         return Rehearsal(outcome, changes)
@@ -133,7 +133,7 @@ class _Stage:
         late, late_run = self.new(replace(self.plan, start_us=retry_us, expiry_us=None))
         late_run.compatible = compatible
         await late.clock.run(late_run.finish())
-        end_us = max(meter.clock.now_us for meter in (subject, early, late))
+        end_us = _calm_us(max(meter.clock.now_us for meter in (subject, early, late)))
         found = subject.peek(end_us)
         damage = self._damage(early.peek(end_us), found)
         if damage:
@@ -159,12 +159,18 @@ class _Stage:
         return _beyond_slack(differences(wanted, replace(found, tables=tables)))
 
 
+def _calm_us(at_us: int) -> int:
+    """Intervals and tiers end on the minute, where a clock that is a moment out would change whole tables."""
+    past_us = (at_us + _CLOCK_SLACK_US) % MINUTE
+    return at_us + max(0, 2 * _CLOCK_SLACK_US - past_us)
+
+
 def _beyond_slack(found: list[Difference]) -> list[Difference]:
     """Without the differences of the clock and its countdowns, if it is only a moment out."""
     clock = [each for each in found if each.is_under(CLOCK_PATHS)]
     gaps = [
         abs(each.after - each.before) for each in clock if {type(each.before), type(each.after)} == {datetime}
     ]
-    if not gaps or max(gaps) > _CLOCK_SLACK:
+    if max(gaps, default=timedelta()) > timedelta(microseconds=_CLOCK_SLACK_US):
         return found
     return [each for each in found if each not in clock and not each.path.endswith(".TIME_REMAINING")]

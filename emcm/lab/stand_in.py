@@ -10,6 +10,7 @@ from emcm.media.serial_line import MemoryLine
 from emcm.meter.device import Meter
 from emcm.meter.port import Port
 from emcm.models.profile import Profile
+from emcm.protocols.c1219.config import GENERAL_CONFIG, REGISTERS
 
 
 class StandIn:
@@ -17,7 +18,7 @@ class StandIn:
         self.clock = Clock(start_us)
         self.meter = Meter(profile, zone=zone or UTC)
         # A living meter's past is counted back from when it is first asked.
-        self.peek(start_us)
+        self.meter.read(REGISTERS, start_us)
 
     def line(self) -> MemoryLine:
         """To a port that knows of no session, as after a power cut."""
@@ -27,7 +28,8 @@ class StandIn:
         """Its tables from the inside: past every guard, at one instant, and leaving no trace."""
         profile = self.meter.profile
         found = {
-            table: self.meter.read(table, at_us) for table in {0, *profile.config.tables} - PRIVATE_TABLES
+            table: self.meter.read(table, at_us)
+            for table in {GENERAL_CONFIG, *profile.config.tables} - PRIVATE_TABLES
         }
         return Snapshot(
             {table: data for table, data in found.items() if data is not None}, profile.layouts.catalog

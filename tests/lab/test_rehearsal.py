@@ -11,7 +11,7 @@ from emcm.access.client import Client
 from emcm.access.errors import MeterError
 from emcm.access.settings import Settings
 from emcm.fleet.fleet import VIRTUAL_START_US
-from emcm.kernel.clock import DAY
+from emcm.kernel.clock import DAY, MILLISECOND, MINUTE
 from emcm.kernel.errors import EmcmError
 from emcm.lab.clone import LayoutFiles, save_clone
 from emcm.lab.diff import compare
@@ -131,6 +131,13 @@ async def test_a_rehearsal_predicts_stamps_and_procedures_but_not_the_passing_of
     assert sorted(found.differences + found.readings, key=lambda each: each.table) == rehearsal.changes
     assert b"PGM:\x1b\x01\x04\x0a\x14" in [each.after[:9] for each in rehearsal.changes if each.is_run]
     assert (await rehearse(plan_of("wait: 3d", "read: ST23"))).changes == []
+
+
+@pytest.mark.parametrize("before_ms", [900, 1700, 2300, 9400])
+async def test_setting_a_right_clock_changes_nothing_even_as_an_interval_ends(plan_of, before_ms):
+    at_us = VIRTUAL_START_US + DAY - 2 * MINUTE - before_ms * MILLISECOND
+    rehearsal = await rehearse(plan_of("set_time", "wait: 2m"), "kv2c", at_us=at_us)
+    assert (rehearsal.passed, rehearsal.changes) == (True, [])
 
 
 RETRIED = ["{require: MT200, offset: 0, hex: '00'}", "{write: MT200, offset: 0, hex: '01'}"]
