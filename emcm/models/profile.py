@@ -63,6 +63,8 @@ class Profile:
     tables: Mapping[int, bytes]
     live: frozenset[int]
     writable: frozenset[int]
+    # The tables that say what it measures, or how others are laid out.
+    programming: frozenset[int]
     guards: Mapping[int, Guard]
     default_table: int | None
     # What its manufacturer procedures do, by the names in `ACTIONS`.
@@ -72,6 +74,8 @@ class Profile:
     price_tier: int | None
     quality_log: int | None
     quality_switch: str | None
+    # What the action `clear_flags` puts back as it was.
+    flag_tables: tuple[int, ...]
     # Minutes east of UTC, in a meter that has a zone of its own.
     zone_offset_minutes: int | None
     max_packet_size: int
