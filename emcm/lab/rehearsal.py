@@ -14,11 +14,13 @@ from emcm.models.profile import Profile
 from emcm.program.direct import Outcome, Run
 from emcm.program.plan import Plan
 from emcm.program.steps import Patch, Write
+from emcm.protocols.c1219.config import PROFILE_DATA
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb.plain import to_plain
 
 # Setting a clock drops the fraction of a second, and the line takes a little more.
 _CLOCK_SLACK_US = 2 * SECOND
+_HISTORY = (*LOGS, *PROFILE_DATA)
 _MOST_SHOWN = 5
 _NO_RETRY = pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED
 
@@ -143,10 +145,10 @@ class _Stage:
         return Cut(index, str(self.plan.steps[index]), outcome, damage, repaired)
 
     def _damage(self, wanted: Snapshot, found: Snapshot) -> list[Difference]:
-        """A retry is bound to leave later times and longer logs, and those are no damage."""
-        tables = {table: data for table, data in found.tables.items() if table not in LOGS}
+        """A retry is bound to leave later stamps and another history, and those are no damage."""
+        tables = {table: data for table, data in found.tables.items() if table not in _HISTORY}
         wanted = replace(
-            wanted, tables={table: data for table, data in wanted.tables.items() if table not in LOGS}
+            wanted, tables={table: data for table, data in wanted.tables.items() if table not in _HISTORY}
         )
         for patch, write in pairwise(self.plan.steps):
             if isinstance(patch, Patch) and isinstance(write, Write) and write.table in tables:

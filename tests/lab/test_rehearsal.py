@@ -134,10 +134,14 @@ async def test_a_rehearsal_predicts_stamps_and_procedures_but_not_the_passing_of
 
 
 @pytest.mark.parametrize("before_ms", [900, 1700, 2300, 9400])
-async def test_setting_a_right_clock_changes_nothing_even_as_an_interval_ends(plan_of, before_ms):
+async def test_a_clock_set_a_moment_late_is_no_change_even_as_a_day_ends(plan_of, before_ms):
     at_us = VIRTUAL_START_US + DAY - 2 * MINUTE - before_ms * MILLISECOND
     rehearsal = await rehearse(plan_of("set_time", "wait: 2m"), "kv2c", at_us=at_us)
-    assert (rehearsal.passed, rehearsal.changes) == (True, [])
+    # Records that fall due meanwhile are truly taken a moment later, and the interval is flagged.
+    assert rehearsal.passed
+    assert {each.table for each in rehearsal.changes} <= {26, 64}
+    energies = [each for each in rehearsal.changes if not each.path.endswith("EXTENDED_INT_STATUS")]
+    assert all(abs(each.after - each.before) < 10 for each in energies)
 
 
 RETRIED = ["{require: MT200, offset: 0, hex: '00'}", "{write: MT200, offset: 0, hex: '01'}"]
