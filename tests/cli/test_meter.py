@@ -1,11 +1,14 @@
-"""The `meter` commands, as processes, against an emulator on a pty or a socket."""
+"""The `meter` commands, against an emulator in another process."""
 
 import json
 import socket
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+
+from emcm.cli.main import main
 
 EXAMPLE = Path(__file__).parents[2] / "examples/kv2c-update.yaml"
 LAYOUT = """format 1
@@ -35,13 +38,29 @@ steps:
 
 
 @pytest.fixture
-def meter(tmp_path, fleetctl, serve_meter):
+def command(tmp_path, monkeypatch, capsys):
+    """Like `fleetctl`, but in this process, as there are many calls."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*args, status=0):
+        monkeypatch.setattr("sys.argv", ["fleetctl", *map(str, args)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        out, err = capsys.readouterr()
+        assert ended.value.code == status, out + err
+        return SimpleNamespace(stdout=out, stderr=err)
+
+    return run
+
+
+@pytest.fixture
+def meter(tmp_path, command, serve_meter):
     (tmp_path / "own.layout").write_text(LAYOUT)
     (tmp_path / "own.yaml").write_text(PROFILE)
     port = serve_meter("--profile", "own.yaml", "--pty")
 
     def run(*args, **options):
-        done = fleetctl("meter", *args, "--port", port, **options)
+        done = command("meter", *args, "--port", port, **options)
         return json.loads(done.stdout) if "--json" in args else done
 
     return run
@@ -96,9 +115,9 @@ def test_fields_bytes_and_procedures(meter):
         (["clone", "-o", "nowhere/clone.yaml"], "folder does not exist"),
     ],
 )
-def test_bad_usage_is_refused_before_the_port_is_opened(tmp_path, fleetctl, args, words):
+def test_bad_usage_is_refused_before_the_port_is_opened(tmp_path, command, args, words):
     (tmp_path / "kept.yaml").write_text("steps: []")
-    assert words in fleetctl("meter", *args, "--port", tmp_path / "absent", status=2).stderr
+    assert words in command("meter", *args, "--port", tmp_path / "absent", status=2).stderr
 
 
 def test_a_peer_that_babbles_ends_in_a_message(fleetctl):
