@@ -1,7 +1,92 @@
-"""The metering commands."""
+"""`fleetctl simulate` and `fleetctl readings`; and the place where the other metering commands join."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
 
 import typer
+from typer import Option
+
+from emcm.cli import metering_config, metering_requests
+from emcm.cli.options import DEFAULT_STATE, FleetFile, IgnoredFleetFile, Json, LogLevel, State, To, group, parsed
+from emcm.cli.output import note, say, say_json, say_table
+from emcm.cli.report import progress_bar
+from emcm.cli.run import Jobs, Seed, layout_from
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import format_duration, parse_duration
+
+readings = group("The readings that the controller has stored.")
 
 
 def register(app: typer.Typer) -> None:
-    pass
+    app.command()(simulate)
+    app.add_typer(readings, name="readings")
+    metering_requests.register(app)
+    app.add_typer(metering_config.app, name="config")
+
+
+def simulate(
+    duration: Annotated[str, Option("--for", metavar="D", help="How much fleet time, like 7d.")],
+    scenario: Annotated[Path | None, Option(metavar="FILE", help="Outages and commands to play.")] = None,
+    jobs: Jobs = 1,
+    seed: Seed = None,
+    file: FleetFile = None,
+    state: State = DEFAULT_STATE,
+    log_level: LogLevel = "warning",
+    as_json: Json = False,
+) -> None:
+    """Run the fleet's everyday work in virtual time, and leave the state behind."""
+    from emcm.fleet.state import layout_on
+    from emcm.lab.simulation import run_simulation
+
+    if not (duration_us := parsed("--for", parse_duration, duration)):
+        raise InputError("no time would pass", "give a duration like 1d", file="--for")
+    layout = layout_on(state, layout_from(file, seed))
+    if not (layout.metering or layout.g3 or scenario or layout.has_real_meter):
+        raise InputError("metering is off, so the fleet has no work", "put `metering: true` in the fleet file")
+    with progress_bar("simulating", "seconds") as show:
+        summary = run_simulation(
+            layout, state, duration_us, scenario, jobs=jobs, log_level=log_level, tell=note, show=show
+        )
+    if as_json:
+        say_json(summary)
+        return
+    say(f"{summary['endpoints']:,} endpoints, {format_duration(duration_us)} of fleet time, to {summary['time']}\n")
+    counts = [("records of readings", summary["records"]), *summary["events"].items()]
+    say_table((f"{count:>11,}", name) for name, count in counts)
+
+
+@readings.command()
+def export(
+    form: Annotated[
+        Literal["csv", "jsonl", "espi"], Option("--format", case_sensitive=False, help="espi is Green Button.")
+    ] = "csv",
+    to: To = "all",
+    since: Annotated[str | None, Option(metavar="T", help="A time, or how long ago, like 2d.")] = None,
+    until: Annotated[str | None, Option(metavar="T", help="Likewise. Both ends are included.")] = None,
+    kind: Annotated[Literal["register", "interval"] | None, Option(case_sensitive=False)] = None,
+    quantity: Annotated[list[str] | None, Option(metavar="NAME", help="Only these; may be repeated.")] = None,
+    raw: Annotated[bool, Option("--raw", help="Add the meter's own numbers to a CSV.")] = False,
+    output: Annotated[Path | None, Option("-o", "--output", metavar="FILE")] = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Write readings to standard output, from a running or a stopped fleet."""
+    import asyncio
+
+    from emcm.fleet.reading_export import Selection, export_readings
+    from emcm.kernel.files import check_writable
+
+    if as_json and form == "espi" and output is None:
+        raise InputError("a Green Button feed is not JSON", "leave out --json, or give -o")
+    names = [name.strip().lower() for each in quantity or () for name in each.split(",")]
+    selection = Selection(to, since, until, kind, names)
+    if output is None:
+        count = asyncio.run(export_readings(state, selection, "json" if as_json else form, sys.stdout, raw=raw))
+    else:
+        check_writable(output)
+        count = asyncio.run(export_readings(state, selection, form, output, raw=raw))
+        say_json({"readings": count}) if as_json else note(f"wrote {count:,} readings to {output}")
+    if not count:
+        note("there are no such readings")

@@ -1,6 +1,7 @@
 """The head end. It keeps a station and a desk for each endpoint that it has dealings with."""
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 from google.protobuf.message import DecodeError
 from structlog.typing import FilteringBoundLogger
@@ -8,8 +9,7 @@ from structlog.typing import FilteringBoundLogger
 from emcm.controller.campaigns import Campaigns
 from emcm.controller.desk import Desk, Office
 from emcm.controller.downlink import Counters, Downlink
-from emcm.controller.metering.hub import Hub, Plan
-from emcm.controller.metering.office import Office as MeteringOffice
+from emcm.controller.metering import office as metering
 from emcm.controller.metering.records import Records
 from emcm.controller.stored import COUNTERS, Member
 from emcm.kernel.store import Journal, Store
@@ -23,6 +23,9 @@ from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp import frames
 from emcm.protocols.usp.frames import PROGRAM, UPLINKS, Frame
 
+if TYPE_CHECKING:
+    from emcm.controller.metering.hub import Hub
+
 
 class Controller:
     def __init__(
@@ -32,7 +35,7 @@ class Controller:
         log: FilteringBoundLogger,
         retention_us: int,
         keep_readings_us: int,
-        plan: Plan | None,
+        plan: metering.Plan | None,
     ) -> None:
         """`air_to` gives the access point of an endpoint, or None if the fleet has no such endpoint.
 
@@ -50,7 +53,9 @@ class Controller:
         self.records = Records(store, self.journal, keep_readings_us)
         self.metering: Hub | None = None
         if plan is not None:
-            self.metering = Hub(MeteringOffice(store, self.records, self._station), counters, plan)
+            from emcm.controller.metering import hub
+
+            self.metering = hub.Hub(metering.Office(store, self.records, self._station), counters, plan)
 
     async def restore(self) -> None:
         self._counts.update(await self._store.read(COUNTERS.select))

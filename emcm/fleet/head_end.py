@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 from structlog.typing import FilteringBoundLogger
 
 from emcm.controller.controller import Controller
-from emcm.controller.metering.hub import Plan
-from emcm.controller.metering.office import Policy
+from emcm.controller.metering.office import Plan, Policy
 from emcm.controller.metering.records import Subscriber
 from emcm.controller.stored import RUNNING
 from emcm.fleet.layout import Layout
@@ -20,7 +19,7 @@ def build_controller(
     store: Store, layout: Layout, air_to: Callable[[int], Air | None], log: FilteringBoundLogger
 ) -> Controller:
     policy = Policy(layout.relay_deadline_us, layout.hold_requests_us)
-    plan = Plan(policy, layout.order_of, layout.spread_us())
+    plan = Plan(policy, layout.order_of, layout.meter_name_of, layout.spread_us())
     keeping = layout.retention_us, layout.keep_readings_us
     return Controller(store, air_to, log, *keeping, plan if layout.metering else None)
 

@@ -72,6 +72,9 @@ class Layout:
         """The fleet file's. It holds for devices that are imported later, too."""
         return next((b.order for b in self.register.filed or self.batches if address in b.addresses), None)
 
+    def meter_name_of(self, address: int) -> str:
+        return next((b.meter_name for b in self.register.filed or self.batches if address in b.addresses), "")
+
     def spread_us(self) -> int:
         """The time over which a full access point's endpoints take their turns, to keep its queue short."""
         size = min(sum(len(batch.addresses) for batch in self.batches), self.endpoints_per_access_point)

@@ -14,14 +14,12 @@ from emcm.fleet.order_form import to_keys
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import format_endpoint, format_time, list_endpoints
-from emcm.protocols.metering import TIMED, check_setting, writes
+from emcm.protocols.metering import LARGEST_IMAGE, TIMED, check_setting, writes
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.usp.frames import FRAGMENT_SIZE, MAX_FRAGMENTS
 
-LARGEST_IMAGE = 1_600_000
 _LARGEST_WRITE = 1 << 16
 _CONTROL_PLANE = (None, "meterConfigReport", "endDeviceInfo", "setDataOrder", "handleError")
-assert LARGEST_IMAGE + 1000 < MAX_FRAGMENTS * FRAGMENT_SIZE
 
 
 async def ask(
@@ -68,13 +66,6 @@ def check_request(fleet: Fleet, addresses: Sequence[int], request: pb.Request) -
         raise InputError("a firmware version has 1 to 32 characters")
 
 
-def firmware_request(image: bytes, version: str, activate_at_s: int = 0) -> pb.Request:
-    digest = sha256(image).digest()
-    return pb.Request(
-        firmware=pb.FirmwareReq(version=version, image=image, sha256=digest, activateAt=activate_at_s)
-    )
-
-
 async def apply_order(fleet: Fleet, addresses: Sequence[int], order: pb.DataOrder | None) -> None:
     """None goes back to the fleet file's. An endpoint that is off the air gets it with its next boot."""
     _check_endpoints(fleet, addresses, writing=order is not None and order.demandReset != pb.NEVER)
@@ -88,9 +79,6 @@ async def answer(fleet: Fleet, encoded: bytes) -> Any:
     except DecodeError:
         call = pb.Call()
     hub, addresses, kind = hub_of(fleet), fleet.resolve(call.to or "all"), call.WhichOneof("kind")
-    if call.to.strip().lower() in ("", "all"):
-        known = fleet.layout.by_address()
-        addresses = [address for address in addresses if address in known]
     if kind == "order":
         await apply_order(fleet, addresses, call.order if call.order.ByteSize() else None)
     elif kind == "pressButton":

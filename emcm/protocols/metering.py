@@ -20,6 +20,8 @@ ANSWERS, BILLING, PROFILE, EVENTS = 3, 5, 7, 8
 # How many intervals an endpoint keeps track of by itself.
 MAP_BITS = 96
 MISSING = 999
+# Of firmware. It has to fit one USP message.
+LARGEST_IMAGE = 1_600_000
 
 # The requests that wait in a slot on the endpoint's disk.
 TIMED = ("demandReset", "season", "priceSignal")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from emcm.controller.metering.load_profile import cover
-from emcm.controller.metering.office import Office
+from emcm.controller.metering.office import Office, Plan
 from emcm.controller.metering.scaling import Config
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
@@ -32,11 +32,8 @@ def default_order(config: Config, spread_s: int) -> pb.DataOrder:
 
 
 class Boot:
-    def __init__(
-        self, office: Office, order_for: Callable[[int], pb.DataOrder | None], spread_us: int
-    ) -> None:
-        """`order_for` gives the fleet file's order, and `spread_us` the default for its spread."""
-        self._office, self._order_for, self._spread_us = office, order_for, spread_us
+    def __init__(self, office: Office, plan: Plan) -> None:
+        self._office, self._plan = office, plan
         # Boots whose questions are yet to be answered.
         self._pending: dict[int, pb.BootInd] = {}
 
@@ -65,8 +62,11 @@ class Boot:
             versions = {"firmware": info.firmware, "endpoint_firmware": info.endpointFirmware}
             office.note(address, office.now_s, "device_changed", serial=info.serial, **versions)
         record.device.CopyFrom(info)
-        if not record.HasField("marriedTo"):
+        # A fleet file that names another meter has married the endpoint to that one.
+        name = self._plan.meter_name_of(address)
+        if not record.HasField("marriedTo") or record.filedAs not in ("", name):
             record.marriedTo = info.serial
+        record.filedAs = name
         if (boot := self._pending.get(address)) is not None:
             self._check_marriage(address, record, boot)
 
@@ -112,8 +112,8 @@ class Boot:
         config = self._office.configs.get(record.hash)
         if config is None or _marriage_fault(record):
             return
-        order = default_order(config, self._spread_us // SECOND)
-        chosen = record.chosen if record.HasField("chosen") else self._order_for(address)
+        order = default_order(config, self._plan.spread_us // SECOND)
+        chosen = record.chosen if record.HasField("chosen") else self._plan.order_of(address)
         if chosen is not None:
             if chosen.loadProfilePeriods:
                 order.ClearField("loadProfilePeriods")

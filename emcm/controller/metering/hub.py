@@ -9,7 +9,7 @@ from emcm.controller.downlink import Counters
 from emcm.controller.metering import billing, flags, load_profile, outage, quality
 from emcm.controller.metering.boot import Boot
 from emcm.controller.metering.firmware import Firmware
-from emcm.controller.metering.office import Office, Policy, Rows
+from emcm.controller.metering.office import Office, Plan, Rows
 from emcm.controller.metering.records import POWER_FAIL
 from emcm.controller.metering.requests import Reply, Requests
 from emcm.controller.metering.scaling import Reading
@@ -18,19 +18,10 @@ from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.usp import frames
 
 
-@dataclass(frozen=True, slots=True)
-class Plan:
-    """What the fleet file says about metering."""
-
-    policy: Policy
-    order_for: Callable[[int], pb.DataOrder | None]
-    spread_us: int
-
-
 class Hub:
     def __init__(self, office: Office, counters: Counters, plan: Plan) -> None:
         self.office = office
-        self.boot = Boot(office, plan.order_for, plan.spread_us)
+        self.boot = Boot(office, plan)
         self._firmware = Firmware(office, counters)
         self.requests = Requests(office, counters, plan.policy, self._firmware.send)
         self._parts: dict[tuple[int, int], list[bytes]] = {}

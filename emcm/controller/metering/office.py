@@ -27,6 +27,16 @@ class Policy:
     hold_us: int
 
 
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """What the fleet file says about metering."""
+
+    policy: Policy
+    order_of: Callable[[int], pb.DataOrder | None]
+    meter_name_of: Callable[[int], str]
+    spread_us: int
+
+
 def _unheard(*_: object) -> None:
     pass
 

@@ -1,0 +1,82 @@
+"""`fleetctl config`: data orders, endpoint settings and marriages."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from emcm.cli.metering_asking import Timeout, call, request
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
+from emcm.cli.output import say, say_json, say_table
+
+app = group("What endpoints read and when, and their settings.")
+
+
+@app.command()
+def show(to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+    """Each endpoint's meter, and the data order in force."""
+    found = call(state, to=to, showOrder={})
+    if as_json:
+        say_json(found)
+        return
+    say_table(
+        (each["endpoint"], each["meter_serial"], each["meter_type"], _one_line(each["order"]))
+        if each["authorised"]
+        else (each["endpoint"], "", "", "not authorised")
+        for each in found
+    )
+
+
+@app.command()
+def apply(order: Annotated[Path, Argument(metavar="FILE", show_default=False)], to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+    """Give endpoints the data order in a file."""
+    from emcm.fleet.order_form import load_order
+
+    _done(call(state, to=to, order=load_order(order)), "have a new order on its way", as_json)
+
+
+@app.command()
+def reset(to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+    """Go back to the fleet file's order, or the default."""
+    _done(call(state, to=to, order={}), "have a new order on its way", as_json)
+
+
+@app.command()
+def marry(serial: Annotated[str | None, Argument(help="By default, that of the meter it reads now.")] = None, to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+    """Tie an endpoint to a meter's serial number, as after a swap."""
+    _done(call(state, to=to, marry={"serial": serial}), "are married", as_json)
+
+
+@app.command()
+def get(
+    name: Annotated[str | None, Argument(show_default=False)] = None,
+    to: To = "all",
+    timeout: Timeout = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """One of the endpoints' settings, or all."""
+    request("setting", state, to, timeout, as_json, name=name)
+
+
+@app.command('set')
+def set_(
+    name: str,
+    value: str,
+    to: To = "all",
+    timeout: Timeout = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Change one of the endpoints' settings."""
+    request("setting", state, to, timeout, as_json, name=name, value=value)
+
+
+def _one_line(order: dict[str, object]) -> str:
+    return ", ".join(f"{key} {' '.join(value) if isinstance(value, list) else value}" for key, value in order.items())
+
+
+def _done(answer: dict[str, int], what: str, as_json: bool) -> None:
+    say_json(answer) if as_json else say(f"{answer['endpoints']:,} endpoints {what}.")

@@ -1,0 +1,114 @@
+"""Readings as CSV, JSON and Green Button. They are written an endpoint at a time, so any number fit."""
+
+import csv
+import json
+import os
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import tzinfo
+from decimal import Decimal
+from functools import lru_cache
+from pathlib import Path
+from typing import TextIO
+
+from emcm.controller.metering import queries
+from emcm.controller.metering.scaling import Reading, local_time
+from emcm.fleet.inventory.survey import survey
+from emcm.fleet.request_form import parse_moment
+from emcm.fleet.state import snapshot
+from emcm.kernel.errors import InputError, StorageError
+from emcm.kernel.sheets import to_cell
+from emcm.kernel.values import LAST_TIME_US, format_endpoint
+
+COLUMNS = ("endpoint", "meter_serial", "time", "kind", "quantity", "tier", "value", "unit", "quality")
+
+_text = lru_cache(maxsize=1024)(to_cell)
+
+
+@dataclass(frozen=True, slots=True)
+class Selection:
+    to: str = "all"
+    since: str | None = None
+    until: str | None = None
+    kind: str | None = None
+    quantities: Sequence[str] = ()
+
+
+async def export_readings(
+    state: Path, selection: Selection, form: str, out: TextIO | Path, *, raw: bool = False
+) -> int:
+    """`form` is csv, jsonl, json or espi. Gives the number written."""
+    async with snapshot(state) as store:
+        site = await survey(store)
+        since_us = _moment("--since", selection.since, site.zone, site.now_us, 0)
+        until_us = _moment("--until", selection.until, site.zone, site.now_us, LAST_TIME_US)
+        if since_us > until_us:
+            raise InputError("--since is after --until", "swap them")
+        found = _narrowed(queries.readings(store, site.resolve(selection.to), since_us, until_us), selection)
+        with _opened(out) as stream:
+            if form == "espi":
+                from emcm.mdms.green_button import write_feed
+
+                return await write_feed(stream, found, site.zone)
+            if form == "csv":
+                return await _write_csv(stream, found, site.zone, raw)
+            return await _write_json(stream, found, site.zone, lines=form == "jsonl")
+
+
+def _moment(flag: str, text: str | None, zone: tzinfo, now_us: int, default_us: int) -> int:
+    try:
+        return default_us if text is None else parse_moment(text, zone, now_us, past=True)
+    except InputError as error:
+        raise error.at(flag) from None
+
+
+async def _narrowed(found: AsyncIterator[list[Reading]], selection: Selection) -> AsyncIterator[list[Reading]]:
+    kind, names = selection.kind, selection.quantities
+    async for own in found:
+        if own := [each for each in own if kind in (None, each.kind) and (not names or each.quantity in names)]:
+            yield own
+
+
+@contextmanager
+def _opened(out: TextIO | Path) -> Iterator[TextIO]:
+    """A file is replaced whole, or not at all."""
+    if not isinstance(out, Path):
+        yield out
+        return
+    is_plain = not out.is_symlink() and (out.is_file() or not out.exists())
+    draft = out.with_name(f".{out.name}.{os.getpid()}.tmp") if is_plain else out
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as stream:
+            yield stream
+        if is_plain:
+            draft.replace(out)
+    except OSError as error:
+        raise StorageError(f"{out} can't be written: {error.strerror}", "choose another place") from None
+    finally:
+        if is_plain:
+            draft.unlink(missing_ok=True)
+
+
+async def _write_csv(out: TextIO, found: AsyncIterator[list[Reading]], zone: tzinfo, raw: bool) -> int:
+    writer, count = csv.writer(out, lineterminator="\n"), 0
+    writer.writerow((*COLUMNS, "raw") if raw else COLUMNS)
+    async for own in found:
+        endpoint, count = format_endpoint(own[0].endpoint), count + len(own)
+        for each in own:
+            head = endpoint, _text(each.meter_serial), local_time(each.time_us, zone), each.kind
+            value = f"{each.value:f}", _text(each.unit), " ".join(each.quality)
+            extra = ("" if each.raw is None else f"{Decimal(each.raw):f}",) if raw else ()
+            writer.writerow((*head, _text(each.quantity), each.tier, *value, *extra))
+    return count
+
+
+async def _write_json(out: TextIO, found: AsyncIterator[list[Reading]], zone: tzinfo, *, lines: bool) -> int:
+    count = 0
+    out.write("" if lines else "[")
+    async for own in found:
+        entries = [json.dumps(each.plain(zone)) for each in own]
+        out.write("\n".join(entries) + "\n" if lines else ", " * bool(count) + ", ".join(entries))
+        count += len(own)
+    out.write("" if lines else "]\n")
+    return count
