@@ -1,5 +1,6 @@
 """One C12.18 or C12.21 session, from identify to terminate."""
 
+from collections.abc import Awaitable
 from contextlib import suppress
 from hmac import compare_digest
 from types import TracebackType
@@ -12,7 +13,7 @@ from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import c1221, secrecy, services
 from emcm.protocols.c1218.link import Link
-from emcm.protocols.c1218.packet import MAX_PACKET_SIZE, TIMINGS, Timing, byte_time_us
+from emcm.protocols.c1218.packet import MAX_PACKET_SIZE, OVERHEAD, TIMINGS, Timing, byte_time_us
 from emcm.protocols.c1218.services import Code, describe_code
 
 PACKET_SIZE = 1024
@@ -75,23 +76,40 @@ class Session:
     @property
     def capacity(self) -> int:
         """The size of the largest message."""
-        return self._link.capacity
+        return (self._link.packet_size - OVERHEAD) * self._link.max_packets
 
-    async def request(self, message: bytes, patience_us: int = 0) -> bytes:
-        """The reply. A busy meter is asked again for a while, and `rno` gets one new session."""
-        reply = await self._exchange(message, patience_us)
-        if reply[0] not in _AGAIN:
-            return reply
-        reply = await self._outlast_busy(message, reply, patience_us)
-        if reply[0] == Code.RNO:
-            await self._restart()
-            if len(message) <= self.capacity:
-                reply = await self._outlast_busy(
-                    message, await self._exchange(message, patience_us), patience_us
-                )
-            if reply[0] == Code.RNO:
-                await self._restart()
-        return reply
+    async def request(self, message: bytes, patience_us: int = 0, once: bool = False) -> bytes:
+        """The reply. Unless `once`, a busy meter is asked again, and `rno` gets one new session."""
+        line, link = self.line, self._link
+        messages = link.messages
+        messages.clear()
+        earlier, self._last_request = self._last_request, message
+        began_us = line.now_us
+        try:
+            packet = link.send(message, began_us)
+        except ValueError:
+            cause = f"the meter granted messages of {link.capacity} bytes, and a request has {len(message)}"
+            raise LinkError(cause) from None
+        line.write(packet)
+        quiet_us = patience_us + link.timing.traffic_us
+        while True:
+            deadline_us = link.deadline_us or link.progress_us + quiet_us
+            data = await line.read(deadline_us)
+            now_us = line.now_us
+            out = link.receive(data, now_us)
+            if not messages and now_us >= deadline_us:
+                out += link.expire(now_us)
+            if out:
+                line.write(out)
+            if messages:
+                if not (reply := messages.pop()):
+                    raise LinkError("the meter sent an empty reply")
+                if reply[0] and reply[0] in _AGAIN and not once:
+                    return await self._insist(message, reply, patience_us)
+                return reply
+            if link.gave_up or is_hopeless(link, now_us - max(link.progress_us, began_us) - quiet_us):
+                # Rubbish may be a garbled echo or reply, of this request or a late one of the last.
+                raise diagnose(link, line, secrecy.is_plain(message) and secrecy.is_plain(earlier))
 
     async def pause(self, duration_us: int) -> None:
         """Let time pass, however long, with the session alive."""
@@ -220,6 +238,18 @@ class Session:
         reply = await self._exchange(message)
         return await self._outlast_busy(message, reply, 0) if reply[0] in _BUSY else reply
 
+    async def _insist(self, message: bytes, reply: bytes, patience_us: int) -> bytes:
+        reply = await self._outlast_busy(message, reply, patience_us)
+        if reply[0] == Code.RNO:
+            await self._restart()
+            if len(message) <= self.capacity:
+                reply = await self._outlast_busy(
+                    message, await self._exchange(message, patience_us), patience_us
+                )
+            if reply[0] == Code.RNO:
+                await self._restart()
+        return reply
+
     async def _outlast_busy(self, message: bytes, reply: bytes, patience_us: int) -> bytes:
         until_us = self.line.now_us + BUSY_PATIENCE_US
         while reply[0] in _BUSY and self.line.now_us < until_us:
@@ -227,35 +257,8 @@ class Session:
             reply = await self._exchange(message, patience_us)
         return reply
 
-    async def _exchange(self, message: bytes, patience_us: int = 0) -> bytes:
-        line, link = self.line, self._link
-        messages = link.messages
-        messages.clear()
-        earlier, self._last_request = self._last_request, message
-        began_us = line.now_us
-        try:
-            packet = link.send(message, began_us)
-        except ValueError:
-            cause = f"the meter granted messages of {link.capacity} bytes, and a request has {len(message)}"
-            raise LinkError(cause) from None
-        line.write(packet)
-        patience_us += link.timing.traffic_us
-        while True:
-            deadline_us = link.deadline_us or link.progress_us + patience_us
-            data = await line.read(deadline_us)
-            now_us = line.now_us
-            out = link.receive(data, now_us)
-            if not messages and now_us >= deadline_us:
-                out += link.expire(now_us)
-            if out:
-                line.write(out)
-            if messages:
-                if reply := messages.pop():
-                    return reply
-                raise LinkError("the meter sent an empty reply")
-            if link.gave_up or is_hopeless(link, now_us - max(link.progress_us, began_us) - patience_us):
-                # Rubbish may be a garbled echo or reply, of this request or a late one of the last.
-                raise diagnose(link, line, secrecy.is_plain(message) and secrecy.is_plain(earlier))
+    def _exchange(self, message: bytes, patience_us: int = 0) -> Awaitable[bytes]:
+        return self.request(message, patience_us, once=True)
 
     async def _listen(self, until_us: int) -> None:
         """Let time pass, and acknowledge a reply that comes again because our ACK was lost."""

@@ -1,8 +1,8 @@
 """A whole fleet in one process. The control socket, `run` and the tests all call this."""
 
 import gc
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -34,6 +34,7 @@ VIRTUAL_START_US = parse_time("2027-01-04T00:00:00Z")
 _LAST_TIME_US = 0xFFFF_FFFF * SECOND
 # If the system clock was set back no further than this, fleet time waits for it to catch up.
 _CLOCK_SLACK_US = 5 * SECOND
+_MANY = 1000
 
 
 @asynccontextmanager
@@ -63,9 +64,25 @@ async def open_fleet(
                     clock.follow_system()
                 elif speed is not None:
                     clock.pace(speed)
-                yield fleet
+                with _seldom_collected(len(fleet.batches)):
+                    yield fleet
             finally:
                 await fleet.field.stop()
+
+
+@contextmanager
+def _seldom_collected(endpoints: int) -> Iterator[None]:
+    """A large fleet is millions of long-lived objects, and Python would go over them again and again."""
+    usual = gc.get_threshold()
+    if endpoints < _MANY:
+        yield
+        return
+    gc.set_threshold(max(100_000, 20 * endpoints), 20, 20)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+        gc.unfreeze()
 
 
 def on_system_clock(layout: Layout, role: Role) -> str:
@@ -117,6 +134,8 @@ class Fleet:
         gc.disable()
         try:
             await self._boot()
+            if len(self.batches) >= _MANY:
+                gc.freeze()
         finally:
             if collecting:
                 gc.enable()

@@ -9,6 +9,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
+from contextvars import Context
 from heapq import heapify, heappop, heappush
 from typing import Any, TypeVar
 
@@ -49,6 +50,8 @@ class Clock:
         self._chores: deque[tuple[Callable[[], Awaitable[Any]], asyncio.Future[Any]]] = deque()
         self._resting: deque[Callable[[], object]] = deque()
         self._failure: BaseException | None = None
+        # One of each for all tasks, which may be a million.
+        self._context, self._on_task_end = Context(), self._note_failure
         self._running = False
         self._wall: Callable[[], int] | None = None
         self._speed = 1.0
@@ -94,7 +97,7 @@ class Clock:
         return timer
 
     def call_later(self, delay_us: int, callback: Callable[..., object], *args: object) -> Timer:
-        return self.call_at(self.now_us + delay_us, callback, *args)
+        return self.call_at((self._now_us if self._nap is None else self.now_us) + delay_us, callback, *args)
 
     def call_first_at(self, at_us: int, callback: Callable[[], object]) -> None:
         """Fire ahead of every other timer of that instant, whenever those were set."""
@@ -133,8 +136,8 @@ class Clock:
 
     def spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Start a task whose failure stops the clock."""
-        task = asyncio.get_running_loop().create_task(coroutine)
-        task.add_done_callback(self._note_failure)
+        task = asyncio.get_running_loop().create_task(coroutine, name="", context=self._context)
+        task.add_done_callback(self._on_task_end, context=self._context)
         self._stirred = True
         return task
 
@@ -190,6 +193,7 @@ class Clock:
                 return
             elif self._resting and not (timers and timers[0][0] <= self._now_us):
                 self._resting.popleft()()
+                self._stirred = True
             elif timers and (self._wall is None or self._is_due(timers[0][0], self._wall)):
                 self._fire(timers[0][0])
                 instants += 1

@@ -21,19 +21,23 @@ class Shelf:
 
     async def load(self) -> None:
         for digest, content in await self._store.read(self._table.select):
+            if digest != _digest(content):
+                raise self._store.damaged("a stored message does not match its hash")
             self._add(digest, content)
 
     def hold(self, content: bytes, holder: int) -> bytes:
         """Return the content's key."""
         digest = self._digests.get(content)
         if digest is None:
-            digest = blake2b(content, digest_size=16).digest()
+            digest = _digest(content)
             self._add(digest, content)
             self._journal.put(self._table, (digest, content))
         self._holders[digest].add(holder)
         return digest
 
     def fetch(self, digest: bytes, holder: int) -> bytes:
+        if digest not in self._holders:
+            raise self._store.damaged("a stored message is missing")
         self._holders[digest].add(holder)
         return self._contents[digest]
 
@@ -55,3 +59,7 @@ class Shelf:
     def _remove(self, digest: bytes) -> None:
         del self._holders[digest], self._digests[self._contents.pop(digest)]
         self._journal.delete(self._table, (digest,))
+
+
+def _digest(content: bytes) -> bytes:
+    return blake2b(content, digest_size=16).digest()

@@ -7,6 +7,7 @@ transaction: when there are many, and before any read.
 
 import asyncio
 import sqlite3
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from emcm.kernel.errors import StorageError
 
 TICK_US = 20 * MILLISECOND
 _ROWS_PER_FLUSH = 20_000
+_LIVE_WAITERS_PER_TURN = 200
 
 Row = tuple[Any, ...]
 
@@ -49,12 +51,16 @@ _KERNEL = Schema("kernel", ["CREATE TABLE fleet_time (id INTEGER PRIMARY KEY, no
 _TIME = Table("fleet_time", "id", "now_us")
 
 
+# A row, or None for a deletion; its writer; and another's write of that key, in case this one is lost.
+_Write = tuple[Row | None, "Journal", "_Write | None"]
+
+
 class _Tick:
     __slots__ = ("committed", "waiters", "writes")
 
     def __init__(self) -> None:
-        self.writes: list[tuple[Journal, Table, Row, Row | None]] = []
-        self.waiters: list[tuple[Journal, Callable[..., object], Row]] = []
+        self.writes: defaultdict[Table, dict[Row, _Write]] = defaultdict(dict)
+        self.waiters: deque[tuple[Journal, Callable[..., object], Row]] = deque()
         self.committed = False
 
 
@@ -70,11 +76,14 @@ class Journal:
 
     def put(self, table: Table, row: Row) -> None:
         tick = self._tick = self._store.tick or self._store.open_tick()
-        tick.writes.append((self, table, row[: table.key_size], row))
+        writes, key = tick.writes[table], row[: table.key_size]
+        old = writes.get(key)
+        writes[key] = row, self, (old[2] if old is not None and old[1] is self else old)
 
     def delete(self, table: Table, key: Row) -> None:
         tick = self._tick = self._store.tick or self._store.open_tick()
-        tick.writes.append((self, table, key, None))
+        writes = tick.writes[table]
+        writes[key] = None, self, writes.get(key)
 
     def then(self, callback: Callable[..., object], *args: object) -> None:
         """Call back once all that was written so far is committed: at once, if it already is."""
@@ -143,6 +152,11 @@ class Store:
                 await self._database.executemany(sql, rows)
             await self._database.commit()
 
+    def damaged(self, cause: str) -> StorageError:
+        """The error for rows that contradict each other. From here on, nothing is written to the file."""
+        self._started = False
+        return _damaged(self._path, cause)
+
     def settled(self) -> asyncio.Future[None]:
         """Done once every write so far is committed, whoever made it."""
         journal = Journal(self)
@@ -167,30 +181,36 @@ class Store:
         tick, self.tick = self.tick, None
         assert tick is not None
         committed = self._committed
-        for journal, table, key, row in tick.writes:
-            if journal.alive:
-                if table not in committed:
-                    committed[table] = {}
-                committed[table][key] = row
+        for table, writes in tick.writes.items():
+            rows = committed.setdefault(table, {})
+            for key, newest in writes.items():
+                write: _Write | None = newest
+                while write is not None and not write[1].alive:
+                    write = write[2]
+                if write is not None:
+                    rows[key] = write[0]
         tick.writes.clear()
         if self.clock.paced:
             self._flushing = self.clock.spawn(self._flush_and_release(tick))
             return
-        self._release(tick)
+        self._release(tick, len(tick.waiters))
         if sum(map(len, committed.values())) >= _ROWS_PER_FLUSH:
             self._flushing = self.clock.spawn(self.flush())
 
     async def _flush_and_release(self, tick: _Tick) -> None:
         await self.flush()
-        self._release(tick)
+        self._release(tick, _LIVE_WAITERS_PER_TURN)
 
-    @staticmethod
-    def _release(tick: _Tick) -> None:
-        tick.committed = True
-        for journal, callback, args in tick.waiters:
+    def _release(self, tick: _Tick, most: int) -> None:
+        waiters = tick.waiters
+        # Until the last slice, whoever comes to wait queues behind the others.
+        tick.committed = last = len(waiters) <= most
+        for _ in range(min(most, len(waiters))):
+            journal, callback, args = waiters.popleft()
             if journal.alive:
                 callback(*args)
-        tick.waiters.clear()
+        if not last:
+            self.clock.at_rest(partial(self._release, tick, most))
 
     async def _read(self, sql: str, parameters: Row) -> list[Row]:
         await self._flush()
@@ -244,4 +264,8 @@ def explained(path: Path) -> Iterator[None]:
     except sqlite3.OperationalError as error:
         raise StorageError(f"can't use {path}: {error}", "check the disk's space and permissions") from error
     except sqlite3.DatabaseError as error:
-        raise StorageError(f"{path} is damaged: {error}", "restore it, or use another --state") from error
+        raise _damaged(path, str(error)) from error
+
+
+def _damaged(path: Path, cause: str) -> StorageError:
+    return StorageError(f"{path} is damaged: {cause}", "restore it, or use another --state")

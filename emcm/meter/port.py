@@ -79,11 +79,12 @@ class Port:
     def receive(self, data: bytes, now_us: int) -> bytes:
         if self._power_changes != self.meter.power_changes and self._is_dead():
             return b""
-        link, out = self._link, b""
+        link = self._link
         if self._once_acknowledged is not None and len(data) > 1 and data.startswith(ACK):
             # What the ACK brings into force holds for a packet that comes in the same read.
-            out, data = self.receive(ACK, now_us), data[1:]
-        out += link.receive(data, now_us)
+            out = self.receive(ACK, now_us) + link.receive(data[1:], now_us)
+        else:
+            out = link.receive(data, now_us)
         if link.gave_up:
             self._return_to_base()
         elif self._once_acknowledged is not None and not link.awaiting_ack:

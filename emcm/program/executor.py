@@ -101,17 +101,23 @@ class Attempt:
 
     async def _run_steps(self, tables: Tables) -> None:
         plan, line, log = self._plan, tables.session.line, self._log
-        paced = line.paced
-        for self._index, step in enumerate(plan.steps):
+        paced, results = line.paced, self._results
+        for index, step in enumerate(plan.steps):
+            self._index = index
             if self._skip_compatibility and isinstance(step, Read) and step.compatibility:
                 continue
             if log is not None:
-                log.debug("operation", index=self._index, step=str(step))
-            await _ACTIONS[type(step)](self, tables, step, self._index)
+                log.debug("operation", index=index, step=str(step))
+            if type(step) is Write and self._patch is None:
+                # `_write` written out, as most steps of most programs are these.
+                await tables.write(step.table, step.offset, step.data)
+                results.add_success(index)
+            else:
+                await _ACTIONS[type(step)](self, tables, step, index)
             if self._on_operation is not None:
                 await line.settle()
-                self._on_operation(self._index)
-            if self._index == plan.last_compatibility and self._on_compatible is not None:
+                self._on_operation(index)
+            if index == plan.last_compatibility and self._on_compatible is not None:
                 await line.settle()
                 await self._on_compatible()
                 await line.settle()

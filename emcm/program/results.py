@@ -1,6 +1,7 @@
 """Building a response, within its verbosity and its size."""
 
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from emcm.access.errors import TooLargeError
@@ -21,15 +22,14 @@ _READ_ACCEPTED = pb.Result(c1218ResultCode=0, operationIndex=0).SerializeToStrin
 
 
 class Results:
-    __slots__ = ("_parts", "_plan", "_size")
+    __slots__ = ("_encoded", "_plan")
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._parts: list[bytes] = []
-        self._size = 0
+        self._encoded = bytearray()
 
     def add_read(self, index: int, data: bytes) -> None:
-        self._add(self._plan.echoes[index] + _READ_ACCEPTED + varint(index) + delimited(_TABLE_DATA, data))
+        self._add(_before_data(self._plan.echoes[index], index, len(data)) + data)
 
     def add_success(self, index: int, found: dict[str, Any] = _ACCEPTED) -> None:
         if self._plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MAX:
@@ -45,17 +45,23 @@ class Results:
                 return
 
     def encoded(self) -> bytes:
-        return b"".join(self._parts)
+        return bytes(self._encoded)
 
     def _result(self, index: int, found: dict[str, Any]) -> bytes:
-        return self._plan.echoes[index] + pb.Result(operationIndex=index, **found).SerializeToString()
+        own = pb.Result(operationIndex=index, **found).SerializeToString()
+        return delimited(_RESULTS, self._plan.echoes[index] + own)
 
-    def _add(self, result: bytes) -> None:
-        part = delimited(_RESULTS, result)
-        if self._size + len(part) > _ROOM:
+    def _add(self, part: bytes) -> None:
+        if len(self._encoded) + len(part) > _ROOM:
             raise TooLargeError(f"the response would exceed {ota.MAX_MESSAGE_SIZE:,} bytes")
-        self._parts.append(part)
-        self._size += len(part)
+        self._encoded += part
+
+
+@lru_cache(maxsize=4096)
+def _before_data(echo: bytes, index: int, size: int) -> bytes:
+    """A read's result up to its data. It holds nothing that a meter said but the size."""
+    whole = delimited(_RESULTS, echo + _READ_ACCEPTED + varint(index) + delimited(_TABLE_DATA, bytes(size)))
+    return whole[: len(whole) - size]
 
 
 def build_response(

@@ -68,7 +68,10 @@ class Ledger:
             saved.setdefault(address, Saved()).receivers[stream] = receiver
             if receiver.standing < Standing.DELIVERED:
                 key = self._key(address, stream, receiver.number)
-                receiver.parts = {i: body for i, body in self._parts[key].items() if receiver.held >> i & 1}
+                parts = self._parts.get(key, {})
+                receiver.parts = {i: body for i, body in parts.items() if receiver.held >> i & 1}
+                if len(receiver.parts) != receiver.held.bit_count():
+                    raise self._store.damaged("fragments that were acknowledged are missing")
                 self._holders.setdefault(key, set()).add(address)
         return saved
 
@@ -103,7 +106,7 @@ class Ledger:
                 self._drop(key)
 
     def _drop(self, key: _Key) -> None:
-        for index in self._parts.pop(key):
+        for index in self._parts.pop(key, ()):
             self._journal.delete(self._fragments, (*key, index))
 
     def _key(self, address: int, stream: int, number: int) -> _Key:

@@ -15,6 +15,8 @@ from emcm.protocols.c1218.packet import (
     TOGGLE,
     Timing,
     build_packet,
+    pack_crc,
+    pack_header,
 )
 
 _ACK, _NAK = ACK[0], NAK[0]
@@ -102,8 +104,14 @@ class Link:
         self.noise = self.bad_packets = self.naks = self.strays = 0
         self.rubbish = b""
         room = self.packet_size - OVERHEAD
-        if len(message) <= room:
-            return self._send_packet(message, 0, 0, now_us)
+        if (size := len(message)) <= room:
+            # `_send_packet` written out, as nearly every message takes this way.
+            toggle = self._toggle = self._toggle ^ TOGGLE
+            body = pack_header(START, self.identity, toggle, 0, size) + message
+            packet = self._sent = body + pack_crc(crc(body))
+            self.awaiting_ack, self._sends, self._silences = True, 1, 0
+            self._ack_due_us = now_us + (size + OVERHEAD) * self.byte_us + self.timing.ack_us
+            return packet
         if len(message) > self.capacity:
             raise ValueError(f"{len(message)} bytes exceed the negotiated {self.capacity}")
         parts = [message[start : start + room] for start in range(0, len(message), room)]
@@ -112,6 +120,30 @@ class Link:
 
     def receive(self, data: bytes, now_us: int) -> bytes:
         """Whole messages are added to `messages`."""
+        if self._partial or self.echo or self._following:
+            return self._scan(data, now_us)
+        # The usual cases, for speed: an ACK, one good new packet, or both. `_scan` gives the same results.
+        if data == ACK:
+            if self.awaiting_ack:
+                self.awaiting_ack, self.progress_us = False, now_us
+            return b""
+        packet = data[1:] if self.awaiting_ack else data
+        if (
+            OVERHEAD <= (size := len(packet)) <= self.packet_size
+            and packet[0] == START
+            and not packet[1]
+            and packet[2] < MULTI_PACKET
+            and packet[4] * 256 + packet[5] + OVERHEAD == size
+            and (packet is data or data[0] == _ACK)
+            and crc(packet) == GOOD_RESIDUE
+            and self._last_good != packet != self._sent
+        ):
+            self.awaiting_ack, self._last_good, self.progress_us = False, packet, now_us
+            self.messages.append(packet[HEADER_SIZE:-2])
+            return ACK
+        return self._scan(data, now_us)
+
+    def _scan(self, data: bytes, now_us: int) -> bytes:
         continued = self._partial
         if continued:
             if not data:

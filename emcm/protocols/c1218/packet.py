@@ -25,7 +25,8 @@ TURNAROUND_US = 175
 # What the CRC of a good packet comes to, taken over its own CRC too.
 GOOD_RESIDUE = 0x0F47
 
-_pack_header = struct.Struct(">BBBBH").pack
+pack_header = struct.Struct(">BBBBH").pack
+pack_crc = struct.Struct("<H").pack
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,8 +45,8 @@ TIMINGS = {
 
 
 def build_packet(data: bytes, control: int = 0, following: int = 0, identity: int = 0) -> bytes:
-    body = _pack_header(START, identity, control, following, len(data)) + data
-    return body + crc(body).to_bytes(2, "little")
+    body = pack_header(START, identity, control, following, len(data)) + data
+    return body + pack_crc(crc(body))
 
 
 def frame_size(data: bytes) -> int | None:

@@ -3,6 +3,7 @@
 import struct
 from dataclasses import dataclass, field
 from enum import IntEnum
+from zlib import adler32
 
 IDENTIFY = 0x20
 TERMINATE = 0x21
@@ -211,23 +212,26 @@ def parse_read(request: bytes) -> tuple[int, int | None, int]:
 
 
 def read_reply(data: bytes) -> bytes:
-    return len(data).to_bytes(3) + data + _CHECKSUMS[sum(data) & 0xFF]
+    return len(data).to_bytes(3) + data + _checksum(data)
 
 
 def write(table: int, data: bytes) -> bytes:
-    return struct.pack(">BHH", WRITE, table, len(data)) + data + _CHECKSUMS[sum(data) & 0xFF]
+    return struct.pack(">BHH", WRITE, table, len(data)) + data + _checksum(data)
 
 
 def write_offset(table: int, offset: int, data: bytes) -> bytes:
     head = _OFFSET_HEAD.pack(WRITE_OFFSET, table, offset >> 16, offset & 0xFFFF, len(data))
-    return head + data + _CHECKSUMS[sum(data) & 0xFF]
+    return head + data + _checksum(data)
 
 
 def parse_write(request: bytes) -> tuple[int, int | None, bytes]:
     """The table, offset and data."""
-    partial = request[0] == WRITE_OFFSET
-    data = table_data(request, 6 if partial else 3)
-    return request[1] << 8 | request[2], int.from_bytes(request[3:6]) if partial else None, data
+    if request[0] != WRITE_OFFSET:
+        data = table_data(request, 3)
+        return request[1] << 8 | request[2], None, data
+    data = table_data(request, 6)
+    _, table, high, low, _ = _OFFSET_HEAD.unpack_from(request)
+    return table, high << 16 | low, data
 
 
 def table_access(request: bytes) -> TableAccess | None:
@@ -251,8 +255,13 @@ def table_access(request: bytes) -> TableAccess | None:
 def table_data(message: bytes, at: int = 1) -> bytes:
     """The data of a count, data and checksum that run from `at` to the message's end."""
     data = message[at + 2 : -1]
-    if len(message) < at + 3 or message[at] << 8 | message[at + 1] != len(data):
+    if len(message) < at + 3 or message[at] * 256 + message[at + 1] != len(data):
         raise MalformedError("its count is not the length of its data")
-    if sum(data, message[-1]) & 0xFF:
+    if _checksum(data)[0] != message[-1]:
         raise MalformedError("its checksum is wrong")
     return data
+
+
+def _checksum(data: bytes) -> bytes:
+    # Adler-32's low half is the plain sum, in C, for as long as that stays below 65,521.
+    return _CHECKSUMS[(adler32(data, 0) if len(data) <= 256 else sum(data)) & 0xFF]
