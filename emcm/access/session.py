@@ -82,7 +82,8 @@ class Session:
         """The reply. Unless `once`, a busy meter is asked again, and `rno` gets one new session."""
         line, link = self.line, self._link
         messages = link.messages
-        messages.clear()
+        if messages:
+            messages.clear()
         earlier, self._last_request = self._last_request, message
         began_us = line.now_us
         try:
@@ -93,7 +94,7 @@ class Session:
         line.write(packet)
         quiet_us = patience_us + link.timing.traffic_us
         while True:
-            deadline_us = link.deadline_us or link.progress_us + quiet_us
+            deadline_us = link.next_deadline_us() or link.progress_us + quiet_us
             data = await line.read(deadline_us)
             now_us = line.now_us
             out = link.receive(data, now_us)

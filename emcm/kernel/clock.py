@@ -97,7 +97,12 @@ class Clock:
         return timer
 
     def call_later(self, delay_us: int, callback: Callable[..., object], *args: object) -> Timer:
-        return self.call_at((self._now_us if self._nap is None else self.now_us) + delay_us, callback, *args)
+        if self._nap is not None:
+            return self.call_at(self.now_us + delay_us, callback, *args)
+        self._order += 1
+        timer = [self._now_us + delay_us, self._order, callback, args]
+        heappush(self._timers, timer)
+        return timer
 
     def call_first_at(self, at_us: int, callback: Callable[[], object]) -> None:
         """Fire ahead of every other timer of that instant, whenever those were set."""

@@ -12,7 +12,7 @@ from emcm.meter.table_services import TABLE_SERVICES
 from emcm.meter.visit import Visit
 from emcm.protocols.c1218 import c1221, services
 from emcm.protocols.c1218.link import Link
-from emcm.protocols.c1218.packet import ACK, DEFAULT_BAUD, TIMINGS, Timing, byte_time_us
+from emcm.protocols.c1218.packet import ACK, DEFAULT_BAUD, OVERHEAD, TIMINGS, Timing, byte_time_us
 from emcm.protocols.c1218.services import OK, REPLIES, Code, MalformedError
 
 BASE, IDENTIFIED, SESSION = 1, 2, 4
@@ -74,7 +74,7 @@ class Port:
     def deadline_us(self) -> int | None:
         """When to call `expire`."""
         link = self._link
-        return link.deadline_us or (link.progress_us + self._silence_us if self._silence_us else None)
+        return link.next_deadline_us() or (link.progress_us + self._silence_us if self._silence_us else None)
 
     def receive(self, data: bytes, now_us: int) -> bytes:
         if self._power_changes != self.meter.power_changes and self._is_dead():
@@ -113,8 +113,10 @@ class Port:
         if access := TABLE_SERVICES.get(request[0]):
             if self.state != SESSION:
                 return REPLIES[Code.ISSS]
+            link = self._link
             try:
-                return access(self.meter, request, self._visit, self._link.capacity, now_us)
+                capacity = (link.packet_size - OVERHEAD) * link.max_packets
+                return access(self.meter, request, self._visit, capacity, now_us)
             except MalformedError:
                 return REPLIES[Code.ERR]
         if (service := _SERVICES[self._protocol].get(request[0])) is None:

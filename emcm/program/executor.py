@@ -101,7 +101,7 @@ class Attempt:
 
     async def _run_steps(self, tables: Tables) -> None:
         plan, line, log = self._plan, tables.session.line, self._log
-        paced, results = line.paced, self._results
+        paced, results, verbose = line.paced, self._results, plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MAX
         for index, step in enumerate(plan.steps):
             self._index = index
             if self._skip_compatibility and isinstance(step, Read) and step.compatibility:
@@ -111,7 +111,8 @@ class Attempt:
             if type(step) is Write and self._patch is None:
                 # `_write` written out, as most steps of most programs are these.
                 await tables.write(step.table, step.offset, step.data)
-                results.add_success(index)
+                if verbose:
+                    results.add_success(index)
             else:
                 await _ACTIONS[type(step)](self, tables, step, index)
             if self._on_operation is not None:

@@ -79,8 +79,8 @@ class Ledger:
         journal.put(self._epochs, (address, epoch))
 
     def save_receiver(self, journal: Journal, address: int, stream: int, receiver: Receiver) -> None:
-        head = (address, stream, receiver.number, receiver.mark, receiver.total, int(receiver.standing))
-        journal.put(self._receivers, (*head, to_bitmap(receiver.held)))
+        number, mark, held = receiver.number, receiver.mark, to_bitmap(receiver.held)
+        journal.put(self._receivers, (address, stream, number, mark, receiver.total, receiver.standing, held))
 
     def save_fragment(self, address: int, stream: int, receiver: Receiver, index: int) -> None:
         key = self._key(address, stream, receiver.number)

@@ -13,8 +13,18 @@ from emcm.links.usp.ledger import Ledger, Saved
 from emcm.links.usp.sync import Sync
 from emcm.links.usp.transfer import Listener, News, Transfer
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import RESUMABLE, Frame, Kind, Standing
+from emcm.protocols.usp.frames import (
+    ARRIVED,
+    FLUSH,
+    POLL,
+    RECEIVING,
+    RESUMABLE,
+    STATUS,
+    Frame,
+)
 from emcm.protocols.usp.receiver import Receiver, Verdict
+
+_STALE, _UNCHANGED, _REFUSED, _STORED, _COMPLETE, _FLUSHED = Verdict
 
 
 class Application(Protocol):
@@ -157,11 +167,11 @@ class Station:
             return
         if frame.stream not in RESUMABLE and not self._sync.admits(frame):
             return
-        if frame.kind == Kind.STATUS:
+        if frame.kind == STATUS:
             transfer = self._transfers.get(frame.stream)
             if transfer is not None:
                 transfer.on_status(self.address, frame)
-        elif frame.stream in self._streams and frame.kind <= Kind.FLUSH:
+        elif frame.stream in self._streams and frame.kind <= FLUSH:
             self._take(self._inlets.get(frame.stream) or self._open_inlet(frame.stream), frame)
 
     def partial(self, stream: int) -> Receiver | None:
@@ -179,11 +189,11 @@ class Station:
             return
         receiver = inlet.receiver
         receiver.paused = False
-        if receiver.standing == Standing.ARRIVED:
+        if receiver.standing == ARRIVED:
             if not self._deliver(stream, receiver):
                 return
             self._save(stream, receiver, receiver.number)
-            inlet.asked = inlet.asked or Frame(Kind.POLL, stream, receiver.number, receiver.mark)
+            inlet.asked = inlet.asked or Frame(POLL, stream, receiver.number, receiver.mark)
         elif not inlet.refused:
             return
         inlet.refused = False
@@ -197,22 +207,22 @@ class Station:
         receiver, stream = inlet.receiver, frame.stream
         unfinished = receiver.number if receiver.held else 0
         verdict = receiver.accept(frame)
-        if verdict is Verdict.STALE:
+        if verdict is _STALE:
             return
-        if verdict is Verdict.REFUSED:
+        if verdict is _REFUSED:
             inlet.refused = True
-        elif verdict is Verdict.FLUSHED:
+        elif verdict is _FLUSHED:
             self._save(stream, receiver, unfinished)
-        elif verdict is not Verdict.UNCHANGED:
-            if verdict is Verdict.STORED:
+        elif verdict is not _UNCHANGED:
+            if verdict is _STORED:
                 self._application.on_fragment(self.address, frame)
-            delivered = verdict is Verdict.COMPLETE and self._deliver(stream, receiver)
+            delivered = verdict is _COMPLETE and self._deliver(stream, receiver)
             if not delivered and stream in RESUMABLE:
                 self._ledger.save_fragment(self.address, stream, receiver, frame.index)
             self._save(stream, receiver, unfinished if delivered or unfinished != receiver.number else 0)
-        if frame.token or verdict is Verdict.COMPLETE or verdict is Verdict.REFUSED:
-            inlet.asked = Frame(Kind.POLL, stream, frame.number, frame.mark, spread_ms=frame.spread_ms)
-        if frame.token or verdict is Verdict.COMPLETE:
+        if frame.token or verdict is _COMPLETE or verdict is _REFUSED:
+            inlet.asked = Frame(POLL, stream, frame.number, frame.mark, 0, 0, 0, frame.spread_ms)
+        if frame.token or verdict is _COMPLETE:
             inlet.token = frame.token or inlet.token
             self._answer(inlet)
 
@@ -233,7 +243,7 @@ class Station:
         if inlet.timer is not None or inlet.asked is None:
             return
         # The wait lets frames that the question overtook arrive, so that they aren't reported missing.
-        wait_us = self.air.timing.straggle_us if inlet.receiver.standing == Standing.RECEIVING else 0
+        wait_us = self.air.timing.straggle_us if inlet.receiver.standing == RECEIVING else 0
         if inlet.asked.spread_ms:
             self._answers += 1
             wait_us += int(draw(self.air.key + self.address, self._answers) * inlet.asked.spread_ms * 1000)

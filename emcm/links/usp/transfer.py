@@ -11,7 +11,15 @@ from emcm.kernel.chance import draw
 from emcm.kernel.clock import Timer
 from emcm.links.usp.air import Air
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import Frame, Kind, Standing
+from emcm.protocols.usp.frames import (
+    ARRIVED,
+    DATA,
+    DELIVERED,
+    FLUSH,
+    POLL,
+    RECEIVING,
+    Frame,
+)
 
 _SMALLEST_WINDOW = 16
 _LARGEST_WINDOW = 128
@@ -108,8 +116,8 @@ class Transfer:
         if member is None or status.number != self.number or status.mark != self.mark:
             return
         standing = status.index
-        if standing >= Standing.DELIVERED:
-            self._end(address, News.DELIVERED if standing == Standing.DELIVERED else News.FLUSHED)
+        if standing >= DELIVERED:
+            self._end(address, News.DELIVERED if standing == DELIVERED else News.FLUSHED)
         else:
             self._note(address, member, status)
         if not self._awaited and self._members and not (self._idle or self._on_air):
@@ -117,20 +125,20 @@ class Transfer:
 
     def _note(self, address: int, member: _Member, status: Frame) -> None:
         standing = status.index
-        held = self._all if standing == Standing.ARRIVED else frames.from_bitmap(status.body) & self._all
+        held = self._all if standing == ARRIVED else frames.from_bitmap(status.body) & self._all
         gained = held & ~member.held
         member.held |= held
-        if gained or standing != Standing.RECEIVING:
+        if gained or standing != RECEIVING:
             member.deadline_us = self._air.clock.now_us + self._air.timing.give_up_us
         # An answer to an earlier round doesn't know of the fragments sent since.
         if status.token in (0, self._token):
             if status.token:
                 self._awaited.discard(address)
-            if standing == Standing.RECEIVING and not self._on_air:
+            if standing == RECEIVING and not self._on_air:
                 member.lacks = self._all & ~member.held
                 self.hurry()
         if gained:
-            news = News.ARRIVED if standing == Standing.ARRIVED else News.PROGRESS
+            news = News.ARRIVED if standing == ARRIVED else News.PROGRESS
             self._listener(address, news, member.held.bit_count())
 
     def _end(self, address: int, news: News) -> None:
@@ -164,8 +172,8 @@ class Transfer:
         counts = self._air.sent
         if not wanted:
             counts.polls += 1
-            kind = Kind.FLUSH if self.flushing else Kind.POLL
-            yield frames.encode(Frame(kind, *head, self._token, 0, self.total, spread_ms))
+            kind = FLUSH if self.flushing else POLL
+            yield frames.build(kind, *head, self._token, 0, self.total, spread_ms, b"")
             return
         # Every round costs a report from each member, so larger groups get longer rounds.
         window = min(max(len(self._members), _SMALLEST_WINDOW), _LARGEST_WINDOW)
@@ -177,7 +185,7 @@ class Transfer:
         for index in indices:
             token = self._token if index == indices[-1] else 0
             body = frames.cut(self._message, index)
-            yield frames.encode(Frame(Kind.DATA, *head, token, index, self.total, spread_ms, body))
+            yield frames.build(DATA, *head, token, index, self.total, spread_ms, body)
 
     def _aired(self) -> None:
         self._on_air = False

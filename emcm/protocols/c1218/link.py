@@ -96,6 +96,9 @@ class Link:
     @property
     def deadline_us(self) -> int | None:
         """When to call `expire`."""
+        return self.next_deadline_us()
+
+    def next_deadline_us(self) -> int | None:
         if self._partial:
             return self._gap_due_us
         return self._ack_due_us if self.awaiting_ack else None

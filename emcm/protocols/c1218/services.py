@@ -3,6 +3,7 @@
 import struct
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import lru_cache
 from zlib import adler32
 
 IDENTIFY = 0x20
@@ -46,6 +47,8 @@ _FOR_SESSION, _DES, _RELATIVE_ID = 1, 0, 0x0D
 _BEFORE_LENGTH = {_TICKET: 3, _DEVICE_CLASS: 2, _DEVICE_IDENTITY: 1}
 
 _MOST_INDICES = 9
+# The low half of Adler-32 is the plain sum, in C, for as long as that stays below 65,521.
+_SUMMED = 256
 _OFFSET_HEAD = struct.Struct(">BHBHH")
 _CHECKSUMS = [bytes((-total & 0xFF,)) for total in range(256)]
 
@@ -126,6 +129,7 @@ def identify_reply(identity: Identity) -> bytes:
     return reply + bytes((_END,))
 
 
+@lru_cache(maxsize=16)
 def parse_identify_reply(reply: bytes) -> Identity:
     """Meters in the field get the feature list wrong, so it is read only as far as it makes sense."""
     standard, version, revision = reply[1:4].ljust(3, b"\0")
@@ -197,10 +201,12 @@ def read(table: int) -> bytes:
     return struct.pack(">BH", READ, table)
 
 
+@lru_cache(maxsize=256)
 def read_offset(table: int, offset: int, count: int) -> bytes:
     return _OFFSET_HEAD.pack(READ_OFFSET, table, offset >> 16, offset & 0xFFFF, count)
 
 
+@lru_cache(maxsize=256)
 def parse_read(request: bytes) -> tuple[int, int | None, int]:
     """The table, offset and count."""
     if request[0] == READ and len(request) == 3:
@@ -219,6 +225,7 @@ def write(table: int, data: bytes) -> bytes:
     return struct.pack(">BHH", WRITE, table, len(data)) + data + _checksum(data)
 
 
+@lru_cache(maxsize=256)
 def write_offset(table: int, offset: int, data: bytes) -> bytes:
     head = _OFFSET_HEAD.pack(WRITE_OFFSET, table, offset >> 16, offset & 0xFFFF, len(data))
     return head + data + _checksum(data)
@@ -254,14 +261,13 @@ def table_access(request: bytes) -> TableAccess | None:
 
 def table_data(message: bytes, at: int = 1) -> bytes:
     """The data of a count, data and checksum that run from `at` to the message's end."""
-    data = message[at + 2 : -1]
-    if len(message) < at + 3 or message[at] * 256 + message[at + 1] != len(data):
+    data, size = message[at + 2 : -1], len(message) - at - 3
+    if size < 0 or message[at] * 256 + message[at + 1] != size:
         raise MalformedError("its count is not the length of its data")
-    if _checksum(data)[0] != message[-1]:
+    if (adler32(data, message[-1]) if size < _SUMMED else sum(data, message[-1])) & 0xFF:
         raise MalformedError("its checksum is wrong")
     return data
 
 
 def _checksum(data: bytes) -> bytes:
-    # Adler-32's low half is the plain sum, in C, for as long as that stays below 65,521.
-    return _CHECKSUMS[(adler32(data, 0) if len(data) <= 256 else sum(data)) & 0xFF]
+    return _CHECKSUMS[(adler32(data, 0) if len(data) < _SUMMED else sum(data)) & 0xFF]

@@ -37,6 +37,11 @@ class Standing(IntEnum):
     FLUSHED = 4
 
 
+# Looking a member up on its class costs as much as a call, and each frame takes a dozen.
+DATA, POLL, STATUS, FLUSH, SYNC, SYNC_ACK = map(int, Kind)
+RECEIVING, PAUSED, ARRIVED, DELIVERED, FLUSHED = map(int, Standing)
+
+
 class Frame(NamedTuple):
     kind: int
     stream: int
@@ -51,10 +56,25 @@ class Frame(NamedTuple):
 
 _HEADER = Struct(">BBIIBHHI")
 OVERHEAD = _HEADER.size + 4
+_new = tuple.__new__
 
 
 def encode(frame: Frame) -> bytes:
-    packed = _HEADER.pack(VERSION << 4 | frame[0], *frame[1:8]) + frame[8]
+    return build(*frame)
+
+
+def build(
+    kind: int,
+    stream: int,
+    number: int,
+    mark: int,
+    token: int,
+    index: int,
+    total: int,
+    spread_ms: int,
+    body: bytes,
+) -> bytes:
+    packed = _HEADER.pack(VERSION << 4 | kind, stream, number, mark, token, index, total, spread_ms) + body
     return packed + crc32(packed).to_bytes(4)
 
 
@@ -64,17 +84,17 @@ def decode(raw: bytes) -> Frame | None:
         return None
     first, stream, number, mark, token, index, total, spread_ms = _HEADER.unpack_from(raw)
     kind, body = first & 15, raw[_HEADER.size : -4]
-    if first >> 4 != VERSION or not Kind.DATA <= kind <= Kind.SYNC_ACK or len(body) > FRAGMENT_SIZE:
+    if first >> 4 != VERSION or not DATA <= kind <= SYNC_ACK or len(body) > FRAGMENT_SIZE:
         return None
-    if kind == Kind.DATA and not index < total <= MAX_FRAGMENTS:
+    if kind == DATA and not index < total <= MAX_FRAGMENTS:
         return None
-    if kind == Kind.STATUS and index > Standing.FLUSHED:
+    if kind == STATUS and index > FLUSHED:
         return None
-    return Frame(kind, stream, number, mark, token, index, total, spread_ms, body)
+    return _new(Frame, (kind, stream, number, mark, token, index, total, spread_ms, body))
 
 
 def is_fragment(raw: bytes) -> bool:
-    return raw[0] & 15 == Kind.DATA
+    return raw[0] & 15 == DATA
 
 
 def peek(raw: bytes) -> tuple[int, int, int]:

@@ -3,7 +3,18 @@
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from emcm.protocols.usp.frames import Frame, Kind, Standing, to_bitmap
+from emcm.protocols.usp.frames import (
+    ARRIVED,
+    DELIVERED,
+    FLUSH,
+    FLUSHED,
+    PAUSED,
+    POLL,
+    RECEIVING,
+    STATUS,
+    Frame,
+    to_bitmap,
+)
 
 
 class Verdict(Enum):
@@ -20,36 +31,37 @@ class Receiver:
     number: int = 0
     mark: int = 0
     total: int = 0
-    standing: int = Standing.FLUSHED
+    standing: int = FLUSHED
     held: int = 0
     parts: dict[int, bytes] = field(default_factory=dict)
     paused: bool = False
 
     def accept(self, frame: Frame) -> Verdict:
         """Take a DATA, POLL or FLUSH frame."""
-        if frame.number < self.number:
+        kind, _, number, _, _, index, total, _, body = frame
+        if number < self.number:
             return Verdict.STALE
-        newer = frame.number > self.number
-        if newer and self.standing == Standing.ARRIVED:
+        newer = number > self.number
+        if newer and self.standing == ARRIVED:
             return Verdict.REFUSED
-        if not newer and self.standing >= Standing.DELIVERED:
+        if not newer and self.standing >= DELIVERED:
             return Verdict.UNCHANGED
-        if frame.kind == Kind.FLUSH:
-            self._turn_to(frame, Standing.FLUSHED)
+        if kind == FLUSH:
+            self._turn_to(frame, FLUSHED)
             return Verdict.FLUSHED
         if self.paused:
             return Verdict.REFUSED
-        if frame.kind == Kind.POLL:
+        if kind == POLL:
             return Verdict.UNCHANGED
         if newer:
-            self._turn_to(frame, Standing.RECEIVING)
-        elif frame.total != self.total or self.held >> frame.index & 1:
+            self._turn_to(frame, RECEIVING)
+        elif total != self.total or self.held >> index & 1:
             return Verdict.UNCHANGED
-        self.parts[frame.index] = frame.body
-        self.held |= 1 << frame.index
+        self.parts[index] = body
+        self.held |= 1 << index
         if len(self.parts) < self.total:
             return Verdict.STORED
-        self.standing = Standing.ARRIVED
+        self.standing = ARRIVED
         return Verdict.COMPLETE
 
     def message(self) -> bytes:
@@ -57,23 +69,21 @@ class Receiver:
         return b"".join([parts[index] for index in range(self.total)])
 
     def mark_delivered(self) -> None:
-        self.standing, self.held, self.parts = Standing.DELIVERED, 0, {}
+        self.standing, self.held, self.parts = DELIVERED, 0, {}
 
     def status(self, asked: Frame, token: int) -> Frame | None:
         """The answer to `asked` as things stand now; None if a newer message has overtaken it."""
         if asked.number < self.number:
             return None
         if asked.number > self.number:
-            blocked = self.paused or self.standing == Standing.ARRIVED
-            standing, held = int(Standing.PAUSED if blocked else Standing.RECEIVING), 0
-        elif self.standing == Standing.RECEIVING and self.paused:
-            standing, held = Standing.PAUSED, self.held
+            blocked = self.paused or self.standing == ARRIVED
+            standing, held = PAUSED if blocked else RECEIVING, 0
+        elif self.standing == RECEIVING and self.paused:
+            standing, held = PAUSED, self.held
         else:
             standing, held = self.standing, self.held
-        return Frame(
-            Kind.STATUS, asked.stream, asked.number, asked.mark, token, standing, 0, 0, to_bitmap(held)
-        )
+        return Frame(STATUS, asked.stream, asked.number, asked.mark, token, standing, 0, 0, to_bitmap(held))
 
-    def _turn_to(self, frame: Frame, standing: Standing) -> None:
+    def _turn_to(self, frame: Frame, standing: int) -> None:
         self.number, self.mark, self.total = frame.number, frame.mark, frame.total
         self.standing, self.held, self.parts = standing, 0, {}
