@@ -1,0 +1,148 @@
+"""The `mdms` key of the fleet file."""
+
+import ipaddress
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from emcm.kernel.errors import InputError
+from emcm.kernel.files import read_bytes
+from emcm.kernel.forms import FieldError, Form, Text, between, typed
+from emcm.kernel.values import quoted
+from emcm.kernel.yamltree import Tree
+from emcm.links.tcp import parse_host_port
+from emcm.mdms.codes import Codes
+from emcm.mdms.mapping_file import load_codes
+
+LARGEST_BODY = 1 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Credentials:
+    user: str
+    password: str = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    host: str
+    port: int
+    codes: Codes
+    credentials: Credentials | None
+    tls_cert: Path | None
+    tls_key: Path | None
+    largest_body: int
+    page_size: int
+    deliver_to: str | None
+    multispeak_to: str | None
+    deliver_credentials: Credentials | None
+    deliver_ca: Path | None
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def credentials_from(user: str, variable: str | None) -> Credentials | None:
+    if variable is None:
+        return None
+    if not os.environ.get(variable):
+        # Not quoted, since people write the password itself here.
+        raise InputError("the environment variable that it names is not set", "export the password in it")
+    return Credentials(user, os.environ[variable])
+
+
+def _parse_url(text: str) -> str:
+    url = text.strip()
+    if "@" in url.partition("//")[2].partition("/")[0]:
+        raise InputError("a URL may not hold credentials", "use deliver_user and deliver_password_env")
+    try:
+        parts = urlsplit(url)
+        plain = url.isprintable() and " " not in url and (parts.hostname or "").encode("idna")
+        if plain and parts.scheme in ("http", "https") and parts.port != 0:
+            return url
+    except ValueError:
+        pass
+    raise InputError(f"{quoted(text)} is not a URL", "write it like http://127.0.0.1:8081/")
+
+
+def _parse_user(text: str) -> str:
+    if not text or ":" in text or not text.isprintable():
+        raise InputError(f"{quoted(text)} can't name a user", "leave out colons")
+    return text
+
+
+_Url = Annotated[str, typed(_parse_url)]
+_User = Annotated[str, typed(_parse_user)]
+
+
+class MdmsForm(Form):
+    listen: Annotated[tuple[str, int], typed(parse_host_port)]
+    mapping: Text = "default"
+    user: _User = "mdms"
+    password_env: Text | None = None
+    tls_cert: Text | None = None
+    tls_key: Text | None = None
+    largest_body: Annotated[int, between(1 << 10, 64 << 20)] = LARGEST_BODY
+    page_size: Annotated[int, between(1, 10_000)] = 500
+    deliver_to: _Url | None = None
+    multispeak_to: _Url | None = None
+    deliver_user: _User = "emcm"
+    deliver_password_env: Text | None = None
+    deliver_ca: Text | None = None
+
+    def settings(self, tree: Tree, folder: Path, *, metering: bool) -> Settings:
+        try:
+            self._check(metering)
+            return Settings(
+                *self.listen,
+                codes=self._codes(folder),
+                credentials=self._credentials(self.user, "password_env"),
+                tls_cert=self._file(folder, "tls_cert"),
+                tls_key=self._file(folder, "tls_key"),
+                largest_body=self.largest_body,
+                page_size=self.page_size,
+                deliver_to=self.deliver_to,
+                multispeak_to=self.multispeak_to,
+                deliver_credentials=self._credentials(self.deliver_user, "deliver_password_env"),
+                deliver_ca=self._file(folder, "deliver_ca"),
+            )
+        except FieldError as error:
+            raise tree.error(("mdms", *error.place), error.cause, error.fix) from None
+
+    def _check(self, metering: bool) -> None:
+        if self.password_env is None and not is_loopback(self.listen[0]):
+            cause = f"other machines could switch relays through {quoted(self.listen[0])}"
+            raise FieldError(("listen",), cause, "add password_env, or listen on 127.0.0.1")
+        needs = {"tls_key": "tls_cert", "user": "password_env", "deliver_user": "deliver_password_env"}
+        for key, needed in needs.items():
+            if key in self.model_fields_set and needed not in self.model_fields_set:
+                raise FieldError((key,), f"'{key}' does nothing without '{needed}'", "add that")
+        if not metering:
+            raise FieldError((), "mdms serves metering, which is off", "add `metering: true`")
+
+    def _codes(self, folder: Path) -> Codes:
+        try:
+            return load_codes(self.mapping, folder)
+        except InputError as error:
+            raise (error if error.line else FieldError(("mapping",), str(error), "")) from None
+
+    def _credentials(self, user: str, key: str) -> Credentials | None:
+        try:
+            return credentials_from(user, getattr(self, key))
+        except InputError as error:
+            raise FieldError((key,), f"{key}: {error.cause}", error.fix) from None
+
+    def _file(self, folder: Path, key: str) -> Path | None:
+        if (name := getattr(self, key)) is None:
+            return None
+        try:
+            read_bytes(path := Path(folder, name))
+        except InputError as error:
+            raise FieldError((key,), str(error), "") from None
+        return path
