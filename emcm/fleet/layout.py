@@ -4,6 +4,9 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from emcm.access.settings import Settings
+from emcm.fleet import targets
+from emcm.fleet.g3.plan import G3Plan
+from emcm.fleet.inventory.register import Register, Scattered
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.media.radio import Conditions
 from emcm.models.profile import Profile
@@ -20,10 +23,10 @@ class RealMeter:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Batch:
-    """Endpoints with consecutive ids, one group and one kind of meter."""
+    """Endpoints with one group and one kind of meter. Only an imported inventory scatters their ids."""
 
     group: str
-    addresses: range
+    addresses: range | Scattered
     meter: Profile | RealMeter
     settings: Settings
     order: DataOrder | None = None
@@ -32,6 +35,10 @@ class Batch:
     def meter_name(self) -> str:
         return self.meter.port if isinstance(self.meter, RealMeter) else self.meter.name
 
+    def serial(self, address: int) -> str | None:
+        """The serial number that the inventory gives a meter."""
+        return self.addresses.serials[address] if isinstance(self.addresses, Scattered) else None
+
 
 @dataclass(frozen=True, slots=True)
 class Layout:
@@ -39,6 +46,7 @@ class Layout:
     seed: int = 1
     start_us: int | None = None
     zone: tzinfo | None = None
+    register: Register = field(default_factory=Register, kw_only=True)
     metering: bool = False
     radio: Conditions = field(default_factory=Conditions)
     endpoints_per_access_point: int = 14_000
@@ -48,6 +56,8 @@ class Layout:
     keep_readings_us: int = 90 * DAY
     relay_deadline_us: int = 5 * MINUTE
     hold_requests_us: int = HOUR
+    # `batches`, and all that is made of them, leave the G3 endpoints out.
+    g3: G3Plan | None = None
 
     @property
     def has_real_meter(self) -> bool:
@@ -55,19 +65,25 @@ class Layout:
 
     def by_address(self) -> dict[int, Batch]:
         """In id order."""
-        batches = sorted(self.batches, key=lambda batch: batch.addresses.start)
-        return {address: batch for batch in batches for address in batch.addresses}
+        found = {address: batch for batch in self.batches for address in batch.addresses}
+        return {address: found[address] for address in sorted(found)}
 
-    def batch_of(self, address: int) -> Batch:
-        return next(batch for batch in self.batches if address in batch.addresses)
+    def order_of(self, address: int) -> DataOrder | None:
+        """The fleet file's. It holds for devices that are imported later, too."""
+        return next((b.order for b in self.register.filed or self.batches if address in b.addresses), None)
 
     def spread_us(self) -> int:
         """The time over which a full access point's endpoints take their turns, to keep its queue short."""
         size = min(sum(len(batch.addresses) for batch in self.batches), self.endpoints_per_access_point)
-        return 4 * size * self.radio.timing().slot_us
+        return min(4 * size * self.radio.timing().slot_us, 14 * MINUTE)
+
+    def resolve(self, to: str, *, with_g3: bool = False) -> list[int]:
+        if self.g3 is None:
+            return targets.resolve(to, self.groups())
+        return (self.g3.resolve if with_g3 else self.g3.resolve_ansi)(to, self.groups())
 
     def groups(self) -> dict[str, list[int]]:
         groups: dict[str, list[int]] = {}
         for batch in self.batches:
             groups.setdefault(batch.group, []).extend(batch.addresses)
-        return groups
+        return self.register.with_groups(groups)
