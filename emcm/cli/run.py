@@ -61,11 +61,14 @@ def run(
     from emcm.fleet.commands import to_policy
     from emcm.fleet.fleet import check_writes, open_fleet
     from emcm.fleet.jobs import count_jobs
+    from emcm.fleet.state import layout_on
     from emcm.fleet.targets import resolve
     from emcm.program.source import load
 
     rollout = to_policy(policy(waves, halt_on, skip_busy, replace))
     layout = layout_from(file, seed, or_built_in=True)
+    if state is not None:
+        layout = layout_on(state, layout)
     source = load(program, zone=layout.zone, checked=not unchecked)
     addresses = resolve(to, layout.groups())
     check_writes(layout, source.message, addresses)

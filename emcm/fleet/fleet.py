@@ -55,7 +55,7 @@ async def open_fleet(
         async with states.opened(state, fsync=layout.has_real_meter) as store:
             await states.check_role(store, role)
             clock = Clock(_first_instant_us(layout, store.stored_time_us, bool(real), live=speed is not None))
-            await states.reconcile(store, layout, role)
+            layout = await states.reconcile(store, layout, role)
             store.start(clock)
             fleet = (build or Fleet)(store, layout, log_level, listener, role)
             try:

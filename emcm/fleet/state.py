@@ -1,11 +1,14 @@
 """The state directory: its database, and which endpoints it was made for."""
 
+import asyncio
+import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
 
 from emcm.controller import stored as controller
 from emcm.endpoint import stored as endpoint
+from emcm.fleet.inventory import overlay, register
 from emcm.fleet.layout import Layout
 from emcm.fleet.role import WHOLE, Role
 from emcm.fleet.socket_client import call
@@ -26,8 +29,9 @@ _SCHEMA = Schema(
 )
 # Of a state on the backhaul: its role, its identity, and those of the states that it has worked with.
 TIES = Table("ties", "name", "value")
-_ROSTER = Table("roster", "endpoint", "name meter")
-SCHEMAS = (_SCHEMA, ledger.SCHEMA, *controller.SCHEMAS, *endpoint.SCHEMAS, meter.SCHEMA)
+ROSTER = Table("roster", "endpoint", "name meter")
+SCHEMAS: tuple[Schema, ...] = (_SCHEMA, ledger.SCHEMA, *controller.SCHEMAS, *endpoint.SCHEMAS, meter.SCHEMA)
+SCHEMAS += (register.SCHEMA,)
 
 
 @asynccontextmanager
@@ -54,6 +58,16 @@ async def snapshot(state: Path) -> AsyncIterator[Store]:
         yield store
 
 
+def layout_on(state: Path, layout: Layout) -> Layout:
+    """With the devices and groups that have been imported into `state`. Call it outside any event loop."""
+
+    async def read() -> Layout:
+        async with opened(state) as store:
+            return await overlay.amended(store, layout)
+
+    return asyncio.run(read()) if os.path.isfile(state / DATABASE) else layout
+
+
 async def check_role(store: Store, role: Role) -> None:
     if (stored := await _stored_role(store)) not in (None, str(role)):
         raise InputError(f"this is the state of {stored}, not of {role}", "give each its own --state")
@@ -64,15 +78,19 @@ async def _stored_role(store: Store) -> str | None:
     return ties.get("role", str(WHOLE) if await store.read("SELECT 1 FROM roster LIMIT 1") else None)
 
 
-async def reconcile(store: Store, layout: Layout, role: Role = WHOLE) -> None:
-    """Bring the stored roster in line with the fleet file. A changed meter counts as a new one."""
-    old = {address: (group, name) for address, group, name in await store.read(_ROSTER.select)}
+async def reconcile(store: Store, layout: Layout, role: Role = WHOLE) -> Layout:
+    """Bring the stored roster in line with the fleet file. A changed meter counts as a new one.
+
+    Returns the layout with what has been imported into the state.
+    """
+    layout = await overlay.amended(store, layout)
+    old = {address: (group, name) for address, group, name in await store.read(ROSTER.select)}
     entries = {batch: (batch.group, batch.meter_name) for batch in layout.batches}
     new = {address: entries[batch] for address, batch in role.roster(layout).items()}
     changed = {address for address, entry in old.items() if new.get(address) != entry}
-    if changed and (busy := sorted(changed & await _busy(store))):
+    if changed and (held := sorted(changed & await busy(store))):
         raise InputError(
-            f"the fleet file drops or changes endpoints that are busy: {list_endpoints(busy)}",
+            f"the fleet file drops or changes endpoints that are busy: {list_endpoints(held)}",
             "go back to the old file until their campaigns end or are aborted, or use another --state",
         )
     gone = [(address,) for address in sorted(changed) if address not in new]
@@ -92,13 +110,15 @@ async def reconcile(store: Store, layout: Layout, role: Role = WHOLE) -> None:
             ),
             ("DELETE FROM meter_tables WHERE serial = ?", gone + swapped),
             (TIES.put, [("role", str(role))] if role.on_backhaul else []),
-            (_ROSTER.delete, gone),
-            (_ROSTER.put, [(address, *entry) for address, entry in new.items() if old.get(address) != entry]),
+            overlay.facts(layout),
+            (ROSTER.delete, gone),
+            (ROSTER.put, [(address, *entry) for address, entry in new.items() if old.get(address) != entry]),
         ]
     )
+    return layout
 
 
-async def _busy(store: Store) -> set[int]:
+async def busy(store: Store) -> set[int]:
     rows = await store.read(
         "SELECT endpoint FROM members WHERE outcome IS NULL"
         " UNION SELECT endpoint FROM endpoint_requests WHERE phase != ?",

@@ -30,6 +30,7 @@ def new_name(purpose: str) -> str:
 def fingerprint(layout: Layout) -> dict[str, str]:
     """Of what the file means, not of its text. Passwords and device paths are each machine's own."""
     parts = {_KEYS.get(each.name, each.name): getattr(layout, each.name) for each in fields(layout)}
+    parts.pop("register", None)  # imported groups are the controller's own
     parts["endpoints"] = [
         (batch.group, batch.addresses, getattr(batch.meter, "name", None), batch.settings.allow_writes)
         for batch in parts.pop("batches")

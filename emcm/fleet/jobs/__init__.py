@@ -52,7 +52,7 @@ def split(layout: Layout, state: Path, count: int, log_level: str = "warning") -
         shutil.rmtree(folder, ignore_errors=True)
         try:
             if whole.exists():
-                asyncio.run(_reconcile(layout, state))
+                layout = asyncio.run(_reconcile(layout, state))
             with Crew(layout, roles, whole, log_level) as crew:
                 yield crew
             parts.merge([home / states.DATABASE for home in roles], whole)
@@ -67,7 +67,7 @@ async def _has_open_campaign(state: Path) -> bool:
         return bool(await store.read(sql, int(Abort.WANTED)))
 
 
-async def _reconcile(layout: Layout, state: Path) -> None:
+async def _reconcile(layout: Layout, state: Path) -> Layout:
     async with states.opened(state) as store:
         await states.check_role(store, WHOLE)
-        await states.reconcile(store, layout)
+        return await states.reconcile(store, layout)
