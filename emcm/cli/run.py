@@ -62,7 +62,6 @@ def run(
     from emcm.fleet.fleet import check_writes, open_fleet
     from emcm.fleet.jobs import count_jobs
     from emcm.fleet.state import layout_on
-    from emcm.fleet.targets import resolve
     from emcm.program.source import load
 
     rollout = to_policy(policy(waves, halt_on, skip_busy, replace))
@@ -70,7 +69,7 @@ def run(
     if state is not None:
         layout = layout_on(state, layout)
     source = load(program, zone=layout.zone, checked=not unchecked)
-    addresses = resolve(to, layout.groups())
+    addresses = layout.resolve(to)
     check_writes(layout, source.message, addresses)
     if responses is not None:
         check_writable(responses)

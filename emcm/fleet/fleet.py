@@ -9,12 +9,14 @@ from typing import Any, TypeVar
 from emcm.controller import reports
 from emcm.controller.campaigns import Campaigns, Policy
 from emcm.controller.controller import Controller
+from emcm.controller.metering.records import Records
 from emcm.controller.stored import SUCCESS
 from emcm.endpoint import service_port
 from emcm.endpoint.endpoint import Endpoint
 from emcm.fleet import state as states
 from emcm.fleet import targets
 from emcm.fleet.field import Field
+from emcm.fleet.g3.network import Network
 from emcm.fleet.head_end import HeadEnd, build_controller
 from emcm.fleet.layout import Layout
 from emcm.fleet.lock import locked
@@ -68,6 +70,8 @@ async def open_fleet(
                     yield fleet
             finally:
                 await fleet.field.stop()
+                if fleet.g3 is not None:
+                    await fleet.g3.stop()
 
 
 @contextmanager
@@ -115,6 +119,9 @@ class Fleet:
         self.batches = self.field.batches  # the endpoints that this process answers for
         self.head_end = HeadEnd(store, lambda: build_controller(store, layout, self._air_to, self.log))
         self.groups = layout.groups()
+        self.g3: Network | None = None
+        if layout.g3 is not None and role.runs_g3:
+            self.g3 = Network(store, layout.g3, layout.seed, layout.zone, self._records, self.log)
         self.services: dict[str, str] = {}  # the URLs that it listens on
         for cell in self.field.cells:
             cell.radio.down.watchers.append(self.head_end.count_downlink)
@@ -134,6 +141,8 @@ class Fleet:
         gc.disable()
         try:
             await self._boot()
+            if self.g3 is not None:
+                await self.g3.boot()
             if len(self.batches) >= _MANY:
                 gc.freeze()
         finally:
@@ -153,6 +162,8 @@ class Fleet:
         await self.store.flush()
 
     def resolve(self, to: str) -> list[int]:
+        if self.layout.g3 is not None:
+            return self.layout.g3.resolve_ansi(to, self.groups)
         return targets.resolve(to, self.groups)
 
     async def start_campaign(
@@ -227,6 +238,7 @@ class Fleet:
             **({"timezone": str(self.layout.zone)} if self.layout.zone else {}),
             "endpoints": len(self.batches),
             "powered": len(self.field.endpoints),
+            **(self.g3.summary() if self.g3 else {}),
             "access_points": len(self.field.cells),
             **({"campaigns_running": self._count_running()} if self.head_end.is_up else {}),
             "behind_seconds": round(self.clock.behind_us / SECOND, 1),
@@ -244,6 +256,9 @@ class Fleet:
     async def _boot(self) -> None:
         await self.field.boot(self.head_end.receive)
         await self.head_end.boot()
+
+    def _records(self) -> Records | None:
+        return self.controller.records if self.head_end.is_up else None
 
     def _business(self, address: int) -> dict[str, Any]:
         busy = self.controller.busy_with(address)

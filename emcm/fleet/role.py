@@ -31,6 +31,11 @@ class Role:
         return self.kind in ("controller", "shard")
 
     @property
+    def runs_g3(self) -> bool:
+        """The power line can't be split, and its readings go straight to the controller."""
+        return self.kind in ("whole", "controller")
+
+    @property
     def share(self) -> slice:
         """Its access points, out of all in id order."""
         return slice(0) if self.kind == "controller" else slice(self.number - 1, None, self.of)

@@ -12,6 +12,7 @@ from emcm.fleet.inventory import overlay, register
 from emcm.fleet.layout import Layout
 from emcm.fleet.role import WHOLE, Role
 from emcm.fleet.socket_client import call
+from emcm.g3 import stored as g3
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.kernel.store import Schema, Store, Table
 from emcm.kernel.values import list_endpoints
@@ -31,7 +32,7 @@ _SCHEMA = Schema(
 TIES = Table("ties", "name", "value")
 ROSTER = Table("roster", "endpoint", "name meter")
 SCHEMAS: tuple[Schema, ...] = (_SCHEMA, ledger.SCHEMA, *controller.SCHEMAS, *endpoint.SCHEMAS, meter.SCHEMA)
-SCHEMAS += (register.SCHEMA,)
+SCHEMAS += (register.SCHEMA, g3.SCHEMA)
 
 
 @asynccontextmanager
@@ -87,6 +88,7 @@ async def reconcile(store: Store, layout: Layout, role: Role = WHOLE) -> Layout:
     old = {address: (group, name) for address, group, name in await store.read(ROSTER.select)}
     entries = {batch: (batch.group, batch.meter_name) for batch in layout.batches}
     new = {address: entries[batch] for address, batch in role.roster(layout).items()}
+    new |= layout.g3.roster() if layout.g3 and role.runs_g3 else {}
     changed = {address for address, entry in old.items() if new.get(address) != entry}
     if changed and (held := sorted(changed & await busy(store))):
         raise InputError(
@@ -108,6 +110,7 @@ async def reconcile(store: Store, layout: Layout, role: Role = WHOLE) -> Layout:
                 (f"DELETE FROM {table} WHERE endpoint = ?", gone)
                 for table in (*ledger.TABLES, *endpoint.TABLES)
             ),
+            *((f"DELETE FROM {table} WHERE endpoint = ?", gone + swapped) for table in g3.TABLES),
             ("DELETE FROM meter_tables WHERE serial = ?", gone + swapped),
             (TIES.put, [("role", str(role))] if role.on_backhaul else []),
             overlay.facts(layout),

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 
 from emcm import __version__
-from emcm.fleet.layout import Layout
+from emcm.fleet.layout import Batch, Layout
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import system_time_us
 from emcm.protocols.pb import backhaul_pb2 as pb
@@ -15,8 +15,6 @@ PROTOCOL = 1
 # Where the fleet file has another name for it.
 _KEYS = {
     "zone": "timezone",
-    "time_delay_us": "time_delay",
-    "transfer_timeout_us": "transfer_timeout",
     "retention_us": "keep_campaigns",
 }
 _ANEW = "give it its old --state, or give every process a new one"
@@ -29,13 +27,20 @@ def new_name(purpose: str) -> str:
 
 def fingerprint(layout: Layout) -> dict[str, str]:
     """Of what the file means, not of its text. Passwords and device paths are each machine's own."""
-    parts = {_KEYS.get(each.name, each.name): getattr(layout, each.name) for each in fields(layout)}
-    parts.pop("register", None)  # imported groups are the controller's own
+    parts = {
+        _KEYS.get(each.name, each.name.removesuffix("_us")): getattr(layout, each.name)
+        for each in fields(layout)
+    }
+    del parts["register"], parts["g3"]  # imported groups and the power line are the controller's own
     parts["endpoints"] = [
-        (batch.group, batch.addresses, getattr(batch.meter, "name", None), batch.settings.allow_writes)
+        (batch.group, _ids(batch), getattr(batch.meter, "name", None), batch.settings.allow_writes)
         for batch in parts.pop("batches")
     ]
     return {key: f"{derive(str(value)):016x}" for key, value in parts.items()}
+
+
+def _ids(batch: Batch) -> range | list[int]:
+    return batch.addresses if isinstance(batch.addresses, range) else list(batch.addresses)
 
 
 def refusal(hello: pb.Hello, fleet: Mapping[str, str], ties: Mapping[str, str]) -> tuple[str, str] | None:

@@ -31,6 +31,8 @@ def count_jobs(layout: Layout, state: Path, wanted: int, tell: Callable[[str], N
     if wanted == 1:
         return 1
     count, cause = min(wanted, count_access_points(layout)), "a job takes whole access points"
+    if layout.g3 is not None:
+        count, cause = 1, "a G3 network can't be split"
     if layout.has_real_meter:
         count, cause = 1, "the fleet has a real meter"
     elif count > 1 and (state / states.DATABASE).exists() and asyncio.run(_has_open_campaign(state)):
