@@ -31,6 +31,8 @@ def count_jobs(layout: Layout, state: Path, wanted: int, tell: Callable[[str], N
     if wanted == 1:
         return 1
     count, cause = min(wanted, count_access_points(layout)), "a job takes whole access points"
+    if layout.g3 is not None:
+        count, cause = 1, "a G3 network can't be split"
     if layout.has_real_meter:
         count, cause = 1, "the fleet has a real meter"
     elif count > 1 and (state / states.DATABASE).exists() and asyncio.run(_has_open_campaign(state)):
@@ -52,7 +54,7 @@ def split(layout: Layout, state: Path, count: int, log_level: str = "warning") -
         shutil.rmtree(folder, ignore_errors=True)
         try:
             if whole.exists():
-                asyncio.run(_reconcile(layout, state))
+                layout = asyncio.run(_reconcile(layout, state))
             with Crew(layout, roles, whole, log_level) as crew:
                 yield crew
             parts.merge([home / states.DATABASE for home in roles], whole)
@@ -67,7 +69,7 @@ async def _has_open_campaign(state: Path) -> bool:
         return bool(await store.read(sql, int(Abort.WANTED)))
 
 
-async def _reconcile(layout: Layout, state: Path) -> None:
+async def _reconcile(layout: Layout, state: Path) -> Layout:
     async with states.opened(state) as store:
         await states.check_role(store, WHOLE)
-        await states.reconcile(store, layout)
+        return await states.reconcile(store, layout)

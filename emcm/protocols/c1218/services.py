@@ -3,6 +3,8 @@
 import struct
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import lru_cache
+from zlib import adler32
 
 IDENTIFY = 0x20
 TERMINATE = 0x21
@@ -45,6 +47,8 @@ _FOR_SESSION, _DES, _RELATIVE_ID = 1, 0, 0x0D
 _BEFORE_LENGTH = {_TICKET: 3, _DEVICE_CLASS: 2, _DEVICE_IDENTITY: 1}
 
 _MOST_INDICES = 9
+# The low half of Adler-32 is the plain sum, in C, for as long as that stays below 65,521.
+_SUMMED = 256
 _OFFSET_HEAD = struct.Struct(">BHBHH")
 _CHECKSUMS = [bytes((-total & 0xFF,)) for total in range(256)]
 
@@ -125,6 +129,7 @@ def identify_reply(identity: Identity) -> bytes:
     return reply + bytes((_END,))
 
 
+@lru_cache(maxsize=16)
 def parse_identify_reply(reply: bytes) -> Identity:
     """Meters in the field get the feature list wrong, so it is read only as far as it makes sense."""
     standard, version, revision = reply[1:4].ljust(3, b"\0")
@@ -196,10 +201,12 @@ def read(table: int) -> bytes:
     return struct.pack(">BH", READ, table)
 
 
+@lru_cache(maxsize=256)
 def read_offset(table: int, offset: int, count: int) -> bytes:
     return _OFFSET_HEAD.pack(READ_OFFSET, table, offset >> 16, offset & 0xFFFF, count)
 
 
+@lru_cache(maxsize=256)
 def parse_read(request: bytes) -> tuple[int, int | None, int]:
     """The table, offset and count."""
     if request[0] == READ and len(request) == 3:
@@ -211,23 +218,27 @@ def parse_read(request: bytes) -> tuple[int, int | None, int]:
 
 
 def read_reply(data: bytes) -> bytes:
-    return len(data).to_bytes(3) + data + _CHECKSUMS[sum(data) & 0xFF]
+    return len(data).to_bytes(3) + data + _checksum(data)
 
 
 def write(table: int, data: bytes) -> bytes:
-    return struct.pack(">BHH", WRITE, table, len(data)) + data + _CHECKSUMS[sum(data) & 0xFF]
+    return struct.pack(">BHH", WRITE, table, len(data)) + data + _checksum(data)
 
 
+@lru_cache(maxsize=256)
 def write_offset(table: int, offset: int, data: bytes) -> bytes:
     head = _OFFSET_HEAD.pack(WRITE_OFFSET, table, offset >> 16, offset & 0xFFFF, len(data))
-    return head + data + _CHECKSUMS[sum(data) & 0xFF]
+    return head + data + _checksum(data)
 
 
 def parse_write(request: bytes) -> tuple[int, int | None, bytes]:
     """The table, offset and data."""
-    partial = request[0] == WRITE_OFFSET
-    data = table_data(request, 6 if partial else 3)
-    return request[1] << 8 | request[2], int.from_bytes(request[3:6]) if partial else None, data
+    if request[0] != WRITE_OFFSET:
+        data = table_data(request, 3)
+        return request[1] << 8 | request[2], None, data
+    data = table_data(request, 6)
+    _, table, high, low, _ = _OFFSET_HEAD.unpack_from(request)
+    return table, high << 16 | low, data
 
 
 def table_access(request: bytes) -> TableAccess | None:
@@ -250,9 +261,13 @@ def table_access(request: bytes) -> TableAccess | None:
 
 def table_data(message: bytes, at: int = 1) -> bytes:
     """The data of a count, data and checksum that run from `at` to the message's end."""
-    data = message[at + 2 : -1]
-    if len(message) < at + 3 or message[at] << 8 | message[at + 1] != len(data):
+    data, size = message[at + 2 : -1], len(message) - at - 3
+    if size < 0 or message[at] * 256 + message[at + 1] != size:
         raise MalformedError("its count is not the length of its data")
-    if sum(data, message[-1]) & 0xFF:
+    if (adler32(data, message[-1]) if size < _SUMMED else sum(data, message[-1])) & 0xFF:
         raise MalformedError("its checksum is wrong")
     return data
+
+
+def _checksum(data: bytes) -> bytes:
+    return _CHECKSUMS[(adler32(data, 0) if len(data) < _SUMMED else sum(data)) & 0xFF]
