@@ -8,7 +8,17 @@ import typer
 from typer import Option
 
 from emcm.cli import metering_config, metering_requests
-from emcm.cli.options import DEFAULT_STATE, FleetFile, IgnoredFleetFile, Json, LogLevel, State, To, group, parsed
+from emcm.cli.options import (
+    DEFAULT_STATE,
+    FleetFile,
+    IgnoredFleetFile,
+    Json,
+    LogLevel,
+    State,
+    To,
+    group,
+    parsed,
+)
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.report import progress_bar
 from emcm.cli.run import Jobs, Seed, layout_from
@@ -43,7 +53,9 @@ def simulate(
         raise InputError("no time would pass", "give a duration like 1d", file="--for")
     layout = layout_on(state, layout_from(file, seed))
     if not (layout.metering or layout.g3 or scenario or layout.has_real_meter):
-        raise InputError("metering is off, so the fleet has no work", "put `metering: true` in the fleet file")
+        raise InputError(
+            "metering is off, so the fleet has no work", "put `metering: true` in the fleet file"
+        )
     with progress_bar("simulating", "seconds") as show:
         summary = run_simulation(
             layout, state, duration_us, scenario, jobs=jobs, log_level=log_level, tell=note, show=show
@@ -51,7 +63,8 @@ def simulate(
     if as_json:
         say_json(summary)
         return
-    say(f"{summary['endpoints']:,} endpoints, {format_duration(duration_us)} of fleet time, to {summary['time']}\n")
+    span = f"{format_duration(duration_us)} of fleet time, to {summary['time']}"
+    say(f"{summary['endpoints']:,} endpoints, {span}\n")
     counts = [("records of readings", summary["records"]), *summary["events"].items()]
     say_table((f"{count:>11,}", name) for name, count in counts)
 
@@ -59,7 +72,8 @@ def simulate(
 @readings.command()
 def export(
     form: Annotated[
-        Literal["csv", "jsonl", "espi"], Option("--format", case_sensitive=False, help="espi is Green Button.")
+        Literal["csv", "jsonl", "espi"],
+        Option("--format", case_sensitive=False, help="espi is Green Button."),
     ] = "csv",
     to: To = "all",
     since: Annotated[str | None, Option(metavar="T", help="A time, or how long ago, like 2d.")] = None,
@@ -83,7 +97,9 @@ def export(
     names = [name.strip().lower() for each in quantity or () for name in each.split(",")]
     selection = Selection(to, since, until, kind, names)
     if output is None:
-        count = asyncio.run(export_readings(state, selection, "json" if as_json else form, sys.stdout, raw=raw))
+        count = asyncio.run(
+            export_readings(state, selection, "json" if as_json else form, sys.stdout, raw=raw)
+        )
     else:
         check_writable(output)
         count = asyncio.run(export_readings(state, selection, form, output, raw=raw))

@@ -13,7 +13,9 @@ app = group("What endpoints read and when, and their settings.")
 
 
 @app.command()
-def show(to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+def show(
+    to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
+) -> None:
     """Each endpoint's meter, and the data order in force."""
     found = call(state, to=to, showOrder={})
     if as_json:
@@ -28,7 +30,13 @@ def show(to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _f
 
 
 @app.command()
-def apply(order: Annotated[Path, Argument(metavar="FILE", show_default=False)], to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+def apply(
+    order: Annotated[Path, Argument(metavar="FILE", show_default=False)],
+    to: To = "all",
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
     """Give endpoints the data order in a file."""
     from emcm.fleet.order_form import load_order
 
@@ -36,13 +44,21 @@ def apply(order: Annotated[Path, Argument(metavar="FILE", show_default=False)], 
 
 
 @app.command()
-def reset(to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+def reset(
+    to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
+) -> None:
     """Go back to the fleet file's order, or the default."""
     _done(call(state, to=to, order={}), "have a new order on its way", as_json)
 
 
 @app.command()
-def marry(serial: Annotated[str | None, Argument(help="By default, that of the meter it reads now.")] = None, to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+def marry(
+    serial: Annotated[str | None, Argument(help="By default, that of the meter it reads now.")] = None,
+    to: To = "all",
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
     """Tie an endpoint to a meter's serial number, as after a swap."""
     _done(call(state, to=to, marry={"serial": serial}), "are married", as_json)
 
@@ -60,7 +76,7 @@ def get(
     request("setting", state, to, timeout, as_json, name=name)
 
 
-@app.command('set')
+@app.command("set")
 def set_(
     name: str,
     value: str,
@@ -75,7 +91,9 @@ def set_(
 
 
 def _one_line(order: dict[str, object]) -> str:
-    return ", ".join(f"{key} {' '.join(value) if isinstance(value, list) else value}" for key, value in order.items())
+    return ", ".join(
+        f"{key} {' '.join(value) if isinstance(value, list) else value}" for key, value in order.items()
+    )
 
 
 def _done(answer: dict[str, int], what: str, as_json: bool) -> None:

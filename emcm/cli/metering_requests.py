@@ -55,7 +55,7 @@ def billing(
     request("billing", state, to, timeout, as_json, only=names)
 
 
-@read.command('load-profile')
+@read.command("load-profile")
 def load_profile(
     since: Annotated[str | None, Option(metavar="T", help="A time, or how long ago.  [default: 1h]")] = None,
     until: Annotated[str | None, Option(metavar="T", help="Likewise.  [default: now]")] = None,
@@ -70,7 +70,7 @@ def load_profile(
     request("load_profile", state, to, timeout, as_json, since=since, until=until, set=set_)
 
 
-@read.command('power-quality')
+@read.command("power-quality")
 def power_quality(
     names: Names = None,
     phasors: Annotated[bool, Option("--phasors", help="Add the phase angles.")] = False,
@@ -82,10 +82,12 @@ def power_quality(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """The metrics that the model has: all, or some like voltage."""
-    request("power_quality", state, to, timeout, as_json, only=names, phasors=phasors, diagnostics=diagnostics)
+    request(
+        "power_quality", state, to, timeout, as_json, only=names, phasors=phasors, diagnostics=diagnostics
+    )
 
 
-@read.command('table')
+@read.command("table")
 def read_table(
     table: Table,
     offset: Offset = None,
@@ -180,7 +182,7 @@ def arm(
     request("arm", state, to, timeout, as_json, relay=number, end=end)
 
 
-@relay.command('state')
+@relay.command("state")
 def relay_state(
     to: To = "all",
     timeout: Timeout = None,
@@ -193,7 +195,9 @@ def relay_state(
 
 
 @relay.command()
-def press(to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+def press(
+    to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
+) -> None:
     """Press the button of emulated meters, as their customers would."""
     done = call(state, to=to, pressButton={})
     say_json(done) if as_json else say(f"Pressed the button of {done['endpoints']:,} meters.")
@@ -241,7 +245,7 @@ def price_signal(
     request("price_signal", state, to, timeout, as_json, on=on, start=start, end=end)
 
 
-@flags.command('read')
+@flags.command("read")
 def read_flags(
     to: To = "all",
     timeout: Timeout = None,
@@ -253,7 +257,7 @@ def read_flags(
     request("flags", state, to, timeout, as_json)
 
 
-@flags.command('clear')
+@flags.command("clear")
 def clear_flags(
     to: To = "all",
     timeout: Timeout = None,
@@ -281,7 +285,9 @@ def send(
     from emcm.protocols.metering import LARGEST_IMAGE
 
     content = read_bytes(image, LARGEST_IMAGE)
-    request("firmware", state, to, timeout, as_json, hex=content, version=version, start=activate, sha256=sha256)
+    request(
+        "firmware", state, to, timeout, as_json, hex=content, version=version, start=activate, sha256=sha256
+    )
 
 
 @firmware.command()

@@ -21,6 +21,7 @@ from emcm.kernel.files import read_text
 from emcm.kernel.forms import Bool, Duration, FieldError, Form, Share, Text, Zone, between, one_of, typed
 from emcm.kernel.yamltree import Place, Tree, parse_yaml
 from emcm.links.ports import parse_port
+from emcm.mdms.settings import MdmsForm
 from emcm.media.radio import Conditions
 from emcm.models.profile import Profile
 from emcm.models.profile_file import load_profile
@@ -108,6 +109,7 @@ class _Fleet(Form):
     hold_requests: Duration = HOUR
     radio: _Radio = _Radio.model_construct()
     g3: G3Form | None = None
+    mdms: MdmsForm | None = None
     endpoints: list[_Endpoints]
 
 
@@ -161,6 +163,7 @@ def layout_of(tree: Tree, folder: Path) -> Layout:
         keep_readings_us=form.keep_readings,
         relay_deadline_us=form.relay_deadline,
         hold_requests_us=form.hold_requests,
+        mdms=form.mdms.settings(tree, folder, metering=form.metering) if form.mdms else None,
     )
     if layout.start_us is not None and layout.has_real_meter:
         raise tree.error(("start",), "a fleet with a real meter runs on the system clock", "remove 'start'")

@@ -8,6 +8,7 @@ from emcm.fleet import targets
 from emcm.fleet.g3.plan import G3Plan
 from emcm.fleet.inventory.register import Register, Scattered
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
+from emcm.mdms.settings import Settings as MdmsSettings
 from emcm.media.radio import Conditions
 from emcm.models.profile import Profile
 from emcm.protocols.pb.metering_pb2 import DataOrder
@@ -58,6 +59,7 @@ class Layout:
     hold_requests_us: int = HOUR
     # `batches`, and all that is made of them, leave the G3 endpoints out.
     g3: G3Plan | None = None
+    mdms: MdmsSettings | None = None
 
     @property
     def has_real_meter(self) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from datetime import UTC
-from hashlib import sha256
 from typing import Any
 
 from google.protobuf.message import DecodeError
@@ -16,7 +15,6 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.values import format_endpoint, format_time, list_endpoints
 from emcm.protocols.metering import LARGEST_IMAGE, TIMED, check_setting, writes
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.protocols.usp.frames import FRAGMENT_SIZE, MAX_FRAGMENTS
 
 _LARGEST_WRITE = 1 << 16
 _CONTROL_PLANE = (None, "meterConfigReport", "endDeviceInfo", "setDataOrder", "handleError")

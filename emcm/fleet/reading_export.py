@@ -63,10 +63,14 @@ def _moment(flag: str, text: str | None, zone: tzinfo, now_us: int, default_us: 
         raise error.at(flag) from None
 
 
-async def _narrowed(found: AsyncIterator[list[Reading]], selection: Selection) -> AsyncIterator[list[Reading]]:
+async def _narrowed(
+    found: AsyncIterator[list[Reading]], selection: Selection
+) -> AsyncIterator[list[Reading]]:
     kind, names = selection.kind, selection.quantities
     async for own in found:
-        if own := [each for each in own if kind in (None, each.kind) and (not names or each.quantity in names)]:
+        if own := [
+            each for each in own if kind in (None, each.kind) and (not names or each.quantity in names)
+        ]:
             yield own
 
 

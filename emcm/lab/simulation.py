@@ -86,7 +86,9 @@ def run_simulation(
 
 async def _work(fleet: Fleet, duration_us: int, scenario: Path | None) -> tuple[int, bool]:
     began_us = fleet.clock.now_us
-    return began_us, await simulate(fleet, duration_us, None if scenario is None else partial(_play, scenario))
+    return began_us, await simulate(
+        fleet, duration_us, None if scenario is None else partial(_play, scenario)
+    )
 
 
 async def _play(path: Path, fleet: Fleet) -> None:

@@ -782,7 +782,7 @@ class Installation(_message.Message):
     def __init__(self, since: _Optional[int] = ..., serial: _Optional[str] = ...) -> None: ...
 
 class MeterRecord(_message.Message):
-    __slots__ = ("device", "installations", "marriedTo", "unmarried", "chosen", "hash", "orderId", "correlationId", "serials", "held", "lastFast", "outages", "flagsTime", "unsettled")
+    __slots__ = ("device", "installations", "marriedTo", "unmarried", "chosen", "hash", "orderId", "correlationId", "serials", "held", "lastFast", "outages", "flagsTime", "filedAs", "unsettled")
     class SerialsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -810,6 +810,7 @@ class MeterRecord(_message.Message):
     LASTFAST_FIELD_NUMBER: _ClassVar[int]
     OUTAGES_FIELD_NUMBER: _ClassVar[int]
     FLAGSTIME_FIELD_NUMBER: _ClassVar[int]
+    FILEDAS_FIELD_NUMBER: _ClassVar[int]
     UNSETTLED_FIELD_NUMBER: _ClassVar[int]
     device: EndDeviceInfoRsp
     installations: _containers.RepeatedCompositeFieldContainer[Installation]
@@ -824,8 +825,9 @@ class MeterRecord(_message.Message):
     lastFast: BillingReport
     outages: _containers.RepeatedCompositeFieldContainer[Outage]
     flagsTime: int
+    filedAs: str
     unsettled: bool
-    def __init__(self, device: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., installations: _Optional[_Iterable[_Union[Installation, _Mapping]]] = ..., marriedTo: _Optional[str] = ..., unmarried: _Optional[bool] = ..., chosen: _Optional[_Union[DataOrder, _Mapping]] = ..., hash: _Optional[bytes] = ..., orderId: _Optional[int] = ..., correlationId: _Optional[int] = ..., serials: _Optional[_Mapping[int, int]] = ..., held: _Optional[_Mapping[int, Spans]] = ..., lastFast: _Optional[_Union[BillingReport, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., flagsTime: _Optional[int] = ..., unsettled: _Optional[bool] = ...) -> None: ...
+    def __init__(self, device: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., installations: _Optional[_Iterable[_Union[Installation, _Mapping]]] = ..., marriedTo: _Optional[str] = ..., unmarried: _Optional[bool] = ..., chosen: _Optional[_Union[DataOrder, _Mapping]] = ..., hash: _Optional[bytes] = ..., orderId: _Optional[int] = ..., correlationId: _Optional[int] = ..., serials: _Optional[_Mapping[int, int]] = ..., held: _Optional[_Mapping[int, Spans]] = ..., lastFast: _Optional[_Union[BillingReport, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., flagsTime: _Optional[int] = ..., filedAs: _Optional[str] = ..., unsettled: _Optional[bool] = ...) -> None: ...
 
 class Call(_message.Message):
     __slots__ = ("to", "timeoutUs", "request", "order", "showOrder", "pressButton", "marry")
