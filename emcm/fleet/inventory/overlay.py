@@ -1,21 +1,37 @@
 """A layout with a register laid over it."""
 
 import json
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC
+from functools import cache
 
-from emcm.fleet.inventory.register import FACTS
-from emcm.fleet.layout import Layout, RealMeter
+from emcm.access.settings import Settings
+from emcm.fleet.inventory.register import ADDED_GROUP, FACTS, Register, Scattered, read_register
+from emcm.fleet.layout import Batch, Layout, RealMeter
+from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.store import Store
+from emcm.kernel.values import quoted
+from emcm.models.profile import Profile
+from emcm.models.profile_file import load_profile, shipped_profiles
+
+DEFAULT_TYPE = "generic"
 
 
 async def amended(store: Store, layout: Layout) -> Layout:
-    """No command imports anything yet."""
-    return layout
+    """The fleet that this fleet file and this state make together."""
+    try:
+        return overlay(layout, await read_register(store))
+    except InputError as error:
+        cause = f"the state's inventory needs a meter type that the fleet file has lost: {error.cause}"
+        raise InputError(cause, "put the profile back, or use another --state") from None
 
 
 def facts(layout: Layout) -> tuple[str, list[tuple[str, str]]]:
     """A statement that stores them, and its rows."""
-    batches = layout.batches
+    batches = layout.register.filed or layout.batches
     found = {
         "timezone": str(layout.zone or UTC),
         "metering": layout.metering,
@@ -25,3 +41,49 @@ def facts(layout: Layout) -> tuple[str, list[tuple[str, str]]]:
         "real_meters": [batch.addresses.start for batch in batches if isinstance(batch.meter, RealMeter)],
     }
     return FACTS.put, [(name, json.dumps(value)) for name, value in found.items()]
+
+
+def overlay(layout: Layout, register: Register) -> Layout:
+    filed, devices = layout.register.filed or layout.batches, register.devices
+    register = replace(register, filed=filed)
+    if not devices:
+        return replace(layout, batches=tuple(filed), register=register)
+    homes = {address: batch for batch in filed for address in batch.addresses}
+    kinds: dict[tuple[Batch | None, str], dict[int, str | None]] = defaultdict(dict)
+    for address, home in homes.items():
+        if address not in devices:
+            kinds[home, ""][address] = None
+    for address, device in devices.items():
+        if device.serial is not None:
+            kinds[homes.get(address), device.meter_type][address] = device.serial or None
+    batches = (_batch(layout, filed, *kind, Scattered(addresses)) for kind, addresses in kinds.items())
+    return replace(layout, batches=tuple(batches), register=register)
+
+
+def find_profile(name: str, filed: Sequence[Batch]) -> Profile:
+    """One that the fleet file uses, or a shipped one. `I-210+c` is `i210c`."""
+    known = {batch.meter.name: batch.meter for batch in filed if isinstance(batch.meter, Profile)}
+    model, colon, mode = name.lower().partition(":")
+    model = re.sub(r"[-+ ]", "", model)
+    if name in known or (model in known and not colon):
+        return known.get(name) or known[model]
+    if model in shipped_profiles():
+        return _shipped(model + colon + mode)
+    raise InputError(f"there is no meter type {quoted(name)}", suggest(name, [*shipped_profiles(), *known]))
+
+
+@cache
+def _shipped(name: str) -> Profile:
+    return load_profile(name)
+
+
+def _batch(
+    layout: Layout, filed: Sequence[Batch], home: Batch | None, meter_type: str, addresses: Scattered
+) -> Batch:
+    if home is not None and (not meter_type or isinstance(home.meter, RealMeter)):
+        return replace(home, addresses=addresses)
+    profile = find_profile(meter_type or DEFAULT_TYPE, filed)
+    if home is not None:
+        return replace(home, addresses=addresses, meter=profile)
+    settings = Settings(echo=False, allow_writes=True, zone=layout.zone or UTC)
+    return Batch(ADDED_GROUP, addresses, profile, settings)

@@ -1,0 +1,73 @@
+"""`fleetctl group`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from emcm.cli.campaign import query
+from emcm.cli.keeping import DryRun, Output, deliver, operate, say_change, say_rows
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, group
+from emcm.kernel.values import format_endpoint
+
+app = group("Named sets of endpoints, for --to.")
+Name = Annotated[str, Argument(metavar="NAME", help="The group.", show_default=False)]
+
+
+@app.command("import")
+def import_(
+    name: Name,
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="An id on each line, or CSV with a column endpoint.")
+    ],
+    parent: Annotated[
+        str | None, Option(metavar="NAME", help="Make it a subgroup of this one, or with '' of none.")
+    ] = None,
+    dry_run: DryRun = False,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Make a group on a live fleet, or replace its members."""
+    from emcm.fleet.inventory.files import read_members
+
+    call = {"name": name, "parent": parent, "sheet": read_members(file), "dry_run": dry_run}
+    answer = operate(state, group=call)
+    moves = f"{answer['added']:,} added, {answer['removed']:,} removed"
+    say_change(answer, f"Group {answer['name']}: {moves}, {answer['size']:,} in all.", as_json)
+
+
+@app.command()
+def export(
+    name: Name,
+    output: Output = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Write a group's ids as CSV."""
+    from emcm.fleet.inventory.survey import survey
+    from emcm.fleet.targets import find_group
+    from emcm.kernel.sheets import to_csv
+
+    ids = list(map(format_endpoint, find_group(name, query(state, survey).groups)))
+    deliver(to_csv(["endpoint"], zip(ids, strict=True)), ids, output, as_json)
+
+
+@app.command("list")
+def list_(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+    """List the fleet's own groups, and those that were imported."""
+    from emcm.fleet.inventory.survey import survey
+
+    groups = query(state, survey).list_groups()
+    if not as_json:
+        groups = [each | {"imported": "yes" if each["imported"] else "no"} for each in groups]
+    say_rows(groups, ("name", "size", "imported", "parent"), "There are no groups.", as_json)
+
+
+@app.command()
+def remove(
+    name: Name, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
+) -> None:
+    """Remove an imported group. Its endpoints stay in the fleet."""
+    say_change(operate(state, remove_group=name), f"Removed the group {name}.", as_json)

@@ -1,0 +1,61 @@
+"""`fleetctl inventory`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from emcm.cli.campaign import query
+from emcm.cli.keeping import DryRun, Output, deliver, operate, say_change, say_rows
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
+
+app = group("The devices of a fleet: which endpoint is married to which meter.")
+
+
+@app.command("import")
+def import_(
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="CSV: endpoint, meter_serial, and perhaps meter_type and action.")
+    ],
+    remove: Annotated[bool, Option("--remove", help="Remove every device that the file lists.")] = False,
+    dry_run: DryRun = False,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Add, change and remove devices of a live fleet: all of the file, or nothing."""
+    from emcm.fleet.inventory.files import read_marriages
+
+    marriages = read_marriages(file, remove=remove)
+    marriages.dry_run = dry_run
+    answer = operate(state, marriages=marriages)
+    counts = (f"{answer[key]:,} {key}" for key in ("added", "changed", "removed", "unchanged"))
+    say_change(answer, f"Devices: {', '.join(counts)}.", as_json)
+
+
+@app.command()
+def export(
+    to: To = "all",
+    output: Output = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Write the devices as a marriage file."""
+    from emcm.fleet.inventory.survey import DEVICE_COLUMNS, list_devices
+    from emcm.kernel.sheets import to_csv
+
+    devices = query(state, lambda store: list_devices(store, to))
+    text = to_csv(DEVICE_COLUMNS, ([device[column] for column in DEVICE_COLUMNS] for device in devices))
+    deliver(text, devices, output, as_json)
+
+
+@app.command("list")
+def list_(
+    to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
+) -> None:
+    """List the devices."""
+    from emcm.fleet.inventory.survey import DEVICE_COLUMNS, list_devices
+
+    devices = query(state, lambda store: list_devices(store, to))
+    say_rows(devices, (*DEVICE_COLUMNS, "group"), "There are no devices.", as_json)

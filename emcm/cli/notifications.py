@@ -1,0 +1,175 @@
+"""`fleetctl events` and `fleetctl alarms`."""
+
+import json
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from functools import cache, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Option
+
+from emcm.cli.campaign import query
+from emcm.cli.keeping import deliver
+from emcm.cli.live import ask
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, parsed
+from emcm.cli.output import note, say, say_json, say_table
+from emcm.kernel.errors import InputError, UnreachableError
+from emcm.kernel.values import LAST_TIME_US, parse_duration, parse_time
+
+if TYPE_CHECKING:
+    from emcm.controller.metering.records import Event
+    from emcm.fleet.insight.scope import Scope
+
+Since = Annotated[str | None, Option(metavar="TIME", help="A time, or how long ago in fleet time, like 2h.")]
+Until = Annotated[str | None, Option(metavar="TIME", help="Likewise.")]
+AlarmCodes = Annotated[
+    Path | None,
+    Option("--codes", envvar="EMCM_ALARM_CODES", metavar="FILE", help="The events that count as alarms."),
+]
+_Names = Annotated[
+    str, Option("--event", metavar="NAMES", help="Only these, separated by commas. * stands for any text.")
+]
+_Follow = Annotated[bool, Option("--follow", help="Go on as more arrive, until the fleet stops.")]
+_Form = Annotated[Literal["text", "csv", "jsonl"], Option("--format", case_sensitive=False, help="Of a row.")]
+_Severity = Literal["critical", "major", "minor"]
+
+_EVENT_COLUMNS = ("time", "endpoint", "event", "state", "detail")
+_ALARM_COLUMNS = ("time", "endpoint", "severity", "alarm", "state", "title")
+_POLL_S = 0.3
+
+_Rows = list[dict[str, Any]]
+
+
+def events(
+    to: To = "all",
+    since: Since = None,
+    until: Until = None,
+    names: _Names = "*",
+    follow: _Follow = False,
+    form: _Form = "text",
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """List events, in the order in which they arrived."""
+    scope, wanted = scope_of(state, to, since, until), _matcher(names)
+    batches = (
+        [event.plain(scope.site.zone) for event in batch if wanted(event.name)]
+        for batch in _arrivals(state, scope, follow, query(state, scope.events))
+    )
+    _say(batches, _EVENT_COLUMNS, "json" if as_json else form, follow, "There are no events.")
+
+
+def alarms(
+    to: To = "all",
+    since: Since = None,
+    until: Until = None,
+    names: _Names = "*",
+    severity: Annotated[_Severity, Option(case_sensitive=False, help="At least this grave.")] = "minor",
+    history: Annotated[bool, Option("--history", help="Every set and clear, not what is set now.")] = False,
+    follow: _Follow = False,
+    form: _Form = "text",
+    codes_file: AlarmCodes = None,
+    show_codes: Annotated[bool, Option("--show-codes", help="Print the codes, and no alarms.")] = False,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """List the alarms that are set, the gravest first."""
+    from emcm.controller.alarms import SEVERITIES, load_codes
+
+    codes = load_codes(codes_file)
+    if show_codes:
+        deliver(codes.to_csv(), codes.rows(), None, as_json)
+        return
+    scope, wanted = scope_of(state, to, since, until), _matcher(names)
+    grave = SEVERITIES[: SEVERITIES.index(severity) + 1]
+    first = query(state, scope.events if history else scope.conditions)
+    batches = (
+        [
+            alarm.plain(scope.site.zone)
+            for alarm in (codes.alarms(batch) if history or later else codes.active(batch))
+            if wanted(alarm.event.name) and alarm.code.severity in grave
+        ]
+        for later, batch in enumerate(_arrivals(state, scope, follow, first))
+    )
+    _say(batches, _ALARM_COLUMNS, "json" if as_json else form, follow, "There are no alarms.")
+
+
+def scope_of(state: Path, to: str, since: str | None, until: str | None) -> "Scope":
+    from emcm.fleet.insight.scope import Scope
+    from emcm.fleet.inventory.survey import survey
+
+    site = query(state, survey)
+
+    def parse(text: str) -> int:
+        if re.fullmatch(r"\s*[\d.]+ *[a-z]{1,3}([\d. ]+[a-z]{1,3})*\s*", text[:100], re.IGNORECASE):
+            return max(0, site.now_us - parse_duration(text))
+        return parse_time(text, site.zone)
+
+    since_us, until_us = parsed("--since", parse, since) or 0, parsed("--until", parse, until)
+    if until_us is not None and until_us < since_us:
+        raise InputError("--until is before --since", "swap them")
+    return Scope.of(site, to, since_us, LAST_TIME_US if until_us is None else until_us)
+
+
+def _matcher(names: str) -> Callable[[str], bool]:
+    patterns = [pattern.strip().lower() for pattern in names.split(",")]
+    return cache(lambda name: any(fnmatchcase(name, pattern) for pattern in patterns))
+
+
+def _arrivals(
+    state: Path, scope: "Scope", follow: bool, first: tuple[list["Event"], int]
+) -> Iterator[list["Event"]]:
+    found, seen_us = first
+    yield found
+    while follow:
+        time.sleep(_POLL_S)
+        try:
+            ask(state, status={})
+        except UnreachableError:
+            follow = False
+        found, seen_us = query(state, partial(scope.events, after_us=seen_us))
+        yield found
+        if not follow:
+            note(f"no fleet is running on {state}, so no more will come")
+
+
+def _say(batches: Iterable[_Rows], columns: tuple[str, ...], form: str, follow: bool, none: str) -> None:
+    from emcm.fleet.insight.timeline import describe
+    from emcm.kernel.sheets import to_csv
+
+    if form == "json":
+        _say_array(batches, follow)
+        return
+    with suppress(*[KeyboardInterrupt] * follow):
+        for later, rows in enumerate(batches):
+            cells = [[describe(row.get(column, "")) for column in columns] for row in rows]
+            if form == "jsonl":
+                sys.stdout.writelines(json.dumps(row) + "\n" for row in rows)
+            elif form == "csv":
+                text = to_csv(columns, cells)
+                sys.stdout.write(text.partition("\n")[2] if later else text)
+            elif rows:
+                say_table(cells if follow else [columns, *cells])
+            elif not follow:
+                say(none)
+            sys.stdout.flush()
+
+
+def _say_array(batches: Iterable[_Rows], follow: bool) -> None:
+    """It is one JSON value even while it grows: the array closes when the following ends."""
+    if not follow:
+        say_json([row for rows in batches for row in rows])
+        return
+    lead = "["
+    with suppress(KeyboardInterrupt):
+        for row in (row for rows in batches for row in rows):
+            print(lead + json.dumps(row), flush=True)
+            lead = ","
+    print("[]" if lead == "[" else "]", flush=True)

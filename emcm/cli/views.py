@@ -1,0 +1,68 @@
+"""`fleetctl top` and `fleetctl report`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from emcm.cli.campaign import query
+from emcm.cli.notifications import AlarmCodes, Since, Until, scope_of
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
+from emcm.cli.output import say, say_json
+from emcm.kernel.errors import InputError
+from emcm.kernel.files import check_writable, write_file
+
+
+def top(
+    to: To = "all",
+    since: Since = None,
+    until: Until = None,
+    codes_file: AlarmCodes = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Watch campaigns, failures, radio load and alarms. --json prints one look."""
+    from emcm.cli.top.watcher import Watcher
+    from emcm.controller.alarms import load_codes
+
+    watcher = Watcher(state, scope_of(state, to, since, until), load_codes(codes_file))
+    if as_json:
+        say_json(watcher.look().plain())
+        return
+    if not (sys.stdin.isatty() and sys.stdout.isatty()):
+        raise InputError("top needs a terminal", "give --json for one look")
+    from emcm.cli.top.app import Top
+
+    Top(watcher).run()
+
+
+def report(
+    output: Annotated[Path, Option("-o", "--output", metavar="FILE", help="The HTML file to write.")] = Path(
+        "report.html"
+    ),
+    campaigns: Annotated[
+        list[int] | None,
+        Option("--campaign", metavar="ID", min=0, max=1 << 62, help="Chart this one. It may be repeated."),
+    ] = None,
+    to: To = "all",
+    since: Since = None,
+    until: Until = None,
+    codes_file: AlarmCodes = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Write one HTML file, which needs no network, on campaigns, load, outages and alarms."""
+    from emcm.cli.page.document import render
+    from emcm.controller.alarms import load_codes
+
+    check_writable(output)
+    codes, scope = load_codes(codes_file), scope_of(state, to, since, until)
+    page = query(state, lambda store: render(store, scope, codes, campaigns or ())).encode()
+    write_file(output, page)
+    if as_json:
+        say_json({"file": str(output), "bytes": len(page)})
+    else:
+        say(f"Wrote {output}.")

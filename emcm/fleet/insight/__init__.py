@@ -1,0 +1,1 @@
+"""What an operator wants to see of a fleet, worked out from its state."""
