@@ -31,8 +31,8 @@ class Cables:
         """The emulated meter of an endpoint, built when it is first needed."""
         batch = self._batches.get(address)
         if address not in self._meters and batch is not None and not isinstance(batch.meter, RealMeter):
-            meter = Meter(batch.meter, address, self._zone, batch.settings.password)
-            meter.on_change = self._storage.save
+            meter = Meter(batch.meter, address, self._zone, batch.settings.password, seed=self._seed)
+            meter.on_change, meter.label = self._storage.save, batch.serial(address)
             self._meters[address] = meter
         return self._meters.get(address)
 
@@ -44,6 +44,14 @@ class Cables:
                 meter, self._batches[address].settings.protocol
             )
         return self._ports[address]
+
+    def discard(self, address: int) -> None:
+        """The meter is taken away, with all that it stored."""
+        meter = self._meters.pop(address, None)
+        for table in () if meter is None else meter.changed:
+            self._storage.save(address, table, b"")
+        for by_address in (self._ports, self.rerouted, self.port_makers):
+            by_address.pop(address, None)
 
     def reset_port(self, address: int) -> None:
         """The meter forgets its session."""

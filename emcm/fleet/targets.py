@@ -27,6 +27,8 @@ def resolve(to: str, groups: Mapping[str, Sequence[int]]) -> list[int]:
         if name in groups:
             if (address := id_in(name)) in everyone and list(groups[name]) != [address]:
                 raise InputError(f"{quoted(name)} is both a group and an id", "rename the group")
+            if not groups[name]:
+                raise InputError(f"the group {quoted(name)} has no endpoints left", "import or remove it")
             chosen.update(groups[name])
         elif name.lower() == ALL:
             chosen = set(everyone)

@@ -46,7 +46,7 @@ class Panel(DataTable[Text]):
         self.clear(columns=True).add_columns(*self._titles)
         for each, row in rows.items():
             self.add_row(*row, key=each)
-        self.move_cursor(row=list(rows).index(key) if key in rows else place)
+        self.move_cursor(row=list(rows).index(key) if key and key in rows else place)
         self.scroll_x = left
 
 
@@ -205,10 +205,11 @@ class Top(App[None]):
     BINDINGS: ClassVar[list[BindingType]] = [Binding("q,ctrl+c", "quit", "Quit")]
     CSS = """
     #headline { height: 1; padding: 0 1; }
-    Panel, #radio, #about { border: round $panel-lighten-2; border-title-color: $text; background: $background; }
+    Panel, #radio, #about { border: round $panel-lighten-2; border-title-color: $text; }
+    Panel, Panel > .datatable--header, Panel:focus > .datatable--header { background: $background; }
     Panel { height: 1fr; scrollbar-size: 1 1; }
     Panel:focus { border: round $primary; background-tint: $background 0%; }
-    Panel > .datatable--header, Panel:focus > .datatable--header { background: $background; color: $text-muted; }
+    Panel > .datatable--header { color: $text-muted; }
     Panel > .datatable--cursor { background: $surface; text-style: none; }
     Panel:focus > .datatable--cursor { background: $primary 30%; text-style: none; }
     #campaigns { height: auto; min-height: 4; max-height: 35%; }

@@ -64,7 +64,8 @@ class Rollout:
 async def campaigns_in(store: Store, scope: Scope) -> list[int]:
     """Those that overlap its time and its endpoints, the newest first."""
     rows = await store.read(
-        "SELECT id FROM campaigns WHERE started_us <= ? AND (state != 'done' OR ended_us >= ?) ORDER BY 1 DESC",
+        "SELECT id FROM campaigns WHERE started_us <= ? AND (state != 'done' OR ended_us >= ?)"
+        " ORDER BY id DESC",
         *(scope.until_us, scope.since_us),
     )
     members = "SELECT endpoint FROM members WHERE campaign = ?"

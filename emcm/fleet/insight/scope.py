@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from emcm.controller.metering import queries
 from emcm.controller.metering.records import Event
-from emcm.fleet.inventory.survey import Survey, survey
+from emcm.fleet.inventory.survey import Survey
 from emcm.fleet.targets import ALL
 from emcm.kernel.store import Store
 from emcm.kernel.values import LAST_TIME_US
@@ -34,7 +34,7 @@ class Scope:
 
     async def conditions(self, store: Store) -> tuple[list[Event], int]:
         """What is set on endpoints that are in the fleet, and where to go on from."""
-        roster = (await survey(store)).roster
+        roster = self.site.roster
         found = [
             event
             for event in await queries.conditions(store, self.addresses)

@@ -20,7 +20,11 @@ async def import_group(fleet: Fleet, call: pb.GroupImport) -> dict[str, Any]:
     imported, members = _imported(fleet), set(call.sheet.endpoints)
     before = set(fleet.groups.get(name, ()))
     parent = call.parent if call.HasField("parent") else imported[name].parent if name in imported else ""
-    _check_members(call.sheet, set().union(*fleet.groups.values()), "there is no endpoint {}")
+    g3 = fleet.layout.g3.roster() if fleet.layout.g3 else {}
+    if any(group == name for group, _ in g3.values()):
+        raise InputError(f"{quoted(name)} is a group of G3 endpoints", "import under another name")
+    _check_members(call.sheet, members - g3.keys(), "{} is a G3 endpoint, and keeps to its own group")
+    _check_members(call.sheet, fleet.batches, "there is no endpoint {}")
     is_own = name in fleet.groups and name not in imported
     if is_own and (members != before or parent):
         raise InputError(f"{quoted(name)} is the fleet's own group", "import under another name")
@@ -64,7 +68,7 @@ async def _adopt(fleet: Fleet, groups: Mapping[str, Group]) -> None:
 
 
 def _check_members(sheet: pb.Sheet, allowed: Collection[int], cause: str) -> None:
-    """`cause` starts or ends with a place for the id."""
+    """The first {} in `cause` stands for the id."""
     strays = [row for row in zip(sheet.lines, sheet.endpoints, strict=True) if row[1] not in allowed]
     if strays:
         (line, address), more = strays[0], f" (and {len(strays) - 1:,} more)" * (len(strays) > 1)

@@ -36,7 +36,7 @@ class Planner:
         self._register, self._busy, self._present = layout.register, busy, layout.by_address()
         filed = layout.register.filed
         self._homes = {address: batch for batch in filed for address in batch.addresses}
-        self._others = set().union(*layout.groups().values()) - self._present.keys()
+        self._others = layout.g3.roster() if layout.g3 else {}
         self._profile = cache(partial(find_profile, filed=filed))
         self._changes = Changes()
 
@@ -46,8 +46,8 @@ class Planner:
         for line, address, serial, meter_type, removal in rows:
             try:
                 if address in self._others:
-                    self._keep_other(address, serial, removal)
-                elif removal:
+                    raise InputError(f"{format_endpoint(address)} is a G3 endpoint", "those are not imported")
+                if removal:
                     self._remove(address, serial)
                 else:
                     self._marry(address, serial, meter_type)
@@ -61,11 +61,6 @@ class Planner:
         if changes.added and ADDED_GROUP in self._register.groups:
             raise InputError(f"added devices join the group '{ADDED_GROUP}'", "remove the one you imported")
         return changes
-
-    def _keep_other(self, address: int, serial: str, removal: bool) -> None:
-        if removal or not self._has_serial(address, serial):
-            raise InputError(f"{format_endpoint(address)} is no ANSI endpoint", "change it in the fleet file")
-        self._changes.unchanged += 1
 
     def _remove(self, address: int, serial: str) -> None:
         if address not in self._present:

@@ -13,7 +13,7 @@ from emcm.fleet.inventory.register import ADDED_GROUP, FACTS, Register, Scattere
 from emcm.fleet.layout import Batch, Layout, RealMeter
 from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.store import Store
-from emcm.kernel.values import quoted
+from emcm.kernel.values import list_endpoints, quoted
 from emcm.models.profile import Profile
 from emcm.models.profile_file import load_profile, shipped_profiles
 
@@ -22,8 +22,12 @@ DEFAULT_TYPE = "generic"
 
 async def amended(store: Store, layout: Layout) -> Layout:
     """The fleet that this fleet file and this state make together."""
+    register = await read_register(store)
+    if layout.g3 and (taken := [a for a in layout.g3.roster() if register.serial(a)]):
+        cause = f"the fleet file gives G3 endpoints the ids of imported devices: {list_endpoints(taken)}"
+        raise InputError(cause, "give them another first_id")
     try:
-        return overlay(layout, await read_register(store))
+        return overlay(layout, register)
     except InputError as error:
         cause = f"the state's inventory needs a meter type that the fleet file has lost: {error.cause}"
         raise InputError(cause, "put the profile back, or use another --state") from None

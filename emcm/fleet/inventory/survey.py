@@ -6,6 +6,7 @@ from typing import Any
 
 from emcm.controller.metering import queries
 from emcm.fleet import targets
+from emcm.fleet.g3.plan import KIND as G3
 from emcm.fleet.inventory.register import REMOVED, Register, factory_serial, read_facts, read_register
 from emcm.kernel.store import Store
 from emcm.kernel.values import format_endpoint, parse_zone
@@ -54,13 +55,15 @@ async def survey(store: Store) -> Survey:
 
 
 async def list_devices(store: Store, to: str) -> list[dict[str, str]]:
-    """A real meter has no type, and no serial number until it is imported or reported."""
+    """The ANSI ones. A real meter has no type, and no serial number until it is imported or reported."""
     site = await survey(store)
     real = set(site.facts.get("real_meters", ()))
     records = await queries.meters(store) if real else {}
     found = []
     for address in site.resolve(to):
         (group, meter), serial = site.roster[address], site.register.serial(address)
+        if meter == G3:
+            continue
         if address in real:
             meter, serial = "", serial or (records[address].marriedTo if address in records else "")
         row = format_endpoint(address), factory_serial(address) if serial is None else serial, meter
