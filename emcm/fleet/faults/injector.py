@@ -112,7 +112,7 @@ class Injector:
             field.faults.arm(address, point)
         elif kind.name == "meter_reset":
             fire()
-            field.cables.reset_port(address)
+            field.reset_meter(address)
         elif kind.where != DEVICE:
             # An exact fault strikes for certain, and a lost ACK is then just the one.
             exact = fault.after is not None and fault.rate is None
