@@ -60,7 +60,7 @@ class Reply:
         return found | ({"values": dict(sorted(answer.values.items()))} if answer.values else {})
 
 
-Hearer = Callable[[Reply], None]
+Hearer = Callable[[Reply], object]
 
 
 @dataclass(slots=True, eq=False)

@@ -1,0 +1,216 @@
+"""The invariants of readings: what the controller stored, against what the meters themselves show."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from itertools import pairwise
+from typing import NamedTuple
+
+from emcm.controller.metering import queries
+from emcm.controller.metering.records import Event
+from emcm.controller.metering.scaling import INTERVAL, Reading
+from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
+from emcm.kernel.store import Journal
+from emcm.kernel.values import format_time
+from emcm.lab.checkers import Breach, Checker, Post
+from emcm.meter.device import Meter
+from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.numbers import rollover
+from emcm.protocols.c1219.sources import sources
+
+ONCE, KEPT, ADDS_UP = "stored_once", "no_reading_lost", "intervals_add_up"
+
+_QUARTER_US = 15 * MINUTE
+_ENERGY = "energy_delivered"
+_CLOCK_SET = {"1.4.64", "1.4.128"}
+# Well within a meter's memory and the controller's retention.
+_WINDOW_US = 20 * DAY
+# An endpoint that can't read its meter waits an hour before it tries again.
+_LEAST_PATIENCE_US = 3 * HOUR
+
+
+class _Sample(NamedTuple):
+    """A meter's forward energy at a quarter hour, read past its endpoint."""
+
+    time_us: int
+    kwh: Decimal | None
+    rollover_kwh: Decimal
+    setup: object
+    clock_error_s: int
+
+
+class ReadingChecker(Checker):
+    def __init__(self, post: Post) -> None:
+        super().__init__(post)
+        self._fleet = fleet = post.fleet
+        self._seen: set[tuple[object, ...]] = set()
+        self._samples: dict[int, list[_Sample]] = {}
+        if fleet.layout.metering:
+            fleet.head_end.subscribers.append(self)
+            self._sample()
+
+    def on_readings(self, journal: Journal, readings: Sequence[Reading]) -> None:
+        journal.then(self._note, readings)
+
+    def on_event(self, journal: Journal, event: Event) -> None:
+        journal.then(
+            self.post.timeline.note, event.endpoint, f"event {event.name} {event.state or ''}".strip()
+        )
+
+    async def at_end(self) -> None:
+        fleet = self._fleet
+        if not fleet.layout.metering or fleet.layout.radio.loss == 1:
+            return
+        until_us = fleet.clock.now_us + _QUARTER_US
+        # A backlog shrinks by at least one interval in each period.
+        give_up_us = until_us + _LEAST_PATIENCE_US + min(until_us - self.post.timeline.start_us, DAY)
+        await fleet.advance(2 * _QUARTER_US)
+        while (
+            (breach := await self._check(until_us))
+            and breach.invariant == KEPT
+            and fleet.clock.now_us < give_up_us
+        ):
+            await fleet.advance(2 * _QUARTER_US)
+        if breach is not None:
+            self.post.report(breach)
+
+    def _note(self, readings: Sequence[Reading]) -> None:
+        for each in readings:
+            key = each.endpoint, each.time_us, each.kind, each.quantity, each.tier, each.source
+            if key in self._seen and each.source not in ("on_demand", "power_quality"):
+                what = f"the {each.kind} of {each.quantity} at {format_time(each.time_us)}"
+                self.post.report(Breach(ONCE, f"{what} was stored twice", each.endpoint))
+            self._seen.add(key)
+
+    def _sample(self) -> None:
+        clock = self._fleet.clock
+        clock.call_later(_QUARTER_US - clock.now_us % _QUARTER_US, self._sample)
+        for address in self._fleet.field.batches:
+            if (meter := self._fleet.field.meter(address)) is not None:
+                self._samples.setdefault(address, []).append(_read(meter, clock.now_us))
+
+    async def _check(self, until_us: int) -> Breach | None:
+        store, since_us = (
+            self._fleet.store,
+            until_us - min(_WINDOW_US, self._fleet.layout.keep_readings_us // 2),
+        )
+        hub, stored = (await self._fleet.head_end.up()).metering, {}
+        assert hub is not None
+        async for own in queries.readings(store, self._samples, since_us):
+            stored[own[0].endpoint] = own
+        unmarried = {e.endpoint for e in await queries.events(store) if e.name == "not_married"}
+        for address in sorted(self._samples.keys() & self._fleet.field.batches.keys() - unmarried):
+            record = hub.office.record(address)
+            if not record.HasField("orderId"):
+                return Breach(KEPT, "the endpoint was never authorised", address)
+            config, order = hub.office.orders[record.orderId]
+            samples = [each for each in self._samples[address] if since_us <= each.time_us <= until_us]
+            own = [each for each in stored.get(address, ()) if each.quantity == _ENERGY and each.tier is None]
+            problem = _check_derived(own)
+            if not problem and config.interval_s.get(0) == 900 and any(order.loadProfilePeriods[:1]):
+                began_us = record.installations[0].since * SECOND
+                problem = _check_profile(own, [each for each in samples if each.time_us >= began_us], samples)
+            elif (
+                not problem
+                and order.fastBillingPeriod
+                and config.summations
+                and not any(e.time_us >= until_us - _QUARTER_US for e in own)
+            ):
+                problem = KEPT, "fast billing has stopped"
+            if problem := problem or _check_registers(own, samples):
+                return Breach(*problem, address)
+        return None
+
+
+def _read(meter: Meter, now_us: int) -> _Sample:
+    layouts, kwh, limit = meter.setup.layouts, None, Decimal(0)
+    try:
+        source = sources(layouts)[layouts.value(ids.REGISTER_SELECTION, "SUMMATION_SELECT")[0]]
+        if source.unit == "Wh" and source.delivered and not source.received:
+            registers = layouts.decode(ids.REGISTERS, meter.read(ids.REGISTERS, now_us) or b"")
+            kwh = source.scaled(registers["TOT_DATA_BLOCK"]["SUMMATIONS"][0]) / 1000
+            limit = rollover(meter.profile.config.number_formats[0]) * source.scale / 1000
+    except (LayoutError, IndexError):
+        pass
+    return _Sample(now_us, kwh, limit, meter.setup, round(meter.ahead_us / SECOND))
+
+
+def _check_profile(
+    own: list[Reading], authorised: list[_Sample], samples: list[_Sample]
+) -> tuple[str, str] | None:
+    found = {each.time_us: each for each in own if each.source == "load_profile_1"}
+    # New programming drops what had not been sent under the old.
+    setup, calm = samples[-1].setup if samples else None, list[_Sample]()
+    changed_us = max((each.time_us for each in samples if each.setup is not setup), default=0)
+    for sample in authorised:
+        if (
+            sample.kwh is None
+            or sample.time_us % _QUARTER_US
+            or sample.time_us <= changed_us + 3 * _QUARTER_US * bool(changed_us)
+        ):
+            continue
+        if calm and sample.time_us not in found:
+            return KEPT, f"the interval to {format_time(sample.time_us)} is missing"
+        calm.append(sample)
+    total, before = Decimal(0), None
+    for sample, following in pairwise(calm):
+        total += found[sample.time_us].value if before is not None else 0
+        # While its clock is wrong, a meter's intervals don't end on the quarter hour.
+        near = [found[each.time_us] for each in (sample, following) if each.time_us in found]
+        if (
+            sample.clock_error_s
+            or following.clock_error_s
+            or any(_CLOCK_SET & set(each.quality) for each in near)
+        ):
+            continue
+        if before is not None and (rise := _rise(before, sample)) != total:
+            span = f"{format_time(before.time_us)} to {format_time(sample.time_us)}"
+            return ADDS_UP, f"from {span} the intervals give {total} kWh, and the meter's register {rise}"
+        total, before = Decimal(0), sample
+    return None
+
+
+def _rise(before: _Sample, after: _Sample) -> Decimal:
+    rise = (after.kwh or Decimal(0)) - (before.kwh or Decimal(0))
+    return rise if rise >= 0 else rise + after.rollover_kwh
+
+
+def _check_derived(own: list[Reading]) -> tuple[str, str] | None:
+    registers = {
+        each.time_us: each.value for each in own if each.kind != INTERVAL and each.source == "fast_billing"
+    }
+    for each in own:
+        if each.source == "derived" and (
+            start := registers.get(each.time_us - (each.duration_s or 0) * SECOND)
+        ):
+            end = registers.get(each.time_us)
+            if end is not None and start <= end != start + each.value:
+                return ADDS_UP, f"the interval to {format_time(each.time_us)} is not the rise of its register"
+    return None
+
+
+def _check_registers(own: list[Reading], samples: list[_Sample]) -> tuple[str, str] | None:
+    """Each lies between what the meter showed at the quarter hours around it."""
+    spans = {before.time_us // _QUARTER_US: (before, after) for before, after in pairwise(samples)}
+    for each in own:
+        before, after = spans.get(each.time_us // _QUARTER_US, (None, None))
+        if (
+            each.kind == INTERVAL
+            or before is None
+            or after is None
+            or before.setup is not after.setup
+            or before.clock_error_s
+        ):
+            continue
+        if (
+            before.kwh is not None
+            and after.kwh is not None
+            and before.kwh <= after.kwh
+            and not before.kwh <= each.value <= after.kwh
+        ):
+            shown = f"the meter showed {before.kwh} to {after.kwh}"
+            return ADDS_UP, f"the register at {format_time(each.time_us)} is {each.value} kWh, but {shown}"
+    return None
+
+
+CHECKERS = (ReadingChecker,)

@@ -1,0 +1,146 @@
+"""Steps that ask things of endpoints, and that act on the meters' everyday life."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from emcm.controller.metering.requests import Reply
+from emcm.fleet import metering_commands
+from emcm.fleet.order_form import OrderForm
+from emcm.fleet.request_form import RequestForm
+from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
+from emcm.kernel.forms import Text, between, one_of
+from emcm.lab.scenario.stage import Stage
+from emcm.lab.scenario.steps import Setting, Step
+from emcm.lab.scenario.steps.meters import meters
+from emcm.protocols.c1219.paths import locate
+from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.quantities import QUALITY_EVENTS
+
+_STATUSES = tuple(name.lower() for name in pb.Status.keys())  # noqa: SIM118
+_CODES = {name: code for code, name in QUALITY_EVENTS.items()}
+
+
+class MeteringStep(Step):
+    def prepare(self, setting: Setting) -> None:
+        super().prepare(setting)
+        if not setting.layout.metering:
+            raise InputError(f"`{self.verb()}` needs metering", "put `metering: true` in the fleet")
+
+
+class Request(MeteringStep, RequestForm):
+    to: Text = "all"
+    # What each reply must have. With none of these, the step goes on without waiting.
+    status: Annotated[str, one_of(*_STATUSES)] | None = None
+    says: Text | None = None
+    readings: Annotated[int | None, between(0, 10_000)] = None
+
+    @classmethod
+    def verb(cls) -> str:
+        return "request"
+
+    def prepare(self, setting: Setting) -> None:
+        super().prepare(setting)
+        self.build(setting.layout.zone, SECOND)
+
+    async def play(self, stage: Stage) -> None:
+        fleet = stage.fleet
+        await fleet.head_end.up()
+        addresses, request = fleet.resolve(self.to), self.build(fleet.layout.zone, fleet.clock.now_us)
+        if self.status is None and self.says is None and self.readings is None:
+            metering_commands.check_request(fleet, addresses, request)
+            metering_commands.hub_of(fleet).requests.start(
+                addresses, request, lambda reply: self._note(stage, reply)
+            )
+            return
+        for address, reply in (await metering_commands.ask(fleet, addresses, request)).items():
+            text = self._note(stage, reply)
+            stage.expect(
+                f"the status ({reply.answer.reason or self.request})",
+                (self.status or "ok").upper(),
+                reply.status,
+                address,
+            )
+            if self.says is not None and self.says not in text:
+                stage.expect("in the reply", self.says, text, address)
+            if self.readings is not None:
+                stage.expect("the number of readings", self.readings, len(reply.readings), address)
+
+    def _note(self, stage: Stage, reply: Reply) -> str:
+        stage.timeline.note(reply.endpoint, f"{self.request}: {reply.status} {reply.answer.reason}".strip())
+        return _in_words(reply.plain())
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return " ".join(f"{key} {_in_words(item)}" for key, item in value.items())
+    return " ".join(map(_in_words, value)) or "none" if isinstance(value, list) else str(value)
+
+
+class Order(MeteringStep):
+    order: OrderForm
+    to: Text = "all"
+
+    async def play(self, stage: Stage) -> None:
+        await stage.fleet.head_end.up()
+        await metering_commands.apply_order(stage.fleet, stage.fleet.resolve(self.to), self.order.order())
+
+
+class Marry(MeteringStep):
+    to: Text = Field(alias="marry")
+    serial: Text | None = None
+
+    async def play(self, stage: Stage) -> None:
+        await stage.fleet.head_end.up()
+        for address in stage.fleet.resolve(self.to):
+            metering_commands.hub_of(stage.fleet).boot.marry(address, self.serial)
+
+
+class PressButton(Step):
+    to: Text = Field(alias="press_button")
+
+    async def play(self, stage: Stage) -> None:
+        for address in stage.fleet.resolve(self.to):
+            stage.fleet.field.press_button(address)
+
+
+class Disturb(Step):
+    kind: Annotated[str, one_of(*_CODES)] = Field(alias="disturb")
+    to: Text = "all"
+    count: Annotated[int, between(1, 1000)] = 1
+
+    async def play(self, stage: Stage) -> None:
+        percent = {"sag": 80, "swell": 115}.get(self.kind, 100)
+        for _, meter in meters(stage, self.to):
+            for _ in range(self.count):
+                meter.disturb(stage.fleet.clock.now_us, _CODES[self.kind], percent=percent)
+
+
+class SetField(Step):
+    """As the meter's own firmware would, so it also reaches tables that can't be written."""
+
+    path: Text = Field(alias="set_field")
+    value: Text
+    to: Text = "all"
+
+    async def play(self, stage: Stage) -> None:
+        for _, meter in meters(stage, self.to):
+            meter.read(23, stage.fleet.clock.now_us)  # up to now, the old value holds
+            meter.set_field(self.path, locate(meter.setup.layouts, self.path)[1].parse(self.value))
+
+
+class ExpectField(Step):
+    path: Text = Field(alias="expect_field")
+    value: Text
+    to: Text = "all"
+
+    async def play(self, stage: Stage) -> None:
+        for address, meter in meters(stage, self.to):
+            table, place = locate(meter.setup.layouts, self.path)
+            found = place.decode(meter.read(table, stage.fleet.clock.now_us) or b"")
+            stage.expect(self.path, place.parse(self.value), found, address)
+
+
+STEPS: Sequence[type[Step]] = Request, Order, Marry, PressButton, Disturb, SetField, ExpectField
