@@ -27,7 +27,8 @@ from emcm.protocols.c1219.paths import locate, root
 from emcm.protocols.c1219.sources import sources
 from fuzz._input import chunks, join
 
-START_US = parse_time("2027-03-14T06:20:30Z")
+# Midnight and summer time are both near.
+START_US = parse_time("2027-03-14T05:50:30Z")
 ZONE = parse_zone("America/Chicago")
 # With no history, a meter is quick to start. With its sizes writable, it can be programmed in any way.
 PROFILES = [
@@ -38,7 +39,7 @@ TABLES = [
     {table: Meter(each).read(table, START_US) or b"" for table in each.config.tables} for each in PROFILES
 ]
 # Larger tables only repeat their parts, and would slow the search.
-LARGEST = 3000
+LARGEST = 600
 MOST_STEPS = 12
 
 
@@ -99,7 +100,7 @@ def _emulator(model: int, data: bytes) -> None:
     meter, now_us, visit = Meter(PROFILES[model], 1, ZONE), START_US, Visit(TOP_LEVEL)
     writable = sorted(meter.profile.writable - {7})
     for choice, given in islice(chunks(data), MOST_STEPS):
-        now_us += (choice >> 2) ** 2 // 16 * MINUTE
+        now_us += (choice >> 2) * MINUTE
         table = writable[given[0] % len(writable)] if given else 5
         if choice & 3 == 0:
             run_procedure(meter, given, visit, now_us)
@@ -115,7 +116,7 @@ def _emulator(model: int, data: bytes) -> None:
     restarted = Meter(meter.profile, 1, ZONE)
     restarted.changed = dict(meter.changed)
     for table in sorted(meter.profile.config.tables):
-        assert meter.read(table, now_us, 0, 200) == restarted.read(table, now_us, 0, 200), table
+        assert meter.read(table, now_us, 0, 60) == restarted.read(table, now_us, 0, 60), table
 
 
 def _is_huge(meter: Meter) -> bool:

@@ -10,7 +10,7 @@ from emcm.access.tables import Tables
 from emcm.kernel.values import to_datetime
 from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219 import config as ids
-from emcm.protocols.c1219 import procedures, times
+from emcm.protocols.c1219 import numbers, procedures, times
 from emcm.protocols.c1219.config import Config, LayoutError
 from emcm.protocols.c1219.times import Qualifier
 
@@ -56,7 +56,7 @@ async def _own_zone(tables: Tables, config: Config, qualifier: int) -> tzinfo | 
     offsets = (await tables.read(ids.TIME_OFFSET))[times.time_size(config) :]
     if len(offsets) < 3:
         raise LayoutError("ST53 is too short to hold a zone")
-    minutes = _signed(int.from_bytes(offsets[1:3], config.order), config.integer_format)
+    minutes = numbers.signed(2, config).decode(offsets, 1)
     if abs(minutes) > _LARGEST_ZONE_MINUTES:
         raise LayoutError(f"ST53's zone offset of {minutes} minutes is not on Earth")
     shifted = qualifier & Qualifier.DST_IN_FORCE and qualifier & Qualifier.DST_APPLIED
@@ -71,12 +71,6 @@ async def _optional(tables: Tables, table: int) -> bytes:
         if refusal.code not in (Code.IAR, Code.ONP, Code.SNS):
             raise
         return b""
-
-
-def _signed(word: int, integer_format: int) -> int:
-    if word < 0x8000:
-        return word
-    return {1: word - 0xFFFF, 2: 0x8000 - word}.get(integer_format, word - 0x10000)
 
 
 @contextmanager

@@ -25,6 +25,7 @@ LIFE, AGENDA, POWER_OFF = range(0x10000, 0x10003)
 _EPOCH = datetime(1970, 1, 1)
 _FIRST_S = (datetime(1990, 1, 1) - _EPOCH) // timedelta(seconds=1)
 _CENTURY_S = 36525 * DAY_S
+_locate = lru_cache(maxsize=1024)(locate)
 
 
 class Memory:
@@ -72,12 +73,12 @@ class Memory:
 
     def field(self, path: str) -> Any:
         """Of a stored table. A path that this meter lacks is an InputError."""
-        table, place = locate(self.setup.layouts, path)
+        table, place = _locate(self.setup.layouts, path)
         return place.decode(self.stored(table) or b"")
 
     def set_field(self, path: str, value: Any) -> None:
         """Change a stored table from inside, as a fault or the meter's own firmware would."""
-        table, place = locate(self.setup.layouts, path)
+        table, place = _locate(self.setup.layouts, path)
         if (new := place.put(old := self.stored(table) or b"", value)) != old:
             self.keep(table, new)
 
