@@ -1,0 +1,26 @@
+from emcm.kernel.clock import Clock
+from emcm.kernel.store import Store
+from emcm.meter.device import Meter
+from emcm.meter.storage import SCHEMA, MeterStorage
+from tests.meter.rig import Rig
+
+
+async def test_a_living_meter_comes_back_from_disk(tmp_path):
+    rig, clock = Rig(), Clock()
+    store = await Store.open(tmp_path / "db", [SCHEMA])
+    store.start(clock)
+    storage = MeterStorage(store)
+    rig.meter.on_change = storage.save
+    rig.meter.power_off(rig.now_us)
+    await clock.advance(1_000_000)
+    rig.wait("2h")
+    rig.meter.power_on(rig.now_us)
+    rig.wait("1d")
+    expected = rig.everything()
+    await clock.advance(1_000_000)
+
+    rig.meter = Meter(rig.meter.profile, rig.meter.serial)
+    await clock.run(storage.restore({rig.meter.serial: rig.meter}.get))
+    await store.close()
+    assert rig.meter.powered
+    assert rig.everything() == expected
