@@ -49,7 +49,7 @@ def check(data: bytes) -> None:
 
 
 def _decoders(model: int, data: bytes) -> None:
-    """Patch a meter's tables, and decode those and whatever rests on them."""
+    """Patch a meter's tables, and decode those and one more, which may rest on them."""
     tables, catalog, patched = dict(TABLES[model]), PROFILES[model].layouts.catalog, set()
     numbers = sorted(tables)
     for choice, patch in islice(chunks(data), MOST_STEPS):
@@ -59,9 +59,8 @@ def _decoders(model: int, data: bytes) -> None:
             tables[table][:at] + patch[1:] + tables[table][at + len(patch) - 1 :] if patch else b""
         )
     layouts = Layouts(tables, catalog)
-    for table, declared in catalog.tables.items():
-        if table in tables and (table in patched or declared.needs & patched or 0 in patched):
-            _decode(layouts, table, tables[table], data)
+    for table in sorted(patched | {numbers[sum(data[-1:]) % len(numbers)]}):
+        _decode(layouts, table, tables[table], data)
     with suppress(LayoutError):
         for source in sources(layouts):
             json.dumps([source.unit, plain(source.scaled(1))])

@@ -5,6 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import itemgetter
+from typing import Any
 
 from emcm.kernel.errors import StorageError
 from emcm.models.load import Energy, Load
@@ -116,15 +117,22 @@ class Life:
 
     @classmethod
     def from_bytes(cls, data: bytes, load_in: Callable[[int], Load]) -> "Life":
-        version, zone_s, state = json.loads(data)
-        if version != _FORMAT:
-            raise StorageError(f"a meter's state has format {version}, not {_FORMAT}", "upgrade emcm")
+        try:
+            version, zone_s, state = json.loads(data)
+            if version != _FORMAT:
+                raise StorageError(f"a meter's state has format {version}, not {_FORMAT}", "upgrade emcm")
+            return cls._from_state(state, load_in(zone_s))
+        except (ValueError, TypeError, KeyError):
+            raise StorageError("a meter's stored state is damaged", "start from a new state") from None
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any], load: Load) -> "Life":
         state["blocks"] = [Block(*each) for each in state["blocks"]]
         state["recordings"] = [
             Recording(table, signature, [Run(*each) for each in runs], read)
             for table, signature, runs, read in state["recordings"]
         ]
-        return cls(load_in(zone_s), **state)
+        return cls(load, **state)
 
 
 def _fields(part: Block | Run | Recording) -> list[object]:

@@ -1,6 +1,10 @@
+import pytest
+
 from emcm.kernel.clock import Clock
+from emcm.kernel.errors import StorageError
 from emcm.kernel.store import Store
 from emcm.meter.device import Meter
+from emcm.meter.memory import LIFE
 from emcm.meter.storage import SCHEMA, MeterStorage
 from tests.meter.rig import Rig
 
@@ -24,3 +28,13 @@ async def test_a_living_meter_comes_back_from_disk(tmp_path):
     await store.close()
     assert rig.meter.powered
     assert rig.everything() == expected
+
+
+@pytest.mark.parametrize(
+    ("state", "cause"), [(b"[1,", "damaged"), (b"[1,0,{}]", "damaged"), (b"[2,0,{}]", "upgrade")]
+)
+def test_a_state_that_can_not_be_used_is_explained(state, cause):
+    rig = Rig()
+    rig.meter.changed[LIFE] = state
+    with pytest.raises(StorageError, match=cause):
+        rig.bytes("ST23")
