@@ -1,7 +1,105 @@
-"""The mdms commands."""
+"""`fleetctl mdms`."""
+
+import asyncio
+import signal
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
+from typer import Argument, Option
+
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, group
+from emcm.cli.output import say, say_json, say_table
+from emcm.kernel.errors import InputError, UnreachableError
+
+commands = group("The CIM and MultiSpeak interfaces for a meter data management system.")
+_LARGEST_MESSAGE = 16 << 20
 
 
 def register(app: typer.Typer) -> None:
-    pass
+    app.add_typer(commands, name="mdms")
+
+
+@commands.command()
+def receive(
+    listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks one.")] = "127.0.0.1:8081",
+    user: Annotated[str, Option(metavar="NAME", help="The user that goes with the password.")] = "emcm",
+    password_env: Annotated[str | None, Option(metavar="NAME", help="The variable with a password to ask for.")] = None,
+    jsonl: Annotated[bool, Option("--jsonl", help="Print each message's values as a line of JSON.")] = False,
+) -> None:
+    """Stand in for an MDMS, and show what arrives. The first line printed is the URL for deliver_to."""
+    from emcm.links.tcp import parse_host_port
+    from emcm.mdms.http import ANY_PATH, Door, listening
+    from emcm.mdms.receiver import Receiver
+    from emcm.mdms.settings import credentials_from, is_loopback
+
+    host, port = parse_host_port(listen)
+    try:
+        credentials = credentials_from(user, password_env)
+    except InputError as error:
+        raise error.at("--password-env") from None
+    if credentials is None and not is_loopback(host):
+        raise InputError("other machines can reach this address", "add --password-env", file="--listen")
+
+    async def work() -> None:
+        stopping = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+
+        def show(summary: dict[str, Any]) -> None:
+            try:
+                say_json(summary) if jsonl else say(_line(summary).replace("\n", " "))
+            except BrokenPipeError:
+                # Nobody saw it, so the head-end has to keep it.
+                stopping.set()
+                raise UnreachableError("the receiver is stopping") from None
+
+        door = Door({ANY_PATH: Receiver(show).answer}, credentials, _LARGEST_MESSAGE)
+        async with listening(door, host, port) as url:
+            say(f"{url}/")
+            await stopping.wait()
+
+    asyncio.run(work())
+
+
+def _line(summary: dict[str, Any]) -> str:
+    parts = [summary.get("meter", "?"), summary["message"]]
+    if readings := summary.get("readings"):
+        parts.append(f"{len(readings)} values up to {max(each.get('time', '') for each in readings)}")
+    parts += [" ".join(event.values()) for event in summary.get("events", ())]
+    parts += [f"answers {summary['correlation']}"] if "correlation" in summary else []
+    return "  ".join([*parts, *["(a repeat)"] * summary["repeat"]])
+
+
+@commands.command()
+def outbox(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+    """Show how many messages wait for their receiver."""
+    from emcm.fleet.state import snapshot
+    from emcm.mdms.outbox import waiting
+
+    async def work() -> list[dict[str, Any]]:
+        async with snapshot(state) as store:
+            return await waiting(store)
+
+    found = asyncio.run(work())
+    if as_json:
+        say_json(found)
+    elif found:
+        say_table([("Dialect", "Messages", "Meters", "Oldest"), *(list(each.values()) for each in found)])
+    else:
+        say("Nothing is waiting.")
+
+
+@commands.command()
+def mapping(
+    name: Annotated[str, Argument(metavar="[NAME]", help="default, 2011, or a file.")] = "default",
+    as_json: Json = False,
+) -> None:
+    """Check a mapping file, and print all its codes as a file to start your own from."""
+    from emcm.mdms.mapping_file import load_codes, to_keys, to_yaml
+
+    codes = load_codes(name, Path())
+    if as_json:
+        say_json(to_keys(codes))
+    else:
+        say(to_yaml(codes))

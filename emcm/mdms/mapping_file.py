@@ -47,6 +47,12 @@ _SECTIONS: dict[str, tuple[str, tuple[str, ...], str | None]] = {
     "intervals": ("p", ("energy_delivered", "energy_received", "voltage_a"), _QUANTITY),
     "metrics": ("", tuple(metric.name + phase for metric in METRICS for phase in metric.phases), None),
 }
+_LETTERS = {
+    "n": "n is the load profile set.",
+    "x": "x is the relay, the season, a count, or 1 for on and 0 for off.",
+    "t": "t is 0 for the total, and 1 for the first tier.",
+    "p": "p is the interval's length, from `periods`.",
+}
 # Every request gets an outcome, so each of these needs a code.
 _COMPLETE = ("results", "errors")
 # A request names these by code, so no two may share one.
@@ -69,7 +75,7 @@ class _File(Form):
     periods: dict[str, Annotated[int, between(0, 999)]] | None = None
 
 
-def shipped_text(name: str) -> str:
+def _shipped_text(name: str) -> str:
     return resources.files("emcm.mdms").joinpath("mappings", f"{name}.yaml").read_text()
 
 
@@ -82,7 +88,7 @@ def load_codes(name: str, folder: Path = Path()) -> Codes:
 
 @cache
 def _shipped(name: str) -> Codes:
-    return parse_codes(shipped_text(name), f"{name}.yaml")
+    return parse_codes(_shipped_text(name), f"{name}.yaml")
 
 
 def parse_codes(text: str, name: str) -> Codes:
@@ -144,3 +150,24 @@ def _periods(tree: Tree, given: dict[str, int]) -> dict[int, int]:
         except InputError as error:
             raise tree.error(("periods", key), error.cause, error.fix) from None
     return periods
+
+
+def to_keys(codes: Codes) -> dict[str, Any]:
+    """The content of a file that extends none, and gives these codes."""
+
+    def plain(value: Code | tuple[Code, ...]) -> str | list[str]:
+        return ".".join(value.parts) if isinstance(value, Code) else [".".join(each.parts) for each in value]
+
+    sections = {name: {key: plain(value) for key, value in getattr(codes, name).items()} for name in _SECTIONS}
+    return {**sections, "periods": {f"{seconds}s": number for seconds, number in codes.periods.items()}}
+
+
+def to_yaml(codes: Codes) -> str:
+    lines = ["version: 1"]
+    for section, entries in to_keys(codes).items():
+        letter = _SECTIONS[section][0] if section in _SECTIONS else ""
+        lines += ["", *([f"# {_LETTERS[letter]}"] if letter else []), f"{section}:" + ("" if entries else " {}")]
+        for key, value in entries.items():
+            several = isinstance(value, list)
+            lines.append(f"  {key}: [{', '.join(value)}]" if several else f"  {key}: {value}")
+    return "\n".join(lines)

@@ -1,0 +1,168 @@
+"""Answers what is posted to /cim."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from xml.etree.ElementTree import Element
+
+from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import format_endpoint, quoted
+from emcm.mdms.cim.asking import Asked, UnknownTypeError, read_control, read_get
+from emcm.mdms.cim.wording import COMMON, CONTROLS, READINGS, CimWording, Style, header, message, payload
+from emcm.mdms.codes import Codes
+from emcm.mdms.dispatcher import Dispatcher
+from emcm.mdms.errands import PING, SILENCE, Errand, Outcome
+from emcm.mdms.markup import content, each, first, leaf, name_of, namespace_of, node, text
+from emcm.mdms.outbox import CIM, MessageIds
+from emcm.mdms.soap import Envelope, Message
+from emcm.protocols.pb import metering_pb2 as pb
+
+_NAMESPACE = re.compile(r"http://(www\.)?iec\.ch/TC57/2011/(schema/message|(MeterReadings|EndDeviceControls)Message)")
+_VERBS = {READINGS: ("get",), CONTROLS: ("create", "execute")}
+_ELSEWHERE = "ReplyAddress is not used: replies go to the address that the head-end is configured with"
+
+
+@dataclass(slots=True)
+class _Call:
+    root: Element
+    style: Style
+    correlation: str | None
+    served: int = 0
+    errors: list[str] = field(default_factory=list)
+    items: list[str] = field(default_factory=list)
+
+    def errand(self, asked: Asked, tracking: str | None = None) -> Errand:
+        return Errand(CIM, asked.name, asked.number, self.correlation, tracking, asked.types, self.style)
+
+
+class CimService:
+    def __init__(self, dispatcher: Dispatcher, wording: CimWording, codes: Codes, ids: MessageIds) -> None:
+        self._dispatcher, self._wording, self._codes, self._ids = dispatcher, wording, codes, ids
+        self._backend, self._directory, self._clock = dispatcher.backend, dispatcher.directory, dispatcher.clock
+
+    async def answer(self, envelope: Envelope) -> Message:
+        root = envelope.body
+        space, verb, noun = _NAMESPACE.fullmatch(namespace_of(root)), first(root, "Header/Verb"), text(root, "Header/Noun")
+        if space is None or verb is None or noun not in _VERBS or space[3] not in (None, noun):
+            cause = f"{quoted(name_of(root))} is not a request that this head-end takes"
+            raise InputError(cause, f"send a Header with a Verb, and the Noun {READINGS} or {CONTROLS}")
+        correlation = text(root, "Header/CorrelationID") or text(root, "Header/MessageID") or None
+        call = _Call(root, Style(not space[1], "//www." not in namespace_of(verb)), correlation)
+        try:
+            _check_verb(content(verb), noun, name_of(root))
+            await (self._get(call) if noun == READINGS else self._control(call))
+        except InputError as error:
+            self._refuse(call, error)
+        result = "FAILED" if not call.served else "PARTIAL" if call.errors else "OK"
+        comment = _ELSEWHERE if text(root, "Header/ReplyAddress") else None
+        parts = (
+            header("reply", noun, self._clock.now_us, self._ids.take(), correlation, comment),
+            node("w:Reply", leaf("m:Result", result), *call.errors),
+            payload(noun, *call.items) if call.items else "",
+        )
+        element = "ResponseMessage" if space[2] == COMMON else f"{noun}ResponseMessage"
+        return message(element, space[2], call.style, *parts)
+
+    async def _get(self, call: _Call) -> None:
+        request = first(call.root, "Request")
+        asked = read_get(request, self._codes, self._backend.zone, self._clock.now_us // SECOND)
+        later = text(call.root, "Header/AsyncReplyFlag").lower() in ("true", "1")
+        if later and CIM not in self._dispatcher.channels:
+            raise InputError("there is nowhere to send the reply", "set deliver_to, or clear AsyncReplyFlag")
+        names = [(name, partial(self._directory.by_name, name)) for name in map(content, each(request, "ID"))]
+        names += self._devices(each(call.root, "Payload/MeterReadings/MeterReading/Meter"))
+        addresses, errand = self._accept(call, names, asked.request, "Request/ID"), call.errand(asked)
+        if later:
+            self._dispatcher.promise(addresses, asked.request, errand)
+            call.served = len(addresses)
+            await self._dispatcher.committed()
+            return
+        for outcome in await self._dispatcher.ask(addresses, asked.request):
+            # Silence is an answer to a ping.
+            if outcome.ok or asked.name == PING:
+                call.served += 1
+                call.items.append(self._wording.answer(errand, outcome))
+            else:
+                kind = _error_of(outcome, asked.request)
+                self._error(call, kind, outcome.explanation, format_endpoint(outcome.endpoint))
+
+    async def _control(self, call: _Call) -> None:
+        controls = list(each(call.root, "Payload/EndDeviceControls/EndDeviceControl"))
+        if not controls:
+            raise InputError("the request has no EndDeviceControl", "put one in Payload/EndDeviceControls")
+        around, now_s = first(call.root, "Request"), self._clock.now_us // SECOND
+        for control in controls:
+            try:
+                asked = read_control(control, around, self._codes, self._backend.zone, now_s)
+                names = [*self._devices(each(control, "EndDevices")), *self._groups(control)]
+                addresses = self._accept(call, names, asked.request, "EndDevices")
+            except InputError as error:
+                self._refuse(call, error)
+                continue
+            tracking = text(control, "issuerTrackingID") or text(control, "mRID") or None
+            self._dispatcher.promise(addresses, asked.request, call.errand(asked, tracking))
+            call.served += len(addresses)
+        await self._dispatcher.committed()
+
+    def _devices(self, devices: Iterator[Element]) -> Iterator[tuple[str, Callable[[], int]]]:
+        for device in devices:
+            id_, serial = text(device, "mRID"), text(device, "Names/name")
+            yield id_ or serial, partial(self._find_device, id_, serial)
+
+    def _find_device(self, id_: str, serial: str) -> int:
+        if not id_:
+            return self._directory.by_serial(serial)
+        address = self._directory.by_id(id_)
+        if serial and self._backend.device(address).serial.strip() not in ("", serial):
+            raise InputError(f"the meter of {format_endpoint(address)} is not {quoted(serial)}", "give one of them")
+        return address
+
+    def _groups(self, control: Element) -> Iterator[tuple[str, Callable[[], int]]]:
+        for group in each(control, "EndDeviceGroups"):
+            name = text(group, "Names/name") or text(group, "mRID")
+            if name not in self._backend.groups:
+                raise InputError(f"there is no group {quoted(name)}")
+            yield from ((format_endpoint(member), partial(int, member)) for member in self._backend.groups[name])
+
+    def _accept(
+        self, call: _Call, names: Sequence[tuple[str, Callable[[], int]]], request: pb.Request, where: str
+    ) -> list[int]:
+        """The endpoints that may be sent `request`. Each of the others gets an error."""
+        if not names:
+            raise InputError("the request names no meter", f"list them in {where}")
+        accepted = []
+        for name, find in names:
+            kind = "unknown_meter"
+            try:
+                address, kind = find(), "bad_request"
+                self._backend.check(address, request)
+                accepted.append(address)
+            except InputError as error:
+                self._error(call, kind, str(error), name)
+        return accepted
+
+    def _refuse(self, call: _Call, error: InputError) -> None:
+        self._error(call, "unknown_type" if isinstance(error, UnknownTypeError) else "bad_request", str(error))
+
+    def _error(self, call: _Call, kind: str, reason: str, meter: str | None = None) -> None:
+        about = "" if meter is None else node("m:object", leaf("m:mRID", meter), leaf("m:objectType", "Meter"))
+        code, level = leaf("m:code", self._codes.errors[kind].fill()), leaf("m:level", "FATAL")
+        call.errors.append(node("m:Error", code, level, leaf("m:reason", reason), about))
+
+
+def _check_verb(verb: str, noun: str, element: str) -> None:
+    """The element names a verb too. A cancellation must not be run as the control that it cancels."""
+    named = element.removesuffix("RequestMessage").removesuffix(noun).lower()
+    for each_verb in (verb, named or verb):
+        if each_verb not in _VERBS[noun]:
+            raise InputError(f"{noun} does not take the verb {quoted(each_verb)}", f"use {_VERBS[noun][0]}")
+
+
+def _error_of(outcome: Outcome, request: pb.Request) -> str:
+    if outcome.status in SILENCE:
+        return "no_answer"
+    if outcome.status == "REFUSED" and request.HasField("loadProfile"):
+        return "too_many_intervals" if "intervals" in outcome.reason else "unknown_type"
+    return "unknown_type" if outcome.status == "REFUSED" and not request.HasField("relay") else "refused"

@@ -1,0 +1,124 @@
+"""Carries an outbox to its receiver. A receiver lives in wall time, so this does too."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+
+import aiohttp
+from structlog.typing import FilteringBoundLogger
+
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import printable
+from emcm.mdms import soap
+from emcm.mdms.outbox import Outbox, Queued
+
+LANES = 8
+_PAGE = 512
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.2, 5.0
+_LARGEST_ANSWER = 1 << 16
+_TOO_LARGE = 413
+
+
+class _DownError(Exception):
+    """The receiver takes nothing at present."""
+
+
+class Courier:
+    """Each meter's messages go one at a time, in order. One that is refused holds up only that meter's."""
+
+    def __init__(
+        self, outbox: Outbox, session: aiohttp.ClientSession, url: str, log: FilteringBoundLogger
+    ) -> None:
+        self._outbox, self._session, self._url = outbox, session, url
+        self._log = log.bind(dialect=outbox.dialect)
+        self._queued = asyncio.Event()
+        outbox.on_queued = self._queued.set
+        self._held: set[int] = set()
+        self._pause_s = _FIRST_PAUSE_S
+        self._said: set[str] = set()
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._round()
+            except _DownError as error:
+                self._warn("the receiver is down; messages wait in the outbox", str(error))
+                await asyncio.sleep(self._pause_s)
+            self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S)
+            await self._outbox.settled()
+
+    async def _round(self) -> None:
+        """From the oldest message on, until it is time to try those that were refused again."""
+        loop, last, again_at = asyncio.get_running_loop(), 0, None
+        self._held.clear()
+        while True:
+            self._queued.clear()
+            page = await self._outbox.after(last, _PAGE)
+            await self._carry(page)
+            last = page[-1].number if page else last
+            if self._held and again_at is None:
+                again_at = loop.time() + self._pause_s
+            if len(page) == _PAGE:
+                continue
+            if again_at is None:
+                self._pause_s = _FIRST_PAUSE_S
+                self._said.clear()
+            elif loop.time() >= again_at:
+                return
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(again_at):
+                    await self._queued.wait()
+
+    async def _carry(self, page: Sequence[Queued]) -> None:
+        by_meter: dict[int, list[Queued]] = {}
+        for queued in page:
+            by_meter.setdefault(queued.endpoint, []).append(queued)
+        meters = iter(by_meter.values())
+
+        async def lane() -> None:
+            for own in meters:
+                for queued in own:
+                    if queued.endpoint not in self._held:
+                        await self._deliver(queued)
+
+        # Every lane ends before an error is raised, so none is still sending when the next round starts.
+        for error in await asyncio.gather(*(lane() for _ in range(LANES)), return_exceptions=True):
+            if error is not None:
+                raise error
+
+    async def _deliver(self, queued: Queued) -> None:
+        status, answer = await self._post(queued)
+        try:
+            refusal = soap.refusal(soap.unwrap(answer))
+        except InputError:
+            refusal = None
+        if refusal is None and 200 <= status < 300:
+            self._outbox.remove(queued.number)
+        elif refusal is None and status not in (400, _TOO_LARGE, 500):
+            raise _DownError(f"HTTP {status}")
+        else:
+            self._held.add(queued.endpoint)
+            cause = printable((refusal or f"HTTP {status}")[:200])
+            self._warn("a message was refused, and its meter's wait", cause, endpoint=queued.endpoint)
+
+    async def _post(self, queued: Queued) -> tuple[int, bytes]:
+        headers = {"Content-Type": "text/xml; charset=utf-8", "SOAPAction": f'"{queued.action}"'}
+        try:
+            # A redirect names an address that is not configured.
+            async with self._session.post(
+                self._url, data=queued.envelope, headers=headers, allow_redirects=False
+            ) as response:
+                try:
+                    return response.status, await response.content.readexactly(_LARGEST_ANSWER)
+                except asyncio.IncompleteReadError as ended:
+                    return response.status, ended.partial
+        except (aiohttp.ClientError, OSError) as error:
+            # Some of aiohttp's errors quote the URL, whose query may be a secret.
+            plain = isinstance(error, OSError) and str(error)
+            raise _DownError(plain or type(error).__name__) from None
+
+    def _warn(self, what: str, cause: str, **more: int) -> None:
+        """Once, until all is well again."""
+        if what not in self._said:
+            self._said.add(what)
+            self._log.warning(what, cause=cause, **more)

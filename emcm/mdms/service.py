@@ -1,0 +1,73 @@
+"""The interfaces of one fleet, put together."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+
+import aiohttp
+from structlog.typing import FilteringBoundLogger
+
+from emcm.mdms.backend import Backend
+from emcm.mdms.cim.service import CimService
+from emcm.mdms.cim.wording import CimWording
+from emcm.mdms.courier import Courier
+from emcm.mdms.dispatcher import Channel, Dispatcher
+from emcm.mdms.http import Answerer, Door, basic, client_tls, listening, server_tls
+from emcm.mdms.multispeak.service import MultiSpeakService
+from emcm.mdms.multispeak.wording import MultiSpeakWording
+from emcm.mdms.outbox import CIM, MULTISPEAK, MessageIds, Outbox
+from emcm.mdms.settings import Settings
+from emcm.mdms.soap import Envelope, Message
+
+_RECEIVER_WAIT_S = 30
+
+
+class Service:
+    def __init__(self, backend: Backend, settings: Settings, seed: int, log: FilteringBoundLogger) -> None:
+        self._backend, self._settings, self._log = backend, settings, log
+        ids, channels = MessageIds(seed), {}
+        cim = CimWording(backend, settings.codes, ids)
+        self._urls = {CIM: settings.deliver_to, MULTISPEAK: settings.multispeak_to or settings.deliver_to}
+        if self._urls[CIM]:
+            channels[CIM] = Channel(Outbox(backend.store, CIM), cim, publishes=True)
+        if self._urls[MULTISPEAK]:
+            outbox, wording = Outbox(backend.store, MULTISPEAK), MultiSpeakWording(backend, ids)
+            channels[MULTISPEAK] = Channel(outbox, wording, publishes=settings.multispeak_to is not None)
+        self.dispatcher = Dispatcher(backend, channels)
+        answerers = {
+            "/cim": CimService(self.dispatcher, cim, settings.codes, ids).answer,
+            "/multispeak": MultiSpeakService(self.dispatcher, settings.page_size, ids).answer,
+        }
+        guarded = {path: partial(self._answer, answer) for path, answer in answerers.items()}
+        self._door = Door(guarded, settings.credentials, settings.largest_body)
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[str]:
+        """Listen and deliver, and give the URL. The fleet's clock has to run throughout."""
+        settings, clock = self._settings, self._backend.store.clock
+        tls, credentials = server_tls(settings.tls_cert, settings.tls_key), settings.deliver_credentials
+        async with (
+            aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(ssl=client_tls(settings.deliver_ca)),
+                headers={"Authorization": basic(credentials)} if credentials else None,
+                timeout=aiohttp.ClientTimeout(total=_RECEIVER_WAIT_S),
+            ) as session,
+            listening(self._door, settings.host, settings.port, tls) as url,
+        ):
+            couriers = [
+                clock.spawn(Courier(channel.outbox, session, to, self._log).run())
+                for dialect, channel in self.dispatcher.channels.items()
+                if (to := self._urls[dialect])
+            ]
+            try:
+                yield url
+            finally:
+                for courier in couriers:
+                    clock.stop(courier)
+                await asyncio.gather(*couriers, return_exceptions=True)
+
+    async def _answer(self, answer: Answerer, envelope: Envelope) -> Message:
+        self._backend.check_up()
+        self.dispatcher.directory.begin_request()
+        return await answer(envelope)
