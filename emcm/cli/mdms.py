@@ -24,7 +24,9 @@ def register(app: typer.Typer) -> None:
 def receive(
     listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks one.")] = "127.0.0.1:8081",
     user: Annotated[str, Option(metavar="NAME", help="The user that goes with the password.")] = "emcm",
-    password_env: Annotated[str | None, Option(metavar="NAME", help="The variable with a password to ask for.")] = None,
+    password_env: Annotated[
+        str | None, Option(metavar="NAME", help="The variable with a password to ask for.")
+    ] = None,
     jsonl: Annotated[bool, Option("--jsonl", help="Print each message's values as a line of JSON.")] = False,
 ) -> None:
     """Stand in for an MDMS, and show what arrives. The first line printed is the URL for deliver_to."""

@@ -42,7 +42,8 @@ class Outcome:
     @classmethod
     def of(cls, reply: Reply, now_us: int) -> "Outcome":
         relays = [
-            "armed" if relay.armed else "open" if relay.open else "closed" for relay in reply.answer.flags.relays
+            "armed" if relay.armed else "open" if relay.open else "closed"
+            for relay in reply.answer.flags.relays
         ]
         return cls(reply.endpoint, now_us, reply.status, reply.answer.reason, reply.readings, relays)
 

@@ -48,7 +48,11 @@ class Door:
             return _response(200, await answer(envelope), version)
         except _RefusedError as error:
             response = _response(error.status, soap.fault(str(error), version), version)
-            response.headers.update({401: {"WWW-Authenticate": 'Basic realm="emcm"'}, 405: {"Allow": "POST"}}.get(error.status, {}))
+            response.headers.update(
+                {401: {"WWW-Authenticate": 'Basic realm="emcm"'}, 405: {"Allow": "POST"}}.get(
+                    error.status, {}
+                )
+            )
             return response
         except InputError as error:
             return _response(500 if version == SOAP_11 else 400, soap.fault(str(error), version), version)
@@ -145,11 +149,15 @@ def client_tls(authority: Path | None) -> ssl.SSLContext | bool:
 
 def _is_ours(record: logging.LogRecord) -> bool:
     """aiohttp logs a client's broken HTTP with a traceback, and with its headers."""
-    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError))
+    return not (
+        record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError)
+    )
 
 
 @asynccontextmanager
-async def listening(door: Door, host: str, port: int, tls: ssl.SSLContext | None = None) -> AsyncIterator[str]:
+async def listening(
+    door: Door, host: str, port: int, tls: ssl.SSLContext | None = None
+) -> AsyncIterator[str]:
     """Gives its URL, with the port that 0 picked."""
     logger = logging.getLogger(__name__)
     logger.addFilter(_is_ours)

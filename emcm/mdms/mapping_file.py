@@ -158,7 +158,9 @@ def to_keys(codes: Codes) -> dict[str, Any]:
     def plain(value: Code | tuple[Code, ...]) -> str | list[str]:
         return ".".join(value.parts) if isinstance(value, Code) else [".".join(each.parts) for each in value]
 
-    sections = {name: {key: plain(value) for key, value in getattr(codes, name).items()} for name in _SECTIONS}
+    sections = {
+        name: {key: plain(value) for key, value in getattr(codes, name).items()} for name in _SECTIONS
+    }
     return {**sections, "periods": {f"{seconds}s": number for seconds, number in codes.periods.items()}}
 
 
@@ -166,7 +168,11 @@ def to_yaml(codes: Codes) -> str:
     lines = ["version: 1"]
     for section, entries in to_keys(codes).items():
         letter = _SECTIONS[section][0] if section in _SECTIONS else ""
-        lines += ["", *([f"# {_LETTERS[letter]}"] if letter else []), f"{section}:" + ("" if entries else " {}")]
+        lines += [
+            "",
+            *([f"# {_LETTERS[letter]}"] if letter else []),
+            f"{section}:" + ("" if entries else " {}"),
+        ]
         for key, value in entries.items():
             several = isinstance(value, list)
             lines.append(f"  {key}: [{', '.join(value)}]" if several else f"  {key}: {value}")

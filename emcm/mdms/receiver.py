@@ -69,9 +69,13 @@ def _ref(element: Element, path: str) -> str | None:
 
 def _readings(body: Element) -> Iterator[Item]:
     for meter in each(body, "Payload/MeterReadings/MeterReading"):
-        holders = [(block, one) for block in each(meter, "IntervalBlocks") for one in each(block, "IntervalReadings")]
+        holders = [
+            (block, one) for block in each(meter, "IntervalBlocks") for one in each(block, "IntervalReadings")
+        ]
         for holder, one in (*holders, *((one, one) for one in each(meter, "Readings"))):
-            yield _given(time=text(one, "timeStamp"), type=_ref(holder, "ReadingType"), value=text(one, "value"))
+            yield _given(
+                time=text(one, "timeStamp"), type=_ref(holder, "ReadingType"), value=text(one, "value")
+            )
     for one in each(body, "changedMeterReads/meterRead/readingValues/readingValue"):
         yield _given(time=text(one, "dateTime"), type=text(one, "name"), value=text(one, "value"))
 

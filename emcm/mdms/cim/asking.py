@@ -6,7 +6,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import LAST_TIME_US, parse_time, quoted
+from emcm.kernel.values import quoted
 from emcm.mdms.codes import Codes, find
 from emcm.mdms.errands import PING, READ, RELAY_STATE, control_request
 from emcm.mdms.markup import each, first, text
@@ -43,11 +43,16 @@ def read_get(request: Element | None, codes: Codes, zone: tzinfo | None, now_s: 
         raise InputError("the range has an EndTime and no StartTime", "add one")
     if len(types) == 1 and (status := codes.control(types[0])) and status[0] in (PING, RELAY_STATE):
         return Asked(control_request(*status), *status, types)
-    if any(_picks(codes, "power_quality", each) is not None or find(codes.metrics.items(), each) for each in types):
+    if any(
+        _picks(codes, "power_quality", each) is not None or find(codes.metrics.items(), each)
+        for each in types
+    ):
         return _power_quality(types, codes)
     found = [_known(find(codes.registers.items(), each), each, "a billing read") for each in types]
     billing = pb.BillingReq(quantities=dict.fromkeys(name for name, _ in found))
-    return Asked(pb.Request(billing=billing), types=[codes.registers[name].fill(tier) for name, tier in found])
+    return Asked(
+        pb.Request(billing=billing), types=[codes.registers[name].fill(tier) for name, tier in found]
+    )
 
 
 def _picks(codes: Codes, read: str, given: str) -> int | None:
@@ -84,7 +89,9 @@ def _power_quality(types: Sequence[str], codes: Codes) -> Asked:
     return Asked(pb.Request(powerQuality=pb.PowerQualityReq(phasors=phasors)), types=chosen)
 
 
-def read_control(control: Element, around: Element | None, codes: Codes, zone: tzinfo | None, now_s: int) -> Asked:
+def read_control(
+    control: Element, around: Element | None, codes: Codes, zone: tzinfo | None, now_s: int
+) -> Asked:
     """`around` is the message's Request, whose times hold for a control that has none."""
     kind = first(control, "EndDeviceControlType")
     code = "" if kind is None else kind.get("ref", "")
@@ -101,5 +108,3 @@ def read_control(control: Element, around: Element | None, codes: Codes, zone: t
     if end_s is not None:
         request.end = end_s
     return Asked(request, *found)
-
-

@@ -19,7 +19,9 @@ from emcm.mdms.outbox import CIM, MessageIds
 from emcm.mdms.soap import Envelope, Message
 from emcm.protocols.pb import metering_pb2 as pb
 
-_NAMESPACE = re.compile(r"http://(www\.)?iec\.ch/TC57/2011/(schema/message|(MeterReadings|EndDeviceControls)Message)")
+_NAMESPACE = re.compile(
+    r"http://(www\.)?iec\.ch/TC57/2011/(schema/message|(MeterReadings|EndDeviceControls)Message)"
+)
 _VERBS = {READINGS: ("get",), CONTROLS: ("create", "execute")}
 _ELSEWHERE = "ReplyAddress is not used: replies go to the address that the head-end is configured with"
 
@@ -40,11 +42,19 @@ class _Call:
 class CimService:
     def __init__(self, dispatcher: Dispatcher, wording: CimWording, codes: Codes, ids: MessageIds) -> None:
         self._dispatcher, self._wording, self._codes, self._ids = dispatcher, wording, codes, ids
-        self._backend, self._directory, self._clock = dispatcher.backend, dispatcher.directory, dispatcher.clock
+        self._backend, self._directory, self._clock = (
+            dispatcher.backend,
+            dispatcher.directory,
+            dispatcher.clock,
+        )
 
     async def answer(self, envelope: Envelope) -> Message:
         root = envelope.body
-        space, verb, noun = _NAMESPACE.fullmatch(namespace_of(root)), first(root, "Header/Verb"), text(root, "Header/Noun")
+        space, verb, noun = (
+            _NAMESPACE.fullmatch(namespace_of(root)),
+            first(root, "Header/Verb"),
+            text(root, "Header/Noun"),
+        )
         if space is None or verb is None or noun not in _VERBS or space[3] not in (None, noun):
             cause = f"{quoted(name_of(root))} is not a request that this head-end takes"
             raise InputError(cause, f"send a Header with a Verb, and the Noun {READINGS} or {CONTROLS}")
@@ -116,7 +126,9 @@ class CimService:
             return self._directory.by_serial(serial)
         address = self._directory.by_id(id_)
         if serial and self._backend.device(address).serial.strip() not in ("", serial):
-            raise InputError(f"the meter of {format_endpoint(address)} is not {quoted(serial)}", "give one of them")
+            raise InputError(
+                f"the meter of {format_endpoint(address)} is not {quoted(serial)}", "give one of them"
+            )
         return address
 
     def _groups(self, control: Element) -> Iterator[tuple[str, Callable[[], int]]]:
@@ -124,7 +136,9 @@ class CimService:
             name = text(group, "Names/name") or text(group, "mRID")
             if name not in self._backend.groups:
                 raise InputError(f"there is no group {quoted(name)}")
-            yield from ((format_endpoint(member), partial(int, member)) for member in self._backend.groups[name])
+            yield from (
+                (format_endpoint(member), partial(int, member)) for member in self._backend.groups[name]
+            )
 
     def _accept(
         self, call: _Call, names: Sequence[tuple[str, Callable[[], int]]], request: pb.Request, where: str
@@ -144,10 +158,14 @@ class CimService:
         return accepted
 
     def _refuse(self, call: _Call, error: InputError) -> None:
-        self._error(call, "unknown_type" if isinstance(error, UnknownTypeError) else "bad_request", str(error))
+        self._error(
+            call, "unknown_type" if isinstance(error, UnknownTypeError) else "bad_request", str(error)
+        )
 
     def _error(self, call: _Call, kind: str, reason: str, meter: str | None = None) -> None:
-        about = "" if meter is None else node("m:object", leaf("m:mRID", meter), leaf("m:objectType", "Meter"))
+        about = (
+            "" if meter is None else node("m:object", leaf("m:mRID", meter), leaf("m:objectType", "Meter"))
+        )
         code, level = leaf("m:code", self._codes.errors[kind].fill()), leaf("m:level", "FATAL")
         call.errors.append(node("m:Error", code, level, leaf("m:reason", reason), about))
 

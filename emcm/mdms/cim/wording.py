@@ -45,7 +45,9 @@ def message(element: str, schema: str, style: Style, *parts: str) -> Message:
     return Message(node(f"w:{element}", *parts, **spaces))
 
 
-def header(verb: str, noun: str, now_us: int, id_: str, correlation: str | None, comment: str | None = None) -> str:
+def header(
+    verb: str, noun: str, now_us: int, id_: str, correlation: str | None, comment: str | None = None
+) -> str:
     fields = {"Verb": verb, "Noun": noun, "Timestamp": format_time(now_us), "Source": "emcm"}
     more = {"MessageID": id_, "CorrelationID": correlation, "Comment": comment}
     return node("w:Header", *(leaf(f"m:{name}", value) for name, value in {**fields, **more}.items()))
@@ -67,7 +69,9 @@ class CimWording:
         if (code := self._event_code(event)) is None:
             return None
         reason = f"{event.name} {event.state}" if event.state else event.name
-        return self._letter(EVENTS, self._event(event.endpoint, Happening(event.time_us, code, reason, event.detail)))
+        return self._letter(
+            EVENTS, self._event(event.endpoint, Happening(event.time_us, code, reason, event.detail))
+        )
 
     def of_outcome(self, errand: Errand, outcome: Outcome) -> Letter:
         if errand.name == READ or errand.types:
@@ -84,7 +88,11 @@ class CimWording:
         return self._meter_reading(outcome.endpoint, serial, wanted)
 
     def _is_wanted(self, reading: Reading, types: Sequence[str]) -> bool:
-        if reading.kind == INTERVAL and (code := self._codes.intervals.get(reading.quantity)) and code.fill() in types:
+        if (
+            reading.kind == INTERVAL
+            and (code := self._codes.intervals.get(reading.quantity))
+            and code.fill() in types
+        ):
             return True
         return not types or self._type(reading) in types
 
@@ -124,7 +132,9 @@ class CimWording:
             details |= {f"relay_{number}": state for number, state in enumerate(outcome.relays)}
         elif not outcome.ok or name == RELAY_STATE:
             name += "_failed"
-        return Happening(outcome.time_us, self._codes.results[name].fill(errand.number), name, details, errand.tracking)
+        return Happening(
+            outcome.time_us, self._codes.results[name].fill(errand.number), name, details, errand.tracking
+        )
 
     def _event_code(self, event: Event) -> str | None:
         name, number, codes = event.name, 0, self._codes.events

@@ -43,7 +43,11 @@ class _Target(NamedTuple):
 class MultiSpeakService:
     def __init__(self, dispatcher: Dispatcher, page_size: int, ids: MessageIds) -> None:
         self._dispatcher, self._page_size, self._ids = dispatcher, page_size, ids
-        self._backend, self._directory, self._clock = dispatcher.backend, dispatcher.directory, dispatcher.clock
+        self._backend, self._directory, self._clock = (
+            dispatcher.backend,
+            dispatcher.directory,
+            dispatcher.clock,
+        )
         self._methods: dict[str, Callable[[Element], Awaitable[_Result]]] = {
             "PingURL": self._ping,
             "GetMethods": self._list_methods,
@@ -96,11 +100,15 @@ class MultiSpeakService:
         return _Result([read async for own in found for read in meter_reads(own)])
 
     async def _read(self, call: Element) -> _Result:
-        return await self._initiate(call, [_Target(content(n), "", READ) for n in each(call, "meterNos/string")])
+        return await self._initiate(
+            call, [_Target(content(n), "", READ) for n in each(call, "meterNos/string")]
+        )
 
     async def _reset(self, call: Element) -> _Result:
         meters = each(call, "meterIDs/meterIdentifier")
-        return await self._initiate(call, [_Target(text(m, "meterNo"), text(m, "meterID"), "demand_reset") for m in meters])
+        return await self._initiate(
+            call, [_Target(text(m, "meterNo"), text(m, "meterID"), "demand_reset") for m in meters]
+        )
 
     async def _switch(self, call: Element) -> _Result:
         targets = []
@@ -134,7 +142,9 @@ class MultiSpeakService:
                     addresses.append(self._accept(target, request))
                 except InputError as error:
                     about = {"nounType": "meter", "eventTime": format_time(self._clock.now_us)}
-                    errors.append(node("errorObject", objectID=target.number or target.id, errorString=error, **about))
+                    errors.append(
+                        node("errorObject", objectID=target.number or target.id, errorString=error, **about)
+                    )
             self._dispatcher.promise(addresses, request, Errand(MULTISPEAK, name, token=token))
         await self._dispatcher.committed()
         return _Result(errors)
@@ -142,7 +152,9 @@ class MultiSpeakService:
     def _accept(self, target: _Target, request: pb.Request) -> int:
         address = self._directory.by_name(target.number or target.id)
         if target.number and target.id[:2].lower() == "0x" and self._directory.by_id(target.id) != address:
-            raise InputError(f"the meter of {quoted(target.id)} is not {quoted(target.number)}", "give one of them")
+            raise InputError(
+                f"the meter of {quoted(target.id)} is not {quoted(target.number)}", "give one of them"
+            )
         if not target.errand:
             raise InputError("this loadActionCode is not supported", "use Connect, Disconnect or Arm")
         if target.errand == READ and MULTISPEAK not in self._dispatcher.channels:
@@ -162,7 +174,11 @@ class MultiSpeakService:
 
     def _meter(self, address: int) -> str:
         device = self._backend.device(address)
-        known = {"serialNumber": device.serial, "meterType": device.model, "manufacturer": device.manufacturer}
+        known = {
+            "serialNumber": device.serial,
+            "meterType": device.model,
+            "manufacturer": device.manufacturer,
+        }
         return node(
             "meter",
             leaf("meterNo", meter_number(address, device.serial)),
@@ -175,7 +191,9 @@ class MultiSpeakService:
         serials = {address: self._backend.device(address).serial for address in addresses}
         found = await queries.latest_registers(self._backend.store, addresses)
         return [
-            meter_read(address, serial, found.get(address, ()), None if address in found else _NOTHING_YET, tag)
+            meter_read(
+                address, serial, found.get(address, ()), None if address in found else _NOTHING_YET, tag
+            )
             for address, serial in serials.items()
         ]
 

@@ -36,7 +36,13 @@ def meter_number(endpoint: int, serial: str) -> str:
     return serial.strip() or format_endpoint(endpoint)
 
 
-def meter_read(endpoint: int, serial: str, readings: Sequence[Reading] = (), error: str | None = None, tag: str = "meterRead") -> str:
+def meter_read(
+    endpoint: int,
+    serial: str,
+    readings: Sequence[Reading] = (),
+    error: str | None = None,
+    tag: str = "meterRead",
+) -> str:
     """Its own fields hold whole kWh only, so each reading is also listed exactly."""
     registers = {(each.quantity, each.tier): each for each in readings if each.kind == REGISTER}
     tiers = sorted({tier for _, tier in registers if tier is not None})
@@ -49,7 +55,9 @@ def meter_read(endpoint: int, serial: str, readings: Sequence[Reading] = (), err
         )
         for tier in tiers
     ]
-    dated = registers.get(("energy_delivered", None)) or max(readings, key=attrgetter("time_us"), default=None)
+    dated = registers.get(("energy_delivered", None)) or max(
+        readings, key=attrgetter("time_us"), default=None
+    )
     return node(
         tag,
         leaf("meterNo", meter_number(endpoint, serial)),
@@ -142,7 +150,9 @@ class MultiSpeakWording:
             leaf("outageEventType", kind),
             leaf("outageDetectDeviceID", id_),
             leaf("outageDetectDeviceType", "Meter"),
-            node("outageLocation", leaf("meterNo", meter_number(event.endpoint, self._serial(event.endpoint)))),
+            node(
+                "outageLocation", leaf("meterNo", meter_number(event.endpoint, self._serial(event.endpoint)))
+            ),
             objectID=f"{id_}-{event.received_us}-{event.number}",
         )
         return self._letter("ODEventNotification", node("ODEvents", found))
