@@ -1,39 +1,27 @@
 """The MDMS interfaces of a live fleet."""
 
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 
 from emcm.controller.metering.requests import Hearer
 from emcm.fleet.fleet import Fleet
 from emcm.fleet.metering_commands import check_request, hub_of
 from emcm.protocols.pb import metering_pb2 as pb
 
-T = TypeVar("T")
 
+async def prepare_mdms(fleet: Fleet) -> AbstractAsyncContextManager[str] | None:
+    """Call it before time moves, so that no report slips past the outbox.
 
-async def run_with_mdms(fleet: Fleet, work: Callable[[dict[str, str]], Awaitable[T]]) -> T:
-    """Keep time moving until `work` is done, and serve meanwhile if the fleet file says so.
-
-    `work` starts once the port is open, and is given what to add to the fleet's status.
+    Enter what it returns once time is moving: that opens the port, starts delivery, and gives the URL.
     """
-    settings = fleet.layout.mdms
-    if settings is None or fleet.role.kind == "shard":
-        return await fleet.run(work({}))
+    if fleet.layout.mdms is None or fleet.role.kind == "shard":
+        return None
     from emcm.mdms.service import Service
 
-    service = Service(_Backend(fleet), settings, fleet.layout.seed, fleet.log)
-
-    async def serve() -> T:
-        async with service.running() as url:
-            return await work({"mdms": url})
-
-    # Before time moves, so that no report can slip past the outbox.
+    service = Service(_Backend(fleet), fleet.layout.mdms, fleet.layout.seed, fleet.log)
     await service.dispatcher.restore()
     fleet.head_end.subscribers.append(service.dispatcher)
-    try:
-        return await fleet.run(serve())
-    finally:
-        fleet.head_end.subscribers.remove(service.dispatcher)
+    return service.running()
 
 
 class _Backend:

@@ -169,7 +169,7 @@ async def listening(
         try:
             await web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024).start()
         except OSError as error:
-            cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
             raise UnreachableError(f"can't listen on {name}:{port}: {cause}", "use another address") from None
         yield f"{'https' if tls else 'http'}://{name}:{runner.addresses[0][1]}"
     finally:

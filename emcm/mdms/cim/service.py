@@ -82,8 +82,9 @@ class CimService:
         if later and CIM not in self._dispatcher.channels:
             raise InputError("there is nowhere to send the reply", "set deliver_to, or clear AsyncReplyFlag")
         names = [(name, partial(self._directory.by_name, name)) for name in map(content, each(request, "ID"))]
-        names += self._devices(each(call.root, "Payload/MeterReadings/MeterReading/Meter"))
-        addresses, errand = self._accept(call, names, asked.request, "Request/ID"), call.errand(asked)
+        devices = self._devices(each(call.root, "Payload/MeterReadings/MeterReading/Meter"))
+        addresses = self._accept(call, [*names, *devices], asked.request, "Request/ID")
+        errand = call.errand(asked)
         if later:
             self._dispatcher.promise(addresses, asked.request, errand)
             call.served = len(addresses)

@@ -17,6 +17,8 @@ from emcm.mdms.soap import Message
 
 READINGS, EVENTS, CONTROLS = "MeterReadings", "EndDeviceEvents", "EndDeviceControls"
 COMMON = "schema/message"
+# An MDMS is told of these whoever asked for them. A relay's state has events of its own.
+_RESULT_EVENTS = ("demand_reset", "season", "price_signal")
 _REASONS = {"billing": "billing", "on_demand": "inquiry", "demand_reset": "demandReset"}
 
 
@@ -98,8 +100,8 @@ class CimWording:
 
     def _letter(self, noun: str, item: str, errand: Errand | None = None) -> Letter:
         verb = "reply" if errand and noun == READINGS else "created"
-        head = header(verb, noun, self._backend.store.clock.now_us, self._ids.take(), errand and errand.token)
-        style = Style(*errand.bare) if errand else Style()
+        token, style = (errand.token, Style(*errand.bare)) if errand else (None, Style())
+        head = header(verb, noun, self._backend.store.clock.now_us, self._ids.take(), token)
         whole = message(f"Created{noun}", f"{noun}Message", style, head, payload(noun, item))
         return Letter(f"{namespace(noun, bare=True)}/Created{noun}", whole)
 
@@ -138,8 +140,9 @@ class CimWording:
 
     def _event_code(self, event: Event) -> str | None:
         name, number, codes = event.name, 0, self._codes.events
-        if name == "demand_reset" and (status := event.detail.get("status")) != "SCHEDULED":
-            return self._codes.results[name if status == "OK" else f"{name}_failed"].fill()
+        if name in _RESULT_EVENTS and (status := event.detail.get("status")) != "SCHEDULED":
+            result = self._codes.results[name if status == "OK" else f"{name}_failed"]
+            return result.fill(event.detail.get(name, 0))
         if relay := relay_event(event):
             number, name = relay[0], f"relay_{relay[1]}"
         elif name == "momentary_outage" and (number := event.detail.get("count", 1)) > 1:
