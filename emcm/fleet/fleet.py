@@ -1,20 +1,22 @@
 """A whole fleet in one process. The control socket, `run` and the tests all call this."""
 
 import gc
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
 from emcm.controller import reports
 from emcm.controller.campaigns import Campaigns, Policy
 from emcm.controller.controller import Controller
+from emcm.controller.metering.records import Records
 from emcm.controller.stored import SUCCESS
 from emcm.endpoint import service_port
 from emcm.endpoint.endpoint import Endpoint
 from emcm.fleet import state as states
 from emcm.fleet import targets
 from emcm.fleet.field import Field
+from emcm.fleet.g3.network import Network
 from emcm.fleet.head_end import HeadEnd, build_controller
 from emcm.fleet.layout import Layout
 from emcm.fleet.lock import locked
@@ -34,6 +36,7 @@ VIRTUAL_START_US = parse_time("2027-01-04T00:00:00Z")
 _LAST_TIME_US = 0xFFFF_FFFF * SECOND
 # If the system clock was set back no further than this, fleet time waits for it to catch up.
 _CLOCK_SLACK_US = 5 * SECOND
+_MANY = 1000
 
 
 @asynccontextmanager
@@ -54,7 +57,7 @@ async def open_fleet(
         async with states.opened(state, fsync=layout.has_real_meter) as store:
             await states.check_role(store, role)
             clock = Clock(_first_instant_us(layout, store.stored_time_us, bool(real), live=speed is not None))
-            await states.reconcile(store, layout, role)
+            layout = await states.reconcile(store, layout, role)
             store.start(clock)
             fleet = (build or Fleet)(store, layout, log_level, listener, role)
             try:
@@ -63,9 +66,27 @@ async def open_fleet(
                     clock.follow_system()
                 elif speed is not None:
                     clock.pace(speed)
-                yield fleet
+                with _seldom_collected(len(fleet.batches)):
+                    yield fleet
             finally:
                 await fleet.field.stop()
+                if fleet.g3 is not None:
+                    await fleet.g3.stop()
+
+
+@contextmanager
+def _seldom_collected(endpoints: int) -> Iterator[None]:
+    """A large fleet is millions of long-lived objects, and Python would go over them again and again."""
+    usual = gc.get_threshold()
+    if endpoints < _MANY:
+        yield
+        return
+    gc.set_threshold(max(100_000, 20 * endpoints), 20, 20)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+        gc.unfreeze()
 
 
 def on_system_clock(layout: Layout, role: Role) -> str:
@@ -98,6 +119,9 @@ class Fleet:
         self.batches = self.field.batches  # the endpoints that this process answers for
         self.head_end = HeadEnd(store, lambda: build_controller(store, layout, self._air_to, self.log))
         self.groups = layout.groups()
+        self.g3: Network | None = None
+        if layout.g3 is not None and role.runs_g3:
+            self.g3 = Network(store, layout.g3, layout.seed, layout.zone, self._records, self.log)
         self.services: dict[str, str] = {}  # the URLs that it listens on
         for cell in self.field.cells:
             cell.radio.down.watchers.append(self.head_end.count_downlink)
@@ -117,6 +141,10 @@ class Fleet:
         gc.disable()
         try:
             await self._boot()
+            if self.g3 is not None:
+                await self.g3.boot()
+            if len(self.batches) >= _MANY:
+                gc.freeze()
         finally:
             if collecting:
                 gc.enable()
@@ -134,6 +162,8 @@ class Fleet:
         await self.store.flush()
 
     def resolve(self, to: str) -> list[int]:
+        if self.layout.g3 is not None:
+            return self.layout.g3.resolve_ansi(to, self.groups)
         return targets.resolve(to, self.groups)
 
     async def start_campaign(
@@ -208,6 +238,7 @@ class Fleet:
             **({"timezone": str(self.layout.zone)} if self.layout.zone else {}),
             "endpoints": len(self.batches),
             "powered": len(self.field.endpoints),
+            **(self.g3.summary() if self.g3 else {}),
             "access_points": len(self.field.cells),
             **({"campaigns_running": self._count_running()} if self.head_end.is_up else {}),
             "behind_seconds": round(self.clock.behind_us / SECOND, 1),
@@ -225,6 +256,9 @@ class Fleet:
     async def _boot(self) -> None:
         await self.field.boot(self.head_end.receive)
         await self.head_end.boot()
+
+    def _records(self) -> Records | None:
+        return self.controller.records if self.head_end.is_up else None
 
     def _business(self, address: int) -> dict[str, Any]:
         busy = self.controller.busy_with(address)
