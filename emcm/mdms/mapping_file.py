@@ -23,7 +23,8 @@ from emcm.protocols.quantities import METRICS, QUALITY_EVENTS
 SHIPPED = ("default", "2011")
 _NONE = "none"
 
-_COMMANDS = ("connect", "disconnect", "arm", "demand_reset", "season", "price_signal", "ping")
+_RELAY_COMMANDS = ("connect", "disconnect", "arm")
+_COMMANDS = (*_RELAY_COMMANDS, "demand_reset", "season", "price_signal", "ping")
 _FLAGS = {*STANDARD_FLAGS.values(), *(name for each in BY_NAME.values() for name in each.flag_names.values())}
 _STATES = ("power_fail", "relay_open", "relay_armed", ANY_FLAG, *(f"flag_{name}" for name in sorted(_FLAGS)))
 _HAPPENINGS = (
@@ -132,7 +133,8 @@ def _check_distinct(tree: Tree, sections: dict[str, dict[str, Any]]) -> None:
         ((section, key), code)
         for section, codes in sections.items()
         for key, value in codes.items()
-        for code in ([value] if isinstance(value, Code) else value)
+        for whole in ([value] if isinstance(value, Code) else value)
+        for code in _spellings(key, whole, sections)
     ]
     for (one, code), (other, its) in combinations(entries, 2):
         if one != other and code.overlaps(its):
@@ -140,6 +142,18 @@ def _check_distinct(tree: Tree, sections: dict[str, dict[str, Any]]) -> None:
             if other[1] not in tree.data.get(other[0], ()):
                 one, other = other, one
             raise tree.error(other, f"{other[1]} has the same code as {one[1]} in {one[0]}", "change one")
+
+
+def _spellings(key: str, code: Code, sections: dict[str, dict[str, Any]]) -> list[Code]:
+    """A request may leave out the relay's number. Only the relay's state may take that code instead."""
+    short = Code(code.parts[:-1])
+    if (
+        key in _RELAY_COMMANDS
+        and code.parts[-1] == "x"
+        and short not in sections["controls"].get("relay_state", ())
+    ):
+        return [code, short]
+    return [code]
 
 
 def _periods(tree: Tree, given: dict[str, int]) -> dict[int, int]:
