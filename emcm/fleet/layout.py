@@ -8,6 +8,7 @@ from emcm.fleet import targets
 from emcm.fleet.g3.plan import G3Plan
 from emcm.fleet.inventory.register import Register, Scattered
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
+from emcm.mdms.settings import Settings as MdmsSettings
 from emcm.media.radio import Conditions
 from emcm.models.profile import Profile
 from emcm.protocols.pb.metering_pb2 import DataOrder
@@ -58,6 +59,7 @@ class Layout:
     hold_requests_us: int = HOUR
     # `batches`, and all that is made of them, leave the G3 endpoints out.
     g3: G3Plan | None = None
+    mdms: MdmsSettings | None = None
 
     @property
     def has_real_meter(self) -> bool:
@@ -71,6 +73,9 @@ class Layout:
     def order_of(self, address: int) -> DataOrder | None:
         """The fleet file's. It holds for devices that are imported later, too."""
         return next((b.order for b in self.register.filed or self.batches if address in b.addresses), None)
+
+    def meter_name_of(self, address: int) -> str:
+        return next((b.meter_name for b in self.register.filed or self.batches if address in b.addresses), "")
 
     def spread_us(self) -> int:
         """The time over which a full access point's endpoints take their turns, to keep its queue short."""
