@@ -1,13 +1,6 @@
 """Virtual smart-meter networks. Only the names in `__all__` are public, and each loads when first used."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from emcm.access.errors import MeterError
-    from emcm.kernel.errors import EmcmError, InputError
-    from emcm.lab.api import Probe, diff, emulate, rehearse
-    from emcm.links.line import LinkError
 
 __version__ = "0.1.0"
 

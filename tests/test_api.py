@@ -24,6 +24,7 @@ def test_every_public_name_exists_and_is_explained():
     for name in set(emcm.__all__) - {"__version__"}:
         assert getattr(emcm, name).__name__ == name
         assert f"`emcm.{name}" in MANUAL
+        assert f" as {name}\n" in Path(emcm.__file__).with_suffix(".pyi").read_text()
     assert not hasattr(emcm, "Session")
 
 
