@@ -58,6 +58,7 @@ def run(tmp_path):
         # The second wave fails in one job alone, by 3 of 7; across the fleet, by 3 of 21.
         (fleet(ROUGH), ("--waves", "3%,75%,100%", "--halt-on", "15%"), "done"),
         (fleet(ROUGH), ("--waves", "3%,75%,100%", "--halt-on", "14%"), "halted"),
+        ("metering: true" + fleet(ROUGH), ("--waves", "50%,100%"), "done"),
         (fleet(HOPELESS, "4s"), ("--waves", "30%,60%,100%"), "done"),
     ],
 )
