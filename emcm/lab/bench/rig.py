@@ -2,13 +2,15 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from tempfile import TemporaryFile, mkdtemp
 from typing import Any, TypeVar
 
@@ -19,6 +21,8 @@ from emcm.lab.bench.floor import exchange_us
 T = TypeVar("T")
 
 _FLEETCTL = (sys.executable, "-P", "-m", "emcm")
+_SAMPLE = 5000  # exchanges
+_SAMPLE_EVERY_S = 0.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +33,7 @@ class Usage:
     wall_s: float
     cpu_s: float
     peak_kib: int
+    floor_us: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,15 +80,16 @@ class Rig:
         (home / "fleet.yaml").write_text(fleet)
         return home
 
-    def fleetctl(self, home: Path, *arguments: object) -> Usage:
-        """Run a command to its end, which has to be a good one."""
+    def fleetctl(self, home: Path, *arguments: object, with_floor: bool = False) -> Usage:
+        """Run a command to its end, which has to be a good one. `with_floor` spoils its wall time."""
         with TemporaryFile() as out, TemporaryFile() as err:
             began_us = monotonic_us()
             child = _start(home, arguments, out, err)
             try:
+                floor_us = self._floor_during(child) if with_floor else 0
                 _, status, used = os.wait4(child.pid, 0)
             except BaseException:
-                child.terminate()
+                child.kill()
                 child.wait()
                 raise
             wall_s = (monotonic_us() - began_us) / SECOND
@@ -91,7 +97,18 @@ class Rig:
             out.seek(0)
             if child.returncode:
                 raise _failure(arguments[0], err)
-            return Usage(json.load(out), wall_s, used.ru_utime + used.ru_stime, used.ru_maxrss)
+            return Usage(json.load(out), wall_s, used.ru_utime + used.ru_stime, used.ru_maxrss, floor_us)
+
+    def _floor_during(self, child: "subprocess.Popen[bytes]") -> float:
+        """A shared machine's speed changes by the second, so the child is paused for a sample now and then."""
+        samples_us = [exchange_us(_SAMPLE, 1)]
+        while os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None:
+            os.kill(child.pid, signal.SIGSTOP)
+            samples_us.append(exchange_us(_SAMPLE, 1))
+            os.kill(child.pid, signal.SIGCONT)
+            time.sleep(_SAMPLE_EVERY_S)
+        self._floors_us.append(mean(samples_us))
+        return self._floors_us[-1]
 
     @contextmanager
     def live(self, home: Path, *arguments: object) -> Iterator[Live]:

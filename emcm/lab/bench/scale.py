@@ -37,10 +37,10 @@ def _home(rig: Rig, endpoints: int) -> Path:
     )
 
 
-def _campaign(rig: Rig, endpoints: int, *flags: object) -> _Campaign:
-    home, before_us = _home(rig, endpoints), rig.floor_us()
-    usage = rig.fleetctl(home, "run", REFERENCE, "--state", "state", *flags)
-    floor_s = rig.size(endpoints) * EXCHANGES * (before_us + rig.floor_us()) / 2e6
+def _campaign(rig: Rig, endpoints: int) -> _Campaign:
+    home = _home(rig, endpoints)
+    usage = rig.fleetctl(home, "run", REFERENCE, "--state", "state", with_floor=True)
+    floor_s = rig.size(endpoints) * EXCHANGES * usage.floor_us / 1e6
     disk_mb = sum(path.stat().st_size for path in (home / "state").rglob("*")) / 1e6
     shutil.rmtree(home)
     return _Campaign(usage, usage.cpu_s / floor_s, disk_mb)
@@ -79,7 +79,8 @@ def _million(rig: Rig) -> tuple[float, float]:
 
 
 def _speed_up(rig: Rig) -> float:
-    one, two = (_campaign(rig, 4 * CELL, "--jobs", jobs).usage for jobs in (1, 2))
+    command = "run", REFERENCE, "--state", "state", "--jobs"
+    one, two = (rig.fleetctl(_home(rig, 4 * CELL), *command, jobs) for jobs in (1, 2))
     if one.answer != two.answer:
         raise EmcmError("--jobs 2 gave another report than one process")
     return one.wall_s / two.wall_s
