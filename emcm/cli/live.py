@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Context, Option
 
 from emcm.cli.options import DEFAULT_STATE, FleetFile, IgnoredFleetFile, Json, LogLevel, State, group, parsed
-from emcm.cli.output import note, say, say_json, say_table
+from emcm.cli.output import note, say, say_json
+from emcm.cli.quick import say_status
 from emcm.cli.run import Seed, layout_from
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_duration
@@ -61,7 +62,7 @@ def up(
     if detach:
         given = {name: value for name, value in context.params.items() if name not in ("detach", "as_json")}
         flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value is not None]
-        _say_status(detached(["up", *flags], state), as_json)
+        say_status(detached(["up", *flags], state), as_json)
         return
 
     def ready(found: dict[str, Any]) -> None:
@@ -96,7 +97,7 @@ def down(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFlee
 
 def status(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """Show the live fleet. The exit status is 0 only once it is ready."""
-    _say_status(ask(state, status={}), as_json)
+    say_status(ask(state, status={}), as_json)
 
 
 @clock.command()
@@ -107,17 +108,10 @@ def advance(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Let time pass as fast as the work allows, and return once the fleet has got there."""
-    _say_status(ask(state, advance={"duration_us": parse_duration(duration)}), as_json)
+    say_status(ask(state, advance={"duration_us": parse_duration(duration)}), as_json)
 
 
 def ask(state: Path, **command: Any) -> Any:
     from emcm.fleet.socket_client import call
 
     return call(state, **command)
-
-
-def _say_status(found: dict[str, Any], as_json: bool) -> None:
-    if as_json:
-        say_json(found)
-    else:
-        say_table((key.replace("_", " "), value) for key, value in found.items() if key != "ready")

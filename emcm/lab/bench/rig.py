@@ -100,7 +100,7 @@ class Rig:
             return Usage(json.load(out), wall_s, used.ru_utime + used.ru_stime, used.ru_maxrss, floor_us)
 
     def _floor_during(self, child: "subprocess.Popen[bytes]") -> float:
-        """A shared machine's speed changes by the second, so the child is paused for a sample now and then."""
+        """A shared machine's speed changes by the second, so the child is often paused for a sample."""
         samples_us = [exchange_us(_SAMPLE, 1)]
         while os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None:
             os.kill(child.pid, signal.SIGSTOP)
