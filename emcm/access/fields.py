@@ -78,7 +78,7 @@ class Fields:
 
     async def get(self, path: str) -> Any:
         table, place = await self.locate(path)
-        return place.decode(await self._read_place(table, place), place.offset)
+        return place.decode(await self.read_place(table, place), place.offset)
 
     async def set(self, path: str, value: Any) -> None:
         """Writes as little as the meter's access method allows."""
@@ -86,7 +86,7 @@ class Fields:
         tables, data = self.tables, place.encode(value)
         access = (await tables.config()).access
         if place.bit:
-            data = place.put(await self._read_place(table, place), value, place.offset)
+            data = place.put(await self.read_place(table, place), value, place.offset)
         if access & BY_OFFSET:
             await tables.write(table, place.offset, data)
         elif access & BY_INDEX and _is_one_element(place):
@@ -115,7 +115,7 @@ class Fields:
             )
         return done.result, shape.decode(done.response)
 
-    async def _read_place(self, table: int, place: Place) -> bytes:
+    async def read_place(self, table: int, place: Place) -> bytes:
         tables = self.tables
         access = (await tables.config()).access
         if not place.size:

@@ -34,20 +34,20 @@ async def set_time(tables: Tables) -> Completion:
         # Only the qualifier is used: a clock that shows nonsense must still be settable.
         if not (found := (await tables.read(ids.CLOCK))[size : size + 1]):
             raise LayoutError("ST52 is too short")
-        own_zone = await _own_zone(tables, config, found[0])
-        if (zone := own_zone or tables.session.settings.zone) is None:
+        stated = await own_zone(tables, config, found[0])
+        if (zone := stated or tables.session.settings.zone) is None:
             raise NotAllowedError("the meter has no time zone of its own", "give a timezone to set its clock")
         local = to_datetime(tables.session.line.now_us).astimezone(zone)
         qualifier = found[0] & ~_WEEKDAY | times.weekday(local)
         mask = procedures.SET_TIME | procedures.SET_DATE
-        if own_zone is None and bool(local.dst()) != bool(qualifier & Qualifier.DST_IN_FORCE):
+        if stated is None and bool(local.dst()) != bool(qualifier & Qualifier.DST_IN_FORCE):
             qualifier ^= Qualifier.DST_IN_FORCE
             mask |= procedures.SET_QUALIFIER
         moment = times.encode_date_time(local.replace(tzinfo=None), config)
     return await call(tables, procedures.SET_DATE_TIME, bytes((mask, *moment, qualifier)))
 
 
-async def _own_zone(tables: Tables, config: Config, qualifier: int) -> tzinfo | None:
+async def own_zone(tables: Tables, config: Config, qualifier: int) -> tzinfo | None:
     if qualifier & Qualifier.GMT and not qualifier & Qualifier.ZONE_APPLIED:
         return UTC
     limits = await _optional(tables, ids.TIME_IN_USE) or await _optional(tables, ids.TIME_LIMITS)
@@ -79,3 +79,6 @@ def _explained() -> Iterator[None]:
         yield
     except LayoutError as error:
         raise MeterError(str(error)) from None
+
+
+_own_zone = own_zone

@@ -91,7 +91,7 @@ async def read_elements(fields: Fields, table: int, index: Index, count: int) ->
 
 async def read_field(fields: Fields, path: str) -> Reading:
     table, place = await fields.locate(path)
-    data = await fields._read_place(table, place)
+    data = await fields.read_place(table, place)
     if len(data) < place.size:
         return Reading(table, data, place.offset, problem=f"it ends before {place.path} does")
     return Reading(table, data, place.offset, (place,))

@@ -60,6 +60,16 @@ class Tables:
         """Up to `length` bytes, or to the table's end if that is 0. More than `limit` is an error."""
         if offset is None:
             data = await self._read_whole(table, length, limit, self.session.settings.continue_full_reads)
+        elif (
+            0 < length <= self.session.capacity - services.READ_OVERHEAD
+            and offset + length <= _LEAST_SIZES.get(table, MAX_COUNT)
+            and length <= limit
+        ):
+            # What `_read_from` comes to when one message will do, and no layout can cut it short.
+            try:
+                return await self._read_once(table, offset, length)
+            except RefusedError as refusal:
+                return await self._read_tail(table, offset, length, refusal, continuing=False)
         else:
             data = await self._read_from(table, offset, min(length, limit + 1), limit)
         if len(data) > limit:
@@ -69,15 +79,15 @@ class Tables:
     async def write(self, table: int, offset: int | None, data: bytes) -> None:
         session = self.session
         self._begin_write(table)
-        overhead = services.WRITE_OVERHEAD if offset is None else services.WRITE_OFFSET_OVERHEAD
-        if len(data) + overhead > min(session.capacity, MAX_COUNT):
+        size = len(data) + (services.WRITE_OVERHEAD if offset is None else services.WRITE_OFFSET_OVERHEAD)
+        if size > session.capacity or size > MAX_COUNT:
             await self._write_in_parts(table, offset or 0, data)
             return
         request = (
             services.write(table, data) if offset is None else services.write_offset(table, offset, data)
         )
         code = (await session.request(request, SLOW_REPLY_US))[0]
-        if code == Code.RNO and len(request) > session.capacity:
+        if code and code == Code.RNO and len(request) > session.capacity:
             await self._write_in_parts(table, offset or 0, data)
         elif code:
             raise RefusedError(f"a write of {table_name(table)}", code)

@@ -19,6 +19,7 @@ from emcm.protocols.c1219.pending import EVENT_SIZE
 # Stored tables that the passing of time adds to.
 _RECORDS = frozenset((ids.PREVIOUS_SEASON, ids.PREVIOUS_DEMAND_RESET, ids.SELF_READS, ids.HISTORY_LOG))
 _NOT_PLAIN = _RECORDS | {ids.MANUFACTURER_ID, ids.CLOCK, ids.CONTROL_STATUS}
+_OK = Code.OK  # a lookup on the class costs as much as a call
 _NO_PASSWORDS: Mapping[int, bytes] = {}
 
 
@@ -88,7 +89,7 @@ class Meter(Memory):
                 return Code.ONP
         else:
             programming.replace_table(self, table, new, now_us // SECOND, user_id)
-        return Code.OK
+        return _OK
 
     def read_pending(self, table: int, now_us: int) -> tuple[bytes, bytes] | None:
         """The event that a table's pending copy waits for, and the copy."""

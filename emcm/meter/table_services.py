@@ -20,9 +20,9 @@ def _read(meter: Meter, request: bytes, visit: Visit, capacity: int, now_us: int
         return REPLIES[Code.SNS]
     if refusal := visit.refusal(meter.profile.guards.get(table & ~PENDING), writing=False):
         return REPLIES[refusal]
-    room = min(capacity - READ_OVERHEAD, MAX_COUNT)
+    room = MAX_COUNT if capacity > MAX_COUNT + READ_OVERHEAD else capacity - READ_OVERHEAD
     # One byte more than fits shows that it won't, and spares working out the rest.
-    data = _fetch(meter, visit, table, offset or 0, min(count or room + 1, room + 1), now_us)
+    data = _fetch(meter, visit, table, offset or 0, count if 0 < count <= room else room + 1, now_us)
     if data is None:
         return REPLIES[Code.IAR]
     return REPLIES[Code.ONP] if len(data) > room else services.read_reply(data)

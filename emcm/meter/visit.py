@@ -18,9 +18,10 @@ class Visit:
 
     def refusal(self, guard: Guard | None, *, writing: bool) -> Code | None:
         guard = guard or _USUAL
-        level, after = (
-            (guard.write_level, guard.write_after) if writing else (guard.read_level, guard.read_after)
-        )
+        if writing:
+            level, after = guard.write_level, guard.write_after
+        else:
+            level, after = guard.read_level, guard.read_after
         if self.level < level:
             return Code.ISC
         return guard.refusal or (None if after is None or after in self.done else Code.IAR)
