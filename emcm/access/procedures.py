@@ -32,9 +32,9 @@ async def call(tables: Tables, procedure: int, parameters: bytes = b"") -> Compl
         if ours and (record[HEAD_SIZE] != Result.UNFINISHED or too_late):
             return Completion(record[HEAD_SIZE], record[HEAD_SIZE + 1 :])
         if too_late:
-            raise MeterError(
-                f"ST8 never answered for {procedure_name(procedure)}; it holds {record.hex(' ')}"
-            )
+            # What follows the result may be a secret.
+            head = record[: HEAD_SIZE + 1].hex(" ")
+            raise MeterError(f"ST8 never answered for {procedure_name(procedure)}; it starts with {head}")
         await session.pause(_POLL_US)
 
 

@@ -9,6 +9,7 @@ from emcm.access.session import Session
 from emcm.kernel.clock import SECOND
 from emcm.links.line import LinkError
 from emcm.protocols.c1218 import indexed, services
+from emcm.protocols.c1218.secrecy import quote
 from emcm.protocols.c1218.services import MAX_COUNT, MAX_OFFSET, Code
 from emcm.protocols.c1219 import config as tables
 from emcm.protocols.c1219.config import Config, LayoutError
@@ -95,12 +96,12 @@ class Tables:
     async def read_default(self) -> bytes:
         """Whichever table the meter has as its default."""
         reply = await self.session.request(bytes((indexed.READ_DEFAULT,)))
-        return _parsed("the default read", reply, services.table_data)
+        return _parsed("the default read", None, reply, services.table_data)
 
     async def read_index(self, table: int, index: indexed.Index, count: int = 0) -> tuple[int, bytes]:
         """The meter's count, and the bytes of up to `count` elements; 0 is all. They must fit one message."""
         reply = await self.session.request(indexed.read(table, index, count))
-        return _parsed(f"a read of {table_name(table)} by index", reply, indexed.parse_read_reply)
+        return _parsed(f"a read of {table_name(table)} by index", table, reply, indexed.parse_read_reply)
 
     async def write_index(self, table: int, index: indexed.Index, count: int, data: bytes) -> None:
         self._begin_write(table)
@@ -133,7 +134,7 @@ class Tables:
                     raise
                 part = part[:EVENT_SIZE]
             if len(part) < EVENT_SIZE:
-                raise MeterError(f"{table_name(table | PENDING)} lacks its event: {part.hex(' ')}")
+                raise MeterError(f"{table_name(table | PENDING)} lacks its event: {quote(table, part)}")
             data += part[EVENT_SIZE:]
             if len(part) < room:
                 return part[:EVENT_SIZE], data
@@ -235,7 +236,7 @@ class Tables:
             if len(data) > count > 0:
                 raise services.MalformedError(f"it has more than the {count} bytes asked for")
         except services.MalformedError as error:
-            raise _malformed(f"a read of {table_name(table)}", error, reply) from None
+            raise _malformed(f"a read of {table_name(table)}", table, error, reply) from None
         return data
 
     def _read_room(self) -> int:
@@ -247,14 +248,14 @@ def _size(table: int, general: bytes) -> int:
     return Layouts({tables.GENERAL_CONFIG: general}).shape(table).size
 
 
-def _parsed(what: str, reply: bytes, parse: Callable[[bytes], T]) -> T:
+def _parsed(what: str, table: int | None, reply: bytes, parse: Callable[[bytes], T]) -> T:
     if reply[0]:
         raise RefusedError(what, reply[0])
     try:
         return parse(reply)
     except services.MalformedError as error:
-        raise _malformed(what, error, reply) from None
+        raise _malformed(what, table, error, reply) from None
 
 
-def _malformed(what: str, error: services.MalformedError, reply: bytes) -> LinkError:
-    return LinkError(f"the reply to {what} is malformed, as {error}: {reply[:64].hex(' ')}")
+def _malformed(what: str, table: int | None, error: services.MalformedError, reply: bytes) -> LinkError:
+    return LinkError(f"the reply to {what} is malformed, as {error}: {quote(table, reply)}")

@@ -14,6 +14,7 @@ from emcm.fleet import metering_commands, operate_commands
 from emcm.fleet.faults.form import Fault
 from emcm.fleet.faults.injector import Injector
 from emcm.fleet.fleet import Fleet
+from emcm.fleet.g3 import report as g3_report
 from emcm.fleet.targets import find_endpoint
 from emcm.fleet.traces import Traces
 from emcm.kernel.clock import SECOND
@@ -82,6 +83,9 @@ class Commands:
     async def download(self, call: control.Download) -> bytes:
         read = service_port.request_buffer if call.request else service_port.response_buffer
         return read(self._fleet.endpoint(call.endpoint), call.size if call.HasField("size") else None)
+
+    async def g3(self, call: str) -> Any:
+        return g3_report.named(call, self._fleet.g3)
 
     async def trace(self, call: control.Trace) -> Any:
         return self._traces.read(find_endpoint(call.endpoint, self._fleet.field.batches), call.after)

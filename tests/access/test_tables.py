@@ -101,3 +101,13 @@ async def test_a_malformed_reply_is_shown(reply):
     )
     with pytest.raises(LinkError, match=reply):
         await bench.do(lambda tables: tables.read(6, 0, 2))
+
+
+@pytest.mark.parametrize(("table", "shown"), [(1, True), (42, False), (8, False)])
+async def test_a_malformed_reply_is_quoted_unless_it_may_hold_a_secret(table, shown):
+    bench = Bench(
+        quirk=lambda request, honest: b"\0\0\2\xab\xcd\0" if request[0] in (0x30, 0x3F) else honest(request)
+    )
+    with pytest.raises(LinkError, match="checksum") as caught:
+        await bench.do(lambda tables: tables.read(table, 0, 2))
+    assert ("ab cd" in str(caught.value)) == shown

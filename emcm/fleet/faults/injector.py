@@ -7,10 +7,11 @@ from functools import partial
 
 from emcm.fleet.faults.air import TroubledAir
 from emcm.fleet.faults.form import Fault
-from emcm.fleet.faults.kinds import DEVICE, LINE
+from emcm.fleet.faults.kinds import DEVICE, LINE, RADIO
 from emcm.fleet.faults.line import TroubledLine, TroubledPort, Witness
 from emcm.fleet.faults.trouble import Spell, Trouble
 from emcm.fleet.fleet import Fleet
+from emcm.fleet.g3.faults import G3Faults
 from emcm.fleet.layout import RealMeter
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import Timer
@@ -33,6 +34,7 @@ class Injector:
         self._fleet, self._field, self._clock, self._witness = fleet, fleet.field, fleet.clock, witness
         self.fired: Counter[str] = Counter()
         self._troubles: dict[int, Trouble] = {}
+        self._g3 = G3Faults(fleet.g3)
         self._scheduled: list[Injection] = []
         self._armed: dict[tuple[int, str], list[Injection]] = {}
         self._field.faults.on_fire = self._point_fired
@@ -40,12 +42,14 @@ class Injector:
             cell.radio.up.watchers.append(self._watch_uplink)
 
     def inject(self, fault: Fault) -> Injection:
-        addresses = [address for address in self._fleet.resolve(fault.to) if address in self._field.batches]
+        ansi, g3 = self._g3.split(fault, self._fleet.groups)
+        addresses = [address for address in ansi if address in self._field.batches]
         real = [address for address in addresses if isinstance(self._field.batches[address].meter, RealMeter)]
         if real and (fault.fault.where == LINE or (fault.after and fault.after.event in ("packet", "ack"))):
             raise InputError(f"a real meter's line is not ours to spoil: {list_endpoints(real)}", "give --to")
         if fault.fault.name == "controller_restart" and fault.after is None:
             addresses = addresses[:1]
+        addresses = sorted(addresses + g3)
         for address in addresses:
             self.watch(address)
         # Nothing of the other faults goes into the key, so that dropping one leaves the rest as they were.
@@ -72,6 +76,9 @@ class Injector:
         if address not in self._troubles:
             trouble = Trouble(self._clock, derive(self._fleet.layout.seed, address, "trouble"))
             self._troubles[address] = trouble
+            if address in self._g3:
+                self._g3.wire(address, trouble)
+                return trouble
             radio, cables, witness = (
                 self._field.cell_of[address].radio,
                 self._field.cables,
@@ -106,7 +113,9 @@ class Injector:
         lasts_us = (kind.lasts_us or 0) if fault.lasts is None else fault.lasts
         by_us = (kind.by_us or 0) if fault.by is None else fault.by
         fire = partial(self._fire, injection, address)
-        if kind.name == "storage":
+        if address in self._g3 and kind.where not in (RADIO, LINE):
+            self._g3.strike(address, kind.name, lasts_us, fire)
+        elif kind.name == "storage":
             point = fault.point or kind.point or ""
             self._armed.setdefault((address, point), []).append(injection)
             field.faults.arm(address, point)

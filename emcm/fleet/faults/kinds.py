@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND
 
 POINTS = ("request_storage", "response_storage", "response_buffer", "uplink_start")
-DEVICE, RADIO, LINE = "device", "radio", "line"
+DEVICE, RADIO, LINE, G3 = "device", "radio", "line", "g3"
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +44,9 @@ KINDS = {
         Kind("late_procedure", LINE, "Procedures finish late", by_us=10 * SECOND),
         Kind("meter_reset", LINE, "The meter forgets its session", None),
         Kind("dropped_write", LINE, "The meter accepts its next write, and does not make it"),
+        Kind("modem_hang", G3, "A G3 modem answers and relays nothing until its host resets it", None),
+        Kind("kick", G3, "A G3 modem is told to leave the network", None),
+        Kind("coordinator_restart", G3, "The G3 coordinator stops dead, and boots again", 5 * SECOND),
     )
 }
 ALIASES = {"power": "power_cut", "controller": "controller_restart"}

@@ -58,11 +58,17 @@ class Draft:
 
     @property
     def addresses(self) -> list[int]:
-        return [entry["first_id"] + at for entry in self.fleet["endpoints"] for at in range(entry["count"])]
+        """Those of the ANSI endpoints."""
+        return self.of_kind("ansi")
+
+    def of_kind(self, kind: str) -> list[int]:
+        entries = [entry for entry in self.fleet["endpoints"] if entry.get("kind", "ansi") == kind]
+        return [entry["first_id"] + at for entry in entries for at in range(entry["count"])]
 
     def keeping(self, addresses: Sequence[int]) -> "Draft":
         """With only these endpoints, and only the steps that still reach one."""
-        kept = set(addresses)
+        # Dropping a G3 node would move all the others along the line.
+        kept = {*addresses, *self.of_kind("g3")}
         entries: list[Data] = []
         for entry in self.fleet["endpoints"]:
             for address in range(entry["first_id"], entry["first_id"] + entry["count"]):

@@ -11,6 +11,7 @@ from emcm.kernel.values import format_duration
 from emcm.kernel.yamltree import parse_yaml
 from emcm.lab.discovery import gather
 from emcm.lab.soak.draft import Data, Dice, Draft
+from emcm.lab.soak.g3 import g3_fleet
 from emcm.models.profile_file import shipped_profiles
 
 DEFAULT_SPAN_US = 30 * MINUTE
@@ -35,7 +36,10 @@ def own_fleet(path: Path) -> Data:
             "a soak runs in virtual time, so it can't use a real meter", "use a clone", file=str(path)
         )
     entries = []
-    for entry, batch in zip(tree.data["endpoints"], layout.batches, strict=True):
+    ansi, g3 = iter(layout.batches), iter(layout.g3.batches if layout.g3 else ())
+    for entry in tree.data["endpoints"]:
+        is_g3 = entry.get("kind", "").strip().lower() == "g3"
+        batch, entry = (next(g3), entry | {"kind": "g3"}) if is_g3 else (next(ansi), entry | {"kind": "ansi"})
         meter = dict(entry.get("meter", {}))
         for key in ("profile", "password_file"):
             if key in meter and (path.parent / meter[key]).is_file():
@@ -46,13 +50,15 @@ def own_fleet(path: Path) -> Data:
 
 
 def draw_scenario(seed: int, brief: Brief) -> Draft:
-    fleet = brief.fleet or _draw_fleet(Dice(seed, "fleet"))
+    fleet = brief.fleet or (None if brief.programs else g3_fleet(seed)) or _draw_fleet(Dice(seed, "fleet"))
     draft = Draft(
         f"soak seed {seed}", {**fleet, "seed": seed, **({"metering": True} if brief.metering else {})}
     )
     timed: list[tuple[int, Data]] = []
     for workload in gather("emcm.lab.soak.workloads", "WORKLOADS"):
-        timed += workload(Dice(seed, workload.__name__), draft, brief)
+        # Only the G3 workload can do without an ANSI endpoint.
+        if draft.addresses or workload.__name__.startswith("g3"):
+            timed += workload(Dice(seed, workload.__name__), draft, brief)
     now_us = 0
     for at_us, step in [*sorted(timed, key=lambda entry: entry[0]), (brief.span_us, {})]:
         if at_us > now_us:

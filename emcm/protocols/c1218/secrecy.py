@@ -19,11 +19,22 @@ _PLAIN_SIZES = {
 }
 
 
+def is_plain_table(table: int) -> bool:
+    table &= _ID_MASK
+    return table not in _SECURITY_TABLES and table not in _PROCEDURE_HEADS
+
+
+def quote(table: int | None, data: bytes) -> str:
+    """Bytes from a table, for an error. None is a table that is not known."""
+    if table is None or not is_plain_table(table):
+        return "its bytes are not shown, as they may hold a secret"
+    return data[:64].hex(" ")
+
+
 def is_plain(request: bytes) -> bool:
     """Whether it is certain from its first bytes that neither a request nor its reply holds a secret."""
     if access := services.table_access(request):
-        table = access.table & _ID_MASK
-        return table not in _SECURITY_TABLES and table not in _PROCEDURE_HEADS
+        return is_plain_table(access.table)
     return bool(request) and _PLAIN_SIZES.get(request[0]) == len(request)
 
 

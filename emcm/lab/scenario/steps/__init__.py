@@ -6,7 +6,6 @@ from pathlib import Path
 from pydantic import PrivateAttr
 
 from emcm.fleet.layout import Layout
-from emcm.fleet.targets import resolve
 from emcm.kernel.forms import Form
 from emcm.kernel.yamltree import Tree
 from emcm.lab.scenario.stage import Stage
@@ -37,7 +36,7 @@ class Step(Form):
         """Check and load whatever can be before anything runs."""
         self._line = setting.tree.line(())
         if isinstance(to := getattr(self, "to", None), str):
-            resolve(to, setting.layout.groups())
+            setting.layout.resolve(to, with_g3=True)
 
     async def play(self, stage: Stage) -> None:
         raise NotImplementedError

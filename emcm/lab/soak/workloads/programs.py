@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from emcm.fleet.faults.kinds import DEVICE, KINDS, POINTS
+from emcm.fleet.faults.kinds import DEVICE, G3, KINDS, POINTS
 from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND
 from emcm.lab.soak.draft import Data, Dice, Draft
 from emcm.lab.soak.drawing import Brief
@@ -11,8 +11,9 @@ _MEAN_GAP_US = 4 * MINUTE
 # Every shipped profile has a writable ST6 of this size.
 _SCRATCH = 230
 _TRIGGERS = (("fragment", 1, 4), ("status", 1, 2), ("packet", 1, 12), ("ack", 1, 12), ("operation", 0, 4))
+_ANSI = [name for name, kind in KINDS.items() if kind.where != G3]
 # Resets find the most, so they are drawn more often.
-_FAULTS = (*KINDS, *["reset", "blink", "lost_ack", "reorder"] * 2)
+_FAULTS = (*_ANSI, *["reset", "blink", "lost_ack", "reorder"] * 2)
 
 
 def campaigns(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Data]]:

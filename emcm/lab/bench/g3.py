@@ -1,0 +1,33 @@
+"""What it costs to join a G3 network's nodes, and to poll each once."""
+
+from emcm.lab.bench.figure import Figure
+from emcm.lab.bench.rig import Rig, Usage
+
+NODES = 500
+
+
+def _run(rig: Rig, nodes: int) -> Usage:
+    fleet = f"g3: {{hops: 6, loss: 5%}}\nendpoints: [{{kind: g3, count: {rig.size(nodes)}}}]\n"
+    return rig.fleetctl(rig.home(fleet), "g3", "run")
+
+
+def _floors_per_frame(rig: Rig, nodes: int) -> float:
+    """In floors, so that a drift of the machine between two runs cancels out."""
+    before_us = rig.floor_us()
+    usage = rig.once(_run, nodes)
+    return float(usage.cpu_s / usage.answer["frames"] / (before_us + rig.floor_us()))
+
+
+def _cpu_s(rig: Rig) -> float:
+    rig.once(_floors_per_frame, NODES)
+    return rig.once(_run, NODES).cpu_s
+
+
+def _growth(rig: Rig) -> float:
+    return rig.once(_floors_per_frame, 4 * NODES) / rig.once(_floors_per_frame, NODES)
+
+
+FIGURES = (
+    Figure("g3_cpu", "Joining 500 G3 nodes over 6 hops and polling each, CPU", "s", _cpu_s, must=60),
+    Figure("g3_growth", "CPU for each G3 frame, 2,000 nodes against 500", "x", _growth, must=1, slow=True),
+)
