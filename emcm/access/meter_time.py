@@ -79,6 +79,3 @@ def _explained() -> Iterator[None]:
         yield
     except LayoutError as error:
         raise MeterError(str(error)) from None
-
-
-_own_zone = own_zone

@@ -24,7 +24,7 @@ class Item(NamedTuple):
 
 
 def items(meter: Memory) -> list[Item]:
-    return [Item(*each) for each in json.loads(meter.changed.get(AGENDA, b"[]"))]
+    return [Item(*each) for each in json.loads(meter.changed[AGENDA])] if AGENDA in meter.changed else []
 
 
 def add(meter: Memory, item: Item) -> None:

@@ -18,7 +18,7 @@ from emcm.protocols.c1219.pending import EVENT_SIZE
 
 # Stored tables that the passing of time adds to.
 _RECORDS = frozenset((ids.PREVIOUS_SEASON, ids.PREVIOUS_DEMAND_RESET, ids.SELF_READS, ids.HISTORY_LOG))
-_NOT_PLAIN = _RECORDS | {ids.MANUFACTURER_ID, ids.CLOCK, ids.CONTROL_STATUS}
+WORKED_OUT = _RECORDS | {ids.MANUFACTURER_ID, ids.CLOCK, ids.CONTROL_STATUS}
 _OK = Code.OK  # a lookup on the class costs as much as a call
 _NO_PASSWORDS: Mapping[int, bytes] = {}
 
@@ -61,12 +61,12 @@ class Meter(Memory):
         profile = self.profile
         if AGENDA in self.changed:
             self.settle(now_us)
-        if table in profile.tables and table not in _NOT_PLAIN and table != profile.quality_log:
+        if table in profile.tables and table not in WORKED_OUT and table != profile.quality_log:
             data = self.stored(table)
         else:
             try:
                 if table in ids.PROFILE_DATA and table in profile.live:
-                    life = living.catch_up(self, now_us // SECOND)
+                    life = living.catch_up_to_interval(self, now_us // SECOND)
                     return live_tables.profile_data(self, life, table, offset, count) if life else None
                 data = self._work_out(table, now_us)
             except LayoutError:
@@ -178,7 +178,11 @@ class Meter(Memory):
             return relays.status(self, now_us // SECOND)
         if table not in profile.live and table not in profile.tables:
             return None
-        life = living.catch_up(self, now_us // SECOND)
+        if table == profile.quality_log and table not in profile.live:
+            living.catch_up_to_disturbance(self, now_us // SECOND)
+            return self.stored(table)
+        catch_up = living.catch_up_to_interval if table == ids.PROFILE_STATUS else living.catch_up
+        life = catch_up(self, now_us // SECOND)
         if life is not None and table in profile.live:
             return live_tables.live_table(self, life, table, now_us)
         return self.stored(table)

@@ -74,6 +74,8 @@ class Life:
     swells: int = 0
     blocks: list[Block] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
+    # When chance next brings a sag or a swell, if that is after `at_s`. It is not stored.
+    disturbance_s: int = 0
 
     @property
     def wall_s(self) -> int:
@@ -85,9 +87,10 @@ class Life:
 
     def energy(self, time_s: int) -> Energy:
         """What was counted up to a time."""
-        since_s, causes, delivered, received = self.supply[
-            max(0, bisect_right(self.supply, time_s, key=_TIME) - 1)
-        ]
+        since_s, causes, delivered, received = self.supply[-1]
+        if time_s < since_s:
+            at = max(0, bisect_right(self.supply, time_s, key=_TIME) - 1)
+            since_s, causes, delivered, received = self.supply[at]
         total = self.load.energy(since_s if causes or time_s < since_s else time_s)
         return total[0] - delivered, total[1] - received
 
@@ -97,6 +100,8 @@ class Life:
 
     def causes_in(self, start_s: int, end_s: int) -> tuple[int, int]:
         """Those that held for some of a span, and for all of it. What is forgotten counts as an outage."""
+        if start_s >= (latest := self.supply[-1])[0]:
+            return latest[1], latest[1]
         first = bisect_right(self.supply, start_s, key=_TIME)
         some = every = self.supply[first - 1][1] if first else OUTAGE
         for time_s, causes, _, _ in self.supply[first:]:
@@ -112,7 +117,9 @@ class Life:
             del self.supply[:-_MOST_CHANGES]
 
     def to_bytes(self) -> bytes:
-        state = {name: getattr(self, name) for name in self.__slots__ if name != "load"}
+        state = {
+            name: getattr(self, name) for name in self.__slots__ if name not in ("load", "disturbance_s")
+        }
         return json.dumps([_FORMAT, self.load.zone_s, state], default=_fields, separators=(",", ":")).encode()
 
     @classmethod

@@ -7,7 +7,7 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.meter import living, registers
 from emcm.meter.life import Life
-from emcm.meter.load_profile import profile_sets
+from emcm.meter.load_profile import ProfileSet, profile_sets
 from emcm.meter.memory import Memory, shown, zone_at
 from emcm.models.load import DAY_S
 from emcm.models.metrology import BY_PHASE, power_factor
@@ -72,10 +72,8 @@ def live_table(meter: Memory, life: Life, table: int, now_us: int) -> bytes:
     elif table == ids.CLOCK_STATE:
         values = _clock_state(meter, life, now_us)
     elif table == ids.PROFILE_STATUS:
-        first = ids.PROFILE_DATA[0]
-        values = {
-            f"LP_STATUS_SET{n - first + 1}": each.status() for n, each in profile_sets(life, setup).items()
-        }
+        sets, order = setup.recorders, meter.profile.config.order
+        return b"".join([ProfileSet(life, each, sets[each.table]).status(order) for each in life.recordings])
     else:
         values = _measurements(meter, life, table)
     return setup.layouts.encode(table, values)

@@ -43,6 +43,20 @@ def catch_up(meter: Memory, now_s: int, *, begin: bool = True) -> Life | None:
     return life
 
 
+def catch_up_to_interval(meter: Memory, now_s: int) -> Life | None:
+    """Far enough for the load profile, which shows nothing of an interval until it has ended."""
+    if (life := meter.life) is not None and now_s < zone_at(meter.zone, life.at_s)[2]:
+        wall_s = now_s + life.offset_s
+        now_s -= min([wall_s % each.interval_s for each in meter.setup.recorders.values()], default=0)
+    return catch_up(meter, now_s)
+
+
+def catch_up_to_disturbance(meter: Memory, now_s: int) -> None:
+    """Far enough for the power quality log."""
+    if meter.life is None or meter.life.disturbance_s <= now_s:
+        catch_up(meter, now_s)
+
+
 def save(meter: Memory) -> None:
     """Needed after any change that the passing of time would not make again."""
     if meter.life is not None:
@@ -148,8 +162,10 @@ def _advance(meter: Memory, life: Life, now_s: int) -> bool:
     total, counted_s = life.blocks[0], life.at_s
     while life.at_s < now_s:
         tier, lasts_s = tier_of(meter, life, setup)
-        wall_s, zone_until_s = life.wall_s, zone_at(meter.zone, life.at_s)[2]
-        disturbance_s = _next_disturbance(life, every_s) if every_s else now_s + 1
+        wall_s, zone_until_s = life.at_s + life.offset_s, zone_at(meter.zone, life.at_s)[2]
+        if every_s and life.disturbance_s <= life.at_s:
+            life.disturbance_s = _next_disturbance(life, every_s)
+        disturbance_s = life.disturbance_s or now_s + 1
         stop_s = life.at_s + min(lasts_s, step_s - wall_s % step_s, DAY_S - wall_s % DAY_S)
         life.at_s = min(now_s, stop_s, zone_until_s, disturbance_s)
 
@@ -159,7 +175,8 @@ def _advance(meter: Memory, life: Life, now_s: int) -> bool:
         for block in blocks:
             block.energy[0] += passed[0]
             block.energy[1] += passed[1]
-        if life.wall_s % step_s == 0 and not life.causes & OUTAGE:
+        wall_s = life.at_s + life.offset_s
+        if wall_s % step_s == 0 and not life.causes & OUTAGE:
             if (start_s := life.at_s - setup.demand_window_s) != counted_s:
                 passed = life.energy_in(start_s, life.at_s)
             registers.note_demand(life, setup, blocks, passed)
@@ -171,7 +188,7 @@ def _advance(meter: Memory, life: Life, now_s: int) -> bool:
         if life.at_s == zone_until_s and (offset_s := meter.offset_s(life.at_s)) != life.offset_s:
             _jump(meter, life, offset_s, was_set=False)
             eventful = True
-        if life.wall_s // DAY_S > life.day:
+        if (life.at_s + life.offset_s) // DAY_S > life.day:
             _begin_day(meter, life, setup)
             eventful = True
     return eventful

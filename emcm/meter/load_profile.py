@@ -2,20 +2,22 @@
 
 from collections.abc import Iterator
 from math import floor
+from struct import Struct
 
 from emcm.meter.life import OUTAGE, TEST_MODE, Life, Recording, Run
 from emcm.meter.memory import shown
 from emcm.meter.registers import register
 from emcm.models.load import Energy
 from emcm.models.setup import Channel, Recorder, Setup
-from emcm.protocols.c1219.config import Config
-from emcm.protocols.c1219.layouts import Values
+from emcm.protocols.c1219.config import ByteOrder, Config
 from emcm.protocols.c1219.numbers import rollover
-from emcm.protocols.c1219.shapes import Array, Record
+from emcm.protocols.c1219.shapes import Array, Record, Shape
 
 # The common status bits, and a channel's status codes.
 _DST, _POWER_FAILED, _SET_FORWARD, _SET_BACK = 1, 2, 4, 8
 _FINE, _OVERFLOW, _PARTIAL, _LONG, _SKIPPED, _TEST, _REPROGRAMMED, _STOPPED = range(8)
+_OVERFLOWED, _CIRCULAR, _ACTIVE, _TESTING = 0x02, 0x04, 0x20, 0x40
+_STATUS = {"little": Struct("<BHHIHH"), "big": Struct(">BHHIHH")}
 _UNUSED = b"\xff"
 _MOST_MARKS = 64
 _RANGES = {
@@ -81,23 +83,16 @@ class ProfileSet:
     def mark_read(self, blocks: int) -> None:
         self._recording.blocks_read = self._total() - max(0, self._unread() - blocks)
 
-    def status(self) -> Values:
-        """Its part of ST63."""
-        total, slots = self._total(), self._recorder.blocks.count
-        flags = {
-            "OVERFLOW_FLAG": total - self._recording.blocks_read > slots,
-            "LIST_TYPE": 1,
-            "ACTIVE_MODE_FLAG": self.active,
-            "TEST_MODE": bool(self._life.causes & TEST_MODE),
-        }
-        return {
-            "LP_SET_STATUS_FLAGS": flags,
-            "NBR_VALID_BLOCKS": min(total, slots),
-            "LAST_BLOCK_ELEMENT": max(0, total - 1) % slots,
-            "LAST_BLOCK_SEQ_NBR": total,
-            "NBR_UNREAD_BLOCKS": self._unread(),
-            "NBR_VALID_INT": len(self._find(total - 1)[1]) if total else 0,
-        }
+    def status(self, order: ByteOrder) -> bytes:
+        """Its part of ST63. A fleet reads this all day, so it is packed here, and not through its layout."""
+        total, slots, size = self._total(), self._recorder.blocks.count, self._recorder.intervals
+        unread = total - self._recording.blocks_read
+        flags = _CIRCULAR | _OVERFLOWED * (unread > slots) | _ACTIVE * self.active
+        flags |= _TESTING * bool(self._life.causes & TEST_MODE)
+        counts = (count for run in reversed(self._runs) if (count := self._count(run)))
+        valid = (next(counts) - 1) % size + 1 if total else 0
+        newest = max(0, total - 1) % slots
+        return _STATUS[order].pack(flags, min(total, slots), newest, total, min(unread, slots), valid)
 
     def read(self, config: Config, offset: int, count: int) -> bytes:
         """Bytes of its data table, cut at the end. Only the intervals in them are worked out."""
@@ -127,7 +122,9 @@ class ProfileSet:
 
     def _find(self, block: int) -> tuple[Run, range]:
         """The run that a block is in, and the numbers of its intervals."""
-        run = next(run for run in self._runs if block < self._end_block(run))
+        run = self._runs[-1]
+        if block < run.first_block:
+            run = next(run for run in self._runs if block < self._end_block(run))
         first = run.first + (block - run.first_block) * self._recorder.intervals
         return run, range(first, min(first + self._recorder.intervals, run.first + self._count(run)))
 
@@ -135,7 +132,9 @@ class ProfileSet:
         """When an interval truly ended."""
         if number < run.first:
             return run.start_s
-        offset_s = next(mark[1] for mark in reversed(run.marks) if mark[0] <= number)
+        marked, offset_s, _ = run.marks[-1]
+        if marked > number:
+            offset_s = next(mark[1] for mark in reversed(run.marks) if mark[0] <= number)
         end_s = number * self._recorder.interval_s - offset_s
         return end_s if run.end_s is None else min(end_s, run.end_s)
 
@@ -148,7 +147,7 @@ class ProfileSet:
         skipped = max(0, low - head_size) // size
         wanted = numbers[skipped : max(0, -((head_size - high) // size))]
         head = self._head(config, shape, run, numbers) if low < head_size else bytes(head_size)
-        body = b"".join(map(intervals.item.encode, self._intervals(config, run, wanted)))
+        body = b"".join(self._intervals(config, run, wanted, intervals.item))
         return (head + bytes(skipped * size) + body).ljust(high, _UNUSED)[low:high]
 
     def _head(self, config: Config, shape: Record, run: Run, numbers: range) -> bytes:
@@ -170,8 +169,8 @@ class ProfileSet:
             part.shape.encode(values[name]) for name, part in shape.members.items() if name in values
         )
 
-    def _intervals(self, config: Config, run: Run, numbers: range) -> Iterator[Values]:
-        life, recorder = self._life, self._recorder
+    def _intervals(self, config: Config, run: Run, numbers: range, shape: Shape) -> Iterator[bytes]:
+        life, recorder, plain = self._life, self._recorder, self._recorder.plain
         lowest, highest = _range(config, recorder.format)
         start_s = self._end_s(run, numbers.start - 1)
         before = life.energy(start_s)
@@ -182,19 +181,24 @@ class ProfileSet:
                 0 if code == _SKIPPED else _value(each, before, after, end_s - start_s, life.load.key, end_s)
                 for each in recorder.channels
             ]
-            nibbles = [common, *(code if lowest <= value <= highest else _OVERFLOW for value in values), 0]
-            yield {
-                "EXTENDED_INT_STATUS": bytes(
-                    nibbles[i] << 4 | nibbles[i + 1] for i in range(0, len(nibbles) - 1, 2)
-                ),
-                "INT_DATA": [max(lowest, min(value, highest)) for value in values],
-            }
+            if plain is not None and not common | code and lowest <= min(values) and max(values) <= highest:
+                yield plain.pack(*values)
+            else:
+                nibbles = [
+                    common,
+                    *(code if lowest <= value <= highest else _OVERFLOW for value in values),
+                    0,
+                ]
+                status = bytes(nibbles[i] << 4 | nibbles[i + 1] for i in range(0, len(nibbles) - 1, 2))
+                values = [max(lowest, min(value, highest)) for value in values]
+                yield shape.encode({"EXTENDED_INT_STATUS": status, "INT_DATA": values})
             start_s, before = end_s, after
 
     def _status(self, run: Run, number: int, start_s: int, end_s: int) -> tuple[int, int]:
         some, every = self._life.causes_in(start_s, end_s)
         common = run.dst * _DST | (some & OUTAGE and _POWER_FAILED)
-        common |= next((bits for marked, _, bits in run.marks if marked == number), 0)
+        if number <= run.marks[-1][0]:
+            common |= next((bits for marked, _, bits in run.marks if marked == number), 0)
         excess_s = end_s - start_s - self._recorder.interval_s
         if every & OUTAGE:
             return common, _SKIPPED
@@ -224,7 +228,10 @@ def fit_recordings(life: Life, setup: Setup, *, reprogrammed: bool) -> None:
 
 
 def _pulses(channel: Channel, energy: Energy) -> int:
-    return floor(channel.interval.raw(channel.interval.total(energy)) * channel.factor)
+    quantity = channel.interval
+    return floor(
+        quantity.raw(quantity.per_delivered * energy[0] + quantity.per_received * energy[1]) * channel.factor
+    )
 
 
 def _value(channel: Channel, before: Energy, after: Energy, seconds: int, key: int, end_s: int) -> int:

@@ -53,7 +53,8 @@ class Memory:
     @property
     def setup(self) -> Setup:
         profile, changed = self.profile, self.changed
-        if written := changed.keys() & profile.programming:
+        if not profile.programming.isdisjoint(changed):
+            written = changed.keys() & profile.programming
             return setup_for(profile, tuple((table, changed[table]) for table in sorted(written)))
         return setup_for(profile)
 

@@ -1,10 +1,13 @@
 """How an emulated meter answers reads and writes."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
-from emcm.meter.device import Meter
+from emcm.meter.device import WORKED_OUT, Meter
+from emcm.meter.memory import AGENDA
 from emcm.meter.procedures import run_procedure
 from emcm.meter.visit import Visit
+from emcm.models.profile import Profile
 from emcm.protocols.c1218 import indexed, services
 from emcm.protocols.c1218.services import MAX_COUNT, READ_OVERHEAD, REPLIES, Code
 from emcm.protocols.c1219 import config as ids
@@ -13,8 +16,19 @@ from emcm.protocols.c1219.elements import Selection, select
 from emcm.protocols.c1219.ids import PENDING
 from emcm.protocols.c1219.pending import EVENT_SIZE
 
+_LARGEST_KEPT = 512
+
 
 def _read(meter: Meter, request: bytes, visit: Visit, capacity: int, now_us: int) -> bytes:
+    known = _factory_replies(meter.profile).get(request)
+    if (
+        known is not None
+        and visit.level
+        and known[0] not in meter.changed
+        and AGENDA not in meter.changed
+        and len(known[1]) <= capacity
+    ):
+        return known[1]
     table, offset, count = services.parse_read(request)
     if offset is not None and not meter.profile.config.access & ids.BY_OFFSET:
         return REPLIES[Code.SNS]
@@ -26,6 +40,17 @@ def _read(meter: Meter, request: bytes, visit: Visit, capacity: int, now_us: int
     if data is None:
         return REPLIES[Code.IAR]
     return REPLIES[Code.ONP] if len(data) > room else services.read_reply(data)
+
+
+@lru_cache(maxsize=64)
+def _factory_replies(profile: Profile) -> dict[bytes, tuple[int, bytes]]:
+    """By request: each unguarded table that only a change can alter, and the reply to a full read of it."""
+    plain = profile.tables.keys() - WORKED_OUT - profile.guards.keys() - {profile.quality_log}
+    return {
+        services.read(table): (table, services.read_reply(data))
+        for table, data in profile.tables.items()
+        if table in plain and len(data) < _LARGEST_KEPT
+    }
 
 
 def _read_default(meter: Meter, request: bytes, visit: Visit, capacity: int, now_us: int) -> bytes:

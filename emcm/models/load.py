@@ -5,7 +5,7 @@ any span is one subtraction, and spans always add up. There is no trigonometry, 
 between machines.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 
 from emcm.kernel.chance import draw
@@ -36,15 +36,17 @@ class _Shape:
             )
         )
 
-    def total(self, key: int, time_s: int) -> float:
-        """In average days' worth since 1970."""
+    def total(self, key: int, time_s: int, today: list[float]) -> float:
+        """In average days' worth since 1970. `today` keeps the last day asked for, its start and its use."""
         day, second = divmod(time_s, DAY_S)
         slot, into = divmod(second, _SLOT_S)
         share = self._share(key, day, slot)
         if into:
             share += (self._share(key, day, slot + 1) - share) * into / _SLOT_S
-        before = self._before(key, day)
-        return before + (self._before(key, day + 1) - before) * share
+        if today[0] != day:
+            before = self._before(key, day)
+            today[:] = day, before, self._before(key, day + 1) - before
+        return today[1] + today[2] * share
 
     def _before(self, key: int, day: int) -> float:
         weeks, weekday = divmod(day, 7)
@@ -86,6 +88,9 @@ class Load:
     zone_s: int
     delivered: _Shape
     has_solar: bool
+    # What was worked out last, as a meter that is read often asks for it again.
+    _days: tuple[list[float], list[float]] = field(default_factory=lambda: ([-1.0], [-1.0]), compare=False)
+    _recent: dict[int, Energy] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, service: Service, key: int, zone_s: int) -> "Load":
@@ -95,8 +100,14 @@ class Load:
 
     def energy(self, time_s: int) -> Energy:
         """Since 1970, had the supply never been off."""
-        time_s += self.zone_s
-        delivered = int(self.daily_wh * self.delivered.total(self.key, time_s))
-        if not self.has_solar:
-            return delivered, 0
-        return delivered, int(0.35 * self.daily_wh * _RECEIVED.total(self.key + 2, time_s))
+        recent = self._recent
+        if (known := recent.get(time_s)) is None:
+            if len(recent) > 2:
+                del recent[next(iter(recent))]
+            local_s = time_s + self.zone_s
+            delivered = self.daily_wh * self.delivered.total(self.key, local_s, self._days[0])
+            received = self.has_solar and 0.35 * self.daily_wh * _RECEIVED.total(
+                self.key + 2, local_s, self._days[1]
+            )
+            known = recent[time_s] = int(delivered), int(received)
+        return known

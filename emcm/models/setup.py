@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from operator import truediv
+from struct import Struct
 from typing import TypeVar
 
 from emcm.kernel.chance import derive
@@ -12,6 +13,7 @@ from emcm.models.metrology import Quantity
 from emcm.models.profile import Profile
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.intervals import interval_struct
 from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.c1219.shapes import Array
 from emcm.protocols.c1219.sources import sources
@@ -57,6 +59,8 @@ class Recorder:
     format: int
     # Changes whenever what it recorded would mean something else.
     signature: int
+    # Packs an interval that has no status to show, where its values are plain integers.
+    plain: Struct | None
 
 
 class Setup:
@@ -150,7 +154,15 @@ class Setup:
         channels = tuple(map(Channel, values, readings, map(truediv, scalars, divisors)))
         code = control[f"INT_FMT_CDE{number}"]
         signature = derive(blocks.count, intervals, minutes, code, repr(channels))
-        return Recorder(blocks, intervals, 60 * minutes, channels, code, signature)
+        return Recorder(
+            blocks,
+            intervals,
+            60 * minutes,
+            channels,
+            code,
+            signature,
+            interval_struct(blocks, self.layouts.config),
+        )
 
 
 @lru_cache(maxsize=256)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from emcm.access.errors import MeterError
 from emcm.access.readout.clock import QUARTER_S, nearest, read_clock, wall_seconds
-from emcm.access.readout.survey import Recorder, Survey, at_least, read_part
-from emcm.access.tables import Tables
+from emcm.access.readout.polling import PolledTables
+from emcm.access.readout.survey import Recorder, Survey, at_least
 from emcm.kernel.clock import SECOND
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.shapes import Array, Record
@@ -64,7 +64,7 @@ class Profile:
     """One set, for the length of a session. `anchors` is brought up to date, and `moved` says if it was."""
 
     def __init__(
-        self, tables: Tables, survey: Survey, recorder: Recorder, status: bytes, anchors: pb.Anchors
+        self, tables: PolledTables, survey: Survey, recorder: Recorder, status: bytes, anchors: pb.Anchors
     ) -> None:
         self._tables, self._config, self._recorder, self._anchors = (
             tables,
@@ -185,17 +185,17 @@ class Profile:
     async def _look_at(self, age: int) -> _Block | None:
         """A block that was closed early has unused slots at its end. None if it is empty."""
         size, count = self._intervals.item.size, self._intervals.count if age else self._valid
-        data = await self._read_bytes(age, 0, self._head_size + count * size) if count else b""
-        while age and count and set(data[self._head_size + (count - 1) * size :][:size]) == {0xFF}:
-            count -= 1
+        if age and await self._read_bytes(age, self._head_size + (count - 1) * size, size) == b"\xff" * size:
+            data = await self._read_bytes(age, self._head_size, count * size)
+            count = -(-len(data.rstrip(b"\xff")) // size)
         if not count:
             return None
+        descending = self._flags & _INTERVALS_DESCEND
+        data = await self._read_bytes(age, 0, self._head_size + size * (count if descending else 1))
         end = self._block.members["BLK_END_TIME"].shape.decode(data)
         if not isinstance(end, datetime):
             raise MeterError(f"a load profile block ends at {end.hex(' ')}, which is no time")
-        first = self._decode(
-            data, self._head_size + (count - 1) * size * bool(self._flags & _INTERVALS_DESCEND)
-        )
+        first = self._decode(data, len(data) - size)
         return _Block(count, wall_seconds(end) - (count - 1) * self._length_s, first.status)
 
     async def _read(self, age: int, count: int, low: int, high: int) -> list[Interval]:
@@ -215,7 +215,8 @@ class Profile:
     def _decode(self, data: bytes, at: int) -> Interval:
         members = self._intervals.item.members  # type: ignore[attr-defined]
         _, _, offset, shape = members["INT_DATA"]
-        values = shape.decode(data, at + offset)
+        plain = self._recorder.plain
+        values = shape.decode(data, at + offset) if plain is None else list(plain.unpack_from(data, at))
         if not any(status := data[at : at + offset]):
             return Interval(values, 0, [0] * len(values))
         nibbles = [nibble for byte in status for nibble in divmod(byte, 16)]
@@ -225,6 +226,4 @@ class Profile:
         slot = (
             self._last_slot + (age if self._flags & _BLOCKS_DESCEND else -age)
         ) % self._recorder.blocks.count
-        return await read_part(
-            self._tables, self._config, self._table, slot * self._block.size + offset, size
-        )
+        return await self._tables.read_part(self._config, self._table, slot * self._block.size + offset, size)

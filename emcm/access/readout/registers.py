@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from emcm.access import procedures
 from emcm.access.errors import MeterError
 from emcm.access.readout.clock import MeterClock
-from emcm.access.readout.survey import Survey, at_least, read_part
-from emcm.access.tables import Tables
+from emcm.access.readout.polling import PolledTables
+from emcm.access.readout.survey import Survey, at_least
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.shapes import Array, Record
@@ -41,22 +41,22 @@ def with_roles(survey: Survey, *, summations: bool) -> list[int]:
     ]
 
 
-async def read_image(tables: Tables, survey: Survey) -> bytes:
+async def read_image(tables: PolledTables, survey: Survey) -> bytes:
     return at_least(ids.REGISTERS, await tables.read(ids.REGISTERS), survey.layouts.shape(ids.REGISTERS).size)
 
 
-async def read_self_read(tables: Tables, survey: Survey) -> tuple[object, bytes] | None:
+async def read_self_read(tables: PolledTables, survey: Survey) -> tuple[object, bytes] | None:
     """The newest self read: its stamp, and its image of ST23."""
     if ids.SELF_READS not in survey.config.tables:
         return None
     members = survey.layouts.shape(ids.SELF_READS).members
     _, _, offset, entries = members["SELF_READS_ENTRIES"]
     assert isinstance(entries, Array)
-    head = await read_part(tables, survey.config, ids.SELF_READS, 0, _LIST_HEAD)
+    head = await tables.read_part(survey.config, ids.SELF_READS, 0, _LIST_HEAD)
     valid, last = (head[members[name].offset] for name in ("NBR_VALID_ENTRIES", "LAST_ENTRY_ELEMENT"))
     if not valid or last >= entries.count or not isinstance(entry := entries.item, Record):
         return None
-    data = await read_part(tables, survey.config, ids.SELF_READS, offset + last * entry.size, entry.size)
+    data = await tables.read_part(survey.config, ids.SELF_READS, offset + last * entry.size, entry.size)
     info = entry.members["REGISTER_INFO"]
     return info.shape.decode(data, info.offset).get("END_DATE_TIME"), data[
         entry.members["REGISTER_DATA"].offset :
@@ -95,7 +95,7 @@ def fill_report(
             block.peakAges.append(1 + max(0, report.time - time_s) if time_s else 0)
 
 
-async def reset_demand(tables: Tables, survey: Survey, count_before: int | None) -> int:
+async def reset_demand(tables: PolledTables, survey: Survey, count_before: int | None) -> int:
     """ST8's result. Where the meter counts its resets, it is the count that says whether one was made."""
     result = (await procedures.call(tables, REMOTE_RESET, _DEMAND_RESET)).result
     if count_before is None:

@@ -1,7 +1,7 @@
 """A meter's flags, and the state of its relays."""
 
+from emcm.access.readout.polling import PolledTables
 from emcm.access.readout.survey import Survey, at_least
-from emcm.access.tables import Tables
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -25,8 +25,8 @@ def _status_tables(survey: Survey) -> tuple[int, ...]:
     return tuple(table for table in dict.fromkeys(wanted) if table in survey.config.tables)
 
 
-async def read_status(tables: Tables, survey: Survey) -> dict[int, bytes]:
-    return {table: await tables.read(table) for table in survey.derived(_status_tables)}
+async def read_status(tables: PolledTables, survey: Survey) -> dict[int, bytes]:
+    return await tables.read_each(survey.derived(_status_tables))
 
 
 def to_flags(

@@ -6,15 +6,18 @@ from decimal import Decimal
 from functools import cache, lru_cache
 from hashlib import blake2b
 from importlib.resources import files
+from struct import Struct
 from typing import Any, NamedTuple, TypeVar
 
 from emcm.access.dialects import BY_MODEL, MODES, UNKNOWN, Dialect
 from emcm.access.errors import MeterError
 from emcm.access.tables import Tables
+from emcm.protocols.c1218 import services
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import Config, LayoutError
 from emcm.protocols.c1219.declarations import Catalog
 from emcm.protocols.c1219.ids import table_name
+from emcm.protocols.c1219.intervals import interval_struct
 from emcm.protocols.c1219.layout_file import parse_layouts, standard_catalog
 from emcm.protocols.c1219.layouts import Layouts, Values, parse_config
 from emcm.protocols.c1219.numbers import rollover
@@ -50,12 +53,12 @@ class Recorder:
     blocks: Array
     status: tuple[int, Record]  # its place in ST63
     sums: tuple[bool, ...]  # for each channel, whether its intervals add up
+    plain: Struct | None
 
 
 @dataclass(slots=True, eq=False)
 class Survey:
     programming: Programming
-    hashed: tuple[int, ...]
     dialect: Dialect
     layouts: Layouts
     config: Config
@@ -63,6 +66,8 @@ class Survey:
     registers: list[Register] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     recorders: dict[int, Recorder] = field(default_factory=dict)
+    # The requests that read `programming`, each with the reply that shows it unchanged.
+    checks: list[tuple[bytes, bytes]] = field(default_factory=list)
     # What could not be understood.
     problems: list[str] = field(default_factory=list)
     _derived: dict[object, Any] = field(default_factory=dict)
@@ -93,12 +98,6 @@ def at_least(table: int, data: bytes, size: int) -> bytes:
     if len(data) < size:
         raise MeterError(f"{table_name(table)} gave {len(data)} bytes where its layout has {size}")
     return data
-
-
-async def read_part(tables: Tables, config: Config, table: int, offset: int, size: int) -> bytes:
-    if config.access & ids.BY_OFFSET:
-        return at_least(table, await tables.read(table, offset, size), size)
-    return at_least(table, (await tables.read(table))[offset : offset + size], size)
 
 
 async def read_programming(tables: Tables) -> Programming:
@@ -158,7 +157,11 @@ def _survey(
         mode=MODES[mode[0]] if mode and mode[0] < len(MODES) else "",
     )
     layouts = Layouts(dict((*zip(hashed, programming, strict=True), *sizing)), _catalog(dialect))
-    survey = Survey(programming, hashed, dialect, layouts, config, report)
+    survey = Survey(programming, dialect, layouts, config, report)
+    for table, data in zip(hashed, programming, strict=True):
+        survey.checks.append(
+            (services.read(table), services.read_reply(data) if len(data) <= services.MAX_COUNT else b"")
+        )
     for table in (ids.REGISTERS, *ids.PROFILE_DATA):
         try:
             if table in config.tables:
@@ -227,7 +230,9 @@ def _add_recorder(survey: Survey, table: int) -> None:
         channels.append(quantity)
     survey.report.sets.add(set=number, interval=interval_s, channels=channels)
     sums = tuple(accumulates(each.uom) for each in channels)
-    survey.recorders[number] = Recorder(number, interval_s, blocks, (offset, status), sums)
+    survey.recorders[number] = Recorder(
+        number, interval_s, blocks, (offset, status), sums, interval_struct(blocks, survey.config)
+    )
 
 
 def _quantity(layouts: Layouts, source: int, role: "pb.Quantity.Role") -> pb.Quantity:

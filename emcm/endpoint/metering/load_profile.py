@@ -13,6 +13,7 @@ from emcm.protocols.metering import MAP_BITS, PROFILE
 from emcm.protocols.pb import metering_pb2 as pb
 
 _ALL = (1 << MAP_BITS) - 1
+_STATUS = (ids.PROFILE_STATUS,)
 _MAP_NAMES, _ANCHOR_NAMES = ([f"{name}_{number}" for number in range(4)] for name in ("sent", "anchors"))
 
 
@@ -57,7 +58,7 @@ class LoadProfile(Duty):
         for number, period_s in enumerate(kit.order.loadProfilePeriods):
             recorder = visit.survey.recorders.get(number)
             if recorder is not None and kit.next_poll_s(period_s, self.due_s - 1) <= visit.now_s:
-                status = status or await visit.tables.read(ids.PROFILE_STATUS)
+                status = status or (await visit.tables.read_each(_STATUS))[ids.PROFILE_STATUS]
                 await self._report(visit, recorder, status, 2 * -(-period_s // recorder.interval_s))
 
     async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
@@ -93,7 +94,6 @@ class LoadProfile(Duty):
         anchors = kit.load(_ANCHOR_NAMES[number], pb.Anchors) if sent.newest_s else pb.Anchors()
         self._maps[number], profile = sent, Profile(visit.tables, visit.survey, recorder, status, anchors)
         sent.move_to(await profile.catch_up(sent.newest_s, since_s), recorder.interval_s)
-        # In case the session fails from here on.
         visit.later.append(partial(self._save, number, sent, anchors if profile.moved else None))
         return profile, anchors, sent
 

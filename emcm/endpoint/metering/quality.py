@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from emcm.access.readout.survey import read_part
 from emcm.endpoint.metering.duty import Duty
 from emcm.endpoint.metering.kit import MOMENTARIES
 from emcm.endpoint.metering.visit import Visit
@@ -60,11 +59,12 @@ async def _read_metrics(visit: Visit, tables: Sequence[int], names: Sequence[str
 
 
 class QualityEvents(Duty):
-    __slots__ = ("_quiet",)
+    __slots__ = ("_monitoring", "_quiet")
 
     def start(self, _: object) -> None:
         # The head of the log, or the counters, when they last held nothing new.
         self._quiet = b""
+        self._monitoring = False
 
     def next_s(self, after_s: int) -> int:
         return self.kit.next_poll_s(self.kit.order.eventPeriod, after_s)
@@ -81,20 +81,15 @@ class QualityEvents(Duty):
             return  # the meter keeps the rest meanwhile
         if dialect.counters is not None:
             await self._read_counters(visit, dialect.counters)
-        elif dialect.log is not None and await self._can_read_log(visit):
+        elif dialect.log is not None and (dialect.snapshot is None or kit.settings.allow_writes):
             await self._read_log(visit, dialect.log)
         if kit.has(MOMENTARIES) and kit.load(MOMENTARIES, pb.Momentaries).count:
             await self._send(visit, pb.PowerQualityEvents(), kit.load(_CURSOR, pb.LogCursor))
 
-    async def _can_read_log(self, visit: Visit) -> bool:
-        dialect = visit.survey.dialect
-        if dialect.snapshot is not None and not self.kit.settings.allow_writes:
-            return False
-        if dialect.log_switch is not None and not any(await visit.tables.read(dialect.log_switch)):
-            return False
-        if dialect.snapshot is not None:
-            await visit.call(dialect.snapshot)
-        return True
+    async def _is_monitoring(self, visit: Visit) -> bool:
+        switch = visit.survey.dialect.log_switch
+        self._monitoring = switch is None or any(await visit.tables.read(switch))
+        return self._monitoring
 
     async def _read_counters(self, visit: Visit, table: int) -> None:
         if (data := await visit.tables.read(table)) != self._quiet:
@@ -105,11 +100,18 @@ class QualityEvents(Duty):
             self._quiet = data
 
     async def _read_log(self, visit: Visit, table: int) -> None:
-        kit, survey = self.kit, visit.survey
+        kit, survey, snapshot = self.kit, visit.survey, visit.survey.dialect.snapshot
+        # While monitoring was on and the log stays as it was, there is no need to ask again.
+        if not (self._monitoring or await self._is_monitoring(visit)):
+            return
+        if snapshot is not None and not await visit.tables.snap(snapshot, survey.config.order):
+            await visit.call(snapshot)
         members = survey.layouts.shape(table).members
         _, _, start, entries = members["ENTRIES"]
         assert isinstance(entries, Array)
-        if (data := await read_part(visit.tables, survey.config, table, 0, start)) == self._quiet:
+        if (data := await visit.tables.read_part(survey.config, table, 0, start)) == self._quiet:
+            return
+        if not await self._is_monitoring(visit):
             return
         head = {name: shape.decode(data, at) for name, _, at, shape in members.values() if at < start}
         cursor, newest = kit.load(_CURSOR, pb.LogCursor), head["LAST_ENTRY_SEQ_NBR"]
@@ -119,7 +121,7 @@ class QualityEvents(Duty):
         report = pb.PowerQualityEvents(hasLog=True, counts=_count(cursor, head))
         for age in range(new - 1, -1, -1)[: kit.order.eventRecords]:
             at = start + (head["LAST_ENTRY_ELEMENT"] - age) % entries.count * entries.item.size
-            entry = await read_part(visit.tables, survey.config, table, at, entries.item.size)
+            entry = await visit.tables.read_part(survey.config, table, at, entries.item.size)
             report.records.append(await _to_record(visit, entries.item.decode(entry)))
         report.counts.update(Counter(each.code for each in report.records if each.code not in _COUNTERS))
         left = new - len(report.records)

@@ -1,7 +1,7 @@
 """A command that waits on disk for its time. Each kind has one slot, which a newer one overwrites."""
 
 from emcm.access.errors import MeterError
-from emcm.access.readout.cutoff import MARGIN_US
+from emcm.access.readout.polling import MARGIN_US
 from emcm.access.readout.survey import Survey
 from emcm.endpoint.metering.duty import Duty
 from emcm.endpoint.metering.kit import NEVER

@@ -58,7 +58,7 @@ async def _clock_error_s(visit: Visit) -> int:
         return error_s
     qualifier = visit.survey.layouts.shape(ids.CLOCK).members["TIME_DATE_QUAL"].offset
     found = (await tables.read(ids.CLOCK))[qualifier : qualifier + 1]
-    zone = await meter_time._own_zone(tables, visit.survey.config, int.from_bytes(found)) or clock.zone
+    zone = await meter_time.own_zone(tables, visit.survey.config, int.from_bytes(found)) or clock.zone
     return clock.offset_s - (
         nearest(clock.offset_s, QUARTER_S) if zone is None else zone_offset_s(zone, clock.now_s)
     )

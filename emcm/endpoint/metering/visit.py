@@ -8,7 +8,7 @@ from emcm.access import procedures
 from emcm.access.errors import MeterError
 from emcm.access.readout import registers
 from emcm.access.readout.clock import MeterClock, read_clock
-from emcm.access.readout.cutoff import TimedTables
+from emcm.access.readout.polling import PolledTables
 from emcm.access.readout.status import read_status, to_flags
 from emcm.access.readout.survey import Survey
 from emcm.endpoint.metering.kit import Kit
@@ -21,7 +21,7 @@ from emcm.protocols.pb import metering_pb2 as pb
 class Visit:
     __slots__ = ("_clock", "_kit", "later", "survey", "tables")
 
-    def __init__(self, kit: Kit, tables: TimedTables, survey: Survey) -> None:
+    def __init__(self, kit: Kit, tables: PolledTables, survey: Survey) -> None:
         self._kit, self.tables, self.survey = kit, tables, survey
         self._clock: MeterClock | None = None
         # Done once the session has ended, well or not, and so its time has passed.

@@ -6,7 +6,7 @@ from functools import partial
 from google.protobuf.message import DecodeError
 
 from emcm.access.errors import MeterError, PasswordError, TooLargeError
-from emcm.access.readout.cutoff import TimedTables, TooLateError
+from emcm.access.readout.polling import PolledTables, TooLateError
 from emcm.access.readout.survey import read_programming, take_survey
 from emcm.access.session import Session
 from emcm.access.settings import Settings
@@ -251,13 +251,13 @@ class Metering(Feature):
             return PasswordError(self._locked_out)
         try:
             async with Session(line, settings) as session:
-                tables = TimedTables(session)
-                tables.deadline_us = None
-                programming = await read_programming(tables)
-                if afresh or kit.survey is None or programming != kit.survey.programming:
-                    survey, identity = await take_survey(tables, programming)
-                    await line.settle()
-                    self._boot.on_survey(survey, identity)
+                tables = PolledTables(session)
+                if afresh or kit.survey is None or not await tables.is_unchanged(kit.survey):
+                    programming = await read_programming(tables)
+                    if afresh or kit.survey is None or programming != kit.survey.programming:
+                        survey, identity = await take_survey(tables, programming)
+                        await line.settle()
+                        self._boot.on_survey(survey, identity)
                 assert kit.survey is not None
                 await errand(visit := Visit(kit, tables, kit.survey))
         except EmcmError as error:

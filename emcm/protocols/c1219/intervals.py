@@ -1,0 +1,22 @@
+"""A quick way through a load profile interval, for the usual formats."""
+
+from struct import Struct
+
+from emcm.protocols.c1219.config import Config
+from emcm.protocols.c1219.shapes import Array, Record, Scalar
+
+_CODES = {"UINT8": "B", "UINT16": "H", "UINT32": "I", "INT8": "b", "INT16": "h", "INT32": "i"}
+
+
+def interval_struct(blocks: Array, config: Config) -> Struct | None:
+    """It has the values, and takes the status bytes for padding. None if they need their own layout."""
+    intervals = blocks.item.members["LP_INT"].shape if isinstance(blocks.item, Record) else None
+    if not isinstance(intervals, Array) or not isinstance(intervals.item, Record):
+        return None
+    _, _, offset, values = intervals.item.members["INT_DATA"]
+    if not isinstance(values, Array) or not isinstance(values.item, Scalar):
+        return None
+    code = _CODES.get(values.item.kind)
+    if code is None or (code.islower() and config.integer_format):
+        return None
+    return Struct(f"{'<' if config.order == 'little' else '>'}{offset}x{values.count}{code}")
