@@ -80,6 +80,8 @@ async def answer(fleet: Fleet, encoded: bytes) -> Any:
     if kind == "order":
         await apply_order(fleet, addresses, call.order if call.order.ByteSize() else None)
     elif kind == "pressButton":
+        if absent := [address for address in addresses if fleet.field.meter(address) is None]:
+            raise InputError(f"this process emulates no meter for {list_endpoints(absent)}", "give --to")
         for address in addresses:
             fleet.field.press_button(address)
         await fleet.committed()

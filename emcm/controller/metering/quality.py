@@ -4,9 +4,11 @@ from collections import Counter
 from decimal import Decimal
 
 from emcm.controller.metering.office import Office, Rows
-from emcm.controller.metering.stored import POWER_QUALITY
+from emcm.controller.metering.stored import DISTURBANCE, POWER_QUALITY
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.protocols.quantities import FROM_EVENT, QUALITY_EVENTS
+from emcm.protocols.quantities import FROM_EVENT, METRICS, QUALITY_EVENTS
+
+_VOLTAGE, _CURRENT = map([metric.name for metric in METRICS].index, ("voltage", "current"))
 
 
 def on_metrics(office: Office, address: int, record: pb.MeterRecord, report: pb.PowerQualityReport) -> Rows:
@@ -22,6 +24,10 @@ def on_events(office: Office, address: int, record: pb.MeterRecord, report: pb.P
         office.note(
             address, time_s, _name(event.code), None, cycles=event.cycles, **values, quality=FROM_EVENT
         )
+        measured = pb.PowerQualityReport()
+        measured.metrics.add(code=_VOLTAGE, values=event.decivolts)
+        measured.metrics.add(code=_CURRENT, values=event.deciamps)
+        office.store_rows(address, record, 0, [(time_s, DISTURBANCE, measured.SerializeToString())])
     counts = {code: report.counts[code] for code in sorted(report.counts)}
     if not report.hasLog:
         for code, count in counts.items():

@@ -7,12 +7,12 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from emcm.controller.metering.stored import DERIVED, POWER_QUALITY, REGISTERS
+from emcm.controller.metering.stored import DERIVED, DISTURBANCE, POWER_QUALITY, REGISTERS
 from emcm.kernel.clock import SECOND
 from emcm.kernel.values import format_endpoint, to_datetime
 from emcm.protocols.metering import unpack
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.protocols.quantities import GOOD, METRICS, PEAKS, Role, Scale, quality_codes, scales
+from emcm.protocols.quantities import FROM_EVENT, GOOD, METRICS, PEAKS, Role, Scale, quality_codes, scales
 
 REGISTER, INTERVAL = "register", "interval"
 _SOURCES = {
@@ -87,8 +87,9 @@ def readings_of(
     endpoint: int, serial: str, time_s: int, series: int, config: Config | None, content: bytes
 ) -> Iterator[Reading]:
     head = endpoint, serial, time_s * SECOND
-    if series == POWER_QUALITY:
-        return _metrics(head, pb.PowerQualityReport.FromString(content))
+    if series in (POWER_QUALITY, DISTURBANCE):
+        quality = GOOD if series == POWER_QUALITY else FROM_EVENT
+        return _metrics(head, pb.PowerQualityReport.FromString(content), quality)
     assert config is not None
     if series >= REGISTERS:
         return _registers(head, config, pb.BillingReport.FromString(content))
@@ -125,7 +126,7 @@ def _registers(head: tuple[int, str, int], config: Config, report: pb.BillingRep
                 yield reading._replace(source=_SOURCES[report.kind], raw=raw, peak_us=peak_us)
 
 
-def _metrics(head: tuple[int, str, int], report: pb.PowerQualityReport) -> Iterator[Reading]:
+def _metrics(head: tuple[int, str, int], report: pb.PowerQualityReport, quality: str) -> Iterator[Reading]:
     for found in report.metrics:
         metric = METRICS[found.code]
         for phase, raw in zip(metric.phases, found.values, strict=False):
@@ -137,6 +138,7 @@ def _metrics(head: tuple[int, str, int], report: pb.PowerQualityReport) -> Itera
                 None,
                 value,
                 metric.unit,
+                (quality,),
                 source="power_quality",
                 raw=raw,
             )

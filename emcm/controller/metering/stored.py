@@ -54,3 +54,4 @@ TOTAL = -1
 DERIVED = 4  # an Interval, between two fast billing reads; `back` is its length in seconds
 POWER_QUALITY = 5  # a PowerQualityReport
 REGISTERS = 6  # a BillingReport; its kind is added to this
+DISTURBANCE = 16  # a PowerQualityReport, of the values in an event

@@ -44,7 +44,7 @@ class Slotted(Duty):
             kit.answer(request, pb.Answer(status=pb.SCHEDULED))
         self.due_s = NEVER
         self.due_s = self.next_s(kit.now_s)
-        kit.replan()
+        kit.parts.station.journal.then(kit.replan)
         return True
 
     def next_s(self, after_s: int) -> int:

@@ -1,0 +1,92 @@
+"""A fleet with metering on, in virtual time."""
+
+from contextlib import asynccontextmanager
+from datetime import timedelta
+from itertools import pairwise
+
+from emcm.controller.metering import queries
+from emcm.fleet import metering_commands
+from emcm.fleet.faults.form import Fault
+from emcm.fleet.faults.injector import Injector
+from emcm.fleet.file import parse_layout
+from emcm.fleet.fleet import open_fleet
+from emcm.fleet.request_form import RequestForm
+from emcm.kernel.clock import MINUTE
+from emcm.kernel.forms import fill
+from emcm.kernel.values import parse_duration
+from emcm.kernel.yamltree import Tree
+from emcm.protocols.c1219.paths import locate
+from tests.rig import A, Rig
+
+QUARTER = 15 * MINUTE
+
+
+class Metered(Rig):
+    def __init__(self, fleet):
+        super().__init__(fleet)
+        self._injector = None
+
+    async def wait(self, duration):
+        await self.fleet.advance(parse_duration(duration))
+
+    def build(self, kind, **keys):
+        return fill(RequestForm, Tree("", {"request": kind, **keys})).build(None, self.clock.now_us)
+
+    async def ask(self, kind, address=A, **keys):
+        return (await metering_commands.ask(self.fleet, [address], self.build(kind, **keys)))[address]
+
+    def tell(self, kind, address=A, **keys):
+        """Does not wait. The reply joins the list that it returns."""
+        replies = []
+        self.fleet.controller.metering.requests.start([address], self.build(kind, **keys), replies.append)
+        return replies
+
+    def fault(self, kind, **keys):
+        self._injector = self._injector or Injector(self.fleet)
+        given = {"fault": kind, **{key.rstrip("_"): value for key, value in keys.items()}}
+        return self._injector.inject(fill(Fault, Tree("", given)))
+
+    def shift_clock(self, seconds, address=A):
+        meter, now_us = self.field.meter(address), self.clock.now_us
+        meter.set_time(meter.time(now_us) + timedelta(seconds=seconds), now_us)
+
+    def value(self, path, address=A):
+        meter = self.field.meter(address)
+        table, place = locate(meter.setup.layouts, path)
+        return place.decode(meter.read(table, self.clock.now_us))
+
+    async def readings(self, kind, quantity="energy_delivered", address=A, tier=None):
+        found = [each async for own in queries.readings(self.fleet.store, [address]) for each in own]
+        return [each for each in found if (each.kind, each.quantity, each.tier) == (kind, quantity, tier)]
+
+    async def events(self, *names, address=A):
+        return [each for each in await queries.events(self.fleet.store, [address]) if each.name in names]
+
+    async def check_intervals(self, address=A, rollover=None):
+        """They are all there, once each, and give the rise of the register. Returns them."""
+        intervals = await self.readings("interval", address=address)
+        assert {later.time_us - each.time_us for each, later in pairwise(intervals)} == {QUARTER}
+        assert intervals[-1].time_us > self.clock.now_us - 2 * QUARTER
+        registers = [
+            each for each in await self.readings("register", address=address) if each.source == "billing"
+        ]
+        assert len(registers) > 1
+        for before, after in pairwise(registers):
+            total = sum(each.value for each in intervals if before.time_us < each.time_us <= after.time_us)
+            rise = after.value - before.value
+            assert total == (rise if rise >= 0 else rise + rollover) > 0
+        return intervals
+
+
+@asynccontextmanager
+async def metered(state, profile="i210c", count=1, settings="", order="{}", seed=1, **radio):
+    """A `profile` with a line break is the text of a profile file."""
+    if "\n" in profile:
+        state.mkdir(exist_ok=True)
+        (state / "meter.yaml").write_text(profile)
+        profile = "meter.yaml"
+    conditions = ", ".join(f"{key}: {value}" for key, value in radio.items())
+    text = f"metering: true\nseed: {seed}\n{settings}\nradio: {{{conditions}}}\n"
+    text += f"endpoints: [{{count: {count}, meter: {{profile: {profile}}}, order: {order}}}]"
+    async with open_fleet(parse_layout(text, folder=state), state) as fleet:
+        yield Metered(fleet)
