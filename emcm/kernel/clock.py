@@ -24,7 +24,7 @@ DAY = 24 * HOUR
 # How many instants pass between turns for sockets and signals.
 _INSTANTS_PER_TURN = 256
 # A live fleet has callers to answer, so it takes a crowded instant in slices.
-_LIVE_TIMERS_PER_TURN = 200
+_LIVE_TIMERS_PER_TURN = 64
 
 T = TypeVar("T")
 

@@ -22,7 +22,7 @@ from emcm.kernel.errors import StorageError
 
 TICK_US = 20 * MILLISECOND
 _ROWS_PER_FLUSH = 20_000
-_LIVE_WAITERS_PER_TURN = 200
+_LIVE_WAITERS_PER_TURN = 64
 
 Row = tuple[Any, ...]
 
