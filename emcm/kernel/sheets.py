@@ -149,11 +149,12 @@ def _under_header(rows: _Rows, start: int, columns: Sequence[Column], names: Map
     places = _place_columns(header, columns, names, start)
     width = max(at for at, title in enumerate(header) if title) + 1
     for line, cells in rows:
+        if cells == header or cells[0].startswith("#"):
+            continue
         if any(cells[width:]):
             fix = "give each column a title, and quote a cell that holds the separator"
             raise InputError("this row has more cells than the header", fix, line=line)
-        if cells != header and not cells[0].startswith("#"):
-            yield line, [cells[at] if at is not None and at < len(cells) else "" for at in places]
+        yield line, [cells[at] if at is not None and at < len(cells) else "" for at in places]
 
 
 def _place_columns(

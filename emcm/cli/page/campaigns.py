@@ -28,8 +28,8 @@ def campaign_section(rollout: Rollout, zone: tzinfo) -> Markup:
         remark(" · ".join(facts)),
         tag(
             "div.columns",
-            tag("div", _progress(rollout), _airtime(rollout.airtime)),
-            tag("div", shares, _shares("By group", rollout.groups)),
+            tag("div", _progress(rollout)),
+            tag("div", shares, _shares("By group", rollout.groups), _airtime(rollout.airtime)),
         ),
         _causes(rollout.causes, campaign.id),
         id=f"campaign-{campaign.id}",
@@ -45,7 +45,7 @@ def _progress(rollout: Rollout) -> Markup:
         Series(f"{whole.succeeded:,} succeeded", "good", _rising(rollout.successes_us)),
     ]
     end_us = rollout.end_us + (rollout.end_us - start_us) // 25
-    return Chart("Outcomes over time", start_us, end_us, width=600, height=220).draw(series)
+    return Chart("Outcomes over time", start_us, end_us, width=600, height=300).draw(series)
 
 
 def _rising(times_us: Sequence[int]) -> list[tuple[int, float]]:

@@ -41,7 +41,7 @@ class Chart:
 
     def draw(self, series: Sequence[Series], top: float = 0) -> Markup:
         top = max(top, *(value for each in series for _, value in each.points)) or 1
-        step = _round_step(top / 4, whole=series[0].gap_us is None)
+        step = _round_step(top / 6, whole=series[0].gap_us is None)
         top = math.ceil(top / step - 1e-9) * step
         levels = [step * count for count in range(round(top / step) + 1)]
         picture = tag(

@@ -28,8 +28,8 @@ async def render(store: Store, scope: Scope, codes: Codes, chosen: Sequence[int]
     figures = [_figure("Endpoints", sum(map(scope.has, site.roster))), _figure("Campaigns", len(ids))]
     if rollouts:
         whole, id_ = rollouts[0].whole, rollouts[0].campaign.id
-        figures.append(_figure(f"Succeeded in campaign {id_}", whole.succeeded))
-        figures.append(_figure(f"Failed in campaign {id_}", whole.failed, bad=True))
+        figures.append(_figure(f"Campaign {id_}: succeeded", whole.succeeded))
+        figures.append(_figure(f"Campaign {id_}: failed", whole.failed, bad=True))
     figures += [_figure("Outages", len(cuts)), _figure("Alarms set", len(alarms), bad=True)]
     body = tag(
         "main",

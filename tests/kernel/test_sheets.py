@@ -1,0 +1,81 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from emcm.kernel.errors import InputError
+from emcm.kernel.sheets import Column, read_sheet, refuse_rounded, to_csv
+
+COLUMNS = Column("endpoint", "id", required=True), Column("meter_serial", required=True), Column("meter_type")
+CLEAN = "endpoint,meter_serial,meter_type\n0x10,00123,kv2c\n17,A-1,\n"
+ROWS = [["0x10", "00123", "kv2c"], ["17", "A-1", ""]]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content):
+        (tmp_path / "s.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return [cells for _, cells in read_sheet(tmp_path / "s.csv", COLUMNS, bare=3)]
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.rstrip(),
+        CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t").encode("utf-16"),
+        CLEAN.replace(",", "|").encode("utf-16-be"),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        ("Zähler, März;;\n;;\n" + CLEAN.replace(",", ";") + ";;\n").encode("cp1252"),
+        "Endpoint\n\n" + CLEAN,
+        'Meter Type,,note, METER-SERIAL ,ID\n"kv2c",,"a, b\nc",="00123",0x10\n,,,,\n,,,\'A-1,\xa017\n',
+        ",endpoint,meter_serial,meter_type,\n,0x10,00123,kv2c,\n,17,A-1\n",
+        CLEAN.replace("17,", "\ufeffendpoint,meter_serial,meter_type\n# a remark, with, many, commas\n17,"),
+        "0x10,00123,kv2c\n17,A-1\n",
+        "New meters, week 12\n\n;0x10;00123;kv2c\n;17;A-1;\n",
+    ],
+)
+def test_a_sheet_means_the_same_however_it_was_saved(read, content):
+    assert read(content) == ROWS
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"PK\3\4rest", "save the sheet as CSV"),
+        ("endpoint,meter_serial,meter_typ\n1,2,3", ":1: .*did you mean 'meter_type'"),
+        ("endpoint,meter_type\n1,2", ":1: .*no column 'meter_serial'"),
+        ("endpoint,id,meter_serial\n1,2,3", "the same column"),
+        ("serial;radio\n1;2", ":1: no column is called 'endpoint'"),
+        ("x0010\n17", ":1: no column is called 'endpoint'"),
+        (CLEAN + "18,1,234,kv2c", ":4: .*more cells than the header"),
+        ("1,2,3,4", ":1: .*more than 3 cells"),
+        ("0x9,1,kv2c\n" + CLEAN, ":1: .*above the header"),
+        (CLEAN + '18,"open\n19,B\n', ":4: a quote opens"),
+        (CLEAN + "18," + "x" * 200_000, ":4: .*huge"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_a_doubtful_sheet_is_refused_with_its_line(read, content, cause):
+    with pytest.raises(InputError, match=cause):
+        read(content)
+
+
+@pytest.mark.parametrize("cell", ["1.23457E+15", "1,23457e+15", "1E+05", "1.2E15"])
+def test_a_rounded_number_is_refused(cell):
+    with pytest.raises(InputError, match="rounded"):
+        refuse_rounded(cell)
+
+
+def test_a_serial_with_an_e_is_no_rounded_number():
+    assert refuse_rounded("1E2345") == "1E2345"
+
+
+@given(st.text("='\"+-@,;|# a1", min_size=1).map(str.strip))
+def test_what_is_written_reads_back(tmp_path_factory, text):
+    path = tmp_path_factory.getbasetemp() / "written.csv"
+    path.write_text(to_csv(("endpoint", "meter_serial"), [("1", text)]))
+    assert list(read_sheet(path, COLUMNS)) == [(2, ["1", text, ""])]
