@@ -1,5 +1,6 @@
 import pytest
 
+from emcm.controller.metering import queries
 from emcm.fleet.inventory.devices import import_marriages
 from emcm.fleet.inventory.files import read_marriages, read_members
 from emcm.fleet.inventory.groups import import_group, remove_group
@@ -207,3 +208,18 @@ async def test_a_busy_endpoint_stays_in_its_groups(three, group):
     await three.outcomes(id_)
     await remove_group(three.fleet, "g")
     assert list(three.fleet.groups) == list((await survey(three.fleet.store)).groups) == ["default"]
+
+
+async def test_readings_carry_the_imported_serial(tmp_path, marry):
+    async with rig(tmp_path, 3, "metering: true") as fleet:
+        await fleet.pass_(2000)
+        await marry(fleet, f"{NEW},00123,kv2c\n{A},swapped\n{B},,,remove\n{C},,i210c")
+        since_us = fleet.clock.now_us + 900_000_000
+        await fleet.pass_(4000)
+        found = [own async for own in queries.readings(fleet.fleet.store, (A, B, C, NEW), since_us)]
+        assert {(each.endpoint, each.meter_serial) for own in found for each in own} == {
+            (A, "swapped"),
+            (C, "0000000000065538"),
+            (NEW, "00123"),
+        }
+        assert "not_married" not in {event.name for event in await queries.events(fleet.fleet.store)}

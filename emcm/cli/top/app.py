@@ -45,7 +45,7 @@ class Panel(DataTable[Text]):
         self._shown = rows
         self.clear(columns=True).add_columns(*self._titles)
         for each, row in rows.items():
-            self.add_row(*row, key=each)
+            self.add_row(*row, key=each, height=1 + row[-1].plain.count("\n"))
         self.move_cursor(row=list(rows).index(key) if key and key in rows else place)
         self.scroll_x = left
 
@@ -64,7 +64,7 @@ class Overview(Screen[None]):
         self._look: Look | None = None
         self._turn = asyncio.Lock()
         self._campaigns = Panel("campaigns", "#", "Program", "State", "Wave", "", "OK", "Failed", "Pending")
-        self._causes = Panel("causes", "Count", "Outcome", "Cause")
+        self._causes = Panel("causes", "Count", "Cause")
         self._alarms = Panel("alarms", "Severity", "Endpoint", "Since", "Alarm")
 
     def compose(self) -> ComposeResult:
@@ -185,7 +185,9 @@ class Visit(Screen[None]):
                 return
         place = f" ({self._place + 1:,} of {len(self._ids):,})" * (len(self._ids) > 1)
         about.border_title = plain(f"Endpoint {seen.pop('endpoint')}{place}")
-        lines = (plain(f"{key:<10}", cells.FAINT) + plain(describe(value)) for key, value in seen.items())
+        lines = (
+            Text.assemble((f"{key:<10}", cells.FAINT), plain(describe(value))) for key, value in seen.items()
+        )
         about.update(Text("\n").join(lines))
         zone = self._watcher.scope.site.zone
         rows = {
@@ -207,7 +209,7 @@ class Top(App[None]):
     #headline { height: 1; padding: 0 1; }
     Panel, #radio, #about { border: round $panel-lighten-2; border-title-color: $text; }
     Panel, Panel > .datatable--header, Panel:focus > .datatable--header { background: $background; }
-    Panel { height: 1fr; scrollbar-size: 1 1; }
+    Panel { height: 1fr; scrollbar-size: 1 1; scrollbar-color: $panel; }
     Panel:focus { border: round $primary; background-tint: $background 0%; }
     Panel > .datatable--header { color: $text-muted; }
     Panel > .datatable--cursor { background: $surface; text-style: none; }

@@ -58,7 +58,13 @@ def campaign_row(standing: Standing) -> Row:
 
 def cause_row(cause: Cause) -> Row:
     outcome = cause.outcome.removeprefix("PROGRAM_SEQUENCE_")
-    return number(len(cause.addresses), BAD), plain(outcome), plain(cause.failure)
+    failure, lines = cause.failure, [plain(outcome, "bold")]
+    if failure.operation:
+        lines[0].append(plain(f"  operation {failure.index}: {failure.operation}", "not bold"))
+    lines.append(
+        plain(f"expected {failure.expected}, found {failure.found}" if failure.expected else failure.found)
+    )
+    return number(len(cause.addresses), BAD), Text("\n").join(lines)
 
 
 def alarm_row(alarm: Alarm, look: Look) -> Row:
@@ -81,7 +87,8 @@ def radio(look: Look, width: int) -> Text:
         now, bps = loads[-1] if loads else Load(0, 0), look.scope.site.facts.get(f"{direction}link_bps")
         line = Text.assemble((f"{direction:<5}", "bold"), f"{now.total / 1000:,.1f} kbit/s")
         if bps:
-            line.append(f"  {now.busiest / bps:.0%} busy", BAD if now.busiest > 0.9 * bps else FAINT)
+            # A frame counts when it ends, so a short look can see more than the channel carries.
+            line.append(f"  {min(1, now.busiest / bps):.0%}", BAD if now.busiest > 0.9 * bps else FAINT)
         lines += [line, _sparkline([load.total for load in loads[-width:]], width)]
     return Text("\n").join(lines)
 
