@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from emcm.fleet.fleet import Fleet, open_fleet
 from emcm.fleet.layout import Layout
+from emcm.fleet.mdms_service import prepare_mdms
 from emcm.fleet.pace import watch_pace
 from emcm.fleet.role import WHOLE, Role
 from emcm.fleet.socket_server import listening
@@ -37,10 +38,13 @@ async def run_live(
     ) as fleet:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+        mdms = await prepare_mdms(fleet)
         async with AsyncExitStack() as stack:
 
             async def serve() -> None:
                 await _equip(fleet, setup, stack)
+                if mdms is not None:
+                    fleet.services["mdms"] = await stack.enter_async_context(mdms)
                 await stack.enter_async_context(listening(fleet, state, stopping.set))
                 on_ready(fleet.status())
                 await stopping.wait()

@@ -17,6 +17,7 @@ from emcm.kernel.errors import InputError, UnreachableError
 from emcm.kernel.store import Schema, Store, Table
 from emcm.kernel.values import list_endpoints
 from emcm.links.usp import ledger
+from emcm.mdms import stored as mdms
 from emcm.meter import storage as meter
 
 DATABASE = "fleet.db"
@@ -31,7 +32,14 @@ _SCHEMA = Schema(
 # Of a state on the backhaul: its role, its identity, and those of the states that it has worked with.
 TIES = Table("ties", "name", "value")
 ROSTER = Table("roster", "endpoint", "name meter")
-SCHEMAS: tuple[Schema, ...] = (_SCHEMA, ledger.SCHEMA, *controller.SCHEMAS, *endpoint.SCHEMAS, meter.SCHEMA)
+SCHEMAS: tuple[Schema, ...] = (
+    _SCHEMA,
+    ledger.SCHEMA,
+    *controller.SCHEMAS,
+    *endpoint.SCHEMAS,
+    meter.SCHEMA,
+    mdms.SCHEMA,
+)
 SCHEMAS += (register.SCHEMA, g3.SCHEMA)
 
 

@@ -36,6 +36,7 @@ def fingerprint(layout: Layout) -> dict[str, str]:
         (batch.group, _ids(batch), getattr(batch.meter, "name", None), batch.settings.allow_writes)
         for batch in parts.pop("batches")
     ]
+    parts.pop("mdms", None)  # only the controller serves it
     return {key: f"{derive(str(value)):016x}" for key, value in parts.items()}
 
 
