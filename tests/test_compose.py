@@ -23,7 +23,7 @@ DOCKERFILE = (ROOT / "docker/Dockerfile").read_text()
 
 
 @pytest.mark.parametrize(
-    "command", ["docker-compose -f compose.yaml config -q", "hadolint docker/Dockerfile"]
+    "command", ["docker-compose -f compose.yaml config -q", "dockerfile-utils lint docker/Dockerfile"]
 )
 def test_outside_checkers_accept_the_files(command):
     if shutil.which(command.split()[0]) is None:

@@ -115,3 +115,31 @@ def test_a_doubled_ack_does_not_skip_a_packet():
     link = new_link(32, 4)
     link.send(bytes(70), 0)
     assert len(link.receive(ACK + ACK, 0)) == 32
+
+
+@given(st.lists(st.tuples(st.integers(0, 7), st.binary(max_size=70), st.integers(0, 255)), max_size=25))
+def test_the_short_ways_through_the_link_agree_with_the_long_one(events):
+    quick, slow, last = Link(TIMINGS["c1218"], 1042), Link(TIMINGS["c1218"], 1042), b""
+    for now_us, (kind, body, byte) in enumerate(events):
+        if kind == 0:
+            last = quick.send(body[:56], now_us)
+            assert last == slow._send_packet(body[:56], 0, 0, now_us)
+            slow.noise = slow.bad_packets = slow.naks = slow.strays = 0
+            slow.rubbish = b""
+            continue
+        good, odd = build_packet(body, byte & 0x20), build_packet(body, byte, identity=byte & 1)
+        data = (ACK, good, ACK + good, ACK + last, last, bytes([byte]) + good, odd)[kind - 1]
+        assert quick.receive(data, now_us) == slow._scan(data, now_us)
+        assert [getattr(quick, name) for name in Link.__slots__] == [
+            getattr(slow, name) for name in Link.__slots__
+        ]
+        last = data.removeprefix(ACK)
+
+
+@pytest.mark.parametrize("size", [0, 255, 256, 257, 258, 1000])
+def test_the_checksum_of_the_heaviest_data(size):
+    reply = services.read_reply(data := b"\xff" * size)
+    assert (sum(data) + reply[-1]) % 256 == 0
+    assert services.table_data(reply) == data
+    with pytest.raises(services.MalformedError):
+        services.table_data(reply[:-1] + bytes([reply[-1] ^ 0x80]))
