@@ -1,3 +1,3 @@
-from emcm.cli.main import main
+from emcm.cli.quick import main
 
 main()

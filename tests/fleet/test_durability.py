@@ -117,8 +117,9 @@ async def test_thirty_days_of_campaigns_level_off(tmp_path, count):
     async with rig(tmp_path, count, "keep_campaigns: 7d", loss=0.1) as fleet:
         for cell in fleet.field.cells:
             cell.radio.up.watchers.pop(), cell.radio.down.watchers.pop()
+        # The programs repeat, so that the bounded caches of encoded requests are full by the first measure.
         for campaign in range(120):
-            id_ = await fleet.start("numRetries: 1", write(bytes([campaign]) * 1000), READ)
+            id_ = await fleet.start("numRetries: 1", write(bytes([campaign % 20]) * 1000), READ)
             fleet.cut(60, A + campaign % count)
             assert await fleet.outcomes(id_) == {"SUCCESS": count}
             await fleet.pass_(6 * 3600)
