@@ -162,3 +162,11 @@ def test_a_password_and_mutual_tls(live, fleetctl, broker, flags, status, tmp_pa
     assert "certificate verify failed" in fleetctl("up", *flags("2"), status=3).stderr
     kept = [path.read_bytes() for path in tmp_path.glob("*/fleet.*")]
     assert b"hunter" not in b"".join(kept) + (json.dumps(status("1")) + wrong.stderr).encode()
+
+
+def test_metering_crosses_the_backhaul(live, fleetctl, broker, flags, tmp_path):
+    broker.start()
+    for name in ("hub", "1"):
+        live(f"metering: true\n{SMALL}", *flags(name, of=1))
+    eventually(lambda: rows(tmp_path / "hub", "SELECT count(*) FROM meter_records") == [(6,)])
+    assert len(json.loads(fleetctl("ping", "--to", "all", "--state", "hub", "--json").stdout)) == 6
