@@ -1,5 +1,6 @@
 """A whole fleet in one process. The control socket, `run` and the tests all call this."""
 
+import atexit
 import gc
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
@@ -87,6 +88,8 @@ def _seldom_collected(endpoints: int) -> Iterator[None]:
     finally:
         gc.set_threshold(*usual)
         gc.unfreeze()
+        # Or Python would take the fleet apart, object by object, on its way out.
+        atexit.register(gc.freeze)
 
 
 def on_system_clock(layout: Layout, role: Role) -> str:
