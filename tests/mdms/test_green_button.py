@@ -1,0 +1,103 @@
+import csv
+import io
+from datetime import datetime
+from decimal import Decimal
+from zoneinfo import ZoneInfo
+
+import pytest
+from lxml import etree
+
+from emcm.controller.metering.scaling import Reading
+from emcm.kernel.values import parse_time
+from emcm.mdms.green_button import ESPI, write_feed
+from tests.mdms.rig import needs_schemas, texts, validate
+
+FLEET = """
+start: 2027-03-14T03:00:00Z
+timezone: America/Chicago
+metering: true
+endpoints: [{meter: {profile: kv2c}}, {meter: {profile: i210}}]
+"""
+
+
+async def feed_of(*values, zone="UTC", quality="1.0.0"):
+    async def source():
+        head = 1, "<&>", parse_time("2027-01-04T00:00:00Z"), "interval", "energy_delivered", None
+        one = Reading(*head, Decimal(), "kWh", (quality,), 900)
+        yield [
+            one._replace(time_us=one.time_us + n * 900_000_000, value=Decimal(v))
+            for n, v in enumerate(values)
+        ]
+
+    out = io.StringIO()
+    assert await write_feed(out, source(), ZoneInfo(zone)) == len(values)
+    return etree.fromstring(out.getvalue().encode())
+
+
+def link(entry, rel):
+    return [each.get("href") for each in entry.findall("{*}link") if each.get("rel") == rel]
+
+
+def export(fleetctl, tmp_path):
+    (tmp_path / "fleet.yaml").write_text(FLEET)
+    fleetctl("simulate", "--for", "7h")
+    return etree.fromstring(fleetctl("readings", "export", "--format", "espi").stdout.encode())
+
+
+def test_following_the_links_gives_the_exported_energy(fleetctl, tmp_path):
+    feed, found = export(fleetctl, tmp_path), {}
+    entries = feed.findall("{*}entry")
+    assert len({*texts(feed, "id")}) == len(entries) + 1
+
+    def related(entry, kind):
+        near = (e for e in entries if {*link(e, "self"), *link(e, "up")} & {*link(entry, "related")})
+        return [each for each in near if each.find(f"{{*}}content/{{{ESPI}}}{kind}") is not None]
+
+    for point in (each for each in entries if texts(each, "UsagePoint")):
+        assert texts(*related(point, "LocalTimeParameters"), "tzOffset") == ["-21600"]
+        for reading in related(point, "MeterReading"):
+            (kind,) = related(reading, "ReadingType")
+            keys = ("uom", "kind", "commodity", "flowDirection", "accumulationBehaviour", "intervalLength")
+            if [int(*texts(kind, key)) for key in keys] == [72, 12, 1, 1, 4, 900]:
+                power = int(*texts(kind, "powerOfTenMultiplier")) - 3
+                for one in (
+                    o for b in related(reading, "IntervalBlock") for o in b.iter("{*}IntervalReading")
+                ):
+                    key = point.findtext("{*}title").split()[0], int(*texts(one, "start")) + 900
+                    found[key] = Decimal(*texts(one, "value")).scaleb(power)
+    assert len(found) > 50
+    assert found == {
+        (row["endpoint"], datetime.fromisoformat(row["time"]).timestamp()): Decimal(row["value"])
+        for row in csv.DictReader(fleetctl("readings", "export").stdout.splitlines())
+        if (row["kind"], row["quantity"]) == ("interval", "energy_delivered")
+    }
+
+
+@needs_schemas
+async def test_every_resource_is_valid(fleetctl, tmp_path):
+    feeds = export(fleetctl, tmp_path), await feed_of("1e12", "0.0000000001", quality="1.4.2")
+    resources = [each for feed in feeds for each in feed.findall("{*}entry/{*}content/*")]
+    assert len({each.tag for each in resources}) == 5
+    for each in resources:
+        validate(each)
+
+
+@pytest.mark.parametrize(
+    ("zone", "expected"),
+    [
+        ("America/Chicago", "B40E2000 3600 360E2000 -21600"),
+        ("Europe/Berlin", "AE0E3000 3600 3E0E2000 3600"),
+        ("Australia/Sydney", "440E3000 3600 A40E2000 36000"),
+        ("Asia/Kolkata", "FFFFFFFF 0 FFFFFFFF 19800"),
+    ],
+)
+async def test_daylight_saving_rules(zone, expected):
+    assert texts(await feed_of("1", zone=zone), "LocalTimeParameters/*") == expected.split()
+
+
+async def test_values_stay_exact_and_doubt_is_marked():
+    feed = await feed_of("0.0012", "2", quality="1.4.2")
+    assert (texts(feed, "powerOfTenMultiplier"), texts(feed, "value")) == (["-3"], ["1200", "2000000"])
+    assert (texts(feed, "quality"), texts(await feed_of("1"), "quality")) == (["10", "10"], [])
+    assert "0x00000001 <&>" in texts(feed, "title")
+    assert [etree.QName(each).localname for each in await feed_of()] == ["id", "title", "updated", "author"]
