@@ -10,7 +10,7 @@ from emcm.access.tables import Tables
 from emcm.kernel.values import to_datetime
 from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219 import config as ids
-from emcm.protocols.c1219 import procedures, times
+from emcm.protocols.c1219 import numbers, procedures, times
 from emcm.protocols.c1219.config import Config, LayoutError
 from emcm.protocols.c1219.times import Qualifier
 
@@ -34,20 +34,20 @@ async def set_time(tables: Tables) -> Completion:
         # Only the qualifier is used: a clock that shows nonsense must still be settable.
         if not (found := (await tables.read(ids.CLOCK))[size : size + 1]):
             raise LayoutError("ST52 is too short")
-        own_zone = await _own_zone(tables, config, found[0])
-        if (zone := own_zone or tables.session.settings.zone) is None:
+        stated = await own_zone(tables, config, found[0])
+        if (zone := stated or tables.session.settings.zone) is None:
             raise NotAllowedError("the meter has no time zone of its own", "give a timezone to set its clock")
         local = to_datetime(tables.session.line.now_us).astimezone(zone)
         qualifier = found[0] & ~_WEEKDAY | times.weekday(local)
         mask = procedures.SET_TIME | procedures.SET_DATE
-        if own_zone is None and bool(local.dst()) != bool(qualifier & Qualifier.DST_IN_FORCE):
+        if stated is None and bool(local.dst()) != bool(qualifier & Qualifier.DST_IN_FORCE):
             qualifier ^= Qualifier.DST_IN_FORCE
             mask |= procedures.SET_QUALIFIER
         moment = times.encode_date_time(local.replace(tzinfo=None), config)
     return await call(tables, procedures.SET_DATE_TIME, bytes((mask, *moment, qualifier)))
 
 
-async def _own_zone(tables: Tables, config: Config, qualifier: int) -> tzinfo | None:
+async def own_zone(tables: Tables, config: Config, qualifier: int) -> tzinfo | None:
     if qualifier & Qualifier.GMT and not qualifier & Qualifier.ZONE_APPLIED:
         return UTC
     limits = await _optional(tables, ids.TIME_IN_USE) or await _optional(tables, ids.TIME_LIMITS)
@@ -56,7 +56,7 @@ async def _own_zone(tables: Tables, config: Config, qualifier: int) -> tzinfo | 
     offsets = (await tables.read(ids.TIME_OFFSET))[times.time_size(config) :]
     if len(offsets) < 3:
         raise LayoutError("ST53 is too short to hold a zone")
-    minutes = _signed(int.from_bytes(offsets[1:3], config.order), config.integer_format)
+    minutes = numbers.signed(2, config).decode(offsets, 1)
     if abs(minutes) > _LARGEST_ZONE_MINUTES:
         raise LayoutError(f"ST53's zone offset of {minutes} minutes is not on Earth")
     shifted = qualifier & Qualifier.DST_IN_FORCE and qualifier & Qualifier.DST_APPLIED
@@ -73,15 +73,12 @@ async def _optional(tables: Tables, table: int) -> bytes:
         return b""
 
 
-def _signed(word: int, integer_format: int) -> int:
-    if word < 0x8000:
-        return word
-    return {1: word - 0xFFFF, 2: 0x8000 - word}.get(integer_format, word - 0x10000)
-
-
 @contextmanager
 def _explained() -> Iterator[None]:
     try:
         yield
     except LayoutError as error:
         raise MeterError(str(error)) from None
+
+
+_own_zone = own_zone

@@ -9,6 +9,7 @@ from emcm.access.session import Session
 from emcm.kernel.clock import SECOND
 from emcm.links.line import LinkError
 from emcm.protocols.c1218 import indexed, services
+from emcm.protocols.c1218.secrecy import quote
 from emcm.protocols.c1218.services import MAX_COUNT, MAX_OFFSET, Code
 from emcm.protocols.c1219 import config as tables
 from emcm.protocols.c1219.config import Config, LayoutError
@@ -60,6 +61,16 @@ class Tables:
         """Up to `length` bytes, or to the table's end if that is 0. More than `limit` is an error."""
         if offset is None:
             data = await self._read_whole(table, length, limit, self.session.settings.continue_full_reads)
+        elif (
+            0 < length <= self.session.capacity - services.READ_OVERHEAD
+            and offset + length <= _LEAST_SIZES.get(table, MAX_COUNT)
+            and length <= limit
+        ):
+            # What `_read_from` comes to when one message will do, and no layout can cut it short.
+            try:
+                return await self._read_once(table, offset, length)
+            except RefusedError as refusal:
+                return await self._read_tail(table, offset, length, refusal, continuing=False)
         else:
             data = await self._read_from(table, offset, min(length, limit + 1), limit)
         if len(data) > limit:
@@ -69,15 +80,15 @@ class Tables:
     async def write(self, table: int, offset: int | None, data: bytes) -> None:
         session = self.session
         self._begin_write(table)
-        overhead = services.WRITE_OVERHEAD if offset is None else services.WRITE_OFFSET_OVERHEAD
-        if len(data) + overhead > min(session.capacity, MAX_COUNT):
+        size = len(data) + (services.WRITE_OVERHEAD if offset is None else services.WRITE_OFFSET_OVERHEAD)
+        if size > session.capacity or size > MAX_COUNT:
             await self._write_in_parts(table, offset or 0, data)
             return
         request = (
             services.write(table, data) if offset is None else services.write_offset(table, offset, data)
         )
         code = (await session.request(request, SLOW_REPLY_US))[0]
-        if code == Code.RNO and len(request) > session.capacity:
+        if code and code == Code.RNO and len(request) > session.capacity:
             await self._write_in_parts(table, offset or 0, data)
         elif code:
             raise RefusedError(f"a write of {table_name(table)}", code)
@@ -85,12 +96,12 @@ class Tables:
     async def read_default(self) -> bytes:
         """Whichever table the meter has as its default."""
         reply = await self.session.request(bytes((indexed.READ_DEFAULT,)))
-        return _parsed("the default read", reply, services.table_data)
+        return _parsed("the default read", None, reply, services.table_data)
 
     async def read_index(self, table: int, index: indexed.Index, count: int = 0) -> tuple[int, bytes]:
         """The meter's count, and the bytes of up to `count` elements; 0 is all. They must fit one message."""
         reply = await self.session.request(indexed.read(table, index, count))
-        return _parsed(f"a read of {table_name(table)} by index", reply, indexed.parse_read_reply)
+        return _parsed(f"a read of {table_name(table)} by index", table, reply, indexed.parse_read_reply)
 
     async def write_index(self, table: int, index: indexed.Index, count: int, data: bytes) -> None:
         self._begin_write(table)
@@ -123,7 +134,7 @@ class Tables:
                     raise
                 part = part[:EVENT_SIZE]
             if len(part) < EVENT_SIZE:
-                raise MeterError(f"{table_name(table | PENDING)} lacks its event: {part.hex(' ')}")
+                raise MeterError(f"{table_name(table | PENDING)} lacks its event: {quote(table, part)}")
             data += part[EVENT_SIZE:]
             if len(part) < room:
                 return part[:EVENT_SIZE], data
@@ -225,7 +236,7 @@ class Tables:
             if len(data) > count > 0:
                 raise services.MalformedError(f"it has more than the {count} bytes asked for")
         except services.MalformedError as error:
-            raise _malformed(f"a read of {table_name(table)}", error, reply) from None
+            raise _malformed(f"a read of {table_name(table)}", table, error, reply) from None
         return data
 
     def _read_room(self) -> int:
@@ -237,14 +248,14 @@ def _size(table: int, general: bytes) -> int:
     return Layouts({tables.GENERAL_CONFIG: general}).shape(table).size
 
 
-def _parsed(what: str, reply: bytes, parse: Callable[[bytes], T]) -> T:
+def _parsed(what: str, table: int | None, reply: bytes, parse: Callable[[bytes], T]) -> T:
     if reply[0]:
         raise RefusedError(what, reply[0])
     try:
         return parse(reply)
     except services.MalformedError as error:
-        raise _malformed(what, error, reply) from None
+        raise _malformed(what, table, error, reply) from None
 
 
-def _malformed(what: str, error: services.MalformedError, reply: bytes) -> LinkError:
-    return LinkError(f"the reply to {what} is malformed, as {error}: {reply[:64].hex(' ')}")
+def _malformed(what: str, table: int | None, error: services.MalformedError, reply: bytes) -> LinkError:
+    return LinkError(f"the reply to {what} is malformed, as {error}: {quote(table, reply)}")
