@@ -21,7 +21,7 @@ from emcm.protocols.dlms.client import Client, Talk
 from emcm.protocols.dlms.data import Data, Type, encode
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.selection import CLOCK_TIME, by_range
-from emcm.protocols.dlms.server import PASSWORD_CLIENTS, PUBLIC_CLIENT
+from emcm.protocols.dlms.server import PUBLIC_CLIENT
 from emcm.protocols.dlms.times import decode_time_us, encode_time
 from emcm.protocols.dlms.wrapper import G3_PORT
 from emcm.protocols.usi.adp import Status
@@ -103,7 +103,7 @@ class Coordinator:
 
     async def _poll(self, node: Node) -> None:
         began_us, password = self._clock.now_us, self._polling.password
-        client = Client(PASSWORD_CLIENTS[0] if password else PUBLIC_CLIENT, password)
+        client = Client(self._polling.client if password else PUBLIC_CLIENT, password)
         try:
             await self._talk(node, client.associate())
             times_us = await self._read_objects(node, client)

@@ -32,6 +32,7 @@ class Polling:
     cycle_gap_us: int = 20 * SECOND
     idle_wait_us: int = 120 * SECOND
     silence_us: int = 50 * SECOND
+    client: int = 1  # with a password
 
 
 def load_psk(variable: str) -> bytes:

@@ -141,9 +141,18 @@ def test_blocks_fit_the_size_agreed_and_are_numbered_afresh(server, largest):
         blocks = [ask(server, GET_PROFILE + "00")]
         while not blocks[-1][3]:
             blocks.append(ask(server, f"C002C1 {len(blocks):08x}"))
-        assert largest - 1 <= max(map(len, blocks)) <= largest
+        assert largest - 2 <= max(map(len, blocks)) <= largest
         assert [int.from_bytes(block[4:8]) for block in blocks] == list(range(1, len(blocks) + 1))
         assert b"".join(get.decode_response(block).content for block in blocks) == whole
+
+
+def test_no_block_has_the_size_that_wireshark_takes_for_stun(server):
+    for largest in range(100, 248):
+        ask(server, AARQ.replace("FFFF", f"{largest:04x}"))
+        blocks = [ask(server, "C001C1 0007 0100630100FF 03 00")]
+        while blocks[-1][1] == get.BLOCK and not blocks[-1][3]:
+            blocks.append(ask(server, f"C002C1 {len(blocks):08x}"))
+        assert len(blocks[-1]) != 13
 
 
 def test_a_lost_block_is_sent_again_and_a_wrong_number_ends_the_get(server):

@@ -81,7 +81,7 @@ def test_gurux_lists_the_objects_and_reads_each(address, kind, number, password)
     assert len(objects) == 33
     assert abs(objects["0.0.1.0.0.255"].time.value - datetime.now(UTC)) < timedelta(minutes=2)
     assert objects["0.0.1.0.0.255"].timeZone == -60
-    assert bytes(objects["0.0.42.0.0.255"].value) == b"EMC0000000065536"
+    assert objects["0.0.42.0.0.255"].value == "EMC0000000065536"
     profile = objects[PROFILE]
     assert (profile.capturePeriod, profile.profileEntries) == (3600, 2160)
     assert len(profile.buffer) in (48, 49)

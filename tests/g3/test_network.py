@@ -107,8 +107,14 @@ async def test_tables_that_are_read_follow_a_relay_that_fails(opened):
 
 async def test_silence_and_a_wrong_password_fail_only_their_nodes(opened, monkeypatch):
     monkeypatch.setenv("OTHER", "another")
-    entries = "[{kind: g3}, {kind: g3, meter: {password_env: OTHER}}, {group: cut, kind: g3, modem: {watch_every: 1h}}]"
-    async with opened(f"g3: {{hops: 1}}\nendpoints: {entries}") as fleet:
+    text = """
+        g3: {hops: 1}
+        endpoints:
+          - {kind: g3}
+          - {kind: g3, meter: {password_env: OTHER}}
+          - {group: cut, kind: g3, modem: {watch_every: 1h}}
+        """
+    async with opened(text) as fleet:
         await fleet.run(waiting.join_and_poll(fleet.g3, 1))
         fleet.fault("unplug", to="cut", for_="1h")
         await fleet.advance(5 * MINUTE)

@@ -45,6 +45,8 @@ class G3Form(Form):
     latency: Annotated[Duration, _lasting(0, 400 * MILLISECOND)] = _WIRING.latency_us
     psk_env: Text | None = None
     password_env: Text | None = None
+    # Wireshark takes a plain GET from client 1 for STUN, and marks it as malformed.
+    client: Annotated[int, between(1, 3)] = 2
     cycle_gap: Annotated[Duration, _lasting(SECOND, DAY)] = _POLLING.cycle_gap_us
     idle_wait: Annotated[Duration, _lasting(SECOND, DAY)] = _POLLING.idle_wait_us
     silence: Annotated[Duration, _lasting(SECOND, DAY)] = _POLLING.silence_us
@@ -98,7 +100,7 @@ def plan_of(
     psk = _read(tree, ("g3", "psk_env"), load_psk, form.psk_env) or DEFAULT_PSK
     password = _read(tree, ("g3", "password_env"), load_password, form.password_env)
     password = password or f"{derive(seed, 'password'):016x}".encode()
-    polling = Polling(psk, password, form.cycle_gap, form.idle_wait, form.silence)
+    polling = Polling(psk, password, form.cycle_gap, form.idle_wait, form.silence, form.client)
     batches = (_batch(tree, index, entry, form, polling, folder) for index, entry in ours.items())
     return G3Plan(tuple(batches), Wiring(form.pan, form.hops, form.loss, form.latency), polling)
 

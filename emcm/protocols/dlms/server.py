@@ -20,6 +20,8 @@ CONFORMANCE = acse.GET | acse.SELECTION | acse.BLOCKS
 
 _SMALLEST_APDU = 12
 _MOST_ASSOCIATIONS = 256
+# Wireshark takes a datagram with a block of this size for STUN, and marks it as malformed.
+_LIKE_STUN = 3
 
 # Exception responses: a state error, then a service error.
 _NOT_ASSOCIATED = bytes([get.EXCEPTION, 1, 1])
@@ -145,6 +147,8 @@ def _go_on(request: GetNext, association: Association) -> bytes:
         return get.encode_block(Block(invoke, True, received, Refusal.NO_LONG_GET_IN_PROGRESS))
     room = association.largest_apdu - get.BLOCK_HEADER_SIZE
     size = room - len(length(room))
+    while size > 2 * _LIKE_STUN and len(association.sending) % size == _LIKE_STUN:
+        size -= 1
     content = association.sending[received * size : (received + 1) * size]
     if received not in (association.blocks_sent, association.blocks_sent - 1):
         association.sending = b""
