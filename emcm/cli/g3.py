@@ -176,7 +176,7 @@ async def _stored_report(state: Path, name: str) -> Report:
 
 
 def _say_summary(found: Report) -> None:
-    stopped = "" if found.get("live", True) else ", when the fleet stopped"
+    stopped = "" if found.get("live", True) else "; the fleet is stopped"
     joined = f"{found['joined']:,} of {found['nodes']:,} nodes joined"
     say(f"{joined} PAN 0x{found['pan']:04x}, at {found['time']}{stopped}")
     if found["coordinator"] != "up":
