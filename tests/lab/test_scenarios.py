@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from emcm.fleet.faults.kinds import KINDS
+from emcm.fleet.faults.kinds import G3, KINDS
 from emcm.kernel.errors import InputError
 from emcm.lab.scenario.file import parse_scenario
 from emcm.lab.scenario.play import play
@@ -86,7 +86,10 @@ def test_a_mistake_is_refused_with_its_line(steps, line, words):
     assert words in str(caught.value)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+ANSI_KINDS = [name for name, kind in KINDS.items() if kind.where != G3]
+
+
+@pytest.mark.parametrize("kind", ANSI_KINDS)
 def test_each_fault_strikes_and_changes_what_happens(kind):
     program = "[{write: MT200, offset: 0, text: ab}, {call: SP7}, {verify: MT200, offset: 0, text: ab}]"
     work = f"- {{send: {{retries: 5, steps: {program}}}, repeat: 20}}\n- {{expect: SUCCESS}}"
@@ -106,7 +109,10 @@ def test_a_fault_with_no_chance_leaves_the_digest_alone(emcm_fleet):
         return fleet.run(ROOT / "examples/reference-80.txtpb")["digest"]
 
     assert (
-        digest() == digest(*KINDS, chance=0, every="1s") == digest("loss", "noise", rate=0) != digest("loss")
+        digest()
+        == digest(*ANSI_KINDS, chance=0, every="1s")
+        == digest("loss", "noise", rate=0)
+        != digest("loss")
     )
 
 
