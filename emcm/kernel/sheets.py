@@ -88,8 +88,8 @@ def _decode(data: bytes, name: str) -> str:
             raise
         # Excel's plain "CSV" is in the system's code page.
         text = decode_text(data.decode("cp1252", "replace").encode(), name)
-    # Files that were joined bring their marks along.
-    return text.replace("\ufeff", "")
+    # Files that were joined bring their marks along, and fixed-width exports their padding.
+    return text.replace("\ufeff", "").replace("\0", " ").replace("\xa0", " ")
 
 
 def _fold(title: str) -> str:
@@ -182,14 +182,13 @@ def _without_header(rows: _Rows, columns: Sequence[Column], bare: int) -> _Rows:
     fix = "put a header above the rows: " + ",".join(column.name for column in columns)
     body = [row for row in rows if not row[1][0].startswith("#")]
     body = list(dropwhile(lambda row: _is_title(row[1]), body)) or body
-    used = sorted({at for _, cells in body for at, cell in enumerate(cells) if cell})
+    margin = min((next(at for at, cell in enumerate(cells) if cell) for _, cells in body), default=0)
+    if body and not (bare and _NUMBER.match(next(filter(None, body[0][1])))):
+        raise InputError(f"no column is called '{columns[0].name}'", fix, line=body[0][0])
     for line, cells in body:
-        if line == body[0][0] and not (bare and _NUMBER.match(next(filter(None, cells)))):
-            raise InputError(f"no column is called '{columns[0].name}'", fix, line=line)
-        if any(cells[at] for at in used[bare:] if at < len(cells)):
+        if any(cells[margin + bare :]):
             raise InputError(f"this row has more than {bare} cell{'s' * (bare > 1)}", fix, line=line)
-        found = [cells[at] if at < len(cells) else "" for at in used[:bare]]
-        yield line, found + [""] * (len(columns) - len(found))
+        yield line, [*cells[margin : margin + bare], *[""] * len(columns)][: len(columns)]
 
 
 def _is_title(cells: Sequence[str]) -> bool:

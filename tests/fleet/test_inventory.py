@@ -1,13 +1,15 @@
 import pytest
 
 from emcm.controller.metering import queries
+from emcm.fleet.file import parse_layout
+from emcm.fleet.fleet import open_fleet
 from emcm.fleet.inventory.devices import import_marriages
 from emcm.fleet.inventory.files import read_marriages, read_members
 from emcm.fleet.inventory.groups import import_group, remove_group
 from emcm.fleet.inventory.survey import list_devices, survey
 from emcm.kernel.errors import InputError
 from emcm.protocols.pb.operate_pb2 import GroupImport
-from tests.rig import READ, T0, A, B, C, request, rig, write
+from tests.rig import READ, T0, A, B, C, Rig, request, rig, write
 
 NEW, FAR = 0x20000, 0x50
 LATER = f"startTime: {T0 + 3600}"
@@ -223,3 +225,17 @@ async def test_readings_carry_the_imported_serial(tmp_path, marry):
             (NEW, "00123"),
         }
         assert "not_married" not in {event.name for event in await queries.events(fleet.fleet.store)}
+
+
+async def test_g3_endpoints_stay_as_the_fleet_file_has_them(tmp_path, marry, group):
+    layout = parse_layout("endpoints: [{count: 1}, {group: line, kind: g3}]")
+    async with open_fleet(layout, tmp_path) as opened:
+        fleet = Rig(opened)
+        for attempt in (marry(fleet, f"{B},1"), group(fleet, "g", A, B), group(fleet, "line", A)):
+            with pytest.raises(InputError, match="G3 endpoint"):
+                await attempt
+        await marry(fleet, f"{C},1")
+        assert [int(each["endpoint"], 16) for each in await list_devices(opened.store, "all")] == [A, C]
+    with pytest.raises(InputError, match="ids of imported devices: 0x00010002"):
+        async with open_fleet(parse_layout("endpoints: [{count: 1}, {kind: g3, count: 2}]"), tmp_path):
+            pass

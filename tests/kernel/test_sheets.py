@@ -64,6 +64,10 @@ def test_a_doubtful_sheet_is_refused_with_its_line(read, content, cause):
         read(content)
 
 
+def test_an_empty_column_keeps_its_place_without_a_header(read):
+    assert read("17,,kv2c\0\0") == [["17", "", "kv2c"]]
+
+
 @pytest.mark.parametrize("cell", ["1.23457E+15", "1,23457e+15", "1E+05", "1.2E15"])
 def test_a_rounded_number_is_refused(cell):
     with pytest.raises(InputError, match="rounded"):
