@@ -15,7 +15,7 @@ from emcm.kernel.store import Store
 MOST_CURVES = 6
 _DEFAULT_SPAN_US = 7 * DAY
 # Scaling every interval of a large fleet takes minutes, and a sample has the same shape.
-_METER_DAYS = 1200
+_METER_DAYS = 600
 _FEWEST_METERS = 5
 _QUARTER_US = 15 * MINUTE
 # Failures this close together are taken for one outage.

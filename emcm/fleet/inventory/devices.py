@@ -16,6 +16,9 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.store import Journal
 from emcm.protocols.pb import operate_pb2 as pb
 
+# So many new endpoints are kept from the collector, as those of a large fleet file are.
+_MANY = 10_000
+
 
 async def import_marriages(fleet: Fleet, file: pb.Marriages) -> dict[str, Any]:
     """All of it or nothing: there is no await between the checks and the writes, which share a commit."""
@@ -30,6 +33,8 @@ async def import_marriages(fleet: Fleet, file: pb.Marriages) -> dict[str, Any]:
         if not file.dry_run and changes.devices:
             _apply(fleet, changes)
         await fleet.committed()
+        if not file.dry_run and len(changes.added) >= _MANY:
+            gc.freeze()
     finally:
         if collecting:
             gc.enable()
