@@ -8,6 +8,8 @@ from contextlib import suppress
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.launcher import launch
+
 QUIET = {"derandomize": True, "database": None, "deadline": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=100, **QUIET)
 settings.register_profile("thorough", max_examples=3000, **QUIET)
@@ -19,14 +21,15 @@ def fleetctl(tmp_path):
     """Runs the real command in an empty folder, and checks its exit status."""
 
     def run(*args, status=0, env=None, timeout=100):
-        done = subprocess.run(
-            [sys.executable, "-m", "emcm", *map(str, args)],
-            cwd=tmp_path,
-            env=os.environ | (env or {}),
-            capture_output=True,
-            text=True,
-            timeout=timeout,
-        )
+        words, variables = list(map(str, args)), os.environ | (env or {})
+        if any(name.startswith("PYTHON") for name in env or ()):
+            # Only a new interpreter heeds these.
+            command = [sys.executable, "-m", "emcm", *words]
+            done = subprocess.run(
+                command, cwd=tmp_path, env=variables, capture_output=True, text=True, timeout=timeout
+            )
+        else:
+            done = launch(words, tmp_path, variables, timeout)
         assert "Traceback" not in done.stderr, done.stderr
         assert status is None or done.returncode == status, done.stdout + done.stderr
         return done
