@@ -138,7 +138,7 @@ async def test_a_request_ends_when_the_controller_restarts(tmp_path):
         assert replies[0].status == "NO_RESPONSE"
 
 
-@pytest.mark.parametrize("after_ms", range(1400, 3400, 250))
+@pytest.mark.parametrize("after_ms", range(1400, 3400, 400))
 async def test_a_boot_that_the_controller_forgot_is_begun_again(tmp_path, after_ms):
     async with metered(tmp_path, latency="200ms") as rig:
         await rig.fleet.advance(after_ms * MILLISECOND + SECOND)

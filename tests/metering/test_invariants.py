@@ -62,7 +62,7 @@ def test_a_planted_bug_is_caught(monkeypatch, invariant):
     assert play(scenario).breach.invariant == invariant
 
 
-@pytest.mark.parametrize("seeds", [range(1, 3), pytest.param(range(1, 201), marks=pytest.mark.accept)])
+@pytest.mark.parametrize("seeds", [range(1, 2), pytest.param(range(1, 201), marks=pytest.mark.accept)])
 def test_the_soak_passes_with_metering(seeds):
     for seed in seeds:
         verdict = play(parse_scenario(draw_scenario(seed, Brief(metering=True)).text(), f"seed {seed}"))

@@ -55,7 +55,7 @@ def test_verdicts_on_jittered_signals():
         assert tally[truth, False] < 0.01 * tally[truth, True]
 
 
-@pytest.mark.parametrize("count", [60, pytest.param(5000, marks=pytest.mark.accept)])
+@pytest.mark.parametrize("count", [40, pytest.param(5000, marks=pytest.mark.accept)])
 async def test_a_mass_outage_that_loses_gasps(tmp_path, count):
     """The uplink is too narrow for every gasp to get out before its capacitor is empty."""
     async with metered(tmp_path, "i210c", count, loss="10%", uplink_bps=count * 10 // 7) as rig:

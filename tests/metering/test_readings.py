@@ -21,6 +21,7 @@ from tests.metering.rig import QUARTER, metered
 from tests.rig import READ, A
 
 CHICAGO = "timezone: America/Chicago\nstart: "
+MORE_SHIFTS = (200, 3600, 9000, -200, -500, -9000, 3 * 86_400)
 SIX_HOURLY = "{billing: 6h}"
 
 
@@ -69,7 +70,9 @@ async def test_a_register_rolls_over(tmp_path, profile):
         assert values != sorted(values)
 
 
-@pytest.mark.parametrize("seconds", [200, 500, 3600, 9000, -200, -500, -3600, -9000, 3 * 86_400])
+@pytest.mark.parametrize(
+    "seconds", [500, -3600, *(pytest.param(each, marks=pytest.mark.accept) for each in MORE_SHIFTS)]
+)
 @pytest.mark.parametrize("undone", ["by the endpoint", "at once", "while the endpoint is down"])
 async def test_a_clock_is_set_wrong_and_right_again(tmp_path, seconds, undone):
     async with metered(tmp_path, order=SIX_HOURLY) as rig:
