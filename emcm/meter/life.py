@@ -120,15 +120,17 @@ class Life:
         state = {
             name: getattr(self, name) for name in self.__slots__ if name not in ("load", "disturbance_s")
         }
-        return json.dumps([_FORMAT, self.load.zone_s, state], default=_fields, separators=(",", ":")).encode()
+        # The load too, or another seed or an edited profile would make the registers jump.
+        whole = [_FORMAT, self.load.zone_s, state, *self.load.traits]
+        return json.dumps(whole, default=_fields, separators=(",", ":")).encode()
 
     @classmethod
     def from_bytes(cls, data: bytes, load_in: Callable[[int], Load]) -> "Life":
         try:
-            version, zone_s, state = json.loads(data)
+            version, zone_s, state, *traits = json.loads(data)
             if version != _FORMAT:
                 raise StorageError(f"a meter's state has format {version}, not {_FORMAT}", "upgrade emcm")
-            return cls._from_state(state, load_in(zone_s))
+            return cls._from_state(state, load_in(zone_s).having(*traits) if traits else load_in(zone_s))
         except (ValueError, TypeError, KeyError):
             raise StorageError("a meter's stored state is damaged", "start from a new state") from None
 

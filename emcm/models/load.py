@@ -98,6 +98,14 @@ class Load:
         daily_wh = 1000 * service.daily_kwh * (0.5 + draw(key, -2))
         return cls(key, daily_wh, zone_s, _DELIVERED[service.load][has_solar], has_solar)
 
+    @property
+    def traits(self) -> tuple[int, float, str, bool]:
+        kind = next(name for name, shapes in _DELIVERED.items() if self.delivered in shapes)
+        return self.key, self.daily_wh, kind, self.has_solar
+
+    def having(self, key: int, daily_wh: float, kind: str, has_solar: bool) -> "Load":
+        return Load(key, daily_wh, self.zone_s, _DELIVERED[kind][has_solar], has_solar)
+
     def energy(self, time_s: int) -> Energy:
         """Since 1970, had the supply never been off."""
         recent = self._recent

@@ -6,6 +6,7 @@ import pytest
 
 from emcm.fleet.file import parse_layout
 from emcm.kernel.errors import InputError
+from tests.brokers import NATS_SERVER, NO_NATS, Broker
 
 FLEET = """\
 metering: true
@@ -58,6 +59,21 @@ def test_a_real_meter_is_read_and_never_written(fleetctl, live, serve_meter):
     assert "allow_writes" in fleetctl("relay", "disconnect", status=2).stderr
     fleetctl("down")
     assert "system clock" in fleetctl("simulate", "--for", "1h", status=2).stderr
+
+
+@pytest.mark.accept
+@pytest.mark.skipif(NATS_SERVER is None, reason=NO_NATS)
+def test_metering_crosses_the_backhaul(fleetctl, live):
+    broker, text = Broker(), "metering: true\nendpoints: [{count: 2, meter: {profile: i210c}}]"
+    try:
+        broker.start()
+        live(text, "--role", "controller", "--nats", broker.url)
+        live(text, "--role", "shard", "--shard", "1/1", "--nats", broker.url, "--state", "shard")
+        assert fleetctl("ping").stderr == "2 OK\n"
+        assert fleetctl("read", "billing", "energy_delivered").stdout.count("kWh") == 10
+        assert fleetctl("relay", "disconnect").stdout.count("relay 0 open") == 2
+    finally:
+        broker.kill()
 
 
 @pytest.mark.parametrize(

@@ -135,6 +135,27 @@ async def test_new_constants_never_scale_an_old_reading(tmp_path, profile):
     assert len(found) >= 18
 
 
+TWO_SETS = """\
+extends: generic
+tables:
+  ST61:
+    fields: {SIMPLE_INT_STATUS_FLAG: 1, SCALAR_DIVISOR_FLAG_SET2: 1, NBR_BLKS_SET2: 20,
+      NBR_BLK_INTS_SET2: 50, NBR_CHNS_SET2: 1, MAX_INT_TIME_SET2: 5}
+  ST62:
+    fields: {LP_SEL_SET2: [{LP_SOURCE_SELECT: 0}], INT_FMT_CDE2: INT32, SCALARS_SET2: [4], DIVISOR_SET2: [1]}
+  ST65: {live: true}
+"""
+
+
+async def test_a_second_set_with_more_intervals_in_a_period_than_the_map_holds(tmp_path):
+    async with metered(tmp_path, TWO_SETS, order="{load_profile: [1h, 12h], flags: off}") as rig:
+        await rig.wait("24h10m")
+        found = await rig.readings("interval")
+    quarters, fives = ([each.value for each in found if each.duration_s == length] for length in (900, 300))
+    assert (len(quarters), len(fives)) == (96, 288)
+    assert quarters == [sum(fives[n : n + 3]) for n in range(0, 288, 3)]
+
+
 async def test_only_tiers_that_changed_are_sent(tmp_path):
     # A Saturday, all off-peak.
     async with metered(tmp_path, settings="start: 2027-01-09T06:00:00Z") as rig:
@@ -224,6 +245,13 @@ async def test_a_state_from_before_metering_opens(tmp_path):
         assert (
             await rig.ask("read_table", table="MT67", offset="154", length="2")
         ).answer.data == b"\x24\x77"
+
+
+async def test_another_seed_on_the_same_state_moves_no_register(tmp_path):
+    for seed in (1, 2):
+        async with metered(tmp_path, order="{billing: 1h}", seed=seed) as rig:
+            await rig.wait("125m")
+            assert max(each.value for each in await rig.check_intervals()) < 2
 
 
 async def test_the_capacity_load_fits_its_share_of_the_air(tmp_path):

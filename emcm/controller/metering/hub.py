@@ -92,18 +92,25 @@ class Hub:
         if not self._knows(address, record, report.orderId):
             return ()
         rows = load_profile.on_load_profile(self.office, address, record, report)
-        if address not in self._filling and (gap := load_profile.old_gap(self.office, record, report)):
-            self._filling.add(address)
-            self.requests.start([address], pb.Request(loadProfile=gap), partial(self._filled, gap))
+        self._fill(address, record, report.orderId, report.set)
         return rows
 
-    def _filled(self, gap: pb.LoadProfileReq, reply: Reply) -> None:
+    def _fill(self, address: int, record: pb.MeterRecord, order_id: int, set_: int) -> None:
+        if address not in self._filling and (
+            gap := load_profile.old_gap(self.office, record, order_id, set_)
+        ):
+            self._filling.add(address)
+            self.requests.start([address], pb.Request(loadProfile=gap), partial(self._filled, gap, order_id))
+
+    def _filled(self, gap: pb.LoadProfileReq, order_id: int, reply: Reply) -> None:
         self._filling.discard(reply.endpoint)
         if reply.answer.status in (pb.OK, pb.REFUSED):
             # What did not come, the meter does not have.
             record = self.office.record(reply.endpoint)
             load_profile.cover(record.held[gap.set - 1].edges, gap.after, gap.until)
             self.office.save(reply.endpoint, record)
+            if load_profile.is_read_rarely(self.office, order_id, gap.set - 1):
+                self._fill(reply.endpoint, record, order_id, gap.set - 1)
 
     def _on_flags(self, address: int, record: pb.MeterRecord, found: pb.Flags) -> None:
         flags.on_flags(self.office, address, record, found)

@@ -27,19 +27,28 @@ def on_load_profile(
     return rows
 
 
-def old_gap(office: Office, record: pb.MeterRecord, report: pb.LoadProfileReport) -> pb.LoadProfileReq | None:
+def old_gap(office: Office, record: pb.MeterRecord, order_id: int, set_: int) -> pb.LoadProfileReq | None:
     """The newest part of a gap that is beyond the endpoint's own map."""
-    edges = record.held[report.set].edges
+    edges = record.held[set_].edges
     if len(edges) < 4:
         return None
-    length_s = office.orders[report.orderId][0].interval_s[report.set]
+    length_s = office.orders[order_id][0].interval_s[set_]
     horizon_s = edges[-1] - MAP_BITS * length_s
     for at in range(len(edges) - 3, 0, -2):
         after_s, until_s = edges[at], min(edges[at + 1], horizon_s)
         if until_s > after_s:
             after_s = max(after_s, until_s - _MOST_ASKED * length_s)
-            return pb.LoadProfileReq(set=report.set + 1, after=after_s, until=until_s, fillsGap=True)
+            return pb.LoadProfileReq(set=set_ + 1, after=after_s, until=until_s, fillsGap=True)
     return None
+
+
+def is_read_rarely(office: Office, order_id: int, set_: int) -> bool:
+    """Whether one request after each report would be too few ever to catch up."""
+    config, order = office.orders[order_id]
+    return any(
+        period_s > _MOST_ASKED * config.interval_s[set_]
+        for period_s in order.loadProfilePeriods[set_ : set_ + 1]
+    )
 
 
 def cover(edges: MutableSequence[int], after_s: int, until_s: int) -> None:
