@@ -51,7 +51,8 @@ def test_a_file_says_what_counts_as_an_alarm(ask, tmp_path):
     codes.write_text(ask("alarms", "--show-codes"))
     assert ask("alarms", "--codes", codes) == ask("alarms")
     codes.write_text(
-        "Our alarms\nSeverity;Event;Title\nnone;flag_low_*\nnone;flag_power_failure\nMinor;FLAG_*;=Look\x1b[2J\n"
+        "Our alarms\nSeverity;Event;Title\nnone;flag_low_*\nnone;flag_power_failure\n"
+        "Minor;FLAG_*;=Look\x1b[2J\n"
     )
     assert brief(ask("alarms", "--json", "--codes", codes), "alarm", "severity") == [
         ("flag_lockout", "minor")
