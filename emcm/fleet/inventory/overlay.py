@@ -9,7 +9,7 @@ from datetime import UTC
 from functools import cache
 
 from emcm.access.settings import Settings
-from emcm.fleet.inventory.register import ADDED_GROUP, FACTS, Register, Scattered, read_register
+from emcm.fleet.inventory.register import ADDED_GROUP, Register, Scattered, read_register
 from emcm.fleet.layout import Batch, Layout, RealMeter
 from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.store import Store
@@ -18,6 +18,11 @@ from emcm.models.profile import Profile
 from emcm.models.profile_file import load_profile, shipped_profiles
 
 DEFAULT_TYPE = "generic"
+# A start that then fails on a damaged state has to leave the file as it found it.
+_PUT_IF_CHANGED = (
+    "INSERT INTO fleet_facts VALUES (?, ?)"
+    " ON CONFLICT (name) DO UPDATE SET json = excluded.json WHERE json != excluded.json"
+)
 
 
 async def amended(store: Store, layout: Layout) -> Layout:
@@ -44,7 +49,7 @@ def facts(layout: Layout) -> tuple[str, list[tuple[str, str]]]:
         "downlink_bps": layout.radio.downlink_bps,
         "real_meters": [batch.addresses.start for batch in batches if isinstance(batch.meter, RealMeter)],
     }
-    return FACTS.put, [(name, json.dumps(value)) for name, value in found.items()]
+    return _PUT_IF_CHANGED, [(name, json.dumps(value)) for name, value in found.items()]
 
 
 def overlay(layout: Layout, register: Register) -> Layout:
