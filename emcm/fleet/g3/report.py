@@ -45,6 +45,7 @@ def status(network: "Network") -> Report:
         cycle_seconds=_mean_s(coordinator.cycles_us, coordinator.cycles),
         **_totals(nodes.values()),
         frames=network.line.mesh.frames.total(),
+        usi_frames=sum(site.to_host.frames + site.to_modem.frames for site in network.sites.values()),
         digest=digest.hexdigest(),
         endpoints=[_endpoint(network.sites[address], node) for address, node in nodes.items()],
     )

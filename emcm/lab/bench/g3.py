@@ -15,7 +15,9 @@ def _floors_per_frame(rig: Rig, nodes: int) -> float:
     """In floors, so that a drift of the machine between two runs cancels out."""
     before_us = rig.floor_us()
     usage = rig.once(_run, nodes)
-    return float(usage.cpu_s / usage.answer["frames"] / (before_us + rig.floor_us()))
+    # Each host checks on its modem every minute of a cycle that grows with the nodes, so USI's frames count.
+    frames = usage.answer["frames"] + usage.answer["usi_frames"]
+    return float(usage.cpu_s / frames / (before_us + rig.floor_us()))
 
 
 def _cpu_s(rig: Rig) -> float:
@@ -29,5 +31,5 @@ def _growth(rig: Rig) -> float:
 
 FIGURES = (
     Figure("g3_cpu", "Joining 500 G3 nodes over 6 hops and polling each, CPU", "s", _cpu_s, must=60),
-    Figure("g3_growth", "CPU for each G3 frame, 2,000 nodes against 500", "x", _growth, must=1, slow=True),
+    Figure("g3_growth", "CPU for each G3 line or USI frame, 2,000 nodes against 500", "x", _growth, must=1, slow=True),
 )
