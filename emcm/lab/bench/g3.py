@@ -31,5 +31,12 @@ def _growth(rig: Rig) -> float:
 
 FIGURES = (
     Figure("g3_cpu", "Joining 500 G3 nodes over 6 hops and polling each, CPU", "s", _cpu_s, must=60),
-    Figure("g3_growth", "CPU for each G3 line or USI frame, 2,000 nodes against 500", "x", _growth, must=1, slow=True),
+    Figure(
+        "g3_growth",
+        "CPU for each G3 line or USI frame, 2,000 nodes against 500",
+        "x",
+        _growth,
+        must=1,
+        slow=True,
+    ),
 )
