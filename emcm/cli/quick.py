@@ -1,5 +1,6 @@
 """The entry point. Scripts and health checks poll `status`, so its plain forms skip building the CLI."""
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -7,6 +8,9 @@ from typing import Any
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A terminal that lacks a character in a user's name for something gets an escape, not a crash.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if not answer_status(sys.argv[1:]):
         from emcm.cli.main import main as full
 

@@ -84,3 +84,8 @@ def test_a_kept_state_answers_queries_in_every_form(fleetctl, tmp_path):
 def test_bad_input_changes_nothing(fleetctl, tmp_path, flags, words):
     assert words in fleetctl("run", UPDATE, "--state", "kept", *flags, status=2).stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_terminal_that_knows_only_ascii_gets_escapes(fleetctl, tmp_path):
+    shutil.copy(UPDATE, tmp_path / "café.yaml")
+    assert "caf\\xe9.yaml" in fleetctl("run", "café.yaml", env={"PYTHONIOENCODING": "ascii"}).stdout

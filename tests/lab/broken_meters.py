@@ -178,7 +178,7 @@ BROKEN = [
     ("idle_timeout", _idle_for(4500 * MILLISECOND), "not isss", ""),
     ("idle_timeout", _idle_for(60 * SECOND), "got isss", ""),
     ("duplicate", with_link(_on_packet=_forget_last), "a packet came after", ""),
-    ("toggle", with_link(_send_packet=_stuck_toggle), "same toggle", ""),
+    ("toggle", with_link(send=_stuck_toggle), "same toggle", ""),
     ("noise", with_link(receive=lambda _, sound, d, now: sound(d, now) if d[0] else NAK), "got a NAK", ""),
     ("oversized_packet", with_link(_on_packet=_any_size), "65 bytes got an ACK", "negotiation_ends"),
     ("identify", with_reply(0x20, lambda reply: reply[:-1]), "features is malformed", ""),
@@ -191,5 +191,5 @@ BROKEN = [
     ("baud_change", _keep_setting(0x61), "at 19200 baud got silence", ""),
     ("timing_setup", _keep_setting(0x71), "sooner than the timer of 5 s", ""),
     ("authentication", with_reply(0x53, lambda reply: reply[:3] + bytes(8)), "did not prove", ""),
-    ("crc", with_link(_send_packet=_wrong_crc), "had a wrong CRC", ""),
+    ("crc", with_link(send=_wrong_crc), "had a wrong CRC", ""),
 ]
