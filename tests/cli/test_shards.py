@@ -1,12 +1,16 @@
+import asyncio
 import json
 import sqlite3
 import subprocess
 from contextlib import closing
+from unittest.mock import Mock
 
 import pytest
 
+from emcm.fleet.backhaul.broker import Broker as Connection
+from emcm.fleet.backhaul.settings import load_settings
 from emcm.fleet.socket_client import call
-from emcm.kernel.errors import InputError
+from emcm.kernel.errors import InputError, UnreachableError
 from tests.brokers import NATS_SERVER, NO_NATS, Broker
 from tests.processes import eventually, kill
 from tests.rig import check, read, request, write
@@ -160,6 +164,12 @@ def test_a_password_and_mutual_tls(live, fleetctl, broker, flags, status, tmp_pa
     wrong = fleetctl("up", *flags("2"), *tls, "--nats", broker.url.replace("//", "//ann:hunter3@"), status=3)
     assert "Authorization Violation" in wrong.stderr
     assert "certificate verify failed" in fleetctl("up", *flags("2"), status=3).stderr
+    assert "--nats-cert" in fleetctl("up", *flags("2"), "--nats-ca", cert, status=3).stderr
+    # The broker's refusal races with its hanging up.
+    url = broker.url.replace("//", "//ann:hunter3@")
+    for settings in [load_settings(url, "emcm", cert, cert, key), load_settings(url, "emcm", cert)] * 20:
+        with pytest.raises(UnreachableError):
+            asyncio.run(Connection(settings, Mock(), None).open())
     kept = [path.read_bytes() for path in tmp_path.glob("*/fleet.*")]
     assert b"hunter" not in b"".join(kept) + (json.dumps(status("1")) + wrong.stderr).encode()
 

@@ -1,6 +1,7 @@
 """A connection to NATS that comes back by itself. While it is away, messages are lost, not queued."""
 
 import asyncio
+import logging
 import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -19,6 +20,14 @@ Handler = Callable[[str, bytes], Awaitable[bytes | None]]
 _RETRY_S = 0.5
 _TIMEOUT_S = 2
 _TROUBLE = (OSError, TimeoutError, errors.Error)
+_HANG_UPS = 3
+
+# asyncio says this of nats-py whenever a broker ends a TLS connection.
+logging.getLogger("asyncio").addFilter(lambda record: "eof_received()" not in str(record.msg))
+
+
+class _HungUpError(Exception):
+    """A refusal whose reason was lost, as the connection was reset before it could be read."""
 
 
 class Broker:
@@ -40,8 +49,14 @@ class Broker:
         return self._client.max_payload
 
     async def open(self) -> None:
-        """Try once. A broker that is not there yet may come; one that refuses us is an error."""
-        if not await self._connect() and (fix := _fix_for(self._error)):
+        """A broker that is not there yet may come; one that refuses us is an error."""
+        for _ in range(_HANG_UPS):
+            if await self._connect():
+                return
+            # One hang-up may be a broker that was stopping.
+            if not isinstance(self._error, _HungUpError):
+                break
+        if fix := _fix_for(self._error):
             raise UnreachableError(f"can't use {self.settings.url}: {self.trouble}", fix)
 
     async def keep(self) -> None:
@@ -53,8 +68,7 @@ class Broker:
 
     async def close(self) -> None:
         if self.connected:
-            with suppress(*_TROUBLE):
-                await asyncio.wait_for(self._client.close(), _TIMEOUT_S)
+            await _close(self._client)
 
     async def subscribe(self, subject: str, handler: Handler) -> None:
         prefix = f"{self.settings.subject}."
@@ -92,16 +106,19 @@ class Broker:
                 reconnect_time_wait=0,
                 connect_timeout=_TIMEOUT_S,
                 ping_interval=5,
+                # So it reads the verdict on its credentials before it writes again, which could lose that.
+                verbose=True,
                 **self.settings.credentials,
             )
             self._client = client
             await self._on_connect()
         except _TROUBLE as error:
             self._error = self._error or error
+            if isinstance(self._error, ConnectionError) and client.client_id is not None:
+                self._error = _HungUpError("it greets us, and then hangs up")
             self._note(_in_words(self._error))
             if not isinstance(error, errors.NoServersError):
-                with suppress(*_TROUBLE):
-                    await client.close()
+                await _close(client)
             return False
         if self.trouble:
             self._log.warning("the broker is back", nats=self.settings.url)
@@ -123,6 +140,11 @@ class Broker:
         self.trouble = trouble
 
 
+async def _close(client: Client) -> None:
+    with suppress(*_TROUBLE):
+        await asyncio.wait_for(client.close(), _TIMEOUT_S)
+
+
 def _in_words(error: Exception) -> str:
     if isinstance(error, ConnectionRefusedError):
         return "nothing listens there"
@@ -132,6 +154,6 @@ def _in_words(error: Exception) -> str:
 def _fix_for(error: Exception | None) -> str:
     if "authorization" in str(error).lower():
         return "set EMCM_NATS_USER and EMCM_NATS_PASSWORD, or EMCM_NATS_TOKEN"
-    if isinstance(error, ssl.SSLError | errors.SecureConnWantedError):
+    if isinstance(error, ssl.SSLError | errors.SecureConnWantedError | _HungUpError):
         return "check --nats-ca, --nats-cert, --nats-key and the server's TLS"
     return ""
