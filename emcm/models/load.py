@@ -43,7 +43,7 @@ class _Shape:
         share = self._share(key, day, slot)
         if into:
             share += (self._share(key, day, slot + 1) - share) * into / _SLOT_S
-        if today[0] != day:
+        if not today or today[0] != day:
             before = self._before(key, day)
             today[:] = day, before, self._before(key, day + 1) - before
         return today[1] + today[2] * share
@@ -89,7 +89,7 @@ class Load:
     delivered: _Shape
     has_solar: bool
     # What was worked out last, as a meter that is read often asks for it again.
-    _days: tuple[list[float], list[float]] = field(default_factory=lambda: ([-1.0], [-1.0]), compare=False)
+    _days: tuple[list[float], list[float]] = field(default_factory=lambda: ([], []), compare=False)
     _recent: dict[int, Energy] = field(default_factory=dict, compare=False)
 
     @classmethod
