@@ -31,10 +31,9 @@ class Carried:
 def _day_in_floors(rig: Rig) -> float:
     meters = rig.size(_DAY_FLEET)
     home = rig.home(f"metering: true\nendpoints: [{{count: {meters}, meter: {{profile: i210c}}}}]\n")
-    before_us = rig.floor_us()
-    usage = rig.fleetctl(home, "simulate", "--for", "1d")
+    usage = rig.fleetctl(home, "simulate", "--for", "1d", with_floor=True)
     shutil.rmtree(home)
-    return usage.cpu_s / (meters * SESSIONS * EXCHANGES * (before_us + rig.floor_us()) / 2e6)
+    return usage.cpu_s / (meters * SESSIONS * EXCHANGES * usage.floor_us / 1e6)
 
 
 async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> Carried:
@@ -85,9 +84,9 @@ def _carried(rig: Rig) -> Carried:
 
 
 FIGURES = (
-    Figure("metering_day", "A day of 1,400 i210c meters", "floors", _day_in_floors, must=5, aim=2, slow=True),
+    Figure("metering-day", "A day of 1,400 i210c meters", "floors", _day_in_floors, must=5, aim=2, slow=True),
     Figure(
-        "capacity_backlog",
+        "capacity-backlog",
         "14,000 meters at 20 kbit/s: intervals overdue after a day",
         "a meter",
         lambda rig: rig.once(_carried).backlogs[-1],
@@ -95,7 +94,7 @@ FIGURES = (
         slow=True,
     ),
     Figure(
-        "capacity_billed",
+        "capacity-billed",
         "The same: meters billed",
         "%",
         lambda rig: 100 * rig.once(_carried).billed,
@@ -104,7 +103,7 @@ FIGURES = (
         slow=True,
     ),
     Figure(
-        "capacity_bytes",
+        "capacity-bytes",
         "The same: uplink for each meter in 15 minutes",
         "bytes",
         lambda rig: rig.once(_carried).uplink_bytes,
@@ -112,7 +111,7 @@ FIGURES = (
         slow=True,
     ),
     Figure(
-        "capacity_ping",
+        "capacity-ping",
         "The same: the slowest of 480 pings",
         "s",
         lambda rig: rig.once(_carried).slowest_ping_s,
