@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable
 from contextlib import suppress
+from functools import lru_cache
 from hmac import compare_digest
 from types import TracebackType
 from typing import Self
@@ -33,6 +34,14 @@ _OUT_OF_STEP = (Code.ISSS, Code.RNO)
 _IDENTIFY, _LOGOFF, _TERMINATE, _DISCONNECT = (
     bytes((s,)) for s in (services.IDENTIFY, services.LOGOFF, services.TERMINATE, services.DISCONNECT)
 )
+
+
+@lru_cache(maxsize=16)
+def _negotiation(wanted: int | None, baud: int) -> tuple[bytes, bytes]:
+    """The baud codes to offer, and the request."""
+    bauds = (baud,) if wanted in (None, baud) else (wanted, baud)
+    offered = bytes(services.baud_code(each) for each in bauds if each in services.BAUDS)
+    return offered, services.negotiate(PACKET_SIZE, PACKETS, offered)
 
 
 class Session:
@@ -91,26 +100,33 @@ class Session:
         except ValueError:
             cause = f"the meter granted messages of {link.capacity} bytes, and a request has {len(message)}"
             raise LinkError(cause) from None
-        line.write(packet)
+        if data := line.ask(packet):
+            line.write(link.receive(data, line.now_us))
+        if not messages:
+            await self._await_reply(began_us, patience_us, earlier)
+        if not (reply := messages.pop()):
+            raise LinkError("the meter sent an empty reply")
+        if reply[0] and reply[0] in _AGAIN and not once:
+            return await self._insist(message, reply, patience_us)
+        return reply
+
+    async def _await_reply(self, began_us: int, patience_us: int, earlier: bytes) -> None:
+        line, link = self.line, self._link
         quiet_us = patience_us + link.timing.traffic_us
         while True:
             deadline_us = link.next_deadline_us() or link.progress_us + quiet_us
             data = await line.read(deadline_us)
             now_us = line.now_us
             out = link.receive(data, now_us)
-            if not messages and now_us >= deadline_us:
+            if not link.messages and now_us >= deadline_us:
                 out += link.expire(now_us)
             if out:
                 line.write(out)
-            if messages:
-                if not (reply := messages.pop()):
-                    raise LinkError("the meter sent an empty reply")
-                if reply[0] and reply[0] in _AGAIN and not once:
-                    return await self._insist(message, reply, patience_us)
-                return reply
+            if link.messages:
+                return
             if link.gave_up or is_hopeless(link, now_us - max(link.progress_us, began_us) - quiet_us):
                 # Rubbish may be a garbled echo or reply, of this request or a late one of the last.
-                raise diagnose(link, line, secrecy.is_plain(message) and secrecy.is_plain(earlier))
+                raise diagnose(link, line, secrecy.is_plain(self._last_request) and secrecy.is_plain(earlier))
 
     async def pause(self, duration_us: int) -> None:
         """Let time pass, however long, with the session alive."""
@@ -190,9 +206,8 @@ class Session:
 
     async def _negotiate(self) -> bool:
         wanted = self.settings.session_baud
-        bauds = (self._base_baud,) if wanted in (None, self._base_baud) else (wanted, self._base_baud)
-        offered = bytes(services.baud_code(baud) for baud in bauds if baud in services.BAUDS)
-        reply = await self._ask(services.negotiate(PACKET_SIZE, PACKETS, offered))
+        offered, request = _negotiation(wanted, self._base_baud)
+        reply = await self._ask(request)
         if reply[0] != Code.OK:
             return reply[0] != Code.RNO
         with suppress(services.MalformedError):
@@ -209,11 +224,11 @@ class Session:
             self._link.byte_us = byte_time_us(baud)
 
     def _accepted(self, what: str, reply: bytes) -> bool:
-        if reply[0] != Code.OK and reply[0] not in _OUT_OF_STEP:
+        if reply[0] and reply[0] not in _OUT_OF_STEP:
             # One that is no refusal at all is rubbish.
             raw = f": {reply[:32].hex(' ')}" if reply[0] >= len(Code) else ""
             raise LinkError(f"the meter refused {what}: {describe_code(reply[0])}{raw}")
-        return reply[0] == Code.OK
+        return not reply[0]
 
     async def _terminate(self) -> None:
         await self._exchange(_TERMINATE)

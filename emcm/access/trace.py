@@ -65,6 +65,10 @@ class TracedLine:
             self._tell(now_us, self._in, self._watcher.give_up())
             self._tell(now_us, self._out, self._watcher.sent(data))
 
+    def ask(self, data: bytes) -> bytes:
+        self.write(data)
+        return b""
+
     async def read(self, until_us: int) -> bytes:
         data = await self._line.read(until_us)
         self._tell(self._line.now_us, self._in, self._watcher.received(data))

@@ -9,6 +9,7 @@ BUFFER_SIZE = 460
 BUFFERS = 8
 LARGEST = {3: 1024, 5: 2048, 7: BUFFER_SIZE, 8: BUFFER_SIZE}
 _URGENT = (3, 5)
+_ENDINGS = (News.DELIVERED, News.FAILED, News.DROPPED)
 _RESERVE = sum(LARGEST[stream] for stream in _URGENT)
 
 
@@ -19,10 +20,10 @@ class Uplink:
         self._station, self._on_room = station, on_room
 
     def has_room(self, stream: int, size: int) -> bool:
-        station = self._station
-        free = BUFFERS * BUFFER_SIZE - sum(sum(station.waiting(each)) for each in LARGEST)
+        waiting = self._station.waiting()
+        free = BUFFERS * BUFFER_SIZE - sum(waiting.values())
         if stream not in _URGENT:
-            free = 0 if station.waiting(stream) else free - _RESERVE
+            free = 0 if stream in waiting else free - _RESERVE
         return size <= min(free, LARGEST[stream])
 
     def send(self, stream: int, message: bytes, on_end: Callable[[bool], None] | None = None) -> bool:
@@ -31,7 +32,7 @@ class Uplink:
             return False
 
         def hear(_address: int, news: News, _held: int) -> None:
-            if news in (News.DELIVERED, News.FAILED, News.DROPPED):
+            if news in _ENDINGS:
                 if on_end is not None:
                     on_end(news is News.DELIVERED)
                 if news is News.DELIVERED:

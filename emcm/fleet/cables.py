@@ -7,7 +7,7 @@ from emcm.fleet.layout import Batch, RealMeter
 from emcm.kernel.store import Store
 from emcm.links.line import Line
 from emcm.links.ports import line_to
-from emcm.media.serial_line import MemoryLine
+from emcm.media.serial_line import QuickLine
 from emcm.meter.device import Meter
 from emcm.meter.port import Port
 from emcm.meter.storage import MeterStorage
@@ -64,5 +64,5 @@ class Cables:
         elif address in self.rerouted:
             line = self.rerouted[address]()
         else:
-            line = MemoryLine(self._clock, self.port(address))
+            line = QuickLine(self._clock, self.port(address))
         return self.taps[address](line) if address in self.taps else line

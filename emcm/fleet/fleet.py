@@ -77,19 +77,17 @@ async def open_fleet(
 
 @contextmanager
 def _seldom_collected(endpoints: int) -> Iterator[None]:
-    """A large fleet is millions of long-lived objects, and Python would go over them again and again."""
+    """A fleet is up to millions of long-lived objects, and Python would go over them again and again."""
     usual = gc.get_threshold()
-    if endpoints < _MANY:
-        yield
-        return
     gc.set_threshold(max(100_000, 20 * endpoints), 20, 20)
     try:
         yield
     finally:
         gc.set_threshold(*usual)
-        gc.unfreeze()
-        # Or Python would take the fleet apart, object by object, on its way out.
-        atexit.register(gc.freeze)
+        if endpoints >= _MANY:
+            gc.unfreeze()
+            # Or Python would take the fleet apart, object by object, on its way out.
+            atexit.register(gc.freeze)
 
 
 def on_system_clock(layout: Layout, role: Role) -> str:

@@ -33,6 +33,9 @@ class Line(Protocol):
 
     def write(self, data: bytes) -> None: ...
 
+    def ask(self, data: bytes) -> bytes:
+        """Write. It may return what `read` would, if that is there at once."""
+
     async def read(self, until_us: int) -> bytes:
         """Whatever comes next, or nothing once it is `until_us`."""
 

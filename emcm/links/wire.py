@@ -47,6 +47,10 @@ class WireLine(asyncio.Protocol):
         if data and not waiting:
             self._write_when_due()
 
+    def ask(self, data: bytes) -> bytes:
+        self.write(data)
+        return b""
+
     async def read(self, until_us: int) -> bytes:
         while not self._unread:
             if self._transport is None:

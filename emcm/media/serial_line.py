@@ -1,9 +1,10 @@
 """A serial line in memory. Framed bytes cross by a plain call, and their time is added up, not slept."""
 
-from typing import Protocol
+from collections.abc import Coroutine
+from typing import Protocol, final
 
 from emcm.kernel.clock import SECOND, Clock
-from emcm.protocols.c1218.packet import DEFAULT_BAUD, TURNAROUND_US, byte_time_us
+from emcm.protocols.c1218.packet import ACK, DEFAULT_BAUD, TURNAROUND_US, byte_time_us
 
 _BYTE_US = byte_time_us(DEFAULT_BAUD)
 
@@ -43,6 +44,10 @@ class MemoryLine:
             self.now_us += TURNAROUND_US + len(data) * self._byte_us
             self._unread += self._far_end.receive(data, self.now_us)
 
+    def ask(self, data: bytes) -> bytes:
+        self.write(data)
+        return b""
+
     async def read(self, until_us: int) -> bytes:
         while not self._unread and self.now_us < until_us:
             await self._pass_time(until_us)
@@ -78,3 +83,44 @@ class MemoryLine:
             self.now_us = until_us
         if self.now_us - self._clock.now_us > SECOND:
             await self.settle()
+
+
+@final
+class QuickLine(MemoryLine):
+    """The same bytes at the same times, in fewer calls: an ACK crosses with the packet that follows it."""
+
+    __slots__ = ("_ack_us",)
+
+    def __init__(self, clock: Clock, far_end: FarEnd) -> None:
+        super().__init__(clock, far_end)
+        self._ack_us = 0  # when the ACK that is held back was written
+
+    def write(self, data: bytes) -> None:
+        if self._ack_us:
+            self._release_ack()
+        if data == ACK:
+            self.now_us = self._ack_us = self.now_us + TURNAROUND_US + self._byte_us
+        else:
+            super().write(data)
+
+    def ask(self, data: bytes) -> bytes:
+        if self._unread:
+            return super().ask(data)
+        now_us = self.now_us + (TURNAROUND_US + len(data) * self._byte_us)
+        answer = self._far_end.receive(ACK + data if self._ack_us else data, now_us)
+        self._ack_us = 0
+        self.now_us = now_us + (TURNAROUND_US + len(answer) * self._byte_us) if answer else now_us
+        return answer
+
+    def read(self, until_us: int) -> Coroutine[None, None, bytes]:
+        self._release_ack()
+        return super().read(until_us)
+
+    def settle(self) -> Coroutine[None, None, None]:
+        self._release_ack()
+        return super().settle()
+
+    def _release_ack(self) -> None:
+        if self._ack_us:
+            self._unread += self._far_end.receive(ACK, self._ack_us)
+            self._ack_us = 0

@@ -160,14 +160,17 @@ def _advance(meter: Memory, life: Life, now_s: int) -> bool:
     setup, every_s, eventful = meter.setup, meter.profile.service.disturbance_s, False
     step_s = setup.demand_step_s if setup.registers.demands else DAY_S
     total, counted_s = life.blocks[0], life.at_s
+    tier, tier_until_s, zone_until_s = None, life.at_s, life.at_s
     while life.at_s < now_s:
-        tier, lasts_s = tier_of(meter, life, setup)
-        wall_s, zone_until_s = life.at_s + life.offset_s, zone_at(meter.zone, life.at_s)[2]
+        if life.at_s >= tier_until_s:
+            tier, lasts_s = tier_of(meter, life, setup)
+            zone_until_s = zone_at(meter.zone, life.at_s)[2]
+            tier_until_s = min(life.at_s + min(lasts_s, DAY_S - life.wall_s % DAY_S), zone_until_s)
         if every_s and life.disturbance_s <= life.at_s:
             life.disturbance_s = _next_disturbance(life, every_s)
         disturbance_s = life.disturbance_s or now_s + 1
-        stop_s = life.at_s + min(lasts_s, step_s - wall_s % step_s, DAY_S - wall_s % DAY_S)
-        life.at_s = min(now_s, stop_s, zone_until_s, disturbance_s)
+        step_ends_s = life.at_s + step_s - (life.at_s + life.offset_s) % step_s
+        life.at_s = min(now_s, step_ends_s, tier_until_s, disturbance_s)
 
         blocks = [total] if tier is None else [total, *life.blocks[tier + 1 : tier + 2]]
         after = life.energy(life.at_s)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from hmac import compare_digest
 
 from emcm.kernel.chance import derive
@@ -164,12 +164,7 @@ class Port:
         self.state, self.disconnected = IDENTIFIED, False
         if options.key is not None:
             self._ticket = derive(self.meter.serial, now_us, "ticket").to_bytes(c1221.KEY_SIZE)
-        standard = services.STANDARDS[self._protocol]
-        return services.identify_reply(
-            services.Identity(
-                standard, 1, 0, self._ticket, True, options.device_class, options.device_identity
-            )
-        )
+        return _identify_reply(self._protocol, self._ticket, options.device_class, options.device_identity)
 
     def _negotiate(self, request: bytes, now_us: int) -> bytes:
         size, packets, codes = services.parse_negotiation(request)
@@ -238,6 +233,12 @@ class Port:
         self.state, self._visit = BASE, _NOBODY
         self._once_acknowledged = self._hang_up if request[0] == services.DISCONNECT else self._return_to_base
         return OK
+
+
+@lru_cache(maxsize=16)
+def _identify_reply(protocol: str, ticket: bytes, device_class: bytes, identity: bytes) -> bytes:
+    standard = services.STANDARDS[protocol]
+    return services.identify_reply(services.Identity(standard, 1, 0, ticket, True, device_class, identity))
 
 
 _Services = dict[int, tuple[int, int, Callable[[Port, bytes, int], bytes]]]

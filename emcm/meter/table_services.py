@@ -44,12 +44,18 @@ def _read(meter: Meter, request: bytes, visit: Visit, capacity: int, now_us: int
 
 @lru_cache(maxsize=64)
 def _factory_replies(profile: Profile) -> dict[bytes, tuple[int, bytes]]:
-    """By request: each unguarded table that only a change can alter, and the reply to a full read of it."""
-    plain = profile.tables.keys() - WORKED_OUT - profile.guards.keys() - {profile.quality_log}
+    """By request: each table that any clearance reads and only a change alters, and its full read's reply."""
+    guarded = {
+        table
+        for table, guard in profile.guards.items()
+        if guard.read_level > 1 or guard.refusal or guard.read_after is not None
+    }
+    # ST112 is worked out from the agenda alone.
+    others = guarded | WORKED_OUT - {ids.CONTROL_STATUS} | {profile.quality_log}
     return {
         services.read(table): (table, services.read_reply(data))
         for table, data in profile.tables.items()
-        if table in plain and len(data) < _LARGEST_KEPT
+        if table not in others and len(data) < _LARGEST_KEPT
     }
 
 

@@ -83,7 +83,8 @@ class Quantity:
         """Its value for the `seconds` up to `time_s`, in which `energy` passed."""
         code, service = self.code, self.service
         if code is None or code <= sources.PHASOR_VA:
-            return self.total(energy) * (1 if self.accumulates else 3600 / seconds)
+            total = self.per_delivered * energy[0] + self.per_received * energy[1]
+            return total if self.accumulates else total * (3600 / seconds)
         if code in (sources.VOLTS, sources.AVERAGE_VOLTS):
             return volts(service, key, time_s, self.phase)
         if code == sources.AMPERES:

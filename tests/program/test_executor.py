@@ -5,7 +5,7 @@ import asyncio
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emcm.media.serial_line import MemoryLine
+from emcm.media.serial_line import MemoryLine, QuickLine
 from emcm.program.executor import Attempt
 from emcm.program.plan import plan_request
 from emcm.protocols.pb import program_pb2 as pb
@@ -126,4 +126,4 @@ def test_it_agrees_with_the_model(request):
 
 @given(REQUESTS)
 def test_settling_after_every_packet_changes_nothing(request):
-    assert execute(request) == execute(request, SettlingLine)
+    assert execute(request, QuickLine) == execute(request) == execute(request, SettlingLine)

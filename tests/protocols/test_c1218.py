@@ -130,9 +130,8 @@ def test_the_short_ways_through_the_link_agree_with_the_long_one(events):
         good, odd = build_packet(body, byte & 0x20), build_packet(body, byte, identity=byte & 1)
         data = (ACK, good, ACK + good, ACK + last, last, bytes([byte]) + good, odd)[kind - 1]
         assert quick.receive(data, now_us) == slow._scan(data, now_us)
-        assert [getattr(quick, name) for name in Link.__slots__] == [
-            getattr(slow, name) for name in Link.__slots__
-        ]
+        state = [name for name in Link.__slots__ if name != "_unusual"]
+        assert [getattr(quick, name) for name in state] == [getattr(slow, name) for name in state]
         last = data.removeprefix(ACK)
 
 

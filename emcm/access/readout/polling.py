@@ -44,6 +44,10 @@ class _Cutoff:
             self._begun = True
         line.write(data)
 
+    def ask(self, data: bytes) -> bytes:
+        self.write(data)
+        return b""
+
 
 class PolledTables(Tables):
     __slots__ = ("deadline_us",)

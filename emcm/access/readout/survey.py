@@ -109,7 +109,8 @@ async def read_programming(tables: Tables) -> Programming:
 async def take_survey(tables: Tables, programming: Programming) -> tuple[Survey, Values]:
     """With it comes ST1."""
     have = (await tables.config()).tables
-    identity = Layouts({0: programming[0], 1: await tables.read(ids.MANUFACTURER_ID)}).values(1)
+    shape = _identity_shape(programming[0])
+    identity = shape.decode(at_least(ids.MANUFACTURER_ID, await tables.read(ids.MANUFACTURER_ID), shape.size))
     dialect = BY_MODEL.get((text(identity["MANUFACTURER"]), text(identity["ED_MODEL"])), UNKNOWN)
     sizing = [(table, await tables.read(table)) for table in _SIZING if _is_needed(table, have)]
     mode = (
@@ -126,6 +127,11 @@ def text(value: str | bytes) -> str:
 
 def _is_needed(table: int, have: frozenset[int]) -> bool:
     return table in have and not (table % 10 == 0 and table + 1 in have)
+
+
+@lru_cache(maxsize=64)
+def _identity_shape(general: bytes) -> Record:
+    return Layouts({ids.GENERAL_CONFIG: general}).shape(ids.MANUFACTURER_ID)
 
 
 @lru_cache(maxsize=64)

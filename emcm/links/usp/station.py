@@ -122,9 +122,9 @@ class Station:
         elif len(queue) == 1:
             self._send_next(stream)
 
-    def waiting(self, stream: int) -> list[int]:
-        """The sizes of the messages that a non-resumable stream has yet to deliver."""
-        return [len(message) for message, _ in self._queues.get(stream, ())]
+    def waiting(self) -> dict[int, int]:
+        """How many bytes each non-resumable stream that is busy has yet to deliver."""
+        return {stream: sum(len(each) for each, _ in queue) for stream, queue in self._queues.items()}
 
     def sync(self) -> None:
         self._sync.begin()

@@ -21,6 +21,10 @@ from emcm.protocols.c1218.packet import (
 
 _ACK, _NAK = ACK[0], NAK[0]
 _RUBBISH_KEPT = 32
+# The headers of short messages in one packet for any device, each with the size of that packet.
+_USUAL_HEADERS = {
+    pack_header(START, 0, toggle, 0, size): size + OVERHEAD for toggle in (0, TOGGLE) for size in range(512)
+}
 
 
 class Link:
@@ -39,6 +43,7 @@ class Link:
         "_sent",
         "_silences",
         "_toggle",
+        "_unusual",
         "ack_missed",
         "awaiting_ack",
         "bad_packets",
@@ -67,12 +72,12 @@ class Link:
         self.progress_us = 0
         # What has been heard on the line, to tell one kind of failure from another.
         self.echo = self.ack_missed = False
-        self.noise = self.bad_packets = self.naks = self.strays = 0
-        # The first of the bytes that made no sense. It may hold a part of a secret.
-        self.rubbish = b""
+        self._start_afresh()
         self._toggle = TOGGLE
         self._sent = self._echoed = self._partial = b""
-        self._sends = self._silences = self._echoes_due = self._parts_left = 0
+        # Whether anything has happened that the short ways of `send` and `receive` don't allow for.
+        self._unusual = False
+        self._echoes_due = self._parts_left = 0
         self._ack_due_us = self._gap_due_us = self._packet_due_us = 0
         self.reset()
 
@@ -104,50 +109,53 @@ class Link:
         return self._ack_due_us if self.awaiting_ack else None
 
     def send(self, message: bytes, now_us: int) -> bytes:
-        self.noise = self.bad_packets = self.naks = self.strays = 0
-        self.rubbish = b""
-        room = self.packet_size - OVERHEAD
-        if (size := len(message)) <= room:
+        if self._unusual:
+            self._start_afresh()
+            self._unusual = bool(self._partial or self.echo or self._following)
+        size = len(message)
+        if size + OVERHEAD <= self.packet_size:
             # `_send_packet` written out, as nearly every message takes this way.
             toggle = self._toggle = self._toggle ^ TOGGLE
             body = pack_header(START, self.identity, toggle, 0, size) + message
             packet = self._sent = body + pack_crc(crc(body))
-            self.awaiting_ack, self._sends, self._silences = True, 1, 0
+            self.awaiting_ack = True
             self._ack_due_us = now_us + (size + OVERHEAD) * self.byte_us + self.timing.ack_us
             return packet
         if len(message) > self.capacity:
             raise ValueError(f"{len(message)} bytes exceed the negotiated {self.capacity}")
+        room, self._unusual = self.packet_size - OVERHEAD, True
         parts = [message[start : start + room] for start in range(0, len(message), room)]
         self._following = [(part, left) for left, part in enumerate(reversed(parts[1:]))]
         return self._send_packet(parts[0], MULTI_PACKET | FIRST_PACKET, len(parts) - 1, now_us)
 
     def receive(self, data: bytes, now_us: int) -> bytes:
         """Whole messages are added to `messages`."""
-        if self._partial or self.echo or self._following:
-            return self._scan(data, now_us)
-        # The usual cases, for speed: an ACK, one good new packet, or both. `_scan` gives the same results.
-        if data == ACK:
-            if self.awaiting_ack:
-                self.awaiting_ack, self.progress_us = False, now_us
-            return b""
-        packet = data[1:] if self.awaiting_ack else data
+        # The usual case, for speed: one good new packet, behind the ACK if that is due. `_scan` agrees.
+        packet = data.removeprefix(ACK)
         if (
-            OVERHEAD <= (size := len(packet)) <= self.packet_size
-            and packet[0] == START
-            and not packet[1]
-            and packet[2] < MULTI_PACKET
-            and packet[4] * 256 + packet[5] + OVERHEAD == size
-            and (packet is data or data[0] == _ACK)
+            _USUAL_HEADERS.get(packet[:HEADER_SIZE]) == len(packet) <= self.packet_size
             and crc(packet) == GOOD_RESIDUE
             and self._last_good != packet != self._sent
+            and not (self._unusual or (self.awaiting_ack and packet == data))
         ):
-            self.awaiting_ack, self._last_good, self.progress_us = False, packet, now_us
+            self.awaiting_ack = False
+            self._last_good = packet
+            self.progress_us = now_us
             self.messages.append(packet[HEADER_SIZE:-2])
             return ACK
+        if data == ACK and not self._unusual:
+            return self._on_ack(now_us) if self.awaiting_ack else b""
         return self._scan(data, now_us)
 
+    def _start_afresh(self) -> None:
+        """Forget the trouble that the last message met."""
+        self.noise = self.bad_packets = self.naks = self.strays = self._silences = 0
+        self._sends = 1
+        # The first of the bytes that made no sense. It may hold a part of a secret.
+        self.rubbish = b""
+
     def _scan(self, data: bytes, now_us: int) -> bytes:
-        continued = self._partial
+        continued, self._unusual = self._partial, True
         if continued:
             if not data:
                 # A read that timed out must not restart the character timer.
@@ -179,7 +187,7 @@ class Link:
         return out
 
     def expire(self, now_us: int) -> bytes:
-        out = b""
+        out, self._unusual = b"", True
         if self._partial and now_us >= self._gap_due_us:
             partial, self._partial = self._partial, b""
             if len(partial) < 2 or not self._is_for_another(partial[1]):

@@ -185,6 +185,7 @@ def parse_negotiation(message: bytes) -> tuple[int, int, bytes]:
     return message[1] << 8 | message[2], message[3], message[4:]
 
 
+@lru_cache(maxsize=16)
 def logon(user_id: int, user: str) -> bytes:
     return struct.pack(">BH", LOGON, user_id) + user.encode("ascii").ljust(USER_SIZE)
 
@@ -197,6 +198,7 @@ def wait(seconds: int) -> bytes:
     return bytes((WAIT, seconds))
 
 
+@lru_cache(maxsize=256)
 def read(table: int) -> bytes:
     return struct.pack(">BH", READ, table)
 
