@@ -6,6 +6,7 @@ from types import TracebackType
 from typing import Any, Self
 
 from emcm.access import procedures, reading
+from emcm.access.errors import MeterError
 from emcm.access.fields import Fields
 from emcm.access.info import read_info
 from emcm.access.reading import Reading
@@ -19,10 +20,11 @@ from emcm.links.line import Line
 from emcm.protocols.c1218.indexed import Index
 from emcm.protocols.c1218.services import MAX_OFFSET
 from emcm.protocols.c1219 import display
-from emcm.protocols.c1219.config import LayoutError, MisfitError
+from emcm.protocols.c1219.config import GENERAL_CONFIG, LayoutError, MisfitError
 from emcm.protocols.c1219.declarations import PARAMETERS, RESPONSE, Catalog
 from emcm.protocols.c1219.ids import parse_procedure, parse_table, procedure_name, table_name
 from emcm.protocols.c1219.paths import Place, split_path
+from emcm.protocols.c1219.pending import When, build_event, parse_event
 from emcm.protocols.c1219.procedures import Result
 
 
@@ -113,6 +115,24 @@ class Client:
         if offset is None and not length:
             return await reading.read_table(fields, table)
         return await reading.read_span(fields, table, offset, length)
+
+    async def read_default(self) -> bytes:
+        return await self._tables.read_default()
+
+    async def read_pending(self, table: str) -> tuple[When, Reading]:
+        """What a table's pending copy waits for, and the copy."""
+        number = parse_table(table)
+        event, data = await self._tables.read_pending(number)
+        when = await self._fields.resolve(lambda layouts: parse_event(layouts, event)[0])
+        return when, await reading.of_table(self._fields, number, data)
+
+    async def write_pending(self, table: str, data: bytes, when: When, *, offset: int | None = None) -> None:
+        check_part(table, offset, 0, None)
+        # A meter that knows no pending tables might take the event for the table's first bytes.
+        if not await self._fields.resolve(lambda layouts: layouts.value(GENERAL_CONFIG, "NBR_PENDING")):
+            raise MeterError("the meter's ST0 says that it holds no pending tables")
+        event = await self._fields.resolve(lambda layouts: build_event(layouts, when))
+        await self._tables.write_pending(parse_table(table), event, offset, data)
 
     async def get(self, name: str) -> Any:
         """The value of a field, or the fields of a table."""

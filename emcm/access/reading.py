@@ -60,7 +60,10 @@ async def whole_table(fields: Fields, table: int) -> bytes:
 
 
 async def read_table(fields: Fields, table: int) -> Reading:
-    data = await whole_table(fields, table)
+    return await of_table(fields, table, await whole_table(fields, table))
+
+
+async def of_table(fields: Fields, table: int, data: bytes) -> Reading:
     shape, problem = await _shape(fields, table, data)
     if shape is not None and shape.size != len(data):
         return Reading(table, data, problem=f"it has {len(data):,} bytes, but its layout has {shape.size:,}")

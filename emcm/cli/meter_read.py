@@ -33,37 +33,62 @@ def info(connection: Connection, as_json: Json = False) -> None:
 @with_connection
 def read(
     connection: Connection,
-    table: Annotated[str, Argument(metavar="TABLE", help="Like ST1 or MT67; or a field, like ST1.ED_MODEL.")],
+    table: Annotated[
+        str, Argument(metavar="TABLE", help="Like ST1 or MT67; a field, like ST1.ED_MODEL; or `default`.")
+    ],
     offset: Offset = None,
     length: Annotated[str | None, Option(metavar="N", help="How many bytes. By default, the rest.")] = None,
     index: Index = None,
     count: Count = None,
+    pending: Annotated[bool, Option("--pending", help="Read the copy that waits to take effect.")] = False,
     layouts: Layouts = None,
     raw: Annotated[bool, Option("--raw", help="Show only bytes, and read no other table.")] = False,
     as_json: Json = False,
 ) -> None:
     """Read a table, a part of one or a field, and decode it."""
     from emcm.access.client import check_part
+    from emcm.protocols.c1219.pending import format_when
 
     start, indices, elements = parse_part(offset, index, count)
     size = parsed("--length", parse_int, length) or 0
+    is_default = table.lower() == "default"
+    if (is_default or pending) and (
+        start is not None or size or indices or "." in table or is_default == pending
+    ):
+        raise InputError(
+            "the default table and a pending copy are only read whole", "name one table, and no part"
+        )
+    if is_default:
+        data = converse(connection, lambda client: client.read_default())
+        say_json({"table": "default", "hex": data.hex(), "fields": {}}) if as_json else say(hex_dump(data))
+        return
     if check_part(table, start, size, indices)[1] and raw:
         raise InputError("a field can't be found without reading other tables", "leave --raw out")
     files = load_layouts(layouts)
-    found = converse(
-        connection,
-        lambda client: client.read(table, offset=start, length=size, index=indices, count=elements, raw=raw),
-        files,
-    )
+    if pending:
+        when, found = converse(connection, lambda client: client.read_pending(table), files)
+    else:
+        when, found = (
+            None,
+            converse(
+                connection,
+                lambda client: client.read(
+                    table, offset=start, length=size, index=indices, count=elements, raw=raw
+                ),
+                files,
+            ),
+        )
     name = table_name(found.table)
     if found.problem:
         note(f"warning: {name} is not decoded: {found.problem}")
     if as_json:
-        say_json(found.as_json())
+        say_json(found.as_json() | ({} if when is None else {"pending": format_when(when)}))
         return
     declared = files.catalog.tables.get(found.table)
     title = f"{name} {declared.title}".strip() if declared else name
     say(f"{title}, {len(found.data):,} byte{'s' * (len(found.data) != 1)}")
+    if when is not None:
+        say(f"pending: {format_when(when)}")
     if rows := list(found.rows()):
         say_rows(rows)
     if sum(place.size for place in found.places) < len(found.data):

@@ -35,16 +35,26 @@ def write(
     offset: Offset = None,
     index: Index = None,
     count: Count = None,
+    pending: Annotated[
+        str | None,
+        Option(
+            metavar="WHEN", help="Take effect later: at 2027-01-04T22:00, after 2h, or on the tag hex:01."
+        ),
+    ] = None,
     layouts: Layouts = None,
     allow_writes: AllowWrites = False,
     as_json: Json = False,
 ) -> None:
     """Write fields by name, or bytes to a table."""
     from emcm.access.client import check_part
+    from emcm.protocols.c1219.pending import parse_when
 
     _insist(allow_writes, "a write")
     data, (start, indices, elements) = _given_bytes(hex_bytes, text), parse_part(offset, index, count)
-    if data is None and start is None and indices is None:
+    when = parsed("--pending", parse_when, pending)
+    if when is not None and indices is not None:
+        raise InputError("a pending table can't be written by index", "use --offset")
+    if data is None and start is None and indices is None and when is None:
         _write_fields(connection, _pairs(what, "ST5.IDENTIFICATION=north; or add --hex"), layouts, as_json)
         return
     if not data or len(what) > 1 or "=" in what[0] or "." in what[0]:
@@ -55,13 +65,17 @@ def write(
     check_part(name, start, 0, indices)
     converse(
         connection,
-        lambda client: client.write(name, data, offset=start, index=indices, count=elements),
+        lambda client: (
+            client.write(name, data, offset=start, index=indices, count=elements)
+            if when is None
+            else client.write_pending(name, data, when, offset=start)
+        ),
         allow_writes=True,
     )
     if as_json:
         say_json({"table": name, "bytes": len(data)})
     else:
-        say(f"wrote {len(data):,} byte{'s' * (len(data) != 1)} to {name}")
+        say(f"wrote {len(data):,} byte{'s' * (len(data) != 1)} to {name}{', pending' * (when is not None)}")
 
 
 @with_connection

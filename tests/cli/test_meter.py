@@ -22,6 +22,7 @@ table MT10 Too long
   WORDS UINT16[4]
 """
 PROFILE = """extends: generic
+default_table: ST5
 tables:
   MT9: {hex: "2c01 0b 1b5b324a21", writable: true}
   MT10: {hex: "010203"}
@@ -88,6 +89,31 @@ def test_tables_are_decoded_whole_in_part_or_not_at_all(meter):
     assert "3 bytes, but its layout has 8" in misfit.stderr
     assert "01 02 03" in misfit.stdout
     assert "refused a read of MT11: isc" in meter("read", "MT11", status=1).stderr
+
+
+def test_pending_tables_and_the_default_read(meter):
+    for when, shown in [("2h", "2h"), ("2080-01-04 22:00", "2080-01-04T22:00"), ("hex:01", "hex:0100000000")]:
+        meter("write", "ST5", "--offset", 1, "--text", "NEW", "--pending", when, "--allow-writes")
+        copy = meter("read", "ST5", "--pending", "--json")
+        assert (copy["pending"], copy["fields"]) == (shown, {"IDENTIFICATION": " NEW"})
+    assert meter("read", "default", "--json")["hex"] == "20" * 20
+    meter("call", "SP13", "--hex", "02 0100000000", "--allow-writes")
+    assert meter("read", "default", "--json")["hex"] == b" NEW".ljust(20).hex()
+    assert "iar" in meter("read", "ST5", "--pending", status=1).stderr
+    for when in ("2080-01-04T22:00Z", "2080-13-04T22:00", "1500ms", "hex:010203040506", "soon"):
+        refusal = meter("write", "ST5", "--text", "X", "--pending", when, "--allow-writes", status=2)
+        assert "is not an event" in refusal.stderr
+    meter("write", "ST5.IDENTIFICATION=X", "--pending", "2h", "--allow-writes", status=2)
+    meter("read", "ST5", "--pending", "--offset", 1, status=2)
+
+
+def test_a_meter_without_pending_tables_is_sent_none(tmp_path, command, serve_meter):
+    (tmp_path / "plain.yaml").write_text("extends: generic\nmax_pending: 0")
+    port = "--port", serve_meter("--profile", "plain.yaml", "--pty"), "--allow-writes", "--trace"
+    said = command("meter", "write", "ST5", "--text", "X", "--pending", "2h", *port, status=1).stderr
+    assert "holds no pending tables" in said
+    assert "read ST0" in said
+    assert "write" not in said
 
 
 def test_fields_bytes_and_procedures(meter):
