@@ -1,15 +1,12 @@
 """The flags that say how to reach a real meter, declared once for every `meter` command."""
 
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
-from emcm.cli.options import parsed
+from emcm.cli.options import parsed, with_flags
 from emcm.cli.output import note
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_zone
@@ -127,18 +124,4 @@ def check_c1221_flags(protocol: str, **flags: object) -> None:
             raise InputError(f"--{name.replace('_', '-')} belongs to C12.21", "add --protocol c1221")
 
 
-def with_connection(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer a flag for each field of `Connection`, in place of the command's `connection`."""
-    flags = inspect.signature(Connection).parameters
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "connection"]
-
-    @wraps(command)
-    def gather(**given: Any) -> None:
-        command(connection=Connection(**{name: given.pop(name) for name in flags}), **given)
-
-    parameters = [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*own, *flags.values())
-    ]
-    gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    gather.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return gather
+with_connection = with_flags("connection", Connection)

@@ -69,7 +69,9 @@ def upload(
 @app.command()
 def download(
     endpoint: EndpointId,
-    buffer: Annotated[Literal["request", "response"], Argument(case_sensitive=False)] = "response",
+    buffer: Annotated[
+        Literal["request", "response"], Argument(case_sensitive=False, help="Which buffer.")
+    ] = "response",
     size: Annotated[
         int | None, Option(min=1, max=1 << 24, metavar="N", help="Only N bytes, of a partial one too.")
     ] = None,

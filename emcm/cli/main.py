@@ -27,7 +27,17 @@ from emcm.cli.options import group
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import EmcmError
 
-app = group("Test and rehearse smart-meter networks.")
+app = group(
+    "Test and rehearse smart-meter networks. To begin: fleetctl init, then fleetctl run program.yaml",
+    {
+        "Programs and meters": "init run program meter",
+        "A live fleet": "up down status clock campaign endpoint fault top report inventory group",
+        "Metering": "simulate readings events alarms config mdms",
+        "Requests to endpoints": "ping read write relay demand-reset season price-signal flags firmware",
+        "Power line": "g3 dlms",
+        "Testing": "scenario selftest soak replay bench",
+    },
+)
 app.command()(run.run)
 app.command()(run.init)
 app.command()(live.up)

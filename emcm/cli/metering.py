@@ -78,10 +78,12 @@ def export(
     to: To = "all",
     since: Annotated[str | None, Option(metavar="T", help="A time, or how long ago, like 2d.")] = None,
     until: Annotated[str | None, Option(metavar="T", help="Likewise. Both ends are included.")] = None,
-    kind: Annotated[Literal["register", "interval"] | None, Option(case_sensitive=False)] = None,
+    kind: Annotated[
+        Literal["register", "interval"] | None, Option(case_sensitive=False, help="Only these.")
+    ] = None,
     quantity: Annotated[list[str] | None, Option(metavar="NAME", help="Only these; may be repeated.")] = None,
     raw: Annotated[bool, Option("--raw", help="Add the meter's own numbers to a CSV.")] = False,
-    output: Annotated[Path | None, Option("-o", "--output", metavar="FILE")] = None,
+    output: Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Write it here.")] = None,
     state: State = DEFAULT_STATE,
     as_json: Json = False,
     _file: IgnoredFleetFile = None,

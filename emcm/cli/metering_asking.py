@@ -1,6 +1,7 @@
 """Sending a request to a live fleet's endpoints, and showing their replies."""
 
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,14 +9,29 @@ import typer
 from typer import Option
 
 from emcm.cli.live import ask
-from emcm.cli.options import parsed
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, parsed, with_flags
 from emcm.cli.output import hex_dump, note, say, say_json, say_table
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import format_duration, parse_duration, parse_time, parse_zone
 
-Timeout = Annotated[str | None, Option(metavar="D", help="How much fleet time to wait for the replies.")]
 _GOOD = ("OK", "SCHEDULED")
+
+
+@dataclass(frozen=True)
+class Asking:
+    """The flags that every request takes."""
+
+    to: To = "all"
+    timeout: Annotated[str | None, Option(metavar="D", help="How much fleet time to wait for replies.")] = (
+        None
+    )
+    state: State = DEFAULT_STATE
+    as_json: Json = False
+    file: IgnoredFleetFile = None
+
+
+with_asking = with_flags("asking", Asking)
 
 
 def call(state: Path, **fields: Any) -> Any:
@@ -28,18 +44,19 @@ def call(state: Path, **fields: Any) -> Any:
     return ask(state, metering=encoded)
 
 
-def request(name: str, state: Path, to: str, timeout: str | None, as_json: bool, /, **keys: object) -> None:
+def request(name: str, asking: Asking, /, **keys: object) -> None:
     """`keys` are those of a RequestForm. None, and an empty list, are left out."""
     from emcm.fleet.request_form import RequestForm
     from emcm.kernel.forms import fill
     from emcm.kernel.yamltree import Tree
 
+    state, to, as_json = asking.state, asking.to, asking.as_json
     given = {key: value for key, value in keys.items() if value not in (None, [])}
     try:
         form = fill(RequestForm, Tree("", {"request": name, **given}))
     except InputError as error:
         raise InputError(error.cause, error.fix) from None
-    timeout_us, status = parsed("--timeout", parse_duration, timeout), ask(state, status={})
+    timeout_us, status = parsed("--timeout", parse_duration, asking.timeout), ask(state, status={})
     zone = parse_zone(status["timezone"]) if "timezone" in status else None
     try:
         built = form.build(zone, parse_time(status["time"]))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from emcm.cli.metering_asking import Timeout, call, request
+from emcm.cli.metering_asking import Asking, call, request, with_asking
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
 from emcm.cli.output import say, say_json, say_table
 
@@ -16,7 +16,7 @@ app = group("What endpoints read and when, and their settings.")
 def show(
     to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
-    """Each endpoint's meter, and the data order in force."""
+    """Show each endpoint's meter, and the data order in force."""
     found = call(state, to=to, showOrder={})
     if as_json:
         say_json(found)
@@ -31,7 +31,7 @@ def show(
 
 @app.command()
 def apply(
-    order: Annotated[Path, Argument(metavar="FILE", show_default=False)],
+    order: Annotated[Path, Argument(metavar="FILE", help="A data order, in YAML.", show_default=False)],
     to: To = "all",
     state: State = DEFAULT_STATE,
     as_json: Json = False,
@@ -64,30 +64,24 @@ def marry(
 
 
 @app.command()
+@with_asking
 def get(
-    name: Annotated[str | None, Argument(show_default=False)] = None,
-    to: To = "all",
-    timeout: Timeout = None,
-    state: State = DEFAULT_STATE,
-    as_json: Json = False,
-    _file: IgnoredFleetFile = None,
+    asking: Asking,
+    name: Annotated[str | None, Argument(help="Like outage_limit.", show_default=False)] = None,
 ) -> None:
-    """One of the endpoints' settings, or all."""
-    request("setting", state, to, timeout, as_json, name=name)
+    """Read one of the endpoints' settings, or all."""
+    request("setting", asking, name=name)
 
 
 @app.command("set")
+@with_asking
 def set_(
-    name: str,
-    value: str,
-    to: To = "all",
-    timeout: Timeout = None,
-    state: State = DEFAULT_STATE,
-    as_json: Json = False,
-    _file: IgnoredFleetFile = None,
+    asking: Asking,
+    name: Annotated[str, Argument(help="Like outage_limit. `config get` lists them.")],
+    value: Annotated[str, Argument(help="A number, or a duration like 30s.")],
 ) -> None:
     """Change one of the endpoints' settings."""
-    request("setting", state, to, timeout, as_json, name=name, value=value)
+    request("setting", asking, name=name, value=value)
 
 
 def _one_line(order: dict[str, object]) -> str:

@@ -1,14 +1,18 @@
 """Options that several commands share."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
+from functools import wraps
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import typer
+from typer.core import TyperGroup
 
 from emcm.kernel.errors import InputError
 
 T = TypeVar("T")
+Command = Callable[..., None]
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON value.")]
 Program = Annotated[
@@ -38,8 +42,18 @@ LogLevel = Annotated[
 ]
 
 
-def group(help_text: str) -> typer.Typer:
+def group(help_text: str, sections: Mapping[str, str] | None = None) -> typer.Typer:
+    """`sections` has the headings of its help, each with the names of its commands."""
+
+    class Group(TyperGroup):
+        def format_commands(self, ctx: Any, formatter: Any) -> None:
+            for heading, names in (sections or {"Commands": " ".join(self.commands)}).items():
+                with formatter.section(heading):
+                    # Whole first sentences, which would otherwise be cut to fit one line.
+                    formatter.write_dl([(n, self.commands[n].get_short_help_str(200)) for n in names.split()])
+
     return typer.Typer(
+        cls=Group,
         help=help_text,
         no_args_is_help=True,
         add_completion=False,
@@ -47,6 +61,24 @@ def group(help_text: str) -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
+
+
+def with_flags(name: str, bundle: type) -> Callable[[Command], Command]:
+    """Show typer a flag for each field of the dataclass `bundle`, in place of the parameter `name`."""
+    flags = inspect.signature(bundle).parameters
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def gather(**given: Any) -> None:
+            command(**{name: bundle(**{flag: given.pop(flag) for flag in flags})}, **given)
+
+        own = [each for each in inspect.signature(command).parameters.values() if each.name != name]
+        parameters = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in (*own, *flags.values())]
+        gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        gather.__annotations__ = {each.name: each.annotation for each in parameters}
+        return gather
+
+    return decorate
 
 
 def parsed(flag: str, parse: Callable[[str], T], text: str | None) -> T | None:

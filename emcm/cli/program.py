@@ -35,7 +35,9 @@ class SchemaForm(StrEnum):
 
 @app.command()
 def check(
-    programs: Annotated[list[Path], typer.Argument(metavar="PROGRAM...", show_default=False)],
+    programs: Annotated[
+        list[Path], typer.Argument(metavar="PROGRAM...", help="In any of the four forms.", show_default=False)
+    ],
     timezone: Timezone = None,
     json: Json = False,
 ) -> None:
@@ -172,7 +174,9 @@ def rehearse(
 
 
 @app.command()
-def schema(form: Annotated[SchemaForm, typer.Argument(show_default=False)], json: Json = False) -> None:
+def schema(
+    form: Annotated[SchemaForm, typer.Argument(help="Which form.", show_default=False)], json: Json = False
+) -> None:
     """Print the JSON Schema of the YAML form, or the XSD of the XML form."""
     from emcm.program import source as sources
 

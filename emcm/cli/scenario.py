@@ -17,12 +17,14 @@ if TYPE_CHECKING:
 
 app = group("Scripted tests of a fleet, in virtual time.")
 Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write the results as JUnit XML.")]
-Cores = Annotated[int | None, Option("--jobs", min=1, metavar="N", help="Processes. By default, one a core.")]
+Cores = Annotated[
+    int | None, Option("--jobs", "-j", min=1, metavar="N", help="Processes. By default, one a core.")
+]
 
 
 @app.command()
 def run(
-    files: Annotated[list[Path], Argument(metavar="FILE...", show_default=False)],
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Scenarios, in YAML.", show_default=False)],
     junit: Junit = None,
     jobs: Cores = None,
     as_json: Json = False,
