@@ -95,15 +95,8 @@ class Boot:
         """With no `serial`, to whichever meter it has. The endpoint learns of it at its next boot."""
         record = self._office.record(address)
         record.ClearField("marriedTo")
-        record.unmarried = False
         if serial is not None or record.HasField("device"):
             record.marriedTo = record.device.serial if serial is None else serial
-        self._office.save(address, record)
-        self._office.station(address).sync()
-
-    def divorce(self, address: int) -> None:
-        record = self._office.record(address)
-        record.unmarried = True
         self._office.save(address, record)
         self._office.station(address).sync()
 
@@ -170,8 +163,6 @@ class Boot:
 
 
 def _marriage_fault(record: pb.MeterRecord) -> str:
-    if record.unmarried:
-        return "the endpoint is married to no meter"
     if record.marriedTo != record.device.serial:
         return f"the endpoint is married to meter {record.marriedTo}, and reads {record.device.serial}"
     return ""

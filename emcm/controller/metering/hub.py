@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
+from typing import Any
 
 from emcm.controller.downlink import Counters
 from emcm.controller.metering import billing, flags, load_profile, outage, quality
@@ -25,6 +26,21 @@ class Hub:
         self.requests = Requests(office, counters, plan.policy, self._firmware.send)
         self._parts: dict[tuple[int, int], list[bytes]] = {}
         self._filling: set[int] = set()
+        # By the kind of report. One that stores readings returns their rows.
+        self._handlers: dict[str, Callable[[int, pb.MeterRecord, Any], Any]] = {
+            "boot": self._on_boot,
+            "endDeviceInfo": self.boot.on_device_info,
+            "meterConfigReport": self.boot.on_config_report,
+            "billing": self._on_billing,
+            "loadProfile": self._on_load_profile,
+            "flags": partial(flags.on_flags, office),
+            "powerQuality": partial(quality.on_metrics, office),
+            "powerQualityEvents": partial(quality.on_events, office),
+            "meterCommErr": self._on_meter_comm_err,
+            "appEvents": self._on_app_events,
+            "crashRecord": self._on_crash_record,
+            "answer": self._on_answer,
+        }
 
     async def restore(self, exists: Callable[[int], bool]) -> None:
         await self.office.restore()
@@ -58,7 +74,7 @@ class Hub:
             if report.serial <= record.serials[stream]:
                 return
             record.serials[stream] = report.serial
-        outcome = kind and getattr(self, f"_on_{_snake(kind)}")(address, record, getattr(report, kind))
+        outcome = kind and self._handlers[kind](address, record, getattr(report, kind))
         self.office.save(address, record)
         if kind == "answer":
             self.requests.on_answer(address, report.answer, outcome or ())
@@ -74,15 +90,7 @@ class Hub:
         outage.on_boot(self.office, address, record, boot)
         self.boot.on_boot(address, record, boot)
         if boot.HasField("flags"):
-            self._on_flags(address, record, boot.flags)
-
-    def _on_end_device_info(self, address: int, record: pb.MeterRecord, info: pb.EndDeviceInfoRsp) -> None:
-        self.boot.on_device_info(address, record, info)
-
-    def _on_meter_config_report(
-        self, address: int, record: pb.MeterRecord, report: pb.MeterConfigReportRsp
-    ) -> None:
-        self.boot.on_config_report(address, record, report)
+            flags.on_flags(self.office, address, record, boot.flags)
 
     def _on_billing(self, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
         known = self._knows(address, record, report.orderId)
@@ -112,17 +120,6 @@ class Hub:
             if load_profile.is_read_rarely(self.office, order_id, gap.set - 1):
                 self._fill(reply.endpoint, record, order_id, gap.set - 1)
 
-    def _on_flags(self, address: int, record: pb.MeterRecord, found: pb.Flags) -> None:
-        flags.on_flags(self.office, address, record, found)
-
-    def _on_power_quality(self, address: int, record: pb.MeterRecord, report: pb.PowerQualityReport) -> Rows:
-        return quality.on_metrics(self.office, address, record, report)
-
-    def _on_power_quality_events(
-        self, address: int, record: pb.MeterRecord, report: pb.PowerQualityEvents
-    ) -> None:
-        quality.on_events(self.office, address, record, report)
-
     def _on_meter_comm_err(self, address: int, _: pb.MeterRecord, error: pb.MeterCommErrInd) -> None:
         self.office.note(address, error.time, "meter_comm_error", cause=error.cause)
 
@@ -138,7 +135,7 @@ class Hub:
         for name in ("billing", "loadProfile", "powerQuality"):
             if answer.HasField(name):
                 report = getattr(answer, name)
-                if rows := getattr(self, f"_on_{_snake(name)}")(address, record, report):
+                if rows := self._handlers[name](address, record, report):
                     readings = office.scaled(address, record, getattr(report, "orderId", 0), sorted(rows))
         if answer.command:
             detail = {
@@ -149,7 +146,7 @@ class Hub:
             detail |= {"reason": answer.reason} if answer.reason else {}
             office.note(address, answer.time, _snake(answer.command), None, **detail)
         if answer.HasField("flags"):
-            self._on_flags(address, record, answer.flags)
+            flags.on_flags(office, address, record, answer.flags)
         return readings
 
     def _knows(self, address: int, record: pb.MeterRecord, order_id: int) -> bool:
@@ -159,6 +156,5 @@ class Hub:
         return order_id in self.office.orders
 
 
-@cache
 def _snake(name: str) -> str:
     return re.sub("([A-Z])", r"_\1", name).lower()

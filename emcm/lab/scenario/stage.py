@@ -52,7 +52,7 @@ class Stage:
         self.breaches: list[Breach] = []
         self.campaigns: dict[str, Sent] = {}  # by name, and the latest under ""
         self.injections: list[tuple[int, Injection]] = []  # with their lines
-        self.notes: dict[str, object] = {}  # for steps that hand something on to later ones
+
         post = Post(fleet, timeline, self._report)
         kinds = gather("emcm.lab.checkers", "CHECKERS") if checked else ()
         self.checkers: list[Checker] = [kind(post) for kind in kinds]

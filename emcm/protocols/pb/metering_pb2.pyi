@@ -782,7 +782,7 @@ class Installation(_message.Message):
     def __init__(self, since: _Optional[int] = ..., serial: _Optional[str] = ...) -> None: ...
 
 class MeterRecord(_message.Message):
-    __slots__ = ("device", "installations", "marriedTo", "unmarried", "chosen", "hash", "orderId", "correlationId", "serials", "held", "lastFast", "outages", "flagsTime", "filedAs", "unsettled")
+    __slots__ = ("device", "installations", "marriedTo", "chosen", "hash", "orderId", "correlationId", "serials", "held", "lastFast", "outages", "flagsTime", "filedAs", "unsettled")
     class SerialsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -800,7 +800,6 @@ class MeterRecord(_message.Message):
     DEVICE_FIELD_NUMBER: _ClassVar[int]
     INSTALLATIONS_FIELD_NUMBER: _ClassVar[int]
     MARRIEDTO_FIELD_NUMBER: _ClassVar[int]
-    UNMARRIED_FIELD_NUMBER: _ClassVar[int]
     CHOSEN_FIELD_NUMBER: _ClassVar[int]
     HASH_FIELD_NUMBER: _ClassVar[int]
     ORDERID_FIELD_NUMBER: _ClassVar[int]
@@ -815,7 +814,6 @@ class MeterRecord(_message.Message):
     device: EndDeviceInfoRsp
     installations: _containers.RepeatedCompositeFieldContainer[Installation]
     marriedTo: str
-    unmarried: bool
     chosen: DataOrder
     hash: bytes
     orderId: int
@@ -827,7 +825,7 @@ class MeterRecord(_message.Message):
     flagsTime: int
     filedAs: str
     unsettled: bool
-    def __init__(self, device: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., installations: _Optional[_Iterable[_Union[Installation, _Mapping]]] = ..., marriedTo: _Optional[str] = ..., unmarried: _Optional[bool] = ..., chosen: _Optional[_Union[DataOrder, _Mapping]] = ..., hash: _Optional[bytes] = ..., orderId: _Optional[int] = ..., correlationId: _Optional[int] = ..., serials: _Optional[_Mapping[int, int]] = ..., held: _Optional[_Mapping[int, Spans]] = ..., lastFast: _Optional[_Union[BillingReport, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., flagsTime: _Optional[int] = ..., filedAs: _Optional[str] = ..., unsettled: _Optional[bool] = ...) -> None: ...
+    def __init__(self, device: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., installations: _Optional[_Iterable[_Union[Installation, _Mapping]]] = ..., marriedTo: _Optional[str] = ..., chosen: _Optional[_Union[DataOrder, _Mapping]] = ..., hash: _Optional[bytes] = ..., orderId: _Optional[int] = ..., correlationId: _Optional[int] = ..., serials: _Optional[_Mapping[int, int]] = ..., held: _Optional[_Mapping[int, Spans]] = ..., lastFast: _Optional[_Union[BillingReport, _Mapping]] = ..., outages: _Optional[_Iterable[_Union[Outage, _Mapping]]] = ..., flagsTime: _Optional[int] = ..., filedAs: _Optional[str] = ..., unsettled: _Optional[bool] = ...) -> None: ...
 
 class Call(_message.Message):
     __slots__ = ("to", "timeoutUs", "request", "order", "showOrder", "pressButton", "marry")
