@@ -25,7 +25,7 @@ from emcm.cli.connection import (
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import say, say_json
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_zone
+from emcm.kernel.values import parse_int, parse_zone
 
 
 def serve(
@@ -40,6 +40,12 @@ def serve(
     password_env: PasswordEnv = None,
     password_file: PasswordFile = None,
     password_pad: PasswordPad = "nul",
+    level_password_env: Annotated[
+        list[str] | None,
+        Option(
+            metavar="LEVEL=NAME", help="The variable with a lesser password, like 2=READER. May be repeated."
+        ),
+    ] = None,
     timezone: Annotated[
         str | None, Option(metavar="ZONE", help="The zone of its clock. Default UTC.")
     ] = None,
@@ -71,6 +77,7 @@ def serve(
         load_profile(profile),
         zone=parsed("--timezone", parse_zone, timezone) or UTC,
         password=load_password(password_env, password_file, password_pad),
+        passwords=dict(_lesser_password(each, password_pad) for each in level_password_env or ()),
     )
 
     def new_port() -> Port:
@@ -103,3 +110,16 @@ def serve(
             await answering
 
     asyncio.run(answer_until_signal())
+
+
+def _lesser_password(text: str, pad: str) -> tuple[int, bytes]:
+    from emcm.access.settings import load_password
+
+    level, _, name = text.partition("=")
+    try:
+        number = parse_int(level, low=1, high=254)
+    except InputError:
+        # The text is not repeated, in case it is the password itself.
+        fix = "give a level from 1 to 254 and a variable, like 2=READER"
+        raise InputError("this names no level", fix, file="--level-password-env") from None
+    return number, load_password(name, None, pad) or b""

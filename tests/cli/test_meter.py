@@ -107,6 +107,21 @@ def test_pending_tables_and_the_default_read(meter):
     meter("read", "ST5", "--pending", "--offset", 1, status=2)
 
 
+def test_a_lesser_password_opens_only_its_level(tmp_path, monkeypatch, command, serve_meter):
+    (tmp_path / "guarded.yaml").write_text("extends: generic\ntables: {ST6: {read_level: 3}}")
+    monkeypatch.setenv("MAIN", "sesame")
+    monkeypatch.setenv("READER", "barley")
+    passwords = "--password-env", "MAIN", "--level-password-env", "2=READER"
+    read = "meter", "read", "--port", serve_meter("--profile", "guarded.yaml", "--pty", *passwords)
+    command(*read, "ST5", "--password-env", "READER")
+    assert "isc" in command(*read, "ST6", "--password-env", "READER", status=1).stderr
+    command(*read, "ST6", "--password-env", "MAIN")
+    for wrong in ("barley", "2=barley", "2", "255=READER"):
+        assert (
+            "barley" not in command("meter", "serve", "--pty", "--level-password-env", wrong, status=2).stderr
+        )
+
+
 def test_a_meter_without_pending_tables_is_sent_none(tmp_path, command, serve_meter):
     (tmp_path / "plain.yaml").write_text("extends: generic\nmax_pending: 0")
     port = "--port", serve_meter("--profile", "plain.yaml", "--pty"), "--allow-writes", "--trace"
