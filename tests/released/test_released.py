@@ -1,0 +1,44 @@
+"""What users stored with a release still opens, whole. The files in each folder never change."""
+
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+FIRST = Path(__file__).with_name("0.1")
+
+
+def test_the_state_of_0_1(fleetctl, live, tmp_path):
+    def ask(*words):
+        return json.loads(fleetctl(*words, "--json").stdout)
+
+    (tmp_path / ".emcm").mkdir()
+    with closing(sqlite3.connect(tmp_path / ".emcm/fleet.db")) as database:
+        database.executescript((FIRST / "state.sql").read_text())
+    intervals = "readings", "export", "--to", "north,0x00020000", "--kind", "interval"
+    assert fleetctl(*intervals).stdout == (FIRST / "intervals.csv").read_text()
+    assert len(ask("readings", "export")) == 449
+    assert [each["state"] for each in ask("campaign", "list")] == ["done", "running"]
+    assert [each["name"] for each in ask("config", "list")] == ["hourly"]
+    assert {each["name"]: each["size"] for each in ask("group", "list")} == {
+        "north": 2,
+        "street": 1,
+        "inventory": 1,
+        "canary": 1,
+    }
+
+    live((FIRST / "fleet.yaml").read_text())
+    fleetctl("clock", "advance", "2h")
+    # The second campaign was waiting for its start, and verifies what the first one wrote.
+    assert ask("campaign", "wait", 2)["outcomes"] == {"SUCCESS": 2}
+    assert ask("relay", "state", "--to", "0x00020000")[0]["relays"][0]["state"] == "open"
+    assert set((FIRST / "intervals.csv").read_text().split()) < set(fleetctl(*intervals).stdout.split())
+    assert ask("status")["g3_joined"] == 1
+
+
+def test_the_files_of_0_1(fleetctl, serve_meter):
+    port = serve_meter("--profile", FIRST / "clone.yaml", "--pty")
+    assert json.loads(fleetctl("meter", "info", "--port", port, "--json").stdout)["model"] == "I210"
+    shown = json.loads(fleetctl("program", "show", FIRST / "update.bin", "--json").stdout)
+    assert len(shown["operations"]) == 11
+    assert fleetctl("replay", FIRST / "replay.yaml").returncode == 0
