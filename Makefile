@@ -20,8 +20,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-accept: bench
+accept: $(VENV)/.dev
 	$(BIN)/pytest -m accept --timeout 900
+	$(MAKE) bench
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.client
