@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from math import floor
-from struct import Struct
 
 from emcm.meter.life import OUTAGE, TEST_MODE, Life, Recording, Run
 from emcm.meter.memory import shown
@@ -10,6 +9,7 @@ from emcm.meter.registers import register
 from emcm.models.load import Energy
 from emcm.models.setup import Channel, Recorder, Setup
 from emcm.protocols.c1219.config import ByteOrder, Config
+from emcm.protocols.c1219.intervals import SET_STATUS
 from emcm.protocols.c1219.numbers import rollover
 from emcm.protocols.c1219.shapes import Array, Record, Shape
 
@@ -17,7 +17,6 @@ from emcm.protocols.c1219.shapes import Array, Record, Shape
 _DST, _POWER_FAILED, _SET_FORWARD, _SET_BACK = 1, 2, 4, 8
 _FINE, _OVERFLOW, _PARTIAL, _LONG, _SKIPPED, _TEST, _REPROGRAMMED, _STOPPED = range(8)
 _OVERFLOWED, _CIRCULAR, _ACTIVE, _TESTING = 0x02, 0x04, 0x20, 0x40
-_STATUS = {"little": Struct("<BHHIHH"), "big": Struct(">BHHIHH")}
 _UNUSED = b"\xff"
 _MOST_MARKS = 64
 _RANGES = {
@@ -92,7 +91,7 @@ class ProfileSet:
         counts = (count for run in reversed(self._runs) if (count := self._count(run)))
         valid = (next(counts) - 1) % size + 1 if total else 0
         newest = max(0, total - 1) % slots
-        return _STATUS[order].pack(flags, min(total, slots), newest, total, min(unread, slots), valid)
+        return SET_STATUS[order].pack(flags, min(total, slots), newest, total, min(unread, slots), valid)
 
     def read(self, config: Config, offset: int, count: int) -> bytes:
         """Bytes of its data table, cut at the end. Only the intervals in them are worked out."""

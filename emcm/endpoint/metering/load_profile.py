@@ -2,7 +2,8 @@
 
 from functools import partial
 
-from emcm.access.readout.profile import Interval, Profile, fill_report
+from emcm.access.readout.blocks import Interval
+from emcm.access.readout.profile import Profile, fill_report
 from emcm.access.readout.survey import Recorder
 from emcm.endpoint.metering.duty import Duty
 from emcm.endpoint.metering.kit import NEVER, Kit
@@ -73,20 +74,15 @@ class LoadProfile(Duty):
         )
         if (count := asked.until // length_s - asked.after // length_s) > most:
             raise InputError(f"the range has {count} intervals, and a read takes at most {most}")
-        profile, anchors, sent = await self._open(
-            visit, recorder, await visit.tables.read(ids.PROFILE_STATUS)
-        )
+        profile, sent = await self._open(visit, recorder, await visit.tables.read(ids.PROFILE_STATUS))
         # What was recorded before the programming changed may have other constants.
         after_s = max(asked.after, authority.since if authority.changed else 0)
         until_s = min(sent.newest_s, asked.until - (asked.until - sent.newest_s) % length_s)
         await profile.reach_back(after_s)
         found = await profile.read(after_s, until_s) if after_s < until_s else {}
-        visit.later.append(partial(self._save, recorder.number, sent, anchors if profile.moved else None))
         return pb.Answer(loadProfile=self._to_report(recorder, found).loadProfile)
 
-    async def _open(
-        self, visit: Visit, recorder: Recorder, status: bytes
-    ) -> tuple[Profile, pb.Anchors, _Map]:
+    async def _open(self, visit: Visit, recorder: Recorder, status: bytes) -> tuple[Profile, _Map]:
         kit, number, since_s = self.kit, recorder.number, self.kit.authority.since
         sent = self._maps.get(number) or _Map(kit.load(_MAP_NAMES[number], pb.SentMap))
         if sent.since_s != since_s:
@@ -94,11 +90,11 @@ class LoadProfile(Duty):
         anchors = kit.load(_ANCHOR_NAMES[number], pb.Anchors) if sent.newest_s else pb.Anchors()
         self._maps[number], profile = sent, Profile(visit.tables, visit.survey, recorder, status, anchors)
         sent.move_to(await profile.catch_up(sent.newest_s, since_s), recorder.interval_s)
-        visit.later.append(partial(self._save, number, sent, anchors if profile.moved else None))
-        return profile, anchors, sent
+        visit.later.append(partial(self._save, number, sent, anchors))
+        return profile, sent
 
     async def _report(self, visit: Visit, recorder: Recorder, status: bytes, most: int) -> None:
-        (profile, _, sent), length_s = await self._open(visit, recorder, status), recorder.interval_s
+        (profile, sent), length_s = await self._open(visit, recorder, status), recorder.interval_s
         found: dict[int, Interval] = {}
         unsent = 0 if sent.travelling else sent.unsent
         while unsent and len(found) < most:
@@ -113,10 +109,9 @@ class LoadProfile(Duty):
         if found:
             visit.later.append(partial(self._send, recorder, sent, found))
 
-    def _save(self, number: int, sent: _Map, anchors: pb.Anchors | None) -> None:
+    def _save(self, number: int, sent: _Map, anchors: pb.Anchors) -> None:
         self.kit.save(_MAP_NAMES[number], sent.saved())
-        if anchors is not None:
-            self.kit.save(_ANCHOR_NAMES[number], anchors)
+        self.kit.save(_ANCHOR_NAMES[number], anchors)
 
     def _send(self, recorder: Recorder, sent: _Map, found: dict[int, Interval]) -> None:
         on_end = partial(self._ended, sent, list(found), recorder.interval_s)

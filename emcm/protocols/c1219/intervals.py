@@ -1,9 +1,12 @@
-"""A quick way through a load profile interval, for the usual formats."""
+"""A quick way through a load profile's status and intervals, for the usual formats."""
 
 from struct import Struct
 
 from emcm.protocols.c1219.config import Config
 from emcm.protocols.c1219.shapes import Array, Record, Scalar
+
+# One set's part of ST63, by byte order.
+SET_STATUS = {"little": Struct("<BHHIHH"), "big": Struct(">BHHIHH")}
 
 _CODES = {"UINT8": "B", "UINT16": "H", "UINT32": "I", "INT8": "b", "INT16": "h", "INT32": "i"}
 

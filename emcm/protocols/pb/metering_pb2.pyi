@@ -662,20 +662,22 @@ class BillingState(_message.Message):
     def __init__(self, done: _Optional[int] = ..., delivered: _Optional[_Mapping[int, int]] = ..., resetting: _Optional[_Union[BillingReport, _Mapping]] = ..., resetCount: _Optional[int] = ..., held: _Optional[_Iterable[_Union[BillingReport, _Mapping]]] = ..., since: _Optional[int] = ...) -> None: ...
 
 class Anchor(_message.Message):
-    __slots__ = ("sequence", "first", "floor", "count", "stamp", "status")
+    __slots__ = ("sequence", "first", "floor", "count", "stamp", "status", "skip")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     FIRST_FIELD_NUMBER: _ClassVar[int]
     FLOOR_FIELD_NUMBER: _ClassVar[int]
     COUNT_FIELD_NUMBER: _ClassVar[int]
     STAMP_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
+    SKIP_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     first: int
     floor: int
     count: int
     stamp: int
     status: int
-    def __init__(self, sequence: _Optional[int] = ..., first: _Optional[int] = ..., floor: _Optional[int] = ..., count: _Optional[int] = ..., stamp: _Optional[int] = ..., status: _Optional[int] = ...) -> None: ...
+    skip: int
+    def __init__(self, sequence: _Optional[int] = ..., first: _Optional[int] = ..., floor: _Optional[int] = ..., count: _Optional[int] = ..., stamp: _Optional[int] = ..., status: _Optional[int] = ..., skip: _Optional[int] = ...) -> None: ...
 
 class Anchors(_message.Message):
     __slots__ = ("blocks",)
