@@ -8,7 +8,7 @@ import pytest
 
 from emcm.kernel.clock import SECOND
 from emcm.meter.load_profile import ProfileSet
-from tests.metering.rig import QUARTER, A, metered
+from tests.metering.rig import A, metered
 
 END_S = 8 * 3600 + 120
 # At each time in seconds: how far the clock is set, or for how long the meter is unplugged.
@@ -24,9 +24,9 @@ CASES = {
 }
 
 
-async def play(state, happenings):
+async def play(state, happenings, **fleet):
     """The intervals by their ends, and the times at which the clock was wrong."""
-    async with metered(state) as rig:
+    async with metered(state, **fleet) as rig:
         began_us, wrong_us = rig.clock.now_us, []
 
         def look():
@@ -52,13 +52,15 @@ def twin(tmp_path_factory):
     return asyncio.run(play(tmp_path_factory.mktemp("twin"), []))[0]
 
 
-async def check(state, happenings, twin):
-    found, wrong_us = await play(state, happenings)
+async def check(state, happenings, twin, **fleet):
+    found, wrong_us = await play(state, happenings, **fleet)
     assert found.keys() == twin.keys()
     # Each setting may move a second's worth of energy across the last interval's end.
     assert abs(sum(found[end].value - twin[end].value for end in twin)) < Decimal("0.003")
     for end_us, each in found.items():
-        if each.quality == ("1.0.0",) and not any(end_us - QUARTER <= at <= end_us for at in wrong_us):
+        if each.quality == twin[end_us].quality and not any(
+            0 <= end_us - at <= each.duration_s * SECOND for at in wrong_us
+        ):
             assert abs(each.value - twin[end_us].value) < Decimal("0.003")
 
 
@@ -83,6 +85,18 @@ async def test_known_cases(tmp_path, monkeypatch, twin, case, order):
     if order == "descending":
         keep_newest_first(monkeypatch)
     await check(tmp_path, CASES[case], twin)
+
+
+@pytest.mark.parametrize(
+    ("minutes", "happenings"), [(30, [(11049, 487)]), (30, [(3375, -547), (7463, -725)]), (60, [(3355, 535)])]
+)
+async def test_longer_intervals_stay_on_their_grid_as_daylight_saving_begins(tmp_path, minutes, happenings):
+    fleet = {
+        "profile": f"extends: i210c\ntables: {{ST61: {{fields: {{MAX_INT_TIME_SET1: {minutes}}}}}}}",
+        "settings": "timezone: America/Chicago\nstart: 2027-03-14T05:00:00Z",
+    }
+    twin, _ = await play(tmp_path / "twin", [], **fleet)
+    await check(tmp_path / "set", happenings, twin, **fleet)
 
 
 @pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 400), marks=pytest.mark.accept)])

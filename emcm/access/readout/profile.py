@@ -18,6 +18,7 @@ from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import DST, LONG, PARTIAL, POWER_FAILED, SET_BACK, SET_FORWARD, SKIPPED
 
 _HOUR_S = 3600
+_NEARLY_S = 60
 _MOST_ANCHORS = 200
 _SET = SET_FORWARD | SET_BACK
 # After this many odd intervals in a row, waiting for a plain one might be for ever.
@@ -102,8 +103,9 @@ class Profile:
         """A clock setting can leave a time at which no interval ends. Its energy is in a neighbour."""
         length_s, channels = self._length_s, len(self._recorder.sums)
         for earlier, later in pairwise(self._anchors):
-            if later.status & _SET or later.skip:
-                last_s = earlier.first + (earlier.count - 1) * length_s
+            last_s = earlier.first + (earlier.count - 1) * length_s
+            # A longer gap with no setting is one in the meter's own record.
+            if later.status & _SET or later.first - last_s <= 2 * length_s:
                 for end_s in range(until_s, max(after_s, last_s), -length_s):
                     if end_s < later.first and end_s not in found:
                         found[end_s] = Interval([0] * channels, later.status, [SKIPPED] * channels)
@@ -175,11 +177,15 @@ class Profile:
         behind_s = clock.now_s + clock.offset_s - (run.stamp_s + (run.count - 1) * length_s)
         if self._blocks.active and (not -length_s <= behind_s < 2 * length_s or await self._may_be_cut(run)):
             return None
-        step_s = gcd(length_s, QUARTER_S)
-        # Beyond a half, so that a clock that is half a step wrong does not go to and fro.
-        if usual_s is not None and 3 * abs(clock.offset_s - usual_s) < 2 * step_s:
-            return usual_s
-        return nearest(clock.offset_s, step_s)
+        zone_s = nearest(clock.offset_s, QUARTER_S)
+        looks_right = abs(clock.offset_s - zone_s) <= _NEARLY_S and (
+            not self._anchors or clock.zone is None or zone_s == zone_offset_s(clock.zone, clock.now_s)
+        )
+        if looks_right or usual_s is None:
+            return nearest(clock.offset_s, gcd(length_s, QUARTER_S))
+        # A wrong clock moves whole intervals. One that is half an interval out must not go to and fro.
+        moved_s = clock.offset_s - usual_s
+        return usual_s if 3 * abs(moved_s) < 2 * length_s else usual_s + nearest(moved_s, length_s)
 
     async def _may_be_cut(self, run: Run) -> bool:
         """A setting that ends a block leaves no mark in it, but for a last interval of an odd length."""
