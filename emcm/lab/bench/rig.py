@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import mean, median
@@ -82,7 +82,7 @@ class Rig:
 
     def fleetctl(self, home: Path, *arguments: object, with_floor: bool = False) -> Usage:
         """Run a command to its end, which has to be a good one. `with_floor` spoils its wall time."""
-        with TemporaryFile() as out, TemporaryFile() as err:
+        with TemporaryFile() as out, TemporaryFile() as err, _one_core() if with_floor else nullcontext():
             began_us = monotonic_us()
             child = _start(home, arguments, out, err)
             try:
@@ -123,6 +123,17 @@ class Rig:
                     yield Live(child.pid, (monotonic_us() - began_us) / SECOND)
                 finally:
                     child.terminate()
+
+
+@contextmanager
+def _one_core() -> Iterator[None]:
+    """For this process and its children. A core that has just woken is slow, and would raise the floor."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def _start(home: Path, arguments: tuple[object, ...], out: Any, err: Any) -> "subprocess.Popen[bytes]":
