@@ -64,20 +64,12 @@ def read(
         return
     if check_part(table, start, size, indices)[1] and raw:
         raise InputError("a field can't be found without reading other tables", "leave --raw out")
-    files = load_layouts(layouts)
+    files, when = load_layouts(layouts), None
     if pending:
         when, found = converse(connection, lambda client: client.read_pending(table), files)
     else:
-        when, found = (
-            None,
-            converse(
-                connection,
-                lambda client: client.read(
-                    table, offset=start, length=size, index=indices, count=elements, raw=raw
-                ),
-                files,
-            ),
-        )
+        part: dict[str, Any] = {"offset": start, "length": size, "index": indices, "count": elements}
+        found = converse(connection, lambda client: client.read(table, raw=raw, **part), files)
     name = table_name(found.table)
     if found.problem:
         note(f"warning: {name} is not decoded: {found.problem}")
