@@ -16,13 +16,12 @@ from emcm.cli.g3_common import (
     Profile,
     Seed,
     Zone,
-    announce,
     new_meter,
     password_from,
     run_until_signal,
 )
 from emcm.cli.options import Json, Timezone, group, parsed
-from emcm.cli.output import say, say_json, say_table
+from emcm.cli.output import announce, say, say_json, say_table
 from emcm.kernel.clock import system_time_us
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import LAST_TIME_US, parse_duration, parse_int, parse_time, parse_zone, quoted

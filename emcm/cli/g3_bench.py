@@ -14,12 +14,12 @@ from emcm.cli.g3_common import (
     Profile,
     Seed,
     Zone,
-    announce,
     new_meter,
     password_from,
     run_until_signal,
 )
 from emcm.cli.options import Json, LogLevel, parsed
+from emcm.cli.output import announce
 from emcm.kernel.clock import Clock, system_time_us
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_duration, parse_int, parse_share

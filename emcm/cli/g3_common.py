@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from emcm.cli.options import parsed
-from emcm.cli.output import say, say_json
 from emcm.kernel.values import parse_endpoint, parse_zone
 
 if TYPE_CHECKING:
@@ -40,13 +39,6 @@ def new_meter(profile: str, id_: str, zone: str | None, seed: int, now_us: Calla
 
     serial, local = parsed("--id", parse_endpoint, id_) or 0, parsed("--timezone", parse_zone, zone) or UTC
     return Meter(Supply(load_profile(profile).service, seed, serial, local, installation_s(now_us())), now_us)
-
-
-def announce(address: str, as_json: bool) -> None:
-    if as_json:
-        say_json({"address": address})
-    else:
-        say(address)
 
 
 def run_until_signal(work: Coroutine[Any, Any, object]) -> None:

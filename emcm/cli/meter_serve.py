@@ -23,7 +23,7 @@ from emcm.cli.connection import (
     traced,
 )
 from emcm.cli.options import Json, parsed
-from emcm.cli.output import say, say_json
+from emcm.cli.output import announce
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_int, parse_zone
 
@@ -86,20 +86,14 @@ def serve(
     def wrap(line: Line) -> Line:
         return traced(line, is_meter=True) if trace else line
 
-    def announce(name: str) -> None:
-        if as_json:
-            say_json({"address": name})
-        else:
-            say(name)
-
     async def answer() -> None:
         if address is not None:
             async with server.serving_tcp(*address, new_port, wrap) as name:
-                announce(name)
+                announce(name, as_json)
                 await asyncio.Event().wait()
         line = PtyLine() if port is None else line_to(port, baud)
         await line.open()
-        announce(line.name)
+        announce(line.name, as_json)
         await server.serve(wrap(line), new_port())
 
     async def answer_until_signal() -> None:

@@ -19,6 +19,14 @@ def say_json(value: object) -> None:
     print(json.dumps(value), flush=True)
 
 
+def announce(address: str, as_json: bool) -> None:
+    """A server's first line: where to reach it."""
+    if as_json:
+        say_json({"address": address})
+    else:
+        say(address)
+
+
 def say_table(rows: Iterable[Sequence[object]]) -> None:
     """Left-aligned columns."""
     cells = [[printable(str(cell)).replace("\n", "\\n") for cell in row] for row in rows]
