@@ -8,7 +8,14 @@ _FIXES = {Code.ISC: "give the password for it"}
 
 
 class PasswordError(LinkError):
-    """The meter refused the password or the key. Trying again could lock it."""
+    """The meter did not accept the password or the key. Trying again could lock it.
+
+    `refused` is False if the meter was only busy or silent each time, so that the password may be right.
+    """
+
+    def __init__(self, cause: str, fix: str = "", *, refused: bool = True) -> None:
+        super().__init__(cause, fix)
+        self.refused = refused
 
 
 class MeterError(EmcmError):

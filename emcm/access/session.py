@@ -47,17 +47,20 @@ def _negotiation(wanted: int | None, baud: int) -> tuple[bytes, bytes]:
 class Session:
     """Opens the line and logs on as it is entered. Always terminates and closes as it is left."""
 
-    __slots__ = ("_base_baud", "_last_request", "_link", "identity", "line", "settings")
+    __slots__ = ("_base_baud", "_last_request", "_link", "identity", "line", "settings", "writes_sent")
 
     def __init__(self, line: Line, settings: Settings) -> None:
         self.line = line
         self.settings = settings
         self.identity: services.Identity | None = None
+        # Writes that went on the line and were not refused. Each may have changed the meter.
+        self.writes_sent = 0
         self._link = Link(TIMINGS[settings.protocol], 0, settings.identity)
         self._base_baud = 0
         self._last_request = _IDENTIFY
 
     async def __aenter__(self) -> Self:
+        self.settings.password_guard.check()
         await self.line.open()
         self._base_baud = self.line.baud
         self._link.byte_us = byte_time_us(self._base_baud)
@@ -167,14 +170,26 @@ class Session:
             return False
         if settings.password is None:
             return True
-        reply = await self._ask(services.security(settings.password))
+        reply = await self._send_secret(services.security(settings.password))
         return self._secret_accepted("the password", "its padding", reply)
+
+    async def _send_secret(self, request: bytes) -> bytes:
+        """Send a password or a key, and again while the meter is busy, as often as the guard allows."""
+        guard = self.settings.password_guard
+        while True:
+            guard.before_sending()
+            reply = await self._exchange(request)
+            if reply[0] == Code.OK:
+                guard.on_accepted()
+            if reply[0] not in _BUSY:
+                return reply
+            await self._listen(self.line.now_us + BUSY_PATIENCE_US // 2)
 
     async def _authenticate(self, key: bytes, identity: services.Identity) -> bool:
         if not identity.wants_des or len(identity.ticket) != c1221.KEY_SIZE:
             raise PasswordError("the meter does not offer authentication by DES", "leave the key out")
         request = c1221.authenticate(self.settings.key_id, key, identity.ticket)
-        reply = await self._ask(request)
+        reply = await self._send_secret(request)
         if not self._secret_accepted("the key", "its id", reply):
             return False
         if not compare_digest(reply, c1221.authenticate_reply(key, request)):
@@ -184,7 +199,10 @@ class Session:
     def _secret_accepted(self, what: str, detail: str, reply: bytes) -> bool:
         if reply[0] not in (Code.OK, *_BUSY, *_OUT_OF_STEP):
             cause = f"the meter refused {what}: {describe_code(reply[0])}"
-            raise PasswordError(cause, f"check it and {detail} before trying again, as meters lock out")
+            fix = f"check it and {detail} before trying again, as meters lock out"
+            refusal = PasswordError(cause, fix)
+            self.settings.password_guard.on_refused(refusal)
+            raise refusal
         return self._accepted(what, reply)
 
     async def _identify(self) -> bytes:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 from pathlib import Path
 
+from emcm.access.passwords import PasswordGuard
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import read_text
@@ -22,6 +23,8 @@ class Settings:
     user_id: int = 0
     user: str = "emcm"
     password: bytes | None = field(default=None, repr=False)
+    # Shared by every session with these settings, and by copies of them. Each meter needs its own.
+    password_guard: PasswordGuard = field(default_factory=PasswordGuard, repr=False, compare=False)
     # None: find out from the line.
     echo: bool | None = None
     allow_writes: bool = False

@@ -87,7 +87,7 @@ class Tables:
         request = (
             services.write(table, data) if offset is None else services.write_offset(table, offset, data)
         )
-        code = (await session.request(request, SLOW_REPLY_US))[0]
+        code = await self._send_write(request)
         if code and code == Code.RNO and len(request) > session.capacity:
             await self._write_in_parts(table, offset or 0, data)
         elif code:
@@ -110,7 +110,7 @@ class Tables:
             raise MeterError(
                 f"{len(data):,} bytes do not fit the meter's largest message", "write fewer elements"
             )
-        if code := (await self.session.request(request, SLOW_REPLY_US))[0]:
+        if code := await self._send_write(request):
             raise RefusedError(f"a write of {table_name(table)} by index", code)
 
     async def write_pending(self, table: int, event: bytes, offset: int | None, data: bytes) -> None:
@@ -145,6 +145,14 @@ class Tables:
             raise NotAllowedError("writes to this meter are not allowed", "allow them, if you mean to")
         if table == tables.GENERAL_CONFIG:
             self._general = b""
+
+    async def _send_write(self, request: bytes) -> int:
+        """Send one write, and return the meter's code. It counts as sent unless the meter refuses it."""
+        self.session.writes_sent += 1
+        code = (await self.session.request(request, SLOW_REPLY_US))[0]
+        if code:
+            self.session.writes_sent -= 1
+        return code
 
     async def _write_in_parts(self, table: int, offset: int, data: bytes) -> None:
         if table & PENDING:

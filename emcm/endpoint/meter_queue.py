@@ -2,7 +2,9 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 
+from emcm.access.passwords import PasswordGuard
 from emcm.access.settings import Settings
 from emcm.endpoint.site import MeterSocket
 from emcm.kernel.clock import Clock
@@ -12,10 +14,14 @@ Job = Callable[[Line, Settings], Awaitable[None]]
 
 
 class MeterQueue:
-    __slots__ = ("_address", "_clock", "_held", "_jobs", "_nap", "_socket", "task")
+    __slots__ = ("_address", "_clock", "_held", "_jobs", "_nap", "_socket", "settings", "task")
 
     def __init__(self, clock: Clock, address: int, socket: MeterSocket) -> None:
         self._clock, self._address, self._socket = clock, address, socket
+        self.settings = socket.settings
+        if self.settings.password is not None or self.settings.key is not None:
+            # Campaigns, retries and metering share this count of passwords. A boot starts it afresh.
+            self.settings = replace(self.settings, password_guard=PasswordGuard())
         self._jobs: list[Job] = []
         self._nap: asyncio.Future[None] | None = None
         self._held = False
@@ -38,6 +44,6 @@ class MeterQueue:
     async def _work(self) -> None:
         while True:
             while self._jobs and not self._held:
-                await self._jobs.pop(0)(self._socket.connect(self._address), self._socket.settings)
+                await self._jobs.pop(0)(self._socket.connect(self._address), self.settings)
             self._nap = asyncio.get_running_loop().create_future()
             await self._nap

@@ -23,6 +23,7 @@ class Status(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     REPLACED: _ClassVar[Status]
     UNDELIVERED: _ClassVar[Status]
     NO_RESPONSE: _ClassVar[Status]
+    UNKNOWN: _ClassVar[Status]
 
 class BootReason(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -42,6 +43,7 @@ EXPIRED: Status
 REPLACED: Status
 UNDELIVERED: Status
 NO_RESPONSE: Status
+UNKNOWN: Status
 START: BootReason
 POWER: BootReason
 CRASH: BootReason
