@@ -1,0 +1,69 @@
+"""Running a command's coroutine so that Ctrl-C and `kill` let it clean up."""
+
+import asyncio
+import signal
+import threading
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from emcm.kernel.errors import EmcmError
+
+T = TypeVar("T")
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+class Interrupted(EmcmError):
+    """A signal stopped the command. The exit status is the shell's: 128 plus the signal's number."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(f"interrupted by {signal.Signals(signal_number).name}")
+        self.exit_status = 128 + signal_number
+
+
+def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:
+    """Run `work`, and cancel it on the first SIGINT, SIGTERM or SIGHUP.
+
+    Raises `Interrupted` if `work` lets the cancellation out. If it catches the cancellation and returns
+    a value, that is returned. Later signals do nothing, so `work` must bound the time of its cleanup.
+    """
+    received: list[int] = []
+
+    async def run_until_signal() -> T:
+        task = asyncio.current_task()
+        assert task is not None
+
+        def cancel_once(signal_number: int) -> None:
+            if not received:
+                received.append(signal_number)
+                task.cancel()
+
+        with _handling_stop_signals(cancel_once):
+            return await work
+
+    try:
+        return asyncio.run(run_until_signal())
+    except asyncio.CancelledError:
+        if not received:
+            raise
+        raise Interrupted(received[0]) from None
+
+
+@contextmanager
+def _handling_stop_signals(on_signal: Callable[[int], None]) -> Iterator[None]:
+    """Have the event loop call `on_signal`. A signal that is ignored, as under `nohup`, stays ignored."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    loop = asyncio.get_running_loop()
+    handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
+    replaced = {number: handler for number, handler in handlers.items() if handler != signal.SIG_IGN}
+    for number in replaced:
+        loop.add_signal_handler(number, on_signal, number)
+    try:
+        yield
+    finally:
+        for number, handler in replaced.items():
+            loop.remove_signal_handler(number)
+            signal.signal(number, handler or signal.SIG_DFL)
