@@ -21,8 +21,9 @@ from emcm.cli.options import (
 )
 from emcm.cli.output import hex_dump, note, say, say_json, say_table
 from emcm.kernel.clock import monotonic_us
+from emcm.kernel.errors import InputError
 from emcm.kernel.files import check_writable, write_file
-from emcm.kernel.values import parse_duration, parse_zone
+from emcm.kernel.values import list_endpoints, parse_duration, parse_endpoint, parse_zone
 
 app = group("Look into the endpoints of a live fleet.")
 EndpointId = Annotated[str, Argument(metavar="ENDPOINT", help="An id, like 0x00010000.", show_default=False)]
@@ -37,8 +38,12 @@ def list_(
     endpoints = ask(state, endpoints={"to": to})
     if as_json:
         say_json(endpoints)
-    else:
-        say_table([_COLUMNS, *([entry.get(key, "") for key in _COLUMNS] for entry in endpoints)])
+        return
+    rows = [list(_COLUMNS), *([entry.get(key, "") for key in _COLUMNS] for entry in endpoints)]
+    if any("password_lock" in entry for entry in endpoints):
+        for row, cell in zip(rows, ["password", *map(_password_lock_in_words, endpoints)], strict=True):
+            row.append(cell)
+    say_table(rows)
 
 
 @app.command()
@@ -47,6 +52,28 @@ def show(
 ) -> None:
     """Show one endpoint, with its request and its response."""
     _say_endpoint(ask(state, show={"to": endpoint}), as_json)
+
+
+@app.command()
+def unlock(
+    endpoint: Annotated[
+        str | None, Argument(metavar="[ENDPOINT]", help="An id, like 0x00010000.", show_default=False)
+    ] = None,
+    to: To = "all",
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Let endpoints send their meters the password again. Mend the cause first, as meters lock out."""
+    if endpoint is not None and to != "all":
+        raise InputError("an ENDPOINT and --to both pick endpoints", "give one of them")
+    found = ask(state, unlock={"to": to} if endpoint is None else {"endpoint": endpoint})
+    if as_json:
+        say_json(found)
+    elif found["unlocked"]:
+        say(f"Unlocked {list_endpoints([parse_endpoint(text) for text in found['unlocked']])}.")
+    else:
+        say("No endpoint was locked.")
 
 
 @app.command()
@@ -144,10 +171,17 @@ def _say_decoded(content: bytes, as_json: bool) -> None:
         say(describe_message(message))
 
 
+def _password_lock_in_words(seen: dict[str, Any]) -> str:
+    lock = seen.get("password_lock")
+    return "" if lock is None else f"not sent since {lock['since']}: {lock['cause']}"
+
+
 def _say_endpoint(seen: dict[str, Any], as_json: bool) -> None:
     if as_json:
         say_json(seen)
         return
+    if "password_lock" in seen:
+        seen = seen | {"password_lock": f"{_password_lock_in_words(seen)}; see `fleetctl endpoint unlock`"}
     say_table(
         (key, ", ".join(f"{k} {v}" for k, v in value.items()) if isinstance(value, dict) else value)
         for key, value in seen.items()

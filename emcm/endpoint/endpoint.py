@@ -37,6 +37,13 @@ class Endpoint:
         for feature in self._features:
             feature.halt()
 
+    def unlock(self) -> bool:
+        """Let the meter be sent its password again. Returns whether the endpoint had stopped sending it."""
+        was_locked = self.parts.meter.unlock()
+        for feature in self._features:
+            feature.on_unlock()
+        return was_locked
+
     def on_fragment(self, address: int, fragment: Frame) -> None:
         if fragment.stream == PROGRAM:
             self.programs.on_fragment(fragment)

@@ -28,5 +28,8 @@ class Feature:
     def on_sync(self) -> None:
         """The non-resumable streams have started afresh."""
 
+    def on_unlock(self) -> None:
+        """The meter may be sent its password again, so work that was put off for that can go on."""
+
     def halt(self) -> None:
         """Power is gone: cancel timers, and save nothing."""

@@ -2,8 +2,9 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from emcm.access.errors import PasswordError
 from emcm.access.passwords import PasswordGuard
 from emcm.access.settings import Settings
 from emcm.endpoint.site import MeterSocket
@@ -13,8 +14,26 @@ from emcm.links.line import Line
 Job = Callable[[Line, Settings], Awaitable[None]]
 
 
+@dataclass(frozen=True, slots=True)
+class PasswordLock:
+    """Since when, and why, an endpoint sends its meter no more passwords."""
+
+    since_us: int
+    cause: str
+
+
 class MeterQueue:
-    __slots__ = ("_address", "_clock", "_held", "_jobs", "_nap", "_socket", "settings", "task")
+    __slots__ = (
+        "_address",
+        "_clock",
+        "_held",
+        "_jobs",
+        "_nap",
+        "_socket",
+        "password_lock",
+        "settings",
+        "task",
+    )
 
     def __init__(self, clock: Clock, address: int, socket: MeterSocket) -> None:
         self._clock, self._address, self._socket = clock, address, socket
@@ -22,6 +41,7 @@ class MeterQueue:
         if self.settings.password is not None or self.settings.key is not None:
             # Campaigns, retries and metering share this count of passwords. A boot starts it afresh.
             self.settings = replace(self.settings, password_guard=PasswordGuard())
+        self.password_lock: PasswordLock | None = None
         self._jobs: list[Job] = []
         self._nap: asyncio.Future[None] | None = None
         self._held = False
@@ -38,6 +58,14 @@ class MeterQueue:
         if self._nap is not None and self._jobs:
             self._clock.wake(self._nap)
 
+    def unlock(self) -> bool:
+        """Start the count of passwords afresh. Returns whether no more were being sent."""
+        guard = self.settings.password_guard
+        was_locked = guard.is_locked
+        guard.unlock()
+        self.password_lock = None
+        return was_locked
+
     def stop(self) -> None:
         self._clock.stop(self.task)
 
@@ -45,5 +73,14 @@ class MeterQueue:
         while True:
             while self._jobs and not self._held:
                 await self._jobs.pop(0)(self._socket.connect(self._address), self.settings)
+                self._note_password_lock()
             self._nap = asyncio.get_running_loop().create_future()
             await self._nap
+
+    def _note_password_lock(self) -> None:
+        if self.password_lock is not None:
+            return
+        try:
+            self.settings.password_guard.check()
+        except PasswordError as error:
+            self.password_lock = PasswordLock(self._clock.now_us, error.cause)

@@ -21,6 +21,14 @@ def phase(endpoint: Endpoint) -> str:
     return "responding" if endpoint.programs.outbox.unsent else "idle"
 
 
+def password_lock(endpoint: Endpoint) -> dict[str, Any]:
+    """The entry that says since when, and why, the meter is sent no more passwords. Empty if it is."""
+    lock = endpoint.parts.meter.password_lock
+    if lock is None:
+        return {}
+    return {"password_lock": {"since": format_time(lock.since_us), "cause": lock.cause}}
+
+
 def inspect(endpoint: Endpoint) -> dict[str, Any]:
     programs, parts = endpoint.programs, endpoint.parts
     seen: dict[str, Any] = {"has_time": parts.site.clock.now_us >= parts.time_at_us}
@@ -38,7 +46,7 @@ def inspect(endpoint: Endpoint) -> dict[str, Any]:
             seen["request"]["next_turn"] = format_time(turn_us)
     if (response := programs.outbox.last_response) is not None:
         seen["response"] = {"bytes": len(response), "delivered": not programs.outbox.unsent}
-    return seen
+    return seen | password_lock(endpoint)
 
 
 def request_buffer(endpoint: Endpoint, size: int | None) -> bytes:

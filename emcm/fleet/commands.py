@@ -20,6 +20,7 @@ from emcm.fleet.traces import Traces
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.forms import fill
+from emcm.kernel.values import format_endpoint
 from emcm.kernel.yamltree import Tree
 from emcm.protocols.pb import control_pb2 as control
 
@@ -71,7 +72,24 @@ class Commands:
         return {"campaign": call.campaign, "endpoints": count}
 
     async def endpoints(self, call: control.Targets) -> Any:
-        return [self._fleet.describe(address) for address in self._fleet.resolve(call.to)]
+        entries = []
+        for address in self._fleet.resolve(call.to):
+            entry = self._fleet.describe(address)
+            if (endpoint := self._fleet.field.endpoints.get(address)) is not None:
+                entry |= service_port.password_lock(endpoint)
+            entries.append(entry)
+        return entries
+
+    async def unlock(self, call: control.Unlock) -> Any:
+        field = self._fleet.field
+        if call.HasField("endpoint"):
+            addresses = [find_endpoint(call.endpoint, field.batches)]
+        else:
+            addresses = self._fleet.resolve(call.to)
+        # An endpoint with no power needs nothing, as its boot starts the count afresh.
+        powered = [address for address in addresses if address in field.endpoints]
+        unlocked = [format_endpoint(address) for address in powered if field.endpoints[address].unlock()]
+        return {"endpoints": len(addresses), "unlocked": unlocked}
 
     async def show(self, call: control.Targets) -> Any:
         return self._fleet.describe(find_endpoint(call.to, self._fleet.field.batches), fully=True)

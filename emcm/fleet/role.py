@@ -9,7 +9,7 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.values import quoted
 
 # Calls of the control socket. A shard takes no others, and the controller takes all but the first.
-_ON_ENDPOINTS = ("upload", "download", "trace", "fault", "show")
+_ON_ENDPOINTS = ("upload", "download", "trace", "fault", "show", "unlock")
 _ON_SHARD = (*_ON_ENDPOINTS, "status", "down", "advance", "endpoints")
 
 
