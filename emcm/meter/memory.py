@@ -29,12 +29,14 @@ _locate = lru_cache(maxsize=1024)(locate)
 
 
 class Memory:
-    __slots__ = ("changed", "label", "life", "on_change", "profile", "seed", "serial", "zone")
+    __slots__ = ("changed", "label", "life", "on_change", "profile", "relays_stuck", "seed", "serial", "zone")
 
     def __init__(self, profile: Profile, serial: int, zone: tzinfo, seed: int) -> None:
         self.profile = profile
         self.serial = serial
         self.label: str | None = None  # what ST1 shows in its place
+        # A fault: relay commands succeed, but no relay moves. It is not stored.
+        self.relays_stuck = False
         self.seed = seed
         own = profile.zone_offset_minutes
         self.zone = zone if own is None else timezone(timedelta(minutes=own))

@@ -51,8 +51,12 @@ def command(
 
 
 def switch(meter: Memory, point: int, level: int, now_s: int, event: Event, user_id: int = 0) -> None:
+    """Move a control point to a level. A stuck one shows the request, and stays where it is."""
     relays = meter.profile.relays
     living.catch_up(meter, now_s)
+    if meter.relays_stuck:
+        _set(meter, point, "REQUESTED_LEVEL", level)
+        return
     moves = any(entry["OUTPUT_LEVEL"] != level for entry in points(meter)[point : point + 1])
     for name in ("REQUESTED_LEVEL", "OUTPUT_LEVEL", "SENSED_LEVEL"):
         _set(meter, point, name, level)
