@@ -5,8 +5,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 FUZZ ?= $(basename $(notdir $(wildcard fuzz/[a-z]*.py)))
 SEEDS ?= 1..500
 FUZZ_SECONDS ?= 600
+MUTATE ?= $(basename $(notdir $(wildcard mutation/targets/*.toml)))
 
-.PHONY: demo test lint accept bench soak fuzz protos format clean
+.PHONY: demo test lint accept bench soak fuzz mutate protos format clean
 
 demo: $(VENV)/.run
 	$(BIN)/fleetctl run examples/kv2c-update.yaml
@@ -33,6 +34,9 @@ soak: $(VENV)/.run
 
 fuzz: $(VENV)/.fuzz
 	for target in $(FUZZ); do $(BIN)/python -m fuzz $$target $(FUZZ_SECONDS) || exit; done
+
+mutate: $(VENV)/.dev
+	printf '%s\n' $(MUTATE) | xargs -n 1 -P "$$(nproc)" $(BIN)/python -m mutation
 
 protos: $(VENV)/.dev
 	$(BIN)/python -m grpc_tools.protoc -Iemcm/protocols/pb=protos --python_out=. --pyi_out=. protos/*.proto

@@ -6,13 +6,14 @@ import sys
 from contextlib import suppress
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from tests.launcher import launch
 
 QUIET = {"derandomize": True, "database": None, "deadline": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=100, **QUIET)
 settings.register_profile("thorough", max_examples=3000, **QUIET)
+settings.register_profile("unshrunk", max_examples=100, phases=[Phase.explicit, Phase.generate], **QUIET)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 

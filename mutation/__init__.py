@@ -1,0 +1,1 @@
+"""Mutation testing: small deliberate bugs, each of which a test has to catch."""
