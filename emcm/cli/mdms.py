@@ -30,8 +30,9 @@ def receive(
     jsonl: Annotated[bool, Option("--jsonl", help="Print each message's values as a line of JSON.")] = False,
 ) -> None:
     """Stand in for an MDMS, and show what arrives. The first line printed is the URL for deliver_to."""
+    from emcm.links.http_server import serve_http
     from emcm.links.tcp import parse_host_port
-    from emcm.mdms.http import ANY_PATH, Door, listening
+    from emcm.mdms.http import ANY_PATH, Door
     from emcm.mdms.receiver import Receiver
     from emcm.mdms.settings import credentials_from, is_loopback
 
@@ -57,7 +58,7 @@ def receive(
                 raise UnreachableError("the receiver is stopping") from None
 
         door = Door({ANY_PATH: Receiver(show).answer}, credentials, _LARGEST_MESSAGE)
-        async with listening(door, host, port) as url:
+        async with serve_http(door.handle, host, port) as url:
             say(f"{url}/")
             await stopping.wait()
 

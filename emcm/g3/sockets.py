@@ -4,11 +4,14 @@ import asyncio
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.errors import UnreachableError
 from emcm.kernel.values import format_duration
+from emcm.links.listening import Connection as Accepted
+from emcm.links.listening import Listener, socket_problem, stream_protocol
 from emcm.protocols.dlms.client import Talk
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.server import Server
@@ -43,34 +46,35 @@ async def serving(server: Server, host: str, port: int) -> AsyncIterator[str]:
     """Answer TCP and UDP on one port. Yields its address."""
     conversations: set[asyncio.Task[None]] = set()
 
-    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def converse(
+        connection: Accepted, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
         try:
             # A stream with a bad wrapper has lost its framing, so it is closed.
             with suppress(DlmsError, OSError, asyncio.IncompleteReadError):
                 while True:
-                    async with asyncio.timeout(_IDLE_S):
-                        header = await reader.readexactly(HEADER_SIZE)
-                        message = header + await reader.readexactly(apdu_size(header))
+                    header = await reader.readexactly(HEADER_SIZE)
+                    message = header + await reader.readexactly(apdu_size(header))
+                    with connection.busy(_IDLE_S):
                         writer.write(server.receive(message, writer) or b"")
-                        await writer.drain()
+                    await writer.drain()
                     await asyncio.sleep(0)
         finally:
             server.forget(writer)
             writer.close()
 
-    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        conversations.add(task := asyncio.create_task(converse(reader, writer)))
+    def accept(connection: Accepted, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        conversations.add(task := asyncio.create_task(converse(connection, reader, writer)))
         task.add_done_callback(conversations.discard)
 
     tcp, udp = _bind(host, port)
-    listener = await asyncio.start_server(accept, sock=tcp)
     datagrams, _ = await asyncio.get_running_loop().create_datagram_endpoint(
         lambda: _Datagrams(server), sock=udp
     )
     try:
-        yield format_address(*tcp.getsockname()[:2])
+        with Listener([tcp], lambda connection: stream_protocol(partial(accept, connection)), _IDLE_S):
+            yield format_address(*tcp.getsockname()[:2])
     finally:
-        listener.close()
         datagrams.close()
         for task in conversations:
             task.cancel()
@@ -92,7 +96,7 @@ def _bind(host: str, port: int) -> tuple[socket.socket, socket.socket]:
             problem = error
             for each in opened:
                 each.close()
-    cause = (problem.strerror or "").partition(" (while")[0]
+    cause = socket_problem(problem)
     raise UnreachableError(f"can't listen on {format_address(host, port)}: {cause}", "choose another address")
 
 

@@ -2,12 +2,10 @@
 
 import asyncio
 import hmac
-import logging
-import os
 import ssl
 from base64 import b64decode, b64encode
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +13,8 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from emcm.kernel.errors import EmcmError, InputError, UnreachableError
+from emcm.links.http_server import KEEP_ALIVE_S
+from emcm.links.listening import Connection
 from emcm.mdms import soap
 from emcm.mdms.markup import each, first, text
 from emcm.mdms.settings import LARGEST_BODY, Credentials
@@ -24,7 +24,6 @@ Answerer = Callable[[Envelope], Awaitable[Message]]
 
 ANY_PATH = "*"
 _BODY_WAIT_S = 30
-_LAST_WAIT_S = 0.5
 
 
 class _RefusedError(InputError):
@@ -39,13 +38,15 @@ class Door:
     credentials: Credentials | None = None
     largest_body: int = LARGEST_BODY
 
-    async def handle(self, request: web.BaseRequest) -> web.Response:
+    async def handle(self, request: web.BaseRequest, connection: Connection) -> web.Response:
+        connection.wait_for_client(KEEP_ALIVE_S)
         version = SOAP_12 if request.content_type == soap.CONTENT_TYPES[SOAP_12] else SOAP_11
         try:
             answer = self._route(request)
             envelope = self._open(request, await self._read(request))
             version = envelope.version
-            return _response(200, await answer(envelope), version)
+            with connection.busy(KEEP_ALIVE_S):
+                return _response(200, await answer(envelope), version)
         except _RefusedError as error:
             response = _response(error.status, soap.fault(str(error), version), version)
             response.headers.update(
@@ -145,32 +146,3 @@ def client_tls(authority: Path | None) -> ssl.SSLContext | bool:
         return authority is None or ssl.create_default_context(cafile=authority)
     except OSError:
         raise InputError("holds no certificate", "give one as PEM", file=str(authority)) from None
-
-
-def _is_ours(record: logging.LogRecord) -> bool:
-    """aiohttp logs a client's broken HTTP with a traceback, and with its headers."""
-    return not (
-        record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError)
-    )
-
-
-@asynccontextmanager
-async def listening(
-    door: Door, host: str, port: int, tls: ssl.SSLContext | None = None
-) -> AsyncIterator[str]:
-    """Gives its URL, with the port that 0 picked."""
-    logger = logging.getLogger(__name__)
-    logger.addFilter(_is_ours)
-    server = web.Server(door.handle, access_log=None, auto_decompress=False, logger=logger)
-    runner = web.ServerRunner(server, shutdown_timeout=_LAST_WAIT_S)
-    await runner.setup()
-    name = f"[{host}]" if ":" in host else host
-    try:
-        try:
-            await web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024).start()
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-            raise UnreachableError(f"can't listen on {name}:{port}: {cause}", "use another address") from None
-        yield f"{'https' if tls else 'http'}://{name}:{runner.addresses[0][1]}"
-    finally:
-        await runner.cleanup()

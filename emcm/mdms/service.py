@@ -8,12 +8,13 @@ from functools import partial
 import aiohttp
 from structlog.typing import FilteringBoundLogger
 
+from emcm.links.http_server import serve_http
 from emcm.mdms.backend import Backend
 from emcm.mdms.cim.service import CimService
 from emcm.mdms.cim.wording import CimWording
 from emcm.mdms.courier import Courier
 from emcm.mdms.dispatcher import Channel, Dispatcher
-from emcm.mdms.http import Answerer, Door, basic, client_tls, listening, server_tls
+from emcm.mdms.http import Answerer, Door, basic, client_tls, server_tls
 from emcm.mdms.multispeak.service import MultiSpeakService
 from emcm.mdms.multispeak.wording import MultiSpeakWording
 from emcm.mdms.outbox import CIM, MULTISPEAK, MessageIds, Outbox
@@ -53,7 +54,7 @@ class Service:
                 headers={"Authorization": basic(credentials)} if credentials else None,
                 timeout=aiohttp.ClientTimeout(total=_RECEIVER_WAIT_S),
             ) as session,
-            listening(self._door, settings.host, settings.port, tls) as url,
+            serve_http(self._door.handle, settings.host, settings.port, tls) as url,
         ):
             couriers = [
                 clock.spawn(Courier(channel.outbox, session, to, self._log).run())

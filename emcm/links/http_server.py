@@ -1,0 +1,72 @@
+"""An HTTP server with bounded connections and waits."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from emcm.kernel.errors import UnreachableError
+from emcm.kernel.log import limit_repeats
+from emcm.links.listening import Connection, Listener, bind_tcp, socket_problem
+
+Handler = Callable[[web.BaseRequest, Connection], Awaitable[web.Response]]
+
+# The time for a new connection's TLS handshake and first header.
+HEADER_WAIT_S = 10.0
+# The time for a client to read an answer, and to send its next header.
+KEEP_ALIVE_S = 60.0
+_SHUTDOWN_WAIT_S = 0.5
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """Keep a client's broken HTTP out of the log. aiohttp would quote its headers, passwords included."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not isinstance(error, HttpProcessingError | web.RequestPayloadError)
+
+
+_log = logging.getLogger(__name__)
+_log.addFilter(_is_our_fault)
+limit_repeats(_log)
+
+
+class _Protocol(web.RequestHandler):
+    """aiohttp's protocol, holding the connection that it runs on."""
+
+    def __init__(self, server: web.Server, connection: Connection) -> None:
+        loop = asyncio.get_running_loop()
+        super().__init__(server, loop=loop, access_log=None, auto_decompress=False, logger=_log)
+        self.connection = connection
+
+
+@asynccontextmanager
+async def serve_http(
+    handle: Handler, host: str, port: int, tls: ssl.SSLContext | None = None, fix: str = "use another address"
+) -> AsyncIterator[str]:
+    """Answer requests with `handle`, and yield the server's URL, with the port that 0 picked.
+
+    `handle` does its work within `connection.busy(KEEP_ALIVE_S)`, once it has read the request's body.
+    `fix` ends the UnreachableError that is raised if the address can't be had.
+    """
+    name = f"[{host}]" if ":" in host else host
+    try:
+        sockets = bind_tcp(host, port)
+    except OSError as error:
+        raise UnreachableError(f"can't listen on {name}:{port}: {socket_problem(error)}", fix) from None
+
+    async def answer(request: web.BaseRequest) -> web.Response:
+        assert isinstance(request.protocol, _Protocol)
+        return await handle(request, request.protocol.connection)
+
+    server = web.Server(answer)
+    runner = web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_WAIT_S)
+    await runner.setup()
+    try:
+        with Listener(sockets, partial(_Protocol, server), HEADER_WAIT_S, tls):
+            yield f"{'https' if tls else 'http'}://{name}:{sockets[0].getsockname()[1]}"
+    finally:
+        await runner.cleanup()
