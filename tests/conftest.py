@@ -16,6 +16,10 @@ settings.register_profile("thorough", max_examples=3000, **QUIET)
 settings.register_profile("unshrunk", max_examples=100, phases=[Phase.explicit, Phase.generate], **QUIET)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
+# A shell starts `pytest &` with SIGINT ignored, and every process that a test starts would inherit that.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
 
 @pytest.fixture
 def fleetctl(tmp_path):
