@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -25,7 +25,7 @@ from emcm.cli import (
 )
 from emcm.cli.options import group
 from emcm.cli.output import note, say, say_json
-from emcm.kernel.errors import EmcmError
+from emcm.kernel.errors import EmcmError, InputError
 
 app = group(
     "Test and rehearse smart-meter networks. To begin: fleetctl init, then fleetctl run program.yaml",
@@ -64,15 +64,44 @@ def _version(version: Annotated[bool, typer.Option("--version", help="Print the 
         raise typer.Exit
 
 
-def main() -> None:
+# Typer does not export this class, and takes it from click or from its own copy, depending on its version.
+_UsageError: Any = typer.BadParameter.__base__
+
+
+def main() -> NoReturn:
     try:
-        app(prog_name="fleetctl")
+        sys.exit(app(prog_name="fleetctl", standalone_mode=False) or 0)
+    except _UsageError as error:
+        error.show()
+        _exit_with(error.format_message(), InputError.exit_status)
     except EmcmError as error:
-        note(f"error: {error}")
-        if "--json" in sys.argv:
-            say_json({"error": str(error), "status": error.exit_status})
-        sys.exit(error.exit_status)
+        _fail(str(error), error.exit_status)
+    except typer.Abort:
+        _fail("the command's input ended too early", EmcmError.exit_status)
     except BrokenPipeError:
-        # The reader has left, as `head` does. Python would complain again while it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # The reader has left, as `head` does.
+        _discard_output()
         sys.exit(1)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}", EmcmError.exit_status)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    note(f"error: {message}")
+    _exit_with(message, status)
+
+
+def _exit_with(message: str, status: int) -> NoReturn:
+    try:
+        if "--json" in sys.argv:
+            say_json({"error": message, "status": status})
+        sys.stdout.flush()
+    except OSError:
+        _discard_output()
+    sys.exit(status)
+
+
+def _discard_output() -> None:
+    """Give up on standard output. Python would otherwise complain again while it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import typer
 from typer.core import TyperGroup
 
+from emcm.cli.arguments import CheckedCommand
 from emcm.kernel.errors import InputError
 
 T = TypeVar("T")
@@ -42,6 +43,13 @@ LogLevel = Annotated[
 ]
 
 
+class _CheckedTyper(typer.Typer):
+    """Gives every command that is added to it the checks of `CheckedCommand`."""
+
+    def command(self, name: str | None = None, **settings: Any) -> Any:
+        return super().command(name, cls=CheckedCommand, **settings)
+
+
 def group(help_text: str, sections: Mapping[str, str] | None = None) -> typer.Typer:
     """`sections` has the headings of its help, each with the names of its commands."""
 
@@ -52,7 +60,7 @@ def group(help_text: str, sections: Mapping[str, str] | None = None) -> typer.Ty
                     # Whole first sentences, which would otherwise be cut to fit one line.
                     formatter.write_dl([(n, self.commands[n].get_short_help_str(200)) for n in names.split()])
 
-    return typer.Typer(
+    return _CheckedTyper(
         cls=Group,
         help=help_text,
         no_args_is_help=True,

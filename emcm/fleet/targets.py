@@ -24,6 +24,9 @@ def resolve(to: str, groups: Mapping[str, Sequence[int]]) -> list[int]:
     everyone = {address for members in groups.values() for address in members}
     chosen: set[int] = set()
     for name in (part.strip() for part in to.split(",")):
+        if not name:
+            cause = f"{quoted(to)} has an empty name in its list of groups and ids"
+            raise InputError(cause, f"give each a name, or say '{ALL}'")
         if name in groups:
             if (address := id_in(name)) in everyone and list(groups[name]) != [address]:
                 raise InputError(f"{quoted(name)} is both a group and an id", "rename the group")

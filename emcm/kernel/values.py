@@ -16,6 +16,7 @@ LAST_TIME_US = 0xFFFF_FFFF * SECOND
 
 _UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": MILLISECOND, "us": 1}
 _DURATION_PART = r"([0-9]{1,15}(?:\.[0-9]{1,9})?) *(ms|us|min|[dhms]) *"
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -172,9 +173,26 @@ def format_endpoint(endpoint: int) -> str:
     return f"0x{endpoint:08x}"
 
 
+def storable(text: str) -> str:
+    r"""`text` as valid Unicode, which SQLite, protobuf and any UTF-8 file can hold.
+
+    A file's name may have bytes that are not UTF-8. Each becomes an escape, as in `caf\xe9.yaml`.
+    """
+    return _SURROGATE.sub(lambda found: _escape(found[0]), text)
+
+
 def printable(text: str) -> str:
     """`text` with whatever a terminal would act on written as an escape. Line breaks stay."""
-    return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
+    if text.isprintable():
+        return str(text)
+    return "".join(c if c.isprintable() or c == "\n" else _escape(c) for c in text)
+
+
+def _escape(character: str) -> str:
+    # Python stands these surrogates in for the bytes of a name that it can't decode.
+    if "\udc80" <= character <= "\udcff":
+        return f"\\x{ord(character) & 0xFF:02x}"
+    return character.encode("unicode_escape").decode()
 
 
 def format_bytes(data: bytes, limit: int = 32) -> str:

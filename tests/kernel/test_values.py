@@ -66,3 +66,8 @@ def test_terminal_escapes_stay_text():
     assert values.printable("a\x1b[2J\n") == "a\\x1b[2J\n"
     assert values.format_bytes(b"\x1b[") == "1b 5b"
     assert values.format_bytes(b"abc", limit=2) == '"ab" ... (3 bytes)'
+
+
+def test_a_name_that_is_not_utf_8_can_be_stored_and_printed():
+    name = b"caf\xe9 \xc3\xa9.yaml".decode(errors="surrogateescape")
+    assert values.storable(name) == values.printable(name) == r"caf\xe9 é.yaml"
