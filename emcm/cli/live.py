@@ -8,7 +8,7 @@ from typer import Argument, Context, Option
 
 from emcm.cli.options import DEFAULT_STATE, FleetFile, IgnoredFleetFile, Json, LogLevel, State, group, parsed
 from emcm.cli.output import note, say, say_json
-from emcm.cli.quick import say_status
+from emcm.cli.quick import exit_unless_joined, say_status
 from emcm.cli.run import Seed, layout_from
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_duration
@@ -95,9 +95,19 @@ def down(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFlee
         say("The fleet has stopped.")
 
 
-def status(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
+def status(
+    joined: Annotated[
+        bool, Option("--joined", help="Exit with 1 until a controller or shard has joined its fleet.")
+    ] = False,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
     """Show the live fleet. The exit status is 0 only once it is ready."""
-    say_status(ask(state, status={}), as_json)
+    found = ask(state, status={})
+    say_status(found, as_json)
+    if joined:
+        exit_unless_joined(found)
 
 
 @clock.command()

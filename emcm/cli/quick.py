@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+_STATUS_FLAGS = ("--json", "--joined")
+
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -18,26 +20,46 @@ def main() -> None:
 
 
 def answer_status(words: list[str]) -> bool:
-    """False for any other command line, and for any trouble: the full CLI explains those."""
-    match words:
-        case ["status"] | ["status", "--json"]:
-            state = os.environ.get("EMCM_STATE") or ".emcm"
-        case ["status", "--state", state] | ["status", "--state", state, "--json"]:
-            pass
-        case ["status", "--json", "--state", state]:
-            pass
-        case _:
-            return False
+    """Carry out a plain `status`. False leaves the command line, or the trouble, to the full CLI."""
+    state = _state_of_plain_status(words)
+    if state is None:
+        return False
     from emcm.fleet.socket_client import call
     from emcm.kernel.errors import EmcmError
 
-    if state.startswith("-"):
-        return False
     try:
-        say_status(call(Path(state), status={}), "--json" in words)
+        found = call(Path(state), status={})
+        say_status(found, "--json" in words)
     except (EmcmError, BrokenPipeError):
         return False
+    if "--joined" in words:
+        exit_unless_joined(found)
     return True
+
+
+def _state_of_plain_status(words: list[str]) -> str | None:
+    """The state that a `status` command line names, or None if the full CLI has to read the line."""
+    match words:
+        case ["status", *flags] if "--state" in flags[:-1]:
+            place = flags.index("--state")
+            state = flags[place + 1]
+            del flags[place : place + 2]
+        case ["status", *flags]:
+            state = os.environ.get("EMCM_STATE", ".emcm")
+        case _:
+            return None
+    is_plain_path = state.strip() != "" and not state.startswith("-")
+    has_only_known_flags = all(flag in _STATUS_FLAGS for flag in flags)
+    return state if is_plain_path and has_only_known_flags else None
+
+
+def exit_unless_joined(found: dict[str, Any]) -> None:
+    """End with status 1 if this process has not joined its fleet. A fleet in one process always has."""
+    from emcm.cli.output import note
+
+    if not found.get("joined", True):
+        note(f"not joined: {found.get('not_joined_because', 'the cause is unknown')}")
+        sys.exit(1)
 
 
 def say_status(found: dict[str, Any], as_json: bool) -> None:

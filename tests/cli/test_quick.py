@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from emcm.cli.quick import answer_status
+from emcm.cli.quick import answer_status, main
 
 PROBE = "import sys; from emcm.cli.quick import main; main(); assert 'typer' not in sys.modules"
 
@@ -24,3 +24,23 @@ def test_all_else_is_left_to_the_full_cli(tmp_path, monkeypatch, capsys, line):
     monkeypatch.chdir(tmp_path)
     assert not answer_status(line.split())
     assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("more", [(), ("-f", "fleet.yaml")], ids=["quick", "full"])
+def test_joined_fails_with_the_cause_until_the_process_has_joined(monkeypatch, capsys, more):
+    def exit_status(found, *flags):
+        monkeypatch.setattr("emcm.fleet.socket_client.call", lambda *_, **__: found)
+        monkeypatch.setattr(sys, "argv", ["fleetctl", "status", *flags, *more])
+        try:
+            main()
+        except SystemExit as end:
+            return end.code
+        return 0
+
+    apart = {"joined": False, "not_joined_because": "the broker does not answer"}
+    assert exit_status({"ready": True}, "--joined") == 0
+    assert exit_status({"joined": True}, "--joined") == 0
+    assert exit_status(apart) == 0
+    assert capsys.readouterr().err == ""
+    assert exit_status(apart, "--state", "here", "--joined", "--json") == 1
+    assert capsys.readouterr().err == "not joined: the broker does not answer\n"
