@@ -3,12 +3,13 @@
 import json
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from emcm.cli.live import ask
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
-from emcm.cli.output import say, say_json, say_table
+from emcm.cli.output import note, say, say_json, say_table
 from emcm.fleet.faults.kinds import KINDS
+from emcm.kernel.errors import InputError
 
 Text = str | None
 
@@ -32,18 +33,35 @@ def fault(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Inject a fault into a live fleet."""
-    if kind == "list":
-        if as_json:
-            say_json([{"fault": each.name, "meaning": each.meaning} for each in KINDS.values()])
-        else:
-            say_table((each.name, each.meaning) for each in KINDS.values())
-        return
     timing = {"for": lasts, "in": delay, "every": every, "times": times, "chance": chance, "after": after}
-    given = {"fault": kind, "to": to, **timing, "rate": rate, "by": by, "point": point}
-    done = ask(state, fault=json.dumps({key: value for key, value in given.items() if value is not None}))
+    flags = {"to": to, **timing, "rate": rate, "by": by, "point": point}
+    given = {key: value for key, value in flags.items() if value is not None}
+    if kind == "list":
+        _list_kinds(as_json)
+        return
+    if kind == "heal":
+        _refuse_narrower_healing(given)
+    done = ask(state, fault=json.dumps({"fault": kind, **given}))
     if as_json:
         say_json(done)
     elif kind == "heal":
         say("Every fault has ended. Power that is off comes back when it is due.")
     else:
         say(f"Injected {done['fault']} into {done['endpoints']:,} of the endpoints.")
+    if kind != "heal" and not done["endpoints"]:
+        note("none of these endpoints is in this process; give the --state of the shard that holds them")
+        raise Exit(1)
+
+
+def _list_kinds(as_json: bool) -> None:
+    if as_json:
+        say_json([{"fault": each.name, "meaning": each.meaning} for each in KINDS.values()])
+    else:
+        say_table((each.name, each.meaning) for each in KINDS.values())
+
+
+def _refuse_narrower_healing(given: dict[str, str]) -> None:
+    """Healing is for the whole fleet and at once, so a flag that asks for less must not be ignored."""
+    for key, value in given.items():
+        if (key, value.strip().lower()) != ("to", "all"):
+            raise InputError(f"`heal` ends every fault at once, so it takes no --{key}", "leave it out")

@@ -1,5 +1,6 @@
 """The meters of a fleet, and the line from each endpoint to its own."""
 
+from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, tzinfo
 
@@ -12,6 +13,9 @@ from emcm.meter.device import Meter
 from emcm.meter.port import Port
 from emcm.meter.storage import MeterStorage
 
+# Above every endpoint id, which is the serial number of that endpoint's own meter.
+_SERIAL_STEP = 10**10
+
 
 class Cables:
     def __init__(self, store: Store, batches: dict[int, Batch], zone: tzinfo | None, seed: int) -> None:
@@ -19,6 +23,12 @@ class Cables:
         self._storage = MeterStorage(store)
         self._meters: dict[int, Meter] = {}
         self._ports: dict[int, Port] = {}
+        # The endpoints' own meters, while others are in their sockets.
+        self._set_aside: dict[int, Meter] = {}
+        # For each endpoint, how often its meter has been swapped, or swapped back.
+        self.swaps: Counter[int] = Counter()
+        # Told the endpoint, just before its meter is swapped or swapped back.
+        self.on_swap: Callable[[int], None] = lambda address: None
         # For an emulated meter: what stands in for the plain line. For any meter: what listens in.
         self.rerouted: dict[int, Callable[[], Line]] = {}
         self.port_makers: dict[int, Callable[[Meter, str], Port]] = {}
@@ -45,8 +55,35 @@ class Cables:
             )
         return self._ports[address]
 
+    def swap(self, address: int) -> Meter:
+        """Put a new meter of the same model in the socket, with a serial number and a load of its own.
+
+        Nothing of it is stored, and the endpoint's own meter keeps all that it holds.
+        """
+        old = self.meter(address)
+        assert old is not None
+        self.on_swap(address)
+        self._set_aside.setdefault(address, old)
+        self.swaps[address] += 1
+        serial = self.swaps[address] * _SERIAL_STEP + address
+        self._meters[address] = Meter(old.profile, serial, self._zone, old.password, seed=self._seed)
+        self.reset_port(address)
+        return self._meters[address]
+
+    def is_swapped(self, address: int) -> bool:
+        return address in self._set_aside
+
+    def swap_back(self, address: int) -> None:
+        """Put the endpoint's own meter back in the socket, if it was swapped."""
+        if self.is_swapped(address):
+            self.on_swap(address)
+            self._meters[address] = self._set_aside.pop(address)
+            self.swaps[address] += 1
+            self.reset_port(address)
+
     def discard(self, address: int) -> None:
         """The meter is taken away, with all that it stored."""
+        self.swap_back(address)
         meter = self._meters.pop(address, None)
         for table in () if meter is None else meter.changed:
             self._storage.save(address, table, b"")

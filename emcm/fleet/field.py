@@ -2,11 +2,13 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from structlog.typing import FilteringBoundLogger
 
+from emcm.access.passwords import PasswordGuard
 from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.site import MeterSocket, Site
 from emcm.endpoint.stored import PAYLOADS, Stored, add_metering, read_stored
@@ -69,6 +71,7 @@ class Field:
         ledger, shelf = Ledger(store, "endpoint"), Shelf(store, PAYLOADS)
         self._site = Site(store.clock, store, ledger, shelf, self.faults, log, verbose, layout.time_delay_us)
         self._sockets = {batch: MeterSocket(self.cables.connect, batch.settings) for batch in layout.batches}
+        self._given_passwords: dict[int, bytes] = {}
         self._power_returns: dict[int, Timer] = {}
         self._mains: Mains | None = None
         if layout.metering:
@@ -97,6 +100,7 @@ class Field:
         self._store.clock.cancel(self._power_returns.pop(address, None))
         if self._mains is not None:
             self._mains.forget(address)
+        self._given_passwords.pop(address, None)
         del self.batches[address]
 
     def admit(self, layout: Layout, addresses: Sequence[int], uplink: Callable[[int, bytes], None]) -> None:
@@ -157,6 +161,28 @@ class Field:
         if self._mains is not None:
             self._mains.on_meter_reset(address)
 
+    def swap_meter(self, address: int, outage_us: int) -> None:
+        """Pull an emulated meter from its socket, which cuts the power, and put a new one in."""
+        self.cut_power(address, outage_us)
+        meter = self.cables.swap(address)
+        if self._mains is not None:
+            meter.power_off(self._store.clock.now_us)
+
+    def swap_meter_back(self, address: int, outage_us: int) -> None:
+        """Undo `swap_meter`, with another power cut."""
+        if self.cables.is_swapped(address):
+            self.cut_power(address, outage_us)
+            self.cables.swap_back(address)
+
+    def give_password(self, address: int, password: bytes) -> None:
+        """Have an endpoint with no password send this one, from its next session until the fleet stops."""
+        if self.batches[address].settings.password is not None or address in self._given_passwords:
+            return
+        self._given_passwords[address] = password
+        if (endpoint := self.endpoints.get(address)) is not None:
+            queue = endpoint.parts.meter
+            queue.settings = replace(queue.settings, password=password, password_guard=PasswordGuard())
+
     def press_button(self, address: int) -> None:
         """A customer closes the relays that are armed."""
         if address in self.batches and (meter := self.meter(address)) is not None:
@@ -192,6 +218,9 @@ class Field:
 
     def _boot(self, address: int, stored: Stored, cause: "Cause | None" = None) -> Endpoint:
         cell, socket = self.cell_of[address], self._sockets[self.batches[address]]
+        if address in self._given_passwords:
+            settings = replace(socket.settings, password=self._given_passwords[address])
+            socket = replace(socket, settings=settings)
         late_us = self.late_time_us.pop(address, 0)
         if self._mains is None:
             endpoint = Endpoint(address, self._site, cell.up, socket, stored, late_us)

@@ -1,7 +1,7 @@
 """A fleet in virtual time, for plain blocking code such as a test."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -75,12 +75,17 @@ class VirtualFleet:
 
     def fault(self, kind: str, **keys: object) -> None:
         """The keys are those of a scenario's fault, with `for_` and `in_` for `for` and `in`."""
-        given = {"fault": kind, **{key.rstrip("_"): str(value) for key, value in keys.items()}}
+        given = {key.rstrip("_"): None if value is None else str(value) for key, value in keys.items()}
+        self._call(self._injector.inject, fill(Fault, Tree("", {"fault": kind, **given})))
 
-        async def inject() -> None:
-            self._injector.inject(fill(Fault, Tree("", given)))
+    def heal(self) -> None:
+        """End every fault, and unlock the endpoints that one has locked."""
+        self._call(self._injector.heal)
 
-        self._do(inject())
+    def unlock(self, to: str = "all") -> None:
+        """Let endpoints send their passwords again, as `fleetctl endpoint unlock` does."""
+        for address in self._fleet.resolve(to):
+            self._call(self._injector.unlock, address)
 
     @property
     def faults_fired(self) -> dict[str, int]:
@@ -90,6 +95,14 @@ class VirtualFleet:
         """What that endpoint's meter holds now, read past the endpoint."""
         meter = self._fleet.field.meter(find_endpoint(endpoint, self._fleet.field.batches))
         return None if meter is None else meter.read(parse_table(table), self._fleet.clock.now_us)
+
+    def _call(self, function: Callable[..., object], *arguments: object) -> None:
+        """Call a plain function inside the fleet's event loop, as it may start tasks."""
+
+        async def call() -> None:
+            function(*arguments)
+
+        self._do(call())
 
     def _do(self, work: Coroutine[Any, Any, T]) -> T:
         return self._thread.submit(self._loop.run_until_complete, work).result()

@@ -89,7 +89,10 @@ def test_a_mistake_is_refused_with_its_line(steps, line, words):
 ANSI_KINDS = [name for name, kind in KINDS.items() if kind.where != G3]
 
 
-@pytest.mark.parametrize("kind", ANSI_KINDS)
+# These two do not let a program succeed, or do not meet one. test_meter_faults.py covers them.
+@pytest.mark.parametrize(
+    "kind", [kind for kind in ANSI_KINDS if kind not in ("wrong_password", "stuck_relay")]
+)
 def test_each_fault_strikes_and_changes_what_happens(kind):
     program = "[{write: MT200, offset: 0, text: ab}, {call: SP7}, {verify: MT200, offset: 0, text: ab}]"
     work = f"- {{send: {{retries: 5, steps: {program}}}, repeat: 20}}\n- {{expect: SUCCESS}}"

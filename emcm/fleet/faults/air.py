@@ -4,6 +4,9 @@ from emcm.fleet.faults.trouble import Trouble
 from emcm.media.radio import flip_bit
 from emcm.protocols.usp.frames import PROGRAM, is_fragment
 
+# The kinds of fault that this file gives effect to.
+AIR_SPELLS = ("loss", "burst", "jam", "duplicate", "reorder", "corrupt")
+
 _BURST = 8
 
 

@@ -48,6 +48,16 @@ class Fault(Form):
     by: Duration | None = None
     point: Annotated[str, one_of(*POINTS)] | None = None
 
+    @property
+    def lasts_us(self) -> int:
+        """How long it lasts: as given, or as is usual for its kind."""
+        return (self.fault.lasts_us or 0) if self.lasts is None else self.lasts
+
+    @property
+    def by_us(self) -> int:
+        """How late it makes things: as given, or as is usual for its kind."""
+        return (self.fault.by_us or 0) if self.by is None else self.by
+
     @model_validator(mode="after")
     def _keys_fit_the_kind(self) -> Self:
         kind = self.fault

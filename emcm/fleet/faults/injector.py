@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from emcm.fleet.faults.air import TroubledAir
+from emcm.fleet.faults.air import AIR_SPELLS, TroubledAir
 from emcm.fleet.faults.form import Fault
-from emcm.fleet.faults.kinds import DEVICE, LINE, RADIO
-from emcm.fleet.faults.line import TroubledLine, TroubledPort, Witness
+from emcm.fleet.faults.kinds import G3, LINE, RADIO
+from emcm.fleet.faults.line import LINE_SPELLS, TroubledLine, TroubledPort, Witness
+from emcm.fleet.faults.meters import MeterFaults
 from emcm.fleet.faults.trouble import Spell, Trouble
 from emcm.fleet.fleet import Fleet
 from emcm.fleet.g3.faults import G3Faults
@@ -17,7 +18,11 @@ from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import Timer
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import list_endpoints
+from emcm.protocols.c1218.services import PASSWORD_SIZE
 from emcm.protocols.usp.frames import PROGRAM, is_fragment
+
+# For an endpoint that has none, as only a password that is sent can be refused.
+_MADE_UP_PASSWORD = b"made up".ljust(PASSWORD_SIZE, b"\0")
 
 
 @dataclass(slots=True, eq=False)
@@ -34,14 +39,30 @@ class Injector:
         self._fleet, self._field, self._clock, self._witness = fleet, fleet.field, fleet.clock, witness
         self.fired: Counter[str] = Counter()
         self._troubles: dict[int, Trouble] = {}
+        self._witnesses: dict[int, Witness] = {}
         self._g3 = G3Faults(fleet.g3)
+        self._meters = MeterFaults(fleet.field, fleet.clock)
         self._scheduled: list[Injection] = []
         self._armed: dict[tuple[int, str], list[Injection]] = {}
         self._field.faults.on_fire = self._point_fired
-        for cell in self._field.cells:
-            cell.radio.up.watchers.append(self._watch_uplink)
+        # What each kind of fault does to an ANSI endpoint.
+        self._effects: dict[str, Callable[[Injection, int], None]] = {
+            **dict.fromkeys((*AIR_SPELLS, *LINE_SPELLS), self._cast_spell),
+            "power_cut": self._cut_power,
+            "blink": self._cut_power,
+            "reset": self._reset,
+            "late_time": self._delay_network_time,
+            "storage": self._arm_storage_point,
+            "controller_restart": self._restart_controller,
+            "meter_reset": self._reset_meter,
+            "wrong_password": self._refuse_password,
+            "stuck_relay": self._stick_relays,
+            "meter_swap": self._swap_meter,
+        }
 
     def inject(self, fault: Fault) -> Injection:
+        if fault.fault.where != G3 and fault.fault.name not in self._effects:
+            raise NotImplementedError(f"the fault {fault.fault.name} has no effect in the injector")
         ansi, g3 = self._g3.split(fault, self._fleet.groups)
         addresses = [address for address in ansi if address in self._field.batches]
         real = [address for address in addresses if isinstance(self._field.batches[address].meter, RealMeter)]
@@ -63,13 +84,29 @@ class Injector:
         return injection
 
     def heal(self) -> None:
-        """End every fault, but for the power, which comes back when it is due."""
+        """End every fault, and unlock the endpoints that one may have locked.
+
+        Power that is off comes back when it is due.
+        """
         while self._scheduled:
             self._clock.cancel(self._scheduled.pop().timer)
         for trouble in self._troubles.values():
             trouble.heal()
         self._armed.clear()
         self._field.faults.disarm()
+        self._meters.heal()
+        for address in self._witnesses:
+            # What a real meter has refused is none of our doing, and another try could lock the meter.
+            if self._field.meter(address) is not None:
+                self.unlock(address)
+
+    def unlock(self, address: int) -> None:
+        """Let an endpoint send its password again, as `fleetctl endpoint unlock` does."""
+        endpoint = self._field.endpoints.get(address)
+        if endpoint is not None and endpoint.parts.meter.settings.password is not None:
+            endpoint.unlock()
+        if address in self._witnesses:
+            self._witnesses[address].unlocked()
 
     def watch(self, address: int) -> Trouble:
         """Take over an endpoint's radio and line. That alone changes no result."""
@@ -78,20 +115,28 @@ class Injector:
             self._troubles[address] = trouble
             if address in self._g3:
                 self._g3.wire(address, trouble)
-                return trouble
-            radio, cables, witness = (
-                self._field.cell_of[address].radio,
-                self._field.cables,
-                self._witness(address),
-            )
-            radio.down.paths[address].interfere = TroubledAir(trouble, downlink=True)
-            radio.up.paths[address].interfere = TroubledAir(trouble, downlink=False)
-            self._field.faults.after_operation[address] = partial(trouble.count, "operation")
-            port, forget = partial(cables.port, address), partial(cables.reset_port, address)
-            cables.port_makers[address] = partial(TroubledPort, trouble, witness)
-            cables.rerouted[address] = partial(TroubledLine, trouble, witness, port, forget)
-            forget()
+            else:
+                self._witnesses[address] = self._witness(address)
+                self._take_over_radio(address, trouble)
+        # An import of the inventory can give an endpoint a new line.
+        if address not in self._g3 and address not in self._field.cables.rerouted:
+            self._take_over_line(address, self._troubles[address])
         return self._troubles[address]
+
+    def _take_over_radio(self, address: int, trouble: Trouble) -> None:
+        radio = self._field.cell_of[address].radio
+        radio.down.paths[address].interfere = TroubledAir(trouble, downlink=True)
+        radio.up.paths[address].interfere = TroubledAir(trouble, downlink=False)
+        if self._watch_uplink not in radio.up.watchers:
+            radio.up.watchers.append(self._watch_uplink)
+
+    def _take_over_line(self, address: int, trouble: Trouble) -> None:
+        cables, witness = self._field.cables, self._witnesses[address]
+        self._field.faults.after_operation[address] = partial(trouble.count, "operation")
+        port, forget = partial(cables.port, address), partial(cables.reset_port, address)
+        cables.port_makers[address] = partial(TroubledPort, trouble, witness)
+        cables.rerouted[address] = partial(TroubledLine, trouble, witness, port, forget)
+        forget()
 
     def _round(self, injection: Injection, number: int) -> None:
         fault = injection.fault
@@ -109,36 +154,69 @@ class Injector:
                 self._troubles[address].wait_for(fault.after.event, fault.after.number, strike)
 
     def _strike(self, injection: Injection, address: int) -> None:
-        fault, kind, field = injection.fault, injection.fault.fault, self._field
-        lasts_us = (kind.lasts_us or 0) if fault.lasts is None else fault.lasts
-        by_us = (kind.by_us or 0) if fault.by is None else fault.by
-        fire = partial(self._fire, injection, address)
-        if address in self._g3 and kind.where not in (RADIO, LINE):
-            self._g3.strike(address, kind.name, lasts_us, fire)
-        elif kind.name == "storage":
-            point = fault.point or kind.point or ""
-            self._armed.setdefault((address, point), []).append(injection)
-            field.faults.arm(address, point)
-        elif kind.name == "meter_reset":
-            fire()
-            field.reset_meter(address)
-        elif kind.where != DEVICE:
+        fault, kind = injection.fault, injection.fault.fault
+        if address in self._g3:
+            if kind.where in (RADIO, LINE):
+                self._cast_spell(injection, address)
+            else:
+                self._g3.strike(address, kind.name, fault.lasts_us, partial(self._fire, injection, address))
+        elif address in self._field.batches:  # it may have left the fleet since the injection
+            self._effects[kind.name](injection, address)
+
+    def _cast_spell(self, injection: Injection, address: int) -> None:
+        """Put a fault in force on the radio or the line, which asks for it at each frame or packet."""
+        fault, kind = injection.fault, injection.fault.fault
+        rate, lasts_us = fault.rate, fault.lasts_us
+        if rate is None and fault.after is not None:
             # An exact fault strikes for certain, and a lost ACK is then just the one.
-            exact = fault.after is not None and fault.rate is None
-            rate = 1.0 if exact or kind.rate is None else kind.rate if fault.rate is None else fault.rate
-            once = exact and kind.where == LINE and kind.rate is not None and fault.lasts is None
-            spell = Spell(self._clock.now_us + (1 if once else lasts_us), rate, by_us, fire)
-            self._troubles[address].spells[kind.name] = spell
-        elif kind.name == "controller_restart":
-            if self._fleet.head_end.is_up:
-                fire()
-                self._fleet.head_end.restart(lasts_us)
-        else:
-            if address in field.endpoints:
-                fire()
-            if by_us:
-                field.late_time_us[address] = by_us
-            (field.cut_power if kind.name in ("power_cut", "blink") else field.reset)(address, lasts_us)
+            rate = 1.0
+            if kind.where == LINE and kind.rate is not None and fault.lasts is None:
+                lasts_us = 1
+        elif rate is None:
+            rate = 1.0 if kind.rate is None else kind.rate
+        fire = partial(self._fire, injection, address)
+        spell = Spell(self._clock.now_us + lasts_us, rate, fault.by_us, fire)
+        self._troubles[address].spells[kind.name] = spell
+
+    def _cut_power(self, injection: Injection, address: int) -> None:
+        if address in self._field.endpoints:
+            self._fire(injection, address)
+        self._field.cut_power(address, injection.fault.lasts_us)
+
+    def _reset(self, injection: Injection, address: int) -> None:
+        if address in self._field.endpoints:
+            self._fire(injection, address)
+        self._field.reset(address, injection.fault.lasts_us)
+
+    def _delay_network_time(self, injection: Injection, address: int) -> None:
+        self._field.late_time_us[address] = injection.fault.by_us
+        self._reset(injection, address)
+
+    def _arm_storage_point(self, injection: Injection, address: int) -> None:
+        point = injection.fault.point or injection.fault.fault.point or ""
+        self._armed.setdefault((address, point), []).append(injection)
+        self._field.faults.arm(address, point)
+
+    def _restart_controller(self, injection: Injection, address: int) -> None:
+        if self._fleet.head_end.is_up:
+            self._fire(injection, address)
+            self._fleet.head_end.restart(injection.fault.lasts_us)
+
+    def _reset_meter(self, injection: Injection, address: int) -> None:
+        self._fire(injection, address)
+        self._field.reset_meter(address)
+
+    def _refuse_password(self, injection: Injection, address: int) -> None:
+        self._field.give_password(address, _MADE_UP_PASSWORD)
+        self._cast_spell(injection, address)
+
+    def _stick_relays(self, injection: Injection, address: int) -> None:
+        self._meters.stick_relays(address, injection.fault.lasts_us)
+        self._cast_spell(injection, address)
+
+    def _swap_meter(self, injection: Injection, address: int) -> None:
+        if self._meters.swap(address, injection.fault.lasts_us):
+            self._fire(injection, address)
 
     def _fire(self, injection: Injection, address: int) -> None:
         injection.fired += 1

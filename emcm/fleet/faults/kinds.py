@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
-from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND
+from emcm.kernel.clock import DAY, MILLISECOND, MINUTE, SECOND
 
 POINTS = ("request_storage", "response_storage", "response_buffer", "uplink_start")
 DEVICE, RADIO, LINE, G3 = "device", "radio", "line", "g3"
+# A duration that no fleet lives to see the end of.
+UNTIL_HEALED = 200 * 365 * DAY
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +46,9 @@ KINDS = {
         Kind("late_procedure", LINE, "Procedures finish late", by_us=10 * SECOND),
         Kind("meter_reset", LINE, "The meter forgets its session", None),
         Kind("dropped_write", LINE, "The meter accepts its next write, and does not make it"),
+        Kind("wrong_password", LINE, "The meter refuses the endpoint's password"),
+        Kind("stuck_relay", LINE, "The meter accepts relay commands, and no relay moves"),
+        Kind("meter_swap", LINE, "The power is cut, and another meter is put in the socket", UNTIL_HEALED),
         Kind("modem_hang", G3, "A G3 modem answers and relays nothing until its host resets it", None),
         Kind("kick", G3, "A G3 modem is told to leave the network", None),
         Kind("coordinator_restart", G3, "The G3 coordinator stops dead, and boots again", 5 * SECOND),

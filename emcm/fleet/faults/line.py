@@ -12,9 +12,23 @@ from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK
 from emcm.protocols.c1218.services import OK, REPLIES, Code
 from emcm.protocols.c1219.config import PROCEDURE, PROCEDURE_RESPONSE
-from emcm.protocols.c1219.procedures import HEAD_SIZE
+from emcm.protocols.c1219.procedures import HEAD_SIZE, parse_head
+
+# The kinds of fault that this file gives effect to, with no help.
+LINE_SPELLS = (
+    "noise",
+    "lost_ack",
+    "echo",
+    "unplug",
+    "meter_dead",
+    "meter_busy",
+    "meter_slow",
+    "late_procedure",
+    "dropped_write",
+)
 
 _NOT_FINISHED = 1
+_LOAD_CONTROL = 21
 
 
 class Witness:
@@ -27,7 +41,13 @@ class Witness:
     def sent(self, data: bytes) -> None:
         """Bytes from the endpoint, before any fault has touched them."""
 
+    def received(self, request: bytes) -> None:
+        """A whole request has reached the meter, which has not acted on it yet."""
+
     def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None: ...
+
+    def unlocked(self) -> None:
+        """The user has allowed the endpoint to send its password again."""
 
 
 class TroubledPort(Port):
@@ -40,15 +60,36 @@ class TroubledPort(Port):
 
     def answer(self, request: bytes, now_us: int) -> bytes:
         access, dropped = services.table_access(request), False
+        self._witness.received(request)
         if self._trouble.strikes("meter_busy"):
             reply = REPLIES[Code.BSY]
+        elif request[:1] == bytes((services.SECURITY,)) and self._trouble.strikes("wrong_password"):
+            reply = self._answer_with_another_password(request, now_us)
         elif access is not None and access.is_write and self._trouble.strikes("dropped_write"):
             del self._trouble.spells["dropped_write"]
             reply, dropped = OK, True
         else:
             reply = super().answer(request, now_us)
+        if self.meter.relays_stuck and reply == OK and self._is_relay_command(request, access):
+            # The meter gives this fault its effect. Asking for it here counts it as having struck.
+            self._trouble.strikes("stuck_relay")
         self._witness.answered(request, reply, dropped=dropped)
         return reply if access is None or reply[0] else self._delay_procedure(access, reply, now_us)
+
+    def _answer_with_another_password(self, request: bytes, now_us: int) -> bytes:
+        own = self.meter.password
+        self.meter.password = bytes(byte ^ 0xFF for byte in request[1:])
+        reply = super().answer(request, now_us)
+        self.meter.password = own
+        return reply
+
+    def _is_relay_command(self, request: bytes, access: services.TableAccess | None) -> bool:
+        if access is None or not access.is_write or access.table != PROCEDURE:
+            return False
+        record = services.parse_write(request)[2]
+        if len(record) < HEAD_SIZE:
+            return False
+        return parse_head(record, self.meter.profile.config.order)[0] == _LOAD_CONTROL
 
     def _delay_procedure(self, access: services.TableAccess, reply: bytes, now_us: int) -> bytes:
         if (

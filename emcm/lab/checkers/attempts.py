@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from google.protobuf.message import DecodeError
 
@@ -11,9 +12,11 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.store import TICK_US
 from emcm.lab.checkers import Breach, Post, model
 from emcm.lab.checkers.airwatch import AirWatch
+from emcm.meter.device import Meter
 from emcm.protocols import ota
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK, NAK
+from emcm.protocols.c1219.config import CLOCK, PROCEDURE
 from emcm.protocols.c1219.ids import table_name
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp.frames import Standing
@@ -32,7 +35,9 @@ class History:
     """Of one request on one endpoint."""
 
     attempts: int = 0
-    passed: set[int] = field(default_factory=set)  # compatibility reads
+    logons: int = 0
+    # The compatibility reads that have passed: the serial number of the meter, and the operation's index.
+    passed: set[tuple[int, int]] = field(default_factory=set)
     stopped_by: str = ""
     answers: list[bytes] = field(default_factory=list)
     # How the meter differed from the model, when the latest attempt ended.
@@ -43,9 +48,12 @@ class History:
 class _Attempt:
     number: int
     request: pb.C1219Req
+    meter: Meter
     predicted: model.Predicted
     operation: int = -1
     excused: bool = False
+    # The predicted tables as they were when a procedure was called.
+    before_procedure: dict[int, bytes | None] = field(default_factory=dict)
 
 
 def parse_request(message: bytes) -> pb.C1219Req | None:
@@ -80,19 +88,26 @@ class AttemptWatch(Witness):
         if number and message != self._air.requests.get(number):
             self._breach(ACKNOWLEDGED, f"request {number} is run with other bytes than were sent")
         if number and (request := parse_request(message)) is not None:
-            self._attempt = _Attempt(number, request, model.predict(request, self._read))
+            meter = self._meter
+            predicted = model.predict(request, partial(self._read_plain, meter))
+            self._attempt = _Attempt(number, request, meter, predicted)
             self._check_start(number, request)
 
     def on_operation(self, index: int) -> None:
         attempt = self._attempt
-        if attempt is not None:
-            attempt.operation, operation = index, attempt.request.operations[index]
-            if model.is_compatibility(operation):
-                passed = self.history(attempt.number).passed
-                table = self._read(model.table_of(operation))
-                (passed.add if table is not None and model.passes(operation, table) else passed.discard)(
-                    index
-                )
+        if attempt is None:
+            return
+        attempt.operation, operation = index, attempt.request.operations[index]
+        self._excuse_procedure(attempt)
+        if operation.action in (pb.C1219_ACTION_PROCEDURE, pb.C1219_SET_TIME):
+            attempt.before_procedure = {table: attempt.meter.stored(table) for table in attempt.predicted}
+        if model.is_compatibility(operation):
+            meter, passed = self._meter, self.history(attempt.number).passed
+            table = meter.read(model.table_of(operation), self._fleet.clock.now_us)
+            if table is not None and model.passes(operation, table, meter.profile.config.order):
+                passed.add((meter.serial, index))
+            else:
+                passed.discard((meter.serial, index))
 
     def sent(self, data: bytes) -> None:
         # A packet that is sent again has the same toggle bit, and so the same bytes.
@@ -101,6 +116,8 @@ class AttemptWatch(Witness):
 
     def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
         access, attempt = services.table_access(request), self._attempt
+        if attempt is not None and request[:1] == bytes((services.LOGON,)) and reply == services.OK:
+            self.history(attempt.number).logons += 1
         if access is None or not access.is_write or reply != services.OK:
             return
         table = table_name(access.table)
@@ -114,10 +131,9 @@ class AttemptWatch(Witness):
         if history.stopped_by:
             self._breach(FORBIDDEN, f"{table} was written after {history.stopped_by} had been confirmed")
         for index, operation in enumerate(attempt.request.operations[: max(0, attempt.operation)]):
-            if model.is_compatibility(operation) and index not in history.passed:
-                self._breach(
-                    FORBIDDEN, f"{table} was written though compatibility read {index} had not passed"
-                )
+            if model.is_compatibility(operation) and (self._meter.serial, index) not in history.passed:
+                detail = f"{table} was written though this meter had not passed compatibility read {index}"
+                self._breach(FORBIDDEN, detail)
 
     def closed(self) -> None:
         attempt, self._attempt, self._open = self._attempt, None, False
@@ -125,8 +141,9 @@ class AttemptWatch(Witness):
             return
         history = self.history(attempt.number)
         history.mismatch = ""
+        self._excuse_procedure(attempt)
         for table, predicted in () if attempt.excused else attempt.predicted.items():
-            if (at := model.first_difference(predicted, self._read(table) or b"")) is not None:
+            if (at := model.first_difference(predicted, attempt.meter.stored(table) or b"")) is not None:
                 history.mismatch = f"{table_name(table)} differs from the model at offset {at}"
 
     def _check_start(self, number: int, request: pb.C1219Req) -> None:
@@ -144,6 +161,22 @@ class AttemptWatch(Witness):
         if history.stopped_by or self._air.standing(self._address, number) == Standing.FLUSHED:
             self._breach(FORBIDDEN, f"an attempt began after {history.stopped_by or 'a flush'} was confirmed")
 
-    def _read(self, table: int) -> bytes | None:
+    def _excuse_procedure(self, attempt: _Attempt) -> None:
+        """Stop predicting the tables that the last procedure changed, as the model knows no procedures."""
+        for table, before in attempt.before_procedure.items():
+            if attempt.meter.stored(table) != before:
+                del attempt.predicted[table]
+        attempt.before_procedure = {}
+
+    @property
+    def _meter(self) -> Meter:
+        """The meter that is in the socket now."""
         meter = self._fleet.field.meter(self._address)
-        return None if meter is None else meter.read(table, self._fleet.clock.now_us)
+        assert meter is not None
+        return meter
+
+    def _read_plain(self, meter: Meter, table: int) -> bytes | None:
+        """A table that holds just what was written to it. None for others, such as the clock."""
+        if table in (PROCEDURE, CLOCK) or table in meter.profile.live:
+            return None
+        return meter.read(table, self._fleet.clock.now_us)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from emcm.protocols.c1219.config import ByteOrder
 from emcm.protocols.c1219.ids import MANUFACTURER
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -26,35 +27,37 @@ def part_read(operation: pb.Operation, table: bytes) -> bytes:
     return table[_offset(operation) :][: operation.maxLength or None]
 
 
-def passes(operation: pb.Operation, table: bytes) -> bool:
-    """Generous: a number passes in either byte order."""
+def passes(operation: pb.Operation, table: bytes, order: ByteOrder) -> bool:
+    """Whether the read's validation holds, on a meter with this table and this byte order."""
     test, data = operation.validation, part_read(operation, table)
-
-    def holds(number: int) -> bool:
-        verdicts = []
-        if test.HasField("hexStringCompare"):
-            verdicts.append(data == test.hexStringCompare)
-        if test.HasField("number"):
-            verdicts.append(number == test.number)
-        if test.HasField("rangeLower") or test.HasField("rangeUpper"):
-            upper = test.rangeUpper if test.HasField("rangeUpper") else number
-            verdicts.append(test.rangeLower <= number <= upper)
-        if test.HasField("hexBitFieldMask"):
-            verdicts.append(bool(data) and data[0] & test.hexBitFieldMask == test.bitFieldValue)
-        return all(verdict != test.isNot for verdict in verdicts)
-
-    return holds(int.from_bytes(data, "little")) or holds(int.from_bytes(data, "big"))
+    number = int.from_bytes(data, order)
+    verdicts = []
+    if test.HasField("hexStringCompare"):
+        verdicts.append(data == test.hexStringCompare)
+    elif test.HasField("hexBitFieldMask"):
+        verdicts.append(bool(data) and data[0] & test.hexBitFieldMask == test.bitFieldValue)
+    if test.HasField("number"):
+        verdicts.append(number == test.number)
+    if test.HasField("rangeLower") or test.HasField("rangeUpper"):
+        upper = test.rangeUpper if test.HasField("rangeUpper") else number
+        verdicts.append(test.rangeLower <= number <= upper)
+    return all(verdict != test.isNot for verdict in verdicts)
 
 
 def predict(request: pb.C1219Req, read: Callable[[int], bytes | None]) -> Predicted:
-    """The tables that the program writes, as they will be if it succeeds."""
+    """The tables that the program writes, as they will be if it succeeds.
+
+    Those for which `read` gives None are left out.
+    """
     tables: Predicted = {}
     patch: pb.Operation | None = None
     for operation in request.operations:
         if operation.action in (pb.C1219_ACTION_WRITE, pb.C1219_READ_MODIFY_BITFIELD_WRITE):
-            if (number := table_of(operation)) not in tables:
-                tables[number] = list(read(number) or b"")
-            _write(tables[number], operation, patch)
+            number = table_of(operation)
+            if number not in tables and (content := read(number)) is not None:
+                tables[number] = list(content)
+            if number in tables:
+                _write(tables[number], operation, patch)
         patch = operation if operation.action == pb.C1219_PATCH else None
     return tables
 
@@ -65,7 +68,8 @@ def _write(table: list[int | None], operation: pb.Operation, patch: pb.Operation
     if operation.action == pb.C1219_READ_MODIFY_BITFIELD_WRITE:
         at = operation.offset
         old = table[at] if at < len(table) else None
-        data = [None if old is None else old & ~operation.hexBitFieldMask | operation.hexBitFieldValue]
+        mask = operation.hexBitFieldMask
+        data = [None if old is None else old & ~mask | operation.hexBitFieldValue & mask]
     elif patch is not None:
         stamped = range(patch.offset, patch.offset + (patch.maxLength or 6))
         data = [None if index in stamped else byte for index, byte in enumerate(data)]

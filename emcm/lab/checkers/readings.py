@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from emcm.controller.metering import queries
@@ -23,6 +23,7 @@ ONCE, KEPT, ADDS_UP = "stored_once", "no_reading_lost", "intervals_add_up"
 _QUARTER_US = 15 * MINUTE
 _ENERGY = "energy_delivered"
 _CLOCK_SET = {"1.4.64", "1.4.128"}
+_SKIPPED = "1.4.4"
 # Well within a meter's memory and the controller's retention.
 _WINDOW_US = 20 * DAY
 # An endpoint that can't read its meter waits an hour before it tries again.
@@ -37,6 +38,8 @@ class _Sample(NamedTuple):
     rollover_kwh: Decimal
     setup: object
     clock_error_s: int
+    # How often the endpoint's meter had been swapped by then.
+    swaps: int
 
 
 class ReadingChecker(Checker):
@@ -87,7 +90,9 @@ class ReadingChecker(Checker):
         clock.call_later(_QUARTER_US - clock.now_us % _QUARTER_US, self._sample)
         for address in self._fleet.field.batches:
             if (meter := self._fleet.field.meter(address)) is not None:
-                self._samples.setdefault(address, []).append(_read(meter, clock.now_us))
+                self._samples.setdefault(address, []).append(
+                    _read(meter, clock.now_us, self._fleet.field.cables.swaps[address])
+                )
 
     async def _check(self, until_us: int) -> Breach | None:
         store, since_us = (
@@ -99,13 +104,19 @@ class ReadingChecker(Checker):
         async for own in queries.readings(store, self._samples, since_us):
             stored[own[0].endpoint] = own
         unmarried = {e.endpoint for e in await queries.events(store) if e.name == "not_married"}
-        for address in sorted(self._samples.keys() & self._fleet.field.batches.keys() - unmarried):
+        for address in sorted(self._samples.keys() & self._fleet.field.batches.keys()):
+            samples = [each for each in self._samples[address] if since_us <= each.time_us <= until_us]
+            own = [each for each in stored.get(address, ()) if each.quantity == _ENERGY and each.tier is None]
+            if self._fleet.field.cables.swaps[address]:
+                if problem := _check_between_swaps(own, samples):
+                    return Breach(*problem, address)
+                continue
+            if address in unmarried:
+                continue
             record = hub.office.record(address)
             if not record.HasField("orderId"):
                 return Breach(KEPT, "the endpoint was never authorised", address)
             config, order = hub.office.orders[record.orderId]
-            samples = [each for each in self._samples[address] if since_us <= each.time_us <= until_us]
-            own = [each for each in stored.get(address, ()) if each.quantity == _ENERGY and each.tier is None]
             problem = _check_derived(own)
             if not problem and config.interval_s.get(0) == 900 and any(order.loadProfilePeriods[:1]):
                 began_us = record.installations[0].since * SECOND
@@ -122,7 +133,7 @@ class ReadingChecker(Checker):
         return None
 
 
-def _read(meter: Meter, now_us: int) -> _Sample:
+def _read(meter: Meter, now_us: int, swaps: int) -> _Sample:
     layouts, kwh, limit = meter.setup.layouts, None, Decimal(0)
     try:
         source = sources(layouts)[layouts.value(ids.REGISTER_SELECTION, "SUMMATION_SELECT")[0]]
@@ -132,7 +143,7 @@ def _read(meter: Meter, now_us: int) -> _Sample:
             limit = rollover(meter.profile.config.number_formats[0]) * source.scale / 1000
     except (LayoutError, IndexError):
         pass
-    return _Sample(now_us, kwh, limit, meter.setup, round(meter.ahead_us / SECOND))
+    return _Sample(now_us, kwh, limit, meter.setup, round(meter.ahead_us / SECOND), swaps)
 
 
 def _check_profile(
@@ -170,6 +181,20 @@ def _check_profile(
     return None
 
 
+def _check_between_swaps(own: list[Reading], samples: list[_Sample]) -> tuple[str, str] | None:
+    """A swap loses readings, but those that are stored still have to be what that meter showed."""
+    recorded = {
+        each.time_us
+        for each in own
+        if each.source == "load_profile_1" and each.duration_s == 900 and _SKIPPED not in each.quality
+    }
+    for (_, is_recorded), group in groupby(samples, lambda each: (each.swaps, each.time_us in recorded)):
+        run = list(group)
+        if is_recorded and (problem := _check_profile(own, run, run)):
+            return problem
+    return _check_derived(own) or _check_registers(own, samples)
+
+
 def _rise(before: _Sample, after: _Sample) -> Decimal:
     rise = (after.kwh or Decimal(0)) - (before.kwh or Decimal(0))
     return rise if rise >= 0 else rise + after.rollover_kwh
@@ -199,6 +224,7 @@ def _check_registers(own: list[Reading], samples: list[_Sample]) -> tuple[str, s
             or before is None
             or after is None
             or before.setup is not after.setup
+            or before.swaps != after.swaps
             or before.clock_error_s
         ):
             continue

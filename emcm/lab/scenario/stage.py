@@ -40,9 +40,17 @@ class _Witnesses(Witness):
         for witness in self._all:
             witness.sent(data)
 
+    def received(self, request: bytes) -> None:
+        for witness in self._all:
+            witness.received(request)
+
     def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
         for witness in self._all:
             witness.answered(request, reply, dropped=dropped)
+
+    def unlocked(self) -> None:
+        for witness in self._all:
+            witness.unlocked()
 
 
 class Stage:

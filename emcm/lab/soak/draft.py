@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import MILLISECOND
-from emcm.kernel.values import format_duration, format_endpoint
+from emcm.kernel.values import format_duration, format_endpoint, parse_bool
 from emcm.lab.scenario.file import FORMAT
 
 T = TypeVar("T")
@@ -16,7 +16,7 @@ Data = dict[str, Any]
 
 _PLAIN = re.compile(r"[\w.%/+][\w.%/+ -]*(?<! )", re.ASCII)
 # The keys whose value may be a list of endpoints.
-_TARGETS = ("to", "abort", "flush")
+_TARGETS = ("to", "abort", "flush", "marry", "unlock")
 
 
 class Dice:
@@ -60,6 +60,19 @@ class Draft:
     def addresses(self) -> list[int]:
         """Those of the ANSI endpoints."""
         return self.of_kind("ansi")
+
+    @property
+    def has_metering(self) -> bool:
+        return parse_bool(str(self.fleet.get("metering", False)))
+
+    def allows_writes(self, addresses: Sequence[int]) -> bool:
+        """Whether the fleet lets all of these endpoints change their meters."""
+        for entry in self.fleet["endpoints"]:
+            is_read_only = not parse_bool(str(entry.get("meter", {}).get("allow_writes", True)))
+            ids = range(entry["first_id"], entry["first_id"] + entry["count"])
+            if is_read_only and any(address in ids for address in addresses):
+                return False
+        return True
 
     def of_kind(self, kind: str) -> list[int]:
         entries = [entry for entry in self.fleet["endpoints"] if entry.get("kind", "ansi") == kind]

@@ -15,6 +15,8 @@ from emcm.lab.soak.g3 import g3_fleet
 from emcm.models.profile_file import shipped_profiles
 
 DEFAULT_SPAN_US = 30 * MINUTE
+# A swap excuses lost readings, so with metering only every third seed has swaps.
+_SWAP_EVERY = 3
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,10 @@ def draw_scenario(seed: int, brief: Brief) -> Draft:
         f"soak seed {seed}", {**fleet, "seed": seed, **({"metering": True} if brief.metering else {})}
     )
     timed: list[tuple[int, Data]] = []
-    for workload in gather("emcm.lab.soak.workloads", "WORKLOADS"):
-        # Only the G3 workload can do without an ANSI endpoint.
-        if draft.addresses or workload.__name__.startswith("g3"):
-            timed += workload(Dice(seed, workload.__name__), draft, brief)
+    for name, workload in gather("emcm.lab.soak.workloads", "WORKLOADS"):
+        timed += workload(Dice(seed, name), draft, brief)
+    if draft.has_metering and seed % _SWAP_EVERY:
+        timed = [(at_us, step) for at_us, step in timed if step.get("fault") != "meter_swap"]
     now_us = 0
     for at_us, step in [*sorted(timed, key=lambda entry: entry[0]), (brief.span_us, {})]:
         if at_us > now_us:

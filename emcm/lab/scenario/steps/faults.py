@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from emcm.fleet.faults.form import Fault
-from emcm.kernel.forms import Bool, one_of
+from emcm.kernel.forms import Bool, Text, one_of
 from emcm.lab.scenario.stage import Stage
 from emcm.lab.scenario.steps import Step
 
@@ -31,4 +31,14 @@ class Heal(Step):
         stage.injector.heal()
 
 
-STEPS = Inject, Heal
+class Unlock(Step):
+    """Let endpoints send their passwords again, as `fleetctl endpoint unlock` does."""
+
+    to: Text = Field(alias="unlock")
+
+    async def play(self, stage: Stage) -> None:
+        for address in stage.fleet.resolve(self.to):
+            stage.injector.unlock(address)
+
+
+STEPS = Inject, Heal, Unlock

@@ -21,4 +21,4 @@ def g3_faults(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Dat
         yield at_us, step
 
 
-WORKLOADS = (g3_faults,)
+WORKLOADS = (("g3_faults", g3_faults),)

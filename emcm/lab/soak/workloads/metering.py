@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from emcm.kernel.clock import HOUR, MILLISECOND, MINUTE, SECOND
-from emcm.kernel.values import parse_bool
 from emcm.lab.soak.draft import Data, Dice, Draft
 from emcm.lab.soak.drawing import Brief
 
@@ -17,6 +16,7 @@ _READS = (
     "device_info",
     "setting",
 )
+_RELAY_COMMANDS = ("connect", "disconnect", "arm")
 _UPSETS = (
     "reset",
     "reset",
@@ -26,20 +26,32 @@ _UPSETS = (
     "meter_busy",
     "dropped_write",
     "controller_restart",
+    "unplug",
+    "meter_swap",
 )
 
 
 def everyday_work(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Data]]:
-    if not parse_bool(str(draft.fleet.get("metering", False))):
+    if not draft.has_metering or not draft.addresses:
         return
     at_us = dice.span_us(SECOND, 30 * SECOND)
     while at_us < brief.span_us:
         addresses = dice.some(draft.addresses)
-        yield at_us, dice.pick((_read, _command, _command, _command, _happening))(dice) | {"to": addresses}
+        step = dice.pick((_read, _command, _command, _command, _happening))(dice)
+        if "request" in step and not draft.allows_writes(addresses):
+            step = _read(dice)
+        if step.get("request") in _RELAY_COMMANDS and dice.chance(0.3):
+            lasts = dice.span(SECOND, 10 * MINUTE)
+            yield at_us, {"fault": "stuck_relay", "to": addresses, "for": lasts, "may_miss": True}
+        yield at_us, step | {"to": addresses}
         if dice.chance(0.5):
             # Aimed at the session that the request leads to.
             upset: Data = {"fault": dice.pick(_UPSETS), "to": addresses, "may_miss": True}
+            if upset["fault"] in ("unplug", "meter_swap"):
+                upset["for"] = dice.span(SECOND, 20 * MINUTE)
             yield at_us, upset | {"after": f"packet {dice.between(1, 24)}"}
+        if dice.chance(0.1):
+            yield at_us, {dice.pick(("marry", "unlock")): addresses}
         at_us += dice.span_us(SECOND, 10 * MINUTE)
 
 
@@ -52,7 +64,7 @@ def _command(dice: Dice) -> Data:
         ("connect", "disconnect", "arm", "demand_reset", "demand_reset", "season", "price_signal")
     )
     step: Data = {"request": kind}
-    if kind in ("connect", "disconnect", "arm"):
+    if kind in _RELAY_COMMANDS:
         return step | {"end": dice.span(2 * SECOND, 2 * MINUTE)}
     start_us = dice.span_us(SECOND, 10 * MINUTE) * dice.between(0, 1)
     if start_us:
@@ -69,6 +81,8 @@ def _happening(dice: Dice) -> Data:
     choices: tuple[Data, ...] = (
         {"fault": "power_cut", "for": dice.span(SECOND, HOUR), "may_miss": True},
         {"fault": "jam", "for": dice.span(MINUTE, HOUR), "may_miss": True},
+        {"fault": "wrong_password", "for": dice.span(MINUTE, HOUR), "may_miss": True},
+        {"fault": "meter_swap", "for": dice.span(MINUTE, 3 * HOUR), "may_miss": True},
         {"disturb": dice.pick(("sag", "swell")), "count": dice.between(1, 12)},
         {"shift_clock": dice.pick(("", "-")) + dice.span(10 * SECOND, 3 * HOUR)},
         {"request": "clear_flags"},
@@ -77,4 +91,4 @@ def _happening(dice: Dice) -> Data:
     return dice.pick(choices)
 
 
-WORKLOADS = (everyday_work,)
+WORKLOADS = (("everyday_work", everyday_work),)

@@ -10,6 +10,7 @@ from emcm.lab.soak.drawing import Brief
 _MEAN_GAP_US = 4 * MINUTE
 # Every shipped profile has a writable ST6 of this size.
 _SCRATCH = 230
+_READ_TABLES = ("ST0", "ST1", "ST6", "ST6", "MT2000")
 _TRIGGERS = (("fragment", 1, 4), ("status", 1, 2), ("packet", 1, 12), ("ack", 1, 12), ("operation", 0, 4))
 _ANSI = [name for name, kind in KINDS.items() if kind.where != G3]
 # Resets find the most, so they are drawn more often.
@@ -17,6 +18,8 @@ _FAULTS = (*_ANSI, *["reset", "blink", "lost_ack", "reorder"] * 2)
 
 
 def campaigns(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Data]]:
+    if not draft.addresses:
+        return
     at_us, count = 2 * SECOND, 0
     while count == 0 or at_us < brief.span_us:
         count += 1
@@ -25,15 +28,24 @@ def campaigns(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Dat
             fault = _fault(dice, dice.some(addresses))
             later_us = 0 if "after" in fault or dice.chance(0.5) else dice.span_us(10 * MILLISECOND, MINUTE)
             yield at_us + later_us, fault
-        yield at_us, _send(dice, brief) | {"as": name, "to": addresses}
+        yield (
+            at_us,
+            _send(dice, brief, may_write=draft.allows_writes(addresses)) | {"as": name, "to": addresses},
+        )
         if dice.chance(0.4):
             later_us = dice.span_us(10 * MILLISECOND, MINUTE)
             yield at_us + later_us, {dice.pick(("abort", "flush")): dice.some(addresses), "of": name}
+        if dice.chance(0.3):
+            yield at_us + dice.span_us(SECOND, 10 * MINUTE), {"unlock": addresses}
         at_us += dice.span_us(SECOND, 5 * _MEAN_GAP_US)
 
 
-def _send(dice: Dice, brief: Brief) -> Data:
-    step: Data = {"send": f"hex:{dice.pick(brief.programs).hex()}" if brief.programs else _program(dice)}
+def _send(dice: Dice, brief: Brief, *, may_write: bool) -> Data:
+    step: Data
+    if brief.programs:
+        step = {"send": f"hex:{dice.pick(brief.programs).hex()}"}
+    else:
+        step = {"send": _program(dice, may_write=may_write)}
     step["on_busy"] = dice.pick(("skip", "replace", "replace"))
     if not brief.programs and dice.chance(0.3):
         step["repeat"] = dice.between(2, 8)
@@ -48,12 +60,12 @@ def _send(dice: Dice, brief: Brief) -> Data:
     return step
 
 
-def _program(dice: Dice) -> Data:
+def _program(dice: Dice, *, may_write: bool) -> Data:
     steps: list[Data | str] = []
     if dice.chance(0.5):
         steps.append({"require": "ST1", "offset": 0, "hex": "454d434d", "not": dice.chance(0.3)})
     for _ in range(dice.between(1, 5)):
-        steps += _operations(dice)
+        steps += _operations(dice) if may_write else [{"read": dice.pick(_READ_TABLES)}]
     program: Data = {"retries": dice.pick((0, 1, 3)), "retry_delay": dice.pick(("1s", "15s", "2m"))}
     if dice.chance(0.3):
         program["corr_id"] = 7
@@ -63,14 +75,14 @@ def _program(dice: Dice) -> Data:
 def _operations(dice: Dice) -> list[Data | str]:
     size = dice.pick((1, 6, 40, 120))
     place: Data = {"offset": dice.between(0, _SCRATCH - size)}
-    data = bytes([dice.between(0, 255)] * size).hex()
+    data = bytes(dice.between(0, 255) for _ in range(size)).hex()
     write = {"write": "ST6", **place, "hex": data}
     choices: tuple[list[Data | str], ...] = (
         [write],
         [write, {"verify": "ST6", **place, "hex": data}],
         [write | {"stamp": {"offset": 0, "length": 1}}],
         [{"set_bits": "ST6", **place, "mask": 0x3C, "value": dice.between(0, 15) << 2}],
-        [{"read": dice.pick(("ST0", "ST1", "ST6", "ST6", "MT2000"))}],
+        [{"read": dice.pick(_READ_TABLES)}],
         [{"wait": dice.span(100 * MILLISECOND, 20 * SECOND)}],
         ["set_time" if dice.chance(0.5) else {"call": "SP7"}],
     )
@@ -92,4 +104,4 @@ def _fault(dice: Dice, addresses: list[int]) -> Data:
     return step
 
 
-WORKLOADS = (campaigns,)
+WORKLOADS = (("campaigns", campaigns),)

@@ -1,0 +1,63 @@
+"""After a swap of meters, each reading is filed under the meter that it came from."""
+
+from dataclasses import dataclass
+
+from emcm.controller.metering import queries
+from emcm.controller.metering.scaling import INTERVAL, Reading
+from emcm.kernel.clock import SECOND
+from emcm.kernel.values import format_time
+from emcm.lab.checkers import Breach, Checker, Post
+from emcm.protocols.c1219.config import MANUFACTURER_ID
+
+RIGHT_METER = "filed_under_its_meter"
+
+
+@dataclass(frozen=True, slots=True)
+class _Stay:
+    """The time that a meter spent in an endpoint's socket."""
+
+    serial: str
+    since_us: int
+    until_us: int
+
+
+class SwapChecker(Checker):
+    def __init__(self, post: Post) -> None:
+        super().__init__(post)
+        self._stays: dict[int, list[_Stay]] = {}
+        post.fleet.field.cables.on_swap = self._end_stay
+
+    async def at_end(self) -> None:
+        fleet = self.post.fleet
+        for address in self._stays:
+            self._end_stay(address)
+        async for readings in queries.readings(fleet.store, self._stays):
+            for reading in readings:
+                if not self._could_be_from_its_meter(reading):
+                    what = f"the {reading.kind} of {reading.quantity} at {format_time(reading.time_us)}"
+                    detail = f"{what} is filed under meter {reading.meter_serial}, which was not there then"
+                    self.post.report(Breach(RIGHT_METER, detail, reading.endpoint))
+
+    def _end_stay(self, address: int) -> None:
+        """Note that the meter now in the socket has been there until this moment."""
+        meter, now_us = self.post.fleet.field.meter(address), self.post.fleet.clock.now_us
+        assert meter is not None
+        identity = meter.profile.layouts.decode(MANUFACTURER_ID, meter.read(MANUFACTURER_ID, now_us) or b"")
+        stays = self._stays.setdefault(address, [])
+        since_us = stays[-1].until_us if stays else 0
+        stays.append(_Stay(str(identity["MFG_SERIAL_NUMBER"]).strip(), since_us, now_us))
+
+    def _could_be_from_its_meter(self, reading: Reading) -> bool:
+        # A meter goes on recording empty intervals while it is out of the socket.
+        if reading.kind == INTERVAL and not reading.value:
+            return True
+        began_us = reading.time_us - (reading.duration_s or 0) * SECOND
+        return any(
+            stay.serial == reading.meter_serial
+            and stay.since_us <= reading.time_us
+            and began_us <= stay.until_us
+            for stay in self._stays[reading.endpoint]
+        )
+
+
+CHECKERS = (SwapChecker,)
