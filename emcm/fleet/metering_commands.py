@@ -76,7 +76,7 @@ async def answer(fleet: Fleet, encoded: bytes) -> Any:
         call = pb.Call.FromString(encoded)
     except DecodeError:
         call = pb.Call()
-    hub, addresses, kind = hub_of(fleet), fleet.resolve(call.to or "all"), call.WhichOneof("kind")
+    hub, addresses, kind = hub_of(fleet), fleet.resolve(call.to), call.WhichOneof("kind")
     if kind == "order":
         await apply_order(fleet, addresses, call.order if call.order.ByteSize() else None)
     elif kind == "pressButton":

@@ -2,13 +2,13 @@
 
 import csv
 import json
-import os
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import tzinfo
 from decimal import Decimal
 from functools import lru_cache
+from io import TextIOWrapper
 from pathlib import Path
 from typing import TextIO
 
@@ -18,6 +18,7 @@ from emcm.fleet.inventory.survey import survey
 from emcm.fleet.request_form import parse_moment
 from emcm.fleet.state import snapshot
 from emcm.kernel.errors import InputError, StorageError
+from emcm.kernel.files import replacing
 from emcm.kernel.sheets import to_cell
 from emcm.kernel.values import LAST_TIME_US, format_endpoint
 
@@ -80,18 +81,15 @@ def _opened(out: TextIO | Path) -> Iterator[TextIO]:
     if not isinstance(out, Path):
         yield out
         return
-    is_plain = not out.is_symlink() and (out.is_file() or not out.exists())
-    draft = out.with_name(f".{out.name}.{os.getpid()}.tmp") if is_plain else out
     try:
-        with draft.open("w", encoding="utf-8", newline="") as stream:
-            yield stream
-        if is_plain:
-            draft.replace(out)
+        with replacing(out) as file:
+            stream = TextIOWrapper(file, encoding="utf-8", newline="")
+            try:
+                yield stream
+            finally:
+                stream.detach()
     except OSError as error:
         raise StorageError(f"{out} can't be written: {error.strerror}", "choose another place") from None
-    finally:
-        if is_plain:
-            draft.unlink(missing_ok=True)
 
 
 async def _write_csv(out: TextIO, found: AsyncIterator[list[Reading]], zone: tzinfo, raw: bool) -> int:

@@ -37,6 +37,11 @@ def writes(request: pb.Request) -> bool:
     return request.WhichOneof("kind") in _WRITING or request.relay.action != pb.RelayReq.STATE
 
 
+def is_command(request: pb.Request) -> bool:
+    """Whether it changes the meter or the endpoint."""
+    return writes(request) or request.HasField("firmware") or request.setting.HasField("value")
+
+
 def pack(values: Iterable[object]) -> tuple[list[int], list[int]]:
     """Digits and exponents. What is no number, as a meter's rubbish is not, counts as missing."""
     digits, exponents = [], []

@@ -152,7 +152,7 @@ async def test_a_dead_meter_is_reported_and_tried_again_in_an_hour(tmp_path):
         rig.fault("meter_dead", for_="10m")
         await rig.wait("5m")
         assert (await rig.ask("billing")).status == "FAILED"
-        assert len(await rig.events("meter_comm_error")) == 2
+        assert len(await rig.events("meter_comm_error")) == 1
         await rig.wait("50m")
         assert not await rig.readings("register")
         await rig.wait("21m")

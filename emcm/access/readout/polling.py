@@ -11,6 +11,7 @@ from emcm.kernel.clock import SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import byte_time_us
+from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import ByteOrder, Config
 from emcm.protocols.c1219.procedures import HEAD_SIZE, build_head
@@ -90,14 +91,23 @@ class PolledTables(Tables):
         reply = await self.session.request(services.read(ids.PROCEDURE_RESPONSE), SLOW_REPLY_US)
         return not reply[0] and (_checked(reply) or b"")[: HEAD_SIZE + 1] == head + b"\0"
 
-    async def write(self, table: int, offset: int | None, data: bytes) -> None:
-        line = self.session.line
+    async def _send_write(self, request: bytes) -> int:
+        session, line = self.session, self.session.line
+        writes_before = session.writes_sent
         if self.deadline_us is not None:
-            self.session.line = _Cutoff(line, self.deadline_us)
+            session.line = _Cutoff(line, self.deadline_us)
         try:
-            await super().write(table, offset, data)
+            code = await super()._send_write(request)
+        except TooLateError as error:
+            if not error.begun:
+                session.writes_sent = writes_before
+            raise
         finally:
-            self.session.line = line
+            session.line = line
+        if code == Code.ISSS:
+            # A meter that restarts after taking a write gives this answer to the packet's repeat.
+            session.writes_sent = writes_before + 1
+        return code
 
 
 @lru_cache(maxsize=256)

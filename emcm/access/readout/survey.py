@@ -106,11 +106,11 @@ async def read_programming(tables: Tables) -> Programming:
     return (general, *[await tables.read(table) for table in _hashed((await tables.config()).tables)[1:]])
 
 
-async def take_survey(tables: Tables, programming: Programming) -> tuple[Survey, Values]:
-    """With it comes ST1."""
+async def take_survey(tables: Tables, programming: Programming, st1: bytes) -> tuple[Survey, Values]:
+    """Work out what a meter's tables mean. Returns that, and the fields of its ST1."""
     have = (await tables.config()).tables
     shape = _identity_shape(programming[0])
-    identity = shape.decode(at_least(ids.MANUFACTURER_ID, await tables.read(ids.MANUFACTURER_ID), shape.size))
+    identity = shape.decode(at_least(ids.MANUFACTURER_ID, st1, shape.size))
     dialect = BY_MODEL.get((text(identity["MANUFACTURER"]), text(identity["ED_MODEL"])), UNKNOWN)
     sizing = [(table, await tables.read(table)) for table in _SIZING if _is_needed(table, have)]
     mode = (

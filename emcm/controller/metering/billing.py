@@ -4,9 +4,13 @@ from decimal import Decimal
 
 from emcm.controller.metering.office import Office, Rows
 from emcm.controller.metering.stored import DERIVED, REGISTERS
+from emcm.protocols.c1219.procedures import Result
 from emcm.protocols.metering import Number, pack, unpack
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import LONG, PARTIAL
+
+# By ST8's result. The endpoint also gives UNFINISHED if it could not find out.
+_RESET_STATUSES: dict[int, str] = {Result.DONE: "OK", Result.UNFINISHED: "UNKNOWN"}
 
 
 def on_billing(office: Office, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
@@ -16,7 +20,7 @@ def on_billing(office: Office, address: int, record: pb.MeterRecord, report: pb.
             rows.append((report.time, DERIVED, interval.SerializeToString()))
         record.lastFast.CopyFrom(report)
     if report.HasField("resetResult"):
-        status = "FAILED" if report.resetResult else "OK"
+        status = _RESET_STATUSES.get(report.resetResult, "FAILED")
         office.note(
             address, report.time, "demand_reset", status=status, result=report.resetResult, scheduled=True
         )

@@ -139,7 +139,8 @@ class Boot:
             office.send(address, CONTROL_PLANE, pb.Request(handleError={"cause": cause}))
             return
         if not record.installations or record.installations[-1].serial != record.device.serial:
-            record.installations.add(since=office.now_s, serial=record.device.serial)
+            # The endpoint may have found the meter long before it was married to it.
+            record.installations.add(since=boot.since, serial=record.device.serial)
             del record.installations[:-_INSTALLATIONS_KEPT]
         if boot.needsHashAuthorized or boot.meterDataReportHash not in office.configs:
             office.send(address, CONTROL_PLANE, pb.Request(meterConfigReport={}))

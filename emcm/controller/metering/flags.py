@@ -24,6 +24,13 @@ def on_flags(office: Office, address: int, record: pb.MeterRecord, flags: pb.Fla
         office.note(address, flags.time, name, SET if name in now else CLEAR)
 
 
+def on_relay_unknown(office: Office, address: int, record: pb.MeterRecord, answer: pb.Answer) -> None:
+    """Mark a relay that a command may have moved. The next flags that arrive clear the mark."""
+    if answer.time >= record.flagsTime:
+        record.flagsTime = answer.time
+        office.note(address, answer.time, f"relay_{answer.values['relay']}_state_unknown", SET)
+
+
 def flag_names(flags: pb.Flags) -> list[str]:
     return [
         *bit_names(flags.standard, STANDARD_FLAGS, "standard"),

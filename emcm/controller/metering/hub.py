@@ -147,6 +147,8 @@ class Hub:
             office.note(address, answer.time, _snake(answer.command), None, **detail)
         if answer.HasField("flags"):
             flags.on_flags(office, address, record, answer.flags)
+        elif answer.command == "relay" and answer.status == pb.UNKNOWN:
+            flags.on_relay_unknown(office, address, record, answer)
         return readings
 
     def _knows(self, address: int, record: pb.MeterRecord, order_id: int) -> bool:

@@ -15,7 +15,7 @@ from emcm.controller.metering.scaling import Reading, local_time
 from emcm.kernel.clock import MINUTE, SECOND, Timer
 from emcm.kernel.values import format_endpoint
 from emcm.links.usp.transfer import News
-from emcm.protocols.metering import COMMANDS, TIMED, Datagram, encode_datagram, writes
+from emcm.protocols.metering import COMMANDS, TIMED, Datagram, encode_datagram, is_command
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.pb.plain import to_plain
 
@@ -118,7 +118,7 @@ class Requests:
         """Gives the request's id. `hear` is called once for each endpoint, when its reply is committed."""
         kind, now_us = given.WhichOneof("kind"), self._clock.now_us
         assert kind is not None
-        is_read = not (writes(given) or given.setting.HasField("value") or kind == "firmware")
+        is_read = not is_command(given)
         likeness = given.SerializeToString() if is_read else None
         request = pb.Request()
         request.CopyFrom(given)
@@ -182,7 +182,7 @@ class Requests:
         asked.delivered = news is News.DELIVERED
         if not asked.delivered:
             cause = "the link was reset" if news is News.DROPPED else "the transfer timed out"
-            self._fail(asked, pb.UNDELIVERED, f"{cause} before delivery was confirmed")
+            self._fail_in_doubt(asked, pb.UNDELIVERED, f"{cause} before delivery was confirmed")
         held = next(
             (each for each in self._open.get(address, ()) if each.kind == asked.kind and not each.sent), None
         )
@@ -196,9 +196,15 @@ class Requests:
                 asked, pb.UNDELIVERED, "never sent, as an earlier request of its kind is still undelivered"
             )
         elif asked.delivered or asked.kind == "ping":
-            self._fail(asked, pb.NO_RESPONSE, "the endpoint did not answer in time")
+            self._fail_in_doubt(asked, pb.NO_RESPONSE, "the endpoint did not answer in time")
         else:
-            self._fail(asked, pb.UNDELIVERED, "delivery was not confirmed in time")
+            self._fail_in_doubt(asked, pb.UNDELIVERED, "delivery was not confirmed in time")
+
+    def _fail_in_doubt(self, asked: _Asked, status: pb.Status, reason: str) -> None:
+        """End a request that was sent and not answered. A command may have run, or may yet."""
+        if is_command(asked.request):
+            reason += "; the command may have run, and a late result is in `fleetctl events`"
+        self._fail(asked, status, reason)
 
     def _fail(self, asked: _Asked, status: pb.Status, reason: str) -> None:
         answer = pb.Answer(id=asked.request.id, status=status, reason=reason)

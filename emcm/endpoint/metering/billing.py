@@ -12,7 +12,7 @@ from emcm.access.readout.clock import QUARTER_S, zone_offset_s
 from emcm.access.readout.survey import Survey
 from emcm.endpoint.metering.duty import Duty
 from emcm.endpoint.metering.kit import NEVER, Awakening, Kit
-from emcm.endpoint.metering.visit import Visit
+from emcm.endpoint.metering.visit import Visit, is_temporary
 from emcm.kernel.clock import SECOND, Timer
 from emcm.protocols.c1219.procedures import Result
 from emcm.protocols.metering import BILLING, PROFILE
@@ -44,6 +44,12 @@ class _Schedule(Duty):
 
     def halt(self) -> None:
         self.kit.parts.site.clock.cancel(self._timer)
+
+    def on_meter_swapped(self) -> None:
+        state = self._state()
+        # The new meter's first report has every tier.
+        state.ClearField("delivered")
+        self.kit.save(self.name, state)
 
     def _state(self) -> pb.BillingState:
         return self.kit.load(self.name, pb.BillingState)
@@ -78,7 +84,9 @@ class _Schedule(Duty):
 
 
 def _checksum(report: pb.BillingReport, block: pb.Block) -> int:
-    return crc32(repr((report.orderId, *block.digits, *block.exponents)).encode())
+    """Tells whether a tier has changed. It is stored, so the text that it covers must stay as it is."""
+    numbers = ", ".join(str(each) for each in (report.orderId, *block.digits, *block.exponents))
+    return crc32(f"({numbers})".encode())
 
 
 def _chosen(survey: Survey, among: Sequence[int], names: Sequence[str]) -> list[int]:
@@ -102,6 +110,14 @@ class Billing(_Schedule):
         # It is owed. Read on a quarter hour, it lines up with the intervals.
         return min(next_s, after_s + QUARTER_S - after_s % QUARTER_S)
 
+    def on_meter_swapped(self) -> None:
+        super().on_meter_swapped()
+        state = self._state()
+        if state.HasField("resetting"):
+            # The new meter's count of resets says nothing about the old one's.
+            state.resetting.resetResult = Result.UNFINISHED
+            self._file(state.resetting, self._times(state.resetting.time)[0])
+
     async def work(self, visit: Visit) -> None:
         kit, survey, state = self.kit, visit.survey, self._state()
         served_s, report = self._times(visit.now_s)[0], state.resetting
@@ -109,20 +125,26 @@ class Billing(_Schedule):
             state.done, state.since = served_s, kit.authority.since
             visit.later.append(partial(kit.save, self.name, state))
             return
+        was_cut_short = state.HasField("resetting")
+        is_running = was_cut_short and await visit.is_procedure_running()
         time_s, image = visit.now_s, await registers.read_image(visit.tables, survey)
         count = registers.reset_count(survey, image)
-        if state.HasField("resetting") and (count is None or count != state.resetCount):
-            # The reset was made, or may have been, before the power went.
-            report.resetResult = Result.UNFINISHED if count is None else Result.DONE
+        if was_cut_short and count not in (None, state.resetCount):
+            report.resetResult = Result.DONE
+        elif was_cut_short and (count is None or is_running):
+            # It may have been made, or may yet be, so it is not made again.
+            report.resetResult = Result.UNFINISHED
         else:
             report = await self._read(visit, time_s, image, served_s)
-            if state.HasField("resetting") or self._owes_reset(survey, state, served_s):
+            if was_cut_short or self._owes_reset(survey, state, served_s):
                 state.resetting.CopyFrom(report)
                 state.resetCount = count or 0
                 await visit.commit(self.name, state)
                 try:
                     report.resetResult = await registers.reset_demand(visit.tables, survey, count)
-                except MeterError:
+                except MeterError as error:
+                    if is_temporary(error):
+                        raise
                     report.resetResult = Result.UNFINISHED
         visit.later.append(partial(self._file, report, served_s))
 
@@ -183,6 +205,12 @@ class FastBilling(_Schedule):
             return NEVER
         is_first = self.due_s > after_s and self._state().since != self.kit.authority.since
         return after_s if is_first else after_s + period_s - after_s % period_s
+
+    def on_meter_swapped(self) -> None:
+        # The new meter's first read is not to be dated back to when the old one was in place.
+        state = self._state()
+        state.done = self.kit.now_s
+        self.kit.save(self.name, state)
 
     async def work(self, visit: Visit) -> None:
         survey, order = visit.survey, self.kit.order

@@ -16,12 +16,27 @@ PATIENCE_US = 6 * HOUR
 
 
 class Boot:
-    __slots__ = ("_announcing", "_kit", "_on_settled", "_reason", "_timer", "_wanted", "settled")
+    __slots__ = (
+        "_announcing",
+        "_kit",
+        "_on_settled",
+        "_on_swap",
+        "_reason",
+        "_timer",
+        "_unreadable",
+        "_wanted",
+        "settled",
+    )
 
     takes = ("meterConfigReport", "endDeviceInfo", "setDataOrder", "handleError")
 
-    def __init__(self, kit: Kit, awakening: Awakening, on_settled: Callable[[], None]) -> None:
+    def __init__(
+        self, kit: Kit, awakening: Awakening, on_settled: Callable[[], None], on_swap: Callable[[], None]
+    ) -> None:
         self._kit, self._on_settled, self._reason = kit, on_settled, awakening.reason
+        self._on_swap = on_swap
+        # Whether the last boot indication went without the meter's details.
+        self._unreadable = False
         # Whether requests may go ahead. While authorisation is on its way, they wait for it.
         self.settled = kit.authority.authorised
         self._announcing = self._wanted = False
@@ -35,12 +50,19 @@ class Boot:
     def begin(self) -> bool:
         """False if an indication is being put together already."""
         self.halt()
+        # The controller is about to judge the meter afresh, and requests wait for that.
+        self.settled, self._kit.marriage_fault = self._kit.authority.authorised, ""
         began, self._announcing = not self._announcing, True
         return began
 
     def wants_to_announce(self) -> bool:
         wanted, self._wanted = self._wanted, False
         return wanted and self.begin()
+
+    def retry_if_unreadable(self) -> None:
+        """Begin the handshake again at once, if it was given up because the meter could not be read."""
+        if self._unreadable:
+            self._again()
 
     def on_survey(self, survey: Survey, identity: Values) -> None:
         kit, old = self._kit, self._kit.authority
@@ -54,19 +76,22 @@ class Boot:
             endpointFirmware=kit.load(FIRMWARE, pb.FirmwareState).version or FIRST_FIRMWARE,
         )
         device.endDeviceInfoHash = crc32(device.SerializeToString())
-        is_swapped = kit.has(DEVICE) and kit.load(DEVICE, pb.EndDeviceInfoRsp).serial != device.serial
+        is_swapped = kit.has(DEVICE) and kit.meter_serial != device.serial
         kit.save(DEVICE, device)
+        if is_swapped:
+            self._on_swap()
         if (hash_ := survey.report.meterDataReportHash) != old.hash or is_swapped:
             correlation = (old.correlationId + 1) % 256
-            kit.set_authority(
-                pb.Authority(hash=hash_, correlationId=correlation, since=kit.now_s, changed=bool(old.hash))
-            )
+            new = pb.Authority(hash=hash_, correlationId=correlation, since=kit.now_s, changed=bool(old.hash))
+            new.began = old.began or old.since
+            kit.set_authority(new)
             self.settled = False
             self._again()
 
     def announce(self, boot: pb.BootInd, is_readable: bool, on_delivered: Callable[[], None]) -> None:
         kit, authority = self._kit, self._kit.authority
         self._announcing = self._wanted = False
+        self._unreadable = not is_readable
         boot.reason, boot.hashCorrelationId = self._reason, authority.correlationId
         if is_readable:
             boot.endDeviceInfoHash = kit.load(DEVICE, pb.EndDeviceInfoRsp).endDeviceInfoHash
@@ -86,7 +111,7 @@ class Boot:
         kit, kind, authority = self._kit, request.WhichOneof("kind"), pb.Authority()
         authority.CopyFrom(kit.authority)
         if kind == "handleError":
-            authority.authorised = False
+            authority.authorised, kit.marriage_fault = False, request.handleError.cause
             kit.set_authority(authority)
             self._give_up()
         elif (
@@ -96,6 +121,7 @@ class Boot:
         ):
             authority.authorised, authority.orderId = True, request.setDataOrder.orderId
             authority.order.CopyFrom(request.setDataOrder.order)
+            kit.marriage_fault = ""
             kit.set_authority(authority)
             self.halt()
             self.settled = True

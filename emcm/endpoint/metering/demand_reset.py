@@ -3,8 +3,7 @@
 from emcm.access.readout import registers
 from emcm.access.readout.survey import Survey
 from emcm.endpoint.metering.slots import Slotted
-from emcm.endpoint.metering.visit import Visit
-from emcm.protocols.c1219.procedures import describe_result
+from emcm.endpoint.metering.visit import Visit, require_done
 from emcm.protocols.pb import metering_pb2 as pb
 
 
@@ -17,27 +16,30 @@ class DemandReset(Slotted):
         registers.require_demand(survey)
 
     async def run(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
-        survey, image = visit.survey, await registers.read_image(visit.tables, visit.survey)
+        survey = visit.survey
+        image = await registers.read_image(visit.tables, survey)
         count = registers.reset_count(survey, image)
-        if slot.attempted and count is None:
-            return pb.Answer(
-                status=pb.FAILED, reason="it was cut short, and this meter can't say if it was made"
-            )
-        if slot.attempted and count != slot.resetCount:
-            return _done(slot, count)
-        if self.is_late(visit):
-            return None
         slot.resetCount = count or 0
         if slot.request.demandReset.returnDemands:
             picked = registers.with_roles(survey, summations=False)
             slot.before.CopyFrom(await visit.billing_report(pb.BillingReport.BEFORE_RESET, image, picked))
         if not await self.note_attempt(visit, slot):
             return None
-        if result := await registers.reset_demand(visit.tables, survey, count):
-            return pb.Answer(status=pb.FAILED, reason=f"SP9 ended with result {describe_result(result)}")
+        require_done(registers.REMOTE_RESET, await registers.reset_demand(visit.tables, survey, count))
         return _done(slot, None if count is None else (count + 1) % 256)
+
+    async def find_outcome(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
+        count = registers.reset_count(visit.survey, await registers.read_image(visit.tables, visit.survey))
+        if count is None:
+            reason = "it may have run: it was cut short, and this meter does not count its resets"
+            return pb.Answer(status=pb.UNKNOWN, reason=reason, billing=_demands_before(slot))
+        return None if count == slot.resetCount else _done(slot, count)
 
 
 def _done(slot: pb.Slot, count: int | None) -> pb.Answer:
     values = {} if count is None else {"reset_count": count}
-    return pb.Answer(billing=slot.before if slot.HasField("before") else None, values=values)
+    return pb.Answer(billing=_demands_before(slot), values=values)
+
+
+def _demands_before(slot: pb.Slot) -> pb.BillingReport | None:
+    return slot.before if slot.HasField("before") else None

@@ -35,6 +35,16 @@ class Duty:
         """An InputError refuses the request."""
         raise NotImplementedError
 
+    async def confirm(self, request: pb.Request, visit: Visit) -> pb.Answer:
+        """Read from the meter what came of a command that `serve` could not finish. It writes nothing."""
+        raise NotImplementedError
+
+    def on_meter_swapped(self) -> None:
+        """Forget what was known of the old meter, because the endpoint reads another serial number."""
+
+    def on_not_married(self) -> None:
+        """Give up commands that are due, because the controller has refused the meter."""
+
     async def describe(self, boot: pb.BootInd, visit: Visit | None) -> None:
         """Add to a boot indication. There is no visit if the meter can't be read."""
 

@@ -30,6 +30,9 @@ class Firmware(Duty):
         if sha256(given.image).digest() != given.sha256:
             kit.answer(request, pb.Answer(status=pb.FAILED, reason="the image does not match its hash"))
             return True
+        if state.staged and state.id != request.id:
+            replaced = pb.Answer(status=pb.REPLACED, reason="a newer image took its place")
+            kit.answer(pb.Request(id=state.id, firmware={}), replaced)
         old, staged = state.staged, kit.parts.site.shelf.hold(given.image, kit.parts.address)
         state.staged, state.stagedVersion, state.activateAt, state.id = (
             staged,

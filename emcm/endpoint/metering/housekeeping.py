@@ -45,10 +45,21 @@ class Housekeeping(Duty):
         offset = asked.offset if asked.HasField("offset") else None
         if kind == "tableWrite":
             await visit.tables.write(asked.table, offset, asked.data)
-            return pb.Answer(values={"table": asked.table, "bytes": len(asked.data)})
+            return _written(asked)
         if asked.table & ~PENDING in SECURITY_TABLES:
             raise InputError(f"{table_name(asked.table)} may hold passwords, so it is never sent")
         return pb.Answer(data=await visit.tables.read(asked.table, offset, asked.length, _LARGEST_READ))
+
+    async def confirm(self, request: pb.Request, visit: Visit) -> pb.Answer:
+        """Read a written table back. Other bytes there prove nothing, as a meter changes some itself."""
+        asked, name = request.tableWrite, table_name(request.tableWrite.table)
+        if not asked.data or asked.table & PENDING:
+            return pb.Answer(status=pb.UNKNOWN, reason=f"it may have run, and {name} can't be read back")
+        offset = asked.offset if asked.HasField("offset") else None
+        if await visit.tables.read(asked.table, offset, len(asked.data)) == asked.data:
+            return _written(asked)
+        reason = f"it may have run, or in part, but {name} does not hold all of these bytes"
+        return pb.Answer(status=pb.UNKNOWN, reason=reason)
 
     def _setting(self, asked: pb.SettingReq) -> pb.Answer:
         kit, value = self.kit, asked.value if asked.HasField("value") else None
@@ -64,3 +75,7 @@ class Housekeeping(Duty):
             kit.status = None
         values = {name: kit.setting(name) for name in SETTINGS} | {DROPPED: kit.post.dropped}
         return pb.Answer(values={asked.name: values[asked.name]} if asked.name else values)
+
+
+def _written(asked: pb.TableReq) -> pb.Answer:
+    return pb.Answer(values={"table": asked.table, "bytes": len(asked.data)})

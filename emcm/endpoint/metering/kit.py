@@ -11,12 +11,13 @@ from emcm.access.errors import MeterError
 from emcm.access.readout.survey import Survey
 from emcm.access.settings import Settings
 from emcm.endpoint.feature import Parts
+from emcm.endpoint.meter_queue import Job
 from emcm.endpoint.metering.post import Post
 from emcm.endpoint.stored import MEMORY, Stored
 from emcm.kernel.chance import draw
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
-from emcm.protocols.metering import ANSWERS, BILLING, EVENTS, PROFILE, SETTINGS, writes
+from emcm.protocols.metering import ANSWERS, BILLING, EVENTS, PROFILE, SETTINGS, is_command
 from emcm.protocols.pb import metering_pb2 as pb
 
 M = TypeVar("M", bound=Message)
@@ -64,12 +65,14 @@ class Kit:
         "authority",
         "board",
         "dark",
+        "marriage_fault",
         "offset_s",
         "parts",
         "post",
         "replan",
         "settings",
         "status",
+        "status_in_doubt",
         "survey",
     )
 
@@ -83,6 +86,10 @@ class Kit:
         self._memory = stored.memory or {}
         self.survey: Survey | None = None
         self.status: bytes | None = None  # the tables behind the flags that were last reported
+        # Whether a command may have changed a relay or a flag since then.
+        self.status_in_doubt = False
+        # Why the controller has refused this meter, if it has.
+        self.marriage_fault = ""
         self.dark = False  # the meter has no power
         self.set_authority(self.load(AUTHORITY, pb.Authority), save=False)
 
@@ -93,6 +100,18 @@ class Kit:
     @property
     def order(self) -> pb.DataOrder:
         return self.authority.order
+
+    @property
+    def meter_serial(self) -> str:
+        return self.load(DEVICE, pb.EndDeviceInfoRsp).serial
+
+    def submit(self, job: Job) -> None:
+        """Queue a job that needs the meter. None begins before the endpoint has network time."""
+        parts = self.parts
+        if parts.site.clock.now_us >= parts.time_at_us:
+            parts.meter.submit(job)
+        else:
+            parts.site.clock.call_at(parts.time_at_us, parts.meter.submit, job)
 
     def set_authority(self, authority: pb.Authority, *, save: bool = True) -> None:
         if save:
@@ -132,18 +151,28 @@ class Kit:
         """What a command did is kept until the controller has it."""
         kind = request.WhichOneof("kind") or ""
         answer.id, answer.time = request.id, self.now_s
-        if writes(request) or kind == "firmware" or request.setting.HasField("value"):
+        if is_command(request):
             answer.command = kind
             self.post.keep(_STREAMS.get(kind, ANSWERS), pb.Report(answer=answer))
         else:
             self.post.send(_STREAMS.get(kind, ANSWERS), pb.Report(answer=answer))
 
+    def doubt_status(self) -> None:
+        """Have the flags and relays read and reported as soon as the meter can be reached."""
+        self.status, self.status_in_doubt = None, True
+        self.replan()
+
     def tell(self, event: str, detail: str) -> None:
-        self.post.send(
+        self.post.keep(
             EVENTS, pb.Report(appEvents=pb.AppEventsInd(time=self.now_s, event=event, detail=detail))
         )
 
+    def require_marriage(self) -> None:
+        if self.marriage_fault:
+            raise MeterError(self.marriage_fault, "if the meter was exchanged, run `fleetctl config marry`")
+
     def require_order(self) -> None:
+        self.require_marriage()
         if not self.authority.authorised:
             raise MeterError("the meter's configuration is not authorised yet")
 

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from emcm.access.errors import MeterError
 from emcm.endpoint.metering.duty import Duty
 from emcm.endpoint.metering.kit import MOMENTARIES
 from emcm.endpoint.metering.visit import Visit
 from emcm.kernel.errors import InputError
+from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.shapes import Array
 from emcm.protocols.metering import PROFILE
 from emcm.protocols.pb import metering_pb2 as pb
@@ -32,6 +34,7 @@ class Metrics(Duty):
             visit.later.append(partial(self.kit.post.send, PROFILE, pb.Report(powerQuality=report)))
 
     async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
+        self.kit.require_marriage()
         survey, dialect, asked = visit.survey, visit.survey.dialect, request.powerQuality
         if not dialect.metrics:
             raise InputError("this meter has no power quality metrics")
@@ -69,6 +72,10 @@ class QualityEvents(Duty):
     def next_s(self, after_s: int) -> int:
         return self.kit.next_poll_s(self.kit.order.eventPeriod, after_s)
 
+    def on_meter_swapped(self) -> None:
+        self._quiet, self._monitoring = b"", False
+        self.kit.save(_CURSOR, pb.LogCursor())
+
     async def describe(self, boot: pb.BootInd, visit: Visit | None) -> None:
         if visit is not None and (table := visit.survey.dialect.counters) and not self.kit.has(_CURSOR):
             cursor = pb.LogCursor()
@@ -79,10 +86,19 @@ class QualityEvents(Duty):
         kit, dialect = self.kit, visit.survey.dialect
         if kit.post.holds(PROFILE, "powerQualityEvents"):
             return  # the meter keeps the rest meanwhile
-        if dialect.counters is not None:
-            await self._read_counters(visit, dialect.counters)
-        elif dialect.log is not None and (dialect.snapshot is None or kit.settings.allow_writes):
-            await self._read_log(visit, dialect.log)
+        try:
+            if dialect.counters is not None:
+                await self._read_counters(visit, dialect.counters)
+            elif dialect.log is not None and (dialect.snapshot is None or kit.settings.allow_writes):
+                await self._read_log(visit, dialect.log)
+        except (MeterError, LayoutError):
+            # Momentary outages are the endpoint's own record, so they go out whatever the meter says.
+            await self._send_momentaries(visit)
+            raise
+        await self._send_momentaries(visit)
+
+    async def _send_momentaries(self, visit: Visit) -> None:
+        kit = self.kit
         if kit.has(MOMENTARIES) and kit.load(MOMENTARIES, pb.Momentaries).count:
             await self._send(visit, pb.PowerQualityEvents(), kit.load(_CURSOR, pb.LogCursor))
 

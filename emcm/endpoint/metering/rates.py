@@ -6,9 +6,10 @@ from emcm.access.errors import MeterError
 from emcm.access.readout.registers import REMOTE_RESET
 from emcm.access.readout.survey import Survey, at_least
 from emcm.endpoint.metering.slots import Slotted
-from emcm.endpoint.metering.visit import Visit
+from emcm.endpoint.metering.visit import ProcedureRefusedError, Visit, is_temporary
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.pb import metering_pb2 as pb
 
 _SEASON_CHANGE = 0x04
@@ -29,26 +30,38 @@ class _Rate(Slotted):
         raise NotImplementedError
 
     async def run(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
-        request, found = slot.request, await self.read(visit)
-        if self.is_late(visit):
-            return None
-        if not request.HasField("end"):
-            slot.ClearField("returnAt")
-        else:
-            # Over a command that is still in force, the state from before that one is what returns.
-            slot.earlier, slot.returnAt = slot.earlier if slot.HasField("returnAt") else found, request.end
+        found, wanted = await self.read(visit), self.wanted(slot.request)
+        # Over a command that is still in force, the state from before that one is what returns.
+        if not slot.HasField("returnAt"):
+            slot.earlier = found
         if not await self.note_attempt(visit, slot):
             return None
-        await self._set(visit, found, self.wanted(request))
-        return pb.Answer(values={self.name: self.wanted(request)})
+        await self._set(visit, found, wanted)
+        return pb.Answer(values={self.name: wanted})
+
+    async def find_outcome(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
+        wanted = self.wanted(slot.request)
+        return pb.Answer(values={self.name: wanted}) if await self.read(visit) == wanted else None
+
+    def plan_return(self, slot: pb.Slot) -> None:
+        if slot.request.HasField("end"):
+            slot.returnAt = slot.request.end
+        else:
+            slot.ClearField("returnAt")
 
     async def wind_down(self, visit: Visit, slot: pb.Slot) -> None:
+        writes_before = visit.writes_sent
         try:
             self.kit.require_writes()
             await self._set(visit, await self.read(visit), slot.earlier)
             outcome = pb.Answer(values={self.name: slot.earlier}, reason="the earlier state has returned")
-        except (MeterError, InputError) as error:
-            outcome = pb.Answer(status=pb.FAILED, reason=f"the earlier state has not returned: {error}")
+        except (MeterError, LayoutError, InputError) as error:
+            if is_temporary(error):
+                raise
+            if visit.writes_sent == writes_before or isinstance(error, ProcedureRefusedError):
+                outcome = pb.Answer(status=pb.FAILED, reason=f"the earlier state has not returned: {error}")
+            else:
+                outcome = pb.Answer(status=pb.UNKNOWN, reason=f"the earlier state may have returned: {error}")
         await visit.settle()
         slot = self._slot()
         slot.ClearField("returnAt")
@@ -59,7 +72,7 @@ class _Rate(Slotted):
         if found != value:
             await self.write(visit, value)
             if await self.read(visit) != value:
-                raise MeterError(
+                raise ProcedureRefusedError(
                     f"the meter took the command, but its {self.name.replace('_', ' ')} is as it was"
                 )
 

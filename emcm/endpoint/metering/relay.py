@@ -1,14 +1,18 @@
-"""Relay commands. None is stored, and none reaches the meter after its deadline."""
+"""Relay commands. None waits on disk for its time, and none reaches the meter after its deadline."""
 
 from emcm.access.readout.status import control_points
+from emcm.access.readout.survey import Survey
 from emcm.endpoint.metering.duty import Duty
 from emcm.endpoint.metering.visit import Visit
+from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.declarations import PARAMETERS
 from emcm.protocols.pb import metering_pb2 as pb
 
 _LOAD_CONTROL = 21
 _FULL = 100
+# A switch may move some seconds after its meter has taken the command.
+_MOVE_PATIENCE_S = 10
 
 
 class Relay(Duty):
@@ -17,31 +21,75 @@ class Relay(Duty):
     takes = ("relay",)
 
     async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
-        survey, point, action = visit.survey, request.relay.relay, request.relay.action
-        dialect, points = survey.dialect, control_points(survey)
-        points = points if dialect.switchable is None else min(points, dialect.switchable)
-        if point >= points:
-            raise InputError(f"this meter has no relay {point}" if points else "this meter has no relay")
-        if action != pb.RelayReq.STATE and not request.HasField("end"):
+        point, action = request.relay.relay, request.relay.action
+        points = _require_point(visit.survey, point)
+        if action == pb.RelayReq.STATE:
+            return pb.Answer(flags=await visit.flags(points))
+        if not request.HasField("end"):
             raise InputError("a relay command needs a deadline")
         if action == pb.RelayReq.ARM:
-            if dialect.arm is None or point >= (dialect.relays or points):
-                raise InputError(f"this meter can't arm relay {point}")
-            await visit.call(dialect.arm, bytes((point,)))
-        elif action != pb.RelayReq.STATE:
-            if _LOAD_CONTROL not in survey.config.procedures:
-                raise InputError("this meter has no SP21 to move a relay with")
-            closed = self.kit.setting("closed_level")
-            level = closed if action == pb.RelayReq.CONNECT else _FULL - closed
-            shape = survey.layouts.procedure(_LOAD_CONTROL, PARAMETERS)
-            await visit.call(_LOAD_CONTROL, shape.encode({"NEW_LEVEL": level, "CONTROL_POINTS": [point]}))
-        answer = pb.Answer(flags=await visit.flags(points))
-        if action != pb.RelayReq.STATE:
-            relay = answer.flags.relays[point]
-            answer.values.update(relay=point, open=int(relay.open), armed=int(relay.armed))
-            if action != pb.RelayReq.ARM and relay.open != (action == pb.RelayReq.DISCONNECT):
-                answer.status, answer.reason = (
-                    pb.FAILED,
-                    "the meter took the command, but the relay has not moved",
-                )
+            await self._arm(visit, point)
+        else:
+            await self._switch(visit, point, connect=action == pb.RelayReq.CONNECT)
+        answer = await _read_outcome(visit, request.relay, points)
+        if answer.status == pb.FAILED:
+            answer.reason = f"the meter took the command, but {answer.reason}"
         return answer
+
+    async def confirm(self, request: pb.Request, visit: Visit) -> pb.Answer:
+        points = _require_point(visit.survey, request.relay.relay)
+        # Asked first, so that a procedure which ends meanwhile is not taken for one that failed.
+        is_running = await visit.is_procedure_running()
+        answer = await _read_outcome(visit, request.relay, points)
+        if answer.status == pb.FAILED and is_running:
+            answer.status = pb.UNKNOWN
+            answer.reason = f"it may yet run: the meter is still working on it, and {answer.reason}"
+        return answer
+
+    async def _arm(self, visit: Visit, point: int) -> None:
+        dialect = visit.survey.dialect
+        is_relay = dialect.relays is None or point < dialect.relays
+        if dialect.arm is None or not is_relay:
+            raise InputError(f"this meter can't arm relay {point}")
+        await visit.call(dialect.arm, bytes((point,)))
+
+    async def _switch(self, visit: Visit, point: int, *, connect: bool) -> None:
+        if _LOAD_CONTROL not in visit.survey.config.procedures:
+            raise InputError("this meter has no SP21 to move a relay with")
+        closed = self.kit.setting("closed_level")
+        level = closed if connect else _FULL - closed
+        shape = visit.survey.layouts.procedure(_LOAD_CONTROL, PARAMETERS)
+        await visit.call(_LOAD_CONTROL, shape.encode({"NEW_LEVEL": level, "CONTROL_POINTS": [point]}))
+
+
+def _require_point(survey: Survey, point: int) -> int:
+    """Refuse a control point that no command may switch, and return how many there are that one may."""
+    points = control_points(survey)
+    if survey.dialect.switchable is not None:
+        points = min(points, survey.dialect.switchable)
+    if point >= points:
+        raise InputError(f"this meter has no relay {point}" if points else "this meter has no relay")
+    return points
+
+
+async def _read_outcome(visit: Visit, asked: pb.RelayReq, points: int) -> pb.Answer:
+    """OK if the relay is as it was asked to be, or soon gets there. Otherwise FAILED."""
+    flags = await visit.flags(points)
+    for _ in range(_MOVE_PATIENCE_S):
+        if _is_as_asked(flags.relays[asked.relay], asked.action):
+            break
+        await visit.tables.session.pause(SECOND)
+        flags = await visit.flags(points)
+    relay = flags.relays[asked.relay]
+    values = {"relay": asked.relay, "open": int(relay.open), "armed": int(relay.armed)}
+    if _is_as_asked(relay, asked.action):
+        return pb.Answer(flags=flags, values=values)
+    reason = "the relay is not armed" if asked.action == pb.RelayReq.ARM else "the relay has not moved"
+    return pb.Answer(status=pb.FAILED, reason=reason, flags=flags, values=values)
+
+
+def _is_as_asked(relay: pb.Relay, action: "pb.RelayReq.Action") -> bool:
+    if action == pb.RelayReq.ARM:
+        # A closed relay has no need of the button.
+        return relay.armed or not relay.open
+    return relay.open == (action == pb.RelayReq.DISCONNECT)

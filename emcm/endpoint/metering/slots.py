@@ -1,45 +1,56 @@
-"""A command that waits on disk for its time. Each kind has one slot, which a newer one overwrites."""
+"""A command that waits on disk for its time. Each kind has one slot, which a newer one overwrites.
+
+The slot is marked as attempted before the meter is written to. After a broken session or a reboot, the
+endpoint looks at the meter first, and runs an attempted command again only if it has plainly not run.
+"""
 
 from emcm.access.errors import MeterError
-from emcm.access.readout.polling import MARGIN_US
+from emcm.access.readout.polling import MARGIN_US, TooLateError
 from emcm.access.readout.survey import Survey
 from emcm.endpoint.metering.duty import Duty
 from emcm.endpoint.metering.kit import NEVER
-from emcm.endpoint.metering.visit import Visit
+from emcm.endpoint.metering.visit import ProcedureRefusedError, Visit, is_temporary
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.pb import metering_pb2 as pb
 
 _RETRY_S = 60
+_TOO_LATE = "its end has passed"
 
 
 class Slotted(Duty):
     __slots__ = ()
 
     def check(self, survey: Survey, request: pb.Request) -> None:
-        """An InputError if this meter can't do it."""
+        """Raise InputError if this meter can't do it."""
 
     async def run(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
-        """None if it is too late. It is run again after a boot or a broken session, so it looks first."""
+        """Carry out the command, calling `note_attempt` first. None if a newer command has the slot."""
         raise NotImplementedError
 
+    async def find_outcome(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
+        """Read from the meter what came of an attempt. None if it has not run."""
+        raise NotImplementedError
+
+    def plan_return(self, slot: pb.Slot) -> None:
+        """Set `returnAt` for a command that has run, or may have."""
+
     async def wind_down(self, visit: Visit, slot: pb.Slot) -> None:
-        """`returnAt` has come."""
+        """Put the earlier state back, because `returnAt` has come."""
 
     def accept(self, request: pb.Request) -> bool:
-        kit, slot = self.kit, self._slot()
+        kit = self.kit
         try:
             kit.require_writes()
+            kit.require_marriage()
             if kit.survey is not None:
                 self.check(kit.survey, request)
-        except InputError as error:
-            kit.answer(request, pb.Answer(status=pb.REFUSED, reason=str(error)))
+        except (InputError, MeterError) as error:
+            kit.answer(request, _failure(error))
             return True
-        if slot.HasField("request"):
-            cause = "a newer command took its place" + ("; it may have run" if slot.attempted else "")
-            kit.answer(slot.request, pb.Answer(status=pb.REPLACED, reason=cause))
-        kit.save(self.takes[0], _emptied(slot, request))
+        self._give_up(pb.REPLACED, "a newer command took its place")
+        kit.save(self.takes[0], _emptied(self._slot(), request))
         if request.start > kit.now_s:
             kit.answer(request, pb.Answer(status=pb.SCHEDULED))
         self.due_s = NEVER
@@ -47,42 +58,37 @@ class Slotted(Duty):
         kit.parts.station.journal.then(kit.replan)
         return True
 
+    def on_meter_swapped(self) -> None:
+        """What was meant for the old meter is not done to the new one."""
+        self._give_up(pb.FAILED, "the meter was exchanged")
+        self.kit.save(self.takes[0], pb.Slot())
+
+    def on_not_married(self) -> None:
+        if self._slot().request.start <= self.kit.now_s:
+            self._give_up(pb.FAILED, self.kit.marriage_fault)
+
     def next_s(self, after_s: int) -> int:
         slot = self._slot()
         due_s = min(
             slot.request.start if slot.HasField("request") else NEVER,
             slot.returnAt if slot.HasField("returnAt") else NEVER,
         )
-        return after_s + _RETRY_S if due_s <= self.due_s <= after_s else max(due_s, after_s)
+        was_tried_in_vain = due_s <= self.due_s <= after_s
+        return after_s + _RETRY_S if was_tried_in_vain else max(due_s, after_s)
 
     async def work(self, visit: Visit) -> None:
         slot = self._slot()
+        if slot.attempted:
+            await self._finish(visit, slot.request, await self._look_again(visit, slot))
+        slot = self._slot()
         if slot.HasField("returnAt") and slot.returnAt <= visit.now_s:
             await self.wind_down(visit, slot)
-            slot = self._slot()
-        request = slot.request
-        if not slot.HasField("request") or request.start > visit.now_s:
-            return
-        visit.tables.deadline_us = request.end * SECOND if request.HasField("end") else None
-        try:
-            self.check(visit.survey, request)
-            answer = await self.run(visit, slot) or pb.Answer(status=pb.EXPIRED, reason="its end has passed")
-        except (MeterError, LayoutError, InputError) as error:
-            answer = pb.Answer(
-                status=pb.REFUSED if isinstance(error, InputError) else pb.FAILED, reason=str(error)
-            )
-        await visit.settle()
-        # A newer one may have come meanwhile.
-        if (slot := self._slot()).request.id == request.id:
-            self.kit.save(self.takes[0], _emptied(slot, None))
-            self.kit.answer(request, answer)
-
-    def is_late(self, visit: Visit) -> bool:
-        deadline_us = visit.tables.deadline_us
-        return deadline_us is not None and visit.tables.session.line.now_us + 2 * MARGIN_US > deadline_us
+        slot = self._slot()
+        if slot.HasField("request") and slot.request.start <= visit.now_s:
+            await self._finish(visit, slot.request, await self._attempt(visit, slot))
 
     async def note_attempt(self, visit: Visit, slot: pb.Slot) -> bool:
-        """Commit `slot`, unless a newer command has taken it."""
+        """Commit `slot` as attempted. Returns False if a newer command has taken it."""
         await visit.settle()
         if self._slot().request.id != slot.request.id:
             return False
@@ -90,8 +96,67 @@ class Slotted(Duty):
         await visit.commit(self.takes[0], slot)
         return True
 
+    async def _attempt(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
+        """Run the command, unless it is too late. A broken session raises, and leaves it in the slot."""
+        request, writes_before = slot.request, visit.writes_sent
+        if request.HasField("end"):
+            visit.tables.deadline_us = request.end * SECOND
+            if visit.tables.session.line.now_us + 2 * MARGIN_US > visit.tables.deadline_us:
+                return pb.Answer(status=pb.EXPIRED, reason=_TOO_LATE)
+        try:
+            self.check(visit.survey, request)
+            return await self.run(visit, slot)
+        except TooLateError:
+            if visit.writes_sent == writes_before:
+                await self._finish(visit, request, pb.Answer(status=pb.EXPIRED, reason=_TOO_LATE))
+            raise
+        except (MeterError, LayoutError, InputError) as error:
+            if visit.writes_sent == writes_before or isinstance(error, ProcedureRefusedError):
+                return _failure(error)
+            return await self._look_again(visit, slot) or _failure(error)
+
+    async def _look_again(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
+        """What came of an attempt. None only if it has not run, and is not about to."""
+        # Asked first, so that a procedure which ends meanwhile is not taken for one that never ran.
+        is_running = await visit.is_procedure_running()
+        try:
+            answer = await self.find_outcome(visit, slot)
+        except (MeterError, LayoutError) as error:
+            if is_temporary(error):
+                raise
+            return pb.Answer(status=pb.UNKNOWN, reason=f"it may have run: {error}")
+        if answer is None and is_running:
+            return pb.Answer(status=pb.UNKNOWN, reason="it may yet run: the meter is still working on it")
+        return answer
+
+    async def _finish(self, visit: Visit, request: pb.Request, answer: pb.Answer | None) -> None:
+        """Send an answer, if there is one and no newer command has taken the slot meanwhile."""
+        await visit.settle()
+        if answer is not None and self._slot().request.id == request.id:
+            self._answer(answer)
+
+    def _give_up(self, status: "pb.Status", reason: str) -> None:
+        """Answer for the command in the slot, if there is one, without running it."""
+        slot = self._slot()
+        if slot.attempted:
+            self._answer(pb.Answer(status=pb.UNKNOWN, reason=f"it may have run; {reason}"))
+        elif slot.HasField("request"):
+            self._answer(pb.Answer(status=status, reason=reason))
+
+    def _answer(self, answer: pb.Answer) -> None:
+        """Empty the slot and answer for its command. The two commit together."""
+        slot = self._slot()
+        if answer.status in (pb.OK, pb.UNKNOWN):
+            self.plan_return(slot)
+        self.kit.save(self.takes[0], _emptied(slot, None))
+        self.kit.answer(slot.request, answer)
+
     def _slot(self) -> pb.Slot:
         return self.kit.load(self.takes[0], pb.Slot)
+
+
+def _failure(error: Exception) -> pb.Answer:
+    return pb.Answer(status=pb.REFUSED if isinstance(error, InputError) else pb.FAILED, reason=str(error))
 
 
 def _emptied(slot: pb.Slot, request: pb.Request | None) -> pb.Slot:

@@ -6,12 +6,16 @@ from emcm.access import meter_time
 from emcm.access.errors import MeterError
 from emcm.access.readout.clock import QUARTER_S, nearest, read_clock, zone_offset_s
 from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.visit import Visit
+from emcm.endpoint.metering.visit import ProcedureRefusedError, Visit, require_done
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
-from emcm.protocols.c1219.procedures import describe_result
+from emcm.protocols.c1219.procedures import SET_DATE_TIME
+from emcm.protocols.pb import metering_pb2 as pb
 
 _PERIOD_S = 3600
+# In the endpoint's memory: how wrong the clock was, from just before it is set until that is reported.
+_SETTING = "clock_setting"
+_PERIOD_IN_DOUBT_S = 300
 
 
 class TimeSync(Duty):
@@ -21,31 +25,57 @@ class TimeSync(Duty):
         self._failing = False
 
     def next_s(self, after_s: int) -> int:
-        return self.kit.next_poll_s(_PERIOD_S, after_s)
+        return self.kit.next_poll_s(_PERIOD_IN_DOUBT_S if self.kit.has(_SETTING) else _PERIOD_S, after_s)
+
+    def on_meter_swapped(self) -> None:
+        self._end_setting("time_sync_error", "it may have been set before the meter was exchanged")
 
     async def work(self, visit: Visit) -> None:
         tolerance_s = self.kit.setting("clock_tolerance") / 1000
         if not (tolerance_s and visit.survey.has_clock):
+            visit.later.append(partial(self._end_setting, "time_sync_error", "it may have been set"))
             return
         try:
-            if abs(error_s := await _clock_error_s(visit)) > tolerance_s:
+            error_s = await _clock_error_s(visit)
+            if abs(error_s) > tolerance_s:
                 await self._set(visit, error_s, tolerance_s)
         except (MeterError, InputError) as error:
-            if not self._failing:
-                visit.later.append(partial(self.kit.tell, "time_sync_error", str(error)))
-            self._failing = True
+            visit.later.append(partial(self._fail, str(error)))
         else:
             self._failing = False
+            # Also after a setting whose session broke: the clock being right shows that it was made.
+            visit.later.append(partial(self._end_setting, "clock_set"))
 
     async def _set(self, visit: Visit, error_s: int, tolerance_s: float) -> None:
         was = f"the meter's clock was {abs(error_s)} s {'fast' if error_s > 0 else 'slow'}"
         if not self.kit.settings.allow_writes:
             raise MeterError(f"{was}, and writes to it are not allowed")
-        if result := (await meter_time.set_time(visit.tables)).result:
-            raise MeterError(f"{was}, and SP10 ended with result {describe_result(result)}")
-        if abs(await _clock_error_s(visit)) > max(tolerance_s, 2):
+        await visit.commit(_SETTING, pb.AppEventsInd(detail=was))
+        writes_before = visit.writes_sent
+        try:
+            require_done(SET_DATE_TIME, (await meter_time.set_time(visit.tables)).result)
+        except MeterError as error:
+            if visit.writes_sent == writes_before or isinstance(error, ProcedureRefusedError):
+                raise MeterError(f"{was}, and {error}") from None
+        try:
+            error_s = await _clock_error_s(visit)
+        except MeterError as error:
+            raise MeterError(f"{was}, and may have been set: {error}") from None
+        if abs(error_s) > max(tolerance_s, 2):
             raise MeterError(f"{was}, and setting it did not help")
-        visit.later.append(partial(self.kit.tell, "clock_set", was))
+
+    def _fail(self, cause: str) -> None:
+        self.kit.save(_SETTING, pb.AppEventsInd())
+        if not self._failing:
+            self.kit.tell("time_sync_error", cause)
+        self._failing = True
+
+    def _end_setting(self, event: str, outcome: str = "") -> None:
+        """Report the setting that is noted on disk, if there is one."""
+        if self.kit.has(_SETTING):
+            was = self.kit.load(_SETTING, pb.AppEventsInd).detail
+            self.kit.save(_SETTING, pb.AppEventsInd())
+            self.kit.tell(event, f"{was}, and {outcome}" if outcome else was)
 
 
 async def _clock_error_s(visit: Visit) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from google.protobuf.message import Message
 
 from emcm.access import procedures
-from emcm.access.errors import MeterError
+from emcm.access.errors import MeterError, RefusedError
 from emcm.access.readout import registers
 from emcm.access.readout.clock import MeterClock, read_clock
 from emcm.access.readout.polling import PolledTables
@@ -13,9 +13,30 @@ from emcm.access.readout.status import read_status, to_flags
 from emcm.access.readout.survey import Survey
 from emcm.endpoint.metering.kit import Kit
 from emcm.kernel.clock import SECOND
+from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1219.config import PROCEDURE_RESPONSE
 from emcm.protocols.c1219.ids import procedure_name
-from emcm.protocols.c1219.procedures import describe_result
+from emcm.protocols.c1219.procedures import HEAD_SIZE, Result, describe_result
 from emcm.protocols.pb import metering_pb2 as pb
+
+
+class ProcedureRefusedError(MeterError):
+    """The meter has ended a procedure without doing it, so there is no doubt about the outcome."""
+
+
+def is_temporary(error: Exception) -> bool:
+    """Whether the meter refused only because it is busy or has lost the session, so that a later one may do."""
+    return isinstance(error, RefusedError) and error.code in (Code.BSY, Code.DNR, Code.ISSS, Code.RNO)
+
+
+def require_done(procedure: int, result: int) -> None:
+    """Raise unless ST8's result says that the procedure is done."""
+    if result == Result.UNFINISHED:
+        raise MeterError(f"the meter has not finished {procedure_name(procedure)}")
+    if result != Result.DONE:
+        raise ProcedureRefusedError(
+            f"{procedure_name(procedure)} ended with result {describe_result(result)}"
+        )
 
 
 class Visit:
@@ -31,6 +52,11 @@ class Visit:
     def now_s(self) -> int:
         return self.tables.session.line.now_us // SECOND
 
+    @property
+    def writes_sent(self) -> int:
+        """How many writes of this session may have changed the meter."""
+        return self.tables.session.writes_sent
+
     async def settle(self) -> None:
         """Needed before anything is saved or sent in mid-session."""
         await self.tables.session.line.settle()
@@ -42,8 +68,17 @@ class Visit:
         await self.settle()
 
     async def call(self, procedure: int, parameters: bytes = b"") -> None:
-        if result := (await procedures.call(self.tables, procedure, parameters)).result:
-            raise MeterError(f"{procedure_name(procedure)} ended with result {describe_result(result)}")
+        require_done(procedure, (await procedures.call(self.tables, procedure, parameters)).result)
+
+    async def is_procedure_running(self) -> bool:
+        """Whether ST8 says that the meter has yet to finish the last procedure that it was given."""
+        try:
+            record = await self.tables.read(PROCEDURE_RESPONSE)
+        except RefusedError as refusal:
+            if is_temporary(refusal):
+                raise
+            return False
+        return len(record) > HEAD_SIZE and record[HEAD_SIZE] == Result.UNFINISHED
 
     async def clock(self) -> MeterClock:
         self._clock = self._clock or await read_clock(self.tables)

@@ -1,14 +1,10 @@
 """Gives the metering features their requests, and their turns with the meter."""
 
-from collections.abc import Awaitable, Callable
 from functools import partial
 
 from google.protobuf.message import DecodeError
 
-from emcm.access.errors import MeterError, PasswordError, TooLargeError
-from emcm.access.readout.polling import PolledTables, TooLateError
-from emcm.access.readout.survey import read_programming, take_survey
-from emcm.access.session import Session
+from emcm.access.readout.polling import TooLateError
 from emcm.access.settings import Settings
 from emcm.endpoint.feature import Feature, Parts
 from emcm.endpoint.metering.billing import Billing, FastBilling
@@ -20,28 +16,26 @@ from emcm.endpoint.metering.flags import Flags
 from emcm.endpoint.metering.housekeeping import Housekeeping
 from emcm.endpoint.metering.kit import NEVER, Awakening, Kit
 from emcm.endpoint.metering.load_profile import LoadProfile
+from emcm.endpoint.metering.meter_access import SETBACKS, MeterAccess
 from emcm.endpoint.metering.outage import Outage
 from emcm.endpoint.metering.quality import Metrics, QualityEvents
 from emcm.endpoint.metering.rates import PriceSignal, Season
 from emcm.endpoint.metering.relay import Relay
+from emcm.endpoint.metering.request_queue import RequestQueue
 from emcm.endpoint.metering.time_sync import TimeSync
 from emcm.endpoint.metering.visit import Visit
 from emcm.endpoint.stored import Stored
 from emcm.kernel.clock import SECOND, Timer
-from emcm.kernel.errors import EmcmError, InputError
 from emcm.links.line import Line
 from emcm.protocols import ota
-from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.metering import (
     ANSWERS,
     COMMANDS,
-    EVENTS,
     FIRST_DATAGRAM,
     REQUEST,
     Datagram,
     decode_datagram,
     encode_datagram,
-    writes,
 )
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -63,23 +57,19 @@ DUTIES: tuple[type[Duty], ...] = (
     Outage,
 )
 _TAKERS = {kind: index for index, duty in enumerate(DUTIES) for kind in duty.takes}
-# Those that spoil one duty's turn, and not the session.
-_SETBACKS = (MeterError, LayoutError, TooLargeError, InputError)
-_MOST_WAITING = 16
-_LONGEST_CAUSE = 200
 
 
 class Metering(Feature):
-    __slots__ = ("_boot", "_duties", "_locked_out", "_queued", "_timer", "_unread", "_waiting", "kit")
+    __slots__ = ("_boot", "_duties", "_meter", "_queued", "_requests", "_timer", "_unread", "kit")
 
     def __init__(self, parts: Parts, settings: Settings, stored: Stored, awakening: Awakening) -> None:
-        self.kit = kit = Kit(parts, settings, stored, awakening.board, self._set_timer)
+        self.kit = kit = Kit(parts, settings, stored, awakening.board, self._replan)
         self._duties = [duty(kit) for duty in DUTIES]
-        self._boot = Boot(kit, awakening, self._on_settled)
+        self._boot = Boot(kit, awakening, self._on_settled, self._on_meter_swapped)
+        self._meter = MeterAccess(kit, self._boot)
+        self._requests = RequestQueue(kit, self._boot, self._meter, self._duty_for)
         self._timer: Timer | None = None
-        self._waiting: list[pb.Request] = []
         self._queued = self._unread = False
-        self._locked_out = ""
         for duty in self._duties:
             duty.start(awakening)
         self._on_settled()
@@ -105,8 +95,12 @@ class Metering(Feature):
     def on_sync(self) -> None:
         self._unread = False
         if self._boot.begin():
-            self._submit(self._announce)
+            self.kit.submit(self._announce)
         self.kit.post.pump()
+
+    def on_unlock(self) -> None:
+        self._meter.errors.clear(None)
+        self._boot.retry_if_unreadable()
 
     def receive(self, raw: bytes) -> None:
         """The radio node answers a ping by itself."""
@@ -134,30 +128,37 @@ class Metering(Feature):
             kit.answer(
                 request, pb.Answer(status=pb.REFUSED, reason="the endpoint does not know this request")
             )
-        elif not self._duties[_TAKERS[kind]].accept(request):
-            self._queue(request)
+        elif not self._duty_for(request).accept(request):
+            self._requests.add(request)
         return True
 
-    def _queue(self, request: pb.Request) -> None:
-        if len(self._waiting) >= _MOST_WAITING:
-            self.kit.answer(request, pb.Answer(status=pb.FAILED, reason="too many requests are waiting"))
-            return
-        self._waiting.append(request)
-        if self._boot.settled:
-            self._submit(self._serve)
+    def _duty_for(self, request: pb.Request) -> Duty:
+        return self._duties[_TAKERS[request.WhichOneof("kind") or ""]]
+
+    def _on_meter_swapped(self) -> None:
+        for duty in self._duties:
+            duty.on_meter_swapped()
 
     def _on_settled(self) -> None:
         """The boot has ended, one way or the other, or the order has changed."""
         if self._boot.wants_to_announce():
-            self._submit(self._announce)
+            self.kit.submit(self._announce)
         authorised, now_s = self.kit.authority.authorised, self.kit.now_s
         for duty in self._duties:
             duty.due_s = NEVER
+            if self.kit.marriage_fault:
+                duty.on_not_married()
             if authorised:
                 duty.due_s = duty.next_s(now_s)
         self._set_timer()
-        for _ in self._waiting if self._boot.settled else ():
-            self._submit(self._serve)
+        self._requests.resume()
+
+    def _replan(self) -> None:
+        """Set the timer again, after a request has made some duty's next turn earlier."""
+        if self.kit.status_in_doubt:
+            flags = self._duties[_TAKERS["flagsRead"]]
+            flags.due_s = min(flags.due_s, flags.next_s(self.kit.now_s))
+        self._set_timer()
 
     def _set_timer(self) -> None:
         clock, due_s = self.kit.parts.site.clock, min([duty.due_s for duty in self._duties])
@@ -167,113 +168,59 @@ class Metering(Feature):
 
     def _fall_due(self) -> None:
         self._queued = True
-        self._submit(self._take_turns)
-
-    def _submit(self, job: Callable[[Line, Settings], Awaitable[None]]) -> None:
-        parts = self.kit.parts
-        if parts.site.clock.now_us >= parts.time_at_us:
-            parts.meter.submit(job)
-        else:
-            parts.site.clock.call_at(parts.time_at_us, parts.meter.submit, job)
+        self.kit.submit(self._take_turns)
 
     async def _take_turns(self, line: Line, settings: Settings) -> None:
-        kit = self.kit
-        now_s = kit.now_s
+        now_s = self.kit.now_s
         due = [duty for duty in self._duties if duty.due_s <= now_s]
-
-        async def take_turns(visit: Visit) -> None:
-            for duty in due if kit.authority.authorised else ():
-                try:
-                    await duty.work(visit)
-                except _SETBACKS as error:
-                    visit.later.append(partial(self._complain, error))
-                visit.tables.deadline_us = None
-
-        if due and kit.authority.authorised:
-            await self._visit(line, settings, take_turns)
+        left = list(due)
+        while left and self.kit.authority.authorised:
+            left = await self._work_in_one_session(line, settings, left)
         self._queued = False
         for duty in due:
             duty.due_s = duty.next_s(now_s)
         self._set_timer()
 
-    async def _serve(self, line: Line, settings: Settings) -> None:
-        if not self._waiting:
-            return
-        kit, request, answer = self.kit, self._waiting.pop(0), None
+    async def _work_in_one_session(self, line: Line, settings: Settings, due: list[Duty]) -> list[Duty]:
+        """Give each duty its turn. If one breaks the session, returns those after it, for a new session."""
+        errors, begun = self._meter.errors, list[Duty]()
 
-        async def serve(visit: Visit) -> None:
-            nonlocal answer
-            if writes(request):
-                kit.require_writes()
-                visit.tables.deadline_us = request.end * SECOND if request.HasField("end") else None
-            answer = await self._duties[_TAKERS[request.WhichOneof("kind") or ""]].serve(request, visit)
+        async def take_turns(visit: Visit) -> None:
+            if not self.kit.authority.authorised:
+                return
+            for duty in due:
+                begun.append(duty)
+                try:
+                    await duty.work(visit)
+                    errors.clear(duty)
+                except SETBACKS as error:
+                    visit.later.append(partial(errors.report, duty, error))
+                visit.tables.deadline_us = None
 
-        if request.HasField("end") and kit.now_s >= request.end:
-            answer = pb.Answer(status=pb.EXPIRED, reason="its deadline passed")
-        elif (error := await self._visit(line, settings, serve, asked=True)) is not None:
-            late = isinstance(error, TooLateError) and not error.begun
-            status = pb.REFUSED if isinstance(error, InputError) else pb.EXPIRED if late else pb.FAILED
-            answer = pb.Answer(status=status, reason=str(error)[:_LONGEST_CAUSE])
-        assert answer is not None
-        kit.answer(request, answer)
+        failure = await self._meter.visit(line, settings, take_turns)
+        if failure is None or not begun or self.kit.dark:
+            return []
+        if not isinstance(failure, TooLateError):
+            errors.report(begun[-1], failure)
+        return due[len(begun) :]
 
     async def _announce(self, line: Line, settings: Settings) -> None:
-        boot = pb.BootInd()
+        boot, errors = pb.BootInd(), self._meter.errors
 
         async def describe(visit: Visit | None) -> None:
             boot.Clear()
             for duty in self._duties:
                 try:
                     await duty.describe(boot, visit)
-                except _SETBACKS as error:
-                    self._complain(error)
+                except SETBACKS as error:
+                    errors.report(duty, error)
 
-        is_readable = await self._visit(line, settings, describe, afresh=True) is None
-        if not is_readable:
+        failure = await self._meter.visit(line, settings, describe, afresh=True)
+        if failure is not None:
+            errors.report(None, failure)
             await describe(None)
-        self._boot.announce(boot, is_readable, partial(self._on_booted, boot))
+        self._boot.announce(boot, failure is None, partial(self._on_booted, boot))
 
     def _on_booted(self, boot: pb.BootInd) -> None:
         for duty in self._duties:
             duty.on_booted(boot)
-
-    async def _visit(
-        self,
-        line: Line,
-        settings: Settings,
-        errand: Callable[[Visit], Awaitable[None]],
-        *,
-        afresh: bool = False,
-        asked: bool = False,
-    ) -> EmcmError | None:
-        kit, visit, failure = self.kit, None, None
-        if self._locked_out:
-            return PasswordError(self._locked_out)
-        try:
-            async with Session(line, settings) as session:
-                tables = PolledTables(session)
-                if afresh or kit.survey is None or not await tables.is_unchanged(kit.survey):
-                    programming = await read_programming(tables)
-                    if afresh or kit.survey is None or programming != kit.survey.programming:
-                        survey, identity = await take_survey(tables, programming)
-                        await line.settle()
-                        self._boot.on_survey(survey, identity)
-                assert kit.survey is not None
-                await errand(visit := Visit(kit, tables, kit.survey))
-        except EmcmError as error:
-            failure = error
-        for deed in visit.later if visit is not None else ():
-            deed()
-        if isinstance(failure, PasswordError):
-            # Asking again every quarter of an hour would lock the meter.
-            self._locked_out = f"{failure.cause}; it is not asked again until the endpoint boots"
-        if failure is not None and not (asked and visit and isinstance(failure, (*_SETBACKS, TooLateError))):
-            self._complain(failure)
-        return failure
-
-    def _complain(self, error: EmcmError) -> None:
-        kit = self.kit
-        if not kit.dark:
-            kit.parts.site.log.info("meter error", endpoint=kit.parts.address, cause=str(error))
-            indication = pb.MeterCommErrInd(time=kit.now_s, cause=str(error)[:_LONGEST_CAUSE])
-            kit.post.send(EVENTS, pb.Report(meterCommErr=indication))

@@ -623,7 +623,7 @@ class CrashRecord(_message.Message):
     def __init__(self, time: _Optional[int] = ..., cause: _Optional[str] = ...) -> None: ...
 
 class Authority(_message.Message):
-    __slots__ = ("hash", "correlationId", "authorised", "orderId", "order", "since", "changed")
+    __slots__ = ("hash", "correlationId", "authorised", "orderId", "order", "since", "changed", "began")
     HASH_FIELD_NUMBER: _ClassVar[int]
     CORRELATIONID_FIELD_NUMBER: _ClassVar[int]
     AUTHORISED_FIELD_NUMBER: _ClassVar[int]
@@ -631,6 +631,7 @@ class Authority(_message.Message):
     ORDER_FIELD_NUMBER: _ClassVar[int]
     SINCE_FIELD_NUMBER: _ClassVar[int]
     CHANGED_FIELD_NUMBER: _ClassVar[int]
+    BEGAN_FIELD_NUMBER: _ClassVar[int]
     hash: bytes
     correlationId: int
     authorised: bool
@@ -638,7 +639,8 @@ class Authority(_message.Message):
     order: DataOrder
     since: int
     changed: bool
-    def __init__(self, hash: _Optional[bytes] = ..., correlationId: _Optional[int] = ..., authorised: _Optional[bool] = ..., orderId: _Optional[int] = ..., order: _Optional[_Union[DataOrder, _Mapping]] = ..., since: _Optional[int] = ..., changed: _Optional[bool] = ...) -> None: ...
+    began: int
+    def __init__(self, hash: _Optional[bytes] = ..., correlationId: _Optional[int] = ..., authorised: _Optional[bool] = ..., orderId: _Optional[int] = ..., order: _Optional[_Union[DataOrder, _Mapping]] = ..., since: _Optional[int] = ..., changed: _Optional[bool] = ..., began: _Optional[int] = ...) -> None: ...
 
 class BillingState(_message.Message):
     __slots__ = ("done", "delivered", "resetting", "resetCount", "held", "since")
@@ -688,14 +690,16 @@ class Anchors(_message.Message):
     def __init__(self, blocks: _Optional[_Iterable[_Union[Anchor, _Mapping]]] = ...) -> None: ...
 
 class SentMap(_message.Message):
-    __slots__ = ("since", "newest", "unsent")
+    __slots__ = ("since", "newest", "unsent", "dueAfter")
     SINCE_FIELD_NUMBER: _ClassVar[int]
     NEWEST_FIELD_NUMBER: _ClassVar[int]
     UNSENT_FIELD_NUMBER: _ClassVar[int]
+    DUEAFTER_FIELD_NUMBER: _ClassVar[int]
     since: int
     newest: int
     unsent: bytes
-    def __init__(self, since: _Optional[int] = ..., newest: _Optional[int] = ..., unsent: _Optional[bytes] = ...) -> None: ...
+    dueAfter: int
+    def __init__(self, since: _Optional[int] = ..., newest: _Optional[int] = ..., unsent: _Optional[bytes] = ..., dueAfter: _Optional[int] = ...) -> None: ...
 
 class Slot(_message.Message):
     __slots__ = ("request", "attempted", "resetCount", "before", "earlier", "returnAt")
@@ -712,6 +716,14 @@ class Slot(_message.Message):
     earlier: int
     returnAt: int
     def __init__(self, request: _Optional[_Union[Request, _Mapping]] = ..., attempted: _Optional[bool] = ..., resetCount: _Optional[int] = ..., before: _Optional[_Union[BillingReport, _Mapping]] = ..., earlier: _Optional[int] = ..., returnAt: _Optional[int] = ...) -> None: ...
+
+class Unconfirmed(_message.Message):
+    __slots__ = ("request", "serial")
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    SERIAL_FIELD_NUMBER: _ClassVar[int]
+    request: Request
+    serial: str
+    def __init__(self, request: _Optional[_Union[Request, _Mapping]] = ..., serial: _Optional[str] = ...) -> None: ...
 
 class LogCursor(_message.Message):
     __slots__ = ("sequence", "counters")
