@@ -25,7 +25,7 @@ class ProcedureRefusedError(MeterError):
 
 
 def is_temporary(error: Exception) -> bool:
-    """Whether the meter refused only because it is busy or has lost the session, so that a later one may do."""
+    """Whether the meter refused only because it is busy or has lost the session."""
     return isinstance(error, RefusedError) and error.code in (Code.BSY, Code.DNR, Code.ISSS, Code.RNO)
 
 
