@@ -5,6 +5,7 @@ import json
 import sys
 from contextlib import suppress
 from datetime import UTC
+from decimal import Decimal
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -20,8 +21,9 @@ from emcm.cli.g3_common import (
     password_from,
     run_until_signal,
 )
+from emcm.cli.interrupts import Interrupted, run_interruptibly
 from emcm.cli.options import Json, Timezone, group, parsed
-from emcm.cli.output import announce, say, say_json, say_table
+from emcm.cli.output import announce, note, say, say_table
 from emcm.kernel.clock import system_time_us
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import LAST_TIME_US, parse_duration, parse_int, parse_time, parse_zone, quoted
@@ -93,12 +95,11 @@ def read(
     as_json: Json = False,
 ) -> None:
     """Read objects from any DLMS meter."""
-    from emcm.g3 import names, reading
-    from emcm.g3.sockets import connected
+    from emcm.g3.client_socket import connected
+    from emcm.g3.visit import Visit, Wanted
     from emcm.links.tcp import parse_host_port
     from emcm.protocols.dlms.client import Client
     from emcm.protocols.dlms.get import parse_obis
-    from emcm.protocols.dlms.reader import DlmsError
 
     wanted, rows = [parse_obis(text) for text in objects or ()], _rows(since, until, entries, timezone)
     password, timeout_us = password_from(password_env), parsed("--timeout", parse_duration, timeout)
@@ -106,29 +107,45 @@ def read(
         raise InputError("no meter is that quick", "give more than 0", file="--timeout")
     if class_id is not None and not wanted:
         raise InputError("--class is about an object", "give its OBIS code")
-    dlms = Client((1 if password else 16) if client is None else client, password, server)
-    with connected(*parse_host_port(address), timeout_us, udp=udp) as connection:
-        connection.run(dlms.associate())
-        if class_id is not None:
-            chosen = [reading.main_attribute(class_id, obis) for obis in wanted]
-        else:
-            listed = connection.run(reading.list_objects(dlms))
-            everything = [each for each in listed if only_list or each.class_id != names.ASSOCIATION]
-            chosen = [reading.find(listed, obis) for obis in wanted] or everything
-        chosen = [each if attribute is None else each._replace(number=attribute) for each in chosen]
-        found = [
-            reading.heading(each) if only_list else connection.run(reading.read_entry(dlms, each, rows))
-            for each in chosen
-        ]
-        # All is read, and some meters hang up in place of an answer.
-        with suppress(DlmsError):
-            connection.run(dlms.release())
+    if client is None:
+        client = 1 if password else 16
+    exit_status = 0
+    with connected(*parse_host_port(address), timeout_us, udp=udp) as socket:
+        dlms = Client(client, password, server, over_udp=udp)
+        visit = Visit(socket, dlms, Wanted(wanted, class_id, attribute, rows, only_list))
+        try:
+            run_interruptibly(visit.run())
+        except Interrupted as interruption:
+            if not visit.chosen:
+                raise
+            visit.give_up(interruption.cause)
+            exit_status = interruption.exit_status
+        finally:
+            for warning in visit.warnings:
+                note(f"warning: {warning}")
+    _report(visit.entries, as_json)
+    if exit_status or any("error" in entry for entry in visit.entries):
+        sys.exit(exit_status or 1)
+
+
+def _report(entries: list[dict[str, Any]], as_json: bool) -> None:
+    for entry in entries:
+        if "warning" in entry:
+            note(f"warning: {entry['obis']}: {entry['warning']}")
     if as_json:
-        say_json(found)
+        print(f"[{', '.join(map(_entry_as_json, entries))}]", flush=True)
     else:
-        _say_entries(found)
-    if any("error" in entry for entry in found):
-        sys.exit(1)
+        _say_entries(entries)
+
+
+def _entry_as_json(entry: dict[str, Any]) -> str:
+    members = (f"{json.dumps(key)}: {_value_as_json(value)}" for key, value in entry.items())
+    return "{" + ", ".join(members) + "}"
+
+
+def _value_as_json(value: object) -> str:
+    """Write a Decimal as a number with all of its digits, which `json` can't."""
+    return str(value) if isinstance(value, Decimal) else json.dumps(value)
 
 
 def _rows(since: str | None, until: str | None, entries: str | None, zone: str | None) -> "Selection | None":
@@ -172,6 +189,9 @@ def _say_entries(entries: list[dict[str, Any]]) -> None:
 
 def _shown(entry: dict[str, Any]) -> str:
     if "error" in entry:
-        return f"refused: {entry['error']}"
+        return f"error: {entry['error']}"
     value = entry.get("text", entry.get("value", ""))
-    return f"{value if isinstance(value, str) else json.dumps(value)} {entry.get('unit', '')}"
+    text = value if isinstance(value, str) else _value_as_json(value)
+    if "warning" in entry:
+        return f"{text} (warning: {entry['warning']})"
+    return f"{text} {entry.get('unit', '')}"

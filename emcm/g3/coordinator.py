@@ -17,7 +17,7 @@ from emcm.kernel.store import Journal
 from emcm.kernel.values import format_duration
 from emcm.protocols import ipv6
 from emcm.protocols.dlms.association import RELEASE_URGENT
-from emcm.protocols.dlms.client import Client, Talk
+from emcm.protocols.dlms.client import KEEP_WAITING, Client, NoAnswerError, PasswordRefusedError, Talk
 from emcm.protocols.dlms.data import Data, Type, encode
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.selection import CLOCK_TIME, by_range
@@ -29,6 +29,7 @@ from emcm.protocols.usi.adp import Status
 T = TypeVar("T")
 
 _ROW = (Type.OCTET_STRING, Type.UNSIGNED, *(Type.DOUBLE_LONG_UNSIGNED for _ in names.ENERGIES))
+_GETS_IN_A_POLL = 4
 
 # Sends a packet to a short address. It returns how that went, and after how long that is known.
 Send = Callable[[int, bytes], tuple[Status, int]]
@@ -64,7 +65,10 @@ class Coordinator:
         self._send, self._listeners, self._log = send, listeners, log
         nodes, self.cycles, self.cycles_us = stored
         self.registry = Registry(clock, journal, polling.psk, nodes)
-        self._awaited: tuple[bytes, asyncio.Future[bytes | str]] | None = None
+        self._awaited: tuple[bytes, asyncio.Future[bytes | None]] | None = None
+        self._no_answer = f"no answer in {format_duration(polling.silence_us)}"
+        # The endpoints that have refused the password. They are left alone until the next boot.
+        self.refused: set[int] = set()
         self.task = clock.spawn(self._run())
 
     def halt(self) -> None:
@@ -85,7 +89,8 @@ class Coordinator:
             polled = 0
             while waiting := list(nodes.values())[polled:]:
                 for node in waiting:
-                    await self._poll(node)
+                    if node.endpoint not in self.refused:
+                        await self._poll(node)
                 polled += len(waiting)
             self.cycles += 1
             self.cycles_us += self._clock.now_us - began_us
@@ -103,13 +108,20 @@ class Coordinator:
 
     async def _poll(self, node: Node) -> None:
         began_us, password = self._clock.now_us, self._polling.password
-        client = Client(self._polling.client if password else PUBLIC_CLIENT, password)
+        address = self._polling.client if password else PUBLIC_CLIENT
+        client = Client(address, password, over_udp=True, requests_before=node.polls * _GETS_IN_A_POLL)
         try:
             await self._talk(node, client.associate())
             times_us = await self._read_objects(node, client)
             await self._talk(node, client.release(RELEASE_URGENT))
         except DlmsError as error:
             node.last_error = str(error)
+            if isinstance(error, PasswordRefusedError):
+                self.refused.add(node.endpoint)
+                node.last_error += "; it is not polled again until the coordinator restarts"
+            if client.may_be_associated:
+                # The answer is not waited for, as the node may be silent.
+                self._transmit(node.short, next(client.release(RELEASE_URGENT)))
             self._log.info("poll_failed", endpoint=node.endpoint, cause=node.last_error)
         else:
             node.successes += 1
@@ -124,7 +136,7 @@ class Coordinator:
     async def _read_objects(self, node: Node, client: Client) -> dict[str, int]:
         """Returns the time that each took."""
         now_s = self._clock.now_us // SECOND
-        ends_s = node.last_row_s + 1 if node.last_row_s else max(now_s - names.HISTORY_S, 0), now_s
+        ends_s = node.last_row_s + 1 if node.last_row_s else max(now_s - self._polling.history_s, 0), now_s
         unread = by_range(*(encode_time(end_s * SECOND, UTC) for end_s in ends_s))
         times_us = {}
         for name, attribute in (
@@ -151,32 +163,34 @@ class Coordinator:
             self.registry.save(node)
 
     async def _talk(self, node: Node, talk: Talk[T]) -> T:
+        """Take a conversation to its end. Messages that it skips don't lengthen the wait for an answer."""
+        deadline_us, problem = 0, ""
         try:
             request = next(talk)
             while True:
-                request = talk.send(await self._exchange(node.short, request))
+                if request != KEEP_WAITING:
+                    wait_us, problem = self._transmit(node.short, request)
+                    deadline_us = self._clock.now_us + wait_us
+                message = await self._next_message(node.short, deadline_us)
+                request = talk.throw(NoAnswerError(problem)) if message is None else talk.send(message)
         except StopIteration as stop:
             result: T = stop.value
             return result
 
-    async def _exchange(self, short: int, request: bytes) -> bytes:
+    def _transmit(self, short: int, request: bytes) -> tuple[int, str]:
+        """Send a request. Returns how long to wait for its answer, and what is wrong if none comes."""
         ours, theirs = ipv6.link_local(self._pan, 0), ipv6.link_local(self._pan, short)
-        outcome: asyncio.Future[bytes | str] = asyncio.get_running_loop().create_future()
-        self._awaited = theirs, outcome
-        status, known_us = self._send(
-            short, ipv6.build_packet(ipv6.Datagram(ours, theirs, G3_PORT, G3_PORT, request))
-        )
-        wait_us, problem = self._polling.silence_us, ""
-        if status != Status.OK:
-            wait_us, problem = (
-                known_us,
-                "no route" if status == Status.ROUTE_ERROR else "the first hop failed",
-            )
-        timer = self._clock.call_later(wait_us, self._clock.wake, outcome, problem)
+        packet = ipv6.build_packet(ipv6.Datagram(ours, theirs, G3_PORT, G3_PORT, request))
+        status, known_us = self._send(short, packet)
+        if status == Status.OK:
+            return self._polling.silence_us, self._no_answer
+        return known_us, "no route" if status == Status.ROUTE_ERROR else "the first hop failed"
+
+    async def _next_message(self, short: int, deadline_us: int) -> bytes | None:
+        arrival: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
+        self._awaited = ipv6.link_local(self._pan, short), arrival
+        timer = self._clock.call_at(deadline_us, self._clock.wake, arrival)
         try:
-            answer = await outcome
+            return await arrival
         finally:
             self._clock.cancel(timer)
-        if isinstance(answer, str):
-            raise DlmsError(answer or f"no answer in {format_duration(wait_us)}")
-        return answer

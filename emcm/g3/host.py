@@ -144,16 +144,22 @@ class Host:
             self.port.send(adp.DataRequest(self._handle, 1, 0, ipv6.build_packet(datagram.reply(answer))))
 
     async def _fetch_tables(self, apdu: bytes) -> None:
-        """Those that the request is about."""
-        with suppress(DlmsError, UsiError):
+        """Ask the modem for the tables that a request is about."""
+        self._meter.unavailable = ()
+        try:
             request = get.decode_request(apdu)
-            wanted = request.attributes if isinstance(request, get.Get) else ()
+        except DlmsError:
+            return
+        wanted = request.attributes if isinstance(request, get.Get) else ()
+        try:
             if names.NEIGHBOURS in wanted:
                 entries = await self._table(pib.NEIGHBOUR_TABLE, pib.NEIGHBOUR_COUNT, pib.MOST_NEIGHBOURS)
                 self._meter.neighbours = list(map(pib.Neighbour.unpack, entries))
             if names.ROUTES in wanted:
                 entries = await self._table(pib.ROUTE_TABLE, pib.ROUTE_COUNT, pib.MOST_ROUTES)
                 self._meter.routes = list(map(pib.Route.unpack, entries))
+        except UsiError:
+            self._meter.unavailable = names.NEIGHBOURS, names.ROUTES
 
     async def _table(self, table: pib.Attribute, counter: pib.Attribute, slots: int) -> list[bytes]:
         """A table may have gaps. Its count saves trying the slots after the last entry."""

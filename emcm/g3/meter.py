@@ -13,14 +13,15 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.values import to_datetime
 from emcm.protocols.dlms import association as acse
 from emcm.protocols.dlms.data import Data, Type, array, bits, structure
-from emcm.protocols.dlms.get import Attribute, Result, Selection
+from emcm.protocols.dlms.get import Attribute, Refusal, Result, Selection
 from emcm.protocols.dlms.objects import Catalog, Object
 from emcm.protocols.dlms.selection import CLOCK_TIME, Picked, capture_object, pick
 from emcm.protocols.dlms.server import LARGEST_APDU, PUBLIC_CLIENT, SERVER, Association
 from emcm.protocols.dlms.times import encode_time
+from emcm.protocols.dlms.units import UNITS
 from emcm.protocols.usi.pib import NO_ADDRESS, Neighbour, Route
 
-_UNIT_CODES = {unit: code for code, unit in names.UNITS.items()}
+_UNIT_CODES = {unit: code for code, unit in UNITS.items()}
 _ANY_TIME = Type.OCTET_STRING(b"\xff" * 9 + b"\x80\x00\xff")
 _FIFO = _CRYSTAL = 1
 _ASSOCIATED = 2
@@ -36,8 +37,12 @@ class Meter:
     short: int = NO_ADDRESS
     neighbours: Sequence[Neighbour] = field(default=())
     routes: Sequence[Route] = field(default=())
+    # The tables that the modem could not give for the request in hand.
+    unavailable: Sequence[Attribute] = field(default=())
 
     def read(self, attribute: Attribute, association: Association) -> Result:
+        if attribute in self.unavailable:
+            return Refusal.TEMPORARY_FAILURE
         return _catalog().read(_View(self, self.supply, association, self.now_us()), attribute)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from emcm.protocols.dlms.get import Attribute, parse_obis
 
 DATA, REGISTER, PROFILE, CLOCK, ASSOCIATION, MAC_SETUP, ADP_SETUP = 1, 3, 7, 8, 15, 91, 92
-UNITS = {27: "W", 28: "VA", 29: "var", 30: "Wh", 31: "VAh", 32: "varh", 33: "A", 35: "V", 44: "Hz", 255: ""}
+EXTENDED_REGISTER, DEMAND_REGISTER = 4, 5
 
 OBJECT_LIST = Attribute(ASSOCIATION, parse_obis("0.0.40.0.0.255"), 2)
 DEVICE_NAME = Attribute(DATA, parse_obis("0.0.42.0.0.255"), 2)

@@ -1,33 +1,44 @@
 """Reading any DLMS meter's objects into plain values: scaled, and with their columns named."""
 
 from collections.abc import Sequence
-from decimal import Decimal
 from typing import Any
 
 from emcm.g3 import names
 from emcm.kernel.errors import InputError
 from emcm.protocols.dlms.client import Client, Talk
-from emcm.protocols.dlms.data import Data, Type
-from emcm.protocols.dlms.display import plain
+from emcm.protocols.dlms.data import Data, Type, structure
+from emcm.protocols.dlms.display import count_doubtful_times, plain, scale
 from emcm.protocols.dlms.get import Attribute, Refusal, Selection, format_obis
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.selection import read_capture_object
+from emcm.protocols.dlms.units import unit_name
 
 Entry = dict[str, Any]
 
-_EXTENDED_REGISTER = 4
-_VALUE, _SCALER_UNIT, _CAPTURE_OBJECTS = 2, 3, 3
+_VALUE, _CAPTURE_OBJECTS = 2, 3
+# By class and attribute: the attribute that holds its scaler and unit.
+_SCALER_UNITS = {
+    (names.REGISTER, _VALUE): 3,
+    (names.EXTENDED_REGISTER, _VALUE): 3,
+    (names.DEMAND_REGISTER, _VALUE): 4,  # the current average
+    (names.DEMAND_REGISTER, 3): 4,  # the last average
+}
 _MAIN_ATTRIBUTES = {each.class_id: each.number for each in (names.NEIGHBOURS, names.ROUTES)}
 
 
 def list_objects(client: Client) -> Talk[list[Attribute]]:
     """Each with the attribute that holds its value."""
     listed = yield from client.read(names.OBJECT_LIST)
-    types = Type.LONG_UNSIGNED, Type.UNSIGNED, Type.OCTET_STRING, Type.STRUCTURE
-    entries = [entry.fields(*types) for entry in listed.expect(Type.ARRAY)]
-    if any(len(obis) != 6 for _, _, obis, _ in entries):
+    return list(map(_listed_object, listed.expect(Type.ARRAY)))
+
+
+def _listed_object(entry: Data) -> Attribute:
+    """Its access rights are not looked at, as meters write them in many ways."""
+    name = structure(*entry.expect(Type.STRUCTURE)[:3])
+    class_id, _, obis = name.fields(Type.LONG_UNSIGNED, Type.UNSIGNED, Type.OCTET_STRING)
+    if len(obis) != 6:
         raise DlmsError("the object list holds a name that is not an OBIS code")
-    return [main_attribute(class_id, obis) for class_id, _, obis, _ in entries]
+    return main_attribute(class_id, obis)
 
 
 def main_attribute(class_id: int, obis: bytes) -> Attribute:
@@ -47,26 +58,41 @@ def heading(attribute: Attribute) -> Entry:
     return {"obis": format_obis(attribute.obis), "class": attribute.class_id, "attribute": attribute.number}
 
 
+def is_buffer(attribute: Attribute) -> bool:
+    return (attribute.class_id, attribute.number) == (names.PROFILE, _VALUE)
+
+
 def read_entry(client: Client, attribute: Attribute, rows: Selection | None) -> Talk[Entry]:
-    """`rows` applies if it is a profile's buffer."""
-    is_buffer = (attribute.class_id, attribute.number) == (names.PROFILE, _VALUE)
-    (value,) = yield from client.get([attribute._replace(selection=rows if is_buffer else None)])
+    """Read one attribute, with its scaler or its columns. `rows` applies if it is a profile's buffer.
+
+    A refusal gives an entry with an `error`. A value that comes without all that it needs has a `warning`.
+    """
+    (value,) = yield from client.get([attribute._replace(selection=rows if is_buffer(attribute) else None)])
     if isinstance(value, Refusal):
         return heading(attribute) | {"error": str(value)}
     entry = heading(attribute) | {"value": plain(value)}
-    if is_buffer:
-        (columns,) = yield from client.get([attribute._replace(number=_CAPTURE_OBJECTS)])
-        if isinstance(columns, Data):
+    warnings = []
+    scaler_attribute = _SCALER_UNITS.get((attribute.class_id, attribute.number))
+    if is_buffer(attribute):
+        try:
+            columns = yield from client.read(attribute._replace(number=_CAPTURE_OBJECTS))
             entry["columns"] = [format_obis(read_capture_object(c).obis) for c in columns.expect(Type.ARRAY)]
-    elif attribute.class_id in (names.REGISTER, _EXTENDED_REGISTER) and attribute.number == _VALUE:
-        (scaler_unit,) = yield from client.get([attribute._replace(number=_SCALER_UNIT)])
-        if isinstance(scaler_unit, Data) and type(value.value) is int:
-            entry |= _scaled(value.value, *scaler_unit.fields(Type.INTEGER, Type.ENUM))
+        except DlmsError as error:
+            warnings.append(f"the columns have no names, as they could not be read: {error.cause}")
+    elif scaler_attribute is not None and type(entry["value"]) in (int, float):
+        try:
+            scaler_unit = yield from client.read(attribute._replace(number=scaler_attribute))
+            entry |= _scaled(entry["value"], *scaler_unit.fields(Type.INTEGER, Type.ENUM))
+        except DlmsError as error:
+            warnings.append(f"the value is not scaled, as its scaler could not be read: {error.cause}")
     elif value.type == Type.OCTET_STRING and value.value.isascii() and value.value.decode().isprintable():
         entry["text"] = value.value.decode()
+    if doubtful := count_doubtful_times(value):
+        warnings.append(f"the meter marks {doubtful:,} of the times as invalid or doubtful")
+    if warnings:
+        entry["warning"] = "; ".join(warnings)
     return entry
 
 
-def _scaled(raw: int, scaler: int, unit: int) -> Entry:
-    value = raw * 10**scaler if scaler >= 0 else float(Decimal(raw).scaleb(scaler))
-    return {"value": value, "unit": names.UNITS.get(unit, f"unit {unit}"), "raw": raw, "scaler": scaler}
+def _scaled(raw: int | float, scaler: int, unit: int) -> Entry:
+    return {"value": scale(raw, scaler), "unit": unit_name(unit), "raw": raw, "scaler": scaler}

@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass, field
 
+from emcm.g3.names import HISTORY_S
 from emcm.kernel.clock import MINUTE, SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_hex
@@ -33,6 +34,8 @@ class Polling:
     idle_wait_us: int = 120 * SECOND
     silence_us: int = 50 * SECOND
     client: int = 1  # with a password
+    # How far back a node's first poll reads. Some hosts make up a row for each hour that is asked for.
+    history_s: int = HISTORY_S
 
 
 def load_psk(variable: str) -> bytes:

@@ -1,7 +1,7 @@
 """What a G3 network keeps: the coordinator's nodes, the meters' outages, and the last report."""
 
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Self
 
@@ -45,20 +45,27 @@ class Node:
     digest: bytes = b""
     object_us: dict[str, int] = field(default_factory=dict)
 
-    def note(self, *event: object) -> None:
+    def note(self, *event: str | int | bytes) -> None:
+        """Add an event to the digest. Its text is that of plain literals, so no name of ours is in it."""
         self.digest = blake2b(self.digest + repr(event).encode(), digest_size=16).digest()
 
     def row(self) -> Row:
-        return (*(getattr(self, name) for name in _NODE_COLUMNS[:-1]), json.dumps(self.object_us))
+        counts = self.joins, self.polls, self.successes
+        times = self.total_us, self.polled_us, self.last_row_s
+        object_us = json.dumps(self.object_us)
+        return self.endpoint, self.short, *counts, *times, self.last_error, self.digest, object_us
 
     @classmethod
     def from_row(cls, row: Row) -> Self:
         return cls(*(*row[:-1], json.loads(row[-1])))
 
 
-_NODE_COLUMNS = [each.name for each in fields(Node)]
 TABLES = ("g3_nodes", "g3_meters", "g3_outages")  # those with an endpoint
-NODES = Table("g3_nodes", "endpoint", " ".join(_NODE_COLUMNS[1:]))
+NODES = Table(
+    "g3_nodes",
+    "endpoint",
+    "short joins polls successes total_us polled_us last_row_s last_error digest object_us",
+)
 CYCLES = Table("g3_cycles", "id", "count total_us")
 METERS = Table("g3_meters", "endpoint", "installed_s")
 OUTAGES = Table("g3_outages", "endpoint start_s", "end_s lost_delivered lost_received")

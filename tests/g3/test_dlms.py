@@ -219,8 +219,8 @@ def test_every_cut_of_a_value_or_an_association_is_an_error(server):
     [
         (lambda number: get.Block(0xC1, False, number, b""), "empty"),
         (lambda number: get.Block(0xC1, False, number, bytes(60_000)), "go on past"),
-        (lambda _: get.Block(0xC1, False, 1, b"\x01"), "expected block 2"),
-        (lambda number: get.Block(0xC7, True, number, b"\x00"), "another request"),
+        (lambda number: get.Block(0xC1, False, 2 * number - 1, b"\x01"), "expected block 2"),
+        (lambda number: get.Block(0xC1, False, 1, bytes([number])), "expected block 2"),
     ],
 )
 def test_the_client_gives_up_on_a_server_that_goes_wrong(block, cause):

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import pytest
 
+from emcm.controller.metering import queries
 from emcm.fleet.faults.form import Fault
 from emcm.fleet.faults.injector import Injector
 from emcm.fleet.file import FIRST_ID, parse_layout
@@ -14,6 +15,7 @@ from emcm.g3.host import Host
 from emcm.g3.modem_port import ModemError
 from emcm.g3.names import POWER_DOWN
 from emcm.g3.registry import Registry
+from emcm.g3.stored import Node
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.forms import fill
@@ -23,7 +25,10 @@ from emcm.lab.scenario.play import play
 from emcm.media.plc.topology import lay_out
 from emcm.meter.device import Meter
 from emcm.meter.living import begin_life
-from emcm.protocols import bootstrap
+from emcm.protocols import bootstrap, ipv6
+from emcm.protocols.dlms.association import AARQ, RLRQ
+from emcm.protocols.usi import pib
+from emcm.protocols.usi.framing import UsiError
 
 
 @pytest.fixture
@@ -244,3 +249,69 @@ def test_a_mistake_in_the_fleet_file(monkeypatch, text, line, words):
     with pytest.raises(InputError) as caught:
         parse_layout(text)
     assert (caught.value.line, words in str(caught.value), "abcd" in str(caught.value)) == (line, True, False)
+
+
+def requests_to_nodes(fleet):
+    """A list that gains the APDU of each request that the coordinator sends."""
+    apdus = []
+
+    def watch(packet):
+        datagram = ipv6.parse_packet(packet)
+        if datagram.source == ipv6.link_local(fleet.g3.plan.wiring.pan, 0):
+            apdus.append(datagram.payload[8:])
+
+    fleet.g3.line.watchers.append(watch)
+    return apdus
+
+
+async def test_a_refused_password_is_not_sent_again_until_the_coordinator_boots(opened, monkeypatch):
+    monkeypatch.setenv("OTHER", "another password")
+    async with opened("endpoints: [{kind: g3, meter: {password_env: OTHER}}]") as fleet:
+        sent = requests_to_nodes(fleet)
+        await fleet.run(waiting.join_and_poll(fleet.g3, 3))
+        await fleet.advance(10 * MINUTE)
+        assert [apdu[0] for apdu in sent] == [AARQ]
+        assert "password is wrong" in report.status(fleet.g3)["endpoints"][0]["problem"]
+        fleet.g3.concentrator.restart(SECOND)
+        await fleet.advance(10 * MINUTE)
+        assert [apdu[0] for apdu in sent] == [AARQ, AARQ]
+
+
+async def test_a_table_that_cannot_be_read_fails_the_poll_which_still_releases(opened, monkeypatch):
+    def unreadable(_):
+        raise UsiError("an entry of another size")
+
+    monkeypatch.setattr(pib.Neighbour, "unpack", unreadable)
+    async with opened("endpoints: [{kind: g3}]") as fleet:
+        sent = requests_to_nodes(fleet)
+        await fleet.run(waiting.join_and_poll(fleet.g3, 1))
+        assert "temporary failure" in report.status(fleet.g3)["endpoints"][0]["problem"]
+        assert sent[-1][0] == RLRQ
+
+
+async def test_a_first_poll_that_comes_late_reads_every_row_that_the_meter_holds(opened):
+    text = "g3: {idle_wait: 5h}\nendpoints: [{kind: g3, modem: {watch_every: 1h}}]"
+    async with opened(text) as fleet:
+        assert await all_polled(fleet)
+        await fleet.committed()
+        [stored] = [own async for own in queries.readings(fleet.store, [FIRST_ID], 0, fleet.clock.now_us)]
+        assert len({reading.time_us for reading in stored}) == 48 + 5
+
+
+def test_a_node_is_stored_as_release_0_1_stored_it():
+    node = Node(7, 1, 2, 3, 4, 5, 6, 8, "no route", object_us={"clock": 9})
+    node.note("polled", 10, "", b"\x00")
+    assert node.row() == (
+        7,
+        1,
+        2,
+        3,
+        4,
+        5,
+        6,
+        8,
+        "no route",
+        bytes.fromhex("691da4c9de5b7377c9d9912dd8df5701"),
+        '{"clock": 9}',
+    )
+    assert Node.from_row(node.row()) == node

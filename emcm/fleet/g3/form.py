@@ -7,6 +7,7 @@ from typing import Annotated, NamedTuple, Self, TypeVar
 from pydantic import AfterValidator, model_validator
 
 from emcm.fleet.g3.plan import KIND, G3Batch, G3Plan
+from emcm.g3.names import CAPACITY, PERIOD_S
 from emcm.g3.settings import DEFAULT_PSK, MAX_HOPS, ModemSettings, Polling, load_password, load_psk
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import DAY, MILLISECOND, SECOND
@@ -100,7 +101,8 @@ def plan_of(
     psk = _read(tree, ("g3", "psk_env"), load_psk, form.psk_env) or DEFAULT_PSK
     password = _read(tree, ("g3", "password_env"), load_password, form.password_env)
     password = password or f"{derive(seed, 'password'):016x}".encode()
-    polling = Polling(psk, password, form.cycle_gap, form.idle_wait, form.silence, form.client)
+    all_rows_s = CAPACITY * PERIOD_S
+    polling = Polling(psk, password, form.cycle_gap, form.idle_wait, form.silence, form.client, all_rows_s)
     batches = (_batch(tree, index, entry, form, polling, folder) for index, entry in ours.items())
     return G3Plan(tuple(batches), Wiring(form.pan, form.hops, form.loss, form.latency), polling)
 

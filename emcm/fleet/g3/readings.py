@@ -25,7 +25,7 @@ def readings_of(address: int, intervals: Sequence[Interval]) -> list[Reading]:
     for end_s, status, energies in intervals:
         quality = quality_codes(POWER_FAILED if status & POWER_DOWN else 0, 0)
         for name, energy, raw in zip(_QUANTITIES, ENERGIES, energies, strict=True):
-            measured = name, None, Decimal(raw).scaleb(-3), f"k{energy.unit}"
+            measured = name, None, Decimal(raw).scaleb(energy.scaler - 3), f"k{energy.unit}"
             readings.append(
                 Reading(address, serial, end_s * SECOND, INTERVAL, *measured, quality, PERIOD_S, SOURCE)
             )

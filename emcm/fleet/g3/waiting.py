@@ -42,4 +42,8 @@ async def join_and_poll(network: Network, cycles: int) -> None:
 
     await until(network, has_settled)
     due = {a: node.polls + cycles for a, node in network.nodes.items() if network.sites[a].is_joined}
-    await until(network, lambda: all(network.nodes[address].polls >= polls for address, polls in due.items()))
+
+    def is_finished(address: int) -> bool:
+        return network.nodes[address].polls >= due[address] or address in concentrator.coordinator.refused
+
+    await until(network, lambda: all(map(is_finished, due)))

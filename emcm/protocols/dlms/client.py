@@ -1,6 +1,11 @@
-"""A DLMS client's side of the conversation, as generators that yield a request and are sent its answer."""
+"""A DLMS client's side of the conversation, as generators that yield a request and are sent each message.
 
-from collections.abc import Generator, Sequence
+A generator that is sent something other than its answer yields KEEP_WAITING. Whoever drives it then sends
+nothing, and keeps the same deadline. At the deadline, it throws NoAnswerError into the generator.
+"""
+
+from collections.abc import Callable, Generator, Sequence
+from functools import partial
 from typing import TypeVar
 
 from emcm.protocols.dlms import association as acse
@@ -8,6 +13,7 @@ from emcm.protocols.dlms import get
 from emcm.protocols.dlms.association import Diagnostic, Proposal
 from emcm.protocols.dlms.data import Data
 from emcm.protocols.dlms.get import Answer, Attribute, Block, Get, GetNext, Refusal, Result, format_obis
+from emcm.protocols.dlms.matching import Attempt, Matcher
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.server import SERVER
 from emcm.protocols.dlms.wrapper import unwrap, wrap
@@ -15,11 +21,13 @@ from emcm.protocols.dlms.wrapper import unwrap, wrap
 T = TypeVar("T")
 Talk = Generator[bytes, bytes, T]
 
+KEEP_WAITING = b""
 LONGEST_VALUE = 16 << 20
 LONGEST_PASSWORD = 125
 
 _PROPOSED = acse.GET | acse.SELECTION | acse.BLOCKS | acse.LISTS
 _LARGEST_APDU = 1200
+_MOST_ATTEMPTS = 8
 # Confirmed, of high priority.
 _INVOKE_FLAGS = 0xC0
 _REFUSALS: dict[int, tuple[str, str]] = {
@@ -31,24 +39,51 @@ _REFUSALS: dict[int, tuple[str, str]] = {
 }
 
 
+class NoAnswerError(DlmsError):
+    """The answer to a request did not come in time."""
+
+
+class PasswordRefusedError(DlmsError):
+    """The meter did not accept the password. Sending it again could lock the meter."""
+
+
 class Client:
-    def __init__(self, address: int, password: bytes | None = None, server: int = SERVER) -> None:
+    """`requests_before` says where the invoke ids go on from, after an earlier client on the same port."""
+
+    def __init__(
+        self,
+        address: int,
+        password: bytes | None = None,
+        server: int = SERVER,
+        *,
+        over_udp: bool = False,
+        requests_before: int = 0,
+    ) -> None:
         self._address, self._password, self._server = address, password, server
-        self._invoke = 0
+        self._matcher = Matcher(over_udp=over_udp, requests_before=requests_before)
         self.conformance = 0
+        # True from the AARQ on, even if no answer comes, until a refusal or a release.
+        self.may_be_associated = False
 
     def associate(self) -> Talk[None]:
         mechanism = acse.NO_SECURITY if self._password is None else acse.PASSWORD
         proposal = Proposal(_PROPOSED, _LARGEST_APDU, self._password, mechanism)
-        verdict = acse.decode_verdict((yield from self._ask(acse.encode_proposal(proposal))))
+        self.may_be_associated = True
+        answer = yield from self._ask(acse.encode_proposal(proposal), partial(_has_tag, acse.AARE))
+        verdict = acse.decode_verdict(answer)
         if not verdict.accepted:
+            self.may_be_associated = False
             unknown = f"diagnostic {verdict.diagnostic}", "check the client's address"
             why, fix = _REFUSALS.get(verdict.diagnostic, unknown)
-            raise DlmsError(f"the meter refused client {self._address}: {why}", fix)
+            # Many meters give no reason for refusing a password.
+            kind = DlmsError if self._password is None else PasswordRefusedError
+            raise kind(f"the meter refused client {self._address}: {why}", fix)
         self.conformance = verdict.conformance
 
     def release(self, reason: int = acse.RELEASE_NORMAL) -> Talk[None]:
-        acse.check_release((yield from self._ask(acse.encode_release(acse.RLRQ, reason))), acse.RLRE)
+        answer = yield from self._ask(acse.encode_release(acse.RLRQ, reason), partial(_has_tag, acse.RLRE))
+        acse.check_release(answer, acse.RLRE)
+        self.may_be_associated = False
 
     def read(self, attribute: Attribute) -> Talk[Data]:
         """A refusal is an error."""
@@ -59,13 +94,26 @@ class Client:
         return result
 
     def get(self, attributes: Sequence[Attribute]) -> Talk[list[Result]]:
-        """Several attributes go as one list."""
-        self._invoke = (self._invoke + 1) % 16
-        request = Get(_INVOKE_FLAGS | self._invoke, tuple(attributes), len(attributes) > 1)
-        response = yield from self._exchange(request)
+        """Read attributes. Several go as one list."""
+        earlier: tuple[Attempt, ...] = ()
+        while len(earlier) < _MOST_ATTEMPTS:
+            attempt = self._matcher.new_attempt(earlier)
+            try:
+                results = yield from self._try_get(attributes, attempt)
+                if not attempt.needs_confirming:
+                    return results
+            except DlmsError:
+                if not attempt.needs_confirming:
+                    raise
+            earlier += (attempt,)
+        raise DlmsError("copies of old answers keep coming, and the true one can't be told", "use TCP")
+
+    def _try_get(self, attributes: Sequence[Attribute], attempt: Attempt) -> Talk[list[Result]]:
+        request = Get(_INVOKE_FLAGS | attempt.invoke, tuple(attributes), len(attributes) > 1)
+        response = yield from self._exchange(request, attempt)
         if isinstance(response, Answer):
             results = response.results
-        elif isinstance(content := (yield from self._gather(response)), Refusal):
+        elif isinstance(content := (yield from self._gather(response, attempt)), Refusal):
             results = [content for _ in attributes]
         else:
             results = get.decode_results(content if request.with_list else b"\0" + content, request.with_list)
@@ -73,7 +121,7 @@ class Client:
             raise DlmsError(f"asked for {len(attributes)} values, and got {len(results)}")
         return results
 
-    def _gather(self, first: Block) -> Talk[bytes | Refusal]:
+    def _gather(self, first: Block, attempt: Attempt) -> Talk[bytes | Refusal]:
         block: Answer | Block = first
         gathered, expected = bytearray(), 1
         while isinstance(block, Block):
@@ -86,18 +134,53 @@ class Client:
                 return bytes(gathered)
             if not block.content or len(gathered) > LONGEST_VALUE:
                 raise DlmsError(f"the blocks are empty, or go on past {LONGEST_VALUE:,} bytes")
-            block = yield from self._exchange(GetNext(block.invoke, expected))
+            block = yield from self._exchange(GetNext(block.invoke, expected), attempt)
             expected += 1
         raise DlmsError("a whole answer came in the middle of the blocks")
 
-    def _exchange(self, request: Get | GetNext) -> Talk[Answer | Block]:
-        response = get.decode_response((yield from self._ask(get.encode_request(request))))
-        if response.invoke & 0x0F != request.invoke & 0x0F:
-            raise DlmsError("the answer is to another request")
-        return response
+    def _exchange(self, request: Get | GetNext, attempt: Attempt) -> Talk[Answer | Block]:
+        block_number = request.received + 1 if isinstance(request, GetNext) else 1
+        attempt.ask_for(block_number)
+        is_answer = partial(self._matcher.answers_get, attempt, block_number)
+        return get.decode_response((yield from self._ask(get.encode_request(request), is_answer, attempt)))
 
-    def _ask(self, apdu: bytes) -> Talk[bytes]:
-        source, destination, answer = unwrap((yield wrap(self._address, self._server, apdu)))
+    def _ask(
+        self, request: bytes, is_answer: Callable[[bytes, bool], bool], attempt: Attempt | None = None
+    ) -> Talk[bytes]:
+        """Send an APDU, and return the first that `is_answer` takes, given it and whether it is new."""
+        to_send = wrap(self._address, self._server, request)
+        # What was skipped may explain a silence.
+        stray: DlmsError | None = None
+        exception: DlmsError | None = None
+        while True:
+            try:
+                message = yield to_send
+            except NoAnswerError as silence:
+                if exception is None and stray is not None:
+                    raise NoAnswerError(f"{silence.cause} ({stray.cause})", stray.fix) from None
+                raise exception or silence from None
+            to_send = KEEP_WAITING
+            try:
+                apdu = self._unwrap(message)
+            except DlmsError as error:
+                stray = error
+                continue
+            is_new = self._matcher.note(apdu)
+            if is_answer(apdu, is_new):
+                return apdu
+            if apdu[0] in get.REFUSING_TAGS:
+                exception = DlmsError(f"the meter sent the exception {apdu[:4].hex()}, and no answer")
+                if self._matcher.is_exception_for(attempt, is_new):
+                    raise exception
+
+    def _unwrap(self, message: bytes) -> bytes:
+        source, destination, apdu = unwrap(message)
         if (source, destination) != (self._server, self._address):
-            raise DlmsError(f"the answer is from {source} to {destination}", "check the two addresses")
-        return answer
+            raise DlmsError(f"a message came from {source} to {destination}", "check the two addresses")
+        if not apdu:
+            raise DlmsError("an empty message came")
+        return apdu
+
+
+def _has_tag(tag: int, apdu: bytes, _is_new: bool) -> bool:
+    return apdu[0] == tag

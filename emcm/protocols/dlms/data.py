@@ -8,6 +8,11 @@ from typing import Any, NamedTuple
 from emcm.protocols.dlms.reader import DlmsError, Reader, counted, length
 
 DEEPEST = 16
+# A compact array's description can promise many values for each byte of its contents.
+MOST_COMPACT_VALUES = 4_000_000
+
+# It is only a way of writing an array, and is decoded as one.
+_COMPACT_ARRAY = 19
 
 
 class Type(IntEnum):
@@ -34,6 +39,13 @@ class Type(IntEnum):
     DATE_TIME = 25
     DATE = 26
     TIME = 27
+    DELTA_INTEGER = 28
+    DELTA_LONG = 29
+    DELTA_DOUBLE_LONG = 30
+    DELTA_UNSIGNED = 31
+    DELTA_LONG_UNSIGNED = 32
+    DELTA_DOUBLE_LONG_UNSIGNED = 33
+    DONT_CARE = 255
 
     def __call__(self, value: Any) -> "Data":
         return Data(self, value)
@@ -58,6 +70,15 @@ class Data(NamedTuple):
 
 
 NULL = Data(Type.NULL, None)
+# Each of these is a difference from an earlier value, in the layout that has this `struct` code.
+DELTAS = {
+    Type.DELTA_INTEGER: "b",
+    Type.DELTA_LONG: "h",
+    Type.DELTA_DOUBLE_LONG: "i",
+    Type.DELTA_UNSIGNED: "B",
+    Type.DELTA_LONG_UNSIGNED: "H",
+    Type.DELTA_DOUBLE_LONG_UNSIGNED: "I",
+}
 
 _TYPES = {type_.value: type_ for type_ in Type}
 _FIXED = {
@@ -79,9 +100,11 @@ _FIXED = {
         Type.DATE_TIME: "12s",
         Type.DATE: "5s",
         Type.TIME: "4s",
+        **DELTAS,
     }.items()
 }
 _CONTAINERS = (Type.ARRAY, Type.STRUCTURE)
+_EMPTY = (Type.NULL, Type.DONT_CARE)
 
 
 def structure(*items: Data) -> Data:
@@ -102,7 +125,7 @@ def encode(data: Data) -> bytes:
     if type_ == Type.BIT_STRING:
         size = -(-len(value) // 8)
         return tag + length(len(value)) + int("0" + value.ljust(8 * size, "0"), 2).to_bytes(size)
-    return tag if type_ == Type.NULL else tag + counted(value)
+    return tag if type_ in _EMPTY else tag + counted(value)
 
 
 def decode(encoded: bytes) -> Data:
@@ -112,19 +135,74 @@ def decode(encoded: bytes) -> Data:
 
 
 def read_data(reader: Reader, depth: int = 0) -> Data:
-    if (type_ := _TYPES.get(tag := reader.number())) is None:
-        raise DlmsError(f"data of type {tag} is not supported")
-    if (fixed := _FIXED.get(type_)) is not None:
-        return Data(type_, fixed.unpack(reader.take(fixed.size))[0])
+    tag = reader.number()
+    if tag == _COMPACT_ARRAY:
+        return _read_compact_array(reader, depth)
+    type_ = _type_of(tag, depth)
     if type_ in _CONTAINERS:
-        if depth == DEEPEST:
-            raise DlmsError(f"the data is nested more than {DEEPEST} deep")
         # Each item takes a byte at least, so a false count ends with the data.
         return Data(type_, tuple([read_data(reader, depth + 1) for _ in range(reader.length())]))
+    return _read_simple(reader, type_)
+
+
+def _type_of(tag: int, depth: int) -> Type:
+    if (type_ := _TYPES.get(tag)) is None:
+        raise DlmsError(f"{tag} is not the tag of a data type")
+    if depth >= DEEPEST and type_ in _CONTAINERS:
+        raise DlmsError(f"the data is nested more than {DEEPEST} deep")
+    return type_
+
+
+def _read_simple(reader: Reader, type_: Type) -> Data:
+    """Read what follows the tag of a value that is not an array or a structure."""
+    if (fixed := _FIXED.get(type_)) is not None:
+        return Data(type_, fixed.unpack(reader.take(fixed.size))[0])
     if type_ == Type.BIT_STRING:
         size = reader.length()
         return Data(type_, bits(reader.take(-(-size // 8)), size))
-    return NULL if type_ == Type.NULL else Data(type_, reader.counted())
+    return Data(type_, None if type_ in _EMPTY else reader.counted())
+
+
+class _Description(NamedTuple):
+    """The type of a compact array's elements, which are written with no tags."""
+
+    type: Type
+    members: tuple["_Description", ...] = ()
+    repeats: int = 1  # of its members: an array's length
+    value_count: int = 1  # itself, and all that it holds
+
+
+def _read_compact_array(reader: Reader, depth: int) -> Data:
+    description = _read_description(reader, depth + 1)
+    contents = Reader(reader.counted())
+    elements: list[Data] = []
+    while bytes_left := contents.left:
+        reader.compact_values += description.value_count
+        if reader.compact_values > MOST_COMPACT_VALUES:
+            raise DlmsError(f"a compact array holds more than {MOST_COMPACT_VALUES:,} values")
+        elements.append(_read_described(contents, description))
+        if contents.left == bytes_left:
+            raise DlmsError("a compact array has contents, and its elements take no bytes")
+    return array(elements)
+
+
+def _read_description(reader: Reader, depth: int) -> _Description:
+    type_ = _type_of(reader.number(), depth)
+    if type_ == Type.ARRAY:
+        repeats, member_count = reader.number(2), 1
+    elif type_ == Type.STRUCTURE:
+        repeats, member_count = 1, reader.length()
+    else:
+        return _Description(type_)
+    members = tuple([_read_description(reader, depth + 1) for _ in range(member_count)])
+    return _Description(type_, members, repeats, 1 + repeats * sum(each.value_count for each in members))
+
+
+def _read_described(contents: Reader, description: _Description) -> Data:
+    if description.type not in _CONTAINERS:
+        return _read_simple(contents, description.type)
+    members = description.members * description.repeats
+    return Data(description.type, tuple([_read_described(contents, each) for each in members]))
 
 
 def bits(packed: bytes, size: int) -> str:

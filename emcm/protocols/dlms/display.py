@@ -1,27 +1,73 @@
 """COSEM values as JSON and people want them."""
 
 import math
+import struct
 from contextlib import suppress
+from datetime import datetime
+from decimal import Decimal
 from typing import Any
 
-from emcm.protocols.dlms.data import Data, Type
+from emcm.protocols.dlms.data import DELTAS, Data, Type
 from emcm.protocols.dlms.reader import DlmsError
-from emcm.protocols.dlms.times import decode_time
+from emcm.protocols.dlms.times import decode_time, has_time_of_day, is_in_doubt
 
 # An octet string has no type of its own. With a year in this range, it is taken for a date-time.
 _YEARS = range(1970, 2200)
+_FLOAT32 = struct.Struct(">f")
+_MOST_FLOAT32_DIGITS = 9
 
 
 def plain(data: Data) -> Any:
-    """Lists, numbers and text. A date-time is ISO 8601, and other bytes are hex."""
+    """Convert a value to lists, numbers and text. A date-time is ISO 8601, and other bytes are hex."""
     type_, value = data
     if type_ in (Type.ARRAY, Type.STRUCTURE):
         return [plain(item) for item in value]
     if type_ in (Type.VISIBLE_STRING, Type.UTF8_STRING):
-        return value.decode(errors="replace")
+        return value.decode(errors="backslashreplace")
+    if type_ in DELTAS:
+        return {"delta": value}
+    if type_ == Type.BCD:
+        digits = f"{value:02x}"
+        return int(digits) if digits.isdigit() else digits
     if isinstance(value, bytes):
+        if (moment := _moment(data)) is None:
+            return value.hex()
+        return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds")
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return _shortest_float32(value) if type_ == Type.FLOAT32 else value
+
+
+def scale(raw: int | float, scaler: int) -> int | float | Decimal:
+    """Multiply by ten to the power of `scaler`, exactly. It is a Decimal only if no float has its digits."""
+    if isinstance(raw, int) and scaler >= 0:
+        return int(raw * 10**scaler)
+    exact = Decimal(str(raw)).scaleb(scaler)
+    return float(exact) if Decimal(str(float(exact))) == exact else exact
+
+
+def count_doubtful_times(data: Data) -> int:
+    """Count the date-times in a value whose clock status says that they may be wrong."""
+    if data.type in (Type.ARRAY, Type.STRUCTURE):
+        return sum(map(count_doubtful_times, data.value))
+    return int(_moment(data) is not None and is_in_doubt(data.value))
+
+
+def _moment(data: Data) -> datetime | None:
+    """The time that a value holds, if it is a date-time that names one moment."""
+    if data.type in (Type.OCTET_STRING, Type.DATE_TIME):
         with suppress(DlmsError):
-            if (moment := decode_time(value)).year in _YEARS:
-                return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds")
-        return value.hex()
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+            moment = decode_time(data.value)
+            if moment.year in _YEARS and has_time_of_day(data.value):
+                return moment
+    return None
+
+
+def _shortest_float32(value: float) -> float:
+    """The number with the fewest digits that has the same 32 bits: 0.1, and not 0.10000000149011612."""
+    for digits in range(1, _MOST_FLOAT32_DIGITS + 1):
+        short = float(f"{value:.{digits}g}")
+        with suppress(OverflowError):
+            if _FLOAT32.pack(short) == _FLOAT32.pack(value):
+                return short
+    return value

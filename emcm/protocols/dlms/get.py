@@ -12,6 +12,9 @@ from emcm.protocols.dlms.data import Data, encode, read_data
 from emcm.protocols.dlms.reader import DlmsError, Reader, counted, length
 
 GET_REQUEST, GET_RESPONSE, EXCEPTION = 0xC0, 0xC4, 0xD8
+_SERVICE_ERROR = 0x0E
+# The APDUs with which a server refuses a request as a whole.
+REFUSING_TAGS = (EXCEPTION, _SERVICE_ERROR)
 NORMAL, BLOCK, WITH_LIST = 1, 2, 3
 # All that comes before a block's length.
 BLOCK_HEADER_SIZE = 9
@@ -41,7 +44,24 @@ class Refusal(IntEnum):
         return cls.OTHER_REASON
 
     def __str__(self) -> str:
-        return self.name.lower().replace("_", " ")
+        return _REFUSAL_TEXTS[self]
+
+
+_REFUSAL_TEXTS = {
+    Refusal.HARDWARE_FAULT: "hardware fault",
+    Refusal.TEMPORARY_FAILURE: "temporary failure",
+    Refusal.READ_WRITE_DENIED: "read write denied",
+    Refusal.OBJECT_UNDEFINED: "object undefined",
+    Refusal.OBJECT_CLASS_INCONSISTENT: "object class inconsistent",
+    Refusal.OBJECT_UNAVAILABLE: "object unavailable",
+    Refusal.TYPE_UNMATCHED: "type unmatched",
+    Refusal.SCOPE_OF_ACCESS_VIOLATED: "scope of access violated",
+    Refusal.DATA_BLOCK_UNAVAILABLE: "data block unavailable",
+    Refusal.LONG_GET_ABORTED: "long get aborted",
+    Refusal.NO_LONG_GET_IN_PROGRESS: "no long get in progress",
+    Refusal.DATA_BLOCK_NUMBER_INVALID: "data block number invalid",
+    Refusal.OTHER_REASON: "other reason",
+}
 
 
 Result = Data | Refusal

@@ -8,10 +8,12 @@ class DlmsError(EmcmError):
 
 
 class Reader:
-    __slots__ = ("_data", "at")
+    __slots__ = ("_data", "at", "compact_values")
 
     def __init__(self, data: bytes, at: int = 0) -> None:
         self._data, self.at = data, at
+        # How many values compact arrays have expanded to, in all of this data.
+        self.compact_values = 0
 
     @property
     def left(self) -> int:

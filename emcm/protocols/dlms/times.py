@@ -13,6 +13,7 @@ _LAYOUT = struct.Struct(">HBBBBBBBhB")
 _NOT_GIVEN = 0xFF
 _NO_DEVIATION = -0x8000
 _MINUTE = timedelta(minutes=1)
+_INVALID, _DOUBTFUL = 0x01, 0x02
 
 
 def encode_time(time_us: int, zone: tzinfo) -> bytes:
@@ -38,6 +39,17 @@ def decode_time(raw: bytes) -> datetime:
         return datetime(year, month, day, hour, minute, second, hundredths * 10_000, zone, fold=fold)
     except ValueError:
         raise DlmsError(f"{raw.hex()} is not a date and time") from None
+
+
+def has_time_of_day(raw: bytes) -> bool:
+    """Whether a date-time gives its hour and minute. `decode_time` takes 0 for those that it leaves out."""
+    return _NOT_GIVEN not in raw[5:7]
+
+
+def is_in_doubt(raw: bytes) -> bool:
+    """Whether a date-time's clock status marks it as invalid or doubtful."""
+    status = raw[-1]
+    return status != _NOT_GIVEN and bool(status & (_INVALID | _DOUBTFUL))
 
 
 def decode_time_us(raw: bytes, zone: tzinfo) -> int:
