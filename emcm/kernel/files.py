@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from emcm.kernel.errors import InputError
+from emcm.kernel.values import printable
 
 MAX_FILE_BYTES = 1 << 20
 PIPE_WAIT_S = 3.0
@@ -31,6 +32,8 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    if "\0" in str(path):
+        raise InputError("can't be a file's name", "remove the NUL character", file=printable(str(path)))
     protect_input(path)
     try:
         # Without O_NONBLOCK, opening a named pipe would wait for a writer for ever.
@@ -60,11 +63,15 @@ def _await_writer(descriptor: int, path: Path) -> bytes:
     return first
 
 
+def detect_encoding(data: bytes) -> str:
+    """The encoding that a byte order mark names, or that a zero byte gives away. Otherwise UTF-8."""
+    marked = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    return marked or {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8")
+
+
 def decode_text(data: bytes, name: str) -> str:
     """UTF-8 or UTF-16, with or without a mark, and with any line endings."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    if encoding is None:
-        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8")
+    encoding = detect_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

@@ -1,5 +1,6 @@
 """Declaring what a YAML file holds, with pydantic, and explaining where one falls short."""
 
+import re
 from collections.abc import Callable
 from datetime import tzinfo
 from functools import partial
@@ -10,7 +11,7 @@ from pydantic_core import ErrorDetails
 
 from emcm.kernel import values
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.yamltree import Place, Tree
+from emcm.kernel.yamltree import Place, Tree, names_a_secret
 
 F = TypeVar("F", bound="Form")
 
@@ -40,10 +41,25 @@ class Form(BaseModel):
         known = [info.alias or name for name, info in cls.model_fields.items()]
         for key, value in data.items() if isinstance(data, dict) else ():
             if key not in known:
-                raise FieldError((key,), f"unknown key {values.quoted(key)}", suggest(key, known))
+                raise _unknown_key(key, data, known)
             if value is None:
                 raise FieldError((key,), f"'{key}' has no value", "give it one, or remove it")
         return data
+
+
+def _unknown_key(key: str, data: dict[str, Any], known: list[str]) -> FieldError:
+    """The error for a key that a form lacks. It never shows a password that a slip has made part of a key."""
+    keys = list(data)
+    before = keys[: keys.index(key)]
+    # Inside braces, a comma ends a value, and the rest of the value is then a key that has none.
+    follows_a_secret = bool(before) and (names_a_secret(before[-1]) or "://" in str(data[before[-1]]))
+    if follows_a_secret and (data[key] is None or "@" in key):
+        return FieldError(
+            (key,), f"text follows the value of '{before[-1]}'", "quote the value, or remove it"
+        )
+    # With no space after the colon, `password:abc` is one key.
+    shown = re.split(r"[:=\s]", key, maxsplit=1)[0] if names_a_secret(key) else key
+    return FieldError((key,), f"unknown key {values.quoted(shown)}", suggest(shown, known))
 
 
 def typed(parse: Callable[[Any], Any]) -> BeforeValidator:
@@ -80,6 +96,7 @@ def format_version(newest: int) -> BeforeValidator:
 
 
 Text = Annotated[str, typed(str)]
+Name = Annotated[str, typed(values.parse_name)]
 Bool = Annotated[bool, typed(values.parse_bool)]
 Byte = Annotated[int, between(0, 0xFF)]
 Hex = Annotated[bytes, typed(values.parse_hex)]

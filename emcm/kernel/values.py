@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from emcm.kernel.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.redaction import without_credentials
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # Program sequences carry times as 32 bits of seconds.
@@ -21,8 +22,18 @@ _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False,
 
 
 def quoted(text: str) -> str:
-    """`text` for an error message: short, and safe on a terminal."""
+    """`text` for an error message: short, safe on a terminal, and without the password of any URL."""
+    text = without_credentials(text[:1000])
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def parse_name(text: str) -> str:
+    """The name of a file, a variable or the like, which is never blank."""
+    if not text.strip():
+        raise InputError("is empty", "give it a value, or remove it")
+    if "\0" in text:
+        raise InputError("holds a NUL character", "remove that")
+    return str(text)
 
 
 def parse_int(text: str, low: int = 0, high: int = 0xFFFF_FFFF) -> int:
@@ -82,14 +93,14 @@ def format_duration(duration_us: int) -> str:
 
 def parse_share(text: str) -> float:
     """A probability, from `0.1` or `10%`."""
-    match = re.fullmatch(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE]-[0-9]{1,2})?) *(%?)", text.strip())
+    match = re.fullmatch(r"((?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE]-[0-9]{1,2})?) *(%?)", text.strip())
     if not match:
         raise InputError(f"{quoted(text)} is not a share", "write it like 0.1 or 10%")
-    share = Decimal(match[1]) / (100 if match[2] else 1)
-    if share > 1:
-        fix = f"did you mean {match[1]}%?" if not match[2] and share <= 100 else "use 0 to 1, or 0% to 100%"
+    number, whole = Decimal(match[1]), 100 if match[2] else 1
+    if number > whole:
+        fix = f"did you mean {match[1]}%?" if number <= 100 else "use 0 to 1, or 0% to 100%"
         raise InputError(f"{quoted(text)} is more than all", fix)
-    return float(share)
+    return float(number / whole)
 
 
 def parse_zone(text: str) -> tzinfo:

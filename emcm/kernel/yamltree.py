@@ -23,8 +23,14 @@ MAX_CHARACTERS = 8 << 20
 # The keys and list positions that lead to a value.
 Place = tuple[str | int, ...]
 
-_TIGHT_COMMENT = re.compile(r"[ \t]+#\S")
+_TIGHT_COMMENT = re.compile(r"[ \t]+(#\S.{0,80})")
 _ODD_SPACE = re.compile(r"[ -]*(\w+:)?\xa0")
+_SECRET_KEY = re.compile(r"(?<![a-z])(pass(word|wd)?|pwd|psk|secret|token)(?![a-z])", re.IGNORECASE)
+
+
+def names_a_secret(key: object) -> bool:
+    """Whether a password may have been typed as this key's value. No error may then repeat the value."""
+    return isinstance(key, str) and bool(_SECRET_KEY.search(key))
 
 
 class Scalar(str):
@@ -32,7 +38,11 @@ class Scalar(str):
 
     source: str  # with its quotes and escapes
     double_quoted: bool
-    cut_short: bool  # by a comment that looks like more of it, as in `Unit #4`
+    tight_comment: str  # one that looks like more of the value, as in `Unit #4`; else empty
+
+    @property
+    def cut_short(self) -> bool:
+        return bool(self.tight_comment)
 
 
 @dataclass
@@ -40,6 +50,8 @@ class Tree:
     name: str
     data: Any = None
     lines: dict[Place, int] = field(default_factory=dict)
+    # For each depth that `part` was asked about: the lines inside each value at that depth.
+    _parts: dict[int, dict[Place, dict[Place, int]]] = field(default_factory=dict, repr=False, compare=False)
 
     def line(self, place: Place) -> int:
         """The line of `place`, or of the nearest thing that holds it."""
@@ -49,9 +61,12 @@ class Tree:
 
     def part(self, place: Place, data: Any) -> "Tree":
         """`data`, found at `place`, as a tree of its own with the same lines."""
-        size = len(place)
-        lines = {inner[size:]: line for inner, line in self.lines.items() if inner[:size] == place}
-        return Tree(self.name, data, {(): self.line(place), **lines})
+        depth = len(place)
+        if depth not in self._parts:
+            parts = self._parts[depth] = {}
+            for inner, line in self.lines.items():
+                parts.setdefault(inner[:depth], {})[inner[depth:]] = line
+        return Tree(self.name, data, {(): self.line(place), **self._parts[depth].get(place, {})})
 
     def error(self, place: Place, cause: str, fix: str) -> InputError:
         return InputError(cause, fix, file=self.name, line=self.line(place))
@@ -82,6 +97,9 @@ def _syntax_error(error: MarkedYAMLError, text: str, name: str) -> InputError:
     # A no-break space looks like a space but is none, and the parser stumbles on it only later.
     elif pasted := next((n for n, source in enumerate(lines[:line], 1) if _ODD_SPACE.match(source)), None):
         return InputError("holds a no-break space", "type an ordinary one", file=name, line=pasted)
+    # The parser's own words may quote a piece of the line.
+    elif names_a_secret("".join(lines[line - 1 : line])):
+        return InputError("is not valid YAML", fix, file=name, line=line)
     return InputError(f"is not valid YAML: {error.problem}", fix, file=name, line=line)
 
 
@@ -110,11 +128,10 @@ class _Builder:
         if len(place) > MAX_DEPTH:
             raise self._error(event, f"is nested more than {MAX_DEPTH} deep", "flatten it")
         if isinstance(event, events.AliasEvent):
-            return self._alias(event)
+            return self._alias(event, place)
         if event.tag not in (None, "!", "tag:yaml.org,2002:str", "tag:yaml.org,2002:int"):
-            raise self._error(
-                event, f"{quoted(str(event.tag))} is a YAML tag", "remove it, or quote the value"
-            )
+            shown = "the value" if any(map(names_a_secret, place)) else quoted(str(event.tag))
+            raise self._error(event, f"{shown} is a YAML tag", "remove it, or quote the value")
         values, characters = self._values, self._characters
         value: Any
         if isinstance(event, events.ScalarEvent):
@@ -128,17 +145,28 @@ class _Builder:
         return value
 
     def _scalar(self, event: Any) -> Scalar:
-        scalar = Scalar(event.value)
+        scalar = Scalar(self._whole_characters(event))
         scalar.source = self._text[event.start_mark.index : event.end_mark.index]
         scalar.double_quoted = event.style == '"'
-        scalar.cut_short = not event.style and bool(_TIGHT_COMMENT.match(self._text, event.end_mark.index))
+        comment = None if event.style else _TIGHT_COMMENT.match(self._text, event.end_mark.index)
+        scalar.tight_comment = comment[1] if comment else ""
         return scalar
 
-    def _alias(self, event: Any) -> Any:
+    def _whole_characters(self, event: Any) -> str:
+        r"""A scalar's text. JSON writes an emoji as two escapes, `\ud83d\ude00`, and these are joined."""
+        text: str = event.value
+        if text.isascii():
+            return text
+        try:
+            return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le")
+        except UnicodeDecodeError:
+            cause = r"holds half of a character: an escape from \ud800 to \udfff without its partner"
+            raise self._error(event, cause, "type the character itself") from None
+
+    def _alias(self, event: Any, place: Place) -> Any:
         if event.anchor not in self._anchors:
-            raise self._error(
-                event, f"*{event.anchor} names no earlier anchor", "define it, or quote the value"
-            )
+            shown = "the value after *" if any(map(names_a_secret, place)) else f"*{event.anchor[:60]}"
+            raise self._error(event, f"{shown} names no earlier anchor", "define it, or quote the value")
         value, values, characters = self._anchors[event.anchor]
         self._count(event, values, characters)
         return value
@@ -154,18 +182,19 @@ class _Builder:
         while not isinstance(event := next(self._stream), events.MappingEndEvent):
             if not isinstance(event, events.ScalarEvent):
                 raise self._error(event, "a key must be plain text", "quote it")
-            key = event.value
+            key = self._whole_characters(event)
             if key in entries:
                 first = self._tree.line((*place, key))
                 raise self._error(event, f"duplicate key {quoted(key)} (first on line {first})", "keep one")
             self._tree.lines[*place, key] = event.start_mark.line + 1
             entries[key] = self._value(next(self._stream), (*place, key))
         merged = entries.pop("<<", [])
-        for defaults in merged if isinstance(merged, list) else [merged]:
+        inherited: dict[str, Any] = {}
+        for defaults in reversed(merged) if isinstance(merged, list) else [merged]:
             if not isinstance(defaults, dict):
                 raise self._tree.error((*place, "<<"), "<< merges only mappings", "give it an alias of one")
-            entries = defaults | entries
-        return entries
+            inherited.update(defaults)
+        return inherited | entries
 
     def _count(self, event: Any, values: int, characters: int) -> None:
         self._values += values

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.values import storable
 from emcm.models.metrology import MEASUREMENTS
 from emcm.models.profile import Guard, Profile, Relays, Service
-from emcm.models.profile_form import MAX_TABLE_SIZE, TableForm
+from emcm.models.profile_form import MAX_TABLE_SIZE, REFUSALS, TableForm
 from emcm.models.profile_layers import Layers, read_layers, shipped_profiles
 from emcm.models.profile_tables import TableBuilder
 from emcm.models.setup import setup_for
@@ -34,7 +35,7 @@ def load_profile(name: str, folder: Path = Path(), mode: str | None = None) -> P
     if base in shipped_profiles():
         name, mode = base, mode or suffix or None
     layers = read_layers(name, folder, mode)
-    profile = _build(name, layers)
+    profile = _build(storable(name), layers)
     _check(profile, layers)
     return profile
 
@@ -95,7 +96,7 @@ def _build(name: str, layers: Layers) -> Profile:
 
 def _guard(table: int, form: TableForm) -> Guard:
     is_open = table in _OPEN_TABLES and "read_level" not in form.model_fields_set
-    refusal = Code[form.refuse.upper()] if form.refuse else Code.IAR if form.disabled else None
+    refusal = Code(REFUSALS[form.refuse]) if form.refuse else Code.IAR if form.disabled else None
     return Guard(
         0 if is_open else form.read_level, form.write_level, form.read_after, form.write_after, refusal
     )

@@ -16,6 +16,7 @@ from emcm.kernel.forms import (
     FieldError,
     Form,
     Hex,
+    Name,
     Share,
     Text,
     between,
@@ -26,15 +27,30 @@ from emcm.kernel.forms import (
 from emcm.kernel.values import format_duration, parse_duration, quoted
 from emcm.models.profile import TOP_LEVEL
 from emcm.protocols.c1218.packet import DEFAULT_PACKET_SIZE, MAX_PACKET_SIZE
-from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219.config import ByteOrder
 from emcm.protocols.c1219.ids import MAX_NUMBER, parse_procedure, parse_table
 
 FORMAT = 1
 MAX_TABLE_SIZE = 1 << 20
+# Of all the tables of a profile.
+MAX_TOTAL_SIZE = 128 << 20
+MAX_LAYOUT_FILES = 64
 # In the order of their codes in ST0.
 ACCESS_METHODS = ("whole", "offset", "index", "both")
 INTEGER_FORMATS = ("twos-complement", "ones-complement", "sign-and-magnitude")
+# The C12.18 response codes with which a table can be refused.
+REFUSALS = {
+    "err": 1,
+    "sns": 2,
+    "isc": 3,
+    "onp": 4,
+    "iar": 5,
+    "bsy": 6,
+    "dnr": 7,
+    "dlk": 8,
+    "rno": 9,
+    "isss": 10,
+}
 ACTIONS = ("accept", "quality_read", "price_signal", "arm", "clear_flags")
 # ST0 gives the size of each of its sets in one byte.
 _LAST_NUMBER = 255 * 8 - 1
@@ -101,7 +117,7 @@ class TableForm(Form):
     absent: Bool = False
     writable: Bool = False
     disabled: Bool = False
-    refuse: Annotated[str | None, one_of(*(code.name.lower() for code in Code if code))] = None
+    refuse: Annotated[str | None, one_of(*REFUSALS)] = None
     read_level: _Level = 1
     write_level: _Level = 1
     read_after: _Procedure | None = None
@@ -170,9 +186,9 @@ class Settings(Form):
 
 class ProfileForm(Settings):
     format: Annotated[int, format_version(FORMAT)] = FORMAT
-    extends: Text | None = None
+    extends: Name | None = None
     layouts: Annotated[
-        list[Text], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+        list[Name], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
     ] = []
-    mode: Text | None = None
+    mode: Name | None = None
     modes: dict[str, Settings] = {}

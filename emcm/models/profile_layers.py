@@ -1,5 +1,6 @@
 """A profile file, the files that it extends and its mode, laid over each other."""
 
+import os
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -10,7 +11,7 @@ from emcm.kernel.files import read_text
 from emcm.kernel.forms import fill
 from emcm.kernel.values import quoted
 from emcm.kernel.yamltree import Place, Tree, parse_yaml
-from emcm.models.profile_form import ProfileForm, Settings, TableForm
+from emcm.models.profile_form import MAX_LAYOUT_FILES, ProfileForm, Settings, TableForm
 from emcm.protocols.c1219.declarations import Catalog
 from emcm.protocols.c1219.ids import parse_table
 from emcm.protocols.c1219.layout_file import load_layouts, standard_catalog
@@ -112,7 +113,7 @@ def _read(name: str, folder: Path, extending: tuple[Path, ...]) -> tuple[list[La
     if name.lower() in shipped_profiles():
         return _read_shipped(name.lower())
     path = folder / name
-    if not name.isprintable() or len(name) > 250 or not path.is_file():
+    if not os.path.isfile(path):
         cause = f"{quoted(name)} is neither a shipped profile nor a file"
         raise InputError(cause, suggest(name, shipped_profiles()))
     if path.resolve() in extending or len(extending) >= _MOST_FILES:
@@ -135,8 +136,12 @@ def _read_file(path: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], Ca
             files, catalog = _read(form.extends, path.parent, (*extending, path.resolve()))
         except InputError as error:
             raise error.at(tree.name, tree.line(("extends",))) from None
+    if len(form.layouts) > MAX_LAYOUT_FILES:
+        raise tree.error(
+            ("layouts",), f"names more than {MAX_LAYOUT_FILES} layout files", "join some of them"
+        )
     for number, name in enumerate(form.layouts):
-        if not name.isprintable() or len(name) > 250 or not (found := _layout_path(name, path.parent)):
+        if not (found := _layout_path(name, path.parent)):
             cause = f"the layout file {quoted(name)} does not exist"
             raise tree.error(("layouts", number), cause, "give its path from this file's folder")
         catalog = load_layouts(found, catalog)
@@ -144,4 +149,4 @@ def _read_file(path: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], Ca
 
 
 def _layout_path(name: str, folder: Path) -> Path | None:
-    return next((path for path in (folder / name, SHIPPED / f"{name}.layout") if path.is_file()), None)
+    return next((path for path in (folder / name, SHIPPED / f"{name}.layout") if os.path.isfile(path)), None)

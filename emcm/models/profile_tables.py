@@ -7,7 +7,13 @@ from typing import Any
 from emcm.kernel.errors import InputError
 from emcm.kernel.yamltree import Place as YamlPlace
 from emcm.kernel.yamltree import Tree
-from emcm.models.profile_form import ACCESS_METHODS, INTEGER_FORMATS, MAX_TABLE_SIZE, TableForm
+from emcm.models.profile_form import (
+    ACCESS_METHODS,
+    INTEGER_FORMATS,
+    MAX_TABLE_SIZE,
+    MAX_TOTAL_SIZE,
+    TableForm,
+)
 from emcm.models.profile_layers import Layers
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
@@ -45,6 +51,7 @@ class TableBuilder:
         self.forms = dict(settings.tables)
         self.tables: dict[int, bytes] = {}
         self.layouts = Layouts(self.tables, layers.catalog)
+        self._total_size = 0
         self._check_keys()
         if not self._given(ids.GENERAL_CONFIG):
             self.forms = dict.fromkeys((*_ALWAYS, *_CLOCK), TableForm()) | self.forms
@@ -100,6 +107,10 @@ class TableBuilder:
             raise self._layers.error(
                 table, error.cause, error.fix or "correct it, or give its bytes as hex"
             ) from None
+        self._total_size += len(data)
+        if self._total_size > MAX_TOTAL_SIZE:
+            cause = f"with {table_name(table)}, the tables pass the limit of {MAX_TOTAL_SIZE:,} bytes in all"
+            raise self._layers.error(table, cause, "use fewer or smaller tables")
         self.tables[table] = data
 
     def _size(self, table: int, own: bytes | Values) -> int:

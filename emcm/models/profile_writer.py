@@ -3,13 +3,15 @@
 from collections.abc import Iterable, Mapping
 from json import dumps
 
-from emcm.models.profile_form import FORMAT
-from emcm.protocols.c1218.services import Code
+from emcm.kernel.errors import InputError
+from emcm.kernel.values import storable
+from emcm.models.profile_form import FORMAT, REFUSALS
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.ids import table_name
 from emcm.protocols.c1219.layout_file import standard_catalog
 
 _BYTES_PER_LINE = 48
+_REFUSAL_NAMES = {code: name for name, code in REFUSALS.items()}
 # The clock runs on, and ST7 may hold the password that was last given to SP18.
 _NEVER_COPIED = (ids.CLOCK, ids.PROCEDURE, *ids.SECURITY_TABLES)
 
@@ -25,7 +27,11 @@ def clone_text(
     """`tables` must have ST0. `refused` gives the code with which the meter refused each of the others."""
     lines = ["# A copy of a meter's tables. Each meter built from it gets its own serial number."]
     lines += [f"format: {FORMAT}", f"max_packet_size: {max_packet_size}", f"max_packets: {max_packets}"]
-    lines += [f"layouts: {dumps(names, ensure_ascii=False)}"] if (names := list(layouts)) else []
+    if names := list(layouts):
+        listed = dumps(names, ensure_ascii=False)
+        if storable(listed) != listed:
+            raise InputError("a profile can't name a layout file whose path is not UTF-8", "rename the file")
+        lines.append(f"layouts: {listed}")
     lines.append("tables:")
     for table in sorted({*tables, *refused}.difference(_NEVER_COPIED)):
         declared = standard_catalog().tables.get(table)
@@ -39,6 +45,5 @@ def clone_text(
         elif table in tables:
             lines.append('    hex: ""')
         else:
-            code = refused[table]
-            lines.append(f"    refuse: {Code(code if 0 < code < len(Code) else Code.ERR).name.lower()}")
+            lines.append(f"    refuse: {_REFUSAL_NAMES.get(refused[table], 'err')}")
     return "\n".join(lines) + "\n"

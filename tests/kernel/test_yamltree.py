@@ -49,3 +49,27 @@ def test_bad_yaml_names_its_line(text, line, words):
     with pytest.raises(InputError) as caught:
         parse_yaml(text, "f")
     assert (caught.value.line, words in str(caught.value)) == (line, True), caught.value
+
+
+def test_a_character_written_as_two_escapes_is_whole():
+    assert parse_yaml(r'"\ud83d\ude00": "a\ud83d\ude00"', "f").data == {"😀": "a😀"}
+
+
+@pytest.mark.parametrize("text", [r'b: "\ud83d"', r'b: "\ude00\ud83d"', r'"\udce9": 1'])
+def test_half_a_character_is_refused(text):
+    with pytest.raises(InputError, match="f:2: holds half of a character"):
+        parse_yaml(f"a: 1\n{text}", "f")
+
+
+def test_the_lines_are_gone_through_once_for_any_number_of_parts():
+    class Counting(dict):
+        passes = 0
+
+        def items(self):
+            self.passes += 1
+            return super().items()
+
+    tree = parse_yaml("steps:\n" + "- a: 1\n  b: 2\n" * 50, "f")
+    tree.lines = Counting(tree.lines)
+    assert [tree.part(("steps", at), None).line(("b",)) for at in range(50)] == list(range(3, 103, 2))
+    assert tree.lines.passes == 1

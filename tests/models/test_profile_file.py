@@ -81,3 +81,17 @@ def test_a_clone_has_the_same_tables_and_its_own_serial_number(load, name):
 def test_a_wrong_profile_gives_line_cause_and_fix(load, text, message):
     with pytest.raises(InputError, match=f"meter.yaml:2: .*{message}"):
         load(f"# A meter.\n{text}\n")
+
+
+def test_all_the_tables_have_a_limit_together(load):
+    tables = "".join(f"  MT{number}: {{size: 1048576}}\n" for number in range(2040))
+    with pytest.raises(InputError, match=r"meter\.yaml:129: .*limit of 134,217,728 bytes"):
+        load(f"tables:\n{tables}")
+
+
+def test_a_profile_may_have_any_name_that_a_file_can(tmp_path):
+    name = b"caf\xe9\xc2\xa0.yaml".decode(errors="surrogateescape")
+    (tmp_path / name).write_text("extends: generic")
+    assert load_profile(name, tmp_path).name == "caf\\xe9\xa0.yaml"
+    with pytest.raises(InputError, match="not UTF-8"):
+        clone_text({}, {}, layouts=[name])

@@ -247,3 +247,37 @@ def test_display_has_labels_and_keeps_escapes_from_the_terminal():
 def test_a_wrong_layout_file_gives_line_cause_and_fix(text, line, message):
     with pytest.raises(InputError, match=f"^own.layout:{line}: .*{message}"):
         parse_layouts(text, "own.layout")
+
+
+@pytest.mark.parametrize(
+    ("kind", "text"),
+    [
+        ("STIME_DATE", "2027-01-04T22:30:15"),
+        ("TIME", "22:30:15.5"),
+        ("FLOAT32", "1e999"),
+        ("FLOAT64", "-1e999"),
+    ],
+)
+def test_a_value_is_never_silently_changed_to_fit(kind, text):
+    _, place = locate(declared(f"A {kind}"), "MT1.A")
+    with pytest.raises(InputError, match=r"finer than|does not fit"):
+        place.encode(place.parse(text))
+
+
+def test_a_small_layout_cannot_stand_for_endless_values():
+    with pytest.raises(LayoutError, match="limit of 10,000,000 values"):
+        declared("A UINT8[1000000]" + "[1]" * 15).shape(MT1)
+
+
+def test_a_small_file_cannot_declare_endless_fields():
+    types = "".join(f"type T{n + 1} RECORD\n  A T{n}\n  B T{n}\n" for n in range(10))
+    tables = "".join(f"table MT{n}\n  A T10\n" for n in range(2000))
+    with pytest.raises(InputError, match="limit of 200,000 fields"):
+        parse_layouts(f"format 1\ntype T0 RECORD\n  A UINT8\n{types}{tables}", "f")
+
+
+def test_a_size_is_found_without_decoding_the_rest_of_its_table(monkeypatch):
+    monkeypatch.setattr("emcm.protocols.c1219.shapes.Array.decode", lambda *_: pytest.fail("decoded"))
+    layouts = declared("BULK UINT8[1000];HEAD RECORD;  FLAGS UINT8;    N 4-7;TAIL UINT16[N]")
+    assert layouts.shape(MT1, bytes(1000) + b"\x30").size == 1007
+    assert layouts.shape(MT1, {"HEAD": {"FLAGS": {"N": 2}}}).size == 1005

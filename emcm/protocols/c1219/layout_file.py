@@ -21,6 +21,9 @@ from emcm.protocols.c1219.shapes import FILLER, Bit
 FORMAT = 1
 MAX_DEPTH = 24
 MAX_FIELDS = 10_000
+# Of all tables and procedures that one meter's layout files declare, with their types written out.
+MAX_TOTAL_FIELDS = 200_000
+MAX_BIT_MEMBERS = 256
 
 _NAME = r"[A-Za-z][A-Za-z0-9_]{0,63}"
 _TABLE = re.compile(r"[SM]T[0-9]+")
@@ -61,6 +64,9 @@ class _Parser:
         self._table: int | None = None
         self._known: set[str] = set()
         self._needs: set[int] = set()
+        self._names_by_table: dict[int, set[str]] = {}
+        declared = (*catalog.tables.values(), *catalog.procedures.values())
+        self._total_fields = sum(each.body.weight for each in declared)
 
     def parse(self, text: str) -> Catalog:
         first, *rest = self._outline(text) or [_Line(1, 0, "")]
@@ -114,6 +120,7 @@ class _Parser:
             if not line.inner:
                 raise InputError(f"{table_name(table)} has no fields", "list them below it, indented")
             self._catalog.tables[table] = self._declaration(title, line)
+            self._names_by_table.pop(table, None)
         elif kind == "procedure":
             self._once(line, kind, procedure := parse_procedure(name))
             self._catalog.procedures[procedure] = declared = self._declaration(title, line)
@@ -129,6 +136,10 @@ class _Parser:
 
     def _declaration(self, title: str, line: _Line) -> Declaration:
         body = _weighed(Field("", RECORD, fields=self._fields(line.inner, top=True)))
+        self._total_fields += body.weight
+        if self._total_fields > MAX_TOTAL_FIELDS:
+            cause = f"the layouts pass the limit of {MAX_TOTAL_FIELDS:,} fields in all"
+            raise InputError(cause, "declare fewer tables, or use arrays")
         return Declaration(title, body, frozenset(self._needs))
 
     def _declare_type(self, line: _Line, text: str) -> None:
@@ -144,6 +155,7 @@ class _Parser:
 
     def _fields(self, lines: list[_Line], *, top: bool = False) -> tuple[Field, ...]:
         fields: list[Field] = []
+        weight = 0
         conditional: dict[str, bool] = {}
         for line in lines:
             with self._at(line):
@@ -151,10 +163,11 @@ class _Parser:
                     if found.type == REST and (not top or found.dimensions or line is not lines[-1]):
                         raise InputError(f"{REST} is not the table's last field", "use BINARY(size) here")
                     fields.append(found)
+                    weight += found.weight
                     if top and self._table is not None:
                         self._known |= {found.name, *found.names()}
-                if len(fields) > MAX_FIELDS:
-                    raise InputError(f"has more than {MAX_FIELDS:,} fields", "simplify it")
+            if weight > MAX_FIELDS:
+                raise InputError(f"has more than {MAX_FIELDS:,} fields", "simplify it")
         return tuple(fields)
 
     def _members(self, line: _Line, conditional: dict[str, bool]) -> tuple[Field, ...]:
@@ -205,7 +218,8 @@ class _Parser:
 
     def _type(self, kind: str, given: int) -> str | Field:
         types = self._catalog.types
-        if kind not in (known := [*BASIC_TYPES, RECORD, REST, *types]):
+        if kind not in types and kind not in BASIC_TYPES and kind not in (RECORD, REST):
+            known = [*BASIC_TYPES, RECORD, REST, *types]
             raise InputError(f"{quoted(kind)} is not a type", suggest(kind, known))
         wanted = len(types[kind].body.parameters) if kind in types else BASIC_TYPES.get(kind, (0,))[0]
         if given != wanted:
@@ -220,6 +234,8 @@ class _Parser:
         return types[kind].body
 
     def _bits(self, lines: list[_Line], width: int) -> tuple[tuple[Bit, ast.expr | None], ...]:
+        if len(lines) > MAX_BIT_MEMBERS:
+            raise InputError(f"has more than {MAX_BIT_MEMBERS} members", "simplify it")
         bits, taken = [], 0
         conditional: dict[str, bool] = {}
         for line in lines:
@@ -249,7 +265,7 @@ class _Parser:
     def _checked(self, node: ast.expr) -> ast.expr:
         for first, *names in expressions.references(node):
             if _TABLE.fullmatch(first):
-                known = set(self._need(parse_table(first)).body.names())
+                known = self._names_in(parse_table(first))
             else:
                 known, names = self._known, [first, *names]
             for name in names:
@@ -257,6 +273,12 @@ class _Parser:
                     fix = suggest(name, sorted(known)) if known else "name one like ST21.NBR_TIERS"
                     raise InputError(f"{quoted(name)} is not an earlier field", fix)
         return node
+
+    def _names_in(self, table: int) -> set[str]:
+        declared = self._need(table)
+        if table not in self._names_by_table:
+            self._names_by_table[table] = set(declared.body.names())
+        return self._names_by_table[table]
 
     def _need(self, table: int) -> Declaration:
         if table == self._table:

@@ -27,12 +27,13 @@ class MissingTableError(LayoutError):
 class Layouts:
     """`tables` may gain tables later, but one that it has must not change: the results are kept."""
 
-    __slots__ = ("_shapes", "_values", "catalog", "tables")
+    __slots__ = ("_fitted", "_shapes", "_values", "catalog", "tables")
 
     def __init__(self, tables: Mapping[int, bytes], catalog: Catalog | None = None) -> None:
         self.tables = tables
         self.catalog = catalog or standard_catalog()
         self._shapes: dict[int, Record] = {}
+        self._fitted: dict[int, tuple[Record, bytes]] = {}
         self._values: dict[int, Values] = {}
 
     @property
@@ -46,7 +47,9 @@ class Layouts:
             if table not in self.catalog.tables:
                 raise LayoutError(f"{table_name(table)} has no known layout", "declare it in a layout file")
             config = Config() if table == GENERAL_CONFIG else self.config
-            resolver = Resolver(config, self.values, lambda: self._bytes(table) if own is None else own)
+            resolver = Resolver(
+                config, self._shape_and_bytes, lambda: self._bytes(table) if own is None else own
+            )
             shape = resolver.table(self.catalog.tables[table].body)
             if not resolver.used_own:
                 self._shapes[table] = shape
@@ -75,6 +78,12 @@ class Layouts:
     def values(self, table: int) -> Values:
         """One of `tables`, decoded once, ignoring what a vendor appends. An x0 stands in for a missing x1."""
         if (values := self._values.get(table)) is None:
+            shape, data = self._shape_and_bytes(table)
+            values = self._values[table] = shape.decode(data)
+        return values
+
+    def _shape_and_bytes(self, table: int) -> tuple[Record, bytes]:
+        if table not in self._fitted:
             source = table - 1 if self._stands_in(table) else table
             data = self._bytes(source)
             try:
@@ -85,8 +94,8 @@ class Layouts:
             if len(data) < shape.size:
                 cause = f"{table_name(source)} has {len(data)} bytes, but its layout has {shape.size}"
                 raise MisfitError(cause, data)
-            values = self._values[table] = shape.decode(data)
-        return values
+            self._fitted[table] = shape, data
+        return self._fitted[table]
 
     def value(self, table: int, name: str) -> Any:
         """A field of one of `tables`, at any depth of records and bit fields. None if the meter lacks it."""
@@ -100,13 +109,13 @@ class Layouts:
             )
         body = self.catalog.procedures[procedure].body
         alone = Field("", RECORD, fields=tuple(each for each in body.fields if each.name == part))
-        member = Resolver(self.config, self.values, lambda: data).table(alone).members.get(part)
+        member = Resolver(self.config, self._shape_and_bytes, lambda: data).table(alone).members.get(part)
         return member.shape if member else _NOTHING
 
     def named_type(self, name: str) -> Shape:
         """The shape of a declared type that takes no arguments."""
         body = Field("", RECORD, fields=(self.catalog.types[name].body,))
-        return Resolver(self.config, self.values, bytes).table(body).members[name].shape
+        return Resolver(self.config, self._shape_and_bytes, bytes).table(body).members[name].shape
 
     def _stands_in(self, table: int) -> bool:
         if table in self.tables or table % 10 != 1 or not 10 < table < MANUFACTURER:

@@ -1,5 +1,6 @@
 """Integers in each INT_FORMAT, and non-integers in each NI_FORMAT."""
 
+import math
 import re
 import struct
 from decimal import Decimal
@@ -18,7 +19,7 @@ _TEXTS = {2: 12, 3: 6, 13: 21}
 _FIXED_POINT = 4
 _BCDS = {5: 6, 6: 4, 12: 8}
 _INTEGERS = {7: 3, 8: 4, 9: 5, 10: 6, 11: 8}
-_NUMBER = re.compile(r" *[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE^][-+]?[0-9]{1,3})? *")
+_NUMBER = re.compile(r" *[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE^][-+]?[0-9]{1,3})? *")
 _FROM_NIBBLES, _TO_NIBBLES = str.maketrans("abd", "- ."), str.maketrans("-.", "ad")
 
 
@@ -65,7 +66,13 @@ def floating(size: int, config: Config) -> Scalar:
             raise ValueError
         return value
 
-    return Scalar(f"FLOAT{8 * size}", size, read, lambda value: form.pack(float(value)), _parse_decimal)
+    def write(value: Any) -> bytes:
+        # A decimal that is too large would silently become infinity.
+        if isinstance(value, Decimal) and math.isinf(value):
+            raise OverflowError
+        return form.pack(float(value))
+
+    return Scalar(f"FLOAT{8 * size}", size, read, write, _parse_decimal)
 
 
 def non_integer(code: int, config: Config) -> Scalar:

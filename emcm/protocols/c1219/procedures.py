@@ -33,10 +33,19 @@ class Selector(IntEnum):
     AT_ONCE_AND_ON_COMPLETION = 3
 
 
+_MEANINGS: dict[int, str] = {
+    Result.DONE: "done",
+    Result.UNFINISHED: "unfinished",
+    Result.BAD_PARAMETER: "bad parameter",
+    Result.CONFLICTS_WITH_SETUP: "conflicts with setup",
+    Result.IGNORED_FOR_TIMING: "ignored for timing",
+    Result.NOT_AUTHORISED: "not authorised",
+    Result.UNKNOWN_PROCEDURE: "unknown procedure",
+}
+
+
 def describe_result(result: int) -> str:
-    return (
-        f"{result} ({Result(result).name.lower().replace('_', ' ')})" if result < len(Result) else str(result)
-    )
+    return f"{result} ({_MEANINGS[result]})" if result in _MEANINGS else str(result)
 
 
 def build_head(procedure: int, sequence: int, order: ByteOrder) -> bytes:

@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from emcm.protocols.c1219.basic_types import BASIC_TYPES, REST, UNSIGNED, binary
 from emcm.protocols.c1219.config import Config, LayoutError
@@ -14,17 +14,23 @@ from emcm.protocols.c1219.shapes import FILLER, Array, BitField, Member, Record,
 
 # An offset has three bytes.
 MAX_SIZE = 1 << 24
+# Of a table once it is decoded, with each record and array counted too. This bounds the memory that takes.
+MAX_VALUES = 10_000_000
 
 _Arguments = Mapping[str, int]
 
 
 class Resolver:
-    """For one table. `own` gives its bytes or values, and is asked only if they decide its layout."""
+    """Works out the shape of one table.
+
+    `other` gives another table's shape and bytes. `own` gives this table's bytes or values, and is asked
+    only if they decide its layout.
+    """
 
     def __init__(
         self,
         config: Config,
-        other: Callable[[int], dict[str, Any]],
+        other: Callable[[int], tuple[Record, bytes]],
         own: Callable[[], bytes | dict[str, Any]],
     ) -> None:
         self._config = config
@@ -34,7 +40,12 @@ class Resolver:
         self.used_own = False
 
     def table(self, body: Field) -> Record:
-        return self._record(body, {}, self._top)
+        shape = self._record(body, {}, self._top)
+        if _count_values(shape) > MAX_VALUES:
+            raise LayoutError(
+                f"the layout passes the limit of {MAX_VALUES:,} values", "use BINARY for a large part"
+            )
+        return shape
 
     def _record(self, field: Field, arguments: _Arguments, members: dict[str, Member]) -> Record:
         offset = 0
@@ -89,28 +100,80 @@ class Resolver:
         return count
 
     def _look_up(self, names: list[str], arguments: _Arguments) -> Any:
-        value: Any
+        """The value of a dotted name. Only that field is decoded, however large its table is."""
         if names[0] in arguments:
-            value, inside = arguments[names[0]], names[1:]
+            value = arguments[names[0]] if len(names) == 1 else None
         elif names[0][:2] in ("ST", "MT") and names[0][2:].isdigit():
-            value, inside = self._other(parse_table(names[0])), names[1:]
+            value = _decode_field(*self._other(parse_table(names[0])), names[1:])
         else:
-            value, inside = self._own_values(), names
-        for name in inside:
-            if (value := find_value(value, name)) is None:
-                raise LayoutError(f"this meter has no {'.'.join(names)}")
+            value = self._own_field(names)
+        if value is None:
+            raise LayoutError(f"this meter has no {'.'.join(names)}")
         return value
 
-    def _own_values(self) -> dict[str, Any]:
-        self.used_own, own, values = True, self._own(), {}
-        for name, _, offset, shape in self._top.values():
-            if not isinstance(own, bytes):
-                values[name] = shape.decode(shape.encode(own.get(name)))
-            elif offset + shape.size <= len(own):
-                values[name] = shape.decode(own, offset)
-            else:
-                raise LayoutError(f"it ends before {name} does")
-        return values
+    def _own_field(self, names: list[str]) -> Any:
+        """A field among those of this table that have been placed so far."""
+        self.used_own, own = True, self._own()
+        if isinstance(own, bytes):
+            self._check_long_enough(own)
+            return _decode_field(Record(len(own), self._top, frozenset()), own, names)
+        holders = (each for each in self._top.values() if _find_field(each.shape, names[0]))
+        holder = self._top.get(names[0]) or next(holders, None)
+        if holder is None:
+            return None
+        alone = Record(holder.shape.size, {holder.name: holder._replace(offset=0)}, frozenset())
+        return _decode_field(alone, holder.shape.encode(own.get(holder.name)), names)
+
+    def _check_long_enough(self, own: bytes) -> None:
+        first_cut_off = None
+        for member in reversed(self._top.values()):
+            if member.offset + member.shape.size <= len(own):
+                break
+            first_cut_off = member.name
+        if first_cut_off:
+            raise LayoutError(f"it ends before {first_cut_off} does")
+
+
+class _Found(NamedTuple):
+    """Where a field is. For a member of a bit field, the shape and offset are the bit field's."""
+
+    shape: Shape
+    offset: int
+    bit: str = ""
+
+
+def _decode_field(record: Record, data: bytes, names: list[str]) -> Any:
+    """The value that `names` lead to, or None if there is no such field."""
+    found = _Found(record, 0)
+    for name in names:
+        inner = None if found.bit else _find_field(found.shape, name, found.offset)
+        if inner is None:
+            return None
+        found = inner
+    value = found.shape.decode(data, found.offset)
+    return value[found.bit] if found.bit else value
+
+
+def _find_field(shape: Shape, name: str, offset: int = 0) -> _Found | None:
+    """The field that `find_value` would pick in the decoded `shape`."""
+    if isinstance(shape, BitField):
+        return _Found(shape, offset, name) if name in shape.members else None
+    if not isinstance(shape, Record):
+        return None
+    if member := shape.members.get(name):
+        return _Found(member.shape, offset + member.offset)
+    for member in shape.members.values():
+        if found := _find_field(member.shape, name, offset + member.offset):
+            return found
+    return None
+
+
+def _count_values(shape: Shape) -> int:
+    if isinstance(shape, Record):
+        return 1 + sum(_count_values(member.shape) for member in shape.members.values())
+    if isinstance(shape, Array):
+        return 1 + shape.count * _count_values(shape.item)
+    return 1 + len(shape.members) if isinstance(shape, BitField) else 1
 
 
 def find_value(values: Any, name: str) -> Any:
