@@ -1,6 +1,7 @@
 """Reading fleet.yaml. Everything is checked here, before any state is touched."""
 
 import os
+import re
 from datetime import tzinfo
 from importlib import resources
 from itertools import pairwise
@@ -10,6 +11,7 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from emcm.access.settings import Settings, load_password, parse_user
+from emcm.fleet.free_ids import FreeIds
 from emcm.fleet.g3.form import Entry, G3Form, ModemForm, plan_of
 from emcm.fleet.layout import Batch, Layout, RealMeter
 from emcm.fleet.order_form import OrderForm
@@ -18,8 +20,20 @@ from emcm.kernel import forms, values
 from emcm.kernel.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import read_text
-from emcm.kernel.forms import Bool, Duration, FieldError, Form, Share, Text, Zone, between, one_of, typed
-from emcm.kernel.yamltree import Place, Tree, parse_yaml
+from emcm.kernel.forms import (
+    Bool,
+    Duration,
+    FieldError,
+    Form,
+    Name,
+    Share,
+    Text,
+    Zone,
+    between,
+    one_of,
+    typed,
+)
+from emcm.kernel.yamltree import Place, Scalar, Tree, parse_yaml
 from emcm.links.ports import parse_port
 from emcm.mdms.settings import MdmsForm
 from emcm.media.radio import Conditions
@@ -28,6 +42,7 @@ from emcm.models.profile_file import load_profile
 
 FIRST_ID = 0x0001_0000
 MOST_ENDPOINTS = 1_000_000
+MOST_TABLE_BYTES = 512 << 20
 _LAST_ID = 0xFFFF_FFFF
 _PORT_ONLY = ("baud", "echo", "rts", "dtr")
 
@@ -41,6 +56,15 @@ def _parse_burst(text: str) -> float:
     except ValueError:
         pass
     raise InputError(f"{values.quoted(text)} is not a burst", "give the mean frames lost in a row, 1 or more")
+
+
+def _parse_group(text: str) -> str:
+    """YAML would make one group, `Feeder`, of the unquoted `Feeder #1` and `Feeder #2`."""
+    number = text.tight_comment.strip() if isinstance(text, Scalar) else ""
+    if re.fullmatch(r"#[0-9]\w*", number):
+        cause = f"YAML takes {values.quoted(number)} for a comment, and leaves it out of the name"
+        raise InputError(cause, "quote the whole name, or put a space after the #")
+    return parse_group(text)
 
 
 class _Radio(Form):
@@ -61,13 +85,13 @@ class _Radio(Form):
 
 
 class _Meter(Form):
-    profile: Text | None = None
+    profile: Name | None = None
     port: Annotated[str, typed(parse_port)] | None = None
     protocol: Annotated[str, one_of("c1218", "c1221")] = "c1218"
     user_id: Annotated[int, between(0, 0xFFFF)] = 0
     user: Annotated[str, typed(parse_user)] = "emcm"
-    password_env: Text | None = None
-    password_file: Text | None = None
+    password_env: Name | None = None
+    password_file: Name | None = None
     password_pad: Annotated[str, one_of("nul", "space")] = "nul"
     allow_writes: Bool | None = None
     full_reads: Annotated[str, one_of("continue", "as-is")] = "continue"
@@ -87,7 +111,7 @@ class _Meter(Form):
 
 
 class _Endpoints(Form):
-    group: Annotated[str, typed(parse_group)] = "default"
+    group: Annotated[str, typed(_parse_group)] = "default"
     count: Annotated[int, between(1, MOST_ENDPOINTS)] = 1
     first_id: Annotated[int, typed(values.parse_endpoint)] | None = None
     kind: Annotated[str, one_of("ansi", "g3")] = "ansi"
@@ -113,6 +137,26 @@ class _Fleet(Form):
     endpoints: list[_Endpoints]
 
 
+class _Profiles:
+    """Loads each of a fleet's profiles once, and bounds the memory that they take together."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._by_name: dict[str, Profile] = {}
+        self._size = 0
+
+    def load(self, name: str) -> Profile:
+        if name not in self._by_name:
+            profile = self._by_name[name] = load_profile(name, self._folder)
+            self._size += sum(map(len, profile.tables.values()))
+            if self._size > MOST_TABLE_BYTES:
+                cause = (
+                    f"the tables of the fleet's profiles pass the limit of {MOST_TABLE_BYTES:,} bytes in all"
+                )
+                raise InputError(cause, "use fewer or smaller profiles")
+        return self._by_name[name]
+
+
 def starter() -> str:
     """The fleet that `init` writes, and that `run` uses when there is no file."""
     return resources.files("emcm.fleet").joinpath("starter.yaml").read_text()
@@ -132,7 +176,7 @@ def layout_of(tree: Tree, folder: Path) -> Layout:
         raise tree.error(("endpoints",), "the fleet has no endpoints", "list at least one")
     if form.transfer_timeout < SECOND:
         raise tree.error(("transfer_timeout",), "no transfer is that quick", "give at least 1s")
-    profiles: dict[str, Profile] = {}
+    profiles = _Profiles(folder)
     entries = list(zip(form.endpoints, _assign_ids(tree, form), strict=True))
     kinds = [Entry(entry.kind, entry.group, addresses, entry.modem) for entry, addresses in entries]
     g3 = plan_of(tree, form.g3, kinds, form.seed, folder)
@@ -193,13 +237,10 @@ def _assign_ids(tree: Tree, form: _Fleet) -> list[range]:
             cause = f"the id {values.format_endpoint(given[high].start)} overlaps the entry on line {other}"
             raise tree.error(("endpoints", max(low, high), "first_id"), cause, "move or remove first_id")
     ranges: list[range] = []
+    free = FreeIds(given[index] for index in taken)
     for index, entry in enumerate(form.endpoints):
         if index not in given:
-            first = ranges[-1].stop if ranges else FIRST_ID
-            for used in sorted(given.values(), key=lambda used: used.start):
-                if used.start < first + entry.count and first < used.stop:
-                    first = used.stop
-            given[index] = range(first, first + entry.count)
+            given[index] = free.take(entry.count, ranges[-1].stop if ranges else FIRST_ID)
         if given[index].stop - 1 > _LAST_ID:
             raise tree.error(("endpoints", index), "its ids run past 0xffffffff", "lower first_id or count")
         ranges.append(given[index])
@@ -207,7 +248,7 @@ def _assign_ids(tree: Tree, form: _Fleet) -> list[range]:
 
 
 def _meter(
-    tree: Tree, index: int, entry: _Endpoints, folder: Path, zone: tzinfo | None, profiles: dict[str, Profile]
+    tree: Tree, index: int, entry: _Endpoints, folder: Path, zone: tzinfo | None, profiles: _Profiles
 ) -> tuple[Profile | RealMeter, Settings]:
     form, place = entry.meter, ("endpoints", index, "meter")
     real = form.port is not None
@@ -226,10 +267,8 @@ def _meter(
         )
         if form.port is not None:
             return RealMeter(form.port, form.baud, form.rts, form.dtr), settings
-        key, name = "profile", form.profile or "generic"
-        if name not in profiles:
-            profiles[name] = load_profile(name, folder)
-        return profiles[name], settings
+        key = "profile"
+        return profiles.load(form.profile or "generic"), settings
     except InputError as error:
         raise (error if error.line else tree.error((*place, key), str(error), "")) from None
 

@@ -1,5 +1,6 @@
 """A fleet as it is to be built: the fleet file's content, checked and resolved."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, field
 from datetime import tzinfo
 
@@ -60,6 +61,8 @@ class Layout:
     # `batches`, and all that is made of them, leave the G3 endpoints out.
     g3: G3Plan | None = None
     mdms: MdmsSettings | None = None
+    # The fleet file's batches in id order, sorted when they are first searched.
+    _filed_by_id: list[Batch] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @property
     def has_real_meter(self) -> bool:
@@ -72,10 +75,20 @@ class Layout:
 
     def order_of(self, address: int) -> DataOrder | None:
         """The fleet file's. It holds for devices that are imported later, too."""
-        return next((b.order for b in self.register.filed or self.batches if address in b.addresses), None)
+        batch = self._filed_batch(address)
+        return None if batch is None else batch.order
 
     def meter_name_of(self, address: int) -> str:
-        return next((b.meter_name for b in self.register.filed or self.batches if address in b.addresses), "")
+        batch = self._filed_batch(address)
+        return "" if batch is None else batch.meter_name
+
+    def _filed_batch(self, address: int) -> Batch | None:
+        """The fleet file's entry that has this id."""
+        batches = self._filed_by_id
+        if not batches:
+            batches.extend(sorted(self.register.filed or self.batches, key=_first_id))
+        at = bisect_right(batches, address, key=_first_id) - 1
+        return batches[at] if at >= 0 and address in batches[at].addresses else None
 
     def spread_us(self) -> int:
         """The time over which a full access point's endpoints take their turns, to keep its queue short."""
@@ -92,3 +105,7 @@ class Layout:
         for batch in self.batches:
             groups.setdefault(batch.group, []).extend(batch.addresses)
         return self.register.with_groups(groups)
+
+
+def _first_id(batch: Batch) -> int:
+    return batch.addresses.start

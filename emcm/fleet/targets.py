@@ -13,6 +13,8 @@ _LONGEST_NAME = 200
 
 def parse_group(text: str) -> str:
     name = text.strip()
+    if "\0" in name:
+        raise InputError(f"{quoted(text)} can't name a group", "remove the NUL, which --to can't take")
     if not name or "," in name or name.lower() == ALL or len(name) > _LONGEST_NAME:
         fix = f"use up to {_LONGEST_NAME} characters, no comma, and not '{ALL}'"
         raise InputError(f"{quoted(text)} can't name a group", fix)
