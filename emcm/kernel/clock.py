@@ -56,6 +56,7 @@ class Clock:
         self._wall: Callable[[], int] | None = None
         self._speed = 1.0
         self._skip_to_us: int | None = None
+        self._advances_to_us: list[int] = []  # the goals of the calls of `advance` that are under way
         self._nap: asyncio.Future[None] | None = None
 
     @property
@@ -160,12 +161,19 @@ class Clock:
         return future
 
     async def advance(self, duration_us: int) -> None:
-        """Let `duration_us` pass as fast as the work allows."""
+        """Let `duration_us` pass as fast as the work allows. If this is cancelled, time stays where it is."""
         until_us, arrived = self.now_us + duration_us, asyncio.get_running_loop().create_future()
         if self._wall is not None:
             self._skip_to_us = max(self._skip_to_us or 0, until_us)
-        self.call_at(until_us, self.wake, arrived)
-        await self.run(arrived)
+        timer = self.call_at(until_us, self.wake, arrived)
+        self._advances_to_us.append(until_us)
+        try:
+            await self.run(arrived)
+        finally:
+            self._advances_to_us.remove(until_us)
+            self.cancel(timer)
+            if self._skip_to_us is not None:
+                self._skip_to_us = max([self._now_us, *self._advances_to_us])
 
     async def run(self, work: Awaitable[T]) -> T:
         """Keep time moving until `work` is done."""
@@ -192,8 +200,10 @@ class Clock:
                 self._stirred, instants = False, 0
                 await asyncio.sleep(0)
             elif self._chores:
-                chore, future = self._chores.popleft()
+                # It stays in the queue meanwhile, so that `run` cancels its future if it does not end.
+                chore, future = self._chores[0]
                 self.wake(future, await chore())
+                self._chores.popleft()
             elif done.done():
                 return
             elif self._resting and not (timers and timers[0][0] <= self._now_us):

@@ -6,33 +6,26 @@ transaction: when there are many, and before any read.
 """
 
 import asyncio
-import sqlite3
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-import aiosqlite
+from typing import TYPE_CHECKING
 
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock, monotonic_us
+from emcm.kernel.database import Change, Database
+from emcm.kernel.database import Row as Row
+from emcm.kernel.database import Schema as Schema
 from emcm.kernel.errors import StorageError
+from emcm.kernel.sqlite_files import damaged
+
+if TYPE_CHECKING:
+    from structlog.typing import FilteringBoundLogger
 
 TICK_US = 20 * MILLISECOND
 _ROWS_PER_FLUSH = 20_000
 _LIVE_WAITERS_PER_TURN = 64
-
-Row = tuple[Any, ...]
-
-
-@dataclass(frozen=True)
-class Schema:
-    """A room's tables. Its version is the number of migrations, so released ones never change."""
-
-    room: str
-    migrations: Sequence[str]
+_LOOK_FOR_LOCK_EVERY_S = 0.1
 
 
 class Table:
@@ -53,6 +46,9 @@ _TIME = Table("fleet_time", "id", "now_us")
 
 # A row, or None for a deletion; its writer; and another's write of that key, in case this one is lost.
 _Write = tuple[Row | None, "Journal", "_Write | None"]
+
+# Committed rows by table and key, with None for a deletion.
+_Rows = dict[Table, dict[Row, Row | None]]
 
 
 class _Tick:
@@ -103,30 +99,38 @@ class Journal:
 
 
 class Store:
-    def __init__(self, path: Path, database: aiosqlite.Connection) -> None:
+    def __init__(self, database: Database) -> None:
+        self.database = database
         self.clock = Clock()
         self.tick: _Tick | None = None
         self.stored_time_us: int | None = None
         self.on_flush: Callable[[float], None] | None = None  # told the wall seconds that each took
-        self._path = path
-        self._database = database
-        self._committed: dict[Table, dict[Row, Row | None]] = {}
+        self._committed: _Rows = {}
         self._flushing: asyncio.Task[None] | None = None
+        self._flush_turn = asyncio.Lock()
         self._started = False
 
     @classmethod
-    async def open(cls, path: Path, schemas: Sequence[Schema], *, fsync: bool = False) -> "Store":
+    async def open(
+        cls,
+        path: Path,
+        schemas: Sequence[Schema],
+        *,
+        fsync: bool = False,
+        log: "FilteringBoundLogger | None" = None,
+    ) -> "Store":
         """Open or create the file. Without `fsync` a commit survives the process, not the machine."""
-        with explained(path):
-            database = await aiosqlite.connect(path, isolation_level=None)
-        store = cls(path, database)
+        return await cls._on(await Database.open(path, [_KERNEL, *schemas], fsync=fsync, log=log))
+
+    @classmethod
+    async def open_to_read(cls, path: Path, schemas: Sequence[Schema]) -> "Store":
+        """See the file as it is at this moment. Nothing on the disk is changed or made."""
+        return await cls._on(await Database.open_to_read(path, [_KERNEL, *schemas]))
+
+    @classmethod
+    async def _on(cls, database: Database) -> "Store":
+        store = cls(database)
         try:
-            with explained(path):
-                await database.executescript(
-                    f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if fsync else 'NORMAL'};"
-                    "CREATE TABLE IF NOT EXISTS versions (room TEXT PRIMARY KEY, version INTEGER NOT NULL)"
-                )
-                await store._migrate([_KERNEL, *schemas])
             for _, now_us in await store.read(_TIME.select):
                 store.stored_time_us = now_us
         except BaseException:
@@ -143,19 +147,15 @@ class Store:
         """Run a statement over all that is committed."""
         return await self.clock.outside(partial(self._read, sql, parameters))
 
-    async def prepare(self, changes: Sequence[tuple[str, Sequence[Row]]]) -> None:
+    async def prepare(self, changes: Sequence[Change]) -> None:
         """Run statements, each over its rows, as one transaction. Only before `start`."""
         assert not self._started
-        with explained(self._path):
-            await self._database.execute("BEGIN")
-            for sql, rows in changes:
-                await self._database.executemany(sql, rows)
-            await self._database.commit()
+        await self.database.transact(changes)
 
     def damaged(self, cause: str) -> StorageError:
         """The error for rows that contradict each other. From here on, nothing is written to the file."""
         self._started = False
-        return _damaged(self._path, cause)
+        return damaged(self.database.path, cause)
 
     def settled(self) -> asyncio.Future[None]:
         """Done once every write so far is committed, whoever made it."""
@@ -166,11 +166,24 @@ class Store:
     async def flush(self) -> None:
         await self.clock.outside(self._flush)
 
+    async def flush_unless_locked(self) -> None:
+        """Flush, but return without it as soon as another program is found to hold the database's lock."""
+        if self.database.is_locked:
+            return
+        flushing = asyncio.ensure_future(self.flush())
+        try:
+            while not (flushing.done() or self.database.is_locked):
+                await asyncio.wait([flushing], timeout=_LOOK_FOR_LOCK_EVERY_S)
+            if flushing.done():
+                flushing.result()
+        finally:
+            flushing.cancel()
+
     async def close(self) -> None:
         try:
             await self._flush()
         finally:
-            await self._database.close()
+            await self.database.close()
 
     def open_tick(self) -> _Tick:
         self.tick = _Tick()
@@ -181,6 +194,8 @@ class Store:
         tick, self.tick = self.tick, None
         assert tick is not None
         committed = self._committed
+        # If a KeyboardInterrupt leaves half of the tick in `committed`, none of that may reach the disk.
+        started, self._started = self._started, False
         for table, writes in tick.writes.items():
             rows = committed.setdefault(table, {})
             for key, newest in writes.items():
@@ -189,6 +204,7 @@ class Store:
                     write = write[2]
                 if write is not None:
                     rows[key] = write[0]
+        self._started = started
         tick.writes.clear()
         if self.clock.paced:
             self._flushing = self.clock.spawn(self._flush_and_release(tick))
@@ -214,58 +230,33 @@ class Store:
 
     async def _read(self, sql: str, parameters: Row) -> list[Row]:
         await self._flush()
-        with explained(self._path):
-            return list(await self._database.execute_fetchall(sql, parameters))  # type: ignore[arg-type]
+        return await self.database.fetch(sql, parameters)
 
     async def _flush(self) -> None:
-        now_us = self.clock.now_us
-        if not self._started or (not self._committed and now_us == self.stored_time_us):
-            return
-        database, began_us = self._database, monotonic_us()
-        with explained(self._path):
-            # A flush that failed or was interrupted keeps its rows, and starts afresh here.
-            await database.executescript("ROLLBACK; BEGIN" if database.in_transaction else "BEGIN")
-            await database.execute(_TIME.put, (0, now_us))
-            for table, rows in self._committed.items():
-                if put := [row for row in rows.values() if row is not None]:
-                    await database.executemany(table.put, put)
-                if len(put) < len(rows):
-                    await database.executemany(table.delete, [k for k, row in rows.items() if row is None])
-            await database.commit()
-        self._committed = {}
-        self.stored_time_us = now_us
+        """Write the committed rows and the time as one transaction. After a failure, the next tries again."""
+        async with self._flush_turn:
+            now_us, began_us = self.clock.now_us, monotonic_us()
+            if not self._started or (not self._committed and now_us == self.stored_time_us):
+                return
+            batch, self._committed = self._committed, {}
+            try:
+                await self.database.transact([(_TIME.put, [(0, now_us)]), *_changes_of(batch)])
+            except BaseException:
+                for table, newer_rows in self._committed.items():
+                    batch.setdefault(table, {}).update(newer_rows)
+                self._committed = batch
+                raise
+            self.stored_time_us = now_us
         if self.on_flush is not None:
             self.on_flush((monotonic_us() - began_us) / SECOND)
 
-    async def _migrate(self, schemas: Sequence[Schema]) -> None:
-        versions: dict[str, int] = dict(await self.read("SELECT room, version FROM versions"))
-        script = []
-        for schema in schemas:
-            have, want = versions.get(schema.room, 0), len(schema.migrations)
-            if have > want:
-                raise StorageError(
-                    f"{self._path} was written by a newer emcm ({schema.room} tables at version {have}, "
-                    f"this one knows {want})",
-                    "upgrade emcm, or use another --state",
-                )
-            if have < want:
-                script += [
-                    *schema.migrations[have:],
-                    f"REPLACE INTO versions VALUES ('{schema.room}', {want})",
-                ]
-        if script:
-            await self._database.executescript(";\n".join(["BEGIN", *script, "COMMIT"]))
 
-
-@contextmanager
-def explained(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except sqlite3.OperationalError as error:
-        raise StorageError(f"can't use {path}: {error}", "check the disk's space and permissions") from error
-    except sqlite3.DatabaseError as error:
-        raise _damaged(path, str(error)) from error
-
-
-def _damaged(path: Path, cause: str) -> StorageError:
-    return StorageError(f"{path} is damaged: {cause}", "restore it, or use another --state")
+def _changes_of(batch: _Rows) -> list[Change]:
+    changes: list[Change] = []
+    for table, rows in batch.items():
+        kept = [row for row in rows.values() if row is not None]
+        if kept:
+            changes.append((table.put, kept))
+        if len(kept) < len(rows):
+            changes.append((table.delete, [key for key, row in rows.items() if row is None]))
+    return changes

@@ -1,0 +1,201 @@
+"""A connection to one SQLite file: migrations, whole transactions, and waiting for another program's lock."""
+
+import asyncio
+import sqlite3
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import aiosqlite
+
+from emcm.kernel import sqlite_files as files
+from emcm.kernel.clock import SECOND, monotonic_us
+from emcm.kernel.errors import StorageError
+from emcm.kernel.read_only import Snapshot, step_around_readers
+
+if TYPE_CHECKING:
+    from structlog.typing import FilteringBoundLogger
+
+T = TypeVar("T")
+Row = tuple[Any, ...]
+# A statement, and the rows to run it over.
+Change = tuple[str, Sequence[Row]]
+
+# How long a command waits for another program's lock. A live fleet waits without limit.
+LOCK_PATIENCE_US = 60 * SECOND
+# SQLite waits this long at a time, in a thread that a cancellation can't reach.
+_BUSY_TIMEOUT_S = 0.25
+_ROWS_PER_CHUNK = 64
+_CREATE_VERSIONS = "CREATE TABLE IF NOT EXISTS versions (room TEXT PRIMARY KEY, version INTEGER NOT NULL)"
+
+
+@dataclass(frozen=True)
+class Schema:
+    """A room's tables. Its version is the number of migrations, so released ones never change."""
+
+    room: str
+    migrations: Sequence[str]
+
+
+class Database:
+    def __init__(self, path: Path, connection: sqlite3.Connection, snapshot: Snapshot | None = None) -> None:
+        self.path = path
+        self.log: FilteringBoundLogger | None = None
+        self.lock_patience_us: int | None = LOCK_PATIENCE_US
+        self._locked_since_us: int | None = None
+        self._snapshot = snapshot
+        self._blocking = connection
+        self._connection = aiosqlite.Connection(lambda: connection, _ROWS_PER_CHUNK)
+        # Statements of two tasks would otherwise end up in one transaction.
+        self._turn = asyncio.Lock()
+
+    @classmethod
+    async def open(
+        cls, path: Path, schemas: Sequence[Schema], *, fsync: bool, log: "FilteringBoundLogger | None"
+    ) -> "Database":
+        """Open or create the file, make it private, and migrate it. Another program's is left as it is."""
+        with files.explained(path):
+            files.create_private(path)
+            step_around_readers(path)
+            connection = sqlite3.connect(path, _BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False)
+        database = cls(path, connection)
+        database.log = log
+        try:
+            await database._connection
+            await database._make_ready(schemas, fsync)
+        except BaseException:
+            await database._disconnect()
+            raise
+        return database
+
+    @classmethod
+    async def open_to_read(cls, path: Path, schemas: Sequence[Schema]) -> "Database":
+        """See the file as it is at this moment, and never write. One that lacks migrations is copied."""
+        snapshot = Snapshot(path)
+        try:
+            with files.explained(path):
+                if script := _migration_script(path, snapshot.versions, schemas):
+                    snapshot.move_to_copy()
+                    snapshot.connection.executescript(script)
+                snapshot.connection.execute("PRAGMA query_only = ON")
+            database = cls(path, snapshot.connection, snapshot)
+            await database._connection
+        except BaseException:
+            snapshot.close()
+            raise
+        return database
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether a statement is waiting for another program's lock."""
+        return self._locked_since_us is not None
+
+    async def fetch(self, sql: str, parameters: Row = ()) -> list[Row]:
+        """Run one statement, and return its rows."""
+        try:
+            rows = await self._run(partial(self._connection.execute_fetchall, sql, parameters))
+        finally:
+            if self._snapshot is not None:
+                self._snapshot.check_unchanged()
+        return list(rows)  # type: ignore[arg-type]
+
+    async def transact(self, changes: Sequence[Change]) -> None:
+        """Make all of the changes or none, whatever interrupts them."""
+
+        async def write() -> None:
+            await self._connection.execute("BEGIN IMMEDIATE")
+            for sql, rows in changes:
+                await self._connection.executemany(sql, rows)
+            await self._connection.commit()
+
+        await self._run(write)
+
+    async def close(self) -> None:
+        try:
+            # Closing moves the WAL's rows into the file only if no reader has it open.
+            if self._snapshot is None:
+                with suppress(sqlite3.Error):
+                    await self._connection.execute_fetchall("PRAGMA wal_checkpoint(PASSIVE)")
+        finally:
+            await self._disconnect()
+
+    async def _disconnect(self) -> None:
+        try:
+            await self._connection.close()
+        finally:
+            if self._snapshot is not None:
+                self._snapshot.close()
+
+    async def _make_ready(self, schemas: Sequence[Schema], fsync: bool) -> None:
+        async def read_versions() -> dict[str, int]:
+            return files.stored_versions(self._blocking, self.path)
+
+        script = _migration_script(self.path, await self._run(read_versions), schemas)
+        for suffix in ("", files.WAL, files.SHARED_MEMORY):
+            file = files.beside(self.path, suffix)
+            if not files.make_private(file):
+                self._warn("others can read this state, and its mode can't be changed", file=str(file))
+        await self.fetch("PRAGMA journal_mode = WAL")
+        await self.fetch("PRAGMA synchronous = FULL" if fsync else "PRAGMA synchronous = NORMAL")
+        if script:
+            await self._run(partial(self._connection.executescript, script))
+
+    async def _run(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Do `work` alone on the connection, and again for as long as another program's lock stops it."""
+        async with self._turn:
+            with files.explained(self.path):
+                try:
+                    while True:
+                        try:
+                            return await self._try_once(work)
+                        except sqlite3.OperationalError as error:
+                            if not files.is_busy(error) or not self._keep_waiting():
+                                raise
+                finally:
+                    self._locked_since_us = None
+
+    async def _try_once(self, work: Callable[[], Awaitable[T]]) -> T:
+        try:
+            result = await work()
+        except BaseException:
+            # A cancelled statement still runs in its thread. This queues behind it, even if cancelled too.
+            if self._snapshot is None:
+                await self._connection.rollback()
+            raise
+        if self.is_locked:
+            self._warn("the database's lock is free again")
+        return result
+
+    def _keep_waiting(self) -> bool:
+        """Note that the lock is still held, and say whether there is patience left."""
+        if self._locked_since_us is None:
+            self._locked_since_us = monotonic_us()
+            self._warn("waiting for the database", cause=files.describe_lock(self.path))
+        waited_us = monotonic_us() - self._locked_since_us
+        return self.lock_patience_us is None or waited_us < self.lock_patience_us
+
+    def _warn(self, event: str, **fields: str) -> None:
+        if self.log is not None:
+            self.log.warning(event, **fields)
+
+
+def _migration_script(path: Path, versions: Mapping[str, int], schemas: Sequence[Schema]) -> str:
+    """One transaction that brings the file up to date, or nothing if it is."""
+    statements: list[str] = []
+    for schema in schemas:
+        have, want = versions.get(schema.room, 0), len(schema.migrations)
+        if have > want:
+            raise StorageError(
+                f"{path} was written by a newer emcm ({schema.room} tables at version {have}, "
+                f"this one knows {want})",
+                "upgrade emcm, or use another --state",
+            )
+        if have < want:
+            statements += schema.migrations[have:]
+            statements.append(f"REPLACE INTO versions VALUES ('{schema.room}', {want})")
+    if not statements:
+        return ""
+    return ";\n".join(["BEGIN IMMEDIATE", _CREATE_VERSIONS, *statements, "COMMIT"])
