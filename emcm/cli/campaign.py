@@ -25,7 +25,7 @@ from emcm.cli.report import conclude, progress_bar, say_report
 from emcm.cli.rollout import HaltOn, Replace, Responses, SkipBusy, Waves, policy
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.files import check_writable, write_file
-from emcm.kernel.values import parse_duration, parse_zone, printable
+from emcm.kernel.values import parse_duration, parse_zone, printable, storable
 
 if TYPE_CHECKING:
     from emcm.kernel.store import Store
@@ -66,7 +66,7 @@ def start(
     rollout = policy(waves, halt_on, skip_busy, replace)
     zone = parsed("timezone", parse_zone, ask(state, status={}).get("timezone"))
     message = load(program, zone=zone, checked=not unchecked).message
-    call = {"name": printable(program.name), "message": message, "to": to, "policy": rollout}
+    call = {"name": printable(storable(program.name)), "message": message, "to": to, "policy": rollout}
     _say_started(ask(state, start=call), as_json)
 
 

@@ -7,16 +7,21 @@ from pathlib import Path
 from typing import Any
 
 _STATUS_FLAGS = ("--json", "--joined")
+_INTERRUPTED_STATUS = 130
 
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A terminal that lacks a character in a user's name for something gets an escape, not a crash.
         sys.stdout.reconfigure(errors="backslashreplace")
-    if not answer_status(sys.argv[1:]):
-        from emcm.cli.main import main as full
+    try:
+        if not answer_status(sys.argv[1:]):
+            from emcm.cli.main import main as full
 
-        full()
+            full()
+    except KeyboardInterrupt:
+        print("error: interrupted by SIGINT", file=sys.stderr)
+        sys.exit(_INTERRUPTED_STATUS)
 
 
 def answer_status(words: list[str]) -> bool:
@@ -24,13 +29,22 @@ def answer_status(words: list[str]) -> bool:
     state = _state_of_plain_status(words)
     if state is None:
         return False
+    from emcm.fleet.liveness import NoAnswerError
     from emcm.fleet.socket_client import call
     from emcm.kernel.errors import EmcmError
 
     try:
         found = call(Path(state), status={})
         say_status(found, "--json" in words)
-    except (EmcmError, BrokenPipeError):
+    except NoAnswerError as error:
+        # The full CLI would wait as long again.
+        from emcm.cli.output import note, say_json
+
+        note(f"error: {error}")
+        if "--json" in words:
+            say_json({"error": str(error), "status": error.exit_status})
+        sys.exit(error.exit_status)
+    except (EmcmError, OSError):
         return False
     if "--joined" in words:
         exit_unless_joined(found)

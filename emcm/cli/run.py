@@ -1,25 +1,31 @@
 """`fleetctl run` and `fleetctl init`."""
 
 import asyncio
+import os
 from contextlib import ExitStack
 from dataclasses import replace as changed
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from emcm.cli.options import DEFAULT_FLEET_FILE, FleetFile, Json, LogLevel, Program, To, Unchecked
 from emcm.cli.output import note, say, say_json
-from emcm.cli.report import conclude, progress_bar
+from emcm.cli.report import conclude, progress_bar, say_report
 from emcm.cli.rollout import HaltOn, Replace, Responses, SkipBusy, Waves, policy
+from emcm.cli.stopping import interruptible_run
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import check_writable, write_file
+from emcm.kernel.values import storable
 
 if TYPE_CHECKING:
     from emcm.fleet.fleet import Fleet
     from emcm.fleet.layout import Layout
     from emcm.kernel.store import Store
+
+# A campaign's report, and the content of --responses if that was asked for.
+_Results = tuple[dict[str, Any], bytes]
 
 Seed = Annotated[int | None, Option(min=0, max=(1 << 63) - 1, metavar="N", help="In place of the file's.")]
 Jobs = Annotated[
@@ -60,6 +66,7 @@ def run(
     """Build the fleet, run a program across it in virtual time, and print the report."""
     from emcm.fleet.commands import to_policy
     from emcm.fleet.fleet import check_writes, open_fleet
+    from emcm.fleet.interruption import run_with_checkpoints
     from emcm.fleet.jobs import count_jobs
     from emcm.fleet.state import layout_on
     from emcm.program.source import load
@@ -73,40 +80,54 @@ def run(
     check_writes(layout, source.message, addresses)
     if responses is not None:
         check_writable(responses)
+    name = storable(program.name)
 
-    async def work(folder: Path) -> dict[str, Any]:
+    async def work(folder: Path) -> _Results:
         async with open_fleet(layout, folder, log_level=log_level) as fleet:
-            id_ = await fleet.start_campaign(program.name, source.message, to, rollout)
+            id_ = await fleet.start_campaign(name, source.message, to, rollout)
             await _follow(fleet, id_)
-            return await _gather(fleet.store, id_, responses)
+            return await _gather(fleet.store, id_, with_responses=responses is not None)
 
-    def work_in_jobs(folder: Path, count: int) -> dict[str, Any]:
+    def work_in_jobs(folder: Path, count: int) -> _Results:
         from emcm.fleet.jobs import split
         from emcm.fleet.jobs.campaign import run_campaign
-        from emcm.fleet.state import opened
+        from emcm.fleet.state import opened_to_read
 
-        async def gather() -> dict[str, Any]:
-            async with opened(folder) as store:
-                return await _gather(store, id_, responses)
+        async def gather() -> _Results:
+            async with opened_to_read(folder) as store:
+                return await _gather(store, id_, with_responses=responses is not None)
 
-        with split(layout, folder, count, log_level) as crew, progress_bar("campaign") as show:
-            id_ = run_campaign(crew, program.name, source.message, addresses, rollout, show)
+        with split(layout, folder, count, log_level, checkpoint) as crew, progress_bar("campaign") as show:
+            id_ = run_campaign(crew, name, source.message, addresses, rollout, show)
         return asyncio.run(gather())
 
-    with ExitStack() as stack:
+    with interruptible_run(layout, state) as checkpoint, ExitStack() as stack:
         folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="emcm-")))
         count = count_jobs(layout, folder, jobs, note)
-        conclude(work_in_jobs(folder, count) if count > 1 else asyncio.run(work(folder)), as_json)
+        if count > 1:
+            report, response_lines = work_in_jobs(folder, count)
+        else:
+            report, response_lines = run_with_checkpoints(work(folder), checkpoint)
+    if responses is not None:
+        try:
+            write_file(responses, response_lines)
+        except InputError as error:
+            # The campaign has run, so its report is due, and the status is not that of bad input.
+            say_report(report, as_json)
+            note(f"error: {error}")
+            raise Exit(1) from None
+    conclude(report, as_json)
 
 
-async def _gather(store: "Store", id_: int, responses: Path | None) -> dict[str, Any]:
+async def _gather(store: "Store", id_: int, *, with_responses: bool) -> _Results:
     from emcm.controller.reports import report, results
 
-    if responses is not None:
+    response_lines = b""
+    if with_responses:
         from emcm.controller.export import export
 
-        write_file(responses, export(id_, await results(store, id_), "jsonl"))
-    return await report(store, id_, store.stored_time_us or 0)
+        response_lines = export(id_, await results(store, id_), "jsonl")
+    return await report(store, id_, store.stored_time_us or 0), response_lines
 
 
 async def _follow(fleet: "Fleet", id_: int) -> None:
@@ -132,13 +153,16 @@ def init(
     from emcm.program.source import starter as program_starter
 
     fleet, program = file or folder / DEFAULT_FLEET_FILE, folder / "program.yaml"
+    if os.path.realpath(fleet) == os.path.realpath(program):
+        raise InputError(f"{fleet} is where the example program goes", "give another -f")
     for path in (fleet, program):
-        if path.exists():
+        if os.path.lexists(path):
             raise InputError(f"{path} exists already", "move it away, or name another directory")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"can't make {folder}: {error.strerror}") from None
+    check_writable(fleet)
     check_writable(program)
     write_file(fleet, fleet_starter().encode())
     write_file(program, program_starter().encode())

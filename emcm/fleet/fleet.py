@@ -20,11 +20,11 @@ from emcm.fleet.field import Field
 from emcm.fleet.g3.network import Network
 from emcm.fleet.head_end import HeadEnd, build_controller
 from emcm.fleet.layout import Layout
-from emcm.fleet.lock import locked
 from emcm.fleet.role import WHOLE, Role
 from emcm.kernel.clock import SECOND, Clock, system_time_us
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.log import Listener, make_logger
+from emcm.kernel.sqlite_files import describe_lock
 from emcm.kernel.store import Store
 from emcm.kernel.values import format_endpoint, format_time, list_endpoints, parse_time
 from emcm.links.usp.air import Air
@@ -54,13 +54,16 @@ async def open_fleet(
     """With no `speed` the fleet is in virtual time, unless it has a real meter or a backhaul."""
     if (real := on_system_clock(layout, role)) and speed not in (None, 1):
         raise InputError(real, "leave out --speed")
-    with locked(state):
-        async with states.opened(state, fsync=layout.has_real_meter) as store:
+    # Fleet time is not known until the state is open.
+    opening_log = make_logger(Clock(system_time_us()), log_level, listener)
+    with states.claimed(state):
+        async with states.opened(state, fsync=layout.has_real_meter, log=opening_log) as store:
             await states.check_role(store, role)
             clock = Clock(_first_instant_us(layout, store.stored_time_us, bool(real), live=speed is not None))
             layout = await states.reconcile(store, layout, role)
             store.start(clock)
             fleet = (build or Fleet)(store, layout, log_level, listener, role)
+            store.database.log = fleet.log
             try:
                 await fleet.boot()
                 if real:
@@ -69,6 +72,10 @@ async def open_fleet(
                     clock.pace(speed)
                 with _seldom_collected(len(fleet.batches)):
                     yield fleet
+            except BaseException:
+                # Whoever has interrupted the fleet does not want to wait for another program.
+                store.database.lock_patience_us = 0
+                raise
             finally:
                 await fleet.field.stop()
                 if fleet.g3 is not None:
@@ -94,6 +101,11 @@ def on_system_clock(layout: Layout, role: Role) -> str:
     """Why fleet time has to be the real time, if it has."""
     cause = "a real meter" if layout.has_real_meter else "--nats" if role.on_backhaul else ""
     return cause and f"a fleet with {cause} runs on the system clock"
+
+
+def check_time_is_in_range(time_us: int) -> None:
+    if time_us > _LAST_TIME_US:
+        raise InputError(f"fleet time ends at {format_time(_LAST_TIME_US)}", "advance by less")
 
 
 def _first_instant_us(layout: Layout, stored_us: int | None, real: bool, *, live: bool) -> int:
@@ -157,8 +169,7 @@ class Fleet:
     async def advance(self, duration_us: int) -> None:
         if real := on_system_clock(self.layout, self.role):
             raise InputError(f"{real}, which can't be advanced")
-        if self.clock.now_us + duration_us > _LAST_TIME_US:
-            raise InputError(f"fleet time ends at {format_time(_LAST_TIME_US)}", "advance by less")
+        check_time_is_in_range(self.clock.now_us + duration_us)
         await self.clock.advance(duration_us)
         await self.store.flush()
 
@@ -234,6 +245,7 @@ class Fleet:
         return seen | service_port.inspect(endpoint) if fully and endpoint is not None else seen
 
     def status(self) -> dict[str, Any]:
+        database = self.store.database
         return {
             "time": format_time(self.clock.now_us),
             **({"timezone": str(self.layout.zone)} if self.layout.zone else {}),
@@ -243,6 +255,7 @@ class Fleet:
             "access_points": len(self.field.cells),
             **({"campaigns_running": self._count_running()} if self.head_end.is_up else {}),
             "behind_seconds": round(self.clock.behind_us / SECOND, 1),
+            **({"waiting_because": describe_lock(database.path)} if database.is_locked else {}),
             **self.services,
         }
 

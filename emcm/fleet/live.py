@@ -13,10 +13,14 @@ from emcm.fleet.layout import Layout
 from emcm.fleet.mdms_service import prepare_mdms
 from emcm.fleet.pace import watch_pace
 from emcm.fleet.role import WHOLE, Role
-from emcm.fleet.socket_server import listening
+from emcm.fleet.socket_server import check_socket_name, listening
+from emcm.kernel.clock import SECOND
+from emcm.kernel.sqlite_files import LockedError
 
 if TYPE_CHECKING:
     from emcm.fleet.backhaul.settings import BrokerSettings
+
+_LOCK_PATIENCE_WHEN_STOPPING_US = SECOND
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,24 +36,51 @@ async def run_live(
     layout: Layout, state: Path, setup: Setup, on_ready: Callable[[dict[str, Any]], None]
 ) -> None:
     """Until `down`, SIGTERM or SIGINT. `on_ready` is given the status."""
+    check_socket_name(state)
     stopping = asyncio.Event()
-    async with open_fleet(
-        layout, state, speed=setup.speed, log_level=setup.log_level, role=setup.role, build=_kind(setup.role)
-    ) as fleet:
-        for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, stopping.set)
-        mdms = await prepare_mdms(fleet)
-        async with AsyncExitStack() as stack:
+    try:
+        async with open_fleet(
+            layout,
+            state,
+            speed=setup.speed,
+            log_level=setup.log_level,
+            role=setup.role,
+            build=_kind(setup.role),
+        ) as fleet:
+            await _serve(fleet, state, setup, stopping, on_ready)
+    except LockedError as error:
+        if not stopping.is_set():
+            raise
+        # As after `kill -9`, nothing that was acknowledged is lost.
+        fleet.log.warning("the fleet has stopped at its last commit", cause=error.cause)
 
-            async def serve() -> None:
-                await _equip(fleet, setup, stack)
-                if mdms is not None:
-                    fleet.services["mdms"] = await stack.enter_async_context(mdms)
-                await stack.enter_async_context(listening(fleet, state, stopping.set))
-                on_ready(fleet.status())
-                await stopping.wait()
 
-            await fleet.run(serve())
+async def _serve(
+    fleet: Fleet,
+    state: Path,
+    setup: Setup,
+    stopping: asyncio.Event,
+    on_ready: Callable[[dict[str, Any]], None],
+) -> None:
+    def stop() -> None:
+        fleet.store.database.lock_patience_us = _LOCK_PATIENCE_WHEN_STOPPING_US
+        stopping.set()
+
+    fleet.store.database.lock_patience_us = None
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop)
+    mdms = await prepare_mdms(fleet)
+    async with AsyncExitStack() as stack:
+
+        async def serve() -> None:
+            await _equip(fleet, setup, stack)
+            if mdms is not None:
+                fleet.services["mdms"] = await stack.enter_async_context(mdms)
+            await stack.enter_async_context(listening(fleet, state, stop))
+            on_ready(fleet.status())
+            await stopping.wait()
+
+        await fleet.run(serve())
 
 
 def _kind(role: Role) -> type[Fleet]:

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,10 @@ from pathlib import Path
 from emcm.kernel.errors import InputError
 
 LOCK = "lock"
+LOG = "fleet.log"
+# `is_locked` holds the lock for an instant, and so do the jobs of a process that has just been killed.
+_TRIES = 20
+_RETRY_S = 0.05
 
 
 @contextmanager
@@ -20,11 +25,33 @@ def locked(state: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"can't keep state in {state}: {error.strerror}", "give another --state") from None
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        for _ in range(_TRIES):
+            if _try_lock(descriptor, fcntl.LOCK_EX):
+                break
+            time.sleep(_RETRY_S)
+        else:
             fix = "stop it with `fleetctl down`, or give another --state"
-            raise InputError(f"a fleet is already running on {state}", fix) from None
+            raise InputError(f"a fleet is already running on {state}", fix)
         yield
     finally:
         os.close(descriptor)
+
+
+def is_locked(state: Path) -> bool:
+    """Whether a process is using the state. This makes no file."""
+    try:
+        descriptor = os.open(state / LOCK, os.O_RDONLY | os.O_NONBLOCK)
+    except OSError:
+        return False
+    try:
+        return not _try_lock(descriptor, fcntl.LOCK_SH)
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(descriptor: int, kind: int) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

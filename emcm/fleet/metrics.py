@@ -1,7 +1,6 @@
 """Prometheus metrics of a live fleet. Nothing here is imported, or costs anything, without --metrics."""
 
 import asyncio
-import os
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
@@ -14,7 +13,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from emcm.endpoint import service_port
 from emcm.fleet.fleet import Fleet
 from emcm.kernel.clock import SECOND
-from emcm.kernel.errors import UnreachableError
+from emcm.links.http_server import KEEP_ALIVE_S, serve_http
+from emcm.links.listening import Connection
 
 _BUCKETS_S = (0.001, 0.005, 0.02, 0.1, 0.5, 2, 10)
 _LAG_EVERY_S = 0.25
@@ -25,23 +25,13 @@ _STATES = ("off", "idle", "receiving", "waiting", "running", "retrying", "respon
 @asynccontextmanager
 async def exposed(fleet: Fleet, host: str, port: int) -> AsyncIterator[str]:
     """Serve them, and give their URL."""
-    metrics, app = _Metrics(fleet), web.Application()
-    app.router.add_get("/metrics", metrics.answer)
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-    await runner.setup()
+    metrics = _Metrics(fleet)
     sampling = fleet.clock.spawn(metrics.sample_lag())
     try:
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-            raise UnreachableError(
-                f"can't listen on {host}:{port}: {cause}", "give another --metrics"
-            ) from None
-        yield f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}/metrics"
+        async with serve_http(metrics.answer, host, port, fix="give another --metrics") as url:
+            yield f"{url}/metrics"
     finally:
         sampling.cancel()
-        await runner.cleanup()
 
 
 class _Metrics:
@@ -54,8 +44,13 @@ class _Metrics:
         ProcessCollector(registry=self._registry)
         self._registry.register(self)
 
-    async def answer(self, _: web.Request) -> web.Response:
-        await self._survey()
+    async def answer(self, request: web.BaseRequest, connection: Connection) -> web.Response:
+        if request.path != "/metrics":
+            return web.Response(status=404, text="the metrics are at /metrics")
+        if request.method not in ("GET", "HEAD"):
+            return web.Response(status=405, headers={"Allow": "GET,HEAD"})
+        with connection.busy(KEEP_ALIVE_S):
+            await self._survey()
         kind = "text/plain; version=0.0.4; charset=utf-8"
         return web.Response(body=generate_latest(self._registry), headers={"Content-Type": kind})
 

@@ -13,6 +13,8 @@ async def watch_pace(fleet: Fleet) -> None:
     warned_us: int | None = None
     while True:
         await asyncio.sleep(1)
+        if fleet.store.database.is_locked:
+            continue  # the database has logged that cause
         behind_us = fleet.clock.behind_us
         if behind_us > TOLERATED_US and (warned_us is None or monotonic_us() - warned_us > MINUTE):
             warned_us = monotonic_us()

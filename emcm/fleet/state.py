@@ -2,19 +2,25 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
+
+from structlog.typing import FilteringBoundLogger
 
 from emcm.controller import stored as controller
 from emcm.endpoint import stored as endpoint
 from emcm.fleet.inventory import overlay, register
+from emcm.fleet.job_folder import remove_leftovers
 from emcm.fleet.layout import Layout
+from emcm.fleet.lock import LOG, locked
 from emcm.fleet.role import WHOLE, Role
 from emcm.fleet.socket_client import call
 from emcm.g3 import stored as g3
 from emcm.kernel.errors import InputError, UnreachableError
-from emcm.kernel.store import Schema, Store, Table
+from emcm.kernel.read_only import Snapshot
+from emcm.kernel.sqlite_files import make_private
+from emcm.kernel.store import Row, Schema, Store, Table
 from emcm.kernel.values import list_endpoints
 from emcm.links.usp import ledger
 from emcm.mdms import stored as mdms
@@ -43,9 +49,41 @@ SCHEMAS: tuple[Schema, ...] = (
 SCHEMAS += (register.SCHEMA, g3.SCHEMA)
 
 
+def has_database(state: Path) -> bool:
+    return os.path.isfile(state / DATABASE)
+
+
+@contextmanager
+def claimed(state: Path) -> Iterator[None]:
+    """Take the state for writing: lock it, and clear up after a killed run.
+
+    If its database is another program's, this raises InputError before it has made any file.
+    """
+    if has_database(state):
+        Snapshot(state / DATABASE).close()
+    with locked(state):
+        remove_leftovers(state)
+        if has_database(state):
+            make_private(state / LOG)
+        yield
+
+
 @asynccontextmanager
-async def opened(state: Path, *, fsync: bool = False) -> AsyncIterator[Store]:
-    store = await Store.open(state / DATABASE, SCHEMAS, fsync=fsync)
+async def opened(
+    state: Path, *, fsync: bool = False, log: FilteringBoundLogger | None = None
+) -> AsyncIterator[Store]:
+    """For writing. The caller has claimed the state."""
+    store = await Store.open(state / DATABASE, SCHEMAS, fsync=fsync, log=log)
+    try:
+        yield store
+    finally:
+        await store.close()
+
+
+@asynccontextmanager
+async def opened_to_read(state: Path) -> AsyncIterator[Store]:
+    """What is on the disk at this moment. Nothing is written, and no live fleet is asked."""
+    store = await Store.open_to_read(state / DATABASE, SCHEMAS)
     try:
         yield store
     finally:
@@ -58,10 +96,9 @@ async def snapshot(state: Path) -> AsyncIterator[Store]:
     try:
         call(state, status={})
     except UnreachableError:
-        if not (state / DATABASE).is_file():
+        if not has_database(state):
             raise
-    async with opened(state) as store:
-        await store.read("BEGIN")
+    async with opened_to_read(state) as store:
         if (role := await _stored_role(store) or "").startswith("shard"):
             raise InputError(f"{state} is the state of {role}", "ask the controller, with its --state")
         yield store
@@ -71,10 +108,26 @@ def layout_on(state: Path, layout: Layout) -> Layout:
     """With the devices and groups that have been imported into `state`. Call it outside any event loop."""
 
     async def read() -> Layout:
-        async with opened(state) as store:
+        async with opened_to_read(state) as store:
             return await overlay.amended(store, layout)
 
-    return asyncio.run(read()) if os.path.isfile(state / DATABASE) else layout
+    return asyncio.run(read()) if has_database(state) else layout
+
+
+def stored_rows(state: Path, sql: str, *parameters: object) -> list[Row]:
+    """The rows of one query, and none if there is no state yet. Call it outside any event loop."""
+
+    async def read() -> list[Row]:
+        async with opened_to_read(state) as store:
+            return await store.read(sql, *parameters)
+
+    return asyncio.run(read()) if has_database(state) else []
+
+
+def newest_campaign(state: Path) -> int | None:
+    """The id of the last campaign that was stored. Call it outside any event loop."""
+    rows = stored_rows(state, "SELECT max(id) FROM campaigns")
+    return rows[0][0] if rows else None
 
 
 async def check_role(store: Store, role: Role) -> None:

@@ -1,7 +1,6 @@
 """Recent packets on endpoints' serial lines, for `endpoint trace`."""
 
 from collections import deque
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -26,8 +25,18 @@ class Traces:
         if len(self._records) > _MOST_ENDPOINTS:
             oldest = next(iter(self._records))
             del self._records[oldest], self._cables.taps[oldest]
-        return [{"number": number, **asdict(record)} for number, record in records if number > after]
+        return [_to_entry(number, record) for number, record in records if number > after]
 
     def _note(self, records: deque[tuple[int, Record]], record: Record) -> None:
         self._count += 1
         records.append((self._count, record))
+
+
+def _to_entry(number: int, record: Record) -> dict[str, Any]:
+    return {
+        "number": number,
+        "time_us": record.time_us,
+        "direction": record.direction,
+        "hex": record.hex,
+        "meaning": record.meaning,
+    }

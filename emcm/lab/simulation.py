@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from emcm.fleet import state as states
-from emcm.fleet.fleet import Fleet, open_fleet
+from emcm.fleet.fleet import VIRTUAL_START_US, Fleet, check_time_is_in_range, open_fleet
+from emcm.fleet.interruption import Checkpoint, never_stop, run_with_checkpoints
 from emcm.fleet.jobs import count_jobs, split
 from emcm.fleet.layout import Layout
 from emcm.kernel.clock import DAY, SECOND
@@ -43,10 +44,12 @@ def run_simulation(
     log_level: str = "warning",
     tell: Callable[[str], None] = lambda _: None,
     show: Callable[[int, int], None] = lambda _done, _total: None,
+    checkpoint: Checkpoint = never_stop,
 ) -> dict[str, Any]:
     """It leaves the state behind, and gives a summary. `show` is told the seconds done, and of how many."""
     if layout.has_real_meter:
         raise InputError("a fleet with a real meter runs on the system clock", "use `fleetctl up`")
+    check_time_is_in_range(time_reached_us(layout, state) + duration_us)
     if scenario is not None:
         from emcm.lab.scenario.file import load_scenario
 
@@ -67,9 +70,9 @@ def run_simulation(
                 await asyncio.wait([work])
 
     if (count := count_jobs(layout, state, jobs, tell)) == 1:
-        began_us, finished = asyncio.run(alone())
+        began_us, finished = run_with_checkpoints(alone(), checkpoint)
     else:
-        with split(layout, state, count, log_level) as crew:
+        with split(layout, state, count, log_level, checkpoint) as crew:
             began_s = crew.each(_now_s)[0]
             ends = crew.each(
                 _work,
@@ -82,6 +85,13 @@ def run_simulation(
     if not finished:
         tell("the time ran out before the scenario's last step")
     return asyncio.run(_summary(state, began_us))
+
+
+def time_reached_us(layout: Layout, state: Path) -> int:
+    """The fleet time at which a simulation on `state` would begin. Call it outside any event loop."""
+    for (stored_us,) in states.stored_rows(state, "SELECT now_us FROM fleet_time"):
+        return int(stored_us)
+    return VIRTUAL_START_US if layout.start_us is None else layout.start_us
 
 
 async def _work(fleet: Fleet, duration_us: int, scenario: Path | None) -> tuple[int, bool]:
@@ -116,7 +126,7 @@ def _gauge(fleet: Fleet) -> int:
 
 
 async def _summary(state: Path, began_us: int) -> dict[str, Any]:
-    async with states.opened(state) as store:
+    async with states.opened_to_read(state) as store:
         now_us = store.stored_time_us or began_us
         [(endpoints, raw, scaled)] = await store.read(
             "SELECT (SELECT count(*) FROM roster),"

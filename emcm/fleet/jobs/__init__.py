@@ -7,8 +7,6 @@
 block ends well, the jobs' states become `state`, as if one process had made it. Otherwise it stays as it was.
 """
 
-import asyncio
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,14 +14,15 @@ from typing import TYPE_CHECKING
 
 from emcm.controller.stored import Abort
 from emcm.fleet import state as states
+from emcm.fleet.interruption import Checkpoint, never_stop, run_with_checkpoints
+from emcm.fleet.job_folder import job_folder, unmarked_leftover
 from emcm.fleet.layout import Layout
-from emcm.fleet.lock import locked
 from emcm.fleet.role import WHOLE, Role, count_access_points
+from emcm.kernel.clock import Clock, system_time_us
+from emcm.kernel.log import make_logger
 
 if TYPE_CHECKING:
     from emcm.fleet.jobs.crew import Crew
-
-_FOLDER = "jobs"
 
 
 def count_jobs(layout: Layout, state: Path, wanted: int, tell: Callable[[str], None]) -> int:
@@ -35,41 +34,40 @@ def count_jobs(layout: Layout, state: Path, wanted: int, tell: Callable[[str], N
         count, cause = 1, "a G3 network can't be split"
     if layout.has_real_meter:
         count, cause = 1, "the fleet has a real meter"
-    elif count > 1 and (state / states.DATABASE).exists() and asyncio.run(_has_open_campaign(state)):
+    elif count > 1 and _has_open_campaign(state):
         count, cause = 1, "the state holds a campaign that is not finished"
     if count < wanted:
         tell(f"running {count} job{'s' * (count > 1)}, not {wanted}: {cause}")
+    if leftover := unmarked_leftover(state):
+        tell(f"{leftover} is not used; if a killed run of emcm 0.1 left it, you may delete it")
     return count
 
 
 @contextmanager
-def split(layout: Layout, state: Path, count: int, log_level: str = "warning") -> Iterator["Crew"]:
+def split(
+    layout: Layout, state: Path, count: int, log_level: str = "warning", checkpoint: Checkpoint = never_stop
+) -> Iterator["Crew"]:
     """Call this outside any event loop: it forks."""
     from emcm.fleet.jobs import parts
     from emcm.fleet.jobs.crew import Crew
 
-    with locked(state):
-        whole, folder = state / states.DATABASE, state / _FOLDER
+    whole = state / states.DATABASE
+    with states.claimed(state), job_folder(state) as folder:
         roles = {folder / str(number): Role("job", number, count) for number in range(1, count + 1)}
-        shutil.rmtree(folder, ignore_errors=True)
-        try:
-            if whole.exists():
-                layout = asyncio.run(_reconcile(layout, state))
-            with Crew(layout, roles, whole, log_level) as crew:
-                yield crew
-            parts.merge([home / states.DATABASE for home in roles], whole)
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
+        if whole.exists():
+            layout = run_with_checkpoints(_reconcile(layout, state, log_level), checkpoint)
+        with Crew(layout, roles, whole, log_level, checkpoint) as crew:
+            yield crew
+        parts.merge([home / states.DATABASE for home in roles], whole, checkpoint)
 
 
-async def _has_open_campaign(state: Path) -> bool:
+def _has_open_campaign(state: Path) -> bool:
     """Its next wave or abort would need a message number that all jobs agree on."""
-    async with states.opened(state) as store:
-        sql = "SELECT 1 FROM members WHERE outcome IS NULL OR abort = ? LIMIT 1"
-        return bool(await store.read(sql, int(Abort.WANTED)))
+    sql = "SELECT 1 FROM members WHERE outcome IS NULL OR abort = ? LIMIT 1"
+    return bool(states.stored_rows(state, sql, int(Abort.WANTED)))
 
 
-async def _reconcile(layout: Layout, state: Path) -> Layout:
-    async with states.opened(state) as store:
+async def _reconcile(layout: Layout, state: Path, log_level: str) -> Layout:
+    async with states.opened(state, log=make_logger(Clock(system_time_us()), log_level)) as store:
         await states.check_role(store, WHOLE)
         return await states.reconcile(store, layout)

@@ -2,7 +2,9 @@
 
 import asyncio
 import multiprocessing
+import os
 import signal
+import threading
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
@@ -11,6 +13,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from emcm.fleet.fleet import Fleet, open_fleet
+from emcm.fleet.interruption import CHECK_EVERY_S, Checkpoint
 from emcm.fleet.jobs import parts
 from emcm.fleet.layout import Layout
 from emcm.fleet.role import Role
@@ -27,7 +30,10 @@ _READ_EVERY_S = 0.5
 
 
 class Crew:
-    def __init__(self, layout: Layout, roles: dict[Path, Role], whole: Path, log_level: str) -> None:
+    def __init__(
+        self, layout: Layout, roles: dict[Path, Role], whole: Path, log_level: str, checkpoint: Checkpoint
+    ) -> None:
+        self._checkpoint = checkpoint
         self._pipes: list[Connection] = []
         self._processes: list[BaseProcess] = []
         # Forking spares each job the imports and the fleet file.
@@ -71,7 +77,8 @@ class Crew:
             with suppress(ConnectionError):
                 pipe.send((task, gauge))
         while waiting := [pipe for pipe in self._pipes if pipe not in answers]:
-            ready = wait(waiting)
+            ready = wait(waiting, CHECK_EVERY_S)
+            self._checkpoint()
             for pipe in (pipe for pipe in waiting if pipe in ready):
                 kind, value = self._hear(pipe)
                 if kind == _ERROR:
@@ -100,10 +107,11 @@ def _job(
     whole: Path,
     level: str,
 ) -> None:
-    # With these closed, the parent's death shows at the next reading.
     for other in others:
         other.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, ConnectionError):
         try:
             if whole.exists():
@@ -112,6 +120,14 @@ def _job(
             pipe.send((_ANSWER, None))
         except EmcmError as error:
             pipe.send((_ERROR, error))
+
+
+def _end_with_parent() -> None:
+    """End this job as soon as its parent is killed. It has inherited the state's lock, and would hold it."""
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
 
 
 async def _serve(pipe: Connection, layout: Layout, home: Path, role: Role, log_level: str) -> None:

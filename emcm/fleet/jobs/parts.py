@@ -10,7 +10,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from emcm.kernel.store import explained
+from emcm.fleet.interruption import CHECK_EVERY_S, Checkpoint, never_stop
+from emcm.kernel.clock import monotonic_us
+from emcm.kernel.database import LOCK_PATIENCE_US
+from emcm.kernel.read_only import step_around_readers
+from emcm.kernel.sqlite_files import WAL, LockedError, beside, create_private, describe_lock, explained
 
 _OWNERS = {"meter_tables": "serial", "controller_fragments": "owner"}
 _MERGES = {
@@ -40,10 +44,11 @@ def extract(whole: Path, part: Path, addresses: Iterable[int], *, with_strays: b
         database.commit()
 
 
-def merge(parts: Sequence[Path], whole: Path) -> None:
+def merge(parts: Sequence[Path], whole: Path, checkpoint: Checkpoint = never_stop) -> None:
     """The first part takes in the others, and then replaces `whole` in one step."""
     with _connected(parts[0]) as database:
         for part in parts[1:]:
+            checkpoint()
             database.execute("ATTACH ? AS part", (os.fspath(part),))
             database.execute("BEGIN")
             for table, owner in _tables(database):
@@ -52,21 +57,42 @@ def merge(parts: Sequence[Path], whole: Path) -> None:
             database.commit()
             database.execute("DETACH part")
         database.execute("PRAGMA journal_mode = WAL")
-        if whole.exists():
-            # A query may have the old file open, so it is rewritten under SQLite's locks.
-            with closing(sqlite3.connect(whole, timeout=60)) as old:
-                database.backup(old)
+        checkpoint()
+        # A WAL whose database was deleted would be taken for the renamed file's own.
+        if os.path.lexists(whole) or beside(whole, WAL).exists():
+            _overwrite(whole, database, checkpoint)
             return
-    parts[0].rename(whole)
+    with explained(whole):
+        parts[0].rename(whole)
+
+
+def _overwrite(whole: Path, source: sqlite3.Connection, checkpoint: Checkpoint) -> None:
+    """Rewrite `whole` in one transaction, under SQLite's locks, as a query may have it open."""
+    give_up_us = monotonic_us() + LOCK_PATIENCE_US
+
+    def on_step(status: int, _pages_left: int, _pages: int) -> None:
+        if status != sqlite3.SQLITE_BUSY:
+            return
+        checkpoint()
+        if monotonic_us() > give_up_us:
+            raise LockedError(describe_lock(whole), "nothing of this run was kept")
+
+    with explained(whole):
+        create_private(whole)
+        step_around_readers(whole)
+        with closing(sqlite3.connect(whole, timeout=CHECK_EVERY_S)) as old:
+            source.backup(old, progress=on_step, sleep=CHECK_EVERY_S)
 
 
 @contextmanager
 def _connected(scratch: Path) -> Iterator[sqlite3.Connection]:
     """A part is thrown away if anything fails, so it needs no journal."""
-    scratch.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with explained(scratch), closing(sqlite3.connect(scratch, isolation_level=None)) as database:
-        database.executescript("PRAGMA main.journal_mode = OFF; PRAGMA main.synchronous = OFF")
-        yield database
+    with explained(scratch):
+        scratch.parent.mkdir(mode=0o700, exist_ok=True)
+        create_private(scratch)
+        with closing(sqlite3.connect(scratch, isolation_level=None)) as database:
+            database.executescript("PRAGMA main.journal_mode = OFF; PRAGMA main.synchronous = OFF")
+            yield database
 
 
 def _tables(database: sqlite3.Connection) -> list[tuple[str, str | None]]:

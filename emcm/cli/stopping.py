@@ -1,0 +1,107 @@
+"""What Ctrl-C and `kill` do to `run` and `simulate`: stop at a safe point, and say how to go on.
+
+These commands fork and use several event loops in turn, so `run_interruptibly` can't cover them.
+"""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from shlex import quote
+from typing import TYPE_CHECKING
+
+from emcm.cli.interrupts import Interrupted
+from emcm.kernel.clock import MILLISECOND, SECOND, monotonic_us
+from emcm.kernel.values import format_duration, format_time
+
+if TYPE_CHECKING:
+    from emcm.fleet.interruption import Checkpoint
+    from emcm.fleet.layout import Layout
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# Tools like `timeout` send a signal twice. One that comes later than this is from a user who won't wait.
+_CLEANUP_US = 3 * SECOND
+
+
+@contextmanager
+def interruptible_run(layout: "Layout", state: Path | None) -> Iterator["Checkpoint"]:
+    """For `run`. `state` is None if the run's state is temporary."""
+    from emcm.fleet.state import newest_campaign
+
+    before = None if state is None else newest_campaign(state)
+
+    def describe() -> str:
+        if state is None:
+            return "nothing of this run was kept; run the command again"
+        campaign = newest_campaign(state)
+        if campaign is None or campaign == before:
+            return f"{state} holds nothing of this run; run the command again"
+        where = f"--state {quote(str(state))}"
+        return (
+            f"campaign {campaign} is kept in {state}; to go on with it, start `fleetctl up {where}` with the "
+            f"same fleet file, then `fleetctl campaign wait {campaign} {where}`"
+        )
+
+    def describe_with_warning() -> str:
+        return f"a real meter may be half programmed; {describe()}"
+
+    with _deferring_signals(describe_with_warning if layout.has_real_meter else describe) as checkpoint:
+        yield checkpoint
+
+
+@contextmanager
+def interruptible_simulation(
+    layout: "Layout", state: Path, duration_us: int, scenario: Path | None
+) -> Iterator["Checkpoint"]:
+    """For `simulate`."""
+    from emcm.lab.simulation import time_reached_us
+
+    began_us = time_reached_us(layout, state)
+
+    def describe() -> str:
+        reached_us = time_reached_us(layout, state)
+        if reached_us == began_us:
+            return f"{state} holds nothing of this run; run the command again"
+        kept = f"{state} holds all up to {format_time(reached_us)}"
+        left_ms = -((reached_us - began_us - duration_us) // MILLISECOND)
+        if left_ms <= 0:
+            return f"{kept}, which is the end"
+        advice = f"to go on, run the command again with --for {format_duration(left_ms * MILLISECOND)}"
+        if scenario is not None:
+            advice += f", and mind that {scenario} would start over from its first step"
+        return f"{kept}; {advice}"
+
+    with _deferring_signals(describe) as checkpoint:
+        yield checkpoint
+
+
+@contextmanager
+def _deferring_signals(describe: Callable[[], str]) -> Iterator["Checkpoint"]:
+    """Yield a checkpoint that raises `Interrupted` after a stop signal, with `describe()` as its fix."""
+    received: list[tuple[int, int]] = []
+
+    def on_signal(number: int, _frame: object) -> None:
+        if not received:
+            received.append((number, monotonic_us()))
+        elif monotonic_us() - received[0][1] > _CLEANUP_US:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+
+    def checkpoint() -> None:
+        if received:
+            raise Interrupted(received[0][0])
+
+    # A signal that is ignored, as under `nohup`, stays ignored.
+    heeded = [number for number in _STOP_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
+    if threading.current_thread() is not threading.main_thread():
+        heeded = []
+    replaced = {number: signal.signal(number, on_signal) for number in heeded}
+    try:
+        yield checkpoint
+    except Interrupted as interruption:
+        interruption.fix = describe()
+        raise
+    finally:
+        for number, handler in replaced.items():
+            signal.signal(number, handler or signal.SIG_DFL)

@@ -1,0 +1,36 @@
+"""Stopping long work at a point where it can clean up.
+
+The caller gives the work a `Checkpoint`. The work calls it several times a second, and it raises to stop it.
+"""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+Checkpoint = Callable[[], None]
+
+CHECK_EVERY_S = 0.05
+
+
+def never_stop() -> None:
+    """The checkpoint of work that runs to its end."""
+
+
+def run_with_checkpoints(work: Coroutine[Any, Any, T], checkpoint: Checkpoint) -> T:
+    """Like `asyncio.run`. If `checkpoint` raises, `work` is cancelled, and given time to clean up."""
+
+    async def supervise() -> T:
+        task = asyncio.ensure_future(work)
+        try:
+            while not task.done():
+                checkpoint()
+                await asyncio.wait([task], timeout=CHECK_EVERY_S)
+        except BaseException:
+            task.cancel()
+            await asyncio.wait([task])
+            if task.cancelled():
+                raise
+        return task.result()
+
+    return asyncio.run(supervise())

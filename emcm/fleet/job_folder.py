@@ -1,0 +1,64 @@
+"""The folder in which the processes of `--jobs` keep their states while they run.
+
+A state directory may be the user's own, with a `jobs` folder of theirs. So we take the first free name,
+and put a marker file in what we make. We delete only where the marker is, and only files of known names.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+from emcm.kernel.sqlite_files import explained
+
+_NAME = "jobs"
+_MARKER = "emcm-temporary"
+_MARKER_TEXT = "fleetctl keeps the states of --jobs here while it runs, and deletes them afterwards.\n"
+_JOB_FILES = ("fleet.db", "fleet.db-wal", "fleet.db-shm", "fleet.db-journal", "lock")
+
+
+@contextmanager
+def job_folder(state: Path) -> Iterator[Path]:
+    """Make a folder in `state` for the length of the block. The caller holds the state's lock."""
+    candidates = (state / (_NAME if number == 1 else f"{_NAME}-{number}") for number in count(1))
+    folder = next(each for each in candidates if not os.path.lexists(each))
+    with explained(folder):
+        folder.mkdir(mode=0o700)
+    try:
+        with explained(folder):
+            (folder / _MARKER).touch(mode=0o600)
+            (folder / _MARKER).write_text(_MARKER_TEXT)
+        yield folder
+    finally:
+        _remove(folder)
+
+
+def remove_leftovers(state: Path) -> None:
+    """Delete what a killed run has left. The caller holds the state's lock."""
+    for folder in state.glob(f"{_NAME}*"):
+        if not folder.is_symlink() and os.path.isfile(folder / _MARKER):
+            _remove(folder)
+
+
+def unmarked_leftover(state: Path) -> Path | None:
+    """A folder that a killed run of emcm 0.1 may have left. It could as well hold states of the user's."""
+    folder = state / _NAME
+    looks_like_jobs = os.path.isfile(folder / "1" / _JOB_FILES[0])
+    return folder if looks_like_jobs and not os.path.exists(folder / _MARKER) else None
+
+
+def _remove(folder: Path) -> None:
+    with explained(folder):
+        for home in folder.iterdir():
+            if home.name.isdecimal() and home.is_dir() and not home.is_symlink():
+                for name in _JOB_FILES:
+                    (home / name).unlink(missing_ok=True)
+                _remove_if_empty(home)
+        (folder / _MARKER).unlink(missing_ok=True)
+    _remove_if_empty(folder)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
