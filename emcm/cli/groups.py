@@ -8,6 +8,7 @@ from typer import Argument, Option
 from emcm.cli.campaign import query
 from emcm.cli.keeping import DryRun, Output, deliver, operate, say_change, say_rows
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, group
+from emcm.cli.skipped import reporting_skipped_rows
 from emcm.kernel.values import format_endpoint
 
 app = group("Named sets of endpoints, for --to.")
@@ -31,7 +32,9 @@ def import_(
     """Make a group on a live fleet, or replace its members."""
     from emcm.fleet.inventory.files import read_members
 
-    call = {"name": name, "parent": parent, "sheet": read_members(file), "dry_run": dry_run}
+    with reporting_skipped_rows(file) as skipped:
+        sheet = read_members(file, skipped)
+    call = {"name": name, "parent": parent, "sheet": sheet, "dry_run": dry_run}
     answer = operate(state, group=call)
     moves = f"{answer['added']:,} added, {answer['removed']:,} removed"
     say_change(answer, f"Group {answer['name']}: {moves}, {answer['size']:,} in all.", as_json)

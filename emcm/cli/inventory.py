@@ -8,6 +8,7 @@ from typer import Argument, Option
 from emcm.cli.campaign import query
 from emcm.cli.keeping import DryRun, Output, deliver, operate, say_change, say_rows
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
+from emcm.cli.skipped import reporting_skipped_rows
 
 app = group("The devices of a fleet: which endpoint is married to which meter.")
 
@@ -18,6 +19,10 @@ def import_(
         Path, Argument(metavar="FILE", help="CSV: endpoint, meter_serial, and perhaps meter_type and action.")
     ],
     remove: Annotated[bool, Option("--remove", help="Remove every device that the file lists.")] = False,
+    trust_serials: Annotated[
+        bool,
+        Option("--trust-serials", help="Take serial numbers that look as if a spreadsheet changed them."),
+    ] = False,
     dry_run: DryRun = False,
     state: State = DEFAULT_STATE,
     as_json: Json = False,
@@ -26,7 +31,9 @@ def import_(
     """Add, change and remove devices of a live fleet: all of the file, or nothing."""
     from emcm.fleet.inventory.files import read_marriages
 
-    marriages = read_marriages(file, remove=remove)
+    with reporting_skipped_rows(file) as skipped:
+        marriages = read_marriages(file, remove=remove, skipped=skipped)
+    marriages.trust_serials = trust_serials
     marriages.dry_run = dry_run
     answer = operate(state, marriages=marriages)
     counts = (f"{answer[key]:,} {key}" for key in ("added", "changed", "removed", "unchanged"))

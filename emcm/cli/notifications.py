@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cache, partial
 from pathlib import Path
@@ -18,10 +19,12 @@ from emcm.cli.keeping import deliver
 from emcm.cli.live import ask
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, parsed
 from emcm.cli.output import note, say, say_json, say_table
+from emcm.cli.skipped import reporting_skipped_rows
 from emcm.kernel.errors import InputError, UnreachableError
-from emcm.kernel.values import LAST_TIME_US, parse_duration, parse_time
+from emcm.kernel.values import LAST_TIME_US, parse_duration, parse_time, quoted
 
 if TYPE_CHECKING:
+    from emcm.controller.alarms import Codes
     from emcm.controller.metering.records import Event
     from emcm.fleet.insight.scope import Scope
 
@@ -58,9 +61,11 @@ def events(
 ) -> None:
     """List events, in the order in which they arrived."""
     scope, wanted = scope_of(state, to, since, until), _matcher(names)
+    first = query(state, scope.events)
+    _explain_silence(scope, names, first[0])
     batches = (
         [event.plain(scope.site.zone) for event in batch if wanted(event.name)]
-        for batch in _arrivals(state, scope, follow, query(state, scope.events))
+        for batch in _arrivals(state, scope, follow, first)
     )
     _say(batches, _EVENT_COLUMNS, "json" if as_json else form, follow, "There are no events.")
 
@@ -81,15 +86,16 @@ def alarms(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """List the alarms that are set, the gravest first."""
-    from emcm.controller.alarms import SEVERITIES, load_codes
+    from emcm.controller.alarms import SEVERITIES
 
-    codes = load_codes(codes_file)
+    codes = read_codes(codes_file)
     if show_codes:
         deliver(codes.to_csv(), codes.rows(), None, as_json)
         return
     scope, wanted = scope_of(state, to, since, until), _matcher(names)
     grave = SEVERITIES[: SEVERITIES.index(severity) + 1]
     first = query(state, scope.events if history else scope.conditions)
+    _explain_silence(scope, names, first[0])
     batches = (
         [
             alarm.plain(scope.site.zone)
@@ -99,6 +105,13 @@ def alarms(
         for later, batch in enumerate(_arrivals(state, scope, follow, first))
     )
     _say(batches, _ALARM_COLUMNS, "json" if as_json else form, follow, "There are no alarms.")
+
+
+def read_codes(file: Path | None) -> "Codes":
+    from emcm.controller.alarms import load_codes
+
+    with reporting_skipped_rows(file) as skipped:
+        return load_codes(file, skipped)
 
 
 def scope_of(state: Path, to: str, since: str | None, until: str | None) -> "Scope":
@@ -120,7 +133,20 @@ def scope_of(state: Path, to: str, since: str | None, until: str | None) -> "Sco
 
 def _matcher(names: str) -> Callable[[str], bool]:
     patterns = [pattern.strip().lower() for pattern in names.split(",")]
+    if not all(patterns):
+        raise InputError("--event has an empty name in its list", "give each a name, or * for all")
     return cache(lambda name: any(fnmatchcase(name, pattern) for pattern in patterns))
+
+
+def _explain_silence(scope: "Scope", names: str, found: list["Event"]) -> None:
+    """Say so when an empty list may not mean that nothing has happened."""
+    if not found and scope.site.facts.get("metering") is False:
+        note("metering is off in this fleet, so its meters report no events or alarms")
+    seen = sorted({event.name for event in found})
+    for pattern in names.split(","):
+        near = get_close_matches(pattern.strip().lower(), seen, n=1)
+        if near and not any(map(_matcher(pattern), seen)):
+            note(f"no event here is called {quoted(pattern)}; did you mean '{near[0]}'?")
 
 
 def _arrivals(

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from emcm.cli.campaign import query
-from emcm.cli.notifications import AlarmCodes, Since, Until, scope_of
+from emcm.cli.notifications import AlarmCodes, Since, Until, read_codes, scope_of
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
 from emcm.cli.output import say, say_json
 from emcm.kernel.errors import InputError
@@ -25,9 +25,8 @@ def top(
 ) -> None:
     """Watch campaigns, failures, radio load and alarms. --json prints one look."""
     from emcm.cli.top.watcher import Watcher
-    from emcm.controller.alarms import load_codes
 
-    watcher = Watcher(state, scope_of(state, to, since, until), load_codes(codes_file))
+    watcher = Watcher(state, scope_of(state, to, since, until), read_codes(codes_file))
     if as_json:
         say_json(watcher.look().plain())
         return
@@ -56,10 +55,9 @@ def report(
 ) -> None:
     """Write one HTML file, which needs no network, on campaigns, load, outages and alarms."""
     from emcm.cli.page.document import render
-    from emcm.controller.alarms import load_codes
 
     check_writable(output)
-    codes, scope = load_codes(codes_file), scope_of(state, to, since, until)
+    codes, scope = read_codes(codes_file), scope_of(state, to, since, until)
     page = query(state, lambda store: render(store, scope, codes, campaigns or ())).encode()
     write_file(output, page)
     if as_json:

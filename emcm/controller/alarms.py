@@ -19,7 +19,11 @@ SEVERITIES = ("critical", "major", "minor")
 SHIPPED = Path(__file__).with_name("alarm-codes.csv")
 
 _NONE = "none"
-_COLUMNS = Column("event", "code alarm", required=True), Column("severity"), Column("title", "description")
+_COLUMNS = (
+    Column("event", "code alarm", required=True),
+    Column("severity"),
+    Column("title", "description", is_free_text=True),
+)
 _MOST_CODES = 1000
 _NUMBERED = re.compile(r"flag_(standard|manufacturer|extra)_[\d*?]+")
 
@@ -76,10 +80,11 @@ class Codes:
         return self._by_name[name]
 
 
-def load_codes(path: Path | None = None) -> Codes:
+def load_codes(path: Path | None = None, skipped: list[int] | None = None) -> Codes:
+    """The codes of a file, or else the shipped ones. The lines of comments and titles go into `skipped`."""
     codes: dict[str, Code] = {}
     path, known = path or SHIPPED, _stateful_events()
-    for line, (event, severity, title) in read_sheet(path, _COLUMNS):
+    for line, (event, severity, title) in read_sheet(path, _COLUMNS, skipped=skipped):
         try:
             code = Code(_parse_event(event, known), _parse_severity(severity), title)
             if codes.setdefault(code.event, code) != code:

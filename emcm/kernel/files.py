@@ -75,11 +75,16 @@ def decode_text(data: bytes, name: str) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        cause = f"byte 0x{error.object[error.start]:02x} is not {encoding.removesuffix('-sig').upper()} text"
-        raise InputError(cause, "save the file as UTF-8", file=name, line=line) from None
+        explained = explain_decoding(error, encoding)
+        raise explained.at(name, explained.line) from None
     # DOS tools end a file with Ctrl-Z.
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+
+def explain_decoding(error: UnicodeDecodeError, encoding: str) -> InputError:
+    line = error.object.count(b"\n", 0, error.start) + 1
+    cause = f"byte 0x{error.object[error.start]:02x} is not {encoding.removesuffix('-sig').upper()} text"
+    return InputError(cause, "save the file as UTF-8", line=line)
 
 
 def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:

@@ -1,34 +1,29 @@
 """CSV as spreadsheets save it, and CSV that a spreadsheet takes as text."""
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
-from itertools import dropwhile
+from itertools import dropwhile, islice
 from pathlib import Path
 
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import decode_text, read_bytes
+from emcm.kernel.sheet_damage import is_error_value, refuse_error_value
+from emcm.kernel.sheet_rows import Row, SheetFile
 from emcm.kernel.values import printable, quoted
-
-MAX_SHEET_BYTES = 128 << 20
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _SEPARATORS = ",;\t|"
-_WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _HEAD_LINES = 100  # in which the header is looked for
 _LONGEST_HEADER = 10_000
 _NEAR = 0.82  # how like a known title another has to be, to count as a misspelling
 _NUMBER = re.compile(r"""[\s,;|"'=]*\d""")
 _DATUM = re.compile(r"0x[0-9a-f]+|\d{5,}", re.IGNORECASE)
-_ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+|\d[.,]\d+E\d+", re.IGNORECASE)
-_END = "\uffff"
-
-_Rows = Iterator[tuple[int, list[str]]]
+# One word with a digit, an underscore or a star, as ids and the names of events are.
+_KEY_LIKE = re.compile(r"(?=.*[\d_*])\S+")
+_TICKET_NUMBER = re.compile(r"#\S*\d")
 
 
 def to_cell(value: object) -> object:
@@ -51,45 +46,43 @@ class Column:
     name: str
     aliases: str = ""  # separated by spaces
     required: bool = False
+    is_free_text: bool = False  # so that a value may start with #
 
 
-def read_sheet(path: Path, columns: Sequence[Column], *, bare: int = 0) -> Iterator[tuple[int, list[str]]]:
+def read_sheet(
+    path: Path, columns: Sequence[Column], *, bare: int = 0, skipped: list[int] | None = None
+) -> Iterator[Row]:
     """Each row's line, and its cells in the order of `columns`. Other columns are left out.
 
-    If the first column holds numbers, a file may do without a header. It then has up to `bare` columns.
+    The first of `columns` is the key, which says what a row is about. If it holds numbers, a file may do
+    without a header, and then has up to `bare` columns. The line of each comment and title goes into
+    `skipped`, for the caller to report.
     """
-    name = str(path)
-    text = _decode(read_bytes(path, MAX_SHEET_BYTES), name)
+    skipped = [] if skipped is None else skipped
     names = {_fold(alias): at for at, c in enumerate(columns) for alias in (c.name, *c.aliases.split())}
-    head = text.split("\n", _HEAD_LINES)[:_HEAD_LINES]
     try:
+        file = SheetFile(path)
+        head = [line[:_LONGEST_HEADER] for line in islice(file.lines(), _HEAD_LINES)]
         if found := _find_header(head, names):
-            yield from _under_header(_rows(text, found[0]), found[1], columns, names)
+            separator, start = found
+            rows = _under_header(file.rows(separator), start, columns, names, skipped)
         else:
-            yield from _without_header(_rows(text, _guess_separator(head)), columns, bare)
+            rows = _without_header(file, _guess_separator(head), columns, bare, skipped)
+        for line, cells in rows:
+            yield line, _read_cells(cells, line)
     except InputError as error:
-        raise error.at(name, error.line) from None
+        raise error.at(str(path), error.line) from None
 
 
-def refuse_rounded(cell: str) -> str:
-    if _ROUNDED.fullmatch(cell):
-        fix = "format the column as text, and enter the values again"
-        raise InputError(f"a spreadsheet has rounded a long number to {quoted(cell)}", fix)
-    return cell
-
-
-def _decode(data: bytes, name: str) -> str:
-    if data.startswith(_WORKBOOKS):
-        raise InputError("is a workbook or an archive", "save the sheet as CSV", file=name)
+def _read_cells(cells: list[str], line: int) -> list[str]:
     try:
-        text = decode_text(data, name)
-    except InputError:
-        if b"\0" in data or data.startswith(codecs.BOM_UTF8):
-            raise
-        # Excel's plain "CSV" is in the system's code page.
-        text = decode_text(data.decode("cp1252", "replace").encode(), name)
-    # Files that were joined bring their marks along, and fixed-width exports their padding.
-    return text.replace("\ufeff", "").replace("\0", " ").replace("\xa0", " ")
+        values = list(map(_from_cell, cells))
+        for value in values:
+            if value.startswith(("#", "Err:")):
+                refuse_error_value(value)
+    except InputError as error:
+        raise InputError(error.cause, error.fix, line=line) from None
+    return values
 
 
 def _fold(title: str) -> str:
@@ -97,27 +90,9 @@ def _fold(title: str) -> str:
 
 
 def _from_cell(cell: str) -> str:
-    cell = cell.strip()
     if cell[:1] == "'":
         return cell[1:]
     return cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell
-
-
-def _rows(text: str, separator: str) -> _Rows:
-    """Those that are not empty, each with the line that it starts on."""
-    # An open quote silently takes the rest of the file for one cell, and so also takes this last line.
-    lines = io.StringIO(f"{text}\n{_END}")
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
-    with suppress(csv.Error):
-        for row in reader:
-            if row == [_END] and not lines.read(1):
-                return
-            if row and row[-1].endswith(_END):
-                break
-            if any(cells := list(map(_from_cell, row))):
-                yield line, cells
-            line = reader.line_num + 1
-    raise InputError("a quote opens here and never closes, or a cell is huge", "check the row", line=line)
 
 
 def _find_header(head: Sequence[str], names: Mapping[str, int]) -> tuple[str, int] | None:
@@ -125,7 +100,7 @@ def _find_header(head: Sequence[str], names: Mapping[str, int]) -> tuple[str, in
     best, found = (0, 0), None
     for line, text in enumerate(head, 1):
         for separator in _SEPARATORS:
-            cells = next(csv.reader([text[:_LONGEST_HEADER]], delimiter=separator, skipinitialspace=True), [])
+            cells = next(csv.reader([text.rstrip("\n")], delimiter=separator, skipinitialspace=True), [])
             known = {names.get(_fold(cell)) for cell in cells} - {None}
             # Of equals, the one that splits the line finest, and then the first.
             if 0 in known and (len(known), len(cells)) > best:
@@ -138,23 +113,67 @@ def _guess_separator(head: Sequence[str]) -> str:
     return max(_SEPARATORS, key=data.count)
 
 
-def _under_header(rows: _Rows, start: int, columns: Sequence[Column], names: Mapping[str, int]) -> _Rows:
+def _under_header(
+    rows: Iterator[Row], start: int, columns: Sequence[Column], names: Mapping[str, int], skipped: list[int]
+) -> Iterator[Row]:
+    above: list[Row] = []
     for line, header in rows:
         if line >= start:
             break
-        if _DATUM.fullmatch(next(filter(None, header))):
-            raise InputError(f"this row is above the header on line {start}", "move it down", line=line)
+        above.append((line, header))
     else:
         return
     places = _place_columns(header, columns, names, start)
+    for line, cells in above:
+        if _is_data_above_header(cells, places):
+            raise InputError(f"this row is above the header on line {start}", "move it down", line=line)
+        skipped.append(line)
     width = max(at for at, title in enumerate(header) if title) + 1
+    first_column = columns[places.index(0)] if 0 in places else None
     for line, cells in rows:
-        if cells == header or cells[0].startswith("#"):
+        if cells == header or _is_blank(cells):
             continue
-        if any(cells[width:]):
+        if cells[0].startswith("#") and _is_comment(cells, _cell_at(cells, places[0]), first_column, line):
+            skipped.append(line)
+            continue
+        if not _is_blank(cells[width:]):
             fix = "give each column a title, and quote a cell that holds the separator"
             raise InputError("this row has more cells than the header", fix, line=line)
-        yield line, [cells[at] if at is not None and at < len(cells) else "" for at in places]
+        yield line, [_cell_at(cells, place) for place in places]
+
+
+def _cell_at(cells: Sequence[str], place: int | None) -> str:
+    return cells[place] if place is not None and place < len(cells) else ""
+
+
+def _is_blank(cells: Sequence[str]) -> bool:
+    return not any(map(_from_cell, filter(None, cells)))
+
+
+def _is_data_above_header(cells: Sequence[str], places: Sequence[int | None]) -> bool:
+    first = _from_cell(next(filter(None, cells)))
+    key = _from_cell(_cell_at(cells, places[0])).lower()
+    return bool(_DATUM.fullmatch(first) or (key.startswith("0x") and _DATUM.fullmatch(key)))
+
+
+def _is_comment(cells: Sequence[str], key: str, first_column: Column | None, line: int) -> bool:
+    """Whether a row that starts with # is a comment. A work order's number, `#1041`, starts a row of data.
+
+    `first_column` is None if it is one that we don't read. A row that could be either is refused.
+    """
+    first, has_others = cells[0], any(cells[1:])
+    if is_error_value(first):
+        return False
+    if not has_others:
+        return True
+    if first_column is not None and not first_column.is_free_text:
+        return not re.fullmatch(r"#{3,}", first)
+    if not (_KEY_LIKE.fullmatch(key) or is_error_value(key) or _TICKET_NUMBER.match(first)):
+        return True
+    if first_column is None and not first.startswith("# "):
+        return False
+    fix = "remove the row if it is a comment, or else put an apostrophe before the #"
+    raise InputError(f"{quoted(first)} could start a comment or a row of data", fix, line=line)
 
 
 def _place_columns(
@@ -168,7 +187,7 @@ def _place_columns(
                 raise InputError(cause, "remove or rename one", line=line)
             places[index] = at
     lacking = [alias for alias, index in names.items() if places[index] is None]
-    for title in header:
+    for title in dict.fromkeys(header):
         if _fold(title) not in names and (near := get_close_matches(_fold(title), lacking, 1, _NEAR)):
             fix = f"did you mean '{columns[names[near[0]]].name}'?"
             raise InputError(f"there is no column {quoted(title)}", fix, line=line)
@@ -178,20 +197,46 @@ def _place_columns(
     return places
 
 
-def _without_header(rows: _Rows, columns: Sequence[Column], bare: int) -> _Rows:
+def _without_header(
+    file: SheetFile, separator: str, columns: Sequence[Column], bare: int, skipped: list[int]
+) -> Iterator[Row]:
     fix = "put a header above the rows: " + ",".join(column.name for column in columns)
-    body = [row for row in rows if not row[1][0].startswith("#")]
-    body = list(dropwhile(lambda row: _is_title(row[1]), body)) or body
-    margin = min((next(at for at, cell in enumerate(cells) if cell) for _, cells in body), default=0)
-    if body and not (bare and _NUMBER.match(next(filter(None, body[0][1])))):
-        raise InputError(f"no column is called '{columns[0].name}'", fix, line=body[0][0])
-    for line, cells in body:
-        if any(cells[margin + bare :]):
+
+    def is_comment(row: Row) -> bool:
+        line, cells = row
+        return cells[0].startswith("#") and _is_comment(cells, cells[0], columns[0], line)
+
+    def uncommented() -> Iterator[Row]:
+        return (row for row in file.rows(separator) if not _is_blank(row[1]) and not is_comment(row))
+
+    below_titles = dropwhile(lambda row: _is_title(row[1]), uncommented())
+    first = next(below_titles, None) or next(uncommented(), None)
+    if first is None:
+        return
+    start, cells = first
+    opening = next(filter(None, cells))
+    if not (bare and (_NUMBER.match(opening) or is_error_value(opening))):
+        raise InputError(f"no column is called '{columns[0].name}'", fix, line=start)
+    margin = _indent(cells)
+    if margin:
+        margin = min(_indent(cells) for line, cells in uncommented() if line >= start)
+    for line, cells in file.rows(separator):
+        if line < start or is_comment((line, cells)):
+            skipped.append(line)
+        elif not _is_blank(cells[margin + bare :]):
             raise InputError(f"this row has more than {bare} cell{'s' * (bare > 1)}", fix, line=line)
-        yield line, [*cells[margin : margin + bare], *[""] * len(columns)][: len(columns)]
+        elif not _is_blank(cells):
+            yield line, [*cells[margin : margin + bare], *[""] * len(columns)][: len(columns)]
+
+
+def _indent(cells: Sequence[str]) -> int:
+    """How many empty cells a row starts with."""
+    return next(at for at, cell in enumerate(cells) if cell)
 
 
 def _is_title(cells: Sequence[str]) -> bool:
     """Words on their own. A mistyped id is none, and neither is a header that we don't know."""
     first, *others = filter(None, cells)
-    return not others and not _NUMBER.match(first) and (" " in first or not re.search(r"\d", first))
+    if others or _NUMBER.match(first) or is_error_value(first):
+        return False
+    return " " in first or not re.search(r"\d", first)

@@ -1,5 +1,8 @@
 """Inventory, groups and named configurations, from the command line to a live fleet."""
 
+import json
+import os
+
 import pytest
 
 from emcm.kernel.errors import InputError
@@ -99,3 +102,20 @@ def test_a_real_meter_keeps_its_port_and_its_guard(tmp_path, live, serve_meter):
     assert ask("endpoint", "list", "--json")[0]["meter"] == port
     with pytest.raises(InputError, match="allow_writes"):
         ask("campaign", "start", tmp_path / "p.yaml")
+
+
+def test_work_orders_are_imported_and_comments_are_counted(tmp_path, live, fleetctl):
+    sheet = tmp_path / os.fsdecode(b"auftr\xe4ge.csv")
+    sheet.write_text(
+        "Work order,endpoint,meter_serial\n#1041,0x20005,B1\n# urgent\n1042,0x20006,B2\n#1043,0x20007,B3\n"
+    )
+    live("endpoints: [{count: 1}]")
+    done = fleetctl("inventory", "import", sheet.name, "--json")
+    assert json.loads(done.stdout)["added"] == 3
+    assert done.stderr == "auftr\\xe4ge.csv: skipped 1 row of comment or title, on line 3\n"
+    done = fleetctl("group", "import", "week", sheet.name)
+    assert ("3 in all" in done.stdout, "skipped 1 row" in done.stderr) == (True, True)
+    (tmp_path / "codes.csv").write_text("event\n#flag_*\n#relay_*\npower_fail\n")
+    told = fleetctl("alarms", "--codes", "codes.csv").stderr
+    assert "skipped 2 rows of comment or title, on lines 2, 3" in told
+    assert "metering is off" in told

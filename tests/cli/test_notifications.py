@@ -11,8 +11,13 @@ from tests.operating import FLEET, caller, make_past
 
 
 @pytest.fixture(scope="module")
-def ask(tmp_path_factory):
-    return caller(make_past(tmp_path_factory.mktemp("past")))
+def past(tmp_path_factory):
+    return make_past(tmp_path_factory.mktemp("past"))
+
+
+@pytest.fixture
+def ask(past):
+    return caller(past)
 
 
 def brief(rows, *keys):
@@ -31,6 +36,12 @@ def test_events_are_filtered(ask):
     )
     with pytest.raises(InputError, match="before --since"):
         ask("events", "--since", "1h", "--until", "2h")
+
+
+def test_a_mistyped_event_is_not_taken_for_one_that_never_happened(fleetctl, past):
+    assert "did you mean 'power_fail'" in fleetctl("events", "--state", past, "--event", "powerfail").stderr
+    assert fleetctl("events", "--state", past, "--event", "power_fail").stderr == ""
+    assert "empty name" in fleetctl("events", "--state", past, "--event", ",", status=2).stderr
 
 
 def test_an_alarm_stays_until_it_is_cleared(ask):

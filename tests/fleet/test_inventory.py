@@ -18,10 +18,10 @@ HEADER = "endpoint,meter_serial,meter_type,action\n"
 
 @pytest.fixture
 def marry(tmp_path):
-    async def run(fleet, rows, dry_run=False):
+    async def run(fleet, rows, dry_run=False, trust_serials=False):
         (tmp_path / "m.csv").write_text(HEADER + rows)
         file = read_marriages(tmp_path / "m.csv")
-        file.dry_run = dry_run
+        file.dry_run, file.trust_serials = dry_run, trust_serials
         counts = await import_marriages(fleet.fleet, file)
         return {key: count for key, count in counts.items() if count and key != "dry_run"}
 
@@ -239,3 +239,34 @@ async def test_g3_endpoints_stay_as_the_fleet_file_has_them(tmp_path, marry, gro
     with pytest.raises(InputError, match="ids of imported devices: 0x00010002"):
         async with open_fleet(parse_layout("endpoints: [{count: 1}, {kind: g3, count: 2}]"), tmp_path):
             pass
+
+
+async def test_a_serial_that_a_spreadsheet_changed_exchanges_no_meter(three, marry):
+    damaged = {
+        "00123": ["123", "123.0", '"123,00"'],
+        "0012345": ['"12,345"', "12.345", "12 345"],
+        "1234567890123456": ["1234567890123450", "1234567890123460"],
+        "1E5": ["100000", "1e5"],
+        "1.10": ["1.1", '"1,1"'],
+        "+77": ["77"],
+        "1-2": ["2-Jan", "01. Feb", "1/2/2027", "2027-01-02", "46389"],
+        "MAR1": ["1-Mar", "Mar-01"],
+        "true": ["TRUE"],
+        "''A": ["A"],
+    }
+    for original, versions in damaged.items():
+        await marry(three, f"{A},{original}")
+        for version in versions:
+            with pytest.raises(InputError, match=r"m\.csv:3: .*spreadsheet.*--trust-serials"):
+                await marry(three, f"{NEW},new\n{A},{version}")
+        assert await marry(three, f"{A},{original}") == {"unchanged": 1}
+    assert await marry(three, f"{A},A", trust_serials=True) == {"changed": 1}
+
+
+async def test_a_damaged_serial_is_noticed_on_a_meter_that_moves_or_is_new(three, marry):
+    await marry(three, f"{A},00123\n{B},00456")
+    for rows in (f"{A},456\n{B},123", f"{A},,,remove\n{NEW},123", f"{C},{C}.0", f"{NEW},NULL"):
+        with pytest.raises(InputError, match="spreadsheet"):
+            await marry(three, rows)
+    assert await marry(three, f"{A},00456\n{B},00123\n{NEW},123") == {"changed": 2, "added": 1}
+    assert await marry(three, f"{A},00457") == {"changed": 1}

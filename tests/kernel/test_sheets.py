@@ -3,18 +3,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from emcm.kernel.errors import InputError
-from emcm.kernel.sheets import Column, read_sheet, refuse_rounded, to_csv
+from emcm.kernel.sheet_damage import refuse_rounded
+from emcm.kernel.sheets import Column, read_sheet, to_csv
 
-COLUMNS = Column("endpoint", "id", required=True), Column("meter_serial", required=True), Column("meter_type")
+COLUMNS = (
+    Column("endpoint", "id", required=True),
+    Column("meter_serial", required=True, is_free_text=True),
+    Column("meter_type"),
+)
 CLEAN = "endpoint,meter_serial,meter_type\n0x10,00123,kv2c\n17,A-1,\n"
 ROWS = [["0x10", "00123", "kv2c"], ["17", "A-1", ""]]
 
 
 @pytest.fixture
 def read(tmp_path):
-    def run(content):
+    def run(content, skipped=None):
         (tmp_path / "s.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return [cells for _, cells in read_sheet(tmp_path / "s.csv", COLUMNS, bare=3)]
+        return [cells for _, cells in read_sheet(tmp_path / "s.csv", COLUMNS, bare=3, skipped=skipped)]
 
     return run
 
@@ -56,6 +61,23 @@ def test_a_sheet_means_the_same_however_it_was_saved(read, content):
         ("0x9,1,kv2c\n" + CLEAN, ":1: .*above the header"),
         (CLEAN + '18,"open\n19,B\n', ":4: a quote opens"),
         (CLEAN + "18," + "x" * 200_000, ":4: .*huge"),
+        (CLEAN + "18," + "x" * (1 << 20), ":4: .*limit of 1,048,576 characters"),
+        (CLEAN + ('"' + "x" * 100_000 + '\n",') * 11, ":4: .*limit of 1,048,576 characters"),
+        (CLEAN + "," * 20_000, ":4: .*limit of 20,000 cells"),
+        ('endpoint,meter_serial,note\n1,A,"old\n2,B,\n3,C,"new"\n', ":2: .*runs on to line 4"),
+        ('endpoint,meter_serial\n# see, "old\n2,B\n3,"C"\n', ":2: .*runs on to line 4"),
+        ("#1,0x9,A\norder,endpoint,meter_serial\n", ":1: .*above the header"),
+        ("meter_serial,endpoint\n#A,0x9", ":2: .*comment or a row of data"),
+        ("order,endpoint,meter_serial\n# 1041,0x9,A", ":2: .*comment or a row of data"),
+        (CLEAN + "#N/A,#N/A,#N/A", ":4: '#N/A' is a spreadsheet's error"),
+        (CLEAN + "#REF!", ":4: '#REF!' is a spreadsheet's error"),
+        (CLEAN + "18,#VALUE!", ":4: .*error value"),
+        (CLEAN + "18,A,#¡VALOR!", ":4: .*error value"),
+        (CLEAN + "18,Err:502", ":4: .*error value"),
+        (CLEAN + "########,A", ":4: .*error value"),
+        ("order,endpoint,meter_serial\n#a,#NV,A", ":2: .*error value"),
+        ("#N/A\n17", ":1: .*error value"),
+        ("17\n#DIV/0!", ":2: .*error value"),
     ],
     ids=lambda value: str(value)[:30],
 )
@@ -83,3 +105,27 @@ def test_what_is_written_reads_back(tmp_path_factory, text):
     path = tmp_path_factory.getbasetemp() / "written.csv"
     path.write_text(to_csv(("endpoint", "meter_serial"), [("1", text)]))
     assert list(read_sheet(path, COLUMNS)) == [(2, ["1", text, ""])]
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "lines"),
+    [
+        ("order,endpoint,meter_serial\n#1041,5,A\n1042,6,B\n#WO-A,7,C\n#N/A,8,D", ["5", "6", "7", "8"], []),
+        ("order,endpoint,meter_serial\n#1041,,A", [""], []),
+        ("order,endpoint,meter_serial\n# week 12\n#todo: check, then send\n1,5,A", ["5"], [2, 3]),
+        ("Week 12\nendpoint,meter_serial\n#5,A\n# 6,B\n#####\n\n7,#C", ["7"], [1, 3, 4, 5]),
+        ("meter_type,endpoint,meter_serial\n#kv2c,5,A\nkv2c,6,B", ["6"], [2]),
+        ("meter_serial,endpoint\n'#A,5", ["5"], []),
+        ("# ids\nNorth\n5\n#6\n7", ["5", "7"], [1, 2, 4]),
+    ],
+)
+def test_only_comments_and_titles_are_skipped_and_each_is_counted(read, content, keys, lines):
+    skipped = []
+    assert [cells[0] for cells in read(content, skipped)] == keys
+    assert skipped == lines
+
+
+def test_a_file_of_endless_empty_lines_is_refused(read, monkeypatch):
+    monkeypatch.setattr("emcm.kernel.sheet_rows.MAX_LINES", 1000)
+    with pytest.raises(InputError, match="limit of 1,000 lines"):
+        read(CLEAN + "\n" * 1000)

@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from emcm.endpoint.stored import ENDED
@@ -29,7 +30,7 @@ async def import_marriages(fleet: Fleet, file: pb.Marriages) -> dict[str, Any]:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        changes = Planner(fleet.layout, busy).plan(file)
+        changes = Planner(fleet.layout, busy, partial(_reported_serial, fleet)).plan(file)
         if not file.dry_run and changes.devices:
             _apply(fleet, changes)
         await fleet.committed()
@@ -39,6 +40,11 @@ async def import_marriages(fleet: Fleet, file: pb.Marriages) -> dict[str, Any]:
         if collecting:
             gc.enable()
     return {**changes.counts(), "dry_run": file.dry_run}
+
+
+def _reported_serial(fleet: Fleet, address: int) -> str:
+    hub = fleet.controller.metering
+    return "" if hub is None else hub.office.record(address).marriedTo
 
 
 async def busy_endpoints(fleet: Fleet) -> set[int]:

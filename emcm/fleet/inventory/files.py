@@ -4,8 +4,9 @@ import re
 from pathlib import Path
 
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.sheets import Column, read_sheet, refuse_rounded
-from emcm.kernel.values import format_endpoint, parse_endpoint, quoted
+from emcm.kernel.sheet_damage import refuse_rounded
+from emcm.kernel.sheets import Column, read_sheet
+from emcm.kernel.values import format_endpoint, parse_endpoint, quoted, storable
 from emcm.protocols.pb import operate_pb2 as pb
 
 MOST_ROWS = 1_000_000
@@ -19,11 +20,12 @@ _PLAIN_ID = re.compile(r"0x[0-9a-f]{1,8}", re.ASCII)
 _SERIAL = re.compile(r"[ -~]{0,16}")
 
 
-def read_marriages(path: Path, *, remove: bool = False) -> pb.Marriages:
-    """With `remove`, every row is a removal."""
-    columns = _ENDPOINT, Column("meter_serial", _SERIAL_ALIASES, required=not remove), _TYPE, _ACTION
+def read_marriages(path: Path, *, remove: bool = False, skipped: list[int] | None = None) -> pb.Marriages:
+    """With `remove`, every row is a removal. The lines of comments and titles go into `skipped`."""
+    serials_column = Column("meter_serial", _SERIAL_ALIASES, required=not remove, is_free_text=True)
+    columns = _ENDPOINT, serials_column, _TYPE, _ACTION
     rows: dict[int, tuple[int, str, str, bool]] = {}
-    for line, (id_, serial, meter_type, action) in read_sheet(path, columns, bare=4):
+    for line, (id_, serial, meter_type, action) in read_sheet(path, columns, bare=4, skipped=skipped):
         try:
             address = _parse_id(id_, len(rows))
             row = line, _parse_serial(serial), _parse_type(meter_type), _is_removal(action, remove)
@@ -36,24 +38,20 @@ def read_marriages(path: Path, *, remove: bool = False) -> pb.Marriages:
     if not rows:
         raise InputError("lists no endpoints", "add a row for each", file=str(path))
     lines, serials, types, removals = zip(*rows.values(), strict=True)
-    sheet = pb.Sheet(file=_name(path), lines=lines, endpoints=rows)
+    sheet = pb.Sheet(file=storable(str(path)), lines=lines, endpoints=rows)
     return pb.Marriages(sheet=sheet, serials=serials, types=types, removals=removals)
 
 
-def read_members(path: Path) -> pb.Sheet:
+def read_members(path: Path, skipped: list[int] | None = None) -> pb.Sheet:
     lines: dict[int, int] = {}
-    for line, (id_,) in read_sheet(path, [_ENDPOINT], bare=1):
+    for line, (id_,) in read_sheet(path, [_ENDPOINT], bare=1, skipped=skipped):
         try:
             lines.setdefault(_parse_id(id_, len(lines)), line)
         except InputError as error:
             raise error.at(str(path), line) from None
     if not lines:
         raise InputError("lists no endpoints", "add an id on each line", file=str(path))
-    return pb.Sheet(file=_name(path), lines=lines.values(), endpoints=lines)
-
-
-def _name(path: Path) -> str:
-    return str(path).encode(errors="replace").decode()
+    return pb.Sheet(file=storable(str(path)), lines=lines.values(), endpoints=lines)
 
 
 def _parse_id(text: str, count: int) -> int:

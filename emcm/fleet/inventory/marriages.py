@@ -1,6 +1,6 @@
 """What a marriage file would do to a fleet. Nothing is changed here."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cache, partial
 
@@ -9,6 +9,7 @@ from emcm.fleet.inventory.overlay import DEFAULT_TYPE, find_profile
 from emcm.fleet.inventory.register import ADDED_GROUP, REMOVED, Device, factory_serial
 from emcm.fleet.layout import Batch, Layout, RealMeter
 from emcm.kernel.errors import InputError
+from emcm.kernel.sheet_damage import looks_rewritten, may_be_date_from, meanings
 from emcm.kernel.values import format_endpoint, quoted
 from emcm.meter.live_tables import takes_serial
 from emcm.models.profile import Profile
@@ -32,7 +33,9 @@ class Changes:
 
 
 class Planner:
-    def __init__(self, layout: Layout, busy: Collection[int]) -> None:
+    def __init__(self, layout: Layout, busy: Collection[int], reported: Callable[[int], str]) -> None:
+        """`reported` gives the serial number that the controller has for an endpoint, or an empty one."""
+        self._reported = reported
         self._register, self._busy, self._present = layout.register, busy, layout.by_address()
         filed = layout.register.filed
         self._homes = {address: batch for batch in filed for address in batch.addresses}
@@ -54,6 +57,8 @@ class Planner:
             except InputError as error:
                 raise InputError(error.cause, error.fix, file=sheet.file, line=line) from None
         self._check_serials(sheet)
+        if not file.trust_serials:
+            self._check_undamaged(sheet)
         size = len(self._present) + len(changes.added) - len(changes.removed)
         if not 0 < size + len(self._others) <= MOST_ENDPOINTS:
             cause = f"this would leave {size:,} endpoints"
@@ -131,6 +136,30 @@ class Planner:
             if serial and (owner := owners.setdefault(serial, address)) != address:
                 cause = f"meter {quoted(serial)} is also married to {format_endpoint(owner)}"
                 raise InputError(cause, "give each endpoint its own", file=sheet.file, line=line)
+
+    def _check_undamaged(self, sheet: pb.Sheet) -> None:
+        """Refuse a new serial number that looks like a spreadsheet's version of one that it displaces."""
+        changes, devices = self._changes, self._changes.devices
+        old = {each: self._serial(each) or self._reported(each) for each in changes.changed | changes.removed}
+        displaced = set(old.values())
+        # A meter may also have moved to another endpoint of the file.
+        gone = sorted(displaced - {device.serial for device in devices.values()})
+        by_meaning = {meaning: serial for serial in gone for meaning in meanings(serial)}
+        for line, address in zip(sheet.lines, sheet.endpoints, strict=True):
+            serial = devices.get(address, REMOVED).serial
+            if not serial or serial in displaced:
+                continue
+            originals = [by_meaning[each] for each in meanings(serial) if each in by_meaning] if gone else []
+            if may_be_date_from(old.get(address, ""), serial):
+                originals.append(old[address])
+            if originals:
+                cause = f"a spreadsheet may have made {quoted(serial)} of meter {quoted(min(originals))}"
+            elif looks_rewritten(serial):
+                cause = f"{quoted(serial)} looks like a spreadsheet's work, and not like a serial number"
+            else:
+                continue
+            fix = "format the column as text and enter it again, or give --trust-serials if it is right"
+            raise InputError(cause, fix, file=sheet.file, line=line)
 
 
 def _same(profile: Profile, other: Profile | RealMeter) -> bool:

@@ -65,8 +65,8 @@ def _moment(
             raise InputError(f"{quoted(text)} is not a {kind}", f"write it like {example}") from None
         if getattr(value, "tzinfo", None):
             raise InputError(f"{quoted(text)} has a time zone", "give the meter's local time, without one")
-        has_seconds = kind == "STIME_DATE" and getattr(value, "second", 0)
-        if has_seconds or getattr(value, "microsecond", 0):
+        loses_seconds = kind == "STIME_DATE" and isinstance(value, datetime) and value.second > 0
+        if loses_seconds or getattr(value, "microsecond", 0):
             raise InputError(f"{quoted(text)} is finer than a {kind} can hold", f"write it like {example}")
         return value
 

@@ -35,18 +35,20 @@ class Sheet(_message.Message):
     def __init__(self, file: _Optional[str] = ..., lines: _Optional[_Iterable[int]] = ..., endpoints: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Marriages(_message.Message):
-    __slots__ = ("sheet", "serials", "types", "removals", "dry_run")
+    __slots__ = ("sheet", "serials", "types", "removals", "dry_run", "trust_serials")
     SHEET_FIELD_NUMBER: _ClassVar[int]
     SERIALS_FIELD_NUMBER: _ClassVar[int]
     TYPES_FIELD_NUMBER: _ClassVar[int]
     REMOVALS_FIELD_NUMBER: _ClassVar[int]
     DRY_RUN_FIELD_NUMBER: _ClassVar[int]
+    TRUST_SERIALS_FIELD_NUMBER: _ClassVar[int]
     sheet: Sheet
     serials: _containers.RepeatedScalarFieldContainer[str]
     types: _containers.RepeatedScalarFieldContainer[str]
     removals: _containers.RepeatedScalarFieldContainer[bool]
     dry_run: bool
-    def __init__(self, sheet: _Optional[_Union[Sheet, _Mapping]] = ..., serials: _Optional[_Iterable[str]] = ..., types: _Optional[_Iterable[str]] = ..., removals: _Optional[_Iterable[bool]] = ..., dry_run: _Optional[bool] = ...) -> None: ...
+    trust_serials: bool
+    def __init__(self, sheet: _Optional[_Union[Sheet, _Mapping]] = ..., serials: _Optional[_Iterable[str]] = ..., types: _Optional[_Iterable[str]] = ..., removals: _Optional[_Iterable[bool]] = ..., dry_run: _Optional[bool] = ..., trust_serials: _Optional[bool] = ...) -> None: ...
 
 class GroupImport(_message.Message):
     __slots__ = ("name", "parent", "sheet", "dry_run")
