@@ -17,6 +17,8 @@ def is_hopeless(link: Link, overdue_us: int) -> bool:
 
 
 def diagnose(link: Link, line: Line, may_quote: bool) -> LinkError:
+    if explained := line.explain_failure():
+        return explained
     if link.gave_up and link.naks:
         return LinkError(
             f"the meter on {line.name} answers with NAKs", "check the probe's seat and the baud rate"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from emcm.kernel.values import to_datetime
-from emcm.links.line import Line
+from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218.watcher import Sight, Watcher
 
 Direction = Literal["to_meter", "from_meter"]
@@ -79,6 +79,9 @@ class TracedLine:
 
     async def settle(self) -> None:
         await self._line.settle()
+
+    def explain_failure(self) -> LinkError | None:
+        return self._line.explain_failure()
 
     async def close(self) -> None:
         self._tell(self._line.now_us, self._in, self._watcher.give_up())

@@ -45,6 +45,9 @@ class Line(Protocol):
     async def settle(self) -> None:
         """Bring the line's time and the fleet's together."""
 
+    def explain_failure(self) -> LinkError | None:
+        """Why the meter can't be heard, if the line itself shows a cause, such as a second reader."""
+
     async def close(self) -> None: ...
 
     def abandon(self, farewell: bytes) -> None:

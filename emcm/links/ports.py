@@ -1,6 +1,7 @@
 """From the address that a user gives to a line."""
 
 from emcm.kernel.errors import InputError
+from emcm.kernel.redaction import without_credentials
 from emcm.kernel.values import quoted
 from emcm.links.tcp import SCHEME, TcpLine, parse_host_port
 from emcm.links.wire import WireLine
@@ -11,7 +12,8 @@ def parse_port(address: str) -> str:
     if address.startswith(SCHEME):
         parse_host_port(address)
     elif "://" in address or not address.strip() or not address.isprintable():
-        raise InputError(f"{quoted(address)} is not a port", "give a device, a pty or socket://HOST:PORT")
+        shown = quoted(without_credentials(address))
+        raise InputError(f"{shown} is not a port", "give a device, a pty or socket://HOST:PORT")
     return address
 
 

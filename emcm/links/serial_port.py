@@ -13,6 +13,8 @@ import serial
 import serial_asyncio
 
 from emcm.kernel.clock import MILLISECOND, SECOND
+from emcm.kernel.redaction import without_credentials
+from emcm.links import port_sharing
 from emcm.links.line import LinkError, PortError
 from emcm.links.wire import WireLine
 from emcm.protocols.c1218.packet import byte_time_us
@@ -20,12 +22,13 @@ from emcm.protocols.c1218.packet import byte_time_us
 # A USB adapter holds bytes that the system counts as sent.
 _ADAPTER_US = 20 * MILLISECOND
 _DRAIN_LIMIT_US = 2 * SECOND
+# How often our own pty looks whether a client that put it in exclusive mode has been killed.
+_CLIENT_CHECK_S = 0.25
 
+_CLOSE_THE_OTHER = "close the other program that is using it"
 _FIXES = {
     errno.ENOENT: "check the path, and that the probe is plugged in",
     errno.EACCES: "join the group that owns it, often dialout",
-    errno.EAGAIN: "close the other program that is using it",
-    errno.EBUSY: "close the other program that is using it",
     errno.EMFILE: "raise the hard limit on open files",
 }
 
@@ -40,6 +43,26 @@ def _allow_many_descriptors() -> None:
 
 class _Port(serial.Serial):
     """pyserial's own reads and writes use select(), which fails on descriptors above 1023."""
+
+    _is_claimed = False
+
+    def claim(self) -> None:
+        """Put the open port in exclusive mode. Raises OSError if another program has done so."""
+        # The system lets root open it even so. The mode may also be left from a program that was killed.
+        if port_sharing.is_exclusive(self.fileno()) and port_sharing.name_other_users(self.port or ""):
+            raise OSError(errno.EBUSY, os.strerror(errno.EBUSY))
+        port_sharing.set_exclusive(self.fileno(), True)
+        self._is_claimed = True
+
+    def release(self) -> None:
+        """End exclusive mode, which on a pty outlasts closing it."""
+        if self._is_claimed:
+            self._is_claimed = False
+            port_sharing.set_exclusive(self.fileno(), False)
+
+    def close(self) -> None:
+        self.release()
+        super().close()
 
     def read(self, size: int = 1) -> bytes:
         try:
@@ -85,6 +108,17 @@ class SerialLine(WireLine):
         await self._drain()
         await super().close()
 
+    def abandon(self, farewell: bytes) -> None:
+        super().abandon(farewell)
+        # The transport closes the port on a later turn of the loop, which may never come.
+        self._port.release()
+
+    def explain_failure(self) -> LinkError | None:
+        if others := port_sharing.name_other_users(self.name):
+            cause = f"{self.name} is also open in {others}, and the meter is silent or garbled"
+            return LinkError(cause, "close that, as a second reader takes the meter's replies")
+        return None
+
     def _transmit(self, transport: asyncio.WriteTransport, data: bytes) -> None:
         """The transport would take a turn of the loop and two more system calls for each write."""
         if not transport.get_write_buffer_size():
@@ -111,15 +145,28 @@ class SerialLine(WireLine):
         port.rts, port.dtr = self._levels["rts"], self._levels["dtr"]
         try:
             port.open()
+            port.claim()
             await serial_asyncio.connection_for_serial(asyncio.get_running_loop(), lambda: self, port)
         except (OSError, ValueError, termios.error) as error:
             port.close()
-            number = getattr(error, "errno", None)
-            cause = "it is in use" if number == errno.EAGAIN else os.strerror(number) if number else error
+            raise self._explain_open_failure(error) from None
+        try:
+            # The transport introduces itself on the loop's next turn.
+            await asyncio.sleep(0)
+        except asyncio.CancelledError:
+            self.abandon(b"")
+            raise
+
+    def _explain_open_failure(self, error: Exception) -> PortError:
+        number = getattr(error, "errno", None)
+        if number in (errno.EAGAIN, errno.EBUSY):
+            others = port_sharing.name_other_users(self.name)
+            cause = f"it is in use by {others}" if others else "it is in use"
+            fix = _CLOSE_THE_OTHER
+        else:
+            cause = os.strerror(number) if number else str(error)
             fix = _FIXES.get(number or 0, "check that it is a serial port")
-            raise PortError(f"can't open {self.name}: {cause}", fix) from None
-        # The transport introduces itself on the loop's next turn.
-        await asyncio.sleep(0)
+        return PortError(f"can't open {without_credentials(self.name)}: {cause}", fix)
 
 
 class PtyLine(WireLine):
@@ -132,6 +179,21 @@ class PtyLine(WireLine):
         tty.setraw(self._theirs)
         super().__init__(os.ttyname(self._theirs))
         self._reader: asyncio.ReadTransport | None = None
+        self._client_check: asyncio.TimerHandle | None = None
+
+    def data_received(self, data: bytes) -> None:
+        if self._client_check is None:
+            self._check_client_later()
+        super().data_received(data)
+
+    def _check_client_later(self) -> None:
+        self._client_check = asyncio.get_running_loop().call_later(_CLIENT_CHECK_S, self._check_client)
+
+    def _check_client(self) -> None:
+        self._client_check = None
+        if self._reader is not None and port_sharing.is_exclusive(self._theirs):
+            port_sharing.release_if_abandoned(self._theirs)
+            self._check_client_later()
 
     async def _connect(self) -> None:
         loop = asyncio.get_running_loop()

@@ -1,12 +1,15 @@
 """`socket://` lines, as serial servers offer them. asyncio sets TCP_NODELAY itself."""
 
 import asyncio
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from emcm.kernel.errors import InputError
+from emcm.kernel.redaction import without_credentials
 from emcm.kernel.values import parse_int, quoted
-from emcm.links.line import PortError
+from emcm.links.greeting import Greeting
+from emcm.links.line import LinkError, PortError
+from emcm.links.listening import Connection, Listener, bind_tcp, socket_problem
 from emcm.links.wire import WireLine
 from emcm.protocols.c1218.packet import DEFAULT_BAUD
 
@@ -16,6 +19,9 @@ _READ_SIZE = 4096
 
 
 def parse_host_port(text: str) -> tuple[str, int]:
+    if "@" in text:
+        cause = "this address has a user or a password in it"
+        raise InputError(cause, "give only the host and port, like 127.0.0.1:4001")
     host, _, port = text.removeprefix(SCHEME).removesuffix("/").rpartition(":")
     try:
         host.encode("idna")
@@ -23,7 +29,9 @@ def parse_host_port(text: str) -> tuple[str, int]:
             return host.strip("[]"), parse_int(port, high=0xFFFF)
     except ValueError:
         pass
-    raise InputError(f"{quoted(text)} is not a host and port", "write it like 127.0.0.1:4001")
+    raise InputError(
+        f"{quoted(without_credentials(text))} is not a host and port", "write it like 127.0.0.1:4001"
+    )
 
 
 def format_address(host: str, port: int) -> str:
@@ -45,37 +53,53 @@ class _SocketLine(WireLine, asyncio.BufferedProtocol):
 
 
 class TcpLine(_SocketLine):
+    fix_when_gone = "its serial server closed the connection, so check that and the network"
+
+    def __init__(self, name: str, baud: int = DEFAULT_BAUD) -> None:
+        super().__init__(name, baud)
+        self._greeting = Greeting()
+
+    def data_received(self, data: bytes) -> None:
+        if not self._greeting.packet_seen:
+            self._greeting.add(data)
+        super().data_received(data)
+
+    def explain_failure(self) -> LinkError | None:
+        return self._greeting.explain_failure(self.name, closed=self._transport is None)
+
     async def _connect(self) -> None:
+        self._greeting = Greeting()
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT_S):
                 await asyncio.get_running_loop().create_connection(lambda: self, *parse_host_port(self.name))
         except OSError as error:
-            raise PortError(f"can't open {self.name}: {_reason(error)}", "check the host and port") from None
+            cause = f"can't open {self.name}: {socket_problem(error)}"
+            raise PortError(cause, "check the host and port") from None
 
 
 class _AcceptedLine(_SocketLine):
-    def __init__(self, accept: Callable[[WireLine], None]) -> None:
+    def __init__(self, connection: Connection, accept: Callable[[WireLine], None]) -> None:
         super().__init__("the client's connection")
+        self._connection = connection
         self._accept = accept
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self._accept(self)
 
+    def data_received(self, data: bytes) -> None:
+        # A full listener makes room by closing the connection that has been idle longest.
+        self._connection.wait_for_client(None)
+        super().data_received(data)
 
-async def listen(host: str, port: int, accept: Callable[[WireLine], None]) -> asyncio.Server:
-    """Hand `accept` an open line for each client."""
+
+@contextmanager
+def listening(host: str, port: int, accept: Callable[[WireLine], None]) -> Iterator[str]:
+    """Hand `accept` an open line for each client. Yields the address to open."""
     try:
-        return await asyncio.get_running_loop().create_server(lambda: _AcceptedLine(accept), host, port)
+        sockets = bind_tcp(host, port)
     except OSError as error:
-        raise PortError(
-            f"can't listen on {host}:{port}: {_reason(error)}", "choose another address"
-        ) from None
-
-
-def _reason(error: OSError) -> str:
-    return (
-        os.strerror(error.errno)
-        if error.errno and error.errno > 0
-        else error.strerror or str(error) or "no answer"
-    )
+        cause = f"can't listen on {host}:{port}: {socket_problem(error)}"
+        raise PortError(cause, "choose another address") from None
+    with Listener(sockets, lambda connection: _AcceptedLine(connection, accept), first_wait_s=None):
+        yield format_address(*sockets[0].getsockname()[:2])

@@ -9,10 +9,13 @@ from emcm.protocols.c1218.packet import DEFAULT_BAUD, TURNAROUND_US
 
 # More than any packet. A line that babbles while nobody reads must not fill the memory.
 _MAX_UNREAD = 1 << 16
+# Nor must a peer that sends and never reads. What it leaves beyond this is lost, as on a serial line.
+_MAX_UNSENT = 1 << 18
 
 
 class WireLine(asyncio.Protocol):
     paced = False
+    fix_when_gone = "check that it is plugged in"
 
     def __init__(self, name: str, baud: int = DEFAULT_BAUD) -> None:
         self.name = name
@@ -54,7 +57,7 @@ class WireLine(asyncio.Protocol):
     async def read(self, until_us: int) -> bytes:
         while not self._unread:
             if self._transport is None:
-                raise LinkError(f"{self.name} has gone", "check that it is plugged in")
+                raise self.explain_failure() or LinkError(f"{self.name} has gone", self.fix_when_gone)
             if self.now_us >= until_us:
                 break
             await self._next_change(until_us - self._epoch_us)
@@ -67,6 +70,10 @@ class WireLine(asyncio.Protocol):
 
     async def settle(self) -> None:
         """Real time is always settled."""
+
+    def explain_failure(self) -> LinkError | None:
+        """Why the meter can't be heard, if the line itself shows a cause."""
+        return None
 
     async def close(self) -> None:
         if self._unwritten:
@@ -112,9 +119,12 @@ class WireLine(asyncio.Protocol):
 
     def _write_now(self) -> None:
         data, self._unwritten = self._unwritten, b""
-        if data and self._transport is not None and not self._transport.is_closing():
-            self._written_us = monotonic_us()
-            self._transmit(self._transport, data)
+        transport = self._transport
+        if not data or transport is None or transport.is_closing():
+            return
+        self._written_us = monotonic_us()
+        if transport.get_write_buffer_size() < _MAX_UNSENT:
+            self._transmit(transport, data)
 
     def _transmit(self, transport: asyncio.WriteTransport, data: bytes) -> None:
         transport.write(data)

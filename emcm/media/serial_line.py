@@ -68,6 +68,9 @@ class MemoryLine:
         while (deadline_us := self._far_end.deadline_us) is not None and deadline_us <= self.now_us:
             self._unread += self._far_end.expire(deadline_us)
 
+    def explain_failure(self) -> None:
+        """Nothing but the meter is on this line."""
+
     async def close(self) -> None:
         await self.settle()
 

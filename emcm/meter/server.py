@@ -42,11 +42,10 @@ async def serving_tcp(
         conversations.add(task := asyncio.create_task(converse(line)))
         task.add_done_callback(conversations.discard)
 
-    server = await tcp.listen(host, number, accept)
     try:
-        yield tcp.format_address(*server.sockets[0].getsockname()[:2])
+        with tcp.listening(host, number, accept) as address:
+            yield address
     finally:
-        server.close()
         for task in conversations:
             task.cancel()
         await asyncio.gather(*conversations, return_exceptions=True)

@@ -1,0 +1,54 @@
+"""What a serial server says by itself as a connection opens, and what that tells about a failure."""
+
+import re
+
+from emcm.kernel.values import quoted
+from emcm.links.line import LinkError, PortError
+from emcm.protocols.c1218.packet import START
+
+_MOST_KEPT = 512
+# IAC, then WILL, WONT, DO or DONT, then an option. Options above 49 are unassigned, so those are noise.
+_TELNET_NEGOTIATION = re.compile(rb"(?:\xff[\xfb-\xfe][\x00-\x31])+")
+_TEXT = re.compile(rb"[\t\r\n -~]{8,}")
+_PORT_IS_TAKEN = re.compile(r"in use|busy|already|locked", re.IGNORECASE)
+_FREE_THE_PORT = "close the other connection to that port, or check the serial server"
+
+
+class Greeting:
+    """The bytes that a connection gives before the first packet, and so before any password is sent."""
+
+    __slots__ = ("_data", "packet_seen")
+
+    def __init__(self) -> None:
+        self._data = b""
+        self.packet_seen = False
+
+    def add(self, data: bytes) -> None:
+        before, start, _ = data.partition(bytes((START,)))
+        self._data = (self._data + before)[:_MOST_KEPT]
+        self.packet_seen = bool(start)
+
+    def explain_failure(self, address: str, *, closed: bool) -> LinkError | None:
+        """The error for a conversation that failed, if the serial server is the cause."""
+        negotiation = _TELNET_NEGOTIATION.match(self._data)
+        rest = self._data[negotiation.end() :] if negotiation else self._data
+        # The banner in front of a meter that answers is harmless.
+        has_banner = not self.packet_seen and _TEXT.fullmatch(rest)
+        banner = " ".join(rest.decode().split()) if has_banner else ""
+        if _PORT_IS_TAKEN.search(banner):
+            return PortError(f"{address} is in use: its serial server says {quoted(banner)}", _FREE_THE_PORT)
+        if banner and closed:
+            cause = f"{address} closed the connection after saying {quoted(banner)}"
+            return PortError(cause, "check the serial server and its device")
+        if negotiation:
+            cause = f"{address} is a serial server in telnet mode, which alters a meter's bytes"
+            return LinkError(cause, "set that port to raw TCP")
+        if closed and not self.packet_seen and not rest:
+            cause = f"{address} closed the connection before any answer, so its port may be in use"
+            return PortError(cause, _FREE_THE_PORT)
+        if banner:
+            cause = f"{address} says {quoted(banner)}, and no meter answers there"
+            return LinkError(
+                cause, "check that it is the serial server's raw TCP port, and the meter's power"
+            )
+        return None
