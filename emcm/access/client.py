@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
-from emcm.access import procedures, reading
-from emcm.access.errors import MeterError
+from emcm.access import reading
+from emcm.access.changes import Changes
+from emcm.access.errors import MeterError, RefusedError
 from emcm.access.fields import Fields
 from emcm.access.info import read_info
 from emcm.access.reading import Reading
@@ -15,9 +17,10 @@ from emcm.access.session import Session
 from emcm.access.settings import Settings
 from emcm.access.snapshot import Snapshot, take_snapshot
 from emcm.access.tables import Tables
-from emcm.kernel.errors import InputError
+from emcm.kernel.errors import EmcmError, InputError
 from emcm.links.line import Line
 from emcm.protocols.c1218.indexed import Index
+from emcm.protocols.c1218.secrecy import holds_secrets, is_plain_table
 from emcm.protocols.c1218.services import MAX_OFFSET
 from emcm.protocols.c1219 import display
 from emcm.protocols.c1219.config import GENERAL_CONFIG, LayoutError, MisfitError
@@ -67,6 +70,7 @@ class Client:
         self._session = _Session(line, settings)
         self._tables = Tables(self._session)
         self._fields = Fields(self._tables, catalog)
+        self.changes = Changes(self._tables)
 
     async def __aenter__(self) -> Self:
         await self._session.__aenter__()
@@ -132,7 +136,15 @@ class Client:
         if not await self._fields.resolve(lambda layouts: layouts.value(GENERAL_CONFIG, "NBR_PENDING")):
             raise MeterError("the meter's ST0 says that it holds no pending tables")
         event = await self._fields.resolve(lambda layouts: build_event(layouts, when))
-        await self._tables.write_pending(parse_table(table), event, offset, data)
+        number = parse_table(table)
+        send = partial(self._tables.write_pending, number, event, offset, data)
+
+        async def is_held() -> bool:
+            held_event, held = await self._tables.read_pending(number)
+            return held_event == event and held[offset or 0 :].startswith(data)
+
+        with self.changes.command():
+            await self.changes.write(f"the pending copy of {table_name(number)}", send, is_held)
 
     async def get(self, name: str) -> Any:
         """The value of a field, or the fields of a table."""
@@ -144,14 +156,39 @@ class Client:
 
     async def set(self, values: Mapping[str, Any]) -> list[display.Row]:
         """Write fields in order, or none unless all fit. Text is read as a person would type it."""
-        changes = []
-        for path, given in values.items():
-            place = await self._locate(path)
-            value = _typed(place, given)
-            changes.append((place, value, place.decode(place.encode(value), place.offset)))
-        for place, value, _ in changes:
-            await self._fields.set(place.path, value)
-        return [display.Row(place, stored) for place, _, stored in changes]
+        with self.changes.command():
+            checked = []
+            for path, given in values.items():
+                place = await self._locate(path)
+                value = _checked_value(place, given, is_secret=holds_secrets(split_path(path)[0]))
+                checked.append((place, value, place.decode(place.encode(value), place.offset)))
+            for table in dict.fromkeys(split_path(path)[0] for path in values):
+                await self._check_layout(table)
+            for place, value, stored in checked:
+                send = partial(self._fields.set, place.path, value)
+                await self.changes.write(place.path, send, partial(self._holds_value, place.path, stored))
+        return [display.Row(place, stored) for place, _, stored in checked]
+
+    async def _holds_value(self, path: str, value: Any) -> bool:
+        self._fields.forget()
+        return bool(await self._fields.get(path) == value)
+
+    async def _check_layout(self, table: int) -> None:
+        """Refuse to write by name to a table that is smaller than its layout, which must be another's."""
+        if not is_plain_table(table):
+            return
+        try:
+            data = await self._fields.read_bytes(table)
+        except RefusedError:
+            return
+        size = (await self._fields.shape(table, data)).size
+        misfit = f"{table_name(table)} has {len(data):,} bytes, but its layout has {size:,}"
+        if len(data) < size:
+            cause = f"{misfit}, so the places of its fields are not known"
+            raise InputError(cause, "use this meter's own layout, or write bytes at an offset")
+        if len(data) > size:
+            # A vendor may append to a table, and a user may describe only its start.
+            self.changes.warnings.append(f"{misfit}; check that the layout is this meter's")
 
     async def write(
         self,
@@ -164,11 +201,23 @@ class Client:
     ) -> None:
         """With no offset or index it is a full write."""
         check_part(table, offset, 0, index)
-        if index is None:
-            await self._tables.write(parse_table(table), offset, data)
-        else:
-            await self._tables.write_index(parse_table(table), index, count, data)
+        tables, number = self._tables, parse_table(table)
+
+        async def send() -> None:
+            if index is None:
+                await tables.write(number, offset, data)
+            else:
+                await tables.write_index(number, index, count, data)
+
+        async def is_held() -> bool:
+            if index is None:
+                return await tables.read(number, offset, len(data)) == data
+            return (await tables.read_index(number, index, count))[1] == data
+
         self._fields.forget()
+        with self.changes.command():
+            # Reading ST7 back does not show that a procedure ran, and a meter may blank its secrets.
+            await self.changes.write(table_name(number), send, is_held if is_plain_table(number) else None)
 
     async def call(self, name: str, parameters: Mapping[str, Any] | bytes | None = None) -> Answer:
         """Parameters that are not named are zero."""
@@ -179,13 +228,15 @@ class Client:
                 parameters = encode_parameters(await self._parameters(procedure), parameters or {})
             else:
                 parameters = b""
-        done = await procedures.call(self._tables, procedure, parameters)
         self._fields.forget()
+        with self.changes.command():
+            done = await self.changes.call(procedure, parameters)
         place, problem = None, ""
         if is_declared and done.response and done.result == Result.DONE:
             try:
                 place = await self._response(procedure, done.response)
-            except LayoutError as error:
+            except EmcmError as error:
+                # The procedure has run, even if the line fails while the response's layout is read.
                 problem = str(error)
         return Answer(procedure, done.result, done.response, place, problem)
 
@@ -238,9 +289,18 @@ def encode_parameters(whole: Place, values: Mapping[str, Any]) -> bytes:
     data = whole.shape.encode(None)
     for name, value in values.items():
         place = whole.find(name)
-        data = place.put(data, _typed(place, value))
+        data = place.put(data, _checked_value(place, value, is_secret="PASSWORD" in place.path))
     return data
 
 
-def _typed(place: Place, value: Any) -> Any:
-    return place.parse(value) if isinstance(value, str) else value
+def _checked_value(place: Place, given: Any, *, is_secret: bool) -> Any:
+    """The value for a field, with text read as a person types it. No error repeats a secret."""
+    try:
+        value = place.parse(given) if isinstance(given, str) else given
+        place.encode(value)
+    except InputError:
+        if not is_secret:
+            raise
+        cause = f"the value for {place.path} does not fit it, and is not shown as it may be a secret"
+        raise InputError(cause, f"give its {place.size} bytes, like hex:0A0B") from None
+    return value

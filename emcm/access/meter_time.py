@@ -50,7 +50,9 @@ async def set_time(tables: Tables) -> Completion:
 async def own_zone(tables: Tables, config: Config, qualifier: int) -> tzinfo | None:
     if qualifier & Qualifier.GMT and not qualifier & Qualifier.ZONE_APPLIED:
         return UTC
-    limits = await _optional(tables, ids.TIME_IN_USE) or await _optional(tables, ids.TIME_LIMITS)
+    limits = await _optional(tables, config, ids.TIME_IN_USE) or await _optional(
+        tables, config, ids.TIME_LIMITS
+    )
     if len(limits) < 2 or not limits[1] & _HAS_ZONE_OFFSET:
         return None
     offsets = (await tables.read(ids.TIME_OFFSET))[times.time_size(config) :]
@@ -63,12 +65,13 @@ async def own_zone(tables: Tables, config: Config, qualifier: int) -> tzinfo | N
     return timezone(timedelta(minutes=minutes + (offsets[0] if shifted else 0)))
 
 
-async def _optional(tables: Tables, table: int) -> bytes:
+async def _optional(tables: Tables, config: Config, table: int) -> bytes:
     """Nothing if the meter lacks the table. Any other refusal may be hiding a zone."""
     try:
         return await tables.read(table)
     except RefusedError as refusal:
-        if refusal.code not in (Code.IAR, Code.ONP, Code.SNS):
+        is_listed_with_a_zone = table in config.tables and ids.TIME_OFFSET in config.tables
+        if is_listed_with_a_zone or refusal.code not in (Code.IAR, Code.ONP, Code.SNS):
             raise
         return b""
 

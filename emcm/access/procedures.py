@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from emcm.access.errors import MeterError, RefusedError
 from emcm.access.tables import Tables
 from emcm.kernel.clock import MILLISECOND, SECOND
-from emcm.protocols.c1219.config import PROCEDURE, PROCEDURE_RESPONSE
+from emcm.protocols.c1219.config import PROCEDURE, PROCEDURE_RESPONSE, ByteOrder
 from emcm.protocols.c1219.ids import procedure_name
 from emcm.protocols.c1219.procedures import HEAD_SIZE, Result, build_head, parse_head
 
@@ -19,15 +19,39 @@ class Completion:
     response: bytes
 
 
-async def call(tables: Tables, procedure: int, parameters: bytes = b"") -> Completion:
-    """The result is UNFINISHED if the meter still says so after 30 s."""
-    session, order = tables.session, (await tables.config()).order
-    sequence = await _fresh_sequence(tables)
+async def call(
+    tables: Tables, procedure: int, parameters: bytes = b"", sequence: int | None = None
+) -> Completion:
+    """Run a procedure. The result is UNFINISHED if the meter still says so after 30 s.
+
+    A caller that may need `find_result` afterwards gives the `sequence`, from `fresh_sequence`.
+    """
+    order = (await tables.config()).order
+    if sequence is None:
+        sequence = await fresh_sequence(tables)
     await tables.write(PROCEDURE, None, build_head(procedure, sequence, order) + parameters)
+    return await _await_result(tables, procedure, sequence, order)
+
+
+async def find_result(tables: Tables, procedure: int, sequence: int) -> Completion | None:
+    """The result of a call from an earlier session. None if ST8 lacks it, which proves nothing."""
+    order = (await tables.config()).order
+    if not _answers(await tables.read(PROCEDURE_RESPONSE), procedure, sequence, order):
+        return None
+    return await _await_result(tables, procedure, sequence, order)
+
+
+def _answers(record: bytes, procedure: int, sequence: int, order: ByteOrder) -> bool:
+    """Whether `record`, which is ST8, is about this call."""
+    return len(record) > HEAD_SIZE and parse_head(record, order)[::2] == (procedure, sequence)
+
+
+async def _await_result(tables: Tables, procedure: int, sequence: int, order: ByteOrder) -> Completion:
+    session = tables.session
     until_us = session.line.now_us + PATIENCE_US
     while True:
         record = await tables.read(PROCEDURE_RESPONSE)
-        ours = len(record) > HEAD_SIZE and parse_head(record, order)[::2] == (procedure, sequence)
+        ours = _answers(record, procedure, sequence, order)
         too_late = session.line.now_us >= until_us
         if ours and (record[HEAD_SIZE] != Result.UNFINISHED or too_late):
             return Completion(record[HEAD_SIZE], record[HEAD_SIZE + 1 :])
@@ -38,7 +62,7 @@ async def call(tables: Tables, procedure: int, parameters: bytes = b"") -> Compl
         await session.pause(_POLL_US)
 
 
-async def _fresh_sequence(tables: Tables) -> int:
+async def fresh_sequence(tables: Tables) -> int:
     """One that ST8 does not hold, or an earlier result could pass for ours. Some meters refuse 255."""
     try:
         record = await tables.read(PROCEDURE_RESPONSE)

@@ -1,7 +1,9 @@
 """One C12.18 or C12.21 session, from identify to terminate."""
 
+import asyncio
 from collections.abc import Awaitable
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from hmac import compare_digest
 from types import TracebackType
@@ -9,6 +11,7 @@ from typing import Self
 
 from emcm.access.diagnosis import diagnose, is_hopeless
 from emcm.access.errors import PasswordError
+from emcm.access.passwords import Secret
 from emcm.access.settings import Settings
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.links.line import Line, LinkError
@@ -20,10 +23,14 @@ from emcm.protocols.c1218.services import Code, describe_code
 PACKET_SIZE = 1024
 PACKETS = 32
 BUSY_PATIENCE_US = 10 * SECOND
+# The longest that ending a cancelled session takes.
+CANCELLED_S = 4
 
 _BUSY_PAUSE_US = 500 * MILLISECOND
 _QUIET_US = 300 * MILLISECOND
 _STARTS = 3
+# How long a cancelled session lets the meter finish a reply.
+_LAST_REPLY_US = 1500 * MILLISECOND
 _LONGEST_WAIT_S = 240
 _WAIT_MARGIN_S = 15
 _SMALLEST_PACKET = 24
@@ -44,6 +51,20 @@ def _negotiation(wanted: int | None, baud: int) -> tuple[bytes, bytes]:
     return offered, services.negotiate(PACKET_SIZE, PACKETS, offered)
 
 
+@lru_cache(maxsize=16)
+def _timing_for_secret(timing: Timing, sends_left: int) -> Timing:
+    """Limit the link's repeats of a packet with a secret, as a meter may count each of them.
+
+    One send is kept back for a new session, so that a line which drops just then does not use them all.
+    """
+    sends = max(1, sends_left - 1)
+    return replace(
+        timing,
+        sends_on_nak=min(timing.sends_on_nak, sends),
+        sends_on_silence=min(timing.sends_on_silence, sends),
+    )
+
+
 class Session:
     """Opens the line and logs on as it is entered. Always terminates and closes as it is left."""
 
@@ -60,10 +81,7 @@ class Session:
         self._last_request = _IDENTIFY
 
     async def __aenter__(self) -> Self:
-        self.settings.password_guard.check()
-        await self.line.open()
-        self._base_baud = self.line.baud
-        self._link.byte_us = byte_time_us(self._base_baud)
+        await self._open()
         try:
             await self._start()
         except BaseException as error:
@@ -74,21 +92,24 @@ class Session:
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        if isinstance(error, Exception | None):
-            try:
-                await self._finish(
-                    broken=isinstance(error, LinkError) and not isinstance(error, PasswordError)
-                )
-                return
-            except BaseException:
-                self.line.abandon(b"")
-                raise
-        self.line.abandon(self._link.send(_TERMINATE, 0))
+        if not isinstance(error, Exception | None):
+            await self._finish_interrupted(error)
+            return
+        try:
+            await self._finish(broken=isinstance(error, LinkError) and not isinstance(error, PasswordError))
+        except BaseException as interruption:
+            await self._finish_interrupted(interruption)
+            raise
 
     @property
     def capacity(self) -> int:
         """The size of the largest message."""
         return (self._link.packet_size - OVERHEAD) * self._link.max_packets
+
+    @property
+    def last_request_was_repeated(self) -> bool:
+        """Whether the link sent the last packet more than once, so that the meter may have had it twice."""
+        return self._link.sends > 1
 
     async def request(self, message: bytes, patience_us: int = 0, once: bool = False) -> bytes:
         """The reply. Unless `once`, a busy meter is asked again, and `rno` gets one new session."""
@@ -142,12 +163,30 @@ class Session:
             await self._listen(min(until_us, line.now_us + (seconds * SECOND if reply[0] == 0 else safe_us)))
         await self._listen(until_us)
 
+    async def _open(self) -> None:
+        self.settings.password_guard.check()
+        await self.line.open()
+        self._base_baud = self.line.baud
+        self._link.byte_us = byte_time_us(self._base_baud)
+
     async def _start(self) -> None:
         for _ in range(_STARTS):
             if await self._log_on():
                 return
+            self.settings.password_guard.check()
             await self._terminate()
         raise LinkError(f"the meter on {self.line.name} will not begin a session", "wait, and try again")
+
+    async def close(self) -> None:
+        """End the session before it is left. Any further request fails."""
+        await self._finish(broken=False)
+
+    async def reopen(self) -> None:
+        """Begin a new session on the line, opened afresh, after this one has failed."""
+        await self._finish(broken=True)
+        self._link = Link(TIMINGS[self.settings.protocol], 0, self.settings.identity)
+        await self._open()
+        await self._start()
 
     async def _restart(self) -> None:
         await self._terminate()
@@ -170,40 +209,60 @@ class Session:
             return False
         if settings.password is None:
             return True
-        reply = await self._send_secret(services.security(settings.password))
-        return self._secret_accepted("the password", "its padding", reply)
-
-    async def _send_secret(self, request: bytes) -> bytes:
-        """Send a password or a key, and again while the meter is busy, as often as the guard allows."""
-        guard = self.settings.password_guard
-        while True:
-            guard.before_sending()
-            reply = await self._exchange(request)
-            if reply[0] == Code.OK:
-                guard.on_accepted()
-            if reply[0] not in _BUSY:
-                return reply
-            await self._listen(self.line.now_us + BUSY_PATIENCE_US // 2)
+        return await self._offer_secret("password", services.security(settings.password)) is not None
 
     async def _authenticate(self, key: bytes, identity: services.Identity) -> bool:
         if not identity.wants_des or len(identity.ticket) != c1221.KEY_SIZE:
             raise PasswordError("the meter does not offer authentication by DES", "leave the key out")
         request = c1221.authenticate(self.settings.key_id, key, identity.ticket)
-        reply = await self._send_secret(request)
-        if not self._secret_accepted("the key", "its id", reply):
+        reply = await self._offer_secret("key", request)
+        if reply is None:
             return False
         if not compare_digest(reply, c1221.authenticate_reply(key, request)):
             raise PasswordError("the meter did not prove that it holds the key", "check which device this is")
         return True
 
-    def _secret_accepted(self, what: str, detail: str, reply: bytes) -> bool:
-        if reply[0] not in (Code.OK, *_BUSY, *_OUT_OF_STEP):
-            cause = f"the meter refused {what}: {describe_code(reply[0])}"
-            fix = f"check it and {detail} before trying again, as meters lock out"
-            refusal = PasswordError(cause, fix)
-            self.settings.password_guard.on_refused(refusal)
+    async def _offer_secret(self, secret: Secret, request: bytes) -> bytes | None:
+        """Send a password or a key, and again while the meter is busy, as often as the guard allows.
+
+        Returns the reply that accepts it, or None if the session has to begin again.
+        """
+        guard = self.settings.password_guard
+        reply = await self._send_secret(secret, request)
+        while reply is not None and reply[0] in _BUSY:
+            guard.check()
+            await self.pause(BUSY_PATIENCE_US // 2)
+            reply = await self._send_secret(secret, request)
+        if reply is None or reply[0] in _OUT_OF_STEP:
+            return None
+        if reply[0] != Code.OK:
+            detail = "its padding" if secret == "password" else "its id"
+            refusal = PasswordError(
+                f"the meter refused the {secret}: {describe_code(reply[0])}",
+                f"check it and {detail} before trying again, as meters lock out",
+            )
+            guard.on_refused(refusal)
             raise refusal
-        return self._accepted(what, reply)
+        guard.on_accepted(secret)
+        return reply
+
+    async def _send_secret(self, secret: Secret, request: bytes) -> bytes | None:
+        """Send one request, and count each packet of it. Returns None if the meter acknowledges none."""
+        guard, link = self.settings.password_guard, self._link
+        usual_timing = link.timing
+        link.timing = _timing_for_secret(usual_timing, guard.sends_left(secret))
+        try:
+            return await self._exchange(request)
+        except LinkError:
+            if not link.gave_up:
+                raise
+        finally:
+            guard.on_sent(secret, link.sends)
+            link.timing = usual_timing
+        # The link gave up sooner than usual, and a slow meter's verdict must not be missed.
+        link.stop_sending()
+        await self._listen(self.line.now_us + usual_timing.ack_us)
+        return next(filter(None, link.messages), None)
 
     async def _identify(self) -> bytes:
         reply = await self._ask(_IDENTIFY)
@@ -256,17 +315,47 @@ class Session:
 
     async def _finish(self, *, broken: bool) -> None:
         """The work is over, so nothing that goes wrong from here is a failure."""
-        with suppress(LinkError):
-            if broken:
-                # Waiting out every timer again would triple the time that a dead meter takes.
-                self._link.reset()
-                self.line.write(self._link.send(_TERMINATE, self.line.now_us))
-                await self._listen(self.line.now_us + _QUIET_US)
-            else:
+        if not broken:
+            try:
                 await self._exchange(_LOGOFF)
                 if not self.settings.disconnect or (await self._exchange(_DISCONNECT))[0] != Code.OK:
                     await self._terminate()
+            except LinkError:
+                broken = True
+        if broken:
+            # Waiting out every timer again would triple the time that a dead meter takes.
+            self._link.reset()
+            with suppress(LinkError):
+                self.line.write(self._link.send(_TERMINATE, self.line.now_us))
+                await self._listen(self.line.now_us + _QUIET_US)
         await self.line.close()
+
+    async def _finish_interrupted(self, interruption: BaseException | None) -> None:
+        """End the session in the middle of an exchange, within a few seconds at most."""
+        is_closed = False
+        try:
+            if self.settings.terminate_when_cancelled and isinstance(interruption, asyncio.CancelledError):
+                with suppress(LinkError, TimeoutError):
+                    async with asyncio.timeout(CANCELLED_S):
+                        await self._terminate_when_quiet()
+                        await self.line.close()
+                        is_closed = True
+        finally:
+            if not is_closed:
+                self.line.abandon(self._link.send(_TERMINATE, 0))
+
+    async def _terminate_when_quiet(self) -> None:
+        """Let the meter finish the reply that it may be sending, as it can't listen meanwhile."""
+        line, link = self.line, self._link
+        link.stop_sending()
+        until_us = line.now_us + _LAST_REPLY_US
+        while line.now_us < until_us and (data := await line.read(line.now_us + _QUIET_US)):
+            line.write(link.receive(data, line.now_us))
+        link.ack_missed = False
+        await self._exchange(_TERMINATE)
+        if link.ack_missed:
+            # That was a late reply to the request before, so the meter may not have heard this one.
+            await self._exchange(_TERMINATE)
 
     async def _ask(self, message: bytes) -> bytes:
         reply = await self._exchange(message)

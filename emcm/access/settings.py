@@ -34,6 +34,9 @@ class Settings:
     zone: tzinfo | None = None
     # A speed to ask for, beside the line's own.
     session_baud: int | None = None
+    # Whether a cancelled session takes a few seconds of real time to see the meter end it. An endpoint's does
+    # not, as its cancellation is a power cut.
+    terminate_when_cancelled: bool = False
     # The rest is C12.21's. The identity picks a meter on a shared line, and 0 is any.
     identity: int = 0
     timing: Timing | None = None
@@ -88,7 +91,7 @@ def _load_secret(kind: str, env: str | None, file: Path | None, sizes: range) ->
     if env is not None and file is not None:
         raise InputError(f"the {kind} has two sources", "give the variable or the file, not both")
     if file is not None:
-        source, text = str(file), _read_secret(file)
+        source, text = str(file), _read_secret(kind, file)
     elif env is not None:
         # The name is not repeated, in case the secret itself was given by mistake.
         source, text = f"the {kind}'s environment variable", os.environ.get(env, "")
@@ -108,7 +111,11 @@ def _load_secret(kind: str, env: str | None, file: Path | None, sizes: range) ->
     return secret
 
 
-def _read_secret(file: Path) -> str:
+def _read_secret(kind: str, file: Path) -> str:
+    if not os.path.exists(file):
+        # The name is not repeated, in case the secret itself was given by mistake.
+        cause = f"the {kind}'s file does not exist, or is in a folder that can't be read"
+        raise InputError(cause, f"give the path of a file that holds the {kind}, not the {kind} itself")
     try:
         return read_text(file, limit=4096).rstrip("\n")
     except InputError as error:

@@ -1,11 +1,12 @@
 """Reading and writing tables of any size, over a session whose messages are small."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeVar
 
 from emcm.access.errors import MeterError, NotAllowedError, RefusedError, TooLargeError
 from emcm.access.session import Session
+from emcm.access.table_end import read_in_smaller_parts
 from emcm.kernel.clock import SECOND
 from emcm.links.line import LinkError
 from emcm.protocols.c1218 import indexed, services
@@ -70,7 +71,8 @@ class Tables:
             try:
                 return await self._read_once(table, offset, length)
             except RefusedError as refusal:
-                return await self._read_tail(table, offset, length, refusal, continuing=False)
+                read = partial(self._read_once, table)
+                return await read_in_smaller_parts(read, offset, length, refusal, continuing=False)
         else:
             data = await self._read_from(table, offset, min(length, limit + 1), limit)
         if len(data) > limit:
@@ -125,19 +127,26 @@ class Tables:
 
     async def read_pending(self, table: int) -> tuple[bytes, bytes]:
         """The event, and the table as it will be."""
-        room, data = self._read_room(), b""
-        while len(data) <= DEFAULT_LIMIT:
-            try:
-                part = await self._read_once(table | PENDING, len(data), room)
-            except RefusedError as refusal:
-                if not data or refusal.code != Code.IAR:
-                    raise
-                part = part[:EVENT_SIZE]
+        event = data = b""
+
+        async def read(offset: int, count: int) -> bytes:
+            # Each reply starts with the event, which the count includes and the offset does not.
+            nonlocal event
+            part = await self._read_once(table | PENDING, offset, count + EVENT_SIZE if count else 0)
             if len(part) < EVENT_SIZE:
                 raise MeterError(f"{table_name(table | PENDING)} lacks its event: {quote(table, part)}")
-            data += part[EVENT_SIZE:]
+            event = part[:EVENT_SIZE]
+            return part[EVENT_SIZE:]
+
+        while len(data) <= DEFAULT_LIMIT:
+            room = self._read_room() - EVENT_SIZE
+            try:
+                part = await read(len(data), room)
+            except RefusedError as refusal:
+                part = await read_in_smaller_parts(read, len(data), room, refusal, continuing=bool(data))
+            data += part
             if len(part) < room:
-                return part[:EVENT_SIZE], data
+                return event, data
         raise TooLargeError(f"{table_name(table)} gives more than the limit of {DEFAULT_LIMIT:,} bytes")
 
     def _begin_write(self, table: int) -> None:
@@ -150,7 +159,9 @@ class Tables:
         """Send one write, and return the meter's code. It counts as sent unless the meter refuses it."""
         self.session.writes_sent += 1
         code = (await self.session.request(request, SLOW_REPLY_US))[0]
-        if code:
+        # A meter that restarts on a write, before its ACK, answers the link's repeat of it with `isss`.
+        may_have_restarted = code and code == Code.ISSS and self.session.last_request_was_repeated
+        if code and code < len(Code) and not may_have_restarted:
             self.session.writes_sent -= 1
         return code
 
@@ -201,7 +212,8 @@ class Tables:
             try:
                 part = await self._read_once(table, at, count)
             except RefusedError as refusal:
-                part = await self._read_tail(table, at, count, refusal, continuing=bool(data))
+                read = partial(self._read_once, table)
+                part = await read_in_smaller_parts(read, at, count, refusal, continuing=bool(data))
             data += part
             if len(part) < count:
                 break
@@ -210,19 +222,6 @@ class Tables:
             if size is not None and offset + len(data) >= size:
                 return data[: max(0, size - offset)]
         return data
-
-    async def _read_tail(
-        self, table: int, offset: int, count: int, refusal: RefusedError, *, continuing: bool
-    ) -> bytes:
-        """What is left of a table, if the refusal meant no more than that the read overshot."""
-        if refusal.code == Code.IAR and continuing:
-            return b""
-        if refusal.code == Code.ONP:
-            try:
-                return (await self._read_once(table, offset, 0))[:count]
-            except RefusedError:
-                pass
-        raise refusal
 
     async def _known_size(self, table: int, offset: int, data: bytes) -> int | None:
         try:

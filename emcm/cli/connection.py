@@ -104,6 +104,7 @@ class Connection:
             continue_full_reads=self.full_reads == "continue",
             zone=parsed("--timezone", parse_zone, timezone),
             session_baud=parsed("--session-baud", parse_session_baud, self.session_baud),
+            terminate_when_cancelled=True,
             identity=self.identity,
             timing=parsed("--timing", parse_timing, self.timing),
             key=load_key(self.key_env, self.key_file),

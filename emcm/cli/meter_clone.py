@@ -19,6 +19,7 @@ from emcm.kernel.files import check_writable
 from emcm.protocols.c1219.ids import parse_table, table_name
 
 if TYPE_CHECKING:
+    from emcm.access.snapshot import Snapshot
     from emcm.lab.diff import Difference
 
 
@@ -34,22 +35,35 @@ def clone(
 ) -> None:
     """Copy a meter's tables into a profile. It only reads, and leaves out the security tables."""
     from emcm.lab.clone import save_clone
-    from emcm.protocols.c1218.services import Code, describe_code
+    from emcm.protocols.c1218.services import describe_code
 
     skipped, files = [table_name(parse_table(name)) for name in _split(skip)], load_layouts(layouts)
     check_writable(output)
     copy = converse(connection, lambda client: save_clone(client, output, files, skipped, _progress), files)
     refused = {table_name(table): describe_code(code) for table, code in copy.refused.items()}
-    for name, answer in refused.items():
-        note(f"warning: the meter refused {name} with {answer}, and so will the clone")
-    if Code.ISC in copy.refused.values():
-        note("warning: a password of a higher level may give a fuller copy")
+    _warn_of_gaps(copy)
     size = sum(map(len, copy.tables.values()))
     if as_json:
         tables = [table_name(table) for table in copy.tables]
         say_json({"file": str(output), "tables": tables, "bytes": size, "refused": refused})
     else:
         say(f"wrote {output} (tables: {len(copy.tables)}, bytes: {size:,}, refused: {len(refused)})")
+
+
+def _warn_of_gaps(copy: "Snapshot") -> None:
+    from emcm.protocols.c1218.services import Code, describe_code
+
+    for table, code in copy.refused.items():
+        name, answer = table_name(table), describe_code(code)
+        if table in copy.endless:
+            note(f"warning: {name} goes on past the limit of a read, so the clone refuses it with {answer}")
+        else:
+            note(f"warning: the meter refused {name} with {answer}, and so will the clone")
+    if Code.ISC in copy.refused.values():
+        note("warning: a password of a higher level may give a fuller copy")
+    for table, size in copy.short_tables().items():
+        given = f"the meter gave {len(copy.tables[table]):,} bytes of {table_name(table)}"
+        note(f"warning: {given}, but its layout has {size:,}, so the copy may be incomplete")
 
 
 def _port_is_optional(command: Callable[..., None]) -> Callable[..., None]:
@@ -103,8 +117,11 @@ def diff(
     shown, moved = found.differences, _tables_of(found.readings)
     if everything:
         shown, moved = sorted(shown + found.readings, key=lambda each: each.table), []
+    if found.not_compared:
+        note(f"warning: not compared, as neither side gives them: {', '.join(found.not_compared)}")
     if as_json:
-        say_json({"differences": [each.as_json() for each in shown], "readings": moved})
+        gaps = {"not_compared": found.not_compared} if found.not_compared else {}
+        say_json({"differences": [each.as_json() for each in shown], "readings": moved} | gaps)
     else:
         say("\n".join(map(str, shown)) or "no differences")
         if moved:

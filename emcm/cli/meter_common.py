@@ -1,6 +1,5 @@
 """What the `meter` commands that work with tables share."""
 
-import asyncio
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, TypeVar
@@ -8,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 from typer import Option
 
 from emcm.cli.connection import Connection
+from emcm.cli.interrupts import Interrupted, run_interruptibly
 from emcm.cli.options import parsed
-from emcm.cli.output import say_table
+from emcm.cli.output import note, say_table
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_int
 
@@ -42,16 +42,24 @@ def converse(
     *,
     allow_writes: bool = False,
 ) -> T:
-    """Do `work` in one session."""
+    """Do `work` in one session. If a signal stops it, the error says what it has done to the meter."""
     from emcm.access.client import Client
 
     settings = connection.settings(allow_writes=allow_writes)
+    client = Client(connection.line(), settings, layouts.catalog if layouts else None)
 
     async def in_session() -> T:
-        async with Client(connection.line(), settings, layouts.catalog if layouts else None) as client:
+        async with client:
             return await work(client)
 
-    return asyncio.run(in_session())
+    try:
+        return run_interruptibly(in_session())
+    except Interrupted as interruption:
+        interruption.cause += f"; {client.changes.describe() or 'nothing was written to the meter'}"
+        raise
+    finally:
+        for warning in client.changes.warnings:
+            note(f"warning: {warning}")
 
 
 def parse_part(

@@ -1,6 +1,5 @@
 """`fleetctl meter conform`."""
 
-import asyncio
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +7,7 @@ import typer
 from typer import Option
 
 from emcm.cli.connection import Connection, with_connection
+from emcm.cli.interrupts import Interrupted, run_interruptibly
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.files import check_writable, write_file
@@ -28,9 +28,13 @@ def conform(
     if junit is not None:
         check_writable(junit)
     tell = note if as_json else say
-    verdicts = asyncio.run(
-        suite.conform(connection.line(), settings, names, lambda verdict: tell(report.as_line(verdict)))
-    )
+    try:
+        verdicts = run_interruptibly(
+            suite.conform(connection.line(), settings, names, lambda verdict: tell(report.as_line(verdict)))
+        )
+    except Interrupted as interruption:
+        interruption.cause += "; the remaining tests were not run, and nothing was written to the meter"
+        raise
     tell(report.summary(verdicts))
     if junit is not None:
         write_file(junit, report.as_junit(verdicts, settings.protocol))

@@ -43,10 +43,14 @@ def read(
     pending: Annotated[bool, Option("--pending", help="Read the copy that waits to take effect.")] = False,
     layouts: Layouts = None,
     raw: Annotated[bool, Option("--raw", help="Show only bytes, and read no other table.")] = False,
+    show_secrets: Annotated[
+        bool, Option("--show-secrets", help="Print a table of passwords or keys, such as ST42.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Read a table, a part of one or a field, and decode it."""
     from emcm.access.client import check_part
+    from emcm.protocols.c1218.secrecy import holds_secrets
     from emcm.protocols.c1219.pending import format_when
 
     start, indices, elements = parse_part(offset, index, count)
@@ -71,6 +75,9 @@ def read(
         part: dict[str, Any] = {"offset": start, "length": size, "index": indices, "count": elements}
         found = converse(connection, lambda client: client.read(table, raw=raw, **part), files)
     name = table_name(found.table)
+    if holds_secrets(found.table) and not show_secrets:
+        _say_hidden(name, len(found.data), as_json)
+        return
     if found.problem:
         note(f"warning: {name} is not decoded: {found.problem}")
     if as_json:
@@ -121,6 +128,14 @@ def values(
         say_table([("tier", "kind", "quantity", "value", "time"), *rows])
     if found.problems or not found.values:
         raise typer.Exit(1)
+
+
+def _say_hidden(table: str, size: int, as_json: bool) -> None:
+    note(f"{table} holds passwords or keys; --show-secrets prints them")
+    if as_json:
+        say_json({"table": table, "fields": {}, "hidden_bytes": size})
+    else:
+        say(f"{table}, {size:,} byte{'s' * (size != 1)} hidden")
 
 
 def _listed(value: Any) -> str:

@@ -1,6 +1,7 @@
 """`fleetctl meter write` and `call`."""
 
-from typing import Annotated
+import re
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -10,8 +11,14 @@ from emcm.cli.meter_common import Count, Index, Layouts, Offset, converse, load_
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import hex_dump, note, say, say_json
 from emcm.kernel.errors import InputError
+from emcm.kernel.redaction import HIDDEN
 from emcm.kernel.values import parse_hex, quoted
 from emcm.protocols.c1219.ids import parse_procedure, parse_table, procedure_name, table_name
+
+if TYPE_CHECKING:
+    from emcm.protocols.c1219.display import Row
+
+_QUOTED_START = re.compile(r"^(['\"]).*\1")
 
 HexBytes = Annotated[str | None, Option("--hex", metavar="BYTES", help="The bytes, like 0A0B.")]
 TextBytes = Annotated[
@@ -123,8 +130,12 @@ def call(
 def _write_fields(
     connection: Connection, values: dict[str, str], layouts: list[str] | None, as_json: bool
 ) -> None:
+    from emcm.protocols.c1218.secrecy import holds_secrets
     from emcm.protocols.c1219.display import plain
     from emcm.protocols.c1219.paths import split_path
+
+    def shown(row: "Row") -> object:
+        return HIDDEN if holds_secrets(split_path(row.place.path)[0]) else plain(row.value)
 
     for path in values:
         split_path(path)
@@ -132,7 +143,7 @@ def _write_fields(
         connection, lambda client: client.set(values), load_layouts(layouts), allow_writes=True
     )
     if as_json:
-        say_json({"fields": {row.place.path: plain(row.value) for row in written}})
+        say_json({"fields": {row.place.path: shown(row) for row in written}})
     else:
         say("\n".join(f"wrote {row.place.path}" for row in written))
 
@@ -143,13 +154,21 @@ def _insist(allow_writes: bool, what: str) -> None:
 
 
 def _given_bytes(hex_bytes: str | None, text: str | None) -> bytes | None:
+    """The bytes of --hex or --text. No error repeats them, as they may be a new password."""
     if text is None:
-        return parsed("--hex", parse_hex, hex_bytes)
+        return parsed("--hex", _parse_unquoted_hex, hex_bytes)
     if hex_bytes is not None:
         raise InputError("both --hex and --text are given", "keep one")
     if not text.isascii():
-        raise InputError(f"{quoted(text)} is not ASCII", "use --hex")
+        raise InputError("--text is not ASCII", "use --hex")
     return text.encode()
+
+
+def _parse_unquoted_hex(text: str) -> bytes:
+    try:
+        return parse_hex(text)
+    except InputError as error:
+        raise InputError(_QUOTED_START.sub("this", error.cause), error.fix) from None
 
 
 def _pairs(words: list[str], example: str) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from emcm.access.snapshot import Snapshot
@@ -69,6 +69,8 @@ class Comparison:
     differences: list[Difference]
     # In tables that a meter changes by itself as time passes.
     readings: list[Difference]
+    # The tables that neither side gave, and that may differ for all we know.
+    not_compared: list[str] = field(default_factory=list)
 
 
 def compare(first: Snapshot, second: Snapshot, ignore: Iterable[str] = ()) -> Comparison:
@@ -77,7 +79,9 @@ def compare(first: Snapshot, second: Snapshot, ignore: Iterable[str] = ()) -> Co
     writable = frozenset().union(
         *(parse_config(each.tables[ids.GENERAL_CONFIG]).writable for each in (first, second))
     )
-    found = Comparison([], [])
+    unread = (first.refused.keys() | second.refused.keys()) - first.tables.keys() - second.tables.keys()
+    names = [table_name(table) for table in sorted(unread)]
+    found = Comparison([], [], [name for name in names if name not in aside])
     for each in differences(first, second):
         moves = each.table in _READINGS or (each.table & MANUFACTURER and each.table not in writable)
         if not each.is_under(aside):
@@ -118,6 +122,8 @@ def _presence(snapshot: Snapshot, table: int) -> str:
     if table in snapshot.tables:
         size = len(snapshot.tables[table])
         return f"{size:,} byte{'s' * (size != 1)}"
+    if table in snapshot.endless:
+        return "too long to read"
     return f"refused with {describe_code(snapshot.refused[table])}" if table in snapshot.refused else "absent"
 
 

@@ -1,11 +1,12 @@
 """The flags that all `meter` commands share."""
 
 import json
+from pathlib import Path
 
 import pytest
 
 from emcm.cli.connection import Connection
-from emcm.kernel.errors import InputError
+from emcm.kernel.errors import EmcmError, InputError
 
 SECRETS = {"PW": "open sesame", "KEY": "hex:9d8ca7b3c1eed2f4"}
 
@@ -38,6 +39,8 @@ def test_a_traced_c1221_session_shows_no_secret(fleetctl, serve_meter):
         ({"key_env": "PW"}, "more than 8 bytes"),
         ({"key_env": "SHORT"}, "fewer than 8 bytes"),
         ({"key_env": "open sesame"}, "is not set"),
+        ({"password_file": Path("open sesame")}, "the password's file does not exist"),
+        ({"key_file": Path("sesame/1")}, "the key's file does not exist"),
     ],
 )
 def test_bad_flags_are_named_and_no_secret_is(monkeypatch, flags, words):
@@ -45,4 +48,20 @@ def test_bad_flags_are_named_and_no_secret_is(monkeypatch, flags, words):
     monkeypatch.setenv("SHORT", "sesame")
     with pytest.raises(InputError, match=words) as raised:
         Connection("unused", **{"protocol": "c1221"} | flags).settings()
+    assert "sesame" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    "port",
+    [
+        "socket://user:sesame@127.0.0.1:1",
+        "socket://user:open/sesame@127.0.0.1",
+        "socket://127.0.0.1:1?password=sesame",
+        f"rfc2217://user:sesame{'e' * 60}@127.0.0.1:1",
+        "user:sesame@127.0.0.1:1",
+    ],
+)
+async def test_a_password_in_a_port_is_not_repeated(port):
+    with pytest.raises(EmcmError) as raised:
+        await Connection(port).line().open()
     assert "sesame" not in str(raised.value)

@@ -158,15 +158,21 @@ class Probe:
                 self.answers_us.clear()
                 self.packets = self.bad_crcs = 0
                 return
+        if explained := self.line.explain_failure():
+            raise explained
         heard = "only our own echo" if self.echo and not frame.raw else frame
         raise NonconformanceError(
             f"{self.line.name} gives {heard}; check the meter's power, the probe's seat and the baud rate"
         )
 
-    async def return_to_base(self) -> None:
+    async def terminate(self) -> None:
+        """End the meter's session, whatever it was in the middle of."""
         await self._clear()
+        await self.ask(TERMINATE, "terminate")
+
+    async def return_to_base(self) -> None:
         try:
-            await self.ask(TERMINATE, "terminate")
+            await self.terminate()
         except NonconformanceError:
             self.in_doubt = True
         if self.in_doubt or self.ignores_terminate:

@@ -1,9 +1,11 @@
 """Runs the tests in turn, with the meter back in its base state for each."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
+from emcm.access.session import CANCELLED_S
 from emcm.access.settings import Settings
 from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.values import quoted
@@ -88,8 +90,13 @@ async def conform(
             probe.in_doubt = False
             with suppress(LinkError):
                 await probe.return_to_base()
-    except BaseException:
-        line.abandon(probe.packet(TERMINATE))
+    except BaseException as error:
+        try:
+            if settings.terminate_when_cancelled and isinstance(error, asyncio.CancelledError):
+                with suppress(LinkError, NonconformanceError, TimeoutError):
+                    await asyncio.wait_for(probe.terminate(), CANCELLED_S)
+        finally:
+            line.abandon(probe.packet(TERMINATE))
         raise
     await line.close()
     return verdicts

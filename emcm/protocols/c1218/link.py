@@ -93,10 +93,20 @@ class Link:
         self._following: list[tuple[bytes, int]] = []
         self._parts: list[bytes] = []
 
+    def stop_sending(self) -> None:
+        """Give up the message under way. No packet of it is sent, or sent again, after this."""
+        self.awaiting_ack = self.gave_up = False
+        self._following = []
+
     @property
     def capacity(self) -> int:
         """The size of the largest message."""
         return (self.packet_size - OVERHEAD) * self.max_packets
+
+    @property
+    def sends(self) -> int:
+        """How often the last packet has gone on the line."""
+        return self._sends
 
     @property
     def deadline_us(self) -> int | None:

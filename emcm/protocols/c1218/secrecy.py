@@ -4,6 +4,8 @@ from emcm.protocols.c1218 import services
 
 # The decade of the security tables, which hold passwords and keys.
 _SECURITY_TABLES = range(40, 50)
+# Those of them that hold the passwords and keys themselves. The others say who may do what.
+_SECRET_TABLES = (42, 45, 46, 47)
 # ST7 and ST8 start with the procedure and a sequence number, and ST8 adds the result. What follows may be
 # a password, and one procedure can't be told from another without the meter's byte order.
 _PROCEDURE_HEADS = {7: 3, 8: 4}
@@ -22,6 +24,11 @@ _PLAIN_SIZES = {
 def is_plain_table(table: int) -> bool:
     table &= _ID_MASK
     return table not in _SECURITY_TABLES and table not in _PROCEDURE_HEADS
+
+
+def holds_secrets(table: int) -> bool:
+    """Whether a table is one of passwords or keys, and so is hidden even from a user who names it."""
+    return table & _ID_MASK in _SECRET_TABLES
 
 
 def quote(table: int | None, data: bytes) -> str:
