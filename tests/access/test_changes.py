@@ -18,7 +18,7 @@ TWO_FIELDS = {"ST5.IDENTIFICATION": "north", "ST6.TARIFF_ID": "R1"}
 CHANGES = {
     "write": (lambda client: client.write("MT200", b"new", offset=4), "MT200 may have been written"),
     "full write": (lambda client: client.write("ST5", b"x" * 20), "ST5 may have been written"),
-    "by index": (lambda client: client.write("ST5", b"x" * 20, index=(0,)), "ST5 may have been written"),
+    "by index": (lambda client: client.write("ST5", b"x" * 20, index=(1,)), "ST5 may have been written"),
     "field": (lambda client: client.set({"ST6.TARIFF_ID": "R1"}), "ST6.TARIFF_ID may have been written"),
     "pending": (
         lambda client: client.write_pending("ST5", b"new", parse_when("2h"), offset=2),
@@ -33,7 +33,7 @@ def writes_in(bench):
     return sum(access.is_write for access in accesses if access)
 
 
-def dropping(seconds, after_writes=1, changes="access: both", lose_the_write=False):
+def dropping(seconds, after_writes=1, changes="", lose_the_write=False):
     """A meter whose line drops both ways as soon as it has taken that many writes."""
     back_us = []
 
