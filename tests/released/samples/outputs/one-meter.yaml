@@ -1,0 +1,1 @@
+endpoints: [{count: 1}]

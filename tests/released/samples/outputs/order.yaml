@@ -1,0 +1,2 @@
+name: hourly
+load_profile: [1h]

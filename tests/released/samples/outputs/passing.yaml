@@ -1,0 +1,3 @@
+steps:
+  - send: label.yaml
+  - expect: SUCCESS

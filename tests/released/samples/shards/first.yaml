@@ -1,0 +1,1 @@
+steps: [{write: ST5, offset: 0, text: FIRST}]

@@ -1,0 +1,3 @@
+steps:
+  - read: ST5
+  - {read: ST6, offset: 0, length: 32}
