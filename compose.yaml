@@ -16,7 +16,8 @@ x-emcm: &emcm
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   healthcheck:
-    test: [CMD, fleetctl, status]
+    # Healthy once the process has the broker, and the controller has every shard.
+    test: [CMD, fleetctl, status, --joined]
     interval: 10s
     timeout: 10s
     start_period: 30s

@@ -15,5 +15,5 @@ ENV PATH=/opt/emcm/bin:$PATH EMCM_STATE=/state
 WORKDIR /work
 USER 10001
 VOLUME /state
-HEALTHCHECK --interval=10s --timeout=10s --start-period=30s CMD ["fleetctl", "status"]
+HEALTHCHECK --interval=10s --timeout=10s --start-period=30s CMD ["fleetctl", "status", "--joined"]
 CMD ["fleetctl", "up"]

@@ -38,6 +38,11 @@ def test_nothing_is_published_or_runs_as_root():
     assert all(int(user) > 0 for user in users)
 
 
+def test_the_image_has_the_health_check_of_the_compose_file():
+    [check] = re.findall(r"^HEALTHCHECK .* CMD (.*)", DOCKERFILE, re.MULTILINE)
+    assert ["CMD", *json.loads(check)] == SERVICES["controller"]["healthcheck"]["test"]
+
+
 def test_the_build_context_holds_what_the_image_copies():
     let_in = re.findall(r"^!(.*)", (ROOT / "docker/Dockerfile.dockerignore").read_text(), re.MULTILINE)
     copied = " ".join(re.findall(r"^COPY ([^-].*) \S+$", DOCKERFILE, re.MULTILINE)).split()
@@ -77,7 +82,13 @@ def test_the_commands_of_the_compose_file_run_its_example(tmp_path):
         for name, service in SERVICES.items():
             check = service["healthcheck"]["test"][1:]
             eventually(lambda name=name, check=check: run(name, check).returncode == 0)
+        assert json.loads(run("controller", "fleetctl status --json").stdout)["shards_connected"] == 2
         for name, command in re.findall(r"docker compose exec (\S+) (.*)", COMPOSE):
             done = run(name, f"{command} --json")
         assert json.loads(done.stdout)["outcomes"] == {"SUCCESS": 200}
+        started[0].terminate()
+        for name in ("controller", "shard-1"):
+            check = SERVICES[name]["healthcheck"]["test"][1:]
+            eventually(lambda name=name, check=check: run(name, check).returncode == 1)
+            assert run(name, "fleetctl status").returncode == 0
     assert [process.returncode for process in started[1:]] == [0, 0, 0]

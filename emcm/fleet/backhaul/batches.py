@@ -7,9 +7,11 @@ from typing import Generic, TypeVar
 from google.protobuf.message import DecodeError, Message
 
 from emcm.fleet.backhaul.broker import Broker
+from emcm.fleet.backhaul.history import History
 from emcm.protocols.pb import backhaul_pb2 as pb
 
 M = TypeVar("M", bound=Message)
+Batch = TypeVar("Batch", pb.Down, pb.Up)
 
 _PART_OVERHEAD = 64
 
@@ -22,22 +24,28 @@ def parse(kind: type[M], body: bytes | None) -> M | None:
         return None
 
 
-class Outgoing(Generic[M]):
-    def __init__(self, kind: type[M], broker: Broker, subject: Callable[[], str]) -> None:
-        self._kind, self._broker, self._subject = kind, broker, subject
-        self._batch = kind()
+class Outgoing(Generic[Batch]):
+    def __init__(
+        self, kind: type[Batch], broker: Broker, history: History, subject: Callable[[], str]
+    ) -> None:
+        self._broker, self._history, self._subject = broker, history, subject
+        self._kind: type[Batch] = kind
+        self._batch: Batch = kind()
         self._filled = asyncio.Event()
 
-    def batch(self) -> M:
+    def batch(self) -> Batch:
         """The next one to leave, to add to."""
         self._filled.set()
         return self._batch
 
     async def pump(self) -> None:
-        number = 0
         while await self._filled.wait():
             self._filled.clear()
-            body, self._batch, number = self._batch.SerializeToString(), self._kind(), number + 1
+            batch, self._batch = self._batch, self._kind()
+            if not self._broker.connected:
+                continue
+            batch.stamp.CopyFrom(await self._history.next_stamp())
+            body, number = batch.SerializeToString(), batch.stamp.count
             size = self._broker.largest - _PART_OVERHEAD
             starts = range(0, len(body), size)
             for index, at in enumerate(starts):

@@ -13,12 +13,16 @@ from structlog.typing import FilteringBoundLogger
 
 from emcm.fleet.backhaul.settings import BrokerSettings
 from emcm.kernel.errors import UnreachableError
+from emcm.kernel.redaction import without_credentials
+from emcm.kernel.values import printable
 
 # Given a message's subject, after the prefix, and its body. What it returns is the reply.
 Handler = Callable[[str, bytes], Awaitable[bytes | None]]
 
 _RETRY_S = 0.5
 _TIMEOUT_S = 2
+# A broker that takes nothing from a full send buffer for this long is given up, and connected to anew.
+_STALL_S = 5
 _TROUBLE = (OSError, TimeoutError, errors.Error)
 _HANG_UPS = 3
 
@@ -38,11 +42,12 @@ class Broker:
         self.settings, self._log, self._on_connect = settings, log, on_connect
         self._client = Client()
         self._error: Exception | None = None
+        self._stalled = False
         self.trouble = ""
 
     @property
     def connected(self) -> bool:
-        return self._client.is_connected
+        return self._client.is_connected and not self._stalled
 
     @property
     def largest(self) -> int:
@@ -64,10 +69,11 @@ class Broker:
             await asyncio.sleep(_RETRY_S)
             if not self.connected:
                 self._note("the connection was lost" if not self.trouble else self.trouble)
+                await self.close()
                 await self._connect()
 
     async def close(self) -> None:
-        if self.connected:
+        if self._client.is_connected:
             await _close(self._client)
 
     async def subscribe(self, subject: str, handler: Handler) -> None:
@@ -84,14 +90,31 @@ class Broker:
         if self.connected:
             with suppress(*_TROUBLE):
                 await self._client.publish(f"{self.settings.subject}.{subject}", body)
+            _raise_if_cancelled()
 
     async def request(self, subject: str, body: bytes) -> bytes | None:
-        if self.connected:
-            with suppress(*_TROUBLE):
-                return (
-                    await self._client.request(f"{self.settings.subject}.{subject}", body, _TIMEOUT_S)
-                ).data
+        """Return the first answer, or None if there is none in time."""
+        with suppress(*_TROUBLE):
+            return await self._request(subject, body)
         return None
+
+    async def probe(self, subject: str) -> bool | None:
+        """Whether anyone answers on a subject. None if someone may listen there, but is silent."""
+        try:
+            await self._request(subject, b"")
+        except errors.NoRespondersError:
+            return False
+        except _TROUBLE:
+            return None
+        return True
+
+    async def _request(self, subject: str, body: bytes) -> bytes:
+        if not self.connected:
+            raise errors.ConnectionClosedError
+        try:
+            return (await self._client.request(f"{self.settings.subject}.{subject}", body, _TIMEOUT_S)).data
+        finally:
+            _raise_if_cancelled()
 
     async def _connect(self) -> bool:
         client, self._error = Client(), None
@@ -105,12 +128,13 @@ class Broker:
                 max_reconnect_attempts=1,
                 reconnect_time_wait=0,
                 connect_timeout=_TIMEOUT_S,
+                flush_timeout=_STALL_S,
                 ping_interval=5,
                 # So it reads the verdict on its credentials before it writes again, which could lose that.
                 verbose=True,
                 **self.settings.credentials,
             )
-            self._client = client
+            self._client, self._stalled = client, False
             await self._on_connect()
         except _TROUBLE as error:
             self._error = self._error or error
@@ -126,6 +150,9 @@ class Broker:
         return True
 
     async def _on_error(self, error: Exception) -> None:
+        if isinstance(error, errors.FlushTimeoutError):
+            self._stalled = True
+            self._note("it has stopped reading")
         if (
             self.connected
             and not isinstance(error, errors.UnexpectedEOF)
@@ -145,10 +172,19 @@ async def _close(client: Client) -> None:
         await asyncio.wait_for(client.close(), _TIMEOUT_S)
 
 
+def _raise_if_cancelled() -> None:
+    """nats-py swallows a cancellation that comes while it waits for a full send buffer."""
+    task = asyncio.current_task()
+    if task is not None and task.cancelling():
+        raise asyncio.CancelledError
+
+
 def _in_words(error: Exception) -> str:
     if isinstance(error, ConnectionRefusedError):
         return "nothing listens there"
-    return str(error).removeprefix("nats: ").strip("'") or "no answer"
+    if isinstance(error, errors.SecureConnWantedError):
+        return "it offers no TLS, so it was sent nothing"
+    return printable(without_credentials(str(error).removeprefix("nats: ").strip("'"))) or "no answer"
 
 
 def _fix_for(error: Exception | None) -> str:

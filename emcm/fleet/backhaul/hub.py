@@ -9,6 +9,7 @@ from typing import Any
 from emcm.fleet.backhaul import terms
 from emcm.fleet.backhaul.batches import Incoming, Outgoing, parse
 from emcm.fleet.backhaul.broker import Broker
+from emcm.fleet.backhaul.history import History
 from emcm.fleet.backhaul.node import HELLO_EVERY_S, SILENCE_US, Node
 from emcm.fleet.layout import Layout
 from emcm.fleet.role import Role, count_access_points
@@ -29,10 +30,11 @@ class _Peer:
     end, even if the frames, the word or the shard were lost: USP then finds out what is missing.
     """
 
-    def __init__(self, broker: Broker) -> None:
+    def __init__(self, broker: Broker, history: History) -> None:
+        self.history = history
         self.session, self.present = "", False
         self.heard_us = self.powered = 0
-        self.outgoing = Outgoing(pb.Down, broker, lambda: f"{self.session}.down")
+        self.outgoing = Outgoing(pb.Down, broker, history, lambda: f"{self.session}.down")
         self.incoming = Incoming(pb.Up)
         self.tickets: dict[int, Aired] = {}
         self.settled = 0  # tickets below this had been sent by the hello before the latest
@@ -59,7 +61,6 @@ class Hub(Node):
         self._shards = 0
         # From the time, so that word of an earlier run's ticket is never taken for one of these.
         self._tickets = count(system_time_us())
-        self._alone = False
         self._refused = ""
 
     def shard_of(self, address: int) -> str:
@@ -77,7 +78,7 @@ class Hub(Node):
             "access_points": len(self._airs),
             "shards": self._shards,
             "shards_connected": len(present),
-            "shards_missing": [number for number in range(1, self._shards + 1) if number not in present],
+            "shards_missing": self._missing_shards(),
             **({"last_refusal": self._refused} if self._refused else {}),
         }
 
@@ -91,39 +92,85 @@ class Hub(Node):
         index = self._index_of.get(address)
         return None if index is None else self._airs[index]
 
+    def _why_not_joined(self) -> str:
+        missing = [f"{number}/{self._shards}" for number in self._missing_shards()]
+        if self._shards and not missing:
+            return ""
+        cause = f"no word from shard {', '.join(missing)}" if missing else "no shard has joined yet"
+        return f"{cause} (last refused: {self._refused})" if self._refused else cause
+
+    def _missing_shards(self) -> list[int]:
+        present = {number for number, peer in self._peers.items() if peer.present}
+        return [number for number in range(1, self._shards + 1) if number not in present]
+
+    def _peer(self, shard: int) -> _Peer:
+        if shard not in self._peers:
+            self._peers[shard] = _Peer(self.broker, self._history_with(f"shard {shard}"))
+            self._start(self._peers[shard].outgoing.pump())
+        return self._peers[shard]
+
+    def _prepare(self) -> None:
+        self._shards = int(self.ties.get("shards", 0))
+
     async def _on_connect(self) -> None:
-        if not self._alone and await self.broker.request("hello", b"") is not None:
+        if await self.broker.probe("hello"):
             fix = "stop it, or give this fleet its own --nats-subject"
             raise InputError(f"another controller is on {self.broker.settings.url}", fix)
-        self._alone = True
+        await self._check_history_with_running_shards()
+        await self._answer_pings()
         await self.broker.subscribe("*.up", self._on_traffic)
         await self.broker.subscribe("hello", self._on_hello)
 
+    async def _check_history_with_running_shards(self) -> None:
+        """Raise `InputError` if this state is an older copy, before it can take a command."""
+        known = [number for number in range(1, self._shards + 1) if f"shard {number}" in self.ties]
+        asked = [self.broker.request(f"{self.ties[f'shard {number}']}.hello", b"") for number in known]
+        for number, answer in zip(known, await asyncio.gather(*asked), strict=True):
+            hello = parse(pb.Hello, answer)
+            if hello is not None and not self._peer(number).history.has_sent(hello.heard):
+                raise terms.controller_is_behind(hello)
+
     async def _join(self) -> None:
-        self._shards = int(self.ties.get("shards", 0))
         self._start(self._watch_silence())
 
     async def _on_hello(self, _subject: str, body: bytes) -> bytes:
-        hello, welcome = (
-            parse(pb.Hello, body),
-            pb.Welcome(identity=self.ties["identity"], session=self._session),
-        )
-        if hello is None or not hello.shard:
-            return welcome.SerializeToString()
-        if refusal := terms.refusal(hello, self._fingerprint, self.ties):
-            self._refused = printable(f"shard {hello.shard}/{hello.shards}: {refusal[0]}")
-            self.log.warning("a shard was refused", cause=self._refused)
-            return pb.Welcome(refusal=refusal[0], fix=refusal[1]).SerializeToString()
-        if hello.controller:
-            await self._tie({"shards": str(hello.shards), f"shard {hello.shard}": hello.identity})
-            self._admit(hello)
-        return welcome.SerializeToString()
+        hello = parse(pb.Hello, body)
+        if hello is None or not 1 <= hello.shard <= hello.shards:
+            return pb.Welcome(identity=self.ties["identity"], session=self._session).SerializeToString()
+        return (await self._welcome(hello)).SerializeToString()
 
-    def _admit(self, hello: pb.Hello) -> None:
+    async def _welcome(self, hello: pb.Hello) -> pb.Welcome:
+        """Answer a shard, and admit it once each end has checked its own history against the other's."""
+        if refusal := terms.refusal(hello, self._fingerprint, self.ties):
+            return self._refuse(hello, *refusal)
+        peer = self._peer(hello.shard)
+        if not peer.history.has_sent(hello.heard):
+            error = terms.controller_is_behind(hello)
+            self._start(_stop_with(error))
+            return pb.Welcome(refusal=error.cause, fix=error.fix, controller_is_behind=True)
+        admitted = hello.controller_session == self._session
+        if hello.session != peer.session:
+            predecessor_runs = await self._is_running(peer.session) if peer.session else False
+            if predecessor_runs:
+                return self._refuse(hello, *terms.SHARD_IS_RUNNING)
+            if predecessor_runs is None and peer.present:
+                admitted = False
+            if admitted:
+                await self._tie({"shards": str(hello.shards), f"shard {hello.shard}": hello.identity})
+                admitted = hello.checked == peer.history.heard
+        if admitted:
+            self._admit(peer, hello)
+        return pb.Welcome(
+            identity=self.ties["identity"], session=self._session, heard=peer.history.heard, admitted=admitted
+        )
+
+    def _refuse(self, hello: pb.Hello, cause: str, fix: str) -> pb.Welcome:
+        self._refused = printable(f"shard {hello.shard}/{hello.shards}: {cause}")
+        self.log.warning("a shard was refused", cause=self._refused)
+        return pb.Welcome(refusal=cause, fix=fix)
+
+    def _admit(self, peer: _Peer, hello: pb.Hello) -> None:
         self._shards = hello.shards
-        if (peer := self._peers.get(hello.shard)) is None:
-            peer = self._peers[hello.shard] = _Peer(self.broker)
-            self._start(peer.outgoing.pump())
         back = not peer.present or peer.session != hello.session
         self._by_session.pop(peer.session, None)
         self._by_session[hello.session] = peer
@@ -168,6 +215,7 @@ class Hub(Node):
         peer = self._by_session.get(subject.removesuffix(".up"))
         if peer is not None and (batch := peer.incoming.take(body)) is not None:
             peer.heard_us = monotonic_us()
+            peer.history.note_heard(batch.stamp)
             self.clock.call_later(0, self._take, peer, batch)
 
     def _take(self, peer: _Peer, batch: pb.Up) -> None:
@@ -181,3 +229,8 @@ class Hub(Node):
         for address, raw in zip(batch.addresses, batch.frames, strict=False):
             if address in self._index_of:
                 self.head_end.receive(address, raw)
+
+
+async def _stop_with(error: InputError) -> None:
+    """A task that fails stops the fleet, whereas the broker's client would swallow the error."""
+    raise error

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 from typing import Any
 
 from emcm.fleet.backhaul.broker import Broker
+from emcm.fleet.backhaul.history import History
 from emcm.fleet.backhaul.settings import BrokerSettings
 from emcm.fleet.backhaul.terms import fingerprint, new_name
 from emcm.fleet.fleet import Fleet
@@ -39,6 +40,7 @@ class Node(Fleet):
         self.ties.update(await self.store.read(TIES.select))
         await self._tie({"identity": self.ties.get("identity") or new_name("state")})
         self.broker = Broker(settings, self.log, self._on_connect)
+        self._prepare()
         try:
             await self.broker.open()
             await self._join()
@@ -52,7 +54,25 @@ class Node(Fleet):
 
     def status(self) -> dict[str, Any]:
         link = "connected" if self.broker.connected else self.broker.trouble or "not connected"
-        return {"role": self.role.kind, **super().status(), "nats": self.broker.settings.url, "broker": link}
+        found = {"role": self.role.kind, **super().status(), "nats": self.broker.settings.url, "broker": link}
+        cause = self._why_not_joined() if self.broker.connected else f"there is no broker: {link}"
+        found["joined"] = not cause
+        if cause:
+            found["not_joined_because"] = cause
+        return found
+
+    def _history_with(self, other: str) -> History:
+        return History(self._journal, self.ties, other, self._session)
+
+    async def _is_running(self, session: str) -> bool | None:
+        """Whether the process with that session is on the broker. None if it can't be told just now."""
+        return await self.broker.probe(f"{session}.ping")
+
+    async def _answer_pings(self) -> None:
+        async def answer(_subject: str, _body: bytes) -> bytes:
+            return b""
+
+        await self.broker.subscribe(f"{self._session}.ping", answer)
 
     async def _tie(self, ties: dict[str, str]) -> None:
         """Return once they are on disk."""
@@ -63,6 +83,14 @@ class Node(Fleet):
 
     def _start(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.append(self.clock.spawn(work))
+
+    def _prepare(self) -> None:
+        """Build what needs the ties and the broker, before the first connection."""
+        raise NotImplementedError
+
+    def _why_not_joined(self) -> str:
+        """Which other process is missing, given that the broker is there. Empty if none is."""
+        raise NotImplementedError
 
     async def _on_connect(self) -> None:
         raise NotImplementedError

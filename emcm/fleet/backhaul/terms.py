@@ -1,23 +1,30 @@
 """What a shard and its controller must agree on before a frame may pass between them."""
 
+import json
 import os
 from collections.abc import Mapping
-from dataclasses import fields
 
 from emcm import __version__
-from emcm.fleet.layout import Batch, Layout
+from emcm.fleet.layout import Batch, Layout, RealMeter
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import system_time_us
+from emcm.kernel.errors import InputError
 from emcm.protocols.pb import backhaul_pb2 as pb
 
-PROTOCOL = 1
+PROTOCOL = 2
 
-# Where the fleet file has another name for it.
-_KEYS = {
-    "zone": "timezone",
-    "retention_us": "keep_campaigns",
-}
 _ANEW = "give it its old --state, or give every process a new one"
+_NEWEST_STATE = (
+    "give it its newest --state, or restore every process from copies made while all were stopped, "
+    "or give every process a new --state"
+)
+# Refusals, each with its cause and its fix.
+SHARD_IS_BEHIND = (
+    "the shard's state has gone back in time: it is an older copy than the one that the controller "
+    "last worked with, so it would lose answers and repeat programs",
+    _NEWEST_STATE,
+)
+SHARD_IS_RUNNING = "this shard is running already, on another copy of its state", "stop one of the two"
 
 
 def new_name(purpose: str) -> str:
@@ -26,22 +33,47 @@ def new_name(purpose: str) -> str:
 
 
 def fingerprint(layout: Layout) -> dict[str, str]:
-    """Of what the file means, not of its text. Passwords and device paths are each machine's own."""
+    """A hash of what each key of the fleet file means, for the keys that all processes must agree on.
+
+    Passwords and device paths are each machine's own. Imported groups, G3 and the MDMS are the controller's.
+    """
+    radio = layout.radio
+    losses = float(radio.loss), float(radio.burst), float(radio.duplicate), float(radio.corrupt)
     parts = {
-        _KEYS.get(each.name, each.name.removesuffix("_us")): getattr(layout, each.name)
-        for each in fields(layout)
+        "seed": layout.seed,
+        "start": layout.start_us,
+        "timezone": str(layout.zone),
+        "metering": layout.metering,
+        "radio": [*losses, radio.latency_us, radio.jitter_us, radio.uplink_bps, radio.downlink_bps],
+        "endpoints_per_access_point": layout.endpoints_per_access_point,
+        "time_delay": layout.time_delay_us,
+        "transfer_timeout": layout.transfer_timeout_us,
+        "keep_campaigns": layout.retention_us,
+        "keep_readings": layout.keep_readings_us,
+        "relay_deadline": layout.relay_deadline_us,
+        "hold_requests": layout.hold_requests_us,
+        "endpoints": [_describe_batch(batch) for batch in layout.batches],
     }
-    del parts["register"], parts["g3"]  # imported groups and the power line are the controller's own
-    parts["endpoints"] = [
-        (batch.group, _ids(batch), getattr(batch.meter, "name", None), batch.settings.allow_writes)
-        for batch in parts.pop("batches")
-    ]
-    parts.pop("mdms", None)  # only the controller serves it
-    return {key: f"{derive(str(value)):016x}" for key, value in parts.items()}
+    return {key: f"{derive(json.dumps(value)):016x}" for key, value in parts.items()}
 
 
-def _ids(batch: Batch) -> range | list[int]:
-    return batch.addresses if isinstance(batch.addresses, range) else list(batch.addresses)
+def _describe_batch(batch: Batch) -> list[object]:
+    addresses = batch.addresses
+    ids = (
+        {"first": addresses.start, "count": len(addresses)} if isinstance(addresses, range) else [*addresses]
+    )
+    profile = None if isinstance(batch.meter, RealMeter) else batch.meter.name
+    return [batch.group, ids, profile, batch.settings.allow_writes]
+
+
+def controller_is_behind(hello: pb.Hello) -> InputError:
+    """The error that stops a controller whose state does not hold what this shard has heard from it."""
+    shard = f"shard {hello.shard}/{hello.shards}"
+    return InputError(
+        f"the controller's state has gone back in time: it is an older copy than the one that {shard} "
+        "last worked with, so it would use message numbers again and repeat programs",
+        _NEWEST_STATE,
+    )
 
 
 def refusal(hello: pb.Hello, fleet: Mapping[str, str], ties: Mapping[str, str]) -> tuple[str, str] | None:
@@ -67,4 +99,6 @@ def refusal(hello: pb.Hello, fleet: Mapping[str, str], ties: Mapping[str, str]) 
         return "the shard's state belongs with another state of the controller", _ANEW
     if ties.get(f"shard {hello.shard}", hello.identity) != hello.identity:
         return f"there is a shard {hello.shard}/{hello.shards} already, with another state", _ANEW
+    if hello.is_behind:
+        return SHARD_IS_BEHIND
     return None

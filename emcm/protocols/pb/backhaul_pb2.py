@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n emcm/protocols/pb/backhaul.proto\x12\remcm.backhaul\"\x86\x02\n\x05Hello\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0f\n\x07version\x18\x02 \x01(\t\x12.\n\x05\x66leet\x18\x03 \x03(\x0b\x32\x1f.emcm.backhaul.Hello.FleetEntry\x12\r\n\x05shard\x18\x04 \x01(\r\x12\x0e\n\x06shards\x18\x05 \x01(\r\x12\x10\n\x08identity\x18\x06 \x01(\t\x12\x12\n\ncontroller\x18\x07 \x01(\t\x12\x0f\n\x07session\x18\x08 \x01(\t\x12\x15\n\roldest_ticket\x18\t \x01(\x04\x12\x0f\n\x07powered\x18\n \x01(\r\x1a,\n\nFleetEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"J\n\x07Welcome\x12\x0f\n\x07refusal\x18\x01 \x01(\t\x12\x0b\n\x03\x66ix\x18\x02 \x01(\t\x12\x10\n\x08identity\x18\x03 \x01(\t\x12\x0f\n\x07session\x18\x04 \x01(\t\"A\n\x04Part\x12\r\n\x05\x62\x61tch\x18\x01 \x01(\x04\x12\r\n\x05index\x18\x02 \x01(\r\x12\r\n\x05\x63ount\x18\x03 \x01(\r\x12\x0c\n\x04\x62ody\x18\x04 \x01(\x0c\"0\n\x04\x44own\x12(\n\x08sendings\x18\x01 \x03(\x0b\x32\x16.emcm.backhaul.Sending\"R\n\x07Sending\x12\x14\n\x0c\x61\x63\x63\x65ss_point\x18\x01 \x01(\r\x12\x11\n\taddresses\x18\x02 \x03(\x07\x12\x0e\n\x06\x66rames\x18\x03 \x03(\x0c\x12\x0e\n\x06ticket\x18\x04 \x01(\x04\"^\n\x02Up\x12\x11\n\taddresses\x18\x01 \x03(\x07\x12\x0e\n\x06\x66rames\x18\x02 \x03(\x0c\x12\x0f\n\x07tickets\x18\x03 \x03(\x04\x12\x12\n\naired_down\x18\x04 \x03(\x0c\x12\x10\n\x08\x61ired_up\x18\x05 \x03(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n emcm/protocols/pb/backhaul.proto\x12\remcm.backhaul\"\x81\x03\n\x05Hello\x12\x10\n\x08protocol\x18\x01 \x01(\r\x12\x0f\n\x07version\x18\x02 \x01(\t\x12.\n\x05\x66leet\x18\x03 \x03(\x0b\x32\x1f.emcm.backhaul.Hello.FleetEntry\x12\r\n\x05shard\x18\x04 \x01(\r\x12\x0e\n\x06shards\x18\x05 \x01(\r\x12\x10\n\x08identity\x18\x06 \x01(\t\x12\x12\n\ncontroller\x18\x07 \x01(\t\x12\x0f\n\x07session\x18\x08 \x01(\t\x12\x15\n\roldest_ticket\x18\t \x01(\x04\x12\x0f\n\x07powered\x18\n \x01(\r\x12\x1a\n\x12\x63ontroller_session\x18\x0b \x01(\t\x12#\n\x05heard\x18\x0c \x01(\x0b\x32\x14.emcm.backhaul.Stamp\x12%\n\x07\x63hecked\x18\r \x01(\x0b\x32\x14.emcm.backhaul.Stamp\x12\x11\n\tis_behind\x18\x0e \x01(\x08\x1a,\n\nFleetEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x9f\x01\n\x07Welcome\x12\x0f\n\x07refusal\x18\x01 \x01(\t\x12\x0b\n\x03\x66ix\x18\x02 \x01(\t\x12\x10\n\x08identity\x18\x03 \x01(\t\x12\x0f\n\x07session\x18\x04 \x01(\t\x12#\n\x05heard\x18\x05 \x01(\x0b\x32\x14.emcm.backhaul.Stamp\x12\x10\n\x08\x61\x64mitted\x18\x06 \x01(\x08\x12\x1c\n\x14\x63ontroller_is_behind\x18\x07 \x01(\x08\"\'\n\x05Stamp\x12\x0f\n\x07session\x18\x01 \x01(\t\x12\r\n\x05\x63ount\x18\x02 \x01(\x04\"A\n\x04Part\x12\r\n\x05\x62\x61tch\x18\x01 \x01(\x04\x12\r\n\x05index\x18\x02 \x01(\r\x12\r\n\x05\x63ount\x18\x03 \x01(\r\x12\x0c\n\x04\x62ody\x18\x04 \x01(\x0c\"U\n\x04\x44own\x12(\n\x08sendings\x18\x01 \x03(\x0b\x32\x16.emcm.backhaul.Sending\x12#\n\x05stamp\x18\x02 \x01(\x0b\x32\x14.emcm.backhaul.Stamp\"R\n\x07Sending\x12\x14\n\x0c\x61\x63\x63\x65ss_point\x18\x01 \x01(\r\x12\x11\n\taddresses\x18\x02 \x03(\x07\x12\x0e\n\x06\x66rames\x18\x03 \x03(\x0c\x12\x0e\n\x06ticket\x18\x04 \x01(\x04\"\x83\x01\n\x02Up\x12\x11\n\taddresses\x18\x01 \x03(\x07\x12\x0e\n\x06\x66rames\x18\x02 \x03(\x0c\x12\x0f\n\x07tickets\x18\x03 \x03(\x04\x12\x12\n\naired_down\x18\x04 \x03(\x0c\x12\x10\n\x08\x61ired_up\x18\x05 \x03(\x0c\x12#\n\x05stamp\x18\x06 \x01(\x0b\x32\x14.emcm.backhaul.Stampb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,17 +34,19 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_HELLO_FLEETENTRY']._loaded_options = None
   _globals['_HELLO_FLEETENTRY']._serialized_options = b'8\001'
   _globals['_HELLO']._serialized_start=52
-  _globals['_HELLO']._serialized_end=314
-  _globals['_HELLO_FLEETENTRY']._serialized_start=270
-  _globals['_HELLO_FLEETENTRY']._serialized_end=314
-  _globals['_WELCOME']._serialized_start=316
-  _globals['_WELCOME']._serialized_end=390
-  _globals['_PART']._serialized_start=392
-  _globals['_PART']._serialized_end=457
-  _globals['_DOWN']._serialized_start=459
-  _globals['_DOWN']._serialized_end=507
-  _globals['_SENDING']._serialized_start=509
-  _globals['_SENDING']._serialized_end=591
-  _globals['_UP']._serialized_start=593
-  _globals['_UP']._serialized_end=687
+  _globals['_HELLO']._serialized_end=437
+  _globals['_HELLO_FLEETENTRY']._serialized_start=393
+  _globals['_HELLO_FLEETENTRY']._serialized_end=437
+  _globals['_WELCOME']._serialized_start=440
+  _globals['_WELCOME']._serialized_end=599
+  _globals['_STAMP']._serialized_start=601
+  _globals['_STAMP']._serialized_end=640
+  _globals['_PART']._serialized_start=642
+  _globals['_PART']._serialized_end=707
+  _globals['_DOWN']._serialized_start=709
+  _globals['_DOWN']._serialized_end=794
+  _globals['_SENDING']._serialized_start=796
+  _globals['_SENDING']._serialized_end=878
+  _globals['_UP']._serialized_start=881
+  _globals['_UP']._serialized_end=1012
 # @@protoc_insertion_point(module_scope)
