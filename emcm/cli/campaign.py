@@ -65,8 +65,14 @@ def start(
 
     rollout = policy(waves, halt_on, skip_busy, replace)
     zone = parsed("timezone", parse_zone, ask(state, status={}).get("timezone"))
-    message = load(program, zone=zone, checked=not unchecked).message
-    call = {"name": printable(storable(program.name)), "message": message, "to": to, "policy": rollout}
+    source = load(program, zone=zone, checked=not unchecked)
+    call = {
+        "name": printable(storable(program.name)),
+        "message": source.message,
+        "names": source.names_json,
+        "to": to,
+        "policy": rollout,
+    }
     _say_started(ask(state, start=call), as_json)
 
 

@@ -89,8 +89,9 @@ def upload(
     from emcm.program.source import load
 
     zone = parsed("timezone", parse_zone, ask(state, status={}).get("timezone"))
-    message = load(program, zone=zone, checked=not unchecked).message
-    _say_endpoint(ask(state, upload={"endpoint": endpoint, "message": message}), as_json)
+    source = load(program, zone=zone, checked=not unchecked)
+    call = {"endpoint": endpoint, "message": source.message, "names": source.names_json}
+    _say_endpoint(ask(state, upload=call), as_json)
 
 
 @app.command()
@@ -112,6 +113,7 @@ def download(
 ) -> None:
     """Fetch the request buffer or the response buffer, with its 6-byte header."""
     from emcm.fleet.socket_client import exchange
+    from emcm.program.masking import mask_buffer
 
     if output is not None:
         check_writable(output)
@@ -123,9 +125,11 @@ def download(
     if decode:
         _say_decoded(content, as_json)
     elif as_json:
-        say_json({"buffer": buffer, "size": len(content), "hex": content.hex()})
+        say_json({"buffer": buffer, "size": len(content), "hex": mask_buffer(content).hex()})
     else:
-        say(hex_dump(content) if output is None else f"Wrote {len(content):,} bytes to {output}.")
+        say(
+            hex_dump(mask_buffer(content)) if output is None else f"Wrote {len(content):,} bytes to {output}."
+        )
 
 
 @app.command()
@@ -161,12 +165,12 @@ def trace(
 
 def _say_decoded(content: bytes, as_json: bool) -> None:
     from emcm.program.describe import describe_message
+    from emcm.program.masking import to_masked_plain
     from emcm.program.source import decode_message
-    from emcm.protocols.pb.plain import to_plain
 
     message = decode_message(content)
     if as_json:
-        say_json(to_plain(message))
+        say_json(to_masked_plain(message))
     else:
         say(describe_message(message))
 

@@ -1,6 +1,6 @@
 """`fleetctl meter run`."""
 
-import asyncio
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +13,8 @@ from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import InputError
 
 if TYPE_CHECKING:
-    from emcm.program.direct import Outcome
+    from emcm.access.settings import Settings
+    from emcm.program.direct import Outcome, Run
     from emcm.program.plan import Plan
 
 
@@ -33,6 +34,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run a program on one meter. Its schedule and retries apply, in real time."""
+    from emcm.cli.interrupts import Interrupted, run_interruptibly
     from emcm.program.direct import Run
     from emcm.program.plan import plan_request
     from emcm.program.source import load
@@ -45,37 +47,69 @@ def run(
     if plan.first_write is not None and not allow_writes and not dry_run:
         cause = f"operation {plan.first_write} ({plan.steps[plan.first_write]}) would change a real meter"
         raise InputError(cause, "add --allow-writes", file=source.name, line=source.line(plan.first_write))
-    job = Run(plan, connection.line(), settings, tell=note)
-    if dry_run:
-        outcome = asyncio.run(job.dry())
-    elif backup is None:
-        outcome = asyncio.run(job.finish())
-    else:
-        from emcm.program.backup import beyond_backup, check_backup_path, save_backup
-
-        async def save() -> None:
-            await save_backup(plan, job.line, settings, backup)
-            note(f"saved {backup}")
-            for index, step in beyond_backup(plan):
-                note(f"warning: the backup does not undo operation {index} ({step})")
-
-        check_backup_path(backup)
-        outcome = asyncio.run(job.finish(save))
+    job = Run(plan, connection.line(), settings, names=source.names, tell=note)
+    prepare = None if backup is None else _backup_saver(job, settings, backup)
+    try:
+        outcome = run_interruptibly(job.dry() if dry_run else job.finish(prepare))
+    except Interrupted as interruption:
+        outcome = job.interrupted()
+        if not outcome.succeeded:
+            _report_interruption(job, outcome, as_json=as_json)
+            note(f"failed: {interruption}")
+            raise typer.Exit(interruption.exit_status) from None
     _report(plan, outcome, dry_run=dry_run, as_json=as_json)
     if not outcome.succeeded:
         note(f"failed: {outcome.failure}")
         raise typer.Exit(1)
 
 
+def _backup_saver(job: "Run", settings: "Settings", path: Path) -> Callable[[], Awaitable[None]]:
+    from emcm.program.backup import beyond_backup, check_backup_path, save_backup
+
+    async def save() -> None:
+        await save_backup(job.plan, job.line, settings, path)
+        note(f"saved {path}")
+        for index, step in beyond_backup(job.plan):
+            note(f"warning: the backup does not undo operation {index} ({step})")
+
+    check_backup_path(path)
+    return save
+
+
+def _report_interruption(job: "Run", outcome: "Outcome", *, as_json: bool) -> None:
+    """Say which operations of the last attempt ran, and whether the meter may have changed."""
+    from emcm.program.describe import describe_response
+    from emcm.program.masking import to_masked_plain
+
+    completed = job.attempt.completed if job.attempt else []
+    unfinished = job.attempt.unfinished if job.attempt else None
+    lines = [f"{index:>3}. {job.plan.steps[index]}: done" for index in completed]
+    if unfinished is not None:
+        lines.append(f"{unfinished:>3}. {job.plan.steps[unfinished]}: begun, and not known to be done")
+    if not lines:
+        lines.append("No operation ran.")
+    if outcome.response.meterMayHaveChanged:
+        lines.append("The meter may be half programmed.")
+    else:
+        lines.append("Nothing was written to the meter.")
+    if as_json:
+        progress = {"operationsDone": completed, "operationUnfinished": unfinished}
+        given = {key: value for key, value in progress.items() if value is not None}
+        say_json(to_masked_plain(outcome.response) | given)
+        note("\n".join(lines))
+    else:
+        say("\n".join([describe_response(outcome.response), "", "Operations", *lines]))
+
+
 def _report(plan: "Plan", outcome: "Outcome", *, dry_run: bool, as_json: bool) -> None:
     from emcm.program.describe import describe_response, describe_step
+    from emcm.program.masking import to_masked_plain
     from emcm.program.steps import changing_steps
-    from emcm.protocols.pb.plain import to_plain
 
     writes = [(index, describe_step(step)) for index, step in changing_steps(plan.steps)] if dry_run else []
     if as_json:
         listed = [{"operationIndex": index, "operation": text} for index, text in writes]
-        say_json(to_plain(outcome.response) | ({"writes": listed} if dry_run else {}))
+        say_json(to_masked_plain(outcome.response) | ({"writes": listed} if dry_run else {}))
         return
     say(describe_response(outcome.response))
     if dry_run:

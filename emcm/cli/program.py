@@ -10,6 +10,7 @@ import typer
 from emcm.cli.options import Json, Program, Timezone, Unchecked, group, parsed
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import InputError
+from emcm.kernel.files import protecting_inputs
 from emcm.kernel.values import parse_int, parse_posix_time, parse_time, parse_zone
 from emcm.protocols.ota import Opcode
 
@@ -97,7 +98,18 @@ def build(
     source = sources.load(program, zone=zone, checked=not unchecked).amended(changes)
     if not unchecked:
         sources.check(source)  # the changes may have taken it past the size limit
-    summary = _summary(output, source, sources.save(source, output, header=header))
+    if sources.Form.of(program) is sources.Form.YAML:
+        size = sources.save(source, output, header=header)
+    else:
+        # Such a program may be amended in place. YAML would lose its comments and names that way.
+        with protecting_inputs():
+            size = sources.save(source, output, header=header)
+    if source.names is not None and not source.is_guarded:
+        note(
+            f"warning: {output} holds offsets in place of field names, so it can't be held against a meter's"
+            " layout; add `guard: true` to the program"
+        )
+    summary = _summary(output, source, size)
     if json:
         say_json(summary)
     else:
@@ -118,8 +130,8 @@ def show(
 ) -> None:
     """Decode a request, a response, an abort or an error indication."""
     from emcm.program.describe import describe_message, describe_request
+    from emcm.program.masking import to_masked_plain
     from emcm.program.source import decode_message, load_message, open_message, unknown_field
-    from emcm.protocols.pb.plain import to_plain
 
     data = load_message(file, zone=parsed("--timezone", parse_zone, timezone))
     try:
@@ -134,7 +146,7 @@ def show(
     if unknown := unknown_field(message):
         note(f"warning: {file}: {unknown} is unknown or has an unknown value, and is not shown")
     if json:
-        say_json(to_plain(message))
+        say_json(to_masked_plain(message))
     else:
         say(describe_message(message))
 
@@ -152,8 +164,7 @@ def rehearse(
     json: Json = False,
 ) -> None:
     """Show what a program would change in a meter, field by field. No real meter is touched."""
-    import asyncio
-
+    from emcm.cli.interrupts import run_interruptibly
     from emcm.lab.rehearsal import describe_rehearsal, rehearse_plan
     from emcm.models.profile_file import load_profile
     from emcm.program.plan import plan_request
@@ -161,9 +172,12 @@ def rehearse(
 
     zone = parsed("--timezone", parse_zone, timezone)
     at_us = parsed("--at", partial(parse_time, zone=zone), at)
-    plan = plan_request(load(program, zone=zone, checked=not unchecked).payload)
-    found = asyncio.run(
-        rehearse_plan(plan, load_profile(profile), cut_power=cut_power, at_us=at_us, zone=zone)
+    source = load(program, zone=zone, checked=not unchecked)
+    plan = plan_request(source.payload)
+    found = run_interruptibly(
+        rehearse_plan(
+            plan, load_profile(profile), names=source.names, cut_power=cut_power, at_us=at_us, zone=zone
+        )
     )
     if json:
         say_json(found.as_json())

@@ -69,6 +69,8 @@ def _say_cause(cause: dict[str, Any]) -> None:
     if "expected" in cause:
         rows.append(("  expected", cause["expected"]))
     rows.append(("  found" if "expected" in cause else "  cause", cause["found"]))
+    if cause.get("meter_may_have_changed"):
+        rows.append(("  meter", "may be half programmed"))
     more = ", ..." if cause["count"] > len(cause["examples"]) else ""
     say_table([*rows, ("  on", ", ".join(cause["examples"]) + more)])
 

@@ -84,13 +84,13 @@ def run(
 
     async def work(folder: Path) -> _Results:
         async with open_fleet(layout, folder, log_level=log_level) as fleet:
-            id_ = await fleet.start_campaign(name, source.message, to, rollout)
+            id_ = await fleet.start_campaign(name, source.message, to, rollout, source.names)
             await _follow(fleet, id_)
             return await _gather(fleet.store, id_, with_responses=responses is not None)
 
     def work_in_jobs(folder: Path, count: int) -> _Results:
         from emcm.fleet.jobs import split
-        from emcm.fleet.jobs.campaign import run_campaign
+        from emcm.fleet.jobs.campaign import check_program, run_campaign
         from emcm.fleet.state import opened_to_read
 
         async def gather() -> _Results:
@@ -98,6 +98,7 @@ def run(
                 return await _gather(store, id_, with_responses=responses is not None)
 
         with split(layout, folder, count, log_level, checkpoint) as crew, progress_bar("campaign") as show:
+            check_program(crew, source.message, source.names, addresses)
             id_ = run_campaign(crew, name, source.message, addresses, rollout, show)
         return asyncio.run(gather())
 

@@ -11,8 +11,8 @@ from emcm.controller.stored import SKIPPED
 from emcm.kernel.junit import Case, to_junit
 from emcm.kernel.sheets import to_csv
 from emcm.kernel.values import format_endpoint, printable
+from emcm.program.masking import to_masked_plain
 from emcm.protocols.pb import program_pb2 as pb
-from emcm.protocols.pb.plain import to_plain
 
 _COLUMNS = (
     "endpoint",
@@ -33,7 +33,9 @@ def to_entry(result: Result) -> dict[str, Any]:
         return entry | {"state": result.state}
     entry["outcome"] = result.outcome
     if result.answer is not None:
-        entry["response" if isinstance(result.answer, pb.C1219Rsp) else "error"] = to_plain(result.answer)
+        entry["response" if isinstance(result.answer, pb.C1219Rsp) else "error"] = to_masked_plain(
+            result.answer
+        )
     return entry
 
 

@@ -138,6 +138,7 @@ def _group(failed: list[Result]) -> list[dict[str, Any]]:
             "operation": failure.operation or None,
             "expected": failure.expected or None,
             "found": failure.found,
+            "meter_may_have_changed": failure.meter_may_have_changed or None,
             "examples": [format_endpoint(address) for address in addresses[:_EXAMPLES]],
         }
         causes.append({key: value for key, value in cause.items() if value is not None})

@@ -47,6 +47,10 @@ class MeterQueue:
         self._held = False
         self.task = clock.spawn(self._work())
 
+    @property
+    def is_real(self) -> bool:
+        return self._socket.is_real
+
     def submit(self, job: Job) -> None:
         self._jobs.append(job)
         if self._nap is not None:

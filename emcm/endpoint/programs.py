@@ -1,5 +1,6 @@
 """The life of a program request: waiting, running, perhaps again, and answering."""
 
+from dataclasses import replace
 from functools import partial
 
 from google.protobuf.message import DecodeError
@@ -13,9 +14,10 @@ from emcm.kernel.errors import EmcmError
 from emcm.kernel.values import format_time
 from emcm.links.line import Line
 from emcm.program.executor import Attempt
+from emcm.program.history import History
 from emcm.program.plan import Plan, plan_request
 from emcm.program.results import build_response
-from emcm.program.schedule import has_expired, next_turn_us
+from emcm.program.schedule import has_expired, is_retry_in_reach, next_turn_us
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp.frames import PROGRAM, Frame
@@ -30,6 +32,8 @@ class Programs(Feature):
         self.outbox = Outbox(parts.site, parts.station, parts.uplink, stored)
         self.request = request = stored.request
         self.message = parts.site.shelf.fetch(request.digest, parts.address) if request else b""
+        if request is not None:
+            self._doubt_history(request)
         if request is not None and request.phase == RUNNING:
             retry_us = self.plan.retry_delay_us if request.attempts < self.plan.attempts else 0
             self._wait(request, retry_us)
@@ -79,6 +83,18 @@ class Programs(Feature):
             self.outbox.indicate(pb.C1219REQ_NVM_ACCESS_FAILURE, tag, plan_request(payload).corr_id)
         else:
             self._store(tag, message)
+
+    def _doubt_history(self, request: Request) -> None:
+        """At a boot, allow for what the stored history of a request can't tell."""
+        history = request.history
+        is_from_release_0_1 = history.meter_identity is None
+        is_unrecorded = request.phase == RUNNING or (request.phase == WAITING and is_from_release_0_1)
+        if is_unrecorded and request.attempts and self.plan.first_write is not None:
+            history = replace(history, may_have_written=True)
+        if is_from_release_0_1 and self._parts.meter.is_real:
+            # Nothing shows that the meter which passed is the one that is on the port now.
+            history = replace(history, compatible=False)
+        request.history = history
 
     def _abort(self, payload: bytes) -> None:
         try:
@@ -150,34 +166,49 @@ class Programs(Feature):
         self._save(request)
         await journal.committed()
 
-        async def note_compatible() -> None:
-            request.compatible = True
+        async def save_history(history: History) -> None:
+            request.history = history
             self._save(request)
             await journal.committed()
 
         attempt = Attempt(
             plan,
-            skip_compatibility=request.compatible,
-            on_compatible=note_compatible if plan.attempts > 1 else None,
+            request.history,
+            save_history=save_history if plan.attempts > 1 else None,
             on_operation=site.faults.after_operation.get(self._parts.address),
             log=site.log.bind(endpoint=self._parts.address, corrId=plan.corr_id) if site.verbose else None,
         )
         ending = await attempt.run(line, settings)
+        request.history = attempt.history
         if ending.cause:
             self._log("attempt failed", attempt=request.attempts, cause=ending.cause)
-        if ending.may_retry and request.attempts < plan.attempts:
+        has_attempts_left = request.attempts < plan.attempts
+        if ending.may_retry and has_attempts_left and is_retry_in_reach(plan, site.clock.now_us):
             request.results = ending.results
             self._wait(request, plan.retry_delay_us)
         else:
-            self._answer(request, ending.code, ending.results)
+            self._answer(request, ending.code, ending.results, ending.failure_cause)
 
-    def _answer(self, request: Request, code: pb.ResultCode, results: bytes) -> None:
+    def _answer(
+        self,
+        request: Request,
+        code: pb.ResultCode,
+        results: bytes,
+        failure_cause: pb.FailureCause = pb.FAILURE_CAUSE_UNSET,
+    ) -> None:
         if self._fails("response_storage"):
             self._give_up(request, pb.C1219RSP_NVM_ACCESS_FAILURE)
             return
         plan, now_us = self.plan, self._parts.site.clock.now_us
         response = build_response(
-            plan, code, results, started_us=request.started_us, ended_us=now_us, attempts=request.attempts
+            plan,
+            code,
+            results,
+            started_us=request.started_us,
+            ended_us=now_us,
+            attempts=request.attempts,
+            failure_cause=failure_cause,
+            may_have_written=request.history.may_have_written,
         )
         self._end(request)
         self.outbox.respond(request.tag, plan.corr_id or 0, response)

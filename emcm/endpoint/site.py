@@ -33,3 +33,5 @@ class MeterSocket:
 
     connect: Callable[[int], Line]
     settings: Settings
+    # Whether someone could move the line to another meter.
+    is_real: bool = False

@@ -1,10 +1,13 @@
 """What an endpoint keeps on disk. A boot builds from this alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from sys import intern
+from typing import Any
 
 from emcm.kernel.store import Journal, Row, Schema, Store, Table
 from emcm.links.usp.ledger import Saved
+from emcm.program.history import NO_HISTORY, History
 
 _SCHEMA = Schema(
     "endpoint",
@@ -21,7 +24,11 @@ _SCHEMA = Schema(
         CREATE TABLE endpoint_outboxes (
             endpoint INTEGER PRIMARY KEY, last_number INTEGER NOT NULL, sending INTEGER NOT NULL,
             delivered INTEGER NOT NULL)
+        """,
         """
+        ALTER TABLE endpoint_requests ADD COLUMN meter_identity BLOB;
+        ALTER TABLE endpoint_requests ADD COLUMN may_have_written INTEGER NOT NULL DEFAULT 0
+        """,
     ],
 )
 _METERING = Schema(
@@ -43,7 +50,9 @@ PAYLOADS = Table("endpoint_payloads", "digest", "content")
 ANSWERS = Table("endpoint_answers", "endpoint serial", "stream tag corr_id message")
 _OUTBOXES = Table("endpoint_outboxes", "endpoint", "last_number sending delivered")
 _REQUESTS = Table(
-    "endpoint_requests", "endpoint", "tag digest phase attempts compatible started_us earliest_us results"
+    "endpoint_requests",
+    "endpoint",
+    "tag digest phase attempts started_us earliest_us results meter_identity compatible may_have_written",
 )
 TABLES = ("endpoint_requests", "endpoint_answers", "endpoint_outboxes", "endpoint_memory", "endpoint_letters")
 
@@ -56,14 +65,22 @@ class Request:
     digest: bytes
     phase: str = WAITING
     attempts: int = 0
-    compatible: bool = False
     started_us: int | None = None
     earliest_us: int = 0
     results: bytes = b""  # of the last attempt, while another is to come
+    history: History = NO_HISTORY
+
+    @classmethod
+    def from_row(cls, row: Sequence[Any]) -> "Request":
+        *progress, meter_identity, compatible, may_have_written = row
+        request = cls(*progress)
+        request.history = History(meter_identity, bool(compatible), bool(may_have_written))
+        return request
 
     def save(self, journal: Journal, address: int) -> None:
-        progress = self.attempts, self.compatible, self.started_us, self.earliest_us, self.results
-        journal.put(_REQUESTS, (address, self.tag, self.digest, self.phase, *progress))
+        progress = self.attempts, self.started_us, self.earliest_us, self.results
+        history = self.history.meter_identity, self.history.compatible, self.history.may_have_written
+        journal.put(_REQUESTS, (address, self.tag, self.digest, self.phase, *progress, *history))
 
 
 @dataclass(slots=True, eq=False)
@@ -106,7 +123,7 @@ class Stored:
 async def read_stored(store: Store, links: dict[int, Saved], where: str = "") -> dict[int, Stored]:
     stored = {address: Stored(link) for address, link in links.items()}
     for address, *row in await store.read(f"{_REQUESTS.select} {where}"):
-        stored.setdefault(address, Stored()).request = Request(*row)
+        stored.setdefault(address, Stored()).request = Request.from_row(row)
     for address, *row in await store.read(f"{ANSWERS.select} {where} ORDER BY serial"):
         stored.setdefault(address, Stored()).answers.append(Answer(*row))
     for address, *row in await store.read(f"{_OUTBOXES.select} {where}"):

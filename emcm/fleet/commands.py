@@ -22,12 +22,17 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.forms import fill
 from emcm.kernel.values import format_endpoint
 from emcm.kernel.yamltree import Tree
+from emcm.program.named_fields import NamedFields
 from emcm.protocols.pb import control_pb2 as control
 
 
 def to_policy(given: control.Policy) -> Policy:
     halt_on = given.halt_on if given.HasField("halt_on") else None
     return Policy(given.on_busy or "refuse", tuple(given.waves), halt_on)
+
+
+def _to_names(text: str) -> NamedFields | None:
+    return NamedFields.from_json(text) if text else None
 
 
 class Commands:
@@ -48,9 +53,8 @@ class Commands:
         return {"time": self._fleet.status()["time"]}
 
     async def start(self, call: control.Start) -> Any:
-        return self._brief(
-            await self._fleet.start_campaign(call.name, call.message, call.to, to_policy(call.policy))
-        )
+        policy, names = to_policy(call.policy), _to_names(call.names)
+        return self._brief(await self._fleet.start_campaign(call.name, call.message, call.to, policy, names))
 
     async def retry(self, call: control.Retry) -> Any:
         return self._brief(await self._fleet.retry_campaign(call.campaign, to_policy(call.policy)))
@@ -95,7 +99,7 @@ class Commands:
         return self._fleet.describe(find_endpoint(call.to, self._fleet.field.batches), fully=True)
 
     async def upload(self, call: control.Upload) -> Any:
-        await self._fleet.upload(call.endpoint, call.message)
+        await self._fleet.upload(call.endpoint, call.message, _to_names(call.names))
         return await self.show(control.Targets(to=call.endpoint))
 
     async def download(self, call: control.Download) -> bytes:

@@ -13,7 +13,7 @@ from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.site import MeterSocket, Site
 from emcm.endpoint.stored import PAYLOADS, Stored, add_metering, read_stored
 from emcm.fleet.cables import Cables
-from emcm.fleet.layout import Layout
+from emcm.fleet.layout import Batch, Layout, RealMeter
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import Timer
 from emcm.kernel.faults import FaultPoints
@@ -70,7 +70,7 @@ class Field:
         self.faults = FaultPoints()
         ledger, shelf = Ledger(store, "endpoint"), Shelf(store, PAYLOADS)
         self._site = Site(store.clock, store, ledger, shelf, self.faults, log, verbose, layout.time_delay_us)
-        self._sockets = {batch: MeterSocket(self.cables.connect, batch.settings) for batch in layout.batches}
+        self._sockets = self._make_sockets()
         self._given_passwords: dict[int, bytes] = {}
         self._power_returns: dict[int, Timer] = {}
         self._mains: Mains | None = None
@@ -107,7 +107,7 @@ class Field:
         """Go over to `layout`, which has these endpoints more. New ones fill up the last access point."""
         self._layout, size = layout, layout.endpoints_per_access_point
         self.batches.update(layout.by_address())
-        self._sockets = {batch: MeterSocket(self.cables.connect, batch.settings) for batch in layout.batches}
+        self._sockets = self._make_sockets()
         if dismissed := [address for address in addresses if address in self.cell_of]:
             self._store.clock.spawn(self._readmit(dismissed))
         for address in [address for address in addresses if address not in self.cell_of]:
@@ -116,6 +116,12 @@ class Field:
             self.cell_of[address] = self.cells[-1]
             self.cells[-1].radio.admit(address, partial(uplink, address))
             self._boot(address, Stored())
+
+    def _make_sockets(self) -> dict[Batch, MeterSocket]:
+        return {
+            batch: MeterSocket(self.cables.connect, batch.settings, isinstance(batch.meter, RealMeter))
+            for batch in self._layout.batches
+        }
 
     async def _readmit(self, addresses: Sequence[int]) -> None:
         await self._store.settled()

@@ -20,6 +20,7 @@ from emcm.fleet.field import Field
 from emcm.fleet.g3.network import Network
 from emcm.fleet.head_end import HeadEnd, build_controller
 from emcm.fleet.layout import Layout
+from emcm.fleet.named_fields import check_named_fields, new_meters
 from emcm.fleet.role import WHOLE, Role
 from emcm.kernel.clock import SECOND, Clock, system_time_us
 from emcm.kernel.errors import EmcmError, InputError
@@ -28,6 +29,7 @@ from emcm.kernel.sqlite_files import describe_lock
 from emcm.kernel.store import Store
 from emcm.kernel.values import format_endpoint, format_time, list_endpoints, parse_time
 from emcm.links.usp.air import Air
+from emcm.program.named_fields import NamedFields
 from emcm.program.plan import plan_request
 from emcm.protocols import ota
 
@@ -179,13 +181,26 @@ class Fleet:
         return targets.resolve(to, self.groups)
 
     async def start_campaign(
-        self, name: str, message: bytes, to: str = targets.ALL, policy: Policy | None = None
+        self,
+        name: str,
+        message: bytes,
+        to: str = targets.ALL,
+        policy: Policy | None = None,
+        names: NamedFields | None = None,
     ) -> int:
         addresses = self.resolve(to)
-        check_writes(self.layout, message, addresses)
+        self.check_program(message, names, addresses)
         campaign = self.campaigns.start(name, message, addresses, policy or Policy())
         await self.committed()
         return campaign.id
+
+    def check_program(self, message: bytes, names: NamedFields | None, addresses: Sequence[int]) -> None:
+        """Refuse a program that may not be written to those endpoints' meters, or that does not fit them."""
+        check_writes(self.layout, message, addresses)
+        if names is not None:
+            # A controller's meters are in its shards.
+            meter_of = new_meters(self.layout) if self.role.kind == "controller" else self.field.meter
+            check_named_fields(names, message, addresses, meter_of, self.clock.now_us)
 
     async def retry_campaign(self, id_: int, policy: Policy | None = None) -> int:
         """A new campaign, for the members of a finished one that did not succeed."""
@@ -227,9 +242,9 @@ class Fleet:
             raise EmcmError(f"endpoint {format_endpoint(address)} has no power")
         return self.field.endpoints[address]
 
-    async def upload(self, text: str, message: bytes) -> None:
+    async def upload(self, text: str, message: bytes, names: NamedFields | None = None) -> None:
         endpoint = self.endpoint(text)
-        check_writes(self.layout, message, [endpoint.parts.address])
+        self.check_program(message, names, [endpoint.parts.address])
         endpoint.programs.upload(message)
         await self.committed()
 

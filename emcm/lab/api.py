@@ -64,19 +64,19 @@ class Probe:
         self, program: str | Path, *, dry_run: bool = False, backup: str | Path | None = None
     ) -> Outcome:
         line, settings = self._line(), self._settings()
-        plan = plan_request(load(Path(program), zone=settings.zone).payload)
+        source = load(Path(program), zone=settings.zone)
+        plan = plan_request(source.payload)
+        run = Run(plan, line, settings, names=source.names)
         if dry_run:
             if backup is not None:
                 raise InputError("a dry run overwrites nothing, so it makes no backup", "ask for one of them")
-            return await Run(plan, line, settings).dry()
+            return await run.dry()
         if plan.first_write is not None and not self.allow_writes:
             raise NotAllowedError(f"{program} would change the meter", "pass allow_writes=True")
         if backup is None:
-            return await Run(plan, line, settings).finish()
+            return await run.finish()
         check_backup_path(Path(backup))
-        return await Run(plan, line, settings).finish(
-            partial(save_backup, plan, line, settings, Path(backup))
-        )
+        return await run.finish(partial(save_backup, plan, line, settings, Path(backup)))
 
     def _layouts(self) -> LayoutFiles:
         return LayoutFiles.load([self.layouts] if isinstance(self.layouts, str | Path) else self.layouts)
@@ -128,9 +128,16 @@ async def rehearse(
     if at is not None and at.tzinfo is None:
         raise InputError(f"{at} has no time zone", "give it a tzinfo")
     zone = _zone(timezone)
-    plan = plan_request(load(Path(program), zone=zone).payload)
+    source = load(Path(program), zone=zone)
     at_us = None if at is None else to_time_us(at)
-    return await rehearse_plan(plan, load_profile(str(profile)), cut_power=cut_power, at_us=at_us, zone=zone)
+    return await rehearse_plan(
+        plan_request(source.payload),
+        load_profile(str(profile)),
+        names=source.names,
+        cut_power=cut_power,
+        at_us=at_us,
+        zone=zone,
+    )
 
 
 async def diff(first: Side, second: Side, *, ignore: Iterable[str] = ()) -> Comparison:

@@ -7,16 +7,18 @@ from typing import Any
 
 from emcm.access.settings import Settings
 from emcm.access.snapshot import Snapshot
+from emcm.fleet.named_fields import find_misfit
 from emcm.kernel.clock import MINUTE, SECOND, system_time_us
 from emcm.lab.diff import CLOCK_PATHS, LOGS, Difference, differences
 from emcm.lab.stand_in import StandIn
 from emcm.models.profile import Profile
 from emcm.program.direct import Outcome, Run
+from emcm.program.masking import to_masked_plain
+from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
 from emcm.program.steps import Patch, Write
 from emcm.protocols.c1219.config import PROFILE_DATA
 from emcm.protocols.pb import program_pb2 as pb
-from emcm.protocols.pb.plain import to_plain
 
 # Setting a clock drops the fraction of a second, and the line takes a little more.
 _CLOCK_SLACK_US = 2 * SECOND
@@ -60,7 +62,7 @@ class Rehearsal:
     def as_json(self) -> dict[str, Any]:
         found: dict[str, Any] = {
             "result": self.outcome.result,
-            "response": to_plain(self.outcome.response),
+            "response": to_masked_plain(self.outcome.response),
             "changes": [each.as_json() for each in self.changes],
         }
         found |= {"failure": self.outcome.failure} if self.outcome.failure else {}
@@ -90,6 +92,7 @@ async def rehearse_plan(
     plan: Plan,
     profile: Profile,
     *,
+    names: NamedFields | None = None,
     cut_power: bool = False,
     at_us: int | None = None,
     zone: tzinfo | None = None,
@@ -97,6 +100,10 @@ async def rehearse_plan(
     """In virtual time, from `at_us` or now."""
     stage = _Stage(plan, profile, max(system_time_us() if at_us is None else at_us, plan.start_us or 0), zone)
     subject, run = stage.new()
+    if names is not None:
+        mismatch = find_misfit(names, plan, subject.meter, stage.start_us)
+        if mismatch is not None:
+            raise names.refusal(*mismatch, f"a meter of {profile.name}")
     outcome = await subject.clock.run(run.finish())
     # Beside a twin that was left alone, what time itself changes drops out.
     end_us = _calm_us(subject.clock.now_us)
@@ -126,14 +133,14 @@ class _Stage:
         subject, run = self.new()
         if not await subject.clock.run(run.cut_after(index)):
             return None
-        retry_us, compatible = subject.clock.now_us + self.plan.retry_delay_us, run.compatible
+        retry_us, history = subject.clock.now_us + self.plan.retry_delay_us, run.history
         run.line = subject.line()
         outcome = await subject.clock.run(run.finish())
         # A repaired meter is as if the program had run once: either when it was due, or at the retry.
         early, early_run = self.new()
         await early.clock.run(early_run.finish())
         late, late_run = self.new(replace(self.plan, start_us=retry_us, expiry_us=None))
-        late_run.compatible = compatible
+        late_run.history = history
         await late.clock.run(late_run.finish())
         end_us = _calm_us(max(meter.clock.now_us for meter in (subject, early, late)))
         found = subject.peek(end_us)

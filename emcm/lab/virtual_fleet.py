@@ -57,7 +57,9 @@ class VirtualFleet:
             source = load(program, zone=self._layout.zone)
         else:
             check(source := read_tree(parse_yaml(program, "program"), self._layout.zone))
-        return self._do(self._fleet.start_campaign(Path(source.name).name, source.message, to))
+        return self._do(
+            self._fleet.start_campaign(Path(source.name).name, source.message, to, names=source.names)
+        )
 
     def wait(self, campaign: int) -> dict[str, Any]:
         """The report, as `--json` prints it."""

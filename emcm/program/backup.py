@@ -12,14 +12,12 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.files import check_writable
 from emcm.links.line import Line
 from emcm.program import source as sources
+from emcm.program.history import MODEL_END, SERIAL_START
 from emcm.program.plan import Plan
 from emcm.program.source import yaml_steps as verbs
 from emcm.program.steps import SetBits, Step, Write, changing_steps
 from emcm.protocols.c1219.config import BY_OFFSET, MANUFACTURER_ID
 from emcm.protocols.pb import program_pb2 as pb
-
-# In ST1, the versions lie between the model and the serial number. An update may change those.
-_MODEL_END, _SERIAL_START = 12, 16
 
 
 def beyond_backup(plan: Plan) -> list[tuple[int, Step]]:
@@ -63,7 +61,7 @@ async def _same_meter(tables: Tables) -> list[verbs.Verb]:
     identity = await tables.read(MANUFACTURER_ID)
     parts: dict[int | None, bytes] = {None: identity}
     if (await tables.config()).access & BY_OFFSET:
-        parts = {0: identity[:_MODEL_END], _SERIAL_START: identity[_SERIAL_START:]}
+        parts = {0: identity[:MODEL_END], SERIAL_START: identity[SERIAL_START:]}
     return [
         verbs.Require.model_construct(table=MANUFACTURER_ID, offset=offset, hex=data)
         for offset, data in parts.items()

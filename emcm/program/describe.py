@@ -4,8 +4,10 @@ from google.protobuf.message import Message
 
 from emcm.kernel.clock import SECOND
 from emcm.kernel.values import format_bytes, format_duration, format_time
+from emcm.program.failure import CAUSE_MEANINGS
+from emcm.program.masking import MASKED, holds_secret, is_secret_write
 from emcm.program.plan import plan_request
-from emcm.program.steps import Broken, Patch, Read, Step, Write
+from emcm.program.steps import Broken, Patch, Read, Step, Write, describe_check
 from emcm.protocols.c1218.services import describe_code
 from emcm.protocols.c1219.procedures import describe_result
 from emcm.protocols.pb import program_pb2 as pb
@@ -42,6 +44,8 @@ def describe_response(response: pb.C1219Rsp) -> str:
     given = _given(response)
     rows: Rows = [
         ("result", pb.ResultCode.Name(response.resultCode)),
+        ("cause", CAUSE_MEANINGS.get(response.failureCause)),
+        ("meter", "may be half programmed" if response.meterMayHaveChanged else None),
         ("corrId", given.get("corrId")),
         ("started", format_time(response.startTime * SECOND) if "startTime" in given else None),
         ("ended", format_time(response.endTime * SECOND) if "endTime" in given else None),
@@ -74,9 +78,9 @@ def _page(title: str, rows: Rows, items: list[tuple[object, str]]) -> str:
 def describe_step(step: Step) -> str:
     match step:
         case Read(validation=validation) if validation is not None:
-            return f"{step}: {validation}"
-        case Write(data=data):
-            return f"{step}: {_whole(data)}"
+            return f"{step}: {describe_check(step)}"
+        case Write(table=table, data=data):
+            return f"{step}: {MASKED if is_secret_write(table, data) else _whole(data)}"
         case Patch(length=length):
             return f"{step}, {length} of its 6 bytes"
         case Broken(cause=cause):
@@ -90,7 +94,10 @@ def _result(result: pb.Result) -> str:
         outcome.append(f"the meter answered {describe_code(result.c1218ResultCode)}")
     if result.HasField("C1219ProcedureResultCode"):
         outcome.append(f"procedure result {describe_result(result.C1219ProcedureResultCode)}")
-    outcome += [_whole(data) for data in (result.C1219ProcedureRespRcd, result.tableData) if data]
+    if result.C1219ProcedureRespRcd:
+        outcome.append(_whole(result.C1219ProcedureRespRcd))
+    if result.tableData:
+        outcome.append(MASKED if holds_secret(result) else _whole(result.tableData))
     return f"{_subject(result)}: {', '.join(outcome)}" if outcome else _subject(result)
 
 

@@ -5,17 +5,23 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 
 from emcm.access.settings import Settings
+from emcm.access.tables import Tables
 from emcm.kernel.clock import SECOND, Clock, system_time_us
+from emcm.kernel.errors import InputError
 from emcm.kernel.values import format_time
 from emcm.links.line import Line
 from emcm.program.executor import Attempt, Ending
 from emcm.program.failure import explain
+from emcm.program.history import NO_HISTORY
+from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
 from emcm.program.results import build_response
-from emcm.program.schedule import has_expired, next_turn_us
+from emcm.program.schedule import has_expired, is_retry_in_reach, next_turn_us
 from emcm.program.steps import Read
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
+
+MOST_REHEARSED_ATTEMPTS = 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +40,10 @@ class Outcome:
 
 
 class Run:
-    """In real time, unless it is given a clock."""
+    """A program's attempts on one meter: in real time, unless it is given a clock.
+
+    With `names`, it raises `InputError` before the first write if a field has another place in the meter.
+    """
 
     def __init__(
         self,
@@ -42,12 +51,16 @@ class Run:
         line: Line,
         settings: Settings,
         *,
+        names: NamedFields | None = None,
         clock: Clock | None = None,
         tell: Callable[[str], None] = lambda text: None,
     ) -> None:
         self.plan = plan
         self.line = line
-        self.compatible = False
+        self.history = NO_HISTORY
+        # The attempt that is under way, or else the last one.
+        self.attempt: Attempt | None = None
+        self._unchecked_names = names
         self._settings = settings
         self._clock = clock
         self._tell = tell
@@ -70,6 +83,8 @@ class Run:
                 ending = await self._attempt(plan)
             if not ending.may_retry or self._attempts == plan.attempts:
                 break
+            if self._clock is not None:
+                self._check_rehearsal_can_retry(ending)
             self._tell(f"attempt {self._attempts} of {plan.attempts} failed: {ending.cause}")
             self._earliest_us = self._now_us() + plan.retry_delay_us
         return self._outcome(ending)
@@ -82,6 +97,13 @@ class Run:
         self._attempts, self._started_us = 1, self._now_us()
         return self._outcome(await self._check())
 
+    def interrupted(self) -> Outcome:
+        """How things stand once `finish` or `dry` has been cancelled."""
+        if self.attempt is None:
+            return self._outcome(Ending(pb.PROGRAM_SEQUENCE_ABORTED, b"", failure_cause=pb.INTERRUPTED))
+        self.history = self.attempt.history
+        return self._outcome(self.attempt.interrupted())
+
     async def cut_after(self, index: int) -> bool:
         """Begin an attempt that a reset ends after an operation. False if it does not get that far."""
         plan = self.plan
@@ -90,6 +112,15 @@ class Run:
         ending = await self._attempt(replace(plan, steps=plan.steps[: index + 1]))
         self._earliest_us = self._now_us() + plan.retry_delay_us
         return ending.code == pb.SUCCESS
+
+    def _check_rehearsal_can_retry(self, ending: Ending) -> None:
+        """Refuse to go on in virtual time with retries that would never end."""
+        failed = f"attempt {self._attempts:,} fails ({ending.cause})"
+        if not is_retry_in_reach(self.plan, self._now_us()):
+            cause = f"{failed}, and its retry would come after network time ends in 2106"
+            raise InputError(cause, "shorten retry_delay, or give an expiry")
+        if self._attempts >= MOST_REHEARSED_ATTEMPTS:
+            raise InputError(f"{failed}, and that is the limit of a rehearsal", "give fewer retries")
 
     async def _try_port(self) -> None:
         """A port that can't be opened is the user's to mend, so it raises and is not retried."""
@@ -105,13 +136,19 @@ class Run:
         return True
 
     async def _attempt(self, plan: Plan) -> Ending:
-        async def note_compatible() -> None:
-            self.compatible = True
+        self.attempt = Attempt(plan, self.history, check_layout=self._check_layout)
+        ending = await self.attempt.run(self.line, self._settings)
+        self.history = self.attempt.history
+        return ending
 
-        attempt = Attempt(plan, skip_compatibility=self.compatible, on_compatible=note_compatible)
-        return await attempt.run(self.line, self._settings)
+    async def _check_layout(self, tables: Tables) -> None:
+        """Only once, as the program itself may change the layout before a retry."""
+        if self._unchecked_names is not None:
+            await self._unchecked_names.check_on_line(tables)
+            self._unchecked_names = None
 
     async def _check(self) -> Ending:
+        """Do the compatibility reads alone, and check the layout."""
         plan = self.plan
         kept = [
             index for index, step in enumerate(plan.steps) if isinstance(step, Read) and step.compatibility
@@ -120,9 +157,14 @@ class Run:
             plan,
             steps=tuple(plan.steps[index] for index in kept),
             echoes=tuple(plan.echoes[index] for index in kept),
+            # Even with no reads it is not None, so that the meter is identified.
+            last_compatibility=len(kept) - 1,
             first_write=None,
         )
-        ending = await Attempt(reads).run(self.line, replace(self._settings, allow_writes=False))
+        attempt = Attempt(reads, self.history, check_layout=self._check_layout)
+        ending = await attempt.run(self.line, replace(self._settings, allow_writes=False))
+        # The meter that is backed up has to be the one that is written. That attempt repeats these reads.
+        self.history = replace(attempt.history, compatible=False)
         found = pb.C1219Rsp.FromString(ending.results)
         for result in found.results:
             result.operationIndex = kept[result.operationIndex]
@@ -136,14 +178,17 @@ class Run:
             started_us=self._started_us,
             ended_us=self._now_us(),
             attempts=self._attempts,
+            failure_cause=ending.failure_cause,
+            may_have_written=self.history.may_have_written,
         )
         response = pb.C1219Rsp.FromString(message[ota.HEADER_SIZE :])
         if ending.code == pb.SUCCESS:
             return Outcome(response)
         failure = explain(self.plan, response)
-        return Outcome(
-            response, str(failure) if failure.expected or not ending.cause else failure.place + ending.cause
-        )
+        if failure.expected or not ending.cause:
+            return Outcome(response, str(failure))
+        # The error itself says more than the response has room for.
+        return Outcome(response, str(replace(failure, found=ending.cause)))
 
     def _now_us(self) -> int:
         return system_time_us() if self._clock is None else self._clock.now_us

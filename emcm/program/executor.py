@@ -1,7 +1,12 @@
-"""One attempt at a program, against one meter."""
+"""One attempt at a program, against one meter.
+
+An attempt opens a session, runs the operations in order, and stops at the first failure. Whether another
+follows is for its caller to decide. The caller hands each attempt the `History` that the last one left,
+so that a retry can tell that it has the same meter before it skips the compatibility reads.
+"""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from structlog.typing import FilteringBoundLogger
@@ -13,9 +18,11 @@ from emcm.access.settings import Settings
 from emcm.access.tables import Tables
 from emcm.kernel.clock import MILLISECOND
 from emcm.links.line import Line, LinkError
+from emcm.program.history import NO_HISTORY, History, is_same_meter
 from emcm.program.plan import Plan
 from emcm.program.results import Results
 from emcm.program.steps import Broken, Call, Delay, Patch, Read, SetBits, SetTime, Write
+from emcm.protocols.c1219.config import MANUFACTURER_ID
 from emcm.protocols.c1219.procedures import Result, describe_result
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -33,12 +40,15 @@ _CODES: dict[type[Exception], pb.ResultCode] = {
 
 @dataclass(frozen=True, slots=True)
 class Ending:
+    """How an attempt ended."""
+
     code: pb.ResultCode
     # The encoded `results` of the response.
     results: bytes
     # What went wrong, in words, which the response has no room for.
     cause: str = ""
     may_retry: bool = False
+    failure_cause: pb.FailureCause = pb.FAILURE_CAUSE_UNSET
 
 
 class _StepError(Exception):
@@ -50,8 +60,23 @@ class _StepError(Exception):
         self.found = found
 
 
+class _WrongMeterError(Exception):
+    """A retry can't go on, as it may not have the meter that the request began on."""
+
+    def __init__(self, code: pb.ResultCode, failure_cause: pb.FailureCause, cause: str) -> None:
+        super().__init__(cause)
+        self.code = code
+        self.failure_cause = failure_cause
+
+
 class Attempt:
-    """`on_compatible` is awaited once the last compatibility read has passed, before the next step.
+    """Runs a plan once. `history` and `completed` say how far it got, even if it is cancelled.
+
+    `save_history` is awaited when a retry after a reset would need to know something new: once the last
+    compatibility read has passed, and before the first write.
+
+    `check_layout` is awaited before the first write, or at the end if there is none. It raises if the
+    program's fields have other places in this meter.
 
     `on_operation` is told the index of each operation that has succeeded, at the fleet time of its end.
     """
@@ -59,35 +84,68 @@ class Attempt:
     def __init__(
         self,
         plan: Plan,
+        history: History = NO_HISTORY,
         *,
-        skip_compatibility: bool = False,
-        on_compatible: Callable[[], Awaitable[None]] | None = None,
+        save_history: Callable[[History], Awaitable[None]] | None = None,
+        check_layout: Callable[[Tables], Awaitable[None]] | None = None,
         on_operation: Callable[[int], None] | None = None,
         log: FilteringBoundLogger | None = None,
     ) -> None:
         self._plan = plan
-        self._skip_compatibility = skip_compatibility
-        self._on_compatible = on_compatible
+        self._history = history
+        self._saved_history = history
+        self._save_history = save_history
+        self._check_layout = check_layout
         self._on_operation = on_operation
         self._log = log
         self._results = Results(plan)
+        self._session: Session | None = None
         self._index: int | None = None
         self._patch: tuple[int, int, bytes] | None = None
+        self._is_done = False
+        # The indices of the operations that have succeeded.
+        self.completed: list[int] = []
+
+    @property
+    def history(self) -> History:
+        """What this attempt and the earlier ones have found and done."""
+        if self._session is not None and self._session.writes_sent:
+            return replace(self._history, may_have_written=True)
+        return self._history
+
+    @property
+    def unfinished(self) -> int | None:
+        """The index of the operation that was begun and has not succeeded, if there is one."""
+        return None if self._index in self.completed else self._index
 
     async def run(self, line: Line, settings: Settings) -> Ending:
         try:
             self._refuse_early(settings)
-            async with Session(line, settings) as session:
-                await self._run_steps(Tables(session))
+            self._session = Session(line, settings)
+            async with self._session as session:
+                tables = Tables(session)
+                if self._needs_identity():
+                    await self._identify_meter(tables)
+                await self._run_steps(tables)
         except _StepError as error:
             return self._fail(error.code, error, error.found)
+        except _WrongMeterError as error:
+            return replace(self._fail(error.code, error, {}), failure_cause=error.failure_cause)
+        except PasswordError as error:
+            cause = pb.PASSWORD_REFUSED if error.refused else pb.PASSWORD_UNANSWERED
+            return replace(self._fail(pb.C1218_LINK_FAILURE, error, {}), failure_cause=cause, may_retry=False)
         except RefusedError as error:
             return self._fail(_OPERATION_FAILURE, error, {"c1218ResultCode": error.code})
         except (LinkError, MeterError, TooLargeError, NotAllowedError) as error:
-            return self._fail(
-                next(code for kind, code in _CODES.items() if isinstance(error, kind)), error, {}
-            )
+            code = next(code for kind, code in _CODES.items() if isinstance(error, kind))
+            return self._fail(code, error, {})
         return Ending(pb.SUCCESS, self._results.encoded())
+
+    def interrupted(self) -> Ending:
+        """The ending of an attempt whose `run` was cancelled. It succeeded if only the logoff was left."""
+        if self._is_done:
+            return Ending(pb.SUCCESS, self._results.encoded())
+        return Ending(pb.PROGRAM_SEQUENCE_ABORTED, self._results.encoded(), failure_cause=pb.INTERRUPTED)
 
     def _refuse_early(self, settings: Settings) -> None:
         """Some programs fail with no need to disturb the meter."""
@@ -99,37 +157,74 @@ class Attempt:
             self._index = 0
             raise _StepError(plan.steps[0].code, plan.steps[0].cause)
 
+    def _needs_identity(self) -> bool:
+        """Whether a retry could write to another meter, or skip its compatibility reads."""
+        plan = self._plan
+        depends_on_meter = plan.first_write is not None or plan.last_compatibility is not None
+        return plan.attempts > 1 and depends_on_meter
+
+    async def _identify_meter(self, tables: Tables) -> None:
+        """Read ST1, and trust the earlier compatibility reads only if they saw the same."""
+        earlier = self._history.meter_identity
+        try:
+            identity = await tables.read(MANUFACTURER_ID)
+        except MeterError as error:
+            if earlier:
+                raise _WrongMeterError(_OPERATION_FAILURE, pb.METER_UNIDENTIFIED, str(error)) from None
+            identity = b""
+        if earlier and not is_same_meter(earlier, identity):
+            cause = "ST1 is that of another meter than in the earlier attempt, so this one was left alone"
+            raise _WrongMeterError(pb.PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE, pb.ANOTHER_METER, cause)
+        is_unchanged = earlier is None or earlier == identity != b""
+        compatible = self._history.compatible and is_unchanged
+        self._history = replace(self._history, meter_identity=identity, compatible=compatible)
+
     async def _run_steps(self, tables: Tables) -> None:
         plan, line, log = self._plan, tables.session.line, self._log
-        paced, results, verbose = line.paced, self._results, plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MAX
+        skips_compatibility = self._history.compatible
         for index, step in enumerate(plan.steps):
-            self._index = index
-            if self._skip_compatibility and isinstance(step, Read) and step.compatibility:
+            if skips_compatibility and isinstance(step, Read) and step.compatibility:
                 continue
+            if index == plan.first_write:
+                await self._before_writing(tables)
+            self._index = index
             if log is not None:
                 log.debug("operation", index=index, step=str(step))
             if type(step) is Write and self._patch is None:
                 # `_write` written out, as most steps of most programs are these.
                 await tables.write(step.table, step.offset, step.data)
-                if verbose:
-                    results.add_success(index)
+                self._results.add_success(index)
             else:
                 await _ACTIONS[type(step)](self, tables, step, index)
+            self.completed.append(index)
+            if line.paced or self._on_operation is not None:
+                await line.settle()
             if self._on_operation is not None:
-                await line.settle()
                 self._on_operation(index)
-            if index == plan.last_compatibility and self._on_compatible is not None:
-                await line.settle()
-                await self._on_compatible()
-                await line.settle()
-            elif paced:
-                await line.settle()
+            if index == plan.last_compatibility:
+                self._history = replace(self._history, compatible=True)
+                await self._save_if_changed(line)
+        if plan.first_write is None:
+            await self._before_writing(tables)
+        self._is_done = True
+
+    async def _before_writing(self, tables: Tables) -> None:
+        self._index = None
+        if self._check_layout is not None:
+            await self._check_layout(tables)
+        await self._save_if_changed(tables.session.line)
+
+    async def _save_if_changed(self, line: Line) -> None:
+        if self._save_history is not None and self._history != self._saved_history:
+            self._saved_history = self._history
+            await line.settle()
+            await self._save_history(self.history)
+            await line.settle()
 
     def _fail(self, code: pb.ResultCode, error: Exception, found: dict[str, Any]) -> Ending:
         if self._index is not None:
             self._results.add_failure(self._index, found)
-        may_retry = code in _RETRIED and not isinstance(error, PasswordError)
-        return Ending(code, self._results.encoded(), str(error), may_retry)
+        return Ending(code, self._results.encoded(), str(error), may_retry=code in _RETRIED)
 
     async def _read(self, tables: Tables, step: Read, index: int) -> None:
         data = await tables.read(step.table, step.offset, step.length, MAX_READ_SIZE)
@@ -155,7 +250,7 @@ class Attempt:
         old = await tables.read(step.table, step.offset, 1)
         if not old:
             raise _StepError(_OPERATION_FAILURE, "the table ends before the offset", c1218ResultCode=0)
-        await tables.write(step.table, step.offset, bytes((old[0] & ~step.mask | step.value,)))
+        await tables.write(step.table, step.offset, bytes((old[0] & ~step.mask | step.value & step.mask,)))
         self._results.add_success(index)
 
     async def _call(self, tables: Tables, step: Call, index: int) -> None:

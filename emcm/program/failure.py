@@ -1,8 +1,9 @@
 """Why a response is not a success: which operation, what was expected, and what was found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from emcm.kernel.values import format_bytes
+from emcm.program.masking import MASKED, SECRET_TABLES
 from emcm.program.plan import Plan
 from emcm.program.steps import Broken, Read, SetTime, Step
 from emcm.protocols.c1218.services import describe_code
@@ -17,11 +18,21 @@ _MALFORMED = (
     pb.PROGRAM_SEQUENCE_VALIDATION_DECODE_FAILURE,
 )
 _MEANINGS = {
-    pb.C1218_LINK_FAILURE: "the meter was silent, its port was gone, or it refused the session or password",
+    pb.C1218_LINK_FAILURE: "the meter was silent, its port was gone, or it refused the session",
     pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED: "a reset cut its last attempt, perhaps half done",
     pb.PROGRAM_SEQUENCE_TIME_EXPIRE: "the expiry came before an attempt could start",
     pb.PROGRAM_SEQUENCE_ABORTED: "an abort or a newer request displaced it",
     pb.PROGRAM_SEQUENCE_RESPONSE_TOO_LARGE: "a read exceeds 20,480 bytes, or the response 51,200",
+}
+CAUSE_MEANINGS = {
+    pb.PASSWORD_REFUSED: "the meter refused the password or key, which is not sent again, as meters lock out",
+    pb.PASSWORD_UNANSWERED: (
+        "the meter did not accept the password or key three times in a row;"
+        " it is not sent again, as meters lock out"
+    ),
+    pb.ANOTHER_METER: "a retry found another meter than the one that the program began on, and left it alone",
+    pb.METER_UNIDENTIFIED: "a retry could not read ST1 to tell that it had the same meter, and left it alone",
+    pb.INTERRUPTED: "it was interrupted",
 }
 
 
@@ -31,19 +42,35 @@ class Failure:
     expected: str = ""
     index: int | None = None
     operation: str = ""
+    # Whether a write had gone to the meter before the failure, or as it happened.
+    meter_may_have_changed: bool = False
 
     @property
     def place(self) -> str:
         return "" if self.index is None else f"operation {self.index}, {self.operation}: "
 
     def __str__(self) -> str:
-        return self.place + (f"expected {self.expected}, found {self.found}" if self.expected else self.found)
+        difference = f"expected {self.expected}, found {self.found}" if self.expected else self.found
+        warning = "; the meter may be half programmed" if self.meter_may_have_changed else ""
+        return self.place + difference + warning
 
 
 def explain(plan: Plan, response: pb.C1219Rsp) -> Failure:
+    """Why `response`, which is no success, failed."""
+    if response.failureCause:
+        failure = Failure(CAUSE_MEANINGS[response.failureCause])
+    else:
+        failure = _from_results(plan, response)
+    return replace(failure, meter_may_have_changed=response.meterMayHaveChanged)
+
+
+def _from_results(plan: Plan, response: pb.C1219Rsp) -> Failure:
     code = response.resultCode
     last = response.results[-1] if response.results else None
-    if plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MIN or last is None:
+    if code == pb.PROGRAM_SEQUENCE_TIME_EXPIRE and response.HasField("startTime"):
+        return Failure("an attempt failed, and the expiry came before its retry")
+    is_minimal = plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MIN
+    if last is None or (is_minimal and not _is_failed_check(plan, response)):
         return _without_details(plan, response)
     index = last.operationIndex
     step = plan.steps[index] if index < len(plan.steps) else None
@@ -51,6 +78,19 @@ def explain(plan: Plan, response: pb.C1219Rsp) -> Failure:
         return Failure(_MEANINGS.get(code, "the response had no room for the details"))
     found, expected = _difference(code, step, last)
     return Failure(found, expected, index, str(step))
+
+
+def _is_failed_check(plan: Plan, response: pb.C1219Rsp) -> bool:
+    """Whether the last result at `min` verbosity is surely the read that failed its check.
+
+    A read that returned no data is not reported, and release 0.1 reported no failed read at all.
+    """
+    last = response.results[-1]
+    step = plan.steps[last.operationIndex] if last.operationIndex < len(plan.steps) else None
+    if response.resultCode not in _WRONG_VALUE or not isinstance(step, Read) or step.validation is None:
+        return False
+    # The response does not say the meter's byte order.
+    return not any(step.validation.passes(last.tableData, order) for order in ("little", "big"))
 
 
 def _failed(code: int, step: Step, result: pb.Result) -> bool:
@@ -64,6 +104,8 @@ def _failed(code: int, step: Step, result: pb.Result) -> bool:
 
 def _difference(code: int, step: Step, result: pb.Result) -> tuple[str, str]:
     if code in _WRONG_VALUE and isinstance(step, Read) and step.validation is not None:
+        if step.table in SECRET_TABLES:
+            return "something else", MASKED
         plain = step.validation.exact is not None
         return _value(result.tableData, plain, step.validation.numeric), str(step.validation)
     if isinstance(step, Broken):

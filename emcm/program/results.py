@@ -9,9 +9,9 @@ from emcm.kernel.clock import SECOND
 from emcm.program.plan import Plan
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
-from emcm.protocols.pb.wire import delimited, varint
+from emcm.protocols.pb.wire import delimited, fields, varint
 
-# The most that a response's other fields can take.
+# The most that the other fields of a successful response can take.
 _FRAME_SIZE = 6 + 6 + 2 + 3 + 7 + 7
 _ROOM = ota.MAX_MESSAGE_SIZE - ota.HEADER_SIZE - _FRAME_SIZE
 _RESULTS = pb.C1219Rsp.RESULTS_FIELD_NUMBER
@@ -22,26 +22,31 @@ _READ_ACCEPTED = pb.Result(c1218ResultCode=0, operationIndex=0).SerializeToStrin
 
 
 class Results:
-    __slots__ = ("_encoded", "_plan")
+    __slots__ = ("_encoded", "_plan", "_reports_everything")
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
+        self._reports_everything = plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MAX
         self._encoded = bytearray()
 
     def add_read(self, index: int, data: bytes) -> None:
         self._add(_before_data(self._plan.echoes[index], index, len(data)) + data)
 
     def add_success(self, index: int, found: dict[str, Any] = _ACCEPTED) -> None:
-        if self._plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MAX:
+        if self._reports_everything:
             self._add(self._result(index, found))
 
     def add_failure(self, index: int, found: dict[str, Any]) -> None:
         """A failure keeps its own code even if there is no room for its data, or for any of it."""
-        if self._plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MIN:
+        is_read_with_data = bool(found.get("tableData"))
+        if self._plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MIN and not is_read_with_data:
             return
-        for fields in (found, {name: value for name, value in found.items() if not isinstance(value, bytes)}):
+        for reported in (
+            found,
+            {name: value for name, value in found.items() if not isinstance(value, bytes)},
+        ):
             with suppress(TooLargeError):
-                self._add(self._result(index, fields))
+                self._add(self._result(index, reported))
                 return
 
     def encoded(self) -> bytes:
@@ -65,13 +70,29 @@ def _before_data(echo: bytes, index: int, size: int) -> bytes:
 
 
 def build_response(
-    plan: Plan, code: pb.ResultCode, results: bytes, *, started_us: int | None, ended_us: int, attempts: int
+    plan: Plan,
+    code: pb.ResultCode,
+    results: bytes,
+    *,
+    started_us: int | None,
+    ended_us: int,
+    attempts: int,
+    failure_cause: pb.FailureCause = pb.FAILURE_CAUSE_UNSET,
+    may_have_written: bool = False,
 ) -> bytes:
     """A `C1219Rsp` in its envelope. It has no start time if no attempt began."""
     head = pb.C1219Rsp(corrId=plan.corr_id or 0, rspVerbosityType=plan.verbosity)
     if started_us is not None:
         head.startTime = _seconds(started_us)
     tail = pb.C1219Rsp(resultCode=code, endTime=_seconds(ended_us), numRetriesUsed=max(0, attempts - 1))
+    if failure_cause:
+        tail.failureCause = failure_cause
+    if may_have_written and code != pb.SUCCESS:
+        tail.meterMayHaveChanged = True
+    room = ota.MAX_MESSAGE_SIZE - ota.HEADER_SIZE - head.ByteSize() - tail.ByteSize()
+    while len(results) > room:
+        # The results were given all the room that a success leaves, and a failure says a little more.
+        results = b"".join([whole for _, _, _, whole in fields(results)][:-1])
     return ota.seal(ota.Opcode.RESPONSE, head.SerializeToString() + results + tail.SerializeToString())
 
 

@@ -41,6 +41,18 @@ def judge(operation: pb.Operation, following: pb.Operation | None) -> Step:
         return Broken(pb.PROGRAM_SEQUENCE_VALIDATION_DECODE_FAILURE, *error.args)
 
 
+def find_slip(operation: pb.Operation, step: Step) -> tuple[str, str] | None:
+    """The cause and the fix of what an endpoint would run, but is almost surely a mistake."""
+    if isinstance(step, SetBits) and step.value & ~step.mask:
+        cause = f"value 0x{step.value:02x} has bits outside mask 0x{step.mask:02x}"
+        return cause, "write the value in place, not shifted"
+    check = operation.validation
+    has_bits = check.HasField("hexBitFieldMask") or check.HasField("bitFieldValue")
+    if isinstance(step, Read) and has_bits and check.HasField("hexStringCompare"):
+        return "a bit field check can't stand beside a byte comparison", "use two reads"
+    return None
+
+
 def _set_aside(message: Message) -> list[Any]:
     unknown: Any = UnknownFieldSet(message)
     return list(unknown)
@@ -104,11 +116,9 @@ def _set_bits(operation: pb.Operation) -> SetBits:
     mask, value = operation.hexBitFieldMask, operation.hexBitFieldValue
     if not (operation.HasField("hexBitFieldMask") and operation.HasField("hexBitFieldValue")):
         raise _InvalidError("setting bits needs a mask and a value", "give both")
-    if mask > 0xFF:
-        raise _InvalidError(f"mask 0x{mask:x} is wider than a byte", "use 0xff at most")
-    if value & ~mask:
-        cause = f"value 0x{value:02x} has bits outside mask 0x{mask:02x}"
-        raise _InvalidError(cause, "write the value in place, not shifted")
+    for name, number in (("mask", mask), ("value", value)):
+        if number > 0xFF:
+            raise _InvalidError(f"{name} 0x{number:x} is wider than a byte", "use 0xff at most")
     return SetBits(table, offset, mask, value)
 
 

@@ -2,8 +2,14 @@
 
 from emcm.access.procedures import PATIENCE_US
 from emcm.kernel.clock import MILLISECOND, MINUTE
+from emcm.kernel.values import LAST_TIME_US
 from emcm.program.plan import Plan
 from emcm.program.steps import Call, Delay, SetTime
+
+
+def is_retry_in_reach(plan: Plan, now_us: int) -> bool:
+    """Whether a retry after an attempt that ends now would start, or expire, before network time ends."""
+    return next_turn_us(plan, now_us + plan.retry_delay_us) <= LAST_TIME_US
 
 
 def next_turn_us(plan: Plan, earliest_us: int) -> int:

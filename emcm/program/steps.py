@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.values import format_bytes, format_duration
+from emcm.program.masking import LOG_IN, MASKED, SECRET_TABLES
 from emcm.program.validation import Validation
 from emcm.protocols.c1219.ids import procedure_name, table_name
 from emcm.protocols.pb import program_pb2 as pb
@@ -38,9 +39,10 @@ class Call:
     data: bytes
 
     def __str__(self) -> str:
-        return f"call {procedure_name(self.procedure)}" + (
-            f" with {format_bytes(self.data)}" if self.data else ""
-        )
+        name = procedure_name(self.procedure)
+        if not self.data:
+            return f"call {name}"
+        return f"call {name} with {MASKED if self.procedure == LOG_IN else format_bytes(self.data)}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +76,8 @@ class SetBits:
     value: int
 
     def __str__(self) -> str:
-        return f"set bits 0x{self.mask:02x} of {_span(self.table, self.offset, 0)} to 0x{self.value:02x}"
+        value = MASKED if self.table in SECRET_TABLES else f"0x{self.value & self.mask:02x}"
+        return f"set bits 0x{self.mask:02x} of {_span(self.table, self.offset, 0)} to {value}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +96,11 @@ Step = Read | Write | Call | SetTime | Delay | Patch | SetBits | Broken
 def changing_steps(steps: tuple[Step, ...]) -> list[tuple[int, Step]]:
     """Those that change a meter, with their indices."""
     return [each for each in enumerate(steps) if isinstance(each[1], Write | SetBits | Call | SetTime)]
+
+
+def describe_check(step: Read) -> str:
+    """What a compatibility or audit read has to find."""
+    return MASKED if step.table in SECRET_TABLES else str(step.validation)
 
 
 def _span(table: int, offset: int | None, length: int) -> str:

@@ -30,10 +30,9 @@ class Validation:
         bits = given.keys() & {"hexBitFieldMask", "bitFieldValue"}
         if not given:
             raise BadValidationError("the read has nothing to compare with", "say what it should find")
-        if bits and "hexStringCompare" in given:
-            raise BadValidationError(
-                "a bit field check can't stand beside a byte comparison", "use two reads"
-            )
+        if "hexStringCompare" in given:
+            # As in the original, the string decides, and a bit field check beside it is ignored.
+            bits = set()
         if len(bits) == 1:
             raise BadValidationError("a bit field check needs both a mask and a value", "give both")
         if lower is not None and upper is not None and lower > upper:

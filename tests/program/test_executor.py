@@ -98,7 +98,7 @@ def model(request):
         code, data = step(table, op)
         if code is not None:
             minimal = request.rspVerbosityType == pb.C1219_RSP_VERBOSITY_TYPE_MIN
-            return code, shown if minimal else [*shown, (index, data)], bytes(table)
+            return code, shown if minimal and not data else [*shown, (index, data)], bytes(table)
         if op.action == pb.C1219_ACTION_READ or request.rspVerbosityType == pb.C1219_RSP_VERBOSITY_TYPE_MAX:
             shown.append((index, data))
     return pb.SUCCESS, shown, bytes(table)

@@ -12,6 +12,7 @@ from emcm.controller.campaigns import Policy, Tally, assign_waves
 from emcm.controller.stored import RUNNING, Campaign
 from emcm.fleet.fleet import Fleet
 from emcm.fleet.jobs.crew import Crew
+from emcm.program.named_fields import NamedFields
 
 
 def run_campaign(
@@ -34,6 +35,16 @@ def run_campaign(
         tally = Tally(sent, failed, min(later, default=None))
     crew.each(Fleet.committed)
     return id_
+
+
+def check_program(crew: Crew, message: bytes, names: NamedFields | None, addresses: Sequence[int]) -> None:
+    """Have each job hold the program's named fields against its own meters."""
+    if names is not None:
+        crew.each(_check, message, names, addresses)
+
+
+async def _check(fleet: Fleet, message: bytes, names: NamedFields, addresses: Sequence[int]) -> None:
+    fleet.check_program(message, names, [address for address in addresses if address in fleet.batches])
 
 
 async def _start(fleet: Fleet, name: str, message: bytes, waves: dict[int, int], policy: Policy) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from emcm.program.masking import holds_secret
 from emcm.program.plan import Plan, plan_request
 from emcm.program.source.binary import unknown_field
 from emcm.program.source.document import Source
@@ -54,6 +55,11 @@ def _about_step(plan: Plan, index: int, operation: pb.Operation) -> Iterator[str
         yield f"offset {operation.offset} is ignored, since isFull is true; remove one of them"
     if not isinstance(step, Read) and operation.HasField("validation"):
         yield "its validation is ignored, since it is no read; add an audit read"
+    if holds_secret(operation) and (isinstance(step, Read) or operation.tableData):
+        yield (
+            "it holds or reads a password or key; outputs mask that, but it crosses the radio"
+            " and is stored in the fleet's state in the clear, so keep the state and this file private"
+        )
     if isinstance(step, SetBits) and not step.mask:
         yield "its mask is 0, so it changes nothing; name the bits to set"
     if isinstance(step, Read) and step.validation is not None:

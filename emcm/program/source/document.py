@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 
 from google.protobuf.message import DecodeError
 
+from emcm.program.named_fields import NamedFields
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
@@ -18,10 +19,19 @@ class Source:
     payload: bytes  # the encoded C1219Req
     message: bytes  # the payload behind its header; a binary file's own header is kept, right or wrong
     lines: tuple[int, ...] = ()
+    # The fields that it names, which only the YAML form can.
+    names: NamedFields | None = None
+    # Whether it starts with compatibility reads of the bytes that those names were worked out from.
+    is_guarded: bool = False
 
     @classmethod
     def of(cls, name: str, payload: bytes, lines: Iterable[int] = ()) -> "Source":
         return cls(name, payload, ota.seal(ota.Opcode.REQUEST, payload), tuple(lines))
+
+    @property
+    def names_json(self) -> str:
+        """`names`, for the control socket."""
+        return "" if self.names is None else self.names.to_json()
 
     def line(self, operation_index: int) -> int | None:
         return self.lines[operation_index] if 0 <= operation_index < len(self.lines) else None
@@ -41,4 +51,8 @@ class Source:
                 if number not in replaced:
                     parts.append((number, whole))
         ascending = b"".join(whole for _, whole in sorted(parts, key=itemgetter(0)))
-        return Source.of(self.name, ascending + self.payload[parsed:], self.lines)
+        return self.with_payload(ascending + self.payload[parsed:])
+
+    def with_payload(self, payload: bytes) -> "Source":
+        """This program with other bytes, under a fresh header."""
+        return replace(self, payload=payload, message=ota.seal(ota.Opcode.REQUEST, payload))

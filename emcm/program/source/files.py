@@ -1,5 +1,6 @@
 """Loading, checking and saving a program, in the form that its extension names."""
 
+from dataclasses import replace
 from datetime import tzinfo
 from enum import StrEnum
 from importlib import import_module, resources
@@ -8,7 +9,9 @@ from typing import Protocol
 
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import read_bytes, write_file
+from emcm.program.masking import mask_error
 from emcm.program.plan import plan_request
+from emcm.program.rules import find_slip
 from emcm.program.source import binary
 from emcm.program.source.document import Source
 from emcm.program.steps import Broken
@@ -53,13 +56,21 @@ def _text_form(form: Form) -> _TextForm:
 
 
 def load(path: Path, *, zone: tzinfo | None = None, checked: bool = True) -> Source:
-    """`zone` is that of times which have none, unless the file names its own."""
+    """`zone` is that of times which have none, unless the file names its own.
+
+    A program that is not `checked` is taken as it is, so its named fields are not held against meters either.
+    """
     form, data = Form.of(path), read_bytes(path, MAX_FILE_BYTES)
-    source = (
-        binary.read(data, str(path)) if form is Form.BIN else _text_form(form).read(data, str(path), zone)
-    )
-    if checked:
-        check(source)
+    try:
+        if form is Form.BIN:
+            source = binary.read(data, str(path))
+        else:
+            source = _text_form(form).read(data, str(path), zone)
+    except InputError as error:
+        raise mask_error(error, data) from None
+    if not checked:
+        return replace(source, names=None)
+    check(source)
     return source
 
 
@@ -71,7 +82,7 @@ def load_message(path: Path, *, zone: tzinfo | None = None) -> bytes:
 
 
 def check(source: Source) -> None:
-    """Refuse a program that no endpoint could run to its end."""
+    """Refuse a program that no endpoint could run to its end, or that is almost surely a mistake."""
     try:
         binary.check_is_request(source.message)
     except InputError as error:
@@ -86,6 +97,10 @@ def check(source: Source) -> None:
         if isinstance(step, Broken):
             cause = f"operation {index}: {step.cause}"
             raise InputError(cause, step.fix, file=source.name, line=source.line(index))
+    for index, operation in enumerate(pb.C1219Req.FromString(source.payload).operations):
+        if slip := find_slip(operation, steps[index]):
+            cause, fix = slip
+            raise InputError(f"operation {index}: {cause}", fix, file=source.name, line=source.line(index))
 
 
 def dump(payload: bytes, form: Form | str) -> bytes:

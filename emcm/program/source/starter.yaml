@@ -1,6 +1,7 @@
 # A program is a checklist that each endpoint works through on its meter. The first failure stops it.
 # Check yours with `fleetctl program check`, and try it with `fleetctl run`.
 format: 1
+guard: true             # if steps name fields, stop on a meter whose layout is not the profile's
 retries: 1              # one more attempt after a failure
 retry_delay: 15s
 # start: 2027-01-04T22:00:00Z

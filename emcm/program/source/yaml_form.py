@@ -1,6 +1,7 @@
 """The YAML form: the settings of a request, and a checklist of steps."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import tzinfo
 from typing import Annotated
 
@@ -9,10 +10,11 @@ from pydantic import BeforeValidator
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import decode_text
-from emcm.kernel.forms import Form, Text, Zone, fill, format_version, one_of
+from emcm.kernel.forms import Bool, Form, Text, Zone, fill, format_version, one_of
 from emcm.kernel.values import format_duration, format_time, parse_posix_time
 from emcm.kernel.yamltree import Tree, parse_yaml
 from emcm.program.source.document import Source
+from emcm.program.source.yaml_guard import guard_steps
 from emcm.program.source.yaml_names import resolve_names
 from emcm.program.source.yaml_phrasing import phrase_steps
 from emcm.program.source.yaml_steps import Uint32, Verb, duration_in, parse_step
@@ -30,6 +32,7 @@ VERBOSITIES = {
 class Program(Form):
     format: Annotated[int, format_version(FORMAT)] = FORMAT
     profile: Text | None = None
+    guard: Bool = False
     corr_id: Uint32 | None = None
     start: Text | None = None
     expiry: Text | None = None
@@ -45,7 +48,7 @@ def read(data: bytes, name: str, zone: tzinfo | None) -> Source:
 
 
 def read_tree(tree: Tree, zone: tzinfo | None) -> Source:
-    tree = resolve_names(tree)
+    tree, names, layouts = resolve_names(tree)
     program = fill(Program, tree)
     zone = program.timezone or zone
     request = pb.C1219Req(
@@ -57,12 +60,17 @@ def read_tree(tree: Tree, zone: tzinfo | None) -> Source:
         retryDelay=program.retry_delay,
     )
     lines = []
+    if program.guard and names is not None and layouts is not None:
+        for guard in guard_steps(names.fields, layouts):
+            request.operations.append(guard.operation())
+            lines.append(tree.line(("guard",)))
     for index, step in enumerate(program.steps):
         for operation in step.operations():
             request.operations.append(operation)
             key = ("stamp",) if operation.action == pb.C1219_PATCH else ()
             lines.append(tree.line(("steps", index, *key)))
-    return Source.of(tree.name, request.SerializeToString(), lines)
+    source = Source.of(tree.name, request.SerializeToString(), lines)
+    return replace(source, names=names, is_guarded=program.guard)
 
 
 def write(request: pb.C1219Req) -> str:

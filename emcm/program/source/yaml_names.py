@@ -10,6 +10,7 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.values import parse_bool, parse_hex
 from emcm.kernel.yamltree import Place as YamlPlace
 from emcm.kernel.yamltree import Tree
+from emcm.program.named_fields import NamedField, NamedFields
 from emcm.program.source.yaml_text import parse_text
 from emcm.protocols.c1219.config import BY_OFFSET, LayoutError
 from emcm.protocols.c1219.declarations import PARAMETERS
@@ -24,10 +25,13 @@ _VERBS = ("read", "require", "verify", "write", "set_bits")
 _SPELLINGS = ("value", "text", "hex")
 
 
-def resolve_names(tree: Tree) -> Tree:
-    """Whatever else is wrong with the program is left for its form to find."""
+def resolve_names(tree: Tree) -> tuple[Tree, NamedFields | None, Layouts | None]:
+    """The program with offsets in place of names; and, if it had any, those names and their layouts.
+
+    Whatever else is wrong with the program is left for its form to find.
+    """
     if not isinstance(tree.data, dict) or not isinstance(tree.data.get("steps"), list):
-        return tree
+        return tree, None, None
     names = _Names(tree)
     steps: list[Any] = []
     if isinstance(tree.data.get("profile"), str):
@@ -44,12 +48,19 @@ def resolve_names(tree: Tree) -> Tree:
             lines |= {("steps", index, *place[2:]): line for index in origins[place[1]]}
         else:
             lines[place] = line
-    return Tree(tree.name, tree.data | {"steps": steps}, lines)
+    resolved = Tree(tree.name, tree.data | {"steps": steps}, lines)
+    if not names.fields:
+        return resolved, None, None
+    folder = Path(tree.name).parent.absolute()
+    found = NamedFields(tree.name, str(tree.data["profile"]), folder, tuple(names.fields))
+    return resolved, found, names.layouts
 
 
 class _Names:
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
+        # Those that have been resolved so far.
+        self.fields: list[NamedField] = []
 
     @cached_property
     def layouts(self) -> Layouts:
@@ -70,6 +81,7 @@ class _Names:
             table, place = self._locate(step, verb)
         plain = step | {verb: table_name(table), "offset": place.offset}
         if verb == "read":
+            self._record(place, at)
             return [plain | {"length": place.size}]
         # A number is the field's value too, wherever its bytes are not simply that number.
         keys = [
@@ -78,7 +90,14 @@ class _Names:
             if key in step
         ]
         with self._at((*at, *keys[-1:])):
-            return _with_value(plain, verb, place, keys)
+            steps = _with_value(plain, verb, place, keys)
+            is_typed = keys in (["value"], ["number"])
+            self._record(place, at, step[keys[0]] if is_typed else None)
+        return steps
+
+    def _record(self, place: Place, at: YamlPlace, given: Any = None) -> None:
+        value = None if given is None else _as_text(place, given)
+        self.fields.append(NamedField.of(place, self._tree.line(at), value))
 
     def _locate(self, step: _Step, verb: str) -> tuple[int, Place]:
         if verb == "set_bits":
@@ -106,10 +125,12 @@ class _Names:
             procedure = parse_procedure(step["call"])
             whole = Place(procedure_name(procedure), self.layouts.procedure(procedure, PARAMETERS))
         data = whole.shape.encode(None)
+        self._record(whole, at)
         for name, value in given.items():
             with self._at((*at, name)):
                 place = whole.find(name)
-                data = place.put(data, _parse(place, value))
+                data = place.put(data, place.parse(_as_text(place, value)))
+                self._record(place, (*at, name), value)
         return _without(step, ["parameters"]) | {"hex": data}
 
     @contextmanager
@@ -149,7 +170,7 @@ def _with_value(step: _Step, verb: str, place: Place, keys: list[str]) -> list[_
 
 def _bytes(place: Place, key: str, given: Any) -> bytes:
     if key in ("value", "number"):
-        return place.encode(_parse(place, given))
+        return place.encode(place.parse(_as_text(place, given)))
     if place.bit or not isinstance(given, str):
         raise InputError(f"'{key}' does not suit {place.path}", "give it a single 'value'")
     data = parse_hex(given) if key == "hex" else parse_text(given)  # type: ignore[arg-type]
@@ -160,7 +181,8 @@ def _bytes(place: Place, key: str, given: Any) -> bytes:
     return data
 
 
-def _parse(place: Place, given: Any) -> Any:
+def _as_text(place: Place, given: Any) -> str:
+    """A field's value as one piece of text, with commas between the members of a set."""
     if (
         isinstance(given, list)
         and all(isinstance(each, str) for each in given)
@@ -171,7 +193,7 @@ def _parse(place: Place, given: Any) -> Any:
         raise InputError(f"{place.path} needs a single value", "give it one")
     if getattr(given, "cut_short", False) and _is_text(place):
         raise InputError("a '#' ends the text and starts a comment", "put the text in double quotes")
-    return place.parse(str(given))
+    return str(given)
 
 
 def _is_text(place: Place) -> bool:

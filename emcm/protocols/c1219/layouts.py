@@ -48,7 +48,7 @@ class Layouts:
                 raise LayoutError(f"{table_name(table)} has no known layout", "declare it in a layout file")
             config = Config() if table == GENERAL_CONFIG else self.config
             resolver = Resolver(
-                config, self._shape_and_bytes, lambda: self._bytes(table) if own is None else own
+                config, self.shape_and_bytes, lambda: self._bytes(table) if own is None else own
             )
             shape = resolver.table(self.catalog.tables[table].body)
             if not resolver.used_own:
@@ -78,13 +78,13 @@ class Layouts:
     def values(self, table: int) -> Values:
         """One of `tables`, decoded once, ignoring what a vendor appends. An x0 stands in for a missing x1."""
         if (values := self._values.get(table)) is None:
-            shape, data = self._shape_and_bytes(table)
+            shape, data = self.shape_and_bytes(table)
             values = self._values[table] = shape.decode(data)
         return values
 
-    def _shape_and_bytes(self, table: int) -> tuple[Record, bytes]:
+    def shape_and_bytes(self, table: int) -> tuple[Record, bytes]:
         if table not in self._fitted:
-            source = table - 1 if self._stands_in(table) else table
+            source = table - 1 if self.is_stood_in_for(table) else table
             data = self._bytes(source)
             try:
                 shape = self.shape(source, data)
@@ -109,15 +109,16 @@ class Layouts:
             )
         body = self.catalog.procedures[procedure].body
         alone = Field("", RECORD, fields=tuple(each for each in body.fields if each.name == part))
-        member = Resolver(self.config, self._shape_and_bytes, lambda: data).table(alone).members.get(part)
+        member = Resolver(self.config, self.shape_and_bytes, lambda: data).table(alone).members.get(part)
         return member.shape if member else _NOTHING
 
     def named_type(self, name: str) -> Shape:
         """The shape of a declared type that takes no arguments."""
         body = Field("", RECORD, fields=(self.catalog.types[name].body,))
-        return Resolver(self.config, self._shape_and_bytes, bytes).table(body).members[name].shape
+        return Resolver(self.config, self.shape_and_bytes, bytes).table(body).members[name].shape
 
-    def _stands_in(self, table: int) -> bool:
+    def is_stood_in_for(self, table: int) -> bool:
+        """Whether `table` is an x1 that the meter lacks, so that its x0 gives the limits in use."""
         if table in self.tables or table % 10 != 1 or not 10 < table < MANUFACTURER:
             return False
         return table not in self.config.tables and table - 1 in self.config.tables

@@ -38,6 +38,8 @@ class Resolver:
         self._own = own
         self._top: dict[str, Member] = {}
         self.used_own = False
+        # The fields whose values decided the layout: the table, or None for its own, and the path in it.
+        self.consulted: set[tuple[int | None, str]] = set()
 
     def table(self, body: Field) -> Record:
         shape = self._record(body, {}, self._top)
@@ -104,8 +106,11 @@ class Resolver:
         if names[0] in arguments:
             value = arguments[names[0]] if len(names) == 1 else None
         elif names[0][:2] in ("ST", "MT") and names[0][2:].isdigit():
-            value = _decode_field(*self._other(parse_table(names[0])), names[1:])
+            table = parse_table(names[0])
+            self.consulted.add((table, ".".join(names[1:])))
+            value = _decode_field(*self._other(table), names[1:])
         else:
+            self.consulted.add((None, ".".join(names)))
             value = self._own_field(names)
         if value is None:
             raise LayoutError(f"this meter has no {'.'.join(names)}")

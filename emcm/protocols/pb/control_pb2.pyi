@@ -101,16 +101,18 @@ class Policy(_message.Message):
     def __init__(self, on_busy: _Optional[str] = ..., waves: _Optional[_Iterable[float]] = ..., halt_on: _Optional[float] = ...) -> None: ...
 
 class Start(_message.Message):
-    __slots__ = ("name", "message", "to", "policy")
+    __slots__ = ("name", "message", "to", "policy", "names")
     NAME_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     TO_FIELD_NUMBER: _ClassVar[int]
     POLICY_FIELD_NUMBER: _ClassVar[int]
+    NAMES_FIELD_NUMBER: _ClassVar[int]
     name: str
     message: bytes
     to: str
     policy: Policy
-    def __init__(self, name: _Optional[str] = ..., message: _Optional[bytes] = ..., to: _Optional[str] = ..., policy: _Optional[_Union[Policy, _Mapping]] = ...) -> None: ...
+    names: str
+    def __init__(self, name: _Optional[str] = ..., message: _Optional[bytes] = ..., to: _Optional[str] = ..., policy: _Optional[_Union[Policy, _Mapping]] = ..., names: _Optional[str] = ...) -> None: ...
 
 class Retry(_message.Message):
     __slots__ = ("campaign", "policy")
@@ -139,12 +141,14 @@ class Cancel(_message.Message):
     def __init__(self, campaign: _Optional[int] = ..., to: _Optional[str] = ..., abort: _Optional[bool] = ...) -> None: ...
 
 class Upload(_message.Message):
-    __slots__ = ("endpoint", "message")
+    __slots__ = ("endpoint", "message", "names")
     ENDPOINT_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    NAMES_FIELD_NUMBER: _ClassVar[int]
     endpoint: str
     message: bytes
-    def __init__(self, endpoint: _Optional[str] = ..., message: _Optional[bytes] = ...) -> None: ...
+    names: str
+    def __init__(self, endpoint: _Optional[str] = ..., message: _Optional[bytes] = ..., names: _Optional[str] = ...) -> None: ...
 
 class Download(_message.Message):
     __slots__ = ("endpoint", "request", "size")

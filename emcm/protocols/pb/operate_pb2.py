@@ -4,40 +4,43 @@
 # source: emcm/protocols/pb/operate.proto
 # Protobuf Python Version: 7.35.1
 """Generated protocol buffer code."""
-
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import descriptor_pool as _descriptor_pool
 from google.protobuf import runtime_version as _runtime_version
 from google.protobuf import symbol_database as _symbol_database
 from google.protobuf.internal import builder as _builder
-
 _runtime_version.ValidateProtobufRuntimeVersion(
-    _runtime_version.Domain.PUBLIC, 7, 35, 1, "", "emcm/protocols/pb/operate.proto"
+    _runtime_version.Domain.PUBLIC,
+    7,
+    35,
+    1,
+    '',
+    'emcm/protocols/pb/operate.proto'
 )
 # @@protoc_insertion_point(imports)
 
 _sym_db = _symbol_database.Default()
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(
-    b'\n\x1f\x65mcm/protocols/pb/operate.proto\x12\x0c\x65mcm.operate"\xfe\x01\n\x04\x43\x61ll\x12,\n\tmarriages\x18\x01 \x01(\x0b\x32\x17.emcm.operate.MarriagesH\x00\x12*\n\x05group\x18\x02 \x01(\x0b\x32\x19.emcm.operate.GroupImportH\x00\x12\x16\n\x0cremove_group\x18\x03 \x01(\tH\x00\x12&\n\x06\x63onfig\x18\x04 \x01(\x0b\x32\x14.emcm.operate.ConfigH\x00\x12\x17\n\rremove_config\x18\x05 \x01(\tH\x00\x12*\n\x06\x61ssign\x18\x06 \x01(\x0b\x32\x18.emcm.operate.AssignmentH\x00\x12\x0f\n\x05pulse\x18\x07 \x01(\x08H\x00\x42\x06\n\x04kind"7\n\x05Sheet\x12\x0c\n\x04\x66ile\x18\x01 \x01(\t\x12\r\n\x05lines\x18\x02 \x03(\r\x12\x11\n\tendpoints\x18\x03 \x03(\r"\x89\x01\n\tMarriages\x12"\n\x05sheet\x18\x01 \x01(\x0b\x32\x13.emcm.operate.Sheet\x12\x0f\n\x07serials\x18\x02 \x03(\t\x12\r\n\x05types\x18\x03 \x03(\t\x12\x10\n\x08removals\x18\x04 \x03(\x08\x12\x0f\n\x07\x64ry_run\x18\x05 \x01(\x08\x12\x15\n\rtrust_serials\x18\x06 \x01(\x08"p\n\x0bGroupImport\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x06parent\x18\x02 \x01(\tH\x00\x88\x01\x01\x12"\n\x05sheet\x18\x03 \x01(\x0b\x32\x13.emcm.operate.Sheet\x12\x0f\n\x07\x64ry_run\x18\x04 \x01(\x08\x42\t\n\x07_parent"(\n\x06\x43onfig\x12\r\n\x05order\x18\x01 \x01(\x0c\x12\x0f\n\x07\x64ry_run\x18\x02 \x01(\x08"&\n\nAssignment\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02to\x18\x02 \x01(\tb\x06proto3'
-)
+
+
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x65mcm/protocols/pb/operate.proto\x12\x0c\x65mcm.operate\"\xfe\x01\n\x04\x43\x61ll\x12,\n\tmarriages\x18\x01 \x01(\x0b\x32\x17.emcm.operate.MarriagesH\x00\x12*\n\x05group\x18\x02 \x01(\x0b\x32\x19.emcm.operate.GroupImportH\x00\x12\x16\n\x0cremove_group\x18\x03 \x01(\tH\x00\x12&\n\x06\x63onfig\x18\x04 \x01(\x0b\x32\x14.emcm.operate.ConfigH\x00\x12\x17\n\rremove_config\x18\x05 \x01(\tH\x00\x12*\n\x06\x61ssign\x18\x06 \x01(\x0b\x32\x18.emcm.operate.AssignmentH\x00\x12\x0f\n\x05pulse\x18\x07 \x01(\x08H\x00\x42\x06\n\x04kind\"7\n\x05Sheet\x12\x0c\n\x04\x66ile\x18\x01 \x01(\t\x12\r\n\x05lines\x18\x02 \x03(\r\x12\x11\n\tendpoints\x18\x03 \x03(\r\"\x89\x01\n\tMarriages\x12\"\n\x05sheet\x18\x01 \x01(\x0b\x32\x13.emcm.operate.Sheet\x12\x0f\n\x07serials\x18\x02 \x03(\t\x12\r\n\x05types\x18\x03 \x03(\t\x12\x10\n\x08removals\x18\x04 \x03(\x08\x12\x0f\n\x07\x64ry_run\x18\x05 \x01(\x08\x12\x15\n\rtrust_serials\x18\x06 \x01(\x08\"p\n\x0bGroupImport\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x06parent\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\"\n\x05sheet\x18\x03 \x01(\x0b\x32\x13.emcm.operate.Sheet\x12\x0f\n\x07\x64ry_run\x18\x04 \x01(\x08\x42\t\n\x07_parent\"(\n\x06\x43onfig\x12\r\n\x05order\x18\x01 \x01(\x0c\x12\x0f\n\x07\x64ry_run\x18\x02 \x01(\x08\"&\n\nAssignment\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\n\n\x02to\x18\x02 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
-_builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, "emcm.protocols.pb.operate_pb2", _globals)
+_builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'emcm.protocols.pb.operate_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
-    DESCRIPTOR._loaded_options = None
-    _globals["_CALL"]._serialized_start = 50
-    _globals["_CALL"]._serialized_end = 304
-    _globals["_SHEET"]._serialized_start = 306
-    _globals["_SHEET"]._serialized_end = 361
-    _globals["_MARRIAGES"]._serialized_start = 364
-    _globals["_MARRIAGES"]._serialized_end = 501
-    _globals["_GROUPIMPORT"]._serialized_start = 503
-    _globals["_GROUPIMPORT"]._serialized_end = 615
-    _globals["_CONFIG"]._serialized_start = 617
-    _globals["_CONFIG"]._serialized_end = 657
-    _globals["_ASSIGNMENT"]._serialized_start = 659
-    _globals["_ASSIGNMENT"]._serialized_end = 697
+  DESCRIPTOR._loaded_options = None
+  _globals['_CALL']._serialized_start=50
+  _globals['_CALL']._serialized_end=304
+  _globals['_SHEET']._serialized_start=306
+  _globals['_SHEET']._serialized_end=361
+  _globals['_MARRIAGES']._serialized_start=364
+  _globals['_MARRIAGES']._serialized_end=501
+  _globals['_GROUPIMPORT']._serialized_start=503
+  _globals['_GROUPIMPORT']._serialized_end=615
+  _globals['_CONFIG']._serialized_start=617
+  _globals['_CONFIG']._serialized_end=657
+  _globals['_ASSIGNMENT']._serialized_start=659
+  _globals['_ASSIGNMENT']._serialized_end=697
 # @@protoc_insertion_point(module_scope)

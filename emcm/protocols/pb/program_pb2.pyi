@@ -59,6 +59,15 @@ class ResultCode(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     PROGRAM_SEQUENCE_ABORTED: _ClassVar[ResultCode]
     PROGRAM_SEQUENCE_RESPONSE_TOO_LARGE: _ClassVar[ResultCode]
 
+class FailureCause(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    FAILURE_CAUSE_UNSET: _ClassVar[FailureCause]
+    PASSWORD_REFUSED: _ClassVar[FailureCause]
+    PASSWORD_UNANSWERED: _ClassVar[FailureCause]
+    ANOTHER_METER: _ClassVar[FailureCause]
+    METER_UNIDENTIFIED: _ClassVar[FailureCause]
+    INTERRUPTED: _ClassVar[FailureCause]
+
 class ErrorCode(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
     ERROR_CODE_UNSET: _ClassVar[ErrorCode]
@@ -102,6 +111,12 @@ PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED: ResultCode
 PROGRAM_SEQUENCE_TIME_EXPIRE: ResultCode
 PROGRAM_SEQUENCE_ABORTED: ResultCode
 PROGRAM_SEQUENCE_RESPONSE_TOO_LARGE: ResultCode
+FAILURE_CAUSE_UNSET: FailureCause
+PASSWORD_REFUSED: FailureCause
+PASSWORD_UNANSWERED: FailureCause
+ANOTHER_METER: FailureCause
+METER_UNIDENTIFIED: FailureCause
+INTERRUPTED: FailureCause
 ERROR_CODE_UNSET: ErrorCode
 C1219REQ_NVM_ACCESS_FAILURE: ErrorCode
 C1219RSP_NVM_ACCESS_FAILURE: ErrorCode
@@ -207,7 +222,7 @@ class Result(_message.Message):
     def __init__(self, action: _Optional[_Union[Action, str]] = ..., actionType: _Optional[_Union[ActionType, str]] = ..., patchType: _Optional[_Union[PatchType, str]] = ..., tableType: _Optional[_Union[TableType, str]] = ..., tableNum: _Optional[int] = ..., isFull: _Optional[bool] = ..., offset: _Optional[int] = ..., maxLength: _Optional[int] = ..., c1218ResultCode: _Optional[int] = ..., C1219ProcedureResultCode: _Optional[int] = ..., C1219ProcedureRespRcd: _Optional[bytes] = ..., operationIndex: _Optional[int] = ..., tableData: _Optional[bytes] = ...) -> None: ...
 
 class C1219Rsp(_message.Message):
-    __slots__ = ("corrId", "startTime", "rspVerbosityType", "results", "resultCode", "endTime", "numRetriesUsed")
+    __slots__ = ("corrId", "startTime", "rspVerbosityType", "results", "resultCode", "endTime", "numRetriesUsed", "failureCause", "meterMayHaveChanged")
     CORRID_FIELD_NUMBER: _ClassVar[int]
     STARTTIME_FIELD_NUMBER: _ClassVar[int]
     RSPVERBOSITYTYPE_FIELD_NUMBER: _ClassVar[int]
@@ -215,6 +230,8 @@ class C1219Rsp(_message.Message):
     RESULTCODE_FIELD_NUMBER: _ClassVar[int]
     ENDTIME_FIELD_NUMBER: _ClassVar[int]
     NUMRETRIESUSED_FIELD_NUMBER: _ClassVar[int]
+    FAILURECAUSE_FIELD_NUMBER: _ClassVar[int]
+    METERMAYHAVECHANGED_FIELD_NUMBER: _ClassVar[int]
     corrId: int
     startTime: int
     rspVerbosityType: Verbosity
@@ -222,7 +239,9 @@ class C1219Rsp(_message.Message):
     resultCode: ResultCode
     endTime: int
     numRetriesUsed: int
-    def __init__(self, corrId: _Optional[int] = ..., startTime: _Optional[int] = ..., rspVerbosityType: _Optional[_Union[Verbosity, str]] = ..., results: _Optional[_Iterable[_Union[Result, _Mapping]]] = ..., resultCode: _Optional[_Union[ResultCode, str]] = ..., endTime: _Optional[int] = ..., numRetriesUsed: _Optional[int] = ...) -> None: ...
+    failureCause: FailureCause
+    meterMayHaveChanged: bool
+    def __init__(self, corrId: _Optional[int] = ..., startTime: _Optional[int] = ..., rspVerbosityType: _Optional[_Union[Verbosity, str]] = ..., results: _Optional[_Iterable[_Union[Result, _Mapping]]] = ..., resultCode: _Optional[_Union[ResultCode, str]] = ..., endTime: _Optional[int] = ..., numRetriesUsed: _Optional[int] = ..., failureCause: _Optional[_Union[FailureCause, str]] = ..., meterMayHaveChanged: _Optional[bool] = ...) -> None: ...
 
 class C1219AbortReq(_message.Message):
     __slots__ = ("corrId",)

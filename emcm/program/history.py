@@ -1,0 +1,27 @@
+"""What one attempt at a program hands on to the next."""
+
+from dataclasses import dataclass
+
+# In ST1, the hardware and firmware versions lie between the model and the serial number.
+MODEL_END, SERIAL_START = 12, 16
+
+
+@dataclass(frozen=True, slots=True)
+class History:
+    """What a request's attempts have found and done so far."""
+
+    # ST1 of the meter that they reached. Empty if none reached a meter, or if it refused that read.
+    # None in a request that release 0.1 stored, which did not keep it.
+    meter_identity: bytes | None = b""
+    # Whether that meter has passed every compatibility read.
+    compatible: bool = False
+    # Whether a write or a procedure went to the meter, and was not refused.
+    may_have_written: bool = False
+
+
+NO_HISTORY = History()
+
+
+def is_same_meter(identity: bytes, other: bytes) -> bool:
+    """Whether two copies of ST1 have one maker, model and serial number. An update may change the rest."""
+    return identity[:MODEL_END] == other[:MODEL_END] and identity[SERIAL_START:] == other[SERIAL_START:]

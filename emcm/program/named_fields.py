@@ -1,0 +1,173 @@
+"""Checking that the fields which a program names have the same places in the meter that it is sent to.
+
+A name like ST54.TIER_SWITCHES[3].SWITCH_HOUR is turned into an offset and bytes by the layout of the
+program's profile, and the request holds only those. In a meter with another byte order, or with tables of
+other sizes, the same offset is another field. So we work each name out again by the meter's own tables.
+"""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Self
+
+from emcm.access.fields import Fields
+from emcm.access.tables import Tables
+from emcm.kernel.errors import InputError
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.declarations import PARAMETERS, Catalog
+from emcm.protocols.c1219.ids import parse_procedure, parse_table, procedure_name
+from emcm.protocols.c1219.layouts import Layouts, MissingTableError
+from emcm.protocols.c1219.paths import Place, root
+
+_FIX = "give the program that meter's profile; `fleetctl meter clone` makes one of a real meter"
+
+
+@dataclass(frozen=True, slots=True)
+class NamedField:
+    """One name in a program, and what it came to in the program's profile."""
+
+    # Like ST5.IDENTIFICATION or SP9.SELF_READ_FLAG. A bare SP9 stands for all of its parameters.
+    path: str
+    line: int | None
+    # The value as it was typed, if it is encoded by the field's type.
+    value: str | None
+    offset: int
+    # As many bytes as the field has, with its own bits set.
+    mask: bytes
+    # The encoded value, or nothing.
+    data: bytes
+
+    @classmethod
+    def of(cls, place: Place, line: int | None, value: str | None = None) -> Self:
+        data = b"" if value is None else place.encode(place.parse(value))
+        return cls(place.path, line, value, place.offset, place.mask, data)
+
+    @property
+    def is_parameter(self) -> bool:
+        return self.path[1] == "P"
+
+    @property
+    def number(self) -> int:
+        """The id of its table or procedure."""
+        name = self.path.partition(".")[0]
+        return parse_procedure(name) if self.is_parameter else parse_table(name)
+
+    def is_declared_in(self, catalog: Catalog) -> bool:
+        return self.number in (catalog.procedures if self.is_parameter else catalog.tables)
+
+    def locate(self, layouts: Layouts) -> Place:
+        if self.is_parameter:
+            whole = Place(procedure_name(self.number), layouts.procedure(self.number, PARAMETERS))
+        else:
+            whole = root(layouts, self.number)
+        steps = self.path.partition(".")[2]
+        return whole.find(steps) if steps else whole
+
+    def difference_in(self, layouts: Layouts) -> str | None:
+        """How the field differs in a meter with these layouts. Raises `MissingTableError`."""
+        try:
+            there = NamedField.of(self.locate(layouts), self.line, self.value)
+        except MissingTableError:
+            raise
+        except (InputError, LayoutError) as error:
+            return error.cause
+        if there.offset != self.offset:
+            return f"it is at offset {there.offset}, not {self.offset}"
+        if len(there.mask) != len(self.mask):
+            return f"it has {len(there.mask)} bytes, not {len(self.mask)}"
+        if there.mask != self.mask:
+            return f"its bits are {there.mask.hex(' ')}, not {self.mask.hex(' ')}"
+        if there.data != self.data:
+            return "its value is encoded differently"
+        return None
+
+
+@dataclass(frozen=True)
+class NamedFields:
+    """All the names in one program."""
+
+    file: str
+    # The profile as the program names it, and the absolute folder that its path starts from.
+    profile: str
+    folder: Path
+    fields: tuple[NamedField, ...]
+
+    @cached_property
+    def _catalog(self) -> Catalog:
+        from emcm.models.profile_file import load_profile
+
+        return load_profile(self.profile, self.folder).layouts.catalog
+
+    @cached_property
+    def _mismatches(self) -> dict[Layouts, tuple[NamedField, str] | None]:
+        """What `find_mismatch` has found. Meters that are programmed alike share their layouts."""
+        return {}
+
+    async def check_on_line(self, tables: Tables) -> None:
+        """Read the tables that decide the layout, and raise `InputError` if a field differs."""
+        meter = Fields(tables, self._catalog)
+        for field in self.fields:
+            try:
+                difference = await meter.resolve(partial(NamedField.difference_in, field))
+            except LayoutError as error:
+                difference = error.cause
+            if difference is not None:
+                raise self.refusal(field, difference, "this meter")
+
+    def find_mismatch(self, layouts: Layouts) -> tuple[NamedField, str] | None:
+        """The first field that differs in an emulated meter, and how."""
+        if layouts not in self._mismatches:
+            self._mismatches[layouts] = self._first_mismatch(layouts)
+        return self._mismatches[layouts]
+
+    def _first_mismatch(self, layouts: Layouts) -> tuple[NamedField, str] | None:
+        for field in self.fields:
+            # A clone has no layouts of manufacturer tables unless it was given them.
+            known = (
+                layouts if field.is_declared_in(layouts.catalog) else Layouts(layouts.tables, self._catalog)
+            )
+            try:
+                difference = field.difference_in(known)
+            except MissingTableError as error:
+                difference = error.cause
+            if difference is not None:
+                return field, difference
+        return None
+
+    def refusal(self, field: NamedField, difference: str, meter: str) -> InputError:
+        cause = f"{field.path} is laid out for the profile {self.profile}, but in {meter} {difference}"
+        return InputError(f"{cause}, so nothing was written", _FIX, file=self.file, line=field.line)
+
+    def to_json(self) -> str:
+        """For the control socket."""
+        fields = [
+            {
+                "path": field.path,
+                "line": field.line,
+                "value": field.value,
+                "offset": field.offset,
+                "mask": field.mask.hex(),
+                "data": field.data.hex(),
+            }
+            for field in self.fields
+        ]
+        return json.dumps(
+            {"file": self.file, "profile": self.profile, "folder": str(self.folder), "fields": fields}
+        )
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        given = json.loads(text)
+        fields = tuple(
+            NamedField(
+                path=each["path"],
+                line=each["line"],
+                value=each["value"],
+                offset=each["offset"],
+                mask=bytes.fromhex(each["mask"]),
+                data=bytes.fromhex(each["data"]),
+            )
+            for each in given["fields"]
+        )
+        return cls(given["file"], given["profile"], Path(given["folder"]), fields)
