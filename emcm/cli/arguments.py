@@ -23,7 +23,8 @@ MAY_BE_BLANK = frozenset({"--hex", "--text", "--user", "--parent"})
 _ONLY_ONCE = frozenset({"--to", "--port", "--event", "--only", "--scenario"})
 # Text that may be a file's name, which need not be UTF-8.
 _MAY_NAME_A_FILE = frozenset({"--profile", "--layouts", "--port", "PROFILE", "MAPPING"})
-_OUTPUTS = frozenset({"--output", "--responses", "--junit", "--backup", "--pcap"})
+_NEVER_YAML = frozenset({"--responses", "--junit", "--pcap"})
+_OUTPUTS = _NEVER_YAML | {"--output", "--backup"}
 
 
 class CheckedCommand(TyperCommand):
@@ -68,6 +69,7 @@ class CheckedCommand(TyperCommand):
             raise InputError(f"{label} is empty, perhaps because a variable is not set", fix)
         if self._may_name_a_file(parameter):
             _check_path(label, value)
+            _check_not_yaml(label, value)
         elif storable(value) != value:
             raise InputError(f"{label} is not UTF-8 text", "set the terminal, or save the script, as UTF-8")
 
@@ -102,6 +104,12 @@ def _check_path(label: str, value: str) -> None:
         if error.errno in (errno.ENAMETOOLONG, errno.ELOOP):
             # The value is not repeated, since it may be a password that was typed in its file's place.
             raise InputError(f"{label} is no usable path: {error.strerror}", "check the path") from None
+
+
+def _check_not_yaml(label: str, value: str) -> None:
+    """`scenario run --junit *.yaml` would write the results over the first scenario."""
+    if label in _NEVER_YAML and value.lower().endswith((".yaml", ".yml")) and os.path.isfile(value):
+        raise InputError(f"{label} would replace the YAML file {value}", "write to another file")
 
 
 def _label(parameter: Any) -> str:

@@ -24,7 +24,7 @@ from emcm.cli import (
     soak,
 )
 from emcm.cli.options import group
-from emcm.cli.output import note, say, say_json
+from emcm.cli.output import json_has_begun, note, say, say_json
 from emcm.kernel.errors import EmcmError, InputError
 
 app = group(
@@ -69,6 +69,7 @@ _UsageError: Any = typer.BadParameter.__base__
 
 
 def main() -> NoReturn:
+    json_has_begun.clear()
     try:
         sys.exit(app(prog_name="fleetctl", standalone_mode=False) or 0)
     except _UsageError as error:
@@ -94,7 +95,7 @@ def _fail(message: str, status: int) -> NoReturn:
 
 def _exit_with(message: str, status: int) -> NoReturn:
     try:
-        if "--json" in sys.argv:
+        if "--json" in sys.argv and not json_has_begun.is_set():
             say_json({"error": message, "status": status})
         sys.stdout.flush()
     except OSError:

@@ -18,9 +18,9 @@ from emcm.cli.campaign import query
 from emcm.cli.keeping import deliver
 from emcm.cli.live import ask
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, parsed
-from emcm.cli.output import note, say, say_json, say_table
+from emcm.cli.output import note, say, say_json, say_json_text, say_table
 from emcm.cli.skipped import reporting_skipped_rows
-from emcm.kernel.errors import InputError, UnreachableError
+from emcm.kernel.errors import EmcmError, InputError, UnreachableError
 from emcm.kernel.values import LAST_TIME_US, parse_duration, parse_time, quoted
 
 if TYPE_CHECKING:
@@ -194,8 +194,13 @@ def _say_array(batches: Iterable[_Rows], follow: bool) -> None:
         say_json([row for rows in batches for row in rows])
         return
     lead = "["
-    with suppress(KeyboardInterrupt):
-        for row in (row for rows in batches for row in rows):
-            print(lead + json.dumps(row), flush=True)
-            lead = ","
-    print("[]" if lead == "[" else "]", flush=True)
+    try:
+        with suppress(KeyboardInterrupt):
+            for row in (row for rows in batches for row in rows):
+                say_json_text(lead + json.dumps(row))
+                lead = ","
+    except EmcmError:
+        if lead != "[":
+            say_json_text("]")
+        raise
+    say_json_text("[]" if lead == "[" else "]")

@@ -2,9 +2,13 @@
 
 import json
 import sys
+import threading
 from collections.abc import Iterable, Sequence
 
 from emcm.kernel.values import printable
+
+# Standard output holds one JSON value, so an error that comes after it goes to standard error alone.
+json_has_begun = threading.Event()
 
 
 def say(text: str = "") -> None:
@@ -16,7 +20,13 @@ def note(text: str) -> None:
 
 
 def say_json(value: object) -> None:
-    print(json.dumps(value), flush=True)
+    say_json_text(json.dumps(value))
+
+
+def say_json_text(text: str) -> None:
+    """Print JSON that is already encoded, which may be one part of a longer value."""
+    json_has_begun.set()
+    print(text, flush=True)
 
 
 def announce(address: str, as_json: bool) -> None:

@@ -2,16 +2,18 @@
 
 import json
 import os
+from contextlib import redirect_stdout
 
 import pytest
 from typer.core import TyperOption
 
 from emcm.cli.arguments import MAY_BE_BLANK
+from emcm.cli.main import main
 from emcm.kernel.errors import InputError
 from tests.cli.test_help import COMMANDS
 
 LATIN_1 = os.fsdecode(b"caf\xe9")
-FLEET = "endpoints: [{group: north, count: 2, meter: {profile: own.yaml}}]"
+FLEET = "endpoints: [{group: north, count: 2, meter: {profile: own.profile}}]"
 
 
 def parse(name, *args):
@@ -109,14 +111,27 @@ def test_a_usage_error_is_one_json_value(fleetctl, args):
     assert json.loads(done.stdout)["error"] in done.stderr
 
 
-@pytest.mark.parametrize("output", ["program.yaml", "fleet.yaml", "own.yaml", "link", "state/fleet.db"])
+@pytest.mark.parametrize("output", ["program.yaml", "fleet.yaml", "own.profile", "link", "state/fleet.db"])
 def test_an_output_replaces_neither_an_input_nor_the_state(fleetctl, tmp_path, output):
     (tmp_path / "program.yaml").write_text("steps: [read: ST1]")
     (tmp_path / "fleet.yaml").write_text(FLEET)
-    (tmp_path / "own.yaml").write_text("extends: generic")
+    (tmp_path / "own.profile").write_text("extends: generic")
     (tmp_path / "link").symlink_to("program.yaml")
     (tmp_path / "state").mkdir()
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     done = fleetctl("run", "program.yaml", "--state", "state", "--responses", output, status=2)
     assert "write to another file" in done.stderr
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
+
+
+def test_results_do_not_replace_a_scenario_that_was_taken_for_their_file(tmp_path):
+    (tmp_path / "a.yaml").touch()
+    with pytest.raises(InputError, match="would replace the YAML file"):
+        parse("scenario run", "--junit", str(tmp_path / "a.yaml"), "b.yaml")
+
+
+def test_a_full_disk_under_standard_output_is_explained(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["fleetctl", "--version"])
+    with open("/dev/full", "w") as full, redirect_stdout(full), pytest.raises(SystemExit) as ended:
+        main()
+    assert (ended.value.code, capsys.readouterr().err) == (1, "error: No space left on device\n")

@@ -5,8 +5,9 @@ import sys
 
 import pytest
 
+from emcm.cli.main import main
 from emcm.fleet.socket_client import call
-from emcm.kernel.errors import InputError
+from emcm.kernel.errors import EmcmError, InputError
 from tests.operating import FLEET, caller, make_past
 
 
@@ -42,6 +43,18 @@ def test_a_mistyped_event_is_not_taken_for_one_that_never_happened(fleetctl, pas
     assert "did you mean 'power_fail'" in fleetctl("events", "--state", past, "--event", "powerfail").stderr
     assert fleetctl("events", "--state", past, "--event", "power_fail").stderr == ""
     assert "empty name" in fleetctl("events", "--state", past, "--event", ",", status=2).stderr
+
+
+def test_following_a_fleet_that_stops_answering_still_prints_one_json_value(past, monkeypatch, capsys):
+    def never_answer(*_, **__):
+        raise EmcmError("the fleet does not answer")
+
+    monkeypatch.setattr("emcm.cli.notifications.ask", never_answer)
+    monkeypatch.setattr("sys.argv", ["fleetctl", "alarms", "--follow", "--json", "--state", str(past)])
+    with pytest.raises(SystemExit) as ended:
+        main()
+    out, err = capsys.readouterr()
+    assert (ended.value.code, len(json.loads(out)), err) == (1, 2, "error: the fleet does not answer\n")
 
 
 def test_an_alarm_stays_until_it_is_cleared(ask):

@@ -66,7 +66,8 @@ def _moment(
         if getattr(value, "tzinfo", None):
             raise InputError(f"{quoted(text)} has a time zone", "give the meter's local time, without one")
         loses_seconds = kind == "STIME_DATE" and isinstance(value, datetime) and value.second > 0
-        if loses_seconds or getattr(value, "microsecond", 0):
+        has_fraction = isinstance(value, datetime | time) and value.microsecond > 0
+        if loses_seconds or has_fraction:
             raise InputError(f"{quoted(text)} is finer than a {kind} can hold", f"write it like {example}")
         return value
 
