@@ -67,3 +67,18 @@ async def test_the_end_of_an_instant_comes_after_its_timers_and_tasks():
     clock.spawn(task())
     await clock.advance(10)
     assert seen == ["a timer that a task set", 5, "later"]
+
+
+async def test_a_cancelled_advance_stops_where_it_is_or_where_another_is_going():
+    clock = Clock()
+    clock.pace(1e-9)
+
+    async def work():
+        far, near = (asyncio.ensure_future(clock.advance(days * DAY)) for days in (3000, 20))
+        await clock.sleep(10 * DAY)
+        clock.stop(far)
+        await near
+        await asyncio.sleep(0.02)
+
+    await clock.run(work())
+    assert (clock.now_us, clock.paced) == (20 * DAY, True)
