@@ -3,7 +3,7 @@
 import subprocess
 
 from .services import absent_receiver
-from .states import ANY_TIME, note_readings, note_tables
+from .states import note_readings, note_tables
 
 PROGRAMS = ("program.yaml", "program.xml", "program.txtpb", "program.bin", "by-name.yaml")
 
@@ -36,8 +36,10 @@ def fleet_file(session):
             "config import billing order.yaml",
         ):
             session.run(command)
-        for command in ("inventory list", "group export canary", "config export billing", "config show"):
-            session.note_json(command, rule=ANY_TIME)
+        session.run("clock advance 1m")
+        session.note_json("config show --to custom")
+        for command in ("inventory list", "group export canary", "config export billing"):
+            session.note_json(command)
     session.note_json("alarms --show-codes --codes alarm-codes.csv")
 
     serve = "meter serve --profile i210 --listen 127.0.0.1:0 --password-env PASSWORD --password-pad space"

@@ -74,14 +74,17 @@ def campaigns(session):
         session.note_keys("endpoint show 0x00010001")
         session.note_keys("endpoint download 0x00010001 response")
         session.note_keys("endpoint download 0x00010001 request --decode")
-        session.note_keys("endpoint upload 0x00010001 label.yaml")
-        session.note_keys("fault list")
+        kinds = session.ask("fault list")
+        session.note_types("fault list --json", kinds)
+        session.note("kinds of fault", "items", [each["fault"] for each in kinds])
         session.note_keys("fault jam --to homes --for 30d")
         session.run("campaign start next-year.yaml")
         session.note_keys("clock advance 1m")
         session.note_keys("endpoint list")
         session.note_keys("campaign flush 4 --to homes")
         session.note_keys("campaign abort 4")
+        session.run("clock advance 1m")
+        session.note_keys("endpoint upload 0x00010001 next-year.yaml")
         session.note_keys("campaign list")
         session.note_keys("fault heal")
         session.note_keys("down")
@@ -90,6 +93,8 @@ def campaigns(session):
 def requests(session):
     session.copy_samples("outputs")
     with session.live_fleet(FAST):
+        # The first call starts the trace.
+        session.run("endpoint trace 0x00010000")
         session.run("clock advance 1h")
         for command in (
             "ping",
@@ -103,7 +108,7 @@ def requests(session):
             "season 1 --start 1d",
             "flags read",
             "flags clear",
-            "firmware send label.yaml --version 2.0",
+            "firmware send label.yaml --version 2.0 --activate 30d",
             "firmware status",
             "config get",
             "config set clock_tolerance 90s",
@@ -130,6 +135,8 @@ def operating(session):
     session.note_keys("top")
     session.note_keys("report -o report.html")
     with session.live_fleet(FAST):
+        session.run("clock advance 1m")
+        session.note_keys("config show")
         for command in (
             "inventory import inventory.csv",
             "inventory export",
@@ -144,7 +151,6 @@ def operating(session):
             "config list",
             "config remove hourly",
             "config apply order.yaml --to shops",
-            "config show",
             "config reset --to shops",
             "config marry --to shops",
         ):
