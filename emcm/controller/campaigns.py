@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from math import ceil
 
@@ -24,15 +25,18 @@ from emcm.controller.stored import (
     State,
 )
 from emcm.kernel.clock import HOUR, SECOND, Timer
-from emcm.kernel.errors import InputError
+from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.store import Store
-from emcm.kernel.values import list_endpoints
+from emcm.kernel.values import list_endpoints, quoted
 from emcm.program.plan import plan_request
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp import frames
 
 _LARGEST_MESSAGE = frames.MAX_FRAGMENTS * frames.FRAGMENT_SIZE
+# Message numbers that a new campaign leaves for the later waves and aborts of those that are running.
+_NUMBERS_IN_RESERVE = 1_000_000
+_ON_BUSY = ("refuse", "skip", "replace")
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +44,16 @@ class Policy:
     on_busy: str = "refuse"  # or "skip", or "replace"
     waves: Sequence[float] = ()  # cumulative shares
     halt_on: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.on_busy not in _ON_BUSY:
+            cause = f"{quoted(self.on_busy)} is not a way to treat busy endpoints"
+            raise InputError(cause, suggest(self.on_busy, _ON_BUSY))
+        for share in (*self.waves, self.halt_on or 0):
+            if not 0 <= share <= 1:
+                raise InputError(
+                    f"{share:g} is not a share of the endpoints", "give 0 to 1, like 0.1 for 10%"
+                )
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +109,10 @@ class Campaigns:
                 desks.setdefault(member.address, self._desk(member.address)).restore(member)
         for desk in desks.values():
             desk.pump(resumed=True)
+        for campaign in self.known.values():
+            if campaign.state == RUNNING and not campaign.unanswered:
+                # The process stopped after a wave's last outcome was committed, and before it went on.
+                self._clock.at_rest(partial(self._end_wave, campaign))
 
     def halt(self) -> None:
         for timer in (*self._tally_timers.values(), *self._expiry_timers.values()):
@@ -108,6 +126,7 @@ class Campaigns:
         """`dealt` is the wave of each address, if they are only a part of the campaign."""
         if len(message) > _LARGEST_MESSAGE:
             raise InputError(f"the radio carries at most {_LARGEST_MESSAGE:,} bytes", "shorten the program")
+        self._counters.check_room("message", _NUMBERS_IN_RESERVE)
         busy = {address for address in addresses if self._desk(address).busy_with}
         if busy and policy.on_busy == "refuse":
             raise InputError(

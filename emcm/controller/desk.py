@@ -144,10 +144,10 @@ class Desk:
         kind, member = job
         campaign, number = member.campaign, member.number
         if kind == _ABORT:
-            # Members that are aborted together share a number, and so a multicast.
-            if campaign.abort_number <= max(self._highest, *(m.number for m in self.members)):
-                campaign.abort_number = self._office.counters.take("message")
-            number = campaign.abort_number
+            # Members of one wave that are aborted together share a number, and so a multicast.
+            number = campaign.abort_numbers.get(member.number, 0)
+            if number <= max(self._highest, *(m.number for m in self.members)):
+                number = campaign.abort_numbers[member.number] = self._office.counters.take("message")
         self._highest = max(self._highest, number)
         launch = partial(self._launch, job, number, resumed)
         self._office.counters.journal.then(self.station.journal.then, launch)
@@ -158,7 +158,7 @@ class Desk:
             member = min(moving, key=lambda m: m.number)
             return _SEND if member.state == State.SENDING else _FLUSH, member
         for member in self.members:
-            # An abort would hit a newer request with the same corrId, and that one displaces this anyway.
+            # A newer request displaces this one, so it needs no abort.
             overtaken = any(m.number > member.number and m.state != State.ENDED for m in self.members)
             if member.abort == Abort.WANTED and not overtaken:
                 return _ABORT, member
@@ -169,7 +169,9 @@ class Desk:
             return
         kind, campaign = job[0], job[1].campaign
         message = {_SEND: lambda: campaign.message, _ABORT: lambda: _abort_message(campaign)}.get(kind)
-        self._transfer = self._office.downlink.join(self.station, number, message, resumed=resumed)
+        # A corrId can repeat, so an abort also names the number of the request that it is for.
+        mark = job[1].number if kind == _ABORT else 0
+        self._transfer = self._office.downlink.join(self.station, number, message, resumed=resumed, mark=mark)
 
     def _drop_job(self) -> None:
         if self._transfer is not None:

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 
 from emcm.controller.stored import COUNTERS
+from emcm.kernel.errors import InputError
 from emcm.kernel.store import Journal
 from emcm.links.usp.air import Air
 from emcm.links.usp.station import Station
 from emcm.links.usp.transfer import Listener, Transfer
+
+# Frames and messages have 32 bits for a number, and a lower one would be taken for a repeat.
+_LAST_NUMBER = 0xFFFF_FFFF
 
 
 class Counters:
@@ -18,7 +22,13 @@ class Counters:
     def peek(self, name: str) -> int:
         return self._values.get(name, 0) + 1
 
+    def check_room(self, name: str, wanted: int) -> None:
+        """Raise `InputError` unless that many numbers are left."""
+        if self._values.get(name, 0) + wanted > _LAST_NUMBER:
+            raise InputError(f"this state has used up its {name} numbers", "use a new --state")
+
     def take(self, name: str) -> int:
+        self.check_room(name, 1)
         value = self._values[name] = self.peek(name)
         self.journal.put(COUNTERS, (name, value))
         return value
@@ -32,14 +42,20 @@ class Downlink:
         self._transfers: dict[tuple[Air, int, bool], Transfer] = {}
 
     def join(
-        self, station: Station, number: int, message: Callable[[], bytes] | None, *, resumed: bool
+        self,
+        station: Station,
+        number: int,
+        message: Callable[[], bytes] | None,
+        *,
+        resumed: bool,
+        mark: int = 0,
     ) -> Transfer:
         """With no `message`, flush `number`."""
         key = station.air, number, message is None
         transfer = self._transfers.get(key)
         if transfer is None:
             content = None if message is None else message()
-            transfer = Transfer(station.air, self._stream, number, 0, content, self._listener)
+            transfer = Transfer(station.air, self._stream, number, mark, content, self._listener)
             self._transfers[key] = transfer
         station.join(transfer, resumed=resumed)
         return transfer

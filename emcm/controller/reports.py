@@ -121,7 +121,12 @@ def _decode(message: bytes) -> pb.C1219Rsp | pb.ErrorInd:
 def _explain(plan: Plan, outcome: str | None, answer: pb.C1219Rsp | pb.ErrorInd | None) -> Failure | None:
     if outcome in (None, SUCCESS):
         return None
-    return explain(plan, answer) if isinstance(answer, pb.C1219Rsp) else Failure(_MEANINGS[outcome])
+    if isinstance(answer, pb.C1219Rsp):
+        return explain(plan, answer)
+    if outcome == "C1219RSP_BUFFER_ALLOCATION_FAILURE" and plan.attempts > 1:
+        # It is found before each attempt, and the indication does not say which.
+        return Failure(f"{_MEANINGS[outcome]}; an earlier attempt may have run")
+    return Failure(_MEANINGS[outcome])
 
 
 def _group(failed: list[Result]) -> list[dict[str, Any]]:

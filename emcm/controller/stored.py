@@ -102,7 +102,8 @@ class Campaign:
     # Of a finished campaign, only the doubtful members stay in memory.
     members: dict[int, Member] = field(default_factory=dict)
     unanswered: int = 0  # members that were sent to and have no outcome
-    abort_number: int = 0
+    # The message number of the latest abort, by the number of the request that it is for.
+    abort_numbers: dict[int, int] = field(default_factory=dict)
 
     def save(self, journal: Journal) -> None:
         times = self.started_us, self.ended_us

@@ -18,6 +18,7 @@ class Endpoint:
     def __init__(
         self, address: int, site: Site, air: Air, socket: MeterSocket, stored: Stored, late_us: int = 0
     ) -> None:
+        site.shelf.on_boot(address)
         journal = Journal(site.store)
         self.station = Station(
             address, air, self, streams=DOWNLINKS, ledger=site.ledger, journal=journal, saved=stored.link
@@ -50,7 +51,7 @@ class Endpoint:
 
     def on_message(self, address: int, stream: int, number: int, mark: int, message: bytes) -> bool:
         if stream == PROGRAM:
-            self.programs.on_message(number, message)
+            self.programs.on_message(number, message, about=mark)
         else:
             self.parts.site.log.warning("no feature takes this message", endpoint=address, stream=stream)
         return True

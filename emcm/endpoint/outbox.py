@@ -52,9 +52,13 @@ class Outbox:
             if answer.serial <= self._progress.delivered:
                 self._remove(answer)
 
-    def cancel(self, corr_id: int | None = None) -> bool:
-        """Strip the results from the responses that are yet to arrive. False if none matched."""
-        matching = [a for a in self.unsent if a.stream == PROGRAM and corr_id in (None, a.corr_id)]
+    def cancel(self, corr_id: int | None = None, tag: int = 0) -> bool:
+        """Strip the results from the responses that are yet to arrive. False if none matched.
+
+        A `corr_id`, or a request's `tag`, narrows that to the responses that have it.
+        """
+        responses = [answer for answer in self.unsent if answer.stream == PROGRAM]
+        matching = [a for a in responses if corr_id in (None, a.corr_id) and tag in (0, a.tag)]
         for answer in matching:
             if (stub := without_results(answer.message)) != answer.message:
                 answer.message = stub

@@ -65,7 +65,8 @@ class Programs(Feature):
             raise EmcmError("the endpoint is running a program", "try again when that attempt has ended")
         self.on_message(0, message)
 
-    def on_message(self, tag: int, message: bytes) -> None:
+    def on_message(self, tag: int, message: bytes, *, about: int = 0) -> None:
+        """Take a whole message. `about` is the number of the one request that an abort is for, or 0."""
         try:
             opcode, payload = ota.unseal(message)
         except ota.IntegrityError as error:
@@ -74,7 +75,7 @@ class Programs(Feature):
             self.outbox.indicate(pb.DL_RESUMABLE_STREAM_MSG_INTEGRITY_FAILURE, tag, None)
             return
         if opcode == ota.Opcode.ABORT:
-            self._abort(payload)
+            self._abort(payload, about)
             return
         self._displace()
         if opcode != ota.Opcode.REQUEST:
@@ -96,15 +97,16 @@ class Programs(Feature):
             history = replace(history, compatible=False)
         request.history = history
 
-    def _abort(self, payload: bytes) -> None:
+    def _abort(self, payload: bytes, about: int) -> None:
         try:
             abort = pb.C1219AbortReq.FromString(payload)
         except DecodeError:
             self._log("decode error", cause="the abort does not parse")
             return
         corr_id = abort.corrId if abort.HasField("corrId") else None
-        found = self.outbox.cancel(corr_id)
-        if self.request is not None and corr_id in (None, self.plan.corr_id or 0):
+        found = self.outbox.cancel(corr_id, about)
+        is_meant = self.request is not None and about in (0, self.request.tag)
+        if is_meant and corr_id in (None, self.plan.corr_id or 0):
             found |= self._displace()
         if not found:
             self._log("an abort found nothing", names=corr_id)
@@ -113,8 +115,12 @@ class Programs(Feature):
         request = self.request
         if request is None or request.phase != WAITING:
             return False
-        self._log("displaced")
-        self._answer(request, pb.PROGRAM_SEQUENCE_ABORTED, request.results)
+        if request.attempts >= self.plan.attempts:
+            # A reset cut its last attempt, so nothing is left to abort.
+            self._answer(request, pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED, b"")
+        else:
+            self._log("displaced")
+            self._answer(request, pb.PROGRAM_SEQUENCE_ABORTED, request.results)
         return True
 
     def _store(self, tag: int, message: bytes) -> None:

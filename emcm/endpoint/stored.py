@@ -54,7 +54,9 @@ _REQUESTS = Table(
     "endpoint",
     "tag digest phase attempts started_us earliest_us results meter_identity compatible may_have_written",
 )
-TABLES = ("endpoint_requests", "endpoint_answers", "endpoint_outboxes", "endpoint_memory", "endpoint_letters")
+# The rows that go when an endpoint leaves the fleet. The number of its last response stays, as numbers
+# have to go on rising if it comes back: the controller may be another process, which never saw it leave.
+TABLES = ("endpoint_requests", "endpoint_answers", "endpoint_memory", "endpoint_letters")
 
 WAITING, RUNNING, ENDED = "waiting", "running", "ended"
 

@@ -41,7 +41,7 @@ class Commands:
 
     async def status(self, _: control.Nothing) -> Any:
         # Readers of the database ask for this first, so that they see all there is.
-        await self._fleet.store.flush()
+        await self._fleet.store.flush_unless_locked()
         return {"ready": True, "pid": os.getpid(), **self._fleet.status()}
 
     async def down(self, _: control.Nothing) -> Any:

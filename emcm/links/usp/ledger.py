@@ -25,7 +25,9 @@ SCHEMA = Schema(
     ],
 )
 
-TABLES = ("endpoint_epochs", "endpoint_receivers", "controller_epochs", "controller_receivers")
+# The rows that go when an endpoint leaves the fleet. Its epochs stay, as they have to go on rising if it
+# comes back: the other end may be another process, which never saw it leave.
+TABLES = ("endpoint_receivers", "controller_receivers")
 
 _Key = tuple[int, int, int]
 
@@ -50,6 +52,7 @@ class Ledger:
         self._fragments = Table(f"{side}_fragments", "owner stream number position", "body")
         self._parts: dict[_Key, dict[int, bytes]] = {}
         self._holders: dict[_Key, set[int]] = {}
+        self._held_by: dict[int, tuple[_Key, ...]] = {}
 
     async def load(self) -> dict[int, Saved]:
         for owner, stream, number, index, body in await self._store.read(self._fragments.select):
@@ -72,7 +75,7 @@ class Ledger:
                 receiver.parts = {i: body for i, body in parts.items() if receiver.held >> i & 1}
                 if len(receiver.parts) != receiver.held.bit_count():
                     raise self._store.damaged("fragments that were acknowledged are missing")
-                self._holders.setdefault(key, set()).add(address)
+                self._hold(key, address)
         return saved
 
     def save_epoch(self, journal: Journal, address: int, epoch: int) -> None:
@@ -87,8 +90,8 @@ class Ledger:
         parts = self._parts.get(key)
         if parts is None:
             parts = self._parts[key] = {}
-            self._holders[key] = set()
-        self._holders[key].add(address)
+        if key not in self._held_by.get(address, ()):
+            self._hold(key, address)
         if index in parts:
             receiver.parts[index] = parts[index]
         else:
@@ -98,12 +101,28 @@ class Ledger:
     def release(self, address: int, stream: int, number: int) -> None:
         """Call once the row that stops needing these fragments is committed."""
         key = self._key(address, stream, number)
-        holders = self._holders.get(key)
-        if holders is not None:
-            holders.discard(address)
-            if not holders:
-                del self._holders[key]
-                self._drop(key)
+        holders = self._holders.get(key, set())
+        if address not in holders:
+            return
+        holders.remove(address)
+        if others := tuple(each for each in self._held_by.pop(address) if each != key):
+            self._held_by[address] = others
+        if not holders:
+            del self._holders[key]
+            self._drop(key)
+
+    def on_boot(self, address: int, saved: Saved) -> None:
+        """Release the fragments that an end held before a power cut, and that its saved rows don't need."""
+        for _, stream, number in self._held_by.get(address, ()):
+            receiver = saved.receivers.get(stream)
+            if receiver is None or receiver.number != number or not receiver.parts:
+                self.release(address, stream, number)
+
+    def _hold(self, key: _Key, address: int) -> None:
+        holders = self._holders.setdefault(key, set())
+        if address not in holders:
+            holders.add(address)
+            self._held_by[address] = (*self._held_by.get(address, ()), key)
 
     def _drop(self, key: _Key) -> None:
         for index in self._parts.pop(key, ()):

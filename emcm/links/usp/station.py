@@ -25,6 +25,8 @@ from emcm.protocols.usp.frames import (
 from emcm.protocols.usp.receiver import Receiver, Verdict
 
 _STALE, _UNCHANGED, _REFUSED, _STORED, _COMPLETE, _FLUSHED = Verdict
+# On each non-resumable stream. Only orders for an endpoint that is away for long come near it.
+_MOST_QUEUED = 64
 
 
 class Application(Protocol):
@@ -88,6 +90,7 @@ class Station:
         self._queues: dict[int, deque[tuple[bytes, Listener]]] = {}
         self._numbers = self._answers = 0
         self._sync = Sync(self, saved.epoch)
+        ledger.on_boot(address, saved)
 
     def close(self) -> None:
         """Fall silent, and tell nobody."""
@@ -114,13 +117,17 @@ class Station:
             transfer.remove(self.address)
 
     def send(self, stream: int, message: bytes, listener: Listener) -> None:
-        """Queue a message on a non-resumable stream."""
+        """Queue a message on a non-resumable stream. A full queue drops the oldest that has not left."""
         queue = self._queues.setdefault(stream, deque())
         queue.append((message, listener))
         if not self._sync.in_step:
             self._sync.ensure()
         elif len(queue) == 1:
             self._send_next(stream)
+        if len(queue) > _MOST_QUEUED:
+            _, dropped_listener = queue[1]
+            del queue[1]
+            dropped_listener(self.address, News.DROPPED, 0)
 
     def waiting(self) -> dict[int, int]:
         """How many bytes each non-resumable stream that is busy has yet to deliver."""
