@@ -2,6 +2,7 @@ import asyncio
 import json
 import sqlite3
 import subprocess
+import time
 from contextlib import closing
 from unittest.mock import Mock
 
@@ -123,11 +124,13 @@ def test_each_role_answers_what_is_its_own_and_strangers_are_refused(
     call(shard, fault=json.dumps({"fault": "power_cut", "to": "0x00010003", "for": "1h"}))
     assert call(shard, show={"to": "0x00010003"})["state"] == "off"
     eventually(lambda: status("hub")["powered"] == 1)
+    assert call(shard, unlock={"to": "all"}) == {"endpoints": 2, "unlocked": []}
 
     for state, command, words in [
         (shard, {"start": {}}, "ask the controller"),
         (shard, {"endpoints": {"to": "0x00010000"}}, "shard 2/2 has nothing of"),
         (hub, {"show": {"to": "0x00010002"}}, "ask the shard"),
+        (hub, {"unlock": {"to": "all"}}, "ask the shard"),
         (hub, {"advance": {"duration_us": 1}}, "system clock"),
     ]:
         with pytest.raises(InputError, match=words):
@@ -148,6 +151,24 @@ def test_a_shard_that_came_first_stops_when_it_is_refused(live, broker, flags, t
     eventually(lambda: "error: the controller refuses shard 1/2" in (tmp_path / "1/fleet.log").read_text())
     assert "differ in: endpoints" in (tmp_path / "1/fleet.log").read_text()
     assert not (tmp_path / "1/control.sock").exists()
+
+
+@pytest.mark.accept
+def test_a_kill_is_never_taken_for_a_restore(live, fleetctl, broker, flags, status, tmp_path):
+    text = "metering: true\nradio: {loss: 20%, time_delay: 0s}\nendpoints: [{count: 20}]"
+    broker.start()
+    for name in ("hub", "1"):
+        live(text, *flags(name, of=1))
+    program = {"name": "x", "message": request("numRetries: 20 retryDelay: 1", read(9000)), "to": "all"}
+    for turn in range(12):
+        name = ("hub", "1")[turn % 2]
+        eventually(lambda: status("hub")["joined"])
+        id_ = call(tmp_path / "hub", start=program | {"policy": {"on_busy": "replace"}})["campaign"]
+        time.sleep(turn * 0.07)
+        kill(tmp_path / name)
+        live(text, *flags(name, of=1))
+    fleetctl("campaign", "wait", id_, "--state", "hub")
+    assert "last_refusal" not in status("hub")
 
 
 def test_a_password_and_mutual_tls(live, fleetctl, broker, flags, status, tmp_path):

@@ -73,6 +73,18 @@ async def test_a_last_attempt_that_a_reset_cut_is_not_reported_as_aborted(tmp_pa
         assert await one.outcomes(id_) == {"PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED": 1}
 
 
+@pytest.mark.parametrize(("times", "abort"), [(f"expiryTime: {T0 + 50}", False), ("", True)])
+async def test_an_ending_between_attempts_says_that_the_meter_may_have_changed(tmp_path, times, abort):
+    async with rig(tmp_path) as one:
+        id_ = await one.start("numRetries: 1 retryDelay: 100", times, write(b"x"), check(0))
+        await one.until(lambda: one.phase() == "retrying")
+        if abort:
+            await one.fleet.cancel_campaign(id_, "all", abort=True)
+        [failure] = (await one.fleet.wait(id_))["failures"]
+        assert failure["meter_may_have_changed"]
+        assert "before an attempt could start" not in failure["found"]
+
+
 async def test_an_endpoint_that_gives_up_before_a_retry_may_have_run_the_program(tmp_path):
     async with rig(tmp_path) as one:
         id_ = await one.start("numRetries: 1", write(b"x"), check(0))

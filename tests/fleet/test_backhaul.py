@@ -1,3 +1,5 @@
+from dataclasses import fields, replace
+
 import pytest
 from typer.testing import CliRunner
 
@@ -25,6 +27,17 @@ def hello(**changes):
 def test_a_fleet_file_is_compared_by_its_meaning():
     same = fingerprint(parse_layout("# the same\nseed: 1\n" + TEXT.replace("10%", "0.1")))
     assert refusal(hello(fleet=same), FLEET, TIES) is None
+
+
+def test_every_setting_that_both_ends_use_is_compared():
+    layout = parse_layout(TEXT)
+    compared_as_a_whole, own = {"batches", "radio"}, {"register", "g3", "mdms"}
+    changed = [
+        replace(layout, radio=replace(layout.radio, **{each.name: 7})) for each in fields(layout.radio)
+    ]
+    names = {each.name for each in fields(layout)} - compared_as_a_whole - own
+    changed += [replace(layout, **{name: 7}) for name in names]
+    assert [each for each in changed if fingerprint(each) == FLEET] == []
 
 
 @pytest.mark.parametrize(

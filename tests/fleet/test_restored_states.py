@@ -188,6 +188,22 @@ async def test_a_copy_is_as_good_as_the_state_while_nothing_has_passed(cluster):
     assert await run(hub, READ) == SUCCESS
 
 
+async def test_states_that_have_no_history_go_on_in_the_middle_of_a_campaign(cluster):
+    """Such are the states of release 0.1."""
+    hub, shard = await cluster.start_joined("hub", "one")
+    id_ = await schedule(hub, shard, write(b"x"))
+    await cluster.stop()
+    for name in ("hub", "one"):
+        with closing(sqlite3.connect(cluster.folder / name / "fleet.db")) as database, database:
+            deleted = database.execute(
+                "DELETE FROM ties WHERE name LIKE 'sent to %' OR name LIKE 'heard from %'"
+            )
+            assert deleted.rowcount == 2
+    hub, _ = await cluster.start_joined("hub", "one")
+    await hub.cancel_campaign(id_, "all", abort=True)
+    assert await Rig(hub).outcomes(id_) == {"PROGRAM_SEQUENCE_ABORTED": 1}
+
+
 async def test_one_shard_is_enough_to_show_that_the_controller_is_behind(cluster):
     cluster.text, cluster.shards = f"{RADIO}\nendpoints: [{{count: 2}}]", 2
     hub = await cluster.start("hub")
