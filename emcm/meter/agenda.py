@@ -24,7 +24,12 @@ class Item(NamedTuple):
 
 
 def items(meter: Memory) -> list[Item]:
-    return [Item(*each) for each in json.loads(meter.changed[AGENDA])] if AGENDA in meter.changed else []
+    if AGENDA not in meter.changed:
+        return []
+    return [
+        Item(kind=kind, subject=subject, due_s=due_s, on_clock=on_clock, level=level)
+        for kind, subject, due_s, on_clock, level in json.loads(meter.changed[AGENDA])
+    ]
 
 
 def add(meter: Memory, item: Item) -> None:
@@ -46,4 +51,5 @@ def take_due(meter: Memory, now_s: int) -> Item | None:
 
 
 def _keep(meter: Memory, agenda: list[Item]) -> None:
-    meter.keep(AGENDA, json.dumps(agenda).encode() if agenda else b"")
+    stored = [[item.kind, item.subject, item.due_s, item.on_clock, item.level] for item in agenda]
+    meter.keep(AGENDA, json.dumps(stored).encode() if stored else b"")

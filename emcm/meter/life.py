@@ -1,19 +1,17 @@
 """What a living meter has counted so far. Times are whole seconds since 1970; `wall` ones are its clock's."""
 
-import json
 from bisect import bisect_right
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import Any
 
-from emcm.kernel.errors import StorageError
 from emcm.models.load import Energy, Load
 
 # Why no energy is counted.
 OUTAGE, RELAY_OPEN, TEST_MODE = 1, 2, 4
 
-_FORMAT = 1
+# How many numbers a peak has, before any values of coincidents.
+PEAK_SIZE = 5
+
 _MOST_CHANGES = 200
 _TIME = itemgetter(0)
 
@@ -24,6 +22,7 @@ class Block:
 
     energy: list[int]
     # For each demand, its peaks since the reset, highest first: value, time, wall, delivered, received.
+    # A peak from before a change of programming goes on with the value of each coincident.
     peaks: list[list[list[float]]]
     cumulative: list[float]
 
@@ -115,34 +114,3 @@ class Life:
             total, counted = self.load.energy(self.at_s), self.energy(self.at_s)
             self.supply.append([self.at_s, causes, total[0] - counted[0], total[1] - counted[1]])
             del self.supply[:-_MOST_CHANGES]
-
-    def to_bytes(self) -> bytes:
-        state = {
-            name: getattr(self, name) for name in self.__slots__ if name not in ("load", "disturbance_s")
-        }
-        # The load too, or another seed or an edited profile would make the registers jump.
-        whole = [_FORMAT, self.load.zone_s, state, *self.load.traits]
-        return json.dumps(whole, default=_fields, separators=(",", ":")).encode()
-
-    @classmethod
-    def from_bytes(cls, data: bytes, load_in: Callable[[int], Load]) -> "Life":
-        try:
-            version, zone_s, state, *traits = json.loads(data)
-            if version != _FORMAT:
-                raise StorageError(f"a meter's state has format {version}, not {_FORMAT}", "upgrade emcm")
-            return cls._from_state(state, load_in(zone_s).having(*traits) if traits else load_in(zone_s))
-        except (ValueError, TypeError, KeyError):
-            raise StorageError("a meter's stored state is damaged", "start from a new state") from None
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any], load: Load) -> "Life":
-        state["blocks"] = [Block(*each) for each in state["blocks"]]
-        state["recordings"] = [
-            Recording(table, signature, [Run(*each) for each in runs], read)
-            for table, signature, runs, read in state["recordings"]
-        ]
-        return cls(load, **state)
-
-
-def _fields(part: Block | Run | Recording) -> list[object]:
-    return [getattr(part, name) for name in part.__slots__]

@@ -8,6 +8,7 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.meter import logs, registers
 from emcm.meter.life import OUTAGE, RELAY_OPEN, TEST_MODE, Life
+from emcm.meter.life_format import decode_life, encode_life
 from emcm.meter.load_profile import fit_recordings, profile_sets
 from emcm.meter.logs import Event
 from emcm.meter.memory import LIFE, POWER_OFF, Memory, shown, zone_at
@@ -32,7 +33,7 @@ def catch_up(meter: Memory, now_s: int, *, begin: bool = True) -> Life | None:
         return None
     if (life := meter.life) is None:
         if state := meter.changed.get(LIFE):
-            life = meter.life = Life.from_bytes(state, partial(Load.of, meter.profile.service, meter.key))
+            life = meter.life = decode_life(state, partial(Load.of, meter.profile.service, meter.key))
             refit(meter)
         elif begin:
             life = _born_before(meter, now_s)
@@ -60,7 +61,7 @@ def catch_up_to_disturbance(meter: Memory, now_s: int) -> None:
 def save(meter: Memory) -> None:
     """Needed after any change that the passing of time would not make again."""
     if meter.life is not None:
-        meter.keep(LIFE, meter.life.to_bytes())
+        meter.keep(LIFE, encode_life(meter.life))
 
 
 def refit(meter: Memory) -> None:
@@ -159,7 +160,7 @@ def _advance(meter: Memory, life: Life, now_s: int) -> bool:
     """Whether anything happened besides counting. How often it stops on the way changes nothing."""
     setup, every_s, eventful = meter.setup, meter.profile.service.disturbance_s, False
     step_s = setup.demand_step_s if setup.registers.demands else DAY_S
-    total, counted_s = life.blocks[0], life.at_s
+    total, tiers, counted_s = life.blocks[0], setup.registers.tiers, life.at_s
     tier, tier_until_s, zone_until_s = None, life.at_s, life.at_s
     while life.at_s < now_s:
         if life.at_s >= tier_until_s:
@@ -172,7 +173,7 @@ def _advance(meter: Memory, life: Life, now_s: int) -> bool:
         step_ends_s = life.at_s + step_s - (life.at_s + life.offset_s) % step_s
         life.at_s = min(now_s, step_ends_s, tier_until_s, disturbance_s)
 
-        blocks = [total] if tier is None else [total, *life.blocks[tier + 1 : tier + 2]]
+        blocks = [total, life.blocks[tier + 1]] if tier is not None and tier < tiers else [total]
         after = life.energy(life.at_s)
         passed = after[0] - total.energy[0], after[1] - total.energy[1]
         for block in blocks:

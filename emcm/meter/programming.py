@@ -20,8 +20,10 @@ def replace_table(meter: Memory, table: int, content: bytes, now_s: int, user_id
         meter.keep(table, content)
         return
     # Up to now, the old programming holds.
-    living.catch_up(meter, now_s, begin=table in _SUPPLY_TABLES)
+    life, old_setup = living.catch_up(meter, now_s, begin=table in _SUPPLY_TABLES), meter.setup
     meter.keep(table, content)
+    if life is not None:
+        registers.keep_coincidents(life, old_setup, meter.setup)
     living.refit(meter)
     living.follow_supply(meter)
     logs.log(meter, Event.TABLE_WRITTEN, now_s + meter.offset_s(now_s), user_id, table)

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 from emcm.kernel.errors import InputError
 from emcm.meter import logs
-from emcm.meter.life import Block, Life
+from emcm.meter.life import PEAK_SIZE, Block, Life
 from emcm.meter.logs import Event
 from emcm.meter.memory import Memory, shown
 from emcm.models.load import Energy
@@ -21,11 +21,36 @@ from emcm.protocols.c1219.numbers import rollover
 
 
 def fit_blocks(life: Life, plan: RegisterPlan) -> None:
-    """Start the tiers and demands again if their number has changed."""
-    count = len(plan.demands)
-    if len(life.blocks) != 1 + plan.tiers or len(life.blocks[0].peaks) != count:
-        life.blocks = [Block([0, 0], [[] for _ in range(count)], [0] * count) for _ in range(1 + plan.tiers)]
-        life.blocks[0].energy = list(life.energy(life.at_s))
+    """Make room for the plan's tiers and demands.
+
+    Any beyond them are kept, though not shown: a program that writes several tables passes through
+    plans that it does not mean.
+    """
+    if not life.blocks:
+        life.blocks.append(Block(list(life.energy(life.at_s)), [], []))
+    while len(life.blocks) <= plan.tiers:
+        life.blocks.append(Block([0, 0], [], []))
+    for block in life.blocks:
+        while len(block.peaks) < len(plan.demands):
+            block.peaks.append([])
+            block.cumulative.append(0)
+
+
+def keep_coincidents(life: Life, old: Setup, new: Setup) -> None:
+    """Store the coincident values in their peaks, if the `new` programming would work out other ones."""
+    if (old.demand_window_s, old.registers.coincidents) == (new.demand_window_s, new.registers.coincidents):
+        return
+    for block in life.blocks:
+        shown_so_far = [
+            _coincident_values(life, old, block, n) for n in range(len(old.registers.coincidents))
+        ]
+        # Every peak gets them all, as the new programming may tie a coincident to another demand.
+        for peaks in block.peaks:
+            for rank, peak in enumerate(peaks):
+                peak.extend([0] * (PEAK_SIZE + len(shown_so_far) - len(peak)))
+                for number, values in enumerate(shown_so_far):
+                    if rank < len(values):
+                        peak[PEAK_SIZE + number] = values[rank]
 
 
 def note_demand(life: Life, setup: Setup, blocks: list[Block], energy: Energy) -> None:
@@ -56,7 +81,7 @@ def image(meter: Memory) -> bytes:
         return meter.stored(ids.REGISTERS) or b""
     if problem := setup.problems.get(ids.REGISTERS):
         raise problem
-    total, *tiers = (_block(life, setup, block) for block in life.blocks)
+    total, *tiers = (_block(life, setup, block) for block in life.blocks[: 1 + setup.registers.tiers])
     values = {"NBR_DEMAND_RESETS": life.resets % 256, "TOT_DATA_BLOCK": total, "TIER_DATA_BLOCK": tiers}
     return setup.layouts.encode(ids.REGISTERS, values)
 
@@ -149,31 +174,39 @@ def _peak(peaks: list[list[float]]) -> float:
     return peaks[0][0] if peaks else 0
 
 
+def _coincident_values(life: Life, setup: Setup, block: Block, number: int) -> list[float]:
+    """A coincident's value at each peak of its demand."""
+    quantity, demand = setup.registers.coincidents[number]
+    if demand >= len(setup.registers.demands):
+        return []
+    values = []
+    for _, time_s, _, delivered, received, *kept in block.peaks[demand]:
+        if kept:
+            values.append(kept[number] if number < len(kept) else 0)
+        else:
+            energy = int(delivered), int(received)
+            values.append(quantity.over(energy, setup.demand_window_s, life.load.key, int(time_s)))
+    return values
+
+
 def _block(life: Life, setup: Setup, block: Block) -> Values:
     plan, (large, small) = setup.registers, setup.layouts.config.number_formats
     energy = block.energy[0], block.energy[1]
-
-    def at_peaks(quantity: Quantity, demand: int) -> list[int]:
-        return [
-            register(
-                quantity,
-                quantity.over((int(a), int(b)), setup.demand_window_s, life.load.key, int(time_s)),
-                small,
-            )
-            for _, time_s, _, a, b in (block.peaks[demand] if demand < len(block.peaks) else ())
-        ]
-
     demands = [
         {
-            "EVENT_TIME": [shown(int(peak[2])) for peak in peaks],
+            "EVENT_TIME": [shown(int(peak[2])) for peak in peaks[: plan.occurrences]],
             "CUM_DEMAND": register(quantity, total, large),
             "CONT_CUM_DEMAND": register(quantity, total + _peak(peaks), large),
-            "DEMAND": [register(quantity, peak[0], small) for peak in peaks],
+            "DEMAND": [register(quantity, peak[0], small) for peak in peaks[: plan.occurrences]],
         }
-        for (quantity, _), peaks, total in zip(plan.demands, block.peaks, block.cumulative, strict=True)
+        for (quantity, _), peaks, total in zip(plan.demands, block.peaks, block.cumulative, strict=False)
     ]
+    coincidents = []
+    for number, (quantity, _) in enumerate(plan.coincidents):
+        values = _coincident_values(life, setup, block, number)[: plan.occurrences]
+        coincidents.append({"COINCIDENT_VALUES": [register(quantity, value, small) for value in values]})
     return {
         "SUMMATIONS": [register(quantity, quantity.total(energy), large) for quantity in plan.summations],
         "DEMANDS": demands,
-        "COINCIDENTS": [{"COINCIDENT_VALUES": at_peaks(*each)} for each in plan.coincidents],
+        "COINCIDENTS": coincidents,
     }

@@ -153,7 +153,7 @@ class Setup:
         readings = self._quantities([each["END_BLK_RDG_SOURCE_SELECT"] for each in selected])
         channels = tuple(map(Channel, values, readings, map(truediv, scalars, divisors)))
         code = control[f"INT_FMT_CDE{number}"]
-        signature = derive(blocks.count, intervals, minutes, code, repr(channels))
+        signature = derive(blocks.count, intervals, minutes, code, signature_text(channels))
         return Recorder(
             blocks,
             intervals,
@@ -163,6 +163,32 @@ class Setup:
             signature,
             interval_struct(blocks, self.layouts.config),
         )
+
+
+def signature_text(channels: tuple[Channel, ...]) -> str:
+    """The channels, as a load profile's signature covers them.
+
+    Signatures are stored, and a set whose signature differs starts empty. So this text must never change,
+    whatever the classes and their fields are called.
+    """
+    texts = [
+        f"Channel(interval={_quantity_text(each.interval)}, reading={_quantity_text(each.reading)},"
+        f" factor={each.factor})"
+        for each in channels
+    ]
+    return f"({texts[0]},)" if len(texts) == 1 else f"({', '.join(texts)})"
+
+
+def _quantity_text(quantity: Quantity) -> str:
+    service = quantity.service
+    return (
+        f"Quantity(service=Service(load='{service.load}', daily_kwh={service.daily_kwh},"
+        f" solar_share={service.solar_share}, phases={service.phases}, volts={service.volts},"
+        f" hertz={service.hertz}, history_s={service.history_s}, disturbance_s={service.disturbance_s}),"
+        f" code={quantity.code}, accumulates={quantity.accumulates}, per_delivered={quantity.per_delivered},"
+        f" per_received={quantity.per_received}, phase={quantity.phase}, scale={quantity.scale},"
+        f" offset={quantity.offset})"
+    )
 
 
 @lru_cache(maxsize=256)
