@@ -87,6 +87,10 @@ async def answer(fleet: Fleet, encoded: bytes) -> Any:
         await fleet.committed()
     elif kind == "marry":
         _check_endpoints(fleet, addresses, writing=False)
+        if call.marry.HasField("serial") and not call.marry.serial.strip():
+            raise InputError(
+                "the serial number is empty", "give one, or leave it out for the meter that is there"
+            )
         for address in addresses:
             hub.boot.marry(address, call.marry.serial if call.marry.HasField("serial") else None)
         await fleet.committed()

@@ -14,7 +14,10 @@ Role = pb.Quantity.Role
 
 GOOD = "1.0.0"
 FROM_EVENT = "1.2.0"
+NO_VALUE = "1.4.4"
 DST, POWER_FAILED, SET_FORWARD, SET_BACK = 1, 2, 4, 8
+# A status bit of our own, beyond a meter's four: a change of configuration lost the interval.
+RECONFIGURED = 16
 OVERFLOW, PARTIAL, LONG, SKIPPED = 1, 2, 3, 4
 NOT_STANDARD = 1 << 31
 PEAKS = (Role.MAXIMUM, Role.MINIMUM)
@@ -108,7 +111,11 @@ def pick(wanted: Sequence[str], names: Sequence[str], what: str = "quantity") ->
 
 def quality_codes(status: int, channel: int) -> tuple[str, ...]:
     codes = [code for bit, code in _INTERVAL_CODES.items() if status & bit]
-    return (*codes, f"1.4.{channel}") if channel else tuple(codes) or (GOOD,)
+    if channel:
+        codes.append(f"1.4.{channel}")
+    if status & RECONFIGURED:
+        codes.append("1.4.6")
+    return tuple(codes) or (GOOD,)
 
 
 class Metric(NamedTuple):

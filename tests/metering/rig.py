@@ -1,13 +1,16 @@
 """A fleet with metering on, in virtual time."""
 
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, contextmanager
 from datetime import timedelta
 from itertools import pairwise
+
+import pytest
 
 from emcm.controller.metering import queries
 from emcm.fleet import metering_commands
 from emcm.fleet.faults.form import Fault
 from emcm.fleet.faults.injector import Injector
+from emcm.fleet.faults.line import Witness
 from emcm.fleet.file import parse_layout
 from emcm.fleet.fleet import open_fleet
 from emcm.fleet.request_form import RequestForm
@@ -15,16 +18,39 @@ from emcm.kernel.clock import MINUTE
 from emcm.kernel.forms import fill
 from emcm.kernel.values import parse_duration
 from emcm.kernel.yamltree import Tree
+from emcm.protocols.c1218 import services
 from emcm.protocols.c1219.paths import locate
 from tests.rig import A, Rig
 
 QUARTER = 15 * MINUTE
 
 
+class LineWatch(Witness):
+    """Counts passwords, notes writes, and calls the hooks that wait for a read or a write."""
+
+    def __init__(self):
+        self.passwords = 0
+        self.writes = []
+        self.hooks = []
+
+    def answered(self, request, reply, *, dropped):
+        self.passwords += request[0] == services.SECURITY
+        if (access := services.table_access(request)) is None:
+            return
+        if access.is_write and not reply[0]:
+            self.writes.append(request)
+        for hook in list(self.hooks):
+            is_write, table, action = hook
+            if access.is_write == is_write and table in (None, access.table):
+                self.hooks.remove(hook)
+                action()
+
+
 class Metered(Rig):
     def __init__(self, fleet):
         super().__init__(fleet)
         self._injector = None
+        self._line = LineWatch()
 
     async def wait(self, duration):
         await self.fleet.advance(parse_duration(duration))
@@ -42,9 +68,30 @@ class Metered(Rig):
         return replies
 
     def fault(self, kind, **keys):
-        self._injector = self._injector or Injector(self.fleet)
         given = {"fault": kind, **{key.rstrip("_"): value for key, value in keys.items()}}
-        return self._injector.inject(fill(Fault, Tree("", given)))
+        return self._faults().inject(fill(Fault, Tree("", given)))
+
+    def _faults(self):
+        self._injector = self._injector or Injector(self.fleet, lambda _: self._line)
+        return self._injector
+
+    def watch_line(self):
+        """From the next session on."""
+        self._faults().watch(A)
+        return self._line
+
+    def after_write(self, action):
+        """Call `action` once the meter has taken its next write."""
+        self.watch_line().hooks.append((True, None, action))
+
+    def after_read(self, table, action):
+        self.watch_line().hooks.append((False, table, action))
+
+    async def statuses(self, event):
+        return [each.detail["status"] for each in await self.events(event)]
+
+    async def conditions(self):
+        return {each.name for each in await queries.conditions(self.fleet.store, [A])}
 
     def shift_clock(self, seconds, address=A):
         meter, now_us = self.field.meter(address), self.clock.now_us
@@ -76,6 +123,17 @@ class Metered(Rig):
             rise = after.value - before.value
             assert total == (rise if rise >= 0 else rise + rollover) > 0
         return intervals
+
+
+@contextmanager
+def catching(monkeypatch, *bug):
+    """Plant a bug, if one is given, and require that an assertion of the block then fails."""
+    if not bug:
+        yield
+        return
+    monkeypatch.setattr(*bug)
+    with pytest.raises(AssertionError):
+        yield
 
 
 @asynccontextmanager

@@ -42,6 +42,8 @@ async def test_a_reboot_at_every_step_resets_demand_once(tmp_path, fault, schedu
 
 @pytest.mark.parametrize("fault", ["reset", "meter_busy", "unplug", "lost_ack", "meter_reset"])
 async def test_no_relay_moves_after_its_deadline(tmp_path, monkeypatch, fault):
+    # An endpoint that is reset before the command is on its disk knows nothing of it afterwards.
+    unanswered = [("NO_RESPONSE", 100)] if fault == "reset" else []
     moves, switch = [], relays.switch
     monkeypatch.setattr(relays, "switch", lambda *args: (moves.append(args[3]), switch(*args)))
     async with metered(tmp_path, "generic", count=20) as rig:
@@ -53,9 +55,10 @@ async def test_no_relay_moves_after_its_deadline(tmp_path, monkeypatch, fault):
         replies = [rig.tell("disconnect", A + n, end="4s") for n in range(20)]
         await rig.wait("10m")
         for address, [reply] in enumerate(replies, A):
-            assert rig.value(LEVEL, address) == {"OK": 0, "EXPIRED": 100}.get(
-                reply.status, rig.value(LEVEL, address)
-            )
+            level = rig.value(LEVEL, address)
+            assert (reply.status, level) in {("OK", 0), ("EXPIRED", 100), ("FAILED", 100), *unanswered}
+            is_stored_as_open = bool(await rig.events("relay_0_open", address=address))
+            assert is_stored_as_open == (level == 0)
     assert moves
     assert max(moves) < end_s
     assert fault == "lost_ack" or len(moves) < 20

@@ -126,13 +126,13 @@ async def test_new_constants_never_scale_an_old_reading(tmp_path, profile):
         found = await rig.readings("interval")
         assert len(await rig.events("configuration_changed")) == 1
         assert (await queries.meters(rig.fleet.store))[A].correlationId == 2
-    assert {each.value * 1000 / each.raw for each in found} == {1, 10}
+    assert {each.value * 1000 / each.raw for each in found if "1.4.4" not in each.quality} == {1, 10}
     assert all(
         abs(each.value - truth[each.time_us]) <= Decimal("0.01")
         for each in found
         if each.quality == ("1.0.0",)
     )
-    assert len(found) >= 18
+    assert len(found) >= 23
 
 
 TWO_SETS = """\

@@ -3,11 +3,12 @@
 from decimal import Decimal
 
 from emcm.controller.metering.office import Office, Rows
+from emcm.controller.metering.scaling import serial_at
 from emcm.controller.metering.stored import DERIVED, REGISTERS
 from emcm.protocols.c1219.procedures import Result
 from emcm.protocols.metering import Number, pack, unpack
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.protocols.quantities import LONG, PARTIAL
+from emcm.protocols.quantities import LONG, PARTIAL, RECONFIGURED, SKIPPED
 
 # By ST8's result. The endpoint also gives UNFINISHED if it could not find out.
 _RESET_STATUSES: dict[int, str] = {Result.DONE: "OK", Result.UNFINISHED: "UNKNOWN"}
@@ -16,7 +17,7 @@ _RESET_STATUSES: dict[int, str] = {Result.DONE: "OK", Result.UNFINISHED: "UNKNOW
 def on_billing(office: Office, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
     rows = [(report.time, REGISTERS + report.kind, report.SerializeToString())]
     if report.kind == pb.BillingReport.FAST and report.time > record.lastFast.time:
-        if (interval := _between(office, record.lastFast, report)) is not None:
+        if (interval := _between(office, record, report)) is not None:
             rows.append((report.time, DERIVED, interval.SerializeToString()))
         record.lastFast.CopyFrom(report)
     if report.HasField("resetResult"):
@@ -28,19 +29,32 @@ def on_billing(office: Office, address: int, record: pb.MeterRecord, report: pb.
     return rows
 
 
-def _between(office: Office, before: pb.BillingReport, after: pb.BillingReport) -> pb.Interval | None:
-    config, order = office.orders[after.orderId]
-    if before.orderId not in office.orders or office.orders[before.orderId][0].report != config.report:
+def _between(office: Office, record: pb.MeterRecord, after: pb.BillingReport) -> pb.Interval | None:
+    """The interval since the last fast read, if there was one. A rise that can't be known is skipped."""
+    before = record.lastFast
+    if before.orderId not in office.orders:
         return None
-    old, new, rollover = _summations(before), _summations(after), Decimal(config.report.rollover)
-    digits, exponents = pack(
-        _rise(old.get(index), new.get(index), rollover, scale.uom)
-        for index, scale in enumerate(config.summations)
-    )
-    interval = pb.Interval(back=after.time - before.time, digits=digits, exponents=exponents)
+    config, order = office.orders[after.orderId]
+    is_same_meter = serial_at(record, before.time) == serial_at(record, after.time)
+    is_comparable = is_same_meter and office.orders[before.orderId][0].report == config.report
+    interval = pb.Interval(back=after.time - before.time, status=0 if is_comparable else RECONFIGURED)
+    length_code = 0
     if interval.back != order.fastBillingPeriod:
-        code = LONG if interval.back > order.fastBillingPeriod else PARTIAL
-        interval.channelStatus.extend([code] * len(digits))
+        length_code = LONG if interval.back > order.fastBillingPeriod else PARTIAL
+    old, new, rollover = _summations(before), _summations(after), Decimal(config.report.rollover)
+    rises: list[Number] = []
+    codes = []
+    for index, scale in enumerate(config.summations):
+        rise = _rise(old.get(index), new.get(index), rollover, scale.uom) if is_comparable else None
+        # One that the order's filter leaves out gets no row at all.
+        is_lost = rise is None and index in new
+        rises.append(0 if is_lost else rise)
+        codes.append(SKIPPED if is_lost else length_code)
+    digits, exponents = pack(rises)
+    interval.digits.extend(digits)
+    interval.exponents.extend(exponents)
+    if any(codes):
+        interval.channelStatus.extend(codes)
     return interval
 
 

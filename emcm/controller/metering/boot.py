@@ -92,11 +92,11 @@ class Boot:
             office.save(address, record)
 
     def marry(self, address: int, serial: str | None) -> None:
-        """With no `serial`, to whichever meter it has. The endpoint learns of it at its next boot."""
+        """Tie an endpoint to a serial number, or with None, to whichever meter it reports next."""
         record = self._office.record(address)
         record.ClearField("marriedTo")
-        if serial is not None or record.HasField("device"):
-            record.marriedTo = record.device.serial if serial is None else serial
+        if serial is not None:
+            record.marriedTo = serial
         self._office.save(address, record)
         self._office.station(address).sync()
 
@@ -132,6 +132,8 @@ class Boot:
 
     def _check_marriage(self, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
         office = self._office
+        if not record.HasField("marriedTo"):
+            record.marriedTo = record.device.serial
         if cause := _marriage_fault(record):
             del self._pending[address]
             record.unsettled = False
@@ -155,12 +157,20 @@ class Boot:
                 office.note(
                     address, office.now_s, "configuration_changed", hash=boot.meterDataReportHash.hex()
                 )
+            self._begin_new_sets(record, boot)
             record.hash = boot.meterDataReportHash
-            for number in office.configs[record.hash].channels:
-                # Intervals are due from here on, so a gap can start here.
-                cover(record.held[number].edges, boot.since - 1, boot.since)
         record.correlationId = boot.hashCorrelationId
         self.send_order(address, record, None if boot.needsHashAuthorized else boot.orderId)
+
+    def _begin_new_sets(self, record: pb.MeterRecord, boot: pb.BootInd) -> None:
+        """For each load profile set that is new to this meter, note from when its intervals are due."""
+        configs = self._office.configs
+        earlier = configs[record.hash].channels if record.hash in configs else {}
+        for number in configs[boot.meterDataReportHash].channels:
+            if number not in earlier:
+                # Under an earlier configuration it had no intervals, so none of that time are missing.
+                after_s = 0 if record.hash else boot.since - 1
+                cover(record.held[number].edges, after_s, boot.since)
 
 
 def _marriage_fault(record: pb.MeterRecord) -> str:

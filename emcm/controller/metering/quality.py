@@ -4,6 +4,7 @@ from collections import Counter
 from decimal import Decimal
 
 from emcm.controller.metering.office import Office, Rows
+from emcm.controller.metering.scaling import serial_at
 from emcm.controller.metering.stored import DISTURBANCE, POWER_QUALITY
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import FROM_EVENT, METRICS, QUALITY_EVENTS
@@ -24,6 +25,8 @@ def on_events(office: Office, address: int, record: pb.MeterRecord, report: pb.P
         office.note(
             address, time_s, _name(event.code), None, cycles=event.cycles, **values, quality=FROM_EVENT
         )
+        if serial_at(record, time_s) != serial_at(record, report.time):
+            continue  # as readings, these would go under the serial number of the meter before
         measured = pb.PowerQualityReport()
         measured.metrics.add(code=_VOLTAGE, values=event.decivolts)
         measured.metrics.add(code=_CURRENT, values=event.deciamps)

@@ -15,6 +15,7 @@ from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.store import Store
 from emcm.kernel.values import LAST_TIME_US
 from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.quantities import NO_VALUE
 
 _ENDPOINT_DAYS_PER_READ = 500
 
@@ -119,10 +120,12 @@ async def _configs(store: Store) -> dict[int, Config]:
 
 
 def _once(found: Iterable[Reading]) -> list[Reading]:
-    """Two schedules can read one register in the same second."""
+    """Two schedules can read one register in the same second. The first that has a value is kept."""
     kept: dict[object, Reading] = {}
     for each in found:
-        kept.setdefault((each[2:6], each.duration_s), each)
+        key = each[2:6], each.duration_s
+        if NO_VALUE in kept.setdefault(key, each).quality and NO_VALUE not in each.quality:
+            kept[key] = each
     return list(kept.values())
 
 

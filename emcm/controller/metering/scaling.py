@@ -12,7 +12,17 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.values import format_endpoint, to_datetime
 from emcm.protocols.metering import unpack
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.protocols.quantities import FROM_EVENT, GOOD, METRICS, PEAKS, Role, Scale, quality_codes, scales
+from emcm.protocols.quantities import (
+    FROM_EVENT,
+    GOOD,
+    METRICS,
+    PEAKS,
+    SKIPPED,
+    Role,
+    Scale,
+    quality_codes,
+    scales,
+)
 
 REGISTER, INTERVAL = "register", "interval"
 _SOURCES = {
@@ -105,13 +115,15 @@ def _interval(
 ) -> Iterator[Reading]:
     raws = unpack(interval.digits, interval.exponents) or [0] * len(channels)
     codes = interval.channelStatus or [0] * len(channels)
-    for scale, raw, code in zip(channels, raws, codes, strict=False):
-        if raw is not None:
-            value, quality = (
-                scale.value(raw, difference=source == "derived"),
-                quality_codes(interval.status, code),
-            )
-            yield Reading(*head, INTERVAL, scale.name, None, value, scale.unit, quality, seconds, source, raw)
+    is_derived = source == "derived"
+    for scale, raw, given_code in zip(channels, raws, codes, strict=False):
+        if raw is None and is_derived:
+            continue  # the order's filter leaves this summation out
+        # What the meter gave is no number, or it gave none. Then no offset makes a value of it.
+        has_no_value = raw is None or (given_code == SKIPPED and not raw)
+        value = scale.value(raw or 0, difference=is_derived or has_no_value)
+        quality = quality_codes(interval.status, SKIPPED if has_no_value else given_code)
+        yield Reading(*head, INTERVAL, scale.name, None, value, scale.unit, quality, seconds, source, raw)
 
 
 def _registers(head: tuple[int, str, int], config: Config, report: pb.BillingReport) -> Iterator[Reading]:

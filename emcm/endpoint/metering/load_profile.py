@@ -1,7 +1,11 @@
-"""Load profile reads. A map of the newest intervals says which have yet to arrive."""
+"""Load profile reads. A map of the newest intervals says which have yet to arrive.
+
+An interval that is due and can't be read is sent as skipped, so that no gap goes unexplained.
+"""
 
 from functools import partial
 
+from emcm.access.errors import MeterError
 from emcm.access.readout.blocks import Interval
 from emcm.access.readout.profile import Profile, fill_report
 from emcm.access.readout.survey import Recorder
@@ -12,6 +16,7 @@ from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.metering import MAP_BITS, PROFILE
 from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.quantities import RECONFIGURED, SKIPPED
 
 _ALL = (1 << MAP_BITS) - 1
 _STATUS = (ids.PROFILE_STATUS,)
@@ -19,18 +24,27 @@ _MAP_NAMES, _ANCHOR_NAMES = ([f"{name}_{number}" for number in range(4)] for nam
 
 
 class _Map:
-    __slots__ = ("newest_s", "since_s", "travelling", "unsent")
+    __slots__ = ("due_after_s", "newest_s", "since_s", "travelling", "unsent")
 
     def __init__(self, saved: pb.SentMap) -> None:
         self.since_s, self.newest_s, self.unsent = saved.since, saved.newest, int.from_bytes(saved.unsent)
+        self.due_after_s = saved.dueAfter or saved.since
         self.travelling = False
 
     def saved(self) -> pb.SentMap:
         unsent = self.unsent.to_bytes((self.unsent.bit_length() + 7) // 8)
-        return pb.SentMap(since=self.since_s, newest=self.newest_s, unsent=unsent)
+        return pb.SentMap(since=self.since_s, newest=self.newest_s, unsent=unsent, dueAfter=self.due_after_s)
+
+    def successor(self, authority: pb.Authority, length_s: int) -> "_Map":
+        """The map for a new configuration. It takes over every interval that this one has not delivered."""
+        if self.since_s:
+            delivered_s = max(self.due_after_s, self.newest_s - self.unsent.bit_length() * length_s)
+        else:
+            delivered_s = authority.began
+        return _Map(pb.SentMap(since=authority.since, dueAfter=delivered_s))
 
     def move_to(self, newest_s: int, length_s: int) -> None:
-        added = min(-((max(self.newest_s, self.since_s) - newest_s) // length_s), MAP_BITS)
+        added = min(-((max(self.newest_s, self.due_after_s) - newest_s) // length_s), MAP_BITS)
         if added > 0:
             self.unsent = (self.unsent << added | (1 << added) - 1) & _ALL
         self.newest_s = max(newest_s, self.newest_s)
@@ -55,15 +69,21 @@ class LoadProfile(Duty):
         return min([self.kit.next_poll_s(period_s, after_s) for period_s in periods], default=NEVER)
 
     async def work(self, visit: Visit) -> None:
-        kit, status = self.kit, b""
+        """Report each set that is due. One that can't be read does not hold up the others."""
+        kit, status, errors = self.kit, b"", []
         for number, period_s in enumerate(kit.order.loadProfilePeriods):
             recorder = visit.survey.recorders.get(number)
             if recorder is not None and kit.next_poll_s(period_s, self.due_s - 1) <= visit.now_s:
                 status = status or (await visit.tables.read_each(_STATUS))[ids.PROFILE_STATUS]
-                await self._report(visit, recorder, status, 2 * -(-period_s // recorder.interval_s))
+                try:
+                    await self._report(visit, recorder, status, 2 * -(-period_s // recorder.interval_s))
+                except MeterError as error:
+                    errors.append(error)
+        if errors:
+            raise errors[0]
 
     async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
-        kit, asked, authority = self.kit, request.loadProfile, self.kit.authority
+        kit, asked = self.kit, request.loadProfile
         kit.require_order()
         if (recorder := visit.survey.recorders.get((asked.set or 1) - 1)) is None:
             lacks = f"load profile set {asked.set or 1}" if visit.survey.recorders else "load profile"
@@ -75,18 +95,45 @@ class LoadProfile(Duty):
         if (count := asked.until // length_s - asked.after // length_s) > most:
             raise InputError(f"the range has {count} intervals, and a read takes at most {most}")
         profile, sent = await self._open(visit, recorder, await visit.tables.read(ids.PROFILE_STATUS))
-        # What was recorded before the programming changed may have other constants.
-        after_s = max(asked.after, authority.since if authority.changed else 0)
         until_s = min(sent.newest_s, asked.until - (asked.until - sent.newest_s) % length_s)
+        found = await self._read(profile, asked.after, until_s)
+        if asked.fillsGap:
+            found |= self._gaps(recorder, found, asked.after, until_s)
+        answer = pb.Answer(loadProfile=self._to_report(recorder, found).loadProfile)
+        if asked.after < self._changed_s:
+            answer.reason = "intervals from before the meter's configuration changed are left out"
+        return answer
+
+    @property
+    def _changed_s(self) -> int:
+        """When the meter or its configuration was last found to have changed, or 0 if it never was."""
+        authority = self.kit.authority
+        return authority.since if authority.changed else 0
+
+    async def _read(self, profile: Profile, after_s: int, until_s: int) -> dict[int, Interval]:
+        """Those that the meter has. Any from before a change may have other constants, and are left out."""
+        after_s = max(after_s, self._changed_s)
+        if after_s >= until_s:
+            return {}
         await profile.reach_back(after_s)
-        found = await profile.read(after_s, until_s) if after_s < until_s else {}
-        return pb.Answer(loadProfile=self._to_report(recorder, found).loadProfile)
+        return await profile.read(after_s, until_s)
+
+    def _gaps(
+        self, recorder: Recorder, found: dict[int, Interval], after_s: int, until_s: int
+    ) -> dict[int, Interval]:
+        """A skipped interval for each one of a span that was not found."""
+        gaps, channels = {}, len(recorder.sums)
+        for end_s in range(until_s, after_s, -recorder.interval_s):
+            if end_s not in found:
+                status = RECONFIGURED if end_s <= self._changed_s else 0
+                gaps[end_s] = Interval([0] * channels, status, [SKIPPED] * channels)
+        return gaps
 
     async def _open(self, visit: Visit, recorder: Recorder, status: bytes) -> tuple[Profile, _Map]:
         kit, number, since_s = self.kit, recorder.number, self.kit.authority.since
         sent = self._maps.get(number) or _Map(kit.load(_MAP_NAMES[number], pb.SentMap))
         if sent.since_s != since_s:
-            sent = _Map(pb.SentMap(since=since_s))
+            sent = sent.successor(kit.authority, recorder.interval_s)
         anchors = kit.load(_ANCHOR_NAMES[number], pb.Anchors) if sent.newest_s else pb.Anchors()
         self._maps[number], profile = sent, Profile(visit.tables, visit.survey, recorder, status, anchors)
         sent.move_to(await profile.catch_up(sent.newest_s, since_s), recorder.interval_s)
@@ -96,18 +143,20 @@ class LoadProfile(Duty):
     async def _report(self, visit: Visit, recorder: Recorder, status: bytes, most: int) -> None:
         (profile, sent), length_s = await self._open(visit, recorder, status), recorder.interval_s
         found: dict[int, Interval] = {}
+        # These have no values, and so do not count towards `most`.
+        gaps: dict[int, Interval] = {}
         unsent = 0 if sent.travelling else sent.unsent
         while unsent and len(found) < most:
             # The newest run of unsent intervals.
             age = (unsent & -unsent).bit_length() - 1
             count = min((~(unsent >> age) & (unsent >> age) + 1).bit_length() - 1, most - len(found))
             until_s, run = sent.newest_s - age * length_s, (1 << count) - 1 << age
-            found |= await profile.read(until_s - count * length_s, until_s)
+            after_s = until_s - count * length_s
+            found |= await self._read(profile, after_s, until_s)
+            gaps |= self._gaps(recorder, found, after_s, until_s)
             unsent &= ~run
-            if lacking := [end_s for n in range(count) if (end_s := until_s - n * length_s) not in found]:
-                sent.mark_sent(lacking, length_s)
-        if found:
-            visit.later.append(partial(self._send, recorder, sent, found))
+        if found or gaps:
+            visit.later.append(partial(self._send, recorder, sent, found | gaps))
 
     def _save(self, number: int, sent: _Map, anchors: pb.Anchors) -> None:
         self.kit.save(_MAP_NAMES[number], sent.saved())

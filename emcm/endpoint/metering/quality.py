@@ -18,6 +18,9 @@ from emcm.protocols.quantities import METRICS, SAG, SWELL, pick
 
 _CURSOR = "quality"
 _COUNTERS = {SAG: "SAG_COUNT", SWELL: "SWELL_COUNT"}
+_COUNTER_WRAP, _SEQUENCE_WRAP = 1 << 16, 1 << 32
+# More events than this between two polls are less likely than a counter that was cleared.
+_MOST_ACROSS_A_WRAP = 4096
 
 
 class Metrics(Duty):
@@ -133,7 +136,7 @@ class QualityEvents(Duty):
         cursor, newest = kit.load(_CURSOR, pb.LogCursor), head["LAST_ENTRY_SEQ_NBR"]
         unread = min(head["NBR_UNREAD_ENTRIES"], entries.count)
         # The meter's own count of unread records lags if the power went before it was told.
-        new = min(unread, newest - cursor.sequence) if cursor.sequence <= newest else unread
+        new = min(unread, (newest - cursor.sequence) % _SEQUENCE_WRAP)
         report = pb.PowerQualityEvents(hasLog=True, counts=_count(cursor, head))
         for age in range(new - 1, -1, -1)[: kit.order.eventRecords]:
             at = start + (head["LAST_ENTRY_ELEMENT"] - age) % entries.count * entries.item.size
@@ -141,7 +144,7 @@ class QualityEvents(Duty):
             report.records.append(await _to_record(visit, entries.item.decode(entry)))
         report.counts.update(Counter(each.code for each in report.records if each.code not in _COUNTERS))
         left = new - len(report.records)
-        cursor.sequence = max(0, newest - left)
+        cursor.sequence = (newest - left) % _SEQUENCE_WRAP
         await self._send(visit, report, cursor)
         if unread > left and survey.dialect.log_read is not None and kit.settings.allow_writes:
             await visit.call(survey.dialect.log_read, (unread - left).to_bytes(2, survey.config.order))
@@ -162,15 +165,21 @@ class QualityEvents(Duty):
 
 
 def _count(cursor: pb.LogCursor, values: dict[str, Any]) -> dict[int, int]:
-    """How far the 16-bit counters have risen. One that has fallen a little was cleared."""
+    """How far each counter has risen since the cursor, which is moved on."""
     counts = {}
     for code, name in _COUNTERS.items():
         now = values[name]
-        rise = (now - cursor.counters.get(code, now)) & 0xFFFF
-        if rise := now if rise >= 0x8000 else rise:
+        if rise := _rise(cursor.counters.get(code, now), now):
             counts[code] = rise
         cursor.counters[code] = now
     return counts
+
+
+def _rise(before: int, now: int) -> int:
+    """The events between two readings of a 16-bit counter. One that has fallen wrapped, or was cleared."""
+    rise = (now - before) % _COUNTER_WRAP
+    was_cleared = now < before and rise > _MOST_ACROSS_A_WRAP
+    return now if was_cleared else rise
 
 
 async def _to_record(visit: Visit, entry: dict[str, Any]) -> pb.PowerQualityEvent:
