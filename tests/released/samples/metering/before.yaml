@@ -15,5 +15,9 @@ steps:
   - {request: demand_reset, start: "2027-01-04T23:37:00", to: kv2c, status: SCHEDULED}
   - {request: season, season: 2, start: "2027-01-04T23:22:00", end: "2027-01-05T00:22:00", to: generic, status: SCHEDULED}
   - {request: price_signal, on: true, end: "2027-01-04T23:52:00", to: i210c, status: OK}
+  - {request: firmware, version: "2.0", hex: 0a0b0c0d, start: "2027-01-05T00:07:00", to: i210, status: SCHEDULED}
   - {fault: jam, to: jammed, in: 20m, for: 2h}
   - {fault: power, to: dark, in: 45m, for: 2h}
+  # This one is still on its way when the state is saved.
+  - wait: 60m
+  - {request: write_table, table: ST5, offset: 0, hex: 4c415445, to: jammed}
