@@ -35,7 +35,7 @@ def test_every_setting_that_both_ends_use_is_compared():
     changed = [
         replace(layout, radio=replace(layout.radio, **{each.name: 7})) for each in fields(layout.radio)
     ]
-    names = {each.name for each in fields(layout)} - compared_as_a_whole - own
+    names = {each.name for each in fields(layout) if each.init} - compared_as_a_whole - own
     changed += [replace(layout, **{name: 7}) for name in names]
     assert [each for each in changed if fingerprint(each) == FLEET] == []
 
