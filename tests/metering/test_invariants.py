@@ -46,7 +46,7 @@ BUGS = {
     "demand_reset_once": (
         (registers, "reset_count", lambda *_: 0),
         "wait: 1m",
-        "{fault: reset, after: packet 15}",
+        "{fault: reset, after: procedure 1}",
         "request: demand_reset",
         "wait: 1m",
     ),

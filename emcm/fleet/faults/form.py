@@ -12,7 +12,9 @@ from emcm.kernel.forms import Duration, FieldError, Form, Share, Text, between, 
 from emcm.kernel.values import parse_int, quoted
 
 # What can be counted, and where each count starts.
-EVENTS = {"fragment": 1, "status": 1, "packet": 1, "ack": 1, "operation": 0}
+EVENTS = {"fragment": 1, "status": 1, "packet": 1, "ack": 1, "procedure": 1, "operation": 0}
+# Those that are counted on the line to an emulated meter.
+LINE_EVENTS = ("packet", "ack", "procedure")
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from emcm.fleet.faults.air import AIR_SPELLS, TroubledAir
-from emcm.fleet.faults.form import Fault
+from emcm.fleet.faults.form import LINE_EVENTS, Fault
 from emcm.fleet.faults.kinds import G3, LINE, RADIO
 from emcm.fleet.faults.line import LINE_SPELLS, TroubledLine, TroubledPort, Witness
 from emcm.fleet.faults.meters import MeterFaults
@@ -66,7 +66,7 @@ class Injector:
         ansi, g3 = self._g3.split(fault, self._fleet.groups)
         addresses = [address for address in ansi if address in self._field.batches]
         real = [address for address in addresses if isinstance(self._field.batches[address].meter, RealMeter)]
-        if real and (fault.fault.where == LINE or (fault.after and fault.after.event in ("packet", "ack"))):
+        if real and (fault.fault.where == LINE or (fault.after and fault.after.event in LINE_EVENTS)):
             raise InputError(f"a real meter's line is not ours to spoil: {list_endpoints(real)}", "give --to")
         if fault.fault.name == "controller_restart" and fault.after is None:
             addresses = addresses[:1]

@@ -70,10 +70,9 @@ class TroubledPort(Port):
             reply, dropped = OK, True
         else:
             reply = super().answer(request, now_us)
-        if self.meter.relays_stuck and reply == OK and self._is_relay_command(request, access):
-            # The meter gives this fault its effect. Asking for it here counts it as having struck.
-            self._trouble.strikes("stuck_relay")
         self._witness.answered(request, reply, dropped=dropped)
+        if access is not None and access.is_write and access.table == PROCEDURE and reply == OK:
+            self._note_procedure(services.parse_write(request)[2])
         return reply if access is None or reply[0] else self._delay_procedure(access, reply, now_us)
 
     def _answer_with_another_password(self, request: bytes, now_us: int) -> bytes:
@@ -83,13 +82,13 @@ class TroubledPort(Port):
         self.meter.password = own
         return reply
 
-    def _is_relay_command(self, request: bytes, access: services.TableAccess | None) -> bool:
-        if access is None or not access.is_write or access.table != PROCEDURE:
-            return False
-        record = services.parse_write(request)[2]
-        if len(record) < HEAD_SIZE:
-            return False
-        return parse_head(record, self.meter.profile.config.order)[0] == _LOAD_CONTROL
+    def _note_procedure(self, record: bytes) -> None:
+        if self.meter.relays_stuck and len(record) >= HEAD_SIZE:
+            procedure = parse_head(record, self.meter.profile.config.order)[0]
+            if procedure == _LOAD_CONTROL:
+                # The meter gives this fault its effect. Asking for it here counts it as having struck.
+                self._trouble.strikes("stuck_relay")
+        self._trouble.count("procedure")
 
     def _delay_procedure(self, access: services.TableAccess, reply: bytes, now_us: int) -> bytes:
         if (

@@ -1,5 +1,6 @@
 """A record of the program streams, put together from the frames on the air alone."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -28,6 +29,8 @@ class AirWatch:
         self.requests: dict[int, bytes] = {}  # and aborts, by number
         # By direction (True: the endpoint spoke), endpoint and number.
         self.acknowledged: dict[tuple[bool, int, int], Acknowledged] = {}
+        # By number: the fragments sent down after all whom they were sent to had acknowledged them.
+        self.resent: Counter[int] = Counter()
         self.on_answer: Callable[[int, int, bytes], None] = lambda address, mark, message: None
         self.on_delivered: Callable[[int, int], None] = lambda address, number: None
         self._arriving: dict[tuple[int, int], _Message] = {}
@@ -45,8 +48,15 @@ class AirWatch:
             return
         if frame.kind == Kind.STATUS:
             self._status(False, addresses[0], frame)
-        elif frame.kind == Kind.DATA and (message := self._join(-1, frame)) is not None:
-            self.requests[frame.number] = message
+        elif frame.kind == Kind.DATA:
+            if all(self._has_acknowledged(address, frame) for address in addresses):
+                self.resent[frame.number] += 1
+            if (message := self._join(-1, frame)) is not None:
+                self.requests[frame.number] = message
+
+    def _has_acknowledged(self, address: int, fragment: Frame) -> bool:
+        known = self.acknowledged.get((True, address, fragment.number))
+        return known is not None and bool(known.held >> fragment.index & 1)
 
     def _up(self, addresses: Sequence[int], raw: bytes) -> None:
         frame, address = frames.decode(raw), addresses[0]

@@ -36,6 +36,7 @@ class History:
 
     attempts: int = 0
     logons: int = 0
+    has_written: bool = False
     # The compatibility reads that have passed: the serial number of the meter, and the operation's index.
     passed: set[tuple[int, int]] = field(default_factory=set)
     stopped_by: str = ""
@@ -128,6 +129,7 @@ class AttemptWatch(Witness):
             return
         attempt.excused |= dropped
         history = self.history(attempt.number)
+        history.has_written |= not dropped
         if history.stopped_by:
             self._breach(FORBIDDEN, f"{table} was written after {history.stopped_by} had been confirmed")
         for index, operation in enumerate(attempt.request.operations[: max(0, attempt.operation)]):

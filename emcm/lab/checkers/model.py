@@ -10,7 +10,7 @@ from emcm.protocols.pb import program_pb2 as pb
 Predicted = dict[int, list[int | None]]
 
 
-def table_of(operation: pb.Operation) -> int:
+def table_of(operation: pb.Operation | pb.Result) -> int:
     return operation.tableNum | (MANUFACTURER if operation.tableType == pb.MFG_TBL else 0)
 
 
@@ -77,8 +77,9 @@ def _write(table: list[int | None], operation: pb.Operation, patch: pb.Operation
 
 
 def first_difference(predicted: list[int | None], found: bytes) -> int | None:
-    if len(predicted) != len(found):
-        return min(len(predicted), len(found))
     if predicted == list(found):
         return None
-    return next((at for at, byte in enumerate(predicted) if byte not in (None, found[at])), None)
+    for at, (expected, byte) in enumerate(zip(predicted, found, strict=False)):
+        if expected not in (None, byte):
+            return at
+    return None if len(predicted) == len(found) else min(len(predicted), len(found))

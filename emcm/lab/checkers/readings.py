@@ -6,12 +6,13 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from emcm.controller.metering import queries
+from emcm.controller.metering.office import Office
 from emcm.controller.metering.records import Event
 from emcm.controller.metering.scaling import INTERVAL, Reading
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.kernel.store import Journal
 from emcm.kernel.values import format_time
-from emcm.lab.checkers import Breach, Checker, Post
+from emcm.lab.checkers import Breach, Checker, Post, limits
 from emcm.meter.device import Meter
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
@@ -24,6 +25,8 @@ _QUARTER_US = 15 * MINUTE
 _ENERGY = "energy_delivered"
 _CLOCK_SET = {"1.4.64", "1.4.128"}
 _SKIPPED = "1.4.4"
+# A program can leave a meter in a state that no endpoint can read. These events then say so.
+_ERRORS = ("meter_programming_error", "meter_comm_error")
 # Well within a meter's memory and the controller's retention.
 _WINDOW_US = 20 * DAY
 # An endpoint that can't read its meter waits an hour before it tries again.
@@ -46,6 +49,7 @@ class ReadingChecker(Checker):
     def __init__(self, post: Post) -> None:
         super().__init__(post)
         self._fleet = fleet = post.fleet
+        self._radio_has_room = limits.has_room_for_readings(fleet.layout)
         self._seen: set[tuple[object, ...]] = set()
         self._samples: dict[int, list[_Sample]] = {}
         if fleet.layout.metering:
@@ -62,20 +66,31 @@ class ReadingChecker(Checker):
 
     async def at_end(self) -> None:
         fleet = self._fleet
-        if not fleet.layout.metering or fleet.layout.radio.loss == 1:
+        if not fleet.layout.metering:
             return
         until_us = fleet.clock.now_us + _QUARTER_US
         # A backlog shrinks by at least one interval in each period.
-        give_up_us = until_us + _LEAST_PATIENCE_US + min(until_us - self.post.timeline.start_us, DAY)
+        backlog_us = min(until_us - self.post.timeline.start_us, DAY)
         await fleet.advance(2 * _QUARTER_US)
-        while (
-            (breach := await self._check(until_us))
-            and breach.invariant == KEPT
-            and fleet.clock.now_us < give_up_us
-        ):
+        while (breach := await self._check(until_us)) and breach.invariant == KEPT:
+            if (
+                fleet.clock.now_us
+                >= until_us + _LEAST_PATIENCE_US + backlog_us + await self._longest_wait_us()
+            ):
+                break
             await fleet.advance(2 * _QUARTER_US)
         if breach is not None:
             self.post.report(breach)
+
+    async def _longest_wait_us(self) -> int:
+        """How long the data orders may keep a reading in its meter."""
+        hub = (await self._fleet.head_end.up()).metering
+        assert hub is not None
+        waits_s = [
+            max(order.fastBillingPeriod, *order.loadProfilePeriods, 0) + order.spread
+            for _, order in hub.office.orders.values()
+        ]
+        return max(waits_s, default=0) * SECOND
 
     def _note(self, readings: Sequence[Reading]) -> None:
         for each in readings:
@@ -103,34 +118,46 @@ class ReadingChecker(Checker):
         assert hub is not None
         async for own in queries.readings(store, self._samples, since_us):
             stored[own[0].endpoint] = own
-        unmarried = {e.endpoint for e in await queries.events(store) if e.name == "not_married"}
+        events = await queries.events(store)
+        unmarried = {event.endpoint for event in events if event.name == "not_married"}
+        misprogrammed = {event.endpoint for event in events if event.name in _ERRORS} & self._reprogrammed()
         for address in sorted(self._samples.keys() & self._fleet.field.batches.keys()):
             samples = [each for each in self._samples[address] if since_us <= each.time_us <= until_us]
             own = [each for each in stored.get(address, ()) if each.quantity == _ENERGY and each.tier is None]
-            if self._fleet.field.cables.swaps[address]:
-                if problem := _check_between_swaps(own, samples):
-                    return Breach(*problem, address)
-                continue
-            if address in unmarried:
-                continue
-            record = hub.office.record(address)
-            if not record.HasField("orderId"):
-                return Breach(KEPT, "the endpoint was never authorised", address)
-            config, order = hub.office.orders[record.orderId]
-            problem = _check_derived(own)
-            if not problem and config.interval_s.get(0) == 900 and any(order.loadProfilePeriods[:1]):
-                began_us = record.installations[0].since * SECOND
-                problem = _check_profile(own, [each for each in samples if each.time_us >= began_us], samples)
-            elif (
-                not problem
-                and order.fastBillingPeriod
-                and config.summations
-                and not any(e.time_us >= until_us - _QUARTER_US for e in own)
-            ):
-                problem = KEPT, "fast billing has stopped"
-            if problem := problem or _check_registers(own, samples):
+            if address in unmarried or address in misprogrammed or not self._must_deliver_all(address):
+                problem = _check_what_arrived(own, samples)
+            else:
+                problem = _check_all_arrived(hub.office, address, own, samples, until_us)
+            if problem := problem or _check_derived(own) or _check_registers(own, samples):
                 return Breach(*problem, address)
         return None
+
+    def _reprogrammed(self) -> set[int]:
+        return {address for address, taken in self._samples.items() if taken[0].setup is not taken[-1].setup}
+
+    def _must_deliver_all(self, address: int) -> bool:
+        """False if readings can be lost through no fault of emcm's."""
+        field = self._fleet.field
+        meter = field.meter(address)
+        assert meter is not None
+        was_swapped = field.cables.swaps[address] > 0
+        return self._radio_has_room and limits.gives_readings(meter.profile) and not was_swapped
+
+
+def _check_all_arrived(
+    office: Office, address: int, own: list[Reading], samples: list[_Sample], until_us: int
+) -> tuple[str, str] | None:
+    record = office.record(address)
+    if not record.HasField("orderId"):
+        return KEPT, "the endpoint was never authorised"
+    config, order = office.orders[record.orderId]
+    if config.interval_s.get(0) == 900 and any(order.loadProfilePeriods[:1]):
+        began_us = record.installations[0].since * SECOND
+        return _check_profile(own, [each for each in samples if each.time_us >= began_us], samples)
+    is_current = any(each.time_us >= until_us - _QUARTER_US for each in own)
+    if order.fastBillingPeriod and config.summations and not is_current:
+        return KEPT, "fast billing has stopped"
+    return None
 
 
 def _read(meter: Meter, now_us: int, swaps: int) -> _Sample:
@@ -181,8 +208,8 @@ def _check_profile(
     return None
 
 
-def _check_between_swaps(own: list[Reading], samples: list[_Sample]) -> tuple[str, str] | None:
-    """A swap loses readings, but those that are stored still have to be what that meter showed."""
+def _check_what_arrived(own: list[Reading], samples: list[_Sample]) -> tuple[str, str] | None:
+    """Where readings may be missing, the intervals that are stored still have to add up."""
     recorded = {
         each.time_us
         for each in own
@@ -192,7 +219,7 @@ def _check_between_swaps(own: list[Reading], samples: list[_Sample]) -> tuple[st
         run = list(group)
         if is_recorded and (problem := _check_profile(own, run, run)):
             return problem
-    return _check_derived(own) or _check_registers(own, samples)
+    return None
 
 
 def _rise(before: _Sample, after: _Sample) -> Decimal:

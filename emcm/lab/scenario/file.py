@@ -16,6 +16,8 @@ from emcm.kernel.values import quoted
 from emcm.kernel.yamltree import Tree, parse_yaml
 from emcm.lab.discovery import gather
 from emcm.lab.scenario.steps import Setting, Step
+from emcm.lab.scenario.varied import VariedBytes
+from emcm.program.masking import mask_error
 
 FORMAT = 1
 
@@ -50,7 +52,14 @@ def load_scenario(path: Path, layout: Layout | None = None) -> Scenario:
 
 def parse_scenario(text: str, name: str, layout: Layout | None = None) -> Scenario:
     """`layout` takes the place of the file's fleet."""
-    tree, folder = parse_yaml(text, name), Path(name).parent
+    try:
+        return _read_scenario(parse_yaml(text, name), layout)
+    except InputError as error:
+        raise mask_error(error, text.encode(errors="replace")) from None
+
+
+def _read_scenario(tree: Tree, layout: Layout | None) -> Scenario:
+    name, folder = tree.name, Path(tree.name).parent
     form = fill(_File, tree)
     with _placed(tree.part(("fleet",), None)):
         layout = layout or _layout(tree, form.fleet, folder)
@@ -58,13 +67,16 @@ def parse_scenario(text: str, name: str, layout: Layout | None = None) -> Scenar
             raise InputError("a scenario runs in virtual time, so it can't use a real meter", "use a profile")
     if not form.steps:
         raise tree.error(("steps",), "the scenario has no steps", "add some")
-    steps = (
-        _step(Setting(tree.part(("steps", at), step), folder, layout)) for at, step in enumerate(form.steps)
-    )
+    varied, steps = VariedBytes(tree), []
+    for index, given in enumerate(form.steps):
+        place = "steps", index
+        steps.append(_step(Setting(tree.part(place, varied.expand(given, place)), folder, layout)))
     return Scenario(name, form.name or Path(name).stem, layout, tuple(steps))
 
 
 def _layout(tree: Tree, given: Any, folder: Path) -> Layout:
+    if isinstance(given, str) and not given.strip():
+        raise InputError("fleet is empty", "give a fleet or its path, or leave the key out")
     if isinstance(given, str):
         return load_layout(folder / given)
     return layout_of(tree.part(("fleet",), given or {"endpoints": [{"count": "1"}]}), folder)

@@ -4,19 +4,19 @@ import asyncio
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from emcm.access.trace import TracedLine
 from emcm.controller import reports
-from emcm.controller.stored import DOUBTFUL, HALTED, RUNNING
-from emcm.fleet.fleet import open_fleet
-from emcm.kernel.clock import DAY, HOUR, MINUTE
+from emcm.controller.stored import DOUBTFUL, HALTED, RUNNING, SUCCESS
+from emcm.fleet.fleet import Fleet, open_fleet
+from emcm.kernel.clock import DAY, MINUTE
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.values import format_endpoint
-from emcm.lab.checkers import Breach
+from emcm.lab.checkers import Breach, limits
 from emcm.lab.scenario.file import Scenario
 from emcm.lab.scenario.stage import EXPECTATION, Stage
 from emcm.lab.scenario.steps import Step
@@ -29,6 +29,7 @@ RECOVERY, CRASH = "recovers", "no_crash"
 _READ = pb.Operation(action=pb.C1219_ACTION_READ, tableType=pb.STD_TBL, tableNum=1)
 # A retry lets it outlast a session that a fault left open on the meter.
 _ORDINARY = ota.seal(ota.Opcode.REQUEST, pb.C1219Req(numRetries=1, operations=[_READ]).SerializeToString())
+_REFUSED = pb.ResultCode.Name(pb.PROGRAM_SEQUENCE_COMPLETED_WITH_OPERATION_LEVEL_FAILURE)
 _LINES_SHOWN = 30
 
 
@@ -123,7 +124,11 @@ async def _demand_an_ending(stage: Stage) -> None:
     fleet = stage.fleet
     stage.timeline.note(None, "healing")
     stage.injector.heal()
+    _end_radio_loss(fleet)
     began_us = fleet.clock.now_us
+    # A password that was on the line just then can still lock its endpoint.
+    await fleet.advance(MINUTE)
+    stage.injector.heal()
     while (
         len(fleet.field.endpoints) < len(fleet.field.batches) and fleet.clock.now_us < began_us + PATIENCE_US
     ):
@@ -138,10 +143,7 @@ async def _demand_an_ending(stage: Stage) -> None:
     for checker in stage.checkers:
         await checker.between_steps()
     # Silence is an outcome only if something was out of action for about that long.
-    if (
-        began_us - stage.timeline.start_us + HOUR < fleet.layout.transfer_timeout_us
-        and fleet.layout.radio.loss < 1
-    ):
+    if limits.has_time_to_deliver(fleet.layout, after_us=began_us - stage.timeline.start_us):
         for campaign_id, address, outcome in await fleet.store.read(
             f"SELECT campaign, endpoint, outcome FROM members WHERE outcome IN {DOUBTFUL}"
         ):
@@ -150,16 +152,33 @@ async def _demand_an_ending(stage: Stage) -> None:
             )
 
 
+def _end_radio_loss(fleet: Fleet) -> None:
+    """Heal the fleet file's own radio too, as nobody can promise an ending while frames are lost."""
+    for cell in fleet.field.cells:
+        for channel in (cell.radio.up, cell.radio.down):
+            channel.conditions = replace(channel.conditions, loss=0, corrupt=0)
+
+
 async def _send_an_ordinary_request(stage: Stage) -> None:
     fleet = stage.fleet
     idle = [format_endpoint(a) for a in fleet.field.batches if not fleet.controller.busy_with(a)]
-    if not idle or fleet.layout.radio.loss == 1:
+    if not idle:
         return
     stage.timeline.note(None, "an ordinary request")
     id_ = await fleet.start_campaign("ordinary", _ORDINARY, ",".join(idle))
     await await_campaign(stage, id_, PATIENCE_US)
     for result in await reports.results(fleet.store, id_):
-        if result.outcome != "SUCCESS":
+        if not _is_as_good_as_can_be(fleet, result):
             raise Breach(
                 RECOVERY, f"an ordinary read of ST1 gave {result.outcome or result.state}", result.address
             )
+
+
+def _is_as_good_as_can_be(fleet: Fleet, result: reports.Result) -> bool:
+    """Whether the ordinary request succeeded, or failed in a way that the fleet file accounts for."""
+    if result.outcome in DOUBTFUL:
+        return not limits.has_time_to_deliver(fleet.layout)
+    if result.outcome == _REFUSED:
+        meter = fleet.field.meter(result.address)
+        return meter is not None and not limits.gives_identity(meter.profile)
+    return result.outcome == SUCCESS

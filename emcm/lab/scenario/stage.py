@@ -8,11 +8,12 @@ from emcm.fleet.faults.injector import Injection, Injector
 from emcm.fleet.faults.line import Witness
 from emcm.fleet.fleet import Fleet
 from emcm.kernel.errors import InputError
-from emcm.lab.checkers import Breach, Checker, Post
+from emcm.lab.checkers import Breach, Checker, Post, model
 from emcm.lab.discovery import gather
 from emcm.lab.timeline import Timeline
 
 EXPECTATION = "expectation"
+_BYTES_SHOWN = 32
 
 C = TypeVar("C", bound=Checker)
 
@@ -83,6 +84,21 @@ class Stage:
     def expect(self, what: str, wanted: object, found: object, address: int | None = None) -> None:
         if wanted != found:
             raise Breach(EXPECTATION, f"{what}: expected {wanted}, found {found}", address)
+
+    def expect_bytes(self, what: str, wanted: bytes, found: bytes, address: int, *, is_secret: bool) -> None:
+        """Like `expect`, but of long data it shows only the place where the two first differ."""
+        if wanted == found:
+            return
+        if is_secret:
+            raise Breach(EXPECTATION, f"{what}: found other bytes than expected, which are secret", address)
+        start = 0
+        if max(len(wanted), len(found)) > _BYTES_SHOWN:
+            start = model.first_difference(list(wanted), found) or 0
+            what = f"{what}, from byte {start:,} of {len(wanted):,}"
+        wanted_hex, found_hex = (
+            data[start:][:_BYTES_SHOWN].hex(" ") or "no bytes" for data in (wanted, found)
+        )
+        raise Breach(EXPECTATION, f"{what}: expected {wanted_hex}, found {found_hex}", address)
 
     def _witness(self, address: int) -> Witness:
         return _Witnesses([w for checker in self.checkers if (w := checker.witness(address)) is not None])

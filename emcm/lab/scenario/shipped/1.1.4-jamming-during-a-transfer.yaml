@@ -3,17 +3,15 @@ fleet:
   radio: {downlink_bps: 8000}
   endpoints: [{count: 1}]
 steps:
-  - fault: jam
-    for: 3s
-    every: 7s
-    times: 5
-    in: 1s
+  - {fault: jam, in: 1s, for: 3s, every: 7s, times: 5}
   - send:
       steps:
-        - {write: MT200, offset: 0, text: The quick brown fox jumps over the lazy dog}
-        - {read: MT200, offset: 4, length: 5}
-    repeat: 300
+        - {write: MT200, offset: 0, hex: varied 20000}
+        - {read: MT200, offset: 0, length: 20000}
+  # The request has 44 fragments, so the jamming has cost some.
   - expect: SUCCESS
+    least_fragments: 50
+    sessions: 1
     results:
-      - {operation: 1, text: quick}
-      - {operation: 599, text: quick}
+      - {operation: 1, hex: varied 20000}
+  - {expect_table: MT200, hex: varied 20000}

@@ -5,13 +5,14 @@ fleet:
 steps:
   - send:
       steps:
-        - {write: MT200, offset: 0, text: The quick brown fox jumps over the lazy dog}
-        - {read: MT200, offset: 4, length: 5}
-    repeat: 300
+        - {write: MT200, offset: 0, text: ran}
+        - {write: MT200, offset: 3, hex: varied 20000}
   - wait: 5s
   - flush: all
-  - expect: FLUSHED
-    sessions: 0
   - wait: 1h
-  - expect_table: MT200
-    hex: 00 00 00
+  # Some of its 44 fragments went out, and not all.
+  - expect: FLUSHED
+    least_fragments: 5
+    most_fragments: 43
+    sessions: 0
+  - {expect_table: MT200, hex: 00 00 00}

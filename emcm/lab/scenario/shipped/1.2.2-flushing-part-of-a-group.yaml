@@ -7,21 +7,16 @@ fleet:
 steps:
   - send:
       steps:
-        - {write: MT200, offset: 0, text: The quick brown fox jumps over the lazy dog}
-        - {read: MT200, offset: 4, length: 5}
-    repeat: 300
+        - {write: MT200, offset: 0, hex: varied 20000}
+        - {read: MT200, offset: 0, length: 20000}
   - wait: 5s
   - flush: south
-  - expect: FLUSHED
-    to: south
   - expect: SUCCESS
     to: north
+    sessions: 1
     results:
-      - {operation: 1, text: quick}
-      - {operation: 599, text: quick}
-  - expect_table: MT200
-    to: south
-    hex: 00 00 00
-  - expect_table: MT200
-    to: north
-    text: The quick brown fox jumps over the lazy dog
+      - {operation: 1, hex: varied 20000}
+  - {expect_table: MT200, to: north, hex: varied 20000}
+  - wait: 1h
+  - {expect: FLUSHED, to: south, sessions: 0}
+  - {expect_table: MT200, to: south, hex: 00 00 00}

@@ -8,3 +8,5 @@ steps:
   - wait: 4h1m
   - {expect_readings: energy_delivered, count: 16}
   - {expect_readings: energy_delivered, quality: 1.4.16, count: 8}
+  # It is the earlier half that is marked.
+  - {expect_readings: energy_delivered, quality: 1.4.16, within: 2h, count: 0}

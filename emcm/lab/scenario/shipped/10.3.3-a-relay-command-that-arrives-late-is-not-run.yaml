@@ -6,4 +6,5 @@ steps:
   - wait: 1m
   - {fault: jam, for: 2m}
   - {request: disconnect, end: 1m, status: expired}
+  - wait: 20m
   - {expect_field: "ST112.STATUS_ENTRIES[0].OUTPUT_LEVEL", value: 100}

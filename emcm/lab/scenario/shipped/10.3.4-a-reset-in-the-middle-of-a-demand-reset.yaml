@@ -4,8 +4,7 @@ fleet:
   endpoints: [{meter: {profile: kv2c}}]
 steps:
   - wait: 1m
-  # Packet 15 writes the procedure.
-  - {fault: reset, after: packet 15}
+  - {fault: reset, after: procedure 1}
   - {request: demand_reset, return_demands: true, says: max_demand_delivered}
   - {expect_field: ST23.NBR_DEMAND_RESETS, value: 1}
   - {request: crash_record, says: unplanned reset}

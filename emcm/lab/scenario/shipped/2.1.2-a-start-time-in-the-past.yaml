@@ -6,5 +6,7 @@ steps:
     start_in: -1h
   - expect: SUCCESS
     started: 0s
+    ended: 0s
+    sessions: 1
   - expect_table: MT200
     text: ran

@@ -9,5 +9,6 @@ steps:
     ended: 1h
     within: 1s
   - wait: 2h
+  - {expect: TIME_EXPIRE, sessions: 0}
   - expect_table: MT200
     hex: 00 00 00

@@ -8,7 +8,10 @@ steps:
   - wait: 10m
   - fault: power
     for: 20m
+  - wait: 49m58s
+  - {expect_table: MT200, hex: 00 00 00}
   - expect: SUCCESS
+    sessions: 1
     started: 1h
     within: 1s
   - expect_table: MT200

@@ -8,7 +8,10 @@ steps:
   - wait: 10m
   - fault: power
     for: 80m
+  - wait: 79m58s
+  - {expect_table: MT200, hex: 00 00 00}
   - expect: SUCCESS
+    sessions: 1
     started: 90m
   - expect_table: MT200
     text: ran

@@ -10,5 +10,6 @@ steps:
     for: 170m
   - expect: TIME_EXPIRE
     ended: 3h
+    sessions: 0
   - expect_table: MT200
     hex: 00 00 00

@@ -8,7 +8,8 @@ steps:
   - wait: 10m
   - abort: all
   - expect: ABORTED
-    sessions: 0
+    ended: 10m
   - wait: 3h
+  - {expect: ABORTED, sessions: 0}
   - expect_table: MT200
     hex: 00 00 00

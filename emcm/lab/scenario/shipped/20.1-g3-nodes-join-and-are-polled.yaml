@@ -7,3 +7,4 @@ fleet:
 steps:
   - expect_g3: joined
   - expect_g3: polled
+  - expect_readings: energy_delivered

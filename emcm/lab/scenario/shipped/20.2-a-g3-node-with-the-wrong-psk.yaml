@@ -8,3 +8,5 @@ steps:
   - {expect_g3: polled, to: honest}
   - wait: 20m
   - {expect_g3: not_joined, to: impostor, within: 0}
+  - {expect_readings: energy_delivered, to: honest}
+  - {expect_readings: energy_delivered, to: impostor, count: 0}

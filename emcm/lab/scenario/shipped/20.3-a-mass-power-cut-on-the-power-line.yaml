@@ -7,3 +7,4 @@ steps:
   - {fault: power_cut, for: 90m}
   - {expect_g3: not_joined, within: 0}
   - {expect_g3: polled, within: 3h}
+  - {expect_readings: energy_delivered, quality: 1.2.32}

@@ -4,4 +4,9 @@ steps:
       steps:
         - raw: {action: C1219_ACTION_READ, tableType: STD_TBL}
     unchecked: true
-  - expect: INVALID_OPERATION
+  - {expect: INVALID_OPERATION, results: [{operation: 0, size: 0}]}
+  # The number 0 is a real table's.
+  - send:
+      steps:
+        - raw: {action: C1219_ACTION_READ, tableType: STD_TBL, tableNum: 0}
+  - {expect: SUCCESS, results: [{operation: 0, as_in_meter: true}]}

@@ -32,6 +32,11 @@ class Step(Form):
     def line(self) -> int:
         return self._line
 
+    @property
+    def is_check(self) -> bool:
+        """Whether it checks something, so that a run which ends before it has shown too little."""
+        return self.verb().startswith("expect")
+
     def prepare(self, setting: Setting) -> None:
         """Check and load whatever can be before anything runs."""
         self._line = setting.tree.line(())

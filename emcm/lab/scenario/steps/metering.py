@@ -15,6 +15,7 @@ from emcm.kernel.forms import Text, between, one_of
 from emcm.lab.scenario.stage import Stage
 from emcm.lab.scenario.steps import Setting, Step
 from emcm.lab.scenario.steps.meters import meters
+from emcm.meter import living
 from emcm.protocols.c1219.paths import locate
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import QUALITY_EVENTS
@@ -44,12 +45,18 @@ class Request(MeteringStep, RequestForm):
     def prepare(self, setting: Setting) -> None:
         super().prepare(setting)
         self.build(setting.layout.zone, SECOND)
+        if self.says is not None and not self.says.strip():
+            raise InputError("`says` is empty, so any reply would do", "give some words, or remove it")
+
+    @property
+    def is_check(self) -> bool:
+        return (self.status, self.says, self.readings) != (None, None, None)
 
     async def play(self, stage: Stage) -> None:
         fleet = stage.fleet
         await fleet.head_end.up()
         addresses, request = fleet.resolve(self.to), self.build(fleet.layout.zone, fleet.clock.now_us)
-        if self.status is None and self.says is None and self.readings is None:
+        if not self.is_check:
             metering_commands.check_request(fleet, addresses, request)
             metering_commands.hub_of(fleet).requests.start(
                 addresses, request, lambda reply: self._note(stage, reply)
@@ -118,6 +125,25 @@ class Disturb(Step):
                 meter.disturb(stage.fleet.clock.now_us, _CODES[self.kind], percent=percent)
 
 
+class SetCounter(Step):
+    """Set the meter's count of sags or swells, as if it had seen that many."""
+
+    kind: Annotated[str, one_of("sag", "swell")] = Field(alias="set_counter")
+    value: Annotated[int, between(0, 0xFFFF)]
+    to: Text = "all"
+
+    async def play(self, stage: Stage) -> None:
+        for _, meter in meters(stage, self.to):
+            life = living.catch_up(meter, stage.fleet.clock.now_us // SECOND)
+            if life is None:
+                raise InputError("this meter counts nothing", "use a profile that has live tables")
+            if self.kind == "sag":
+                life.sags = self.value
+            else:
+                life.swells = self.value
+            living.save(meter)
+
+
 class SetField(Step):
     """As the meter's own firmware would, so it also reaches tables that can't be written."""
 
@@ -143,4 +169,4 @@ class ExpectField(Step):
             stage.expect(self.path, place.parse(self.value), found, address)
 
 
-STEPS: Sequence[type[Step]] = Request, Order, Marry, PressButton, Disturb, SetField, ExpectField
+STEPS: Sequence[type[Step]] = Request, Order, Marry, PressButton, Disturb, SetCounter, SetField, ExpectField

@@ -1,8 +1,10 @@
 """Expectations about a campaign."""
 
 import asyncio
+from itertools import islice
 from typing import Annotated
 
+from google.protobuf.message import DecodeError
 from pydantic import Field
 
 from emcm.controller import reports, stored
@@ -15,9 +17,11 @@ from emcm.lab.checkers import Breach, model
 from emcm.lab.checkers.campaigns import CampaignChecker
 from emcm.lab.scenario.stage import EXPECTATION, Sent, Stage
 from emcm.lab.scenario.steps import Step
+from emcm.program.masking import holds_secret
 from emcm.protocols import ota
 from emcm.protocols.c1218.services import Code
 from emcm.protocols.pb import program_pb2 as pb
+from emcm.protocols.pb import wire
 
 _OUTCOMES = (
     *pb.ResultCode.keys()[1:],
@@ -26,7 +30,9 @@ _OUTCOMES = (
     stored.SKIPPED,
     *stored.DOUBTFUL,
 )
+_CAUSES = [name.lower() for name in pb.FailureCause.keys()[1:]]
 _Count = Annotated[int, between(0, 1 << 32)]
+_LAST_ECHOED_FIELD = pb.Result.MAXLENGTH_FIELD_NUMBER
 PATIENCE_US = 400 * DAY
 
 
@@ -59,20 +65,25 @@ class _Result(Form):
     size: _Count | None = None
     refused: Annotated[str, one_of(*(code.name.lower() for code in Code if code))] | None = None
     as_in_meter: Bool = False
+    procedure_result: _Count | None = None
 
 
 class Expect(Step):
     outcome: Annotated[str, typed(parse_outcome)] = Field(alias="expect")
     of: Text | None = None
     to: Text = "all"
+    cause: Annotated[str, one_of(*_CAUSES)] | None = None
     retries: _Count | None = None
     sessions: _Count | None = None
+    logons: _Count | None = None
     started: Duration | None = None
     ended: Duration | None = None
     within: Duration = 5 * SECOND
     operations: list[_Count] | None = None
     results: list[_Result] = Field(default_factory=list)
+    least_fragments: _Count | None = None
     most_fragments: _Count | None = None
+    resent_after_ack: _Count | None = None
 
     async def play(self, stage: Stage) -> None:
         sent, fleet = stage.campaign(self.of), stage.fleet
@@ -88,24 +99,39 @@ class Expect(Step):
             if result.outcome != self.outcome:
                 found = f"{result.outcome or result.state}{f' ({result.failure})' if result.failure else ''}"
                 stage.expect("the outcome", self.outcome, found, result.address)
-            await self._check_sessions(stage, sent, result.address)
+            await self._check_media(stage, sent, result.address)
             self._check_response(stage, sent, result, message)
-        if self.most_fragments is not None and campaign.downlink_fragments > self.most_fragments:
-            stage.expect("fragments sent", f"at most {self.most_fragments}", campaign.downlink_fragments)
+        fragments = campaign.downlink_fragments
+        if self.least_fragments is not None and fragments < self.least_fragments:
+            stage.expect("fragments sent", f"at least {self.least_fragments}", fragments)
+        if self.most_fragments is not None and fragments > self.most_fragments:
+            stage.expect("fragments sent", f"at most {self.most_fragments}", fragments)
 
-    async def _check_sessions(self, stage: Stage, sent: Sent, address: int) -> None:
-        if self.sessions is not None:
-            query = "SELECT number FROM members WHERE campaign = ? AND endpoint = ?"
-            [(number,)] = await stage.fleet.store.read(query, sent.id, address)
-            history = stage.checker(CampaignChecker).witness(address).history(number)
-            stage.expect("sessions with the meter", self.sessions, history.attempts, address)
+    async def _check_media(self, stage: Stage, sent: Sent, address: int) -> None:
+        """Check what the checkers saw of this request, on the line and on the air."""
+        if (self.sessions, self.logons, self.resent_after_ack) == (None, None, None):
+            return
+        query = "SELECT number FROM members WHERE campaign = ? AND endpoint = ?"
+        [(number,)] = await stage.fleet.store.read(query, sent.id, address)
+        checker = stage.checker(CampaignChecker)
+        history = checker.witness(address).history(number)
+        for what, wanted, found in (
+            ("sessions with the meter", self.sessions, history.attempts),
+            ("logons", self.logons, history.logons),
+            ("fragments sent again after their ACK", self.resent_after_ack, checker.air.resent[number]),
+        ):
+            if wanted is not None:
+                stage.expect(what, wanted, found, address)
 
     def _check_response(self, stage: Stage, sent: Sent, result: Result, request: bytes) -> None:
         response, address = result.answer, result.address
         if not isinstance(response, pb.C1219Rsp):
-            if self.model_fields_set & {"retries", "started", "ended", "operations", "results"}:
+            if self.model_fields_set & {"cause", "retries", "started", "ended", "operations", "results"}:
                 stage.expect("the answer", "a response", "none", address)
             return
+        if self.cause is not None:
+            cause = pb.FailureCause.Name(response.failureCause).lower() if response.failureCause else "none"
+            stage.expect("the cause", self.cause, cause, address)
         if self.retries is not None:
             stage.expect("retries", self.retries, response.numRetriesUsed, address)
         for what, wanted_us, seconds in (
@@ -134,18 +160,45 @@ def _check_result(stage: Stage, address: int, wanted: _Result, response: pb.C121
         Code(result.c1218ResultCode).name.lower(),
         address,
     )
-    data = result.tableData
+    if wanted.procedure_result is not None:
+        found = result.C1219ProcedureResultCode if result.HasField("C1219ProcedureResultCode") else "none"
+        stage.expect(f"{what}, the procedure's result", wanted.procedure_result, found, address)
+    data, is_secret = result.tableData, holds_secret(result)
     if wanted.size is not None:
         stage.expect(f"{what}, bytes read", wanted.size, len(data), address)
-    if wanted.text is not None:
+    if wanted.text is not None and is_secret:
+        stage.expect_bytes(
+            what, wanted.text.encode(), data.decode("latin-1").encode(), address, is_secret=True
+        )
+    elif wanted.text is not None:
         stage.expect(what, repr(wanted.text), repr(data.decode("latin-1")), address)
     if wanted.hex is not None:
-        stage.expect(what, wanted.hex.hex(" "), data.hex(" "), address)
+        stage.expect_bytes(what, wanted.hex, data, address, is_secret=is_secret)
+    operation = _operation_sent(request, wanted.operation)
+    if operation is not None:
+        stage.expect(f"{what}, the fields that its result repeats", _echo(operation), _echo(result), address)
     if wanted.as_in_meter:
-        operation = pb.C1219Req.FromString(request[ota.HEADER_SIZE :]).operations[wanted.operation]
         meter = stage.fleet.field.meter(address)
-        table = meter.read(model.table_of(operation), stage.fleet.clock.now_us) if meter else None
-        stage.expect(what, model.part_read(operation, table or b"").hex(" "), data.hex(" "), address)
+        assert meter is not None
+        table = meter.read(model.table_of(result), stage.fleet.clock.now_us)
+        if operation is None or table is None:
+            raise Breach(EXPECTATION, f"{what}: the meter has no such table to compare with", address)
+        stage.expect_bytes(what, model.part_read(operation, table), data, address, is_secret=is_secret)
+
+
+def _operation_sent(request: bytes, index: int) -> pb.Operation | None:
+    """None for an operation that was not sent, or that does not parse."""
+    number = pb.C1219Req.OPERATIONS_FIELD_NUMBER
+    fields = (whole for field, _, _, whole in wire.fields(request[ota.HEADER_SIZE :]) if field == number)
+    try:
+        return pb.C1219Req.FromString(next(islice(fields, index, None), b"")).operations[0]
+    except (DecodeError, IndexError):
+        return None
+
+
+def _echo(entry: pb.Operation | pb.Result) -> dict[str, int]:
+    """The fields by which a result says which operation it belongs to."""
+    return {field.name: value for field, value in entry.ListFields() if field.number <= _LAST_ECHOED_FIELD}
 
 
 STEPS = (Expect,)

@@ -1,15 +1,29 @@
 """Steps that look at the readings and events that the controller has stored."""
 
+import re
 from typing import Annotated
 
 from pydantic import Field
 
 from emcm.controller.metering import queries
-from emcm.kernel.forms import Duration, Text, between, one_of
+from emcm.fleet.layout import Layout
+from emcm.fleet.targets import ALL
+from emcm.kernel.errors import InputError
+from emcm.kernel.forms import Duration, Text, between, one_of, typed
+from emcm.kernel.values import quoted
 from emcm.lab.scenario.stage import Stage
-from emcm.lab.scenario.steps import Step
+from emcm.lab.scenario.steps import Setting, Step
+from emcm.lab.scenario.steps.names import check_event_name, check_quantity_name
 
 _Count = Annotated[int | None, between(0, 10**9)]
+# At least none would always hold.
+_Least = Annotated[int | None, between(1, 10**9)]
+
+
+def _parse_quality(text: str) -> str:
+    if not re.fullmatch(r"\d+\.\d+\.\d+", text):
+        raise InputError(f"{quoted(text)} is not a quality code", "give one, like 1.4.16")
+    return text
 
 
 class _Counting(Step):
@@ -18,7 +32,9 @@ class _Counting(Step):
     ) -> None:
         if count is not None:
             stage.expect(f"the number of {what}", count, found, address)
-        elif found < (least := 1 if least is None else least):
+        if count is None and least is None:
+            least = 1
+        if least is not None and found < least:
             stage.expect(f"the number of {what}", f"at least {least}", found, address)
 
     @staticmethod
@@ -32,7 +48,14 @@ class ExpectEvents(_Counting):
     state: Annotated[str, one_of("set", "clear")] | None = None
     within: Duration | None = None
     count: _Count = None
-    at_least: _Count = None
+    at_least: _Least = None
+
+    def prepare(self, setting: Setting) -> None:
+        super().prepare(setting)
+        if not setting.layout.metering:
+            raise InputError("no event is stored without metering", "put `metering: true` in the fleet")
+        if self.count == 0:
+            check_event_name(self.name)
 
     async def play(self, stage: Stage) -> None:
         addresses = stage.fleet.resolve(self.to)
@@ -49,13 +72,23 @@ class ExpectReadings(_Counting):
     to: Text = "all"
     kind: Annotated[str, one_of("register", "interval")] = "interval"
     tier: Annotated[int | None, between(0, 7)] = None
-    quality: Text | None = None
+    quality: Annotated[str, typed(_parse_quality)] | None = None
     within: Duration | None = None
     count: _Count = None
-    at_least: _Count = None
+    at_least: _Least = None
+
+    def prepare(self, setting: Setting) -> None:
+        super().prepare(setting)
+        if not setting.layout.metering and setting.layout.g3 is None:
+            raise InputError("no reading is stored without metering", "put `metering: true` in the fleet")
 
     async def play(self, stage: Stage) -> None:
-        addresses, wanted = stage.fleet.resolve(self.to), (self.kind, self.quantity, self.tier)
+        fleet, wanted = stage.fleet, (self.kind, self.quantity, self.tier)
+        addresses = fleet.layout.resolve(self.to, with_g3=self._is_for_g3(fleet.layout))
+        if self.count == 0 and fleet.layout.g3 is None:
+            hub = (await fleet.head_end.up()).metering
+            assert hub is not None
+            check_quantity_name(self.quantity, hub)
         counts = dict.fromkeys(addresses, 0)
         async for own in queries.readings(stage.fleet.store, addresses, self._since_us(stage, self.within)):
             counts[own[0].endpoint] = sum(
@@ -66,6 +99,10 @@ class ExpectReadings(_Counting):
             self._compare(
                 stage, f"{self.kind} readings of {self.quantity}", self.count, self.at_least, found, address
             )
+
+    def _is_for_g3(self, layout: Layout) -> bool:
+        """In a fleet of both kinds, `all` means the ANSI endpoints, as it does in other steps."""
+        return not layout.batches or self.to.strip().lower() != ALL
 
 
 STEPS = ExpectEvents, ExpectReadings

@@ -6,6 +6,7 @@ from pydantic import Field, PrivateAttr
 
 from emcm.controller.campaigns import Policy
 from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
 from emcm.kernel.forms import Bool, Duration, Hex, Share, Text, between, one_of, typed
 from emcm.kernel.values import parse_duration, parse_hex
 from emcm.lab.scenario.stage import Sent, Stage
@@ -14,6 +15,7 @@ from emcm.program.source import Source, check, load
 from emcm.program.source.yaml_form import read_tree
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
+from emcm.protocols.usp.frames import FRAGMENT_SIZE, MAX_FRAGMENTS
 
 
 def parse_offset(text: str) -> int:
@@ -22,6 +24,8 @@ def parse_offset(text: str) -> int:
 
 Offset = Annotated[int, typed(parse_offset)]
 _HEX = "hex:"
+# What the radio can carry, which is more than an endpoint takes.
+_LARGEST_MESSAGE = MAX_FRAGMENTS * FRAGMENT_SIZE
 
 
 class Send(Step):
@@ -41,29 +45,35 @@ class Send(Step):
 
     def prepare(self, setting: Setting) -> None:
         super().prepare(setting)
+        if isinstance(self.send, str) and not self.send.strip():
+            raise InputError("send is empty", "give a program, or the path of one")
         if not isinstance(self.send, str):
             source = read_tree(setting.tree.part(("send",), self.send), setting.layout.zone)
         elif self.send.startswith(_HEX):
             source = Source.of(setting.tree.name, parse_hex(self.send.removeprefix(_HEX)))
         else:
-            source = load(setting.folder / self.send, zone=setting.layout.zone, checked=False)
+            source = load(setting.folder / self.send, zone=setting.layout.zone, checked=not self.unchecked)
         if self.repeat > 1:
             number = pb.C1219Req.OPERATIONS_FIELD_NUMBER
             operations = b"".join(
                 whole for field, _, _, whole in wire.fields(source.payload) if field == number
             )
-            source = Source.of(source.name, source.payload + operations * (self.repeat - 1), source.lines)
+            if len(operations) * self.repeat > _LARGEST_MESSAGE:
+                cause = f"repeated, the program passes the limit of {_LARGEST_MESSAGE:,} bytes"
+                raise InputError(cause, "lower `repeat`")
+            source = source.with_payload(source.payload + operations * (self.repeat - 1))
         if not self.unchecked:
             check(source)
-        self._source = Source.of(source.name, source.payload + self.append) if self.append else source
+        self._source = source.with_payload(source.payload + self.append) if self.append else source
 
     async def play(self, stage: Stage) -> None:
         fleet = stage.fleet
         policy = Policy(self.on_busy, self.waves, self.halt_on)
+        names = None if self.unchecked else self._source.names
         while True:
             controller, at_us = await fleet.head_end.up(), fleet.clock.now_us
             id_ = await fleet.start_campaign(
-                self.name or f"line {self.line}", self._message(at_us), self.to, policy
+                self.name or f"line {self.line}", self._message(at_us), self.to, policy, names
             )
             # A restart in that instant may have lost the campaign, as it would a user's command.
             if (now := await fleet.head_end.up()) is controller or id_ in now.campaigns.known:
@@ -74,6 +84,8 @@ class Send(Step):
         start, expiry = (
             None if us is None else (now_us + us) // SECOND for us in (self.start_in, self.expire_in)
         )
+        if not all(0 <= time_s <= 0xFFFF_FFFF for time_s in (start or 0, expiry or 0)):
+            raise InputError("a request's times lie from 1970 to 2106", "shorten `start_in` or `expire_in`")
         message = bytearray(self._source.amended(pb.C1219Req(startTime=start, expiryTime=expiry)).message)
         if self.corrupt is not None:
             message[-1 if self.corrupt == "payload" else 3] ^= 0x01
@@ -85,8 +97,7 @@ class Abort(Step):
     of: Text | None = None
 
     async def play(self, stage: Stage) -> None:
-        await stage.fleet.head_end.up()
-        await stage.fleet.cancel_campaign(stage.campaign(self.of).id, self.to, abort=True)
+        await _withdraw(stage, self.of, self.to, abort=True)
 
 
 class Flush(Step):
@@ -94,8 +105,15 @@ class Flush(Step):
     of: Text | None = None
 
     async def play(self, stage: Stage) -> None:
-        await stage.fleet.head_end.up()
-        await stage.fleet.cancel_campaign(stage.campaign(self.of).id, self.to, abort=False)
+        await _withdraw(stage, self.of, self.to, abort=False)
+
+
+async def _withdraw(stage: Stage, name: str | None, to: str, *, abort: bool) -> None:
+    sent = stage.campaign(name)
+    if set(sent.addresses).isdisjoint(stage.fleet.resolve(to)):
+        raise InputError("the campaign went to none of these endpoints", "correct them, or 'of'")
+    await stage.fleet.head_end.up()
+    await stage.fleet.cancel_campaign(sent.id, to, abort=abort)
 
 
 class Wait(Step):

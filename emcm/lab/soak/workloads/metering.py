@@ -49,7 +49,8 @@ def everyday_work(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int,
             upset: Data = {"fault": dice.pick(_UPSETS), "to": addresses, "may_miss": True}
             if upset["fault"] in ("unplug", "meter_swap"):
                 upset["for"] = dice.span(SECOND, 20 * MINUTE)
-            yield at_us, upset | {"after": f"packet {dice.between(1, 24)}"}
+            point = "procedure 1" if dice.chance(0.3) else f"packet {dice.between(1, 24)}"
+            yield at_us, upset | {"after": point}
         if dice.chance(0.1):
             yield at_us, {dice.pick(("marry", "unlock")): addresses}
         at_us += dice.span_us(SECOND, 10 * MINUTE)
