@@ -14,6 +14,7 @@ from typer import Option
 
 from emcm.cli import dlms, g3_bench
 from emcm.cli.g3_bench import Pcap
+from emcm.cli.interrupts import run_interruptibly
 from emcm.cli.options import (
     DEFAULT_FLEET_FILE,
     DEFAULT_STATE,
@@ -94,7 +95,7 @@ def run(
 
     with ExitStack() as stack:
         folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="emcm-")))
-        found, all_well = asyncio.run(work(folder))
+        found, all_well = run_interruptibly(work(folder))
     if as_json:
         say_json(found)
     else:

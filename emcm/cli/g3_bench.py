@@ -59,12 +59,15 @@ def modem(
     """Emulate a modem, on a line with a coordinator. The first line printed is the port to open."""
     from emcm.fleet.g3.halves import serve_modem
     from emcm.g3.settings import Polling
+    from emcm.kernel.files import check_writable
     from emcm.kernel.log import make_logger
     from emcm.links.serial_port import PtyLine
     from emcm.media.plc.line import PowerLine, Wiring
 
     if pty == (port is not None):
         raise InputError("a modem needs one place to answer", "give one of --pty and --port")
+    if pcap is not None:
+        check_writable(pcap)
     pan_id = parsed("--pan", lambda text: parse_int(text, high=0xFFFE), pan) or 0
     clock, wiring = _clock(speed), Wiring(pan_id, 1, parsed("--loss", parse_share, loss) or 0)
     idle_wait_us = parsed("--idle-wait", parse_duration, idle_wait) or 0

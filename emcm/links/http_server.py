@@ -6,6 +6,7 @@ import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial
+from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -21,6 +22,8 @@ HEADER_WAIT_S = 10.0
 # The time for a client to read an answer, and to send its next header.
 KEEP_ALIVE_S = 60.0
 _SHUTDOWN_WAIT_S = 0.5
+# aiohttp takes None for this, though its annotation says otherwise.
+_NO_ACCESS_LOG: Any = None
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
@@ -39,7 +42,7 @@ class _Protocol(web.RequestHandler):
 
     def __init__(self, server: web.Server, connection: Connection) -> None:
         loop = asyncio.get_running_loop()
-        super().__init__(server, loop=loop, access_log=None, auto_decompress=False, logger=_log)
+        super().__init__(server, loop=loop, access_log=_NO_ACCESS_LOG, auto_decompress=False, logger=_log)
         self.connection = connection
 
 

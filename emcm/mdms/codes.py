@@ -11,6 +11,8 @@ from emcm.kernel.values import quoted
 K = TypeVar("K")
 
 ANY_FLAG = "flag_other"
+# The controls that change a meter.
+COMMANDS = ("connect", "disconnect", "arm", "demand_reset", "season", "price_signal")
 
 
 class Code(NamedTuple):

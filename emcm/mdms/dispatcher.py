@@ -1,9 +1,8 @@
 """Between the interfaces and the controller: sends requests, and puts what follows in the outboxes."""
 
 import asyncio
-import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -36,6 +35,11 @@ class _Promise:
     errand: Errand
     stage: str
     timer: Timer | None = None
+    # Until then, a controller that restarts has not sent the request, and gives its id to another.
+    is_committed: bool = True
+
+    def on_commit(self) -> None:
+        self.is_committed = True
 
 
 class Dispatcher:
@@ -49,7 +53,7 @@ class Dispatcher:
         for channel in self.channels.values():
             await channel.outbox.restore()
         for request, endpoint, stage, errand in await self.backend.store.read(PROMISES.select):
-            key, promise = (request, endpoint), _Promise(Errand(**json.loads(errand)), stage)
+            key, promise = (request, endpoint), _Promise(Errand.from_json(errand), stage)
             self._promises[key] = promise
             if stage == _SILENT:
                 promise.timer = self.clock.call_later(DAY, self._forget, self._journal, key)
@@ -84,8 +88,9 @@ class Dispatcher:
         id_ = self.backend.start(wanted, request, partial(self._hear, keys), timeout_us) if wanted else 0
         for address in wanted if errand.dialect in self.channels else ():
             key = keys[address] = id_, address
-            self._promises[key] = _Promise(errand, _SENT)
+            promise = self._promises[key] = _Promise(errand, _SENT, is_committed=False)
             self._save(self._journal, key, _SENT)
+            self._journal.then(promise.on_commit)
 
     async def committed(self) -> None:
         await self.backend.store.settled()
@@ -129,7 +134,7 @@ class Dispatcher:
         promise = self._promises[key]
         if channel := self.channels.get(promise.errand.dialect):
             _post(channel.outbox, journal, key[1], channel.wording.of_outcome(promise.errand, outcome))
-        if outcome.status in SILENCE:
+        if outcome.status in SILENCE and promise.is_committed:
             self._save(journal, key, _SILENT)
             promise.timer = self.clock.call_later(DAY, self._forget, self._journal, key)
         else:
@@ -138,7 +143,7 @@ class Dispatcher:
     def _save(self, journal: Journal, key: _Key, stage: str) -> None:
         promise = self._promises[key]
         promise.stage = stage
-        journal.put(PROMISES, (*key, stage, json.dumps(asdict(promise.errand))))
+        journal.put(PROMISES, (*key, stage, promise.errand.to_json()))
 
     def _forget(self, journal: Journal, key: _Key) -> None:
         journal.delete(PROMISES, key)

@@ -1,8 +1,9 @@
 """What a caller asks of meters, in either dialect, and how it ended."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 from emcm.controller.metering.records import Event
 from emcm.controller.metering.requests import Reply
@@ -14,11 +15,13 @@ from emcm.protocols.pb import metering_pb2 as pb
 READ, PING, RELAY_STATE = "read", "ping", "relay_state"
 RELAY_ACTIONS = {"connect": pb.RelayReq.CONNECT, "disconnect": pb.RelayReq.DISCONNECT, "arm": pb.RelayReq.ARM}
 SILENCE = ("UNDELIVERED", "NO_RESPONSE")
+# With these statuses a command may have run.
+IN_DOUBT = (*SILENCE, "UNKNOWN")
 
 
 @dataclass(frozen=True, slots=True)
 class Errand:
-    """Enough to word a result, even after a restart. It is stored as JSON, so only add fields."""
+    """Enough to word a result, even after a restart."""
 
     dialect: str
     name: str  # READ, or a control of the mapping file
@@ -28,6 +31,35 @@ class Errand:
     types: Sequence[str] = ()  # of a read, those that were asked for
     bare: Sequence[bool] = (False, False)  # which of the caller's namespaces lack "www."
     until_us: int = 0  # when waiting for an answer ends
+
+    def to_json(self) -> str:
+        """The text that is stored. Keys may be added, and never renamed."""
+        return json.dumps(
+            {
+                "dialect": self.dialect,
+                "name": self.name,
+                "number": self.number,
+                "token": self.token,
+                "tracking": self.tracking,
+                "types": list(self.types),
+                "bare": list(self.bare),
+                "until_us": self.until_us,
+            }
+        )
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        stored = json.loads(text)
+        return cls(
+            dialect=stored["dialect"],
+            name=stored["name"],
+            number=stored["number"],
+            token=stored["token"],
+            tracking=stored["tracking"],
+            types=tuple(stored["types"]),
+            bare=tuple(stored["bare"]),
+            until_us=stored["until_us"],
+        )
 
 
 @dataclass(frozen=True, slots=True)

@@ -21,6 +21,7 @@ _FLOWS = {"delivered": 1, "received": 19, "net": 4, "total": 20, "q1": 15, "q2":
 _KINDS = {f"{name}_{way}": (uom, flow) for name, uom in _UNITS.items() for way, flow in _FLOWS.items()}
 # Daylight saving says nothing against a value.
 _SOUND = {GOOD, "1.4.16"}
+_SKIPPED = "1.4.4"
 _QUESTIONABLE = 10
 _LARGEST = 1 << 47
 _NO_RULE = "FFFFFFFF"
@@ -61,14 +62,17 @@ class _Feed:
         year = to_datetime(newest.time_us).astimezone(self._zone).year
         times = f"{_ROOT}/LocalTimeParameters/{year}"
         point = f"{_ROOT}/RetailCustomer/1/UsagePoint/{newest.endpoint}"
-        title = f"{format_endpoint(newest.endpoint)} {newest.meter_serial}".strip()
+        serials = dict.fromkeys(each.meter_serial for each in readings if each.meter_serial)
+        title = f"{format_endpoint(newest.endpoint)} {', then '.join(serials)}".strip()
         electricity = node("ServiceCategory", leaf("kind", 0))
         yield self._entry(point, title, "UsagePoint", electricity, f"{point}/MeterReading", times)
         yield from self._once(times, str(self._zone), "LocalTimeParameters", _local_time(self._zone, year))
         series: dict[tuple[str, int], dict[int, Reading]] = {}
         for each in readings:
             # Two sets can record one quantity.
-            series.setdefault((each.quantity, each.duration_s or 0), {}).setdefault(each.time_us, each)
+            by_time = series.setdefault((each.quantity, each.duration_s or 0), {})
+            if each.time_us not in by_time or _SKIPPED in by_time[each.time_us].quality:
+                by_time[each.time_us] = each
         for (quantity, seconds), found in series.items():
             yield from self._series(point, quantity, seconds, list(found.values()))
 

@@ -45,6 +45,7 @@ class Door:
             answer = self._route(request)
             envelope = self._open(request, await self._read(request))
             version = envelope.version
+            soap.check_understood(envelope)
             with connection.busy(KEEP_ALIVE_S):
                 return _response(200, await answer(envelope), version)
         except _RefusedError as error:

@@ -17,14 +17,17 @@ from emcm.kernel.files import read_text
 from emcm.kernel.forms import Form, Text, between, one_of
 from emcm.kernel.values import parse_duration, quoted
 from emcm.kernel.yamltree import Tree, parse_yaml
-from emcm.mdms.codes import ANY_FLAG, Code, Codes
+from emcm.mdms.codes import ANY_FLAG, COMMANDS, Code, Codes
 from emcm.protocols.quantities import METRICS, QUALITY_EVENTS
 
 SHIPPED = ("default", "2011")
 _NONE = "none"
 
 _RELAY_COMMANDS = ("connect", "disconnect", "arm")
-_COMMANDS = (*_RELAY_COMMANDS, "demand_reset", "season", "price_signal", "ping")
+_CONTROLS = (*COMMANDS, "ping")
+_FAILED_RESULTS = tuple(f"{name}_failed" for name in (*_CONTROLS, "read"))
+# A file may leave these out, and then has those of the default mapping.
+_UNKNOWN_RESULTS = tuple(f"{name}_unknown" for name in COMMANDS)
 _FLAGS = {*STANDARD_FLAGS.values(), *(name for each in BY_NAME.values() for name in each.flag_names.values())}
 _STATES = ("power_fail", "relay_open", "relay_armed", ANY_FLAG, *(f"flag_{name}" for name in sorted(_FLAGS)))
 _HAPPENINGS = (
@@ -40,8 +43,8 @@ _NUMBERED_FLAG = r"flag_(standard|manufacturer|extra)_[0-9]+(_clear)?"
 # For each section: the letter that its codes may hold, its keys, and a pattern for further keys.
 _SECTIONS: dict[str, tuple[str, tuple[str, ...], str | None]] = {
     "reads": ("n", ("load_profile", "power_quality"), None),
-    "controls": ("x", (*_COMMANDS, "relay_state"), None),
-    "results": ("x", (*_COMMANDS, *(f"{n}_failed" for n in (*_COMMANDS, "read")), *_RELAY_STATES), None),
+    "controls": ("x", (*_CONTROLS, "relay_state"), None),
+    "results": ("x", (*_CONTROLS, *_FAILED_RESULTS, *_UNKNOWN_RESULTS, *_RELAY_STATES), None),
     "events": ("x", (*_HAPPENINGS, *_STATES, *(f"{name}_clear" for name in _STATES)), _NUMBERED_FLAG),
     "errors": ("", _ERRORS, None),
     "registers": ("t", ("energy_delivered", "energy_received", "max_demand_delivered"), _QUANTITY),
@@ -102,6 +105,9 @@ def parse_codes(text: str, name: str) -> Codes:
         section: _section(tree, section, getattr(form, section) or {}, dict(getattr(base, section, {})))
         for section in _SECTIONS
     }
+    for key in _UNKNOWN_RESULTS:
+        if key not in sections["results"]:
+            sections["results"][key] = _shipped("default").results[key]
     for section in _COMPLETE:
         if missing := [key for key in _SECTIONS[section][1] if key not in sections[section]]:
             fix = "add it, or take it from a shipped file with `extends: default`"

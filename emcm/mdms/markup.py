@@ -84,6 +84,10 @@ def namespace_of(element: Element) -> str:
     return element.tag.rpartition("}")[0][1:]
 
 
+def is_nil(element: Element) -> bool:
+    return element.get("{http://www.w3.org/2001/XMLSchema-instance}nil") in ("true", "1")
+
+
 def each(element: Element | None, path: str) -> Iterator[Element]:
     """The elements at a path like `Request/ID`, in whichever namespace."""
     return iter(()) if element is None else element.iterfind("{*}" + path.replace("/", "/{*}"))

@@ -12,6 +12,7 @@ from emcm.mdms.markup import content, each, first, leaf, name_of, node, text
 from emcm.mdms.multispeak import wording as multispeak
 from emcm.mdms.outbox import MessageIds
 from emcm.mdms.soap import Envelope, Message
+from emcm.protocols.quantities import GOOD
 
 _CIM = {f"Created{noun}": noun for noun in (cim.READINGS, cim.EVENTS)}
 _MULTISPEAK = ("ReadingChangedNotification", "CDStateChangedNotification", "ODEventNotification")
@@ -73,11 +74,22 @@ def _readings(body: Element) -> Iterator[Item]:
             (block, one) for block in each(meter, "IntervalBlocks") for one in each(block, "IntervalReadings")
         ]
         for holder, one in (*holders, *((one, one) for one in each(meter, "Readings"))):
+            codes = [quality.get("ref", "") for quality in each(one, "ReadingQualities/ReadingQualityType")]
             yield _given(
-                time=text(one, "timeStamp"), type=_ref(holder, "ReadingType"), value=text(one, "value")
+                time=text(one, "timeStamp"),
+                type=_ref(holder, "ReadingType"),
+                value=text(one, "value"),
+                quality=" ".join(code for code in codes if code != GOOD),
             )
     for one in each(body, "changedMeterReads/meterRead/readingValues/readingValue"):
-        yield _given(time=text(one, "dateTime"), type=text(one, "name"), value=text(one, "value"))
+        items = each(one, "extensionsList/extensionsItem")
+        extensions = {text(item, "extName"): text(item, "extValue") for item in items}
+        yield _given(
+            time=text(one, "dateTime"),
+            type=text(one, "name"),
+            value=text(one, "value"),
+            quality=extensions.get("quality"),
+        )
 
 
 def _events(body: Element) -> Iterator[Item]:

@@ -57,7 +57,7 @@ class Service:
             serve_http(self._door.handle, settings.host, settings.port, tls) as url,
         ):
             couriers = [
-                clock.spawn(Courier(channel.outbox, session, to, self._log).run())
+                clock.spawn(Courier(channel.outbox, session, to, credentials, self._log).run())
                 for dialect, channel in self.dispatcher.channels.items()
                 if (to := self._urls[dialect])
             ]

@@ -68,12 +68,14 @@ def _parse_url(text: str) -> str:
             return url
     except ValueError:
         pass
-    raise InputError(f"{quoted(text)} is not a URL", "write it like http://127.0.0.1:8081/")
+    # Not quoted, since it may hold a password or a token.
+    raise InputError("this is not a URL", "write it like http://127.0.0.1:8081/")
 
 
 def _parse_user(text: str) -> str:
     if not text or ":" in text or not text.isprintable():
-        raise InputError(f"{quoted(text)} can't name a user", "leave out colons")
+        # Not quoted, since people write `name:password` here.
+        raise InputError("this can't name a user", "leave out colons, and the password")
     return text
 
 

@@ -101,3 +101,21 @@ async def test_values_stay_exact_and_doubt_is_marked():
     assert (texts(feed, "quality"), texts(await feed_of("1"), "quality")) == (["10", "10"], [])
     assert "0x00000001 <&>" in texts(feed, "title")
     assert [etree.QName(each).localname for each in await feed_of()] == ["id", "title", "updated", "author"]
+
+
+async def test_a_lost_interval_is_marked_and_hides_no_value_and_each_meter_is_named():
+    async def source():
+        head = 1, "old", parse_time("2027-01-04T00:00:00Z"), "interval", "energy_delivered", None
+        lost = Reading(*head, Decimal(), "kWh", ("1.4.6", "1.4.4"), 900)
+        recorded_by_another_set = lost._replace(value=Decimal(2), quality=("1.0.0",))
+        yield [
+            lost,
+            recorded_by_another_set,
+            lost._replace(meter_serial="new", time_us=head[2] + 900_000_000),
+        ]
+
+    await write_feed(out := io.StringIO(), source())
+    feed = etree.fromstring(out.getvalue().encode())
+    found = [(texts(each, "value"), texts(each, "quality")) for each in feed.iter("{*}IntervalReading")]
+    assert found == [(["2000"], []), (["0"], ["10"])]
+    assert "0x00000001 old, then new" in texts(feed, "title")

@@ -40,14 +40,16 @@ async def serve_modem(
     """Until it is cancelled, or the port has gone. What the coordinator reads is not kept."""
     modem = Modem(line, line.mesh.stations[1], dialect)
     modem.write = wire.write
-    with TemporaryDirectory(prefix="emcm-") as folder, sniffing(line, pcap):
+    with TemporaryDirectory(prefix="emcm-") as folder:
         store = await Store.open(Path(folder) / "g3.db", [SCHEMA])
         try:
             store.start(line.clock)
             await Concentrator(store, line, polling, Listeners(lambda *_: True, lambda: None), log).boot()
             await wire.open()
-            on_ready()
-            await line.clock.run(_pump(wire, modem.receive))
+            # Only now, so that a port that can't be opened costs no earlier capture.
+            with sniffing(line, pcap):
+                on_ready()
+                await line.clock.run(_pump(wire, modem.receive))
         finally:
             wire.abandon(b"")
             await store.close()

@@ -10,6 +10,7 @@ from emcm.kernel.values import quoted
 from emcm.mdms.codes import Codes, find
 from emcm.mdms.errands import PING, READ, RELAY_STATE, control_request
 from emcm.mdms.markup import each, first, text
+from emcm.mdms.shapes import FILLED_TEXT, IGNORED, TEXT, Shape, holding, repeated
 from emcm.mdms.times import later, seconds_at
 from emcm.protocols.metering import TIMED
 from emcm.protocols.pb import metering_pb2 as pb
@@ -17,6 +18,42 @@ from emcm.protocols.quantities import METRICS
 
 _SETS = 4
 _METRIC_OF = {metric.name + phase: metric.name for metric in METRICS for phase in metric.phases}
+
+_NAMED = holding("status", mRID=TEXT, Names=repeated(holding("NameType", name=TEXT)))
+_GET = holding(
+    Header=Shape(None),
+    Request=holding(
+        StartTime=FILLED_TEXT,
+        EndTime=FILLED_TEXT,
+        Option=repeated(holding(name=TEXT, value=TEXT)),
+        ID=repeated(TEXT),
+    ),
+    Payload=holding("Format", MeterReadings=holding(MeterReading=repeated(holding(Meter=repeated(_NAMED))))),
+)
+# The schema demands one of the Pan elements, which are for devices in the home.
+_CONTROL = holding(
+    "drProgramLevel drProgramMandatory issuerID priceSignal reason PanDemandResponse PanDisplay PanPricing",
+    mRID=TEXT,
+    issuerTrackingID=TEXT,
+    EndDeviceControlType=Shape(None),
+    EndDeviceGroups=repeated(_NAMED),
+    EndDevices=repeated(_NAMED),
+    primaryDeviceTiming=holding(
+        duration=FILLED_TEXT,
+        durationIndefinite=TEXT,
+        randomisation=TEXT,
+        interval=holding(start=FILLED_TEXT, end=FILLED_TEXT),
+    ),
+)
+_CONTROLS = holding(
+    Header=Shape(None),
+    Request=holding(StartTime=FILLED_TEXT, EndTime=FILLED_TEXT),
+    Payload=holding(
+        "Format", EndDeviceControls=holding(EndDeviceControl=repeated(_CONTROL), EndDeviceControlType=IGNORED)
+    ),
+)
+# By the message's noun.
+SHAPES = {"MeterReadings": _GET, "EndDeviceControls": _CONTROLS}
 
 
 class UnknownTypeError(InputError):
@@ -98,6 +135,8 @@ def read_control(
     if (found := codes.control(code)) is None:
         raise UnknownTypeError(f"{quoted(code)} is not a control type", "see the mapping file")
     request, timing = control_request(*found), first(control, "primaryDeviceTiming")
+    if text(timing, "randomisation") not in ("", "none", "default"):
+        raise InputError("this head-end does not randomise a control's times", "leave out randomisation")
     start_s = seconds_at(timing, "interval/start", zone) or seconds_at(around, "StartTime", zone)
     end_s = seconds_at(timing, "interval/end", zone) or seconds_at(around, "EndTime", zone)
     if end_s is None and (minutes := text(timing, "duration")):

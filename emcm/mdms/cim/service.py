@@ -9,13 +9,24 @@ from xml.etree.ElementTree import Element
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.values import format_endpoint, quoted
-from emcm.mdms.cim.asking import Asked, UnknownTypeError, read_control, read_get
-from emcm.mdms.cim.wording import COMMON, CONTROLS, READINGS, CimWording, Style, header, message, payload
+from emcm.mdms.cim.asking import SHAPES, Asked, UnknownTypeError, read_control, read_get
+from emcm.mdms.cim.wording import (
+    COMMON,
+    CONTROLS,
+    READINGS,
+    CimWording,
+    Style,
+    header,
+    lacking_reason,
+    message,
+    payload,
+)
 from emcm.mdms.codes import Codes
 from emcm.mdms.dispatcher import Dispatcher
-from emcm.mdms.errands import PING, SILENCE, Errand, Outcome
+from emcm.mdms.errands import IN_DOUBT, PING, Errand, Outcome
 from emcm.mdms.markup import content, each, first, leaf, name_of, namespace_of, node, text
 from emcm.mdms.outbox import CIM, MessageIds
+from emcm.mdms.shapes import check_shape
 from emcm.mdms.soap import Envelope, Message
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -61,7 +72,9 @@ class CimService:
         correlation = text(root, "Header/CorrelationID") or text(root, "Header/MessageID") or None
         call = _Call(root, Style(not space[1], "//www." not in namespace_of(verb)), correlation)
         try:
-            _check_verb(content(verb), noun, name_of(root))
+            for each_verb in each(root, "Header/Verb"):
+                _check_verb(content(each_verb), noun, name_of(root))
+            check_shape(root, SHAPES[noun])
             await (self._get(call) if noun == READINGS else self._control(call))
         except InputError as error:
             self._refuse(call, error)
@@ -78,10 +91,10 @@ class CimService:
     async def _get(self, call: _Call) -> None:
         request = first(call.root, "Request")
         asked = read_get(request, self._codes, self._backend.zone, self._clock.now_us // SECOND)
-        later = text(call.root, "Header/AsyncReplyFlag").lower() in ("true", "1")
+        later = _wants_reply_later(call.root)
         if later and CIM not in self._dispatcher.channels:
             raise InputError("there is nowhere to send the reply", "set deliver_to, or clear AsyncReplyFlag")
-        names = [(name, partial(self._directory.by_name, name)) for name in map(content, each(request, "ID"))]
+        names = [(content(id_), partial(self._find_by_request_id, id_)) for id_ in each(request, "ID")]
         devices = self._devices(each(call.root, "Payload/MeterReadings/MeterReading/Meter"))
         addresses = self._accept(call, [*names, *devices], asked.request, "Request/ID")
         errand = call.errand(asked)
@@ -91,18 +104,23 @@ class CimService:
             await self._dispatcher.committed()
             return
         for outcome in await self._dispatcher.ask(addresses, asked.request):
+            meter = format_endpoint(outcome.endpoint)
             # Silence is an answer to a ping.
-            if outcome.ok or asked.name == PING:
+            if not outcome.ok and asked.name != PING:
+                self._error(call, _error_of(outcome, asked.request), outcome.explanation, meter)
+                continue
+            lacking = self._wording.lacking_types(errand, outcome)
+            if lacking:
+                self._error(call, "unknown_type", lacking_reason(lacking), meter)
+            if not lacking or set(lacking) != set(errand.types):
                 call.served += 1
                 call.items.append(self._wording.answer(errand, outcome))
-            else:
-                kind = _error_of(outcome, asked.request)
-                self._error(call, kind, outcome.explanation, format_endpoint(outcome.endpoint))
 
     async def _control(self, call: _Call) -> None:
         controls = list(each(call.root, "Payload/EndDeviceControls/EndDeviceControl"))
         if not controls:
             raise InputError("the request has no EndDeviceControl", "put one in Payload/EndDeviceControls")
+        self._directory.forget_serials()
         around, now_s = first(call.root, "Request"), self._clock.now_us // SECOND
         for control in controls:
             try:
@@ -117,29 +135,42 @@ class CimService:
             call.served += len(addresses)
         await self._dispatcher.committed()
 
+    def _find_by_request_id(self, id_: Element) -> int:
+        if (kind := id_.get("objectType") or "Meter").lower() not in ("meter", "enddevice"):
+            raise InputError(f"this head-end finds no meter by {quoted(kind)}", "give a meter's id or serial")
+        return self._directory.by_name(content(id_))
+
     def _devices(self, devices: Iterator[Element]) -> Iterator[tuple[str, Callable[[], int]]]:
         for device in devices:
-            id_, serial = text(device, "mRID"), text(device, "Names/name")
-            yield id_ or serial, partial(self._find_device, id_, serial)
+            id_, names = text(device, "mRID"), [content(name) for name in each(device, "Names/name")]
+            serial, *other_names = names or [""]
+            yield id_ or serial, partial(self._find_device, id_, serial, other_names)
 
-    def _find_device(self, id_: str, serial: str) -> int:
-        if not id_:
-            return self._directory.by_serial(serial)
-        address = self._directory.by_id(id_)
+    def _find_device(self, id_: str, serial: str, other_names: Sequence[str]) -> int:
+        address = self._directory.by_id(id_) if id_ else self._directory.by_serial(serial)
         if serial and self._backend.device(address).serial.strip() not in ("", serial):
             raise InputError(
                 f"the meter of {format_endpoint(address)} is not {quoted(serial)}", "give one of them"
             )
+        for name in filter(None, [serial, *other_names]):
+            self._directory.check_names_no_other(name, address)
         return address
 
     def _groups(self, control: Element) -> Iterator[tuple[str, Callable[[], int]]]:
-        for group in each(control, "EndDeviceGroups"):
-            name = text(group, "Names/name") or text(group, "mRID")
-            if name not in self._backend.groups:
-                raise InputError(f"there is no group {quoted(name)}")
+        for name in dict.fromkeys(map(self._group_name, each(control, "EndDeviceGroups"))):
             yield from (
                 (format_endpoint(member), partial(int, member)) for member in self._backend.groups[name]
             )
+
+    def _group_name(self, group: Element) -> str:
+        name = text(group, "Names/name") or text(group, "mRID")
+        if name not in self._backend.groups:
+            raise InputError(f"there is no group {quoted(name)}")
+        for other in map(content, [*each(group, "mRID"), *each(group, "Names/name")]):
+            if other != name and other in self._backend.groups:
+                fix = "give each its own EndDeviceGroups"
+                raise InputError(f"one group is named both {quoted(name)} and {quoted(other)}", fix)
+        return name
 
     def _accept(
         self, call: _Call, names: Sequence[tuple[str, Callable[[], int]]], request: pb.Request, where: str
@@ -179,8 +210,15 @@ def _check_verb(verb: str, noun: str, element: str) -> None:
             raise InputError(f"{noun} does not take the verb {quoted(each_verb)}", f"use {_VERBS[noun][0]}")
 
 
+def _wants_reply_later(root: Element) -> bool:
+    flag = text(root, "Header/AsyncReplyFlag").lower()
+    if flag not in ("", "false", "0", "true", "1"):
+        raise InputError(f"AsyncReplyFlag is {quoted(flag)}", "give true or false")
+    return flag in ("true", "1")
+
+
 def _error_of(outcome: Outcome, request: pb.Request) -> str:
-    if outcome.status in SILENCE:
+    if outcome.status in IN_DOUBT:
         return "no_answer"
     if outcome.status == "REFUSED" and request.HasField("loadProfile"):
         return "too_many_intervals" if "intervals" in outcome.reason else "unknown_type"

@@ -2,6 +2,9 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import groupby
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from emcm.controller.metering.records import CLEAR, Event
@@ -9,8 +12,8 @@ from emcm.controller.metering.scaling import INTERVAL, Reading
 from emcm.kernel.clock import SECOND
 from emcm.kernel.values import format_endpoint, format_time
 from emcm.mdms.backend import Backend
-from emcm.mdms.codes import ANY_FLAG, Codes
-from emcm.mdms.errands import READ, RELAY_STATE, Errand, Outcome, relay_event
+from emcm.mdms.codes import ANY_FLAG, COMMANDS, Codes
+from emcm.mdms.errands import IN_DOUBT, READ, RELAY_STATE, Errand, Outcome, relay_event
 from emcm.mdms.markup import leaf, node
 from emcm.mdms.outbox import Letter, MessageIds
 from emcm.mdms.soap import Message
@@ -64,8 +67,9 @@ class CimWording:
         self._backend, self._codes, self._ids = backend, codes, ids
 
     def of_readings(self, readings: Sequence[Reading]) -> Letter:
-        first = readings[0]
-        return self._letter(READINGS, self._meter_reading(first.endpoint, first.meter_serial, readings))
+        by_meter = groupby(readings, attrgetter("endpoint", "meter_serial"))
+        items = (self._meter_reading(endpoint, serial, list(own)) for (endpoint, serial), own in by_meter)
+        return self._letter(READINGS, "".join(items))
 
     def of_event(self, event: Event) -> Letter | None:
         if (code := self._event_code(event)) is None:
@@ -76,6 +80,10 @@ class CimWording:
         )
 
     def of_outcome(self, errand: Errand, outcome: Outcome) -> Letter:
+        if lacking := self.lacking_types(errand, outcome):
+            failure = replace(outcome, status="REFUSED", reason=lacking_reason(lacking))
+            found = "" if set(lacking) == set(errand.types) else self.answer(errand, outcome)
+            return self._letter(READINGS, found + self.answer(errand, failure), errand)
         if errand.name == READ or errand.types:
             return self._letter(READINGS, self.answer(errand, outcome), errand)
         return self._letter(EVENTS, self._event(outcome.endpoint, self._result(errand, outcome)), errand)
@@ -88,6 +96,16 @@ class CimWording:
             return node("MeterReading", event, _device("Meter", outcome.endpoint, serial))
         wanted = [each for each in outcome.readings if self._is_wanted(each, errand.types)]
         return self._meter_reading(outcome.endpoint, serial, wanted)
+
+    def lacking_types(self, errand: Errand, outcome: Outcome) -> list[str]:
+        """The types that a get asked for, and that are not among the readings which the meter gave."""
+        if errand.name != READ or not outcome.readings:
+            return []
+        return [
+            type_
+            for type_ in dict.fromkeys(errand.types)
+            if not any(self._is_wanted(reading, [type_]) for reading in outcome.readings)
+        ]
 
     def _is_wanted(self, reading: Reading, types: Sequence[str]) -> bool:
         if (
@@ -132,8 +150,10 @@ class CimWording:
         if name == RELAY_STATE and outcome.ok and outcome.relays:
             name = f"relay_is_{outcome.relays[0]}"
             details |= {f"relay_{number}": state for number, state in enumerate(outcome.relays)}
-        elif not outcome.ok or name == RELAY_STATE:
+        elif name == RELAY_STATE:
             name += "_failed"
+        else:
+            name = _result_name(name, outcome.status)
         return Happening(
             outcome.time_us, self._codes.results[name].fill(errand.number), name, details, errand.tracking
         )
@@ -141,7 +161,7 @@ class CimWording:
     def _event_code(self, event: Event) -> str | None:
         name, number, codes = event.name, 0, self._codes.events
         if name in _RESULT_EVENTS and (status := event.detail.get("status")) != "SCHEDULED":
-            result = self._codes.results[name if status == "OK" else f"{name}_failed"]
+            result = self._codes.results[_result_name(name, str(status))]
             return result.fill(event.detail.get(name, 0))
         if relay := relay_event(event):
             number, name = relay[0], f"relay_{relay[1]}"
@@ -151,6 +171,19 @@ class CimWording:
             name = ANY_FLAG
         code = codes.get(f"{name}_clear" if event.state == CLEAR else name)
         return None if code is None else code.fill(number)
+
+
+def lacking_reason(types: Sequence[str]) -> str:
+    return f"the meter gave no reading of {', '.join(types)}"
+
+
+def _result_name(name: str, status: str) -> str:
+    """The key of a result's code in the mapping. A command that may have run has not failed."""
+    if status == "OK":
+        return name
+    if status in IN_DOUBT and name in COMMANDS:
+        return f"{name}_unknown"
+    return f"{name}_failed"
 
 
 def _device(tag: str, endpoint: int, serial: str) -> str:

@@ -19,19 +19,26 @@ controls:
   relay_state: 3.31.6.11
 
 # The events that tell how a request ended. x is the request's.
+# An unknown result is that of a command that may have run.
 results:
   connect: 3.31.16.42.x
   connect_failed: 3.31.16.67.x
+  connect_unknown: 3.31.16.0.x
   disconnect: 3.31.16.68.x
   disconnect_failed: 3.31.16.84.x
+  disconnect_unknown: 3.31.16.0.x
   arm: 3.31.16.11.x
   arm_failed: 3.31.16.85.x
+  arm_unknown: 3.31.16.0.x
   demand_reset: 3.8.16.61
   demand_reset_failed: 3.8.16.85
+  demand_reset_unknown: 3.8.16.0
   season: 2.36.16.228.x
   season_failed: 2.36.16.85.x
+  season_unknown: 2.36.16.0.x
   price_signal: 3.34.16.201.x
   price_signal_failed: 3.34.16.85.x
+  price_signal_unknown: 3.34.16.0.x
   ping: 1.23.18.244
   ping_failed: 1.23.18.85
   relay_is_closed: 3.31.18.42.x

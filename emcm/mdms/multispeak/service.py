@@ -8,14 +8,16 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from emcm.controller.metering import queries
+from emcm.controller.metering.scaling import Reading
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.values import format_endpoint, format_time, parse_endpoint, quoted
 from emcm.mdms.dispatcher import Dispatcher
 from emcm.mdms.errands import READ, RELAY_STATE, Errand, control_request
-from emcm.mdms.markup import content, each, leaf, name_of, namespace_of, node, text
+from emcm.mdms.markup import content, each, first, leaf, name_of, namespace_of, node, text
 from emcm.mdms.multispeak.wording import NAMESPACE, message, meter_number, meter_read, meter_reads
 from emcm.mdms.outbox import MULTISPEAK, MessageIds
+from emcm.mdms.shapes import TEXT, Shape, check_shape, holding, repeated
 from emcm.mdms.soap import Envelope, Message
 from emcm.mdms.times import later, seconds_at
 from emcm.protocols.pb import metering_pb2 as pb
@@ -24,6 +26,33 @@ _ACTIONS = {"Connect": "connect", "Closed": "connect", "Disconnect": "disconnect
 _ACTIONS |= {"Arm": "arm", "Armed": "arm"}
 _STATES = {"closed": "Connect", "open": "Disconnect", "armed": "Armed"}
 _NOTHING_YET = "this meter has not reported its registers yet"
+
+_INITIATE = {"responseURL": TEXT, "transactionID": TEXT, "expirationTime": TEXT}
+_METER_IDENTIFIER = holding(meterNo=TEXT, meterID=TEXT, serviceType=TEXT)
+_RELAY_EVENT = holding(
+    "extensions comments extensionsList servLoc custID gridLocation accountNumber"
+    " reasonCode amountDue billingTerms powerLimitationUnits",
+    meterID=TEXT,
+    meterNo=TEXT,
+    loadActionCode=TEXT,
+    powerLimitationValue=TEXT,
+)
+_SHAPES = {
+    "PingURL": Shape(None),
+    "GetMethods": Shape(None),
+    "GetAMRSupportedMeters": holding(lastReceived=TEXT),
+    "GetLatestReadings": holding(lastReceived=TEXT),
+    "GetLatestReadingByMeterNo": holding(meterNo=TEXT),
+    "GetReadingsByMeterNo": holding(meterNo=TEXT, startDate=TEXT, endDate=TEXT),
+    "InitiateMeterReadByMeterNumber": holding(meterNos=holding(string=repeated(TEXT)), **_INITIATE),
+    "InitiateDemandReset": holding(
+        meterIDs=holding(meterIdentifier=repeated(_METER_IDENTIFIER)), **_INITIATE
+    ),
+    "InitiateConnectDisconnect": holding(
+        cdEvents=holding(connectDisconnectEvent=repeated(_RELAY_EVENT)), **_INITIATE
+    ),
+    "GetCDMeterState": holding(meterNo=TEXT),
+}
 
 
 class _Result(NamedTuple):
@@ -38,6 +67,7 @@ class _Target(NamedTuple):
     number: str
     id: str
     errand: str
+    objection: str = ""  # why it can't be done, whichever meter it is
 
 
 class MultiSpeakService:
@@ -67,6 +97,7 @@ class MultiSpeakService:
             raise InputError(f"{quoted(namespace_of(call))} is not MultiSpeak 3.0", f"use {NAMESPACE}")
         if method not in self._methods:
             raise InputError(f"there is no method {quoted(method)}", suggest(method, self._methods))
+        check_shape(call, _SHAPES[method])
         result = await self._methods[method](call)
         parts = result.content if result.whole else [node(f"{method}Result", *result.content)]
         last = None if result.last is None else format_endpoint(result.last)
@@ -92,12 +123,14 @@ class MultiSpeakService:
         return _Result(await self._latest_of([address], f"{name_of(call)}Result"), whole=True)
 
     async def _history(self, call: Element) -> _Result:
-        address = self._directory.by_name(text(call, "meterNo"))
+        name = text(call, "meterNo")
+        address = self._directory.by_name(name)
+        serial = "" if name[:2].lower() == "0x" else name
         start_s, end_s = (seconds_at(call, name, self._backend.zone) for name in ("startDate", "endDate"))
         if start_s is None or end_s is None or end_s < start_s:
             raise InputError("the range is missing or empty", "give a startDate, and an endDate after it")
         found = queries.readings(self._backend.store, [address], start_s * SECOND, end_s * SECOND)
-        return _Result([read async for own in found for read in meter_reads(own)])
+        return _Result([read async for own in found for read in meter_reads(_of_meter(serial, own))])
 
     async def _read(self, call: Element) -> _Result:
         return await self._initiate(
@@ -105,18 +138,24 @@ class MultiSpeakService:
         )
 
     async def _reset(self, call: Element) -> _Result:
-        meters = each(call, "meterIDs/meterIdentifier")
-        return await self._initiate(
-            call, [_Target(text(m, "meterNo"), text(m, "meterID"), "demand_reset") for m in meters]
-        )
+        targets = []
+        for meter in each(call, "meterIDs/meterIdentifier"):
+            is_electric = text(meter, "serviceType") in ("", "Electric")
+            objection = "" if is_electric else "this head-end has only electric meters"
+            targets.append(_Target(text(meter, "meterNo"), text(meter, "meterID"), "demand_reset", objection))
+        return await self._initiate(call, targets)
 
     async def _switch(self, call: Element) -> _Result:
         targets = []
         for event in each(call, "cdEvents/connectDisconnectEvent"):
             number, action = text(event, "meterNo"), _ACTIONS.get(text(event, "loadActionCode"), "")
-            # With a meterNo, the objectID is the event's own.
-            id_ = text(event, "meterID") or ("" if number else event.get("objectID", ""))
-            targets.append(_Target(number, id_, action))
+            id_ = text(event, "meterID")
+            # With a meterNo, even one that was left blank, the objectID is the event's own.
+            if not id_ and first(event, "meterNo") is None:
+                id_ = event.get("objectID", "")
+            is_limited = text(event, "powerLimitationValue").strip("0.") != ""
+            objection = "this head-end can't limit a meter's power" if is_limited else ""
+            targets.append(_Target(number, id_, action, objection))
         return await self._initiate(call, targets)
 
     async def _state(self, call: Element) -> _Result:
@@ -134,6 +173,8 @@ class MultiSpeakService:
         now_s, token = self._clock.now_us // SECOND, text(call, "transactionID") or None
         end_s = later(now_s, text(call, "expirationTime") or "0", 1, "expirationTime")
         errors: list[str] = []
+        if any(target.errand != READ for target in targets):
+            self._directory.forget_serials()
         # In runs, so that two commands for one meter keep their order.
         for name, run in groupby(targets, attrgetter("errand")):
             request, addresses = _request(name, end_s if end_s > now_s else None), []
@@ -155,6 +196,10 @@ class MultiSpeakService:
             raise InputError(
                 f"the meter of {quoted(target.id)} is not {quoted(target.number)}", "give one of them"
             )
+        if target.number and target.id:
+            self._directory.check_names_no_other(target.id, address)
+        if target.objection:
+            raise InputError(target.objection)
         if not target.errand:
             raise InputError("this loadActionCode is not supported", "use Connect, Disconnect or Arm")
         if target.errand == READ and MULTISPEAK not in self._dispatcher.channels:
@@ -188,14 +233,20 @@ class MultiSpeakService:
         )
 
     async def _latest_of(self, addresses: Sequence[int], tag: str = "meterRead") -> list[str]:
-        serials = {address: self._backend.device(address).serial for address in addresses}
         found = await queries.latest_registers(self._backend.store, addresses)
-        return [
-            meter_read(
-                address, serial, found.get(address, ()), None if address in found else _NOTHING_YET, tag
-            )
-            for address, serial in serials.items()
-        ]
+        reads = []
+        for address in addresses:
+            serial = self._backend.device(address).serial
+            readings = _of_meter(serial, found.get(address, ()))
+            reads.append(meter_read(address, serial, readings, None if readings else _NOTHING_YET, tag))
+        return reads
+
+
+def _of_meter(serial: str, readings: Sequence[Reading]) -> Sequence[Reading]:
+    """Leave out the readings of other meters that the endpoint has had. With no serial, keep all."""
+    if not serial.strip():
+        return readings
+    return [each for each in readings if each.meter_serial.strip() in ("", serial.strip())]
 
 
 def _request(errand: str, end_s: int | None) -> pb.Request:
