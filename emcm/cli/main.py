@@ -77,6 +77,8 @@ def main() -> NoReturn:
         _exit_with(error.format_message(), InputError.exit_status)
     except EmcmError as error:
         _fail(str(error), error.exit_status)
+    except MemoryError:
+        _fail("there is not enough memory; use a smaller fleet, or allow more", EmcmError.exit_status)
     except typer.Abort:
         _fail("the command's input ended too early", EmcmError.exit_status)
     except BrokenPipeError:

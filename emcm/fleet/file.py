@@ -1,7 +1,6 @@
 """Reading fleet.yaml. Everything is checked here, before any state is touched."""
 
 import os
-import re
 from datetime import tzinfo
 from importlib import resources
 from itertools import pairwise
@@ -33,7 +32,7 @@ from emcm.kernel.forms import (
     one_of,
     typed,
 )
-from emcm.kernel.yamltree import Place, Scalar, Tree, parse_yaml
+from emcm.kernel.yamltree import Place, Tree, parse_yaml, refuse_lost_number
 from emcm.links.ports import parse_port
 from emcm.mdms.settings import MdmsForm
 from emcm.media.radio import Conditions
@@ -59,11 +58,7 @@ def _parse_burst(text: str) -> float:
 
 
 def _parse_group(text: str) -> str:
-    """YAML would make one group, `Feeder`, of the unquoted `Feeder #1` and `Feeder #2`."""
-    number = text.tight_comment.strip() if isinstance(text, Scalar) else ""
-    if re.fullmatch(r"#[0-9]\w*", number):
-        cause = f"YAML takes {values.quoted(number)} for a comment, and leaves it out of the name"
-        raise InputError(cause, "quote the whole name, or put a space after the #")
+    refuse_lost_number(text)
     return parse_group(text)
 
 

@@ -45,6 +45,14 @@ class Scalar(str):
         return bool(self.tight_comment)
 
 
+def refuse_lost_number(text: str) -> None:
+    """Refuse an unquoted name like `Feeder #1`, of which YAML keeps only `Feeder`."""
+    number = text.tight_comment.strip() if isinstance(text, Scalar) else ""
+    if re.fullmatch(r"#[0-9]\w*", number):
+        cause = f"YAML takes {quoted(number)} for a comment, and leaves it out of the text"
+        raise InputError(cause, "quote the whole text, or put a space after the #")
+
+
 @dataclass
 class Tree:
     name: str

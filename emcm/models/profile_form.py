@@ -25,6 +25,7 @@ from emcm.kernel.forms import (
     typed,
 )
 from emcm.kernel.values import format_duration, parse_duration, quoted
+from emcm.kernel.yamltree import refuse_lost_number
 from emcm.models.profile import TOP_LEVEL
 from emcm.protocols.c1218.packet import DEFAULT_PACKET_SIZE, MAX_PACKET_SIZE
 from emcm.protocols.c1219.config import ByteOrder
@@ -85,6 +86,7 @@ def _keys(parse: Callable[[str], int]) -> BeforeValidator:
 
 def _text(size: int) -> BeforeValidator:
     def parse(text: str) -> str:
+        refuse_lost_number(text)
         if len(text) > size or not text.isascii():
             raise InputError(f"{quoted(text)} does not fit", f"use at most {size} ASCII characters")
         return str(text)

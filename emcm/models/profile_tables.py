@@ -6,7 +6,7 @@ from typing import Any
 
 from emcm.kernel.errors import InputError
 from emcm.kernel.yamltree import Place as YamlPlace
-from emcm.kernel.yamltree import Tree
+from emcm.kernel.yamltree import Tree, refuse_lost_number
 from emcm.models.profile_form import (
     ACCESS_METHODS,
     INTEGER_FORMATS,
@@ -205,7 +205,10 @@ class TableBuilder:
             elif isinstance(value, list) and isinstance(place.shape, Set):
                 data = place.put(data, place.parse(",".join(map(str, value))))
             elif isinstance(value, str):
-                data = place.put(data, place.parse(str(value)))
+                parsed = place.parse(str(value))
+                if isinstance(parsed, str):
+                    refuse_lost_number(value)
+                data = place.put(data, parsed)
             else:
                 raise InputError(f"{place.path} needs a single value", "give it one")
         except InputError as error:

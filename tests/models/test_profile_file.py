@@ -95,3 +95,9 @@ def test_a_profile_may_have_any_name_that_a_file_can(tmp_path):
     assert load_profile(name, tmp_path).name == "caf\\xe9\xa0.yaml"
     with pytest.raises(InputError, match="not UTF-8"):
         clone_text({}, {}, layouts=[name])
+
+
+@pytest.mark.parametrize("text", ["model: KV #2", "tables:\n ST5:\n  fields:\n   IDENTIFICATION: Unit #2"])
+def test_text_does_not_lose_its_number_to_a_comment(load, text):
+    with pytest.raises(InputError, match="takes '#2' for a comment"):
+        load(text)
