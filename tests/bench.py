@@ -70,7 +70,8 @@ class Bench:
         self.clock = Clock(START_US)
         self.meter = Meter(profile(changes), serial=7, password=meter_password)
         self.port = QuirkyPort(self.meter, quirk)
-        self.line = line(self.clock, Cable(self.port, **(cable or {})))
+        self.cable = Cable(self.port, **(cable or {}))
+        self.line = line(self.clock, self.cable)
         self.settings = Settings(**{"allow_writes": True, "zone": UTC} | settings)
 
     def table(self, number):

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from datetime import UTC, datetime, tzinfo
 from functools import partial
 from pathlib import Path
@@ -10,10 +10,12 @@ from typing import Literal
 
 from emcm.access.client import Client
 from emcm.access.errors import NotAllowedError
+from emcm.access.passwords import PasswordGuard
 from emcm.access.settings import Settings, parse_user
 from emcm.access.snapshot import Snapshot
 from emcm.kernel.clock import system_time_us
 from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.redaction import without_credentials
 from emcm.kernel.values import parse_zone, quoted, to_time_us
 from emcm.lab.clone import LayoutFiles, save_clone
 from emcm.lab.diff import Comparison, compare
@@ -37,7 +39,10 @@ Protocol = Literal["c1218", "c1221"]
 
 @dataclass(frozen=True)
 class Probe:
-    """How to reach a meter. It holds nothing open."""
+    """How to reach a meter. It holds nothing open.
+
+    All of its sessions share one count of passwords, so a loop in a script can't make the meter lock itself.
+    """
 
     port: str
     _: KW_ONLY
@@ -51,6 +56,14 @@ class Probe:
     rts: bool = True
     dtr: bool = False
     timezone: str | None = None
+    _password_guard: PasswordGuard = field(
+        default_factory=PasswordGuard, init=False, repr=False, compare=False
+    )
+
+    def __repr__(self) -> str:
+        shown = [f"{each.name}={getattr(self, each.name)!r}" for each in fields(self) if each.repr]
+        shown[0] = f"port={without_credentials(self.port)!r}"
+        return f"Probe({', '.join(shown)})"
 
     def session(self) -> Client:
         """For `async with`."""
@@ -92,6 +105,8 @@ class Probe:
             user_id=self.user_id,
             user=parse_user(self.user),
             password=_padded(self.password),
+            password_guard=self._password_guard,
+            terminate_when_cancelled=True,
             allow_writes=self.allow_writes,
             zone=_zone(self.timezone),
         )

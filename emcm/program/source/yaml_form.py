@@ -10,7 +10,7 @@ from pydantic import BeforeValidator
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import decode_text
-from emcm.kernel.forms import Bool, Form, Text, Zone, fill, format_version, one_of
+from emcm.kernel.forms import Bool, Form, Name, Text, Zone, fill, format_version, one_of
 from emcm.kernel.values import format_duration, format_time, parse_posix_time
 from emcm.kernel.yamltree import Tree, parse_yaml
 from emcm.program.source.document import Source
@@ -31,7 +31,7 @@ VERBOSITIES = {
 
 class Program(Form):
     format: Annotated[int, format_version(FORMAT)] = FORMAT
-    profile: Text | None = None
+    profile: Name | None = None
     guard: Bool = False
     corr_id: Uint32 | None = None
     start: Text | None = None
