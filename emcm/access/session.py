@@ -51,7 +51,6 @@ def _negotiation(wanted: int | None, baud: int) -> tuple[bytes, bytes]:
     return offered, services.negotiate(PACKET_SIZE, PACKETS, offered)
 
 
-@lru_cache(maxsize=16)
 def _timing_for_secret(timing: Timing, sends_left: int) -> Timing:
     """Limit the link's repeats of a packet with a secret, as a meter may count each of them.
 

@@ -25,7 +25,7 @@ def parse_host_port(text: str) -> tuple[str, int]:
     host, _, port = text.removeprefix(SCHEME).removesuffix("/").rpartition(":")
     try:
         host.encode("idna")
-        if host and host.isprintable():
+        if host.strip("[] ") and host.isprintable():
             return host.strip("[]"), parse_int(port, high=0xFFFF)
     except ValueError:
         pass

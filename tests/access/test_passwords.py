@@ -110,6 +110,22 @@ async def test_the_third_may_be_accepted_and_the_count_starts_again(secret, answ
     assert (meter.seen, meter.guard.is_locked) == (6, False)
 
 
+async def test_a_password_that_is_acknowledged_and_not_answered_ends_the_session():
+    meter = Watched("password", "only an ack")
+    assert "then fell silent" in (await meter.fail_sessions(1)).cause
+    assert meter.seen == 1
+
+
+async def test_no_key_is_sent_to_a_meter_that_asks_for_another_cipher():
+    def name_another_cipher(request, honest):
+        return honest(request).replace(bytes.fromhex("02 01 00 08"), bytes.fromhex("02 01 07 08"))
+
+    meter = Watched("key")
+    meter.port.quirk = name_another_cipher
+    assert "does not offer" in (await meter.fail_sessions(1)).cause
+    assert meter.seen == 0
+
+
 async def test_a_busy_meter_is_given_ten_seconds_in_one_session():
     meter = Watched("password", Code.BSY, Code.BSY)
     await meter.read()

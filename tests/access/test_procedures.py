@@ -48,6 +48,41 @@ async def test_an_earlier_result_is_not_taken_for_ours():
         await bench.do(lambda tables: procedures.call(tables, 7))
 
 
+def showing(st8):
+    """A quirk: ST8 holds these bytes, whatever is run."""
+    return lambda request, honest: (
+        services.read_reply(st8) if request == services.read(8) else honest(request)
+    )
+
+
+@pytest.mark.parametrize(("st8", "sequence"), [("0700 09", 10), ("0700 fd 00", 254), ("0700 fe 00", 1)])
+async def test_the_sequence_number_follows_the_last_and_is_never_255(st8, sequence):
+    assert await Bench(quirk=showing(bytes.fromhex(st8))).do(procedures.fresh_sequence) == sequence
+
+
+async def test_sequence_numbers_differ_when_st8_is_empty():
+    async def work(tables):
+        return {await procedures.fresh_sequence(tables) for _ in range(5)}
+
+    assert len(await Bench(quirk=showing(b"")).do(work)) == 5
+
+
+async def test_an_st8_that_never_answers_is_quoted_up_to_its_result():
+    bench = Bench(quirk=showing(bytes.fromhex("1200 01 02 abcd")))
+    with pytest.raises(MeterError, match=r"starts with 12 00 01 02$"):
+        await bench.do(lambda tables: procedures.call(tables, 7))
+    assert (bench.clock.now_us - START_US) // SECOND == 30
+
+
+async def test_a_later_session_finds_the_result_by_its_sequence_number():
+    bench = Bench()
+    completion = await bench.do(lambda tables: procedures.call(tables, 7, sequence=77))
+    assert await bench.do(lambda tables: procedures.find_result(tables, 7, 77)) == completion
+    assert await bench.do(lambda tables: procedures.find_result(tables, 7, 78)) is None
+    bench.port.quirk = showing(bytes((7, 0, 77)))
+    assert await bench.do(lambda tables: procedures.find_result(tables, 7, 77)) is None
+
+
 @pytest.mark.parametrize("time_format", [1, 2, 3, 4])
 @pytest.mark.parametrize(
     ("changes", "days", "shown"),

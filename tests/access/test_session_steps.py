@@ -71,6 +71,18 @@ class RecordingLine(MemoryLine):
         self.events.append(f"abandon with {farewell[HEADER_SIZE:-2].hex()}")
 
 
+class TrickleLine(RecordingLine):
+    """Gives one byte at a time, as a serial port may."""
+
+    async def read(self, until_us):
+        data, rest = self._unread[:1], self._unread[1:]
+        if not data:
+            return await super().read(until_us)
+        self._unread = rest
+        self.now_us += self._byte_us
+        return data
+
+
 def recorded(changes="", **options):
     return Bench(changes, line=RecordingLine, **options)
 
@@ -292,6 +304,21 @@ async def test_noise_in_place_of_the_first_reply_is_quoted():
         await recorded(cable={"to_client": lambda data: b"\xab\xcd"}).do(read_st1)
 
 
+async def test_an_earlier_clients_reply_that_comes_before_ours_is_passed_over():
+    stale = [build_packet(ERR, 0x20)]
+    bench = Bench(line=TrickleLine, cable={"to_client": lambda data: (stale.pop() if stale else b"") + data})
+    await bench.do(read_st1)
+    assert sent(bench)[: len(OPENING)] == OPENING
+
+
+async def test_a_session_begins_again_after_the_password_is_lost_twice():
+    password, losses = b"open sesame".ljust(20), [b"", b""]
+    cable = {"to_meter": lambda data: losses.pop() if password in data and losses else data}
+    bench = Bench(line=TrickleLine, meter_password=password, password=password, cable=cable)
+    assert (await bench.do(read_st1)).startswith(b"EMCM")
+    assert sent(bench).count(LOGON) == 2
+
+
 async def test_a_probe_that_should_not_echo_and_does_not_is_accepted():
     assert await recorded(echo=False).do(read_st1)
 
@@ -302,7 +329,7 @@ async def test_a_packet_that_comes_in_a_pause_is_acknowledged_and_not_taken_for_
     async def work(tables):
         bench.line._unread = build_packet(services.read_reply(b"stale"))
         bench.line.cable.to_meter = lambda data: heard.append(data) or data
-        await tables.session.pause(SECOND)
+        await tables.session.pause(100 * MILLISECOND)
         assert (heard, bench.clock.now_us) == ([ACK], bench.line.now_us)
         return await tables.read(1)
 
@@ -358,7 +385,7 @@ async def test_terminate_is_sent_even_if_the_logoff_is_lost():
     logoff = bytes((LOGOFF,))
     bench = recorded(cable={"to_meter": lambda data: b"" if data[HEADER_SIZE:-2] == logoff else data})
     assert await bench.do(read_st1)
-    assert (bench.port.state, bench.port.deadline_us) == (BASE, None)
+    assert sent(bench)[-2:] == [LOGOFF, TERMINATE]
 
 
 async def test_a_failed_session_can_be_reopened_and_closed_early():
@@ -377,7 +404,7 @@ async def interrupt(bench, interruption=asyncio.CancelledError, before=lambda se
     async def converse():
         async with Session(bench.line, bench.settings) as session:
             before(session)
-            raise interruption
+            raise interruption("cut short")
 
     async def expect_the_interruption():
         with pytest.raises(interruption):
@@ -416,13 +443,14 @@ async def test_a_cancelled_session_does_not_hear_out_a_reply_of_many_seconds():
     assert bench.port.state == BASE
 
 
-async def test_a_cancelled_session_sends_no_more_of_a_write():
+@pytest.mark.parametrize("interruption", [asyncio.CancelledError, LinkError])
+async def test_a_session_that_is_cut_short_sends_no_more_of_a_write(interruption):
     def begin_a_long_write(session):
         bench.line.write(session._link.send(services.write(MT200, b"x" * 200), bench.line.now_us))
 
     bench = recorded("max_packet_size: 128", terminate_when_cancelled=True)
-    await interrupt(bench, before=begin_a_long_write)
-    assert bench.services() == [*OPENING, TERMINATE]
+    await interrupt(bench, interruption, before=begin_a_long_write)
+    assert sent(bench) == [*OPENING, WRITE, TERMINATE]
 
 
 @pytest.mark.parametrize(("is_late", "terminates"), [(True, 2), (False, 1)])

@@ -4,10 +4,11 @@ import pytest
 
 from emcm.access import meter_time
 from emcm.access.errors import RefusedError
+from emcm.access.table_end import read_in_smaller_parts
 from emcm.lab.clone import LayoutFiles, save_clone
 from emcm.models.profile_file import load_profile
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1218.services import MAX_OFFSET, Code
 from emcm.protocols.c1219.ids import PENDING
 from emcm.protocols.c1219.pending import parse_when
 from tests.access.test_client import do
@@ -77,6 +78,53 @@ async def test_a_part_beyond_the_end_is_refused(length):
 async def test_bytes_that_are_withheld_are_not_the_end(start, end, code):
     with pytest.raises(RefusedError):
         await meter_with(CONTENT, withholding(start, end, code)).do(lambda tables: tables.read(MT200))
+
+
+def scripted(*answers):
+    """Reads that give these bytes, or are refused with these codes, in turn. It notes what each asked for."""
+    left, asked = list(answers), []
+
+    async def read(offset, count):
+        asked.append((offset, count))
+        if isinstance(answer := left.pop(0), Code):
+            raise RefusedError("a read", answer)
+        return answer
+
+    return read, asked
+
+
+@pytest.mark.parametrize(
+    ("first", "count", "continuing", "answers", "code"),
+    [
+        (Code.ISC, 9, True, [], Code.ISC),
+        (Code.IAR, 1, False, [], Code.IAR),
+        (Code.IAR, 2, False, [Code.IAR], Code.IAR),
+        (Code.IAR, 9, True, [Code.ISSS], Code.ISSS),
+        (Code.IAR, 9, True, [Code.IAR, Code.ISSS], Code.ISSS),
+        (Code.ONP, 9, True, [Code.ONP, b"more"], Code.ONP),
+    ],
+)
+async def test_a_refusal_with_another_reason_is_raised(first, count, continuing, answers, code):
+    read, asked = scripted(*answers)
+    with pytest.raises(RefusedError) as raised:
+        await read_in_smaller_parts(read, 100, count, RefusedError("a read", first), continuing=continuing)
+    assert (raised.value.code, len(asked)) == (code, len(answers))
+
+
+@pytest.mark.parametrize(
+    ("offset", "count", "answers", "reads"),
+    [
+        (100, 1, [Code.IAR, Code.IAR], [(100, 1), (101, 1)]),
+        (100, 8, [b"a", b"bcde", b"fgh"], [(100, 1), (101, 4), (105, 3)]),
+        (100, 12, [b"a", Code.IAR, b"bc"], [(100, 1), (101, 6), (101, 3)]),
+        (MAX_OFFSET - 1, 1, [Code.IAR, Code.IAR], [(MAX_OFFSET - 1, 1), (MAX_OFFSET, 1)]),
+        (MAX_OFFSET, 1, [Code.IAR], [(MAX_OFFSET, 1)]),
+    ],
+)
+async def test_the_reads_halve_until_they_fit(offset, count, answers, reads):
+    read, asked = scripted(*answers)
+    data = await read_in_smaller_parts(read, offset, count, RefusedError("a read", Code.IAR), continuing=True)
+    assert (data, asked) == (b"".join(each for each in answers if isinstance(each, bytes)), reads)
 
 
 async def test_a_passing_refusal_is_not_the_end():

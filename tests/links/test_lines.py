@@ -9,6 +9,7 @@ from emcm.access.session import Session
 from emcm.access.settings import Settings
 from emcm.access.tables import Tables
 from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
 from emcm.links.line import LinkError, PortError
 from emcm.links.ports import line_to
 from emcm.links.serial_port import PtyLine
@@ -40,6 +41,12 @@ async def test_a_pty_opens_again_and_leaks_no_descriptor(pty_meter):
     for _ in range(2):
         await round_trip(line)
     assert len(os.listdir("/dev/fd")) == before
+
+
+@pytest.mark.parametrize("address", ["socket://[]:1", "socket:// :1", "socket://user:secret@127.0.0.1:1"])
+def test_an_address_needs_a_host_and_nothing_before_it(address):
+    with pytest.raises(InputError, match="host and port"):
+        line_to(address)
 
 
 async def test_tcp():
