@@ -143,6 +143,9 @@ def _replacements(node: ast.AST) -> Iterator[ast.AST]:
         case ast.If() | ast.IfExp():
             yield _with(node, test=ast.Constant(True))
             yield _with(node, test=ast.Constant(False))
+        case ast.Expr(value=ast.Call(func=ast.Attribute(value=ast.Call(func=ast.Name(id="super") as name)))):
+            # The name stays: without it the method has another closure, and its code does not fit.
+            yield ast.Expr(name)
         case ast.Expr(value=ast.Call() | ast.Await()) | ast.Raise() | ast.Break() | ast.Continue():
             yield ast.Pass()
         case ast.Return(value=None) | ast.Assign(targets=[ast.Attribute() | ast.Subscript()]):
