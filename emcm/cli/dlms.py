@@ -188,8 +188,11 @@ def _say_entries(entries: list[dict[str, Any]]) -> None:
 
 
 def _shown(entry: dict[str, Any]) -> str:
+    from emcm.protocols.dlms.get import Refusal
+
     if "error" in entry:
-        return f"error: {entry['error']}"
+        label = "refused" if entry["error"] in map(str, Refusal) else "error"
+        return f"{label}: {entry['error']}"
     value = entry.get("text", entry.get("value", ""))
     text = value if isinstance(value, str) else _value_as_json(value)
     if "warning" in entry:
