@@ -61,8 +61,11 @@ def up(
         raise InputError(real, "remove 'start' from the fleet file" if speed is None else "leave out --speed")
     if detach:
         given = {name: value for name, value in context.params.items() if name not in ("detach", "as_json")}
+        variables: dict[str, str] = {}
+        if broker is not None:
+            given["nats"], variables = broker.url, broker.environment()
         flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value is not None]
-        say_status(detached(["up", *flags], state), as_json)
+        say_status(detached(["up", *flags], state, variables), as_json)
         return
 
     def ready(found: dict[str, Any]) -> None:

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,8 +19,11 @@ _LOOKS_PER_POLL = 5
 _LOOK_S = POLL_S / _LOOKS_PER_POLL
 
 
-def detached(arguments: Sequence[str], state: Path) -> dict[str, Any]:
-    """Run fleetctl with `arguments` in a session of its own. Returns its status once it is ready."""
+def detached(arguments: Sequence[str], state: Path, variables: Mapping[str, str]) -> dict[str, Any]:
+    """Run fleetctl with `arguments` in a session of its own. Returns its status once it is ready.
+
+    `variables` are added to its environment. Secrets go there, because anyone can see a process's arguments.
+    """
     from emcm.fleet.socket_server import check_socket_name
     from emcm.fleet.state import claimed
 
@@ -32,7 +35,12 @@ def detached(arguments: Sequence[str], state: Path) -> dict[str, Any]:
         # -P keeps a folder named like one of our imports, in the user's directory, from shadowing it.
         command = [sys.executable, "-P", "-m", "emcm", *arguments]
         child = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            env={**os.environ, **variables},
+            start_new_session=True,
         )
     try:
         status = _wait_until_ready(child, state)

@@ -302,8 +302,9 @@ def check_writes(layout: Layout, message: bytes, addresses: Sequence[int]) -> No
     plan = plan_request(message[ota.HEADER_SIZE :])
     if plan.first_write is None:
         return
-    guarded = [batch.addresses for batch in layout.batches if not batch.settings.allow_writes]
-    if refused := [address for address in addresses if any(address in each for each in guarded)]:
+    guarded_batches = [batch for batch in layout.batches if not batch.settings.allow_writes]
+    guarded = {address for batch in guarded_batches for address in batch.addresses}
+    if refused := [address for address in addresses if address in guarded]:
         raise InputError(
             f"operation {plan.first_write} ({plan.steps[plan.first_write]}) would change the meter of "
             + list_endpoints(refused),

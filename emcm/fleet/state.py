@@ -25,6 +25,7 @@ from emcm.kernel.values import list_endpoints
 from emcm.links.usp import ledger
 from emcm.mdms import stored as mdms
 from emcm.meter import storage as meter
+from emcm.protocols.usp.frames import PROGRAM
 
 DATABASE = "fleet.db"
 
@@ -151,7 +152,7 @@ async def reconcile(store: Store, layout: Layout, role: Role = WHOLE) -> Layout:
     new = {address: entries[batch] for address, batch in role.roster(layout).items()}
     new |= layout.g3.roster() if layout.g3 and role.runs_g3 else {}
     changed = {address for address, entry in old.items() if new.get(address) != entry}
-    if changed and (held := sorted(changed & await busy(store))):
+    if changed and (held := sorted(changed & await _busy_in_role(store, role))):
         raise InputError(
             f"the fleet file drops or changes endpoints that are busy: {list_endpoints(held)}",
             "go back to the old file until their campaigns end or are aborted, or use another --state",
@@ -189,3 +190,16 @@ async def busy(store: Store) -> set[int]:
         endpoint.ENDED,
     )
     return {address for (address,) in rows}
+
+
+async def _busy_in_role(store: Store, role: Role) -> set[int]:
+    """A shard knows of no campaigns, so there an endpoint is also busy until its answer is delivered."""
+    addresses = await busy(store)
+    if role.kind == "shard":
+        undelivered = await store.read(
+            "SELECT endpoint FROM endpoint_answers LEFT JOIN endpoint_outboxes USING (endpoint)"
+            " WHERE stream != ? OR serial > coalesce(delivered, 0)",
+            PROGRAM,
+        )
+        addresses |= {address for (address,) in undelivered}
+    return addresses
