@@ -1,10 +1,10 @@
 """A fleet's everyday work in virtual time, with a scenario's outages and commands."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
-from functools import partial
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from emcm.fleet import state as states
 from emcm.fleet.fleet import VIRTUAL_START_US, Fleet, check_time_is_in_range, open_fleet
@@ -15,6 +15,9 @@ from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.values import format_endpoint, format_time
 
+if TYPE_CHECKING:
+    from emcm.lab.scenario.steps import Step
+
 Script = Callable[[Fleet], Coroutine[Any, Any, None]]
 
 # Steps that wait for no answer, and so do the same in each job as in one.
@@ -22,12 +25,20 @@ _SPLITTABLE = ("wait", "fault", "heal")
 _SHOW_EVERY_S = 0.5
 
 
-async def simulate(fleet: Fleet, duration_us: int, script: Script | None = None) -> bool:
-    """Let that much time pass, while `script` runs. False if the script was cut short by the end."""
+@dataclass
+class _Played:
+    """When one process began its simulation, and how far it got in the scenario."""
+
+    began_us: int
+    steps_ended: int = 0
+    lines_of_missed_faults: set[int] = field(default_factory=set)
+
+
+async def simulate(fleet: Fleet, duration_us: int, script: Script | None = None) -> None:
+    """Let that much time pass, while `script` runs. The end may cut the script short."""
     task = None if script is None else fleet.clock.spawn(script(fleet))
     try:
         await fleet.advance(duration_us)
-        return task is None or task.done()
     finally:
         if task is not None:
             task.cancel()
@@ -50,15 +61,17 @@ def run_simulation(
     if layout.has_real_meter:
         raise InputError("a fleet with a real meter runs on the system clock", "use `fleetctl up`")
     check_time_is_in_range(time_reached_us(layout, state) + duration_us)
+    steps: Sequence[Step] = ()
     if scenario is not None:
         from emcm.lab.scenario.file import load_scenario
 
-        verbs = sorted({step.verb() for step in load_scenario(scenario, layout).steps} - {*_SPLITTABLE})
+        steps = load_scenario(scenario, layout).steps
+        verbs = sorted({step.verb() for step in steps} - {*_SPLITTABLE})
         if verbs and jobs > 1:
             tell(f"running 1 job, not {jobs}: the scenario has a `{verbs[0]}` step")
             jobs = 1
 
-    async def alone() -> tuple[int, bool]:
+    async def alone() -> _Played:
         async with open_fleet(layout, state, log_level=log_level) as fleet:
             began_us, work = fleet.clock.now_us, asyncio.ensure_future(_work(fleet, duration_us, scenario))
             try:
@@ -70,21 +83,35 @@ def run_simulation(
                 await asyncio.wait([work])
 
     if (count := count_jobs(layout, state, jobs, tell)) == 1:
-        began_us, finished = run_with_checkpoints(alone(), checkpoint)
+        plays = [run_with_checkpoints(alone(), checkpoint)]
     else:
         with split(layout, state, count, log_level, checkpoint) as crew:
             began_s = crew.each(_now_s)[0]
-            ends = crew.each(
+            plays = crew.each(
                 _work,
                 duration_us,
                 scenario,
                 gauge=_gauge,
                 show=lambda each: show(max(0, min(each) - began_s), duration_us // SECOND),
             )
-        began_us, finished = ends[0]
-    if not finished:
+    if scenario is not None:
+        _judge_scenario(scenario, steps, plays, tell)
+    return asyncio.run(_summary(state, plays[0].began_us))
+
+
+def _judge_scenario(
+    path: Path, steps: Sequence["Step"], plays: Sequence[_Played], tell: Callable[[str], None]
+) -> None:
+    """Say what of the scenario did not happen. Raises EmcmError if one of its checks was never made."""
+    for line in sorted(set.intersection(*(each.lines_of_missed_faults for each in plays))):
+        tell(f"{path}:{line}: this fault never struck")
+    unfinished = steps[min(each.steps_ended for each in plays) :]
+    for step in unfinished:
+        if step.is_check:
+            cause = f"{path}:{step.line}: the time ran out before this was checked"
+            raise EmcmError(cause, "give a longer --for, on a new --state")
+    if unfinished:
         tell("the time ran out before the scenario's last step")
-    return asyncio.run(_summary(state, began_us))
 
 
 def time_reached_us(layout: Layout, state: Path) -> int:
@@ -94,27 +121,37 @@ def time_reached_us(layout: Layout, state: Path) -> int:
     return VIRTUAL_START_US if layout.start_us is None else layout.start_us
 
 
-async def _work(fleet: Fleet, duration_us: int, scenario: Path | None) -> tuple[int, bool]:
-    began_us = fleet.clock.now_us
-    return began_us, await simulate(
-        fleet, duration_us, None if scenario is None else partial(_play, scenario)
-    )
+async def _work(fleet: Fleet, duration_us: int, scenario: Path | None) -> _Played:
+    if scenario is not None:
+        return await _play(fleet, duration_us, scenario)
+    played = _Played(fleet.clock.now_us)
+    await simulate(fleet, duration_us)
+    return played
 
 
-async def _play(path: Path, fleet: Fleet) -> None:
+async def _play(fleet: Fleet, duration_us: int, path: Path) -> _Played:
     from emcm.lab.checkers import Breach
     from emcm.lab.scenario.file import load_scenario
     from emcm.lab.scenario.play import play_steps
     from emcm.lab.scenario.stage import Stage
     from emcm.lab.timeline import Timeline
 
-    scenario, lines = load_scenario(path, fleet.layout), [0]
-    try:
-        stage = Stage(fleet, Timeline(), checked=False)
-        await play_steps(stage, scenario.file, scenario.steps, lambda step: lines.append(step.line))
-    except Breach as breach:
-        who = "" if breach.address is None else f"{format_endpoint(breach.address)}: "
-        raise EmcmError(f"{path}:{lines[-1]}: {who}{breach.detail}") from None
+    scenario = load_scenario(path, fleet.layout)
+    stage = Stage(fleet, Timeline(), checked=False)
+    played = _Played(fleet.clock.now_us)
+
+    async def script(_: Fleet) -> None:
+        for step in scenario.steps:
+            try:
+                await play_steps(stage, scenario.file, [step])
+            except Breach as breach:
+                who = "" if breach.address is None else f"{format_endpoint(breach.address)}: "
+                raise EmcmError(f"{path}:{step.line}: {who}{breach.detail}") from None
+            played.steps_ended += 1
+
+    await simulate(fleet, duration_us, script)
+    played.lines_of_missed_faults = {line for line, injection in stage.injections if not injection.fired}
+    return played
 
 
 async def _now_s(fleet: Fleet) -> int:

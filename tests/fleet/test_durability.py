@@ -14,9 +14,13 @@ from contextlib import closing
 
 import pytest
 
+from emcm.fleet.file import parse_layout
+from emcm.fleet.fleet import open_fleet
+from emcm.fleet.role import Role
 from emcm.fleet.socket_client import call
 from emcm.kernel.chance import draw
-from emcm.kernel.errors import UnreachableError
+from emcm.kernel.errors import InputError, UnreachableError
+from emcm.protocols.usp.frames import PROGRAM
 from tests.processes import eventually, kill
 from tests.rig import READ, A, check, delay, read, request, rig, write
 
@@ -129,3 +133,20 @@ async def test_thirty_days_of_campaigns_level_off(tmp_path, count):
     assert later[:2] == (tasks, descriptors)
     assert later[2] <= pages * 1.05 + 2
     assert later[3] <= blocks + 200 + 10 * count
+
+
+async def test_a_shard_keeps_an_endpoint_whose_answer_is_not_delivered(tmp_path):
+    async def start_shard(count):
+        async with open_fleet(parse_layout(f"endpoints: [{{count: {count}}}]"), tmp_path, role=Role("shard")):
+            pass
+
+    def change(sql):
+        with closing(sqlite3.connect(tmp_path / "fleet.db")) as database, database:
+            database.execute(sql)
+
+    await start_shard(2)
+    change(f"INSERT INTO endpoint_answers VALUES ({A + 1}, 1, {PROGRAM}, 1, 1, x'00')")
+    with pytest.raises(InputError, match="busy: 0x00010001"):
+        await start_shard(1)
+    change(f"REPLACE INTO endpoint_outboxes VALUES ({A + 1}, 1, 1, 1)")
+    await start_shard(1)
