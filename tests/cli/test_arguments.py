@@ -92,7 +92,7 @@ def test_a_path_that_cannot_be_looked_up_is_refused():
 
 
 def test_an_empty_choice_of_endpoints_opens_no_relay(fleetctl, live):
-    live("metering: true\nendpoints: [{group: north, count: 2, meter: {profile: i210c}}]", "--speed", "1000")
+    live("metering: true\nendpoints: [{group: north, count: 2, meter: {profile: i210c}}]", "--speed", "10")
     for to in ("", ",", "north,", "north,,north"):
         assert "empty" in fleetctl("relay", "disconnect", "--to", to, status=2).stderr
     fleetctl("clock", "advance", "20m")

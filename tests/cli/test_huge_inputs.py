@@ -23,7 +23,7 @@ def refusal(folder, *args):
 
 @pytest.mark.parametrize("piece", [",", "ab,", "x", "\n", '"\n",'], ids=repr)
 def test_a_sheet_of_120_mib_in_one_row_or_none(tmp_path, piece):
-    content = "endpoint,meter_serial,note\n1,A,😀" + piece * ((120 << 20) // len(piece))
+    content = "endpoint,meter_serial,note\n1,A,😀," + piece * ((120 << 20) // len(piece))
     (tmp_path / "huge.csv").write_bytes(content.encode())
     assert "the limit of" in refusal(tmp_path, "inventory", "import", "huge.csv")
     (tmp_path / "huge.csv").unlink()

@@ -1,3 +1,4 @@
+import itertools
 import sys
 from pathlib import Path
 
@@ -115,18 +116,23 @@ def test_the_first_free_ids_are_taken(taken, requests):
 
 
 def test_the_work_grows_in_step_with_the_entries():
-    def count_calls(size):
+    def count_lines_run(size):
         entries = [{"first_id": str(9 * at)} if at % 2 else {"count": "2"} for at in range(size)]
-        calls = []
-        sys.setprofile(lambda *_: calls.append(None))
+        lines, tracer_before = itertools.count(), sys.gettrace()
+
+        def count_line(*_):
+            next(lines)
+            return count_line
+
+        sys.settrace(count_line)
         try:
             layout = layout_of(Tree("f", {"endpoints": entries}), Path())
             names = {layout.meter_name_of(address) for address in layout.by_address()}
         finally:
-            sys.setprofile(None)
+            sys.settrace(tracer_before)
         assert names == {"generic"}
-        return len(calls)
+        return next(lines)
 
-    count_calls(1)
-    fixed = count_calls(1)  # the second time, as the first fills caches
-    assert count_calls(1000) - fixed < 11 * (count_calls(100) - fixed)
+    count_lines_run(1)
+    fixed = count_lines_run(1)  # the second time, as the first fills caches
+    assert count_lines_run(1000) - fixed < 11 * (count_lines_run(100) - fixed)
