@@ -1,19 +1,24 @@
 """`fleetctl scenario`, `selftest` and `replay`."""
 
-from collections.abc import Sequence
+import signal
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Argument, Exit, Option
 
 from emcm.cli.options import Json, group, parsed
-from emcm.cli.output import say, say_json
+from emcm.cli.output import note, say, say_json
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.files import check_writable, write_file
 from emcm.kernel.values import format_endpoint, parse_endpoint
 
 if TYPE_CHECKING:
+    from emcm.cli.interrupts import Interrupted
     from emcm.kernel.junit import Case
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 app = group("Scripted tests of a fleet, in virtual time.")
 Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write the results as JUnit XML.")]
@@ -96,26 +101,65 @@ def _run_one(file: Path) -> "Case":
 
 
 def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | None, as_json: bool) -> None:
-    from emcm.kernel.junit import to_junit
-    from emcm.lab.parallel import spread
+    from emcm.kernel.junit import Case, to_junit
 
     if junit is not None:
         check_writable(junit)
-    cases = []
-    for case in spread(_run_one, files, jobs):
+    cases: list[Case] = []
+
+    def on_result(case: Case) -> None:
         cases.append(case)
         if not as_json:
             say(f"ok      {case.name}" if case.failure is None else f"FAILED  {case.name}\n{case.failure}\n")
+
+    interruption = run_until_stopped(_run_one, files, jobs, on_result)
+    not_run = len(files) - len(cases)
     if junit is not None:
-        write_file(junit, to_junit(suite, cases))
+        stopped = [Case(f"{not_run} not run", 0, str(interruption))] if interruption else []
+        write_file(junit, to_junit(suite, cases + stopped))
+    _show_totals(cases, not_run, as_json)
+    if interruption is not None:
+        note(str(interruption))
+        raise Exit(interruption.exit_status)
+    if not cases or any(case.failure is not None for case in cases):
+        raise Exit(1)
+
+
+def _show_totals(cases: Sequence["Case"], not_run: int, as_json: bool) -> None:
     failed = sum(case.failure is not None for case in cases)
+    totals = {"passed": len(cases) - failed, "failed": failed, **({"not_run": not_run} if not_run else {})}
     if as_json:
         entries = [
             {"name": c.name, "passed": c.failure is None, **({"failure": c.failure} if c.failure else {})}
             for c in cases
         ]
-        say_json({"passed": len(cases) - failed, "failed": failed, "scenarios": entries})
+        say_json({**totals, "scenarios": entries})
     else:
-        say(f"\n{len(cases) - failed} passed, {failed} failed")
-    if failed or not cases:
-        raise Exit(1)
+        say("\n" + ", ".join(f"{count} {key.replace('_', ' ')}" for key, count in totals.items()))
+
+
+def run_until_stopped(
+    work: Callable[[T], R], items: Sequence[T], jobs: int | None, on_result: Callable[[R], None]
+) -> "Interrupted | None":
+    """Work through `items` on the cores. Returns what stopped that early, if Ctrl-C or `kill` did."""
+    from emcm.cli.interrupts import Interrupted
+    from emcm.lab.parallel import run_each
+
+    def stop(signal_number: int, _frame: object) -> None:
+        for number in replaced:
+            signal.signal(number, signal.SIG_IGN)
+        raise Interrupted(signal_number)
+
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+    # A signal that is ignored, as under `nohup`, stays ignored.
+    replaced = {number: handler for number, handler in handlers.items() if handler != signal.SIG_IGN}
+    try:
+        for number in replaced:
+            signal.signal(number, stop)
+        run_each(work, items, jobs, on_result)
+    except Interrupted as interruption:
+        return interruption
+    finally:
+        for number, handler in replaced.items():
+            signal.signal(number, handler)
+    return None

@@ -1,8 +1,10 @@
 """`fleetctl soak`."""
 
+import os
 import shlex
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,7 +14,7 @@ from typer import Exit, Option
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.report import progress_bar
-from emcm.cli.scenario import Cores, Junit
+from emcm.cli.scenario import Cores, Junit, run_until_stopped
 from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import check_writable, write_file
@@ -43,40 +45,62 @@ def soak(
     as_json: Json = False,
 ) -> None:
     """Draw fleets, work and faults from seeds, and check the invariants. Failures are shrunk and kept."""
-    from emcm.fleet.file import load_layout
-    from emcm.lab.parallel import spread
-    from emcm.lab.soak.drawing import DEFAULT_SPAN_US, Brief, own_fleet
+    from emcm.lab.checkers.limits import describe_unchecked
+    from emcm.lab.soak.drawing import DEFAULT_SPAN_US, Brief
+    from emcm.lab.soak.own_inputs import own_fleet, own_programs
     from emcm.lab.soak.running import run_seed
-    from emcm.program.source import load
 
     chosen = parsed("--seeds", _parse_seeds, seeds) or []
-    zone = load_layout(file).zone if file else None
-    programs = tuple(load(path, zone=zone).payload for path in program or ())
     span_us = parsed("--for", _parse_span, span) or DEFAULT_SPAN_US
-    brief = Brief(span_us, own_fleet(file) if file else None, programs, metering)
+    fleet, layout = own_fleet(file) if file else (None, None)
+    brief = Brief(span_us, fleet, own_programs(program or (), layout), metering)
     if junit is not None:
         check_writable(junit)
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is not a directory", "give another --out")
-    results = []
+    _check_folder(out)
+    unchecked = describe_unchecked(replace(layout, metering=layout.metering or metering)) if layout else []
+    for sentence in unchecked:
+        note(f"not checked: {sentence}")
+
+    results: list[SeedResult] = []
     with progress_bar("soak", "seeds") as show:
-        for result in spread(partial(run_seed, brief=brief, out=out), chosen, jobs):
+
+        def on_result(result: "SeedResult") -> None:
             results.append(result)
             show(len(results), len(chosen))
             if result.finding is not None:
                 note(f"seed {result.seed} failed: {_describe(result)}\n")
+
+        interruption = run_until_stopped(partial(run_seed, brief=brief, out=out), chosen, jobs, on_result)
+    summary = _summarise(results) | ({"unchecked": unchecked} if unchecked else {})
+    problem = None if summary["attempts"] else "no program reached a meter, so nothing was tested"
+    if interruption is not None:
+        summary["not_run"] = len(chosen) - len(results)
+        problem = f"{interruption}, with {summary['not_run']:,} of the seeds not run"
     if junit is not None:
-        _write_junit(junit, results)
-    summary = _summarise(results)
+        _write_junit(junit, results, problem)
+    _show(summary, as_json)
+    if problem is not None:
+        note(problem)
+    if problem is not None or summary["failed"]:
+        raise Exit(interruption.exit_status if interruption else 1)
+
+
+def _check_folder(out: Path) -> None:
+    """Refuse now a place that can't take replay files, and not when a seed has failed."""
+    nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
+    if not os.path.isdir(nearest):
+        raise InputError(f"{nearest} is not a directory", "give another --out")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"replay files can't be written in {nearest}", "give another --out")
+
+
+def _show(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         say_json(summary)
     else:
         say_table((f"{count:>9,}", kind) for kind, count in summary["faults"].items())
-        say(f"\n{len(results):,} seeds, {summary['attempts']:,} attempts, {len(summary['failed']):,} failed")
-    if not summary["attempts"]:
-        note("no program reached a meter, so nothing was tested")
-    if summary["failed"] or not summary["attempts"]:
-        raise Exit(1)
+        seeds, attempts, failed = summary["seeds"], summary["attempts"], len(summary["failed"])
+        say(f"\n{seeds:,} seeds, {attempts:,} attempts, {failed:,} failed")
 
 
 def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
@@ -106,10 +130,14 @@ def _describe(result: "SeedResult") -> str | None:
     return f"{finding.explanation}\n{size}. Run: fleetctl replay {shlex.quote(finding.replay)}"
 
 
-def _write_junit(path: Path, results: Sequence["SeedResult"]) -> None:
+def _write_junit(path: Path, results: Sequence["SeedResult"], problem: str | None) -> None:
+    """`problem` is why the soak as a whole has not passed, though no seed need have failed."""
     from emcm.kernel.junit import Case, to_junit
 
-    write_file(path, to_junit("soak", [Case(f"seed {r.seed}", r.seconds, _describe(r)) for r in results]))
+    cases = [Case(f"seed {result.seed}", result.seconds, _describe(result)) for result in results]
+    if problem is not None:
+        cases.append(Case("the soak as a whole", 0, problem))
+    write_file(path, to_junit("soak", cases))
 
 
 def _parse_seeds(text: str) -> list[int]:
@@ -117,7 +145,7 @@ def _parse_seeds(text: str) -> list[int]:
     for part in text.split(","):
         first, dots, last = part.partition("..")
         low, high = (parse_int(end, high=(1 << 63) - 1) for end in (first, last if dots else first))
-        if not 0 <= high - low < _MOST_SEEDS:
+        if not 0 <= high - low < _MOST_SEEDS - len(seeds):
             raise InputError(
                 f"{quoted(part)} is empty or too long", f"give up to {_MOST_SEEDS:,}, like 1..20"
             )

@@ -1,10 +1,15 @@
 """Spreading independent runs over the cores."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+import signal
+import tempfile
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from multiprocessing import active_children, get_context, parent_process
+from threading import Thread
 from typing import TypeVar
+
+from emcm.kernel.errors import EmcmError
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -12,13 +17,47 @@ R = TypeVar("R")
 _BATCH = 2000
 
 
-def spread(work: Callable[[T], R], items: Sequence[T], jobs: int | None) -> Iterator[R]:
-    """Results come in the order of `items`. By default every core is used."""
-    jobs = min(jobs or len(os.sched_getaffinity(0)), len(items))
-    if jobs <= 1:
-        yield from map(work, items)
+def run_each(
+    work: Callable[[T], R], items: Sequence[T], jobs: int | None, on_result: Callable[[R], None]
+) -> None:
+    """Call `work` on each item in worker processes, and hand the results over in the order of `items`.
+
+    By default every core is used. Any exception, a signal's too, ends the workers at once and removes
+    their temporary files. That is why even one job has a process of its own.
+    """
+    if not items:
         return
-    # Forked, so that the workers start with the imports done.
-    with ProcessPoolExecutor(jobs, get_context("fork")) as pool:
-        for start in range(0, len(items), _BATCH):
-            yield from pool.map(work, items[start : start + _BATCH])
+    jobs = min(jobs or len(os.sched_getaffinity(0)), len(items))
+    others = set(active_children())
+    with tempfile.TemporaryDirectory(prefix="emcm-") as folder:
+        # Forked, so that the workers start with the imports done.
+        pool = ProcessPoolExecutor(jobs, get_context("fork"), _prepare_worker, (folder,))
+        try:
+            for start in range(0, len(items), _BATCH):
+                futures = [pool.submit(work, item) for item in items[start : start + _BATCH]]
+                for future in futures:
+                    on_result(future.result())
+        except BaseException as error:
+            for worker in set(active_children()) - others:
+                worker.kill()
+            if isinstance(error, BrokenExecutor):
+                raise EmcmError("a worker process was killed", "if memory ran out, lower --jobs") from None
+            raise
+        finally:
+            pool.shutdown()
+
+
+def _prepare_worker(folder: str) -> None:
+    tempfile.tempdir = folder
+    # A terminal signals the whole process group, and it is for the parent to act on that.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    parent = parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

@@ -40,7 +40,8 @@ class Verdict:
     breach: Breach | None = None
     place: str = ""
     fired: Counter[str] | None = None
-    attempts: int = 0  # that endpoints made at the scenario's programs, and G3 polls
+    attempts: int = 0  # that endpoints made at the scenario's programs
+    g3_polls: int = 0
 
     def explain(self) -> str:
         """What failed, and the timeline of the endpoint concerned."""
@@ -104,7 +105,7 @@ async def _whole(stage: Stage, scenario: Scenario, verdict: Verdict) -> None:
 
     def on_event(event: Mapping[str, object]) -> None:
         verdict.attempts += event["event"] == "operation" and event["index"] == 0
-        verdict.attempts += event["event"] == "polled"
+        verdict.g3_polls += event["event"] == "polled"
 
     stage.timeline.listeners.append(on_event)
     await play_steps(stage, scenario.file, scenario.steps, on_step)

@@ -1,14 +1,10 @@
 """Drawing a scenario from a seed."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
-from emcm.fleet.file import FIRST_ID, layout_of
+from emcm.fleet.file import FIRST_ID
 from emcm.kernel.clock import MINUTE
-from emcm.kernel.errors import InputError
-from emcm.kernel.files import read_text
 from emcm.kernel.values import format_duration
-from emcm.kernel.yamltree import parse_yaml
 from emcm.lab.discovery import gather
 from emcm.lab.soak.draft import Data, Dice, Draft
 from emcm.lab.soak.g3 import g3_fleet
@@ -25,30 +21,9 @@ class Brief:
 
     span_us: int = DEFAULT_SPAN_US
     fleet: Data | None = None
-    programs: tuple[bytes, ...] = ()
+    # For each of the user's programs, the keys of a step that sends it.
+    programs: tuple[Data, ...] = ()
     metering: bool = False
-
-
-def own_fleet(path: Path) -> Data:
-    """A user's fleet file as data that needs no folder of its own."""
-    tree = parse_yaml(read_text(path), str(path))
-    layout = layout_of(tree, path.parent)
-    if layout.has_real_meter:
-        raise InputError(
-            "a soak runs in virtual time, so it can't use a real meter", "use a clone", file=str(path)
-        )
-    entries = []
-    ansi, g3 = iter(layout.batches), iter(layout.g3.batches if layout.g3 else ())
-    for entry in tree.data["endpoints"]:
-        is_g3 = entry.get("kind", "").strip().lower() == "g3"
-        batch, entry = (next(g3), entry | {"kind": "g3"}) if is_g3 else (next(ansi), entry | {"kind": "ansi"})
-        meter = dict(entry.get("meter", {}))
-        for key in ("profile", "password_file"):
-            if key in meter and (path.parent / meter[key]).is_file():
-                meter[key] = str((path.parent / meter[key]).resolve())
-        place = {"first_id": batch.addresses.start, "count": len(batch.addresses)}
-        entries.append({**entry, **place, **({"meter": meter} if meter else {})})
-    return {**tree.data, "endpoints": entries}
 
 
 def draw_scenario(seed: int, brief: Brief) -> Draft:

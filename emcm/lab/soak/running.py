@@ -1,12 +1,14 @@
 """Running seeds, and keeping what fails."""
 
+import os
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import write_file
+from emcm.kernel.files import read_bytes, write_file
 from emcm.lab.scenario.file import parse_scenario
 from emcm.lab.scenario.play import Verdict, play
 from emcm.lab.soak.draft import Draft
@@ -40,9 +42,9 @@ def run_seed(seed: int, brief: Brief, out: Path) -> SeedResult:
     verdict = play(parse_scenario(draft.text(), str(path)))
     finding = None if verdict.breach is None else _keep(draft, verdict, path)
     seconds = (monotonic_us() - began_us) / SECOND
-    return SeedResult(
-        seed, seconds, verdict.fired or Counter(), verdict.attempts, verdict.timeline.digest, finding
-    )
+    # A poll shows nothing about a program that the user asked to have tested.
+    attempts = verdict.attempts if brief.programs else verdict.attempts + verdict.g3_polls
+    return SeedResult(seed, seconds, verdict.fired or Counter(), attempts, verdict.timeline.digest, finding)
 
 
 def _keep(draft: Draft, verdict: Verdict, path: Path) -> Finding:
@@ -60,9 +62,22 @@ def _keep(draft: Draft, verdict: Verdict, path: Path) -> Finding:
         return breach is not None and breach.invariant == invariant
 
     small = shrink(draft, fails, verdict.breach.address)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_file(path, small.text(invariant).encode())
+    path = _save_beside_others(path, small.text(invariant).encode())
     faults = sum("fault" in step for step in small.steps)
     return Finding(
         invariant, str(path), attempt(small).explain(), len(small.addresses), faults, len(small.steps)
     )
+
+
+def _save_beside_others(wanted: Path, content: bytes) -> Path:
+    """Save a replay file, under another name if `wanted` holds something else, such as a user's edits."""
+    wanted.parent.mkdir(parents=True, exist_ok=True)
+    path, number = wanted, 1
+    while os.path.lexists(path):
+        with suppress(InputError):
+            if path.is_file() and read_bytes(path, len(content)) == content:
+                return path
+        number += 1
+        path = wanted.with_stem(f"{wanted.stem}-{number}")
+    write_file(path, content)
+    return path

@@ -41,11 +41,9 @@ def campaigns(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Dat
 
 
 def _send(dice: Dice, brief: Brief, *, may_write: bool) -> Data:
-    step: Data
-    if brief.programs:
-        step = {"send": f"hex:{dice.pick(brief.programs).hex()}"}
-    else:
-        step = {"send": _program(dice, may_write=may_write)}
+    step = (
+        dict(dice.pick(brief.programs)) if brief.programs else {"send": _program(dice, may_write=may_write)}
+    )
     step["on_busy"] = dice.pick(("skip", "replace", "replace"))
     if not brief.programs and dice.chance(0.3):
         step["repeat"] = dice.between(2, 8)
