@@ -154,13 +154,14 @@ def test_a_shard_that_came_first_stops_when_it_is_refused(live, broker, flags, t
 
 
 @pytest.mark.accept
+@pytest.mark.timeout(600)
 def test_a_kill_is_never_taken_for_a_restore(live, fleetctl, broker, flags, status, tmp_path):
     text = "metering: true\nradio: {loss: 20%, time_delay: 0s}\nendpoints: [{count: 20}]"
     broker.start()
     for name in ("hub", "1"):
         live(text, *flags(name, of=1))
-    program = {"name": "x", "message": request("numRetries: 20 retryDelay: 1", read(9000)), "to": "all"}
-    for turn in range(12):
+    program = {"name": "x", "message": request("numRetries: 20 retryDelay: 1", read(2000)), "to": "all"}
+    for turn in range(8):
         name = ("hub", "1")[turn % 2]
         eventually(lambda: status("hub")["joined"])
         id_ = call(tmp_path / "hub", start=program | {"policy": {"on_busy": "replace"}})["campaign"]

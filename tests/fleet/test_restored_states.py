@@ -292,3 +292,13 @@ async def test_a_history_keeps_its_latest_sessions(tmp_path):
             stamps.append(await store.clock.run(history.next_stamp()))
         assert len(await store.read(TIES.select)) == 100
     assert [history.has_sent(stamp) for stamp in stamps] == [False] * 20 + [True] * 100
+
+
+async def test_a_history_that_has_forked_is_not_saved_by_a_higher_count(tmp_path):
+    async with opened(tmp_path) as store:
+        store.start(Clock())
+        original, fork = (History(Journal(store), {}, "shard 1", session) for session in ("a", "b"))
+        heard = await store.clock.run(original.next_stamp())
+        for _ in range(3):
+            await store.clock.run(fork.next_stamp())
+    assert (original.has_sent(heard), fork.has_sent(heard)) == (True, False)
