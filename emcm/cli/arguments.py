@@ -120,7 +120,9 @@ def _label(parameter: Any) -> str:
 
 
 def _flags_of(parameter: Any) -> list[str]:
-    return [*parameter.opts, *parameter.secondary_opts] if isinstance(parameter, TyperOption) else []
+    # In older versions of typer, --help is no TyperOption.
+    is_option = parameter.param_type_name == "option"
+    return [*parameter.opts, *parameter.secondary_opts] if is_option else []
 
 
 def _holds_path(annotation: Any) -> bool:
