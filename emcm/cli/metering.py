@@ -46,6 +46,7 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run the fleet's everyday work in virtual time, and leave the state behind."""
+    from emcm.cli.stopping import interruptible_simulation
     from emcm.fleet.state import layout_on
     from emcm.lab.simulation import run_simulation
 
@@ -56,9 +57,20 @@ def simulate(
         raise InputError(
             "metering is off, so the fleet has no work", "put `metering: true` in the fleet file"
         )
-    with progress_bar("simulating", "seconds") as show:
+    with (
+        interruptible_simulation(layout, state, duration_us, scenario) as checkpoint,
+        progress_bar("simulating", "seconds") as show,
+    ):
         summary = run_simulation(
-            layout, state, duration_us, scenario, jobs=jobs, log_level=log_level, tell=note, show=show
+            layout,
+            state,
+            duration_us,
+            scenario,
+            jobs=jobs,
+            log_level=log_level,
+            tell=note,
+            show=show,
+            checkpoint=checkpoint,
         )
     if as_json:
         say_json(summary)

@@ -103,11 +103,11 @@ async def answer(fleet: Fleet, encoded: bytes) -> Any:
 
 
 def _check_endpoints(fleet: Fleet, addresses: Sequence[int], *, writing: bool) -> None:
-    batches = fleet.layout.batches
-    if strangers := [a for a in addresses if not any(a in batch.addresses for batch in batches)]:
+    batches = fleet.layout.by_address()
+    if strangers := [address for address in addresses if address not in batches]:
         raise InputError(f"only ANSI endpoints take this, not {list_endpoints(strangers)}", "give --to")
-    guarded = [batch.addresses for batch in batches if writing and not batch.settings.allow_writes]
-    if refused := [address for address in addresses if any(address in each for each in guarded)]:
+    refused = [address for address in addresses if not batches[address].settings.allow_writes]
+    if writing and refused:
         raise InputError(
             f"this would change the meter of {list_endpoints(refused)}",
             "set `allow_writes: true` for it in the fleet file, or leave it out with --to",

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import pytest
 
+from emcm.controller.metering import queries
 from emcm.controller.metering.scaling import Config, readings_of
 from emcm.fleet import metering_commands
 from emcm.fleet.reading_export import Selection, export_readings
@@ -175,6 +176,8 @@ async def test_readings_go_under_the_serial_of_the_meter_that_made_them(tmp_path
         await rig.wait("1h")
         assert LOST_TO_A_CHANGE in (await doubtful(rig)).values()
         found = [*await rig.readings("interval"), *await rig.readings("register")]
+        latest = await queries.latest_registers(rig.fleet.store, [A])
+    assert {each.meter_serial for each in latest[A]} == {NEW_SERIAL}
     serials = {
         (each.time_us > swapped_us, each.meter_serial) for each in found if "1.4.4" not in each.quality
     }

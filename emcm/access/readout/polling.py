@@ -11,7 +11,6 @@ from emcm.kernel.clock import SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import byte_time_us
-from emcm.protocols.c1218.services import Code
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import ByteOrder, Config
 from emcm.protocols.c1219.procedures import HEAD_SIZE, build_head
@@ -97,17 +96,13 @@ class PolledTables(Tables):
         if self.deadline_us is not None:
             session.line = _Cutoff(line, self.deadline_us)
         try:
-            code = await super()._send_write(request)
+            return await super()._send_write(request)
         except TooLateError as error:
             if not error.begun:
                 session.writes_sent = writes_before
             raise
         finally:
             session.line = line
-        if code == Code.ISSS:
-            # A meter that restarts after taking a write gives this answer to the packet's repeat.
-            session.writes_sent = writes_before + 1
-        return code
 
 
 @lru_cache(maxsize=256)

@@ -60,13 +60,18 @@ async def readings(
 
 
 async def latest_registers(store: Store, addresses: Iterable[int]) -> dict[int, list[Reading]]:
-    """For each endpoint that has any, the newest reading of each register."""
+    """For each endpoint that has any, the newest reading of each register, all of one meter."""
     latest: dict[int, dict[tuple[str, int | None], Reading]] = {}
+    serials: dict[int, str] = {}
     wanted = set(addresses)
     for day in reversed(await _days(store, 0, LAST_TIME_US // DAY)):
         async for own in readings(store, wanted, day * DAY, (day + 1) * DAY - 1):
             for each in reversed(own):
-                if each.kind == REGISTER:
+                if each.kind != REGISTER:
+                    continue
+                if serials.setdefault(each.endpoint, each.meter_serial) != each.meter_serial:
+                    wanted.discard(each.endpoint)
+                else:
                     latest.setdefault(each.endpoint, {}).setdefault((each.quantity, each.tier), each)
                     if each.source != "power_quality":
                         wanted.discard(each.endpoint)
