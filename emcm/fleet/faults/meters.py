@@ -8,6 +8,7 @@ from emcm.fleet.field import Field
 from emcm.kernel.clock import MINUTE, Clock, Timer
 from emcm.meter.device import Meter
 from emcm.meter.live_tables import takes_serial
+from emcm.protocols.c1219.config import MANUFACTURER_ID
 
 # How long the socket is empty. No endpoint's capacitor lasts that long.
 _SWAP_OUTAGE_US = MINUTE
@@ -31,7 +32,9 @@ class MeterFaults:
         """Put a new meter under the endpoint. Returns False if its model shows no serial number."""
         meter = self._field.meter(address)
         assert meter is not None
-        if not takes_serial(meter.profile, f"{meter.serial:016d}"):
+        if MANUFACTURER_ID not in meter.profile.tables or not takes_serial(
+            meter.profile, f"{meter.serial:016d}"
+        ):
             return False
         self._field.swap_meter(address, _SWAP_OUTAGE_US)
         swap_back = partial(self._field.swap_meter_back, address, _SWAP_OUTAGE_US)

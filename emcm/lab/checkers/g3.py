@@ -11,13 +11,10 @@ from emcm.g3.names import PERIOD_S
 from emcm.kernel.clock import HOUR, MINUTE, SECOND
 from emcm.kernel.store import Journal
 from emcm.kernel.values import format_time
-from emcm.lab.checkers import Breach, Checker, Post
+from emcm.lab.checkers import Breach, Checker, Post, limits
 from emcm.protocols.usi.pib import LOWEST_GOOD_LQI
 
 RECOVERS, PSK_REQUIRED, INTERVALS_KEPT = "g3_recovers", "g3_psk_required", "g3_intervals_kept"
-
-# On a worse line, nothing is promised.
-_WORST_LOSS = 0.4
 
 
 class G3Checker(Checker):
@@ -42,7 +39,7 @@ class G3Checker(Checker):
                     self.post.report(Breach(PSK_REQUIRED, "it joined with the wrong PSK", address))
 
     async def at_end(self) -> None:
-        if (network := self._network) is None or network.plan.wiring.loss > _WORST_LOSS:
+        if (network := self._network) is None or not limits.can_poll(network.plan):
             return
         await waiting.until(network, lambda: waiting.has_power(network))
         await self.post.fleet.head_end.up()

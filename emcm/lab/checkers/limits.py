@@ -4,16 +4,18 @@ Healing ends all loss on the radio. It can't widen a channel, shorten a latency 
 can't make a meter give a table that its profile withholds.
 """
 
+from emcm.fleet.g3.plan import G3Plan
 from emcm.fleet.layout import Layout, RealMeter
 from emcm.kernel.clock import HOUR, MINUTE, SECOND
 from emcm.models.profile import Profile
 from emcm.protocols import ota
-from emcm.protocols.c1219.config import MANUFACTURER_ID, REGISTERS
+from emcm.protocols.c1219.config import BY_OFFSET, MANUFACTURER_ID, PROFILE_DATA, PROFILE_STATUS, REGISTERS
 from emcm.protocols.c1219.ids import MANUFACTURER
 
 # Generous bounds on one request and its answer, and on one endpoint's reports in a quarter of an hour.
 _ROUND_TRIPS = 30
 _REPORT_BYTES = 4000
+_WORST_LINE_LOSS = 0.4
 
 
 def has_time_to_deliver(layout: Layout, after_us: int = 0) -> bool:
@@ -35,9 +37,22 @@ def gives_identity(profile: Profile) -> bool:
 
 
 def gives_readings(profile: Profile) -> bool:
-    """Whether the meter counts energy, and lets an endpoint read every standard table."""
-    withholds_some = any(_withholds(profile, table) for table in profile.guards if table < MANUFACTURER)
-    return REGISTERS in profile.live and gives_identity(profile) and not withholds_some
+    """Whether the meter counts energy, and lets an endpoint read all of its tables, however long."""
+    if REGISTERS not in profile.live or not gives_identity(profile):
+        return False
+    withholds_some = any(_withholds(profile, table) for table in profile.guards)
+    lacks_profile_status = PROFILE_STATUS not in profile.live and not profile.live.isdisjoint(PROFILE_DATA)
+    reads_by_offset = bool(profile.config.access & BY_OFFSET)
+    return reads_by_offset and not withholds_some and not lacks_profile_status
+
+
+def can_poll(plan: G3Plan) -> bool:
+    """Whether the power line lets an answer through before the coordinator stops waiting for it."""
+    line = plan.wiring
+    return (
+        line.loss <= _WORST_LINE_LOSS
+        and _ROUND_TRIPS * line.hops * line.latency_us <= plan.polling.silence_us
+    )
 
 
 def describe_unchecked(layout: Layout) -> list[str]:
@@ -47,12 +62,14 @@ def describe_unchecked(layout: Layout) -> list[str]:
         sentences.append("an endpoint may end in silence, as the radio is slow for the transfer_timeout")
     if layout.batches and layout.metering and not has_room_for_readings(layout):
         sentences.append("readings may be missing, as the radio may be too slow to carry them")
+    if layout.g3 is not None and not can_poll(layout.g3):
+        sentences.append("G3 nodes may go unpolled, as the power line is too lossy, or slow for its silence")
     profiles = {
         batch.meter.name: batch.meter for batch in layout.batches if not isinstance(batch.meter, RealMeter)
     }
     for name, profile in profiles.items():
         if not gives_identity(profile):
-            sentences.append(f"the closing read of ST1 may be refused, as the profile {name} withholds it")
+            sentences.append(f"the closing read of ST1 may fail, as the profile {name} withholds it")
         if layout.metering and not gives_readings(profile):
             sentences.append(f"readings may be missing, as the profile {name} does not give them all")
     return sentences
@@ -60,7 +77,10 @@ def describe_unchecked(layout: Layout) -> list[str]:
 
 def _withholds(profile: Profile, table: int) -> bool:
     guard = profile.guards.get(table)
-    return guard is not None and (guard.refusal is not None or guard.read_after is not None)
+    if guard is None:
+        return False
+    # An endpoint knows which procedure a vendor's table needs first, but expects none for a standard one.
+    return guard.refusal is not None or (guard.read_after is not None and table < MANUFACTURER)
 
 
 def _exchange_us(layout: Layout, size: int) -> int:

@@ -29,7 +29,6 @@ RECOVERY, CRASH = "recovers", "no_crash"
 _READ = pb.Operation(action=pb.C1219_ACTION_READ, tableType=pb.STD_TBL, tableNum=1)
 # A retry lets it outlast a session that a fault left open on the meter.
 _ORDINARY = ota.seal(ota.Opcode.REQUEST, pb.C1219Req(numRetries=1, operations=[_READ]).SerializeToString())
-_REFUSED = pb.ResultCode.Name(pb.PROGRAM_SEQUENCE_COMPLETED_WITH_OPERATION_LEVEL_FAILURE)
 _LINES_SHOWN = 30
 
 
@@ -179,7 +178,7 @@ def _is_as_good_as_can_be(fleet: Fleet, result: reports.Result) -> bool:
     """Whether the ordinary request succeeded, or failed in a way that the fleet file accounts for."""
     if result.outcome in DOUBTFUL:
         return not limits.has_time_to_deliver(fleet.layout)
-    if result.outcome == _REFUSED:
-        meter = fleet.field.meter(result.address)
-        return meter is not None and not limits.gives_identity(meter.profile)
+    meter = fleet.field.meter(result.address)
+    if meter is not None and not limits.gives_identity(meter.profile):
+        return result.outcome is not None
     return result.outcome == SUCCESS
