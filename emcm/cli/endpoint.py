@@ -3,7 +3,7 @@
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -24,6 +24,9 @@ from emcm.kernel.clock import monotonic_us
 from emcm.kernel.errors import InputError
 from emcm.kernel.files import check_writable, write_file
 from emcm.kernel.values import list_endpoints, parse_duration, parse_endpoint, parse_zone
+
+if TYPE_CHECKING:
+    from google.protobuf.message import Message
 
 app = group("Look into the endpoints of a live fleet.")
 EndpointId = Annotated[str, Argument(metavar="ENDPOINT", help="An id, like 0x00010000.", show_default=False)]
@@ -57,7 +60,8 @@ def show(
 @app.command()
 def unlock(
     endpoint: Annotated[
-        str | None, Argument(metavar="[ENDPOINT]", help="An id, like 0x00010000.", show_default=False)
+        str | None,
+        Argument(metavar="ENDPOINT", help="An id, like 0x00010000, in place of --to.", show_default=False),
     ] = None,
     to: To = "all",
     state: State = DEFAULT_STATE,
@@ -120,10 +124,11 @@ def download(
     content = exchange(
         state, download={"endpoint": endpoint, "request": buffer == "request", "size": size}
     ).content
+    message = _decode(content, buffer, size) if decode else None
     if output is not None:
         write_file(output, content)
-    if decode:
-        _say_decoded(content, as_json)
+    if message is not None:
+        _say_decoded(message, as_json)
     elif as_json:
         say_json({"buffer": buffer, "size": len(content), "hex": mask_buffer(content).hex()})
     else:
@@ -163,12 +168,20 @@ def trace(
         note("no packets yet; they are recorded from the endpoint's next session on")
 
 
-def _say_decoded(content: bytes, as_json: bool) -> None:
-    from emcm.program.describe import describe_message
-    from emcm.program.masking import to_masked_plain
+def _decode(content: bytes, buffer: str, size: int | None) -> "Message":
     from emcm.program.source import decode_message
 
-    message = decode_message(content)
+    try:
+        return decode_message(content)
+    except InputError as error:
+        fix = "leave out --decode" if size is None else "leave out --size or --decode"
+        raise InputError(error.cause, fix, file=f"the {buffer} buffer") from None
+
+
+def _say_decoded(message: "Message", as_json: bool) -> None:
+    from emcm.program.describe import describe_message
+    from emcm.program.masking import to_masked_plain
+
     if as_json:
         say_json(to_masked_plain(message))
     else:

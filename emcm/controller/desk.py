@@ -20,6 +20,7 @@ from emcm.controller.stored import (
     Member,
     State,
 )
+from emcm.kernel.values import LAST_TIME_US
 from emcm.links.usp.station import Station
 from emcm.links.usp.transfer import News, Transfer
 from emcm.program.plan import Plan, plan_request
@@ -223,7 +224,8 @@ class Desk:
         return next((member for member in self.members if member.number == tag), None) if tag else None
 
     def _give_up_at(self, due_us: int) -> int:
-        return due_us + self.station.air.timing.give_up_us
+        # Enough retries are due long after network time ends, and after what the database can hold.
+        return min(due_us, LAST_TIME_US) + self.station.air.timing.give_up_us
 
     @property
     def _now_us(self) -> int:

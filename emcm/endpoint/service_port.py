@@ -45,7 +45,8 @@ def inspect(endpoint: Endpoint) -> dict[str, Any]:
             turn_us = max(next_turn_us(plan, request.earliest_us), parts.time_at_us)
             seen["request"]["next_turn"] = format_time(turn_us)
     if (response := programs.outbox.last_response) is not None:
-        seen["response"] = {"bytes": len(response), "delivered": not programs.outbox.unsent}
+        is_waiting = any(answer.stream == PROGRAM for answer in programs.outbox.unsent)
+        seen["response"] = {"bytes": len(response), "delivered": not is_waiting}
     return seen | password_lock(endpoint)
 
 

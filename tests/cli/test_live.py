@@ -60,6 +60,9 @@ def test_the_service_port(live, ask, fleetctl, program, tmp_path):
     eventually(lambda: "response" in call(tmp_path / deep[1], show={"to": "0x10000"}))
     response = ask("endpoint", "download", "0x10000", "--decode", *deep)
     assert (response["corrId"], response["resultCode"]) == (9, "SUCCESS")
+    cut = "endpoint", "download", "0x10000", "--size", 3, "--decode", "-o", "got.bin"
+    assert "leave out --size or --decode" in fleetctl(*cut, *deep, status=2).stderr
+    assert not (tmp_path / "got.bin").exists()
     fleetctl("endpoint", "download", "0x10000", "request", "-o", "got.bin", *deep)
     fleetctl("program", "build", "program.yaml", "-o", "built.bin", "--header")
     assert (tmp_path / "got.bin").read_bytes() == (tmp_path / "built.bin").read_bytes()

@@ -114,6 +114,13 @@ async def test_a_campaign_goes_on_after_a_kill_between_its_last_outcome_and_the_
         assert (report["state"], report["outcomes"]) == ("done", {"SUCCESS": 2})
 
 
+async def test_retries_that_would_outlast_the_database_s_integers_do_not_stop_the_fleet(tmp_path):
+    async with rig(tmp_path) as one:
+        id_ = await one.start("numRetries: 100000 retryDelay: 2000000000", check(9))
+        await one.pass_(5)
+        assert (await one.fleet.report(id_))["states"] == {"response pending": 1}
+
+
 async def test_the_last_message_number_is_refused_and_does_not_wrap(tmp_path):
     async with rig(tmp_path) as one:
         await one.outcomes(await one.start(READ))

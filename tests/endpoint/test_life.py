@@ -169,6 +169,15 @@ async def test_the_last_response_stays_until_the_next_request_runs(one):
         service_port.response_buffer(one.fleet.endpoint(hex(A)), None)
 
 
+async def test_a_delivered_response_shows_as_that_while_an_error_indication_waits(one):
+    await one.outcomes(await one.start(READ))
+    await one.pass_(5)
+    one.jam(60)
+    await one.fleet.upload(hex(A), ota.seal(0x1234, b""))
+    seen = one.fleet.describe(A, fully=True)
+    assert (seen["state"], seen["response"]["delivered"]) == ("responding", True)
+
+
 async def test_a_partial_request_is_read_by_size(tmp_path):
     message = request("corrId: 1", write(b"z" * 5000))
     async with rig(tmp_path, downlink_bps=4000) as one:

@@ -150,6 +150,7 @@ class Hub(Node):
             return pb.Welcome(refusal=error.cause, fix=error.fix, controller_is_behind=True)
         admitted = hello.controller_session == self._session
         if hello.session != peer.session:
+            # A new process takes the place of the last one only once that has gone.
             predecessor_runs = await self._is_running(peer.session) if peer.session else False
             if predecessor_runs:
                 return self._refuse(hello, *terms.SHARD_IS_RUNNING)
@@ -157,6 +158,7 @@ class Hub(Node):
                 admitted = False
             if admitted:
                 await self._tie({"shards": str(hello.shards), f"shard {hello.shard}": hello.identity})
+                # A batch from the last process may have arrived since this one checked its history.
                 admitted = hello.checked == peer.history.heard
         if admitted:
             self._admit(peer, hello)
