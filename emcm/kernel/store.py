@@ -168,8 +168,6 @@ class Store:
 
     async def flush_unless_locked(self) -> None:
         """Flush, but return without it as soon as another program is found to hold the database's lock."""
-        if self.database.is_locked:
-            return
         flushing = asyncio.ensure_future(self.flush())
         try:
             while not (flushing.done() or self.database.is_locked):

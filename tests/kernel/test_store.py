@@ -3,7 +3,7 @@ from contextlib import asynccontextmanager, closing
 
 import pytest
 
-from emcm.kernel.clock import MILLISECOND, Clock
+from emcm.kernel.clock import MILLISECOND, SECOND, Clock
 from emcm.kernel.errors import StorageError
 from emcm.kernel.shelf import Shelf
 from emcm.kernel.store import Journal, Schema, Store, Table
@@ -84,3 +84,96 @@ async def test_a_spoilt_message_is_refused_and_nothing_more_is_written(tmp_path)
         await store.clock.advance(50 * MILLISECOND)
     async with opened(tmp_path / "db", made) as store:
         assert store.stored_time_us == 5 * MILLISECOND
+
+
+def rows_on_disk(path):
+    with closing(sqlite3.connect(path)) as outsider:
+        return outsider.execute(NOTES.select).fetchall()
+
+
+async def test_in_virtual_time_rows_reach_the_disk_once_there_are_many(tmp_path, monkeypatch):
+    monkeypatch.setattr("emcm.kernel.store._ROWS_PER_FLUSH", 3)
+    async with opened(tmp_path / "db") as store:
+        journal, counts = Journal(store), []
+        for number in range(6):
+            journal.put(NOTES, (number, "x"))
+            await store.clock.advance(50 * MILLISECOND)
+            counts.append(len(rows_on_disk(tmp_path / "db")))
+    assert counts == [0, 0, 3, 3, 3, 6]
+
+
+async def test_a_flush_writes_only_if_a_row_or_the_time_has_changed(tmp_path, monkeypatch):
+    wall_us = iter(range(0, 100 * SECOND, 2 * SECOND))
+    monkeypatch.setattr("emcm.kernel.store.monotonic_us", lambda: next(wall_us))
+    async with opened(tmp_path / "db") as store:
+        seconds, journal = [], Journal(store)
+        store.on_flush = seconds.append
+        for _ in range(2):
+            await store.flush()
+        assert (seconds, store.stored_time_us) == ([2], 5 * MILLISECOND)
+        journal.put(NOTES, (1, "x"))
+        store.clock.call_first_at(
+            20 * MILLISECOND, lambda: setattr(store, "stored_time_us", 20 * MILLISECOND)
+        )
+        await store.clock.run(journal.committed())
+        await store.flush()
+        assert rows_on_disk(tmp_path / "db") == [(1, "x")]
+
+
+async def test_a_deletion_commits_and_is_lost_like_any_write(tmp_path):
+    async with opened(tmp_path / "db", "INSERT INTO notes VALUES (1, 'a'), (2, 'b')") as store:
+        kept, lost = Journal(store), Journal(store)
+        lost.delete(NOTES, (1,))
+        kept.delete(NOTES, (2,))
+        lost.put(NOTES, (2, "c"))
+        lost.abandon()
+        await store.clock.run(kept.committed())
+        assert await store.read(NOTES.select) == [(1, "a")]
+
+
+async def test_settled_waits_for_the_writes_of_others(tmp_path):
+    async with opened(tmp_path / "db") as store:
+        assert store.settled().done()
+        Journal(store).put(NOTES, (1, "x"))
+        await store.clock.run(store.settled())
+        assert await store.read(NOTES.select) == [(1, "x")]
+
+
+async def test_a_journal_with_nothing_to_wait_for_calls_back_at_once_unless_abandoned(tmp_path):
+    async with opened(tmp_path / "db") as store:
+        journal, calls = Journal(store), []
+        journal.then(calls.append, "before any write")
+        journal.put(NOTES, (1, "x"))
+        await store.clock.run(journal.committed())
+        journal.then(calls.append, "after the commit")
+        journal.abandon()
+        journal.then(calls.append, "abandoned")
+        assert calls == ["before any write", "after the commit"]
+
+
+@pytest.mark.parametrize(("options", "level"), [({}, 1), ({"fsync": True}, 2)], ids=["normal", "full"])
+async def test_commits_are_synced_to_the_disk_only_when_asked(tmp_path, options, level):
+    store = await Store.open(tmp_path / "db", [], **options)
+    try:
+        assert await store.read("PRAGMA synchronous") == [(level,)]
+        assert await store.read("PRAGMA journal_mode") == [("wal",)]
+        assert store.stored_time_us is None
+    finally:
+        await store.close()
+
+
+async def test_a_state_has_one_time_under_the_id_that_released_states_use(tmp_path):
+    async with opened(tmp_path / "db") as store:
+        assert await store.read("SELECT * FROM fleet_time") == [(0, 5 * MILLISECOND)]
+
+
+async def test_a_key_may_have_several_columns(tmp_path):
+    pairs = Table("pairs", "left_ right_", "text")
+    made = "CREATE TABLE pairs (left_, right_, text, PRIMARY KEY (left_, right_))"
+    async with opened(tmp_path / "db", made, "INSERT INTO pairs VALUES (1, 1, 'a'), (1, 2, 'b')") as store:
+        journal = Journal(store)
+        journal.delete(pairs, (1, 1))
+        journal.put(pairs, (1, 3, "c"))
+        journal.put(pairs, (1, 4, "d"))
+        await store.clock.run(journal.committed())
+        assert await store.read(pairs.select) == [(1, 2, "b"), (1, 3, "c"), (1, 4, "d")]

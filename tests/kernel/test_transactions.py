@@ -4,7 +4,7 @@ import asyncio
 import sqlite3
 import threading
 import types
-from contextlib import asynccontextmanager, closing, suppress
+from contextlib import asynccontextmanager, closing
 from functools import partial
 from itertools import count
 
@@ -281,9 +281,9 @@ async def test_a_flush_for_readers_does_not_wait_for_the_lock(tmp_path):
 
 
 async def test_a_flush_for_readers_reports_a_failure(tmp_path):
-    with suppress(StorageError):
-        async with with_a_change(tmp_path / "db") as store:
-            with closing(sqlite3.connect(tmp_path / "db")) as other:
-                other.execute("DROP TABLE rights")
+    async with with_a_change(tmp_path / "db") as store:
+        with closing(sqlite3.connect(tmp_path / "db")) as other:
+            other.execute("DROP TABLE rights")
             with pytest.raises(StorageError, match="no such table"):
                 await store.flush_unless_locked()
+            other.execute(TABLES[1])
