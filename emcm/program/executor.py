@@ -241,9 +241,7 @@ class Attempt:
         self._results.add_read(index, data)
 
     async def _write(self, tables: Tables, step: Write, index: int) -> None:
-        await tables.write(
-            step.table, step.offset, self._patched(step.data, index) if self._patch else step.data
-        )
+        await tables.write(step.table, step.offset, self._patched(step.data, index))
         self._results.add_success(index)
 
     async def _set_bits(self, tables: Tables, step: SetBits, index: int) -> None:

@@ -8,6 +8,8 @@ import pytest
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.log import make_logger
+from emcm.links.line import LinkError
+from emcm.media.serial_line import MemoryLine
 from emcm.program.executor import Attempt
 from emcm.program.history import History
 from emcm.program.results import build_response
@@ -66,6 +68,7 @@ async def test_set_bits_reads_its_one_byte_and_writes_nothing_past_the_end():
     [result] = outcome.response.results
     assert (outcome.response.resultCode, result.HasField("c1218ResultCode")) == (FAILED, True)
     assert result.c1218ResultCode == 0
+    assert outcome.failure.endswith(": the table ends before the offset")
     assert services.read_offset(MT200, 9, 1) in bench.port.requests
     assert not set(WRITES) & set(bench.services())
 
@@ -181,11 +184,58 @@ async def test_a_procedure_that_fails_reports_its_result():
     outcome = await outcome_on(Bench(), "steps: [{call: MP99}, {read: ST5}]")
     [result] = outcome.response.results
     assert (outcome.response.resultCode, result.C1219ProcedureResultCode) == (FAILED, 6)
+    assert outcome.failure.startswith("operation 0, call MP99: expected result 0")
 
 
 async def test_a_procedure_reports_its_response():
     outcome = await outcome_on(Bench(), "verbosity: max\nsteps: [set_time]")
     assert len(outcome.response.results[0].C1219ProcedureRespRcd) >= 12
+
+
+async def test_a_procedure_with_no_response_reports_none():
+    def cut_after_result(request, honest):
+        reply = honest(request)
+        return services.read_reply(services.table_data(reply)[:4]) if request == services.read(8) else reply
+
+    outcome = await outcome_on(Bench(quirk=cut_after_result), "verbosity: max\nsteps: [{call: SP7}]")
+    assert outcome.succeeded
+    assert not outcome.response.results[0].HasField("C1219ProcedureRespRcd")
+
+
+async def test_a_watched_line_is_settled_after_each_operation():
+    class WatchedLine(MemoryLine):
+        paced = True
+
+    bench, times = Bench(line=WatchedLine), []
+    log = make_logger(bench.clock, "debug", lambda _: times.append((bench.clock.now_us, bench.line.now_us)))
+    await bench.clock.run(
+        Attempt(plan_of("steps: [{read: ST5}, {read: ST6}]"), log=log).run(bench.line, bench.settings)
+    )
+    assert times[1][0] == times[1][1]
+
+
+@pytest.mark.parametrize(
+    ("second", "checked_after"), [("{write: MT200, offset: 0, hex: '01'}", [0]), ("{read: ST6}", [0, 1, 2])]
+)
+async def test_the_layout_is_checked_once_before_the_first_write_or_at_the_end(second, checked_after):
+    bench, seen = Bench(), []
+
+    async def check_layout(tables):
+        seen.append(list(attempt.completed))
+
+    attempt = Attempt(plan_of(f"steps: [{{read: ST5}}, {second}, {{read: ST5}}]"), check_layout=check_layout)
+    await bench.clock.run(attempt.run(bench.line, bench.settings))
+    assert seen == [checked_after]
+
+
+async def test_a_line_that_fails_in_the_layout_check_blames_no_operation():
+    async def check_layout(tables):
+        raise LinkError("silence")
+
+    bench = Bench()
+    attempt = Attempt(plan_of("steps: [{read: ST5}, {write: ST5, hex: '01'}]"), check_layout=check_layout)
+    ending = await bench.clock.run(attempt.run(bench.line, bench.settings))
+    assert (ending.code, indices(pb.C1219Rsp.FromString(ending.results))) == (pb.C1218_LINK_FAILURE, [0])
 
 
 async def test_a_delay_takes_its_time():
@@ -262,7 +312,13 @@ async def test_the_history_is_saved_before_anything_depends_on_it(steps, saved):
         assert bench.clock.now_us == bench.line.now_us
         seen.append((history.compatible, history.may_have_written, bench.table(MT200)[0]))
         await bench.clock.sleep(SECOND)
+        saved_at_us.append(bench.clock.now_us)
 
+    def answer_only_after_saving(request, honest):
+        assert bench.line.now_us > max(saved_at_us, default=0)
+        return honest(request)
+
+    bench.port.quirk, saved_at_us = answer_only_after_saving, []
     attempt = Attempt(plan_of(f"retries: 1\nsteps: [{steps}]"), save_history=save)
     assert (await bench.clock.run(attempt.run(bench.line, bench.settings))).code == pb.SUCCESS
     assert seen == saved

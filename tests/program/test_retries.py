@@ -77,6 +77,7 @@ async def test_a_retry_that_cannot_read_st1_writes_nothing_and_is_tried_again():
         bench, program(WRITE, FAIL, retries=2), tell=moving_probe(bench, other, refusing_st1)
     )
     assert (outcome.response.failureCause, outcome.response.numRetriesUsed) == (pb.METER_UNIDENTIFIED, 2)
+    assert outcome.failure.startswith("the meter refused a read of ST1")
     assert not other.changed
 
 
