@@ -5,6 +5,7 @@ import gc
 import sqlite3
 from contextlib import closing
 from hashlib import blake2b
+from shutil import rmtree
 
 import pytest
 
@@ -145,6 +146,16 @@ async def test_a_restored_shard_that_starts_alone_stops_when_the_controller_come
     with pytest.raises(InputError, match=SHARD_IS_BEHIND):
         await cluster.ending("one")
     assert "gone back in time" in hub.status()["not_joined_because"]
+
+
+@pytest.mark.parametrize("wiped", ["hub", "one"])
+async def test_a_wiped_state_is_refused(cluster, wiped):
+    await cluster.start_joined("hub", "one")
+    await cluster.stop()
+    rmtree(cluster.folder / wiped)
+    await cluster.start("hub")
+    with pytest.raises(InputError, match=r"another state.*give it its old --state"):
+        await cluster.start("one")
 
 
 async def test_states_go_on_only_from_copies_of_one_time(cluster):
