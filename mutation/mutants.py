@@ -98,7 +98,7 @@ def _assign_constants(mutated: ast.Module, module: ModuleType) -> None:
 
 def _scopes(tree: ast.Module) -> Iterator[tuple[str, list[ast.stmt]]]:
     """Each function's name and body, and the module's constants under an empty name."""
-    yield "", [statement for statement in tree.body if isinstance(statement, _ASSIGNMENTS)]
+    yield "", [statement for statement in tree.body if _is_constant(statement)]
     for statement in tree.body:
         if isinstance(statement, _FUNCTIONS):
             yield statement.name, statement.body
@@ -106,6 +106,14 @@ def _scopes(tree: ast.Module) -> Iterator[tuple[str, list[ast.stmt]]]:
             for member in statement.body:
                 if isinstance(member, _FUNCTIONS):
                     yield f"{statement.name}.{member.name}", member.body
+
+
+def _is_constant(statement: ast.stmt) -> bool:
+    """Whether it assigns to a name in capitals, and so is no type alias."""
+    if not isinstance(statement, _ASSIGNMENTS):
+        return False
+    target = statement.targets[0] if isinstance(statement, ast.Assign) else statement.target
+    return ast.unparse(target).isupper()
 
 
 def _nodes(nodes: list, statement: ast.stmt | None = None) -> Iterator[tuple[ast.AST, ast.stmt]]:
