@@ -1,13 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := .venv-lowest
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 FUZZ ?= $(basename $(notdir $(wildcard fuzz/[a-z]*.py)))
 SEEDS ?= 1..500
 FUZZ_SECONDS ?= 600
 MUTATE ?= $(basename $(notdir $(wildcard mutation/targets/*.toml)))
 
-.PHONY: demo test lint accept bench soak fuzz mutate protos format clean
+.PHONY: demo test lint lowest accept bench soak fuzz mutate protos format clean
 
 demo: $(VENV)/.run
 	$(BIN)/fleetctl run examples/kv2c-update.yaml
@@ -20,6 +21,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The demo and the shipped scenarios, on the lowest version of each dependency that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n '/^dependencies = /,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check -c $(LOWEST)/constraints.txt .
+	$(LOWEST)/bin/fleetctl run examples/kv2c-update.yaml
+	$(LOWEST)/bin/fleetctl selftest
 
 accept: $(VENV)/.dev
 	$(BIN)/pytest -m accept --timeout 900
@@ -46,7 +55,7 @@ format: $(VENV)/.dev
 	$(BIN)/ruff format .
 
 clean:
-	rm -rf $(VENV) dist .mypy_cache .ruff_cache .pytest_cache .hypothesis .import_linter_cache
+	rm -rf $(VENV) $(LOWEST) dist .mypy_cache .ruff_cache .pytest_cache .hypothesis .import_linter_cache
 
 $(VENV)/.run: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
