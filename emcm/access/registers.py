@@ -50,8 +50,18 @@ class Value:
     time: datetime | None = None
 
     def as_json(self) -> dict[str, Any]:
-        found = {name: plain(getattr(self, name)) for name in self.__slots__}
-        return {name: each for name, each in found.items() if each is not None} | {"exact": f"{self.value:f}"}
+        found = {
+            "kind": self.kind,
+            "quantity": self.quantity,
+            "value": self.value,
+            "unit": self.unit,
+            "path": self.path,
+            "raw": self.raw,
+            "tier": self.tier,
+            "time": self.time,
+            "exact": f"{self.value:f}",
+        }
+        return {key: plain(each) for key, each in found.items() if each is not None}
 
 
 @dataclass(slots=True)

@@ -57,11 +57,8 @@ def _timing_for_secret(timing: Timing, sends_left: int) -> Timing:
     One send is kept back for a new session, so that a line which drops just then does not use them all.
     """
     sends = max(1, sends_left - 1)
-    return replace(
-        timing,
-        sends_on_nak=min(timing.sends_on_nak, sends),
-        sends_on_silence=min(timing.sends_on_silence, sends),
-    )
+    # The link's limit for NAKs also bounds the sends of a packet for any reason.
+    return replace(timing, sends_on_nak=min(timing.sends_on_nak, sends))
 
 
 class Session:

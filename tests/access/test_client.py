@@ -1,7 +1,10 @@
 """Reading, writing and scaling by name, on meters that are sound and on some that are not."""
 
 import asyncio
+import json
 from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 from decimal import Decimal
 
 import pytest
@@ -10,6 +13,7 @@ from hypothesis import strategies as st
 
 from emcm.access.client import Client
 from emcm.access.errors import NotAllowedError
+from emcm.access.registers import Value
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.models.profile_file import load_profile
 from emcm.protocols.c1218 import services
@@ -149,3 +153,14 @@ def test_a_spoilt_table_gives_a_result_or_a_message(metering):
         asyncio.run(do(Bench(quirk=holding(metering | {table: spoilt})), everything))
 
     check()
+
+
+def test_the_json_of_a_value_keeps_its_keys():
+    value = Value(
+        "max_demand", "power", Decimal("1.50"), "kW", "ST23.X", 1500, 0, datetime(2027, 1, 2, 3, 15)
+    )
+    assert json.dumps(value.as_json()) == (
+        '{"kind": "max_demand", "quantity": "power", "value": 1.5, "unit": "kW", "path": "ST23.X", '
+        '"raw": 1500, "tier": 0, "time": "2027-01-02T03:15:00", "exact": "1.50"}'
+    )
+    assert not {"tier", "time"} & replace(value, tier=None, time=None).as_json().keys()

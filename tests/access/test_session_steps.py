@@ -4,7 +4,6 @@ import asyncio
 
 import pytest
 
-from emcm.access import session as sessions
 from emcm.access.errors import RefusedError
 from emcm.access.session import Session
 from emcm.kernel.clock import MILLISECOND, SECOND
@@ -400,6 +399,18 @@ async def test_a_failed_session_can_be_reopened_and_closed_early():
     await bench.do(work)
 
 
+async def test_a_reopened_session_starts_with_the_usual_timers():
+    async def work(tables):
+        bench.line.cut()
+        await tables.session.reopen()
+
+    bench = recorded(quirk=answering(TIMING_SETUP, c1221.timing_reply(TIMING)), timing=TIMING)
+    with pytest.raises(LinkError):
+        await bench.do(work)
+    *_, second, third = bench.line.times_ms(IDENTIFY)
+    assert (third - second) // 1000 == 2
+
+
 async def interrupt(bench, interruption=asyncio.CancelledError, before=lambda session: None):
     async def converse():
         async with Session(bench.line, bench.settings) as session:
@@ -486,9 +497,14 @@ async def test_a_cancelled_session_gives_up_on_a_line_that_hangs(monkeypatch):
     async def hang(until_us):
         await asyncio.Event().wait()
 
-    monkeypatch.setattr(sessions, "CANCELLED_S", 0)
+    def time_out_at_once(seconds):
+        limits_s.append(seconds)
+        return timeout(0)
+
+    limits_s, timeout = [], asyncio.timeout
+    monkeypatch.setattr(asyncio, "timeout", time_out_at_once)
     bench = recorded(terminate_when_cancelled=True)
     session = await bench.clock.run(Session(bench.line, bench.settings).__aenter__())
     bench.line.read = hang
     await session.__aexit__(asyncio.CancelledError, asyncio.CancelledError(), None)
-    assert bench.line.events == ["open", "abandon with 21"]
+    assert (limits_s, bench.line.events) == ([4], ["open", "abandon with 21"])

@@ -16,35 +16,36 @@ from emcm.protocols.c1218.services import MalformedError
 
 Check = Callable[[Probe], Awaitable[None]]
 
-_CONVERSATIONS: tuple[Check, ...] = (
-    link_checks.ack,
-    link_checks.nak,
-    link_checks.retry,
-    link_checks.character_gap,
-    link_checks.ack_timeout,
-    link_checks.traffic_timeout,
-    link_checks.idle_timeout,
-    link_checks.duplicate,
-    link_checks.toggle,
-    link_checks.noise,
-    link_checks.oversized_packet,
-    service_checks.identify,
-    service_checks.service_order,
-    service_checks.terminate,
-    service_checks.negotiation,
-    service_checks.negotiation_ends,
-    service_checks.multi_packet,
-    service_checks.baud_change,
-    service_checks.timing_setup,
-    service_checks.authentication,
-)
+# By the names that `--only` takes and the reports give.
+_CONVERSATIONS: dict[str, Check] = {
+    "ack": link_checks.ack,
+    "nak": link_checks.nak,
+    "retry": link_checks.retry,
+    "character_gap": link_checks.character_gap,
+    "ack_timeout": link_checks.ack_timeout,
+    "traffic_timeout": link_checks.traffic_timeout,
+    "idle_timeout": link_checks.idle_timeout,
+    "duplicate": link_checks.duplicate,
+    "toggle": link_checks.toggle,
+    "noise": link_checks.noise,
+    "oversized_packet": link_checks.oversized_packet,
+    "identify": service_checks.identify,
+    "service_order": service_checks.service_order,
+    "terminate": service_checks.terminate,
+    "negotiation": service_checks.negotiation,
+    "negotiation_ends": service_checks.negotiation_ends,
+    "multi_packet": service_checks.multi_packet,
+    "baud_change": service_checks.baud_change,
+    "timing_setup": service_checks.timing_setup,
+    "authentication": service_checks.authentication,
+}
 CONTACT = "contact"
 CHECKS: dict[str, Check] = {
     CONTACT: Probe.make_contact,
-    **{
-        check.__name__: check
-        for check in (*_CONVERSATIONS, link_checks.crc, link_checks.turnaround, link_checks.light_levels)
-    },
+    **_CONVERSATIONS,
+    "crc": link_checks.crc,
+    "turnaround": link_checks.turnaround,
+    "light_levels": link_checks.light_levels,
 }
 
 
@@ -108,7 +109,7 @@ async def _judge(name: str, probe: Probe) -> tuple[Verdict, bool]:
     probe.measured_us = {}
     passed: bool | None = False
     try:
-        if check in _CONVERSATIONS:
+        if name in _CONVERSATIONS:
             await probe.return_to_base()
         await check(probe)
         passed, detail = True, ""
