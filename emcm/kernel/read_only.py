@@ -44,9 +44,8 @@ class Snapshot:
         with explained(path):
             for _ in range(_TRIES - 1):
                 with suppress(sqlite3.OperationalError, OSError):
-                    if not _needs_recovery(path):
-                        self._open()
-                        return
+                    self._open()
+                    return
                 time.sleep(_RETRY_S)
             self._open()
 
@@ -56,11 +55,9 @@ class Snapshot:
         try:
             self.connection.backup(copy)
             self.check_unchanged()
-        except BaseException:
-            copy.close()
-            raise
-        self.close()
-        self.connection = self._held.enter_context(closing(copy))
+        finally:
+            self.close()
+            self.connection = self._held.enter_context(closing(copy))
 
     def check_unchanged(self) -> None:
         """Raise StorageError if a program that knows nothing of our `flock` has written under us."""
@@ -78,7 +75,7 @@ class Snapshot:
         try:
             if _has_shared_wal(self._path):
                 self._connect(self._path, "mode=ro&readonly_shm=1")
-            elif _needs_recovery(self._path):
+            elif _logs_with_content(self._path):
                 self._open_recovered_copy()
             else:
                 self._open_immutable()
@@ -115,7 +112,7 @@ def step_around_readers(path: Path) -> None:
 
     If one still is after a short wait, a copy takes the file's name, and the reader keeps the old file.
     """
-    if not path.is_file() or beside(path, WAL).exists():
+    if _has_shared_wal(path):
         return
     with path.open("rb") as file:
         for _ in range(_TRIES):
@@ -142,10 +139,6 @@ def _replace_with_copy(path: Path, original: IO[bytes]) -> None:
 
 def _has_shared_wal(path: Path) -> bool:
     return beside(path, WAL).exists() and beside(path, SHARED_MEMORY).exists()
-
-
-def _needs_recovery(path: Path) -> bool:
-    return bool(_logs_with_content(path)) and not _has_shared_wal(path)
 
 
 def _logs_with_content(path: Path) -> list[str]:
