@@ -15,6 +15,7 @@ def offline_files(session):
         session.note(name, "values", (session.folder / "built.bin").read_bytes().hex())
     session.note_json("program show response.bin")
     session.note_json("mdms mapping mapping.yaml")
+    session.run("mdms mapping whole-mapping.yaml")
     session.run("scenario run scenario.yaml --jobs 1")
     session.run("run init/program.yaml -f init/fleet.yaml --to 0x00010000")
 
