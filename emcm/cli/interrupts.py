@@ -1,4 +1,4 @@
-"""Running a command's coroutine so that Ctrl-C and `kill` let it clean up."""
+"""Taking Ctrl-C and `kill`, so that a command can clean up before it ends."""
 
 import asyncio
 import signal
@@ -39,7 +39,7 @@ def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:
                 received.append(signal_number)
                 task.cancel()
 
-        with _handling_stop_signals(cancel_once):
+        with _handling_stop_signals_in_loop(cancel_once):
             return await work
 
     try:
@@ -51,19 +51,39 @@ def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:
 
 
 @contextmanager
-def _handling_stop_signals(on_signal: Callable[[int], None]) -> Iterator[None]:
-    """Have the event loop call `on_signal`. A signal that is ignored, as under `nohup`, stays ignored."""
-    if threading.current_thread() is not threading.main_thread():
+def handling_stop_signals(on_signal: Callable[[int], None]) -> Iterator[None]:
+    """Call `on_signal` with the number of each stop signal, between any two statements of the block."""
+    with _restoring_handlers() as numbers:
+        for number in numbers:
+            signal.signal(number, lambda received, _frame: on_signal(received))
         yield
-        return
+
+
+@contextmanager
+def _handling_stop_signals_in_loop(on_signal: Callable[[int], None]) -> Iterator[None]:
+    """Like `handling_stop_signals`, but the event loop makes the call."""
     loop = asyncio.get_running_loop()
-    handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
-    replaced = {number: handler for number, handler in handlers.items() if handler != signal.SIG_IGN}
-    for number in replaced:
-        loop.add_signal_handler(number, on_signal, number)
+    with _restoring_handlers() as numbers:
+        for number in numbers:
+            loop.add_signal_handler(number, on_signal, number)
+        try:
+            yield
+        finally:
+            for number in numbers:
+                loop.remove_signal_handler(number)
+
+
+@contextmanager
+def _restoring_handlers() -> Iterator[list[signal.Signals]]:
+    """Yield the stop signals that we may handle, and put their handlers back afterwards.
+
+    A signal that is ignored, as under `nohup`, stays ignored. Only the main thread can handle any.
+    """
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS if is_main_thread}
+    numbers = [number for number, handler in handlers.items() if handler != signal.SIG_IGN]
     try:
-        yield
+        yield numbers
     finally:
-        for number, handler in replaced.items():
-            loop.remove_signal_handler(number)
-            signal.signal(number, handler or signal.SIG_DFL)
+        for number in numbers:
+            signal.signal(number, handlers[number] or signal.SIG_DFL)

@@ -1,6 +1,5 @@
 """`fleetctl scenario`, `selftest` and `replay`."""
 
-import signal
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
@@ -142,24 +141,19 @@ def run_until_stopped(
     work: Callable[[T], R], items: Sequence[T], jobs: int | None, on_result: Callable[[R], None]
 ) -> "Interrupted | None":
     """Work through `items` on the cores. Returns what stopped that early, if Ctrl-C or `kill` did."""
-    from emcm.cli.interrupts import Interrupted
+    from emcm.cli.interrupts import Interrupted, handling_stop_signals
     from emcm.lab.parallel import run_each
 
-    def stop(signal_number: int, _frame: object) -> None:
-        for number in replaced:
-            signal.signal(number, signal.SIG_IGN)
-        raise Interrupted(signal_number)
+    received: list[int] = []
 
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
-    # A signal that is ignored, as under `nohup`, stays ignored.
-    replaced = {number: handler for number, handler in handlers.items() if handler != signal.SIG_IGN}
+    def stop_once(signal_number: int) -> None:
+        if not received:
+            received.append(signal_number)
+            raise Interrupted(signal_number)
+
     try:
-        for number in replaced:
-            signal.signal(number, stop)
-        run_each(work, items, jobs, on_result)
+        with handling_stop_signals(stop_once):
+            run_each(work, items, jobs, on_result)
     except Interrupted as interruption:
         return interruption
-    finally:
-        for number, handler in replaced.items():
-            signal.signal(number, handler)
     return None

@@ -4,14 +4,13 @@ These commands fork and use several event loops in turn, so `run_interruptibly` 
 """
 
 import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from shlex import quote
 from typing import TYPE_CHECKING
 
-from emcm.cli.interrupts import Interrupted
+from emcm.cli.interrupts import Interrupted, handling_stop_signals
 from emcm.kernel.clock import MILLISECOND, SECOND, monotonic_us
 from emcm.kernel.values import format_duration, format_time
 
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
     from emcm.fleet.interruption import Checkpoint
     from emcm.fleet.layout import Layout
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Tools like `timeout` send a signal twice. One that comes later than this is from a user who won't wait.
 _CLEANUP_US = 3 * SECOND
 
@@ -81,7 +79,7 @@ def _deferring_signals(describe: Callable[[], str]) -> Iterator["Checkpoint"]:
     """Yield a checkpoint that raises `Interrupted` after a stop signal, with `describe()` as its fix."""
     received: list[tuple[int, int]] = []
 
-    def on_signal(number: int, _frame: object) -> None:
+    def on_signal(number: int) -> None:
         if not received:
             received.append((number, monotonic_us()))
         elif monotonic_us() - received[0][1] > _CLEANUP_US:
@@ -92,16 +90,9 @@ def _deferring_signals(describe: Callable[[], str]) -> Iterator["Checkpoint"]:
         if received:
             raise Interrupted(received[0][0])
 
-    # A signal that is ignored, as under `nohup`, stays ignored.
-    heeded = [number for number in _STOP_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
-    if threading.current_thread() is not threading.main_thread():
-        heeded = []
-    replaced = {number: signal.signal(number, on_signal) for number in heeded}
-    try:
-        yield checkpoint
-    except Interrupted as interruption:
-        interruption.fix = describe()
-        raise
-    finally:
-        for number, handler in replaced.items():
-            signal.signal(number, handler or signal.SIG_DFL)
+    with handling_stop_signals(on_signal):
+        try:
+            yield checkpoint
+        except Interrupted as interruption:
+            interruption.fix = describe()
+            raise

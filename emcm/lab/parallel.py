@@ -1,15 +1,14 @@
 """Spreading independent runs over the cores."""
 
 import os
-import signal
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from multiprocessing import active_children, get_context, parent_process
-from threading import Thread
+from multiprocessing import active_children, get_context
 from typing import TypeVar
 
 from emcm.kernel.errors import EmcmError
+from emcm.kernel.workers import follow_parent
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -49,15 +48,4 @@ def run_each(
 
 def _prepare_worker(folder: str) -> None:
     tempfile.tempdir = folder
-    # A terminal signals the whole process group, and it is for the parent to act on that.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    Thread(target=_end_with_parent, daemon=True).start()
-
-
-def _end_with_parent() -> None:
-    parent = parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
+    follow_parent()

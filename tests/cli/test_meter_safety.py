@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import pytest
 
+from emcm.cli import interrupts
 from emcm.cli.main import main
 from emcm.kernel.clock import system_time_us
 from emcm.meter.device import Meter
@@ -57,12 +58,20 @@ def run(monkeypatch, capsys, tmp_path):
         (["call", "SP7", "--allow-writes"], WRITES, "SP7 may have run"),
     ],
 )
-def test_a_signal_ends_the_session_and_the_error_says_what_was_done(run, words, stop_at, said):
+def test_a_signal_ends_the_session_and_the_error_says_what_was_done(run, monkeypatch, words, stop_at, said):
+    handling, heeded = interrupts._handling_stop_signals_in_loop, threading.Event()
+
+    def handling_and_noting(on_signal):
+        return handling(lambda number: (on_signal(number), heeded.set()))
+
     def stop_the_client(request, honest):
         if request[0] in stop_at:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+            # Or the reply could overtake the signal.
+            heeded.wait()
         return honest(request)
 
+    monkeypatch.setattr(interrupts, "_handling_stop_signals_in_loop", handling_and_noting)
     status, output, errors, port = run(*words, "--json", quirk=stop_the_client)
     assert (status, json.loads(output)["status"]) == (143, 143)
     assert f"interrupted by SIGTERM; {said}" in errors

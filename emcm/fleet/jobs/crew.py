@@ -2,9 +2,6 @@
 
 import asyncio
 import multiprocessing
-import os
-import signal
-import threading
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
@@ -19,6 +16,7 @@ from emcm.fleet.layout import Layout
 from emcm.fleet.role import Role
 from emcm.fleet.state import DATABASE
 from emcm.kernel.errors import EmcmError
+from emcm.kernel.workers import follow_parent
 
 T = TypeVar("T")
 
@@ -109,9 +107,7 @@ def _job(
 ) -> None:
     for other in others:
         other.close()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    follow_parent()
     with suppress(EOFError, ConnectionError):
         try:
             if whole.exists():
@@ -120,14 +116,6 @@ def _job(
             pipe.send((_ANSWER, None))
         except EmcmError as error:
             pipe.send((_ERROR, error))
-
-
-def _end_with_parent() -> None:
-    """End this job as soon as its parent is killed. It has inherited the state's lock, and would hold it."""
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
 
 
 async def _serve(pipe: Connection, layout: Layout, home: Path, role: Role, log_level: str) -> None:
