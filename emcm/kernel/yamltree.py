@@ -80,10 +80,10 @@ class Tree:
         return InputError(cause, fix, file=self.name, line=self.line(place))
 
 
-def parse_yaml(text: str, name: str) -> Tree:
+def parse_yaml(text: str, name: str, most_values: int = MAX_VALUES) -> Tree:
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _Builder(text, name).build()
+            return _Builder(text, name, most_values).build()
     except ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise InputError("holds a control character", "remove it", file=name, line=line) from None
@@ -112,8 +112,9 @@ def _syntax_error(error: MarkedYAMLError, text: str, name: str) -> InputError:
 
 
 class _Builder:
-    def __init__(self, text: str, name: str) -> None:
+    def __init__(self, text: str, name: str, most_values: int) -> None:
         self._text = text
+        self._most_values = most_values
         self._tree = Tree(name)
         self._stream: Iterator[Any] = YAML(typ="safe", pure=True).parse(text)
         self._anchors: dict[str, tuple[Any, int, int]] = {}
@@ -207,8 +208,8 @@ class _Builder:
     def _count(self, event: Any, values: int, characters: int) -> None:
         self._values += values
         self._characters += characters
-        if self._values > MAX_VALUES or self._characters > MAX_CHARACTERS:
-            cause = f"expands past the limit of {MAX_VALUES:,} values or {MAX_CHARACTERS:,} characters"
+        if self._values > self._most_values or self._characters > MAX_CHARACTERS:
+            cause = f"expands past the limit of {self._most_values:,} values or {MAX_CHARACTERS:,} characters"
             raise self._error(event, cause, "use fewer values or aliases")
 
     def _error(self, event: Any, cause: str, fix: str) -> InputError:

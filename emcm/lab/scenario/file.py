@@ -20,6 +20,9 @@ from emcm.lab.scenario.varied import VariedBytes
 from emcm.program.masking import mask_error
 
 FORMAT = 1
+# The longest soak draws about 220,000 values in 4 MiB.
+_MOST_VALUES = 300_000
+_MOST_BYTES = 8 << 20
 
 
 class _File(Form):
@@ -47,13 +50,13 @@ def shipped() -> list[Path]:
 
 
 def load_scenario(path: Path, layout: Layout | None = None) -> Scenario:
-    return parse_scenario(read_text(path), str(path), layout)
+    return parse_scenario(read_text(path, _MOST_BYTES), str(path), layout)
 
 
 def parse_scenario(text: str, name: str, layout: Layout | None = None) -> Scenario:
     """`layout` takes the place of the file's fleet."""
     try:
-        return _read_scenario(parse_yaml(text, name), layout)
+        return _read_scenario(parse_yaml(text, name, _MOST_VALUES), layout)
     except InputError as error:
         raise mask_error(error, text.encode(errors="replace")) from None
 
