@@ -103,7 +103,7 @@ async def answer(fleet: Fleet, encoded: bytes) -> Any:
 
 
 def _check_endpoints(fleet: Fleet, addresses: Sequence[int], *, writing: bool) -> None:
-    batches = fleet.layout.by_address()
+    batches = fleet.batches
     if strangers := [address for address in addresses if address not in batches]:
         raise InputError(f"only ANSI endpoints take this, not {list_endpoints(strangers)}", "give --to")
     refused = [address for address in addresses if not batches[address].settings.allow_writes]

@@ -51,7 +51,7 @@ def act_twice_on_a_duplicate_packet(patch):
 
 
 def ignore_an_abort(patch):
-    patch.setattr(Programs, "_abort", lambda programs, payload: None)
+    patch.setattr(Programs, "_abort", lambda programs, payload, about: None)
 
 
 def accept_a_stale_frame_after_a_flush(patch):

@@ -1,15 +1,19 @@
 import json
 import re
+import time
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
 from emcm.fleet.faults.kinds import G3, KINDS
+from emcm.fleet.head_end import HeadEnd
 from emcm.kernel.errors import InputError
-from emcm.lab.scenario.file import parse_scenario
+from emcm.kernel.store import Store
+from emcm.lab.scenario.file import load_scenario, parse_scenario, shipped
 from emcm.lab.scenario.play import play
 from emcm.lab.soak.drawing import Brief, draw_scenario
+from emcm.protocols.usp import frames
 
 ROOT = Path(__file__).parents[2]
 SEND = "- send: {steps: [{write: MT200, offset: 0, text: ab}, {read: MT200, offset: 0, length: 2}]}\n"
@@ -46,6 +50,14 @@ def test_selftest_passes_with_a_case_for_each_number(fleetctl, tmp_path):
         ("{expect: SUCCESS, results: [{operation: 1, size: 3}]}", "expected 3, found 2"),
         ("{expect: SUCCESS, results: [{operation: 1, refused: iar}]}", "expected iar, found ok"),
         ("{expect_table: MT200, text: ab}", "expected 61 62, found 00 00"),
+        ("{expect: SUCCESS, least_fragments: 2}", "at least 2, found 1"),
+        ("{expect: SUCCESS, resent_after_ack: 1}", "after their ACK: expected 1, found 0"),
+        ("{expect: SUCCESS, logons: 2}", "logons: expected 2, found 1"),
+        ("{expect: SUCCESS, cause: another_meter}", "expected another_meter, found none"),
+        ("{expect: SUCCESS, results: [{operation: 1, procedure_result: 0}]}", "expected 0, found none"),
+        ("{expect_table: MT200, hex: varied 100}", "from byte 0 of 100"),
+        ("{expect_table: MT999, hex: '00'}", "found no bytes"),
+        ("{expect_stamp: MT200}", "found 00 00 00 00 00 00"),
         ("{expect_clock: 1h}", "expected +3600s"),
         ("{fault: jam, in: 1d}", "never struck"),
     ],
@@ -77,6 +89,16 @@ def test_a_failure_shows_the_endpoints_timeline_and_goes_into_junit(fleetctl, tm
         ("- fault: jam\n  after: lunch", 3, "fragment"),
         ("- fault: jam\n  to: north", 2, "no group"),
         ("- wait: 1s\n- expect: SUCCESS", 3, "`send`"),
+        ("- fault: jam\n  to: ''", 2, "empty"),
+        ("- send: ''", 2, "empty"),
+        ("- {set_table: ST5, hex: varied}", 2, "like 'varied 3000'"),
+        ("- {set_table: ST5, hex: varied 21}", 2, "only 20 bytes"),
+        ("- {set_table: ST23, hex: '00'}", 2, "does not store"),
+        ("- {set_table: MT200, hex: varied 60000}\n" * 70, 71, "limit of 4,194,304 varied bytes"),
+        ("- {send: {steps: [{write: ST5, hex: varied 9000}]}, repeat: 9999, unchecked: true}", 2, "limit"),
+        ("- {send: {steps: [{read: ST1}]}, start_in: -30000d}", 2, "1970 to 2106"),
+        ("- {expect_events: power_fail, count: 0}", 2, "without metering"),
+        ("- {expect_readings: energy_delivered, count: 0}", 2, "without metering"),
     ],
 )
 def test_a_mistake_is_refused_with_its_line(steps, line, words):
@@ -84,6 +106,84 @@ def test_a_mistake_is_refused_with_its_line(steps, line, words):
         played(steps)
     assert (caught.value.file, caught.value.line) == ("case.yaml", line)
     assert words in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("step", "words"),
+    [
+        ("{expect_events: power_fial, count: 0}", "did you mean 'power_fail'"),
+        ("{expect_events: power_fail, at_least: 0}", "at_least"),
+        ("{expect_readings: energy_deliverd, count: 0}", "did you mean 'energy_delivered'"),
+        ("{expect_readings: energy_delivered, quality: dst, count: 0}", "not a quality code"),
+        ("{request: ping, says: ''}", "any reply would do"),
+        ("{abort: south}", "none of these endpoints"),
+    ],
+)
+def test_a_step_that_could_match_nothing_is_refused(step, words):
+    fleet = "fleet: {metering: true, endpoints: [{group: north}, {group: south}]}\n"
+    with pytest.raises(InputError, match=words):
+        played(f"- {{send: {{steps: [{{read: ST1}}]}}, to: north}}\n- {step}", fleet)
+
+
+def test_a_fragment_that_is_sent_again_after_its_ack_is_counted(monkeypatch):
+    # The controller takes no notice of which fragments an endpoint says that it holds, for a while.
+    receive, heard = HeadEnd.receive, []
+
+    def forgetful(head_end, address, raw):
+        frame = frames.decode(raw)
+        if frame.kind == frames.Kind.STATUS and frame.body and not heard:
+            heard.append(frame)
+            raw = frames.encode(frame._replace(body=b""))
+        receive(head_end, address, raw)
+
+    monkeypatch.setattr(HeadEnd, "receive", forgetful)
+    [file] = [path for path in shipped() if path.name.startswith("1.1.5-")]
+    assert "sent again after their ACK: expected 0" in play(load_scenario(file)).explain()
+
+
+def test_a_failure_does_not_show_a_password():
+    secret = "73 65 63 72 65 74"
+    explanation = played(
+        f"- send: {{steps: [{{write: ST42, offset: 0, hex: {secret}}}]}}\n"
+        f"- {{expect_table: ST42, hex: {secret}}}"
+    ).explain()
+    assert "other bytes than expected" in explanation
+    assert secret not in explanation
+
+
+def test_a_scenario_refuses_fields_that_the_meter_lays_out_otherwise():
+    [big_endian] = {path.with_name("big-endian-meter.yml") for path in shipped()}
+    program = "{profile: generic, steps: [{write: 'ST13.INTERVAL_VALUE[0].INT_LENGTH', value: 30}]}"
+    with pytest.raises(InputError, match="INT_LENGTH"):
+        played(f"- send: {program}", f"fleet: {{endpoints: [{{meter: {{profile: '{big_endian}'}}}}]}}\n")
+
+
+def test_the_rows_that_a_step_reads_do_not_grow_with_the_steps_before_it(monkeypatch):
+    read, rows = Store.read, []
+
+    async def counting(store, *query):
+        found = await read(store, *query)
+        rows.append(len(found))
+        return found
+
+    def rows_read(campaigns):
+        rows.clear()
+        assert played("- send: {steps: [{read: ST1}]}\n- expect: SUCCESS\n" * campaigns).breach is None
+        return sum(rows)
+
+    monkeypatch.setattr(Store, "read", counting)
+    assert rows_read(120) < 4 * rows_read(40)
+
+
+@pytest.mark.accept
+def test_5000_steps_cost_about_ten_times_500():
+    def cpu_s(steps):
+        began_s = time.process_time()
+        assert played("- send: {steps: [{read: ST1}]}\n- expect: SUCCESS\n" * (steps // 2)).breach is None
+        return time.process_time() - began_s
+
+    cpu_s(2)
+    assert cpu_s(5000) < 13 * cpu_s(500)
 
 
 ANSI_KINDS = [name for name, kind in KINDS.items() if kind.where != G3]

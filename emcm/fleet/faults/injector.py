@@ -47,7 +47,7 @@ class Injector:
         self._field.faults.on_fire = self._point_fired
         # What each kind of fault does to an ANSI endpoint.
         self._effects: dict[str, Callable[[Injection, int], None]] = {
-            **dict.fromkeys((*AIR_SPELLS, *LINE_SPELLS), self._cast_spell),
+            **dict.fromkeys((*AIR_SPELLS, *LINE_SPELLS), self._put_in_force),
             "power_cut": self._cut_power,
             "blink": self._cut_power,
             "reset": self._reset,
@@ -157,13 +157,13 @@ class Injector:
         fault, kind = injection.fault, injection.fault.fault
         if address in self._g3:
             if kind.where in (RADIO, LINE):
-                self._cast_spell(injection, address)
+                self._put_in_force(injection, address)
             else:
                 self._g3.strike(address, kind.name, fault.lasts_us, partial(self._fire, injection, address))
         elif address in self._field.batches:  # it may have left the fleet since the injection
             self._effects[kind.name](injection, address)
 
-    def _cast_spell(self, injection: Injection, address: int) -> None:
+    def _put_in_force(self, injection: Injection, address: int) -> None:
         """Put a fault in force on the radio or the line, which asks for it at each frame or packet."""
         fault, kind = injection.fault, injection.fault.fault
         rate, lasts_us = fault.rate, fault.lasts_us
@@ -208,11 +208,11 @@ class Injector:
 
     def _refuse_password(self, injection: Injection, address: int) -> None:
         self._field.give_password(address, _MADE_UP_PASSWORD)
-        self._cast_spell(injection, address)
+        self._put_in_force(injection, address)
 
     def _stick_relays(self, injection: Injection, address: int) -> None:
         self._meters.stick_relays(address, injection.fault.lasts_us)
-        self._cast_spell(injection, address)
+        self._put_in_force(injection, address)
 
     def _swap_meter(self, injection: Injection, address: int) -> None:
         if self._meters.swap(address, injection.fault.lasts_us):

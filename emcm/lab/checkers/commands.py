@@ -24,10 +24,14 @@ _ARMING = {dialect.arm for dialect in BY_NAME.values()}
 class _Watch(Witness):
     def __init__(self, post: Post, address: int) -> None:
         self._post, self._address = post, address
-        self.requests: dict[int, pb.Request] = {}
+        self._unserved: dict[int, pb.Request] = {}
         self.has_scheduled_resets = False
         self._served: set[int] = set()
         self._scheduled_us = 0
+
+    def on_request(self, request: pb.Request) -> None:
+        if request.id not in self._served:
+            self._unserved[request.id] = request
 
     def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
         access, fleet = services.table_access(request), self._post.fleet
@@ -62,13 +66,15 @@ class _Watch(Witness):
         now_us = self._post.fleet.clock.now_us
         in_force = [
             (each.end or 1 << 40, id_)
-            for id_, each in self.requests.items()
+            for id_, each in self._unserved.items()
             if each.WhichOneof("kind") == kind
-            and id_ not in self._served
             and each.start * SECOND <= now_us
             and (now_us <= each.end * SECOND if each.HasField("end") else kind != "relay")
         ]
-        self._served.update(id_ for _, id_ in sorted(in_force)[:1])
+        if in_force:
+            _, id_ = min(in_force)
+            self._served.add(id_)
+            del self._unserved[id_]
         return bool(in_force)
 
     def _breach(self, invariant: str, detail: str) -> None:
@@ -98,7 +104,7 @@ class CommandChecker(Checker):
             request = pb.Request.FromString(frame.body[ota.HEADER_SIZE :])
             watch.has_scheduled_resets |= bool(request.setDataOrder.order.demandReset)
             if request.relay.action or request.HasField("demandReset"):
-                watch.requests[request.id] = request
+                watch.on_request(request)
 
 
 CHECKERS = (CommandChecker,)

@@ -1,7 +1,7 @@
 """The answer to a relay command, as it goes on the air, agrees with what the relay did."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from emcm.endpoint import service_port
 from emcm.fleet.faults.line import Witness
@@ -33,6 +33,8 @@ class _Command:
     request: pb.Request
     status: int | None = None
     was_as_asked: bool = False
+    # The moves of the relay that it could have caused.
+    moves: list["_Move"] = field(default_factory=list)
 
     def asks_for(self, point: int, state: str) -> bool:
         return self.request.relay.relay == point and state in _AS_ASKED[self.request.relay.action]
@@ -52,7 +54,6 @@ class _RelayWatch(Witness):
         self._post, self._address = post, address
         self._commands: dict[int, _Command] = {}
         self._unanswered: list[_Command] = []
-        self._moves: list[_Move] = []
         self._states_before: list[str] = []
         # The level that the endpoint has been told to take for closed.
         self._closed_level = SETTINGS["closed_level"].default
@@ -77,8 +78,8 @@ class _RelayWatch(Witness):
         what = f"{pb.RelayReq.Action.Name(asked.action).lower()} was answered {pb.Status.Name(answer.status)}"
         if answer.status == pb.OK and not command.was_as_asked:
             self._report(f"{what}, but relay {asked.relay} was never as asked")
-        for move in self._moves:
-            if command in move.commands and all(each.status in _DID_NOT_RUN for each in move.commands):
+        for move in command.moves:
+            if all(each.status in _DID_NOT_RUN for each in move.commands):
                 self._report(f"{what}, but it left relay {move.point} {move.state}")
 
     def received(self, request: bytes) -> None:
@@ -102,7 +103,9 @@ class _RelayWatch(Witness):
         in_force = [command for command in self._unanswered if now_s <= command.request.end]
         for point, (before, state) in enumerate(zip(self._states_before, states, strict=False)):
             if state != before:
-                self._moves.append(_Move(point, state, [c for c in in_force if c.asks_for(point, state)]))
+                move = _Move(point, state, [each for each in in_force if each.asks_for(point, state)])
+                for command in move.commands:
+                    command.moves.append(move)
 
     @property
     def _meter(self) -> Meter:

@@ -28,10 +28,8 @@ def campaigns(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Dat
             fault = _fault(dice, dice.some(addresses))
             later_us = 0 if "after" in fault or dice.chance(0.5) else dice.span_us(10 * MILLISECOND, MINUTE)
             yield at_us + later_us, fault
-        yield (
-            at_us,
-            _send(dice, brief, may_write=draft.allows_writes(addresses)) | {"as": name, "to": addresses},
-        )
+        send = _send(dice, brief, may_write=draft.allows_writes(addresses))
+        yield at_us, send | {"as": name, "to": addresses}
         if dice.chance(0.4):
             later_us = dice.span_us(10 * MILLISECOND, MINUTE)
             yield at_us + later_us, {dice.pick(("abort", "flush")): dice.some(addresses), "of": name}
@@ -41,9 +39,11 @@ def campaigns(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Dat
 
 
 def _send(dice: Dice, brief: Brief, *, may_write: bool) -> Data:
-    step = (
-        dict(dice.pick(brief.programs)) if brief.programs else {"send": _program(dice, may_write=may_write)}
-    )
+    step: Data
+    if brief.programs:
+        step = dict(dice.pick(brief.programs))
+    else:
+        step = {"send": _program(dice, may_write=may_write)}
     step["on_busy"] = dice.pick(("skip", "replace", "replace"))
     if not brief.programs and dice.chance(0.3):
         step["repeat"] = dice.between(2, 8)
