@@ -89,10 +89,15 @@ class Field:
         ):
             if (meter := self.meter(address)) is not None:
                 meter.power_on(self._store.clock.now_us)
+        # A staged firmware image is claimed only while metering is on, and must not be swept away meanwhile.
+        has_dormant_metering = self._mains is None and bool(
+            await self._store.read("SELECT 1 FROM endpoint_memory LIMIT 1")
+        )
         for address, cell in self.cell_of.items():
             cell.radio.admit(address, partial(uplink, address))
             self._boot(address, stored.get(address) or Stored())
-        self._site.shelf.sweep()
+        if not has_dormant_metering:
+            self._site.shelf.sweep()
 
     def dismiss(self, address: int) -> None:
         """Take an endpoint out of the fleet. Its access point remembers it, as one that is off."""
