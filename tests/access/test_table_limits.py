@@ -243,3 +243,47 @@ async def test_a_pending_copy_with_no_event_or_no_end_is_an_error(monkeypatch):
         await Bench(quirk=holding({5 | PENDING: b"ab"})).do(lambda tables: tables.read_pending(5))
     with pytest.raises(TooLargeError):
         await Bench(SMALL, quirk=holding({5 | PENDING: bytes(999)})).do(lambda tables: tables.read_pending(5))
+
+
+async def test_a_pending_copy_may_be_as_large_as_the_limit(monkeypatch):
+    async def work(client):
+        await client.write_pending("MT200", CONTENT[:92], parse_when("2h"))
+        monkeypatch.setattr(table_access, "DEFAULT_LIMIT", 92)
+        return (await client.read_pending("MT200"))[1].data
+
+    bench = Bench(SMALL + f"tables: {{MT200: {{hex: '{'00' * 92}', writable: true}}}}")
+    assert await do(bench, work) == CONTENT[:92]
+
+
+async def test_a_table_with_no_end_is_read_up_to_one_mebibyte():
+    with pytest.raises(TooLargeError, match="1,048,576 bytes"):
+        await Bench(quirk=padding).do(lambda tables: tables.read(MT200, 0))
+
+
+@pytest.mark.parametrize(("table", "size"), [(0, 19), (3, 4), (52, 1)])
+async def test_padding_is_dropped_even_on_the_smallest_meter(table, size):
+    general = Bench("time_format: 0").table(0)[:13] + bytes(6)
+    bench = Bench(quirk=holding({0: general + b"\xff" * 9, 3: bytes(9), 52: bytes(9)}))
+    assert len(await bench.do(lambda tables: tables.read(table, 0, size + 1))) == size
+
+
+async def test_a_table_of_known_size_costs_no_spare_read():
+    bench = Bench(SMALL, quirk=answering(services.READ, bytes((Code.ONP,))))
+    await bench.do(lambda tables: tables.read(1, None, 24))
+    assert accesses(bench, writes=False) == [(None, 0), (0, 24)]
+
+    async def read_the_last_message_of_st0(tables):
+        start = len(await tables.general()) - 52
+        bench.port.requests.clear()
+        await tables.read(0, start)
+
+    await bench.do(read_the_last_message_of_st0)
+    assert len(accesses(bench, writes=False)) == 1
+
+
+@pytest.mark.parametrize("code", [Code.IAR, Code.ONP])
+async def test_a_long_write_that_overruns_changes_nothing_on_a_strict_meter(code):
+    bench = Bench(SMALL_TABLE, quirk=strict(code))
+    with pytest.raises(RefusedError):
+        await bench.do(lambda tables: tables.write(MT200, None, b"x" * 209))
+    assert bench.table(MT200) == CONTENT

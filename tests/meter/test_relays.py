@@ -55,7 +55,7 @@ def test_a_move_is_logged_once_with_its_time_its_user_and_its_point():
 
 
 def test_energy_counts_up_to_the_moment_of_opening():
-    rig, untouched = Rig(), Rig()
+    rig, untouched = (Rig(changes="solar_share: 0") for _ in range(2))
     for each in (rig, untouched):
         each.delivered()
         each.wait("1h")
@@ -81,6 +81,8 @@ def test_a_count_down_shows_at_most_23_hours():
     rig = Rig()
     command(rig, 0, duration_s=30 * 3600 + 300)
     assert field(rig, "DURATION_COUNT_DOWN") == time(23, 5)
+    rig.wait("10h")
+    assert field(rig, "DURATION_COUNT_DOWN") == time(20, 5)
 
 
 def test_a_new_command_replaces_a_running_one_and_keeps_the_level_to_return_to():

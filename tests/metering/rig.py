@@ -14,7 +14,7 @@ from emcm.fleet.faults.line import Witness
 from emcm.fleet.file import parse_layout
 from emcm.fleet.fleet import open_fleet
 from emcm.fleet.request_form import RequestForm
-from emcm.kernel.clock import MINUTE
+from emcm.kernel.clock import MINUTE, SECOND
 from emcm.kernel.forms import fill
 from emcm.kernel.values import parse_duration
 from emcm.kernel.yamltree import Tree
@@ -26,12 +26,17 @@ QUARTER = 15 * MINUTE
 
 
 class LineWatch(Witness):
-    """Counts passwords, notes writes, and calls the hooks that wait for a read or a write."""
+    """Notes sessions, passwords and writes, and calls the hooks that wait for a read or a write."""
 
-    def __init__(self):
+    def __init__(self, clock):
+        self._clock = clock
+        self.sessions_s = []
         self.passwords = 0
         self.writes = []
         self.hooks = []
+
+    def opened(self):
+        self.sessions_s.append(self._clock.now_us // SECOND)
 
     def answered(self, request, reply, *, dropped):
         self.passwords += request[0] == services.SECURITY
@@ -50,7 +55,7 @@ class Metered(Rig):
     def __init__(self, fleet):
         super().__init__(fleet)
         self._injector = None
-        self._line = LineWatch()
+        self._line = LineWatch(fleet.clock)
 
     async def wait(self, duration):
         await self.fleet.advance(parse_duration(duration))
