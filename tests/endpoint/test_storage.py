@@ -53,11 +53,22 @@ async def test_a_reset_takes_nothing_from_the_endpoint_itself_or_from_another(tm
         assert await count(two, "endpoint_payloads") == 1
 
 
-async def test_a_firmware_image_that_a_reset_lost_is_let_go(tmp_path):
-    def firmware(image):
-        given = {"image": image, "sha256": sha256(image).digest(), "version": "2", "activateAt": T0 + 9000}
-        return metering.Request(firmware=given)
+def firmware(image):
+    given = {"image": image, "sha256": sha256(image).digest(), "version": "2", "activateAt": T0 + 9000}
+    return metering.Request(firmware=given)
 
+
+async def test_a_staged_firmware_image_outlasts_a_run_without_metering(tmp_path):
+    async with rig(tmp_path, settings="metering: true") as one:
+        await one.pass_(60)
+        await one.fleet.run(one.fleet.controller.metering.requests.ask([A], firmware(b"kept")))
+    async with rig(tmp_path) as one:
+        await one.pass_(60)
+    async with rig(tmp_path, settings="metering: true") as one:
+        assert await one.fleet.store.read("SELECT content FROM endpoint_payloads") == [(b"kept",)]
+
+
+async def test_a_firmware_image_that_a_reset_lost_is_let_go(tmp_path):
     async with rig(tmp_path, settings="metering: true") as one:
         await one.pass_(60)
         requests = one.fleet.controller.metering.requests

@@ -1,6 +1,7 @@
 """The faults that change the meter itself: its password, its relays, and which meter it is."""
 
 import json
+from textwrap import dedent
 
 import pytest
 
@@ -56,6 +57,20 @@ def test_a_swapped_out_meter_comes_back_as_it_was(tmp_path, ending):
         assert fleet.table(FIRST, "ST5").strip() == (b"OTHER" if ending == "restart" else b"OWN")
     with VirtualFleet("endpoints: [{count: 1}]", tmp_path) as fleet:
         assert (fleet.table(FIRST, "ST1"), fleet.table(FIRST, "ST5").strip()) == (identity, b"OWN")
+
+
+def test_a_meter_that_has_lost_its_session_does_not_pretend_to_take_a_write():
+    scenario = """
+    steps:
+      - {fault: lost_ack, after: procedure 1}
+      - {fault: meter_reset, after: procedure 1}
+      - {fault: dropped_write, after: procedure 1, may_miss: true}
+      - send: {steps: [{call: SP7}]}
+      - {expect: OPERATION_LEVEL_FAILURE, results: [{operation: 0, refused: isss}]}
+    """
+    verdict = play(parse_scenario(dedent(scenario), "case.yaml"))
+    assert verdict.breach is None, verdict.explain()
+    assert "dropped_write" not in +verdict.fired
 
 
 def test_a_kind_with_no_effect_does_not_become_a_reset(monkeypatch):

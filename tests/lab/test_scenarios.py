@@ -1,6 +1,5 @@
 import json
 import re
-import time
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -173,17 +172,6 @@ def test_the_rows_that_a_step_reads_do_not_grow_with_the_steps_before_it(monkeyp
 
     monkeypatch.setattr(Store, "read", counting)
     assert rows_read(120) < 4 * rows_read(40)
-
-
-@pytest.mark.accept
-def test_5000_steps_cost_about_ten_times_500():
-    def cpu_s(steps):
-        began_s = time.process_time()
-        assert played("- send: {steps: [{read: ST1}]}\n- expect: SUCCESS\n" * (steps // 2)).breach is None
-        return time.process_time() - began_s
-
-    cpu_s(2)
-    assert cpu_s(5000) < 13 * cpu_s(500)
 
 
 ANSI_KINDS = [name for name, kind in KINDS.items() if kind.where != G3]

@@ -7,7 +7,7 @@ from emcm.fleet.faults.trouble import Trouble
 from emcm.media.radio import flip_bit
 from emcm.media.serial_line import MemoryLine
 from emcm.meter.device import Meter
-from emcm.meter.port import Port
+from emcm.meter.port import SESSION, Port
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK
 from emcm.protocols.c1218.services import OK, REPLIES, Code
@@ -60,12 +60,13 @@ class TroubledPort(Port):
 
     def answer(self, request: bytes, now_us: int) -> bytes:
         access, dropped = services.table_access(request), False
+        is_write = access is not None and access.is_write
         self._witness.received(request)
         if self._trouble.strikes("meter_busy"):
             reply = REPLIES[Code.BSY]
         elif request[:1] == bytes((services.SECURITY,)) and self._trouble.strikes("wrong_password"):
             reply = self._answer_with_another_password(request, now_us)
-        elif access is not None and access.is_write and self._trouble.strikes("dropped_write"):
+        elif is_write and self.state == SESSION and self._trouble.strikes("dropped_write"):
             del self._trouble.spells["dropped_write"]
             reply, dropped = OK, True
         else:
