@@ -12,7 +12,8 @@ OUTAGE, RELAY_OPEN, TEST_MODE = 1, 2, 4
 # How many numbers a peak has, before any values of coincidents.
 PEAK_SIZE = 5
 
-_MOST_CHANGES = 200
+# Load profile values are worked out from these changes. The longest soak makes about 1,500 for a meter.
+_MOST_CHANGES = 5000
 _TIME = itemgetter(0)
 
 

@@ -170,6 +170,17 @@ def test_an_outage_shows_everywhere():
     assert rig.port.receive(IDENTIFY, rig.now_us)[:8] == b"\x06\xee\0\0\0\0\x05\0"
 
 
+def test_recorded_intervals_outlast_a_thousand_power_cuts():
+    rig = Rig()
+    recorded = rig.intervals()
+    for _ in range(1000):
+        rig.meter.power_off(rig.now_us)
+        rig.wait("1s")
+        rig.meter.power_on(rig.now_us)
+        rig.wait("1s")
+    assert rig.intervals()[: len(recorded)] == recorded
+
+
 def test_summer_time_ends_a_block_and_marks_the_intervals():
     rig = Rig(start="2027-03-14T08:30:00Z", zone=CHICAGO)
     marks = [(end.time(), status) for end, status, _ in rig.intervals()[-3:]]
