@@ -21,6 +21,7 @@ from emcm.lab.scenario.file import load_scenario
 from emcm.lab.soak.drawing import Brief, draw_scenario
 from emcm.lab.soak.own_inputs import own_fleet, own_programs
 from emcm.lab.soak.running import run_seed
+from emcm.lab.soak.shrinking import shrink
 from tests.processes import eventually
 
 TWO = "\nendpoints: [{count: 2, meter: {profile: i210c}}]"
@@ -154,3 +155,14 @@ def test_the_longest_soak_draws_a_scenario_that_can_be_replayed(tmp_path):
 def test_a_worker_that_is_killed_is_an_error_in_plain_words():
     with pytest.raises(EmcmError, match="a worker process was killed"):
         run_each(os._exit, [9], 1, print)
+
+
+def test_shrinking_a_long_scenario_plays_a_bounded_number_of_steps():
+    draft, played = draw_scenario(1, Brief(DAY)), []
+
+    def never_fails(smaller):
+        played.append(len(smaller.steps))
+        return False
+
+    assert shrink(draft, never_fails, None) == draft
+    assert 90_000 < sum(played) <= 100_000

@@ -33,6 +33,9 @@ class Checker:
         """Who watches that endpoint's serial line."""
         return None
 
+    def on_clock_shifted(self, address: int) -> None:
+        """The scenario has moved the clock of that endpoint's meter."""
+
     async def between_steps(self) -> None:
         """The store may be read here."""
 

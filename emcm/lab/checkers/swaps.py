@@ -8,6 +8,7 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.values import format_time
 from emcm.lab.checkers import Breach, Checker, Post
 from emcm.protocols.c1219.config import MANUFACTURER_ID
+from emcm.protocols.quantities import FROM_EVENT
 
 RIGHT_METER = "filed_under_its_meter"
 
@@ -25,7 +26,11 @@ class SwapChecker(Checker):
     def __init__(self, post: Post) -> None:
         super().__init__(post)
         self._stays: dict[int, list[_Stay]] = {}
+        self._with_shifted_clocks: set[int] = set()
         post.fleet.field.cables.on_swap = self._end_stay
+
+    def on_clock_shifted(self, address: int) -> None:
+        self._with_shifted_clocks.add(address)
 
     async def at_end(self) -> None:
         fleet = self.post.fleet
@@ -50,6 +55,9 @@ class SwapChecker(Checker):
     def _could_be_from_its_meter(self, reading: Reading) -> bool:
         # A meter goes on recording empty intervals while it is out of the socket.
         if reading.kind == INTERVAL and not reading.value:
+            return True
+        # A logged event has only its meter's stamp, so a wrong clock can date it to another meter's time.
+        if FROM_EVENT in reading.quality and reading.endpoint in self._with_shifted_clocks:
             return True
         began_us = reading.time_us - (reading.duration_s or 0) * SECOND
         return any(

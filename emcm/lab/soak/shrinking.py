@@ -1,6 +1,7 @@
 """Cutting a failing scenario down to the fewest endpoints and steps that fail in the same way."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -10,21 +11,36 @@ from emcm.lab.soak.draft import Data, Draft
 T = TypeVar("T")
 
 _MOST_TRIES = 600
+# In all the tries together. A soak of days has thousands of steps, and 600 tries of it would take hours.
+_MOST_STEPS = 100_000
+
+
+class _OutOfBudgetError(Exception):
+    pass
 
 
 def shrink(draft: Draft, fails: Callable[[Draft], bool], suspect: int | None) -> Draft:
-    tries = 0
+    """The smallest scenario found that still `fails`. `suspect` is the endpoint to try alone first."""
+    smallest = draft
+    tries = steps = 0
 
     def still_fails(smaller: Draft) -> bool:
-        nonlocal tries
+        nonlocal smallest, tries, steps
         tries += 1
-        return tries <= _MOST_TRIES and bool(smaller.steps) and fails(smaller)
+        steps += len(smaller.steps)
+        if tries > _MOST_TRIES or steps > _MOST_STEPS:
+            raise _OutOfBudgetError
+        if not (smaller.steps and fails(smaller)):
+            return False
+        smallest = smaller
+        return True
 
-    if suspect in draft.addresses and still_fails(alone := draft.keeping([suspect or 0])):
-        draft = alone
-    while (smaller := _shrink_once(draft, still_fails)) != draft:
-        draft = smaller
-    return draft
+    with suppress(_OutOfBudgetError):
+        if suspect in draft.addresses and still_fails(alone := draft.keeping([suspect or 0])):
+            draft = alone
+        while (smaller := _shrink_once(draft, still_fails)) != draft:
+            draft = smaller
+    return smallest
 
 
 def _shrink_once(draft: Draft, fails: Callable[[Draft], bool]) -> Draft:
@@ -33,7 +49,8 @@ def _shrink_once(draft: Draft, fails: Callable[[Draft], bool]) -> Draft:
     doings = [at for at, step in enumerate(fewer.steps) if "wait" not in step]
 
     def only(kept: Sequence[int]) -> Draft:
-        steps = [step for at, step in enumerate(fewer.steps) if at in kept or "wait" in step]
+        places = set(kept)
+        steps = [step for at, step in enumerate(fewer.steps) if at in places or "wait" in step]
         return replace(fewer, steps=_join_waits(steps))
 
     kept = _minimal(doings, lambda kept: fails(only(kept)))

@@ -122,8 +122,10 @@ class ShiftClock(Step):
 
     async def play(self, stage: Stage) -> None:
         now_us = stage.fleet.clock.now_us
-        for _, meter in meters(stage, self.to):
+        for address, meter in meters(stage, self.to):
             meter.set_time(meter.time(now_us) + timedelta(microseconds=self.by), now_us)
+            for checker in stage.checkers:
+                checker.on_clock_shifted(address)
 
 
 class ExpectClock(Step):
