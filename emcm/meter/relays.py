@@ -75,8 +75,7 @@ def arm(meter: Memory, point: int, now_s: int) -> None:
         agenda.cancel(meter, point, SWITCH, REVERT)
         _wait_for_button(meter, point, waiting=True)
         _set(meter, point, "REQUESTED_LEVEL", relays.closed_level)
-        if relays.arm_timeout_s:
-            agenda.add(meter, agenda.Item(DISARM, point, now_s + relays.arm_timeout_s))
+        agenda.add(meter, agenda.Item(DISARM, point, now_s + relays.arm_timeout_s))
 
 
 def disarm(meter: Memory, point: int) -> None:

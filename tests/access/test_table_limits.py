@@ -287,3 +287,12 @@ async def test_a_long_write_that_overruns_changes_nothing_on_a_strict_meter(code
     with pytest.raises(RefusedError):
         await bench.do(lambda tables: tables.write(MT200, None, b"x" * 209))
     assert bench.table(MT200) == CONTENT
+
+
+async def test_a_pending_copy_with_no_end_is_read_up_to_one_mebibyte():
+    def endless(request, honest):
+        access = services.table_access(request)
+        return services.read_reply(bytes(access.count)) if access else honest(request)
+
+    with pytest.raises(TooLargeError, match="1,048,576 bytes"):
+        await Bench(quirk=endless).do(lambda tables: tables.read_pending(5))

@@ -98,11 +98,15 @@ async def test_a_reader_keeps_its_moment_while_a_writer_comes_and_goes(tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["db"]
 
 
-async def test_a_reader_keeps_its_moment_beside_a_writer(tmp_path):
+async def test_a_reader_keeps_its_moment_beside_a_writer(tmp_path, monkeypatch):
+    # A copy of files that are being written could be torn.
+    monkeypatch.delattr("shutil.copyfile")
     writer = await Store.open(tmp_path / "db", [SCHEMA])
     await writer.prepare([(NOTES.put, [(1, "old")])])
     async with reading(tmp_path / "db") as reader:
         await writer.prepare([(NOTES.put, [(1, "new")])])
+        with pytest.raises(StorageError, match="no such table"):
+            await reader.read("SELECT * FROM missing")
         assert await reader.read(NOTES.select) == [(1, "old")]
     await writer.close()
 
@@ -229,6 +233,30 @@ async def test_a_copy_for_a_reader_that_fails_leaves_the_database_and_nothing_el
         with pytest.raises(StorageError, match="No space left"):
             await write(tmp_path / "db")
     assert files_in(tmp_path)[0] == before
+
+
+async def test_a_copy_for_a_reader_is_whole_when_it_is_synced_and_needs_no_root(tmp_path, monkeypatch):
+    synced = []
+    await write(tmp_path / "db")
+    with (tmp_path / "db").open("ab") as file:
+        # Less than a write buffer.
+        file.truncate(1000)
+    monkeypatch.setattr("os.fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_size))
+    monkeypatch.setattr("os.geteuid", lambda: NOBODY)
+    monkeypatch.delattr("shutil.chown")
+    with (tmp_path / "db").open("rb") as reader:
+        fcntl.flock(reader, fcntl.LOCK_SH)
+        step_around_readers(tmp_path / "db")
+    assert synced == [1000]
+
+
+async def test_the_smallest_empty_database_is_taken(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "db")) as database:
+        database.executescript("PRAGMA page_size = 512; VACUUM")
+    assert (tmp_path / "db").stat().st_size == 512
+    await write(tmp_path / "db", (1, "first"))
+    async with reading(tmp_path / "db") as store:
+        assert await store.read(NOTES.select) == [(1, "first")]
 
 
 async def test_a_reader_tries_again_while_the_files_change(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from itertools import count
 
 import pytest
 
-from emcm.kernel.clock import MILLISECOND, Clock
+from emcm.kernel.clock import MILLISECOND, SECOND, Clock
 from emcm.kernel.errors import StorageError
 from emcm.kernel.log import make_logger
 from emcm.kernel.store import TICK_US, Journal, Schema, Store, Table
@@ -262,6 +262,7 @@ async def test_a_flush_for_readers_does_not_wait_for_the_lock(tmp_path):
             for _ in range(50):
                 await store.flush_unless_locked()
             assert len(store.clock._chores) == 1
+            assert sum(not task.cancelling() for task in asyncio.all_tasks()) < 10
         await until(lambda: not store.database.is_locked)
         await store.clock.run(store.settled())
         journal = Journal(store)
@@ -287,3 +288,22 @@ async def test_a_flush_for_readers_reports_a_failure(tmp_path):
             with pytest.raises(StorageError, match="no such table"):
                 await store.flush_unless_locked()
             other.execute(TABLES[1])
+
+
+@pytest.mark.parametrize("is_live", [False, True])
+async def test_a_command_waits_a_minute_for_a_lock_and_a_live_fleet_longer(tmp_path, monkeypatch, is_live):
+    seconds = count()
+    monkeypatch.setattr("emcm.kernel.database._BUSY_TIMEOUT_S", 0)
+    monkeypatch.setattr("emcm.kernel.database.monotonic_us", lambda: next(seconds) * SECOND)
+    async with with_a_change(tmp_path / "db") as store, locked(tmp_path / "db"):
+        if is_live:
+            store.database.lock_patience_us = None
+        flushing = asyncio.ensure_future(store.flush())
+        if is_live:
+            await until(lambda: flushing.done() or next(seconds) > 200)
+            assert not flushing.done()
+        else:
+            with pytest.raises(StorageError, match="write lock"):
+                await flushing
+            assert next(seconds) == 61
+    await asyncio.wait([flushing])

@@ -6,6 +6,7 @@ import pytest
 
 from emcm.kernel.clock import SECOND
 from emcm.meter import relays
+from emcm.meter.relays import Event
 from tests.meter.rig import Rig
 
 CLOSED, OPEN, ARMED = (100, 100, 100), (0, 0, 0), (100, 0, 0)
@@ -168,3 +169,10 @@ def test_a_stuck_relay_shows_the_request_and_goes_on_passing_energy(name):
     command(rig, 0)
     rig.wait("12h")
     assert (levels(rig), rig.delivered() > before, 49 in rig.history()) == ((0, 100, 100), True, False)
+
+
+def test_a_point_that_the_meter_lacks_logs_no_move():
+    rig = Rig()
+    before = rig.history()
+    relays.switch(rig.meter, 99, 0, rig.now_us // SECOND, Event.CONTROL_BY_COMMAND)
+    assert rig.history() == before

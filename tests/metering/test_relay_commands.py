@@ -6,6 +6,7 @@ import pytest
 
 from emcm.kernel.clock import SECOND
 from emcm.meter import relays
+from emcm.protocols.c1219.config import CONTROL_STATUS
 from emcm.protocols.pb import metering_pb2 as pb
 from tests.metering.rig import metered
 from tests.rig import A
@@ -113,3 +114,19 @@ async def test_a_second_look_finds_a_relay_that_did_not_move(tmp_path):
             "FAILED",
             "the relay has not moved (the endpoint rebooted)",
         )
+
+
+async def test_a_stuck_relay_is_read_once_a_second_for_ten_seconds(tmp_path):
+    async with metered(tmp_path, order=QUIET) as rig:
+        await rig.wait("1m")
+        rig.field.meter(A).relays_stuck = True
+        reads = []
+
+        def count_read():
+            reads.append(rig.clock.now_us)
+            rig.after_read(CONTROL_STATUS, count_read)
+
+        rig.after_write(partial(rig.after_read, CONTROL_STATUS, count_read))
+        assert (await rig.ask("disconnect")).status == "FAILED"
+        assert len(reads) == 11
+        assert 10 * SECOND < reads[-1] - reads[0] < 13 * SECOND

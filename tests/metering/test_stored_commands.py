@@ -1,15 +1,17 @@
 """Commands that wait in a slot: demand resets, seasons and price signals."""
 
 from functools import partial
+from itertools import pairwise
 
 import pytest
 
+from emcm.endpoint.metering.kit import Kit
 from emcm.kernel.clock import SECOND
 from emcm.meter import registers
 from emcm.protocols.c1219.config import PROCEDURE_RESPONSE, REGISTERS
 from emcm.protocols.pb import metering_pb2 as pb
 from tests.metering.rig import metered
-from tests.rig import A
+from tests.rig import T0, A
 
 QUIET = "{billing: off, load_profile: off, events: off, flags: off}"
 RESETS, SEASON = "ST23.NBR_DEMAND_RESETS", "ST55.SEASON"
@@ -218,3 +220,116 @@ async def test_a_marriage_to_another_meter_fails_what_is_due_and_keeps_what_is_n
         boot.marry(A, None)
         await rig.wait("11m")
         assert (rig.value(SEASON), rig.value(RESETS)) == (1, 0)
+
+
+async def test_an_endpoint_that_may_not_write_refuses_at_once(tmp_path):
+    async with metered(tmp_path, "i210c, allow_writes: false", order=QUIET) as rig:
+        replies = rig.tell("demand_reset", start="1h")
+        await rig.wait("1m")
+        assert replies[0].status == "REFUSED"
+
+
+async def test_a_scheduled_command_is_tried_every_minute_while_the_meter_is_dead(tmp_path):
+    async with metered(tmp_path, order=QUIET) as rig:
+        await rig.wait("1m")
+        await rig.ask("season", season="1", start="1m")
+        rig.fault("meter_dead", for_="1h")
+        line = rig.watch_line()
+        await rig.wait("4m")
+        assert [later - earlier for earlier, later in pairwise(line.sessions_s)] == [60] * 3
+
+
+async def test_the_earlier_season_returns_on_time_and_then_the_meter_is_left_alone(tmp_path):
+    async with metered(tmp_path, order=QUIET) as rig:
+        await rig.wait("1m")
+        await rig.ask("season", season="3")
+        end_s = rig.clock.now_us // SECOND + 120
+        await rig.ask("season", season="1", end="2m")
+        line = rig.watch_line()
+        await rig.wait("10m")
+        assert (line.sessions_s, len(line.writes), rig.value(SEASON)) == ([end_s], 1, 3)
+        assert await rig.statuses("season") == ["OK"] * 3
+
+
+async def test_a_command_is_begun_until_two_seconds_before_its_end(tmp_path):
+    async with metered(tmp_path, order=QUIET) as rig:
+        await rig.wait("1m")
+        assert (await rig.ask("demand_reset", end="3s")).status == "OK"
+
+
+async def test_a_reset_that_is_turned_down_is_a_failure_on_a_meter_with_no_count(tmp_path):
+    tables = "ST11: {fields: {RESET_EXCLUDE_FLAG: 1}}, ST13: {fields: {RESET_EXCLUSION: 5}}, ST21:"
+    async with metered(tmp_path, NO_COUNT.replace("ST21:", tables), order=QUIET) as rig:
+        assert [(await rig.ask("demand_reset")).status for _ in range(2)] == ["OK", "FAILED"]
+
+
+async def test_a_meter_that_is_busy_at_the_second_look_is_looked_at_again(tmp_path, resets):
+    async with metered(tmp_path, order=QUIET) as rig:
+        await rig.wait("1m")
+
+        def reset_and_then_be_busy():
+            rig.fault("reset")
+            rig.after_read(PROCEDURE_RESPONSE, partial(rig.fault, "meter_busy", for_="15s"))
+
+        rig.after_write(reset_and_then_be_busy)
+        rig.tell("demand_reset")
+        await rig.wait("5m")
+        assert (await rig.statuses("demand_reset"), len(resets)) == (["OK"], 1)
+
+
+async def test_a_refused_marriage_fails_a_command_from_the_second_that_it_is_due(tmp_path):
+    async with metered(tmp_path, order=QUIET) as rig:
+        await rig.wait("1m")
+        await rig.ask("season", season="1", start="10m")
+        rig.fleet.controller.metering.boot.marry(A, "other")
+        await rig.fleet.advance((T0 + 660) * SECOND - rig.clock.now_us)
+        rig.field.endpoints[A].metering._on_settled()
+        await rig.wait("1s")
+        assert await rig.statuses("season") == ["SCHEDULED", "FAILED"]
+
+
+async def test_a_newer_command_is_run_once_whenever_it_comes(tmp_path, resets, monkeypatch):
+    answers, answer = [], Kit.answer
+
+    def note_and_answer(kit, request, given):
+        answers.append((request.id, pb.Status.Name(given.status)))
+        answer(kit, request, given)
+
+    monkeypatch.setattr(Kit, "answer", note_and_answer)
+    async with metered(tmp_path, order=QUIET) as rig:
+        first_statuses = set()
+        for delay_ms in range(100, 1500, 50):
+            await rig.wait("2m")
+            answers.clear()
+            resets.clear()
+            rig.tell("demand_reset")
+            await rig.wait(f"{delay_ms}ms")
+            newer = pb.Request(id=1_000_000 + delay_ms, demandReset={})
+            rig.field.endpoints[A].metering._duty_for(newer).accept(newer)
+            await rig.wait("70s")
+            [(_, first_status), second] = answers
+            assert second == (newer.id, "OK")
+            assert len(resets) == (1 if first_status == "REPLACED" else 2)
+            first_statuses.add(first_status)
+        assert first_statuses == {"REPLACED", "UNKNOWN", "OK"}
+
+
+async def test_a_command_that_replaces_one_before_its_session_runs_at_once(tmp_path, resets):
+    async with metered(tmp_path, order=QUIET) as rig:
+        await rig.wait("1m")
+        for id_ in (998, 999):
+            request = pb.Request(id=id_, demandReset={})
+            rig.field.endpoints[A].metering._duty_for(request).accept(request)
+        await rig.wait("5s")
+        assert (await rig.statuses("demand_reset"), len(resets)) == (["REPLACED", "OK"], 1)
+
+
+async def test_an_answer_leaves_at_the_same_time_whether_or_not_the_line_is_watched(tmp_path):
+    took_us = []
+    for is_watched in (False, True):
+        async with metered(tmp_path / str(is_watched), order=QUIET) as rig:
+            if is_watched:
+                rig.watch_line()
+            await rig.wait("1m")
+            took_us.append((await rig.ask("demand_reset")).took_us)
+    assert took_us[0] == took_us[1]
