@@ -170,3 +170,9 @@ def test_a_reset_is_stored_at_once():
     rig.delivered()
     rig.call("SP9", RESET)
     assert json.loads(rig.saved[LIFE])[2]["resets"] == 1
+
+
+def test_a_meter_with_no_calendar_still_resets_its_demand():
+    rig = Rig("kv2c:demand")
+    rig.call("SP9", RESET)
+    assert rig.get(RESETS) == 1

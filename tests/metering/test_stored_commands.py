@@ -8,6 +8,7 @@ import pytest
 from emcm.endpoint.metering.kit import Kit
 from emcm.kernel.clock import SECOND
 from emcm.meter import registers
+from emcm.protocols.c1218 import services
 from emcm.protocols.c1219.config import PROCEDURE_RESPONSE, REGISTERS
 from emcm.protocols.pb import metering_pb2 as pb
 from tests.metering.rig import metered
@@ -333,3 +334,32 @@ async def test_an_answer_leaves_at_the_same_time_whether_or_not_the_line_is_watc
             await rig.wait("1m")
             took_us.append((await rig.ask("demand_reset")).took_us)
     assert took_us[0] == took_us[1]
+
+
+async def test_a_reset_whose_end_passes_before_its_ack_comes_has_still_run(tmp_path, resets):
+    async with metered(tmp_path, order=QUIET) as rig:
+        await rig.wait("1m")
+        requests = []
+        rig.watch_line().received = requests.append
+        rig.fault("lost_ack", after="procedure 1")
+        rig.tell("demand_reset", end="3s")
+        await rig.wait("30s")
+        # The link is in the middle of an exchange, so the session is only terminated.
+        assert [request[0] for request in requests[-2:]] == [services.WRITE, services.TERMINATE]
+        await rig.wait("3m")
+        assert (await rig.statuses("demand_reset"), len(resets)) == (["OK"], 1)
+
+
+async def test_a_season_that_has_changed_is_a_success_though_its_procedure_never_ends(tmp_path):
+    async with metered(tmp_path, order=QUIET) as rig:
+        await rig.wait("1m")
+        rig.fault("late_procedure", by="10m")
+        assert (await rig.ask("season", season="1")).status == "OK"
+
+
+async def test_a_scheduled_reset_is_judged_by_the_count_though_its_procedure_never_ends(tmp_path):
+    order, start = "{demand_reset: daily, load_profile: off, flags: off}", "start: 2027-01-04T23:40:00Z"
+    async with metered(tmp_path, order=order, settings=start) as rig:
+        rig.fault("late_procedure", by="10m", for_="1h")
+        await rig.wait("40m")
+        assert await rig.statuses("demand_reset") == ["OK"]
