@@ -184,6 +184,21 @@ async def test_readings_go_under_the_serial_of_the_meter_that_made_them(tmp_path
     assert serials == {(False, OLD_SERIAL), (True, NEW_SERIAL)}
 
 
+@pytest.mark.parametrize("kept", [None, 3])
+async def test_old_readings_never_go_under_a_later_meter(tmp_path, monkeypatch, kept):
+    if kept is not None:
+        monkeypatch.setattr("emcm.controller.metering.boot._INSTALLATIONS_KEPT", kept)
+    serials = [f"{number:016d}" for number in range(20)]
+    async with metered(tmp_path, order=ONLY_INTERVALS) as rig:
+        for serial in serials:
+            rig.field.meter(A).label = serial
+            await marry(rig)
+            await rig.wait("5m")
+            await rig.ask("billing")
+        found = [each.meter_serial for each in await rig.readings("register") if each.source == "on_demand"]
+    assert found == (serials if kept is None else [""] * 18 + serials[-2:])
+
+
 @pytest.mark.parametrize("command", ["disconnect", "demand_reset"])
 async def test_no_command_reaches_an_exchanged_meter_until_it_is_married(tmp_path, command):
     async with metered(tmp_path, order=ONLY_INTERVALS) as rig:

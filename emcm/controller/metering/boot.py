@@ -15,7 +15,7 @@ from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import pick
 
 _QUARTER_S, _DAY_S = 900, 86_400
-_INSTALLATIONS_KEPT = 16
+_INSTALLATIONS_KEPT = 1000
 
 
 def default_order(config: Config, spread_s: int) -> pb.DataOrder:
@@ -143,7 +143,10 @@ class Boot:
         if not record.installations or record.installations[-1].serial != record.device.serial:
             # The endpoint may have found the meter long before it was married to it.
             record.installations.add(since=boot.since, serial=record.device.serial)
-            del record.installations[:-_INSTALLATIONS_KEPT]
+            if len(record.installations) > _INSTALLATIONS_KEPT:
+                # The two oldest become one with no serial number, so that no reading gets a wrong one.
+                record.installations[0].ClearField("serial")
+                del record.installations[1]
         if boot.needsHashAuthorized or boot.meterDataReportHash not in office.configs:
             office.send(address, CONTROL_PLANE, pb.Request(meterConfigReport={}))
         else:
