@@ -279,3 +279,17 @@ def test_spans_hold_what_was_put_in(spans):
         covered.update(range(after, after + length))
     assert edges == sorted(set(edges))
     assert {n for low, high in zip(edges[::2], edges[1::2], strict=True) for n in range(low, high)} == covered
+
+
+async def test_a_small_setting_moves_no_interval_though_a_large_one_follows_before_the_next_read(tmp_path):
+    values = []
+    for is_set in (False, True):
+        async with metered(tmp_path / str(is_set), "generic", order="{events: off, flags: off}") as rig:
+            await rig.wait("65m")
+            rig.fault("meter_dead", for_="150m")
+            rig.shift_clock(is_set * 1)
+            await rig.wait("82m")
+            rig.shift_clock(is_set * 300)
+            await rig.wait("6h")
+            values.append([each.value for each in await rig.readings("interval")][:9])
+    assert values[1] == pytest.approx(values[0], abs=Decimal("0.005"))

@@ -199,8 +199,10 @@ class Profile:
         if later.status & _SET:
             # A setting that ends a block cuts an interval, whose other part begins the next.
             shift_s = shift_s if later.skip else last_s - later.first
-            # That is right only to within an interval, so a run that no setting began keeps the usual shift.
-            if usual_s is None or run.status & _SET or abs(usual_s - shift_s) > 2 * self._length_s:
+            # That is right only to within an interval. So a run keeps the usual shift unless a setting began
+            # it, and moved the clock far enough to begin a block too.
+            began_with_jump = run.status & _SET and not run.skip
+            if usual_s is None or began_with_jump or abs(usual_s - shift_s) > 2 * self._length_s:
                 return shift_s
             return usual_s
         # Stamps that follow on mean that any change of daylight saving came within the block.
