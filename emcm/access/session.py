@@ -103,9 +103,9 @@ class Session:
         return (self._link.packet_size - OVERHEAD) * self._link.max_packets
 
     @property
-    def last_request_was_repeated(self) -> bool:
-        """Whether the link sent the last packet more than once, so that the meter may have had it twice."""
-        return self._link.sends > 1
+    def repeats(self) -> int:
+        """How many packets the link has sent again. The meter may have had each of them twice."""
+        return self._link.repeats
 
     async def request(self, message: bytes, patience_us: int = 0, once: bool = False) -> bytes:
         """The reply. Unless `once`, a busy meter is asked again, and `rno` gets one new session."""

@@ -25,6 +25,7 @@ SLOW_REPLY_US = 20 * SECOND
 # Where a read ends that the meter would pad for ever.
 DEFAULT_LIMIT = 1 << 20
 
+_AFTER_A_RESTART = (Code.ISSS, Code.BSY, Code.DNR)
 _MAYBE_TOO_LARGE = (Code.ONP, Code.IAR, Code.RNO, Code.ERR)
 # The tables that ST0 alone gives a size, and the least that each holds in any meter.
 _LEAST_SIZES = {
@@ -157,12 +158,15 @@ class Tables:
 
     async def _send_write(self, request: bytes) -> int:
         """Send one write, and return the meter's code. It counts as sent unless the meter refuses it."""
-        self.session.writes_sent += 1
-        code = (await self.session.request(request, SLOW_REPLY_US))[0]
-        # A meter that restarts on a write, before its ACK, answers the link's repeat of it with `isss`.
-        may_have_restarted = code and code == Code.ISSS and self.session.last_request_was_repeated
-        if code and code < len(Code) and not may_have_restarted:
-            self.session.writes_sent -= 1
+        session = self.session
+        session.writes_sent += 1
+        repeats_before = session.repeats
+        code = (await session.request(request, SLOW_REPLY_US))[0]
+        if code and code < len(Code):
+            # A meter that restarts on a write, before its ACK, takes the link's repeat for a new request.
+            may_have_restarted = code in _AFTER_A_RESTART and session.repeats > repeats_before
+            if not may_have_restarted:
+                session.writes_sent -= 1
         return code
 
     async def _write_in_parts(self, table: int, offset: int, data: bytes) -> None:

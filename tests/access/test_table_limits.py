@@ -176,8 +176,18 @@ async def test_a_write_that_always_gets_rno_is_refused():
         await bench.do(lambda tables: tables.write(MT200, None, bytes(50)))
 
 
-@pytest.mark.parametrize(("code", "in_doubt"), [(Code.IAR, 0), (len(Code), 1)])
-async def test_a_repeated_write_is_in_doubt_unless_its_answer_is_a_refusal(code, in_doubt):
+@pytest.mark.parametrize(
+    ("codes", "in_doubt"),
+    [
+        ([Code.IAR], 0),
+        ([len(Code)], 1),
+        ([Code.ISSS], 1),
+        ([Code.BSY, Code.ISSS], 1),
+        ([Code.BSY] * 30, 1),
+        ([Code.DNR] * 30, 1),
+    ],
+)
+async def test_a_repeated_write_is_in_doubt_unless_its_answer_is_a_refusal(codes, in_doubt):
     async def work(tables):
         with pytest.raises(RefusedError):
             await tables.write(MT200, None, b"x")
@@ -185,7 +195,8 @@ async def test_a_repeated_write_is_in_doubt_unless_its_answer_is_a_refusal(code,
 
     losses = [b""]
     cable = {"to_meter": lambda data: losses.pop() if b"\x40\x08\xc8" in data and losses else data}
-    assert await Bench(quirk=answering(services.WRITE, bytes((code,))), cable=cable).do(work) == in_doubt
+    quirk = answering(services.WRITE, *(bytes((code,)) for code in codes))
+    assert await Bench(quirk=quirk, cable=cable).do(work) == in_doubt
     assert not losses
 
 

@@ -57,6 +57,7 @@ class Link:
         "noise",
         "packet_size",
         "progress_us",
+        "repeats",
         "rubbish",
         "strays",
         "timing",
@@ -70,6 +71,8 @@ class Link:
         self.messages: list[bytes] = []
         # When the other side last got something new across.
         self.progress_us = 0
+        # Packets that were sent again, in all.
+        self.repeats = 0
         # What has been heard on the line, to tell one kind of failure from another.
         self.echo = self.ack_missed = False
         self._start_afresh()
@@ -221,6 +224,7 @@ class Link:
             self.awaiting_ack, self.gave_up, self._following = False, True, []
             return b""
         self._sends += 1
+        self.repeats += 1
         self._ack_due_us = now_us + len(self._sent) * self.byte_us + self.timing.ack_us
         return self._sent
 
