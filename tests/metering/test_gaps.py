@@ -227,3 +227,15 @@ async def test_a_marriage_before_the_endpoint_has_looked_takes_the_new_meter(tmp
         assert (await rig.ask("billing")).readings[0].meter_serial == NEW_SERIAL
         with pytest.raises(InputError, match="empty"):
             await marry(rig, serial=" ")
+
+
+async def test_an_exchanged_meter_gives_no_metrics_after_a_boot_that_could_not_read_it(tmp_path):
+    async with metered(tmp_path, order=ONLY_INTERVALS) as rig:
+        await rig.wait("1m")
+        rig.field.meter(A).label = NEW_SERIAL
+        await rig.wait("20m")
+        rig.fault("meter_dead", for_="20s")
+        rig.fault("reset")
+        await rig.wait("1m")
+        reply = await rig.ask("power_quality")
+        assert (reply.status, len(reply.readings)) == ("FAILED", 0)

@@ -38,6 +38,9 @@ class Metrics(Duty):
 
     async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
         self.kit.require_marriage()
+        if self.kit.authority.changed:
+            # It may be another meter, whose readings would go under the serial number of the last.
+            self.kit.require_order()
         survey, dialect, asked = visit.survey, visit.survey.dialect, request.powerQuality
         if not dialect.metrics:
             raise InputError("this meter has no power quality metrics")
