@@ -24,7 +24,7 @@ ONCE, KEPT, ADDS_UP = "stored_once", "no_reading_lost", "intervals_add_up"
 _QUARTER_US = 15 * MINUTE
 _ENERGY = "energy_delivered"
 _CLOCK_SET = {"1.4.64", "1.4.128"}
-_SKIPPED = "1.4.4"
+_SKIPPED, _RECONFIGURED = "1.4.4", "1.4.6"
 # A program can leave a meter in a state that no endpoint can read. These events then say so.
 _ERRORS = ("meter_programming_error", "meter_comm_error")
 # Well within a meter's memory and the controller's retention.
@@ -232,8 +232,11 @@ def _check_derived(own: list[Reading]) -> tuple[str, str] | None:
         each.time_us: each.value for each in own if each.kind != INTERVAL and each.source == "fast_billing"
     }
     for each in own:
-        if each.source == "derived" and (
-            start := registers.get(each.time_us - (each.duration_s or 0) * SECOND)
+        is_across_a_change = {_SKIPPED, _RECONFIGURED} <= set(each.quality)
+        if (
+            each.source == "derived"
+            and not is_across_a_change
+            and (start := registers.get(each.time_us - (each.duration_s or 0) * SECOND))
         ):
             end = registers.get(each.time_us)
             if end is not None and start <= end != start + each.value:

@@ -56,14 +56,16 @@ class SwapChecker(Checker):
         # A meter goes on recording empty intervals while it is out of the socket.
         if reading.kind == INTERVAL and not reading.value:
             return True
-        # A logged event has only its meter's stamp, so a wrong clock can date it to another meter's time.
-        if FROM_EVENT in reading.quality and reading.endpoint in self._with_shifted_clocks:
-            return True
-        began_us = reading.time_us - (reading.duration_s or 0) * SECOND
+        length_us = (reading.duration_s or 0) * SECOND
+        began_us, ended_us = reading.time_us - length_us, reading.time_us
+        if reading.endpoint in self._with_shifted_clocks:
+            # A logged event has only its meter's stamp, so a wrong clock can date it to any time.
+            if FROM_EVENT in reading.quality:
+                return True
+            # An interval's time is corrected only by whole intervals.
+            began_us, ended_us = began_us - length_us, ended_us + length_us
         return any(
-            stay.serial == reading.meter_serial
-            and stay.since_us <= reading.time_us
-            and began_us <= stay.until_us
+            stay.serial == reading.meter_serial and stay.since_us <= ended_us and began_us <= stay.until_us
             for stay in self._stays[reading.endpoint]
         )
 
