@@ -37,10 +37,8 @@ class Metrics(Duty):
             visit.later.append(partial(self.kit.post.send, PROFILE, pb.Report(powerQuality=report)))
 
     async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
-        self.kit.require_marriage()
-        if self.kit.authority.changed:
-            # It may be another meter, whose readings would go under the serial number of the last.
-            self.kit.require_order()
+        # Before it sends an order, the controller does not know which meter's readings these are.
+        self.kit.require_order()
         survey, dialect, asked = visit.survey, visit.survey.dialect, request.powerQuality
         if not dialect.metrics:
             raise InputError("this meter has no power quality metrics")
