@@ -60,7 +60,9 @@ class Database:
         with files.explained(path):
             files.create_private(path)
             step_around_readers(path)
-            connection = sqlite3.connect(path, _BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False)
+            connection = sqlite3.connect(
+                path, timeout=_BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False
+            )
         database = cls(path, connection)
         database.log = log
         try:
