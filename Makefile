@@ -13,8 +13,10 @@ MUTATE ?= $(basename $(notdir $(wildcard mutation/targets/*.toml)))
 demo: $(VENV)/.run
 	$(BIN)/fleetctl run examples/kv2c-update.yaml
 
+# The tests start many processes. Where Python is told to write no bytecode, each would compile the source anew.
 test: lint
-	$(BIN)/pytest -n auto
+	$(BIN)/python -m compileall -q emcm
+	$(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
