@@ -14,9 +14,10 @@ demo: $(VENV)/.run
 	$(BIN)/fleetctl run examples/kv2c-update.yaml
 
 # The tests start many processes. Where Python is told to write no bytecode, each would compile the source anew.
+# They also wait for those processes, so there is one worker more than there are cores.
 test: lint
 	$(BIN)/python -m compileall -q emcm
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n $$(($$(nproc) + 1)) --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

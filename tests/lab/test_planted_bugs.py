@@ -7,6 +7,7 @@ import pytest
 
 from emcm.endpoint.programs import Programs
 from emcm.endpoint.stored import RUNNING, Request
+from emcm.kernel.clock import MINUTE
 from emcm.kernel.store import Journal
 from emcm.lab.scenario.file import load_scenario
 from emcm.lab.scenario.play import play
@@ -95,7 +96,9 @@ PLANTS = {
 def test_the_soak_catches_shrinks_and_replays(plant, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         plant(patch)
-        result = next(r for seed in range(1, 61) if (r := run_seed(seed, Brief(), tmp_path)).finding)
+        result = next(
+            r for seed in range(1, 61) if (r := run_seed(seed, Brief(8 * MINUTE), tmp_path)).finding
+        )
         finding = result.finding
         print(f"{plant.__name__}: seed {result.seed}, {replace(finding, explanation='', replay='')}")
         assert finding.invariant in PLANTS[plant]
