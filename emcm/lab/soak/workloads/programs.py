@@ -11,6 +11,8 @@ _MEAN_GAP_US = 4 * MINUTE
 # Every shipped profile has a writable ST6 of this size.
 _SCRATCH = 230
 _READ_TABLES = ("ST0", "ST1", "ST6", "ST6", "MT2000")
+# SP21's parameters for level 0 at control point 0, as `generic`, `i210` and `sgm3000` lay them out.
+_OPEN_THE_RELAY = ("0001000000000000", "0001", "0001000000")
 _TRIGGERS = (("fragment", 1, 4), ("status", 1, 2), ("packet", 1, 12), ("ack", 1, 12), ("operation", 0, 4))
 _ANSI = [name for name, kind in KINDS.items() if kind.where != G3]
 # Resets find the most, so they are drawn more often.
@@ -36,6 +38,17 @@ def campaigns(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Dat
         if dice.chance(0.3):
             yield at_us + dice.span_us(SECOND, 10 * MINUTE), {"unlock": addresses}
         at_us += dice.span_us(SECOND, 5 * _MEAN_GAP_US)
+
+
+def relay_programs(dice: Dice, draft: Draft, brief: Brief) -> Iterator[tuple[int, Data]]:
+    """Now and then a program that opens a stuck relay. With metering, the relay commands do that."""
+    if draft.has_metering or brief.programs or not draft.addresses or not dice.chance(0.2):
+        return
+    at_us, addresses = dice.span_us(SECOND, brief.span_us), dice.some(draft.addresses)
+    if draft.allows_writes(addresses):
+        program = {"steps": [{"call": "SP21", "hex": dice.pick(_OPEN_THE_RELAY)}]}
+        yield at_us, {"fault": "stuck_relay", "to": addresses, "may_miss": True}
+        yield at_us, {"send": program, "to": addresses, "on_busy": "skip"}
 
 
 def _send(dice: Dice, brief: Brief, *, may_write: bool) -> Data:
@@ -102,4 +115,4 @@ def _fault(dice: Dice, addresses: list[int]) -> Data:
     return step
 
 
-WORKLOADS = (("campaigns", campaigns),)
+WORKLOADS = (("campaigns", campaigns), ("relay_programs", relay_programs))
