@@ -25,7 +25,9 @@ SLOW_REPLY_US = 20 * SECOND
 # Where a read ends that the meter would pad for ever.
 DEFAULT_LIMIT = 1 << 20
 
+# What a meter that has just restarted answers to a write.
 _AFTER_A_RESTART = (Code.ISSS, Code.BSY, Code.DNR)
+
 _MAYBE_TOO_LARGE = (Code.ONP, Code.IAR, Code.RNO, Code.ERR)
 # The tables that ST0 alone gives a size, and the least that each holds in any meter.
 _LEAST_SIZES = {

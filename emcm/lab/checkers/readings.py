@@ -233,14 +233,15 @@ def _check_derived(own: list[Reading]) -> tuple[str, str] | None:
     }
     for each in own:
         is_across_a_change = {_SKIPPED, _RECONFIGURED} <= set(each.quality)
-        if (
-            each.source == "derived"
-            and not is_across_a_change
-            and (start := registers.get(each.time_us - (each.duration_s or 0) * SECOND))
-        ):
-            end = registers.get(each.time_us)
-            if end is not None and start <= end != start + each.value:
-                return ADDS_UP, f"the interval to {format_time(each.time_us)} is not the rise of its register"
+        if each.source != "derived" or is_across_a_change:
+            continue
+        start = registers.get(each.time_us - (each.duration_s or 0) * SECOND)
+        end = registers.get(each.time_us)
+        if not start or end is None:
+            continue
+        has_rolled_over = end < start
+        if not has_rolled_over and end != start + each.value:
+            return ADDS_UP, f"the interval to {format_time(each.time_us)} is not the rise of its register"
     return None
 
 
