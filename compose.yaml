@@ -1,4 +1,4 @@
-# NATS, a controller and two shards. No port is published. See docs/deploy.md.
+# NATS, a controller and two shards. No port is published. See docs/how-to/deploy.md.
 #
 #   docker compose up --detach --wait
 #   docker compose exec controller fleetctl campaign start examples/kv2c-update.yaml

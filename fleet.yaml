@@ -1,4 +1,4 @@
-# The fleet of `make demo`. docs/fleet.md lists every key.
+# The fleet of `make demo`. docs/reference/fleet.md lists every key.
 seed: 1
 timezone: America/Chicago
 radio:

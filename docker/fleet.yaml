@@ -1,4 +1,4 @@
-# The fleet of `docker compose up`: two access points, so one for each shard. docs/fleet.md lists every key.
+# The fleet of `docker compose up`: two access points, so one for each shard. docs/reference/fleet.md lists every key.
 seed: 1
 timezone: America/Chicago
 radio:

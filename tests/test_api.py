@@ -1,4 +1,4 @@
-"""The public API, and the examples of docs/python.md."""
+"""The public API, and the examples of docs/how-to/python.md."""
 
 import ast
 import re
@@ -10,7 +10,7 @@ import pytest
 
 import emcm
 
-MANUAL = (Path(__file__).parents[1] / "docs/python.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[1] / "docs/how-to/python.md").read_text(encoding="utf-8")
 
 
 async def test_the_examples_run(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""The public Python API, which `emcm/__init__.py` names. docs/python.md describes it."""
+"""The public Python API, which `emcm/__init__.py` names. docs/how-to/python.md describes it."""
 
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager

@@ -1,4 +1,4 @@
-"""The keys of a profile file. docs/profiles.md describes them."""
+"""The keys of a profile file. docs/reference/profiles.md describes them."""
 
 # pydantic copies a mutable default for each instance.
 # ruff: noqa: RUF012

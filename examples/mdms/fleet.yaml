@@ -1,4 +1,4 @@
-# A head-end to develop an MDMS against. docs/mdms.md shows how to use it.
+# A head-end to develop an MDMS against. docs/reference/mdms.md shows how to use it.
 start: 2027-01-04T22:00:00Z
 metering: true
 mdms:

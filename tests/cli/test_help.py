@@ -48,7 +48,7 @@ def test_the_common_flags():
 
 def test_the_manual_names_only_commands_flags_and_pages_that_exist():
     seen = 0
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
         text = page.read_text()
         for line in re.findall(r"fleetctl ([a-z][^`#>|&\n]*)", text):
             name = max(

@@ -240,7 +240,7 @@ def test_a_soak_of_your_own_fleet_fails_if_no_work_was_done(fleetctl, tmp_path):
 
 
 def test_the_manual_s_scenarios_pass():
-    blocks = re.findall(r"```yaml\n(name: .*?)```", (ROOT / "docs/scenarios.md").read_text(), re.S)
+    blocks = re.findall(r"```yaml\n(name: .*?)```", (ROOT / "docs/reference/scenarios.md").read_text(), re.S)
     assert blocks
     for block in blocks:
         verdict = play(parse_scenario(block, "manual.yaml"))

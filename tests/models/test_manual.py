@@ -1,4 +1,4 @@
-"""The examples of docs/tables.md and docs/profiles.md work, and the manual names every key."""
+"""The examples of the manual's pages on tables and profiles work, and those pages name every key."""
 
 import re
 from pathlib import Path
@@ -14,15 +14,15 @@ def example(page, language):
 
 
 def test_the_examples(tmp_path):
-    (tmp_path / "own.layout").write_text(example("tables.md", "layout"))
+    (tmp_path / "own.layout").write_text(example("reference/tables.md", "layout"))
     more = "  MT9: {fields: {NBR_PHASES: 1, PHASES: [{DECIVOLTS: 2300, KIND: sag}]}}\nlayouts: own.layout\n"
-    (tmp_path / "own.yaml").write_text(example("profiles.md", "yaml") + more)
+    (tmp_path / "own.yaml").write_text(example("reference/profiles.md", "yaml") + more)
     found = load_profile("own.yaml", tmp_path)
     assert found.tables[0x809] == bytes.fromhex("01 08fc 02") + bytes(5 + 2 * 4)
     assert (found.tables[5].strip(), found.tables[13][:2]) == (b"BENCH 4", b"\0\x1e")
 
 
 def test_every_key_is_described():
-    page = (DOCS / "profiles.md").read_text()
+    page = (DOCS / "reference/profiles.md").read_text()
     keys = [*ProfileForm.model_fields, *TableForm.model_fields, *ACTIONS]
     assert [key for key in keys if not re.search(f"`{key}[`:]|^{key}:", page, re.MULTILINE)] == []

@@ -1,4 +1,4 @@
-# Modelled on a residential meter for energy only. docs/profiles.md says which parts are our own.
+# Modelled on a residential meter for energy only. docs/reference/profiles.md says which parts are our own.
 format: 1
 extends: parts/energy.yaml
 layouts: i210

@@ -1,4 +1,4 @@
-# Modelled on a residential meter with a service switch. docs/profiles.md says which parts are our own.
+# Modelled on a residential meter with a service switch. docs/reference/profiles.md says which parts are our own.
 format: 1
 extends: parts/modes.yaml
 layouts: [common, i210c]

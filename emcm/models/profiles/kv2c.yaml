@@ -1,4 +1,4 @@
-# Modelled on a polyphase commercial meter. docs/profiles.md says which parts are our own.
+# Modelled on a polyphase commercial meter. docs/reference/profiles.md says which parts are our own.
 format: 1
 extends: parts/modes.yaml
 layouts: [common, kv2c]

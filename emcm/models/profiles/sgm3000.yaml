@@ -1,4 +1,4 @@
-# Modelled on a residential meter with three relays. docs/profiles.md says which parts are our own.
+# Modelled on a residential meter with three relays. docs/reference/profiles.md says which parts are our own.
 format: 1
 extends: parts/tou.yaml
 layouts: [common, sgm3000]

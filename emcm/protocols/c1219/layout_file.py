@@ -1,4 +1,4 @@
-"""Layout files: the standard's, and a user's own. docs/tables.md describes the language."""
+"""Layout files: the standard's, and a user's own. docs/reference/tables.md describes the language."""
 
 import ast
 import re

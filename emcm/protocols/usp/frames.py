@@ -1,4 +1,4 @@
-"""USP frames, version 1. The radio carries the address; docs/wire-formats.md has the layout."""
+"""USP frames, version 1. The radio carries the address; docs/internals/wire-formats.md has the layout."""
 
 from enum import IntEnum
 from struct import Struct

@@ -1,4 +1,4 @@
-"""The examples and tables of docs/programs.md."""
+"""The examples and tables of docs/reference/programs.md."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,7 @@ from emcm.program.source.yaml_form import Program
 from emcm.program.source.yaml_steps import VERBS
 from emcm.protocols.pb import program_pb2 as pb
 
-MANUAL = (Path(__file__).parents[3] / "docs/programs.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[3] / "docs/reference/programs.md").read_text(encoding="utf-8")
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", MANUAL, re.MULTILINE | re.DOTALL)
 
 
