@@ -16,9 +16,9 @@ from statistics import median
 from c1218.connection import Connection
 
 from benchmarks.paced_cable import paced_cable
-from emcm.access.session import PACKET_SIZE, PACKETS, Session
-from emcm.access.settings import Settings
-from emcm.access.tables import Tables
+from emcm.client.session import PACKET_SIZE, PACKETS, Session
+from emcm.client.settings import ClientSettings
+from emcm.client.tables import TableClient
 from emcm.links.ports import line_to
 from emcm.program.executor import Attempt
 from emcm.program.plan import plan_request
@@ -46,8 +46,8 @@ def emulator(*where: str) -> Iterator[str]:
 
 
 async def our_cpu_s(address: str, size: int) -> float:
-    async with Session(line_to(address), Settings()) as session:
-        tables, began_s = Tables(session), time.process_time()
+    async with Session(line_to(address), ClientSettings()) as session:
+        tables, began_s = TableClient(session), time.process_time()
         for _ in range(READS):
             assert len(await tables.read(TABLE, 0, size)) == size
         return (time.process_time() - began_s) / READS
@@ -80,7 +80,7 @@ def compare_with_wire(address: str) -> bool:
     attempt = Attempt(plan_request(load(PROGRAM).payload))
     with paced_cable(address, BAUD) as cable:
         began_s = time.perf_counter()
-        ending = asyncio.run(attempt.run(line_to(cable.address, BAUD), Settings(allow_writes=True)))
+        ending = asyncio.run(attempt.run(line_to(cable.address, BAUD), ClientSettings(allow_writes=True)))
         took_s = time.perf_counter() - began_s
     assert ending.code == pb.SUCCESS, ending.cause
     found = f"{PROGRAM.name} at {BAUD} baud: {took_s:.2f} s, its {cable.carried:,} bytes {cable.wire_s:.2f} s"

@@ -20,11 +20,11 @@ _HOMES = {
     "EmcmError": "kernel.errors",
     "InputError": "kernel.errors",
     "LinkError": "links.line",
-    "MeterError": "access.errors",
-    "Probe": "lab.api",
-    "diff": "lab.api",
-    "emulate": "lab.api",
-    "rehearse": "lab.api",
+    "MeterError": "client.errors",
+    "Probe": "api.meters",
+    "diff": "api.meters",
+    "emulate": "api.meters",
+    "rehearse": "api.meters",
 }
 
 

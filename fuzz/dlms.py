@@ -6,17 +6,17 @@ from functools import cache
 from zoneinfo import ZoneInfo
 
 from emcm.g3 import names
-from emcm.g3.meter import Meter
-from emcm.g3.supply import Supply
-from emcm.models.profile import Service
+from emcm.g3.meter import CosemMeter
+from emcm.g3.metrology import G3Metrology
+from emcm.models.profile import ElectricService
 from emcm.protocols.dlms import association as acse
 from emcm.protocols.dlms import data as values
 from emcm.protocols.dlms import get
-from emcm.protocols.dlms.client import Client
+from emcm.protocols.dlms.client import DlmsClient
 from emcm.protocols.dlms.display import plain
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.selection import CLOCK_TIME, by_entry, by_range
-from emcm.protocols.dlms.server import LARGEST_APDU, Server
+from emcm.protocols.dlms.server import LARGEST_APDU, DlmsServer
 from emcm.protocols.dlms.times import encode_time
 from emcm.protocols.dlms.wrapper import unwrap, wrap
 from fuzz._input import chunks, join
@@ -26,13 +26,13 @@ PUBLIC, PRIVATE, RAW, ANSWER, DATA = range(5)
 _NOW_S = 1_800_000_000
 _PASSWORD = b"secret"
 _RANGE = by_range(encode_time((_NOW_S - 7200) * 10**6, UTC), encode_time(_NOW_S * 10**6, UTC))
-_OPEN = acse.encode_proposal(acse.Proposal(0xFFFFFF, 40))
-_LOGIN = acse.encode_proposal(acse.Proposal(0xFFFFFF, 0, _PASSWORD, acse.PASSWORD))
-_ACCEPTED = acse.encode_verdict(acse.Verdict(True, 0x1014, 247))
+_OPEN = acse.encode_proposal(acse.AssociationRequest(0xFFFFFF, 40))
+_LOGIN = acse.encode_proposal(acse.AssociationRequest(0xFFFFFF, 0, _PASSWORD, acse.PASSWORD))
+_ACCEPTED = acse.encode_verdict(acse.AssociationResponse(True, 0x1014, 247))
 
 
 def _get(*attributes):
-    return get.encode_request(get.Get(0xC1, attributes, len(attributes) > 1))
+    return get.encode_request(get.GetRequest(0xC1, attributes, len(attributes) > 1))
 
 
 SEEDS = [
@@ -40,13 +40,13 @@ SEEDS = [
     join(
         (PUBLIC, _OPEN),
         (PUBLIC, _get(names.LOAD_PROFILE._replace(selection=_RANGE))),
-        (PUBLIC, get.encode_request(get.GetNext(0xC1, 1))),
+        (PUBLIC, get.encode_request(get.GetNextRequest(0xC1, 1))),
         (RAW, wrap(16, 1, _get(names.INSTANTANEOUS._replace(selection=by_entry(1, 0, 2, 3))))),
     ),
     join(
         (ANSWER, _ACCEPTED),
-        (ANSWER, get.encode_block(get.Block(0xC1, False, 1, b"\x01\x02\x11"))),
-        (ANSWER, get.encode_block(get.Block(0xC1, True, 2, b"\x05\x00"))),
+        (ANSWER, get.encode_block(get.GetResponseBlock(0xC1, False, 1, b"\x01\x02\x11"))),
+        (ANSWER, get.encode_block(get.GetResponseBlock(0xC1, True, 2, b"\x05\x00"))),
         (ANSWER, b"\xc4\x03\xc2\x02\x01\x04\x00\x03\x01"),
         (ANSWER, b"\x63\x03\x80\x01\x00"),
     ),
@@ -56,12 +56,14 @@ SEEDS = [
 
 @cache
 def _meter():
-    service = Service("residential", 30, 0.5, 3, 230, 50, 0, 0)
-    return Meter(Supply(service, 1, 1, ZoneInfo("Europe/Paris"), _NOW_S - 4 * 3600), lambda: _NOW_S * 10**6)
+    service = ElectricService("residential", 30, 0.5, 3, 230, 50, 0, 0)
+    return CosemMeter(
+        G3Metrology(service, 1, 1, ZoneInfo("Europe/Paris"), _NOW_S - 4 * 3600), lambda: _NOW_S * 10**6
+    )
 
 
 def check(data: bytes) -> None:
-    server, answers = Server(_meter(), _PASSWORD, offers_lists=True), []
+    server, answers = DlmsServer(_meter(), _PASSWORD, offers_lists=True), []
     for kind, body in chunks(data[:1000]):
         if kind % 5 == ANSWER:
             answers.append(wrap(1, 16, body))
@@ -85,7 +87,7 @@ def check(data: bytes) -> None:
 
 
 def _conversation():
-    client = Client(16)
+    client = DlmsClient(16)
     yield from client.associate()
     plain((yield from client.read(CLOCK_TIME)))
     yield from client.get([CLOCK_TIME, names.ROUTES])

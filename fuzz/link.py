@@ -1,8 +1,8 @@
 """The link layer and the trace, on any bytes at any times, with any sizes."""
 
+from emcm.protocols.c1218.dissector import Dissector
 from emcm.protocols.c1218.link import Link
 from emcm.protocols.c1218.packet import ACK, NAK, OVERHEAD, TIMINGS, build_packet, frame_size, is_good_packet
-from emcm.protocols.c1218.watcher import Watcher
 from fuzz._input import chunks, join
 
 RAW, FRAMED, WAIT, SEND, ECHO = range(5)
@@ -21,7 +21,7 @@ def check(data: bytes) -> None:
     size, packets, identity = next(steps, (0, b""))[1][:3].ljust(3, b"\0")
     link = Link(TIMINGS["c1218"], 1042, identity)
     link.packet_size, link.max_packets = 24 + size, packets or 1
-    watcher = Watcher(is_meter=bool(size & 1))
+    watcher = Dissector(is_meter=bool(size & 1))
     now_us, out = 1, b""
     for kind, body in steps:
         if kind % 5 == WAIT:

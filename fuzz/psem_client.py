@@ -3,12 +3,12 @@
 import asyncio
 from contextlib import suppress
 
-from emcm.access import procedures
-from emcm.access.errors import MeterError
-from emcm.access.session import Session
-from emcm.access.settings import Settings
-from emcm.access.tables import Tables
-from emcm.access.trace import Record, TracedLine
+from emcm.client import procedures
+from emcm.client.errors import MeterError
+from emcm.client.session import Session
+from emcm.client.settings import ClientSettings
+from emcm.client.tables import TableClient
+from emcm.client.trace import TracedLine, TraceRecord
 from emcm.kernel.clock import HOUR, Clock
 from emcm.kernel.errors import EmcmError
 from emcm.media.serial_line import MemoryLine
@@ -24,8 +24,8 @@ PROFILE = load_profile("generic")
 START_US = 1_800_000_000_000_000
 PASSWORD, KEY = b"\x9d\x8c\xa7\xb3\xc1" * 4, b"ABCDEFGH"
 SETTINGS = [
-    Settings(password=PASSWORD, allow_writes=True),
-    Settings(
+    ClientSettings(password=PASSWORD, allow_writes=True),
+    ClientSettings(
         "c1221",
         password=PASSWORD,
         allow_writes=True,
@@ -46,7 +46,7 @@ SEEDS = [
 class Liar(Port):
     """Each turn it is honest, or does as the fuzzer says. When the fuzzer has no more, it is honest."""
 
-    def __init__(self, settings: Settings, script: bytes) -> None:
+    def __init__(self, settings: ClientSettings, script: bytes) -> None:
         super().__init__(
             Meter(PROFILE, password=PASSWORD), settings.protocol, options=PortOptions(key=settings.key)
         )
@@ -72,7 +72,7 @@ class Liar(Port):
 
 def check(data: bytes) -> None:
     settings = SETTINGS[data[0] % 2 if data else 0]
-    clock, records, said = Clock(START_US), list[Record](), ""
+    clock, records, said = Clock(START_US), list[TraceRecord](), ""
     line = TracedLine(MemoryLine(clock, Liar(settings, data[1:])), records.append)
     try:
         asyncio.run(clock.run(_converse(line, settings)))
@@ -86,9 +86,9 @@ def check(data: bytes) -> None:
         assert PASSWORD[:4].hex() not in shown, shown
 
 
-async def _converse(line: TracedLine, settings: Settings) -> None:
+async def _converse(line: TracedLine, settings: ClientSettings) -> None:
     async with Session(line, settings) as session:
-        tables = Tables(session)
+        tables = TableClient(session)
         with suppress(MeterError):
             await tables.read(1, limit=2000)
         with suppress(MeterError):

@@ -1,14 +1,14 @@
 """The emulator, given any requests in good packets. It must answer each, and still serve afterwards."""
 
+from emcm.formats.values import parse_time
 from emcm.kernel.clock import DAY, SECOND
-from emcm.kernel.values import parse_time
 from emcm.meter.device import Meter
 from emcm.meter.port import BASE, Port, PortOptions
 from emcm.models.profile_file import load_profile, shipped_profiles
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.link import Link
 from emcm.protocols.c1218.packet import TIMINGS
-from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1218.services import ResponseCode
 from fuzz._input import chunks, join
 
 PROFILES = [load_profile(name) for name in shipped_profiles()]
@@ -53,9 +53,9 @@ def check(data: bytes) -> None:
             reply = port.answer(request, now_us)
         else:
             reply = _exchange(client, port, request, now_us)
-        assert reply[0] < len(Code), reply.hex()
-        assert reply[0] == Code.OK or len(reply) == 1, reply.hex()
-        if reply[0] == Code.OK and request[0] & 0xF0 == services.NEGOTIATE:
+        assert reply[0] < len(ResponseCode), reply.hex()
+        assert reply[0] == ResponseCode.OK or len(reply) == 1, reply.hex()
+        if reply[0] == ResponseCode.OK and request[0] & 0xF0 == services.NEGOTIATE:
             client.packet_size, client.max_packets, _ = services.parse_negotiation(reply)
     port.expire(now_us + DAY)
     assert (port.state, port.baud, port.deadline_us) == (BASE, 9600, None)

@@ -9,12 +9,12 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
+from emcm.formats.values import parse_time, parse_zone
 from emcm.kernel.clock import MINUTE
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_time, parse_zone
 from emcm.meter.device import Meter
 from emcm.meter.procedures import run_procedure
-from emcm.meter.visit import Visit
+from emcm.meter.session_state import SessionState
 from emcm.models.profile import TOP_LEVEL
 from emcm.models.profile_file import load_profile, shipped_profiles
 from emcm.protocols.c1219.config import LayoutError
@@ -96,7 +96,7 @@ def _language(model: int, data: bytes) -> None:
 
 
 def _emulator(model: int, data: bytes) -> None:
-    meter, now_us, visit = Meter(PROFILES[model], 1, ZONE), START_US, Visit(TOP_LEVEL)
+    meter, now_us, visit = Meter(PROFILES[model], 1, ZONE), START_US, SessionState(TOP_LEVEL)
     writable = sorted(meter.profile.writable - {7})
     for choice, given in islice(chunks(data), MOST_STEPS):
         now_us += (choice >> 2) * MINUTE

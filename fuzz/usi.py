@@ -9,7 +9,7 @@ from fuzz._input import chunks, join
 
 RAW, FRAMED, LONG = range(3)
 
-_PACKET = ipv6.build_packet(ipv6.Datagram(ipv6.link_local(1, 0), ipv6.link_local(1, 1), 1, 2, b"abc"))
+_PACKET = ipv6.build_packet(ipv6.UdpDatagram(ipv6.link_local(1, 0), ipv6.link_local(1, 1), 1, 2, b"abc"))
 _MESSAGES = [
     adp.Initialize(0),
     adp.SetRequest("adp", 0x20, 0, b"\x00\x5a"),

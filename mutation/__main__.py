@@ -2,8 +2,8 @@
 
 Each file to mutate has a target, mutation/targets/NAME.toml:
 
-    file = "emcm/access/session.py"
-    tests = ["tests/access/test_session.py"]  # only tests that run the file in pytest's own process count
+    file = "emcm/client/session.py"
+    tests = ["tests/client/test_session.py"]  # only tests that run the file in pytest's own process count
     functions = ["Session.request"]           # optional: mutate only these
 
     [harmless]  # survivors that change nothing that a meter or a user would see, each with the reason

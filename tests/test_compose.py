@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 from ruamel.yaml import YAML
 
-from tests.brokers import NATS_SERVER, NO_NATS, free_port
-from tests.processes import eventually
+from tests.helpers.brokers import NATS_SERVER, NO_NATS, free_port
+from tests.helpers.processes import eventually
 
 ROOT = Path(__file__).parents[1]
 COMPOSE = (ROOT / "compose.yaml").read_text()

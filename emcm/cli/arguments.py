@@ -12,9 +12,9 @@ from typing import Any, get_args
 
 from typer.core import TyperCommand, TyperOption
 
+from emcm.formats.files import protect_input, protecting_inputs
+from emcm.formats.values import storable
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import protect_input, protecting_inputs
-from emcm.kernel.values import storable
 
 # Blank means something for these: no bytes, spaces, a user with no name, a group with no parent.
 MAY_BE_BLANK = frozenset({"--hex", "--text", "--user", "--parent"})

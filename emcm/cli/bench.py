@@ -23,8 +23,8 @@ def bench(
     """Measure the published figures. The exit status is 1 if one misses its bound."""
     from tempfile import TemporaryDirectory
 
-    from emcm.lab.bench.rig import Rig
-    from emcm.lab.bench.table import choose
+    from emcm.benchmark.all_figures import choose
+    from emcm.benchmark.harness import BenchmarkHarness
 
     figures, taken = choose(names or (), quick=quick), []
     if only_list and as_json:
@@ -34,7 +34,7 @@ def bench(
     if only_list:
         return
     with TemporaryDirectory(prefix="emcm-bench-") as folder:
-        rig = Rig(Path(folder))
+        rig = BenchmarkHarness(Path(folder))
         for figure in figures:
             note(f"measuring {figure.name}")
             taken.append(figure.take(rig))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from typer import Argument, Exit, Option
 
+from emcm.cli.campaign_flags import HaltOn, Replace, Responses, SkipBusy, Waves, policy
 from emcm.cli.live import ask
 from emcm.cli.options import (
     DEFAULT_STATE,
@@ -22,10 +23,9 @@ from emcm.cli.options import (
 )
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.report import conclude, progress_bar, say_report
-from emcm.cli.rollout import HaltOn, Replace, Responses, SkipBusy, Waves, policy
+from emcm.formats.files import check_writable, write_file
+from emcm.formats.values import parse_duration, parse_zone, printable, storable
 from emcm.kernel.clock import SECOND, monotonic_us
-from emcm.kernel.files import check_writable, write_file
-from emcm.kernel.values import parse_duration, parse_zone, printable, storable
 
 if TYPE_CHECKING:
     from emcm.kernel.store import Store

@@ -8,10 +8,10 @@ import typer
 from typer import Argument
 
 from emcm.cli.campaign import query
-from emcm.cli.keeping import DryRun, Output, deliver, operate, say_change, say_rows
+from emcm.cli.import_export import DryRun, Output, deliver, operate, say_change, say_rows
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import quoted
 
 Name = Annotated[str, Argument(metavar="NAME", help="The configuration.", show_default=False)]
 _LONGEST_NAME = 60
@@ -31,7 +31,7 @@ def import_(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Keep a data order under a name. No endpoint gets it until it is assigned."""
-    from emcm.fleet.order_form import load_order
+    from emcm.controller.metering.order_form import load_order
 
     if not (0 < len(name) <= _LONGEST_NAME and name == name.strip() and name.isprintable()):
         raise InputError(f"{quoted(name)} can't be a name", f"use 1 to {_LONGEST_NAME} printable characters")
@@ -51,8 +51,8 @@ def export(
     """Write a named configuration as YAML."""
     from ruamel.yaml import YAML
 
-    from emcm.fleet.inventory.configs import find_config
-    from emcm.fleet.order_form import to_keys
+    from emcm.controller.inventory.configs import find_config
+    from emcm.controller.metering.order_form import to_keys
 
     keys, text = to_keys(query(state, lambda store: find_config(store, name))), io.StringIO()
     YAML().dump(keys, text)
@@ -61,7 +61,7 @@ def export(
 
 def list_(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """List the named configurations, and how many endpoints are assigned each name."""
-    from emcm.fleet.inventory.configs import list_configs
+    from emcm.controller.inventory.configs import list_configs
 
     say_rows(query(state, list_configs), ("name", "endpoints"), "There are no named configurations.", as_json)
 

@@ -8,11 +8,11 @@ from typer import Option
 
 from emcm.cli.options import parsed, with_flags
 from emcm.cli.output import note
+from emcm.formats.values import parse_zone
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_zone
 
 if TYPE_CHECKING:
-    from emcm.access.settings import Settings
+    from emcm.client.settings import ClientSettings
     from emcm.links.line import Line
 
 ProtocolName = Annotated[
@@ -35,7 +35,7 @@ AllowWrites = Annotated[bool, Option("--allow-writes", help="Let it write to the
 
 
 @dataclass(frozen=True)
-class Connection:
+class ConnectionFlags:
     port: Annotated[str, Option("--port", metavar="PORT", help="A device, a pty or socket://HOST:PORT.")]
     protocol: ProtocolName = "c1218"
     baud: Baud = 9600
@@ -75,9 +75,9 @@ class Connection:
         line = line_to(self.port, self.baud, rts=self.rts, dtr=self.dtr)
         return traced(line) if self.trace else line
 
-    def settings(self, *, allow_writes: bool = False, timezone: str | None = None) -> "Settings":
-        from emcm.access.settings import (
-            Settings,
+    def settings(self, *, allow_writes: bool = False, timezone: str | None = None) -> "ClientSettings":
+        from emcm.client.settings import (
+            ClientSettings,
             load_key,
             load_password,
             parse_session_baud,
@@ -94,7 +94,7 @@ class Connection:
             key_id=self.key_id,
             disconnect=self.disconnect,
         )
-        return Settings(
+        return ClientSettings(
             protocol=self.protocol,
             user_id=self.user_id,
             user=parse_user(self.user),
@@ -114,7 +114,7 @@ class Connection:
 
 
 def traced(line: "Line", *, is_meter: bool = False) -> "Line":
-    from emcm.access.trace import TracedLine
+    from emcm.client.trace import TracedLine
 
     return TracedLine(line, lambda record: note(str(record)), is_meter=is_meter)
 
@@ -125,4 +125,4 @@ def check_c1221_flags(protocol: str, **flags: object) -> None:
             raise InputError(f"--{name.replace('_', '-')} belongs to C12.21", "add --protocol c1221")
 
 
-with_connection = with_flags("connection", Connection)
+with_connection = with_flags("connection", ConnectionFlags)

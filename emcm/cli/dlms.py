@@ -24,12 +24,12 @@ from emcm.cli.g3_common import (
 from emcm.cli.interrupts import Interrupted, run_interruptibly
 from emcm.cli.options import Json, Timezone, group, parsed
 from emcm.cli.output import announce, note, say, say_table
+from emcm.formats.values import LAST_TIME_US, parse_duration, parse_int, parse_time, parse_zone, quoted
 from emcm.kernel.clock import system_time_us
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import LAST_TIME_US, parse_duration, parse_int, parse_time, parse_zone, quoted
 
 if TYPE_CHECKING:
-    from emcm.protocols.dlms.get import Selection
+    from emcm.protocols.dlms.get import AccessSelection
 
 app = group("DLMS/COSEM over TCP and UDP.")
 
@@ -48,16 +48,16 @@ def serve(
     as_json: Json = False,
 ) -> None:
     """Emulate a meter for any DLMS client. The first line printed is HOST:PORT."""
-    from emcm.fleet.g3.halves import sample_tables
+    from emcm.fleet.g3.standalone import sample_tables
     from emcm.g3.sockets import serving
     from emcm.links.tcp import parse_host_port
-    from emcm.protocols.dlms.server import Server
+    from emcm.protocols.dlms.server import DlmsServer
 
     address = parsed("--listen", parse_host_port, listen)
     assert address is not None
     meter = new_meter(profile, id_, timezone, seed, system_time_us)
     sample_tables(meter, seed)
-    server = Server(meter, password_from(password_env), offers_lists=lists)
+    server = DlmsServer(meter, password_from(password_env), offers_lists=lists)
 
     async def answer() -> None:
         async with serving(server, *address) as name:
@@ -96,9 +96,9 @@ def read(
 ) -> None:
     """Read objects from any DLMS meter."""
     from emcm.g3.client_socket import connected
-    from emcm.g3.visit import Visit, Wanted
+    from emcm.g3.readout import DlmsReadout, ReadoutRequest
     from emcm.links.tcp import parse_host_port
-    from emcm.protocols.dlms.client import Client
+    from emcm.protocols.dlms.client import DlmsClient
     from emcm.protocols.dlms.get import parse_obis
 
     wanted, rows = [parse_obis(text) for text in objects or ()], _rows(since, until, entries, timezone)
@@ -111,8 +111,8 @@ def read(
         client = 1 if password else 16
     exit_status = 0
     with connected(*parse_host_port(address), timeout_us, udp=udp) as socket:
-        dlms = Client(client, password, server, over_udp=udp)
-        visit = Visit(socket, dlms, Wanted(wanted, class_id, attribute, rows, only_list))
+        dlms = DlmsClient(client, password, server, over_udp=udp)
+        visit = DlmsReadout(socket, dlms, ReadoutRequest(wanted, class_id, attribute, rows, only_list))
         try:
             run_interruptibly(visit.run())
         except Interrupted as interruption:
@@ -148,7 +148,9 @@ def _value_as_json(value: object) -> str:
     return str(value) if isinstance(value, Decimal) else json.dumps(value)
 
 
-def _rows(since: str | None, until: str | None, entries: str | None, zone: str | None) -> "Selection | None":
+def _rows(
+    since: str | None, until: str | None, entries: str | None, zone: str | None
+) -> "AccessSelection | None":
     from emcm.protocols.dlms.selection import by_entry, by_range
     from emcm.protocols.dlms.times import encode_time
 
@@ -188,10 +190,10 @@ def _say_entries(entries: list[dict[str, Any]]) -> None:
 
 
 def _shown(entry: dict[str, Any]) -> str:
-    from emcm.protocols.dlms.get import Refusal
+    from emcm.protocols.dlms.get import DataAccessResult
 
     if "error" in entry:
-        label = "refused" if entry["error"] in map(str, Refusal) else "error"
+        label = "refused" if entry["error"] in map(str, DataAccessResult) else "error"
         return f"{label}: {entry['error']}"
     value = entry.get("text", entry.get("value", ""))
     text = value if isinstance(value, str) else _value_as_json(value)

@@ -20,10 +20,11 @@ from emcm.cli.options import (
     parsed,
 )
 from emcm.cli.output import hex_dump, note, say, say_json, say_table
+from emcm.formats.files import check_writable, write_file
+from emcm.formats.values import parse_duration, parse_endpoint, parse_zone
 from emcm.kernel.clock import monotonic_us
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import check_writable, write_file
-from emcm.kernel.values import list_endpoints, parse_duration, parse_endpoint, parse_zone
+from emcm.kernel.notation import list_endpoints
 
 if TYPE_CHECKING:
     from google.protobuf.message import Message
@@ -116,8 +117,8 @@ def download(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Fetch the request buffer or the response buffer, with its 6-byte header."""
-    from emcm.fleet.socket_client import exchange
     from emcm.program.masking import mask_buffer
+    from emcm.runtime.socket_client import exchange
 
     if output is not None:
         check_writable(output)
@@ -147,7 +148,7 @@ def trace(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Show the packets between an endpoint and its meter. Recording begins with the first call."""
-    from emcm.access.trace import Record
+    from emcm.client.trace import TraceRecord
 
     until_us, last = monotonic_us() + (parsed("--for", parse_duration, lasts) or 0), 0
     kept = []
@@ -158,7 +159,7 @@ def trace(
                 if as_json:
                     kept.append(entry)
                 else:
-                    say(str(Record(**entry)))
+                    say(str(TraceRecord(**entry)))
             if not follow and monotonic_us() >= until_us:
                 break
             time.sleep(0.1)

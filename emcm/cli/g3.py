@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from emcm.cli import dlms, g3_bench
-from emcm.cli.g3_bench import Pcap
+from emcm.cli import dlms, g3_standalone
+from emcm.cli.g3_standalone import Pcap
 from emcm.cli.interrupts import run_interruptibly
 from emcm.cli.options import (
     DEFAULT_FLEET_FILE,
@@ -28,11 +28,11 @@ from emcm.cli.options import (
 )
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.run import Seed, layout_from
+from emcm.formats.values import parse_duration
 from emcm.kernel.errors import InputError, UnreachableError
-from emcm.kernel.values import parse_duration
 
 if TYPE_CHECKING:
-    from emcm.fleet.layout import Layout
+    from emcm.fleet.config import FleetConfig
 
 Report = dict[str, Any]
 
@@ -71,7 +71,7 @@ def run(
     """Let the G3 nodes join in virtual time, poll them, and print the statistics."""
     from emcm.fleet.fleet import open_fleet
     from emcm.fleet.g3 import report, waiting
-    from emcm.kernel.files import check_writable
+    from emcm.formats.files import check_writable
     from emcm.media.plc.sniffer import sniffing
 
     duration_us, layout = parsed("--for", parse_duration, lasts), _layout(file, nodes, hops, seed)
@@ -131,12 +131,12 @@ def topology(state: State = DEFAULT_STATE, as_json: Json = False, _file: Ignored
         _say_columns(counted, _TOPOLOGY_COLUMNS)
 
 
-app.command()(g3_bench.modem)
-app.command()(g3_bench.host)
+app.command()(g3_standalone.modem)
+app.command()(g3_standalone.host)
 
 
-def _layout(file: Path | None, nodes: int | None, hops: int | None, seed: int | None) -> "Layout":
-    from emcm.fleet.file import parse_layout
+def _layout(file: Path | None, nodes: int | None, hops: int | None, seed: int | None) -> "FleetConfig":
+    from emcm.fleet.file import parse_fleet_config
     from emcm.fleet.g3.report import no_network
 
     if nodes is not None and file is not None:
@@ -147,7 +147,7 @@ def _layout(file: Path | None, nodes: int | None, hops: int | None, seed: int | 
         if nodes is None:
             note(f"there is no {DEFAULT_FLEET_FILE} here, so this is the built-in network")
         entry = f"{{group: g3, kind: g3, count: {nodes or _BUILT_IN_NODES}}}"
-        layout = parse_layout(f"seed: {1 if seed is None else seed}\nendpoints: [{entry}]")
+        layout = parse_fleet_config(f"seed: {1 if seed is None else seed}\nendpoints: [{entry}]")
     if (plan := layout.g3) is None:
         raise no_network()
     if layout.has_real_meter:
@@ -156,7 +156,7 @@ def _layout(file: Path | None, nodes: int | None, hops: int | None, seed: int | 
 
 
 def _report(state: Path, name: str) -> Report:
-    from emcm.fleet.socket_client import call
+    from emcm.runtime.socket_client import call
 
     try:
         found: Report = call(state, g3=name)

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from emcm.cli.options import parsed
-from emcm.kernel.values import parse_endpoint, parse_zone
+from emcm.formats.values import parse_endpoint, parse_zone
 
 if TYPE_CHECKING:
-    from emcm.g3.meter import Meter
+    from emcm.g3.meter import CosemMeter
 
 DEFAULT_ID = "0x00010000"
 
@@ -32,13 +32,15 @@ def password_from(variable: str | None) -> bytes | None:
     return parsed("--password-env", load_password, variable)
 
 
-def new_meter(profile: str, id_: str, zone: str | None, seed: int, now_us: Callable[[], int]) -> "Meter":
-    from emcm.g3.meter import Meter
-    from emcm.g3.supply import Supply, installation_s
+def new_meter(profile: str, id_: str, zone: str | None, seed: int, now_us: Callable[[], int]) -> "CosemMeter":
+    from emcm.g3.meter import CosemMeter
+    from emcm.g3.metrology import G3Metrology, installation_s
     from emcm.models.profile_file import load_profile
 
     serial, local = parsed("--id", parse_endpoint, id_) or 0, parsed("--timezone", parse_zone, zone) or UTC
-    return Meter(Supply(load_profile(profile).service, seed, serial, local, installation_s(now_us())), now_us)
+    return CosemMeter(
+        G3Metrology(load_profile(profile).service, seed, serial, local, installation_s(now_us())), now_us
+    )
 
 
 def run_until_signal(work: Coroutine[Any, Any, object]) -> None:

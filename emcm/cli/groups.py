@@ -6,10 +6,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from emcm.cli.campaign import query
-from emcm.cli.keeping import DryRun, Output, deliver, operate, say_change, say_rows
+from emcm.cli.import_export import DryRun, Output, deliver, operate, say_change, say_rows
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, group
 from emcm.cli.skipped import reporting_skipped_rows
-from emcm.kernel.values import format_endpoint
+from emcm.kernel.notation import format_endpoint
 
 app = group("Named sets of endpoints, for --to.")
 Name = Annotated[str, Argument(metavar="NAME", help="The group.", show_default=False)]
@@ -30,7 +30,7 @@ def import_(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Make a group on a live fleet, or replace its members."""
-    from emcm.fleet.inventory.files import read_members
+    from emcm.controller.inventory.files import read_members
 
     with reporting_skipped_rows(file) as skipped:
         sheet = read_members(file, skipped)
@@ -49,9 +49,9 @@ def export(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Write a group's ids as CSV."""
-    from emcm.fleet.inventory.survey import survey
-    from emcm.fleet.targets import find_group
-    from emcm.kernel.sheets import to_csv
+    from emcm.controller.inventory.snapshot import survey
+    from emcm.controller.targets import find_group
+    from emcm.formats.spreadsheet import to_csv
 
     ids = list(map(format_endpoint, find_group(name, query(state, survey).groups)))
     deliver(to_csv(["endpoint"], zip(ids, strict=True)), ids, output, as_json)
@@ -60,7 +60,7 @@ def export(
 @app.command("list")
 def list_(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """List the fleet's own groups, and those that were imported."""
-    from emcm.fleet.inventory.survey import survey
+    from emcm.controller.inventory.snapshot import survey
 
     groups = query(state, survey).list_groups()
     if not as_json:

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from emcm.cli.campaign import query
-from emcm.cli.keeping import DryRun, Output, deliver, operate, say_change, say_rows
+from emcm.cli.import_export import DryRun, Output, deliver, operate, say_change, say_rows
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
 from emcm.cli.skipped import reporting_skipped_rows
 
@@ -29,7 +29,7 @@ def import_(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Add, change and remove devices of a live fleet: all of the file, or nothing."""
-    from emcm.fleet.inventory.files import read_marriages
+    from emcm.controller.inventory.files import read_marriages
 
     with reporting_skipped_rows(file) as skipped:
         marriages = read_marriages(file, remove=remove, skipped=skipped)
@@ -49,8 +49,8 @@ def export(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Write the devices as a marriage file."""
-    from emcm.fleet.inventory.survey import DEVICE_COLUMNS, list_devices
-    from emcm.kernel.sheets import to_csv
+    from emcm.controller.inventory.snapshot import DEVICE_COLUMNS, list_devices
+    from emcm.formats.spreadsheet import to_csv
 
     devices = query(state, lambda store: list_devices(store, to))
     text = to_csv(DEVICE_COLUMNS, ([device[column] for column in DEVICE_COLUMNS] for device in devices))
@@ -62,7 +62,7 @@ def list_(
     to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """List the devices."""
-    from emcm.fleet.inventory.survey import DEVICE_COLUMNS, list_devices
+    from emcm.controller.inventory.snapshot import DEVICE_COLUMNS, list_devices
 
     devices = query(state, lambda store: list_devices(store, to))
     say_rows(devices, (*DEVICE_COLUMNS, "group"), "There are no devices.", as_json)

@@ -10,8 +10,8 @@ from emcm.cli.options import DEFAULT_STATE, FleetFile, IgnoredFleetFile, Json, L
 from emcm.cli.output import note, say, say_json
 from emcm.cli.quick import exit_unless_joined, say_status
 from emcm.cli.run import Seed, layout_from
+from emcm.formats.values import parse_duration
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_duration
 
 if TYPE_CHECKING:
     from emcm.fleet.role import Role
@@ -44,11 +44,11 @@ def up(
     """Start a live fleet."""
     import asyncio
 
-    from emcm.fleet.backhaul.settings import load_settings
-    from emcm.fleet.daemon import detached
     from emcm.fleet.fleet import on_system_clock
-    from emcm.fleet.live import Setup, run_live
     from emcm.links.tcp import parse_host_port
+    from emcm.runtime.backhaul.settings import load_settings
+    from emcm.runtime.daemon import detached
+    from emcm.runtime.live import LiveOptions, run_live
 
     if speed is not None and not (math.isfinite(speed) and 0 < speed <= 1e6):
         raise InputError(f"{speed:g} is not a speed", "give a number above 0, up to 1000000", file="--speed")
@@ -74,7 +74,7 @@ def up(
         if as_json:
             say_json({"ready": True, **found})
 
-    asyncio.run(run_live(layout, state, Setup(speed or 1, log_level, part, broker, address), ready))
+    asyncio.run(run_live(layout, state, LiveOptions(speed or 1, log_level, part, broker, address), ready))
 
 
 def _role(role: str | None, shard: str | None, nats: str | None) -> "Role":
@@ -89,7 +89,7 @@ def _role(role: str | None, shard: str | None, nats: str | None) -> "Role":
 
 def down(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """Stop the live fleet, and wait until it has stopped. Its state stays."""
-    from emcm.fleet.daemon import stop
+    from emcm.runtime.daemon import stop
 
     stop(state)
     if as_json:
@@ -125,6 +125,6 @@ def advance(
 
 
 def ask(state: Path, **command: Any) -> Any:
-    from emcm.fleet.socket_client import call
+    from emcm.runtime.socket_client import call
 
     return call(state, **command)

@@ -32,8 +32,8 @@ def receive(
     """Stand in for an MDMS, and show what arrives. The first line printed is the URL for deliver_to."""
     from emcm.links.http_server import serve_http
     from emcm.links.tcp import parse_host_port
-    from emcm.mdms.http import ANY_PATH, Door
-    from emcm.mdms.receiver import Receiver
+    from emcm.mdms.http import ANY_PATH, SoapHandler
+    from emcm.mdms.receiver import MdmsReceiver
     from emcm.mdms.settings import credentials_from, is_loopback
 
     host, port = parse_host_port(listen)
@@ -57,7 +57,7 @@ def receive(
                 stopping.set()
                 raise UnreachableError("the receiver is stopping") from None
 
-        door = Door({ANY_PATH: Receiver(show).answer}, credentials, _LARGEST_MESSAGE)
+        door = SoapHandler({ANY_PATH: MdmsReceiver(show).answer}, credentials, _LARGEST_MESSAGE)
         async with serve_http(door.handle, host, port) as url:
             say(f"{url}/")
             await stopping.wait()

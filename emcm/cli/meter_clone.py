@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from emcm.cli.connection import Connection, with_connection
+from emcm.cli.connection import ConnectionFlags, with_connection
 from emcm.cli.meter_common import Layouts, converse, load_layouts
 from emcm.cli.options import Json
 from emcm.cli.output import note, say, say_json
+from emcm.formats.files import check_writable
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import check_writable
 from emcm.protocols.c1219.ids import parse_table, table_name
 
 if TYPE_CHECKING:
-    from emcm.access.snapshot import Snapshot
-    from emcm.lab.diff import Difference
+    from emcm.client.snapshot import TableSnapshot
+    from emcm.workbench.diff import Difference
 
 
 @with_connection
 def clone(
-    connection: Connection,
+    connection: ConnectionFlags,
     output: Annotated[Path, Option("-o", "--output", metavar="FILE", help="The profile to write.")],
     skip: Annotated[
         list[str] | None, Option(metavar="TABLES", help="Tables not to read, like MT5,ST64. Repeatable.")
@@ -34,8 +34,8 @@ def clone(
     as_json: Json = False,
 ) -> None:
     """Copy a meter's tables into a profile. It only reads, and leaves out the security tables."""
-    from emcm.lab.clone import save_clone
     from emcm.protocols.c1218.services import describe_code
+    from emcm.workbench.clone import save_clone
 
     skipped, files = [table_name(parse_table(name)) for name in _split(skip)], load_layouts(layouts)
     check_writable(output)
@@ -50,8 +50,8 @@ def clone(
         say(f"wrote {output} (tables: {len(copy.tables)}, bytes: {size:,}, refused: {len(refused)})")
 
 
-def _warn_of_gaps(copy: "Snapshot") -> None:
-    from emcm.protocols.c1218.services import Code, describe_code
+def _warn_of_gaps(copy: "TableSnapshot") -> None:
+    from emcm.protocols.c1218.services import ResponseCode, describe_code
 
     for table, code in copy.refused.items():
         name, answer = table_name(table), describe_code(code)
@@ -59,7 +59,7 @@ def _warn_of_gaps(copy: "Snapshot") -> None:
             note(f"warning: {name} goes on past the limit of a read, so the clone refuses it with {answer}")
         else:
             note(f"warning: the meter refused {name} with {answer}, and so will the clone")
-    if Code.ISC in copy.refused.values():
+    if ResponseCode.ISC in copy.refused.values():
         note("warning: a password of a higher level may give a fuller copy")
     for table, size in copy.short_tables().items():
         given = f"the meter gave {len(copy.tables[table]):,} bytes of {table_name(table)}"
@@ -78,7 +78,7 @@ def _port_is_optional(command: Callable[..., None]) -> Callable[..., None]:
 @_port_is_optional
 @with_connection
 def diff(
-    connection: Connection,
+    connection: ConnectionFlags,
     profiles: Annotated[
         list[str],
         Argument(metavar="PROFILE [PROFILE]", help="A clone, or any other profile.", show_default=False),
@@ -96,9 +96,9 @@ def diff(
     from dataclasses import replace
 
     from emcm.kernel.clock import system_time_us
-    from emcm.lab.diff import compare, normal_path
-    from emcm.lab.stand_in import StandIn
     from emcm.models.profile_file import load_profile
+    from emcm.workbench.diff import compare, normal_path
+    from emcm.workbench.rehearsal_meter import RehearsalMeter
 
     if len(profiles) + (connection.port is not None) != 2:
         raise InputError("a diff needs two things to compare", "give a profile and --port, or two profiles")
@@ -107,7 +107,7 @@ def diff(
         load_layouts(layouts),
         system_time_us(),
     )
-    sides = [asyncio.run(StandIn(load_profile(name), now_us).snapshot()) for name in profiles]
+    sides = [asyncio.run(RehearsalMeter(load_profile(name), now_us).snapshot()) for name in profiles]
     if connection.port is not None:
         # A table that sizes others is read even so.
         needed = {table_name(table) for each in sides[0].catalog.tables.values() for table in each.needs}

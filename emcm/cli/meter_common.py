@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Option
 
-from emcm.cli.connection import Connection
+from emcm.cli.connection import ConnectionFlags
 from emcm.cli.interrupts import Interrupted, run_interruptibly
 from emcm.cli.options import parsed
 from emcm.cli.output import note, say_table
+from emcm.formats.values import parse_int
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_int
 
 if TYPE_CHECKING:
-    from emcm.access.client import Client
-    from emcm.lab.clone import LayoutFiles
-    from emcm.protocols.c1219.display import Row
+    from emcm.client.client import MeterClient
+    from emcm.protocols.c1219.display import FieldRow
+    from emcm.workbench.clone import LayoutFiles
 
 T = TypeVar("T")
 
@@ -30,23 +30,23 @@ Count = Annotated[str | None, Option(metavar="N", help="How many elements. The d
 
 
 def load_layouts(names: list[str] | None) -> "LayoutFiles":
-    from emcm.lab.clone import LayoutFiles
+    from emcm.workbench.clone import LayoutFiles
 
     return LayoutFiles.load(names or ())
 
 
 def converse(
-    connection: Connection,
-    work: "Callable[[Client], Awaitable[T]]",
+    connection: ConnectionFlags,
+    work: "Callable[[MeterClient], Awaitable[T]]",
     layouts: "LayoutFiles | None" = None,
     *,
     allow_writes: bool = False,
 ) -> T:
     """Do `work` in one session. If a signal stops it, the error says what it has done to the meter."""
-    from emcm.access.client import Client
+    from emcm.client.client import MeterClient
 
     settings = connection.settings(allow_writes=allow_writes)
-    client = Client(connection.line(), settings, layouts.catalog if layouts else None)
+    client = MeterClient(connection.line(), settings, layouts.catalog if layouts else None)
 
     async def in_session() -> T:
         async with client:
@@ -78,5 +78,5 @@ def parse_part(
     )
 
 
-def say_rows(rows: "Iterable[Row]") -> None:
+def say_rows(rows: "Iterable[FieldRow]") -> None:
     say_table((f"{row.place.offset:6}", row.place.path.partition(".")[2], row.text) for row in rows)

@@ -6,22 +6,22 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from emcm.cli.connection import Connection, with_connection
+from emcm.cli.connection import ConnectionFlags, with_connection
 from emcm.cli.interrupts import Interrupted, run_interruptibly
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import note, say, say_json
-from emcm.kernel.files import check_writable, write_file
+from emcm.formats.files import check_writable, write_file
 
 
 @with_connection
 def conform(
-    connection: Connection,
+    connection: ConnectionFlags,
     only: Annotated[str | None, Option(metavar="TESTS", help="The tests to run, like ack,nak.")] = None,
     junit: Annotated[Path | None, Option(metavar="FILE", help="Also write the results as JUnit XML.")] = None,
     as_json: Json = False,
 ) -> None:
     """Test a meter's link and services, with measured times. It writes nothing to the meter."""
-    from emcm.lab.conformance import report, suite
+    from emcm.workbench.conformance import report, suite
 
     names = parsed("--only", suite.parse_names, only)
     settings = connection.settings()

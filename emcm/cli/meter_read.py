@@ -5,17 +5,17 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from emcm.cli.connection import Connection, with_connection
+from emcm.cli.connection import ConnectionFlags, with_connection
 from emcm.cli.meter_common import Count, Index, Layouts, Offset, converse, load_layouts, parse_part, say_rows
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import hex_dump, note, say, say_json, say_table
+from emcm.formats.values import parse_int
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_int
 from emcm.protocols.c1219.ids import table_name
 
 
 @with_connection
-def info(connection: Connection, as_json: Json = False) -> None:
+def info(connection: ConnectionFlags, as_json: Json = False) -> None:
     """Say what a meter is, its status, and which tables and procedures it has."""
     from emcm.protocols.c1219.display import plain
 
@@ -32,7 +32,7 @@ def info(connection: Connection, as_json: Json = False) -> None:
 
 @with_connection
 def read(
-    connection: Connection,
+    connection: ConnectionFlags,
     table: Annotated[
         str, Argument(metavar="TABLE", help="Like ST1 or MT67; a field, like ST1.ED_MODEL; or `default`.")
     ],
@@ -49,7 +49,7 @@ def read(
     as_json: Json = False,
 ) -> None:
     """Read a table, a part of one or a field, and decode it."""
-    from emcm.access.client import check_part
+    from emcm.client.client import check_part
     from emcm.protocols.c1218.secrecy import holds_secrets
     from emcm.protocols.c1219.pending import format_when
 
@@ -96,7 +96,7 @@ def read(
 
 @with_connection
 def values(
-    connection: Connection,
+    connection: ConnectionFlags,
     table: Annotated[
         str,
         Option("--table", metavar="TABLE", help="ST24 is the last season's, ST25 the last demand reset's."),
@@ -105,7 +105,7 @@ def values(
     as_json: Json = False,
 ) -> None:
     """Read the registers and present values, scaled and with their units."""
-    from emcm.access.client import parse_register_table
+    from emcm.client.client import parse_register_table
 
     parsed("--table", parse_register_table, table)
     found = converse(connection, lambda client: client.values(table), load_layouts(layouts))

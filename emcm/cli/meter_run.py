@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
-from emcm.cli.connection import AllowWrites, Connection, with_connection
+from emcm.cli.connection import AllowWrites, ConnectionFlags, with_connection
 from emcm.cli.options import Json, Program, Timezone, Unchecked
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import InputError
 
 if TYPE_CHECKING:
-    from emcm.access.settings import Settings
-    from emcm.program.direct import Outcome, Run
+    from emcm.client.settings import ClientSettings
+    from emcm.program.direct import DirectRun, Outcome
     from emcm.program.plan import Plan
 
 
 @with_connection
 def run(
-    connection: Connection,
+    connection: ConnectionFlags,
     program: Program,
     allow_writes: AllowWrites = False,
     dry_run: Annotated[
@@ -35,7 +35,7 @@ def run(
 ) -> None:
     """Run a program on one meter. Its schedule and retries apply, in real time."""
     from emcm.cli.interrupts import Interrupted, run_interruptibly
-    from emcm.program.direct import Run
+    from emcm.program.direct import DirectRun
     from emcm.program.plan import plan_request
     from emcm.program.source import load
 
@@ -47,7 +47,7 @@ def run(
     if plan.first_write is not None and not allow_writes and not dry_run:
         cause = f"operation {plan.first_write} ({plan.steps[plan.first_write]}) would change a real meter"
         raise InputError(cause, "add --allow-writes", file=source.name, line=source.line(plan.first_write))
-    job = Run(plan, connection.line(), settings, names=source.names, tell=note)
+    job = DirectRun(plan, connection.line(), settings, names=source.names, tell=note)
     prepare = None if backup is None else _backup_saver(job, settings, backup)
     try:
         outcome = run_interruptibly(job.dry() if dry_run else job.finish(prepare))
@@ -63,7 +63,7 @@ def run(
         raise typer.Exit(1)
 
 
-def _backup_saver(job: "Run", settings: "Settings", path: Path) -> Callable[[], Awaitable[None]]:
+def _backup_saver(job: "DirectRun", settings: "ClientSettings", path: Path) -> Callable[[], Awaitable[None]]:
     from emcm.program.backup import beyond_backup, check_backup_path, save_backup
 
     async def save() -> None:
@@ -76,7 +76,7 @@ def _backup_saver(job: "Run", settings: "Settings", path: Path) -> Callable[[], 
     return save
 
 
-def _report_interruption(job: "Run", outcome: "Outcome", *, as_json: bool) -> None:
+def _report_interruption(job: "DirectRun", outcome: "Outcome", *, as_json: bool) -> None:
     """Say which operations of the last attempt ran, and whether the meter may have changed."""
     from emcm.program.describe import describe_response
     from emcm.program.masking import to_masked_plain

@@ -24,8 +24,8 @@ from emcm.cli.connection import (
 )
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import announce
+from emcm.formats.values import parse_int, parse_zone
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_int, parse_zone
 
 
 def serve(
@@ -58,7 +58,7 @@ def serve(
     as_json: Json = False,
 ) -> None:
     """Emulate a meter for any client. The first line printed is the address to open."""
-    from emcm.access.settings import load_key, load_password
+    from emcm.client.settings import load_key, load_password
     from emcm.links.line import Line
     from emcm.links.ports import line_to
     from emcm.links.serial_port import PtyLine
@@ -107,7 +107,7 @@ def serve(
 
 
 def _lesser_password(text: str, pad: str) -> tuple[int, bytes]:
-    from emcm.access.settings import load_password
+    from emcm.client.settings import load_password
 
     level, _, name = text.partition("=")
     try:

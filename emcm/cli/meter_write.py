@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from emcm.cli.connection import AllowWrites, Connection, with_connection
+from emcm.cli.connection import AllowWrites, ConnectionFlags, with_connection
 from emcm.cli.meter_common import Count, Index, Layouts, Offset, converse, load_layouts, parse_part, say_rows
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import hex_dump, note, say, say_json
+from emcm.formats.values import parse_hex, quoted
 from emcm.kernel.errors import InputError
 from emcm.kernel.redaction import HIDDEN
-from emcm.kernel.values import parse_hex, quoted
 from emcm.protocols.c1219.ids import parse_procedure, parse_table, procedure_name, table_name
 
 if TYPE_CHECKING:
-    from emcm.protocols.c1219.display import Row
+    from emcm.protocols.c1219.display import FieldRow
 
 _QUOTED_START = re.compile(r"^(['\"]).*\1")
 
@@ -28,7 +28,7 @@ TextBytes = Annotated[
 
 @with_connection
 def write(
-    connection: Connection,
+    connection: ConnectionFlags,
     what: Annotated[
         list[str],
         Argument(
@@ -53,7 +53,7 @@ def write(
     as_json: Json = False,
 ) -> None:
     """Write fields by name, or bytes to a table."""
-    from emcm.access.client import check_part
+    from emcm.client.client import check_part
     from emcm.protocols.c1219.pending import parse_when
 
     _insist(allow_writes, "a write")
@@ -87,7 +87,7 @@ def write(
 
 @with_connection
 def call(
-    connection: Connection,
+    connection: ConnectionFlags,
     procedure: Annotated[str, Argument(metavar="PROCEDURE", help="Like SP9 or MP84.")],
     parameters: Annotated[
         list[str] | None,
@@ -128,13 +128,13 @@ def call(
 
 
 def _write_fields(
-    connection: Connection, values: dict[str, str], layouts: list[str] | None, as_json: bool
+    connection: ConnectionFlags, values: dict[str, str], layouts: list[str] | None, as_json: bool
 ) -> None:
     from emcm.protocols.c1218.secrecy import holds_secrets
     from emcm.protocols.c1219.display import plain
     from emcm.protocols.c1219.paths import split_path
 
-    def shown(row: "Row") -> object:
+    def shown(row: "FieldRow") -> object:
         return HIDDEN if holds_secrets(split_path(row.place.path)[0]) else plain(row.value)
 
     for path in values:

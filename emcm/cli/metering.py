@@ -22,8 +22,8 @@ from emcm.cli.options import (
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.report import progress_bar
 from emcm.cli.run import Jobs, Seed, layout_from
+from emcm.formats.values import format_duration, parse_duration
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import format_duration, parse_duration
 
 readings = group("The readings that the controller has stored.")
 
@@ -48,7 +48,7 @@ def simulate(
     """Run the fleet's everyday work in virtual time, and leave the state behind."""
     from emcm.cli.stopping import interruptible_simulation
     from emcm.fleet.state import layout_on
-    from emcm.lab.simulation import run_simulation
+    from emcm.scenario.simulation import run_simulation
 
     if not (duration_us := parsed("--for", parse_duration, duration)):
         raise InputError("no time would pass", "give a duration like 1d", file="--for")
@@ -103,13 +103,13 @@ def export(
     """Write readings to standard output, from a running or a stopped fleet."""
     import asyncio
 
-    from emcm.fleet.reading_export import Selection, export_readings
-    from emcm.kernel.files import check_writable
+    from emcm.formats.files import check_writable
+    from emcm.views.reading_export import ReadingSelection, export_readings
 
     if as_json and form == "espi" and output is None:
         raise InputError("a Green Button feed is not JSON", "leave out --json, or give -o")
     names = [name.strip().lower() for each in quantity or () for name in each.split(",")]
-    selection = Selection(to, since, until, kind, names)
+    selection = ReadingSelection(to, since, until, kind, names)
     if output is None:
         count = asyncio.run(
             export_readings(state, selection, "json" if as_json else form, sys.stdout, raw=raw)

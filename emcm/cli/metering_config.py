@@ -5,9 +5,9 @@ from typing import Annotated
 
 from typer import Argument
 
-from emcm.cli.metering_asking import Asking, call, request, with_asking
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
 from emcm.cli.output import say, say_json, say_table
+from emcm.cli.request_flags import RequestFlags, call, request, with_asking
 
 app = group("What endpoints read and when, and their settings.")
 
@@ -38,7 +38,7 @@ def apply(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Give endpoints the data order in a file."""
-    from emcm.fleet.order_form import load_order
+    from emcm.controller.metering.order_form import load_order
 
     _done(call(state, to=to, order=load_order(order)), "have a new order on its way", as_json)
 
@@ -66,7 +66,7 @@ def marry(
 @app.command()
 @with_asking
 def get(
-    asking: Asking,
+    asking: RequestFlags,
     name: Annotated[str | None, Argument(help="Like outage_limit.", show_default=False)] = None,
 ) -> None:
     """Read one of the endpoints' settings, or all."""
@@ -76,7 +76,7 @@ def get(
 @app.command("set")
 @with_asking
 def set_(
-    asking: Asking,
+    asking: RequestFlags,
     name: Annotated[str, Argument(help="Like outage_limit. `config get` lists them.")],
     value: Annotated[str, Argument(help="A number, or a duration like 30s.")],
 ) -> None:

@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
-from emcm.cli.metering_asking import Asking, call, request, with_asking
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
 from emcm.cli.output import say, say_json
-from emcm.kernel.files import read_bytes
+from emcm.cli.request_flags import RequestFlags, call, request, with_asking
+from emcm.formats.files import read_bytes
 
 read = group("Read meters now, through their endpoints.")
 relay = group("Connect and disconnect customers.")
@@ -32,14 +32,14 @@ def register(app: typer.Typer) -> None:
 
 
 @with_asking
-def ping(asking: Asking) -> None:
+def ping(asking: RequestFlags) -> None:
     """Ask each endpoint's radio for a sign of life."""
     request("ping", asking)
 
 
 @read.command()
 @with_asking
-def billing(asking: Asking, names: Names = None) -> None:
+def billing(asking: RequestFlags, names: Names = None) -> None:
     """Read the registers: all, or quantities like energy_delivered."""
     request("billing", asking, only=names)
 
@@ -47,7 +47,7 @@ def billing(asking: Asking, names: Names = None) -> None:
 @read.command("load-profile")
 @with_asking
 def load_profile(
-    asking: Asking,
+    asking: RequestFlags,
     since: Annotated[str | None, Option(metavar="T", help="A time, or how long ago.  [default: 1h]")] = None,
     until: Annotated[str | None, Option(metavar="T", help="Likewise.  [default: now]")] = None,
     set_: Annotated[str | None, Option("--set", metavar="N", help="1 to 4.  [default: 1]")] = None,
@@ -59,7 +59,7 @@ def load_profile(
 @read.command("power-quality")
 @with_asking
 def power_quality(
-    asking: Asking,
+    asking: RequestFlags,
     names: Names = None,
     phasors: Annotated[bool, Option("--phasors", help="Add the phase angles.")] = False,
     diagnostics: Annotated[bool, Option("--diagnostics", help="Add the line-side diagnostics.")] = False,
@@ -71,7 +71,7 @@ def power_quality(
 @read.command("table")
 @with_asking
 def read_table(
-    asking: Asking,
+    asking: RequestFlags,
     table: Table,
     offset: Offset = None,
     length: Annotated[str | None, Option(metavar="N", help="How many bytes. By default, the rest.")] = None,
@@ -82,21 +82,21 @@ def read_table(
 
 @read.command()
 @with_asking
-def info(asking: Asking) -> None:
+def info(asking: RequestFlags) -> None:
     """Read the meter's model, serial number and versions, and the endpoint's firmware."""
     request("device_info", asking)
 
 
 @read.command()
 @with_asking
-def crash(asking: Asking) -> None:
+def crash(asking: RequestFlags) -> None:
     """Read the endpoint's last unplanned reset."""
     request("crash_record", asking)
 
 
 @with_asking
 def write(
-    asking: Asking,
+    asking: RequestFlags,
     table: Table,
     data: Annotated[str, Argument(metavar="HEX", help="The bytes, like 0A0B.", show_default=False)],
     offset: Offset = None,
@@ -107,28 +107,28 @@ def write(
 
 @relay.command()
 @with_asking
-def connect(asking: Asking, number: Relay = None, end: End = None) -> None:
+def connect(asking: RequestFlags, number: Relay = None, end: End = None) -> None:
     """Close a relay."""
     request("connect", asking, relay=number, end=end)
 
 
 @relay.command()
 @with_asking
-def disconnect(asking: Asking, number: Relay = None, end: End = None) -> None:
+def disconnect(asking: RequestFlags, number: Relay = None, end: End = None) -> None:
     """Open a relay."""
     request("disconnect", asking, relay=number, end=end)
 
 
 @relay.command()
 @with_asking
-def arm(asking: Asking, number: Relay = None, end: End = None) -> None:
+def arm(asking: RequestFlags, number: Relay = None, end: End = None) -> None:
     """Let the customer's button close an open relay."""
     request("arm", asking, relay=number, end=end)
 
 
 @relay.command("state")
 @with_asking
-def relay_state(asking: Asking) -> None:
+def relay_state(asking: RequestFlags) -> None:
     """Read each relay's requested, output and sensed level."""
     request("relay_state", asking)
 
@@ -144,7 +144,7 @@ def press(
 
 @with_asking
 def demand_reset(
-    asking: Asking,
+    asking: RequestFlags,
     start: Start = None,
     end: End = None,
     return_demands: Annotated[bool, Option("--return-demands", help="Show the demands from before.")] = False,
@@ -155,7 +155,7 @@ def demand_reset(
 
 @with_asking
 def season(
-    asking: Asking,
+    asking: RequestFlags,
     number: Annotated[str, Argument(metavar="SEASON", help="0 to 3.", show_default=False)],
     start: Start = None,
     end: End = None,
@@ -166,7 +166,7 @@ def season(
 
 @with_asking
 def price_signal(
-    asking: Asking,
+    asking: RequestFlags,
     on: Annotated[
         Literal["on", "off"],
         Argument(metavar="on|off", case_sensitive=False, help="Its state.", show_default=False),
@@ -180,14 +180,14 @@ def price_signal(
 
 @flags.command("read")
 @with_asking
-def read_flags(asking: Asking) -> None:
+def read_flags(asking: RequestFlags) -> None:
     """Read the flags that are set."""
     request("flags", asking)
 
 
 @flags.command("clear")
 @with_asking
-def clear_flags(asking: Asking) -> None:
+def clear_flags(asking: RequestFlags) -> None:
     """Run the meter's procedures that clear them, and show what is left."""
     request("clear_flags", asking)
 
@@ -195,7 +195,7 @@ def clear_flags(asking: Asking) -> None:
 @firmware.command()
 @with_asking
 def send(
-    asking: Asking,
+    asking: RequestFlags,
     image: Annotated[Path, Argument(metavar="IMAGE", help="Any file, up to 1.6 MB.", show_default=False)],
     version: Annotated[str, Option(metavar="V", help="What the device info then shows.")],
     activate: Start = None,
@@ -210,6 +210,6 @@ def send(
 
 @firmware.command()
 @with_asking
-def status(asking: Asking) -> None:
+def status(asking: RequestFlags) -> None:
     """Read the version that each endpoint runs."""
     request("device_info", asking)

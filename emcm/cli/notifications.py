@@ -15,22 +15,22 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Option
 
 from emcm.cli.campaign import query
-from emcm.cli.keeping import deliver
+from emcm.cli.import_export import deliver
 from emcm.cli.live import ask
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, parsed
 from emcm.cli.output import note, say, say_json, say_json_text, say_table
 from emcm.cli.skipped import reporting_skipped_rows
+from emcm.formats.values import LAST_TIME_US, parse_duration, parse_time, quoted
 from emcm.kernel.errors import EmcmError, InputError, UnreachableError
-from emcm.kernel.values import LAST_TIME_US, parse_duration, parse_time, quoted
 
 if TYPE_CHECKING:
-    from emcm.controller.alarms import Codes
-    from emcm.controller.metering.records import Event
-    from emcm.fleet.insight.scope import Scope
+    from emcm.controller.alarms import AlarmCodes
+    from emcm.controller.insight.scope import QueryScope
+    from emcm.controller.metering.records import EventRecord
 
 Since = Annotated[str | None, Option(metavar="TIME", help="A time, or how long ago in fleet time, like 2h.")]
 Until = Annotated[str | None, Option(metavar="TIME", help="Likewise.")]
-AlarmCodes = Annotated[
+AlarmCodesFile = Annotated[
     Path | None,
     Option("--codes", envvar="EMCM_ALARM_CODES", metavar="FILE", help="The events that count as alarms."),
 ]
@@ -79,7 +79,7 @@ def alarms(
     history: Annotated[bool, Option("--history", help="Every set and clear, not what is set now.")] = False,
     follow: _Follow = False,
     form: _Form = "text",
-    codes_file: AlarmCodes = None,
+    codes_file: AlarmCodesFile = None,
     show_codes: Annotated[bool, Option("--show-codes", help="Print the codes, and no alarms.")] = False,
     state: State = DEFAULT_STATE,
     as_json: Json = False,
@@ -107,16 +107,16 @@ def alarms(
     _say(batches, _ALARM_COLUMNS, "json" if as_json else form, follow, "There are no alarms.")
 
 
-def read_codes(file: Path | None) -> "Codes":
+def read_codes(file: Path | None) -> "AlarmCodes":
     from emcm.controller.alarms import load_codes
 
     with reporting_skipped_rows(file) as skipped:
         return load_codes(file, skipped)
 
 
-def scope_of(state: Path, to: str, since: str | None, until: str | None) -> "Scope":
-    from emcm.fleet.insight.scope import Scope
-    from emcm.fleet.inventory.survey import survey
+def scope_of(state: Path, to: str, since: str | None, until: str | None) -> "QueryScope":
+    from emcm.controller.insight.scope import QueryScope
+    from emcm.controller.inventory.snapshot import survey
 
     site = query(state, survey)
 
@@ -128,7 +128,7 @@ def scope_of(state: Path, to: str, since: str | None, until: str | None) -> "Sco
     since_us, until_us = parsed("--since", parse, since) or 0, parsed("--until", parse, until)
     if until_us is not None and until_us < since_us:
         raise InputError("--until is before --since", "swap them")
-    return Scope.of(site, to, since_us, LAST_TIME_US if until_us is None else until_us)
+    return QueryScope.of(site, to, since_us, LAST_TIME_US if until_us is None else until_us)
 
 
 def _matcher(names: str) -> Callable[[str], bool]:
@@ -138,7 +138,7 @@ def _matcher(names: str) -> Callable[[str], bool]:
     return cache(lambda name: any(fnmatchcase(name, pattern) for pattern in patterns))
 
 
-def _explain_silence(scope: "Scope", names: str, found: list["Event"]) -> None:
+def _explain_silence(scope: "QueryScope", names: str, found: list["EventRecord"]) -> None:
     """Say so when an empty list may not mean that nothing has happened."""
     if not found and scope.site.facts.get("metering") is False:
         note("metering is off in this fleet, so its meters report no events or alarms")
@@ -150,8 +150,8 @@ def _explain_silence(scope: "Scope", names: str, found: list["Event"]) -> None:
 
 
 def _arrivals(
-    state: Path, scope: "Scope", follow: bool, first: tuple[list["Event"], int]
-) -> Iterator[list["Event"]]:
+    state: Path, scope: "QueryScope", follow: bool, first: tuple[list["EventRecord"], int]
+) -> Iterator[list["EventRecord"]]:
     found, seen_us = first
     yield found
     while follow:
@@ -167,8 +167,8 @@ def _arrivals(
 
 
 def _say(batches: Iterable[_Rows], columns: tuple[str, ...], form: str, follow: bool, none: str) -> None:
-    from emcm.fleet.insight.timeline import describe
-    from emcm.kernel.sheets import to_csv
+    from emcm.controller.insight.timeline import describe
+    from emcm.formats.spreadsheet import to_csv
 
     if form == "json":
         _say_array(batches, follow)

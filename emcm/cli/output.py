@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Iterable, Sequence
 
-from emcm.kernel.values import printable
+from emcm.formats.values import printable
 
 # Standard output holds one JSON value, so an error that comes after it goes to standard error alone.
 json_has_begun = threading.Event()

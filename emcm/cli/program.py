@@ -9,20 +9,20 @@ import typer
 
 from emcm.cli.options import Json, Program, Timezone, Unchecked, group, parsed
 from emcm.cli.output import note, say, say_json
+from emcm.formats.files import protecting_inputs
+from emcm.formats.values import parse_int, parse_posix_time, parse_time, parse_zone
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import protecting_inputs
-from emcm.kernel.values import parse_int, parse_posix_time, parse_time, parse_zone
 from emcm.protocols.ota import Opcode
 
 if TYPE_CHECKING:
-    from emcm.program.source import Source
+    from emcm.program.source import ProgramSource
 
 app = group("Check, convert, decode and rehearse programs.")
 
 Time = Annotated[str | None, typer.Option(metavar="T", help="ISO 8601, or POSIX seconds.")]
 
 
-class Kind(StrEnum):
+class MessageKind(StrEnum):
     REQUEST = "request"
     RESPONSE = "response"
     ABORT = "abort"
@@ -124,7 +124,9 @@ def show(
             metavar="FILE", help="A program in any form, or a binary message.", show_default=False
         ),
     ],
-    kind: Annotated[Kind | None, typer.Option("--as", help="What a file with no header holds.")] = None,
+    kind: Annotated[
+        MessageKind | None, typer.Option("--as", help="What a file with no header holds.")
+    ] = None,
     timezone: Timezone = None,
     json: Json = False,
 ) -> None:
@@ -165,10 +167,10 @@ def rehearse(
 ) -> None:
     """Show what a program would change in a meter, field by field. No real meter is touched."""
     from emcm.cli.interrupts import run_interruptibly
-    from emcm.lab.rehearsal import describe_rehearsal, rehearse_plan
     from emcm.models.profile_file import load_profile
     from emcm.program.plan import plan_request
     from emcm.program.source import load
+    from emcm.workbench.rehearsal import describe_rehearsal, rehearse_plan
 
     zone = parsed("--timezone", parse_zone, timezone)
     at_us = parsed("--at", partial(parse_time, zone=zone), at)
@@ -201,7 +203,7 @@ def schema(
         say(text.rstrip())
 
 
-def _summary(path: Path, source: "Source", size: int) -> dict[str, Any]:
+def _summary(path: Path, source: "ProgramSource", size: int) -> dict[str, Any]:
     from emcm.program.plan import plan_request
 
     return {"file": str(path), "operations": len(plan_request(source.payload).steps), "bytes": size}

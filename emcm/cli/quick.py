@@ -29,9 +29,9 @@ def answer_status(words: list[str]) -> bool:
     state = _state_of_plain_status(words)
     if state is None:
         return False
-    from emcm.fleet.liveness import NoAnswerError
-    from emcm.fleet.socket_client import call
     from emcm.kernel.errors import EmcmError
+    from emcm.runtime.liveness import NoAnswerError
+    from emcm.runtime.socket_client import call
 
     try:
         found = call(Path(state), status={})

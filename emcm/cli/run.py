@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from emcm.cli.campaign_flags import HaltOn, Replace, Responses, SkipBusy, Waves, policy
 from emcm.cli.options import DEFAULT_FLEET_FILE, FleetFile, Json, LogLevel, Program, To, Unchecked
 from emcm.cli.output import note, say, say_json
 from emcm.cli.report import conclude, progress_bar, say_report
-from emcm.cli.rollout import HaltOn, Replace, Responses, SkipBusy, Waves, policy
 from emcm.cli.stopping import interruptible_run
+from emcm.formats.files import check_writable, write_file
+from emcm.formats.values import storable
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import check_writable, write_file
-from emcm.kernel.values import storable
 
 if TYPE_CHECKING:
+    from emcm.fleet.config import FleetConfig
     from emcm.fleet.fleet import Fleet
-    from emcm.fleet.layout import Layout
     from emcm.kernel.store import Store
 
 # A campaign's report, and the content of --responses if that was asked for.
@@ -34,14 +34,14 @@ Jobs = Annotated[
 ]
 
 
-def layout_from(file: Path | None, seed: int | None = None, *, or_built_in: bool = False) -> "Layout":
-    from emcm.fleet.file import load_layout, parse_layout, starter
+def layout_from(file: Path | None, seed: int | None = None, *, or_built_in: bool = False) -> "FleetConfig":
+    from emcm.fleet.file import load_fleet_config, parse_fleet_config, starter
 
     if file is not None or DEFAULT_FLEET_FILE.exists():
-        layout = load_layout(file or DEFAULT_FLEET_FILE)
+        layout = load_fleet_config(file or DEFAULT_FLEET_FILE)
     elif or_built_in:
         note(f"there is no {DEFAULT_FLEET_FILE} here, so this is the built-in fleet")
-        layout = parse_layout(starter())
+        layout = parse_fleet_config(starter())
     else:
         raise InputError(f"there is no {DEFAULT_FLEET_FILE} here", "run `fleetctl init`, or give -f")
     return layout if seed is None else changed(layout, seed=seed)
@@ -64,12 +64,12 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Build the fleet, run a program across it in virtual time, and print the report."""
-    from emcm.fleet.commands import to_policy
     from emcm.fleet.fleet import check_writes, open_fleet
-    from emcm.fleet.interruption import run_with_checkpoints
-    from emcm.fleet.jobs import count_jobs
     from emcm.fleet.state import layout_on
     from emcm.program.source import load
+    from emcm.runtime.commands import to_policy
+    from emcm.runtime.interruption import run_with_checkpoints
+    from emcm.runtime.jobs import count_jobs
 
     rollout = to_policy(policy(waves, halt_on, skip_busy, replace))
     layout = layout_from(file, seed, or_built_in=True)
@@ -89,9 +89,9 @@ def run(
             return await _gather(fleet.store, id_, with_responses=responses is not None)
 
     def work_in_jobs(folder: Path, count: int) -> _Results:
-        from emcm.fleet.jobs import split
-        from emcm.fleet.jobs.campaign import check_program, run_campaign
         from emcm.fleet.state import opened_to_read
+        from emcm.runtime.jobs import split
+        from emcm.runtime.jobs.campaign import check_program, run_campaign
 
         async def gather() -> _Results:
             async with opened_to_read(folder) as store:

@@ -8,13 +8,14 @@ from typer import Argument, Exit, Option
 
 from emcm.cli.options import Json, group, parsed
 from emcm.cli.output import note, say, say_json
+from emcm.formats.files import check_writable, write_file
+from emcm.formats.values import parse_endpoint
 from emcm.kernel.clock import SECOND, monotonic_us
-from emcm.kernel.files import check_writable, write_file
-from emcm.kernel.values import format_endpoint, parse_endpoint
+from emcm.kernel.notation import format_endpoint
 
 if TYPE_CHECKING:
     from emcm.cli.interrupts import Interrupted
-    from emcm.kernel.junit import Case
+    from emcm.formats.junit import JunitCase
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -34,7 +35,7 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run scenario files."""
-    from emcm.lab.scenario.file import load_scenario
+    from emcm.scenario.file import load_scenario
 
     for file in files:
         load_scenario(file)
@@ -44,7 +45,7 @@ def run(
 @app.command("list")
 def list_(as_json: Json = False) -> None:
     """List the files that `selftest` runs, to read or to copy."""
-    from emcm.lab.scenario.file import shipped
+    from emcm.scenario.file import shipped
 
     if as_json:
         say_json(list(map(str, shipped())))
@@ -54,7 +55,7 @@ def list_(as_json: Json = False) -> None:
 
 def selftest(junit: Junit = None, jobs: Cores = None, as_json: Json = False) -> None:
     """Run the shipped system tests."""
-    from emcm.lab.scenario.file import shipped
+    from emcm.scenario.file import shipped
 
     _run_all("selftest", shipped(), junit, jobs, as_json)
 
@@ -65,9 +66,9 @@ def replay(
     as_json: Json = False,
 ) -> None:
     """Run a failure again, and print its timeline. The status is 1 while it recurs."""
-    from emcm.fleet.targets import find_endpoint
-    from emcm.lab.scenario.file import load_scenario
-    from emcm.lab.scenario.play import play
+    from emcm.controller.targets import find_endpoint
+    from emcm.scenario.file import load_scenario
+    from emcm.scenario.play import play
 
     scenario, address = load_scenario(file), parsed("--trace", parse_endpoint, trace)
     if trace is not None:
@@ -87,26 +88,26 @@ def replay(
         raise Exit(1)
 
 
-def _run_one(file: Path) -> "Case":
-    from emcm.kernel.junit import Case
-    from emcm.lab.scenario.file import load_scenario
-    from emcm.lab.scenario.play import play
+def _run_one(file: Path) -> "JunitCase":
+    from emcm.formats.junit import JunitCase
+    from emcm.scenario.file import load_scenario
+    from emcm.scenario.play import play
 
     began_us = monotonic_us()
     verdict = play(load_scenario(file))
-    return Case(
+    return JunitCase(
         verdict.name, (monotonic_us() - began_us) / SECOND, verdict.explain() if verdict.breach else None
     )
 
 
 def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | None, as_json: bool) -> None:
-    from emcm.kernel.junit import Case, to_junit
+    from emcm.formats.junit import JunitCase, to_junit
 
     if junit is not None:
         check_writable(junit)
-    cases: list[Case] = []
+    cases: list[JunitCase] = []
 
-    def on_result(case: Case) -> None:
+    def on_result(case: JunitCase) -> None:
         cases.append(case)
         if not as_json:
             say(f"ok      {case.name}" if case.failure is None else f"FAILED  {case.name}\n{case.failure}\n")
@@ -114,7 +115,7 @@ def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | 
     interruption = run_until_stopped(_run_one, files, jobs, on_result)
     not_run = len(files) - len(cases)
     if junit is not None:
-        stopped = [Case(f"{not_run} not run", 0, str(interruption))] if interruption else []
+        stopped = [JunitCase(f"{not_run} not run", 0, str(interruption))] if interruption else []
         write_file(junit, to_junit(suite, cases + stopped))
     _show_totals(cases, not_run, as_json)
     if interruption is not None:
@@ -124,7 +125,7 @@ def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | 
         raise Exit(1)
 
 
-def _show_totals(cases: Sequence["Case"], not_run: int, as_json: bool) -> None:
+def _show_totals(cases: Sequence["JunitCase"], not_run: int, as_json: bool) -> None:
     failed = sum(case.failure is not None for case in cases)
     totals = {"passed": len(cases) - failed, "failed": failed, **({"not_run": not_run} if not_run else {})}
     if as_json:
@@ -142,7 +143,7 @@ def run_until_stopped(
 ) -> "Interrupted | None":
     """Work through `items` on the cores. Returns what stopped that early, if Ctrl-C or `kill` did."""
     from emcm.cli.interrupts import Interrupted, handling_stop_signals
-    from emcm.lab.parallel import run_each
+    from emcm.scenario.parallel import run_each
 
     received: list[int] = []
 

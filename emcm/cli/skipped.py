@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from emcm.cli.output import note
-from emcm.cli.wording import counted
+from emcm.views.text import counted
 
 _LINES_SHOWN = 10
 

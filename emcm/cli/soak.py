@@ -15,13 +15,13 @@ from emcm.cli.options import Json, parsed
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.report import progress_bar
 from emcm.cli.scenario import Cores, Junit, run_until_stopped
+from emcm.formats.files import check_writable, write_file
+from emcm.formats.values import parse_duration, parse_int, quoted
 from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import check_writable, write_file
-from emcm.kernel.values import parse_duration, parse_int, quoted
 
 if TYPE_CHECKING:
-    from emcm.lab.soak.running import SeedResult
+    from emcm.scenario.soak.running import SeedResult
 
 _MOST_SEEDS = 1_000_000
 _LONGEST_US = 7 * DAY
@@ -45,15 +45,15 @@ def soak(
     as_json: Json = False,
 ) -> None:
     """Draw fleets, work and faults from seeds, and check the invariants. Failures are shrunk and kept."""
-    from emcm.lab.checkers.limits import describe_unchecked
-    from emcm.lab.soak.drawing import DEFAULT_SPAN_US, Brief
-    from emcm.lab.soak.own_inputs import own_fleet, own_programs
-    from emcm.lab.soak.running import run_seed
+    from emcm.scenario.checkers.limits import describe_unchecked
+    from emcm.scenario.soak.drawing import DEFAULT_SPAN_US, SoakOptions
+    from emcm.scenario.soak.own_inputs import own_fleet, own_programs
+    from emcm.scenario.soak.running import run_seed
 
     chosen = parsed("--seeds", _parse_seeds, seeds) or []
     span_us = parsed("--for", _parse_span, span) or DEFAULT_SPAN_US
     fleet, layout = own_fleet(file) if file else (None, None)
-    brief = Brief(span_us, fleet, own_programs(program or (), layout), metering)
+    brief = SoakOptions(span_us, fleet, own_programs(program or (), layout), metering)
     if junit is not None:
         check_writable(junit)
     _check_folder(out)
@@ -132,11 +132,11 @@ def _describe(result: "SeedResult") -> str | None:
 
 def _write_junit(path: Path, results: Sequence["SeedResult"], problem: str | None) -> None:
     """`problem` is why the soak as a whole has not passed, though no seed need have failed."""
-    from emcm.kernel.junit import Case, to_junit
+    from emcm.formats.junit import JunitCase, to_junit
 
-    cases = [Case(f"seed {result.seed}", result.seconds, _describe(result)) for result in results]
+    cases = [JunitCase(f"seed {result.seed}", result.seconds, _describe(result)) for result in results]
     if problem is not None:
-        cases.append(Case("the soak as a whole", 0, problem))
+        cases.append(JunitCase("the soak as a whole", 0, problem))
     write_file(path, to_junit("soak", cases))
 
 

@@ -11,19 +11,20 @@ from shlex import quote
 from typing import TYPE_CHECKING
 
 from emcm.cli.interrupts import Interrupted, handling_stop_signals
+from emcm.formats.values import format_duration
 from emcm.kernel.clock import MILLISECOND, SECOND, monotonic_us
-from emcm.kernel.values import format_duration, format_time
+from emcm.kernel.notation import format_time
 
 if TYPE_CHECKING:
-    from emcm.fleet.interruption import Checkpoint
-    from emcm.fleet.layout import Layout
+    from emcm.fleet.config import FleetConfig
+    from emcm.runtime.interruption import Checkpoint
 
 # Tools like `timeout` send a signal twice. One that comes later than this is from a user who won't wait.
 _CLEANUP_US = 3 * SECOND
 
 
 @contextmanager
-def interruptible_run(layout: "Layout", state: Path | None) -> Iterator["Checkpoint"]:
+def interruptible_run(layout: "FleetConfig", state: Path | None) -> Iterator["Checkpoint"]:
     """For `run`. `state` is None if the run's state is temporary."""
     from emcm.fleet.state import newest_campaign
 
@@ -50,10 +51,10 @@ def interruptible_run(layout: "Layout", state: Path | None) -> Iterator["Checkpo
 
 @contextmanager
 def interruptible_simulation(
-    layout: "Layout", state: Path, duration_us: int, scenario: Path | None
+    layout: "FleetConfig", state: Path, duration_us: int, scenario: Path | None
 ) -> Iterator["Checkpoint"]:
     """For `simulate`."""
-    from emcm.lab.simulation import time_reached_us
+    from emcm.scenario.simulation import time_reached_us
 
     began_us = time_reached_us(layout, state)
 

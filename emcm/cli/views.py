@@ -7,34 +7,34 @@ from typing import Annotated
 from typer import Option
 
 from emcm.cli.campaign import query
-from emcm.cli.notifications import AlarmCodes, Since, Until, read_codes, scope_of
+from emcm.cli.notifications import AlarmCodesFile, Since, Until, read_codes, scope_of
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
 from emcm.cli.output import say, say_json
+from emcm.formats.files import check_writable, write_file
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import check_writable, write_file
 
 
 def top(
     to: To = "all",
     since: Since = None,
     until: Until = None,
-    codes_file: AlarmCodes = None,
+    codes_file: AlarmCodesFile = None,
     state: State = DEFAULT_STATE,
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Watch campaigns, failures, radio load and alarms. --json prints one look."""
-    from emcm.cli.top.watcher import Watcher
+    from emcm.views.top.source import TopSource
 
-    watcher = Watcher(state, scope_of(state, to, since, until), read_codes(codes_file))
+    watcher = TopSource(state, scope_of(state, to, since, until), read_codes(codes_file))
     if as_json:
         say_json(watcher.look().plain())
         return
     if not (sys.stdin.isatty() and sys.stdout.isatty()):
         raise InputError("top needs a terminal", "give --json for one look")
-    from emcm.cli.top.app import Top
+    from emcm.views.top.app import TopApp
 
-    Top(watcher).run()
+    TopApp(watcher).run()
 
 
 def report(
@@ -48,13 +48,13 @@ def report(
     to: To = "all",
     since: Since = None,
     until: Until = None,
-    codes_file: AlarmCodes = None,
+    codes_file: AlarmCodesFile = None,
     state: State = DEFAULT_STATE,
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Write one HTML file, which needs no network, on campaigns, load, outages and alarms."""
-    from emcm.cli.page.document import render
+    from emcm.views.page.document import render
 
     check_writable(output)
     codes, scope = read_codes(codes_file), scope_of(state, to, since, until)

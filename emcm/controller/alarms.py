@@ -8,12 +8,13 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from emcm.access.dialects import BY_NAME, STANDARD_FLAGS
-from emcm.controller.metering.records import POWER_FAIL, SET, Event
+from emcm.client.dialects import BY_NAME, STANDARD_FLAGS
+from emcm.controller.metering.records import POWER_FAIL, SET, EventRecord
 from emcm.controller.metering.scaling import local_time
+from emcm.formats.spreadsheet import Column, read_sheet, to_csv
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.sheets import Column, read_sheet, to_csv
-from emcm.kernel.values import format_endpoint, quoted
+from emcm.kernel.notation import format_endpoint
 
 SEVERITIES = ("critical", "major", "minor")
 SHIPPED = Path(__file__).with_name("alarm-codes.csv")
@@ -29,7 +30,7 @@ _NUMBERED = re.compile(r"flag_(standard|manufacturer|extra)_[\d*?]+")
 
 
 @dataclass(frozen=True, slots=True)
-class Code:
+class AlarmCode:
     event: str  # may hold * and ?
     severity: str
     title: str
@@ -37,8 +38,8 @@ class Code:
 
 @dataclass(frozen=True, slots=True)
 class Alarm:
-    event: Event
-    code: Code
+    event: EventRecord
+    code: AlarmCode
 
     def plain(self, zone: tzinfo) -> dict[str, Any]:
         return {
@@ -51,18 +52,18 @@ class Alarm:
         }
 
 
-class Codes:
+class AlarmCodes:
     """The first code that matches an event decides."""
 
-    def __init__(self, codes: Sequence[Code]) -> None:
+    def __init__(self, codes: Sequence[AlarmCode]) -> None:
         self._codes = codes
-        self._by_name: dict[str, Code | None] = {}
+        self._by_name: dict[str, AlarmCode | None] = {}
 
-    def alarms(self, events: Iterable[Event]) -> list[Alarm]:
+    def alarms(self, events: Iterable[EventRecord]) -> list[Alarm]:
         """The sets and clears, among these events, that are of alarms."""
         return [Alarm(event, code) for event in events if event.state and (code := self._find(event.name))]
 
-    def active(self, conditions: Iterable[Event]) -> list[Alarm]:
+    def active(self, conditions: Iterable[EventRecord]) -> list[Alarm]:
         """The gravest first, and of those the newest."""
         alarms = self.alarms(event for event in conditions if event.state == SET)
         return sorted(alarms, key=lambda each: (SEVERITIES.index(each.code.severity), -each.event.time_us))
@@ -73,20 +74,20 @@ class Codes:
     def to_csv(self) -> str:
         return to_csv([column.name for column in _COLUMNS], (list(row.values()) for row in self.rows()))
 
-    def _find(self, name: str) -> Code | None:
+    def _find(self, name: str) -> AlarmCode | None:
         if name not in self._by_name:
             code = next((code for code in self._codes if fnmatchcase(name, code.event)), None)
             self._by_name[name] = None if code is None or code.severity == _NONE else code
         return self._by_name[name]
 
 
-def load_codes(path: Path | None = None, skipped: list[int] | None = None) -> Codes:
+def load_codes(path: Path | None = None, skipped: list[int] | None = None) -> AlarmCodes:
     """The codes of a file, or else the shipped ones. The lines of comments and titles go into `skipped`."""
-    codes: dict[str, Code] = {}
+    codes: dict[str, AlarmCode] = {}
     path, known = path or SHIPPED, _stateful_events()
     for line, (event, severity, title) in read_sheet(path, _COLUMNS, skipped=skipped):
         try:
-            code = Code(_parse_event(event, known), _parse_severity(severity), title)
+            code = AlarmCode(_parse_event(event, known), _parse_severity(severity), title)
             if codes.setdefault(code.event, code) != code:
                 raise InputError(f"{quoted(event)} is listed twice", "keep one")
             if len(codes) > _MOST_CODES:
@@ -95,7 +96,7 @@ def load_codes(path: Path | None = None, skipped: list[int] | None = None) -> Co
             raise error.at(str(path), line) from None
     if not codes:
         raise InputError("lists no events", "start from `fleetctl alarms --show-codes`", file=str(path))
-    return Codes(list(codes.values()))
+    return AlarmCodes(list(codes.values()))
 
 
 def _stateful_events() -> list[str]:

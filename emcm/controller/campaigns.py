@@ -7,7 +7,7 @@ from functools import partial
 from itertools import chain
 from math import ceil
 
-from emcm.controller.desk import Desk
+from emcm.controller.delivery import ProgramDelivery
 from emcm.controller.downlink import Counters
 from emcm.controller.stored import (
     CAMPAIGNS,
@@ -21,13 +21,14 @@ from emcm.controller.stored import (
     SKIPPED,
     SUCCESS,
     Campaign,
-    Member,
-    State,
+    CampaignMember,
+    MemberState,
 )
+from emcm.formats.values import quoted
 from emcm.kernel.clock import HOUR, SECOND, Timer
 from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.notation import list_endpoints
 from emcm.kernel.store import Store
-from emcm.kernel.values import list_endpoints, quoted
 from emcm.program.plan import plan_request
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
@@ -40,7 +41,7 @@ _ON_BUSY = ("refuse", "skip", "replace")
 
 
 @dataclass(frozen=True, slots=True)
-class Policy:
+class CampaignPolicy:
     on_busy: str = "refuse"  # or "skip", or "replace"
     waves: Sequence[float] = ()  # cumulative shares
     halt_on: float | None = None
@@ -57,7 +58,7 @@ class Policy:
 
 
 @dataclass(frozen=True, slots=True)
-class Tally:
+class WaveTally:
     """What decides how a campaign goes on, once a wave has ended."""
 
     sent: int
@@ -65,16 +66,16 @@ class Tally:
     next_wave: int | None
 
     @classmethod
-    def of(cls, campaign: Campaign) -> "Tally":
+    def of(cls, campaign: Campaign) -> "WaveTally":
         members = campaign.members.values()
         sent = [member for member in members if member.number]
-        held = (member.wave for member in members if member.state == State.HELD)
+        held = (member.wave for member in members if member.state == MemberState.HELD)
         return cls(len(sent), sum(member.outcome != SUCCESS for member in sent), min(held, default=None))
 
 
 class Campaigns:
     def __init__(
-        self, store: Store, counters: Counters, desk: Callable[[int], Desk], retention_us: int
+        self, store: Store, counters: Counters, desk: Callable[[int], ProgramDelivery], retention_us: int
     ) -> None:
         self._store, self._clock, self._counters = store, store.clock, counters
         self._journal, self._desk, self._retention_us = counters.journal, desk, retention_us
@@ -85,7 +86,7 @@ class Campaigns:
         self._tally_timers: dict[int, Timer] = {}
         self._expiry_timers: dict[int, Timer] = {}
         # A job holds only a part of a campaign. It replaces this, and proceeds on the tally of all parts.
-        self.on_wave_end: Callable[[Campaign], None] = lambda each: self.proceed(each, Tally.of(each))
+        self.on_wave_end: Callable[[Campaign], None] = lambda each: self.proceed(each, WaveTally.of(each))
 
     async def restore(self, exists: Callable[[int], bool]) -> None:
         self._exists = exists
@@ -98,13 +99,13 @@ class Campaigns:
             f"{PROGRAMS.select} WHERE campaign IN (SELECT campaign FROM members {wanted})"
         ):
             self.known[id_].message = message
-        desks: dict[int, Desk] = {}
+        desks: dict[int, ProgramDelivery] = {}
         for id_, *columns in await self._store.read(f"{MEMBERS.select} {wanted} ORDER BY campaign, endpoint"):
             campaign = self.known[id_]
-            member = campaign.members[columns[0]] = Member(campaign, *columns)
+            member = campaign.members[columns[0]] = CampaignMember(campaign, *columns)
             if campaign.state != DONE:
                 self._by_number[member.number] = campaign
-                campaign.unanswered += member.outcome is None and member.state != State.HELD
+                campaign.unanswered += member.outcome is None and member.state != MemberState.HELD
             if member.outcome in (None, *DOUBTFUL) and exists(member.address):
                 desks.setdefault(member.address, self._desk(member.address)).restore(member)
         for desk in desks.values():
@@ -121,7 +122,12 @@ class Campaigns:
             self._clock.wake(waiter)
 
     def start(
-        self, name: str, message: bytes, addresses: Sequence[int], policy: Policy, dealt: Sequence[int] = ()
+        self,
+        name: str,
+        message: bytes,
+        addresses: Sequence[int],
+        policy: CampaignPolicy,
+        dealt: Sequence[int] = (),
     ) -> Campaign:
         """`dealt` is the wave of each address, if they are only a part of the campaign."""
         if len(message) > _LARGEST_MESSAGE:
@@ -141,9 +147,9 @@ class Campaigns:
         self._journal.put(PROGRAMS, (id_, campaign.message))
         waves = iter(dealt or assign_waves(len(addresses) - len(skipped), policy.waves))
         for address in addresses:
-            member = campaign.members[address] = Member(campaign, address)
+            member = campaign.members[address] = CampaignMember(campaign, address)
             if address in skipped:
-                member.state, member.outcome, member.ended_us = State.ENDED, SKIPPED, self._clock.now_us
+                member.state, member.outcome, member.ended_us = MemberState.ENDED, SKIPPED, self._clock.now_us
             else:
                 member.wave = next(waves)
                 self._enrol(member)
@@ -166,8 +172,8 @@ class Campaigns:
             if address in members
         ]
         # Held members go first, so that no wave is sent to them in between.
-        chosen.sort(key=lambda member: member.state != State.HELD)
-        act = Desk.abort if abort else Desk.flush
+        chosen.sort(key=lambda member: member.state != MemberState.HELD)
+        act = ProgramDelivery.abort if abort else ProgramDelivery.flush
         return sum(act(self._desk(m.address), m) for m in chosen if m.outcome in (None, *DOUBTFUL))
 
     def resume(self, id_: int) -> None:
@@ -175,9 +181,9 @@ class Campaigns:
         if campaign.state != HALTED:
             raise InputError(f"campaign {id_} is {campaign.state}, not halted")
         campaign.state, campaign.ended_us = RUNNING, None
-        self._send_wave(campaign, Tally.of(campaign).next_wave or 0)
+        self._send_wave(campaign, WaveTally.of(campaign).next_wave or 0)
 
-    def proceed(self, campaign: Campaign, tally: Tally) -> None:
+    def proceed(self, campaign: Campaign, tally: WaveTally) -> None:
         if tally.next_wave is None:
             self._stop(campaign, DONE)
         elif campaign.halt_on is not None and tally.failed > campaign.halt_on * tally.sent + 1e-9:
@@ -193,7 +199,7 @@ class Campaigns:
             waiters[:] = [*(waiter for waiter in waiters if not waiter.done()), future]
             await future
 
-    def on_outcome(self, member: Member) -> None:
+    def on_outcome(self, member: CampaignMember) -> None:
         campaign = member.campaign
         if member.number:
             campaign.unanswered -= 1
@@ -201,7 +207,7 @@ class Campaigns:
             return
         if campaign.state == RUNNING:
             self._clock.at_rest(lambda: self._end_wave(campaign))
-        elif not any(each.state == State.HELD for each in reversed(campaign.members.values())):
+        elif not any(each.state == MemberState.HELD for each in reversed(campaign.members.values())):
             self._stop(campaign, DONE)
 
     def count_fragment(self, number: int, *, uplink: bool) -> None:
@@ -213,7 +219,7 @@ class Campaigns:
         if campaign.id not in self._tally_timers:
             self._tally_timers[campaign.id] = self._clock.call_later(SECOND // 2, self._save, campaign)
 
-    def _enrol(self, member: Member) -> None:
+    def _enrol(self, member: CampaignMember) -> None:
         desk = self._desk(member.address)
         older = desk.busy_with
         desk.members.append(member)
@@ -226,7 +232,7 @@ class Campaigns:
             self.on_wave_end(campaign)
 
     def _send_wave(self, campaign: Campaign, wave: int) -> None:
-        held = [member for member in campaign.members.values() if member.state == State.HELD]
+        held = [member for member in campaign.members.values() if member.state == MemberState.HELD]
         campaign.wave = wave
         number = self._counters.take("message")
         self._by_number[number] = campaign

@@ -7,55 +7,57 @@ from google.protobuf.message import DecodeError
 from structlog.typing import FilteringBoundLogger
 
 from emcm.controller.campaigns import Campaigns
-from emcm.controller.desk import Desk, Office
+from emcm.controller.delivery import DeliveryServices, ProgramDelivery
 from emcm.controller.downlink import Counters, Downlink
-from emcm.controller.metering import office as metering
-from emcm.controller.metering.records import Records
-from emcm.controller.stored import COUNTERS, Member
+from emcm.controller.metering import meter_registry as metering
+from emcm.controller.metering.records import RecordStore
+from emcm.controller.stored import COUNTERS, CampaignMember
 from emcm.kernel.store import Journal, Store
-from emcm.links.usp.air import Air
-from emcm.links.usp.ledger import Ledger, Saved
+from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.station import Station
-from emcm.links.usp.transfer import News
+from emcm.links.usp.stream_store import SavedStreams, StreamStore
+from emcm.links.usp.transfer import TransferEvent
 from emcm.protocols import ota
 from emcm.protocols.metering import REPORT
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import PROGRAM, UPLINKS, Frame
+from emcm.protocols.usp.frames import PROGRAM, UPLINKS, UspFrame
 
 if TYPE_CHECKING:
-    from emcm.controller.metering.hub import Hub
+    from emcm.controller.metering.service import MeteringService
 
 
 class Controller:
     def __init__(
         self,
         store: Store,
-        air_to: Callable[[int], Air | None],
+        air_to: Callable[[int], RadioPort | None],
         log: FilteringBoundLogger,
         retention_us: int,
         keep_readings_us: int,
-        plan: metering.Plan | None,
+        plan: metering.MeteringConfig | None,
     ) -> None:
         """`air_to` gives the access point of an endpoint, or None if the fleet has no such endpoint.
 
         With no `plan`, metering is off.
         """
         self._store, self._air_to, self._log = store, air_to, log
-        self._ledger = Ledger(store, "controller")
-        self._saved: dict[int, Saved] = {}
-        self._desks: dict[int, Desk] = {}
+        self._ledger = StreamStore(store, "controller")
+        self._saved: dict[int, SavedStreams] = {}
+        self._desks: dict[int, ProgramDelivery] = {}
         self._counts: dict[str, int] = {}
         self.journal = Journal(store)
         counters = Counters(self.journal, self._counts)
-        self._office = Office(Downlink(PROGRAM, self._hear), counters, self._on_outcome)
+        self._office = DeliveryServices(Downlink(PROGRAM, self._hear), counters, self._on_outcome)
         self.campaigns = Campaigns(store, counters, self.desk, retention_us)
-        self.records = Records(store, self.journal, keep_readings_us)
-        self.metering: Hub | None = None
+        self.records = RecordStore(store, self.journal, keep_readings_us)
+        self.metering: MeteringService | None = None
         if plan is not None:
-            from emcm.controller.metering import hub
+            from emcm.controller.metering import service
 
-            self.metering = hub.Hub(metering.Office(store, self.records, self._station), counters, plan)
+            self.metering = service.MeteringService(
+                metering.MeterRegistry(store, self.records, self._station), counters, plan
+            )
 
     async def restore(self) -> None:
         self._counts.update(await self._store.read(COUNTERS.select))
@@ -74,19 +76,19 @@ class Controller:
         if self.metering is not None:
             self.metering.halt()
 
-    def desk(self, address: int) -> Desk:
+    def desk(self, address: int) -> ProgramDelivery:
         desk = self._desks.get(address)
         if desk is None:
-            air, saved = self._air_to(address), self._saved.pop(address, None) or Saved()
+            air, saved = self._air_to(address), self._saved.pop(address, None) or SavedStreams()
             assert air is not None
             journal = Journal(self._store)
             station = Station(
                 address, air, self, streams=UPLINKS, ledger=self._ledger, journal=journal, saved=saved
             )
-            desk = self._desks[address] = Desk(self._office, station)
+            desk = self._desks[address] = ProgramDelivery(self._office, station)
         return desk
 
-    def busy_with(self, address: int) -> list[Member]:
+    def busy_with(self, address: int) -> list[CampaignMember]:
         return self._desks[address].busy_with if address in self._desks else []
 
     def receive(self, address: int, raw: bytes) -> None:
@@ -102,7 +104,7 @@ class Controller:
         if raw[1] == PROGRAM and frames.is_fragment(raw):
             self.campaigns.count_fragment(frames.peek(raw)[2], uplink=True)
 
-    def on_fragment(self, address: int, fragment: Frame) -> None:
+    def on_fragment(self, address: int, fragment: UspFrame) -> None:
         if fragment.stream == PROGRAM:
             self._desks[address].note_signs_of_life(fragment.mark)
 
@@ -137,8 +139,8 @@ class Controller:
         if not self._desks[address].file(tag, outcome, message):
             self._log.info("an answer that no campaign awaits", endpoint=address, outcome=outcome)
 
-    def _hear(self, address: int, news: News, held: int) -> None:
+    def _hear(self, address: int, news: TransferEvent, held: int) -> None:
         self._desks[address].hear(news, held)
 
-    def _on_outcome(self, member: Member) -> None:
+    def _on_outcome(self, member: CampaignMember) -> None:
         self.campaigns.on_outcome(member)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from emcm.controller.stored import COUNTERS
 from emcm.kernel.errors import InputError
 from emcm.kernel.store import Journal
-from emcm.links.usp.air import Air
+from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.station import Station
 from emcm.links.usp.transfer import Listener, Transfer
 
@@ -39,7 +39,7 @@ class Downlink:
 
     def __init__(self, stream: int, listener: Listener) -> None:
         self._stream, self._listener = stream, listener
-        self._transfers: dict[tuple[Air, int, bool], Transfer] = {}
+        self._transfers: dict[tuple[RadioPort, int, bool], Transfer] = {}
 
     def join(
         self,

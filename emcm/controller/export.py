@@ -6,11 +6,12 @@ from typing import Any
 
 from lxml import etree
 
-from emcm.controller.reports import Result
+from emcm.controller.reports import MemberResult
 from emcm.controller.stored import SKIPPED
-from emcm.kernel.junit import Case, to_junit
-from emcm.kernel.sheets import to_csv
-from emcm.kernel.values import format_endpoint, printable
+from emcm.formats.junit import JunitCase, to_junit
+from emcm.formats.spreadsheet import to_csv
+from emcm.formats.values import printable
+from emcm.kernel.notation import format_endpoint
 from emcm.program.masking import to_masked_plain
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -27,7 +28,7 @@ _COLUMNS = (
 )
 
 
-def to_entry(result: Result) -> dict[str, Any]:
+def to_entry(result: MemberResult) -> dict[str, Any]:
     entry: dict[str, Any] = {"endpoint": format_endpoint(result.address)}
     if result.outcome is None:
         return entry | {"state": result.state}
@@ -39,7 +40,7 @@ def to_entry(result: Result) -> dict[str, Any]:
     return entry
 
 
-def export(campaign: int, results: Sequence[Result], form: str) -> bytes:
+def export(campaign: int, results: Sequence[MemberResult], form: str) -> bytes:
     if form == "jsonl":
         return "".join(json.dumps(to_entry(result)) + "\n" for result in results).encode()
     if form == "csv":
@@ -52,20 +53,20 @@ def export(campaign: int, results: Sequence[Result], form: str) -> bytes:
     return etree.tostring(root, encoding="UTF-8", xml_declaration=True, pretty_print=True)
 
 
-def _row(result: Result) -> tuple[object, ...]:
+def _row(result: MemberResult) -> tuple[object, ...]:
     retries = result.answer.numRetriesUsed if isinstance(result.answer, pb.C1219Rsp) else None
     failure = result.failure
     details = (failure.index, failure.operation, failure.expected, failure.found) if failure else (None,) * 4
     return format_endpoint(result.address), result.outcome, result.state, result.seconds, retries, *details
 
 
-def _case(result: Result) -> Case:
+def _case(result: MemberResult) -> JunitCase:
     name, seconds = format_endpoint(result.address), result.seconds or 0
     if result.outcome == SKIPPED:
-        return Case(name, seconds, skipped=str(result.failure))
+        return JunitCase(name, seconds, skipped=str(result.failure))
     if result.outcome is None:
-        return Case(name, seconds, failure=f"no outcome yet: {result.state}")
-    return Case(name, seconds, failure=f"{result.outcome}: {result.failure}" if result.failure else None)
+        return JunitCase(name, seconds, failure=f"no outcome yet: {result.state}")
+    return JunitCase(name, seconds, failure=f"{result.outcome}: {result.failure}" if result.failure else None)
 
 
 def _append(parent: etree._Element, name: str, value: object) -> None:

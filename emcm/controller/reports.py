@@ -6,11 +6,11 @@ from hashlib import blake2b
 from typing import Any
 
 from emcm.controller import stored
-from emcm.controller.stored import CAMPAIGNS, SUCCESS, Abort, Campaign, State
+from emcm.controller.stored import CAMPAIGNS, SUCCESS, AbortState, Campaign, MemberState
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
+from emcm.kernel.notation import format_endpoint, format_time
 from emcm.kernel.store import Store
-from emcm.kernel.values import format_endpoint, format_time
 from emcm.program.failure import Failure, explain
 from emcm.program.plan import Plan, plan_request
 from emcm.protocols import ota
@@ -33,7 +33,7 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Result:
+class MemberResult:
     address: int
     state: str
     outcome: str | None
@@ -67,7 +67,7 @@ async def report(store: Store, id_: int, now_us: int) -> dict[str, Any]:
     )
     outcomes = Counter(row[2] for row in members if row[2] is not None)
     states = Counter(_state_name(row[0], row[1]) for row in members if row[2] is None)
-    sending = [row[3] for row in members if row[0] == State.SENDING]
+    sending = [row[3] for row in members if row[0] == MemberState.SENDING]
     found: dict[str, Any] = {
         "campaign": id_,
         "program": campaign.name,
@@ -90,7 +90,7 @@ async def report(store: Store, id_: int, now_us: int) -> dict[str, Any]:
     return found
 
 
-async def results(store: Store, id_: int, *, failures_only: bool = False) -> list[Result]:
+async def results(store: Store, id_: int, *, failures_only: bool = False) -> list[MemberResult]:
     campaign, request = await program_of(store, id_)
     plan = plan_request(request[ota.HEADER_SIZE :])
     rows = await store.read(
@@ -105,12 +105,12 @@ async def results(store: Store, id_: int, *, failures_only: bool = False) -> lis
         answer = _decode(message) if message else None
         seconds = None if ended_us is None else (ended_us - campaign.started_us) / SECOND
         failure = _explain(plan, outcome, answer)
-        found.append(Result(address, _state_name(state, abort), outcome, seconds, answer, failure))
+        found.append(MemberResult(address, _state_name(state, abort), outcome, seconds, answer, failure))
     return found
 
 
 def _state_name(state: str, abort: int) -> str:
-    return "aborting" if abort != Abort.NONE and state == State.PENDING else state
+    return "aborting" if abort != AbortState.NONE and state == MemberState.PENDING else state
 
 
 def _decode(message: bytes) -> pb.C1219Rsp | pb.ErrorInd:
@@ -129,7 +129,7 @@ def _explain(plan: Plan, outcome: str | None, answer: pb.C1219Rsp | pb.ErrorInd 
     return Failure(_MEANINGS[outcome])
 
 
-def _group(failed: list[Result]) -> list[dict[str, Any]]:
+def _group(failed: list[MemberResult]) -> list[dict[str, Any]]:
     groups: dict[tuple[str | None, Failure], list[int]] = {}
     for result in failed:
         if result.failure is not None:

@@ -46,7 +46,7 @@ UNDELIVERED, NO_RESPONSE = "UNDELIVERED", "NO_RESPONSE"
 DOUBTFUL = (UNDELIVERED, NO_RESPONSE)
 
 
-class State(StrEnum):
+class MemberState(StrEnum):
     HELD = "held"  # for a later wave
     SENDING = "sending"
     PENDING = "response pending"
@@ -54,20 +54,20 @@ class State(StrEnum):
     ENDED = "none pending"
 
 
-class Abort(IntEnum):
+class AbortState(IntEnum):
     NONE = 0
     WANTED = 1
     DELIVERED = 2
 
 
 @dataclass(slots=True, eq=False)
-class Member:
+class CampaignMember:
     campaign: "Campaign"
     address: int
     wave: int = 0
     number: int = 0  # of its request, on the downlink stream
-    state: str = State.HELD
-    abort: int = Abort.NONE
+    state: str = MemberState.HELD
+    abort: int = AbortState.NONE
     held: int = 0  # fragments that it has confirmed
     silent_at_us: int | None = None  # when it ends as NO_RESPONSE
     outcome: str | None = None
@@ -100,7 +100,7 @@ class Campaign:
     uplink_fragments: int = 0
     message: bytes = b""
     # Of a finished campaign, only the doubtful members stay in memory.
-    members: dict[int, Member] = field(default_factory=dict)
+    members: dict[int, CampaignMember] = field(default_factory=dict)
     unanswered: int = 0  # members that were sent to and have no outcome
     # The message number of the latest abort, by the number of the request that it is for.
     abort_numbers: dict[int, int] = field(default_factory=dict)

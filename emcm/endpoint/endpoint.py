@@ -3,20 +3,26 @@
 from emcm.endpoint.feature import Feature, Parts
 from emcm.endpoint.meter_queue import MeterQueue
 from emcm.endpoint.programs import Programs
-from emcm.endpoint.site import MeterSocket, Site
-from emcm.endpoint.stored import Stored
+from emcm.endpoint.services import EndpointServices, MeterSocket
+from emcm.endpoint.stored import StoredEndpoint
 from emcm.endpoint.uplink import Uplink
 from emcm.kernel.store import Journal
-from emcm.links.usp.air import Air
+from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.station import Station
-from emcm.protocols.usp.frames import DOWNLINKS, PROGRAM, Frame
+from emcm.protocols.usp.frames import DOWNLINKS, PROGRAM, UspFrame
 
 
 class Endpoint:
     __slots__ = ("_features", "parts", "programs", "station")
 
     def __init__(
-        self, address: int, site: Site, air: Air, socket: MeterSocket, stored: Stored, late_us: int = 0
+        self,
+        address: int,
+        site: EndpointServices,
+        air: RadioPort,
+        socket: MeterSocket,
+        stored: StoredEndpoint,
+        late_us: int = 0,
     ) -> None:
         site.shelf.on_boot(address)
         journal = Journal(site.store)
@@ -45,7 +51,7 @@ class Endpoint:
             feature.on_unlock()
         return was_locked
 
-    def on_fragment(self, address: int, fragment: Frame) -> None:
+    def on_fragment(self, address: int, fragment: UspFrame) -> None:
         if fragment.stream == PROGRAM:
             self.programs.on_fragment(fragment)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from emcm.endpoint.meter_queue import MeterQueue
-from emcm.endpoint.site import Site
+from emcm.endpoint.services import EndpointServices
 from emcm.endpoint.uplink import Uplink
 from emcm.links.usp.station import Station
 
@@ -11,7 +11,7 @@ from emcm.links.usp.station import Station
 @dataclass(frozen=True, slots=True)
 class Parts:
     address: int
-    site: Site
+    site: EndpointServices
     station: Station
     uplink: Uplink
     meter: MeterQueue

@@ -4,14 +4,14 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 
-from emcm.access.errors import PasswordError
-from emcm.access.passwords import PasswordGuard
-from emcm.access.settings import Settings
-from emcm.endpoint.site import MeterSocket
+from emcm.client.errors import PasswordError
+from emcm.client.passwords import PasswordGuard
+from emcm.client.settings import ClientSettings
+from emcm.endpoint.services import MeterSocket
 from emcm.kernel.clock import Clock
 from emcm.links.line import Line
 
-Job = Callable[[Line, Settings], Awaitable[None]]
+Job = Callable[[Line, ClientSettings], Awaitable[None]]
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,11 +2,11 @@
 
 from functools import partial
 
-from emcm.endpoint.site import Site
-from emcm.endpoint.stored import ANSWERS, Answer, Stored
+from emcm.endpoint.services import EndpointServices
+from emcm.endpoint.stored import ANSWERS, StoredAnswer, StoredEndpoint
 from emcm.endpoint.uplink import Uplink
 from emcm.links.usp.station import Station
-from emcm.links.usp.transfer import News, Transfer
+from emcm.links.usp.transfer import Transfer, TransferEvent
 from emcm.program.results import without_results
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
@@ -17,10 +17,12 @@ ERRORS = 8
 _MOST_ANSWERS = 64
 
 
-class Outbox:
+class ResponseOutbox:
     __slots__ = ("_answers", "_indicating", "_progress", "_site", "_station", "_transfer", "_uplink")
 
-    def __init__(self, site: Site, station: Station, uplink: Uplink, stored: Stored) -> None:
+    def __init__(
+        self, site: EndpointServices, station: Station, uplink: Uplink, stored: StoredEndpoint
+    ) -> None:
         self._site, self._station, self._uplink = site, station, uplink
         self._answers, self._progress = stored.answers, stored.progress
         self._transfer: Transfer | None = None
@@ -31,7 +33,7 @@ class Outbox:
         return next((a.message for a in reversed(self._answers) if a.stream == PROGRAM), None)
 
     @property
-    def unsent(self) -> list[Answer]:
+    def unsent(self) -> list[StoredAnswer]:
         delivered = self._progress.delivered
         return [answer for answer in self._answers if answer.stream == ERRORS or answer.serial > delivered]
 
@@ -77,7 +79,7 @@ class Outbox:
 
     def _add(self, stream: int, tag: int, corr_id: int, message: bytes) -> None:
         serials = self._progress.delivered, self._progress.sending, *(a.serial for a in self._answers)
-        answer = Answer(max(serials) + 1, stream, tag, corr_id, message)
+        answer = StoredAnswer(max(serials) + 1, stream, tag, corr_id, message)
         self._answers.append(answer)
         answer.save(self._station.journal, self._station.address)
         if len(self._answers) > _MOST_ANSWERS:
@@ -85,12 +87,12 @@ class Outbox:
             self._remove(self._answers[0])
         self.pump()
 
-    def _remove(self, answer: Answer) -> None:
+    def _remove(self, answer: StoredAnswer) -> None:
         if answer in self._answers:
             self._answers.remove(answer)
             self._station.journal.delete(ANSWERS, (self._station.address, answer.serial))
 
-    def _send(self, answer: Answer) -> None:
+    def _send(self, answer: StoredAnswer) -> None:
         station, progress = self._station, self._progress
         resumed = progress.sending == answer.serial
         if not resumed:
@@ -109,19 +111,19 @@ class Outbox:
         if transfer is self._transfer:
             self._station.join(transfer, resumed=resumed)
 
-    def _stop_sending(self, answer: Answer) -> None:
+    def _stop_sending(self, answer: StoredAnswer) -> None:
         # Whatever goes next has a higher number, which makes the controller discard its part.
         if self._progress.sending == answer.serial:
             self._station.leave(PROGRAM)
             self._transfer, self._progress.sending = None, 0
             self._progress.save(self._station.journal, self._station.address)
 
-    def _hear(self, address: int, news: News, _held: int) -> None:
-        if news in (News.PROGRESS, News.ARRIVED):
+    def _hear(self, address: int, news: TransferEvent, _held: int) -> None:
+        if news in (TransferEvent.PROGRESS, TransferEvent.ARRIVED):
             return
         self._station.leave(PROGRAM)
         self._transfer = None
-        if news is News.FAILED:
+        if news is TransferEvent.FAILED:
             self._site.log.warning("the response could not be sent", endpoint=address)
             self._station.sync()  # which goes on trying, and pumps once it gets through
             return
@@ -129,10 +131,10 @@ class Outbox:
         self._progress.save(self._station.journal, address)
         self.pump()
 
-    def _send_indication(self, answer: Answer) -> None:
+    def _send_indication(self, answer: StoredAnswer) -> None:
         self._indicating = self._uplink.send(ERRORS, answer.message, partial(self._indicated, answer))
 
-    def _indicated(self, answer: Answer, delivered: bool) -> None:
+    def _indicated(self, answer: StoredAnswer, delivered: bool) -> None:
         self._indicating = False
         if delivered:
             self._remove(answer)

@@ -5,31 +5,31 @@ from functools import partial
 
 from google.protobuf.message import DecodeError
 
-from emcm.access.settings import Settings
+from emcm.client.settings import ClientSettings
 from emcm.endpoint.feature import Feature, Parts
-from emcm.endpoint.outbox import Outbox
-from emcm.endpoint.stored import ENDED, RUNNING, WAITING, Request, Stored
+from emcm.endpoint.outbox import ResponseOutbox
+from emcm.endpoint.stored import ENDED, RUNNING, WAITING, StoredEndpoint, StoredRequest
 from emcm.kernel.clock import Timer
 from emcm.kernel.errors import EmcmError
-from emcm.kernel.values import format_time
+from emcm.kernel.notation import format_time
 from emcm.links.line import Line
 from emcm.program.executor import Attempt
-from emcm.program.history import History
+from emcm.program.history import AttemptHistory
 from emcm.program.plan import Plan, plan_request
 from emcm.program.results import build_response
 from emcm.program.schedule import has_expired, is_retry_in_reach, next_turn_us
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
-from emcm.protocols.usp.frames import PROGRAM, Frame
+from emcm.protocols.usp.frames import PROGRAM, UspFrame
 
 
 class Programs(Feature):
     __slots__ = ("_parts", "_timer", "message", "outbox", "request")
 
-    def __init__(self, parts: Parts, stored: Stored) -> None:
+    def __init__(self, parts: Parts, stored: StoredEndpoint) -> None:
         self._parts = parts
         self._timer: Timer | None = None
-        self.outbox = Outbox(parts.site, parts.station, parts.uplink, stored)
+        self.outbox = ResponseOutbox(parts.site, parts.station, parts.uplink, stored)
         self.request = request = stored.request
         self.message = parts.site.shelf.fetch(request.digest, parts.address) if request else b""
         if request is not None:
@@ -54,7 +54,7 @@ class Programs(Feature):
     def halt(self) -> None:
         self._parts.site.clock.cancel(self._timer)
 
-    def on_fragment(self, fragment: Frame) -> None:
+    def on_fragment(self, fragment: UspFrame) -> None:
         if self._parts.site.verbose:
             self._log("fragment", number=fragment.number, index=fragment.index, of=fragment.total)
         self._displace()
@@ -85,7 +85,7 @@ class Programs(Feature):
         else:
             self._store(tag, message)
 
-    def _doubt_history(self, request: Request) -> None:
+    def _doubt_history(self, request: StoredRequest) -> None:
         """At a boot, allow for what the stored history of a request can't tell."""
         history = request.history
         is_from_release_0_1 = history.meter_identity is None
@@ -125,7 +125,7 @@ class Programs(Feature):
 
     def _store(self, tag: int, message: bytes) -> None:
         address, shelf, old = self._parts.address, self._parts.site.shelf, self.request
-        request = self.request = Request(tag, shelf.hold(message, address))
+        request = self.request = StoredRequest(tag, shelf.hold(message, address))
         self.message = shelf.fetch(request.digest, address)
         self._save(request)
         if old is not None:
@@ -136,19 +136,19 @@ class Programs(Feature):
         if self.request is None or self.request.digest != digest:
             self._parts.site.shelf.release(digest, self._parts.address)
 
-    def _wait(self, request: Request, delay_us: int) -> None:
+    def _wait(self, request: StoredRequest, delay_us: int) -> None:
         request.phase, request.earliest_us = WAITING, self._parts.site.clock.now_us + delay_us
         self._save(request)
         self._schedule(request)
 
-    def _schedule(self, request: Request) -> None:
+    def _schedule(self, request: StoredRequest) -> None:
         parts = self._parts
         at_us = max(next_turn_us(self.plan, request.earliest_us), parts.time_at_us, parts.site.clock.now_us)
         if parts.site.verbose:
             self._log("scheduled", at=format_time(at_us), attempt=request.attempts + 1)
         self._timer = parts.site.clock.call_at(at_us, parts.meter.submit, partial(self._take_turn, request))
 
-    async def _take_turn(self, request: Request, line: Line, settings: Settings) -> None:
+    async def _take_turn(self, request: StoredRequest, line: Line, settings: ClientSettings) -> None:
         if request.phase != WAITING:
             return  # displaced while other jobs had the meter
         plan = self.plan
@@ -163,7 +163,9 @@ class Programs(Feature):
             await self._attempt(request, plan, line, settings)
             self._parts.station.resume(PROGRAM)
 
-    async def _attempt(self, request: Request, plan: Plan, line: Line, settings: Settings) -> None:
+    async def _attempt(
+        self, request: StoredRequest, plan: Plan, line: Line, settings: ClientSettings
+    ) -> None:
         site, journal = self._parts.site, self._parts.station.journal
         self.outbox.cancel()
         self.outbox.forget_delivered()
@@ -172,7 +174,7 @@ class Programs(Feature):
         self._save(request)
         await journal.committed()
 
-        async def save_history(history: History) -> None:
+        async def save_history(history: AttemptHistory) -> None:
             request.history = history
             self._save(request)
             await journal.committed()
@@ -197,7 +199,7 @@ class Programs(Feature):
 
     def _answer(
         self,
-        request: Request,
+        request: StoredRequest,
         code: pb.ResultCode,
         results: bytes,
         failure_cause: pb.FailureCause = pb.FAILURE_CAUSE_UNSET,
@@ -219,16 +221,16 @@ class Programs(Feature):
         self._end(request)
         self.outbox.respond(request.tag, plan.corr_id or 0, response)
 
-    def _give_up(self, request: Request, code: pb.ErrorCode) -> None:
+    def _give_up(self, request: StoredRequest, code: pb.ErrorCode) -> None:
         self._end(request)
         self.outbox.indicate(code, request.tag, self.plan.corr_id)
 
-    def _end(self, request: Request) -> None:
+    def _end(self, request: StoredRequest) -> None:
         self._parts.site.clock.cancel(self._timer)
         request.phase, request.results = ENDED, b""
         self._save(request)
 
-    def _save(self, request: Request) -> None:
+    def _save(self, request: StoredRequest) -> None:
         request.save(self._parts.station.journal, self._parts.address)
 
     def _fails(self, point: str) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.stored import RUNNING, WAITING
 from emcm.kernel.errors import EmcmError
-from emcm.kernel.values import format_time
+from emcm.kernel.notation import format_time
 from emcm.program.schedule import next_turn_us
 from emcm.protocols.usp.frames import FRAGMENT_SIZE, PROGRAM
 

@@ -6,8 +6,8 @@ from sys import intern
 from typing import Any
 
 from emcm.kernel.store import Journal, Row, Schema, Store, Table
-from emcm.links.usp.ledger import Saved
-from emcm.program.history import NO_HISTORY, History
+from emcm.links.usp.stream_store import SavedStreams
+from emcm.program.history import NO_HISTORY, AttemptHistory
 
 _SCHEMA = Schema(
     "endpoint",
@@ -62,7 +62,7 @@ WAITING, RUNNING, ENDED = "waiting", "running", "ended"
 
 
 @dataclass(slots=True)
-class Request:
+class StoredRequest:
     tag: int  # the downlink stream's number for it; 0 if it came through the service port
     digest: bytes
     phase: str = WAITING
@@ -70,13 +70,13 @@ class Request:
     started_us: int | None = None
     earliest_us: int = 0
     results: bytes = b""  # of the last attempt, while another is to come
-    history: History = NO_HISTORY
+    history: AttemptHistory = NO_HISTORY
 
     @classmethod
-    def from_row(cls, row: Sequence[Any]) -> "Request":
+    def from_row(cls, row: Sequence[Any]) -> "StoredRequest":
         *progress, meter_identity, compatible, may_have_written = row
         request = cls(*progress)
-        request.history = History(meter_identity, bool(compatible), bool(may_have_written))
+        request.history = AttemptHistory(meter_identity, bool(compatible), bool(may_have_written))
         return request
 
     def save(self, journal: Journal, address: int) -> None:
@@ -86,7 +86,7 @@ class Request:
 
 
 @dataclass(slots=True, eq=False)
-class Answer:
+class StoredAnswer:
     """A response, or an error indication."""
 
     serial: int
@@ -100,7 +100,7 @@ class Answer:
 
 
 @dataclass(slots=True)
-class Progress:
+class ResponseProgress:
     """How far the responses have got. It points at them, so that none is written twice."""
 
     last_number: int = 0  # on the uplink stream
@@ -112,32 +112,34 @@ class Progress:
 
 
 @dataclass(slots=True)
-class Stored:
-    link: Saved = field(default_factory=Saved)
-    request: Request | None = None
-    answers: list[Answer] = field(default_factory=list)
-    progress: Progress = field(default_factory=Progress)
+class StoredEndpoint:
+    link: SavedStreams = field(default_factory=SavedStreams)
+    request: StoredRequest | None = None
+    answers: list[StoredAnswer] = field(default_factory=list)
+    progress: ResponseProgress = field(default_factory=ResponseProgress)
     # For metering: each feature's state by name, and the reports that have yet to arrive.
     memory: dict[str, bytes] | None = None
     letters: list[Row] | None = None
 
 
-async def read_stored(store: Store, links: dict[int, Saved], where: str = "") -> dict[int, Stored]:
-    stored = {address: Stored(link) for address, link in links.items()}
+async def read_stored(
+    store: Store, links: dict[int, SavedStreams], where: str = ""
+) -> dict[int, StoredEndpoint]:
+    stored = {address: StoredEndpoint(link) for address, link in links.items()}
     for address, *row in await store.read(f"{_REQUESTS.select} {where}"):
-        stored.setdefault(address, Stored()).request = Request.from_row(row)
+        stored.setdefault(address, StoredEndpoint()).request = StoredRequest.from_row(row)
     for address, *row in await store.read(f"{ANSWERS.select} {where} ORDER BY serial"):
-        stored.setdefault(address, Stored()).answers.append(Answer(*row))
+        stored.setdefault(address, StoredEndpoint()).answers.append(StoredAnswer(*row))
     for address, *row in await store.read(f"{_OUTBOXES.select} {where}"):
-        stored.setdefault(address, Stored()).progress = Progress(*row)
+        stored.setdefault(address, StoredEndpoint()).progress = ResponseProgress(*row)
     return stored
 
 
-async def add_metering(store: Store, stored: dict[int, Stored], where: str = "") -> None:
+async def add_metering(store: Store, stored: dict[int, StoredEndpoint], where: str = "") -> None:
     for address, name, content in await store.read(f"{MEMORY.select} {where}"):
-        own = stored.get(address) or stored.setdefault(address, Stored())
+        own = stored.get(address) or stored.setdefault(address, StoredEndpoint())
         own.memory = own.memory or {}
         own.memory[intern(name)] = content
     for address, *row in await store.read(f"{LETTERS.select} {where} ORDER BY endpoint, serial"):
-        own = stored.setdefault(address, Stored())
+        own = stored.setdefault(address, StoredEndpoint())
         own.letters = [*(own.letters or ()), tuple(row)]

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 from emcm.links.usp.station import Station
-from emcm.links.usp.transfer import News
+from emcm.links.usp.transfer import TransferEvent
 
 BUFFER_SIZE = 460
 BUFFERS = 8
 LARGEST = {3: 1024, 5: 2048, 7: BUFFER_SIZE, 8: BUFFER_SIZE}
 _URGENT = (3, 5)
-_ENDINGS = (News.DELIVERED, News.FAILED, News.DROPPED)
+_ENDINGS = (TransferEvent.DELIVERED, TransferEvent.FAILED, TransferEvent.DROPPED)
 _RESERVE = sum(LARGEST[stream] for stream in _URGENT)
 
 
@@ -31,11 +31,11 @@ class Uplink:
         if not self.has_room(stream, len(message)):
             return False
 
-        def hear(_address: int, news: News, _held: int) -> None:
+        def hear(_address: int, news: TransferEvent, _held: int) -> None:
             if news in _ENDINGS:
                 if on_end is not None:
-                    on_end(news is News.DELIVERED)
-                if news is News.DELIVERED:
+                    on_end(news is TransferEvent.DELIVERED)
+                if news is TransferEvent.DELIVERED:
                     self._on_room()
 
         self._station.send(stream, message, hear)

@@ -9,17 +9,15 @@ from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from emcm.access.settings import Settings, load_password, parse_user
+from emcm.client.settings import ClientSettings, load_password, parse_user
+from emcm.controller.metering.order_form import OrderForm
+from emcm.controller.targets import parse_group
+from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
 from emcm.fleet.free_ids import FreeIds
-from emcm.fleet.g3.form import Entry, G3Form, ModemForm, plan_of
-from emcm.fleet.layout import Batch, Layout, RealMeter
-from emcm.fleet.order_form import OrderForm
-from emcm.fleet.targets import parse_group
-from emcm.kernel import forms, values
-from emcm.kernel.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
-from emcm.kernel.errors import InputError
-from emcm.kernel.files import read_text
-from emcm.kernel.forms import (
+from emcm.fleet.g3.form import EndpointEntry, G3Form, ModemForm, plan_of
+from emcm.formats import forms, values
+from emcm.formats.files import read_text
+from emcm.formats.forms import (
     Bool,
     Duration,
     FieldError,
@@ -32,10 +30,13 @@ from emcm.kernel.forms import (
     one_of,
     typed,
 )
-from emcm.kernel.yamltree import Place, Tree, parse_yaml, refuse_lost_number
+from emcm.formats.yaml_tree import Place, YamlTree, parse_yaml, refuse_lost_number
+from emcm.kernel.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
+from emcm.kernel.errors import InputError
+from emcm.kernel.notation import format_endpoint
 from emcm.links.ports import parse_port
 from emcm.mdms.settings import MdmsForm
-from emcm.media.radio import Conditions
+from emcm.media.radio import RadioConditions
 from emcm.models.profile import Profile
 from emcm.models.profile_file import load_profile
 
@@ -74,9 +75,9 @@ class _Radio(Form):
     endpoints_per_access_point: Annotated[int, between(1, MOST_ENDPOINTS)] = 14_000
     time_delay: Duration = SECOND
 
-    def conditions(self) -> Conditions:
+    def conditions(self) -> RadioConditions:
         delays, rates = (self.latency, self.jitter), (self.uplink_bps, self.downlink_bps)
-        return Conditions(self.loss, self.burst, *delays, self.duplicate, self.corrupt, *rates)
+        return RadioConditions(self.loss, self.burst, *delays, self.duplicate, self.corrupt, *rates)
 
 
 class _Meter(Form):
@@ -157,15 +158,15 @@ def starter() -> str:
     return resources.files("emcm.fleet").joinpath("starter.yaml").read_text()
 
 
-def load_layout(path: Path) -> Layout:
-    return parse_layout(read_text(path), str(path), path.parent)
+def load_fleet_config(path: Path) -> FleetConfig:
+    return parse_fleet_config(read_text(path), str(path), path.parent)
 
 
-def parse_layout(text: str, name: str = "fleet.yaml", folder: Path = Path()) -> Layout:
+def parse_fleet_config(text: str, name: str = "fleet.yaml", folder: Path = Path()) -> FleetConfig:
     return layout_of(parse_yaml(text, name), folder)
 
 
-def layout_of(tree: Tree, folder: Path) -> Layout:
+def layout_of(tree: YamlTree, folder: Path) -> FleetConfig:
     form = forms.fill(_Fleet, tree)
     if not form.endpoints:
         raise tree.error(("endpoints",), "the fleet has no endpoints", "list at least one")
@@ -173,10 +174,10 @@ def layout_of(tree: Tree, folder: Path) -> Layout:
         raise tree.error(("transfer_timeout",), "no transfer is that quick", "give at least 1s")
     profiles = _Profiles(folder)
     entries = list(zip(form.endpoints, _assign_ids(tree, form), strict=True))
-    kinds = [Entry(entry.kind, entry.group, addresses, entry.modem) for entry, addresses in entries]
+    kinds = [EndpointEntry(entry.kind, entry.group, addresses, entry.modem) for entry, addresses in entries]
     g3 = plan_of(tree, form.g3, kinds, form.seed, folder)
     batches = {
-        index: Batch(
+        index: EndpointSpec(
             entry.group,
             addresses,
             *_meter(tree, index, entry, folder, form.timezone, profiles),
@@ -187,7 +188,7 @@ def layout_of(tree: Tree, folder: Path) -> Layout:
     }
     _check_ports(tree, batches)
     _check_metering(tree, form, batches)
-    layout = Layout(
+    layout = FleetConfig(
         tuple(batches.values()),
         g3=g3,
         seed=form.seed,
@@ -209,14 +210,14 @@ def layout_of(tree: Tree, folder: Path) -> Layout:
     return layout
 
 
-def _start(tree: Tree, form: _Fleet) -> int | None:
+def _start(tree: YamlTree, form: _Fleet) -> int | None:
     try:
         return None if form.start is None else values.parse_posix_time(form.start, form.timezone) * SECOND
     except InputError as error:
         raise tree.error(("start",), f"start: {error.cause}", error.fix) from None
 
 
-def _assign_ids(tree: Tree, form: _Fleet) -> list[range]:
+def _assign_ids(tree: YamlTree, form: _Fleet) -> list[range]:
     """An entry without `first_id` takes the first free ids after the entry above it."""
     if sum(entry.count for entry in form.endpoints) > MOST_ENDPOINTS:
         raise tree.error(("endpoints",), f"more than {MOST_ENDPOINTS:,} endpoints", "lower the counts")
@@ -229,7 +230,7 @@ def _assign_ids(tree: Tree, form: _Fleet) -> list[range]:
     for low, high in pairwise(taken):
         if given[high].start < given[low].stop:
             other = tree.line(("endpoints", min(low, high)))
-            cause = f"the id {values.format_endpoint(given[high].start)} overlaps the entry on line {other}"
+            cause = f"the id {format_endpoint(given[high].start)} overlaps the entry on line {other}"
             raise tree.error(("endpoints", max(low, high), "first_id"), cause, "move or remove first_id")
     ranges: list[range] = []
     free = FreeIds(given[index] for index in taken)
@@ -243,14 +244,14 @@ def _assign_ids(tree: Tree, form: _Fleet) -> list[range]:
 
 
 def _meter(
-    tree: Tree, index: int, entry: _Endpoints, folder: Path, zone: tzinfo | None, profiles: _Profiles
-) -> tuple[Profile | RealMeter, Settings]:
+    tree: YamlTree, index: int, entry: _Endpoints, folder: Path, zone: tzinfo | None, profiles: _Profiles
+) -> tuple[Profile | RealMeter, ClientSettings]:
     form, place = entry.meter, ("endpoints", index, "meter")
     real = form.port is not None
     key = "password_env" if form.password_file is None else "password_file"
     try:
         file = None if form.password_file is None else folder / form.password_file
-        settings = Settings(
+        settings = ClientSettings(
             protocol=form.protocol,
             user_id=form.user_id,
             user=form.user,
@@ -268,7 +269,7 @@ def _meter(
         raise (error if error.line else tree.error((*place, key), str(error), "")) from None
 
 
-def _check_metering(tree: Tree, form: _Fleet, batches: dict[int, Batch]) -> None:
+def _check_metering(tree: YamlTree, form: _Fleet, batches: dict[int, EndpointSpec]) -> None:
     if form.relay_deadline < 10 * SECOND:
         raise tree.error(("relay_deadline",), "no relay command is that quick", "give at least 10s")
     for index, batch in batches.items():
@@ -280,7 +281,7 @@ def _check_metering(tree: Tree, form: _Fleet, batches: dict[int, Batch]) -> None
             raise tree.error((*place, "demand_reset"), cause, "set `allow_writes: true` for it")
 
 
-def _check_ports(tree: Tree, batches: dict[int, Batch]) -> None:
+def _check_ports(tree: YamlTree, batches: dict[int, EndpointSpec]) -> None:
     """Two endpoints on one port would garble each other's writes."""
     seen = set()
     for index, batch in batches.items():

@@ -7,28 +7,28 @@ from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from emcm.controller import reports
-from emcm.controller.campaigns import Campaigns, Policy
+from emcm.controller import reports, targets
+from emcm.controller.campaigns import CampaignPolicy, Campaigns
 from emcm.controller.controller import Controller
-from emcm.controller.metering.records import Records
+from emcm.controller.metering.records import RecordStore
 from emcm.controller.stored import SUCCESS
 from emcm.endpoint import service_port
 from emcm.endpoint.endpoint import Endpoint
 from emcm.fleet import state as states
-from emcm.fleet import targets
-from emcm.fleet.field import Field
-from emcm.fleet.g3.network import Network
-from emcm.fleet.head_end import HeadEnd, build_controller
-from emcm.fleet.layout import Layout
+from emcm.fleet.config import FleetConfig
+from emcm.fleet.controller_host import ControllerHost, build_controller
+from emcm.fleet.g3.network import G3Network
 from emcm.fleet.named_fields import check_named_fields, new_meters
+from emcm.fleet.radio_network import RadioNetwork
 from emcm.fleet.role import WHOLE, Role
+from emcm.formats.values import parse_time
 from emcm.kernel.clock import SECOND, Clock, system_time_us
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.log import Listener, make_logger
+from emcm.kernel.notation import format_endpoint, format_time, list_endpoints
 from emcm.kernel.sqlite_files import describe_lock
 from emcm.kernel.store import Store
-from emcm.kernel.values import format_endpoint, format_time, list_endpoints, parse_time
-from emcm.links.usp.air import Air
+from emcm.links.usp.radio_port import RadioPort
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import plan_request
 from emcm.protocols import ota
@@ -44,14 +44,14 @@ _MANY = 1000
 
 @asynccontextmanager
 async def open_fleet(
-    layout: Layout,
+    layout: FleetConfig,
     state: Path,
     *,
     speed: float | None = None,
     log_level: str = "warning",
     listener: Listener | None = None,
     role: Role = WHOLE,
-    build: Callable[[Store, Layout, str, Listener | None, Role], "Fleet"] | None = None,
+    build: Callable[[Store, FleetConfig, str, Listener | None, Role], "Fleet"] | None = None,
 ) -> AsyncIterator["Fleet"]:
     """With no `speed` the fleet is in virtual time, unless it has a real meter or a backhaul."""
     if (real := on_system_clock(layout, role)) and speed not in (None, 1):
@@ -99,7 +99,7 @@ def _seldom_collected(endpoints: int) -> Iterator[None]:
             atexit.register(gc.freeze)
 
 
-def on_system_clock(layout: Layout, role: Role) -> str:
+def on_system_clock(layout: FleetConfig, role: Role) -> str:
     """Why fleet time has to be the real time, if it has."""
     cause = "a real meter" if layout.has_real_meter else "--nats" if role.on_backhaul else ""
     return cause and f"a fleet with {cause} runs on the system clock"
@@ -110,7 +110,7 @@ def check_time_is_in_range(time_us: int) -> None:
         raise InputError(f"fleet time ends at {format_time(_LAST_TIME_US)}", "advance by less")
 
 
-def _first_instant_us(layout: Layout, stored_us: int | None, real: bool, *, live: bool) -> int:
+def _first_instant_us(layout: FleetConfig, stored_us: int | None, real: bool, *, live: bool) -> int:
     now_us = system_time_us()
     if real and (stored_us or 0) > now_us + _CLOCK_SLACK_US:
         raise InputError(
@@ -126,17 +126,17 @@ def _first_instant_us(layout: Layout, stored_us: int | None, real: bool, *, live
 
 class Fleet:
     def __init__(
-        self, store: Store, layout: Layout, log_level: str, listener: Listener | None, role: Role = WHOLE
+        self, store: Store, layout: FleetConfig, log_level: str, listener: Listener | None, role: Role = WHOLE
     ) -> None:
         self.store, self.clock, self.layout, self.role = store, store.clock, layout, role
         self.log = make_logger(self.clock, log_level, listener)
-        self.field = Field(store, layout, self.log, verbose=log_level == "debug", share=role.share)
+        self.field = RadioNetwork(store, layout, self.log, verbose=log_level == "debug", share=role.share)
         self.batches = self.field.batches  # the endpoints that this process answers for
-        self.head_end = HeadEnd(store, lambda: build_controller(store, layout, self._air_to, self.log))
+        self.head_end = ControllerHost(store, lambda: build_controller(store, layout, self._air_to, self.log))
         self.groups = layout.groups()
-        self.g3: Network | None = None
+        self.g3: G3Network | None = None
         if layout.g3 is not None and role.runs_g3:
-            self.g3 = Network(store, layout.g3, layout.seed, layout.zone, self._records, self.log)
+            self.g3 = G3Network(store, layout.g3, layout.seed, layout.zone, self._records, self.log)
         self.services: dict[str, str] = {}  # the URLs that it listens on
         for cell in self.field.cells:
             cell.radio.down.watchers.append(self.head_end.count_downlink)
@@ -185,12 +185,12 @@ class Fleet:
         name: str,
         message: bytes,
         to: str = targets.ALL,
-        policy: Policy | None = None,
+        policy: CampaignPolicy | None = None,
         names: NamedFields | None = None,
     ) -> int:
         addresses = self.resolve(to)
         self.check_program(message, names, addresses)
-        campaign = self.campaigns.start(name, message, addresses, policy or Policy())
+        campaign = self.campaigns.start(name, message, addresses, policy or CampaignPolicy())
         await self.committed()
         return campaign.id
 
@@ -202,7 +202,7 @@ class Fleet:
             meter_of = new_meters(self.layout) if self.role.kind == "controller" else self.field.meter
             check_named_fields(names, message, addresses, meter_of, self.clock.now_us)
 
-    async def retry_campaign(self, id_: int, policy: Policy | None = None) -> int:
+    async def retry_campaign(self, id_: int, policy: CampaignPolicy | None = None) -> int:
         """A new campaign, for the members of a finished one that did not succeed."""
         campaign, message = await reports.program_of(self.store, id_)
         if campaign.state != "done":
@@ -274,7 +274,7 @@ class Fleet:
             **self.services,
         }
 
-    def senders(self) -> dict[str, list[Air]]:
+    def senders(self) -> dict[str, list[RadioPort]]:
         """What this process sends on, in each direction."""
         cells = self.field.cells
         return {"down": [cell.down for cell in cells], "up": [cell.up for cell in cells]}
@@ -286,19 +286,19 @@ class Fleet:
         await self.field.boot(self.head_end.receive)
         await self.head_end.boot()
 
-    def _records(self) -> Records | None:
+    def _records(self) -> RecordStore | None:
         return self.controller.records if self.head_end.is_up else None
 
     def _business(self, address: int) -> dict[str, Any]:
         busy = self.controller.busy_with(address)
         return {"busy": True, "campaign": busy[-1].campaign.id} if busy else {"busy": False}
 
-    def _air_to(self, address: int) -> Air | None:
+    def _air_to(self, address: int) -> RadioPort | None:
         cell = self.field.cell_of.get(address)
         return None if cell is None else cell.down
 
 
-def check_writes(layout: Layout, message: bytes, addresses: Sequence[int]) -> None:
+def check_writes(layout: FleetConfig, message: bytes, addresses: Sequence[int]) -> None:
     plan = plan_request(message[ota.HEADER_SIZE :])
     if plan.first_write is None:
         return

@@ -4,16 +4,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
-from emcm.access.dialects import BY_NAME, UNKNOWN
+from emcm.client.dialects import BY_NAME, UNKNOWN
 from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.metering.capacitor import Capacitor, LastGasp
+from emcm.endpoint.metering.context import BootInfo
 from emcm.endpoint.metering.endpoint import MeteringEndpoint
-from emcm.endpoint.metering.kit import Awakening
-from emcm.endpoint.site import MeterSocket, Site
-from emcm.endpoint.stored import Stored
+from emcm.endpoint.services import EndpointServices, MeterSocket
+from emcm.endpoint.stored import StoredEndpoint
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import MILLISECOND, Clock, Timer
-from emcm.links.usp.air import Air
+from emcm.links.usp.radio_port import RadioPort
 from emcm.meter.device import Meter
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -26,12 +26,12 @@ _PULSE_US = 500 * MILLISECOND
 Cause = tuple["pb.BootReason", int]
 
 
-class Wiring(Protocol):
+class PoweredDevices(Protocol):
     endpoints: dict[int, Endpoint]
 
     def meter(self, address: int) -> Meter | None: ...
 
-    def uplink(self, address: int) -> Air: ...
+    def uplink(self, address: int) -> RadioPort: ...
 
     def switch_off(self, address: int) -> None: ...
 
@@ -39,7 +39,7 @@ class Wiring(Protocol):
 
 
 @dataclass(slots=True)
-class _Supply:
+class _PowerState:
     capacitor: Capacitor = field(default_factory=Capacitor)
     returns: Timer | None = None  # set while the mains are out
     returned_us: int = 0
@@ -51,20 +51,26 @@ class _Supply:
 class Mains:
     """Endpoints that have never lost power have no entry, and a full capacitor."""
 
-    def __init__(self, clock: Clock, wiring: Wiring, seed: int, spread_us: int) -> None:
+    def __init__(self, clock: Clock, wiring: PoweredDevices, seed: int, spread_us: int) -> None:
         """Endpoints join within `spread_us` of the fleet's start."""
         self._spread_us = spread_us
         self._clock, self._wiring, self._key = clock, wiring, derive(seed, "mains")
-        self._supplies: dict[int, _Supply] = {}
+        self._supplies: dict[int, _PowerState] = {}
 
     def build(
-        self, address: int, site: Site, socket: MeterSocket, stored: Stored, late_us: int, cause: Cause | None
+        self,
+        address: int,
+        site: EndpointServices,
+        socket: MeterSocket,
+        stored: StoredEndpoint,
+        late_us: int,
+        cause: Cause | None,
     ) -> MeteringEndpoint:
         """With no `cause`, the whole fleet is starting."""
         if cause is not None:
-            awakening = Awakening(self, *cause)
+            awakening = BootInfo(self, *cause)
         else:
-            awakening = Awakening(
+            awakening = BootInfo(
                 self, pb.START, self._clock.now_us, int(draw(self._key, address) * self._spread_us)
             )
         return MeteringEndpoint(
@@ -73,7 +79,7 @@ class Mains:
 
     def cut(self, address: int, duration_us: int) -> None:
         """Overlapping outages last until the later of their ends."""
-        clock, supply = self._clock, self._supplies.setdefault(address, _Supply())
+        clock, supply = self._clock, self._supplies.setdefault(address, _PowerState())
         back_us = clock.now_us + duration_us
         if supply.returns is not None:
             back_us = max(back_us, supply.returns[0])
@@ -95,13 +101,15 @@ class Mains:
             or not BY_NAME.get(meter.profile.name, UNKNOWN).pulses_on_reset
         ):
             return
-        self._supplies.setdefault(address, _Supply()).capacitor.disturb(self._clock.now_us, draining=False)
+        self._supplies.setdefault(address, _PowerState()).capacitor.disturb(
+            self._clock.now_us, draining=False
+        )
         self._signal(address, power_fail=True)
         self._clock.call_later(_PULSE_US, self._signal, address)
 
     def forget(self, address: int) -> None:
         """Its endpoint is leaving the fleet."""
-        supply = self._supplies.pop(address, None) or _Supply()
+        supply = self._supplies.pop(address, None) or _PowerState()
         self._clock.cancel(supply.returns)
         self._clock.cancel(supply.runs_out)
         if supply.gasp is not None:
@@ -124,14 +132,14 @@ class Mains:
         self._wiring.switch_on(address, (pb.FIRMWARE, self._clock.now_us))
 
     def shut_down(self, address: int, failed_s: int) -> None:
-        supply = self._supplies.setdefault(address, _Supply())
+        supply = self._supplies.setdefault(address, _PowerState())
         self._wiring.switch_off(address)
         end = partial(self._die, address, supply)
         supply.gasp = LastGasp(self._wiring.uplink(address), address, failed_s, supply.capacitor, end)
         if supply.returns is None:
             self._last(address, supply, supply.gasp.extra_us())
 
-    def _restore(self, address: int, supply: _Supply) -> None:
+    def _restore(self, address: int, supply: _PowerState) -> None:
         supply.returns, supply.returned_us = None, self._clock.now_us
         if (meter := self._wiring.meter(address)) is not None:
             meter.power_on(self._clock.now_us)
@@ -144,11 +152,11 @@ class Mains:
         else:
             self._toggle(address, power_fail=False)
 
-    def _last(self, address: int, supply: _Supply, duration_us: int) -> None:
+    def _last(self, address: int, supply: _PowerState, duration_us: int) -> None:
         self._clock.cancel(supply.runs_out)
         supply.runs_out = self._clock.call_later(duration_us, self._die, address, supply)
 
-    def _die(self, address: int, supply: _Supply) -> None:
+    def _die(self, address: int, supply: _PowerState) -> None:
         self._clock.cancel(supply.runs_out)
         if supply.gasp is not None:
             supply.gasp.stop()
@@ -157,7 +165,7 @@ class Mains:
         if supply.returns is None:
             self._boot(address, supply)
 
-    def _boot(self, address: int, supply: _Supply) -> None:
+    def _boot(self, address: int, supply: _PowerState) -> None:
         supply.is_dead = False
         self._wiring.switch_on(address, (pb.POWER, supply.returned_us))
 

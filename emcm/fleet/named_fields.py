@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable
 from datetime import UTC
 
-from emcm.fleet.layout import Layout, RealMeter
-from emcm.kernel.values import list_endpoints
+from emcm.fleet.config import FleetConfig, RealMeter
+from emcm.kernel.notation import list_endpoints
 from emcm.meter.device import Meter
 from emcm.program.named_fields import NamedField, NamedFields
 from emcm.program.plan import Plan, plan_request
-from emcm.program.steps import Read
+from emcm.program.steps import ReadStep
 from emcm.protocols import ota
 
 
@@ -42,7 +42,7 @@ def find_misfit(names: NamedFields, plan: Plan, meter: Meter, now_us: int) -> tu
     return mismatch
 
 
-def new_meters(layout: Layout) -> Callable[[int], Meter | None]:
+def new_meters(layout: FleetConfig) -> Callable[[int], Meter | None]:
     """A `meter_of` for where the meters are not at hand. It gives each as its profile has it."""
     batches = layout.by_address()
 
@@ -60,7 +60,7 @@ def new_meters(layout: Layout) -> Callable[[int], Meter | None]:
 def _passes_compatibility(plan: Plan, meter: Meter, now_us: int) -> bool:
     """Whether the meter passes every compatibility read that comes before the first write."""
     for step in plan.steps[: plan.first_write]:
-        if isinstance(step, Read) and step.compatibility and step.validation is not None:
+        if isinstance(step, ReadStep) and step.compatibility and step.validation is not None:
             data = meter.read(step.table, now_us, step.offset or 0, step.length)
             if data is None or not step.validation.passes(data, meter.profile.config.order):
                 return False

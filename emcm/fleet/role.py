@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from typing import Literal
 
-from emcm.fleet.layout import Batch, Layout
+from emcm.fleet.config import EndpointSpec, FleetConfig
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import quoted
 
 # Calls of the control socket. A shard takes no others, and the controller takes all but the first.
 _ON_ENDPOINTS = ("upload", "download", "trace", "fault", "show", "unlock")
@@ -47,7 +47,7 @@ class Role:
             fix = "ask the shard that `fleetctl endpoint list` names, with its --state"
             raise InputError("this is the controller, which has no endpoints of its own", fix)
 
-    def roster(self, layout: Layout) -> dict[int, Batch]:
+    def roster(self, layout: FleetConfig) -> dict[int, EndpointSpec]:
         """The endpoints that it keeps state for, in id order."""
         everyone, size = layout.by_address(), layout.endpoints_per_access_point
         if self.of == 1:
@@ -59,7 +59,7 @@ class Role:
 WHOLE = Role()
 
 
-def count_access_points(layout: Layout) -> int:
+def count_access_points(layout: FleetConfig) -> int:
     return -(-sum(len(batch.addresses) for batch in layout.batches) // layout.endpoints_per_access_point)
 
 

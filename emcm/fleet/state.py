@@ -9,23 +9,24 @@ from pathlib import Path
 from structlog.typing import FilteringBoundLogger
 
 from emcm.controller import stored as controller
+from emcm.controller.inventory import stored as register
 from emcm.endpoint import stored as endpoint
-from emcm.fleet.inventory import overlay, register
+from emcm.fleet import inventory_overlay
+from emcm.fleet.config import FleetConfig
 from emcm.fleet.job_folder import remove_leftovers
-from emcm.fleet.layout import Layout
 from emcm.fleet.lock import LOG, locked
 from emcm.fleet.role import WHOLE, Role
-from emcm.fleet.socket_client import call
 from emcm.g3 import stored as g3
 from emcm.kernel.errors import InputError, UnreachableError
-from emcm.kernel.read_only import Snapshot
+from emcm.kernel.notation import list_endpoints
+from emcm.kernel.read_only import ReadOnlyConnection
 from emcm.kernel.sqlite_files import make_private
 from emcm.kernel.store import Row, Schema, Store, Table
-from emcm.kernel.values import list_endpoints
-from emcm.links.usp import ledger
+from emcm.links.usp import stream_store
 from emcm.mdms import stored as mdms
 from emcm.meter import storage as meter
 from emcm.protocols.usp.frames import PROGRAM
+from emcm.runtime.socket_client import call
 
 DATABASE = "fleet.db"
 
@@ -41,7 +42,7 @@ TIES = Table("ties", "name", "value")
 ROSTER = Table("roster", "endpoint", "name meter")
 SCHEMAS: tuple[Schema, ...] = (
     _SCHEMA,
-    ledger.SCHEMA,
+    stream_store.SCHEMA,
     *controller.SCHEMAS,
     *endpoint.SCHEMAS,
     meter.SCHEMA,
@@ -61,7 +62,7 @@ def claimed(state: Path) -> Iterator[None]:
     If its database is another program's, this raises InputError before it has made any file.
     """
     if has_database(state):
-        Snapshot(state / DATABASE).close()
+        ReadOnlyConnection(state / DATABASE).close()
     with locked(state):
         remove_leftovers(state)
         if has_database(state):
@@ -105,12 +106,12 @@ async def snapshot(state: Path) -> AsyncIterator[Store]:
         yield store
 
 
-def layout_on(state: Path, layout: Layout) -> Layout:
+def layout_on(state: Path, layout: FleetConfig) -> FleetConfig:
     """With the devices and groups that have been imported into `state`. Call it outside any event loop."""
 
-    async def read() -> Layout:
+    async def read() -> FleetConfig:
         async with opened_to_read(state) as store:
-            return await overlay.amended(store, layout)
+            return await inventory_overlay.amended(store, layout)
 
     return asyncio.run(read()) if has_database(state) else layout
 
@@ -141,12 +142,12 @@ async def _stored_role(store: Store) -> str | None:
     return ties.get("role", str(WHOLE) if await store.read("SELECT 1 FROM roster LIMIT 1") else None)
 
 
-async def reconcile(store: Store, layout: Layout, role: Role = WHOLE) -> Layout:
+async def reconcile(store: Store, layout: FleetConfig, role: Role = WHOLE) -> FleetConfig:
     """Bring the stored roster in line with the fleet file. A changed meter counts as a new one.
 
     Returns the layout with what has been imported into the state.
     """
-    layout = await overlay.amended(store, layout)
+    layout = await inventory_overlay.amended(store, layout)
     old = {address: (group, name) for address, group, name in await store.read(ROSTER.select)}
     entries = {batch: (batch.group, batch.meter_name) for batch in layout.batches}
     new = {address: entries[batch] for address, batch in role.roster(layout).items()}
@@ -170,12 +171,12 @@ async def reconcile(store: Store, layout: Layout, role: Role = WHOLE) -> Layout:
         [
             *(
                 (f"DELETE FROM {table} WHERE endpoint = ?", gone)
-                for table in (*ledger.TABLES, *endpoint.TABLES)
+                for table in (*stream_store.TABLES, *endpoint.TABLES)
             ),
             *((f"DELETE FROM {table} WHERE endpoint = ?", gone + swapped) for table in g3.TABLES),
             ("DELETE FROM meter_tables WHERE serial = ?", gone + swapped),
             (TIES.put, [("role", str(role))] if role.on_backhaul else []),
-            overlay.facts(layout),
+            inventory_overlay.facts(layout),
             (ROSTER.delete, gone),
             (ROSTER.put, [(address, *entry) for address, entry in new.items() if old.get(address) != entry]),
         ]

@@ -4,8 +4,8 @@ from collections import deque
 from functools import partial
 from typing import Any
 
-from emcm.access.trace import Record, TracedLine
-from emcm.fleet.cables import Cables
+from emcm.client.trace import TracedLine, TraceRecord
+from emcm.fleet.meter_lines import MeterLines
 
 _MOST_ENDPOINTS = 16
 _MOST_RECORDS = 5000
@@ -14,9 +14,9 @@ _MOST_RECORDS = 5000
 class Traces:
     """An endpoint is traced from its next session on, until too many others have been asked for."""
 
-    def __init__(self, cables: Cables) -> None:
+    def __init__(self, cables: MeterLines) -> None:
         self._cables = cables
-        self._records: dict[int, deque[tuple[int, Record]]] = {}
+        self._records: dict[int, deque[tuple[int, TraceRecord]]] = {}
         self._count = 0
 
     def read(self, address: int, after: int) -> list[dict[str, Any]]:
@@ -27,12 +27,12 @@ class Traces:
             del self._records[oldest], self._cables.taps[oldest]
         return [_to_entry(number, record) for number, record in records if number > after]
 
-    def _note(self, records: deque[tuple[int, Record]], record: Record) -> None:
+    def _note(self, records: deque[tuple[int, TraceRecord]], record: TraceRecord) -> None:
         self._count += 1
         records.append((self._count, record))
 
 
-def _to_entry(number: int, record: Record) -> dict[str, Any]:
+def _to_entry(number: int, record: TraceRecord) -> dict[str, Any]:
     return {
         "number": number,
         "time_us": record.time_us,

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from emcm.formats.values import format_duration
 from emcm.g3.sockets import format_address
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import UnreachableError
-from emcm.kernel.values import format_duration
 from emcm.links.listening import socket_problem
-from emcm.protocols.dlms.client import KEEP_WAITING, NoAnswerError, Talk
+from emcm.protocols.dlms.client import KEEP_WAITING, DlmsTimeoutError, Talk
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.wrapper import HEADER_SIZE, apdu_size
 
@@ -65,7 +65,7 @@ class ClientSocket:
                 return await self._next_in_stream()
         except TimeoutError:
             cause = f"{self._name} did not answer in {format_duration(self.timeout_us)}"
-            raise NoAnswerError(cause, "check the address, and the server's") from None
+            raise DlmsTimeoutError(cause, "check the address, and the server's") from None
         except OSError as error:
             if isinstance(error, ConnectionRefusedError) and not self._has_heard:
                 fix = "check the host and port"

@@ -8,42 +8,42 @@ from typing import NamedTuple, TypeVar
 
 from structlog.typing import FilteringBoundLogger
 
+from emcm.formats.values import format_duration
 from emcm.g3 import names
-from emcm.g3.registry import Registry
-from emcm.g3.settings import Polling
-from emcm.g3.stored import CYCLES, Node
+from emcm.g3.registry import NodeRegistry
+from emcm.g3.settings import PollingSettings
+from emcm.g3.stored import CYCLES, RegisteredNode
 from emcm.kernel.clock import SECOND, Clock
 from emcm.kernel.store import Journal
-from emcm.kernel.values import format_duration
 from emcm.protocols import ipv6
 from emcm.protocols.dlms.association import RELEASE_URGENT
-from emcm.protocols.dlms.client import KEEP_WAITING, Client, NoAnswerError, PasswordRefusedError, Talk
-from emcm.protocols.dlms.data import Data, Type, encode
+from emcm.protocols.dlms.client import KEEP_WAITING, DlmsClient, DlmsTimeoutError, PasswordRefusedError, Talk
+from emcm.protocols.dlms.data import Data, DataType, encode
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.selection import CLOCK_TIME, by_range
 from emcm.protocols.dlms.server import PUBLIC_CLIENT
 from emcm.protocols.dlms.times import decode_time_us, encode_time
 from emcm.protocols.dlms.wrapper import G3_PORT
-from emcm.protocols.usi.adp import Status
+from emcm.protocols.usi.adp import AdpStatus
 
 T = TypeVar("T")
 
-_ROW = (Type.OCTET_STRING, Type.UNSIGNED, *(Type.DOUBLE_LONG_UNSIGNED for _ in names.ENERGIES))
+_ROW = (DataType.OCTET_STRING, DataType.UNSIGNED, *(DataType.DOUBLE_LONG_UNSIGNED for _ in names.ENERGIES))
 _GETS_IN_A_POLL = 4
 
 # Sends a packet to a short address. It returns how that went, and after how long that is known.
-Send = Callable[[int, bytes], tuple[Status, int]]
+Send = Callable[[int, bytes], tuple[AdpStatus, int]]
 
 
-class Interval(NamedTuple):
+class PolledInterval(NamedTuple):
     end_s: int
     status: int
     energies: Sequence[int]
 
 
-class Listeners(NamedTuple):
+class CoordinatorListeners(NamedTuple):
     # What it writes to the journal commits with the note that they were read. False has them read again.
-    intervals: Callable[[Journal, int, Sequence[Interval]], bool]
+    intervals: Callable[[Journal, int, Sequence[PolledInterval]], bool]
     cycle_ended: Callable[[], None]
 
 
@@ -55,16 +55,16 @@ class Coordinator:
         clock: Clock,
         journal: Journal,
         pan: int,
-        polling: Polling,
-        stored: tuple[Sequence[Node], int, int],
+        polling: PollingSettings,
+        stored: tuple[Sequence[RegisteredNode], int, int],
         send: Send,
-        listeners: Listeners,
+        listeners: CoordinatorListeners,
         log: FilteringBoundLogger,
     ) -> None:
         self._clock, self._journal, self._pan, self._polling = clock, journal, pan, polling
         self._send, self._listeners, self._log = send, listeners, log
         nodes, self.cycles, self.cycles_us = stored
-        self.registry = Registry(clock, journal, polling.psk, nodes)
+        self.registry = NodeRegistry(clock, journal, polling.psk, nodes)
         self._awaited: tuple[bytes, asyncio.Future[bytes | None]] | None = None
         self._no_answer = f"no answer in {format_duration(polling.silence_us)}"
         # The endpoints that have refused the password. They are left alone until the next boot.
@@ -106,10 +106,10 @@ class Coordinator:
                 return
             await self._clock.sleep(left_us if left_us > 0 else max(self._polling.idle_wait_us, SECOND))
 
-    async def _poll(self, node: Node) -> None:
+    async def _poll(self, node: RegisteredNode) -> None:
         began_us, password = self._clock.now_us, self._polling.password
         address = self._polling.client if password else PUBLIC_CLIENT
-        client = Client(address, password, over_udp=True, requests_before=node.polls * _GETS_IN_A_POLL)
+        client = DlmsClient(address, password, over_udp=True, requests_before=node.polls * _GETS_IN_A_POLL)
         try:
             await self._talk(node, client.associate())
             times_us = await self._read_objects(node, client)
@@ -133,7 +133,7 @@ class Coordinator:
         node.note("polled", self._clock.now_us, node.last_error)
         self.registry.save(node)
 
-    async def _read_objects(self, node: Node, client: Client) -> dict[str, int]:
+    async def _read_objects(self, node: RegisteredNode, client: DlmsClient) -> dict[str, int]:
         """Returns the time that each took."""
         now_s = self._clock.now_us // SECOND
         ends_s = node.last_row_s + 1 if node.last_row_s else max(now_s - self._polling.history_s, 0), now_s
@@ -153,16 +153,16 @@ class Coordinator:
                 self._take_rows(node, value)
         return times_us
 
-    def _take_rows(self, node: Node, buffer: Data) -> None:
-        rows = [row.fields(*_ROW) for row in buffer.expect(Type.ARRAY)]
-        intervals = [Interval(decode_time_us(row[0], UTC) // SECOND, row[1], row[2:]) for row in rows]
+    def _take_rows(self, node: RegisteredNode, buffer: Data) -> None:
+        rows = [row.fields(*_ROW) for row in buffer.expect(DataType.ARRAY)]
+        intervals = [PolledInterval(decode_time_us(row[0], UTC) // SECOND, row[1], row[2:]) for row in rows]
         now_s = self._clock.now_us // SECOND
         new = [interval for interval in intervals if node.last_row_s < interval.end_s <= now_s]
         if new and self._listeners.intervals(self._journal, node.endpoint, new):
             node.last_row_s = max(interval.end_s for interval in new)
             self.registry.save(node)
 
-    async def _talk(self, node: Node, talk: Talk[T]) -> T:
+    async def _talk(self, node: RegisteredNode, talk: Talk[T]) -> T:
         """Take a conversation to its end. Messages that it skips don't lengthen the wait for an answer."""
         deadline_us, problem = 0, ""
         try:
@@ -172,7 +172,7 @@ class Coordinator:
                     wait_us, problem = self._transmit(node.short, request)
                     deadline_us = self._clock.now_us + wait_us
                 message = await self._next_message(node.short, deadline_us)
-                request = talk.throw(NoAnswerError(problem)) if message is None else talk.send(message)
+                request = talk.throw(DlmsTimeoutError(problem)) if message is None else talk.send(message)
         except StopIteration as stop:
             result: T = stop.value
             return result
@@ -180,11 +180,11 @@ class Coordinator:
     def _transmit(self, short: int, request: bytes) -> tuple[int, str]:
         """Send a request. Returns how long to wait for its answer, and what is wrong if none comes."""
         ours, theirs = ipv6.link_local(self._pan, 0), ipv6.link_local(self._pan, short)
-        packet = ipv6.build_packet(ipv6.Datagram(ours, theirs, G3_PORT, G3_PORT, request))
+        packet = ipv6.build_packet(ipv6.UdpDatagram(ours, theirs, G3_PORT, G3_PORT, request))
         status, known_us = self._send(short, packet)
-        if status == Status.OK:
+        if status == AdpStatus.OK:
             return self._polling.silence_us, self._no_answer
-        return known_us, "no route" if status == Status.ROUTE_ERROR else "the first hop failed"
+        return known_us, "no route" if status == AdpStatus.ROUTE_ERROR else "the first hop failed"
 
     async def _next_message(self, short: int, deadline_us: int) -> bytes | None:
         arrival: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()

@@ -7,8 +7,8 @@ from contextlib import suppress
 from structlog.typing import FilteringBoundLogger
 
 from emcm.g3 import names
-from emcm.g3.joining import MAX_JOIN_WAIT_S, Joiner, State
-from emcm.g3.meter import Meter
+from emcm.g3.joining import MAX_JOIN_WAIT_S, Joiner, JoinState
+from emcm.g3.meter import CosemMeter
 from emcm.g3.modem_port import ModemError, ModemPort
 from emcm.g3.settings import MAX_HOPS, ModemSettings
 from emcm.kernel.chance import draw
@@ -16,7 +16,7 @@ from emcm.kernel.clock import SECOND, Clock
 from emcm.protocols import ipv6
 from emcm.protocols.dlms import get
 from emcm.protocols.dlms.reader import DlmsError
-from emcm.protocols.dlms.server import Server
+from emcm.protocols.dlms.server import DlmsServer
 from emcm.protocols.dlms.wrapper import G3_PORT, HEADER_SIZE
 from emcm.protocols.usi import adp, pib
 from emcm.protocols.usi.framing import UsiError
@@ -26,7 +26,7 @@ _ROUTE_WAIT_US = 30 * SECOND
 _PREFIX_LIFETIME_S = 0x20C000
 # A locally administered EUI-64, which the endpoint's id ends.
 _ADDRESS_PREFIX = b"\x02\x00\x00\x00"
-_WHILE_JOINED: tuple[type[adp.Message], ...] = (adp.DataIndication, adp.LeaveIndication, adp.LeaveConfirm)
+_WHILE_JOINED: tuple[type[adp.AdpMessage], ...] = (adp.DataIndication, adp.LeaveIndication, adp.LeaveConfirm)
 
 
 class Host:
@@ -35,7 +35,7 @@ class Host:
     def __init__(
         self,
         clock: Clock,
-        meter: Meter,
+        meter: CosemMeter,
         settings: ModemSettings,
         password: bytes | None,
         key: int,
@@ -46,10 +46,10 @@ class Host:
         self._clock, self._meter, self._settings, self._log = clock, meter, settings, log
         self._key, self._draws, self._handle, self._reset_pin = key, 0, 0, reset_pin
         self._extended_address = _ADDRESS_PREFIX + meter.supply.serial.to_bytes(4)
-        self._server = Server(meter, password)
+        self._server = DlmsServer(meter, password)
         self.port = ModemPort(clock, settings, write)
         self._joiner = Joiner(clock, self.port, self._draw, self._enter)
-        self.state, self.modem_resets = State.INIT_DELAY, 0
+        self.state, self.modem_resets = JoinState.INIT_DELAY, 0
         self.task: asyncio.Task[None] = clock.spawn(self._supervise())
 
     @property
@@ -59,10 +59,10 @@ class Host:
 
     def go_on_battery(self) -> None:
         """It communicates no more. When the mains return, a new host starts."""
-        self._enter(State.BATTERY)
+        self._enter(JoinState.BATTERY)
         self._clock.stop(self.task)
 
-    def _enter(self, state: State) -> None:
+    def _enter(self, state: JoinState) -> None:
         self.state = state
         self._log.debug("host", endpoint=self._meter.supply.serial, state=state.value)
 
@@ -78,7 +78,7 @@ class Host:
                 self._log.info("modem_reset", endpoint=self._meter.supply.serial, cause=str(error))
                 self._joiner.problem = str(error)
             self.modem_resets += 1
-            self._enter(State.INIT_DELAY)
+            self._enter(JoinState.INIT_DELAY)
             if self._reset_pin is None:
                 self.port.send(adp.ResetRequest())
             else:
@@ -90,7 +90,7 @@ class Host:
         initialize = adp.Initialize(self._settings.band)
         await self.port.ask(initialize, adp.SerialStatus, lambda s: s.command == adp.command_of(initialize))
         while True:
-            self._enter(State.INIT_DELAY)
+            self._enter(JoinState.INIT_DELAY)
             await self._joiner.pause(0, 5)
             await self._write_settings()
             await self._settle_in(await self._joiner.join())
@@ -109,7 +109,7 @@ class Host:
         await self.port.set(pib.PSK[self._settings.dialect], self._settings.psk)
 
     async def _settle_in(self, joined: adp.JoinConfirm) -> None:
-        self._enter(State.JOINED)
+        self._enter(JoinState.JOINED)
         self._meter.pan, self._meter.short = joined.pan, joined.short
         self._log.info("joined", endpoint=self._meter.supply.serial, pan=joined.pan, short=joined.short)
         await self.port.set(pib.CONTEXT_TABLE, _context(ipv6.link_local(joined.pan, 0)[:10]))
@@ -122,7 +122,7 @@ class Host:
 
     async def _serve(self) -> None:
         """Returns once the modem has left the network."""
-        self._enter(State.WATCHING)
+        self._enter(JoinState.WATCHING)
         while True:
             watch_us = self._clock.now_us + self._settings.watch_us
             while message := await self.port.next(_WHILE_JOINED, watch_us):
@@ -133,7 +133,7 @@ class Host:
             if await self.port.number(pib.SHORT_ADDRESS) != self._meter.short:
                 raise ModemError("the modem has lost its address")
 
-    async def _answer(self, datagram: ipv6.Datagram) -> None:
+    async def _answer(self, datagram: ipv6.UdpDatagram) -> None:
         pan = self._meter.pan
         ours = ipv6.link_local(pan, self._meter.short), ipv6.unique_local(pan, self._extended_address)
         if datagram.destination not in ours or datagram.destination_port != G3_PORT:
@@ -150,7 +150,7 @@ class Host:
             request = get.decode_request(apdu)
         except DlmsError:
             return
-        wanted = request.attributes if isinstance(request, get.Get) else ()
+        wanted = request.attributes if isinstance(request, get.GetRequest) else ()
         try:
             if names.NEIGHBOURS in wanted:
                 entries = await self._table(pib.NEIGHBOUR_TABLE, pib.NEIGHBOUR_COUNT, pib.MOST_NEIGHBOURS)

@@ -6,7 +6,7 @@ from enum import StrEnum, auto
 from emcm.g3.modem_port import ModemError, ModemPort
 from emcm.kernel.clock import SECOND, Clock
 from emcm.protocols.usi import adp, pib
-from emcm.protocols.usi.adp import DiscoveryConfirm, DiscoveryIndication, JoinConfirm, Message
+from emcm.protocols.usi.adp import AdpMessage, DiscoveryConfirm, DiscoveryIndication, JoinConfirm
 
 MAX_JOIN_WAIT_S = 90
 
@@ -18,7 +18,7 @@ _ATTEMPTS = 3
 _FLAGS = (pib.HEARD_BOOTSTRAP, pib.HEARD_ROUTING, pib.HEARD_BEACON)
 
 
-class State(StrEnum):
+class JoinState(StrEnum):
     BATTERY = auto()
     INIT_DELAY = auto()
     NOT_JOINED = auto()
@@ -33,7 +33,7 @@ class State(StrEnum):
 
 class Joiner:
     def __init__(
-        self, clock: Clock, port: ModemPort, draw: Callable[[], float], enter: Callable[[State], None]
+        self, clock: Clock, port: ModemPort, draw: Callable[[], float], enter: Callable[[JoinState], None]
     ) -> None:
         self._clock, self._port, self._draw, self._enter = clock, port, draw, enter
         self._window_s = _BACKOFF_S
@@ -45,23 +45,23 @@ class Joiner:
 
     async def join(self) -> JoinConfirm:
         """It goes on until it succeeds."""
-        self._enter(State.NOT_JOINED)
+        self._enter(JoinState.NOT_JOINED)
         while True:
             await self._let_others_scan()
             agent = await self._scan()
             if agent is not None and (confirm := await self._join_through(agent)):
                 self.problem = ""
                 return confirm
-            self._enter(State.NOT_JOINED)
+            self._enter(JoinState.NOT_JOINED)
             await self.pause(_BACKOFF_S)
 
     async def _let_others_scan(self) -> None:
-        self._enter(State.CHECK_FOR_BEACONS)
+        self._enter(JoinState.CHECK_FOR_BEACONS)
         while await self._port.number(pib.HEARD_BEACON):
-            self._enter(State.SCAN_BACKOFF)
+            self._enter(JoinState.SCAN_BACKOFF)
             await self.pause(_BACKOFF_S, self._window_s)
             self._window_s = min(2 * self._window_s, _LONGEST_WINDOW_S)
-            self._enter(State.CHECK_FOR_BEACONS)
+            self._enter(JoinState.CHECK_FOR_BEACONS)
             await self._listen(_BEACON_LISTEN_S)
         self._window_s = max(self._window_s // 2, _BACKOFF_S)
 
@@ -71,15 +71,15 @@ class Joiner:
         await self.pause(seconds)
 
     async def _scan(self) -> DiscoveryIndication | None:
-        self._enter(State.SCANNING)
+        self._enter(JoinState.SCANNING)
         self._port.send(adp.DiscoveryRequest(_SCAN_S))
         until_us, best = self._clock.now_us + _GUARD_S * SECOND, None
-        kinds: tuple[type[Message], ...] = (DiscoveryIndication, DiscoveryConfirm)
+        kinds: tuple[type[AdpMessage], ...] = (DiscoveryIndication, DiscoveryConfirm)
         while isinstance(heard := await self._port.next(kinds, until_us), DiscoveryIndication):
             usable = heard.lqi >= pib.LOWEST_GOOD_LQI and heard.cost <= _HIGHEST_COST
             if usable and (best is None or (heard.cost, -heard.lqi) < (best.cost, -best.lqi)):
                 best = heard
-        if best is None or heard != DiscoveryConfirm(adp.Status.OK):
+        if best is None or heard != DiscoveryConfirm(adp.AdpStatus.OK):
             self.problem = "no network was heard well enough"
             return None
         return best
@@ -87,7 +87,7 @@ class Joiner:
     async def _join_through(self, agent: DiscoveryIndication) -> JoinConfirm | None:
         for _ in range(_ATTEMPTS):
             await self._await_quiet()
-            self._enter(State.JOINING)
+            self._enter(JoinState.JOINING)
             self._port.send(adp.JoinRequest(agent.pan, agent.agent, agent.media))
             # The modem has the timer of a join. This one is for a modem that hangs meanwhile.
             until_us = self._clock.now_us + (MAX_JOIN_WAIT_S + _GUARD_S) * SECOND
@@ -95,14 +95,14 @@ class Joiner:
                 raise ModemError("the modem never ended a join")
             if not confirm.status:
                 return confirm
-            declined = confirm.status == adp.Status.NOT_PERMITTED
+            declined = confirm.status == adp.AdpStatus.NOT_PERMITTED
             self.problem = (
                 "the coordinator declined the PSK" if declined else f"a join failed: 0x{confirm.status:02x}"
             )
         return None
 
     async def _await_quiet(self) -> None:
-        self._enter(State.CHECK_FOR_LBP_LNG)
+        self._enter(JoinState.CHECK_FOR_LBP_LNG)
         while True:
             await self._listen(_QUIET_S)
             if not any([await self._port.number(flag) for flag in _FLAGS]):

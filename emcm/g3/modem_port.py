@@ -9,11 +9,11 @@ from emcm.g3.settings import ModemSettings
 from emcm.kernel.clock import Clock
 from emcm.kernel.errors import EmcmError
 from emcm.protocols.usi import adp
-from emcm.protocols.usi.adp import Message
+from emcm.protocols.usi.adp import AdpMessage
 from emcm.protocols.usi.framing import ADP, Deframer, UsiError
 from emcm.protocols.usi.pib import Attribute
 
-M = TypeVar("M", bound=Message)
+M = TypeVar("M", bound=AdpMessage)
 
 _MOST_UNREAD = 256
 # These come unasked, and stay until they are wanted.
@@ -30,7 +30,7 @@ class ModemPort:
     def __init__(self, clock: Clock, settings: ModemSettings, write: Callable[[bytes], None]) -> None:
         self._clock, self._settings, self._write = clock, settings, write
         self._deframer = Deframer(settings.dialect)
-        self._unread: deque[Message] = deque(maxlen=_MOST_UNREAD)
+        self._unread: deque[AdpMessage] = deque(maxlen=_MOST_UNREAD)
         self._change: asyncio.Future[None] | None = None
 
     def receive(self, data: bytes) -> None:
@@ -46,7 +46,7 @@ class ModemPort:
     def clear(self) -> None:
         self._unread.clear()
 
-    def send(self, request: Message) -> None:
+    def send(self, request: AdpMessage) -> None:
         """Whatever answered an earlier request can't answer this one, and is dropped."""
         kept = [message for message in self._unread if isinstance(message, _INDICATIONS)]
         self._unread = deque(kept, _MOST_UNREAD)
@@ -68,7 +68,7 @@ class ModemPort:
             finally:
                 self._clock.cancel(timer)
 
-    async def ask(self, request: Message, kind: type[M], matches: Callable[[M], bool]) -> M:
+    async def ask(self, request: AdpMessage, kind: type[M], matches: Callable[[M], bool]) -> M:
         for _ in range(1 + self._settings.retries):
             self.send(request)
             until_us = self._clock.now_us + self._settings.timeout_us

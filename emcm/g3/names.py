@@ -23,7 +23,7 @@ HISTORY_S = 48 * PERIOD_S
 POWER_DOWN = 0x80
 
 
-class Quantity(NamedTuple):
+class ObisQuantity(NamedTuple):
     number: int  # the third of its OBIS code
     unit: str
     scaler: int = 0
@@ -34,14 +34,18 @@ class Quantity(NamedTuple):
 
 PRESENT, TOTAL, INTERVAL = 7, 8, 29
 # Active import and export, then the reactive quadrants.
-ENERGIES = (Quantity(1, "Wh"), Quantity(2, "Wh"), *(Quantity(number, "varh") for number in range(5, 9)))
+ENERGIES = (
+    ObisQuantity(1, "Wh"),
+    ObisQuantity(2, "Wh"),
+    *(ObisQuantity(number, "varh") for number in range(5, 9)),
+)
 INSTRUMENTS = (
     *(
         each
         for phase in (30, 50, 70)
-        for each in (Quantity(phase + 2, "V", -1), Quantity(phase + 1, "A", -1))
+        for each in (ObisQuantity(phase + 2, "V", -1), ObisQuantity(phase + 1, "A", -1))
     ),
-    Quantity(90, "A", -1),
-    *(Quantity(1, "W"), Quantity(2, "W"), Quantity(3, "var"), Quantity(4, "var")),
-    Quantity(13, "", -2),
+    ObisQuantity(90, "A", -1),
+    *(ObisQuantity(1, "W"), ObisQuantity(2, "W"), ObisQuantity(3, "var"), ObisQuantity(4, "var")),
+    ObisQuantity(13, "", -2),
 )

@@ -3,10 +3,10 @@
 import os
 from dataclasses import dataclass, field
 
+from emcm.formats.values import parse_hex
 from emcm.g3.names import HISTORY_S
 from emcm.kernel.clock import MINUTE, SECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_hex
 from emcm.protocols.dlms.client import LONGEST_PASSWORD
 from emcm.protocols.usi.framing import Dialect
 from emcm.protocols.usi.pib import PSK_SIZE
@@ -27,7 +27,7 @@ class ModemSettings:
 
 
 @dataclass(frozen=True, slots=True)
-class Polling:
+class PollingSettings:
     psk: bytes = field(default=DEFAULT_PSK, repr=False)
     password: bytes | None = field(default=None, repr=False)
     cycle_gap_us: int = 20 * SECOND

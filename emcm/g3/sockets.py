@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any
 
 from emcm.kernel.errors import UnreachableError
-from emcm.links.listening import Connection, Listener, socket_problem, stream_protocol
+from emcm.links.listening import AcceptedSocket, Listener, socket_problem, stream_protocol
 from emcm.protocols.dlms.reader import DlmsError
-from emcm.protocols.dlms.server import Server
+from emcm.protocols.dlms.server import DlmsServer
 from emcm.protocols.dlms.wrapper import HEADER_SIZE, apdu_size
 
 _IDLE_S = 600
@@ -22,7 +22,7 @@ def format_address(host: str, port: int) -> str:
 
 
 class _Datagrams(asyncio.DatagramProtocol):
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: DlmsServer) -> None:
         self._server = server
 
     def connection_made(self, transport: Any) -> None:
@@ -35,12 +35,12 @@ class _Datagrams(asyncio.DatagramProtocol):
 
 
 @asynccontextmanager
-async def serving(server: Server, host: str, port: int) -> AsyncIterator[str]:
+async def serving(server: DlmsServer, host: str, port: int) -> AsyncIterator[str]:
     """Answer TCP and UDP on one port. Yields its address."""
     conversations: set[asyncio.Task[None]] = set()
 
     async def converse(
-        connection: Connection, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+        connection: AcceptedSocket, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
         try:
             # A stream with a bad wrapper has lost its framing, so it is closed.
@@ -56,7 +56,9 @@ async def serving(server: Server, host: str, port: int) -> AsyncIterator[str]:
             server.forget(writer)
             writer.close()
 
-    def accept(connection: Connection, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def accept(
+        connection: AcceptedSocket, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
         conversations.add(task := asyncio.create_task(converse(connection, reader, writer)))
         task.add_done_callback(conversations.discard)
 

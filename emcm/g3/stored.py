@@ -28,7 +28,7 @@ SCHEMA = Schema(
 
 
 @dataclass(slots=True)
-class Node:
+class RegisteredNode:
     """A meter, as the coordinator knows it."""
 
     endpoint: int

@@ -14,7 +14,7 @@ import aiosqlite
 from emcm.kernel import sqlite_files as files
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.errors import StorageError
-from emcm.kernel.read_only import Snapshot, step_around_readers
+from emcm.kernel.read_only import ReadOnlyConnection, step_around_readers
 
 if TYPE_CHECKING:
     from structlog.typing import FilteringBoundLogger
@@ -41,7 +41,9 @@ class Schema:
 
 
 class Database:
-    def __init__(self, path: Path, connection: sqlite3.Connection, snapshot: Snapshot | None = None) -> None:
+    def __init__(
+        self, path: Path, connection: sqlite3.Connection, snapshot: ReadOnlyConnection | None = None
+    ) -> None:
         self.path = path
         self.log: FilteringBoundLogger | None = None
         self.lock_patience_us: int | None = LOCK_PATIENCE_US
@@ -76,7 +78,7 @@ class Database:
     @classmethod
     async def open_to_read(cls, path: Path, schemas: Sequence[Schema]) -> "Database":
         """See the file as it is at this moment, and never write. One that lacks migrations is copied."""
-        snapshot = Snapshot(path)
+        snapshot = ReadOnlyConnection(path)
         try:
             with files.explained(path):
                 if script := _migration_script(path, snapshot.versions, schemas):

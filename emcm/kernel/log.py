@@ -13,7 +13,7 @@ import structlog
 from structlog.typing import EventDict, FilteringBoundLogger
 
 from emcm.kernel.clock import SECOND, Clock, monotonic_us
-from emcm.kernel.values import format_endpoint, format_time
+from emcm.kernel.notation import format_endpoint, format_time
 
 LEVELS = ("debug", "info", "warning", "error")
 # So many warnings of one kind are printed in each period of wall time.

@@ -31,7 +31,7 @@ _TRIES = 5
 _RETRY_S = 0.05
 
 
-class Snapshot:
+class ReadOnlyConnection:
     """A connection that sees the database as it was at one moment. It may be used from any one thread."""
 
     connection: sqlite3.Connection

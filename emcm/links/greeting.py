@@ -2,7 +2,7 @@
 
 import re
 
-from emcm.kernel.values import quoted
+from emcm.formats.values import quoted
 from emcm.links.line import LinkError, PortError
 from emcm.protocols.c1218.packet import START
 

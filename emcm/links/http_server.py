@@ -13,9 +13,9 @@ from aiohttp.http import HttpProcessingError
 
 from emcm.kernel.errors import UnreachableError
 from emcm.kernel.log import limit_repeats
-from emcm.links.listening import Connection, Listener, bind_tcp, socket_problem
+from emcm.links.listening import AcceptedSocket, Listener, bind_tcp, socket_problem
 
-Handler = Callable[[web.BaseRequest, Connection], Awaitable[web.Response]]
+Handler = Callable[[web.BaseRequest, AcceptedSocket], Awaitable[web.Response]]
 
 # The time for a new connection's TLS handshake and first header.
 HEADER_WAIT_S = 10.0
@@ -40,7 +40,7 @@ limit_repeats(_log)
 class _Protocol(web.RequestHandler):
     """aiohttp's protocol, holding the connection that it runs on."""
 
-    def __init__(self, server: web.Server, connection: Connection) -> None:
+    def __init__(self, server: web.Server, connection: AcceptedSocket) -> None:
         loop = asyncio.get_running_loop()
         super().__init__(server, loop=loop, access_log=_NO_ACCESS_LOG, auto_decompress=False, logger=_log)
         self.connection = connection

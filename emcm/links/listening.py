@@ -70,7 +70,7 @@ def connection_limit() -> int:
     return max(1, min(_MOST_CONNECTIONS, descriptors // _SHARES_OF_DESCRIPTORS))
 
 
-class Connection(socket.socket):
+class AcceptedSocket(socket.socket):
     """An accepted socket. It is a subclass so that its listener learns when a transport closes it."""
 
     def __init__(self, accepted: socket.socket, on_close: Callable[[int], object]) -> None:
@@ -122,7 +122,7 @@ class Connection(socket.socket):
 class Listener:
     """Accepts connections on bound sockets, within `with`. On the way out it closes those sockets.
 
-    `make_protocol` is called for each connection. It keeps the `Connection`, to say when that is busy.
+    `make_protocol` is called for each connection. It keeps the `AcceptedSocket`, to say when that is busy.
     A new connection is closed after `first_wait_s`, unless it has been busy or told to wait afresh.
     Connections that are open on the way out are left for their server to finish.
     """
@@ -130,7 +130,7 @@ class Listener:
     def __init__(
         self,
         sockets: Sequence[socket.socket],
-        make_protocol: Callable[[Connection], asyncio.BaseProtocol],
+        make_protocol: Callable[[AcceptedSocket], asyncio.BaseProtocol],
         first_wait_s: float | None,
         tls: ssl.SSLContext | None = None,
     ) -> None:
@@ -139,7 +139,7 @@ class Listener:
         self._first_wait_s = first_wait_s
         self._tls = tls
         self._loop = asyncio.get_running_loop()
-        self._connections: dict[int, Connection] = {}  # by descriptor
+        self._connections: dict[int, AcceptedSocket] = {}  # by descriptor
         self._openings: set[asyncio.Task[None]] = set()
         self._retry: asyncio.TimerHandle | None = None
 
@@ -171,14 +171,14 @@ class Listener:
             _log.warning("can't accept a connection: %s", socket_problem(error))
             self._make_room()
             return
-        connection = Connection(accepted, self._on_close)
+        connection = AcceptedSocket(accepted, self._on_close)
         self._connections[connection.fileno()] = connection
         connection.wait_for_client(self._first_wait_s)
         opening = self._loop.create_task(self._open(connection))
         self._openings.add(opening)
         opening.add_done_callback(self._openings.discard)
 
-    async def _open(self, connection: Connection) -> None:
+    async def _open(self, connection: AcceptedSocket) -> None:
         try:
             connection.transport, _ = await self._loop.connect_accepted_socket(
                 lambda: self._make_protocol(connection), connection, ssl=self._tls

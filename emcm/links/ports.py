@@ -1,8 +1,8 @@
 """From the address that a user gives to a line."""
 
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
 from emcm.kernel.redaction import without_credentials
-from emcm.kernel.values import quoted
 from emcm.links.tcp import SCHEME, TcpLine, parse_host_port
 from emcm.links.wire import WireLine
 from emcm.protocols.c1218.packet import DEFAULT_BAUD

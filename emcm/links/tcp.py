@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from emcm.formats.values import parse_int, quoted
 from emcm.kernel.errors import InputError
 from emcm.kernel.redaction import without_credentials
-from emcm.kernel.values import parse_int, quoted
 from emcm.links.greeting import Greeting
 from emcm.links.line import LinkError, PortError
-from emcm.links.listening import Connection, Listener, bind_tcp, socket_problem
+from emcm.links.listening import AcceptedSocket, Listener, bind_tcp, socket_problem
 from emcm.links.wire import WireLine
 from emcm.protocols.c1218.packet import DEFAULT_BAUD
 
@@ -78,7 +78,7 @@ class TcpLine(_SocketLine):
 
 
 class _AcceptedLine(_SocketLine):
-    def __init__(self, connection: Connection, accept: Callable[[WireLine], None]) -> None:
+    def __init__(self, connection: AcceptedSocket, accept: Callable[[WireLine], None]) -> None:
         super().__init__("the client's connection")
         self._connection = connection
         self._accept = accept

@@ -5,9 +5,10 @@ from datetime import tzinfo
 from typing import Protocol
 
 from emcm.controller.metering.requests import Hearer
+from emcm.formats.values import parse_endpoint, quoted
 from emcm.kernel.errors import InputError
+from emcm.kernel.notation import format_endpoint, list_endpoints
 from emcm.kernel.store import Store
-from emcm.kernel.values import format_endpoint, list_endpoints, parse_endpoint, quoted
 from emcm.protocols.pb import metering_pb2 as pb
 
 
@@ -36,7 +37,7 @@ class Backend(Protocol):
         """Send it, and return its id."""
 
 
-class Directory:
+class MeterDirectory:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._by_serial: dict[str, list[int]] = {}

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import quoted
 
 K = TypeVar("K")
 
@@ -15,13 +15,13 @@ ANY_FLAG = "flag_other"
 COMMANDS = ("connect", "disconnect", "arm", "demand_reset", "season", "price_signal")
 
 
-class Code(NamedTuple):
+class CimCode(NamedTuple):
     """A part that is a letter stands for a number."""
 
     parts: tuple[str, ...]
 
     @classmethod
-    def parse(cls, text: str, letters: str = "") -> "Code":
+    def parse(cls, text: str, letters: str = "") -> "CimCode":
         parts = _split(text.lower())
         if len(parts) < 2 or not all(_is_number(p) or (len(p) == 1 and p.isalpha()) for p in parts):
             raise InputError(
@@ -48,7 +48,7 @@ class Code(NamedTuple):
                 return None
         return number
 
-    def overlaps(self, other: "Code") -> bool:
+    def overlaps(self, other: "CimCode") -> bool:
         pairs = zip(self.parts, other.parts, strict=False)
         return len(self.parts) == len(other.parts) and all(
             a == b or a.isalpha() or b.isalpha() for a, b in pairs
@@ -64,23 +64,23 @@ def _split(text: str) -> tuple[str, ...]:
     return tuple(str(int(part)) if _is_number(part) else part for part in text.strip().split("."))
 
 
-def find(entries: Iterable[tuple[K, Code]], text: str) -> tuple[K, int] | None:
+def find(entries: Iterable[tuple[K, CimCode]], text: str) -> tuple[K, int] | None:
     """Whose code `text` is, and its number."""
     return next(((key, found) for key, code in entries if (found := code.match(text)) is not None), None)
 
 
 @dataclass(frozen=True, slots=True)
-class Codes:
+class CimCodes:
     """Each field is a section of the file."""
 
-    reads: Mapping[str, Code]
-    controls: Mapping[str, tuple[Code, ...]]
-    results: Mapping[str, Code]
-    events: Mapping[str, Code]
-    errors: Mapping[str, Code]
-    registers: Mapping[str, Code]
-    intervals: Mapping[str, Code]
-    metrics: Mapping[str, Code]
+    reads: Mapping[str, CimCode]
+    controls: Mapping[str, tuple[CimCode, ...]]
+    results: Mapping[str, CimCode]
+    events: Mapping[str, CimCode]
+    errors: Mapping[str, CimCode]
+    registers: Mapping[str, CimCode]
+    intervals: Mapping[str, CimCode]
+    metrics: Mapping[str, CimCode]
     periods: Mapping[int, int]
 
     def control(self, text: str) -> tuple[str, int] | None:

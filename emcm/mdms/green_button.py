@@ -10,7 +10,7 @@ from uuid import NAMESPACE_URL, uuid5
 
 from emcm.controller.metering.scaling import INTERVAL, Reading
 from emcm.kernel.clock import SECOND
-from emcm.kernel.values import format_endpoint, format_time, to_datetime
+from emcm.kernel.notation import format_endpoint, format_time, to_datetime
 from emcm.mdms.markup import leaf, node
 from emcm.protocols.quantities import GOOD
 

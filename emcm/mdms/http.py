@@ -14,13 +14,13 @@ from aiohttp.http import HttpProcessingError
 
 from emcm.kernel.errors import EmcmError, InputError, UnreachableError
 from emcm.links.http_server import KEEP_ALIVE_S
-from emcm.links.listening import Connection
+from emcm.links.listening import AcceptedSocket
 from emcm.mdms import soap
 from emcm.mdms.markup import each, first, text
 from emcm.mdms.settings import LARGEST_BODY, Credentials
-from emcm.mdms.soap import SOAP_11, SOAP_12, Envelope, Message
+from emcm.mdms.soap import SOAP_11, SOAP_12, Envelope, SoapMessage
 
-Answerer = Callable[[Envelope], Awaitable[Message]]
+Answerer = Callable[[Envelope], Awaitable[SoapMessage]]
 
 ANY_PATH = "*"
 _BODY_WAIT_S = 30
@@ -33,12 +33,12 @@ class _RefusedError(InputError):
 
 
 @dataclass(frozen=True, slots=True)
-class Door:
+class SoapHandler:
     answerers: Mapping[str, Answerer]  # by path
     credentials: Credentials | None = None
     largest_body: int = LARGEST_BODY
 
-    async def handle(self, request: web.BaseRequest, connection: Connection) -> web.Response:
+    async def handle(self, request: web.BaseRequest, connection: AcceptedSocket) -> web.Response:
         connection.wait_for_client(KEEP_ALIVE_S)
         version = SOAP_12 if request.content_type == soap.CONTENT_TYPES[SOAP_12] else SOAP_11
         try:
@@ -124,7 +124,7 @@ def _presented(request: web.BaseRequest, envelope: Envelope) -> Iterator[bytes]:
         yield _joined(text(name, "Username"), text(name, "Password"))
 
 
-def _response(status: int, message: Message, version: str) -> web.Response:
+def _response(status: int, message: SoapMessage, version: str) -> web.Response:
     body, kind = soap.wrap(message, version), soap.CONTENT_TYPES[version]
     return web.Response(status=status, body=body, content_type=kind, charset="utf-8")
 

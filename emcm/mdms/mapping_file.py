@@ -9,15 +9,15 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from emcm.access.dialects import BY_NAME, STANDARD_FLAGS
-from emcm.kernel import forms
+from emcm.client.dialects import BY_NAME, STANDARD_FLAGS
+from emcm.formats import forms
+from emcm.formats.files import read_text
+from emcm.formats.forms import Form, Text, between, one_of
+from emcm.formats.values import parse_duration, quoted
+from emcm.formats.yaml_tree import YamlTree, parse_yaml
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.files import read_text
-from emcm.kernel.forms import Form, Text, between, one_of
-from emcm.kernel.values import parse_duration, quoted
-from emcm.kernel.yamltree import Tree, parse_yaml
-from emcm.mdms.codes import ANY_FLAG, COMMANDS, Code, Codes
+from emcm.mdms.codes import ANY_FLAG, COMMANDS, CimCode, CimCodes
 from emcm.protocols.quantities import METRICS, QUALITY_EVENTS
 
 SHIPPED = ("default", "2011")
@@ -83,7 +83,7 @@ def _shipped_text(name: str) -> str:
     return resources.files("emcm.mdms").joinpath("mappings", f"{name}.yaml").read_text()
 
 
-def load_codes(name: str, folder: Path = Path()) -> Codes:
+def load_codes(name: str, folder: Path = Path()) -> CimCodes:
     """`name` is a shipped file's, or a path."""
     if name.strip().lower() in SHIPPED:
         return _shipped(name.strip().lower())
@@ -91,11 +91,11 @@ def load_codes(name: str, folder: Path = Path()) -> Codes:
 
 
 @cache
-def _shipped(name: str) -> Codes:
+def _shipped(name: str) -> CimCodes:
     return parse_codes(_shipped_text(name), f"{name}.yaml")
 
 
-def parse_codes(text: str, name: str) -> Codes:
+def parse_codes(text: str, name: str) -> CimCodes:
     tree = parse_yaml(text, name)
     if tree.data is None:
         raise tree.error((), "is empty", "`fleetctl mdms mapping` prints one to start from")
@@ -114,12 +114,14 @@ def parse_codes(text: str, name: str) -> Codes:
             raise tree.error((section,), f"{section} has no code for '{missing[0]}'", fix)
     for group in _DISTINCT:
         _check_distinct(tree, {section: sections[section] for section in group})
-    return Codes(**sections, periods={**(base.periods if base else {}), **_periods(tree, form.periods or {})})
+    return CimCodes(
+        **sections, periods={**(base.periods if base else {}), **_periods(tree, form.periods or {})}
+    )
 
 
-def _section(tree: Tree, section: str, given: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
+def _section(tree: YamlTree, section: str, given: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
     letter, keys, pattern = _SECTIONS[section]
-    parse = partial(Code.parse, letters=letter)
+    parse = partial(CimCode.parse, letters=letter)
     for key, value in given.items():
         if key not in keys and not (pattern and re.fullmatch(pattern, key)):
             raise tree.error((section, key), f"unknown key {quoted(key)}", suggest(key, keys))
@@ -134,12 +136,12 @@ def _section(tree: Tree, section: str, given: dict[str, Any], found: dict[str, A
     return found
 
 
-def _check_distinct(tree: Tree, sections: dict[str, dict[str, Any]]) -> None:
+def _check_distinct(tree: YamlTree, sections: dict[str, dict[str, Any]]) -> None:
     entries = [
         ((section, key), code)
         for section, codes in sections.items()
         for key, value in codes.items()
-        for whole in ([value] if isinstance(value, Code) else value)
+        for whole in ([value] if isinstance(value, CimCode) else value)
         for code in _spellings(key, whole, sections)
     ]
     for (one, code), (other, its) in combinations(entries, 2):
@@ -150,9 +152,9 @@ def _check_distinct(tree: Tree, sections: dict[str, dict[str, Any]]) -> None:
             raise tree.error(other, f"{other[1]} has the same code as {one[1]} in {one[0]}", "change one")
 
 
-def _spellings(key: str, code: Code, sections: dict[str, dict[str, Any]]) -> list[Code]:
+def _spellings(key: str, code: CimCode, sections: dict[str, dict[str, Any]]) -> list[CimCode]:
     """A request may leave out the relay's number. Only the relay's state may take that code instead."""
-    short = Code(code.parts[:-1])
+    short = CimCode(code.parts[:-1])
     if (
         key in _RELAY_COMMANDS
         and code.parts[-1] == "x"
@@ -162,7 +164,7 @@ def _spellings(key: str, code: Code, sections: dict[str, dict[str, Any]]) -> lis
     return [code]
 
 
-def _periods(tree: Tree, given: dict[str, int]) -> dict[int, int]:
+def _periods(tree: YamlTree, given: dict[str, int]) -> dict[int, int]:
     periods = {}
     for key, number in given.items():
         try:
@@ -172,11 +174,13 @@ def _periods(tree: Tree, given: dict[str, int]) -> dict[int, int]:
     return periods
 
 
-def to_keys(codes: Codes) -> dict[str, Any]:
+def to_keys(codes: CimCodes) -> dict[str, Any]:
     """The content of a file that extends none, and gives these codes."""
 
-    def plain(value: Code | tuple[Code, ...]) -> str | list[str]:
-        return ".".join(value.parts) if isinstance(value, Code) else [".".join(each.parts) for each in value]
+    def plain(value: CimCode | tuple[CimCode, ...]) -> str | list[str]:
+        return (
+            ".".join(value.parts) if isinstance(value, CimCode) else [".".join(each.parts) for each in value]
+        )
 
     sections = {
         name: {key: plain(value) for key, value in getattr(codes, name).items()} for name in _SECTIONS
@@ -184,7 +188,7 @@ def to_keys(codes: Codes) -> dict[str, Any]:
     return {**sections, "periods": {f"{seconds}s": number for seconds, number in codes.periods.items()}}
 
 
-def to_yaml(codes: Codes) -> str:
+def to_yaml(codes: CimCodes) -> str:
     lines = ["version: 1"]
     for section, entries in to_keys(codes).items():
         letter = _SECTIONS[section][0] if section in _SECTIONS else ""

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 from uuid import UUID
 
 from emcm.kernel.clock import system_time_us
+from emcm.kernel.notation import format_time
 from emcm.kernel.store import Journal, Store
-from emcm.kernel.values import format_time
 from emcm.mdms import soap
 from emcm.mdms.stored import OUTBOX
 
 CIM, MULTISPEAK = "cim", "multispeak"
 
 
-class Letter(NamedTuple):
+class OutgoingMessage(NamedTuple):
     action: str
-    message: soap.Message
+    message: soap.SoapMessage
 
 
-class Queued(NamedTuple):
+class QueuedMessage(NamedTuple):
     number: int
     endpoint: int
     action: str
@@ -43,7 +43,7 @@ class MessageIds:
         return str(UUID(bytes=digest, version=4))
 
 
-class Outbox:
+class MdmsOutbox:
     """One dialect's. A message is stored whole, so a repeat has the same bytes and the same id."""
 
     def __init__(self, store: Store, dialect: str) -> None:
@@ -55,7 +55,7 @@ class Outbox:
         rows = await self._store.read("SELECT max(number) FROM mdms_outbox WHERE dialect = ?", self.dialect)
         self._number = rows[0][0] or 0
 
-    def put(self, journal: Journal, endpoint: int, letter: Letter) -> None:
+    def put(self, journal: Journal, endpoint: int, letter: OutgoingMessage) -> None:
         """It commits with whatever else `journal` holds, and is not sent before that."""
         self._number += 1
         packed = zlib.compress(soap.wrap(letter.message), 3)
@@ -63,13 +63,13 @@ class Outbox:
         journal.put(OUTBOX, (self.dialect, self._number, endpoint, now_us, letter.action, packed))
         journal.then(self.on_queued)
 
-    async def after(self, number: int, most: int) -> list[Queued]:
+    async def after(self, number: int, most: int) -> list[QueuedMessage]:
         rows = await self._store.read(
             "SELECT number, endpoint, action, envelope FROM mdms_outbox"
             " WHERE dialect = ? AND number > ? ORDER BY number LIMIT ?",
             *(self.dialect, number, most),
         )
-        return [Queued(*row) for row in rows]
+        return [QueuedMessage(*row) for row in rows]
 
     def remove(self, number: int) -> None:
         self._journal.delete(OUTBOX, (self.dialect, number))

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 from xml.etree.ElementTree import Element
 
+from emcm.formats.values import quoted
 from emcm.kernel.clock import system_time_us
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import quoted
-from emcm.mdms.cim import wording as cim
+from emcm.mdms.cim import messages as cim
 from emcm.mdms.markup import content, each, first, leaf, name_of, node, text
-from emcm.mdms.multispeak import wording as multispeak
+from emcm.mdms.multispeak import messages as multispeak
 from emcm.mdms.outbox import MessageIds
-from emcm.mdms.soap import Envelope, Message
+from emcm.mdms.soap import Envelope, SoapMessage
 from emcm.protocols.quantities import GOOD
 
 _CIM = {f"Created{noun}": noun for noun in (cim.READINGS, cim.EVENTS)}
@@ -21,12 +21,12 @@ _IDS_KEPT = 100_000
 Item = dict[str, Any]
 
 
-class Receiver:
+class MdmsReceiver:
     def __init__(self, show: Callable[[Item], None]) -> None:
         self._show, self._ids = show, MessageIds(0)
         self._seen: dict[str, None] = {}
 
-    async def answer(self, envelope: Envelope) -> Message:
+    async def answer(self, envelope: Envelope) -> SoapMessage:
         name, now_us = name_of(envelope.body), system_time_us()
         if name not in _CIM and name not in _MULTISPEAK:
             raise InputError(f"{quoted(name)} is not a message that a head-end publishes")
@@ -37,7 +37,7 @@ class Receiver:
             return multispeak.message(f"{name}Response", (), now_us, self._ids.take())
         head = cim.header("reply", noun := _CIM[name], now_us, self._ids.take(), summary.get("id"))
         reply = node("w:Reply", leaf("m:Result", "OK"))
-        return cim.message(f"{noun}ResponseMessage", f"{noun}Message", cim.Style(), head, reply)
+        return cim.message(f"{noun}ResponseMessage", f"{noun}Message", cim.NamespaceStyle(), head, reply)
 
     def _remember(self, id_: str | None) -> None:
         if id_ is not None:

@@ -10,38 +10,42 @@ from structlog.typing import FilteringBoundLogger
 
 from emcm.links.http_server import serve_http
 from emcm.mdms.backend import Backend
+from emcm.mdms.cim.messages import CimMessages
 from emcm.mdms.cim.service import CimService
-from emcm.mdms.cim.wording import CimWording
-from emcm.mdms.courier import Courier
-from emcm.mdms.dispatcher import Channel, Dispatcher
-from emcm.mdms.http import Answerer, Door, basic, client_tls, server_tls
+from emcm.mdms.dispatcher import DialectChannel, Dispatcher
+from emcm.mdms.http import Answerer, SoapHandler, basic, client_tls, server_tls
+from emcm.mdms.multispeak.messages import MultiSpeakMessages
 from emcm.mdms.multispeak.service import MultiSpeakService
-from emcm.mdms.multispeak.wording import MultiSpeakWording
-from emcm.mdms.outbox import CIM, MULTISPEAK, MessageIds, Outbox
-from emcm.mdms.settings import Settings
-from emcm.mdms.soap import Envelope, Message
+from emcm.mdms.outbox import CIM, MULTISPEAK, MdmsOutbox, MessageIds
+from emcm.mdms.outbox_publisher import OutboxPublisher
+from emcm.mdms.settings import MdmsSettings
+from emcm.mdms.soap import Envelope, SoapMessage
 
 _RECEIVER_WAIT_S = 30
 
 
-class Service:
-    def __init__(self, backend: Backend, settings: Settings, seed: int, log: FilteringBoundLogger) -> None:
+class MdmsService:
+    def __init__(
+        self, backend: Backend, settings: MdmsSettings, seed: int, log: FilteringBoundLogger
+    ) -> None:
         self._backend, self._settings, self._log = backend, settings, log
         ids, channels = MessageIds(seed), {}
-        cim = CimWording(backend, settings.codes, ids)
+        cim = CimMessages(backend, settings.codes, ids)
         self._urls = {CIM: settings.deliver_to, MULTISPEAK: settings.multispeak_to or settings.deliver_to}
         if self._urls[CIM]:
-            channels[CIM] = Channel(Outbox(backend.store, CIM), cim, publishes=True)
+            channels[CIM] = DialectChannel(MdmsOutbox(backend.store, CIM), cim, publishes=True)
         if self._urls[MULTISPEAK]:
-            outbox, wording = Outbox(backend.store, MULTISPEAK), MultiSpeakWording(backend, ids)
-            channels[MULTISPEAK] = Channel(outbox, wording, publishes=settings.multispeak_to is not None)
+            outbox, wording = MdmsOutbox(backend.store, MULTISPEAK), MultiSpeakMessages(backend, ids)
+            channels[MULTISPEAK] = DialectChannel(
+                outbox, wording, publishes=settings.multispeak_to is not None
+            )
         self.dispatcher = Dispatcher(backend, channels)
         answerers = {
             "/cim": CimService(self.dispatcher, cim, settings.codes, ids).answer,
             "/multispeak": MultiSpeakService(self.dispatcher, settings.page_size, ids).answer,
         }
         guarded = {path: partial(self._answer, answer) for path, answer in answerers.items()}
-        self._door = Door(guarded, settings.credentials, settings.largest_body)
+        self._door = SoapHandler(guarded, settings.credentials, settings.largest_body)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[str]:
@@ -57,7 +61,7 @@ class Service:
             serve_http(self._door.handle, settings.host, settings.port, tls) as url,
         ):
             couriers = [
-                clock.spawn(Courier(channel.outbox, session, to, credentials, self._log).run())
+                clock.spawn(OutboxPublisher(channel.outbox, session, to, credentials, self._log).run())
                 for dialect, channel in self.dispatcher.channels.items()
                 if (to := self._urls[dialect])
             ]
@@ -68,7 +72,7 @@ class Service:
                     clock.stop(courier)
                 await asyncio.gather(*couriers, return_exceptions=True)
 
-    async def _answer(self, answer: Answerer, envelope: Envelope) -> Message:
+    async def _answer(self, answer: Answerer, envelope: Envelope) -> SoapMessage:
         self._backend.check_up()
         self.dispatcher.directory.begin_request()
         return await answer(envelope)

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
 
+from emcm.formats.files import read_bytes
+from emcm.formats.forms import FieldError, Form, Text, between, typed
+from emcm.formats.values import quoted
+from emcm.formats.yaml_tree import YamlTree
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import read_bytes
-from emcm.kernel.forms import FieldError, Form, Text, between, typed
-from emcm.kernel.values import quoted
-from emcm.kernel.yamltree import Tree
 from emcm.links.tcp import parse_host_port
-from emcm.mdms.codes import Codes
+from emcm.mdms.codes import CimCodes
 from emcm.mdms.mapping_file import load_codes
 
 LARGEST_BODY = 1 << 20
@@ -26,10 +26,10 @@ class Credentials:
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class MdmsSettings:
     host: str
     port: int
-    codes: Codes
+    codes: CimCodes
     credentials: Credentials | None
     tls_cert: Path | None
     tls_key: Path | None
@@ -98,10 +98,10 @@ class MdmsForm(Form):
     deliver_password_env: Text | None = None
     deliver_ca: Text | None = None
 
-    def settings(self, tree: Tree, folder: Path, *, metering: bool) -> Settings:
+    def settings(self, tree: YamlTree, folder: Path, *, metering: bool) -> MdmsSettings:
         try:
             self._check(metering)
-            return Settings(
+            return MdmsSettings(
                 *self.listen,
                 codes=self._codes(folder),
                 credentials=self._credentials(self.user, "password_env"),
@@ -128,7 +128,7 @@ class MdmsForm(Form):
         if not metering:
             raise FieldError((), "mdms serves metering, which is off", "add `metering: true`")
 
-    def _codes(self, folder: Path) -> Codes:
+    def _codes(self, folder: Path) -> CimCodes:
         try:
             return load_codes(self.mapping, folder)
         except InputError as error:

@@ -8,35 +8,35 @@ from collections.abc import Mapping
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.values import quoted
 from emcm.mdms.markup import is_nil, name_of
 
 
-class Shape(NamedTuple):
+class AllowedContent(NamedTuple):
     """What an element may hold. With `children` None it is not looked into, as it changes nothing."""
 
-    children: Mapping[str, "Shape"] | None
+    children: Mapping[str, "AllowedContent"] | None
     may_repeat: bool = False
     may_be_blank: bool = True
 
 
-TEXT = Shape({})
+TEXT = AllowedContent({})
 # Left blank, it would be taken for one that was not given.
-FILLED_TEXT = Shape({}, may_be_blank=False)
-IGNORED = Shape(None, may_repeat=True)
+FILLED_TEXT = AllowedContent({}, may_be_blank=False)
+IGNORED = AllowedContent(None, may_repeat=True)
 
 
-def holding(ignoring: str = "", /, **children: Shape) -> Shape:
+def holding(ignoring: str = "", /, **children: AllowedContent) -> AllowedContent:
     """The shape of an element with these children. `ignoring` names those that change nothing."""
-    return Shape(dict.fromkeys(ignoring.split(), IGNORED) | children)
+    return AllowedContent(dict.fromkeys(ignoring.split(), IGNORED) | children)
 
 
-def repeated(shape: Shape) -> Shape:
+def repeated(shape: AllowedContent) -> AllowedContent:
     return shape._replace(may_repeat=True)
 
 
-def check_shape(element: Element, shape: Shape) -> None:
+def check_shape(element: Element, shape: AllowedContent) -> None:
     """Raise InputError at the first thing in `element` that its shape does not allow."""
     if shape.children is None:
         return

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import quoted
 from emcm.mdms.markup import each, escape, first, is_nil, leaf, name_of, namespace_of, node, parse, text
 
 SOAP_11 = "http://schemas.xmlsoap.org/soap/envelope/"
@@ -23,7 +23,7 @@ class Envelope:
 
 
 @dataclass(frozen=True, slots=True)
-class Message:
+class SoapMessage:
     """Markup for an envelope's two parts."""
 
     body: str
@@ -55,19 +55,19 @@ def check_understood(envelope: Envelope) -> None:
             raise InputError(cause, "leave it out, or clear its mustUnderstand")
 
 
-def wrap(message: Message, version: str = SOAP_11) -> bytes:
+def wrap(message: SoapMessage, version: str = SOAP_11) -> bytes:
     header = node("soap:Header", message.header) if message.header else ""
     envelope = node("soap:Envelope", header, node("soap:Body", message.body), **{"xmlns:soap": version})
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{envelope}'.encode()
 
 
-def fault(reason: str, version: str, *, ours: bool = False) -> Message:
+def fault(reason: str, version: str, *, ours: bool = False) -> SoapMessage:
     if version == SOAP_11:
         code = leaf("faultcode", "soap:Server" if ours else "soap:Client")
-        return Message(node("soap:Fault", code, leaf("faultstring", reason)))
+        return SoapMessage(node("soap:Fault", code, leaf("faultstring", reason)))
     code = node("soap:Code", leaf("soap:Value", "soap:Receiver" if ours else "soap:Sender"))
     said = node("soap:Reason", node("soap:Text", escape(reason), **{"xml:lang": "en"}))
-    return Message(node("soap:Fault", code, said))
+    return SoapMessage(node("soap:Fault", code, said))
 
 
 def refusal(answer: bytes) -> str | None:

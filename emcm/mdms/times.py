@@ -3,9 +3,9 @@
 from datetime import tzinfo
 from xml.etree.ElementTree import Element
 
+from emcm.formats.values import LAST_TIME_US, parse_time, quoted
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import LAST_TIME_US, parse_time, quoted
 from emcm.mdms.markup import text
 
 

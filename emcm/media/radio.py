@@ -6,7 +6,7 @@ from heapq import heappop, heappush
 
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import DAY, MILLISECOND, SECOND, Clock
-from emcm.links.usp.air import Aired, Timing
+from emcm.links.usp.radio_port import Aired, RadioTiming
 from emcm.protocols.usp.frames import FRAGMENT_SIZE, OVERHEAD, is_fragment
 
 Receive = Callable[[bytes], None]
@@ -15,7 +15,7 @@ Interference = Callable[[bytes], Sequence[tuple[int, bytes]]]
 
 
 @dataclass(frozen=True, slots=True)
-class Conditions:
+class RadioConditions:
     loss: float = 0.0
     burst: float = 1.0  # the mean length of a run of lost frames; 1 means that losses are independent
     latency_us: int = 50 * MILLISECOND
@@ -25,12 +25,12 @@ class Conditions:
     uplink_bps: int | None = None
     downlink_bps: int | None = None
 
-    def timing(self, give_up_us: int = DAY) -> Timing:
+    def timing(self, give_up_us: int = DAY) -> RadioTiming:
         """USP timers that suit this channel."""
         slowest_bps = min(filter(None, (self.uplink_bps, self.downlink_bps)), default=None)
         # An answer may have to wait for one whole fragment that is on the air already.
         channel_us = _airtime_us(2 * OVERHEAD + 2 * FRAGMENT_SIZE, slowest_bps)
-        return Timing(
+        return RadioTiming(
             reply_us=2 * self.latency_us + 3 * self.jitter_us + channel_us + SECOND // 2,
             slot_us=max(MILLISECOND, _airtime_us(2 * OVERHEAD, self.uplink_bps)),
             straggle_us=self.jitter_us,
@@ -65,7 +65,7 @@ class _Path:
 class _Channel:
     """One direction's airtime, which all of an access point's endpoints share."""
 
-    def __init__(self, clock: Clock, conditions: Conditions, bps: int | None) -> None:
+    def __init__(self, clock: Clock, conditions: RadioConditions, bps: int | None) -> None:
         self.paths: dict[int, _Path] = {}
         self.conditions = conditions
         self.counts: dict[int, list[int]] = {}  # by stream: frames, bytes
@@ -159,7 +159,7 @@ class _Channel:
 
 
 class AccessPoint:
-    def __init__(self, clock: Clock, conditions: Conditions, seed: int) -> None:
+    def __init__(self, clock: Clock, conditions: RadioConditions, seed: int) -> None:
         self.up = _Channel(clock, conditions, conditions.uplink_bps)
         self.down = _Channel(clock, conditions, conditions.downlink_bps)
         self._seed = seed

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from math import floor
 
-from emcm.meter.life import OUTAGE, TEST_MODE, Life, Recording, Run
 from emcm.meter.memory import shown
+from emcm.meter.metrology_state import OUTAGE, TEST_MODE, IntervalRun, MetrologyState, Recording
 from emcm.meter.registers import register
 from emcm.models.load import Energy
-from emcm.models.setup import Channel, Recorder, Setup
-from emcm.protocols.c1219.config import ByteOrder, Config
+from emcm.models.setup import MeterSetup, ProfileChannel, ProfileRecorder
+from emcm.protocols.c1219.config import ByteOrder, TableFormats
 from emcm.protocols.c1219.intervals import SET_STATUS
 from emcm.protocols.c1219.numbers import rollover
 from emcm.protocols.c1219.shapes import Array, Record, Shape
@@ -32,7 +32,7 @@ _RANGES = {
 class ProfileSet:
     """One set, as of `life.at_s`. It is a circular list, with blocks and intervals ascending."""
 
-    def __init__(self, life: Life, recording: Recording, recorder: Recorder) -> None:
+    def __init__(self, life: MetrologyState, recording: Recording, recorder: ProfileRecorder) -> None:
         self._life = life
         self._recording = recording
         self._recorder = recorder
@@ -49,7 +49,7 @@ class ProfileSet:
             oldest = total - self._recorder.blocks.count
             self._runs[:] = [run for run in self._runs if run.count and self._end_block(run) > oldest]
             self._runs.append(
-                Run(life.at_s, first, total, life.dst, [[first, life.offset_s, bits]], reprogrammed)
+                IntervalRun(life.at_s, first, total, life.dst, [[first, life.offset_s, bits]], reprogrammed)
             )
 
     def stop(self, *, by_command: bool = False) -> None:
@@ -93,7 +93,7 @@ class ProfileSet:
         newest = max(0, total - 1) % slots
         return SET_STATUS[order].pack(flags, min(total, slots), newest, total, min(unread, slots), valid)
 
-    def read(self, config: Config, offset: int, count: int) -> bytes:
+    def read(self, config: TableFormats, offset: int, count: int) -> bytes:
         """Bytes of its data table, cut at the end. Only the intervals in them are worked out."""
         blocks, total = self._recorder.blocks, self._total()
         size, end, parts = blocks.item.size, min(offset + count, blocks.size), []
@@ -105,12 +105,12 @@ class ProfileSet:
                 parts.append(_UNUSED * (high - low))
         return b"".join(parts)
 
-    def _count(self, run: Run) -> int:
+    def _count(self, run: IntervalRun) -> int:
         if run.end_s is not None:
             return run.count
         return (self._life.at_s + run.marks[-1][1]) // self._recorder.interval_s - run.first + 1
 
-    def _end_block(self, run: Run) -> int:
+    def _end_block(self, run: IntervalRun) -> int:
         return run.first_block - -self._count(run) // self._recorder.intervals
 
     def _total(self) -> int:
@@ -119,7 +119,7 @@ class ProfileSet:
     def _unread(self) -> int:
         return min(self._total() - self._recording.blocks_read, self._recorder.blocks.count)
 
-    def _find(self, block: int) -> tuple[Run, range]:
+    def _find(self, block: int) -> tuple[IntervalRun, range]:
         """The run that a block is in, and the numbers of its intervals."""
         run = self._runs[-1]
         if block < run.first_block:
@@ -127,7 +127,7 @@ class ProfileSet:
         first = run.first + (block - run.first_block) * self._recorder.intervals
         return run, range(first, min(first + self._recorder.intervals, run.first + self._count(run)))
 
-    def _end_s(self, run: Run, number: int) -> int:
+    def _end_s(self, run: IntervalRun, number: int) -> int:
         """When an interval truly ended."""
         if number < run.first:
             return run.start_s
@@ -137,7 +137,7 @@ class ProfileSet:
         end_s = number * self._recorder.interval_s - offset_s
         return end_s if run.end_s is None else min(end_s, run.end_s)
 
-    def _block(self, config: Config, block: int, low: int, high: int) -> bytes:
+    def _block(self, config: TableFormats, block: int, low: int, high: int) -> bytes:
         shape, (run, numbers) = self._recorder.blocks.item, self._find(block)
         assert isinstance(shape, Record)
         _, _, head_size, intervals = shape.members["LP_INT"]
@@ -149,7 +149,7 @@ class ProfileSet:
         body = b"".join(self._intervals(config, run, wanted, intervals.item))
         return (head + bytes(skipped * size) + body).ljust(high, _UNUSED)[low:high]
 
-    def _head(self, config: Config, shape: Record, run: Run, numbers: range) -> bytes:
+    def _head(self, config: TableFormats, shape: Record, run: IntervalRun, numbers: range) -> bytes:
         energy = self._life.energy(self._end_s(run, numbers[-1]))
         readings = [
             {
@@ -168,7 +168,9 @@ class ProfileSet:
             part.shape.encode(values[name]) for name, part in shape.members.items() if name in values
         )
 
-    def _intervals(self, config: Config, run: Run, numbers: range, shape: Shape) -> Iterator[bytes]:
+    def _intervals(
+        self, config: TableFormats, run: IntervalRun, numbers: range, shape: Shape
+    ) -> Iterator[bytes]:
         life, recorder, plain = self._life, self._recorder, self._recorder.plain
         lowest, highest = _range(config, recorder.format)
         start_s = self._end_s(run, numbers.start - 1)
@@ -193,7 +195,7 @@ class ProfileSet:
                 yield shape.encode({"EXTENDED_INT_STATUS": status, "INT_DATA": values})
             start_s, before = end_s, after
 
-    def _status(self, run: Run, number: int, start_s: int, end_s: int) -> tuple[int, int]:
+    def _status(self, run: IntervalRun, number: int, start_s: int, end_s: int) -> tuple[int, int]:
         some, every = self._life.causes_in(start_s, end_s)
         common = run.dst * _DST | (some & OUTAGE and _POWER_FAILED)
         if number <= run.marks[-1][0]:
@@ -210,12 +212,12 @@ class ProfileSet:
         return common, _PARTIAL if some & OUTAGE or excess_s < 0 else _LONG if excess_s else _FINE
 
 
-def profile_sets(life: Life, setup: Setup) -> dict[int, ProfileSet]:
+def profile_sets(life: MetrologyState, setup: MeterSetup) -> dict[int, ProfileSet]:
     """By data table."""
     return {each.table: ProfileSet(life, each, setup.recorders[each.table]) for each in life.recordings}
 
 
-def fit_recordings(life: Life, setup: Setup, *, reprogrammed: bool) -> None:
+def fit_recordings(life: MetrologyState, setup: MeterSetup, *, reprogrammed: bool) -> None:
     """A set that is programmed differently starts empty."""
     old = {(each.table, each.signature): each for each in life.recordings}
     life.recordings = []
@@ -226,14 +228,14 @@ def fit_recordings(life: Life, setup: Setup, *, reprogrammed: bool) -> None:
         life.recordings.append(recording)
 
 
-def _pulses(channel: Channel, energy: Energy) -> int:
+def _pulses(channel: ProfileChannel, energy: Energy) -> int:
     quantity = channel.interval
     return floor(
         quantity.raw(quantity.per_delivered * energy[0] + quantity.per_received * energy[1]) * channel.factor
     )
 
 
-def _value(channel: Channel, before: Energy, after: Energy, seconds: int, key: int, end_s: int) -> int:
+def _value(channel: ProfileChannel, before: Energy, after: Energy, seconds: int, key: int, end_s: int) -> int:
     quantity = channel.interval
     if quantity.accumulates:
         # Rounding the totals, not their difference, makes the intervals add up to the register.
@@ -242,7 +244,7 @@ def _value(channel: Channel, before: Energy, after: Energy, seconds: int, key: i
     return floor(quantity.raw(quantity.over(energy, max(1, seconds), key, end_s)) * channel.factor)
 
 
-def _range(config: Config, code: int) -> tuple[int, int]:
+def _range(config: TableFormats, code: int) -> tuple[int, int]:
     if code in _RANGES:
         return _RANGES[code]
     limit = rollover(config.number_formats[code >> 7])

@@ -5,14 +5,14 @@ from contextlib import suppress
 from enum import IntEnum
 from functools import lru_cache
 
-from emcm.meter.memory import Memory, shown
+from emcm.meter.memory import MeterMemory, shown
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Values
 from emcm.protocols.c1219.lists import ListShape, list_shape
 
 
-class Event(IntEnum):
+class LogEvent(IntEnum):
     POWER_DOWN = 1
     POWER_UP = 2
     TIME_CHANGED_OLD = 3
@@ -41,12 +41,17 @@ class Event(IntEnum):
 
 
 # The event log is the audit trail: it gets these as well as the history log does.
-_AUDITED = (Event.TABLE_WRITTEN, Event.PROGRAMMED, Event.EVENT_LOG_CLEARED, Event.PENDING_ACTIVATED)
+_AUDITED = (
+    LogEvent.TABLE_WRITTEN,
+    LogEvent.PROGRAMMED,
+    LogEvent.EVENT_LOG_CLEARED,
+    LogEvent.PENDING_ACTIVATED,
+)
 
 _shape = lru_cache(maxsize=256)(list_shape)
 
 
-def log(meter: Memory, event: Event, wall_s: int, user_id: int = 0, argument: int = 0) -> None:
+def log(meter: MeterMemory, event: LogEvent, wall_s: int, user_id: int = 0, argument: int = 0) -> None:
     def add(shape: ListShape, table: bytes, prefix: str) -> bytes:
         room = shape.entry.members.get(name := f"{prefix}_ARGUMENT")
         size = room.shape.size if room else 0
@@ -59,11 +64,11 @@ def log(meter: Memory, event: Event, wall_s: int, user_id: int = 0, argument: in
         change_list(meter, ids.EVENT_LOG, lambda shape, table: add(shape, table, "EVENT"))
 
 
-def append(meter: Memory, table: int, values: Values) -> bool:
+def append(meter: MeterMemory, table: int, values: Values) -> bool:
     return change_list(meter, table, lambda shape, data: shape.append(data, values))
 
 
-def change_list(meter: Memory, table: int, change: Callable[[ListShape, bytes], bytes]) -> bool:
+def change_list(meter: MeterMemory, table: int, change: Callable[[ListShape, bytes], bytes]) -> bool:
     """False if the meter has no such list, or has one that does not fit its layout."""
     data = meter.stored(table)
     if data and (shape := _shape(meter.setup.layouts, table)) and len(data) >= shape.size:

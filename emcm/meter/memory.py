@@ -10,10 +10,10 @@ from typing import Any
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
-from emcm.meter.life import Life
+from emcm.meter.metrology_state import MetrologyState
 from emcm.models.load import DAY_S
 from emcm.models.profile import Profile
-from emcm.models.setup import Setup, setup_for
+from emcm.models.setup import MeterSetup, setup_for
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.ids import PENDING
@@ -28,7 +28,7 @@ _CENTURY_S = 36525 * DAY_S
 _locate = lru_cache(maxsize=1024)(locate)
 
 
-class Memory:
+class MeterMemory:
     __slots__ = ("changed", "label", "life", "on_change", "profile", "relays_stuck", "seed", "serial", "zone")
 
     def __init__(self, profile: Profile, serial: int, zone: tzinfo, seed: int) -> None:
@@ -45,7 +45,7 @@ class Memory:
         # Told of each change, with the serial number and the key. No content means that the key is gone.
         self.on_change: Callable[[int, int, bytes], None] | None = None
         # `changed[LIFE]`, and whatever has been worked out from it since.
-        self.life: Life | None = None
+        self.life: MetrologyState | None = None
 
     @property
     def key(self) -> int:
@@ -53,7 +53,7 @@ class Memory:
         return derive(self.seed, self.serial, "meter")
 
     @property
-    def setup(self) -> Setup:
+    def setup(self) -> MeterSetup:
         profile, changed = self.profile, self.changed
         if not profile.programming.isdisjoint(changed):
             written = changed.keys() & profile.programming

@@ -8,12 +8,12 @@ from hmac import compare_digest
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND
 from emcm.meter.device import Meter
+from emcm.meter.session_state import SessionState
 from emcm.meter.table_services import TABLE_SERVICES
-from emcm.meter.visit import Visit
 from emcm.protocols.c1218 import c1221, services
 from emcm.protocols.c1218.link import Link
-from emcm.protocols.c1218.packet import ACK, DEFAULT_BAUD, OVERHEAD, TIMINGS, Timing, byte_time_us
-from emcm.protocols.c1218.services import OK, REPLIES, Code, MalformedError
+from emcm.protocols.c1218.packet import ACK, DEFAULT_BAUD, OVERHEAD, TIMINGS, LinkTiming, byte_time_us
+from emcm.protocols.c1218.services import OK, REPLIES, MalformedError, ResponseCode
 
 BASE, IDENTIFIED, SESSION = 1, 2, 4
 
@@ -34,7 +34,7 @@ class PortOptions:
 
 
 _PLAIN = PortOptions()
-_NOBODY = Visit()
+_NOBODY = SessionState()
 
 
 class Port:
@@ -109,22 +109,22 @@ class Port:
     def answer(self, request: bytes, now_us: int) -> bytes:
         """The reply to one PSEM request."""
         if not request:
-            return REPLIES[Code.ERR]
+            return REPLIES[ResponseCode.ERR]
         if access := TABLE_SERVICES.get(request[0]):
             if self.state != SESSION:
-                return REPLIES[Code.ISSS]
+                return REPLIES[ResponseCode.ISSS]
             link = self._link
             try:
                 capacity = (link.packet_size - OVERHEAD) * link.max_packets
                 return access(self.meter, request, self._visit, capacity, now_us)
             except MalformedError:
-                return REPLIES[Code.ERR]
+                return REPLIES[ResponseCode.ERR]
         if (service := _SERVICES[self._protocol].get(request[0])) is None:
-            return REPLIES[Code.SNS]
+            return REPLIES[ResponseCode.SNS]
         states, size, serve = service
         if not self.state & states:
-            return REPLIES[Code.ISSS]
-        return serve(self, request, now_us) if len(request) == size else REPLIES[Code.ERR]
+            return REPLIES[ResponseCode.ISSS]
+        return serve(self, request, now_us) if len(request) == size else REPLIES[ResponseCode.ERR]
 
     def _is_dead(self) -> bool:
         """A power cut ends the session, even one that is over by now."""
@@ -152,7 +152,7 @@ class Port:
     def _set_baud(self, baud: int) -> None:
         self.baud, self._link.byte_us = baud, byte_time_us(baud)
 
-    def _set_timing(self, timing: Timing) -> None:
+    def _set_timing(self, timing: LinkTiming) -> None:
         self._link.timing, self._silence_us = timing, timing.traffic_us
 
     def _hang_up(self) -> None:
@@ -169,7 +169,7 @@ class Port:
     def _negotiate(self, request: bytes, now_us: int) -> bytes:
         size, packets, codes = services.parse_negotiation(request)
         if size < _SMALLEST_PACKET or not packets:
-            return REPLIES[Code.ERR]
+            return REPLIES[ResponseCode.ERR]
         link, profile = self._link, self.meter.profile
         link.packet_size, link.max_packets = (
             min(size, profile.max_packet_size),
@@ -192,31 +192,31 @@ class Port:
         try:
             timing = c1221.parse_timing(request)
         except MalformedError:
-            return REPLIES[Code.ERR]
+            return REPLIES[ResponseCode.ERR]
         self._once_acknowledged = partial(self._set_timing, timing)
         return c1221.timing_reply(timing)
 
     def _logon(self, request: bytes, now_us: int) -> bytes:
         self.state = SESSION
         level = (self.meter.level_for(None) or 0) if self._options.key is None else 0
-        self._visit = Visit(level, request[1] << 8 | request[2])
+        self._visit = SessionState(level, request[1] << 8 | request[2])
         return OK
 
     def _security(self, request: bytes, now_us: int) -> bytes:
         if self._options.key is not None and self.meter.password is None:
             # The key is this meter's only guard, so no password stands in for it.
-            return REPLIES[Code.ERR]
+            return REPLIES[ResponseCode.ERR]
         level = self.meter.level_for(request[1:])
         self._visit.level = level or 0
-        return REPLIES[Code.ERR] if level is None else OK
+        return REPLIES[ResponseCode.ERR] if level is None else OK
 
     def _authenticate(self, request: bytes, now_us: int) -> bytes:
         key = self._options.key
         if key is None:
-            return REPLIES[Code.SNS]
+            return REPLIES[ResponseCode.SNS]
         if not compare_digest(request, c1221.authenticate(self._options.key_id, key, self._ticket)):
             self._visit.level = 0
-            return REPLIES[Code.ERR]
+            return REPLIES[ResponseCode.ERR]
         self._visit.level = self.meter.level_for(self.meter.password) or 0
         return c1221.authenticate_reply(key, request)
 

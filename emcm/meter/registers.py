@@ -8,35 +8,35 @@ from decimal import Decimal
 
 from emcm.kernel.errors import InputError
 from emcm.meter import logs
-from emcm.meter.life import PEAK_SIZE, Block, Life
-from emcm.meter.logs import Event
-from emcm.meter.memory import Memory, shown
+from emcm.meter.logs import LogEvent
+from emcm.meter.memory import MeterMemory, shown
+from emcm.meter.metrology_state import PEAK_SIZE, MetrologyState, RegisterBlock
 from emcm.models.load import Energy
-from emcm.models.metrology import Quantity
-from emcm.models.setup import RegisterPlan, Setup
+from emcm.models.quantities import Quantity
+from emcm.models.setup import MeterSetup, RegisterPlan
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Values
 from emcm.protocols.c1219.numbers import rollover
 
 
-def fit_blocks(life: Life, plan: RegisterPlan) -> None:
+def fit_blocks(life: MetrologyState, plan: RegisterPlan) -> None:
     """Make room for the plan's tiers and demands.
 
     Any beyond them are kept, though not shown: a program that writes several tables passes through
     plans that it does not mean.
     """
     if not life.blocks:
-        life.blocks.append(Block(list(life.energy(life.at_s)), [], []))
+        life.blocks.append(RegisterBlock(list(life.energy(life.at_s)), [], []))
     while len(life.blocks) <= plan.tiers:
-        life.blocks.append(Block([0, 0], [], []))
+        life.blocks.append(RegisterBlock([0, 0], [], []))
     for block in life.blocks:
         while len(block.peaks) < len(plan.demands):
             block.peaks.append([])
             block.cumulative.append(0)
 
 
-def keep_coincidents(life: Life, old: Setup, new: Setup) -> None:
+def keep_coincidents(life: MetrologyState, old: MeterSetup, new: MeterSetup) -> None:
     """Store the coincident values in their peaks, if the `new` programming would work out other ones."""
     if (old.demand_window_s, old.registers.coincidents) == (new.demand_window_s, new.registers.coincidents):
         return
@@ -53,7 +53,7 @@ def keep_coincidents(life: Life, old: Setup, new: Setup) -> None:
                         peak[PEAK_SIZE + number] = values[rank]
 
 
-def note_demand(life: Life, setup: Setup, blocks: list[Block], energy: Energy) -> None:
+def note_demand(life: MetrologyState, setup: MeterSetup, blocks: list[RegisterBlock], energy: Energy) -> None:
     """A demand interval, in which `energy` passed, has just ended."""
     plan = setup.registers
     for number, (quantity, sign) in enumerate(plan.demands):
@@ -74,7 +74,7 @@ def register(quantity: Quantity, value: float, number_format: int) -> int:
     return raw % limit if raw >= 0 else -(-raw % (limit // 10))
 
 
-def image(meter: Memory) -> bytes:
+def image(meter: MeterMemory) -> bytes:
     """ST23."""
     life, setup = meter.life, meter.setup
     if life is None or ids.REGISTERS not in meter.profile.live:
@@ -87,7 +87,7 @@ def image(meter: Memory) -> bytes:
 
 
 def take(
-    meter: Memory,
+    meter: MeterMemory,
     wall_s: int,
     user_id: int = 0,
     *,
@@ -104,19 +104,19 @@ def take(
     if self_read or (demand_reset and setup.registers.self_read_on_reset):
         with suppress(LayoutError):
             if logs.append(meter, ids.SELF_READS, _snapshot(meter, wall_s)):
-                logs.log(meter, Event.SELF_READ, wall_s, user_id)
+                logs.log(meter, LogEvent.SELF_READ, wall_s, user_id)
     if demand_reset or (self_read and setup.registers.reset_on_self_read):
         _copy_to(meter, ids.PREVIOUS_DEMAND_RESET, wall_s)
         _reset_demand(meter)
-        logs.log(meter, Event.DEMAND_RESET, wall_s, user_id)
+        logs.log(meter, LogEvent.DEMAND_RESET, wall_s, user_id)
     if season is not None and season != _season(meter):
         meter.set_if_there("ST55.SEASON", season)
         if meter.life is not None:
             meter.life.season = season
-        logs.log(meter, Event.SEASON_CHANGE, wall_s, user_id, season)
+        logs.log(meter, LogEvent.SEASON_CHANGE, wall_s, user_id, season)
 
 
-def _season(meter: Memory) -> int:
+def _season(meter: MeterMemory) -> int:
     if meter.life is not None:
         return meter.life.season
     try:
@@ -125,18 +125,18 @@ def _season(meter: Memory) -> int:
         return 0
 
 
-def _snapshot(meter: Memory, wall_s: int) -> Values:
+def _snapshot(meter: MeterMemory, wall_s: int) -> Values:
     info = {"END_DATE_TIME": shown(wall_s), "SEASON": _season(meter)}
     return {"REGISTER_INFO": info, "REGISTER_DATA": image(meter)}
 
 
-def _copy_to(meter: Memory, table: int, wall_s: int) -> None:
+def _copy_to(meter: MeterMemory, table: int, wall_s: int) -> None:
     if table in meter.profile.tables:
         with suppress(LayoutError):
             meter.keep(table, meter.setup.layouts.encode(table, _snapshot(meter, wall_s)))
 
 
-def _reset_demand(meter: Memory) -> None:
+def _reset_demand(meter: MeterMemory) -> None:
     if (life := meter.life) is not None:
         life.resets, life.reset_s, life.reset_energy = (
             life.resets + 1,
@@ -174,7 +174,9 @@ def _peak(peaks: list[list[float]]) -> float:
     return peaks[0][0] if peaks else 0
 
 
-def _coincident_values(life: Life, setup: Setup, block: Block, number: int) -> list[float]:
+def _coincident_values(
+    life: MetrologyState, setup: MeterSetup, block: RegisterBlock, number: int
+) -> list[float]:
     """A coincident's value at each peak of its demand."""
     quantity, demand = setup.registers.coincidents[number]
     if demand >= len(setup.registers.demands):
@@ -189,7 +191,7 @@ def _coincident_values(life: Life, setup: Setup, block: Block, number: int) -> l
     return values
 
 
-def _block(life: Life, setup: Setup, block: Block) -> Values:
+def _block(life: MetrologyState, setup: MeterSetup, block: RegisterBlock) -> Values:
     plan, (large, small) = setup.registers, setup.layouts.config.number_formats
     energy = block.energy[0], block.energy[1]
     demands = [

@@ -4,9 +4,9 @@ from contextlib import suppress
 from datetime import time
 
 from emcm.kernel.errors import InputError
-from emcm.meter import agenda, living, logs
-from emcm.meter.logs import Event
-from emcm.meter.memory import Memory
+from emcm.meter import logs, metrology, scheduled_actions
+from emcm.meter.logs import LogEvent
+from emcm.meter.memory import MeterMemory
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Values
@@ -18,14 +18,14 @@ FULL = 100
 _COUNT_DOWNS = {SWITCH: "RANDOMIZATION_COUNT_DOWN", REVERT: "DURATION_COUNT_DOWN"}
 
 
-def points(meter: Memory) -> list[Values]:
+def points(meter: MeterMemory) -> list[Values]:
     try:
         return list(meter.field("ST112.STATUS_ENTRIES"))
     except (InputError, LayoutError):
         return []
 
 
-def can_switch(meter: Memory, point: int, level: int) -> bool:
+def can_switch(meter: MeterMemory, point: int, level: int) -> bool:
     relays, found = meter.profile.relays, points(meter)
     # A clone does not say which of its points are switches.
     if point >= len(found) or (0 < relays.count <= point and point not in relays.point_flags):
@@ -34,26 +34,38 @@ def can_switch(meter: Memory, point: int, level: int) -> bool:
 
 
 def command(
-    meter: Memory, point: int, level: int, now_s: int, user_id: int, *, delay_s: int = 0, duration_s: int = 0
+    meter: MeterMemory,
+    point: int,
+    level: int,
+    now_s: int,
+    user_id: int,
+    *,
+    delay_s: int = 0,
+    duration_s: int = 0,
 ) -> None:
     """It replaces any command that is still running. After a duration, the level from before returns."""
-    earlier = [item.level for item in agenda.items(meter) if item[:2] == (REVERT, point)]
+    earlier = [item.level for item in scheduled_actions.items(meter) if item[:2] == (REVERT, point)]
     before = earlier[0] if earlier else points(meter)[point]["OUTPUT_LEVEL"]
     _wait_for_button(meter, point, waiting=False)
-    agenda.cancel(meter, point, SWITCH, REVERT)
+    scheduled_actions.cancel(meter, point, SWITCH, REVERT)
     if duration_s:
-        agenda.add(meter, agenda.Item(REVERT, point, now_s + delay_s + duration_s, level=before))
+        scheduled_actions.add(
+            meter,
+            scheduled_actions.ScheduledAction(REVERT, point, now_s + delay_s + duration_s, level=before),
+        )
     if delay_s:
         _set(meter, point, "REQUESTED_LEVEL", level)
-        agenda.add(meter, agenda.Item(SWITCH, point, now_s + delay_s, level=level))
+        scheduled_actions.add(
+            meter, scheduled_actions.ScheduledAction(SWITCH, point, now_s + delay_s, level=level)
+        )
     else:
-        switch(meter, point, level, now_s, Event.CONTROL_BY_COMMAND, user_id)
+        switch(meter, point, level, now_s, LogEvent.CONTROL_BY_COMMAND, user_id)
 
 
-def switch(meter: Memory, point: int, level: int, now_s: int, event: Event, user_id: int = 0) -> None:
+def switch(meter: MeterMemory, point: int, level: int, now_s: int, event: LogEvent, user_id: int = 0) -> None:
     """Move a control point to a level. A stuck one shows the request, and stays where it is."""
     relays = meter.profile.relays
-    living.catch_up(meter, now_s)
+    metrology.catch_up(meter, now_s)
     if meter.relays_stuck:
         _set(meter, point, "REQUESTED_LEVEL", level)
         return
@@ -64,21 +76,23 @@ def switch(meter: Memory, point: int, level: int, now_s: int, event: Event, user
         meter.set_if_there(relays.point_flags[point], int(level != relays.closed_level))
     _flag(meter, point, "open", level != relays.closed_level)
     if moves:
-        living.follow_supply(meter)
+        metrology.follow_supply(meter)
         logs.log(meter, event, now_s + meter.offset_s(now_s), user_id, point)
 
 
-def arm(meter: Memory, point: int, now_s: int) -> None:
+def arm(meter: MeterMemory, point: int, now_s: int) -> None:
     """Let a press of the button close an open relay."""
     relays = meter.profile.relays
     if points(meter)[point]["OUTPUT_LEVEL"] != relays.closed_level:
-        agenda.cancel(meter, point, SWITCH, REVERT)
+        scheduled_actions.cancel(meter, point, SWITCH, REVERT)
         _wait_for_button(meter, point, waiting=True)
         _set(meter, point, "REQUESTED_LEVEL", relays.closed_level)
-        agenda.add(meter, agenda.Item(DISARM, point, now_s + relays.arm_timeout_s))
+        scheduled_actions.add(
+            meter, scheduled_actions.ScheduledAction(DISARM, point, now_s + relays.arm_timeout_s)
+        )
 
 
-def disarm(meter: Memory, point: int) -> None:
+def disarm(meter: MeterMemory, point: int) -> None:
     """Nobody came in time."""
     _wait_for_button(meter, point, waiting=False)
     for entry in points(meter)[point : point + 1]:
@@ -86,16 +100,16 @@ def disarm(meter: Memory, point: int) -> None:
     _flag(meter, point, "arm_expired", True)
 
 
-def press_button(meter: Memory, now_s: int) -> None:
+def press_button(meter: MeterMemory, now_s: int) -> None:
     for point, entry in enumerate(points(meter)):
         if entry["STATUS"]["WAITING_TO_BE_TURNED_ON_FLAG"]:
             command(meter, point, meter.profile.relays.closed_level, now_s, 0)
 
 
-def status(meter: Memory, now_s: int) -> bytes | None:
+def status(meter: MeterMemory, now_s: int) -> bytes | None:
     """ST112, with the time that is left of each command."""
     table = meter.stored(ids.CONTROL_STATUS)
-    for item in agenda.items(meter):
+    for item in scheduled_actions.items(meter):
         if table and item.kind in _COUNT_DOWNS:
             minutes, second = divmod(item.due_s - now_s, 60)
             with suppress(InputError, LayoutError):
@@ -104,19 +118,19 @@ def status(meter: Memory, now_s: int) -> bytes | None:
     return table
 
 
-def _wait_for_button(meter: Memory, point: int, *, waiting: bool) -> None:
-    agenda.cancel(meter, point, DISARM)
+def _wait_for_button(meter: MeterMemory, point: int, *, waiting: bool) -> None:
+    scheduled_actions.cancel(meter, point, DISARM)
     _set(meter, point, "WAITING_TO_BE_TURNED_ON_FLAG", int(waiting))
     _flag(meter, point, "armed", waiting)
     _flag(meter, point, "arm_expired", False)
 
 
-def _flag(meter: Memory, point: int, name: str, holds: bool) -> None:
+def _flag(meter: MeterMemory, point: int, name: str, holds: bool) -> None:
     if point == 0 and (path := meter.profile.relays.flags.get(name)):
         meter.set_if_there(path, int(holds))
 
 
-def _set(meter: Memory, point: int, name: str, value: int) -> None:
+def _set(meter: MeterMemory, point: int, name: str, value: int) -> None:
     meter.set_if_there(_path(point, name), value)
 
 

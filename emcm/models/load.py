@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate
 
 from emcm.kernel.chance import draw
-from emcm.models.profile import Service
+from emcm.models.profile import ElectricService
 
 DAY_S = 86_400
 
@@ -93,7 +93,7 @@ class Load:
     _recent: dict[int, Energy] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def of(cls, service: Service, key: int, zone_s: int) -> "Load":
+    def of(cls, service: ElectricService, key: int, zone_s: int) -> "Load":
         has_solar = draw(key, -1) < service.solar_share
         daily_wh = 1000 * service.daily_kwh * (0.5 + draw(key, -2))
         return cls(key, daily_wh, zone_s, _DELIVERED[service.load][has_solar], has_solar)

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from emcm.protocols.c1218.services import Code
-from emcm.protocols.c1219.config import Config
+from emcm.protocols.c1218.services import ResponseCode
+from emcm.protocols.c1219.config import TableFormats
 from emcm.protocols.c1219.layouts import Layouts
 
 # The clearance of a meter's main password, and of everyone when it has none.
@@ -12,7 +12,7 @@ TOP_LEVEL = 255
 
 
 @dataclass(frozen=True, slots=True)
-class Guard:
+class TableGuard:
     """What stands between a session and a table, beyond the password that all but ST0 and ST1 need."""
 
     read_level: int = 1
@@ -21,11 +21,11 @@ class Guard:
     read_after: int | None = None
     write_after: int | None = None
     # The answer to every read and write.
-    refusal: Code | None = None
+    refusal: ResponseCode | None = None
 
 
 @dataclass(frozen=True, slots=True)
-class Service:
+class ElectricService:
     """The electricity that passes through the meter."""
 
     load: str
@@ -41,7 +41,7 @@ class Service:
 
 
 @dataclass(frozen=True, slots=True)
-class Relays:
+class RelayConfig:
     # The first `count` of ST112's control points are switches, and the first of those carries the load.
     count: int
     closed_level: int
@@ -56,7 +56,7 @@ class Relays:
 class Profile:
     name: str
     mode: str | None
-    config: Config
+    config: TableFormats
     # Over `tables`.
     layouts: Layouts
     # As a new meter has them, but for ST1's serial number. Those in `live`, and ST52, are not here.
@@ -65,12 +65,12 @@ class Profile:
     writable: frozenset[int]
     # The tables that say what it measures, or how others are laid out.
     programming: frozenset[int]
-    guards: Mapping[int, Guard]
+    guards: Mapping[int, TableGuard]
     default_table: int | None
     # What its manufacturer procedures do, by the names in `ACTIONS`.
     actions: Mapping[int, str]
-    service: Service
-    relays: Relays
+    service: ElectricService
+    relays: RelayConfig
     price_tier: int | None
     quality_log: int | None
     quality_switch: str | None

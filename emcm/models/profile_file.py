@@ -3,16 +3,16 @@
 from contextlib import suppress
 from pathlib import Path
 
+from emcm.formats.values import storable
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.values import storable
-from emcm.models.metrology import MEASUREMENTS
-from emcm.models.profile import Guard, Profile, Relays, Service
+from emcm.models.profile import ElectricService, Profile, RelayConfig, TableGuard
 from emcm.models.profile_form import MAX_TABLE_SIZE, REFUSALS, TableForm
 from emcm.models.profile_layers import Layers, read_layers, shipped_profiles
 from emcm.models.profile_tables import TableBuilder
+from emcm.models.quantities import MEASUREMENTS
 from emcm.models.setup import setup_for
-from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.ids import MANUFACTURER, procedure_name, table_name
@@ -62,10 +62,10 @@ def _build(name: str, layers: Layers) -> Profile:
             _PROGRAMMING.union(*(each.needs for each in layers.catalog.tables.values()))
             - {ids.GENERAL_CONFIG}
         ),
-        guards={table: guard for table, guard in guards.items() if guard != Guard()},
+        guards={table: guard for table, guard in guards.items() if guard != TableGuard()},
         default_table=given.default_table,
         actions=given.actions,
-        service=Service(
+        service=ElectricService(
             given.load,
             given.daily_kwh,
             given.solar_share,
@@ -75,7 +75,7 @@ def _build(name: str, layers: Layers) -> Profile:
             given.history // SECOND,
             given.disturbance_every // SECOND,
         ),
-        relays=Relays(
+        relays=RelayConfig(
             given.relays,
             given.closed_level,
             given.arm_timeout // SECOND,
@@ -94,10 +94,12 @@ def _build(name: str, layers: Layers) -> Profile:
     )
 
 
-def _guard(table: int, form: TableForm) -> Guard:
+def _guard(table: int, form: TableForm) -> TableGuard:
     is_open = table in _OPEN_TABLES and "read_level" not in form.model_fields_set
-    refusal = Code(REFUSALS[form.refuse]) if form.refuse else Code.IAR if form.disabled else None
-    return Guard(
+    refusal = (
+        ResponseCode(REFUSALS[form.refuse]) if form.refuse else ResponseCode.IAR if form.disabled else None
+    )
+    return TableGuard(
         0 if is_open else form.read_level, form.write_level, form.read_after, form.write_after, refusal
     )
 

@@ -8,9 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from emcm.kernel.clock import DAY, HOUR, MINUTE
-from emcm.kernel.errors import InputError
-from emcm.kernel.forms import (
+from emcm.formats.forms import (
     Bool,
     Byte,
     FieldError,
@@ -24,8 +22,10 @@ from emcm.kernel.forms import (
     one_of,
     typed,
 )
-from emcm.kernel.values import format_duration, parse_duration, quoted
-from emcm.kernel.yamltree import refuse_lost_number
+from emcm.formats.values import format_duration, parse_duration, quoted
+from emcm.formats.yaml_tree import refuse_lost_number
+from emcm.kernel.clock import DAY, HOUR, MINUTE
+from emcm.kernel.errors import InputError
 from emcm.models.profile import TOP_LEVEL
 from emcm.protocols.c1218.packet import DEFAULT_PACKET_SIZE, MAX_PACKET_SIZE
 from emcm.protocols.c1219.config import ByteOrder
@@ -137,7 +137,7 @@ class TableForm(Form):
         return self.hex.ljust(self.size or 0, bytes((self.fill,)))
 
 
-class Settings(Form):
+class ProfileKeys(Form):
     """What a file, and each of its modes, can say."""
 
     manufacturer: Annotated[str, _text(4)] = "EMCM"
@@ -186,11 +186,11 @@ class Settings(Form):
     tables: Annotated[dict[_Table, TableForm], _keys(_parse_table)] = {}
 
 
-class ProfileForm(Settings):
+class ProfileForm(ProfileKeys):
     format: Annotated[int, format_version(FORMAT)] = FORMAT
     extends: Name | None = None
     layouts: Annotated[
         list[Name], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
     ] = []
     mode: Name | None = None
-    modes: dict[str, Settings] = {}
+    modes: dict[str, ProfileKeys] = {}

@@ -6,13 +6,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from emcm.formats.files import read_text
+from emcm.formats.forms import fill
+from emcm.formats.values import quoted
+from emcm.formats.yaml_tree import Place, YamlTree, parse_yaml
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.files import read_text
-from emcm.kernel.forms import fill
-from emcm.kernel.values import quoted
-from emcm.kernel.yamltree import Place, Tree, parse_yaml
-from emcm.models.profile_form import MAX_LAYOUT_FILES, ProfileForm, Settings, TableForm
-from emcm.protocols.c1219.declarations import Catalog
+from emcm.models.profile_form import MAX_LAYOUT_FILES, ProfileForm, ProfileKeys, TableForm
+from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.c1219.ids import parse_table
 from emcm.protocols.c1219.layout_file import load_layouts, standard_catalog
 
@@ -25,8 +25,8 @@ _CONTENT = frozenset(("hex", "size", "fill", "live"))
 
 @dataclass(frozen=True, slots=True)
 class Layer:
-    form: Settings
-    tree: Tree
+    form: ProfileKeys
+    tree: YamlTree
     place: Place = ()
 
     def table_place(self, table: int) -> Place:
@@ -37,7 +37,7 @@ class Layer:
 
 
 class Layers:
-    def __init__(self, files: list[Layer], catalog: Catalog, mode: str | None) -> None:
+    def __init__(self, files: list[Layer], catalog: LayoutCatalog, mode: str | None) -> None:
         forms = [layer.form for layer in files if isinstance(layer.form, ProfileForm)]
         self.catalog = catalog
         self.mode = mode or next((form.mode for form in reversed(forms) if form.mode), None)
@@ -56,9 +56,9 @@ class Layers:
             raise InputError(cause, fix) if mode else self.error("mode", cause, fix)
         self.settings = self._merged()
 
-    def fields(self, table: int) -> list[tuple[Tree, Place, dict[str, Any]]]:
+    def fields(self, table: int) -> list[tuple[YamlTree, Place, dict[str, Any]]]:
         """Each layer's `fields` for a table, since the last one that gave its content afresh."""
-        found: list[tuple[Tree, Place, dict[str, Any]]] = []
+        found: list[tuple[YamlTree, Place, dict[str, Any]]] = []
         for layer in self._layers:
             if (given := layer.form.tables.get(table)) is not None:
                 if _starts_afresh(given):
@@ -76,18 +76,18 @@ class Layers:
                 return layer.tree.error((*layer.place, key), cause, fix)
         return self._layers[-1].tree.error((), cause, fix)
 
-    def _merged(self) -> Settings:
+    def _merged(self) -> ProfileKeys:
         changes: dict[str, Any] = {}
         tables: dict[int, TableForm] = {}
         for layer in self._layers:
-            for key in layer.form.model_fields_set & Settings.model_fields.keys():
+            for key in layer.form.model_fields_set & ProfileKeys.model_fields.keys():
                 value = getattr(layer.form, key)
                 changes[key] = changes.get(key, {}) | value if isinstance(value, dict) else value
             for table, given in layer.form.tables.items():
                 tables[table] = _over(tables[table], given) if table in tables else given
                 if given.absent:
                     del tables[table]
-        return Settings().model_copy(update=changes | {"tables": tables})
+        return ProfileKeys().model_copy(update=changes | {"tables": tables})
 
 
 def shipped_profiles() -> list[str]:
@@ -109,7 +109,7 @@ def _starts_afresh(given: TableForm) -> bool:
     return bool(given.hex or given.size or given.live or given.absent)
 
 
-def _read(name: str, folder: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], Catalog]:
+def _read(name: str, folder: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], LayoutCatalog]:
     if name.lower() in shipped_profiles():
         return _read_shipped(name.lower())
     path = folder / name
@@ -122,11 +122,11 @@ def _read(name: str, folder: Path, extending: tuple[Path, ...]) -> tuple[list[La
 
 
 @cache
-def _read_shipped(name: str) -> tuple[list[Layer], Catalog]:
+def _read_shipped(name: str) -> tuple[list[Layer], LayoutCatalog]:
     return _read_file(SHIPPED / f"{name}.yaml", ())
 
 
-def _read_file(path: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], Catalog]:
+def _read_file(path: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], LayoutCatalog]:
     tree = parse_yaml(read_text(path, MAX_PROFILE_BYTES), str(path))
     form = fill(ProfileForm, tree)
     files: list[Layer] = []

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from datetime import time
 from typing import Any
 
+from emcm.formats.yaml_tree import Place as YamlPlace
+from emcm.formats.yaml_tree import YamlTree, refuse_lost_number
 from emcm.kernel.errors import InputError
-from emcm.kernel.yamltree import Place as YamlPlace
-from emcm.kernel.yamltree import Tree, refuse_lost_number
 from emcm.models.profile_form import (
     ACCESS_METHODS,
     INTEGER_FORMATS,
@@ -19,7 +19,7 @@ from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.ids import MANUFACTURER, MAX_NUMBER, table_name
 from emcm.protocols.c1219.layouts import Layouts, Values, parse_config
-from emcm.protocols.c1219.paths import Place, root
+from emcm.protocols.c1219.paths import FieldLocation, root
 from emcm.protocols.c1219.shapes import Array, Set
 
 _ALWAYS = (ids.GENERAL_CONFIG, ids.MANUFACTURER_ID, ids.STATUS, ids.PROCEDURE, ids.PROCEDURE_RESPONSE)
@@ -192,7 +192,7 @@ class TableBuilder:
             and (procedure not in _FOR_PENDING or self._settings.max_pending)
         ]
 
-    def _set(self, data: bytes, place: Place, value: Any, tree: Tree, at: YamlPlace) -> bytes:
+    def _set(self, data: bytes, place: FieldLocation, value: Any, tree: YamlTree, at: YamlPlace) -> bytes:
         try:
             if isinstance(value, dict):
                 for key, inner in value.items():
@@ -216,7 +216,7 @@ class TableBuilder:
         return data
 
 
-def _find(place: Place, steps: str, tree: Tree, at: YamlPlace) -> Place:
+def _find(place: FieldLocation, steps: str, tree: YamlTree, at: YamlPlace) -> FieldLocation:
     try:
         return place.find(steps)
     except InputError as error:

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from json import dumps
 
+from emcm.formats.values import storable
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import storable
 from emcm.models.profile_form import FORMAT, REFUSALS
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.ids import table_name

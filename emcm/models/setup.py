@@ -9,8 +9,8 @@ from typing import TypeVar
 
 from emcm.kernel.chance import derive
 from emcm.models.calendar import Calendar
-from emcm.models.metrology import Quantity
 from emcm.models.profile import Profile
+from emcm.models.quantities import Quantity
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.intervals import interval_struct
@@ -40,7 +40,7 @@ class RegisterPlan:
 
 
 @dataclass(frozen=True, slots=True)
-class Channel:
+class ProfileChannel:
     interval: Quantity
     reading: Quantity
     # Stored values are raw ones times this.
@@ -48,13 +48,13 @@ class Channel:
 
 
 @dataclass(frozen=True, slots=True)
-class Recorder:
+class ProfileRecorder:
     """One load profile set."""
 
     blocks: Array
     intervals: int
     interval_s: int
-    channels: tuple[Channel, ...]
+    channels: tuple[ProfileChannel, ...]
     # The code of its values' type, from ST62.
     format: int
     # Changes whenever what it recorded would mean something else.
@@ -63,7 +63,7 @@ class Recorder:
     plain: Struct | None
 
 
-class Setup:
+class MeterSetup:
     """A part that makes no sense is left out, and `problems` says why, by the table that it spoils."""
 
     def __init__(self, profile: Profile, layouts: Layouts) -> None:
@@ -75,7 +75,7 @@ class Setup:
         self.calendar = self._part(ids.CALENDAR, lambda: Calendar(layouts.values(ids.CALENDAR)))
         demand_s = self._part(ids.DEMAND_CONTROL, self._demand_interval)
         self.demand_step_s, self.demand_window_s = demand_s or _USUAL_DEMAND_S
-        self.recorders: dict[int, Recorder] = {}
+        self.recorders: dict[int, ProfileRecorder] = {}
         for table in sorted(profile.live.intersection(ids.PROFILE_DATA)):
             if recorder := self._part(table, partial(self._recorder, table)):
                 self.recorders[table] = recorder
@@ -136,7 +136,7 @@ class Setup:
             return step_s, window_s
         return _USUAL_DEMAND_S
 
-    def _recorder(self, table: int) -> Recorder:
+    def _recorder(self, table: int) -> ProfileRecorder:
         number, control = table - ids.PROFILE_DATA[0] + 1, self.layouts.values(ids.PROFILE_CONTROL)
         blocks = self.layouts.shape(table).members["LP_DATA_SETS"].shape
         intervals, minutes = (
@@ -151,10 +151,10 @@ class Setup:
             raise LayoutError(f"ST61 or ST62 gives set {number} a count, an interval or a divisor of 0")
         values = self._quantities([each["LP_SOURCE_SELECT"] for each in selected])
         readings = self._quantities([each["END_BLK_RDG_SOURCE_SELECT"] for each in selected])
-        channels = tuple(map(Channel, values, readings, map(truediv, scalars, divisors)))
+        channels = tuple(map(ProfileChannel, values, readings, map(truediv, scalars, divisors)))
         code = control[f"INT_FMT_CDE{number}"]
         signature = derive(blocks.count, intervals, minutes, code, signature_text(channels))
-        return Recorder(
+        return ProfileRecorder(
             blocks,
             intervals,
             60 * minutes,
@@ -165,7 +165,7 @@ class Setup:
         )
 
 
-def signature_text(channels: tuple[Channel, ...]) -> str:
+def signature_text(channels: tuple[ProfileChannel, ...]) -> str:
     """The channels, as a load profile's signature covers them.
 
     Signatures are stored, and a set whose signature differs starts empty. So this text must never change,
@@ -192,8 +192,8 @@ def _quantity_text(quantity: Quantity) -> str:
 
 
 @lru_cache(maxsize=256)
-def setup_for(profile: Profile, written: tuple[tuple[int, bytes], ...] = ()) -> Setup:
+def setup_for(profile: Profile, written: tuple[tuple[int, bytes], ...] = ()) -> MeterSetup:
     """`written` holds those of the profile's `programming` tables that differ from a new meter's."""
     if not written:
-        return Setup(profile, profile.layouts)
-    return Setup(profile, Layouts({**profile.tables, **dict(written)}, profile.layouts.catalog))
+        return MeterSetup(profile, profile.layouts)
+    return MeterSetup(profile, Layouts({**profile.tables, **dict(written)}, profile.layouts.catalog))

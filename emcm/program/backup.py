@@ -3,19 +3,19 @@
 import os
 from pathlib import Path
 
-from emcm.access.errors import MeterError, RefusedError
-from emcm.access.session import Session
-from emcm.access.settings import Settings
-from emcm.access.snapshot import PRIVATE_TABLES
-from emcm.access.tables import Tables
+from emcm.client.errors import MeterError, RefusedError
+from emcm.client.session import Session
+from emcm.client.settings import ClientSettings
+from emcm.client.snapshot import PRIVATE_TABLES
+from emcm.client.tables import TableClient
+from emcm.formats.files import check_writable
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import check_writable
 from emcm.links.line import Line
 from emcm.program import source as sources
 from emcm.program.history import MODEL_END, SERIAL_START
 from emcm.program.plan import Plan
 from emcm.program.source import yaml_steps as verbs
-from emcm.program.steps import SetBits, Step, Write, changing_steps
+from emcm.program.steps import SetBitsStep, Step, WriteStep, changing_steps
 from emcm.protocols.c1219.config import BY_OFFSET, MANUFACTURER_ID
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -33,15 +33,17 @@ def check_backup_path(path: Path) -> None:
         raise InputError("exists, and may be the only backup", "name a new file", file=str(path))
 
 
-async def save_backup(plan: Plan, line: Line, settings: Settings, path: Path) -> None:
+async def save_backup(plan: Plan, line: Line, settings: ClientSettings, path: Path) -> None:
     """The program that it writes runs only on this same meter."""
     # Undone last to first, and a place that is written twice only once.
     steps = dict.fromkeys(step for step in reversed(plan.steps) if _is_saved(step))
     try:
         async with Session(line, settings) as session:
-            tables = Tables(session)
+            tables = TableClient(session)
             checks = await _same_meter(tables)
-            undoing = [await _undo(tables, step) for step in steps if isinstance(step, Write | SetBits)]
+            undoing = [
+                await _undo(tables, step) for step in steps if isinstance(step, WriteStep | SetBitsStep)
+            ]
     except RefusedError as refusal:
         raise MeterError(
             f"no backup can be made, so nothing was written: {refusal.cause}", refusal.fix
@@ -54,10 +56,10 @@ async def save_backup(plan: Plan, line: Line, settings: Settings, path: Path) ->
 
 
 def _is_saved(step: Step) -> bool:
-    return isinstance(step, Write | SetBits) and step.table not in PRIVATE_TABLES
+    return isinstance(step, WriteStep | SetBitsStep) and step.table not in PRIVATE_TABLES
 
 
-async def _same_meter(tables: Tables) -> list[verbs.Verb]:
+async def _same_meter(tables: TableClient) -> list[verbs.Verb]:
     identity = await tables.read(MANUFACTURER_ID)
     parts: dict[int | None, bytes] = {None: identity}
     if (await tables.config()).access & BY_OFFSET:
@@ -69,11 +71,11 @@ async def _same_meter(tables: Tables) -> list[verbs.Verb]:
     ]
 
 
-async def _undo(tables: Tables, step: Write | SetBits) -> verbs.Verb | None:
-    old = await tables.read(step.table, step.offset, len(step.data) if isinstance(step, Write) else 1)
+async def _undo(tables: TableClient, step: WriteStep | SetBitsStep) -> verbs.Verb | None:
+    old = await tables.read(step.table, step.offset, len(step.data) if isinstance(step, WriteStep) else 1)
     if not old:
         return None
-    if isinstance(step, Write):
+    if isinstance(step, WriteStep):
         return verbs.Write.model_construct(write=step.table, offset=step.offset, hex=old)
     return verbs.SetBits.model_construct(
         set_bits=step.table, offset=step.offset, mask=step.mask, value=old[0] & step.mask

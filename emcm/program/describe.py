@@ -2,12 +2,13 @@
 
 from google.protobuf.message import Message
 
+from emcm.formats.values import format_bytes, format_duration
 from emcm.kernel.clock import SECOND
-from emcm.kernel.values import format_bytes, format_duration, format_time
+from emcm.kernel.notation import format_time
 from emcm.program.failure import CAUSE_MEANINGS
 from emcm.program.masking import MASKED, holds_secret, is_secret_write
 from emcm.program.plan import plan_request
-from emcm.program.steps import Broken, Patch, Read, Step, Write, describe_check
+from emcm.program.steps import BrokenStep, PatchStep, ReadStep, Step, WriteStep, describe_check
 from emcm.protocols.c1218.services import describe_code
 from emcm.protocols.c1219.procedures import describe_result
 from emcm.protocols.pb import program_pb2 as pb
@@ -77,13 +78,13 @@ def _page(title: str, rows: Rows, items: list[tuple[object, str]]) -> str:
 
 def describe_step(step: Step) -> str:
     match step:
-        case Read(validation=validation) if validation is not None:
+        case ReadStep(validation=validation) if validation is not None:
             return f"{step}: {describe_check(step)}"
-        case Write(table=table, data=data):
+        case WriteStep(table=table, data=data):
             return f"{step}: {MASKED if is_secret_write(table, data) else _whole(data)}"
-        case Patch(length=length):
+        case PatchStep(length=length):
             return f"{step}, {length} of its 6 bytes"
-        case Broken(cause=cause):
+        case BrokenStep(cause=cause):
             return f"{step}: {cause}"
     return str(step)
 

@@ -4,20 +4,20 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 
-from emcm.access.settings import Settings
-from emcm.access.tables import Tables
+from emcm.client.settings import ClientSettings
+from emcm.client.tables import TableClient
 from emcm.kernel.clock import SECOND, Clock, system_time_us
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import format_time
+from emcm.kernel.notation import format_time
 from emcm.links.line import Line
-from emcm.program.executor import Attempt, Ending
+from emcm.program.executor import Attempt, AttemptResult
 from emcm.program.failure import explain
 from emcm.program.history import NO_HISTORY
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
 from emcm.program.results import build_response
 from emcm.program.schedule import has_expired, is_retry_in_reach, next_turn_us
-from emcm.program.steps import Read
+from emcm.program.steps import ReadStep
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -39,7 +39,7 @@ class Outcome:
         return self.response.resultCode == pb.SUCCESS
 
 
-class Run:
+class DirectRun:
     """A program's attempts on one meter: in real time, unless it is given a clock.
 
     With `names`, it raises `InputError` before the first write if a field has another place in the meter.
@@ -49,7 +49,7 @@ class Run:
         self,
         plan: Plan,
         line: Line,
-        settings: Settings,
+        settings: ClientSettings,
         *,
         names: NamedFields | None = None,
         clock: Clock | None = None,
@@ -70,11 +70,13 @@ class Run:
 
     async def finish(self, prepare: Callable[[], Awaitable[None]] | None = None) -> Outcome:
         """`prepare` is awaited once the meter is found compatible, before anything else is done to it."""
-        plan, ending = self.plan, Ending(pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED, b"")
+        plan, ending = self.plan, AttemptResult(pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED, b"")
         await self._try_port()
         while self._attempts < plan.attempts:
             if not await self._begin_attempt():
-                ending = Ending(pb.PROGRAM_SEQUENCE_TIME_EXPIRE, ending.results, "the program has expired")
+                ending = AttemptResult(
+                    pb.PROGRAM_SEQUENCE_TIME_EXPIRE, ending.results, "the program has expired"
+                )
                 break
             if prepare is not None and (ending := await self._check()).code == pb.SUCCESS:
                 await prepare()
@@ -93,14 +95,18 @@ class Run:
         """Only the compatibility reads, once and at once."""
         await self._try_port()
         if has_expired(self.plan, max(self._now_us(), self.plan.start_us or 0)):
-            return self._outcome(Ending(pb.PROGRAM_SEQUENCE_TIME_EXPIRE, b"", "the program has expired"))
+            return self._outcome(
+                AttemptResult(pb.PROGRAM_SEQUENCE_TIME_EXPIRE, b"", "the program has expired")
+            )
         self._attempts, self._started_us = 1, self._now_us()
         return self._outcome(await self._check())
 
     def interrupted(self) -> Outcome:
         """How things stand once `finish` or `dry` has been cancelled."""
         if self.attempt is None:
-            return self._outcome(Ending(pb.PROGRAM_SEQUENCE_ABORTED, b"", failure_cause=pb.INTERRUPTED))
+            return self._outcome(
+                AttemptResult(pb.PROGRAM_SEQUENCE_ABORTED, b"", failure_cause=pb.INTERRUPTED)
+            )
         self.history = self.attempt.history
         return self._outcome(self.attempt.interrupted())
 
@@ -113,7 +119,7 @@ class Run:
         self._earliest_us = self._now_us() + plan.retry_delay_us
         return ending.code == pb.SUCCESS
 
-    def _check_rehearsal_can_retry(self, ending: Ending) -> None:
+    def _check_rehearsal_can_retry(self, ending: AttemptResult) -> None:
         """Refuse to go on in virtual time with retries that would never end."""
         failed = f"attempt {self._attempts:,} fails ({ending.cause})"
         if not is_retry_in_reach(self.plan, self._now_us()):
@@ -135,23 +141,25 @@ class Run:
         self._started_us = self._started_us or self._now_us()
         return True
 
-    async def _attempt(self, plan: Plan) -> Ending:
+    async def _attempt(self, plan: Plan) -> AttemptResult:
         self.attempt = Attempt(plan, self.history, check_layout=self._check_layout)
         ending = await self.attempt.run(self.line, self._settings)
         self.history = self.attempt.history
         return ending
 
-    async def _check_layout(self, tables: Tables) -> None:
+    async def _check_layout(self, tables: TableClient) -> None:
         """Only once, as the program itself may change the layout before a retry."""
         if self._unchecked_names is not None:
             await self._unchecked_names.check_on_line(tables)
             self._unchecked_names = None
 
-    async def _check(self) -> Ending:
+    async def _check(self) -> AttemptResult:
         """Do the compatibility reads alone, and check the layout."""
         plan = self.plan
         kept = [
-            index for index, step in enumerate(plan.steps) if isinstance(step, Read) and step.compatibility
+            index
+            for index, step in enumerate(plan.steps)
+            if isinstance(step, ReadStep) and step.compatibility
         ]
         reads = replace(
             plan,
@@ -170,7 +178,7 @@ class Run:
             result.operationIndex = kept[result.operationIndex]
         return replace(ending, results=found.SerializeToString())
 
-    def _outcome(self, ending: Ending) -> Outcome:
+    def _outcome(self, ending: AttemptResult) -> Outcome:
         message = build_response(
             self.plan,
             ending.code,

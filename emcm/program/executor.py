@@ -1,8 +1,8 @@
 """One attempt at a program, against one meter.
 
 An attempt opens a session, runs the operations in order, and stops at the first failure. Whether another
-follows is for its caller to decide. The caller hands each attempt the `History` that the last one left,
-so that a retry can tell that it has the same meter before it skips the compatibility reads.
+follows is for its caller to decide. The caller hands each attempt the `AttemptHistory` that the last one
+left, so that a retry can tell that it has the same meter before it skips the compatibility reads.
 """
 
 from collections.abc import Awaitable, Callable
@@ -11,19 +11,28 @@ from typing import Any
 
 from structlog.typing import FilteringBoundLogger
 
-from emcm.access import meter_time, procedures
-from emcm.access.errors import MeterError, NotAllowedError, PasswordError, RefusedError, TooLargeError
-from emcm.access.session import Session
-from emcm.access.settings import Settings
-from emcm.access.tables import Tables
+from emcm.client import meter_time, procedures
+from emcm.client.errors import MeterError, NotAllowedError, PasswordError, RefusedError, TooLargeError
+from emcm.client.session import Session
+from emcm.client.settings import ClientSettings
+from emcm.client.tables import TableClient
 from emcm.kernel.clock import MILLISECOND
 from emcm.links.line import Line, LinkError
-from emcm.program.history import NO_HISTORY, History, is_same_meter
+from emcm.program.history import NO_HISTORY, AttemptHistory, is_same_meter
 from emcm.program.plan import Plan
-from emcm.program.results import Results
-from emcm.program.steps import Broken, Call, Delay, Patch, Read, SetBits, SetTime, Write
+from emcm.program.results import ResponseBuilder
+from emcm.program.steps import (
+    BrokenStep,
+    CallStep,
+    DelayStep,
+    PatchStep,
+    ReadStep,
+    SetBitsStep,
+    SetTimeStep,
+    WriteStep,
+)
 from emcm.protocols.c1219.config import MANUFACTURER_ID
-from emcm.protocols.c1219.procedures import Result, describe_result
+from emcm.protocols.c1219.procedures import ProcedureResult, describe_result
 from emcm.protocols.pb import program_pb2 as pb
 
 MAX_READ_SIZE = 20_480
@@ -39,7 +48,7 @@ _CODES: dict[type[Exception], pb.ResultCode] = {
 
 
 @dataclass(frozen=True, slots=True)
-class Ending:
+class AttemptResult:
     """How an attempt ended."""
 
     code: pb.ResultCode
@@ -84,10 +93,10 @@ class Attempt:
     def __init__(
         self,
         plan: Plan,
-        history: History = NO_HISTORY,
+        history: AttemptHistory = NO_HISTORY,
         *,
-        save_history: Callable[[History], Awaitable[None]] | None = None,
-        check_layout: Callable[[Tables], Awaitable[None]] | None = None,
+        save_history: Callable[[AttemptHistory], Awaitable[None]] | None = None,
+        check_layout: Callable[[TableClient], Awaitable[None]] | None = None,
         on_operation: Callable[[int], None] | None = None,
         log: FilteringBoundLogger | None = None,
     ) -> None:
@@ -98,7 +107,7 @@ class Attempt:
         self._check_layout = check_layout
         self._on_operation = on_operation
         self._log = log
-        self._results = Results(plan)
+        self._results = ResponseBuilder(plan)
         self._session: Session | None = None
         self._index: int | None = None
         self._patch: tuple[int, int, bytes] | None = None
@@ -107,7 +116,7 @@ class Attempt:
         self.completed: list[int] = []
 
     @property
-    def history(self) -> History:
+    def history(self) -> AttemptHistory:
         """What this attempt and the earlier ones have found and done."""
         if self._session is not None and self._session.writes_sent:
             return replace(self._history, may_have_written=True)
@@ -118,12 +127,12 @@ class Attempt:
         """The index of the operation that was begun and has not succeeded, if there is one."""
         return None if self._index in self.completed else self._index
 
-    async def run(self, line: Line, settings: Settings) -> Ending:
+    async def run(self, line: Line, settings: ClientSettings) -> AttemptResult:
         try:
             self._refuse_early(settings)
             self._session = Session(line, settings)
             async with self._session as session:
-                tables = Tables(session)
+                tables = TableClient(session)
                 if self._needs_identity():
                     await self._identify_meter(tables)
                 await self._run_steps(tables)
@@ -139,21 +148,23 @@ class Attempt:
         except (LinkError, MeterError, TooLargeError, NotAllowedError) as error:
             code = next(code for kind, code in _CODES.items() if isinstance(error, kind))
             return self._fail(code, error, {})
-        return Ending(pb.SUCCESS, self._results.encoded())
+        return AttemptResult(pb.SUCCESS, self._results.encoded())
 
-    def interrupted(self) -> Ending:
+    def interrupted(self) -> AttemptResult:
         """The ending of an attempt whose `run` was cancelled. It succeeded if only the logoff was left."""
         if self._is_done:
-            return Ending(pb.SUCCESS, self._results.encoded())
-        return Ending(pb.PROGRAM_SEQUENCE_ABORTED, self._results.encoded(), failure_cause=pb.INTERRUPTED)
+            return AttemptResult(pb.SUCCESS, self._results.encoded())
+        return AttemptResult(
+            pb.PROGRAM_SEQUENCE_ABORTED, self._results.encoded(), failure_cause=pb.INTERRUPTED
+        )
 
-    def _refuse_early(self, settings: Settings) -> None:
+    def _refuse_early(self, settings: ClientSettings) -> None:
         """Some programs fail with no need to disturb the meter."""
         plan = self._plan
         if plan.first_write is not None and not settings.allow_writes:
             self._index = plan.first_write
             raise NotAllowedError("writes to this meter are not allowed")
-        if plan.steps and isinstance(plan.steps[0], Broken):
+        if plan.steps and isinstance(plan.steps[0], BrokenStep):
             self._index = 0
             raise _StepError(plan.steps[0].code, plan.steps[0].cause)
 
@@ -163,7 +174,7 @@ class Attempt:
         depends_on_meter = plan.first_write is not None or plan.last_compatibility is not None
         return plan.attempts > 1 and depends_on_meter
 
-    async def _identify_meter(self, tables: Tables) -> None:
+    async def _identify_meter(self, tables: TableClient) -> None:
         """Read ST1, and trust the earlier compatibility reads only if they saw the same."""
         earlier = self._history.meter_identity
         try:
@@ -179,18 +190,18 @@ class Attempt:
         compatible = self._history.compatible and is_unchanged
         self._history = replace(self._history, meter_identity=identity, compatible=compatible)
 
-    async def _run_steps(self, tables: Tables) -> None:
+    async def _run_steps(self, tables: TableClient) -> None:
         plan, line, log = self._plan, tables.session.line, self._log
         skips_compatibility = self._history.compatible
         for index, step in enumerate(plan.steps):
-            if skips_compatibility and isinstance(step, Read) and step.compatibility:
+            if skips_compatibility and isinstance(step, ReadStep) and step.compatibility:
                 continue
             if index == plan.first_write:
                 await self._before_writing(tables)
             self._index = index
             if log is not None:
                 log.debug("operation", index=index, step=str(step))
-            if type(step) is Write and self._patch is None:
+            if type(step) is WriteStep and self._patch is None:
                 # `_write` written out, as most steps of most programs are these.
                 await tables.write(step.table, step.offset, step.data)
                 self._results.add_success(index)
@@ -208,7 +219,7 @@ class Attempt:
             await self._before_writing(tables)
         self._is_done = True
 
-    async def _before_writing(self, tables: Tables) -> None:
+    async def _before_writing(self, tables: TableClient) -> None:
         self._index = None
         if self._check_layout is not None:
             await self._check_layout(tables)
@@ -221,12 +232,12 @@ class Attempt:
             await self._save_history(self.history)
             await line.settle()
 
-    def _fail(self, code: pb.ResultCode, error: Exception, found: dict[str, Any]) -> Ending:
+    def _fail(self, code: pb.ResultCode, error: Exception, found: dict[str, Any]) -> AttemptResult:
         if self._index is not None:
             self._results.add_failure(self._index, found)
-        return Ending(code, self._results.encoded(), str(error), may_retry=code in _RETRIED)
+        return AttemptResult(code, self._results.encoded(), str(error), may_retry=code in _RETRIED)
 
-    async def _read(self, tables: Tables, step: Read, index: int) -> None:
+    async def _read(self, tables: TableClient, step: ReadStep, index: int) -> None:
         data = await tables.read(step.table, step.offset, step.length, MAX_READ_SIZE)
         if (validation := step.validation) is not None:
             order = (await tables.config()).order if validation.numeric and len(data) > 1 else "little"
@@ -240,35 +251,35 @@ class Attempt:
                 raise _StepError(code, "the validation failed", c1218ResultCode=0, tableData=data)
         self._results.add_read(index, data)
 
-    async def _write(self, tables: Tables, step: Write, index: int) -> None:
+    async def _write(self, tables: TableClient, step: WriteStep, index: int) -> None:
         await tables.write(step.table, step.offset, self._patched(step.data, index))
         self._results.add_success(index)
 
-    async def _set_bits(self, tables: Tables, step: SetBits, index: int) -> None:
+    async def _set_bits(self, tables: TableClient, step: SetBitsStep, index: int) -> None:
         old = await tables.read(step.table, step.offset, 1)
         if not old:
             raise _StepError(_OPERATION_FAILURE, "the table ends before the offset", c1218ResultCode=0)
         await tables.write(step.table, step.offset, bytes((old[0] & ~step.mask | step.value & step.mask,)))
         self._results.add_success(index)
 
-    async def _call(self, tables: Tables, step: Call, index: int) -> None:
+    async def _call(self, tables: TableClient, step: CallStep, index: int) -> None:
         self._complete(index, await procedures.call(tables, step.procedure, self._patched(step.data, index)))
 
-    async def _set_time(self, tables: Tables, step: SetTime, index: int) -> None:
+    async def _set_time(self, tables: TableClient, step: SetTimeStep, index: int) -> None:
         self._complete(index, await meter_time.set_time(tables))
 
-    async def _delay(self, tables: Tables, step: Delay, index: int) -> None:
+    async def _delay(self, tables: TableClient, step: DelayStep, index: int) -> None:
         await tables.session.pause(step.delay_ms * MILLISECOND)
         self._results.add_success(index, {})
 
-    async def _read_patch(self, tables: Tables, step: Patch, index: int) -> None:
+    async def _read_patch(self, tables: TableClient, step: PatchStep, index: int) -> None:
         now = await meter_time.read_time(tables)
         if not 2000 <= now.year <= 2255:
             raise MeterError(f"the meter's clock shows the year {now.year}, which a patch can't hold")
         self._patch = index + 1, step.offset, bytes((now.year - 2000, *now.timetuple()[1:6]))[: step.length]
         self._results.add_success(index)
 
-    async def _broken(self, tables: Tables, step: Broken, index: int) -> None:
+    async def _broken(self, tables: TableClient, step: BrokenStep, index: int) -> None:
         raise _StepError(step.code, step.cause)
 
     def _patched(self, data: bytes, index: int) -> bytes:
@@ -278,23 +289,23 @@ class Attempt:
         _, offset, stamp = patch
         return data[:offset] + stamp + data[offset + len(stamp) :]
 
-    def _complete(self, index: int, completion: procedures.Completion) -> None:
+    def _complete(self, index: int, completion: procedures.ProcedureCompletion) -> None:
         found: dict[str, Any] = {"c1218ResultCode": 0, "C1219ProcedureResultCode": completion.result}
         if completion.response:
             found["C1219ProcedureRespRcd"] = completion.response
-        if completion.result != Result.DONE:
+        if completion.result != ProcedureResult.DONE:
             cause = f"the procedure's result is {describe_result(completion.result)}"
             raise _StepError(_OPERATION_FAILURE, cause, **found)
         self._results.add_success(index, found)
 
 
-_ACTIONS: dict[type, Callable[[Attempt, Tables, Any, int], Awaitable[None]]] = {
-    Read: Attempt._read,
-    Write: Attempt._write,
-    SetBits: Attempt._set_bits,
-    Call: Attempt._call,
-    SetTime: Attempt._set_time,
-    Delay: Attempt._delay,
-    Patch: Attempt._read_patch,
-    Broken: Attempt._broken,
+_ACTIONS: dict[type, Callable[[Attempt, TableClient, Any, int], Awaitable[None]]] = {
+    ReadStep: Attempt._read,
+    WriteStep: Attempt._write,
+    SetBitsStep: Attempt._set_bits,
+    CallStep: Attempt._call,
+    SetTimeStep: Attempt._set_time,
+    DelayStep: Attempt._delay,
+    PatchStep: Attempt._read_patch,
+    BrokenStep: Attempt._broken,
 }

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from emcm.kernel.values import format_bytes
+from emcm.formats.values import format_bytes
 from emcm.program.masking import MASKED, SECRET_TABLES
 from emcm.program.plan import Plan
-from emcm.program.steps import Broken, Read, SetTime, Step
+from emcm.program.steps import BrokenStep, ReadStep, SetTimeStep, Step
 from emcm.protocols.c1218.services import describe_code
 from emcm.protocols.c1219.procedures import describe_result
 from emcm.protocols.pb import program_pb2 as pb
@@ -87,7 +87,7 @@ def _is_failed_check(plan: Plan, response: pb.C1219Rsp) -> bool:
     """
     last = response.results[-1]
     step = plan.steps[last.operationIndex] if last.operationIndex < len(plan.steps) else None
-    if response.resultCode not in _WRONG_VALUE or not isinstance(step, Read) or step.validation is None:
+    if response.resultCode not in _WRONG_VALUE or not isinstance(step, ReadStep) or step.validation is None:
         return False
     # The response does not say the meter's byte order.
     return not any(step.validation.passes(last.tableData, order) for order in ("little", "big"))
@@ -96,22 +96,24 @@ def _is_failed_check(plan: Plan, response: pb.C1219Rsp) -> bool:
 def _failed(code: int, step: Step, result: pb.Result) -> bool:
     """Whether `result` tells of the failure, and is not the last success before it."""
     if code in _WRONG_VALUE:
-        return isinstance(step, Read) and step.validation is not None
+        return isinstance(step, ReadStep) and step.validation is not None
     if code in (pb.C1218_LINK_FAILURE, pb.PROGRAM_SEQUENCE_RESPONSE_TOO_LARGE):
         return not result.HasField("c1218ResultCode")
     return code == _OPERATION_FAILURE or code in _MALFORMED
 
 
 def _difference(code: int, step: Step, result: pb.Result) -> tuple[str, str]:
-    if code in _WRONG_VALUE and isinstance(step, Read) and step.validation is not None:
+    if code in _WRONG_VALUE and isinstance(step, ReadStep) and step.validation is not None:
         if step.table in SECRET_TABLES:
             return "something else", MASKED
         plain = step.validation.exact is not None
         return _value(result.tableData, plain, step.validation.numeric), str(step.validation)
-    if isinstance(step, Broken):
+    if isinstance(step, BrokenStep):
         return step.cause, ""
     if code in _MALFORMED:
-        unzoned = "the meter has no time zone and none was given, or " if isinstance(step, SetTime) else ""
+        unzoned = (
+            "the meter has no time zone and none was given, or " if isinstance(step, SetTimeStep) else ""
+        )
         return f"{unzoned}writes to the meter are not allowed", ""
     if code != _OPERATION_FAILURE:
         return _MEANINGS[code], ""  # type: ignore[index]
@@ -136,7 +138,7 @@ def _value(data: bytes, plain: bool, numeric: bool) -> str:
 def _without_details(plan: Plan, response: pb.C1219Rsp) -> Failure:
     code = response.resultCode
     for index, step in enumerate(plan.steps):
-        if isinstance(step, Broken) and step.code == code:
+        if isinstance(step, BrokenStep) and step.code == code:
             return Failure(step.cause, "", index, str(step))
     if plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MIN:
         return Failure(_MEANINGS.get(code, "the program's verbosity is min, so there are no details"))

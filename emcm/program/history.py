@@ -7,7 +7,7 @@ MODEL_END, SERIAL_START = 12, 16
 
 
 @dataclass(frozen=True, slots=True)
-class History:
+class AttemptHistory:
     """What a request's attempts have found and done so far."""
 
     # ST1 of the meter that they reached. Empty if none reached a meter, or if it refused that read.
@@ -19,7 +19,7 @@ class History:
     may_have_written: bool = False
 
 
-NO_HISTORY = History()
+NO_HISTORY = AttemptHistory()
 
 
 def is_same_meter(identity: bytes, other: bytes) -> bool:

@@ -11,14 +11,14 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Self
 
-from emcm.access.fields import Fields
-from emcm.access.tables import Tables
+from emcm.client.fields import FieldAccess
+from emcm.client.tables import TableClient
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.config import LayoutError
-from emcm.protocols.c1219.declarations import PARAMETERS, Catalog
+from emcm.protocols.c1219.declarations import PARAMETERS, LayoutCatalog
 from emcm.protocols.c1219.ids import parse_procedure, parse_table, procedure_name
 from emcm.protocols.c1219.layouts import Layouts, MissingTableError
-from emcm.protocols.c1219.paths import Place, root
+from emcm.protocols.c1219.paths import FieldLocation, root
 
 _FIX = "give the program that meter's profile; `fleetctl meter clone` makes one of a real meter"
 
@@ -39,7 +39,7 @@ class NamedField:
     data: bytes
 
     @classmethod
-    def of(cls, place: Place, line: int | None, value: str | None = None) -> Self:
+    def of(cls, place: FieldLocation, line: int | None, value: str | None = None) -> Self:
         data = b"" if value is None else place.encode(place.parse(value))
         return cls(place.path, line, value, place.offset, place.mask, data)
 
@@ -53,12 +53,12 @@ class NamedField:
         name = self.path.partition(".")[0]
         return parse_procedure(name) if self.is_parameter else parse_table(name)
 
-    def is_declared_in(self, catalog: Catalog) -> bool:
+    def is_declared_in(self, catalog: LayoutCatalog) -> bool:
         return self.number in (catalog.procedures if self.is_parameter else catalog.tables)
 
-    def locate(self, layouts: Layouts) -> Place:
+    def locate(self, layouts: Layouts) -> FieldLocation:
         if self.is_parameter:
-            whole = Place(procedure_name(self.number), layouts.procedure(self.number, PARAMETERS))
+            whole = FieldLocation(procedure_name(self.number), layouts.procedure(self.number, PARAMETERS))
         else:
             whole = root(layouts, self.number)
         steps = self.path.partition(".")[2]
@@ -94,7 +94,7 @@ class NamedFields:
     fields: tuple[NamedField, ...]
 
     @cached_property
-    def _catalog(self) -> Catalog:
+    def _catalog(self) -> LayoutCatalog:
         from emcm.models.profile_file import load_profile
 
         return load_profile(self.profile, self.folder).layouts.catalog
@@ -104,9 +104,9 @@ class NamedFields:
         """What `find_mismatch` has found. Meters that are programmed alike share their layouts."""
         return {}
 
-    async def check_on_line(self, tables: Tables) -> None:
+    async def check_on_line(self, tables: TableClient) -> None:
         """Read the tables that decide the layout, and raise `InputError` if a field differs."""
-        meter = Fields(tables, self._catalog)
+        meter = FieldAccess(tables, self._catalog)
         for field in self.fields:
             try:
                 difference = await meter.resolve(partial(NamedField.difference_in, field))

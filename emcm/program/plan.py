@@ -7,7 +7,7 @@ from google.protobuf.message import DecodeError
 
 from emcm.kernel.clock import SECOND
 from emcm.program.rules import judge, undecodable
-from emcm.program.steps import Read, Step
+from emcm.program.steps import ReadStep, Step
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
 
@@ -48,7 +48,7 @@ def plan_request(payload: bytes) -> Plan:
         for part, following in zip(parts, [*operations[1:], None], strict=False)
     )
     compatibility = [
-        index for index, step in enumerate(steps) if isinstance(step, Read) and step.compatibility
+        index for index, step in enumerate(steps) if isinstance(step, ReadStep) and step.compatibility
     ]
     writes = [index for index, op in enumerate(operations) if op is not None and op.action in _WRITING]
     return Plan(

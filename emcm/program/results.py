@@ -4,7 +4,7 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
-from emcm.access.errors import TooLargeError
+from emcm.client.errors import TooLargeError
 from emcm.kernel.clock import SECOND
 from emcm.program.plan import Plan
 from emcm.protocols import ota
@@ -21,7 +21,7 @@ _ACCEPTED = {"c1218ResultCode": 0}
 _READ_ACCEPTED = pb.Result(c1218ResultCode=0, operationIndex=0).SerializeToString()[:-1]
 
 
-class Results:
+class ResponseBuilder:
     __slots__ = ("_encoded", "_plan", "_reports_everything")
 
     def __init__(self, plan: Plan) -> None:

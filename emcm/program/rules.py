@@ -6,7 +6,17 @@ from typing import Any
 from google.protobuf.message import Message
 from google.protobuf.unknown_fields import UnknownFieldSet
 
-from emcm.program.steps import Broken, Call, Delay, Patch, Read, SetBits, SetTime, Step, Write
+from emcm.program.steps import (
+    BrokenStep,
+    CallStep,
+    DelayStep,
+    PatchStep,
+    ReadStep,
+    SetBitsStep,
+    SetTimeStep,
+    Step,
+    WriteStep,
+)
 from emcm.program.validation import BadValidationError, Validation
 from emcm.protocols.c1219.ids import MANUFACTURER, MAX_NUMBER
 from emcm.protocols.pb import program_pb2 as pb
@@ -19,8 +29,8 @@ class _InvalidError(Exception):
     """Its arguments are the cause and the fix."""
 
 
-def undecodable(cause: str) -> Broken:
-    return Broken(
+def undecodable(cause: str) -> BrokenStep:
+    return BrokenStep(
         pb.PROGRAM_SEQUENCE_OPERATION_DECODE_FAILURE, cause, "build the program again from its source"
     )
 
@@ -36,19 +46,19 @@ def judge(operation: pb.Operation, following: pb.Operation | None) -> Step:
             raise _InvalidError("it has no known action", "give it one")
         return _RULES[operation.action](operation)
     except _InvalidError as error:
-        return Broken(pb.PROGRAM_SEQUENCE_INVALID_OPERATION, *error.args)
+        return BrokenStep(pb.PROGRAM_SEQUENCE_INVALID_OPERATION, *error.args)
     except BadValidationError as error:
-        return Broken(pb.PROGRAM_SEQUENCE_VALIDATION_DECODE_FAILURE, *error.args)
+        return BrokenStep(pb.PROGRAM_SEQUENCE_VALIDATION_DECODE_FAILURE, *error.args)
 
 
 def find_slip(operation: pb.Operation, step: Step) -> tuple[str, str] | None:
     """The cause and the fix of what an endpoint would run, but is almost surely a mistake."""
-    if isinstance(step, SetBits) and step.value & ~step.mask:
+    if isinstance(step, SetBitsStep) and step.value & ~step.mask:
         cause = f"value 0x{step.value:02x} has bits outside mask 0x{step.mask:02x}"
         return cause, "write the value in place, not shifted"
     check = operation.validation
     has_bits = check.HasField("hexBitFieldMask") or check.HasField("bitFieldValue")
-    if isinstance(step, Read) and has_bits and check.HasField("hexStringCompare"):
+    if isinstance(step, ReadStep) and has_bits and check.HasField("hexStringCompare"):
         return "a bit field check can't stand beside a byte comparison", "use two reads"
     return None
 
@@ -68,7 +78,7 @@ def _misencoded(message: Message) -> str:
     return ""
 
 
-def _read(operation: pb.Operation) -> Read:
+def _read(operation: pb.Operation) -> ReadStep:
     table, offset = _table(operation), _offset(operation)
     if any(field.field_number == pb.Operation.ACTIONTYPE_FIELD_NUMBER for field in _set_aside(operation)):
         raise _InvalidError("its actionType is unknown", "use a compatibility test, an audit test, or none")
@@ -76,29 +86,31 @@ def _read(operation: pb.Operation) -> Read:
         raise _InvalidError("a partial read needs a length", "give one; 0 reads to the table's end")
     compatibility = operation.actionType == pb.C1219_ACTION_TYPE_COMPATIBILITY_TEST
     if compatibility or operation.actionType == pb.C1219_ACTION_TYPE_AUDIT_TEST:
-        return Read(table, offset, operation.maxLength, Validation.of(operation.validation), compatibility)
+        return ReadStep(
+            table, offset, operation.maxLength, Validation.of(operation.validation), compatibility
+        )
     if operation.HasField("validation"):
         raise _InvalidError("a plain read can't have a validation", "make it a compatibility or audit test")
-    return Read(table, offset, operation.maxLength, None, False)
+    return ReadStep(table, offset, operation.maxLength, None, False)
 
 
-def _write(operation: pb.Operation) -> Write:
+def _write(operation: pb.Operation) -> WriteStep:
     table, offset, data = _table(operation), _offset(operation), operation.tableData
     if not data:
         raise _InvalidError("a write needs data", "give it at least one byte")
     if operation.HasField("maxLength") and operation.maxLength != len(data):
         cause = f"its length is {operation.maxLength} but its data has {len(data)} bytes"
         raise _InvalidError(cause, "correct one, or leave the length out")
-    return Write(table, offset, data)
+    return WriteStep(table, offset, data)
 
 
-def _delay(operation: pb.Operation) -> Delay:
+def _delay(operation: pb.Operation) -> DelayStep:
     if not operation.HasField("delayMsec"):
         raise _InvalidError("a delay needs a duration", "give it delayMsec")
-    return Delay(operation.delayMsec)
+    return DelayStep(operation.delayMsec)
 
 
-def _patch(operation: pb.Operation, following: pb.Operation | None) -> Patch:
+def _patch(operation: pb.Operation, following: pb.Operation | None) -> PatchStep:
     if operation.patchType != pb.C1219_PATCH_TYPE_LOCAL_TIME:
         raise _InvalidError("a patch needs a known patchType", "use C1219_PATCH_TYPE_LOCAL_TIME")
     offset, length = _required_offset(operation, "a patch"), operation.maxLength
@@ -108,10 +120,10 @@ def _patch(operation: pb.Operation, following: pb.Operation | None) -> Patch:
     if following is not None and patched and offset + length > len(following.tableData):
         cause = f"the patch ends at byte {offset + length}, but its data has {len(following.tableData)}"
         raise _InvalidError(cause, "move the patch, or lengthen that data")
-    return Patch(offset, length)
+    return PatchStep(offset, length)
 
 
-def _set_bits(operation: pb.Operation) -> SetBits:
+def _set_bits(operation: pb.Operation) -> SetBitsStep:
     table, offset = _table(operation), _required_offset(operation, "setting bits")
     mask, value = operation.hexBitFieldMask, operation.hexBitFieldValue
     if not (operation.HasField("hexBitFieldMask") and operation.HasField("hexBitFieldValue")):
@@ -119,7 +131,7 @@ def _set_bits(operation: pb.Operation) -> SetBits:
     for name, number in (("mask", mask), ("value", value)):
         if number > 0xFF:
             raise _InvalidError(f"{name} 0x{number:x} is wider than a byte", "use 0xff at most")
-    return SetBits(table, offset, mask, value)
+    return SetBitsStep(table, offset, mask, value)
 
 
 def _table(operation: pb.Operation) -> int:
@@ -146,8 +158,8 @@ def _required_offset(operation: pb.Operation, what: str) -> int:
 _RULES: dict[int, Callable[[pb.Operation], Step]] = {
     pb.C1219_ACTION_READ: _read,
     pb.C1219_ACTION_WRITE: _write,
-    pb.C1219_ACTION_PROCEDURE: lambda operation: Call(_table(operation), operation.tableData),
-    pb.C1219_SET_TIME: lambda _: SetTime(),
+    pb.C1219_ACTION_PROCEDURE: lambda operation: CallStep(_table(operation), operation.tableData),
+    pb.C1219_SET_TIME: lambda _: SetTimeStep(),
     pb.C1219_DELAY: _delay,
     pb.C1219_READ_MODIFY_BITFIELD_WRITE: _set_bits,
 }

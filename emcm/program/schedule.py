@@ -1,10 +1,10 @@
 """When a request's attempts may start."""
 
-from emcm.access.procedures import PATIENCE_US
+from emcm.client.procedures import PATIENCE_US
+from emcm.formats.values import LAST_TIME_US
 from emcm.kernel.clock import MILLISECOND, MINUTE
-from emcm.kernel.values import LAST_TIME_US
 from emcm.program.plan import Plan
-from emcm.program.steps import Call, Delay, SetTime
+from emcm.program.steps import CallStep, DelayStep, SetTimeStep
 
 
 def is_retry_in_reach(plan: Plan, now_us: int) -> bool:
@@ -24,8 +24,12 @@ def has_expired(plan: Plan, now_us: int) -> bool:
 
 def longest_attempt_us(plan: Plan) -> int:
     """An estimate: all of its waiting, and a minute for the line."""
-    delays_us = sum(step.delay_ms * MILLISECOND for step in plan.steps if isinstance(step, Delay))
-    return delays_us + PATIENCE_US * sum(isinstance(step, Call | SetTime) for step in plan.steps) + MINUTE
+    delays_us = sum(step.delay_ms * MILLISECOND for step in plan.steps if isinstance(step, DelayStep))
+    return (
+        delays_us
+        + PATIENCE_US * sum(isinstance(step, CallStep | SetTimeStep) for step in plan.steps)
+        + MINUTE
+    )
 
 
 def response_due_us(plan: Plan, delivered_us: int, attempt_us: int) -> int:

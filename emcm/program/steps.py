@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from emcm.formats.values import format_bytes, format_duration
 from emcm.kernel.clock import MILLISECOND
-from emcm.kernel.values import format_bytes, format_duration
 from emcm.program.masking import LOG_IN, MASKED, SECRET_TABLES
 from emcm.program.validation import Validation
 from emcm.protocols.c1219.ids import procedure_name, table_name
@@ -11,7 +11,7 @@ from emcm.protocols.pb import program_pb2 as pb
 
 
 @dataclass(frozen=True, slots=True)
-class Read:
+class ReadStep:
     table: int
     offset: int | None  # None: a full read
     length: int  # 0: to the table's end
@@ -24,7 +24,7 @@ class Read:
 
 
 @dataclass(frozen=True, slots=True)
-class Write:
+class WriteStep:
     table: int
     offset: int | None
     data: bytes
@@ -34,7 +34,7 @@ class Write:
 
 
 @dataclass(frozen=True, slots=True)
-class Call:
+class CallStep:
     procedure: int
     data: bytes
 
@@ -46,13 +46,13 @@ class Call:
 
 
 @dataclass(frozen=True, slots=True)
-class SetTime:
+class SetTimeStep:
     def __str__(self) -> str:
         return "set the time"
 
 
 @dataclass(frozen=True, slots=True)
-class Delay:
+class DelayStep:
     delay_ms: int
 
     def __str__(self) -> str:
@@ -60,7 +60,7 @@ class Delay:
 
 
 @dataclass(frozen=True, slots=True)
-class Patch:
+class PatchStep:
     offset: int
     length: int
 
@@ -69,7 +69,7 @@ class Patch:
 
 
 @dataclass(frozen=True, slots=True)
-class SetBits:
+class SetBitsStep:
     table: int
     offset: int
     mask: int
@@ -81,7 +81,7 @@ class SetBits:
 
 
 @dataclass(frozen=True, slots=True)
-class Broken:
+class BrokenStep:
     code: pb.ResultCode
     cause: str
     fix: str
@@ -90,15 +90,19 @@ class Broken:
         return "a malformed operation"
 
 
-Step = Read | Write | Call | SetTime | Delay | Patch | SetBits | Broken
+Step = ReadStep | WriteStep | CallStep | SetTimeStep | DelayStep | PatchStep | SetBitsStep | BrokenStep
 
 
 def changing_steps(steps: tuple[Step, ...]) -> list[tuple[int, Step]]:
     """Those that change a meter, with their indices."""
-    return [each for each in enumerate(steps) if isinstance(each[1], Write | SetBits | Call | SetTime)]
+    return [
+        each
+        for each in enumerate(steps)
+        if isinstance(each[1], WriteStep | SetBitsStep | CallStep | SetTimeStep)
+    ]
 
 
-def describe_check(step: Read) -> str:
+def describe_check(step: ReadStep) -> str:
     """What a compatibility or audit read has to find."""
     return MASKED if step.table in SECRET_TABLES else str(step.validation)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from emcm.kernel.values import format_bytes
+from emcm.formats.values import format_bytes
 from emcm.protocols.pb import program_pb2 as pb
 
 ByteOrder = Literal["little", "big"]

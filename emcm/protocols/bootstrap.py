@@ -10,7 +10,7 @@ from typing import NamedTuple
 NONCE_SIZE = 8
 
 
-class Step(IntEnum):
+class BootstrapStep(IntEnum):
     HELLO = 1  # the device's nonce
     CHALLENGE = 2  # the coordinator's nonce
     PROOF = 3  # the device's signature
@@ -18,7 +18,7 @@ class Step(IntEnum):
     DECLINED = 5
 
 
-class Message(NamedTuple):
+class BootstrapMessage(NamedTuple):
     step: int
     extended_address: bytes
     body: bytes = b""
@@ -27,10 +27,12 @@ class Message(NamedTuple):
         return bytes([self.step]) + self.extended_address + self.body
 
 
-def unpack(raw: bytes) -> Message:
-    return Message(int.from_bytes(raw[:1]), raw[1:9], raw[9:])
+def unpack(raw: bytes) -> BootstrapMessage:
+    return BootstrapMessage(int.from_bytes(raw[:1]), raw[1:9], raw[9:])
 
 
-def sign(psk: bytes, step: Step, extended_address: bytes, nonces: bytes, content: bytes = b"") -> Message:
+def sign(
+    psk: bytes, step: BootstrapStep, extended_address: bytes, nonces: bytes, content: bytes = b""
+) -> BootstrapMessage:
     signature = hmac.digest(psk, bytes([step]) + extended_address + nonces + content, "sha256")[:16]
-    return Message(step, extended_address, content + signature)
+    return BootstrapMessage(step, extended_address, content + signature)

@@ -17,15 +17,15 @@ class PacketError(EmcmError):
     """Bytes that are not a good UDP datagram."""
 
 
-class Datagram(NamedTuple):
+class UdpDatagram(NamedTuple):
     source: bytes
     destination: bytes
     source_port: int
     destination_port: int
     payload: bytes
 
-    def reply(self, payload: bytes) -> "Datagram":
-        return Datagram(self.destination, self.source, self.destination_port, self.source_port, payload)
+    def reply(self, payload: bytes) -> "UdpDatagram":
+        return UdpDatagram(self.destination, self.source, self.destination_port, self.source_port, payload)
 
 
 def link_local(pan: int, short: int) -> bytes:
@@ -42,7 +42,7 @@ def is_packet(packet: bytes) -> bool:
     return fits and packet[0] >> 4 == 6 and int.from_bytes(packet[4:6]) == len(packet) - HEADER_SIZE
 
 
-def build_packet(datagram: Datagram) -> bytes:
+def build_packet(datagram: UdpDatagram) -> bytes:
     length = 8 + len(datagram.payload)
     if HEADER_SIZE + length > MTU:
         raise PacketError(f"{len(datagram.payload):,} bytes don't fit one packet")
@@ -50,7 +50,7 @@ def build_packet(datagram: Datagram) -> bytes:
     return packet[:46] + (0xFFFF - _sum(packet)).to_bytes(2) + datagram.payload
 
 
-def parse_packet(packet: bytes) -> Datagram:
+def parse_packet(packet: bytes) -> UdpDatagram:
     if not is_packet(packet) or len(packet) < _HEADERS.size:
         raise PacketError("the packet is not IPv6, or its length is wrong")
     _, length, kind, _, source, destination, *ports, udp_length, checksum = _HEADERS.unpack_from(packet)
@@ -58,7 +58,7 @@ def parse_packet(packet: bytes) -> Datagram:
         raise PacketError("the packet is not UDP, or its length is wrong")
     if not checksum or _sum(packet):
         raise PacketError("the UDP checksum is wrong")
-    return Datagram(source, destination, ports[0], ports[1], packet[_HEADERS.size :])
+    return UdpDatagram(source, destination, ports[0], ports[1], packet[_HEADERS.size :])
 
 
 def _sum(packet: bytes) -> int:

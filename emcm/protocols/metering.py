@@ -7,8 +7,8 @@ from enum import IntEnum
 from typing import NamedTuple
 from zlib import crc32
 
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.values import quoted
 from emcm.protocols.pb import metering_pb2 as pb
 
 # Opcodes of the over-the-air envelope.
@@ -65,7 +65,7 @@ def unpack(digits: Sequence[int], exponents: Sequence[int]) -> list[Number]:
     return [None if power == MISSING else Decimal(each).scaleb(power) for each, power in pairs]
 
 
-class Datagram(IntEnum):
+class MeteringDatagram(IntEnum):
     """A frame outside USP. Its first byte is one that no USP frame has, and its stream is 0."""
 
     PING = 0xD2
@@ -77,7 +77,7 @@ FIRST_DATAGRAM = 0xD0
 _DATAGRAM = struct.Struct(">BxI")
 
 
-def encode_datagram(kind: Datagram, number: int) -> bytes:
+def encode_datagram(kind: MeteringDatagram, number: int) -> bytes:
     """`number` is a ping's id, or the time at which power failed."""
     packed = _DATAGRAM.pack(kind, number)
     return packed + crc32(packed).to_bytes(4)
@@ -90,7 +90,7 @@ def decode_datagram(raw: bytes) -> tuple[int, int] | None:
     return kind, number
 
 
-class Setting(NamedTuple):
+class EndpointSetting(NamedTuple):
     default: int
     low: int
     high: int
@@ -99,12 +99,12 @@ class Setting(NamedTuple):
 
 
 SETTINGS = {
-    "outage_interruption": Setting(15_000, 1_000, 120_000),
-    "outage_limit": Setting(60_000, 0, 120_000),
-    "outage_settle": Setting(3_000, 100, 60_000),
-    "clock_tolerance": Setting(60_000, 0, 86_400_000),
-    "profile_read_limit": Setting(16, 1, MAP_BITS, is_duration=False),
-    "closed_level": Setting(100, 0, 100, is_duration=False),
+    "outage_interruption": EndpointSetting(15_000, 1_000, 120_000),
+    "outage_limit": EndpointSetting(60_000, 0, 120_000),
+    "outage_settle": EndpointSetting(3_000, 100, 60_000),
+    "clock_tolerance": EndpointSetting(60_000, 0, 86_400_000),
+    "profile_read_limit": EndpointSetting(16, 1, MAP_BITS, is_duration=False),
+    "closed_level": EndpointSetting(100, 0, 100, is_duration=False),
 }
 # Shown with the settings, and never set.
 DROPPED = "dropped_messages"

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from decimal import Context, Decimal
 from typing import NamedTuple
 
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.values import quoted
 from emcm.protocols.pb import metering_pb2 as pb
 
 Role = pb.Quantity.Role

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from emcm.cli.connection import Connection
+from emcm.cli.connection import ConnectionFlags
 from emcm.kernel.errors import EmcmError, InputError
 
 SECRETS = {"PW": "open sesame", "KEY": "hex:9d8ca7b3c1eed2f4"}
@@ -47,7 +47,7 @@ def test_bad_flags_are_named_and_no_secret_is(monkeypatch, flags, words):
     monkeypatch.setenv("PW", "open sesame")
     monkeypatch.setenv("SHORT", "sesame")
     with pytest.raises(InputError, match=words) as raised:
-        Connection("unused", **{"protocol": "c1221"} | flags).settings()
+        ConnectionFlags("unused", **{"protocol": "c1221"} | flags).settings()
     assert "sesame" not in str(raised.value)
 
 
@@ -63,5 +63,5 @@ def test_bad_flags_are_named_and_no_secret_is(monkeypatch, flags, words):
 )
 async def test_a_password_in_a_port_is_not_repeated(port):
     with pytest.raises(EmcmError) as raised:
-        await Connection(port).line().open()
+        await ConnectionFlags(port).line().open()
     assert "sesame" not in str(raised.value)

@@ -4,8 +4,8 @@ import stat
 
 import pytest
 
-from emcm.fleet.socket_client import call
-from tests.processes import eventually, kill
+from emcm.runtime.socket_client import call
+from tests.helpers.processes import eventually, kill
 
 THREE = "start: 2030-05-01T00:00:00Z\ntimezone: America/Chicago\nendpoints: [{group: north, count: 3}]"
 READ = "steps:\n  - read: ST1\n"

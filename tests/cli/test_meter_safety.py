@@ -15,8 +15,8 @@ from emcm.kernel.clock import system_time_us
 from emcm.meter.device import Meter
 from emcm.meter.port import BASE
 from emcm.protocols.c1218 import services
-from tests.access.test_client import holding
-from tests.bench import QuirkyPort, profile
+from tests.client.test_client import holding
+from tests.helpers.emulated_meter import QuirkyPort, profile
 
 WRITES = (services.WRITE, services.WRITE_OFFSET)
 
@@ -98,7 +98,7 @@ def test_bad_bytes_for_a_table_of_passwords_are_not_repeated(run, given):
 
 
 def test_a_clone_and_a_diff_name_what_they_lack(run):
-    quirk = holding({5: services.Code.ISC, 6: bytes(100)})
+    quirk = holding({5: services.ResponseCode.ISC, 6: bytes(100)})
     _, _, errors, _ = run("clone", "-o", "copy.yaml", quirk=quirk)
     assert "gave 100 bytes of ST6, but its layout has 230" in errors
     _, output, errors, _ = run("diff", "copy.yaml", "--json", quirk=quirk)

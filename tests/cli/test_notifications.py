@@ -6,9 +6,9 @@ import sys
 import pytest
 
 from emcm.cli.main import main
-from emcm.fleet.socket_client import call
 from emcm.kernel.errors import EmcmError, InputError
-from tests.operating import FLEET, caller, make_past
+from emcm.runtime.socket_client import call
+from tests.helpers.operating import FLEET, caller, make_past
 
 
 @pytest.fixture(scope="module")

@@ -29,7 +29,7 @@ def test_all_else_is_left_to_the_full_cli(tmp_path, monkeypatch, capsys, line):
 @pytest.mark.parametrize("more", [(), ("-f", "fleet.yaml")], ids=["quick", "full"])
 def test_joined_fails_with_the_cause_until_the_process_has_joined(monkeypatch, capsys, more):
     def exit_status(found, *flags):
-        monkeypatch.setattr("emcm.fleet.socket_client.call", lambda *_, **__: found)
+        monkeypatch.setattr("emcm.runtime.socket_client.call", lambda *_, **__: found)
         monkeypatch.setattr(sys, "argv", ["fleetctl", "status", *flags, *more])
         try:
             main()

@@ -14,10 +14,10 @@ import pytest
 from typer.testing import CliRunner
 
 from emcm.cli.main import app
-from emcm.fleet.file import parse_layout
-from emcm.fleet.jobs import split
+from emcm.fleet.file import parse_fleet_config
 from emcm.kernel.errors import EmcmError, InputError
-from tests.processes import kill
+from emcm.runtime.jobs import split
+from tests.helpers.processes import kill
 
 FLEET = "metering: true\nradio: {endpoints_per_access_point: 1}\nendpoints: [{group: north, count: 2}]"
 RELEASED = Path(__file__).parents[1] / "released/0.1"
@@ -96,7 +96,7 @@ def test_the_users_own_jobs_folder_is_left_alone(invoke, tmp_path):
 
 
 def test_of_a_killed_runs_folder_only_our_files_are_deleted(invoke, tmp_path):
-    with split(parse_layout(FLEET), tmp_path / "first", 2) as crew:
+    with split(parse_fleet_config(FLEET), tmp_path / "first", 2) as crew:
         crew.each(_nothing)
         shutil.copytree(tmp_path / "first", tmp_path / "killed")
     (tmp_path / "killed/jobs/2/notes.txt").write_text("mine")
@@ -122,7 +122,7 @@ def test_jobs_that_are_stopped_at_any_checkpoint_leave_the_state_as_it_was(invok
                 raise EmcmError("stopped")
 
         now = "split"
-        with split(parse_layout(FLEET), tmp_path / "state", 2, checkpoint=checkpoint) as crew:
+        with split(parse_fleet_config(FLEET), tmp_path / "state", 2, checkpoint=checkpoint) as crew:
             now = "work"
             crew.each(_pass_an_hour)
             crew._checkpoint = lambda: None
@@ -247,7 +247,7 @@ def test_only_the_owner_can_read_a_state(invoke, live, tmp_path):
 
     usual = os.umask(0)
     try:
-        with split(parse_layout(FLEET), tmp_path / "new", 2) as crew:
+        with split(parse_fleet_config(FLEET), tmp_path / "new", 2) as crew:
             crew.each(_nothing)
             assert open_to_others(tmp_path / "new") == set()
         assert open_to_others(tmp_path / "new") == set()

@@ -7,10 +7,10 @@ import pytest
 
 from emcm.cli.campaign import query
 from emcm.controller import reports
-from emcm.fleet.socket_client import call
 from emcm.kernel.clock import HOUR, MILLISECOND, SECOND
-from tests.processes import kill
-from tests.rig import A, check, rig, write
+from emcm.runtime.socket_client import call
+from tests.helpers.fleet import A, check, rig, write
+from tests.helpers.processes import kill
 
 BAD = """
 steps:

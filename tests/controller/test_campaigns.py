@@ -2,7 +2,7 @@ import pytest
 
 from emcm.controller import reports
 from emcm.kernel.errors import InputError
-from tests.rig import READ, T0, A, B, C, check, delay, rig, write
+from tests.helpers.fleet import READ, T0, A, B, C, check, delay, rig, write
 
 ABORTED = "PROGRAM_SEQUENCE_ABORTED"
 LATER = f"startTime: {T0 + 1000}"

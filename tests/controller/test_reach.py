@@ -5,10 +5,10 @@ from contextlib import closing
 
 import pytest
 
-from emcm.controller.campaigns import Policy
+from emcm.controller.campaigns import CampaignPolicy
 from emcm.kernel.errors import InputError
 from emcm.protocols.pb import metering_pb2 as metering
-from tests.rig import READ, T0, A, B, check, delay, request, rig, write
+from tests.helpers.fleet import READ, T0, A, B, check, delay, request, rig, write
 
 SUCCESS, ABORTED = {"SUCCESS": 1}, {"PROGRAM_SEQUENCE_ABORTED": 1}
 LATER = f"startTime: {T0 + 4 * 3600}"
@@ -99,7 +99,7 @@ async def test_an_endpoint_that_gives_up_before_a_retry_may_have_run_the_program
 )
 def test_a_policy_that_would_reach_more_than_it_says_is_refused(given):
     with pytest.raises(InputError):
-        Policy(**given)
+        CampaignPolicy(**given)
 
 
 @pytest.mark.parametrize("waves", [(), (0.5, 1)])

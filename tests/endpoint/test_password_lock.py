@@ -8,16 +8,16 @@ import pytest
 from typer.testing import CliRunner
 
 from emcm.cli.main import app
-from emcm.fleet.file import parse_layout
+from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
-from emcm.fleet.socket_server import listening
 from emcm.kernel.errors import InputError
 from emcm.links.serial_port import PtyLine
 from emcm.meter import server
 from emcm.meter.device import Meter
 from emcm.meter.port import Port
-from tests.bench import profile
-from tests.rig import READ, A, Rig
+from emcm.runtime.socket_server import listening
+from tests.helpers.emulated_meter import profile
+from tests.helpers.fleet import READ, A, Rig
 
 LINK_FAILURE = {"C1218_LINK_FAILURE": 1}
 
@@ -40,7 +40,10 @@ async def fleet_with_the_wrong_password(state, monkeypatch, settings=""):
     real = f"{{group: bench, meter: {{port: {pty.name}, password_env: METER_PASSWORD}}}}"
     text = f"{settings}\nradio: {{time_delay: 0s, latency: 1ms}}\nendpoints: [{real}, {{group: rest}}]"
     try:
-        async with open_fleet(parse_layout(text), state) as fleet, listening(fleet, state, lambda: None):
+        async with (
+            open_fleet(parse_fleet_config(text), state) as fleet,
+            listening(fleet, state, lambda: None),
+        ):
             yield Rig(fleet), meter
     finally:
         serving.cancel()

@@ -7,7 +7,7 @@ import pytest
 
 from emcm.protocols.pb import metering_pb2 as metering
 from emcm.protocols.usp.frames import FIRMWARE
-from tests.rig import READ, T0, A, B, read, rig, write
+from tests.helpers.fleet import READ, T0, A, B, read, rig, write
 
 
 async def count(fleet, table):

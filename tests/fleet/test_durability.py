@@ -14,15 +14,15 @@ from contextlib import closing
 
 import pytest
 
-from emcm.fleet.file import parse_layout
+from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
 from emcm.fleet.role import Role
-from emcm.fleet.socket_client import call
 from emcm.kernel.chance import draw
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.protocols.usp.frames import PROGRAM
-from tests.processes import eventually, kill
-from tests.rig import READ, A, check, delay, read, request, rig, write
+from emcm.runtime.socket_client import call
+from tests.helpers.fleet import READ, A, check, delay, read, request, rig, write
+from tests.helpers.processes import eventually, kill
 
 COUNT = 30
 FLEET = f"radio: {{loss: 20%, uplink_bps: 20000, downlink_bps: 5000}}\nendpoints: [{{count: {COUNT}}}]"
@@ -137,7 +137,9 @@ async def test_thirty_days_of_campaigns_level_off(tmp_path, count):
 
 async def test_a_shard_keeps_an_endpoint_whose_answer_is_not_delivered(tmp_path):
     async def start_shard(count):
-        async with open_fleet(parse_layout(f"endpoints: [{{count: {count}}}]"), tmp_path, role=Role("shard")):
+        async with open_fleet(
+            parse_fleet_config(f"endpoints: [{{count: {count}}}]"), tmp_path, role=Role("shard")
+        ):
             pass
 
     def change(sql):

@@ -6,22 +6,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emcm.fleet.file import layout_of, parse_layout
+from emcm.controller.targets import resolve
+from emcm.fleet.file import layout_of, parse_fleet_config
 from emcm.fleet.free_ids import FreeIds
-from emcm.fleet.targets import resolve
+from emcm.formats.yaml_tree import YamlTree
 from emcm.kernel.errors import InputError
-from emcm.kernel.yamltree import Tree
 
 ONE = "endpoints: [{count: 1}]"
 
 
 def test_ids_follow_the_entry_above_and_go_around_those_that_are_given():
-    layout = parse_layout("endpoints: [{count: 2}, {count: 3}, {first_id: 0x10003}, {first_id: 5}, {}]")
+    layout = parse_fleet_config("endpoints: [{count: 2}, {count: 3}, {first_id: 0x10003}, {first_id: 5}, {}]")
     assert [batch.addresses.start for batch in layout.batches] == [0x10000, 0x10004, 0x10003, 5, 6]
 
 
 def test_groups_are_text_as_typed():
-    groups = parse_layout("endpoints: [{group: NO}, {group: 1.10}, {group: 007, count: 2}]").groups()
+    groups = parse_fleet_config("endpoints: [{group: NO}, {group: 1.10}, {group: 007, count: 2}]").groups()
     assert list(groups) == ["NO", "1.10", "007"]
     assert resolve("007, 0x10000,NO", groups) == [0x10000, 0x10002, 0x10003]
 
@@ -57,14 +57,14 @@ def test_groups_are_text_as_typed():
 )
 def test_a_mistake_is_refused_with_its_line(text, line, words):
     with pytest.raises(InputError) as caught:
-        parse_layout(text)
+        parse_fleet_config(text)
     assert (caught.value.file, caught.value.line) == ("fleet.yaml", line)
     assert words in str(caught.value)
 
 
 def test_a_group_may_be_an_escaped_emoji_or_have_a_comment():
     text = 'endpoints:\n- group: "\\ud83d\\ude00"\n- group: north #1 of 2\n- group: "Feeder #1"'
-    assert list(parse_layout(text).groups()) == ["😀", "north", "Feeder #1"]
+    assert list(parse_fleet_config(text).groups()) == ["😀", "north", "Feeder #1"]
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_group_may_be_an_escaped_emoji_or_have_a_comment():
 )
 def test_a_password_typed_into_the_file_is_not_repeated(meter):
     with pytest.raises(InputError) as caught:
-        parse_layout(f"endpoints:\n- meter: {meter}")
+        parse_fleet_config(f"endpoints:\n- meter: {meter}")
     assert caught.value.line == 2
     assert "hunter2" not in str(caught.value)
 
@@ -99,9 +99,9 @@ def test_the_profiles_of_a_fleet_have_a_limit_together(tmp_path, monkeypatch):
     for name in "ab":
         (tmp_path / name).write_text("tables: {MT1: {size: 1000000}}")
     entries = "endpoints:\n" + "- meter: {profile: a}\n" * 2
-    assert len(parse_layout(entries, folder=tmp_path).batches) == 2
+    assert len(parse_fleet_config(entries, folder=tmp_path).batches) == 2
     with pytest.raises(InputError, match=r":4: .*limit of 1,500,000 bytes"):
-        parse_layout(entries + "- meter: {profile: b}", folder=tmp_path)
+        parse_fleet_config(entries + "- meter: {profile: b}", folder=tmp_path)
 
 
 @given(st.sets(st.integers(0, 40)), st.lists(st.tuples(st.integers(1, 4), st.integers(0, 50))))
@@ -126,7 +126,7 @@ def test_the_work_grows_in_step_with_the_entries():
 
         sys.settrace(count_line)
         try:
-            layout = layout_of(Tree("f", {"endpoints": entries}), Path())
+            layout = layout_of(YamlTree("f", {"endpoints": entries}), Path())
             names = {layout.meter_name_of(address) for address in layout.by_address()}
         finally:
             sys.settrace(tracer_before)

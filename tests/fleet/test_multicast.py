@@ -3,7 +3,7 @@ from itertools import count, takewhile
 import pytest
 
 from emcm.protocols.usp.frames import count_fragments
-from tests.rig import READ, read, rig, write
+from tests.helpers.fleet import READ, read, rig, write
 
 
 def ideal_sendings(members, loss):

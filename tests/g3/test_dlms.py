@@ -5,21 +5,21 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from emcm.formats.values import parse_time
 from emcm.g3 import names
-from emcm.g3.meter import Meter
-from emcm.g3.supply import Supply, installation_s
+from emcm.g3.meter import CosemMeter
+from emcm.g3.metrology import G3Metrology, installation_s
 from emcm.kernel.clock import HOUR, SECOND
-from emcm.kernel.values import parse_time
 from emcm.models.profile_file import load_profile
 from emcm.protocols.dlms import association as acse
 from emcm.protocols.dlms import data, get
-from emcm.protocols.dlms.client import Client
-from emcm.protocols.dlms.data import Type
+from emcm.protocols.dlms.client import DlmsClient
+from emcm.protocols.dlms.data import DataType
 from emcm.protocols.dlms.display import plain
-from emcm.protocols.dlms.get import Refusal
+from emcm.protocols.dlms.get import DataAccessResult
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.selection import CLOCK_TIME, by_entry, by_range
-from emcm.protocols.dlms.server import Server
+from emcm.protocols.dlms.server import DlmsServer
 from emcm.protocols.dlms.times import decode_time_us, encode_time
 from emcm.protocols.dlms.wrapper import unwrap, wrap
 
@@ -38,8 +38,8 @@ h = bytes.fromhex
 
 @pytest.fixture
 def server():
-    supply = Supply(load_profile("generic").service, 1, 7, UTC, installation_s(NOW_US))
-    return Server(Meter(supply, lambda: NOW_US), b"secret")
+    supply = G3Metrology(load_profile("generic").service, 1, 7, UTC, installation_s(NOW_US))
+    return DlmsServer(CosemMeter(supply, lambda: NOW_US), b"secret")
 
 
 def ask(server, text, client=16):
@@ -58,7 +58,7 @@ def run(talk, answer):
 
 
 def read(server, *attributes):
-    run((client := Client(16)).associate(), server.receive)
+    run((client := DlmsClient(16)).associate(), server.receive)
     return run(client.get(attributes), server.receive)
 
 
@@ -67,9 +67,11 @@ def rows(server, selection):
 
 
 def test_the_worked_association(server):
-    assert acse.encode_proposal(acse.Proposal(0x401E5D, 0xFFFF)) == h(AARQ)
-    assert acse.encode_proposal(acse.Proposal(0x401E5D, 0xFFFF, b"secret", acse.PASSWORD)) == h(LOGIN)
-    assert acse.decode_verdict(h(AARE)) == acse.Verdict(True, 0x001014, 247)
+    assert acse.encode_proposal(acse.AssociationRequest(0x401E5D, 0xFFFF)) == h(AARQ)
+    assert acse.encode_proposal(acse.AssociationRequest(0x401E5D, 0xFFFF, b"secret", acse.PASSWORD)) == h(
+        LOGIN
+    )
+    assert acse.decode_verdict(h(AARE)) == acse.AssociationResponse(True, 0x001014, 247)
     assert ask(server, AARQ) == ask(server, LOGIN, 3) == h(AARE)
     assert ask(server, GET_CLOCK) == h("C401C1 00 090C 07DE 05 17 05 08 14 00 00 0000 00")
     assert ask(server, "6203800100") == h("6303800100")
@@ -99,8 +101,8 @@ def test_a_refusal_also_ends_the_association_before_it(server, client, request_,
 
 
 def test_without_a_password_no_private_client_gets_in():
-    empty = acse.encode_proposal(acse.Proposal(0xFFFFFF, 0, b"", acse.PASSWORD))
-    assert not acse.decode_verdict(ask(Server(None, None), empty.hex(), 1)).accepted
+    empty = acse.encode_proposal(acse.AssociationRequest(0xFFFFFF, 0, b"", acse.PASSWORD))
+    assert not acse.decode_verdict(ask(DlmsServer(None, None), empty.hex(), 1)).accepted
 
 
 def test_an_association_belongs_to_one_peer(server):
@@ -160,13 +162,13 @@ def test_a_lost_block_is_sent_again_and_a_wrong_number_ends_the_get(server):
     ask(server, GET_PROFILE + "00")
     assert ask(server, "C002C1 00000001") == ask(server, "C002C1 00000001")
     assert ask(server, "C002C1 00000007") == h("C402C1 01 00000007 01 13")
-    assert ask(server, "C002C1 00000002")[-1] == Refusal.NO_LONG_GET_IN_PROGRESS
+    assert ask(server, "C002C1 00000002")[-1] == DataAccessResult.NO_LONG_GET_IN_PROGRESS
 
 
 def test_a_list_in_blocks_with_a_refusal_in_it(server):
     missing = CLOCK_TIME._replace(obis=bytes(6))
     clock, refusal, profile, name = read(server, CLOCK_TIME, missing, names.LOAD_PROFILE, names.DEVICE_NAME)
-    assert (plain(clock), refusal) == ("2014-05-23T08:20:00+00:00", Refusal.OBJECT_UNDEFINED)
+    assert (plain(clock), refusal) == ("2014-05-23T08:20:00+00:00", DataAccessResult.OBJECT_UNDEFINED)
     assert (len(profile.value), name.value) == (48, b"EMC0000000000007")
 
 
@@ -199,8 +201,8 @@ def test_times_and_scalers_as_others_write_them():
     for status, utc in (("80", "00:30"), ("00", "01:30")):
         repeated = h(f"07EB 0A 1F FF 02 1E 00 00 8000 {status}")
         assert decode_time_us(repeated, PARIS) == parse_time(f"2027-10-31T{utc}:00Z")
-    assert data.encode(data.structure(Type.INTEGER(-1), Type.ENUM(30))) == h("02020FFF161E")
-    assert data.decode(h("0406FC")) == Type.BIT_STRING("111111")
+    assert data.encode(data.structure(DataType.INTEGER(-1), DataType.ENUM(30))) == h("02020FFF161E")
+    assert data.decode(h("0406FC")) == DataType.BIT_STRING("111111")
 
 
 def test_every_cut_of_a_value_or_an_association_is_an_error(server):
@@ -217,16 +219,16 @@ def test_every_cut_of_a_value_or_an_association_is_an_error(server):
 @pytest.mark.parametrize(
     ("block", "cause"),
     [
-        (lambda number: get.Block(0xC1, False, number, b""), "empty"),
-        (lambda number: get.Block(0xC1, False, number, bytes(60_000)), "go on past"),
-        (lambda number: get.Block(0xC1, False, 2 * number - 1, b"\x01"), "expected block 2"),
-        (lambda number: get.Block(0xC1, False, 1, bytes([number])), "expected block 2"),
+        (lambda number: get.GetResponseBlock(0xC1, False, number, b""), "empty"),
+        (lambda number: get.GetResponseBlock(0xC1, False, number, bytes(60_000)), "go on past"),
+        (lambda number: get.GetResponseBlock(0xC1, False, 2 * number - 1, b"\x01"), "expected block 2"),
+        (lambda number: get.GetResponseBlock(0xC1, False, 1, bytes([number])), "expected block 2"),
     ],
 )
 def test_the_client_gives_up_on_a_server_that_goes_wrong(block, cause):
     answers = (wrap(1, 16, get.encode_block(block(number))) for number in range(1, 1000))
     with pytest.raises(DlmsError, match=cause):
-        run(Client(16).read(CLOCK_TIME), lambda _: next(answers))
+        run(DlmsClient(16).read(CLOCK_TIME), lambda _: next(answers))
 
 
 def test_a_password_is_hidden_even_in_a_request_that_is_cut():

@@ -5,17 +5,17 @@ from datetime import UTC
 import pytest
 
 from emcm.g3.host import Host
-from emcm.g3.meter import Meter
+from emcm.g3.meter import CosemMeter
+from emcm.g3.metrology import G3Metrology
 from emcm.g3.settings import DEFAULT_PSK, ModemSettings
-from emcm.g3.supply import Supply
 from emcm.kernel.clock import DAY, MINUTE, SECOND, Clock
 from emcm.kernel.log import make_logger
-from emcm.media.plc.line import PowerLine, Wiring
+from emcm.media.plc.line import PowerLine, PowerLineSettings
 from emcm.media.plc.modem import Modem
 from emcm.models.profile_file import load_profile
 from emcm.protocols import ipv6
 from emcm.protocols.usi import adp, pib
-from emcm.protocols.usi.adp import DiscoveryIndication, SerialStatus, Status
+from emcm.protocols.usi.adp import AdpStatus, DiscoveryIndication, SerialStatus
 from emcm.protocols.usi.framing import DIALECTS, Deframer
 
 
@@ -28,7 +28,7 @@ class Bench:
 
     def __init__(self, dialect):
         self.clock, self.dialect, self.heard = Clock(DAY), dialect, []
-        line = PowerLine(self.clock, Wiring(), 1, 1)
+        line = PowerLine(self.clock, PowerLineSettings(), 1, 1)
         self.modem = Modem(line, line.mesh.stations[1], dialect)
         self.modem.write = lambda data: self.heard.extend(messages(data, dialect))
 
@@ -60,22 +60,22 @@ async def test_the_status_of_each_request_that_cannot_be_met(dialect):
     bench = Bench(dialect)
     await bench.ask(adp.Initialize(0))
     for request, status in (
-        (adp.GetRequest("adp", 0x7777), Status.UNSUPPORTED_ATTRIBUTE),
-        (adp.GetRequest(*pib.PSK["asf"]), Status.UNSUPPORTED_ATTRIBUTE),
-        (adp.GetRequest(*pib.NEIGHBOUR_TABLE, 74), Status.MAC_BAD_INDEX),
-        (adp.GetRequest(*pib.ROUTE_TABLE, 0), Status.BAD_INDEX),
-        (adp.SetRequest(*pib.STACK_VERSION, 0, bytes(6)), Status.READ_ONLY),
-        (adp.SetRequest(*pib.EXTENDED_ADDRESS, 0, bytes(7)), Status.MAC_BAD_PARAMETER),
+        (adp.GetRequest("adp", 0x7777), AdpStatus.UNSUPPORTED_ATTRIBUTE),
+        (adp.GetRequest(*pib.PSK["asf"]), AdpStatus.UNSUPPORTED_ATTRIBUTE),
+        (adp.GetRequest(*pib.NEIGHBOUR_TABLE, 74), AdpStatus.MAC_BAD_INDEX),
+        (adp.GetRequest(*pib.ROUTE_TABLE, 0), AdpStatus.BAD_INDEX),
+        (adp.SetRequest(*pib.STACK_VERSION, 0, bytes(6)), AdpStatus.READ_ONLY),
+        (adp.SetRequest(*pib.EXTENDED_ADDRESS, 0, bytes(7)), AdpStatus.MAC_BAD_PARAMETER),
         (
             adp.SetRequest(*pib.PSK["asf"], 0, bytes(16)),
-            0 if dialect == "asf" else Status.UNSUPPORTED_ATTRIBUTE,
+            0 if dialect == "asf" else AdpStatus.UNSUPPORTED_ATTRIBUTE,
         ),
-        (adp.DiscoveryRequest(15), Status.NO_BEACON),
-        (adp.JoinRequest(0x781D, 0), Status.TIMEOUT),
-        (adp.DataRequest(1, 1, 0, bytes(40)), Status.INVALID_REQUEST),
-        (adp.RouteDiscoveryRequest(0, 8), Status.INVALID_REQUEST),
-        (adp.LeaveRequest(), Status.INVALID_REQUEST),
-        (adp.ResetRequest(), Status.OK),
+        (adp.DiscoveryRequest(15), AdpStatus.NO_BEACON),
+        (adp.JoinRequest(0x781D, 0), AdpStatus.TIMEOUT),
+        (adp.DataRequest(1, 1, 0, bytes(40)), AdpStatus.INVALID_REQUEST),
+        (adp.RouteDiscoveryRequest(0, 8), AdpStatus.INVALID_REQUEST),
+        (adp.LeaveRequest(), AdpStatus.INVALID_REQUEST),
+        (adp.ResetRequest(), AdpStatus.OK),
     ):
         assert [confirm.status for confirm in await bench.ask(request)] == [status], request
 
@@ -85,7 +85,9 @@ class Script:
 
     def __init__(self, replies, dialect="harmony"):
         self.clock, self.sent, self._replies, self._dialect = Clock(9 * DAY), [], replies, dialect
-        meter = Meter(Supply(load_profile("generic").service, 1, 0x2A, UTC, 0), lambda: self.clock.now_us)
+        meter = CosemMeter(
+            G3Metrology(load_profile("generic").service, 1, 0x2A, UTC, 0), lambda: self.clock.now_us
+        )
         self.host = Host(
             self.clock, meter, ModemSettings(dialect), None, 1, make_logger(self.clock), self._hear
         )
@@ -163,7 +165,7 @@ async def test_the_settings_before_and_after_a_join(dialect):
 async def test_the_agent_is_the_cheapest_that_is_heard_well_and_is_tried_three_times():
     beacons = [(52, 1, 0), (200, 2, 0x7FF), (200, 3, 9), (53, 4, 8), (90, 5, 8), (70, 6, 8)]
     heard = [*(DiscoveryIndication(1, *each) for each in beacons), adp.DiscoveryConfirm(0)]
-    refused = [adp.JoinConfirm(Status.NOT_PERMITTED, 0xFFFF, 1)]
+    refused = [adp.JoinConfirm(AdpStatus.NOT_PERMITTED, 0xFFFF, 1)]
     await (script := Script({adp.DiscoveryRequest: heard, adp.JoinRequest: refused})).run(21)
     (scan_s, _), (again_s, _) = script.of(adp.DiscoveryRequest)
     joins = [(round(at_s - scan_s), r.agent) for at_s, r in script.of(adp.JoinRequest)]
@@ -184,7 +186,7 @@ async def test_it_answers_the_sender_on_either_address_and_starts_again_when_kic
     release, sender = bytes.fromhex("0001001000010005 6203800100"), ipv6.link_local(0x1234, 9)
     ours = ipv6.link_local(0x1234, 5), ipv6.unique_local(0x1234, bytes.fromhex("020000000000002a"))
     for address, port in ((ours[0], 61617), (ours[1], 61617), (ours[0], 7), (sender, 61617)):
-        packet = ipv6.build_packet(ipv6.Datagram(sender, address, 4000, port, release))
+        packet = ipv6.build_packet(ipv6.UdpDatagram(sender, address, 4000, port, release))
         script.say(adp.DataIndication(99, packet[:-1]), adp.DataIndication(99, packet))
     script.say(adp.LeaveIndication())
     await script.run(20)

@@ -7,38 +7,38 @@ import pytest
 
 from emcm.controller.metering import queries
 from emcm.fleet.faults.form import Fault
-from emcm.fleet.faults.injector import Injector
-from emcm.fleet.file import FIRST_ID, parse_layout
+from emcm.fleet.faults.injector import FaultInjector
+from emcm.fleet.file import FIRST_ID, parse_fleet_config
 from emcm.fleet.fleet import open_fleet
 from emcm.fleet.g3 import report, waiting
+from emcm.formats.forms import fill
+from emcm.formats.yaml_tree import YamlTree
 from emcm.g3.host import Host
 from emcm.g3.modem_port import ModemError
 from emcm.g3.names import POWER_DOWN
-from emcm.g3.registry import Registry
-from emcm.g3.stored import Node
+from emcm.g3.registry import NodeRegistry
+from emcm.g3.stored import RegisteredNode
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.forms import fill
-from emcm.kernel.yamltree import Tree
-from emcm.lab.scenario.file import parse_scenario
-from emcm.lab.scenario.play import play
 from emcm.media.plc.topology import lay_out
 from emcm.meter.device import Meter
-from emcm.meter.living import begin_life
+from emcm.meter.metrology import begin_life
 from emcm.protocols import bootstrap, ipv6
 from emcm.protocols.dlms.association import AARQ, RLRQ
 from emcm.protocols.usi import pib
 from emcm.protocols.usi.framing import UsiError
+from emcm.scenario.file import parse_scenario
+from emcm.scenario.play import play
 
 
 @pytest.fixture
 def opened(tmp_path):
     @asynccontextmanager
     async def open_(text, state="state"):
-        async with open_fleet(parse_layout(text), tmp_path / state) as fleet:
-            injector = Injector(fleet)
+        async with open_fleet(parse_fleet_config(text), tmp_path / state) as fleet:
+            injector = FaultInjector(fleet)
             fleet.fault = lambda kind, **keys: injector.inject(
-                fill(Fault, Tree("", {"fault": kind, **{key.rstrip("_"): v for key, v in keys.items()}}))
+                fill(Fault, YamlTree("", {"fault": kind, **{key.rstrip("_"): v for key, v in keys.items()}}))
             )
             yield fleet
 
@@ -188,14 +188,14 @@ async def _once(run):
 
 
 def _cursor_is_not_kept(monkeypatch):
-    save = Registry.save
+    save = NodeRegistry.save
 
     def planted(registry, node):
         kept, node.last_row_s = node.last_row_s, 0
         save(registry, node)
         node.last_row_s = kept
 
-    monkeypatch.setattr(Registry, "save", planted)
+    monkeypatch.setattr(NodeRegistry, "save", planted)
 
 
 @pytest.mark.parametrize(
@@ -247,7 +247,7 @@ def test_a_fault_for_the_other_kind_is_refused(fault, words):
 def test_a_mistake_in_the_fleet_file(monkeypatch, text, line, words):
     monkeypatch.setenv("SHORT", "abcd")
     with pytest.raises(InputError) as caught:
-        parse_layout(text)
+        parse_fleet_config(text)
     assert (caught.value.line, words in str(caught.value), "abcd" in str(caught.value)) == (line, True, False)
 
 
@@ -299,7 +299,7 @@ async def test_a_first_poll_that_comes_late_reads_every_row_that_the_meter_holds
 
 
 def test_a_node_is_stored_as_release_0_1_stored_it():
-    node = Node(7, 1, 2, 3, 4, 5, 6, 8, "no route", object_us={"clock": 9})
+    node = RegisteredNode(7, 1, 2, 3, 4, 5, 6, 8, "no route", object_us={"clock": 9})
     node.note("polled", 10, "", b"\x00")
     assert node.row() == (
         7,
@@ -314,4 +314,4 @@ def test_a_node_is_stored_as_release_0_1_stored_it():
         bytes.fromhex("691da4c9de5b7377c9d9912dd8df5701"),
         '{"clock": 9}',
     )
-    assert Node.from_row(node.row()) == node
+    assert RegisteredNode.from_row(node.row()) == node

@@ -15,7 +15,7 @@ import pytest
 from emcm.kernel.clock import Clock
 from emcm.kernel.errors import InputError, StorageError
 from emcm.kernel.log import make_logger
-from emcm.kernel.read_only import Snapshot, step_around_readers
+from emcm.kernel.read_only import ReadOnlyConnection, step_around_readers
 from emcm.kernel.sqlite_files import create_private, make_private
 from emcm.kernel.store import Schema, Store, Table
 
@@ -216,7 +216,7 @@ async def test_a_writer_copies_nothing_for_a_reader_that_soon_leaves(tmp_path, m
     await write(tmp_path / "db")
     reader, inode = await Store.open_to_read(tmp_path / "db", [SCHEMA]), (tmp_path / "db").stat().st_ino
     await reader.close()
-    snapshot = Snapshot(tmp_path / "db")
+    snapshot = ReadOnlyConnection(tmp_path / "db")
     monkeypatch.setattr("time.sleep", lambda _: snapshot.close())
     step_around_readers(tmp_path / "db")
     assert (tmp_path / "db").stat().st_ino == inode
@@ -266,12 +266,12 @@ async def test_a_reader_tries_again_while_the_files_change(tmp_path, monkeypatch
         assert await store.read(NOTES.select) == [(1, "first")]
     monkeypatch.setattr("time.sleep", lambda _: None)
     with pytest.raises(StorageError, match="No such file"):
-        Snapshot(tmp_path / "never")
+        ReadOnlyConnection(tmp_path / "never")
 
 
 async def test_a_copy_of_a_file_that_has_changed_is_not_used(tmp_path):
     await write(tmp_path / "db")
-    with closing(Snapshot(tmp_path / "db")) as snapshot:
+    with closing(ReadOnlyConnection(tmp_path / "db")) as snapshot:
         os.utime(tmp_path / "db", (0, 0))
         with pytest.raises(StorageError, match="was changed while it was being read"):
             snapshot.move_to_copy()

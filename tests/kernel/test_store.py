@@ -3,9 +3,9 @@ from contextlib import asynccontextmanager, closing
 
 import pytest
 
+from emcm.kernel.blob_store import BlobStore
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock
 from emcm.kernel.errors import StorageError
-from emcm.kernel.shelf import Shelf
 from emcm.kernel.store import Journal, Schema, Store, Table
 
 FIRST = "CREATE TABLE notes (id INTEGER PRIMARY KEY, text TEXT)"
@@ -80,7 +80,7 @@ async def test_a_spoilt_message_is_refused_and_nothing_more_is_written(tmp_path)
     made = "CREATE TABLE shelved (digest PRIMARY KEY, content); INSERT INTO shelved VALUES (x'00', x'01')"
     async with opened(tmp_path / "db", made) as store:
         with pytest.raises(StorageError, match="db is damaged: a stored message does not match"):
-            await Shelf(store, shelved).load()
+            await BlobStore(store, shelved).load()
         await store.clock.advance(50 * MILLISECOND)
     async with opened(tmp_path / "db", made) as store:
         assert store.stored_time_us == 5 * MILLISECOND

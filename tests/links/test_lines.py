@@ -5,9 +5,9 @@ import socket
 
 import pytest
 
-from emcm.access.session import Session
-from emcm.access.settings import Settings
-from emcm.access.tables import Tables
+from emcm.client.session import Session
+from emcm.client.settings import ClientSettings
+from emcm.client.tables import TableClient
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.links.line import LinkError, PortError
@@ -16,7 +16,7 @@ from emcm.links.serial_port import PtyLine
 from emcm.meter import server
 from emcm.meter.device import Meter
 from emcm.meter.port import BASE, Port
-from tests.bench import MT200, profile
+from tests.helpers.emulated_meter import MT200, profile
 
 
 @pytest.fixture
@@ -31,9 +31,9 @@ async def pty_meter():
 
 async def round_trip(line):
     data = bytes(range(256)) * 80
-    async with Session(line, Settings(allow_writes=True)) as session:
-        await Tables(session).write(MT200, None, data)
-        assert await Tables(session).read(MT200) == data
+    async with Session(line, ClientSettings(allow_writes=True)) as session:
+        await TableClient(session).write(MT200, None, data)
+        assert await TableClient(session).read(MT200) == data
 
 
 async def test_a_pty_opens_again_and_leaks_no_descriptor(pty_meter):
@@ -81,7 +81,7 @@ async def test_a_descriptor_above_1023(pty_meter):
 
 async def test_an_unplugged_port_fails_without_waiting_for_a_timer(pty_meter, caplog):
     name, _, serving = pty_meter
-    async with Session(line_to(name), Settings()) as session:
+    async with Session(line_to(name), ClientSettings()) as session:
         serving.cancel()
         with pytest.raises(LinkError, match="has gone"):
             await session.pause(10**9)
@@ -91,7 +91,7 @@ async def test_an_unplugged_port_fails_without_waiting_for_a_timer(pty_meter, ca
 async def test_an_interrupted_session_still_terminates(pty_meter):
     name, port, _ = pty_meter
     with pytest.raises(asyncio.CancelledError):
-        async with Session(line_to(name), Settings()):
+        async with Session(line_to(name), ClientSettings()):
             raise asyncio.CancelledError
     for _ in range(500):
         await asyncio.sleep(0.01)
@@ -105,7 +105,7 @@ async def test_ports_that_cannot_be_opened(pty_meter, tmp_path):
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         refusing = f"socket://127.0.0.1:{unheard.getsockname()[1]}"
-        async with Session(line_to(pty_meter[0]), Settings()):
+        async with Session(line_to(pty_meter[0]), ClientSettings()):
             for address, cause in [
                 (pty_meter[0], "in use"),
                 (tmp_path / "missing", "No such file"),

@@ -13,9 +13,9 @@ from contextlib import ExitStack, asynccontextmanager, suppress
 import pytest
 from aiohttp import web
 
-from emcm.fleet.socket_client import call
 from emcm.links import http_server, listening
-from tests.processes import eventually
+from emcm.runtime.socket_client import call
+from tests.helpers.processes import eventually
 
 HALF_A_HEADER = b"POST /cim HTTP/1.1\r\nHost: x\r\nContent-Le"
 HALF_A_BODY = b"POST /cim HTTP/1.1\r\nHost: x\r\nContent-Length: 100\r\n\r\n<"

@@ -7,19 +7,19 @@ from contextlib import ExitStack
 
 import pytest
 
-from emcm.access.session import Session
-from emcm.access.settings import Settings
-from emcm.access.tables import Tables
+from emcm.client.session import Session
+from emcm.client.settings import ClientSettings
+from emcm.client.tables import TableClient
 from emcm.links.line import LinkError
 from emcm.links.ports import line_to
 from emcm.links.serial_port import PtyLine
 from emcm.meter import server
 from emcm.meter.device import Meter
 from emcm.meter.port import Port
-from tests.bench import MT200, profile
+from tests.helpers.emulated_meter import MT200, profile
 
 # Its timers leave room for a busy machine: a dead meter is given up after 12 s.
-SETTINGS = Settings("c1221", allow_writes=True)
+SETTINGS = ClientSettings("c1221", allow_writes=True)
 
 
 async def open_pty():
@@ -55,7 +55,7 @@ async def test_a_dead_or_unplugged_meter_holds_up_no_other(size, troubled, wait_
         async def program(serial, name):
             async with Session(line_to(name), SETTINGS) as session:
                 await all_logged_on.wait()
-                tables = Tables(session)
+                tables = TableClient(session)
                 await tables.write(MT200, 0, b"%04d" % serial * 500)
                 return (await tables.read(1))[-4:], await tables.read(MT200, 0, 2000)
 

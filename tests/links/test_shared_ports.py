@@ -7,18 +7,18 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 
 import pytest
 
-from emcm.access.session import Session
-from emcm.access.settings import Settings
+from emcm.client.session import Session
+from emcm.client.settings import ClientSettings
 from emcm.kernel.clock import MILLISECOND, SECOND
-from emcm.lab.conformance import suite
 from emcm.links import port_sharing, tcp
 from emcm.links.line import LinkError, PortError
 from emcm.links.ports import line_to
 from emcm.links.serial_port import PtyLine
 from emcm.meter.device import Meter
 from emcm.meter.port import Port
-from emcm.protocols.c1218.packet import TIMINGS, Timing
-from tests.bench import profile
+from emcm.protocols.c1218.packet import TIMINGS, LinkTiming
+from emcm.workbench.conformance import suite
+from tests.helpers.emulated_meter import profile
 
 # As ser2net 4.3 sends them.
 TELNET = bytes.fromhex("fffb03 fffd03 fffb01 fffe01 fffd00 fffb00")
@@ -34,7 +34,7 @@ def fresh_search(monkeypatch):
 
 @pytest.fixture
 def short_timers(monkeypatch):
-    monkeypatch.setitem(TIMINGS, "c1218", Timing(100 * MILLISECOND, 100 * MILLISECOND, SECOND))
+    monkeypatch.setitem(TIMINGS, "c1218", LinkTiming(100 * MILLISECOND, 100 * MILLISECOND, SECOND))
 
 
 @asynccontextmanager
@@ -55,7 +55,7 @@ async def serial_server(greeting, *, hangs_up=False, port=None):
 
 
 async def log_on(address):
-    async with Session(line_to(address), Settings()) as session:
+    async with Session(line_to(address), ClientSettings()) as session:
         return session.identity
 
 
@@ -93,7 +93,7 @@ async def test_what_a_server_says_is_named_when_no_meter_answers(short_timers, g
 
 async def test_the_conformance_tests_name_telnet_mode_too(short_timers):
     async with serial_server(TELNET) as address:
-        contact, *_ = await suite.conform(line_to(address), Settings())
+        contact, *_ = await suite.conform(line_to(address), ClientSettings())
     assert "telnet mode" in contact.detail
 
 

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from emcm.endpoint.uplink import Uplink
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock
 from emcm.kernel.store import Journal, Schema, Store, Table
-from emcm.links.usp import ledger
-from emcm.links.usp.air import Air
+from emcm.links.usp import stream_store
+from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.station import Station, StreamBusyError
-from emcm.links.usp.transfer import News, Transfer
-from emcm.media.radio import AccessPoint, Conditions
+from emcm.links.usp.transfer import Transfer, TransferEvent
+from emcm.media.radio import AccessPoint, RadioConditions
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import PROGRAM, Frame, Kind
+from emcm.protocols.usp.frames import PROGRAM, FrameKind, UspFrame
 
 ADDRESS = 7
 INBOX = Table("inbox", "side position", "stream message")
@@ -30,8 +30,8 @@ class End:
     """An application that stores what it is given, as the real ones do."""
 
     def __init__(self, store, side, transmit, conditions):
-        self.store, self.side, self.ledger = store, side, ledger.Ledger(store, side)
-        self.air = Air(store.clock, transmit, conditions.timing(), len(side))
+        self.store, self.side, self.ledger = store, side, stream_store.StreamStore(store, side)
+        self.air = RadioPort(store.clock, transmit, conditions.timing(), len(side))
         self.station, self.willing, self.taken = None, True, 0
         self.heard = []
 
@@ -40,7 +40,7 @@ class End:
             self.station.journal.abandon()
             self.station.close()
             self.station = None
-        saved = (await self.ledger.read("")).get(ADDRESS) or ledger.Saved()
+        saved = (await self.ledger.read("")).get(ADDRESS) or stream_store.SavedStreams()
         self.taken = len(await self.inbox())
         self.station = Station(
             ADDRESS,
@@ -84,9 +84,9 @@ class End:
 
 def play(script, seed=1, **conditions):
     async def main(folder):
-        store, clock = await Store.open(Path(folder, "db"), [ledger.SCHEMA, SCHEMA]), Clock()
+        store, clock = await Store.open(Path(folder, "db"), [stream_store.SCHEMA, SCHEMA]), Clock()
         store.start(clock)
-        air = Conditions(**conditions)
+        air = RadioConditions(**conditions)
         radio = AccessPoint(clock, air, seed)
         ends = (
             End(store, "controller", radio.down.transmit, air),
@@ -135,8 +135,8 @@ def test_a_resumable_message_arrives_once_and_whole(weather, sizes, resets, upwa
         sender, receiver = reversed(ends) if upward else ends
         for number, message in enumerate(messages, 1):
             sender.transfer(number, message)
-            while News.DELIVERED not in sender.heard:
-                assert News.FAILED not in sender.heard
+            while TransferEvent.DELIVERED not in sender.heard:
+                assert TransferEvent.FAILED not in sender.heard
                 wait_ms, at_sender = left.pop() if left else (5000, None)
                 await clock.sleep(wait_ms * MILLISECOND)
                 if at_sender:
@@ -167,9 +167,11 @@ def test_other_messages_arrive_at_most_once_in_order_and_senders_are_told(weathe
         await clock.sleep(20 * 3600 * SECOND)
         arrived = [message for _, message in await receiver.inbox()]
         assert arrived == [message for message in messages if message in arrived]
-        assert all(message in arrived for message, news in told.items() if news is News.DELIVERED)
+        assert all(message in arrived for message, news in told.items() if news is TransferEvent.DELIVERED)
         if not any(at_sender for _, at_sender in resets):
-            assert all(told[message] in (News.DELIVERED, News.DROPPED) for message in messages)
+            assert all(
+                told[message] in (TransferEvent.DELIVERED, TransferEvent.DROPPED) for message in messages
+            )
         if not resets:
             assert arrived == messages
 
@@ -180,9 +182,9 @@ def test_a_fragment_that_comes_after_its_flush_is_not_taken():
     async def script(clock, radio, sender, receiver):
         sender.transfer(1, None)
         await clock.sleep(SECOND)
-        receiver.receive(frames.encode(Frame(Kind.DATA, PROGRAM, 1, 0, 1, 0, 1, 0, b"late")))
+        receiver.receive(frames.encode(UspFrame(FrameKind.DATA, PROGRAM, 1, 0, 1, 0, 1, 0, b"late")))
         await clock.sleep(SECOND)
-        assert (sender.heard, await receiver.inbox()) == ([News.FLUSHED], [])
+        assert (sender.heard, await receiver.inbox()) == ([TransferEvent.FLUSHED], [])
 
     play(script)
 
@@ -192,14 +194,17 @@ def test_the_sender_hears_of_arrival_before_delivery_and_a_second_message_is_ref
         receiver.willing = False
         sender.transfer(1, b"x" * 1000)
         await clock.sleep(3 * 86400 * SECOND)
-        assert sender.heard == [News.ARRIVED]
+        assert sender.heard == [TransferEvent.ARRIVED]
         with pytest.raises(StreamBusyError):
             sender.station.join(Transfer(sender.air, PROGRAM, 2, 0, b"y", sender.hear))
         await receiver.boot()
         receiver.willing = True
         receiver.station.resume(PROGRAM)
         await clock.sleep(SECOND)
-        assert (sender.heard[-1], await receiver.inbox()) == (News.DELIVERED, [(PROGRAM, b"x" * 1000)])
+        assert (sender.heard[-1], await receiver.inbox()) == (
+            TransferEvent.DELIVERED,
+            [(PROGRAM, b"x" * 1000)],
+        )
 
     play(script)
 
@@ -221,7 +226,7 @@ def test_a_transfer_fails_visibly_after_a_day_and_backs_off_meanwhile():
         await clock.sleep(86_399 * SECOND)
         assert sender.heard == []
         await clock.sleep(3 * SECOND)
-        assert sender.heard == [News.FAILED]
+        assert sender.heard == [TransferEvent.FAILED]
         assert 288 < radio.down.counts[PROGRAM][0] < 600
 
     play(script, loss=1)
@@ -238,7 +243,7 @@ def test_uplink_buffers_keep_room_for_the_urgent_streams():
 
 
 def test_a_frame_has_these_bytes_and_any_flipped_bit_loses_it():
-    frame = Frame(Kind.DATA, 10, 5, 2, 1, 0, 3, 250, b"hi")
+    frame = UspFrame(FrameKind.DATA, 10, 5, 2, 1, 0, 3, 250, b"hi")
     raw = frames.encode(frame)
     assert raw[:-4].hex(" ") == "11 0a 00 00 00 05 00 00 00 02 01 00 00 00 03 00 00 00 fa 68 69"
     assert frames.decode(raw) == frame

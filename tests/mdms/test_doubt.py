@@ -5,10 +5,10 @@ from aiohttp import web
 
 from emcm.controller.metering import queries
 from emcm.kernel.clock import HOUR, SECOND
-from emcm.mdms.errands import Errand, control_request
 from emcm.mdms.mapping_file import load_codes, parse_codes, to_yaml
 from emcm.mdms.outbox import waiting
-from tests.mdms.rig import (
+from emcm.mdms.requests import MdmsRequest, control_request
+from tests.helpers.mdms import (
     I210,
     KV2C,
     MULTISPEAK,
@@ -189,7 +189,9 @@ async def test_a_control_is_not_run_again_after_a_restart(tmp_path):
 @site_test()
 async def test_a_request_id_that_a_restart_lost_files_no_result_under_the_first_request(site):
     [dispatcher], address = site.fleet.head_end.subscribers, int(SGM, 16)
-    dispatcher.promise([address], control_request("disconnect"), Errand("cim", "disconnect", token="lost"))
+    dispatcher.promise(
+        [address], control_request("disconnect"), MdmsRequest("cim", "disconnect", token="lost")
+    )
     site.fleet.head_end.restart(SECOND)
     await site.advance("1m")
     await site.fleet.controller.metering.requests.ask([address], control_request("connect"))
@@ -202,8 +204,8 @@ def test_an_errand_is_stored_as_release_0_1_stored_it():
         '{"dialect": "cim", "name": "read", "number": 2, "token": "caf\\u00e9", "tracking": null,'
         ' "types": ["1.2"], "bare": [true, false], "until_us": 5}'
     )
-    errand = Errand("cim", "read", 2, "café", None, ("1.2",), (True, False), 5)
-    assert (errand.to_json(), Errand.from_json(stored)) == (stored, errand)
+    errand = MdmsRequest("cim", "read", 2, "café", None, ("1.2",), (True, False), 5)
+    assert (errand.to_json(), MdmsRequest.from_json(stored)) == (stored, errand)
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emcm.fleet.file import parse_layout
+from emcm.fleet.file import parse_fleet_config
 from emcm.kernel.errors import InputError
 from emcm.mdms import markup
 from emcm.mdms.mapping_file import SHIPPED, load_codes, parse_codes, to_yaml
-from tests.mdms.rig import EXAMPLES
+from tests.helpers.mdms import EXAMPLES
 
 
 @pytest.mark.parametrize("name", [*SHIPPED, "mapping.yaml"])
@@ -75,7 +75,7 @@ def test_a_bad_mapping_names_its_cause(text, message):
 def test_bad_settings_name_their_cause(tmp_path, keys, message):
     metering = "metering" not in message
     with pytest.raises(InputError, match=f"fleet.yaml:3: .*{message}") as caught:
-        parse_layout(f"metering: {metering}\nendpoints: [{{}}]\nmdms: {{{keys}}}", folder=tmp_path)
+        parse_fleet_config(f"metering: {metering}\nendpoints: [{{}}]\nmdms: {{{keys}}}", folder=tmp_path)
     assert "swordfish" not in str(caught.value)
 
 

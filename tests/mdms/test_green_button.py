@@ -8,9 +8,9 @@ import pytest
 from lxml import etree
 
 from emcm.controller.metering.scaling import Reading
-from emcm.kernel.values import parse_time
+from emcm.formats.values import parse_time
 from emcm.mdms.green_button import ESPI, write_feed
-from tests.mdms.rig import needs_schemas, texts, validate
+from tests.helpers.mdms import needs_schemas, texts, validate
 
 FLEET = """
 start: 2027-03-14T03:00:00Z

@@ -19,7 +19,7 @@ from lxml import etree
 from emcm.controller.metering import queries
 from emcm.kernel.clock import HOUR, SECOND
 from emcm.mdms.outbox import waiting
-from tests.mdms.rig import (
+from tests.helpers.mdms import (
     EXAMPLES,
     KV2C,
     SGM,

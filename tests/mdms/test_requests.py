@@ -12,8 +12,8 @@ from emcm.controller.metering import queries
 from emcm.kernel.clock import HOUR, SECOND
 from emcm.kernel.errors import UnreachableError
 from emcm.links.http_server import serve_http
-from emcm.mdms.http import Door
-from tests.mdms.rig import (
+from emcm.mdms.http import SoapHandler
+from tests.helpers.mdms import (
     I210,
     KV2C,
     MULTISPEAK,
@@ -258,5 +258,5 @@ async def test_a_port_in_use_is_named():
     async with Inbox().listening() as taken:
         port = int(taken.url.rpartition(":")[2][:-1])
         with pytest.raises(UnreachableError, match=f"{port}: Address already in use"):
-            async with serve_http(Door({}).handle, "127.0.0.1", port):
+            async with serve_http(SoapHandler({}).handle, "127.0.0.1", port):
                 pass

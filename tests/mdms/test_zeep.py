@@ -10,10 +10,10 @@ from lxml import etree
 
 from emcm.controller.metering import queries
 from emcm.kernel.clock import SECOND
-from emcm.kernel.values import to_datetime
-from emcm.mdms.receiver import Receiver
+from emcm.kernel.notation import to_datetime
+from emcm.mdms.receiver import MdmsReceiver
 from emcm.mdms.soap import unwrap, wrap
-from tests.mdms.rig import (
+from tests.helpers.mdms import (
     EXAMPLES,
     I210,
     KV2C,
@@ -248,4 +248,4 @@ async def test_the_examples_and_the_receivers_answers_are_valid(site):
     await site.advance("1m")
     await check_published(site)
     for raw in site.inbox.offered:
-        validate_envelope(etree.fromstring(wrap(await Receiver(lambda _: None).answer(unwrap(raw)))))
+        validate_envelope(etree.fromstring(wrap(await MdmsReceiver(lambda _: None).answer(unwrap(raw)))))

@@ -3,14 +3,14 @@ from itertools import groupby
 import pytest
 
 from emcm.kernel.clock import DAY, Clock
-from emcm.media.radio import AccessPoint, Conditions
+from emcm.media.radio import AccessPoint, RadioConditions
 
 SENT = [b"\x11\x0a" + index.to_bytes(2) for index in range(20_000)]
 
 
 async def heard(**conditions):
     clock, received = Clock(), {1: [], 2: []}
-    radio = AccessPoint(clock, Conditions(**conditions), seed=1)
+    radio = AccessPoint(clock, RadioConditions(**conditions), seed=1)
     for address, frames in received.items():
         radio.admit(address, None)
         radio.attach(address, frames.append)

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from emcm.meter.living import LIFE
+from emcm.meter.metrology import LIFE
 from emcm.protocols.c1219.paths import locate
-from tests.meter.rig import Rig
+from tests.helpers.meter_port import Rig
 
 RESET, SELF_READ, NEW_SEASON = b"\1", b"\2", bytes([4 | 2 << 3])
 DEMAND = "ST23.TOT_DATA_BLOCK.DEMANDS[0]"

@@ -5,15 +5,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from emcm.access.errors import NotAllowedError, RefusedError
+from emcm.client.errors import NotAllowedError, RefusedError
 from emcm.links.line import LinkError
 from emcm.protocols.c1218 import indexed, services
-from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.c1219.paths import root
 from emcm.protocols.c1219.pending import build_event
 from emcm.protocols.c1219.shapes import Array, Record, Set
-from tests.bench import MT200, Bench
-from tests.meter.rig import MODELS, Rig
+from tests.helpers.emulated_meter import MT200, Bench
+from tests.helpers.meter_port import MODELS, Rig
 
 MT1, MT2 = 0x801, 0x802
 LAYOUTS = """format 1
@@ -79,18 +79,18 @@ def test_the_bytes_of_a_request_and_its_reply(own):
     ("request_", "code"),
     [
         *(
-            (indexed.read(MT2, index, 1), Code.IAR)
+            (indexed.read(MT2, index, 1), ResponseCode.IAR)
             for index in [(1,), (2,), (2, 0), (3, 1), (0, 1), (4, 24), (6,)]
         ),
-        (indexed.read(MT200, (0,), 1), Code.IAR),
-        (indexed.read(65, (0,), 1), Code.IAR),
-        (indexed.read(MT2, (0,), 1)[:-1], Code.ERR),
-        (indexed.read(MT2, (0,), 1) + b"\0", Code.ERR),
-        (indexed.write(MT1, (0,), 1, b"x"), Code.IAR),
-        (indexed.write(MT2, (5,), 2, b"x"), Code.ONP),
-        (indexed.write(MT2, (5,), 0, b"x"), Code.ONP),
-        (indexed.write(MT2, (0,), 1, b"x"), Code.ONP),
-        (indexed.write(MT2, (5,), 1, b"x")[:-1] + b"\0", Code.ERR),
+        (indexed.read(MT200, (0,), 1), ResponseCode.IAR),
+        (indexed.read(65, (0,), 1), ResponseCode.IAR),
+        (indexed.read(MT2, (0,), 1)[:-1], ResponseCode.ERR),
+        (indexed.read(MT2, (0,), 1) + b"\0", ResponseCode.ERR),
+        (indexed.write(MT1, (0,), 1, b"x"), ResponseCode.IAR),
+        (indexed.write(MT2, (5,), 2, b"x"), ResponseCode.ONP),
+        (indexed.write(MT2, (5,), 0, b"x"), ResponseCode.ONP),
+        (indexed.write(MT2, (0,), 1, b"x"), ResponseCode.ONP),
+        (indexed.write(MT2, (5,), 1, b"x")[:-1] + b"\0", ResponseCode.ERR),
     ],
 )
 def test_refusals_change_nothing(own, request_, code):
@@ -182,7 +182,7 @@ def test_index_and_offset_access_agree_on_every_shipped_table(name, depth, where
     for table in sorted(rig.meter.profile.config.tables & rig.layouts.catalog.tables.keys()):
         found, end_bit = walked(name, table, depth)
         if not found:
-            assert rig.ask(indexed.read(table, (0,) * depth, count)) == bytes([Code.IAR])
+            assert rig.ask(indexed.read(table, (0,) * depth, count)) == bytes([ResponseCode.IAR])
             continue
         first = int(where * len(found))
         index, start = found[first][0], found[first][1] // 8
@@ -191,7 +191,7 @@ def test_index_and_offset_access_agree_on_every_shipped_table(name, depth, where
             rig.ask(indexed.read(table, index, count)),
             rig.ask(services.read_offset(table, start, end - start)),
         )
-        if by_offset == bytes([Code.ONP]):
+        if by_offset == bytes([ResponseCode.ONP]):
             assert by_index == by_offset
             continue
         data = services.table_data(by_offset)

@@ -6,8 +6,8 @@ from emcm.meter.port import BASE, SESSION, Port
 from emcm.models.profile_file import load_profile
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK, NAK, build_packet
-from emcm.protocols.c1218.services import Code
-from tests.bench import MT200, START_US
+from emcm.protocols.c1218.services import ResponseCode
+from tests.helpers.emulated_meter import MT200, START_US
 
 LOGON = services.logon(0, "test")
 SECRET = b"s".ljust(20, b"\0")
@@ -22,19 +22,19 @@ def in_session(name="generic", password=None):
 @pytest.mark.parametrize(
     ("request_", "code"),
     [
-        (b"\x20", Code.ISSS),
-        (services.negotiate(512, 2), Code.ISSS),
-        (b"\x99", Code.SNS),
-        (b"\x30\x00", Code.ERR),
-        (services.read(99), Code.IAR),
-        (services.read(MT200), Code.ONP),
-        (services.read_offset(5, 21, 1), Code.IAR),
-        (services.write(1, b"x"), Code.IAR),
-        (services.write(5, bytes(21)), Code.ONP),
-        (services.write_offset(5, 19, b"xy"), Code.ONP),
-        (services.write_offset(5, 20, b"x"), Code.IAR),
-        (services.write(5, b"x")[:-1] + b"\0", Code.ERR),
-        (services.write_offset(7, 1, bytes(3)), Code.ONP),
+        (b"\x20", ResponseCode.ISSS),
+        (services.negotiate(512, 2), ResponseCode.ISSS),
+        (b"\x99", ResponseCode.SNS),
+        (b"\x30\x00", ResponseCode.ERR),
+        (services.read(99), ResponseCode.IAR),
+        (services.read(MT200), ResponseCode.ONP),
+        (services.read_offset(5, 21, 1), ResponseCode.IAR),
+        (services.write(1, b"x"), ResponseCode.IAR),
+        (services.write(5, bytes(21)), ResponseCode.ONP),
+        (services.write_offset(5, 19, b"xy"), ResponseCode.ONP),
+        (services.write_offset(5, 20, b"x"), ResponseCode.IAR),
+        (services.write(5, b"x")[:-1] + b"\0", ResponseCode.ERR),
+        (services.write_offset(7, 1, bytes(3)), ResponseCode.ONP),
     ],
 )
 def test_refusals_change_nothing(request_, code):
@@ -61,8 +61,8 @@ def test_a_read_is_cut_at_the_end_and_count_zero_means_all():
 def test_the_password_guards_all_but_the_identity():
     port = in_session(password=SECRET)
     asked = [services.read(1), services.read(5), services.write(5, b"x")]
-    assert [port.answer(request, START_US)[0] for request in asked] == [0, Code.ISC, Code.ISC]
-    assert port.answer(services.security(bytes(20)), START_US) == bytes([Code.ERR])
+    assert [port.answer(request, START_US)[0] for request in asked] == [0, ResponseCode.ISC, ResponseCode.ISC]
+    assert port.answer(services.security(bytes(20)), START_US) == bytes([ResponseCode.ERR])
     assert port.answer(services.security(SECRET), START_US) == services.OK
     assert [port.answer(request, START_US)[0] for request in asked] == [0, 0, 0]
 

@@ -6,10 +6,10 @@ from emcm.meter.device import Meter
 from emcm.models.profile_file import load_profile
 from emcm.models.profile_writer import clone_text
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.c1219.ids import PENDING
 from emcm.protocols.c1219.pending import build_event
-from tests.meter.rig import Rig
+from tests.helpers.meter_port import Rig
 
 MAIN, READER = b"m" * 20, b"r" * 20
 LEVELS = ("REQUESTED_LEVEL", "OUTPUT_LEVEL", "SENSED_LEVEL")
@@ -201,7 +201,7 @@ def test_a_pending_table_takes_its_place_on_time(when):
     assert (rig.get("ST5.IDENTIFICATION"), rig.history()) == (" NEW", [20, 28])
     other.wait("39m30s")
     assert rig.get("ST25.REGISTER_DATA") == other.get("ST23")
-    assert rig.ask(services.read(5 | PENDING)) == bytes([Code.IAR])
+    assert rig.ask(services.read(5 | PENDING)) == bytes([ResponseCode.IAR])
 
 
 def test_pending_tables_are_activated_and_cleared_by_their_event():
@@ -220,9 +220,9 @@ def test_pending_tables_are_activated_and_cleared_by_their_event():
 
 def test_what_can_not_be_pending():
     rig = Rig(changes="max_pending: 1")
-    assert [pend(rig, 1, b"", b"X"), pend(rig, 5, b"", bytes(21))] == [Code.IAR, Code.ONP]
-    assert rig.ask(services.write(5 | PENDING, b"\x0f" + bytes(6))) == bytes([Code.ONP])
-    assert [pend(rig, table, b"", b"X") for table in (5, 5, 6)] == [0, 0, Code.ONP]
+    assert [pend(rig, 1, b"", b"X"), pend(rig, 5, b"", bytes(21))] == [ResponseCode.IAR, ResponseCode.ONP]
+    assert rig.ask(services.write(5 | PENDING, b"\x0f" + bytes(6))) == bytes([ResponseCode.ONP])
+    assert [pend(rig, table, b"", b"X") for table in (5, 5, 6)] == [0, 0, ResponseCode.ONP]
 
 
 def test_password_levels():
@@ -257,7 +257,12 @@ def test_disabled_tables_and_those_that_wait_for_a_procedure():
         services.write(0x843, b"x"),
         services.read_offset(0x870, 0, 15),
     ]
-    assert [rig.ask(request)[0] for request in requests] == [Code.IAR, Code.DLK, Code.IAR, Code.IAR]
+    assert [rig.ask(request)[0] for request in requests] == [
+        ResponseCode.IAR,
+        ResponseCode.DLK,
+        ResponseCode.IAR,
+        ResponseCode.IAR,
+    ]
     rig.call("MP84")
     header = rig.ask(requests[3])
     rig.meter.disturb(rig.now_us)
@@ -265,7 +270,7 @@ def test_disabled_tables_and_those_that_wait_for_a_procedure():
     rig.call("MP84")
     assert rig.ask(requests[3]) != header
     rig.log_on()
-    assert [rig.ask(request)[0] for request in requests[2:]] == [Code.IAR, Code.IAR]
+    assert [rig.ask(request)[0] for request in requests[2:]] == [ResponseCode.IAR, ResponseCode.IAR]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from emcm.kernel.clock import SECOND
 from emcm.meter import relays
 from emcm.meter.relays import Event
-from tests.meter.rig import Rig
+from tests.helpers.meter_port import Rig
 
 CLOSED, OPEN, ARMED = (100, 100, 100), (0, 0, 0), (100, 0, 0)
 WITH_OPEN_FLAG = "relay_flags: {open: MT124.BYPASSED, armed: MT124.ARMED, arm_expired: MT124.ARM_TIMEOUT}"

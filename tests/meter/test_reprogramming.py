@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.meter.rig import Rig
+from tests.helpers.meter_port import Rig
 
 INTERVAL = "ST13.INTERVAL_VALUE[0].INT_LENGTH"
 RECORDS = ("ST23", "ST24", "ST25", "ST26", "ST64")

@@ -6,7 +6,7 @@ from emcm.kernel.store import Store
 from emcm.meter.device import Meter
 from emcm.meter.memory import LIFE
 from emcm.meter.storage import SCHEMA, MeterStorage
-from tests.meter.rig import Rig
+from tests.helpers.meter_port import Rig
 
 
 async def test_a_living_meter_comes_back_from_disk(tmp_path):

@@ -4,7 +4,7 @@ from emcm.kernel.errors import InputError
 from emcm.meter.device import Meter
 from emcm.models.profile_file import load_profile, shipped_profiles
 from emcm.models.profile_writer import clone_text
-from tests.bench import START_US
+from tests.helpers.emulated_meter import START_US
 
 LAYOUT = "format 1\ntable MT9\n  N UINT8\n  ITEMS UINT16[N]\n  FLAGS UINT8\n    ON 1\n"
 

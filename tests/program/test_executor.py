@@ -9,7 +9,7 @@ from emcm.media.serial_line import MemoryLine, QuickLine
 from emcm.program.executor import Attempt
 from emcm.program.plan import plan_request
 from emcm.protocols.pb import program_pb2 as pb
-from tests.bench import MT200, Bench
+from tests.helpers.emulated_meter import MT200, Bench
 
 SIZE = 20_480
 FAILED = pb.PROGRAM_SEQUENCE_COMPLETED_WITH_OPERATION_LEVEL_FAILURE

@@ -9,7 +9,7 @@ from emcm.program.describe import describe_request
 from emcm.program.masking import mask_buffer, to_masked_plain
 from emcm.program.source import load
 from emcm.protocols.pb import program_pb2 as pb
-from tests.program.programs import source_of
+from tests.helpers.programs import source_of
 
 PROFILE = "extends: generic\ntables: {ST42: {size: 24, writable: true}}\n"
 PROGRAM = """verbosity: max

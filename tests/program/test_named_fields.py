@@ -7,13 +7,13 @@ import pytest
 import emcm
 from emcm.kernel.errors import InputError
 from emcm.meter.device import Meter
-from emcm.program.direct import Run
+from emcm.program.direct import DirectRun
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import plan_request
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Layouts
-from tests.bench import Bench, QuirkyPort, profile
-from tests.program.programs import outcome_on, plan_of, source_of
+from tests.helpers.emulated_meter import Bench, QuirkyPort, profile
+from tests.helpers.programs import outcome_on, plan_of, source_of
 
 HOUR = '{write: "ST54.TIER_SWITCHES[3].SWITCH_HOUR", value: 16}'
 PROGRAM = f"""profile: kv2c
@@ -72,7 +72,9 @@ async def test_a_layout_that_cannot_be_read_is_not_taken_to_fit():
 
 async def test_a_dry_run_checks_the_layout_too():
     bench, source = kv2c_bench("byte_order: big"), source_of(PROGRAM)
-    run = Run(plan_request(source.payload), bench.line, bench.settings, names=source.names, clock=bench.clock)
+    run = DirectRun(
+        plan_request(source.payload), bench.line, bench.settings, names=source.names, clock=bench.clock
+    )
     with pytest.raises(InputError, match="laid out for the profile kv2c"):
         await bench.clock.run(run.dry())
 
@@ -88,7 +90,7 @@ async def test_a_dry_run_checks_the_layout_too():
 )
 async def test_the_guard_travels_in_the_request(changes, result):
     bench = kv2c_bench(changes)
-    run = Run(plan_of(f"guard: true\n{PROGRAM}"), bench.line, bench.settings, clock=bench.clock)
+    run = DirectRun(plan_of(f"guard: true\n{PROGRAM}"), bench.line, bench.settings, clock=bench.clock)
     assert (await bench.clock.run(run.finish())).result == result
     assert was_written(bench) == (result == "SUCCESS")
 

@@ -11,15 +11,15 @@ from emcm.kernel.log import make_logger
 from emcm.links.line import LinkError
 from emcm.media.serial_line import MemoryLine
 from emcm.program.executor import Attempt
-from emcm.program.history import History
+from emcm.program.history import AttemptHistory
 from emcm.program.results import build_response
 from emcm.program.source import check
 from emcm.protocols import ota
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.pb import program_pb2 as pb
-from tests.bench import MT200, START_US, Bench
-from tests.program.programs import indices, outcome_on, plan_of, source_of
+from tests.helpers.emulated_meter import MT200, START_US, Bench
+from tests.helpers.programs import indices, outcome_on, plan_of, source_of
 
 FAILED = pb.PROGRAM_SEQUENCE_COMPLETED_WITH_OPERATION_LEVEL_FAILURE
 READS = (services.READ, services.READ_OFFSET)
@@ -137,7 +137,7 @@ async def test_numbers_are_in_the_meters_byte_order(order, number):
 
 @pytest.mark.parametrize("wanted", ["hex: '0000'", "length: 1, number: 0"])
 async def test_st0_is_not_needed_unless_the_byte_order_matters(wanted):
-    bench = Bench(quirk=answering(READS, 0, bytes((Code.ISC,))))
+    bench = Bench(quirk=answering(READS, 0, bytes((ResponseCode.ISC,))))
     assert (await outcome_on(bench, f"steps: [{{verify: MT200, offset: 0, {wanted}}}]")).succeeded
 
 
@@ -246,7 +246,10 @@ async def test_a_delay_takes_its_time():
 
 async def test_a_refusal_reports_the_meters_code():
     outcome = await outcome_on(Bench(), "steps: [{read: MT9}]")
-    assert (outcome.response.resultCode, outcome.response.results[0].c1218ResultCode) == (FAILED, Code.IAR)
+    assert (outcome.response.resultCode, outcome.response.results[0].c1218ResultCode) == (
+        FAILED,
+        ResponseCode.IAR,
+    )
 
 
 @pytest.mark.parametrize(
@@ -322,7 +325,7 @@ async def test_the_history_is_saved_before_anything_depends_on_it(steps, saved):
     attempt = Attempt(plan_of(f"retries: 1\nsteps: [{steps}]"), save_history=save)
     assert (await bench.clock.run(attempt.run(bench.line, bench.settings))).code == pb.SUCCESS
     assert seen == saved
-    assert attempt.history == History(bench.table(1), compatible=True, may_have_written=True)
+    assert attempt.history == AttemptHistory(bench.table(1), compatible=True, may_have_written=True)
     assert len(saved) * SECOND < bench.clock.now_us - START_US < (len(saved) + 1) * SECOND
 
 

@@ -6,13 +6,13 @@ from emcm.kernel.errors import InputError
 from emcm.meter.device import Meter
 from emcm.program import direct
 from emcm.program.backup import save_backup
-from emcm.program.history import History
+from emcm.program.history import AttemptHistory
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1218.services import Code
+from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.pb import program_pb2 as pb
-from tests.bench import MT200, Bench, QuirkyPort, profile
-from tests.program.programs import indices, outcome_on, run_on
-from tests.rig import A, check, delay, rig, write
+from tests.helpers.emulated_meter import MT200, Bench, QuirkyPort, profile
+from tests.helpers.fleet import A, check, delay, rig, write
+from tests.helpers.programs import indices, outcome_on, run_on
 
 REQUIRE = "{require: ST1, offset: 4, text: GENERIC}"
 WRITE = "{write: MT200, offset: 0, hex: '07'}"
@@ -36,7 +36,7 @@ def moving_probe(bench, meter, quirk=None):
 
 
 def refusing_st1(request, honest):
-    return bytes((Code.ISC,)) if request == READ_ST1 else honest(request)
+    return bytes((ResponseCode.ISC,)) if request == READ_ST1 else honest(request)
 
 
 @pytest.mark.parametrize("steps", [(REQUIRE, WRITE, FAIL), (WRITE, FAIL), (REQUIRE, FAIL)])
@@ -89,7 +89,7 @@ async def test_a_meter_that_never_gives_st1_is_checked_in_each_attempt():
 async def test_a_mark_that_release_0_1_stored_is_trusted():
     bench = Bench()
     run = run_on(bench, program("{require: ST1, offset: 4, text: OTHER}", WRITE))
-    run.history = History(meter_identity=None, compatible=True)
+    run.history = AttemptHistory(meter_identity=None, compatible=True)
     assert (await bench.clock.run(run.finish())).succeeded
 
 
@@ -141,7 +141,8 @@ async def test_an_expiry_after_an_attempt_does_not_hide_it():
 
 
 @pytest.mark.parametrize(
-    ("code", "cause", "sent"), [(Code.ISC, pb.PASSWORD_REFUSED, 1), (Code.BSY, pb.PASSWORD_UNANSWERED, 3)]
+    ("code", "cause", "sent"),
+    [(ResponseCode.ISC, pb.PASSWORD_REFUSED, 1), (ResponseCode.BSY, pb.PASSWORD_UNANSWERED, 3)],
 )
 async def test_the_response_names_the_password(code, cause, sent):
     def answer_security(request, honest):

@@ -13,12 +13,12 @@ from emcm.protocols.dlms.selection import CLOCK_TIME
 from emcm.protocols.usi import adp, pib
 from emcm.protocols.usi.framing import ADP, DIALECTS, Deframer, UsiError, build_frame, check, parse_frame
 
-READ_CLOCK = ipv6.Datagram(
+READ_CLOCK = ipv6.UdpDatagram(
     ipv6.link_local(0x781D, 0),
     ipv6.link_local(0x781D, 1),
     wrapper.G3_PORT,
     wrapper.G3_PORT,
-    wrapper.wrap(1, 1, get.encode_request(get.Get(0xC1, (CLOCK_TIME,)))),
+    wrapper.wrap(1, 1, get.encode_request(get.GetRequest(0xC1, (CLOCK_TIME,)))),
 )
 WORKED = [
     (["asf"], adp.Initialize(0), "7E00A50A00EF4F7E"),

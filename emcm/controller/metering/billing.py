@@ -2,19 +2,19 @@
 
 from decimal import Decimal
 
-from emcm.controller.metering.office import Office, Rows
+from emcm.controller.metering.meter_registry import MeterRegistry, Rows
 from emcm.controller.metering.scaling import serial_at
 from emcm.controller.metering.stored import DERIVED, REGISTERS
-from emcm.protocols.c1219.procedures import Result
+from emcm.protocols.c1219.procedures import ProcedureResult
 from emcm.protocols.metering import Number, pack, unpack
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import LONG, PARTIAL, RECONFIGURED, SKIPPED
 
 # By ST8's result. The endpoint also gives UNFINISHED if it could not find out.
-_RESET_STATUSES: dict[int, str] = {Result.DONE: "OK", Result.UNFINISHED: "UNKNOWN"}
+_RESET_STATUSES: dict[int, str] = {ProcedureResult.DONE: "OK", ProcedureResult.UNFINISHED: "UNKNOWN"}
 
 
-def on_billing(office: Office, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
+def on_billing(office: MeterRegistry, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
     rows = [(report.time, REGISTERS + report.kind, report.SerializeToString())]
     if report.kind == pb.BillingReport.FAST and report.time > record.lastFast.time:
         if (interval := _between(office, record, report)) is not None:
@@ -29,7 +29,7 @@ def on_billing(office: Office, address: int, record: pb.MeterRecord, report: pb.
     return rows
 
 
-def _between(office: Office, record: pb.MeterRecord, after: pb.BillingReport) -> pb.Interval | None:
+def _between(office: MeterRegistry, record: pb.MeterRecord, after: pb.BillingReport) -> pb.Interval | None:
     """The interval since the last fast read, if there was one. A rise that can't be known is skipped."""
     before = record.lastFast
     if before.orderId not in office.orders:

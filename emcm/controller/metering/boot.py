@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from emcm.controller.metering.load_profile import cover
-from emcm.controller.metering.office import Office, Plan
-from emcm.controller.metering.scaling import Config
+from emcm.controller.metering.meter_registry import MeteringConfig, MeterRegistry
+from emcm.controller.metering.scaling import ReportedConfig
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import format_endpoint
-from emcm.links.usp.transfer import News
+from emcm.kernel.notation import format_endpoint
+from emcm.links.usp.transfer import TransferEvent
 from emcm.protocols.metering import CONTROL_PLANE
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import pick
@@ -18,7 +18,7 @@ _QUARTER_S, _DAY_S = 900, 86_400
 _INSTALLATIONS_KEPT = 1000
 
 
-def default_order(config: Config, spread_s: int) -> pb.DataOrder:
+def default_order(config: ReportedConfig, spread_s: int) -> pb.DataOrder:
     has_profile = bool(config.channels)
     return pb.DataOrder(
         spread=spread_s,
@@ -31,8 +31,8 @@ def default_order(config: Config, spread_s: int) -> pb.DataOrder:
     )
 
 
-class Boot:
-    def __init__(self, office: Office, plan: Plan) -> None:
+class BootHandler:
+    def __init__(self, office: MeterRegistry, plan: MeteringConfig) -> None:
         self._office, self._plan = office, plan
         # Boots whose questions are yet to be answered.
         self._pending: dict[int, pb.BootInd] = {}
@@ -121,9 +121,9 @@ class Boot:
                 address, CONTROL_PLANE, pb.Request(setDataOrder=request), partial(self._hear, record.orderId)
             )
 
-    def _hear(self, order_id: int, address: int, news: News, _held: int) -> None:
+    def _hear(self, order_id: int, address: int, news: TransferEvent, _held: int) -> None:
         if (
-            news is News.DELIVERED
+            news is TransferEvent.DELIVERED
             and address not in self._pending
             and (record := self._office.record(address)).orderId == order_id
         ):
@@ -182,7 +182,7 @@ def _marriage_fault(record: pb.MeterRecord) -> str:
     return ""
 
 
-def _check(address: int, order: pb.DataOrder, config: Config) -> None:
+def _check(address: int, order: pb.DataOrder, config: ReportedConfig) -> None:
     try:
         pick(order.billingFilter, [scale.name for scale in config.registers])
         pick(order.fastBillingFilter, [scale.name for scale in config.summations], "summation")

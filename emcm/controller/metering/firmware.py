@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 from emcm.controller.downlink import Counters, Downlink
 from emcm.controller.metering import stored
-from emcm.controller.metering.office import Office
-from emcm.links.usp.transfer import News, Transfer
+from emcm.controller.metering.meter_registry import MeterRegistry
+from emcm.links.usp.transfer import Transfer, TransferEvent
 from emcm.protocols import ota
 from emcm.protocols.metering import REQUEST
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.usp.frames import FIRMWARE
 
 
-class Firmware:
-    def __init__(self, office: Office, counters: Counters) -> None:
+class FirmwareSender:
+    def __init__(self, office: MeterRegistry, counters: Counters) -> None:
         self._office, self._journal = office, counters.journal
         self._downlink = Downlink(FIRMWARE, self._hear)
         # By number, which is the request's id.
@@ -52,10 +52,10 @@ class Firmware:
             station, message = self._office.station(address), self._messages[number]
             self._transfers[address] = self._downlink.join(station, number, lambda: message, resumed=resumed)
 
-    def _hear(self, address: int, news: News, _held: int) -> None:
-        if news is News.FAILED:
+    def _hear(self, address: int, news: TransferEvent, _held: int) -> None:
+        if news is TransferEvent.FAILED:
             self._office.note(address, self._office.now_s, "firmware", status="UNDELIVERED")
-        if news not in (News.PROGRESS, News.ARRIVED):
+        if news not in (TransferEvent.PROGRESS, TransferEvent.ARRIVED):
             self._release(address)
 
     def _release(self, address: int) -> None:

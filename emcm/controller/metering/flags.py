@@ -3,15 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from emcm.access.dialects import BY_NAME, STANDARD_FLAGS, UNKNOWN
-from emcm.controller.metering.office import Office
+from emcm.client.dialects import BY_NAME, STANDARD_FLAGS, UNKNOWN
+from emcm.controller.metering.meter_registry import MeterRegistry
 from emcm.controller.metering.records import CLEAR, SET
 from emcm.protocols.pb import metering_pb2 as pb
 
 _PREFIXES = ("flag_", "relay_")
 
 
-def on_flags(office: Office, address: int, record: pb.MeterRecord, flags: pb.Flags) -> None:
+def on_flags(office: MeterRegistry, address: int, record: pb.MeterRecord, flags: pb.Flags) -> None:
     # They travel on two streams, so one can overtake another.
     if flags.time < record.flagsTime:
         return
@@ -24,7 +24,7 @@ def on_flags(office: Office, address: int, record: pb.MeterRecord, flags: pb.Fla
         office.note(address, flags.time, name, SET if name in now else CLEAR)
 
 
-def on_relay_unknown(office: Office, address: int, record: pb.MeterRecord, answer: pb.Answer) -> None:
+def on_relay_unknown(office: MeterRegistry, address: int, record: pb.MeterRecord, answer: pb.Answer) -> None:
     """Mark a relay that a command may have moved. The next flags that arrive clear the mark."""
     if answer.time >= record.flagsTime:
         record.flagsTime = answer.time

@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import MutableSequence
 
-from emcm.controller.metering.office import Office, Rows
+from emcm.controller.metering.meter_registry import MeterRegistry, Rows
 from emcm.protocols.metering import MAP_BITS
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -12,7 +12,7 @@ _MOST_ASKED = 16
 
 
 def on_load_profile(
-    office: Office, address: int, record: pb.MeterRecord, report: pb.LoadProfileReport
+    office: MeterRegistry, address: int, record: pb.MeterRecord, report: pb.LoadProfileReport
 ) -> Rows:
     """All of its rows, though only the new ones are stored."""
     length_s, edges = office.orders[report.orderId][0].interval_s[report.set], record.held[report.set].edges
@@ -27,7 +27,9 @@ def on_load_profile(
     return rows
 
 
-def old_gap(office: Office, record: pb.MeterRecord, order_id: int, set_: int) -> pb.LoadProfileReq | None:
+def old_gap(
+    office: MeterRegistry, record: pb.MeterRecord, order_id: int, set_: int
+) -> pb.LoadProfileReq | None:
     """The newest part of a gap that is beyond the endpoint's own map."""
     edges = record.held[set_].edges
     if len(edges) < 4:
@@ -42,7 +44,7 @@ def old_gap(office: Office, record: pb.MeterRecord, order_id: int, set_: int) ->
     return None
 
 
-def is_read_rarely(office: Office, order_id: int, set_: int) -> bool:
+def is_read_rarely(office: MeterRegistry, order_id: int, set_: int) -> bool:
     """Whether one request after each report would be too few ever to catch up."""
     config, order = office.orders[order_id]
     return any(

@@ -1,6 +1,6 @@
 """Outages. Each gives one power fail and one restoration, whichever of its messages arrive."""
 
-from emcm.controller.metering.office import Office
+from emcm.controller.metering.meter_registry import MeterRegistry
 from emcm.controller.metering.records import CLEAR, POWER_FAIL, SET
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -8,7 +8,7 @@ POWER_RESTORED = "power_restored"
 _OUTAGES_KEPT = 16
 
 
-def on_gasp(office: Office, address: int, failed_s: int) -> None:
+def on_gasp(office: MeterRegistry, address: int, failed_s: int) -> None:
     record = office.record(address)
     if all(known.failed < failed_s for known in record.outages):
         # A second gasp shows that the first outage has ended.
@@ -17,11 +17,11 @@ def on_gasp(office: Office, address: int, failed_s: int) -> None:
         office.save(address, record)
 
 
-def on_sign_of_life(office: Office, address: int) -> None:
+def on_sign_of_life(office: MeterRegistry, address: int) -> None:
     office.note(address, office.now_s, POWER_FAIL, CLEAR)
 
 
-def on_boot(office: Office, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
+def on_boot(office: MeterRegistry, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
     for outage in boot.outages:
         known = next((each for each in record.outages if each.failed == outage.failed), None)
         if known is None:
@@ -32,7 +32,9 @@ def on_boot(office: Office, address: int, record: pb.MeterRecord, boot: pb.BootI
             office.note(address, outage.restored, POWER_RESTORED, seconds=outage.restored - outage.failed)
 
 
-def _raise(office: Office, address: int, record: pb.MeterRecord, failed_s: int, source: str) -> pb.Outage:
+def _raise(
+    office: MeterRegistry, address: int, record: pb.MeterRecord, failed_s: int, source: str
+) -> pb.Outage:
     office.note(address, failed_s, POWER_FAIL, SET, source=source)
     del record.outages[: 1 - _OUTAGES_KEPT]
     return record.outages.add(failed=failed_s)

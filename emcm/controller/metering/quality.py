@@ -3,7 +3,7 @@
 from collections import Counter
 from decimal import Decimal
 
-from emcm.controller.metering.office import Office, Rows
+from emcm.controller.metering.meter_registry import MeterRegistry, Rows
 from emcm.controller.metering.scaling import serial_at
 from emcm.controller.metering.stored import DISTURBANCE, POWER_QUALITY
 from emcm.protocols.pb import metering_pb2 as pb
@@ -12,13 +12,17 @@ from emcm.protocols.quantities import FROM_EVENT, METRICS, QUALITY_EVENTS
 _VOLTAGE, _CURRENT = map([metric.name for metric in METRICS].index, ("voltage", "current"))
 
 
-def on_metrics(office: Office, address: int, record: pb.MeterRecord, report: pb.PowerQualityReport) -> Rows:
+def on_metrics(
+    office: MeterRegistry, address: int, record: pb.MeterRecord, report: pb.PowerQualityReport
+) -> Rows:
     rows = [(report.time, POWER_QUALITY, report.SerializeToString())] if report.metrics else []
     office.store_rows(address, record, 0, rows)
     return rows
 
 
-def on_events(office: Office, address: int, record: pb.MeterRecord, report: pb.PowerQualityEvents) -> None:
+def on_events(
+    office: MeterRegistry, address: int, record: pb.MeterRecord, report: pb.PowerQualityEvents
+) -> None:
     for event in report.records:
         values = {"volts": _tenths(*event.decivolts), "amperes": _tenths(*event.deciamps)}
         time_s = event.time or report.time

@@ -8,12 +8,12 @@ from operator import attrgetter, itemgetter
 from typing import Any
 
 from emcm.controller.metering import stored
-from emcm.controller.metering.records import SET, Event
-from emcm.controller.metering.scaling import REGISTER, Config, Reading, readings_of, serial_at
+from emcm.controller.metering.records import SET, EventRecord
+from emcm.controller.metering.scaling import REGISTER, Reading, ReportedConfig, readings_of, serial_at
 from emcm.controller.metering.stored import TOTAL
+from emcm.formats.values import LAST_TIME_US
 from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.store import Store
-from emcm.kernel.values import LAST_TIME_US
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import NO_VALUE
 
@@ -87,7 +87,7 @@ async def events(
     until_us: int = LAST_TIME_US,
     *,
     received_after_us: int = -1,
-) -> list[Event]:
+) -> list[EventRecord]:
     """In order of arrival. Those of one instant commit together, so `received_after_us` can follow."""
     rows = await store.read(
         f"{stored.EVENTS.select} WHERE received_us > ? AND time_us BETWEEN ? AND ? ORDER BY 1, 2, 3",
@@ -95,17 +95,17 @@ async def events(
     )
     wanted = None if addresses is None else set(addresses)
     return [
-        Event(address, time_us, name, state, json.loads(detail), received_us, number)
+        EventRecord(address, time_us, name, state, json.loads(detail), received_us, number)
         for received_us, address, number, time_us, name, state, detail in rows
         if wanted is None or address in wanted
     ]
 
 
-async def conditions(store: Store, addresses: Collection[int] | None = None) -> list[Event]:
+async def conditions(store: Store, addresses: Collection[int] | None = None) -> list[EventRecord]:
     """The stateful events that are set now, each with the time since when. Retention leaves these alone."""
     wanted = None if addresses is None else set(addresses)
     return [
-        Event(address, since_us, name, SET)
+        EventRecord(address, since_us, name, SET)
         for address, name, since_us in await store.read(f"{stored.CONDITIONS.select} ORDER BY 1, 2")
         if wanted is None or address in wanted
     ]
@@ -119,9 +119,9 @@ async def _days(store: Store, first: int, last: int) -> range:
     return range(max(first, min(known)), min(last, max(known)) + 1) if known else range(0)
 
 
-async def _configs(store: Store) -> dict[int, Config]:
+async def _configs(store: Store) -> dict[int, ReportedConfig]:
     rows = await store.read(stored.ORDERS.select)
-    return {id_: Config.of(pb.MeterConfigReportRsp.FromString(config)) for id_, config, _ in rows}
+    return {id_: ReportedConfig.of(pb.MeterConfigReportRsp.FromString(config)) for id_, config, _ in rows}
 
 
 def _once(found: Iterable[Reading]) -> list[Reading]:

@@ -7,18 +7,18 @@ from datetime import UTC, tzinfo
 from typing import Any, Protocol
 
 from emcm.controller.metering import stored
-from emcm.controller.metering.scaling import Config, Reading, local_time, readings_of
+from emcm.controller.metering.scaling import Reading, ReportedConfig, local_time, readings_of
 from emcm.controller.metering.stored import DAY_S, TOTAL
 from emcm.kernel.clock import DAY
+from emcm.kernel.notation import format_endpoint
 from emcm.kernel.store import Journal, Store
-from emcm.kernel.values import format_endpoint
 
 SET, CLEAR = "set", "clear"
 POWER_FAIL = "power_fail"
 
 
 @dataclass(frozen=True, slots=True)
-class Event:
+class EventRecord:
     endpoint: int
     time_us: int
     name: str
@@ -40,10 +40,10 @@ class Subscriber(Protocol):
     def on_readings(self, journal: Journal, readings: Sequence[Reading]) -> None:
         """One endpoint's, from one report. None is given twice."""
 
-    def on_event(self, journal: Journal, event: Event) -> None: ...
+    def on_event(self, journal: Journal, event: EventRecord) -> None: ...
 
 
-class Records:
+class RecordStore:
     def __init__(self, store: Store, journal: Journal, retention_us: int) -> None:
         self._store, self._clock, self._retention_us = store, store.clock, retention_us
         self._journal = journal
@@ -68,7 +68,7 @@ class Records:
         journal: Journal,
         address: int,
         serial: str,
-        order: tuple[int, Config | None],
+        order: tuple[int, ReportedConfig | None],
         rows: Sequence[tuple[int, int, bytes]],
     ) -> None:
         """Each row is a time in seconds, a series and its content."""
@@ -94,7 +94,7 @@ class Records:
         for subscriber in self.subscribers if readings else ():
             subscriber.on_readings(journal, readings)
 
-    def add_event(self, event: Event, journal: Journal | None = None) -> bool:
+    def add_event(self, event: EventRecord, journal: Journal | None = None) -> bool:
         """A stateful event that changes nothing is left out, and gives False."""
         journal, address, now_us = journal or self._journal, event.endpoint, self._clock.now_us
         if event.state is not None and not self._follow(journal, event):
@@ -106,10 +106,10 @@ class Records:
         journal.put(stored.EVENTS, (now_us, address, number, *content, json.dumps(event.detail)))
         self._prune()
         for subscriber in self.subscribers:
-            subscriber.on_event(journal, Event(address, *content, event.detail, now_us, number))
+            subscriber.on_event(journal, EventRecord(address, *content, event.detail, now_us, number))
         return True
 
-    def _follow(self, journal: Journal, event: Event) -> bool:
+    def _follow(self, journal: Journal, event: EventRecord) -> bool:
         address, name = event.endpoint, event.name
         if self.holds(address, name) == (event.state == SET):
             return False

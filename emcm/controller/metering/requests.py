@@ -7,15 +7,15 @@ from datetime import UTC, tzinfo
 from functools import partial
 from typing import Any
 
-from emcm.access.dialects import DIAGNOSTICS
+from emcm.client.dialects import DIAGNOSTICS
 from emcm.controller.downlink import Counters
 from emcm.controller.metering import flags
-from emcm.controller.metering.office import Office, Policy
+from emcm.controller.metering.meter_registry import MeterRegistry, RequestPolicy
 from emcm.controller.metering.scaling import Reading, local_time
 from emcm.kernel.clock import MINUTE, SECOND, Timer
-from emcm.kernel.values import format_endpoint
-from emcm.links.usp.transfer import News
-from emcm.protocols.metering import COMMANDS, TIMED, Datagram, encode_datagram, is_command
+from emcm.kernel.notation import format_endpoint
+from emcm.links.usp.transfer import TransferEvent
+from emcm.protocols.metering import COMMANDS, TIMED, MeteringDatagram, encode_datagram, is_command
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.pb.plain import to_plain
 
@@ -25,7 +25,7 @@ _PING_AGAIN_US = 4 * SECOND
 
 
 @dataclass(frozen=True, slots=True)
-class Reply:
+class RequestReply:
     endpoint: int
     answer: pb.Answer
     readings: Sequence[Reading] = ()
@@ -60,11 +60,11 @@ class Reply:
         return found | ({"values": dict(sorted(answer.values.items()))} if answer.values else {})
 
 
-Hearer = Callable[[Reply], object]
+Hearer = Callable[[RequestReply], object]
 
 
 @dataclass(slots=True, eq=False)
-class _Asked:
+class PendingRequest:
     address: int
     request: pb.Request
     kind: str
@@ -77,18 +77,18 @@ class _Asked:
     delivered: bool = False
 
 
-class Requests:
+class RequestTracker:
     def __init__(
         self,
-        office: Office,
+        office: MeterRegistry,
         counters: Counters,
-        policy: Policy,
+        policy: RequestPolicy,
         send_firmware: Callable[[int, pb.Request], None],
     ) -> None:
         self._office, self._clock, self._counters, self._policy = office, office.clock, counters, policy
-        self._open: dict[int, list[_Asked]] = {}
+        self._open: dict[int, list[PendingRequest]] = {}
         # For each endpoint and kind, the one that is on its way.
-        self._travelling: dict[tuple[int, str], _Asked] = {}
+        self._travelling: dict[tuple[int, str], PendingRequest] = {}
         self._send_firmware = send_firmware
 
     def halt(self) -> None:
@@ -98,11 +98,11 @@ class Requests:
 
     async def ask(
         self, addresses: Sequence[int], request: pb.Request, timeout_us: int | None = None
-    ) -> dict[int, Reply]:
-        replies: dict[int, Reply] = {}
+    ) -> dict[int, RequestReply]:
+        replies: dict[int, RequestReply] = {}
         done, wanted = asyncio.get_running_loop().create_future(), sorted(set(addresses))
 
-        def hear(reply: Reply) -> None:
+        def hear(reply: RequestReply) -> None:
             replies[reply.endpoint] = reply
             if len(replies) == len(wanted):
                 self._clock.wake(done)
@@ -132,7 +132,7 @@ class Requests:
             if twin is not None:
                 twin.hearers.append(hear)
                 continue
-            asked = _Asked(address, request, kind, likeness, now_us, [hear])
+            asked = PendingRequest(address, request, kind, likeness, now_us, [hear])
             own.append(asked)
             if (address, kind) in self._travelling:
                 hold_us = min(timeout_us or self._policy.hold_us, self._policy.hold_us)
@@ -144,7 +144,7 @@ class Requests:
     def on_answer(self, address: int, answer: pb.Answer, readings: Sequence[Reading] = ()) -> None:
         for asked in self._open.get(address, ()):
             if asked.request.id == answer.id:
-                reply = Reply(address, answer, readings, self._clock.now_us - asked.began_us)
+                reply = RequestReply(address, answer, readings, self._clock.now_us - asked.began_us)
                 self._clock.cancel(asked.timer)
                 asked.likeness = None
                 self._office.station(address).journal.then(self._end, asked, reply)
@@ -159,7 +159,7 @@ class Requests:
         # A group's answers share the uplink.
         return (PING_TIMEOUT_US if kind == "ping" else TIMEOUT_US) + len(addresses) * timing.slot_us * 10
 
-    def _send(self, asked: _Asked, until_us: int) -> None:
+    def _send(self, asked: PendingRequest, until_us: int) -> None:
         asked.sent, asked.timer = True, self._clock.call_at(until_us, self._give_up, asked)
         if asked.kind == "ping":
             self._ping(asked)
@@ -169,19 +169,19 @@ class Requests:
             self._travelling[asked.address, asked.kind] = asked
             self._office.send(asked.address, COMMANDS, asked.request, partial(self._hear, asked))
 
-    def _ping(self, asked: _Asked) -> None:
+    def _ping(self, asked: PendingRequest) -> None:
         if asked in self._open.get(asked.address, ()):
             again = partial(self._clock.call_later, _PING_AGAIN_US, self._ping, asked)
-            frame = encode_datagram(Datagram.PING, asked.request.id)
+            frame = encode_datagram(MeteringDatagram.PING, asked.request.id)
             self._office.station(asked.address).air.transmit((asked.address,), (frame,), again)
 
-    def _hear(self, asked: _Asked, address: int, news: News, _held: int) -> None:
-        if news in (News.PROGRESS, News.ARRIVED):
+    def _hear(self, asked: PendingRequest, address: int, news: TransferEvent, _held: int) -> None:
+        if news in (TransferEvent.PROGRESS, TransferEvent.ARRIVED):
             return
         del self._travelling[address, asked.kind]
-        asked.delivered = news is News.DELIVERED
+        asked.delivered = news is TransferEvent.DELIVERED
         if not asked.delivered:
-            cause = "the link was reset" if news is News.DROPPED else "the transfer timed out"
+            cause = "the link was reset" if news is TransferEvent.DROPPED else "the transfer timed out"
             self._fail_in_doubt(asked, pb.UNDELIVERED, f"{cause} before delivery was confirmed")
         held = next(
             (each for each in self._open.get(address, ()) if each.kind == asked.kind and not each.sent), None
@@ -190,7 +190,7 @@ class Requests:
             self._clock.cancel(held.timer)
             self._send(held, self._clock.now_us + TIMEOUT_US)
 
-    def _give_up(self, asked: _Asked) -> None:
+    def _give_up(self, asked: PendingRequest) -> None:
         if not asked.sent:
             self._fail(
                 asked, pb.UNDELIVERED, "never sent, as an earlier request of its kind is still undelivered"
@@ -200,17 +200,17 @@ class Requests:
         else:
             self._fail_in_doubt(asked, pb.UNDELIVERED, "delivery was not confirmed in time")
 
-    def _fail_in_doubt(self, asked: _Asked, status: pb.Status, reason: str) -> None:
+    def _fail_in_doubt(self, asked: PendingRequest, status: pb.Status, reason: str) -> None:
         """End a request that was sent and not answered. A command may have run, or may yet."""
         if is_command(asked.request):
             reason += "; the command may have run, and a late result is in `fleetctl events`"
         self._fail(asked, status, reason)
 
-    def _fail(self, asked: _Asked, status: pb.Status, reason: str) -> None:
+    def _fail(self, asked: PendingRequest, status: pb.Status, reason: str) -> None:
         answer = pb.Answer(id=asked.request.id, status=status, reason=reason)
-        self._end(asked, Reply(asked.address, answer, (), self._clock.now_us - asked.began_us))
+        self._end(asked, RequestReply(asked.address, answer, (), self._clock.now_us - asked.began_us))
 
-    def _end(self, asked: _Asked, reply: Reply) -> None:
+    def _end(self, asked: PendingRequest, reply: RequestReply) -> None:
         own = self._open.get(asked.address, [])
         if asked not in own:
             return

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from emcm.controller.metering.stored import DERIVED, DISTURBANCE, POWER_QUALITY, REGISTERS
 from emcm.kernel.clock import SECOND
-from emcm.kernel.values import format_endpoint, to_datetime
+from emcm.kernel.notation import format_endpoint, to_datetime
 from emcm.protocols.metering import unpack
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import (
@@ -75,7 +75,7 @@ def local_time(time_us: int, zone: tzinfo) -> str:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Config:
+class ReportedConfig:
     """A meter's configuration, as its report gave it."""
 
     report: pb.MeterConfigReportRsp
@@ -84,7 +84,7 @@ class Config:
     interval_s: dict[int, int]
 
     @classmethod
-    def of(cls, report: pb.MeterConfigReportRsp) -> "Config":
+    def of(cls, report: pb.MeterConfigReportRsp) -> "ReportedConfig":
         channels = {each.set: scales(each.channels) for each in report.sets}
         return cls(report, scales(report.registers), channels, {s.set: s.interval for s in report.sets})
 
@@ -94,7 +94,7 @@ class Config:
 
 
 def readings_of(
-    endpoint: int, serial: str, time_s: int, series: int, config: Config | None, content: bytes
+    endpoint: int, serial: str, time_s: int, series: int, config: ReportedConfig | None, content: bytes
 ) -> Iterator[Reading]:
     head = endpoint, serial, time_s * SECOND
     if series in (POWER_QUALITY, DISTURBANCE):
@@ -126,7 +126,9 @@ def _interval(
         yield Reading(*head, INTERVAL, scale.name, None, value, scale.unit, quality, seconds, source, raw)
 
 
-def _registers(head: tuple[int, str, int], config: Config, report: pb.BillingReport) -> Iterator[Reading]:
+def _registers(
+    head: tuple[int, str, int], config: ReportedConfig, report: pb.BillingReport
+) -> Iterator[Reading]:
     chosen = [config.registers[index] for index in report.picked] or config.registers
     for block in report.blocks:
         tier, ages = block.tier if block.HasField("tier") else None, iter(block.peakAges)

@@ -6,15 +6,15 @@ from functools import partial
 from typing import ClassVar
 from zlib import crc32
 
-from emcm.access.errors import MeterError
-from emcm.access.readout import registers
-from emcm.access.readout.clock import QUARTER_S, zone_offset_s
-from emcm.access.readout.survey import Survey
+from emcm.client import billing
+from emcm.client.errors import MeterError
+from emcm.client.meter_clock import QUARTER_S, zone_offset_s
+from emcm.client.meter_config import MeterConfig
+from emcm.endpoint.metering.context import NEVER, BootInfo, FeatureContext
 from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.kit import NEVER, Awakening, Kit
-from emcm.endpoint.metering.visit import Visit, is_temporary
+from emcm.endpoint.metering.meter_session import MeterSession, is_temporary
 from emcm.kernel.clock import SECOND, Timer
-from emcm.protocols.c1219.procedures import Result
+from emcm.protocols.c1219.procedures import ProcedureResult
 from emcm.protocols.metering import BILLING, PROFILE
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import pick
@@ -34,11 +34,11 @@ class _Schedule(Duty):
     # Billing reports are larger than polls, so they are spread over this many times as long.
     spread: ClassVar[int]
 
-    def __init__(self, kit: Kit) -> None:
+    def __init__(self, kit: FeatureContext) -> None:
         super().__init__(kit)
         self._timer: Timer | None = None
 
-    def start(self, awakening: Awakening) -> None:
+    def start(self, awakening: BootInfo) -> None:
         if self.kit.has(self.name) and self._state().held:
             self._timer = self.kit.parts.site.clock.call_later(awakening.delay_us, self._release)
 
@@ -89,7 +89,7 @@ def _checksum(report: pb.BillingReport, block: pb.Block) -> int:
     return crc32(f"({numbers})".encode())
 
 
-def _chosen(survey: Survey, among: Sequence[int], names: Sequence[str]) -> list[int]:
+def _chosen(survey: MeterConfig, among: Sequence[int], names: Sequence[str]) -> list[int]:
     """A filter may name quantities that only some of a group's meters have."""
     return [index for index in among if not names or survey.names[index] in names] or list(among)
 
@@ -115,10 +115,10 @@ class Billing(_Schedule):
         state = self._state()
         if state.HasField("resetting"):
             # The new meter's count of resets says nothing about the old one's.
-            state.resetting.resetResult = Result.UNFINISHED
+            state.resetting.resetResult = ProcedureResult.UNFINISHED
             self._file(state.resetting, self._times(state.resetting.time)[0])
 
-    async def work(self, visit: Visit) -> None:
+    async def work(self, visit: MeterSession) -> None:
         kit, survey, state = self.kit, visit.survey, self._state()
         served_s, report = self._times(visit.now_s)[0], state.resetting
         if not survey.registers:
@@ -127,13 +127,13 @@ class Billing(_Schedule):
             return
         was_cut_short = state.HasField("resetting")
         is_running = was_cut_short and await visit.is_procedure_running()
-        time_s, image = visit.now_s, await registers.read_image(visit.tables, survey)
-        count = registers.reset_count(survey, image)
+        time_s, image = visit.now_s, await billing.read_image(visit.tables, survey)
+        count = billing.reset_count(survey, image)
         if was_cut_short and count not in (None, state.resetCount):
-            report.resetResult = Result.DONE
+            report.resetResult = ProcedureResult.DONE
         elif was_cut_short and (count is None or is_running):
             # It may have been made, or may yet be, so it is not made again.
-            report.resetResult = Result.UNFINISHED
+            report.resetResult = ProcedureResult.UNFINISHED
         else:
             report = await self._read(visit, time_s, image, served_s)
             if was_cut_short or self._owes_reset(survey, state, served_s):
@@ -141,27 +141,27 @@ class Billing(_Schedule):
                 state.resetCount = count or 0
                 await visit.commit(self.name, state)
                 try:
-                    report.resetResult = await registers.reset_demand(visit.tables, survey, count)
+                    report.resetResult = await billing.reset_demand(visit.tables, survey, count)
                 except MeterError as error:
                     if is_temporary(error):
                         raise
-                    report.resetResult = Result.UNFINISHED
+                    report.resetResult = ProcedureResult.UNFINISHED
         visit.later.append(partial(self._file, report, served_s))
 
-    async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
+    async def serve(self, request: pb.Request, visit: MeterSession) -> pb.Answer:
         self.kit.require_order()
-        registers.require_registers(visit.survey)
+        billing.require_registers(visit.survey)
         picked = pick(request.billing.quantities, visit.survey.names)
-        image = await registers.read_image(visit.tables, visit.survey)
+        image = await billing.read_image(visit.tables, visit.survey)
         report = await visit.billing_report(pb.BillingReport.ON_DEMAND, image, picked)
         return pb.Answer(billing=report)
 
-    async def _read(self, visit: Visit, time_s: int, image: bytes, served_s: int) -> pb.BillingReport:
+    async def _read(self, visit: MeterSession, time_s: int, image: bytes, served_s: int) -> pb.BillingReport:
         survey, order = visit.survey, self.kit.order
         if (
             order.useSelfReadData
             and survey.has_clock
-            and (found := await registers.read_self_read(visit.tables, survey))
+            and (found := await billing.read_self_read(visit.tables, survey))
         ):
             taken_s = (await visit.clock()).network_time(found[0])
             # An older one would say nothing new, and may have other constants.
@@ -179,11 +179,11 @@ class Billing(_Schedule):
         times = [wall_s - zone_offset_s(zone, wall_s - offset_s) for wall_s in walls]
         return max(each for each in times if each <= time_s), min(each for each in times if each > time_s)
 
-    def _owes_reset(self, survey: Survey, state: pb.BillingState, served_s: int) -> bool:
+    def _owes_reset(self, survey: MeterConfig, state: pb.BillingState, served_s: int) -> bool:
         """Whether a day that calls for one has begun since the last read."""
         kit, order = self.kit, self.kit.order
         if not (
-            order.demandReset and state.done and kit.settings.allow_writes and registers.has_demand(survey)
+            order.demandReset and state.done and kit.settings.allow_writes and billing.has_demand(survey)
         ):
             return False
         zone = kit.settings.zone or UTC
@@ -212,10 +212,10 @@ class FastBilling(_Schedule):
         state.done = self.kit.now_s
         self.kit.save(self.name, state)
 
-    async def work(self, visit: Visit) -> None:
+    async def work(self, visit: MeterSession) -> None:
         survey, order = visit.survey, self.kit.order
-        if picked := _chosen(survey, registers.with_roles(survey, summations=True), order.fastBillingFilter):
-            image = await registers.read_image(visit.tables, survey)
+        if picked := _chosen(survey, billing.with_roles(survey, summations=True), order.fastBillingFilter):
+            image = await billing.read_image(visit.tables, survey)
             late_s = visit.now_s % order.fastBillingPeriod
             time_s = visit.now_s - (late_s if late_s <= _ON_TIME_S else 0)
             if time_s <= self._state().done:

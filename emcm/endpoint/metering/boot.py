@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from zlib import crc32
 
-from emcm.access.readout.survey import Survey, text
-from emcm.endpoint.metering.kit import DEVICE, FIRMWARE, FIRST_FIRMWARE, Awakening, Kit
+from emcm.client.meter_config import MeterConfig, text
+from emcm.endpoint.metering.context import DEVICE, FIRMWARE, FIRST_FIRMWARE, BootInfo, FeatureContext
 from emcm.kernel.clock import HOUR, Timer
 from emcm.protocols.c1219.layouts import Values
 from emcm.protocols.metering import ANSWERS
@@ -15,7 +15,7 @@ RETRY_US = HOUR
 PATIENCE_US = 6 * HOUR
 
 
-class Boot:
+class BootIndication:
     __slots__ = (
         "_announcing",
         "_kit",
@@ -31,7 +31,11 @@ class Boot:
     takes = ("meterConfigReport", "endDeviceInfo", "setDataOrder", "handleError")
 
     def __init__(
-        self, kit: Kit, awakening: Awakening, on_settled: Callable[[], None], on_swap: Callable[[], None]
+        self,
+        kit: FeatureContext,
+        awakening: BootInfo,
+        on_settled: Callable[[], None],
+        on_swap: Callable[[], None],
     ) -> None:
         self._kit, self._on_settled, self._reason = kit, on_settled, awakening.reason
         self._on_swap = on_swap
@@ -64,7 +68,7 @@ class Boot:
         if self._unreadable:
             self._again()
 
-    def on_survey(self, survey: Survey, identity: Values) -> None:
+    def on_survey(self, survey: MeterConfig, identity: Values) -> None:
         kit, old = self._kit, self._kit.authority
         kit.survey = survey
         device = pb.EndDeviceInfoRsp(

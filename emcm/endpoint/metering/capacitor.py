@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from emcm.kernel.chance import draw
 from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND, Timer
-from emcm.links.usp.air import Air
-from emcm.protocols.metering import Datagram, encode_datagram
+from emcm.links.usp.radio_port import RadioPort
+from emcm.protocols.metering import MeteringDatagram, encode_datagram
 
 FULL_J = 17.0
 IDLE_W, CHARGE_W, GASP_J = 0.3, 0.15, 1.0
@@ -45,7 +45,7 @@ class LastGasp:
     __slots__ = ("_address", "_air", "_capacitor", "_failed_s", "_on_end", "_out", "_timer")
 
     def __init__(
-        self, air: Air, address: int, failed_s: int, capacitor: Capacitor, on_end: Callable[[], None]
+        self, air: RadioPort, address: int, failed_s: int, capacitor: Capacitor, on_end: Callable[[], None]
     ) -> None:
         self._air, self._address, self._failed_s = air, address, failed_s
         self._capacitor, self._on_end, self._out = capacitor, on_end, 0
@@ -70,7 +70,7 @@ class LastGasp:
             self._on_end()
         else:
             self._air.transmit(
-                (self._address,), (encode_datagram(Datagram.GASP, self._failed_s),), self._aired
+                (self._address,), (encode_datagram(MeteringDatagram.GASP, self._failed_s),), self._aired
             )
 
     def _aired(self) -> None:

@@ -1,11 +1,11 @@
 """An endpoint that has metering on."""
 
 from emcm.endpoint.endpoint import Endpoint
-from emcm.endpoint.metering.kit import Awakening
-from emcm.endpoint.metering.work import Metering
-from emcm.endpoint.site import MeterSocket, Site
-from emcm.endpoint.stored import Stored
-from emcm.links.usp.air import Air
+from emcm.endpoint.metering.context import BootInfo
+from emcm.endpoint.metering.scheduler import Scheduler
+from emcm.endpoint.services import EndpointServices, MeterSocket
+from emcm.endpoint.stored import StoredEndpoint
+from emcm.links.usp.radio_port import RadioPort
 from emcm.protocols.usp.frames import PROGRAM
 
 
@@ -15,15 +15,15 @@ class MeteringEndpoint(Endpoint):
     def __init__(
         self,
         address: int,
-        site: Site,
-        air: Air,
+        site: EndpointServices,
+        air: RadioPort,
         socket: MeterSocket,
-        stored: Stored,
+        stored: StoredEndpoint,
         late_us: int,
-        awakening: Awakening,
+        awakening: BootInfo,
     ) -> None:
         super().__init__(address, site, air, socket, stored, late_us)
-        self.metering = Metering(self.parts, socket.settings, stored, awakening)
+        self.metering = Scheduler(self.parts, socket.settings, stored, awakening)
         self._features = (*self._features, self.metering)
 
     def on_message(self, address: int, stream: int, number: int, mark: int, message: bytes) -> bool:

@@ -1,7 +1,7 @@
 """Reporting errors with the meter: once for as long as each lasts, and again if it ends and comes back."""
 
-from emcm.access.errors import PasswordError
-from emcm.endpoint.metering.kit import Kit
+from emcm.client.errors import PasswordError
+from emcm.endpoint.metering.context import FeatureContext
 from emcm.kernel.errors import EmcmError
 from emcm.protocols.metering import EVENTS
 from emcm.protocols.pb import metering_pb2 as pb
@@ -23,7 +23,7 @@ class ErrorReports:
 
     __slots__ = ("_kit", "_lasting")
 
-    def __init__(self, kit: Kit) -> None:
+    def __init__(self, kit: FeatureContext) -> None:
         self._kit = kit
         self._lasting: tuple[tuple[object, str], ...] = ()
 

@@ -2,8 +2,8 @@
 
 from hashlib import sha256
 
+from emcm.endpoint.metering.context import FIRMWARE, BootInfo
 from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.kit import FIRMWARE, Awakening
 from emcm.kernel.clock import SECOND, Timer
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -11,12 +11,12 @@ from emcm.protocols.pb import metering_pb2 as pb
 _GRACE_US = 5 * SECOND
 
 
-class Firmware(Duty):
+class FirmwareUpdate(Duty):
     __slots__ = ("_timer",)
 
     takes = ("firmware",)
 
-    def start(self, awakening: Awakening) -> None:
+    def start(self, awakening: BootInfo) -> None:
         self._timer: Timer | None = None
         if (state := self.kit.load(FIRMWARE, pb.FirmwareState)).staged:
             self.kit.parts.site.shelf.fetch(state.staged, self.kit.parts.address)

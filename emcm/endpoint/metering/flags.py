@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from emcm.access.readout.status import read_status, to_flags
+from emcm.client.status import read_status, to_flags
 from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.visit import ProcedureRefusedError, Visit
+from emcm.endpoint.metering.meter_session import MeterSession, ProcedureRefusedError
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.ids import procedure_name
 from emcm.protocols.metering import BILLING
@@ -15,7 +15,7 @@ _CLEAR_STANDARD, _CLEAR_MANUFACTURER = 7, 8
 _PERIOD_IN_DOUBT_S = 300
 
 
-class Flags(Duty):
+class FlagReports(Duty):
     __slots__ = ()
 
     takes = ("flagsRead", "flagsClear")
@@ -26,23 +26,23 @@ class Flags(Duty):
             return min(poll_s, self.kit.next_poll_s(_PERIOD_IN_DOUBT_S, after_s))
         return poll_s
 
-    async def work(self, visit: Visit) -> None:
+    async def work(self, visit: MeterSession) -> None:
         status = await read_status(visit.tables, visit.survey)
         if b"".join(status.values()) != self.kit.status:
             flags = to_flags(visit.survey, status, self.kit.setting("closed_level"))
             flags.time = visit.now_s
             visit.later.append(partial(self._send, flags, b"".join(status.values())))
 
-    async def describe(self, boot: pb.BootInd, visit: Visit | None) -> None:
+    async def describe(self, boot: pb.BootInd, visit: MeterSession | None) -> None:
         if visit is not None:
             boot.flags.CopyFrom(await visit.flags())
 
-    async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
+    async def serve(self, request: pb.Request, visit: MeterSession) -> pb.Answer:
         if request.WhichOneof("kind") == "flagsClear":
             return await _clear(visit)
         return pb.Answer(flags=await visit.flags())
 
-    async def confirm(self, request: pb.Request, visit: Visit) -> pb.Answer:
+    async def confirm(self, request: pb.Request, visit: MeterSession) -> pb.Answer:
         flags = await visit.flags()
         if flags.standard or flags.manufacturer or flags.extra:
             # A flag whose cause lasts is set again at once, so this does not show that none was cleared.
@@ -60,7 +60,7 @@ class Flags(Duty):
             self.kit.status = None
 
 
-async def _clear(visit: Visit) -> pb.Answer:
+async def _clear(visit: MeterSession) -> pb.Answer:
     """Run each of the meter's procedures that clear flags."""
     survey = visit.survey
     known = (_CLEAR_STANDARD, _CLEAR_MANUFACTURER, survey.dialect.clear_flags)

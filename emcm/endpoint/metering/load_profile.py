@@ -5,13 +5,13 @@ An interval that is due and can't be read is sent as skipped, so that no gap goe
 
 from functools import partial
 
-from emcm.access.errors import MeterError
-from emcm.access.readout.blocks import Interval
-from emcm.access.readout.profile import Profile, fill_report
-from emcm.access.readout.survey import Recorder
+from emcm.client.errors import MeterError
+from emcm.client.load_profile import LoadProfileReader, fill_report
+from emcm.client.meter_config import ProfileSetConfig
+from emcm.client.profile_blocks import ProfileInterval
+from emcm.endpoint.metering.context import NEVER, FeatureContext
 from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.kit import NEVER, Kit
-from emcm.endpoint.metering.visit import Visit
+from emcm.endpoint.metering.meter_session import MeterSession
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.metering import MAP_BITS, PROFILE
@@ -60,7 +60,7 @@ class LoadProfile(Duty):
 
     takes = ("loadProfile",)
 
-    def __init__(self, kit: Kit) -> None:
+    def __init__(self, kit: FeatureContext) -> None:
         super().__init__(kit)
         self._maps: dict[int, _Map] = {}
 
@@ -68,7 +68,7 @@ class LoadProfile(Duty):
         periods = self.kit.order.loadProfilePeriods
         return min([self.kit.next_poll_s(period_s, after_s) for period_s in periods], default=NEVER)
 
-    async def work(self, visit: Visit) -> None:
+    async def work(self, visit: MeterSession) -> None:
         """Report each set that is due. One that can't be read does not hold up the others."""
         kit, status, errors = self.kit, b"", []
         for number, period_s in enumerate(kit.order.loadProfilePeriods):
@@ -82,7 +82,7 @@ class LoadProfile(Duty):
         if errors:
             raise errors[0]
 
-    async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
+    async def serve(self, request: pb.Request, visit: MeterSession) -> pb.Answer:
         kit, asked = self.kit, request.loadProfile
         kit.require_order()
         if (recorder := visit.survey.recorders.get((asked.set or 1) - 1)) is None:
@@ -110,7 +110,9 @@ class LoadProfile(Duty):
         authority = self.kit.authority
         return authority.since if authority.changed else 0
 
-    async def _read(self, profile: Profile, after_s: int, until_s: int) -> dict[int, Interval]:
+    async def _read(
+        self, profile: LoadProfileReader, after_s: int, until_s: int
+    ) -> dict[int, ProfileInterval]:
         """Those that the meter has. Any from before a change may have other constants, and are left out."""
         after_s = max(after_s, self._changed_s)
         if after_s >= until_s:
@@ -119,32 +121,39 @@ class LoadProfile(Duty):
         return await profile.read(after_s, until_s)
 
     def _gaps(
-        self, recorder: Recorder, found: dict[int, Interval], after_s: int, until_s: int
-    ) -> dict[int, Interval]:
+        self, recorder: ProfileSetConfig, found: dict[int, ProfileInterval], after_s: int, until_s: int
+    ) -> dict[int, ProfileInterval]:
         """A skipped interval for each one of a span that was not found."""
         gaps, channels = {}, len(recorder.sums)
         for end_s in range(until_s, after_s, -recorder.interval_s):
             if end_s not in found:
                 status = RECONFIGURED if end_s <= self._changed_s else 0
-                gaps[end_s] = Interval([0] * channels, status, [SKIPPED] * channels)
+                gaps[end_s] = ProfileInterval([0] * channels, status, [SKIPPED] * channels)
         return gaps
 
-    async def _open(self, visit: Visit, recorder: Recorder, status: bytes) -> tuple[Profile, _Map]:
+    async def _open(
+        self, visit: MeterSession, recorder: ProfileSetConfig, status: bytes
+    ) -> tuple[LoadProfileReader, _Map]:
         kit, number, since_s = self.kit, recorder.number, self.kit.authority.since
         sent = self._maps.get(number) or _Map(kit.load(_MAP_NAMES[number], pb.SentMap))
         if sent.since_s != since_s:
             sent = sent.successor(kit.authority, recorder.interval_s)
         anchors = kit.load(_ANCHOR_NAMES[number], pb.Anchors) if sent.newest_s else pb.Anchors()
-        self._maps[number], profile = sent, Profile(visit.tables, visit.survey, recorder, status, anchors)
+        self._maps[number], profile = (
+            sent,
+            LoadProfileReader(visit.tables, visit.survey, recorder, status, anchors),
+        )
         sent.move_to(await profile.catch_up(sent.newest_s, since_s), recorder.interval_s)
         visit.later.append(partial(self._save, number, sent, anchors))
         return profile, sent
 
-    async def _report(self, visit: Visit, recorder: Recorder, status: bytes, most: int) -> None:
+    async def _report(
+        self, visit: MeterSession, recorder: ProfileSetConfig, status: bytes, most: int
+    ) -> None:
         (profile, sent), length_s = await self._open(visit, recorder, status), recorder.interval_s
-        found: dict[int, Interval] = {}
+        found: dict[int, ProfileInterval] = {}
         # These have no values, and so do not count towards `most`.
-        gaps: dict[int, Interval] = {}
+        gaps: dict[int, ProfileInterval] = {}
         unsent = 0 if sent.travelling else sent.unsent
         while unsent and len(found) < most:
             # The newest run of unsent intervals.
@@ -162,7 +171,7 @@ class LoadProfile(Duty):
         self.kit.save(_MAP_NAMES[number], sent.saved())
         self.kit.save(_ANCHOR_NAMES[number], anchors)
 
-    def _send(self, recorder: Recorder, sent: _Map, found: dict[int, Interval]) -> None:
+    def _send(self, recorder: ProfileSetConfig, sent: _Map, found: dict[int, ProfileInterval]) -> None:
         on_end = partial(self._ended, sent, list(found), recorder.interval_s)
         sent.travelling = self.kit.post.send(PROFILE, self._to_report(recorder, found), on_end)
 
@@ -173,7 +182,7 @@ class LoadProfile(Duty):
         if delivered:
             sent.mark_sent(ends, length_s)
 
-    def _to_report(self, recorder: Recorder, found: dict[int, Interval]) -> pb.Report:
+    def _to_report(self, recorder: ProfileSetConfig, found: dict[int, ProfileInterval]) -> pb.Report:
         report = pb.Report()
         report.loadProfile.orderId, report.loadProfile.set = self.kit.authority.orderId, recorder.number
         fill_report(report.loadProfile, found, recorder.interval_s)

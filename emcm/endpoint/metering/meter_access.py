@@ -2,15 +2,15 @@
 
 from collections.abc import Awaitable, Callable
 
-from emcm.access.errors import MeterError, TooLargeError
-from emcm.access.readout.polling import PolledTables
-from emcm.access.readout.survey import Survey, read_programming, take_survey
-from emcm.access.session import Session
-from emcm.access.settings import Settings
-from emcm.endpoint.metering.boot import Boot
+from emcm.client.errors import MeterError, TooLargeError
+from emcm.client.meter_config import MeterConfig, read_programming, take_survey
+from emcm.client.polled_tables import PolledTables
+from emcm.client.session import Session
+from emcm.client.settings import ClientSettings
+from emcm.endpoint.metering.boot import BootIndication
+from emcm.endpoint.metering.context import FeatureContext
 from emcm.endpoint.metering.error_reports import ErrorReports
-from emcm.endpoint.metering.kit import Kit
-from emcm.endpoint.metering.visit import Visit
+from emcm.endpoint.metering.meter_session import MeterSession
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.links.line import Line
 from emcm.protocols.c1219 import config as ids
@@ -23,7 +23,7 @@ SETBACKS = (MeterError, LayoutError, TooLargeError, InputError)
 class MeterAccess:
     __slots__ = ("_boot", "_identity", "_kit", "errors")
 
-    def __init__(self, kit: Kit, boot: Boot) -> None:
+    def __init__(self, kit: FeatureContext, boot: BootIndication) -> None:
         self._kit, self._boot = kit, boot
         self.errors = ErrorReports(kit)
         # ST1, as it was when `kit.survey` was taken.
@@ -32,8 +32,8 @@ class MeterAccess:
     async def visit(
         self,
         line: Line,
-        settings: Settings,
-        work: Callable[[Visit], Awaitable[None]],
+        settings: ClientSettings,
+        work: Callable[[MeterSession], Awaitable[None]],
         *,
         afresh: bool = False,
     ) -> EmcmError | None:
@@ -46,7 +46,7 @@ class MeterAccess:
         try:
             async with Session(line, settings) as session:
                 tables = PolledTables(session)
-                visit = Visit(self._kit, tables, await self._survey(tables, afresh))
+                visit = MeterSession(self._kit, tables, await self._survey(tables, afresh))
                 self.errors.clear(None)
                 await work(visit)
         except EmcmError as error:
@@ -58,7 +58,7 @@ class MeterAccess:
             self.errors.report(None, failure)
         return failure
 
-    async def _survey(self, tables: PolledTables, afresh: bool) -> Survey:
+    async def _survey(self, tables: PolledTables, afresh: bool) -> MeterConfig:
         """The survey in force, or a new one if this is another meter or its programming has changed."""
         identity = await tables.read(ids.MANUFACTURER_ID)
         known = self._kit.survey if identity == self._identity and not afresh else None

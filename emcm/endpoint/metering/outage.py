@@ -1,10 +1,10 @@
 """Outages: judged from the meter's signals, kept on disk, and told of in the next boot indication."""
 
-from emcm.access.dialects import BY_MODEL, UNKNOWN
+from emcm.client.dialects import BY_MODEL, UNKNOWN
+from emcm.endpoint.metering.context import DEVICE, MOMENTARIES, BootInfo
 from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.kit import DEVICE, MOMENTARIES, Awakening
-from emcm.endpoint.metering.outage_detector import Detector, Verdict
-from emcm.endpoint.metering.visit import Visit
+from emcm.endpoint.metering.meter_session import MeterSession
+from emcm.endpoint.metering.outage_detector import OutageDetector, OutageVerdict
 from emcm.kernel.clock import MILLISECOND, SECOND, Timer
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -12,11 +12,11 @@ _POWER = "power"
 _MOST_OUTAGES = 16
 
 
-class Outage(Duty):
+class OutageReports(Duty):
     __slots__ = ("_detector", "_timer")
 
-    def start(self, awakening: Awakening) -> None:
-        self._detector: Detector | None = None
+    def start(self, awakening: BootInfo) -> None:
+        self._detector: OutageDetector | None = None
         self._timer: Timer | None = None
         if not (state := self.kit.load(_POWER, pb.PowerState)).failedUs:
             return
@@ -42,7 +42,7 @@ class Outage(Duty):
         self.kit.parts.meter.hold(power_fail)
         self._set_timer()
 
-    async def describe(self, boot: pb.BootInd, visit: Visit | None) -> None:
+    async def describe(self, boot: pb.BootInd, visit: MeterSession | None) -> None:
         boot.outages.extend(self.kit.load(_POWER, pb.PowerState).outages)
 
     def on_booted(self, boot: pb.BootInd) -> None:
@@ -51,13 +51,13 @@ class Outage(Duty):
             del state.outages[: sum(each in boot.outages for each in state.outages)]
             self.kit.save(_POWER, state)
 
-    def _new_detector(self) -> Detector:
+    def _new_detector(self) -> OutageDetector:
         device = self.kit.load(DEVICE, pb.EndDeviceInfoRsp)
         dialect = BY_MODEL.get((device.manufacturer, device.model), UNKNOWN)
         interruption, limit, settle = (
             self.kit.setting(f"outage_{name}") * MILLISECOND for name in ("interruption", "limit", "settle")
         )
-        return Detector(interruption, limit, settle, dialect.has_secondary_signal)
+        return OutageDetector(interruption, limit, settle, dialect.has_secondary_signal)
 
     def _set_timer(self) -> None:
         clock = self.kit.parts.site.clock
@@ -67,16 +67,16 @@ class Outage(Duty):
         else:
             self._detector = None
 
-    def _expire(self, detector: Detector) -> None:
+    def _expire(self, detector: OutageDetector) -> None:
         kit, verdict, state = self.kit, detector.expire(), self.kit.load(_POWER, pb.PowerState)
-        if verdict is Verdict.MOMENTARY:
+        if verdict is OutageVerdict.MOMENTARY:
             self._count_momentary(state)
         else:
             state.failedUs, state.interruptions = detector.began_us or 0, detector.interruptions
             state.interruptedUs = detector.changed_us if detector.is_off else 0
-            state.sustained |= verdict is Verdict.SUSTAINED
+            state.sustained |= verdict is OutageVerdict.SUSTAINED
             kit.save(_POWER, state)
-        if verdict is Verdict.SUSTAINED:
+        if verdict is OutageVerdict.SUSTAINED:
             kit.parts.station.journal.then(kit.board.shut_down, kit.parts.address, state.failedUs // SECOND)
         else:
             self._set_timer()

@@ -9,7 +9,7 @@ from emcm.kernel.clock import MILLISECOND
 DEBOUNCE_US = 40 * MILLISECOND
 
 
-class Verdict(Enum):
+class OutageVerdict(Enum):
     INTERRUPTED = auto()
     RETURNED = auto()
     MOMENTARY = auto()
@@ -17,7 +17,7 @@ class Verdict(Enum):
 
 
 @dataclass(slots=True)
-class Detector:
+class OutageDetector:
     interruption_us: int
     limit_us: int
     settle_us: int
@@ -42,21 +42,21 @@ class Detector:
             return self._edge_us + DEBOUNCE_US
         return self._verdict_at_us()
 
-    def expire(self) -> Verdict:
+    def expire(self) -> OutageVerdict:
         """Call at the deadline."""
         verdict_us = self._verdict_at_us()
         if self._edge_us is None or (verdict_us is not None and verdict_us < self._edge_us):
             if self.is_off:
-                return Verdict.SUSTAINED
+                return OutageVerdict.SUSTAINED
             self.began_us = None
-            return Verdict.MOMENTARY
+            return OutageVerdict.MOMENTARY
         self.is_off, self.changed_us, self._edge_us = not self.is_off, self._edge_us, None
         if not self.is_off:
-            return Verdict.RETURNED
+            return OutageVerdict.RETURNED
         if self.began_us is None:
             self.began_us, self.interruptions = self.changed_us, 0
         self.interruptions += 1
-        return Verdict.INTERRUPTED
+        return OutageVerdict.INTERRUPTED
 
     def _verdict_at_us(self) -> int | None:
         if self.began_us is None:

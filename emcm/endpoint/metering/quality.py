@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from emcm.access.errors import MeterError
+from emcm.client.errors import MeterError
+from emcm.endpoint.metering.context import MOMENTARIES
 from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.kit import MOMENTARIES
-from emcm.endpoint.metering.visit import Visit
+from emcm.endpoint.metering.meter_session import MeterSession
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.shapes import Array
@@ -23,7 +23,7 @@ _COUNTER_WRAP, _SEQUENCE_WRAP = 1 << 16, 1 << 32
 _MOST_ACROSS_A_WRAP = 4096
 
 
-class Metrics(Duty):
+class QualityMetrics(Duty):
     __slots__ = ()
 
     takes = ("powerQuality",)
@@ -31,12 +31,12 @@ class Metrics(Duty):
     def next_s(self, after_s: int) -> int:
         return self.kit.next_poll_s(self.kit.order.powerQualityPeriod, after_s)
 
-    async def work(self, visit: Visit) -> None:
+    async def work(self, visit: MeterSession) -> None:
         report = await _read_metrics(visit, visit.survey.dialect.metrics, self.kit.order.powerQualityFilter)
         if report.metrics:
             visit.later.append(partial(self.kit.post.send, PROFILE, pb.Report(powerQuality=report)))
 
-    async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
+    async def serve(self, request: pb.Request, visit: MeterSession) -> pb.Answer:
         # Before it sends an order, the controller does not know which meter's readings these are.
         self.kit.require_order()
         survey, dialect, asked = visit.survey, visit.survey.dialect, request.powerQuality
@@ -54,7 +54,9 @@ class Metrics(Duty):
         return pb.Answer(powerQuality=report)
 
 
-async def _read_metrics(visit: Visit, tables: Sequence[int], names: Sequence[str]) -> pb.PowerQualityReport:
+async def _read_metrics(
+    visit: MeterSession, tables: Sequence[int], names: Sequence[str]
+) -> pb.PowerQualityReport:
     found: dict[str, Any] = {}
     for table in tables:
         found = visit.survey.decode(table, await visit.tables.read(table)) | found
@@ -80,13 +82,13 @@ class QualityEvents(Duty):
         self._quiet, self._monitoring = b"", False
         self.kit.save(_CURSOR, pb.LogCursor())
 
-    async def describe(self, boot: pb.BootInd, visit: Visit | None) -> None:
+    async def describe(self, boot: pb.BootInd, visit: MeterSession | None) -> None:
         if visit is not None and (table := visit.survey.dialect.counters) and not self.kit.has(_CURSOR):
             cursor = pb.LogCursor()
             _count(cursor, visit.survey.decode(table, await visit.tables.read(table)))
             visit.later.append(partial(self.kit.save, _CURSOR, cursor))
 
-    async def work(self, visit: Visit) -> None:
+    async def work(self, visit: MeterSession) -> None:
         kit, dialect = self.kit, visit.survey.dialect
         if kit.post.holds(PROFILE, "powerQualityEvents"):
             return  # the meter keeps the rest meanwhile
@@ -101,17 +103,17 @@ class QualityEvents(Duty):
             raise
         await self._send_momentaries(visit)
 
-    async def _send_momentaries(self, visit: Visit) -> None:
+    async def _send_momentaries(self, visit: MeterSession) -> None:
         kit = self.kit
         if kit.has(MOMENTARIES) and kit.load(MOMENTARIES, pb.Momentaries).count:
             await self._send(visit, pb.PowerQualityEvents(), kit.load(_CURSOR, pb.LogCursor))
 
-    async def _is_monitoring(self, visit: Visit) -> bool:
+    async def _is_monitoring(self, visit: MeterSession) -> bool:
         switch = visit.survey.dialect.log_switch
         self._monitoring = switch is None or any(await visit.tables.read(switch))
         return self._monitoring
 
-    async def _read_counters(self, visit: Visit, table: int) -> None:
+    async def _read_counters(self, visit: MeterSession, table: int) -> None:
         if (data := await visit.tables.read(table)) != self._quiet:
             cursor = self.kit.load(_CURSOR, pb.LogCursor)
             await self._send(
@@ -119,7 +121,7 @@ class QualityEvents(Duty):
             )
             self._quiet = data
 
-    async def _read_log(self, visit: Visit, table: int) -> None:
+    async def _read_log(self, visit: MeterSession, table: int) -> None:
         kit, survey, snapshot = self.kit, visit.survey, visit.survey.dialect.snapshot
         # While monitoring was on and the log stays as it was, there is no need to ask again.
         if not (self._monitoring or await self._is_monitoring(visit)):
@@ -152,7 +154,7 @@ class QualityEvents(Duty):
         elif not left:
             self._quiet = data
 
-    async def _send(self, visit: Visit, report: pb.PowerQualityEvents, cursor: pb.LogCursor) -> None:
+    async def _send(self, visit: MeterSession, report: pb.PowerQualityEvents, cursor: pb.LogCursor) -> None:
         """The report and the cursor commit together."""
         kit = self.kit
         await visit.settle()
@@ -183,7 +185,7 @@ def _rise(before: int, now: int) -> int:
     return now if was_cleared else rise
 
 
-async def _to_record(visit: Visit, entry: dict[str, Any]) -> pb.PowerQualityEvent:
+async def _to_record(visit: MeterSession, entry: dict[str, Any]) -> pb.PowerQualityEvent:
     volts, amperes = entry["LINE_TO_NEUTRAL_DECIVOLTS"], entry["DECIAMPS"]
     phases = 3 if any(volts[1:]) else 1
     return pb.PowerQualityEvent(

@@ -2,11 +2,11 @@
 
 from typing import ClassVar
 
-from emcm.access.errors import MeterError
-from emcm.access.readout.registers import REMOTE_RESET
-from emcm.access.readout.survey import Survey, at_least
-from emcm.endpoint.metering.slots import Slotted
-from emcm.endpoint.metering.visit import ProcedureRefusedError, Visit, is_temporary
+from emcm.client.billing import REMOTE_RESET
+from emcm.client.errors import MeterError
+from emcm.client.meter_config import MeterConfig, at_least
+from emcm.endpoint.metering.meter_session import MeterSession, ProcedureRefusedError, is_temporary
+from emcm.endpoint.metering.scheduled_command import ScheduledCommand
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
@@ -15,7 +15,7 @@ from emcm.protocols.pb import metering_pb2 as pb
 _SEASON_CHANGE = 0x04
 
 
-class _Rate(Slotted):
+class _Rate(ScheduledCommand):
     __slots__ = ()
 
     name: ClassVar[str]
@@ -23,13 +23,13 @@ class _Rate(Slotted):
     def wanted(self, request: pb.Request) -> int:
         raise NotImplementedError
 
-    async def read(self, visit: Visit) -> int:
+    async def read(self, visit: MeterSession) -> int:
         raise NotImplementedError
 
-    async def write(self, visit: Visit, value: int) -> None:
+    async def write(self, visit: MeterSession, value: int) -> None:
         raise NotImplementedError
 
-    async def run(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
+    async def run(self, visit: MeterSession, slot: pb.Slot) -> pb.Answer | None:
         found, wanted = await self.read(visit), self.wanted(slot.request)
         # Over a command that is still in force, the state from before that one is what returns.
         if not slot.HasField("returnAt"):
@@ -39,7 +39,7 @@ class _Rate(Slotted):
         await self._set(visit, found, wanted)
         return pb.Answer(values={self.name: wanted})
 
-    async def find_outcome(self, visit: Visit, slot: pb.Slot) -> pb.Answer | None:
+    async def find_outcome(self, visit: MeterSession, slot: pb.Slot) -> pb.Answer | None:
         wanted = self.wanted(slot.request)
         return pb.Answer(values={self.name: wanted}) if await self.read(visit) == wanted else None
 
@@ -49,7 +49,7 @@ class _Rate(Slotted):
         else:
             slot.ClearField("returnAt")
 
-    async def wind_down(self, visit: Visit, slot: pb.Slot) -> None:
+    async def wind_down(self, visit: MeterSession, slot: pb.Slot) -> None:
         writes_before = visit.writes_sent
         try:
             self.kit.require_writes()
@@ -68,7 +68,7 @@ class _Rate(Slotted):
         self.kit.save(self.takes[0], slot)
         self.kit.answer(pb.Request(**{self.takes[0]: {}}), outcome)  # type: ignore[arg-type]
 
-    async def _set(self, visit: Visit, found: int, value: int) -> None:
+    async def _set(self, visit: MeterSession, found: int, value: int) -> None:
         if found != value:
             await self.write(visit, value)
             if await self.read(visit) != value:
@@ -77,13 +77,13 @@ class _Rate(Slotted):
                 )
 
 
-class Season(_Rate):
+class SeasonChange(_Rate):
     __slots__ = ()
 
     takes = ("season",)
     name = "season"
 
-    def check(self, survey: Survey, request: pb.Request) -> None:
+    def check(self, survey: MeterConfig, request: pb.Request) -> None:
         if not survey.seasons or REMOTE_RESET not in survey.config.procedures:
             mode = f"is in {survey.report.mode} mode" if survey.report.mode else "has no calendar"
             raise InputError(f"only a time-of-use meter has seasons, and this one {mode}")
@@ -93,12 +93,12 @@ class Season(_Rate):
     def wanted(self, request: pb.Request) -> int:
         return request.season.season
 
-    async def read(self, visit: Visit) -> int:
+    async def read(self, visit: MeterSession) -> int:
         return int(
             visit.survey.decode(ids.CLOCK_STATE, await visit.tables.read(ids.CLOCK_STATE))["STATUS"]["SEASON"]
         )
 
-    async def write(self, visit: Visit, value: int) -> None:
+    async def write(self, visit: MeterSession, value: int) -> None:
         await visit.call(REMOTE_RESET, bytes((_SEASON_CHANGE | value << 3,)))
 
 
@@ -108,7 +108,7 @@ class PriceSignal(_Rate):
     takes = ("priceSignal",)
     name = "price_signal"
 
-    def check(self, survey: Survey, request: pb.Request) -> None:
+    def check(self, survey: MeterConfig, request: pb.Request) -> None:
         if survey.dialect.price_signal is None:
             raise InputError("this meter takes no price signal")
         if survey.report.mode == "tou" and not survey.dialect.price_with_tou:
@@ -117,9 +117,9 @@ class PriceSignal(_Rate):
     def wanted(self, request: pb.Request) -> int:
         return int(request.priceSignal.on)
 
-    async def read(self, visit: Visit) -> int:
+    async def read(self, visit: MeterSession) -> int:
         table = visit.survey.dialect.price_table or 0
         return at_least(table, await visit.tables.read(table), 1)[0]
 
-    async def write(self, visit: Visit, value: int) -> None:
+    async def write(self, visit: MeterSession, value: int) -> None:
         await visit.call(visit.survey.dialect.price_signal or 0, bytes((value,)))

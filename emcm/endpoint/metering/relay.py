@@ -1,9 +1,9 @@
 """Relay commands. None waits on disk for its time, and none reaches the meter after its deadline."""
 
-from emcm.access.readout.status import control_points
-from emcm.access.readout.survey import Survey
+from emcm.client.meter_config import MeterConfig
+from emcm.client.status import control_points
 from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.visit import Visit
+from emcm.endpoint.metering.meter_session import MeterSession
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.declarations import PARAMETERS
@@ -15,12 +15,12 @@ _FULL = 100
 _MOVE_PATIENCE_S = 10
 
 
-class Relay(Duty):
+class RelayCommands(Duty):
     __slots__ = ()
 
     takes = ("relay",)
 
-    async def serve(self, request: pb.Request, visit: Visit) -> pb.Answer:
+    async def serve(self, request: pb.Request, visit: MeterSession) -> pb.Answer:
         point, action = request.relay.relay, request.relay.action
         points = _require_point(visit.survey, point)
         if action == pb.RelayReq.STATE:
@@ -36,7 +36,7 @@ class Relay(Duty):
             answer.reason = f"the meter took the command, but {answer.reason}"
         return answer
 
-    async def confirm(self, request: pb.Request, visit: Visit) -> pb.Answer:
+    async def confirm(self, request: pb.Request, visit: MeterSession) -> pb.Answer:
         points = _require_point(visit.survey, request.relay.relay)
         # Asked first, so that a procedure which ends meanwhile is not taken for one that failed.
         is_running = await visit.is_procedure_running()
@@ -46,14 +46,14 @@ class Relay(Duty):
             answer.reason = f"it may yet run: the meter is still working on it, and {answer.reason}"
         return answer
 
-    async def _arm(self, visit: Visit, point: int) -> None:
+    async def _arm(self, visit: MeterSession, point: int) -> None:
         dialect = visit.survey.dialect
         is_relay = dialect.relays is None or point < dialect.relays
         if dialect.arm is None or not is_relay:
             raise InputError(f"this meter can't arm relay {point}")
         await visit.call(dialect.arm, bytes((point,)))
 
-    async def _switch(self, visit: Visit, point: int, *, connect: bool) -> None:
+    async def _switch(self, visit: MeterSession, point: int, *, connect: bool) -> None:
         if _LOAD_CONTROL not in visit.survey.config.procedures:
             raise InputError("this meter has no SP21 to move a relay with")
         closed = self.kit.setting("closed_level")
@@ -62,7 +62,7 @@ class Relay(Duty):
         await visit.call(_LOAD_CONTROL, shape.encode({"NEW_LEVEL": level, "CONTROL_POINTS": [point]}))
 
 
-def _require_point(survey: Survey, point: int) -> int:
+def _require_point(survey: MeterConfig, point: int) -> int:
     """Refuse a control point that no command may switch, and return how many there are that one may."""
     points = control_points(survey)
     if survey.dialect.switchable is not None:
@@ -72,7 +72,7 @@ def _require_point(survey: Survey, point: int) -> int:
     return points
 
 
-async def _read_outcome(visit: Visit, asked: pb.RelayReq, points: int) -> pb.Answer:
+async def _read_outcome(visit: MeterSession, asked: pb.RelayReq, points: int) -> pb.Answer:
     """OK if the relay is as it was asked to be, or soon gets there. Otherwise FAILED."""
     flags = await visit.flags(points)
     for _ in range(_MOVE_PATIENCE_S):

@@ -7,15 +7,15 @@ answers with what it finds, or with UNKNOWN if it can't look.
 
 from collections.abc import Callable
 
-from emcm.access.errors import MeterError, PasswordError
-from emcm.access.readout.polling import TooLateError
-from emcm.access.settings import Settings
-from emcm.endpoint.metering.boot import Boot
+from emcm.client.errors import MeterError, PasswordError
+from emcm.client.polled_tables import TooLateError
+from emcm.client.settings import ClientSettings
+from emcm.endpoint.metering.boot import BootIndication
+from emcm.endpoint.metering.context import FeatureContext
 from emcm.endpoint.metering.duty import Duty
 from emcm.endpoint.metering.error_reports import describe_error
-from emcm.endpoint.metering.kit import Kit
 from emcm.endpoint.metering.meter_access import SETBACKS, MeterAccess
-from emcm.endpoint.metering.visit import ProcedureRefusedError, Visit
+from emcm.endpoint.metering.meter_session import MeterSession, ProcedureRefusedError
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.links.line import Line
@@ -34,7 +34,11 @@ class RequestQueue:
     __slots__ = ("_boot", "_duty_for", "_kit", "_meter", "_waiting")
 
     def __init__(
-        self, kit: Kit, boot: Boot, meter: MeterAccess, duty_for: Callable[[pb.Request], Duty]
+        self,
+        kit: FeatureContext,
+        boot: BootIndication,
+        meter: MeterAccess,
+        duty_for: Callable[[pb.Request], Duty],
     ) -> None:
         self._kit, self._boot, self._meter, self._duty_for = kit, boot, meter, duty_for
         self._waiting: list[pb.Request] = []
@@ -55,7 +59,7 @@ class RequestQueue:
             for _ in self._waiting:
                 self._kit.submit(self._serve_next)
 
-    async def _serve_next(self, line: Line, settings: Settings) -> None:
+    async def _serve_next(self, line: Line, settings: ClientSettings) -> None:
         if not (self._waiting and self._boot.settled):
             return
         request = self._waiting.pop(0)
@@ -67,12 +71,12 @@ class RequestQueue:
             self._waiting.insert(0, request)
             self.resume()
 
-    async def _serve(self, line: Line, settings: Settings, request: pb.Request) -> pb.Answer | None:
+    async def _serve(self, line: Line, settings: ClientSettings, request: pb.Request) -> pb.Answer | None:
         """Returns None if the meter has changed, so that the request has to wait for a new handshake."""
         answer: pb.Answer | None = None
-        begun: Visit | None = None
+        begun: MeterSession | None = None
 
-        async def serve(visit: Visit) -> None:
+        async def serve(visit: MeterSession) -> None:
             nonlocal answer, begun
             if self._boot.settled:
                 begun = visit
@@ -92,7 +96,7 @@ class RequestQueue:
             answer.status = pb.EXPIRED
         return answer
 
-    async def _prepare_command(self, visit: Visit, request: pb.Request) -> None:
+    async def _prepare_command(self, visit: MeterSession, request: pb.Request) -> None:
         """Check that the meter may be changed, and note on disk that it is about to be."""
         kit = self._kit
         kit.require_writes()
@@ -105,16 +109,16 @@ class RequestQueue:
         await visit.commit(_UNCONFIRMED, note)
         visit.tables.deadline_us = request.end * SECOND if request.HasField("end") else None
 
-    async def _confirm_after_boot(self, line: Line, settings: Settings) -> None:
+    async def _confirm_after_boot(self, line: Line, settings: ClientSettings) -> None:
         request = self._kit.load(_UNCONFIRMED, pb.Unconfirmed).request
         self._answer(request, await self._confirm(line, settings, "the endpoint rebooted"))
 
-    async def _confirm(self, line: Line, settings: Settings, cause: str) -> pb.Answer:
+    async def _confirm(self, line: Line, settings: ClientSettings, cause: str) -> pb.Answer:
         """Find out what came of the command that is noted on disk. `cause` says why it is in doubt."""
         kit, note = self._kit, self._kit.load(_UNCONFIRMED, pb.Unconfirmed)
         answer = pb.Answer(status=pb.UNKNOWN, reason="it may have run, and the meter could not be read again")
 
-        async def look(visit: Visit) -> None:
+        async def look(visit: MeterSession) -> None:
             nonlocal answer
             if kit.meter_serial != note.serial:
                 raise MeterError("the meter has another serial number")

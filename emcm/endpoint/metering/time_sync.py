@@ -2,11 +2,11 @@
 
 from functools import partial
 
-from emcm.access import meter_time
-from emcm.access.errors import MeterError
-from emcm.access.readout.clock import QUARTER_S, nearest, read_clock, zone_offset_s
+from emcm.client import meter_time
+from emcm.client.errors import MeterError
+from emcm.client.meter_clock import QUARTER_S, nearest, read_clock, zone_offset_s
 from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.visit import ProcedureRefusedError, Visit, require_done
+from emcm.endpoint.metering.meter_session import MeterSession, ProcedureRefusedError, require_done
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.procedures import SET_DATE_TIME
@@ -30,7 +30,7 @@ class TimeSync(Duty):
     def on_meter_swapped(self) -> None:
         self._end_setting("time_sync_error", "it may have been set before the meter was exchanged")
 
-    async def work(self, visit: Visit) -> None:
+    async def work(self, visit: MeterSession) -> None:
         tolerance_s = self.kit.setting("clock_tolerance") / 1000
         if not (tolerance_s and visit.survey.has_clock):
             visit.later.append(partial(self._end_setting, "time_sync_error", "it may have been set"))
@@ -46,7 +46,7 @@ class TimeSync(Duty):
             # Also after a setting whose session broke: the clock being right shows that it was made.
             visit.later.append(partial(self._end_setting, "clock_set"))
 
-    async def _set(self, visit: Visit, error_s: int, tolerance_s: float) -> None:
+    async def _set(self, visit: MeterSession, error_s: int, tolerance_s: float) -> None:
         was = f"the meter's clock was {abs(error_s)} s {'fast' if error_s > 0 else 'slow'}"
         if not self.kit.settings.allow_writes:
             raise MeterError(f"{was}, and writes to it are not allowed")
@@ -78,7 +78,7 @@ class TimeSync(Duty):
             self.kit.tell(event, f"{was}, and {outcome}" if outcome else was)
 
 
-async def _clock_error_s(visit: Visit) -> int:
+async def _clock_error_s(visit: MeterSession) -> int:
     """With no zone known, any whole number of quarter hours passes for one."""
     tables, clock = visit.tables, await read_clock(visit.tables)
     if (

@@ -5,11 +5,11 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from emcm.fleet.faults.kinds import ALIASES, KINDS, POINTS, Kind
+from emcm.fleet.faults.kinds import ALIASES, KINDS, POINTS, FaultKind
+from emcm.formats.forms import Duration, FieldError, Form, Share, Text, between, one_of, typed
+from emcm.formats.values import parse_int, quoted
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.forms import Duration, FieldError, Form, Share, Text, between, one_of, typed
-from emcm.kernel.values import parse_int, quoted
 
 # What can be counted, and where each count starts.
 EVENTS = {"fragment": 1, "status": 1, "packet": 1, "ack": 1, "procedure": 1, "operation": 0}
@@ -18,34 +18,34 @@ LINE_EVENTS = ("packet", "ack", "procedure")
 
 
 @dataclass(frozen=True, slots=True)
-class Trigger:
+class FaultTrigger:
     event: str
     number: int
 
 
-def parse_kind(text: str) -> Kind:
+def parse_kind(text: str) -> FaultKind:
     name = text.strip().lower().replace("-", "_")
     if (name := ALIASES.get(name, name)) not in KINDS:
         raise InputError(f"there is no fault {quoted(text)}", suggest(name, [*KINDS, *ALIASES]))
     return KINDS[name]
 
 
-def parse_trigger(text: str) -> Trigger:
+def parse_trigger(text: str) -> FaultTrigger:
     event, _, number = text.strip().lower().partition(" ")
     if event not in EVENTS or not number:
         raise InputError(f"{quoted(text)} is not a point", f"write one of {', '.join(EVENTS)}, then a number")
-    return Trigger(event, parse_int(number, low=EVENTS[event]))
+    return FaultTrigger(event, parse_int(number, low=EVENTS[event]))
 
 
 class Fault(Form):
-    fault: Annotated[Kind, typed(parse_kind)]
+    fault: Annotated[FaultKind, typed(parse_kind)]
     to: Text = "all"
     lasts: Duration | None = Field(None, alias="for")
     delay: Duration = Field(0, alias="in")
     every: Duration | None = None
     times: Annotated[int, between(1, 10**9)] | None = None
     chance: Share = 1.0
-    after: Annotated[Trigger, typed(parse_trigger)] | None = None
+    after: Annotated[FaultTrigger, typed(parse_trigger)] | None = None
     rate: Share | None = None
     by: Duration | None = None
     point: Annotated[str, one_of(*POINTS)] | None = None

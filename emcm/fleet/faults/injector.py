@@ -5,19 +5,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from emcm.fleet.faults.air import AIR_SPELLS, TroubledAir
+from emcm.fleet.config import RealMeter
 from emcm.fleet.faults.form import LINE_EVENTS, Fault
 from emcm.fleet.faults.kinds import G3, LINE, RADIO
-from emcm.fleet.faults.line import LINE_SPELLS, TroubledLine, TroubledPort, Witness
+from emcm.fleet.faults.line import LINE_SPELLS, FaultyLine, FaultyPort, LineObserver
 from emcm.fleet.faults.meters import MeterFaults
-from emcm.fleet.faults.trouble import Spell, Trouble
+from emcm.fleet.faults.radio import AIR_SPELLS, RadioFaults
+from emcm.fleet.faults.state import ActiveFault, FaultState
 from emcm.fleet.fleet import Fleet
 from emcm.fleet.g3.faults import G3Faults
-from emcm.fleet.layout import RealMeter
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import Timer
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import list_endpoints
+from emcm.kernel.notation import list_endpoints
 from emcm.protocols.c1218.services import PASSWORD_SIZE
 from emcm.protocols.usp.frames import PROGRAM, is_fragment
 
@@ -34,12 +34,14 @@ class Injection:
     timer: Timer | None = None
 
 
-class Injector:
-    def __init__(self, fleet: Fleet, witness: Callable[[int], Witness] = lambda _: Witness()) -> None:
+class FaultInjector:
+    def __init__(
+        self, fleet: Fleet, witness: Callable[[int], LineObserver] = lambda _: LineObserver()
+    ) -> None:
         self._fleet, self._field, self._clock, self._witness = fleet, fleet.field, fleet.clock, witness
         self.fired: Counter[str] = Counter()
-        self._troubles: dict[int, Trouble] = {}
-        self._witnesses: dict[int, Witness] = {}
+        self._troubles: dict[int, FaultState] = {}
+        self._witnesses: dict[int, LineObserver] = {}
         self._g3 = G3Faults(fleet.g3)
         self._meters = MeterFaults(fleet.field, fleet.clock)
         self._scheduled: list[Injection] = []
@@ -108,10 +110,10 @@ class Injector:
         if address in self._witnesses:
             self._witnesses[address].unlocked()
 
-    def watch(self, address: int) -> Trouble:
+    def watch(self, address: int) -> FaultState:
         """Take over an endpoint's radio and line. That alone changes no result."""
         if address not in self._troubles:
-            trouble = Trouble(self._clock, derive(self._fleet.layout.seed, address, "trouble"))
+            trouble = FaultState(self._clock, derive(self._fleet.layout.seed, address, "trouble"))
             self._troubles[address] = trouble
             if address in self._g3:
                 self._g3.wire(address, trouble)
@@ -123,19 +125,19 @@ class Injector:
             self._take_over_line(address, self._troubles[address])
         return self._troubles[address]
 
-    def _take_over_radio(self, address: int, trouble: Trouble) -> None:
+    def _take_over_radio(self, address: int, trouble: FaultState) -> None:
         radio = self._field.cell_of[address].radio
-        radio.down.paths[address].interfere = TroubledAir(trouble, downlink=True)
-        radio.up.paths[address].interfere = TroubledAir(trouble, downlink=False)
+        radio.down.paths[address].interfere = RadioFaults(trouble, downlink=True)
+        radio.up.paths[address].interfere = RadioFaults(trouble, downlink=False)
         if self._watch_uplink not in radio.up.watchers:
             radio.up.watchers.append(self._watch_uplink)
 
-    def _take_over_line(self, address: int, trouble: Trouble) -> None:
+    def _take_over_line(self, address: int, trouble: FaultState) -> None:
         cables, witness = self._field.cables, self._witnesses[address]
         self._field.faults.after_operation[address] = partial(trouble.count, "operation")
         port, forget = partial(cables.port, address), partial(cables.reset_port, address)
-        cables.port_makers[address] = partial(TroubledPort, trouble, witness)
-        cables.rerouted[address] = partial(TroubledLine, trouble, witness, port, forget)
+        cables.port_makers[address] = partial(FaultyPort, trouble, witness)
+        cables.rerouted[address] = partial(FaultyLine, trouble, witness, port, forget)
         forget()
 
     def _round(self, injection: Injection, number: int) -> None:
@@ -175,7 +177,7 @@ class Injector:
         elif rate is None:
             rate = 1.0 if kind.rate is None else kind.rate
         fire = partial(self._fire, injection, address)
-        spell = Spell(self._clock.now_us + lasts_us, rate, fault.by_us, fire)
+        spell = ActiveFault(self._clock.now_us + lasts_us, rate, fault.by_us, fire)
         self._troubles[address].spells[kind.name] = spell
 
     def _cut_power(self, injection: Injection, address: int) -> None:

@@ -3,14 +3,14 @@
 import asyncio
 from collections.abc import Callable
 
-from emcm.fleet.faults.trouble import Trouble
+from emcm.fleet.faults.state import FaultState
 from emcm.media.radio import flip_bit
 from emcm.media.serial_line import MemoryLine
 from emcm.meter.device import Meter
 from emcm.meter.port import SESSION, Port
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK
-from emcm.protocols.c1218.services import OK, REPLIES, Code
+from emcm.protocols.c1218.services import OK, REPLIES, ResponseCode
 from emcm.protocols.c1219.config import PROCEDURE, PROCEDURE_RESPONSE
 from emcm.protocols.c1219.procedures import HEAD_SIZE, parse_head
 
@@ -31,7 +31,7 @@ _NOT_FINISHED = 1
 _LOAD_CONTROL = 21
 
 
-class Witness:
+class LineObserver:
     """Is told what happens on the line. This one takes no notice."""
 
     def opened(self) -> None: ...
@@ -50,10 +50,10 @@ class Witness:
         """The user has allowed the endpoint to send its password again."""
 
 
-class TroubledPort(Port):
+class FaultyPort(Port):
     __slots__ = ("_procedure_ends_us", "_trouble", "_witness")
 
-    def __init__(self, trouble: Trouble, witness: Witness, meter: Meter, protocol: str) -> None:
+    def __init__(self, trouble: FaultState, witness: LineObserver, meter: Meter, protocol: str) -> None:
         super().__init__(meter, protocol)
         self._trouble, self._witness = trouble, witness
         self._procedure_ends_us = 0
@@ -63,7 +63,7 @@ class TroubledPort(Port):
         is_write = access is not None and access.is_write
         self._witness.received(request)
         if self._trouble.strikes("meter_busy"):
-            reply = REPLIES[Code.BSY]
+            reply = REPLIES[ResponseCode.BSY]
         elif request[:1] == bytes((services.SECURITY,)) and self._trouble.strikes("wrong_password"):
             reply = self._answer_with_another_password(request, now_us)
         elif is_write and self.state == SESSION and self._trouble.strikes("dropped_write"):
@@ -107,7 +107,7 @@ class TroubledPort(Port):
 class _Cable:
     """One session's cable. The port behind it is looked up each time, as a reset replaces it."""
 
-    def __init__(self, trouble: Trouble, port: Callable[[], Port], forget: Callable[[], None]) -> None:
+    def __init__(self, trouble: FaultState, port: Callable[[], Port], forget: Callable[[], None]) -> None:
         self._trouble, self._port, self._forget = trouble, port, forget
         self._echoes = trouble.strikes("echo") is not None
         self._late: list[tuple[int, bytes]] = []
@@ -148,13 +148,13 @@ class _Cable:
         return flip_bit(data, self._trouble.draw()) if data and self._trouble.strikes("noise") else data
 
 
-class TroubledLine(MemoryLine):
+class FaultyLine(MemoryLine):
     """It keeps step with the clock after every packet, so that a fault strikes at its very moment."""
 
     __slots__ = ("_witness",)
 
     def __init__(
-        self, trouble: Trouble, witness: Witness, port: Callable[[], Port], forget: Callable[[], None]
+        self, trouble: FaultState, witness: LineObserver, port: Callable[[], Port], forget: Callable[[], None]
     ) -> None:
         super().__init__(trouble.clock, _Cable(trouble, port, forget))
         self._witness = witness

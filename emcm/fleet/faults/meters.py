@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from emcm.fleet.faults.kinds import UNTIL_HEALED
-from emcm.fleet.field import Field
+from emcm.fleet.radio_network import RadioNetwork
 from emcm.kernel.clock import MINUTE, Clock, Timer
 from emcm.meter.device import Meter
 from emcm.meter.live_tables import takes_serial
@@ -15,7 +15,7 @@ _SWAP_OUTAGE_US = MINUTE
 
 
 class MeterFaults:
-    def __init__(self, field: Field, clock: Clock) -> None:
+    def __init__(self, field: RadioNetwork, clock: Clock) -> None:
         self._field, self._clock = field, clock
         # By kind and endpoint: the timer that ends a fault, and what undoes it.
         self._in_force: dict[tuple[str, int], tuple[Timer | None, Callable[[], None]]] = {}

@@ -4,9 +4,9 @@ from functools import partial
 
 from structlog.typing import FilteringBoundLogger
 
-from emcm.g3.coordinator import Coordinator, Listeners
-from emcm.g3.settings import Polling
-from emcm.g3.stored import CYCLES, NODES, Node
+from emcm.g3.coordinator import Coordinator, CoordinatorListeners
+from emcm.g3.settings import PollingSettings
+from emcm.g3.stored import CYCLES, NODES, RegisteredNode
 from emcm.kernel.store import TICK_US, Journal, Store
 from emcm.media.plc.line import PowerLine
 
@@ -16,7 +16,12 @@ class Concentrator:
     coordinator: Coordinator
 
     def __init__(
-        self, store: Store, line: PowerLine, polling: Polling, listeners: Listeners, log: FilteringBoundLogger
+        self,
+        store: Store,
+        line: PowerLine,
+        polling: PollingSettings,
+        listeners: CoordinatorListeners,
+        log: FilteringBoundLogger,
     ) -> None:
         self._store, self._line, self._polling = store, line, polling
         self._listeners, self._log = listeners, log
@@ -24,7 +29,7 @@ class Concentrator:
 
     async def boot(self) -> None:
         store, line = self._store, self._line
-        nodes = [Node.from_row(row) for row in await store.read(f"{NODES.select} ORDER BY short")]
+        nodes = [RegisteredNode.from_row(row) for row in await store.read(f"{NODES.select} ORDER BY short")]
         [(_, cycles, cycles_us)] = await store.read(CYCLES.select) or [(0, 0, 0)]
         self.coordinator = Coordinator(
             *(store.clock, Journal(store), line.wiring.pan, self._polling, (nodes, cycles, cycles_us)),

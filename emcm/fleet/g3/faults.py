@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
-from emcm.fleet import targets
+from emcm.controller import targets
 from emcm.fleet.faults.form import Fault
-from emcm.fleet.faults.trouble import Trouble
-from emcm.fleet.g3.network import Network
+from emcm.fleet.faults.state import FaultState
+from emcm.fleet.g3.network import G3Network
 from emcm.kernel.errors import InputError
 from emcm.media.radio import flip_bit
 
@@ -15,7 +15,7 @@ OWN = ("modem_hang", "kick", "coordinator_restart")
 
 
 class G3Faults:
-    def __init__(self, network: Network | None) -> None:
+    def __init__(self, network: G3Network | None) -> None:
         self._network = network
         self._sites = network.sites if network else {}
 
@@ -36,7 +36,7 @@ class G3Faults:
             raise InputError(f"a G3 endpoint takes no {what}", f"its faults are {', '.join(SHARED + OWN)}")
         return ansi, g3[:1] if name == "coordinator_restart" else g3
 
-    def wire(self, address: int, trouble: Trouble) -> None:
+    def wire(self, address: int, trouble: FaultState) -> None:
         """Let spells reach its power line and its serial line."""
         site = self._sites[address]
         site.modem.station.is_jammed = lambda: trouble.strikes("jam") or trouble.strikes("loss")
@@ -60,7 +60,7 @@ class G3Faults:
         act()
 
 
-def _spoil(trouble: Trouble, data: bytes) -> bytes:
+def _spoil(trouble: FaultState, data: bytes) -> bytes:
     if trouble.strikes("unplug"):
         return b""
     return flip_bit(data, trouble.draw()) if trouble.strikes("noise") else data

@@ -6,16 +6,16 @@ from typing import Annotated, NamedTuple, Self, TypeVar
 
 from pydantic import AfterValidator, model_validator
 
-from emcm.fleet.g3.plan import KIND, G3Batch, G3Plan
+from emcm.fleet.g3.config import KIND, G3Config, G3EndpointSpec
+from emcm.formats.forms import Duration, FieldError, Form, Share, Text, between, one_of
+from emcm.formats.values import format_duration
+from emcm.formats.yaml_tree import Place, YamlTree
 from emcm.g3.names import CAPACITY, PERIOD_S
-from emcm.g3.settings import DEFAULT_PSK, MAX_HOPS, ModemSettings, Polling, load_password, load_psk
+from emcm.g3.settings import DEFAULT_PSK, MAX_HOPS, ModemSettings, PollingSettings, load_password, load_psk
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import DAY, MILLISECOND, SECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.forms import Duration, FieldError, Form, Share, Text, between, one_of
-from emcm.kernel.values import format_duration
-from emcm.kernel.yamltree import Place, Tree
-from emcm.media.plc.line import Wiring
+from emcm.media.plc.line import PowerLineSettings
 from emcm.models.profile_file import load_profile
 from emcm.protocols.usi.adp import BANDS
 from emcm.protocols.usi.framing import DIALECTS, Dialect
@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 MOST_NODES = 10_000
 
-_WIRING, _POLLING, _MODEM = Wiring(), Polling(), ModemSettings()
+_WIRING, _POLLING, _MODEM = PowerLineSettings(), PollingSettings(), ModemSettings()
 _METER_KEYS = ("profile", "password_env")
 
 
@@ -76,7 +76,7 @@ class ModemForm(Form):
         return self
 
 
-class Entry(NamedTuple):
+class EndpointEntry(NamedTuple):
     """One of the file's endpoints, of either kind."""
 
     kind: str
@@ -86,8 +86,8 @@ class Entry(NamedTuple):
 
 
 def plan_of(
-    tree: Tree, form: G3Form | None, entries: Sequence[Entry], seed: int, folder: Path
-) -> G3Plan | None:
+    tree: YamlTree, form: G3Form | None, entries: Sequence[EndpointEntry], seed: int, folder: Path
+) -> G3Config | None:
     for index, entry in enumerate(entries):
         _check_keys(tree, index, entry)
     ours = {index: entry for index, entry in enumerate(entries) if entry.kind == KIND}
@@ -102,12 +102,14 @@ def plan_of(
     password = _read(tree, ("g3", "password_env"), load_password, form.password_env)
     password = password or f"{derive(seed, 'password'):016x}".encode()
     all_rows_s = CAPACITY * PERIOD_S
-    polling = Polling(psk, password, form.cycle_gap, form.idle_wait, form.silence, form.client, all_rows_s)
+    polling = PollingSettings(
+        psk, password, form.cycle_gap, form.idle_wait, form.silence, form.client, all_rows_s
+    )
     batches = (_batch(tree, index, entry, form, polling, folder) for index, entry in ours.items())
-    return G3Plan(tuple(batches), Wiring(form.pan, form.hops, form.loss, form.latency), polling)
+    return G3Config(tuple(batches), PowerLineSettings(form.pan, form.hops, form.loss, form.latency), polling)
 
 
-def _check_keys(tree: Tree, index: int, entry: Entry) -> None:
+def _check_keys(tree: YamlTree, index: int, entry: EndpointEntry) -> None:
     given, place = tree.data["endpoints"][index], ("endpoints", index)
     if entry.kind != KIND:
         if entry.modem is not None:
@@ -122,7 +124,9 @@ def _check_keys(tree: Tree, index: int, entry: Entry) -> None:
         raise tree.error((*place, *keys), f"'{keys[-1]}' is not for a G3 endpoint", fix)
 
 
-def _batch(tree: Tree, index: int, entry: Entry, form: G3Form, polling: Polling, folder: Path) -> G3Batch:
+def _batch(
+    tree: YamlTree, index: int, entry: EndpointEntry, form: G3Form, polling: PollingSettings, folder: Path
+) -> G3EndpointSpec:
     meter, place = tree.data["endpoints"][index].get("meter", {}), ("endpoints", index)
     modem = entry.modem or ModemForm.model_construct()
     psk = _read(tree, (*place, "modem", "psk_env"), load_psk, modem.psk_env) or polling.psk
@@ -133,10 +137,10 @@ def _batch(tree: Tree, index: int, entry: Entry, form: G3Form, polling: Polling,
     assert profile is not None
     timers = modem.timeout, modem.retries, modem.watch_every
     settings = ModemSettings(modem.dialect, BANDS.index(form.band), psk, *timers)
-    return G3Batch(entry.group, entry.addresses, profile, settings, password or polling.password)
+    return G3EndpointSpec(entry.group, entry.addresses, profile, settings, password or polling.password)
 
 
-def _read(tree: Tree, place: Place, load: Callable[[str], T], text: str | None) -> T | None:
+def _read(tree: YamlTree, place: Place, load: Callable[[str], T], text: str | None) -> T | None:
     try:
         return None if text is None else load(text)
     except InputError as error:

@@ -7,29 +7,29 @@ from datetime import UTC, tzinfo
 
 from structlog.typing import FilteringBoundLogger
 
-from emcm.controller.metering.records import Records
+from emcm.controller.metering.records import RecordStore
 from emcm.fleet.g3 import report
 from emcm.fleet.g3.concentrator import Concentrator
-from emcm.fleet.g3.plan import G3Plan
+from emcm.fleet.g3.config import G3Config
+from emcm.fleet.g3.endpoint import G3Endpoint
 from emcm.fleet.g3.readings import readings_of
-from emcm.fleet.g3.site import Site
-from emcm.g3.coordinator import Interval, Listeners
+from emcm.g3.coordinator import CoordinatorListeners, PolledInterval
+from emcm.g3.metrology import G3Metrology, MeterOutage, installation_s
 from emcm.g3.names import PERIOD_S
-from emcm.g3.stored import METERS, OUTAGES, REPORTS, Node
-from emcm.g3.supply import Outage, Supply, installation_s
+from emcm.g3.stored import METERS, OUTAGES, REPORTS, RegisteredNode
 from emcm.kernel.clock import SECOND
 from emcm.kernel.store import Journal, Store
 from emcm.media.plc.line import PowerLine
 
 
-class Network:
+class G3Network:
     def __init__(
         self,
         store: Store,
-        plan: G3Plan,
+        plan: G3Config,
         seed: int,
         zone: tzinfo | None,
-        records: Callable[[], Records | None],
+        records: Callable[[], RecordStore | None],
         log: FilteringBoundLogger,
     ) -> None:
         """`records` gives None while the controller is down."""
@@ -37,13 +37,13 @@ class Network:
         self.plan, self.clock, self._journal = plan, store.clock, Journal(store)
         self.batches = plan.by_address()
         self.line = PowerLine(store.clock, plan.wiring, len(self.batches), seed)
-        self.sites: dict[int, Site] = {}
-        listeners = Listeners(self._take, self._save_cycle)
+        self.sites: dict[int, G3Endpoint] = {}
+        listeners = CoordinatorListeners(self._take, self._save_cycle)
         self.concentrator = Concentrator(store, self.line, plan.polling, listeners, log)
         self._saved_us = 0
 
     @property
-    def nodes(self) -> dict[int, Node]:
+    def nodes(self) -> dict[int, RegisteredNode]:
         """Those that have ever joined."""
         return self.concentrator.coordinator.registry.nodes
 
@@ -52,17 +52,17 @@ class Network:
 
     async def boot(self) -> None:
         installed: dict[int, int] = dict(await self._store.read(METERS.select))
-        outages: dict[int, list[Outage]] = {}
+        outages: dict[int, list[MeterOutage]] = {}
         for address, *outage in await self._store.read(f"{OUTAGES.select} ORDER BY endpoint, start_s"):
-            outages.setdefault(address, []).append(Outage(*outage))
+            outages.setdefault(address, []).append(MeterOutage(*outage))
         await self.concentrator.boot()
         for station, (address, batch) in zip(self.line.mesh.stations[1:], self.batches.items(), strict=True):
             if address not in installed:
                 installed[address] = installation_s(self.clock.now_us)
                 self._journal.put(METERS, (address, installed[address]))
-            supply = Supply(batch.profile.service, self._seed, address, self._zone, installed[address])
+            supply = G3Metrology(batch.profile.service, self._seed, address, self._zone, installed[address])
             supply.outages = outages.get(address, [])
-            self.sites[address] = Site(
+            self.sites[address] = G3Endpoint(
                 self.line, station, batch, supply, self._journal, self._seed, self._log
             )
 
@@ -88,7 +88,7 @@ class Network:
             for row in self._reports():
                 self._journal.put(REPORTS, row)
 
-    def _take(self, journal: Journal, address: int, intervals: Sequence[Interval]) -> bool:
+    def _take(self, journal: Journal, address: int, intervals: Sequence[PolledInterval]) -> bool:
         if (records := self._records()) is not None:
             records.add_readings(readings_of(address, intervals), journal)
         return records is not None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 from emcm.controller.metering.scaling import INTERVAL, Reading
-from emcm.g3.coordinator import Interval
+from emcm.g3.coordinator import PolledInterval
 from emcm.g3.meter import serial_number
 from emcm.g3.names import ENERGIES, PERIOD_S, POWER_DOWN
 from emcm.kernel.clock import SECOND
@@ -20,7 +20,7 @@ _QUANTITIES = (
 )
 
 
-def readings_of(address: int, intervals: Sequence[Interval]) -> list[Reading]:
+def readings_of(address: int, intervals: Sequence[PolledInterval]) -> list[Reading]:
     serial, readings = serial_number(address), []
     for end_s, status, energies in intervals:
         quality = quality_codes(POWER_FAILED if status & POWER_DOWN else 0, 0)

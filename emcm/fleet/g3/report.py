@@ -6,21 +6,21 @@ from hashlib import blake2b
 from ipaddress import IPv6Address
 from typing import TYPE_CHECKING, Any
 
-from emcm.fleet.g3.site import Site
-from emcm.g3.stored import Node
+from emcm.fleet.g3.endpoint import G3Endpoint
+from emcm.g3.stored import RegisteredNode
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import format_endpoint, format_time
+from emcm.kernel.notation import format_endpoint, format_time
 from emcm.media.plc import mesh
 from emcm.protocols.ipv6 import link_local
 
 if TYPE_CHECKING:
-    from emcm.fleet.g3.network import Network
+    from emcm.fleet.g3.network import G3Network
 
 Report = dict[str, Any]
 
 
-def named(name: str, network: "Network | None") -> Report:
+def named(name: str, network: "G3Network | None") -> Report:
     if network is None or name not in REPORTS:
         raise no_network()
     return REPORTS[name](network)
@@ -30,9 +30,9 @@ def no_network() -> InputError:
     return InputError("this fleet has no G3 network", "give an entry of the fleet file `kind: g3`")
 
 
-def status(network: "Network") -> Report:
+def status(network: "G3Network") -> Report:
     coordinator, known = network.concentrator.coordinator, network.nodes
-    nodes = {address: known.get(address) or Node(address, 0) for address in network.sites}
+    nodes = {address: known.get(address) or RegisteredNode(address, 0) for address in network.sites}
     digest = blake2b(b"".join(a.to_bytes(4) + node.digest for a, node in nodes.items()), digest_size=16)
     return _without_absent(
         time=format_time(network.clock.now_us),
@@ -51,7 +51,7 @@ def status(network: "Network") -> Report:
     )
 
 
-def _endpoint(site: Site, node: Node) -> Report:
+def _endpoint(site: G3Endpoint, node: RegisteredNode) -> Report:
     return _without_absent(
         endpoint=format_endpoint(node.endpoint),
         group=site.batch.group,
@@ -65,7 +65,7 @@ def _endpoint(site: Site, node: Node) -> Report:
     )
 
 
-def _totals(nodes: Iterable[Node]) -> Report:
+def _totals(nodes: Iterable[RegisteredNode]) -> Report:
     sums, objects = Counter[str](), Counter[str]()
     for node in nodes:
         sums.update(polls=node.polls, successes=node.successes, total_us=node.total_us)
@@ -81,7 +81,7 @@ def _totals(nodes: Iterable[Node]) -> Report:
     }
 
 
-def topology(network: "Network") -> Report:
+def topology(network: "G3Network") -> Report:
     return {
         "time": format_time(network.clock.now_us),
         "pan": network.plan.wiring.pan,
@@ -89,7 +89,7 @@ def topology(network: "Network") -> Report:
     }
 
 
-def _place(network: "Network", address: int, site: Site) -> Report:
+def _place(network: "G3Network", address: int, site: G3Endpoint) -> Report:
     station = site.modem.station
     place: Report = {
         "endpoint": format_endpoint(address),
@@ -115,4 +115,4 @@ def _without_absent(**fields: Any) -> Report:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-REPORTS: dict[str, Callable[["Network"], Report]] = {"status": status, "topology": topology}
+REPORTS: dict[str, Callable[["G3Network"], Report]] = {"status": status, "topology": topology}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from emcm.fleet.g3.network import Network
+from emcm.fleet.g3.network import G3Network
 from emcm.kernel.clock import MINUTE, SECOND
 
 # Far longer than a node backs off, scans and tries to join.
@@ -10,7 +10,7 @@ _SETTLED_US = 30 * MINUTE
 _STEP_US = 5 * SECOND
 
 
-async def until(network: Network, condition: Callable[[], bool], within_us: int | None = None) -> bool:
+async def until(network: G3Network, condition: Callable[[], bool], within_us: int | None = None) -> bool:
     clock = network.clock
     end_us = None if within_us is None else clock.now_us + within_us
     # Looking costs more in a larger network, where things also take longer.
@@ -22,17 +22,17 @@ async def until(network: Network, condition: Callable[[], bool], within_us: int 
     return True
 
 
-def has_power(network: Network) -> bool:
+def has_power(network: G3Network) -> bool:
     return network.concentrator.is_up and all(site.host for site in network.sites.values())
 
 
-def unpolled(network: Network, addresses: Iterable[int], since_us: int) -> list[int]:
+def unpolled(network: G3Network, addresses: Iterable[int], since_us: int) -> list[int]:
     """Those with no successful poll that began at or after `since_us`."""
     nodes = network.nodes
     return [a for a in addresses if a not in nodes or not nodes[a].successes or nodes[a].polled_us < since_us]
 
 
-async def join_and_poll(network: Network, cycles: int) -> None:
+async def join_and_poll(network: G3Network, cycles: int) -> None:
     """Until all have joined or joining has stalled, and each that joined has had that many polls since."""
     concentrator = network.concentrator
 

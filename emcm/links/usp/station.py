@@ -8,29 +8,21 @@ from emcm.kernel.chance import draw
 from emcm.kernel.clock import Timer
 from emcm.kernel.errors import EmcmError
 from emcm.kernel.store import Journal
-from emcm.links.usp.air import Air
-from emcm.links.usp.ledger import Ledger, Saved
-from emcm.links.usp.sync import Sync
-from emcm.links.usp.transfer import Listener, News, Transfer
+from emcm.links.usp.radio_port import RadioPort
+from emcm.links.usp.stream_store import SavedStreams, StreamStore
+from emcm.links.usp.sync import EpochSync
+from emcm.links.usp.transfer import Listener, Transfer, TransferEvent
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import (
-    ARRIVED,
-    FLUSH,
-    POLL,
-    RECEIVING,
-    RESUMABLE,
-    STATUS,
-    Frame,
-)
-from emcm.protocols.usp.receiver import Receiver, Verdict
+from emcm.protocols.usp.frames import ARRIVED, FLUSH, POLL, RECEIVING, RESUMABLE, STATUS, UspFrame
+from emcm.protocols.usp.receiver import FragmentResult, StreamReceiver
 
-_STALE, _UNCHANGED, _REFUSED, _STORED, _COMPLETE, _FLUSHED = Verdict
+_STALE, _UNCHANGED, _REFUSED, _STORED, _COMPLETE, _FLUSHED = FragmentResult
 # On each non-resumable stream. Only orders for an endpoint that is away for long come near it.
 _MOST_QUEUED = 64
 
 
 class Application(Protocol):
-    def on_fragment(self, address: int, fragment: Frame) -> None:
+    def on_fragment(self, address: int, fragment: UspFrame) -> None:
         """A new fragment is here, and its message is not whole yet."""
 
     def on_message(self, address: int, stream: int, number: int, mark: int, message: bytes) -> bool:
@@ -47,9 +39,9 @@ class StreamBusyError(EmcmError):
 class _Inlet:
     __slots__ = ("asked", "receiver", "refused", "timer", "token")
 
-    def __init__(self, receiver: Receiver) -> None:
+    def __init__(self, receiver: StreamReceiver) -> None:
         self.receiver = receiver
-        self.asked: Frame | None = None  # the head of the latest frame, which a STATUS is about
+        self.asked: UspFrame | None = None  # the head of the latest frame, which a STATUS is about
         self.token = 0
         self.timer: Timer | None = None
         self.refused = False
@@ -74,13 +66,13 @@ class Station:
     def __init__(
         self,
         address: int,
-        air: Air,
+        air: RadioPort,
         application: Application,
         *,
         streams: Collection[int],
-        ledger: Ledger,
+        ledger: StreamStore,
         journal: Journal,
-        saved: Saved,
+        saved: SavedStreams,
     ) -> None:
         """`streams` are those that this end receives on."""
         self.address, self.air, self.journal = address, air, journal
@@ -89,7 +81,7 @@ class Station:
         self._transfers: dict[int, Transfer] = {}
         self._queues: dict[int, deque[tuple[bytes, Listener]]] = {}
         self._numbers = self._answers = 0
-        self._sync = Sync(self, saved.epoch)
+        self._sync = EpochSync(self, saved.epoch)
         ledger.on_boot(address, saved)
 
     def close(self) -> None:
@@ -127,7 +119,7 @@ class Station:
         if len(queue) > _MOST_QUEUED:
             _, dropped_listener = queue[1]
             del queue[1]
-            dropped_listener(self.address, News.DROPPED, 0)
+            dropped_listener(self.address, TransferEvent.DROPPED, 0)
 
     def waiting(self) -> dict[int, int]:
         """How many bytes each non-resumable stream that is busy has yet to deliver."""
@@ -144,15 +136,15 @@ class Station:
     def _send_next(self, stream: int) -> None:
         message, listener = self._queues[stream][0]
 
-        def hear(address: int, news: News, held: int) -> None:
-            if news in (News.DELIVERED, News.FAILED):
+        def hear(address: int, news: TransferEvent, held: int) -> None:
+            if news in (TransferEvent.DELIVERED, TransferEvent.FAILED):
                 del self._transfers[stream]
                 self._queues[stream].popleft()
                 if not self._queues[stream]:
                     del self._queues[stream]
-                elif news is News.DELIVERED:
+                elif news is TransferEvent.DELIVERED:
                     self._send_next(stream)
-            if news is News.FAILED:
+            if news is TransferEvent.FAILED:
                 self.sync()
             listener(address, news, held)
 
@@ -181,7 +173,7 @@ class Station:
         elif frame.stream in self._streams and frame.kind <= FLUSH:
             self._take(self._inlets.get(frame.stream) or self._open_inlet(frame.stream), frame)
 
-    def partial(self, stream: int) -> Receiver | None:
+    def partial(self, stream: int) -> StreamReceiver | None:
         """The receiver, if it holds a part of a message."""
         inlet = self._inlets.get(stream)
         return inlet.receiver if inlet is not None and inlet.receiver.parts else None
@@ -200,17 +192,17 @@ class Station:
             if not self._deliver(stream, receiver):
                 return
             self._save(stream, receiver, receiver.number)
-            inlet.asked = inlet.asked or Frame(POLL, stream, receiver.number, receiver.mark)
+            inlet.asked = inlet.asked or UspFrame(POLL, stream, receiver.number, receiver.mark)
         elif not inlet.refused:
             return
         inlet.refused = False
         self._answer(inlet)
 
     def _open_inlet(self, stream: int) -> _Inlet:
-        inlet = self._inlets[stream] = _Inlet(Receiver())
+        inlet = self._inlets[stream] = _Inlet(StreamReceiver())
         return inlet
 
-    def _take(self, inlet: _Inlet, frame: Frame) -> None:
+    def _take(self, inlet: _Inlet, frame: UspFrame) -> None:
         receiver, stream = inlet.receiver, frame.stream
         unfinished = receiver.number if receiver.held else 0
         verdict = receiver.accept(frame)
@@ -228,19 +220,19 @@ class Station:
                 self._ledger.save_fragment(self.address, stream, receiver, frame.index)
             self._save(stream, receiver, unfinished if delivered or unfinished != receiver.number else 0)
         if frame.token or verdict is _COMPLETE or verdict is _REFUSED:
-            inlet.asked = Frame(POLL, stream, frame.number, frame.mark, 0, 0, 0, frame.spread_ms)
+            inlet.asked = UspFrame(POLL, stream, frame.number, frame.mark, 0, 0, 0, frame.spread_ms)
         if frame.token or verdict is _COMPLETE:
             inlet.token = frame.token or inlet.token
             self._answer(inlet)
 
-    def _deliver(self, stream: int, receiver: Receiver) -> bool:
+    def _deliver(self, stream: int, receiver: StreamReceiver) -> bool:
         message = receiver.message()
         taken = self._application.on_message(self.address, stream, receiver.number, receiver.mark, message)
         if taken:
             receiver.mark_delivered()
         return taken
 
-    def _save(self, stream: int, receiver: Receiver, done_with: int) -> None:
+    def _save(self, stream: int, receiver: StreamReceiver, done_with: int) -> None:
         if stream in RESUMABLE:
             self._ledger.save_receiver(self.journal, self.address, stream, receiver)
             if done_with:
@@ -280,7 +272,7 @@ class Station:
             self.leave(stream)
         for queue in queues.values():
             for _, listener in queue:
-                listener(self.address, News.DROPPED, 0)
+                listener(self.address, TransferEvent.DROPPED, 0)
 
     def resume_in_step(self) -> None:
         for stream in self._queues:

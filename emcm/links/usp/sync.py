@@ -9,14 +9,14 @@ from typing import Protocol
 from emcm.kernel.chance import draw
 from emcm.kernel.clock import Timer
 from emcm.kernel.store import Journal
-from emcm.links.usp.air import Air
+from emcm.links.usp.radio_port import RadioPort
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import CONTROL, Frame, Kind
+from emcm.protocols.usp.frames import CONTROL, FrameKind, UspFrame
 
 
-class End(Protocol):
+class SyncParty(Protocol):
     address: int
-    air: Air
+    air: RadioPort
     journal: Journal
 
     def start_epoch(self, epoch: int, *, drop: bool) -> None: ...
@@ -24,10 +24,10 @@ class End(Protocol):
     def resume_in_step(self) -> None: ...
 
 
-class Sync:
+class EpochSync:
     __slots__ = ("_asking", "_end", "_misses", "_timer", "epoch", "in_step")
 
-    def __init__(self, end: End, epoch: int) -> None:
+    def __init__(self, end: SyncParty, epoch: int) -> None:
         self._end = end
         self.epoch = epoch
         self.in_step = self._asking = False
@@ -49,9 +49,9 @@ class Sync:
         self._end.start_epoch(self.epoch, drop=drop)
         self._end.journal.then(self._ask, self.epoch)
 
-    def admits(self, frame: Frame) -> bool:
+    def admits(self, frame: UspFrame) -> bool:
         """Act on what a frame says about the epoch. True if it belongs to a stream, and is current."""
-        if frame.mark > self.epoch and frame.kind == Kind.SYNC:
+        if frame.mark > self.epoch and frame.kind == FrameKind.SYNC:
             self.close()
             drop, self.in_step, self._asking, self.epoch = self.in_step, False, True, frame.mark
             self._end.start_epoch(self.epoch, drop=drop)
@@ -59,8 +59,8 @@ class Sync:
             self.begin(frame.mark)
         if frame.mark != self.epoch:
             return False
-        if frame.kind == Kind.SYNC:
-            self._end.journal.then(self._end.air.transmit, *self._packed(Kind.SYNC_ACK), None)
+        if frame.kind == FrameKind.SYNC:
+            self._end.journal.then(self._end.air.transmit, *self._packed(FrameKind.SYNC_ACK), None)
         if not self.in_step:
             self.close()
             self.in_step = True
@@ -69,7 +69,7 @@ class Sync:
 
     def _ask(self, epoch: int) -> None:
         if self._asking and epoch == self.epoch:
-            self._end.air.transmit(*self._packed(Kind.SYNC), lambda: self._wait(epoch))
+            self._end.air.transmit(*self._packed(FrameKind.SYNC), lambda: self._wait(epoch))
 
     def _wait(self, epoch: int) -> None:
         if self._asking and epoch == self.epoch:
@@ -79,5 +79,5 @@ class Sync:
             self._misses += 1
             self._timer = air.clock.call_later(wait_us, self._ask, epoch)
 
-    def _packed(self, kind: Kind) -> tuple[tuple[int], tuple[bytes]]:
-        return (self._end.address,), (frames.encode(Frame(kind, CONTROL, 0, self.epoch)),)
+    def _packed(self, kind: FrameKind) -> tuple[tuple[int], tuple[bytes]]:
+        return (self._end.address,), (frames.encode(UspFrame(kind, CONTROL, 0, self.epoch)),)

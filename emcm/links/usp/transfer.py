@@ -9,23 +9,15 @@ from enum import Enum, auto
 
 from emcm.kernel.chance import draw
 from emcm.kernel.clock import Timer
-from emcm.links.usp.air import Air
+from emcm.links.usp.radio_port import RadioPort
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import (
-    ARRIVED,
-    DATA,
-    DELIVERED,
-    FLUSH,
-    POLL,
-    RECEIVING,
-    Frame,
-)
+from emcm.protocols.usp.frames import ARRIVED, DATA, DELIVERED, FLUSH, POLL, RECEIVING, UspFrame
 
 _SMALLEST_WINDOW = 16
 _LARGEST_WINDOW = 128
 
 
-class News(Enum):
+class TransferEvent(Enum):
     """What a sender learns. The last four end the transfer for that receiver."""
 
     PROGRESS = auto()
@@ -37,7 +29,7 @@ class News(Enum):
 
 
 # Address, news, and how many fragments that receiver holds.
-Listener = Callable[[int, News, int], None]
+Listener = Callable[[int, TransferEvent, int], None]
 
 
 class _Member:
@@ -73,7 +65,7 @@ class Transfer:
     )
 
     def __init__(
-        self, air: Air, stream: int, number: int, mark: int, message: bytes | None, listener: Listener
+        self, air: RadioPort, stream: int, number: int, mark: int, message: bytes | None, listener: Listener
     ) -> None:
         """With no `message`, this flushes `number` instead of sending it."""
         self.stream, self.number, self.mark = stream, number, mark
@@ -111,19 +103,19 @@ class Transfer:
             self._idle = False
             self._set_timer(0)
 
-    def on_status(self, address: int, status: Frame) -> None:
+    def on_status(self, address: int, status: UspFrame) -> None:
         member = self._members.get(address)
         if member is None or status.number != self.number or status.mark != self.mark:
             return
         standing = status.index
         if standing >= DELIVERED:
-            self._end(address, News.DELIVERED if standing == DELIVERED else News.FLUSHED)
+            self._end(address, TransferEvent.DELIVERED if standing == DELIVERED else TransferEvent.FLUSHED)
         else:
             self._note(address, member, status)
         if not self._awaited and self._members and not (self._idle or self._on_air):
             self._set_timer(0, self._close_round)
 
-    def _note(self, address: int, member: _Member, status: Frame) -> None:
+    def _note(self, address: int, member: _Member, status: UspFrame) -> None:
         standing = status.index
         held = self._all if standing == ARRIVED else frames.from_bitmap(status.body) & self._all
         gained = held & ~member.held
@@ -138,11 +130,11 @@ class Transfer:
                 member.lacks = self._all & ~member.held
                 self.hurry()
         if gained:
-            news = News.ARRIVED if standing == ARRIVED else News.PROGRESS
+            news = TransferEvent.ARRIVED if standing == ARRIVED else TransferEvent.PROGRESS
             self._listener(address, news, member.held.bit_count())
 
-    def _end(self, address: int, news: News) -> None:
-        held = self.total if news is News.DELIVERED else self._members[address].held.bit_count()
+    def _end(self, address: int, news: TransferEvent) -> None:
+        held = self.total if news is TransferEvent.DELIVERED else self._members[address].held.bit_count()
         self.remove(address)
         self._listener(address, news, held)
 
@@ -150,7 +142,7 @@ class Transfer:
         now_us = self._air.clock.now_us
         for address in [address for address, member in self._members.items() if member.deadline_us <= now_us]:
             if address in self._members:
-                self._end(address, News.FAILED)
+                self._end(address, TransferEvent.FAILED)
         if not self._members:
             return
         wanted = 0

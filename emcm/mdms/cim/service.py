@@ -6,28 +6,29 @@ from dataclasses import dataclass, field
 from functools import partial
 from xml.etree.ElementTree import Element
 
+from emcm.formats.values import quoted
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import format_endpoint, quoted
-from emcm.mdms.cim.asking import SHAPES, Asked, UnknownTypeError, read_control, read_get
-from emcm.mdms.cim.wording import (
+from emcm.kernel.notation import format_endpoint
+from emcm.mdms.cim.messages import (
     COMMON,
     CONTROLS,
     READINGS,
-    CimWording,
-    Style,
+    CimMessages,
+    NamespaceStyle,
     header,
     lacking_reason,
     message,
     payload,
 )
-from emcm.mdms.codes import Codes
+from emcm.mdms.cim.requests import SHAPES, CimRequest, UnknownTypeError, read_control, read_get
+from emcm.mdms.codes import CimCodes
 from emcm.mdms.dispatcher import Dispatcher
-from emcm.mdms.errands import IN_DOUBT, PING, Errand, Outcome
 from emcm.mdms.markup import content, each, first, leaf, name_of, namespace_of, node, text
 from emcm.mdms.outbox import CIM, MessageIds
+from emcm.mdms.requests import IN_DOUBT, PING, MdmsRequest, RequestOutcome
 from emcm.mdms.shapes import check_shape
-from emcm.mdms.soap import Envelope, Message
+from emcm.mdms.soap import Envelope, SoapMessage
 from emcm.protocols.pb import metering_pb2 as pb
 
 _NAMESPACE = re.compile(
@@ -40,18 +41,20 @@ _ELSEWHERE = "ReplyAddress is not used: replies go to the address that the head-
 @dataclass(slots=True)
 class _Call:
     root: Element
-    style: Style
+    style: NamespaceStyle
     correlation: str | None
     served: int = 0
     errors: list[str] = field(default_factory=list)
     items: list[str] = field(default_factory=list)
 
-    def errand(self, asked: Asked, tracking: str | None = None) -> Errand:
-        return Errand(CIM, asked.name, asked.number, self.correlation, tracking, asked.types, self.style)
+    def errand(self, asked: CimRequest, tracking: str | None = None) -> MdmsRequest:
+        return MdmsRequest(CIM, asked.name, asked.number, self.correlation, tracking, asked.types, self.style)
 
 
 class CimService:
-    def __init__(self, dispatcher: Dispatcher, wording: CimWording, codes: Codes, ids: MessageIds) -> None:
+    def __init__(
+        self, dispatcher: Dispatcher, wording: CimMessages, codes: CimCodes, ids: MessageIds
+    ) -> None:
         self._dispatcher, self._wording, self._codes, self._ids = dispatcher, wording, codes, ids
         self._backend, self._directory, self._clock = (
             dispatcher.backend,
@@ -59,7 +62,7 @@ class CimService:
             dispatcher.clock,
         )
 
-    async def answer(self, envelope: Envelope) -> Message:
+    async def answer(self, envelope: Envelope) -> SoapMessage:
         root = envelope.body
         space, verb, noun = (
             _NAMESPACE.fullmatch(namespace_of(root)),
@@ -70,7 +73,7 @@ class CimService:
             cause = f"{quoted(name_of(root))} is not a request that this head-end takes"
             raise InputError(cause, f"send a Header with a Verb, and the Noun {READINGS} or {CONTROLS}")
         correlation = text(root, "Header/CorrelationID") or text(root, "Header/MessageID") or None
-        call = _Call(root, Style(not space[1], "//www." not in namespace_of(verb)), correlation)
+        call = _Call(root, NamespaceStyle(not space[1], "//www." not in namespace_of(verb)), correlation)
         try:
             for each_verb in each(root, "Header/Verb"):
                 _check_verb(content(each_verb), noun, name_of(root))
@@ -217,7 +220,7 @@ def _wants_reply_later(root: Element) -> bool:
     return flag in ("true", "1")
 
 
-def _error_of(outcome: Outcome, request: pb.Request) -> str:
+def _error_of(outcome: RequestOutcome, request: pb.Request) -> str:
     if outcome.status in IN_DOUBT:
         return "no_answer"
     if outcome.status == "REFUSED" and request.HasField("loadProfile"):

@@ -9,16 +9,17 @@ from xml.etree.ElementTree import Element
 
 from emcm.controller.metering import queries
 from emcm.controller.metering.scaling import Reading
+from emcm.formats.values import parse_endpoint, quoted
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.values import format_endpoint, format_time, parse_endpoint, quoted
+from emcm.kernel.notation import format_endpoint, format_time
 from emcm.mdms.dispatcher import Dispatcher
-from emcm.mdms.errands import READ, RELAY_STATE, Errand, control_request
 from emcm.mdms.markup import content, each, first, leaf, name_of, namespace_of, node, text
-from emcm.mdms.multispeak.wording import NAMESPACE, message, meter_number, meter_read, meter_reads
+from emcm.mdms.multispeak.messages import NAMESPACE, message, meter_number, meter_read, meter_reads
 from emcm.mdms.outbox import MULTISPEAK, MessageIds
-from emcm.mdms.shapes import TEXT, Shape, check_shape, holding, repeated
-from emcm.mdms.soap import Envelope, Message
+from emcm.mdms.requests import READ, RELAY_STATE, MdmsRequest, control_request
+from emcm.mdms.shapes import TEXT, AllowedContent, check_shape, holding, repeated
+from emcm.mdms.soap import Envelope, SoapMessage
 from emcm.mdms.times import later, seconds_at
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -38,8 +39,8 @@ _RELAY_EVENT = holding(
     powerLimitationValue=TEXT,
 )
 _SHAPES = {
-    "PingURL": Shape(None),
-    "GetMethods": Shape(None),
+    "PingURL": AllowedContent(None),
+    "GetMethods": AllowedContent(None),
     "GetAMRSupportedMeters": holding(lastReceived=TEXT),
     "GetLatestReadings": holding(lastReceived=TEXT),
     "GetLatestReadingByMeterNo": holding(meterNo=TEXT),
@@ -91,7 +92,7 @@ class MultiSpeakService:
             "GetCDMeterState": self._state,
         }
 
-    async def answer(self, envelope: Envelope) -> Message:
+    async def answer(self, envelope: Envelope) -> SoapMessage:
         call, method = envelope.body, name_of(envelope.body)
         if namespace_of(call) != NAMESPACE:
             raise InputError(f"{quoted(namespace_of(call))} is not MultiSpeak 3.0", f"use {NAMESPACE}")
@@ -186,7 +187,7 @@ class MultiSpeakService:
                     errors.append(
                         node("errorObject", objectID=target.number or target.id, errorString=error, **about)
                     )
-            self._dispatcher.promise(addresses, request, Errand(MULTISPEAK, name, token=token))
+            self._dispatcher.promise(addresses, request, MdmsRequest(MULTISPEAK, name, token=token))
         await self._dispatcher.committed()
         return _Result(errors)
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from emcm.media.plc import mesh
 from emcm.media.plc.line import PowerLine
-from emcm.media.plc.mesh import Path, Station
+from emcm.media.plc.mesh import MeshStation, Path
 from emcm.protocols.usi import pib
-from emcm.protocols.usi.adp import GetConfirm, GetRequest, LbpStatus, SetConfirm, SetRequest, Status
+from emcm.protocols.usi.adp import AdpStatus, GetConfirm, GetRequest, LbpStatus, SetConfirm, SetRequest
 from emcm.protocols.usi.framing import Dialect
 from emcm.protocols.usi.pib import Attribute, Neighbour, Route
 
@@ -42,9 +42,14 @@ _FLAGS = {pib.HEARD_BEACON: mesh.BEACON, pib.HEARD_BOOTSTRAP: mesh.BOOTSTRAP, pi
 _VERSIONS = (pib.STACK_VERSION, pib.ADP_VERSION, pib.MAC_VERSION, pib.REAL_TIME_MAC_VERSION)
 _VERSION = bytes([1, 4, 0, 19, 8, 1])
 _REFUSALS = {
-    "adp": _Refusals(Status.UNSUPPORTED_ATTRIBUTE, Status.BAD_INDEX, Status.BAD_PARAMETER, Status.READ_ONLY),
+    "adp": _Refusals(
+        AdpStatus.UNSUPPORTED_ATTRIBUTE, AdpStatus.BAD_INDEX, AdpStatus.BAD_PARAMETER, AdpStatus.READ_ONLY
+    ),
     "mac": _Refusals(
-        Status.MAC_UNSUPPORTED_ATTRIBUTE, Status.MAC_BAD_INDEX, Status.MAC_BAD_PARAMETER, Status.MAC_READ_ONLY
+        AdpStatus.MAC_UNSUPPORTED_ATTRIBUTE,
+        AdpStatus.MAC_BAD_INDEX,
+        AdpStatus.MAC_BAD_PARAMETER,
+        AdpStatus.MAC_READ_ONLY,
     ),
     "lbp": _Refusals(LbpStatus.UNSUPPORTED, LbpStatus.BAD_INDEX, LbpStatus.BAD_LENGTH, LbpStatus.FAILED),
 }
@@ -53,7 +58,7 @@ _TMR_MINUTES, _NEIGHBOUR_MINUTES = 10, 255
 
 
 class Attributes:
-    def __init__(self, line: PowerLine, station: Station, dialect: Dialect) -> None:
+    def __init__(self, line: PowerLine, station: MeshStation, dialect: Dialect) -> None:
         self._line, self._station, self._dialect = line, station, dialect
         self._written: dict[tuple[Attribute, int], bytes] = {}
         self._cleared_us = dict.fromkeys(_FLAGS, line.clock.now_us)
@@ -100,7 +105,7 @@ class Attributes:
         if value is None:
             return GetConfirm(request.layer, refusals.bad_index, request.attribute, index)
         overstated = 2 if attribute == pib.NEIGHBOUR_TABLE else 0
-        return GetConfirm(request.layer, Status.OK, request.attribute, index, value, overstated)
+        return GetConfirm(request.layer, AdpStatus.OK, request.attribute, index, value, overstated)
 
     def _flag(self, attribute: Attribute) -> bool:
         heard = self._line.mesh.has_heard(self._station, _FLAGS[attribute], self._cleared_us[attribute])

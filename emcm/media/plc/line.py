@@ -8,9 +8,19 @@ from typing import NamedTuple
 
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock
-from emcm.media.plc.mesh import BEACON, BOOTSTRAP, COORDINATOR, DATA, Mesh, Path, Station, cost, modulation
+from emcm.media.plc.mesh import (
+    BEACON,
+    BOOTSTRAP,
+    COORDINATOR,
+    DATA,
+    Mesh,
+    MeshStation,
+    Path,
+    cost,
+    modulation,
+)
 from emcm.media.plc.topology import lay_out
-from emcm.protocols.usi.adp import Status
+from emcm.protocols.usi.adp import AdpStatus
 from emcm.protocols.usi.pib import LOWEST_GOOD_LQI
 
 TRIES = 6
@@ -23,7 +33,7 @@ Reply = Callable[[bytes], None]
 
 
 @dataclass(frozen=True, slots=True)
-class Wiring:
+class PowerLineSettings:
     pan: int = 0x781D
     hops: int = 3
     loss: float = 0.0
@@ -37,7 +47,7 @@ class Beacon(NamedTuple):
 
 
 class PowerLine:
-    def __init__(self, clock: Clock, wiring: Wiring, nodes: int, seed: int) -> None:
+    def __init__(self, clock: Clock, wiring: PowerLineSettings, nodes: int, seed: int) -> None:
         self.clock, self.wiring = clock, wiring
         self.mesh = Mesh(clock, lay_out(nodes, wiring.hops, derive(seed, "topology")))
         # Each is shown every IPv6 packet, as it sets out.
@@ -57,7 +67,7 @@ class PowerLine:
         self._draws += 1
         return draw(self._key, self._draws)
 
-    def scan(self, station: Station) -> list[Beacon]:
+    def scan(self, station: MeshStation) -> list[Beacon]:
         """Ask for beacons. Neither the request nor a beacon is repeated if it is lost."""
         self.mesh.frames[BEACON] += 1
         beacons = []
@@ -68,7 +78,7 @@ class PowerLine:
                     beacons.append(Beacon(agent.short, lqi, cost(path)))
         return beacons
 
-    def bootstrap(self, station: Station, agent_short: int, message: bytes, reply: Reply) -> None:
+    def bootstrap(self, station: MeshStation, agent_short: int, message: bytes, reply: Reply) -> None:
         """Take a message to the coordinator through an agent, and bring its answer back."""
         agent = self.mesh.members.get(agent_short)
         if agent is None or agent not in station.links or (onward := self.mesh.path(agent)) is None:
@@ -81,16 +91,16 @@ class PowerLine:
 
         self._carry(path, BOOTSTRAP, len(message), lambda: self._admit and self._admit(message, answer))
 
-    def send(self, source: Station, destination: int, packet: bytes) -> tuple[Status, int]:
+    def send(self, source: MeshStation, destination: int, packet: bytes) -> tuple[AdpStatus, int]:
         """Returns what the sender gets to know, which is about the first hop only, and after how long."""
         if (path := self.between(source, destination)) is None:
-            return Status.ROUTE_ERROR, ROUTE_WAIT_US
+            return AdpStatus.ROUTE_ERROR, ROUTE_WAIT_US
         for watcher in self.watchers:
             watcher(packet)
         crossed, first_us = self._carry(path, DATA, len(packet), partial(_deliver, path, destination, packet))
-        return Status.OK if crossed else Status.NO_ACK, first_us
+        return AdpStatus.OK if crossed else AdpStatus.NO_ACK, first_us
 
-    def between(self, source: Station, destination: int) -> Path | None:
+    def between(self, source: MeshStation, destination: int) -> Path | None:
         """Up the one's route as far as it meets the other's, and down that."""
         if (target := self.mesh.members.get(destination)) is None or target is source:
             return None
@@ -115,7 +125,7 @@ class PowerLine:
         self.clock.call_later(elapsed_us, _unless_a_relay_left, path[1:-1], arrive)
         return len(path) - 1, first_us
 
-    def _arrives(self, sender: Station, receiver: Station) -> bool:
+    def _arrives(self, sender: MeshStation, receiver: MeshStation) -> bool:
         if (sender.is_jammed and sender.is_jammed()) or (receiver.is_jammed and receiver.is_jammed()):
             return False
         chance = (1 - self.wiring.loss) * min(1, sender.links[receiver] / LOWEST_GOOD_LQI)

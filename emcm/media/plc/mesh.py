@@ -24,14 +24,14 @@ def link_cost(lqi: int) -> int:
     return 7 - modulation(lqi)
 
 
-class Station:
+class MeshStation:
     def __init__(self, number: int, depth: int) -> None:
         self.number, self.depth = number, depth
-        self.links: dict[Station, int] = {}
+        self.links: dict[MeshStation, int] = {}
         self.short: int | None = None  # while it takes part in the network
         self.max_hops = 8
-        self.parent: Station | None = None
-        self.children: dict[Station, None] = {}
+        self.parent: MeshStation | None = None
+        self.children: dict[MeshStation, None] = {}
         self.sent_us: dict[str, int] = {}  # when it last sent each kind of frame
         self.searched_in = -1
         self.receive: Callable[[bytes, int], None] = lambda packet, lqi: None
@@ -40,7 +40,7 @@ class Station:
 
 
 # From a station to the coordinator, both included.
-Path = list[Station]
+Path = list[MeshStation]
 
 
 def qualities(path: Path) -> list[int]:
@@ -58,30 +58,30 @@ def weak_links(path: Path) -> int:
 class Mesh:
     def __init__(self, clock: Clock, topology: Topology) -> None:
         self._clock = clock
-        self.stations = [Station(*each) for each in enumerate(topology.depths)]
+        self.stations = [MeshStation(*each) for each in enumerate(topology.depths)]
         for station, links in zip(self.stations, topology.links, strict=True):
             station.links = {self.stations[number]: lqi for number, lqi in links.items()}
         self.root = self.stations[0]
-        self.members: dict[int, Station] = {}
+        self.members: dict[int, MeshStation] = {}
         self.frames: Counter[str] = Counter()
         # Counts the joins and departures. A search is repeated only once this has changed.
         self._era = 0
 
-    def note_frame(self, station: Station, kind: str) -> None:
+    def note_frame(self, station: MeshStation, kind: str) -> None:
         self.frames[kind] += 1
         station.sent_us[kind] = self._clock.now_us
 
-    def has_heard(self, station: Station, kind: str, since_us: int) -> bool:
+    def has_heard(self, station: MeshStation, kind: str, since_us: int) -> bool:
         return any(other.sent_us.get(kind, -1) > since_us for other in station.links)
 
-    def enter(self, station: Station, short: int, agent: Station | None = None) -> None:
+    def enter(self, station: MeshStation, short: int, agent: MeshStation | None = None) -> None:
         if (holder := self.members.get(short)) is not None:
             self.leave(holder)
         station.short, self.members[short] = short, station
         self._set_parent(station, agent if agent is not None and agent.short is not None else None)
         self._era += 1
 
-    def leave(self, station: Station) -> None:
+    def leave(self, station: MeshStation) -> None:
         if station.short is not None:
             del self.members[station.short]
             station.short = None
@@ -89,21 +89,21 @@ class Mesh:
                 self._set_parent(each, None)
             self._era += 1
 
-    def known_path(self, station: Station) -> Path | None:
+    def known_path(self, station: MeshStation) -> Path | None:
         """The route as it stands, if it is whole."""
         path = [station]
         while (parent := path[-1].parent) is not None and len(path) <= station.max_hops:
             path.append(parent)
         return path if path[-1].short == COORDINATOR else None
 
-    def path(self, station: Station) -> Path | None:
+    def path(self, station: MeshStation) -> Path | None:
         """The route, after looking for another if it is broken, weak or a detour."""
         path = self.known_path(station)
         if path is not None and len(path) - 1 == station.depth and not weak_links(path):
             return path
         return path if station.searched_in == self._era else self.discover(station)
 
-    def discover(self, station: Station) -> Path | None:
+    def discover(self, station: MeshStation) -> Path | None:
         station.searched_in = self._era
         path = None if station.short is None else self._search(station)
         for child, parent in pairwise(path or ()):
@@ -111,7 +111,7 @@ class Mesh:
             self._set_parent(child, parent)
         return path
 
-    def descendants(self, station: Station) -> Iterator[Path]:
+    def descendants(self, station: MeshStation) -> Iterator[Path]:
         """The path down to each station whose route passes through `station`, nearest first."""
         paths = [[station]]
         for path in paths:
@@ -119,7 +119,7 @@ class Mesh:
                 paths.append([*path, child])
                 yield paths[-1]
 
-    def _search(self, start: Station) -> Path | None:
+    def _search(self, start: MeshStation) -> Path | None:
         """The fewest weak links, then hops, then cost. This is A*, with the depth as its estimate."""
         frontier: list[tuple[int, int, int, int, Path]] = [(0, start.depth, 0, 0, [start])]
         reached, order = set(), 0
@@ -140,7 +140,7 @@ class Mesh:
         return None
 
     @staticmethod
-    def _set_parent(station: Station, parent: Station | None) -> None:
+    def _set_parent(station: MeshStation, parent: MeshStation | None) -> None:
         if station.parent is not parent:
             if station.parent is not None:
                 del station.parent.children[station]

@@ -5,12 +5,12 @@ from functools import partial
 
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.media.plc.attributes import Attributes
-from emcm.media.plc.joining import Joining
+from emcm.media.plc.joining import JoinAttempt
 from emcm.media.plc.line import ROUTE_WAIT_US, Beacon, PowerLine
-from emcm.media.plc.mesh import COORDINATOR, Station
+from emcm.media.plc.mesh import COORDINATOR, MeshStation
 from emcm.protocols import ipv6
 from emcm.protocols.usi import adp, pib
-from emcm.protocols.usi.adp import Message, Serial, Status
+from emcm.protocols.usi.adp import AdpMessage, AdpStatus, Serial
 from emcm.protocols.usi.framing import ADP, Deframer, Dialect, UsiError
 
 _DISCOVERY_HOP_US = 200 * MILLISECOND
@@ -19,10 +19,10 @@ _LBP_SET = 60
 
 
 class Modem:
-    def __init__(self, line: PowerLine, station: Station, dialect: Dialect) -> None:
+    def __init__(self, line: PowerLine, station: MeshStation, dialect: Dialect) -> None:
         self._line, self.station, self._dialect = line, station, dialect
         self.write: Callable[[bytes], None] = lambda data: None
-        self._joining: Joining | None = None
+        self._joining: JoinAttempt | None = None
         # Counts the restarts, so that nothing from before one happens after it.
         self._life = 0
         station.receive = lambda packet, lqi: self._say(adp.DataIndication(lqi, packet))
@@ -57,7 +57,7 @@ class Modem:
         self._line.mesh.leave(self.station)
         self._attributes = Attributes(self._line, self.station, self._dialect)
 
-    def _say(self, message: Message) -> None:
+    def _say(self, message: AdpMessage) -> None:
         self.write(adp.frame(message, self._dialect))
 
     def _later(self, delay_us: int, action: Callable[[], None]) -> None:
@@ -94,7 +94,7 @@ class Modem:
         self._initialised = True
         return Serial.OK
 
-    def _request(self, request: Message) -> None:
+    def _request(self, request: AdpMessage) -> None:
         match request:
             case adp.GetRequest():
                 self._say(self._attributes.get(request))
@@ -108,22 +108,22 @@ class Modem:
             case adp.JoinRequest():
                 self._join(request)
             case adp.LeaveRequest() if self.station.short is None:
-                self._say(adp.LeaveConfirm(Status.INVALID_REQUEST))
+                self._say(adp.LeaveConfirm(AdpStatus.INVALID_REQUEST))
             case adp.LeaveRequest() | adp.ResetRequest():
                 self._forget()
                 confirm = adp.LeaveConfirm if isinstance(request, adp.LeaveRequest) else adp.ResetConfirm
-                self._say(confirm(Status.OK))
+                self._say(confirm(AdpStatus.OK))
             case adp.RouteDiscoveryRequest():
                 self._line.mesh.discover(self.station)
                 self._find(request.destination, request.max_hops, adp.RouteDiscoveryConfirm)
             case adp.PathDiscoveryRequest():
                 self._find(request.destination, self.station.max_hops, adp.PathDiscoveryConfirm)
 
-    def _send(self, packet: bytes) -> tuple[Status, int]:
+    def _send(self, packet: bytes) -> tuple[AdpStatus, int]:
         if self.station.short is None:
-            return Status.INVALID_REQUEST, 0
+            return AdpStatus.INVALID_REQUEST, 0
         if not ipv6.is_packet(packet):
-            return Status.BAD_IPV6_FRAME, 0
+            return AdpStatus.BAD_IPV6_FRAME, 0
         short = int.from_bytes(packet[38:40])
         # What is not for a node of this network goes to the coordinator, as its router.
         on_link = packet[24:40] == ipv6.link_local(self._line.wiring.pan, short)
@@ -131,7 +131,7 @@ class Modem:
 
     def _scan(self, duration_us: int) -> None:
         if self._scanning or self._joining is not None:
-            self._say(adp.DiscoveryConfirm(Status.BUSY))
+            self._say(adp.DiscoveryConfirm(AdpStatus.BUSY))
             return
         self._scanning = True
 
@@ -144,32 +144,32 @@ class Modem:
                 self._say(
                     adp.DiscoveryIndication(self._line.wiring.pan, beacon.lqi, beacon.agent, beacon.cost)
                 )
-            self._say(adp.DiscoveryConfirm(Status.OK if beacons else Status.NO_BEACON))
+            self._say(adp.DiscoveryConfirm(AdpStatus.OK if beacons else AdpStatus.NO_BEACON))
 
         # Beacons are sent after a pause, so that scans which start close together overlap.
         self._later(duration_us // 2, ask)
 
     def _join(self, request: adp.JoinRequest) -> None:
         if self.station.short is not None or self._joining is not None or self._scanning:
-            self._say(adp.JoinConfirm(Status.INVALID_REQUEST, pib.NO_ADDRESS, request.pan))
+            self._say(adp.JoinConfirm(AdpStatus.INVALID_REQUEST, pib.NO_ADDRESS, request.pan))
             return
 
-        def done(status: Status, short: int) -> None:
+        def done(status: AdpStatus, short: int) -> None:
             self._joining, mesh = None, self._line.mesh
-            if status == Status.OK:
+            if status == AdpStatus.OK:
                 mesh.enter(self.station, short, mesh.members.get(request.agent))
             self._say(adp.JoinConfirm(status, short, request.pan))
 
         agent = request.agent if request.pan == self._line.wiring.pan else pib.NO_ADDRESS
         identity = self._attributes.value(pib.EXTENDED_ADDRESS), self._attributes.psk
         wait_us = int.from_bytes(self._attributes.value(pib.MAX_JOIN_WAIT)) * SECOND
-        self._joining = Joining(self._line, self.station, agent, identity, wait_us, done)
+        self._joining = JoinAttempt(self._line, self.station, agent, identity, wait_us, done)
 
-    def _find(self, destination: int, max_hops: int, confirm: Callable[[int], Message]) -> None:
+    def _find(self, destination: int, max_hops: int, confirm: Callable[[int], AdpMessage]) -> None:
         if self.station.short is None:
-            status, delay_us = Status.INVALID_REQUEST, 0
+            status, delay_us = AdpStatus.INVALID_REQUEST, 0
         elif (path := self._line.between(self.station, destination)) and len(path) - 1 <= max_hops:
-            status, delay_us = Status.OK, (len(path) - 1) * _DISCOVERY_HOP_US
+            status, delay_us = AdpStatus.OK, (len(path) - 1) * _DISCOVERY_HOP_US
         else:
-            status, delay_us = Status.ROUTE_ERROR, ROUTE_WAIT_US
+            status, delay_us = AdpStatus.ROUTE_ERROR, ROUTE_WAIT_US
         self._later(delay_us, partial(self._say, confirm(status)))

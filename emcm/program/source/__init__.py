@@ -2,13 +2,13 @@
 
 from emcm.program.source.advice import Advice, advise
 from emcm.program.source.binary import decode_message, open_message, unknown_field
-from emcm.program.source.document import Source
-from emcm.program.source.files import Form, check, dump, load, load_message, save, schema, starter
+from emcm.program.source.document import ProgramSource
+from emcm.program.source.files import ProgramForm, check, dump, load, load_message, save, schema, starter
 
 __all__ = [
     "Advice",
-    "Form",
-    "Source",
+    "ProgramForm",
+    "ProgramSource",
     "advise",
     "check",
     "decode_message",

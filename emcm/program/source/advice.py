@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from emcm.program.masking import holds_secret
 from emcm.program.plan import Plan, plan_request
 from emcm.program.source.binary import unknown_field
-from emcm.program.source.document import Source
-from emcm.program.steps import Call, Patch, Read, SetBits, Write
+from emcm.program.source.document import ProgramSource
+from emcm.program.steps import CallStep, PatchStep, ReadStep, SetBitsStep, WriteStep
 from emcm.program.validation import Validation
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -24,7 +24,7 @@ class Advice:
         return f"{self.file}:{self.line}: {self.text}" if self.line else f"{self.file}: {self.text}"
 
 
-def advise(source: Source) -> list[Advice]:
+def advise(source: ProgramSource) -> list[Advice]:
     """For a program that has been checked."""
     plan, request = plan_request(source.payload), pb.C1219Req.FromString(source.payload)
     return [Advice(source.name, None, text) for text in _about_request(plan, request)] + [
@@ -43,26 +43,26 @@ def _about_request(plan: Plan, request: pb.C1219Req) -> Iterator[str]:
 
 def _about_order(plan: Plan, index: int) -> Iterator[str]:
     step, following = plan.steps[index], plan.steps[index + 1 : index + 2]
-    if isinstance(step, Patch) and not (following and isinstance(following[0], Write | Call)):
+    if isinstance(step, PatchStep) and not (following and isinstance(following[0], WriteStep | CallStep)):
         yield "the patch is dropped, since no write or procedure comes next; move or remove it"
-    if isinstance(step, Read) and step.compatibility and plan.first_write in range(index):
+    if isinstance(step, ReadStep) and step.compatibility and plan.first_write in range(index):
         yield f"operation {plan.first_write} changes the meter before this compatibility read; put it first"
 
 
 def _about_step(plan: Plan, index: int, operation: pb.Operation) -> Iterator[str]:
     step = plan.steps[index]
-    if isinstance(step, Read | Write) and step.offset is None and operation.offset:
+    if isinstance(step, ReadStep | WriteStep) and step.offset is None and operation.offset:
         yield f"offset {operation.offset} is ignored, since isFull is true; remove one of them"
-    if not isinstance(step, Read) and operation.HasField("validation"):
+    if not isinstance(step, ReadStep) and operation.HasField("validation"):
         yield "its validation is ignored, since it is no read; add an audit read"
-    if holds_secret(operation) and (isinstance(step, Read) or operation.tableData):
+    if holds_secret(operation) and (isinstance(step, ReadStep) or operation.tableData):
         yield (
             "it holds or reads a password or key; outputs mask that, but it crosses the radio"
             " and is stored in the fleet's state in the clear, so keep the state and this file private"
         )
-    if isinstance(step, SetBits) and not step.mask:
+    if isinstance(step, SetBitsStep) and not step.mask:
         yield "its mask is 0, so it changes nothing; name the bits to set"
-    if isinstance(step, Read) and step.validation is not None:
+    if isinstance(step, ReadStep) and step.validation is not None:
         yield from _about_check(step.validation, step.length)
 
 

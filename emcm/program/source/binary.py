@@ -6,7 +6,7 @@ from google.protobuf.message import DecodeError, Message
 from google.protobuf.unknown_fields import UnknownFieldSet
 
 from emcm.kernel.errors import InputError
-from emcm.program.source.document import Source
+from emcm.program.source.document import ProgramSource
 from emcm.protocols import ota
 from emcm.protocols.ota import Opcode
 from emcm.protocols.pb import program_pb2 as pb
@@ -22,8 +22,12 @@ _KINDS: dict[int, tuple[str, type[Message]]] = {
 _OPCODE_START = b"\x19"
 
 
-def read(data: bytes, name: str) -> Source:
-    return Source(name, data[ota.HEADER_SIZE :], data) if _has_header(data) else Source.of(name, data)
+def read(data: bytes, name: str) -> ProgramSource:
+    return (
+        ProgramSource(name, data[ota.HEADER_SIZE :], data)
+        if _has_header(data)
+        else ProgramSource.of(name, data)
+    )
 
 
 def open_message(data: bytes, kind: Opcode | None = None) -> tuple[Opcode, bytes]:

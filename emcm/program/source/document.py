@@ -14,7 +14,7 @@ from emcm.protocols.pb import wire
 
 
 @dataclass(frozen=True, slots=True)
-class Source:
+class ProgramSource:
     name: str
     payload: bytes  # the encoded C1219Req
     message: bytes  # the payload behind its header; a binary file's own header is kept, right or wrong
@@ -25,7 +25,7 @@ class Source:
     is_guarded: bool = False
 
     @classmethod
-    def of(cls, name: str, payload: bytes, lines: Iterable[int] = ()) -> "Source":
+    def of(cls, name: str, payload: bytes, lines: Iterable[int] = ()) -> "ProgramSource":
         return cls(name, payload, ota.seal(ota.Opcode.REQUEST, payload), tuple(lines))
 
     @property
@@ -36,7 +36,7 @@ class Source:
     def line(self, operation_index: int) -> int | None:
         return self.lines[operation_index] if 0 <= operation_index < len(self.lines) else None
 
-    def amended(self, changes: pb.C1219Req) -> "Source":
+    def amended(self, changes: pb.C1219Req) -> "ProgramSource":
         """This program with the fields that `changes` has, under a fresh header.
 
         It works on the encoding, so that operations stay byte for byte, malformed ones too.
@@ -53,6 +53,6 @@ class Source:
         ascending = b"".join(whole for _, whole in sorted(parts, key=itemgetter(0)))
         return self.with_payload(ascending + self.payload[parsed:])
 
-    def with_payload(self, payload: bytes) -> "Source":
+    def with_payload(self, payload: bytes) -> "ProgramSource":
         """This program with other bytes, under a fresh header."""
         return replace(self, payload=payload, message=ota.seal(ota.Opcode.REQUEST, payload))

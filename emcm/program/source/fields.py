@@ -5,7 +5,7 @@ from typing import Any
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
 
-from emcm.kernel import values
+from emcm.formats import values
 from emcm.kernel.errors import InputError, suggest
 
 # The stubs of protobuf disagree with its runtime about the class of a field's descriptor.

@@ -7,14 +7,14 @@ from importlib import import_module, resources
 from pathlib import Path
 from typing import Protocol
 
+from emcm.formats.files import read_bytes, write_file
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import read_bytes, write_file
 from emcm.program.masking import mask_error
 from emcm.program.plan import plan_request
 from emcm.program.rules import find_slip
 from emcm.program.source import binary
-from emcm.program.source.document import Source
-from emcm.program.steps import Broken
+from emcm.program.source.document import ProgramSource
+from emcm.program.steps import BrokenStep
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -22,47 +22,47 @@ from emcm.protocols.pb import program_pb2 as pb
 MAX_FILE_BYTES = 2 << 20
 
 
-class Form(StrEnum):
+class ProgramForm(StrEnum):
     YAML = "yaml"
     XML = "xml"
     TXTPB = "txtpb"
     BIN = "bin"
 
     @classmethod
-    def of(cls, path: Path) -> "Form":
+    def of(cls, path: Path) -> "ProgramForm":
         if (form := _EXTENSIONS.get(path.suffix.lower())) is None:
             cause = "its extension names no form of program"
             raise InputError(cause, "use .yaml, .xml, .txtpb or .bin", file=str(path))
         return form
 
 
-_EXTENSIONS = {f".{form}": form for form in Form} | {
-    ".yml": Form.YAML,
-    ".textproto": Form.TXTPB,
-    ".pbtxt": Form.TXTPB,
+_EXTENSIONS = {f".{form}": form for form in ProgramForm} | {
+    ".yml": ProgramForm.YAML,
+    ".textproto": ProgramForm.TXTPB,
+    ".pbtxt": ProgramForm.TXTPB,
 }
-_SCHEMAS = {Form.YAML: "program.schema.json", Form.XML: "program.xsd"}
+_SCHEMAS = {ProgramForm.YAML: "program.schema.json", ProgramForm.XML: "program.xsd"}
 
 
 class _TextForm(Protocol):
-    def read(self, data: bytes, name: str, zone: tzinfo | None) -> Source: ...
+    def read(self, data: bytes, name: str, zone: tzinfo | None) -> ProgramSource: ...
 
     def write(self, request: pb.C1219Req) -> str: ...
 
 
-def _text_form(form: Form) -> _TextForm:
+def _text_form(form: ProgramForm) -> _TextForm:
     # Imported on first use, since their libraries are slow to load.
     return import_module(f"{__package__}.{form}_form")
 
 
-def load(path: Path, *, zone: tzinfo | None = None, checked: bool = True) -> Source:
+def load(path: Path, *, zone: tzinfo | None = None, checked: bool = True) -> ProgramSource:
     """`zone` is that of times which have none, unless the file names its own.
 
     A program that is not `checked` is taken as it is, so its named fields are not held against meters either.
     """
-    form, data = Form.of(path), read_bytes(path, MAX_FILE_BYTES)
+    form, data = ProgramForm.of(path), read_bytes(path, MAX_FILE_BYTES)
     try:
-        if form is Form.BIN:
+        if form is ProgramForm.BIN:
             source = binary.read(data, str(path))
         else:
             source = _text_form(form).read(data, str(path), zone)
@@ -76,12 +76,12 @@ def load(path: Path, *, zone: tzinfo | None = None, checked: bool = True) -> Sou
 
 def load_message(path: Path, *, zone: tzinfo | None = None) -> bytes:
     """A binary file's bytes, whatever message they are; or a text form's request, valid or not."""
-    if Form.of(path) is Form.BIN:
+    if ProgramForm.of(path) is ProgramForm.BIN:
         return read_bytes(path, MAX_FILE_BYTES)
     return load(path, zone=zone, checked=False).message
 
 
-def check(source: Source) -> None:
+def check(source: ProgramSource) -> None:
     """Refuse a program that no endpoint could run to its end, or that is almost surely a mistake."""
     try:
         binary.check_is_request(source.message)
@@ -94,7 +94,7 @@ def check(source: Source) -> None:
     if not steps:
         raise InputError("has no operations", "add at least one", file=source.name)
     for index, step in enumerate(steps):
-        if isinstance(step, Broken):
+        if isinstance(step, BrokenStep):
             cause = f"operation {index}: {step.cause}"
             raise InputError(cause, step.fix, file=source.name, line=source.line(index))
     for index, operation in enumerate(pb.C1219Req.FromString(source.payload).operations):
@@ -103,19 +103,19 @@ def check(source: Source) -> None:
             raise InputError(f"operation {index}: {cause}", fix, file=source.name, line=source.line(index))
 
 
-def dump(payload: bytes, form: Form | str) -> bytes:
+def dump(payload: bytes, form: ProgramForm | str) -> bytes:
     """The contents of a file that loads as the same request. The binary form has no header."""
-    if form == Form.BIN:
+    if form == ProgramForm.BIN:
         return payload
-    return _text_form(Form(form)).write(binary.whole_request(payload)).encode()
+    return _text_form(ProgramForm(form)).write(binary.whole_request(payload)).encode()
 
 
-def save(source: Source, path: Path, *, header: bool = False) -> int:
+def save(source: ProgramSource, path: Path, *, header: bool = False) -> int:
     """Write the file whole or not at all, and return its size."""
-    form = Form.of(path)
-    if header and form is not Form.BIN:
+    form = ProgramForm.of(path)
+    if header and form is not ProgramForm.BIN:
         raise InputError("only the binary form has a header", "name a .bin file", file=str(path))
-    if form is not Form.BIN and source.message != ota.seal(ota.Opcode.REQUEST, source.payload):
+    if form is not ProgramForm.BIN and source.message != ota.seal(ota.Opcode.REQUEST, source.payload):
         cause = "its header is not that of a sound request, which a text form can't record"
         raise InputError(cause, "build a .bin without the header first", file=source.name)
     try:
@@ -126,9 +126,9 @@ def save(source: Source, path: Path, *, header: bool = False) -> int:
     return len(data)
 
 
-def schema(form: Form | str) -> str:
+def schema(form: ProgramForm | str) -> str:
     """The JSON Schema of the YAML form, or the XSD of the XML form."""
-    return _package_text(_SCHEMAS[Form(form)])
+    return _package_text(_SCHEMAS[ProgramForm(form)])
 
 
 def starter() -> str:

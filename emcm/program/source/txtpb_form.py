@@ -10,10 +10,10 @@ from datetime import tzinfo
 from google.protobuf import text_format
 from google.protobuf.message import Message
 
+from emcm.formats.files import decode_text
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import decode_text
-from emcm.kernel.values import quoted
-from emcm.program.source.document import Source
+from emcm.program.source.document import ProgramSource
 from emcm.program.source.fields import Field, add_part, set_value, vacant_field
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -25,13 +25,13 @@ _QUOTES = ('"', "'")
 _END = ""
 
 
-def read(data: bytes, name: str, zone: tzinfo | None) -> Source:
+def read(data: bytes, name: str, zone: tzinfo | None) -> ProgramSource:
     parser, request = _Parser(decode_text(data, name)), pb.C1219Req()
     try:
         parser.fill(request, _END)
     except InputError as error:
         raise error.at(name, parser.line) from None
-    return Source.of(name, request.SerializeToString(), parser.operation_lines)
+    return ProgramSource.of(name, request.SerializeToString(), parser.operation_lines)
 
 
 def write(request: pb.C1219Req) -> str:

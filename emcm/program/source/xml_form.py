@@ -7,10 +7,10 @@ from datetime import tzinfo
 from google.protobuf.message import Message
 from lxml import etree
 
+from emcm.formats.files import decode_text
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import decode_text
-from emcm.kernel.values import quoted
-from emcm.program.source.document import Source
+from emcm.program.source.document import ProgramSource
 from emcm.program.source.fields import add_part, format_value, set_value, vacant_field
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -22,14 +22,14 @@ _MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _DECLARES_UTF = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']utf""", re.IGNORECASE)
 
 
-def read(data: bytes, name: str, zone: tzinfo | None) -> Source:
+def read(data: bytes, name: str, zone: tzinfo | None) -> ProgramSource:
     root, request = _parse(data, name), pb.C1219Req()
     if _tag(root) != _ROOT:
         cause = f"its root element is {quoted(_tag(root))}"
         raise InputError(cause, f"a program's is <{_ROOT}>", file=name, line=_line(root))
     _fill(request, root, name)
     lines = [_line(element) for element in root if _tag(element) == "operations"]
-    return Source.of(name, request.SerializeToString(), lines)
+    return ProgramSource.of(name, request.SerializeToString(), lines)
 
 
 def write(request: pb.C1219Req) -> str:

@@ -7,13 +7,14 @@ from typing import Annotated
 
 from pydantic import BeforeValidator
 
+from emcm.formats.files import decode_text
+from emcm.formats.forms import Bool, Form, Name, Text, Zone, fill, format_version, one_of
+from emcm.formats.values import format_duration, parse_posix_time
+from emcm.formats.yaml_tree import YamlTree, parse_yaml
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.files import decode_text
-from emcm.kernel.forms import Bool, Form, Name, Text, Zone, fill, format_version, one_of
-from emcm.kernel.values import format_duration, format_time, parse_posix_time
-from emcm.kernel.yamltree import Tree, parse_yaml
-from emcm.program.source.document import Source
+from emcm.kernel.notation import format_time
+from emcm.program.source.document import ProgramSource
 from emcm.program.source.yaml_guard import guard_steps
 from emcm.program.source.yaml_names import resolve_names
 from emcm.program.source.yaml_phrasing import phrase_steps
@@ -43,11 +44,11 @@ class Program(Form):
     steps: list[Annotated[Verb, BeforeValidator(parse_step)]]
 
 
-def read(data: bytes, name: str, zone: tzinfo | None) -> Source:
+def read(data: bytes, name: str, zone: tzinfo | None) -> ProgramSource:
     return read_tree(parse_yaml(decode_text(data, name), name), zone)
 
 
-def read_tree(tree: Tree, zone: tzinfo | None) -> Source:
+def read_tree(tree: YamlTree, zone: tzinfo | None) -> ProgramSource:
     tree, names, layouts = resolve_names(tree)
     program = fill(Program, tree)
     zone = program.timezone or zone
@@ -69,7 +70,7 @@ def read_tree(tree: Tree, zone: tzinfo | None) -> Source:
             request.operations.append(operation)
             key = ("stamp",) if operation.action == pb.C1219_PATCH else ()
             lines.append(tree.line(("steps", index, *key)))
-    source = Source.of(tree.name, request.SerializeToString(), lines)
+    source = ProgramSource.of(tree.name, request.SerializeToString(), lines)
     return replace(source, names=names, is_guarded=program.guard)
 
 
@@ -80,7 +81,7 @@ def write(request: pb.C1219Req) -> str:
     )
 
 
-def _time(tree: Tree, key: str, text: str | None, zone: tzinfo | None) -> int | None:
+def _time(tree: YamlTree, key: str, text: str | None, zone: tzinfo | None) -> int | None:
     try:
         return None if text is None else parse_posix_time(text, zone)
     except InputError as error:

@@ -6,17 +6,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from emcm.formats.values import parse_bool, parse_hex
+from emcm.formats.yaml_tree import Place as YamlPlace
+from emcm.formats.yaml_tree import YamlTree
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_bool, parse_hex
-from emcm.kernel.yamltree import Place as YamlPlace
-from emcm.kernel.yamltree import Tree
 from emcm.program.named_fields import NamedField, NamedFields
 from emcm.program.source.yaml_text import parse_text
 from emcm.protocols.c1219.config import BY_OFFSET, LayoutError
 from emcm.protocols.c1219.declarations import PARAMETERS
 from emcm.protocols.c1219.ids import parse_procedure, procedure_name, table_name
 from emcm.protocols.c1219.layouts import Layouts
-from emcm.protocols.c1219.paths import Place, locate
+from emcm.protocols.c1219.paths import FieldLocation, locate
 from emcm.protocols.c1219.shapes import BitField, Scalar
 
 _Step = dict[str, Any]
@@ -25,7 +25,7 @@ _VERBS = ("read", "require", "verify", "write", "set_bits")
 _SPELLINGS = ("value", "text", "hex")
 
 
-def resolve_names(tree: Tree) -> tuple[Tree, NamedFields | None, Layouts | None]:
+def resolve_names(tree: YamlTree) -> tuple[YamlTree, NamedFields | None, Layouts | None]:
     """The program with offsets in place of names; and, if it had any, those names and their layouts.
 
     Whatever else is wrong with the program is left for its form to find.
@@ -48,7 +48,7 @@ def resolve_names(tree: Tree) -> tuple[Tree, NamedFields | None, Layouts | None]
             lines |= {("steps", index, *place[2:]): line for index in origins[place[1]]}
         else:
             lines[place] = line
-    resolved = Tree(tree.name, tree.data | {"steps": steps}, lines)
+    resolved = YamlTree(tree.name, tree.data | {"steps": steps}, lines)
     if not names.fields:
         return resolved, None, None
     folder = Path(tree.name).parent.absolute()
@@ -57,7 +57,7 @@ def resolve_names(tree: Tree) -> tuple[Tree, NamedFields | None, Layouts | None]
 
 
 class _Names:
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: YamlTree) -> None:
         self._tree = tree
         # Those that have been resolved so far.
         self.fields: list[NamedField] = []
@@ -95,11 +95,11 @@ class _Names:
             self._record(place, at, step[keys[0]] if is_typed else None)
         return steps
 
-    def _record(self, place: Place, at: YamlPlace, given: Any = None) -> None:
+    def _record(self, place: FieldLocation, at: YamlPlace, given: Any = None) -> None:
         value = None if given is None else _as_text(place, given)
         self.fields.append(NamedField.of(place, self._tree.line(at), value))
 
-    def _locate(self, step: _Step, verb: str) -> tuple[int, Place]:
+    def _locate(self, step: _Step, verb: str) -> tuple[int, FieldLocation]:
         if verb == "set_bits":
             raise InputError(
                 "set_bits takes no field", "use 'write' with a 'value', which sets only its bits"
@@ -123,7 +123,7 @@ class _Names:
             if step.keys() & {"text", "hex"}:
                 raise InputError("the parameters are given both by name and as bytes", "keep one")
             procedure = parse_procedure(step["call"])
-            whole = Place(procedure_name(procedure), self.layouts.procedure(procedure, PARAMETERS))
+            whole = FieldLocation(procedure_name(procedure), self.layouts.procedure(procedure, PARAMETERS))
         data = whole.shape.encode(None)
         self._record(whole, at)
         for name, value in given.items():
@@ -143,7 +143,7 @@ class _Names:
             raise self._tree.error(place, error.cause, error.fix or "check the profile") from None
 
 
-def _with_value(step: _Step, verb: str, place: Place, keys: list[str]) -> list[_Step]:
+def _with_value(step: _Step, verb: str, place: FieldLocation, keys: list[str]) -> list[_Step]:
     if len(keys) > 1:
         raise InputError(f"the step has both '{keys[0]}' and '{keys[1]}'", "keep one")
     if step.keys() & {"min", "max"} and not _is_unsigned(place):
@@ -168,7 +168,7 @@ def _with_value(step: _Step, verb: str, place: Place, keys: list[str]) -> list[_
     return [{"set_bits" if verb == "write" else verb: step[verb]} | part for part in parts]
 
 
-def _bytes(place: Place, key: str, given: Any) -> bytes:
+def _bytes(place: FieldLocation, key: str, given: Any) -> bytes:
     if key in ("value", "number"):
         return place.encode(place.parse(_as_text(place, given)))
     if place.bit or not isinstance(given, str):
@@ -181,7 +181,7 @@ def _bytes(place: Place, key: str, given: Any) -> bytes:
     return data
 
 
-def _as_text(place: Place, given: Any) -> str:
+def _as_text(place: FieldLocation, given: Any) -> str:
     """A field's value as one piece of text, with commas between the members of a set."""
     if (
         isinstance(given, list)
@@ -196,11 +196,11 @@ def _as_text(place: Place, given: Any) -> str:
     return str(given)
 
 
-def _is_text(place: Place) -> bool:
+def _is_text(place: FieldLocation) -> bool:
     return isinstance(place.shape, Scalar) and place.shape.blank == b" "
 
 
-def _is_unsigned(place: Place) -> bool:
+def _is_unsigned(place: FieldLocation) -> bool:
     shape = place.shape
     return not place.bit and (
         isinstance(shape, BitField) or (isinstance(shape, Scalar) and shape.kind.startswith("UINT"))

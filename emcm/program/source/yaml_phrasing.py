@@ -6,9 +6,9 @@ from typing import Any
 from google.protobuf.message import Message
 from pydantic import ValidationError
 
+from emcm.formats.values import format_duration
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import format_duration
 from emcm.program.source.fields import format_value
 from emcm.program.source.yaml_steps import parse_step
 from emcm.program.source.yaml_text import format_text, reads_as_text

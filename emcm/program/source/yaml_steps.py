@@ -5,11 +5,11 @@ from typing import Annotated, Any, ClassVar, Self
 from google.protobuf.message import Message
 from pydantic import BeforeValidator, Field, model_validator
 
+from emcm.formats.forms import Bool, Byte, FieldError, Form, Hex, between, typed
+from emcm.formats.values import format_duration, parse_duration, quoted
+from emcm.formats.yaml_tree import Place
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.forms import Bool, Byte, FieldError, Form, Hex, between, typed
-from emcm.kernel.values import format_duration, parse_duration, quoted
-from emcm.kernel.yamltree import Place
 from emcm.program.rules import MAX_OFFSET
 from emcm.program.source.fields import add_part, set_value, vacant_field
 from emcm.program.source.yaml_text import parse_text

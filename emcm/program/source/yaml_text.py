@@ -2,15 +2,15 @@
 
 import re
 
+from emcm.formats.values import quoted
+from emcm.formats.yaml_tree import YamlScalar
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import quoted
-from emcm.kernel.yamltree import Scalar
 
 _ESCAPE = re.compile(r"\\(x..|0[0-9]|.)")
 _HIGH_BYTE = re.compile(r"x[89a-fA-F].")
 
 
-def parse_text(text: Scalar) -> bytes:
+def parse_text(text: YamlScalar) -> bytes:
     if "\n" in text.source:
         raise InputError(
             "YAML adds spaces or line breaks to text of several lines", "keep it on one, or use hex"

@@ -1,7 +1,7 @@
 """The services that C12.21 adds: timing setup and authentication."""
 
 from emcm.kernel.clock import SECOND
-from emcm.protocols.c1218.packet import Timing
+from emcm.protocols.c1218.packet import LinkTiming
 from emcm.protocols.c1218.services import AUTHENTICATE, OK, TIMING_SETUP, MalformedError
 
 # DES has keys and blocks of this size.
@@ -10,21 +10,21 @@ TIMING_SIZE = 5
 AUTHENTICATE_SIZE = 3 + KEY_SIZE
 
 
-def make_timing(traffic_s: int, character_s: int, ack_s: int, retries: int) -> Timing:
+def make_timing(traffic_s: int, character_s: int, ack_s: int, retries: int) -> LinkTiming:
     sends = retries + 1
-    return Timing(character_s * SECOND, ack_s * SECOND, traffic_s * SECOND, sends, min(sends, 3))
+    return LinkTiming(character_s * SECOND, ack_s * SECOND, traffic_s * SECOND, sends, min(sends, 3))
 
 
-def timing_setup(timing: Timing) -> bytes:
+def timing_setup(timing: LinkTiming) -> bytes:
     timers_us = (timing.traffic_us, timing.character_us, timing.ack_us)
     return bytes((TIMING_SETUP, *(timer_us // SECOND for timer_us in timers_us), timing.sends_on_nak - 1))
 
 
-def timing_reply(timing: Timing) -> bytes:
+def timing_reply(timing: LinkTiming) -> bytes:
     return OK + timing_setup(timing)[1:]
 
 
-def parse_timing(message: bytes) -> Timing:
+def parse_timing(message: bytes) -> LinkTiming:
     """Of a request or a reply."""
     if len(message) != TIMING_SIZE:
         raise MalformedError("it has the wrong length for a timing setup")

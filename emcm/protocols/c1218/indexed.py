@@ -3,8 +3,8 @@
 import re
 import struct
 
+from emcm.formats.values import parse_int, quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_int, quoted
 from emcm.protocols.c1218.services import MAX_COUNT, READ, WRITE, MalformedError
 
 READ_DEFAULT = 0x3E

@@ -13,7 +13,7 @@ from emcm.protocols.c1218.packet import (
     OVERHEAD,
     START,
     TOGGLE,
-    Timing,
+    LinkTiming,
     build_packet,
     pack_crc,
     pack_header,
@@ -63,7 +63,7 @@ class Link:
         "timing",
     )
 
-    def __init__(self, timing: Timing, byte_us: int, identity: int = 0) -> None:
+    def __init__(self, timing: LinkTiming, byte_us: int, identity: int = 0) -> None:
         self.timing = timing
         self.byte_us = byte_us
         # The device on a shared line that this end is, or talks to. 0 is any.

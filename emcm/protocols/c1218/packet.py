@@ -30,7 +30,7 @@ pack_crc = struct.Struct("<H").pack
 
 
 @dataclass(frozen=True, slots=True)
-class Timing:
+class LinkTiming:
     character_us: int
     ack_us: int
     traffic_us: int
@@ -39,8 +39,8 @@ class Timing:
 
 
 TIMINGS = {
-    "c1218": Timing(500 * MILLISECOND, 2 * SECOND, 6 * SECOND),
-    "c1221": Timing(1 * SECOND, 4 * SECOND, 30 * SECOND),
+    "c1218": LinkTiming(500 * MILLISECOND, 2 * SECOND, 6 * SECOND),
+    "c1221": LinkTiming(1 * SECOND, 4 * SECOND, 30 * SECOND),
 }
 
 

@@ -53,7 +53,7 @@ _OFFSET_HEAD = struct.Struct(">BHBHH")
 _CHECKSUMS = [bytes((-total & 0xFF,)) for total in range(256)]
 
 
-class Code(IntEnum):
+class ResponseCode(IntEnum):
     OK = 0
     ERR = 1
     SNS = 2
@@ -68,7 +68,7 @@ class Code(IntEnum):
 
 
 # Each code as a whole reply.
-REPLIES = [bytes((code,)) for code in Code]
+REPLIES = [bytes((code,)) for code in ResponseCode]
 
 _MEANINGS = (
     "accepted",
@@ -86,7 +86,11 @@ _MEANINGS = (
 
 
 def describe_code(code: int) -> str:
-    return f"{Code(code).name.lower()} ({_MEANINGS[code]})" if code < len(Code) else f"unknown code {code}"
+    return (
+        f"{ResponseCode(code).name.lower()} ({_MEANINGS[code]})"
+        if code < len(ResponseCode)
+        else f"unknown code {code}"
+    )
 
 
 class MalformedError(Exception):

@@ -5,10 +5,10 @@ from datetime import date, datetime, time
 from functools import partial
 from typing import Any
 
+from emcm.formats.values import parse_hex, quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_hex, quoted
 from emcm.protocols.c1219 import numbers, times
-from emcm.protocols.c1219.config import Config, LayoutError
+from emcm.protocols.c1219.config import LayoutError, TableFormats
 from emcm.protocols.c1219.shapes import Scalar, Set, Shape
 
 # Takes what is left of a table.
@@ -32,7 +32,7 @@ def binary(size: int) -> Scalar:
     return Scalar(f"BINARY({size})", size, bytes, memoryview.tobytes, parse_hex)
 
 
-def _text(config: Config, size: int) -> Scalar:
+def _text(config: TableFormats, size: int) -> Scalar:
     encoding = _ENCODINGS.get(config.char_format, "ascii")
     return Scalar(
         f"{size} bytes of {encoding.upper()} text",
@@ -44,7 +44,7 @@ def _text(config: Config, size: int) -> Scalar:
     )
 
 
-def _bcd(config: Config, size: int) -> Scalar:
+def _bcd(config: TableFormats, size: int) -> Scalar:
     return Scalar(
         f"{2 * size} BCD digits", size, bytes.hex, lambda value: bytes.fromhex(value.zfill(2 * size)), str
     )
@@ -52,12 +52,12 @@ def _bcd(config: Config, size: int) -> Scalar:
 
 def _moment(
     kind: str,
-    size: Callable[[Config], int],
+    size: Callable[[TableFormats], int],
     read: Callable[..., Any],
     write: Callable[..., bytes],
     form: type[date | time],
     example: str,
-) -> Callable[[Config], Scalar]:
+) -> Callable[[TableFormats], Scalar]:
     def parse(text: str) -> date | time:
         try:
             value = form.fromisoformat(text.strip())
@@ -76,11 +76,11 @@ def _moment(
     )
 
 
-def _long_size(config: Config) -> int:
+def _long_size(config: TableFormats) -> int:
     return times.date_time_size(config) if config.time_format else 0
 
 
-def _interval(config: Config, code: int) -> Shape:
+def _interval(config: TableFormats, code: int) -> Shape:
     if code not in _INTERVAL_TYPES:
         raise LayoutError(f"the interval format {code} is not defined")
     return BASIC_TYPES[_INTERVAL_TYPES[code]][1](config)

@@ -65,7 +65,7 @@ class MisfitError(LayoutError):
 
 
 @dataclass(frozen=True, slots=True)
-class Config:
+class TableFormats:
     order: ByteOrder = "little"
     time_format: int = 2
     integer_format: int = 0

@@ -12,14 +12,14 @@ PARAMETERS, RESPONSE = "PARAMETERS", "RESPONSE"
 
 
 @dataclass(frozen=True, slots=True)
-class Field:
+class FieldDeclaration:
     name: str
     # A basic type, RECORD, or a declared type.
-    type: "str | Field"
+    type: "str | FieldDeclaration"
     arguments: tuple[ast.expr, ...] = ()
     dimensions: tuple[ast.expr, ...] = ()
     condition: ast.expr | None = None
-    fields: tuple["Field", ...] = ()
+    fields: tuple["FieldDeclaration", ...] = ()
     bits: tuple[tuple[Bit, ast.expr | None], ...] = ()
     labels: Mapping[int, str] = field(default_factory=dict)
     # What a declared type calls its arguments.
@@ -30,7 +30,7 @@ class Field:
 
     def names(self) -> Iterator[str]:
         """Of everything inside it."""
-        yield from self.type.names() if isinstance(self.type, Field) else ()
+        yield from self.type.names() if isinstance(self.type, FieldDeclaration) else ()
         yield from (bit.name for bit, _ in self.bits)
         for inner in self.fields:
             yield inner.name
@@ -40,16 +40,16 @@ class Field:
 @dataclass(frozen=True, slots=True)
 class Declaration:
     title: str
-    body: Field
+    body: FieldDeclaration
     # The other tables that its sizes and conditions name.
     needs: frozenset[int]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Catalog:
+class LayoutCatalog:
     tables: dict[int, Declaration] = field(default_factory=dict)
     procedures: dict[int, Declaration] = field(default_factory=dict)
     types: dict[str, Declaration] = field(default_factory=dict)
 
-    def copy(self) -> "Catalog":
-        return Catalog(dict(self.tables), dict(self.procedures), dict(self.types))
+    def copy(self) -> "LayoutCatalog":
+        return LayoutCatalog(dict(self.tables), dict(self.procedures), dict(self.types))

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from emcm.protocols.c1219.config import GENERAL_CONFIG, Config
-from emcm.protocols.c1219.declarations import PARAMETERS, RECORD, Field
+from emcm.protocols.c1219.config import GENERAL_CONFIG, TableFormats
+from emcm.protocols.c1219.declarations import PARAMETERS, RECORD, FieldDeclaration
 from emcm.protocols.c1219.layouts import Layouts
-from emcm.protocols.c1219.paths import Place, root
+from emcm.protocols.c1219.paths import FieldLocation, root
 from emcm.protocols.c1219.resolver import Resolver
 
 # A table, and an offset in it.
@@ -15,7 +15,7 @@ Byte = tuple[int, int]
 _FORMATS = frozenset((GENERAL_CONFIG, offset) for offset in range(3))
 
 
-def bytes_deciding_field(layouts: Layouts, table: int, place: Place) -> set[Byte]:
+def bytes_deciding_field(layouts: Layouts, table: int, place: FieldLocation) -> set[Byte]:
     """The bytes that decide the layout of `table` from its start to the end of `place`."""
     body = layouts.catalog.tables[table].body
     up_to_place = replace(body, fields=body.fields[: place.index[0] + 1])
@@ -25,11 +25,11 @@ def bytes_deciding_field(layouts: Layouts, table: int, place: Place) -> set[Byte
 def bytes_deciding_parameters(layouts: Layouts, procedure: int) -> set[Byte]:
     body = layouts.catalog.procedures[procedure].body
     parameters = tuple(each for each in body.fields if each.name == PARAMETERS)
-    return _bytes_deciding(layouts, Field("", RECORD, fields=parameters), None)
+    return _bytes_deciding(layouts, FieldDeclaration("", RECORD, fields=parameters), None)
 
 
-def _bytes_deciding(layouts: Layouts, body: Field, own_table: int | None) -> set[Byte]:
-    config = Config() if own_table == GENERAL_CONFIG else layouts.config
+def _bytes_deciding(layouts: Layouts, body: FieldDeclaration, own_table: int | None) -> set[Byte]:
+    config = TableFormats() if own_table == GENERAL_CONFIG else layouts.config
     own_bytes = b"" if own_table is None else layouts.tables.get(own_table, b"")
     resolver = Resolver(config, layouts.shape_and_bytes, lambda: own_bytes)
     resolver.table(body)

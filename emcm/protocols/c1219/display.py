@@ -5,13 +5,13 @@ from datetime import date, time
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from emcm.kernel.values import printable
-from emcm.protocols.c1219.paths import Place
+from emcm.formats.values import printable
+from emcm.protocols.c1219.paths import FieldLocation
 from emcm.protocols.c1219.shapes import FILLER, Array, BitField, Record
 
 
-class Row(NamedTuple):
-    place: Place
+class FieldRow(NamedTuple):
+    place: FieldLocation
     value: Any
 
     @property
@@ -27,7 +27,7 @@ class Row(NamedTuple):
         return _labelled(plain(value), labels.get(value) if isinstance(value, int) else None)
 
 
-def rows(place: Place, data: bytes, start: int = 0) -> Iterator[Row]:
+def rows(place: FieldLocation, data: bytes, start: int = 0) -> Iterator[FieldRow]:
     """Each single value under `place` that lies wholly in `data`, which begins at offset `start`."""
     end = start + len(data)
     if place.offset >= end or place.offset + place.size <= start or not place.size:
@@ -38,11 +38,13 @@ def rows(place: Place, data: bytes, start: int = 0) -> Iterator[Row]:
     elif start <= place.offset and place.offset + place.size <= end:
         value = place.decode(data, start)
         if place.bit or not isinstance(place.shape, BitField):
-            yield Row(place, value)
+            yield FieldRow(place, value)
             return
-        yield from (Row(part, value[part.bit.name]) for part in place.parts() if part.bit)
+        yield from (FieldRow(part, value[part.bit.name]) for part in place.parts() if part.bit)
         if FILLER in value:
-            yield Row(Place(f"{place.path}.{FILLER}", place.shape, place.offset, place.index), value[FILLER])
+            yield FieldRow(
+                FieldLocation(f"{place.path}.{FILLER}", place.shape, place.offset, place.index), value[FILLER]
+            )
 
 
 def plain(value: Any) -> Any:

@@ -6,7 +6,7 @@ from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.shapes import Array, Record, Set, Shape
 
 
-class Selection(NamedTuple):
+class ElementSelection(NamedTuple):
     # In bits, as a run of elements may begin or end inside a set.
     first_bit: int
     end_bit: int
@@ -27,12 +27,12 @@ class Selection(NamedTuple):
         return (old & ~mask | new & mask).to_bytes(len(data), "little")
 
 
-def select(shape: Shape, index: tuple[int, ...], count: int) -> Selection:
+def select(shape: Shape, index: tuple[int, ...], count: int) -> ElementSelection:
     """Count 0 is all that follows, and one that overshoots is cut. A start that doesn't exist is an error."""
     first, depth = _ordinal(shape, index), len(index)
     left = _elements(shape, depth) - first
     count = min(count or left, left)
-    return Selection(_bit(shape, depth, first), _bit(shape, depth, first + count), count)
+    return ElementSelection(_bit(shape, depth, first), _bit(shape, depth, first + count), count)
 
 
 def _elements(shape: Shape, depth: int) -> int:

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import quoted
 from emcm.protocols.c1219.config import LayoutError
 
 MAX_LENGTH = 240

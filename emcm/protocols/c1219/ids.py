@@ -2,8 +2,8 @@
 
 import re
 
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import quoted
 
 MAX_NUMBER = 0x7FF
 MANUFACTURER = 0x800

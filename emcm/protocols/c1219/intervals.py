@@ -2,7 +2,7 @@
 
 from struct import Struct
 
-from emcm.protocols.c1219.config import Config
+from emcm.protocols.c1219.config import TableFormats
 from emcm.protocols.c1219.shapes import Array, Record, Scalar
 
 # One set's part of ST63, by byte order.
@@ -11,7 +11,7 @@ SET_STATUS = {"little": Struct("<BHHIHH"), "big": Struct(">BHHIHH")}
 _CODES = {"UINT8": "B", "UINT16": "H", "UINT32": "I", "INT8": "b", "INT16": "h", "INT32": "i"}
 
 
-def interval_struct(blocks: Array, config: Config) -> Struct | None:
+def interval_struct(blocks: Array, config: TableFormats) -> Struct | None:
     """It has the values, and takes the status bytes for padding. None if they need their own layout."""
     intervals = blocks.item.members["LP_INT"].shape if isinstance(blocks.item, Record) else None
     if not isinstance(intervals, Array) or not isinstance(intervals.item, Record):

@@ -8,13 +8,20 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
+from emcm.formats.files import read_text
+from emcm.formats.values import parse_int, quoted
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.files import read_text
-from emcm.kernel.values import parse_int, quoted
 from emcm.protocols.c1219 import expressions
 from emcm.protocols.c1219.basic_types import BASIC_TYPES, REST, UNSIGNED
 from emcm.protocols.c1219.config import GENERAL_CONFIG
-from emcm.protocols.c1219.declarations import PARAMETERS, RECORD, RESPONSE, Catalog, Declaration, Field
+from emcm.protocols.c1219.declarations import (
+    PARAMETERS,
+    RECORD,
+    RESPONSE,
+    Declaration,
+    FieldDeclaration,
+    LayoutCatalog,
+)
 from emcm.protocols.c1219.ids import parse_procedure, parse_table, table_name
 from emcm.protocols.c1219.shapes import FILLER, Bit
 
@@ -39,24 +46,24 @@ class _Line:
 
 
 @cache
-def standard_catalog() -> Catalog:
-    catalog = Catalog()
+def standard_catalog() -> LayoutCatalog:
+    catalog = LayoutCatalog()
     for path in sorted((Path(__file__).parent / "standard").glob("*.layout")):
         catalog = load_layouts(path, catalog)
     return catalog
 
 
-def load_layouts(path: Path, base: Catalog | None = None) -> Catalog:
+def load_layouts(path: Path, base: LayoutCatalog | None = None) -> LayoutCatalog:
     """`base`, or else the standard's layouts, with those of a file added or put in their place."""
     return parse_layouts(read_text(path), str(path), base)
 
 
-def parse_layouts(text: str, name: str, base: Catalog | None = None) -> Catalog:
+def parse_layouts(text: str, name: str, base: LayoutCatalog | None = None) -> LayoutCatalog:
     return _Parser(name, (base or standard_catalog()).copy()).parse(text)
 
 
 class _Parser:
-    def __init__(self, name: str, catalog: Catalog) -> None:
+    def __init__(self, name: str, catalog: LayoutCatalog) -> None:
         self._name = name
         self._catalog = catalog
         self._seen: dict[tuple[str, int | str], int] = {}
@@ -68,7 +75,7 @@ class _Parser:
         declared = (*catalog.tables.values(), *catalog.procedures.values())
         self._total_fields = sum(each.body.weight for each in declared)
 
-    def parse(self, text: str) -> Catalog:
+    def parse(self, text: str) -> LayoutCatalog:
         first, *rest = self._outline(text) or [_Line(1, 0, "")]
         with self._at(first):
             if not (version := re.fullmatch(r"format:? +(\S+)", first.text, re.IGNORECASE)) or first.inner:
@@ -135,7 +142,7 @@ class _Parser:
             raise InputError(f"this {kind} is declared twice (first on line {first})", "keep one")
 
     def _declaration(self, title: str, line: _Line) -> Declaration:
-        body = _weighed(Field("", RECORD, fields=self._fields(line.inner, top=True)))
+        body = _weighed(FieldDeclaration("", RECORD, fields=self._fields(line.inner, top=True)))
         self._total_fields += body.weight
         if self._total_fields > MAX_TOTAL_FIELDS:
             cause = f"the layouts pass the limit of {MAX_TOTAL_FIELDS:,} fields in all"
@@ -153,8 +160,8 @@ class _Parser:
         body = replace(self._typed(name, match[3], line.inner), parameters=parameters)
         self._catalog.types[name] = Declaration("", body, frozenset(self._needs))
 
-    def _fields(self, lines: list[_Line], *, top: bool = False) -> tuple[Field, ...]:
-        fields: list[Field] = []
+    def _fields(self, lines: list[_Line], *, top: bool = False) -> tuple[FieldDeclaration, ...]:
+        fields: list[FieldDeclaration] = []
         weight = 0
         conditional: dict[str, bool] = {}
         for line in lines:
@@ -170,7 +177,7 @@ class _Parser:
                 raise InputError(f"has more than {MAX_FIELDS:,} fields", "simplify it")
         return tuple(fields)
 
-    def _members(self, line: _Line, conditional: dict[str, bool]) -> tuple[Field, ...]:
+    def _members(self, line: _Line, conditional: dict[str, bool]) -> tuple[FieldDeclaration, ...]:
         if (like := re.fullmatch(r"like ([SM]T[0-9]+)", line.text, re.IGNORECASE)) and not line.inner:
             model = self._declared(parse_table(like[1]))
             self._needs |= model.needs
@@ -194,7 +201,7 @@ class _Parser:
         conditional[name] = bool(match[3])
         return name, match[2], self._checked(expressions.parse_syntax(match[3])) if match[3] else None
 
-    def _typed(self, name: str, text: str, inner: list[_Line]) -> Field:
+    def _typed(self, name: str, text: str, inner: list[_Line]) -> FieldDeclaration:
         node = expressions.parse_syntax(text)
         arguments: tuple[ast.expr, ...] = ()
         dimensions: tuple[ast.expr, ...] = ()
@@ -203,7 +210,7 @@ class _Parser:
         if isinstance(node, ast.Call) and not node.keywords:
             arguments, node = tuple(map(self._checked, node.args)), node.func
         kind = node.id.upper() if isinstance(node, ast.Name) else text
-        found = Field(name, self._type(kind, len(arguments)), arguments, dimensions)
+        found = FieldDeclaration(name, self._type(kind, len(arguments)), arguments, dimensions)
         if kind == RECORD:
             if not inner:
                 raise InputError(f"{name} has no fields", "list them below it, indented")
@@ -216,7 +223,7 @@ class _Parser:
             )
         return _weighed(replace(found, labels=self._labels(inner)))
 
-    def _type(self, kind: str, given: int) -> str | Field:
+    def _type(self, kind: str, given: int) -> str | FieldDeclaration:
         types = self._catalog.types
         if kind not in types and kind not in BASIC_TYPES and kind not in (RECORD, REST):
             known = [*BASIC_TYPES, RECORD, REST, *types]
@@ -292,8 +299,8 @@ class _Parser:
         return self._catalog.tables[table]
 
 
-def _weighed(found: Field) -> Field:
-    inner = (found.type,) if isinstance(found.type, Field) else found.fields
+def _weighed(found: FieldDeclaration) -> FieldDeclaration:
+    inner = (found.type,) if isinstance(found.type, FieldDeclaration) else found.fields
     weight = 1 + sum(each.weight for each in inner)
     depth = 1 + len(found.dimensions) + max((each.depth for each in inner), default=0)
     if weight > MAX_FIELDS or depth > MAX_DEPTH:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import Any
 
-from emcm.protocols.c1219.config import GENERAL_CONFIG, Config, LayoutError, MisfitError
-from emcm.protocols.c1219.declarations import RECORD, Catalog, Field
+from emcm.protocols.c1219.config import GENERAL_CONFIG, LayoutError, MisfitError, TableFormats
+from emcm.protocols.c1219.declarations import RECORD, FieldDeclaration, LayoutCatalog
 from emcm.protocols.c1219.ids import MANUFACTURER, PENDING, procedure_name, table_name
 from emcm.protocols.c1219.layout_file import standard_catalog
 from emcm.protocols.c1219.resolver import Resolver, find_value
@@ -29,7 +29,7 @@ class Layouts:
 
     __slots__ = ("_fitted", "_shapes", "_values", "catalog", "tables")
 
-    def __init__(self, tables: Mapping[int, bytes], catalog: Catalog | None = None) -> None:
+    def __init__(self, tables: Mapping[int, bytes], catalog: LayoutCatalog | None = None) -> None:
         self.tables = tables
         self.catalog = catalog or standard_catalog()
         self._shapes: dict[int, Record] = {}
@@ -37,7 +37,7 @@ class Layouts:
         self._values: dict[int, Values] = {}
 
     @property
-    def config(self) -> Config:
+    def config(self) -> TableFormats:
         return parse_config(self._bytes(GENERAL_CONFIG))
 
     def shape(self, table: int, own: bytes | Values | None = None) -> Record:
@@ -46,7 +46,7 @@ class Layouts:
         if (shape := self._shapes.get(table)) is None:
             if table not in self.catalog.tables:
                 raise LayoutError(f"{table_name(table)} has no known layout", "declare it in a layout file")
-            config = Config() if table == GENERAL_CONFIG else self.config
+            config = TableFormats() if table == GENERAL_CONFIG else self.config
             resolver = Resolver(
                 config, self.shape_and_bytes, lambda: self._bytes(table) if own is None else own
             )
@@ -108,13 +108,13 @@ class Layouts:
                 f"{procedure_name(procedure)} has no known layout", "declare it in a layout file"
             )
         body = self.catalog.procedures[procedure].body
-        alone = Field("", RECORD, fields=tuple(each for each in body.fields if each.name == part))
+        alone = FieldDeclaration("", RECORD, fields=tuple(each for each in body.fields if each.name == part))
         member = Resolver(self.config, self.shape_and_bytes, lambda: data).table(alone).members.get(part)
         return member.shape if member else _NOTHING
 
     def named_type(self, name: str) -> Shape:
         """The shape of a declared type that takes no arguments."""
-        body = Field("", RECORD, fields=(self.catalog.types[name].body,))
+        body = FieldDeclaration("", RECORD, fields=(self.catalog.types[name].body,))
         return Resolver(self.config, self.shape_and_bytes, bytes).table(body).members[name].shape
 
     def is_stood_in_for(self, table: int) -> bool:
@@ -130,7 +130,7 @@ class Layouts:
 
 
 @lru_cache(maxsize=64)
-def parse_config(table: bytes) -> Config:
+def parse_config(table: bytes) -> TableFormats:
     try:
         get = partial(find_value, Layouts({GENERAL_CONFIG: table}).values(GENERAL_CONFIG))
     except LayoutError as error:
@@ -139,7 +139,7 @@ def parse_config(table: bytes) -> Config:
     def ids(standard: str, manufacturer: str) -> frozenset[int]:
         return frozenset((*get(standard), *(MANUFACTURER | number for number in get(manufacturer))))
 
-    return Config(
+    return TableFormats(
         order="big" if get("DATA_ORDER") else "little",
         time_format=get("TM_FORMAT"),
         integer_format=get("INT_FORMAT"),

@@ -8,9 +8,9 @@ from fractions import Fraction
 from functools import partial
 from typing import Any
 
+from emcm.formats.values import parse_int, quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import parse_int, quoted
-from emcm.protocols.c1219.config import Config, LayoutError
+from emcm.protocols.c1219.config import LayoutError, TableFormats
 from emcm.protocols.c1219.shapes import Scalar
 
 _ONES_COMPLEMENT, _SIGN_AND_MAGNITUDE = 1, 2
@@ -23,7 +23,7 @@ _NUMBER = re.compile(r" *[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE^][-+]?[0-9]{1,3})
 _FROM_NIBBLES, _TO_NIBBLES = str.maketrans("abd", "- ."), str.maketrans("-.", "ad")
 
 
-def unsigned(size: int, config: Config) -> Scalar:
+def unsigned(size: int, config: TableFormats) -> Scalar:
     order = config.order
     return Scalar(
         f"UINT{8 * size}",
@@ -34,7 +34,7 @@ def unsigned(size: int, config: Config) -> Scalar:
     )
 
 
-def signed(size: int, config: Config) -> Scalar:
+def signed(size: int, config: TableFormats) -> Scalar:
     order, form, sign = config.order, config.integer_format, 1 << 8 * size - 1
     if form > _SIGN_AND_MAGNITUDE:
         raise LayoutError(f"ST0's INT_FORMAT {form} is not defined")
@@ -56,7 +56,7 @@ def signed(size: int, config: Config) -> Scalar:
     return Scalar(f"INT{8 * size}", size, read, write, partial(parse_int, low=lowest, high=sign - 1))
 
 
-def floating(size: int, config: Config) -> Scalar:
+def floating(size: int, config: TableFormats) -> Scalar:
     form = struct.Struct(("<" if config.order == "little" else ">") + ("f" if size == 4 else "d"))
 
     def read(data: bytes) -> float:
@@ -75,7 +75,7 @@ def floating(size: int, config: Config) -> Scalar:
     return Scalar(f"FLOAT{8 * size}", size, read, write, _parse_decimal)
 
 
-def non_integer(code: int, config: Config) -> Scalar:
+def non_integer(code: int, config: TableFormats) -> Scalar:
     if code in _INTEGERS:
         return signed(_INTEGERS[code], config)
     if code in _FLOATS:

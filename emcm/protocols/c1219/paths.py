@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from emcm.formats.values import parse_bool, parse_hex, parse_int, quoted
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.values import parse_bool, parse_hex, parse_int, quoted
 from emcm.protocols.c1219.config import LayoutError, MisfitError
 from emcm.protocols.c1219.ids import parse_table, table_name
 from emcm.protocols.c1219.layouts import Layouts
@@ -17,7 +17,7 @@ _EXAMPLE = "write it like ST1.FW_VERSION_NUMBER or ST23.TOT_DATA_BLOCK.SUMMATION
 
 
 @dataclass(frozen=True, slots=True)
-class Place:
+class FieldLocation:
     """A part of a table. For a member of a bit field or set, `shape` and `offset` are its container's."""
 
     path: str
@@ -74,17 +74,17 @@ class Place:
             return shape.parse(text)
         raise InputError(f"{self.path} has parts", "name one of them, or give its bytes like hex:0A0B")
 
-    def parts(self) -> Iterator["Place"]:
+    def parts(self) -> Iterator["FieldLocation"]:
         shape = self.shape
         if isinstance(shape, Record):
             for name, number, offset, inner in shape.members.values():
-                yield Place(self._join(name), inner, self.offset + offset, (*self.index, number))
+                yield FieldLocation(self._join(name), inner, self.offset + offset, (*self.index, number))
         elif isinstance(shape, Array):
             yield from map(self._item, range(shape.count))
         elif isinstance(shape, BitField) and not self.bit:
             yield from (replace(self, path=self._join(name), bit=bit) for name, bit in shape.members.items())
 
-    def find(self, steps: str) -> "Place":
+    def find(self, steps: str) -> "FieldLocation":
         """By a path from here. It may skip records and bit fields where that leaves no doubt."""
         text = steps.strip().upper()
         text, place, at = text if text[:1] in ".[" else f".{text}", self, 0
@@ -112,19 +112,19 @@ class Place:
     def _join(self, name: str) -> str:
         return f"{self.path}.{name}" if self.path else name
 
-    def _item(self, number: int) -> "Place":
+    def _item(self, number: int) -> "FieldLocation":
         shape, path, index = self.shape, f"{self.path}[{number}]", (*self.index, number)
         if not isinstance(shape, Array | Set):
             raise InputError(f"{self.path} is not an array or a set", f"remove [{number}]")
         if number >= (count := shape.count if isinstance(shape, Array) else 8 * shape.size):
             raise InputError(f"{self.path} has {count} elements", "count them from 0")
         if isinstance(shape, Array):
-            return Place(path, shape.item, self.offset + number * shape.item.size, index)
+            return FieldLocation(path, shape.item, self.offset + number * shape.item.size, index)
         bit = Bit("MEMBER", number % 8, 1, {})
         byte = BitField(1, "little", {bit.name: bit}, frozenset((bit.name, "FILLER")))
-        return Place(path, byte, self.offset + number // 8, index, bit)
+        return FieldLocation(path, byte, self.offset + number // 8, index, bit)
 
-    def _named(self, name: str) -> "Place":
+    def _named(self, name: str) -> "FieldLocation":
         if isinstance(self.shape, Array):
             raise InputError(f"{self.path} is an array", f"choose an element, like {self.path}[0].{name}")
         level, names = [self], []
@@ -148,11 +148,11 @@ def split_path(path: str) -> tuple[int, str]:
     return parse_table(name), path[len(name) :]
 
 
-def root(layouts: Layouts, table: int, data: bytes | None = None) -> Place:
-    return Place(table_name(table), layouts.shape(table, data))
+def root(layouts: Layouts, table: int, data: bytes | None = None) -> FieldLocation:
+    return FieldLocation(table_name(table), layouts.shape(table, data))
 
 
-def locate(layouts: Layouts, path: str) -> tuple[int, Place]:
+def locate(layouts: Layouts, path: str) -> tuple[int, FieldLocation]:
     """The table and place that a whole path names."""
     table, steps = split_path(path)
     try:

@@ -14,7 +14,7 @@ SET_TIME, SET_DATE, SET_QUALIFIER = 1, 2, 4
 HEAD_SIZE = 3
 
 
-class Result(IntEnum):
+class ProcedureResult(IntEnum):
     DONE = 0
     UNFINISHED = 1
     BAD_PARAMETER = 2
@@ -24,7 +24,7 @@ class Result(IntEnum):
     UNKNOWN_PROCEDURE = 6
 
 
-class Selector(IntEnum):
+class ResponseSelector(IntEnum):
     """When the meter posts a result."""
 
     ON_COMPLETION = 0
@@ -34,13 +34,13 @@ class Selector(IntEnum):
 
 
 _MEANINGS: dict[int, str] = {
-    Result.DONE: "done",
-    Result.UNFINISHED: "unfinished",
-    Result.BAD_PARAMETER: "bad parameter",
-    Result.CONFLICTS_WITH_SETUP: "conflicts with setup",
-    Result.IGNORED_FOR_TIMING: "ignored for timing",
-    Result.NOT_AUTHORISED: "not authorised",
-    Result.UNKNOWN_PROCEDURE: "unknown procedure",
+    ProcedureResult.DONE: "done",
+    ProcedureResult.UNFINISHED: "unfinished",
+    ProcedureResult.BAD_PARAMETER: "bad parameter",
+    ProcedureResult.CONFLICTS_WITH_SETUP: "conflicts with setup",
+    ProcedureResult.IGNORED_FOR_TIMING: "ignored for timing",
+    ProcedureResult.NOT_AUTHORISED: "not authorised",
+    ProcedureResult.UNKNOWN_PROCEDURE: "unknown procedure",
 }
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from emcm.protocols.c1219.basic_types import BASIC_TYPES, REST, UNSIGNED, binary
-from emcm.protocols.c1219.config import Config, LayoutError
-from emcm.protocols.c1219.declarations import RECORD, Field
+from emcm.protocols.c1219.config import LayoutError, TableFormats
+from emcm.protocols.c1219.declarations import RECORD, FieldDeclaration
 from emcm.protocols.c1219.expressions import evaluate
 from emcm.protocols.c1219.ids import parse_table
 from emcm.protocols.c1219.shapes import FILLER, Array, BitField, Member, Record, Scalar, Set, Shape
@@ -29,7 +29,7 @@ class Resolver:
 
     def __init__(
         self,
-        config: Config,
+        config: TableFormats,
         other: Callable[[int], tuple[Record, bytes]],
         own: Callable[[], bytes | dict[str, Any]],
     ) -> None:
@@ -41,7 +41,7 @@ class Resolver:
         # The fields whose values decided the layout: the table, or None for its own, and the path in it.
         self.consulted: set[tuple[int | None, str]] = set()
 
-    def table(self, body: Field) -> Record:
+    def table(self, body: FieldDeclaration) -> Record:
         shape = self._record(body, {}, self._top)
         if _count_values(shape) > MAX_VALUES:
             raise LayoutError(
@@ -49,7 +49,7 @@ class Resolver:
             )
         return shape
 
-    def _record(self, field: Field, arguments: _Arguments, members: dict[str, Member]) -> Record:
+    def _record(self, field: FieldDeclaration, arguments: _Arguments, members: dict[str, Member]) -> Record:
         offset = 0
         for number, inner in enumerate(field.fields):
             if not self._holds(inner.condition, arguments):
@@ -63,7 +63,7 @@ class Resolver:
             offset = _bounded(offset + shape.size, inner.name)
         return Record(offset, members, frozenset(inner.name for inner in field.fields))
 
-    def _field(self, field: Field, arguments: _Arguments) -> Shape:
+    def _field(self, field: FieldDeclaration, arguments: _Arguments) -> Shape:
         counts = [self._count(each, arguments) for each in field.dimensions]
         if 0 in counts:
             # What it would hold may rest on tables that such a meter has no use for.
@@ -73,9 +73,9 @@ class Resolver:
             shape = Array(_bounded(count * shape.size, field.name), count if shape.size else 0, shape)
         return shape
 
-    def _item(self, field: Field, arguments: _Arguments) -> Shape:
+    def _item(self, field: FieldDeclaration, arguments: _Arguments) -> Shape:
         given = [self._count(each, arguments) for each in field.arguments]
-        if isinstance(field.type, Field):
+        if isinstance(field.type, FieldDeclaration):
             return self._field(field.type, dict(zip(field.type.parameters, given, strict=True)))
         if field.type == RECORD:
             return self._record(field, arguments, {})
@@ -88,7 +88,7 @@ class Resolver:
             replace(shape, labels=field.labels) if field.labels and isinstance(shape, Scalar | Set) else shape
         )
 
-    def _rest(self, field: Field, offset: int) -> Shape:
+    def _rest(self, field: FieldDeclaration, offset: int) -> Shape:
         self.used_own, own = True, self._own()
         return binary(max(0, len(own) - offset) if isinstance(own, bytes) else len(own.get(field.name, b"")))
 

@@ -3,7 +3,7 @@
 from datetime import date, datetime, time, timedelta
 from enum import IntFlag
 
-from emcm.protocols.c1219.config import Config, LayoutError
+from emcm.protocols.c1219.config import LayoutError, TableFormats
 
 _EPOCH = datetime(1970, 1, 1)
 _DATE_TIME_SIZES = {1: 6, 2: 6, 3: 5, 4: 4}
@@ -22,24 +22,24 @@ def weekday(moment: datetime) -> int:
     return moment.isoweekday() % 7
 
 
-def date_time_size(config: Config) -> int:
+def date_time_size(config: TableFormats) -> int:
     """The size of an LTIME_DATE."""
     if config.time_format not in _DATE_TIME_SIZES:
         raise LayoutError(f"the meter has no clock that we can use (TM_FORMAT {config.time_format})")
     return _DATE_TIME_SIZES[config.time_format]
 
 
-def time_size(config: Config) -> int:
+def time_size(config: TableFormats) -> int:
     """The size of a TIME."""
     return 0 if not config.time_format else 3 if date_time_size(config) == 6 else 4
 
 
-def short_size(config: Config) -> int:
+def short_size(config: TableFormats) -> int:
     """The size of an STIME_DATE."""
     return 0 if not config.time_format else 5 if date_time_size(config) == 6 else 4
 
 
-def encode_date_time(moment: datetime, config: Config) -> bytes:
+def encode_date_time(moment: datetime, config: TableFormats) -> bytes:
     date_time_size(config)
     if config.time_format <= 2:
         return _fields(config, _two_digits(moment.year), *moment.timetuple()[1:6])
@@ -51,22 +51,22 @@ def encode_date_time(moment: datetime, config: Config) -> bytes:
     return seconds.to_bytes(4, config.order)
 
 
-def encode_short(moment: datetime, config: Config) -> bytes:
+def encode_short(moment: datetime, config: TableFormats) -> bytes:
     """An STIME_DATE is an LTIME_DATE less its byte of seconds, where there is one."""
     return encode_date_time(moment, config)[: short_size(config)]
 
 
-def decode_short(data: bytes, config: Config) -> datetime:
+def decode_short(data: bytes, config: TableFormats) -> datetime:
     return decode_date_time(data + b"\0", config)
 
 
-def encode_time(moment: time, config: Config) -> bytes:
+def encode_time(moment: time, config: TableFormats) -> bytes:
     if config.time_format <= 2:
         return _fields(config, moment.hour, moment.minute, moment.second)
     return (moment.hour * 3600 + moment.minute * 60 + moment.second).to_bytes(4, config.order)
 
 
-def decode_time(data: bytes, config: Config) -> time:
+def decode_time(data: bytes, config: TableFormats) -> time:
     if config.time_format <= 2:
         hour, minute, second = _numbers(data, config)
         return time(hour, minute, second)
@@ -74,16 +74,16 @@ def decode_time(data: bytes, config: Config) -> time:
     return time(minutes // 60, minutes % 60, second)
 
 
-def encode_date(day: date, config: Config) -> bytes:
+def encode_date(day: date, config: TableFormats) -> bytes:
     return (_two_digits(day.year) | day.month << 7 | day.day << 11).to_bytes(2, config.order)
 
 
-def decode_date(data: bytes, config: Config) -> date:
+def decode_date(data: bytes, config: TableFormats) -> date:
     word = int.from_bytes(data, config.order)
     return date(_year(word & 0x7F), word >> 7 & 0xF, word >> 11)
 
 
-def decode_date_time(data: bytes, config: Config) -> datetime:
+def decode_date_time(data: bytes, config: TableFormats) -> datetime:
     """The LTIME_DATE that `data` starts with."""
     size = date_time_size(config)
     try:
@@ -92,7 +92,7 @@ def decode_date_time(data: bytes, config: Config) -> datetime:
         raise LayoutError(f"{data[:size].hex(' ') or 'nothing'} is not a date and time") from None
 
 
-def _decode(data: bytes, size: int, config: Config) -> datetime:
+def _decode(data: bytes, size: int, config: TableFormats) -> datetime:
     if len(data) < size:
         raise ValueError
     if config.time_format <= 2:
@@ -104,11 +104,11 @@ def _decode(data: bytes, size: int, config: Config) -> datetime:
     return _EPOCH + timedelta(seconds=count)
 
 
-def _fields(config: Config, *fields: int) -> bytes:
+def _fields(config: TableFormats, *fields: int) -> bytes:
     return bytes(int(str(field), 16) if config.time_format == 1 else field for field in fields)
 
 
-def _numbers(data: bytes, config: Config) -> list[int]:
+def _numbers(data: bytes, config: TableFormats) -> list[int]:
     return [int(f"{byte:x}") if config.time_format == 1 else byte for byte in data]
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-from emcm.protocols.dlms.reader import DlmsError, Reader, counted
+from emcm.protocols.dlms.reader import ApduReader, DlmsError, counted
 
 AARQ, AARE, RLRQ, RLRE = 0x60, 0x61, 0x62, 0x63
 RELEASE_NORMAL, RELEASE_URGENT = 0, 1
@@ -40,7 +40,7 @@ class InitiateError(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Proposal:
+class AssociationRequest:
     """An AARQ. With a context other than logical names, the terms are not read."""
 
     conformance: int
@@ -52,7 +52,7 @@ class Proposal:
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
+class AssociationResponse:
     """An AARE."""
 
     accepted: bool
@@ -62,7 +62,7 @@ class Verdict:
     initiate_error: int | None = None
 
 
-def encode_proposal(proposal: Proposal) -> bytes:
+def encode_proposal(proposal: AssociationRequest) -> bytes:
     fields = _field(_CONTEXT, _field(0x06, proposal.context))
     if proposal.password is not None:
         fields += _field(_REQUIREMENTS, b"\x07\x80") + _field(_MECHANISM, proposal.mechanism)
@@ -71,12 +71,12 @@ def encode_proposal(proposal: Proposal) -> bytes:
     return _field(AARQ, fields + _field(_USER_INFORMATION, _field(0x04, initiate)))
 
 
-def decode_proposal(apdu: bytes) -> Proposal:
+def decode_proposal(apdu: bytes) -> AssociationRequest:
     fields = _fields(apdu, AARQ)
     context = _inner(fields, _CONTEXT)
     if context != LOGICAL_NAMES:
-        return Proposal(0, 0, context=context)
-    initiate = Reader(_inner(fields, _USER_INFORMATION))
+        return AssociationRequest(0, 0, context=context)
+    initiate = ApduReader(_inner(fields, _USER_INFORMATION))
     if initiate.number() != _INITIATE_REQUEST:
         raise DlmsError("the AARQ holds no plain InitiateRequest")
     if initiate.number():
@@ -85,10 +85,12 @@ def decode_proposal(apdu: bytes) -> Proposal:
         initiate.take(1 if initiate.number() else 0)
     version = initiate.number()
     password = _inner(fields, _AUTHENTICATION) if _AUTHENTICATION in fields else None
-    return Proposal(*_read_terms(initiate), password, fields.get(_MECHANISM, NO_SECURITY), context, version)
+    return AssociationRequest(
+        *_read_terms(initiate), password, fields.get(_MECHANISM, NO_SECURITY), context, version
+    )
 
 
-def encode_verdict(verdict: Verdict) -> bytes:
+def encode_verdict(verdict: AssociationResponse) -> bytes:
     if verdict.initiate_error is None:
         initiate = bytes([_INITIATE_RESPONSE, 0, DLMS_VERSION]) + _terms(verdict) + b"\x00\x07"
     else:
@@ -102,19 +104,19 @@ def encode_verdict(verdict: Verdict) -> bytes:
     )
 
 
-def decode_verdict(apdu: bytes) -> Verdict:
+def decode_verdict(apdu: bytes) -> AssociationResponse:
     fields = _fields(apdu, AARE)
     accepted = not any(_inner(fields, _RESULT))
-    diagnostic = Reader(_inner(fields, _DIAGNOSTIC), 2).number()
+    diagnostic = ApduReader(_inner(fields, _DIAGNOSTIC), 2).number()
     if not accepted and _USER_INFORMATION not in fields:
-        return Verdict(False, diagnostic=diagnostic)
-    initiate = Reader(_inner(fields, _USER_INFORMATION))
+        return AssociationResponse(False, diagnostic=diagnostic)
+    initiate = ApduReader(_inner(fields, _USER_INFORMATION))
     if (tag := initiate.number()) == _SERVICE_ERROR:
-        return Verdict(False, diagnostic=diagnostic, initiate_error=initiate.take(3)[2])
+        return AssociationResponse(False, diagnostic=diagnostic, initiate_error=initiate.take(3)[2])
     if tag != _INITIATE_RESPONSE:
         raise DlmsError("the AARE holds no plain InitiateResponse")
     initiate.take(2 if initiate.number() else 1)  # the quality of service, if any, and the version
-    return Verdict(accepted, *_read_terms(initiate), diagnostic)
+    return AssociationResponse(accepted, *_read_terms(initiate), diagnostic)
 
 
 def encode_release(tag: int, reason: int = RELEASE_NORMAL) -> bytes:
@@ -127,7 +129,7 @@ def check_release(apdu: bytes, tag: int) -> None:
 
 def hide_password(apdu: bytes) -> bytes:
     """An AARQ with asterisks for its password, and for the rest of it if it is malformed."""
-    reader, kept = Reader(apdu), 1
+    reader, kept = ApduReader(apdu), 1
     try:
         if reader.number() != AARQ:
             return apdu
@@ -136,7 +138,7 @@ def hide_password(apdu: bytes) -> bytes:
             kept = reader.at
             tag, content = reader.number(), reader.counted()
             if tag == _AUTHENTICATION:
-                size = len(Reader(content, 1).counted())
+                size = len(ApduReader(content, 1).counted())
                 apdu = apdu[: reader.at - size] + b"*" * size + apdu[reader.at :]
     except DlmsError:
         return apdu[:kept].ljust(len(apdu), b"*")
@@ -148,10 +150,10 @@ def _field(tag: int, content: bytes) -> bytes:
 
 
 def _fields(apdu: bytes, tag: int) -> dict[int, bytes]:
-    outer = Reader(apdu)
+    outer = ApduReader(apdu)
     if (found := outer.number()) != tag:
         raise DlmsError(f"expected APDU 0x{tag:02x}, and got 0x{found:02x}")
-    reader, fields = Reader(outer.counted()), {}
+    reader, fields = ApduReader(outer.counted()), {}
     while reader.left:
         key = reader.number()
         fields[key] = reader.counted()
@@ -162,14 +164,14 @@ def _inner(fields: dict[int, bytes], tag: int) -> bytes:
     """The content of the one tagged value that a field holds."""
     if tag not in fields:
         raise DlmsError(f"field 0x{tag:02x} of the association is missing")
-    return Reader(fields[tag], 1).counted()
+    return ApduReader(fields[tag], 1).counted()
 
 
-def _terms(terms: Proposal | Verdict) -> bytes:
+def _terms(terms: AssociationRequest | AssociationResponse) -> bytes:
     return _CONFORMANCE + terms.conformance.to_bytes(3) + terms.largest_apdu.to_bytes(2)
 
 
-def _read_terms(reader: Reader) -> tuple[int, int]:
+def _read_terms(reader: ApduReader) -> tuple[int, int]:
     tag = reader.take(3)
     # Old devices write the tag in one byte.
     if tag != b"\x5f\x04\x00" and tag + reader.take(1) != _CONFORMANCE:

@@ -10,10 +10,19 @@ from typing import TypeVar
 
 from emcm.protocols.dlms import association as acse
 from emcm.protocols.dlms import get
-from emcm.protocols.dlms.association import Diagnostic, Proposal
+from emcm.protocols.dlms.association import AssociationRequest, Diagnostic
 from emcm.protocols.dlms.data import Data
-from emcm.protocols.dlms.get import Answer, Attribute, Block, Get, GetNext, Refusal, Result, format_obis
-from emcm.protocols.dlms.matching import Attempt, Matcher
+from emcm.protocols.dlms.get import (
+    Attribute,
+    DataAccessResult,
+    GetNextRequest,
+    GetRequest,
+    GetResponse,
+    GetResponseBlock,
+    Result,
+    format_obis,
+)
+from emcm.protocols.dlms.matching import PendingGet, ResponseMatcher
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.server import SERVER
 from emcm.protocols.dlms.wrapper import unwrap, wrap
@@ -39,7 +48,7 @@ _REFUSALS: dict[int, tuple[str, str]] = {
 }
 
 
-class NoAnswerError(DlmsError):
+class DlmsTimeoutError(DlmsError):
     """The answer to a request did not come in time."""
 
 
@@ -47,7 +56,7 @@ class PasswordRefusedError(DlmsError):
     """The meter did not accept the password. Sending it again could lock the meter."""
 
 
-class Client:
+class DlmsClient:
     """`requests_before` says where the invoke ids go on from, after an earlier client on the same port."""
 
     def __init__(
@@ -60,14 +69,14 @@ class Client:
         requests_before: int = 0,
     ) -> None:
         self._address, self._password, self._server = address, password, server
-        self._matcher = Matcher(over_udp=over_udp, requests_before=requests_before)
+        self._matcher = ResponseMatcher(over_udp=over_udp, requests_before=requests_before)
         self.conformance = 0
         # True from the AARQ on, even if no answer comes, until a refusal or a release.
         self.may_be_associated = False
 
     def associate(self) -> Talk[None]:
         mechanism = acse.NO_SECURITY if self._password is None else acse.PASSWORD
-        proposal = Proposal(_PROPOSED, _LARGEST_APDU, self._password, mechanism)
+        proposal = AssociationRequest(_PROPOSED, _LARGEST_APDU, self._password, mechanism)
         self.may_be_associated = True
         answer = yield from self._ask(acse.encode_proposal(proposal), partial(_has_tag, acse.AARE))
         verdict = acse.decode_verdict(answer)
@@ -88,14 +97,14 @@ class Client:
     def read(self, attribute: Attribute) -> Talk[Data]:
         """A refusal is an error."""
         (result,) = yield from self.get([attribute])
-        if isinstance(result, Refusal):
+        if isinstance(result, DataAccessResult):
             what = f"attribute {attribute.number} of {format_obis(attribute.obis)}"
             raise DlmsError(f"the meter refused {what}: {result}")
         return result
 
     def get(self, attributes: Sequence[Attribute]) -> Talk[list[Result]]:
         """Read attributes. Several go as one list."""
-        earlier: tuple[Attempt, ...] = ()
+        earlier: tuple[PendingGet, ...] = ()
         while len(earlier) < _MOST_ATTEMPTS:
             attempt = self._matcher.new_attempt(earlier)
             try:
@@ -108,12 +117,12 @@ class Client:
             earlier += (attempt,)
         raise DlmsError("copies of old answers keep coming, and the true one can't be told", "use TCP")
 
-    def _try_get(self, attributes: Sequence[Attribute], attempt: Attempt) -> Talk[list[Result]]:
-        request = Get(_INVOKE_FLAGS | attempt.invoke, tuple(attributes), len(attributes) > 1)
+    def _try_get(self, attributes: Sequence[Attribute], attempt: PendingGet) -> Talk[list[Result]]:
+        request = GetRequest(_INVOKE_FLAGS | attempt.invoke, tuple(attributes), len(attributes) > 1)
         response = yield from self._exchange(request, attempt)
-        if isinstance(response, Answer):
+        if isinstance(response, GetResponse):
             results = response.results
-        elif isinstance(content := (yield from self._gather(response, attempt)), Refusal):
+        elif isinstance(content := (yield from self._gather(response, attempt)), DataAccessResult):
             results = [content for _ in attributes]
         else:
             results = get.decode_results(content if request.with_list else b"\0" + content, request.with_list)
@@ -121,11 +130,11 @@ class Client:
             raise DlmsError(f"asked for {len(attributes)} values, and got {len(results)}")
         return results
 
-    def _gather(self, first: Block, attempt: Attempt) -> Talk[bytes | Refusal]:
-        block: Answer | Block = first
+    def _gather(self, first: GetResponseBlock, attempt: PendingGet) -> Talk[bytes | DataAccessResult]:
+        block: GetResponse | GetResponseBlock = first
         gathered, expected = bytearray(), 1
-        while isinstance(block, Block):
-            if isinstance(block.content, Refusal):
+        while isinstance(block, GetResponseBlock):
+            if isinstance(block.content, DataAccessResult):
                 return block.content
             if block.number != expected:
                 raise DlmsError(f"expected block {expected}, and got block {block.number}")
@@ -134,18 +143,20 @@ class Client:
                 return bytes(gathered)
             if not block.content or len(gathered) > LONGEST_VALUE:
                 raise DlmsError(f"the blocks are empty, or go on past {LONGEST_VALUE:,} bytes")
-            block = yield from self._exchange(GetNext(block.invoke, expected), attempt)
+            block = yield from self._exchange(GetNextRequest(block.invoke, expected), attempt)
             expected += 1
         raise DlmsError("a whole answer came in the middle of the blocks")
 
-    def _exchange(self, request: Get | GetNext, attempt: Attempt) -> Talk[Answer | Block]:
-        block_number = request.received + 1 if isinstance(request, GetNext) else 1
+    def _exchange(
+        self, request: GetRequest | GetNextRequest, attempt: PendingGet
+    ) -> Talk[GetResponse | GetResponseBlock]:
+        block_number = request.received + 1 if isinstance(request, GetNextRequest) else 1
         attempt.ask_for(block_number)
         is_answer = partial(self._matcher.answers_get, attempt, block_number)
         return get.decode_response((yield from self._ask(get.encode_request(request), is_answer, attempt)))
 
     def _ask(
-        self, request: bytes, is_answer: Callable[[bytes, bool], bool], attempt: Attempt | None = None
+        self, request: bytes, is_answer: Callable[[bytes, bool], bool], attempt: PendingGet | None = None
     ) -> Talk[bytes]:
         """Send an APDU, and return the first that `is_answer` takes, given it and whether it is new."""
         to_send = wrap(self._address, self._server, request)
@@ -155,9 +166,9 @@ class Client:
         while True:
             try:
                 message = yield to_send
-            except NoAnswerError as silence:
+            except DlmsTimeoutError as silence:
                 if exception is None and stray is not None:
-                    raise NoAnswerError(f"{silence.cause} ({stray.cause})", stray.fix) from None
+                    raise DlmsTimeoutError(f"{silence.cause} ({stray.cause})", stray.fix) from None
                 raise exception or silence from None
             to_send = KEEP_WAITING
             try:

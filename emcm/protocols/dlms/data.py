@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from emcm.protocols.dlms.reader import DlmsError, Reader, counted, length
+from emcm.protocols.dlms.reader import ApduReader, DlmsError, counted, length
 
 DEEPEST = 16
 # A compact array's description can promise many values for each byte of its contents.
@@ -15,7 +15,7 @@ MOST_COMPACT_VALUES = 4_000_000
 _COMPACT_ARRAY = 19
 
 
-class Type(IntEnum):
+class DataType(IntEnum):
     NULL = 0
     ARRAY = 1
     STRUCTURE = 2
@@ -54,65 +54,65 @@ class Type(IntEnum):
 class Data(NamedTuple):
     """Arrays and structures hold a tuple of these, a bit string its 0s and 1s as text, and strings bytes."""
 
-    type: Type
+    type: DataType
     value: Any
 
-    def expect(self, type_: Type) -> Any:
+    def expect(self, type_: DataType) -> Any:
         if self.type != type_:
             raise DlmsError(f"expected {type_.name.lower()}, and got {self.type.name.lower()}")
         return self.value
 
-    def fields(self, *types: Type) -> list[Any]:
+    def fields(self, *types: DataType) -> list[Any]:
         """The values of a structure that must have exactly these types."""
-        if len(items := self.expect(Type.STRUCTURE)) != len(types):
+        if len(items := self.expect(DataType.STRUCTURE)) != len(types):
             raise DlmsError(f"expected a structure of {len(types)}, and got one of {len(items)}")
         return [item.expect(type_) for item, type_ in zip(items, types, strict=True)]
 
 
-NULL = Data(Type.NULL, None)
+NULL = Data(DataType.NULL, None)
 # Each of these is a difference from an earlier value, in the layout that has this `struct` code.
 DELTAS = {
-    Type.DELTA_INTEGER: "b",
-    Type.DELTA_LONG: "h",
-    Type.DELTA_DOUBLE_LONG: "i",
-    Type.DELTA_UNSIGNED: "B",
-    Type.DELTA_LONG_UNSIGNED: "H",
-    Type.DELTA_DOUBLE_LONG_UNSIGNED: "I",
+    DataType.DELTA_INTEGER: "b",
+    DataType.DELTA_LONG: "h",
+    DataType.DELTA_DOUBLE_LONG: "i",
+    DataType.DELTA_UNSIGNED: "B",
+    DataType.DELTA_LONG_UNSIGNED: "H",
+    DataType.DELTA_DOUBLE_LONG_UNSIGNED: "I",
 }
 
-_TYPES = {type_.value: type_ for type_ in Type}
+_TYPES = {type_.value: type_ for type_ in DataType}
 _FIXED = {
     type_: struct.Struct(">" + code)
     for type_, code in {
-        Type.BOOLEAN: "?",
-        Type.DOUBLE_LONG: "i",
-        Type.DOUBLE_LONG_UNSIGNED: "I",
-        Type.BCD: "B",
-        Type.INTEGER: "b",
-        Type.LONG: "h",
-        Type.UNSIGNED: "B",
-        Type.LONG_UNSIGNED: "H",
-        Type.LONG64: "q",
-        Type.LONG64_UNSIGNED: "Q",
-        Type.ENUM: "B",
-        Type.FLOAT32: "f",
-        Type.FLOAT64: "d",
-        Type.DATE_TIME: "12s",
-        Type.DATE: "5s",
-        Type.TIME: "4s",
+        DataType.BOOLEAN: "?",
+        DataType.DOUBLE_LONG: "i",
+        DataType.DOUBLE_LONG_UNSIGNED: "I",
+        DataType.BCD: "B",
+        DataType.INTEGER: "b",
+        DataType.LONG: "h",
+        DataType.UNSIGNED: "B",
+        DataType.LONG_UNSIGNED: "H",
+        DataType.LONG64: "q",
+        DataType.LONG64_UNSIGNED: "Q",
+        DataType.ENUM: "B",
+        DataType.FLOAT32: "f",
+        DataType.FLOAT64: "d",
+        DataType.DATE_TIME: "12s",
+        DataType.DATE: "5s",
+        DataType.TIME: "4s",
         **DELTAS,
     }.items()
 }
-_CONTAINERS = (Type.ARRAY, Type.STRUCTURE)
-_EMPTY = (Type.NULL, Type.DONT_CARE)
+_CONTAINERS = (DataType.ARRAY, DataType.STRUCTURE)
+_EMPTY = (DataType.NULL, DataType.DONT_CARE)
 
 
 def structure(*items: Data) -> Data:
-    return Data(Type.STRUCTURE, items)
+    return Data(DataType.STRUCTURE, items)
 
 
 def array(items: Iterable[Data]) -> Data:
-    return Data(Type.ARRAY, tuple(items))
+    return Data(DataType.ARRAY, tuple(items))
 
 
 def encode(data: Data) -> bytes:
@@ -122,19 +122,19 @@ def encode(data: Data) -> bytes:
         return tag + fixed.pack(value)
     if type_ in _CONTAINERS:
         return tag + length(len(value)) + b"".join(map(encode, value))
-    if type_ == Type.BIT_STRING:
+    if type_ == DataType.BIT_STRING:
         size = -(-len(value) // 8)
         return tag + length(len(value)) + int("0" + value.ljust(8 * size, "0"), 2).to_bytes(size)
     return tag if type_ in _EMPTY else tag + counted(value)
 
 
 def decode(encoded: bytes) -> Data:
-    data = read_data(reader := Reader(encoded))
+    data = read_data(reader := ApduReader(encoded))
     reader.end()
     return data
 
 
-def read_data(reader: Reader, depth: int = 0) -> Data:
+def read_data(reader: ApduReader, depth: int = 0) -> Data:
     tag = reader.number()
     if tag == _COMPACT_ARRAY:
         return _read_compact_array(reader, depth)
@@ -145,7 +145,7 @@ def read_data(reader: Reader, depth: int = 0) -> Data:
     return _read_simple(reader, type_)
 
 
-def _type_of(tag: int, depth: int) -> Type:
+def _type_of(tag: int, depth: int) -> DataType:
     if (type_ := _TYPES.get(tag)) is None:
         raise DlmsError(f"{tag} is not the tag of a data type")
     if depth >= DEEPEST and type_ in _CONTAINERS:
@@ -153,11 +153,11 @@ def _type_of(tag: int, depth: int) -> Type:
     return type_
 
 
-def _read_simple(reader: Reader, type_: Type) -> Data:
+def _read_simple(reader: ApduReader, type_: DataType) -> Data:
     """Read what follows the tag of a value that is not an array or a structure."""
     if (fixed := _FIXED.get(type_)) is not None:
         return Data(type_, fixed.unpack(reader.take(fixed.size))[0])
-    if type_ == Type.BIT_STRING:
+    if type_ == DataType.BIT_STRING:
         size = reader.length()
         return Data(type_, bits(reader.take(-(-size // 8)), size))
     return Data(type_, None if type_ in _EMPTY else reader.counted())
@@ -166,15 +166,15 @@ def _read_simple(reader: Reader, type_: Type) -> Data:
 class _Description(NamedTuple):
     """The type of a compact array's elements, which are written with no tags."""
 
-    type: Type
+    type: DataType
     members: tuple["_Description", ...] = ()
     repeats: int = 1  # of its members: an array's length
     value_count: int = 1  # itself, and all that it holds
 
 
-def _read_compact_array(reader: Reader, depth: int) -> Data:
+def _read_compact_array(reader: ApduReader, depth: int) -> Data:
     description = _read_description(reader, depth + 1)
-    contents = Reader(reader.counted())
+    contents = ApduReader(reader.counted())
     elements: list[Data] = []
     while bytes_left := contents.left:
         reader.compact_values += description.value_count
@@ -186,11 +186,11 @@ def _read_compact_array(reader: Reader, depth: int) -> Data:
     return array(elements)
 
 
-def _read_description(reader: Reader, depth: int) -> _Description:
+def _read_description(reader: ApduReader, depth: int) -> _Description:
     type_ = _type_of(reader.number(), depth)
-    if type_ == Type.ARRAY:
+    if type_ == DataType.ARRAY:
         repeats, member_count = reader.number(2), 1
-    elif type_ == Type.STRUCTURE:
+    elif type_ == DataType.STRUCTURE:
         repeats, member_count = 1, reader.length()
     else:
         return _Description(type_)
@@ -198,7 +198,7 @@ def _read_description(reader: Reader, depth: int) -> _Description:
     return _Description(type_, members, repeats, 1 + repeats * sum(each.value_count for each in members))
 
 
-def _read_described(contents: Reader, description: _Description) -> Data:
+def _read_described(contents: ApduReader, description: _Description) -> Data:
     if description.type not in _CONTAINERS:
         return _read_simple(contents, description.type)
     members = description.members * description.repeats

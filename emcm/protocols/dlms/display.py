@@ -7,7 +7,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from emcm.protocols.dlms.data import DELTAS, Data, Type
+from emcm.protocols.dlms.data import DELTAS, Data, DataType
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.times import decode_time, has_time_of_day, is_in_doubt
 
@@ -20,13 +20,13 @@ _MOST_FLOAT32_DIGITS = 9
 def plain(data: Data) -> Any:
     """Convert a value to lists, numbers and text. A date-time is ISO 8601, and other bytes are hex."""
     type_, value = data
-    if type_ in (Type.ARRAY, Type.STRUCTURE):
+    if type_ in (DataType.ARRAY, DataType.STRUCTURE):
         return [plain(item) for item in value]
-    if type_ in (Type.VISIBLE_STRING, Type.UTF8_STRING):
+    if type_ in (DataType.VISIBLE_STRING, DataType.UTF8_STRING):
         return value.decode(errors="backslashreplace")
     if type_ in DELTAS:
         return {"delta": value}
-    if type_ == Type.BCD:
+    if type_ == DataType.BCD:
         digits = f"{value:02x}"
         return int(digits) if digits.isdigit() else digits
     if isinstance(value, bytes):
@@ -35,7 +35,7 @@ def plain(data: Data) -> Any:
         return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds")
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
-    return _shortest_float32(value) if type_ == Type.FLOAT32 else value
+    return _shortest_float32(value) if type_ == DataType.FLOAT32 else value
 
 
 def scale(raw: int | float, scaler: int) -> int | float | Decimal:
@@ -48,14 +48,14 @@ def scale(raw: int | float, scaler: int) -> int | float | Decimal:
 
 def count_doubtful_times(data: Data) -> int:
     """Count the date-times in a value whose clock status says that they may be wrong."""
-    if data.type in (Type.ARRAY, Type.STRUCTURE):
+    if data.type in (DataType.ARRAY, DataType.STRUCTURE):
         return sum(map(count_doubtful_times, data.value))
     return int(_moment(data) is not None and is_in_doubt(data.value))
 
 
 def _moment(data: Data) -> datetime | None:
     """The time that a value holds, if it is a date-time that names one moment."""
-    if data.type in (Type.OCTET_STRING, Type.DATE_TIME):
+    if data.type in (DataType.OCTET_STRING, DataType.DATE_TIME):
         with suppress(DlmsError):
             moment = decode_time(data.value)
             if moment.year in _YEARS and has_time_of_day(data.value):

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
+from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
-from emcm.kernel.values import quoted
 from emcm.protocols.dlms.data import Data, encode, read_data
-from emcm.protocols.dlms.reader import DlmsError, Reader, counted, length
+from emcm.protocols.dlms.reader import ApduReader, DlmsError, counted, length
 
 GET_REQUEST, GET_RESPONSE, EXCEPTION = 0xC0, 0xC4, 0xD8
 _SERVICE_ERROR = 0x0E
@@ -22,7 +22,7 @@ BLOCK_HEADER_SIZE = 9
 _DESCRIPTOR = struct.Struct(">H6sb")
 
 
-class Refusal(IntEnum):
+class DataAccessResult(IntEnum):
     """Why an attribute was not given: a data-access-result."""
 
     HARDWARE_FAULT = 1
@@ -40,7 +40,7 @@ class Refusal(IntEnum):
     OTHER_REASON = 250
 
     @classmethod
-    def _missing_(cls, value: object) -> "Refusal":
+    def _missing_(cls, value: object) -> "DataAccessResult":
         return cls.OTHER_REASON
 
     def __str__(self) -> str:
@@ -48,26 +48,26 @@ class Refusal(IntEnum):
 
 
 _REFUSAL_TEXTS = {
-    Refusal.HARDWARE_FAULT: "hardware fault",
-    Refusal.TEMPORARY_FAILURE: "temporary failure",
-    Refusal.READ_WRITE_DENIED: "read write denied",
-    Refusal.OBJECT_UNDEFINED: "object undefined",
-    Refusal.OBJECT_CLASS_INCONSISTENT: "object class inconsistent",
-    Refusal.OBJECT_UNAVAILABLE: "object unavailable",
-    Refusal.TYPE_UNMATCHED: "type unmatched",
-    Refusal.SCOPE_OF_ACCESS_VIOLATED: "scope of access violated",
-    Refusal.DATA_BLOCK_UNAVAILABLE: "data block unavailable",
-    Refusal.LONG_GET_ABORTED: "long get aborted",
-    Refusal.NO_LONG_GET_IN_PROGRESS: "no long get in progress",
-    Refusal.DATA_BLOCK_NUMBER_INVALID: "data block number invalid",
-    Refusal.OTHER_REASON: "other reason",
+    DataAccessResult.HARDWARE_FAULT: "hardware fault",
+    DataAccessResult.TEMPORARY_FAILURE: "temporary failure",
+    DataAccessResult.READ_WRITE_DENIED: "read write denied",
+    DataAccessResult.OBJECT_UNDEFINED: "object undefined",
+    DataAccessResult.OBJECT_CLASS_INCONSISTENT: "object class inconsistent",
+    DataAccessResult.OBJECT_UNAVAILABLE: "object unavailable",
+    DataAccessResult.TYPE_UNMATCHED: "type unmatched",
+    DataAccessResult.SCOPE_OF_ACCESS_VIOLATED: "scope of access violated",
+    DataAccessResult.DATA_BLOCK_UNAVAILABLE: "data block unavailable",
+    DataAccessResult.LONG_GET_ABORTED: "long get aborted",
+    DataAccessResult.NO_LONG_GET_IN_PROGRESS: "no long get in progress",
+    DataAccessResult.DATA_BLOCK_NUMBER_INVALID: "data block number invalid",
+    DataAccessResult.OTHER_REASON: "other reason",
 }
 
 
-Result = Data | Refusal
+Result = Data | DataAccessResult
 
 
-class Selection(NamedTuple):
+class AccessSelection(NamedTuple):
     selector: int
     parameters: Data
 
@@ -76,30 +76,30 @@ class Attribute(NamedTuple):
     class_id: int
     obis: bytes
     number: int
-    selection: Selection | None = None
+    selection: AccessSelection | None = None
 
 
-class Get(NamedTuple):
+class GetRequest(NamedTuple):
     invoke: int
     attributes: tuple[Attribute, ...]
     with_list: bool = False
 
 
-class GetNext(NamedTuple):
+class GetNextRequest(NamedTuple):
     invoke: int
     received: int
 
 
-class Answer(NamedTuple):
+class GetResponse(NamedTuple):
     invoke: int
     results: list[Result]
 
 
-class Block(NamedTuple):
+class GetResponseBlock(NamedTuple):
     invoke: int
     last: bool
     number: int
-    content: bytes | Refusal
+    content: bytes | DataAccessResult
 
 
 def parse_obis(text: str) -> bytes:
@@ -114,8 +114,8 @@ def format_obis(obis: bytes) -> str:
     return ".".join(map(str, obis))
 
 
-def encode_request(request: Get | GetNext) -> bytes:
-    if isinstance(request, GetNext):
+def encode_request(request: GetRequest | GetNextRequest) -> bytes:
+    if isinstance(request, GetNextRequest):
         return bytes([GET_REQUEST, BLOCK, request.invoke]) + request.received.to_bytes(4)
     head = bytes([GET_REQUEST, WITH_LIST if request.with_list else NORMAL, request.invoke])
     count = length(len(request.attributes)) if request.with_list else b""
@@ -129,57 +129,63 @@ def _encode_attribute(attribute: Attribute) -> bytes:
     return descriptor + bytes([1, selection.selector]) + encode(selection.parameters)
 
 
-def decode_request(apdu: bytes) -> Get | GetNext:
-    reader = Reader(apdu)
+def decode_request(apdu: bytes) -> GetRequest | GetNextRequest:
+    reader = ApduReader(apdu)
     tag, kind, invoke = reader.take(3)
     if tag != GET_REQUEST or kind not in (NORMAL, BLOCK, WITH_LIST):
         raise DlmsError(f"{apdu[:2].hex()} does not start a GET request")
-    request: Get | GetNext
+    request: GetRequest | GetNextRequest
     if kind == BLOCK:
-        request = GetNext(invoke, reader.number(4))
+        request = GetNextRequest(invoke, reader.number(4))
     else:
         count = reader.length() if kind == WITH_LIST else 1
-        request = Get(invoke, tuple([_read_attribute(reader) for _ in range(count)]), kind == WITH_LIST)
+        request = GetRequest(
+            invoke, tuple([_read_attribute(reader) for _ in range(count)]), kind == WITH_LIST
+        )
     reader.end()
     return request
 
 
-def _read_attribute(reader: Reader) -> Attribute:
+def _read_attribute(reader: ApduReader) -> Attribute:
     class_id, obis, index = _DESCRIPTOR.unpack(reader.take(_DESCRIPTOR.size))
-    selection = Selection(reader.number(), read_data(reader)) if reader.number() else None
+    selection = AccessSelection(reader.number(), read_data(reader)) if reader.number() else None
     return Attribute(class_id, obis, index, selection)
 
 
 def encode_results(results: Sequence[Result], with_list: bool) -> bytes:
     """What follows the invoke byte of a whole answer."""
-    each = (bytes([1, r]) if isinstance(r, Refusal) else b"\0" + encode(r) for r in results)
+    each = (bytes([1, r]) if isinstance(r, DataAccessResult) else b"\0" + encode(r) for r in results)
     return (length(len(results)) if with_list else b"") + b"".join(each)
 
 
 def decode_results(encoded: bytes, with_list: bool) -> list[Result]:
-    reader = Reader(encoded)
+    reader = ApduReader(encoded)
     count = reader.length() if with_list else 1
-    results = [Refusal(reader.number()) if reader.number() else read_data(reader) for _ in range(count)]
+    results = [
+        DataAccessResult(reader.number()) if reader.number() else read_data(reader) for _ in range(count)
+    ]
     reader.end()
     return results
 
 
-def encode_block(block: Block) -> bytes:
+def encode_block(block: GetResponseBlock) -> bytes:
     head = bytes([GET_RESPONSE, BLOCK, block.invoke, block.last]) + block.number.to_bytes(4)
-    if isinstance(block.content, Refusal):
+    if isinstance(block.content, DataAccessResult):
         return head + bytes([1, block.content])
     return head + b"\0" + counted(block.content)
 
 
-def decode_response(apdu: bytes) -> Answer | Block:
-    reader = Reader(apdu)
+def decode_response(apdu: bytes) -> GetResponse | GetResponseBlock:
+    reader = ApduReader(apdu)
     tag, kind, invoke = reader.take(3)
     if tag != GET_RESPONSE or kind not in (NORMAL, BLOCK, WITH_LIST):
         what = "the server's exception" if tag == EXCEPTION else "the answer"
         raise DlmsError(f"expected a GET response, and got {what} {apdu[:3].hex()}")
     if kind != BLOCK:
-        return Answer(invoke, decode_results(apdu[3:], kind == WITH_LIST))
+        return GetResponse(invoke, decode_results(apdu[3:], kind == WITH_LIST))
     last, number = bool(reader.number()), reader.number(4)
-    block = Block(invoke, last, number, Refusal(reader.number()) if reader.number() else reader.counted())
+    block = GetResponseBlock(
+        invoke, last, number, DataAccessResult(reader.number()) if reader.number() else reader.counted()
+    )
     reader.end()
     return block

@@ -19,12 +19,12 @@ _INVOKE_IDS = 16
 
 
 @dataclass(slots=True)
-class Attempt:
+class PendingGet:
     """One GET with one invoke id, through all of its blocks."""
 
     invoke: int
     # The attempts at the same request whose answers this one is made to confirm.
-    earlier: Sequence["Attempt"] = ()
+    earlier: Sequence["PendingGet"] = ()
     is_outstanding: bool = False
     needs_confirming: bool = False
     # For each block that it has asked for: the hashes of the answers that may be the true one.
@@ -62,22 +62,22 @@ class Attempt:
                 each.is_outstanding = False
 
 
-class Matcher:
+class ResponseMatcher:
     """One client's memory of its requests, and of the messages that have come."""
 
     def __init__(self, *, over_udp: bool, requests_before: int = 0) -> None:
         self._over_udp = over_udp
         self._invoke = requests_before % _INVOKE_IDS
-        self._attempts: dict[int, Attempt] = {}  # the latest with each id
+        self._attempts: dict[int, PendingGet] = {}  # the latest with each id
         self._seen: set[int] = set()
 
-    def new_attempt(self, earlier: Sequence[Attempt]) -> Attempt:
+    def new_attempt(self, earlier: Sequence[PendingGet]) -> PendingGet:
         """Take the next invoke id that is free. Raises DlmsError if there is none."""
         for _ in range(_INVOKE_IDS):
             self._invoke = (self._invoke + 1) % _INVOKE_IDS
             previous = self._attempts.get(self._invoke)
             if previous is None or not previous.is_outstanding:
-                attempt = self._attempts[self._invoke] = Attempt(self._invoke, earlier)
+                attempt = self._attempts[self._invoke] = PendingGet(self._invoke, earlier)
                 return attempt
         raise DlmsError(f"the meter has left {_INVOKE_IDS} requests unanswered", "give a longer --timeout")
 
@@ -89,7 +89,7 @@ class Matcher:
             owner.note(apdu, is_new)
         return is_new
 
-    def answers_get(self, attempt: Attempt, block_number: int, apdu: bytes, is_new: bool) -> bool:
+    def answers_get(self, attempt: PendingGet, block_number: int, apdu: bytes, is_new: bool) -> bool:
         """Whether to take `apdu` as the answer to `attempt`, which awaits that block or a whole answer."""
         if self._owner(apdu) is not attempt:
             return False
@@ -103,7 +103,7 @@ class Matcher:
         attempt.needs_confirming = True
         return True
 
-    def is_exception_for(self, attempt: Attempt | None, is_new: bool) -> bool:
+    def is_exception_for(self, attempt: PendingGet | None, is_new: bool) -> bool:
         """Whether an exception, which has no invoke id, can only be about the latest request."""
         if self._over_udp and not is_new:
             return False
@@ -113,7 +113,7 @@ class Matcher:
             attempt.is_outstanding = False
         return True
 
-    def _owner(self, apdu: bytes) -> Attempt | None:
+    def _owner(self, apdu: bytes) -> PendingGet | None:
         if len(apdu) < 3 or apdu[0] != GET_RESPONSE:
             return None
         return self._attempts.get(apdu[2] % _INVOKE_IDS)

@@ -7,7 +7,7 @@ class DlmsError(EmcmError):
     """The other side sent something that makes no sense, or refused."""
 
 
-class Reader:
+class ApduReader:
     __slots__ = ("_data", "at", "compact_values")
 
     def __init__(self, data: bytes, at: int = 0) -> None:

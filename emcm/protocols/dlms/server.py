@@ -7,8 +7,15 @@ from typing import Protocol
 
 from emcm.protocols.dlms import association as acse
 from emcm.protocols.dlms import get
-from emcm.protocols.dlms.association import Diagnostic, InitiateError, Proposal, Verdict
-from emcm.protocols.dlms.get import Attribute, Block, Get, GetNext, Refusal, Result
+from emcm.protocols.dlms.association import AssociationRequest, AssociationResponse, Diagnostic, InitiateError
+from emcm.protocols.dlms.get import (
+    Attribute,
+    DataAccessResult,
+    GetNextRequest,
+    GetRequest,
+    GetResponseBlock,
+    Result,
+)
 from emcm.protocols.dlms.reader import DlmsError, length
 from emcm.protocols.dlms.wrapper import unwrap, wrap
 
@@ -41,16 +48,16 @@ class Association:
     blocks_sent: int = 0
 
 
-class Device(Protocol):
+class LogicalDevice(Protocol):
     def read(self, attribute: Attribute, association: Association) -> Result: ...
 
 
-class Server:
+class DlmsServer:
     """Clients 1 to 3 need `password`, and are refused if there is none."""
 
     __slots__ = ("_associations", "_conformance", "_device", "_password")
 
-    def __init__(self, device: Device, password: bytes | None, *, offers_lists: bool = False) -> None:
+    def __init__(self, device: LogicalDevice, password: bytes | None, *, offers_lists: bool = False) -> None:
         self._device, self._password = device, password
         self._conformance = CONFORMANCE | (acse.LISTS if offers_lists else 0)
         self._associations: dict[tuple[Hashable, int], Association] = {}
@@ -87,27 +94,31 @@ class Server:
             return _NOT_ASSOCIATED
         self._associations[key] = association  # now the last to be evicted
         request = get.decode_request(apdu)
-        return self._get(request, association) if isinstance(request, Get) else _go_on(request, association)
+        return (
+            self._get(request, association)
+            if isinstance(request, GetRequest)
+            else _go_on(request, association)
+        )
 
-    def _associate(self, proposal: Proposal, key: tuple[Hashable, int]) -> Verdict:
+    def _associate(self, proposal: AssociationRequest, key: tuple[Hashable, int]) -> AssociationResponse:
         conformance = proposal.conformance & self._conformance
         if diagnostic := self._authenticate(proposal, client := key[1]):
-            return Verdict(False, conformance, LARGEST_APDU, diagnostic)
+            return AssociationResponse(False, conformance, LARGEST_APDU, diagnostic)
         problems: Mapping[InitiateError, bool] = {
             InitiateError.VERSION_TOO_LOW: proposal.version < acse.DLMS_VERSION,
             InitiateError.INCOMPATIBLE_CONFORMANCE: not conformance & acse.GET,
             InitiateError.APDU_SIZE_TOO_SHORT: 0 < proposal.largest_apdu < _SMALLEST_APDU,
         }
         for error in filter(problems.get, problems):
-            return Verdict(False, diagnostic=Diagnostic.NO_REASON_GIVEN, initiate_error=error)
+            return AssociationResponse(False, diagnostic=Diagnostic.NO_REASON_GIVEN, initiate_error=error)
         # Nothing tells of a UDP client that has left.
         if len(self._associations) == _MOST_ASSOCIATIONS:
             del self._associations[next(iter(self._associations))]
         largest_apdu = min(proposal.largest_apdu or LARGEST_APDU, LARGEST_APDU)
         self._associations[key] = Association(client, conformance, largest_apdu)
-        return Verdict(True, conformance, LARGEST_APDU)
+        return AssociationResponse(True, conformance, LARGEST_APDU)
 
-    def _authenticate(self, proposal: Proposal, client: int) -> Diagnostic:
+    def _authenticate(self, proposal: AssociationRequest, client: int) -> Diagnostic:
         if proposal.context != acse.LOGICAL_NAMES:
             return Diagnostic.CONTEXT_NOT_SUPPORTED
         if client == PUBLIC_CLIENT:
@@ -123,7 +134,7 @@ class Server:
             return Diagnostic.AUTHENTICATION_FAILURE
         return Diagnostic.NONE
 
-    def _get(self, request: Get, association: Association) -> bytes:
+    def _get(self, request: GetRequest, association: Association) -> bytes:
         """A list is answered even if it was not negotiated, as coordinators send one regardless."""
         association.sending, association.blocks_sent = b"", 0
         if not association.conformance & acse.SELECTION and any(a.selection for a in request.attributes):
@@ -137,14 +148,16 @@ class Server:
             return _TOO_LONG
         # The blocks of a single value don't carry its choice between data and a refusal.
         association.sending = body if request.with_list else body[1:]
-        return _go_on(GetNext(request.invoke, 0), association)
+        return _go_on(GetNextRequest(request.invoke, 0), association)
 
 
-def _go_on(request: GetNext, association: Association) -> bytes:
+def _go_on(request: GetNextRequest, association: Association) -> bytes:
     """The block after `request.received`. Asking twice gets it twice, since UDP may lose the first."""
     invoke, received = request
     if not association.sending:
-        return get.encode_block(Block(invoke, True, received, Refusal.NO_LONG_GET_IN_PROGRESS))
+        return get.encode_block(
+            GetResponseBlock(invoke, True, received, DataAccessResult.NO_LONG_GET_IN_PROGRESS)
+        )
     room = association.largest_apdu - get.BLOCK_HEADER_SIZE
     size = room - len(length(room))
     while size > 2 * _LIKE_STUN and len(association.sending) % size == _LIKE_STUN:
@@ -152,9 +165,13 @@ def _go_on(request: GetNext, association: Association) -> bytes:
     content = association.sending[received * size : (received + 1) * size]
     if received not in (association.blocks_sent, association.blocks_sent - 1):
         association.sending = b""
-        return get.encode_block(Block(invoke, True, received, Refusal.DATA_BLOCK_NUMBER_INVALID))
+        return get.encode_block(
+            GetResponseBlock(invoke, True, received, DataAccessResult.DATA_BLOCK_NUMBER_INVALID)
+        )
     if not content:
-        return get.encode_block(Block(invoke, True, received, Refusal.NO_LONG_GET_IN_PROGRESS))
+        return get.encode_block(
+            GetResponseBlock(invoke, True, received, DataAccessResult.NO_LONG_GET_IN_PROGRESS)
+        )
     association.blocks_sent = received + 1
     last = association.blocks_sent * size >= len(association.sending)
-    return get.encode_block(Block(invoke, last, association.blocks_sent, content))
+    return get.encode_block(GetResponseBlock(invoke, last, association.blocks_sent, content))

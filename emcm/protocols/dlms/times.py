@@ -3,7 +3,7 @@
 import struct
 from datetime import datetime, timedelta, timezone, tzinfo
 
-from emcm.kernel.values import to_datetime, to_time_us
+from emcm.kernel.notation import to_datetime, to_time_us
 from emcm.protocols.dlms.reader import DlmsError
 
 SIZE = 12

@@ -12,7 +12,7 @@ _VERSION = 1
 _HEADER = struct.Struct(">HHHH")
 
 
-class Wrapped(NamedTuple):
+class WrappedApdu(NamedTuple):
     source: int
     destination: int
     apdu: bytes
@@ -30,8 +30,8 @@ def apdu_size(header: bytes) -> int:
     return int.from_bytes(header[6:8])
 
 
-def unwrap(message: bytes) -> Wrapped:
+def unwrap(message: bytes) -> WrappedApdu:
     if (size := apdu_size(message)) != len(message) - HEADER_SIZE:
         raise DlmsError(f"the wrapper promises {size:,} bytes, and has {len(message) - HEADER_SIZE:,}")
     _, source, destination, _ = _HEADER.unpack_from(message)
-    return Wrapped(source, destination, message[HEADER_SIZE:])
+    return WrappedApdu(source, destination, message[HEADER_SIZE:])

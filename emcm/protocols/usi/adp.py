@@ -19,7 +19,7 @@ class Serial(IntEnum):
     INVALID_PARAMETER = 3
 
 
-class Status(IntEnum):
+class AdpStatus(IntEnum):
     OK = 0
     INVALID_REQUEST = 0xA1
     FAILED = 0xA2
@@ -56,18 +56,18 @@ class LbpStatus(IntEnum):
 
 
 @dataclass(frozen=True)
-class Message:
+class AdpMessage:
     """Fields are in the order of the wire."""
 
 
 @dataclass(frozen=True)
-class Initialize(Message):
+class Initialize(AdpMessage):
     band: int
     is_coordinator: int = 0
 
 
 @dataclass(frozen=True)
-class DataRequest(Message):
+class DataRequest(AdpMessage):
     handle: int
     discover_route: int
     qos: int
@@ -75,29 +75,29 @@ class DataRequest(Message):
 
 
 @dataclass(frozen=True)
-class DiscoveryRequest(Message):
+class DiscoveryRequest(AdpMessage):
     seconds: int
 
 
 @dataclass(frozen=True)
-class JoinRequest(Message):
+class JoinRequest(AdpMessage):
     pan: int
     agent: int
     media: int = 0
 
 
 @dataclass(frozen=True)
-class LeaveRequest(Message):
+class LeaveRequest(AdpMessage):
     pass
 
 
 @dataclass(frozen=True)
-class ResetRequest(Message):
+class ResetRequest(AdpMessage):
     pass
 
 
 @dataclass(frozen=True)
-class SetRequest(Message):
+class SetRequest(AdpMessage):
     layer: Layer
     attribute: int
     index: int
@@ -105,44 +105,44 @@ class SetRequest(Message):
 
 
 @dataclass(frozen=True)
-class GetRequest(Message):
+class GetRequest(AdpMessage):
     layer: Layer
     attribute: int
     index: int = 0
 
 
 @dataclass(frozen=True)
-class RouteDiscoveryRequest(Message):
+class RouteDiscoveryRequest(AdpMessage):
     destination: int
     max_hops: int
 
 
 @dataclass(frozen=True)
-class PathDiscoveryRequest(Message):
+class PathDiscoveryRequest(AdpMessage):
     destination: int
     metric: int
 
 
 @dataclass(frozen=True)
-class SerialStatus(Message):
+class SerialStatus(AdpMessage):
     status: int
     command: int
 
 
 @dataclass(frozen=True)
-class DataConfirm(Message):
+class DataConfirm(AdpMessage):
     status: int
     handle: int
 
 
 @dataclass(frozen=True)
-class DataIndication(Message):
+class DataIndication(AdpMessage):
     lqi: int
     packet: bytes
 
 
 @dataclass(frozen=True)
-class NetworkStatus(Message):
+class NetworkStatus(AdpMessage):
     pan: int
     source: bytes
     destination: bytes
@@ -153,12 +153,12 @@ class NetworkStatus(Message):
 
 
 @dataclass(frozen=True)
-class DiscoveryConfirm(Message):
+class DiscoveryConfirm(AdpMessage):
     status: int
 
 
 @dataclass(frozen=True)
-class DiscoveryIndication(Message):
+class DiscoveryIndication(AdpMessage):
     pan: int
     lqi: int
     agent: int
@@ -167,29 +167,29 @@ class DiscoveryIndication(Message):
 
 
 @dataclass(frozen=True)
-class JoinConfirm(Message):
+class JoinConfirm(AdpMessage):
     status: int
     short: int
     pan: int
 
 
 @dataclass(frozen=True)
-class LeaveConfirm(Message):
+class LeaveConfirm(AdpMessage):
     status: int
 
 
 @dataclass(frozen=True)
-class LeaveIndication(Message):
+class LeaveIndication(AdpMessage):
     pass
 
 
 @dataclass(frozen=True)
-class ResetConfirm(Message):
+class ResetConfirm(AdpMessage):
     status: int
 
 
 @dataclass(frozen=True)
-class SetConfirm(Message):
+class SetConfirm(AdpMessage):
     layer: Layer
     status: int
     attribute: int
@@ -197,7 +197,7 @@ class SetConfirm(Message):
 
 
 @dataclass(frozen=True)
-class GetConfirm(Message):
+class GetConfirm(AdpMessage):
     layer: Layer
     status: int
     attribute: int
@@ -208,22 +208,22 @@ class GetConfirm(Message):
 
 
 @dataclass(frozen=True)
-class RouteDiscoveryConfirm(Message):
+class RouteDiscoveryConfirm(AdpMessage):
     status: int
 
 
 @dataclass(frozen=True)
-class PathDiscoveryConfirm(Message):
+class PathDiscoveryConfirm(AdpMessage):
     status: int
 
 
 @dataclass(frozen=True)
-class BufferIndication(Message):
+class BufferIndication(AdpMessage):
     ready: int
 
 
 @dataclass(frozen=True)
-class Other(Message):
+class Other(AdpMessage):
     """A message whose fields we have no use for."""
 
     command: int
@@ -231,7 +231,7 @@ class Other(Message):
 
 
 class _Shape(NamedTuple):
-    kind: type[Message]
+    kind: type[AdpMessage]
     fixed: str  # for struct
     layer: Layer | None = None
     length_size: int = 0  # of the length before the bytes that end it
@@ -274,7 +274,7 @@ _SHAPES = {
 _COMMANDS = {(shape.kind, shape.layer): command for command, shape in _SHAPES.items()}
 
 
-def command_of(message: Message) -> int:
+def command_of(message: AdpMessage) -> int:
     if isinstance(message, Other):
         return message.command
     if (command := _COMMANDS.get((type(message), getattr(message, "layer", None)))) is None:
@@ -282,11 +282,11 @@ def command_of(message: Message) -> int:
     return command
 
 
-def frame(message: Message, dialect: Dialect) -> bytes:
+def frame(message: AdpMessage, dialect: Dialect) -> bytes:
     return build_frame(ADP, encode(message, dialect), dialect)
 
 
-def encode(message: Message, dialect: Dialect) -> bytes:
+def encode(message: AdpMessage, dialect: Dialect) -> bytes:
     command = command_of(message)
     try:
         if isinstance(message, Other):
@@ -304,7 +304,7 @@ def encode(message: Message, dialect: Dialect) -> bytes:
         raise UsiError(f"a field of {type(message).__name__} is too large") from None
 
 
-def _ending(message: Message, shape: _Shape, last: list[Any], dialect: Dialect) -> bytes:
+def _ending(message: AdpMessage, shape: _Shape, last: list[Any], dialect: Dialect) -> bytes:
     if shape.length_size:
         return len(last[0]).to_bytes(shape.length_size) + bytes(last[0])
     if isinstance(message, GetConfirm):
@@ -315,7 +315,7 @@ def _ending(message: Message, shape: _Shape, last: list[Any], dialect: Dialect) 
     return bytes(last) if shape.harmony_byte and dialect == "harmony" else b""
 
 
-def decode(payload: bytes, dialect: Dialect) -> Message:
+def decode(payload: bytes, dialect: Dialect) -> AdpMessage:
     """Like the modems, this lets a message be longer than it need be, and Harmony's last byte be missing."""
     if not payload:
         raise UsiError("the message is empty")

@@ -32,7 +32,7 @@ class UsiError(EmcmError):
     """Bytes that are not a frame or a message, or a message that fits no frame."""
 
 
-class Frame(NamedTuple):
+class UsiFrame(NamedTuple):
     protocol: int
     payload: bytes
 
@@ -63,7 +63,7 @@ def build_frame(protocol: int, payload: bytes, dialect: Dialect = "harmony") -> 
     return _FLAG + body.replace(_ESCAPE, b"\x7d\x5d").replace(_FLAG, b"\x7d\x5e") + _FLAG
 
 
-def parse_frame(escaped: bytes, dialect: Dialect = "harmony") -> Frame:
+def parse_frame(escaped: bytes, dialect: Dialect = "harmony") -> UsiFrame:
     """The frame whose bytes lay between two flags."""
     if len(escaped) > _LONGEST_ESCAPED:
         raise UsiError("the frame is longer than any can be")
@@ -79,7 +79,7 @@ def parse_frame(escaped: bytes, dialect: Dialect = "harmony") -> Frame:
         length, payload = length + _SHORT_LENGTH + 1, bytes([payload[0] & 0x7F]) + payload[1:]
     if length != len(payload):
         raise UsiError(f"the header promises {length:,} bytes, and the frame has {len(payload):,}")
-    return Frame(protocol, payload)
+    return UsiFrame(protocol, payload)
 
 
 def _unescape(escaped: bytes) -> bytes:
@@ -100,7 +100,7 @@ class Deframer:
         self.dropped = 0
         self.last_error = ""
 
-    def feed(self, data: bytes) -> list[Frame]:
+    def feed(self, data: bytes) -> list[UsiFrame]:
         pieces = data.split(_FLAG)
         if self._partial is not None:
             pieces[0] = self._partial + pieces[0]

@@ -18,7 +18,7 @@ UPLINKS = (3, 5, 7, 8, PROGRAM)
 DOWNLINKS = (3, 5, PROGRAM, FIRMWARE)
 
 
-class Kind(IntEnum):
+class FrameKind(IntEnum):
     DATA = 1
     POLL = 2
     STATUS = 3
@@ -27,7 +27,7 @@ class Kind(IntEnum):
     SYNC_ACK = 6
 
 
-class Standing(IntEnum):
+class ReceiveStatus(IntEnum):
     """What a receiver says of one message."""
 
     RECEIVING = 0
@@ -38,11 +38,11 @@ class Standing(IntEnum):
 
 
 # Looking a member up on its class costs as much as a call, and each frame takes a dozen.
-DATA, POLL, STATUS, FLUSH, SYNC, SYNC_ACK = map(int, Kind)
-RECEIVING, PAUSED, ARRIVED, DELIVERED, FLUSHED = map(int, Standing)
+DATA, POLL, STATUS, FLUSH, SYNC, SYNC_ACK = map(int, FrameKind)
+RECEIVING, PAUSED, ARRIVED, DELIVERED, FLUSHED = map(int, ReceiveStatus)
 
 
-class Frame(NamedTuple):
+class UspFrame(NamedTuple):
     kind: int
     stream: int
     number: int  # of the message
@@ -59,7 +59,7 @@ OVERHEAD = _HEADER.size + 4
 _new = tuple.__new__
 
 
-def encode(frame: Frame) -> bytes:
+def encode(frame: UspFrame) -> bytes:
     return build(*frame)
 
 
@@ -78,7 +78,7 @@ def build(
     return packed + crc32(packed).to_bytes(4)
 
 
-def decode(raw: bytes) -> Frame | None:
+def decode(raw: bytes) -> UspFrame | None:
     """None for a frame that fails its check, is of another version, or contradicts itself."""
     if len(raw) < OVERHEAD or crc32(raw[:-4]).to_bytes(4) != raw[-4:]:
         return None
@@ -90,7 +90,7 @@ def decode(raw: bytes) -> Frame | None:
         return None
     if kind == STATUS and index > FLUSHED:
         return None
-    return _new(Frame, (kind, stream, number, mark, token, index, total, spread_ms, body))
+    return _new(UspFrame, (kind, stream, number, mark, token, index, total, spread_ms, body))
 
 
 def is_fragment(raw: bytes) -> bool:

@@ -12,12 +12,12 @@ from emcm.protocols.usp.frames import (
     POLL,
     RECEIVING,
     STATUS,
-    Frame,
+    UspFrame,
     to_bitmap,
 )
 
 
-class Verdict(Enum):
+class FragmentResult(Enum):
     STALE = auto()  # deserves no answer
     UNCHANGED = auto()
     REFUSED = auto()  # can't be taken just now
@@ -27,7 +27,7 @@ class Verdict(Enum):
 
 
 @dataclass(slots=True)
-class Receiver:
+class StreamReceiver:
     number: int = 0
     mark: int = 0
     total: int = 0
@@ -36,33 +36,33 @@ class Receiver:
     parts: dict[int, bytes] = field(default_factory=dict)
     paused: bool = False
 
-    def accept(self, frame: Frame) -> Verdict:
+    def accept(self, frame: UspFrame) -> FragmentResult:
         """Take a DATA, POLL or FLUSH frame."""
         kind, _, number, _, _, index, total, _, body = frame
         if number < self.number:
-            return Verdict.STALE
+            return FragmentResult.STALE
         newer = number > self.number
         if newer and self.standing == ARRIVED:
-            return Verdict.REFUSED
+            return FragmentResult.REFUSED
         if not newer and self.standing >= DELIVERED:
-            return Verdict.UNCHANGED
+            return FragmentResult.UNCHANGED
         if kind == FLUSH:
             self._turn_to(frame, FLUSHED)
-            return Verdict.FLUSHED
+            return FragmentResult.FLUSHED
         if self.paused:
-            return Verdict.REFUSED
+            return FragmentResult.REFUSED
         if kind == POLL:
-            return Verdict.UNCHANGED
+            return FragmentResult.UNCHANGED
         if newer:
             self._turn_to(frame, RECEIVING)
         elif total != self.total or self.held >> index & 1:
-            return Verdict.UNCHANGED
+            return FragmentResult.UNCHANGED
         self.parts[index] = body
         self.held |= 1 << index
         if len(self.parts) < self.total:
-            return Verdict.STORED
+            return FragmentResult.STORED
         self.standing = ARRIVED
-        return Verdict.COMPLETE
+        return FragmentResult.COMPLETE
 
     def message(self) -> bytes:
         parts = self.parts
@@ -71,7 +71,7 @@ class Receiver:
     def mark_delivered(self) -> None:
         self.standing, self.held, self.parts = DELIVERED, 0, {}
 
-    def status(self, asked: Frame, token: int) -> Frame | None:
+    def status(self, asked: UspFrame, token: int) -> UspFrame | None:
         """The answer to `asked` as things stand now; None if a newer message has overtaken it."""
         if asked.number < self.number:
             return None
@@ -82,8 +82,10 @@ class Receiver:
             standing, held = PAUSED, self.held
         else:
             standing, held = self.standing, self.held
-        return Frame(STATUS, asked.stream, asked.number, asked.mark, token, standing, 0, 0, to_bitmap(held))
+        return UspFrame(
+            STATUS, asked.stream, asked.number, asked.mark, token, standing, 0, 0, to_bitmap(held)
+        )
 
-    def _turn_to(self, frame: Frame, standing: int) -> None:
+    def _turn_to(self, frame: UspFrame, standing: int) -> None:
         self.number, self.mark, self.total = frame.number, frame.mark, frame.total
         self.standing, self.held, self.parts = standing, 0, {}

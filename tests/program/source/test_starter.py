@@ -2,7 +2,7 @@ from importlib import resources
 
 import pytest
 
-from emcm.access.settings import Settings
+from emcm.client.settings import ClientSettings
 from emcm.kernel.clock import Clock
 from emcm.media.serial_line import MemoryLine
 from emcm.meter.device import Meter
@@ -11,7 +11,7 @@ from emcm.program.executor import Attempt
 from emcm.program.plan import plan_request
 from emcm.program.source import starter
 from emcm.protocols.pb import program_pb2 as pb
-from tests.bench import START_US, profile
+from tests.helpers.emulated_meter import START_US, profile
 
 SHIPPED = sorted(path.stem for path in resources.files("emcm.models").joinpath("profiles").glob("*.yaml"))
 
@@ -20,5 +20,5 @@ SHIPPED = sorted(path.stem for path in resources.files("emcm.models").joinpath("
 async def test_the_starter_succeeds_on_every_shipped_meter(source_of, name):
     clock, meter = Clock(START_US), Meter(profile(extends=name), serial=7)
     attempt = Attempt(plan_request(source_of("yaml", starter()).payload))
-    ending = await clock.run(attempt.run(MemoryLine(clock, Port(meter)), Settings(allow_writes=True)))
+    ending = await clock.run(attempt.run(MemoryLine(clock, Port(meter)), ClientSettings(allow_writes=True)))
     assert (ending.code, meter.read(5, clock.now_us)) == (pb.SUCCESS, b"HELLO FROM EMCM     ")

@@ -1,1 +1,0 @@
-"""What a meter has measured and what state it is in, read through its tables."""

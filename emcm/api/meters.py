@@ -1,0 +1,192 @@
+"""The public Python API, which `emcm/__init__.py` names. docs/how-to/python.md describes it."""
+
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from dataclasses import KW_ONLY, dataclass, field, fields
+from datetime import UTC, datetime, tzinfo
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from emcm.client.client import MeterClient
+from emcm.client.errors import NotAllowedError
+from emcm.client.passwords import PasswordGuard
+from emcm.client.settings import ClientSettings, parse_user
+from emcm.client.snapshot import TableSnapshot
+from emcm.formats.values import parse_zone, quoted
+from emcm.kernel.clock import system_time_us
+from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.notation import to_time_us
+from emcm.kernel.redaction import without_credentials
+from emcm.links.line import Line
+from emcm.links.ports import line_to
+from emcm.meter.device import Meter
+from emcm.meter.port import Port
+from emcm.meter.server import serving_tcp
+from emcm.models.profile_file import load_profile
+from emcm.program.backup import check_backup_path, save_backup
+from emcm.program.direct import DirectRun, Outcome
+from emcm.program.plan import plan_request
+from emcm.program.source import load
+from emcm.protocols.c1218.packet import DEFAULT_BAUD, TIMINGS
+from emcm.protocols.c1218.services import PASSWORD_SIZE
+from emcm.workbench.clone import LayoutFiles, save_clone
+from emcm.workbench.diff import Comparison, compare
+from emcm.workbench.rehearsal import Rehearsal, rehearse_plan
+from emcm.workbench.rehearsal_meter import RehearsalMeter
+
+Protocol = Literal["c1218", "c1221"]
+
+
+@dataclass(frozen=True)
+class Probe:
+    """How to reach a meter. It holds nothing open.
+
+    All of its sessions share one count of passwords, so a loop in a script can't make the meter lock itself.
+    """
+
+    port: str
+    _: KW_ONLY
+    password: str | bytes | None = field(default=None, repr=False)
+    allow_writes: bool = False
+    layouts: Iterable[str | Path] = ()
+    protocol: Protocol = "c1218"
+    baud: int = DEFAULT_BAUD
+    user_id: int = 0
+    user: str = "emcm"
+    rts: bool = True
+    dtr: bool = False
+    timezone: str | None = None
+    _password_guard: PasswordGuard = field(
+        default_factory=PasswordGuard, init=False, repr=False, compare=False
+    )
+
+    def __repr__(self) -> str:
+        shown = [f"{each.name}={getattr(self, each.name)!r}" for each in fields(self) if each.repr]
+        shown[0] = f"port={without_credentials(self.port)!r}"
+        return f"Probe({', '.join(shown)})"
+
+    def session(self) -> MeterClient:
+        """For `async with`."""
+        return MeterClient(self._line(), self._settings(), self._layouts().catalog)
+
+    async def clone(self, path: str | Path, *, skip: Iterable[str] = ()) -> TableSnapshot:
+        async with self.session() as client:
+            return await save_clone(client, Path(path), self._layouts(), _several(skip))
+
+    async def run(
+        self, program: str | Path, *, dry_run: bool = False, backup: str | Path | None = None
+    ) -> Outcome:
+        line, settings = self._line(), self._settings()
+        source = load(Path(program), zone=settings.zone)
+        plan = plan_request(source.payload)
+        run = DirectRun(plan, line, settings, names=source.names)
+        if dry_run:
+            if backup is not None:
+                raise InputError("a dry run overwrites nothing, so it makes no backup", "ask for one of them")
+            return await run.dry()
+        if plan.first_write is not None and not self.allow_writes:
+            raise NotAllowedError(f"{program} would change the meter", "pass allow_writes=True")
+        if backup is None:
+            return await run.finish()
+        check_backup_path(Path(backup))
+        return await run.finish(partial(save_backup, plan, line, settings, Path(backup)))
+
+    def _layouts(self) -> LayoutFiles:
+        return LayoutFiles.load([self.layouts] if isinstance(self.layouts, str | Path) else self.layouts)
+
+    def _line(self) -> Line:
+        return line_to(self.port, self.baud, rts=self.rts, dtr=self.dtr)
+
+    def _settings(self) -> ClientSettings:
+        if not 0 <= self.user_id <= 0xFFFF:
+            raise InputError(f"the user id {self.user_id} is out of range", "use 0 to 65,535")
+        return ClientSettings(
+            protocol=_known(self.protocol),
+            user_id=self.user_id,
+            user=parse_user(self.user),
+            password=_padded(self.password),
+            password_guard=self._password_guard,
+            terminate_when_cancelled=True,
+            allow_writes=self.allow_writes,
+            zone=_zone(self.timezone),
+        )
+
+
+# A meter, a snapshot of one, or a profile.
+Side = Probe | TableSnapshot | str | Path
+
+
+@asynccontextmanager
+async def emulate(
+    profile: str | Path = "generic",
+    *,
+    serial: int = 1,
+    password: str | bytes | None = None,
+    protocol: Protocol = "c1218",
+    timezone: str | None = None,
+) -> AsyncIterator[str]:
+    """An emulated meter on a free loopback port. Yields its address."""
+    meter = Meter(load_profile(str(profile)), serial, _zone(timezone) or UTC, _padded(password))
+    async with serving_tcp("127.0.0.1", 0, partial(Port, meter, _known(protocol))) as address:
+        yield address
+
+
+async def rehearse(
+    program: str | Path,
+    profile: str | Path,
+    *,
+    cut_power: bool = False,
+    at: datetime | None = None,
+    timezone: str | None = None,
+) -> Rehearsal:
+    """What a program would change in a new meter of a profile, in virtual time."""
+    if at is not None and at.tzinfo is None:
+        raise InputError(f"{at} has no time zone", "give it a tzinfo")
+    zone = _zone(timezone)
+    source = load(Path(program), zone=zone)
+    at_us = None if at is None else to_time_us(at)
+    return await rehearse_plan(
+        plan_request(source.payload),
+        load_profile(str(profile)),
+        names=source.names,
+        cut_power=cut_power,
+        at_us=at_us,
+        zone=zone,
+    )
+
+
+async def diff(first: Side, second: Side, *, ignore: Iterable[str] = ()) -> Comparison:
+    """How `second` differs from `first`."""
+    return compare(await _snapshot(first), await _snapshot(second), _several(ignore))
+
+
+async def _snapshot(of: Side) -> TableSnapshot:
+    if isinstance(of, TableSnapshot):
+        return of
+    if isinstance(of, Probe):
+        async with of.session() as client:
+            return await client.snapshot()
+    return await RehearsalMeter(load_profile(str(of)), system_time_us()).snapshot()
+
+
+def _several(names: Iterable[str]) -> Iterable[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def _known(protocol: str) -> str:
+    if protocol not in TIMINGS:
+        raise InputError(f"{quoted(protocol)} is not a protocol", suggest(protocol, TIMINGS))
+    return protocol
+
+
+def _zone(name: str | None) -> tzinfo | None:
+    return None if name is None else parse_zone(name)
+
+
+def _padded(password: str | bytes | None) -> bytes | None:
+    if password is None:
+        return None
+    if len(password) > PASSWORD_SIZE or (isinstance(password, str) and not password.isascii()):
+        raise InputError("that can't be a password", f"give up to {PASSWORD_SIZE} bytes or ASCII characters")
+    return (password.encode() if isinstance(password, str) else password).ljust(PASSWORD_SIZE, b"\0")

@@ -1,0 +1,110 @@
+"""A fleet in virtual time, for plain blocking code such as a test."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from emcm.controller import export, reports
+from emcm.controller.targets import find_endpoint
+from emcm.fleet.faults.form import Fault
+from emcm.fleet.faults.injector import FaultInjector
+from emcm.fleet.file import load_fleet_config, parse_fleet_config
+from emcm.fleet.fleet import open_fleet
+from emcm.formats.forms import fill
+from emcm.formats.values import parse_duration
+from emcm.formats.yaml_tree import YamlTree, parse_yaml
+from emcm.kernel.errors import InputError
+from emcm.program.source import check, load
+from emcm.program.source.yaml_form import read_tree
+from emcm.protocols.c1219.ids import parse_table
+
+T = TypeVar("T")
+
+
+class VirtualFleet:
+    """Fleets and programs are given as YAML text, or as a Path. Time passes only inside its methods."""
+
+    def __init__(self, fleet: str | Path, state: Path) -> None:
+        self._layout = load_fleet_config(fleet) if isinstance(fleet, Path) else parse_fleet_config(fleet)
+        if self._layout.has_real_meter:
+            raise InputError("a fleet in virtual time can't use a real meter", "use a profile")
+        self._state, self._stack = state, AsyncExitStack()
+        # Its loop has a thread of its own, so that it also works inside an async test.
+        self._thread, self._loop = ThreadPoolExecutor(1), asyncio.new_event_loop()
+
+    def __enter__(self) -> Self:
+        try:
+            self._fleet = self._do(self._stack.enter_async_context(open_fleet(self._layout, self._state)))
+        except BaseException:
+            self.__exit__()
+            raise
+        self._injector = FaultInjector(self._fleet)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            self._do(self._stack.aclose())
+        finally:
+            self._thread.shutdown()
+            self._loop.close()
+
+    def start(self, program: str | Path, to: str = "all") -> int:
+        """Start a campaign, and return its id."""
+        if isinstance(program, Path):
+            source = load(program, zone=self._layout.zone)
+        else:
+            check(source := read_tree(parse_yaml(program, "program"), self._layout.zone))
+        return self._do(
+            self._fleet.start_campaign(Path(source.name).name, source.message, to, names=source.names)
+        )
+
+    def wait(self, campaign: int) -> dict[str, Any]:
+        """The report, as `--json` prints it."""
+        return self._do(self._fleet.wait(campaign))
+
+    def run(self, program: str | Path, to: str = "all") -> dict[str, Any]:
+        return self.wait(self.start(program, to))
+
+    def responses(self, campaign: int) -> list[dict[str, Any]]:
+        """An entry for each endpoint, as `--responses` writes it."""
+        return list(map(export.to_entry, self._do(reports.results(self._fleet.store, campaign))))
+
+    def advance(self, duration: str) -> None:
+        self._do(self._fleet.advance(parse_duration(duration)))
+
+    def fault(self, kind: str, **keys: object) -> None:
+        """The keys are those of a scenario's fault, with `for_` and `in_` for `for` and `in`."""
+        given = {key.rstrip("_"): None if value is None else str(value) for key, value in keys.items()}
+        self._call(self._injector.inject, fill(Fault, YamlTree("", {"fault": kind, **given})))
+
+    def heal(self) -> None:
+        """End every fault, and unlock the endpoints that one has locked."""
+        self._call(self._injector.heal)
+
+    def unlock(self, to: str = "all") -> None:
+        """Let endpoints send their passwords again, as `fleetctl endpoint unlock` does."""
+        for address in self._fleet.resolve(to):
+            self._call(self._injector.unlock, address)
+
+    @property
+    def faults_fired(self) -> dict[str, int]:
+        return dict(self._injector.fired)
+
+    def table(self, endpoint: str, table: str) -> bytes | None:
+        """What that endpoint's meter holds now, read past the endpoint."""
+        meter = self._fleet.field.meter(find_endpoint(endpoint, self._fleet.field.batches))
+        return None if meter is None else meter.read(parse_table(table), self._fleet.clock.now_us)
+
+    def _call(self, function: Callable[..., object], *arguments: object) -> None:
+        """Call a plain function inside the fleet's event loop, as it may start tasks."""
+
+        async def call() -> None:
+            function(*arguments)
+
+        self._do(call())
+
+    def _do(self, work: Coroutine[Any, Any, T]) -> T:
+        return self._thread.submit(self._loop.run_until_complete, work).result()

@@ -1,0 +1,153 @@
+"""What figures are measured with: a scratch folder, the floor, and `fleetctl` as a child process."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import mean, median
+from tempfile import TemporaryFile, mkdtemp
+from typing import Any, TypeVar
+
+from emcm.benchmark.floor import exchange_us
+from emcm.kernel.clock import SECOND, monotonic_us
+from emcm.kernel.errors import EmcmError
+
+T = TypeVar("T")
+
+_FLEETCTL = (sys.executable, "-P", "-m", "emcm")
+_SAMPLE = 5000  # exchanges
+_SAMPLE_EVERY_S = 0.25
+
+
+@dataclass(frozen=True, slots=True)
+class ProcessUsage:
+    """Of a whole process, from the interpreter's start, and of the children that it waited for."""
+
+    answer: Any
+    wall_s: float
+    cpu_s: float
+    peak_kib: int
+    floor_us: float
+
+
+@dataclass(frozen=True, slots=True)
+class LiveFleetUsage:
+    pid: int
+    ready_s: float
+
+    def cpu_s(self) -> float:
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def peak_kib(self) -> int:
+        return int(Path(f"/proc/{self.pid}/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
+class BenchmarkHarness:
+    def __init__(self, folder: Path, scale: float = 1) -> None:
+        """`scale` shrinks every fleet, to try the bench itself."""
+        self._folder, self._scale = folder, scale
+        self._known: dict[Hashable, Any] = {}
+        self._floors_us: list[float] = []
+
+    def size(self, endpoints: int) -> int:
+        return max(1, round(endpoints * self._scale))
+
+    def floor_us(self) -> float:
+        """Measure the floor now. A busy machine drifts, so do this next to what it is compared with."""
+        self._floors_us.append(exchange_us(self.size(20_000)))
+        return self._floors_us[-1]
+
+    def typical_floor_us(self) -> float:
+        return median(self._floors_us or [self.floor_us()])
+
+    def once(self, measure: Callable[..., T], *args: Hashable) -> T:
+        """`measure(rig, *args)`, for figures that share a run."""
+        if (measure, args) not in self._known:
+            self._known[measure, args] = measure(self, *args)
+        found: T = self._known[measure, args]
+        return found
+
+    def home(self, fleet: str) -> Path:
+        """A new folder with that text as its fleet.yaml."""
+        home = Path(mkdtemp(dir=self._folder))
+        (home / "fleet.yaml").write_text(fleet)
+        return home
+
+    def fleetctl(self, home: Path, *arguments: object, with_floor: bool = False) -> ProcessUsage:
+        """Run a command to its end, which has to be a good one. `with_floor` spoils its wall time."""
+        with TemporaryFile() as out, TemporaryFile() as err, _one_core() if with_floor else nullcontext():
+            began_us = monotonic_us()
+            child = _start(home, arguments, out, err)
+            try:
+                floor_us = self._floor_during(child) if with_floor else 0
+                _, status, used = os.wait4(child.pid, 0)
+            except BaseException:
+                child.kill()
+                child.wait()
+                raise
+            wall_s = (monotonic_us() - began_us) / SECOND
+            child.returncode = os.waitstatus_to_exitcode(status)
+            out.seek(0)
+            if child.returncode:
+                raise _failure(arguments[0], err)
+            return ProcessUsage(
+                json.load(out), wall_s, used.ru_utime + used.ru_stime, used.ru_maxrss, floor_us
+            )
+
+    def _floor_during(self, child: "subprocess.Popen[bytes]") -> float:
+        """A shared machine's speed changes by the second, so the child is often paused for a sample."""
+        samples_us = [exchange_us(_SAMPLE, 1)]
+        while os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None:
+            os.kill(child.pid, signal.SIGSTOP)
+            samples_us.append(exchange_us(_SAMPLE, 1))
+            os.kill(child.pid, signal.SIGCONT)
+            time.sleep(_SAMPLE_EVERY_S)
+        self._floors_us.append(mean(samples_us))
+        return self._floors_us[-1]
+
+    @contextmanager
+    def live(self, home: Path, *arguments: object) -> Iterator[LiveFleetUsage]:
+        """A live fleet, from the moment that it is ready."""
+        with TemporaryFile() as err:
+            began_us = monotonic_us()
+            with _start(home, ("up", *arguments), subprocess.PIPE, err) as child:
+                try:
+                    assert child.stdout is not None
+                    if not child.stdout.readline():
+                        raise _failure("up", err)
+                    yield LiveFleetUsage(child.pid, (monotonic_us() - began_us) / SECOND)
+                finally:
+                    child.terminate()
+
+
+@contextmanager
+def _one_core() -> Iterator[None]:
+    """For this process and its children. A core that has just woken is slow, and would raise the floor."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def _start(home: Path, arguments: tuple[object, ...], out: Any, err: Any) -> "subprocess.Popen[bytes]":
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("EMCM_")}
+    command = [*_FLEETCTL, *map(str, arguments), "--json"]
+    return subprocess.Popen(
+        command, cwd=home, env=environment, stdin=subprocess.DEVNULL, stdout=out, stderr=err
+    )
+
+
+def _failure(command: object, err: Any) -> EmcmError:
+    err.seek(0)
+    return EmcmError(
+        f"`fleetctl {command}` failed in the bench: {err.read().decode(errors='replace')[-2000:]}"
+    )

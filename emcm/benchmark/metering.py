@@ -1,0 +1,121 @@
+"""What a day of metering costs, and whether one narrow access point carries it."""
+
+import asyncio
+import shutil
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from emcm.benchmark.figure import Figure
+from emcm.benchmark.harness import BenchmarkHarness
+from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
+
+CAPACITY = Path(__file__).with_name("capacity.yaml")
+CELL, BPS = 14_000, 20_000
+SESSIONS, EXCHANGES = 97, 17
+_DAY_FLEET = 1_400
+_QUARTER_US = 15 * MINUTE
+# All boot at once, and the backlog from that has to drain first.
+_WARM_UP_US = 6 * HOUR
+_PINGS = 5
+
+
+@dataclass(slots=True)
+class CapacityResult:
+    # Intervals that had not arrived a quarter of an hour after their end, for each meter, at each such time.
+    backlogs: list[float] = field(default_factory=list)
+    slowest_ping_s: float = 0
+    uplink_bytes: float = 0  # for each meter and quarter of an hour
+    billed: float = 0  # the share of meters whose daily billing came
+
+
+def _day_in_floors(rig: BenchmarkHarness) -> float:
+    meters = rig.size(_DAY_FLEET)
+    home = rig.home(f"metering: true\nendpoints: [{{count: {meters}, meter: {{profile: i210c}}}}]\n")
+    usage = rig.fleetctl(home, "simulate", "--for", "1d", with_floor=True)
+    shutil.rmtree(home)
+    return usage.cpu_s / (meters * SESSIONS * EXCHANGES * usage.floor_us / 1e6)
+
+
+async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> CapacityResult:
+    """In this process, as it has to ping and count as it goes."""
+    from emcm.controller.metering.stored import REGISTERS
+    from emcm.fleet.file import parse_fleet_config
+    from emcm.fleet.fleet import open_fleet
+    from emcm.protocols.pb.metering_pb2 import Request
+    from emcm.runtime.metering_commands import hub_of
+
+    text = f"metering: true\nradio: {{uplink_bps: {bps}, downlink_bps: {bps}}}\n"
+    layout = parse_fleet_config(
+        f"{text}endpoints: [{{count: {meters}, meter: {{profile: {CAPACITY.name}}}}}]", folder=CAPACITY.parent
+    )
+    found, pings_us = CapacityResult(), list[int]()
+    async with open_fleet(layout, state) as fleet:
+        began_us, addresses, counts = (
+            fleet.clock.now_us,
+            fleet.resolve("all"),
+            fleet.field.cells[0].radio.up.counts,
+        )
+        await fleet.advance(_WARM_UP_US)
+        sent = sum(size for _, size in counts.values())
+        for quarter in range(span_us // _QUARTER_US):
+            for turn in range(quarter * _PINGS, (quarter + 1) * _PINGS):
+                pinged = [addresses[turn * 7919 % meters]]
+                hub_of(fleet).requests.start(
+                    pinged, Request(ping={}), lambda reply: pings_us.append(reply.took_us)
+                )
+                await fleet.advance(_QUARTER_US // _PINGS)
+            [(stored,)] = await fleet.store.read("SELECT count(*) FROM raw_readings WHERE series = 0")
+            found.backlogs.append((fleet.clock.now_us - began_us) // _QUARTER_US - 1 - stored / meters)
+        found.uplink_bytes = (sum(size for _, size in counts.values()) - sent) / meters / len(found.backlogs)
+        [(billed,)] = await fleet.store.read(
+            "SELECT count(DISTINCT endpoint) FROM raw_readings WHERE series = ? AND day = ?",
+            *(REGISTERS, fleet.clock.now_us // DAY),
+        )
+    found.slowest_ping_s, found.billed = max(pings_us) / SECOND, billed / meters
+    return found
+
+
+def _carried(rig: BenchmarkHarness) -> CapacityResult:
+    home = rig.home("")
+    try:
+        return asyncio.run(carry(home, rig.size(CELL), max(1000, rig.size(BPS))))
+    finally:
+        shutil.rmtree(home)
+
+
+FIGURES = (
+    Figure("metering-day", "A day of 1,400 i210c meters", "floors", _day_in_floors, must=5, aim=2, slow=True),
+    Figure(
+        "capacity-backlog",
+        "14,000 meters at 20 kbit/s: intervals overdue after a day",
+        "a meter",
+        lambda rig: rig.once(_carried).backlogs[-1],
+        must=0.01,
+        slow=True,
+    ),
+    Figure(
+        "capacity-billed",
+        "The same: meters billed",
+        "%",
+        lambda rig: 100 * rig.once(_carried).billed,
+        must=100,
+        more_is_better=True,
+        slow=True,
+    ),
+    Figure(
+        "capacity-bytes",
+        "The same: uplink for each meter in 15 minutes",
+        "bytes",
+        lambda rig: rig.once(_carried).uplink_bytes,
+        must=160,
+        slow=True,
+    ),
+    Figure(
+        "capacity-ping",
+        "The same: the slowest of 480 pings",
+        "s",
+        lambda rig: rig.once(_carried).slowest_ping_s,
+        must=20,
+        slow=True,
+    ),
+)

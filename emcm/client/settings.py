@@ -1,0 +1,124 @@
+"""How to approach one meter, and what may be done to it."""
+
+import os
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from pathlib import Path
+
+from emcm.client.passwords import PasswordGuard
+from emcm.formats.files import read_text
+from emcm.formats.values import parse_duration, parse_hex, parse_int, quoted
+from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
+from emcm.protocols.c1218.c1221 import KEY_SIZE, make_timing
+from emcm.protocols.c1218.packet import LinkTiming
+from emcm.protocols.c1218.services import BAUDS, PASSWORD_SIZE, USER_SIZE
+
+PADS = {"nul": b"\0", "space": b" "}
+
+
+@dataclass(frozen=True, slots=True)
+class ClientSettings:
+    protocol: str = "c1218"
+    user_id: int = 0
+    user: str = "emcm"
+    password: bytes | None = field(default=None, repr=False)
+    # Shared by every session with these settings, and by copies of them. Each meter needs its own.
+    password_guard: PasswordGuard = field(default_factory=PasswordGuard, repr=False, compare=False)
+    # None: find out from the line.
+    echo: bool | None = None
+    allow_writes: bool = False
+    # Whether a full read that is cut, or refused as too large, goes on by offset.
+    continue_full_reads: bool = True
+    # For a meter that has no zone of its own.
+    zone: tzinfo | None = None
+    # A speed to ask for, beside the line's own.
+    session_baud: int | None = None
+    # Whether a cancelled session takes a few seconds of real time to see the meter end it. An endpoint's does
+    # not, as its cancellation is a power cut.
+    terminate_when_cancelled: bool = False
+    # The rest is C12.21's. The identity picks a meter on a shared line, and 0 is any.
+    identity: int = 0
+    timing: LinkTiming | None = None
+    key: bytes | None = field(default=None, repr=False)
+    key_id: int = 0
+    # Whether a session ends by dropping the line.
+    disconnect: bool = False
+
+
+def parse_user(text: str) -> str:
+    if len(text) > USER_SIZE or not text.isascii():
+        raise InputError(f"{quoted(text)} can't be a user name", f"use at most {USER_SIZE} ASCII characters")
+    return text
+
+
+def parse_session_baud(text: str) -> int:
+    if (baud := parse_int(text)) not in BAUDS:
+        speeds = ", ".join(map(str, sorted(BAUDS)))
+        raise InputError(f"{baud} baud can't be negotiated", f"use one of {speeds}")
+    return baud
+
+
+def parse_timing(text: str) -> LinkTiming:
+    """The silence that ends a session, the gap between characters, the wait for an ACK, and retries."""
+    *timers, retries = text.split(",")
+    if len(timers) != 3:
+        raise InputError(f"{quoted(text)} is not three timers and the retries", "write it like 30s,1s,4s,3")
+    traffic_s, character_s, ack_s = map(_parse_timer, timers)
+    return make_timing(traffic_s, character_s, ack_s, parse_int(retries, high=255))
+
+
+def _parse_timer(text: str) -> int:
+    seconds, rest_us = divmod(parse_duration(text), SECOND)
+    if rest_us or not 1 <= seconds <= 255:
+        raise InputError(f"{quoted(text)} can't be a timer", "use whole seconds, from 1s to 255s")
+    return seconds
+
+
+def load_password(env: str | None, file: Path | None, pad: str = "nul") -> bytes | None:
+    """The padded password, if there is one."""
+    password = _load_secret("password", env, file, range(PASSWORD_SIZE + 1))
+    return None if password is None else password.ljust(PASSWORD_SIZE, PADS[pad])
+
+
+def load_key(env: str | None, file: Path | None) -> bytes | None:
+    """The DES key, if there is one."""
+    return _load_secret("key", env, file, range(KEY_SIZE, KEY_SIZE + 1))
+
+
+def _load_secret(kind: str, env: str | None, file: Path | None, sizes: range) -> bytes | None:
+    """`hex:` starts one that is not text. No error shows it."""
+    if env is not None and file is not None:
+        raise InputError(f"the {kind} has two sources", "give the variable or the file, not both")
+    if file is not None:
+        source, text = str(file), _read_secret(kind, file)
+    elif env is not None:
+        # The name is not repeated, in case the secret itself was given by mistake.
+        source, text = f"the {kind}'s environment variable", os.environ.get(env, "")
+    else:
+        return None
+    if not text:
+        raise InputError(f"{source} is not set, or is empty", f"put the meter's {kind} in it")
+    try:
+        secret = parse_hex(text[4:]) if text.startswith("hex:") else text.encode("ascii")
+    except ValueError:
+        raise InputError(f"{source} holds neither ASCII nor hex", "write other bytes like hex:0A0B") from None
+    if len(secret) not in sizes:
+        limit = f"more than {sizes[-1]}" if len(secret) > sizes[-1] else f"fewer than {sizes[0]}"
+        raise InputError(
+            f"{source} holds {limit} bytes", f"check the {kind}; if it is hex, start it with hex:"
+        )
+    return secret
+
+
+def _read_secret(kind: str, file: Path) -> str:
+    if not os.path.exists(file):
+        # The name is not repeated, in case the secret itself was given by mistake.
+        cause = f"the {kind}'s file does not exist, or is in a folder that can't be read"
+        raise InputError(cause, f"give the path of a file that holds the {kind}, not the {kind} itself")
+    try:
+        return read_text(file, limit=4096).rstrip("\n")
+    except InputError as error:
+        # A decoding error would quote a byte of it.
+        cause = f"{file} {'is not text' if error.line else error.cause}"
+        raise InputError(cause, error.fix) from None

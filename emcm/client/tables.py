@@ -1,0 +1,274 @@
+"""Reading and writing tables of any size, over a session whose messages are small."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import TypeVar
+
+from emcm.client.errors import MeterError, NotAllowedError, RefusedError, TooLargeError
+from emcm.client.session import Session
+from emcm.client.table_end import read_in_smaller_parts
+from emcm.kernel.clock import SECOND
+from emcm.links.line import LinkError
+from emcm.protocols.c1218 import indexed, services
+from emcm.protocols.c1218.secrecy import quote
+from emcm.protocols.c1218.services import MAX_COUNT, MAX_OFFSET, ResponseCode
+from emcm.protocols.c1219 import config as tables
+from emcm.protocols.c1219.config import LayoutError, TableFormats
+from emcm.protocols.c1219.ids import PENDING, table_name
+from emcm.protocols.c1219.layouts import Layouts, parse_config
+from emcm.protocols.c1219.pending import EVENT_SIZE
+
+T = TypeVar("T")
+
+# A procedure may hold up the reply to its write, or to the next read, this long.
+SLOW_REPLY_US = 20 * SECOND
+# Where a read ends that the meter would pad for ever.
+DEFAULT_LIMIT = 1 << 20
+
+# What a meter that has just restarted answers to a write.
+_AFTER_A_RESTART = (ResponseCode.ISSS, ResponseCode.BSY, ResponseCode.DNR)
+
+_MAYBE_TOO_LARGE = (ResponseCode.ONP, ResponseCode.IAR, ResponseCode.RNO, ResponseCode.ERR)
+# The tables that ST0 alone gives a size, and the least that each holds in any meter.
+_LEAST_SIZES = {
+    tables.GENERAL_CONFIG: 19,
+    tables.MANUFACTURER_ID: 24,
+    tables.STATUS: 4,
+    tables.DEVICE_ID: 10,
+    tables.TIME_IN_USE: 9,
+    tables.CLOCK: 1,
+}
+
+
+class TableClient:
+    __slots__ = ("_general", "session")
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self._general = b""
+
+    async def general(self) -> bytes:
+        """ST0, read when it is first needed."""
+        if not self._general:
+            self._general = await self._read_whole(tables.GENERAL_CONFIG, 0, DEFAULT_LIMIT, may_continue=True)
+        return self._general
+
+    async def config(self) -> TableFormats:
+        try:
+            return parse_config(self._general or await self.general())
+        except LayoutError as error:
+            raise MeterError(error.cause, error.fix) from None
+
+    async def read(
+        self, table: int, offset: int | None = None, length: int = 0, limit: int = DEFAULT_LIMIT
+    ) -> bytes:
+        """Up to `length` bytes, or to the table's end if that is 0. More than `limit` is an error."""
+        if offset is None:
+            data = await self._read_whole(table, length, limit, self.session.settings.continue_full_reads)
+        elif (
+            0 < length <= self.session.capacity - services.READ_OVERHEAD
+            and offset + length <= _LEAST_SIZES.get(table, MAX_COUNT)
+            and length <= limit
+        ):
+            # What `_read_from` comes to when one message will do, and no layout can cut it short.
+            try:
+                return await self._read_once(table, offset, length)
+            except RefusedError as refusal:
+                read = partial(self._read_once, table)
+                return await read_in_smaller_parts(read, offset, length, refusal, continuing=False)
+        else:
+            data = await self._read_from(table, offset, min(length, limit + 1), limit)
+        if len(data) > limit:
+            raise TooLargeError(f"{table_name(table)} gives more than the limit of {limit:,} bytes")
+        return data
+
+    async def write(self, table: int, offset: int | None, data: bytes) -> None:
+        session = self.session
+        self._begin_write(table)
+        size = len(data) + (services.WRITE_OVERHEAD if offset is None else services.WRITE_OFFSET_OVERHEAD)
+        if size > session.capacity or size > MAX_COUNT:
+            await self._write_in_parts(table, offset or 0, data)
+            return
+        request = (
+            services.write(table, data) if offset is None else services.write_offset(table, offset, data)
+        )
+        code = await self._send_write(request)
+        if code and code == ResponseCode.RNO and len(request) > session.capacity:
+            await self._write_in_parts(table, offset or 0, data)
+        elif code:
+            raise RefusedError(f"a write of {table_name(table)}", code)
+
+    async def read_default(self) -> bytes:
+        """Whichever table the meter has as its default."""
+        reply = await self.session.request(bytes((indexed.READ_DEFAULT,)))
+        return _parsed("the default read", None, reply, services.table_data)
+
+    async def read_index(self, table: int, index: indexed.Index, count: int = 0) -> tuple[int, bytes]:
+        """The meter's count, and the bytes of up to `count` elements; 0 is all. They must fit one message."""
+        reply = await self.session.request(indexed.read(table, index, count))
+        return _parsed(f"a read of {table_name(table)} by index", table, reply, indexed.parse_read_reply)
+
+    async def write_index(self, table: int, index: indexed.Index, count: int, data: bytes) -> None:
+        self._begin_write(table)
+        request = indexed.write(table, index, count, data)
+        if len(request) > self.session.capacity:
+            raise MeterError(
+                f"{len(data):,} bytes do not fit the meter's largest message", "write fewer elements"
+            )
+        if code := await self._send_write(request):
+            raise RefusedError(f"a write of {table_name(table)} by index", code)
+
+    async def write_pending(self, table: int, event: bytes, offset: int | None, data: bytes) -> None:
+        """Write to the copy of a table that takes its place at `event`, from `pending.build_event`."""
+        room = min(self.session.capacity, MAX_COUNT) - services.WRITE_OFFSET_OVERHEAD - EVENT_SIZE
+        if len(data) <= room:
+            await self.write(table | PENDING, offset, event + data)
+            return
+        # The last part goes first, so that a write which overruns the table leaves nothing pending.
+        for start in reversed(range(0, len(data), room)):
+            await self.write(table | PENDING, (offset or 0) + start, event + data[start : start + room])
+
+    async def read_pending(self, table: int) -> tuple[bytes, bytes]:
+        """The event, and the table as it will be."""
+        event = data = b""
+
+        async def read(offset: int, count: int) -> bytes:
+            # Each reply starts with the event, which the count includes and the offset does not.
+            nonlocal event
+            part = await self._read_once(table | PENDING, offset, count + EVENT_SIZE if count else 0)
+            if len(part) < EVENT_SIZE:
+                raise MeterError(f"{table_name(table | PENDING)} lacks its event: {quote(table, part)}")
+            event = part[:EVENT_SIZE]
+            return part[EVENT_SIZE:]
+
+        while len(data) <= DEFAULT_LIMIT:
+            room = self._read_room() - EVENT_SIZE
+            try:
+                part = await read(len(data), room)
+            except RefusedError as refusal:
+                part = await read_in_smaller_parts(read, len(data), room, refusal, continuing=bool(data))
+            data += part
+            if len(part) < room:
+                return event, data
+        raise TooLargeError(f"{table_name(table)} gives more than the limit of {DEFAULT_LIMIT:,} bytes")
+
+    def _begin_write(self, table: int) -> None:
+        if not self.session.settings.allow_writes:
+            raise NotAllowedError("writes to this meter are not allowed", "allow them, if you mean to")
+        if table == tables.GENERAL_CONFIG:
+            self._general = b""
+
+    async def _send_write(self, request: bytes) -> int:
+        """Send one write, and return the meter's code. It counts as sent unless the meter refuses it."""
+        session = self.session
+        session.writes_sent += 1
+        repeats_before = session.repeats
+        code = (await session.request(request, SLOW_REPLY_US))[0]
+        if code and code < len(ResponseCode):
+            # A meter that restarts on a write, before its ACK, takes the link's repeat for a new request.
+            may_have_restarted = code in _AFTER_A_RESTART and session.repeats > repeats_before
+            if not may_have_restarted:
+                session.writes_sent -= 1
+        return code
+
+    async def _write_in_parts(self, table: int, offset: int, data: bytes) -> None:
+        if table & PENDING:
+            raise MeterError(
+                f"{len(data):,} bytes of {table_name(table)} do not fit the meter's largest message"
+            )
+        if table == tables.PROCEDURE:
+            raise MeterError(f"a procedure of {len(data)} bytes does not fit the meter's largest message")
+        if offset + len(data) - 1 > MAX_OFFSET:
+            raise MeterError(f"a write of {len(data):,} bytes at offset {offset:,} is beyond any table's end")
+        room = min(self.session.capacity, MAX_COUNT) - services.WRITE_OFFSET_OVERHEAD
+        starts = list(range(0, len(data), room))
+        if not await self._has_byte(table, offset + len(data) - 1):
+            # The meter will refuse the part that overruns, and should do so before any other is written.
+            starts.insert(0, starts.pop())
+        for start in starts:
+            await self.write(table, offset + start, data[start : start + room])
+
+    async def _has_byte(self, table: int, offset: int) -> bool:
+        """False only if the meter says that the table ends before `offset`."""
+        try:
+            return bool(await self._read_once(table, offset, 1))
+        except RefusedError as refusal:
+            return refusal.code not in (ResponseCode.IAR, ResponseCode.ONP)
+
+    async def _read_whole(self, table: int, length: int, limit: int, may_continue: bool) -> bytes:
+        wanted = min(length, limit + 1)
+        try:
+            data = await self._read_once(table, None, 0)
+        except RefusedError as refusal:
+            if not may_continue or refusal.code not in _MAYBE_TOO_LARGE:
+                raise
+            try:
+                return await self._read_from(table, 0, wanted, limit)
+            except RefusedError:
+                raise refusal from None
+        if may_continue and len(data) >= self._read_room() and not 0 < wanted <= len(data):
+            data = await self._read_from(table, 0, wanted, limit, data)
+        return data[:length] if length else data
+
+    async def _read_from(self, table: int, offset: int, length: int, limit: int, data: bytes = b"") -> bytes:
+        """Add to `data`, which was read from `offset`, until there are `length` bytes or no more."""
+        wanted = length or limit + 1
+        while len(data) < wanted and offset + len(data) <= MAX_OFFSET:
+            at, count = offset + len(data), min(wanted - len(data), self._read_room())
+            try:
+                part = await self._read_once(table, at, count)
+            except RefusedError as refusal:
+                read = partial(self._read_once, table)
+                part = await read_in_smaller_parts(read, at, count, refusal, continuing=bool(data))
+            data += part
+            if len(part) < count:
+                break
+            # Some meters pad a read for as far as it goes, so only the layout can tell where it ends.
+            size = await self._known_size(table, offset, data) if table in _LEAST_SIZES else None
+            if size is not None and offset + len(data) >= size:
+                return data[: max(0, size - offset)]
+        return data
+
+    async def _known_size(self, table: int, offset: int, data: bytes) -> int | None:
+        try:
+            if table == tables.GENERAL_CONFIG and offset == 0:
+                return _size(table, data)
+            return None if offset + len(data) <= _LEAST_SIZES[table] else _size(table, await self.general())
+        except (MeterError, LayoutError):
+            return None
+
+    async def _read_once(self, table: int, offset: int | None, count: int) -> bytes:
+        request = services.read(table) if offset is None else services.read_offset(table, offset, count)
+        reply = await self.session.request(
+            request, SLOW_REPLY_US if table == tables.PROCEDURE_RESPONSE else 0
+        )
+        if reply[0]:
+            raise RefusedError(f"a read of {table_name(table)}", reply[0])
+        try:
+            data = services.table_data(reply)
+            if len(data) > count > 0:
+                raise services.MalformedError(f"it has more than the {count} bytes asked for")
+        except services.MalformedError as error:
+            raise _malformed(f"a read of {table_name(table)}", table, error, reply) from None
+        return data
+
+    def _read_room(self) -> int:
+        return min(self.session.capacity - services.READ_OVERHEAD, MAX_COUNT)
+
+
+@lru_cache(maxsize=256)
+def _size(table: int, general: bytes) -> int:
+    return Layouts({tables.GENERAL_CONFIG: general}).shape(table).size
+
+
+def _parsed(what: str, table: int | None, reply: bytes, parse: Callable[[bytes], T]) -> T:
+    if reply[0]:
+        raise RefusedError(what, reply[0])
+    try:
+        return parse(reply)
+    except services.MalformedError as error:
+        raise _malformed(what, table, error, reply) from None
+
+
+def _malformed(what: str, table: int | None, error: services.MalformedError, reply: bytes) -> LinkError:
+    return LinkError(f"the reply to {what} is malformed, as {error}: {quote(table, reply)}")

@@ -1,0 +1,50 @@
+"""The endpoints and the time that a query is about."""
+
+from dataclasses import dataclass
+
+from emcm.controller.inventory.snapshot import InventorySnapshot
+from emcm.controller.metering import queries
+from emcm.controller.metering.records import EventRecord
+from emcm.controller.targets import ALL
+from emcm.formats.values import LAST_TIME_US
+from emcm.kernel.store import Store
+
+
+@dataclass(frozen=True, slots=True)
+class QueryScope:
+    site: InventorySnapshot
+    to: str = ALL
+    addresses: frozenset[int] | None = None  # None: all, also those that come later or have left
+    since_us: int = 0
+    until_us: int = LAST_TIME_US
+
+    @classmethod
+    def of(
+        cls, site: InventorySnapshot, to: str, since_us: int = 0, until_us: int = LAST_TIME_US
+    ) -> "QueryScope":
+        addresses = None if to.strip().lower() == ALL else frozenset(site.resolve(to))
+        return cls(site, to, addresses, since_us, until_us)
+
+    def has(self, address: int) -> bool:
+        return self.addresses is None or address in self.addresses
+
+    async def events(self, store: Store, after_us: int = -1) -> tuple[list[EventRecord], int]:
+        """Those that arrived after `after_us`, and where to go on from."""
+        span = self.since_us, self.until_us
+        found = await queries.events(store, self.addresses, *span, received_after_us=after_us)
+        return found, await _last_arrival_us(store)
+
+    async def conditions(self, store: Store) -> tuple[list[EventRecord], int]:
+        """What is set on endpoints that are in the fleet, and where to go on from."""
+        roster = self.site.roster
+        found = [
+            event
+            for event in await queries.conditions(store, self.addresses)
+            if event.endpoint in roster and self.since_us <= event.time_us <= self.until_us
+        ]
+        return found, await _last_arrival_us(store)
+
+
+async def _last_arrival_us(store: Store) -> int:
+    [(last_us,)] = await store.read("SELECT coalesce(max(received_us), -1) FROM events")
+    return int(last_us)

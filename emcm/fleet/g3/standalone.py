@@ -1,0 +1,97 @@
+"""A host or a modem by itself, without the other or with it on a real serial line."""
+
+from collections.abc import Callable, Iterator
+from itertools import count, takewhile
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from structlog.typing import FilteringBoundLogger
+
+from emcm.fleet.g3.concentrator import Concentrator
+from emcm.g3.coordinator import CoordinatorListeners
+from emcm.g3.host import Host
+from emcm.g3.meter import CosemMeter
+from emcm.g3.settings import ModemSettings, PollingSettings
+from emcm.g3.stored import SCHEMA
+from emcm.kernel.chance import derive
+from emcm.kernel.clock import HOUR, Clock
+from emcm.kernel.store import Store
+from emcm.links.wire import WireLine
+from emcm.media.plc.attributes import Attributes
+from emcm.media.plc.line import PowerLine, PowerLineSettings
+from emcm.media.plc.modem import Modem
+from emcm.media.plc.sniffer import sniffing
+from emcm.protocols.usi import pib
+from emcm.protocols.usi.adp import GetRequest
+from emcm.protocols.usi.framing import Dialect
+
+_SAMPLE_NODES = 8
+
+
+async def serve_modem(
+    wire: WireLine,
+    line: PowerLine,
+    dialect: Dialect,
+    polling: PollingSettings,
+    pcap: Path | None,
+    log: FilteringBoundLogger,
+    on_ready: Callable[[], None],
+) -> None:
+    """Until it is cancelled, or the port has gone. What the coordinator reads is not kept."""
+    modem = Modem(line, line.mesh.stations[1], dialect)
+    modem.write = wire.write
+    with TemporaryDirectory(prefix="emcm-") as folder:
+        store = await Store.open(Path(folder) / "g3.db", [SCHEMA])
+        try:
+            store.start(line.clock)
+            await Concentrator(
+                store, line, polling, CoordinatorListeners(lambda *_: True, lambda: None), log
+            ).boot()
+            await wire.open()
+            # Only now, so that a port that can't be opened costs no earlier capture.
+            with sniffing(line, pcap):
+                on_ready()
+                await line.clock.run(_pump(wire, modem.receive))
+        finally:
+            wire.abandon(b"")
+            await store.close()
+
+
+async def drive_modem(
+    wire: WireLine,
+    clock: Clock,
+    meter: CosemMeter,
+    settings: ModemSettings,
+    password: bytes | None,
+    seed: int,
+    log: FilteringBoundLogger,
+) -> None:
+    """Until it is cancelled, or the port has gone."""
+    await wire.open()
+    host = Host(clock, meter, settings, password, derive(seed, meter.supply.serial, "host"), log, wire.write)
+    try:
+        await clock.run(_pump(wire, host.port.receive))
+    finally:
+        host.task.cancel()
+        wire.abandon(b"")
+
+
+def sample_tables(meter: CosemMeter, seed: int) -> None:
+    """Give a meter that has no modem the tables of a relay on a small line."""
+    line = PowerLine(Clock(), PowerLineSettings(), _SAMPLE_NODES, seed)
+    for station in line.mesh.stations:
+        line.mesh.enter(station, station.number)
+        line.mesh.discover(station)
+    meter.pan, meter.short = line.wiring.pan, 1
+    attributes = Attributes(line, line.mesh.members[meter.short], "asf")
+
+    def entries(table: pib.Attribute) -> Iterator[bytes]:
+        return takewhile(bool, (attributes.get(GetRequest(*table, index)).value for index in count()))
+
+    meter.neighbours = list(map(pib.Neighbour.unpack, entries(pib.NEIGHBOUR_TABLE)))
+    meter.routes = list(map(pib.Route.unpack, entries(pib.ROUTE_TABLE)))
+
+
+async def _pump(wire: WireLine, receive: Callable[[bytes], None]) -> None:
+    while True:
+        receive(await wire.read(wire.now_us + HOUR))

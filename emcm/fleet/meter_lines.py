@@ -1,0 +1,107 @@
+"""The meters of a fleet, and the line from each endpoint to its own."""
+
+from collections import Counter
+from collections.abc import Callable
+from datetime import UTC, tzinfo
+
+from emcm.fleet.config import EndpointSpec, RealMeter
+from emcm.kernel.store import Store
+from emcm.links.line import Line
+from emcm.links.ports import line_to
+from emcm.media.serial_line import QuickLine
+from emcm.meter.device import Meter
+from emcm.meter.port import Port
+from emcm.meter.storage import MeterStorage
+
+# Above every endpoint id, which is the serial number of that endpoint's own meter.
+_SERIAL_STEP = 10**10
+
+
+class MeterLines:
+    def __init__(
+        self, store: Store, batches: dict[int, EndpointSpec], zone: tzinfo | None, seed: int
+    ) -> None:
+        self._clock, self._batches, self._zone, self._seed = store.clock, batches, zone or UTC, seed
+        self._storage = MeterStorage(store)
+        self._meters: dict[int, Meter] = {}
+        self._ports: dict[int, Port] = {}
+        # The endpoints' own meters, while others are in their sockets.
+        self._set_aside: dict[int, Meter] = {}
+        # For each endpoint, how often its meter has been swapped, or swapped back.
+        self.swaps: Counter[int] = Counter()
+        # Told the endpoint, just before its meter is swapped or swapped back.
+        self.on_swap: Callable[[int], None] = lambda address: None
+        # For an emulated meter: what stands in for the plain line. For any meter: what listens in.
+        self.rerouted: dict[int, Callable[[], Line]] = {}
+        self.port_makers: dict[int, Callable[[Meter, str], Port]] = {}
+        self.taps: dict[int, Callable[[Line], Line]] = {}
+
+    async def restore(self) -> None:
+        await self._storage.restore(self.meter)
+
+    def meter(self, address: int) -> Meter | None:
+        """The emulated meter of an endpoint, built when it is first needed."""
+        batch = self._batches.get(address)
+        if address not in self._meters and batch is not None and not isinstance(batch.meter, RealMeter):
+            meter = Meter(batch.meter, address, self._zone, batch.settings.password, seed=self._seed)
+            meter.on_change, meter.label = self._storage.save, batch.serial(address)
+            self._meters[address] = meter
+        return self._meters.get(address)
+
+    def port(self, address: int) -> Port:
+        if address not in self._ports:
+            meter = self.meter(address)
+            assert meter is not None
+            self._ports[address] = self.port_makers.get(address, Port)(
+                meter, self._batches[address].settings.protocol
+            )
+        return self._ports[address]
+
+    def swap(self, address: int) -> Meter:
+        """Put a new meter of the same model in the socket, with a serial number and a load of its own.
+
+        Nothing of it is stored, and the endpoint's own meter keeps all that it holds.
+        """
+        old = self.meter(address)
+        assert old is not None
+        self.on_swap(address)
+        self._set_aside.setdefault(address, old)
+        self.swaps[address] += 1
+        serial = self.swaps[address] * _SERIAL_STEP + address
+        self._meters[address] = Meter(old.profile, serial, self._zone, old.password, seed=self._seed)
+        self.reset_port(address)
+        return self._meters[address]
+
+    def is_swapped(self, address: int) -> bool:
+        return address in self._set_aside
+
+    def swap_back(self, address: int) -> None:
+        """Put the endpoint's own meter back in the socket, if it was swapped."""
+        if self.is_swapped(address):
+            self.on_swap(address)
+            self._meters[address] = self._set_aside.pop(address)
+            self.swaps[address] += 1
+            self.reset_port(address)
+
+    def discard(self, address: int) -> None:
+        """The meter is taken away, with all that it stored."""
+        self.swap_back(address)
+        meter = self._meters.pop(address, None)
+        for table in () if meter is None else meter.changed:
+            self._storage.save(address, table, b"")
+        for by_address in (self._ports, self.rerouted, self.port_makers):
+            by_address.pop(address, None)
+
+    def reset_port(self, address: int) -> None:
+        """The meter forgets its session."""
+        self._ports.pop(address, None)
+
+    def connect(self, address: int) -> Line:
+        line: Line
+        if isinstance(real := self._batches[address].meter, RealMeter):
+            line = line_to(real.port, real.baud, rts=real.rts, dtr=real.dtr)
+        elif address in self.rerouted:
+            line = self.rerouted[address]()
+        else:
+            line = QuickLine(self._clock, self.port(address))
+        return self.taps[address](line) if address in self.taps else line

@@ -1,0 +1,1 @@
+"""YAML, CSV, values and files as people write them."""

@@ -1,0 +1,130 @@
+"""Declaring what a YAML file holds, with pydantic, and explaining where one falls short."""
+
+import re
+from collections.abc import Callable
+from datetime import tzinfo
+from functools import partial
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic_core import ErrorDetails
+
+from emcm.formats import values
+from emcm.formats.yaml_tree import Place, YamlTree, names_a_secret
+from emcm.kernel.errors import InputError, suggest
+
+F = TypeVar("F", bound="Form")
+
+_SHAPES = {
+    "list_type": ("should be a list", "start each item with '- '"),
+    "dict_type": ("should hold keys and values", "write them as 'key: value', indented"),
+    "model_type": ("should hold keys and values", "write them as 'key: value', indented"),
+}
+
+
+class FieldError(InputError):
+    """Raised by a validator about something inside the value that it was given."""
+
+    def __init__(self, place: Place, cause: str, fix: str) -> None:
+        super().__init__(cause, fix)
+        self.place = place
+
+
+class Form(BaseModel):
+    """A mapping whose unknown keys are refused, with the near one suggested."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys_only(cls, data: Any) -> Any:
+        known = [info.alias or name for name, info in cls.model_fields.items()]
+        for key, value in data.items() if isinstance(data, dict) else ():
+            if key not in known:
+                raise _unknown_key(key, data, known)
+            if value is None:
+                raise FieldError((key,), f"'{key}' has no value", "give it one, or remove it")
+        return data
+
+
+def _unknown_key(key: str, data: dict[str, Any], known: list[str]) -> FieldError:
+    """The error for a key that a form lacks. It never shows a password that a slip has made part of a key."""
+    keys = list(data)
+    before = keys[: keys.index(key)]
+    # Inside braces, a comma ends a value, and the rest of the value is then a key that has none.
+    follows_a_secret = bool(before) and (names_a_secret(before[-1]) or "://" in str(data[before[-1]]))
+    if follows_a_secret and (data[key] is None or "@" in key):
+        return FieldError(
+            (key,), f"text follows the value of '{before[-1]}'", "quote the value, or remove it"
+        )
+    # With no space after the colon, `password:abc` is one key.
+    shown = re.split(r"[:=\s]", key, maxsplit=1)[0] if names_a_secret(key) else key
+    return FieldError((key,), f"unknown key {values.quoted(shown)}", suggest(shown, known))
+
+
+def typed(parse: Callable[[Any], Any]) -> BeforeValidator:
+    """A validator that reads a scalar's text with `parse`. Values given from Python pass as they are."""
+
+    def read(value: Any) -> Any:
+        if value is None or isinstance(value, dict | list):
+            raise InputError("should be a single value", "write it on the key's line, quoted if need be")
+        return parse(value) if isinstance(value, str) else value
+
+    return BeforeValidator(read)
+
+
+def between(low: int, high: int) -> BeforeValidator:
+    return typed(partial(values.parse_int, low=low, high=high))
+
+
+def one_of(*choices: str) -> BeforeValidator:
+    def parse(text: str) -> str:
+        if text.strip().lower() not in choices:
+            raise InputError(f"{values.quoted(text)} is not a choice here", suggest(text, choices))
+        return text.strip().lower()
+
+    return typed(parse)
+
+
+def format_version(newest: int) -> BeforeValidator:
+    def parse(text: str) -> int:
+        if (version := values.parse_int(text, low=1)) > newest:
+            raise InputError(f"format {version} is newer than this emcm's {newest}", "upgrade emcm")
+        return version
+
+    return typed(parse)
+
+
+Text = Annotated[str, typed(str)]
+Name = Annotated[str, typed(values.parse_name)]
+Bool = Annotated[bool, typed(values.parse_bool)]
+Byte = Annotated[int, between(0, 0xFF)]
+Hex = Annotated[bytes, typed(values.parse_hex)]
+Duration = Annotated[int, typed(values.parse_duration)]
+Share = Annotated[float, typed(values.parse_share)]
+Zone = Annotated[tzinfo, typed(values.parse_zone)]
+
+
+def fill(form: type[F], tree: YamlTree, context: Any = None) -> F:
+    """`tree` as a `form`, or an InputError about the earliest line that is wrong."""
+    if tree.data is None:
+        raise tree.error((), "is empty", "`fleetctl init` writes examples to start from")
+    try:
+        return form.model_validate(tree.data, context=context)
+    except ValidationError as failure:
+        raise min((_explain(tree, error) for error in failure.errors()), key=lambda e: e.line or 0) from None
+
+
+def _explain(tree: YamlTree, error: ErrorDetails) -> InputError:
+    place: Place = tuple(part for part in error["loc"] if part != "[key]")
+    key = next((part for part in reversed(place) if isinstance(part, str)), "the file")
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, FieldError):
+        return tree.error(place + cause.place, cause.cause, cause.fix)
+    if isinstance(cause, InputError):
+        return cause if cause.file else tree.error(place, f"{key}: {cause.cause}", cause.fix)
+    if error["type"] == "missing":
+        return tree.error(place, f"'{key}' is missing", "add it")
+    problem, fix = _SHAPES.get(error["type"], (f"is wrong: {error['msg']}", "correct it"))
+    subject = f"an item of {key}" if place and isinstance(place[-1], int) else key
+    return tree.error(place, f"{subject} {problem}", fix)

@@ -1,0 +1,30 @@
+"""How fleet times and endpoint ids are written, in logs, errors and output alike."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+
+from emcm.kernel.clock import SECOND
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def to_time_us(moment: datetime) -> int:
+    return (moment - EPOCH) // timedelta(microseconds=1)
+
+
+def to_datetime(time_us: int) -> datetime:
+    return EPOCH + timedelta(microseconds=time_us)
+
+
+def format_time(time_us: int) -> str:
+    spec = "milliseconds" if time_us % SECOND else "seconds"
+    return to_datetime(time_us).isoformat(timespec=spec).replace("+00:00", "Z")
+
+
+def format_endpoint(endpoint: int) -> str:
+    return f"0x{endpoint:08x}"
+
+
+def list_endpoints(addresses: Sequence[int], most: int = 10) -> str:
+    more = f" and {len(addresses) - most:,} more" if len(addresses) > most else ""
+    return ", ".join(map(format_endpoint, addresses[:most])) + more

@@ -1,1 +1,0 @@
-"""Scenarios, soak, checkers, rehearsal and conformance."""

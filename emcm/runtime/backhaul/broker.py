@@ -1,0 +1,195 @@
+"""A connection to NATS that comes back by itself. While it is away, messages are lost, not queued."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from nats import errors
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+from structlog.typing import FilteringBoundLogger
+
+from emcm.formats.values import printable
+from emcm.kernel.errors import UnreachableError
+from emcm.kernel.redaction import without_credentials
+from emcm.runtime.backhaul.settings import BrokerSettings
+
+# Given a message's subject, after the prefix, and its body. What it returns is the reply.
+Handler = Callable[[str, bytes], Awaitable[bytes | None]]
+
+_RETRY_S = 0.5
+_TIMEOUT_S = 2
+# A broker that takes nothing from a full send buffer for this long is given up, and connected to anew.
+_STALL_S = 5
+_TROUBLE = (OSError, TimeoutError, errors.Error)
+_HANG_UPS = 3
+
+# asyncio says this of nats-py whenever a broker ends a TLS connection.
+logging.getLogger("asyncio").addFilter(lambda record: "eof_received()" not in str(record.msg))
+
+
+class _HungUpError(Exception):
+    """A refusal whose reason was lost, as the connection was reset before it could be read."""
+
+
+class Broker:
+    def __init__(
+        self, settings: BrokerSettings, log: FilteringBoundLogger, on_connect: Callable[[], Awaitable[None]]
+    ) -> None:
+        """`on_connect` subscribes, each time."""
+        self.settings, self._log, self._on_connect = settings, log, on_connect
+        self._client = Client()
+        self._error: Exception | None = None
+        self._stalled = False
+        self.trouble = ""
+
+    @property
+    def connected(self) -> bool:
+        return self._client.is_connected and not self._stalled
+
+    @property
+    def largest(self) -> int:
+        return self._client.max_payload
+
+    async def open(self) -> None:
+        """A broker that is not there yet may come; one that refuses us is an error."""
+        for _ in range(_HANG_UPS):
+            if await self._connect():
+                return
+            # One hang-up may be a broker that was stopping.
+            if not isinstance(self._error, _HungUpError):
+                break
+        if fix := _fix_for(self._error):
+            raise UnreachableError(f"can't use {self.settings.url}: {self.trouble}", fix)
+
+    async def keep(self) -> None:
+        while True:
+            await asyncio.sleep(_RETRY_S)
+            if not self.connected:
+                self._note("the connection was lost" if not self.trouble else self.trouble)
+                await self.close()
+                await self._connect()
+
+    async def close(self) -> None:
+        if self._client.is_connected:
+            await _close(self._client)
+
+    async def subscribe(self, subject: str, handler: Handler) -> None:
+        prefix = f"{self.settings.subject}."
+
+        async def handle(message: Msg) -> None:
+            reply = await handler(message.subject.removeprefix(prefix), message.data)
+            if reply is not None and message.reply:
+                await message.respond(reply)
+
+        await self._client.subscribe(prefix + subject, cb=handle)
+
+    async def publish(self, subject: str, body: bytes) -> None:
+        if self.connected:
+            with suppress(*_TROUBLE):
+                await self._client.publish(f"{self.settings.subject}.{subject}", body)
+            _raise_if_cancelled()
+
+    async def request(self, subject: str, body: bytes) -> bytes | None:
+        """Return the first answer, or None if there is none in time."""
+        with suppress(*_TROUBLE):
+            return await self._request(subject, body)
+        return None
+
+    async def probe(self, subject: str) -> bool | None:
+        """Whether anyone answers on a subject. None if someone may listen there, but is silent."""
+        try:
+            await self._request(subject, b"")
+        except errors.NoRespondersError:
+            return False
+        except _TROUBLE:
+            return None
+        return True
+
+    async def _request(self, subject: str, body: bytes) -> bytes:
+        if not self.connected:
+            raise errors.ConnectionClosedError
+        try:
+            return (await self._client.request(f"{self.settings.subject}.{subject}", body, _TIMEOUT_S)).data
+        finally:
+            _raise_if_cancelled()
+
+    async def _connect(self) -> bool:
+        client, self._error = Client(), None
+        try:
+            await client.connect(
+                self.settings.url,
+                name="emcm",
+                tls=self.settings.tls,
+                error_cb=self._on_error,
+                allow_reconnect=False,
+                max_reconnect_attempts=1,
+                reconnect_time_wait=0,
+                connect_timeout=_TIMEOUT_S,
+                flush_timeout=_STALL_S,
+                ping_interval=5,
+                # So it reads the verdict on its credentials before it writes again, which could lose that.
+                verbose=True,
+                **self.settings.credentials,
+            )
+            self._client, self._stalled = client, False
+            await self._on_connect()
+        except _TROUBLE as error:
+            self._error = self._error or error
+            if isinstance(self._error, ConnectionError) and client.client_id is not None:
+                self._error = _HungUpError("it greets us, and then hangs up")
+            self._note(_in_words(self._error))
+            if not isinstance(error, errors.NoServersError):
+                await _close(client)
+            return False
+        if self.trouble:
+            self._log.warning("the broker is back", nats=self.settings.url)
+        self.trouble = ""
+        return True
+
+    async def _on_error(self, error: Exception) -> None:
+        if isinstance(error, errors.FlushTimeoutError):
+            self._stalled = True
+            self._note("it has stopped reading")
+        if (
+            self.connected
+            and not isinstance(error, errors.UnexpectedEOF)
+            and repr(error) != repr(self._error)
+        ):
+            self._log.warning("trouble on the backhaul", cause=_in_words(error))
+        self._error = error
+
+    def _note(self, trouble: str) -> None:
+        if trouble != self.trouble:
+            self._log.warning("no broker; trying on", nats=self.settings.url, cause=trouble)
+        self.trouble = trouble
+
+
+async def _close(client: Client) -> None:
+    with suppress(*_TROUBLE):
+        await asyncio.wait_for(client.close(), _TIMEOUT_S)
+
+
+def _raise_if_cancelled() -> None:
+    """nats-py swallows a cancellation that comes while it waits for a full send buffer."""
+    task = asyncio.current_task()
+    if task is not None and task.cancelling():
+        raise asyncio.CancelledError
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error, ConnectionRefusedError):
+        return "nothing listens there"
+    if isinstance(error, errors.SecureConnWantedError):
+        return "it offers no TLS, so it was sent nothing"
+    return printable(without_credentials(str(error).removeprefix("nats: ").strip("'"))) or "no answer"
+
+
+def _fix_for(error: Exception | None) -> str:
+    if "authorization" in str(error).lower():
+        return "set EMCM_NATS_USER and EMCM_NATS_PASSWORD, or EMCM_NATS_TOKEN"
+    if isinstance(error, ssl.SSLError | errors.SecureConnWantedError | _HungUpError):
+        return "check --nats-ca, --nats-cert, --nats-key and the server's TLS"
+    return ""

@@ -1,0 +1,104 @@
+"""What a shard and its controller must agree on before a frame may pass between them."""
+
+import json
+import os
+from collections.abc import Mapping
+
+from emcm import __version__
+from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
+from emcm.kernel.chance import derive
+from emcm.kernel.clock import system_time_us
+from emcm.kernel.errors import InputError
+from emcm.protocols.pb import backhaul_pb2 as pb
+
+PROTOCOL = 2
+
+_ANEW = "give it its old --state, or give every process a new one"
+_NEWEST_STATE = (
+    "give it its newest --state, or restore every process from copies made while all were stopped, "
+    "or give every process a new --state"
+)
+# Refusals, each with its cause and its fix.
+SHARD_IS_BEHIND = (
+    "the shard's state has gone back in time: it is an older copy than the one that the controller "
+    "last worked with, so it would lose answers and repeat programs",
+    _NEWEST_STATE,
+)
+SHARD_IS_RUNNING = "this shard is running already, on another copy of its state", "stop one of the two"
+
+
+def new_name(purpose: str) -> str:
+    """Unlike all else, this must differ between two runs with one seed."""
+    return f"{derive(purpose, system_time_us(), os.getpid(), os.uname().nodename):016x}"
+
+
+def fingerprint(layout: FleetConfig) -> dict[str, str]:
+    """A hash of what each key of the fleet file means, for the keys that all processes must agree on.
+
+    Passwords and device paths are each machine's own. Imported groups, G3 and the MDMS are the controller's.
+    """
+    radio = layout.radio
+    losses = float(radio.loss), float(radio.burst), float(radio.duplicate), float(radio.corrupt)
+    parts = {
+        "seed": layout.seed,
+        "start": layout.start_us,
+        "timezone": str(layout.zone),
+        "metering": layout.metering,
+        "radio": [*losses, radio.latency_us, radio.jitter_us, radio.uplink_bps, radio.downlink_bps],
+        "endpoints_per_access_point": layout.endpoints_per_access_point,
+        "time_delay": layout.time_delay_us,
+        "transfer_timeout": layout.transfer_timeout_us,
+        "keep_campaigns": layout.retention_us,
+        "keep_readings": layout.keep_readings_us,
+        "relay_deadline": layout.relay_deadline_us,
+        "hold_requests": layout.hold_requests_us,
+        "endpoints": [_describe_batch(batch) for batch in layout.batches],
+    }
+    return {key: f"{derive(json.dumps(value)):016x}" for key, value in parts.items()}
+
+
+def _describe_batch(batch: EndpointSpec) -> list[object]:
+    addresses = batch.addresses
+    ids = (
+        {"first": addresses.start, "count": len(addresses)} if isinstance(addresses, range) else [*addresses]
+    )
+    profile = None if isinstance(batch.meter, RealMeter) else batch.meter.name
+    return [batch.group, ids, profile, batch.settings.allow_writes]
+
+
+def controller_is_behind(hello: pb.Hello) -> InputError:
+    """The error that stops a controller whose state does not hold what this shard has heard from it."""
+    shard = f"shard {hello.shard}/{hello.shards}"
+    return InputError(
+        f"the controller's state has gone back in time: it is an older copy than the one that {shard} "
+        "last worked with, so it would use message numbers again and repeat programs",
+        _NEWEST_STATE,
+    )
+
+
+def refusal(hello: pb.Hello, fleet: Mapping[str, str], ties: Mapping[str, str]) -> tuple[str, str] | None:
+    """The cause and the fix, if the controller with this fingerprint and these ties can't take the shard.
+
+    Message numbers only rise. An end that had lost its state would count from 1 again, and the other
+    would take its messages for old ones and drop them in silence. So states that have met stay together.
+    """
+    if (hello.protocol, hello.version) != (PROTOCOL, __version__):
+        ours = f"the controller {__version__} (backhaul {PROTOCOL})"
+        return (
+            f"the shard has emcm version {hello.version} (backhaul {hello.protocol}), {ours}",
+            "run one version",
+        )
+    if differing := sorted(key for key in {*fleet, *hello.fleet} if fleet.get(key) != hello.fleet.get(key)):
+        return f"their fleet files differ in: {', '.join(differing)}", "give all the same file and --seed"
+    if (shards := ties.get("shards", str(hello.shards))) != str(hello.shards):
+        return (
+            f"the fleet has {shards} shards, not {hello.shards}",
+            f"give --shard K/{shards} and a new --state",
+        )
+    if hello.controller not in ("", ties["identity"]):
+        return "the shard's state belongs with another state of the controller", _ANEW
+    if ties.get(f"shard {hello.shard}", hello.identity) != hello.identity:
+        return f"there is a shard {hello.shard}/{hello.shards} already, with another state", _ANEW
+    if hello.is_behind:
+        return SHARD_IS_BEHIND
+    return None

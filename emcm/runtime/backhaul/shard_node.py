@@ -1,0 +1,194 @@
+"""A shard's process: some access points with their endpoints and meters, and no controller."""
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from emcm import __version__
+from emcm.controller import targets
+from emcm.fleet.config import FleetConfig
+from emcm.fleet.role import Role
+from emcm.formats.values import quoted
+from emcm.kernel.clock import monotonic_us
+from emcm.kernel.errors import InputError
+from emcm.kernel.log import Listener
+from emcm.kernel.store import Store
+from emcm.protocols.pb import backhaul_pb2 as pb
+from emcm.protocols.usp.frames import OVERHEAD, is_fragment
+from emcm.runtime.backhaul import handshake
+from emcm.runtime.backhaul.batches import IncomingBatches, OutgoingBatches, parse
+from emcm.runtime.backhaul.history import PeerHistory
+from emcm.runtime.backhaul.node import HELLO_EVERY_S, SILENCE_US, BackhaulNode
+
+
+class ShardNode(BackhaulNode):
+    _history: PeerHistory
+    _outgoing: OutgoingBatches[pb.Up]
+
+    def __init__(
+        self, store: Store, layout: FleetConfig, log_level: str, listener: Listener | None, role: Role
+    ) -> None:
+        super().__init__(store, layout, log_level, listener, role)
+        self._cells = {cell.index: cell for cell in self.field.cells}
+        self._incoming = IncomingBatches(pb.Down)
+        self._tickets: set[int] = set()
+        self._controller = ""  # the session that frames are taken from
+        self._checked = pb.Stamp()
+        self._admitted = False
+        self._trouble = ""
+        self._heard_us = 0
+        for cell in self.field.cells:
+            cell.radio.down.watchers.append(partial(self._note_aired, "aired_down"))
+            cell.radio.up.watchers.append(partial(self._note_aired, "aired_up"))
+
+    def resolve(self, to: str) -> list[int]:
+        mine = [address for address in targets.resolve(to, self.groups) if address in self.batches]
+        if not mine:
+            fix = "`fleetctl endpoint list` on the controller shows which shard has it"
+            raise InputError(f"{self.role} has nothing of {quoted(to)}", fix)
+        return mine
+
+    def status(self) -> dict[str, Any]:
+        controller = "connected" if self._admitted else "not connected"
+        return super().status() | {"shard": f"{self.role.number}/{self.role.of}", "controller": controller}
+
+    async def _boot(self) -> None:
+        await self.field.boot(self._send_up)
+        # An older copy of the state may hold requests that have run, or were aborted. So the meters wait
+        # until the controller, if it can be reached, has had its say.
+        self._hold_meters(True)
+
+    def _hold_meters(self, held: bool) -> None:
+        for endpoint in self.field.endpoints.values():
+            endpoint.parts.meter.hold(held)
+
+    def _business(self, address: int) -> dict[str, Any]:
+        return {}
+
+    def _why_not_joined(self) -> str:
+        return "" if self._admitted else self._trouble or "no controller answers"
+
+    def _prepare(self) -> None:
+        self._history = self._history_with("the controller")
+        self._outgoing = OutgoingBatches(pb.Up, self.broker, self._history, lambda: f"{self._session}.up")
+
+    async def _on_connect(self) -> None:
+        await self._answer_pings()
+        await self.broker.subscribe(f"{self._session}.down", self._on_traffic)
+        await self.broker.subscribe(f"{self.ties['identity']}.hello", self._on_asked_for_hello)
+
+    async def _on_asked_for_hello(self, _subject: str, _body: bytes) -> bytes:
+        return self._hello().SerializeToString()
+
+    async def _join(self) -> None:
+        self._start(self._outgoing.pump())
+        await self._greet(starting=True)
+        self._hold_meters(False)
+        self._start(self._keep_greeting())
+
+    async def _keep_greeting(self) -> None:
+        while True:
+            await asyncio.sleep(HELLO_EVERY_S if self._admitted else HELLO_EVERY_S / 4)
+            await self._greet(starting=False)
+            if self._admitted and monotonic_us() - self._heard_us > SILENCE_US:
+                self.log.warning("the controller has fallen silent")
+                self._admitted = False
+
+    async def _greet(self, *, starting: bool) -> None:
+        """Say hello, and once more if the controller is new to this process."""
+        welcome = await self._ask_controller(starting)
+        if welcome is not None and not welcome.admitted and await self._accept_controller(welcome):
+            welcome = await self._ask_controller(starting)
+        if welcome is None or not welcome.admitted:
+            return
+        self._heard_us = monotonic_us()
+        if not self._admitted:
+            self.log.info("the controller is here")
+            self._admitted, self._trouble = True, ""
+            for endpoint in self.field.endpoints.values():
+                endpoint.station.hurry()
+
+    async def _ask_controller(self, starting: bool) -> pb.Welcome | None:
+        """Return the answer to a hello, if there is one. Raises `InputError` if this shard has to stop."""
+        welcome = parse(pb.Welcome, await self.broker.request("hello", self._hello().SerializeToString()))
+        if welcome is None or not (welcome.identity or welcome.refusal):
+            return None
+        if welcome.controller_is_behind and not starting:
+            # The controller stops. This shard is sound, and may be in the middle of an attempt.
+            self._note_trouble(welcome.refusal)
+            return None
+        if welcome.refusal:
+            raise InputError(f"the controller refuses {self.role}: {welcome.refusal}", welcome.fix)
+        if not self._history.has_sent(welcome.heard):
+            farewell = self._hello()
+            farewell.is_behind = True
+            await self.broker.request("hello", farewell.SerializeToString())
+            raise InputError(*handshake.SHARD_IS_BEHIND)
+        return welcome
+
+    async def _accept_controller(self, welcome: pb.Welcome) -> bool:
+        """Take frames from this controller from here on, unless the one before it is still running."""
+        if self._controller not in ("", welcome.session):
+            predecessor_runs = await self._is_running(self._controller)
+            if predecessor_runs:
+                self._note_trouble("two controllers are running on copies of one state")
+            if predecessor_runs or (predecessor_runs is None and self._admitted):
+                return False
+        # The controller sends nothing until a hello shows that this is on disk.
+        await self._tie({"controller": self.ties.get("controller", welcome.identity)})
+        self._controller, self._checked, self._admitted = welcome.session, welcome.heard, False
+        return True
+
+    def _note_trouble(self, cause: str) -> None:
+        if cause != self._trouble:
+            self.log.warning("a controller is ignored", cause=cause)
+        self._trouble = cause
+
+    def _hello(self) -> pb.Hello:
+        return pb.Hello(
+            protocol=handshake.PROTOCOL,
+            version=__version__,
+            fleet=self._fingerprint,
+            shard=self.role.number,
+            shards=self.role.of,
+            identity=self.ties["identity"],
+            controller=self.ties.get("controller"),
+            session=self._session,
+            oldest_ticket=min(self._tickets, default=0),
+            powered=len(self.field.endpoints),
+            controller_session=self._controller,
+            heard=self._history.heard,
+            checked=self._checked,
+        )
+
+    async def _on_traffic(self, _subject: str, body: bytes) -> None:
+        batch = self._incoming.take(body)
+        if batch is not None and self._controller and batch.stamp.session == self._controller:
+            self._history.note_heard(batch.stamp)
+            self.clock.call_later(0, self._take, batch)
+
+    def _take(self, batch: pb.Down) -> None:
+        for sending in batch.sendings:
+            if sending.ticket:
+                self._tickets.add(sending.ticket)
+            aired = partial(self._return_ticket, sending.ticket) if sending.ticket else None
+            radio = self._cells[sending.access_point].radio
+            radio.down.transmit(list(sending.addresses), list(sending.frames), aired)
+
+    def _return_ticket(self, ticket: int) -> None:
+        self._tickets.discard(ticket)
+        self._batch().tickets.append(ticket)
+
+    def _send_up(self, address: int, raw: bytes) -> None:
+        batch = self._batch()
+        batch.addresses.append(address)
+        batch.frames.append(raw)
+
+    def _note_aired(self, field: str, _addresses: Sequence[int], raw: bytes) -> None:
+        if is_fragment(raw):
+            getattr(self._batch(), field).append(raw[:OVERHEAD])
+
+    def _batch(self) -> pb.Up:
+        """Until a controller has answered, what is added here is lost."""
+        return self._outgoing.batch() if self._controller else pb.Up()

@@ -1,0 +1,53 @@
+"""The MDMS interfaces of a live fleet."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
+
+from emcm.controller.metering.requests import Hearer
+from emcm.fleet.fleet import Fleet
+from emcm.protocols.pb import metering_pb2 as pb
+from emcm.runtime.metering_commands import check_request, hub_of
+
+
+async def prepare_mdms(fleet: Fleet) -> AbstractAsyncContextManager[str] | None:
+    """Call it before time moves, so that no report slips past the outbox.
+
+    Enter what it returns once time is moving: that opens the port, starts delivery, and gives the URL.
+    """
+    if fleet.layout.mdms is None or fleet.role.kind == "shard":
+        return None
+    from emcm.mdms.service import MdmsService
+
+    service = MdmsService(_Backend(fleet), fleet.layout.mdms, fleet.layout.seed, fleet.log)
+    await service.dispatcher.restore()
+    fleet.head_end.subscribers.append(service.dispatcher)
+    return service.running()
+
+
+class _Backend:
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet, self.store, self.zone = fleet, fleet.store, fleet.layout.zone
+
+    @property
+    def endpoints(self) -> Mapping[int, object]:
+        return self._fleet.batches
+
+    @property
+    def groups(self) -> Mapping[str, Sequence[int]]:
+        return self._fleet.groups
+
+    def device(self, address: int) -> pb.EndDeviceInfoRsp:
+        if not self._fleet.head_end.is_up:
+            return pb.EndDeviceInfoRsp()
+        return hub_of(self._fleet).office.record(address).device
+
+    def check_up(self) -> None:
+        hub_of(self._fleet)
+
+    def check(self, address: int, request: pb.Request) -> None:
+        check_request(self._fleet, [address], request)
+
+    def start(
+        self, addresses: Sequence[int], request: pb.Request, hear: Hearer, timeout_us: int | None
+    ) -> int:
+        return hub_of(self._fleet).requests.start(addresses, request, hear, timeout_us)

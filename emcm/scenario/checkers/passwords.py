@@ -1,0 +1,64 @@
+"""No meter is sent so many passwords that it could lock itself."""
+
+from emcm.fleet.faults.line import LineObserver
+from emcm.protocols.c1218 import services
+from emcm.protocols.c1218.packet import ACK, NAK
+from emcm.protocols.c1218.services import ResponseCode
+from emcm.scenario.checkers import Checker, CheckerContext, Violation
+
+NO_LOCKOUT = "no_lockout"
+
+_MOST_UNACCEPTED = 3
+
+
+class _PasswordWatch(LineObserver):
+    """Counts the passwords that one meter has answered since its endpoint's last boot or unlock."""
+
+    def __init__(self, post: CheckerContext, address: int) -> None:
+        self._post, self._address = post, address
+        self._endpoint: object = None
+        self._last_packet = b""
+        self.unlocked()
+
+    def unlocked(self) -> None:
+        self._unaccepted = 0
+        # A refusal can be lost on the line, so it binds the endpoint only once that has acknowledged it.
+        self._refusal_on_its_way = False
+        self._was_refused = False
+
+    def opened(self) -> None:
+        endpoint = self._post.fleet.field.endpoints.get(self._address)
+        has_booted = endpoint is not self._endpoint
+        if has_booted:
+            self._endpoint = endpoint
+            self.unlocked()
+        self._refusal_on_its_way = False
+
+    def sent(self, data: bytes) -> None:
+        if self._refusal_on_its_way and data.startswith(ACK):
+            self._was_refused = True
+        packet = data.lstrip(ACK + NAK)
+        if packet and packet != self._last_packet:
+            self._last_packet = packet
+            self._refusal_on_its_way = False
+
+    def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
+        if request[:1] != bytes((services.SECURITY,)):
+            return
+        if self._was_refused:
+            self._report("a password was sent after the meter had refused one")
+        elif self._unaccepted >= _MOST_UNACCEPTED:
+            self._report(f"a password was sent after {self._unaccepted} in a row had not been accepted")
+        self._unaccepted = 0 if reply[0] == ResponseCode.OK else self._unaccepted + 1
+        self._refusal_on_its_way = reply[0] in (ResponseCode.ERR, ResponseCode.ISC)
+
+    def _report(self, detail: str) -> None:
+        self._post.report(Violation(NO_LOCKOUT, detail, self._address))
+
+
+class PasswordChecker(Checker):
+    def witness(self, address: int) -> LineObserver:
+        return _PasswordWatch(self.post, address)
+
+
+CHECKERS = (PasswordChecker,)

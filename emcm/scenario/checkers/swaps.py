@@ -1,0 +1,73 @@
+"""After a swap of meters, each reading is filed under the meter that it came from."""
+
+from dataclasses import dataclass
+
+from emcm.controller.metering import queries
+from emcm.controller.metering.scaling import INTERVAL, Reading
+from emcm.kernel.clock import SECOND
+from emcm.kernel.notation import format_time
+from emcm.protocols.c1219.config import MANUFACTURER_ID
+from emcm.protocols.quantities import FROM_EVENT
+from emcm.scenario.checkers import Checker, CheckerContext, Violation
+
+RIGHT_METER = "filed_under_its_meter"
+
+
+@dataclass(frozen=True, slots=True)
+class _Stay:
+    """The time that a meter spent in an endpoint's socket."""
+
+    serial: str
+    since_us: int
+    until_us: int
+
+
+class SwapChecker(Checker):
+    def __init__(self, post: CheckerContext) -> None:
+        super().__init__(post)
+        self._stays: dict[int, list[_Stay]] = {}
+        self._with_shifted_clocks: set[int] = set()
+        post.fleet.field.cables.on_swap = self._end_stay
+
+    def on_clock_shifted(self, address: int) -> None:
+        self._with_shifted_clocks.add(address)
+
+    async def at_end(self) -> None:
+        fleet = self.post.fleet
+        for address in self._stays:
+            self._end_stay(address)
+        async for readings in queries.readings(fleet.store, self._stays):
+            for reading in readings:
+                if not self._could_be_from_its_meter(reading):
+                    what = f"the {reading.kind} of {reading.quantity} at {format_time(reading.time_us)}"
+                    detail = f"{what} is filed under meter {reading.meter_serial}, which was not there then"
+                    self.post.report(Violation(RIGHT_METER, detail, reading.endpoint))
+
+    def _end_stay(self, address: int) -> None:
+        """Note that the meter now in the socket has been there until this moment."""
+        meter, now_us = self.post.fleet.field.meter(address), self.post.fleet.clock.now_us
+        assert meter is not None
+        identity = meter.profile.layouts.decode(MANUFACTURER_ID, meter.read(MANUFACTURER_ID, now_us) or b"")
+        stays = self._stays.setdefault(address, [])
+        since_us = stays[-1].until_us if stays else 0
+        stays.append(_Stay(str(identity["MFG_SERIAL_NUMBER"]).strip(), since_us, now_us))
+
+    def _could_be_from_its_meter(self, reading: Reading) -> bool:
+        # A meter goes on recording empty intervals while it is out of the socket.
+        if reading.kind == INTERVAL and not reading.value:
+            return True
+        length_us = (reading.duration_s or 0) * SECOND
+        began_us, ended_us = reading.time_us - length_us, reading.time_us
+        if reading.endpoint in self._with_shifted_clocks:
+            # A logged event has only its meter's stamp, so a wrong clock can date it to any time.
+            if FROM_EVENT in reading.quality:
+                return True
+            # An interval's time is corrected only by whole intervals.
+            began_us, ended_us = began_us - length_us, ended_us + length_us
+        return any(
+            stay.serial == reading.meter_serial and stay.since_us <= ended_us and began_us <= stay.until_us
+            for stay in self._stays[reading.endpoint]
+        )
+
+
+CHECKERS = (SwapChecker,)

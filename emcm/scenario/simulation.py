@@ -1,0 +1,179 @@
+"""A fleet's everyday work in virtual time, with a scenario's outages and commands."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from emcm.fleet import state as states
+from emcm.fleet.config import FleetConfig
+from emcm.fleet.fleet import VIRTUAL_START_US, Fleet, check_time_is_in_range, open_fleet
+from emcm.kernel.clock import DAY, SECOND
+from emcm.kernel.errors import EmcmError, InputError
+from emcm.kernel.notation import format_endpoint, format_time
+from emcm.runtime.interruption import Checkpoint, never_stop, run_with_checkpoints
+from emcm.runtime.jobs import count_jobs, split
+
+if TYPE_CHECKING:
+    from emcm.scenario.steps import Step
+
+Script = Callable[[Fleet], Coroutine[Any, Any, None]]
+
+# Steps that wait for no answer, and so do the same in each job as in one.
+_SPLITTABLE = ("wait", "fault", "heal")
+_SHOW_EVERY_S = 0.5
+
+
+@dataclass
+class _Played:
+    """When one process began its simulation, and how far it got in the scenario."""
+
+    began_us: int
+    steps_ended: int = 0
+    lines_of_missed_faults: set[int] = field(default_factory=set)
+
+
+async def simulate(fleet: Fleet, duration_us: int, script: Script | None = None) -> None:
+    """Let that much time pass, while `script` runs. The end may cut the script short."""
+    task = None if script is None else fleet.clock.spawn(script(fleet))
+    try:
+        await fleet.advance(duration_us)
+    finally:
+        if task is not None:
+            task.cancel()
+            await asyncio.wait([task])
+
+
+def run_simulation(
+    layout: FleetConfig,
+    state: Path,
+    duration_us: int,
+    scenario: Path | None = None,
+    *,
+    jobs: int = 1,
+    log_level: str = "warning",
+    tell: Callable[[str], None] = lambda _: None,
+    show: Callable[[int, int], None] = lambda _done, _total: None,
+    checkpoint: Checkpoint = never_stop,
+) -> dict[str, Any]:
+    """It leaves the state behind, and gives a summary. `show` is told the seconds done, and of how many."""
+    if layout.has_real_meter:
+        raise InputError("a fleet with a real meter runs on the system clock", "use `fleetctl up`")
+    check_time_is_in_range(time_reached_us(layout, state) + duration_us)
+    steps: Sequence[Step] = ()
+    if scenario is not None:
+        from emcm.scenario.file import load_scenario
+
+        steps = load_scenario(scenario, layout).steps
+        verbs = sorted({step.verb() for step in steps} - {*_SPLITTABLE})
+        if verbs and jobs > 1:
+            tell(f"running 1 job, not {jobs}: the scenario has a `{verbs[0]}` step")
+            jobs = 1
+
+    async def alone() -> _Played:
+        async with open_fleet(layout, state, log_level=log_level) as fleet:
+            began_us, work = fleet.clock.now_us, asyncio.ensure_future(_work(fleet, duration_us, scenario))
+            try:
+                while not (await asyncio.wait([work], timeout=_SHOW_EVERY_S))[0]:
+                    show((fleet.clock.now_us - began_us) // SECOND, duration_us // SECOND)
+                return work.result()
+            finally:
+                work.cancel()
+                await asyncio.wait([work])
+
+    if (count := count_jobs(layout, state, jobs, tell)) == 1:
+        plays = [run_with_checkpoints(alone(), checkpoint)]
+    else:
+        with split(layout, state, count, log_level, checkpoint) as crew:
+            began_s = crew.each(_now_s)[0]
+            plays = crew.each(
+                _work,
+                duration_us,
+                scenario,
+                gauge=_gauge,
+                show=lambda each: show(max(0, min(each) - began_s), duration_us // SECOND),
+            )
+    if scenario is not None:
+        _judge_scenario(scenario, steps, plays, tell)
+    return asyncio.run(_summary(state, plays[0].began_us))
+
+
+def _judge_scenario(
+    path: Path, steps: Sequence["Step"], plays: Sequence[_Played], tell: Callable[[str], None]
+) -> None:
+    """Say what of the scenario did not happen. Raises EmcmError if one of its checks was never made."""
+    for line in sorted(set.intersection(*(each.lines_of_missed_faults for each in plays))):
+        tell(f"{path}:{line}: this fault never struck")
+    unfinished = steps[min(each.steps_ended for each in plays) :]
+    for step in unfinished:
+        if step.is_check:
+            cause = f"{path}:{step.line}: the time ran out before this was checked"
+            raise EmcmError(cause, "give a longer --for, on a new --state")
+    if unfinished:
+        tell("the time ran out before the scenario's last step")
+
+
+def time_reached_us(layout: FleetConfig, state: Path) -> int:
+    """The fleet time at which a simulation on `state` would begin. Call it outside any event loop."""
+    for (stored_us,) in states.stored_rows(state, "SELECT now_us FROM fleet_time"):
+        return int(stored_us)
+    return VIRTUAL_START_US if layout.start_us is None else layout.start_us
+
+
+async def _work(fleet: Fleet, duration_us: int, scenario: Path | None) -> _Played:
+    if scenario is not None:
+        return await _play(fleet, duration_us, scenario)
+    played = _Played(fleet.clock.now_us)
+    await simulate(fleet, duration_us)
+    return played
+
+
+async def _play(fleet: Fleet, duration_us: int, path: Path) -> _Played:
+    from emcm.scenario.checkers import Violation
+    from emcm.scenario.context import ScenarioContext
+    from emcm.scenario.file import load_scenario
+    from emcm.scenario.play import play_steps
+    from emcm.scenario.timeline import Timeline
+
+    scenario = load_scenario(path, fleet.layout)
+    stage = ScenarioContext(fleet, Timeline(), checked=False)
+    played = _Played(fleet.clock.now_us)
+
+    async def script(_: Fleet) -> None:
+        for step in scenario.steps:
+            try:
+                await play_steps(stage, scenario.file, [step])
+            except Violation as breach:
+                who = "" if breach.address is None else f"{format_endpoint(breach.address)}: "
+                raise EmcmError(f"{path}:{step.line}: {who}{breach.detail}") from None
+            played.steps_ended += 1
+
+    await simulate(fleet, duration_us, script)
+    played.lines_of_missed_faults = {line for line, injection in stage.injections if not injection.fired}
+    return played
+
+
+async def _now_s(fleet: Fleet) -> int:
+    return _gauge(fleet)
+
+
+def _gauge(fleet: Fleet) -> int:
+    return fleet.clock.now_us // SECOND
+
+
+async def _summary(state: Path, began_us: int) -> dict[str, Any]:
+    async with states.opened_to_read(state) as store:
+        now_us = store.stored_time_us or began_us
+        [(endpoints, raw, scaled)] = await store.read(
+            "SELECT (SELECT count(*) FROM roster),"
+            " (SELECT count(*) FROM raw_readings WHERE day >= ?1 AND time_s >= ?2 / 1000000),"
+            " (SELECT count(*) FROM scaled_readings WHERE day >= ?1 AND time_us >= ?2)",
+            *(began_us // DAY, began_us),
+        )
+        events = await store.read(
+            "SELECT name, count(*) FROM events WHERE received_us >= ? AND state IS NOT 'clear' GROUP BY 1",
+            began_us,
+        )
+    span = {"time": format_time(now_us), "fleet_seconds": (now_us - began_us) / SECOND}
+    return {"endpoints": endpoints, **span, "records": raw + scaled, "events": dict(events)}

@@ -1,0 +1,127 @@
+"""A scenario as plain data, which can be drawn, cut down and written out."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+from emcm.formats.values import format_duration, parse_bool
+from emcm.kernel.chance import derive, draw
+from emcm.kernel.clock import MILLISECOND
+from emcm.kernel.notation import format_endpoint
+from emcm.scenario.file import FORMAT
+
+T = TypeVar("T")
+Data = dict[str, Any]
+
+_PLAIN = re.compile(r"[\w.%/+][\w.%/+ -]*(?<! )", re.ASCII)
+# The keys whose value may be a list of endpoints.
+_TARGETS = ("to", "abort", "flush", "marry", "unlock")
+
+
+class RandomSource:
+    def __init__(self, seed: int, purpose: str) -> None:
+        self._key, self._count = derive(seed, purpose), 0
+
+    def share(self) -> float:
+        self._count += 1
+        return draw(self._key, self._count)
+
+    def chance(self, share: float) -> bool:
+        return self.share() < share
+
+    def between(self, low: int, high: int) -> int:
+        return low + int(self.share() * (high - low + 1))
+
+    def pick(self, choices: Sequence[T]) -> T:
+        return choices[self.between(0, len(choices) - 1)]
+
+    def some(self, choices: Sequence[T]) -> list[T]:
+        share = self.pick((0.2, 0.6, 1.0))
+        return [choice for choice in choices if self.chance(share)] or [self.pick(choices)]
+
+    def span_us(self, low_us: int, high_us: int) -> int:
+        """Every order of magnitude between the two is as likely."""
+        return max(1, round(low_us * (high_us / low_us) ** self.share() / MILLISECOND)) * MILLISECOND
+
+    def span(self, low_us: int, high_us: int) -> str:
+        return format_duration(self.span_us(low_us, high_us))
+
+
+@dataclass(frozen=True)
+class ScenarioDraft:
+    """Each entry of `endpoints` has an int `first_id` and `count`. Steps name endpoints in lists."""
+
+    name: str
+    fleet: Data
+    steps: list[Data] = field(default_factory=list)
+
+    @property
+    def addresses(self) -> list[int]:
+        """Those of the ANSI endpoints."""
+        return self.of_kind("ansi")
+
+    @property
+    def has_metering(self) -> bool:
+        return parse_bool(str(self.fleet.get("metering", False)))
+
+    def allows_writes(self, addresses: Sequence[int]) -> bool:
+        """Whether the fleet lets all of these endpoints change their meters."""
+        for entry in self.fleet["endpoints"]:
+            is_read_only = not parse_bool(str(entry.get("meter", {}).get("allow_writes", True)))
+            ids = range(entry["first_id"], entry["first_id"] + entry["count"])
+            if is_read_only and any(address in ids for address in addresses):
+                return False
+        return True
+
+    def of_kind(self, kind: str) -> list[int]:
+        entries = [entry for entry in self.fleet["endpoints"] if entry.get("kind", "ansi") == kind]
+        return [entry["first_id"] + at for entry in entries for at in range(entry["count"])]
+
+    def keeping(self, addresses: Sequence[int]) -> "ScenarioDraft":
+        """With only these endpoints, and only the steps that still reach one."""
+        # Dropping a G3 node would move all the others along the line.
+        kept = {*addresses, *self.of_kind("g3")}
+        entries: list[Data] = []
+        for entry in self.fleet["endpoints"]:
+            for address in range(entry["first_id"], entry["first_id"] + entry["count"]):
+                if address in kept and address - 1 in kept and address != entry["first_id"]:
+                    entries[-1]["count"] += 1
+                elif address in kept:
+                    entries.append(entry | {"first_id": address, "count": 1})
+        steps = [
+            {
+                key: [a for a in value if a in kept] if _is_target(key, value) else value
+                for key, value in step.items()
+            }
+            for step in self.steps
+        ]
+        reaching = [step for step in steps if all(step.get(key) != [] for key in _TARGETS)]
+        return replace(self, fleet=self.fleet | {"endpoints": entries}, steps=reaching)
+
+    def text(self, failed: str | None = None) -> str:
+        entries = [
+            entry | {"first_id": format_endpoint(entry["first_id"])} for entry in self.fleet["endpoints"]
+        ]
+        lines = [f"format: {FORMAT}", f"name: {_flow(self.name)}", *([f"failed: {failed}"] if failed else [])]
+        lines += [
+            "fleet:",
+            *(f"  {key}: {_flow(value)}" for key, value in (self.fleet | {"endpoints": entries}).items()),
+        ]
+        return "\n".join([*lines, "steps:", *(f"  - {_flow(step)}" for step in self.steps), ""])
+
+
+def _is_target(key: str, value: object) -> bool:
+    return key in _TARGETS and isinstance(value, list)
+
+
+def _flow(value: object) -> str:
+    if isinstance(value, dict):
+        named = {k: ",".join(map(format_endpoint, v)) if _is_target(k, v) else v for k, v in value.items()}
+        return "{" + ", ".join(f"{key}: {_flow(item)}" for key, item in named.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_flow, value)) + "]"
+    return (
+        value if isinstance(value, str) and _PLAIN.fullmatch(value) and value != "null" else json.dumps(value)
+    )

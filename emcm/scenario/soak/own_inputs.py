@@ -1,0 +1,94 @@
+"""A user's fleet file and programs, made fit for a soak or refused before it starts."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from emcm.fleet.config import FleetConfig
+from emcm.fleet.file import layout_of
+from emcm.fleet.fleet import VIRTUAL_START_US, check_writes
+from emcm.fleet.named_fields import check_named_fields, new_meters
+from emcm.formats.files import read_text
+from emcm.formats.yaml_tree import parse_yaml
+from emcm.kernel.clock import DAY, MILLISECOND
+from emcm.kernel.errors import InputError
+from emcm.program.masking import holds_secret
+from emcm.program.plan import plan_request
+from emcm.program.source import ProgramSource, load
+from emcm.protocols.pb import program_pb2 as pb
+from emcm.scenario.soak.draft import Data
+
+# The checkers need the whole record, and a soak serves no MDMS.
+_KEYS_LEFT_OUT = ("keep_campaigns", "keep_readings", "mdms")
+# Well within the time that a campaign is given to end.
+_LONGEST_PROGRAM_DAYS = 300
+
+
+def own_fleet(path: Path) -> tuple[Data, FleetConfig]:
+    """A user's fleet file as data that needs no folder of its own, and as a layout."""
+    tree = parse_yaml(read_text(path), str(path))
+    layout = layout_of(tree, path.parent)
+    if layout.has_real_meter:
+        raise InputError(
+            "a soak runs in virtual time, so it can't use a real meter", "use a clone", file=str(path)
+        )
+    entries = []
+    ansi, g3 = iter(layout.batches), iter(layout.g3.batches if layout.g3 else ())
+    for entry in tree.data["endpoints"]:
+        is_g3 = entry.get("kind", "").strip().lower() == "g3"
+        batch, entry = (next(g3), entry | {"kind": "g3"}) if is_g3 else (next(ansi), entry | {"kind": "ansi"})
+        meter = dict(entry.get("meter", {}))
+        for key in ("profile", "password_file"):
+            if key in meter and (path.parent / meter[key]).is_file():
+                meter[key] = str((path.parent / meter[key]).resolve())
+        place = {"first_id": batch.addresses.start, "count": len(batch.addresses)}
+        entries.append({**entry, **place, **({"meter": meter} if meter else {})})
+    kept = {key: value for key, value in tree.data.items() if key not in _KEYS_LEFT_OUT}
+    return {**kept, "endpoints": entries}, layout
+
+
+def own_programs(paths: Sequence[Path], layout: FleetConfig | None) -> tuple[Data, ...]:
+    """For each program, the keys of a step that sends it. `layout` is None if the fleets are drawn."""
+    steps: list[Data] = []
+    for path in paths:
+        source = load(path, zone=layout.zone if layout else None)
+        try:
+            _check_program(source, layout)
+        except InputError as error:
+            raise (error if error.file else error.at(str(path))) from None
+        if any(map(holds_secret, pb.C1219Req.FromString(source.payload).operations)):
+            # A replay file is meant to be passed on, so it names this program and does not hold it.
+            steps.append({"send": str(path.resolve()), "unchecked": True})
+        else:
+            steps.append({"send": f"hex:{source.payload.hex()}"})
+    return tuple(steps)
+
+
+def _check_program(source: ProgramSource, layout: FleetConfig | None) -> None:
+    start_us = VIRTUAL_START_US
+    if layout is not None:
+        if layout.start_us is not None:
+            start_us = layout.start_us
+        addresses = list(layout.by_address())
+        if not addresses:
+            raise InputError("the fleet has only G3 endpoints, which take no program", "leave out --program")
+        check_writes(layout, source.message, addresses)
+        if source.names is not None:
+            check_named_fields(source.names, source.message, addresses, new_meters(layout), start_us)
+    days = _longest_run_us(source, start_us) // DAY
+    if days > _LONGEST_PROGRAM_DAYS:
+        raise InputError(
+            f"it could take {days:,} days to end, and a soak allows {_LONGEST_PROGRAM_DAYS}",
+            "give it an earlier start, fewer retries or shorter delays, or give the fleet a later `start`",
+        )
+
+
+def _longest_run_us(source: ProgramSource, now_us: int) -> int:
+    """How long the program's own schedule can keep it from ending."""
+    plan, request = plan_request(source.payload), pb.C1219Req.FromString(source.payload)
+    delays_ms = sum(each.delayMsec for each in request.operations if each.action == pb.C1219_DELAY)
+    attempt_us = delays_ms * MILLISECOND
+    end_us = max(now_us, plan.start_us or 0) + plan.attempts * attempt_us
+    end_us += (plan.attempts - 1) * plan.retry_delay_us
+    if plan.expiry_us is not None:
+        end_us = min(end_us, max(now_us, plan.expiry_us) + attempt_us)
+    return end_us - now_us

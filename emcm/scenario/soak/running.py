@@ -1,0 +1,83 @@
+"""Running seeds, and keeping what fails."""
+
+import os
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from emcm.formats.files import read_bytes, write_file
+from emcm.kernel.clock import SECOND, monotonic_us
+from emcm.kernel.errors import InputError
+from emcm.scenario.file import parse_scenario
+from emcm.scenario.play import ScenarioResult, play
+from emcm.scenario.soak.draft import ScenarioDraft
+from emcm.scenario.soak.drawing import SoakOptions, draw_scenario
+from emcm.scenario.soak.shrinking import shrink
+
+
+@dataclass(frozen=True, slots=True)
+class SoakFailure:
+    invariant: str
+    replay: str
+    explanation: str
+    endpoints: int
+    faults: int
+    steps: int
+
+
+@dataclass(frozen=True, slots=True)
+class SeedResult:
+    seed: int
+    seconds: float
+    fired: Counter[str]
+    attempts: int
+    digest: str
+    finding: SoakFailure | None
+
+
+def run_seed(seed: int, brief: SoakOptions, out: Path) -> SeedResult:
+    began_us, path = monotonic_us(), out / f"seed-{seed}.yaml"
+    draft = draw_scenario(seed, brief)
+    verdict = play(parse_scenario(draft.text(), str(path)))
+    finding = None if verdict.breach is None else _keep(draft, verdict, path)
+    seconds = (monotonic_us() - began_us) / SECOND
+    # A poll shows nothing about a program that the user asked to have tested.
+    attempts = verdict.attempts if brief.programs else verdict.attempts + verdict.g3_polls
+    return SeedResult(seed, seconds, verdict.fired or Counter(), attempts, verdict.timeline.digest, finding)
+
+
+def _keep(draft: ScenarioDraft, verdict: ScenarioResult, path: Path) -> SoakFailure:
+    assert verdict.breach is not None
+    invariant = verdict.breach.invariant
+
+    def attempt(candidate: ScenarioDraft) -> ScenarioResult:
+        return play(parse_scenario(candidate.text(invariant), str(path)))
+
+    def fails(candidate: ScenarioDraft) -> bool:
+        try:
+            breach = attempt(candidate).breach
+        except InputError:
+            return False  # such as an abort whose campaign has been cut
+        return breach is not None and breach.invariant == invariant
+
+    small = shrink(draft, fails, verdict.breach.address)
+    path = _save_beside_others(path, small.text(invariant).encode())
+    faults = sum("fault" in step for step in small.steps)
+    return SoakFailure(
+        invariant, str(path), attempt(small).explain(), len(small.addresses), faults, len(small.steps)
+    )
+
+
+def _save_beside_others(wanted: Path, content: bytes) -> Path:
+    """Save a replay file, under another name if `wanted` holds something else, such as a user's edits."""
+    wanted.parent.mkdir(parents=True, exist_ok=True)
+    path, number = wanted, 1
+    while os.path.lexists(path):
+        with suppress(InputError):
+            if path.is_file() and read_bytes(path, len(content)) == content:
+                return path
+        number += 1
+        path = wanted.with_stem(f"{wanted.stem}-{number}")
+    write_file(path, content)
+    return path

@@ -1,0 +1,114 @@
+"""Steps that look at the readings and events that the controller has stored."""
+
+import re
+from typing import Annotated
+
+from pydantic import Field
+
+from emcm.controller.metering import queries
+from emcm.controller.targets import ALL
+from emcm.fleet.config import FleetConfig
+from emcm.formats.forms import Duration, Text, between, one_of, typed
+from emcm.formats.values import quoted
+from emcm.kernel.errors import InputError
+from emcm.scenario.context import ScenarioContext
+from emcm.scenario.steps import Step, StepSource
+from emcm.scenario.steps.names import check_event_name, check_quantity_name
+
+_Count = Annotated[int | None, between(0, 10**9)]
+# At least none would always hold.
+_Least = Annotated[int | None, between(1, 10**9)]
+
+
+def _parse_quality(text: str) -> str:
+    if not re.fullmatch(r"\d+\.\d+\.\d+", text):
+        raise InputError(f"{quoted(text)} is not a quality code", "give one, like 1.4.16")
+    return text
+
+
+class _Counting(Step):
+    def _compare(
+        self,
+        stage: ScenarioContext,
+        what: str,
+        count: int | None,
+        least: int | None,
+        found: int,
+        address: int,
+    ) -> None:
+        if count is not None:
+            stage.expect(f"the number of {what}", count, found, address)
+        if count is None and least is None:
+            least = 1
+        if least is not None and found < least:
+            stage.expect(f"the number of {what}", f"at least {least}", found, address)
+
+    @staticmethod
+    def _since_us(stage: ScenarioContext, within_us: int | None) -> int:
+        return 0 if within_us is None else max(0, stage.fleet.clock.now_us - within_us)
+
+
+class ExpectEvents(_Counting):
+    name: Text = Field(alias="expect_events")
+    to: Text = "all"
+    state: Annotated[str, one_of("set", "clear")] | None = None
+    within: Duration | None = None
+    count: _Count = None
+    at_least: _Least = None
+
+    def prepare(self, setting: StepSource) -> None:
+        super().prepare(setting)
+        if not setting.layout.metering:
+            raise InputError("no event is stored without metering", "put `metering: true` in the fleet")
+        if self.count == 0:
+            check_event_name(self.name)
+
+    async def play(self, stage: ScenarioContext) -> None:
+        addresses = stage.fleet.resolve(self.to)
+        counts = dict.fromkeys(addresses, 0)
+        for event in await queries.events(stage.fleet.store, addresses, self._since_us(stage, self.within)):
+            if event.name == self.name and self.state in (None, event.state):
+                counts[event.endpoint] += event.detail.get("count", 1)
+        for address, found in counts.items():
+            self._compare(stage, f"{self.name} events", self.count, self.at_least, found, address)
+
+
+class ExpectReadings(_Counting):
+    quantity: Text = Field(alias="expect_readings")
+    to: Text = "all"
+    kind: Annotated[str, one_of("register", "interval")] = "interval"
+    tier: Annotated[int | None, between(0, 7)] = None
+    quality: Annotated[str, typed(_parse_quality)] | None = None
+    within: Duration | None = None
+    count: _Count = None
+    at_least: _Least = None
+
+    def prepare(self, setting: StepSource) -> None:
+        super().prepare(setting)
+        if not setting.layout.metering and setting.layout.g3 is None:
+            raise InputError("no reading is stored without metering", "put `metering: true` in the fleet")
+
+    async def play(self, stage: ScenarioContext) -> None:
+        fleet, wanted = stage.fleet, (self.kind, self.quantity, self.tier)
+        addresses = fleet.layout.resolve(self.to, with_g3=self._is_for_g3(fleet.layout))
+        if self.count == 0 and fleet.layout.g3 is None:
+            hub = (await fleet.head_end.up()).metering
+            assert hub is not None
+            check_quantity_name(self.quantity, hub)
+        counts = dict.fromkeys(addresses, 0)
+        async for own in queries.readings(stage.fleet.store, addresses, self._since_us(stage, self.within)):
+            counts[own[0].endpoint] = sum(
+                (each.kind, each.quantity, each.tier) == wanted and self.quality in (None, *each.quality)
+                for each in own
+            )
+        for address, found in counts.items():
+            self._compare(
+                stage, f"{self.kind} readings of {self.quantity}", self.count, self.at_least, found, address
+            )
+
+    def _is_for_g3(self, layout: FleetConfig) -> bool:
+        """In a fleet of both kinds, `all` means the ANSI endpoints, as it does in other steps."""
+        return not layout.batches or self.to.strip().lower() != ALL
+
+
+STEPS = ExpectEvents, ExpectReadings

@@ -1,0 +1,1 @@
+"""What people look at: `top`, the HTML report and exports."""

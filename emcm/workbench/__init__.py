@@ -1,0 +1,1 @@
+"""Tools for one meter: clone, diff, rehearse and conform."""

@@ -1,0 +1,171 @@
+"""How two meters' tables differ: field by field where there is a layout, else byte by byte."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from emcm.client.snapshot import TableSnapshot
+from emcm.protocols.c1218.services import describe_code
+from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.declarations import LayoutCatalog
+from emcm.protocols.c1219.display import FieldRow, plain, rows
+from emcm.protocols.c1219.ids import MANUFACTURER, table_name
+from emcm.protocols.c1219.layout_file import standard_catalog
+from emcm.protocols.c1219.layouts import Layouts, parse_config
+from emcm.protocols.c1219.paths import root, split_path
+
+CLOCK_PATHS = ("ST52", "ST55.CLOCK_CALENDAR", "ST55.TIME_DATE_QUAL")
+LOGS = (ids.HISTORY_LOG, ids.EVENT_LOG)
+
+_SERIAL_PATH = "ST1.MFG_SERIAL_NUMBER"
+_READINGS = frozenset(
+    (*range(ids.REGISTERS, ids.SELF_READS + 1), ids.PRESENT_VALUES, ids.CLOCK_STATE, ids.PROFILE_STATUS)
+).union(ids.PROFILE_DATA, LOGS)
+# A binary field longer than this is shown by the bytes that differ.
+_LONGEST_WHOLE = 16
+_LONGEST_SHOWN = 32
+
+
+@dataclass(frozen=True, slots=True)
+class Difference:
+    table: int
+    # A field's; or the table's name, for bytes that belong to no field.
+    path: str
+    # None: one meter lacks the whole table, or refuses it.
+    offset: int | None
+    # None for a field or a table that one meter lacks.
+    before: Any
+    after: Any
+    # The two, for people.
+    texts: tuple[str, str]
+    # Whether it is a run of bytes, and not a whole field.
+    is_run: bool = False
+
+    @property
+    def place(self) -> str:
+        return f"{self.path} at offset {self.offset}" if self.is_run else self.path
+
+    def is_under(self, paths: Iterable[str]) -> bool:
+        return any(f"{self.path}.".startswith((f"{path}.", f"{path}[")) for path in paths)
+
+    def __str__(self) -> str:
+        return f"{self.place}: {self.texts[0]} -> {self.texts[1]}"
+
+    def as_json(self) -> dict[str, Any]:
+        found = {
+            "table": table_name(self.table),
+            "field": self.path.partition(".")[2] or None,
+            "offset": self.offset,
+            "before": plain(self.before),
+            "after": plain(self.after),
+        }
+        return {key: value for key, value in found.items() if value is not None}
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    differences: list[Difference]
+    # In tables that a meter changes by itself as time passes.
+    readings: list[Difference]
+    # The tables that neither side gave, and that may differ for all we know.
+    not_compared: list[str] = field(default_factory=list)
+
+
+def compare(first: TableSnapshot, second: TableSnapshot, ignore: Iterable[str] = ()) -> Comparison:
+    """The serial number and the clock are left aside, with the tables and fields in `ignore`."""
+    aside = [_SERIAL_PATH, *CLOCK_PATHS, *map(normal_path, ignore)]
+    writable = frozenset().union(
+        *(parse_config(each.tables[ids.GENERAL_CONFIG]).writable for each in (first, second))
+    )
+    unread = (first.refused.keys() | second.refused.keys()) - first.tables.keys() - second.tables.keys()
+    names = [table_name(table) for table in sorted(unread)]
+    found = Comparison([], [], [name for name in names if name not in aside])
+    for each in differences(first, second):
+        moves = each.table in _READINGS or (each.table & MANUFACTURER and each.table not in writable)
+        if not each.is_under(aside):
+            (found.readings if moves and each.offset is not None else found.differences).append(each)
+    return found
+
+
+def normal_path(path: str) -> str:
+    table, steps = split_path(path)
+    return table_name(table) + steps.upper().replace(" ", "")
+
+
+def differences(first: TableSnapshot, second: TableSnapshot) -> list[Difference]:
+    """All of them."""
+    catalog = _joined(first.catalog, second.catalog)
+    layouts = Layouts(first.tables, catalog), Layouts(second.tables, catalog)
+    found: list[Difference] = []
+    for table in sorted(first.tables.keys() | second.tables.keys()):
+        old, new = first.tables.get(table), second.tables.get(table)
+        if old is None or new is None:
+            texts = _presence(first, table), _presence(second, table)
+            found.append(Difference(table, table_name(table), None, old, new, texts))
+        elif old != new:
+            found += list(_by_fields(table, *layouts)) or _runs(table, table_name(table), 0, old, new)
+    return found
+
+
+def _joined(first: LayoutCatalog, second: LayoutCatalog) -> LayoutCatalog:
+    """Either's own layouts serve both."""
+    joined, standard = first.copy(), standard_catalog().tables
+    joined.tables.update(
+        {table: each for table, each in second.tables.items() if each is not standard.get(table)}
+    )
+    return joined
+
+
+def _presence(snapshot: TableSnapshot, table: int) -> str:
+    if table in snapshot.tables:
+        size = len(snapshot.tables[table])
+        return f"{size:,} byte{'s' * (size != 1)}"
+    if table in snapshot.endless:
+        return "too long to read"
+    return f"refused with {describe_code(snapshot.refused[table])}" if table in snapshot.refused else "absent"
+
+
+def _by_fields(table: int, first: Layouts, second: Layouts) -> Iterator[Difference]:
+    try:
+        (old, old_end), (new, new_end) = _rows(first, table), _rows(second, table)
+    except LayoutError:
+        return
+    for path in old | new:
+        before, after = old.get(path), new.get(path)
+        offset, values = (before or new[path]).place.offset, [row and row.value for row in (before, after)]
+        if values[0] == values[1]:
+            continue
+        if all(isinstance(value, bytes) and len(value) > _LONGEST_WHOLE for value in values):
+            yield from _runs(table, path, offset, *values)
+        else:
+            yield Difference(table, path, offset, values[0], values[1], (_text(before), _text(after)))
+    # What a vendor has appended.
+    yield from _runs(
+        table, table_name(table), old_end, first.tables[table][old_end:], second.tables[table][new_end:]
+    )
+
+
+def _rows(layouts: Layouts, table: int) -> tuple[dict[str, FieldRow], int]:
+    data = layouts.tables[table]
+    if (top := root(layouts, table, data)).size > len(data):
+        raise LayoutError("it is shorter than its layout")
+    return {row.place.path: row for row in rows(top, data)}, top.size
+
+
+def _text(row: FieldRow | None) -> str:
+    return "absent" if row is None else row.text
+
+
+def _runs(table: int, path: str, offset: int, old: Any, new: Any) -> Iterator[Difference]:
+    marks = bytes(a != b for a, b in zip(old, new, strict=False)) + b"\1" * abs(len(old) - len(new))
+    # Runs that a byte or two divide are read more easily as one.
+    for run in re.finditer(rb"\x01+(?:\x00{1,2}\x01+)*", marks):
+        before, after = old[run.start() : run.end()], new[run.start() : run.end()]
+        yield Difference(table, path, offset + run.start(), before, after, (_hex(before), _hex(after)), True)
+
+
+def _hex(data: bytes) -> str:
+    more = f" ... ({len(data):,} bytes)" if len(data) > _LONGEST_SHOWN else ""
+    return data[:_LONGEST_SHOWN].hex(" ") + more or "nothing"

@@ -1,0 +1,185 @@
+"""What a program would do to a meter of some profile, and what a power cut would leave of that."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta, tzinfo
+from itertools import pairwise
+from typing import Any
+
+from emcm.client.settings import ClientSettings
+from emcm.client.snapshot import TableSnapshot
+from emcm.fleet.named_fields import find_misfit
+from emcm.kernel.clock import MINUTE, SECOND, system_time_us
+from emcm.models.profile import Profile
+from emcm.program.direct import DirectRun, Outcome
+from emcm.program.masking import to_masked_plain
+from emcm.program.named_fields import NamedFields
+from emcm.program.plan import Plan
+from emcm.program.steps import PatchStep, WriteStep
+from emcm.protocols.c1219.config import PROFILE_DATA
+from emcm.protocols.pb import program_pb2 as pb
+from emcm.workbench.diff import CLOCK_PATHS, LOGS, Difference, differences
+from emcm.workbench.rehearsal_meter import RehearsalMeter
+
+# Setting a clock drops the fraction of a second, and the line takes a little more.
+_CLOCK_SLACK_US = 2 * SECOND
+_HISTORY = (*LOGS, *PROFILE_DATA)
+_MOST_SHOWN = 5
+_NO_RETRY = pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED
+
+
+@dataclass(frozen=True, slots=True)
+class Cut:
+    """A power cut after one operation of the first attempt, and the end of the matter."""
+
+    index: int
+    operation: str
+    outcome: Outcome
+    # From what the program should have left, to what it did.
+    damage: list[Difference]
+    repaired: bool
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "after": self.index,
+            "operation": self.operation,
+            "repaired": self.repaired,
+            "result": self.outcome.result,
+            "damage": [each.as_json() for each in self.damage],
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Rehearsal:
+    outcome: Outcome
+    changes: list[Difference]
+    # None unless they were asked for.
+    cuts: list[Cut] | None = None
+
+    @property
+    def passed(self) -> bool:
+        return self.outcome.succeeded and all(cut.repaired for cut in self.cuts or ())
+
+    def as_json(self) -> dict[str, Any]:
+        found: dict[str, Any] = {
+            "result": self.outcome.result,
+            "response": to_masked_plain(self.outcome.response),
+            "changes": [each.as_json() for each in self.changes],
+        }
+        found |= {"failure": self.outcome.failure} if self.outcome.failure else {}
+        return found if self.cuts is None else found | {"cuts": [cut.as_json() for cut in self.cuts]}
+
+
+def describe_rehearsal(found: Rehearsal) -> str:
+    outcome, changes = found.outcome, found.changes
+    lines = [f"{outcome.result}: {outcome.failure}" if outcome.failure else outcome.result, ""]
+    lines += ["It changes", *(f"  {each}" for each in changes)] if changes else ["It changes nothing."]
+    if found.cuts:
+        lines += ["", "After a power cut that follows"]
+    for cut in found.cuts or ():
+        verdict = "repaired" if cut.repaired else f"NOT repaired ({cut.outcome.result})"
+        lines.append(f"{cut.index:>3}. {cut.operation}: {verdict}")
+        lines += [
+            f"       {each.place} is {each.texts[1]}, not {each.texts[0]}"
+            for each in cut.damage[:_MOST_SHOWN]
+        ]
+        lines += [f"       and {len(cut.damage) - _MOST_SHOWN:,} more"] * (len(cut.damage) > _MOST_SHOWN)
+    if any(cut.outcome.response.resultCode == _NO_RETRY for cut in found.cuts or ()):
+        lines += ["", "An attempt that is cut counts, and the program has no other. Give it retries."]
+    return "\n".join(lines)
+
+
+async def rehearse_plan(
+    plan: Plan,
+    profile: Profile,
+    *,
+    names: NamedFields | None = None,
+    cut_power: bool = False,
+    at_us: int | None = None,
+    zone: tzinfo | None = None,
+) -> Rehearsal:
+    """In virtual time, from `at_us` or now."""
+    stage = _Stage(plan, profile, max(system_time_us() if at_us is None else at_us, plan.start_us or 0), zone)
+    subject, run = stage.new()
+    if names is not None:
+        mismatch = find_misfit(names, plan, subject.meter, stage.start_us)
+        if mismatch is not None:
+            raise names.refusal(*mismatch, f"a meter of {profile.name}")
+    outcome = await subject.clock.run(run.finish())
+    # Beside a twin that was left alone, what time itself changes drops out.
+    end_us = _calm_us(subject.clock.now_us)
+    changes = _beyond_slack(differences(stage.new()[0].peek(end_us), subject.peek(end_us)))
+    if not cut_power:
+        return Rehearsal(outcome, changes)
+    cuts: list[Cut] = []
+    while len(cuts) < len(plan.steps) and (cut := await stage.cut(len(cuts), outcome)):
+        cuts.append(cut)
+    return Rehearsal(outcome, changes, cuts)
+
+
+@dataclass(frozen=True, slots=True)
+class _Stage:
+    plan: Plan
+    profile: Profile
+    start_us: int
+    zone: tzinfo | None
+
+    def new(self, plan: Plan | None = None) -> tuple[RehearsalMeter, DirectRun]:
+        meter = RehearsalMeter(self.profile, self.start_us, self.zone)
+        settings = ClientSettings(allow_writes=True, zone=self.zone or UTC)
+        return meter, DirectRun(plan or self.plan, meter.line(), settings, clock=meter.clock)
+
+    async def cut(self, index: int, uncut: Outcome) -> Cut | None:
+        """None if the first attempt fails before it gets there."""
+        subject, run = self.new()
+        if not await subject.clock.run(run.cut_after(index)):
+            return None
+        retry_us, history = subject.clock.now_us + self.plan.retry_delay_us, run.history
+        run.line = subject.line()
+        outcome = await subject.clock.run(run.finish())
+        # A repaired meter is as if the program had run once: either when it was due, or at the retry.
+        early, early_run = self.new()
+        await early.clock.run(early_run.finish())
+        late, late_run = self.new(replace(self.plan, start_us=retry_us, expiry_us=None))
+        late_run.history = history
+        await late.clock.run(late_run.finish())
+        end_us = _calm_us(max(meter.clock.now_us for meter in (subject, early, late)))
+        found = subject.peek(end_us)
+        damage = self._damage(early.peek(end_us), found)
+        if damage:
+            places = {each.place for each in self._damage(late.peek(end_us), found)}
+            damage = [each for each in damage if each.place in places]
+        repaired = outcome.result == uncut.result and not damage
+        return Cut(index, str(self.plan.steps[index]), outcome, damage, repaired)
+
+    def _damage(self, wanted: TableSnapshot, found: TableSnapshot) -> list[Difference]:
+        """A retry is bound to leave later stamps and another history, and those are no damage."""
+        tables = {table: data for table, data in found.tables.items() if table not in _HISTORY}
+        wanted = replace(
+            wanted, tables={table: data for table, data in wanted.tables.items() if table not in _HISTORY}
+        )
+        for patch, write in pairwise(self.plan.steps):
+            if isinstance(patch, PatchStep) and isinstance(write, WriteStep) and write.table in tables:
+                start, data = (write.offset or 0) + patch.offset, bytearray(tables[write.table])
+                stamp = slice(start, start + patch.length)
+                # Unless it was never written.
+                if data[stamp] != self.profile.tables.get(write.table, b"")[stamp]:
+                    data[stamp] = wanted.tables[write.table][stamp]
+                tables[write.table] = bytes(data)
+        return _beyond_slack(differences(wanted, replace(found, tables=tables)))
+
+
+def _calm_us(at_us: int) -> int:
+    """Intervals and tiers end on the minute, where a clock that is a moment out would change whole tables."""
+    past_us = (at_us + _CLOCK_SLACK_US) % MINUTE
+    return at_us + max(0, 2 * _CLOCK_SLACK_US - past_us)
+
+
+def _beyond_slack(found: list[Difference]) -> list[Difference]:
+    """Without the differences of the clock and its countdowns, if it is only a moment out."""
+    clock = [each for each in found if each.is_under(CLOCK_PATHS)]
+    gaps = [
+        abs(each.after - each.before) for each in clock if {type(each.before), type(each.after)} == {datetime}
+    ]
+    if max(gaps, default=timedelta()) > timedelta(microseconds=_CLOCK_SLACK_US):
+        return found
+    return [each for each in found if each not in clock and not each.path.endswith(".TIME_REMAINING")]

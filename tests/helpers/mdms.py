@@ -1,0 +1,196 @@
+"""A live fleet with its MDMS interfaces, a receiver, and the public schemas that judge both."""
+
+import asyncio
+import os
+from contextlib import asynccontextmanager, nullcontext
+from copy import deepcopy
+from functools import cache
+from pathlib import Path
+
+import aiohttp
+import pytest
+from aiohttp import web
+from lxml import etree
+
+from emcm.fleet.file import parse_fleet_config
+from emcm.fleet.fleet import open_fleet
+from emcm.formats.values import parse_duration
+from emcm.mdms.outbox import waiting
+from emcm.runtime.mdms_service import prepare_mdms
+
+SCHEMAS = Path(os.environ.get("EMCM_SCHEMAS", "/nonexistent"))
+needs_schemas = pytest.mark.skipif(
+    "EMCM_SCHEMAS" not in os.environ, reason="EMCM_SCHEMAS does not name the folder of public schemas"
+)
+EXAMPLES = Path(__file__).parents[2] / "examples" / "mdms"
+MULTISPEAK = "http://www.multispeak.org/Version_3.0"
+# With the default fleet: three relays, polyphase with none, and energy only.
+SGM, KV2C, I210 = "0x00010000", "0x00010001", "0x00010002"
+ENDPOINTS = "[{group: homes, meter: {profile: sgm3000}}, {meter: {profile: kv2c}}, {meter: {profile: i210}}]"
+
+
+def serial(id_):
+    return f"{int(id_, 16):016d}"
+
+
+@cache
+def schema(namespace):
+    if namespace == MULTISPEAK:
+        wsdl = etree.parse(SCHEMAS / "multispeak" / "MDM_Server.wsdl")
+        return etree.XMLSchema(etree.fromstring(etree.tostring(wsdl.find("{*}types/{*}schema"))))
+    name = namespace.rpartition("/")[2]
+    path = "espi/espi.xsd" if name == "espi" else f"cim/xsd/{name[0].upper()}{name[1:]}.xsd"
+    return etree.XMLSchema(file=str(SCHEMAS / path))
+
+
+def validate(element):
+    schema(etree.QName(element).namespace).assertValid(deepcopy(element))
+
+
+def validate_envelope(envelope):
+    parts = envelope.findall("{*}Header/*") + envelope.findall("{*}Body/*")
+    assert parts
+    for part in parts:
+        if etree.QName(part).localname != "Fault":
+            validate(part)
+
+
+def texts(element, path):
+    return [each.text for each in element.findall(".//{*}" + path.replace("/", "/{*}"))]
+
+
+def refs(element, name):
+    return [each.get("ref") for each in element.iter("{*}" + name)]
+
+
+def envelope(body, header=""):
+    space = 'xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"'
+    return f"<s:Envelope {space}><s:Header>{header}</s:Header><s:Body>{body}</s:Body></s:Envelope>"
+
+
+def cim(element, verb, noun, rest, header="", www="www."):
+    base = f"http://{www}iec.ch/TC57/2011"
+    head = f"<w:Header><Verb>{verb}</Verb><Noun>{noun}</Noun>{header}</w:Header>"
+    spaces = f'xmlns:w="{base}/{noun}Message" xmlns="{base}/schema/message"'
+    return envelope(f"<w:{element} {spaces}>{head}{rest}</w:{element}>")
+
+
+def get(*ids, types=(), times="", **more):
+    options = "".join(f"<Option><name>ReadingType</name><value>{each}</value></Option>" for each in types)
+    request = f"<w:Request>{times}{options}{''.join(f'<ID>{each}</ID>' for each in ids)}</w:Request>"
+    return cim("MeterReadingsRequestMessage", "get", "MeterReadings", request, **more)
+
+
+def control(
+    code, device=f"<mRID>{SGM}</mRID>", timing="", token="c1", element="CreateEndDeviceControls", **more
+):
+    devices = device if device.startswith("<EndDevice") else f"<EndDevices>{device}</EndDevices>"
+    timing = timing and f"<primaryDeviceTiming><interval>{timing}</interval></primaryDeviceTiming>"
+    one = f'<EndDeviceControl><EndDeviceControlType ref="{code}"/>{devices}{timing}</EndDeviceControl>'
+    controls = (
+        f'<EndDeviceControls xmlns="http://iec.ch/TC57/2011/EndDeviceControls#">{one}</EndDeviceControls>'
+    )
+    header = f"<CorrelationID>{token}</CorrelationID>"
+    return cim(element, "create", "EndDeviceControls", f"<w:Payload>{controls}</w:Payload>", header, **more)
+
+
+class Inbox:
+    """A receiver that shares no code with the product's."""
+
+    def __init__(self):
+        self.taken, self.offered, self.headers = [], [], []
+        self.respond = lambda _: None
+
+    async def handle(self, request):
+        raw = await request.read()
+        self.offered.append(raw)
+        self.headers.append(request.headers)
+        if (response := self.respond(raw)) is not None:
+            return response
+        self.taken.append(etree.fromstring(raw))
+        return web.Response()
+
+    def answering(self, token):
+        return [
+            each
+            for each in self.taken
+            if token in texts(each, "CorrelationID") + texts(each, "transactionID")
+        ]
+
+    @asynccontextmanager
+    async def listening(self, port=0, tls=None):
+        runner = web.ServerRunner(web.Server(self.handle), shutdown_timeout=0.1)
+        await runner.setup()
+        await web.TCPSite(runner, "127.0.0.1", port, ssl_context=tls).start()
+        self.url = f"http{'s' if tls else ''}://127.0.0.1:{runner.addresses[0][1]}/"
+        try:
+            yield self
+        finally:
+            await runner.cleanup()
+
+
+async def until(condition, seconds=60):
+    async with asyncio.timeout(seconds):
+        while not (found := condition()):
+            await asyncio.sleep(0.01)
+    return found
+
+
+class Site:
+    def __init__(self, fleet, url, session, inbox):
+        self.fleet, self.url, self.session, self.inbox = fleet, url, session, inbox
+
+    async def send(self, body, path="/cim", **more):
+        async with self.session.post(self.url + path, data=body, **more) as response:
+            return response.status, etree.fromstring(await response.read())
+
+    async def post(self, body, path="/cim", **more):
+        status, answer = await self.send(body, path, **more)
+        assert status == 200, etree.tostring(answer)
+        return answer
+
+    async def advance(self, duration):
+        await self.fleet.advance(parse_duration(duration))
+
+    async def drained(self):
+        await self.fleet.committed()
+        async with asyncio.timeout(60):
+            while await waiting(self.fleet.store):
+                await asyncio.sleep(0.02)
+
+    async def result(self, token):
+        return (await until(lambda: self.inbox.answering(token)))[0]
+
+
+async def on_site(state, work, mdms="deliver_to: URL", endpoints=ENDPOINTS, warm="2m", speed=20, inbox=None):
+    """Run `work(site)` once the fleet has run for `warm`. URL stands for the receiver's."""
+    inbox = inbox or Inbox()
+    async with (
+        inbox.listening() if "URL" in mdms else nullcontext(),
+        aiohttp.ClientSession() as session,
+    ):
+        keys = mdms.replace("URL", f"'{getattr(inbox, 'url', '')}'")
+        text = "start: 2027-01-04T22:00:00Z\nmetering: true\n"
+        text += f"mdms: {{listen: '127.0.0.1:0', {keys}}}\nendpoints: {endpoints}"
+        async with open_fleet(parse_fleet_config(text, folder=state), state / "state", speed=speed) as fleet:
+            running = await prepare_mdms(fleet)
+
+            async def serve():
+                async with running as url:
+                    site = Site(fleet, url, session, inbox)
+                    await site.advance(warm)
+                    return await work(site)
+
+            return await fleet.run(serve())
+
+
+def site_test(**keys):
+    """Makes a test of `async def test(site)`."""
+
+    def decorate(work):
+        async def test(tmp_path):
+            await on_site(tmp_path, work, **keys)
+
+        return test
+
+    return decorate
