@@ -95,7 +95,7 @@ class VirtualFleet:
 
     def table(self, endpoint: str, table: str) -> bytes | None:
         """What that endpoint's meter holds now, read past the endpoint."""
-        meter = self._fleet.field.meter(find_endpoint(endpoint, self._fleet.field.batches))
+        meter = self._fleet.radio.meter(find_endpoint(endpoint, self._fleet.radio.specs))
         return None if meter is None else meter.read(parse_table(table), self._fleet.clock.now_us)
 
     def _call(self, function: Callable[..., object], *arguments: object) -> None:

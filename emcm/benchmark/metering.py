@@ -53,7 +53,7 @@ async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> Capac
         began_us, addresses, counts = (
             fleet.clock.now_us,
             fleet.resolve("all"),
-            fleet.field.cells[0].radio.up.counts,
+            fleet.radio.cells[0].access_point.up.counts,
         )
         await fleet.advance(_WARM_UP_US)
         sent = sum(size for _, size in counts.values())

@@ -98,7 +98,7 @@ def build(
     source = sources.load(program, zone=zone, checked=not unchecked).amended(changes)
     if not unchecked:
         sources.check(source)  # the changes may have taken it past the size limit
-    if sources.Form.of(program) is sources.Form.YAML:
+    if sources.ProgramForm.of(program) is sources.ProgramForm.YAML:
         size = sources.save(source, output, header=header)
     else:
         # Such a program may be amended in place. YAML would lose its comments and names that way.

@@ -132,7 +132,7 @@ async def _gather(store: "Store", id_: int, *, with_responses: bool) -> _Results
 
 
 async def _follow(fleet: "Fleet", id_: int) -> None:
-    waiting = asyncio.ensure_future(fleet.run(fleet.head_end.wait(id_)))
+    waiting = asyncio.ensure_future(fleet.run(fleet.controller_host.wait(id_)))
     try:
         with progress_bar(f"campaign {id_}") as show:
             while not (await asyncio.wait([waiting], timeout=0.5))[0]:

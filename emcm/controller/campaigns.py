@@ -113,7 +113,7 @@ class Campaigns:
         for campaign in self.known.values():
             if campaign.state == RUNNING and not campaign.unanswered:
                 # The process stopped after a wave's last outcome was committed, and before it went on.
-                self._clock.at_rest(partial(self._end_wave, campaign))
+                self._clock.call_at_end_of_instant(partial(self._end_wave, campaign))
 
     def halt(self) -> None:
         for timer in (*self._tally_timers.values(), *self._expiry_timers.values()):
@@ -206,7 +206,7 @@ class Campaigns:
         if campaign.unanswered:
             return
         if campaign.state == RUNNING:
-            self._clock.at_rest(lambda: self._end_wave(campaign))
+            self._clock.call_at_end_of_instant(lambda: self._end_wave(campaign))
         elif not any(each.state == MemberState.HELD for each in reversed(campaign.members.values())):
             self._stop(campaign, DONE)
 

@@ -49,7 +49,7 @@ class Controller:
         self.journal = Journal(store)
         counters = Counters(self.journal, self._counts)
         self._office = DeliveryServices(Downlink(PROGRAM, self._hear), counters, self._on_outcome)
-        self.campaigns = Campaigns(store, counters, self.desk, retention_us)
+        self.campaigns = Campaigns(store, counters, self.delivery_to, retention_us)
         self.records = RecordStore(store, self.journal, keep_readings_us)
         self.metering: MeteringService | None = None
         if plan is not None:
@@ -76,7 +76,7 @@ class Controller:
         if self.metering is not None:
             self.metering.halt()
 
-    def desk(self, address: int) -> ProgramDelivery:
+    def delivery_to(self, address: int) -> ProgramDelivery:
         desk = self._desks.get(address)
         if desk is None:
             air, saved = self._air_to(address), self._saved.pop(address, None) or SavedStreams()
@@ -93,7 +93,7 @@ class Controller:
 
     def receive(self, address: int, raw: bytes) -> None:
         if self.metering is None or not self.metering.takes(address, raw):
-            (self._desks.get(address) or self.desk(address)).station.receive(raw)
+            (self._desks.get(address) or self.delivery_to(address)).station.receive(raw)
 
     def count_downlink(self, _addresses: Sequence[int], raw: bytes) -> None:
         """Told of each frame that an access point puts on the air."""
@@ -133,7 +133,7 @@ class Controller:
         return self._air_to(address) is not None
 
     def _station(self, address: int) -> Station:
-        return (self._desks.get(address) or self.desk(address)).station
+        return (self._desks.get(address) or self.delivery_to(address)).station
 
     def _file(self, address: int, tag: int, outcome: str, message: bytes) -> None:
         if not self._desks[address].file(tag, outcome, message):

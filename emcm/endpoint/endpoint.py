@@ -24,10 +24,16 @@ class Endpoint:
         stored: StoredEndpoint,
         late_us: int = 0,
     ) -> None:
-        site.shelf.on_boot(address)
+        site.blob_store.on_boot(address)
         journal = Journal(site.store)
         self.station = Station(
-            address, air, self, streams=DOWNLINKS, ledger=site.ledger, journal=journal, saved=stored.link
+            address,
+            air,
+            self,
+            streams=DOWNLINKS,
+            ledger=site.stream_store,
+            journal=journal,
+            saved=stored.link,
         )
         uplink, meter = Uplink(self.station, self._on_room), MeterQueue(site.clock, address, socket)
         self.parts = Parts(

@@ -31,7 +31,7 @@ class Programs(Feature):
         self._timer: Timer | None = None
         self.outbox = ResponseOutbox(parts.site, parts.station, parts.uplink, stored)
         self.request = request = stored.request
-        self.message = parts.site.shelf.fetch(request.digest, parts.address) if request else b""
+        self.message = parts.site.blob_store.fetch(request.digest, parts.address) if request else b""
         if request is not None:
             self._doubt_history(request)
         if request is not None and request.phase == RUNNING:
@@ -124,7 +124,7 @@ class Programs(Feature):
         return True
 
     def _store(self, tag: int, message: bytes) -> None:
-        address, shelf, old = self._parts.address, self._parts.site.shelf, self.request
+        address, shelf, old = self._parts.address, self._parts.site.blob_store, self.request
         request = self.request = StoredRequest(tag, shelf.hold(message, address))
         self.message = shelf.fetch(request.digest, address)
         self._save(request)
@@ -134,7 +134,7 @@ class Programs(Feature):
 
     def _release(self, digest: bytes) -> None:
         if self.request is None or self.request.digest != digest:
-            self._parts.site.shelf.release(digest, self._parts.address)
+            self._parts.site.blob_store.release(digest, self._parts.address)
 
     def _wait(self, request: StoredRequest, delay_us: int) -> None:
         request.phase, request.earliest_us = WAITING, self._parts.site.clock.now_us + delay_us

@@ -18,8 +18,8 @@ from emcm.links.usp.stream_store import StreamStore
 class EndpointServices:
     clock: Clock
     store: Store
-    ledger: StreamStore
-    shelf: BlobStore
+    stream_store: StreamStore
+    blob_store: BlobStore
     faults: FaultPoints
     log: FilteringBoundLogger
     # Whether to spend time on log lines for each fragment and operation.

@@ -44,11 +44,11 @@ class EndpointSpec:
 
 @dataclass(frozen=True, slots=True)
 class FleetConfig:
-    batches: tuple[EndpointSpec, ...]
+    specs: tuple[EndpointSpec, ...]
     seed: int = 1
     start_us: int | None = None
     zone: tzinfo | None = None
-    register: Inventory = field(default_factory=Inventory, kw_only=True)
+    inventory: Inventory = field(default_factory=Inventory, kw_only=True)
     metering: bool = False
     radio: RadioConditions = field(default_factory=RadioConditions)
     endpoints_per_access_point: int = 14_000
@@ -66,11 +66,11 @@ class FleetConfig:
 
     @property
     def has_real_meter(self) -> bool:
-        return any(isinstance(batch.meter, RealMeter) for batch in self.batches)
+        return any(isinstance(batch.meter, RealMeter) for batch in self.specs)
 
     def by_address(self) -> dict[int, EndpointSpec]:
         """In id order."""
-        found = {address: batch for batch in self.batches for address in batch.addresses}
+        found = {address: batch for batch in self.specs for address in batch.addresses}
         return {address: found[address] for address in sorted(found)}
 
     def order_of(self, address: int) -> DataOrder | None:
@@ -86,13 +86,13 @@ class FleetConfig:
         """The fleet file's entry that has this id."""
         batches = self._filed_by_id
         if not batches:
-            batches.extend(sorted(self.register.filed or self.batches, key=_first_id))
+            batches.extend(sorted(self.inventory.filed or self.specs, key=_first_id))
         at = bisect_right(batches, address, key=_first_id) - 1
         return batches[at] if at >= 0 and address in batches[at].addresses else None
 
     def spread_us(self) -> int:
         """The time over which a full access point's endpoints take their turns, to keep its queue short."""
-        size = min(sum(len(batch.addresses) for batch in self.batches), self.endpoints_per_access_point)
+        size = min(sum(len(batch.addresses) for batch in self.specs), self.endpoints_per_access_point)
         return min(4 * size * self.radio.timing().slot_us, 14 * MINUTE)
 
     def resolve(self, to: str, *, with_g3: bool = False) -> list[int]:
@@ -102,9 +102,9 @@ class FleetConfig:
 
     def groups(self) -> dict[str, list[int]]:
         groups: dict[str, list[int]] = {}
-        for batch in self.batches:
+        for batch in self.specs:
             groups.setdefault(batch.group, []).extend(batch.addresses)
-        return self.register.with_groups(groups)
+        return self.inventory.with_groups(groups)
 
 
 def _first_id(batch: EndpointSpec) -> int:

@@ -72,14 +72,14 @@ async def open_fleet(
                     clock.follow_system()
                 elif speed is not None:
                     clock.pace(speed)
-                with _seldom_collected(len(fleet.batches)):
+                with _seldom_collected(len(fleet.specs)):
                     yield fleet
             except BaseException:
                 # Whoever has interrupted the fleet does not want to wait for another program.
                 store.database.lock_patience_us = 0
                 raise
             finally:
-                await fleet.field.stop()
+                await fleet.radio.stop()
                 if fleet.g3 is not None:
                     await fleet.g3.stop()
 
@@ -128,23 +128,25 @@ class Fleet:
     def __init__(
         self, store: Store, layout: FleetConfig, log_level: str, listener: Listener | None, role: Role = WHOLE
     ) -> None:
-        self.store, self.clock, self.layout, self.role = store, store.clock, layout, role
+        self.store, self.clock, self.config, self.role = store, store.clock, layout, role
         self.log = make_logger(self.clock, log_level, listener)
-        self.field = RadioNetwork(store, layout, self.log, verbose=log_level == "debug", share=role.share)
-        self.batches = self.field.batches  # the endpoints that this process answers for
-        self.head_end = ControllerHost(store, lambda: build_controller(store, layout, self._air_to, self.log))
+        self.radio = RadioNetwork(store, layout, self.log, verbose=log_level == "debug", share=role.share)
+        self.specs = self.radio.specs  # the endpoints that this process answers for
+        self.controller_host = ControllerHost(
+            store, lambda: build_controller(store, layout, self._air_to, self.log)
+        )
         self.groups = layout.groups()
         self.g3: G3Network | None = None
         if layout.g3 is not None and role.runs_g3:
             self.g3 = G3Network(store, layout.g3, layout.seed, layout.zone, self._records, self.log)
         self.services: dict[str, str] = {}  # the URLs that it listens on
-        for cell in self.field.cells:
-            cell.radio.down.watchers.append(self.head_end.count_downlink)
-            cell.radio.up.watchers.append(self.head_end.count_uplink)
+        for cell in self.radio.cells:
+            cell.access_point.down.watchers.append(self.controller_host.count_downlink)
+            cell.access_point.up.watchers.append(self.controller_host.count_uplink)
 
     @property
     def controller(self) -> Controller:
-        return self.head_end.controller
+        return self.controller_host.controller
 
     @property
     def campaigns(self) -> Campaigns:
@@ -158,7 +160,7 @@ class Fleet:
             await self._boot()
             if self.g3 is not None:
                 await self.g3.boot()
-            if len(self.batches) >= _MANY:
+            if len(self.specs) >= _MANY:
                 gc.freeze()
         finally:
             if collecting:
@@ -169,15 +171,15 @@ class Fleet:
         return await self.clock.run(work)
 
     async def advance(self, duration_us: int) -> None:
-        if real := on_system_clock(self.layout, self.role):
+        if real := on_system_clock(self.config, self.role):
             raise InputError(f"{real}, which can't be advanced")
         check_time_is_in_range(self.clock.now_us + duration_us)
         await self.clock.advance(duration_us)
         await self.store.flush()
 
     def resolve(self, to: str) -> list[int]:
-        if self.layout.g3 is not None:
-            return self.layout.g3.resolve_ansi(to, self.groups)
+        if self.config.g3 is not None:
+            return self.config.g3.resolve_ansi(to, self.groups)
         return targets.resolve(to, self.groups)
 
     async def start_campaign(
@@ -196,10 +198,10 @@ class Fleet:
 
     def check_program(self, message: bytes, names: NamedFields | None, addresses: Sequence[int]) -> None:
         """Refuse a program that may not be written to those endpoints' meters, or that does not fit them."""
-        check_writes(self.layout, message, addresses)
+        check_writes(self.config, message, addresses)
         if names is not None:
             # A controller's meters are in its shards.
-            meter_of = new_meters(self.layout) if self.role.kind == "controller" else self.field.meter
+            meter_of = new_meters(self.config) if self.role.kind == "controller" else self.radio.meter
             check_named_fields(names, message, addresses, meter_of, self.clock.now_us)
 
     async def retry_campaign(self, id_: int, policy: CampaignPolicy | None = None) -> int:
@@ -208,19 +210,19 @@ class Fleet:
         if campaign.state != "done":
             raise InputError(f"campaign {id_} is {campaign.state}", "wait until it is done, or abort it")
         results = await reports.results(self.store, id_, failures_only=True)
-        failed = [format_endpoint(r.address) for r in results if r.address in self.batches]
+        failed = [format_endpoint(r.address) for r in results if r.address in self.specs]
         if not failed:
             raise EmcmError(f"every endpoint of campaign {id_} that is in the fleet has {SUCCESS}")
         return await self.start_campaign(campaign.name, message, ",".join(failed), policy)
 
     async def cancel_campaign(self, id_: int, to: str, *, abort: bool) -> int:
-        addresses = [address for address in self.resolve(to) if address in self.batches]
+        addresses = [address for address in self.resolve(to) if address in self.specs]
         count = self.campaigns.cancel(id_, addresses, abort=abort)
         await self.committed()
         return count
 
     async def wait(self, id_: int) -> dict[str, Any]:
-        await self.run(self.head_end.wait(id_))
+        await self.run(self.controller_host.wait(id_))
         return await self.report(id_)
 
     def progress(self, id_: int) -> dict[str, Any]:
@@ -237,10 +239,10 @@ class Fleet:
         await self.store.flush()
 
     def endpoint(self, text: str) -> Endpoint:
-        address = targets.find_endpoint(text, self.field.batches)
-        if address not in self.field.endpoints:
+        address = targets.find_endpoint(text, self.radio.specs)
+        if address not in self.radio.endpoints:
             raise EmcmError(f"endpoint {format_endpoint(address)} has no power")
-        return self.field.endpoints[address]
+        return self.radio.endpoints[address]
 
     async def upload(self, text: str, message: bytes, names: NamedFields | None = None) -> None:
         endpoint = self.endpoint(text)
@@ -249,7 +251,7 @@ class Fleet:
         await self.committed()
 
     def describe(self, address: int, *, fully: bool = False) -> dict[str, Any]:
-        batch, endpoint = self.batches[address], self.field.endpoints.get(address)
+        batch, endpoint = self.specs[address], self.radio.endpoints.get(address)
         seen: dict[str, Any] = {
             "endpoint": format_endpoint(address),
             "group": batch.group,
@@ -263,12 +265,12 @@ class Fleet:
         database = self.store.database
         return {
             "time": format_time(self.clock.now_us),
-            **({"timezone": str(self.layout.zone)} if self.layout.zone else {}),
-            "endpoints": len(self.batches),
-            "powered": len(self.field.endpoints),
+            **({"timezone": str(self.config.zone)} if self.config.zone else {}),
+            "endpoints": len(self.specs),
+            "powered": len(self.radio.endpoints),
             **(self.g3.summary() if self.g3 else {}),
-            "access_points": len(self.field.cells),
-            **({"campaigns_running": self._count_running()} if self.head_end.is_up else {}),
+            "access_points": len(self.radio.cells),
+            **({"campaigns_running": self._count_running()} if self.controller_host.is_up else {}),
             "behind_seconds": round(self.clock.behind_us / SECOND, 1),
             **({"waiting_because": describe_lock(database.path)} if database.is_locked else {}),
             **self.services,
@@ -276,25 +278,25 @@ class Fleet:
 
     def senders(self) -> dict[str, list[RadioPort]]:
         """What this process sends on, in each direction."""
-        cells = self.field.cells
+        cells = self.radio.cells
         return {"down": [cell.down for cell in cells], "up": [cell.up for cell in cells]}
 
     def _count_running(self) -> int:
         return sum(campaign.state == "running" for campaign in self.campaigns.known.values())
 
     async def _boot(self) -> None:
-        await self.field.boot(self.head_end.receive)
-        await self.head_end.boot()
+        await self.radio.boot(self.controller_host.receive)
+        await self.controller_host.boot()
 
     def _records(self) -> RecordStore | None:
-        return self.controller.records if self.head_end.is_up else None
+        return self.controller.records if self.controller_host.is_up else None
 
     def _business(self, address: int) -> dict[str, Any]:
         busy = self.controller.busy_with(address)
         return {"busy": True, "campaign": busy[-1].campaign.id} if busy else {"busy": False}
 
     def _air_to(self, address: int) -> RadioPort | None:
-        cell = self.field.cell_of.get(address)
+        cell = self.radio.cell_of.get(address)
         return None if cell is None else cell.down
 
 
@@ -302,7 +304,7 @@ def check_writes(layout: FleetConfig, message: bytes, addresses: Sequence[int]) 
     plan = plan_request(message[ota.HEADER_SIZE :])
     if plan.first_write is None:
         return
-    guarded_batches = [batch for batch in layout.batches if not batch.settings.allow_writes]
+    guarded_batches = [batch for batch in layout.specs if not batch.settings.allow_writes]
     guarded = {address for batch in guarded_batches for address in batch.addresses}
     if refused := [address for address in addresses if address in guarded]:
         raise InputError(

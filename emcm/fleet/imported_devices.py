@@ -30,7 +30,7 @@ async def import_marriages(fleet: Fleet, file: pb.Marriages) -> dict[str, Any]:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        changes = MarriagePlanner(fleet.layout, busy, partial(_reported_serial, fleet)).plan(file)
+        changes = MarriagePlanner(fleet.config, busy, partial(_reported_serial, fleet)).plan(file)
         if not file.dry_run and changes.devices:
             _apply(fleet, changes)
         await fleet.committed()
@@ -44,7 +44,7 @@ async def import_marriages(fleet: Fleet, file: pb.Marriages) -> dict[str, Any]:
 
 def _reported_serial(fleet: Fleet, address: int) -> str:
     hub = fleet.controller.metering
-    return "" if hub is None else hub.office.record(address).marriedTo
+    return "" if hub is None else hub.registry.record(address).marriedTo
 
 
 async def busy_endpoints(fleet: Fleet) -> set[int]:
@@ -52,14 +52,14 @@ async def busy_endpoints(fleet: Fleet) -> set[int]:
     busy = await states.busy(fleet.store)
     for campaign in fleet.campaigns.known.values():
         busy.update(address for address in campaign.members if fleet.controller.busy_with(address))
-    for address, endpoint in fleet.field.endpoints.items():
+    for address, endpoint in fleet.radio.endpoints.items():
         if (request := endpoint.programs.request) is not None and request.phase != ENDED:
             busy.add(address)
     return busy
 
 
 def _apply(fleet: Fleet, changes: MarriageChanges) -> None:
-    register, journal, devices = fleet.layout.register, Journal(fleet.store), changes.devices
+    register, journal, devices = fleet.config.inventory, Journal(fleet.store), changes.devices
     groups = dict(register.groups)
     for name, group in register.groups.items():
         # An added device joins no group for having had its id once.
@@ -67,21 +67,21 @@ def _apply(fleet: Fleet, changes: MarriageChanges) -> None:
         if len(kept) < len(group.members):
             groups[name] = InventoryGroup(group.parent, kept)
             journal.put(GROUPS, groups[name].row(name))
-    layout = overlay(fleet.layout, replace(register, devices={**register.devices, **devices}, groups=groups))
+    layout = overlay(fleet.config, replace(register, devices={**register.devices, **devices}, groups=groups))
     fresh = changes.added | changes.changed
-    fleet.layout, fleet.groups = layout, layout.groups()
+    fleet.config, fleet.groups = layout, layout.groups()
     for address in changes.changed | changes.removed:
-        fleet.field.dismiss(address)
-        fleet.field.cables.discard(address)
-    cells = len(fleet.field.cells)
-    fleet.field.admit(layout, sorted(fresh), fleet.head_end.receive)
-    for cell in fleet.field.cells[cells:]:
-        cell.radio.down.watchers.append(fleet.head_end.count_downlink)
-        cell.radio.up.watchers.append(fleet.head_end.count_uplink)
+        fleet.radio.remove_endpoint(address)
+        fleet.radio.meter_lines.discard(address)
+    cells = len(fleet.radio.cells)
+    fleet.radio.add_endpoints(layout, sorted(fresh), fleet.controller_host.receive)
+    for cell in fleet.radio.cells[cells:]:
+        cell.access_point.down.watchers.append(fleet.controller_host.count_downlink)
+        cell.access_point.up.watchers.append(fleet.controller_host.count_uplink)
     for address, device in devices.items():
         journal.put(DEVICES, (address, *device))
     for address in fresh:
-        batch = fleet.batches[address]
+        batch = fleet.specs[address]
         journal.put(states.ROSTER, (address, batch.group, batch.meter_name))
     _marry(fleet, fresh)
 
@@ -91,7 +91,7 @@ def _marry(fleet: Fleet, devices: Mapping[int, InventoryDevice]) -> None:
     if (hub := fleet.controller.metering) is None:
         return
     for address, device in devices.items():
-        if isinstance(fleet.batches[address].meter, RealMeter):
+        if isinstance(fleet.specs[address].meter, RealMeter):
             hub.boot.marry(address, device.serial or None)
-        elif hub.office.record(address).HasField("marriedTo"):
+        elif hub.registry.record(address).HasField("marriedTo"):
             hub.boot.marry(address, device.serial or factory_serial(address))

@@ -41,7 +41,7 @@ async def amended(store: Store, layout: FleetConfig) -> FleetConfig:
 
 def facts(layout: FleetConfig) -> tuple[str, list[tuple[str, str]]]:
     """A statement that stores them, and its rows."""
-    batches = layout.register.filed or layout.batches
+    batches = layout.inventory.filed or layout.specs
     found = {
         "timezone": str(layout.zone or UTC),
         "metering": layout.metering,
@@ -54,10 +54,10 @@ def facts(layout: FleetConfig) -> tuple[str, list[tuple[str, str]]]:
 
 
 def overlay(layout: FleetConfig, register: Inventory) -> FleetConfig:
-    filed, devices = layout.register.filed or layout.batches, register.devices
+    filed, devices = layout.inventory.filed or layout.specs, register.devices
     register = replace(register, filed=filed)
     if not devices:
-        return replace(layout, batches=tuple(filed), register=register)
+        return replace(layout, specs=tuple(filed), inventory=register)
     homes = {address: batch for batch in filed for address in batch.addresses}
     kinds: dict[tuple[EndpointSpec | None, str], dict[int, str | None]] = defaultdict(dict)
     for address, home in homes.items():
@@ -67,7 +67,7 @@ def overlay(layout: FleetConfig, register: Inventory) -> FleetConfig:
         if device.serial is not None:
             kinds[homes.get(address), device.meter_type][address] = device.serial or None
     batches = (_batch(layout, filed, *kind, ScatteredIds(addresses)) for kind, addresses in kinds.items())
-    return replace(layout, batches=tuple(batches), register=register)
+    return replace(layout, specs=tuple(batches), inventory=register)
 
 
 def find_profile(name: str, filed: Sequence[EndpointSpec]) -> Profile:

@@ -60,7 +60,7 @@ WHOLE = Role()
 
 
 def count_access_points(layout: FleetConfig) -> int:
-    return -(-sum(len(batch.addresses) for batch in layout.batches) // layout.endpoints_per_access_point)
+    return -(-sum(len(batch.addresses) for batch in layout.specs) // layout.endpoints_per_access_point)
 
 
 def parse_shard(text: str) -> Role:

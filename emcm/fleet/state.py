@@ -149,7 +149,7 @@ async def reconcile(store: Store, layout: FleetConfig, role: Role = WHOLE) -> Fl
     """
     layout = await inventory_overlay.amended(store, layout)
     old = {address: (group, name) for address, group, name in await store.read(ROSTER.select)}
-    entries = {batch: (batch.group, batch.meter_name) for batch in layout.batches}
+    entries = {batch: (batch.group, batch.meter_name) for batch in layout.specs}
     new = {address: entries[batch] for address, batch in role.roster(layout).items()}
     new |= layout.g3.roster() if layout.g3 and role.runs_g3 else {}
     changed = {address for address, entry in old.items() if new.get(address) != entry}

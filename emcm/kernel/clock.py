@@ -111,7 +111,7 @@ class Clock:
         heappush(self._timers, [at_us, -self._order, callback, ()])
         self._end_nap()
 
-    def at_rest(self, callback: Callable[[], object]) -> None:
+    def call_at_end_of_instant(self, callback: Callable[[], object]) -> None:
         """Call back at this time still, once all else that happens at it has happened.
 
         What is decided then can't depend on the order of unrelated devices, which `--jobs` changes.
@@ -151,7 +151,7 @@ class Clock:
         task.cancel()
         self._stirred = True
 
-    def outside(self, chore: Callable[[], Awaitable[T]]) -> Awaitable[T]:
+    def run_io(self, chore: Callable[[], Awaitable[T]]) -> Awaitable[T]:
         """Do real I/O at a repeatable point: when nothing else can run, with time standing still."""
         if not self._running:
             return chore()

@@ -145,7 +145,7 @@ class Store:
 
     async def read(self, sql: str, *parameters: object) -> list[Row]:
         """Run a statement over all that is committed."""
-        return await self.clock.outside(partial(self._read, sql, parameters))
+        return await self.clock.run_io(partial(self._read, sql, parameters))
 
     async def prepare(self, changes: Sequence[Change]) -> None:
         """Run statements, each over its rows, as one transaction. Only before `start`."""
@@ -164,7 +164,7 @@ class Store:
         return journal.committed()
 
     async def flush(self) -> None:
-        await self.clock.outside(self._flush)
+        await self.clock.run_io(self._flush)
 
     async def flush_unless_locked(self) -> None:
         """Flush, but return without it as soon as another program is found to hold the database's lock."""
@@ -224,7 +224,7 @@ class Store:
             if journal.alive:
                 callback(*args)
         if not last:
-            self.clock.at_rest(partial(self._release, tick, most))
+            self.clock.call_at_end_of_instant(partial(self._release, tick, most))
 
     async def _read(self, sql: str, parameters: Row) -> list[Row]:
         await self._flush()

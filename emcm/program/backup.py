@@ -26,7 +26,7 @@ def beyond_backup(plan: Plan) -> list[tuple[int, Step]]:
 
 
 def check_backup_path(path: Path) -> None:
-    sources.Form.of(path)
+    sources.ProgramForm.of(path)
     check_writable(path)
     # A second run would otherwise replace the original bytes with those of the first.
     if os.path.isfile(path) and os.path.getsize(path):
@@ -50,7 +50,7 @@ async def save_backup(plan: Plan, line: Line, settings: ClientSettings, path: Pa
         ) from None
     unique = dict.fromkeys(verb for verb in undoing if verb is not None)
     request = pb.C1219Req(operations=[verb.operation() for verb in (*checks, *unique)])
-    backup = sources.Source.of(str(path), request.SerializeToString())
+    backup = sources.ProgramSource.of(str(path), request.SerializeToString())
     sources.check(backup)
     sources.save(backup, path)
 

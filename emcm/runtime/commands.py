@@ -67,7 +67,7 @@ class Commands:
     async def wait(self, call: control.Wait) -> Any:
         with suppress(TimeoutError):
             await asyncio.wait_for(
-                self._fleet.head_end.wait(call.campaign), max(call.timeout_us, 1000) / SECOND
+                self._fleet.controller_host.wait(call.campaign), max(call.timeout_us, 1000) / SECOND
             )
         return self._fleet.progress(call.campaign)
 
@@ -79,15 +79,15 @@ class Commands:
         entries = []
         for address in self._fleet.resolve(call.to):
             entry = self._fleet.describe(address)
-            if (endpoint := self._fleet.field.endpoints.get(address)) is not None:
+            if (endpoint := self._fleet.radio.endpoints.get(address)) is not None:
                 entry |= service_port.password_lock(endpoint)
             entries.append(entry)
         return entries
 
     async def unlock(self, call: control.Unlock) -> Any:
-        field = self._fleet.field
+        field = self._fleet.radio
         if call.HasField("endpoint"):
-            addresses = [find_endpoint(call.endpoint, field.batches)]
+            addresses = [find_endpoint(call.endpoint, field.specs)]
         else:
             addresses = self._fleet.resolve(call.to)
         # An endpoint with no power needs nothing, as its boot starts the count afresh.
@@ -96,7 +96,7 @@ class Commands:
         return {"endpoints": len(addresses), "unlocked": unlocked}
 
     async def show(self, call: control.Targets) -> Any:
-        return self._fleet.describe(find_endpoint(call.to, self._fleet.field.batches), fully=True)
+        return self._fleet.describe(find_endpoint(call.to, self._fleet.radio.specs), fully=True)
 
     async def upload(self, call: control.Upload) -> Any:
         await self._fleet.upload(call.endpoint, call.message, _to_names(call.names))
@@ -110,7 +110,7 @@ class Commands:
         return g3_report.named(call, self._fleet.g3)
 
     async def trace(self, call: control.Trace) -> Any:
-        return self._traces.read(find_endpoint(call.endpoint, self._fleet.field.batches), call.after)
+        return self._traces.read(find_endpoint(call.endpoint, self._fleet.radio.specs), call.after)
 
     async def fault(self, call: str) -> Any:
         given = json.loads(call)
@@ -129,7 +129,7 @@ class Commands:
 
     @cached_property
     def _traces(self) -> Traces:
-        return Traces(self._fleet.field.cables)
+        return Traces(self._fleet.radio.meter_lines)
 
     async def metering(self, call: bytes) -> Any:
         return await metering_commands.answer(self._fleet, call)

@@ -14,32 +14,32 @@ async def prepare_mdms(fleet: Fleet) -> AbstractAsyncContextManager[str] | None:
 
     Enter what it returns once time is moving: that opens the port, starts delivery, and gives the URL.
     """
-    if fleet.layout.mdms is None or fleet.role.kind == "shard":
+    if fleet.config.mdms is None or fleet.role.kind == "shard":
         return None
     from emcm.mdms.service import MdmsService
 
-    service = MdmsService(_Backend(fleet), fleet.layout.mdms, fleet.layout.seed, fleet.log)
+    service = MdmsService(_Backend(fleet), fleet.config.mdms, fleet.config.seed, fleet.log)
     await service.dispatcher.restore()
-    fleet.head_end.subscribers.append(service.dispatcher)
+    fleet.controller_host.subscribers.append(service.dispatcher)
     return service.running()
 
 
 class _Backend:
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self.store, self.zone = fleet, fleet.store, fleet.layout.zone
+        self._fleet, self.store, self.zone = fleet, fleet.store, fleet.config.zone
 
     @property
     def endpoints(self) -> Mapping[int, object]:
-        return self._fleet.batches
+        return self._fleet.specs
 
     @property
     def groups(self) -> Mapping[str, Sequence[int]]:
         return self._fleet.groups
 
     def device(self, address: int) -> pb.EndDeviceInfoRsp:
-        if not self._fleet.head_end.is_up:
+        if not self._fleet.controller_host.is_up:
             return pb.EndDeviceInfoRsp()
-        return hub_of(self._fleet).office.record(address).device
+        return hub_of(self._fleet).registry.record(address).device
 
     def check_up(self) -> None:
         hub_of(self._fleet)

@@ -80,10 +80,10 @@ async def answer(fleet: Fleet, encoded: bytes) -> Any:
     if kind == "order":
         await apply_order(fleet, addresses, call.order if call.order.ByteSize() else None)
     elif kind == "pressButton":
-        if absent := [address for address in addresses if fleet.field.meter(address) is None]:
+        if absent := [address for address in addresses if fleet.radio.meter(address) is None]:
             raise InputError(f"this process emulates no meter for {list_endpoints(absent)}", "give --to")
         for address in addresses:
-            fleet.field.press_button(address)
+            fleet.radio.press_button(address)
         await fleet.committed()
     elif kind == "marry":
         _check_endpoints(fleet, addresses, writing=False)
@@ -98,12 +98,12 @@ async def answer(fleet: Fleet, encoded: bytes) -> Any:
         return [_order_of(hub, address) for address in addresses]
     else:
         replies = await ask(fleet, addresses, call.request, call.timeoutUs or None)
-        return [reply.plain(fleet.layout.zone or UTC) for reply in replies.values()]
+        return [reply.plain(fleet.config.zone or UTC) for reply in replies.values()]
     return {"endpoints": len(addresses)}
 
 
 def _check_endpoints(fleet: Fleet, addresses: Sequence[int], *, writing: bool) -> None:
-    batches = fleet.batches
+    batches = fleet.specs
     if strangers := [address for address in addresses if address not in batches]:
         raise InputError(f"only ANSI endpoints take this, not {list_endpoints(strangers)}", "give --to")
     refused = [address for address in addresses if not batches[address].settings.allow_writes]
@@ -115,10 +115,10 @@ def _check_endpoints(fleet: Fleet, addresses: Sequence[int], *, writing: bool) -
 
 
 def _order_of(hub: MeteringService, address: int) -> dict[str, Any]:
-    record = hub.office.record(address)
+    record = hub.registry.record(address)
     found: dict[str, Any] = {"endpoint": format_endpoint(address), "authorised": record.HasField("orderId")}
     if record.HasField("orderId"):
-        config, order = hub.office.orders[record.orderId]
+        config, order = hub.registry.orders[record.orderId]
         found |= {"meter_serial": record.device.serial, "meter_type": config.report.meterType}
         found |= {"mode": config.report.mode} if config.report.mode else {}
         found |= {"order_id": record.orderId, "order": to_keys(order)}

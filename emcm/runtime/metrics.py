@@ -69,7 +69,7 @@ class _Metrics:
         yield GaugeMetricFamily("emcm_program_retries", about, self._retries)
         yield from self._transport()
         yield from self._radio()
-        if self._fleet.head_end.is_up:
+        if self._fleet.controller_host.is_up:
             members = (m for each in self._fleet.campaigns.known.values() for m in each.members.values())
             pending = Counter(str(member.state) for member in members if member.outcome is None)
             yield _gauges("emcm_campaign_members", "Members that have no outcome yet.", pending)
@@ -91,16 +91,16 @@ class _Metrics:
         for column, unit in enumerate(("frames", "bytes")):
             labels = ["access_point", "direction", "stream"]
             family = CounterMetricFamily(f"emcm_radio_{unit}", f"{unit.title()} on the air.", labels=labels)
-            for cell in self._fleet.field.cells:
-                for direction, channel in (("down", cell.radio.down), ("up", cell.radio.up)):
+            for cell in self._fleet.radio.cells:
+                for direction, channel in (("down", cell.access_point.down), ("up", cell.access_point.up)):
                     for stream, counts in channel.counts.items():
                         family.add_metric([str(cell.index + 1), direction, str(stream)], counts[column])
             yield family
 
     async def _survey(self) -> None:
         """In slices, so that a large fleet goes on meanwhile."""
-        field, retries = self._fleet.field, 0
-        states, addresses = Counter[str](), iter(field.batches)
+        field, retries = self._fleet.radio, 0
+        states, addresses = Counter[str](), iter(field.specs)
         while some := list(islice(addresses, _ENDPOINTS_PER_TURN)):
             for endpoint in map(field.endpoints.get, some):
                 states["off" if endpoint is None else service_port.phase(endpoint)] += 1

@@ -16,9 +16,9 @@ async def _pulse(fleet: Fleet, _: bool) -> dict[str, Any]:
     radio = [
         {
             direction: sum(size for _, size in channel.counts.values())
-            for direction, channel in (("down", cell.radio.down), ("up", cell.radio.up))
+            for direction, channel in (("down", cell.access_point.down), ("up", cell.access_point.up))
         }
-        for cell in fleet.field.cells
+        for cell in fleet.radio.cells
     ]
     return {**fleet.status(), "now_us": fleet.clock.now_us, "radio_bytes": radio}
 

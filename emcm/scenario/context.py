@@ -67,7 +67,7 @@ class ScenarioContext:
         self.checkers: list[Checker] = [kind(post) for kind in kinds]
         self.injector = FaultInjector(fleet, self._witness)
         timeline.start(fleet.clock)
-        for address in fleet.field.batches if checked else ():
+        for address in fleet.radio.specs if checked else ():
             self.injector.watch(address)
 
     def checker(self, kind: type[C]) -> C:

@@ -64,7 +64,9 @@ async def _play(scenario: Scenario, state: Path, trace: int | None) -> ScenarioR
         stage = ScenarioContext(fleet, verdict.timeline)
         verdict.fired = stage.injector.fired
         if trace is not None:
-            fleet.field.cables.taps[trace] = partial(TracedLine, report=partial(verdict.timeline.show, trace))
+            fleet.radio.meter_lines.taps[trace] = partial(
+                TracedLine, report=partial(verdict.timeline.show, trace)
+            )
         try:
             await fleet.run(_whole(stage, scenario, verdict))
         except Violation as breach:
@@ -129,11 +131,9 @@ async def _demand_an_ending(stage: ScenarioContext) -> None:
     # A password that was on the line just then can still lock its endpoint.
     await fleet.advance(MINUTE)
     stage.injector.heal()
-    while (
-        len(fleet.field.endpoints) < len(fleet.field.batches) and fleet.clock.now_us < began_us + PATIENCE_US
-    ):
+    while len(fleet.radio.endpoints) < len(fleet.radio.specs) and fleet.clock.now_us < began_us + PATIENCE_US:
         await fleet.advance(max(MINUTE, min(DAY, (fleet.clock.now_us - began_us) // 4)))
-    for id_ in list((await fleet.head_end.up()).campaigns.known):
+    for id_ in list((await fleet.controller_host.up()).campaigns.known):
         while (campaign := fleet.campaigns.known.get(id_)) and campaign.state in (RUNNING, HALTED):
             if campaign.state == HALTED:
                 fleet.campaigns.resume(id_)
@@ -143,7 +143,7 @@ async def _demand_an_ending(stage: ScenarioContext) -> None:
     for checker in stage.checkers:
         await checker.between_steps()
     # Silence is an outcome only if something was out of action for about that long.
-    if limits.has_time_to_deliver(fleet.layout, after_us=began_us - stage.timeline.start_us):
+    if limits.has_time_to_deliver(fleet.config, after_us=began_us - stage.timeline.start_us):
         for campaign_id, address, outcome in await fleet.store.read(
             f"SELECT campaign, endpoint, outcome FROM members WHERE outcome IN {DOUBTFUL}"
         ):
@@ -154,14 +154,14 @@ async def _demand_an_ending(stage: ScenarioContext) -> None:
 
 def _end_radio_loss(fleet: Fleet) -> None:
     """Heal the fleet file's own radio too, as nobody can promise an ending while frames are lost."""
-    for cell in fleet.field.cells:
-        for channel in (cell.radio.up, cell.radio.down):
+    for cell in fleet.radio.cells:
+        for channel in (cell.access_point.up, cell.access_point.down):
             channel.conditions = replace(channel.conditions, loss=0, corrupt=0)
 
 
 async def _send_an_ordinary_request(stage: ScenarioContext) -> None:
     fleet = stage.fleet
-    idle = [format_endpoint(a) for a in fleet.field.batches if not fleet.controller.busy_with(a)]
+    idle = [format_endpoint(a) for a in fleet.radio.specs if not fleet.controller.busy_with(a)]
     if not idle:
         return
     stage.timeline.note(None, "an ordinary request")
@@ -177,8 +177,8 @@ async def _send_an_ordinary_request(stage: ScenarioContext) -> None:
 def _is_as_good_as_can_be(fleet: Fleet, result: reports.MemberResult) -> bool:
     """Whether the ordinary request succeeded, or failed in a way that the fleet file accounts for."""
     if result.outcome in DOUBTFUL:
-        return not limits.has_time_to_deliver(fleet.layout)
-    meter = fleet.field.meter(result.address)
+        return not limits.has_time_to_deliver(fleet.config)
+    meter = fleet.radio.meter(result.address)
     if meter is not None and not limits.gives_identity(meter.profile):
         return result.outcome is not None
     return result.outcome == SUCCESS

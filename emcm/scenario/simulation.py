@@ -136,7 +136,7 @@ async def _play(fleet: Fleet, duration_us: int, path: Path) -> _Played:
     from emcm.scenario.play import play_steps
     from emcm.scenario.timeline import Timeline
 
-    scenario = load_scenario(path, fleet.layout)
+    scenario = load_scenario(path, fleet.config)
     stage = ScenarioContext(fleet, Timeline(), checked=False)
     played = _Played(fleet.clock.now_us)
 

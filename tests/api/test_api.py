@@ -10,7 +10,7 @@ import pytest
 
 import emcm
 
-MANUAL = (Path(__file__).parents[1] / "docs/how-to/python.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/how-to/python.md").read_text(encoding="utf-8")
 
 
 async def test_the_examples_run(tmp_path, monkeypatch):

@@ -63,7 +63,7 @@ async def test_no_instant_of_a_restart_changes_the_verdict(tmp_path, expected, s
             await fleet.fleet.advance(step * 20 * MILLISECOND)
             over = fleet.fleet.campaigns.find(id_).members[A].outcome is not None
             late = over and fleet.clock.now_us > fleet.fleet.campaigns.find(id_).members[A].ended_us + 20_000
-            fleet.fleet.head_end.restart(SECOND)
+            fleet.fleet.controller_host.restart(SECOND)
             assert (await fleet.fleet.wait(id_))["state"] == state
             assert [fleet.scratch(1, A + at) for at in range(4)].count(b"\xff") == reached
         if late:

@@ -79,7 +79,7 @@ async def test_a_removed_device_stays_away_until_it_is_added_again(tmp_path, mar
         fleet.cut(60, C)
         assert await marry(fleet, f"{B},,,remove\n{C},{C},,Remove") == {"removed": 2}
         await fleet.pass_(120)
-        assert list(fleet.field.endpoints) == (await survey(fleet.fleet.store)).resolve("all") == [A]
+        assert list(fleet.radio.endpoints) == (await survey(fleet.fleet.store)).resolve("all") == [A]
         assert await marry(fleet, f"{B},B2\n{C},,,remove") == {"added": 1, "unchanged": 1}
         assert (await st1(fleet, B), fleet.scratch(1, B)) == (("GENERIC", "B2"), b"\0")
     async with rig(tmp_path, 3) as fleet:

@@ -89,7 +89,7 @@ async def test_an_endpoint_that_gives_up_before_a_retry_may_have_run_the_program
     async with rig(tmp_path) as one:
         id_ = await one.start("numRetries: 1", write(b"x"), check(0))
         await one.until(lambda: one.phase() == "retrying")
-        one.field.faults.arm(A, "response_buffer")
+        one.radio.faults.arm(A, "response_buffer")
         [failure] = (await one.fleet.wait(id_))["failures"]
         assert "may have run" in failure["found"]
 
@@ -156,7 +156,7 @@ async def test_orders_for_an_endpoint_that_is_away_do_not_pile_up(tmp_path):
         sizes = []
         for spread in range(1, 101):
             hub.boot.choose([A], metering.DataOrder(spread=spread))
-            sizes.append(one.fleet.controller.desk(A).station.waiting()[3])
+            sizes.append(one.fleet.controller.delivery_to(A).station.waiting()[3])
         assert sizes[-1] < 70 * sizes[0]
         await one.pass_(1800)
-        assert one.field.endpoints[A].metering.kit.authority.order.spread == 100
+        assert one.radio.endpoints[A].metering.kit.authority.order.spread == 100

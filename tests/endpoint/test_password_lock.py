@@ -91,7 +91,7 @@ async def test_metering_and_campaigns_share_one_count_which_a_boot_clears(tmp_pa
         assert meter.passwords_heard == 1
 
         meter.password = b"wrong".ljust(20, b"\0")
-        rig.field.reset(A)
+        rig.radio.reset(A)
         assert await rig.outcomes(await rig.start(READ, to="bench")) == {"SUCCESS": 1}
 
 

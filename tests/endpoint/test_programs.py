@@ -144,7 +144,7 @@ async def test_an_abort_has_to_name_the_request_or_none(one, names, outcome):
 async def test_error_indications_arrive_and_the_next_request_works(tmp_path, message, point, code):
     async with rig(tmp_path, loss=0.3) as one:
         if point:
-            one.field.faults.arm(A, point)
+            one.radio.faults.arm(A, point)
         assert await one.outcomes(await one.start(message)) == {code: 1}
         assert await one.outcomes(await one.start(READ)) == {"SUCCESS": 1}
 
@@ -198,4 +198,4 @@ async def test_a_restarted_fleet_keeps_requests_meters_and_time(tmp_path):
         assert one.clock.now_us > (T0 + 100) * 1_000_000
         response = await one.response(id_)
         assert (response.startTime, response.results[0].tableData) == (T0 + 500, b"kept")
-        assert one.field.meter(A).read(MT200, 0).startswith(b"kept")
+        assert one.radio.meter(A).read(MT200, 0).startswith(b"kept")

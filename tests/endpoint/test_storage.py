@@ -17,13 +17,13 @@ async def count(fleet, table):
 
 def reset_at_next_frame(fleet, stream=10, address=A):
     """Reset the endpoint just after it has taken a frame, before that is committed."""
-    radio = fleet.field.cell_of[address].radio
+    radio = fleet.radio.cell_of[address].access_point
     receive = radio.down.paths[address].receive
 
     def receive_and_reset(raw):
         receive(raw)
         if raw[1] == stream:
-            fleet.field.reset(address, 5_000_000)
+            fleet.radio.reset(address, 5_000_000)
 
     radio.attach(address, receive_and_reset)
 
@@ -76,7 +76,7 @@ async def test_a_firmware_image_that_a_reset_lost_is_let_go(tmp_path):
         requests.start([A], firmware(b"lost"), lambda _: None)
         await one.until(lambda: one.phase() == "off")
         assert (await one.fleet.run(requests.ask([A], firmware(b"kept"))))[A].status == "SCHEDULED"
-        one.field.reset(A)
+        one.radio.reset(A)
         await one.pass_(60)
         assert await one.fleet.store.read("SELECT content FROM endpoint_payloads") == [(b"kept",)]
 

@@ -119,8 +119,8 @@ async def test_thirty_days_of_campaigns_level_off(tmp_path, count):
 
     seen = []
     async with rig(tmp_path, count, "keep_campaigns: 7d", loss=0.1) as fleet:
-        for cell in fleet.field.cells:
-            cell.radio.up.watchers.pop(), cell.radio.down.watchers.pop()
+        for cell in fleet.radio.cells:
+            cell.access_point.up.watchers.pop(), cell.access_point.down.watchers.pop()
         # The programs repeat, so that the bounded caches of encoded requests are full by the first measure.
         for campaign in range(120):
             id_ = await fleet.start("numRetries: 1", write(bytes([campaign % 20]) * 1000), READ)

@@ -17,7 +17,7 @@ ONE = "endpoints: [{count: 1}]"
 
 def test_ids_follow_the_entry_above_and_go_around_those_that_are_given():
     layout = parse_fleet_config("endpoints: [{count: 2}, {count: 3}, {first_id: 0x10003}, {first_id: 5}, {}]")
-    assert [batch.addresses.start for batch in layout.batches] == [0x10000, 0x10004, 0x10003, 5, 6]
+    assert [batch.addresses.start for batch in layout.specs] == [0x10000, 0x10004, 0x10003, 5, 6]
 
 
 def test_groups_are_text_as_typed():
@@ -99,7 +99,7 @@ def test_the_profiles_of_a_fleet_have_a_limit_together(tmp_path, monkeypatch):
     for name in "ab":
         (tmp_path / name).write_text("tables: {MT1: {size: 1000000}}")
     entries = "endpoints:\n" + "- meter: {profile: a}\n" * 2
-    assert len(parse_fleet_config(entries, folder=tmp_path).batches) == 2
+    assert len(parse_fleet_config(entries, folder=tmp_path).specs) == 2
     with pytest.raises(InputError, match=r":4: .*limit of 1,500,000 bytes"):
         parse_fleet_config(entries + "- meter: {profile: b}", folder=tmp_path)
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from emcm.formats import values
 from emcm.kernel.errors import InputError
+from emcm.kernel.notation import format_time
 
 in_chicago = partial(values.parse_time, zone=values.parse_zone("america/chicago"))
 
@@ -59,7 +60,7 @@ def test_what_is_wrong_or_ambiguous_is_refused(parse, text, words):
 @given(st.integers(0, values.LAST_TIME_US))
 def test_what_is_printed_reads_back(time_us):
     assert values.parse_duration(values.format_duration(time_us)) == time_us
-    assert values.parse_time(values.format_time(time_us)) == time_us - time_us % 1000
+    assert values.parse_time(format_time(time_us)) == time_us - time_us % 1000
 
 
 def test_terminal_escapes_stay_text():

@@ -141,7 +141,7 @@ async def test_it_measures_what_an_ansi_meter_would_less_its_outages(opened):
         supply = fleet.g3.sites[FIRST_ID].supply
         assert report.status(fleet.g3)["endpoints"][0]["state"] == "battery"
         await fleet.advance(5 * HOUR)
-        ansi = Meter(profile, serial=FIRST_ID, seed=1, zone=fleet.layout.zone)
+        ansi = Meter(profile, serial=FIRST_ID, seed=1, zone=fleet.config.zone)
     used = [
         begin_life(ansi, began_s).load.energy(began_s + minutes * 60)[0] for minutes in (0, 30, 150, 180, 240)
     ]

@@ -46,11 +46,11 @@ def request(*parts):
 
 class Rig:
     def __init__(self, fleet):
-        self.fleet, self.clock, self.field = fleet, fleet.clock, fleet.field
+        self.fleet, self.clock, self.radio = fleet, fleet.clock, fleet.radio
         self.down, self.up = [], []
-        for cell in fleet.field.cells:
-            cell.radio.down.watchers.append(lambda _, raw: self.down.append(frames.decode(raw)))
-            cell.radio.up.watchers.append(lambda _, raw: self.up.append(frames.decode(raw)))
+        for cell in fleet.radio.cells:
+            cell.access_point.down.watchers.append(lambda _, raw: self.down.append(frames.decode(raw)))
+            cell.access_point.up.watchers.append(lambda _, raw: self.up.append(frames.decode(raw)))
 
     async def start(self, *parts, to="all", **policy):
         message = parts[0] if isinstance(parts[0], bytes) else request(*parts)
@@ -77,16 +77,16 @@ class Rig:
         await self.fleet.run(watch())
 
     def cut(self, seconds, address=A):
-        self.field.cut_power(address, int(seconds * SECOND))
+        self.radio.cut_power(address, int(seconds * SECOND))
 
     def jam(self, seconds, address=A):
-        self.field.cell_of[address].radio.jam(address, self.clock.now_us + int(seconds * SECOND))
+        self.radio.cell_of[address].access_point.jam(address, self.clock.now_us + int(seconds * SECOND))
 
     def phase(self, address=A):
         return self.fleet.describe(address)["state"]
 
     def scratch(self, length, address=A):
-        return self.field.meter(address).read(MT200, self.clock.now_us)[:length]
+        return self.radio.meter(address).read(MT200, self.clock.now_us)[:length]
 
     def fragments_down(self):
         return [frame.index for frame in self.down if frame.kind == frames.FrameKind.DATA]

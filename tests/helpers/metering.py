@@ -99,11 +99,11 @@ class Metered(Rig):
         return {each.name for each in await queries.conditions(self.fleet.store, [A])}
 
     def shift_clock(self, seconds, address=A):
-        meter, now_us = self.field.meter(address), self.clock.now_us
+        meter, now_us = self.radio.meter(address), self.clock.now_us
         meter.set_time(meter.time(now_us) + timedelta(seconds=seconds), now_us)
 
     def value(self, path, address=A):
-        meter = self.field.meter(address)
+        meter = self.radio.meter(address)
         table, place = locate(meter.setup.layouts, path)
         return place.decode(meter.read(table, self.clock.now_us))
 

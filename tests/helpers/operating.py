@@ -31,14 +31,14 @@ def make_past(state):
         async with open_fleet(parse_fleet_config(FLEET), state) as fleet:
             await fleet.advance(HOUR)
             for address in (A, B):
-                fleet.field.cut_power(address, 30 * MINUTE)
+                fleet.radio.cut_power(address, 30 * MINUTE)
             await fleet.advance(2 * HOUR)
             program = request(write(b"\1"), check(1))
             await fleet.wait(
                 await fleet.start_campaign(MARKUP, program, "all", CampaignPolicy(waves=(0.4, 1)))
             )
-            await fleet.advance(fleet.layout.start_us + 4 * HOUR - fleet.clock.now_us)
-            fleet.field.cut_power(A, 9 * HOUR)
+            await fleet.advance(fleet.config.start_us + 4 * HOUR - fleet.clock.now_us)
+            fleet.radio.cut_power(A, 9 * HOUR)
             await fleet.advance(10 * MINUTE)
             for name in ("flag_low_battery", "flag_lockout"):
                 fleet.controller.records.add_event(EventRecord(A, fleet.clock.now_us, name, SET))

@@ -20,7 +20,7 @@ async def test_time_stands_still_for_work_outside():
     clock.call_at(1, lambda: None)
 
     async def work():
-        await clock.outside(lambda: asyncio.sleep(0.01))
+        await clock.run_io(lambda: asyncio.sleep(0.01))
         return clock.now_us
 
     assert await clock.run(work()) == 0
@@ -62,7 +62,7 @@ async def test_the_end_of_an_instant_comes_after_its_timers_and_tasks():
         await clock.sleep(5)
         clock.call_later(0, seen.append, "a timer that a task set")
 
-    clock.call_at(5, clock.at_rest, lambda: seen.append(clock.now_us))
+    clock.call_at(5, clock.call_at_end_of_instant, lambda: seen.append(clock.now_us))
     clock.call_at(6, seen.append, "later")
     clock.spawn(task())
     await clock.advance(10)

@@ -40,7 +40,7 @@ def switch(content, attributes=""):
 
 
 def set_serial(site, id_, text):
-    office = site.fleet.controller.metering.office
+    office = site.fleet.controller.metering.registry
     record = office.record(int(id_, 16))
     record.device.serial = text
     office.save(int(id_, 16), record)
@@ -150,11 +150,11 @@ async def test_an_exchanged_meter_is_not_given_the_readings_of_the_one_before(si
 @site_test()
 async def test_a_command_that_may_have_run_is_called_neither_failed_nor_done(site):
     address = int(SGM, 16)
-    site.fleet.field.cell_of[address].radio.jam(address, site.fleet.clock.now_us + HOUR)
+    site.fleet.radio.cell_of[address].access_point.jam(address, site.fleet.clock.now_us + HOUR)
     for token in ("silent", "unknown"):
         await site.post(control(OFF, token=token))
     [_, (request,)] = await site.fleet.store.read("SELECT request FROM mdms_promises ORDER BY 1")
-    office = site.fleet.controller.metering.office
+    office = site.fleet.controller.metering.registry
     office.note(address, office.now_s, "relay", request=request, status="UNKNOWN", relay=0)
     office.note(address, office.now_s, "demand_reset", status="UNKNOWN", scheduled=True)
     await site.advance("20m")
@@ -175,7 +175,7 @@ async def test_a_control_is_not_run_again_after_a_restart(tmp_path):
     async def ask(site):
         await site.post(control("3.8.6.61"))
         await site.advance("500ms")
-        site.fleet.head_end.restart(SECOND)
+        site.fleet.controller_host.restart(SECOND)
         await site.advance("1s")
 
     async def count(site):
@@ -188,11 +188,11 @@ async def test_a_control_is_not_run_again_after_a_restart(tmp_path):
 
 @site_test()
 async def test_a_request_id_that_a_restart_lost_files_no_result_under_the_first_request(site):
-    [dispatcher], address = site.fleet.head_end.subscribers, int(SGM, 16)
+    [dispatcher], address = site.fleet.controller_host.subscribers, int(SGM, 16)
     dispatcher.promise(
         [address], control_request("disconnect"), MdmsRequest("cim", "disconnect", token="lost")
     )
-    site.fleet.head_end.restart(SECOND)
+    site.fleet.controller_host.restart(SECOND)
     await site.advance("1m")
     await site.fleet.controller.metering.requests.ask([address], control_request("connect"))
     await site.drained()

@@ -133,7 +133,7 @@ async def test_an_acknowledged_request_gets_its_result_after_a_restart(tmp_path)
         await site.post(control("3.8.6.61", timing="<start>2027-01-04T23:00:00Z</start>", token="reset"))
         await site.advance("1m")
         address = int(KV2C, 16)
-        site.fleet.field.cell_of[address].radio.jam(address, site.fleet.clock.now_us + HOUR)
+        site.fleet.radio.cell_of[address].access_point.jam(address, site.fleet.clock.now_us + HOUR)
         await site.post(
             get(KV2C, header="<AsyncReplyFlag>1</AsyncReplyFlag><CorrelationID>read</CorrelationID>")
         )
@@ -155,7 +155,7 @@ async def test_an_acknowledged_request_gets_its_result_after_a_restart(tmp_path)
 @site_test()
 async def test_a_relay_command_is_not_called_failed_while_it_may_still_run(site):
     address = int(SGM, 16)
-    site.fleet.field.cell_of[address].radio.jam(address, site.fleet.clock.now_us + 1200 * SECOND)
+    site.fleet.radio.cell_of[address].access_point.jam(address, site.fleet.clock.now_us + 1200 * SECOND)
     await site.post(control("3.31.6.68", timing="<end>2027-01-05T02:00:00Z</end>"))
     await site.advance("3h")
     await site.drained()
@@ -166,7 +166,7 @@ async def test_a_relay_command_is_not_called_failed_while_it_may_still_run(site)
 async def test_events_are_published_by_their_codes(site):
     await site.drained()
     site.inbox.taken.clear()
-    office, address = site.fleet.controller.metering.office, int(SGM, 16)
+    office, address = site.fleet.controller.metering.registry, int(SGM, 16)
     for name, state, detail in (
         ("sag", None, {"volts": ["88.0", "120.1"], "cause": "<b>&\x1b"}),
         ("swell", None, {}),

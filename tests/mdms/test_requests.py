@@ -177,7 +177,7 @@ async def test_the_2011_mapping(site):
 @pytest.mark.parametrize("mapping", ["default", "2011"])
 async def test_all_that_shipped_meters_measure_has_a_code(tmp_path, mapping):
     async def work(site):
-        everyone = [f"{address:#010x}" for address in site.fleet.batches]
+        everyone = [f"{address:#010x}" for address in site.fleet.specs]
         kinds = (
             {},
             {"types": ["12.0.0.0.2.19.0.0.0.0.0"]},
@@ -202,14 +202,14 @@ async def test_concurrent_reads_get_their_own_answers(site):
 
 @site_test()
 async def test_silence_and_a_restarting_controller_are_told_apart(site):
-    site.fleet.field.cut_power(int(I210, 16), HOUR)
+    site.fleet.radio.cut_power(int(I210, 16), HOUR)
     await site.advance("1m")
     call = asyncio.ensure_future(site.post(get(I210, SGM)))
     while not call.done():
         await site.advance("20s")
         await asyncio.sleep(0.01)
     assert verdict(call.result()) == ("PARTIAL", "4.1")
-    site.fleet.head_end.restart(3600 * SECOND)
+    site.fleet.controller_host.restart(3600 * SECOND)
     status, answer = await site.send(get(SGM))
     assert (status, answer.findtext(".//faultcode")) == (503, "soap:Server")
 
@@ -242,7 +242,7 @@ async def test_credentials_and_tls_in_both_directions(tmp_path, monkeypatch):
             await site.send(get(SGM))
         await until(lambda: inbox.taken)
         assert inbox.headers[0]["Authorization"] == "Basic ZW1jbTptYXJsaW4="
-        assert "swordfish" not in repr(site.fleet.layout)
+        assert "swordfish" not in repr(site.fleet.config)
 
     async with Inbox().listening(tls=serving) as inbox:
         keys = "password_env: INWARD, tls_cert: cert.pem, tls_key: key.pem, deliver_ca: cert.pem"

@@ -165,7 +165,7 @@ async def test_cim_controls_and_events(site):
     await site.advance("2h")
     assert refs(await site.result(token), "EndDeviceEventType") == ["2.36.16.228.1"]
 
-    site.fleet.field.cut_power(int(SGM, 16), 3600 * SECOND)
+    site.fleet.radio.cut_power(int(SGM, 16), 3600 * SECOND)
     await site.advance("1m")
     assert await result("1.23.5.18") == "1.23.18.85"
     await site.advance("2h")

@@ -6,7 +6,7 @@ import pytest
 
 from emcm.kernel.clock import SECOND
 from emcm.meter import relays
-from emcm.meter.relays import Event
+from emcm.meter.relays import LogEvent
 from tests.helpers.meter_port import Rig
 
 CLOSED, OPEN, ARMED = (100, 100, 100), (0, 0, 0), (100, 0, 0)
@@ -174,5 +174,5 @@ def test_a_stuck_relay_shows_the_request_and_goes_on_passing_energy(name):
 def test_a_point_that_the_meter_lacks_logs_no_move():
     rig = Rig()
     before = rig.history()
-    relays.switch(rig.meter, 99, 0, rig.now_us // SECOND, Event.CONTROL_BY_COMMAND)
+    relays.switch(rig.meter, 99, 0, rig.now_us // SECOND, LogEvent.CONTROL_BY_COMMAND)
     assert rig.history() == before

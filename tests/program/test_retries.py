@@ -177,7 +177,7 @@ async def test_an_endpoint_knows_its_meter_again_after_a_power_cut(tmp_path, is_
         await fleet.until(lambda: fleet.scratch(1) == b"\7")
         fleet.cut(3)
         if is_swapped:
-            fleet.field.cables.swap(A)
+            fleet.radio.meter_lines.swap(A)
         response, report = await fleet.response(id_), await fleet.fleet.report(id_)
         assert fleet.scratch(1) == (b"\0" if is_swapped else b"\7")
     assert response.resultCode == (pb.PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE if is_swapped else pb.SUCCESS)

@@ -31,7 +31,7 @@ def test_a_fleet_file_is_compared_by_its_meaning():
 
 def test_every_setting_that_both_ends_use_is_compared():
     layout = parse_fleet_config(TEXT)
-    compared_as_a_whole, own = {"batches", "radio"}, {"register", "g3", "mdms"}
+    compared_as_a_whole, own = {"specs", "radio"}, {"inventory", "g3", "mdms"}
     changed = [
         replace(layout, radio=replace(layout.radio, **{each.name: 7})) for each in fields(layout.radio)
     ]
@@ -75,7 +75,7 @@ async def test_a_file_that_moves_endpoints_between_shards_is_refused(tmp_path):
     async with open_fleet(
         parse_fleet_config(TEXT.replace("4", "7")), tmp_path, role=Role("shard", 1, 2)
     ) as grown:
-        assert [address & 0xFF for address in grown.batches] == [0, 1, 4, 5]
+        assert [address & 0xFF for address in grown.specs] == [0, 1, 4, 5]
     shifted = parse_fleet_config(TEXT.replace("[{count: 4}", "[{first_id: 1}, {first_id: 0x10000, count: 7}"))
     with pytest.raises(InputError, match="away from their shard and state: 0x00010001, 0x00010005"):
         async with open_fleet(shifted, tmp_path, role=Role("shard", 1, 2)):

@@ -155,7 +155,7 @@ class Trial:
                 outcomes = {each.address: each.outcome for each in await reports.results(fleet.store, 1)}
             until_us = VIRTUAL_START_US + WORK_US[self.kind] + HOUR
             await fleet.advance(max(MINUTE, until_us + HOUR - fleet.clock.now_us))
-            tables = [fleet.field.meter(each).read(MT200, until_us)[:5] for each in fleet.resolve("north")]
+            tables = [fleet.radio.meter(each).read(MT200, until_us)[:5] for each in fleet.resolve("north")]
         intervals = io.StringIO()
         await export_readings(
             self.state, ReadingSelection(kind="interval", until=format_time(until_us)), "csv", intervals

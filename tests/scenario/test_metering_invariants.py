@@ -31,7 +31,7 @@ BUGS = {
         "wait: 1h",
     ),
     "intervals_add_up": (
-        (load_profile.Interval, "add", lambda *_: None),
+        (load_profile.ProfileInterval, "add", lambda *_: None),
         "wait: 35m",
         "shift_clock: 1h",
         "wait: 2h",

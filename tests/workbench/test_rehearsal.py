@@ -175,7 +175,7 @@ async def test_cuts_end_as_they_do_in_an_endpoint(tmp_path, plan_of, head, steps
                 await one.pass_(cut_s)
                 one.cut(1)
             (outcome,) = await one.outcomes(campaign)
-            meter = one.field.meter(A)
+            meter = one.radio.meter(A)
             return outcome, one.scratch(2), meter.read(23, one.clock.now_us)[0]
 
     uncut = await really("uncut")

@@ -54,9 +54,9 @@ async def assign_config(fleet: Fleet, call: pb.Assignment) -> dict[str, Any]:
     order = await find_config(fleet.store, call.name)
     addresses = fleet.resolve(call.to)
     if call.to.strip().lower() == "all":
-        addresses = [address for address in addresses if address in fleet.batches]
+        addresses = [address for address in addresses if address in fleet.specs]
     await apply_order(fleet, addresses, order)
     hub = hub_of(fleet)
     # An id stands for an order and one kind of meter. An endpoint that has not booted has none yet.
-    ids = {record.orderId for record in map(hub.office.record, addresses) if record.HasField("orderId")}
+    ids = {record.orderId for record in map(hub.registry.record, addresses) if record.HasField("orderId")}
     return {"name": call.name, "endpoints": len(addresses), "order_ids": sorted(ids)}

@@ -21,15 +21,15 @@ async def import_group(fleet: Fleet, call: pb.GroupImport) -> dict[str, Any]:
     imported, members = _imported(fleet), set(call.sheet.endpoints)
     before = set(fleet.groups.get(name, ()))
     parent = call.parent if call.HasField("parent") else imported[name].parent if name in imported else ""
-    g3 = fleet.layout.g3.roster() if fleet.layout.g3 else {}
+    g3 = fleet.config.g3.roster() if fleet.config.g3 else {}
     if any(group == name for group, _ in g3.values()):
         raise InputError(f"{quoted(name)} is a group of G3 endpoints", "import under another name")
     _check_members(call.sheet, members - g3.keys(), "{} is a G3 endpoint, and keeps to its own group")
-    _check_members(call.sheet, fleet.batches, "there is no endpoint {}")
+    _check_members(call.sheet, fleet.specs, "there is no endpoint {}")
     is_own = name in fleet.groups and name not in imported
     if is_own and (members != before or parent):
         raise InputError(f"{quoted(name)} is the fleet's own group", "import under another name")
-    if not is_own and id_in(name) in fleet.batches:
+    if not is_own and id_in(name) in fleet.specs:
         raise InputError(f"{quoted(name)} is an endpoint's id, to --to", "put a letter in the name")
     if parent:
         _check_parent(fleet, name, parent, call.sheet)
@@ -37,7 +37,7 @@ async def import_group(fleet: Fleet, call: pb.GroupImport) -> dict[str, Any]:
     if not call.dry_run and not is_own:
         group = InventoryGroup(parent, sorted(members))
         Journal(fleet.store).put(GROUPS, group.row(name))
-        await _adopt(fleet, {**fleet.layout.register.groups, name: group})
+        await _adopt(fleet, {**fleet.config.inventory.groups, name: group})
     moves = {"added": len(members - before), "removed": len(before - members)}
     family = {"parent": parent} if parent else {}
     return {"name": name, "size": len(members), **family, **moves, "dry_run": call.dry_run}
@@ -52,19 +52,19 @@ async def remove_group(fleet: Fleet, name: str) -> dict[str, Any]:
         raise InputError(f"{quoted(name)} has the subgroup {quoted(children[0])}", "remove that first")
     _check_leaving(fleet, name, set(members), busy)
     Journal(fleet.store).delete(GROUPS, (name,))
-    await _adopt(fleet, {key: each for key, each in fleet.layout.register.groups.items() if key != name})
+    await _adopt(fleet, {key: each for key, each in fleet.config.inventory.groups.items() if key != name})
     return {"name": name, "removed": len(members)}
 
 
 def _imported(fleet: Fleet) -> dict[str, InventoryGroup]:
     """Less those whose names the fleet file has taken since."""
-    own = replace(fleet.layout, register=replace(fleet.layout.register, groups={})).groups()
-    return {name: group for name, group in fleet.layout.register.groups.items() if name not in own}
+    own = replace(fleet.config, inventory=replace(fleet.config.inventory, groups={})).groups()
+    return {name: group for name, group in fleet.config.inventory.groups.items() if name not in own}
 
 
 async def _adopt(fleet: Fleet, groups: Mapping[str, InventoryGroup]) -> None:
-    fleet.layout = replace(fleet.layout, register=replace(fleet.layout.register, groups=groups))
-    fleet.groups = fleet.layout.groups()
+    fleet.config = replace(fleet.config, inventory=replace(fleet.config.inventory, groups=groups))
+    fleet.groups = fleet.config.groups()
     await fleet.committed()
 
 

@@ -37,8 +37,8 @@ class MarriagePlanner:
     def __init__(self, layout: FleetConfig, busy: Collection[int], reported: Callable[[int], str]) -> None:
         """`reported` gives the serial number that the controller has for an endpoint, or an empty one."""
         self._reported = reported
-        self._register, self._busy, self._present = layout.register, busy, layout.by_address()
-        filed = layout.register.filed
+        self._register, self._busy, self._present = layout.inventory, busy, layout.by_address()
+        filed = layout.inventory.filed
         self._homes = {address: batch for batch in filed for address in batch.addresses}
         self._others = layout.g3.roster() if layout.g3 else {}
         self._profile = cache(partial(find_profile, filed=filed))

@@ -20,7 +20,7 @@ from emcm.protocols.usp import frames
 
 class MeteringService:
     def __init__(self, office: MeterRegistry, counters: Counters, plan: MeteringConfig) -> None:
-        self.office = office
+        self.registry = office
         self.boot = BootHandler(office, plan)
         self._firmware = FirmwareSender(office, counters)
         self.requests = RequestTracker(office, counters, plan.policy, self._firmware.send)
@@ -43,22 +43,22 @@ class MeteringService:
         }
 
     async def restore(self, exists: Callable[[int], bool]) -> None:
-        await self.office.restore()
+        await self.registry.restore()
         await self._firmware.restore(exists)
         self.boot.restore(exists)
 
     def halt(self) -> None:
-        self.office.journal.abandon()
+        self.registry.journal.abandon()
         self.requests.halt()
 
     def takes(self, address: int, raw: bytes) -> bool:
         """Look at a frame before USP does. True if it is none of USP's."""
         datagram = decode_datagram(raw) if raw[0] >= FIRST_DATAGRAM else None
         if datagram is not None and datagram[0] == MeteringDatagram.GASP:
-            outage.on_gasp(self.office, address, datagram[1])
+            outage.on_gasp(self.registry, address, datagram[1])
             return True
-        if self.office.records.holds(address, POWER_FAIL) and (datagram or frames.decode(raw)):
-            outage.on_sign_of_life(self.office, address)
+        if self.registry.records.holds(address, POWER_FAIL) and (datagram or frames.decode(raw)):
+            outage.on_sign_of_life(self.registry, address)
         if datagram is not None:
             self.requests.on_answer(address, pb.Answer(id=datagram[1]))
         return datagram is not None
@@ -69,13 +69,13 @@ class MeteringService:
         if kind == "part":
             self._on_part(address, stream, report.part)
             return
-        record = self.office.record(address)
+        record = self.registry.record(address)
         if report.serial:
             if report.serial <= record.serials[stream]:
                 return
             record.serials[stream] = report.serial
         outcome = kind and self._handlers[kind](address, record, getattr(report, kind))
-        self.office.save(address, record)
+        self.registry.save(address, record)
         if kind == "answer":
             self.requests.on_answer(address, report.answer, outcome or ())
 
@@ -87,25 +87,25 @@ class MeteringService:
             self._parts[address, stream] = [*parts, part.content]
 
     def _on_boot(self, address: int, record: pb.MeterRecord, boot: pb.BootInd) -> None:
-        outage.on_boot(self.office, address, record, boot)
+        outage.on_boot(self.registry, address, record, boot)
         self.boot.on_boot(address, record, boot)
         if boot.HasField("flags"):
-            flags.on_flags(self.office, address, record, boot.flags)
+            flags.on_flags(self.registry, address, record, boot.flags)
 
     def _on_billing(self, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
         known = self._knows(address, record, report.orderId)
-        return billing.on_billing(self.office, address, record, report) if known else ()
+        return billing.on_billing(self.registry, address, record, report) if known else ()
 
     def _on_load_profile(self, address: int, record: pb.MeterRecord, report: pb.LoadProfileReport) -> Rows:
         if not self._knows(address, record, report.orderId):
             return ()
-        rows = load_profile.on_load_profile(self.office, address, record, report)
+        rows = load_profile.on_load_profile(self.registry, address, record, report)
         self._fill(address, record, report.orderId, report.set)
         return rows
 
     def _fill(self, address: int, record: pb.MeterRecord, order_id: int, set_: int) -> None:
         if address not in self._filling and (
-            gap := load_profile.old_gap(self.office, record, order_id, set_)
+            gap := load_profile.old_gap(self.registry, record, order_id, set_)
         ):
             self._filling.add(address)
             self.requests.start([address], pb.Request(loadProfile=gap), partial(self._filled, gap, order_id))
@@ -114,23 +114,23 @@ class MeteringService:
         self._filling.discard(reply.endpoint)
         if reply.answer.status in (pb.OK, pb.REFUSED):
             # What did not come, the meter does not have.
-            record = self.office.record(reply.endpoint)
+            record = self.registry.record(reply.endpoint)
             load_profile.cover(record.held[gap.set - 1].edges, gap.after, gap.until)
-            self.office.save(reply.endpoint, record)
-            if load_profile.is_read_rarely(self.office, order_id, gap.set - 1):
+            self.registry.save(reply.endpoint, record)
+            if load_profile.is_read_rarely(self.registry, order_id, gap.set - 1):
                 self._fill(reply.endpoint, record, order_id, gap.set - 1)
 
     def _on_meter_comm_err(self, address: int, _: pb.MeterRecord, error: pb.MeterCommErrInd) -> None:
-        self.office.note(address, error.time, "meter_comm_error", cause=error.cause)
+        self.registry.note(address, error.time, "meter_comm_error", cause=error.cause)
 
     def _on_app_events(self, address: int, _: pb.MeterRecord, event: pb.AppEventsInd) -> None:
-        self.office.note(address, event.time, event.event, cause=event.detail)
+        self.registry.note(address, event.time, event.event, cause=event.detail)
 
     def _on_crash_record(self, address: int, _: pb.MeterRecord, crash: pb.CrashRecord) -> None:
-        self.office.note(address, crash.time, "crash", cause=crash.cause)
+        self.registry.note(address, crash.time, "crash", cause=crash.cause)
 
     def _on_answer(self, address: int, record: pb.MeterRecord, answer: pb.Answer) -> list[Reading]:
-        office = self.office
+        office = self.registry
         readings: list[Reading] = []
         for name in ("billing", "loadProfile", "powerQuality"):
             if answer.HasField(name):
@@ -152,10 +152,10 @@ class MeteringService:
         return readings
 
     def _knows(self, address: int, record: pb.MeterRecord, order_id: int) -> bool:
-        if order_id not in self.office.orders:
-            self.office.note(address, self.office.now_s, "unknown_order", order=order_id)
+        if order_id not in self.registry.orders:
+            self.registry.note(address, self.registry.now_s, "unknown_order", order=order_id)
             self.boot.send_order(address, record)
-        return order_id in self.office.orders
+        return order_id in self.registry.orders
 
 
 def _snake(name: str) -> str:

@@ -19,7 +19,7 @@ class FirmwareUpdate(Duty):
     def start(self, awakening: BootInfo) -> None:
         self._timer: Timer | None = None
         if (state := self.kit.load(FIRMWARE, pb.FirmwareState)).staged:
-            self.kit.parts.site.shelf.fetch(state.staged, self.kit.parts.address)
+            self.kit.parts.site.blob_store.fetch(state.staged, self.kit.parts.address)
             self._arm(state)
 
     def halt(self) -> None:
@@ -33,7 +33,7 @@ class FirmwareUpdate(Duty):
         if state.staged and state.id != request.id:
             replaced = pb.Answer(status=pb.REPLACED, reason="a newer image took its place")
             kit.answer(pb.Request(id=state.id, firmware={}), replaced)
-        old, staged = state.staged, kit.parts.site.shelf.hold(given.image, kit.parts.address)
+        old, staged = state.staged, kit.parts.site.blob_store.hold(given.image, kit.parts.address)
         state.staged, state.stagedVersion, state.activateAt, state.id = (
             staged,
             given.version,
@@ -66,4 +66,4 @@ class FirmwareUpdate(Duty):
 
     def _release(self, key: bytes) -> None:
         parts = self.kit.parts
-        parts.station.journal.then(parts.site.shelf.release, key, parts.address)
+        parts.station.journal.then(parts.site.blob_store.release, key, parts.address)

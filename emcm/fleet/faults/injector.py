@@ -38,12 +38,12 @@ class FaultInjector:
     def __init__(
         self, fleet: Fleet, witness: Callable[[int], LineObserver] = lambda _: LineObserver()
     ) -> None:
-        self._fleet, self._field, self._clock, self._witness = fleet, fleet.field, fleet.clock, witness
+        self._fleet, self._field, self._clock, self._witness = fleet, fleet.radio, fleet.clock, witness
         self.fired: Counter[str] = Counter()
         self._troubles: dict[int, FaultState] = {}
         self._witnesses: dict[int, LineObserver] = {}
         self._g3 = G3Faults(fleet.g3)
-        self._meters = MeterFaults(fleet.field, fleet.clock)
+        self._meters = MeterFaults(fleet.radio, fleet.clock)
         self._scheduled: list[Injection] = []
         self._armed: dict[tuple[int, str], list[Injection]] = {}
         self._field.faults.on_fire = self._point_fired
@@ -66,8 +66,8 @@ class FaultInjector:
         if fault.fault.where != G3 and fault.fault.name not in self._effects:
             raise NotImplementedError(f"the fault {fault.fault.name} has no effect in the injector")
         ansi, g3 = self._g3.split(fault, self._fleet.groups)
-        addresses = [address for address in ansi if address in self._field.batches]
-        real = [address for address in addresses if isinstance(self._field.batches[address].meter, RealMeter)]
+        addresses = [address for address in ansi if address in self._field.specs]
+        real = [address for address in addresses if isinstance(self._field.specs[address].meter, RealMeter)]
         if real and (fault.fault.where == LINE or (fault.after and fault.after.event in LINE_EVENTS)):
             raise InputError(f"a real meter's line is not ours to spoil: {list_endpoints(real)}", "give --to")
         if fault.fault.name == "controller_restart" and fault.after is None:
@@ -76,7 +76,7 @@ class FaultInjector:
         for address in addresses:
             self.watch(address)
         # Nothing of the other faults goes into the key, so that dropping one leaves the rest as they were.
-        key = derive(self._fleet.layout.seed, fault.fault.name, self._clock.now_us, fault.delay)
+        key = derive(self._fleet.config.seed, fault.fault.name, self._clock.now_us, fault.delay)
         injection = Injection(fault, addresses, key)
         self._scheduled.append(injection)
         if fault.delay:
@@ -113,7 +113,7 @@ class FaultInjector:
     def watch(self, address: int) -> FaultState:
         """Take over an endpoint's radio and line. That alone changes no result."""
         if address not in self._troubles:
-            trouble = FaultState(self._clock, derive(self._fleet.layout.seed, address, "trouble"))
+            trouble = FaultState(self._clock, derive(self._fleet.config.seed, address, "trouble"))
             self._troubles[address] = trouble
             if address in self._g3:
                 self._g3.wire(address, trouble)
@@ -121,19 +121,19 @@ class FaultInjector:
                 self._witnesses[address] = self._witness(address)
                 self._take_over_radio(address, trouble)
         # An import of the inventory can give an endpoint a new line.
-        if address not in self._g3 and address not in self._field.cables.rerouted:
+        if address not in self._g3 and address not in self._field.meter_lines.rerouted:
             self._take_over_line(address, self._troubles[address])
         return self._troubles[address]
 
     def _take_over_radio(self, address: int, trouble: FaultState) -> None:
-        radio = self._field.cell_of[address].radio
+        radio = self._field.cell_of[address].access_point
         radio.down.paths[address].interfere = RadioFaults(trouble, downlink=True)
         radio.up.paths[address].interfere = RadioFaults(trouble, downlink=False)
         if self._watch_uplink not in radio.up.watchers:
             radio.up.watchers.append(self._watch_uplink)
 
     def _take_over_line(self, address: int, trouble: FaultState) -> None:
-        cables, witness = self._field.cables, self._witnesses[address]
+        cables, witness = self._field.meter_lines, self._witnesses[address]
         self._field.faults.after_operation[address] = partial(trouble.count, "operation")
         port, forget = partial(cables.port, address), partial(cables.reset_port, address)
         cables.port_makers[address] = partial(FaultyPort, trouble, witness)
@@ -162,7 +162,7 @@ class FaultInjector:
                 self._put_in_force(injection, address)
             else:
                 self._g3.strike(address, kind.name, fault.lasts_us, partial(self._fire, injection, address))
-        elif address in self._field.batches:  # it may have left the fleet since the injection
+        elif address in self._field.specs:  # it may have left the fleet since the injection
             self._effects[kind.name](injection, address)
 
     def _put_in_force(self, injection: Injection, address: int) -> None:
@@ -200,9 +200,9 @@ class FaultInjector:
         self._field.faults.arm(address, point)
 
     def _restart_controller(self, injection: Injection, address: int) -> None:
-        if self._fleet.head_end.is_up:
+        if self._fleet.controller_host.is_up:
             self._fire(injection, address)
-            self._fleet.head_end.restart(injection.fault.lasts_us)
+            self._fleet.controller_host.restart(injection.fault.lasts_us)
 
     def _reset_meter(self, injection: Injection, address: int) -> None:
         self._fire(injection, address)

@@ -24,13 +24,13 @@ class G3EndpointSpec:
 
 @dataclass(frozen=True, slots=True)
 class G3Config:
-    batches: tuple[G3EndpointSpec, ...]
+    specs: tuple[G3EndpointSpec, ...]
     wiring: PowerLineSettings
     polling: PollingSettings
 
     def by_address(self) -> dict[int, G3EndpointSpec]:
         """In id order, which is also the order of their distance from the coordinator."""
-        batches = sorted(self.batches, key=lambda batch: batch.addresses.start)
+        batches = sorted(self.specs, key=lambda batch: batch.addresses.start)
         return {address: batch for batch in batches for address in batch.addresses}
 
     def roster(self) -> dict[int, tuple[str, str]]:
@@ -39,7 +39,7 @@ class G3Config:
     def resolve(self, to: str, ansi: Mapping[str, Sequence[int]]) -> list[int]:
         """The endpoints of either kind that `to` names."""
         groups = {name: list(members) for name, members in ansi.items()}
-        for batch in self.batches:
+        for batch in self.specs:
             groups.setdefault(batch.group, []).extend(batch.addresses)
         return targets.resolve(to, groups)
 

@@ -49,13 +49,13 @@ class ControllerNode(BackhaulNode):
         self, store: Store, layout: FleetConfig, log_level: str, listener: Listener | None, role: Role
     ) -> None:
         super().__init__(store, layout, log_level, listener, role)
-        self.batches = layout.by_address()
+        self.specs = layout.by_address()
         size, timing = layout.endpoints_per_access_point, layout.radio.timing(layout.transfer_timeout_us)
         self._airs = [
             RadioPort(self.clock, partial(self._transmit, index), timing, derive(layout.seed, index, "down"))
             for index in range(count_access_points(layout))
         ]
-        self._index_of = {address: place // size for place, address in enumerate(self.batches)}
+        self._index_of = {address: place // size for place, address in enumerate(self.specs)}
         self._peers: dict[int, _Peer] = {}
         self._by_session: dict[str, _Peer] = {}
         self._shards = 0
@@ -86,7 +86,7 @@ class ControllerNode(BackhaulNode):
         return {"down": self._airs}
 
     async def _boot(self) -> None:
-        await self.head_end.boot()
+        await self.controller_host.boot()
 
     def _air_to(self, address: int) -> RadioPort | None:
         index = self._index_of.get(address)
@@ -188,7 +188,7 @@ class ControllerNode(BackhaulNode):
         for campaign in self.campaigns.known.values():
             for address in campaign.members:
                 if address in self._index_of and self._index_of[address] % self._shards + 1 == shard:
-                    self.controller.desk(address).station.hurry()
+                    self.controller.delivery_to(address).station.hurry()
 
     async def _watch_silence(self) -> None:
         while True:
@@ -222,15 +222,15 @@ class ControllerNode(BackhaulNode):
 
     def _take(self, peer: _Peer, batch: pb.Up) -> None:
         for head in batch.aired_down:
-            self.head_end.count_downlink((), head)
+            self.controller_host.count_downlink((), head)
         for head in batch.aired_up:
-            self.head_end.count_uplink((), head)
+            self.controller_host.count_uplink((), head)
         for ticket in batch.tickets:
             if (aired := peer.tickets.pop(ticket, None)) is not None:
                 aired()
         for address, raw in zip(batch.addresses, batch.frames, strict=False):
             if address in self._index_of:
-                self.head_end.receive(address, raw)
+                self.controller_host.receive(address, raw)
 
 
 async def _stop_with(error: InputError) -> None:

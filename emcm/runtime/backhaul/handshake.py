@@ -52,7 +52,7 @@ def fingerprint(layout: FleetConfig) -> dict[str, str]:
         "keep_readings": layout.keep_readings_us,
         "relay_deadline": layout.relay_deadline_us,
         "hold_requests": layout.hold_requests_us,
-        "endpoints": [_describe_batch(batch) for batch in layout.batches],
+        "endpoints": [_describe_batch(batch) for batch in layout.specs],
     }
     return {key: f"{derive(json.dumps(value)):016x}" for key, value in parts.items()}
 

@@ -30,7 +30,7 @@ class ShardNode(BackhaulNode):
         self, store: Store, layout: FleetConfig, log_level: str, listener: Listener | None, role: Role
     ) -> None:
         super().__init__(store, layout, log_level, listener, role)
-        self._cells = {cell.index: cell for cell in self.field.cells}
+        self._cells = {cell.index: cell for cell in self.radio.cells}
         self._incoming = IncomingBatches(pb.Down)
         self._tickets: set[int] = set()
         self._controller = ""  # the session that frames are taken from
@@ -38,12 +38,12 @@ class ShardNode(BackhaulNode):
         self._admitted = False
         self._trouble = ""
         self._heard_us = 0
-        for cell in self.field.cells:
-            cell.radio.down.watchers.append(partial(self._note_aired, "aired_down"))
-            cell.radio.up.watchers.append(partial(self._note_aired, "aired_up"))
+        for cell in self.radio.cells:
+            cell.access_point.down.watchers.append(partial(self._note_aired, "aired_down"))
+            cell.access_point.up.watchers.append(partial(self._note_aired, "aired_up"))
 
     def resolve(self, to: str) -> list[int]:
-        mine = [address for address in targets.resolve(to, self.groups) if address in self.batches]
+        mine = [address for address in targets.resolve(to, self.groups) if address in self.specs]
         if not mine:
             fix = "`fleetctl endpoint list` on the controller shows which shard has it"
             raise InputError(f"{self.role} has nothing of {quoted(to)}", fix)
@@ -54,13 +54,13 @@ class ShardNode(BackhaulNode):
         return super().status() | {"shard": f"{self.role.number}/{self.role.of}", "controller": controller}
 
     async def _boot(self) -> None:
-        await self.field.boot(self._send_up)
+        await self.radio.boot(self._send_up)
         # An older copy of the state may hold requests that have run, or were aborted. So the meters wait
         # until the controller, if it can be reached, has had its say.
         self._hold_meters(True)
 
     def _hold_meters(self, held: bool) -> None:
-        for endpoint in self.field.endpoints.values():
+        for endpoint in self.radio.endpoints.values():
             endpoint.parts.meter.hold(held)
 
     def _business(self, address: int) -> dict[str, Any]:
@@ -106,7 +106,7 @@ class ShardNode(BackhaulNode):
         if not self._admitted:
             self.log.info("the controller is here")
             self._admitted, self._trouble = True, ""
-            for endpoint in self.field.endpoints.values():
+            for endpoint in self.radio.endpoints.values():
                 endpoint.station.hurry()
 
     async def _ask_controller(self, starting: bool) -> pb.Welcome | None:
@@ -156,7 +156,7 @@ class ShardNode(BackhaulNode):
             controller=self.ties.get("controller"),
             session=self._session,
             oldest_ticket=min(self._tickets, default=0),
-            powered=len(self.field.endpoints),
+            powered=len(self.radio.endpoints),
             controller_session=self._controller,
             heard=self._history.heard,
             checked=self._checked,
@@ -173,7 +173,7 @@ class ShardNode(BackhaulNode):
             if sending.ticket:
                 self._tickets.add(sending.ticket)
             aired = partial(self._return_ticket, sending.ticket) if sending.ticket else None
-            radio = self._cells[sending.access_point].radio
+            radio = self._cells[sending.access_point].access_point
             radio.down.transmit(list(sending.addresses), list(sending.frames), aired)
 
     def _return_ticket(self, ticket: int) -> None:

@@ -46,13 +46,13 @@ def check_program(
 
 
 async def _check(fleet: Fleet, message: bytes, names: NamedFields, addresses: Sequence[int]) -> None:
-    fleet.check_program(message, names, [address for address in addresses if address in fleet.batches])
+    fleet.check_program(message, names, [address for address in addresses if address in fleet.specs])
 
 
 async def _start(
     fleet: Fleet, name: str, message: bytes, waves: dict[int, int], policy: CampaignPolicy
 ) -> int:
-    addresses = [address for address in waves if address in fleet.batches]
+    addresses = [address for address in waves if address in fleet.specs]
     fleet.campaigns.on_wave_end = lambda _: None
     return fleet.campaigns.start(name, message, addresses, policy, [waves[each] for each in addresses]).id
 
@@ -77,7 +77,7 @@ async def _end_wave(fleet: Fleet, id_: int) -> int:
 
 async def _tally_at(fleet: Fleet, id_: int, at_us: int) -> WaveTally:
     clock, resting = fleet.clock, asyncio.get_running_loop().create_future()
-    clock.call_at(at_us, clock.at_rest, lambda: clock.wake(resting))
+    clock.call_at(at_us, clock.call_at_end_of_instant, lambda: clock.wake(resting))
     await fleet.run(resting)
     return WaveTally.of(fleet.campaigns.find(id_))
 

@@ -83,7 +83,7 @@ class AttemptObserver(LineObserver):
         if self._open:
             self._breach(ONE_TALK, "a session began while another was open")
         self._open, self._attempt, self._packet = True, None, b""
-        endpoint = self._fleet.field.endpoints.get(self._address)
+        endpoint = self._fleet.radio.endpoints.get(self._address)
         if endpoint is None or service_port.phase(endpoint) != "running" or not endpoint.programs.request:
             return
         self.sessions += 1
@@ -175,7 +175,7 @@ class AttemptObserver(LineObserver):
     @property
     def _meter(self) -> Meter:
         """The meter that is in the socket now."""
-        meter = self._fleet.field.meter(self._address)
+        meter = self._fleet.radio.meter(self._address)
         assert meter is not None
         return meter
 

@@ -43,7 +43,7 @@ class _Watch(LineObserver):
             or dropped
         ):
             return
-        endpoint, meter = fleet.field.endpoints.get(self._address), fleet.field.meter(self._address)
+        endpoint, meter = fleet.radio.endpoints.get(self._address), fleet.radio.meter(self._address)
         if endpoint is None or meter is None or service_port.phase(endpoint) == "running":
             return  # a program may do as it likes
         record = services.parse_write(request)[2]
@@ -85,11 +85,11 @@ class CommandChecker(Checker):
     def __init__(self, post: CheckerContext) -> None:
         super().__init__(post)
         self._watches: dict[int, _Watch] = {}
-        for cell in post.fleet.field.cells if post.fleet.layout.metering else ():
-            cell.radio.down.watchers.append(self._on_frame)
+        for cell in post.fleet.radio.cells if post.fleet.config.metering else ():
+            cell.access_point.down.watchers.append(self._on_frame)
 
     def witness(self, address: int) -> _Watch | None:
-        if self.post.fleet.layout.metering and address not in self._watches:
+        if self.post.fleet.config.metering and address not in self._watches:
             self._watches[address] = _Watch(self.post, address)
         return self._watches.get(address)
 

@@ -23,7 +23,7 @@ class G3Checker(Checker):
         self._network = post.fleet.g3
         self._stored: dict[int, dict[int, Decimal]] = {}
         if self._network is not None:
-            post.fleet.head_end.subscribers.append(self)
+            post.fleet.controller_host.subscribers.append(self)
 
     def on_readings(self, journal: Journal, readings: Sequence[Reading]) -> None:
         if self._network is not None and readings[0].endpoint in self._network.sites:
@@ -42,9 +42,9 @@ class G3Checker(Checker):
         if (network := self._network) is None or not limits.can_poll(network.plan):
             return
         await waiting.until(network, lambda: waiting.has_power(network))
-        await self.post.fleet.head_end.up()
+        await self.post.fleet.controller_host.up()
         due, since_us, polling = _pollable(network), network.clock.now_us, network.plan.polling
-        watch_us = max(batch.modem.watch_us + 100 * batch.modem.timeout_us for batch in network.plan.batches)
+        watch_us = max(batch.modem.watch_us + 100 * batch.modem.timeout_us for batch in network.plan.specs)
         cycle_us = polling.cycle_gap_us + len(network.sites) * (polling.silence_us + MINUTE)
         patience_us = HOUR + watch_us + polling.idle_wait_us + 20 * cycle_us
         await waiting.until(network, lambda: not waiting.unpolled(network, due, since_us), patience_us)

@@ -58,14 +58,14 @@ def can_poll(plan: G3Config) -> bool:
 def describe_unchecked(layout: FleetConfig) -> list[str]:
     """A sentence for each check that this fleet makes unfair, and that is therefore left out."""
     sentences = []
-    if layout.batches and not has_time_to_deliver(layout):
+    if layout.specs and not has_time_to_deliver(layout):
         sentences.append("an endpoint may end in silence, as the radio is slow for the transfer_timeout")
-    if layout.batches and layout.metering and not has_room_for_readings(layout):
+    if layout.specs and layout.metering and not has_room_for_readings(layout):
         sentences.append("readings may be missing, as the radio may be too slow to carry them")
     if layout.g3 is not None and not can_poll(layout.g3):
         sentences.append("G3 nodes may go unpolled, as the power line is too lossy, or slow for its silence")
     profiles = {
-        batch.meter.name: batch.meter for batch in layout.batches if not isinstance(batch.meter, RealMeter)
+        batch.meter.name: batch.meter for batch in layout.specs if not isinstance(batch.meter, RealMeter)
     }
     for name, profile in profiles.items():
         if not gives_identity(profile):
@@ -86,7 +86,7 @@ def _withholds(profile: Profile, table: int) -> bool:
 def _exchange_us(layout: FleetConfig, size: int) -> int:
     """The time for each endpoint of one access point to boot, and to hear and send `size` bytes."""
     radio = layout.radio
-    endpoints = min(sum(len(batch.addresses) for batch in layout.batches), layout.endpoints_per_access_point)
+    endpoints = min(sum(len(batch.addresses) for batch in layout.specs), layout.endpoints_per_access_point)
     rates = [bps for bps in (radio.uplink_bps, radio.downlink_bps) if bps]
     airtime_us = sum(endpoints * size * 8 * SECOND // bps for bps in rates)
     return layout.time_delay_us + _ROUND_TRIPS * radio.timing().reply_us + airtime_us

@@ -27,7 +27,7 @@ class _PasswordWatch(LineObserver):
         self._was_refused = False
 
     def opened(self) -> None:
-        endpoint = self._post.fleet.field.endpoints.get(self._address)
+        endpoint = self._post.fleet.radio.endpoints.get(self._address)
         has_booted = endpoint is not self._endpoint
         if has_booted:
             self._endpoint = endpoint

@@ -34,9 +34,9 @@ class RadioObserver:
         self.on_answer: Callable[[int, int, bytes], None] = lambda address, mark, message: None
         self.on_delivered: Callable[[int, int], None] = lambda address, number: None
         self._arriving: dict[tuple[int, int], _Message] = {}
-        for cell in fleet.field.cells:
-            cell.radio.down.watchers.append(self._down)
-            cell.radio.up.watchers.append(self._up)
+        for cell in fleet.radio.cells:
+            cell.access_point.down.watchers.append(self._down)
+            cell.access_point.up.watchers.append(self._up)
 
     def standing(self, address: int, number: int) -> int:
         """What the endpoint has said of a downlink message."""

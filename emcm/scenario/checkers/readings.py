@@ -49,11 +49,11 @@ class ReadingChecker(Checker):
     def __init__(self, post: CheckerContext) -> None:
         super().__init__(post)
         self._fleet = fleet = post.fleet
-        self._radio_has_room = limits.has_room_for_readings(fleet.layout)
+        self._radio_has_room = limits.has_room_for_readings(fleet.config)
         self._seen: set[tuple[object, ...]] = set()
         self._samples: dict[int, list[_Sample]] = {}
-        if fleet.layout.metering:
-            fleet.head_end.subscribers.append(self)
+        if fleet.config.metering:
+            fleet.controller_host.subscribers.append(self)
             self._sample()
 
     def on_readings(self, journal: Journal, readings: Sequence[Reading]) -> None:
@@ -66,7 +66,7 @@ class ReadingChecker(Checker):
 
     async def at_end(self) -> None:
         fleet = self._fleet
-        if not fleet.layout.metering:
+        if not fleet.config.metering:
             return
         until_us = fleet.clock.now_us + _QUARTER_US
         # A backlog shrinks by at least one interval in each period.
@@ -84,11 +84,11 @@ class ReadingChecker(Checker):
 
     async def _longest_wait_us(self) -> int:
         """How long the data orders may keep a reading in its meter."""
-        hub = (await self._fleet.head_end.up()).metering
+        hub = (await self._fleet.controller_host.up()).metering
         assert hub is not None
         waits_s = [
             max(order.fastBillingPeriod, *order.loadProfilePeriods, 0) + order.spread
-            for _, order in hub.office.orders.values()
+            for _, order in hub.registry.orders.values()
         ]
         return max(waits_s, default=0) * SECOND
 
@@ -103,31 +103,31 @@ class ReadingChecker(Checker):
     def _sample(self) -> None:
         clock = self._fleet.clock
         clock.call_later(_QUARTER_US - clock.now_us % _QUARTER_US, self._sample)
-        for address in self._fleet.field.batches:
-            if (meter := self._fleet.field.meter(address)) is not None:
+        for address in self._fleet.radio.specs:
+            if (meter := self._fleet.radio.meter(address)) is not None:
                 self._samples.setdefault(address, []).append(
-                    _read(meter, clock.now_us, self._fleet.field.cables.swaps[address])
+                    _read(meter, clock.now_us, self._fleet.radio.meter_lines.swaps[address])
                 )
 
     async def _check(self, until_us: int) -> Violation | None:
         store, since_us = (
             self._fleet.store,
-            until_us - min(_WINDOW_US, self._fleet.layout.keep_readings_us // 2),
+            until_us - min(_WINDOW_US, self._fleet.config.keep_readings_us // 2),
         )
-        hub, stored = (await self._fleet.head_end.up()).metering, {}
+        hub, stored = (await self._fleet.controller_host.up()).metering, {}
         assert hub is not None
         async for own in queries.readings(store, self._samples, since_us):
             stored[own[0].endpoint] = own
         events = await queries.events(store)
         unmarried = {event.endpoint for event in events if event.name == "not_married"}
         misprogrammed = {event.endpoint for event in events if event.name in _ERRORS} & self._reprogrammed()
-        for address in sorted(self._samples.keys() & self._fleet.field.batches.keys()):
+        for address in sorted(self._samples.keys() & self._fleet.radio.specs.keys()):
             samples = [each for each in self._samples[address] if since_us <= each.time_us <= until_us]
             own = [each for each in stored.get(address, ()) if each.quantity == _ENERGY and each.tier is None]
             if address in unmarried or address in misprogrammed or not self._must_deliver_all(address):
                 problem = _check_what_arrived(own, samples)
             else:
-                problem = _check_all_arrived(hub.office, address, own, samples, until_us)
+                problem = _check_all_arrived(hub.registry, address, own, samples, until_us)
             if problem := problem or _check_derived(own) or _check_registers(own, samples):
                 return Violation(*problem, address)
         return None
@@ -137,10 +137,10 @@ class ReadingChecker(Checker):
 
     def _must_deliver_all(self, address: int) -> bool:
         """False if readings can be lost through no fault of emcm's."""
-        field = self._fleet.field
+        field = self._fleet.radio
         meter = field.meter(address)
         assert meter is not None
-        was_swapped = field.cables.swaps[address] > 0
+        was_swapped = field.meter_lines.swaps[address] > 0
         return self._radio_has_room and limits.gives_readings(meter.profile) and not was_swapped
 
 

@@ -109,7 +109,7 @@ class _RelayWatch(LineObserver):
 
     @property
     def _meter(self) -> Meter:
-        meter = self._post.fleet.field.meter(self._address)
+        meter = self._post.fleet.radio.meter(self._address)
         assert meter is not None
         return meter
 
@@ -127,7 +127,7 @@ class _RelayWatch(LineObserver):
         return states
 
     def _is_running_a_program(self) -> bool:
-        endpoint = self._post.fleet.field.endpoints.get(self._address)
+        endpoint = self._post.fleet.radio.endpoints.get(self._address)
         return endpoint is not None and service_port.phase(endpoint) == "running"
 
     def _report(self, detail: str) -> None:
@@ -138,11 +138,11 @@ class RelayChecker(Checker):
     def __init__(self, post: CheckerContext) -> None:
         super().__init__(post)
         self._watches: dict[int, _RelayWatch] = {}
-        if post.fleet.layout.metering:
-            self._watches = {address: _RelayWatch(post, address) for address in post.fleet.field.batches}
-            for cell in post.fleet.field.cells:
-                cell.radio.down.watchers.append(self._on_downlink)
-                cell.radio.up.watchers.append(self._on_uplink)
+        if post.fleet.config.metering:
+            self._watches = {address: _RelayWatch(post, address) for address in post.fleet.radio.specs}
+            for cell in post.fleet.radio.cells:
+                cell.access_point.down.watchers.append(self._on_downlink)
+                cell.access_point.up.watchers.append(self._on_uplink)
 
     def witness(self, address: int) -> LineObserver | None:
         return self._watches.get(address)

@@ -18,7 +18,7 @@ class ResourceChecker(Checker):
         if (tasks := len(asyncio.all_tasks())) > self._tasks + 3:
             self.post.report(Violation(LEVEL, f"there were {self._tasks} tasks, and now there are {tasks}"))
         [(payloads,)] = await fleet.store.read("SELECT count(*) FROM endpoint_payloads")
-        if payloads > 2 * len(fleet.field.batches):
+        if payloads > 2 * len(fleet.radio.specs):
             self.post.report(Violation(LEVEL, f"{payloads} payloads are stored, for fewer endpoints"))
 
 

@@ -27,7 +27,7 @@ class SwapChecker(Checker):
         super().__init__(post)
         self._stays: dict[int, list[_Stay]] = {}
         self._with_shifted_clocks: set[int] = set()
-        post.fleet.field.cables.on_swap = self._end_stay
+        post.fleet.radio.meter_lines.on_swap = self._end_stay
 
     def on_clock_shifted(self, address: int) -> None:
         self._with_shifted_clocks.add(address)
@@ -45,7 +45,7 @@ class SwapChecker(Checker):
 
     def _end_stay(self, address: int) -> None:
         """Note that the meter now in the socket has been there until this moment."""
-        meter, now_us = self.post.fleet.field.meter(address), self.post.fleet.clock.now_us
+        meter, now_us = self.post.fleet.radio.meter(address), self.post.fleet.clock.now_us
         assert meter is not None
         identity = meter.profile.layouts.decode(MANUFACTURER_ID, meter.read(MANUFACTURER_ID, now_us) or b"")
         stays = self._stays.setdefault(address, [])

@@ -32,7 +32,7 @@ def own_fleet(path: Path) -> tuple[Data, FleetConfig]:
             "a soak runs in virtual time, so it can't use a real meter", "use a clone", file=str(path)
         )
     entries = []
-    ansi, g3 = iter(layout.batches), iter(layout.g3.batches if layout.g3 else ())
+    ansi, g3 = iter(layout.specs), iter(layout.g3.specs if layout.g3 else ())
     for entry in tree.data["endpoints"]:
         is_g3 = entry.get("kind", "").strip().lower() == "g3"
         batch, entry = (next(g3), entry | {"kind": "g3"}) if is_g3 else (next(ansi), entry | {"kind": "ansi"})

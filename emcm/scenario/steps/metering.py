@@ -54,8 +54,8 @@ class SendRequest(MeteringStep, RequestForm):
 
     async def play(self, stage: ScenarioContext) -> None:
         fleet = stage.fleet
-        await fleet.head_end.up()
-        addresses, request = fleet.resolve(self.to), self.build(fleet.layout.zone, fleet.clock.now_us)
+        await fleet.controller_host.up()
+        addresses, request = fleet.resolve(self.to), self.build(fleet.config.zone, fleet.clock.now_us)
         if not self.is_check:
             metering_commands.check_request(fleet, addresses, request)
             metering_commands.hub_of(fleet).requests.start(
@@ -91,7 +91,7 @@ class SetOrder(MeteringStep):
     to: Text = "all"
 
     async def play(self, stage: ScenarioContext) -> None:
-        await stage.fleet.head_end.up()
+        await stage.fleet.controller_host.up()
         await metering_commands.apply_order(stage.fleet, stage.fleet.resolve(self.to), self.order.order())
 
 
@@ -100,7 +100,7 @@ class Marry(MeteringStep):
     serial: Text | None = None
 
     async def play(self, stage: ScenarioContext) -> None:
-        await stage.fleet.head_end.up()
+        await stage.fleet.controller_host.up()
         for address in stage.fleet.resolve(self.to):
             metering_commands.hub_of(stage.fleet).boot.marry(address, self.serial)
 
@@ -110,7 +110,7 @@ class PressButton(Step):
 
     async def play(self, stage: ScenarioContext) -> None:
         for address in stage.fleet.resolve(self.to):
-            stage.fleet.field.press_button(address)
+            stage.fleet.radio.press_button(address)
 
 
 class Disturb(Step):

@@ -23,7 +23,7 @@ from emcm.scenario.steps.sending import Offset
 def meters(stage: ScenarioContext, to: str) -> Iterator[tuple[int, Meter]]:
     """The endpoints that `to` names, each with its emulated meter."""
     for address in stage.fleet.resolve(to):
-        meter = stage.fleet.field.meter(address)
+        meter = stage.fleet.radio.meter(address)
         if meter is None:
             raise InputError(
                 f"{format_endpoint(address)} has no emulated meter here", "leave it out with `to`"

@@ -36,7 +36,7 @@ def check_quantity_name(name: str, hub: MeteringService) -> None:
     known = {metric.name + phase for metric in METRICS for phase in metric.phases}
     # Every meter has this one, even before the controller has heard of any.
     known.add("energy_delivered")
-    for config in hub.office.configs.values():
+    for config in hub.registry.configs.values():
         for scales in (config.registers, *config.channels.values()):
             known.update(scale.name for scale in scales)
     if name not in known:

@@ -49,7 +49,7 @@ async def await_campaign(stage: ScenarioContext, id_: int, patience_us: int) -> 
     clock, over = stage.fleet.clock, asyncio.get_running_loop().create_future()
 
     async def wait() -> None:
-        await stage.fleet.head_end.wait(id_)
+        await stage.fleet.controller_host.wait(id_)
         clock.wake(over)
 
     task, timer = clock.spawn(wait()), clock.call_later(patience_us, clock.wake, over)
@@ -182,7 +182,7 @@ def _check_result(
     if operation is not None:
         stage.expect(f"{what}, the fields that its result repeats", _echo(operation), _echo(result), address)
     if wanted.as_in_meter:
-        meter = stage.fleet.field.meter(address)
+        meter = stage.fleet.radio.meter(address)
         assert meter is not None
         table = meter.read(model.table_of(result), stage.fleet.clock.now_us)
         if operation is None or table is None:

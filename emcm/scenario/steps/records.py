@@ -90,9 +90,9 @@ class ExpectReadings(_Counting):
 
     async def play(self, stage: ScenarioContext) -> None:
         fleet, wanted = stage.fleet, (self.kind, self.quantity, self.tier)
-        addresses = fleet.layout.resolve(self.to, with_g3=self._is_for_g3(fleet.layout))
-        if self.count == 0 and fleet.layout.g3 is None:
-            hub = (await fleet.head_end.up()).metering
+        addresses = fleet.config.resolve(self.to, with_g3=self._is_for_g3(fleet.config))
+        if self.count == 0 and fleet.config.g3 is None:
+            hub = (await fleet.controller_host.up()).metering
             assert hub is not None
             check_quantity_name(self.quantity, hub)
         counts = dict.fromkeys(addresses, 0)
@@ -108,7 +108,7 @@ class ExpectReadings(_Counting):
 
     def _is_for_g3(self, layout: FleetConfig) -> bool:
         """In a fleet of both kinds, `all` means the ANSI endpoints, as it does in other steps."""
-        return not layout.batches or self.to.strip().lower() != ALL
+        return not layout.specs or self.to.strip().lower() != ALL
 
 
 STEPS = ExpectEvents, ExpectReadings

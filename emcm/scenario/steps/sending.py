@@ -71,12 +71,12 @@ class SendProgram(Step):
         policy = CampaignPolicy(self.on_busy, self.waves, self.halt_on)
         names = None if self.unchecked else self._source.names
         while True:
-            controller, at_us = await fleet.head_end.up(), fleet.clock.now_us
+            controller, at_us = await fleet.controller_host.up(), fleet.clock.now_us
             id_ = await fleet.start_campaign(
                 self.name or f"line {self.line}", self._message(at_us), self.to, policy, names
             )
             # A restart in that instant may have lost the campaign, as it would a user's command.
-            if (now := await fleet.head_end.up()) is controller or id_ in now.campaigns.known:
+            if (now := await fleet.controller_host.up()) is controller or id_ in now.campaigns.known:
                 break
         stage.campaigns[""] = stage.campaigns[self.name or ""] = SentCampaign(
             id_, at_us, fleet.resolve(self.to)
@@ -114,7 +114,7 @@ async def _withdraw(stage: ScenarioContext, name: str | None, to: str, *, abort:
     sent = stage.campaign(name)
     if set(sent.addresses).isdisjoint(stage.fleet.resolve(to)):
         raise InputError("the campaign went to none of these endpoints", "correct them, or 'of'")
-    await stage.fleet.head_end.up()
+    await stage.fleet.controller_host.up()
     await stage.fleet.cancel_campaign(sent.id, to, abort=abort)
 
 

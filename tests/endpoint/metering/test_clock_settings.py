@@ -30,7 +30,7 @@ async def play(state, happenings, **fleet):
         began_us, wrong_us = rig.clock.now_us, []
 
         def look():
-            if abs(rig.field.meter(A).ahead_us) > 2 * SECOND:
+            if abs(rig.radio.meter(A).ahead_us) > 2 * SECOND:
                 wrong_us.append(rig.clock.now_us)
             rig.clock.call_later(10 * SECOND, look)
 
@@ -39,7 +39,7 @@ async def play(state, happenings, **fleet):
             await rig.pass_(at_s - (rig.clock.now_us - began_us) / SECOND)
             if what == "right":
                 # The endpoint leaves an error of up to a minute, which would move the last interval's end.
-                rig.shift_clock(-rig.field.meter(A).ahead_us / SECOND)
+                rig.shift_clock(-rig.radio.meter(A).ahead_us / SECOND)
             elif isinstance(what, str):
                 rig.fault("unplug", for_=what)
             elif what:

@@ -127,7 +127,7 @@ async def test_a_large_table_comes_in_parts(tmp_path):
     data = bytes(range(256)) * 8
     async with metered(tmp_path, "generic", loss="10%") as rig:
         assert (await rig.ask("write_table", table="MT200", offset="9", hex=data)).ok
-        assert (await rig.ask("read_table", table="MT200")).answer.data == rig.field.meter(A).read(MT200, 0)
+        assert (await rig.ask("read_table", table="MT200")).answer.data == rig.radio.meter(A).read(MT200, 0)
         assert rig.scratch(2057)[9:] == data
         assert max(each.total for each in rig.up if each and each.stream == 8) <= 2
         assert (await rig.ask("read_table", table="ST42")).status == "REFUSED"
@@ -137,7 +137,7 @@ async def test_a_large_table_comes_in_parts(tmp_path):
 async def test_a_request_ends_when_the_controller_restarts(tmp_path):
     async with metered(tmp_path) as rig:
         replies = rig.tell("billing")
-        rig.fleet.head_end.restart(SECOND)
+        rig.fleet.controller_host.restart(SECOND)
         assert replies[0].status == "NO_RESPONSE"
 
 
@@ -145,7 +145,7 @@ async def test_a_request_ends_when_the_controller_restarts(tmp_path):
 async def test_a_boot_that_the_controller_forgot_is_begun_again(tmp_path, after_ms):
     async with metered(tmp_path, latency="200ms") as rig:
         await rig.fleet.advance(after_ms * MILLISECOND + SECOND)
-        rig.fleet.head_end.restart(SECOND)
+        rig.fleet.controller_host.restart(SECOND)
         await rig.wait("16m")
         assert len(await rig.readings("interval")) == 1
 

@@ -29,13 +29,13 @@ OLD_SERIAL, NEW_SERIAL = f"{A:016d}", "0000000000000042"
 
 
 def reprogram(rig, path, value):
-    meter, now_us = rig.field.meter(A), rig.clock.now_us
+    meter, now_us = rig.radio.meter(A), rig.clock.now_us
     table, place = locate(meter.setup.layouts, path)
     assert meter.write(table, 0, place.put(meter.read(table, now_us), value), now_us) == 0
 
 
 def call(rig, procedure):
-    run_procedure(rig.field.meter(A), bytes((procedure, 0, 1)), SessionState(), rig.clock.now_us)
+    run_procedure(rig.radio.meter(A), bytes((procedure, 0, 1)), SessionState(), rig.clock.now_us)
 
 
 async def doubtful(rig):
@@ -102,7 +102,7 @@ async def test_a_change_before_the_first_read_leaves_no_silent_gap(tmp_path):
 async def test_a_change_that_is_undone_before_the_endpoint_looks(tmp_path):
     async with metered(tmp_path, "kv2c", order=ONLY_INTERVALS) as rig:
         await rig.wait("20m")
-        rig.field.reset(A, HOUR)
+        rig.radio.reset(A, HOUR)
         await rig.wait("30m")
         earlier = rig.value(SOURCE)
         reprogram(rig, SOURCE, 7)
@@ -115,7 +115,7 @@ async def test_intervals_that_the_meter_has_overwritten_are_marked(tmp_path):
     small = "extends: generic\ntables: {ST61: {fields: {NBR_BLKS_SET1: 2, NBR_BLK_INTS_SET1: 2}}}"
     async with metered(tmp_path, small, order=ONLY_INTERVALS) as rig:
         await rig.wait("20m")
-        rig.field.reset(A, 2 * HOUR)
+        rig.radio.reset(A, 2 * HOUR)
         await rig.wait("3h")
         found = await doubtful(rig)
     assert set(found.values()) == {LOST}
@@ -137,7 +137,7 @@ async def test_a_stop_in_recording_is_marked(tmp_path):
 async def test_a_gap_beyond_the_map_of_the_endpoint_is_marked(tmp_path):
     async with metered(tmp_path, "kv2c", order=ONLY_INTERVALS) as rig:
         await rig.wait("20m")
-        rig.field.reset(A, 30 * HOUR)
+        rig.radio.reset(A, 30 * HOUR)
         reprogram(rig, SOURCE, 7)
         await rig.wait("34h")
         assert set((await doubtful(rig)).values()) == {LOST_TO_A_CHANGE}
@@ -168,7 +168,7 @@ async def marry(rig, **marriage):
 async def test_readings_go_under_the_serial_of_the_meter_that_made_them(tmp_path, profile):
     async with metered(tmp_path, profile, order=ONLY_INTERVALS) as rig:
         await rig.wait("20m")
-        swapped_us, rig.field.meter(A).label = rig.clock.now_us, NEW_SERIAL
+        swapped_us, rig.radio.meter(A).label = rig.clock.now_us, NEW_SERIAL
         await rig.wait("30m")
         assert len(await rig.events("not_married")) == 1
         assert max(each.time_us for each in await rig.readings("interval")) < swapped_us
@@ -191,7 +191,7 @@ async def test_old_readings_never_go_under_a_later_meter(tmp_path, monkeypatch, 
     serials = [f"{number:016d}" for number in range(20)]
     async with metered(tmp_path, order=ONLY_INTERVALS) as rig:
         for serial in serials:
-            rig.field.meter(A).label = serial
+            rig.radio.meter(A).label = serial
             await marry(rig)
             await rig.wait("5m")
             await rig.ask("billing")
@@ -205,7 +205,7 @@ async def test_no_command_reaches_an_exchanged_meter_until_it_is_married(tmp_pat
         await rig.wait("1m")
         line = rig.watch_line()
         await rig.ask("season", season="1", start="5m")
-        rig.field.meter(A).label = NEW_SERIAL
+        rig.radio.meter(A).label = NEW_SERIAL
         assert (await rig.ask(command)).status == "FAILED"
         await rig.wait("10s")
         for kind in (command, "clear_flags", "billing", "power_quality"):
@@ -221,7 +221,7 @@ async def test_no_command_reaches_an_exchanged_meter_until_it_is_married(tmp_pat
 async def test_a_marriage_before_the_endpoint_has_looked_takes_the_new_meter(tmp_path):
     async with metered(tmp_path, order=ONLY_INTERVALS) as rig:
         await rig.wait("1m")
-        rig.field.meter(A).label = NEW_SERIAL
+        rig.radio.meter(A).label = NEW_SERIAL
         await marry(rig)
         await rig.wait("1m")
         assert (await rig.ask("billing")).readings[0].meter_serial == NEW_SERIAL
@@ -232,7 +232,7 @@ async def test_a_marriage_before_the_endpoint_has_looked_takes_the_new_meter(tmp
 async def test_an_exchanged_meter_gives_no_metrics_after_a_boot_that_could_not_read_it(tmp_path):
     async with metered(tmp_path, order=ONLY_INTERVALS) as rig:
         await rig.wait("1m")
-        rig.field.meter(A).label = NEW_SERIAL
+        rig.radio.meter(A).label = NEW_SERIAL
         await rig.wait("20m")
         rig.fault("meter_dead", for_="20s")
         rig.fault("reset")

@@ -38,8 +38,8 @@ INTERRUPTIONS = {
 async def prepare(rig, command):
     await rig.wait("1m")
     if command in ("connect", "arm"):
-        rig.field.meter(A).set_field(LEVEL, 0)
-        rig.field.meter(A).set_field("ST112.STATUS_ENTRIES[0].SENSED_LEVEL", 0)
+        rig.radio.meter(A).set_field(LEVEL, 0)
+        rig.radio.meter(A).set_field("ST112.STATUS_ENTRIES[0].SENSED_LEVEL", 0)
 
 
 def each_pair(quick):
@@ -155,7 +155,7 @@ async def test_the_parameters_of_a_procedure_are_not_stored_for_a_second_look(tm
 async def test_a_flags_clear_that_is_cut_short_is_not_run_again(tmp_path, flag, status):
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
-        rig.field.meter(A).set_field(flag, 1)
+        rig.radio.meter(A).set_field(flag, 1)
         rig.after_write(partial(rig.fault, "unplug", for_="10s"))
         assert (await rig.ask("clear_flags")).status == status
         assert (rig.value(flag), len(rig.watch_line().writes)) == (status == "UNKNOWN", 1)

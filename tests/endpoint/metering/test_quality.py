@@ -17,7 +17,7 @@ async def test_no_record_is_lost_or_doubled_across_the_wrap_and_reboots(tmp_path
         await rig.wait("14m")
         for round_ in range(30):
             for n in range(8):
-                rig.field.meter(A).disturb(rig.clock.now_us, SAG, cycles=8 * round_ + n + 1)
+                rig.radio.meter(A).disturb(rig.clock.now_us, SAG, cycles=8 * round_ + n + 1)
             rig.fault("reset", after=f"packet {10 + round_}")
             await rig.wait("15m")
         await rig.wait("5h")
@@ -29,7 +29,7 @@ async def test_the_oldest_five_go_first_with_a_count_of_all(tmp_path):
     async with metered(tmp_path, calm("i210c")) as rig:
         await rig.wait("16m")
         for cycles in range(1, 8):
-            rig.field.meter(A).disturb(rig.clock.now_us, SAG, cycles=cycles)
+            rig.radio.meter(A).disturb(rig.clock.now_us, SAG, cycles=cycles)
         at_us = rig.clock.now_us
         await rig.wait("15m")
         assert [(each.detail["cycles"], each.time_us) for each in await rig.events("sag")] == [
@@ -43,7 +43,7 @@ async def test_the_oldest_five_go_first_with_a_count_of_all(tmp_path):
 async def test_the_log_is_left_alone_while_monitoring_is_off(tmp_path):
     async with metered(tmp_path, calm("i210c")) as rig:
         await rig.wait("16m")
-        rig.field.meter(A).disturb(rig.clock.now_us)
+        rig.radio.meter(A).disturb(rig.clock.now_us)
         await rig.ask("write_table", table="MT111", hex="00")
         await rig.wait("1h")
         assert not await rig.events("sag")
@@ -79,7 +79,7 @@ async def test_scheduled_metrics_follow_their_filter(tmp_path):
 )
 async def test_extra_flags_have_their_bits(tmp_path, profile, path, bit, name):
     async with metered(tmp_path, profile) as rig:
-        rig.field.meter(A).set_field(path, 1)
+        rig.radio.meter(A).set_field(path, 1)
         reply = await rig.ask("flags")
         assert (reply.answer.flags.extra, reply.plain()["flags"]) == (1 << bit, [name])
         assert [each.state for each in await rig.events(f"flag_{name}")] == ["set"]

@@ -50,7 +50,7 @@ async def test_daylight_saving(tmp_path, start, change, hours, down):
     async with metered(tmp_path, settings=CHICAGO + start) as rig:
         await rig.wait("12h20m")
         if down:
-            rig.field.reset(A, 4 * HOUR)
+            rig.radio.reset(A, 4 * HOUR)
         await rig.wait("25h")
         intervals, (_, first, second) = await rig.check_intervals(), await rig.readings("register")
     assert second.time_us - first.time_us == hours * HOUR
@@ -78,7 +78,7 @@ async def test_a_clock_is_set_wrong_and_right_again(tmp_path, seconds, undone):
     async with metered(tmp_path, order=SIX_HOURLY) as rig:
         await rig.wait("65m")
         if undone == "while the endpoint is down":
-            rig.field.reset(A, HOUR)
+            rig.radio.reset(A, HOUR)
         rig.shift_clock(seconds)
         if undone != "by the endpoint":
             await rig.wait("4m" if undone == "at once" else "40m")
@@ -195,7 +195,7 @@ async def test_an_unknown_order_is_dropped_and_answered_with_the_current_one(tmp
             billing={"orderId": 7, "time": rig.clock.now_us // SECOND, "blocks": [{"digits": [1]}]}
         )
         rig.down.clear()
-        rig.field.endpoints[A].parts.uplink.send(5, ota.seal(REPORT, report.SerializeToString()))
+        rig.radio.endpoints[A].parts.uplink.send(5, ota.seal(REPORT, report.SerializeToString()))
         await rig.wait("1m")
         assert not await rig.readings("register")
         [order] = [pb.Request.FromString(each.body[6:]).setDataOrder for each in rig.down if each.stream == 3]
@@ -221,7 +221,7 @@ async def test_a_subscriber_hears_of_each_reading_once_through_restarts(tmp_path
             pass
 
     async with metered(tmp_path, loss="30%") as rig:
-        rig.fleet.head_end.subscribers.append(Subscriber())
+        rig.fleet.controller_host.subscribers.append(Subscriber())
         rig.fault("controller_restart", in_="905800ms", every="900100ms", for_="1s")
         rig.fault("reset", in_="20m", every="31m")
         await rig.wait("5h10m")

@@ -68,7 +68,7 @@ async def test_a_command_with_no_deadline_is_refused(tmp_path):
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
         request = pb.Request(id=9, relay={"action": "DISCONNECT"})
-        rig.fleet.controller.metering.office.send(A, 5, request)
+        rig.fleet.controller.metering.registry.send(A, 5, request)
         await rig.wait("1m")
         [event] = await rig.events("relay")
         assert (event.detail["status"], event.detail["reason"]) == (
@@ -97,7 +97,7 @@ async def test_an_arming_that_did_not_take_is_a_failure(tmp_path):
 async def test_a_relay_that_has_not_moved_while_its_procedure_runs_is_unknown(tmp_path):
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
-        rig.field.meter(A).relays_stuck = True
+        rig.radio.meter(A).relays_stuck = True
         rig.fault("late_procedure", by="10m")
         reply = await rig.ask("disconnect")
         assert (reply.status, states(reply)[0]) == ("UNKNOWN", "closed")
@@ -107,7 +107,7 @@ async def test_a_relay_that_has_not_moved_while_its_procedure_runs_is_unknown(tm
 async def test_a_second_look_finds_a_relay_that_did_not_move(tmp_path):
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
-        rig.field.meter(A).relays_stuck = True
+        rig.radio.meter(A).relays_stuck = True
         rig.after_write(partial(rig.fault, "reset"))
         reply = await rig.ask("disconnect")
         assert (reply.status, reply.answer.reason) == (
@@ -119,7 +119,7 @@ async def test_a_second_look_finds_a_relay_that_did_not_move(tmp_path):
 async def test_a_stuck_relay_is_read_once_a_second_for_ten_seconds(tmp_path):
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
-        rig.field.meter(A).relays_stuck = True
+        rig.radio.meter(A).relays_stuck = True
         reads = []
 
         def count_read():

@@ -37,7 +37,7 @@ async def test_a_refused_password_is_sent_once_until_an_unlock(tmp_path, monkeyp
             assert (reply.status, "endpoint unlock" in reply.answer.reason) == ("FAILED", True)
             assert len(await rig.events("meter_comm_error")) == 1
 
-            rig.field.endpoints[A].unlock()
+            rig.radio.endpoints[A].unlock()
             await rig.wait("15m")
             assert await rig.readings("interval")
 
@@ -46,7 +46,7 @@ async def test_a_password_that_is_refused_after_an_unlock_is_reported_again(tmp_
     async with metered(tmp_path) as rig:
         rig.fault("wrong_password", for_="1h")
         await rig.wait("1m")
-        rig.field.endpoints[A].unlock()
+        rig.radio.endpoints[A].unlock()
         await rig.wait("1m")
         assert len(await rig.events("meter_comm_error")) == 2
 
@@ -55,7 +55,7 @@ async def test_a_password_that_is_refused_after_an_unlock_is_reported_again(tmp_
 async def test_a_relay_that_does_not_move_is_a_failure(tmp_path, monkeypatch, bug):
     with catching(monkeypatch, *bug):
         async with metered(tmp_path, "generic") as rig:
-            rig.field.meter(A).relays_stuck = True
+            rig.radio.meter(A).relays_stuck = True
             reply = await rig.ask("disconnect")
             assert (reply.status, await rig.statuses("relay"), rig.value(LEVEL)) == (
                 "FAILED",
@@ -75,7 +75,7 @@ async def test_events_are_counted_across_the_wrap_of_their_counter(tmp_path, mon
     calm, order = f"extends: {profile}\ndisturbance_every: 0\n", "{events: 1m, event_records: 1}"
     with catching(monkeypatch, *bug):
         async with metered(tmp_path, calm, order=order) as rig:
-            meter = rig.field.meter(A)
+            meter = rig.radio.meter(A)
             metrology.catch_up(meter, rig.clock.now_us // 10**6).sags = 0xFFFD
             meter.disturb(rig.clock.now_us, SAG)
             await rig.wait("2m")
@@ -89,7 +89,7 @@ async def test_events_are_counted_across_the_wrap_of_their_counter(tmp_path, mon
 
 async def test_a_counter_that_is_cleared_is_not_taken_to_have_wrapped(tmp_path):
     async with metered(tmp_path, "extends: i210\ndisturbance_every: 0\n", order="{events: 1m}") as rig:
-        life = metrology.catch_up(rig.field.meter(A), rig.clock.now_us // 10**6)
+        life = metrology.catch_up(rig.radio.meter(A), rig.clock.now_us // 10**6)
         life.sags = 40_000
         await rig.wait("2m")
         life.sags = 2
@@ -99,7 +99,7 @@ async def test_a_counter_that_is_cleared_is_not_taken_to_have_wrapped(tmp_path):
 
 async def test_log_records_are_read_across_the_wrap_of_their_sequence_number(tmp_path):
     async with metered(tmp_path, "extends: sgm3000\ndisturbance_every: 0\n", order="{events: 1m}") as rig:
-        meter = rig.field.meter(A)
+        meter = rig.radio.meter(A)
         meter.disturb(rig.clock.now_us, SAG, cycles=1)
         meter.set_field("MT114.LAST_ENTRY_SEQ_NBR", 0xFFFF_FFF9)
         await rig.wait("2m")
@@ -112,7 +112,7 @@ async def test_log_records_are_read_across_the_wrap_of_their_sequence_number(tmp
 async def test_the_correlation_id_wraps(tmp_path):
     async with metered(tmp_path) as rig:
         await rig.wait("1m")
-        kit, authority = rig.field.endpoints[A].metering.kit, pb.Authority()
+        kit, authority = rig.radio.endpoints[A].metering.kit, pb.Authority()
         authority.CopyFrom(kit.authority)
         authority.correlationId = 255
         kit.set_authority(authority)
@@ -146,7 +146,7 @@ async def test_a_dead_meter_is_reported_once_each_time_that_it_dies(tmp_path):
 async def test_work_goes_on_in_a_new_session_after_one_duty_breaks_the_line(tmp_path):
     async with metered(tmp_path) as rig:
         await rig.wait("1m")
-        rig.field.meter(A).set_field("ST3.LOW_BATTERY_FLAG", 1)
+        rig.radio.meter(A).set_field("ST3.LOW_BATTERY_FLAG", 1)
         rig.after_read(PROFILE_STATUS, partial(rig.fault, "unplug", for_="9s"))
         await rig.wait("15m")
         assert not await rig.readings("interval")

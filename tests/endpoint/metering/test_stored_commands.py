@@ -35,7 +35,7 @@ async def test_a_demand_reset_gives_its_count_across_the_wrap_and_the_demands_on
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
         rig.value(RESETS)
-        rig.field.meter(A).life.resets = 254
+        rig.radio.meter(A).life.resets = 254
         first, second = await rig.ask("demand_reset", return_demands="true"), await rig.ask("demand_reset")
         assert [each.answer.values for each in (first, second)] == [{"reset_count": 255}, {"reset_count": 0}]
         names = {each.quantity for each in first.readings}
@@ -50,7 +50,7 @@ async def test_the_count_decides_whether_a_reset_is_made_again(tmp_path, resets,
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
         rig.value(RESETS)
-        rig.field.meter(A).life.resets = count
+        rig.radio.meter(A).life.resets = count
         unplug = partial(rig.fault, "unplug", for_="10s")
         rig.after_write(unplug) if has_run else rig.after_read(PROCEDURE_RESPONSE, unplug)
         reply = await rig.ask("demand_reset")
@@ -102,7 +102,7 @@ async def test_a_reset_that_the_meter_turns_down_or_only_claims_is_a_failure(tmp
 async def test_a_count_that_can_not_be_read_is_a_failure_before_the_write_and_unknown_after(tmp_path):
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
-        meter = rig.field.meter(A)
+        meter = rig.radio.meter(A)
         rig.after_write(partial(meter.keep, 15, bytes(len(meter.stored(15)))))
         reply = await rig.ask("demand_reset")
         assert (reply.status, reply.answer.reason[:17]) == ("UNKNOWN", "it may have run: ")
@@ -174,7 +174,7 @@ async def test_a_command_that_is_replaced_just_before_its_write_is_not_run(tmp_p
         await rig.wait("1m")
         rig.watch_line()
         newer = pb.Request(id=999, start=rig.clock.now_us // SECOND + 600, demandReset={})
-        metering = rig.field.endpoints[A].metering
+        metering = rig.radio.endpoints[A].metering
         rig.after_read(REGISTERS, partial(rig.clock.call_later, 0, metering._duty_for(newer).accept, newer))
         assert outcome(await rig.ask("demand_reset")) == ("REPLACED", "a newer command took its place")
         await rig.wait("5m")
@@ -199,7 +199,7 @@ async def test_an_exchange_of_the_meter_ends_what_was_stored_for_the_old_one(tmp
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.ask("season", season="1", end="10m")
         await rig.ask("demand_reset", start="10m")
-        rig.field.meter(A).label = "0000000000000042"
+        rig.radio.meter(A).label = "0000000000000042"
         line = rig.watch_line()
         rig.fleet.controller.metering.boot.marry(A, None)
         await rig.wait("12m")
@@ -215,7 +215,7 @@ async def test_a_marriage_to_another_meter_fails_what_is_due_and_keeps_what_is_n
         await rig.wait("10s")
         assert (await rig.ask("demand_reset", start="5m")).status == "FAILED"
         boot.marry(A, "another")
-        await rig.until(lambda: not rig.field.endpoints[A].metering.kit.marriage_fault)
+        await rig.until(lambda: not rig.radio.endpoints[A].metering.kit.marriage_fault)
         reply = await rig.ask("demand_reset")
         assert (reply.status, "married to meter another" in reply.answer.reason) == ("FAILED", True)
         boot.marry(A, None)
@@ -284,7 +284,7 @@ async def test_a_refused_marriage_fails_a_command_from_the_second_that_it_is_due
         await rig.ask("season", season="1", start="10m")
         rig.fleet.controller.metering.boot.marry(A, "other")
         await rig.fleet.advance((T0 + 660) * SECOND - rig.clock.now_us)
-        rig.field.endpoints[A].metering._on_settled()
+        rig.radio.endpoints[A].metering._on_settled()
         await rig.wait("1s")
         assert await rig.statuses("season") == ["SCHEDULED", "FAILED"]
 
@@ -306,7 +306,7 @@ async def test_a_newer_command_is_run_once_whenever_it_comes(tmp_path, resets, m
             rig.tell("demand_reset")
             await rig.wait(f"{delay_ms}ms")
             newer = pb.Request(id=1_000_000 + delay_ms, demandReset={})
-            rig.field.endpoints[A].metering._duty_for(newer).accept(newer)
+            rig.radio.endpoints[A].metering._duty_for(newer).accept(newer)
             await rig.wait("70s")
             [(_, first_status), second] = answers
             assert second == (newer.id, "OK")
@@ -320,7 +320,7 @@ async def test_a_command_that_replaces_one_before_its_session_runs_at_once(tmp_p
         await rig.wait("1m")
         for id_ in (998, 999):
             request = pb.Request(id=id_, demandReset={})
-            rig.field.endpoints[A].metering._duty_for(request).accept(request)
+            rig.radio.endpoints[A].metering._duty_for(request).accept(request)
         await rig.wait("5s")
         assert (await rig.statuses("demand_reset"), len(resets)) == (["REPLACED", "OK"], 1)
 

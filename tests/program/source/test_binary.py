@@ -1,7 +1,7 @@
 import pytest
 
 from emcm.kernel.errors import InputError
-from emcm.program.source import Source, decode_message, save
+from emcm.program.source import ProgramSource, decode_message, save
 from emcm.protocols.ota import Opcode, seal
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -52,7 +52,7 @@ def test_an_unknown_extension_lists_the_known(refusal_of):
 
 
 def test_amending_keeps_order_and_malformed_bytes():
-    source = Source.of("p", bytes.fromhex("0801 2005") + SET_TIME + b"\xff")
+    source = ProgramSource.of("p", bytes.fromhex("0801 2005") + SET_TIME + b"\xff")
     amended = source.amended(pb.C1219Req(corrId=0, startTime=2))
     assert amended.payload == bytes.fromhex("0800 1502000000 2005") + SET_TIME + b"\xff"
     assert amended.message == seal(Opcode.REQUEST, amended.payload)

@@ -15,14 +15,14 @@ from lxml import etree
 from ruamel.yaml import YAML
 
 from emcm.kernel.errors import InputError
-from emcm.program.source import Form, advise, dump, load, schema, starter
+from emcm.program.source import ProgramForm, advise, dump, load, schema, starter
 from emcm.program.source.yaml_form import VERBOSITIES, Program
 from emcm.program.source.yaml_steps import VERBS, Stamp
 from emcm.protocols.pb import program_pb2 as pb
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 REFERENCE = Path(__file__).with_name("kv2c-update.txtpb")
-TEXT_FORMS = [Form.YAML, Form.XML, Form.TXTPB]
+TEXT_FORMS = [ProgramForm.YAML, ProgramForm.XML, ProgramForm.TXTPB]
 JSON_SCHEMA = json.loads(schema("yaml"))
 XSD = etree.fromstring(schema("xml").encode())
 YAML_VALIDATOR, XML_VALIDATOR = jsonschema.Draft202012Validator(JSON_SCHEMA), etree.XMLSchema(XSD)
@@ -70,7 +70,7 @@ REQUESTS = messages(pb.C1219Req)
 @given(REQUESTS)
 def test_every_request_survives_every_form(source_of, message):
     payload = message.SerializeToString()
-    for form in Form:
+    for form in ProgramForm:
         assert source_of(form, dump(payload, form), checked=False).payload == payload
     assert text_format.Parse(dump(payload, "txtpb"), pb.C1219Req()) == message
     XML_VALIDATOR.assertValid(etree.fromstring(dump(payload, "xml")))
@@ -84,7 +84,7 @@ def test_valid_programs_are_written_as_the_json_schema_says(source_of, chosen):
         YAML_VALIDATOR.validate(plain_yaml(text))
 
 
-@pytest.mark.parametrize("form", Form)
+@pytest.mark.parametrize("form", ProgramForm)
 @given(data=st.data())
 def test_a_damaged_file_loads_or_is_refused_with_its_name(source_of, form, data):
     sound = dump(pb.C1219Req(numRetries=2, operations=SOUND[2:5]).SerializeToString(), form)
