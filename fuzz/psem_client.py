@@ -1,6 +1,5 @@
 """The client and its trace, against a meter that says anything. It must end soon, with at worst a message."""
 
-import asyncio
 from contextlib import suppress
 
 from emcm.client import procedures
@@ -9,6 +8,7 @@ from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
 from emcm.client.trace import TracedLine, TraceRecord
+from emcm.kernel import event_loop
 from emcm.kernel.clock import HOUR, Clock
 from emcm.kernel.errors import EmcmError
 from emcm.media.serial_line import MemoryLine
@@ -75,7 +75,7 @@ def check(data: bytes) -> None:
     clock, records, said = Clock(START_US), list[TraceRecord](), ""
     line = TracedLine(MemoryLine(clock, Liar(settings, data[1:])), records.append)
     try:
-        asyncio.run(clock.run(_converse(line, settings)))
+        event_loop.run(clock.run(_converse(line, settings)))
     except EmcmError as error:
         said = str(error)
     assert "virtual time" not in said, said

@@ -16,6 +16,7 @@ from emcm.client.snapshot import TableSnapshot
 from emcm.formats.values import parse_zone, quoted
 from emcm.kernel.clock import system_time_us
 from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.event_loop import run_from_any_loop
 from emcm.kernel.notation import to_time_us
 from emcm.kernel.redaction import without_credentials
 from emcm.links.line import Line
@@ -146,7 +147,7 @@ async def rehearse(
     zone = _zone(timezone)
     source = load(Path(program), zone=zone)
     at_us = None if at is None else to_time_us(at)
-    return await rehearse_plan(
+    rehearsing = rehearse_plan(
         plan_request(source.payload),
         load_profile(str(profile)),
         names=source.names,
@@ -154,6 +155,7 @@ async def rehearse(
         at_us=at_us,
         zone=zone,
     )
+    return await run_from_any_loop(rehearsing)
 
 
 async def diff(first: Side, second: Side, *, ignore: Iterable[str] = ()) -> Comparison:
@@ -167,7 +169,8 @@ async def _snapshot(of: Side) -> TableSnapshot:
     if isinstance(of, Probe):
         async with of.session() as client:
             return await client.snapshot()
-    return await RehearsalMeter(load_profile(str(of)), system_time_us()).snapshot()
+    meter = RehearsalMeter(load_profile(str(of)), system_time_us())
+    return await run_from_any_loop(meter.snapshot())
 
 
 def _several(names: Iterable[str]) -> Iterable[str]:

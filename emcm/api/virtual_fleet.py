@@ -1,6 +1,5 @@
 """A fleet in virtual time, for plain blocking code such as a test."""
 
-import asyncio
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
@@ -17,6 +16,7 @@ from emcm.formats.forms import fill
 from emcm.formats.values import parse_duration
 from emcm.formats.yaml_tree import YamlTree, parse_yaml
 from emcm.kernel.errors import InputError
+from emcm.kernel.event_loop import FleetEventLoop
 from emcm.program.source import check, load
 from emcm.program.source.yaml_form import read_tree
 from emcm.protocols.c1219.ids import parse_table
@@ -33,7 +33,7 @@ class VirtualFleet:
             raise InputError("a fleet in virtual time can't use a real meter", "use a profile")
         self._state, self._stack = state, AsyncExitStack()
         # Its loop has a thread of its own, so that it also works inside an async test.
-        self._thread, self._loop = ThreadPoolExecutor(1), asyncio.new_event_loop()
+        self._thread, self._loop = ThreadPoolExecutor(1), FleetEventLoop()
 
     def __enter__(self) -> Self:
         try:

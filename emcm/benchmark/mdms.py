@@ -10,6 +10,7 @@ from emcm.benchmark.harness import BenchmarkHarness
 from emcm.controller.metering import queries
 from emcm.fleet.file import FIRST_ID
 from emcm.fleet.state import snapshot
+from emcm.kernel import event_loop
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.notation import format_endpoint
 from emcm.mdms import soap
@@ -36,7 +37,7 @@ def _reads(rig: BenchmarkHarness) -> _Reads:
     with rig.live(home):
         rig.fleetctl(home, "clock", "advance", "10m")
         url = rig.fleetctl(home, "status").answer["mdms"]
-        return asyncio.run(_read_all(url, home / ".emcm", range(FIRST_ID, FIRST_ID + count)))
+        return event_loop.run(_read_all(url, home / ".emcm", range(FIRST_ID, FIRST_ID + count)))
 
 
 async def _read_all(url: str, state: Path, addresses: range) -> _Reads:

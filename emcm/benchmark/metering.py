@@ -1,12 +1,12 @@
 """What a day of metering costs, and whether one narrow access point carries it."""
 
-import asyncio
 import shutil
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from emcm.benchmark.figure import Figure
 from emcm.benchmark.harness import BenchmarkHarness
+from emcm.kernel import event_loop
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 
 CAPACITY = Path(__file__).with_name("capacity.yaml")
@@ -78,7 +78,7 @@ async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> Capac
 def _carried(rig: BenchmarkHarness) -> CapacityResult:
     home = rig.home("")
     try:
-        return asyncio.run(carry(home, rig.size(CELL), max(1000, rig.size(BPS))))
+        return event_loop.run(carry(home, rig.size(CELL), max(1000, rig.size(BPS))))
     finally:
         shutil.rmtree(home)
 

@@ -1,6 +1,5 @@
 """`fleetctl campaign`."""
 
-import asyncio
 import sys
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -25,6 +24,7 @@ from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.report import conclude, progress_bar, say_report
 from emcm.formats.files import check_writable, write_file
 from emcm.formats.values import parse_duration, parse_zone, printable, storable
+from emcm.kernel import event_loop
 from emcm.kernel.clock import SECOND, monotonic_us
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def query(state: Path, read: Callable[["Store"], Awaitable[T]]) -> T:
         async with snapshot(state) as store:
             return await read(store)
 
-    return asyncio.run(work())
+    return event_loop.run(work())
 
 
 @app.command()

@@ -1,6 +1,5 @@
 """`fleetctl g3 run`, `status` and `topology`."""
 
-import asyncio
 import json
 import sys
 from contextlib import ExitStack
@@ -29,6 +28,7 @@ from emcm.cli.options import (
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.run import Seed, layout_from
 from emcm.formats.values import parse_duration
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError, UnreachableError
 
 if TYPE_CHECKING:
@@ -162,7 +162,7 @@ def _report(state: Path, name: str) -> Report:
         found: Report = call(state, g3=name)
         return found | {"live": True}
     except UnreachableError:
-        return asyncio.run(_stored_report(state, name)) | {"live": False}
+        return event_loop.run(_stored_report(state, name)) | {"live": False}
 
 
 async def _stored_report(state: Path, name: str) -> Report:

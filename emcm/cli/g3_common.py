@@ -11,6 +11,7 @@ from typer import Option
 
 from emcm.cli.options import parsed
 from emcm.formats.values import parse_endpoint, parse_zone
+from emcm.kernel import event_loop
 
 if TYPE_CHECKING:
     from emcm.g3.meter import CosemMeter
@@ -51,4 +52,4 @@ def run_until_signal(work: Coroutine[Any, Any, object]) -> None:
         with suppress(asyncio.CancelledError):
             await working
 
-    asyncio.run(main())
+    event_loop.run(main())

@@ -7,6 +7,7 @@ from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from emcm.kernel import event_loop
 from emcm.kernel.errors import EmcmError
 
 T = TypeVar("T")
@@ -43,7 +44,7 @@ def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:
             return await work
 
     try:
-        return asyncio.run(run_until_signal())
+        return event_loop.run(run_until_signal())
     except asyncio.CancelledError:
         if not received:
             raise

@@ -11,6 +11,7 @@ from emcm.cli.output import note, say, say_json
 from emcm.cli.quick import exit_unless_joined, say_status
 from emcm.cli.run import Seed, layout_from
 from emcm.formats.values import parse_duration
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,7 +43,6 @@ def up(
     as_json: Json = False,
 ) -> None:
     """Start a live fleet."""
-    import asyncio
 
     from emcm.fleet.fleet import on_system_clock
     from emcm.links.tcp import parse_host_port
@@ -74,7 +74,7 @@ def up(
         if as_json:
             say_json({"ready": True, **found})
 
-    asyncio.run(run_live(layout, state, LiveOptions(speed or 1, log_level, part, broker, address), ready))
+    event_loop.run(run_live(layout, state, LiveOptions(speed or 1, log_level, part, broker, address), ready))
 
 
 def _role(role: str | None, shard: str | None, nats: str | None) -> "Role":

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, group
 from emcm.cli.output import say, say_json, say_table
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError, UnreachableError
 
 commands = group("The CIM and MultiSpeak interfaces for a meter data management system.")
@@ -62,7 +63,7 @@ def receive(
             say(f"{url}/")
             await stopping.wait()
 
-    asyncio.run(work())
+    event_loop.run(work())
 
 
 def _line(summary: dict[str, Any]) -> str:
@@ -84,7 +85,7 @@ def outbox(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFl
         async with snapshot(state) as store:
             return await waiting(store)
 
-    found = asyncio.run(work())
+    found = event_loop.run(work())
     if as_json:
         say_json(found)
     elif found:

@@ -1,6 +1,5 @@
 """`fleetctl meter clone` and `diff`."""
 
-import asyncio
 import inspect
 import sys
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from emcm.cli.meter_common import Layouts, converse, load_layouts
 from emcm.cli.options import Json
 from emcm.cli.output import note, say, say_json
 from emcm.formats.files import check_writable
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.ids import parse_table, table_name
 
@@ -107,7 +107,7 @@ def diff(
         load_layouts(layouts),
         system_time_us(),
     )
-    sides = [asyncio.run(RehearsalMeter(load_profile(name), now_us).snapshot()) for name in profiles]
+    sides = [event_loop.run(RehearsalMeter(load_profile(name), now_us).snapshot()) for name in profiles]
     if connection.port is not None:
         # A table that sizes others is read even so.
         needed = {table_name(table) for each in sides[0].catalog.tables.values() for table in each.needs}

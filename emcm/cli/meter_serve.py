@@ -25,6 +25,7 @@ from emcm.cli.connection import (
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import announce
 from emcm.formats.values import parse_int, parse_zone
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 
 
@@ -103,7 +104,7 @@ def serve(
         with suppress(asyncio.CancelledError):
             await answering
 
-    asyncio.run(answer_until_signal())
+    event_loop.run(answer_until_signal())
 
 
 def _lesser_password(text: str, pad: str) -> tuple[int, bytes]:

@@ -23,6 +23,7 @@ from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.report import progress_bar
 from emcm.cli.run import Jobs, Seed, layout_from
 from emcm.formats.values import format_duration, parse_duration
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 
 readings = group("The readings that the controller has stored.")
@@ -101,7 +102,6 @@ def export(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Write readings to standard output, from a running or a stopped fleet."""
-    import asyncio
 
     from emcm.formats.files import check_writable
     from emcm.views.reading_export import ReadingSelection, export_readings
@@ -111,12 +111,12 @@ def export(
     names = [name.strip().lower() for each in quantity or () for name in each.split(",")]
     selection = ReadingSelection(to, since, until, kind, names)
     if output is None:
-        count = asyncio.run(
+        count = event_loop.run(
             export_readings(state, selection, "json" if as_json else form, sys.stdout, raw=raw)
         )
     else:
         check_writable(output)
-        count = asyncio.run(export_readings(state, selection, form, output, raw=raw))
+        count = event_loop.run(export_readings(state, selection, form, output, raw=raw))
         say_json({"readings": count}) if as_json else note(f"wrote {count:,} readings to {output}")
     if not count:
         note("there are no such readings")

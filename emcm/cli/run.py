@@ -17,6 +17,7 @@ from emcm.cli.report import conclude, progress_bar, say_report
 from emcm.cli.stopping import interruptible_run
 from emcm.formats.files import check_writable, write_file
 from emcm.formats.values import storable
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def run(
         with split(layout, folder, count, log_level, checkpoint) as crew, progress_bar("campaign") as show:
             check_program(crew, source.message, source.names, addresses)
             id_ = run_campaign(crew, name, source.message, addresses, rollout, show)
-        return asyncio.run(gather())
+        return event_loop.run(gather())
 
     with interruptible_run(layout, state) as checkpoint, ExitStack() as stack:
         folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="emcm-")))

@@ -71,7 +71,7 @@ class MeterQueue:
         return was_locked
 
     def stop(self) -> None:
-        self._clock.stop(self.task)
+        self.task.cancel()
 
     async def _work(self) -> None:
         while True:

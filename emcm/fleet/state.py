@@ -1,6 +1,5 @@
 """The state directory: its database, and which endpoints it was made for."""
 
-import asyncio
 import os
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
@@ -17,6 +16,7 @@ from emcm.fleet.job_folder import remove_leftovers
 from emcm.fleet.lock import LOG, locked
 from emcm.fleet.role import WHOLE, Role
 from emcm.g3 import stored as g3
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.kernel.notation import list_endpoints
 from emcm.kernel.read_only import ReadOnlyConnection
@@ -113,7 +113,7 @@ def layout_on(state: Path, layout: FleetConfig) -> FleetConfig:
         async with opened_to_read(state) as store:
             return await inventory_overlay.amended(store, layout)
 
-    return asyncio.run(read()) if has_database(state) else layout
+    return event_loop.run(read()) if has_database(state) else layout
 
 
 def stored_rows(state: Path, sql: str, *parameters: object) -> list[Row]:
@@ -123,7 +123,7 @@ def stored_rows(state: Path, sql: str, *parameters: object) -> list[Row]:
         async with opened_to_read(state) as store:
             return await store.read(sql, *parameters)
 
-    return asyncio.run(read()) if has_database(state) else []
+    return event_loop.run(read()) if has_database(state) else []
 
 
 def newest_campaign(state: Path) -> int | None:

@@ -73,7 +73,7 @@ class Coordinator:
 
     def halt(self) -> None:
         self._journal.abandon()
-        self._clock.stop(self.task)
+        self.task.cancel()
 
     def receive(self, packet: bytes) -> None:
         with suppress(ipv6.PacketError):

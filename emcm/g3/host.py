@@ -60,7 +60,7 @@ class Host:
     def go_on_battery(self) -> None:
         """It communicates no more. When the mains return, a new host starts."""
         self._enter(JoinState.BATTERY)
-        self._clock.stop(self.task)
+        self.task.cancel()
 
     def _enter(self, state: JoinState) -> None:
         self.state = state

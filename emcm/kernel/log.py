@@ -13,6 +13,7 @@ import structlog
 from structlog.typing import EventDict, FilteringBoundLogger
 
 from emcm.kernel.clock import SECOND, Clock, monotonic_us
+from emcm.kernel.event_loop import wall_time
 from emcm.kernel.notation import format_endpoint, format_time
 
 LEVELS = ("debug", "info", "warning", "error")
@@ -52,7 +53,7 @@ class _RepeatLimit:
         self._report_is_due = True
         atexit.register(self._report_left_out)
         # With no loop running, the report comes with the next period's first line.
-        with suppress(RuntimeError):
+        with suppress(RuntimeError), wall_time():
             self._timer = asyncio.get_running_loop().call_later(delay_s, self._end_period)
 
     def _end_period(self) -> None:

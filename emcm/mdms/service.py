@@ -61,7 +61,10 @@ class MdmsService:
             serve_http(self._door.handle, settings.host, settings.port, tls) as url,
         ):
             couriers = [
-                clock.spawn(OutboxPublisher(channel.outbox, session, to, credentials, self._log).run())
+                clock.spawn(
+                    OutboxPublisher(channel.outbox, session, to, credentials, self._log).run(),
+                    in_wall_time=True,
+                )
                 for dialect, channel in self.dispatcher.channels.items()
                 if (to := self._urls[dialect])
             ]
@@ -69,7 +72,7 @@ class MdmsService:
                 yield url
             finally:
                 for courier in couriers:
-                    clock.stop(courier)
+                    courier.cancel()
                 await asyncio.gather(*couriers, return_exceptions=True)
 
     async def _answer(self, answer: Answerer, envelope: Envelope) -> SoapMessage:

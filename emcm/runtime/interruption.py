@@ -7,6 +7,8 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
+from emcm.kernel import event_loop
+
 T = TypeVar("T")
 Checkpoint = Callable[[], None]
 
@@ -33,4 +35,4 @@ def run_with_checkpoints(work: Coroutine[Any, Any, T], checkpoint: Checkpoint) -
                 raise
         return task.result()
 
-    return asyncio.run(supervise())
+    return event_loop.run(supervise())

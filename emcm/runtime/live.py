@@ -12,6 +12,7 @@ from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import Fleet, open_fleet
 from emcm.fleet.role import WHOLE, Role
 from emcm.kernel.clock import SECOND
+from emcm.kernel.event_loop import wall_time
 from emcm.kernel.sqlite_files import LockedError
 from emcm.runtime.mdms_service import prepare_mdms
 from emcm.runtime.pace import watch_pace
@@ -73,12 +74,13 @@ async def _serve(
     async with AsyncExitStack() as stack:
 
         async def serve() -> None:
-            await _equip(fleet, setup, stack)
-            if mdms is not None:
-                fleet.services["mdms"] = await stack.enter_async_context(mdms)
-            await stack.enter_async_context(listening(fleet, state, stop))
-            on_ready(fleet.status())
-            await stopping.wait()
+            with wall_time():
+                await _equip(fleet, setup, stack)
+                if mdms is not None:
+                    fleet.services["mdms"] = await stack.enter_async_context(mdms)
+                await stack.enter_async_context(listening(fleet, state, stop))
+                on_ready(fleet.status())
+                await stopping.wait()
 
         await fleet.run(serve())
 
@@ -93,7 +95,7 @@ def _kind(role: Role) -> type[Fleet]:
 
 
 async def _equip(fleet: Fleet, setup: LiveOptions, stack: AsyncExitStack) -> None:
-    stack.callback(fleet.clock.spawn(watch_pace(fleet)).cancel)
+    stack.callback(fleet.clock.spawn(watch_pace(fleet), in_wall_time=True).cancel)
     if setup.broker is not None:
         from emcm.runtime.backhaul.node import BackhaulNode
 

@@ -26,7 +26,7 @@ _STATES = ("off", "idle", "receiving", "waiting", "running", "retrying", "respon
 async def exposed(fleet: Fleet, host: str, port: int) -> AsyncIterator[str]:
     """Serve them, and give their URL."""
     metrics = _Metrics(fleet)
-    sampling = fleet.clock.spawn(metrics.sample_lag())
+    sampling = fleet.clock.spawn(metrics.sample_lag(), in_wall_time=True)
     try:
         async with serve_http(metrics.answer, host, port, fix="give another --metrics") as url:
             yield f"{url}/metrics"

@@ -1,6 +1,5 @@
 """Running a scenario: its steps, then healing, an ending, and one ordinary request."""
 
-import asyncio
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -13,6 +12,7 @@ from emcm.client.trace import TracedLine
 from emcm.controller import reports
 from emcm.controller.stored import DOUBTFUL, HALTED, RUNNING, SUCCESS
 from emcm.fleet.fleet import Fleet, open_fleet
+from emcm.kernel import event_loop
 from emcm.kernel.clock import DAY, MINUTE
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.notation import format_endpoint
@@ -53,7 +53,7 @@ class ScenarioResult:
 
 def play(scenario: Scenario, trace: int | None = None) -> ScenarioResult:
     with TemporaryDirectory(prefix="emcm-") as folder:
-        return asyncio.run(_play(scenario, Path(folder), trace))
+        return event_loop.run(_play(scenario, Path(folder), trace))
 
 
 async def _play(scenario: Scenario, state: Path, trace: int | None) -> ScenarioResult:

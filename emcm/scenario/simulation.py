@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from emcm.fleet import state as states
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import VIRTUAL_START_US, Fleet, check_time_is_in_range, open_fleet
+from emcm.kernel import event_loop
 from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.notation import format_endpoint, format_time
@@ -96,7 +97,7 @@ def run_simulation(
             )
     if scenario is not None:
         _judge_scenario(scenario, steps, plays, tell)
-    return asyncio.run(_summary(state, plays[0].began_us))
+    return event_loop.run(_summary(state, plays[0].began_us))
 
 
 def _judge_scenario(

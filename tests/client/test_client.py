@@ -1,6 +1,5 @@
 """Reading, writing and scaling by name, on meters that are sound and on some that are not."""
 
-import asyncio
 import json
 from contextlib import suppress
 from dataclasses import replace
@@ -14,6 +13,7 @@ from hypothesis import strategies as st
 from emcm.client.client import MeterClient
 from emcm.client.errors import NotAllowedError
 from emcm.client.registers import RegisterValue
+from emcm.kernel import event_loop
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.models.profile_file import load_profile
 from emcm.protocols.c1218 import services
@@ -150,7 +150,7 @@ def test_a_spoilt_table_gives_a_result_or_a_message(metering):
                 with suppress(EmcmError):
                     assert await work() is not None
 
-        asyncio.run(do(Bench(quirk=holding(metering | {table: spoilt})), everything))
+        event_loop.run(do(Bench(quirk=holding(metering | {table: spoilt})), everything))
 
     check()
 

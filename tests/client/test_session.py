@@ -1,6 +1,5 @@
 """What a client meets in the field."""
 
-import asyncio
 from itertools import count
 
 import pytest
@@ -9,6 +8,7 @@ from hypothesis import strategies as st
 
 from emcm.client import procedures
 from emcm.client.errors import PasswordError, RefusedError
+from emcm.kernel import event_loop
 from emcm.kernel.clock import HOUR, SECOND
 from emcm.links.line import LinkError
 from emcm.meter.port import BASE
@@ -148,7 +148,7 @@ def test_over_a_bad_cable_nothing_runs_twice_and_no_wrong_answer_is_believed(mis
 
     bench = Bench("max_packet_size: 128", cable={"to_meter": spoil, "to_client": spoil, "echo": echo})
     try:
-        assert asyncio.run(bench.do(work)) == PATTERN
+        assert event_loop.run(bench.do(work)) == PATTERN
     except (LinkError, RefusedError):
         assert len(mishaps) >= 3
     assert bench.services().count(0x40) <= 1

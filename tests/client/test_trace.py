@@ -1,4 +1,3 @@
-import asyncio
 from contextlib import suppress
 from itertools import count
 
@@ -7,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from emcm.client.trace import TracedLine
+from emcm.kernel import event_loop
 from emcm.kernel.errors import EmcmError
 from emcm.media.serial_line import MemoryLine
 from emcm.protocols.c1218 import services
@@ -123,7 +123,7 @@ def test_no_garbling_of_an_echo_brings_a_secret_into_a_trace_or_an_error(mishaps
         line=lambda *args: TracedLine(GarblingLine(*args), said.append),
     )
     try:
-        asyncio.run(bench.do(work))
+        event_loop.run(bench.do(work))
     except EmcmError as error:
         said.append(error)
     assert leaks("|".join(map(str, said))) == []

@@ -17,6 +17,7 @@ import pytest
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
 from emcm.fleet.role import Role
+from emcm.kernel import event_loop
 from emcm.kernel.chance import draw
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.protocols.usp.frames import PROGRAM
@@ -38,7 +39,7 @@ def scratch_tables(state):
         async with rig(state, COUNT) as fleet:
             return {fleet.scratch(3001, A + index) for index in range(COUNT)}
 
-    return asyncio.run(look())
+    return event_loop.run(look())
 
 
 @pytest.mark.parametrize("kills", [4, pytest.param(50, marks=pytest.mark.accept)])

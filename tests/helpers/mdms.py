@@ -15,6 +15,7 @@ from lxml import etree
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
 from emcm.formats.values import parse_duration
+from emcm.kernel.event_loop import wall_time
 from emcm.mdms.outbox import waiting
 from emcm.runtime.mdms_service import prepare_mdms
 
@@ -176,10 +177,11 @@ async def on_site(state, work, mdms="deliver_to: URL", endpoints=ENDPOINTS, warm
             running = await prepare_mdms(fleet)
 
             async def serve():
-                async with running as url:
-                    site = Site(fleet, url, session, inbox)
-                    await site.advance(warm)
-                    return await work(site)
+                with wall_time():
+                    async with running as url:
+                        site = Site(fleet, url, session, inbox)
+                        await site.advance(warm)
+                        return await work(site)
 
             return await fleet.run(serve())
 

@@ -1,6 +1,5 @@
 """A fleet with a past for the operator's commands, and a quick way to call them."""
 
-import asyncio
 import json
 
 from typer.testing import CliRunner
@@ -10,6 +9,7 @@ from emcm.controller.campaigns import CampaignPolicy
 from emcm.controller.metering.records import SET, EventRecord
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
+from emcm.kernel import event_loop
 from emcm.kernel.clock import HOUR, MINUTE
 from tests.helpers.fleet import A, B, check, request, write
 
@@ -45,7 +45,7 @@ def make_past(state):
             await fleet.advance(50 * MINUTE)
             await fleet.committed()
 
-    asyncio.run(work())
+    event_loop.run(work())
     return state
 
 

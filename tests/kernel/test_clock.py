@@ -4,6 +4,7 @@ import pytest
 
 from emcm.kernel.clock import DAY, Clock
 from emcm.kernel.errors import EmcmError
+from emcm.kernel.event_loop import wall_time
 
 
 async def test_timers_fire_by_time_then_in_the_order_set():
@@ -15,7 +16,7 @@ async def test_timers_fire_by_time_then_in_the_order_set():
     assert (fired, clock.now_us) == (["first", "a", "b", "c"], 400 * DAY)
 
 
-async def test_time_stands_still_for_work_outside():
+async def test_time_stands_still_for_real_io():
     clock = Clock()
     clock.call_at(1, lambda: None)
 
@@ -42,13 +43,14 @@ async def test_work_that_can_never_end_is_an_error_not_a_hang():
         await Clock().run(asyncio.Event().wait())
 
 
-async def test_a_paced_clock_can_be_advanced_from_its_nap():
+async def test_a_paced_clock_can_be_advanced_while_it_waits():
     clock = Clock()
     clock.pace(1000)
 
     async def work():
         for _ in range(3):
-            await asyncio.sleep(0.01)
+            with wall_time():
+                await asyncio.sleep(0.01)
             await clock.advance(DAY)
 
     await clock.run(work())
@@ -76,9 +78,10 @@ async def test_a_cancelled_advance_stops_where_it_is_or_where_another_is_going()
     async def work():
         far, near = (asyncio.ensure_future(clock.advance(days * DAY)) for days in (3000, 20))
         await clock.sleep(10 * DAY)
-        clock.stop(far)
+        far.cancel()
         await near
-        await asyncio.sleep(0.02)
+        with wall_time():
+            await asyncio.sleep(0.02)
 
     await clock.run(work())
     assert (clock.now_us, clock.paced) == (20 * DAY, True)

@@ -12,6 +12,7 @@ import pytest
 
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock
 from emcm.kernel.errors import StorageError
+from emcm.kernel.event_loop import wall_time
 from emcm.kernel.log import make_logger
 from emcm.kernel.store import TICK_US, Journal, Schema, Store, Table
 
@@ -261,7 +262,7 @@ async def test_a_flush_for_readers_does_not_wait_for_the_lock(tmp_path):
             assert (on_disk(tmp_path / "db"), store.database.is_locked) == (BEFORE, True)
             for _ in range(50):
                 await store.flush_unless_locked()
-            assert len(store.clock._chores) == 1
+            assert len(store.clock._io_queue) == 1
             assert sum(not task.cancelling() for task in asyncio.all_tasks()) < 10
         await until(lambda: not store.database.is_locked)
         await store.clock.run(store.settled())
@@ -272,7 +273,8 @@ async def test_a_flush_for_readers_does_not_wait_for_the_lock(tmp_path):
         assert on_disk(tmp_path / "db") == ([(2, "newer")], [(3, "new")])
 
     async def keep_time_moving():
-        asking = asyncio.ensure_future(ask())
+        with wall_time():
+            asking = asyncio.ensure_future(ask())
         while not asking.done():
             await store.clock.sleep(1)
         asking.result()

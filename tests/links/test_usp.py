@@ -1,6 +1,5 @@
 """Two stations over a bad radio, with a real database, and resets at either end."""
 
-import asyncio
 import tempfile
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from emcm.endpoint.uplink import Uplink
+from emcm.kernel import event_loop
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock
 from emcm.kernel.store import Journal, Schema, Store, Table
 from emcm.links.usp import stream_store
@@ -102,7 +102,7 @@ def play(script, seed=1, **conditions):
             await store.close()
 
     with tempfile.TemporaryDirectory() as folder:
-        asyncio.run(main(folder))
+        event_loop.run(main(folder))
 
 
 WEATHER = st.fixed_dictionaries(

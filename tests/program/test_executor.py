@@ -1,10 +1,9 @@
 """The executor, through real packets, against a model that is a bytearray."""
 
-import asyncio
-
 from hypothesis import given
 from hypothesis import strategies as st
 
+from emcm.kernel import event_loop
 from emcm.media.serial_line import MemoryLine, QuickLine
 from emcm.program.executor import Attempt
 from emcm.program.plan import plan_request
@@ -113,7 +112,7 @@ class SettlingLine(MemoryLine):
 def execute(request, line=MemoryLine):
     bench = Bench(line=line)
     attempt = Attempt(plan_request(request.SerializeToString()))
-    ending = asyncio.run(bench.clock.run(attempt.run(bench.line, bench.settings)))
+    ending = event_loop.run(bench.clock.run(attempt.run(bench.line, bench.settings)))
     return ending, bench.table(MT200), bench.clock.now_us
 
 

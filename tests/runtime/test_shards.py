@@ -1,4 +1,3 @@
-import asyncio
 import json
 import sqlite3
 import subprocess
@@ -8,6 +7,7 @@ from unittest.mock import Mock
 
 import pytest
 
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.runtime.backhaul.broker import Broker as Connection
 from emcm.runtime.backhaul.settings import load_settings
@@ -191,7 +191,7 @@ def test_a_password_and_mutual_tls(live, fleetctl, broker, flags, status, tmp_pa
     url = broker.url.replace("//", "//ann:hunter3@")
     for settings in [load_settings(url, "emcm", cert, cert, key), load_settings(url, "emcm", cert)] * 20:
         with pytest.raises(UnreachableError):
-            asyncio.run(Connection(settings, Mock(), None).open())
+            event_loop.run(Connection(settings, Mock(), None).open())
     kept = [path.read_bytes() for path in tmp_path.glob("*/fleet.*")]
     assert b"hunter" not in b"".join(kept) + (json.dumps(status("1")) + wrong.stderr).encode()
 

@@ -1,6 +1,5 @@
 """A signal at a random moment leaves a state that goes on to the same end as an undisturbed run."""
 
-import asyncio
 import io
 import re
 import signal
@@ -16,6 +15,7 @@ from emcm.fleet import state as states
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import VIRTUAL_START_US, open_fleet
 from emcm.formats.values import parse_duration
+from emcm.kernel import event_loop
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import HOUR, MINUTE
 from emcm.kernel.errors import UnreachableError
@@ -63,7 +63,7 @@ class Trial:
         (folder / "fleet.yaml").write_text(FLEET)
         (folder / "program.yaml").write_text(PROGRAM)
         if kind != "simulate":
-            asyncio.run(self._let_metering_begin())
+            event_loop.run(self._let_metering_begin())
 
     async def _let_metering_begin(self):
         """An endpoint collects intervals from its first session on, which the program would put off."""
@@ -171,7 +171,7 @@ def undisturbed(tmp_path_factory):
         trial = Trial(tmp_path_factory.mktemp(kind) / "trial", kind, jobs=1)
         with trial.start() as command:
             assert command.wait() == (kind == "run"), command.stderr
-        endings[kind] = asyncio.run(trial.ending())
+        endings[kind] = event_loop.run(trial.ending())
     intervals, outcomes, tables = endings["run"]
     assert len(set(intervals)) == len(intervals) > 8 * 10
     assert Counter(outcomes.values())["SUCCESS"] == 7
@@ -186,7 +186,7 @@ def try_moments(tmp_path, undisturbed, kind, jobs, moments):
         share = 0.02 + 0.85 * draw(derive(1, jobs, kind), moment)
         caught.update(trial.interrupt(SIGNALS[moment % 3], share, in_a_flush=moment % 2 == 0))
         trial.go_on()
-        for found, expected in zip(asyncio.run(trial.ending()), undisturbed[kind], strict=True):
+        for found, expected in zip(event_loop.run(trial.ending()), undisturbed[kind], strict=True):
             assert found == expected, f"moment {moment}"
     return caught
 

@@ -14,6 +14,7 @@ from emcm.cli.notifications import scope_of
 from emcm.controller.alarms import load_codes
 from emcm.controller.insight.load_and_outages import load_curves
 from emcm.formats.values import parse_time, printable
+from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 from emcm.views.top.app import TopApp
 from emcm.views.top.source import TopSource
@@ -114,7 +115,7 @@ def drive(state, steps):
         assert app.return_code == 0
 
     app = TopApp(TopSource(state, scope_of(state, "all", None, None), load_codes()))
-    asyncio.run(run())
+    event_loop.run(run())
 
 
 def text_of(widgets):

@@ -15,6 +15,7 @@ from emcm.g3.settings import ModemSettings, PollingSettings
 from emcm.g3.stored import SCHEMA
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import HOUR, Clock
+from emcm.kernel.event_loop import wall_time
 from emcm.kernel.store import Store
 from emcm.links.wire import WireLine
 from emcm.media.plc.attributes import Attributes
@@ -93,5 +94,6 @@ def sample_tables(meter: CosemMeter, seed: int) -> None:
 
 
 async def _pump(wire: WireLine, receive: Callable[[bytes], None]) -> None:
-    while True:
-        receive(await wire.read(wire.now_us + HOUR))
+    with wall_time():
+        while True:
+            receive(await wire.read(wire.now_us + HOUR))

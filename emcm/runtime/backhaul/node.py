@@ -82,7 +82,7 @@ class BackhaulNode(Fleet):
         await self._journal.committed()
 
     def _start(self, work: Coroutine[Any, Any, None]) -> None:
-        self._tasks.append(self.clock.spawn(work))
+        self._tasks.append(self.clock.spawn(work, in_wall_time=True))
 
     def _prepare(self) -> None:
         """Build what needs the ties and the broker, before the first connection."""

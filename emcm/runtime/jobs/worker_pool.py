@@ -13,6 +13,7 @@ from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import Fleet, open_fleet
 from emcm.fleet.role import Role
 from emcm.fleet.state import DATABASE
+from emcm.kernel import event_loop
 from emcm.kernel.errors import EmcmError
 from emcm.kernel.workers import follow_parent
 from emcm.runtime.interruption import CHECK_EVERY_S, Checkpoint
@@ -117,7 +118,7 @@ def _job(
         try:
             if whole.exists():
                 split_state.extract(whole, home / DATABASE, role.roster(layout), with_strays=role.number == 1)
-            asyncio.run(_serve(pipe, layout, home, role, level))
+            event_loop.run(_serve(pipe, layout, home, role, level))
             pipe.send((_ANSWER, None))
         except EmcmError as error:
             pipe.send((_ERROR, error))

@@ -1,6 +1,7 @@
 """Expectations about a campaign."""
 
 import asyncio
+from contextlib import suppress
 from itertools import islice
 from typing import Annotated
 
@@ -46,16 +47,9 @@ def parse_outcome(text: str) -> str:
 
 async def await_campaign(stage: ScenarioContext, id_: int, patience_us: int) -> None:
     """Return once it is done or halted, or else after that much fleet time."""
-    clock, over = stage.fleet.clock, asyncio.get_running_loop().create_future()
-
-    async def wait() -> None:
-        await stage.fleet.controller_host.wait(id_)
-        clock.wake(over)
-
-    task, timer = clock.spawn(wait()), clock.call_later(patience_us, clock.wake, over)
-    await over
-    clock.stop(task)
-    clock.cancel(timer)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(patience_us / SECOND):
+            await stage.fleet.controller_host.wait(id_)
 
 
 class _Result(Form):

@@ -1,11 +1,11 @@
 """However a meter's clock is set, its intervals are those of a twin whose clock was left alone."""
 
-import asyncio
 import random
 from decimal import Decimal
 
 import pytest
 
+from emcm.kernel import event_loop
 from emcm.kernel.clock import SECOND
 from emcm.meter.load_profile import ProfileSet
 from tests.helpers.metering import A, metered
@@ -49,7 +49,7 @@ async def play(state, happenings, **fleet):
 
 @pytest.fixture(scope="module")
 def twin(tmp_path_factory):
-    return asyncio.run(play(tmp_path_factory.mktemp("twin"), []))[0]
+    return event_loop.run(play(tmp_path_factory.mktemp("twin"), []))[0]
 
 
 async def check(state, happenings, twin, **fleet):
