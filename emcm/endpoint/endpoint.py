@@ -1,5 +1,8 @@
 """One EMCM, from a boot to the next loss of power."""
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
 from emcm.endpoint.feature import Feature, Parts
 from emcm.endpoint.meter_queue import MeterQueue
 from emcm.endpoint.programs import Programs
@@ -11,9 +14,12 @@ from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.station import Station
 from emcm.protocols.usp.frames import DOWNLINKS, PROGRAM, UspFrame
 
+if TYPE_CHECKING:
+    from emcm.endpoint.metering.context import BootInfo
+
 
 class Endpoint:
-    __slots__ = ("_features", "parts", "programs", "station")
+    __slots__ = ("_features", "metering", "parts", "programs", "station")
 
     def __init__(
         self,
@@ -23,6 +29,7 @@ class Endpoint:
         socket: MeterSocket,
         stored: StoredEndpoint,
         late_us: int = 0,
+        metering: "BootInfo | None" = None,
     ) -> None:
         site.blob_store.on_boot(address)
         journal = Journal(site.store)
@@ -41,6 +48,23 @@ class Endpoint:
         )
         self.programs = Programs(self.parts, stored)
         self._features: tuple[Feature, ...] = (self.programs,)
+        if metering is not None:
+            from emcm.endpoint.metering.scheduler import Scheduler
+
+            self.metering = Scheduler(self.parts, socket.settings, stored, metering)
+            self._features = (self.programs, self.metering)
+
+    @property
+    def address(self) -> int:
+        return self.station.address
+
+    @property
+    def meter_queue(self) -> MeterQueue:
+        return self.parts.meter
+
+    @property
+    def receive(self) -> Callable[[bytes], None]:
+        return self.metering.receive if len(self._features) > 1 else self.station.receive
 
     def halt(self) -> None:
         """Lose power, and with it whatever is not committed. Throw the object away afterwards."""
@@ -64,6 +88,8 @@ class Endpoint:
     def on_message(self, address: int, stream: int, number: int, mark: int, message: bytes) -> bool:
         if stream == PROGRAM:
             self.programs.on_message(number, message, about=mark)
+        elif len(self._features) > 1:
+            return self.metering.on_message(stream, message)
         else:
             self.parts.site.log.warning("no feature takes this message", endpoint=address, stream=stream)
         return True

@@ -45,6 +45,11 @@ class Programs(Feature):
     def plan(self) -> Plan:
         return plan_request(self.message[ota.HEADER_SIZE :])
 
+    @property
+    def is_busy(self) -> bool:
+        """Whether a program is waiting or running."""
+        return self.request is not None and self.request.phase != ENDED
+
     def on_room(self) -> None:
         self.outbox.pump()
 

@@ -1,13 +1,15 @@
-"""What an endpoint keeps on disk. A boot builds from this alone."""
+"""What an endpoint keeps on disk, and all the SQL on its tables. A boot builds from this alone."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from sys import intern
 from typing import Any
 
+from emcm.kernel.database import Change
 from emcm.kernel.store import Journal, Row, Schema, Store, Table
-from emcm.links.usp.stream_store import SavedStreams
+from emcm.links.usp.stream_store import SavedStreams, StreamStore
 from emcm.program.history import NO_HISTORY, AttemptHistory
+from emcm.protocols.usp.frames import PROGRAM
 
 _SCHEMA = Schema(
     "endpoint",
@@ -120,6 +122,60 @@ class StoredEndpoint:
     # For metering: each feature's state by name, and the reports that have yet to arrive.
     memory: dict[str, bytes] | None = None
     letters: list[Row] | None = None
+
+
+async def load_endpoints(
+    store: Store, stream_store: StreamStore, *, with_metering: bool
+) -> dict[int, StoredEndpoint]:
+    """Read what every endpoint has stored, as the fleet starts. One that has stored nothing is left out."""
+    stored = await read_stored(store, await stream_store.load())
+    if with_metering:
+        await add_metering(store, stored)
+    return stored
+
+
+async def read_endpoints(
+    store: Store, stream_store: StreamStore, addresses: Collection[int], *, with_metering: bool
+) -> dict[int, StoredEndpoint]:
+    """Read what some endpoints have stored, to boot them in a running fleet. Each has an entry."""
+    where = f"WHERE endpoint IN ({', '.join(map(str, addresses))})"
+    stored = await read_stored(store, await stream_store.read(where), where)
+    if with_metering:
+        await add_metering(store, stored, where)
+    return {address: stored.get(address) or StoredEndpoint() for address in addresses}
+
+
+async def has_metering_state(store: Store) -> bool:
+    """Return whether any endpoint has stored something for metering, even if metering is off now."""
+    return bool(await store.read("SELECT 1 FROM endpoint_memory LIMIT 1"))
+
+
+async def endpoints_with_unfinished_programs(store: Store) -> set[int]:
+    """Return the addresses of the endpoints whose program is waiting or running."""
+    rows = await store.read("SELECT endpoint FROM endpoint_requests WHERE phase != ?", ENDED)
+    return {address for (address,) in rows}
+
+
+async def endpoints_with_undelivered_answers(store: Store) -> set[int]:
+    """Return the addresses of the endpoints that hold a response or an error for the controller."""
+    rows = await store.read(
+        "SELECT endpoint FROM endpoint_answers LEFT JOIN endpoint_outboxes USING (endpoint)"
+        " WHERE stream != ? OR serial > coalesce(delivered, 0)",
+        PROGRAM,
+    )
+    return {address for (address,) in rows}
+
+
+async def count_payloads(store: Store) -> int:
+    """Return how many different programs and firmware images the endpoints hold between them."""
+    [(count,)] = await store.read("SELECT count(*) FROM endpoint_payloads")
+    return int(count)
+
+
+def removal_of(addresses: Collection[int]) -> list[Change]:
+    """Return the changes, for `Store.prepare`, that delete the rows of endpoints which leave the fleet."""
+    keys = [(address,) for address in addresses]
+    return [(f"DELETE FROM {table} WHERE endpoint = ?", keys) for table in TABLES]
 
 
 async def read_stored(

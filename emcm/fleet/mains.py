@@ -8,7 +8,6 @@ from emcm.client.dialects import BY_NAME, UNKNOWN
 from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.metering.capacitor import Capacitor, LastGasp
 from emcm.endpoint.metering.context import BootInfo
-from emcm.endpoint.metering.endpoint import MeteringEndpoint
 from emcm.endpoint.services import EndpointServices, MeterSocket
 from emcm.endpoint.stored import StoredEndpoint
 from emcm.kernel.chance import derive, draw
@@ -65,17 +64,16 @@ class Mains:
         stored: StoredEndpoint,
         late_us: int,
         cause: Cause | None,
-    ) -> MeteringEndpoint:
-        """With no `cause`, the whole fleet is starting."""
+    ) -> Endpoint:
+        boot = self.boot_info(address, cause)
+        return Endpoint(address, site, self._wiring.uplink(address), socket, stored, late_us, boot)
+
+    def boot_info(self, address: int, cause: Cause | None) -> BootInfo:
+        """Return what an endpoint's hardware reports at a boot. With no `cause`, the fleet is starting."""
         if cause is not None:
-            awakening = BootInfo(self, *cause)
-        else:
-            awakening = BootInfo(
-                self, pb.START, self._clock.now_us, int(draw(self._key, address) * self._spread_us)
-            )
-        return MeteringEndpoint(
-            address, site, self._wiring.uplink(address), socket, stored, late_us, awakening
-        )
+            return BootInfo(self, *cause)
+        delay_us = int(draw(self._key, address) * self._spread_us)
+        return BootInfo(self, pb.START, self._clock.now_us, delay_us)
 
     def cut(self, address: int, duration_us: int) -> None:
         """Overlapping outages last until the later of their ends."""
@@ -177,7 +175,7 @@ class Mains:
     def _signal(self, address: int, *, power_fail: bool | None = None, secondary: bool | None = None) -> None:
         """What is not given is as the mains are."""
         is_out, endpoint = self._is_out(address), self._wiring.endpoints.get(address)
-        if isinstance(endpoint, MeteringEndpoint):
+        if endpoint is not None:
             endpoint.metering.outage.on_signals(
                 power_fail=is_out if power_fail is None else power_fail,
                 secondary=not is_out if secondary is None else secondary,
