@@ -135,6 +135,7 @@ class Fleet:
         self.controller_host = ControllerHost(
             store, lambda: build_controller(store, layout, self._air_to, self.log)
         )
+        self.radio.on_uplink = self.controller_host.receive
         self.groups = layout.groups()
         self.g3: G3Network | None = None
         if layout.g3 is not None and role.runs_g3:
@@ -250,7 +251,7 @@ class Fleet:
         endpoint.programs.upload(message)
         await self.committed()
 
-    def describe(self, address: int, *, fully: bool = False) -> dict[str, Any]:
+    def describe(self, address: int, *, fully: bool = False) -> dict[str, Any] | Any:
         batch, endpoint = self.specs[address], self.radio.endpoints.get(address)
         seen: dict[str, Any] = {
             "endpoint": format_endpoint(address),
@@ -261,7 +262,7 @@ class Fleet:
         }
         return seen | service_port.inspect(endpoint) if fully and endpoint is not None else seen
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> dict[str, Any] | Any:
         database = self.store.database
         return {
             "time": format_time(self.clock.now_us),
@@ -285,13 +286,13 @@ class Fleet:
         return sum(campaign.state == "running" for campaign in self.campaigns.known.values())
 
     async def _boot(self) -> None:
-        await self.radio.boot(self.controller_host.receive)
+        await self.radio.boot()
         await self.controller_host.boot()
 
     def _records(self) -> RecordStore | None:
         return self.controller.records if self.controller_host.is_up else None
 
-    def _business(self, address: int) -> dict[str, Any]:
+    def _business(self, address: int) -> dict[str, Any] | Any:
         busy = self.controller.busy_with(address)
         return {"busy": True, "campaign": busy[-1].campaign.id} if busy else {"busy": False}
 

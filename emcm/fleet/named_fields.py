@@ -6,9 +6,9 @@ from datetime import UTC
 from emcm.fleet.config import FleetConfig, RealMeter
 from emcm.kernel.notation import list_endpoints
 from emcm.meter.device import Meter
+from emcm.program import misfit
 from emcm.program.named_fields import NamedField, NamedFields
 from emcm.program.plan import Plan, plan_request
-from emcm.program.steps import ReadStep
 from emcm.protocols import ota
 
 
@@ -34,34 +34,23 @@ def check_named_fields(
         raise names.refusal(field, difference, f"the meter of {list_endpoints(misfitting)}")
 
 
-def find_misfit(names: NamedFields, plan: Plan, meter: Meter, now_us: int) -> tuple[NamedField, str] | None:
-    """The first field that differs in the meter, and how, unless a compatibility read stops the program."""
-    mismatch = names.find_mismatch(meter.setup.layouts)
-    if mismatch is None or not _passes_compatibility(plan, meter, now_us):
-        return None
-    return mismatch
-
-
-def new_meters(layout: FleetConfig) -> Callable[[int], Meter | None]:
-    """A `meter_of` for where the meters are not at hand. It gives each as its profile has it."""
-    batches = layout.by_address()
+def new_meters(config: FleetConfig) -> Callable[[int], Meter | None]:
+    """Return a `meter_of` for a process that holds no meters. It builds each afresh from its profile."""
+    specs = config.by_address()
 
     def new_meter(address: int) -> Meter | None:
-        batch = batches[address]
-        if isinstance(batch.meter, RealMeter):
+        spec = specs[address]
+        if isinstance(spec.meter, RealMeter):
             return None
-        meter = Meter(batch.meter, address, layout.zone or UTC, seed=layout.seed)
-        meter.label = batch.serial(address)
+        meter = Meter(spec.meter, address, config.zone or UTC, seed=config.seed)
+        meter.label = spec.serial(address)
         return meter
 
     return new_meter
 
 
-def _passes_compatibility(plan: Plan, meter: Meter, now_us: int) -> bool:
-    """Whether the meter passes every compatibility read that comes before the first write."""
-    for step in plan.steps[: plan.first_write]:
-        if isinstance(step, ReadStep) and step.compatibility and step.validation is not None:
-            data = meter.read(step.table, now_us, step.offset or 0, step.length)
-            if data is None or not step.validation.passes(data, meter.profile.config.order):
-                return False
-    return True
+def find_misfit(names: NamedFields, plan: Plan, meter: Meter, now_us: int) -> tuple[NamedField, str] | None:
+    def read_table(table: int, offset: int, count: int) -> bytes | None:
+        return meter.read(table, now_us, offset, count)
+
+    return misfit.find_misfit(names, plan, meter.setup.layouts, meter.profile.config.order, read_table)

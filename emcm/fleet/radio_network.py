@@ -71,6 +71,7 @@ class RadioNetwork:
         # Endpoints whose next boot waits longer than usual for network time.
         self.late_time_us: dict[int, int] = {}
         self.endpoints: dict[int, Endpoint] = {}  # those that have power
+        self.on_uplink: Callable[[int, bytes], None] = lambda address, frame: None
         self.faults = FaultPoints()
         ledger, shelf = StreamStore(store, "endpoint"), BlobStore(store, PAYLOADS)
         self._services = EndpointServices(
@@ -85,7 +86,8 @@ class RadioNetwork:
 
             self._mains = mains.Mains(store.clock, self, layout.seed, layout.spread_us())
 
-    async def boot(self, uplink: Callable[[int, bytes], None]) -> None:
+    async def boot(self, uplink: Callable[[int, bytes], None] | None = None) -> None:
+        uplink = uplink or self.on_uplink
         await self.meter_lines.restore()
         await self._services.blob_store.load()
         stored = await self._read(await self._services.stream_store.load())

@@ -1,16 +1,17 @@
 """The state directory: its database, and which endpoints it was made for."""
 
 import os
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from structlog.typing import FilteringBoundLogger
 
 from emcm.controller import stored as controller
 from emcm.controller.inventory import stored as register
 from emcm.endpoint import stored as endpoint
-from emcm.fleet import inventory_overlay
+from emcm.fleet import inventory_overlay, ties
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.job_folder import remove_leftovers
 from emcm.fleet.lock import LOG, locked
@@ -28,6 +29,8 @@ from emcm.meter import storage as meter
 from emcm.protocols.usp.frames import PROGRAM
 from emcm.runtime.socket_client import call
 
+T = TypeVar("T")
+
 DATABASE = "fleet.db"
 
 _SCHEMA = Schema(
@@ -38,7 +41,7 @@ _SCHEMA = Schema(
     ],
 )
 # Of a state on the backhaul: its role, its identity, and those of the states that it has worked with.
-TIES = Table("ties", "name", "value")
+TIES = ties._TIES
 ROSTER = Table("roster", "endpoint", "name meter")
 SCHEMAS: tuple[Schema, ...] = (
     _SCHEMA,
@@ -116,6 +119,32 @@ def layout_on(state: Path, layout: FleetConfig) -> FleetConfig:
     return event_loop.run(read()) if has_database(state) else layout
 
 
+def read_state(state: Path, read: Callable[[Store], Awaitable[T]]) -> T | None:
+    """Run `read` on what is stored. Returns None if there is no state. Call it outside any event loop."""
+
+    async def open_and_read() -> T:
+        async with opened_to_read(state) as store:
+            return await read(store)
+
+    return event_loop.run(open_and_read()) if has_database(state) else None
+
+
+def stored_time_us(state: Path) -> int | None:
+    """Return the fleet time that a state has got to, if any. Call it outside any event loop."""
+
+    async def read(store: Store) -> int | None:
+        return store.stored_time_us
+
+    return read_state(state, read)
+
+
+async def check_not_a_shard(store: Store, state: Path) -> None:
+    """Refuse a query on a shard's state, which holds no campaigns or readings."""
+    role = await _stored_role(store)
+    if role is not None and role.startswith("shard"):
+        raise InputError(f"{state} is the state of {role}", "ask the controller, with its --state")
+
+
 def stored_rows(state: Path, sql: str, *parameters: object) -> list[Row]:
     """The rows of one query, and none if there is no state yet. Call it outside any event loop."""
 
@@ -138,8 +167,8 @@ async def check_role(store: Store, role: Role) -> None:
 
 
 async def _stored_role(store: Store) -> str | None:
-    ties: dict[str, str] = dict(await store.read(TIES.select))
-    return ties.get("role", str(WHOLE) if await store.read("SELECT 1 FROM roster LIMIT 1") else None)
+    stored = await ties.read_ties(store)
+    return stored.get("role", str(WHOLE) if await store.read("SELECT 1 FROM roster LIMIT 1") else None)
 
 
 async def reconcile(store: Store, layout: FleetConfig, role: Role = WHOLE) -> FleetConfig:

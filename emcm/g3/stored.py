@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Self
 
-from emcm.kernel.store import Row, Schema, Table
+from emcm.kernel.store import Row, Schema, Store, Table
 
 SCHEMA = Schema(
     "g3",
@@ -70,3 +70,9 @@ CYCLES = Table("g3_cycles", "id", "count total_us")
 METERS = Table("g3_meters", "endpoint", "installed_s")
 OUTAGES = Table("g3_outages", "endpoint start_s", "end_s lost_delivered lost_received")
 REPORTS = Table("g3_reports", "name", "json")
+
+
+async def read_report(store: Store, name: str) -> str | None:
+    """Return the JSON text of the last `status` or `topology` report, or None if none is stored."""
+    rows = await store.read(f"{REPORTS.select} WHERE name = ?", name)
+    return rows[0][1] if rows else None

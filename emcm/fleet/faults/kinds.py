@@ -57,3 +57,7 @@ KINDS = {
     )
 }
 ALIASES = {"power": "power_cut", "controller": "controller_restart"}
+
+# The faults that a G3 endpoint takes: those that an ANSI endpoint takes too, and those of its own.
+G3_SHARED = ("power_cut", "blink", "reset", "loss", "jam", "noise", "unplug")
+G3_ONLY = ("modem_hang", "kick", "coordinator_restart")
