@@ -1,14 +1,13 @@
 """`fleetctl campaign`."""
 
 import sys
-from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
 from emcm.cli.campaign_flags import HaltOn, Replace, Responses, SkipBusy, Waves, policy
-from emcm.cli.live import ask
+from emcm.cli.campaign_report import conclude, say_report
 from emcm.cli.options import (
     DEFAULT_STATE,
     IgnoredFleetFile,
@@ -21,30 +20,16 @@ from emcm.cli.options import (
     parsed,
 )
 from emcm.cli.output import note, say, say_json, say_table
-from emcm.cli.report import conclude, progress_bar, say_report
+from emcm.cli.shared import progress_bar
 from emcm.formats.files import check_writable, write_file
 from emcm.formats.values import parse_duration, parse_zone, printable, storable
-from emcm.kernel import event_loop
 from emcm.kernel.clock import SECOND, monotonic_us
-
-if TYPE_CHECKING:
-    from emcm.kernel.store import Store
-
-T = TypeVar("T")
+from emcm.runtime import socket_client
+from emcm.runtime.state_queries import query as query
 
 app = group("Send a program to endpoints of a live fleet, and follow it.")
 Id = Annotated[int, Argument(metavar="ID", min=0, max=1 << 62, help="The campaign.", show_default=False)]
 _FORMS = {".csv": "csv", ".jsonl": "jsonl", ".xml": "xml"}
-
-
-def query(state: Path, read: Callable[["Store"], Awaitable[T]]) -> T:
-    from emcm.fleet.state import snapshot
-
-    async def work() -> T:
-        async with snapshot(state) as store:
-            return await read(store)
-
-    return event_loop.run(work())
 
 
 @app.command()
@@ -64,7 +49,7 @@ def start(
     from emcm.program.source import load
 
     rollout = policy(waves, halt_on, skip_busy, replace)
-    zone = parsed("timezone", parse_zone, ask(state, status={}).get("timezone"))
+    zone = parsed("timezone", parse_zone, socket_client.call(state, status={}).get("timezone"))
     source = load(program, zone=zone, checked=not unchecked)
     call = {
         "name": printable(storable(program.name)),
@@ -73,7 +58,7 @@ def start(
         "to": to,
         "policy": rollout,
     }
-    _say_started(ask(state, start=call), as_json)
+    _say_started(socket_client.call(state, start=call), as_json)
 
 
 @app.command()
@@ -95,7 +80,9 @@ def wait(
     with progress_bar(f"campaign {id_}") as show:
         while running:
             left_us = SECOND if timeout_us is None else began_us + timeout_us - monotonic_us()
-            progress = ask(state, wait={"campaign": id_, "timeout_us": max(0, min(left_us, SECOND))})
+            progress = socket_client.call(
+                state, wait={"campaign": id_, "timeout_us": max(0, min(left_us, SECOND))}
+            )
             show(progress["ended"], progress["endpoints"])
             running = progress["state"] == "running" and left_us > 0
     if responses is not None:
@@ -162,7 +149,9 @@ def abort(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Withdraw the request, delivered or not. An attempt that is running goes on to its end."""
-    _say_cancelled("Aborting", ask(state, cancel={"campaign": id_, "to": to, "abort": True}), as_json)
+    _say_cancelled(
+        "Aborting", socket_client.call(state, cancel={"campaign": id_, "to": to, "abort": True}), as_json
+    )
 
 
 @app.command()
@@ -174,7 +163,7 @@ def flush(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Stop sending the request. Endpoints that have it already go on."""
-    _say_cancelled("Flushing", ask(state, cancel={"campaign": id_, "to": to}), as_json)
+    _say_cancelled("Flushing", socket_client.call(state, cancel={"campaign": id_, "to": to}), as_json)
 
 
 @app.command()
@@ -182,7 +171,7 @@ def resume(
     id_: Id, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Send the next wave of a halted campaign."""
-    _say_started(ask(state, resume={"campaign": id_}), as_json)
+    _say_started(socket_client.call(state, resume={"campaign": id_}), as_json)
 
 
 @app.command()
@@ -198,7 +187,7 @@ def retry(
 ) -> None:
     """Start a new campaign for the endpoints that did not succeed in a finished one."""
     rollout = policy(waves, halt_on, skip_busy, replace)
-    _say_started(ask(state, retry={"campaign": id_, "policy": rollout}), as_json)
+    _say_started(socket_client.call(state, retry={"campaign": id_, "policy": rollout}), as_json)
 
 
 def _report(state: Path, id_: int) -> dict[str, Any]:

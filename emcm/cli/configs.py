@@ -7,11 +7,12 @@ from typing import Annotated
 import typer
 from typer import Argument
 
-from emcm.cli.campaign import query
-from emcm.cli.import_export import DryRun, Output, deliver, operate, say_change, say_rows
-from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
+from emcm.cli.options import DEFAULT_STATE, DryRun, IgnoredFleetFile, Json, Output, State, To
+from emcm.cli.shared import say_change, say_rows, write_export
 from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
+from emcm.runtime import socket_client
+from emcm.runtime.state_queries import query
 
 Name = Annotated[str, Argument(metavar="NAME", help="The configuration.", show_default=False)]
 _LONGEST_NAME = 60
@@ -37,7 +38,9 @@ def import_(
         raise InputError(f"{quoted(name)} can't be a name", f"use 1 to {_LONGEST_NAME} printable characters")
     order = load_order(file)
     order.name = name
-    answer = operate(state, config={"order": order.SerializeToString(), "dry_run": dry_run})
+    answer = socket_client.call(
+        state, operate={"config": {"order": order.SerializeToString(), "dry_run": dry_run}}
+    )
     say_change(answer, f"Configuration {name}: {'replaced' if answer['replaced'] else 'added'}.", as_json)
 
 
@@ -56,7 +59,7 @@ def export(
 
     keys, text = to_keys(query(state, lambda store: find_config(store, name))), io.StringIO()
     YAML().dump(keys, text)
-    deliver(text.getvalue(), keys, output, as_json)
+    write_export(text.getvalue(), keys, output, as_json)
 
 
 def list_(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
@@ -74,7 +77,7 @@ def assign(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Send endpoints a named configuration. One that is off the air gets it with its next boot."""
-    answer = operate(state, assign={"name": name, "to": to})
+    answer = socket_client.call(state, operate={"assign": {"name": name, "to": to}})
     ids = ", ".join(map(str, answer["order_ids"])) or "none yet"
     say_change(answer, f"Endpoints assigned {name}: {answer['endpoints']:,}. Order ids: {ids}.", as_json)
 
@@ -83,4 +86,8 @@ def remove(
     name: Name, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Forget a named configuration. Endpoints that have it keep it."""
-    say_change(operate(state, remove_config=name), f"Removed the configuration {name}.", as_json)
+    say_change(
+        socket_client.call(state, operate={"remove_config": name}),
+        f"Removed the configuration {name}.",
+        as_json,
+    )

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from emcm.cli.live import ask
 from emcm.cli.options import (
     DEFAULT_STATE,
     IgnoredFleetFile,
@@ -25,6 +24,7 @@ from emcm.formats.values import parse_duration, parse_endpoint, parse_zone
 from emcm.kernel.clock import monotonic_us
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import list_endpoints
+from emcm.runtime import socket_client
 
 if TYPE_CHECKING:
     from google.protobuf.message import Message
@@ -39,7 +39,7 @@ def list_(
     to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """List the endpoints."""
-    endpoints = ask(state, endpoints={"to": to})
+    endpoints = socket_client.call(state, endpoints={"to": to})
     if as_json:
         say_json(endpoints)
         return
@@ -55,7 +55,7 @@ def show(
     endpoint: EndpointId, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Show one endpoint, with its request and its response."""
-    _say_endpoint(ask(state, show={"to": endpoint}), as_json)
+    _say_endpoint(socket_client.call(state, show={"to": endpoint}), as_json)
 
 
 @app.command()
@@ -72,7 +72,7 @@ def unlock(
     """Let endpoints send their meters the password again. Mend the cause first, as meters lock out."""
     if endpoint is not None and to != "all":
         raise InputError("an ENDPOINT and --to both pick endpoints", "give one of them")
-    found = ask(state, unlock={"to": to} if endpoint is None else {"endpoint": endpoint})
+    found = socket_client.call(state, unlock={"to": to} if endpoint is None else {"endpoint": endpoint})
     if as_json:
         say_json(found)
     elif found["unlocked"]:
@@ -93,10 +93,10 @@ def upload(
     """Load a request without the radio. It runs as it would have otherwise."""
     from emcm.program.source import load
 
-    zone = parsed("timezone", parse_zone, ask(state, status={}).get("timezone"))
+    zone = parsed("timezone", parse_zone, socket_client.call(state, status={}).get("timezone"))
     source = load(program, zone=zone, checked=not unchecked)
     call = {"endpoint": endpoint, "message": source.message, "names": source.names_json}
-    _say_endpoint(ask(state, upload=call), as_json)
+    _say_endpoint(socket_client.call(state, upload=call), as_json)
 
 
 @app.command()
@@ -118,13 +118,12 @@ def download(
 ) -> None:
     """Fetch the request buffer or the response buffer, with its 6-byte header."""
     from emcm.program.masking import mask_buffer
-    from emcm.runtime.socket_client import exchange
 
     if output is not None:
         check_writable(output)
-    content = exchange(
+    content: bytes = socket_client.call(
         state, download={"endpoint": endpoint, "request": buffer == "request", "size": size}
-    ).content
+    )
     message = _decode(content, buffer, size) if decode else None
     if output is not None:
         write_file(output, content)
@@ -154,7 +153,7 @@ def trace(
     kept = []
     with suppress(KeyboardInterrupt):
         while True:
-            for entry in ask(state, trace={"endpoint": endpoint, "after": last}):
+            for entry in socket_client.call(state, trace={"endpoint": endpoint, "after": last}):
                 last = entry.pop("number")
                 if as_json:
                     kept.append(entry)

@@ -5,11 +5,11 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from emcm.cli.live import ask
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.fleet.faults.kinds import KINDS
 from emcm.kernel.errors import InputError
+from emcm.runtime import socket_client
 
 Text = str | None
 
@@ -41,7 +41,7 @@ def fault(
         return
     if kind == "heal":
         _refuse_narrower_healing(given)
-    done = ask(state, fault=json.dumps({"fault": kind, **given}))
+    done = socket_client.call(state, fault=json.dumps({"fault": kind, **given}))
     if as_json:
         say_json(done)
     elif kind == "heal":

@@ -12,7 +12,7 @@ import typer
 from typer import Option
 
 from emcm.cli import dlms, g3_standalone
-from emcm.cli.g3_standalone import Pcap
+from emcm.cli.g3_common import Pcap
 from emcm.cli.interrupts import run_interruptibly
 from emcm.cli.options import (
     DEFAULT_FLEET_FILE,
@@ -21,12 +21,13 @@ from emcm.cli.options import (
     IgnoredFleetFile,
     Json,
     LogLevel,
+    Seed,
     State,
     group,
     parsed,
 )
 from emcm.cli.output import note, say, say_json, say_table
-from emcm.cli.run import Seed, layout_from
+from emcm.cli.shared import load_fleet_file
 from emcm.formats.values import parse_duration
 from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError, UnreachableError
@@ -142,7 +143,7 @@ def _layout(file: Path | None, nodes: int | None, hops: int | None, seed: int | 
     if nodes is not None and file is not None:
         raise InputError("the fleet has two sources", "give --nodes or -f, not both")
     if nodes is None and (file is not None or DEFAULT_FLEET_FILE.exists()):
-        layout = layout_from(file, seed)
+        layout = load_fleet_file(file, seed)
     else:
         if nodes is None:
             note(f"there is no {DEFAULT_FLEET_FILE} here, so this is the built-in network")

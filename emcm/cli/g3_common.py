@@ -5,6 +5,7 @@ import signal
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from datetime import UTC
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
@@ -23,6 +24,7 @@ PasswordEnv = Annotated[
 ]
 Profile = Annotated[str, Option(metavar="P", help="The meter profile whose load and supply it measures.")]
 Id = Annotated[str, Option("--id", metavar="ID", help="The endpoint's id, which is its serial number.")]
+Pcap = Annotated[Path | None, Option(metavar="FILE", help="Write the line's IPv6 packets here.")]
 Zone = Annotated[str | None, Option(metavar="ZONE", help="The zone of its clock. Default UTC.")]
 Seed = Annotated[int, Option(min=0, max=(1 << 63) - 1, metavar="N", help="The seed of its chance.")]
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
@@ -11,6 +10,7 @@ from emcm.cli.g3_common import (
     DEFAULT_ID,
     Id,
     PasswordEnv,
+    Pcap,
     Profile,
     Seed,
     Zone,
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
 _BAUD = 230_400
 
-Pcap = Annotated[Path | None, Option(metavar="FILE", help="Write the line's IPv6 packets here.")]
 _Dialect = Annotated[
     Literal["asf", "harmony"], Option(case_sensitive=False, help="Microchip's older or newer.")
 ]

@@ -5,11 +5,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from emcm.cli.campaign import query
-from emcm.cli.import_export import DryRun, Output, deliver, operate, say_change, say_rows
-from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, group
-from emcm.cli.skipped import reporting_skipped_rows
+from emcm.cli.options import DEFAULT_STATE, DryRun, IgnoredFleetFile, Json, Output, State, group
+from emcm.cli.shared import reporting_skipped_rows, say_change, say_rows, write_export
 from emcm.kernel.notation import format_endpoint
+from emcm.runtime import socket_client
+from emcm.runtime.state_queries import query
 
 app = group("Named sets of endpoints, for --to.")
 Name = Annotated[str, Argument(metavar="NAME", help="The group.", show_default=False)]
@@ -35,7 +35,7 @@ def import_(
     with reporting_skipped_rows(file) as skipped:
         sheet = read_members(file, skipped)
     call = {"name": name, "parent": parent, "sheet": sheet, "dry_run": dry_run}
-    answer = operate(state, group=call)
+    answer = socket_client.call(state, operate={"group": call})
     moves = f"{answer['added']:,} added, {answer['removed']:,} removed"
     say_change(answer, f"Group {answer['name']}: {moves}, {answer['size']:,} in all.", as_json)
 
@@ -54,7 +54,7 @@ def export(
     from emcm.formats.spreadsheet import to_csv
 
     ids = list(map(format_endpoint, find_group(name, query(state, survey).groups)))
-    deliver(to_csv(["endpoint"], zip(ids, strict=True)), ids, output, as_json)
+    write_export(to_csv(["endpoint"], zip(ids, strict=True)), ids, output, as_json)
 
 
 @app.command("list")
@@ -73,4 +73,6 @@ def remove(
     name: Name, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Remove an imported group. Its endpoints stay in the fleet."""
-    say_change(operate(state, remove_group=name), f"Removed the group {name}.", as_json)
+    say_change(
+        socket_client.call(state, operate={"remove_group": name}), f"Removed the group {name}.", as_json
+    )

@@ -3,7 +3,7 @@
 import asyncio
 import signal
 import threading
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ from emcm.kernel import event_loop
 from emcm.kernel.errors import EmcmError
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -49,6 +50,27 @@ def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:
         if not received:
             raise
         raise Interrupted(received[0]) from None
+
+
+def run_until_stopped(
+    work: Callable[[T], R], items: Sequence[T], jobs: int | None, on_result: Callable[[R], None]
+) -> Interrupted | None:
+    """Work through `items` on the cores. Returns what stopped that early, if Ctrl-C or `kill` did."""
+    from emcm.scenario.parallel import run_each
+
+    received: list[int] = []
+
+    def stop_once(signal_number: int) -> None:
+        if not received:
+            received.append(signal_number)
+            raise Interrupted(signal_number)
+
+    try:
+        with handling_stop_signals(stop_once):
+            run_each(work, items, jobs, on_result)
+    except Interrupted as interruption:
+        return interruption
+    return None
 
 
 @contextmanager

@@ -5,10 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from emcm.cli.campaign import query
-from emcm.cli.import_export import DryRun, Output, deliver, operate, say_change, say_rows
-from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
-from emcm.cli.skipped import reporting_skipped_rows
+from emcm.cli.options import DEFAULT_STATE, DryRun, IgnoredFleetFile, Json, Output, State, To, group
+from emcm.cli.shared import reporting_skipped_rows, say_change, say_rows, write_export
+from emcm.runtime import socket_client
+from emcm.runtime.state_queries import query
 
 app = group("The devices of a fleet: which endpoint is married to which meter.")
 
@@ -35,7 +35,7 @@ def import_(
         marriages = read_marriages(file, remove=remove, skipped=skipped)
     marriages.trust_serials = trust_serials
     marriages.dry_run = dry_run
-    answer = operate(state, marriages=marriages)
+    answer = socket_client.call(state, operate={"marriages": marriages})
     counts = (f"{answer[key]:,} {key}" for key in ("added", "changed", "removed", "unchanged"))
     say_change(answer, f"Devices: {', '.join(counts)}.", as_json)
 
@@ -54,7 +54,7 @@ def export(
 
     devices = query(state, lambda store: list_devices(store, to))
     text = to_csv(DEVICE_COLUMNS, ([device[column] for column in DEVICE_COLUMNS] for device in devices))
-    deliver(text, devices, output, as_json)
+    write_export(text, devices, output, as_json)
 
 
 @app.command("list")

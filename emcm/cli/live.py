@@ -6,13 +6,24 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Context, Option
 
-from emcm.cli.options import DEFAULT_STATE, FleetFile, IgnoredFleetFile, Json, LogLevel, State, group, parsed
+from emcm.cli.options import (
+    DEFAULT_STATE,
+    FleetFile,
+    IgnoredFleetFile,
+    Json,
+    LogLevel,
+    Seed,
+    State,
+    group,
+    parsed,
+)
 from emcm.cli.output import note, say, say_json
 from emcm.cli.quick import exit_unless_joined, say_status
-from emcm.cli.run import Seed, layout_from
+from emcm.cli.shared import load_fleet_file
 from emcm.formats.values import parse_duration
 from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
+from emcm.runtime import socket_client
 
 if TYPE_CHECKING:
     from emcm.fleet.role import Role
@@ -56,7 +67,7 @@ def up(
         raise InputError("the --nats-... flags describe a broker, and there is none", "add --nats URL")
     broker = None if nats is None else load_settings(nats, nats_subject, nats_ca, nats_cert, nats_key)
     part, address = _role(role, shard, nats), parsed("--metrics", parse_host_port, metrics)
-    layout = layout_from(file, seed)
+    layout = load_fleet_file(file, seed)
     if (real := on_system_clock(layout, part)) and (speed is not None or layout.start_us is not None):
         raise InputError(real, "remove 'start' from the fleet file" if speed is None else "leave out --speed")
     if detach:
@@ -107,7 +118,7 @@ def status(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Show the live fleet. The exit status is 0 only once it is ready."""
-    found = ask(state, status={})
+    found = socket_client.call(state, status={})
     say_status(found, as_json)
     if joined:
         exit_unless_joined(found)
@@ -121,10 +132,8 @@ def advance(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Let time pass as fast as the work allows, and return once the fleet has got there."""
-    say_status(ask(state, advance={"duration_us": parse_duration(duration)}), as_json)
+    say_status(socket_client.call(state, advance={"duration_us": parse_duration(duration)}), as_json)
 
 
 def ask(state: Path, **command: Any) -> Any:
-    from emcm.runtime.socket_client import call
-
-    return call(state, **command)
+    return socket_client.call(state, **command)

@@ -12,16 +12,17 @@ from emcm.cli.options import (
     DEFAULT_STATE,
     FleetFile,
     IgnoredFleetFile,
+    Jobs,
     Json,
     LogLevel,
+    Seed,
     State,
     To,
     group,
     parsed,
 )
 from emcm.cli.output import note, say, say_json, say_table
-from emcm.cli.report import progress_bar
-from emcm.cli.run import Jobs, Seed, layout_from
+from emcm.cli.shared import load_fleet_file, progress_bar
 from emcm.formats.values import format_duration, parse_duration
 from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
@@ -53,7 +54,7 @@ def simulate(
 
     if not (duration_us := parsed("--for", parse_duration, duration)):
         raise InputError("no time would pass", "give a duration like 1d", file="--for")
-    layout = layout_on(state, layout_from(file, seed))
+    layout = layout_on(state, load_fleet_file(file, seed))
     if not (layout.metering or layout.g3 or scenario or layout.has_real_meter):
         raise InputError(
             "metering is off, so the fleet has no work", "put `metering: true` in the fleet file"

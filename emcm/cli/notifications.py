@@ -1,7 +1,6 @@
 """`fleetctl events` and `fleetctl alarms`."""
 
 import json
-import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -14,26 +13,21 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from emcm.cli.campaign import query
-from emcm.cli.import_export import deliver
-from emcm.cli.live import ask
-from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, parsed
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
+from emcm.cli.options import AlarmCodesFile as AlarmCodesFile
+from emcm.cli.options import Since as Since
+from emcm.cli.options import Until as Until
 from emcm.cli.output import note, say, say_json, say_json_text, say_table
-from emcm.cli.skipped import reporting_skipped_rows
-from emcm.formats.values import LAST_TIME_US, parse_duration, parse_time, quoted
+from emcm.cli.shared import load_alarm_codes, parse_scope, write_export
+from emcm.formats.values import quoted
 from emcm.kernel.errors import EmcmError, InputError, UnreachableError
+from emcm.runtime import socket_client
+from emcm.runtime.state_queries import query
 
 if TYPE_CHECKING:
-    from emcm.controller.alarms import AlarmCodes
     from emcm.controller.insight.scope import QueryScope
     from emcm.controller.metering.records import EventRecord
 
-Since = Annotated[str | None, Option(metavar="TIME", help="A time, or how long ago in fleet time, like 2h.")]
-Until = Annotated[str | None, Option(metavar="TIME", help="Likewise.")]
-AlarmCodesFile = Annotated[
-    Path | None,
-    Option("--codes", envvar="EMCM_ALARM_CODES", metavar="FILE", help="The events that count as alarms."),
-]
 _Names = Annotated[
     str, Option("--event", metavar="NAMES", help="Only these, separated by commas. * stands for any text.")
 ]
@@ -60,7 +54,7 @@ def events(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """List events, in the order in which they arrived."""
-    scope, wanted = scope_of(state, to, since, until), _matcher(names)
+    scope, wanted = parse_scope(state, to, since, until), _matcher(names)
     first = query(state, scope.events)
     _explain_silence(scope, names, first[0])
     batches = (
@@ -88,11 +82,11 @@ def alarms(
     """List the alarms that are set, the gravest first."""
     from emcm.controller.alarms import SEVERITIES
 
-    codes = read_codes(codes_file)
+    codes = load_alarm_codes(codes_file)
     if show_codes:
-        deliver(codes.to_csv(), codes.rows(), None, as_json)
+        write_export(codes.to_csv(), codes.rows(), None, as_json)
         return
-    scope, wanted = scope_of(state, to, since, until), _matcher(names)
+    scope, wanted = parse_scope(state, to, since, until), _matcher(names)
     grave = SEVERITIES[: SEVERITIES.index(severity) + 1]
     first = query(state, scope.events if history else scope.conditions)
     _explain_silence(scope, names, first[0])
@@ -105,30 +99,6 @@ def alarms(
         for later, batch in enumerate(_arrivals(state, scope, follow, first))
     )
     _say(batches, _ALARM_COLUMNS, "json" if as_json else form, follow, "There are no alarms.")
-
-
-def read_codes(file: Path | None) -> "AlarmCodes":
-    from emcm.controller.alarms import load_codes
-
-    with reporting_skipped_rows(file) as skipped:
-        return load_codes(file, skipped)
-
-
-def scope_of(state: Path, to: str, since: str | None, until: str | None) -> "QueryScope":
-    from emcm.controller.insight.scope import QueryScope
-    from emcm.controller.inventory.snapshot import survey
-
-    site = query(state, survey)
-
-    def parse(text: str) -> int:
-        if re.fullmatch(r"\s*[\d.]+ *[a-z]{1,3}([\d. ]+[a-z]{1,3})*\s*", text[:100], re.IGNORECASE):
-            return max(0, site.now_us - parse_duration(text))
-        return parse_time(text, site.zone)
-
-    since_us, until_us = parsed("--since", parse, since) or 0, parsed("--until", parse, until)
-    if until_us is not None and until_us < since_us:
-        raise InputError("--until is before --since", "swap them")
-    return QueryScope.of(site, to, since_us, LAST_TIME_US if until_us is None else until_us)
 
 
 def _matcher(names: str) -> Callable[[str], bool]:
@@ -156,14 +126,19 @@ def _arrivals(
     yield found
     while follow:
         time.sleep(_POLL_S)
-        try:
-            ask(state, status={})
-        except UnreachableError:
-            follow = False
+        follow = _is_fleet_running(state)
         found, seen_us = query(state, partial(scope.events, after_us=seen_us))
         yield found
         if not follow:
             note(f"no fleet is running on {state}, so no more will come")
+
+
+def _is_fleet_running(state: Path) -> bool:
+    try:
+        socket_client.call(state, status={})
+    except UnreachableError:
+        return False
+    return True
 
 
 def _say(batches: Iterable[_Rows], columns: tuple[str, ...], form: str, follow: bool, none: str) -> None:
@@ -204,3 +179,6 @@ def _say_array(batches: Iterable[_Rows], follow: bool) -> None:
             say_json_text("]")
         raise
     say_json_text("[]" if lead == "[" else "]")
+
+
+read_codes, scope_of = load_alarm_codes, parse_scope

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""The flags that several commands share, and the means to declare commands and to parse their flags."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import typer
+from typer import Argument, Option
 from typer.core import TyperGroup
 
 from emcm.cli.arguments import CheckedCommand
@@ -15,50 +16,71 @@ from emcm.kernel.errors import InputError
 T = TypeVar("T")
 Command = Callable[..., None]
 
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON value.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON value.")]
 Program = Annotated[
     Path,
-    typer.Argument(metavar="PROGRAM", help="A program: .yaml, .xml, .txtpb or .bin.", show_default=False),
+    Argument(metavar="PROGRAM", help="A program: .yaml, .xml, .txtpb or .bin.", show_default=False),
 ]
-Unchecked = Annotated[
-    bool, typer.Option("--unchecked", help="Take the program as it is, even if it is invalid.")
-]
+Unchecked = Annotated[bool, Option("--unchecked", help="Take the program as it is, even if it is invalid.")]
 Timezone = Annotated[
-    str | None, typer.Option(metavar="ZONE", help="The zone of times that have none, like America/Chicago.")
+    str | None, Option(metavar="ZONE", help="The zone of times that have none, like America/Chicago.")
 ]
 State = Annotated[
-    Path, typer.Option("--state", envvar="EMCM_STATE", metavar="DIR", help="The fleet's state directory.")
+    Path, Option("--state", envvar="EMCM_STATE", metavar="DIR", help="The fleet's state directory.")
 ]
 DEFAULT_STATE = Path(".emcm")
 FleetFile = Annotated[
-    Path | None, typer.Option("-f", "--file", metavar="FILE", help="The fleet file.  [default: fleet.yaml]")
+    Path | None, Option("-f", "--file", metavar="FILE", help="The fleet file.  [default: fleet.yaml]")
 ]
 DEFAULT_FLEET_FILE = Path("fleet.yaml")
 # Scripts may give -f to every command, though most work from the state alone.
-IgnoredFleetFile = Annotated[Path | None, typer.Option("-f", "--file", hidden=True)]
-To = Annotated[str, typer.Option("--to", metavar="T", help="all, or groups and ids separated by commas.")]
+IgnoredFleetFile = Annotated[Path | None, Option("-f", "--file", hidden=True)]
+To = Annotated[str, Option("--to", metavar="T", help="all, or groups and ids separated by commas.")]
 LogLevel = Annotated[
     Literal["debug", "info", "warning", "error"],
-    typer.Option(case_sensitive=False, help="info adds decisions; debug adds each fragment and operation."),
+    Option(case_sensitive=False, help="info adds decisions; debug adds each fragment and operation."),
+]
+MAX_SEED = (1 << 63) - 1
+Seed = Annotated[int | None, Option(min=0, max=MAX_SEED, metavar="N", help="In place of the file's.")]
+Jobs = Annotated[
+    int,
+    Option("--jobs", "-j", min=1, max=1024, metavar="N", help="Split the access points among N processes."),
+]
+Cores = Annotated[
+    int | None, Option("--jobs", "-j", min=1, metavar="N", help="Processes. By default, one a core.")
+]
+Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write the results as JUnit XML.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Check it and say what it would do, but change nothing.")]
+Output = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Write it here.")]
+Since = Annotated[str | None, Option(metavar="TIME", help="A time, or how long ago in fleet time, like 2h.")]
+Until = Annotated[str | None, Option(metavar="TIME", help="Likewise.")]
+AlarmCodesFile = Annotated[
+    Path | None,
+    Option("--codes", envvar="EMCM_ALARM_CODES", metavar="FILE", help="The events that count as alarms."),
 ]
 
 
 class _CheckedTyper(typer.Typer):
-    """Gives every command that is added to it the checks of `CheckedCommand`."""
+    """A group that gives each of its commands the checks of `CheckedCommand`."""
 
     def command(self, name: str | None = None, **settings: Any) -> Any:
         return super().command(name, cls=CheckedCommand, **settings)
 
 
 def group(help_text: str, sections: Mapping[str, str] | None = None) -> typer.Typer:
-    """`sections` has the headings of its help, each with the names of its commands."""
+    """Make a group of commands, such as `fleetctl campaign`.
+
+    `sections` maps each heading of its help to the names of the commands below it, separated by spaces.
+    """
 
     class Group(TyperGroup):
         def format_commands(self, ctx: Any, formatter: Any) -> None:
-            for heading, names in (sections or {"Commands": " ".join(self.commands)}).items():
+            every_command = {"Commands": " ".join(self.commands)}
+            for heading, names in (sections or every_command).items():
+                # The limit lets whole first sentences through, which would otherwise be cut to fit one line.
+                rows = [(name, self.commands[name].get_short_help_str(limit=200)) for name in names.split()]
                 with formatter.section(heading):
-                    # Whole first sentences, which would otherwise be cut to fit one line.
-                    formatter.write_dl([(n, self.commands[n].get_short_help_str(200)) for n in names.split()])
+                    formatter.write_dl(rows)
 
     return _CheckedTyper(
         cls=Group,
@@ -72,13 +94,18 @@ def group(help_text: str, sections: Mapping[str, str] | None = None) -> typer.Ty
 
 
 def with_flags(name: str, bundle: type) -> Callable[[Command], Command]:
-    """Show typer a flag for each field of the dataclass `bundle`, in place of the parameter `name`."""
+    """Make a decorator that lets a command take many flags as one parameter, `name`.
+
+    Typer sees a flag for each field of the dataclass `bundle`, and the command is given an instance of it.
+    """
     flags = inspect.signature(bundle).parameters
 
     def decorate(command: Command) -> Command:
         @wraps(command)
         def gather(**given: Any) -> None:
-            command(**{name: bundle(**{flag: given.pop(flag) for flag in flags})}, **given)
+            bundled = {flag: given.pop(flag) for flag in flags}
+            given[name] = bundle(**bundled)
+            command(**given)
 
         own = [each for each in inspect.signature(command).parameters.values() if each.name != name]
         parameters = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in (*own, *flags.values())]
@@ -90,7 +117,7 @@ def with_flags(name: str, bundle: type) -> Callable[[Command], Command]:
 
 
 def parsed(flag: str, parse: Callable[[str], T], text: str | None) -> T | None:
-    """The value of an optional flag. An error names the flag."""
+    """Parse a flag's text, or return None if the flag was not given. An InputError names the flag."""
     try:
         return None if text is None else parse(text)
     except InputError as error:

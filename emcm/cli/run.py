@@ -3,7 +3,6 @@
 import asyncio
 import os
 from contextlib import ExitStack
-from dataclasses import replace as changed
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,9 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from emcm.cli.campaign_flags import HaltOn, Replace, Responses, SkipBusy, Waves, policy
-from emcm.cli.options import DEFAULT_FLEET_FILE, FleetFile, Json, LogLevel, Program, To, Unchecked
+from emcm.cli.campaign_report import conclude, say_report
+from emcm.cli.options import DEFAULT_FLEET_FILE, FleetFile, Jobs, Json, LogLevel, Program, Seed, To, Unchecked
 from emcm.cli.output import note, say, say_json
-from emcm.cli.report import conclude, progress_bar, say_report
+from emcm.cli.shared import load_fleet_file, progress_bar
 from emcm.cli.stopping import interruptible_run
 from emcm.formats.files import check_writable, write_file
 from emcm.formats.values import storable
@@ -21,31 +21,11 @@ from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 
 if TYPE_CHECKING:
-    from emcm.fleet.config import FleetConfig
     from emcm.fleet.fleet import Fleet
     from emcm.kernel.store import Store
 
 # A campaign's report, and the content of --responses if that was asked for.
 _Results = tuple[dict[str, Any], bytes]
-
-Seed = Annotated[int | None, Option(min=0, max=(1 << 63) - 1, metavar="N", help="In place of the file's.")]
-Jobs = Annotated[
-    int,
-    Option("--jobs", "-j", min=1, max=1024, metavar="N", help="Split the access points among N processes."),
-]
-
-
-def layout_from(file: Path | None, seed: int | None = None, *, or_built_in: bool = False) -> "FleetConfig":
-    from emcm.fleet.file import load_fleet_config, parse_fleet_config, starter
-
-    if file is not None or DEFAULT_FLEET_FILE.exists():
-        layout = load_fleet_config(file or DEFAULT_FLEET_FILE)
-    elif or_built_in:
-        note(f"there is no {DEFAULT_FLEET_FILE} here, so this is the built-in fleet")
-        layout = parse_fleet_config(starter())
-    else:
-        raise InputError(f"there is no {DEFAULT_FLEET_FILE} here", "run `fleetctl init`, or give -f")
-    return layout if seed is None else changed(layout, seed=seed)
 
 
 def run(
@@ -73,7 +53,7 @@ def run(
     from emcm.runtime.jobs import count_jobs
 
     rollout = to_policy(policy(waves, halt_on, skip_busy, replace))
-    layout = layout_from(file, seed, or_built_in=True)
+    layout = load_fleet_file(file, seed, or_built_in=True)
     if state is not None:
         layout = layout_on(state, layout)
     source = load(program, zone=layout.zone, checked=not unchecked)

@@ -1,12 +1,13 @@
 """`fleetctl scenario`, `selftest` and `replay`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from emcm.cli.options import Json, group, parsed
+from emcm.cli.interrupts import run_until_stopped
+from emcm.cli.options import Cores, Json, Junit, group, parsed
 from emcm.cli.output import note, say, say_json
 from emcm.formats.files import check_writable, write_file
 from emcm.formats.values import parse_endpoint
@@ -14,17 +15,9 @@ from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.notation import format_endpoint
 
 if TYPE_CHECKING:
-    from emcm.cli.interrupts import Interrupted
     from emcm.formats.junit import JunitCase
 
-T = TypeVar("T")
-R = TypeVar("R")
-
 app = group("Scripted tests of a fleet, in virtual time.")
-Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write the results as JUnit XML.")]
-Cores = Annotated[
-    int | None, Option("--jobs", "-j", min=1, metavar="N", help="Processes. By default, one a core.")
-]
 
 
 @app.command()
@@ -136,25 +129,3 @@ def _show_totals(cases: Sequence["JunitCase"], not_run: int, as_json: bool) -> N
         say_json({**totals, "scenarios": entries})
     else:
         say("\n" + ", ".join(f"{count} {key.replace('_', ' ')}" for key, count in totals.items()))
-
-
-def run_until_stopped(
-    work: Callable[[T], R], items: Sequence[T], jobs: int | None, on_result: Callable[[R], None]
-) -> "Interrupted | None":
-    """Work through `items` on the cores. Returns what stopped that early, if Ctrl-C or `kill` did."""
-    from emcm.cli.interrupts import Interrupted, handling_stop_signals
-    from emcm.scenario.parallel import run_each
-
-    received: list[int] = []
-
-    def stop_once(signal_number: int) -> None:
-        if not received:
-            received.append(signal_number)
-            raise Interrupted(signal_number)
-
-    try:
-        with handling_stop_signals(stop_once):
-            run_each(work, items, jobs, on_result)
-    except Interrupted as interruption:
-        return interruption
-    return None

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
-from emcm.cli.options import Json, parsed
+from emcm.cli.interrupts import run_until_stopped
+from emcm.cli.options import Cores, Json, Junit, parsed
 from emcm.cli.output import note, say, say_json, say_table
-from emcm.cli.report import progress_bar
-from emcm.cli.scenario import Cores, Junit, run_until_stopped
+from emcm.cli.shared import progress_bar
 from emcm.formats.files import check_writable, write_file
 from emcm.formats.values import parse_duration, parse_int, quoted
 from emcm.kernel.clock import DAY, SECOND

@@ -1,4 +1,7 @@
-"""Calling a live fleet. This imports little, so that commands start quickly."""
+"""The client's side of the control socket. `call` makes any call, and `commands.py` lists them.
+
+Every command imports this module, so it imports little, and protobuf only when it makes a call.
+"""
 
 import json
 import os
@@ -8,26 +11,88 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from emcm.fleet.lock import is_locked
 from emcm.kernel.errors import EmcmError, InputError, UnreachableError
-from emcm.protocols.pb import control_pb2 as control
 from emcm.runtime.liveness import POLL_S, NoAnswerError, Watchdog
 
+if TYPE_CHECKING:
+    from emcm.protocols.pb import control_pb2 as control
+
 SOCKET = "control.sock"
-_LONGEST_PATH = 100
-_ERRORS: dict[int, type[EmcmError]] = {2: InputError, 3: UnreachableError}
-_CALLS_THAT_ONLY_LOOK = {"status", "wait", "endpoints", "show", "download", "trace", "g3"}
+# Each message follows its length, which is big-endian.
+LENGTH_BYTES = 4
+
+_LONGEST_SOCKET_PATH = 100
+_ERROR_BY_STATUS = {error.exit_status: error for error in (InputError, UnreachableError)}
+# If any other call gets no reply, the user is warned that it may have been carried out.
+_READ_ONLY_CALLS = {"status", "wait", "endpoints", "show", "download", "trace", "g3"}
 _CHUNK_BYTES = 1 << 20
 _CREDENTIALS = struct.Struct("3i")  # process, user and group
 
 
+def call(state: Path, **command: object) -> Any:
+    """Make one call to the fleet that runs on `state`, and wait for as long as it shows signs of life.
+
+    The keyword is a field of `Call` in control.proto, and a dict gives the fields of a message:
+
+        call(state, wait={"campaign": 3})
+        call(state, operate={"remove_group": "north"})
+
+    Returns what the call's handler returned, which is JSON or bytes, and raises the error that it raised.
+    Raises UnreachableError if no fleet is running, and NoAnswerError if it is frozen.
+    """
+    from emcm.protocols.pb.control_pb2 import Reply
+
+    request = _encode_call(command)
+    doubt = "" if command.keys() <= _READ_ONLY_CALLS else "the command may have been carried out"
+    watchdog = Watchdog(state)
+    with connected(state, watchdog) as connection:
+        try:
+            received = _send_and_receive(state, connection, request, watchdog)
+        except ConnectionError:
+            received = b""
+        except NoAnswerError as error:
+            raise NoAnswerError(str(error), doubt) from None
+    if len(received) != LENGTH_BYTES + int.from_bytes(received[:LENGTH_BYTES]):
+        raise UnreachableError(f"the fleet on {state} stopped before it answered", doubt)
+    reply = Reply.FromString(received[LENGTH_BYTES:])
+    if reply.status:
+        raise _ERROR_BY_STATUS.get(reply.status, EmcmError)(reply.error)
+    return json.loads(reply.json) if reply.json else reply.content
+
+
+def _encode_call(command: dict[str, Any]) -> bytes:
+    """Return the bytes to send. The fields `metering` and `operate` each hold a `Call` of their own."""
+    from emcm.protocols.pb import control_pb2
+
+    fields = dict(command)
+    try:
+        if isinstance(command.get("metering"), dict):
+            from emcm.protocols.pb import metering_pb2
+
+            fields["metering"] = metering_pb2.Call(**command["metering"]).SerializeToString()
+        if isinstance(command.get("operate"), dict):
+            from emcm.protocols.pb import operate_pb2
+
+            fields["operate"] = operate_pb2.Call(**command["operate"]).SerializeToString()
+        return framed(control_pb2.Call(**fields))
+    except ValueError as error:
+        raise InputError(f"an argument can't be sent: {error}") from None
+
+
+def framed(message: "control.Call | control.Reply") -> bytes:
+    """Encode a message, with its length in front."""
+    encoded = message.SerializeToString()
+    return len(encoded).to_bytes(LENGTH_BYTES) + encoded
+
+
 @contextmanager
 def socket_path(state: Path) -> Iterator[str]:
-    """A socket's address is short, so a deep directory is reached through its descriptor."""
+    """Yield the socket's address. That has to be short, so a deep directory is named by its descriptor."""
     path = str(state / SOCKET)
-    if len(os.fsencode(path)) <= _LONGEST_PATH:
+    if len(os.fsencode(path)) <= _LONGEST_SOCKET_PATH:
         yield path
         return
     descriptor = os.open(state, os.O_RDONLY | os.O_DIRECTORY)
@@ -37,41 +102,9 @@ def socket_path(state: Path) -> Iterator[str]:
         os.close(descriptor)
 
 
-def framed(message: control.Call | control.Reply) -> bytes:
-    encoded = message.SerializeToString()
-    return len(encoded).to_bytes(4) + encoded
-
-
-def exchange(state: Path, **command: Any) -> control.Reply:
-    """Send one call, and wait for its reply for as long as the fleet shows signs of life."""
-    try:
-        request = framed(control.Call(**command))
-    except ValueError as error:
-        raise InputError(f"an argument can't be sent: {error}") from None
-    doubt = "" if command.keys() <= _CALLS_THAT_ONLY_LOOK else "the command may have been carried out"
-    watchdog = Watchdog(state)
-    with connected(state, watchdog) as connection:
-        try:
-            received = _send_and_receive(state, connection, request, watchdog)
-        except ConnectionError:
-            received = b""
-        except NoAnswerError as error:
-            raise NoAnswerError(str(error), doubt) from None
-    if len(received) != 4 + int.from_bytes(received[:4]):
-        raise UnreachableError(f"the fleet on {state} stopped before it answered", doubt)
-    reply = control.Reply.FromString(received[4:])
-    if reply.status:
-        raise _ERRORS.get(reply.status, EmcmError)(reply.error)
-    return reply
-
-
-def call(state: Path, **command: Any) -> Any:
-    return json.loads(exchange(state, **command).json)
-
-
 @contextmanager
 def connected(state: Path, watchdog: Watchdog) -> Iterator[socket.socket]:
-    """Connect to the fleet, and tell `watchdog` its process where the system says which that is."""
+    """Connect to the fleet, and give `watchdog` the fleet's process id where the system reveals it."""
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(POLL_S)
         while not _try_to_connect(state, connection):
@@ -86,7 +119,7 @@ def connected(state: Path, watchdog: Watchdog) -> Iterator[socket.socket]:
 
 
 def _try_to_connect(state: Path, connection: socket.socket) -> bool:
-    """False if the fleet's queue of connections is full."""
+    """Connect, or return False if the fleet's queue of connections is full. May raise UnreachableError."""
     try:
         with socket_path(state) as path:
             connection.connect(path)
@@ -103,7 +136,9 @@ def _try_to_connect(state: Path, connection: socket.socket) -> bool:
 
 
 def _send_and_receive(state: Path, connection: socket.socket, request: bytes, watchdog: Watchdog) -> bytes:
-    unsent, received = memoryview(request), bytearray()
+    """Send `request`, and return all that the fleet sends before it closes the connection."""
+    unsent = memoryview(request)
+    received = bytearray()
     with _Probe(state) as probe:
         while True:
             try:
@@ -118,7 +153,10 @@ def _send_and_receive(state: Path, connection: socket.socket, request: bytes, wa
 
 
 class _Probe:
-    """Empty calls on a second connection. A fleet that waits for something refuses each at once."""
+    """Checks that a fleet is alive while a long call waits, by making empty calls on a second connection.
+
+    A fleet that is only waiting for something refuses each of them at once. A frozen one does not reply.
+    """
 
     def __init__(self, state: Path) -> None:
         self._state = state
@@ -137,7 +175,7 @@ class _Probe:
             self._connection.setblocking(False)
             with suppress(OSError), socket_path(self._state) as path:
                 self._connection.connect(path)
-                self._connection.send(framed(control.Call()))
+                self._connection.send(_encode_call({}))
             return False
         try:
             reply = self._connection.recv(_CHUNK_BYTES)

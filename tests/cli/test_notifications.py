@@ -49,7 +49,7 @@ def test_following_a_fleet_that_stops_answering_still_prints_one_json_value(past
     def never_answer(*_, **__):
         raise EmcmError("the fleet does not answer")
 
-    monkeypatch.setattr("emcm.cli.notifications.ask", never_answer)
+    monkeypatch.setattr("emcm.cli.notifications._is_fleet_running", never_answer)
     monkeypatch.setattr("sys.argv", ["fleetctl", "alarms", "--follow", "--json", "--state", str(past)])
     with pytest.raises(SystemExit) as ended:
         main()

@@ -5,10 +5,10 @@ from contextlib import closing
 
 import pytest
 
-from emcm.cli.campaign import query
 from emcm.controller import reports
 from emcm.kernel.clock import HOUR, MILLISECOND, SECOND
 from emcm.runtime.socket_client import call
+from emcm.runtime.state_queries import query
 from tests.helpers.fleet import A, check, rig, write
 from tests.helpers.processes import kill
 

@@ -1,39 +1,10 @@
 """Showing a campaign: its progress, and its report."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import typer
 
-from emcm.cli.output import note, say, say_json, say_table
-from emcm.kernel.clock import SECOND, monotonic_us
-
-_LINE_EVERY_US = 5 * SECOND
-
-
-@contextmanager
-def progress_bar(title: str, unit: str = "endpoints") -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal; elsewhere, a line every few seconds."""
-    if sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import MofNCompleteColumn, Progress
-
-        columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task(title, total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
-        return
-    last_us = monotonic_us()
-
-    def tell(done: int, total: int) -> None:
-        nonlocal last_us
-        if monotonic_us() - last_us >= _LINE_EVERY_US:
-            last_us = monotonic_us()
-            note(f"{title}: {done:,} of {total:,} {unit}")
-
-    yield tell
+from emcm.cli.output import say, say_json, say_table
 
 
 def say_report(report: dict[str, Any], as_json: bool) -> None:

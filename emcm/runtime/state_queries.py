@@ -1,0 +1,38 @@
+"""Reading a fleet's stored state from outside, whether the fleet is running or stopped.
+
+Commands that only report read the database themselves, so they cost a live fleet almost nothing.
+"""
+
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from emcm.kernel import event_loop
+
+if TYPE_CHECKING:
+    from emcm.kernel.store import Store
+
+T = TypeVar("T")
+
+
+def query(state: Path, read: Callable[["Store"], Awaitable[T]]) -> T:
+    """Run `read` on a `snapshot` of the state, and return its result. Call this outside any event loop."""
+
+    async def open_and_read() -> T:
+        async with snapshot(state) as store:
+            return await read(store)
+
+    return event_loop.run(open_and_read())
+
+
+@asynccontextmanager
+async def snapshot(state: Path) -> AsyncIterator["Store"]:
+    """Open the state for reading. A fleet that is running on it first commits what it has done so far.
+
+    Raises UnreachableError if there is neither a fleet nor a database, and InputError for a shard's state.
+    """
+    from emcm.fleet import state as states
+
+    async with states.snapshot(state) as store:
+        yield store
