@@ -1,4 +1,7 @@
-"""The public Python API, which `emcm/__init__.py` names. docs/how-to/python.md describes it."""
+"""The public API for one meter: reach it, emulate it, rehearse a program on it, and compare two.
+
+docs/how-to/python.md describes it.
+"""
 
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
@@ -68,17 +71,24 @@ class Probe:
         return f"Probe({', '.join(shown)})"
 
     def session(self) -> MeterClient:
-        """For `async with`."""
+        """Return a client for `async with`, which logs on to the meter and off again."""
         return MeterClient(self._line(), self._settings(), self._layouts().catalog)
 
     async def clone(self, path: str | Path, *, skip: Iterable[str] = ()) -> TableSnapshot:
+        """Copy the meter into a profile at `path`, and return its tables. Those in `skip` are left out."""
         async with self.session() as client:
-            return await save_clone(client, Path(path), self._layouts(), _several(skip))
+            return await save_clone(client, Path(path), self._layouts(), _as_names(skip))
 
     async def run(
         self, program: str | Path, *, dry_run: bool = False, backup: str | Path | None = None
     ) -> Outcome:
-        line, settings = self._line(), self._settings()
+        """Run a program file on the meter, with its retries, and return the outcome.
+
+        With `dry_run` nothing is written. With `backup`, a program that puts the old bytes back is saved
+        there first. Raises NotAllowedError if the program writes and `allow_writes` is not set.
+        """
+        line = self._line()
+        settings = self._settings()
         source = load(Path(program), zone=settings.zone)
         plan = plan_request(source.payload)
         run = DirectRun(plan, line, settings, names=source.names)
@@ -103,14 +113,14 @@ class Probe:
         if not 0 <= self.user_id <= 0xFFFF:
             raise InputError(f"the user id {self.user_id} is out of range", "use 0 to 65,535")
         return ClientSettings(
-            protocol=_known(self.protocol),
+            protocol=_check_protocol(self.protocol),
             user_id=self.user_id,
             user=parse_user(self.user),
-            password=_padded(self.password),
+            password=_pad_password(self.password),
             password_guard=self._password_guard,
             terminate_when_cancelled=True,
             allow_writes=self.allow_writes,
-            zone=_zone(self.timezone),
+            zone=_parse_optional_zone(self.timezone),
         )
 
 
@@ -127,9 +137,11 @@ async def emulate(
     protocol: Protocol = "c1218",
     timezone: str | None = None,
 ) -> AsyncIterator[str]:
-    """An emulated meter on a free loopback port. Yields its address."""
-    meter = Meter(load_profile(str(profile)), serial, _zone(timezone) or UTC, _padded(password))
-    async with serving_tcp("127.0.0.1", 0, partial(Port, meter, _known(protocol))) as address:
+    """Serve an emulated meter on a free loopback port, and yield its address."""
+    meter = Meter(
+        load_profile(str(profile)), serial, _parse_optional_zone(timezone) or UTC, _pad_password(password)
+    )
+    async with serving_tcp("127.0.0.1", 0, partial(Port, meter, _check_protocol(protocol))) as address:
         yield address
 
 
@@ -141,10 +153,14 @@ async def rehearse(
     at: datetime | None = None,
     timezone: str | None = None,
 ) -> Rehearsal:
-    """What a program would change in a new meter of a profile, in virtual time."""
+    """Find out what a program would change in a new meter of a profile, in virtual time.
+
+    With `cut_power`, also try a power cut after each operation. `at` is the time of the rehearsal, by default
+    now.
+    """
     if at is not None and at.tzinfo is None:
         raise InputError(f"{at} has no time zone", "give it a tzinfo")
-    zone = _zone(timezone)
+    zone = _parse_optional_zone(timezone)
     source = load(Path(program), zone=zone)
     at_us = None if at is None else to_time_us(at)
     rehearsing = rehearse_plan(
@@ -159,35 +175,36 @@ async def rehearse(
 
 
 async def diff(first: Side, second: Side, *, ignore: Iterable[str] = ()) -> Comparison:
-    """How `second` differs from `first`."""
-    return compare(await _snapshot(first), await _snapshot(second), _several(ignore))
+    """Find how the tables of `second` differ from those of `first`."""
+    return compare(await _snapshot(first), await _snapshot(second), _as_names(ignore))
 
 
-async def _snapshot(of: Side) -> TableSnapshot:
-    if isinstance(of, TableSnapshot):
-        return of
-    if isinstance(of, Probe):
-        async with of.session() as client:
+async def _snapshot(side: Side) -> TableSnapshot:
+    if isinstance(side, TableSnapshot):
+        return side
+    if isinstance(side, Probe):
+        async with side.session() as client:
             return await client.snapshot()
-    meter = RehearsalMeter(load_profile(str(of)), system_time_us())
+    meter = RehearsalMeter(load_profile(str(side)), system_time_us())
     return await run_from_any_loop(meter.snapshot())
 
 
-def _several(names: Iterable[str]) -> Iterable[str]:
+def _as_names(names: Iterable[str]) -> Iterable[str]:
     return [names] if isinstance(names, str) else names
 
 
-def _known(protocol: str) -> str:
+def _check_protocol(protocol: str) -> str:
     if protocol not in TIMINGS:
         raise InputError(f"{quoted(protocol)} is not a protocol", suggest(protocol, TIMINGS))
     return protocol
 
 
-def _zone(name: str | None) -> tzinfo | None:
+def _parse_optional_zone(name: str | None) -> tzinfo | None:
     return None if name is None else parse_zone(name)
 
 
-def _padded(password: str | bytes | None) -> bytes | None:
+def _pad_password(password: str | bytes | None) -> bytes | None:
+    """Return a password as the bytes that go to the meter."""
     if password is None:
         return None
     if len(password) > PASSWORD_SIZE or (isinstance(password, str) and not password.isascii()):

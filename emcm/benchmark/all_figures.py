@@ -1,4 +1,4 @@
-"""Every figure. A module of this package joins by having a `FIGURES`."""
+"""Finding figures by name. A module of this package adds its own by having a `FIGURES`."""
 
 import pkgutil
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ def every_figure() -> list[Figure]:
 
 
 def choose(names: Sequence[str], *, quick: bool = False) -> list[Figure]:
+    """Return the named figures. With no names, return all, or with `quick` all but the slow ones."""
     known = {figure.name: figure for figure in every_figure()}
     for name in names:
         if name not in known:

@@ -18,10 +18,12 @@ def crc(data: bytes) -> bytes:
     return (crc_hqx(data.translate(_MIRROR), 0xFFFF) ^ 0xFFFF).to_bytes(2).translate(_MIRROR)
 
 
-class _End:
+class _LinkEnd:
+    """One end of a bare C12.18 link, with no timers, retries or multi-packet messages."""
+
     def __init__(self) -> None:
         self.toggle = 0
-        self.sent = self.heard = b""
+        self.sent = self.received = b""
 
     def frame(self, message: bytes) -> bytes:
         self.toggle ^= 0x20
@@ -29,7 +31,7 @@ class _End:
         self.sent = packet + crc(packet)
         return self.sent
 
-    def hear(self, data: bytes) -> bytes:
+    def receive(self, data: bytes) -> bytes:
         if data[0] == 6:
             self.sent, data = b"", data[1:]
         if not data:
@@ -37,23 +39,25 @@ class _End:
         stop = 6 + int.from_bytes(data[4:6])
         if crc(data[:stop]) != data[stop:]:
             raise ValueError("bad CRC")
-        self.heard = data[6:stop]
+        self.received = data[6:stop]
         return _ACK
 
 
-def _exchange(client: _End, meter: _End, offset: int) -> bytes:
-    ack = meter.hear(client.frame(b"\x3f\x00\x06" + offset.to_bytes(3) + b"\x00\x20"))
-    first = int.from_bytes(meter.heard[3:6])
-    data = _TABLE[first : first + int.from_bytes(meter.heard[6:8])]
-    meter.hear(client.hear(ack + meter.frame(len(data).to_bytes(3) + data + bytes((-sum(data) & 0xFF,)))))
-    if sum(client.heard[3:]) & 0xFF:
+def _exchange(client: _LinkEnd, meter: _LinkEnd, offset: int) -> bytes:
+    ack = meter.receive(client.frame(b"\x3f\x00\x06" + offset.to_bytes(3) + b"\x00\x20"))
+    first = int.from_bytes(meter.received[3:6])
+    data = _TABLE[first : first + int.from_bytes(meter.received[6:8])]
+    meter.receive(
+        client.receive(ack + meter.frame(len(data).to_bytes(3) + data + bytes((-sum(data) & 0xFF,))))
+    )
+    if sum(client.received[3:]) & 0xFF:
         raise ValueError("bad checksum")
-    return client.heard[3:-1]
+    return client.received[3:-1]
 
 
 def exchange_us(count: int = 20_000, rounds: int = 5) -> float:
-    """CPU microseconds, as the median of several rounds."""
-    client, meter, times = _End(), _End(), []
+    """Measure the CPU microseconds of one exchange, as the median of several rounds."""
+    client, meter, times = _LinkEnd(), _LinkEnd(), []
     for _ in range(rounds):
         began = time.process_time()
         for number in range(count):

@@ -6,25 +6,25 @@ from emcm.benchmark.harness import BenchmarkHarness, ProcessUsage
 NODES = 500
 
 
-def _run(rig: BenchmarkHarness, nodes: int) -> ProcessUsage:
-    fleet = f"g3: {{hops: 6, loss: 5%}}\nendpoints: [{{kind: g3, count: {rig.size(nodes)}}}]\n"
-    return rig.fleetctl(rig.home(fleet), "g3", "run", with_floor=True)
+def _run(harness: BenchmarkHarness, nodes: int) -> ProcessUsage:
+    fleet = f"g3: {{hops: 6, loss: 5%}}\nendpoints: [{{kind: g3, count: {harness.size(nodes)}}}]\n"
+    return harness.fleetctl(harness.home(fleet), "g3", "run", with_floor=True)
 
 
-def _floors_per_frame(rig: BenchmarkHarness, nodes: int) -> float:
-    """In floors, so that a drift of the machine between two runs cancels out."""
-    usage = rig.once(_run, nodes)
+def _floors_per_frame(harness: BenchmarkHarness, nodes: int) -> float:
+    """Return the CPU for each frame in floors, so that the machine's drift between runs cancels out."""
+    usage = harness.once(_run, nodes)
     # Each host checks on its modem every minute of a cycle that grows with the nodes, so USI's frames count.
     frames = usage.answer["frames"] + usage.answer["usi_frames"]
     return float(usage.cpu_s / frames / usage.floor_us)
 
 
-def _cpu_s(rig: BenchmarkHarness) -> float:
-    return rig.once(_run, NODES).cpu_s
+def _cpu_s(harness: BenchmarkHarness) -> float:
+    return harness.once(_run, NODES).cpu_s
 
 
-def _growth(rig: BenchmarkHarness) -> float:
-    return _floors_per_frame(rig, 4 * NODES) / _floors_per_frame(rig, NODES)
+def _growth(harness: BenchmarkHarness) -> float:
+    return _floors_per_frame(harness, 4 * NODES) / _floors_per_frame(harness, NODES)
 
 
 FIGURES = (

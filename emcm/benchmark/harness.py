@@ -27,7 +27,7 @@ _SAMPLE_EVERY_S = 0.25
 
 @dataclass(frozen=True, slots=True)
 class ProcessUsage:
-    """Of a whole process, from the interpreter's start, and of the children that it waited for."""
+    """What a command cost, from its interpreter's start and with its children. `answer` is its JSON."""
 
     answer: Any
     wall_s: float
@@ -38,6 +38,8 @@ class ProcessUsage:
 
 @dataclass(frozen=True, slots=True)
 class LiveFleetUsage:
+    """A running fleet, how long it took to get ready, and what it has used since."""
+
     pid: int
     ready_s: float
 
@@ -50,13 +52,17 @@ class LiveFleetUsage:
 
 
 class BenchmarkHarness:
+    """Runs `fleetctl` in scratch folders, and measures it beside the floor."""
+
     def __init__(self, folder: Path, scale: float = 1) -> None:
         """`scale` shrinks every fleet, to try the bench itself."""
-        self._folder, self._scale = folder, scale
+        self._folder = folder
+        self._scale = scale
         self._known: dict[Hashable, Any] = {}
         self._floors_us: list[float] = []
 
     def size(self, endpoints: int) -> int:
+        """Return the size of a fleet at the scale of this run."""
         return max(1, round(endpoints * self._scale))
 
     def floor_us(self) -> float:
@@ -68,23 +74,26 @@ class BenchmarkHarness:
         return median(self._floors_us or [self.floor_us()])
 
     def once(self, measure: Callable[..., T], *args: Hashable) -> T:
-        """`measure(rig, *args)`, for figures that share a run."""
+        """Return `measure(harness, *args)`, measuring only the first time, for figures that share a run."""
         if (measure, args) not in self._known:
             self._known[measure, args] = measure(self, *args)
         found: T = self._known[measure, args]
         return found
 
     def home(self, fleet: str) -> Path:
-        """A new folder with that text as its fleet.yaml."""
-        home = Path(mkdtemp(dir=self._folder))
-        (home / "fleet.yaml").write_text(fleet)
-        return home
+        """Make a new folder with that text as its fleet.yaml."""
+        folder = Path(mkdtemp(dir=self._folder))
+        (folder / "fleet.yaml").write_text(fleet)
+        return folder
 
-    def fleetctl(self, home: Path, *arguments: object, with_floor: bool = False) -> ProcessUsage:
-        """Run a command to its end, which has to be a good one. `with_floor` spoils its wall time."""
+    def fleetctl(self, folder: Path, *arguments: object, with_floor: bool = False) -> ProcessUsage:
+        """Run a command to its end, and measure it. Raises EmcmError if it fails.
+
+        `with_floor` pauses the command to sample the floor, which spoils its wall time.
+        """
         with TemporaryFile() as out, TemporaryFile() as err, _one_core() if with_floor else nullcontext():
             began_us = monotonic_us()
-            child = _start(home, arguments, out, err)
+            child = _start(folder, arguments, out, err)
             try:
                 floor_us = self._floor_during(child) if with_floor else 0
                 _, status, used = os.wait4(child.pid, 0)
@@ -102,7 +111,10 @@ class BenchmarkHarness:
             )
 
     def _floor_during(self, child: "subprocess.Popen[bytes]") -> float:
-        """A shared machine's speed changes by the second, so the child is often paused for a sample."""
+        """Return the mean floor while the child runs.
+
+        A shared machine's speed changes by the second, so the child is often paused for a sample.
+        """
         samples_us = [exchange_us(_SAMPLE, 1)]
         while os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None:
             os.kill(child.pid, signal.SIGSTOP)
@@ -113,11 +125,11 @@ class BenchmarkHarness:
         return self._floors_us[-1]
 
     @contextmanager
-    def live(self, home: Path, *arguments: object) -> Iterator[LiveFleetUsage]:
-        """A live fleet, from the moment that it is ready."""
+    def live(self, folder: Path, *arguments: object) -> Iterator[LiveFleetUsage]:
+        """Start a live fleet, and yield it once it is ready."""
         with TemporaryFile() as err:
             began_us = monotonic_us()
-            with _start(home, ("up", *arguments), subprocess.PIPE, err) as child:
+            with _start(folder, ("up", *arguments), subprocess.PIPE, err) as child:
                 try:
                     assert child.stdout is not None
                     if not child.stdout.readline():
@@ -129,7 +141,7 @@ class BenchmarkHarness:
 
 @contextmanager
 def _one_core() -> Iterator[None]:
-    """For this process and its children. A core that has just woken is slow, and would raise the floor."""
+    """Keep this process and its children on one core. One that has just woken would raise the floor."""
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})
     try:
@@ -138,11 +150,11 @@ def _one_core() -> Iterator[None]:
         os.sched_setaffinity(0, cores)
 
 
-def _start(home: Path, arguments: tuple[object, ...], out: Any, err: Any) -> "subprocess.Popen[bytes]":
+def _start(folder: Path, arguments: tuple[object, ...], out: Any, err: Any) -> "subprocess.Popen[bytes]":
     environment = {name: value for name, value in os.environ.items() if not name.startswith("EMCM_")}
     command = [*_FLEETCTL, *map(str, arguments), "--json"]
     return subprocess.Popen(
-        command, cwd=home, env=environment, stdin=subprocess.DEVNULL, stdout=out, stderr=err
+        command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=out, stderr=err
     )
 
 

@@ -10,8 +10,10 @@ from emcm.kernel import event_loop
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 
 CAPACITY = Path(__file__).with_name("capacity.yaml")
-CELL, BPS = 14_000, 20_000
-SESSIONS, EXCHANGES = 97, 17
+FULL_ACCESS_POINT = 14_000
+BPS = 20_000
+SESSIONS = 97
+EXCHANGES = 17
 _DAY_FLEET = 1_400
 _QUARTER_US = 15 * MINUTE
 # All boot at once, and the backlog from that has to drain first.
@@ -21,6 +23,8 @@ _PINGS = 5
 
 @dataclass(slots=True)
 class CapacityResult:
+    """How well one narrow access point carried a day of metering."""
+
     # Intervals that had not arrived a quarter of an hour after their end, for each meter, at each such time.
     backlogs: list[float] = field(default_factory=list)
     slowest_ping_s: float = 0
@@ -28,16 +32,19 @@ class CapacityResult:
     billed: float = 0  # the share of meters whose daily billing came
 
 
-def _day_in_floors(rig: BenchmarkHarness) -> float:
-    meters = rig.size(_DAY_FLEET)
-    home = rig.home(f"metering: true\nendpoints: [{{count: {meters}, meter: {{profile: i210c}}}}]\n")
-    usage = rig.fleetctl(home, "simulate", "--for", "1d", with_floor=True)
-    shutil.rmtree(home)
+def _day_in_floors(harness: BenchmarkHarness) -> float:
+    meters = harness.size(_DAY_FLEET)
+    folder = harness.home(f"metering: true\nendpoints: [{{count: {meters}, meter: {{profile: i210c}}}}]\n")
+    usage = harness.fleetctl(folder, "simulate", "--for", "1d", with_floor=True)
+    shutil.rmtree(folder)
     return usage.cpu_s / (meters * SESSIONS * EXCHANGES * usage.floor_us / 1e6)
 
 
 async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> CapacityResult:
-    """In this process, as it has to ping and count as it goes."""
+    """Run a metering fleet on a narrow radio, with pings, and count what arrives.
+
+    It runs in this process, as it has to ping and count as it goes.
+    """
     from emcm.controller.metering.stored import REGISTERS
     from emcm.fleet.file import parse_fleet_config
     from emcm.fleet.fleet import open_fleet
@@ -45,16 +52,15 @@ async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> Capac
     from emcm.runtime.metering_commands import hub_of
 
     text = f"metering: true\nradio: {{uplink_bps: {bps}, downlink_bps: {bps}}}\n"
-    layout = parse_fleet_config(
+    config = parse_fleet_config(
         f"{text}endpoints: [{{count: {meters}, meter: {{profile: {CAPACITY.name}}}}}]", folder=CAPACITY.parent
     )
-    found, pings_us = CapacityResult(), list[int]()
-    async with open_fleet(layout, state) as fleet:
-        began_us, addresses, counts = (
-            fleet.clock.now_us,
-            fleet.resolve("all"),
-            fleet.radio.cells[0].access_point.up.counts,
-        )
+    found = CapacityResult()
+    pings_us = list[int]()
+    async with open_fleet(config, state) as fleet:
+        began_us = fleet.clock.now_us
+        addresses = fleet.resolve("all")
+        counts = fleet.radio.cells[0].access_point.up.counts
         await fleet.advance(_WARM_UP_US)
         sent = sum(size for _, size in counts.values())
         for quarter in range(span_us // _QUARTER_US):
@@ -71,16 +77,17 @@ async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> Capac
             "SELECT count(DISTINCT endpoint) FROM raw_readings WHERE series = ? AND day = ?",
             *(REGISTERS, fleet.clock.now_us // DAY),
         )
-    found.slowest_ping_s, found.billed = max(pings_us) / SECOND, billed / meters
+    found.slowest_ping_s = max(pings_us) / SECOND
+    found.billed = billed / meters
     return found
 
 
-def _carried(rig: BenchmarkHarness) -> CapacityResult:
-    home = rig.home("")
+def _capacity(harness: BenchmarkHarness) -> CapacityResult:
+    folder = harness.home("")
     try:
-        return event_loop.run(carry(home, rig.size(CELL), max(1000, rig.size(BPS))))
+        return event_loop.run(carry(folder, harness.size(FULL_ACCESS_POINT), max(1000, harness.size(BPS))))
     finally:
-        shutil.rmtree(home)
+        shutil.rmtree(folder)
 
 
 FIGURES = (
@@ -89,7 +96,7 @@ FIGURES = (
         "capacity-backlog",
         "14,000 meters at 20 kbit/s: intervals overdue after a day",
         "a meter",
-        lambda rig: rig.once(_carried).backlogs[-1],
+        lambda harness: harness.once(_capacity).backlogs[-1],
         must=0.01,
         slow=True,
     ),
@@ -97,7 +104,7 @@ FIGURES = (
         "capacity-billed",
         "The same: meters billed",
         "%",
-        lambda rig: 100 * rig.once(_carried).billed,
+        lambda harness: 100 * harness.once(_capacity).billed,
         must=100,
         more_is_better=True,
         slow=True,
@@ -106,7 +113,7 @@ FIGURES = (
         "capacity-bytes",
         "The same: uplink for each meter in 15 minutes",
         "bytes",
-        lambda rig: rig.once(_carried).uplink_bytes,
+        lambda harness: harness.once(_capacity).uplink_bytes,
         must=160,
         slow=True,
     ),
@@ -114,7 +121,7 @@ FIGURES = (
         "capacity-ping",
         "The same: the slowest of 480 pings",
         "s",
-        lambda rig: rig.once(_carried).slowest_ping_s,
+        lambda harness: harness.once(_capacity).slowest_ping_s,
         must=20,
         slow=True,
     ),

@@ -1,1 +1,7 @@
-"""Time, chance, storage, input files and errors: what every other room stands on."""
+"""What every other package stands on: time, chance, storage, errors and logs.
+
+- `clock` and `event_loop` keep fleet time, virtual or live.
+- `chance` derives every random draw from the seed, and `fault_points` makes chosen code fail.
+- `store` queues the writes to the state, on top of `database`. `blob_store` keeps shared content once.
+- `errors` has what users see when something fails, and `log` the structured log.
+"""

@@ -1,4 +1,4 @@
-"""Bytes that many hold and that are stored once, in memory and on disk."""
+"""Large content that many endpoints hold, such as a program, stored once in memory and on disk."""
 
 from hashlib import blake2b
 
@@ -6,14 +6,16 @@ from emcm.kernel.store import Journal, Store, Table
 
 
 class BlobStore:
-    """Content by its hash. It stays until its last holder lets go.
+    """Keeps content under its hash, until the last of its holders has released it.
 
-    The shelf has a journal of its own, so one holder's power cut takes nothing from the others.
-    Let go only once the row that pointed here is gone for good, that is, committed.
+    A holder is any number, such as an endpoint's id. The blob store has a journal of its own, so one holder's
+    power cut takes nothing from the others. A holder may release content only once the removal of its own
+    row, which pointed here, is committed.
     """
 
     def __init__(self, store: Store, table: Table) -> None:
-        self._store, self._table = store, table
+        self._store = store
+        self._table = table
         self._journal = Journal(store)
         self._digests: dict[bytes, bytes] = {}
         self._contents: dict[bytes, bytes] = {}
@@ -21,13 +23,14 @@ class BlobStore:
         self._held_by: dict[int, tuple[bytes, ...]] = {}
 
     async def load(self) -> None:
+        """Read all stored content. Raises StorageError if any does not match its hash."""
         for digest, content in await self._store.read(self._table.select):
             if digest != _digest(content):
                 raise self._store.damaged("a stored message does not match its hash")
             self._add(digest, content)
 
     def hold(self, content: bytes, holder: int) -> bytes:
-        """Return the content's key."""
+        """Store `content` for `holder`, unless it is there already, and return its key."""
         digest = self._digests.get(content)
         if digest is None:
             digest = _digest(content)
@@ -37,12 +40,14 @@ class BlobStore:
         return digest
 
     def fetch(self, digest: bytes, holder: int) -> bytes:
+        """Return the content with that key, and count `holder` among its holders."""
         if digest not in self._contents:
             raise self._store.damaged("a stored message is missing")
         self._claim(digest, holder)
         return self._contents[digest]
 
     def release(self, digest: bytes, holder: int) -> None:
+        """Take `holder` off the content, which is deleted if it was the last."""
         held = self._held_by.get(holder, ())
         if digest in held:
             self._held_by[holder] = tuple(each for each in held if each != digest)
@@ -74,10 +79,14 @@ class BlobStore:
                 self._remove(digest)
 
     def _add(self, digest: bytes, content: bytes) -> None:
-        self._digests[content], self._contents[digest], self._claims[digest] = digest, content, 0
+        self._digests[content] = digest
+        self._contents[digest] = content
+        self._claims[digest] = 0
 
     def _remove(self, digest: bytes) -> None:
-        del self._claims[digest], self._digests[self._contents.pop(digest)]
+        content = self._contents.pop(digest)
+        del self._digests[content]
+        del self._claims[digest]
         self._journal.delete(self._table, (digest,))
 
 

@@ -34,13 +34,23 @@ _CREATE_VERSIONS = "CREATE TABLE IF NOT EXISTS versions (room TEXT PRIMARY KEY, 
 
 @dataclass(frozen=True)
 class Schema:
-    """A room's tables. Its version is the number of migrations, so released ones never change."""
+    """One package's tables, as the SQL scripts that make and migrate them.
 
-    room: str
+    Its version is the number of migrations, so a released migration never changes. `name` is stored with the
+    version, in the column `room` of the table `versions`.
+    """
+
+    name: str
     migrations: Sequence[str]
 
 
 class Database:
+    """Runs statements on one SQLite file, one task at a time, off the event loop's thread.
+
+    If another program holds the write lock, a statement waits for up to `lock_patience_us`, or for ever if
+    that is None. Errors come out as StorageError.
+    """
+
     def __init__(
         self, path: Path, connection: sqlite3.Connection, snapshot: ReadOnlyConnection | None = None
     ) -> None:
@@ -52,7 +62,7 @@ class Database:
         self._blocking = connection
         self._connection = aiosqlite.Connection(lambda: connection, _ROWS_PER_CHUNK)
         # Statements of two tasks would otherwise end up in one transaction.
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     @classmethod
     async def open(
@@ -118,6 +128,7 @@ class Database:
         await self._run(write)
 
     async def close(self) -> None:
+        """Move the write-ahead log's rows into the file, and disconnect."""
         try:
             # Closing moves the WAL's rows into the file only if no reader has it open.
             if self._snapshot is None:
@@ -134,6 +145,8 @@ class Database:
                 self._snapshot.close()
 
     async def _make_ready(self, schemas: Sequence[Schema], fsync: bool) -> None:
+        """Check that the file is ours, make it private, set its journal mode and migrate it."""
+
         async def read_versions() -> dict[str, int]:
             return files.stored_versions(self._blocking, self.path)
 
@@ -149,7 +162,7 @@ class Database:
 
     async def _run(self, work: Callable[[], Awaitable[T]]) -> T:
         """Do `work` alone on the connection, and again for as long as another program's lock stops it."""
-        async with self._turn:
+        async with self._lock:
             with files.explained(self.path):
                 try:
                     while True:
@@ -162,6 +175,7 @@ class Database:
                     self._locked_since_us = None
 
     async def _try_once(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Do `work`, and roll back whatever it has begun if it fails or is cancelled."""
         try:
             result = await work()
         except BaseException:
@@ -187,19 +201,20 @@ class Database:
 
 
 def _migration_script(path: Path, versions: Mapping[str, int], schemas: Sequence[Schema]) -> str:
-    """One transaction that brings the file up to date, or nothing if it is."""
+    """Return one transaction that brings the file up to date, or an empty string if it is."""
     statements: list[str] = []
     for schema in schemas:
-        have, want = versions.get(schema.room, 0), len(schema.migrations)
-        if have > want:
+        stored_version = versions.get(schema.name, 0)
+        known_version = len(schema.migrations)
+        if stored_version > known_version:
             raise StorageError(
-                f"{path} was written by a newer emcm ({schema.room} tables at version {have}, "
-                f"this one knows {want})",
+                f"{path} was written by a newer emcm ({schema.name} tables at version {stored_version}, "
+                f"this one knows {known_version})",
                 "upgrade emcm, or use another --state",
             )
-        if have < want:
-            statements += schema.migrations[have:]
-            statements.append(f"REPLACE INTO versions VALUES ('{schema.room}', {want})")
+        if stored_version < known_version:
+            statements += schema.migrations[stored_version:]
+            statements.append(f"REPLACE INTO versions VALUES ('{schema.name}', {known_version})")
     if not statements:
         return ""
     return ";\n".join(["BEGIN IMMEDIATE", _CREATE_VERSIONS, *statements, "COMMIT"])

@@ -5,7 +5,11 @@ from difflib import get_close_matches
 
 
 class EmcmError(Exception):
-    """Something that was tried has failed."""
+    """Something that was tried has failed.
+
+    `cause` says what went wrong, and `fix` what the user can do about it. `exit_status` is what `fleetctl`
+    ends with.
+    """
 
     exit_status = 1
 
@@ -19,7 +23,7 @@ class EmcmError(Exception):
 
 
 class InputError(EmcmError, ValueError):
-    """Bad input, found before anything was changed."""
+    """Bad input, found before anything was changed. `file` and `line` say where it stands."""
 
     exit_status = 2
 
@@ -29,11 +33,11 @@ class InputError(EmcmError, ValueError):
         self.line = line
 
     def __reduce__(self) -> tuple[object, ...]:
-        """So that it keeps its place on the way back from a worker process."""
+        """Keep the file and the line when this is pickled, on the way back from a worker process."""
         return type(self), (self.cause, self.fix), self.__dict__
 
     def at(self, file: str, line: int | None = None) -> "InputError":
-        """This error with a place, unless it already has one."""
+        """Return this error with a file and a line, unless it already names a file."""
         return self if self.file else InputError(self.cause, self.fix, file=file, line=line)
 
     def __str__(self) -> str:
@@ -52,7 +56,7 @@ class StorageError(EmcmError):
 
 
 def suggest(wrong: str, choices: Iterable[str]) -> str:
-    """The fix for a name that is not one of `choices`."""
+    """Return the fix for a name that is not one of `choices`: the nearest of them, or else a list."""
     by_folded = {choice.lower(): choice for choice in choices}
     if near := get_close_matches(wrong.lower(), by_folded, n=1):
         return f"did you mean '{by_folded[near[0]]}'?"

@@ -65,7 +65,8 @@ class _RepeatLimit:
         self._report_left_out()
 
     def _report_left_out(self) -> None:
-        counts, self._counts = self._counts, Counter()
+        counts = self._counts
+        self._counts = Counter()
         for kind, count in counts.items():
             if count > MOST_REPEATS:
                 # Standard error may be closed by the time that the process ends.
@@ -74,7 +75,7 @@ class _RepeatLimit:
 
 
 class _RepeatFilter(logging.Filter):
-    """The limit, for a logger of Python's `logging`."""
+    """Applies the limit on repeats to a logger of Python's `logging`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -104,10 +105,10 @@ def limit_repeats(logger: logging.Logger) -> logging.Logger:
 def make_logger(
     clock: Clock, level: str = "warning", listener: Listener | None = None
 ) -> FilteringBoundLogger:
-    """A logger that stamps fleet time. Calls below `level` cost next to nothing.
+    """Make a logger that stamps each line with fleet time. Calls below `level` cost next to nothing.
 
-    Repeats of a warning or an error are limited, unless `level` is debug. Info lines are the record that
-    the user asked for, and are all printed. A `listener` is given every event, and nothing is printed.
+    Repeats of a warning or an error are limited, unless `level` is debug. Info lines are the record that the
+    user asked for, and are all printed. A `listener` is given every event, and nothing is printed.
     """
     limit_repeats(logging.getLogger("asyncio"))
     limit = _RepeatLimit(lambda kind, count: logger.warning(_LEFT_OUT, line=kind, count=count))

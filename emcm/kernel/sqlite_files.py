@@ -10,7 +10,9 @@ from pathlib import Path
 from emcm.kernel.errors import InputError, StorageError
 
 OWNER_ONLY = 0o600
-WAL, SHARED_MEMORY, JOURNAL = "-wal", "-shm", "-journal"
+WAL = "-wal"
+SHARED_MEMORY = "-shm"
+JOURNAL = "-journal"
 _SMALLEST_DATABASE = 512
 
 
@@ -19,7 +21,7 @@ class LockedError(StorageError):
 
 
 def beside(path: Path, suffix: str) -> Path:
-    """One of the files that SQLite keeps next to a database. It follows a symbolic link to find the place."""
+    """Return the path of a file that SQLite keeps next to a database, following any symbolic link."""
     return Path(os.path.realpath(path) + suffix)
 
 
@@ -43,7 +45,7 @@ def make_private(path: Path) -> bool:
 
 
 def stored_versions(connection: sqlite3.Connection, path: Path) -> dict[str, int]:
-    """The version of each schema in the database. Raises InputError if it is another program's."""
+    """Return the version of each schema in the database. Raises InputError if it is another program's."""
     # SQLite takes a file of one byte for an empty database, and would write over it.
     if 0 < path.stat().st_size < _SMALLEST_DATABASE:
         raise damaged(path, "file is not a database")
@@ -86,4 +88,5 @@ def describe_lock(path: Path) -> str:
 
 
 def damaged(path: Path, cause: str) -> StorageError:
+    """Return the error for a database that can't be trusted."""
     return StorageError(f"{path} is damaged: {cause}", "restore it, or use another --state")

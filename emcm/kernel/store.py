@@ -1,8 +1,12 @@
-"""One SQLite file, behind one ordered queue of writes.
+"""The state of a fleet: one SQLite file, behind one ordered queue of writes.
 
-A write commits at the next tick of fleet time. Under a paced clock it reaches the disk then.
-In virtual time, committed rows gather, the newest of each key only, and reach the disk in one
-transaction: when there are many, and before any read.
+Each writer, such as an endpoint, has a `Journal`. A write goes through three stages:
+
+1. **Queued.** It belongs to the current tick of 20 ms. If its writer loses power now, it is lost.
+2. **Committed**, when that tick ends. Whatever waited for it, such as an acknowledgement, may go on.
+3. **On disk.** In a live fleet this comes before the waiters go on. In virtual time nobody outside can see
+   them act, so committed rows gather, the newest of each key only. They reach the disk in one transaction:
+   when there are many, and before any read.
 """
 
 import asyncio
@@ -29,7 +33,11 @@ _LOOK_FOR_LOCK_EVERY_S = 0.1
 
 
 class Table:
-    """Rows are tuples: the key's columns, then the others."""
+    """The statements that select, replace and delete the rows of one SQL table.
+
+    `key` and `others` are column names, separated by spaces. A row is a tuple: the key's columns, then the
+    others.
+    """
 
     def __init__(self, name: str, key: str, others: str) -> None:
         keys = key.split()
@@ -44,7 +52,8 @@ _KERNEL = Schema("kernel", ["CREATE TABLE fleet_time (id INTEGER PRIMARY KEY, no
 _TIME = Table("fleet_time", "id", "now_us")
 
 
-# A row, or None for a deletion; its writer; and another's write of that key, in case this one is lost.
+# A queued write has three parts: the row, or None for a deletion; the journal that wrote it; and the write
+# of that key before it, which counts if this one is lost. It is a plain tuple because there are millions.
 _Write = tuple[Row | None, "Journal", "_Write | None"]
 
 # Committed rows by table and key, with None for a deletion.
@@ -52,6 +61,8 @@ _Rows = dict[Table, dict[Row, Row | None]]
 
 
 class _Tick:
+    """The writes that will commit together, and the callbacks that wait for them."""
+
     __slots__ = ("committed", "waiters", "writes")
 
     def __init__(self) -> None:
@@ -61,7 +72,7 @@ class _Tick:
 
 
 class Journal:
-    """One writer's place in the queue. It waits for its own writes only, and can lose them."""
+    """One writer's access to the store. It waits for its own writes only, and a power cut can lose them."""
 
     __slots__ = ("_store", "_tick", "alive")
 
@@ -71,12 +82,18 @@ class Journal:
         self.alive = True
 
     def put(self, table: Table, row: Row) -> None:
+        """Queue a row, which replaces any with the same key."""
         tick = self._tick = self._store.tick or self._store.open_tick()
-        writes, key = tick.writes[table], row[: table.key_size]
-        old = writes.get(key)
-        writes[key] = row, self, (old[2] if old is not None and old[1] is self else old)
+        writes = tick.writes[table]
+        key = row[: table.key_size]
+        earlier = writes.get(key)
+        if earlier is not None and earlier[1] is self:
+            # A journal's own earlier write is lost whenever this one is, so it need not be kept.
+            earlier = earlier[2]
+        writes[key] = row, self, earlier
 
     def delete(self, table: Table, key: Row) -> None:
+        """Queue the deletion of the row with that key."""
         tick = self._tick = self._store.tick or self._store.open_tick()
         writes = tick.writes[table]
         writes[key] = None, self, writes.get(key)
@@ -89,6 +106,7 @@ class Journal:
             callback(*args)
 
     def committed(self) -> asyncio.Future[None]:
+        """Return a future that is done once all that was written so far is committed."""
         future = asyncio.get_running_loop().create_future()
         self.then(self._store.clock.wake, future)
         return future
@@ -99,15 +117,17 @@ class Journal:
 
 
 class Store:
+    """Commits the writes of all journals at each tick, and reads what is committed."""
+
     def __init__(self, database: Database) -> None:
         self.database = database
         self.clock = Clock()
         self.tick: _Tick | None = None
         self.stored_time_us: int | None = None
-        self.on_flush: Callable[[float], None] | None = None  # told the wall seconds that each took
+        self.on_flush: Callable[[float], None] | None = None  # given the wall seconds that each took
         self._committed: _Rows = {}
         self._flushing: asyncio.Task[None] | None = None
-        self._flush_turn = asyncio.Lock()
+        self._flush_lock = asyncio.Lock()
         self._started = False
 
     @classmethod
@@ -144,7 +164,7 @@ class Store:
         self._started = True
 
     async def read(self, sql: str, *parameters: object) -> list[Row]:
-        """Run a statement over all that is committed."""
+        """Run a query over all that is committed, and return its rows."""
         return await self.clock.run_io(partial(self._read, sql, parameters))
 
     async def prepare(self, changes: Sequence[Change]) -> None:
@@ -153,17 +173,18 @@ class Store:
         await self.database.transact(changes)
 
     def damaged(self, cause: str) -> StorageError:
-        """The error for rows that contradict each other. From here on, nothing is written to the file."""
+        """Return the error for rows that contradict each other, and write no more to the file."""
         self._started = False
         return damaged(self.database.path, cause)
 
     def settled(self) -> asyncio.Future[None]:
-        """Done once every write so far is committed, whoever made it."""
+        """Return a future that is done once every write so far is committed, whoever made it."""
         journal = Journal(self)
         journal._tick = self.tick
         return journal.committed()
 
     async def flush(self) -> None:
+        """Write all that is committed to the disk."""
         await self.clock.run_io(self._flush)
 
     async def flush_unless_locked(self) -> None:
@@ -184,24 +205,29 @@ class Store:
             await self.database.close()
 
     def open_tick(self) -> _Tick:
+        """Begin a tick, which commits at the next multiple of `TICK_US`."""
         self.tick = _Tick()
         self.clock.call_first_at((self.clock.now_us // TICK_US + 1) * TICK_US, self._commit)
         return self.tick
 
     def _commit(self) -> None:
-        tick, self.tick = self.tick, None
+        """End the tick: keep the writes of journals that are still alive, and release those who waited."""
+        tick = self.tick
+        self.tick = None
         assert tick is not None
         committed = self._committed
         # If a KeyboardInterrupt leaves half of the tick in `committed`, none of that may reach the disk.
-        started, self._started = self._started, False
+        started = self._started
+        self._started = False
         for table, writes in tick.writes.items():
             rows = committed.setdefault(table, {})
             for key, newest in writes.items():
                 write: _Write | None = newest
-                while write is not None and not write[1].alive:
-                    write = write[2]
-                if write is not None:
-                    rows[key] = write[0]
+                while write is not None:
+                    row, journal, write = write
+                    if journal.alive:
+                        rows[key] = row
+                        break
         self._started = started
         tick.writes.clear()
         if self.clock.paced:
@@ -216,14 +242,16 @@ class Store:
         self._release(tick, _LIVE_WAITERS_PER_TURN)
 
     def _release(self, tick: _Tick, most: int) -> None:
+        """Call up to `most` waiters. The rest follow later in this instant, so callers are answered."""
         waiters = tick.waiters
         # Until the last slice, whoever comes to wait queues behind the others.
-        tick.committed = last = len(waiters) <= most
+        is_last_slice = len(waiters) <= most
+        tick.committed = is_last_slice
         for _ in range(min(most, len(waiters))):
             journal, callback, args = waiters.popleft()
             if journal.alive:
                 callback(*args)
-        if not last:
+        if not is_last_slice:
             self.clock.call_at_end_of_instant(partial(self._release, tick, most))
 
     async def _read(self, sql: str, parameters: Row) -> list[Row]:
@@ -232,26 +260,29 @@ class Store:
 
     async def _flush(self) -> None:
         """Write the committed rows and the time as one transaction. After a failure, the next tries again."""
-        async with self._flush_turn:
-            now_us, began_us = self.clock.now_us, monotonic_us()
+        async with self._flush_lock:
+            now_us = self.clock.now_us
+            began_us = monotonic_us()
             if not self._started or (not self._committed and now_us == self.stored_time_us):
                 return
-            batch, self._committed = self._committed, {}
+            rows_to_write = self._committed
+            self._committed = {}
             try:
-                await self.database.transact([(_TIME.put, [(0, now_us)]), *_changes_of(batch)])
+                await self.database.transact([(_TIME.put, [(0, now_us)]), *_changes_of(rows_to_write)])
             except BaseException:
                 for table, newer_rows in self._committed.items():
-                    batch.setdefault(table, {}).update(newer_rows)
-                self._committed = batch
+                    rows_to_write.setdefault(table, {}).update(newer_rows)
+                self._committed = rows_to_write
                 raise
             self.stored_time_us = now_us
         if self.on_flush is not None:
             self.on_flush((monotonic_us() - began_us) / SECOND)
 
 
-def _changes_of(batch: _Rows) -> list[Change]:
+def _changes_of(rows_to_write: _Rows) -> list[Change]:
+    """Return the statements that write and delete these rows."""
     changes: list[Change] = []
-    for table, rows in batch.items():
+    for table, rows in rows_to_write.items():
         kept = [row for row in rows.values() if row is not None]
         if kept:
             changes.append((table.put, kept))

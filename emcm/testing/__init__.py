@@ -1,1 +1,1 @@
-"""The pytest plugin."""
+"""The pytest plugin, which gives users' own tests a fleet and an emulated meter as fixtures."""

@@ -34,16 +34,8 @@ def emcm_meter() -> Iterator[Callable[..., str]]:
     with ExitStack() as stack:
 
         def start(profile: str | Path = "generic", *flags: str) -> str:
-            command = [
-                sys.executable,
-                "-m",
-                "emcm",
-                "meter",
-                "serve",
-                "--pty",
-                f"--profile={profile}",
-                *flags,
-            ]
+            fleetctl = [sys.executable, "-m", "emcm"]
+            command = [*fleetctl, "meter", "serve", "--pty", f"--profile={profile}", *flags]
             server = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
             stack.callback(server.terminate)
             assert server.stdout is not None
