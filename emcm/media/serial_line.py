@@ -10,6 +10,10 @@ _BYTE_US = byte_time_us(DEFAULT_BAUD)
 
 
 class FarEnd(Protocol):
+    """What is at the other end of the line: an emulated meter's port. Each call returns the bytes that it
+    sends.
+    """
+
     @property
     def deadline_us(self) -> int | None: ...
 
@@ -19,6 +23,12 @@ class FarEnd(Protocol):
 
 
 class MemoryLine:
+    """A `Line` to an emulated meter in the same process.
+
+    Its own `now_us` runs ahead of the fleet's clock, by the time that the bytes would take. `settle` lets the
+    clock catch up, and has to be awaited before anyone else can see a result.
+    """
+
     __slots__ = ("_byte_us", "_clock", "_far_end", "_unread", "baud", "now_us")
 
     name = "the in-memory line"
@@ -27,7 +37,8 @@ class MemoryLine:
         self._clock = clock
         self._far_end = far_end
         self._unread = b""
-        self.baud, self._byte_us = DEFAULT_BAUD, _BYTE_US
+        self.baud = DEFAULT_BAUD
+        self._byte_us = _BYTE_US
         self.now_us = 0
 
     @property
@@ -37,7 +48,8 @@ class MemoryLine:
     async def open(self) -> None:
         await self.settle()
         self._unread = b""
-        self.baud, self._byte_us = DEFAULT_BAUD, _BYTE_US
+        self.baud = DEFAULT_BAUD
+        self._byte_us = _BYTE_US
 
     def write(self, data: bytes) -> None:
         if data:
@@ -51,13 +63,15 @@ class MemoryLine:
     async def read(self, until_us: int) -> bytes:
         while not self._unread and self.now_us < until_us:
             await self._pass_time(until_us)
-        data, self._unread = self._unread, b""
+        data = self._unread
+        self._unread = b""
         if data:
             self.now_us += TURNAROUND_US + len(data) * self._byte_us
         return data
 
     async def set_baud(self, baud: int) -> None:
-        self.baud, self._byte_us = baud, byte_time_us(baud)
+        self.baud = baud
+        self._byte_us = byte_time_us(baud)
 
     async def settle(self) -> None:
         clock = self._clock
@@ -78,6 +92,7 @@ class MemoryLine:
         """The meter is left to notice the silence."""
 
     async def _pass_time(self, until_us: int) -> None:
+        """Wait in line time until `until_us`, or until the far end's next timeout if that is sooner."""
         deadline_us = self._far_end.deadline_us
         if deadline_us is not None and deadline_us <= until_us:
             self.now_us = max(self.now_us, deadline_us)
@@ -90,7 +105,11 @@ class MemoryLine:
 
 @final
 class QuickLine(MemoryLine):
-    """The same bytes at the same times, in fewer calls: an ACK crosses with the packet that follows it."""
+    """A `MemoryLine` that carries the same bytes at the same times, in fewer calls.
+
+    An ACK is held back, and crosses with the packet that follows it. `ask` returns the answer at once, with
+    no await.
+    """
 
     __slots__ = ("_ack_us",)
 

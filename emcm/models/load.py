@@ -19,10 +19,16 @@ Energy = tuple[int, int]
 _SLOT_S = 900
 _SLOTS = DAY_S // _SLOT_S
 _LEAP_CYCLE_DAYS = 1461
+# What solar panels export on an average day, as a share of the customer's daily use.
+_EXPORTED_SHARE = 0.35
 
 
-class _Shape:
-    """Weights by hour; then percentages by weekday, from Thursday as 1970 began, and by month."""
+class _LoadShape:
+    """How one kind of customer's use is spread over the day, the week and the year.
+
+    `hours` are 24 weights. `weekdays` are percentages from Thursday on, as 1970 began on one, and `months`
+    are percentages from January on.
+    """
 
     def __init__(self, hours: str, weekdays: str, months: str) -> None:
         by_hour, by_weekday, by_month = (
@@ -30,50 +36,52 @@ class _Shape:
         )
         self._day = [total / sum(by_hour) for total in accumulate([0, *by_hour, 0])]
         self._week = list(accumulate([0, *by_weekday]))
-        self._years = list(
-            accumulate(
-                [0, *(by_month[day * 48 // _LEAP_CYCLE_DAYS % 12] - 100 for day in range(_LEAP_CYCLE_DAYS))]
-            )
-        )
+        month_of_day = (day * 48 // _LEAP_CYCLE_DAYS % 12 for day in range(_LEAP_CYCLE_DAYS))
+        self._years = list(accumulate([0, *(by_month[month] - 100 for month in month_of_day)]))
 
     def total(self, key: int, time_s: int, today: list[float]) -> float:
-        """In average days' worth since 1970. `today` keeps the last day asked for, its start and its use."""
+        """Return the use since 1970, in average days' worth.
+
+        `today` is the caller's cache: the last day asked for, the total at its start, and its use.
+        """
         day, second = divmod(time_s, DAY_S)
         slot, into = divmod(second, _SLOT_S)
-        share = self._share(key, day, slot)
+        share = self._share_of_day(key, day, slot)
         if into:
-            share += (self._share(key, day, slot + 1) - share) * into / _SLOT_S
+            share += (self._share_of_day(key, day, slot + 1) - share) * into / _SLOT_S
         if not today or today[0] != day:
-            before = self._before(key, day)
-            today[:] = day, before, self._before(key, day + 1) - before
+            before = self._total_before(key, day)
+            today[:] = day, before, self._total_before(key, day + 1) - before
         return today[1] + today[2] * share
 
-    def _before(self, key: int, day: int) -> float:
+    def _total_before(self, key: int, day: int) -> float:
+        """Return the use from 1970 to the start of a day."""
         weeks, weekday = divmod(day, 7)
         cycles, rest = divmod(day, _LEAP_CYCLE_DAYS)
         percent = weeks * self._week[7] + self._week[weekday] + cycles * self._years[-1] + self._years[rest]
         return percent / 100 + 0.15 * draw(key + 1, day)
 
-    def _share(self, key: int, day: int, slot: int) -> float:
+    def _share_of_day(self, key: int, day: int, slot: int) -> float:
+        """Return the share of a day's use that comes before one of its quarter hours."""
         moved = slot + 0.7 * (draw(key, day * _SLOTS + slot) - 0.5) if slot % _SLOTS else slot
         hour = int(moved / 4)
         return self._day[hour] + (self._day[hour + 1] - self._day[hour]) * (moved / 4 - hour)
 
 
-_HOME = "97 97 107 108 97 97 97", "115 108 92 82 86 110 128 126 100 82 84 107"
-_WORK = "115 112 70 58 115 115 115", "102 100 94 92 98 108 116 116 104 92 90 98"
-# Without panels, and with them.
+_HOME_WEEK_AND_YEAR = "97 97 107 108 97 97 97", "115 108 92 82 86 110 128 126 100 82 84 107"
+_WORK_WEEK_AND_YEAR = "115 112 70 58 115 115 115", "102 100 94 92 98 108 116 116 104 92 90 98"
+# For each kind of customer: without solar panels, and with them.
 _DELIVERED = {
     "residential": (
-        _Shape("6 5 5 5 5 6 9 12 11 9 8 8 8 8 8 9 11 15 18 18 16 14 11 8", *_HOME),
-        _Shape("6 5 5 5 5 6 9 11 7 3 0 0 0 0 0 3 7 14 18 18 16 14 11 8", *_HOME),
+        _LoadShape("6 5 5 5 5 6 9 12 11 9 8 8 8 8 8 9 11 15 18 18 16 14 11 8", *_HOME_WEEK_AND_YEAR),
+        _LoadShape("6 5 5 5 5 6 9 11 7 3 0 0 0 0 0 3 7 14 18 18 16 14 11 8", *_HOME_WEEK_AND_YEAR),
     ),
     "commercial": (
-        _Shape("5 5 5 5 5 6 8 12 16 18 19 19 19 19 19 18 17 14 10 8 7 6 5 5", *_WORK),
-        _Shape("5 5 5 5 5 6 8 11 11 6 0 0 0 0 0 6 12 13 10 8 7 6 5 5", *_WORK),
+        _LoadShape("5 5 5 5 5 6 8 12 16 18 19 19 19 19 19 18 17 14 10 8 7 6 5 5", *_WORK_WEEK_AND_YEAR),
+        _LoadShape("5 5 5 5 5 6 8 11 11 6 0 0 0 0 0 6 12 13 10 8 7 6 5 5", *_WORK_WEEK_AND_YEAR),
     ),
 }
-_RECEIVED = _Shape(
+_RECEIVED = _LoadShape(
     "0 0 0 0 0 0 0 0 0 0 6 9 10 9 6 0 0 0 0 0 0 0 0 0",
     "100 100 100 100 100 100 100",
     "55 72 98 120 136 142 142 130 110 86 60 49",
@@ -82,11 +90,13 @@ _RECEIVED = _Shape(
 
 @dataclass(frozen=True, slots=True)
 class Load:
+    """One customer's load. `key` seeds its chance, so that no two customers are alike."""
+
     key: int
     daily_wh: float
     # From UTC to the customer's standard time.
     zone_s: int
-    delivered: _Shape
+    delivered: _LoadShape
     has_solar: bool
     # What was worked out last, as a meter that is read often asks for it again.
     _days: tuple[list[float], list[float]] = field(default_factory=lambda: ([], []), compare=False)
@@ -94,28 +104,34 @@ class Load:
 
     @classmethod
     def of(cls, service: ElectricService, key: int, zone_s: int) -> "Load":
+        """Draw a customer's load, around the averages of a profile's service."""
         has_solar = draw(key, -1) < service.solar_share
         daily_wh = 1000 * service.daily_kwh * (0.5 + draw(key, -2))
         return cls(key, daily_wh, zone_s, _DELIVERED[service.load][has_solar], has_solar)
 
     @property
     def traits(self) -> tuple[int, float, str, bool]:
+        """What makes this load what it is, as plain values for storing."""
         kind = next(name for name, shapes in _DELIVERED.items() if self.delivered in shapes)
         return self.key, self.daily_wh, kind, self.has_solar
 
     def having(self, key: int, daily_wh: float, kind: str, has_solar: bool) -> "Load":
+        """Return a load in this time zone with those `traits`."""
         return Load(key, daily_wh, self.zone_s, _DELIVERED[kind][has_solar], has_solar)
 
     def energy(self, time_s: int) -> Energy:
-        """Since 1970, had the supply never been off."""
+        """Return the energy from 1970 to `time_s`, had the power never been off."""
         recent = self._recent
-        if (known := recent.get(time_s)) is None:
-            if len(recent) > 2:
-                del recent[next(iter(recent))]
-            local_s = time_s + self.zone_s
-            delivered = self.daily_wh * self.delivered.total(self.key, local_s, self._days[0])
-            received = self.has_solar and 0.35 * self.daily_wh * _RECEIVED.total(
-                self.key + 2, local_s, self._days[1]
-            )
-            known = recent[time_s] = int(delivered), int(received)
-        return known
+        known = recent.get(time_s)
+        if known is not None:
+            return known
+        if len(recent) > 2:
+            del recent[next(iter(recent))]
+        local_s = time_s + self.zone_s
+        delivered = self.daily_wh * self.delivered.total(self.key, local_s, self._days[0])
+        received = 0.0
+        if self.has_solar:
+            received = _EXPORTED_SHARE * self.daily_wh * _RECEIVED.total(self.key + 2, local_s, self._days[1])
+        energy = int(delivered), int(received)
+        recent[time_s] = energy
+        return energy

@@ -7,13 +7,13 @@ from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.c1219.config import TableFormats
 from emcm.protocols.c1219.layouts import Layouts
 
-# The clearance of a meter's main password, and of everyone when it has none.
+# The access level of a meter's main password, and of everyone when it has none.
 TOP_LEVEL = 255
 
 
 @dataclass(frozen=True, slots=True)
 class TableGuard:
-    """What stands between a session and a table, beyond the password that all but ST0 and ST1 need."""
+    """What a session needs before it may read or write one table. Levels are those of passwords."""
 
     read_level: int = 1
     write_level: int = 1
@@ -42,6 +42,8 @@ class ElectricService:
 
 @dataclass(frozen=True, slots=True)
 class RelayConfig:
+    """A meter's relays, and the flags that show their state."""
+
     # The first `count` of ST112's control points are switches, and the first of those carries the load.
     count: int
     closed_level: int
@@ -54,13 +56,16 @@ class RelayConfig:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Profile:
+    """One model of meter: its tables when new, its guards, and how it behaves. All such meters share it."""
+
     name: str
     mode: str | None
     config: TableFormats
-    # Over `tables`.
+    # The layouts that `tables` give.
     layouts: Layouts
     # As a new meter has them, but for ST1's serial number. Those in `live`, and ST52, are not here.
     tables: Mapping[int, bytes]
+    # The tables that the emulator works out each time that they are read.
     live: frozenset[int]
     writable: frozenset[int]
     # The tables that say what it measures, or how others are laid out.

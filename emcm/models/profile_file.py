@@ -1,4 +1,4 @@
-"""Profile files, shipped or a user's own."""
+"""Loading a profile, shipped or a user's own, and refusing one that no meter could follow."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -30,10 +30,15 @@ _LARGEST_ZONE_MINUTES = 14 * 60
 
 
 def load_profile(name: str, folder: Path = Path(), mode: str | None = None) -> Profile:
-    """A shipped profile by its name, or a file by its path from `folder`. `kv2c:demand` chooses a mode."""
+    """Load a shipped profile by its name, or a file by its path from `folder`.
+
+    `kv2c:demand` chooses a mode of a shipped one. Raises InputError, with the file and line, for a bad
+    profile.
+    """
     base, _, suffix = name.lower().partition(":")
     if base in shipped_profiles():
-        name, mode = base, mode or suffix or None
+        name = base
+        mode = mode or suffix or None
     layers = read_layers(name, folder, mode)
     profile = _build(storable(name), layers)
     _check(profile, layers)
@@ -41,8 +46,11 @@ def load_profile(name: str, folder: Path = Path(), mode: str | None = None) -> P
 
 
 def _build(name: str, layers: Layers) -> Profile:
-    given, built = layers.settings, TableBuilder(layers)
-    forms, config = built.forms, built.layouts.config
+    """Make the profile that the merged files describe."""
+    given = layers.settings
+    built = TableBuilder(layers)
+    forms = built.forms
+    config = built.layouts.config
     guards = {table: _guard(table, form) for table, form in forms.items()}
     # A clone's ST0 says what is writable, unless a table's own key does.
     writable = {
@@ -50,6 +58,9 @@ def _build(name: str, layers: Layers) -> Profile:
         for table, form in forms.items()
         if (form.writable if "writable" in form.model_fields_set else table in config.writable)
     }
+    zone_minutes = given.zone_offset_minutes
+    if zone_minutes is None:
+        zone_minutes = _own_zone(built.layouts)
     return Profile(
         name=name,
         mode=layers.mode,
@@ -86,9 +97,7 @@ def _build(name: str, layers: Layers) -> Profile:
         price_tier=given.price_tier,
         quality_log=given.quality_log,
         quality_switch=given.quality_switch,
-        zone_offset_minutes=_own_zone(built.layouts)
-        if given.zone_offset_minutes is None
-        else given.zone_offset_minutes,
+        zone_offset_minutes=zone_minutes,
         max_packet_size=given.max_packet_size,
         max_packets=given.max_packets,
     )
@@ -96,15 +105,18 @@ def _build(name: str, layers: Layers) -> Profile:
 
 def _guard(table: int, form: TableForm) -> TableGuard:
     is_open = table in _OPEN_TABLES and "read_level" not in form.model_fields_set
-    refusal = (
-        ResponseCode(REFUSALS[form.refuse]) if form.refuse else ResponseCode.IAR if form.disabled else None
-    )
+    refusal = None
+    if form.refuse:
+        refusal = ResponseCode(REFUSALS[form.refuse])
+    elif form.disabled:
+        refusal = ResponseCode.IAR
     return TableGuard(
         0 if is_open else form.read_level, form.write_level, form.read_after, form.write_after, refusal
     )
 
 
 def _own_zone(layouts: Layouts) -> int | None:
+    """Return the meter's own minutes east of UTC, if ST53 gives a possible number."""
     with suppress(LayoutError):
         minutes = layouts.value(ids.TIME_OFFSET, "STD_TIME_ZONE_OFFSET")
         if minutes is not None and abs(minutes) <= _LARGEST_ZONE_MINUTES:
@@ -113,6 +125,7 @@ def _own_zone(layouts: Layouts) -> int | None:
 
 
 def _check(profile: Profile, layers: Layers) -> None:
+    """Refuse a profile whose keys name tables, procedures or fields that it lacks."""
     for table, guard in profile.guards.items():
         for procedure in (guard.read_after, guard.write_after):
             if procedure is not None and procedure not in profile.config.procedures:
@@ -149,6 +162,7 @@ def _check(profile: Profile, layers: Layers) -> None:
 
 
 def _check_live(profile: Profile, table: int) -> None:
+    """Raise LayoutError if the emulator can't work this table out."""
     if table in profile.writable:
         raise LayoutError("it is writable", "choose one")
     if table < MANUFACTURER and table not in _CAN_LIVE:

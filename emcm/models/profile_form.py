@@ -58,6 +58,8 @@ _LAST_NUMBER = 255 * 8 - 1
 
 
 def _listable(parse: Callable[[str], int]) -> Callable[[str], int]:
+    """Wrap a parser of table or procedure ids, so that it refuses numbers too high for ST0 to list."""
+
     def listable(text: str) -> int:
         if (number := parse(text)) & MAX_NUMBER > _LAST_NUMBER:
             raise InputError(f"ST0 can't list {text}", f"use numbers up to {_LAST_NUMBER}")
@@ -66,8 +68,8 @@ def _listable(parse: Callable[[str], int]) -> Callable[[str], int]:
     return listable
 
 
-def _keys(parse: Callable[[str], int]) -> BeforeValidator:
-    """Refuses two spellings of one key."""
+def _distinct_keys(parse: Callable[[str], int]) -> BeforeValidator:
+    """Make a validator that refuses two spellings of one key in a mapping."""
 
     def check(given: Any) -> Any:
         seen = set()
@@ -104,13 +106,16 @@ def _duration(low_us: int, high_us: int) -> BeforeValidator:
     return typed(parse)
 
 
-_parse_table, _parse_procedure = _listable(parse_table), _listable(parse_procedure)
+_parse_table = _listable(parse_table)
+_parse_procedure = _listable(parse_procedure)
 _Table = Annotated[int, typed(_parse_table)]
 _Procedure = Annotated[int, typed(_parse_procedure)]
 _Level = Annotated[int, between(0, TOP_LEVEL)]
 
 
 class TableForm(Form):
+    """One entry of `tables`: the table's content, and who may read and write it."""
+
     hex: Hex = b""
     size: Annotated[int | None, between(1, MAX_TABLE_SIZE)] = None
     fill: Byte = 0
@@ -134,11 +139,12 @@ class TableForm(Form):
         return self
 
     def content(self) -> bytes:
+        """Return the bytes that are given, filled up to the size."""
         return self.hex.ljust(self.size or 0, bytes((self.fill,)))
 
 
 class ProfileKeys(Form):
-    """What a file, and each of its modes, can say."""
+    """The keys that a profile file, and each of its modes, can have."""
 
     manufacturer: Annotated[str, _text(4)] = "EMCM"
     model: Annotated[str, _text(8)] = "CUSTOM"
@@ -182,11 +188,15 @@ class ProfileKeys(Form):
     relay_flags: dict[Annotated[str, one_of("open", "armed", "arm_expired")], Text] = {}
     point_flags: dict[Byte, Text] = {}
 
-    actions: Annotated[dict[_Procedure, Annotated[str, one_of(*ACTIONS)]], _keys(_parse_procedure)] = {}
-    tables: Annotated[dict[_Table, TableForm], _keys(_parse_table)] = {}
+    actions: Annotated[
+        dict[_Procedure, Annotated[str, one_of(*ACTIONS)]], _distinct_keys(_parse_procedure)
+    ] = {}
+    tables: Annotated[dict[_Table, TableForm], _distinct_keys(_parse_table)] = {}
 
 
 class ProfileForm(ProfileKeys):
+    """A whole profile file."""
+
     format: Annotated[int, format_version(FORMAT)] = FORMAT
     extends: Name | None = None
     layouts: Annotated[

@@ -1,4 +1,4 @@
-"""A profile file, the files that it extends and its mode, laid over each other."""
+"""Merging a profile file with the files that it extends, and with its chosen mode. Later layers win."""
 
 import os
 from dataclasses import dataclass
@@ -25,6 +25,8 @@ _CONTENT = frozenset(("hex", "size", "fill", "live"))
 
 @dataclass(frozen=True, slots=True)
 class Layer:
+    """The keys of one file or of one mode, and where they stand in the YAML, for errors."""
+
     form: ProfileKeys
     tree: YamlTree
     place: Place = ()
@@ -37,19 +39,21 @@ class Layer:
 
 
 class Layers:
+    """All the layers of a profile. `settings` is their merged keys."""
+
     def __init__(self, files: list[Layer], catalog: LayoutCatalog, mode: str | None) -> None:
         forms = [layer.form for layer in files if isinstance(layer.form, ProfileForm)]
         self.catalog = catalog
-        self.mode = mode or next((form.mode for form in reversed(forms) if form.mode), None)
-        self.mode = self.mode and self.mode.lower()
+        files_mode = next((form.mode for form in reversed(forms) if form.mode), None)
+        chosen_mode = mode or files_mode
+        self.mode = chosen_mode.lower() if chosen_mode else None
         self._layers: list[Layer] = []
         for layer, form in zip(files, forms, strict=True):
             chosen = [name for name in form.modes if name.lower() == self.mode]
-            self._layers += [
-                layer,
-                *(Layer(form.modes[name], layer.tree, ("modes", name)) for name in chosen),
-            ]
-        if self.mode and len(self._layers) == len(files):
+            self._layers.append(layer)
+            self._layers += [Layer(form.modes[name], layer.tree, ("modes", name)) for name in chosen]
+        no_file_has_the_mode = len(self._layers) == len(files)
+        if self.mode and no_file_has_the_mode:
             names = [name for form in forms for name in form.modes]
             cause = f"the profile has no mode {quoted(self.mode)}"
             fix = suggest(self.mode, names) if names else "leave the mode out"
@@ -57,7 +61,7 @@ class Layers:
         self.settings = self._merged()
 
     def fields(self, table: int) -> list[tuple[YamlTree, Place, dict[str, Any]]]:
-        """Each layer's `fields` for a table, since the last one that gave its content afresh."""
+        """Return each layer's `fields` for a table, since the last layer that gave its content afresh."""
         found: list[tuple[YamlTree, Place, dict[str, Any]]] = []
         for layer in self._layers:
             if (given := layer.form.tables.get(table)) is not None:
@@ -68,7 +72,7 @@ class Layers:
         return found
 
     def error(self, key: str | int, cause: str, fix: str) -> InputError:
-        """At the last place that gives a key, or a table."""
+        """Make an error that points at the last place to give a key, or a table."""
         for layer in reversed(self._layers):
             if isinstance(key, int) and key in layer.form.tables:
                 return layer.tree.error(layer.table_place(key), cause, fix)
@@ -84,7 +88,7 @@ class Layers:
                 value = getattr(layer.form, key)
                 changes[key] = changes.get(key, {}) | value if isinstance(value, dict) else value
             for table, given in layer.form.tables.items():
-                tables[table] = _over(tables[table], given) if table in tables else given
+                tables[table] = _merge_table(tables[table], given) if table in tables else given
                 if given.absent:
                     del tables[table]
         return ProfileKeys().model_copy(update=changes | {"tables": tables})
@@ -99,8 +103,13 @@ def read_layers(name: str, folder: Path, mode: str | None) -> Layers:
     return Layers(files, catalog, mode)
 
 
-def _over(old: TableForm, new: TableForm) -> TableForm:
-    dropped = _CONTENT if _starts_afresh(new) else {"live"} if new.fields else set()
+def _merge_table(old: TableForm, new: TableForm) -> TableForm:
+    """Lay one layer's keys for a table over those of the layers below it."""
+    dropped: frozenset[str] = frozenset()
+    if _starts_afresh(new):
+        dropped = _CONTENT
+    elif new.fields:
+        dropped = frozenset({"live"})
     kept = old.model_fields_set - dropped - new.model_fields_set
     return new.model_copy(update={key: getattr(old, key) for key in kept})
 
@@ -110,6 +119,7 @@ def _starts_afresh(given: TableForm) -> bool:
 
 
 def _read(name: str, folder: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], LayoutCatalog]:
+    """Return the layers of a profile, its bases first, and their layouts. `extending` finds loops."""
     if name.lower() in shipped_profiles():
         return _read_shipped(name.lower())
     path = folder / name
@@ -127,6 +137,7 @@ def _read_shipped(name: str) -> tuple[list[Layer], LayoutCatalog]:
 
 
 def _read_file(path: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], LayoutCatalog]:
+    """Read one profile file, with the file that it extends and its layout files."""
     tree = parse_yaml(read_text(path, MAX_PROFILE_BYTES), str(path))
     form = fill(ProfileForm, tree)
     files: list[Layer] = []

@@ -45,6 +45,12 @@ _FOR_PENDING = range(12, 16)
 
 
 class TableBuilder:
+    """Builds the bytes of each table of a profile. The result is in `tables`, with their `layouts`.
+
+    ST0 comes first, as every layout depends on it. A table is its given bytes, or else a blank one, with its
+    `fields` set.
+    """
+
     def __init__(self, layers: Layers) -> None:
         self._layers = layers
         self._settings = settings = layers.settings
@@ -53,7 +59,7 @@ class TableBuilder:
         self.layouts = Layouts(self.tables, layers.catalog)
         self._total_size = 0
         self._check_keys()
-        if not self._given(ids.GENERAL_CONFIG):
+        if not self._given_bytes(ids.GENERAL_CONFIG):
             self.forms = dict.fromkeys((*_ALWAYS, *_CLOCK), TableForm()) | self.forms
             if not settings.time_format:
                 self.forms = {table: form for table, form in self.forms.items() if table not in _NEED_A_CLOCK}
@@ -69,36 +75,39 @@ class TableBuilder:
             if table in self.forms and table not in self.tables and not self._is_unstored(table):
                 self._build(table)
 
-    def _given(self, table: int) -> bytes:
+    def _given_bytes(self, table: int) -> bytes:
         return self.forms[table].content() if table in self.forms else b""
 
     def _is_unstored(self, table: int) -> bool:
+        """Say whether a table has no bytes to build: it is live, the clock, or refused and empty."""
         form = self.forms[table]
         if form.disabled or form.refuse:
             return not form.content() and not self._layers.fields(table)
         return form.live or table == ids.CLOCK
 
     def _check_keys(self) -> None:
+        """Refuse keys that would have no effect, and content for the secret tables or the clock."""
         layers = self._layers
         for table, keys in _MADE_FROM.items():
-            for key in keys.split() if self._given(table) else ():
+            for key in keys.split() if self._given_bytes(table) else ():
                 if key in self._settings.model_fields_set:
                     cause = f"'{key}' has no effect, as {table_name(table)} is given as bytes"
                     raise layers.error(key, cause, f"remove it, and change {table_name(table)}'s fields")
         for table in _SECRETS:
             if table in self.forms and (self.forms[table].hex or layers.fields(table)):
                 raise layers.error(table, f"{table_name(table)} holds secrets", "give it only a size")
-        if self._given(ids.CLOCK) or layers.fields(ids.CLOCK):
+        if self._given_bytes(ids.CLOCK) or layers.fields(ids.CLOCK):
             raise layers.error(ids.CLOCK, "ST52 is the running clock", "remove its content")
 
     def _build(self, table: int) -> None:
+        """Build one table, and add it to `tables`."""
         try:
             form = self.forms[table]
             is_empty = "hex" in form.model_fields_set and not form.hex and not form.size
             data = form.content() or (b"" if is_empty else self._blank(table))
             for tree, place, fields in self._layers.fields(table):
                 for key, value in fields.items():
-                    data = self._set(data, root(self.layouts, table, data), {key: value}, tree, place)
+                    data = self._set_field(data, root(self.layouts, table, data), {key: value}, tree, place)
                     # The field may have been one that sizes the table.
                     data = data.ljust(self._size(table, data), b"\0")
             if table == ids.GENERAL_CONFIG:
@@ -124,11 +133,14 @@ class TableBuilder:
                 f"{table_name(table)} has no bytes and no layout",
                 "give it a size or hex, or name its layout file",
             )
-        self._size(table, values := self._first_values(table))
+        values = self._first_values(table)
+        self._size(table, values)  # refuses a huge table before it is made
         return self.layouts.encode(table, values)
 
     def _first_values(self, table: int) -> Values:
-        given, zone = self._settings, self._settings.zone_offset_minutes
+        """Return the fields that a blank table takes from the keys of the profile."""
+        given = self._settings
+        zone = self._settings.zone_offset_minutes
         match table:
             case ids.GENERAL_CONFIG:
                 return self._general_config()
@@ -152,13 +164,15 @@ class TableBuilder:
         return {}
 
     def _general_config(self) -> Values:
-        given, status = self._settings, self._given(ids.STATUS)
+        """Return ST0's fields, from the keys of the profile and the tables that it has."""
+        given = self._settings
+        status = self._given_bytes(ids.STATUS)
         if status and not 4 <= len(status) <= 4 + 255:
             raise self._layers.error(ids.STATUS, "ST3 has the wrong size", "give it 4 to 259 bytes")
         writable = [ids.PROCEDURE, *(table for table, form in self.forms.items() if form.writable)]
         sets = {
-            **_sets("TBLS_USED", self.forms),
-            **_sets("PROC_USED", [*self._standard_procedures(), *given.actions]),
+            **_st0_sets("TBLS_USED", self.forms),
+            **_st0_sets("PROC_USED", [*self._standard_procedures(), *given.actions]),
         }
         return {
             "FORMAT_CONTROL_1": {"DATA_ORDER": given.byte_order == "big", "CHAR_FORMAT": 1},
@@ -178,7 +192,7 @@ class TableBuilder:
             "NBR_PENDING": given.max_pending,
             **{f"DIM_{name}": max(members, default=0) // 8 + 1 for name, members in sets.items()},
             **sets,
-            **_sets("TBLS_WRITE", writable),
+            **_st0_sets("TBLS_WRITE", writable),
         }
 
     def _standard_procedures(self) -> list[int]:
@@ -192,14 +206,17 @@ class TableBuilder:
             and (procedure not in _FOR_PENDING or self._settings.max_pending)
         ]
 
-    def _set(self, data: bytes, place: FieldLocation, value: Any, tree: YamlTree, at: YamlPlace) -> bytes:
+    def _set_field(
+        self, data: bytes, place: FieldLocation, value: Any, tree: YamlTree, at: YamlPlace
+    ) -> bytes:
+        """Return `data` with a field set to a value from the YAML, which may be a mapping or a list."""
         try:
             if isinstance(value, dict):
                 for key, inner in value.items():
-                    data = self._set(data, _find(place, key, tree, (*at, key)), inner, tree, (*at, key))
+                    data = self._set_field(data, _find(place, key, tree, (*at, key)), inner, tree, (*at, key))
             elif isinstance(value, list) and isinstance(place.shape, Array):
                 for number, inner in enumerate(value):
-                    data = self._set(
+                    data = self._set_field(
                         data, _find(place, f"[{number}]", tree, (*at, number)), inner, tree, (*at, number)
                     )
             elif isinstance(value, list) and isinstance(place.shape, Set):
@@ -223,7 +240,8 @@ def _find(place: FieldLocation, steps: str, tree: YamlTree, at: YamlPlace) -> Fi
         raise error.at(tree.name, tree.line(at)) from None
 
 
-def _sets(name: str, members: Iterable[int]) -> dict[str, list[int]]:
+def _st0_sets(name: str, members: Iterable[int]) -> dict[str, list[int]]:
+    """Split ids into ST0's pair of sets: the standard's and the manufacturer's."""
     members = sorted(members)
     return {
         f"STD_{name}": [each for each in members if each < MANUFACTURER],

@@ -24,7 +24,10 @@ def clone_text(
     max_packets: int = 8,
     layouts: Iterable[str] = (),
 ) -> str:
-    """`tables` must have ST0. `refused` gives the code with which the meter refused each of the others."""
+    """Return the YAML of a profile with these tables.
+
+    `tables` must have ST0. `refused` gives the code with which the meter refused each of the others.
+    """
     lines = ["# A copy of a meter's tables. Each meter built from it gets its own serial number."]
     lines += [f"format: {FORMAT}", f"max_packet_size: {max_packet_size}", f"max_packets: {max_packets}"]
     if names := list(layouts):

@@ -26,6 +26,8 @@ _USUAL_DEMAND_S = 900, 900
 
 @dataclass(frozen=True, slots=True)
 class RegisterPlan:
+    """Which registers a meter keeps, and when it makes self reads: what ST21 and ST22 say."""
+
     summations: tuple[Quantity, ...] = ()
     # Each with 1 for a maximum, or -1 for a minimum.
     demands: tuple[tuple[Quantity, int], ...] = ()
@@ -41,6 +43,8 @@ class RegisterPlan:
 
 @dataclass(frozen=True, slots=True)
 class ProfileChannel:
+    """One channel of a load profile: what its intervals record, and what is read at the end of a block."""
+
     interval: Quantity
     reading: Quantity
     # Stored values are raw ones times this.
@@ -49,7 +53,7 @@ class ProfileChannel:
 
 @dataclass(frozen=True, slots=True)
 class ProfileRecorder:
-    """One load profile set."""
+    """How one load profile set records: what ST61 and ST62 say of it."""
 
     blocks: Array
     intervals: int
@@ -64,7 +68,10 @@ class ProfileRecorder:
 
 
 class MeterSetup:
-    """A part that makes no sense is left out, and `problems` says why, by the table that it spoils."""
+    """A meter's registers, calendar and load profile sets, as its tables program them.
+
+    A part that makes no sense is left out, and `problems` says why, by the table that it spoils.
+    """
 
     def __init__(self, profile: Profile, layouts: Layouts) -> None:
         self.layouts = layouts
@@ -81,13 +88,14 @@ class MeterSetup:
                 self.recorders[table] = recorder
 
     def setting(self, table: int, name: str) -> int:
-        """0 if the meter lacks it."""
+        """Return the number in a field, or 0 if the meter lacks it."""
         try:
             return int(self.layouts.value(table, name) or 0)
         except LayoutError:
             return 0
 
     def _part(self, table: int, build: Callable[[], T]) -> T | None:
+        """Return what `build` makes for a table, or None if the meter lacks it or it makes no sense."""
         try:
             return build() if table in self._profile.config.tables else None
         except LayoutError as error:
@@ -95,10 +103,12 @@ class MeterSetup:
             return None
 
     def _quantities(self, numbers: list[int]) -> tuple[Quantity, ...]:
-        service, known = self._profile.service, sources(self.layouts) if numbers else []
+        service = self._profile.service
+        known = sources(self.layouts) if numbers else []
         return tuple(Quantity.of(known[n], service) if n < len(known) else Quantity(service) for n in numbers)
 
     def _registers(self) -> RegisterPlan:
+        """Read which registers are kept."""
         limit = partial(self.layouts.value, ids.REGISTER_LIMITS)
         coupling = limit("SELF_READ_DEMAND_RESET")
         plan = RegisterPlan(
@@ -122,31 +132,32 @@ class MeterSetup:
         )
 
     def _present(self) -> list[tuple[Quantity, ...]]:
-        """The present demands, and the present values."""
+        """Return the quantities of the present demands, and those of the present values."""
         if ids.PRESENT_VALUES not in self._profile.live:
             return []
         return [self._quantities(numbers) for numbers in self.layouts.values(ids.PRESENT_SELECTION).values()]
 
     def _demand_interval(self) -> tuple[int, int]:
-        """Every demand follows ST13's first entry."""
+        """Return the demand's step and window in seconds. Every demand follows ST13's first entry."""
         for entry in self.layouts.value(ids.DEMAND_CONTROL, "INTERVAL_VALUE")[:1]:
             step_s = 60 * entry.get("SUB_INT", entry.get("INT_LENGTH"))
-            if not (window_s := step_s * entry.get("INT_MULTIPLIER", 1)):
+            window_s = step_s * entry.get("INT_MULTIPLIER", 1)
+            if not window_s:
                 raise LayoutError("ST13 gives a demand interval of 0 minutes")
             return step_s, window_s
         return _USUAL_DEMAND_S
 
     def _recorder(self, table: int) -> ProfileRecorder:
-        number, control = table - ids.PROFILE_DATA[0] + 1, self.layouts.values(ids.PROFILE_CONTROL)
+        """Read how the load profile set in `table` records."""
+        number = table - ids.PROFILE_DATA[0] + 1
+        control = self.layouts.values(ids.PROFILE_CONTROL)
         blocks = self.layouts.shape(table).members["LP_DATA_SETS"].shape
-        intervals, minutes = (
-            self.setting(ids.PROFILE_LIMITS, f"{name}_SET{number}")
-            for name in ("NBR_BLK_INTS", "MAX_INT_TIME")
-        )
+        intervals = self.setting(ids.PROFILE_LIMITS, f"NBR_BLK_INTS_SET{number}")
+        minutes = self.setting(ids.PROFILE_LIMITS, f"MAX_INT_TIME_SET{number}")
         selected = control[f"LP_SEL_SET{number}"]
-        scalars, divisors = (
-            control.get(f"{name}_SET{number}", [1] * len(selected)) for name in ("SCALARS", "DIVISOR")
-        )
+        unscaled = [1] * len(selected)
+        scalars = control.get(f"SCALARS_SET{number}", unscaled)
+        divisors = control.get(f"DIVISOR_SET{number}", unscaled)
         if not isinstance(blocks, Array) or not all((blocks.size, intervals, minutes, selected, *divisors)):
             raise LayoutError(f"ST61 or ST62 gives set {number} a count, an interval or a divisor of 0")
         values = self._quantities([each["LP_SOURCE_SELECT"] for each in selected])
@@ -166,7 +177,7 @@ class MeterSetup:
 
 
 def signature_text(channels: tuple[ProfileChannel, ...]) -> str:
-    """The channels, as a load profile's signature covers them.
+    """Return the channels as the text that a load profile's signature covers.
 
     Signatures are stored, and a set whose signature differs starts empty. So this text must never change,
     whatever the classes and their fields are called.
@@ -193,7 +204,10 @@ def _quantity_text(quantity: Quantity) -> str:
 
 @lru_cache(maxsize=256)
 def setup_for(profile: Profile, written: tuple[tuple[int, bytes], ...] = ()) -> MeterSetup:
-    """`written` holds those of the profile's `programming` tables that differ from a new meter's."""
+    """Return the shared setup of a meter.
+
+    `written` holds those of the profile's `programming` tables that differ from a new meter's.
+    """
     if not written:
         return MeterSetup(profile, profile.layouts)
     return MeterSetup(profile, Layouts({**profile.tables, **dict(written)}, profile.layouts.catalog))

@@ -14,12 +14,16 @@ from emcm.protocols.usi.pib import Attribute, Neighbour, Route
 
 
 class _Setting(NamedTuple):
+    """An attribute that the host may write: its allowed sizes, first value and number of entries."""
+
     sizes: range | tuple[int, ...]
     initial: bytes
     entries: int = 1
 
 
-class _Refusals(NamedTuple):
+class _RefusalCodes(NamedTuple):
+    """The status codes with which one layer of the modem refuses a request."""
+
     unsupported: int
     bad_index: int
     bad_length: int
@@ -42,24 +46,29 @@ _FLAGS = {pib.HEARD_BEACON: mesh.BEACON, pib.HEARD_BOOTSTRAP: mesh.BOOTSTRAP, pi
 _VERSIONS = (pib.STACK_VERSION, pib.ADP_VERSION, pib.MAC_VERSION, pib.REAL_TIME_MAC_VERSION)
 _VERSION = bytes([1, 4, 0, 19, 8, 1])
 _REFUSALS = {
-    "adp": _Refusals(
+    "adp": _RefusalCodes(
         AdpStatus.UNSUPPORTED_ATTRIBUTE, AdpStatus.BAD_INDEX, AdpStatus.BAD_PARAMETER, AdpStatus.READ_ONLY
     ),
-    "mac": _Refusals(
+    "mac": _RefusalCodes(
         AdpStatus.MAC_UNSUPPORTED_ATTRIBUTE,
         AdpStatus.MAC_BAD_INDEX,
         AdpStatus.MAC_BAD_PARAMETER,
         AdpStatus.MAC_READ_ONLY,
     ),
-    "lbp": _Refusals(LbpStatus.UNSUPPORTED, LbpStatus.BAD_INDEX, LbpStatus.BAD_LENGTH, LbpStatus.FAILED),
+    "lbp": _RefusalCodes(LbpStatus.UNSUPPORTED, LbpStatus.BAD_INDEX, LbpStatus.BAD_LENGTH, LbpStatus.FAILED),
 }
 _TONE_MAP = b"\x3f\0\0"
-_TMR_MINUTES, _NEIGHBOUR_MINUTES = 10, 255
+_TMR_MINUTES = 10
+_NEIGHBOUR_MINUTES = 255
 
 
 class Attributes:
+    """Answers a host's get and set requests for one modem."""
+
     def __init__(self, line: PowerLine, station: MeshStation, dialect: Dialect) -> None:
-        self._line, self._station, self._dialect = line, station, dialect
+        self._line = line
+        self._station = station
+        self._dialect = dialect
         self._written: dict[tuple[Attribute, int], bytes] = {}
         self._cleared_us = dict.fromkeys(_FLAGS, line.clock.now_us)
         station.max_hops = self.value(pib.MAX_HOPS)[0]
@@ -72,9 +81,12 @@ class Attributes:
         return self._written.get((attribute, index), _SETTINGS[attribute].initial)
 
     def set(self, request: SetRequest) -> SetConfirm:
-        attribute, refusals, status = (request.layer, request.attribute), _REFUSALS[request.layer], 0
-        special = _KEY if attribute == pib.PSK[self._dialect] else _FLAG if attribute in _FLAGS else None
-        if (setting := special or _SETTINGS.get(attribute)) is None:
+        """Store a value, or refuse it, and return the confirmation."""
+        attribute = (request.layer, request.attribute)
+        refusals = _REFUSALS[request.layer]
+        status = 0
+        setting = self._setting_for(attribute)
+        if setting is None:
             status = refusals.read_only if attribute in _MEASURED else refusals.unsupported
         elif request.index >= setting.entries:
             status = refusals.bad_index
@@ -88,12 +100,10 @@ class Attributes:
         return SetConfirm(request.layer, status, request.attribute, request.index)
 
     def get(self, request: GetRequest) -> GetConfirm:
-        """The PSK can't be read back."""
-        attribute, index, refusals = (
-            (request.layer, request.attribute),
-            request.index,
-            _REFUSALS[request.layer],
-        )
+        """Return the confirmation with a value, or with a refusal. The PSK can't be read back."""
+        attribute = (request.layer, request.attribute)
+        index = request.index
+        refusals = _REFUSALS[request.layer]
         if attribute in _SETTINGS:
             value = self.value(attribute, index) if index < _SETTINGS[attribute].entries else None
         elif attribute in _FLAGS:
@@ -107,12 +117,19 @@ class Attributes:
         overstated = 2 if attribute == pib.NEIGHBOUR_TABLE else 0
         return GetConfirm(request.layer, AdpStatus.OK, request.attribute, index, value, overstated)
 
+    def _setting_for(self, attribute: Attribute) -> _Setting | None:
+        if attribute == pib.PSK[self._dialect]:
+            return _KEY
+        if attribute in _FLAGS:
+            return _FLAG
+        return _SETTINGS.get(attribute)
+
     def _flag(self, attribute: Attribute) -> bool:
         heard = self._line.mesh.has_heard(self._station, _FLAGS[attribute], self._cleared_us[attribute])
         return heard or any(self._written.get((attribute, 0), b""))
 
     def _neighbours(self) -> list[tuple[int, int]]:
-        """The short address and link quality of each."""
+        """Return the short address and link quality of each neighbour that has joined."""
         members = (
             (other.short, lqi) for other, lqi in self._station.links.items() if other.short is not None
         )
@@ -125,7 +142,7 @@ class Attributes:
         return None
 
     def _paths(self, count: int = pib.MOST_ROUTES) -> list[Path]:
-        """To the coordinator, and to those that reach it through this station."""
+        """Return the routes to the coordinator, and to the stations that reach it through this one."""
         paths = list(filter(None, [self._line.mesh.known_path(self._station)]))
         paths += islice(self._line.mesh.descendants(self._station), min(count, pib.MOST_ROUTES) - len(paths))
         return paths
@@ -148,18 +165,18 @@ class Attributes:
 _Measure = Callable[[Attributes, int], bytes | None]
 
 
-def _number(read: Callable[[Attributes], int], size: int = 2) -> _Measure:
+def _single_number(read: Callable[[Attributes], int], size: int = 2) -> _Measure:
     return lambda attributes, index: None if index else read(attributes).to_bytes(size)
 
 
 _MEASURED: dict[Attribute, _Measure] = {
     **dict.fromkeys(_VERSIONS, lambda _, index: None if index else _VERSION),
     pib.PHY_PARAMETER: lambda _, index: _VERSION[:3] + b"\0" if index == pib.PHY_VERSION_INDEX else None,
-    pib.PAN_ID: _number(lambda self: self._if_joined(self._line.wiring.pan)),
-    pib.SHORT_ADDRESS: _number(lambda self: self._if_joined(self._station.short)),
-    pib.COST_TO_COORDINATOR: _number(Attributes._cost),
-    pib.NEIGHBOUR_COUNT: _number(lambda self: len(self._neighbours())),
-    pib.ROUTE_COUNT: _number(lambda self: len(self._paths()), 4),
+    pib.PAN_ID: _single_number(lambda self: self._if_joined(self._line.wiring.pan)),
+    pib.SHORT_ADDRESS: _single_number(lambda self: self._if_joined(self._station.short)),
+    pib.COST_TO_COORDINATOR: _single_number(Attributes._cost),
+    pib.NEIGHBOUR_COUNT: _single_number(lambda self: len(self._neighbours())),
+    pib.ROUTE_COUNT: _single_number(lambda self: len(self._paths()), 4),
     pib.NEIGHBOUR_TABLE: Attributes._neighbour,
     pib.ROUTE_TABLE: Attributes._route,
 }

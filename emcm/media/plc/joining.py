@@ -1,4 +1,6 @@
-"""A modem's side of one bootstrap."""
+"""A modem's side of one bootstrap, in which it proves its key to the coordinator and is given a short
+address.
+"""
 
 from collections.abc import Callable
 from hmac import compare_digest
@@ -15,7 +17,10 @@ _RETRY_US = 10 * SECOND
 
 
 class JoinAttempt:
-    """Calls `done` once with a status and a short address, unless it is cancelled."""
+    """One try at joining, through the neighbour `agent`.
+
+    It calls `done` once, with a status and a short address, unless it is cancelled.
+    """
 
     def __init__(
         self,
@@ -26,7 +31,10 @@ class JoinAttempt:
         wait_us: int,
         done: Callable[[AdpStatus, int], None],
     ) -> None:
-        self._line, self._station, self._agent, self._done = line, station, agent, done
+        self._line = line
+        self._station = station
+        self._agent = agent
+        self._done = done
         self._address, self._psk = identity
         self._deadline = line.clock.call_later(wait_us, self._end, AdpStatus.TIMEOUT)
         self._retry: Timer | None = None

@@ -23,10 +23,11 @@ from emcm.media.plc.topology import lay_out
 from emcm.protocols.usi.adp import AdpStatus
 from emcm.protocols.usi.pib import LOWEST_GOOD_LQI
 
+# How often a frame is sent on one hop before it is given up.
 TRIES = 6
 ROUTE_WAIT_US = 10 * SECOND
 
-# By modulation: round figures for CENELEC A.
+# Bit rates by modulation: round figures for the CENELEC A band.
 _BPS = (5_000, 20_000, 33_000, 42_000)
 
 Reply = Callable[[bytes], None]
@@ -34,6 +35,10 @@ Reply = Callable[[bytes], None]
 
 @dataclass(frozen=True, slots=True)
 class PowerLineSettings:
+    """The fleet file's keys for the line: the network's PAN id, its depth in hops, and each hop's loss and
+    delay.
+    """
+
     pan: int = 0x781D
     hops: int = 3
     loss: float = 0.0
@@ -41,22 +46,32 @@ class PowerLineSettings:
 
 
 class Beacon(NamedTuple):
+    """A joined neighbour's answer to a scan: its short address, the link's quality, and its route's cost."""
+
     agent: int
     lqi: int
     cost: int
 
 
 class PowerLine:
+    """The line that the coordinator and all modems of one G3 network share."""
+
     def __init__(self, clock: Clock, wiring: PowerLineSettings, nodes: int, seed: int) -> None:
-        self.clock, self.wiring = clock, wiring
+        self.clock = clock
+        self.wiring = wiring
         self.mesh = Mesh(clock, lay_out(nodes, wiring.hops, derive(seed, "topology")))
         # Each is shown every IPv6 packet, as it sets out.
         self.watchers: list[Callable[[bytes], None]] = []
         self._admit: Callable[[bytes, Reply], None] | None = None
-        self._key, self._draws = derive(seed, "power line"), 0
+        self._key = derive(seed, "power line")
+        self._draws = 0
 
     def attach_coordinator(self, receive: Reply, admit: Callable[[bytes, Reply], None]) -> None:
-        self.mesh.root.receive, self._admit = lambda packet, _: receive(packet), admit
+        """Put the coordinator on the line. `receive` is given its packets, and `admit` the bootstrap
+        messages.
+        """
+        self.mesh.root.receive = lambda packet, _: receive(packet)
+        self._admit = admit
         self.mesh.enter(self.mesh.root, COORDINATOR)
 
     def detach_coordinator(self) -> None:
@@ -92,7 +107,9 @@ class PowerLine:
         self._carry(path, BOOTSTRAP, len(message), lambda: self._admit and self._admit(message, answer))
 
     def send(self, source: MeshStation, destination: int, packet: bytes) -> tuple[AdpStatus, int]:
-        """Returns what the sender gets to know, which is about the first hop only, and after how long."""
+        """Send a packet. Returns the status that the sender gets, which is about the first hop only, and its
+        delay.
+        """
         if (path := self.between(source, destination)) is None:
             return AdpStatus.ROUTE_ERROR, ROUTE_WAIT_US
         for watcher in self.watchers:
@@ -101,7 +118,9 @@ class PowerLine:
         return AdpStatus.OK if crossed else AdpStatus.NO_ACK, first_us
 
     def between(self, source: MeshStation, destination: int) -> Path | None:
-        """Up the one's route as far as it meets the other's, and down that."""
+        """Return the route between two stations: up the source's route until it meets the other's, then down
+        that.
+        """
         if (target := self.mesh.members.get(destination)) is None or target is source:
             return None
         if (up := self.mesh.path(source)) is None or (down := self.mesh.path(target)) is None:
@@ -110,7 +129,10 @@ class PowerLine:
         return up[: up.index(meeting)] + down[: down.index(meeting) + 1][::-1]
 
     def _carry(self, path: Path, kind: str, size: int, arrive: Callable[[], object]) -> tuple[int, int]:
-        """Returns how many hops the frame crossed, and how long the first took."""
+        """Carry a frame along a path, and call `arrive` if it gets there.
+
+        Returns how many hops the frame crossed, and how long the first took.
+        """
         elapsed_us = first_us = 0
         for crossed, (sender, receiver) in enumerate(pairwise(path)):
             try_us = self.wiring.latency_us + size * 8 * SECOND // _BPS[modulation(sender.links[receiver])]

@@ -9,7 +9,10 @@ from emcm.kernel.clock import Clock
 from emcm.media.plc.topology import Topology
 from emcm.protocols.usi.pib import LOWEST_GOOD_LQI
 
-BEACON, BOOTSTRAP, ROUTING, DATA = "beacon", "bootstrap", "routing", "data"
+BEACON = "beacon"
+BOOTSTRAP = "bootstrap"
+ROUTING = "routing"
+DATA = "data"
 COORDINATOR = 0
 
 # The lowest link quality for BPSK, QPSK and 8PSK. Below them is robust mode.
@@ -17,6 +20,7 @@ _MODULATION_LQIS = (LOWEST_GOOD_LQI, 90, 130)
 
 
 def modulation(lqi: int) -> int:
+    """Return the fastest modulation that a link allows, from 0 for robust mode to 3 for 8PSK."""
     return sum(lqi >= lowest for lowest in _MODULATION_LQIS)
 
 
@@ -25,15 +29,18 @@ def link_cost(lqi: int) -> int:
 
 
 class MeshStation:
+    """One place on the line: its links to those that it hears, and its route while it has joined."""
+
     def __init__(self, number: int, depth: int) -> None:
-        self.number, self.depth = number, depth
+        self.number = number
+        self.depth = depth
         self.links: dict[MeshStation, int] = {}
         self.short: int | None = None  # while it takes part in the network
         self.max_hops = 8
         self.parent: MeshStation | None = None
         self.children: dict[MeshStation, None] = {}
         self.sent_us: dict[str, int] = {}  # when it last sent each kind of frame
-        self.searched_in = -1
+        self.searched_at_version = -1
         self.receive: Callable[[bytes, int], None] = lambda packet, lqi: None
         # Asked about each frame that it sends or is sent.
         self.is_jammed: Callable[[], object] | None = None
@@ -56,6 +63,8 @@ def weak_links(path: Path) -> int:
 
 
 class Mesh:
+    """Keeps who has joined, under which short address, and finds their routes to the coordinator."""
+
     def __init__(self, clock: Clock, topology: Topology) -> None:
         self._clock = clock
         self.stations = [MeshStation(*each) for each in enumerate(topology.depths)]
@@ -65,7 +74,7 @@ class Mesh:
         self.members: dict[int, MeshStation] = {}
         self.frames: Counter[str] = Counter()
         # Counts the joins and departures. A search is repeated only once this has changed.
-        self._era = 0
+        self._membership_version = 0
 
     def note_frame(self, station: MeshStation, kind: str) -> None:
         self.frames[kind] += 1
@@ -75,11 +84,13 @@ class Mesh:
         return any(other.sent_us.get(kind, -1) > since_us for other in station.links)
 
     def enter(self, station: MeshStation, short: int, agent: MeshStation | None = None) -> None:
+        """Make a station a member, at first routed through `agent`. An earlier holder of `short` leaves."""
         if (holder := self.members.get(short)) is not None:
             self.leave(holder)
-        station.short, self.members[short] = short, station
+        station.short = short
+        self.members[short] = station
         self._set_parent(station, agent if agent is not None and agent.short is not None else None)
-        self._era += 1
+        self._membership_version += 1
 
     def leave(self, station: MeshStation) -> None:
         if station.short is not None:
@@ -87,24 +98,25 @@ class Mesh:
             station.short = None
             for each in (station, *station.children):
                 self._set_parent(each, None)
-            self._era += 1
+            self._membership_version += 1
 
     def known_path(self, station: MeshStation) -> Path | None:
-        """The route as it stands, if it is whole."""
+        """Return the route to the coordinator as it stands, if it is whole."""
         path = [station]
         while (parent := path[-1].parent) is not None and len(path) <= station.max_hops:
             path.append(parent)
         return path if path[-1].short == COORDINATOR else None
 
     def path(self, station: MeshStation) -> Path | None:
-        """The route, after looking for another if it is broken, weak or a detour."""
+        """Return the route to the coordinator, looking for another if it is broken, weak or a detour."""
         path = self.known_path(station)
         if path is not None and len(path) - 1 == station.depth and not weak_links(path):
             return path
-        return path if station.searched_in == self._era else self.discover(station)
+        return path if station.searched_at_version == self._membership_version else self.discover(station)
 
     def discover(self, station: MeshStation) -> Path | None:
-        station.searched_in = self._era
+        """Search for the best route to the coordinator, and use it from now on."""
+        station.searched_at_version = self._membership_version
         path = None if station.short is None else self._search(station)
         for child, parent in pairwise(path or ()):
             self.note_frame(parent, ROUTING)
@@ -112,7 +124,7 @@ class Mesh:
         return path
 
     def descendants(self, station: MeshStation) -> Iterator[Path]:
-        """The path down to each station whose route passes through `station`, nearest first."""
+        """Yield the path down to each station whose route passes through `station`, nearest first."""
         paths = [[station]]
         for path in paths:
             for child in path[-1].children:
@@ -120,9 +132,10 @@ class Mesh:
                 yield paths[-1]
 
     def _search(self, start: MeshStation) -> Path | None:
-        """The fewest weak links, then hops, then cost. This is A*, with the depth as its estimate."""
+        """Find the route with the fewest weak links, then hops, then cost. This is A*, guided by depth."""
         frontier: list[tuple[int, int, int, int, Path]] = [(0, start.depth, 0, 0, [start])]
-        reached, order = set(), 0
+        reached = set()
+        order = 0
         while frontier:
             weak, _, so_far, _, path = heappop(frontier)
             if (station := path[-1]) is self.root:

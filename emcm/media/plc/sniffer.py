@@ -20,7 +20,7 @@ _RECORD_HEADER = struct.Struct("<IIII")
 
 @contextmanager
 def sniffing(line: PowerLine, path: Path | None) -> Iterator[None]:
-    """Unbuffered, so that the file is whole at any time."""
+    """Record the line's packets in `path` during the block. Unbuffered, the file is always whole."""
     if path is None:
         yield
         return
@@ -52,7 +52,8 @@ def _write(file: BinaryIO, data: bytes) -> None:
 def _without_password(packet: bytes) -> bytes:
     with suppress(ipv6.PacketError):
         datagram = ipv6.parse_packet(packet)
-        wrapper, apdu = datagram.payload[:HEADER_SIZE], datagram.payload[HEADER_SIZE:]
+        wrapper = datagram.payload[:HEADER_SIZE]
+        apdu = datagram.payload[HEADER_SIZE:]
         if datagram.destination_port == G3_PORT and (hidden := hide_password(apdu)) != apdu:
             return ipv6.build_packet(datagram._replace(payload=wrapper + hidden))
     return packet

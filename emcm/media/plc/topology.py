@@ -5,17 +5,22 @@ from typing import NamedTuple
 
 from emcm.kernel.chance import draw
 
-_GOOD_LQI, _ANY_LQI = range(60, 200), range(25, 200)
+_GOOD_LQI = range(60, 200)
+_ANY_LQI = range(25, 200)
 
 
 class Topology(NamedTuple):
+    """For each station, by its number: its hops from the coordinator, and its links."""
+
     depths: list[int]
     # By station: the link quality to each station that it hears.
     links: list[dict[int, int]]
 
 
 def lay_out(nodes: int, hops: int, key: int) -> Topology:
-    """Rings around the coordinator. A node has good links to two of the ring before, where it has two."""
+    """Draw rings of stations around the coordinator. Each has good links to two of the ring inside, if it has
+    two.
+    """
     bounds = [0, *accumulate([1, *_ring_sizes(nodes, min(hops, nodes))])]
     rings = [range(*ends) for ends in pairwise(bounds)]
     links: list[dict[int, int]] = [{} for _ in range(nodes + 1)]
@@ -36,7 +41,7 @@ def lay_out(nodes: int, hops: int, key: int) -> Topology:
 
 
 def _ring_sizes(nodes: int, hops: int) -> list[int]:
-    """Each ring is some times larger than the one before, so that no station has many neighbours."""
+    """Return how many stations each ring has. Rings grow, so that no station has many neighbours."""
     growth = next(growth for growth in count(1) if (growth + 1) ** hops > nodes)
     weights = [growth**depth for depth in range(hops)]
     sizes = [1 + (nodes - hops) * weight // sum(weights) for weight in weights]
