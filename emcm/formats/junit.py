@@ -2,39 +2,45 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from xml.etree import ElementTree
 
 from emcm.formats.values import printable
 
 
 @dataclass(frozen=True, slots=True)
 class JunitCase:
+    """One test case of a report. It passed if it has neither `failure` nor `skipped`."""
+
     name: str
     seconds: float = 0.0
-    # The first line of either is its summary. None: the case did not fail, or was not skipped.
+    # Each of these says why. The first line of the text is its summary.
     failure: str | None = None
     skipped: str | None = None
 
 
 def to_junit(suite: str, cases: Sequence[JunitCase]) -> bytes:
-    """Characters that XML can't hold are written as escapes."""
+    """Return a report with one suite. People read it, so a control character is written as an escape."""
+    # Imported here, so that a command that writes no report does not load lxml.
+    from emcm.formats import xml
+
     totals = {
-        "tests": str(len(cases)),
-        "failures": str(sum(case.failure is not None for case in cases)),
-        "errors": "0",
-        "skipped": str(sum(case.skipped is not None for case in cases)),
+        "tests": len(cases),
+        "failures": sum(case.failure is not None for case in cases),
+        "errors": 0,
+        "skipped": sum(case.skipped is not None for case in cases),
         "time": f"{sum(case.seconds for case in cases):.3f}",
     }
-    name = printable(suite)
-    root = ElementTree.Element("testsuites", totals)
-    parent = ElementTree.SubElement(root, "testsuite", {"name": name, **totals})
+    suite_name = printable(suite)
+    root = xml.new_root("testsuites")
+    xml.set_attributes(root, **totals)
+    testsuite = xml.add(root, "testsuite", name=suite_name, **totals)
     for case in cases:
-        attributes = {"classname": name, "name": printable(case.name), "time": f"{case.seconds:.3f}"}
-        element = ElementTree.SubElement(parent, "testcase", attributes)
-        for tag, text in (("failure", case.failure), ("skipped", case.skipped)):
-            if text is not None:
-                safe = printable(text)
-                ElementTree.SubElement(element, tag, message=safe.partition("\n")[0]).text = safe
-    ElementTree.indent(root)
-    document: bytes = ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)
-    return document + b"\n"
+        seconds = f"{case.seconds:.3f}"
+        testcase = xml.add(
+            testsuite, "testcase", classname=suite_name, name=printable(case.name), time=seconds
+        )
+        for tag, reason in (("failure", case.failure), ("skipped", case.skipped)):
+            if reason is not None:
+                text = printable(reason)
+                summary = text.partition("\n")[0]
+                xml.set_text(xml.add(testcase, tag, message=summary), text)
+    return xml.to_bytes(root, indented=True)

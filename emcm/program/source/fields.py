@@ -15,7 +15,7 @@ _INT64 = (-(1 << 63), (1 << 63) - 1)
 _BIT_FIELDS = ("hexBitFieldMask", "hexBitFieldValue", "bitFieldValue")
 
 
-def vacant_field(message: Message, name: str) -> Field:
+def unset_field(message: Message, name: str) -> Field:
     """The field of that name, which must not have been given yet."""
     known = message.DESCRIPTOR.fields_by_name
     if name not in list(known):  # protobuf's own lookup fails on text that is not valid Unicode
@@ -26,7 +26,7 @@ def vacant_field(message: Message, name: str) -> Field:
     return known[name]
 
 
-def add_part(message: Message, field: Field) -> Message:
+def add_submessage(message: Message, field: Field) -> Message:
     """A new inner message, which is present even if it stays empty."""
     holder = getattr(message, field.name)
     part: Message = holder.add() if field.is_repeated else holder

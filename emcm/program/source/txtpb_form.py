@@ -14,7 +14,7 @@ from emcm.formats.files import decode_text
 from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
 from emcm.program.source.document import ProgramSource
-from emcm.program.source.fields import Field, add_part, set_value, vacant_field
+from emcm.program.source.fields import Field, add_submessage, set_value, unset_field
 from emcm.protocols.pb import program_pb2 as pb
 
 _TOKEN = re.compile(r"""#.*|"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|[-+.\w]+|\S""")
@@ -55,7 +55,7 @@ class _Parser:
                 raise InputError(f"this {message.DESCRIPTOR.name} is never closed", f"add its '{closer}'")
             if not token.isidentifier():
                 raise InputError(f"{quoted(token)} is not a field's name", "check the braces and quotes")
-            self._field(message, vacant_field(message, token))
+            self._field(message, unset_field(message, token))
             self._skip(",", ";")
 
     def _field(self, message: Message, field: Field) -> None:
@@ -78,7 +78,7 @@ class _Parser:
             raise InputError(f"{field.name} holds fields", f"write '{field.name} {{ ... }}'")
         if field.is_repeated:
             self.operation_lines.append(self.line)
-        self.fill(add_part(message, field), _CLOSERS[opener])
+        self.fill(add_submessage(message, field), _CLOSERS[opener])
 
     def _word(self, field: Field) -> str:
         word = self._take()

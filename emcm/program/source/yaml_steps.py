@@ -11,7 +11,7 @@ from emcm.formats.yaml_tree import Place
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError, suggest
 from emcm.program.rules import MAX_OFFSET
-from emcm.program.source.fields import add_part, set_value, vacant_field
+from emcm.program.source.fields import add_submessage, set_value, unset_field
 from emcm.program.source.yaml_text import parse_text
 from emcm.protocols.c1219.ids import MANUFACTURER, MAX_NUMBER, parse_procedure, parse_table
 from emcm.protocols.pb import program_pb2 as pb
@@ -46,9 +46,9 @@ def _fill(message: Message, entries: Any, place: Place) -> None:
         raise FieldError(place, f"{message.DESCRIPTOR.name} holds fields", "write them like {name: value}")
     for key, value in entries.items():
         try:
-            field = vacant_field(message, key)
+            field = unset_field(message, key)
             if field.message_type is not None:
-                _fill(add_part(message, field), value, (*place, key))
+                _fill(add_submessage(message, field), value, (*place, key))
             elif isinstance(value, str):
                 set_value(message, field, value)
             else:
