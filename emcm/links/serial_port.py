@@ -1,13 +1,17 @@
-"""Serial ports and ptys. This is the only module that knows pyserial."""
+"""Serial ports and ptys. This is the only module that knows pyserial.
+
+A serial port's bytes go through pyserial-asyncio's transport, in both directions. It writes with pyserial's
+own `write`. Only pyserial's `read` is replaced, as that fails on file descriptors above 1023.
+"""
 
 import asyncio
 import errno
 import os
 import resource
+import select
 import termios
 import tty
 from contextlib import suppress
-from typing import Any
 
 import serial
 import serial_asyncio
@@ -20,8 +24,10 @@ from emcm.links.wire import WireLine
 from emcm.protocols.c1218.packet import byte_time_us
 
 # A USB adapter holds bytes that the system counts as sent.
-_ADAPTER_US = 20 * MILLISECOND
+_ADAPTER_DELAY_US = 20 * MILLISECOND
 _DRAIN_LIMIT_US = 2 * SECOND
+# How many unsent bytes Linux's serial drivers hold.
+_DRIVER_BUFFER_SIZE = 4095
 # How often our own pty looks whether a client that put it in exclusive mode has been killed.
 _CLIENT_CHECK_S = 0.25
 
@@ -34,7 +40,7 @@ _FIXES = {
 
 
 def _allow_many_descriptors() -> None:
-    """pyserial takes five for each port, and a process usually starts with a soft limit of 1,024."""
+    """Raise the limit on open files, often 1,024 at first. pyserial takes five for each port."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft != hard:
         with suppress(ValueError, OSError):
@@ -42,7 +48,7 @@ def _allow_many_descriptors() -> None:
 
 
 class _Port(serial.Serial):
-    """pyserial's own reads and writes use select(), which fails on descriptors above 1023."""
+    """pyserial's port, with exclusive mode, and with a `read` that works on any file descriptor."""
 
     _is_claimed = False
 
@@ -65,6 +71,7 @@ class _Port(serial.Serial):
         super().close()
 
     def read(self, size: int = 1) -> bytes:
+        """Return what has arrived. pyserial's `read` calls select(), which fails above descriptor 1023."""
         try:
             data = os.read(self.fileno(), size)
         except BlockingIOError:
@@ -75,29 +82,58 @@ class _Port(serial.Serial):
             raise serial.SerialException("the device has gone")
         return data
 
-    def write(self, data: Any) -> int:
-        try:
-            return os.write(self.fileno(), data)
-        except BlockingIOError:
-            raise
-        except OSError:
-            # The next read reports the loss. Raised here, it would be logged as a traceback.
-            return len(data)
+    def has_space(self) -> bool:
+        """Return whether `write` would return at once. On a full port, pyserial's spins until it can."""
+        # A driver calls itself writable only when it is nearly empty. A pty counts no bytes as waiting.
+        with suppress(OSError):
+            if 0 < self.out_waiting < _DRIVER_BUFFER_SIZE:
+                return True
+        poll = select.poll()
+        poll.register(self.fileno(), select.POLLOUT)
+        return bool(poll.poll(0))
 
     def flush(self) -> None:
-        """Draining would block the event loop, and closing the descriptor drains anyway."""
+        """Do nothing. Draining would block the event loop, and closing the descriptor drains anyway."""
+
+
+class _Transport(serial_asyncio.SerialTransport):  # type: ignore[misc]
+    """pyserial-asyncio's transport, changed only in how it ends."""
+
+    def close(self) -> None:
+        """Write the last bytes now, and close. An interrupted program's loop may never turn again."""
+        self.write_buffered()
+        super().close()
+
+    def write_buffered(self) -> None:
+        """Pass the port as much of the buffer as it takes, without waiting for the loop's next turn."""
+        if self.is_closing() or not self.get_write_buffer_size() or not self.serial.has_space():
+            return
+        # The loop may have found the port writable already, which it need not be after this write.
+        self._remove_writer()
+        self._ensure_writer()
+        self._write_ready()
+
+    def _fatal_error(self, error: Exception, message: str = "") -> None:
+        """End quietly when a write fails. The line's next read reports the loss, with no traceback."""
+        self.abort()
 
 
 class SerialLine(WireLine):
+    """A serial port, or the client's end of a pty, which we have to ourselves while it is open."""
+
+    _transport: _Transport | None
+
     def __init__(self, device: str, baud: int, rts: bool = True, dtr: bool = False) -> None:
         super().__init__(device, baud)
-        self._levels = {"rts": rts, "dtr": dtr}
+        self._rts = rts
+        self._dtr = dtr
         self._port = _Port(timeout=0, write_timeout=0, exclusive=True)
 
     async def set_baud(self, baud: int) -> None:
         # Only the side that wrote last has bytes on their way. The other must be ready at once.
-        if self._unwritten or self._written_us > self._heard_us:
-            await asyncio.sleep((byte_time_us(self.baud) + _ADAPTER_US) / SECOND)
+        is_buffered = self._transport is not None and self._transport.get_write_buffer_size() > 0
+        if self._held_back or is_buffered or self._written_us > self._received_us:
+            await asyncio.sleep((byte_time_us(self.baud) + _ADAPTER_DELAY_US) / SECOND)
             await self._drain()
         try:
             self._port.baudrate = self.baud = baud
@@ -119,16 +155,13 @@ class SerialLine(WireLine):
             return LinkError(cause, "close that, as a second reader takes the meter's replies")
         return None
 
-    def _transmit(self, transport: asyncio.WriteTransport, data: bytes) -> None:
-        """The transport would take a turn of the loop and two more system calls for each write."""
-        if not transport.get_write_buffer_size():
-            with suppress(BlockingIOError):
-                data = data[self._port.write(data) :]
-        if data:
-            transport.write(data)
-
     async def _drain(self) -> None:
-        """The system would do this as the port closes, and hold up every other meter meanwhile."""
+        """Wait until the port has sent its bytes, and discard them if that takes too long.
+
+        The system would wait as the port closes, and hold up every other meter meanwhile.
+        """
+        if self._transport is not None:
+            self._transport.write_buffered()
         until_us = self.now_us + _DRAIN_LIMIT_US
         with suppress(OSError, termios.error):
             while self._port.is_open and (waiting := self._port.out_waiting):
@@ -138,20 +171,22 @@ class SerialLine(WireLine):
                 await asyncio.sleep(min(waiting * byte_time_us(self.baud), _DRAIN_LIMIT_US) / SECOND)
 
     async def _connect(self) -> None:
+        """Open the port, claim it, and put a transport on it. Raises PortError."""
         _allow_many_descriptors()
         port = self._port = _Port(baudrate=self.baud, timeout=0, write_timeout=0, exclusive=True)
         port.port = self.name
         # Set before opening, so that a probe's power never glitches. pyserial lets it fail on a pty.
-        port.rts, port.dtr = self._levels["rts"], self._levels["dtr"]
+        port.rts = self._rts
+        port.dtr = self._dtr
         try:
             port.open()
             port.claim()
-            await serial_asyncio.connection_for_serial(asyncio.get_running_loop(), lambda: self, port)
+            _Transport(asyncio.get_running_loop(), self, port)
         except (OSError, ValueError, termios.error) as error:
             port.close()
             raise self._explain_open_failure(error) from None
         try:
-            # The transport introduces itself on the loop's next turn.
+            # The transport calls `connection_made` on the loop's next turn.
             await asyncio.sleep(0)
         except asyncio.CancelledError:
             self.abandon(b"")
@@ -175,9 +210,9 @@ class PtyLine(WireLine):
     def __init__(self) -> None:
         _allow_many_descriptors()
         # The other end stays open, or ours would fail each time that a client left.
-        self._ours, self._theirs = os.openpty()
-        tty.setraw(self._theirs)
-        super().__init__(os.ttyname(self._theirs))
+        self._our_end, self._client_end = os.openpty()
+        tty.setraw(self._client_end)
+        super().__init__(os.ttyname(self._client_end))
         self._reader: asyncio.ReadTransport | None = None
         self._client_check: asyncio.TimerHandle | None = None
 
@@ -190,15 +225,19 @@ class PtyLine(WireLine):
         self._client_check = asyncio.get_running_loop().call_later(_CLIENT_CHECK_S, self._check_client)
 
     def _check_client(self) -> None:
+        """End the exclusive mode of a client that was killed, so that the next can open the pty."""
         self._client_check = None
-        if self._reader is not None and port_sharing.is_exclusive(self._theirs):
-            port_sharing.release_if_abandoned(self._theirs)
+        if self._reader is not None and port_sharing.is_exclusive(self._client_end):
+            port_sharing.release_if_abandoned(self._client_end)
             self._check_client_later()
 
     async def _connect(self) -> None:
         loop = asyncio.get_running_loop()
-        self._reader, _ = await loop.connect_read_pipe(lambda: self, os.fdopen(os.dup(self._ours), "rb", 0))
-        self._transport, _ = await loop.connect_write_pipe(asyncio.Protocol, os.fdopen(self._ours, "wb", 0))
+        # This end is no serial port and has no name for pyserial to open, so asyncio takes it as two pipes.
+        reading = os.fdopen(os.dup(self._our_end), "rb", 0)
+        self._reader, _ = await loop.connect_read_pipe(lambda: self, reading)
+        writing = os.fdopen(self._our_end, "wb", 0)
+        self._transport, _ = await loop.connect_write_pipe(asyncio.Protocol, writing)
 
     def abandon(self, farewell: bytes) -> None:
         super().abandon(farewell)
@@ -206,4 +245,4 @@ class PtyLine(WireLine):
             self._reader.close()
             self._reader = None
             with suppress(OSError):
-                os.close(self._theirs)
+                os.close(self._client_end)

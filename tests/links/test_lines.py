@@ -1,15 +1,20 @@
+"""Real lines: ptys and TCP, opened, used, unplugged and abandoned."""
+
 import asyncio
 import os
 import resource
+import select
 import socket
 
 import pytest
+import serial_asyncio
 
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
+from emcm.links import serial_port
 from emcm.links.line import LinkError, PortError
 from emcm.links.ports import line_to
 from emcm.links.serial_port import PtyLine
@@ -27,6 +32,37 @@ async def pty_meter():
     yield line.name, port, serving
     serving.cancel()
     await asyncio.gather(serving, return_exceptions=True)
+
+
+@pytest.fixture
+def bare_pty():
+    """Yields the device of a pty for a line to open, and the descriptor of its other end."""
+    other_end, device = os.openpty()
+    yield os.ttyname(device), other_end
+    os.close(other_end)
+    os.close(device)
+
+
+@pytest.fixture
+def written_to_transport(monkeypatch):
+    """Collects what pyserial-asyncio's transport is given to write."""
+    written = []
+    write = serial_asyncio.SerialTransport.write
+
+    def record(transport, data):
+        written.append(data)
+        write(transport, data)
+
+    monkeypatch.setattr(serial_asyncio.SerialTransport, "write", record)
+    return written
+
+
+def read_blocking(descriptor, size):
+    """Read `size` bytes, or what comes before 5 s of silence. The event loop gets no turn meanwhile."""
+    data = b""
+    while len(data) < size and select.select([descriptor], [], [], 5)[0]:
+        data += os.read(descriptor, size - len(data))
+    return data
 
 
 async def round_trip(line):
@@ -52,6 +88,63 @@ def test_an_address_needs_a_host_and_nothing_before_it(address):
 async def test_tcp():
     async with server.serving_tcp("127.0.0.1", 0, lambda: Port(Meter(profile()))) as address:
         await round_trip(line_to(address))
+
+
+async def test_bytes_pass_through_the_serial_transport_both_ways(bare_pty, written_to_transport):
+    device, other_end = bare_pty
+    line = line_to(device)
+    await line.open()
+    line.write(b"request")
+    assert await asyncio.to_thread(read_blocking, other_end, 7) == b"request"
+    assert written_to_transport == [b"request"]
+
+    line._transport.pause_reading()
+    os.write(other_end, b"reply")
+    assert await line.read(line.now_us + SECOND // 20) == b""
+    line._transport.resume_reading()
+    assert await line.read(line.now_us + 20 * SECOND) == b"reply"
+    await line.close()
+
+
+@pytest.mark.parametrize("is_mid_packet", [False, True])
+async def test_an_abandoned_port_sends_its_last_bytes_with_no_turn_of_the_loop(
+    bare_pty, written_to_transport, monkeypatch, is_mid_packet
+):
+    device, other_end = bare_pty
+    line = line_to(device)
+    await line.open()
+    if is_mid_packet:
+        # As a real driver that is still sending: it has space, but does not call itself writable.
+        monkeypatch.setattr(serial_port._Port, "out_waiting", 1000)
+        monkeypatch.setattr(select, "POLLOUT", 0)
+    line.write(b"request")
+    line.abandon(b"farewell")
+    assert read_blocking(other_end, 15) == b"requestfarewell"
+    assert b"".join(written_to_transport) == b"requestfarewell"
+    monkeypatch.undo()
+    await line.close()
+
+
+async def test_abandoning_a_full_port_does_not_wait_for_it(bare_pty):
+    line = line_to(bare_pty[0])
+    await line.open()
+    line.write(bytes(200_000))
+    await asyncio.sleep(0.1)
+    line.abandon(b"farewell")
+    assert line._transport.get_write_buffer_size() > 0
+    await line.close()
+
+
+async def test_a_write_to_an_unplugged_port_logs_no_traceback(caplog):
+    other_end, device = os.openpty()
+    line = line_to(os.ttyname(device))
+    await line.open()
+    os.close(other_end)
+    os.close(device)
+    line.write(b"request")
+    with pytest.raises(LinkError, match="has gone"):
+        await line.read(line.now_us + 20 * SECOND)
+    assert caplog.records == []
 
 
 async def test_writes_that_overfill_a_port_arrive_in_order():
