@@ -1,4 +1,4 @@
-"""What a serial server says by itself as a connection opens, and what that tells about a failure."""
+"""What a serial server says by itself as a connection opens, which often explains a failure."""
 
 import re
 
@@ -7,7 +7,7 @@ from emcm.links.line import LinkError, PortError
 from emcm.protocols.c1218.packet import START
 
 _MOST_KEPT = 512
-# IAC, then WILL, WONT, DO or DONT, then an option. Options above 49 are unassigned, so those are noise.
+# Telnet's IAC, then WILL, WONT, DO or DONT, then an option. Options above 49 are unassigned, so are noise.
 _TELNET_NEGOTIATION = re.compile(rb"(?:\xff[\xfb-\xfe][\x00-\x31])+")
 _TEXT = re.compile(rb"[\t\r\n -~]{8,}")
 _PORT_IS_TAKEN = re.compile(r"in use|busy|already|locked", re.IGNORECASE)
@@ -24,12 +24,13 @@ class Greeting:
         self.packet_seen = False
 
     def add(self, data: bytes) -> None:
+        """Keep the part of `data` that comes before a packet. Call it only until `packet_seen`."""
         before, start, _ = data.partition(bytes((START,)))
         self._data = (self._data + before)[:_MOST_KEPT]
         self.packet_seen = bool(start)
 
     def explain_failure(self, address: str, *, closed: bool) -> LinkError | None:
-        """The error for a conversation that failed, if the serial server is the cause."""
+        """Return the error for a conversation that failed, if the serial server is the cause."""
         negotiation = _TELNET_NEGOTIATION.match(self._data)
         rest = self._data[negotiation.end() :] if negotiation else self._data
         # The banner in front of a meter that answers is harmless.

@@ -14,30 +14,34 @@ class PortError(LinkError, UnreachableError):
 
 
 class Line(Protocol):
+    """A two-way byte stream to a meter, real or in memory, with its own idea of the time."""
+
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """The address of the line, as errors show it."""
 
     @property
     def baud(self) -> int: ...
 
     @property
     def now_us(self) -> int:
-        """Network time, as this conversation has got to it."""
+        """The fleet time that this conversation has got to. In memory, it runs ahead until `settle`."""
 
     @property
     def paced(self) -> bool:
-        """Whether to settle after each operation, because someone may be watching."""
+        """Whether to settle after each operation, because the fleet is live and someone may be watching."""
 
     async def open(self) -> None:
-        """Open at the baud rate that the line was made with."""
+        """Open at the baud rate that the line was made with. Raises PortError."""
 
-    def write(self, data: bytes) -> None: ...
+    def write(self, data: bytes) -> None:
+        """Send bytes, without waiting for them to leave."""
 
     def ask(self, data: bytes) -> bytes:
-        """Write. It may return what `read` would, if that is there at once."""
+        """Write, and return the answer if it is there at once. If this returns nothing, call `read`."""
 
     async def read(self, until_us: int) -> bytes:
-        """Whatever comes next, or nothing once it is `until_us`."""
+        """Return whatever comes next, or nothing once it is `until_us`. Raises LinkError if it has gone."""
 
     async def set_baud(self, baud: int) -> None:
         """Change speed, once all that was written has left."""
@@ -46,9 +50,10 @@ class Line(Protocol):
         """Bring the line's time and the fleet's together."""
 
     def explain_failure(self) -> LinkError | None:
-        """Why the meter can't be heard, if the line itself shows a cause, such as a second reader."""
+        """Return why the meter does not answer, if the line shows a cause, such as a second reader."""
 
-    async def close(self) -> None: ...
+    async def close(self) -> None:
+        """Close, once all that was written has left."""
 
     def abandon(self, farewell: bytes) -> None:
         """Close at once. A real meter is sent `farewell` first, which a simulated power cut forbids."""

@@ -3,7 +3,7 @@
 A connection is in one of two states. It is *busy* while the server works on its request, and is left alone.
 At any other time it is *waiting* for its client to send or to read, and is closed if that takes too long.
 
-A listener holds a limited number of connections. When it is full, it makes room for a newcomer by closing
+A listener holds a limited number of connections. When it is full, it admits a newcomer by closing
 the connection that has waited longest. If all are busy or have only just come, the newcomer stays in the
 system's queue. So stalled clients delay an honest one a little, and can't shut it out.
 """
@@ -25,7 +25,7 @@ _MOST_CONNECTIONS = 4096
 # A live fleet has up to three listeners, and needs descriptors for its state and its ports too.
 _SHARES_OF_DESCRIPTORS = 4
 _BACKLOG = 1024
-# A client has this long to speak before its connection can be closed to make room.
+# A client has this long to speak before its connection can be closed for a newcomer's.
 _GRACE_S = 0.5
 _RETRY_S = 0.05
 
@@ -63,7 +63,7 @@ def socket_problem(error: OSError) -> str:
 
 
 def connection_limit() -> int:
-    """How many connections one listener may hold, under this process's limit on open files."""
+    """Return how many connections one listener may hold, under this process's limit on open files."""
     descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     if descriptors == resource.RLIM_INFINITY:
         return _MOST_CONNECTIONS
@@ -81,7 +81,7 @@ class AcceptedSocket(socket.socket):
         self._deadline: asyncio.TimerHandle | None = None
 
     def wait_for_client(self, seconds: float | None) -> None:
-        """Start waiting afresh: the connection is closed after `seconds`, or with None only to make room."""
+        """Start waiting afresh. The socket is closed after `seconds`, or with None only for a newcomer."""
         self._stop_waiting()
         if self.fileno() < 0:
             return
@@ -160,8 +160,9 @@ class Listener:
                 connection.drop()
 
     def _accept(self, listening: socket.socket) -> None:
+        """Accept one client, or close an idle connection if there is no place for another."""
         if len(self._connections) >= connection_limit():
-            self._make_room()
+            self._close_idlest()
             return
         try:
             accepted, _ = listening.accept()
@@ -169,7 +170,7 @@ class Listener:
             return
         except OSError as error:
             _log.warning("can't accept a connection: %s", socket_problem(error))
-            self._make_room()
+            self._close_idlest()
             return
         connection = AcceptedSocket(accepted, self._on_close)
         self._connections[connection.fileno()] = connection
@@ -179,6 +180,7 @@ class Listener:
         opening.add_done_callback(self._openings.discard)
 
     async def _open(self, connection: AcceptedSocket) -> None:
+        """Put a transport and a protocol on a new connection, after its TLS handshake if there is one."""
         try:
             connection.transport, _ = await self._loop.connect_accepted_socket(
                 lambda: self._make_protocol(connection), connection, ssl=self._tls
@@ -187,12 +189,14 @@ class Listener:
             # The client left, or failed its TLS handshake. A transport, if one was made, lets go first.
             self._loop.call_soon(connection.close)
 
-    def _make_room(self) -> None:
+    def _close_idlest(self) -> None:
         """Close the connection that has waited longest, and accept no more until one has gone."""
-        oldest, oldest_since = None, self._loop.time() - _GRACE_S
+        oldest = None
+        oldest_since = self._loop.time() - _GRACE_S
         for connection in self._connections.values():
             if connection.waiting_since is not None and connection.waiting_since <= oldest_since:
-                oldest, oldest_since = connection, connection.waiting_since
+                oldest = connection
+                oldest_since = connection.waiting_since
         if oldest is not None:
             _log.warning("%d connections are open, so an idle one is closed", len(self._connections))
             oldest.drop()

@@ -22,12 +22,13 @@ _SEARCH_LIFETIMES = 10
 
 
 def set_exclusive(descriptor: int, exclusive: bool) -> None:
+    """Turn a terminal's exclusive mode on or off, where the system allows it."""
     with suppress(OSError):
         fcntl.ioctl(descriptor, termios.TIOCEXCL if exclusive else termios.TIOCNXCL)
 
 
 def is_exclusive(descriptor: int) -> bool:
-    """False also on a system that can't tell."""
+    """Return whether a terminal is in exclusive mode. A system that does not say counts as no."""
     try:
         return any(fcntl.ioctl(descriptor, _TIOCGEXCL, bytes(4)))
     except OSError:
@@ -35,7 +36,10 @@ def is_exclusive(descriptor: int) -> bool:
 
 
 def release_if_abandoned(descriptor: int) -> None:
-    """End the exclusive mode of a pty whose client was killed, which the system leaves in force."""
+    """End the exclusive mode of a pty whose client was killed, which the system leaves in force.
+
+    A client that is alive holds the lock, so nothing changes then.
+    """
     with suppress(OSError):
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         set_exclusive(descriptor, False)
@@ -62,6 +66,7 @@ class _OpenDevices:
         self._fresh_until_us = 0
 
     def holders_of(self, device: str) -> set[int]:
+        """Return the ids of the processes that have `device` open, from a recent search."""
         began_us = monotonic_us()
         if began_us >= self._fresh_until_us:
             self._holders = defaultdict(set)
@@ -83,8 +88,9 @@ def _other_pids() -> set[int]:
 
 
 def _devices_of(pid: int) -> set[str]:
-    """The devices that a process has open, less the ptys of which it is the far end."""
-    opened, served = set(), set()
+    """Return the devices that a process has open, less the ptys of which it is the far end."""
+    opened = set()
+    served = set()
     try:
         descriptors = os.listdir(f"/proc/{pid}/fd")
     except OSError:

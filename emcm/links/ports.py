@@ -9,6 +9,7 @@ from emcm.protocols.c1218.packet import DEFAULT_BAUD
 
 
 def parse_port(address: str) -> str:
+    """Return `address` if it could be a device or is a `socket://` address. Raises InputError if not."""
     if address.startswith(SCHEME):
         parse_host_port(address)
     elif "://" in address or not address.strip() or not address.isprintable():
@@ -18,7 +19,7 @@ def parse_port(address: str) -> str:
 
 
 def line_to(address: str, baud: int = DEFAULT_BAUD, *, rts: bool = True, dtr: bool = False) -> WireLine:
-    """A line that is not open yet."""
+    """Make a line that is not open yet. `rts` and `dtr` are the levels for a serial port's probe."""
     if parse_port(address).startswith(SCHEME):
         return TcpLine(address, baud)
     from emcm.links.serial_port import SerialLine

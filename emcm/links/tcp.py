@@ -19,6 +19,7 @@ _READ_SIZE = 4096
 
 
 def parse_host_port(text: str) -> tuple[str, int]:
+    """Split HOST:PORT, with or without `socket://` in front. Raises InputError."""
     if "@" in text:
         cause = "this address has a user or a password in it"
         raise InputError(cause, "give only the host and port, like 127.0.0.1:4001")
@@ -39,7 +40,7 @@ def format_address(host: str, port: int) -> str:
 
 
 class _SocketLine(WireLine, asyncio.BufferedProtocol):
-    """Left to itself, asyncio would allocate 256 KiB for each read."""
+    """A line on a socket, with a read buffer of its own. asyncio would allocate 256 KiB for each read."""
 
     def __init__(self, name: str, baud: int = DEFAULT_BAUD) -> None:
         super().__init__(name, baud)
@@ -53,6 +54,8 @@ class _SocketLine(WireLine, asyncio.BufferedProtocol):
 
 
 class TcpLine(_SocketLine):
+    """A connection to a serial server, or to an emulated meter that listens on TCP."""
+
     fix_when_gone = "its serial server closed the connection, so check that and the network"
 
     def __init__(self, name: str, baud: int = DEFAULT_BAUD) -> None:
@@ -78,6 +81,8 @@ class TcpLine(_SocketLine):
 
 
 class _AcceptedLine(_SocketLine):
+    """The server's end of a client's connection. It passes itself to `accept` once it is open."""
+
     def __init__(self, connection: AcceptedSocket, accept: Callable[[WireLine], None]) -> None:
         super().__init__("the client's connection")
         self._connection = connection
@@ -88,14 +93,14 @@ class _AcceptedLine(_SocketLine):
         self._accept(self)
 
     def data_received(self, data: bytes) -> None:
-        # A full listener makes room by closing the connection that has been idle longest.
+        # Count as idle only from now, as a full listener closes the connection that has been idle longest.
         self._connection.wait_for_client(None)
         super().data_received(data)
 
 
 @contextmanager
 def listening(host: str, port: int, accept: Callable[[WireLine], None]) -> Iterator[str]:
-    """Hand `accept` an open line for each client. Yields the address to open."""
+    """Listen within the block, and call `accept` with an open line for each client. Yields the address."""
     try:
         sockets = bind_tcp(host, port)
     except OSError as error:

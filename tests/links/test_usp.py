@@ -30,24 +30,26 @@ class End:
     """An application that stores what it is given, as the real ones do."""
 
     def __init__(self, store, side, transmit, conditions):
-        self.store, self.side, self.ledger = store, side, stream_store.StreamStore(store, side)
-        self.air = RadioPort(store.clock, transmit, conditions.timing(), len(side))
+        self.store, self.side, self.stream_store = store, side, stream_store.StreamStore(store, side)
+        self.radio_port = RadioPort(store.clock, transmit, conditions.timing(), len(side))
         self.station, self.willing, self.taken = None, True, 0
-        self.heard = []
+        self.events = []
 
     async def boot(self):
         if self.station is not None:
             self.station.journal.abandon()
             self.station.close()
             self.station = None
-        saved = (await self.ledger.read("")).get(ADDRESS) or stream_store.SavedStreams()
+        saved = (await self.stream_store.read_endpoints([ADDRESS])).get(
+            ADDRESS
+        ) or stream_store.SavedStreams()
         self.taken = len(await self.inbox())
         self.station = Station(
             ADDRESS,
-            self.air,
+            self.radio_port,
             self,
             streams=(3, 5, PROGRAM),
-            ledger=self.ledger,
+            stream_store=self.stream_store,
             journal=Journal(self.store),
             saved=saved,
         )
@@ -73,24 +75,26 @@ class End:
     def on_sync(self, address):
         pass
 
-    def hear(self, address, news, held):
-        self.heard.append(news)
+    def on_event(self, address, event, held):
+        self.events.append(event)
 
     def transfer(self, number, message, resumed=False):
-        self.heard = []
+        self.events = []
         self.station.leave(PROGRAM)
-        self.station.join(Transfer(self.air, PROGRAM, number, 0, message, self.hear), resumed=resumed)
+        self.station.join(
+            Transfer(self.radio_port, PROGRAM, number, 0, message, self.on_event), resumed=resumed
+        )
 
 
 def play(script, seed=1, **conditions):
     async def main(folder):
         store, clock = await Store.open(Path(folder, "db"), [stream_store.SCHEMA, SCHEMA]), Clock()
         store.start(clock)
-        air = RadioConditions(**conditions)
-        radio = AccessPoint(clock, air, seed)
+        radio_conditions = RadioConditions(**conditions)
+        radio = AccessPoint(clock, radio_conditions, seed)
         ends = (
-            End(store, "controller", radio.down.transmit, air),
-            End(store, "endpoint", radio.up.transmit, air),
+            End(store, "controller", radio.down.transmit, radio_conditions),
+            End(store, "endpoint", radio.up.transmit, radio_conditions),
         )
         radio.admit(ADDRESS, ends[0].receive)
         radio.attach(ADDRESS, ends[1].receive)
@@ -105,7 +109,7 @@ def play(script, seed=1, **conditions):
         event_loop.run(main(folder))
 
 
-WEATHER = st.fixed_dictionaries(
+RADIO_CONDITIONS = st.fixed_dictionaries(
     {
         "seed": st.integers(0, 1 << 32),
         "loss": st.sampled_from([0, 0.2, 0.5]),
@@ -127,16 +131,16 @@ def numbered(sizes):
     ]
 
 
-@given(WEATHER, SIZES, RESETS, st.booleans())
-def test_a_resumable_message_arrives_once_and_whole(weather, sizes, resets, upward):
+@given(RADIO_CONDITIONS, SIZES, RESETS, st.booleans())
+def test_a_resumable_message_arrives_once_and_whole(conditions, sizes, resets, upward):
     messages, left = numbered(sizes), list(resets)
 
     async def script(clock, radio, *ends):
         sender, receiver = reversed(ends) if upward else ends
         for number, message in enumerate(messages, 1):
             sender.transfer(number, message)
-            while TransferEvent.DELIVERED not in sender.heard:
-                assert TransferEvent.FAILED not in sender.heard
+            while TransferEvent.DELIVERED not in sender.events:
+                assert TransferEvent.FAILED not in sender.events
                 wait_ms, at_sender = left.pop() if left else (5000, None)
                 await clock.sleep(wait_ms * MILLISECOND)
                 if at_sender:
@@ -149,17 +153,19 @@ def test_a_resumable_message_arrives_once_and_whole(weather, sizes, resets, upwa
         assert await receiver.inbox() == [(PROGRAM, message) for message in messages]
         assert await receiver.store.read(f"SELECT * FROM {receiver.side}_fragments") == []
 
-    play(script, **weather)
+    play(script, **conditions)
 
 
-@given(WEATHER, SIZES, RESETS)
-def test_other_messages_arrive_at_most_once_in_order_and_senders_are_told(weather, sizes, resets):
+@given(RADIO_CONDITIONS, SIZES, RESETS)
+def test_other_messages_arrive_at_most_once_in_order_and_senders_are_told(conditions, sizes, resets):
     messages = numbered(sizes * 3)
 
     async def script(clock, radio, sender, receiver):
-        told, left = {}, list(resets)
+        last_events, left = {}, list(resets)
         for message in messages:
-            sender.station.send(5, message, lambda _, news, __, message=message: told.update({message: news}))
+            sender.station.send(
+                5, message, lambda _, event, __, message=message: last_events.update({message: event})
+            )
             wait_ms, at_sender = left.pop() if left else (1, None)
             await clock.sleep(wait_ms * MILLISECOND)
             if at_sender is not None:
@@ -167,15 +173,18 @@ def test_other_messages_arrive_at_most_once_in_order_and_senders_are_told(weathe
         await clock.sleep(20 * 3600 * SECOND)
         arrived = [message for _, message in await receiver.inbox()]
         assert arrived == [message for message in messages if message in arrived]
-        assert all(message in arrived for message, news in told.items() if news is TransferEvent.DELIVERED)
+        assert all(
+            message in arrived for message, event in last_events.items() if event is TransferEvent.DELIVERED
+        )
         if not any(at_sender for _, at_sender in resets):
             assert all(
-                told[message] in (TransferEvent.DELIVERED, TransferEvent.DROPPED) for message in messages
+                last_events[message] in (TransferEvent.DELIVERED, TransferEvent.DROPPED)
+                for message in messages
             )
         if not resets:
             assert arrived == messages
 
-    play(script, **weather)
+    play(script, **conditions)
 
 
 def test_a_fragment_that_comes_after_its_flush_is_not_taken():
@@ -184,7 +193,7 @@ def test_a_fragment_that_comes_after_its_flush_is_not_taken():
         await clock.sleep(SECOND)
         receiver.receive(frames.encode(UspFrame(FrameKind.DATA, PROGRAM, 1, 0, 1, 0, 1, 0, b"late")))
         await clock.sleep(SECOND)
-        assert (sender.heard, await receiver.inbox()) == ([TransferEvent.FLUSHED], [])
+        assert (sender.events, await receiver.inbox()) == ([TransferEvent.FLUSHED], [])
 
     play(script)
 
@@ -194,14 +203,14 @@ def test_the_sender_hears_of_arrival_before_delivery_and_a_second_message_is_ref
         receiver.willing = False
         sender.transfer(1, b"x" * 1000)
         await clock.sleep(3 * 86400 * SECOND)
-        assert sender.heard == [TransferEvent.ARRIVED]
+        assert sender.events == [TransferEvent.ARRIVED]
         with pytest.raises(StreamBusyError):
-            sender.station.join(Transfer(sender.air, PROGRAM, 2, 0, b"y", sender.hear))
+            sender.station.join(Transfer(sender.radio_port, PROGRAM, 2, 0, b"y", sender.on_event))
         await receiver.boot()
         receiver.willing = True
         receiver.station.resume(PROGRAM)
         await clock.sleep(SECOND)
-        assert (sender.heard[-1], await receiver.inbox()) == (
+        assert (sender.events[-1], await receiver.inbox()) == (
             TransferEvent.DELIVERED,
             [(PROGRAM, b"x" * 1000)],
         )
@@ -213,7 +222,7 @@ def test_a_lower_stream_goes_ahead_between_fragments():
     async def script(clock, radio, sender, receiver):
         sender.transfer(1, bytes(6000))
         await clock.sleep(2 * SECOND)
-        sender.station.send(3, b"urgent", sender.hear)
+        sender.station.send(3, b"urgent", sender.on_event)
         await clock.sleep(60 * SECOND)
         assert [stream for stream, _ in await receiver.inbox()] == [3, PROGRAM]
 
@@ -224,9 +233,9 @@ def test_a_transfer_fails_visibly_after_a_day_and_backs_off_meanwhile():
     async def script(clock, radio, sender, receiver):
         sender.transfer(1, b"x")
         await clock.sleep(86_399 * SECOND)
-        assert sender.heard == []
+        assert sender.events == []
         await clock.sleep(3 * SECOND)
-        assert sender.heard == [TransferEvent.FAILED]
+        assert sender.events == [TransferEvent.FAILED]
         assert 288 < radio.down.counts[PROGRAM][0] < 600
 
     play(script, loss=1)

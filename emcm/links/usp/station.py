@@ -16,46 +16,60 @@ from emcm.protocols.usp import frames
 from emcm.protocols.usp.frames import ARRIVED, FLUSH, POLL, RECEIVING, RESUMABLE, STATUS, UspFrame
 from emcm.protocols.usp.receiver import FragmentResult, StreamReceiver
 
+# Looking a member up on its class costs as much as a call.
 _STALE, _UNCHANGED, _REFUSED, _STORED, _COMPLETE, _FLUSHED = FragmentResult
 # On each non-resumable stream. Only orders for an endpoint that is away for long come near it.
 _MOST_QUEUED = 64
 
 
 class Application(Protocol):
+    """What a station calls when something has come: the controller, or an endpoint."""
+
     def on_fragment(self, address: int, fragment: UspFrame) -> None:
-        """A new fragment is here, and its message is not whole yet."""
+        """Note that a new fragment is here. Its message is not whole yet."""
 
     def on_message(self, address: int, stream: int, number: int, mark: int, message: bytes) -> bool:
-        """Return False to leave the message unread. Writes made here commit with its acknowledgement."""
+        """Take a whole message, or return False to leave it unread until `Station.resume`.
+
+        Writes made here commit with its acknowledgement.
+        """
 
     def on_sync(self, address: int) -> None:
-        """The ends are in step again; the non-resumable streams start empty."""
+        """Note that the ends are in step again, in a new epoch."""
 
 
 class StreamBusyError(EmcmError):
-    pass
+    """A resumable stream was given a second message before its first had ended."""
 
 
-class _Inlet:
+class _IncomingStream:
+    """A stream's receiver, and the STATUS that it owes the sender."""
+
     __slots__ = ("asked", "receiver", "refused", "timer", "token")
 
     def __init__(self, receiver: StreamReceiver) -> None:
         self.receiver = receiver
         self.asked: UspFrame | None = None  # the head of the latest frame, which a STATUS is about
-        self.token = 0
-        self.timer: Timer | None = None
-        self.refused = False
+        self.token = 0  # for that STATUS to repeat
+        self.timer: Timer | None = None  # sends it
+        self.refused = False  # whether a frame was refused, so that the sender needs word of a `resume`
 
 
 class Station:
+    """Sends and receives on all the streams of one link. Give it each frame from the radio by `receive`.
+
+    To send on a resumable stream, make a `Transfer` and `join` it. On the others, `send` queues a message.
+    No STATUS leaves before the journal has committed what it reports.
+    """
+
     __slots__ = (
-        "_answers",
+        "_answers_spread",
         "_application",
-        "_inlets",
-        "_ledger",
-        "_numbers",
+        "_incoming",
+        "_last_number",
         "_queues",
-        "_streams",
+        "_receives_on",
+        "_stream_store",
         "_sync",
         "_transfers",
         "address",
@@ -66,36 +80,48 @@ class Station:
     def __init__(
         self,
         address: int,
-        air: RadioPort,
+        radio: RadioPort,
         application: Application,
         *,
         streams: Collection[int],
-        ledger: StreamStore,
+        stream_store: StreamStore | None = None,
+        ledger: StreamStore | None = None,
         journal: Journal,
         saved: SavedStreams,
     ) -> None:
-        """`streams` are those that this end receives on."""
-        self.address, self.air, self.journal = address, air, journal
-        self._application, self._streams, self._ledger = application, streams, ledger
-        self._inlets = {stream: _Inlet(receiver) for stream, receiver in saved.receivers.items()}
+        """`address` is the endpoint's, at both ends. `streams` are those that this end receives on."""
+        stream_store = stream_store or ledger
+        assert stream_store is not None
+        self.address = address
+        self.air = radio
+        self.journal = journal
+        self._application = application
+        self._receives_on = streams
+        self._stream_store = stream_store
+        self._incoming = {stream: _IncomingStream(receiver) for stream, receiver in saved.receivers.items()}
         self._transfers: dict[int, Transfer] = {}
+        # By non-resumable stream. While the ends are in step, the first of each is being sent.
         self._queues: dict[int, deque[tuple[bytes, Listener]]] = {}
-        self._numbers = self._answers = 0
+        self._last_number = 0  # of the messages on those streams
+        self._answers_spread = 0  # how many random delays have been drawn
         self._sync = EpochSync(self, saved.epoch)
-        ledger.on_boot(address, saved)
+        stream_store.on_boot(address, saved)
 
     def close(self) -> None:
-        """Fall silent, and tell nobody."""
-        self._sync.close()
+        """Stop every timer and transfer, without a word to the other end or to any listener."""
+        self._sync.stop_asking()
         for transfer in self._transfers.values():
             transfer.remove(self.address)
-        for inlet in self._inlets.values():
-            self.air.clock.cancel(inlet.timer)
+        for incoming in self._incoming.values():
+            self.air.clock.cancel(incoming.timer)
 
     # Sending
 
     def join(self, transfer: Transfer, *, resumed: bool = False) -> None:
-        """Become a receiver of a transfer on a resumable stream. Its number must be on disk by now."""
+        """Send a transfer to the other end, on a resumable stream. Its number must be on disk by now.
+
+        Raises StreamBusyError unless the stream is free.
+        """
         current = self._transfers.get(transfer.stream)
         if current is not None:
             raise StreamBusyError(f"stream {transfer.stream} is still busy with message {current.number}")
@@ -122,10 +148,11 @@ class Station:
             dropped_listener(self.address, TransferEvent.DROPPED, 0)
 
     def waiting(self) -> dict[int, int]:
-        """How many bytes each non-resumable stream that is busy has yet to deliver."""
+        """Return how many bytes each non-resumable stream that is busy has yet to deliver."""
         return {stream: sum(len(each) for each, _ in queue) for stream, queue in self._queues.items()}
 
     def sync(self) -> None:
+        """Move both ends to a new epoch."""
         self._sync.begin()
 
     def hurry(self) -> None:
@@ -134,33 +161,35 @@ class Station:
             transfer.hurry()
 
     def _send_next(self, stream: int) -> None:
+        """Start a transfer of the first message in a non-resumable stream's queue."""
         message, listener = self._queues[stream][0]
 
-        def hear(address: int, news: TransferEvent, held: int) -> None:
-            if news in (TransferEvent.DELIVERED, TransferEvent.FAILED):
+        def on_event(address: int, event: TransferEvent, held: int) -> None:
+            if event in (TransferEvent.DELIVERED, TransferEvent.FAILED):
                 del self._transfers[stream]
                 self._queues[stream].popleft()
                 if not self._queues[stream]:
                     del self._queues[stream]
-                elif news is TransferEvent.DELIVERED:
+                elif event is TransferEvent.DELIVERED:
                     self._send_next(stream)
-            if news is TransferEvent.FAILED:
+            if event is TransferEvent.FAILED:
                 self.sync()
-            listener(address, news, held)
+            listener(address, event, held)
 
-        self._numbers += 1
-        transfer = Transfer(self.air, stream, self._numbers, self._sync.epoch, message, hear)
+        self._last_number += 1
+        transfer = Transfer(self.air, stream, self._last_number, self._sync.epoch, message, on_event)
         self._transfers[stream] = transfer
         # The epoch that its frames name has to be on disk first.
-        self.journal.then(self._launch, transfer)
+        self.journal.then(self._start_transfer, transfer)
 
-    def _launch(self, transfer: Transfer) -> None:
+    def _start_transfer(self, transfer: Transfer) -> None:
         if self._transfers.get(transfer.stream) is transfer:
             transfer.add(self.address)
 
     # Receiving
 
     def receive(self, raw: bytes) -> None:
+        """Take a frame from the radio. One that is damaged or stale counts as lost."""
         frame = frames.decode(raw)
         if frame is None:
             return
@@ -170,62 +199,72 @@ class Station:
             transfer = self._transfers.get(frame.stream)
             if transfer is not None:
                 transfer.on_status(self.address, frame)
-        elif frame.stream in self._streams and frame.kind <= FLUSH:
-            self._take(self._inlets.get(frame.stream) or self._open_inlet(frame.stream), frame)
+        elif frame.stream in self._receives_on and frame.kind <= FLUSH:  # DATA, POLL or FLUSH
+            incoming = self._incoming.get(frame.stream) or self._open_incoming(frame.stream)
+            self._on_frame(incoming, frame)
 
     def partial(self, stream: int) -> StreamReceiver | None:
-        """The receiver, if it holds a part of a message."""
-        inlet = self._inlets.get(stream)
-        return inlet.receiver if inlet is not None and inlet.receiver.parts else None
+        """Return a stream's receiver, if it holds fragments of a message that is not delivered yet."""
+        incoming = self._incoming.get(stream)
+        return incoming.receiver if incoming is not None and incoming.receiver.parts else None
 
     def pause(self, stream: int) -> None:
-        (self._inlets.get(stream) or self._open_inlet(stream)).receiver.paused = True
+        """Refuse a stream's fragments until `resume`. The sender waits, and does not fail."""
+        incoming = self._incoming.get(stream) or self._open_incoming(stream)
+        incoming.receiver.paused = True
 
     def resume(self, stream: int) -> None:
         """End a pause, and offer again any message that was left unread."""
-        inlet = self._inlets.get(stream)
-        if inlet is None:
+        incoming = self._incoming.get(stream)
+        if incoming is None:
             return
-        receiver = inlet.receiver
+        receiver = incoming.receiver
         receiver.paused = False
         if receiver.standing == ARRIVED:
             if not self._deliver(stream, receiver):
                 return
             self._save(stream, receiver, receiver.number)
-            inlet.asked = inlet.asked or UspFrame(POLL, stream, receiver.number, receiver.mark)
-        elif not inlet.refused:
+            incoming.asked = incoming.asked or UspFrame(POLL, stream, receiver.number, receiver.mark)
+        elif not incoming.refused:
             return
-        inlet.refused = False
-        self._answer(inlet)
+        incoming.refused = False
+        self._schedule_status(incoming)
 
-    def _open_inlet(self, stream: int) -> _Inlet:
-        inlet = self._inlets[stream] = _Inlet(StreamReceiver())
-        return inlet
+    def _open_incoming(self, stream: int) -> _IncomingStream:
+        incoming = self._incoming[stream] = _IncomingStream(StreamReceiver())
+        return incoming
 
-    def _take(self, inlet: _Inlet, frame: UspFrame) -> None:
-        receiver, stream = inlet.receiver, frame.stream
+    def _on_frame(self, incoming: _IncomingStream, frame: UspFrame) -> None:
+        """Pass a frame to its receiver, save what has changed, and answer if that is due."""
+        receiver = incoming.receiver
+        stream = frame.stream
+        # The message whose fragments were held before this frame, or 0.
         unfinished = receiver.number if receiver.held else 0
-        verdict = receiver.accept(frame)
-        if verdict is _STALE:
+        result = receiver.accept(frame)
+        if result is _STALE:
             return
-        if verdict is _REFUSED:
-            inlet.refused = True
-        elif verdict is _FLUSHED:
+        if result is _REFUSED:
+            incoming.refused = True
+        elif result is _FLUSHED:
             self._save(stream, receiver, unfinished)
-        elif verdict is not _UNCHANGED:
-            if verdict is _STORED:
+        elif result is not _UNCHANGED:
+            if result is _STORED:
                 self._application.on_fragment(self.address, frame)
-            delivered = verdict is _COMPLETE and self._deliver(stream, receiver)
+            delivered = result is _COMPLETE and self._deliver(stream, receiver)
             if not delivered and stream in RESUMABLE:
-                self._ledger.save_fragment(self.address, stream, receiver, frame.index)
-            self._save(stream, receiver, unfinished if delivered or unfinished != receiver.number else 0)
-        if frame.token or verdict is _COMPLETE or verdict is _REFUSED:
-            inlet.asked = UspFrame(POLL, stream, frame.number, frame.mark, 0, 0, 0, frame.spread_ms)
-        if frame.token or verdict is _COMPLETE:
-            inlet.token = frame.token or inlet.token
-            self._answer(inlet)
+                self._stream_store.save_fragment(self.address, stream, receiver, frame.index)
+            overtaken = unfinished != receiver.number
+            self._save(stream, receiver, unfinished if delivered or overtaken else 0)
+
+        status_is_due = frame.token or result is _COMPLETE
+        if status_is_due or result is _REFUSED:
+            incoming.asked = UspFrame(POLL, stream, frame.number, frame.mark, 0, 0, 0, frame.spread_ms)
+        if status_is_due:
+            incoming.token = frame.token or incoming.token
+            self._schedule_status(incoming)
 
     def _deliver(self, stream: int, receiver: StreamReceiver) -> bool:
+        """Offer a whole message to the application, and return whether it was taken."""
         message = receiver.message()
         taken = self._application.on_message(self.address, stream, receiver.number, receiver.mark, message)
         if taken:
@@ -233,41 +272,49 @@ class Station:
         return taken
 
     def _save(self, stream: int, receiver: StreamReceiver, done_with: int) -> None:
+        """Store a resumable stream's state. Then release the fragments of message `done_with`, if not 0."""
         if stream in RESUMABLE:
-            self._ledger.save_receiver(self.journal, self.address, stream, receiver)
+            self._stream_store.save_receiver(self.journal, self.address, stream, receiver)
             if done_with:
-                self.journal.then(self._ledger.release, self.address, stream, done_with)
+                self.journal.then(self._stream_store.release, self.address, stream, done_with)
 
-    def _answer(self, inlet: _Inlet) -> None:
-        if inlet.timer is not None or inlet.asked is None:
+    def _schedule_status(self, incoming: _IncomingStream) -> None:
+        """Send a STATUS after any wait that it needs, unless one is already waiting to go."""
+        if incoming.timer is not None or incoming.asked is None:
             return
         # The wait lets frames that the question overtook arrive, so that they aren't reported missing.
-        wait_us = self.air.timing.straggle_us if inlet.receiver.standing == RECEIVING else 0
-        if inlet.asked.spread_ms:
-            self._answers += 1
-            wait_us += int(draw(self.air.key + self.address, self._answers) * inlet.asked.spread_ms * 1000)
+        wait_us = self.air.timing.straggle_us if incoming.receiver.standing == RECEIVING else 0
+        if incoming.asked.spread_ms:
+            self._answers_spread += 1
+            chance = draw(self.air.key + self.address, self._answers_spread)
+            wait_us += int(chance * incoming.asked.spread_ms * 1000)
         if wait_us:
-            inlet.timer = self.air.clock.call_later(wait_us, self._report, inlet)
+            incoming.timer = self.air.clock.call_later(wait_us, self._send_status, incoming)
         else:
-            self._report(inlet)
+            self._send_status(incoming)
 
-    def _report(self, inlet: _Inlet) -> None:
-        assert inlet.asked is not None
-        status = inlet.receiver.status(inlet.asked, inlet.token)
-        inlet.timer, inlet.token = None, 0
+    def _send_status(self, incoming: _IncomingStream) -> None:
+        assert incoming.asked is not None
+        status = incoming.receiver.status(incoming.asked, incoming.token)
+        incoming.timer = None
+        incoming.token = 0
         if status is not None:
             self.journal.then(self.air.transmit, (self.address,), (frames.encode(status),), None)
 
-    # For Sync
+    # For EpochSync
 
     def start_epoch(self, epoch: int, *, drop: bool) -> None:
-        """Store the epoch and empty the non-resumable streams. Messages that never left may stay queued."""
-        self._ledger.save_epoch(self.journal, self.address, epoch)
-        for stream in [stream for stream in self._inlets if stream not in RESUMABLE]:
-            self.air.clock.cancel(self._inlets.pop(stream).timer)
+        """Store the epoch, and forget what has been received on the non-resumable streams.
+
+        With `drop`, their queues are emptied too. Without it, nothing in them has left, so they can stay.
+        """
+        self._stream_store.save_epoch(self.journal, self.address, epoch)
+        for stream in [stream for stream in self._incoming if stream not in RESUMABLE]:
+            self.air.clock.cancel(self._incoming.pop(stream).timer)
         if not drop:
             return
-        queues, self._queues = self._queues, {}
+        queues = self._queues
+        self._queues = {}
         for stream in queues:
             self.leave(stream)
         for queue in queues.values():
@@ -275,6 +322,7 @@ class Station:
                 listener(self.address, TransferEvent.DROPPED, 0)
 
     def resume_in_step(self) -> None:
+        """Send what was queued during a sync, now that the ends share an epoch."""
         for stream in self._queues:
             self._send_next(stream)
         self.hurry()

@@ -1,7 +1,9 @@
 """One side's USP state on disk: sync epochs, and what has arrived on the resumable streams."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from emcm.kernel.database import Change
 from emcm.kernel.store import Journal, Schema, Store, Table
 from emcm.protocols.usp.frames import ReceiveStatus, from_bitmap, to_bitmap
 from emcm.protocols.usp.receiver import StreamReceiver
@@ -25,36 +27,54 @@ SCHEMA = Schema(
     ],
 )
 
-# The rows that go when an endpoint leaves the fleet. Its epochs stay, as they have to go on rising if it
-# comes back: the other end may be another process, which never saw it leave.
 TABLES = ("endpoint_receivers", "controller_receivers")
 
-_Key = tuple[int, int, int]
+# Which message a fragment is of: the owner, the stream and the message's number.
+_MessageKey = tuple[int, int, int]
+# The owner of the fragments that all endpoints share. On the controller's side it is the sender's address.
+_SHARED = -1
+
+
+def removal_of(addresses: Sequence[int]) -> list[Change]:
+    """Return the changes, for `Store.prepare`, that delete the streams of endpoints that leave the fleet.
+
+    Their epochs stay, as those have to go on rising if one comes back: the other end may be another process,
+    which never saw it leave.
+    """
+    rows = [(address,) for address in addresses]
+    return [(f"DELETE FROM {table} WHERE endpoint = ?", rows) for table in TABLES]
 
 
 @dataclass(slots=True)
 class SavedStreams:
+    """What one station boots from: its epoch, and the receivers of its resumable streams."""
+
     epoch: int = 0
     receivers: dict[int, StreamReceiver] = field(default_factory=dict)
 
 
 class StreamStore:
-    """Downlink numbers are unique across the fleet, so endpoints share one copy of each fragment.
+    """The stored USP state of all the stations on one `side`, which is "endpoint" or "controller".
 
-    Fragments go through the ledger's own journal: one endpoint's power cut must not lose them for all.
+    Downlink numbers are unique across the fleet, so endpoints share one copy of each fragment. It is deleted
+    when the last of its holders releases it. Fragments go through this store's own journal, as one
+    endpoint's power cut must not lose them for all.
     """
 
     def __init__(self, store: Store, side: str) -> None:
-        self._store, self._journal = store, Journal(store)
-        self._shared = side == "endpoint"
+        self._store = store
+        self._journal = Journal(store)
+        self._is_shared = side == "endpoint"
         self._epochs = Table(f"{side}_epochs", "endpoint", "epoch")
         self._receivers = Table(f"{side}_receivers", "endpoint stream", "number mark total standing held")
         self._fragments = Table(f"{side}_fragments", "owner stream number position", "body")
-        self._parts: dict[_Key, dict[int, bytes]] = {}
-        self._holders: dict[_Key, set[int]] = {}
-        self._held_by: dict[int, tuple[_Key, ...]] = {}
+        # Each message's fragments by index, the addresses that hold each message, and the reverse of that.
+        self._parts: dict[_MessageKey, dict[int, bytes]] = {}
+        self._holders: dict[_MessageKey, set[int]] = {}
+        self._held_by: dict[int, tuple[_MessageKey, ...]] = {}
 
     async def load(self) -> dict[int, SavedStreams]:
+        """Read everything at start, and return it by address. Fragments that nobody holds are deleted."""
         for owner, stream, number, index, body in await self._store.read(self._fragments.select):
             self._parts.setdefault((owner, stream, number), {})[index] = body
         saved = await self.read("")
@@ -62,12 +82,17 @@ class StreamStore:
             self._drop(key)
         return saved
 
+    async def read_endpoints(self, addresses: Iterable[int]) -> dict[int, SavedStreams]:
+        """Read what is committed for some endpoints, as they boot again. One with no rows is left out."""
+        return await self.read(f"WHERE endpoint IN ({', '.join(map(str, addresses))})")
+
     async def read(self, where: str) -> dict[int, SavedStreams]:
         saved: dict[int, SavedStreams] = {}
         for address, epoch in await self._store.read(f"{self._epochs.select} {where}"):
             saved[address] = SavedStreams(epoch)
-        for address, stream, *head, bitmap in await self._store.read(f"{self._receivers.select} {where}"):
-            receiver = StreamReceiver(head[0], head[1], head[2], head[3], from_bitmap(bitmap))
+        rows = await self._store.read(f"{self._receivers.select} {where}")
+        for address, stream, number, mark, total, state, bitmap in rows:
+            receiver = StreamReceiver(number, mark, total, state, from_bitmap(bitmap))
             saved.setdefault(address, SavedStreams()).receivers[stream] = receiver
             if receiver.standing < ReceiveStatus.DELIVERED:
                 key = self._key(address, stream, receiver.number)
@@ -82,10 +107,12 @@ class StreamStore:
         journal.put(self._epochs, (address, epoch))
 
     def save_receiver(self, journal: Journal, address: int, stream: int, receiver: StreamReceiver) -> None:
-        number, mark, held = receiver.number, receiver.mark, to_bitmap(receiver.held)
-        journal.put(self._receivers, (address, stream, number, mark, receiver.total, receiver.standing, held))
+        held = to_bitmap(receiver.held)
+        row = (address, stream, receiver.number, receiver.mark, receiver.total, receiver.standing, held)
+        journal.put(self._receivers, row)
 
     def save_fragment(self, address: int, stream: int, receiver: StreamReceiver, index: int) -> None:
+        """Store a fragment that `receiver` has just taken, or give it the copy that is stored already."""
         key = self._key(address, stream, receiver.number)
         parts = self._parts.get(key)
         if parts is None:
@@ -99,7 +126,7 @@ class StreamStore:
             self._journal.put(self._fragments, (*key, index, parts[index]))
 
     def release(self, address: int, stream: int, number: int) -> None:
-        """Call once the row that stops needing these fragments is committed."""
+        """Let go of a message's fragments. Call it once the row that stops needing them is committed."""
         key = self._key(address, stream, number)
         holders = self._holders.get(key, set())
         if address not in holders:
@@ -118,15 +145,16 @@ class StreamStore:
             if receiver is None or receiver.number != number or not receiver.parts:
                 self.release(address, stream, number)
 
-    def _hold(self, key: _Key, address: int) -> None:
+    def _hold(self, key: _MessageKey, address: int) -> None:
         holders = self._holders.setdefault(key, set())
         if address not in holders:
             holders.add(address)
             self._held_by[address] = (*self._held_by.get(address, ()), key)
 
-    def _drop(self, key: _Key) -> None:
+    def _drop(self, key: _MessageKey) -> None:
         for index in self._parts.pop(key, ()):
             self._journal.delete(self._fragments, (*key, index))
 
-    def _key(self, address: int, stream: int, number: int) -> _Key:
-        return -1 if self._shared else address, stream, number
+    def _key(self, address: int, stream: int, number: int) -> _MessageKey:
+        owner = _SHARED if self._is_shared else address
+        return owner, stream, number

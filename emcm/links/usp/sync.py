@@ -1,7 +1,19 @@
 """Keeping both ends of the non-resumable streams in one epoch.
 
-Those streams live in memory, so an end that restarts can't tell a repeat from a new message.
+Those streams live in memory, so an end that restarts can't know a repeat from a new message.
 It moves to a higher epoch, on disk first, and frames of any other epoch are stale from then on.
+
+| State       | Event                                | Does                                  | Next state |
+| ----------- | ------------------------------------ | ------------------------------------- | ---------- |
+| any         | `begin`                              | goes one epoch up, sends SYNC         | asking     |
+| any         | SYNC of a higher epoch               | adopts that epoch, sends SYNC_ACK     | in step    |
+| any         | another frame of a higher epoch      | goes above that epoch, sends SYNC     | asking     |
+| just booted | `ensure`, or any other frame         | goes one epoch up, sends SYNC         | asking     |
+| asking      | no answer in time                    | sends SYNC again, backing off         | asking     |
+| the others  | a frame of this epoch                | sends SYNC_ACK, if it was a SYNC      | in step    |
+| the others  | a frame of a lower epoch             | ignores it                            | the same   |
+
+An end that leaves an epoch in which it was in step drops the messages that it had queued.
 """
 
 from typing import Protocol
@@ -15,6 +27,8 @@ from emcm.protocols.usp.frames import CONTROL, FrameKind, UspFrame
 
 
 class SyncParty(Protocol):
+    """What `EpochSync` needs of its `Station`, which documents these."""
+
     address: int
     air: RadioPort
     journal: Journal
@@ -25,59 +39,74 @@ class SyncParty(Protocol):
 
 
 class EpochSync:
-    __slots__ = ("_asking", "_end", "_misses", "_timer", "epoch", "in_step")
+    """One station's epoch, and whether the other end is known to share it."""
 
-    def __init__(self, end: SyncParty, epoch: int) -> None:
-        self._end = end
+    __slots__ = ("_is_asking", "_misses", "_station", "_timer", "epoch", "in_step")
+
+    def __init__(self, station: SyncParty, epoch: int) -> None:
+        self._station = station
         self.epoch = epoch
-        self.in_step = self._asking = False
+        self.in_step = False
+        self._is_asking = False
         self._timer: Timer | None = None
         self._misses = 0
 
-    def close(self) -> None:
-        self._asking = False
-        self._end.air.clock.cancel(self._timer)
+    def stop_asking(self) -> None:
+        self._is_asking = False
+        self._station.air.clock.cancel(self._timer)
 
     def ensure(self) -> None:
-        if not (self.in_step or self._asking):
+        """Begin a sync, unless the ends are in step or one is under way."""
+        if not (self.in_step or self._is_asking):
             self.begin()
 
     def begin(self, above: int = 0) -> None:
-        self.close()
-        drop, self.in_step, self._asking, self._misses = self.in_step, False, True, 0
-        self.epoch = max(self.epoch, above) + 1
-        self._end.start_epoch(self.epoch, drop=drop)
-        self._end.journal.then(self._ask, self.epoch)
+        """Move to an epoch higher than this one and `above`, and ask the other end to follow."""
+        self._misses = 0
+        self._enter_epoch(max(self.epoch, above) + 1)
+        self._station.journal.then(self._send_sync, self.epoch)
 
     def admits(self, frame: UspFrame) -> bool:
-        """Act on what a frame says about the epoch. True if it belongs to a stream, and is current."""
-        if frame.mark > self.epoch and frame.kind == FrameKind.SYNC:
-            self.close()
-            drop, self.in_step, self._asking, self.epoch = self.in_step, False, True, frame.mark
-            self._end.start_epoch(self.epoch, drop=drop)
-        elif frame.mark > self.epoch or not (self.in_step or self._asking):
+        """Act on what a frame says about the epoch. Returns whether it is current, and for a stream."""
+        is_ahead = frame.mark > self.epoch
+        has_just_booted = not (self.in_step or self._is_asking)
+        if is_ahead and frame.kind == FrameKind.SYNC:
+            self._enter_epoch(frame.mark)
+        elif is_ahead or has_just_booted:
             self.begin(frame.mark)
         if frame.mark != self.epoch:
             return False
+        station = self._station
         if frame.kind == FrameKind.SYNC:
-            self._end.journal.then(self._end.air.transmit, *self._packed(FrameKind.SYNC_ACK), None)
+            answer = self._encode(FrameKind.SYNC_ACK)
+            station.journal.then(station.air.transmit, (station.address,), (answer,), None)
         if not self.in_step:
-            self.close()
+            self.stop_asking()
             self.in_step = True
-            self._end.resume_in_step()
+            station.resume_in_step()
         return frame.stream != CONTROL
 
-    def _ask(self, epoch: int) -> None:
-        if self._asking and epoch == self.epoch:
-            self._end.air.transmit(*self._packed(FrameKind.SYNC), lambda: self._wait(epoch))
+    def _enter_epoch(self, epoch: int) -> None:
+        self._station.air.clock.cancel(self._timer)
+        was_in_step = self.in_step
+        self.in_step = False
+        self._is_asking = True
+        self.epoch = epoch
+        self._station.start_epoch(epoch, drop=was_in_step)
 
-    def _wait(self, epoch: int) -> None:
-        if self._asking and epoch == self.epoch:
-            air = self._end.air
-            chance = draw(air.key - self._end.address, epoch << 24 | self._misses)
-            wait_us = air.timing.reply_us + air.timing.backoff_us(self._misses, chance)
+    def _send_sync(self, epoch: int) -> None:
+        if self._is_asking and epoch == self.epoch:
+            station = self._station
+            sync = self._encode(FrameKind.SYNC)
+            station.air.transmit((station.address,), (sync,), lambda: self._schedule_retry(epoch))
+
+    def _schedule_retry(self, epoch: int) -> None:
+        if self._is_asking and epoch == self.epoch:
+            radio = self._station.air
+            chance = draw(radio.key - self._station.address, epoch << 24 | self._misses)
+            wait_us = radio.timing.reply_us + radio.timing.backoff_us(self._misses, chance)
             self._misses += 1
-            self._timer = air.clock.call_later(wait_us, self._ask, epoch)
+            self._timer = radio.clock.call_later(wait_us, self._send_sync, epoch)
 
-    def _packed(self, kind: FrameKind) -> tuple[tuple[int], tuple[bytes]]:
-        return (self._end.address,), (frames.encode(UspFrame(kind, CONTROL, 0, self.epoch)),)
+    def _encode(self, kind: FrameKind) -> bytes:
+        return frames.encode(UspFrame(kind, CONTROL, 0, self.epoch))

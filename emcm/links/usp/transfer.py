@@ -1,7 +1,31 @@
 """The sending end of one message, to one receiver or to a group.
 
-A round sends the fragments that the latest reports lack, and its last frame asks for new reports.
-Silence never causes a fragment to be repeated, only a poll, so no airtime goes on guesses.
+The sender works in rounds. A round sends the fragments that the latest reports (STATUS frames) lack, and its
+last frame asks for new reports. If nothing is known to be lacking, the round is one POLL, or one FLUSH.
+So silence repeats no fragment, and no airtime goes on guesses. The one exception is a message of a single
+fragment on a non-resumable stream, which costs about as much as a POLL.
+
+| State        | Event                                        | Next state                               |
+| ------------ | -------------------------------------------- | ---------------------------------------- |
+| idle         | `add`, `hurry`, or a report that asks for    | transmitting, at this same instant       |
+|              | fragments                                    |                                          |
+| idle         | the backoff ends                             | transmitting                             |
+| transmitting | the radio has sent the round's last frame    | waiting, or idle if no receiver is left  |
+| waiting      | all have reported, or their time is up       | transmitting if any lacks a fragment,    |
+|              |                                              | or else idle, with a longer backoff      |
+| waiting      | the last receiver ends or is removed         | idle                                     |
+
+Each receiver ends by itself, and holds up no other:
+
+| The receiver                                          | The listener gets | Ends it |
+| ----------------------------------------------------- | ----------------- | ------- |
+| reports fragments that it had not reported before     | PROGRESS          | no      |
+| first reports the whole message, as yet unread        | ARRIVED           | no      |
+| reports that its application has taken the message    | DELIVERED         | yes     |
+| reports that it has discarded the message             | FLUSHED           | yes     |
+| has made no progress for `give_up_us`                 | FAILED            | yes     |
+
+A report that says PAUSED or ARRIVED counts as progress.
 """
 
 from collections.abc import Callable, Iterable
@@ -13,8 +37,11 @@ from emcm.links.usp.radio_port import RadioPort
 from emcm.protocols.usp import frames
 from emcm.protocols.usp.frames import ARRIVED, DATA, DELIVERED, FLUSH, POLL, RECEIVING, UspFrame
 
+# The most fragments in a round: for one receiver, and for the largest groups.
 _SMALLEST_WINDOW = 16
 _LARGEST_WINDOW = 128
+# A token is one byte, and 0 is no token.
+_TOKENS = 255
 
 
 class TransferEvent(Enum):
@@ -25,35 +52,39 @@ class TransferEvent(Enum):
     DELIVERED = auto()
     FLUSHED = auto()
     FAILED = auto()
-    DROPPED = auto()  # by a sync
+    DROPPED = auto()  # by a sync, or from a station's full queue
 
 
-# Address, news, and how many fragments that receiver holds.
+# Called with a receiver's address, the event, and how many fragments that receiver holds.
 Listener = Callable[[int, TransferEvent, int], None]
 
 
 class _Member:
+    """One receiver of a transfer. In a set of fragments, bit n stands for fragment n."""
+
     __slots__ = ("deadline_us", "held", "lacks")
 
     def __init__(self, lacks: int, deadline_us: int) -> None:
         self.lacks = lacks  # by a report that no round has served yet
-        self.held = 0
-        self.deadline_us = deadline_us
+        self.held = 0  # by all its reports
+        self.deadline_us = deadline_us  # when it fails, unless it makes progress
 
 
 class Transfer:
+    """Sends one message until every receiver has ended. The top of this file has its states."""
+
     __slots__ = (
-        "_air",
-        "_all",
+        "_all_fragments",
         "_awaited",
-        "_idle",
+        "_ever_sent",
+        "_is_idle",
+        "_is_transmitting",
         "_listener",
         "_members",
         "_message",
         "_misses",
-        "_on_air",
+        "_radio",
         "_rounds",
-        "_sent",
         "_spread_us",
         "_timer",
         "_token",
@@ -65,82 +96,103 @@ class Transfer:
     )
 
     def __init__(
-        self, air: RadioPort, stream: int, number: int, mark: int, message: bytes | None, listener: Listener
+        self, radio: RadioPort, stream: int, number: int, mark: int, message: bytes | None, listener: Listener
     ) -> None:
-        """With no `message`, this flushes `number` instead of sending it."""
-        self.stream, self.number, self.mark = stream, number, mark
+        """With no `message`, this flushes message `number` instead of sending it."""
+        self.stream = stream
+        self.number = number
+        self.mark = mark
         self.flushing = message is None
         self.total = 0 if message is None else frames.count_fragments(len(message))
-        self._air, self._message, self._listener = air, message or b"", listener
-        self._all = (1 << self.total) - 1
+        self._radio = radio
+        self._message = message or b""
+        self._listener = listener
+        self._all_fragments = (1 << self.total) - 1
+        self._ever_sent = 0
         self._members: dict[int, _Member] = {}
-        self._awaited: set[int] = set()
+
+        # With neither flag, it is waiting for reports, or is about to open a round.
+        self._is_idle = True
+        self._is_transmitting = False
         self._timer: Timer | None = None
-        self._rounds = self._sent = self._token = self._misses = self._spread_us = 0
-        self._on_air, self._idle = False, True
+        self._rounds = 0
+        self._misses = 0  # rounds after which nobody asked for a fragment, since the last `hurry`
+
+        # Of the latest round: its token, the time over which reports are spread, and who has yet to report.
+        self._token = 0
+        self._spread_us = 0
+        self._awaited: set[int] = set()
 
     def __len__(self) -> int:
         return len(self._members)
 
     def add(self, address: int, *, resumed: bool = False) -> None:
-        """A `resumed` receiver may hold a part already, so it is asked before anything is sent."""
-        deadline_us = self._air.clock.now_us + self._air.timing.give_up_us
-        self._members[address] = _Member(0 if resumed else self._all, deadline_us)
+        """Add a receiver. A `resumed` one may hold a part already, so it is asked before it gets any."""
+        deadline_us = self._radio.clock.now_us + self._radio.timing.give_up_us
+        self._members[address] = _Member(0 if resumed else self._all_fragments, deadline_us)
         self.hurry()
 
     def remove(self, address: int) -> None:
-        """Stop serving a receiver, without telling anyone."""
+        """Stop serving a receiver, without calling the listener."""
         self._members.pop(address, None)
         self._awaited.discard(address)
         if not self._members:
             self._set_timer(None)
-            self._idle = not self._on_air
+            self._is_idle = not self._is_transmitting
 
     def hurry(self) -> None:
         """Cut a backoff short: there is reason to think that someone is listening."""
         self._misses = 0
-        if self._idle and self._members:
-            self._idle = False
+        if self._is_idle and self._members:
+            self._is_idle = False
             self._set_timer(0)
 
     def on_status(self, address: int, status: UspFrame) -> None:
+        """Take a receiver's report, and close the round early if it was the last one awaited."""
         member = self._members.get(address)
         if member is None or status.number != self.number or status.mark != self.mark:
             return
-        standing = status.index
-        if standing >= DELIVERED:
-            self._end(address, TransferEvent.DELIVERED if standing == DELIVERED else TransferEvent.FLUSHED)
+        state = status.index
+        if state >= DELIVERED:
+            self._end(address, TransferEvent.DELIVERED if state == DELIVERED else TransferEvent.FLUSHED)
         else:
-            self._note(address, member, status)
-        if not self._awaited and self._members and not (self._idle or self._on_air):
+            self._on_progress_report(address, member, status)
+        is_waiting = not (self._is_idle or self._is_transmitting)
+        if is_waiting and self._members and not self._awaited:
             self._set_timer(0, self._close_round)
 
-    def _note(self, address: int, member: _Member, status: UspFrame) -> None:
-        standing = status.index
-        held = self._all if standing == ARRIVED else frames.from_bitmap(status.body) & self._all
+    def _on_progress_report(self, address: int, member: _Member, status: UspFrame) -> None:
+        """Note what a receiver holds, and what the next round has to send it."""
+        state = status.index
+        held = (
+            self._all_fragments if state == ARRIVED else frames.from_bitmap(status.body) & self._all_fragments
+        )
         gained = held & ~member.held
         member.held |= held
-        if gained or standing != RECEIVING:
-            member.deadline_us = self._air.clock.now_us + self._air.timing.give_up_us
+        if gained or state != RECEIVING:
+            member.deadline_us = self._radio.clock.now_us + self._radio.timing.give_up_us
         # An answer to an earlier round doesn't know of the fragments sent since.
         if status.token in (0, self._token):
             if status.token:
                 self._awaited.discard(address)
-            if standing == RECEIVING and not self._on_air:
-                member.lacks = self._all & ~member.held
+            if state == RECEIVING and not self._is_transmitting:
+                member.lacks = self._all_fragments & ~member.held
                 self.hurry()
         if gained:
-            news = TransferEvent.ARRIVED if standing == ARRIVED else TransferEvent.PROGRESS
-            self._listener(address, news, member.held.bit_count())
+            event = TransferEvent.ARRIVED if state == ARRIVED else TransferEvent.PROGRESS
+            self._listener(address, event, member.held.bit_count())
 
-    def _end(self, address: int, news: TransferEvent) -> None:
-        held = self.total if news is TransferEvent.DELIVERED else self._members[address].held.bit_count()
+    def _end(self, address: int, event: TransferEvent) -> None:
+        held = self.total if event is TransferEvent.DELIVERED else self._members[address].held.bit_count()
         self.remove(address)
-        self._listener(address, news, held)
+        self._listener(address, event, held)
 
     def _open_round(self) -> None:
-        now_us = self._air.clock.now_us
-        for address in [address for address, member in self._members.items() if member.deadline_us <= now_us]:
+        """Fail the receivers whose time is up, and transmit a round to the others."""
+        now_us = self._radio.clock.now_us
+        overdue = [address for address, member in self._members.items() if member.deadline_us <= now_us]
+        for address in overdue:
+            # The listener may remove other receivers when one fails.
             if address in self._members:
                 self._end(address, TransferEvent.FAILED)
         if not self._members:
@@ -153,15 +205,18 @@ class Transfer:
             wanted = 1  # asking would cost about as much as the message
         self._set_timer(None)
         self._rounds += 1
-        self._token = self._rounds % 255 + 1
+        self._token = self._rounds % _TOKENS + 1
         self._awaited = set(self._members)
-        self._spread_us = (len(self._members) - 1) * self._air.timing.slot_us
-        self._on_air, self._idle = True, False
-        self._air.transmit(list(self._members), list(self._frames(wanted)), self._aired)
+        self._spread_us = (len(self._members) - 1) * self._radio.timing.slot_us
+        self._is_transmitting = True
+        self._is_idle = False
+        self._radio.transmit(list(self._members), list(self._build_round(wanted)), self._on_transmitted)
 
-    def _frames(self, wanted: int) -> Iterable[bytes]:
-        head, spread_ms = (self.stream, self.number, self.mark), self._spread_us // 1000
-        counts = self._air.sent
+    def _build_round(self, wanted: int) -> Iterable[bytes]:
+        """Yield a round's frames: the first of the `wanted` fragments, or else a POLL or a FLUSH."""
+        head = (self.stream, self.number, self.mark)
+        spread_ms = self._spread_us // 1000
+        counts = self._radio.sent
         if not wanted:
             counts.polls += 1
             kind = FLUSH if self.flushing else POLL
@@ -171,33 +226,36 @@ class Transfer:
         window = min(max(len(self._members), _SMALLEST_WINDOW), _LARGEST_WINDOW)
         indices = [index for index in range(self.total) if wanted >> index & 1][:window]
         counts.fragments += len(indices)
-        wanted &= (2 << indices[-1]) - 1
-        counts.repeats += (wanted & self._sent).bit_count()
-        self._sent |= wanted
+        in_window = wanted & ((2 << indices[-1]) - 1)
+        counts.repeats += (in_window & self._ever_sent).bit_count()
+        self._ever_sent |= in_window
         for index in indices:
             token = self._token if index == indices[-1] else 0
             body = frames.cut(self._message, index)
             yield frames.build(DATA, *head, token, index, self.total, spread_ms, body)
 
-    def _aired(self) -> None:
-        self._on_air = False
+    def _on_transmitted(self) -> None:
+        self._is_transmitting = False
         if not self._members:
-            self._idle = True
+            self._is_idle = True
             return
-        self._set_timer(self._spread_us + self._air.timing.reply_us, self._close_round)
+        self._set_timer(self._spread_us + self._radio.timing.reply_us, self._close_round)
 
     def _close_round(self) -> None:
+        """Open the next round now if anyone lacks a fragment, or else after a backoff."""
         members = self._members.values()
         if any(member.lacks for member in members):
             self._open_round()
             return
-        self._idle = True
+        self._is_idle = True
         self._misses += 1
-        chance = draw(self._air.key, self.number << 24 | self._rounds)
-        left_us = min(member.deadline_us for member in members) - self._air.clock.now_us
-        self._set_timer(max(0, min(self._air.timing.backoff_us(self._misses, chance), left_us)))
+        chance = draw(self._radio.key, self.number << 24 | self._rounds)
+        left_us = min(member.deadline_us for member in members) - self._radio.clock.now_us
+        backoff_us = self._radio.timing.backoff_us(self._misses, chance)
+        self._set_timer(max(0, min(backoff_us, left_us)))
 
     def _set_timer(self, delay_us: int | None, callback: Callable[[], None] | None = None) -> None:
-        clock = self._air.clock
+        """Replace the one timer, which by default opens a round. With no delay, only cancel it."""
+        clock = self._radio.clock
         clock.cancel(self._timer)
         self._timer = None if delay_us is None else clock.call_later(delay_us, callback or self._open_round)

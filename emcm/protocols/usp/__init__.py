@@ -1,1 +1,5 @@
-"""USP, the reliable streams between the controller and its endpoints."""
+"""USP (ULP Stream Protocol): reliable messages between the controller and an endpoint, over a lossy radio.
+
+This package has the parts with no I/O: the frames (`frames.py`) and the receiving end of a stream
+(`receiver.py`). `emcm.links.usp` explains the protocol as a whole, and adds the sender, timers and storage.
+"""

@@ -10,6 +10,7 @@ FRAGMENT_SIZE = 458
 # A STATUS frame's bitmap has to fit where a fragment would.
 MAX_FRAGMENTS = FRAGMENT_SIZE * 8
 
+# Stream numbers. CONTROL carries only SYNC and SYNC_ACK. `emcm.links.usp` says what the others are for.
 CONTROL = 0
 PROGRAM = 10
 FIRMWARE = 11
@@ -19,16 +20,16 @@ DOWNLINKS = (3, 5, PROGRAM, FIRMWARE)
 
 
 class FrameKind(IntEnum):
-    DATA = 1
-    POLL = 2
-    STATUS = 3
-    FLUSH = 4
-    SYNC = 5
+    DATA = 1  # carries a fragment
+    POLL = 2  # asks for a STATUS
+    STATUS = 3  # says how far the receiver has got with a message
+    FLUSH = 4  # cancels a message
+    SYNC = 5  # asks the other end to move to a higher epoch
     SYNC_ACK = 6
 
 
 class ReceiveStatus(IntEnum):
-    """What a receiver says of one message."""
+    """What a receiver says of one message. `receiver.py` has the table of these states."""
 
     RECEIVING = 0
     PAUSED = 1
@@ -37,26 +38,32 @@ class ReceiveStatus(IntEnum):
     FLUSHED = 4
 
 
-# Looking a member up on its class costs as much as a call, and each frame takes a dozen.
+# As plain integers. Looking a member up on its class costs as much as a call, and each frame takes a dozen.
 DATA, POLL, STATUS, FLUSH, SYNC, SYNC_ACK = map(int, FrameKind)
 RECEIVING, PAUSED, ARRIVED, DELIVERED, FLUSHED = map(int, ReceiveStatus)
 
 
 class UspFrame(NamedTuple):
+    """One frame, of any kind."""
+
     kind: int
     stream: int
     number: int  # of the message
     mark: int = 0  # resumable streams: the request that this answers; the others: the sync epoch
     token: int = 0  # not 0: asks for a STATUS, which repeats it
-    index: int = 0  # type: ignore[assignment]  # of the fragment; in a STATUS, a Standing
+    index: int = 0  # type: ignore[assignment]  # of the fragment; in a STATUS, a ReceiveStatus
     total: int = 0  # fragments in the message
     spread_ms: int = 0  # the answer comes at a random time within this
     body: bytes = b""  # the fragment; in a STATUS, a bitmap of those held
 
 
 _HEADER = Struct(">BBIIBHHI")
-OVERHEAD = _HEADER.size + 4
-_new = tuple.__new__
+_CRC_SIZE = 4
+OVERHEAD = _HEADER.size + _CRC_SIZE
+# The first byte has the version in its high half, and the kind in its low half.
+_KIND_MASK = 0x0F
+# This makes a named tuple without the Python call that its class would make.
+_new_tuple = tuple.__new__
 
 
 def encode(frame: UspFrame) -> bytes:
@@ -74,43 +81,48 @@ def build(
     spread_ms: int,
     body: bytes,
 ) -> bytes:
+    """Encode a frame from its fields, which saves a sender making a `UspFrame` for each fragment."""
     packed = _HEADER.pack(VERSION << 4 | kind, stream, number, mark, token, index, total, spread_ms) + body
-    return packed + crc32(packed).to_bytes(4)
+    return packed + crc32(packed).to_bytes(_CRC_SIZE)
 
 
 def decode(raw: bytes) -> UspFrame | None:
-    """None for a frame that fails its check, is of another version, or contradicts itself."""
-    if len(raw) < OVERHEAD or crc32(raw[:-4]).to_bytes(4) != raw[-4:]:
+    """Parse a frame. Returns None if it fails its CRC, is of another version, or contradicts itself."""
+    if len(raw) < OVERHEAD or crc32(raw[:-_CRC_SIZE]).to_bytes(_CRC_SIZE) != raw[-_CRC_SIZE:]:
         return None
     first, stream, number, mark, token, index, total, spread_ms = _HEADER.unpack_from(raw)
-    kind, body = first & 15, raw[_HEADER.size : -4]
+    kind = first & _KIND_MASK
+    body = raw[_HEADER.size : -_CRC_SIZE]
     if first >> 4 != VERSION or not DATA <= kind <= SYNC_ACK or len(body) > FRAGMENT_SIZE:
         return None
     if kind == DATA and not index < total <= MAX_FRAGMENTS:
         return None
     if kind == STATUS and index > FLUSHED:
         return None
-    return _new(UspFrame, (kind, stream, number, mark, token, index, total, spread_ms, body))
+    return _new_tuple(UspFrame, (kind, stream, number, mark, token, index, total, spread_ms, body))
 
 
 def is_fragment(raw: bytes) -> bool:
-    return raw[0] & 15 == DATA
+    return raw[0] & _KIND_MASK == DATA
 
 
 def peek(raw: bytes) -> tuple[int, int, int]:
-    """The stream, number and mark of a frame that is known to be sound."""
+    """Return the stream, number and mark of a frame that is known to be sound, without checking it."""
     return _HEADER.unpack_from(raw)[1:4]
 
 
 def count_fragments(size: int) -> int:
+    """Return how many fragments a message of `size` bytes takes. An empty one takes one."""
     return max(1, -(-size // FRAGMENT_SIZE))
 
 
 def cut(message: bytes, index: int) -> bytes:
+    """Return the fragment of `message` with this index."""
     return message[index * FRAGMENT_SIZE : (index + 1) * FRAGMENT_SIZE]
 
 
 def to_bitmap(held: int) -> bytes:
+    """Encode a set of fragments, in which bit n of `held` stands for fragment n."""
     return held.to_bytes((held.bit_length() + 7) // 8, "little")
 
 
