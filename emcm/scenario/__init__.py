@@ -1,1 +1,6 @@
-"""Scenario files: a fleet, steps and expectations, run in virtual time under the checkers."""
+"""Scripted and random tests of a whole fleet, in virtual time.
+
+A scenario file has a fleet and a list of steps. `file` reads one, and `play` runs it: its `steps` send
+programs, inject faults and state expectations, while the `checkers` hold the fleet to its invariants. `soak`
+draws scenarios from seeds. `simulation` runs a fleet's everyday work, with a scenario or without.
+"""

@@ -1,4 +1,4 @@
-"""What a scenario's steps act on."""
+"""What a scenario's steps act on: the fleet, its faults, its checkers and its timeline."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,68 +20,79 @@ C = TypeVar("C", bound=Checker)
 
 @dataclass(frozen=True, slots=True)
 class SentCampaign:
+    """A campaign that a `send` step has started."""
+
     id: int
     at_us: int
     addresses: Sequence[int]
 
 
 class _LineObservers(LineObserver):
-    def __init__(self, witnesses: Sequence[LineObserver]) -> None:
-        self._all = witnesses
+    """Passes what happens on one serial line to several observers."""
+
+    def __init__(self, observers: Sequence[LineObserver]) -> None:
+        self._all = observers
 
     def opened(self) -> None:
-        for witness in self._all:
-            witness.opened()
+        for observer in self._all:
+            observer.opened()
 
     def closed(self) -> None:
-        for witness in self._all:
-            witness.closed()
+        for observer in self._all:
+            observer.closed()
 
     def sent(self, data: bytes) -> None:
-        for witness in self._all:
-            witness.sent(data)
+        for observer in self._all:
+            observer.sent(data)
 
     def received(self, request: bytes) -> None:
-        for witness in self._all:
-            witness.received(request)
+        for observer in self._all:
+            observer.received(request)
 
     def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
-        for witness in self._all:
-            witness.answered(request, reply, dropped=dropped)
+        for observer in self._all:
+            observer.answered(request, reply, dropped=dropped)
 
     def unlocked(self) -> None:
-        for witness in self._all:
-            witness.unlocked()
+        for observer in self._all:
+            observer.unlocked()
 
 
 class ScenarioContext:
+    """One run of a scenario. Each step is handed this."""
+
     def __init__(self, fleet: Fleet, timeline: Timeline, *, checked: bool = True) -> None:
-        """Checking watches every frame and packet, which a large simulation may not want to pay for."""
-        self.fleet, self.timeline = fleet, timeline
-        self.breaches: list[Violation] = []
+        """`checked` adds the checkers. They watch every frame and packet, which is slow for a large fleet."""
+        self.fleet = fleet
+        self.timeline = timeline
+        self.violations: list[Violation] = []
         self.campaigns: dict[str, SentCampaign] = {}  # by name, and the latest under ""
         self.injections: list[tuple[int, Injection]] = []  # with their lines
 
-        post = CheckerContext(fleet, timeline, self._report)
+        context = CheckerContext(fleet, timeline, self._report)
         kinds = gather("emcm.scenario.checkers", "CHECKERS") if checked else ()
-        self.checkers: list[Checker] = [kind(post) for kind in kinds]
-        self.injector = FaultInjector(fleet, self._witness)
+        self.checkers: list[Checker] = [kind(context) for kind in kinds]
+        self.injector = FaultInjector(fleet, self._observer_for)
         timeline.start(fleet.clock)
-        for address in fleet.radio.specs if checked else ():
-            self.injector.watch(address)
+        if checked:
+            for address in fleet.radio.specs:
+                self.injector.watch(address)
 
     def checker(self, kind: type[C]) -> C:
+        """Return the checker of that class. Raises InputError in a run that has none."""
         for checker in self.checkers:
             if isinstance(checker, kind):
                 return checker
         raise InputError("this expectation needs `fleetctl scenario run`", "remove it here")
 
     def campaign(self, name: str | None) -> SentCampaign:
+        """Return the campaign that was sent under that name, or with None the latest."""
         if (name or "") not in self.campaigns:
             raise InputError("no such campaign has been sent yet", "put a `send` step above, named with `as`")
         return self.campaigns[name or ""]
 
     def expect(self, what: str, wanted: object, found: object, address: int | None = None) -> None:
+        """Fail the scenario unless `found` equals `wanted`."""
         if wanted != found:
             raise Violation(EXPECTATION, f"{what}: expected {wanted}, found {found}", address)
 
@@ -102,10 +113,12 @@ class ScenarioContext:
         )
         raise Violation(EXPECTATION, f"{what}: expected {wanted_hex}, found {found_hex}", address)
 
-    def _witness(self, address: int) -> LineObserver:
-        return _LineObservers([w for checker in self.checkers if (w := checker.witness(address)) is not None])
+    def _observer_for(self, address: int) -> LineObserver:
+        observers = [checker.line_observer(address) for checker in self.checkers]
+        return _LineObservers([observer for observer in observers if observer is not None])
 
-    def _report(self, breach: Violation) -> None:
-        if not self.breaches:
-            self.timeline.note(breach.address, f"BREACH of {breach.invariant}: {breach.detail}")
-            self.breaches.append(breach)
+    def _report(self, violation: Violation) -> None:
+        """Keep the first violation. Later ones are mostly its consequences."""
+        if not self.violations:
+            self.timeline.note(violation.address, f"BREACH of {violation.invariant}: {violation.detail}")
+            self.violations.append(violation)

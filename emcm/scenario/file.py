@@ -25,7 +25,9 @@ _MOST_VALUES = 300_000
 _MOST_BYTES = 8 << 20
 
 
-class _File(Form):
+class _ScenarioForm(Form):
+    """The top-level keys of a scenario file."""
+
     format: Annotated[int, format_version(FORMAT)] = FORMAT
     name: Text | None = None
     failed: Text | None = None  # in a replay file: the invariant
@@ -35,6 +37,8 @@ class _File(Form):
 
 @dataclass(frozen=True, slots=True)
 class Scenario:
+    """A scenario that has been read and checked."""
+
     file: str
     name: str
     layout: FleetConfig
@@ -42,42 +46,45 @@ class Scenario:
 
 
 def shipped() -> list[Path]:
-    """In the order of their numbers."""
+    """Return the scenarios that `selftest` runs, in the order of their numbers."""
     folder = Path(str(resources.files("emcm.scenario") / "shipped"))
     return sorted(
         folder.glob("*.yaml"), key=lambda path: [part.zfill(3) for part in path.name.split("-")[0].split(".")]
     )
 
 
-def load_scenario(path: Path, layout: FleetConfig | None = None) -> Scenario:
-    return parse_scenario(read_text(path, _MOST_BYTES), str(path), layout)
+def load_scenario(path: Path, config: FleetConfig | None = None) -> Scenario:
+    return parse_scenario(read_text(path, _MOST_BYTES), str(path), config)
 
 
-def parse_scenario(text: str, name: str, layout: FleetConfig | None = None) -> Scenario:
-    """`layout` takes the place of the file's fleet."""
+def parse_scenario(text: str, name: str, config: FleetConfig | None = None) -> Scenario:
+    """Read a scenario from its text. A `config` takes the place of the file's own fleet."""
     try:
-        return _read_scenario(parse_yaml(text, name, _MOST_VALUES), layout)
+        return _read_scenario(parse_yaml(text, name, _MOST_VALUES), config)
     except InputError as error:
         raise mask_error(error, text.encode(errors="replace")) from None
 
 
-def _read_scenario(tree: YamlTree, layout: FleetConfig | None) -> Scenario:
-    name, folder = tree.name, Path(tree.name).parent
-    form = fill(_File, tree)
-    with _placed(tree.part(("fleet",), None)):
-        layout = layout or _layout(tree, form.fleet, folder)
-        if layout.has_real_meter:
+def _read_scenario(tree: YamlTree, config: FleetConfig | None) -> Scenario:
+    name = tree.name
+    folder = Path(tree.name).parent
+    form = fill(_ScenarioForm, tree)
+    with _errors_at(tree.part(("fleet",), None)):
+        config = config or _read_fleet(tree, form.fleet, folder)
+        if config.has_real_meter:
             raise InputError("a scenario runs in virtual time, so it can't use a real meter", "use a profile")
     if not form.steps:
         raise tree.error(("steps",), "the scenario has no steps", "add some")
-    varied, steps = VariedBytes(tree), []
+    varied = VariedBytes(tree)
+    steps = []
     for index, given in enumerate(form.steps):
         place = "steps", index
-        steps.append(_step(StepSource(tree.part(place, varied.expand(given, place)), folder, layout)))
-    return Scenario(name, form.name or Path(name).stem, layout, tuple(steps))
+        steps.append(_read_step(StepSource(tree.part(place, varied.expand(given, place)), folder, config)))
+    return Scenario(name, form.name or Path(name).stem, config, tuple(steps))
 
 
-def _layout(tree: YamlTree, given: Any, folder: Path) -> FleetConfig:
+def _read_fleet(tree: YamlTree, given: Any, folder: Path) -> FleetConfig:
+    """Read a scenario's fleet: inline, from another file, or by default one endpoint."""
     if isinstance(given, str) and not given.strip():
         raise InputError("fleet is empty", "give a fleet or its path, or leave the key out")
     if isinstance(given, str):
@@ -85,26 +92,29 @@ def _layout(tree: YamlTree, given: Any, folder: Path) -> FleetConfig:
     return layout_of(tree.part(("fleet",), given or {"endpoints": [{"count": "1"}]}), folder)
 
 
-def _step(setting: StepSource) -> Step:
-    tree = setting.tree
-    verbs: dict[str, type[Step]] = {kind.verb(): kind for kind in gather("emcm.scenario.steps", "STEPS")}
+def _read_step(source: StepSource) -> Step:
+    """Read one step. Its verb is the first of its keys that is one."""
+    tree = source.tree
+    verbs: dict[str, type[Step]] = {kind.verb: kind for kind in gather("emcm.scenario.steps", "STEPS")}
     keys = list(tree.data) if isinstance(tree.data, dict) else []
-    if (verb := next((key for key in keys if key in verbs), None)) is None:
+    verb = next((key for key in keys if key in verbs), None)
+    if verb is None:
         first = keys[0] if keys else str(tree.data)
         raise tree.error(
             (), f"{quoted(first)} is not a step of the form 'verb: value'", suggest(first, verbs)
         )
     step = fill(verbs[verb], tree)
-    with _placed(tree):
-        step.prepare(setting)
+    with _errors_at(tree):
+        step.prepare(source)
     return step
 
 
 @contextmanager
-def _placed(tree: YamlTree) -> Iterator[None]:
+def _errors_at(tree: YamlTree) -> Iterator[None]:
+    """Give any InputError of the block that has no line the line of `tree`."""
     try:
         yield
     except InputError as error:
-        raise (
-            error if error.line else tree.error((), str(error).removeprefix(f"{tree.name}: "), "")
-        ) from None
+        if error.line:
+            raise
+        raise tree.error((), str(error).removeprefix(f"{tree.name}: "), "") from None

@@ -13,7 +13,7 @@ from emcm.kernel.workers import follow_parent
 T = TypeVar("T")
 R = TypeVar("R")
 
-_BATCH = 2000
+_MOST_QUEUED_ITEMS = 2000
 
 
 def run_each(
@@ -32,8 +32,8 @@ def run_each(
         # Forked, so that the workers start with the imports done.
         pool = ProcessPoolExecutor(jobs, get_context("fork"), _prepare_worker, (folder,))
         try:
-            for start in range(0, len(items), _BATCH):
-                futures = [pool.submit(work, item) for item in items[start : start + _BATCH]]
+            for start in range(0, len(items), _MOST_QUEUED_ITEMS):
+                futures = [pool.submit(work, item) for item in items[start : start + _MOST_QUEUED_ITEMS]]
                 for future in futures:
                     on_result(future.result())
         except BaseException as error:

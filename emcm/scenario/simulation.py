@@ -1,4 +1,4 @@
-"""A fleet's everyday work in virtual time, with a scenario's outages and commands."""
+"""`fleetctl simulate`: a fleet's everyday work in virtual time, with a scenario's outages and commands."""
 
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
@@ -27,7 +27,7 @@ _SHOW_EVERY_S = 0.5
 
 
 @dataclass
-class _Played:
+class _Progress:
     """When one process began its simulation, and how far it got in the scenario."""
 
     began_us: int
@@ -47,7 +47,7 @@ async def simulate(fleet: Fleet, duration_us: int, script: Script | None = None)
 
 
 def run_simulation(
-    layout: FleetConfig,
+    config: FleetConfig,
     state: Path,
     duration_us: int,
     scenario: Path | None = None,
@@ -58,23 +58,27 @@ def run_simulation(
     show: Callable[[int, int], None] = lambda _done, _total: None,
     checkpoint: Checkpoint = never_stop,
 ) -> dict[str, Any]:
-    """It leaves the state behind, and gives a summary. `show` is told the seconds done, and of how many."""
-    if layout.has_real_meter:
+    """Simulate a span of time on `state`, which is left behind, and return a summary.
+
+    `tell` is given notes for the user. `show` is given the seconds done, and their total.
+    """
+    if config.has_real_meter:
         raise InputError("a fleet with a real meter runs on the system clock", "use `fleetctl up`")
-    check_time_is_in_range(time_reached_us(layout, state) + duration_us)
+    check_time_is_in_range(time_reached_us(config, state) + duration_us)
     steps: Sequence[Step] = ()
     if scenario is not None:
         from emcm.scenario.file import load_scenario
 
-        steps = load_scenario(scenario, layout).steps
-        verbs = sorted({step.verb() for step in steps} - {*_SPLITTABLE})
+        steps = load_scenario(scenario, config).steps
+        verbs = sorted({step.verb for step in steps} - {*_SPLITTABLE})
         if verbs and jobs > 1:
             tell(f"running 1 job, not {jobs}: the scenario has a `{verbs[0]}` step")
             jobs = 1
 
-    async def alone() -> _Played:
-        async with open_fleet(layout, state, log_level=log_level) as fleet:
-            began_us, work = fleet.clock.now_us, asyncio.ensure_future(_work(fleet, duration_us, scenario))
+    async def in_this_process() -> _Progress:
+        async with open_fleet(config, state, log_level=log_level) as fleet:
+            began_us = fleet.clock.now_us
+            work = asyncio.ensure_future(_simulate_in_process(fleet, duration_us, scenario))
             try:
                 while not (await asyncio.wait([work], timeout=_SHOW_EVERY_S))[0]:
                     show((fleet.clock.now_us - began_us) // SECOND, duration_us // SECOND)
@@ -83,54 +87,56 @@ def run_simulation(
                 work.cancel()
                 await asyncio.wait([work])
 
-    if (count := count_jobs(layout, state, jobs, tell)) == 1:
-        plays = [run_with_checkpoints(alone(), checkpoint)]
+    if (count := count_jobs(config, state, jobs, tell)) == 1:
+        progresses = [run_with_checkpoints(in_this_process(), checkpoint)]
     else:
-        with split(layout, state, count, log_level, checkpoint) as crew:
-            began_s = crew.each(_now_s)[0]
-            plays = crew.each(
-                _work,
+        with split(config, state, count, log_level, checkpoint) as pool:
+            began_s = pool.each(_now_s)[0]
+            progresses = pool.each(
+                _simulate_in_process,
                 duration_us,
                 scenario,
-                gauge=_gauge,
+                gauge=_fleet_seconds,
                 show=lambda each: show(max(0, min(each) - began_s), duration_us // SECOND),
             )
     if scenario is not None:
-        _judge_scenario(scenario, steps, plays, tell)
-    return event_loop.run(_summary(state, plays[0].began_us))
+        _judge_scenario(scenario, steps, progresses, tell)
+    return event_loop.run(_summary(state, progresses[0].began_us))
 
 
 def _judge_scenario(
-    path: Path, steps: Sequence["Step"], plays: Sequence[_Played], tell: Callable[[str], None]
+    path: Path, steps: Sequence["Step"], progresses: Sequence[_Progress], note: Callable[[str], None]
 ) -> None:
     """Say what of the scenario did not happen. Raises EmcmError if one of its checks was never made."""
-    for line in sorted(set.intersection(*(each.lines_of_missed_faults for each in plays))):
-        tell(f"{path}:{line}: this fault never struck")
-    unfinished = steps[min(each.steps_ended for each in plays) :]
+    for line in sorted(set.intersection(*(each.lines_of_missed_faults for each in progresses))):
+        note(f"{path}:{line}: this fault never struck")
+    unfinished = steps[min(each.steps_ended for each in progresses) :]
     for step in unfinished:
         if step.is_check:
             cause = f"{path}:{step.line}: the time ran out before this was checked"
             raise EmcmError(cause, "give a longer --for, on a new --state")
     if unfinished:
-        tell("the time ran out before the scenario's last step")
+        note("the time ran out before the scenario's last step")
 
 
-def time_reached_us(layout: FleetConfig, state: Path) -> int:
-    """The fleet time at which a simulation on `state` would begin. Call it outside any event loop."""
+def time_reached_us(config: FleetConfig, state: Path) -> int:
+    """Return the fleet time at which a simulation on `state` would begin. Call it outside any event loop."""
     for (stored_us,) in states.stored_rows(state, "SELECT now_us FROM fleet_time"):
         return int(stored_us)
-    return VIRTUAL_START_US if layout.start_us is None else layout.start_us
+    return VIRTUAL_START_US if config.start_us is None else config.start_us
 
 
-async def _work(fleet: Fleet, duration_us: int, scenario: Path | None) -> _Played:
+async def _simulate_in_process(fleet: Fleet, duration_us: int, scenario: Path | None) -> _Progress:
+    """Do the simulation of one process: of the whole fleet, or of one job."""
     if scenario is not None:
         return await _play(fleet, duration_us, scenario)
-    played = _Played(fleet.clock.now_us)
+    progress = _Progress(fleet.clock.now_us)
     await simulate(fleet, duration_us)
-    return played
+    return progress
 
 
-async def _play(fleet: Fleet, duration_us: int, path: Path) -> _Played:
+async def _play(fleet: Fleet, duration_us: int, path: Path) -> _Progress:
+    """Let the time pass while the scenario's steps are played, with no checkers."""
     from emcm.scenario.checkers import Violation
     from emcm.scenario.context import ScenarioContext
     from emcm.scenario.file import load_scenario
@@ -138,32 +144,33 @@ async def _play(fleet: Fleet, duration_us: int, path: Path) -> _Played:
     from emcm.scenario.timeline import Timeline
 
     scenario = load_scenario(path, fleet.config)
-    stage = ScenarioContext(fleet, Timeline(), checked=False)
-    played = _Played(fleet.clock.now_us)
+    context = ScenarioContext(fleet, Timeline(), checked=False)
+    progress = _Progress(fleet.clock.now_us)
 
     async def script(_: Fleet) -> None:
         for step in scenario.steps:
             try:
-                await play_steps(stage, scenario.file, [step])
-            except Violation as breach:
-                who = "" if breach.address is None else f"{format_endpoint(breach.address)}: "
-                raise EmcmError(f"{path}:{step.line}: {who}{breach.detail}") from None
-            played.steps_ended += 1
+                await play_steps(context, scenario.file, [step])
+            except Violation as violation:
+                who = "" if violation.address is None else f"{format_endpoint(violation.address)}: "
+                raise EmcmError(f"{path}:{step.line}: {who}{violation.detail}") from None
+            progress.steps_ended += 1
 
     await simulate(fleet, duration_us, script)
-    played.lines_of_missed_faults = {line for line, injection in stage.injections if not injection.fired}
-    return played
+    progress.lines_of_missed_faults = {line for line, injection in context.injections if not injection.fired}
+    return progress
 
 
 async def _now_s(fleet: Fleet) -> int:
-    return _gauge(fleet)
+    return _fleet_seconds(fleet)
 
 
-def _gauge(fleet: Fleet) -> int:
+def _fleet_seconds(fleet: Fleet) -> int:
     return fleet.clock.now_us // SECOND
 
 
 async def _summary(state: Path, began_us: int) -> dict[str, Any]:
+    """Count the readings and events that have been stored since `began_us`."""
     async with states.opened_to_read(state) as store:
         now_us = store.stored_time_us or began_us
         [(endpoints, raw, scaled)] = await store.read(

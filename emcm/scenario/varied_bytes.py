@@ -23,7 +23,7 @@ class VariedBytes:
         self._total = 0
 
     def expand(self, data: Any, place: Place) -> Any:
-        """A copy of `data`, which is at `place` in the file, with plain hex for each `hex: varied`."""
+        """Return a copy of `data`, which is at `place` in the file, with plain hex for each `hex: varied`."""
         if isinstance(data, list):
             return [self.expand(item, (*place, index)) for index, item in enumerate(data)]
         if isinstance(data, dict):

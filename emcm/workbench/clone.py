@@ -24,12 +24,14 @@ from emcm.protocols.c1219.layouts import Layouts
 
 @dataclass(frozen=True, slots=True)
 class LayoutFiles:
+    """The user's layout files, and the catalog that they make with the standard's layouts."""
+
     paths: tuple[Path, ...]
     catalog: LayoutCatalog
 
     @classmethod
     def load(cls, names: Iterable[str | Path]) -> "LayoutFiles":
-        """Each is a layout file, or a shipped profile, which stands for its own."""
+        """Load layout files. The name of a shipped profile stands for that profile's layout files."""
         paths = tuple(path for name in names for path in _layout_paths(str(name)))
         catalog = standard_catalog()
         for path in paths:
@@ -37,7 +39,7 @@ class LayoutFiles:
         return cls(paths, catalog)
 
     def names_from(self, folder: Path) -> list[str]:
-        """As a profile in `folder` names them."""
+        """Return their names as a profile in `folder` would give them."""
         return [
             path.stem if path.parent == SHIPPED else os.path.relpath(path.resolve(), folder.resolve())
             for path in self.paths
@@ -62,6 +64,7 @@ async def save_clone(
     skip: Iterable[str] = (),
     on_table: Callable[[int], None] = lambda table: None,
 ) -> TableSnapshot:
+    """Read every table that the meter gives, save them as a profile at `path`, and return them."""
     check_writable(path)
     snapshot = await client.snapshot(skip, on_table)
     _check_identity(snapshot)
@@ -81,7 +84,7 @@ async def save_clone(
 
 
 def _check_identity(snapshot: TableSnapshot) -> None:
-    """Each meter built from the clone needs a place for its own serial number."""
+    """Refuse a snapshot with no whole ST1: each meter built from a clone needs its own serial there."""
     if (code := snapshot.refused.get(MANUFACTURER_ID)) is not None:
         raise MeterError(
             f"a clone needs ST1, which the meter refused: {describe_code(code)}", "give its password"

@@ -30,15 +30,17 @@ _LONGEST_SHOWN = 32
 
 @dataclass(frozen=True, slots=True)
 class Difference:
+    """One field, run of bytes or whole table in which two meters differ."""
+
     table: int
-    # A field's; or the table's name, for bytes that belong to no field.
+    # The field's path; or the table's name, for bytes that belong to no field.
     path: str
     # None: one meter lacks the whole table, or refuses it.
     offset: int | None
     # None for a field or a table that one meter lacks.
     before: Any
     after: Any
-    # The two, for people.
+    # `before` and `after`, as text for people.
     texts: tuple[str, str]
     # Whether it is a run of bytes, and not a whole field.
     is_run: bool = False
@@ -48,6 +50,7 @@ class Difference:
         return f"{self.path} at offset {self.offset}" if self.is_run else self.path
 
     def is_under(self, paths: Iterable[str]) -> bool:
+        """Whether it lies in one of these tables or fields."""
         return any(f"{self.path}.".startswith((f"{path}.", f"{path}[")) for path in paths)
 
     def __str__(self) -> str:
@@ -66,6 +69,8 @@ class Difference:
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
+    """The differences between two meters, with those that time alone explains set apart as `readings`."""
+
     differences: list[Difference]
     # In tables that a meter changes by itself as time passes.
     readings: list[Difference]
@@ -74,33 +79,40 @@ class Comparison:
 
 
 def compare(first: TableSnapshot, second: TableSnapshot, ignore: Iterable[str] = ()) -> Comparison:
-    """The serial number and the clock are left aside, with the tables and fields in `ignore`."""
-    aside = [_SERIAL_PATH, *CLOCK_PATHS, *map(normal_path, ignore)]
+    """Compare two meters, but for the serial number, the clock, and the tables and fields in `ignore`."""
+    ignored = [_SERIAL_PATH, *CLOCK_PATHS, *map(normal_path, ignore)]
     writable = frozenset().union(
         *(parse_config(each.tables[ids.GENERAL_CONFIG]).writable for each in (first, second))
     )
     unread = (first.refused.keys() | second.refused.keys()) - first.tables.keys() - second.tables.keys()
     names = [table_name(table) for table in sorted(unread)]
-    found = Comparison([], [], [name for name in names if name not in aside])
+    found = Comparison([], [], [name for name in names if name not in ignored])
     for each in differences(first, second):
-        moves = each.table in _READINGS or (each.table & MANUFACTURER and each.table not in writable)
-        if not each.is_under(aside):
-            (found.readings if moves and each.offset is not None else found.differences).append(each)
+        if each.is_under(ignored):
+            continue
+        is_read_only_vendor_table = each.table & MANUFACTURER and each.table not in writable
+        changes_by_itself = each.table in _READINGS or is_read_only_vendor_table
+        if changes_by_itself and each.offset is not None:
+            found.readings.append(each)
+        else:
+            found.differences.append(each)
     return found
 
 
 def normal_path(path: str) -> str:
+    """Spell a field path as differences do."""
     table, steps = split_path(path)
     return table_name(table) + steps.upper().replace(" ", "")
 
 
 def differences(first: TableSnapshot, second: TableSnapshot) -> list[Difference]:
-    """All of them."""
-    catalog = _joined(first.catalog, second.catalog)
+    """Return every difference between two meters, in the order of the tables."""
+    catalog = _merge_catalogs(first.catalog, second.catalog)
     layouts = Layouts(first.tables, catalog), Layouts(second.tables, catalog)
     found: list[Difference] = []
     for table in sorted(first.tables.keys() | second.tables.keys()):
-        old, new = first.tables.get(table), second.tables.get(table)
+        old = first.tables.get(table)
+        new = second.tables.get(table)
         if old is None or new is None:
             texts = _presence(first, table), _presence(second, table)
             found.append(Difference(table, table_name(table), None, old, new, texts))
@@ -109,9 +121,10 @@ def differences(first: TableSnapshot, second: TableSnapshot) -> list[Difference]
     return found
 
 
-def _joined(first: LayoutCatalog, second: LayoutCatalog) -> LayoutCatalog:
-    """Either's own layouts serve both."""
-    joined, standard = first.copy(), standard_catalog().tables
+def _merge_catalogs(first: LayoutCatalog, second: LayoutCatalog) -> LayoutCatalog:
+    """Merge two catalogs, so that either meter's own layouts serve both."""
+    joined = first.copy()
+    standard = standard_catalog().tables
     joined.tables.update(
         {table: each for table, each in second.tables.items() if each is not standard.get(table)}
     )
@@ -128,13 +141,17 @@ def _presence(snapshot: TableSnapshot, table: int) -> str:
 
 
 def _by_fields(table: int, first: Layouts, second: Layouts) -> Iterator[Difference]:
+    """Yield a table's differences field by field. Yields nothing if the table has no layout that fits."""
     try:
-        (old, old_end), (new, new_end) = _rows(first, table), _rows(second, table)
+        (old, old_end) = _rows(first, table)
+        (new, new_end) = _rows(second, table)
     except LayoutError:
         return
     for path in old | new:
-        before, after = old.get(path), new.get(path)
-        offset, values = (before or new[path]).place.offset, [row and row.value for row in (before, after)]
+        before = old.get(path)
+        after = new.get(path)
+        offset = (before or new[path]).place.offset
+        values = [row and row.value for row in (before, after)]
         if values[0] == values[1]:
             continue
         if all(isinstance(value, bytes) and len(value) > _LONGEST_WHOLE for value in values):
@@ -159,10 +176,12 @@ def _text(row: FieldRow | None) -> str:
 
 
 def _runs(table: int, path: str, offset: int, old: Any, new: Any) -> Iterator[Difference]:
+    """Yield the runs of bytes in which `old` and `new` differ."""
     marks = bytes(a != b for a, b in zip(old, new, strict=False)) + b"\1" * abs(len(old) - len(new))
     # Runs that a byte or two divide are read more easily as one.
     for run in re.finditer(rb"\x01+(?:\x00{1,2}\x01+)*", marks):
-        before, after = old[run.start() : run.end()], new[run.start() : run.end()]
+        before = old[run.start() : run.end()]
+        after = new[run.start() : run.end()]
         yield Difference(table, path, offset + run.start(), before, after, (_hex(before), _hex(after)), True)
 
 

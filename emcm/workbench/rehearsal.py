@@ -29,7 +29,7 @@ _NO_RETRY = pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED
 
 @dataclass(frozen=True, slots=True)
 class Cut:
-    """A power cut after one operation of the first attempt, and the end of the matter."""
+    """A power cut after one operation of the first attempt, and how the program ended after it."""
 
     index: int
     operation: str
@@ -50,6 +50,8 @@ class Cut:
 
 @dataclass(frozen=True, slots=True)
 class Rehearsal:
+    """A program's outcome on a new meter, what it changed, and what each power cut left."""
+
     outcome: Outcome
     changes: list[Difference]
     # None unless they were asked for.
@@ -65,12 +67,17 @@ class Rehearsal:
             "response": to_masked_plain(self.outcome.response),
             "changes": [each.as_json() for each in self.changes],
         }
-        found |= {"failure": self.outcome.failure} if self.outcome.failure else {}
-        return found if self.cuts is None else found | {"cuts": [cut.as_json() for cut in self.cuts]}
+        if self.outcome.failure:
+            found["failure"] = self.outcome.failure
+        if self.cuts is not None:
+            found["cuts"] = [cut.as_json() for cut in self.cuts]
+        return found
 
 
 def describe_rehearsal(found: Rehearsal) -> str:
-    outcome, changes = found.outcome, found.changes
+    """Write a rehearsal as `fleetctl program rehearse` prints it."""
+    outcome = found.outcome
+    changes = found.changes
     lines = [f"{outcome.result}: {outcome.failure}" if outcome.failure else outcome.result, ""]
     lines += ["It changes", *(f"  {each}" for each in changes)] if changes else ["It changes nothing."]
     if found.cuts:
@@ -82,7 +89,8 @@ def describe_rehearsal(found: Rehearsal) -> str:
             f"       {each.place} is {each.texts[1]}, not {each.texts[0]}"
             for each in cut.damage[:_MOST_SHOWN]
         ]
-        lines += [f"       and {len(cut.damage) - _MOST_SHOWN:,} more"] * (len(cut.damage) > _MOST_SHOWN)
+        if len(cut.damage) > _MOST_SHOWN:
+            lines.append(f"       and {len(cut.damage) - _MOST_SHOWN:,} more")
     if any(cut.outcome.response.resultCode == _NO_RETRY for cut in found.cuts or ()):
         lines += ["", "An attempt that is cut counts, and the program has no other. Give it retries."]
     return "\n".join(lines)
@@ -97,52 +105,60 @@ async def rehearse_plan(
     at_us: int | None = None,
     zone: tzinfo | None = None,
 ) -> Rehearsal:
-    """In virtual time, from `at_us` or now."""
-    stage = _Stage(plan, profile, max(system_time_us() if at_us is None else at_us, plan.start_us or 0), zone)
-    subject, run = stage.new()
+    """Run a program on a new emulated meter in virtual time, from `at_us` or now.
+
+    With `cut_power` it is run again for each operation, with a power cut after that one.
+    """
+    setup = _RehearsalSetup(
+        plan, profile, max(system_time_us() if at_us is None else at_us, plan.start_us or 0), zone
+    )
+    subject, run = setup.new_run()
     if names is not None:
-        mismatch = find_misfit(names, plan, subject.meter, stage.start_us)
+        mismatch = find_misfit(names, plan, subject.meter, setup.start_us)
         if mismatch is not None:
             raise names.refusal(*mismatch, f"a meter of {profile.name}")
     outcome = await subject.clock.run(run.finish())
     # Beside a twin that was left alone, what time itself changes drops out.
-    end_us = _calm_us(subject.clock.now_us)
-    changes = _beyond_slack(differences(stage.new()[0].peek(end_us), subject.peek(end_us)))
+    end_us = _away_from_the_minute_us(subject.clock.now_us)
+    changes = _without_clock_slack(differences(setup.new_run()[0].peek(end_us), subject.peek(end_us)))
     if not cut_power:
         return Rehearsal(outcome, changes)
     cuts: list[Cut] = []
-    while len(cuts) < len(plan.steps) and (cut := await stage.cut(len(cuts), outcome)):
+    while len(cuts) < len(plan.steps) and (cut := await setup.cut(len(cuts), outcome)):
         cuts.append(cut)
     return Rehearsal(outcome, changes, cuts)
 
 
 @dataclass(frozen=True, slots=True)
-class _Stage:
+class _RehearsalSetup:
+    """Makes equal meters and runs, so that what happens to them can be compared."""
+
     plan: Plan
     profile: Profile
     start_us: int
     zone: tzinfo | None
 
-    def new(self, plan: Plan | None = None) -> tuple[RehearsalMeter, DirectRun]:
+    def new_run(self, plan: Plan | None = None) -> tuple[RehearsalMeter, DirectRun]:
         meter = RehearsalMeter(self.profile, self.start_us, self.zone)
         settings = ClientSettings(allow_writes=True, zone=self.zone or UTC)
         return meter, DirectRun(plan or self.plan, meter.line(), settings, clock=meter.clock)
 
     async def cut(self, index: int, uncut: Outcome) -> Cut | None:
-        """None if the first attempt fails before it gets there."""
-        subject, run = self.new()
+        """Try a power cut after one operation. Returns None if the first attempt fails before it."""
+        subject, run = self.new_run()
         if not await subject.clock.run(run.cut_after(index)):
             return None
-        retry_us, history = subject.clock.now_us + self.plan.retry_delay_us, run.history
+        retry_us = subject.clock.now_us + self.plan.retry_delay_us
+        history = run.history
         run.line = subject.line()
         outcome = await subject.clock.run(run.finish())
         # A repaired meter is as if the program had run once: either when it was due, or at the retry.
-        early, early_run = self.new()
+        early, early_run = self.new_run()
         await early.clock.run(early_run.finish())
-        late, late_run = self.new(replace(self.plan, start_us=retry_us, expiry_us=None))
+        late, late_run = self.new_run(replace(self.plan, start_us=retry_us, expiry_us=None))
         late_run.history = history
         await late.clock.run(late_run.finish())
-        end_us = _calm_us(max(meter.clock.now_us for meter in (subject, early, late)))
+        end_us = _away_from_the_minute_us(max(meter.clock.now_us for meter in (subject, early, late)))
         found = subject.peek(end_us)
         damage = self._damage(early.peek(end_us), found)
         if damage:
@@ -152,30 +168,34 @@ class _Stage:
         return Cut(index, str(self.plan.steps[index]), outcome, damage, repaired)
 
     def _damage(self, wanted: TableSnapshot, found: TableSnapshot) -> list[Difference]:
-        """A retry is bound to leave later stamps and another history, and those are no damage."""
+        """Return the differences that are damage. A retry always leaves later stamps and another history."""
         tables = {table: data for table, data in found.tables.items() if table not in _HISTORY}
         wanted = replace(
             wanted, tables={table: data for table, data in wanted.tables.items() if table not in _HISTORY}
         )
         for patch, write in pairwise(self.plan.steps):
             if isinstance(patch, PatchStep) and isinstance(write, WriteStep) and write.table in tables:
-                start, data = (write.offset or 0) + patch.offset, bytearray(tables[write.table])
+                start = (write.offset or 0) + patch.offset
+                data = bytearray(tables[write.table])
                 stamp = slice(start, start + patch.length)
                 # Unless it was never written.
                 if data[stamp] != self.profile.tables.get(write.table, b"")[stamp]:
                     data[stamp] = wanted.tables[write.table][stamp]
                 tables[write.table] = bytes(data)
-        return _beyond_slack(differences(wanted, replace(found, tables=tables)))
+        return _without_clock_slack(differences(wanted, replace(found, tables=tables)))
 
 
-def _calm_us(at_us: int) -> int:
-    """Intervals and tiers end on the minute, where a clock that is a moment out would change whole tables."""
+def _away_from_the_minute_us(at_us: int) -> int:
+    """Return the first time from `at_us` on that is not close to a whole minute.
+
+    Intervals and tiers end on the minute, where a clock that is a moment out would change whole tables.
+    """
     past_us = (at_us + _CLOCK_SLACK_US) % MINUTE
     return at_us + max(0, 2 * _CLOCK_SLACK_US - past_us)
 
 
-def _beyond_slack(found: list[Difference]) -> list[Difference]:
-    """Without the differences of the clock and its countdowns, if it is only a moment out."""
+def _without_clock_slack(found: list[Difference]) -> list[Difference]:
+    """Drop the differences of the clock and its countdowns, if it is only a moment out."""
     clock = [each for each in found if each.is_under(CLOCK_PATHS)]
     gaps = [
         abs(each.after - each.before) for each in clock if {type(each.before), type(each.after)} == {datetime}

@@ -14,6 +14,8 @@ from emcm.protocols.c1219.config import GENERAL_CONFIG, REGISTERS
 
 
 class RehearsalMeter:
+    """A new emulated meter with its own virtual clock, for trying things on."""
+
     def __init__(self, profile: Profile, start_us: int, zone: tzinfo | None = None) -> None:
         self.clock = Clock(start_us)
         self.meter = Meter(profile, zone=zone or UTC)
@@ -21,11 +23,11 @@ class RehearsalMeter:
         self.meter.read(REGISTERS, start_us)
 
     def line(self) -> MemoryLine:
-        """To a port that knows of no session, as after a power cut."""
+        """Return a line to a port that knows of no session, as after a power cut."""
         return MemoryLine(self.clock, Port(self.meter))
 
     def peek(self, at_us: int) -> TableSnapshot:
-        """Its tables from the inside: past every guard, at one instant, and leaving no trace."""
+        """Return its tables from the inside: past every guard, at one instant, and leaving no trace."""
         profile = self.meter.profile
         found = {
             table: self.meter.read(table, at_us)
@@ -36,7 +38,7 @@ class RehearsalMeter:
         )
 
     async def snapshot(self) -> TableSnapshot:
-        """Its tables as a client gets them."""
+        """Read its tables as a client would."""
 
         async def read() -> TableSnapshot:
             async with MeterClient(

@@ -99,7 +99,7 @@ def test_what_no_soak_can_judge_is_refused_first(tmp_path, fleet, program, words
 def every_seed_fails(monkeypatch):
     async def at_end(checker):
         if checker.post.fleet.campaigns.known.keys() - {1}:
-            checker.post.report(Violation("planted", "a campaign came before the closing one"))
+            checker.context.report(Violation("planted", "a campaign came before the closing one"))
 
     monkeypatch.setattr(ResourceChecker, "at_end", at_end)
 

@@ -1,4 +1,8 @@
-"""The invariants. Each module lists its classes in `CHECKERS`."""
+"""The invariants: what has to hold in every scenario, whatever its steps and faults.
+
+A checker keeps its own record of what crossed the radio and the serial lines, and compares that with what the
+fleet says. Each module lists its classes in `CHECKERS`. docs/reference/invariants.md names them for users.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,12 +17,14 @@ class Violation(Exception):
 
     def __init__(self, invariant: str, detail: str, address: int | None = None) -> None:
         super().__init__(detail)
-        self.invariant, self.detail, self.address = invariant, detail, address
+        self.invariant = invariant
+        self.detail = detail
+        self.address = address
 
 
 @dataclass(frozen=True, slots=True)
 class CheckerContext:
-    """Where a checker stands. It reports rather than raises, as it is called from inside the fleet."""
+    """What a checker is given. It calls `report` and does not raise, as it runs inside the fleet."""
 
     fleet: Fleet
     timeline: Timeline
@@ -26,18 +32,20 @@ class CheckerContext:
 
 
 class Checker:
-    def __init__(self, post: CheckerContext) -> None:
-        self.post = post
+    """Watches one scenario for violations of some invariants. Subclasses override the hooks they need."""
 
-    def witness(self, address: int) -> LineObserver | None:
-        """Who watches that endpoint's serial line."""
+    def __init__(self, context: CheckerContext) -> None:
+        self.context = context
+
+    def line_observer(self, address: int) -> LineObserver | None:
+        """Return an observer for that endpoint's serial line, if this checker needs one."""
         return None
 
     def on_clock_shifted(self, address: int) -> None:
-        """The scenario has moved the clock of that endpoint's meter."""
+        """Note that the scenario has moved the clock of that endpoint's meter."""
 
     async def between_steps(self) -> None:
-        """The store may be read here."""
+        """Check what can be checked after a step. The store may be read here."""
 
     async def at_end(self) -> None:
-        """Everything has been healed, and given time to end."""
+        """Make the last checks, once everything has been healed and given time to end."""

@@ -1,4 +1,4 @@
-"""One endpoint's attempts, as its serial line shows them."""
+"""The invariants of one endpoint's attempts at programs, as its serial line shows them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,18 +21,17 @@ from emcm.protocols.usp.frames import ReceiveStatus
 from emcm.scenario.checkers import CheckerContext, Violation, model
 from emcm.scenario.checkers.radio_observer import RadioObserver
 
-ACKNOWLEDGED, MODEL, FORBIDDEN, ATTEMPTS, ONE_TALK = (
-    "acknowledged_is_kept",
-    "success_matches_model",
-    "no_forbidden_write",
-    "attempts_are_bounded",
-    "one_conversation",
-)
+# The names of the invariants.
+ACKNOWLEDGED = "acknowledged_is_kept"
+MODEL = "success_matches_model"
+FORBIDDEN = "no_forbidden_write"
+ATTEMPTS = "attempts_are_bounded"
+ONE_CONVERSATION = "one_conversation"
 
 
 @dataclass(slots=True)
 class ObservedRequest:
-    """Of one request on one endpoint."""
+    """What has been seen of one request on one endpoint, over all its attempts."""
 
     attempts: int = 0
     logons: int = 0
@@ -47,11 +46,14 @@ class ObservedRequest:
 
 @dataclass(slots=True)
 class _Attempt:
+    """The attempt whose session is open, and what the model predicts of it."""
+
     number: int
     request: pb.C1219Req
     meter: Meter
     predicted: model.Predicted
     operation: int = -1
+    # A fault has dropped one of its writes, so the model no longer applies.
     excused: bool = False
     # The predicted tables as they were when a procedure was called.
     before_procedure: dict[int, bytes | None] = field(default_factory=dict)
@@ -65,31 +67,40 @@ def parse_request(message: bytes) -> pb.C1219Req | None:
 
 
 class AttemptObserver(LineObserver):
-    def __init__(self, post: CheckerContext, address: int, air: RadioObserver) -> None:
-        self._fleet, self._address, self._air = post.fleet, address, air
-        self._breach: Callable[[str, str], None] = lambda name, text: post.report(
+    """Watches one endpoint's sessions, and checks when it runs a program and what it writes."""
+
+    def __init__(self, context: CheckerContext, address: int, radio: RadioObserver) -> None:
+        self._fleet = context.fleet
+        self._address = address
+        self._radio = radio
+        self._report_violation: Callable[[str, str], None] = lambda name, text: context.report(
             Violation(name, text, address)
         )
         self.histories: dict[int, ObservedRequest] = {}
         self.sessions = 0
         self._open = False
         self._attempt: _Attempt | None = None
-        self._packet, self._may_write = b"", False
+        self._packet = b""
+        self._may_write = False
 
     def history(self, number: int) -> ObservedRequest:
         return self.histories.setdefault(number, ObservedRequest())
 
     def opened(self) -> None:
+        """Begin to follow a session, if it is an attempt at a program."""
         if self._open:
-            self._breach(ONE_TALK, "a session began while another was open")
-        self._open, self._attempt, self._packet = True, None, b""
+            self._report_violation(ONE_CONVERSATION, "a session began while another was open")
+        self._open = True
+        self._attempt = None
+        self._packet = b""
         endpoint = self._fleet.radio.endpoints.get(self._address)
         if endpoint is None or service_port.phase(endpoint) != "running" or not endpoint.programs.request:
             return
         self.sessions += 1
-        number, message = endpoint.programs.request.tag, endpoint.programs.message
-        if number and message != self._air.requests.get(number):
-            self._breach(ACKNOWLEDGED, f"request {number} is run with other bytes than were sent")
+        number = endpoint.programs.request.tag
+        message = endpoint.programs.message
+        if number and message != self._radio.requests.get(number):
+            self._report_violation(ACKNOWLEDGED, f"request {number} is run with other bytes than were sent")
         if number and (request := parse_request(message)) is not None:
             meter = self._meter
             predicted = model.predict(request, partial(self._read_plain, meter))
@@ -97,15 +108,18 @@ class AttemptObserver(LineObserver):
             self._check_start(number, request)
 
     def on_operation(self, index: int) -> None:
+        """Note that an operation begins, and work out whether a compatibility read should pass."""
         attempt = self._attempt
         if attempt is None:
             return
-        attempt.operation, operation = index, attempt.request.operations[index]
+        attempt.operation = index
+        operation = attempt.request.operations[index]
         self._excuse_procedure(attempt)
         if operation.action in (pb.C1219_ACTION_PROCEDURE, pb.C1219_SET_TIME):
             attempt.before_procedure = {table: attempt.meter.stored(table) for table in attempt.predicted}
         if model.is_compatibility(operation):
-            meter, passed = self._meter, self.history(attempt.number).passed
+            meter = self._meter
+            passed = self.history(attempt.number).passed
             table = meter.read(model.table_of(operation), self._fleet.clock.now_us)
             if table is not None and model.passes(operation, table, meter.profile.config.order):
                 passed.add((meter.serial, index))
@@ -114,18 +128,22 @@ class AttemptObserver(LineObserver):
 
     def sent(self, data: bytes) -> None:
         # A packet that is sent again has the same toggle bit, and so the same bytes.
-        if (packet := data.lstrip(ACK + NAK)) and packet != self._packet:
-            self._packet, self._may_write = packet, True
+        packet = data.lstrip(ACK + NAK)
+        if packet and packet != self._packet:
+            self._packet = packet
+            self._may_write = True
 
     def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
-        access, attempt = services.table_access(request), self._attempt
+        """Check that each write which the meter accepts was allowed, and was acted on once."""
+        access = services.table_access(request)
+        attempt = self._attempt
         if attempt is not None and request[:1] == bytes((services.LOGON,)) and reply == services.OK:
             self.history(attempt.number).logons += 1
         if access is None or not access.is_write or reply != services.OK:
             return
         table = table_name(access.table)
         if not self._may_write:
-            self._breach(MODEL, f"one packet was acted on twice, in a write of {table}")
+            self._report_violation(MODEL, f"one packet was acted on twice, in a write of {table}")
         self._may_write = False
         if attempt is None:
             return
@@ -133,37 +151,51 @@ class AttemptObserver(LineObserver):
         history = self.history(attempt.number)
         history.has_written |= not dropped
         if history.stopped_by:
-            self._breach(FORBIDDEN, f"{table} was written after {history.stopped_by} had been confirmed")
+            self._report_violation(
+                FORBIDDEN, f"{table} was written after {history.stopped_by} had been confirmed"
+            )
         for index, operation in enumerate(attempt.request.operations[: max(0, attempt.operation)]):
             if model.is_compatibility(operation) and (self._meter.serial, index) not in history.passed:
                 detail = f"{table} was written though this meter had not passed compatibility read {index}"
-                self._breach(FORBIDDEN, detail)
+                self._report_violation(FORBIDDEN, detail)
 
     def closed(self) -> None:
-        attempt, self._attempt, self._open = self._attempt, None, False
+        """Compare the meter's tables with the model, in case this attempt is reported as a success."""
+        attempt = self._attempt
+        self._attempt = None
+        self._open = False
         if attempt is None:
             return
         history = self.history(attempt.number)
         history.mismatch = ""
         self._excuse_procedure(attempt)
-        for table, predicted in () if attempt.excused else attempt.predicted.items():
-            if (at := model.first_difference(predicted, attempt.meter.stored(table) or b"")) is not None:
+        if attempt.excused:
+            return
+        for table, predicted in attempt.predicted.items():
+            at = model.first_difference(predicted, attempt.meter.stored(table) or b"")
+            if at is not None:
                 history.mismatch = f"{table_name(table)} differs from the model at offset {at}"
 
     def _check_start(self, number: int, request: pb.C1219Req) -> None:
-        history, now_us = self.history(number), self._fleet.clock.now_us
+        """Check that an attempt may begin now: by its count, its times, and any abort or flush."""
+        history = self.history(number)
+        now_us = self._fleet.clock.now_us
         history.attempts += 1
         if history.attempts > request.numRetries + 1:
-            self._breach(ATTEMPTS, f"attempt {history.attempts} began, of {request.numRetries + 1} allowed")
+            self._report_violation(
+                ATTEMPTS, f"attempt {history.attempts} began, of {request.numRetries + 1} allowed"
+            )
         if history.answers:
-            self._breach(ATTEMPTS, f"request {number} ran again after it had been answered")
+            self._report_violation(ATTEMPTS, f"request {number} ran again after it had been answered")
         if now_us < request.startTime * SECOND:
-            self._breach(FORBIDDEN, "an attempt began before the start time")
+            self._report_violation(FORBIDDEN, "an attempt began before the start time")
         # The attempt is counted on disk between the look at the expiry and the first byte.
         if request.HasField("expiryTime") and now_us > request.expiryTime * SECOND + TICK_US:
-            self._breach(FORBIDDEN, "an attempt began after the expiry")
-        if history.stopped_by or self._air.standing(self._address, number) == ReceiveStatus.FLUSHED:
-            self._breach(FORBIDDEN, f"an attempt began after {history.stopped_by or 'a flush'} was confirmed")
+            self._report_violation(FORBIDDEN, "an attempt began after the expiry")
+        if history.stopped_by or self._radio.status(self._address, number) == ReceiveStatus.FLUSHED:
+            self._report_violation(
+                FORBIDDEN, f"an attempt began after {history.stopped_by or 'a flush'} was confirmed"
+            )
 
     def _excuse_procedure(self, attempt: _Attempt) -> None:
         """Stop predicting the tables that the last procedure changed, as the model knows no procedures."""
@@ -180,7 +212,7 @@ class AttemptObserver(LineObserver):
         return meter
 
     def _read_plain(self, meter: Meter, table: int) -> bytes | None:
-        """A table that holds just what was written to it. None for others, such as the clock."""
+        """Return a table that holds just what was written to it, or None for others, such as the clock."""
         if table in (PROCEDURE, CLOCK) or table in meter.profile.live:
             return None
         return meter.read(table, self._fleet.clock.now_us)

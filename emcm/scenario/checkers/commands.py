@@ -15,15 +15,20 @@ from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.usp import frames
 from emcm.scenario.checkers import Checker, CheckerContext, Violation
 
-DEADLINE, RESET_ONCE = "no_late_relay", "demand_reset_once"
+DEADLINE = "no_late_relay"
+RESET_ONCE = "demand_reset_once"
 
-_REMOTE_RESET, _LOAD_CONTROL = 9, 21
+_REMOTE_RESET = 9
+_LOAD_CONTROL = 21
 _ARMING = {dialect.arm for dialect in BY_NAME.values()}
 
 
-class _Watch(LineObserver):
-    def __init__(self, post: CheckerContext, address: int) -> None:
-        self._post, self._address = post, address
+class _CommandObserver(LineObserver):
+    """Checks that each relay move and demand reset in one meter has a command of its own that is in force."""
+
+    def __init__(self, context: CheckerContext, address: int) -> None:
+        self._context = context
+        self._address = address
         self._unserved: dict[int, pb.Request] = {}
         self.has_scheduled_resets = False
         self._served: set[int] = set()
@@ -34,36 +39,33 @@ class _Watch(LineObserver):
             self._unserved[request.id] = request
 
     def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
-        access, fleet = services.table_access(request), self._post.fleet
-        if (
-            access is None
-            or not access.is_write
-            or access.table != PROCEDURE
-            or reply != services.OK
-            or dropped
-        ):
+        """Check a procedure that the meter has just accepted."""
+        access = services.table_access(request)
+        fleet = self._context.fleet
+        is_procedure = access is not None and access.is_write and access.table == PROCEDURE
+        if not is_procedure or reply != services.OK or dropped:
             return
-        endpoint, meter = fleet.radio.endpoints.get(self._address), fleet.radio.meter(self._address)
+        endpoint = fleet.radio.endpoints.get(self._address)
+        meter = fleet.radio.meter(self._address)
         if endpoint is None or meter is None or service_port.phase(endpoint) == "running":
             return  # a program may do as it likes
         record = services.parse_write(request)[2]
         procedure = parse_head(record, meter.profile.config.order)[0]
+        resets_demand = procedure == _REMOTE_RESET and int.from_bytes(record[HEAD_SIZE:]) & 1
         if procedure == _LOAD_CONTROL or procedure in _ARMING:
-            if not self._claim("relay"):
-                self._breach(DEADLINE, "a relay was moved with no command in force")
-        elif (
-            procedure == _REMOTE_RESET
-            and int.from_bytes(record[HEAD_SIZE:]) & 1
-            and not self._claim("demandReset")
-        ):
+            if not self._use_up_command("relay"):
+                self._report_violation(DEADLINE, "a relay was moved with no command in force")
+        elif resets_demand and not self._use_up_command("demandReset"):
             if not self.has_scheduled_resets or fleet.clock.now_us < self._scheduled_us:
-                self._breach(RESET_ONCE, "demand was reset again, or with no command in force")
+                self._report_violation(RESET_ONCE, "demand was reset again, or with no command in force")
             # A read that was owed may come a quarter of an hour before the next day's.
             self._scheduled_us = fleet.clock.now_us + 10 * MINUTE
 
-    def _claim(self, kind: str) -> bool:
-        """Use up the command that ends soonest. Each accounts for one deed."""
-        now_us = self._post.fleet.clock.now_us
+    def _use_up_command(self, kind: str) -> bool:
+        """Use up the command in force that ends soonest, as each allows one action. Returns whether there was
+        one.
+        """
+        now_us = self._context.fleet.clock.now_us
         in_force = [
             (each.end or 1 << 40, id_)
             for id_, each in self._unserved.items()
@@ -77,34 +79,34 @@ class _Watch(LineObserver):
             del self._unserved[id_]
         return bool(in_force)
 
-    def _breach(self, invariant: str, detail: str) -> None:
-        self._post.report(Violation(invariant, detail, self._address))
+    def _report_violation(self, invariant: str, detail: str) -> None:
+        self._context.report(Violation(invariant, detail, self._address))
 
 
 class CommandChecker(Checker):
-    def __init__(self, post: CheckerContext) -> None:
-        super().__init__(post)
-        self._watches: dict[int, _Watch] = {}
-        for cell in post.fleet.radio.cells if post.fleet.config.metering else ():
+    """Reads commands off the radio, and hands each to its endpoint's observer."""
+
+    def __init__(self, context: CheckerContext) -> None:
+        super().__init__(context)
+        self._observers: dict[int, _CommandObserver] = {}
+        for cell in context.fleet.radio.cells if context.fleet.config.metering else ():
             cell.access_point.down.watchers.append(self._on_frame)
 
-    def witness(self, address: int) -> _Watch | None:
-        if self.post.fleet.config.metering and address not in self._watches:
-            self._watches[address] = _Watch(self.post, address)
-        return self._watches.get(address)
+    def line_observer(self, address: int) -> _CommandObserver | None:
+        if self.context.fleet.config.metering and address not in self._observers:
+            self._observers[address] = _CommandObserver(self.context, address)
+        return self._observers.get(address)
 
     def _on_frame(self, addresses: Sequence[int], raw: bytes) -> None:
         frame = frames.decode(raw) if raw[1] in (CONTROL_PLANE, COMMANDS) else None
-        if (
-            frame is not None
-            and frame.kind == frames.FrameKind.DATA
-            and frame.total == 1
-            and (watch := self.witness(addresses[0]))
-        ):
+        if frame is None or frame.kind != frames.FrameKind.DATA or frame.total != 1:
+            return
+        observer = self.line_observer(addresses[0])
+        if observer is not None:
             request = pb.Request.FromString(frame.body[ota.HEADER_SIZE :])
-            watch.has_scheduled_resets |= bool(request.setDataOrder.order.demandReset)
+            observer.has_scheduled_resets |= bool(request.setDataOrder.order.demandReset)
             if request.relay.action or request.HasField("demandReset"):
-                watch.on_request(request)
+                observer.on_request(request)
 
 
 CHECKERS = (CommandChecker,)

@@ -14,44 +14,51 @@ from emcm.kernel.store import Journal
 from emcm.protocols.usi.pib import LOWEST_GOOD_LQI
 from emcm.scenario.checkers import Checker, CheckerContext, Violation, limits
 
-RECOVERS, PSK_REQUIRED, INTERVALS_KEPT = "g3_recovers", "g3_psk_required", "g3_intervals_kept"
+RECOVERS = "g3_recovers"
+PSK_REQUIRED = "g3_psk_required"
+INTERVALS_KEPT = "g3_intervals_kept"
 
 
 class G3Checker(Checker):
-    def __init__(self, post: CheckerContext) -> None:
-        super().__init__(post)
-        self._network = post.fleet.g3
+    """Checks the three invariants of a G3 network. It does nothing in a fleet that has none."""
+
+    def __init__(self, context: CheckerContext) -> None:
+        super().__init__(context)
+        self._network = context.fleet.g3
         self._stored: dict[int, dict[int, Decimal]] = {}
         if self._network is not None:
-            post.fleet.controller_host.subscribers.append(self)
+            context.fleet.controller_host.subscribers.append(self)
 
     def on_readings(self, journal: Journal, readings: Sequence[Reading]) -> None:
         if self._network is not None and readings[0].endpoint in self._network.sites:
             journal.then(self._note, [each for each in readings if each.quantity == "energy_delivered"])
 
     def on_event(self, journal: Journal, event: EventRecord) -> None:
-        """G3 endpoints report none."""
+        """Do nothing, as G3 endpoints report no events."""
 
     async def between_steps(self) -> None:
         if (network := self._network) is not None:
-            for address, site in network.sites.items():
-                if _is_impostor(network, address) and (site.is_joined or address in network.nodes):
-                    self.post.report(Violation(PSK_REQUIRED, "it joined with the wrong PSK", address))
+            for address, endpoint in network.sites.items():
+                if _is_impostor(network, address) and (endpoint.is_joined or address in network.nodes):
+                    self.context.report(Violation(PSK_REQUIRED, "it joined with the wrong PSK", address))
 
     async def at_end(self) -> None:
+        """Wait until each node that can be polled has been, and check its stored intervals."""
         if (network := self._network) is None or not limits.can_poll(network.plan):
             return
         await waiting.until(network, lambda: waiting.has_power(network))
-        await self.post.fleet.controller_host.up()
-        due, since_us, polling = _pollable(network), network.clock.now_us, network.plan.polling
-        watch_us = max(batch.modem.watch_us + 100 * batch.modem.timeout_us for batch in network.plan.specs)
+        await self.context.fleet.controller_host.up()
+        due = _pollable(network)
+        since_us = network.clock.now_us
+        polling = network.plan.polling
+        watch_us = max(spec.modem.watch_us + 100 * spec.modem.timeout_us for spec in network.plan.specs)
         cycle_us = polling.cycle_gap_us + len(network.sites) * (polling.silence_us + MINUTE)
         patience_us = HOUR + watch_us + polling.idle_wait_us + 20 * cycle_us
         await waiting.until(network, lambda: not waiting.unpolled(network, due, since_us), patience_us)
-        await self.post.fleet.committed()
+        await self.context.fleet.committed()
         for address in waiting.unpolled(network, due, since_us):
             state = network.sites[address].state
-            self.post.report(
+            self.context.report(
                 Violation(RECOVERS, f"all was healed, yet it is {state} and not polled", address)
             )
         for address in due:
@@ -63,18 +70,20 @@ class G3Checker(Checker):
             stored = self._stored.setdefault(reading.endpoint, {})
             if (end_s := reading.time_us // SECOND) in stored:
                 detail = f"the interval to {format_time(reading.time_us)} was stored twice"
-                self.post.report(Violation(INTERVALS_KEPT, detail, reading.endpoint))
+                self.context.report(Violation(INTERVALS_KEPT, detail, reading.endpoint))
             stored[end_s] = reading.value
 
     def _check_intervals(self, network: G3Network, address: int, until_s: int) -> None:
-        supply, stored = network.sites[address].supply, self._stored.get(address, {})
+        supply = network.sites[address].supply
+        stored = self._stored.get(address, {})
         first_s = min(stored, default=until_s - PERIOD_S)
         for end_s in supply.row_times_s(network.clock.now_us // SECOND):
-            if first_s <= end_s <= until_s and stored.get(end_s) != (
-                held := Decimal(supply.row(end_s)[1]) / 1000
-            ):
+            if not first_s <= end_s <= until_s:
+                continue
+            held = Decimal(supply.row(end_s)[1]) / 1000
+            if stored.get(end_s) != held:
                 detail = f"the interval to {format_time(end_s * SECOND)} is {held}, not {stored.get(end_s)}"
-                self.post.report(Violation(INTERVALS_KEPT, detail, address))
+                self.context.report(Violation(INTERVALS_KEPT, detail, address))
 
 
 def _is_impostor(network: G3Network, address: int) -> bool:
@@ -82,16 +91,17 @@ def _is_impostor(network: G3Network, address: int) -> bool:
 
 
 def _pollable(network: G3Network) -> list[int]:
-    """Those with the password, and with good links inward through nodes that hold the PSK."""
-    reached, found = {network.line.mesh.root}, []
-    for address, site in network.sites.items():
-        station = site.modem.station
+    """Return the nodes that have the password, and good links inward through nodes that hold the PSK."""
+    reached = {network.line.mesh.root}
+    found = []
+    for address, endpoint in network.sites.items():
+        station = endpoint.modem.station
         inward = (other for other, lqi in station.links.items() if lqi >= LOWEST_GOOD_LQI)
-        if not _is_impostor(network, address) and any(
-            o in reached and o.depth < station.depth for o in inward
-        ):
+        has_route = any(other in reached and other.depth < station.depth for other in inward)
+        if has_route and not _is_impostor(network, address):
             reached.add(station)
-            found += [address] if site.batch.password == network.plan.polling.password else []
+            if endpoint.batch.password == network.plan.polling.password:
+                found.append(address)
     return found
 
 

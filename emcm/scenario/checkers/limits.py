@@ -18,17 +18,17 @@ _REPORT_BYTES = 4000
 _WORST_LINE_LOSS = 0.4
 
 
-def has_time_to_deliver(layout: FleetConfig, after_us: int = 0) -> bool:
+def has_time_to_deliver(config: FleetConfig, after_us: int = 0) -> bool:
     """Whether the largest request and response fit well within `transfer_timeout`, for every endpoint.
 
     `after_us` is how long faults may have held them up first.
     """
-    return after_us + HOUR + 2 * _exchange_us(layout, ota.MAX_MESSAGE_SIZE) < layout.transfer_timeout_us
+    return after_us + HOUR + 2 * _exchange_us(config, ota.MAX_MESSAGE_SIZE) < config.transfer_timeout_us
 
 
-def has_room_for_readings(layout: FleetConfig) -> bool:
+def has_capacity_for_readings(config: FleetConfig) -> bool:
     """Whether the radio carries readings faster than the meters make them."""
-    return has_time_to_deliver(layout) and _exchange_us(layout, _REPORT_BYTES) < 15 * MINUTE
+    return has_time_to_deliver(config) and _exchange_us(config, _REPORT_BYTES) < 15 * MINUTE
 
 
 def gives_identity(profile: Profile) -> bool:
@@ -55,22 +55,20 @@ def can_poll(plan: G3Config) -> bool:
     )
 
 
-def describe_unchecked(layout: FleetConfig) -> list[str]:
-    """A sentence for each check that this fleet makes unfair, and that is therefore left out."""
+def describe_unchecked(config: FleetConfig) -> list[str]:
+    """Return a sentence for each check that this fleet makes unfair, and that is therefore left out."""
     sentences = []
-    if layout.specs and not has_time_to_deliver(layout):
+    if config.specs and not has_time_to_deliver(config):
         sentences.append("an endpoint may end in silence, as the radio is slow for the transfer_timeout")
-    if layout.specs and layout.metering and not has_room_for_readings(layout):
+    if config.specs and config.metering and not has_capacity_for_readings(config):
         sentences.append("readings may be missing, as the radio may be too slow to carry them")
-    if layout.g3 is not None and not can_poll(layout.g3):
+    if config.g3 is not None and not can_poll(config.g3):
         sentences.append("G3 nodes may go unpolled, as the power line is too lossy, or slow for its silence")
-    profiles = {
-        batch.meter.name: batch.meter for batch in layout.specs if not isinstance(batch.meter, RealMeter)
-    }
+    profiles = {spec.meter.name: spec.meter for spec in config.specs if not isinstance(spec.meter, RealMeter)}
     for name, profile in profiles.items():
         if not gives_identity(profile):
             sentences.append(f"the closing read of ST1 may fail, as the profile {name} withholds it")
-        if layout.metering and not gives_readings(profile):
+        if config.metering and not gives_readings(profile):
             sentences.append(f"readings may be missing, as the profile {name} does not give them all")
     return sentences
 
@@ -83,10 +81,10 @@ def _withholds(profile: Profile, table: int) -> bool:
     return guard.refusal is not None or (guard.read_after is not None and table < MANUFACTURER)
 
 
-def _exchange_us(layout: FleetConfig, size: int) -> int:
-    """The time for each endpoint of one access point to boot, and to hear and send `size` bytes."""
-    radio = layout.radio
-    endpoints = min(sum(len(batch.addresses) for batch in layout.specs), layout.endpoints_per_access_point)
+def _exchange_us(config: FleetConfig, size: int) -> int:
+    """Return the time for each endpoint of one access point to boot, and to receive and send `size` bytes."""
+    radio = config.radio
+    endpoints = min(sum(len(spec.addresses) for spec in config.specs), config.endpoints_per_access_point)
     rates = [bps for bps in (radio.uplink_bps, radio.downlink_bps) if bps]
     airtime_us = sum(endpoints * size * 8 * SECOND // bps for bps in rates)
-    return layout.time_delay_us + _ROUND_TRIPS * radio.timing().reply_us + airtime_us
+    return config.time_delay_us + _ROUND_TRIPS * radio.timing().reply_us + airtime_us

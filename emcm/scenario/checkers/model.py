@@ -24,12 +24,14 @@ def _offset(operation: pb.Operation) -> int:
 
 
 def part_read(operation: pb.Operation, table: bytes) -> bytes:
+    """Return the bytes of a table that a read asks for."""
     return table[_offset(operation) :][: operation.maxLength or None]
 
 
 def passes(operation: pb.Operation, table: bytes, order: ByteOrder) -> bool:
     """Whether the read's validation holds, on a meter with this table and this byte order."""
-    test, data = operation.validation, part_read(operation, table)
+    test = operation.validation
+    data = part_read(operation, table)
     number = int.from_bytes(data, order)
     verdicts = []
     if test.HasField("hexStringCompare"):
@@ -45,7 +47,7 @@ def passes(operation: pb.Operation, table: bytes, order: ByteOrder) -> bool:
 
 
 def predict(request: pb.C1219Req, read: Callable[[int], bytes | None]) -> Predicted:
-    """The tables that the program writes, as they will be if it succeeds.
+    """Return the tables that the program writes, as they will be if it succeeds.
 
     Those for which `read` gives None are left out.
     """
@@ -63,6 +65,7 @@ def predict(request: pb.C1219Req, read: Callable[[int], bytes | None]) -> Predic
 
 
 def _write(table: list[int | None], operation: pb.Operation, patch: pb.Operation | None) -> None:
+    """Apply a write or a bit field write to a predicted table. A time stamp's bytes become unknown."""
     data: list[int | None] = list(operation.tableData)
     at = _offset(operation)
     if operation.action == pb.C1219_READ_MODIFY_BITFIELD_WRITE:
@@ -77,6 +80,7 @@ def _write(table: list[int | None], operation: pb.Operation, patch: pb.Operation
 
 
 def first_difference(predicted: list[int | None], found: bytes) -> int | None:
+    """Return the offset at which a table first differs from its prediction, or None if it does not."""
     if predicted == list(found):
         return None
     for at, (expected, byte) in enumerate(zip(predicted, found, strict=False)):

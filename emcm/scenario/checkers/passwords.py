@@ -11,11 +11,12 @@ NO_LOCKOUT = "no_lockout"
 _MOST_UNACCEPTED = 3
 
 
-class _PasswordWatch(LineObserver):
+class _PasswordObserver(LineObserver):
     """Counts the passwords that one meter has answered since its endpoint's last boot or unlock."""
 
-    def __init__(self, post: CheckerContext, address: int) -> None:
-        self._post, self._address = post, address
+    def __init__(self, context: CheckerContext, address: int) -> None:
+        self._context = context
+        self._address = address
         self._endpoint: object = None
         self._last_packet = b""
         self.unlocked()
@@ -27,7 +28,7 @@ class _PasswordWatch(LineObserver):
         self._was_refused = False
 
     def opened(self) -> None:
-        endpoint = self._post.fleet.radio.endpoints.get(self._address)
+        endpoint = self._context.fleet.radio.endpoints.get(self._address)
         has_booted = endpoint is not self._endpoint
         if has_booted:
             self._endpoint = endpoint
@@ -53,12 +54,14 @@ class _PasswordWatch(LineObserver):
         self._refusal_on_its_way = reply[0] in (ResponseCode.ERR, ResponseCode.ISC)
 
     def _report(self, detail: str) -> None:
-        self._post.report(Violation(NO_LOCKOUT, detail, self._address))
+        self._context.report(Violation(NO_LOCKOUT, detail, self._address))
 
 
 class PasswordChecker(Checker):
-    def witness(self, address: int) -> LineObserver:
-        return _PasswordWatch(self.post, address)
+    """Checks on each serial line that no password follows a refusal, or three that were not accepted."""
+
+    def line_observer(self, address: int) -> LineObserver:
+        return _PasswordObserver(self.context, address)
 
 
 CHECKERS = (PasswordChecker,)

@@ -18,7 +18,9 @@ from emcm.scenario.checkers import Checker, CheckerContext, Violation
 
 TRUE_ANSWER = "relay_answer_is_true"
 
-_OPEN, _CLOSED, _ARMED = "open", "closed", "armed"
+_OPEN = "open"
+_CLOSED = "closed"
+_ARMED = "armed"
 # For each action, the states in which the relay is as it was asked to be.
 _AS_ASKED = {
     pb.RelayReq.CONNECT: (_CLOSED,),
@@ -30,6 +32,8 @@ _DID_NOT_RUN = (pb.FAILED, pb.EXPIRED, pb.REFUSED, pb.REPLACED)
 
 @dataclass(slots=True, eq=False)
 class _Command:
+    """A relay command that was seen on the radio, and what has come of it."""
+
     request: pb.Request
     status: int | None = None
     was_as_asked: bool = False
@@ -49,9 +53,12 @@ class _Move:
     commands: list[_Command]
 
 
-class _RelayWatch(LineObserver):
-    def __init__(self, post: CheckerContext, address: int) -> None:
-        self._post, self._address = post, address
+class _RelayObserver(LineObserver):
+    """Follows one meter's relays around each procedure, and holds each answer against them."""
+
+    def __init__(self, context: CheckerContext, address: int) -> None:
+        self._context = context
+        self._address = address
         self._commands: dict[int, _Command] = {}
         self._unanswered: list[_Command] = []
         self._states_before: list[str] = []
@@ -66,6 +73,7 @@ class _RelayWatch(LineObserver):
             self._unanswered.append(self._commands[request.id])
 
     def on_answer(self, answer: pb.Answer) -> None:
+        """Check that an OK had its effect, and that a command which is said not to have run had none."""
         command = self._commands.get(answer.id)
         if command is None or command.status is not None:
             return
@@ -99,7 +107,7 @@ class _RelayWatch(LineObserver):
             self._note_moves(states)
 
     def _note_moves(self, states: list[str]) -> None:
-        now_s = self._post.fleet.clock.now_us // SECOND
+        now_s = self._context.fleet.clock.now_us // SECOND
         in_force = [command for command in self._unanswered if now_s <= command.request.end]
         for point, (before, state) in enumerate(zip(self._states_before, states, strict=False)):
             if state != before:
@@ -109,13 +117,13 @@ class _RelayWatch(LineObserver):
 
     @property
     def _meter(self) -> Meter:
-        meter = self._post.fleet.radio.meter(self._address)
+        meter = self._context.fleet.radio.meter(self._address)
         assert meter is not None
         return meter
 
     def _read_states(self) -> list[str]:
         meter = self._meter
-        meter.settle(self._post.fleet.clock.now_us)
+        meter.settle(self._context.fleet.clock.now_us)
         states = []
         for point in relays.points(meter):
             if point["OUTPUT_LEVEL"] == meter.profile.relays.closed_level:
@@ -127,35 +135,39 @@ class _RelayWatch(LineObserver):
         return states
 
     def _is_running_a_program(self) -> bool:
-        endpoint = self._post.fleet.radio.endpoints.get(self._address)
+        endpoint = self._context.fleet.radio.endpoints.get(self._address)
         return endpoint is not None and service_port.phase(endpoint) == "running"
 
     def _report(self, detail: str) -> None:
-        self._post.report(Violation(TRUE_ANSWER, detail, self._address))
+        self._context.report(Violation(TRUE_ANSWER, detail, self._address))
 
 
 class RelayChecker(Checker):
-    def __init__(self, post: CheckerContext) -> None:
-        super().__init__(post)
-        self._watches: dict[int, _RelayWatch] = {}
-        if post.fleet.config.metering:
-            self._watches = {address: _RelayWatch(post, address) for address in post.fleet.radio.specs}
-            for cell in post.fleet.radio.cells:
+    """Reads relay commands and their answers off the radio, and hands each to its endpoint's observer."""
+
+    def __init__(self, context: CheckerContext) -> None:
+        super().__init__(context)
+        self._observers: dict[int, _RelayObserver] = {}
+        if context.fleet.config.metering:
+            self._observers = {
+                address: _RelayObserver(context, address) for address in context.fleet.radio.specs
+            }
+            for cell in context.fleet.radio.cells:
                 cell.access_point.down.watchers.append(self._on_downlink)
                 cell.access_point.up.watchers.append(self._on_uplink)
 
-    def witness(self, address: int) -> LineObserver | None:
-        return self._watches.get(address)
+    def line_observer(self, address: int) -> LineObserver | None:
+        return self._observers.get(address)
 
     def _on_downlink(self, addresses: Sequence[int], raw: bytes) -> None:
         if payload := _whole_payload(raw, (CONTROL_PLANE, COMMANDS)):
-            self._watches[addresses[0]].on_request(pb.Request.FromString(payload))
+            self._observers[addresses[0]].on_request(pb.Request.FromString(payload))
 
     def _on_uplink(self, addresses: Sequence[int], raw: bytes) -> None:
         if payload := _whole_payload(raw, (BILLING,)):
             report = pb.Report.FromString(payload)
             if report.HasField("answer"):
-                self._watches[addresses[0]].on_answer(report.answer)
+                self._observers[addresses[0]].on_answer(report.answer)
 
 
 def _is_procedure(request: bytes) -> bool:
@@ -164,7 +176,7 @@ def _is_procedure(request: bytes) -> bool:
 
 
 def _whole_payload(raw: bytes, streams: Sequence[int]) -> bytes:
-    """The payload of a message on one of these streams, if this one frame holds all of it."""
+    """Return the payload of a message on one of these streams, if this one frame holds all of it."""
     frame = frames.decode(raw) if raw[1] in streams else None
     if frame is None or frame.kind != frames.FrameKind.DATA or frame.total != 1:
         return b""

@@ -8,18 +8,23 @@ LEVEL = "resources_level_off"
 
 
 class ResourceChecker(Checker):
-    def __init__(self, post: CheckerContext) -> None:
-        super().__init__(post)
+    """Checks that tasks and stored payloads do not pile up."""
+
+    def __init__(self, context: CheckerContext) -> None:
+        super().__init__(context)
         self._tasks = len(asyncio.all_tasks())
 
     async def at_end(self) -> None:
-        fleet = self.post.fleet
+        fleet = self.context.fleet
         # A few may be in the middle of something, but none may be left behind by a restart.
-        if (tasks := len(asyncio.all_tasks())) > self._tasks + 3:
-            self.post.report(Violation(LEVEL, f"there were {self._tasks} tasks, and now there are {tasks}"))
+        tasks = len(asyncio.all_tasks())
+        if tasks > self._tasks + 3:
+            self.context.report(
+                Violation(LEVEL, f"there were {self._tasks} tasks, and now there are {tasks}")
+            )
         [(payloads,)] = await fleet.store.read("SELECT count(*) FROM endpoint_payloads")
         if payloads > 2 * len(fleet.radio.specs):
-            self.post.report(Violation(LEVEL, f"{payloads} payloads are stored, for fewer endpoints"))
+            self.context.report(Violation(LEVEL, f"{payloads} payloads are stored, for fewer endpoints"))
 
 
 CHECKERS = (ResourceChecker,)

@@ -14,7 +14,7 @@ RIGHT_METER = "filed_under_its_meter"
 
 
 @dataclass(frozen=True, slots=True)
-class _Stay:
+class _Installation:
     """The time that a meter spent in an endpoint's socket."""
 
     serial: str
@@ -23,50 +23,57 @@ class _Stay:
 
 
 class SwapChecker(Checker):
-    def __init__(self, post: CheckerContext) -> None:
-        super().__init__(post)
-        self._stays: dict[int, list[_Stay]] = {}
+    """Records which meter was in each socket when, and checks each reading's serial number against that."""
+
+    def __init__(self, context: CheckerContext) -> None:
+        super().__init__(context)
+        self._installations: dict[int, list[_Installation]] = {}
         self._with_shifted_clocks: set[int] = set()
-        post.fleet.radio.meter_lines.on_swap = self._end_stay
+        context.fleet.radio.meter_lines.on_swap = self._end_installation
 
     def on_clock_shifted(self, address: int) -> None:
         self._with_shifted_clocks.add(address)
 
     async def at_end(self) -> None:
-        fleet = self.post.fleet
-        for address in self._stays:
-            self._end_stay(address)
-        async for readings in queries.readings(fleet.store, self._stays):
+        fleet = self.context.fleet
+        for address in self._installations:
+            self._end_installation(address)
+        async for readings in queries.readings(fleet.store, self._installations):
             for reading in readings:
                 if not self._could_be_from_its_meter(reading):
                     what = f"the {reading.kind} of {reading.quantity} at {format_time(reading.time_us)}"
                     detail = f"{what} is filed under meter {reading.meter_serial}, which was not there then"
-                    self.post.report(Violation(RIGHT_METER, detail, reading.endpoint))
+                    self.context.report(Violation(RIGHT_METER, detail, reading.endpoint))
 
-    def _end_stay(self, address: int) -> None:
+    def _end_installation(self, address: int) -> None:
         """Note that the meter now in the socket has been there until this moment."""
-        meter, now_us = self.post.fleet.radio.meter(address), self.post.fleet.clock.now_us
+        meter = self.context.fleet.radio.meter(address)
+        now_us = self.context.fleet.clock.now_us
         assert meter is not None
         identity = meter.profile.layouts.decode(MANUFACTURER_ID, meter.read(MANUFACTURER_ID, now_us) or b"")
-        stays = self._stays.setdefault(address, [])
-        since_us = stays[-1].until_us if stays else 0
-        stays.append(_Stay(str(identity["MFG_SERIAL_NUMBER"]).strip(), since_us, now_us))
+        installations = self._installations.setdefault(address, [])
+        since_us = installations[-1].until_us if installations else 0
+        installations.append(_Installation(str(identity["MFG_SERIAL_NUMBER"]).strip(), since_us, now_us))
 
     def _could_be_from_its_meter(self, reading: Reading) -> bool:
         # A meter goes on recording empty intervals while it is out of the socket.
         if reading.kind == INTERVAL and not reading.value:
             return True
         length_us = (reading.duration_s or 0) * SECOND
-        began_us, ended_us = reading.time_us - length_us, reading.time_us
+        began_us = reading.time_us - length_us
+        ended_us = reading.time_us
         if reading.endpoint in self._with_shifted_clocks:
             # A logged event has only its meter's stamp, so a wrong clock can date it to any time.
             if FROM_EVENT in reading.quality:
                 return True
             # An interval's time is corrected only by whole intervals.
-            began_us, ended_us = began_us - length_us, ended_us + length_us
+            began_us = began_us - length_us
+            ended_us = ended_us + length_us
         return any(
-            stay.serial == reading.meter_serial and stay.since_us <= ended_us and began_us <= stay.until_us
-            for stay in self._stays[reading.endpoint]
+            installation.serial == reading.meter_serial
+            and installation.since_us <= ended_us
+            and began_us <= installation.until_us
+            for installation in self._installations[reading.endpoint]
         )
 
 

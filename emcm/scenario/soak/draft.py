@@ -21,14 +21,19 @@ _TARGETS = ("to", "abort", "flush", "marry", "unlock")
 
 
 class RandomSource:
+    """A repeatable sequence of random choices, for one seed and one purpose."""
+
     def __init__(self, seed: int, purpose: str) -> None:
-        self._key, self._count = derive(seed, purpose), 0
+        self._key = derive(seed, purpose)
+        self._count = 0
 
     def share(self) -> float:
+        """Draw a number in [0, 1)."""
         self._count += 1
         return draw(self._key, self._count)
 
     def chance(self, share: float) -> bool:
+        """Return True that share of the time."""
         return self.share() < share
 
     def between(self, low: int, high: int) -> int:
@@ -38,11 +43,12 @@ class RandomSource:
         return choices[self.between(0, len(choices) - 1)]
 
     def some(self, choices: Sequence[T]) -> list[T]:
+        """Draw a few, most or all of `choices`, and never none."""
         share = self.pick((0.2, 0.6, 1.0))
         return [choice for choice in choices if self.chance(share)] or [self.pick(choices)]
 
     def span_us(self, low_us: int, high_us: int) -> int:
-        """Every order of magnitude between the two is as likely."""
+        """Draw a duration. Every order of magnitude between the two is as likely."""
         return max(1, round(low_us * (high_us / low_us) ** self.share() / MILLISECOND)) * MILLISECOND
 
     def span(self, low_us: int, high_us: int) -> str:
@@ -51,7 +57,10 @@ class RandomSource:
 
 @dataclass(frozen=True)
 class ScenarioDraft:
-    """Each entry of `endpoints` has an int `first_id` and `count`. Steps name endpoints in lists."""
+    """A scenario as dicts and lists.
+
+    Each entry of the fleet's `endpoints` has an int `first_id` and `count`. Steps name endpoints in lists.
+    """
 
     name: str
     fleet: Data
@@ -59,7 +68,7 @@ class ScenarioDraft:
 
     @property
     def addresses(self) -> list[int]:
-        """Those of the ANSI endpoints."""
+        """The ids of the ANSI endpoints."""
         return self.of_kind("ansi")
 
     @property
@@ -80,7 +89,7 @@ class ScenarioDraft:
         return [entry["first_id"] + at for entry in entries for at in range(entry["count"])]
 
     def keeping(self, addresses: Sequence[int]) -> "ScenarioDraft":
-        """With only these endpoints, and only the steps that still reach one."""
+        """Return this scenario with only these endpoints, and only the steps that still reach one."""
         # Dropping a G3 node would move all the others along the line.
         kept = {*addresses, *self.of_kind("g3")}
         entries: list[Data] = []
@@ -101,14 +110,15 @@ class ScenarioDraft:
         return replace(self, fleet=self.fleet | {"endpoints": entries}, steps=reaching)
 
     def text(self, failed: str | None = None) -> str:
+        """Write it as a scenario file. `failed` names the invariant, in a replay file."""
         entries = [
             entry | {"first_id": format_endpoint(entry["first_id"])} for entry in self.fleet["endpoints"]
         ]
-        lines = [f"format: {FORMAT}", f"name: {_flow(self.name)}", *([f"failed: {failed}"] if failed else [])]
-        lines += [
-            "fleet:",
-            *(f"  {key}: {_flow(value)}" for key, value in (self.fleet | {"endpoints": entries}).items()),
-        ]
+        lines = [f"format: {FORMAT}", f"name: {_flow(self.name)}"]
+        if failed:
+            lines.append(f"failed: {failed}")
+        lines.append("fleet:")
+        lines += [f"  {key}: {_flow(value)}" for key, value in (self.fleet | {"endpoints": entries}).items()]
         return "\n".join([*lines, "steps:", *(f"  - {_flow(step)}" for step in self.steps), ""])
 
 
@@ -117,11 +127,12 @@ def _is_target(key: str, value: object) -> bool:
 
 
 def _flow(value: object) -> str:
+    """Write a value as YAML on one line."""
     if isinstance(value, dict):
         named = {k: ",".join(map(format_endpoint, v)) if _is_target(k, v) else v for k, v in value.items()}
         return "{" + ", ".join(f"{key}: {_flow(item)}" for key, item in named.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_flow, value)) + "]"
-    return (
-        value if isinstance(value, str) and _PLAIN.fullmatch(value) and value != "null" else json.dumps(value)
-    )
+    if isinstance(value, str) and _PLAIN.fullmatch(value) and value != "null":
+        return value
+    return json.dumps(value)

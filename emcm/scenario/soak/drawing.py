@@ -26,31 +26,36 @@ class SoakOptions:
     metering: bool = False
 
 
-def draw_scenario(seed: int, brief: SoakOptions) -> ScenarioDraft:
-    fleet = (
-        brief.fleet
-        or (None if brief.programs else g3_fleet(seed))
-        or _draw_fleet(RandomSource(seed, "fleet"))
-    )
-    draft = ScenarioDraft(
-        f"soak seed {seed}", {**fleet, "seed": seed, **({"metering": True} if brief.metering else {})}
-    )
+def draw_scenario(seed: int, options: SoakOptions) -> ScenarioDraft:
+    """Draw a fleet and the steps of each workload, and put the steps in order with waits between them."""
+    fleet = options.fleet
+    if not fleet and not options.programs:
+        fleet = g3_fleet(seed)
+    if not fleet:
+        fleet = _draw_fleet(RandomSource(seed, "fleet"))
+    fleet = {**fleet, "seed": seed}
+    if options.metering:
+        fleet["metering"] = True
+    draft = ScenarioDraft(f"soak seed {seed}", fleet)
+
     timed: list[tuple[int, Data]] = []
     for name, workload in gather("emcm.scenario.soak.workloads", "WORKLOADS"):
-        timed += workload(RandomSource(seed, name), draft, brief)
+        timed += workload(RandomSource(seed, name), draft, options)
     if draft.has_metering and seed % _SWAP_EVERY:
         timed = [(at_us, step) for at_us, step in timed if step.get("fault") != "meter_swap"]
     now_us = 0
-    for at_us, step in [*sorted(timed, key=lambda entry: entry[0]), (brief.span_us, {})]:
+    for at_us, step in [*sorted(timed, key=lambda entry: entry[0]), (options.span_us, {})]:
         if at_us > now_us:
             draft.steps.append({"wait": format_duration(at_us - now_us)})
             now_us = at_us
-        draft.steps.extend([step] if step else [])
+        if step:
+            draft.steps.append(step)
     return draft
 
 
-def _draw_fleet(dice: RandomSource) -> Data:
-    radio: Data = {"loss": dice.pick((0, 0.05, 0.3)), "latency": dice.pick(("10ms", "50ms", "400ms"))}
+def _draw_fleet(random: RandomSource) -> Data:
+    """Draw a radio, and a few endpoints of two profiles."""
+    radio: Data = {"loss": random.pick((0, 0.05, 0.3)), "latency": random.pick(("10ms", "50ms", "400ms"))}
     for key, value in (
         ("jitter", "300ms"),
         ("duplicate", 0.1),
@@ -59,10 +64,10 @@ def _draw_fleet(dice: RandomSource) -> Data:
         ("downlink_bps", 10_000),
         ("endpoints_per_access_point", 3),
     ):
-        if dice.chance(0.3):
+        if random.chance(0.3):
             radio[key] = value
     entries: list[Data] = []
-    for index, profile in enumerate(("generic", dice.pick(shipped_profiles()))):
-        meter = {"profile": profile, **({"protocol": "c1221"} if dice.chance(0.2) else {})}
-        entries.append({"first_id": FIRST_ID + 0x100 * index, "count": dice.between(1, 4), "meter": meter})
+    for index, profile in enumerate(("generic", random.pick(shipped_profiles()))):
+        meter = {"profile": profile, **({"protocol": "c1221"} if random.chance(0.2) else {})}
+        entries.append({"first_id": FIRST_ID + 0x100 * index, "count": random.between(1, 4), "meter": meter})
     return {"radio": radio, "endpoints": entries}

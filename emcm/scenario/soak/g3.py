@@ -10,13 +10,14 @@ _EVERY = 10
 
 
 def g3_fleet(seed: int) -> Data | None:
+    """Draw a G3 fleet for every tenth seed, and return None for the others."""
     if seed % _EVERY:
         return None
-    dice = RandomSource(seed, "g3")
-    modems = [{"dialect": "harmony"}, {"dialect": "asf"}, *([{"psk": "wrong"}] if dice.chance(0.4) else [])]
+    random = RandomSource(seed, "g3")
+    modems = [{"dialect": "harmony"}, {"dialect": "asf"}, *([{"psk": "wrong"}] if random.chance(0.4) else [])]
     entries = [
-        {"kind": "g3", "first_id": FIRST_ID + 0x100 * at, "count": dice.between(1, 4), "modem": modem}
+        {"kind": "g3", "first_id": FIRST_ID + 0x100 * at, "count": random.between(1, 4), "modem": modem}
         for at, modem in enumerate(modems)
     ]
-    line = {"hops": dice.between(1, 4), "loss": dice.pick((0, 0.1, 0.3)), "cycle_gap": "2m"}
+    line = {"hops": random.between(1, 4), "loss": random.pick((0, 0.1, 0.3)), "cycle_gap": "2m"}
     return {"g3": line, "endpoints": entries}

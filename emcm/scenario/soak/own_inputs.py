@@ -24,35 +24,40 @@ _LONGEST_PROGRAM_DAYS = 300
 
 
 def own_fleet(path: Path) -> tuple[Data, FleetConfig]:
-    """A user's fleet file as data that needs no folder of its own, and as a layout."""
+    """Read a user's fleet file, as data that needs no folder of its own and as a checked configuration."""
     tree = parse_yaml(read_text(path), str(path))
-    layout = layout_of(tree, path.parent)
-    if layout.has_real_meter:
+    config = layout_of(tree, path.parent)
+    if config.has_real_meter:
         raise InputError(
             "a soak runs in virtual time, so it can't use a real meter", "use a clone", file=str(path)
         )
     entries = []
-    ansi, g3 = iter(layout.specs), iter(layout.g3.specs if layout.g3 else ())
+    ansi = iter(config.specs)
+    g3 = iter(config.g3.specs if config.g3 else ())
     for entry in tree.data["endpoints"]:
         is_g3 = entry.get("kind", "").strip().lower() == "g3"
-        batch, entry = (next(g3), entry | {"kind": "g3"}) if is_g3 else (next(ansi), entry | {"kind": "ansi"})
+        spec = next(g3) if is_g3 else next(ansi)
+        entry = entry | {"kind": "g3" if is_g3 else "ansi"}
         meter = dict(entry.get("meter", {}))
         for key in ("profile", "password_file"):
             if key in meter and (path.parent / meter[key]).is_file():
                 meter[key] = str((path.parent / meter[key]).resolve())
-        place = {"first_id": batch.addresses.start, "count": len(batch.addresses)}
+        place = {"first_id": spec.addresses.start, "count": len(spec.addresses)}
         entries.append({**entry, **place, **({"meter": meter} if meter else {})})
     kept = {key: value for key, value in tree.data.items() if key not in _KEYS_LEFT_OUT}
-    return {**kept, "endpoints": entries}, layout
+    return {**kept, "endpoints": entries}, config
 
 
-def own_programs(paths: Sequence[Path], layout: FleetConfig | None) -> tuple[Data, ...]:
-    """For each program, the keys of a step that sends it. `layout` is None if the fleets are drawn."""
+def own_programs(paths: Sequence[Path], config: FleetConfig | None) -> tuple[Data, ...]:
+    """Return, for each of a user's programs, the keys of a step that sends it.
+
+    `config` is None if the fleets are drawn.
+    """
     steps: list[Data] = []
     for path in paths:
-        source = load(path, zone=layout.zone if layout else None)
+        source = load(path, zone=config.zone if config else None)
         try:
-            _check_program(source, layout)
+            _check_program(source, config)
         except InputError as error:
             raise (error if error.file else error.at(str(path))) from None
         if any(map(holds_secret, pb.C1219Req.FromString(source.payload).operations)):
@@ -63,17 +68,18 @@ def own_programs(paths: Sequence[Path], layout: FleetConfig | None) -> tuple[Dat
     return tuple(steps)
 
 
-def _check_program(source: ProgramSource, layout: FleetConfig | None) -> None:
+def _check_program(source: ProgramSource, config: FleetConfig | None) -> None:
+    """Refuse a program that this fleet may not be sent, or that could outlast a soak's patience."""
     start_us = VIRTUAL_START_US
-    if layout is not None:
-        if layout.start_us is not None:
-            start_us = layout.start_us
-        addresses = list(layout.by_address())
+    if config is not None:
+        if config.start_us is not None:
+            start_us = config.start_us
+        addresses = list(config.by_address())
         if not addresses:
             raise InputError("the fleet has only G3 endpoints, which take no program", "leave out --program")
-        check_writes(layout, source.message, addresses)
+        check_writes(config, source.message, addresses)
         if source.names is not None:
-            check_named_fields(source.names, source.message, addresses, new_meters(layout), start_us)
+            check_named_fields(source.names, source.message, addresses, new_meters(config), start_us)
     days = _longest_run_us(source, start_us) // DAY
     if days > _LONGEST_PROGRAM_DAYS:
         raise InputError(
@@ -83,8 +89,9 @@ def _check_program(source: ProgramSource, layout: FleetConfig | None) -> None:
 
 
 def _longest_run_us(source: ProgramSource, now_us: int) -> int:
-    """How long the program's own schedule can keep it from ending."""
-    plan, request = plan_request(source.payload), pb.C1219Req.FromString(source.payload)
+    """Return how long the program's own schedule can keep it from ending."""
+    plan = plan_request(source.payload)
+    request = pb.C1219Req.FromString(source.payload)
     delays_ms = sum(each.delayMsec for each in request.operations if each.action == pb.C1219_DELAY)
     attempt_us = delays_ms * MILLISECOND
     end_us = max(now_us, plan.start_us or 0) + plan.attempts * attempt_us

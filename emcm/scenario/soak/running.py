@@ -18,6 +18,8 @@ from emcm.scenario.soak.shrinking import shrink
 
 @dataclass(frozen=True, slots=True)
 class SoakFailure:
+    """What a seed violated, where its replay file is, and how small it was shrunk."""
+
     invariant: str
     replay: str
     explanation: str
@@ -28,6 +30,8 @@ class SoakFailure:
 
 @dataclass(frozen=True, slots=True)
 class SeedResult:
+    """How one seed went. `fired` counts its faults by kind."""
+
     seed: int
     seconds: float
     fired: Counter[str]
@@ -37,31 +41,34 @@ class SeedResult:
 
 
 def run_seed(seed: int, brief: SoakOptions, out: Path) -> SeedResult:
-    began_us, path = monotonic_us(), out / f"seed-{seed}.yaml"
+    """Draw and play the scenario of one seed. If it fails, shrink it and save a replay file in `out`."""
+    began_us = monotonic_us()
+    path = out / f"seed-{seed}.yaml"
     draft = draw_scenario(seed, brief)
-    verdict = play(parse_scenario(draft.text(), str(path)))
-    finding = None if verdict.breach is None else _keep(draft, verdict, path)
+    result = play(parse_scenario(draft.text(), str(path)))
+    finding = None if result.breach is None else _shrink_and_save(draft, result, path)
     seconds = (monotonic_us() - began_us) / SECOND
     # A poll shows nothing about a program that the user asked to have tested.
-    attempts = verdict.attempts if brief.programs else verdict.attempts + verdict.g3_polls
-    return SeedResult(seed, seconds, verdict.fired or Counter(), attempts, verdict.timeline.digest, finding)
+    attempts = result.attempts if brief.programs else result.attempts + result.g3_polls
+    return SeedResult(seed, seconds, result.fired or Counter(), attempts, result.timeline.digest, finding)
 
 
-def _keep(draft: ScenarioDraft, verdict: ScenarioResult, path: Path) -> SoakFailure:
-    assert verdict.breach is not None
-    invariant = verdict.breach.invariant
+def _shrink_and_save(draft: ScenarioDraft, result: ScenarioResult, path: Path) -> SoakFailure:
+    """Shrink a scenario that has failed, and save it at `path`."""
+    assert result.breach is not None
+    invariant = result.breach.invariant
 
     def attempt(candidate: ScenarioDraft) -> ScenarioResult:
         return play(parse_scenario(candidate.text(invariant), str(path)))
 
     def fails(candidate: ScenarioDraft) -> bool:
         try:
-            breach = attempt(candidate).breach
+            violation = attempt(candidate).breach
         except InputError:
             return False  # such as an abort whose campaign has been cut
-        return breach is not None and breach.invariant == invariant
+        return violation is not None and violation.invariant == invariant
 
-    small = shrink(draft, fails, verdict.breach.address)
+    small = shrink(draft, fails, result.breach.address)
     path = _save_beside_others(path, small.text(invariant).encode())
     faults = sum("fault" in step for step in small.steps)
     return SoakFailure(
@@ -72,7 +79,8 @@ def _keep(draft: ScenarioDraft, verdict: ScenarioResult, path: Path) -> SoakFail
 def _save_beside_others(wanted: Path, content: bytes) -> Path:
     """Save a replay file, under another name if `wanted` holds something else, such as a user's edits."""
     wanted.parent.mkdir(parents=True, exist_ok=True)
-    path, number = wanted, 1
+    path = wanted
+    number = 1
     while os.path.lexists(path):
         with suppress(InputError):
             if path.is_file() and read_bytes(path, len(content)) == content:

@@ -22,7 +22,7 @@ class _OutOfBudgetError(Exception):
 def shrink(
     draft: ScenarioDraft, fails: Callable[[ScenarioDraft], bool], suspect: int | None
 ) -> ScenarioDraft:
-    """The smallest scenario found that still `fails`. `suspect` is the endpoint to try alone first."""
+    """Return the smallest scenario found that still `fails`. `suspect` is the endpoint to try alone first."""
     smallest = draft
     tries = steps = 0
 
@@ -38,30 +38,33 @@ def shrink(
         return True
 
     with suppress(_OutOfBudgetError):
-        if suspect in draft.addresses and still_fails(alone := draft.keeping([suspect or 0])):
-            draft = alone
+        if suspect is not None and suspect in draft.addresses:
+            alone = draft.keeping([suspect])
+            if still_fails(alone):
+                draft = alone
         while (smaller := _shrink_once(draft, still_fails)) != draft:
             draft = smaller
     return smallest
 
 
 def _shrink_once(draft: ScenarioDraft, fails: Callable[[ScenarioDraft], bool]) -> ScenarioDraft:
+    """Drop endpoints, then steps other than waits, then any steps, for as long as it still fails."""
     fewer = draft.keeping(_minimal(draft.addresses, lambda kept: fails(draft.keeping(kept))))
     # Waits go last, as the times of the other steps hang on them.
-    doings = [at for at, step in enumerate(fewer.steps) if "wait" not in step]
+    actions = [at for at, step in enumerate(fewer.steps) if "wait" not in step]
 
     def only(kept: Sequence[int]) -> ScenarioDraft:
         places = set(kept)
         steps = [step for at, step in enumerate(fewer.steps) if at in places or "wait" in step]
         return replace(fewer, steps=_join_waits(steps))
 
-    kept = _minimal(doings, lambda kept: fails(only(kept)))
-    shorter = only(kept) if kept != doings else fewer
+    kept = _minimal(actions, lambda kept: fails(only(kept)))
+    shorter = only(kept) if kept != actions else fewer
     return replace(shorter, steps=_minimal(shorter.steps, lambda steps: fails(replace(shorter, steps=steps))))
 
 
 def _minimal(items: list[T], enough: Callable[[list[T]], bool]) -> list[T]:
-    """Drop ever smaller runs, from the end, until no single item can go."""
+    """Return as few items as are `enough`. Ever smaller runs are dropped, until no single item can go."""
     size = len(items)
     while size > 1:
         size = (size + 1) // 2

@@ -1,7 +1,11 @@
-"""The steps of a scenario. Each module lists its classes in `STEPS`; a class's first key is its verb."""
+"""The steps of a scenario.
+
+To add one, subclass `Step`, give it a `verb` and a field under that key, and list it in its module's `STEPS`.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 from pydantic import PrivateAttr
 
@@ -13,20 +17,19 @@ from emcm.scenario.context import ScenarioContext
 
 @dataclass(frozen=True, slots=True)
 class StepSource:
-    """What a step is read in: its own part of the file, and the fleet."""
+    """Where a step comes from: its own part of the file, that file's folder, and the fleet that it is for."""
 
     tree: YamlTree
     folder: Path
-    layout: FleetConfig
+    config: FleetConfig
 
 
 class Step(Form):
-    _line: int = PrivateAttr(0)
+    """One step of a scenario. Its fields are the keys that users write."""
 
-    @classmethod
-    def verb(cls) -> str:
-        name, info = next(iter(cls.model_fields.items()))
-        return info.alias or name
+    # The key by which a scenario names this kind of step.
+    verb: ClassVar[str]
+    _line: int = PrivateAttr(0)
 
     @property
     def line(self) -> int:
@@ -35,13 +38,15 @@ class Step(Form):
     @property
     def is_check(self) -> bool:
         """Whether it checks something, so that a run which ends before it has shown too little."""
-        return self.verb().startswith("expect")
+        return self.verb.startswith("expect")
 
-    def prepare(self, setting: StepSource) -> None:
+    def prepare(self, source: StepSource) -> None:
         """Check and load whatever can be before anything runs."""
-        self._line = setting.tree.line(())
-        if isinstance(to := getattr(self, "to", None), str):
-            setting.layout.resolve(to, with_g3=True)
+        self._line = source.tree.line(())
+        to = getattr(self, "to", None)
+        if isinstance(to, str):
+            source.config.resolve(to, with_g3=True)
 
-    async def play(self, stage: ScenarioContext) -> None:
+    async def play(self, context: ScenarioContext) -> None:
+        """Carry the step out. Raises Violation if an expectation does not hold."""
         raise NotImplementedError

@@ -11,34 +11,38 @@ from emcm.scenario.steps import Step
 
 
 class Inject(Step, Fault):
+    """Inject a fault."""
+
+    verb = "fault"
     # A scenario whose fault never struck has not tested what it says.
     may_miss: Bool = False
 
-    @classmethod
-    def verb(cls) -> str:
-        return "fault"
-
-    async def play(self, stage: ScenarioContext) -> None:
-        injection = stage.injector.inject(self)
-        if not self.may_miss and self.chance and self.rate != 0:
-            stage.injections.append((self.line, injection))
+    async def play(self, context: ScenarioContext) -> None:
+        injection = context.injector.inject(self)
+        can_strike = self.chance and self.rate != 0
+        if can_strike and not self.may_miss:
+            context.injections.append((self.line, injection))
 
 
 class Heal(Step):
+    """End every fault."""
+
+    verb = "heal"
     what: Annotated[str, one_of("all")] = Field(alias="heal")
 
-    async def play(self, stage: ScenarioContext) -> None:
-        stage.injector.heal()
+    async def play(self, context: ScenarioContext) -> None:
+        context.injector.heal()
 
 
 class Unlock(Step):
     """Let endpoints send their passwords again, as `fleetctl endpoint unlock` does."""
 
+    verb = "unlock"
     to: Text = Field(alias="unlock")
 
-    async def play(self, stage: ScenarioContext) -> None:
-        for address in stage.fleet.resolve(self.to):
-            stage.injector.unlock(address)
+    async def play(self, context: ScenarioContext) -> None:
+        for address in context.fleet.resolve(self.to):
+            context.injector.unlock(address)
 
 
 STEPS = Inject, Heal, Unlock

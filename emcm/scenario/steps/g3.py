@@ -16,23 +16,27 @@ from emcm.scenario.steps import Step, StepSource
 
 
 class ExpectG3(Step):
-    """Time passes until it holds."""
+    """Let time pass until G3 endpoints have joined, have left or have been polled. Fail if that takes too
+    long.
+    """
 
+    verb = "expect_g3"
     what: Annotated[str, one_of("joined", "not_joined", "polled")] = Field(alias="expect_g3")
     to: Text = "all"
     within: Duration = 2 * HOUR
 
-    def prepare(self, setting: StepSource) -> None:
-        super().prepare(setting)
-        if (plan := setting.layout.g3) is None:
+    def prepare(self, source: StepSource) -> None:
+        super().prepare(source)
+        if (plan := source.config.g3) is None:
             raise no_network()
-        if not plan.by_address().keys() & set(plan.resolve(self.to, setting.layout.groups())):
+        if not plan.by_address().keys() & set(plan.resolve(self.to, source.config.groups())):
             raise InputError("this expectation is for G3 endpoints", "name one with `to`")
 
-    async def play(self, stage: ScenarioContext) -> None:
-        network, since_us = stage.fleet.g3, stage.fleet.clock.now_us
+    async def play(self, context: ScenarioContext) -> None:
+        network = context.fleet.g3
+        since_us = context.fleet.clock.now_us
         assert network is not None
-        addresses = [a for a in network.plan.resolve(self.to, stage.fleet.groups) if a in network.sites]
+        addresses = [a for a in network.plan.resolve(self.to, context.fleet.groups) if a in network.sites]
 
         def failing() -> list[int]:
             if self.what == "polled":
@@ -40,7 +44,8 @@ class ExpectG3(Step):
             return [a for a in addresses if network.sites[a].is_joined != (self.what == "joined")]
 
         if not await waiting.until(network, lambda: not failing(), self.within):
-            address, wanted = failing()[0], f"{self.what} within {format_duration(self.within)}"
+            address = failing()[0]
+            wanted = f"{self.what} within {format_duration(self.within)}"
             raise Violation(
                 EXPECTATION, f"expected {wanted}, and it is {network.sites[address].state}", address
             )

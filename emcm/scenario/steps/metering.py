@@ -1,4 +1,4 @@
-"""Steps that ask things of endpoints, and that act on the meters' everyday life."""
+"""Steps that send requests to endpoints, and steps that make things happen to their meters."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -12,6 +12,7 @@ from emcm.formats.forms import Text, between, one_of
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.meter import metrology
+from emcm.protocols.c1219.config import REGISTERS
 from emcm.protocols.c1219.paths import locate
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import QUALITY_EVENTS
@@ -25,26 +26,27 @@ _CODES = {name: code for code, name in QUALITY_EVENTS.items()}
 
 
 class MeteringStep(Step):
-    def prepare(self, setting: StepSource) -> None:
-        super().prepare(setting)
-        if not setting.layout.metering:
-            raise InputError(f"`{self.verb()}` needs metering", "put `metering: true` in the fleet")
+    """A step that needs `metering: true`."""
+
+    def prepare(self, source: StepSource) -> None:
+        super().prepare(source)
+        if not source.config.metering:
+            raise InputError(f"`{self.verb}` needs metering", "put `metering: true` in the fleet")
 
 
 class SendRequest(MeteringStep, RequestForm):
+    """Send a request or a command to endpoints, and check their replies if asked to."""
+
+    verb = "request"
     to: Text = "all"
     # What each reply must have. With none of these, the step goes on without waiting.
     status: Annotated[str, one_of(*_STATUSES)] | None = None
     says: Text | None = None
     readings: Annotated[int | None, between(0, 10_000)] = None
 
-    @classmethod
-    def verb(cls) -> str:
-        return "request"
-
-    def prepare(self, setting: StepSource) -> None:
-        super().prepare(setting)
-        self.build(setting.layout.zone, SECOND)
+    def prepare(self, source: StepSource) -> None:
+        super().prepare(source)
+        self.build(source.config.zone, SECOND)
         if self.says is not None and not self.says.strip():
             raise InputError("`says` is empty, so any reply would do", "give some words, or remove it")
 
@@ -52,121 +54,144 @@ class SendRequest(MeteringStep, RequestForm):
     def is_check(self) -> bool:
         return (self.status, self.says, self.readings) != (None, None, None)
 
-    async def play(self, stage: ScenarioContext) -> None:
-        fleet = stage.fleet
+    async def play(self, context: ScenarioContext) -> None:
+        fleet = context.fleet
         await fleet.controller_host.up()
-        addresses, request = fleet.resolve(self.to), self.build(fleet.config.zone, fleet.clock.now_us)
+        addresses = fleet.resolve(self.to)
+        request = self.build(fleet.config.zone, fleet.clock.now_us)
         if not self.is_check:
             metering_commands.check_request(fleet, addresses, request)
             metering_commands.hub_of(fleet).requests.start(
-                addresses, request, lambda reply: self._note(stage, reply)
+                addresses, request, lambda reply: self._note(context, reply)
             )
             return
         for address, reply in (await metering_commands.ask(fleet, addresses, request)).items():
-            text = self._note(stage, reply)
-            stage.expect(
+            text = self._note(context, reply)
+            context.expect(
                 f"the status ({reply.answer.reason or self.request})",
                 (self.status or "ok").upper(),
                 reply.status,
                 address,
             )
             if self.says is not None and self.says not in text:
-                stage.expect("in the reply", self.says, text, address)
+                context.expect("in the reply", self.says, text, address)
             if self.readings is not None:
-                stage.expect("the number of readings", self.readings, len(reply.readings), address)
+                context.expect("the number of readings", self.readings, len(reply.readings), address)
 
-    def _note(self, stage: ScenarioContext, reply: RequestReply) -> str:
-        stage.timeline.note(reply.endpoint, f"{self.request}: {reply.status} {reply.answer.reason}".strip())
+    def _note(self, context: ScenarioContext, reply: RequestReply) -> str:
+        context.timeline.note(reply.endpoint, f"{self.request}: {reply.status} {reply.answer.reason}".strip())
         return _in_words(reply.plain())
 
 
 def _in_words(value: Any) -> str:
+    """Flatten a reply's JSON into words, for `says` to search."""
     if isinstance(value, dict):
         return " ".join(f"{key} {_in_words(item)}" for key, item in value.items())
-    return " ".join(map(_in_words, value)) or "none" if isinstance(value, list) else str(value)
+    if isinstance(value, list):
+        return " ".join(map(_in_words, value)) or "none"
+    return str(value)
 
 
 class SetOrder(MeteringStep):
+    """Give endpoints a data order."""
+
+    verb = "order"
     order: OrderForm
     to: Text = "all"
 
-    async def play(self, stage: ScenarioContext) -> None:
-        await stage.fleet.controller_host.up()
-        await metering_commands.apply_order(stage.fleet, stage.fleet.resolve(self.to), self.order.order())
+    async def play(self, context: ScenarioContext) -> None:
+        await context.fleet.controller_host.up()
+        await metering_commands.apply_order(context.fleet, context.fleet.resolve(self.to), self.order.order())
 
 
 class Marry(MeteringStep):
+    """Marry endpoints to a serial number, or to the meter that each has now."""
+
+    verb = "marry"
     to: Text = Field(alias="marry")
     serial: Text | None = None
 
-    async def play(self, stage: ScenarioContext) -> None:
-        await stage.fleet.controller_host.up()
-        for address in stage.fleet.resolve(self.to):
-            metering_commands.hub_of(stage.fleet).boot.marry(address, self.serial)
+    async def play(self, context: ScenarioContext) -> None:
+        await context.fleet.controller_host.up()
+        for address in context.fleet.resolve(self.to):
+            metering_commands.hub_of(context.fleet).boot.marry(address, self.serial)
 
 
 class PressButton(Step):
+    """Press the meter's button, which closes its armed relays."""
+
+    verb = "press_button"
     to: Text = Field(alias="press_button")
 
-    async def play(self, stage: ScenarioContext) -> None:
-        for address in stage.fleet.resolve(self.to):
-            stage.fleet.radio.press_button(address)
+    async def play(self, context: ScenarioContext) -> None:
+        for address in context.fleet.resolve(self.to):
+            context.fleet.radio.press_button(address)
 
 
 class Disturb(Step):
+    """Make meters see a sag, a swell or another power quality event."""
+
+    verb = "disturb"
     kind: Annotated[str, one_of(*_CODES)] = Field(alias="disturb")
     to: Text = "all"
     count: Annotated[int, between(1, 1000)] = 1
 
-    async def play(self, stage: ScenarioContext) -> None:
+    async def play(self, context: ScenarioContext) -> None:
         percent = {"sag": 80, "swell": 115}.get(self.kind, 100)
-        for _, meter in meters(stage, self.to):
+        for _, meter in meters(context, self.to):
             for _ in range(self.count):
-                meter.disturb(stage.fleet.clock.now_us, _CODES[self.kind], percent=percent)
+                meter.disturb(context.fleet.clock.now_us, _CODES[self.kind], percent=percent)
 
 
 class SetCounter(Step):
     """Set the meter's count of sags or swells, as if it had seen that many."""
 
+    verb = "set_counter"
     kind: Annotated[str, one_of("sag", "swell")] = Field(alias="set_counter")
     value: Annotated[int, between(0, 0xFFFF)]
     to: Text = "all"
 
-    async def play(self, stage: ScenarioContext) -> None:
-        for _, meter in meters(stage, self.to):
-            life = metrology.catch_up(meter, stage.fleet.clock.now_us // SECOND)
-            if life is None:
+    async def play(self, context: ScenarioContext) -> None:
+        for _, meter in meters(context, self.to):
+            counters = metrology.catch_up(meter, context.fleet.clock.now_us // SECOND)
+            if counters is None:
                 raise InputError("this meter counts nothing", "use a profile that has live tables")
             if self.kind == "sag":
-                life.sags = self.value
+                counters.sags = self.value
             else:
-                life.swells = self.value
+                counters.swells = self.value
             metrology.save(meter)
 
 
 class SetField(Step):
-    """As the meter's own firmware would, so it also reaches tables that can't be written."""
+    """Set a field as the meter's own firmware would, so also in a table that can't be written."""
 
+    verb = "set_field"
     path: Text = Field(alias="set_field")
     value: Text
     to: Text = "all"
 
-    async def play(self, stage: ScenarioContext) -> None:
-        for _, meter in meters(stage, self.to):
-            meter.read(23, stage.fleet.clock.now_us)  # up to now, the old value holds
-            meter.set_field(self.path, locate(meter.setup.layouts, self.path)[1].parse(self.value))
+    async def play(self, context: ScenarioContext) -> None:
+        for _, meter in meters(context, self.to):
+            # A read brings the meter up to now, so that the old value holds for all that went before.
+            meter.read(REGISTERS, context.fleet.clock.now_us)
+            _, place = locate(meter.setup.layouts, self.path)
+            meter.set_field(self.path, place.parse(self.value))
 
 
 class ExpectField(Step):
+    """Check a field of the meters' tables."""
+
+    verb = "expect_field"
     path: Text = Field(alias="expect_field")
     value: Text
     to: Text = "all"
 
-    async def play(self, stage: ScenarioContext) -> None:
-        for address, meter in meters(stage, self.to):
+    async def play(self, context: ScenarioContext) -> None:
+        for address, meter in meters(context, self.to):
             table, place = locate(meter.setup.layouts, self.path)
-            found = place.decode(meter.read(table, stage.fleet.clock.now_us) or b"")
-            stage.expect(self.path, place.parse(self.value), found, address)
+            found = place.decode(meter.read(table, context.fleet.clock.now_us) or b"")
+            context.expect(self.path, place.parse(self.value), found, address)
 
 
 STEPS: Sequence[type[Step]] = (

@@ -20,10 +20,10 @@ from emcm.scenario.steps import Step
 from emcm.scenario.steps.sending import Offset
 
 
-def meters(stage: ScenarioContext, to: str) -> Iterator[tuple[int, Meter]]:
-    """The endpoints that `to` names, each with its emulated meter."""
-    for address in stage.fleet.resolve(to):
-        meter = stage.fleet.radio.meter(address)
+def meters(context: ScenarioContext, to: str) -> Iterator[tuple[int, Meter]]:
+    """Yield the endpoints that `to` names, each with its emulated meter."""
+    for address in context.fleet.resolve(to):
+        meter = context.fleet.radio.meter(address)
         if meter is None:
             raise InputError(
                 f"{format_endpoint(address)} has no emulated meter here", "leave it out with `to`"
@@ -46,7 +46,9 @@ class _TableBytes(Form):
 
     @model_validator(mode="after")
     def _has_bytes(self) -> Self:
-        if bool(self.hex) == bool(self.text) or max(map(ord, self.text or " ")) > 0xFF:
+        has_exactly_one = bool(self.hex) != bool(self.text)
+        fits_in_bytes = all(ord(character) <= 0xFF for character in self.text or "")
+        if not (has_exactly_one and fits_in_bytes):
             raise FieldError((), "the table's bytes are not clear", "give either hex or ASCII text")
         return self
 
@@ -58,55 +60,56 @@ class _TableBytes(Form):
 class SetTable(Step, _TableBytes):
     """Put bytes in a table, past the endpoint and whatever guards the table."""
 
+    verb = "set_table"
     table: _Table = Field(alias="set_table")
 
-    @classmethod
-    def verb(cls) -> str:
-        return "set_table"
-
-    async def play(self, stage: ScenarioContext) -> None:
-        name, end = table_name(self.table), self.offset + len(self.data)
-        for _, meter in meters(stage, self.to):
+    async def play(self, context: ScenarioContext) -> None:
+        name = table_name(self.table)
+        end = self.offset + len(self.data)
+        for _, meter in meters(context, self.to):
             old = meter.stored(self.table)
             if old is None or self.table in meter.profile.live:
                 raise InputError(f"the meter does not store {name}", "name a table that holds plain bytes")
             if end > len(old):
                 raise InputError(f"{name} has only {len(old):,} bytes", "give fewer, or a lower offset")
             new = old[: self.offset] + self.data + old[end:]
-            programming.replace_table(meter, self.table, new, stage.fleet.clock.now_us // SECOND, 0)
+            programming.replace_table(meter, self.table, new, context.fleet.clock.now_us // SECOND, 0)
 
 
 class ExpectTable(Step, _TableBytes):
+    """Check some bytes of the meters' tables."""
+
+    verb = "expect_table"
     table: _Table = Field(alias="expect_table")
 
-    @classmethod
-    def verb(cls) -> str:
-        return "expect_table"
-
-    async def play(self, stage: ScenarioContext) -> None:
+    async def play(self, context: ScenarioContext) -> None:
         what = f"{table_name(self.table)} at offset {self.offset}"
-        for address, meter in meters(stage, self.to):
-            found = meter.read(self.table, stage.fleet.clock.now_us, self.offset, len(self.data))
-            stage.expect_bytes(what, self.data, found or b"", address, is_secret=self.table in SECRET_TABLES)
+        for address, meter in meters(context, self.to):
+            found = meter.read(self.table, context.fleet.clock.now_us, self.offset, len(self.data))
+            context.expect_bytes(
+                what, self.data, found or b"", address, is_secret=self.table in SECRET_TABLES
+            )
 
 
 class ExpectStamp(Step):
-    """Six bytes of a table are what the meter's own clock showed, at most `within` ago."""
+    """Check that six bytes of a table are a time that the meter's clock showed at most `within` ago."""
 
+    verb = "expect_stamp"
     table: _Table = Field(alias="expect_stamp")
     to: Text = "all"
     offset: _TableOffset = 0
     within: Duration = 10 * SECOND
 
-    async def play(self, stage: ScenarioContext) -> None:
-        now_us = stage.fleet.clock.now_us
-        for address, meter in meters(stage, self.to):
+    async def play(self, context: ScenarioContext) -> None:
+        now_us = context.fleet.clock.now_us
+        for address, meter in meters(context, self.to):
             stamp = meter.read(self.table, now_us, self.offset, _STAMP_SIZE) or b""
-            stamped, shown = _decode_stamp(stamp), meter.time(now_us)
+            stamped = _decode_stamp(stamp)
+            shown = meter.time(now_us)
             if stamped is None or not 0 <= (shown - stamped).total_seconds() * SECOND <= self.within:
                 what = f"the stamp in {table_name(self.table)} at offset {self.offset}"
                 wanted = f"at most {format_duration(self.within)} before {shown:%Y-%m-%d %H:%M:%S}"
-                stage.expect(what, wanted, stamped or stamp.hex(" ") or "no bytes", address)
+                context.expect(what, wanted, stamped or stamp.hex(" ") or "no bytes", address)
 
 
 def _decode_stamp(stamp: bytes) -> datetime | None:
@@ -118,30 +121,36 @@ def _decode_stamp(stamp: bytes) -> datetime | None:
 
 
 class ShiftClock(Step):
+    """Move the meters' clocks."""
+
+    verb = "shift_clock"
     by: Offset = Field(alias="shift_clock")
     to: Text = "all"
 
-    async def play(self, stage: ScenarioContext) -> None:
-        now_us = stage.fleet.clock.now_us
-        for address, meter in meters(stage, self.to):
+    async def play(self, context: ScenarioContext) -> None:
+        now_us = context.fleet.clock.now_us
+        for address, meter in meters(context, self.to):
             meter.set_time(meter.time(now_us) + timedelta(microseconds=self.by), now_us)
-            for checker in stage.checkers:
+            for checker in context.checkers:
                 checker.on_clock_shifted(address)
 
 
 class ExpectClock(Step):
+    """Check how far the meters' clocks are ahead of true time."""
+
+    verb = "expect_clock"
     ahead: Offset = Field(alias="expect_clock")
     to: Text = "all"
     within: Duration = 2 * SECOND
 
-    async def play(self, stage: ScenarioContext) -> None:
-        now_us = stage.fleet.clock.now_us
-        for address, meter in meters(stage, self.to):
+    async def play(self, context: ScenarioContext) -> None:
+        now_us = context.fleet.clock.now_us
+        for address, meter in meters(context, self.to):
             right = to_datetime(now_us).astimezone(meter.zone).replace(tzinfo=None)
             ahead = (meter.time(now_us) - right).total_seconds()
             if abs(ahead * SECOND - self.ahead) > self.within:
                 wanted = f"{self.ahead / SECOND:+g}s, within {format_duration(self.within)}"
-                stage.expect("the meter's clock against true time", wanted, f"{ahead:+g}s", address)
+                context.expect("the meter's clock against true time", wanted, f"{ahead:+g}s", address)
 
 
 STEPS = SetTable, ExpectTable, ExpectStamp, ShiftClock, ExpectClock

@@ -27,16 +27,17 @@ _NUMBERED_EVENT = re.compile(
 
 
 def check_event_name(name: str) -> None:
+    """Refuse the name of an event that no endpoint can report."""
     if name not in EVENTS and not _NUMBERED_EVENT.fullmatch(name):
         raise InputError(f"there is no event {quoted(name)}", suggest(name, EVENTS))
 
 
-def check_quantity_name(name: str, hub: MeteringService) -> None:
+def check_quantity_name(name: str, metering: MeteringService) -> None:
     """Refuse a quantity that none of the meters known to the controller measures."""
     known = {metric.name + phase for metric in METRICS for phase in metric.phases}
     # Every meter has this one, even before the controller has heard of any.
     known.add("energy_delivered")
-    for config in hub.registry.configs.values():
+    for config in metering.registry.configs.values():
         for scales in (config.registers, *config.channels.values()):
             known.update(scale.name for scale in scales)
     if name not in known:

@@ -38,6 +38,7 @@ PATIENCE_US = 400 * DAY
 
 
 def parse_outcome(text: str) -> str:
+    """Return an outcome's full name. Its prefix, like PROGRAM_SEQUENCE_, may be left out."""
     name = text.strip().upper()
     for outcome in (name, f"PROGRAM_SEQUENCE_{name}", f"PROGRAM_SEQUENCE_COMPLETED_WITH_{name}"):
         if outcome in _OUTCOMES:
@@ -45,14 +46,16 @@ def parse_outcome(text: str) -> str:
     raise InputError(f"{quoted(text)} is not an outcome", suggest(name, _OUTCOMES))
 
 
-async def await_campaign(stage: ScenarioContext, id_: int, patience_us: int) -> None:
-    """Return once it is done or halted, or else after that much fleet time."""
+async def await_campaign(context: ScenarioContext, id_: int, patience_us: int) -> None:
+    """Return once the campaign is done or halted, or else after that much fleet time."""
     with suppress(TimeoutError):
         async with asyncio.timeout(patience_us / SECOND):
-            await stage.fleet.controller_host.wait(id_)
+            await context.fleet.controller_host.wait(id_)
 
 
-class _Result(Form):
+class _ExpectedResult(Form):
+    """What a response should say of one operation."""
+
     operation: _Count
     hex: Hex | None = None
     text: Text | None = None
@@ -63,6 +66,9 @@ class _Result(Form):
 
 
 class ExpectOutcome(Step):
+    """Wait for a campaign to end, and check each endpoint's outcome, response and traffic."""
+
+    verb = "expect"
     outcome: Annotated[str, typed(parse_outcome)] = Field(alias="expect")
     of: Text | None = None
     to: Text = "all"
@@ -74,14 +80,15 @@ class ExpectOutcome(Step):
     ended: Duration | None = None
     within: Duration = 5 * SECOND
     operations: list[_Count] | None = None
-    results: list[_Result] = Field(default_factory=list)
+    results: list[_ExpectedResult] = Field(default_factory=list)
     least_fragments: _Count | None = None
     most_fragments: _Count | None = None
     resent_after_ack: _Count | None = None
 
-    async def play(self, stage: ScenarioContext) -> None:
-        sent, fleet = stage.campaign(self.of), stage.fleet
-        await await_campaign(stage, sent.id, PATIENCE_US)
+    async def play(self, context: ScenarioContext) -> None:
+        sent = context.campaign(self.of)
+        fleet = context.fleet
+        await await_campaign(context, sent.id, PATIENCE_US)
         chosen = set(fleet.resolve(self.to))
         results = [
             result for result in await reports.results(fleet.store, sent.id) if result.address in chosen
@@ -91,45 +98,49 @@ class ExpectOutcome(Step):
         campaign, message = await reports.program_of(fleet.store, sent.id)
         for result in results:
             if result.outcome != self.outcome:
-                found = f"{result.outcome or result.state}{f' ({result.failure})' if result.failure else ''}"
-                stage.expect("the outcome", self.outcome, found, result.address)
-            await self._check_media(stage, sent, result.address)
-            self._check_response(stage, sent, result, message)
+                found = str(result.outcome or result.state)
+                if result.failure:
+                    found += f" ({result.failure})"
+                context.expect("the outcome", self.outcome, found, result.address)
+            await self._check_media(context, sent, result.address)
+            self._check_response(context, sent, result, message)
         fragments = campaign.downlink_fragments
         if self.least_fragments is not None and fragments < self.least_fragments:
-            stage.expect("fragments sent", f"at least {self.least_fragments}", fragments)
+            context.expect("fragments sent", f"at least {self.least_fragments}", fragments)
         if self.most_fragments is not None and fragments > self.most_fragments:
-            stage.expect("fragments sent", f"at most {self.most_fragments}", fragments)
+            context.expect("fragments sent", f"at most {self.most_fragments}", fragments)
 
-    async def _check_media(self, stage: ScenarioContext, sent: SentCampaign, address: int) -> None:
+    async def _check_media(self, context: ScenarioContext, sent: SentCampaign, address: int) -> None:
         """Check what the checkers saw of this request, on the line and on the air."""
         if (self.sessions, self.logons, self.resent_after_ack) == (None, None, None):
             return
         query = "SELECT number FROM members WHERE campaign = ? AND endpoint = ?"
-        [(number,)] = await stage.fleet.store.read(query, sent.id, address)
-        checker = stage.checker(CampaignChecker)
-        history = checker.witness(address).history(number)
+        [(number,)] = await context.fleet.store.read(query, sent.id, address)
+        checker = context.checker(CampaignChecker)
+        history = checker.line_observer(address).history(number)
         for what, wanted, found in (
             ("sessions with the meter", self.sessions, history.attempts),
             ("logons", self.logons, history.logons),
-            ("fragments sent again after their ACK", self.resent_after_ack, checker.air.resent[number]),
+            ("fragments sent again after their ACK", self.resent_after_ack, checker.radio.resent[number]),
         ):
             if wanted is not None:
-                stage.expect(what, wanted, found, address)
+                context.expect(what, wanted, found, address)
 
     def _check_response(
-        self, stage: ScenarioContext, sent: SentCampaign, result: MemberResult, request: bytes
+        self, context: ScenarioContext, sent: SentCampaign, result: MemberResult, request: bytes
     ) -> None:
-        response, address = result.answer, result.address
+        """Check one endpoint's response: its cause, retries, times and results."""
+        response = result.answer
+        address = result.address
         if not isinstance(response, pb.C1219Rsp):
             if self.model_fields_set & {"cause", "retries", "started", "ended", "operations", "results"}:
-                stage.expect("the answer", "a response", "none", address)
+                context.expect("the answer", "a response", "none", address)
             return
         if self.cause is not None:
             cause = pb.FailureCause.Name(response.failureCause).lower() if response.failureCause else "none"
-            stage.expect("the cause", self.cause, cause, address)
+            context.expect("the cause", self.cause, cause, address)
         if self.retries is not None:
-            stage.expect("retries", self.retries, response.numRetriesUsed, address)
+            context.expect("retries", self.retries, response.numRetriesUsed, address)
         for what, wanted_us, seconds in (
             ("start", self.started, response.startTime),
             ("end", self.ended, response.endTime),
@@ -137,22 +148,25 @@ class ExpectOutcome(Step):
             found_us = (seconds - sent.at_us // SECOND) * SECOND
             if wanted_us is not None and not 0 <= found_us - wanted_us <= self.within:
                 wanted = f"{format_duration(wanted_us)} after the send, within {format_duration(self.within)}"
-                stage.expect(f"the {what}", wanted, f"{found_us // SECOND}s" if seconds else "none", address)
+                context.expect(
+                    f"the {what}", wanted, f"{found_us // SECOND}s" if seconds else "none", address
+                )
         if self.operations is not None:
             found = [each.operationIndex for each in response.results]
-            stage.expect("the operations reported", self.operations, found, address)
+            context.expect("the operations reported", self.operations, found, address)
         for wanted_result in self.results:
-            _check_result(stage, address, wanted_result, response, request)
+            _check_result(context, address, wanted_result, response, request)
 
 
 def _check_result(
-    stage: ScenarioContext, address: int, wanted: _Result, response: pb.C1219Rsp, request: bytes
+    context: ScenarioContext, address: int, wanted: _ExpectedResult, response: pb.C1219Rsp, request: bytes
 ) -> None:
+    """Check what a response says of one operation."""
     what = f"operation {wanted.operation}"
     result = next((each for each in response.results if each.operationIndex == wanted.operation), None)
     if result is None:
         raise Violation(EXPECTATION, f"{what}: expected a result, found none", address)
-    stage.expect(
+    context.expect(
         f"{what}, the meter's answer",
         wanted.refused or "ok",
         ResponseCode(result.c1218ResultCode).name.lower(),
@@ -160,32 +174,35 @@ def _check_result(
     )
     if wanted.procedure_result is not None:
         found = result.C1219ProcedureResultCode if result.HasField("C1219ProcedureResultCode") else "none"
-        stage.expect(f"{what}, the procedure's result", wanted.procedure_result, found, address)
-    data, is_secret = result.tableData, holds_secret(result)
+        context.expect(f"{what}, the procedure's result", wanted.procedure_result, found, address)
+    data = result.tableData
+    is_secret = holds_secret(result)
     if wanted.size is not None:
-        stage.expect(f"{what}, bytes read", wanted.size, len(data), address)
+        context.expect(f"{what}, bytes read", wanted.size, len(data), address)
     if wanted.text is not None and is_secret:
-        stage.expect_bytes(
+        context.expect_bytes(
             what, wanted.text.encode(), data.decode("latin-1").encode(), address, is_secret=True
         )
     elif wanted.text is not None:
-        stage.expect(what, repr(wanted.text), repr(data.decode("latin-1")), address)
+        context.expect(what, repr(wanted.text), repr(data.decode("latin-1")), address)
     if wanted.hex is not None:
-        stage.expect_bytes(what, wanted.hex, data, address, is_secret=is_secret)
+        context.expect_bytes(what, wanted.hex, data, address, is_secret=is_secret)
     operation = _operation_sent(request, wanted.operation)
     if operation is not None:
-        stage.expect(f"{what}, the fields that its result repeats", _echo(operation), _echo(result), address)
+        context.expect(
+            f"{what}, the fields that its result repeats", _echo(operation), _echo(result), address
+        )
     if wanted.as_in_meter:
-        meter = stage.fleet.radio.meter(address)
+        meter = context.fleet.radio.meter(address)
         assert meter is not None
-        table = meter.read(model.table_of(result), stage.fleet.clock.now_us)
+        table = meter.read(model.table_of(result), context.fleet.clock.now_us)
         if operation is None or table is None:
             raise Violation(EXPECTATION, f"{what}: the meter has no such table to compare with", address)
-        stage.expect_bytes(what, model.part_read(operation, table), data, address, is_secret=is_secret)
+        context.expect_bytes(what, model.part_read(operation, table), data, address, is_secret=is_secret)
 
 
 def _operation_sent(request: bytes, index: int) -> pb.Operation | None:
-    """None for an operation that was not sent, or that does not parse."""
+    """Return an operation of the request, or None if it was not sent or does not parse."""
     number = pb.C1219Req.OPERATIONS_FIELD_NUMBER
     fields = (whole for field, _, _, whole in wire.fields(request[ota.HEADER_SIZE :]) if field == number)
     try:
@@ -195,7 +212,7 @@ def _operation_sent(request: bytes, index: int) -> pb.Operation | None:
 
 
 def _echo(entry: pb.Operation | pb.Result) -> dict[str, int]:
-    """The fields by which a result says which operation it belongs to."""
+    """Return the fields by which a result says which operation it belongs to."""
     return {field.name: value for field, value in entry.ListFields() if field.number <= _LAST_ECHOED_FIELD}
 
 

@@ -26,29 +26,35 @@ def _parse_quality(text: str) -> str:
     return text
 
 
-class _Counting(Step):
+class _CountingStep(Step):
+    """A step that counts stored records."""
+
     def _compare(
         self,
-        stage: ScenarioContext,
+        context: ScenarioContext,
         what: str,
         count: int | None,
         least: int | None,
         found: int,
         address: int,
     ) -> None:
+        """Check what was found against `count` and `least`. With neither, at least one has to be found."""
         if count is not None:
-            stage.expect(f"the number of {what}", count, found, address)
+            context.expect(f"the number of {what}", count, found, address)
         if count is None and least is None:
             least = 1
         if least is not None and found < least:
-            stage.expect(f"the number of {what}", f"at least {least}", found, address)
+            context.expect(f"the number of {what}", f"at least {least}", found, address)
 
     @staticmethod
-    def _since_us(stage: ScenarioContext, within_us: int | None) -> int:
-        return 0 if within_us is None else max(0, stage.fleet.clock.now_us - within_us)
+    def _since_us(context: ScenarioContext, within_us: int | None) -> int:
+        return 0 if within_us is None else max(0, context.fleet.clock.now_us - within_us)
 
 
-class ExpectEvents(_Counting):
+class ExpectEvents(_CountingStep):
+    """Count the stored events of one name, for each endpoint."""
+
+    verb = "expect_events"
     name: Text = Field(alias="expect_events")
     to: Text = "all"
     state: Annotated[str, one_of("set", "clear")] | None = None
@@ -56,24 +62,29 @@ class ExpectEvents(_Counting):
     count: _Count = None
     at_least: _Least = None
 
-    def prepare(self, setting: StepSource) -> None:
-        super().prepare(setting)
-        if not setting.layout.metering:
+    def prepare(self, source: StepSource) -> None:
+        super().prepare(source)
+        if not source.config.metering:
             raise InputError("no event is stored without metering", "put `metering: true` in the fleet")
         if self.count == 0:
             check_event_name(self.name)
 
-    async def play(self, stage: ScenarioContext) -> None:
-        addresses = stage.fleet.resolve(self.to)
+    async def play(self, context: ScenarioContext) -> None:
+        addresses = context.fleet.resolve(self.to)
         counts = dict.fromkeys(addresses, 0)
-        for event in await queries.events(stage.fleet.store, addresses, self._since_us(stage, self.within)):
+        for event in await queries.events(
+            context.fleet.store, addresses, self._since_us(context, self.within)
+        ):
             if event.name == self.name and self.state in (None, event.state):
                 counts[event.endpoint] += event.detail.get("count", 1)
         for address, found in counts.items():
-            self._compare(stage, f"{self.name} events", self.count, self.at_least, found, address)
+            self._compare(context, f"{self.name} events", self.count, self.at_least, found, address)
 
 
-class ExpectReadings(_Counting):
+class ExpectReadings(_CountingStep):
+    """Count the stored readings of one quantity, for each endpoint."""
+
+    verb = "expect_readings"
     quantity: Text = Field(alias="expect_readings")
     to: Text = "all"
     kind: Annotated[str, one_of("register", "interval")] = "interval"
@@ -83,32 +94,37 @@ class ExpectReadings(_Counting):
     count: _Count = None
     at_least: _Least = None
 
-    def prepare(self, setting: StepSource) -> None:
-        super().prepare(setting)
-        if not setting.layout.metering and setting.layout.g3 is None:
+    def prepare(self, source: StepSource) -> None:
+        super().prepare(source)
+        if not source.config.metering and source.config.g3 is None:
             raise InputError("no reading is stored without metering", "put `metering: true` in the fleet")
 
-    async def play(self, stage: ScenarioContext) -> None:
-        fleet, wanted = stage.fleet, (self.kind, self.quantity, self.tier)
+    async def play(self, context: ScenarioContext) -> None:
+        fleet = context.fleet
+        wanted = (self.kind, self.quantity, self.tier)
         addresses = fleet.config.resolve(self.to, with_g3=self._is_for_g3(fleet.config))
         if self.count == 0 and fleet.config.g3 is None:
-            hub = (await fleet.controller_host.up()).metering
-            assert hub is not None
-            check_quantity_name(self.quantity, hub)
+            metering = (await fleet.controller_host.up()).metering
+            assert metering is not None
+            check_quantity_name(self.quantity, metering)
         counts = dict.fromkeys(addresses, 0)
-        async for own in queries.readings(stage.fleet.store, addresses, self._since_us(stage, self.within)):
-            counts[own[0].endpoint] = sum(
+        async for readings in queries.readings(
+            context.fleet.store, addresses, self._since_us(context, self.within)
+        ):
+            counts[readings[0].endpoint] = sum(
                 (each.kind, each.quantity, each.tier) == wanted and self.quality in (None, *each.quality)
-                for each in own
+                for each in readings
             )
         for address, found in counts.items():
             self._compare(
-                stage, f"{self.kind} readings of {self.quantity}", self.count, self.at_least, found, address
+                context, f"{self.kind} readings of {self.quantity}", self.count, self.at_least, found, address
             )
 
-    def _is_for_g3(self, layout: FleetConfig) -> bool:
-        """In a fleet of both kinds, `all` means the ANSI endpoints, as it does in other steps."""
-        return not layout.specs or self.to.strip().lower() != ALL
+    def _is_for_g3(self, config: FleetConfig) -> bool:
+        """Say whether `to` may name G3 endpoints. In a mixed fleet `all` means the ANSI ones, as in other
+        steps.
+        """
+        return not config.specs or self.to.strip().lower() != ALL
 
 
 STEPS = ExpectEvents, ExpectReadings

@@ -1,4 +1,4 @@
-"""Steps that send, withdraw and wait."""
+"""Steps that send a program, withdraw it, or wait."""
 
 from typing import Annotated, Any
 
@@ -19,6 +19,7 @@ from emcm.scenario.steps import Step, StepSource
 
 
 def parse_offset(text: str) -> int:
+    """Parse a duration that may be negative, like `-5m`."""
     return -parse_duration(text.strip()[1:]) if text.strip().startswith("-") else parse_duration(text)
 
 
@@ -29,6 +30,9 @@ _LARGEST_MESSAGE = MAX_FRAGMENTS * FRAGMENT_SIZE
 
 
 class SendProgram(Step):
+    """Start a campaign. Its program is inline, a file, or `hex:` and the bytes of a request."""
+
+    verb = "send"
     send: Any
     name: Text | None = Field(None, alias="as")
     to: Text = "all"
@@ -41,88 +45,101 @@ class SendProgram(Step):
     on_busy: Annotated[str, one_of("refuse", "skip", "replace")] = "refuse"
     waves: list[Share] = Field(default_factory=list)
     halt_on: Share | None = None
-    _source: ProgramSource = PrivateAttr()
+    _program: ProgramSource = PrivateAttr()
 
-    def prepare(self, setting: StepSource) -> None:
-        super().prepare(setting)
+    def prepare(self, source: StepSource) -> None:
+        """Load the program, repeat or spoil it as the keys say, and check it."""
+        super().prepare(source)
         if isinstance(self.send, str) and not self.send.strip():
             raise InputError("send is empty", "give a program, or the path of one")
         if not isinstance(self.send, str):
-            source = read_tree(setting.tree.part(("send",), self.send), setting.layout.zone)
+            program = read_tree(source.tree.part(("send",), self.send), source.config.zone)
         elif self.send.startswith(_HEX):
-            source = ProgramSource.of(setting.tree.name, parse_hex(self.send.removeprefix(_HEX)))
+            program = ProgramSource.of(source.tree.name, parse_hex(self.send.removeprefix(_HEX)))
         else:
-            source = load(setting.folder / self.send, zone=setting.layout.zone, checked=not self.unchecked)
+            program = load(source.folder / self.send, zone=source.config.zone, checked=not self.unchecked)
         if self.repeat > 1:
             number = pb.C1219Req.OPERATIONS_FIELD_NUMBER
             operations = b"".join(
-                whole for field, _, _, whole in wire.fields(source.payload) if field == number
+                whole for field, _, _, whole in wire.fields(program.payload) if field == number
             )
             if len(operations) * self.repeat > _LARGEST_MESSAGE:
                 cause = f"repeated, the program passes the limit of {_LARGEST_MESSAGE:,} bytes"
                 raise InputError(cause, "lower `repeat`")
-            source = source.with_payload(source.payload + operations * (self.repeat - 1))
+            program = program.with_payload(program.payload + operations * (self.repeat - 1))
         if not self.unchecked:
-            check(source)
-        self._source = source.with_payload(source.payload + self.append) if self.append else source
+            check(program)
+        self._program = program.with_payload(program.payload + self.append) if self.append else program
 
-    async def play(self, stage: ScenarioContext) -> None:
-        fleet = stage.fleet
+    async def play(self, context: ScenarioContext) -> None:
+        fleet = context.fleet
         policy = CampaignPolicy(self.on_busy, self.waves, self.halt_on)
-        names = None if self.unchecked else self._source.names
+        names = None if self.unchecked else self._program.names
         while True:
-            controller, at_us = await fleet.controller_host.up(), fleet.clock.now_us
+            controller = await fleet.controller_host.up()
+            at_us = fleet.clock.now_us
             id_ = await fleet.start_campaign(
                 self.name or f"line {self.line}", self._message(at_us), self.to, policy, names
             )
             # A restart in that instant may have lost the campaign, as it would a user's command.
-            if (now := await fleet.controller_host.up()) is controller or id_ in now.campaigns.known:
+            current = await fleet.controller_host.up()
+            if current is controller or id_ in current.campaigns.known:
                 break
-        stage.campaigns[""] = stage.campaigns[self.name or ""] = SentCampaign(
-            id_, at_us, fleet.resolve(self.to)
-        )
+        sent = SentCampaign(id_, at_us, fleet.resolve(self.to))
+        context.campaigns[""] = sent
+        context.campaigns[self.name or ""] = sent
 
     def _message(self, now_us: int) -> bytes:
+        """Return the bytes to send, with the start and expiry counted from `now_us`."""
         start, expiry = (
             None if us is None else (now_us + us) // SECOND for us in (self.start_in, self.expire_in)
         )
         if not all(0 <= time_s <= 0xFFFF_FFFF for time_s in (start or 0, expiry or 0)):
             raise InputError("a request's times lie from 1970 to 2106", "shorten `start_in` or `expire_in`")
-        message = bytearray(self._source.amended(pb.C1219Req(startTime=start, expiryTime=expiry)).message)
+        message = bytearray(self._program.amended(pb.C1219Req(startTime=start, expiryTime=expiry)).message)
         if self.corrupt is not None:
             message[-1 if self.corrupt == "payload" else 3] ^= 0x01
         return bytes(message)
 
 
 class AbortProgram(Step):
+    """Abort a campaign's request on some endpoints."""
+
+    verb = "abort"
     to: Text = Field(alias="abort")
     of: Text | None = None
 
-    async def play(self, stage: ScenarioContext) -> None:
-        await _withdraw(stage, self.of, self.to, abort=True)
+    async def play(self, context: ScenarioContext) -> None:
+        await _withdraw(context, self.of, self.to, abort=True)
 
 
 class FlushTransfer(Step):
+    """Stop sending a campaign's request to endpoints that do not have all of it yet."""
+
+    verb = "flush"
     to: Text = Field(alias="flush")
     of: Text | None = None
 
-    async def play(self, stage: ScenarioContext) -> None:
-        await _withdraw(stage, self.of, self.to, abort=False)
+    async def play(self, context: ScenarioContext) -> None:
+        await _withdraw(context, self.of, self.to, abort=False)
 
 
-async def _withdraw(stage: ScenarioContext, name: str | None, to: str, *, abort: bool) -> None:
-    sent = stage.campaign(name)
-    if set(sent.addresses).isdisjoint(stage.fleet.resolve(to)):
+async def _withdraw(context: ScenarioContext, name: str | None, to: str, *, abort: bool) -> None:
+    sent = context.campaign(name)
+    if set(sent.addresses).isdisjoint(context.fleet.resolve(to)):
         raise InputError("the campaign went to none of these endpoints", "correct them, or 'of'")
-    await stage.fleet.controller_host.up()
-    await stage.fleet.cancel_campaign(sent.id, to, abort=abort)
+    await context.fleet.controller_host.up()
+    await context.fleet.cancel_campaign(sent.id, to, abort=abort)
 
 
 class LetTimePass(Step):
+    """Let fleet time pass."""
+
+    verb = "wait"
     wait: Duration
 
-    async def play(self, stage: ScenarioContext) -> None:
-        await stage.fleet.advance(self.wait)
+    async def play(self, context: ScenarioContext) -> None:
+        await context.fleet.advance(self.wait)
 
 
 STEPS = SendProgram, AbortProgram, FlushTransfer, LetTimePass

@@ -51,6 +51,8 @@ CHECKS: dict[str, Check] = {
 
 @dataclass(frozen=True, slots=True)
 class ConformanceResult:
+    """How one test went."""
+
     name: str
     # None: the test was not run.
     passed: bool | None
@@ -60,6 +62,7 @@ class ConformanceResult:
 
 
 def parse_names(text: str) -> list[str]:
+    """Parse the list of tests that `--only` takes."""
     names = [name.strip().lower().replace("-", "_") for name in text.split(",")]
     for name in names:
         if name not in CHECKS:
@@ -71,54 +74,63 @@ async def conform(
     line: Line,
     settings: ClientSettings,
     only: Collection[str] | None = None,
-    report: Callable[[ConformanceResult], object] = lambda verdict: None,
+    report: Callable[[ConformanceResult], object] = lambda result: None,
 ) -> list[ConformanceResult]:
-    """Opens and closes the line. `report` hears of each verdict as it is reached."""
+    """Open the line, run the tests, and close it. `report` is given each result as it is reached."""
     await line.open()
-    probe, verdicts, halted = LinkTester(line, settings), [], ""
+    tester = LinkTester(line, settings)
+    results = []
+    halted = ""
     try:
-        for name, check in CHECKS.items():
+        for name in CHECKS:
             if only is not None and name != CONTACT and name not in only:
                 continue
-            verdict, is_lost = (
-                (ConformanceResult(name, None, halted, 0, {}), False) if halted else await _judge(name, probe)
-            )
-            if is_lost or (check is LinkTester.make_contact and not verdict.passed):
-                halted = "there is no contact with the meter"
-            verdicts.append(verdict)
-            report(verdict)
+            if halted:
+                result = ConformanceResult(name, None, halted, 0, {})
+            else:
+                result, is_lost = await _run_test(name, tester)
+                if is_lost or (name == CONTACT and not result.passed):
+                    halted = "there is no contact with the meter"
+            results.append(result)
+            report(result)
         if not halted:
-            probe.in_doubt = False
+            tester.in_doubt = False
             with suppress(LinkError):
-                await probe.return_to_base()
+                await tester.return_to_base()
     except BaseException as error:
         try:
             if settings.terminate_when_cancelled and isinstance(error, asyncio.CancelledError):
                 with suppress(LinkError, NonconformanceError, TimeoutError):
-                    await asyncio.wait_for(probe.terminate(), CANCELLED_S)
+                    await asyncio.wait_for(tester.terminate(), CANCELLED_S)
         finally:
-            line.abandon(probe.packet(TERMINATE))
+            line.abandon(tester.packet(TERMINATE))
         raise
     await line.close()
-    return verdicts
+    return results
 
 
-async def _judge(name: str, probe: LinkTester) -> tuple[ConformanceResult, bool]:
-    """The verdict, and whether the line was lost."""
-    check, began_us, is_lost = CHECKS[name], probe.line.now_us, False
-    probe.measured_us = {}
+async def _run_test(name: str, tester: LinkTester) -> tuple[ConformanceResult, bool]:
+    """Run one test. Returns its result, and whether the line was lost."""
+    check = CHECKS[name]
+    began_us = tester.line.now_us
+    is_lost = False
+    tester.measured_us = {}
     passed: bool | None = False
     try:
         if name in _CONVERSATIONS:
-            await probe.return_to_base()
-        await check(probe)
-        passed, detail = True, ""
+            await tester.return_to_base()
+        await check(tester)
+        passed = True
+        detail = ""
     except NotRunError as error:
-        passed, detail = None, str(error)
+        passed = None
+        detail = str(error)
     except NonconformanceError as error:
-        detail, probe.in_doubt = str(error), True
+        detail = str(error)
+        tester.in_doubt = True
     except MalformedError as error:
         detail = f"a reply is malformed: {error}"
     except LinkError as error:
-        detail, is_lost = str(error), True
-    return ConformanceResult(name, passed, detail, probe.line.now_us - began_us, probe.measured_us), is_lost
+        detail = str(error)
+        is_lost = True
+    return ConformanceResult(name, passed, detail, tester.line.now_us - began_us, tester.measured_us), is_lost

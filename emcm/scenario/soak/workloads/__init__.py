@@ -1,4 +1,6 @@
-"""What a soak does. Each module lists functions in `WORKLOADS`, each behind the name that seeds its dice.
+"""What a soak does to its fleet.
 
-A workload takes its own dice, the draft with its fleet, and the brief. It yields steps, each behind its time.
+A workload is a function of a `RandomSource`, the draft with its fleet, and the `SoakOptions`. It yields pairs
+of a time and a step. Each module lists its workloads in `WORKLOADS`, each with the name that seeds its
+chance.
 """

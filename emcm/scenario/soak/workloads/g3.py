@@ -9,15 +9,17 @@ from emcm.scenario.soak.draft import Data, RandomSource, ScenarioDraft
 from emcm.scenario.soak.drawing import SoakOptions
 
 
-def g3_faults(dice: RandomSource, draft: ScenarioDraft, brief: SoakOptions) -> Iterator[tuple[int, Data]]:
-    addresses, at_us = draft.of_kind("g3"), 0
-    while addresses and (at_us := at_us + dice.span_us(SECOND, 10 * MINUTE)) < brief.span_us:
-        kind = KINDS[dice.pick((*SHARED, *OWN, *OWN))]
-        step: Data = {"fault": kind.name, "to": dice.some(addresses), "may_miss": True}
+def g3_faults(random: RandomSource, draft: ScenarioDraft, options: SoakOptions) -> Iterator[tuple[int, Data]]:
+    """Draw faults for the G3 endpoints, a second to ten minutes apart."""
+    addresses = draft.of_kind("g3")
+    at_us = 0
+    while addresses and (at_us := at_us + random.span_us(SECOND, 10 * MINUTE)) < options.span_us:
+        kind = KINDS[random.pick((*SHARED, *OWN, *OWN))]
+        step: Data = {"fault": kind.name, "to": random.some(addresses), "may_miss": True}
         if kind.lasts_us is not None and kind.name not in ("reset", "blink"):
-            step["for"] = dice.span(100 * MILLISECOND, 10 * MINUTE)
-        if dice.chance(0.3):
-            step |= {"every": dice.span(SECOND, MINUTE), "times": dice.between(2, 6), "chance": 0.5}
+            step["for"] = random.span(100 * MILLISECOND, 10 * MINUTE)
+        if random.chance(0.3):
+            step |= {"every": random.span(SECOND, MINUTE), "times": random.between(2, 6), "chance": 0.5}
         yield at_us, step
 
 

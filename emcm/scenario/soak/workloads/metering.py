@@ -17,7 +17,7 @@ _READS = (
     "setting",
 )
 _RELAY_COMMANDS = ("connect", "disconnect", "arm")
-_UPSETS = (
+_SESSION_FAULTS = (
     "reset",
     "reset",
     "blink",
@@ -31,65 +31,76 @@ _UPSETS = (
 )
 
 
-def everyday_work(dice: RandomSource, draft: ScenarioDraft, brief: SoakOptions) -> Iterator[tuple[int, Data]]:
+def everyday_work(
+    random: RandomSource, draft: ScenarioDraft, options: SoakOptions
+) -> Iterator[tuple[int, Data]]:
+    """Draw requests, commands and events in the field, and faults that strike in the sessions that follow."""
     if not draft.has_metering or not draft.addresses:
         return
-    at_us = dice.span_us(SECOND, 30 * SECOND)
-    while at_us < brief.span_us:
-        addresses = dice.some(draft.addresses)
-        step = dice.pick((_read, _command, _command, _command, _happening))(dice)
+    at_us = random.span_us(SECOND, 30 * SECOND)
+    while at_us < options.span_us:
+        addresses = random.some(draft.addresses)
+        step = random.pick((_draw_read, _draw_command, _draw_command, _draw_command, _draw_other_step))(
+            random
+        )
         if "request" in step and not draft.allows_writes(addresses):
-            step = _read(dice)
-        if step.get("request") in _RELAY_COMMANDS and dice.chance(0.3):
-            lasts = dice.span(SECOND, 10 * MINUTE)
+            step = _draw_read(random)
+        if step.get("request") in _RELAY_COMMANDS and random.chance(0.3):
+            lasts = random.span(SECOND, 10 * MINUTE)
             yield at_us, {"fault": "stuck_relay", "to": addresses, "for": lasts, "may_miss": True}
         yield at_us, step | {"to": addresses}
-        if dice.chance(0.5):
+        if random.chance(0.5):
             # Aimed at the session that the request leads to.
-            upset: Data = {"fault": dice.pick(_UPSETS), "to": addresses, "may_miss": True}
-            if upset["fault"] in ("unplug", "meter_swap"):
-                upset["for"] = dice.span(SECOND, 20 * MINUTE)
-            point = "procedure 1" if dice.chance(0.3) else f"packet {dice.between(1, 24)}"
-            yield at_us, upset | {"after": point}
-        if dice.chance(0.1):
-            yield at_us, {dice.pick(("marry", "unlock")): addresses}
-        at_us += dice.span_us(SECOND, 10 * MINUTE)
+            fault: Data = {"fault": random.pick(_SESSION_FAULTS), "to": addresses, "may_miss": True}
+            if fault["fault"] in ("unplug", "meter_swap"):
+                fault["for"] = random.span(SECOND, 20 * MINUTE)
+            point = "procedure 1" if random.chance(0.3) else f"packet {random.between(1, 24)}"
+            yield at_us, fault | {"after": point}
+        if random.chance(0.1):
+            yield at_us, {random.pick(("marry", "unlock")): addresses}
+        at_us += random.span_us(SECOND, 10 * MINUTE)
 
 
-def _read(dice: RandomSource) -> Data:
-    return {"request": dice.pick(_READS)}
+def _draw_read(random: RandomSource) -> Data:
+    return {"request": random.pick(_READS)}
 
 
-def _command(dice: RandomSource) -> Data:
-    kind = dice.pick(
+def _draw_command(random: RandomSource) -> Data:
+    """Draw a request that changes the meter, often with a start or an end."""
+    kind = random.pick(
         ("connect", "disconnect", "arm", "demand_reset", "demand_reset", "season", "price_signal")
     )
     step: Data = {"request": kind}
     if kind in _RELAY_COMMANDS:
-        return step | {"end": dice.span(2 * SECOND, 2 * MINUTE)}
-    start_us = dice.span_us(SECOND, 10 * MINUTE) * dice.between(0, 1)
+        return step | {"end": random.span(2 * SECOND, 2 * MINUTE)}
+    start_us = random.span_us(SECOND, 10 * MINUTE) * random.between(0, 1)
     if start_us:
         step["start"] = f"{start_us // MILLISECOND}ms"
-    if dice.chance(0.6):
-        step["end"] = f"{(start_us + dice.span_us(2 * SECOND, 20 * MINUTE)) // MILLISECOND}ms"
-    key, value = {"season": ("season", dice.between(0, 3)), "price_signal": ("on", dice.chance(0.7))}.get(
-        kind, ("return_demands", dice.chance(0.5))
+    if random.chance(0.6):
+        step["end"] = f"{(start_us + random.span_us(2 * SECOND, 20 * MINUTE)) // MILLISECOND}ms"
+    key, value = {"season": ("season", random.between(0, 3)), "price_signal": ("on", random.chance(0.7))}.get(
+        kind, ("return_demands", random.chance(0.5))
     )
     return step | {key: value}
 
 
-def _happening(dice: RandomSource) -> Data:
+def _draw_other_step(random: RandomSource) -> Data:
+    """Draw a long fault, something that happens to the meter, or a rare request."""
     choices: tuple[Data, ...] = (
-        {"fault": "power_cut", "for": dice.span(SECOND, HOUR), "may_miss": True},
-        {"fault": "jam", "for": dice.span(MINUTE, HOUR), "may_miss": True},
-        {"fault": "wrong_password", "for": dice.span(MINUTE, HOUR), "may_miss": True},
-        {"fault": "meter_swap", "for": dice.span(MINUTE, 3 * HOUR), "may_miss": True},
-        {"disturb": dice.pick(("sag", "swell")), "count": dice.between(1, 12)},
-        {"shift_clock": dice.pick(("", "-")) + dice.span(10 * SECOND, 3 * HOUR)},
+        {"fault": "power_cut", "for": random.span(SECOND, HOUR), "may_miss": True},
+        {"fault": "jam", "for": random.span(MINUTE, HOUR), "may_miss": True},
+        {"fault": "wrong_password", "for": random.span(MINUTE, HOUR), "may_miss": True},
+        {"fault": "meter_swap", "for": random.span(MINUTE, 3 * HOUR), "may_miss": True},
+        {"disturb": random.pick(("sag", "swell")), "count": random.between(1, 12)},
+        {"shift_clock": random.pick(("", "-")) + random.span(10 * SECOND, 3 * HOUR)},
         {"request": "clear_flags"},
-        {"request": "firmware", "version": f"2.{dice.between(0, 9)}", "hex": "5a" * dice.pick((10, 1000))},
+        {
+            "request": "firmware",
+            "version": f"2.{random.between(0, 9)}",
+            "hex": "5a" * random.pick((10, 1000)),
+        },
     )
-    return dice.pick(choices)
+    return random.pick(choices)
 
 
 WORKLOADS = (("everyday_work", everyday_work),)

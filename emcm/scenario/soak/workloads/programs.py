@@ -19,101 +19,109 @@ _ANSI = [name for name, kind in KINDS.items() if kind.where != G3]
 _FAULTS = (*_ANSI, *["reset", "blink", "lost_ack", "reorder"] * 2)
 
 
-def campaigns(dice: RandomSource, draft: ScenarioDraft, brief: SoakOptions) -> Iterator[tuple[int, Data]]:
+def campaigns(random: RandomSource, draft: ScenarioDraft, options: SoakOptions) -> Iterator[tuple[int, Data]]:
+    """Draw campaigns, each with up to four faults, and sometimes an abort or a flush."""
     if not draft.addresses:
         return
-    at_us, count = 2 * SECOND, 0
-    while count == 0 or at_us < brief.span_us:
+    at_us = 2 * SECOND
+    count = 0
+    while count == 0 or at_us < options.span_us:
         count += 1
-        name, addresses = f"c{count}", dice.some(draft.addresses)
-        for _ in range(dice.between(0, 4)):
-            fault = _fault(dice, dice.some(addresses))
-            later_us = 0 if "after" in fault or dice.chance(0.5) else dice.span_us(10 * MILLISECOND, MINUTE)
+        name = f"c{count}"
+        addresses = random.some(draft.addresses)
+        for _ in range(random.between(0, 4)):
+            fault = _draw_fault(random, random.some(addresses))
+            later_us = (
+                0 if "after" in fault or random.chance(0.5) else random.span_us(10 * MILLISECOND, MINUTE)
+            )
             yield at_us + later_us, fault
-        send = _send(dice, brief, may_write=draft.allows_writes(addresses))
+        send = _draw_send(random, options, may_write=draft.allows_writes(addresses))
         yield at_us, send | {"as": name, "to": addresses}
-        if dice.chance(0.4):
-            later_us = dice.span_us(10 * MILLISECOND, MINUTE)
-            yield at_us + later_us, {dice.pick(("abort", "flush")): dice.some(addresses), "of": name}
-        if dice.chance(0.3):
-            yield at_us + dice.span_us(SECOND, 10 * MINUTE), {"unlock": addresses}
-        at_us += dice.span_us(SECOND, 5 * _MEAN_GAP_US)
+        if random.chance(0.4):
+            later_us = random.span_us(10 * MILLISECOND, MINUTE)
+            yield at_us + later_us, {random.pick(("abort", "flush")): random.some(addresses), "of": name}
+        if random.chance(0.3):
+            yield at_us + random.span_us(SECOND, 10 * MINUTE), {"unlock": addresses}
+        at_us += random.span_us(SECOND, 5 * _MEAN_GAP_US)
 
 
 def relay_programs(
-    dice: RandomSource, draft: ScenarioDraft, brief: SoakOptions
+    random: RandomSource, draft: ScenarioDraft, options: SoakOptions
 ) -> Iterator[tuple[int, Data]]:
-    """Now and then a program that opens a stuck relay. With metering, the relay commands do that."""
-    if draft.has_metering or brief.programs or not draft.addresses or not dice.chance(0.2):
+    """Now and then, draw a program that opens a stuck relay. With metering, the relay commands do that."""
+    if draft.has_metering or options.programs or not draft.addresses or not random.chance(0.2):
         return
-    at_us, addresses = dice.span_us(SECOND, brief.span_us), dice.some(draft.addresses)
+    at_us = random.span_us(SECOND, options.span_us)
+    addresses = random.some(draft.addresses)
     if draft.allows_writes(addresses):
-        program = {"steps": [{"call": "SP21", "hex": dice.pick(_OPEN_THE_RELAY)}]}
+        program = {"steps": [{"call": "SP21", "hex": random.pick(_OPEN_THE_RELAY)}]}
         yield at_us, {"fault": "stuck_relay", "to": addresses, "may_miss": True}
         yield at_us, {"send": program, "to": addresses, "on_busy": "skip"}
 
 
-def _send(dice: RandomSource, brief: SoakOptions, *, may_write: bool) -> Data:
+def _draw_send(random: RandomSource, options: SoakOptions, *, may_write: bool) -> Data:
+    """Draw a `send` step, with one of the user's programs or a drawn one."""
     step: Data
-    if brief.programs:
-        step = dict(dice.pick(brief.programs))
+    if options.programs:
+        step = dict(random.pick(options.programs))
     else:
-        step = {"send": _program(dice, may_write=may_write)}
-    step["on_busy"] = dice.pick(("skip", "replace", "replace"))
-    if not brief.programs and dice.chance(0.3):
-        step["repeat"] = dice.between(2, 8)
-    if dice.chance(0.4):
-        step["start_in"] = dice.span(SECOND, 10 * MINUTE)
-    if dice.chance(0.2):
-        step["expire_in"] = dice.span(SECOND, 10 * MINUTE)
-    if dice.chance(0.03):
-        step["corrupt"] = dice.pick(("payload", "header"))
-    if dice.chance(0.15):
-        step |= {"waves": [0.3, 1], **({"halt_on": 0} if dice.chance(0.5) else {})}
+        step = {"send": _draw_program(random, may_write=may_write)}
+    step["on_busy"] = random.pick(("skip", "replace", "replace"))
+    if not options.programs and random.chance(0.3):
+        step["repeat"] = random.between(2, 8)
+    if random.chance(0.4):
+        step["start_in"] = random.span(SECOND, 10 * MINUTE)
+    if random.chance(0.2):
+        step["expire_in"] = random.span(SECOND, 10 * MINUTE)
+    if random.chance(0.03):
+        step["corrupt"] = random.pick(("payload", "header"))
+    if random.chance(0.15):
+        step |= {"waves": [0.3, 1], **({"halt_on": 0} if random.chance(0.5) else {})}
     return step
 
 
-def _program(dice: RandomSource, *, may_write: bool) -> Data:
+def _draw_program(random: RandomSource, *, may_write: bool) -> Data:
     steps: list[Data | str] = []
-    if dice.chance(0.5):
-        steps.append({"require": "ST1", "offset": 0, "hex": "454d434d", "not": dice.chance(0.3)})
-    for _ in range(dice.between(1, 5)):
-        steps += _operations(dice) if may_write else [{"read": dice.pick(_READ_TABLES)}]
-    program: Data = {"retries": dice.pick((0, 1, 3)), "retry_delay": dice.pick(("1s", "15s", "2m"))}
-    if dice.chance(0.3):
+    if random.chance(0.5):
+        steps.append({"require": "ST1", "offset": 0, "hex": "454d434d", "not": random.chance(0.3)})
+    for _ in range(random.between(1, 5)):
+        steps += _draw_operations(random) if may_write else [{"read": random.pick(_READ_TABLES)}]
+    program: Data = {"retries": random.pick((0, 1, 3)), "retry_delay": random.pick(("1s", "15s", "2m"))}
+    if random.chance(0.3):
         program["corr_id"] = 7
-    return program | {"verbosity": dice.pick(("min", "failure_details", "max")), "steps": steps}
+    return program | {"verbosity": random.pick(("min", "failure_details", "max")), "steps": steps}
 
 
-def _operations(dice: RandomSource) -> list[Data | str]:
-    size = dice.pick((1, 6, 40, 120))
-    place: Data = {"offset": dice.between(0, _SCRATCH - size)}
-    data = bytes(dice.between(0, 255) for _ in range(size)).hex()
+def _draw_operations(random: RandomSource) -> list[Data | str]:
+    """Draw one or two steps of a program."""
+    size = random.pick((1, 6, 40, 120))
+    place: Data = {"offset": random.between(0, _SCRATCH - size)}
+    data = bytes(random.between(0, 255) for _ in range(size)).hex()
     write = {"write": "ST6", **place, "hex": data}
     choices: tuple[list[Data | str], ...] = (
         [write],
         [write, {"verify": "ST6", **place, "hex": data}],
         [write | {"stamp": {"offset": 0, "length": 1}}],
-        [{"set_bits": "ST6", **place, "mask": 0x3C, "value": dice.between(0, 15) << 2}],
-        [{"read": dice.pick(_READ_TABLES)}],
-        [{"wait": dice.span(100 * MILLISECOND, 20 * SECOND)}],
-        ["set_time" if dice.chance(0.5) else {"call": "SP7"}],
+        [{"set_bits": "ST6", **place, "mask": 0x3C, "value": random.between(0, 15) << 2}],
+        [{"read": random.pick(_READ_TABLES)}],
+        [{"wait": random.span(100 * MILLISECOND, 20 * SECOND)}],
+        ["set_time" if random.chance(0.5) else {"call": "SP7"}],
     )
-    return dice.pick(choices)
+    return random.pick(choices)
 
 
-def _fault(dice: RandomSource, addresses: list[int]) -> Data:
-    kind = KINDS[dice.pick(_FAULTS)]
+def _draw_fault(random: RandomSource, addresses: list[int]) -> Data:
+    kind = KINDS[random.pick(_FAULTS)]
     step: Data = {"fault": kind.name, "to": addresses, "may_miss": True}
     if kind.lasts_us is not None and kind.name not in ("reset", "blink"):
-        step["for"] = dice.span(100 * MILLISECOND, 10 * MINUTE)
+        step["for"] = random.span(100 * MILLISECOND, 10 * MINUTE)
     if kind.point is not None:
-        step["point"] = dice.pick(POINTS)
-    if dice.chance(0.6 if kind.where == DEVICE else 0.2):
-        event, low, high = dice.pick(_TRIGGERS)
-        step["after"] = f"{event} {dice.between(low, high)}"
-    elif dice.chance(0.3):
-        step |= {"every": dice.span(SECOND, MINUTE), "times": dice.between(2, 6), "chance": 0.5}
+        step["point"] = random.pick(POINTS)
+    if random.chance(0.6 if kind.where == DEVICE else 0.2):
+        event, low, high = random.pick(_TRIGGERS)
+        step["after"] = f"{event} {random.between(low, high)}"
+    elif random.chance(0.3):
+        step |= {"every": random.span(SECOND, MINUTE), "times": random.between(2, 6), "chance": 0.5}
     return step
 
 
