@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -29,13 +30,14 @@ from emcm.cli.options import (
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.shared import load_fleet_file
 from emcm.formats.values import parse_duration
-from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError, UnreachableError
+from emcm.runtime import socket_client
+from emcm.runtime.state_queries import query
 
 if TYPE_CHECKING:
     from emcm.fleet.config import FleetConfig
 
-Report = dict[str, Any]
+Report = Mapping[str, Any]
 
 _BUILT_IN_NODES = 20
 _PROBLEMS_SHOWN = 20
@@ -90,9 +92,8 @@ def run(
                     await fleet.advance(duration_us)
                 await fleet.committed()
             missed = waiting.unpolled(network, network.sites, began_us)
-            return report.status(network) | {
-                "fleet_seconds": (fleet.clock.now_us - began_us) / 1e6
-            }, not missed
+            fleet_seconds = (fleet.clock.now_us - began_us) / 1e6
+            return {**report.status(network), "fleet_seconds": fleet_seconds}, not missed
 
     with ExitStack() as stack:
         folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="emcm-")))
@@ -157,24 +158,21 @@ def _layout(file: Path | None, nodes: int | None, hops: int | None, seed: int | 
 
 
 def _report(state: Path, name: str) -> Report:
-    from emcm.runtime.socket_client import call
-
+    """Return the report that is called `name`: from the live fleet, or else as it was last stored."""
     try:
-        found: Report = call(state, g3=name)
-        return found | {"live": True}
+        return {**socket_client.call(state, g3=name), "live": True}
     except UnreachableError:
-        return event_loop.run(_stored_report(state, name)) | {"live": False}
+        return {**_stored_report(state, name), "live": False}
 
 
-async def _stored_report(state: Path, name: str) -> Report:
+def _stored_report(state: Path, name: str) -> Report:
     from emcm.fleet.g3.report import no_network
-    from emcm.fleet.state import snapshot
-    from emcm.g3.stored import REPORTS
+    from emcm.g3.stored import read_report
 
-    async with snapshot(state) as store:
-        for _, text in await store.read(f"{REPORTS.select} WHERE name = ?", name):
-            return dict(json.loads(text))
-    raise no_network()
+    text = query(state, lambda store: read_report(store, name))
+    if text is None:
+        raise no_network()
+    return dict(json.loads(text))
 
 
 def _say_summary(found: Report) -> None:

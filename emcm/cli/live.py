@@ -1,6 +1,7 @@
 """`fleetctl up`, `down`, `status` and `clock`."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -58,7 +59,7 @@ def up(
     from emcm.fleet.fleet import on_system_clock
     from emcm.links.tcp import parse_host_port
     from emcm.runtime.backhaul.settings import load_settings
-    from emcm.runtime.daemon import detached
+    from emcm.runtime.daemon import start_detached
     from emcm.runtime.live import LiveOptions, run_live
 
     if speed is not None and not (math.isfinite(speed) and 0 < speed <= 1e6):
@@ -76,10 +77,10 @@ def up(
         if broker is not None:
             given["nats"], variables = broker.url, broker.environment()
         flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value is not None]
-        say_status(detached(["up", *flags], state, variables), as_json)
+        say_status(start_detached(["up", *flags], state, variables), as_json)
         return
 
-    def ready(found: dict[str, Any]) -> None:
+    def ready(found: Mapping[str, Any]) -> None:
         who = part if part.on_backhaul else "the fleet"
         note(f"{who} is up on {state}; `fleetctl down` or Ctrl-C stops it")
         if as_json:

@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +13,7 @@ from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, group
 from emcm.cli.output import say, say_json, say_table
 from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError, UnreachableError
+from emcm.runtime.state_queries import query
 
 commands = group("The CIM and MultiSpeak interfaces for a meter data management system.")
 _LARGEST_MESSAGE = 16 << 20
@@ -50,7 +52,7 @@ def receive(
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
 
-        def show(summary: dict[str, Any]) -> None:
+        def show(summary: Mapping[str, Any]) -> None:
             try:
                 say_json(summary) if jsonl else say(_line(summary).replace("\n", " "))
             except BrokenPipeError:
@@ -66,7 +68,7 @@ def receive(
     event_loop.run(work())
 
 
-def _line(summary: dict[str, Any]) -> str:
+def _line(summary: Mapping[str, Any]) -> str:
     parts = [summary.get("meter", "?"), summary["message"]]
     if readings := summary.get("readings"):
         parts.append(f"{len(readings)} values up to {max(each.get('time', '') for each in readings)}")
@@ -78,14 +80,9 @@ def _line(summary: dict[str, Any]) -> str:
 @commands.command()
 def outbox(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """Show how many messages wait for their receiver."""
-    from emcm.fleet.state import snapshot
     from emcm.mdms.outbox import waiting
 
-    async def work() -> list[dict[str, Any]]:
-        async with snapshot(state) as store:
-            return await waiting(store)
-
-    found = event_loop.run(work())
+    found = query(state, waiting)
     if as_json:
         say_json(found)
     elif found:

@@ -7,7 +7,8 @@ from typer import Argument
 
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
 from emcm.cli.output import say, say_json, say_table
-from emcm.cli.request_flags import RequestFlags, call, request, with_asking
+from emcm.cli.request_flags import RequestFlags, request, with_asking
+from emcm.runtime import socket_client
 
 app = group("What endpoints read and when, and their settings.")
 
@@ -17,7 +18,7 @@ def show(
     to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Show each endpoint's meter, and the data order in force."""
-    found = call(state, to=to, showOrder={})
+    found = socket_client.call(state, metering={"to": to, "showOrder": {}})
     if as_json:
         say_json(found)
         return
@@ -40,7 +41,11 @@ def apply(
     """Give endpoints the data order in a file."""
     from emcm.controller.metering.order_form import load_order
 
-    _done(call(state, to=to, order=load_order(order)), "have a new order on its way", as_json)
+    _done(
+        socket_client.call(state, metering={"to": to, "order": load_order(order)}),
+        "have a new order on its way",
+        as_json,
+    )
 
 
 @app.command()
@@ -48,7 +53,7 @@ def reset(
     to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Go back to the fleet file's order, or the default."""
-    _done(call(state, to=to, order={}), "have a new order on its way", as_json)
+    _done(socket_client.call(state, metering={"to": to, "order": {}}), "have a new order on its way", as_json)
 
 
 @app.command()
@@ -60,7 +65,7 @@ def marry(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Tie an endpoint to a meter's serial number, as after a swap."""
-    _done(call(state, to=to, marry={"serial": serial}), "are married", as_json)
+    _done(socket_client.call(state, metering={"to": to, "marry": {"serial": serial}}), "are married", as_json)
 
 
 @app.command()

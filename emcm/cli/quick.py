@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,7 @@ def _state_of_plain_status(words: list[str]) -> str | None:
     return state if is_plain_path and has_only_known_flags else None
 
 
-def exit_unless_joined(found: dict[str, Any]) -> None:
+def exit_unless_joined(found: Mapping[str, Any]) -> None:
     """End with status 1 if this process has not joined its fleet. A fleet in one process always has."""
     from emcm.cli.output import note
 
@@ -76,7 +77,7 @@ def exit_unless_joined(found: dict[str, Any]) -> None:
         sys.exit(1)
 
 
-def say_status(found: dict[str, Any], as_json: bool) -> None:
+def say_status(found: Mapping[str, Any], as_json: bool) -> None:
     from emcm.cli.output import say_json, say_table
 
     if as_json:

@@ -1,1 +1,14 @@
-"""A fleet as processes: the control socket, live fleets, metrics, jobs and NATS."""
+"""A fleet as processes: running live, answering `fleetctl`, and spreading over cores or machines.
+
+Start with `live.py`, which runs a fleet until it is told to stop. A command then reaches it like this:
+
+    socket_client.call -> the Unix socket -> socket_server -> the table in dispatch -> a handler in commands
+
+| To do this                                          | Read                            |
+| --------------------------------------------------- | ------------------------------- |
+| Start a fleet in the background, and stop it        | `daemon.py`                     |
+| Read the state of a running or stopped fleet        | `state_queries.py`              |
+| Serve Prometheus or an MDMS from a live fleet       | `metrics.py`, `mdms_service.py` |
+| Run one fleet in virtual time on several cores      | `jobs/`                         |
+| Run a controller and its shards, with NATS between  | `backhaul/`                     |
+"""

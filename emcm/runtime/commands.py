@@ -1,12 +1,15 @@
-"""What each call on the control socket does. Methods are named after the fields of `Call`."""
+"""The handlers of the control socket's calls on the process, on campaigns and on endpoints.
+
+The table in `dispatch.py` says which call each one answers.
+"""
 
 import asyncio
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 from emcm.controller.campaigns import CampaignPolicy
 from emcm.controller.targets import find_endpoint
@@ -15,128 +18,185 @@ from emcm.fleet.faults.form import Fault
 from emcm.fleet.faults.injector import FaultInjector
 from emcm.fleet.fleet import Fleet
 from emcm.fleet.g3 import report as g3_report
+from emcm.fleet.results import CampaignCounts, EndpointDescription
 from emcm.fleet.traces import Traces
 from emcm.formats.forms import fill
 from emcm.formats.yaml_tree import YamlTree
-from emcm.kernel.clock import SECOND
+from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint
 from emcm.program.named_fields import NamedFields
 from emcm.protocols.pb import control_pb2 as control
-from emcm.runtime import metering_commands, operate_commands
+from emcm.runtime import results
+
+
+class CallContext:
+    """What handlers work on: the fleet, and the few things that last from one call to the next."""
+
+    def __init__(self, fleet: Fleet, stop: Callable[[], None]) -> None:
+        self.fleet = fleet
+        self.stop = stop
+
+    @cached_property
+    def injector(self) -> FaultInjector:
+        return FaultInjector(self.fleet)
+
+    @cached_property
+    def traces(self) -> Traces:
+        return Traces(self.fleet.radio.meter_lines)
+
+
+# The process
+
+
+async def report_status(context: CallContext, _: control.Nothing) -> results.LiveStatus:
+    """Commit what has been done so far, and return the status.
+
+    Readers of the database make this call first, so that they see all there is.
+    """
+    await context.fleet.store.flush_unless_locked()
+    return {"ready": True, "pid": os.getpid(), **cast(results.ProcessStatus, context.fleet.status())}
+
+
+async def report_pulse(context: CallContext, _: bool) -> results.Pulse:
+    fleet = context.fleet
+    radio_bytes: list[results.RadioBytes] = []
+    for cell in fleet.radio.cells:
+        down = sum(size for _frames, size in cell.access_point.down.counts.values())
+        up = sum(size for _frames, size in cell.access_point.up.counts.values())
+        radio_bytes.append({"down": down, "up": up})
+    return {
+        **cast(results.ProcessStatus, fleet.status()),
+        "now_us": fleet.clock.now_us,
+        "radio_bytes": radio_bytes,
+    }
+
+
+async def report_g3(context: CallContext, name: str) -> Mapping[str, object]:
+    return g3_report.named(name, context.fleet.g3)
+
+
+async def stop_fleet(context: CallContext, _: control.Nothing) -> results.Stopped:
+    context.stop()
+    return {"stopped": True}
+
+
+async def advance_clock(context: CallContext, call: control.Advance) -> results.TimeReached:
+    await context.fleet.advance(call.duration_us)
+    return {"time": context.fleet.status()["time"]}
+
+
+# Campaigns
+
+
+async def start_campaign(context: CallContext, call: control.Start) -> results.CampaignStarted:
+    policy = to_policy(call.policy)
+    names = _to_named_fields(call.names)
+    campaign_id = await context.fleet.start_campaign(call.name, call.message, call.to, policy, names)
+    return _describe_started(context.fleet, campaign_id)
+
+
+async def retry_campaign(context: CallContext, call: control.Retry) -> results.CampaignStarted:
+    campaign_id = await context.fleet.retry_campaign(call.campaign, to_policy(call.policy))
+    return _describe_started(context.fleet, campaign_id)
+
+
+async def resume_campaign(context: CallContext, call: control.Wait) -> results.CampaignStarted:
+    context.fleet.campaigns.resume(call.campaign)
+    await context.fleet.committed()
+    return _describe_started(context.fleet, call.campaign)
+
+
+async def wait_for_campaign(context: CallContext, call: control.Wait) -> CampaignCounts:
+    """Wait until the campaign stops running or the call's timeout passes, and say how far it has got."""
+    timeout_s = max(call.timeout_us, MILLISECOND) / SECOND
+    with suppress(TimeoutError):
+        await asyncio.wait_for(context.fleet.controller_host.wait(call.campaign), timeout_s)
+    return cast(CampaignCounts, cast(object, context.fleet.progress(call.campaign)))
+
+
+async def cancel_campaign(context: CallContext, call: control.Cancel) -> results.CampaignCancelled:
+    count = await context.fleet.cancel_campaign(call.campaign, call.to, abort=call.abort)
+    return {"campaign": call.campaign, "endpoints": count}
 
 
 def to_policy(given: control.Policy) -> CampaignPolicy:
+    """Turn the protobuf form of a campaign's policy into the controller's."""
     halt_on = given.halt_on if given.HasField("halt_on") else None
     return CampaignPolicy(given.on_busy or "refuse", tuple(given.waves), halt_on)
 
 
-def _to_names(text: str) -> NamedFields | None:
+def _to_named_fields(text: str) -> NamedFields | None:
     return NamedFields.from_json(text) if text else None
 
 
-class Commands:
-    def __init__(self, fleet: Fleet, stop: Callable[[], None]) -> None:
-        self._fleet, self._stop = fleet, stop
+def _describe_started(fleet: Fleet, campaign_id: int) -> results.CampaignStarted:
+    progress = fleet.progress(campaign_id)
+    return {"campaign": campaign_id, "state": progress["state"], "endpoints": progress["endpoints"]}
 
-    async def status(self, _: control.Nothing) -> Any:
-        # Readers of the database ask for this first, so that they see all there is.
-        await self._fleet.store.flush_unless_locked()
-        return {"ready": True, "pid": os.getpid(), **self._fleet.status()}
 
-    async def down(self, _: control.Nothing) -> Any:
-        self._stop()
-        return {"stopped": True}
+# Endpoints
 
-    async def advance(self, call: control.Advance) -> Any:
-        await self._fleet.advance(call.duration_us)
-        return {"time": self._fleet.status()["time"]}
 
-    async def start(self, call: control.Start) -> Any:
-        policy, names = to_policy(call.policy), _to_names(call.names)
-        return self._brief(await self._fleet.start_campaign(call.name, call.message, call.to, policy, names))
+async def list_endpoints(context: CallContext, call: control.Targets) -> list[Mapping[str, object]]:
+    """Return each endpoint's `EndpointDescription`, with its password lock if it has one."""
+    fleet = context.fleet
+    entries: list[Mapping[str, object]] = []
+    for address in fleet.resolve(call.to):
+        endpoint = fleet.radio.endpoints.get(address)
+        lock = {} if endpoint is None else service_port.password_lock(endpoint)
+        entries.append({**fleet.describe(address), **lock})
+    return entries
 
-    async def retry(self, call: control.Retry) -> Any:
-        return self._brief(await self._fleet.retry_campaign(call.campaign, to_policy(call.policy)))
 
-    async def resume(self, call: control.Wait) -> Any:
-        self._fleet.campaigns.resume(call.campaign)
-        await self._fleet.committed()
-        return self._brief(call.campaign)
+async def show_endpoint(context: CallContext, call: control.Targets) -> EndpointDescription:
+    address = find_endpoint(call.to, context.fleet.radio.specs)
+    return cast(EndpointDescription, cast(object, context.fleet.describe(address, fully=True)))
 
-    async def wait(self, call: control.Wait) -> Any:
-        with suppress(TimeoutError):
-            await asyncio.wait_for(
-                self._fleet.controller_host.wait(call.campaign), max(call.timeout_us, 1000) / SECOND
-            )
-        return self._fleet.progress(call.campaign)
 
-    async def cancel(self, call: control.Cancel) -> Any:
-        count = await self._fleet.cancel_campaign(call.campaign, call.to, abort=call.abort)
-        return {"campaign": call.campaign, "endpoints": count}
+async def unlock_endpoints(context: CallContext, call: control.Unlock) -> results.Unlocked:
+    """Let endpoints send their meters the password again."""
+    radio = context.fleet.radio
+    if call.HasField("endpoint"):
+        addresses = [find_endpoint(call.endpoint, radio.specs)]
+    else:
+        addresses = context.fleet.resolve(call.to)
+    # An endpoint with no power needs nothing, as its boot starts the count afresh.
+    powered = [address for address in addresses if address in radio.endpoints]
+    unlocked = []
+    for address in powered:
+        was_locked = radio.endpoints[address].unlock()
+        if was_locked:
+            unlocked.append(format_endpoint(address))
+    return {"endpoints": len(addresses), "unlocked": unlocked}
 
-    async def endpoints(self, call: control.Targets) -> Any:
-        entries = []
-        for address in self._fleet.resolve(call.to):
-            entry = self._fleet.describe(address)
-            if (endpoint := self._fleet.radio.endpoints.get(address)) is not None:
-                entry |= service_port.password_lock(endpoint)
-            entries.append(entry)
-        return entries
 
-    async def unlock(self, call: control.Unlock) -> Any:
-        field = self._fleet.radio
-        if call.HasField("endpoint"):
-            addresses = [find_endpoint(call.endpoint, field.specs)]
-        else:
-            addresses = self._fleet.resolve(call.to)
-        # An endpoint with no power needs nothing, as its boot starts the count afresh.
-        powered = [address for address in addresses if address in field.endpoints]
-        unlocked = [format_endpoint(address) for address in powered if field.endpoints[address].unlock()]
-        return {"endpoints": len(addresses), "unlocked": unlocked}
+async def upload_request(context: CallContext, call: control.Upload) -> EndpointDescription:
+    await context.fleet.upload(call.endpoint, call.message, _to_named_fields(call.names))
+    return await show_endpoint(context, control.Targets(to=call.endpoint))
 
-    async def show(self, call: control.Targets) -> Any:
-        return self._fleet.describe(find_endpoint(call.to, self._fleet.radio.specs), fully=True)
 
-    async def upload(self, call: control.Upload) -> Any:
-        await self._fleet.upload(call.endpoint, call.message, _to_names(call.names))
-        return await self.show(control.Targets(to=call.endpoint))
+async def download_buffer(context: CallContext, call: control.Download) -> bytes:
+    read = service_port.request_buffer if call.request else service_port.response_buffer
+    size = call.size if call.HasField("size") else None
+    return read(context.fleet.endpoint(call.endpoint), size)
 
-    async def download(self, call: control.Download) -> bytes:
-        read = service_port.request_buffer if call.request else service_port.response_buffer
-        return read(self._fleet.endpoint(call.endpoint), call.size if call.HasField("size") else None)
 
-    async def g3(self, call: str) -> Any:
-        return g3_report.named(call, self._fleet.g3)
+async def read_trace(context: CallContext, call: control.Trace) -> Sequence[Mapping[str, object]]:
+    address = find_endpoint(call.endpoint, context.fleet.radio.specs)
+    return context.traces.read(address, call.after)
 
-    async def trace(self, call: control.Trace) -> Any:
-        return self._traces.read(find_endpoint(call.endpoint, self._fleet.radio.specs), call.after)
 
-    async def fault(self, call: str) -> Any:
-        given = json.loads(call)
-        if given["fault"] == "heal":
-            self._injector.heal()
-            return {"healed": True, "fired": dict(self._injector.fired)}
-        try:
-            fault = fill(Fault, YamlTree("", given))
-        except InputError as error:
-            raise InputError(error.cause, error.fix) from None
-        return {"fault": fault.fault.name, "endpoints": len(self._injector.inject(fault).addresses)}
-
-    @cached_property
-    def _injector(self) -> FaultInjector:
-        return FaultInjector(self._fleet)
-
-    @cached_property
-    def _traces(self) -> Traces:
-        return Traces(self._fleet.radio.meter_lines)
-
-    async def metering(self, call: bytes) -> Any:
-        return await metering_commands.answer(self._fleet, call)
-
-    async def operate(self, call: bytes) -> Any:
-        return await operate_commands.answer(self._fleet, call)
-
-    def _brief(self, id_: int) -> Any:
-        progress = self._fleet.progress(id_)
-        return {"campaign": id_, "state": progress["state"], "endpoints": progress["endpoints"]}
+async def inject_fault(context: CallContext, text: str) -> results.FaultInjected | results.Healed:
+    """Inject the fault that `text` gives in JSON, with a scenario file's keys. "heal" ends every fault."""
+    keys = json.loads(text)
+    if keys["fault"] == "heal":
+        context.injector.heal()
+        return {"healed": True, "fired": dict(context.injector.fired)}
+    try:
+        fault = fill(Fault, YamlTree("", keys))
+    except InputError as error:
+        # The keys came from flags, so there is no place in a file to show.
+        raise InputError(error.cause, error.fix) from None
+    injection = context.injector.inject(fault)
+    return {"fault": fault.fault.name, "endpoints": len(injection.addresses)}

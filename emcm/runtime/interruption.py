@@ -16,11 +16,14 @@ CHECK_EVERY_S = 0.05
 
 
 def never_stop() -> None:
-    """The checkpoint of work that runs to its end."""
+    """Do nothing. This is the checkpoint for work that runs to its end."""
 
 
 def run_with_checkpoints(work: Coroutine[Any, Any, T], checkpoint: Checkpoint) -> T:
-    """Like `asyncio.run`. If `checkpoint` raises, `work` is cancelled, and given time to clean up."""
+    """Run `work` in a new event loop. If `checkpoint` raises, cancel `work` and let it clean up.
+
+    The error is then raised, unless `work` ended without being cancelled, in which case its result stands.
+    """
 
     async def supervise() -> T:
         task = asyncio.ensure_future(work)

@@ -1,4 +1,4 @@
-"""Running a live fleet in any role, with all that goes on beside it."""
+"""Running a live fleet in any role, together with its services: the socket, NATS, metrics and the MDMS."""
 
 import asyncio
 import signal
@@ -6,49 +6,54 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import Fleet, open_fleet
+from emcm.fleet.results import FleetStatus
 from emcm.fleet.role import WHOLE, Role
-from emcm.kernel.clock import SECOND
+from emcm.kernel.clock import MINUTE, SECOND, monotonic_us
 from emcm.kernel.event_loop import wall_time
 from emcm.kernel.sqlite_files import LockedError
 from emcm.runtime.mdms_service import prepare_mdms
-from emcm.runtime.pace import watch_pace
 from emcm.runtime.socket_server import check_socket_name, listening
 
 if TYPE_CHECKING:
     from emcm.runtime.backhaul.settings import BrokerSettings
 
 _LOCK_PATIENCE_WHEN_STOPPING_US = SECOND
+# A crowded instant, such as a multicast landing, may put the fleet this far behind without a warning.
+_TOLERATED_LAG_US = 2 * SECOND
+_CAUGHT_UP_LAG_US = _TOLERATED_LAG_US // 10
 
 
 @dataclass(frozen=True, slots=True)
 class LiveOptions:
+    """What the flags of `fleetctl up` ask for."""
+
     speed: float = 1
     log_level: str = "warning"
     role: Role = WHOLE
     broker: "BrokerSettings | None" = None
-    metrics: tuple[str, int] | None = None
+    metrics: tuple[str, int] | None = None  # the host and port to serve them on
 
 
 async def run_live(
-    layout: FleetConfig, state: Path, setup: LiveOptions, on_ready: Callable[[dict[str, Any]], None]
+    config: FleetConfig, state: Path, options: LiveOptions, on_ready: Callable[[FleetStatus], None]
 ) -> None:
-    """Until `down`, SIGTERM or SIGINT. `on_ready` is given the status."""
+    """Run a fleet until `down`, SIGTERM or SIGINT. `on_ready` is called once it takes commands."""
     check_socket_name(state)
     stopping = asyncio.Event()
     try:
         async with open_fleet(
-            layout,
+            config,
             state,
-            speed=setup.speed,
-            log_level=setup.log_level,
-            role=setup.role,
-            build=_kind(setup.role),
+            speed=options.speed,
+            log_level=options.log_level,
+            role=options.role,
+            build=_fleet_class(options.role),
         ) as fleet:
-            await _serve(fleet, state, setup, stopping, on_ready)
+            await _serve(fleet, state, options, stopping, on_ready)
     except LockedError as error:
         if not stopping.is_set():
             raise
@@ -56,36 +61,7 @@ async def run_live(
         fleet.log.warning("the fleet has stopped at its last commit", cause=error.cause)
 
 
-async def _serve(
-    fleet: Fleet,
-    state: Path,
-    setup: LiveOptions,
-    stopping: asyncio.Event,
-    on_ready: Callable[[dict[str, Any]], None],
-) -> None:
-    def stop() -> None:
-        fleet.store.database.lock_patience_us = _LOCK_PATIENCE_WHEN_STOPPING_US
-        stopping.set()
-
-    fleet.store.database.lock_patience_us = None
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop)
-    mdms = await prepare_mdms(fleet)
-    async with AsyncExitStack() as stack:
-
-        async def serve() -> None:
-            with wall_time():
-                await _equip(fleet, setup, stack)
-                if mdms is not None:
-                    fleet.services["mdms"] = await stack.enter_async_context(mdms)
-                await stack.enter_async_context(listening(fleet, state, stop))
-                on_ready(fleet.status())
-                await stopping.wait()
-
-        await fleet.run(serve())
-
-
-def _kind(role: Role) -> type[Fleet]:
+def _fleet_class(role: Role) -> type[Fleet]:
     if not role.on_backhaul:
         return Fleet
     from emcm.runtime.backhaul.controller_node import ControllerNode
@@ -94,14 +70,69 @@ def _kind(role: Role) -> type[Fleet]:
     return ControllerNode if role.kind == "controller" else ShardNode
 
 
-async def _equip(fleet: Fleet, setup: LiveOptions, stack: AsyncExitStack) -> None:
-    stack.callback(fleet.clock.spawn(watch_pace(fleet), in_wall_time=True).cancel)
-    if setup.broker is not None:
+async def _serve(
+    fleet: Fleet,
+    state: Path,
+    options: LiveOptions,
+    stopping: asyncio.Event,
+    on_ready: Callable[[FleetStatus], None],
+) -> None:
+    """Start the fleet's services, and keep its time moving until it is told to stop."""
+
+    def stop() -> None:
+        fleet.store.database.lock_patience_us = _LOCK_PATIENCE_WHEN_STOPPING_US
+        stopping.set()
+
+    # Until it is stopped, a live fleet waits without limit for another program's lock on its database.
+    fleet.store.database.lock_patience_us = None
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop)
+    mdms = await prepare_mdms(fleet)
+    async with AsyncExitStack() as stack:
+
+        async def serve() -> None:
+            with wall_time():
+                pace_watcher = fleet.clock.spawn(_watch_pace(fleet), in_wall_time=True)
+                stack.callback(pace_watcher.cancel)
+                await _start_optional_services(fleet, options, stack)
+                if mdms is not None:
+                    fleet.services["mdms"] = await stack.enter_async_context(mdms)
+                await stack.enter_async_context(listening(fleet, state, stop))
+                on_ready(cast(Any, fleet.status()))
+                await stopping.wait()
+
+        await fleet.run(serve())
+
+
+async def _start_optional_services(fleet: Fleet, options: LiveOptions, stack: AsyncExitStack) -> None:
+    """Connect to NATS and serve metrics, if the options ask for that. Only then is their code imported."""
+    if options.broker is not None:
         from emcm.runtime.backhaul.node import BackhaulNode
 
         assert isinstance(fleet, BackhaulNode)
-        await stack.enter_async_context(fleet.linked(setup.broker))
-    if setup.metrics is not None:
-        from emcm.runtime.metrics import exposed
+        await stack.enter_async_context(fleet.on_backhaul(options.broker))
+    if options.metrics is not None:
+        from emcm.runtime.metrics import serving_metrics
 
-        fleet.services["metrics"] = await stack.enter_async_context(exposed(fleet, *setup.metrics))
+        fleet.services["metrics"] = await stack.enter_async_context(serving_metrics(fleet, *options.metrics))
+
+
+async def _watch_pace(fleet: Fleet) -> None:
+    """Warn, at most once a minute, while the fleet can't keep its speed. Say so when it has caught up."""
+    warned_us: int | None = None
+    while True:
+        await asyncio.sleep(1)
+        if fleet.store.database.is_locked:
+            continue  # the database has logged that cause
+        behind_us = fleet.clock.behind_us
+        may_warn = warned_us is None or monotonic_us() - warned_us > MINUTE
+        if behind_us > _TOLERATED_LAG_US and may_warn:
+            warned_us = monotonic_us()
+            fleet.log.warning(
+                "the fleet can't keep its speed",
+                behind_seconds=round(behind_us / SECOND, 1),
+                fix="lower --speed, or use more shards",
+            )
+        elif warned_us is not None and behind_us < _CAUGHT_UP_LAG_US:
+            warned_us = None
+            fleet.log.warning("the fleet has caught up")

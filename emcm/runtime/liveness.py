@@ -1,4 +1,4 @@
-"""Telling a fleet that is busy from one that is frozen, so that a command waits only for the first."""
+"""Deciding whether a silent fleet is busy or frozen, so that a command waits only for a busy one."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -8,11 +8,13 @@ from emcm.kernel.errors import EmcmError, UnreachableError
 POLL_S = 0.25
 # Counting polls, and not wall time, keeps a command that was itself suspended from blaming the fleet.
 _MOST_SILENT_POLLS = 32
-_RUNNING, _SUSPENDED = "R", "T"
+# States of a thread, as /proc and `ps` show them.
+_RUNNING = "R"
+_SUSPENDED = "T"
 
 
 class NoAnswerError(EmcmError):
-    """A fleet is there, and does not answer. An UnreachableError would be taken for "stopped"."""
+    """A fleet is there, but does not answer. It is no UnreachableError, which callers take as "stopped"."""
 
     exit_status = UnreachableError.exit_status
 
@@ -33,7 +35,7 @@ class Watchdog:
         return _SUSPENDED in self._thread_states()
 
     def has_ended(self) -> bool:
-        """False where we can't see the process."""
+        """Whether the process has gone. False where we can't see it."""
         return bool(self.pid) and Path("/proc/self").exists() and not self._thread_states()
 
     def poll(self, *, alive: bool) -> None:
@@ -48,7 +50,7 @@ class Watchdog:
         raise NoAnswerError(cause, "see whether its process is paused, or can't write its log")
 
     def _thread_states(self) -> set[str]:
-        """The letters that `ps` shows."""
+        """Return the states of the process's threads, or an empty set if we can't see it."""
         states = set()
         if self.pid:
             with suppress(OSError):

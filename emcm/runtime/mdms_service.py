@@ -1,4 +1,4 @@
-"""The MDMS interfaces of a live fleet."""
+"""Connects the MDMS interfaces of `emcm.mdms` to a live fleet."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -10,23 +10,28 @@ from emcm.runtime.metering_commands import check_request, hub_of
 
 
 async def prepare_mdms(fleet: Fleet) -> AbstractAsyncContextManager[str] | None:
-    """Call it before time moves, so that no report slips past the outbox.
+    """Prepare the fleet's MDMS service, or return None if this process has none.
 
-    Enter what it returns once time is moving: that opens the port, starts delivery, and gives the URL.
+    Call this before time moves, so that no report slips past the outbox. Enter what it returns once time is
+    moving: that opens the port, starts delivery, and gives the URL.
     """
     if fleet.config.mdms is None or fleet.role.kind == "shard":
         return None
     from emcm.mdms.service import MdmsService
 
-    service = MdmsService(_Backend(fleet), fleet.config.mdms, fleet.config.seed, fleet.log)
+    service = MdmsService(_FleetBackend(fleet), fleet.config.mdms, fleet.config.seed, fleet.log)
     await service.dispatcher.restore()
     fleet.controller_host.subscribers.append(service.dispatcher)
     return service.running()
 
 
-class _Backend:
+class _FleetBackend:
+    """All that the MDMS service sees of the fleet, which it may not import."""
+
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self.store, self.zone = fleet, fleet.store, fleet.config.zone
+        self._fleet = fleet
+        self.store = fleet.store
+        self.zone = fleet.config.zone
 
     @property
     def endpoints(self) -> Mapping[int, object]:

@@ -1,4 +1,4 @@
-"""The client's side of the control socket. `call` makes any call, and `commands.py` lists them.
+"""The client's side of the control socket. `call` makes any call, and `dispatch.py` lists them.
 
 Every command imports this module, so it imports little, and protobuf only when it makes a call.
 """
@@ -27,7 +27,7 @@ LENGTH_BYTES = 4
 _LONGEST_SOCKET_PATH = 100
 _ERROR_BY_STATUS = {error.exit_status: error for error in (InputError, UnreachableError)}
 # If any other call gets no reply, the user is warned that it may have been carried out.
-_READ_ONLY_CALLS = {"status", "wait", "endpoints", "show", "download", "trace", "g3"}
+READ_ONLY_CALLS = {"status", "wait", "endpoints", "show", "download", "trace", "g3"}
 _CHUNK_BYTES = 1 << 20
 _CREDENTIALS = struct.Struct("3i")  # process, user and group
 
@@ -46,7 +46,7 @@ def call(state: Path, **command: object) -> Any:
     from emcm.protocols.pb.control_pb2 import Reply
 
     request = _encode_call(command)
-    doubt = "" if command.keys() <= _READ_ONLY_CALLS else "the command may have been carried out"
+    doubt = "" if command.keys() <= READ_ONLY_CALLS else "the command may have been carried out"
     watchdog = Watchdog(state)
     with connected(state, watchdog) as connection:
         try:

@@ -1,4 +1,7 @@
-"""A live fleet behind its Unix socket."""
+"""The fleet's side of the control socket. Each connection carries one call and its reply.
+
+This file looks after the socket and its clients. `dispatch.py` says what each call does.
+"""
 
 import asyncio
 import json
@@ -16,31 +19,34 @@ from google.protobuf.message import DecodeError
 from emcm.fleet.fleet import Fleet
 from emcm.formats.values import storable
 from emcm.kernel.errors import EmcmError, InputError
+from emcm.kernel.sqlite_files import OWNER_ONLY
 from emcm.links.listening import AcceptedSocket, Listener, stream_protocol
 from emcm.protocols.pb import control_pb2 as control
-from emcm.runtime.commands import Commands
-from emcm.runtime.socket_client import SOCKET, framed, socket_path
+from emcm.runtime.commands import CallContext
+from emcm.runtime.dispatch import Route, find_route, unknown_call_error
+from emcm.runtime.socket_client import LENGTH_BYTES, SOCKET, framed, socket_path
 
-_LARGEST_CALL = 64 << 20
+_LARGEST_CALL_BYTES = 64 << 20
 # How long a client may take to send its call, and to read its reply.
 _CLIENT_WAIT_S = 30
 _LOOK_AT_CLIENT_EVERY_S = 0.05
-# Any other call runs to its end though its client has left, so that it is never half done.
-_CALLS_THAT_END_WITH_THE_CLIENT = ("advance", "wait")
 
 
 @asynccontextmanager
 async def listening(fleet: Fleet, state: Path, stop: Callable[[], None]) -> AsyncIterator[None]:
-    """The caller holds the state's lock, and keeps fleet time running."""
-    commands = Commands(fleet, stop)
-    talks: set[asyncio.Task[None]] = set()
+    """Answer calls on the state's socket within the block. The call `down` calls `stop`.
+
+    The caller has to hold the state's lock, and to keep fleet time running.
+    """
+    context = CallContext(fleet, stop)
+    conversations: set[asyncio.Task[None]] = set()
 
     def accept(
         connection: AcceptedSocket, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
-        talk = asyncio.create_task(_talk(commands, fleet, connection, reader, writer))
-        talks.add(talk)
-        talk.add_done_callback(talks.discard)
+        conversation = asyncio.create_task(_converse(context, connection, reader, writer))
+        conversations.add(conversation)
+        conversation.add_done_callback(conversations.discard)
 
     bound = _bind(state)
     try:
@@ -49,9 +55,9 @@ async def listening(fleet: Fleet, state: Path, stop: Callable[[], None]) -> Asyn
     finally:
         if (state / SOCKET).is_socket():
             (state / SOCKET).unlink(missing_ok=True)
-        for talk in talks:
-            talk.cancel()
-        await asyncio.gather(*talks, return_exceptions=True)
+        for conversation in conversations:
+            conversation.cancel()
+        await asyncio.gather(*conversations, return_exceptions=True)
 
 
 def check_socket_name(state: Path) -> None:
@@ -77,13 +83,14 @@ def _remove_dead_socket(state: Path) -> None:
 
 
 def _bind(state: Path) -> socket.socket:
+    """Make the state's socket, which only its owner may use."""
     _remove_dead_socket(state)
     listener = socket.socket(socket.AF_UNIX)
     try:
         with socket_path(state) as path:
             listener.bind(path)
         # Nobody can connect before it listens, so there is no moment at which it is open to all.
-        os.chmod(state / SOCKET, 0o600)
+        os.chmod(state / SOCKET, OWNER_ONLY)
     except OSError as error:
         listener.close()
         raise InputError(
@@ -92,9 +99,8 @@ def _bind(state: Path) -> socket.socket:
     return listener
 
 
-async def _talk(
-    commands: Commands,
-    fleet: Fleet,
+async def _converse(
+    context: CallContext,
     connection: AcceptedSocket,
     reader: asyncio.StreamReader,
     writer: asyncio.StreamWriter,
@@ -108,7 +114,7 @@ async def _talk(
                 reply: control.Reply | None = _refusal(error)
             else:
                 with connection.busy(then_wait_s=_CLIENT_WAIT_S):
-                    reply = await _answer_while_wanted(commands, fleet, call, connection)
+                    reply = await _answer_while_wanted(context, call, connection)
             if reply is not None:
                 writer.write(framed(reply))
                 await writer.drain()
@@ -117,26 +123,31 @@ async def _talk(
 
 
 async def _read_call(reader: asyncio.StreamReader) -> control.Call:
-    size = int.from_bytes(await reader.readexactly(4))
-    if size > _LARGEST_CALL:
-        raise InputError(f"the call is larger than the limit of {_LARGEST_CALL:,} bytes", "send less at once")
+    """Read one call. Raises InputError if it is too large, or is none that we know."""
+    size = int.from_bytes(await reader.readexactly(LENGTH_BYTES))
+    if size > _LARGEST_CALL_BYTES:
+        raise InputError(
+            f"the call is larger than the limit of {_LARGEST_CALL_BYTES:,} bytes", "send less at once"
+        )
     with suppress(DecodeError):
         call = control.Call.FromString(await reader.readexactly(size))
         if call.WhichOneof("command") is not None:
             return call
-    raise InputError("the fleet does not know this command", "restart it with this version of emcm")
+    raise unknown_call_error()
 
 
 async def _answer_while_wanted(
-    commands: Commands, fleet: Fleet, call: control.Call, connection: AcceptedSocket
+    context: CallContext, call: control.Call, connection: AcceptedSocket
 ) -> control.Reply | None:
-    """The reply, or None if the client has left and the call was dropped."""
+    """Return the reply to a call, or None if the client has left and the call was dropped."""
     # A client that gave up on a frozen fleet has reported a failure, so its call must not run now.
     if _has_left(connection):
         return None
-    if call.WhichOneof("command") not in _CALLS_THAT_END_WITH_THE_CLIENT:
-        return await _answer(commands, fleet, call)
-    answering = asyncio.ensure_future(_answer(commands, fleet, call))
+    route, message = find_route(call)
+    name = str(call.WhichOneof("command"))
+    if not route.ends_with_client:
+        return await _answer(context, name, route, message)
+    answering = asyncio.ensure_future(_answer(context, name, route, message))
     try:
         while not (answering.done() or _has_left(connection)):
             await asyncio.wait([answering], timeout=_LOOK_AT_CLIENT_EVERY_S)
@@ -154,18 +165,20 @@ def _has_left(connection: AcceptedSocket) -> bool:
     return bool(poller.poll(0))
 
 
-async def _answer(commands: Commands, fleet: Fleet, call: control.Call) -> control.Reply:
-    name = str(call.WhichOneof("command"))
+async def _answer(context: CallContext, name: str, route: Route, message: object) -> control.Reply:
+    """Run a call's handler. Its errors go into the reply, so that they never stop the fleet."""
     try:
-        fleet.role.check_command(name)
-        value = await getattr(commands, name)(getattr(call, name))
+        route.check_role(context.fleet.role)
+        result = await route.handler(context, message)
     except EmcmError as error:
         return _refusal(error)
     except Exception as error:
-        # A call that fleetctl would never make. The error's text may quote it, so only the kind is told.
-        fleet.log.error("a call on the control socket failed", call=name, error=type(error).__name__)
+        # A call that fleetctl would never make. The error's text may quote it, so only its type is logged.
+        context.fleet.log.error("a call on the control socket failed", call=name, error=type(error).__name__)
         return _refusal(EmcmError(f"the fleet failed in the call `{name}`", "part of it may have been done"))
-    return control.Reply(content=value) if isinstance(value, bytes) else control.Reply(json=json.dumps(value))
+    if isinstance(result, bytes):
+        return control.Reply(content=result)
+    return control.Reply(json=json.dumps(result))
 
 
 def _refusal(error: EmcmError) -> control.Reply:

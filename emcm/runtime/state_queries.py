@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from emcm.kernel import event_loop
+from emcm.kernel.errors import UnreachableError
+from emcm.runtime import socket_client
 
 if TYPE_CHECKING:
     from emcm.kernel.store import Store
@@ -32,7 +34,13 @@ async def snapshot(state: Path) -> AsyncIterator["Store"]:
 
     Raises UnreachableError if there is neither a fleet nor a database, and InputError for a shard's state.
     """
-    from emcm.fleet import state as states
+    from emcm.fleet.state import check_not_a_shard, has_database, opened_to_read
 
-    async with states.snapshot(state) as store:
+    try:
+        socket_client.call(state, status={})
+    except UnreachableError:
+        if not has_database(state):
+            raise
+    async with opened_to_read(state) as store:
+        await check_not_a_shard(store, state)
         yield store

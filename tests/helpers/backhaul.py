@@ -85,7 +85,7 @@ class Cluster:
         ) as node:
 
             async def serve():
-                async with node.linked(load_settings(self.url, "emcm")):
+                async with node.on_backhaul(load_settings(self.url, "emcm")):
                     ready.set_result(node)
                     await self._stops[name].wait()
 

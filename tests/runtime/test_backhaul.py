@@ -11,7 +11,7 @@ from emcm.fleet.role import Role
 from emcm.kernel.errors import InputError
 from emcm.protocols.pb import backhaul_pb2 as pb
 from emcm.runtime.backhaul.batches import IncomingBatches
-from emcm.runtime.backhaul.handshake import PROTOCOL, fingerprint, refusal
+from emcm.runtime.backhaul.handshake import PROTOCOL, find_refusal, fingerprint
 
 TEXT = "timezone: America/Chicago\nradio: {loss: 10%, endpoints_per_access_point: 2}\nendpoints: [{count: 4}]"
 FLEET = fingerprint(parse_fleet_config(TEXT))
@@ -26,7 +26,7 @@ def hello(**changes):
 
 def test_a_fleet_file_is_compared_by_its_meaning():
     same = fingerprint(parse_fleet_config("# the same\nseed: 1\n" + TEXT.replace("10%", "0.1")))
-    assert refusal(hello(fleet=same), FLEET, TIES) is None
+    assert find_refusal(hello(fleet=same), FLEET, TIES) is None
 
 
 def test_every_setting_that_both_ends_use_is_compared():
@@ -56,7 +56,7 @@ def test_every_setting_that_both_ends_use_is_compared():
     ],
 )
 def test_a_refusal_names_its_cause(changes, words):
-    assert words in refusal(hello(**changes), FLEET, TIES)[0]
+    assert words in find_refusal(hello(**changes), FLEET, TIES)[0]
 
 
 def test_a_batch_that_lacks_a_part_is_lost_alone():
@@ -65,7 +65,7 @@ def test_a_batch_that_lacks_a_part_is_lost_alone():
     def part(batch, index):
         return pb.Part(batch=batch, index=index, count=2, body=body[index * 6 :][:6]).SerializeToString()
 
-    taken = [incoming.take(raw) for raw in (part(1, 0), part(2, 1), b"\xff", part(3, 0), part(3, 1))]
+    taken = [incoming.add_part(raw) for raw in (part(1, 0), part(2, 1), b"\xff", part(3, 0), part(3, 1))]
     assert taken == [None] * 4 + [pb.Up(tickets=range(1, 10))]
 
 

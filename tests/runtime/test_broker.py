@@ -94,12 +94,12 @@ async def test_a_broker_that_comes_back_without_tls_is_sent_nothing(monkeypatch)
     async with plain_broker() as (broker, port):
         client = client_for(f"tls://ann:hunter2@127.0.0.1:{port}")
         await client.open()
-        assert client.trouble == "nothing listens there"
+        assert client.problem == "nothing listens there"
         await broker.listen()
-        async with running(client.keep()):
+        async with running(client.keep_connected()):
             await until(lambda: broker.ended >= 4)
     assert (broker.received, client.connected) == (b"", False)
-    assert "offers no TLS" in client.trouble
+    assert "offers no TLS" in client.problem
 
 
 @pytest.mark.parametrize(
@@ -129,9 +129,9 @@ async def test_a_broker_that_stops_reading_is_given_up_and_connected_to_anew(mon
         broker.stalls, client = True, client_for(f"nats://127.0.0.1:{port}")
         await client.open()
         await asyncio.wait_for(flood(client), 30)
-        assert client.trouble == "it has stopped reading"
+        assert client.problem == "it has stopped reading"
         broker.stalls = False
-        async with running(client.keep()):
+        async with running(client.keep_connected()):
             await until(lambda: client.connected)
             await client.publish("again", b"")
             await until(lambda: b"PUB emcm.again" in broker.received)

@@ -10,7 +10,8 @@ from shutil import rmtree
 import pytest
 
 from emcm.controller import reports
-from emcm.fleet.state import TIES, opened
+from emcm.fleet.state import opened
+from emcm.fleet.ties import read_ties
 from emcm.kernel.clock import SECOND, Clock
 from emcm.kernel.errors import InputError
 from emcm.kernel.store import Journal
@@ -287,7 +288,9 @@ async def test_what_a_kill_leaves_always_holds_the_stamp_that_was_last_heard(clu
     while not campaign.done():
         for (name, other), listener in heard_by.items():
             with closing(sqlite3.connect(cluster.folder / name / "fleet.db")) as database:
-                on_disk = PeerHistory(None, dict(database.execute(TIES.select)), other, "next")
+                on_disk = PeerHistory(
+                    None, dict(database.execute("SELECT name, value FROM ties")), other, "next"
+                )
             assert on_disk.has_sent(listener.heard)
         await asyncio.sleep(0.005)
     assert await campaign == SUCCESS
@@ -299,11 +302,9 @@ async def test_a_history_keeps_its_latest_sessions(tmp_path):
         store.start(Clock())
         stamps = []
         for session in range(120):
-            history = PeerHistory(
-                Journal(store), dict(await store.read(TIES.select)), "shard 1", str(session)
-            )
+            history = PeerHistory(Journal(store), await read_ties(store), "shard 1", str(session))
             stamps.append(await store.clock.run(history.next_stamp()))
-        assert len(await store.read(TIES.select)) == 100
+        assert len(await read_ties(store)) == 100
     assert [history.has_sent(stamp) for stamp in stamps] == [False] * 20 + [True] * 100
 
 

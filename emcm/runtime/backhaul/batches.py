@@ -11,42 +11,49 @@ from emcm.runtime.backhaul.broker import Broker
 from emcm.runtime.backhaul.history import PeerHistory
 
 M = TypeVar("M", bound=Message)
-Batch = TypeVar("Batch", pb.Down, pb.Up)
+B = TypeVar("B", pb.Down, pb.Up)
 
-_PART_OVERHEAD = 64
+_PART_OVERHEAD_BYTES = 64
 
 
-def parse(kind: type[M], body: bytes | None) -> M | None:
-    """None for what somebody else has put on our subjects."""
+def decode_or_none(message_type: type[M], body: bytes | None) -> M | None:
+    """Decode a message. Returns None if there is no body, or if it is not ours and does not decode."""
     try:
-        return None if body is None else kind.FromString(body)
+        return None if body is None else message_type.FromString(body)
     except DecodeError:
         return None
 
 
-class OutgoingBatches(Generic[Batch]):
+class OutgoingBatches(Generic[B]):
+    """Collects the frames for one peer, and publishes them in parts of a size that the broker takes."""
+
     def __init__(
-        self, kind: type[Batch], broker: Broker, history: PeerHistory, subject: Callable[[], str]
+        self, message_type: type[B], broker: Broker, history: PeerHistory, subject: Callable[[], str]
     ) -> None:
-        self._broker, self._history, self._subject = broker, history, subject
-        self._kind: type[Batch] = kind
-        self._batch: Batch = kind()
+        self._broker = broker
+        self._history = history
+        self._subject = subject
+        self._message_type: type[B] = message_type
+        self._batch: B = message_type()
         self._filled = asyncio.Event()
 
-    def batch(self) -> Batch:
-        """The next one to leave, to add to."""
+    def next_batch(self) -> B:
+        """Return the batch that will leave next, for the caller to add to."""
         self._filled.set()
         return self._batch
 
-    async def pump(self) -> None:
+    async def keep_publishing(self) -> None:
+        """Publish each batch once it holds something. While there is no broker, batches are dropped."""
         while await self._filled.wait():
             self._filled.clear()
-            batch, self._batch = self._batch, self._kind()
+            batch = self._batch
+            self._batch = self._message_type()
             if not self._broker.connected:
                 continue
             batch.stamp.CopyFrom(await self._history.next_stamp())
-            body, number = batch.SerializeToString(), batch.stamp.count
-            size = self._broker.largest - _PART_OVERHEAD
+            body = batch.SerializeToString()
+            number = batch.stamp.count
+            size = self._broker.max_payload - _PART_OVERHEAD_BYTES
             starts = range(0, len(body), size)
             for index, at in enumerate(starts):
                 part = pb.Part(batch=number, index=index, count=len(starts), body=body[at : at + size])
@@ -54,19 +61,24 @@ class OutgoingBatches(Generic[Batch]):
 
 
 class IncomingBatches(Generic[M]):
-    """A batch that lacks a part is lost as a whole."""
+    """Puts the parts of batches together again. A batch that lacks a part is lost as a whole."""
 
-    def __init__(self, kind: type[M]) -> None:
-        self._kind, self._number = kind, 0
+    def __init__(self, message_type: type[M]) -> None:
+        self._message_type = message_type
+        self._number = 0
         self._bodies: list[bytes] = []
 
-    def take(self, raw: bytes) -> M | None:
-        part = parse(pb.Part, raw)
+    def add_part(self, raw: bytes) -> M | None:
+        """Take one encoded `Part`, and return its batch if that is now complete."""
+        part = decode_or_none(pb.Part, raw)
         if part is None:
             return None
         if part.index == 0:
-            self._number, self._bodies = part.batch, []
+            self._number = part.batch
+            self._bodies = []
         if (part.batch, part.index) != (self._number, len(self._bodies)):
             return None
         self._bodies.append(part.body)
-        return parse(self._kind, b"".join(self._bodies)) if len(self._bodies) == part.count else None
+        if len(self._bodies) != part.count:
+            return None
+        return decode_or_none(self._message_type, b"".join(self._bodies))

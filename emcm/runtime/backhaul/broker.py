@@ -1,4 +1,4 @@
-"""A connection to NATS that comes back by itself. While it is away, messages are lost, not queued."""
+"""A connection to NATS that reconnects by itself. While it is down, messages are lost, not queued."""
 
 import asyncio
 import logging
@@ -23,8 +23,8 @@ _RETRY_S = 0.5
 _TIMEOUT_S = 2
 # A broker that takes nothing from a full send buffer for this long is given up, and connected to anew.
 _STALL_S = 5
-_TROUBLE = (OSError, TimeoutError, errors.Error)
-_HANG_UPS = 3
+_CONNECTION_ERRORS = (OSError, TimeoutError, errors.Error)
+_MOST_HANG_UPS = 3
 
 # asyncio says this of nats-py whenever a broker ends a TLS connection.
 logging.getLogger("asyncio").addFilter(lambda record: "eof_received()" not in str(record.msg))
@@ -35,40 +35,48 @@ class _HungUpError(Exception):
 
 
 class Broker:
+    """One process's connection to the NATS server. Its subjects are all below the fleet's own prefix."""
+
     def __init__(
         self, settings: BrokerSettings, log: FilteringBoundLogger, on_connect: Callable[[], Awaitable[None]]
     ) -> None:
-        """`on_connect` subscribes, each time."""
-        self.settings, self._log, self._on_connect = settings, log, on_connect
+        """`on_connect` is awaited after each connection is made, and has to subscribe anew."""
+        self.settings = settings
+        self._log = log
+        self._on_connect = on_connect
         self._client = Client()
         self._error: Exception | None = None
         self._stalled = False
-        self.trouble = ""
+        self.problem = ""  # why there is no connection, once that is known
 
     @property
     def connected(self) -> bool:
         return self._client.is_connected and not self._stalled
 
     @property
-    def largest(self) -> int:
+    def max_payload(self) -> int:
         return self._client.max_payload
 
     async def open(self) -> None:
-        """A broker that is not there yet may come; one that refuses us is an error."""
-        for _ in range(_HANG_UPS):
+        """Try to connect for the first time. Raises UnreachableError if the broker refuses us.
+
+        A broker that is not there is no error, as it may yet come.
+        """
+        for _ in range(_MOST_HANG_UPS):
             if await self._connect():
                 return
             # One hang-up may be a broker that was stopping.
             if not isinstance(self._error, _HungUpError):
                 break
         if fix := _fix_for(self._error):
-            raise UnreachableError(f"can't use {self.settings.url}: {self.trouble}", fix)
+            raise UnreachableError(f"can't use {self.settings.url}: {self.problem}", fix)
 
-    async def keep(self) -> None:
+    async def keep_connected(self) -> None:
+        """Connect again whenever the connection is down, until this is cancelled."""
         while True:
             await asyncio.sleep(_RETRY_S)
             if not self.connected:
-                self._note("the connection was lost" if not self.trouble else self.trouble)
+                self._note_problem(self.problem or "the connection was lost")
                 await self.close()
                 await self._connect()
 
@@ -88,13 +96,13 @@ class Broker:
 
     async def publish(self, subject: str, body: bytes) -> None:
         if self.connected:
-            with suppress(*_TROUBLE):
+            with suppress(*_CONNECTION_ERRORS):
                 await self._client.publish(f"{self.settings.subject}.{subject}", body)
             _raise_if_cancelled()
 
     async def request(self, subject: str, body: bytes) -> bytes | None:
         """Return the first answer, or None if there is none in time."""
-        with suppress(*_TROUBLE):
+        with suppress(*_CONNECTION_ERRORS):
             return await self._request(subject, body)
         return None
 
@@ -104,7 +112,7 @@ class Broker:
             await self._request(subject, b"")
         except errors.NoRespondersError:
             return False
-        except _TROUBLE:
+        except _CONNECTION_ERRORS:
             return None
         return True
 
@@ -117,7 +125,9 @@ class Broker:
             _raise_if_cancelled()
 
     async def _connect(self) -> bool:
-        client, self._error = Client(), None
+        """Try once to connect and subscribe, and return whether that worked."""
+        client = Client()
+        self._error = None
         try:
             await client.connect(
                 self.settings.url,
@@ -134,52 +144,50 @@ class Broker:
                 verbose=True,
                 **self.settings.credentials,
             )
-            self._client, self._stalled = client, False
+            self._client = client
+            self._stalled = False
             await self._on_connect()
-        except _TROUBLE as error:
+        except _CONNECTION_ERRORS as error:
             self._error = self._error or error
             if isinstance(self._error, ConnectionError) and client.client_id is not None:
                 self._error = _HungUpError("it greets us, and then hangs up")
-            self._note(_in_words(self._error))
+            self._note_problem(_describe_error(self._error))
             if not isinstance(error, errors.NoServersError):
                 await _close(client)
             return False
-        if self.trouble:
+        if self.problem:
             self._log.warning("the broker is back", nats=self.settings.url)
-        self.trouble = ""
+        self.problem = ""
         return True
 
     async def _on_error(self, error: Exception) -> None:
         if isinstance(error, errors.FlushTimeoutError):
             self._stalled = True
-            self._note("it has stopped reading")
-        if (
-            self.connected
-            and not isinstance(error, errors.UnexpectedEOF)
-            and repr(error) != repr(self._error)
-        ):
-            self._log.warning("trouble on the backhaul", cause=_in_words(error))
+            self._note_problem("it has stopped reading")
+        is_new = repr(error) != repr(self._error)
+        if self.connected and is_new and not isinstance(error, errors.UnexpectedEOF):
+            self._log.warning("trouble on the backhaul", cause=_describe_error(error))
         self._error = error
 
-    def _note(self, trouble: str) -> None:
-        if trouble != self.trouble:
-            self._log.warning("no broker; trying on", nats=self.settings.url, cause=trouble)
-        self.trouble = trouble
+    def _note_problem(self, problem: str) -> None:
+        if problem != self.problem:
+            self._log.warning("no broker; trying on", nats=self.settings.url, cause=problem)
+        self.problem = problem
 
 
 async def _close(client: Client) -> None:
-    with suppress(*_TROUBLE):
+    with suppress(*_CONNECTION_ERRORS):
         await asyncio.wait_for(client.close(), _TIMEOUT_S)
 
 
 def _raise_if_cancelled() -> None:
-    """nats-py swallows a cancellation that comes while it waits for a full send buffer."""
+    """Raise a cancellation that nats-py has swallowed, as it does while it waits on a full send buffer."""
     task = asyncio.current_task()
     if task is not None and task.cancelling():
         raise asyncio.CancelledError
 
 
-def _in_words(error: Exception) -> str:
+def _describe_error(error: Exception) -> str:
     if isinstance(error, ConnectionRefusedError):
         return "nothing listens there"
     if isinstance(error, errors.SecureConnWantedError):
@@ -188,6 +196,7 @@ def _in_words(error: Exception) -> str:
 
 
 def _fix_for(error: Exception | None) -> str:
+    """Return the fix for an error that means that the broker refuses us, and "" for any other."""
     if "authorization" in str(error).lower():
         return "set EMCM_NATS_USER and EMCM_NATS_PASSWORD, or EMCM_NATS_TOKEN"
     if isinstance(error, ssl.SSLError | errors.SecureConnWantedError | _HungUpError):

@@ -13,7 +13,7 @@ from emcm.protocols.pb import backhaul_pb2 as pb
 
 PROTOCOL = 2
 
-_ANEW = "give it its old --state, or give every process a new one"
+_OLD_OR_NEW_STATE = "give it its old --state, or give every process a new one"
 _NEWEST_STATE = (
     "give it its newest --state, or restore every process from copies made while all were stopped, "
     "or give every process a new --state"
@@ -27,47 +27,49 @@ SHARD_IS_BEHIND = (
 SHARD_IS_RUNNING = "this shard is running already, on another copy of its state", "stop one of the two"
 
 
-def new_name(purpose: str) -> str:
-    """Unlike all else, this must differ between two runs with one seed."""
+def unique_name(purpose: str) -> str:
+    """Make a name for a state or a session. Unlike all else, it must differ between runs with one seed."""
     return f"{derive(purpose, system_time_us(), os.getpid(), os.uname().nodename):016x}"
 
 
-def fingerprint(layout: FleetConfig) -> dict[str, str]:
-    """A hash of what each key of the fleet file means, for the keys that all processes must agree on.
+def fingerprint(config: FleetConfig) -> dict[str, str]:
+    """Return a hash of the value of each key of the fleet file that all processes must agree on.
 
     Passwords and device paths are each machine's own. Imported groups, G3 and the MDMS are the controller's.
     """
-    radio = layout.radio
+    radio = config.radio
     losses = float(radio.loss), float(radio.burst), float(radio.duplicate), float(radio.corrupt)
     parts = {
-        "seed": layout.seed,
-        "start": layout.start_us,
-        "timezone": str(layout.zone),
-        "metering": layout.metering,
+        "seed": config.seed,
+        "start": config.start_us,
+        "timezone": str(config.zone),
+        "metering": config.metering,
         "radio": [*losses, radio.latency_us, radio.jitter_us, radio.uplink_bps, radio.downlink_bps],
-        "endpoints_per_access_point": layout.endpoints_per_access_point,
-        "time_delay": layout.time_delay_us,
-        "transfer_timeout": layout.transfer_timeout_us,
-        "keep_campaigns": layout.retention_us,
-        "keep_readings": layout.keep_readings_us,
-        "relay_deadline": layout.relay_deadline_us,
-        "hold_requests": layout.hold_requests_us,
-        "endpoints": [_describe_batch(batch) for batch in layout.specs],
+        "endpoints_per_access_point": config.endpoints_per_access_point,
+        "time_delay": config.time_delay_us,
+        "transfer_timeout": config.transfer_timeout_us,
+        "keep_campaigns": config.retention_us,
+        "keep_readings": config.keep_readings_us,
+        "relay_deadline": config.relay_deadline_us,
+        "hold_requests": config.hold_requests_us,
+        "endpoints": [_describe_spec(spec) for spec in config.specs],
     }
     return {key: f"{derive(json.dumps(value)):016x}" for key, value in parts.items()}
 
 
-def _describe_batch(batch: EndpointSpec) -> list[object]:
-    addresses = batch.addresses
-    ids = (
-        {"first": addresses.start, "count": len(addresses)} if isinstance(addresses, range) else [*addresses]
-    )
-    profile = None if isinstance(batch.meter, RealMeter) else batch.meter.name
-    return [batch.group, ids, profile, batch.settings.allow_writes]
+def _describe_spec(spec: EndpointSpec) -> list[object]:
+    addresses = spec.addresses
+    ids: object
+    if isinstance(addresses, range):
+        ids = {"first": addresses.start, "count": len(addresses)}
+    else:
+        ids = list(addresses)
+    profile = None if isinstance(spec.meter, RealMeter) else spec.meter.name
+    return [spec.group, ids, profile, spec.settings.allow_writes]
 
 
 def controller_is_behind(hello: pb.Hello) -> InputError:
-    """The error that stops a controller whose state does not hold what this shard has heard from it."""
+    """Make the error that stops a controller whose state lacks what this shard has received from it."""
     shard = f"shard {hello.shard}/{hello.shards}"
     return InputError(
         f"the controller's state has gone back in time: it is an older copy than the one that {shard} "
@@ -76,8 +78,12 @@ def controller_is_behind(hello: pb.Hello) -> InputError:
     )
 
 
-def refusal(hello: pb.Hello, fleet: Mapping[str, str], ties: Mapping[str, str]) -> tuple[str, str] | None:
-    """The cause and the fix, if the controller with this fingerprint and these ties can't take the shard.
+def find_refusal(
+    hello: pb.Hello, fleet: Mapping[str, str], ties: Mapping[str, str]
+) -> tuple[str, str] | None:
+    """Return the cause and the fix if the controller can't admit the shard that sent `hello`, or else None.
+
+    `fleet` is the fingerprint of the controller's fleet file, and `ties` are the controller's.
 
     Message numbers only rise. An end that had lost its state would count from 1 again, and the other
     would take its messages for old ones and drop them in silence. So states that have met stay together.
@@ -88,17 +94,19 @@ def refusal(hello: pb.Hello, fleet: Mapping[str, str], ties: Mapping[str, str]) 
             f"the shard has emcm version {hello.version} (backhaul {hello.protocol}), {ours}",
             "run one version",
         )
-    if differing := sorted(key for key in {*fleet, *hello.fleet} if fleet.get(key) != hello.fleet.get(key)):
+    differing = sorted(key for key in {*fleet, *hello.fleet} if fleet.get(key) != hello.fleet.get(key))
+    if differing:
         return f"their fleet files differ in: {', '.join(differing)}", "give all the same file and --seed"
-    if (shards := ties.get("shards", str(hello.shards))) != str(hello.shards):
+    shards = ties.get("shards", str(hello.shards))
+    if shards != str(hello.shards):
         return (
             f"the fleet has {shards} shards, not {hello.shards}",
             f"give --shard K/{shards} and a new --state",
         )
     if hello.controller not in ("", ties["identity"]):
-        return "the shard's state belongs with another state of the controller", _ANEW
+        return "the shard's state belongs with another state of the controller", _OLD_OR_NEW_STATE
     if ties.get(f"shard {hello.shard}", hello.identity) != hello.identity:
-        return f"there is a shard {hello.shard}/{hello.shards} already, with another state", _ANEW
+        return f"there is a shard {hello.shard}/{hello.shards} already, with another state", _OLD_OR_NEW_STATE
     if hello.is_behind:
         return SHARD_IS_BEHIND
     return None

@@ -10,7 +10,7 @@ stamp has lost work that the other end has seen. A killed process always holds i
 
 from collections.abc import Mapping
 
-from emcm.fleet.state import TIES
+from emcm.fleet.ties import delete_tie, save_tie
 from emcm.kernel.store import Journal
 from emcm.protocols.pb import backhaul_pb2 as pb
 
@@ -23,8 +23,10 @@ class PeerHistory:
 
     def __init__(self, journal: Journal, ties: Mapping[str, str], other: str, session: str) -> None:
         """`other` names the other end in the stored `ties`. `session` is this process's."""
-        self._journal, self._session = journal, session
-        self._sent_prefix, self._heard_name = f"sent to {other} in ", f"heard from {other}"
+        self._journal = journal
+        self._session = session
+        self._sent_prefix = f"sent to {other} in "
+        self._heard_name = f"heard from {other}"
         # The last count of each session. Counts go on rising from one session to the next.
         self._sent = {
             name.removeprefix(self._sent_prefix): int(count)
@@ -42,11 +44,11 @@ class PeerHistory:
         self._count += 1
         stamp = pb.Stamp(session=self._session, count=self._count)
         self._sent[self._session] = stamp.count
-        self._journal.put(TIES, (self._sent_prefix + self._session, str(stamp.count)))
+        save_tie(self._journal, self._sent_prefix + self._session, str(stamp.count))
         if len(self._sent) > _SESSIONS_KEPT:
             oldest = min(self._sent, key=self._sent.__getitem__)
             del self._sent[oldest]
-            self._journal.delete(TIES, (self._sent_prefix + oldest,))
+            delete_tie(self._journal, self._sent_prefix + oldest)
         await self._journal.committed()
         return stamp
 
@@ -58,4 +60,4 @@ class PeerHistory:
         """Store a batch's stamp. Call this first, so that no effect of the batch is committed before it."""
         if stamp.count > self.heard.count:
             self.heard = pb.Stamp(session=stamp.session, count=stamp.count)
-            self._journal.put(TIES, (self._heard_name, f"{stamp.session} {stamp.count}"))
+            save_tie(self._journal, self._heard_name, f"{stamp.session} {stamp.count}")

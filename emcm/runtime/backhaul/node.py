@@ -3,19 +3,20 @@
 import asyncio
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, cast
 
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import Fleet
 from emcm.fleet.role import Role
-from emcm.fleet.state import TIES
+from emcm.fleet.ties import read_ties, save_tie
 from emcm.kernel.clock import SECOND
 from emcm.kernel.log import Listener
 from emcm.kernel.store import Journal, Store
 from emcm.runtime.backhaul.broker import Broker
-from emcm.runtime.backhaul.handshake import fingerprint, new_name
+from emcm.runtime.backhaul.handshake import fingerprint, unique_name
 from emcm.runtime.backhaul.history import PeerHistory
 from emcm.runtime.backhaul.settings import BrokerSettings
+from emcm.runtime.results import ProcessStatus
 
 HELLO_EVERY_S = 1.0
 # How long either end may be silent before the other takes it to be away.
@@ -23,28 +24,31 @@ SILENCE_US = 5 * SECOND
 
 
 class BackhaulNode(Fleet):
+    """A `Fleet` that is one process of several. Its subclasses fill in the last four methods."""
+
     broker: Broker
 
     def __init__(
-        self, store: Store, layout: FleetConfig, log_level: str, listener: Listener | None, role: Role
+        self, store: Store, config: FleetConfig, log_level: str, listener: Listener | None, role: Role
     ) -> None:
-        super().__init__(store, layout, log_level, listener, role)
+        super().__init__(store, config, log_level, listener, role)
         self.ties: dict[str, str] = {}
-        self._fingerprint, self._session = fingerprint(layout), new_name("session")
+        self._fingerprint = fingerprint(config)
+        self._session = unique_name("session")
         self._journal = Journal(store)
         self._tasks: list[asyncio.Task[None]] = []
 
     @asynccontextmanager
-    async def linked(self, settings: BrokerSettings) -> AsyncIterator[None]:
-        """On the backhaul, or trying to get there. Fleet time has to be running."""
-        self.ties.update(await self.store.read(TIES.select))
-        await self._tie({"identity": self.ties.get("identity") or new_name("state")})
+    async def on_backhaul(self, settings: BrokerSettings) -> AsyncIterator[None]:
+        """Stay on the backhaul within the block, or keep trying to. Fleet time has to be running."""
+        self.ties.update(await read_ties(self.store))
+        await self._store_ties({"identity": self.ties.get("identity") or unique_name("state")})
         self.broker = Broker(settings, self.log, self._on_connect)
         self._prepare()
         try:
             await self.broker.open()
             await self._join()
-            self._start(self.broker.keep())
+            self._start_task(self.broker.keep_connected())
             yield
         finally:
             for task in self._tasks:
@@ -52,14 +56,23 @@ class BackhaulNode(Fleet):
             await asyncio.gather(*self._tasks, return_exceptions=True)
             await self.broker.close()
 
-    def status(self) -> dict[str, Any]:
-        link = "connected" if self.broker.connected else self.broker.trouble or "not connected"
-        found = {"role": self.role.kind, **super().status(), "nats": self.broker.settings.url, "broker": link}
-        cause = self._why_not_joined() if self.broker.connected else f"there is no broker: {link}"
-        found["joined"] = not cause
+    def status(self) -> ProcessStatus:
+        if self.broker.connected:
+            link = "connected"
+            cause = self._why_not_joined()
+        else:
+            link = self.broker.problem or "not connected"
+            cause = f"there is no broker: {link}"
+        status: ProcessStatus = {
+            "role": self.role.kind,
+            **cast(ProcessStatus, super().status()),
+            "nats": self.broker.settings.url,
+            "broker": link,
+            "joined": not cause,
+        }
         if cause:
-            found["not_joined_because"] = cause
-        return found
+            status["not_joined_because"] = cause
+        return status
 
     def _history_with(self, other: str) -> PeerHistory:
         return PeerHistory(self._journal, self.ties, other, self._session)
@@ -74,14 +87,15 @@ class BackhaulNode(Fleet):
 
         await self.broker.subscribe(f"{self._session}.ping", answer)
 
-    async def _tie(self, ties: dict[str, str]) -> None:
-        """Return once they are on disk."""
+    async def _store_ties(self, ties: dict[str, str]) -> None:
+        """Store those of `ties` that are new or changed, and return once they are on disk."""
         for name, value in ties.items() - self.ties.items():
             self.ties[name] = value
-            self._journal.put(TIES, (name, value))
+            save_tie(self._journal, name, value)
         await self._journal.committed()
 
-    def _start(self, work: Coroutine[Any, Any, None]) -> None:
+    def _start_task(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run `work` in wall time, until it ends or this process leaves the backhaul."""
         self._tasks.append(self.clock.spawn(work, in_wall_time=True))
 
     def _prepare(self) -> None:
@@ -89,11 +103,13 @@ class BackhaulNode(Fleet):
         raise NotImplementedError
 
     def _why_not_joined(self) -> str:
-        """Which other process is missing, given that the broker is there. Empty if none is."""
+        """Say which other process is missing, given that the broker is there. Returns "" if none is."""
         raise NotImplementedError
 
     async def _on_connect(self) -> None:
+        """Subscribe to this process's subjects. It is called after each connection to the broker."""
         raise NotImplementedError
 
     async def _join(self) -> None:
+        """Start the tasks that keep in touch with the other processes. It is called once."""
         raise NotImplementedError

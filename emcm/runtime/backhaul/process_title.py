@@ -14,7 +14,8 @@ def hide_in_process_title(secret: str) -> None:
     It does nothing on a system that has no such /proc as Linux.
     """
     with suppress(OSError, IndexError):
-        title, encoded = Path("/proc/self/cmdline").read_bytes(), os.fsencode(secret)
+        title = Path("/proc/self/cmdline").read_bytes()
+        encoded = os.fsencode(secret)
         if encoded not in title:
             return
         fields = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()

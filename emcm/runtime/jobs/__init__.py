@@ -1,10 +1,13 @@
-"""One fleet in virtual time on several cores. Each job has some access points and its own controller.
+"""One fleet in virtual time on several cores. A job is a process with some access points and a controller.
 
-    with split(layout, state, count_jobs(layout, state, wanted, note)) as crew:
-        answers = crew.each(work, argument)
+    with split(config, state, count_jobs(config, state, wanted, note)) as pool:
+        results = pool.each(work, argument)
 
-`work` is a module's own `async def work(fleet, argument)`. Time stands still between calls. When the
-block ends well, the jobs' states become `state`, as if one process had made it. Otherwise it stays as it was.
+`work` is an `async def work(fleet, argument)` at the top level of a module, so that it can be pickled. Time
+stands still between calls. If the block ends without an error, the jobs' states become `state`, as if one
+process had made it. Otherwise `state` stays as it was.
+
+`worker_pool.py` has the processes, `split_state.py` their databases, and `campaign.py` keeps waves in step.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,33 +28,29 @@ if TYPE_CHECKING:
     from emcm.runtime.jobs.worker_pool import WorkerPool
 
 
-def count_jobs(layout: FleetConfig, state: Path, wanted: int, tell: Callable[[str], None]) -> int:
-    """How many jobs there is work for. `tell` hears why, if that is fewer than wanted."""
+def count_jobs(config: FleetConfig, state: Path, wanted: int, notify: Callable[[str], None]) -> int:
+    """Return how many jobs the fleet can use. If that is fewer than `wanted`, `notify` is told why."""
     if wanted == 1:
         return 1
-    count, cause = min(wanted, count_access_points(layout)), "a job takes whole access points"
-    if layout.g3 is not None:
-        count, cause = 1, "a G3 network can't be split"
-    if layout.has_real_meter:
-        count, cause = 1, "the fleet has a real meter"
-    elif count > 1 and _has_open_campaign(state):
-        count, cause = 1, "the state holds a campaign that is not finished"
+    count, cause = _most_jobs(config, state)
+    count = min(count, wanted)
     if count < wanted:
-        tell(f"running {count} job{'s' * (count > 1)}, not {wanted}: {cause}")
+        jobs = "jobs" if count > 1 else "job"
+        notify(f"running {count} {jobs}, not {wanted}: {cause}")
     if leftover := unmarked_leftover(state):
-        tell(f"{leftover} is not used; if a killed run of emcm 0.1 left it, you may delete it")
+        notify(f"{leftover} is not used; if a killed run of emcm 0.1 left it, you may delete it")
     return count
 
 
 @contextmanager
 def split(
-    layout: FleetConfig,
+    config: FleetConfig,
     state: Path,
     count: int,
     log_level: str = "warning",
     checkpoint: Checkpoint = never_stop,
 ) -> Iterator["WorkerPool"]:
-    """Call this outside any event loop: it forks."""
+    """Fork `count` jobs for the block, and merge their states after it. Call this outside any event loop."""
     from emcm.runtime.jobs import split_state
     from emcm.runtime.jobs.worker_pool import WorkerPool
 
@@ -59,19 +58,32 @@ def split(
     with states.claimed(state), job_folder(state) as folder:
         roles = {folder / str(number): Role("job", number, count) for number in range(1, count + 1)}
         if whole.exists():
-            layout = run_with_checkpoints(_reconcile(layout, state, log_level), checkpoint)
-        with WorkerPool(layout, roles, whole, log_level, checkpoint) as crew:
-            yield crew
-        split_state.merge([home / states.DATABASE for home in roles], whole, checkpoint)
+            config = run_with_checkpoints(_reconcile(config, state, log_level), checkpoint)
+        with WorkerPool(config, roles, whole, log_level, checkpoint) as pool:
+            yield pool
+        split_state.merge([job_state / states.DATABASE for job_state in roles], whole, checkpoint)
+
+
+def _most_jobs(config: FleetConfig, state: Path) -> tuple[int, str]:
+    """Return the most jobs that this fleet can be split into, and what sets that limit."""
+    if config.has_real_meter:
+        return 1, "the fleet has a real meter"
+    if config.g3 is not None:
+        return 1, "a G3 network can't be split"
+    access_points = count_access_points(config)
+    # Such a campaign's next wave or abort would need a message number that all jobs agree on.
+    if access_points > 1 and _has_open_campaign(state):
+        return 1, "the state holds a campaign that is not finished"
+    return access_points, "a job takes whole access points"
 
 
 def _has_open_campaign(state: Path) -> bool:
-    """Its next wave or abort would need a message number that all jobs agree on."""
     sql = "SELECT 1 FROM members WHERE outcome IS NULL OR abort = ? LIMIT 1"
-    return bool(states.stored_rows(state, sql, int(AbortState.WANTED)))
+    return bool(states.read_state(state, lambda store: store.read(sql, int(AbortState.WANTED))))
 
 
-async def _reconcile(layout: FleetConfig, state: Path, log_level: str) -> FleetConfig:
+async def _reconcile(config: FleetConfig, state: Path, log_level: str) -> FleetConfig:
+    """Bring the stored state in line with the fleet file, once for all jobs."""
     async with states.opened(state, log=make_logger(Clock(system_time_us()), log_level)) as store:
         await states.check_role(store, WHOLE)
-        return await states.reconcile(store, layout)
+        return await states.reconcile(store, config)

@@ -1,13 +1,14 @@
-"""The processes of the jobs, and calling them in step."""
+"""The processes of the jobs. The parent gives all of them the same task, and waits for all results."""
 
 import asyncio
 import multiprocessing
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from enum import Enum, auto
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import Fleet, open_fleet
@@ -21,42 +22,61 @@ from emcm.runtime.jobs import split_state
 
 T = TypeVar("T")
 
-# Asked of each job now and then, while it works.
+# Measures a job's progress. The job calls it now and then while it works.
 Gauge = Callable[[Fleet], int]
 
-_READING, _ANSWER, _ERROR = range(3)
-_READ_EVERY_S = 0.5
+_REPORT_PROGRESS_EVERY_S = 0.5
+
+
+class _Task(NamedTuple):
+    """What the parent sends down a job's pipe. None in its place tells the job to close its fleet."""
+
+    work: Callable[..., Awaitable[Any]]
+    args: tuple[object, ...]
+    gauge: Gauge | None
+
+
+class _Reply(Enum):
+    """The kinds of message that a job sends back, each with a value."""
+
+    PROGRESS = auto()
+    RESULT = auto()
+    ERROR = auto()
 
 
 class WorkerPool:
+    """One forked process for each job, with its own part of the fleet open. Use it in a `with` block."""
+
     def __init__(
         self,
-        layout: FleetConfig,
+        config: FleetConfig,
         roles: dict[Path, Role],
         whole: Path,
         log_level: str,
         checkpoint: Checkpoint,
     ) -> None:
+        """`roles` maps each job's state directory to its role. `whole` is the database to start from."""
         self._checkpoint = checkpoint
         self._pipes: list[Connection] = []
         self._processes: list[BaseProcess] = []
         # Forking spares each job the imports and the fleet file.
         context = multiprocessing.get_context("fork")
-        for home, role in roles.items():
-            near, far = context.Pipe()
-            self._pipes.append(near)
-            arguments = far, self._pipes, layout, home, role, whole, log_level
-            self._processes.append(context.Process(target=_job, args=arguments, daemon=True))
-            self._processes[-1].start()
-            far.close()
+        for state, role in roles.items():
+            parent_end, job_end = context.Pipe()
+            self._pipes.append(parent_end)
+            arguments = job_end, self._pipes, config, state, role, whole, log_level
+            process = context.Process(target=_run_job, args=arguments, daemon=True)
+            self._processes.append(process)
+            process.start()
+            job_end.close()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         try:
-            if kind is None:
-                self._call(None, None, lambda _: None)
+            if error_type is None:
+                self._send_and_wait(None, lambda _: None)
         finally:
             for pipe, process in zip(self._pipes, self._processes, strict=True):
                 process.kill()
@@ -70,70 +90,81 @@ class WorkerPool:
         gauge: Gauge | None = None,
         show: Callable[[Sequence[int]], None] = lambda _: None,
     ) -> list[T]:
-        """Await `work(fleet, *args)` in every job. Meanwhile `show` is given the readings of `gauge`."""
-        return self._call((work, args), gauge, show)
+        """Run `work(fleet, *args)` in every job, and return the results. A job's error is raised here.
 
-    def _call(self, task: object, gauge: Gauge | None, show: Callable[[Sequence[int]], None]) -> list[Any]:
-        answers: dict[Connection, Any] = {}
-        readings = dict.fromkeys(self._pipes, 0)
+        Meanwhile `show` is given each job's latest value of `gauge`.
+        """
+        return self._send_and_wait(_Task(work, args, gauge), show)
+
+    def _send_and_wait(self, task: _Task | None, show: Callable[[Sequence[int]], None]) -> list[Any]:
+        """Send `task` to every job, and return their results in the order of the jobs."""
+        results: dict[Connection, Any] = {}
+        progress = dict.fromkeys(self._pipes, 0)
         for pipe in self._pipes:
             # A job that has failed has left its reason in the pipe.
             with suppress(ConnectionError):
-                pipe.send((task, gauge))
-        while waiting := [pipe for pipe in self._pipes if pipe not in answers]:
+                pipe.send(task)
+        while waiting := [pipe for pipe in self._pipes if pipe not in results]:
             ready = wait(waiting, CHECK_EVERY_S)
             self._checkpoint()
-            for pipe in (pipe for pipe in waiting if pipe in ready):
-                kind, value = self._hear(pipe)
-                if kind == _ERROR:
+            for pipe in waiting:
+                if pipe not in ready:
+                    continue
+                kind, value = self._receive(pipe)
+                if kind is _Reply.ERROR:
                     raise value
-                (answers if kind == _ANSWER else readings)[pipe] = value
-                show(list(readings.values()))
-        return [answers[pipe] for pipe in self._pipes]
+                if kind is _Reply.RESULT:
+                    results[pipe] = value
+                else:
+                    progress[pipe] = value
+                show(list(progress.values()))
+        return [results[pipe] for pipe in self._pipes]
 
-    def _hear(self, pipe: Connection) -> Any:
+    def _receive(self, pipe: Connection) -> tuple[_Reply, Any]:
+        """Return a job's next message. Raises EmcmError if the job has died."""
         try:
-            return pipe.recv()
+            kind, value = pipe.recv()
         except (EOFError, ConnectionError):
-            number = self._pipes.index(pipe)
-            self._processes[number].join()
-            code = self._processes[number].exitcode or 0
+            index = self._pipes.index(pipe)
+            self._processes[index].join()
+            code = self._processes[index].exitcode or 0
             how = f"by signal {-code}" if code < 0 else f"with status {code}"
-            raise EmcmError(f"job {number + 1} ended {how}", "nothing of this run was kept") from None
+            raise EmcmError(f"job {index + 1} ended {how}", "nothing of this run was kept") from None
+        return kind, value
 
 
-def _job(
+def _run_job(
     pipe: Connection,
-    others: list[Connection],
-    layout: FleetConfig,
-    home: Path,
+    inherited_pipes: list[Connection],
+    config: FleetConfig,
+    state: Path,
     role: Role,
     whole: Path,
-    level: str,
+    log_level: str,
 ) -> None:
-    for other in others:
-        other.close()
+    """Be one job: copy its part of the state, and do the parent's tasks until there are no more."""
+    for inherited in inherited_pipes:
+        inherited.close()
     follow_parent()
     with suppress(EOFError, ConnectionError):
         try:
             if whole.exists():
-                split_state.extract(whole, home / DATABASE, role.roster(layout), with_strays=role.number == 1)
-            event_loop.run(_serve(pipe, layout, home, role, level))
-            pipe.send((_ANSWER, None))
+                split_state.extract(whole, state / DATABASE, role.roster(config), is_first=role.number == 1)
+            event_loop.run(_do_tasks(pipe, config, state, role, log_level))
+            pipe.send((_Reply.RESULT, None))
         except EmcmError as error:
-            pipe.send((_ERROR, error))
+            pipe.send((_Reply.ERROR, error))
 
 
-async def _serve(pipe: Connection, layout: FleetConfig, home: Path, role: Role, log_level: str) -> None:
-    async with open_fleet(layout, home, log_level=log_level, role=role) as fleet:
-        while (call := pipe.recv())[0] is not None:
-            (work, args), gauge = call
-            working = asyncio.ensure_future(work(fleet, *args))
+async def _do_tasks(pipe: Connection, config: FleetConfig, state: Path, role: Role, log_level: str) -> None:
+    async with open_fleet(config, state, log_level=log_level, role=role) as fleet:
+        while (task := pipe.recv()) is not None:
+            working = asyncio.ensure_future(task.work(fleet, *task.args))
             try:
                 while not working.done():
-                    await asyncio.wait([working], timeout=_READ_EVERY_S)
-                    pipe.send((_READING, gauge(fleet) if gauge else 0))
+                    await asyncio.wait([working], timeout=_REPORT_PROGRESS_EVERY_S)
+                    pipe.send((_Reply.PROGRESS, task.gauge(fleet) if task.gauge else 0))
             finally:
                 working.cancel()
                 await asyncio.wait([working])
-            pipe.send((_ANSWER, working.result()))
+            pipe.send((_Reply.RESULT, working.result()))

@@ -1,0 +1,135 @@
+"""The table of every call that the control socket takes.
+
+A call is one field of `Call` in control.proto. Two of those fields, `metering` and `operate`, hold the bytes
+of a second `Call` from the proto file of that name, so their rows name the inner field too: "operate.group".
+
+To add a call, give it a field, write its handler, and add its row to `ROUTES`. If it changes nothing, also
+name it in `socket_client.READ_ONLY_CALLS`. `socket_client.call` can then make it.
+"""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NoReturn, TypeVar
+
+from google.protobuf.message import DecodeError, Message
+
+from emcm.controller.inventory import configs, groups
+from emcm.fleet import imported_devices
+from emcm.fleet.fleet import Fleet
+from emcm.fleet.role import Role
+from emcm.kernel.errors import InputError
+from emcm.protocols.pb import control_pb2, metering_pb2, operate_pb2
+from emcm.runtime import commands, metering_commands
+from emcm.runtime.commands import CallContext
+
+M = TypeVar("M", bound=Message)
+
+# Takes the call's message. It returns a value that goes back as JSON, or bytes that go back as they are.
+Handler = Callable[[CallContext, Any], Awaitable[object]]
+
+
+class Needs(Enum):
+    """What a process must hold to take a call. A fleet in one process holds everything."""
+
+    NOTHING = auto()
+    CONTROLLER = auto()  # so a shard refuses it
+    ENDPOINTS = auto()  # so the controller of shards refuses it
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """How one kind of call is answered."""
+
+    handler: Handler
+    needs: Needs
+    # Whether it is cancelled when its client leaves. Any other runs to its end, so it is never half done.
+    ends_with_client: bool = False
+
+    def check_role(self, role: Role) -> None:
+        """Raise InputError if a process in this role can't answer the call."""
+        if self.needs is Needs.CONTROLLER and role.kind == "shard":
+            raise InputError(f"this is {role}", "ask the controller, with its --state")
+        if self.needs is Needs.ENDPOINTS and role.kind == "controller":
+            fix = "ask the shard that `fleetctl endpoint list` names, with its --state"
+            raise InputError("this is the controller, which has no endpoints of its own", fix)
+
+
+def unknown_call_error() -> InputError:
+    return InputError("the fleet does not know this command", "restart it with this version of emcm")
+
+
+async def _refuse_unknown(_context: CallContext, _message: object) -> NoReturn:
+    raise unknown_call_error()
+
+
+def _on_fleet(handler: Callable[[Fleet, Any], Awaitable[object]]) -> Handler:
+    """Adapt a handler that takes the fleet in place of the context."""
+    return lambda context, message: handler(context.fleet, message)
+
+
+async def _answer_metering(context: CallContext, call: metering_pb2.Call) -> object:
+    return await metering_commands.answer(context.fleet, call.SerializeToString())
+
+
+ROUTES = {
+    # The process
+    "status": Route(commands.report_status, Needs.NOTHING),
+    "down": Route(commands.stop_fleet, Needs.NOTHING),
+    "advance": Route(commands.advance_clock, Needs.NOTHING, ends_with_client=True),
+    "g3": Route(commands.report_g3, Needs.CONTROLLER),
+    "operate.pulse": Route(commands.report_pulse, Needs.CONTROLLER),
+    # Campaigns
+    "start": Route(commands.start_campaign, Needs.CONTROLLER),
+    "wait": Route(commands.wait_for_campaign, Needs.CONTROLLER, ends_with_client=True),
+    "cancel": Route(commands.cancel_campaign, Needs.CONTROLLER),
+    "resume": Route(commands.resume_campaign, Needs.CONTROLLER),
+    "retry": Route(commands.retry_campaign, Needs.CONTROLLER),
+    # Endpoints
+    "endpoints": Route(commands.list_endpoints, Needs.NOTHING),
+    "show": Route(commands.show_endpoint, Needs.ENDPOINTS),
+    "unlock": Route(commands.unlock_endpoints, Needs.ENDPOINTS),
+    "upload": Route(commands.upload_request, Needs.ENDPOINTS),
+    "download": Route(commands.download_buffer, Needs.ENDPOINTS),
+    "trace": Route(commands.read_trace, Needs.ENDPOINTS),
+    "fault": Route(commands.inject_fault, Needs.ENDPOINTS),
+    # Metering
+    "metering.request": Route(_answer_metering, Needs.CONTROLLER),
+    "metering.order": Route(_answer_metering, Needs.CONTROLLER),
+    "metering.showOrder": Route(_answer_metering, Needs.CONTROLLER),
+    "metering.pressButton": Route(_answer_metering, Needs.CONTROLLER),
+    "metering.marry": Route(_answer_metering, Needs.CONTROLLER),
+    # The inventory
+    "operate.marriages": Route(_on_fleet(imported_devices.import_marriages), Needs.CONTROLLER),
+    "operate.group": Route(_on_fleet(groups.import_group), Needs.CONTROLLER),
+    "operate.remove_group": Route(_on_fleet(groups.remove_group), Needs.CONTROLLER),
+    "operate.config": Route(_on_fleet(configs.import_config), Needs.CONTROLLER),
+    "operate.remove_config": Route(_on_fleet(configs.remove_config), Needs.CONTROLLER),
+    "operate.assign": Route(_on_fleet(configs.assign_config), Needs.CONTROLLER),
+}
+
+
+def find_route(call: control_pb2.Call) -> tuple[Route, object]:
+    """Return the row for a call that has one of its fields set, and the message to give its handler."""
+    field = str(call.WhichOneof("command"))
+    if field == "metering":
+        metering = _decode_inner(metering_pb2.Call, call.metering)
+        # A kind that we don't know is taken for an empty request, which its handler refuses.
+        kind = metering.WhichOneof("kind") or "request"
+        # The handler gets the whole message, as the targets and the timeout are outside the kind.
+        return ROUTES[f"metering.{kind}"], metering
+    if field == "operate":
+        operate = _decode_inner(operate_pb2.Call, call.operate)
+        operation = operate.WhichOneof("kind")
+        if operation is None:
+            return Route(_refuse_unknown, Needs.CONTROLLER), operate
+        return ROUTES[f"operate.{operation}"], getattr(operate, operation)
+    return ROUTES[field], getattr(call, field)
+
+
+def _decode_inner(message_type: type[M], encoded: bytes) -> M:
+    """Decode an inner call. Bytes that are no message give an empty one, which is refused as unknown."""
+    try:
+        return message_type.FromString(encoded)
+    except DecodeError:
+        return message_type()
