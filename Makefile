@@ -39,6 +39,7 @@ accept: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.client
+	$(BIN)/python -m benchmarks.against_release
 	$(BIN)/fleetctl bench
 
 soak: $(VENV)/.run

@@ -98,7 +98,7 @@ def test_what_no_soak_can_judge_is_refused_first(tmp_path, fleet, program, words
 @pytest.fixture
 def every_seed_fails(monkeypatch):
     async def at_end(checker):
-        if checker.post.fleet.campaigns.known.keys() - {1}:
+        if checker.context.fleet.campaigns.known.keys() - {1}:
             checker.context.report(Violation("planted", "a campaign came before the closing one"))
 
     monkeypatch.setattr(ResourceChecker, "at_end", at_end)
