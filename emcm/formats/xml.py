@@ -104,8 +104,8 @@ def streaming(out: TextIO, name: str, namespace: str) -> Iterator[Callable[[Elem
 
     If the block fails, the root stays open, so that nobody takes a part of the document for the whole.
     """
-    # lxml writes to a buffer, and never to `out`. It writes only bytes, it closes the root even after an
-    # error, and it would not raise an error from its last write.
+    # lxml writes to a buffer, and never to `out`. It writes only bytes, and it closes the root even after
+    # an error.
     buffer = io.BytesIO()
 
     def empty_buffer() -> None:

@@ -91,7 +91,8 @@ def test_a_stream_that_fails_does_not_look_whole():
     assert "</a>" not in out.getvalue()
 
 
-@pytest.mark.parametrize("room", [40, 70, 200, 10_090])
+# The whole document has 10,090 characters.
+@pytest.mark.parametrize("room", [40, 70, 200, 10_087, 10_089])
 def test_a_failed_write_reaches_the_caller(room):
     class SmallPipe(io.StringIO):
         def write(self, text):
