@@ -1,12 +1,12 @@
-"""One EMCM, from a boot to the next loss of power."""
+"""One endpoint, from a boot to the next loss of power."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from emcm.endpoint.feature import Feature, Parts
+from emcm.endpoint.feature import Feature, FeatureContext
 from emcm.endpoint.meter_queue import MeterQueue
 from emcm.endpoint.programs import Programs
-from emcm.endpoint.services import EndpointServices, MeterSocket
+from emcm.endpoint.services import BootInfo, EndpointServices, MeterSocket
 from emcm.endpoint.stored import StoredEndpoint
 from emcm.endpoint.uplink import Uplink
 from emcm.kernel.store import Journal
@@ -15,44 +15,53 @@ from emcm.links.usp.station import Station
 from emcm.protocols.usp.frames import DOWNLINKS, PROGRAM, UspFrame
 
 if TYPE_CHECKING:
-    from emcm.endpoint.metering.context import BootInfo
+    from emcm.endpoint.metering.scheduler import Scheduler
 
 
 class Endpoint:
-    __slots__ = ("_features", "metering", "parts", "programs", "station")
+    """Joins an endpoint's features to its radio, its disk and its meter. Making one boots it."""
+
+    __slots__ = ("context", "programs", "scheduler", "station")
 
     def __init__(
         self,
         address: int,
-        site: EndpointServices,
-        air: RadioPort,
+        services: EndpointServices,
+        radio: RadioPort,
         socket: MeterSocket,
         stored: StoredEndpoint,
         late_us: int = 0,
-        metering: "BootInfo | None" = None,
+        metering: BootInfo | None = None,
     ) -> None:
-        site.blob_store.on_boot(address)
-        journal = Journal(site.store)
+        """Boot from `stored`. Network time arrives `late_us` later than usual.
+
+        To turn metering on, give `metering`: the facts of this boot, which the metering features report.
+        """
+        services.blob_store.on_boot(address)
         self.station = Station(
             address,
-            air,
+            radio,
             self,
             streams=DOWNLINKS,
-            ledger=site.stream_store,
-            journal=journal,
+            stream_store=services.stream_store,
+            journal=Journal(services.store),
             saved=stored.link,
         )
-        uplink, meter = Uplink(self.station, self._on_room), MeterQueue(site.clock, address, socket)
-        self.parts = Parts(
-            address, site, self.station, uplink, meter, site.clock.now_us + site.time_delay_us + late_us
+        self.context = FeatureContext(
+            address,
+            services,
+            self.station,
+            Uplink(self.station, self._on_uplink_room),
+            MeterQueue(services.clock, address, socket),
+            network_time_at_us=services.clock.now_us + services.time_delay_us + late_us,
         )
-        self.programs = Programs(self.parts, stored)
-        self._features: tuple[Feature, ...] = (self.programs,)
+        self.programs = Programs(self.context, stored)
+        self.scheduler: Scheduler | None = None
         if metering is not None:
-            from emcm.endpoint.metering.scheduler import Scheduler
+            # Imported here, so that a fleet without metering never loads it.
+            from emcm.endpoint.metering import scheduler
 
-            self.metering = Scheduler(self.parts, socket.settings, stored, metering)
-            self._features = (self.programs, self.metering)
+            self.scheduler = scheduler.Scheduler(self.context, socket.settings, stored, metering)
 
     @property
     def address(self) -> int:
@@ -60,44 +69,64 @@ class Endpoint:
 
     @property
     def meter_queue(self) -> MeterQueue:
-        return self.parts.meter
+        return self.context.meter_queue
+
+    @property
+    def features(self) -> tuple[Feature, ...]:
+        """Programs, followed by the metering features if metering is on."""
+        if self.scheduler is None:
+            return (self.programs,)
+        return (self.programs, *self.scheduler.features)
 
     @property
     def receive(self) -> Callable[[bytes], None]:
-        return self.metering.receive if len(self._features) > 1 else self.station.receive
+        """The function that the radio calls with each frame for this endpoint.
+
+        Without metering every frame is USP's, and goes straight to the station.
+        """
+        return self.station.receive if self.scheduler is None else self.scheduler.receive
 
     def halt(self) -> None:
         """Lose power, and with it whatever is not committed. Throw the object away afterwards."""
         self.station.journal.abandon()
         self.station.close()
-        self.parts.meter.stop()
-        for feature in self._features:
+        self.meter_queue.stop()
+        if self.scheduler is not None:
+            self.scheduler.halt()
+        for feature in self.features:
             feature.halt()
 
     def unlock(self) -> bool:
         """Let the meter be sent its password again. Returns whether the endpoint had stopped sending it."""
-        was_locked = self.parts.meter.unlock()
-        for feature in self._features:
+        was_locked = self.meter_queue.unlock()
+        if self.scheduler is not None:
+            self.scheduler.on_unlock()
+        for feature in self.features:
             feature.on_unlock()
         return was_locked
+
+    # What the station calls (`links.usp.station.Application`)
 
     def on_fragment(self, address: int, fragment: UspFrame) -> None:
         if fragment.stream == PROGRAM:
             self.programs.on_fragment(fragment)
 
     def on_message(self, address: int, stream: int, number: int, mark: int, message: bytes) -> bool:
+        """Hand a whole message to the feature that it is for. Returns False to leave it unread for now."""
         if stream == PROGRAM:
             self.programs.on_message(number, message, about=mark)
-        elif len(self._features) > 1:
-            return self.metering.on_message(stream, message)
-        else:
-            self.parts.site.log.warning("no feature takes this message", endpoint=address, stream=stream)
+            return True
+        if self.scheduler is not None:
+            return self.scheduler.on_message(stream, message)
+        self.context.services.log.warning("no feature takes this message", endpoint=address, stream=stream)
         return True
 
     def on_sync(self, address: int) -> None:
-        for feature in self._features:
-            feature.on_sync()
+        self.programs.outbox.send_waiting()
+        if self.scheduler is not None:
+            self.scheduler.on_sync()
 
-    def _on_room(self) -> None:
-        for feature in self._features:
-            feature.on_room()
+    def _on_uplink_room(self) -> None:
+        self.programs.outbox.send_waiting()
+        if self.scheduler is not None:
+            self.scheduler.on_uplink_room()

@@ -11,6 +11,7 @@ from emcm.endpoint.services import MeterSocket
 from emcm.kernel.clock import Clock
 from emcm.links.line import Line
 
+# A job has the line to the meter to itself, until it returns.
 Job = Callable[[Line, ClientSettings], Awaitable[None]]
 
 
@@ -23,44 +24,50 @@ class PasswordLock:
 
 
 class MeterQueue:
+    """Gives jobs the meter in the order in which they were submitted. Making one starts its task."""
+
     __slots__ = (
         "_address",
         "_clock",
-        "_held",
+        "_is_held",
         "_jobs",
-        "_nap",
         "_socket",
+        "_wakeup",
         "password_lock",
         "settings",
         "task",
     )
 
     def __init__(self, clock: Clock, address: int, socket: MeterSocket) -> None:
-        self._clock, self._address, self._socket = clock, address, socket
+        self._clock = clock
+        self._address = address
+        self._socket = socket
         self.settings = socket.settings
         if self.settings.password is not None or self.settings.key is not None:
             # Campaigns, retries and metering share this count of passwords. A boot starts it afresh.
             self.settings = replace(self.settings, password_guard=PasswordGuard())
         self.password_lock: PasswordLock | None = None
+        # A list and a future, as an `asyncio.Queue` would cost each endpoint 3.5 KB.
         self._jobs: list[Job] = []
-        self._nap: asyncio.Future[None] | None = None
-        self._held = False
-        self.task = clock.spawn(self._work())
+        self._wakeup: asyncio.Future[None] | None = None
+        self._is_held = False
+        self.task = clock.spawn(self._run_jobs())
 
     @property
     def is_real(self) -> bool:
+        """Whether the meter is a real one."""
         return self._socket.is_real
 
     def submit(self, job: Job) -> None:
         self._jobs.append(job)
-        if self._nap is not None:
-            self._clock.wake(self._nap)
+        if self._wakeup is not None:
+            self._clock.wake(self._wakeup)
 
     def hold(self, held: bool) -> None:
-        """No job begins while the meter has no power."""
-        self._held = held
-        if self._nap is not None and self._jobs:
-            self._clock.wake(self._nap)
+        """Keep jobs from beginning, as while the meter has no power, or let them begin again."""
+        self._is_held = held
+        if self._wakeup is not None and self._jobs:
+            self._clock.wake(self._wakeup)
 
     def unlock(self) -> bool:
         """Start the count of passwords afresh. Returns whether no more were being sent."""
@@ -71,15 +78,17 @@ class MeterQueue:
         return was_locked
 
     def stop(self) -> None:
+        """Cancel the task, and with it the job that has the meter."""
         self.task.cancel()
 
-    async def _work(self) -> None:
+    async def _run_jobs(self) -> None:
         while True:
-            while self._jobs and not self._held:
+            while self._jobs and not self._is_held:
+                # The job is given no name, which would keep it in memory for as long as the task is idle.
                 await self._jobs.pop(0)(self._socket.connect(self._address), self.settings)
                 self._note_password_lock()
-            self._nap = asyncio.get_running_loop().create_future()
-            await self._nap
+            self._wakeup = asyncio.get_running_loop().create_future()
+            await self._wakeup
 
     def _note_password_lock(self) -> None:
         if self.password_lock is not None:

@@ -1,4 +1,32 @@
-"""The life of a program request: waiting, running, perhaps again, and answering."""
+"""The life of a program on an endpoint.
+
+Theory of operation
+-------------------
+
+An endpoint holds one request at a time. It stores the request, waits for its turn, runs an attempt on the
+meter, perhaps waits and runs another, and then hands a response to the outbox. `program/schedule.py` decides
+when an attempt may start and whether another follows; a rehearsal asks that same code.
+
+    Phase     Event                                            Next      The controller is sent
+    --------  -----------------------------------------------  --------  ---------------------------------
+    ENDED     a whole request arrives                          WAITING
+    WAITING   its turn comes                                   RUNNING
+    WAITING   its turn comes, and it has expired               ENDED     TIME_EXPIRE
+    WAITING   its turn comes, with no attempt left             ENDED     NUM_EXCEPTION_RETRIES_EXCEEDED
+    WAITING   its turn comes, with no buffer for a response    ENDED     an error indication
+    WAITING   an abort arrives, or part of a newer request     ENDED     ABORTED, if it has an attempt left
+    WAITING   the endpoint reboots                             WAITING
+    RUNNING   the attempt ends, and a retry follows            WAITING
+    RUNNING   the attempt ends, and no retry follows           ENDED     the attempt's result
+    RUNNING   the endpoint reboots                             WAITING
+
+An endpoint that has never had a request behaves as in ENDED. Three rules make this safe:
+
+- An attempt is counted on disk before it touches the meter, so that resets can't buy a program more attempts.
+- The program stream is paused while an attempt runs. An abort or a newer request waits, and so can't leave
+  the meter half programmed.
+- The move to ENDED and the answer commit together, so that a reset neither loses nor repeats an answer.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -6,7 +34,7 @@ from functools import partial
 from google.protobuf.message import DecodeError
 
 from emcm.client.settings import ClientSettings
-from emcm.endpoint.feature import Feature, Parts
+from emcm.endpoint.feature import Feature, FeatureContext
 from emcm.endpoint.outbox import ResponseOutbox
 from emcm.endpoint.stored import ENDED, RUNNING, WAITING, StoredEndpoint, StoredRequest
 from emcm.kernel.clock import Timer
@@ -17,32 +45,32 @@ from emcm.program.executor import Attempt
 from emcm.program.history import AttemptHistory
 from emcm.program.plan import Plan, plan_request
 from emcm.program.results import build_response
-from emcm.program.schedule import has_expired, is_retry_in_reach, next_turn_us
+from emcm.program.schedule import RetryDecision
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp.frames import PROGRAM, UspFrame
 
 
 class Programs(Feature):
-    __slots__ = ("_parts", "_timer", "message", "outbox", "request")
+    """The feature that runs programs. The top of this file has its states and moves."""
 
-    def __init__(self, parts: Parts, stored: StoredEndpoint) -> None:
-        self._parts = parts
+    __slots__ = ("_timer", "message", "outbox", "request")
+
+    def __init__(self, context: FeatureContext, stored: StoredEndpoint) -> None:
+        super().__init__(context)
         self._timer: Timer | None = None
-        self.outbox = ResponseOutbox(parts.site, parts.station, parts.uplink, stored)
-        self.request = request = stored.request
-        self.message = parts.site.blob_store.fetch(request.digest, parts.address) if request else b""
-        if request is not None:
-            self._doubt_history(request)
-        if request is not None and request.phase == RUNNING:
-            retry_us = self.plan.retry_delay_us if request.attempts < self.plan.attempts else 0
-            self._wait(request, retry_us)
-        elif request is not None and request.phase == WAITING:
-            self._schedule(request)
-        self.outbox.pump()
+        self.outbox = ResponseOutbox(context, stored)
+        # The latest request, which stays after it has ended, and its bytes in their envelope.
+        self.request = stored.request
+        self.message = b""
+        if self.request is not None:
+            self.message = context.services.blob_store.fetch(self.request.digest, context.address)
+            self._resume(self.request)
+        self.outbox.send_waiting()
 
     @property
     def plan(self) -> Plan:
+        """The latest request, decoded. Endpoints that have the same request share one plan."""
         return plan_request(self.message[ota.HEADER_SIZE :])
 
     @property
@@ -50,45 +78,101 @@ class Programs(Feature):
         """Whether a program is waiting or running."""
         return self.request is not None and self.request.phase != ENDED
 
-    def on_room(self) -> None:
-        self.outbox.pump()
-
-    def on_sync(self) -> None:
-        self.outbox.pump()
-
     def halt(self) -> None:
-        self._parts.site.clock.cancel(self._timer)
+        self.context.services.clock.cancel(self._timer)
+
+    # Messages that arrive
 
     def on_fragment(self, fragment: UspFrame) -> None:
-        if self._parts.site.verbose:
+        """End a waiting request, because a newer one has begun to arrive."""
+        if self.context.services.verbose:
             self._log("fragment", number=fragment.number, index=fragment.index, of=fragment.total)
         self._displace()
 
     def upload(self, message: bytes) -> None:
-        """Take a message from the service port."""
+        """Take a message from the service port. Raises EmcmError while an attempt is running."""
         if self.request is not None and self.request.phase == RUNNING:
             raise EmcmError("the endpoint is running a program", "try again when that attempt has ended")
         self.on_message(0, message)
 
     def on_message(self, tag: int, message: bytes, *, about: int = 0) -> None:
-        """Take a whole message. `about` is the number of the one request that an abort is for, or 0."""
+        """Take a whole message, whose number on the stream is `tag`.
+
+        `about` is the number of the one request that an abort is for, or 0.
+        """
         try:
             opcode, payload = ota.unseal(message)
         except ota.IntegrityError as error:
             self._log("decode error", cause=str(error))
             self._displace()
-            self.outbox.indicate(pb.DL_RESUMABLE_STREAM_MSG_INTEGRITY_FAILURE, tag, None)
+            self.outbox.add_error(pb.DL_RESUMABLE_STREAM_MSG_INTEGRITY_FAILURE, tag, None)
             return
         if opcode == ota.Opcode.ABORT:
             self._abort(payload, about)
             return
         self._displace()
         if opcode != ota.Opcode.REQUEST:
-            self.outbox.indicate(pb.DL_RESUMABLE_STREAM_INVALID_MSG_ID, tag, None)
-        elif len(message) > ota.MAX_MESSAGE_SIZE or self._fails("request_storage"):
-            self.outbox.indicate(pb.C1219REQ_NVM_ACCESS_FAILURE, tag, plan_request(payload).corr_id)
+            self.outbox.add_error(pb.DL_RESUMABLE_STREAM_INVALID_MSG_ID, tag, None)
+        elif len(message) > ota.MAX_MESSAGE_SIZE or self._fault_fires("request_storage"):
+            self.outbox.add_error(pb.C1219REQ_NVM_ACCESS_FAILURE, tag, plan_request(payload).corr_id)
         else:
             self._store(tag, message)
+
+    def _abort(self, payload: bytes, about: int) -> None:
+        """End the waiting request, and cut short the undelivered responses, that an abort is for."""
+        try:
+            abort = pb.C1219AbortReq.FromString(payload)
+        except DecodeError:
+            self._log("decode error", cause="the abort does not parse")
+            return
+        corr_id = abort.corrId if abort.HasField("corrId") else None
+        found = self.outbox.strip_results(corr_id, about)
+        number_matches = self.request is not None and about in (0, self.request.tag)
+        if number_matches and corr_id in (None, self.plan.corr_id or 0):
+            found |= self._displace()
+        if not found:
+            self._log("an abort found nothing", names=corr_id)
+
+    def _displace(self) -> bool:
+        """End the request if it is waiting, and return whether it was."""
+        request = self.request
+        if request is None or request.phase != WAITING:
+            return False
+        if request.has_attempts_left(self.plan):
+            self._log("displaced")
+            self._respond(request, pb.PROGRAM_SEQUENCE_ABORTED, request.results)
+        else:
+            # A reset cut its last attempt, so nothing is left to abort.
+            self._respond(request, pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED, b"")
+        return True
+
+    def _store(self, tag: int, message: bytes) -> None:
+        """Make `message` the endpoint's request, in the phase WAITING."""
+        context = self.context
+        blob_store = context.services.blob_store
+        previous = self.request
+        request = self.request = StoredRequest(tag, blob_store.hold(message, context.address))
+        # This copy of the bytes is the one that all endpoints share.
+        self.message = blob_store.fetch(request.digest, context.address)
+        self._save(request)
+        if previous is not None:
+            context.station.journal.then(self._release_payload, previous.digest)
+        self._schedule(request)
+
+    def _release_payload(self, digest: bytes) -> None:
+        if self.request is None or self.request.digest != digest:
+            self.context.services.blob_store.release(digest, self.context.address)
+
+    # Waiting
+
+    def _resume(self, request: StoredRequest) -> None:
+        """Take up a stored request after a boot."""
+        self._doubt_history(request)
+        if request.phase == RUNNING:
+            request.on_attempt_cut(self.plan, self.context.services.clock.now_us)
+            self._wait_again(request)
+        elif request.phase == WAITING:
+            self._schedule(request)
 
     def _doubt_history(self, request: StoredRequest) -> None:
         """At a boot, allow for what the stored history of a request can't tell."""
@@ -97,85 +181,56 @@ class Programs(Feature):
         is_unrecorded = request.phase == RUNNING or (request.phase == WAITING and is_from_release_0_1)
         if is_unrecorded and request.attempts and self.plan.first_write is not None:
             history = replace(history, may_have_written=True)
-        if is_from_release_0_1 and self._parts.meter.is_real:
+        if is_from_release_0_1 and self.context.meter_queue.is_real:
             # Nothing shows that the meter which passed is the one that is on the port now.
             history = replace(history, compatible=False)
         request.history = history
 
-    def _abort(self, payload: bytes, about: int) -> None:
-        try:
-            abort = pb.C1219AbortReq.FromString(payload)
-        except DecodeError:
-            self._log("decode error", cause="the abort does not parse")
-            return
-        corr_id = abort.corrId if abort.HasField("corrId") else None
-        found = self.outbox.cancel(corr_id, about)
-        is_meant = self.request is not None and about in (0, self.request.tag)
-        if is_meant and corr_id in (None, self.plan.corr_id or 0):
-            found |= self._displace()
-        if not found:
-            self._log("an abort found nothing", names=corr_id)
-
-    def _displace(self) -> bool:
-        request = self.request
-        if request is None or request.phase != WAITING:
-            return False
-        if request.attempts >= self.plan.attempts:
-            # A reset cut its last attempt, so nothing is left to abort.
-            self._answer(request, pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED, b"")
-        else:
-            self._log("displaced")
-            self._answer(request, pb.PROGRAM_SEQUENCE_ABORTED, request.results)
-        return True
-
-    def _store(self, tag: int, message: bytes) -> None:
-        address, shelf, old = self._parts.address, self._parts.site.blob_store, self.request
-        request = self.request = StoredRequest(tag, shelf.hold(message, address))
-        self.message = shelf.fetch(request.digest, address)
-        self._save(request)
-        if old is not None:
-            self._parts.station.journal.then(self._release, old.digest)
-        self._schedule(request)
-
-    def _release(self, digest: bytes) -> None:
-        if self.request is None or self.request.digest != digest:
-            self._parts.site.blob_store.release(digest, self._parts.address)
-
-    def _wait(self, request: StoredRequest, delay_us: int) -> None:
-        request.phase, request.earliest_us = WAITING, self._parts.site.clock.now_us + delay_us
+    def _wait_again(self, request: StoredRequest) -> None:
+        request.phase = WAITING
         self._save(request)
         self._schedule(request)
 
     def _schedule(self, request: StoredRequest) -> None:
-        parts = self._parts
-        at_us = max(next_turn_us(self.plan, request.earliest_us), parts.time_at_us, parts.site.clock.now_us)
-        if parts.site.verbose:
+        """Set the timer that queues a waiting request for the meter."""
+        context = self.context
+        clock = context.services.clock
+        at_us = max(request.next_turn_us(self.plan), context.network_time_at_us, clock.now_us)
+        if context.services.verbose:
             self._log("scheduled", at=format_time(at_us), attempt=request.attempts + 1)
-        self._timer = parts.site.clock.call_at(at_us, parts.meter.submit, partial(self._take_turn, request))
+        self._timer = clock.call_at(at_us, context.meter_queue.submit, partial(self._take_turn, request))
+
+    # Running
 
     async def _take_turn(self, request: StoredRequest, line: Line, settings: ClientSettings) -> None:
+        """Run an attempt, or end a request that may not have one. This is a job of the meter queue."""
         if request.phase != WAITING:
-            return  # displaced while other jobs had the meter
+            return  # It was displaced while other jobs had the meter.
         plan = self.plan
-        if request.attempts >= plan.attempts:
-            self._answer(request, pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED, b"")
-        elif has_expired(plan, self._parts.site.clock.now_us):
-            self._answer(request, pb.PROGRAM_SEQUENCE_TIME_EXPIRE, request.results)
-        elif self._fails("response_buffer"):
-            self._give_up(request, pb.C1219RSP_BUFFER_ALLOCATION_FAILURE)
+        ending = request.why_no_attempt(plan, self.context.services.clock.now_us)
+        if ending is not None:
+            self._respond(request, ending, request.results)
+        elif self._fault_fires("response_buffer"):
+            self._end_with_error(request, pb.C1219RSP_BUFFER_ALLOCATION_FAILURE)
         else:
-            self._parts.station.pause(PROGRAM)
-            await self._attempt(request, plan, line, settings)
-            self._parts.station.resume(PROGRAM)
+            self.context.station.pause(PROGRAM)
+            await self._run_attempt(request, plan, line, settings)
+            self.context.station.resume(PROGRAM)
 
-    async def _attempt(
+    async def _run_attempt(
         self, request: StoredRequest, plan: Plan, line: Line, settings: ClientSettings
     ) -> None:
-        site, journal = self._parts.site, self._parts.station.journal
-        self.outbox.cancel()
+        """Commit the move to RUNNING, run the program once, and then wait for a retry or respond."""
+        address = self.context.address
+        services = self.context.services
+        journal = self.context.station.journal
+
+        # Once a newer program runs, older responses that have yet to arrive go without their results.
+        self.outbox.strip_results()
         self.outbox.forget_delivered()
-        request.phase, request.attempts, request.results = RUNNING, request.attempts + 1, b""
-        request.started_us = request.started_us or site.clock.now_us
+        request.phase = RUNNING
+        request.results = b""
+        request.begin_attempt(services.clock.now_us)
         self._save(request)
         await journal.committed()
 
@@ -188,59 +243,65 @@ class Programs(Feature):
             plan,
             request.history,
             save_history=save_history if plan.attempts > 1 else None,
-            on_operation=site.faults.after_operation.get(self._parts.address),
-            log=site.log.bind(endpoint=self._parts.address, corrId=plan.corr_id) if site.verbose else None,
+            on_operation=services.faults.after_operation.get(address),
+            log=services.log.bind(endpoint=address, corrId=plan.corr_id) if services.verbose else None,
         )
-        ending = await attempt.run(line, settings)
+        result = await attempt.run(line, settings)
         request.history = attempt.history
-        if ending.cause:
-            self._log("attempt failed", attempt=request.attempts, cause=ending.cause)
-        has_attempts_left = request.attempts < plan.attempts
-        if ending.may_retry and has_attempts_left and is_retry_in_reach(plan, site.clock.now_us):
-            request.results = ending.results
-            self._wait(request, plan.retry_delay_us)
-        else:
-            self._answer(request, ending.code, ending.results, ending.failure_cause)
+        if result.cause:
+            self._log("attempt failed", attempt=request.attempts, cause=result.cause)
 
-    def _answer(
+        decision = request.on_attempt_end(plan, services.clock.now_us, may_retry=result.may_retry)
+        if decision is RetryDecision.RETRY:
+            request.results = result.results
+            self._wait_again(request)
+        else:
+            self._respond(request, result.code, result.results, result.failure_cause)
+
+    # Ending
+
+    def _respond(
         self,
         request: StoredRequest,
         code: pb.ResultCode,
         results: bytes,
         failure_cause: pb.FailureCause = pb.FAILURE_CAUSE_UNSET,
     ) -> None:
-        if self._fails("response_storage"):
-            self._give_up(request, pb.C1219RSP_NVM_ACCESS_FAILURE)
+        """End the request with a response, or with an error indication if that can't be stored."""
+        if self._fault_fires("response_storage"):
+            self._end_with_error(request, pb.C1219RSP_NVM_ACCESS_FAILURE)
             return
-        plan, now_us = self.plan, self._parts.site.clock.now_us
+        plan = self.plan
         response = build_response(
             plan,
             code,
             results,
             started_us=request.started_us,
-            ended_us=now_us,
+            ended_us=self.context.services.clock.now_us,
             attempts=request.attempts,
             failure_cause=failure_cause,
             may_have_written=request.history.may_have_written,
         )
         self._end(request)
-        self.outbox.respond(request.tag, plan.corr_id or 0, response)
+        self.outbox.add_response(request.tag, plan.corr_id or 0, response)
 
-    def _give_up(self, request: StoredRequest, code: pb.ErrorCode) -> None:
+    def _end_with_error(self, request: StoredRequest, code: pb.ErrorCode) -> None:
         self._end(request)
-        self.outbox.indicate(code, request.tag, self.plan.corr_id)
+        self.outbox.add_error(code, request.tag, self.plan.corr_id)
 
     def _end(self, request: StoredRequest) -> None:
-        self._parts.site.clock.cancel(self._timer)
-        request.phase, request.results = ENDED, b""
+        self.context.services.clock.cancel(self._timer)
+        request.phase = ENDED
+        request.results = b""
         self._save(request)
 
     def _save(self, request: StoredRequest) -> None:
-        request.save(self._parts.station.journal, self._parts.address)
+        request.save(self.context.station.journal, self.context.address)
 
-    def _fails(self, point: str) -> bool:
-        return self._parts.site.faults.fires(self._parts.address, point)
+    def _fault_fires(self, point: str) -> bool:
+        """Return whether an injected fault makes the endpoint fail at this fault point."""
+        return self.context.services.faults.fires(self.context.address, point)
 
     def _log(self, event: str, **details: object) -> None:
         corr_id = self.plan.corr_id if self.request is not None else None
-        self._parts.site.log.info(event, endpoint=self._parts.address, corrId=corr_id, **details)
+        self.context.services.log.info(event, endpoint=self.context.address, corrId=corr_id, **details)

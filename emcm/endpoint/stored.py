@@ -9,6 +9,7 @@ from emcm.kernel.database import Change
 from emcm.kernel.store import Journal, Row, Schema, Store, Table
 from emcm.links.usp.stream_store import SavedStreams, StreamStore
 from emcm.program.history import NO_HISTORY, AttemptHistory
+from emcm.program.schedule import AttemptSchedule
 from emcm.protocols.usp.frames import PROGRAM
 
 _SCHEMA = Schema(
@@ -47,7 +48,7 @@ _METERING = Schema(
 )
 SCHEMAS = (_SCHEMA, _METERING)
 MEMORY = Table("endpoint_memory", "endpoint name", "content")
-LETTERS = Table("endpoint_letters", "endpoint serial", "stream payload")
+REPORTS = Table("endpoint_letters", "endpoint serial", "stream payload")
 PAYLOADS = Table("endpoint_payloads", "digest", "content")
 ANSWERS = Table("endpoint_answers", "endpoint serial", "stream tag corr_id message")
 _OUTBOXES = Table("endpoint_outboxes", "endpoint", "last_number sending delivered")
@@ -60,26 +61,39 @@ _REQUESTS = Table(
 # have to go on rising if it comes back: the controller may be another process, which never saw it leave.
 TABLES = ("endpoint_requests", "endpoint_answers", "endpoint_memory", "endpoint_letters")
 
-WAITING, RUNNING, ENDED = "waiting", "running", "ended"
+# The phases of a request. `programs.py` has the moves between them.
+WAITING = "waiting"
+RUNNING = "running"
+ENDED = "ended"
 
 
 @dataclass(slots=True)
-class StoredRequest:
-    tag: int  # the downlink stream's number for it; 0 if it came through the service port
+class StoredRequest(AttemptSchedule):
+    """An endpoint's latest program request, and how far it has got."""
+
+    # The downlink stream's number for it, or 0 if it came through the service port.
+    tag: int
+    # The key of its bytes in the blob store.
     digest: bytes
     phase: str = WAITING
-    attempts: int = 0
-    started_us: int | None = None
-    earliest_us: int = 0
-    results: bytes = b""  # of the last attempt, while another is to come
+    # Those of the last attempt, while another is to come.
+    results: bytes = b""
     history: AttemptHistory = NO_HISTORY
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> "StoredRequest":
-        *progress, meter_identity, compatible, may_have_written = row
-        request = cls(*progress)
-        request.history = AttemptHistory(meter_identity, bool(compatible), bool(may_have_written))
-        return request
+        tag, digest, phase, attempts, started_us, earliest_us, results, identity, compatible, written = row
+        history = AttemptHistory(identity, bool(compatible), bool(written))
+        return cls(
+            tag,
+            digest,
+            phase,
+            results,
+            history,
+            attempts=attempts,
+            started_us=started_us,
+            earliest_us=earliest_us,
+        )
 
     def save(self, journal: Journal, address: int) -> None:
         progress = self.attempts, self.started_us, self.earliest_us, self.results
@@ -91,8 +105,10 @@ class StoredRequest:
 class StoredAnswer:
     """A response, or an error indication."""
 
+    # Its place among this endpoint's answers.
     serial: int
     stream: int
+    # The `tag` of the request that it answers.
     tag: int
     corr_id: int
     message: bytes
@@ -105,9 +121,12 @@ class StoredAnswer:
 class ResponseProgress:
     """How far the responses have got. It points at them, so that none is written twice."""
 
-    last_number: int = 0  # on the uplink stream
-    sending: int = 0  # the serial that travels under `last_number`
-    delivered: int = 0  # the highest serial that has arrived
+    # The latest message number on the uplink stream.
+    last_number: int = 0
+    # The serial of the response that is being sent under that number, or 0.
+    sending: int = 0
+    # The highest serial that has arrived.
+    delivered: int = 0
 
     def save(self, journal: Journal, address: int) -> None:
         journal.put(_OUTBOXES, (address, self.last_number, self.sending, self.delivered))
@@ -115,13 +134,15 @@ class ResponseProgress:
 
 @dataclass(slots=True)
 class StoredEndpoint:
+    """All that one endpoint has stored. With no arguments, it is that of an endpoint which is new."""
+
     link: SavedStreams = field(default_factory=SavedStreams)
     request: StoredRequest | None = None
     answers: list[StoredAnswer] = field(default_factory=list)
     progress: ResponseProgress = field(default_factory=ResponseProgress)
     # For metering: each feature's state by name, and the reports that have yet to arrive.
     memory: dict[str, bytes] | None = None
-    letters: list[Row] | None = None
+    reports: list[Row] | None = None
 
 
 async def load_endpoints(
@@ -139,7 +160,7 @@ async def read_endpoints(
 ) -> dict[int, StoredEndpoint]:
     """Read what some endpoints have stored, to boot them in a running fleet. Each has an entry."""
     where = f"WHERE endpoint IN ({', '.join(map(str, addresses))})"
-    stored = await read_stored(store, await stream_store.read(where), where)
+    stored = await read_stored(store, await stream_store.read_endpoints(addresses), where)
     if with_metering:
         await add_metering(store, stored, where)
     return {address: stored.get(address) or StoredEndpoint() for address in addresses}
@@ -196,6 +217,6 @@ async def add_metering(store: Store, stored: dict[int, StoredEndpoint], where: s
         own = stored.get(address) or stored.setdefault(address, StoredEndpoint())
         own.memory = own.memory or {}
         own.memory[intern(name)] = content
-    for address, *row in await store.read(f"{LETTERS.select} {where} ORDER BY endpoint, serial"):
+    for address, *row in await store.read(f"{REPORTS.select} {where} ORDER BY endpoint, serial"):
         own = stored.setdefault(address, StoredEndpoint())
-        own.letters = [*(own.letters or ()), tuple(row)]
+        own.reports = [*(own.reports or ()), tuple(row)]

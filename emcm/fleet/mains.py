@@ -1,4 +1,14 @@
-"""The mains of a fleet that has metering on: what an outage does to a meter, its signals and its endpoint."""
+"""The mains of a fleet that has metering on: what an outage does to a meter, its signals and its endpoint.
+
+When the mains fail, the meter stops and raises its signal PF (power fail). The endpoint lives on its
+capacitor, and judges the outage from the signals. One of three things comes first:
+
+- The mains return. The signals go back, and the endpoint has never stopped.
+- The endpoint finds the outage sustained, and calls `shut_down`. It sends its last gasps, and is then off.
+- The capacitor runs out, and the endpoint is off.
+
+An endpoint that is off boots once the mains are back and its last gasps are over.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -7,9 +17,8 @@ from typing import Protocol
 from emcm.client.dialects import BY_NAME, UNKNOWN
 from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.metering.capacitor import Capacitor, LastGasp
-from emcm.endpoint.metering.context import BootInfo
-from emcm.endpoint.services import EndpointServices, MeterSocket
-from emcm.endpoint.stored import StoredEndpoint
+from emcm.endpoint.metering.outage import OutageReports
+from emcm.endpoint.services import BootInfo
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import MILLISECOND, Clock, Timer
 from emcm.links.usp.radio_port import RadioPort
@@ -18,14 +27,17 @@ from emcm.protocols.pb import metering_pb2 as pb
 
 # The secondary signal follows PF within this.
 _SKEW_US = 20 * MILLISECOND
+# How long PF pulses when a meter resets.
 _PULSE_US = 500 * MILLISECOND
-
 
 # Why an endpoint boots, and when that came about.
 Cause = tuple["pb.BootReason", int]
 
 
 class PoweredDevices(Protocol):
+    """What the mains need of the network that they feed."""
+
+    # Those that are running, by address.
     endpoints: dict[int, Endpoint]
 
     def meter(self, address: int) -> Meter | None: ...
@@ -39,34 +51,30 @@ class PoweredDevices(Protocol):
 
 @dataclass(slots=True)
 class _PowerState:
+    """The power of one endpoint and its meter."""
+
     capacitor: Capacitor = field(default_factory=Capacitor)
-    returns: Timer | None = None  # set while the mains are out
+    # Set for as long as the mains are out.
+    return_timer: Timer | None = None
     returned_us: int = 0
-    runs_out: Timer | None = None
-    gasp: LastGasp | None = None
-    is_dead: bool = False  # for want of power, and so to be booted by its return
+    # When this fires, the endpoint goes off.
+    off_timer: Timer | None = None
+    last_gasp: LastGasp | None = None
+    # Whether the endpoint is off for want of power, and so is to be booted when that returns.
+    is_off: bool = False
 
 
 class Mains:
-    """Endpoints that have never lost power have no entry, and a full capacitor."""
+    """Cuts and restores power. To the endpoints it is their `EndpointHardware`."""
 
-    def __init__(self, clock: Clock, wiring: PoweredDevices, seed: int, spread_us: int) -> None:
-        """Endpoints join within `spread_us` of the fleet's start."""
+    def __init__(self, clock: Clock, devices: PoweredDevices, seed: int, spread_us: int) -> None:
+        """Endpoints join the network within `spread_us` of the fleet's start."""
+        self._clock = clock
+        self._devices = devices
+        self._key = derive(seed, "mains")
         self._spread_us = spread_us
-        self._clock, self._wiring, self._key = clock, wiring, derive(seed, "mains")
-        self._supplies: dict[int, _PowerState] = {}
-
-    def build(
-        self,
-        address: int,
-        site: EndpointServices,
-        socket: MeterSocket,
-        stored: StoredEndpoint,
-        late_us: int,
-        cause: Cause | None,
-    ) -> Endpoint:
-        boot = self.boot_info(address, cause)
-        return Endpoint(address, site, self._wiring.uplink(address), socket, stored, late_us, boot)
+        # Endpoints that have never lost power have no entry, and a full capacitor.
+        self._states: dict[int, _PowerState] = {}
 
     def boot_info(self, address: int, cause: Cause | None) -> BootInfo:
         """Return what an endpoint's hardware reports at a boot. With no `cause`, the fleet is starting."""
@@ -76,110 +84,123 @@ class Mains:
         return BootInfo(self, pb.START, self._clock.now_us, delay_us)
 
     def cut(self, address: int, duration_us: int) -> None:
-        """Overlapping outages last until the later of their ends."""
-        clock, supply = self._clock, self._supplies.setdefault(address, _PowerState())
+        """Begin an outage. Overlapping outages last until the later of their ends."""
+        clock = self._clock
+        power = self._states.setdefault(address, _PowerState())
         back_us = clock.now_us + duration_us
-        if supply.returns is not None:
-            back_us = max(back_us, supply.returns[0])
-            clock.cancel(supply.returns)
+        if power.return_timer is not None:
+            back_us = max(back_us, power.return_timer[0])
+            clock.cancel(power.return_timer)
         else:
-            if (meter := self._wiring.meter(address)) is not None:
+            if (meter := self._devices.meter(address)) is not None:
                 meter.power_off(clock.now_us)
-            supply.capacitor.disturb(clock.now_us, draining=True)
-            self._last(address, supply, supply.capacitor.lasts_us(clock.now_us))
-            self._toggle(address, power_fail=True)
-        supply.returns = clock.call_at(back_us, self._restore, address, supply)
+            power.capacitor.disturb(clock.now_us, draining=True)
+            self._go_off_after(address, power, power.capacitor.lasts_us(clock.now_us))
+            self._toggle_signals(address, power_fail=True)
+        power.return_timer = clock.call_at(back_us, self._restore, address, power)
 
     def on_meter_reset(self, address: int) -> None:
-        """Some models pulse PF, and PF alone."""
-        meter = self._wiring.meter(address)
-        if (
-            self._is_out(address)
-            or meter is None
-            or not BY_NAME.get(meter.profile.name, UNKNOWN).pulses_on_reset
-        ):
+        """Pulse PF, and PF alone, if this model of meter does that when it resets."""
+        meter = self._devices.meter(address)
+        if meter is None or self._is_out(address):
             return
-        self._supplies.setdefault(address, _PowerState()).capacitor.disturb(
-            self._clock.now_us, draining=False
-        )
-        self._signal(address, power_fail=True)
-        self._clock.call_later(_PULSE_US, self._signal, address)
+        if not BY_NAME.get(meter.profile.name, UNKNOWN).pulses_on_reset:
+            return
+        power = self._states.setdefault(address, _PowerState())
+        power.capacitor.disturb(self._clock.now_us, draining=False)
+        self._send_signals(address, power_fail=True)
+        self._clock.call_later(_PULSE_US, self._send_signals, address)
 
     def forget(self, address: int) -> None:
-        """Its endpoint is leaving the fleet."""
-        supply = self._supplies.pop(address, None) or _PowerState()
-        self._clock.cancel(supply.returns)
-        self._clock.cancel(supply.runs_out)
-        if supply.gasp is not None:
-            supply.gasp.stop()
-        if supply.returns is not None and (meter := self._wiring.meter(address)) is not None:
+        """End any outage of an endpoint that is leaving the fleet."""
+        power = self._states.pop(address, None)
+        if power is None:
+            return
+        self._clock.cancel(power.return_timer)
+        self._clock.cancel(power.off_timer)
+        if power.last_gasp is not None:
+            power.last_gasp.stop()
+        if power.return_timer is not None and (meter := self._devices.meter(address)) is not None:
             meter.power_on(self._clock.now_us)
 
     def may_boot(self, address: int) -> bool:
-        """If not, it is booted once it can be."""
-        if (supply := self._supplies.get(address)) is None:
+        """Return whether an endpoint can boot now. If not, it is booted once it can."""
+        power = self._states.get(address)
+        if power is None:
             return True
-        if supply.returns is not None or supply.gasp is not None:
-            supply.is_dead = True
+        if power.return_timer is not None or power.last_gasp is not None:
+            power.is_off = True
             return False
-        supply.capacitor.disturb(self._clock.now_us, draining=False)
+        power.capacitor.disturb(self._clock.now_us, draining=False)
         return True
 
     def restart(self, address: int) -> None:
-        self._wiring.switch_off(address)
-        self._wiring.switch_on(address, (pb.FIRMWARE, self._clock.now_us))
+        """Reboot an endpoint, to activate new firmware."""
+        self._devices.switch_off(address)
+        self._devices.switch_on(address, (pb.FIRMWARE, self._clock.now_us))
 
     def shut_down(self, address: int, failed_s: int) -> None:
-        supply = self._supplies.setdefault(address, _PowerState())
-        self._wiring.switch_off(address)
-        end = partial(self._die, address, supply)
-        supply.gasp = LastGasp(self._wiring.uplink(address), address, failed_s, supply.capacitor, end)
-        if supply.returns is None:
-            self._last(address, supply, supply.gasp.extra_us())
+        """Stop an endpoint that has found its outage sustained, and send its last gasps."""
+        power = self._states.setdefault(address, _PowerState())
+        self._devices.switch_off(address)
+        on_end = partial(self._go_off, address, power)
+        power.last_gasp = LastGasp(self._devices.uplink(address), address, failed_s, power.capacitor, on_end)
+        if power.return_timer is None:
+            self._go_off_after(address, power, power.last_gasp.extra_us())
 
-    def _restore(self, address: int, supply: _PowerState) -> None:
-        supply.returns, supply.returned_us = None, self._clock.now_us
-        if (meter := self._wiring.meter(address)) is not None:
+    def _restore(self, address: int, power: _PowerState) -> None:
+        """End an outage."""
+        power.return_timer = None
+        power.returned_us = self._clock.now_us
+        if (meter := self._devices.meter(address)) is not None:
             meter.power_on(self._clock.now_us)
-        supply.capacitor.disturb(self._clock.now_us, draining=False)
-        self._clock.cancel(supply.runs_out)
-        if supply.gasp is not None:
-            self._last(address, supply, supply.gasp.extra_us())
-        elif supply.is_dead:
-            self._boot(address, supply)
+        power.capacitor.disturb(self._clock.now_us, draining=False)
+        self._clock.cancel(power.off_timer)
+        if power.last_gasp is not None:
+            self._go_off_after(address, power, power.last_gasp.extra_us())
+        elif power.is_off:
+            self._boot(address, power)
         else:
-            self._toggle(address, power_fail=False)
+            self._toggle_signals(address, power_fail=False)
 
-    def _last(self, address: int, supply: _PowerState, duration_us: int) -> None:
-        self._clock.cancel(supply.runs_out)
-        supply.runs_out = self._clock.call_later(duration_us, self._die, address, supply)
+    def _go_off_after(self, address: int, power: _PowerState, duration_us: int) -> None:
+        self._clock.cancel(power.off_timer)
+        power.off_timer = self._clock.call_later(duration_us, self._go_off, address, power)
 
-    def _die(self, address: int, supply: _PowerState) -> None:
-        self._clock.cancel(supply.runs_out)
-        if supply.gasp is not None:
-            supply.gasp.stop()
-        supply.gasp, supply.is_dead = None, True
-        self._wiring.switch_off(address)
-        if supply.returns is None:
-            self._boot(address, supply)
+    def _go_off(self, address: int, power: _PowerState) -> None:
+        """Stop an endpoint and its last gasps. It boots at once if the mains are back."""
+        self._clock.cancel(power.off_timer)
+        if power.last_gasp is not None:
+            power.last_gasp.stop()
+        power.last_gasp = None
+        power.is_off = True
+        self._devices.switch_off(address)
+        if power.return_timer is None:
+            self._boot(address, power)
 
-    def _boot(self, address: int, supply: _PowerState) -> None:
-        supply.is_dead = False
-        self._wiring.switch_on(address, (pb.POWER, supply.returned_us))
+    def _boot(self, address: int, power: _PowerState) -> None:
+        power.is_off = False
+        self._devices.switch_on(address, (pb.POWER, power.returned_us))
 
-    def _toggle(self, address: int, *, power_fail: bool) -> None:
-        self._signal(address, secondary=power_fail)
+    def _toggle_signals(self, address: int, *, power_fail: bool) -> None:
+        """Change PF now, and the secondary signal a moment later."""
+        # The secondary signal is true with power, so its old level is the new one of PF.
+        self._send_signals(address, secondary=power_fail)
         skew_us = int(draw(self._key + address, self._clock.now_us) * _SKEW_US)
-        self._clock.call_later(skew_us, self._signal, address)
+        self._clock.call_later(skew_us, self._send_signals, address)
 
-    def _signal(self, address: int, *, power_fail: bool | None = None, secondary: bool | None = None) -> None:
-        """What is not given is as the mains are."""
-        is_out, endpoint = self._is_out(address), self._wiring.endpoints.get(address)
-        if endpoint is not None:
-            endpoint.metering.outage.on_signals(
-                power_fail=is_out if power_fail is None else power_fail,
-                secondary=not is_out if secondary is None else secondary,
-            )
+    def _send_signals(
+        self, address: int, *, power_fail: bool | None = None, secondary: bool | None = None
+    ) -> None:
+        """Show a running endpoint its meter's signals. One that is not given is as the mains are."""
+        endpoint = self._devices.endpoints.get(address)
+        if endpoint is None or endpoint.scheduler is None:
+            return
+        is_out = self._is_out(address)
+        endpoint.scheduler.feature(OutageReports).on_signals(
+            power_fail=is_out if power_fail is None else power_fail,
+            secondary=not is_out if secondary is None else secondary,
+        )
 
     def _is_out(self, address: int) -> bool:
-        return address in self._supplies and self._supplies[address].returns is not None
+        return address in self._states and self._states[address].return_timer is not None

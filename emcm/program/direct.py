@@ -1,4 +1,4 @@
-"""One program on one meter, with no radio and no disk, under an endpoint's rules for schedule and retries."""
+"""One program on one meter, with no radio and no disk. Like an endpoint, it follows `schedule.py`."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -16,22 +16,27 @@ from emcm.program.history import NO_HISTORY
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
 from emcm.program.results import build_response
-from emcm.program.schedule import has_expired, is_retry_in_reach, next_turn_us
+from emcm.program.schedule import AttemptSchedule, RetryDecision
 from emcm.program.steps import ReadStep
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 
 MOST_REHEARSED_ATTEMPTS = 2000
+# A wait in real time looks at the system clock this often, so that it notices when that is set.
+_LONGEST_SLEEP_S = 10
 
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """How a program ended on one meter."""
+
     response: pb.C1219Rsp
-    # In words. Empty after a success.
+    # Why it failed, in words. Empty after a success.
     failure: str = ""
 
     @property
     def result(self) -> str:
+        """The name of the result code, such as `SUCCESS`."""
         return pb.ResultCode.Name(self.response.resultCode)
 
     @property
@@ -40,9 +45,10 @@ class Outcome:
 
 
 class DirectRun:
-    """A program's attempts on one meter: in real time, unless it is given a clock.
+    """A program's attempts on one meter: in real time, or as a rehearsal if it is given a clock.
 
     With `names`, it raises `InputError` before the first write if a field has another place in the meter.
+    `tell` is called with a line for the user before each retry and each long wait.
     """
 
     def __init__(
@@ -63,146 +69,158 @@ class DirectRun:
         self._unchecked_names = names
         self._settings = settings
         self._clock = clock
-        self._tell = tell
-        self._attempts = 0
-        self._earliest_us = 0
-        self._started_us: int | None = None
+        self._on_progress = tell
+        self._schedule = AttemptSchedule()
 
     async def finish(self, prepare: Callable[[], Awaitable[None]] | None = None) -> Outcome:
-        """`prepare` is awaited once the meter is found compatible, before anything else is done to it."""
-        plan, ending = self.plan, AttemptResult(pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED, b"")
+        """Run attempts until the program ends.
+
+        `prepare` is awaited once the meter is found compatible, before anything else is done to it.
+        """
         await self._try_port()
-        while self._attempts < plan.attempts:
-            if not await self._begin_attempt():
-                ending = AttemptResult(
-                    pb.PROGRAM_SEQUENCE_TIME_EXPIRE, ending.results, "the program has expired"
-                )
-                break
-            if prepare is not None and (ending := await self._check()).code == pb.SUCCESS:
-                await prepare()
-                prepare = None
+        last_results = b""
+        while (ending := await self._begin_attempt()) is None:
+            if prepare is not None:
+                result = await self._check_compatibility()
+                if result.code == pb.SUCCESS:
+                    await prepare()
+                    prepare = None
             if prepare is None:
-                ending = await self._attempt(plan)
-            if not ending.may_retry or self._attempts == plan.attempts:
-                break
-            if self._clock is not None:
-                self._check_rehearsal_can_retry(ending)
-            self._tell(f"attempt {self._attempts} of {plan.attempts} failed: {ending.cause}")
-            self._earliest_us = self._now_us() + plan.retry_delay_us
-        return self._outcome(ending)
+                result = await self._run_attempt(self.plan)
+            if not self._decide_on_retry(result):
+                return self._outcome(result)
+            last_results = result.results
+        return self._outcome_without_attempt(ending, last_results)
 
     async def dry(self) -> Outcome:
-        """Only the compatibility reads, once and at once."""
+        """Do only the compatibility reads: once, and without waiting for the program's start time."""
         await self._try_port()
-        if has_expired(self.plan, max(self._now_us(), self.plan.start_us or 0)):
-            return self._outcome(
-                AttemptResult(pb.PROGRAM_SEQUENCE_TIME_EXPIRE, b"", "the program has expired")
-            )
-        self._attempts, self._started_us = 1, self._now_us()
-        return self._outcome(await self._check())
+        start_us = max(self._now_us(), self.plan.start_us or 0)
+        if (ending := self._schedule.why_no_attempt(self.plan, start_us)) is not None:
+            return self._outcome_without_attempt(ending, b"")
+        self._schedule.begin_attempt(self._now_us())
+        return self._outcome(await self._check_compatibility())
 
     def interrupted(self) -> Outcome:
-        """How things stand once `finish` or `dry` has been cancelled."""
+        """Return how things stand once `finish` or `dry` has been cancelled."""
         if self.attempt is None:
-            return self._outcome(
-                AttemptResult(pb.PROGRAM_SEQUENCE_ABORTED, b"", failure_cause=pb.INTERRUPTED)
-            )
-        self.history = self.attempt.history
-        return self._outcome(self.attempt.interrupted())
+            result = AttemptResult(pb.PROGRAM_SEQUENCE_ABORTED, b"", failure_cause=pb.INTERRUPTED)
+        else:
+            self.history = self.attempt.history
+            result = self.attempt.interrupted()
+        return self._outcome(result)
 
     async def cut_after(self, index: int) -> bool:
-        """Begin an attempt that a reset ends after an operation. False if it does not get that far."""
-        plan = self.plan
-        if not await self._begin_attempt():
+        """Run an attempt that a reset ends after operation `index`. Returns whether it got that far."""
+        if await self._begin_attempt() is not None:
             return False
-        ending = await self._attempt(replace(plan, steps=plan.steps[: index + 1]))
-        self._earliest_us = self._now_us() + plan.retry_delay_us
-        return ending.code == pb.SUCCESS
-
-    def _check_rehearsal_can_retry(self, ending: AttemptResult) -> None:
-        """Refuse to go on in virtual time with retries that would never end."""
-        failed = f"attempt {self._attempts:,} fails ({ending.cause})"
-        if not is_retry_in_reach(self.plan, self._now_us()):
-            cause = f"{failed}, and its retry would come after network time ends in 2106"
-            raise InputError(cause, "shorten retry_delay, or give an expiry")
-        if self._attempts >= MOST_REHEARSED_ATTEMPTS:
-            raise InputError(f"{failed}, and that is the limit of a rehearsal", "give fewer retries")
+        result = await self._run_attempt(replace(self.plan, steps=self.plan.steps[: index + 1]))
+        self._schedule.on_attempt_cut(self.plan, self._now_us())
+        return result.code == pb.SUCCESS
 
     async def _try_port(self) -> None:
-        """A port that can't be opened is the user's to mend, so it raises and is not retried."""
+        """Raise if the port can't be opened. That is for the user to mend, so it is not retried."""
         await self.line.open()
         await self.line.close()
 
-    async def _begin_attempt(self) -> bool:
-        await self._sleep_until(next_turn_us(self.plan, self._earliest_us))
-        if has_expired(self.plan, self._now_us()):
-            return False
-        self._attempts += 1
-        self._started_us = self._started_us or self._now_us()
-        return True
-
-    async def _attempt(self, plan: Plan) -> AttemptResult:
-        self.attempt = Attempt(plan, self.history, check_layout=self._check_layout)
-        ending = await self.attempt.run(self.line, self._settings)
-        self.history = self.attempt.history
+    async def _begin_attempt(self) -> pb.ResultCode | None:
+        """Wait for the next turn, and count an attempt. Returns a result code if none may start."""
+        await self._sleep_until(self._schedule.next_turn_us(self.plan))
+        ending = self._schedule.why_no_attempt(self.plan, self._now_us())
+        if ending is None:
+            self._schedule.begin_attempt(self._now_us())
         return ending
 
+    def _decide_on_retry(self, result: AttemptResult) -> bool:
+        """Return whether another attempt follows. A rehearsal raises InputError at endless retries."""
+        decision = self._schedule.on_attempt_end(self.plan, self._now_us(), may_retry=result.may_retry)
+        if decision is RetryDecision.END:
+            return False
+        attempts = self._schedule.attempts
+        if self._clock is not None:
+            failed = f"attempt {attempts:,} fails ({result.cause})"
+            if decision is RetryDecision.OUT_OF_REACH:
+                cause = f"{failed}, and its retry would come after network time ends in 2106"
+                raise InputError(cause, "shorten retry_delay, or give an expiry")
+            if attempts >= MOST_REHEARSED_ATTEMPTS:
+                raise InputError(f"{failed}, and that is the limit of a rehearsal", "give fewer retries")
+        if decision is RetryDecision.OUT_OF_REACH:
+            return False
+        self._on_progress(f"attempt {attempts} of {self.plan.attempts} failed: {result.cause}")
+        return True
+
+    async def _run_attempt(self, plan: Plan) -> AttemptResult:
+        self.attempt = Attempt(plan, self.history, check_layout=self._check_layout)
+        result = await self.attempt.run(self.line, self._settings)
+        self.history = self.attempt.history
+        return result
+
     async def _check_layout(self, tables: TableClient) -> None:
-        """Only once, as the program itself may change the layout before a retry."""
+        """Check the places of the named fields: only once, as the program may change them before a retry."""
         if self._unchecked_names is not None:
             await self._unchecked_names.check_on_line(tables)
             self._unchecked_names = None
 
-    async def _check(self) -> AttemptResult:
-        """Do the compatibility reads alone, and check the layout."""
+    async def _check_compatibility(self) -> AttemptResult:
+        """Do the compatibility reads alone, and check the layout. Nothing is written."""
         plan = self.plan
-        kept = [
+        indices = [
             index
             for index, step in enumerate(plan.steps)
             if isinstance(step, ReadStep) and step.compatibility
         ]
         reads = replace(
             plan,
-            steps=tuple(plan.steps[index] for index in kept),
-            echoes=tuple(plan.echoes[index] for index in kept),
+            steps=tuple(plan.steps[index] for index in indices),
+            echoes=tuple(plan.echoes[index] for index in indices),
             # Even with no reads it is not None, so that the meter is identified.
-            last_compatibility=len(kept) - 1,
+            last_compatibility=len(indices) - 1,
             first_write=None,
         )
         attempt = Attempt(reads, self.history, check_layout=self._check_layout)
-        ending = await attempt.run(self.line, replace(self._settings, allow_writes=False))
+        result = await attempt.run(self.line, replace(self._settings, allow_writes=False))
         # The meter that is backed up has to be the one that is written. That attempt repeats these reads.
         self.history = replace(attempt.history, compatible=False)
-        found = pb.C1219Rsp.FromString(ending.results)
-        for result in found.results:
-            result.operationIndex = kept[result.operationIndex]
-        return replace(ending, results=found.SerializeToString())
 
-    def _outcome(self, ending: AttemptResult) -> Outcome:
+        # Give each read the index that it has in the whole program.
+        response = pb.C1219Rsp.FromString(result.results)
+        for read in response.results:
+            read.operationIndex = indices[read.operationIndex]
+        return replace(result, results=response.SerializeToString())
+
+    def _outcome_without_attempt(self, ending: pb.ResultCode, last_results: bytes) -> Outcome:
+        cause = "the program has expired" if ending == pb.PROGRAM_SEQUENCE_TIME_EXPIRE else ""
+        return self._outcome(AttemptResult(ending, last_results, cause))
+
+    def _outcome(self, result: AttemptResult) -> Outcome:
+        """Build the response that an endpoint would send, and explain it if it is a failure."""
         message = build_response(
             self.plan,
-            ending.code,
-            ending.results,
-            started_us=self._started_us,
+            result.code,
+            result.results,
+            started_us=self._schedule.started_us,
             ended_us=self._now_us(),
-            attempts=self._attempts,
-            failure_cause=ending.failure_cause,
+            attempts=self._schedule.attempts,
+            failure_cause=result.failure_cause,
             may_have_written=self.history.may_have_written,
         )
         response = pb.C1219Rsp.FromString(message[ota.HEADER_SIZE :])
-        if ending.code == pb.SUCCESS:
+        if result.code == pb.SUCCESS:
             return Outcome(response)
         failure = explain(self.plan, response)
-        if failure.expected or not ending.cause:
-            return Outcome(response, str(failure))
-        # The error itself says more than the response has room for.
-        return Outcome(response, str(replace(failure, found=ending.cause)))
+        if result.cause and not failure.expected:
+            # The error itself says more than the response has room for.
+            failure = replace(failure, found=result.cause)
+        return Outcome(response, str(failure))
 
     def _now_us(self) -> int:
         return system_time_us() if self._clock is None else self._clock.now_us
 
     async def _sleep_until(self, time_us: int) -> None:
         if time_us > self._now_us() + SECOND:
-            self._tell(f"waiting until {format_time(time_us // SECOND * SECOND)}")
+            self._on_progress(f"waiting until {format_time(time_us // SECOND * SECOND)}")
         while (left_us := time_us - self._now_us()) > 0:
-            await (self._clock.sleep(left_us) if self._clock else asyncio.sleep(min(left_us / SECOND, 10)))
+            if self._clock is not None:
+                await self._clock.sleep(left_us)
+            else:
+                await asyncio.sleep(min(left_us / SECOND, _LONGEST_SLEEP_S))

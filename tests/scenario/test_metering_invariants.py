@@ -4,7 +4,7 @@ import pytest
 
 from emcm.client import billing, load_profile, polled_tables
 from emcm.controller.metering import load_profile as stored_profile
-from emcm.endpoint.metering.load_profile import _Map
+from emcm.endpoint.metering.load_profile import _SentMap
 from emcm.fleet.faults.injector import FaultInjector
 from emcm.fleet.faults.line import LineObserver
 from emcm.fleet.file import parse_fleet_config
@@ -22,7 +22,7 @@ BUGS = {
     "stored_once": ((stored_profile, "bisect_left", lambda *_: 0), "wait: 16m", "fault: reset", "wait: 15m"),
     "no_reading_lost": (
         (
-            _Map,
+            _SentMap,
             "move_to",
             lambda self, newest_s, _: (setattr(self, "newest_s", newest_s), setattr(self, "unsent", 1)),
         ),

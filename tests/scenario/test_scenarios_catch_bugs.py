@@ -12,7 +12,7 @@ import pytest
 from emcm.client import meter_time
 from emcm.client.passwords import PasswordGuard
 from emcm.client.tables import TableClient
-from emcm.endpoint.metering import quality, relay
+from emcm.endpoint.metering import quality_events, relay
 from emcm.endpoint.metering.meter_access import MeterAccess
 from emcm.program.executor import Attempt
 from emcm.program.results import ResponseBuilder
@@ -87,12 +87,14 @@ def retry_a_refused_password(patch):
 
 
 def give_metering_no_lockout(patch):
-    visit = MeterAccess.visit
+    run_session = MeterAccess.run_session
 
     def heedless(access, line, settings, *arguments, **keys):
-        return visit(access, line, replace(settings, password_guard=PasswordGuard()), *arguments, **keys)
+        return run_session(
+            access, line, replace(settings, password_guard=PasswordGuard()), *arguments, **keys
+        )
 
-    patch.setattr(MeterAccess, "visit", heedless)
+    patch.setattr(MeterAccess, "run_session", heedless)
 
 
 def answer_ok_for_a_relay_that_did_not_move(patch):
@@ -100,14 +102,14 @@ def answer_ok_for_a_relay_that_did_not_move(patch):
 
 
 def let_the_event_counter_not_wrap(patch):
-    count = quality._count
+    count = quality_events._advance_counters
 
     def only_rises(cursor, values):
         before = dict(cursor.counters)
         rises = count(cursor, values)
         return {code: rise for code, rise in rises.items() if cursor.counters[code] > before[code]}
 
-    patch.setattr(quality, "_count", only_rises)
+    patch.setattr(quality_events, "_advance_counters", only_rises)
 
 
 def keep_asking_a_busy_meter_for_its_verdict_on_a_password(patch):

@@ -1,4 +1,11 @@
-"""Billing reads. They are made at their time, and sent at the endpoint's own."""
+"""Billing reads: the meter's registers, on the data order's schedule or on demand.
+
+A scheduled read is made at its time, on all endpoints at once. The report is then held on disk until this
+endpoint's own offset has passed, so that the fleet's reports don't all go at once.
+
+A scheduled read may be followed by a demand reset. The report and the meter's count of resets are committed
+before that, so that a read which was cut short can tell whether the reset was made, and never makes two.
+"""
 
 from collections.abc import Sequence
 from datetime import UTC, date
@@ -10,9 +17,9 @@ from emcm.client import billing
 from emcm.client.errors import MeterError
 from emcm.client.meter_clock import QUARTER_S, zone_offset_s
 from emcm.client.meter_config import MeterConfig
-from emcm.endpoint.metering.context import NEVER, BootInfo, FeatureContext
-from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.feature import NEVER, Feature, FeatureContext, RequestHandler, WithMeter
 from emcm.endpoint.metering.meter_session import MeterSession, is_temporary
+from emcm.endpoint.services import BootInfo
 from emcm.kernel.clock import SECOND, Timer
 from emcm.protocols.c1219.procedures import ProcedureResult
 from emcm.protocols.metering import BILLING, PROFILE
@@ -21,204 +28,259 @@ from emcm.protocols.quantities import pick
 
 _DAY_S = 86_400
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
+# With self reads, the endpoint gives the meter this long to make its own read.
 _SELF_READ_DELAY_S = 300
 # A fast read this soon after its time counts as made then.
 _ON_TIME_S = 60
 
 
-class _Schedule(Duty):
+class _ScheduledReads(Feature):
+    """What billing and fast billing share: holding reports, and leaving out tiers that have not changed."""
+
     __slots__ = ("_timer",)
 
-    name: ClassVar[str]
+    # The name of its `BillingState` in the endpoint's memory.
+    memory_name: ClassVar[str]
     stream: ClassVar[int]
     # Billing reports are larger than polls, so they are spread over this many times as long.
-    spread: ClassVar[int]
+    spread_factor: ClassVar[int]
 
-    def __init__(self, kit: FeatureContext) -> None:
-        super().__init__(kit)
+    def __init__(self, context: FeatureContext) -> None:
+        super().__init__(context)
         self._timer: Timer | None = None
 
-    def start(self, awakening: BootInfo) -> None:
-        if self.kit.has(self.name) and self._state().held:
-            self._timer = self.kit.parts.site.clock.call_later(awakening.delay_us, self._release)
+    def start(self, boot: BootInfo) -> None:
+        if self.metering.has(self.memory_name) and self._load().held:
+            self._timer = self.context.services.clock.call_later(boot.delay_us, self._send_held)
 
     def halt(self) -> None:
-        self.kit.parts.site.clock.cancel(self._timer)
+        self.context.services.clock.cancel(self._timer)
 
     def on_meter_swapped(self) -> None:
-        state = self._state()
+        state = self._load()
         # The new meter's first report has every tier.
         state.ClearField("delivered")
-        self.kit.save(self.name, state)
+        self.metering.save(self.memory_name, state)
 
-    def _state(self) -> pb.BillingState:
-        return self.kit.load(self.name, pb.BillingState)
+    def _load(self) -> pb.BillingState:
+        return self.metering.load(self.memory_name, pb.BillingState)
 
-    def _file(self, report: pb.BillingReport, served_s: int) -> None:
-        kit, state = self.kit, self._state()
+    def _hold(self, report: pb.BillingReport, scheduled_s: int) -> None:
+        """Note that the read for `scheduled_s` is done, and keep its report until this endpoint's time."""
+        state = self._load()
         state.held.append(report)
-        state.done, state.since = served_s, kit.authority.since
+        state.done = scheduled_s
+        state.since = self.metering.authority.since
         state.ClearField("resetting")
         state.ClearField("resetCount")
-        kit.save(self.name, state)
+        self.metering.save(self.memory_name, state)
         if len(state.held) == 1:
-            at_us = max(kit.parts.site.clock.now_us, (report.time + kit.offset_s * self.spread) * SECOND)
-            self._timer = kit.parts.site.clock.call_at(at_us, self._release)
+            clock = self.context.services.clock
+            send_s = report.time + self.metering.offset_s * self.spread_factor
+            self._timer = clock.call_at(max(clock.now_us, send_s * SECOND), self._send_held)
 
-    def _release(self) -> None:
-        state = self._state()
+    def _send_held(self) -> None:
+        """Queue the held reports, without the tiers that the controller already has as they are."""
+        state = self._load()
         for report in state.held:
-            sums = {b.tier: _checksum(report, b) for b in report.blocks if b.HasField("tier")}
-            for at in reversed(range(1, len(report.blocks))):
-                if state.delivered.get(report.blocks[at].tier) == sums[report.blocks[at].tier]:
-                    del report.blocks[at]
-            self.kit.post.keep(self.stream, pb.Report(billing=report), partial(self._delivered, sums))
+            checksums = {
+                block.tier: _checksum(report, block) for block in report.blocks if block.HasField("tier")
+            }
+            # The first block has the totals, and is always sent.
+            for index in reversed(range(1, len(report.blocks))):
+                tier = report.blocks[index].tier
+                if state.delivered.get(tier) == checksums[tier]:
+                    del report.blocks[index]
+            on_end = partial(self._on_delivered, checksums)
+            self.metering.reports.send_until_delivered(self.stream, pb.Report(billing=report), on_end)
         del state.held[:]
-        self.kit.save(self.name, state)
+        self.metering.save(self.memory_name, state)
 
-    def _delivered(self, sums: dict[int, int], _: bool) -> None:
-        if sums:
-            state = self._state()
-            state.delivered.update(sums)
-            self.kit.save(self.name, state)
-
-
-def _checksum(report: pb.BillingReport, block: pb.Block) -> int:
-    """Tells whether a tier has changed. It is stored, so the text that it covers must stay as it is."""
-    numbers = ", ".join(str(each) for each in (report.orderId, *block.digits, *block.exponents))
-    return crc32(f"({numbers})".encode())
+    def _on_delivered(self, checksums: dict[int, int], _delivered: bool) -> None:
+        if checksums:
+            state = self._load()
+            state.delivered.update(checksums)
+            self.metering.save(self.memory_name, state)
 
 
-def _chosen(survey: MeterConfig, among: Sequence[int], names: Sequence[str]) -> list[int]:
-    """A filter may name quantities that only some of a group's meters have."""
-    return [index for index in among if not names or survey.names[index] in names] or list(among)
+class Billing(_ScheduledReads):
+    """Reads the registers at the order's billing times, with the demand resets that it calls for."""
 
-
-class Billing(_Schedule):
     __slots__ = ()
 
-    takes = ("billing",)
-    name, stream, spread = "billing", BILLING, 8
+    memory_name = "billing"
+    stream = BILLING
+    spread_factor = 8
 
-    def next_s(self, after_s: int) -> int:
-        order, state = self.kit.order, self._state()
-        if not order.billingPeriod:
+    def handlers(self) -> dict[str, RequestHandler]:
+        return {"billing": WithMeter(self._read_on_demand)}
+
+    def next_due_s(self, after_s: int) -> int:
+        if not self.metering.order.billingPeriod:
             return NEVER
-        latest_s, next_s = self._times(after_s)
-        if state.done >= latest_s and state.since == self.kit.authority.since:
+        state = self._load()
+        latest_s, next_s = self._scheduled_times(after_s)
+        if state.done >= latest_s and state.since == self.metering.authority.since:
             return next_s
-        # It is owed. Read on a quarter hour, it lines up with the intervals.
+        # A read is owed. Made on a quarter hour, it lines up with the intervals.
         return min(next_s, after_s + QUARTER_S - after_s % QUARTER_S)
 
     def on_meter_swapped(self) -> None:
         super().on_meter_swapped()
-        state = self._state()
+        state = self._load()
         if state.HasField("resetting"):
             # The new meter's count of resets says nothing about the old one's.
             state.resetting.resetResult = ProcedureResult.UNFINISHED
-            self._file(state.resetting, self._times(state.resetting.time)[0])
+            scheduled_s, _ = self._scheduled_times(state.resetting.time)
+            self._hold(state.resetting, scheduled_s)
 
-    async def work(self, visit: MeterSession) -> None:
-        kit, survey, state = self.kit, visit.survey, self._state()
-        served_s, report = self._times(visit.now_s)[0], state.resetting
-        if not survey.registers:
-            state.done, state.since = served_s, kit.authority.since
-            visit.later.append(partial(kit.save, self.name, state))
+    async def run_scheduled(self, session: MeterSession) -> None:
+        """Make the read that is due. If the last was cut short in its demand reset, finish that instead."""
+        meter = session.meter
+        state = self._load()
+        scheduled_s, _ = self._scheduled_times(session.now_s)
+        if not meter.registers:
+            state.done = scheduled_s
+            state.since = self.metering.authority.since
+            session.after_end.append(partial(self.metering.save, self.memory_name, state))
             return
+
         was_cut_short = state.HasField("resetting")
-        is_running = was_cut_short and await visit.is_procedure_running()
-        time_s, image = visit.now_s, await billing.read_image(visit.tables, survey)
-        count = billing.reset_count(survey, image)
-        if was_cut_short and count not in (None, state.resetCount):
+        is_running = was_cut_short and await session.is_procedure_running()
+        time_s = session.now_s
+        image = await billing.read_image(session.tables, meter)
+        reset_count = billing.reset_count(meter, image)
+        if was_cut_short and reset_count not in (None, state.resetCount):
+            report = state.resetting
             report.resetResult = ProcedureResult.DONE
-        elif was_cut_short and (count is None or is_running):
+        elif was_cut_short and (reset_count is None or is_running):
             # It may have been made, or may yet be, so it is not made again.
+            report = state.resetting
             report.resetResult = ProcedureResult.UNFINISHED
         else:
-            report = await self._read(visit, time_s, image, served_s)
-            if was_cut_short or self._owes_reset(survey, state, served_s):
+            report = await self._scheduled_report(session, time_s, image, scheduled_s)
+            if was_cut_short or self._owes_reset(meter, state, scheduled_s):
                 state.resetting.CopyFrom(report)
-                state.resetCount = count or 0
-                await visit.commit(self.name, state)
-                try:
-                    report.resetResult = await billing.reset_demand(visit.tables, survey, count)
-                except MeterError as error:
-                    if is_temporary(error):
-                        raise
-                    report.resetResult = ProcedureResult.UNFINISHED
-        visit.later.append(partial(self._file, report, served_s))
+                state.resetCount = reset_count or 0
+                await session.commit(self.memory_name, state)
+                report.resetResult = await _reset_demand(session, reset_count)
+        session.after_end.append(partial(self._hold, report, scheduled_s))
 
-    async def serve(self, request: pb.Request, visit: MeterSession) -> pb.Answer:
-        self.kit.require_order()
-        billing.require_registers(visit.survey)
-        picked = pick(request.billing.quantities, visit.survey.names)
-        image = await billing.read_image(visit.tables, visit.survey)
-        report = await visit.billing_report(pb.BillingReport.ON_DEMAND, image, picked)
+    async def _read_on_demand(self, request: pb.Request, session: MeterSession) -> pb.Answer:
+        self.metering.require_order()
+        billing.require_registers(session.meter)
+        picked = pick(request.billing.quantities, session.meter.names)
+        image = await billing.read_image(session.tables, session.meter)
+        report = await session.billing_report(pb.BillingReport.ON_DEMAND, image, picked)
         return pb.Answer(billing=report)
 
-    async def _read(self, visit: MeterSession, time_s: int, image: bytes, served_s: int) -> pb.BillingReport:
-        survey, order = visit.survey, self.kit.order
-        if (
-            order.useSelfReadData
-            and survey.has_clock
-            and (found := await billing.read_self_read(visit.tables, survey))
-        ):
-            taken_s = (await visit.clock()).network_time(found[0])
+    async def _scheduled_report(
+        self, session: MeterSession, time_s: int, image: bytes, scheduled_s: int
+    ) -> pb.BillingReport:
+        """Return a report of `image`, or of a new self read of the meter's if the order asks for that."""
+        meter = session.meter
+        order = self.metering.order
+        self_read = None
+        if order.useSelfReadData and meter.has_clock:
+            self_read = await billing.read_self_read(session.tables, meter)
+        if self_read:
+            stamp, self_read_image = self_read
+            taken_s = (await session.meter_clock()).network_time(stamp)
             # An older one would say nothing new, and may have other constants.
-            if taken_s >= max(served_s - 2 * _SELF_READ_DELAY_S, self.kit.authority.since):
-                time_s, image = taken_s, found[1]
-        picked = _chosen(survey, range(len(survey.registers)), order.billingFilter)
-        return await visit.billing_report(pb.BillingReport.SCHEDULED, image, picked, time_s)
+            if taken_s >= max(scheduled_s - 2 * _SELF_READ_DELAY_S, self.metering.authority.since):
+                time_s = taken_s
+                image = self_read_image
+        picked = _filtered(meter, range(len(meter.registers)), order.billingFilter)
+        return await session.billing_report(pb.BillingReport.SCHEDULED, image, picked, time_s)
 
-    def _times(self, time_s: int) -> tuple[int, int]:
-        """The latest scheduled time, and the next. They follow the local clock."""
-        order, zone = self.kit.order, self.kit.settings.zone or UTC
-        at_s, period_s = order.billingAt + _SELF_READ_DELAY_S * order.useSelfReadData, order.billingPeriod
-        local_s = time_s + (offset_s := zone_offset_s(zone, time_s))
-        walls = [local_s - (local_s - at_s) % period_s + n * period_s for n in range(-1, 3)]
-        times = [wall_s - zone_offset_s(zone, wall_s - offset_s) for wall_s in walls]
+    def _scheduled_times(self, time_s: int) -> tuple[int, int]:
+        """Return the latest billing time up to `time_s`, and the next. They follow the local clock."""
+        order = self.metering.order
+        zone = self.metering.client_settings.zone or UTC
+        period_s = order.billingPeriod
+        at_s = order.billingAt + (_SELF_READ_DELAY_S if order.useSelfReadData else 0)
+        offset_s = zone_offset_s(zone, time_s)
+        local_s = time_s + offset_s
+        latest_local_s = local_s - (local_s - at_s) % period_s
+        # The neighbours are looked at too, as the zone's offset may change between them.
+        local_times = [latest_local_s + periods * period_s for periods in range(-1, 3)]
+        times = [each - zone_offset_s(zone, each - offset_s) for each in local_times]
         return max(each for each in times if each <= time_s), min(each for each in times if each > time_s)
 
-    def _owes_reset(self, survey: MeterConfig, state: pb.BillingState, served_s: int) -> bool:
-        """Whether a day that calls for one has begun since the last read."""
-        kit, order = self.kit, self.kit.order
-        if not (
-            order.demandReset and state.done and kit.settings.allow_writes and billing.has_demand(survey)
-        ):
+    def _owes_reset(self, meter: MeterConfig, state: pb.BillingState, scheduled_s: int) -> bool:
+        """Return whether a day that calls for a demand reset has begun since the last read."""
+        order = self.metering.order
+        settings = self.metering.client_settings
+        if not (order.demandReset and state.done and settings.allow_writes and billing.has_demand(meter)):
             return False
-        zone = kit.settings.zone or UTC
-        last, today = (
-            (time_s + zone_offset_s(zone, time_s) - order.billingAt) // _DAY_S
-            for time_s in (state.done, served_s)
-        )
-        days = (date.fromordinal(_EPOCH_DAY + day).day for day in range(last + 1, today + 1))
-        return any(order.demandReset == pb.DAILY or day == order.demandResetDay + 1 for day in days)
+
+        def billing_day(time_s: int) -> int:
+            return (time_s + zone_offset_s(settings.zone or UTC, time_s) - order.billingAt) // _DAY_S
+
+        new_days = range(billing_day(state.done) + 1, billing_day(scheduled_s) + 1)
+        if order.demandReset == pb.DAILY:
+            return bool(new_days)
+        return any(date.fromordinal(_EPOCH_DAY + day).day == order.demandResetDay + 1 for day in new_days)
 
 
-class FastBilling(_Schedule):
+class FastBilling(_ScheduledReads):
+    """Reads the summations alone, at each multiple of the order's short period."""
+
     __slots__ = ()
 
-    name, stream, spread = "fast_billing", PROFILE, 1
+    memory_name = "fast_billing"
+    stream = PROFILE
+    spread_factor = 1
 
-    def next_s(self, after_s: int) -> int:
-        if not (period_s := self.kit.order.fastBillingPeriod):
+    def next_due_s(self, after_s: int) -> int:
+        period_s = self.metering.order.fastBillingPeriod
+        if not period_s:
             return NEVER
-        is_first = self.due_s > after_s and self._state().since != self.kit.authority.since
+        # The first read of a configuration is made at once, unless it has just been tried.
+        is_first = self.due_s > after_s and self._load().since != self.metering.authority.since
         return after_s if is_first else after_s + period_s - after_s % period_s
 
     def on_meter_swapped(self) -> None:
         # The new meter's first read is not to be dated back to when the old one was in place.
-        state = self._state()
-        state.done = self.kit.now_s
-        self.kit.save(self.name, state)
+        state = self._load()
+        state.done = self.metering.now_s
+        self.metering.save(self.memory_name, state)
 
-    async def work(self, visit: MeterSession) -> None:
-        survey, order = visit.survey, self.kit.order
-        if picked := _chosen(survey, billing.with_roles(survey, summations=True), order.fastBillingFilter):
-            image = await billing.read_image(visit.tables, survey)
-            late_s = visit.now_s % order.fastBillingPeriod
-            time_s = visit.now_s - (late_s if late_s <= _ON_TIME_S else 0)
-            if time_s <= self._state().done:
-                time_s = visit.now_s
-            report = await visit.billing_report(pb.BillingReport.FAST, image, picked, time_s)
-            visit.later.append(partial(self._file, report, time_s))
+    async def run_scheduled(self, session: MeterSession) -> None:
+        meter = session.meter
+        order = self.metering.order
+        picked = _filtered(meter, billing.with_roles(meter, summations=True), order.fastBillingFilter)
+        if not picked:
+            return
+        image = await billing.read_image(session.tables, meter)
+        time_s = session.now_s
+        late_s = time_s % order.fastBillingPeriod
+        if late_s <= _ON_TIME_S and time_s - late_s > self._load().done:
+            time_s -= late_s
+        report = await session.billing_report(pb.BillingReport.FAST, image, picked, time_s)
+        session.after_end.append(partial(self._hold, report, time_s))
+
+
+async def _reset_demand(session: MeterSession, reset_count: int | None) -> int:
+    """Reset the demands, and return the procedure's result. An error that may soon pass is raised."""
+    try:
+        return await billing.reset_demand(session.tables, session.meter, reset_count)
+    except MeterError as error:
+        if is_temporary(error):
+            raise
+        return ProcedureResult.UNFINISHED
+
+
+def _checksum(report: pb.BillingReport, block: pb.Block) -> int:
+    """Return a number that shows whether a tier has changed. It is stored, so its text must stay as it is."""
+    numbers = ", ".join(str(each) for each in (report.orderId, *block.digits, *block.exponents))
+    return crc32(f"({numbers})".encode())
+
+
+def _filtered(meter: MeterConfig, registers: Sequence[int], names: Sequence[str]) -> list[int]:
+    """Return those of `registers` that an order's filter names, or all if it names none of them.
+
+    A filter may name quantities that only some of a group's meters have.
+    """
+    named = [index for index in registers if meter.names[index] in names] if names else []
+    return named or list(registers)

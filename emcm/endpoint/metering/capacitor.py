@@ -7,11 +7,14 @@ from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND, Timer
 from emcm.links.usp.radio_port import RadioPort
 from emcm.protocols.metering import MeteringDatagram, encode_datagram
 
-FULL_J = 17.0
-IDLE_W, CHARGE_W, GASP_J = 0.3, 0.15, 1.0
-NO_CHARGE_US = 5 * MINUTE
+_FULL_J = 17.0
+_IDLE_W = 0.3
+_CHARGE_W = 0.15
+_GASP_J = 1.0
+# It does not charge for this long after a disturbance.
+_NO_CHARGE_US = 5 * MINUTE
 # Even an empty one lasts long enough to note the time.
-HOLD_UP_US = 200 * MILLISECOND
+_HOLD_UP_US = 200 * MILLISECOND
 
 _GASPS = 3
 _GASP_SPREAD_US = 8 * SECOND
@@ -19,68 +22,89 @@ _EXTRA_US = 5 * MINUTE
 
 
 class Capacitor:
-    __slots__ = ("_at_us", "_charges_us", "_joules", "draining")
+    """One endpoint's store of energy. It keeps no timer: its charge is worked out from the time."""
+
+    __slots__ = ("_charges_from_us", "_disturbed_us", "_joules", "draining")
 
     def __init__(self) -> None:
-        self._joules, self._at_us, self._charges_us = FULL_J, 0, 0
+        # What it held at the last disturbance.
+        self._joules = _FULL_J
+        self._disturbed_us = 0
+        self._charges_from_us = 0
         self.draining = False
 
     def joules(self, now_us: int) -> float:
+        """Return the energy that it holds."""
         if self.draining:
-            return max(0, self._joules - IDLE_W * (now_us - self._at_us) / SECOND)
-        return min(FULL_J, self._joules + CHARGE_W * max(0, now_us - self._charges_us) / SECOND)
+            return max(0, self._joules - _IDLE_W * (now_us - self._disturbed_us) / SECOND)
+        return min(_FULL_J, self._joules + _CHARGE_W * max(0, now_us - self._charges_from_us) / SECOND)
 
     def disturb(self, now_us: int, *, draining: bool, spent_j: float = 0) -> None:
-        """PF has toggled, the endpoint has booted, or it has transmitted."""
-        self._joules, self._at_us = max(0, self.joules(now_us) - spent_j), now_us
-        self._charges_us, self.draining = now_us + NO_CHARGE_US, draining
+        """Put off charging, because PF has toggled, or the endpoint has booted or transmitted."""
+        self._joules = max(0, self.joules(now_us) - spent_j)
+        self._disturbed_us = now_us
+        self._charges_from_us = now_us + _NO_CHARGE_US
+        self.draining = draining
 
     def lasts_us(self, now_us: int) -> int:
-        return int(self.joules(now_us) / IDLE_W * SECOND) + HOLD_UP_US
+        """Return how long an idle endpoint can live on it from now."""
+        return int(self.joules(now_us) / _IDLE_W * SECOND) + _HOLD_UP_US
 
 
 class LastGasp:
-    """Sends a few at random times, as nothing acknowledges them. `on_end` may be the last thing it does."""
+    """Tells the controller of an outage: a few times, at random moments, as nothing acknowledges a gasp.
 
-    __slots__ = ("_address", "_air", "_capacitor", "_failed_s", "_on_end", "_out", "_timer")
+    It calls `on_end` when it has sent them all, or the capacitor can't pay for another. Once power is back,
+    one gasp is enough.
+    """
+
+    __slots__ = ("_address", "_capacitor", "_failed_s", "_is_stopped", "_on_end", "_radio", "_sent", "_timer")
 
     def __init__(
-        self, air: RadioPort, address: int, failed_s: int, capacitor: Capacitor, on_end: Callable[[], None]
+        self, radio: RadioPort, address: int, failed_s: int, capacitor: Capacitor, on_end: Callable[[], None]
     ) -> None:
-        self._air, self._address, self._failed_s = air, address, failed_s
-        self._capacitor, self._on_end, self._out = capacitor, on_end, 0
+        self._radio = radio
+        self._address = address
+        self._failed_s = failed_s
+        self._capacitor = capacitor
+        self._on_end = on_end
+        self._sent = 0
+        self._is_stopped = False
         # Frames from before the verdict arrive first, or they would pass for signs of life.
-        self._wait(SECOND + air.timing.straggle_us)
+        self._send_after(SECOND + radio.timing.straggle_us)
 
     def stop(self) -> None:
-        self._air.clock.cancel(self._timer)
-        self._out = -1
+        """Send no more, and never call `on_end`."""
+        self._radio.clock.cancel(self._timer)
+        self._is_stopped = True
 
     def extra_us(self) -> int:
-        """How much longer it is given, now that power is back."""
-        return 0 if self._out else _EXTRA_US
+        """Return how much longer the endpoint stays up for its first gasp, now that power is back."""
+        return 0 if self._sent or self._is_stopped else _EXTRA_US
 
-    def _wait(self, least_us: int) -> None:
-        chance = draw(self._air.key + self._address, self._failed_s * _GASPS + self._out)
-        self._timer: Timer = self._air.clock.call_later(least_us + int(chance * _GASP_SPREAD_US), self._send)
+    def _send_after(self, least_us: int) -> None:
+        chance = draw(self._radio.key + self._address, self._failed_s * _GASPS + self._sent)
+        self._timer: Timer = self._radio.clock.call_later(
+            least_us + int(chance * _GASP_SPREAD_US), self._send
+        )
 
     def _send(self) -> None:
-        capacitor, now_us = self._capacitor, self._air.clock.now_us
-        if capacitor.draining and capacitor.joules(now_us) < GASP_J:
+        capacitor = self._capacitor
+        if capacitor.draining and capacitor.joules(self._radio.clock.now_us) < _GASP_J:
             self._on_end()
-        else:
-            self._air.transmit(
-                (self._address,), (encode_datagram(MeteringDatagram.GASP, self._failed_s),), self._aired
-            )
-
-    def _aired(self) -> None:
-        if self._out < 0:
             return
-        capacitor, clock = self._capacitor, self._air.clock
-        self._out += 1
+        gasp = encode_datagram(MeteringDatagram.GASP, self._failed_s)
+        self._radio.transmit((self._address,), (gasp,), self._on_transmitted)
+
+    def _on_transmitted(self) -> None:
+        if self._is_stopped:
+            return
+        capacitor = self._capacitor
+        clock = self._radio.clock
+        self._sent += 1
         if capacitor.draining:
-            capacitor.disturb(clock.now_us, draining=True, spent_j=GASP_J)
-        if capacitor.draining and self._out < _GASPS:
-            self._wait(0)
+            capacitor.disturb(clock.now_us, draining=True, spent_j=_GASP_J)
+        if capacitor.draining and self._sent < _GASPS:
+            self._send_after(0)
         else:
             self._timer = clock.call_later(0, self._on_end)

@@ -1,7 +1,10 @@
 """Reporting errors with the meter: once for as long as each lasts, and again if it ends and comes back."""
 
+from structlog.typing import FilteringBoundLogger
+
 from emcm.client.errors import PasswordError
-from emcm.endpoint.metering.context import FeatureContext
+from emcm.endpoint.feature import Feature
+from emcm.endpoint.metering.state import MeteringState
 from emcm.kernel.errors import EmcmError
 from emcm.protocols.metering import EVENTS
 from emcm.protocols.pb import metering_pb2 as pb
@@ -12,33 +15,40 @@ _MOST_LASTING = 32
 
 
 def describe_error(error: EmcmError) -> str:
-    """The error in words, short enough for a report."""
+    """Return the error in words, short enough for a report."""
     if isinstance(error, PasswordError):
         return f"{error.cause}; no password is sent until a boot or `fleetctl endpoint unlock`"
     return str(error)[:_LONGEST_CAUSE]
 
 
 class ErrorReports:
-    """Each error has a source: the duty whose work it stopped, or None if it stopped the session itself."""
+    """Remembers which errors have been reported and have not ended.
 
-    __slots__ = ("_kit", "_lasting")
+    Each error has a source: the feature whose work it stopped, or None if it stopped the session itself.
+    """
 
-    def __init__(self, kit: FeatureContext) -> None:
-        self._kit = kit
-        self._lasting: tuple[tuple[object, str], ...] = ()
+    __slots__ = ("_lasting", "_log", "_metering")
 
-    def report(self, source: object, error: EmcmError) -> None:
+    def __init__(self, metering: MeteringState, log: FilteringBoundLogger) -> None:
+        self._metering = metering
+        self._log = log
+        # The source and the cause of each, oldest first.
+        self._lasting: tuple[tuple[Feature | None, str], ...] = ()
+
+    def report(self, source: Feature | None, error: EmcmError) -> None:
         """Send `MeterCommErrInd`, unless an error with the same cause was sent and has not ended."""
-        kit, cause = self._kit, describe_error(error)
-        if kit.dark or (source, cause) in self._lasting:
+        metering = self._metering
+        cause = describe_error(error)
+        if metering.is_meter_off or (source, cause) in self._lasting:
             return
         is_known = any(cause == known for _, known in self._lasting)
         self._lasting = (*self._lasting, (source, cause))[-_MOST_LASTING:]
         if not is_known:
-            kit.parts.site.log.info("meter error", endpoint=kit.parts.address, cause=str(error))
-            kit.post.keep(EVENTS, pb.Report(meterCommErr=pb.MeterCommErrInd(time=kit.now_s, cause=cause)))
+            self._log.info("meter error", endpoint=metering.station.address, cause=str(error))
+            indication = pb.MeterCommErrInd(time=metering.now_s, cause=cause)
+            metering.reports.send_until_delivered(EVENTS, pb.Report(meterCommErr=indication))
 
-    def clear(self, source: object) -> None:
+    def clear(self, source: Feature | None) -> None:
         """Note that the errors of `source` have ended."""
         if self._lasting:
-            self._lasting = tuple(each for each in self._lasting if each[0] is not source)
+            self._lasting = tuple((each, cause) for each, cause in self._lasting if each is not source)

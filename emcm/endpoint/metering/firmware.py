@@ -2,8 +2,9 @@
 
 from hashlib import sha256
 
-from emcm.endpoint.metering.context import FIRMWARE, BootInfo
-from emcm.endpoint.metering.duty import Duty
+from emcm.endpoint.feature import Feature, RequestHandler, WithoutMeter
+from emcm.endpoint.metering.state import FIRMWARE
+from emcm.endpoint.services import BootInfo
 from emcm.kernel.clock import SECOND, Timer
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -11,59 +12,72 @@ from emcm.protocols.pb import metering_pb2 as pb
 _GRACE_US = 5 * SECOND
 
 
-class FirmwareUpdate(Duty):
+class FirmwareUpdate(Feature):
+    """Keeps one staged image on disk until its time. Activating it changes only the reported version."""
+
     __slots__ = ("_timer",)
 
-    takes = ("firmware",)
-
-    def start(self, awakening: BootInfo) -> None:
+    def start(self, boot: BootInfo) -> None:
         self._timer: Timer | None = None
-        if (state := self.kit.load(FIRMWARE, pb.FirmwareState)).staged:
-            self.kit.parts.site.blob_store.fetch(state.staged, self.kit.parts.address)
-            self._arm(state)
+        state = self.metering.load(FIRMWARE, pb.FirmwareState)
+        if state.staged:
+            # Fetching the image claims it, so that it is not swept away.
+            self.context.services.blob_store.fetch(state.staged, self.context.address)
+            self._set_timer(state)
 
     def halt(self) -> None:
-        self.kit.parts.site.clock.cancel(self._timer)
+        self.context.services.clock.cancel(self._timer)
 
-    def accept(self, request: pb.Request) -> bool:
-        kit, given, state = self.kit, request.firmware, self.kit.load(FIRMWARE, pb.FirmwareState)
+    def handlers(self) -> dict[str, RequestHandler]:
+        return {"firmware": WithoutMeter(self._stage)}
+
+    def _stage(self, request: pb.Request) -> None:
+        """Store an image in place of any that is staged, and answer SCHEDULED."""
+        metering = self.metering
+        given = request.firmware
         if sha256(given.image).digest() != given.sha256:
-            kit.answer(request, pb.Answer(status=pb.FAILED, reason="the image does not match its hash"))
-            return True
+            metering.answer(request, pb.Answer(status=pb.FAILED, reason="the image does not match its hash"))
+            return
+        state = metering.load(FIRMWARE, pb.FirmwareState)
         if state.staged and state.id != request.id:
-            replaced = pb.Answer(status=pb.REPLACED, reason="a newer image took its place")
-            kit.answer(pb.Request(id=state.id, firmware={}), replaced)
-        old, staged = state.staged, kit.parts.site.blob_store.hold(given.image, kit.parts.address)
-        state.staged, state.stagedVersion, state.activateAt, state.id = (
-            staged,
-            given.version,
-            given.activateAt,
-            request.id,
-        )
-        kit.save(FIRMWARE, state)
-        if old and old != staged:
-            self._release(old)
-        kit.answer(request, pb.Answer(status=pb.SCHEDULED))
-        self._arm(state)
-        return True
+            self._answer_staged(state, pb.Answer(status=pb.REPLACED, reason="a newer image took its place"))
 
-    def _arm(self, state: pb.FirmwareState) -> None:
-        parts = self.kit.parts
-        self.halt()
-        at_us = max(state.activateAt * SECOND, parts.time_at_us, parts.site.clock.now_us + _GRACE_US)
+        previous = state.staged
+        state.staged = self.context.services.blob_store.hold(given.image, self.context.address)
+        state.stagedVersion = given.version
+        state.activateAt = given.activateAt
+        state.id = request.id
+        metering.save(FIRMWARE, state)
+        if previous and previous != state.staged:
+            self._release_image(previous)
+        metering.answer(request, pb.Answer(status=pb.SCHEDULED))
+        self._set_timer(state)
+
+    def _set_timer(self, state: pb.FirmwareState) -> None:
+        clock = self.context.services.clock
+        clock.cancel(self._timer)
+        at_us = max(state.activateAt * SECOND, self.context.network_time_at_us, clock.now_us + _GRACE_US)
         # Behind whatever has the meter, so that no program is cut short.
-        self._timer = parts.site.clock.call_at(at_us, parts.meter.submit, self._activate)
+        self._timer = clock.call_at(at_us, self.context.meter_queue.submit, self._activate)
 
     async def _activate(self, *_: object) -> None:
-        kit, state = self.kit, self.kit.load(FIRMWARE, pb.FirmwareState)
-        if not state.staged or state.activateAt > kit.now_s:
+        """Make the staged image the active one, and reboot once that is committed."""
+        metering = self.metering
+        state = metering.load(FIRMWARE, pb.FirmwareState)
+        if not state.staged or state.activateAt > metering.now_s:
             return
-        kit.save(FIRMWARE, pb.FirmwareState(version=state.stagedVersion))
-        self._release(state.staged)
-        kit.answer(pb.Request(id=state.id, firmware={}), pb.Answer(reason=f"{state.stagedVersion} is active"))
-        kit.parts.station.journal.then(kit.board.restart, kit.parts.address)
-        await kit.parts.station.journal.committed()  # no other job gets a turn
+        metering.save(FIRMWARE, pb.FirmwareState(version=state.stagedVersion))
+        self._release_image(state.staged)
+        self._answer_staged(state, pb.Answer(reason=f"{state.stagedVersion} is active"))
+        journal = self.context.station.journal
+        journal.then(metering.hardware.restart, self.context.address)
+        # This keeps the meter until the reboot, so that no other job gets a turn.
+        await journal.committed()
 
-    def _release(self, key: bytes) -> None:
-        parts = self.kit.parts
-        parts.station.journal.then(parts.site.blob_store.release, key, parts.address)
+    def _answer_staged(self, state: pb.FirmwareState, answer: pb.Answer) -> None:
+        """Answer the request that brought the staged image."""
+        self.metering.answer(pb.Request(id=state.id, firmware={}), answer)
+
+    def _release_image(self, key: bytes) -> None:
+        context = self.context
+        context.station.journal.then(context.services.blob_store.release, key, context.address)

@@ -10,7 +10,7 @@ from emcm.client.meter_clock import MeterClock, read_clock
 from emcm.client.meter_config import MeterConfig
 from emcm.client.polled_tables import PolledTables
 from emcm.client.status import read_status, to_flags
-from emcm.endpoint.metering.context import FeatureContext
+from emcm.endpoint.metering.state import MeteringState
 from emcm.kernel.clock import SECOND
 from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.c1219.config import PROCEDURE_RESPONSE
@@ -18,19 +18,16 @@ from emcm.protocols.c1219.ids import procedure_name
 from emcm.protocols.c1219.procedures import HEAD_SIZE, ProcedureResult, describe_result
 from emcm.protocols.pb import metering_pb2 as pb
 
+_TEMPORARY_REFUSALS = (ResponseCode.BSY, ResponseCode.DNR, ResponseCode.ISSS, ResponseCode.RNO)
+
 
 class ProcedureRefusedError(MeterError):
     """The meter has ended a procedure without doing it, so there is no doubt about the outcome."""
 
 
 def is_temporary(error: Exception) -> bool:
-    """Whether the meter refused only because it is busy or has lost the session."""
-    return isinstance(error, RefusedError) and error.code in (
-        ResponseCode.BSY,
-        ResponseCode.DNR,
-        ResponseCode.ISSS,
-        ResponseCode.RNO,
-    )
+    """Return whether the meter refused only because it is busy or has lost the session."""
+    return isinstance(error, RefusedError) and error.code in _TEMPORARY_REFUSALS
 
 
 def require_done(procedure: int, result: int) -> None:
@@ -44,16 +41,26 @@ def require_done(procedure: int, result: int) -> None:
 
 
 class MeterSession:
-    __slots__ = ("_clock", "_kit", "later", "survey", "tables")
+    """What a feature is given for its turn: the meter's `tables`, and its configuration as `meter`.
 
-    def __init__(self, kit: FeatureContext, tables: PolledTables, survey: MeterConfig) -> None:
-        self._kit, self.tables, self.survey = kit, tables, survey
-        self._clock: MeterClock | None = None
-        # Done once the session has ended, well or not, and so its time has passed.
-        self.later: list[Callable[[], object]] = []
+    An in-memory line adds up its time instead of sleeping, so a session runs ahead of the fleet's clock.
+    Whatever others can observe, such as a report or a save, has to wait for that time to pass. Put it in
+    `after_end`, or call `settle` first.
+    """
+
+    __slots__ = ("_meter_clock", "_metering", "after_end", "meter", "tables")
+
+    def __init__(self, metering: MeteringState, tables: PolledTables, meter: MeterConfig) -> None:
+        self._metering = metering
+        self.tables = tables
+        self.meter = meter
+        self._meter_clock: MeterClock | None = None
+        # These are called once the session has ended, well or not.
+        self.after_end: list[Callable[[], object]] = []
 
     @property
     def now_s(self) -> int:
+        """Network time, as far as this session has got."""
         return self.tables.session.line.now_us // SECOND
 
     @property
@@ -61,21 +68,28 @@ class MeterSession:
         """How many writes of this session may have changed the meter."""
         return self.tables.session.writes_sent
 
+    def may_have_run(self, error: Exception, writes_before: int) -> bool:
+        """Return whether a command that raised `error` may have run, given `writes_sent` from before it."""
+        return self.writes_sent != writes_before and not isinstance(error, ProcedureRefusedError)
+
     async def settle(self) -> None:
-        """Needed before anything is saved or sent in mid-session."""
+        """Wait until the fleet's clock has caught up with this session."""
         await self.tables.session.line.settle()
 
     async def commit(self, name: str, state: Message) -> None:
+        """Save a message in the endpoint's memory, and wait until it is committed."""
         await self.settle()
-        self._kit.save(name, state)
-        await self._kit.parts.station.journal.committed()
+        self._metering.save(name, state)
+        await self._metering.station.journal.committed()
         await self.settle()
 
     async def call(self, procedure: int, parameters: bytes = b"") -> None:
-        require_done(procedure, (await procedures.call(self.tables, procedure, parameters)).result)
+        """Run a procedure. Raises MeterError unless the meter says that it is done."""
+        completion = await procedures.call(self.tables, procedure, parameters)
+        require_done(procedure, completion.result)
 
     async def is_procedure_running(self) -> bool:
-        """Whether ST8 says that the meter has yet to finish the last procedure that it was given."""
+        """Return whether ST8 says that the meter has yet to finish the last procedure that it was given."""
         try:
             record = await self.tables.read(PROCEDURE_RESPONSE)
         except RefusedError as refusal:
@@ -84,25 +98,29 @@ class MeterSession:
             return False
         return len(record) > HEAD_SIZE and record[HEAD_SIZE] == ProcedureResult.UNFINISHED
 
-    async def clock(self) -> MeterClock:
-        self._clock = self._clock or await read_clock(self.tables)
-        return self._clock
+    async def meter_clock(self) -> MeterClock:
+        """Return how the meter's clock stands to network time. It is read once in a session."""
+        if self._meter_clock is None:
+            self._meter_clock = await read_clock(self.tables)
+        return self._meter_clock
 
-    async def flags(self, points: int | None = None) -> pb.Flags:
-        """For an answer or a boot indication. Those may be lost, so the next poll reports them too."""
-        flags = to_flags(
-            self.survey,
-            await read_status(self.tables, self.survey),
-            self._kit.setting("closed_level"),
-            points,
-        )
-        flags.time, self._kit.status = self.now_s, None
+    async def read_flags(self, points: int | None = None) -> pb.Flags:
+        """Read the flags and relays, for an answer or a boot indication.
+
+        Those may be lost, so this has the next poll report them too.
+        """
+        status = await read_status(self.tables, self.meter)
+        flags = to_flags(self.meter, status, self._metering.setting("closed_level"), points)
+        flags.time = self.now_s
+        self._metering.reported_status = None
         return flags
 
     async def billing_report(
         self, kind: "pb.BillingReport.Kind", image: bytes, picked: Sequence[int], time_s: int | None = None
     ) -> pb.BillingReport:
-        report = pb.BillingReport(orderId=self._kit.authority.orderId, time=time_s or self.now_s, kind=kind)
-        clock = await self.clock() if billing.has_peak_times(self.survey, picked) else None
-        billing.fill_report(report, self.survey, image, picked, clock, tiers=kind != pb.BillingReport.FAST)
+        """Return a report of the `picked` registers of `image`, which was read at `time_s` or just now."""
+        order_id = self._metering.authority.orderId
+        report = pb.BillingReport(orderId=order_id, time=time_s or self.now_s, kind=kind)
+        clock = await self.meter_clock() if billing.has_peak_times(self.meter, picked) else None
+        billing.fill_report(report, self.meter, image, picked, clock, tiers=kind != pb.BillingReport.FAST)
         return report

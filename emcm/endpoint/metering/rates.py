@@ -12,36 +12,45 @@ from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.pb import metering_pb2 as pb
 
+# In the one parameter byte of SP9: the flag that asks for a season change, and the place of the new season.
 _SEASON_CHANGE = 0x04
+_SEASON_SHIFT = 3
 
 
-class _Rate(ScheduledCommand):
+class _RateCommand(ScheduledCommand):
+    """A command that sets one number in the meter, which can be read back."""
+
     __slots__ = ()
 
+    # The key of that number among an answer's values.
     name: ClassVar[str]
 
     def wanted(self, request: pb.Request) -> int:
+        """Return the number that a request asks for."""
         raise NotImplementedError
 
-    async def read(self, visit: MeterSession) -> int:
+    async def read(self, session: MeterSession) -> int:
+        """Return the number that the meter has now."""
         raise NotImplementedError
 
-    async def write(self, visit: MeterSession, value: int) -> None:
+    async def write(self, session: MeterSession, value: int) -> None:
+        """Run the procedure that sets the number."""
         raise NotImplementedError
 
-    async def run(self, visit: MeterSession, slot: pb.Slot) -> pb.Answer | None:
-        found, wanted = await self.read(visit), self.wanted(slot.request)
+    async def run(self, session: MeterSession, slot: pb.Slot) -> pb.Answer | None:
+        found = await self.read(session)
+        wanted = self.wanted(slot.request)
         # Over a command that is still in force, the state from before that one is what returns.
         if not slot.HasField("returnAt"):
             slot.earlier = found
-        if not await self.note_attempt(visit, slot):
+        if not await self.note_attempt(session, slot):
             return None
-        await self._set(visit, found, wanted)
+        await self._set(session, found, wanted)
         return pb.Answer(values={self.name: wanted})
 
-    async def find_outcome(self, visit: MeterSession, slot: pb.Slot) -> pb.Answer | None:
+    async def find_outcome(self, session: MeterSession, slot: pb.Slot) -> pb.Answer | None:
         wanted = self.wanted(slot.request)
-        return pb.Answer(values={self.name: wanted}) if await self.read(visit) == wanted else None
+        return pb.Answer(values={self.name: wanted}) if await self.read(session) == wanted else None
 
     def plan_return(self, slot: pb.Slot) -> None:
         if slot.request.HasField("end"):
@@ -49,77 +58,81 @@ class _Rate(ScheduledCommand):
         else:
             slot.ClearField("returnAt")
 
-    async def wind_down(self, visit: MeterSession, slot: pb.Slot) -> None:
-        writes_before = visit.writes_sent
+    async def restore(self, session: MeterSession, slot: pb.Slot) -> None:
+        writes_before = session.writes_sent
         try:
-            self.kit.require_writes()
-            await self._set(visit, await self.read(visit), slot.earlier)
+            self.metering.require_writes()
+            await self._set(session, await self.read(session), slot.earlier)
             outcome = pb.Answer(values={self.name: slot.earlier}, reason="the earlier state has returned")
         except (MeterError, LayoutError, InputError) as error:
             if is_temporary(error):
                 raise
-            if visit.writes_sent == writes_before or isinstance(error, ProcedureRefusedError):
-                outcome = pb.Answer(status=pb.FAILED, reason=f"the earlier state has not returned: {error}")
-            else:
+            if session.may_have_run(error, writes_before):
                 outcome = pb.Answer(status=pb.UNKNOWN, reason=f"the earlier state may have returned: {error}")
-        await visit.settle()
+            else:
+                outcome = pb.Answer(status=pb.FAILED, reason=f"the earlier state has not returned: {error}")
+        await session.settle()
         slot = self._slot()
         slot.ClearField("returnAt")
-        self.kit.save(self.takes[0], slot)
-        self.kit.answer(pb.Request(**{self.takes[0]: {}}), outcome)  # type: ignore[arg-type]
+        self.metering.save(self.kind, slot)
+        self.metering.answer(pb.Request(**{self.kind: {}}), outcome)  # type: ignore[arg-type]
 
-    async def _set(self, visit: MeterSession, found: int, value: int) -> None:
-        if found != value:
-            await self.write(visit, value)
-            if await self.read(visit) != value:
-                raise ProcedureRefusedError(
-                    f"the meter took the command, but its {self.name.replace('_', ' ')} is as it was"
-                )
+    async def _set(self, session: MeterSession, found: int, value: int) -> None:
+        """Change the number from `found` to `value`, and check by reading it back."""
+        if found == value:
+            return
+        await self.write(session, value)
+        if await self.read(session) != value:
+            words = self.name.replace("_", " ")
+            raise ProcedureRefusedError(f"the meter took the command, but its {words} is as it was")
 
 
-class SeasonChange(_Rate):
+class SeasonChange(_RateCommand):
+    """Puts a time-of-use meter into another season."""
+
     __slots__ = ()
 
-    takes = ("season",)
+    kind = "season"
     name = "season"
 
-    def check(self, survey: MeterConfig, request: pb.Request) -> None:
-        if not survey.seasons or REMOTE_RESET not in survey.config.procedures:
-            mode = f"is in {survey.report.mode} mode" if survey.report.mode else "has no calendar"
+    def check(self, meter: MeterConfig, request: pb.Request) -> None:
+        if not meter.seasons or REMOTE_RESET not in meter.config.procedures:
+            mode = f"is in {meter.report.mode} mode" if meter.report.mode else "has no calendar"
             raise InputError(f"only a time-of-use meter has seasons, and this one {mode}")
-        if request.season.season >= survey.seasons:
-            raise InputError(f"this meter has seasons 0 to {survey.seasons - 1}")
+        if request.season.season >= meter.seasons:
+            raise InputError(f"this meter has seasons 0 to {meter.seasons - 1}")
 
     def wanted(self, request: pb.Request) -> int:
         return request.season.season
 
-    async def read(self, visit: MeterSession) -> int:
-        return int(
-            visit.survey.decode(ids.CLOCK_STATE, await visit.tables.read(ids.CLOCK_STATE))["STATUS"]["SEASON"]
-        )
+    async def read(self, session: MeterSession) -> int:
+        clock_state = session.meter.decode(ids.CLOCK_STATE, await session.tables.read(ids.CLOCK_STATE))
+        return int(clock_state["STATUS"]["SEASON"])
 
-    async def write(self, visit: MeterSession, value: int) -> None:
-        await visit.call(REMOTE_RESET, bytes((_SEASON_CHANGE | value << 3,)))
+    async def write(self, session: MeterSession, value: int) -> None:
+        await session.call(REMOTE_RESET, bytes((_SEASON_CHANGE | value << _SEASON_SHIFT,)))
 
 
-class PriceSignal(_Rate):
+class PriceSignal(_RateCommand):
+    """Turns a meter's price signal on or off, by its vendor's procedure."""
+
     __slots__ = ()
 
-    takes = ("priceSignal",)
+    kind = "priceSignal"
     name = "price_signal"
 
-    def check(self, survey: MeterConfig, request: pb.Request) -> None:
-        if survey.dialect.price_signal is None:
+    def check(self, meter: MeterConfig, request: pb.Request) -> None:
+        if meter.dialect.price_signal is None:
             raise InputError("this meter takes no price signal")
-        if survey.report.mode == "tou" and not survey.dialect.price_with_tou:
+        if meter.report.mode == "tou" and not meter.dialect.price_with_tou:
             raise InputError("this meter takes a price signal only outside time-of-use mode")
 
     def wanted(self, request: pb.Request) -> int:
         return int(request.priceSignal.on)
 
-    async def read(self, visit: MeterSession) -> int:
-        table = visit.survey.dialect.price_table or 0
-        return at_least(table, await visit.tables.read(table), 1)[0]
+    async def read(self, session: MeterSession) -> int:
+        table = session.meter.dialect.price_table or 0
+        return at_least(table, await session.tables.read(table), 1)[0]
 
-    async def write(self, visit: MeterSession, value: int) -> None:
-        await visit.call(visit.survey.dialect.price_signal or 0, bytes((value,)))
+    async def write(self, session: MeterSession, value: int) -> None:
+        await session.call(session.meter.dialect.price_signal or 0, bytes((value,)))

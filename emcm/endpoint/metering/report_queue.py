@@ -4,107 +4,126 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from emcm.endpoint.feature import Parts
-from emcm.endpoint.stored import LETTERS
-from emcm.endpoint.uplink import LARGEST
-from emcm.kernel.clock import MILLISECOND
+from emcm.endpoint.stored import REPORTS
+from emcm.endpoint.uplink import LARGEST_MESSAGE, Uplink
+from emcm.kernel.clock import MILLISECOND, Clock
 from emcm.kernel.store import Row
+from emcm.links.usp.station import Station
 from emcm.protocols import ota
 from emcm.protocols.metering import REPORT
 from emcm.protocols.pb import metering_pb2 as pb
 
+# It is told whether the report was delivered.
 OnEnd = Callable[[bool], None]
 
 # On each stream: a day of fast billing, and a little more.
-_MOST_KEPT = 104
+_MOST_ON_DISK = 104
 _MOST_IN_MEMORY = 8
 _PART_OVERHEAD = ota.HEADER_SIZE + 16
 
 
 @dataclass(slots=True, eq=False)
 class QueuedReport:
+    """An encoded report, and how far its sending has got."""
+
     stream: int
-    serial: int  # 0 unless it is on disk
+    # 0 unless it is on disk.
+    serial: int
     payload: bytes
     on_end: OnEnd | None = None
-    part: int = 0
-    travelling: bool = False
+    # A report that is too large for its stream goes in parts.
+    next_part: int = 0
+    is_in_flight: bool = False
 
-    def message(self) -> tuple[bytes, bool]:
-        """What to send next, and whether that is the last."""
-        payload, largest = self.payload, LARGEST[self.stream]
-        if len(payload) + ota.HEADER_SIZE <= largest:
-            return ota.seal(REPORT, payload), True
+    @property
+    def kind(self) -> str:
+        """The name of its field of `Report`, such as `billing`."""
+        return str(pb.Report.FromString(self.payload).WhichOneof("kind"))
+
+    def next_message(self) -> tuple[bytes, bool]:
+        """Return what to send next, and whether that is the last part."""
+        largest = LARGEST_MESSAGE[self.stream]
+        if len(self.payload) + ota.HEADER_SIZE <= largest:
+            return ota.seal(REPORT, self.payload), True
         size = largest - _PART_OVERHEAD
-        total, content = -(-len(payload) // size), payload[self.part * size : (self.part + 1) * size]
-        part = pb.Report(part=pb.Part(index=self.part, total=total, content=content))
-        return ota.seal(REPORT, part.SerializeToString()), self.part == total - 1
+        total = (len(self.payload) + size - 1) // size
+        start = self.next_part * size
+        part = pb.Part(index=self.next_part, total=total, content=self.payload[start : start + size])
+        return ota.seal(REPORT, pb.Report(part=part).SerializeToString()), self.next_part == total - 1
 
 
 class ReportQueue:
-    __slots__ = ("_letters", "_parts", "_serial", "dropped")
+    """Sends each stream's reports in order, one at a time."""
 
-    def __init__(self, parts: Parts, kept: list[Row]) -> None:
-        self._parts = parts
-        self._letters = [QueuedReport(stream, serial, payload) for serial, stream, payload in kept]
-        self._serial = max((letter.serial for letter in self._letters), default=0)
+    __slots__ = ("_clock", "_last_serial", "_reports", "_station", "_uplink", "dropped")
+
+    def __init__(self, clock: Clock, station: Station, uplink: Uplink, stored: list[Row]) -> None:
+        self._clock = clock
+        self._station = station
+        self._uplink = uplink
+        self._reports = [QueuedReport(stream, serial, payload) for serial, stream, payload in stored]
+        self._last_serial = max((queued.serial for queued in self._reports), default=0)
+        # How many reports have been given up since the boot.
         self.dropped = 0
 
-    def send(self, stream: int, report: pb.Report, on_end: OnEnd | None = None) -> bool:
-        """It is tried once. False if it was dropped, for want of room."""
-        if (
-            self._letters
-            and sum(x.stream == stream and not x.serial for x in self._letters) >= _MOST_IN_MEMORY
-        ):
+    def send_once(self, stream: int, report: pb.Report, on_end: OnEnd | None = None) -> bool:
+        """Queue a report in memory, to be tried once. Returns False if it was dropped for want of room."""
+        in_memory = [each for each in self._reports if each.stream == stream and not each.serial]
+        if len(in_memory) >= _MOST_IN_MEMORY:
             self.dropped += 1
             return False
-        self._letters.append(QueuedReport(stream, 0, report.SerializeToString(), on_end))
-        self.pump()
+        self._reports.append(QueuedReport(stream, 0, report.SerializeToString(), on_end))
+        self.send_waiting()
         return True
 
-    def keep(self, stream: int, report: pb.Report, on_end: OnEnd | None = None) -> None:
-        """It is sent until it arrives, through syncs and boots. `on_end` does not outlive a boot."""
-        parts = self._parts
-        # From the time, so that it also rises across boots.
-        report.serial = self._serial = max(self._serial + 1, parts.site.clock.now_us // MILLISECOND)
-        letter = QueuedReport(stream, report.serial, report.SerializeToString(deterministic=True), on_end)
-        self._letters.append(letter)
-        parts.station.journal.put(LETTERS, (parts.address, letter.serial, stream, letter.payload))
-        waiting = [
-            x for x in self._letters if x.stream == stream and x.serial and not (x.travelling or x.part)
+    def send_until_delivered(self, stream: int, report: pb.Report, on_end: OnEnd | None = None) -> None:
+        """Store a report, and send it until it arrives, through syncs and boots. A boot forgets `on_end`."""
+        # The serial comes from the time, so that it also rises across boots.
+        report.serial = self._last_serial = max(self._last_serial + 1, self._clock.now_us // MILLISECOND)
+        payload = report.SerializeToString(deterministic=True)
+        self._reports.append(QueuedReport(stream, report.serial, payload, on_end))
+        self._station.journal.put(REPORTS, (self._station.address, report.serial, stream, payload))
+
+        not_begun = [
+            each
+            for each in self._reports
+            if each.stream == stream and each.serial and not (each.is_in_flight or each.next_part)
         ]
-        if len(waiting) > _MOST_KEPT:
-            # A later register reading makes up for a lost one.
-            self._remove(next((x for x in waiting if _kind(x) == "billing"), waiting[0]))
+        if len(not_begun) > _MOST_ON_DISK:
+            # A billing report goes first, as a later register reading makes up for a lost one.
+            self._remove(next((each for each in not_begun if each.kind == "billing"), not_begun[0]))
             self.dropped += 1
-        self.pump()
+        self.send_waiting()
 
-    def holds(self, stream: int, kind: str | None = None) -> bool:
-        return any(x.stream == stream and (kind is None or _kind(x) == kind) for x in self._letters)
+    def has_waiting(self, stream: int, kind: str | None = None) -> bool:
+        """Return whether a report of a stream, or one of that `kind`, has yet to arrive."""
+        return any(each.stream == stream and (kind is None or each.kind == kind) for each in self._reports)
 
-    def pump(self) -> None:
-        seen = []
-        for letter in self._letters:
-            if letter.stream not in seen:
-                seen.append(letter.stream)
-                if not letter.travelling:
-                    message, is_last = letter.message()
-                    hear = partial(self._hear, letter, is_last)
-                    letter.travelling = self._parts.uplink.send(letter.stream, message, hear)
+    def send_waiting(self) -> None:
+        """Offer the uplink the oldest report of each stream, unless that is on its way already."""
+        streams_seen = []
+        for queued in self._reports:
+            if queued.stream in streams_seen:
+                continue
+            streams_seen.append(queued.stream)
+            if not queued.is_in_flight:
+                message, is_last_part = queued.next_message()
+                on_end = partial(self._on_message_end, queued, is_last_part)
+                queued.is_in_flight = self._uplink.send(queued.stream, message, on_end)
 
-    def _hear(self, letter: QueuedReport, is_last: bool, delivered: bool) -> None:
-        letter.travelling, letter.part = False, letter.part + 1 if delivered else 0
-        if is_last if delivered else not letter.serial:
-            self._remove(letter)
-            self.dropped += not delivered
-            if letter.on_end is not None:
-                letter.on_end(delivered)
+    def _on_message_end(self, queued: QueuedReport, is_last_part: bool, delivered: bool) -> None:
+        queued.is_in_flight = False
+        queued.next_part = queued.next_part + 1 if delivered else 0
+        finished = delivered and is_last_part
+        abandoned = not delivered and not queued.serial
+        if abandoned:
+            self.dropped += 1
+        if finished or abandoned:
+            self._remove(queued)
+            if queued.on_end is not None:
+                queued.on_end(delivered)
 
-    def _remove(self, letter: QueuedReport) -> None:
-        self._letters.remove(letter)
-        if letter.serial:
-            self._parts.station.journal.delete(LETTERS, (self._parts.address, letter.serial))
-
-
-def _kind(letter: QueuedReport) -> str:
-    return str(pb.Report.FromString(letter.payload).WhichOneof("kind"))
+    def _remove(self, queued: QueuedReport) -> None:
+        self._reports.remove(queued)
+        if queued.serial:
+            self._station.journal.delete(REPORTS, (self._station.address, queued.serial))

@@ -1,29 +1,27 @@
-"""Gives the metering features their requests, and their turns with the meter."""
+"""Gives the metering features their requests, and their turns with the meter.
+
+Each feature has a due time. One timer waits for the earliest of them, and then queues a job on the endpoint's
+meter queue. That job opens one session, in which every feature that is due has its turn. Nothing is due
+until the controller has authorised the meter's configuration (see `boot.py`).
+"""
 
 from functools import partial
+from typing import TypeVar, cast
 
 from google.protobuf.message import DecodeError
 
 from emcm.client.polled_tables import TooLateError
 from emcm.client.settings import ClientSettings
-from emcm.endpoint.feature import Feature, Parts
-from emcm.endpoint.metering.billing import Billing, FastBilling
+from emcm.endpoint.feature import NEVER, Feature, FeatureContext, WithoutMeter
 from emcm.endpoint.metering.boot import BootIndication
-from emcm.endpoint.metering.context import NEVER, BootInfo, FeatureContext
-from emcm.endpoint.metering.demand_reset import DemandReset
-from emcm.endpoint.metering.duty import Duty
-from emcm.endpoint.metering.firmware import FirmwareUpdate
+from emcm.endpoint.metering.features import METERING_FEATURES, find_handler
 from emcm.endpoint.metering.flags import FlagReports
-from emcm.endpoint.metering.load_profile import LoadProfile
-from emcm.endpoint.metering.maintenance import Maintenance
-from emcm.endpoint.metering.meter_access import SETBACKS, MeterAccess
+from emcm.endpoint.metering.meter_access import RECOVERABLE_ERRORS, MeterAccess
 from emcm.endpoint.metering.meter_session import MeterSession
-from emcm.endpoint.metering.outage import OutageReports
-from emcm.endpoint.metering.quality import QualityEvents, QualityMetrics
-from emcm.endpoint.metering.rates import PriceSignal, SeasonChange
-from emcm.endpoint.metering.relay import RelayCommands
+from emcm.endpoint.metering.report_queue import ReportQueue
 from emcm.endpoint.metering.request_queue import RequestQueue
-from emcm.endpoint.metering.time_sync import TimeSync
+from emcm.endpoint.metering.state import MeteringState
+from emcm.endpoint.services import BootInfo
 from emcm.endpoint.stored import StoredEndpoint
 from emcm.kernel.clock import SECOND, Timer
 from emcm.links.line import Line
@@ -39,192 +37,208 @@ from emcm.protocols.metering import (
 )
 from emcm.protocols.pb import metering_pb2 as pb
 
-# In the order of their turns: reads come before what would change them.
-DUTIES: tuple[type[Duty], ...] = (
-    Billing,
-    FastBilling,
-    LoadProfile,
-    QualityMetrics,
-    QualityEvents,
-    DemandReset,
-    SeasonChange,
-    PriceSignal,
-    RelayCommands,
-    FlagReports,
-    TimeSync,
-    Maintenance,
-    FirmwareUpdate,
-    OutageReports,
-)
-_TAKERS = {kind: index for index, duty in enumerate(DUTIES) for kind in duty.takes}
+F = TypeVar("F", bound=Feature)
 
 
-class Scheduler(Feature):
-    __slots__ = ("_boot", "_duties", "_meter", "_queued", "_requests", "_timer", "_unread", "kit")
+class Scheduler:
+    """Makes and runs the metering features of one endpoint. Making it sets `context.metering`."""
+
+    __slots__ = (
+        "_access",
+        "_boot",
+        "_context",
+        "_has_unread_request",
+        "_is_job_queued",
+        "_metering",
+        "_requests",
+        "_timer",
+        "features",
+    )
 
     def __init__(
-        self, parts: Parts, settings: ClientSettings, stored: StoredEndpoint, awakening: BootInfo
+        self, context: FeatureContext, settings: ClientSettings, stored: StoredEndpoint, boot: BootInfo
     ) -> None:
-        self.kit = kit = FeatureContext(parts, settings, stored, awakening.board, self._replan)
-        self._duties = [duty(kit) for duty in DUTIES]
-        self._boot = BootIndication(kit, awakening, self._on_settled, self._on_meter_swapped)
-        self._meter = MeterAccess(kit, self._boot)
-        self._requests = RequestQueue(kit, self._boot, self._meter, self._duty_for)
+        clock = context.services.clock
+        reports = ReportQueue(clock, context.station, context.uplink, stored.reports or [])
+        self._context = context
+        self._metering = context.metering = MeteringState(
+            clock, context.station, stored.memory or {}, reports, settings, boot.hardware, self
+        )
         self._timer: Timer | None = None
-        self._queued = self._unread = False
-        for duty in self._duties:
-            duty.start(awakening)
-        self._on_settled()
+        self._is_job_queued = False
+        self._has_unread_request = False
 
-    @property
-    def outage(self) -> OutageReports:
-        duty = self._duties[-1]
-        assert isinstance(duty, OutageReports)
-        return duty
+        self.features = tuple([kind(context) for kind in METERING_FEATURES])
+        self._boot = self.feature(BootIndication)
+        self._access = MeterAccess(self._metering, self._boot, context.services.log)
+        self._requests = RequestQueue(context, self._metering, self._boot, self._access, self.features)
+        for feature in self.features:
+            feature.start(boot)
+        self.on_handshake_change()
+
+    def feature(self, kind: type[F]) -> F:
+        """Return this endpoint's feature of that class."""
+        return cast("F", self.features[METERING_FEATURES.index(kind)])
+
+    # What the endpoint calls
 
     def halt(self) -> None:
-        self.kit.parts.site.clock.cancel(self._timer)
-        self._boot.halt()
-        for duty in self._duties:
-            duty.halt()
-
-    def on_room(self) -> None:
-        self.kit.post.pump()
-        if self._unread and not self.kit.post.holds(ANSWERS):
-            self._unread = False
-            self.kit.parts.station.resume(COMMANDS)
-
-    def on_sync(self) -> None:
-        self._unread = False
-        if self._boot.begin():
-            self.kit.submit(self._announce)
-        self.kit.post.pump()
-
-    def on_unlock(self) -> None:
-        self._meter.errors.clear(None)
-        self._boot.retry_if_unreadable()
+        self._context.services.clock.cancel(self._timer)
 
     def receive(self, raw: bytes) -> None:
-        """The radio node answers a ping by itself."""
-        station = self.kit.parts.station
+        """Take a frame from the radio. A ping is answered at once, and a USP frame goes to the station."""
+        station = self._context.station
         if raw[0] < FIRST_DATAGRAM:
             station.receive(raw)
-        elif (datagram := decode_datagram(raw)) and datagram[0] == MeteringDatagram.PING:
-            station.air.transmit(
-                (station.address,), (encode_datagram(MeteringDatagram.PONG, datagram[1]),), None
-            )
+        elif (datagram := decode_datagram(raw)) is not None:
+            kind, ping_id = datagram
+            if kind == MeteringDatagram.PING:
+                pong = encode_datagram(MeteringDatagram.PONG, ping_id)
+                station.air.transmit((station.address,), (pong,), None)
 
     def on_message(self, stream: int, message: bytes) -> bool:
-        kit = self.kit
-        if stream == COMMANDS and kit.post.holds(ANSWERS):
-            self._unread = True
+        """Take a request. Returns False to leave it unread, until the answers that wait have gone."""
+        if stream == COMMANDS and self._metering.reports.has_waiting(ANSWERS):
+            self._has_unread_request = True
             return False
         try:
             opcode, payload = ota.unseal(message)
             request = pb.Request.FromString(payload) if opcode == REQUEST else pb.Request()
         except (ota.IntegrityError, DecodeError) as error:
-            kit.tell("bad_message", f"stream {stream}: {error}")
+            self._metering.report_event("bad_message", f"stream {stream}: {error}")
             return True
-        kind = request.WhichOneof("kind")
-        if kind in BootIndication.takes:
-            self._boot.take(request)
-        elif kind not in _TAKERS:
-            kit.answer(
-                request, pb.Answer(status=pb.REFUSED, reason="the endpoint does not know this request")
-            )
-        elif not self._duty_for(request).accept(request):
-            self._requests.add(request)
+        self.dispatch(request)
         return True
 
-    def _duty_for(self, request: pb.Request) -> Duty:
-        return self._duties[_TAKERS[request.WhichOneof("kind") or ""]]
+    def dispatch(self, request: pb.Request) -> None:
+        """Give a request to its handler, or queue it if that needs the meter."""
+        handler = find_handler(self.features, request)
+        if handler is None:
+            refusal = pb.Answer(status=pb.REFUSED, reason="the endpoint does not know this request")
+            self._metering.answer(request, refusal)
+        elif isinstance(handler, WithoutMeter):
+            handler.take(request)
+        else:
+            self._requests.add(request)
 
-    def _on_meter_swapped(self) -> None:
-        for duty in self._duties:
-            duty.on_meter_swapped()
+    def on_uplink_room(self) -> None:
+        """Send the reports that wait, and read a request that was left unread for their sake."""
+        reports = self._metering.reports
+        reports.send_waiting()
+        if self._has_unread_request and not reports.has_waiting(ANSWERS):
+            self._has_unread_request = False
+            self._context.station.resume(COMMANDS)
 
-    def _on_settled(self) -> None:
-        """The boot has ended, one way or the other, or the order has changed."""
-        if self._boot.wants_to_announce():
-            self.kit.submit(self._announce)
-        authorised, now_s = self.kit.authority.authorised, self.kit.now_s
-        for duty in self._duties:
-            duty.due_s = NEVER
-            if self.kit.marriage_fault:
-                duty.on_not_married()
-            if authorised:
-                duty.due_s = duty.next_s(now_s)
+    def on_sync(self) -> None:
+        """Begin the boot handshake, and send the reports that wait, as the streams have started afresh."""
+        self._has_unread_request = False
+        if self._boot.begin():
+            self._context.submit(self._send_boot_indication)
+        self._metering.reports.send_waiting()
+
+    def on_unlock(self) -> None:
+        """Forget the error of the refused password, so that another refusal is reported again."""
+        self._access.errors.clear(None)
+
+    # What the features call (`SchedulerEvents`)
+
+    def on_handshake_change(self) -> None:
+        """Send a boot indication if one is wanted, work out every due time afresh, and let requests go on."""
+        if self._boot.begin_if_wanted():
+            self._context.submit(self._send_boot_indication)
+        is_authorised = self._metering.authority.authorised
+        now_s = self._metering.now_s
+        for feature in self.features:
+            feature.due_s = NEVER
+            if self._metering.marriage_fault:
+                feature.on_not_married()
+            if is_authorised:
+                feature.due_s = feature.next_due_s(now_s)
         self._set_timer()
         self._requests.resume()
 
-    def _replan(self) -> None:
-        """Set the timer again, after a request has made some duty's next turn earlier."""
-        if self.kit.status_in_doubt:
-            flags = self._duties[_TAKERS["flagsRead"]]
-            flags.due_s = min(flags.due_s, flags.next_s(self.kit.now_s))
+    def on_meter_swapped(self) -> None:
+        for feature in self.features:
+            feature.on_meter_swapped()
+
+    def reschedule(self) -> None:
+        """Set the timer again, after a request has made some feature's next turn earlier."""
+        if self._metering.is_status_in_doubt:
+            flags = self.feature(FlagReports)
+            flags.due_s = min(flags.due_s, flags.next_due_s(self._metering.now_s))
         self._set_timer()
+
+    # Turns with the meter
 
     def _set_timer(self) -> None:
-        clock, due_s = self.kit.parts.site.clock, min([duty.due_s for duty in self._duties])
+        clock = self._context.services.clock
         clock.cancel(self._timer)
-        if due_s < NEVER and self.kit.authority.authorised and not self._queued:
-            self._timer = clock.call_at(max(due_s * SECOND, clock.now_us), self._fall_due)
+        due_s = min([feature.due_s for feature in self.features])
+        if due_s < NEVER and self._metering.authority.authorised and not self._is_job_queued:
+            self._timer = clock.call_at(max(due_s * SECOND, clock.now_us), self._queue_job)
 
-    def _fall_due(self) -> None:
-        self._queued = True
-        self.kit.submit(self._take_turns)
+    def _queue_job(self) -> None:
+        self._is_job_queued = True
+        self._context.submit(self._run_due_features)
 
-    async def _take_turns(self, line: Line, settings: ClientSettings) -> None:
-        now_s = self.kit.now_s
-        due = [duty for duty in self._duties if duty.due_s <= now_s]
-        left = list(due)
-        while left and self.kit.authority.authorised:
-            left = await self._work_in_one_session(line, settings, left)
-        self._queued = False
-        for duty in due:
-            duty.due_s = duty.next_s(now_s)
+    async def _run_due_features(self, line: Line, settings: ClientSettings) -> None:
+        now_s = self._metering.now_s
+        due = [feature for feature in self.features if feature.due_s <= now_s]
+        left = due
+        while left and self._metering.authority.authorised:
+            left = await self._run_in_one_session(line, settings, left)
+        self._is_job_queued = False
+        for feature in due:
+            feature.due_s = feature.next_due_s(now_s)
         self._set_timer()
 
-    async def _work_in_one_session(self, line: Line, settings: ClientSettings, due: list[Duty]) -> list[Duty]:
-        """Give each duty its turn. If one breaks the session, returns those after it, for a new session."""
-        errors, begun = self._meter.errors, list[Duty]()
+    async def _run_in_one_session(
+        self, line: Line, settings: ClientSettings, due: list[Feature]
+    ) -> list[Feature]:
+        """Give each feature its turn. If one breaks the session, returns those that are left."""
+        errors = self._access.errors
+        begun: list[Feature] = []
 
-        async def take_turns(visit: MeterSession) -> None:
-            if not self.kit.authority.authorised:
+        async def take_turns(session: MeterSession) -> None:
+            # Opening the session may have shown another meter, or another configuration.
+            if not self._metering.authority.authorised:
                 return
-            for duty in due:
-                begun.append(duty)
+            for feature in due:
+                begun.append(feature)
                 try:
-                    await duty.work(visit)
-                    errors.clear(duty)
-                except SETBACKS as error:
-                    visit.later.append(partial(errors.report, duty, error))
-                visit.tables.deadline_us = None
+                    await feature.run_scheduled(session)
+                    errors.clear(feature)
+                except RECOVERABLE_ERRORS as error:
+                    session.after_end.append(partial(errors.report, feature, error))
+                session.tables.deadline_us = None
 
-        failure = await self._meter.visit(line, settings, take_turns)
-        if failure is None or not begun or self.kit.dark:
+        failure = await self._access.run_session(line, settings, take_turns)
+        if failure is None or not begun or self._metering.is_meter_off:
             return []
         if not isinstance(failure, TooLateError):
             errors.report(begun[-1], failure)
         return due[len(begun) :]
 
-    async def _announce(self, line: Line, settings: ClientSettings) -> None:
-        boot, errors = pb.BootInd(), self._meter.errors
+    async def _send_boot_indication(self, line: Line, settings: ClientSettings) -> None:
+        """Read the meter afresh, let each feature add its part to a boot indication, and send that."""
+        errors = self._access.errors
+        indication = pb.BootInd()
 
-        async def describe(visit: MeterSession | None) -> None:
-            boot.Clear()
-            for duty in self._duties:
+        async def fill_in(session: MeterSession | None) -> None:
+            indication.Clear()
+            for feature in self.features:
                 try:
-                    await duty.describe(boot, visit)
-                except SETBACKS as error:
-                    errors.report(duty, error)
+                    await feature.add_to_boot_indication(indication, session)
+                except RECOVERABLE_ERRORS as error:
+                    errors.report(feature, error)
 
-        failure = await self._meter.visit(line, settings, describe, afresh=True)
+        failure = await self._access.run_session(line, settings, fill_in, afresh=True)
         if failure is not None:
             errors.report(None, failure)
-            await describe(None)
-        self._boot.announce(boot, failure is None, partial(self._on_booted, boot))
+            await fill_in(None)
+        on_delivered = partial(self._on_boot_delivered, indication)
+        self._boot.send(indication, on_delivered, is_meter_readable=failure is None)
 
-    def _on_booted(self, boot: pb.BootInd) -> None:
-        for duty in self._duties:
-            duty.on_booted(boot)
+    def _on_boot_delivered(self, indication: pb.BootInd) -> None:
+        for feature in self.features:
+            feature.on_boot_delivered(indication)

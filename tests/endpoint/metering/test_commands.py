@@ -191,13 +191,13 @@ async def test_firmware_goes_on_the_air_once_and_outlasts_restarts(tmp_path):
 
 
 async def test_a_request_is_left_unread_while_an_answer_waits(tmp_path, monkeypatch):
-    waiting, accept = [], Maintenance.accept
+    waiting, get_or_set = [], Maintenance._get_or_set
 
     def watch(self, request):
-        waiting.append(self.kit.post.holds(3))
-        return accept(self, request)
+        waiting.append(self.metering.reports.has_waiting(3))
+        get_or_set(self, request)
 
-    monkeypatch.setattr(Maintenance, "accept", watch)
+    monkeypatch.setattr(Maintenance, "_get_or_set", watch)
     async with metered(tmp_path, loss="30%") as rig:
         await rig.wait("5m")
         replies = [rig.tell("setting", name="profile_read_limit", value=str(n)) for n in range(1, 13)]

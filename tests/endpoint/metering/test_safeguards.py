@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from emcm.client.passwords import PasswordGuard
-from emcm.endpoint.metering import quality, relay
+from emcm.endpoint.metering import quality_events, relay
 from emcm.kernel.errors import InputError
 from emcm.meter import metrology
 from emcm.protocols.c1219.config import PROFILE_STATUS
@@ -69,7 +69,7 @@ async def test_a_relay_that_does_not_move_is_a_failure(tmp_path, monkeypatch, bu
             assert not await rig.conditions()
 
 
-@with_and_without(quality, "_rise", lambda before, now: max(0, now - before))
+@with_and_without(quality_events, "_rise", lambda before, now: max(0, now - before))
 @pytest.mark.parametrize("profile", ["i210", "i210c"])
 async def test_events_are_counted_across_the_wrap_of_their_counter(tmp_path, monkeypatch, profile, bug):
     calm, order = f"extends: {profile}\ndisturbance_every: 0\n", "{events: 1m, event_records: 1}"
@@ -112,13 +112,14 @@ async def test_log_records_are_read_across_the_wrap_of_their_sequence_number(tmp
 async def test_the_correlation_id_wraps(tmp_path):
     async with metered(tmp_path) as rig:
         await rig.wait("1m")
-        kit, authority = rig.radio.endpoints[A].metering.kit, pb.Authority()
-        authority.CopyFrom(kit.authority)
+        metering = rig.radio.endpoints[A].context.metering
+        authority = pb.Authority()
+        authority.CopyFrom(metering.authority)
         authority.correlationId = 255
-        kit.set_authority(authority)
+        metering.set_authority(authority)
         reprogram(rig, "ST15.SELECTION[0].MULTIPLIER", 10)
         assert (await rig.ask("billing")).ok
-        assert (kit.authority.correlationId, kit.authority.authorised) == (0, True)
+        assert (metering.authority.correlationId, metering.authority.authorised) == (0, True)
 
 
 async def test_a_table_that_is_always_refused_is_reported_once_and_the_rest_goes_on(tmp_path):

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import pytest
 
-from emcm.endpoint.metering.context import FeatureContext
+from emcm.endpoint.metering.state import MeteringState
 from emcm.kernel.clock import SECOND
 from emcm.meter import registers
 from emcm.protocols.c1218 import services
@@ -174,8 +174,8 @@ async def test_a_command_that_is_replaced_just_before_its_write_is_not_run(tmp_p
         await rig.wait("1m")
         rig.watch_line()
         newer = pb.Request(id=999, start=rig.clock.now_us // SECOND + 600, demandReset={})
-        metering = rig.radio.endpoints[A].metering
-        rig.after_read(REGISTERS, partial(rig.clock.call_later, 0, metering._duty_for(newer).accept, newer))
+        scheduler = rig.radio.endpoints[A].scheduler
+        rig.after_read(REGISTERS, partial(rig.clock.call_later, 0, scheduler.dispatch, newer))
         assert outcome(await rig.ask("demand_reset")) == ("REPLACED", "a newer command took its place")
         await rig.wait("5m")
         assert not resets
@@ -215,7 +215,7 @@ async def test_a_marriage_to_another_meter_fails_what_is_due_and_keeps_what_is_n
         await rig.wait("10s")
         assert (await rig.ask("demand_reset", start="5m")).status == "FAILED"
         boot.marry(A, "another")
-        await rig.until(lambda: not rig.radio.endpoints[A].metering.kit.marriage_fault)
+        await rig.until(lambda: not rig.radio.endpoints[A].context.metering.marriage_fault)
         reply = await rig.ask("demand_reset")
         assert (reply.status, "married to meter another" in reply.answer.reason) == ("FAILED", True)
         boot.marry(A, None)
@@ -284,19 +284,19 @@ async def test_a_refused_marriage_fails_a_command_from_the_second_that_it_is_due
         await rig.ask("season", season="1", start="10m")
         rig.fleet.controller.metering.boot.marry(A, "other")
         await rig.fleet.advance((T0 + 660) * SECOND - rig.clock.now_us)
-        rig.radio.endpoints[A].metering._on_settled()
+        rig.radio.endpoints[A].scheduler.on_handshake_change()
         await rig.wait("1s")
         assert await rig.statuses("season") == ["SCHEDULED", "FAILED"]
 
 
 async def test_a_newer_command_is_run_once_whenever_it_comes(tmp_path, resets, monkeypatch):
-    answers, answer = [], FeatureContext.answer
+    answers, answer = [], MeteringState.answer
 
-    def note_and_answer(kit, request, given):
+    def note_and_answer(metering, request, given):
         answers.append((request.id, pb.Status.Name(given.status)))
-        answer(kit, request, given)
+        answer(metering, request, given)
 
-    monkeypatch.setattr(FeatureContext, "answer", note_and_answer)
+    monkeypatch.setattr(MeteringState, "answer", note_and_answer)
     async with metered(tmp_path, order=QUIET) as rig:
         first_statuses = set()
         for delay_ms in range(100, 1500, 50):
@@ -306,7 +306,7 @@ async def test_a_newer_command_is_run_once_whenever_it_comes(tmp_path, resets, m
             rig.tell("demand_reset")
             await rig.wait(f"{delay_ms}ms")
             newer = pb.Request(id=1_000_000 + delay_ms, demandReset={})
-            rig.radio.endpoints[A].metering._duty_for(newer).accept(newer)
+            rig.radio.endpoints[A].scheduler.dispatch(newer)
             await rig.wait("70s")
             [(_, first_status), second] = answers
             assert second == (newer.id, "OK")
@@ -320,7 +320,7 @@ async def test_a_command_that_replaces_one_before_its_session_runs_at_once(tmp_p
         await rig.wait("1m")
         for id_ in (998, 999):
             request = pb.Request(id=id_, demandReset={})
-            rig.radio.endpoints[A].metering._duty_for(request).accept(request)
+            rig.radio.endpoints[A].scheduler.dispatch(request)
         await rig.wait("5s")
         assert (await rig.statuses("demand_reset"), len(resets)) == (["REPLACED", "OK"], 1)
 
