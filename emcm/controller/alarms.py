@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from emcm.client.dialects import BY_NAME, STANDARD_FLAGS
 from emcm.controller.metering.records import POWER_FAIL, SET, EventRecord
@@ -36,12 +36,23 @@ class AlarmCode:
     title: str
 
 
+class AlarmJson(TypedDict):
+    endpoint: str
+    time: str
+    alarm: str
+    state: str | None
+    severity: str
+    title: str
+
+
 @dataclass(frozen=True, slots=True)
 class Alarm:
+    """The set or the clear of an event that counts as an alarm."""
+
     event: EventRecord
     code: AlarmCode
 
-    def plain(self, zone: tzinfo) -> dict[str, Any]:
+    def plain(self, zone: tzinfo) -> AlarmJson:
         return {
             "endpoint": format_endpoint(self.event.endpoint),
             "time": local_time(self.event.time_us, zone),

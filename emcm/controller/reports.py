@@ -1,9 +1,10 @@
-"""What campaigns came to. It reads the store alone, so it serves a stopped fleet too."""
+"""Reports on campaigns and on each member's result. They read only the store, so the fleet may be stopped."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from hashlib import blake2b
-from typing import Any
+from typing import Any, NamedTuple, NotRequired, TypedDict, cast
 
 from emcm.controller import stored
 from emcm.controller.stored import CAMPAIGNS, SUCCESS, AbortState, Campaign, MemberState
@@ -18,6 +19,8 @@ from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp.frames import count_fragments
 
 _EXAMPLES = 5
+_LARGEST_SQL_INTEGER = (1 << 63) - 1
+# What each outcome means that comes with no response to explain it.
 _MEANINGS = {
     stored.FLUSHED: "the request was withdrawn before it was delivered, and did not run",
     stored.SKIPPED: "the endpoint was busy with another campaign",
@@ -32,47 +35,140 @@ _MEANINGS = {
 }
 
 
+class CampaignListing(TypedDict):
+    """A line of `fleetctl campaign list`."""
+
+    campaign: int
+    program: str
+    state: str
+    started: str
+    endpoints: int
+    pending: int
+    succeeded: int
+
+
+class FragmentCounts(TypedDict):
+    downlink_fragments: int
+    uplink_fragments: int
+
+
+class SendingProgress(TypedDict):
+    """How many fragments the members that are still being sent to have confirmed, out of all they need."""
+
+    fragments: int
+    of: int
+
+
+class FailureGroup(TypedDict):
+    """A `FailureCause` as JSON."""
+
+    outcome: str
+    count: int
+    operation_index: NotRequired[int]
+    operation: NotRequired[str]
+    expected: NotRequired[str]
+    found: str
+    meter_may_have_changed: NotRequired[bool]
+    examples: list[str]
+
+
+class CampaignReport(TypedDict):
+    """How a campaign stands, as `fleetctl campaign status` and `fleetctl run` print it."""
+
+    campaign: int
+    program: str
+    state: str
+    endpoints: int
+    pending: int
+    outcomes: dict[str, int]  # SUCCESS first, then the commonest
+    fleet_seconds: float
+    request_bytes: int
+    radio: FragmentCounts
+    digest: str  # of all that happened to each member, and when
+    states: dict[str, int]  # of the members that have no outcome yet
+    failures: list[FailureGroup]
+    sending: NotRequired[SendingProgress]
+
+
 @dataclass(frozen=True, slots=True)
 class MemberResult:
+    """What has come of a campaign on one endpoint so far."""
+
     address: int
     state: str
     outcome: str | None
-    seconds: float | None
+    seconds: float | None  # from the start of the campaign to the outcome
     answer: pb.C1219Rsp | pb.ErrorInd | None
     failure: Failure | None
 
 
-async def list_campaigns(store: Store) -> list[dict[str, Any]]:
+@dataclass(frozen=True, slots=True)
+class FailureCause:
+    """The members that failed in the same way."""
+
+    outcome: str
+    failure: Failure
+    addresses: list[int]
+
+
+async def list_campaigns(store: Store) -> list[CampaignListing]:
     rows = await store.read(
         "SELECT id, name, c.state, started_us, count(*), sum(outcome IS NULL), sum(outcome IS ?)"
         " FROM campaigns c JOIN members ON campaign = id GROUP BY id",
         SUCCESS,
     )
-    keys = "campaign", "program", "state", "started", "endpoints", "pending", "succeeded"
-    return [dict(zip(keys, (*row[:3], format_time(row[3]), *row[4:]), strict=True)) for row in rows]
+    return [
+        CampaignListing(
+            campaign=id_,
+            program=name,
+            state=state,
+            started=format_time(started_us),
+            endpoints=endpoints,
+            pending=pending,
+            succeeded=succeeded,
+        )
+        for id_, name, state, started_us, endpoints, pending, succeeded in rows
+    ]
 
 
 async def program_of(store: Store, id_: int) -> tuple[Campaign, bytes]:
-    rows = await store.read(f"{CAMPAIGNS.select} WHERE id = ?", id_) if 0 < id_ < 1 << 63 else []
+    """Return a campaign, without its members, and the sealed request that it sends.
+
+    Raises InputError if there is no such campaign.
+    """
+    rows = []
+    if 0 < id_ <= _LARGEST_SQL_INTEGER:
+        rows = await store.read(f"{CAMPAIGNS.select} WHERE id = ?", id_)
     if not rows:
         raise InputError(f"there is no campaign {id_}", "see `fleetctl campaign list`")
     [(message,)] = await store.read("SELECT message FROM programs WHERE campaign = ?", id_)
     return Campaign(*rows[0]), message
 
 
-async def report(store: Store, id_: int, now_us: int) -> dict[str, Any]:
+async def campaign_report(store: Store, id_: int, now_us: int) -> CampaignReport:
+    """Sum up a campaign. If it is still running, its duration counts up to `now_us`."""
     campaign, message = await program_of(store, id_)
-    members = await store.read(
+    rows = await store.read(
         "SELECT state, abort, outcome, held, digest FROM members WHERE campaign = ? ORDER BY endpoint", id_
     )
-    outcomes = Counter(row[2] for row in members if row[2] is not None)
-    states = Counter(_state_name(row[0], row[1]) for row in members if row[2] is None)
-    sending = [row[3] for row in members if row[0] == MemberState.SENDING]
-    found: dict[str, Any] = {
+    outcomes: Counter[str] = Counter()
+    states: Counter[str] = Counter()
+    digest = blake2b(digest_size=16)
+    confirmed = []  # for each member that is being sent to, how many fragments it has
+    for state, abort, outcome, held, member_digest in rows:
+        if outcome is None:
+            states[_state_name(state, abort)] += 1
+        else:
+            outcomes[outcome] += 1
+        if state == MemberState.SENDING:
+            confirmed.append(held)
+        digest.update(member_digest)
+    causes = group_failures(await results(store, id_, failures_only=True))
+    found: CampaignReport = {
         "campaign": id_,
         "program": campaign.name,
         "state": campaign.state,
-        "endpoints": len(members),
+        "endpoints": len(rows),
         "pending": states.total(),
         "outcomes": dict(sorted(outcomes.items(), key=lambda item: (item[0] != SUCCESS, -item[1], item[0]))),
         "fleet_seconds": round(((campaign.ended_us or now_us) - campaign.started_us) / SECOND, 3),
@@ -81,41 +177,57 @@ async def report(store: Store, id_: int, now_us: int) -> dict[str, Any]:
             "downlink_fragments": campaign.downlink_fragments,
             "uplink_fragments": campaign.uplink_fragments,
         },
-        "digest": blake2b(b"".join(row[4] for row in members), digest_size=16).hexdigest(),
+        "digest": digest.hexdigest(),
         "states": dict(sorted(states.items())),
-        "failures": _group(await results(store, id_, failures_only=True)),
+        "failures": [_to_failure_group(cause) for cause in causes],
     }
-    if sending:
-        found["sending"] = {"fragments": sum(sending), "of": len(sending) * count_fragments(len(message))}
+    if confirmed:
+        found["sending"] = {"fragments": sum(confirmed), "of": len(confirmed) * count_fragments(len(message))}
     return found
 
 
+async def report(store: Store, id_: int, now_us: int) -> dict[str, Any]:
+    return dict(await campaign_report(store, id_, now_us))
+
+
 async def results(store: Store, id_: int, *, failures_only: bool = False) -> list[MemberResult]:
+    """Return each member's result in id order. With `failures_only`, just the outcomes other than SUCCESS."""
     campaign, request = await program_of(store, id_)
     plan = plan_request(request[ota.HEADER_SIZE :])
+    only = f"AND outcome != '{SUCCESS}'" if failures_only else ""
     rows = await store.read(
         "SELECT endpoint, state, abort, outcome, ended_us, message FROM members"
-        " LEFT JOIN responses USING (campaign, endpoint) WHERE campaign = ?"
-        + (f" AND outcome != '{SUCCESS}'" if failures_only else "")
-        + " ORDER BY endpoint",
+        f" LEFT JOIN responses USING (campaign, endpoint) WHERE campaign = ? {only} ORDER BY endpoint",
         id_,
     )
     found = []
     for address, state, abort, outcome, ended_us, message in rows:
-        answer = _decode(message) if message else None
+        answer = _decode_answer(message) if message else None
         seconds = None if ended_us is None else (ended_us - campaign.started_us) / SECOND
         failure = _explain(plan, outcome, answer)
         found.append(MemberResult(address, _state_name(state, abort), outcome, seconds, answer, failure))
     return found
 
 
+def group_failures(members: Iterable[MemberResult]) -> list[FailureCause]:
+    """Gather the members that failed in the same way, with the commonest cause first."""
+    groups: dict[tuple[str, Failure], list[int]] = {}
+    for result in members:
+        if result.outcome is not None and result.failure is not None:
+            groups.setdefault((result.outcome, result.failure), []).append(result.address)
+    causes = [FailureCause(outcome, failure, addresses) for (outcome, failure), addresses in groups.items()]
+    return sorted(causes, key=lambda cause: -len(cause.addresses))
+
+
 def _state_name(state: str, abort: int) -> str:
     return "aborting" if abort != AbortState.NONE and state == MemberState.PENDING else state
 
 
-def _decode(message: bytes) -> pb.C1219Rsp | pb.ErrorInd:
+def _decode_answer(message: bytes) -> pb.C1219Rsp | pb.ErrorInd:
     opcode, payload = ota.unseal(message)
-    return (pb.C1219Rsp if opcode == ota.Opcode.RESPONSE else pb.ErrorInd).FromString(payload)
+    if opcode == ota.Opcode.RESPONSE:
+        return pb.C1219Rsp.FromString(payload)
+    return pb.ErrorInd.FromString(payload)
 
 
 def _explain(plan: Plan, outcome: str | None, answer: pb.C1219Rsp | pb.ErrorInd | None) -> Failure | None:
@@ -124,27 +236,21 @@ def _explain(plan: Plan, outcome: str | None, answer: pb.C1219Rsp | pb.ErrorInd 
     if isinstance(answer, pb.C1219Rsp):
         return explain(plan, answer)
     if outcome == "C1219RSP_BUFFER_ALLOCATION_FAILURE" and plan.attempts > 1:
-        # It is found before each attempt, and the indication does not say which.
+        # The endpoint checks its memory before each attempt, and the indication does not say which failed.
         return Failure(f"{_MEANINGS[outcome]}; an earlier attempt may have run")
     return Failure(_MEANINGS[outcome])
 
 
-def _group(failed: list[MemberResult]) -> list[dict[str, Any]]:
-    groups: dict[tuple[str | None, Failure], list[int]] = {}
-    for result in failed:
-        if result.failure is not None:
-            groups.setdefault((result.outcome, result.failure), []).append(result.address)
-    causes = []
-    for (outcome, failure), addresses in sorted(groups.items(), key=lambda item: -len(item[1])):
-        cause = {
-            "outcome": outcome,
-            "count": len(addresses),
-            "operation_index": failure.index,
-            "operation": failure.operation or None,
-            "expected": failure.expected or None,
-            "found": failure.found,
-            "meter_may_have_changed": failure.meter_may_have_changed or None,
-            "examples": [format_endpoint(address) for address in addresses[:_EXAMPLES]],
-        }
-        causes.append({key: value for key, value in cause.items() if value is not None})
-    return causes
+def _to_failure_group(cause: FailureCause) -> FailureGroup:
+    failure = cause.failure
+    group = {
+        "outcome": cause.outcome,
+        "count": len(cause.addresses),
+        "operation_index": failure.index,
+        "operation": failure.operation or None,
+        "expected": failure.expected or None,
+        "found": failure.found,
+        "meter_may_have_changed": failure.meter_may_have_changed or None,
+        "examples": [format_endpoint(address) for address in cause.addresses[:_EXAMPLES]],
+    }
+    return cast(FailureGroup, {key: value for key, value in group.items() if value is not None})

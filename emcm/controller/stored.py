@@ -39,6 +39,16 @@ MEMBERS = Table(
 )
 RESPONSES = Table("responses", "campaign endpoint", "message")
 
+# For `--jobs`, which splits a state and merges it again. These say what follows ON CONFLICT for the tables
+# whose rows every job has.
+MERGE_RULES = {
+    "counters": "DO UPDATE SET value = max(value, excluded.value)",
+    "campaigns": "DO UPDATE SET downlink_fragments = downlink_fragments + excluded.downlink_fragments,"
+    " uplink_fragments = uplink_fragments + excluded.uplink_fragments",
+}
+# A job counts the fragments of its own access points, so all jobs but one have to start from 0.
+RESET_FRAGMENT_COUNTS = "UPDATE main.campaigns SET downlink_fragments = 0, uplink_fragments = 0"
+
 RUNNING, HALTED, DONE = "running", "halted", "done"
 SUCCESS, FLUSHED, SKIPPED = "SUCCESS", "FLUSHED", "SKIPPED"
 UNDELIVERED, NO_RESPONSE = "UNDELIVERED", "NO_RESPONSE"

@@ -15,6 +15,7 @@ from emcm.protocols.pb import metering_pb2 as pb
 REQUEST, REPORT = 0x1A01, 0x1A02
 
 CONTROL_PLANE, COMMANDS = 3, 5
+DATAGRAMS = 0
 ANSWERS, BILLING, PROFILE, EVENTS = 3, 5, 7, 8
 
 # How many intervals an endpoint keeps track of by itself.

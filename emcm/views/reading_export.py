@@ -14,7 +14,7 @@ from typing import TextIO
 
 from emcm.controller.inventory.snapshot import survey
 from emcm.controller.metering import queries
-from emcm.controller.metering.request_form import parse_moment
+from emcm.controller.times import parse_range
 from emcm.controller.metering.scaling import Reading, local_time
 from emcm.fleet.state import snapshot
 from emcm.formats.files import replacing
@@ -43,8 +43,7 @@ async def export_readings(
     """`form` is csv, jsonl, json or espi. Gives the number written."""
     async with snapshot(state) as store:
         site = await survey(store)
-        since_us = _moment("--since", selection.since, site.zone, site.now_us, 0)
-        until_us = _moment("--until", selection.until, site.zone, site.now_us, LAST_TIME_US)
+        since_us, until_us = parse_range(selection.since, selection.until, site.zone, site.now_us)
         if since_us > until_us:
             raise InputError("--since is after --until", "swap them")
         found = _narrowed(queries.readings(store, site.resolve(selection.to), since_us, until_us), selection)
@@ -56,13 +55,6 @@ async def export_readings(
             if form == "csv":
                 return await _write_csv(stream, found, site.zone, raw)
             return await _write_json(stream, found, site.zone, lines=form == "jsonl")
-
-
-def _moment(flag: str, text: str | None, zone: tzinfo, now_us: int, default_us: int) -> int:
-    try:
-        return default_us if text is None else parse_moment(text, zone, now_us, past=True)
-    except InputError as error:
-        raise error.at(flag) from None
 
 
 async def _narrowed(

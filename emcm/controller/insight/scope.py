@@ -7,6 +7,8 @@ from emcm.controller.metering import queries
 from emcm.controller.metering.records import EventRecord
 from emcm.controller.targets import ALL
 from emcm.formats.values import LAST_TIME_US
+from emcm.controller.times import parse_range
+from emcm.kernel.errors import InputError
 from emcm.kernel.store import Store
 
 
@@ -24,6 +26,14 @@ class QueryScope:
     ) -> "QueryScope":
         addresses = None if to.strip().lower() == ALL else frozenset(site.resolve(to))
         return cls(site, to, addresses, since_us, until_us)
+
+    @classmethod
+    def from_flags(cls, site: InventorySnapshot, to: str, since: str | None, until: str | None) -> "QueryScope":
+        """Make the scope that `--to`, `--since` and `--until` describe."""
+        since_us, until_us = parse_range(since, until, site.zone, site.now_us)
+        if until_us < since_us:
+            raise InputError("--until is before --since", "swap them")
+        return cls.of(site, to, since_us, until_us)
 
     def has(self, address: int) -> bool:
         return self.addresses is None or address in self.addresses

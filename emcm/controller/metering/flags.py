@@ -43,15 +43,3 @@ def bit_names(bits: int, names: Mapping[int, str], family: str) -> Iterator[str]
     return (names.get(bit, f"{family}_{bit}") for bit in range(bits.bit_length()) if bits >> bit & 1)
 
 
-def describe(flags: pb.Flags) -> dict[str, Any]:
-    relays = [
-        {
-            "relay": number,
-            "state": "armed" if relay.armed else "open" if relay.open else "closed",
-            "requested": relay.requested,
-            "output": relay.output,
-            **({"sensed": relay.sensed} if relay.HasField("sensed") else {}),
-        }
-        for number, relay in enumerate(flags.relays)
-    ]
-    return {"flags": flag_names(flags), "relays": relays}

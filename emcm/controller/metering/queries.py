@@ -8,7 +8,7 @@ from operator import attrgetter, itemgetter
 from typing import Any
 
 from emcm.controller.metering import stored
-from emcm.controller.metering.records import SET, EventRecord
+from emcm.controller.metering.records import CLEAR, SET, EventRecord
 from emcm.controller.metering.scaling import REGISTER, Reading, ReportedConfig, readings_of, serial_at
 from emcm.controller.metering.stored import TOTAL
 from emcm.formats.values import LAST_TIME_US
@@ -109,6 +109,37 @@ async def conditions(store: Store, addresses: Collection[int] | None = None) -> 
         for address, name, since_us in await store.read(f"{stored.CONDITIONS.select} ORDER BY 1, 2")
         if wanted is None or address in wanted
     ]
+
+
+async def count_records(store: Store, since_us: int) -> int:
+    """Count the stored rows of readings from this time on. A raw row holds all the values of one read."""
+    [(raw, scaled)] = await store.read(
+        "SELECT (SELECT count(*) FROM raw_readings WHERE day >= ?1 AND time_s >= ?2),"
+        " (SELECT count(*) FROM scaled_readings WHERE day >= ?1 AND time_us >= ?3)",
+        since_us // DAY,
+        since_us // SECOND,
+        since_us,
+    )
+    return int(raw + scaled)
+
+
+async def count_events(store: Store, since_us: int) -> dict[str, int]:
+    """Count the events that arrived from this time on, by name. Clears are left out."""
+    sql = "SELECT name, count(*) FROM events WHERE received_us >= ? AND state IS NOT ? GROUP BY 1"
+    return dict(await store.read(sql, since_us, CLEAR))
+
+
+async def count_intervals(store: Store) -> int:
+    """Count the stored intervals of the first load profile set, over all endpoints."""
+    [(count,)] = await store.read("SELECT count(*) FROM raw_readings WHERE series = 0")
+    return int(count)
+
+
+async def count_billed_endpoints(store: Store, day: int) -> int:
+    """Count the endpoints that have a scheduled billing read on this day, counted from 1970 in UTC."""
+    sql = "SELECT count(DISTINCT endpoint) FROM raw_readings WHERE series = ? AND day = ?"
+    [(count,)] = await store.read(sql, stored.REGISTERS + pb.BillingReport.SCHEDULED, day)
+    return int(count)
 
 
 async def _days(store: Store, first: int, last: int) -> range:

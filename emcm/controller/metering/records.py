@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
-from typing import Any, Protocol
+from typing import Any, NotRequired, Protocol, TypedDict
 
 from emcm.controller.metering import stored
 from emcm.controller.metering.scaling import Reading, ReportedConfig, local_time, readings_of
@@ -17,8 +17,18 @@ SET, CLEAR = "set", "clear"
 POWER_FAIL = "power_fail"
 
 
+class EventJson(TypedDict):
+    endpoint: str
+    time: str
+    event: str
+    state: NotRequired[str]
+    detail: NotRequired[Mapping[str, Any]]
+
+
 @dataclass(frozen=True, slots=True)
 class EventRecord:
+    """Something that happened at an endpoint. A stateful event, like a power failure, is set and cleared."""
+
     endpoint: int
     time_us: int
     name: str
@@ -28,10 +38,16 @@ class EventRecord:
     received_us: int = 0
     number: int = 0
 
-    def plain(self, zone: tzinfo = UTC) -> dict[str, Any]:
-        head = {"endpoint": format_endpoint(self.endpoint), "time": local_time(self.time_us, zone)}
-        state = {} if self.state is None else {"state": self.state}
-        return {**head, "event": self.name, **state, **({"detail": self.detail} if self.detail else {})}
+    def plain(self, zone: tzinfo = UTC) -> EventJson:
+        """Return the event as JSON has it, with its time in `zone`."""
+        found = EventJson(
+            endpoint=format_endpoint(self.endpoint), time=local_time(self.time_us, zone), event=self.name
+        )
+        if self.state is not None:
+            found["state"] = self.state
+        if self.detail:
+            found["detail"] = self.detail
+        return found
 
 
 class Subscriber(Protocol):

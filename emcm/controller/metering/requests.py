@@ -11,7 +11,9 @@ from emcm.client.dialects import DIAGNOSTICS
 from emcm.controller.downlink import Counters
 from emcm.controller.metering import flags
 from emcm.controller.metering.meter_registry import MeterRegistry, RequestPolicy
-from emcm.controller.metering.scaling import Reading, local_time
+from emcm.controller.metering.scaling import Reading
+from emcm.controller.metering.reply import ReplyListener
+from emcm.controller.metering.reply import RequestReply as RequestReply
 from emcm.kernel.clock import MINUTE, SECOND, Timer
 from emcm.kernel.notation import format_endpoint
 from emcm.links.usp.transfer import TransferEvent
@@ -24,43 +26,7 @@ PING_TIMEOUT_US = 20 * SECOND
 _PING_AGAIN_US = 4 * SECOND
 
 
-@dataclass(frozen=True, slots=True)
-class RequestReply:
-    endpoint: int
-    answer: pb.Answer
-    readings: Sequence[Reading] = ()
-    took_us: int = 0
-
-    @property
-    def status(self) -> str:
-        return pb.Status.Name(self.answer.status)
-
-    @property
-    def ok(self) -> bool:
-        return self.answer.status in (pb.OK, pb.SCHEDULED)
-
-    def plain(self, zone: tzinfo = UTC) -> dict[str, Any]:
-        answer = self.answer
-        found: dict[str, Any] = {"endpoint": format_endpoint(self.endpoint), "status": self.status}
-        found |= {"reason": answer.reason} if answer.reason else {}
-        found["seconds"] = round(self.took_us / SECOND, 3)
-        if any(answer.HasField(name) for name in ("billing", "loadProfile", "powerQuality")):
-            found["readings"] = [reading.plain(zone) for reading in self.readings]
-        if answer.powerQuality.HasField("diagnostics"):
-            found["diagnostics"] = list(flags.bit_names(answer.powerQuality.diagnostics, DIAGNOSTICS, "bit"))
-        if answer.HasField("flags"):
-            found |= flags.describe(answer.flags)
-        if answer.HasField("deviceInfo"):
-            found["device"] = to_plain(answer.deviceInfo)
-        if answer.HasField("crashRecord"):
-            crash = answer.crashRecord
-            found["crash"] = {"time": local_time(crash.time * SECOND, zone), "cause": crash.cause}
-        if answer.HasField("data"):
-            found["hex"] = answer.data.hex()
-        return found | ({"values": dict(sorted(answer.values.items()))} if answer.values else {})
-
-
-Hearer = Callable[[RequestReply], object]
+Hearer = ReplyListener
 
 
 @dataclass(slots=True, eq=False)

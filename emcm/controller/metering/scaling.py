@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict, cast
 
 from emcm.controller.metering.stored import DERIVED, DISTURBANCE, POWER_QUALITY, REGISTERS
 from emcm.kernel.clock import SECOND
@@ -33,7 +33,27 @@ _SOURCES = {
 }
 
 
+class ReadingJson(TypedDict):
+    """A `Reading` as JSON. Its numbers are text, which keeps them exact."""
+
+    endpoint: str
+    meter_serial: str
+    time: str
+    kind: str
+    quantity: str
+    tier: NotRequired[int]
+    value: str
+    unit: str
+    quality: str
+    seconds: NotRequired[int]
+    source: NotRequired[str]
+    raw: NotRequired[str]
+    peak_time: NotRequired[str]
+
+
 class Reading(NamedTuple):
+    """One value that a meter measured, scaled to its unit."""
+
     endpoint: int
     meter_serial: str
     time_us: int  # of an interval, its end
@@ -49,9 +69,9 @@ class Reading(NamedTuple):
     raw: int | Decimal | None = None
     peak_us: int | None = None  # when a maximum or minimum was reached
 
-    def plain(self, zone: tzinfo = UTC) -> dict[str, Any]:
-        """For JSON. Values are text, which keeps them exact."""
-        found = {
+    def plain(self, zone: tzinfo = UTC) -> ReadingJson:
+        """Return the reading as JSON has it, with times in `zone`."""
+        found: dict[str, object] = {
             "endpoint": format_endpoint(self.endpoint),
             "meter_serial": self.meter_serial,
             "time": local_time(self.time_us, zone),
@@ -66,7 +86,7 @@ class Reading(NamedTuple):
             "raw": None if self.raw is None else f"{Decimal(self.raw):f}",
             "peak_time": None if self.peak_us is None else local_time(self.peak_us, zone),
         }
-        return {key: value for key, value in found.items() if value is not None}
+        return cast(ReadingJson, {key: value for key, value in found.items() if value is not None})
 
 
 @lru_cache(maxsize=4096)

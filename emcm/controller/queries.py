@@ -1,0 +1,64 @@
+"""What other packages need to know of the stored campaigns. Each function reads only the store."""
+
+from typing import NamedTuple
+
+from emcm.controller.stored import DOUBTFUL, AbortState
+from emcm.kernel.store import Store
+
+
+class StoredMember(NamedTuple):
+    """One endpoint's part in one campaign, as far as it is committed."""
+
+    campaign: int
+    address: int
+    number: int  # of its request on the downlink, or 0 if that was never sent
+    state: str
+    outcome: str | None
+    answer: bytes | None  # the sealed response or error indication
+
+
+async def members_from(store: Store, first_campaign: int) -> list[StoredMember]:
+    """Return the members of this campaign and of all later ones."""
+    return await _members(store, "campaign >= ?", first_campaign)
+
+
+async def open_members(store: Store) -> list[StoredMember]:
+    """Return the members that have no outcome yet."""
+    return await _members(store, "outcome IS NULL")
+
+
+async def doubtful_members(store: Store) -> list[StoredMember]:
+    """Return the members whose outcome leaves it unknown whether the program ran."""
+    return await _members(store, f"outcome IN {DOUBTFUL}")
+
+
+async def find_member(store: Store, campaign: int, address: int) -> StoredMember:
+    """Return one member, which has to exist."""
+    [member] = await _members(store, "campaign = ? AND endpoint = ?", campaign, address)
+    return member
+
+
+async def busy_endpoints(store: Store) -> set[int]:
+    """Return the endpoints that have yet to get an outcome in some campaign."""
+    return {address for (address,) in await store.read("SELECT endpoint FROM members WHERE outcome IS NULL")}
+
+
+async def has_open_campaign(store: Store) -> bool:
+    """Return whether any member lacks an outcome, or has an abort that is yet to be delivered."""
+    sql = "SELECT 1 FROM members WHERE outcome IS NULL OR abort = ? LIMIT 1"
+    return bool(await store.read(sql, int(AbortState.WANTED)))
+
+
+async def newest_campaign(store: Store) -> int | None:
+    """Return the highest id among the stored campaigns, if there are any."""
+    [(id_,)] = await store.read("SELECT max(id) FROM campaigns")
+    return None if id_ is None else int(id_)
+
+
+async def _members(store: Store, condition: str, *parameters: object) -> list[StoredMember]:
+    rows = await store.read(
+        "SELECT campaign, endpoint, number, state, outcome, message FROM members"
+        f" LEFT JOIN responses USING (campaign, endpoint) WHERE {condition}",
+        *parameters,
+    )
+    return list(map(StoredMember._make, rows))
