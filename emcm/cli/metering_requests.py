@@ -1,4 +1,8 @@
-"""The requests and commands that `fleetctl` sends to endpoints."""
+"""The requests and commands that `fleetctl` sends to endpoints.
+
+Each calls `request` with the name of a row in `emcm.protocols.requests`, and with that row's keys. So their
+arguments are plain text here, and the row says how they are parsed.
+"""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -8,8 +12,9 @@ from typer import Argument, Option
 
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
 from emcm.cli.output import say, say_json
-from emcm.cli.request_flags import RequestFlags, call, request, with_asking
+from emcm.cli.request_flags import RequestFlags, request, with_asking
 from emcm.formats.files import read_bytes
+from emcm.runtime import socket_client
 
 read = group("Read meters now, through their endpoints.")
 relay = group("Connect and disconnect customers.")
@@ -25,6 +30,7 @@ Relay = Annotated[str | None, Option("--relay", metavar="N", help="0 is the main
 
 
 def register(app: typer.Typer) -> None:
+    """Add this file's groups and top-level commands to `fleetctl`."""
     for name, commands in (("read", read), ("relay", relay), ("flags", flags), ("firmware", firmware)):
         app.add_typer(commands, name=name)
     for command in (ping, demand_reset, season, price_signal, write):
@@ -138,8 +144,11 @@ def press(
     to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Press the button of emulated meters, as their customers would."""
-    done = call(state, to=to, pressButton={})
-    say_json(done) if as_json else say(f"Pressed the button of {done['endpoints']:,} meters.")
+    done = socket_client.call(state, metering={"to": to, "pressButton": {}})
+    if as_json:
+        say_json(done)
+    else:
+        say(f"Pressed the button of {done['endpoints']:,} meters.")
 
 
 @with_asking

@@ -1,21 +1,31 @@
-"""Sending a request to a live fleet's endpoints, and showing their replies."""
+"""What all requests share on the command line: their flags, their sending, and the printing of replies.
+
+Every command's start pays for this module's imports, so the slow ones are inside its functions.
+"""
 
 from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
 
-from emcm.cli.live import ask
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, parsed, with_flags
 from emcm.cli.output import hex_dump, note, say, say_json, say_table
 from emcm.formats.values import format_duration, parse_duration, parse_time, parse_zone
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError
+from emcm.runtime.socket_client import call as ask
 
-_GOOD = ("OK", "SCHEDULED")
+if TYPE_CHECKING:
+    from emcm.controller.metering.reply import ReplyJson
+    from emcm.controller.metering.request_form import RequestForm
+    from emcm.controller.metering.scaling import ReadingJson
+
+_GOOD_STATUSES = {"OK", "SCHEDULED"}
+
+_Timeout = Annotated[str | None, Option(metavar="D", help="How much fleet time to wait for replies.")]
 
 
 @dataclass(frozen=True)
@@ -23,93 +33,126 @@ class RequestFlags:
     """The flags that every request takes."""
 
     to: To = "all"
-    timeout: Annotated[str | None, Option(metavar="D", help="How much fleet time to wait for replies.")] = (
-        None
-    )
+    timeout: _Timeout = None
     state: State = DEFAULT_STATE
     as_json: Json = False
     file: IgnoredFleetFile = None
 
 
+# Gives a command the flags of `RequestFlags`, which it receives as its parameter `asking`.
 with_asking = with_flags("asking", RequestFlags)
 
 
-def call(state: Path, **fields: Any) -> Any:
-    from emcm.protocols.pb.metering_pb2 import Call
+def request(name: str, flags: RequestFlags, /, **keys: object) -> None:
+    """Send a request through the live fleet, and print each endpoint's reply.
 
-    try:
-        encoded = Call(**fields).SerializeToString()
-    except ValueError as error:
-        raise InputError(f"an argument can't be sent: {error}") from None
-    return ask(state, metering=encoded)
+    `name` and `keys` are those of a row in `emcm.protocols.requests`. A key that is None or an empty list is
+    left out. Exits with 2 if every endpoint refused, and with 1 if any other did not succeed.
+    """
+    replies = _send(_fill_form(name, keys), flags)
+    statuses = Counter(reply["status"] for reply in replies)
+    if flags.as_json:
+        say_json(replies)
+    else:
+        _say_replies(replies, name)
+        if len(replies) > 1:
+            note(", ".join(f"{count:,} {status}" for status, count in statuses.most_common()))
+    if set(statuses) == {"REFUSED"}:
+        note(f"error: refused: {replies[0]['reason']}")
+        raise typer.Exit(2)
+    if not replies or set(statuses) - _GOOD_STATUSES:
+        raise typer.Exit(1)
 
 
-def request(name: str, asking: RequestFlags, /, **keys: object) -> None:
-    """`keys` are those of a RequestForm. None, and an empty list, are left out."""
+def _fill_form(name: str, keys: Mapping[str, object]) -> "RequestForm":
     from emcm.controller.metering.request_form import RequestForm
     from emcm.formats.forms import fill
     from emcm.formats.yaml_tree import YamlTree
 
-    state, to, as_json = asking.state, asking.to, asking.as_json
     given = {key: value for key, value in keys.items() if value not in (None, [])}
     try:
-        form = fill(RequestForm, YamlTree("", {"request": name, **given}))
+        return fill(RequestForm, YamlTree("", {"request": name, **given}))
     except InputError as error:
+        # These keys came from no file, so the error must not name a place in one.
         raise InputError(error.cause, error.fix) from None
-    timeout_us, status = parsed("--timeout", parse_duration, asking.timeout), ask(state, status={})
+
+
+def _send(form: "RequestForm", flags: RequestFlags) -> list["ReplyJson"]:
+    timeout_us = parsed("--timeout", parse_duration, flags.timeout)
+    if timeout_us == 0:
+        timeout_us = 1  # on the socket, 0 stands for the default
+    # Times in the form count from the fleet's own time, in its zone.
+    status = ask(flags.state, status={})
     zone = parse_zone(status["timezone"]) if "timezone" in status else None
     try:
         built = form.build(zone, parse_time(status["time"]))
     except UnicodeError:
         raise InputError("an argument is not valid text") from None
-    replies = call(state, to=to, timeoutUs=None if timeout_us is None else max(1, timeout_us), request=built)
-    say_json(replies) if as_json else _say_replies(replies, name)
-    statuses = Counter(reply["status"] for reply in replies)
-    if len(replies) > 1 and not as_json:
-        note(", ".join(f"{count:,} {status}" for status, count in statuses.most_common()))
-    if set(statuses) == {"REFUSED"}:
-        note(f"error: refused: {replies[0]['reason']}")
-        raise typer.Exit(2)
-    if not replies or set(statuses) - set(_GOOD):
-        raise typer.Exit(1)
+    call = {"to": flags.to, "timeoutUs": timeout_us, "request": built}
+    replies: list[ReplyJson] = ask(flags.state, metering=call)
+    return replies
 
 
-def _say_replies(replies: list[dict[str, Any]], name: str) -> None:
+def _say_replies(replies: Sequence["ReplyJson"], name: str) -> None:
+    """Print the replies as one table, unless some need lines of their own for readings or bytes."""
     if not any(reply.get("readings") or "hex" in reply for reply in replies):
-        say_table((reply["endpoint"], reply["status"], _gist(reply, name)) for reply in replies)
+        say_table((reply["endpoint"], reply["status"], _summary(reply, name)) for reply in replies)
         return
     for reply in replies:
-        say(f"{reply['endpoint']}  {reply['status']}  {_gist(reply, name)}".rstrip())
+        say(f"{reply['endpoint']}  {reply['status']}  {_summary(reply, name)}".rstrip())
         if reply.get("hex"):
             say(hex_dump(bytes.fromhex(reply["hex"])))
-        if readings := reply.get("readings"):
-            say_table(map(_reading_row, readings))
+        if reply.get("readings"):
+            say_table(map(_reading_row, reply["readings"]))
 
 
-def _reading_row(reading: dict[str, Any]) -> tuple[str, ...]:
+def _reading_row(reading: "ReadingJson") -> tuple[str, ...]:
     tier = f"tier {reading['tier']}" if "tier" in reading else ""
     peak = f"at {reading['peak_time']}" if "peak_time" in reading else ""
     value = f"{reading['value']:>12} {reading['unit']}"
     return "", reading["time"], reading["quantity"], tier, value, reading["quality"], peak
 
 
-def _gist(reply: dict[str, Any], name: str) -> str:
+def _summary(reply: "ReplyJson", name: str) -> str:
+    """Put all of a reply on one line, except for its readings and bytes. `name` is the request's."""
+    return ", ".join(_summary_parts(reply, name))
+
+
+def _summary_parts(reply: "ReplyJson", name: str) -> Iterator[str]:
+    from emcm.protocols.requests import BY_NAME
+
+    if "reason" in reply:
+        yield reply["reason"]
+    for relay in reply.get("relays", ()):
+        yield f"relay {relay['relay']} {relay['state']}"
+    # The flags come along with the state of a relay. There they are worth a word only if some are set.
+    if "flags" in reply and (reply["flags"] or BY_NAME[name].field != "relay"):
+        yield f"flags: {' '.join(reply['flags']) or 'none'}"
+    if "diagnostics" in reply:
+        yield f"diagnostics: {' '.join(reply['diagnostics']) or 'none'}"
+    if device := reply.get("device"):
+        yield " ".join(device.get(key, "") for key in ("manufacturer", "model", "serial"))
+        yield f"hardware {device['hardware']}"
+        yield f"firmware {device['firmware']}"
+        yield f"endpoint firmware {device['endpointFirmware']}"
+    if "crash" in reply:
+        yield f"{reply['crash']['time']} {reply['crash']['cause']}"
+    elif name == "crash_record" and reply["status"] == "OK":
+        yield "none"
+    if "relays" not in reply:
+        for key, value in reply.get("values", {}).items():
+            yield f"{key} {_format_value(key, value)}"
+    if "details" in reply:
+        from emcm.controller.insight.timeline import describe
+
+        yield describe(reply["details"])
+    if name == "ping" and reply["status"] == "OK":
+        yield f"{reply['seconds']} s"
+
+
+def _format_value(key: str, value: int) -> str:
     from emcm.protocols.metering import SETTINGS
 
-    parts = [reply["reason"]] if "reason" in reply else []
-    parts += [f"relay {each['relay']} {each['state']}" for each in reply.get("relays", ())]
-    for key in ("flags", "diagnostics"):
-        if reply.get(key) or (key in reply and not name.endswith(("connect", "arm", "state"))):
-            parts.append(f"{key}: {' '.join(reply[key]) or 'none'}")
-    if device := reply.get("device"):
-        parts.append(" ".join(device.get(key, "") for key in ("manufacturer", "model", "serial")))
-        parts += [f"{key} {device[key]}" for key in ("hardware", "firmware")]
-        parts.append(f"endpoint firmware {device['endpointFirmware']}")
-    if name == "crash_record" and reply["status"] == "OK":
-        parts.append(" ".join(reply["crash"].values()) if "crash" in reply else "none")
-    for key, value in reply.get("values", {}).items() if "relays" not in reply else ():
-        is_duration = key in SETTINGS and SETTINGS[key].is_duration
-        parts.append(f"{key} {format_duration(value * MILLISECOND) if is_duration else value}")
-    if name == "ping" and reply["status"] == "OK":
-        parts.append(f"{reply['seconds']} s")
-    return ", ".join(parts)
+    if key in SETTINGS and SETTINGS[key].is_duration:
+        return format_duration(value * MILLISECOND)
+    return str(value)

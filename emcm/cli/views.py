@@ -6,9 +6,9 @@ from typing import Annotated
 
 from typer import Option
 
-from emcm.cli.campaign import query
-from emcm.cli.notifications import AlarmCodesFile, Since, Until, read_codes, scope_of
-from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
+from emcm.runtime.state_queries import query
+from emcm.cli.shared import load_alarm_codes, parse_scope
+from emcm.cli.options import AlarmCodesFile, Since, Until, DEFAULT_STATE, IgnoredFleetFile, Json, State, To
 from emcm.cli.output import say, say_json
 from emcm.formats.files import check_writable, write_file
 from emcm.kernel.errors import InputError
@@ -26,15 +26,15 @@ def top(
     """Watch campaigns, failures, radio load and alarms. --json prints one look."""
     from emcm.views.top.source import TopSource
 
-    watcher = TopSource(state, scope_of(state, to, since, until), read_codes(codes_file))
+    source = TopSource(state, parse_scope(state, to, since, until), load_alarm_codes(codes_file))
     if as_json:
-        say_json(watcher.look().plain())
+        say_json(source.look().plain())
         return
     if not (sys.stdin.isatty() and sys.stdout.isatty()):
         raise InputError("top needs a terminal", "give --json for one look")
     from emcm.views.top.app import TopApp
 
-    TopApp(watcher).run()
+    TopApp(source).run()
 
 
 def report(
@@ -57,7 +57,8 @@ def report(
     from emcm.views.page.document import render
 
     check_writable(output)
-    codes, scope = read_codes(codes_file), scope_of(state, to, since, until)
+    codes = load_alarm_codes(codes_file)
+    scope = parse_scope(state, to, since, until)
     page = query(state, lambda store: render(store, scope, codes, campaigns or ())).encode()
     write_file(output, page)
     if as_json:

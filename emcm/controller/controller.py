@@ -83,7 +83,7 @@ class Controller:
             assert air is not None
             journal = Journal(self._store)
             station = Station(
-                address, air, self, streams=UPLINKS, ledger=self._ledger, journal=journal, saved=saved
+                address, air, self, streams=UPLINKS, stream_store=self._ledger, journal=journal, saved=saved
             )
             desk = self._desks[address] = ProgramDelivery(self._office, station)
         return desk

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from hashlib import blake2b
-from typing import Any, NamedTuple, NotRequired, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 from emcm.controller import stored
 from emcm.controller.stored import CAMPAIGNS, SUCCESS, AbortState, Campaign, MemberState

@@ -6,6 +6,7 @@ from hashlib import blake2b
 
 from emcm.controller.metering import stored as metering
 from emcm.kernel.clock import Timer
+from emcm.kernel.split_database import SplitRule
 from emcm.kernel.store import Journal, Schema, Table
 
 _SCHEMA = Schema(
@@ -39,15 +40,11 @@ MEMBERS = Table(
 )
 RESPONSES = Table("responses", "campaign endpoint", "message")
 
-# For `--jobs`, which splits a state and merges it again. These say what follows ON CONFLICT for the tables
-# whose rows every job has.
-MERGE_RULES = {
-    "counters": "DO UPDATE SET value = max(value, excluded.value)",
-    "campaigns": "DO UPDATE SET downlink_fragments = downlink_fragments + excluded.downlink_fragments,"
-    " uplink_fragments = uplink_fragments + excluded.uplink_fragments",
-}
-# A job counts the fragments of its own access points, so all jobs but one have to start from 0.
-RESET_FRAGMENT_COUNTS = "UPDATE main.campaigns SET downlink_fragments = 0, uplink_fragments = 0"
+# How `--jobs` merges these tables. Each job counts the fragments of its own access points.
+SPLIT_RULES = (
+    SplitRule("counters", greatest=("value",)),
+    SplitRule("campaigns", summed=("downlink_fragments", "uplink_fragments")),
+)
 
 RUNNING, HALTED, DONE = "running", "halted", "done"
 SUCCESS, FLUSHED, SKIPPED = "SUCCESS", "FLUSHED", "SKIPPED"

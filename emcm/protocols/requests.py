@@ -63,7 +63,7 @@ class Key:
     default: object = None
     # Users may give several values, as a list or with commas between them.
     is_list: bool = False
-    # Users give a time, or a duration that counts "ahead" or "back" from now. `build` gets seconds since 1970.
+    # Users give a time, or a duration that counts "ahead" or "back" from now. `build` gets POSIX seconds.
     time_counts: str | None = None
 
 

@@ -14,12 +14,11 @@ from typing import TextIO
 
 from emcm.controller.inventory.snapshot import survey
 from emcm.controller.metering import queries
-from emcm.controller.times import parse_range
 from emcm.controller.metering.scaling import Reading, local_time
-from emcm.fleet.state import snapshot
+from emcm.controller.times import parse_range
+from emcm.runtime.state_queries import snapshot
 from emcm.formats.files import replacing
 from emcm.formats.spreadsheet import to_cell
-from emcm.formats.values import LAST_TIME_US
 from emcm.kernel.errors import InputError, StorageError
 from emcm.kernel.notation import format_endpoint
 

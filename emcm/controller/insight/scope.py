@@ -6,8 +6,8 @@ from emcm.controller.inventory.snapshot import InventorySnapshot
 from emcm.controller.metering import queries
 from emcm.controller.metering.records import EventRecord
 from emcm.controller.targets import ALL
-from emcm.formats.values import LAST_TIME_US
 from emcm.controller.times import parse_range
+from emcm.formats.values import LAST_TIME_US
 from emcm.kernel.errors import InputError
 from emcm.kernel.store import Store
 
@@ -28,7 +28,9 @@ class QueryScope:
         return cls(site, to, addresses, since_us, until_us)
 
     @classmethod
-    def from_flags(cls, site: InventorySnapshot, to: str, since: str | None, until: str | None) -> "QueryScope":
+    def from_flags(
+        cls, site: InventorySnapshot, to: str, since: str | None, until: str | None
+    ) -> "QueryScope":
         """Make the scope that `--to`, `--since` and `--until` describe."""
         since_us, until_us = parse_range(since, until, site.zone, site.now_us)
         if until_us < since_us:

@@ -1,7 +1,6 @@
 """Meter flags and relay states. The controller's copy follows the device's."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from emcm.client.dialects import BY_NAME, STANDARD_FLAGS, UNKNOWN
 from emcm.controller.metering.meter_registry import MeterRegistry
@@ -41,5 +40,3 @@ def flag_names(flags: pb.Flags) -> list[str]:
 
 def bit_names(bits: int, names: Mapping[int, str], family: str) -> Iterator[str]:
     return (names.get(bit, f"{family}_{bit}") for bit in range(bits.bit_length()) if bits >> bit & 1)
-
-

@@ -59,7 +59,11 @@ class MeteringOperations:
         check_content(request, self.service.registry.now_s)
 
     def start(
-        self, addresses: Sequence[int], request: pb.Request, on_reply: ReplyListener, timeout_us: int | None = None
+        self,
+        addresses: Sequence[int],
+        request: pb.Request,
+        on_reply: ReplyListener,
+        timeout_us: int | None = None,
     ) -> int:
         """Check and send a request, and return its id. `on_reply` is called once for each endpoint."""
         self.check_request(addresses, request)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
-from typing import Any, NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict, cast
 
 from emcm.client.dialects import DIAGNOSTICS
 from emcm.controller.metering.flags import bit_names, flag_names
@@ -42,7 +42,7 @@ class ReplyJson(TypedDict):
     endpoint: str
     status: str
     reason: NotRequired[str]
-    seconds: NotRequired[float]  # always there
+    seconds: float
     readings: NotRequired[list[ReadingJson]]
     diagnostics: NotRequired[list[str]]
     flags: NotRequired[list[str]]
@@ -76,10 +76,10 @@ class RequestReply:
     def plain(self, zone: tzinfo = UTC) -> ReplyJson:
         """Return the reply as JSON has it, with times in `zone`."""
         answer = self.answer
-        found = ReplyJson(endpoint=format_endpoint(self.endpoint), status=self.status)
+        head = {"endpoint": format_endpoint(self.endpoint), "status": self.status}
         if answer.reason:
-            found["reason"] = answer.reason
-        found["seconds"] = round(self.took_us / SECOND, 3)
+            head["reason"] = answer.reason
+        found = cast(ReplyJson, {**head, "seconds": round(self.took_us / SECOND, 3)})
         present = {field.name for field, _ in answer.ListFields()}
         if present.intersection(READING_FIELDS):
             found["readings"] = [reading.plain(zone) for reading in self.readings]

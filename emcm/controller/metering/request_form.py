@@ -13,7 +13,7 @@ from emcm.formats.forms import FieldError, Form, one_of, typed
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.protocols.requests import BY_NAME, END, START, REQUESTS, Key, build_request
+from emcm.protocols.requests import BY_NAME, END, REQUESTS, START, Key, build_request
 
 # By name, in the order in which an error lists them.
 _KEYS = {START.name: START, END.name: END} | {key.name: key for kind in REQUESTS for key in kind.keys}

@@ -3,23 +3,17 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, tzinfo
 from functools import partial
-from typing import Any
 
-from emcm.client.dialects import DIAGNOSTICS
 from emcm.controller.downlink import Counters
-from emcm.controller.metering import flags
 from emcm.controller.metering.meter_registry import MeterRegistry, RequestPolicy
-from emcm.controller.metering.scaling import Reading
 from emcm.controller.metering.reply import ReplyListener
 from emcm.controller.metering.reply import RequestReply as RequestReply
+from emcm.controller.metering.scaling import Reading
 from emcm.kernel.clock import MINUTE, SECOND, Timer
-from emcm.kernel.notation import format_endpoint
 from emcm.links.usp.transfer import TransferEvent
 from emcm.protocols.metering import COMMANDS, TIMED, MeteringDatagram, encode_datagram, is_command
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.protocols.pb.plain import to_plain
 
 TIMEOUT_US = 5 * MINUTE
 PING_TIMEOUT_US = 20 * SECOND

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from emcm.cli.campaign import query
-from emcm.cli.import_export import operate
-from emcm.cli.live import ask
+from emcm.runtime import socket_client
+from emcm.runtime.state_queries import query
 from emcm.controller import reports
 from emcm.controller.alarms import Alarm, AlarmCodes
 from emcm.controller.insight.campaigns import FailureCause, OutcomeCounts, campaigns_in, causes
@@ -91,7 +90,7 @@ class TopSource:
         groups = ", ".join(name for name, members in site.groups.items() if address in members)
         seen = {"endpoint": format_endpoint(address), "meter": site.roster[address][1], "group": groups}
         try:
-            seen = ask(self.state, show={"to": seen["endpoint"]}) | seen
+            seen = socket_client.call(self.state, show={"to": seen["endpoint"]}) | seen
         except (UnreachableError, InputError):
             # It is stopped, or the endpoint lives in another process.
             seen["state"] = "unknown"
@@ -100,7 +99,7 @@ class TopSource:
     def _take_pulse(self) -> None:
         before = self._pulse
         try:
-            now = self._pulse = operate(self.state, pulse=True)
+            now = self._pulse = socket_client.call(self.state, operate={"pulse": True})
         except UnreachableError:
             self._pulse = None
             return
