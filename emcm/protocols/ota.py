@@ -1,4 +1,4 @@
-"""The envelope of every over-the-air message: opcode, CRC-32, payload."""
+"""The envelope of the over-the-air messages about programs: opcode, CRC-32, payload."""
 
 import struct
 from enum import IntEnum
@@ -22,15 +22,17 @@ class IntegrityError(Exception):
 
 
 def seal(opcode: int, payload: bytes) -> bytes:
+    """Put a payload in its envelope. The CRC covers the opcode too."""
     return _HEADER.pack(opcode, crc32(payload, crc32(opcode.to_bytes(2)))) + payload
 
 
 def unseal(message: bytes) -> tuple[int, bytes]:
-    """The opcode, known or not, and the payload."""
+    """Return a message's opcode, known or not, and its payload. Raises IntegrityError."""
     if len(message) < HEADER_SIZE:
         raise IntegrityError(f"{len(message)} bytes are too few for a header")
     opcode, stated = _HEADER.unpack_from(message)
     payload = message[HEADER_SIZE:]
-    if (actual := crc32(payload, crc32(message[:2]))) != stated:
+    actual = crc32(payload, crc32(message[:2]))
+    if actual != stated:
         raise IntegrityError(f"the header says CRC {stated:08x}, but the bytes give {actual:08x}")
     return opcode, payload

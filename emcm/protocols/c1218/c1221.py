@@ -8,11 +8,14 @@ from emcm.protocols.c1218.services import AUTHENTICATE, OK, TIMING_SETUP, Malfor
 KEY_SIZE = 8
 TIMING_SIZE = 5
 AUTHENTICATE_SIZE = 3 + KEY_SIZE
+_MOST_SENDS_ON_SILENCE = 3
 
 
 def make_timing(traffic_s: int, character_s: int, ack_s: int, retries: int) -> LinkTiming:
+    """Make a link's timing from the four fields of a timing setup."""
     sends = retries + 1
-    return LinkTiming(character_s * SECOND, ack_s * SECOND, traffic_s * SECOND, sends, min(sends, 3))
+    sends_on_silence = min(sends, _MOST_SENDS_ON_SILENCE)
+    return LinkTiming(character_s * SECOND, ack_s * SECOND, traffic_s * SECOND, sends, sends_on_silence)
 
 
 def timing_setup(timing: LinkTiming) -> bytes:
@@ -25,7 +28,7 @@ def timing_reply(timing: LinkTiming) -> bytes:
 
 
 def parse_timing(message: bytes) -> LinkTiming:
-    """Of a request or a reply."""
+    """Parse a timing setup's request or reply. Raises MalformedError."""
     if len(message) != TIMING_SIZE:
         raise MalformedError("it has the wrong length for a timing setup")
     if not all(message[1:4]):
@@ -34,11 +37,12 @@ def parse_timing(message: bytes) -> LinkTiming:
 
 
 def authenticate(key_id: int, key: bytes, ticket: bytes) -> bytes:
+    """Build the request in which a client proves that it holds the key, by encrypting the ticket."""
     return bytes((AUTHENTICATE, 1 + KEY_SIZE, key_id)) + _encrypt(key, ticket)
 
 
 def authenticate_reply(key: bytes, request: bytes) -> bytes:
-    """The meter's proof that it holds the key too."""
+    """Build the meter's proof that it holds the key too: what the client sent, encrypted again."""
     return OK + request[1:3] + _encrypt(key, request[3:])
 
 

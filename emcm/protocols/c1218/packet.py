@@ -1,4 +1,14 @@
-"""C12.18 packets, and the timers that go with them."""
+"""C12.18 packets, and the timers that go with them.
+
+| Byte   | Field                                                          |
+| ------ | -------------------------------------------------------------- |
+| 0      | `START`                                                        |
+| 1      | identity: which device on a shared line, or 0 for any          |
+| 2      | control: `MULTI_PACKET`, `FIRST_PACKET` and `TOGGLE`           |
+| 3      | how many packets of this message follow                        |
+| 4, 5   | the length of the data, big-endian                             |
+| then   | the data, and a CRC-16/X-25 of all the above, low byte first   |
+"""
 
 import struct
 from dataclasses import dataclass
@@ -16,10 +26,13 @@ FIRST_PACKET = 0x40
 TOGGLE = 0x20
 
 HEADER_SIZE = 6
-OVERHEAD = 8
+CRC_SIZE = 2
+OVERHEAD = HEADER_SIZE + CRC_SIZE
+# These sizes are of a whole packet, with its overhead.
 DEFAULT_PACKET_SIZE = 64
 MAX_PACKET_SIZE = 8192
 DEFAULT_BAUD = 9600
+# The least time between the last byte received and the first byte sent.
 TURNAROUND_US = 175
 
 # What the CRC of a good packet comes to, taken over its own CRC too.
@@ -31,10 +44,12 @@ pack_crc = struct.Struct("<H").pack
 
 @dataclass(frozen=True, slots=True)
 class LinkTiming:
-    character_us: int
-    ack_us: int
-    traffic_us: int
-    sends_on_nak: int = 4
+    """The timers of a link, and how often it sends a packet before it gives up."""
+
+    character_us: int  # the longest gap inside a packet
+    ack_us: int  # the wait for an ACK
+    traffic_us: int  # the silence that ends a session
+    sends_on_nak: int = 4  # which is also the most for any mix of NAKs and silence
     sends_on_silence: int = 3
 
 
@@ -50,8 +65,9 @@ def build_packet(data: bytes, control: int = 0, following: int = 0, identity: in
 
 
 def frame_size(data: bytes) -> int | None:
-    """How many bytes make the packet or the lone byte that `data` starts with. None if some are to come."""
-    size = OVERHEAD + int.from_bytes(data[4:HEADER_SIZE]) if data[:1] == bytes((START,)) else 1
+    """Return the size of the packet or lone byte that `data` starts with, or None if more is to come."""
+    is_packet = data[:1] == bytes((START,))
+    size = OVERHEAD + int.from_bytes(data[4:HEADER_SIZE]) if is_packet else 1
     return size if size <= len(data) else None
 
 
@@ -60,5 +76,5 @@ def is_good_packet(frame: bytes) -> bool:
 
 
 def byte_time_us(baud: int) -> int:
-    """A start bit, eight data bits and a stop bit."""
+    """Return how long a byte takes, rounded up: a start bit, eight data bits and a stop bit."""
     return -(-10 * SECOND // baud)

@@ -1,4 +1,9 @@
-"""PSEM requests and replies. Their fields are big-endian, whatever the tables' byte order."""
+"""The requests and replies of the PSEM services, which are the messages that a link carries.
+
+A request starts with its service's code, and a reply with a `ResponseCode`. A function named for a service
+builds its request, as `logon` does. The fields are big-endian, whatever the tables' byte order.
+The caches are there because a campaign sends the same requests to every meter.
+"""
 
 import struct
 from dataclasses import dataclass, field
@@ -6,6 +11,7 @@ from enum import IntEnum
 from functools import lru_cache
 from zlib import adler32
 
+# Request codes. NEGOTIATE has its number of baud codes added, and READ and WRITE their number of indices.
 IDENTIFY = 0x20
 TERMINATE = 0x21
 DISCONNECT = 0x22
@@ -41,19 +47,32 @@ WRITE_OFFSET_OVERHEAD = 9
 BAUDS = (300, 600, 1200, 2400, 4800, 9600, 14400, 19200, 28800, 57600, 38400, 115200, 128000, 256000)
 
 # The features of a reply to identify, and what we know of their fields.
-_END, _AUTHENTICATION, _TICKET, _DEVICE_CLASS, _DEVICE_IDENTITY = 0, 1, 2, 6, 7
-_FOR_SESSION, _DES, _RELATIVE_ID = 1, 0, 0x0D
+_END = 0
+_AUTHENTICATION = 1
+_TICKET = 2
+_DEVICE_CLASS = 6
+_DEVICE_IDENTITY = 7
+_FOR_SESSION = 1  # a bit of a ticket's type
+_DES = 0  # a ticket's algorithm
+_RELATIVE_ID = 0x0D  # the tag of a device class
+_AUTHENTICATION_SIZE = 3
+# The response code, standard, version and revision come before the features.
+IDENTIFY_HEAD_SIZE = 4
 # How many bytes of a feature come before its length.
 _BEFORE_LENGTH = {_TICKET: 3, _DEVICE_CLASS: 2, _DEVICE_IDENTITY: 1}
 
-_MOST_INDICES = 9
-# The low half of Adler-32 is the plain sum, in C, for as long as that stays below 65,521.
-_SUMMED = 256
+MAX_INDICES = 9
+# The low half of Adler-32 is the plain sum while that stays below 65,521, and is faster than `sum`.
+# So it serves as the checksum of data with fewer bytes than this.
+_ADLER_SUM_LIMIT = 256
+# The service, the table, the offset's high byte and low word, and the count.
 _OFFSET_HEAD = struct.Struct(">BHBHH")
 _CHECKSUMS = [bytes((-total & 0xFF,)) for total in range(256)]
 
 
 class ResponseCode(IntEnum):
+    """The first byte of a reply, by the standard's abbreviation. `_MEANINGS` explains each."""
+
     OK = 0
     ERR = 1
     SNS = 2
@@ -86,11 +105,10 @@ _MEANINGS = (
 
 
 def describe_code(code: int) -> str:
-    return (
-        f"{ResponseCode(code).name.lower()} ({_MEANINGS[code]})"
-        if code < len(ResponseCode)
-        else f"unknown code {code}"
-    )
+    """Name and explain a response code, like "bsy (busy)"."""
+    if code >= len(ResponseCode):
+        return f"unknown code {code}"
+    return f"{ResponseCode(code).name.lower()} ({_MEANINGS[code]})"
 
 
 class MalformedError(Exception):
@@ -99,6 +117,8 @@ class MalformedError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Identity:
+    """What a meter says of itself in its reply to identify."""
+
     standard: int
     version: int
     revision: int
@@ -118,7 +138,7 @@ class TableAccess:
     offset: int | None
     indices: tuple[int, ...]
     count: int
-    # Up to the end of the count.
+    # The request's bytes up to the end of the count. A write's data follows.
     head_size: int
 
 
@@ -135,42 +155,56 @@ def identify_reply(identity: Identity) -> bytes:
 
 @lru_cache(maxsize=16)
 def parse_identify_reply(reply: bytes) -> Identity:
-    """Meters in the field get the feature list wrong, so it is read only as far as it makes sense."""
-    standard, version, revision = reply[1:4].ljust(3, b"\0")
-    found, _ = _features(reply)
-    ticket, device_class, identity = (
-        found.get(code, b"")[before + 1 :] for code, before in _BEFORE_LENGTH.items()
+    """Parse the reply as far as it makes sense, as meters in the field get the feature list wrong."""
+    standard, version, revision = reply[1:IDENTIFY_HEAD_SIZE].ljust(3, b"\0")
+    features, _ = _split_features(reply)
+
+    def content(code: int) -> bytes:
+        return features.get(code, b"")[_BEFORE_LENGTH[code] + 1 :]
+
+    ticket = content(_TICKET)
+    wants_des = True
+    if ticket:
+        kind, algorithm = features[_TICKET][1:3]
+        wants_des = bool(kind & _FOR_SESSION) and algorithm == _DES
+    return Identity(
+        standard, version, revision, ticket, wants_des, content(_DEVICE_CLASS), content(_DEVICE_IDENTITY)
     )
-    wants_des = not ticket or bool(found[_TICKET][1] & _FOR_SESSION and found[_TICKET][2] == _DES)
-    return Identity(standard, version, revision, ticket, wants_des, device_class, identity)
 
 
 def is_whole_identify_reply(reply: bytes) -> bool:
-    """Whether its features are all known and whole, and their end is its end."""
-    return reply[_features(reply)[1] :] == bytes((_END,))
+    """Return whether the reply's features are all known and whole, with only their end mark after them."""
+    _, end = _split_features(reply)
+    return reply[end:] == bytes((_END,))
 
 
-def _features(reply: bytes) -> tuple[dict[int, bytes], int]:
-    """Each feature by its code, and where the last good one ends."""
-    found, at = {}, 4
+def _split_features(reply: bytes) -> tuple[dict[int, bytes], int]:
+    """Return the bytes of each feature by its code, and where the last good one ends."""
+    features = {}
+    at = IDENTIFY_HEAD_SIZE
     while at < len(reply):
-        if (code := reply[at]) == _AUTHENTICATION:
-            end = at + 3
-        elif (before := _BEFORE_LENGTH.get(code)) and at + before < len(reply):
-            end = at + before + 1 + reply[at + before]
+        code = reply[at]
+        if code == _AUTHENTICATION:
+            end = at + _AUTHENTICATION_SIZE
+        elif code in _BEFORE_LENGTH and at + _BEFORE_LENGTH[code] < len(reply):
+            length_at = at + _BEFORE_LENGTH[code]
+            end = length_at + 1 + reply[length_at]
         else:
             break
         if end > len(reply):
             break
-        found[code], at = reply[at:end], end
-    return found, at
+        features[code] = reply[at:end]
+        at = end
+    return features, at
 
 
 def baud_code(baud: int) -> int:
+    """Return the code of a baud rate, or 0, which stands for one that is defined elsewhere."""
     return BAUDS.index(baud) + 1 if baud in BAUDS else 0
 
 
 def baud_of(code: int) -> int | None:
+    """Return the baud rate of a code, or None if the standard gives it none."""
     return BAUDS[code - 1] if 1 <= code <= len(BAUDS) else None
 
 
@@ -179,11 +213,12 @@ def negotiate(packet_size: int, packets: int, baud_codes: bytes = b"") -> bytes:
 
 
 def negotiate_reply(packet_size: int, packets: int, baud: int) -> bytes:
+    """Build the reply that grants these sizes. `baud` is a baud code."""
     return struct.pack(">BHBB", 0, packet_size, packets, baud)
 
 
 def parse_negotiation(message: bytes) -> tuple[int, int, bytes]:
-    """The packet size, number of packets and baud codes of a request or a reply."""
+    """Return the packet size, number of packets and baud codes of a request or a reply."""
     if len(message) < 4:
         raise MalformedError("it is too short for a negotiation")
     return message[1] << 8 | message[2], message[3], message[4:]
@@ -214,7 +249,7 @@ def read_offset(table: int, offset: int, count: int) -> bytes:
 
 @lru_cache(maxsize=256)
 def parse_read(request: bytes) -> tuple[int, int | None, int]:
-    """The table, offset and count."""
+    """Return the table, offset and count of a read. A full read has None and 0. Raises MalformedError."""
     if request[0] == READ and len(request) == 3:
         return request[1] << 8 | request[2], None, 0
     if request[0] != READ_OFFSET or len(request) != _OFFSET_HEAD.size:
@@ -224,6 +259,7 @@ def parse_read(request: bytes) -> tuple[int, int | None, int]:
 
 
 def read_reply(data: bytes) -> bytes:
+    # The count has two bytes, so the first of these three is the response code for OK.
     return len(data).to_bytes(3) + data + _checksum(data)
 
 
@@ -238,7 +274,7 @@ def write_offset(table: int, offset: int, data: bytes) -> bytes:
 
 
 def parse_write(request: bytes) -> tuple[int, int | None, bytes]:
-    """The table, offset and data."""
+    """Return the table, offset and data of a write. A full write has None. Raises MalformedError."""
     if request[0] != WRITE_OFFSET:
         data = table_data(request, 3)
         return request[1] << 8 | request[2], None, data
@@ -248,32 +284,47 @@ def parse_write(request: bytes) -> tuple[int, int | None, bytes]:
 
 
 def table_access(request: bytes) -> TableAccess | None:
-    """For whoever watches the line. None if it is no read or write of a named table, or is cut short."""
+    """Parse the head of any read or write, for whoever watches the line.
+
+    Returns None if the request is no read or write of a named table, or has the wrong length.
+    """
     if not request or request[0] & 0xF0 not in (READ, WRITE):
         return None
-    is_write, form = request[0] & 0xF0 == WRITE, request[0] & 0x0F
+    is_write = request[0] & 0xF0 == WRITE
+    # The low half of the code is 0 for a whole table, 0xF for an offset, and else the number of indices.
+    form = request[0] & 0x0F
     by_offset = form == READ_OFFSET - READ
-    start_end = 6 if by_offset else 3 + 2 * form
-    size = start_end + (2 if form or is_write else 0)
-    if len(request) < size or (len(request) > size and not is_write):
+    if form > MAX_INDICES and not by_offset:
         return None
-    if form > _MOST_INDICES and not by_offset:
+    count_at = 6 if by_offset else 3 + 2 * form
+    is_full_read = not form and not is_write
+    head_size = count_at if is_full_read else count_at + 2
+    if len(request) < head_size or (len(request) > head_size and not is_write):
         return None
+    table = int.from_bytes(request[1:3])
     offset = int.from_bytes(request[3:6]) if by_offset else None
     indices = () if by_offset else struct.unpack_from(f">{form}H", request, 3)
-    count = int.from_bytes(request[start_end:size])
-    return TableAccess(is_write, int.from_bytes(request[1:3]), offset, indices, count, size)
+    count = int.from_bytes(request[count_at:head_size])
+    return TableAccess(is_write, table, offset, indices, count, head_size)
 
 
 def table_data(message: bytes, at: int = 1) -> bytes:
-    """The data of a count, data and checksum that run from `at` to the message's end."""
-    data, size = message[at + 2 : -1], len(message) - at - 3
+    """Check the count, data and checksum that run from `at` to the message's end, and return the data.
+
+    By default the message is the reply to a read. Raises MalformedError.
+    """
+    data = message[at + 2 : -1]
+    size = len(message) - at - 3
     if size < 0 or message[at] * 256 + message[at + 1] != size:
         raise MalformedError("its count is not the length of its data")
-    if (adler32(data, message[-1]) if size < _SUMMED else sum(data, message[-1])) & 0xFF:
+    checksum = message[-1]
+    total = adler32(data, checksum) if size < _ADLER_SUM_LIMIT else sum(data, checksum)
+    if total & 0xFF:
         raise MalformedError("its checksum is wrong")
     return data
 
 
 def _checksum(data: bytes) -> bytes:
-    return _CHECKSUMS[(adler32(data, 0) if len(data) < _SUMMED else sum(data)) & 0xFF]
+    """Return the byte that brings the sum of `data` to 0."""
+    total = adler32(data, 0) if len(data) < _ADLER_SUM_LIMIT else sum(data)
+    return _CHECKSUMS[total & 0xFF]

@@ -8,6 +8,7 @@ from emcm.protocols.c1219.ids import table_name
 
 ByteOrder = Literal["little", "big"]
 
+# Standard tables, by number.
 GENERAL_CONFIG = 0
 MANUFACTURER_ID = 1
 STATUS = 3
@@ -44,7 +45,10 @@ CONTROL_STATUS = 112
 SECURITY_TABLES = range(40, 47)
 
 # The bits of DATA_ACCESS_METHOD.
-BY_OFFSET, BY_INDEX = 1, 2
+BY_OFFSET = 1
+BY_INDEX = 2
+
+_MOST_BYTES_SHOWN = 256
 
 
 class LayoutError(EmcmError):
@@ -55,22 +59,25 @@ class MisfitError(LayoutError):
     """A table that can only be shown as its bytes, `data`."""
 
     def __init__(self, cause: str, data: bytes) -> None:
-        more = f" ... ({len(data):,} bytes)" if len(data) > 256 else ""
-        super().__init__(cause, f"it holds {data[:256].hex(' ') or 'nothing'}{more}")
+        more = f" ... ({len(data):,} bytes)" if len(data) > _MOST_BYTES_SHOWN else ""
+        super().__init__(cause, f"it holds {data[:_MOST_BYTES_SHOWN].hex(' ') or 'nothing'}{more}")
         self.data = data
 
     @classmethod
     def of(cls, table: int, error: LayoutError, data: bytes) -> "MisfitError":
+        """Make the error for a table whose layout could not be worked out."""
         return cls(f"{table_name(table)} can't be decoded: {error.cause}", data)
 
 
 @dataclass(frozen=True, slots=True)
 class TableFormats:
+    """What ST0 says of a meter: how its values are written, and which tables and procedures it has."""
+
     order: ByteOrder = "little"
-    time_format: int = 2
-    integer_format: int = 0
+    time_format: int = 2  # TM_FORMAT, as in times.py
+    integer_format: int = 0  # INT_FORMAT, as in numbers.py
     char_format: int = 1
-    number_formats: tuple[int, int] = (8, 8)
+    number_formats: tuple[int, int] = (8, 8)  # NI_FORMAT1 and NI_FORMAT2, as in numbers.py
     access: int = BY_OFFSET | BY_INDEX
     tables: frozenset[int] = frozenset()
     writable: frozenset[int] = frozenset()

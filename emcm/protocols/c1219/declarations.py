@@ -8,11 +8,14 @@ from emcm.protocols.c1219.shapes import Bit
 
 RECORD = "RECORD"
 # The two fields of a procedure.
-PARAMETERS, RESPONSE = "PARAMETERS", "RESPONSE"
+PARAMETERS = "PARAMETERS"
+RESPONSE = "RESPONSE"
 
 
 @dataclass(frozen=True, slots=True)
 class FieldDeclaration:
+    """One field of a layout file, with all that is indented below it."""
+
     name: str
     # A basic type, RECORD, or a declared type.
     type: "str | FieldDeclaration"
@@ -20,6 +23,7 @@ class FieldDeclaration:
     dimensions: tuple[ast.expr, ...] = ()
     condition: ast.expr | None = None
     fields: tuple["FieldDeclaration", ...] = ()
+    # The members of a bit field, each with its condition.
     bits: tuple[tuple[Bit, ast.expr | None], ...] = ()
     labels: Mapping[int, str] = field(default_factory=dict)
     # What a declared type calls its arguments.
@@ -29,8 +33,9 @@ class FieldDeclaration:
     depth: int = 1
 
     def names(self) -> Iterator[str]:
-        """Of everything inside it."""
-        yield from self.type.names() if isinstance(self.type, FieldDeclaration) else ()
+        """Yield the name of every field and bit inside this one, at any depth."""
+        if isinstance(self.type, FieldDeclaration):
+            yield from self.type.names()
         yield from (bit.name for bit, _ in self.bits)
         for inner in self.fields:
             yield inner.name
@@ -39,6 +44,8 @@ class FieldDeclaration:
 
 @dataclass(frozen=True, slots=True)
 class Declaration:
+    """A table, a procedure or a type, as a layout file declares it."""
+
     title: str
     body: FieldDeclaration
     # The other tables that its sizes and conditions name.
@@ -47,6 +54,8 @@ class Declaration:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class LayoutCatalog:
+    """All the declarations that apply to a meter: the standard's, and those of any layout files."""
+
     tables: dict[int, Declaration] = field(default_factory=dict)
     procedures: dict[int, Declaration] = field(default_factory=dict)
     types: dict[str, Declaration] = field(default_factory=dict)

@@ -16,19 +16,21 @@ _FORMATS = frozenset((GENERAL_CONFIG, offset) for offset in range(3))
 
 
 def bytes_deciding_field(layouts: Layouts, table: int, place: FieldLocation) -> set[Byte]:
-    """The bytes that decide the layout of `table` from its start to the end of `place`."""
+    """Return the bytes that decide the layout of `table` from its start to the end of `place`."""
     body = layouts.catalog.tables[table].body
     up_to_place = replace(body, fields=body.fields[: place.index[0] + 1])
     return _bytes_deciding(layouts, up_to_place, table)
 
 
 def bytes_deciding_parameters(layouts: Layouts, procedure: int) -> set[Byte]:
+    """Return the bytes that decide the layout of a procedure's parameters."""
     body = layouts.catalog.procedures[procedure].body
     parameters = tuple(each for each in body.fields if each.name == PARAMETERS)
     return _bytes_deciding(layouts, FieldDeclaration("", RECORD, fields=parameters), None)
 
 
 def _bytes_deciding(layouts: Layouts, body: FieldDeclaration, own_table: int | None) -> set[Byte]:
+    """Resolve `body`, and return the bytes of the fields that the resolver consulted."""
     config = TableFormats() if own_table == GENERAL_CONFIG else layouts.config
     own_bytes = b"" if own_table is None else layouts.tables.get(own_table, b"")
     resolver = Resolver(config, layouts.shape_and_bytes, lambda: own_bytes)
@@ -42,7 +44,7 @@ def _bytes_deciding(layouts: Layouts, body: FieldDeclaration, own_table: int | N
 
 
 def _bytes_holding(layouts: Layouts, table: int, path: str) -> set[Byte]:
-    """The bytes of a field that a layout consults, and those that decide where that field lies."""
+    """Return the bytes of a field that a layout consults, and those that decide where it lies."""
     found: set[Byte] = set()
     if layouts.is_stood_in_for(table):
         # It is ST0's list of tables that says so.

@@ -11,24 +11,28 @@ from emcm.protocols.c1219.shapes import FILLER, Array, BitField, Record
 
 
 class FieldRow(NamedTuple):
+    """One value of a table, and where it is."""
+
     place: FieldLocation
     value: Any
 
     @property
     def text(self) -> str:
-        """Safe on a terminal."""
-        value, labels = self.value, self.place.labels
+        """The value with its label, in a form that is safe on a terminal."""
+        value = self.value
+        labels = self.place.labels
         if isinstance(value, list):
             return ", ".join(_labelled(member, labels.get(member)) for member in value) or "none"
         if isinstance(value, str):
             return f'"{printable(value)}"'.replace("\n", "\\n")
         if isinstance(value, bytes):
             return value.hex(" ")
-        return _labelled(plain(value), labels.get(value) if isinstance(value, int) else None)
+        label = labels.get(value) if isinstance(value, int) else None
+        return _labelled(plain(value), label)
 
 
 def rows(place: FieldLocation, data: bytes, start: int = 0) -> Iterator[FieldRow]:
-    """Each single value under `place` that lies wholly in `data`, which begins at offset `start`."""
+    """Yield each single value under `place` that lies wholly in `data`, which begins at offset `start`."""
     end = start + len(data)
     if place.offset >= end or place.offset + place.size <= start or not place.size:
         return
@@ -42,13 +46,12 @@ def rows(place: FieldLocation, data: bytes, start: int = 0) -> Iterator[FieldRow
             return
         yield from (FieldRow(part, value[part.bit.name]) for part in place.parts() if part.bit)
         if FILLER in value:
-            yield FieldRow(
-                FieldLocation(f"{place.path}.{FILLER}", place.shape, place.offset, place.index), value[FILLER]
-            )
+            filler = FieldLocation(f"{place.path}.{FILLER}", place.shape, place.offset, place.index)
+            yield FieldRow(filler, value[FILLER])
 
 
 def plain(value: Any) -> Any:
-    """A decoded value as JSON has it: bytes as hex, times in ISO 8601."""
+    """Convert a decoded value for JSON: bytes to hex, and times to ISO 8601."""
     if isinstance(value, dict):
         return {name: plain(inner) for name, inner in value.items()}
     if isinstance(value, list):

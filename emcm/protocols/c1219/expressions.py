@@ -30,6 +30,7 @@ _FIX = "use whole numbers, fields, + - * / %, comparisons, in, and, or, not"
 
 
 def parse_syntax(text: str) -> ast.expr:
+    """Parse a type or an expression into a tree. `references` checks what an expression may hold."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"{quoted(text)} is longer than {MAX_LENGTH} characters", "shorten it")
     try:
@@ -41,7 +42,7 @@ def parse_syntax(text: str) -> ast.expr:
 
 
 def references(node: ast.AST) -> Iterator[list[str]]:
-    """The dotted names in an expression. Refuses one that is more than sums and tests."""
+    """Yield the dotted names in an expression. Raises InputError if it is more than sums and tests."""
     if isinstance(node, ast.Name | ast.Attribute):
         yield _dotted(node)
     elif isinstance(node, _ALLOWED) or (isinstance(node, ast.Compare) and len(node.ops) == 1):
@@ -52,13 +53,15 @@ def references(node: ast.AST) -> Iterator[list[str]]:
 
 
 def evaluate(node: ast.expr, look_up: Callable[[list[str]], Any]) -> int:
+    """Work out an expression that `references` has passed. `look_up` gives a dotted name's value."""
     match node:
         case ast.Constant(int(value)):
             return value
         case ast.UnaryOp(_, operand):
             return not evaluate(operand, look_up)
         case ast.BoolOp(op, operands):
-            return (all if isinstance(op, ast.And) else any)(evaluate(each, look_up) for each in operands)
+            combine = all if isinstance(op, ast.And) else any
+            return combine(evaluate(each, look_up) for each in operands)
         case ast.IfExp(test, then, otherwise):
             return evaluate(then if evaluate(test, look_up) else otherwise, look_up)
         case ast.Compare(left, [ast.In()], [right]):
@@ -71,12 +74,14 @@ def evaluate(node: ast.expr, look_up: Callable[[list[str]], Any]) -> int:
                 return _OPERATORS[type(how)](evaluate(left, look_up), evaluate(right, look_up))
             except ZeroDivisionError:
                 raise LayoutError(f"{ast.unparse(node)} divides by zero") from None
-    if not isinstance(found := look_up(_dotted(node)), int):
+    found = look_up(_dotted(node))
+    if not isinstance(found, int):
         raise LayoutError(f"{ast.unparse(node)} is not a whole number")
     return found
 
 
 def _dotted(node: ast.AST) -> list[str]:
+    """Split a name like st21.nbr_tiers into its parts, in upper case."""
     if isinstance(node, ast.Attribute):
         return [*_dotted(node.value), node.attr.upper()]
     if isinstance(node, ast.Name):

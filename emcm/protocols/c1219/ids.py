@@ -12,10 +12,12 @@ PENDING = 0x1000
 
 
 def parse_table(text: str) -> int:
+    """Return the id of a table named like ST1 or MT67. Raises InputError."""
     return _parse(text, "T", "table", "ST1 or MT67")
 
 
 def parse_procedure(text: str) -> int:
+    """Return the id of a procedure named like SP9 or MP84. Raises InputError."""
     return _parse(text, "P", "procedure", "SP9 or MP84")
 
 
@@ -28,8 +30,8 @@ def procedure_name(procedure: int) -> str:
     return f"{'MP' if procedure & MANUFACTURER else 'SP'}{procedure & MAX_NUMBER}"
 
 
-def _parse(text: str, letter: str, kind: str, example: str) -> int:
-    match = re.fullmatch(f"([SM]){letter}[ -]?([0-9]{{1,9}})", text.strip().upper())
+def _parse(text: str, initial: str, kind: str, example: str) -> int:
+    match = re.fullmatch(f"([SM]){initial}[ -]?([0-9]{{1,9}})", text.strip().upper())
     if not match:
         raise InputError(f"{quoted(text)} is not a {kind}", f"write it like {example}")
     if int(match[2]) > MAX_NUMBER:

@@ -11,6 +11,7 @@ from emcm.protocols.c1219.layout_file import standard_catalog
 from emcm.protocols.c1219.resolver import Resolver, find_value
 from emcm.protocols.c1219.shapes import Record, Shape
 
+# A decoded table or record, by the standard's field names.
 Values = dict[str, Any]
 
 _NOTHING = Record(0, {}, frozenset())
@@ -25,7 +26,11 @@ class MissingTableError(LayoutError):
 
 
 class Layouts:
-    """`tables` may gain tables later, but one that it has must not change: the results are kept."""
+    """Decodes and encodes one meter's tables, given the bytes of those that their layouts rest on.
+
+    `tables` may gain tables later, but one that it has must not change, as the results are kept.
+    A method that needs one that is not there raises MissingTableError.
+    """
 
     __slots__ = ("_fitted", "_shapes", "_values", "catalog", "tables")
 
@@ -38,10 +43,11 @@ class Layouts:
 
     @property
     def config(self) -> TableFormats:
+        """The formats that the meter's ST0 sets."""
         return parse_config(self._bytes(GENERAL_CONFIG))
 
     def shape(self, table: int, own: bytes | Values | None = None) -> Record:
-        """`own` is the table's content. A few tables, such as ST0 and ST8, are sized by theirs."""
+        """Return a table's shape. A few tables, such as ST0 and ST8, are sized by their `own` content."""
         table &= ~PENDING
         if (shape := self._shapes.get(table)) is None:
             if table not in self.catalog.tables:
@@ -56,7 +62,7 @@ class Layouts:
         return shape
 
     def fit(self, table: int, data: bytes) -> Record:
-        """The shape of a whole table, or a MisfitError."""
+        """Return the shape of a whole table. Raises MisfitError unless `data` has just that size."""
         try:
             shape = self.shape(table, data)
         except LayoutError as error:
@@ -67,22 +73,25 @@ class Layouts:
         return shape
 
     def decode(self, table: int, data: bytes) -> Values:
+        """Decode a whole table. Raises MisfitError."""
         return self.fit(table, data).decode(data)
 
     def encode(self, table: int, values: Values) -> bytes:
+        """Encode a whole table, with blanks for the fields that are not given. Raises LayoutError."""
         try:
             return self.shape(table, values).encode(values)
         except LayoutError as error:
             raise LayoutError(f"{table_name(table)}: {error.cause}", error.fix) from None
 
     def values(self, table: int) -> Values:
-        """One of `tables`, decoded once, ignoring what a vendor appends. An x0 stands in for a missing x1."""
+        """Decode one of `tables`, once, ignoring any bytes that a vendor appends."""
         if (values := self._values.get(table)) is None:
             shape, data = self.shape_and_bytes(table)
             values = self._values[table] = shape.decode(data)
         return values
 
     def shape_and_bytes(self, table: int) -> tuple[Record, bytes]:
+        """Return the shape and bytes of one of `tables`, or of the table that stands in for it."""
         if table not in self._fitted:
             source = table - 1 if self.is_stood_in_for(table) else table
             data = self._bytes(source)
@@ -98,11 +107,11 @@ class Layouts:
         return self._fitted[table]
 
     def value(self, table: int, name: str) -> Any:
-        """A field of one of `tables`, at any depth of records and bit fields. None if the meter lacks it."""
+        """Return a field of one of `tables`, at any depth of records and bit fields, or None if absent."""
         return find_value(self.values(table), name)
 
     def procedure(self, procedure: int, part: str, data: bytes = b"") -> Shape:
-        """The shape of a procedure's PARAMETERS or RESPONSE."""
+        """Return the shape of a procedure's PARAMETERS or RESPONSE, which its `data` may size."""
         if procedure not in self.catalog.procedures:
             raise LayoutError(
                 f"{procedure_name(procedure)} has no known layout", "declare it in a layout file"
@@ -113,13 +122,17 @@ class Layouts:
         return member.shape if member else _NOTHING
 
     def named_type(self, name: str) -> Shape:
-        """The shape of a declared type that takes no arguments."""
+        """Return the shape of a declared type that takes no arguments."""
         body = FieldDeclaration("", RECORD, fields=(self.catalog.types[name].body,))
         return Resolver(self.config, self.shape_and_bytes, bytes).table(body).members[name].shape
 
     def is_stood_in_for(self, table: int) -> bool:
-        """Whether `table` is an x1 that the meter lacks, so that its x0 gives the limits in use."""
-        if table in self.tables or table % 10 != 1 or not 10 < table < MANUFACTURER:
+        """Return whether the meter lacks this table, and the one before it serves in its place.
+
+        In each decade, table x0 has the meter's limits and x1 has those in use. A meter may have only x0.
+        """
+        is_limits_in_use = table % 10 == 1 and 10 < table < MANUFACTURER
+        if table in self.tables or not is_limits_in_use:
             return False
         return table not in self.config.tables and table - 1 in self.config.tables
 
@@ -131,6 +144,7 @@ class Layouts:
 
 @lru_cache(maxsize=64)
 def parse_config(table: bytes) -> TableFormats:
+    """Return the formats that the bytes of an ST0 set. Raises MisfitError."""
     try:
         get = partial(find_value, Layouts({GENERAL_CONFIG: table}).values(GENERAL_CONFIG))
     except LayoutError as error:

@@ -18,7 +18,10 @@ _EXAMPLE = "write it like ST1.FW_VERSION_NUMBER or ST23.TOT_DATA_BLOCK.SUMMATION
 
 @dataclass(frozen=True, slots=True)
 class FieldLocation:
-    """A part of a table. For a member of a bit field or set, `shape` and `offset` are its container's."""
+    """A part of a table: its path, its shape, and where it is, by offset and by element index.
+
+    For a member of a bit field or a set, `bit` is set, and `shape` and `offset` are its container's.
+    """
 
     path: str
     shape: Shape
@@ -40,41 +43,45 @@ class FieldLocation:
         return self.shape.encode(self.bit.mask) if self.bit else b"\xff" * self.size
 
     def decode(self, data: bytes, start: int = 0) -> Any:
-        """Its value, from bytes of the table that begin at offset `start`."""
-        value = self.shape.decode(data, self._within(data, start))
+        """Return its value, from bytes of the table that begin at offset `start`."""
+        value = self.shape.decode(data, self._offset_in(data, start))
         return value[self.bit.name] if self.bit else value
 
     def encode(self, value: Any) -> bytes:
-        """Its `size` bytes, of which only those in `mask` count."""
+        """Return its `size` bytes for a value, of which only the bits in `mask` count."""
         try:
             return self.shape.encode({self.bit.name: value} if self.bit else value)
         except LayoutError as error:
             raise InputError(f"{self.path}: {error.cause}", error.fix) from None
 
     def put(self, data: bytes, value: Any, start: int = 0) -> bytes:
-        """`data`, which begins at offset `start`, with this part changed."""
-        new, at = self.encode(value), self._within(data, start)
+        """Return `data`, which begins at offset `start`, with this part changed to `value`."""
+        new = self.encode(value)
+        at = self._offset_in(data, start)
         if self.bit:
             parts = zip(data[at : at + self.size], self.mask, new, strict=True)
             new = bytes(old & ~mask | bits for old, mask, bits in parts)
         return data[:at] + new + data[at + self.size :]
 
     def parse(self, text: str) -> Any:
-        """A value as a person types it: a number, a label, text, a time, a set's members, or `hex:` bytes."""
+        """Parse a typed value: a number, a label, text, a time, a set's members, or `hex:` bytes."""
         shape = self.shape
         if text.startswith("hex:") and not self.bit:
             return parse_hex(text[4:])
         if isinstance(shape, Set):
-            return [self._number(each, 8 * shape.size - 1) for each in text.split(",") if each.strip()]
-        if self.bit and self.bit.width == 1 and text.strip().isalpha() and not self.labels:
+            return [self._parse_number(each, 8 * shape.size - 1) for each in text.split(",") if each.strip()]
+        is_flag = self.bit is not None and self.bit.width == 1 and not self.labels
+        if is_flag and text.strip().isalpha():
             return int(parse_bool(text))
         if self.bit or isinstance(shape, BitField) or self.labels:
-            return self._number(text, (1 << (self.bit.width if self.bit else 8 * shape.size)) - 1)
+            width = self.bit.width if self.bit else 8 * shape.size
+            return self._parse_number(text, (1 << width) - 1)
         if isinstance(shape, Scalar):
             return shape.parse(text)
         raise InputError(f"{self.path} has parts", "name one of them, or give its bytes like hex:0A0B")
 
     def parts(self) -> Iterator["FieldLocation"]:
+        """Yield what lies one level down: the members of a record or a bit field, or an array's items."""
         shape = self.shape
         if isinstance(shape, Record):
             for name, number, offset, inner in shape.members.values():
@@ -85,21 +92,31 @@ class FieldLocation:
             yield from (replace(self, path=self._join(name), bit=bit) for name, bit in shape.members.items())
 
     def find(self, steps: str) -> "FieldLocation":
-        """By a path from here. It may skip records and bit fields where that leaves no doubt."""
+        """Follow a path from here. It may skip records and bit fields where that leaves no doubt.
+
+        Raises InputError if it leads nowhere.
+        """
         text = steps.strip().upper()
-        text, place, at = text if text[:1] in ".[" else f".{text}", self, 0
+        if text and not text.startswith((".", "[")):
+            text = f".{text}"
+        place = self
+        at = 0
         while at < len(text):
-            if not (step := _STEP.match(text, at)):
+            step = _STEP.match(text, at)
+            if not step:
                 raise InputError(f"{quoted(steps)} is not a field path", _EXAMPLE)
-            place, at = place._named(step[1]) if step[1] else place._item(int(step[2])), step.end()
+            name, number = step.groups()
+            place = place._named(name) if name else place._item(int(number))
+            at = step.end()
         return place
 
-    def _within(self, data: bytes, start: int) -> int:
+    def _offset_in(self, data: bytes, start: int) -> int:
         if not start <= self.offset <= start + len(data) - self.size:
             raise MisfitError(f"the bytes end before {self.path} does", data)
         return self.offset - start
 
-    def _number(self, text: str, high: int) -> int:
+    def _parse_number(self, text: str, high: int) -> int:
+        """Parse a number up to `high`, or one of this field's labels."""
         by_label = {label.lower(): value for value, label in self.labels.items()}
         if not by_label or re.fullmatch(r"[0-9]+|0[xb]\w+", text.strip()):
             return parse_int(text, high=high)
@@ -113,22 +130,30 @@ class FieldLocation:
         return f"{self.path}.{name}" if self.path else name
 
     def _item(self, number: int) -> "FieldLocation":
-        shape, path, index = self.shape, f"{self.path}[{number}]", (*self.index, number)
+        """Return an item of this array, or a member of this set."""
+        shape = self.shape
         if not isinstance(shape, Array | Set):
             raise InputError(f"{self.path} is not an array or a set", f"remove [{number}]")
-        if number >= (count := shape.count if isinstance(shape, Array) else 8 * shape.size):
+        count = shape.count if isinstance(shape, Array) else 8 * shape.size
+        if number >= count:
             raise InputError(f"{self.path} has {count} elements", "count them from 0")
+        path = f"{self.path}[{number}]"
+        index = (*self.index, number)
         if isinstance(shape, Array):
             return FieldLocation(path, shape.item, self.offset + number * shape.item.size, index)
+        # A set's member is treated as the one member of a bit field of one byte.
         bit = Bit("MEMBER", number % 8, 1, {})
         byte = BitField(1, "little", {bit.name: bit}, frozenset((bit.name, "FILLER")))
         return FieldLocation(path, byte, self.offset + number // 8, index, bit)
 
     def _named(self, name: str) -> "FieldLocation":
+        """Return the field with this name at the nearest level below, without entering an array."""
         if isinstance(self.shape, Array):
             raise InputError(f"{self.path} is an array", f"choose an element, like {self.path}[0].{name}")
-        level, names = [self], []
-        while level := [part for each in level if not isinstance(each.shape, Array) for part in each.parts()]:
+        level = [self]
+        names = []
+        while level:
+            level = [part for each in level if not isinstance(each.shape, Array) for part in each.parts()]
             names += [each.path.rpartition(".")[2] for each in level]
             found = [each for each in level if each.path.rpartition(".")[2] == name]
             if len(found) > 1:
@@ -143,17 +168,18 @@ class FieldLocation:
 
 
 def split_path(path: str) -> tuple[int, str]:
-    """The table, and the rest of the path."""
+    """Return the table that a path starts with, and the rest of the path."""
     name = re.split(r"[.\[]", path, maxsplit=1)[0]
     return parse_table(name), path[len(name) :]
 
 
 def root(layouts: Layouts, table: int, data: bytes | None = None) -> FieldLocation:
+    """Return the location of a whole table. `data` is its content, for a table that is sized by that."""
     return FieldLocation(table_name(table), layouts.shape(table, data))
 
 
 def locate(layouts: Layouts, path: str) -> tuple[int, FieldLocation]:
-    """The table and place that a whole path names."""
+    """Return the table and the place that a whole path names. Raises InputError."""
     table, steps = split_path(path)
     try:
         return table, root(layouts, table).find(steps)

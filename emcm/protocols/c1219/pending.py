@@ -16,7 +16,9 @@ When = datetime | timedelta | bytes
 
 EVENT_SIZE = 6
 _STORAGE_SIZE = 5
-_SECONDS = (7 * 86400, 86400, 3600, 60, 1)
+# A delay is stored as a byte each of weeks, days, hours, minutes and seconds.
+_WEEK_S = 7 * 86400
+_UNITS_S = (_WEEK_S, 86400, 3600, 60, 1)
 
 
 class PendingTrigger(IntEnum):
@@ -32,44 +34,58 @@ def build_event(
     self_read: bool = False,
     demand_reset: bool = False,
 ) -> bytes:
+    """Encode when a pending table takes effect, and whether a self read and a demand reset come first."""
     if isinstance(when, datetime):
-        trigger, storage = PendingTrigger.AT_A_TIME, times.encode_short(when, layouts.config)
+        trigger = PendingTrigger.AT_A_TIME
+        storage = times.encode_short(when, layouts.config)
     elif isinstance(when, timedelta):
-        trigger, left = PendingTrigger.AFTER_A_TIME, when // timedelta(seconds=1)
-        if not 0 <= left < 256 * _SECONDS[0]:
-            raise LayoutError("a pending table's delay must be from 0 to 255 weeks")
-        above = (256 * _SECONDS[0], *_SECONDS)
-        storage = bytes(left % larger // unit for larger, unit in zip(above, _SECONDS, strict=False))
+        trigger = PendingTrigger.AFTER_A_TIME
+        storage = _encode_delay(when)
     else:
-        trigger, storage = PendingTrigger.NOT_TIME_BASED, when
+        trigger = PendingTrigger.NOT_TIME_BASED
+        storage = when
     selector = {"EVENT_CODE": trigger, "SELF_READ_FLAG": self_read, "DEMAND_RESET_FLAG": demand_reset}
     values = {"EVENTS_SELECTOR": selector, "EVENT_STORAGE": storage.ljust(_STORAGE_SIZE, b"\0")}
     return layouts.named_type("PENDING_EVENT").encode(values)
 
 
+def _encode_delay(delay: timedelta) -> bytes:
+    left_s = delay // timedelta(seconds=1)
+    if not 0 <= left_s < 256 * _WEEK_S:
+        raise LayoutError("a pending table's delay must be from 0 to 255 weeks")
+    counts = []
+    for unit_s in _UNITS_S:
+        count, left_s = divmod(left_s, unit_s)
+        counts.append(count)
+    return bytes(counts)
+
+
 def parse_event(layouts: Layouts, event: bytes) -> tuple[When, bool, bool]:
-    """When, and whether a self read and a demand reset come first."""
+    """Return when a pending table takes effect, and whether a self read and a demand reset come first."""
     selector, storage = layouts.named_type("PENDING_EVENT").decode(event).values()
     when: When = storage
     if selector["EVENT_CODE"] == PendingTrigger.AT_A_TIME:
         when = times.decode_short(storage, layouts.config)
     elif selector["EVENT_CODE"] == PendingTrigger.AFTER_A_TIME:
-        when = timedelta(seconds=sum(count * unit for count, unit in zip(storage, _SECONDS, strict=True)))
+        when = timedelta(seconds=sum(count * unit for count, unit in zip(storage, _UNITS_S, strict=True)))
     elif selector["EVENT_CODE"] != PendingTrigger.NOT_TIME_BASED:
         raise LayoutError(f"the trigger {selector['EVENT_CODE']} is not defined")
     return when, bool(selector["SELF_READ_FLAG"]), bool(selector["DEMAND_RESET_FLAG"])
 
 
 def parse_when(text: str) -> When:
+    """Parse an event as a person types it: a minute, a delay, or a `hex:` tag. Raises InputError."""
     if text.startswith("hex:"):
-        if len(tag := parse_hex(text[4:])) <= _STORAGE_SIZE:
+        tag = parse_hex(text.removeprefix("hex:"))
+        if len(tag) <= _STORAGE_SIZE:
             return tag
     elif re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:00)?", text, re.ASCII):
         with suppress(ValueError):
             return datetime.fromisoformat(text)
     else:
         with suppress(InputError):
-            if not (delay := timedelta(microseconds=parse_duration(text))).microseconds:
+            delay = timedelta(microseconds=parse_duration(text))
+            if not delay.microseconds:
                 return delay
     raise InputError(
         f"{quoted(text)} is not an event",

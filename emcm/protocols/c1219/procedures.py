@@ -1,4 +1,4 @@
-"""The records of ST7 and ST8."""
+"""How a procedure is called: a client writes its record to ST7, and reads the result from ST8."""
 
 from enum import IntEnum
 
@@ -8,13 +8,17 @@ SET_DATE_TIME = 10
 LOG_IN = 18
 
 # SP10's mask.
-SET_TIME, SET_DATE, SET_QUALIFIER = 1, 2, 4
+SET_TIME = 1
+SET_DATE = 2
+SET_QUALIFIER = 4
 
 # The procedure, selector and sequence number, which ST8 repeats from ST7.
 HEAD_SIZE = 3
 
 
 class ProcedureResult(IntEnum):
+    """The result code in ST8."""
+
     DONE = 0
     UNFINISHED = 1
     BAD_PARAMETER = 2
@@ -25,7 +29,7 @@ class ProcedureResult(IntEnum):
 
 
 class ResponseSelector(IntEnum):
-    """When the meter posts a result."""
+    """When the meter is to put a result in ST8."""
 
     ON_COMPLETION = 0
     ON_FAILURE = 1
@@ -49,10 +53,11 @@ def describe_result(result: int) -> str:
 
 
 def build_head(procedure: int, sequence: int, order: ByteOrder) -> bytes:
+    """Encode the head of a call. Its selector is ON_COMPLETION, unless `procedure` has those bits set."""
     return procedure.to_bytes(2, order) + bytes((sequence,))
 
 
 def parse_head(record: bytes, order: ByteOrder) -> tuple[int, int, int]:
-    """The procedure, selector and sequence number."""
+    """Return the procedure, selector and sequence number of ST7 or ST8."""
     word = int.from_bytes(record[:2], order)
     return word & 0xFFF, word >> 12, record[2]

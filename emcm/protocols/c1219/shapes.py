@@ -16,18 +16,23 @@ FILLER = "FILLER"
 
 
 class Shape(ABC):
+    """A part of a table whose size is known, which turns its bytes into a value and back."""
+
     __slots__ = ()
     size: int
 
     @abstractmethod
     def decode(self, data: bytes, at: int = 0) -> Any:
-        """The value at `at`. The caller has checked that `data` is long enough."""
+        """Return the value that starts at `at`. The caller has checked that `data` is long enough."""
 
     @abstractmethod
     def encode(self, value: Any) -> bytes:
-        """None gives a blank, as does a missing part. Bytes of the right size stand for themselves."""
+        """Return the `size` bytes of a value. Raises LayoutError if it does not fit.
 
-    def _raw(self, value: bytes) -> bytes:
+        None gives a blank, as does a missing part. Bytes of the right size stand for themselves.
+        """
+
+    def _check_size(self, value: bytes) -> bytes:
         if len(value) != self.size:
             raise LayoutError(f"{len(value)} bytes are given for {self.size}")
         return value
@@ -37,11 +42,11 @@ class Shape(ABC):
 class Scalar(Shape):
     """A number, text or time. Bytes that are not one, as in a list's unused slots, decode to themselves."""
 
-    kind: str
+    kind: str  # as errors name it
     size: int
     read: Callable[[bytes], Any]
     write: Callable[[Any], bytes]
-    # From what a person types.
+    # Makes a value from what a person types.
     parse: Callable[[str], Any]
     blank: bytes = b"\0"
     labels: Mapping[int, str] = field(default_factory=dict)
@@ -57,7 +62,7 @@ class Scalar(Shape):
         if value is None:
             return self.blank * self.size
         if isinstance(value, bytes):
-            return self._raw(value)
+            return self._check_size(value)
         try:
             data = self.write(value)
         except (ValueError, ArithmeticError, TypeError, AttributeError):
@@ -69,6 +74,8 @@ class Scalar(Shape):
 
 @dataclass(frozen=True, slots=True)
 class Set(Shape):
+    """A bitmap. Its value is a list of the numbers of the bits that are set, from bit 0 of the first byte."""
+
     size: int
     labels: Mapping[int, str] = field(default_factory=dict)
 
@@ -78,7 +85,7 @@ class Set(Shape):
 
     def encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
-            return self._raw(value)
+            return self._check_size(value)
         if not isinstance(value, list | tuple | set | frozenset | None):
             raise LayoutError(f"{value!r:.60} is given where a set's members are needed")
         data = bytearray(self.size)
@@ -99,40 +106,53 @@ class Bit(NamedTuple):
 
     @property
     def mask(self) -> int:
-        return (1 << self.width) - 1 << self.low
+        return ((1 << self.width) - 1) << self.low
 
 
 @dataclass(frozen=True, slots=True)
 class BitField(Shape):
+    """An unsigned integer whose bits are named members. A whole number encodes as the integer itself."""
+
     size: int
     order: ByteOrder
     members: Mapping[str, Bit]
+    # The names that a value may have, with those of the members that this meter leaves out.
     declared: frozenset[str]
 
     def decode(self, data: bytes, at: int = 0) -> dict[str, int]:
         spare = word = int.from_bytes(data[at : at + self.size], self.order)
         values = {}
         for name, low, width, _ in self.members.values():
-            values[name] = word >> low & (1 << width) - 1
-            spare &= ~((1 << width) - 1 << low)
-        return values | {FILLER: spare} if spare else values
+            ones = (1 << width) - 1
+            values[name] = (word >> low) & ones
+            spare &= ~(ones << low)
+        if spare:
+            values[FILLER] = spare
+        return values
 
     def encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
-            return self._raw(value)
+            return self._check_size(value)
         if isinstance(value, int):
             value = {FILLER: value}
         word = 0
-        for name, part in _named(value, self.declared).items():
-            if name in self.members or name == FILLER:
-                _, low, width, _ = self.members.get(name) or (name, 0, 8 * self.size, None)
-                if not isinstance(part, int) or not 0 <= part < 1 << width:
-                    raise LayoutError(f"{name}: {part!r:.60} does not fit {width} bits")
-                word |= part << low
+        for name, part in _check_fields(value, self.declared).items():
+            if name in self.members:
+                _, low, width, _ = self.members[name]
+            elif name == FILLER:
+                low = 0
+                width = 8 * self.size
+            else:
+                continue
+            if not isinstance(part, int) or not 0 <= part < 1 << width:
+                raise LayoutError(f"{name}: {part!r:.60} does not fit {width} bits")
+            word |= part << low
         return word.to_bytes(self.size, self.order)
 
 
 class Member(NamedTuple):
+    """A field of a record, with its offset from the record's start."""
+
     name: str
     # Its element index, which counts the members that a condition leaves out.
     number: int
@@ -142,6 +162,8 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Record(Shape):
+    """Named fields, one after another."""
+
     size: int
     members: Mapping[str, Member]
     # Values may be given for members that this meter leaves out. They are ignored.
@@ -152,8 +174,9 @@ class Record(Shape):
 
     def encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
-            return self._raw(value)
-        values, parts = _named(value, self.declared), []
+            return self._check_size(value)
+        values = _check_fields(value, self.declared)
+        parts = []
         for name, _, _, shape in self.members.values():
             try:
                 parts.append(shape.encode(values.get(name)))
@@ -164,6 +187,8 @@ class Record(Shape):
 
 @dataclass(frozen=True, slots=True)
 class Array(Shape):
+    """Items of one shape, one after another. A list that is too short is filled up with blanks."""
+
     size: int
     count: int
     item: Shape
@@ -174,19 +199,21 @@ class Array(Shape):
 
     def encode(self, value: Any) -> bytes:
         if isinstance(value, bytes):
-            return self._raw(value)
+            return self._check_size(value)
         if not self.count:
             return b""
         items = () if value is None else value
         if not isinstance(items, list | tuple) or len(items) > self.count:
             raise LayoutError(f"a list of at most {self.count} is needed")
-        given = b"".join(map(self.item.encode, items))
-        return (
-            given if len(items) == self.count else given + self.item.encode(None) * (self.count - len(items))
-        )
+        data = b"".join(map(self.item.encode, items))
+        missing = self.count - len(items)
+        if missing:
+            data += self.item.encode(None) * missing
+        return data
 
 
-def _named(value: Any, declared: frozenset[str]) -> dict[str, Any]:
+def _check_fields(value: Any, declared: frozenset[str]) -> dict[str, Any]:
+    """Return `value` as a dict of fields. Raises LayoutError if it has one that is not `declared`."""
     if value is None:
         return {}
     if not isinstance(value, dict):
