@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
@@ -39,7 +39,7 @@ _EVENT_COLUMNS = ("time", "endpoint", "event", "state", "detail")
 _ALARM_COLUMNS = ("time", "endpoint", "severity", "alarm", "state", "title")
 _POLL_S = 0.3
 
-_Rows = list[dict[str, Any]]
+_Rows = Sequence[Mapping[str, Any]]
 
 
 def events(

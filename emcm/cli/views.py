@@ -6,12 +6,12 @@ from typing import Annotated
 
 from typer import Option
 
-from emcm.runtime.state_queries import query
-from emcm.cli.shared import load_alarm_codes, parse_scope
-from emcm.cli.options import AlarmCodesFile, Since, Until, DEFAULT_STATE, IgnoredFleetFile, Json, State, To
+from emcm.cli.options import DEFAULT_STATE, AlarmCodesFile, IgnoredFleetFile, Json, Since, State, To, Until
 from emcm.cli.output import say, say_json
+from emcm.cli.shared import load_alarm_codes, parse_scope
 from emcm.formats.files import check_writable, write_file
 from emcm.kernel.errors import InputError
+from emcm.runtime.state_queries import query
 
 
 def top(

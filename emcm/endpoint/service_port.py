@@ -76,8 +76,7 @@ def inspect(endpoint: Endpoint) -> EndpointDetails:
     if (response := programs.outbox.last_response) is not None:
         is_waiting = any(answer.stream == PROGRAM for answer in programs.outbox.undelivered)
         details["response"] = {"bytes": len(response), "delivered": not is_waiting}
-    details.update(password_lock(endpoint))
-    return details
+    return {**details, **password_lock(endpoint)}
 
 
 def _describe_request(endpoint: Endpoint, request: StoredRequest) -> RequestDetails:

@@ -247,7 +247,7 @@ class Fleet:
 
     async def upload(self, text: str, message: bytes, names: NamedFields | None = None) -> None:
         endpoint = self.endpoint(text)
-        self.check_program(message, names, [endpoint.parts.address])
+        self.check_program(message, names, [endpoint.context.address])
         endpoint.programs.upload(message)
         await self.committed()
 

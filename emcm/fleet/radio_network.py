@@ -148,7 +148,7 @@ class RadioNetwork:
 
     async def stop(self) -> None:
         """End every task. Unlike a power cut, this leaves what was written to be committed."""
-        tasks = [endpoint.parts.meter.task for endpoint in self.endpoints.values()]
+        tasks = [endpoint.meter_queue.task for endpoint in self.endpoints.values()]
         for task in tasks:
             task.cancel()
         if tasks:
@@ -201,7 +201,7 @@ class RadioNetwork:
             return
         self._given_passwords[address] = password
         if (endpoint := self.endpoints.get(address)) is not None:
-            queue = endpoint.parts.meter
+            queue = endpoint.meter_queue
             queue.settings = replace(queue.settings, password=password, password_guard=PasswordGuard())
 
     def press_button(self, address: int) -> None:
@@ -243,11 +243,8 @@ class RadioNetwork:
             settings = replace(socket.settings, password=self._given_passwords[address])
             socket = replace(socket, settings=settings)
         late_us = self.late_time_us.pop(address, 0)
-        if self._mains is None:
-            endpoint = Endpoint(address, self._services, cell.up, socket, stored, late_us)
-            cell.access_point.attach(address, endpoint.station.receive)
-        else:
-            endpoint = self._mains.build(address, self._services, socket, stored, late_us, cause)
-            cell.access_point.attach(address, endpoint.metering.receive)
+        boot_info = None if self._mains is None else self._mains.boot_info(address, cause)
+        endpoint = Endpoint(address, self._services, cell.up, socket, stored, late_us, metering=boot_info)
+        cell.access_point.attach(address, endpoint.receive)
         self.endpoints[address] = endpoint
         return endpoint

@@ -16,11 +16,11 @@ from emcm.controller.inventory.snapshot import survey
 from emcm.controller.metering import queries
 from emcm.controller.metering.scaling import Reading, local_time
 from emcm.controller.times import parse_range
-from emcm.runtime.state_queries import snapshot
 from emcm.formats.files import replacing
 from emcm.formats.spreadsheet import to_cell
 from emcm.kernel.errors import InputError, StorageError
 from emcm.kernel.notation import format_endpoint
+from emcm.runtime.state_queries import snapshot
 
 COLUMNS = ("endpoint", "meter_serial", "time", "kind", "quantity", "tier", "value", "unit", "quality")
 

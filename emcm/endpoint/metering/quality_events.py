@@ -158,7 +158,7 @@ def _advance_counters(cursor: pb.LogCursor, values: Values) -> dict[int, int]:
     """Move the cursor on to the counters in `values`, and return how far each has risen, by event code."""
     counts = {}
     for code, name in _COUNTERS.items():
-        now = values[name]
+        now: int = values[name]
         if rise := _rise(cursor.counters.get(code, now), now):
             counts[code] = rise
         cursor.counters[code] = now

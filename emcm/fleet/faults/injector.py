@@ -105,7 +105,7 @@ class FaultInjector:
     def unlock(self, address: int) -> None:
         """Let an endpoint send its password again, as `fleetctl endpoint unlock` does."""
         endpoint = self._field.endpoints.get(address)
-        if endpoint is not None and endpoint.parts.meter.settings.password is not None:
+        if endpoint is not None and endpoint.meter_queue.settings.password is not None:
             endpoint.unlock()
         if address in self._witnesses:
             self._witnesses[address].unlocked()

@@ -111,7 +111,7 @@ class Dissector:
     def _report_unreadable(self, direction: _Direction) -> list[Sight]:
         count = direction.unreadable
         direction.unreadable = 0
-        return [(b"", f"noise or a bad packet ({_bytes(count)} hidden)")] if count else []
+        return [(b"", f"noise or a bad packet ({_format_size(count)} hidden)")] if count else []
 
     def _dissect_packet(self, direction: _Direction, packet: bytes) -> Sight:
         """Explain a good packet, and cut it short where a secret may begin."""
@@ -235,7 +235,7 @@ def _describe_terms(service: str, message: bytes) -> str:
         if service == "negotiate":
             size, packets, codes = services.parse_negotiation(message)
             bauds = " or ".join(str(services.baud_of(code) or "another") for code in codes)
-            return f", {packets} packets of {_bytes(size)}" + (f", {bauds} baud" if codes else "")
+            return f", {packets} packets of {_format_size(size)}" + (f", {bauds} baud" if codes else "")
         if service == "timing setup":
             timing = c1221.parse_timing(message)
             return (

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from emcm.runtime import socket_client
-from emcm.runtime.state_queries import query
 from emcm.controller import reports
 from emcm.controller.alarms import Alarm, AlarmCodes
 from emcm.controller.insight.campaigns import FailureCause, OutcomeCounts, campaigns_in, causes
@@ -19,6 +17,8 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.kernel.store import Store
+from emcm.runtime import socket_client
+from emcm.runtime.state_queries import query
 
 DIRECTIONS = ("down", "up")
 _MOST_CAMPAIGNS = 20

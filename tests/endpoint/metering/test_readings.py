@@ -195,7 +195,7 @@ async def test_an_unknown_order_is_dropped_and_answered_with_the_current_one(tmp
             billing={"orderId": 7, "time": rig.clock.now_us // SECOND, "blocks": [{"digits": [1]}]}
         )
         rig.down.clear()
-        rig.radio.endpoints[A].parts.uplink.send(5, ota.seal(REPORT, report.SerializeToString()))
+        rig.radio.endpoints[A].context.uplink.send(5, ota.seal(REPORT, report.SerializeToString()))
         await rig.wait("1m")
         assert not await rig.readings("register")
         [order] = [pb.Request.FromString(each.body[6:]).setDataOrder for each in rig.down if each.stream == 3]
