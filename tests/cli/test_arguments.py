@@ -10,7 +10,7 @@ from typer.core import TyperOption
 from emcm.cli.arguments import MAY_BE_BLANK
 from emcm.cli.main import main
 from emcm.kernel.errors import InputError
-from tests.cli.test_help import COMMANDS
+from tests.helpers.commands import COMMANDS
 
 LATIN_1 = os.fsdecode(b"caf\xe9")
 FLEET = "endpoints: [{group: north, count: 2, meter: {profile: own.profile}}]"

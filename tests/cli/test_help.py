@@ -6,17 +6,9 @@ from pathlib import Path
 from typer.main import get_command
 
 from emcm.cli.main import app
+from tests.helpers.commands import COMMANDS
 
 ROOT = Path(__file__).parents[2]
-
-
-def leaves(command, path=()):
-    if not hasattr(command, "commands"):
-        return {" ".join(path): command}
-    return {k: v for name, each in command.commands.items() for k, v in leaves(each, (*path, name)).items()}
-
-
-COMMANDS = leaves(get_command(app))
 
 
 def flags(command):

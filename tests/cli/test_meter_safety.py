@@ -15,8 +15,8 @@ from emcm.kernel.clock import system_time_us
 from emcm.meter.device import Meter
 from emcm.meter.port import BASE
 from emcm.protocols.c1218 import services
-from tests.client.test_client import holding
 from tests.helpers.emulated_meter import QuirkyPort, profile
+from tests.helpers.quirks import holding
 
 WRITES = (services.WRITE, services.WRITE_OFFSET)
 

@@ -10,8 +10,8 @@ from emcm.meter.device import Meter
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.c1219.pending import parse_when
-from tests.client.test_client import do, holding
-from tests.helpers.emulated_meter import MT200, Bench, profile
+from tests.helpers.emulated_meter import MT200, Bench, do, profile
+from tests.helpers.quirks import holding
 
 SMALL = "max_packet_size: 64\nmax_packets: 1\n"
 TWO_FIELDS = {"ST5.IDENTIFICATION": "north", "ST6.TARIFF_ID": "R1"}

@@ -10,14 +10,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from emcm.client.client import MeterClient
 from emcm.client.errors import NotAllowedError
 from emcm.client.registers import RegisterValue
 from emcm.kernel import event_loop
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.models.profile_file import load_profile
 from emcm.protocols.c1218 import services
-from tests.helpers.emulated_meter import Bench
+from tests.helpers.emulated_meter import Bench, do
+from tests.helpers.quirks import holding
 
 # Source 0 is in kWh and has constants, source 1 is in W, and source 2 in hundredths of a volt.
 METERING = """
@@ -45,28 +45,6 @@ tables:
   ST27: {hex: "02"}
   ST28: {fields: {PRESENT_VALUE: [23999]}}
 """
-
-
-async def do(bench, work):
-    async def converse():
-        async with MeterClient(bench.line, bench.settings) as client:
-            return await work(client)
-
-    return await bench.clock.run(converse())
-
-
-def holding(tables):
-    """A quirk: the meter serves these bytes, or this code, in place of its own tables."""
-
-    def quirk(request, honest):
-        access = services.table_access(request)
-        if access is None or access.is_write or access.table not in tables:
-            return honest(request)
-        if isinstance(data := tables[access.table], services.ResponseCode):
-            return bytes((data,))
-        return services.read_reply(data[access.offset or 0 :][: access.count or 2000])
-
-    return quirk
 
 
 @pytest.fixture

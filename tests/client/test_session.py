@@ -15,6 +15,7 @@ from emcm.meter.port import BASE
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK, NAK, build_packet
 from tests.helpers.emulated_meter import MT200, START_US, Bench
+from tests.helpers.quirks import answering
 
 PATTERN = bytes(range(256)) * 2
 SECRET = b"open sesame".ljust(20, b"\0")
@@ -23,12 +24,6 @@ SECRET = b"open sesame".ljust(20, b"\0")
 async def write_and_read_back(tables):
     await tables.write(MT200, 3, PATTERN)
     return await tables.read(MT200, 3, len(PATTERN))
-
-
-def answering(service, *replies):
-    """A quirk: these replies to the first requests for a service, then honest ones."""
-    left = list(replies)
-    return lambda request, honest: left.pop(0) if request[0] == service and left else honest(request)
 
 
 async def test_a_session_from_start_to_end():

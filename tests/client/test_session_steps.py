@@ -24,8 +24,8 @@ from emcm.protocols.c1218.services import (
     WRITE,
     ResponseCode,
 )
-from tests.client.test_session import answering
 from tests.helpers.emulated_meter import MT200, START_US, Bench
+from tests.helpers.quirks import answering
 
 NEGOTIATE = services.NEGOTIATE + 1
 OPENING = [IDENTIFY, NEGOTIATE, LOGON]

@@ -8,11 +8,10 @@ from emcm.client.table_end import read_in_smaller_parts
 from emcm.models.profile_file import load_profile
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.services import MAX_OFFSET, ResponseCode
-from emcm.protocols.c1219.ids import PENDING
 from emcm.protocols.c1219.pending import parse_when
 from emcm.workbench.clone import LayoutFiles, save_clone
-from tests.client.test_client import do
-from tests.helpers.emulated_meter import MT200, Bench
+from tests.helpers.emulated_meter import MT200, Bench, do
+from tests.helpers.quirks import strict
 
 CONTENT = bytes(number * 7 % 251 for number in range(5000))
 ROOM = 2 * (128 - 8) - 4
@@ -22,19 +21,6 @@ PAST_THE_END = [ResponseCode.IAR, ResponseCode.ONP]
 def meter_with(content, quirk):
     table = f"{{hex: '{content.hex()}', writable: true}}"
     return Bench(f"max_packet_size: 128\nmax_packets: 2\ntables: {{MT200: {table}}}", quirk=quirk)
-
-
-def strict(code):
-    """A quirk: `code` to a full read of MT200, and to any read of it that can't be given in full."""
-
-    def quirk(request, honest):
-        reply, access = honest(request), services.table_access(request)
-        if access is None or access.is_write or access.table & ~PENDING != MT200:
-            return reply
-        is_short = reply[0] or len(services.table_data(reply)) < access.count
-        return bytes((code,)) if access.offset is None or is_short else reply
-
-    return quirk
 
 
 def withholding(start, end, code):

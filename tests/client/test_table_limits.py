@@ -12,11 +12,18 @@ from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.services import MAX_COUNT, MAX_OFFSET, ResponseCode
 from emcm.protocols.c1219.ids import PENDING
 from emcm.protocols.c1219.pending import EVENT_SIZE, parse_when
-from tests.client.test_client import do, holding
-from tests.client.test_session import answering
-from tests.client.test_table_end import strict
-from tests.client.test_tables import CONTENT, SMALL, SMALL_TABLE, cut, full_reads, padding
-from tests.helpers.emulated_meter import MT200, Bench
+from tests.helpers.emulated_meter import MT200, Bench, do
+from tests.helpers.quirks import (
+    CONTENT,
+    SMALL,
+    SMALL_TABLE,
+    answering,
+    cut,
+    full_reads,
+    holding,
+    padding,
+    strict,
+)
 
 # With `SMALL`, a message has 56 bytes: 52 of a read, 50 of a full write, or 47 of a write at an offset.
 NEGOTIATE, READ_BY_INDEX = services.NEGOTIATE + 1, services.READ + 1

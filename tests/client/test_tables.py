@@ -4,28 +4,9 @@ from emcm.client.errors import NotAllowedError, RefusedError, TooLargeError
 from emcm.links.line import LinkError
 from emcm.protocols.c1218 import services
 from tests.helpers.emulated_meter import MT200, Bench
+from tests.helpers.quirks import CONTENT, SMALL, SMALL_TABLE, cut, full_reads, padding
 
-SMALL = "max_packet_size: 64\nmax_packets: 1\n"
-CONTENT = bytes(range(208))
 # Four full messages, to the byte.
-SMALL_TABLE = SMALL + f"tables: {{MT200: {{hex: {CONTENT.hex()}, writable: true}}}}"
-
-
-def full_reads(reply):
-    return lambda request, honest: (
-        reply(request, honest) if request[:3] == services.read(MT200) else honest(request)
-    )
-
-
-def cut(request, honest):
-    return honest(services.read_offset(MT200, 0, 52))
-
-
-def padding(request, honest):
-    reply = honest(request)
-    if request[0] != services.READ_OFFSET:
-        return reply
-    return services.read_reply(reply[3:-1].ljust(services.parse_read(request)[2], b"\xff"))
 
 
 def iar_at_the_end(request, honest):

@@ -22,13 +22,12 @@ from emcm.protocols.dlms.selection import CLOCK_TIME, by_entry, by_range
 from emcm.protocols.dlms.server import DlmsServer
 from emcm.protocols.dlms.times import decode_time_us, encode_time
 from emcm.protocols.dlms.wrapper import unwrap, wrap
+from tests.helpers.dlms_bytes import AARE, CONTEXT
 
 NOW_US = parse_time("2014-05-23T08:20:00Z")
 PARIS = ZoneInfo("Europe/Paris")
-CONTEXT = "A109060760857405080101"
 INITIATE = "BE10040E 01000000065F1F0400 401E5D FFFF"
 AARQ = f"601D {CONTEXT} {INITIATE}"
-AARE = f"6129 {CONTEXT} A203020100 A305A103020100 BE10040E 0800065F1F0400 001014 00F7 0007"
 LOGIN = f"6034 {CONTEXT} 8A020780 8B0760857405080201 AC08 8006 736563726574 {INITIATE}"
 GET_CLOCK = "C001C1 0008 0000010000FF 02 00"
 GET_PROFILE = "C001C1 0007 0100630100FF 02"

@@ -19,7 +19,7 @@ from emcm.protocols.dlms import data
 from emcm.protocols.dlms.display import plain
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.units import UNITS
-from tests.g3.test_dlms import AARE
+from tests.helpers.dlms_bytes import AARE
 
 h = bytes.fromhex
 TENTHS_OF_VOLTS = "0202 0FFF 1623"

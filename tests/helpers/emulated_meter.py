@@ -6,6 +6,7 @@ from datetime import UTC
 from functools import cache
 from pathlib import Path
 
+from emcm.client.client import MeterClient
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
@@ -93,3 +94,13 @@ class Bench:
                 return await work(tables)
 
         return await self.clock.run(converse())
+
+
+async def do(bench, work):
+    """Run `work(client)` with a MeterClient on the bench's meter, in virtual time."""
+
+    async def converse():
+        async with MeterClient(bench.line, bench.settings) as client:
+            return await work(client)
+
+    return await bench.clock.run(converse())

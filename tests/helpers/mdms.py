@@ -196,3 +196,8 @@ def site_test(**keys):
         return test
 
     return decorate
+
+
+def verdict(answer):
+    """Return a CIM reply's result, followed by its error codes."""
+    return *texts(answer, "Result"), *texts(answer, "Error/code")

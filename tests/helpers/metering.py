@@ -153,3 +153,22 @@ async def metered(state, profile="i210c", count=1, settings="", order="{}", seed
     text += f"endpoints: [{{count: {count}, meter: {{profile: {profile}}}, order: {order}}}]"
     async with open_fleet(parse_fleet_config(text, folder=state), state) as fleet:
         yield Metered(fleet)
+
+
+def reprogram(rig, path, value):
+    """Change one field in the first endpoint's meter, behind the endpoint's back."""
+    meter, now_us = rig.radio.meter(A), rig.clock.now_us
+    table, place = locate(meter.setup.layouts, path)
+    assert meter.write(table, 0, place.put(meter.read(table, now_us), value), now_us) == 0
+
+
+TWO_SETS = """\
+extends: generic
+tables:
+  ST61:
+    fields: {SIMPLE_INT_STATUS_FLAG: 1, SCALAR_DIVISOR_FLAG_SET2: 1, NBR_BLKS_SET2: 20,
+      NBR_BLK_INTS_SET2: 50, NBR_CHNS_SET2: 1, MAX_INT_TIME_SET2: 5}
+  ST62:
+    fields: {LP_SEL_SET2: [{LP_SOURCE_SELECT: 0}], INT_FMT_CDE2: INT32, SCALARS_SET2: [4], DIVISOR_SET2: [1]}
+  ST65: {live: true}
+"""

@@ -23,8 +23,8 @@ from tests.helpers.mdms import (
     site_test,
     texts,
     until,
+    verdict,
 )
-from tests.mdms.test_requests import verdict
 
 OFF, KWH = "3.31.6.68", "0.0.1.1.0.12.0.0.0.3.72"
 TWO_RELAYS = "[{count: 2, meter: {profile: sgm3000}}]"

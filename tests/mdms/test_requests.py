@@ -29,13 +29,10 @@ from tests.helpers.mdms import (
     site_test,
     texts,
     until,
+    verdict,
 )
 
 PING = f'<PingURL xmlns="{MULTISPEAK}"/>'
-
-
-def verdict(answer):
-    return *texts(answer, "Result"), *texts(answer, "Error/code")
 
 
 @site_test(mdms="largest_body: 5000")

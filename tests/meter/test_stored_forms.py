@@ -10,7 +10,7 @@ from emcm.meter.metrology_format import encode_life
 from emcm.models.profile_file import load_profile
 from emcm.models.setup import setup_for
 from emcm.protocols.pb import metering_pb2 as pb
-from tests.endpoint.metering.test_readings import TWO_SETS
+from tests.helpers.metering import TWO_SETS
 
 NOW_S = 1799058030
 STORED_LIFE = (

@@ -14,24 +14,17 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.notation import to_datetime
 from emcm.meter.procedures import run_procedure
 from emcm.meter.session_state import SessionState
-from emcm.protocols.c1219.paths import locate
 from emcm.protocols.metering import MISSING
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.runtime import metering_commands
 from emcm.views.reading_export import ReadingSelection, export_readings
 from tests.helpers.fleet import A
-from tests.helpers.metering import QUARTER, metered
+from tests.helpers.metering import QUARTER, metered, reprogram
 
 ONLY_INTERVALS = "{events: off, flags: off}"
 SOURCE = "ST62.LP_SEL_SET1[1].LP_SOURCE_SELECT"
 LOST, LOST_TO_A_CHANGE = ("1.4.4",), ("1.4.4", "1.4.6")
 OLD_SERIAL, NEW_SERIAL = f"{A:016d}", "0000000000000042"
-
-
-def reprogram(rig, path, value):
-    meter, now_us = rig.radio.meter(A), rig.clock.now_us
-    table, place = locate(meter.setup.layouts, path)
-    assert meter.write(table, 0, place.put(meter.read(table, now_us), value), now_us) == 0
 
 
 def call(rig, procedure):

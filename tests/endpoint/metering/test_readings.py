@@ -18,7 +18,7 @@ from emcm.protocols.metering import REPORT, pack, unpack
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import quality_codes, scales
 from tests.helpers.fleet import READ, A
-from tests.helpers.metering import QUARTER, metered
+from tests.helpers.metering import QUARTER, TWO_SETS, metered
 
 CHICAGO = "timezone: America/Chicago\nstart: "
 MORE_SHIFTS = (200, 3600, 9000, -200, -500, -9000, 3 * 86_400)
@@ -133,18 +133,6 @@ async def test_new_constants_never_scale_an_old_reading(tmp_path, profile):
         if each.quality == ("1.0.0",)
     )
     assert len(found) >= 23
-
-
-TWO_SETS = """\
-extends: generic
-tables:
-  ST61:
-    fields: {SIMPLE_INT_STATUS_FLAG: 1, SCALAR_DIVISOR_FLAG_SET2: 1, NBR_BLKS_SET2: 20,
-      NBR_BLK_INTS_SET2: 50, NBR_CHNS_SET2: 1, MAX_INT_TIME_SET2: 5}
-  ST62:
-    fields: {LP_SEL_SET2: [{LP_SOURCE_SELECT: 0}], INT_FMT_CDE2: INT32, SCALARS_SET2: [4], DIVISOR_SET2: [1]}
-  ST65: {live: true}
-"""
 
 
 async def test_a_second_set_with_more_intervals_in_a_period_than_the_map_holds(tmp_path):

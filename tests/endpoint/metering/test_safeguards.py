@@ -12,9 +12,8 @@ from emcm.protocols.c1219.config import PROFILE_STATUS
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import SAG
 from emcm.runtime import metering_commands
-from tests.endpoint.metering.test_gaps import reprogram
 from tests.helpers.fleet import READ, A
-from tests.helpers.metering import catching, metered
+from tests.helpers.metering import catching, metered, reprogram
 
 LEVEL = "ST112.STATUS_ENTRIES[0].OUTPUT_LEVEL"
 
