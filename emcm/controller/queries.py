@@ -1,8 +1,9 @@
 """What other packages need to know of the stored campaigns. Each function reads only the store."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
-from emcm.controller.stored import DOUBTFUL, AbortState
+from emcm.controller.stored import DOUBTFUL, SUCCESS, AbortState
 from emcm.kernel.store import Store
 
 
@@ -15,6 +16,27 @@ class StoredMember(NamedTuple):
     state: str
     outcome: str | None
     answer: bytes | None  # the sealed response or error indication
+
+
+class MemberCounts(NamedTuple):
+    """How some members of a campaign stand. Those that neither succeeded nor failed have no outcome yet."""
+
+    size: int
+    succeeded: int
+    failed: int
+    last_wave: int  # the highest that any of them is in, sent or not
+
+
+async def count_members(store: Store, campaign: int, addresses: Collection[int] | None) -> MemberCounts:
+    """Count a campaign's members by outcome: those among `addresses`, or with None, all."""
+    only = "" if addresses is None else f" AND endpoint IN ({','.join(map(str, addresses))})"
+    [(size, succeeded, failed, last_wave)] = await store.read(
+        "SELECT count(*), total(outcome = ?1), total(outcome != ?1), max(wave) FROM members"
+        f" WHERE campaign = ?2{only}",
+        SUCCESS,
+        campaign,
+    )
+    return MemberCounts(size, int(succeeded), int(failed), last_wave or 0)
 
 
 async def members_from(store: Store, first_campaign: int) -> list[StoredMember]:
