@@ -1,13 +1,16 @@
-"""One attempt at a program, against one meter.
+"""The executor: one attempt at a program, against one meter.
 
-An attempt opens a session, runs the operations in order, and stops at the first failure. Whether another
-follows is for its caller to decide. The caller hands each attempt the `AttemptHistory` that the last one
-left, so that a retry can tell that it has the same meter before it skips the compatibility reads.
+An attempt opens a session, runs the operations in order, and stops at the first failure. It says whether a
+retry could help, and `schedule.py` decides whether one follows.
+
+A retry starts again from the first operation, but skips the compatibility reads if they have all passed,
+since the program's own writes may have changed what they would find. That is safe only on the same meter.
+So each attempt is handed the `AttemptHistory` that the last one left, and compares the meter's ST1 with it.
 """
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from structlog.typing import FilteringBoundLogger
 
@@ -35,11 +38,12 @@ from emcm.protocols.c1219.config import MANUFACTURER_ID
 from emcm.protocols.c1219.procedures import ProcedureResult, describe_result
 from emcm.protocols.pb import program_pb2 as pb
 
+# The most bytes that one operation may read.
 MAX_READ_SIZE = 20_480
 
 _OPERATION_FAILURE = pb.PROGRAM_SEQUENCE_COMPLETED_WITH_OPERATION_LEVEL_FAILURE
-_RETRIED = (pb.PROGRAM_SEQUENCE_AUDIT_FAILURE, _OPERATION_FAILURE, pb.C1218_LINK_FAILURE)
-_CODES: dict[type[Exception], pb.ResultCode] = {
+_RETRYABLE_CODES = (pb.PROGRAM_SEQUENCE_AUDIT_FAILURE, _OPERATION_FAILURE, pb.C1218_LINK_FAILURE)
+_CODE_BY_ERROR: dict[type[Exception], pb.ResultCode] = {
     LinkError: pb.C1218_LINK_FAILURE,
     MeterError: _OPERATION_FAILURE,
     TooLargeError: pb.PROGRAM_SEQUENCE_RESPONSE_TOO_LARGE,
@@ -56,12 +60,22 @@ class AttemptResult:
     results: bytes
     # What went wrong, in words, which the response has no room for.
     cause: str = ""
+    # Whether another attempt could help.
     may_retry: bool = False
+    # What the response says beside `code`, where that alone would not explain the failure.
     failure_cause: pb.FailureCause = pb.FAILURE_CAUSE_UNSET
 
 
+class _Patch(NamedTuple):
+    """The meter's time, waiting to be put into the data of the operation that follows a `PatchStep`."""
+
+    operation_index: int
+    offset: int
+    stamp: bytes
+
+
 class _StepError(Exception):
-    """A step has failed. `found` are the fields that its result reports."""
+    """A step has failed. `found` holds the fields of `pb.Result` that report it."""
 
     def __init__(self, code: pb.ResultCode, cause: str, **found: Any) -> None:
         super().__init__(cause)
@@ -87,7 +101,7 @@ class Attempt:
     `check_layout` is awaited before the first write, or at the end if there is none. It raises if the
     program's fields have other places in this meter.
 
-    `on_operation` is told the index of each operation that has succeeded, at the fleet time of its end.
+    `on_operation` is called with the index of each operation that succeeds, at the fleet time of its end.
     """
 
     def __init__(
@@ -109,9 +123,10 @@ class Attempt:
         self._log = log
         self._results = ResponseBuilder(plan)
         self._session: Session | None = None
+        # The operation that was begun last, which a failure is reported against.
         self._index: int | None = None
-        self._patch: tuple[int, int, bytes] | None = None
-        self._is_done = False
+        self._patch: _Patch | None = None
+        self._all_steps_done = False
         # The indices of the operations that have succeeded.
         self.completed: list[int] = []
 
@@ -128,6 +143,7 @@ class Attempt:
         return None if self._index in self.completed else self._index
 
     async def run(self, line: Line, settings: ClientSettings) -> AttemptResult:
+        """Run the attempt in a session of its own. A failure of the line or the meter is returned."""
         try:
             self._refuse_early(settings)
             self._session = Session(line, settings)
@@ -142,24 +158,26 @@ class Attempt:
             return replace(self._fail(error.code, error, {}), failure_cause=error.failure_cause)
         except PasswordError as error:
             cause = pb.PASSWORD_REFUSED if error.refused else pb.PASSWORD_UNANSWERED
-            return replace(self._fail(pb.C1218_LINK_FAILURE, error, {}), failure_cause=cause, may_retry=False)
+            result = self._fail(pb.C1218_LINK_FAILURE, error, {})
+            # A meter locks out a client that keeps sending a wrong password.
+            return replace(result, failure_cause=cause, may_retry=False)
         except RefusedError as error:
             return self._fail(_OPERATION_FAILURE, error, {"c1218ResultCode": error.code})
         except (LinkError, MeterError, TooLargeError, NotAllowedError) as error:
-            code = next(code for kind, code in _CODES.items() if isinstance(error, kind))
+            code = next(code for kind, code in _CODE_BY_ERROR.items() if isinstance(error, kind))
             return self._fail(code, error, {})
         return AttemptResult(pb.SUCCESS, self._results.encoded())
 
     def interrupted(self) -> AttemptResult:
-        """The ending of an attempt whose `run` was cancelled. It succeeded if only the logoff was left."""
-        if self._is_done:
+        """Return the result of an attempt whose `run` was cancelled: a success if only logoff was left."""
+        if self._all_steps_done:
             return AttemptResult(pb.SUCCESS, self._results.encoded())
         return AttemptResult(
             pb.PROGRAM_SEQUENCE_ABORTED, self._results.encoded(), failure_cause=pb.INTERRUPTED
         )
 
     def _refuse_early(self, settings: ClientSettings) -> None:
-        """Some programs fail with no need to disturb the meter."""
+        """Fail before a session is opened, if writes are forbidden or the first step is malformed."""
         plan = self._plan
         if plan.first_write is not None and not settings.allow_writes:
             self._index = plan.first_write
@@ -186,12 +204,16 @@ class Attempt:
         if earlier and not is_same_meter(earlier, identity):
             cause = "ST1 is that of another meter than in the earlier attempt, so this one was left alone"
             raise _WrongMeterError(pb.PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE, pb.ANOTHER_METER, cause)
-        is_unchanged = earlier is None or earlier == identity != b""
-        compatible = self._history.compatible and is_unchanged
+        is_from_release_0_1 = earlier is None
+        is_unchanged = identity != b"" and identity == earlier
+        compatible = self._history.compatible and (is_unchanged or is_from_release_0_1)
         self._history = replace(self._history, meter_identity=identity, compatible=compatible)
 
     async def _run_steps(self, tables: TableClient) -> None:
-        plan, line, log = self._plan, tables.session.line, self._log
+        """Run the steps in order. The first that fails raises."""
+        plan = self._plan
+        line = tables.session.line
+        log = self._log
         skips_compatibility = self._history.compatible
         for index, step in enumerate(plan.steps):
             if skips_compatibility and isinstance(step, ReadStep) and step.compatibility:
@@ -202,7 +224,7 @@ class Attempt:
             if log is not None:
                 log.debug("operation", index=index, step=str(step))
             if type(step) is WriteStep and self._patch is None:
-                # `_write` written out, as most steps of most programs are these.
+                # This is `_write`, inlined for speed: most steps of most programs are plain writes.
                 await tables.write(step.table, step.offset, step.data)
                 self._results.add_success(index)
             else:
@@ -217,15 +239,17 @@ class Attempt:
                 await self._save_if_changed(line)
         if plan.first_write is None:
             await self._before_writing(tables)
-        self._is_done = True
+        self._all_steps_done = True
 
     async def _before_writing(self, tables: TableClient) -> None:
+        """Check the layout and save the history. A failure here belongs to no operation."""
         self._index = None
         if self._check_layout is not None:
             await self._check_layout(tables)
         await self._save_if_changed(tables.session.line)
 
     async def _save_if_changed(self, line: Line) -> None:
+        """Save the history if it has changed, keeping the line's time in step with the fleet's."""
         if self._save_history is not None and self._history != self._saved_history:
             self._saved_history = self._history
             await line.settle()
@@ -233,13 +257,18 @@ class Attempt:
             await line.settle()
 
     def _fail(self, code: pb.ResultCode, error: Exception, found: dict[str, Any]) -> AttemptResult:
+        """Add the result of the operation that failed, if one did, and return the attempt's result."""
         if self._index is not None:
             self._results.add_failure(self._index, found)
-        return AttemptResult(code, self._results.encoded(), str(error), may_retry=code in _RETRIED)
+        return AttemptResult(code, self._results.encoded(), str(error), may_retry=code in _RETRYABLE_CODES)
+
+    # One method for each kind of step. `_ACTIONS`, below, maps the kinds to them.
 
     async def _read(self, tables: TableClient, step: ReadStep, index: int) -> None:
         data = await tables.read(step.table, step.offset, step.length, MAX_READ_SIZE)
-        if (validation := step.validation) is not None:
+        validation = step.validation
+        if validation is not None:
+            # Only a number of several bytes needs the meter's byte order, which may cost a read of ST0.
             order = (await tables.config()).order if validation.numeric and len(data) > 1 else "little"
             passed = validation.passes(data, order)
             if self._log is not None:
@@ -259,37 +288,45 @@ class Attempt:
         old = await tables.read(step.table, step.offset, 1)
         if not old:
             raise _StepError(_OPERATION_FAILURE, "the table ends before the offset", c1218ResultCode=0)
-        await tables.write(step.table, step.offset, bytes((old[0] & ~step.mask | step.value & step.mask,)))
+        new_byte = (old[0] & ~step.mask) | (step.value & step.mask)
+        await tables.write(step.table, step.offset, bytes((new_byte,)))
         self._results.add_success(index)
 
     async def _call(self, tables: TableClient, step: CallStep, index: int) -> None:
-        self._complete(index, await procedures.call(tables, step.procedure, self._patched(step.data, index)))
+        completion = await procedures.call(tables, step.procedure, self._patched(step.data, index))
+        self._record_procedure(index, completion)
 
     async def _set_time(self, tables: TableClient, step: SetTimeStep, index: int) -> None:
-        self._complete(index, await meter_time.set_time(tables))
+        completion = await meter_time.set_time(tables)
+        self._record_procedure(index, completion)
 
     async def _delay(self, tables: TableClient, step: DelayStep, index: int) -> None:
         await tables.session.pause(step.delay_ms * MILLISECOND)
         self._results.add_success(index, {})
 
     async def _read_patch(self, tables: TableClient, step: PatchStep, index: int) -> None:
+        """Read the meter's clock, and keep its time for the next operation's data."""
         now = await meter_time.read_time(tables)
         if not 2000 <= now.year <= 2255:
             raise MeterError(f"the meter's clock shows the year {now.year}, which a patch can't hold")
-        self._patch = index + 1, step.offset, bytes((now.year - 2000, *now.timetuple()[1:6]))[: step.length]
+        stamp = bytes((now.year - 2000, now.month, now.day, now.hour, now.minute, now.second))
+        self._patch = _Patch(index + 1, step.offset, stamp[: step.length])
         self._results.add_success(index)
 
-    async def _broken(self, tables: TableClient, step: BrokenStep, index: int) -> None:
+    async def _refuse_broken(self, tables: TableClient, step: BrokenStep, index: int) -> None:
         raise _StepError(step.code, step.cause)
 
     def _patched(self, data: bytes, index: int) -> bytes:
-        patch, self._patch = self._patch, None
-        if patch is None or patch[0] != index:
+        """Return `data` with the waiting patch applied. A patch for another operation is dropped."""
+        patch = self._patch
+        self._patch = None
+        if patch is None or patch.operation_index != index:
             return data
-        _, offset, stamp = patch
-        return data[:offset] + stamp + data[offset + len(stamp) :]
+        end = patch.offset + len(patch.stamp)
+        return data[: patch.offset] + patch.stamp + data[end:]
 
-    def _complete(self, index: int, completion: procedures.ProcedureCompletion) -> None:
+    def _record_procedure(self, index: int, completion: procedures.ProcedureCompletion) -> None:
+        """Add a procedure's result to the response, or raise if the meter did not complete it."""
         found: dict[str, Any] = {"c1218ResultCode": 0, "C1219ProcedureResultCode": completion.result}
         if completion.response:
             found["C1219ProcedureRespRcd"] = completion.response
@@ -307,5 +344,5 @@ _ACTIONS: dict[type, Callable[[Attempt, TableClient, Any, int], Awaitable[None]]
     SetTimeStep: Attempt._set_time,
     DelayStep: Attempt._delay,
     PatchStep: Attempt._read_patch,
-    BrokenStep: Attempt._broken,
+    BrokenStep: Attempt._refuse_broken,
 }
