@@ -61,13 +61,17 @@ class FieldAccess:
         data = await self.tables.read(table, None, most, most)
         return data[:size] if len(data) == most and len(set(data[size:])) == 1 else data
 
-    async def decode(self, table: int, data: bytes) -> Values:
-        """A MisfitError gives the cause and the bytes."""
+    async def fit(self, table: int, data: bytes) -> Record:
+        """Return the shape of a whole table. Raises MisfitError, with the bytes, unless `data` fits it."""
         try:
             await self.shape(table, data)
         except LayoutError as error:
             raise MisfitError.of(table, error, data) from None
-        return self.layouts.decode(table, data)
+        return self.layouts.fit(table, data)
+
+    async def decode(self, table: int, data: bytes) -> Values:
+        """Decode a whole table. Raises MisfitError."""
+        return (await self.fit(table, data)).decode(data)
 
     async def read(self, table: int) -> Values:
         return await self.decode(table, await self.read_bytes(table))

@@ -103,7 +103,7 @@ class ProfileBlocks:
     def _decode(self, data: bytes, at: int) -> ProfileInterval:
         members = self._intervals.item.members  # type: ignore[attr-defined]
         _, _, offset, shape = members["INT_DATA"]
-        plain = self._recorder.plain
+        plain = self._recorder.interval_struct
         values = shape.decode(data, at + offset) if plain is None else list(plain.unpack_from(data, at))
         if not any(status := data[at : at + offset]):
             return ProfileInterval(values, 0, [0] * len(values))

@@ -1,4 +1,8 @@
-"""The names, units and exact scaling of what meters measure."""
+"""What a fleet's readings are of: the names, units and exact scaling of quantities, and quality codes.
+
+An endpoint reports raw numbers, and once for each meter configuration a `pb.Quantity` that describes each
+register and channel. `scales` turns those into what users see. The names come from `c1219/units.py`.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -8,37 +12,34 @@ from typing import NamedTuple
 
 from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError, suggest
+from emcm.protocols.c1219.units import decode_entry, label
 from emcm.protocols.pb import metering_pb2 as pb
 
 Role = pb.Quantity.Role
+# The roles of the registers that may come with the time at which they were reached.
+PEAKS = (Role.MAXIMUM, Role.MINIMUM)
 
+# Quality codes of readings, which docs/reference/metering.md lists.
 GOOD = "1.0.0"
 FROM_EVENT = "1.2.0"
 NO_VALUE = "1.4.4"
-DST, POWER_FAILED, SET_FORWARD, SET_BACK = 1, 2, 4, 8
+
+# The bits of a load profile interval's status.
+DST = 1
+POWER_FAILED = 2
+SET_FORWARD = 4
+SET_BACK = 8
 # A status bit of our own, beyond a meter's four: a change of configuration lost the interval.
 RECONFIGURED = 16
-OVERFLOW, PARTIAL, LONG, SKIPPED = 1, 2, 3, 4
-NOT_STANDARD = 1 << 31
-PEAKS = (Role.MAXIMUM, Role.MINIMUM)
+
+# The status of one channel in an interval. 0 is normal.
+OVERFLOW = 1
+PARTIAL = 2
+LONG = 3
+SKIPPED = 4
 
 _INTERVAL_CODES = {DST: "1.4.16", POWER_FAILED: "1.2.32", SET_FORWARD: "1.4.64", SET_BACK: "1.4.128"}
 _EXACT = Context(prec=60)
-_POWERS_OF_TEN = (0, 2, 3, 6, 9, -2, -3, -6)
-# By ID_CODE. Those of power are shown in thousands.
-_POWERS = {0: ("", "kW"), 1: ("reactive_", "kvar"), 2: ("apparent_", "kVA"), 3: ("phasor_", "kVA")}
-_OTHERS = {
-    8: ("voltage", "V"),
-    9: ("average_voltage", "V"),
-    10: ("voltage_squared", "V2"),
-    12: ("current", "A"),
-    14: ("current_squared", "A2"),
-    24: ("power_factor", ""),
-    33: ("frequency", "Hz"),
-    34: ("count", ""),
-}
-_FLOWS = {0: "", 0b1001: "_delivered", 0b0110: "_received", 0b1111: "_total"}
-_SEGMENTS = ("", "_ab", "_bc", "_ca", "_neutral", "_a", "_b", "_c")
 _PREFIXES = {
     Role.MAXIMUM: "max_",
     Role.MINIMUM: "min_",
@@ -48,24 +49,24 @@ _PREFIXES = {
 }
 
 
-def accumulates(uom: int) -> bool:
-    return uom >> 8 & 7 in (0, 5, 7)
-
-
 @dataclass(frozen=True, slots=True)
 class Scale:
-    """A quantity as users see it."""
+    """A register or channel as users see it: its name, its unit, and how a raw number becomes a value."""
 
     name: str
     unit: str
     role: int
+    # Its entry in ST12, which `decode_entry` decodes.
     uom: int
     multiplier: Decimal
     divisor: int
     offset: Decimal
 
     def value(self, raw: int | Decimal, *, difference: bool = False) -> Decimal:
-        """Exact, unless the divisor makes it recur. Then it has 60 digits."""
+        """Scale a raw number. If it is the `difference` of two readings, the offset has cancelled out.
+
+        The result is exact, unless the divisor makes it recur. Then it has 60 digits.
+        """
         value = _EXACT.multiply(self.multiplier, raw)
         if self.divisor != 1:
             value = _EXACT.divide(value, self.divisor)
@@ -73,36 +74,28 @@ class Scale:
 
 
 def scales(quantities: Iterable[pb.Quantity]) -> tuple[Scale, ...]:
-    """Those that would share a name are numbered, from the second on."""
-    found, seen = [], Counter[str]()
+    """Return the scale of each quantity. Those that would share a name are numbered, from the second on."""
+    found = []
+    seen = Counter[str]()
     for each in quantities:
-        name, unit, power = _describe(each.uom)
-        name = _PREFIXES.get(each.role, "") + name
+        uom = decode_entry(each.uom)
+        shown = label(uom, "readings")
+        name = _PREFIXES.get(each.role, "") + shown.name
         seen[name] += 1
-        multiplier = Decimal(each.multiplier or 1).scaleb(power, _EXACT)
-        offset = Decimal(each.offset or 0).scaleb(power, _EXACT)
-        name += f"_{seen[name]}" if seen[name] > 1 else ""
-        found.append(Scale(name, unit, each.role, each.uom, multiplier, each.divisor or 1, offset))
+        if seen[name] > 1:
+            name += f"_{seen[name]}"
+        exponent = uom.exponent + shown.exponent
+        multiplier = Decimal(each.multiplier or 1).scaleb(exponent, _EXACT)
+        offset = Decimal(each.offset or 0).scaleb(exponent, _EXACT)
+        found.append(Scale(name, shown.unit, each.role, each.uom, multiplier, each.divisor or 1, offset))
     return tuple(found)
 
 
-def _describe(uom: int) -> tuple[str, str, int]:
-    """The name, the unit, and the power of ten that leads to it."""
-    code, power, quadrants = uom & 0xFF, _POWERS_OF_TEN[uom >> 11 & 7], uom >> 14 & 15
-    segment = _SEGMENTS[uom >> 19 & 7] + ("_harmonic" if uom >> 22 & 1 else "")
-    if uom & NOT_STANDARD or (code not in _POWERS and code not in _OTHERS):
-        return f"quantity_{code}{segment}", "", power
-    if code in _OTHERS:
-        return _OTHERS[code][0] + segment, _OTHERS[code][1], power
-    flow = _FLOWS.get(quadrants, "_q" + "".join(str(n + 1) for n in range(4) if quadrants >> n & 1))
-    (kind, unit), flow = _POWERS[code], "_net" if uom >> 18 & 1 else flow
-    if accumulates(uom):
-        return f"{kind}energy{flow}{segment}", f"{unit}h", power - 3
-    return f"{kind}demand{flow}{segment}", unit, power - 3
-
-
 def pick(wanted: Sequence[str], names: Sequence[str], what: str = "quantity") -> list[int]:
-    """The indices of `wanted` in `names`, or all of them if nothing is wanted."""
+    """Return the indices of `wanted` in `names`, or all of them if nothing is wanted.
+
+    Raises InputError for a name that is not there.
+    """
     for name in wanted:
         if name not in names:
             raise InputError(f"this meter has no {what} {quoted(name)}", suggest(name, names))
@@ -110,6 +103,7 @@ def pick(wanted: Sequence[str], names: Sequence[str], what: str = "quantity") ->
 
 
 def quality_codes(status: int, channel: int) -> tuple[str, ...]:
+    """Return the quality codes of a load profile value, from its interval's status and its channel's."""
     codes = [code for bit, code in _INTERVAL_CODES.items() if status & bit]
     if channel:
         codes.append(f"1.4.{channel}")
@@ -119,11 +113,15 @@ def quality_codes(status: int, channel: int) -> tuple[str, ...]:
 
 
 class Metric(NamedTuple):
+    """A power quality measurement, which comes from a vendor's table and not from ST12."""
+
     # The field of a vendor's table that holds it.
     field: str
     name: str
     unit: str
+    # The power of ten that takes the field's number to `unit`.
     power: int
+    # What is added to `name` for each of the field's values.
     phases: tuple[str, ...] = ("_a", "_b", "_c")
 
 
@@ -144,5 +142,7 @@ METRICS = (
     Metric("CURRENT_ANGLE_DECIDEGREES", "current_angle", "deg", -1),
 )
 
-SAG, SWELL = 74, 76
+# Power quality events, by their codes.
+SAG = 74
+SWELL = 76
 QUALITY_EVENTS = {SAG: "sag", 75: "under_frequency", SWELL: "swell", 77: "over_frequency", 79: "imbalance"}
