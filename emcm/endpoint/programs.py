@@ -3,29 +3,45 @@
 Theory of operation
 -------------------
 
-An endpoint holds one request at a time. It stores the request, waits for its turn, runs an attempt on the
-meter, perhaps waits and runs another, and then hands a response to the outbox. `program/schedule.py` decides
-when an attempt may start and whether another follows; a rehearsal asks that same code.
+An endpoint holds one program at a time, as a request. It stores the request, waits for its turn, runs an
+attempt on the meter, perhaps waits and runs another, and then hands one answer to the outbox.
 
-    Phase     Event                                            Next      The controller is sent
-    --------  -----------------------------------------------  --------  ---------------------------------
-    ENDED     a whole request arrives                          WAITING
-    WAITING   its turn comes                                   RUNNING
-    WAITING   its turn comes, and it has expired               ENDED     TIME_EXPIRE
-    WAITING   its turn comes, with no attempt left             ENDED     NUM_EXCEPTION_RETRIES_EXCEEDED
-    WAITING   its turn comes, with no buffer for a response    ENDED     an error indication
-    WAITING   an abort arrives, or part of a newer request     ENDED     ABORTED, if it has an attempt left
-    WAITING   the endpoint reboots                             WAITING
-    RUNNING   the attempt ends, and a retry follows            WAITING
-    RUNNING   the attempt ends, and no retry follows           ENDED     the attempt's result
-    RUNNING   the endpoint reboots                             WAITING
+A request's turn comes at its start time, or at the end of its retry delay, or at its expiry if that is
+sooner. The turn is put off until the endpoint has network time and no other job has the meter.
+`program/schedule.py` gives that time, and decides whether an attempt may start and whether a retry follows.
 
-An endpoint that has never had a request behaves as in ENDED. Three rules make this safe:
+A request is in one of three phases, which is kept on disk, and these are all its moves:
+
+| Phase   | Event                                         | Answer                         | Next phase |
+| ------- | --------------------------------------------- | ------------------------------ | ---------- |
+| ENDED   | a whole request arrives, and is stored        |                                | WAITING    |
+| ENDED   | a message is damaged, unknown or not storable | an error indication            | ENDED      |
+| WAITING | its turn, with no attempt left after a reset  | NUM_EXCEPTION_RETRIES_EXCEEDED | ENDED      |
+| WAITING | its turn, and it has expired                  | TIME_EXPIRE                    | ENDED      |
+| WAITING | its turn, with no buffer for a response       | an error indication            | ENDED      |
+| WAITING | its turn, otherwise                           |                                | RUNNING    |
+| WAITING | it is displaced, with an attempt left         | ABORTED                        | ENDED      |
+| WAITING | it is displaced, with none left               | NUM_EXCEPTION_RETRIES_EXCEEDED | ENDED      |
+| WAITING | the endpoint boots                            |                                | WAITING    |
+| RUNNING | the attempt ends, and a retry follows         |                                | WAITING    |
+| RUNNING | the attempt ends, and no retry follows        | the attempt's result           | ENDED      |
+| RUNNING | the endpoint boots, so the attempt was cut    |                                | WAITING    |
+
+At a turn, the first row that applies is taken. A request is displaced by an abort that is for it, by any
+other whole message, and by a fragment of a newer one. A whole message that is no abort is then taken as in
+ENDED, which is also the phase of an endpoint that has never had a request. A response that can't be stored
+is replaced by an error indication.
+
+Three rules make this safe:
 
 - An attempt is counted on disk before it touches the meter, so that resets can't buy a program more attempts.
-- The program stream is paused while an attempt runs. An abort or a newer request waits, and so can't leave
-  the meter half programmed.
+- The program stream is paused while an attempt runs, and the service port refuses uploads. So an abort or a
+  newer request can't leave the meter half programmed.
 - The move to ENDED and the answer commit together, so that a reset neither loses nor repeats an answer.
+
+A direct run or a rehearsal (`program/direct.py`) asks the same schedule, and so makes the same moves between
+WAITING, RUNNING and ENDED. It stores nothing, and nothing displaces it. `tests/program/test_schedule.py`
+holds the two to the same attempts and the same response.
 """
 
 from dataclasses import replace
@@ -52,7 +68,7 @@ from emcm.protocols.usp.frames import PROGRAM, UspFrame
 
 
 class Programs(Feature):
-    """The feature that runs programs. The top of this file has its states and moves."""
+    """The feature that runs programs. The top of this file has its phases and moves."""
 
     __slots__ = ("_timer", "message", "outbox", "request")
 
@@ -160,6 +176,7 @@ class Programs(Feature):
         self._schedule(request)
 
     def _release_payload(self, digest: bytes) -> None:
+        """Let go of an earlier request's bytes, unless the latest request has the same."""
         if self.request is None or self.request.digest != digest:
             self.context.services.blob_store.release(digest, self.context.address)
 
@@ -167,15 +184,15 @@ class Programs(Feature):
 
     def _resume(self, request: StoredRequest) -> None:
         """Take up a stored request after a boot."""
-        self._doubt_history(request)
+        self._assume_unrecorded_history(request)
         if request.phase == RUNNING:
             request.on_attempt_cut(self.plan, self.context.services.clock.now_us)
             self._wait_again(request)
         elif request.phase == WAITING:
             self._schedule(request)
 
-    def _doubt_history(self, request: StoredRequest) -> None:
-        """At a boot, allow for what the stored history of a request can't tell."""
+    def _assume_unrecorded_history(self, request: StoredRequest) -> None:
+        """At a boot, assume the worst of what a cut attempt, or release 0.1, did not record."""
         history = request.history
         is_from_release_0_1 = history.meter_identity is None
         is_unrecorded = request.phase == RUNNING or (request.phase == WAITING and is_from_release_0_1)

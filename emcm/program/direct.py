@@ -1,4 +1,7 @@
-"""One program on one meter, with no radio and no disk. Like an endpoint, it follows `schedule.py`."""
+"""Running a program on one meter with no endpoint, as `meter run` and a rehearsal do.
+
+There is no radio and no disk. The executor, the schedule and the response are those of an endpoint.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -45,7 +48,7 @@ class Outcome:
 
 
 class DirectRun:
-    """A program's attempts on one meter: in real time, or as a rehearsal if it is given a clock.
+    """Runs a program's attempts on one meter: in real time, or as a rehearsal if it is given a clock.
 
     With `names`, it raises `InputError` before the first write if a field has another place in the meter.
     `tell` is called with a line for the user before each retry and each long wait.
@@ -77,7 +80,7 @@ class DirectRun:
 
         `prepare` is awaited once the meter is found compatible, before anything else is done to it.
         """
-        await self._try_port()
+        await self._check_port_opens()
         last_results = b""
         while (ending := await self._begin_attempt()) is None:
             if prepare is not None:
@@ -85,7 +88,7 @@ class DirectRun:
                 if result.code == pb.SUCCESS:
                     await prepare()
                     prepare = None
-            if prepare is None:
+            if prepare is None:  # There was nothing to prepare, or it has just been done.
                 result = await self._run_attempt(self.plan)
             if not self._decide_on_retry(result):
                 return self._outcome(result)
@@ -94,7 +97,7 @@ class DirectRun:
 
     async def dry(self) -> Outcome:
         """Do only the compatibility reads: once, and without waiting for the program's start time."""
-        await self._try_port()
+        await self._check_port_opens()
         start_us = max(self._now_us(), self.plan.start_us or 0)
         if (ending := self._schedule.why_no_attempt(self.plan, start_us)) is not None:
             return self._outcome_without_attempt(ending, b"")
@@ -118,8 +121,8 @@ class DirectRun:
         self._schedule.on_attempt_cut(self.plan, self._now_us())
         return result.code == pb.SUCCESS
 
-    async def _try_port(self) -> None:
-        """Raise if the port can't be opened. That is for the user to mend, so it is not retried."""
+    async def _check_port_opens(self) -> None:
+        """Raise if the port can't be opened. That is for the user to fix, so it is not retried."""
         await self.line.open()
         await self.line.close()
 
@@ -137,7 +140,8 @@ class DirectRun:
         if decision is RetryDecision.END:
             return False
         attempts = self._schedule.attempts
-        if self._clock is not None:
+        is_rehearsal = self._clock is not None
+        if is_rehearsal:
             failed = f"attempt {attempts:,} fails ({result.cause})"
             if decision is RetryDecision.OUT_OF_REACH:
                 cause = f"{failed}, and its retry would come after network time ends in 2106"
@@ -217,6 +221,7 @@ class DirectRun:
         return system_time_us() if self._clock is None else self._clock.now_us
 
     async def _sleep_until(self, time_us: int) -> None:
+        """Wait until `time_us`, and tell the user if that is more than a second away."""
         if time_us > self._now_us() + SECOND:
             self._on_progress(f"waiting until {format_time(time_us // SECOND * SECOND)}")
         while (left_us := time_us - self._now_us()) > 0:

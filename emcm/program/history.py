@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 # In ST1, the hardware and firmware versions lie between the model and the serial number.
-MODEL_END, SERIAL_START = 12, 16
+MODEL_END = 12
+SERIAL_START = 16
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,7 @@
-"""A request, decoded one operation at a time, so that those before a malformed one can still run."""
+"""Decoding a request into the plan that the executor runs.
+
+The operations are decoded one at a time, so that those before a malformed one can still run.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -6,27 +9,32 @@ from functools import lru_cache
 from google.protobuf.message import DecodeError
 
 from emcm.kernel.clock import SECOND
-from emcm.program.rules import judge, undecodable
+from emcm.program.rules import to_step, undecodable_step
 from emcm.program.steps import ReadStep, Step
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
 
 DEFAULT_RETRY_DELAY_S = 15
 
-_WRITING = (
+_WRITING_ACTIONS = (
     pb.C1219_ACTION_WRITE,
     pb.C1219_ACTION_PROCEDURE,
     pb.C1219_SET_TIME,
     pb.C1219_READ_MODIFY_BITFIELD_WRITE,
 )
-_ECHOED = range(1, 9)
+# The numbers of the fields that a result repeats from its operation: `action` to `maxLength`.
+_ECHOED_FIELDS = range(1, 9)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Plan:
+    """A decoded request: its settings, and a step for each operation. It holds no meter's state."""
+
+    # The correlation id, which the response repeats.
     corr_id: int | None
     start_us: int | None
     expiry_us: int | None
+    # The most that it may have: the first, and each retry.
     attempts: int
     retry_delay_us: int
     verbosity: pb.Verbosity
@@ -40,23 +48,29 @@ class Plan:
 
 @lru_cache(maxsize=16)
 def plan_request(payload: bytes) -> Plan:
-    """Never fails: what can't be decoded becomes a broken step. A plan holds no meter's state."""
+    """Decode the bytes of a `C1219Req`. This never fails: what can't be decoded becomes a broken step."""
     head, parts = _split(payload)
     operations = [part if isinstance(part, pb.Operation) else None for part in parts]
+    next_operations = [*operations[1:], None]
     steps = tuple(
-        undecodable(part) if isinstance(part, str) else judge(part, following)
-        for part, following in zip(parts, [*operations[1:], None], strict=False)
+        undecodable_step(part) if isinstance(part, str) else to_step(part, following)
+        for part, following in zip(parts, next_operations, strict=False)
     )
     compatibility = [
         index for index, step in enumerate(steps) if isinstance(step, ReadStep) and step.compatibility
     ]
-    writes = [index for index, op in enumerate(operations) if op is not None and op.action in _WRITING]
+    writes = [
+        index
+        for index, operation in enumerate(operations)
+        if operation is not None and operation.action in _WRITING_ACTIONS
+    ]
+    retry_delay_s = head.retryDelay if head.HasField("retryDelay") else DEFAULT_RETRY_DELAY_S
     return Plan(
         corr_id=head.corrId if head.HasField("corrId") else None,
         start_us=head.startTime * SECOND if head.HasField("startTime") else None,
         expiry_us=head.expiryTime * SECOND if head.HasField("expiryTime") else None,
         attempts=head.numRetries + 1,
-        retry_delay_us=(head.retryDelay if head.HasField("retryDelay") else DEFAULT_RETRY_DELAY_S) * SECOND,
+        retry_delay_us=retry_delay_s * SECOND,
         verbosity=head.rspVerbosityType or pb.C1219_RSP_VERBOSITY_TYPE_FAILURE_DETAILS,
         steps=steps,
         echoes=tuple(map(_echo, operations)),
@@ -66,19 +80,19 @@ def plan_request(payload: bytes) -> Plan:
 
 
 def _split(payload: bytes) -> tuple[pb.C1219Req, list[pb.Operation | str]]:
-    """The request's own fields, and each operation or the reason why it does not parse."""
+    """Return the request's own fields, and each operation or the reason why it does not parse."""
     head = pb.C1219Req()
     parts: list[pb.Operation | str] = []
     try:
-        for number, kind, content, whole in wire.fields(payload):
+        for number, wire_type, content, whole in wire.fields(payload):
             field = head.DESCRIPTOR.fields_by_number.get(number)
             if field is None:
                 continue
-            if kind != _wire_type(field.name):
+            if wire_type != _expected_wire_type(field.name):
                 # Going on without, say, its start time would run the program too soon.
                 raise DecodeError(f"{field.name} has the wrong wire type")
             if field.name == "operations":
-                parts.append(_operation(content))
+                parts.append(_parse_operation(content))
             else:
                 head.MergeFromString(whole)
     except DecodeError as error:
@@ -86,11 +100,16 @@ def _split(payload: bytes) -> tuple[pb.C1219Req, list[pb.Operation | str]]:
     return head, parts
 
 
-def _wire_type(name: str) -> int:
-    return wire.LENGTH_DELIMITED if name == "operations" else wire.FIXED32 if "Time" in name else wire.VARINT
+def _expected_wire_type(field_name: str) -> int:
+    if field_name == "operations":
+        return wire.LENGTH_DELIMITED
+    if field_name in ("startTime", "expiryTime"):
+        return wire.FIXED32
+    return wire.VARINT
 
 
-def _operation(content: bytes) -> pb.Operation | str:
+def _parse_operation(content: bytes) -> pb.Operation | str:
+    """Return the operation, or the reason why it does not parse."""
     try:
         return pb.Operation.FromString(content)
     except DecodeError:
@@ -98,5 +117,7 @@ def _operation(content: bytes) -> pb.Operation | str:
 
 
 def _echo(operation: pb.Operation | None) -> bytes:
+    """Encode the fields of an operation that its result repeats."""
     fields = operation.ListFields() if operation is not None else []
-    return pb.Result(**{f.name: value for f, value in fields if f.number in _ECHOED}).SerializeToString()
+    echoed = {field.name: value for field, value in fields if field.number in _ECHOED_FIELDS}
+    return pb.Result(**echoed).SerializeToString()

@@ -1,7 +1,7 @@
 """The one rule for when a program's attempts start, whether another follows, and when it has expired.
 
-An endpoint (`endpoint/programs.py`) and a direct run or rehearsal (`direct.py`) both keep an
-`AttemptSchedule`, and go round the same steps:
+An endpoint (`endpoint/programs.py`, which opens with the life of a program and the table of its phases) and
+a direct run or rehearsal (`direct.py`) both keep an `AttemptSchedule`, and drive it in the same way:
 
 1. Wait until `next_turn_us`.
 2. If `why_no_attempt` gives a result code, end with that.
@@ -9,7 +9,8 @@ An endpoint (`endpoint/programs.py`) and a direct run or rehearsal (`direct.py`)
 4. Call `on_attempt_end`. If it decides on a retry, go back to 1; otherwise end with the attempt's result.
    If a reset has cut the attempt short, call `on_attempt_cut` instead, and go back to 1.
 
-The expiry only keeps attempts from starting. It never stops one that is under way.
+The schedule does no I/O and has no clock: each call is given the time. The expiry only keeps attempts from
+starting. It never stops one that is under way.
 """
 
 from dataclasses import dataclass
@@ -37,7 +38,7 @@ class RetryDecision(Enum):
 class AttemptSchedule:
     """How many attempts a program has had, and when the next may start."""
 
-    # Those that have begun, whether or not they have ended.
+    # The attempts that have begun, whether or not they have ended.
     attempts: int = 0
     # When the first began.
     started_us: int | None = None

@@ -1,4 +1,8 @@
-"""Operations that have been judged: each is a step that can run, or a broken one that says why not."""
+"""The steps of a plan: one class for each kind of operation, and one for a malformed operation.
+
+`rules.py` makes them and the executor runs them. `str(step)` is how listings and logs name a step.
+A table or procedure is given by its id, which includes the manufacturer bit.
+"""
 
 from dataclasses import dataclass
 
@@ -12,6 +16,8 @@ from emcm.protocols.pb import program_pb2 as pb
 
 @dataclass(frozen=True, slots=True)
 class ReadStep:
+    """A read. With a validation it is a compatibility read (`require`) or an audit read (`verify`)."""
+
     table: int
     offset: int | None  # None: a full read
     length: int  # 0: to the table's end
@@ -19,14 +25,21 @@ class ReadStep:
     compatibility: bool
 
     def __str__(self) -> str:
-        verb = "read" if self.validation is None else "require" if self.compatibility else "verify"
+        if self.validation is None:
+            verb = "read"
+        elif self.compatibility:
+            verb = "require"
+        else:
+            verb = "verify"
         return f"{verb} {_span(self.table, self.offset, self.length)}"
 
 
 @dataclass(frozen=True, slots=True)
 class WriteStep:
+    """A write of a whole table, or of part of one."""
+
     table: int
-    offset: int | None
+    offset: int | None  # None: a full write
     data: bytes
 
     def __str__(self) -> str:
@@ -35,6 +48,8 @@ class WriteStep:
 
 @dataclass(frozen=True, slots=True)
 class CallStep:
+    """A call of a procedure, whose parameters are `data`."""
+
     procedure: int
     data: bytes
 
@@ -47,12 +62,16 @@ class CallStep:
 
 @dataclass(frozen=True, slots=True)
 class SetTimeStep:
+    """Setting the meter's clock to the present time."""
+
     def __str__(self) -> str:
         return "set the time"
 
 
 @dataclass(frozen=True, slots=True)
 class DelayStep:
+    """A wait, during which the session stays open."""
+
     delay_ms: int
 
     def __str__(self) -> str:
@@ -61,6 +80,11 @@ class DelayStep:
 
 @dataclass(frozen=True, slots=True)
 class PatchStep:
+    """Reading the meter's clock, to put its time into the data of the write or call that comes next.
+
+    The time is six bytes: years since 2000, month, day, hour, minute, second. The first `length` are used.
+    """
+
     offset: int
     length: int
 
@@ -70,6 +94,8 @@ class PatchStep:
 
 @dataclass(frozen=True, slots=True)
 class SetBitsStep:
+    """Reading one byte, and writing it back with the bits of `mask` taken from `value`."""
+
     table: int
     offset: int
     mask: int
@@ -82,6 +108,8 @@ class SetBitsStep:
 
 @dataclass(frozen=True, slots=True)
 class BrokenStep:
+    """A malformed operation. An attempt that reaches it fails with `code`."""
+
     code: pb.ResultCode
     cause: str
     fix: str
@@ -94,19 +122,22 @@ Step = ReadStep | WriteStep | CallStep | SetTimeStep | DelayStep | PatchStep | S
 
 
 def changing_steps(steps: tuple[Step, ...]) -> list[tuple[int, Step]]:
-    """Those that change a meter, with their indices."""
+    """Return the steps that change a meter, each with its index."""
     return [
-        each
-        for each in enumerate(steps)
-        if isinstance(each[1], WriteStep | SetBitsStep | CallStep | SetTimeStep)
+        (index, step)
+        for index, step in enumerate(steps)
+        if isinstance(step, WriteStep | SetBitsStep | CallStep | SetTimeStep)
     ]
 
 
 def describe_check(step: ReadStep) -> str:
-    """What a compatibility or audit read has to find."""
+    """Say what a compatibility or audit read has to find, unless that is a secret."""
     return MASKED if step.table in SECRET_TABLES else str(step.validation)
 
 
 def _span(table: int, offset: int | None, length: int) -> str:
     place = table_name(table) if offset is None else f"{table_name(table)} at offset {offset}"
-    return f"{place}, {length:,} byte{'s' * (length > 1)}" if length else place
+    if not length:
+        return place
+    unit = "byte" if length == 1 else "bytes"
+    return f"{place}, {length:,} {unit}"

@@ -11,7 +11,7 @@ from emcm.formats.files import read_bytes, write_file
 from emcm.kernel.errors import InputError
 from emcm.program.masking import mask_error
 from emcm.program.plan import plan_request
-from emcm.program.rules import find_slip
+from emcm.program.rules import find_likely_mistake
 from emcm.program.source import binary
 from emcm.program.source.document import ProgramSource
 from emcm.program.steps import BrokenStep
@@ -98,9 +98,9 @@ def check(source: ProgramSource) -> None:
             cause = f"operation {index}: {step.cause}"
             raise InputError(cause, step.fix, file=source.name, line=source.line(index))
     for index, operation in enumerate(pb.C1219Req.FromString(source.payload).operations):
-        if slip := find_slip(operation, steps[index]):
-            cause, fix = slip
-            raise InputError(f"operation {index}: {cause}", fix, file=source.name, line=source.line(index))
+        if mistake := find_likely_mistake(operation, steps[index]):
+            cause = f"operation {index}: {mistake.cause}"
+            raise InputError(cause, mistake.fix, file=source.name, line=source.line(index))
 
 
 def dump(payload: bytes, form: ProgramForm | str) -> bytes:
