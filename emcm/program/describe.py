@@ -13,6 +13,7 @@ from emcm.protocols.c1218.services import describe_code
 from emcm.protocols.c1219.procedures import describe_result
 from emcm.protocols.pb import program_pb2 as pb
 
+# The name and the value of each setting. One whose value is None is not shown.
 Rows = list[tuple[str, object]]
 
 _READ_VERBS = {pb.C1219_ACTION_TYPE_COMPATIBILITY_TEST: "require", pb.C1219_ACTION_TYPE_AUDIT_TEST: "verify"}
@@ -28,7 +29,7 @@ _VERBS = {
 
 
 def describe_request(payload: bytes) -> str:
-    """Never fails: an operation that is malformed is listed with the reason."""
+    """List a request's settings and steps. This never fails: a malformed step is listed with its reason."""
     plan = plan_request(payload)
     apart = f", {format_duration(plan.retry_delay_us)} apart" if plan.attempts > 1 else ""
     rows: Rows = [
@@ -38,11 +39,12 @@ def describe_request(payload: bytes) -> str:
         ("retries", f"{plan.attempts - 1}{apart}"),
         ("verbosity", pb.Verbosity.Name(plan.verbosity).removeprefix("C1219_RSP_VERBOSITY_TYPE_").lower()),
     ]
-    return _page("Request", rows, [(index, describe_step(step)) for index, step in enumerate(plan.steps)])
+    return _listing("Request", rows, [(index, describe_step(step)) for index, step in enumerate(plan.steps)])
 
 
 def describe_response(response: pb.C1219Rsp) -> str:
-    given = _given(response)
+    """List how a program ended, and the results of its operations."""
+    given = _present_fields(response)
     rows: Rows = [
         ("result", pb.ResultCode.Name(response.resultCode)),
         ("cause", CAUSE_MEANINGS.get(response.failureCause)),
@@ -52,13 +54,16 @@ def describe_response(response: pb.C1219Rsp) -> str:
         ("ended", format_time(response.endTime * SECOND) if "endTime" in given else None),
         ("retries used", given.get("numRetriesUsed")),
     ]
-    results = [(_given(result).get("operationIndex", "?"), _result(result)) for result in response.results]
-    return _page("Response", rows, results)
+    results = [
+        (_present_fields(result).get("operationIndex", "?"), _describe_result(result))
+        for result in response.results
+    ]
+    return _listing("Response", rows, results)
 
 
 def describe_message(message: Message) -> str:
-    """Any over-the-air message."""
-    corr_id = ("corrId", _given(message).get("corrId"))
+    """List a request, a response, an error indication or an abort."""
+    corr_id = ("corrId", _present_fields(message).get("corrId"))
     match message:
         case pb.C1219Req():
             return describe_request(message.SerializeToString())
@@ -66,22 +71,26 @@ def describe_message(message: Message) -> str:
             return describe_response(message)
         case pb.ErrorInd(code=code, detail=detail):
             rows: Rows = [("code", pb.ErrorCode.Name(code)), ("detail", f"0x{detail:08x}"), corr_id]
-            return _page("Error indication", rows, [])
-    return _page("Abort", [corr_id], [])
+            return _listing("Error indication", rows, [])
+    return _listing("Abort", [corr_id], [])
 
 
-def _page(title: str, rows: Rows, items: list[tuple[object, str]]) -> str:
+def _listing(title: str, rows: Rows, items: list[tuple[object, str]]) -> str:
     settings = [f"  {name:<13}{value}" for name, value in rows if value is not None]
     checklist = [f"{number:>3}. {text}" for number, text in items]
-    return "\n".join([title, *settings, *([""] if checklist else []), *checklist])
+    lines = [title, *settings]
+    if checklist:
+        lines += ["", *checklist]
+    return "\n".join(lines)
 
 
 def describe_step(step: Step) -> str:
+    """Say in one line what a step does, with the data that it writes or expects unless that is a secret."""
     match step:
         case ReadStep(validation=validation) if validation is not None:
             return f"{step}: {describe_check(step)}"
         case WriteStep(table=table, data=data):
-            return f"{step}: {MASKED if is_secret_write(table, data) else _whole(data)}"
+            return f"{step}: {MASKED if is_secret_write(table, data) else _format_all_bytes(data)}"
         case PatchStep(length=length):
             return f"{step}, {length} of its 6 bytes"
         case BrokenStep(cause=cause):
@@ -89,36 +98,37 @@ def describe_step(step: Step) -> str:
     return str(step)
 
 
-def _result(result: pb.Result) -> str:
+def _describe_result(result: pb.Result) -> str:
     outcome = []
     if result.c1218ResultCode:
         outcome.append(f"the meter answered {describe_code(result.c1218ResultCode)}")
     if result.HasField("C1219ProcedureResultCode"):
         outcome.append(f"procedure result {describe_result(result.C1219ProcedureResultCode)}")
     if result.C1219ProcedureRespRcd:
-        outcome.append(_whole(result.C1219ProcedureRespRcd))
+        outcome.append(_format_all_bytes(result.C1219ProcedureRespRcd))
     if result.tableData:
-        outcome.append(MASKED if holds_secret(result) else _whole(result.tableData))
-    return f"{_subject(result)}: {', '.join(outcome)}" if outcome else _subject(result)
+        outcome.append(MASKED if holds_secret(result) else _format_all_bytes(result.tableData))
+    return f"{_describe_operation(result)}: {', '.join(outcome)}" if outcome else _describe_operation(result)
 
 
-def _subject(result: pb.Result) -> str:
+def _describe_operation(result: pb.Result) -> str:
+    """Name the operation that a result is for, from the fields that it repeats."""
     verb = _VERBS.get(result.action, "a malformed operation")
     if result.action == pb.C1219_ACTION_READ:
         verb = _READ_VERBS.get(result.actionType, verb)
     if not result.tableType:
         return verb
-    maker = "M" if result.tableType == pb.MFG_TBL else "S"
+    prefix = "M" if result.tableType == pb.MFG_TBL else "S"
     if result.action == pb.C1219_ACTION_PROCEDURE:
-        return f"{verb} {maker}P{result.tableNum}"
-    full = result.isFull and result.action != pb.C1219_READ_MODIFY_BITFIELD_WRITE
-    place = f" at offset {result.offset}" if result.HasField("offset") and not full else ""
-    return f"{verb} {maker}T{result.tableNum}{place}"
+        return f"{verb} {prefix}P{result.tableNum}"
+    is_full = result.isFull and result.action != pb.C1219_READ_MODIFY_BITFIELD_WRITE
+    place = f" at offset {result.offset}" if result.HasField("offset") and not is_full else ""
+    return f"{verb} {prefix}T{result.tableNum}{place}"
 
 
-def _given(message: Message) -> dict[str, object]:
+def _present_fields(message: Message) -> dict[str, object]:
     return {field.name: value for field, value in message.ListFields()}
 
 
-def _whole(data: bytes) -> str:
+def _format_all_bytes(data: bytes) -> str:
     return format_bytes(data, limit=len(data))

@@ -1,4 +1,7 @@
-"""Why a response is not a success: which operation, what was expected, and what was found."""
+"""Explaining a response that is not a success: which operation failed, what was expected, what was found.
+
+A response carries only codes and bytes, so the explanation is worked out from it and the program's plan.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,6 +9,7 @@ from emcm.formats.values import format_bytes
 from emcm.program.masking import MASKED, SECRET_TABLES
 from emcm.program.plan import Plan
 from emcm.program.steps import BrokenStep, ReadStep, SetTimeStep, Step
+from emcm.program.validation import Validation
 from emcm.protocols.c1218.services import describe_code
 from emcm.protocols.c1219.procedures import describe_result
 from emcm.protocols.pb import program_pb2 as pb
@@ -17,7 +21,7 @@ _MALFORMED = (
     pb.PROGRAM_SEQUENCE_INVALID_OPERATION,
     pb.PROGRAM_SEQUENCE_VALIDATION_DECODE_FAILURE,
 )
-_MEANINGS = {
+_CODE_MEANINGS = {
     pb.C1218_LINK_FAILURE: "the meter was silent, its port was gone, or it refused the session",
     pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED: "a reset cut its last attempt, perhaps half done",
     pb.PROGRAM_SEQUENCE_TIME_EXPIRE: "the expiry came before an attempt could start",
@@ -38,8 +42,12 @@ CAUSE_MEANINGS = {
 
 @dataclass(frozen=True, slots=True)
 class Failure:
+    """Why a program failed on one meter. `str()` gives it as one line."""
+
+    # What was found in place of `expected`. If that is empty, it is the whole explanation.
     found: str
     expected: str = ""
+    # The operation that failed and its description, where the response shows which it was.
     index: int | None = None
     operation: str = ""
     # Whether a write had gone to the meter before the failure, or as it happened.
@@ -56,7 +64,7 @@ class Failure:
 
 
 def explain(plan: Plan, response: pb.C1219Rsp) -> Failure:
-    """Why `response`, which is no success, failed."""
+    """Work out why `response`, which is not a success, failed."""
     if response.failureCause:
         failure = Failure(CAUSE_MEANINGS[response.failureCause])
     else:
@@ -65,6 +73,7 @@ def explain(plan: Plan, response: pb.C1219Rsp) -> Failure:
 
 
 def _from_results(plan: Plan, response: pb.C1219Rsp) -> Failure:
+    """Explain a failure by the response's last result, if that is the one that failed."""
     code = response.resultCode
     last = response.results[-1] if response.results else None
     if code == pb.PROGRAM_SEQUENCE_TIME_EXPIRE and response.HasField("startTime"):
@@ -74,9 +83,9 @@ def _from_results(plan: Plan, response: pb.C1219Rsp) -> Failure:
         return _without_details(plan, response)
     index = last.operationIndex
     step = plan.steps[index] if index < len(plan.steps) else None
-    if step is None or not _failed(code, step, last):
-        return Failure(_MEANINGS.get(code, "the response had no room for the details"))
-    found, expected = _difference(code, step, last)
+    if step is None or not _is_the_failure(code, step, last):
+        return Failure(_CODE_MEANINGS.get(code, "the response had no room for the details"))
+    found, expected = _found_and_expected(code, step, last)
     return Failure(found, expected, index, str(step))
 
 
@@ -93,8 +102,8 @@ def _is_failed_check(plan: Plan, response: pb.C1219Rsp) -> bool:
     return not any(step.validation.passes(last.tableData, order) for order in ("little", "big"))
 
 
-def _failed(code: int, step: Step, result: pb.Result) -> bool:
-    """Whether `result` tells of the failure, and is not the last success before it."""
+def _is_the_failure(code: int, step: Step, result: pb.Result) -> bool:
+    """Whether `result` reports the failure, and is not the last success before it."""
     if code in _WRONG_VALUE:
         return isinstance(step, ReadStep) and step.validation is not None
     if code in (pb.C1218_LINK_FAILURE, pb.PROGRAM_SEQUENCE_RESPONSE_TOO_LARGE):
@@ -102,21 +111,22 @@ def _failed(code: int, step: Step, result: pb.Result) -> bool:
     return code == _OPERATION_FAILURE or code in _MALFORMED
 
 
-def _difference(code: int, step: Step, result: pb.Result) -> tuple[str, str]:
+def _found_and_expected(code: int, step: Step, result: pb.Result) -> tuple[str, str]:
+    """Return what the failed step found, and what it expected. The second is empty if it does not apply."""
     if code in _WRONG_VALUE and isinstance(step, ReadStep) and step.validation is not None:
         if step.table in SECRET_TABLES:
             return "something else", MASKED
-        plain = step.validation.exact is not None
-        return _value(result.tableData, plain, step.validation.numeric), str(step.validation)
+        return _describe_data(result.tableData, step.validation), str(step.validation)
     if isinstance(step, BrokenStep):
         return step.cause, ""
     if code in _MALFORMED:
-        unzoned = (
-            "the meter has no time zone and none was given, or " if isinstance(step, SetTimeStep) else ""
-        )
-        return f"{unzoned}writes to the meter are not allowed", ""
+        # The step is well formed, so it was the endpoint's settings that forbade it.
+        cause = "writes to the meter are not allowed"
+        if isinstance(step, SetTimeStep):
+            cause = f"the meter has no time zone and none was given, or {cause}"
+        return cause, ""
     if code != _OPERATION_FAILURE:
-        return _MEANINGS[code], ""  # type: ignore[index]
+        return _CODE_MEANINGS[code], ""  # type: ignore[index]
     if result.c1218ResultCode:
         return f"the refusal {describe_code(result.c1218ResultCode)}", "the meter to accept it"
     if result.HasField("C1219ProcedureResultCode"):
@@ -124,22 +134,26 @@ def _difference(code: int, step: Step, result: pb.Result) -> tuple[str, str]:
     return "the meter's answer could not be used; the endpoint's log has it", ""
 
 
-def _value(data: bytes, plain: bool, numeric: bool) -> str:
+def _describe_data(data: bytes, validation: Validation) -> str:
+    """Show the bytes that failed a check, in the way that the check looked at them."""
     if not data:
         return "no bytes"
-    if plain:
+    if validation.exact is not None:
         return format_bytes(data)
-    if numeric and len(data) == 1:
+    if not validation.numeric:
+        return f"0x{data[0]:02x}"
+    if len(data) == 1:
         return str(data[0])
     # The response does not say the meter's byte order.
-    return f"the bytes {data[:32].hex(' ')}" if numeric else f"0x{data[0]:02x}"
+    return f"the bytes {data[:32].hex(' ')}"
 
 
 def _without_details(plan: Plan, response: pb.C1219Rsp) -> Failure:
+    """Explain a failure whose result is not in the response."""
     code = response.resultCode
     for index, step in enumerate(plan.steps):
         if isinstance(step, BrokenStep) and step.code == code:
             return Failure(step.cause, "", index, str(step))
     if plan.verbosity == pb.C1219_RSP_VERBOSITY_TYPE_MIN:
-        return Failure(_MEANINGS.get(code, "the program's verbosity is min, so there are no details"))
-    return Failure(_MEANINGS.get(code, "the response was cut short by a newer request or an abort"))
+        return Failure(_CODE_MEANINGS.get(code, "the program's verbosity is min, so there are no details"))
+    return Failure(_CODE_MEANINGS.get(code, "the response was cut short by a newer request or an abort"))

@@ -34,12 +34,15 @@ _BEFORE_SECRET = re.compile(
         for number in sorted({*SECRET_TABLES, LOG_IN, PROCEDURE})
     )
 )
+# In a program file of any text form: a secret table, or the log-in procedure.
 _NAMES_SECRET = re.compile(rb"(?:ST|tableNum\W*)0*(?:42|45|46|47)\b|(?:SP|tableNum\W*)0*20\b", re.IGNORECASE)
+# The start of the cause of an error that is about an operation's data.
 _ABOUT_DATA = re.compile(r"(?:text|hex|tableData|hexStringCompare)\b")
 _QUOTED_DATA = re.compile(r"""['"].*['"]""")
 
 
 def is_secret_write(table: int, data: bytes) -> bool:
+    """Whether a write goes to a secret table, or runs the log-in procedure through ST7."""
     return table in SECRET_TABLES or (table == PROCEDURE and data.startswith(_LOG_IN_HEADS))
 
 
@@ -53,7 +56,7 @@ def holds_secret(operation: pb.Operation | pb.Result) -> bool:
 
 
 def to_masked_plain(message: Message) -> dict[str, Any]:
-    """A request or a response as a JSON value, with `**` for each secret byte."""
+    """Return a request or a response as a JSON value, with `**` for each secret byte."""
     plain = to_plain(message)
     for key in ("operations", "results"):
         for operation, shown in zip(getattr(message, key, ()), plain.get(key, ()), strict=True):
@@ -64,28 +67,30 @@ def to_masked_plain(message: Message) -> dict[str, Any]:
 
 
 def mask_buffer(buffer: bytes) -> bytes:
-    """A request or a response in its envelope, whole or cut short, with `*` for each byte that may be secret.
+    """Return a message with `*` for each byte that may be secret.
 
-    An operation that holds a secret is masked from its table's number to its end.
+    `buffer` is a request or a response in its envelope, whole or cut short. An operation that holds a secret
+    is masked from its table's number to its end.
     """
-    masked, end = bytearray(buffer), ota.HEADER_SIZE
+    masked = bytearray(buffer)
+    position = ota.HEADER_SIZE
     with suppress(DecodeError):
         for number, _, content, whole in wire.fields(buffer[ota.HEADER_SIZE :]):
             is_operation = number == pb.C1219Req.OPERATIONS_FIELD_NUMBER
             if is_operation and _may_hold_secret(content):
-                _mask_after_table(masked, end, end + len(whole))
-            end += len(whole)
+                _mask_after_table(masked, position, position + len(whole))
+            position += len(whole)
     # What is left does not parse, so its table's number is all that we can go by.
-    _mask_after_table(masked, end, len(buffer))
+    _mask_after_table(masked, position, len(buffer))
     return bytes(masked)
 
 
 def mask_error(error: InputError, program: bytes) -> InputError:
-    """An error about a program file's data, without the data that it quotes if that may be a secret.
+    """Return an error about a program file, without the data that it quotes if that may be a secret.
 
     The file did not load, so all that we can go by is whether its text names such a table anywhere.
     """
-    text = program.replace(b"\0", b"")  # as UTF-16 has them
+    text = program.replace(b"\0", b"")  # UTF-16 has a NUL beside each ASCII character.
     if not (_ABOUT_DATA.match(error.cause) and _NAMES_SECRET.search(text)):
         return error
     return InputError(_QUOTED_DATA.sub(MASKED, error.cause), error.fix, file=error.file, line=error.line)
@@ -99,6 +104,7 @@ def _may_hold_secret(encoded: bytes) -> bool:
 
 
 def _mask_after_table(buffer: bytearray, start: int, end: int) -> None:
+    """Within `start` to `end`, mask all that follows the first table number that may precede a secret."""
     if found := _BEFORE_SECRET.search(bytes(buffer[start:end])):
         start += found.end()
         buffer[start:end] = b"*" * (end - start)

@@ -5,7 +5,7 @@ A fleet checks this before a campaign starts, and a rehearsal before it runs.
 
 from collections.abc import Callable
 
-from emcm.program.named_fields import NamedField, NamedFields
+from emcm.program.named_fields import Mismatch, NamedFields
 from emcm.program.plan import Plan
 from emcm.program.steps import ReadStep
 from emcm.protocols.c1219.config import ByteOrder
@@ -17,7 +17,7 @@ TableReader = Callable[[int, int, int], bytes | None]
 
 def find_misfit(
     names: NamedFields, plan: Plan, layouts: Layouts, byte_order: ByteOrder, read_table: TableReader
-) -> tuple[NamedField, str] | None:
+) -> Mismatch | None:
     """Return the first named field that differs in a meter with these layouts, and how it differs.
 
     Returns None if they all fit, or if a compatibility read would stop the program before it writes.

@@ -9,7 +9,7 @@ import json
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from emcm.client.fields import FieldAccess
 from emcm.client.tables import TableClient
@@ -40,11 +40,13 @@ class NamedField:
 
     @classmethod
     def of(cls, place: FieldLocation, line: int | None, value: str | None = None) -> Self:
+        """Record where a field is, and how `value` is encoded there."""
         data = b"" if value is None else place.encode(place.parse(value))
         return cls(place.path, line, value, place.offset, place.mask, data)
 
     @property
     def is_parameter(self) -> bool:
+        """Whether it belongs to a procedure (SP or MP), and not to a table (ST or MT)."""
         return self.path[1] == "P"
 
     @property
@@ -57,15 +59,16 @@ class NamedField:
         return self.number in (catalog.procedures if self.is_parameter else catalog.tables)
 
     def locate(self, layouts: Layouts) -> FieldLocation:
+        """Find this field in a meter with these layouts."""
         if self.is_parameter:
             whole = FieldLocation(procedure_name(self.number), layouts.procedure(self.number, PARAMETERS))
         else:
             whole = root(layouts, self.number)
-        steps = self.path.partition(".")[2]
-        return whole.find(steps) if steps else whole
+        inner_path = self.path.partition(".")[2]
+        return whole.find(inner_path) if inner_path else whole
 
     def difference_in(self, layouts: Layouts) -> str | None:
-        """How the field differs in a meter with these layouts. Raises `MissingTableError`."""
+        """Say how the field differs in a meter with these layouts, if it does. Raises `MissingTableError`."""
         try:
             there = NamedField.of(self.locate(layouts), self.line, self.value)
         except MissingTableError:
@@ -83,9 +86,17 @@ class NamedField:
         return None
 
 
+class Mismatch(NamedTuple):
+    """A named field that a meter does not have where the program's profile has it."""
+
+    field: NamedField
+    # Like "it is at offset 12, not 8".
+    difference: str
+
+
 @dataclass(frozen=True)
 class NamedFields:
-    """All the names in one program."""
+    """All the named fields of one program, and the means to check them against a meter."""
 
     file: str
     # The profile as the program names it, and the absolute folder that its path starts from.
@@ -100,7 +111,7 @@ class NamedFields:
         return load_profile(self.profile, self.folder).layouts.catalog
 
     @cached_property
-    def _mismatches(self) -> dict[Layouts, tuple[NamedField, str] | None]:
+    def _mismatches(self) -> dict[Layouts, Mismatch | None]:
         """What `find_mismatch` has found. Meters that are programmed alike share their layouts."""
         return {}
 
@@ -115,32 +126,33 @@ class NamedFields:
             if difference is not None:
                 raise self.refusal(field, difference, "this meter")
 
-    def find_mismatch(self, layouts: Layouts) -> tuple[NamedField, str] | None:
-        """The first field that differs in an emulated meter, and how."""
+    def find_mismatch(self, layouts: Layouts) -> Mismatch | None:
+        """Return the first field that differs in an emulated meter, and how."""
         if layouts not in self._mismatches:
             self._mismatches[layouts] = self._first_mismatch(layouts)
         return self._mismatches[layouts]
 
-    def _first_mismatch(self, layouts: Layouts) -> tuple[NamedField, str] | None:
+    def _first_mismatch(self, layouts: Layouts) -> Mismatch | None:
         for field in self.fields:
-            # A clone has no layouts of manufacturer tables unless it was given them.
-            known = (
-                layouts if field.is_declared_in(layouts.catalog) else Layouts(layouts.tables, self._catalog)
-            )
+            known = layouts
+            if not field.is_declared_in(layouts.catalog):
+                # A clone has no layouts of manufacturer tables unless it was given them.
+                known = Layouts(layouts.tables, self._catalog)
             try:
                 difference = field.difference_in(known)
             except MissingTableError as error:
                 difference = error.cause
             if difference is not None:
-                return field, difference
+                return Mismatch(field, difference)
         return None
 
     def refusal(self, field: NamedField, difference: str, meter: str) -> InputError:
+        """Build the error that refuses the program. `meter` names where the field differs."""
         cause = f"{field.path} is laid out for the profile {self.profile}, but in {meter} {difference}"
         return InputError(f"{cause}, so nothing was written", _FIX, file=self.file, line=field.line)
 
     def to_json(self) -> str:
-        """For the control socket."""
+        """Encode these names for the control socket. `from_json` decodes them."""
         fields = [
             {
                 "path": field.path,

@@ -98,7 +98,7 @@ def build_response(
     failure_cause: pb.FailureCause = pb.FAILURE_CAUSE_UNSET,
     may_have_written: bool = False,
 ) -> bytes:
-    """Return a `C1219Rsp` in its envelope, around the encoded `results`. It has no start time if no attempt began."""
+    """Return a `C1219Rsp` in its envelope. It has no start time if no attempt began."""
     head = pb.C1219Rsp(corrId=plan.corr_id or 0, rspVerbosityType=plan.verbosity)
     if started_us is not None:
         head.startTime = _seconds(started_us)

@@ -1,4 +1,4 @@
-"""What is legal in a program, but surely a mistake."""
+"""Warnings about what is legal in a program, but is probably a mistake or a risk."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,14 +8,14 @@ from emcm.program.plan import Plan, plan_request
 from emcm.program.source.binary import unknown_field
 from emcm.program.source.document import ProgramSource
 from emcm.program.steps import CallStep, PatchStep, ReadStep, SetBitsStep, WriteStep
-from emcm.program.validation import Validation
+from emcm.program.validation import MAX_NUMBER_BYTES, BitCheck, Validation
 from emcm.protocols.pb import program_pb2 as pb
-
-MAX_NUMBER_BYTES = 8
 
 
 @dataclass(frozen=True, slots=True)
 class Advice:
+    """One warning, and where in the program's file it applies."""
+
     file: str
     line: int | None
     text: str
@@ -25,13 +25,14 @@ class Advice:
 
 
 def advise(source: ProgramSource) -> list[Advice]:
-    """For a program that has been checked."""
-    plan, request = plan_request(source.payload), pb.C1219Req.FromString(source.payload)
-    return [Advice(source.name, None, text) for text in _about_request(plan, request)] + [
-        Advice(source.name, source.line(index), f"operation {index}: {text}")
-        for index, operation in enumerate(request.operations)
-        for text in (*_about_order(plan, index), *_about_step(plan, index, operation))
-    ]
+    """Return the warnings about a program, which must have passed `check`."""
+    plan = plan_request(source.payload)
+    request = pb.C1219Req.FromString(source.payload)
+    advice = [Advice(source.name, None, text) for text in _about_request(plan, request)]
+    for index, operation in enumerate(request.operations):
+        for text in (*_about_order(plan, index), *_about_step(plan, index, operation)):
+            advice.append(Advice(source.name, source.line(index), f"operation {index}: {text}"))
+    return advice
 
 
 def _about_request(plan: Plan, request: pb.C1219Req) -> Iterator[str]:
@@ -42,10 +43,12 @@ def _about_request(plan: Plan, request: pb.C1219Req) -> Iterator[str]:
 
 
 def _about_order(plan: Plan, index: int) -> Iterator[str]:
-    step, following = plan.steps[index], plan.steps[index + 1 : index + 2]
-    if isinstance(step, PatchStep) and not (following and isinstance(following[0], WriteStep | CallStep)):
+    step = plan.steps[index]
+    following = plan.steps[index + 1] if index + 1 < len(plan.steps) else None
+    if isinstance(step, PatchStep) and not isinstance(following, WriteStep | CallStep):
         yield "the patch is dropped, since no write or procedure comes next; move or remove it"
-    if isinstance(step, ReadStep) and step.compatibility and plan.first_write in range(index):
+    comes_after_a_write = plan.first_write is not None and plan.first_write < index
+    if isinstance(step, ReadStep) and step.compatibility and comes_after_a_write:
         yield f"operation {plan.first_write} changes the meter before this compatibility read; put it first"
 
 
@@ -67,6 +70,8 @@ def _about_step(plan: Plan, index: int, operation: pb.Operation) -> Iterator[str
 
 
 def _about_check(check: Validation, length: int) -> Iterator[str]:
+    """Warn of a check, on a read of `length` bytes, whose outcome hardly depends on the meter."""
+    # A check that asks for exact bytes can pass only on that many.
     size = length if check.exact is None or check.negated else len(check.exact)
     if check.numeric and size > MAX_NUMBER_BYTES:
         yield f"the check can never pass, since {size} bytes are no number; read 1 to {MAX_NUMBER_BYTES}"
@@ -81,16 +86,18 @@ def _about_check(check: Validation, length: int) -> Iterator[str]:
 
 
 def _never_true(check: Validation, length: int) -> Iterator[str]:
+    """Yield each reason why a comparison can't be true, leaving `negated` aside."""
     if check.exact == b"":
         yield "it compares with no bytes; give some"
     if check.exact is not None and 0 < length < len(check.exact):
         yield f"it reads {length} of the {len(check.exact)} bytes that it compares; correct the length"
-    if check.bits is not None and check.bits[1] & ~check.bits[0]:
+    if check.bits is not None and check.bits.value & ~check.bits.mask:
         yield "the value has bits outside the mask; write it in place, not shifted"
     if not check.numeric:
         return
-    largest = _largest(length)
-    low, high = max(check.lower or 0, 0), largest if check.upper is None else min(check.upper, largest)
+    largest = _largest_number(length)
+    low = max(check.lower or 0, 0)
+    high = largest if check.upper is None else min(check.upper, largest)
     if low > high or (check.number is not None and not 0 <= check.number <= largest):
         yield f"what it reads is a number from 0 to {largest:,}; correct the length or the number"
     elif check.number is not None and not check.negated and not low <= check.number <= high:
@@ -98,10 +105,13 @@ def _never_true(check: Validation, length: int) -> Iterator[str]:
 
 
 def _always_true(check: Validation, length: int) -> bool:
+    """Whether the range or the mask of a check lets every value through."""
     ranged = check.lower is not None or check.upper is not None
-    unbounded = (check.lower or 0) <= 0 and (check.upper is None or check.upper >= _largest(length))
-    return check.bits == (0, 0) or (ranged and unbounded)
+    unbounded = (check.lower or 0) <= 0 and (check.upper is None or check.upper >= _largest_number(length))
+    return check.bits == BitCheck(mask=0, value=0) or (ranged and unbounded)
 
 
-def _largest(length: int) -> int:
-    return (1 << 8 * min(length or MAX_NUMBER_BYTES, MAX_NUMBER_BYTES)) - 1
+def _largest_number(length: int) -> int:
+    """Return the largest number that a read of `length` bytes can give. A length of 0 reads to the end."""
+    size = min(length or MAX_NUMBER_BYTES, MAX_NUMBER_BYTES)
+    return (1 << 8 * size) - 1

@@ -15,9 +15,15 @@ from emcm.protocols.pb import wire
 
 @dataclass(frozen=True, slots=True)
 class ProgramSource:
+    """A program's encoded request, with what is needed to point at its file in an error."""
+
+    # What errors call it: usually the path of its file.
     name: str
-    payload: bytes  # the encoded C1219Req
-    message: bytes  # the payload behind its header; a binary file's own header is kept, right or wrong
+    # The encoded C1219Req.
+    payload: bytes
+    # The payload behind its header, as it is sent. A binary file's own header is kept, right or wrong.
+    message: bytes
+    # The line of each operation. Empty for the binary form.
     lines: tuple[int, ...] = ()
     # The fields that it names, which only the YAML form can.
     names: NamedFields | None = None
@@ -26,33 +32,36 @@ class ProgramSource:
 
     @classmethod
     def of(cls, name: str, payload: bytes, lines: Iterable[int] = ()) -> "ProgramSource":
+        """Make a program from an encoded request, under a fresh header."""
         return cls(name, payload, ota.seal(ota.Opcode.REQUEST, payload), tuple(lines))
 
     @property
     def names_json(self) -> str:
-        """`names`, for the control socket."""
+        """`names` as JSON for the control socket, or "" if there are none."""
         return "" if self.names is None else self.names.to_json()
 
     def line(self, operation_index: int) -> int | None:
         return self.lines[operation_index] if 0 <= operation_index < len(self.lines) else None
 
     def amended(self, changes: pb.C1219Req) -> "ProgramSource":
-        """This program with the fields that `changes` has, under a fresh header.
+        """Return this program with the fields that `changes` has, under a fresh header.
 
         It works on the encoding, so that operations stay byte for byte, malformed ones too.
         """
         parts = [(number, whole) for number, _, _, whole in wire.fields(changes.SerializeToString())]
         if not parts:
             return self
-        replaced, parsed = dict(parts), 0
+        replaced = {number for number, _ in parts}
+        parsed_size = 0
         with suppress(DecodeError):
             for number, _, _, whole in wire.fields(self.payload):
-                parsed += len(whole)
+                parsed_size += len(whole)
                 if number not in replaced:
                     parts.append((number, whole))
         ascending = b"".join(whole for _, whole in sorted(parts, key=itemgetter(0)))
-        return self.with_payload(ascending + self.payload[parsed:])
+        unparsed = self.payload[parsed_size:]
+        return self.with_payload(ascending + unparsed)
 
     def with_payload(self, payload: bytes) -> "ProgramSource":
-        """This program with other bytes, under a fresh header."""
+        """Return this program with other bytes, under a fresh header."""
         return replace(self, payload=payload, message=ota.seal(ota.Opcode.REQUEST, payload))

@@ -23,6 +23,8 @@ MAX_FILE_BYTES = 2 << 20
 
 
 class ProgramForm(StrEnum):
+    """The form of a program file. Each value is also its usual extension."""
+
     YAML = "yaml"
     XML = "xml"
     TXTPB = "txtpb"
@@ -30,6 +32,7 @@ class ProgramForm(StrEnum):
 
     @classmethod
     def of(cls, path: Path) -> "ProgramForm":
+        """Return the form that a file's extension names, or raise InputError."""
         if (form := _EXTENSIONS.get(path.suffix.lower())) is None:
             cause = "its extension names no form of program"
             raise InputError(cause, "use .yaml, .xml, .txtpb or .bin", file=str(path))
@@ -45,6 +48,8 @@ _SCHEMAS = {ProgramForm.YAML: "program.schema.json", ProgramForm.XML: "program.x
 
 
 class _TextForm(Protocol):
+    """What each of the modules `yaml_form`, `xml_form` and `txtpb_form` provides."""
+
     def read(self, data: bytes, name: str, zone: tzinfo | None) -> ProgramSource: ...
 
     def write(self, request: pb.C1219Req) -> str: ...
@@ -56,11 +61,13 @@ def _text_form(form: ProgramForm) -> _TextForm:
 
 
 def load(path: Path, *, zone: tzinfo | None = None, checked: bool = True) -> ProgramSource:
-    """`zone` is that of times which have none, unless the file names its own.
+    """Read and check a program file. Raises InputError, with the line where the form has lines.
 
+    `zone` is the time zone of times that have none, unless the file names its own.
     A program that is not `checked` is taken as it is, so its named fields are not held against meters either.
     """
-    form, data = ProgramForm.of(path), read_bytes(path, MAX_FILE_BYTES)
+    form = ProgramForm.of(path)
+    data = read_bytes(path, MAX_FILE_BYTES)
     try:
         if form is ProgramForm.BIN:
             source = binary.read(data, str(path))
@@ -75,7 +82,7 @@ def load(path: Path, *, zone: tzinfo | None = None, checked: bool = True) -> Pro
 
 
 def load_message(path: Path, *, zone: tzinfo | None = None) -> bytes:
-    """A binary file's bytes, whatever message they are; or a text form's request, valid or not."""
+    """Return a binary file's bytes, whatever message they are; or a text form's request, valid or not."""
     if ProgramForm.of(path) is ProgramForm.BIN:
         return read_bytes(path, MAX_FILE_BYTES)
     return load(path, zone=zone, checked=False).message
@@ -104,7 +111,7 @@ def check(source: ProgramSource) -> None:
 
 
 def dump(payload: bytes, form: ProgramForm | str) -> bytes:
-    """The contents of a file that loads as the same request. The binary form has no header."""
+    """Return the contents of a file that loads as the same request. The binary form has no header."""
     if form == ProgramForm.BIN:
         return payload
     return _text_form(ProgramForm(form)).write(binary.whole_request(payload)).encode()
@@ -127,12 +134,12 @@ def save(source: ProgramSource, path: Path, *, header: bool = False) -> int:
 
 
 def schema(form: ProgramForm | str) -> str:
-    """The JSON Schema of the YAML form, or the XSD of the XML form."""
+    """Return the JSON Schema of the YAML form, or the XSD of the XML form."""
     return _package_text(_SCHEMAS[ProgramForm(form)])
 
 
 def starter() -> str:
-    """A YAML program that teaches the form, and succeeds on every shipped meter."""
+    """Return a YAML program that teaches the form, and succeeds on every shipped meter."""
     return _package_text("starter.yaml")
 
 

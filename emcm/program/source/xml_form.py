@@ -12,7 +12,7 @@ from emcm.formats.values import quoted
 from emcm.formats.xml import Element, line_of, name_of
 from emcm.kernel.errors import InputError
 from emcm.program.source.document import ProgramSource
-from emcm.program.source.fields import add_submessage, format_value, set_value, unset_field
+from emcm.program.source.fields import add_submessage, find_unset_field, format_value, set_value
 from emcm.protocols.pb import program_pb2 as pb
 
 _ROOT = pb.C1219Req.DESCRIPTOR.name
@@ -41,7 +41,8 @@ def write(request: pb.C1219Req) -> str:
 def _parse(data: bytes, file_name: str) -> Element:
     """Return the root element, or raise an InputError that names the line."""
     encoding = None
-    if data.startswith(_BYTE_ORDER_MARKS) or 0 in data[:2] or _DECLARES_UTF.match(data):
+    looks_like_utf16 = 0 in data[:2]
+    if data.startswith(_BYTE_ORDER_MARKS) or looks_like_utf16 or _DECLARES_UTF.match(data):
         # Editors change from one UTF to another and leave the declaration as it was.
         data = decode_text(data, file_name).encode()
         encoding = "utf-8"
@@ -61,7 +62,7 @@ def _fill(message: Message, parent: Element, file_name: str) -> None:
     _refuse_extras(parent, file_name)
     for element in parent:
         try:
-            field = unset_field(message, name_of(element))
+            field = find_unset_field(message, name_of(element))
             if field.message_type is not None:
                 _fill(add_submessage(message, field), element, file_name)
             elif len(element) or element.attrib:
@@ -80,13 +81,15 @@ def _refuse_extras(parent: Element, file_name: str) -> None:
         if not is_schema_hint:
             cause = f"<{name_of(parent)}> has the attribute {quoted(key)}"
             raise InputError(cause, fix, file=file_name, line=line_of(parent))
-    for element, text in [(parent, parent.text), *((child, child.tail) for child in parent)]:
+    text_between_children = [(parent, parent.text), *((child, child.tail) for child in parent)]
+    for element, text in text_between_children:
         if text and text.strip():
             cause = f"{quoted(text.strip())} is outside any field"
             raise InputError(cause, fix, file=file_name, line=line_of(element))
 
 
 def _add_fields(parent: Element, message: Message) -> None:
+    """Add an element to `parent` for each field that `message` has."""
     for field, value in message.ListFields():
         items = value if field.is_repeated else [value]
         for item in items:

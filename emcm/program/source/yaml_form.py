@@ -1,4 +1,4 @@
-"""The YAML form: the settings of a request, and a checklist of steps."""
+"""The YAML form of a program: the settings of a request, and a list of steps."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,6 +31,8 @@ VERBOSITIES = {
 
 
 class Program(Form):
+    """The top-level keys of a YAML program, once its field names have been turned into offsets."""
+
     format: Annotated[int, format_version(FORMAT)] = FORMAT
     profile: Name | None = None
     guard: Bool = False
@@ -49,13 +51,14 @@ def read(data: bytes, name: str, zone: tzinfo | None) -> ProgramSource:
 
 
 def read_tree(tree: YamlTree, zone: tzinfo | None) -> ProgramSource:
+    """Compile parsed YAML. `zone` is that of times which have none, unless the program names its own."""
     tree, names, layouts = resolve_names(tree)
     program = fill(Program, tree)
     zone = program.timezone or zone
     request = pb.C1219Req(
         corrId=program.corr_id,
-        startTime=_time(tree, "start", program.start, zone),
-        expiryTime=_time(tree, "expiry", program.expiry, zone),
+        startTime=_parse_time(tree, "start", program.start, zone),
+        expiryTime=_parse_time(tree, "expiry", program.expiry, zone),
         numRetries=program.retries,
         rspVerbosityType=None if program.verbosity is None else VERBOSITIES[program.verbosity],
         retryDelay=program.retry_delay,
@@ -75,20 +78,22 @@ def read_tree(tree: YamlTree, zone: tzinfo | None) -> ProgramSource:
 
 
 def write(request: pb.C1219Req) -> str:
+    """Return YAML that compiles to the same request."""
     steps = phrase_steps(request.operations)
-    return "\n".join(
-        [f"format: {FORMAT}", *_settings(request), "steps:" if steps else "steps: []", *steps, ""]
-    )
+    heading = "steps:" if steps else "steps: []"
+    lines = [f"format: {FORMAT}", *_setting_lines(request), heading, *steps]
+    return "\n".join(lines) + "\n"
 
 
-def _time(tree: YamlTree, key: str, text: str | None, zone: tzinfo | None) -> int | None:
+def _parse_time(tree: YamlTree, key: str, text: str | None, zone: tzinfo | None) -> int | None:
     try:
         return None if text is None else parse_posix_time(text, zone)
     except InputError as error:
         raise tree.error((key,), f"{key}: {error.cause}", error.fix) from None
 
 
-def _settings(request: pb.C1219Req) -> Iterator[str]:
+def _setting_lines(request: pb.C1219Req) -> Iterator[str]:
+    """Return a line for each setting that the request has."""
     verbosity = next(name for name, level in VERBOSITIES.items() if level == request.rspVerbosityType)
     spellings = {
         "corrId": f"corr_id: {request.corrId}",

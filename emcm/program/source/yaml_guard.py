@@ -12,7 +12,7 @@ from emcm.protocols.c1219.layouts import Layouts
 
 
 def guard_steps(fields: Iterable[NamedField], layouts: Layouts) -> list[Require]:
-    """A `require` for each run of the bytes that the fields' places were worked out from."""
+    """Return a `require` for each run of the bytes that the fields' places were worked out from."""
     deciding: set[Byte] = set()
     for field in fields:
         if field.is_parameter:
@@ -35,7 +35,7 @@ def guard_steps(fields: Iterable[NamedField], layouts: Layouts) -> list[Require]
 
 
 def _runs(places: set[Byte]) -> Iterator[tuple[int, int, int]]:
-    """The table, start and end of each run of neighbouring bytes."""
+    """Yield the table, start and end of each run of neighbouring bytes."""
     for table, start in sorted(places):
         if (table, start - 1) in places:
             continue

@@ -1,4 +1,7 @@
-"""Operations as YAML steps. A verb is used only if it builds the very same operations again."""
+"""Writing operations as YAML steps.
+
+A verb is used only if it builds the very same operations again. Any other operation becomes a `raw` step.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,11 +17,12 @@ from emcm.program.source.yaml_steps import parse_step
 from emcm.program.source.yaml_text import format_text, reads_as_text
 from emcm.protocols.pb import program_pb2 as pb
 
+# The keys of one step, and their values.
 Entries = dict[str, Any]
 
 _READ_VERBS = {pb.C1219_ACTION_TYPE_COMPATIBILITY_TEST: "require", pb.C1219_ACTION_TYPE_AUDIT_TEST: "verify"}
 # Each protobuf field that a key stands for, in the order in which keys are written.
-_KEYS = {
+_KEY_BY_FIELD = {
     "offset": "offset",
     "maxLength": "length",
     "tableData": "hex",
@@ -34,80 +38,91 @@ _KEYS = {
 
 
 def phrase_steps(operations: Sequence[pb.Operation]) -> list[str]:
-    """The lines under `steps:`."""
+    """Return the lines that go under `steps:`."""
     lines: list[str] = []
     index = 0
     while index < len(operations):
-        entries, count = _step(list(operations[index : index + 2]))
+        entries, count = _shortest_step(list(operations[index : index + 2]))
         first, *rest = (
-            key if value is None else f"{key}: {_yaml(key, value)}" for key, value in entries.items()
+            key if value is None else f"{key}: {_format_entry(key, value)}" for key, value in entries.items()
         )
         lines += [f"  - {first}", *(f"    {line}" for line in rest)]
         index += count
     return lines
 
 
-def _step(upcoming: list[pb.Operation]) -> tuple[Entries, int]:
-    """The shortest exact step for the start of `upcoming`, and how many operations it covers."""
+def _shortest_step(upcoming: list[pb.Operation]) -> tuple[Entries, int]:
+    """Return the shortest exact step for the start of `upcoming`, and how many operations it covers.
+
+    That is one, or two where a patch becomes the `stamp` of the operation after it.
+    """
     stamped = upcoming[0].action == pb.C1219_PATCH
     covered = upcoming if stamped else upcoming[:1]
-    stamp = {"stamp": _keys(covered[0])} if stamped else {}
+    stamp = {"stamp": _other_entries(covered[0])} if stamped else {}
     for entries in _candidates(covered[-1]):
-        if _builds(entries | stamp, covered):
+        if _compiles_to(entries | stamp, covered):
             return entries | stamp, len(covered)
-    return {"raw": _fields(upcoming[0])}, 1
+    return {"raw": _raw_entries(upcoming[0])}, 1
 
 
 def _candidates(operation: pb.Operation) -> Iterator[Entries]:
-    if verb := _verb(operation):
-        entries = verb | _keys(operation)
+    """Yield the steps that might stand for an operation, the shorter first."""
+    if verb := _verb_entry(operation):
+        entries = verb | _other_entries(operation)
         yield {key: value for key, value in entries.items() if key != "length"}
         yield entries
 
 
-def _verb(operation: pb.Operation) -> Entries:
-    maker = "M" if operation.tableType == pb.MFG_TBL else "S"
-    table = f"{maker}T{operation.tableNum}"
+def _verb_entry(operation: pb.Operation) -> Entries:
+    """Return the first key of an operation's step, with its value. Empty if no verb has its action."""
+    prefix = "M" if operation.tableType == pb.MFG_TBL else "S"
+    table = f"{prefix}T{operation.tableNum}"
     verbs: dict[int, Entries] = {
         pb.C1219_ACTION_READ: {_READ_VERBS.get(operation.actionType, "read"): table},
         pb.C1219_ACTION_WRITE: {"write": table},
         pb.C1219_READ_MODIFY_BITFIELD_WRITE: {"set_bits": table},
-        pb.C1219_ACTION_PROCEDURE: {"call": f"{maker}P{operation.tableNum}"},
+        pb.C1219_ACTION_PROCEDURE: {"call": f"{prefix}P{operation.tableNum}"},
         pb.C1219_DELAY: {"wait": format_duration(operation.delayMsec * MILLISECOND)},
         pb.C1219_SET_TIME: {"set_time": None},
     }
     return verbs.get(operation.action, {})
 
 
-def _keys(operation: pb.Operation) -> Entries:
-    given = _fields(operation) | _fields(operation.validation)
+def _other_entries(operation: pb.Operation) -> Entries:
+    """Return the keys of an operation's step that follow its verb."""
+    given = _raw_entries(operation) | _raw_entries(operation.validation)
     entries = {}
-    for name, key in _KEYS.items():
-        if name in given and key == "hex" and reads_as_text(data := bytes.fromhex(given[name])):
+    for name, key in _KEY_BY_FIELD.items():
+        if name not in given:
+            continue
+        if key == "hex" and reads_as_text(data := bytes.fromhex(given[name])):
             entries["text"] = data
-        elif name in given:
+        else:
             entries[key] = given[name]
     return entries
 
 
-def _fields(message: Message) -> Entries:
+def _raw_entries(message: Message) -> Entries:
     return {
-        field.name: _fields(value) if isinstance(value, Message) else format_value(field, value)
+        field.name: _raw_entries(value) if isinstance(value, Message) else format_value(field, value)
         for field, value in message.ListFields()
     }
 
 
-def _builds(entries: Entries, operations: list[pb.Operation]) -> bool:
+def _compiles_to(entries: Entries, operations: list[pb.Operation]) -> bool:
+    """Whether a step with these keys compiles to exactly these operations."""
     try:
         return parse_step(entries).operations() == operations
     except (ValidationError, InputError):
         return False
 
 
-def _yaml(key: str, value: Any) -> str:
+def _format_entry(key: str, value: Any) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{name}: {_yaml(name, item)}" for name, item in value.items()) + "}"
+        return "{" + ", ".join(f"{name}: {_format_entry(name, item)}" for name, item in value.items()) + "}"
     if isinstance(value, bytes):
         return format_text(value)
-    # Quoted, so that other YAML tools don't take hex for a number.
-    return f'"{value}"' if _KEYS.get(key, key) == "hex" else str(value)
+    if _KEY_BY_FIELD.get(key, key) == "hex":
+        # Quoted, so that other YAML tools don't take hex for a number.
+        return f'"{value}"'
+    return str(value)

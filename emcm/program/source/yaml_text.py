@@ -11,6 +11,7 @@ _HIGH_BYTE = re.compile(r"x[89a-fA-F].")
 
 
 def parse_text(text: YamlScalar) -> bytes:
+    """Return the bytes of a `text:` value, which is ASCII with escapes for other bytes. Raises InputError."""
     if "\n" in text.source:
         raise InputError(
             "YAML adds spaces or line breaks to text of several lines", "keep it on one, or use hex"
@@ -22,17 +23,20 @@ def parse_text(text: YamlScalar) -> bytes:
     escapes = _ESCAPE.findall(text.source)
     if any(escape.isdigit() and len(escape) > 1 for escape in escapes):
         raise InputError(r"\0 before a digit looks like octal, which YAML lacks", r"write a byte like \x00")
-    high_bytes = sum(bool(_HIGH_BYTE.match(escape)) for escape in escapes)
-    if not text.source.isascii() or sum(not character.isascii() for character in text) != high_bytes:
+    # Each character outside ASCII has to come from an escape of one byte, and not from one like \u00e9.
+    high_byte_escapes = sum(bool(_HIGH_BYTE.match(escape)) for escape in escapes)
+    non_ascii_characters = sum(not character.isascii() for character in text)
+    if not text.source.isascii() or non_ascii_characters != high_byte_escapes:
         raise InputError(f"{quoted(text)} is not ASCII", r'write each other byte like "\xe9", or use hex')
     return text.encode("latin-1")
 
 
 def reads_as_text(data: bytes) -> bool:
-    """Two or more printable characters, perhaps padded with NULs."""
+    """Whether data is best shown as text: two or more printable characters, perhaps padded with NULs."""
     return re.fullmatch(rb"[ -~]{2,}\0*", data) is not None
 
 
 def format_text(data: bytes) -> str:
-    """For data that `reads_as_text`."""
-    return '"' + re.sub(r'["\\]', r"\\\g<0>", data.decode()).replace("\0", r"\0") + '"'
+    """Write data that `reads_as_text` as a YAML string in double quotes."""
+    escaped = data.decode().replace("\\", "\\\\").replace('"', r"\"").replace("\0", r"\0")
+    return f'"{escaped}"'
