@@ -1,4 +1,15 @@
-"""The head end. It keeps a station and a desk for each endpoint that it has dealings with."""
+"""The controller itself: it owns the connections to the endpoints, and routes what arrives on them.
+
+A connection is a USP `Station`, made when it is first needed. Program delivery and metering both send through
+it, each on its own streams. Both write to its journal, so what a message changes is committed before the
+message is acknowledged.
+
+| What arrives                            | Goes to                          |
+| --------------------------------------- | -------------------------------- |
+| a program's response, or an error       | the endpoint's `ProgramDelivery` |
+| a metering report                       | the `MeteringService`            |
+| a last gasp or a pong, outside USP      | the `MeteringService`            |
+"""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -9,9 +20,9 @@ from structlog.typing import FilteringBoundLogger
 from emcm.controller.campaigns import Campaigns
 from emcm.controller.delivery import DeliveryServices, ProgramDelivery
 from emcm.controller.downlink import Counters, Downlink
-from emcm.controller.metering import meter_registry as metering
+from emcm.controller.metering.meter_registry import MeteringConfig, MeterRegistry
 from emcm.controller.metering.records import RecordStore
-from emcm.controller.stored import COUNTERS, CampaignMember
+from emcm.controller.stored import CampaignMember
 from emcm.kernel.store import Journal, Store
 from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.station import Station
@@ -28,98 +39,114 @@ if TYPE_CHECKING:
 
 
 class Controller:
+    """One run of the controller, from `restore` to `halt`. A restart makes a new one from the store."""
+
     def __init__(
         self,
         store: Store,
-        air_to: Callable[[int], RadioPort | None],
+        radio_to: Callable[[int], RadioPort | None],
         log: FilteringBoundLogger,
         retention_us: int,
         keep_readings_us: int,
-        plan: metering.MeteringConfig | None,
+        metering_config: MeteringConfig | None,
     ) -> None:
-        """`air_to` gives the access point of an endpoint, or None if the fleet has no such endpoint.
+        """`radio_to` gives the downlink of an endpoint's access point, or None if there is no such endpoint.
 
-        With no `plan`, metering is off.
+        `retention_us` is how long a finished campaign is kept. With no `metering_config`, metering is off.
         """
-        self._store, self._air_to, self._log = store, air_to, log
-        self._ledger = StreamStore(store, "controller")
-        self._saved: dict[int, SavedStreams] = {}
-        self._desks: dict[int, ProgramDelivery] = {}
-        self._counts: dict[str, int] = {}
+        self._store = store
+        self._radio_to = radio_to
+        self._log = log
+        # For rows that belong to no single endpoint.
         self.journal = Journal(store)
-        counters = Counters(self.journal, self._counts)
-        self._office = DeliveryServices(Downlink(PROGRAM, self._hear), counters, self._on_outcome)
-        self.campaigns = Campaigns(store, counters, self.delivery_to, retention_us)
+        self._counters = Counters(self.journal)
+
+        self._stations: dict[int, Station] = {}
+        self._stream_store = StreamStore(store, "controller")
+        self._saved_streams: dict[int, SavedStreams] = {}  # of the endpoints that have no station yet
+
+        self.campaigns = Campaigns(store, self._counters, self.delivery_to, retention_us)
+        self._deliveries: dict[int, ProgramDelivery] = {}
+        self._delivery_services = DeliveryServices(
+            Downlink(PROGRAM, self._on_transfer_event), self._counters, self.campaigns.on_outcome
+        )
+
         self.records = RecordStore(store, self.journal, keep_readings_us)
         self.metering: MeteringService | None = None
-        if plan is not None:
-            from emcm.controller.metering import service
+        if metering_config is not None:
+            from emcm.controller.metering import service  # a fleet without metering starts faster
 
-            self.metering = service.MeteringService(
-                metering.MeterRegistry(store, self.records, self._station), counters, plan
-            )
+            registry = MeterRegistry(store, self.records, self.station_of)
+            self.metering = service.MeteringService(registry, self._counters, metering_config)
 
     async def restore(self) -> None:
-        self._counts.update(await self._store.read(COUNTERS.select))
-        self._saved = await self._ledger.load()
+        """Load the stored state, and go on with the campaigns, transfers and boots that were under way."""
+        await self._counters.restore(self._store)
+        self._saved_streams = await self._stream_store.load()
         await self.campaigns.restore(self._exists)
         await self.records.restore()
         if self.metering is not None:
             await self.metering.restore(self._exists)
 
     def halt(self) -> None:
-        """Stop dead, and lose what is not committed. Throw the object away afterwards."""
+        """Stop as in a crash, and lose what is not committed. Throw the object away afterwards."""
         self.journal.abandon()
         self.campaigns.halt()
-        for desk in self._desks.values():
-            desk.halt()
+        for station in self._stations.values():
+            station.journal.abandon()
+            station.close()
+        for delivery in self._deliveries.values():
+            delivery.halt()
         if self.metering is not None:
             self.metering.halt()
 
-    def delivery_to(self, address: int) -> ProgramDelivery:
-        desk = self._desks.get(address)
-        if desk is None:
-            air, saved = self._air_to(address), self._saved.pop(address, None) or SavedStreams()
-            assert air is not None
-            journal = Journal(self._store)
-            station = Station(
-                address, air, self, streams=UPLINKS, stream_store=self._ledger, journal=journal, saved=saved
-            )
-            desk = self._desks[address] = ProgramDelivery(self._office, station)
-        return desk
+    # Connections
 
-    def busy_with(self, address: int) -> list[CampaignMember]:
-        return self._desks[address].busy_with if address in self._desks else []
+    def station_of(self, address: int) -> Station:
+        """Return the connection to an endpoint, which has to be in the fleet."""
+        station = self._stations.get(address)
+        if station is None:
+            radio = self._radio_to(address)
+            assert radio is not None
+            station = self._stations[address] = Station(
+                address,
+                radio,
+                self,
+                streams=UPLINKS,
+                stream_store=self._stream_store,
+                journal=Journal(self._store),
+                saved=self._saved_streams.pop(address, None) or SavedStreams(),
+            )
+        return station
 
     def receive(self, address: int, raw: bytes) -> None:
-        if self.metering is None or not self.metering.takes(address, raw):
-            (self._desks.get(address) or self.delivery_to(address)).station.receive(raw)
+        """Take a frame that an access point has received from an endpoint."""
+        if self.metering is not None and self.metering.intercept(address, raw):
+            return
+        station = self._stations.get(address) or self.station_of(address)  # this saves a call for each frame
+        station.receive(raw)
 
-    def count_downlink(self, _addresses: Sequence[int], raw: bytes) -> None:
-        """Told of each frame that an access point puts on the air."""
-        if raw[1] == PROGRAM and frames.is_fragment(raw):
-            self.campaigns.count_fragment(frames.peek(raw)[1], uplink=False)
+    def _exists(self, address: int) -> bool:
+        return self._radio_to(address) is not None
 
-    def count_uplink(self, _addresses: Sequence[int], raw: bytes) -> None:
-        if raw[1] == PROGRAM and frames.is_fragment(raw):
-            self.campaigns.count_fragment(frames.peek(raw)[2], uplink=True)
+    # What a station calls. See `emcm.links.usp.station.Application`.
 
     def on_fragment(self, address: int, fragment: UspFrame) -> None:
-        if fragment.stream == PROGRAM:
-            self._desks[address].note_signs_of_life(fragment.mark)
+        if fragment.stream == PROGRAM and address in self._deliveries:
+            self._deliveries[address].on_answer_fragment(fragment.mark)
 
     def on_message(self, address: int, stream: int, number: int, mark: int, message: bytes) -> bool:
+        """Route a whole message by its opcode. One that can't be used is logged, and taken all the same."""
         try:
             opcode, payload = ota.unseal(message)
             if opcode == ota.Opcode.RESPONSE and stream == PROGRAM:
-                self._file(
-                    address, mark, pb.ResultCode.Name(pb.C1219Rsp.FromString(payload).resultCode), message
-                )
+                outcome = pb.ResultCode.Name(pb.C1219Rsp.FromString(payload).resultCode)
+                self._on_answer(address, mark, outcome, message)
             elif opcode == REPORT and self.metering is not None:
                 self.metering.on_report(address, stream, payload)
             elif opcode == ota.Opcode.ERROR_INDICATION:
                 indication = pb.ErrorInd.FromString(payload)
-                self._file(address, indication.detail, pb.ErrorCode.Name(indication.code), message)
+                self._on_answer(address, indication.detail, pb.ErrorCode.Name(indication.code), message)
             else:
                 self._log.warning("unknown message", endpoint=address, stream=stream, opcode=opcode)
         except (ota.IntegrityError, DecodeError) as error:
@@ -129,18 +156,36 @@ class Controller:
     def on_sync(self, address: int) -> None:
         self._log.debug("in step", endpoint=address)
 
-    def _exists(self, address: int) -> bool:
-        return self._air_to(address) is not None
+    # Programs
 
-    def _station(self, address: int) -> Station:
-        return (self._desks.get(address) or self.delivery_to(address)).station
+    def delivery_to(self, address: int) -> ProgramDelivery:
+        """Return the delivery of programs to an endpoint, which has to be in the fleet."""
+        delivery = self._deliveries.get(address)
+        if delivery is None:
+            station = self.station_of(address)
+            delivery = self._deliveries[address] = ProgramDelivery(self._delivery_services, station)
+        return delivery
 
-    def _file(self, address: int, tag: int, outcome: str, message: bytes) -> None:
-        if not self._desks[address].file(tag, outcome, message):
+    def busy_with(self, address: int) -> list[CampaignMember]:
+        """Return the endpoint's part in each campaign that keeps it busy."""
+        return self._deliveries[address].busy_with if address in self._deliveries else []
+
+    def count_downlink(self, _addresses: Sequence[int], raw: bytes) -> None:
+        """Count a frame that an access point sends, if it is a fragment of a campaign's request."""
+        if raw[1] == PROGRAM and frames.is_fragment(raw):
+            request_number = frames.peek(raw)[1]
+            self.campaigns.count_fragment(request_number, uplink=False)
+
+    def count_uplink(self, _addresses: Sequence[int], raw: bytes) -> None:
+        """Count a frame that an endpoint sends, if it is a fragment of an answer to a campaign."""
+        if raw[1] == PROGRAM and frames.is_fragment(raw):
+            request_number = frames.peek(raw)[2]  # the answer's mark
+            self.campaigns.count_fragment(request_number, uplink=True)
+
+    def _on_answer(self, address: int, request_number: int, outcome: str, message: bytes) -> None:
+        delivery = self._deliveries.get(address)
+        if delivery is None or not delivery.on_answer(request_number, outcome, message):
             self._log.info("an answer that no campaign awaits", endpoint=address, outcome=outcome)
 
-    def _hear(self, address: int, news: TransferEvent, held: int) -> None:
-        self._desks[address].hear(news, held)
-
-    def _on_outcome(self, member: CampaignMember) -> None:
-        self.campaigns.on_outcome(member)
+    def _on_transfer_event(self, address: int, event: TransferEvent, held: int) -> None:
+        self._deliveries[address].on_transfer_event(event, held)

@@ -1,10 +1,10 @@
-"""The controller's side of the radio: message numbers, and one transfer for each access point."""
+"""What the controller's multicasts need: message numbers, and one transfer for each access point."""
 
 from collections.abc import Callable
 
 from emcm.controller.stored import COUNTERS
 from emcm.kernel.errors import InputError
-from emcm.kernel.store import Journal
+from emcm.kernel.store import Journal, Store
 from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.station import Station
 from emcm.links.usp.transfer import Listener, Transfer
@@ -14,31 +14,45 @@ _LAST_NUMBER = 0xFFFF_FFFF
 
 
 class Counters:
-    """Numbers that are never used twice, even after what they named is deleted."""
+    """Gives out numbers that are never used twice, even after what they named is deleted.
 
-    def __init__(self, journal: Journal, values: dict[str, int]) -> None:
-        self.journal, self._values = journal, values
+    The counters are "campaign", "message" and "request". Each starts at 1.
+    """
+
+    def __init__(self, journal: Journal) -> None:
+        self.journal = journal
+        self._last_taken: dict[str, int] = {}
+
+    async def restore(self, store: Store) -> None:
+        self._last_taken.update(await store.read(COUNTERS.select))
 
     def peek(self, name: str) -> int:
-        return self._values.get(name, 0) + 1
+        """Return the number that `take` will give next."""
+        return self._last_taken.get(name, 0) + 1
 
     def check_room(self, name: str, wanted: int) -> None:
-        """Raise `InputError` unless that many numbers are left."""
-        if self._values.get(name, 0) + wanted > _LAST_NUMBER:
+        """Raise InputError unless that many numbers are left."""
+        if self._last_taken.get(name, 0) + wanted > _LAST_NUMBER:
             raise InputError(f"this state has used up its {name} numbers", "use a new --state")
 
     def take(self, name: str) -> int:
+        """Return the next number. It is on disk once `journal` has committed."""
         self.check_room(name, 1)
-        value = self._values[name] = self.peek(name)
-        self.journal.put(COUNTERS, (name, value))
-        return value
+        number = self._last_taken[name] = self.peek(name)
+        self.journal.put(COUNTERS, (name, number))
+        return number
 
 
 class Downlink:
-    """Stations that ask for the same message share a transfer, which makes it a multicast."""
+    """The transfers on one resumable stream.
+
+    Stations at one access point that ask for the same message share a transfer, which makes it a multicast.
+    """
 
     def __init__(self, stream: int, listener: Listener) -> None:
-        self._stream, self._listener = stream, listener
+        self._stream = stream
+        self._listener = listener
+        # By access point, message number, and whether it is a flush.
         self._transfers: dict[tuple[RadioPort, int, bool], Transfer] = {}
 
     def join(
@@ -50,7 +64,10 @@ class Downlink:
         resumed: bool,
         mark: int = 0,
     ) -> Transfer:
-        """With no `message`, flush `number`."""
+        """Send message `number` to a station's endpoint, or with no `message`, flush it there.
+
+        `message` is called only if the access point has no such transfer yet.
+        """
         key = station.air, number, message is None
         transfer = self._transfers.get(key)
         if transfer is None:
@@ -61,7 +78,8 @@ class Downlink:
         return transfer
 
     def leave(self, station: Station, transfer: Transfer) -> None:
+        """Take a station out of a transfer, and forget the transfer if that was its last."""
         station.leave(self._stream)
         key = station.air, transfer.number, transfer.flushing
-        if not len(transfer) and self._transfers.get(key) is transfer:
+        if len(transfer) == 0 and self._transfers.get(key) is transfer:
             del self._transfers[key]

@@ -1,4 +1,4 @@
-"""Campaigns and their members, as the controller keeps them on disk."""
+"""Campaigns and their members: their tables, their states and their outcomes."""
 
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
@@ -46,14 +46,25 @@ SPLIT_RULES = (
     SplitRule("campaigns", summed=("downlink_fragments", "uplink_fragments")),
 )
 
-RUNNING, HALTED, DONE = "running", "halted", "done"
-SUCCESS, FLUSHED, SKIPPED = "SUCCESS", "FLUSHED", "SKIPPED"
-UNDELIVERED, NO_RESPONSE = "UNDELIVERED", "NO_RESPONSE"
+# A campaign's states.
+RUNNING = "running"
+HALTED = "halted"  # too many have failed, and the later waves wait for `resume`
+DONE = "done"
+
+# An outcome is the name of the code in the endpoint's answer, of which this is the good one.
+SUCCESS = "SUCCESS"
+# If no answer came, it is one of these. `reports.py` says what each means.
+FLUSHED = "FLUSHED"
+SKIPPED = "SKIPPED"
+UNDELIVERED = "UNDELIVERED"
+NO_RESPONSE = "NO_RESPONSE"
 # The program may have run, and a late response replaces these.
 DOUBTFUL = (UNDELIVERED, NO_RESPONSE)
 
 
 class MemberState(StrEnum):
+    """Where a member's request is. The values are stored and shown. `delivery.py` has the moves."""
+
     HELD = "held"  # for a later wave
     SENDING = "sending"
     PENDING = "response pending"
@@ -62,6 +73,8 @@ class MemberState(StrEnum):
 
 
 class AbortState(IntEnum):
+    """How far the abort of a member's request has come."""
+
     NONE = 0
     WANTED = 1
     DELIVERED = 2
@@ -69,44 +82,57 @@ class AbortState(IntEnum):
 
 @dataclass(slots=True, eq=False)
 class CampaignMember:
+    """One endpoint's part in one campaign. Up to `digest`, the fields are the columns of `MEMBERS`."""
+
     campaign: "Campaign"
     address: int
-    wave: int = 0
-    number: int = 0  # of its request, on the downlink stream
+    wave: int = 0  # from 1; 0 if it was skipped
+    number: int = 0  # of its request on the downlink stream; 0 until its wave is sent
     state: str = MemberState.HELD
     abort: int = AbortState.NONE
-    held: int = 0  # fragments that it has confirmed
-    silent_at_us: int | None = None  # when it ends as NO_RESPONSE
+    fragments_held: int = 0  # how many of the request's the endpoint has confirmed
+    deadline_us: int | None = None  # when it ends as NO_RESPONSE
     outcome: str | None = None
     ended_us: int | None = None
-    digest: bytes = b""
-    timer: Timer | None = None
+    digest: bytes = b""  # of all that has happened to it, and when
+    timer: Timer | None = None  # for the deadline
 
-    def note(self, now_us: int, event: str, content: bytes = b"") -> None:
-        """Add an event to the digest."""
-        self.digest = blake2b(
-            b"%b%d%b%b" % (self.digest, now_us, event.encode(), content), digest_size=16
-        ).digest()
+    def add_to_digest(self, now_us: int, event: str, content: bytes = b"") -> None:
+        chained = b"%b%d%b%b" % (self.digest, now_us, event.encode(), content)
+        self.digest = blake2b(chained, digest_size=16).digest()
 
     def save(self, journal: Journal) -> None:
-        progress = self.wave, self.number, str(self.state), int(self.abort), self.held, self.silent_at_us
-        ending = self.outcome, self.ended_us, self.digest
-        journal.put(MEMBERS, (self.campaign.id, self.address, *progress, *ending))
+        row = (
+            self.campaign.id,
+            self.address,
+            self.wave,
+            self.number,
+            str(self.state),
+            int(self.abort),
+            self.fragments_held,
+            self.deadline_us,
+            self.outcome,
+            self.ended_us,
+            self.digest,
+        )
+        journal.put(MEMBERS, row)
 
 
 @dataclass(slots=True, eq=False)
 class Campaign:
+    """One program, sent to a set of endpoints. The fields before `message` are the columns of `CAMPAIGNS`."""
+
     id: int
     name: str
     state: str
     started_us: int
     ended_us: int | None = None
     wave: int = 0  # the latest that was sent
-    halt_on: float | None = None
+    halt_on: float | None = None  # see `CampaignPolicy`
     downlink_fragments: int = 0
     uplink_fragments: int = 0
-    message: bytes = b""
-    # Of a finished campaign, only the doubtful members stay in memory.
+    message: bytes = b""  # the sealed request
+    # By address. Of a finished campaign, only the doubtful members stay in memory.
     members: dict[int, CampaignMember] = field(default_factory=dict)
     unanswered: int = 0  # members that were sent to and have no outcome
     # The message number of the latest abort, by the number of the request that it is for.

@@ -51,7 +51,7 @@ class MeteringService:
         self.registry.journal.abandon()
         self.requests.halt()
 
-    def takes(self, address: int, raw: bytes) -> bool:
+    def intercept(self, address: int, raw: bytes) -> bool:
         """Look at a frame before USP does. True if it is none of USP's."""
         datagram = decode_datagram(raw) if raw[0] >= FIRST_DATAGRAM else None
         if datagram is not None and datagram[0] == MeteringDatagram.GASP:
