@@ -108,6 +108,7 @@ class Controller:
         if station is None:
             radio = self._radio_to(address)
             assert radio is not None
+            saved = self._saved_streams.pop(address, None)
             station = self._stations[address] = Station(
                 address,
                 radio,
@@ -115,7 +116,7 @@ class Controller:
                 streams=UPLINKS,
                 stream_store=self._stream_store,
                 journal=Journal(self._store),
-                saved=self._saved_streams.pop(address, None) or SavedStreams(),
+                saved=saved or SavedStreams(),
             )
         return station
 
