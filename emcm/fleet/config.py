@@ -1,12 +1,14 @@
 """A fleet as it is to be built: the fleet file's content, checked and resolved."""
 
 from bisect import bisect_right
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from emcm.client.settings import ClientSettings
 from emcm.controller import targets
-from emcm.controller.inventory.stored import Inventory, ScatteredIds
+from emcm.controller.inventory.roster import RosterEntry
+from emcm.controller.inventory.stored import Inventory
 from emcm.fleet.g3.config import G3Config
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.mdms.settings import MdmsSettings
@@ -14,18 +16,43 @@ from emcm.media.radio import RadioConditions
 from emcm.models.profile import Profile
 from emcm.protocols.pb.metering_pb2 import DataOrder
 
+# See `FleetConfig.spread_us`.
+_SLOTS_PER_TURN = 4
+_LONGEST_SPREAD_US = 14 * MINUTE
+
 
 @dataclass(frozen=True, slots=True)
 class RealMeter:
+    """The serial line to a meter that is not emulated."""
+
     port: str
     baud: int
     rts: bool
     dtr: bool
 
 
+class ScatteredIds:
+    """Ids in rising order, which stand in for a range. Each has its meter's serial number, if imported."""
+
+    __slots__ = ("serials", "start")
+
+    def __init__(self, serials: Mapping[int, str | None]) -> None:
+        self.serials = dict(sorted(serials.items()))
+        self.start = next(iter(self.serials), 0)
+
+    def __contains__(self, address: object) -> bool:
+        return address in self.serials
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.serials)
+
+    def __len__(self) -> int:
+        return len(self.serials)
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class EndpointSpec:
-    """Endpoints with one group and one kind of meter. Only an imported inventory scatters their ids."""
+    """ANSI endpoints with one group and one kind of meter. Only an imported inventory scatters their ids."""
 
     group: str
     addresses: range | ScatteredIds
@@ -37,18 +64,29 @@ class EndpointSpec:
     def meter_name(self) -> str:
         return self.meter.port if isinstance(self.meter, RealMeter) else self.meter.name
 
+    @property
+    def has_real_meter(self) -> bool:
+        return isinstance(self.meter, RealMeter)
+
+    def roster_entry(self) -> RosterEntry:
+        return RosterEntry(self.group, self.meter_name)
+
     def serial(self, address: int) -> str | None:
-        """The serial number that the inventory gives a meter."""
+        """Return the serial number that the inventory gives a meter, if it gives one."""
         return self.addresses.serials[address] if isinstance(self.addresses, ScatteredIds) else None
 
 
 @dataclass(frozen=True, slots=True)
 class FleetConfig:
+    """All that a fleet is built from. `specs`, and all that is made of them, leave the G3 endpoints out."""
+
     specs: tuple[EndpointSpec, ...]
     seed: int = 1
     start_us: int | None = None
     zone: tzinfo | None = None
+    # Once an inventory has been laid over the file, `specs` include it, and these are the file's own.
     inventory: Inventory = field(default_factory=Inventory, kw_only=True)
+    specs_before_inventory: tuple[EndpointSpec, ...] = field(default=(), kw_only=True)
     metering: bool = False
     radio: RadioConditions = field(default_factory=RadioConditions)
     endpoints_per_access_point: int = 14_000
@@ -58,54 +96,77 @@ class FleetConfig:
     keep_readings_us: int = 90 * DAY
     relay_deadline_us: int = 5 * MINUTE
     hold_requests_us: int = HOUR
-    # `batches`, and all that is made of them, leave the G3 endpoints out.
     g3: G3Config | None = None
     mdms: MdmsSettings | None = None
-    # The fleet file's batches in id order, sorted when they are first searched.
-    _filed_by_id: list[EndpointSpec] = field(default_factory=list, init=False, repr=False, compare=False)
+    # `file_specs` in id order, sorted when they are first searched.
+    _file_specs_by_id: list[EndpointSpec] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @property
     def has_real_meter(self) -> bool:
-        return any(isinstance(batch.meter, RealMeter) for batch in self.specs)
+        return any(spec.has_real_meter for spec in self.specs)
+
+    @property
+    def file_specs(self) -> tuple[EndpointSpec, ...]:
+        """The endpoints as the fleet file has them."""
+        return self.specs_before_inventory or self.specs
+
+    def count_endpoints(self) -> int:
+        return sum(len(spec.addresses) for spec in self.specs)
 
     def by_address(self) -> dict[int, EndpointSpec]:
-        """In id order."""
-        found = {address: batch for batch in self.specs for address in batch.addresses}
-        return {address: found[address] for address in sorted(found)}
+        """Return each endpoint's spec, in id order."""
+        specs = {address: spec for spec in self.specs for address in spec.addresses}
+        return {address: specs[address] for address in sorted(specs)}
+
+    def g3_roster(self) -> dict[int, RosterEntry]:
+        return {} if self.g3 is None else self.g3.roster()
 
     def order_of(self, address: int) -> DataOrder | None:
-        """The fleet file's. It holds for devices that are imported later, too."""
-        batch = self._filed_batch(address)
-        return None if batch is None else batch.order
+        """Return the data order that the fleet file gives an id, even if its meter was imported since."""
+        spec = self._file_spec_of(address)
+        return None if spec is None else spec.order
 
     def meter_name_of(self, address: int) -> str:
-        batch = self._filed_batch(address)
-        return "" if batch is None else batch.meter_name
-
-    def _filed_batch(self, address: int) -> EndpointSpec | None:
-        """The fleet file's entry that has this id."""
-        batches = self._filed_by_id
-        if not batches:
-            batches.extend(sorted(self.inventory.filed or self.specs, key=_first_id))
-        at = bisect_right(batches, address, key=_first_id) - 1
-        return batches[at] if at >= 0 and address in batches[at].addresses else None
+        """Return the name of the meter that the fleet file gives an id. Empty if the file lacks the id."""
+        spec = self._file_spec_of(address)
+        return "" if spec is None else spec.meter_name
 
     def spread_us(self) -> int:
-        """The time over which a full access point's endpoints take their turns, to keep its queue short."""
-        size = min(sum(len(batch.addresses) for batch in self.specs), self.endpoints_per_access_point)
-        return min(4 * size * self.radio.timing().slot_us, 14 * MINUTE)
-
-    def resolve(self, to: str, *, with_g3: bool = False) -> list[int]:
-        if self.g3 is None:
-            return targets.resolve(to, self.groups())
-        return (self.g3.resolve if with_g3 else self.g3.resolve_ansi)(to, self.groups())
+        """Return the time over which an access point's endpoints take turns, to keep its queue short."""
+        endpoints = min(self.count_endpoints(), self.endpoints_per_access_point)
+        return min(endpoints * _SLOTS_PER_TURN * self.radio.timing().slot_us, _LONGEST_SPREAD_US)
 
     def groups(self) -> dict[str, list[int]]:
-        groups: dict[str, list[int]] = {}
-        for batch in self.specs:
-            groups.setdefault(batch.group, []).extend(batch.addresses)
-        return self.inventory.with_groups(groups)
+        """Return the members of every group, the imported ones included."""
+        own_groups: dict[str, list[int]] = {}
+        for spec in self.specs:
+            own_groups.setdefault(spec.group, []).extend(spec.addresses)
+        return self.inventory.with_groups(own_groups)
+
+    def resolve(
+        self, to: str, groups: Mapping[str, list[int]] | None = None, *, with_g3: bool = False
+    ) -> list[int]:
+        """Return the endpoints that a `--to` list names. Naming a G3 endpoint is an error unless `with_g3`.
+
+        A caller that has kept the result of `groups()` can pass it, which saves time in a large fleet.
+        """
+        if groups is None:
+            groups = self.groups()
+        if self.g3 is None:
+            return targets.resolve(to, groups)
+        if with_g3:
+            return self.g3.resolve(to, groups)
+        return self.g3.resolve_ansi(to, groups)
+
+    def _file_spec_of(self, address: int) -> EndpointSpec | None:
+        specs = self._file_specs_by_id
+        if not specs:
+            specs.extend(sorted(self.file_specs, key=_first_id))
+        index = bisect_right(specs, address, key=_first_id) - 1
+        if index >= 0 and address in specs[index].addresses:
+            return specs[index]
+        return None
 
 
-def _first_id(batch: EndpointSpec) -> int:
-    return batch.addresses.start
+def _first_id(spec: EndpointSpec) -> int:
+    return spec.addresses.start

@@ -1,4 +1,4 @@
-"""The controller, through its restarts."""
+"""Building the controller, and keeping hold of it through its restarts."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -16,21 +16,31 @@ from emcm.links.usp.radio_port import RadioPort
 
 
 def build_controller(
-    store: Store, layout: FleetConfig, air_to: Callable[[int], RadioPort | None], log: FilteringBoundLogger
+    store: Store,
+    config: FleetConfig,
+    downlink_to: Callable[[int], RadioPort | None],
+    log: FilteringBoundLogger,
 ) -> Controller:
-    policy = RequestPolicy(layout.relay_deadline_us, layout.hold_requests_us)
-    plan = MeteringConfig(policy, layout.order_of, layout.meter_name_of, layout.spread_us())
-    keeping = layout.retention_us, layout.keep_readings_us
-    return Controller(store, air_to, log, *keeping, plan if layout.metering else None)
+    metering = None
+    if config.metering:
+        policy = RequestPolicy(config.relay_deadline_us, config.hold_requests_us)
+        metering = MeteringConfig(policy, config.order_of, config.meter_name_of, config.spread_us())
+    return Controller(store, downlink_to, log, config.retention_us, config.keep_readings_us, metering)
 
 
 class ControllerHost:
+    """Holds whichever `Controller` is running. A restart throws that away, and builds another.
+
+    The radio is wired to this, and not to the controller. Frames that arrive during a restart are lost.
+    """
+
     def __init__(self, store: Store, build: Callable[[], Controller]) -> None:
-        self._store, self._build = store, build
+        self._store = store
+        self._build = build
         self._controller: Controller | None = None
-        # Told of each reading and event, by this controller and by those after it.
+        # Called with each reading and event, by this controller and by those after it.
         self.subscribers: list[Subscriber] = []
-        self._waiters: list[asyncio.Future[None]] = []
+        self._waiting_for_boot: list[asyncio.Future[None]] = []
 
     @property
     def is_up(self) -> bool:
@@ -38,6 +48,7 @@ class ControllerHost:
 
     @property
     def controller(self) -> Controller:
+        """The running controller. Raises UnreachableError while there is none."""
         if self._controller is None:
             raise UnreachableError("the controller is restarting")
         return self._controller
@@ -47,21 +58,25 @@ class ControllerHost:
         controller.records.subscribers = self.subscribers
         await controller.restore()
         self._controller = controller
-        while self._waiters:
-            self._store.clock.wake(self._waiters.pop(0))
+        while self._waiting_for_boot:
+            self._store.clock.wake(self._waiting_for_boot.pop(0))
 
     def restart(self, duration_us: int) -> None:
-        """It stops dead, and boots from its stored state. Nothing happens if it is down already."""
-        if self._controller is not None:
-            self._controller.halt()
-            self._controller, clock = None, self._store.clock
-            # At least a tick, so that the boot sees all that others had written for it.
-            clock.call_later(max(duration_us, TICK_US), lambda: clock.spawn(self.boot()))
+        """Stop the controller dead, and boot it later from its stored state. Does nothing if it is down."""
+        if self._controller is None:
+            return
+        self._controller.halt()
+        self._controller = None
+        clock = self._store.clock
+        # At least a tick, so that the boot sees all that others had written for it.
+        clock.call_later(max(duration_us, TICK_US), lambda: clock.spawn(self.boot()))
 
     async def up(self) -> Controller:
+        """Return the controller, once it is running."""
         while self._controller is None:
-            self._waiters.append(asyncio.get_running_loop().create_future())
-            await self._waiters[-1]
+            booted = asyncio.get_running_loop().create_future()
+            self._waiting_for_boot.append(booted)
+            await booted
         return self._controller
 
     async def wait(self, campaign: int) -> None:
@@ -70,7 +85,8 @@ class ControllerHost:
             controller = await self.up()
             await controller.campaigns.wait(campaign)
             await self._store.settled()
-            if controller is self._controller and controller.campaigns.find(campaign).state != RUNNING:
+            has_restarted = controller is not self._controller
+            if not has_restarted and controller.campaigns.find(campaign).state != RUNNING:
                 return
 
     def receive(self, address: int, raw: bytes) -> None:

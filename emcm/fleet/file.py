@@ -1,6 +1,8 @@
 """Reading fleet.yaml. Everything is checked here, before any state is touched."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import tzinfo
 from importlib import resources
 from itertools import pairwise
@@ -14,7 +16,7 @@ from emcm.controller.metering.order_form import OrderForm
 from emcm.controller.targets import parse_group
 from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
 from emcm.fleet.free_ids import FreeIds
-from emcm.fleet.g3.form import EndpointEntry, G3Form, ModemForm, plan_of
+from emcm.fleet.g3.form import EndpointEntry, G3Form, ModemForm, g3_config_of
 from emcm.formats import forms, values
 from emcm.formats.files import read_text
 from emcm.formats.forms import (
@@ -44,6 +46,7 @@ FIRST_ID = 0x0001_0000
 MOST_ENDPOINTS = 1_000_000
 MOST_TABLE_BYTES = 512 << 20
 _LAST_ID = 0xFFFF_FFFF
+# The keys of `meter` that only a real one takes.
 _PORT_ONLY = ("baud", "echo", "rts", "dtr")
 
 _Rate = Annotated[int, between(50, 10**10)]
@@ -64,6 +67,8 @@ def _parse_group(text: str) -> str:
 
 
 class _Radio(Form):
+    """The `radio` block."""
+
     loss: Share = 0.0
     burst: Annotated[float, typed(_parse_burst)] = 1.0
     latency: Duration = 50 * MILLISECOND
@@ -76,11 +81,21 @@ class _Radio(Form):
     time_delay: Duration = SECOND
 
     def conditions(self) -> RadioConditions:
-        delays, rates = (self.latency, self.jitter), (self.uplink_bps, self.downlink_bps)
-        return RadioConditions(self.loss, self.burst, *delays, self.duplicate, self.corrupt, *rates)
+        return RadioConditions(
+            loss=self.loss,
+            burst=self.burst,
+            latency_us=self.latency,
+            jitter_us=self.jitter,
+            duplicate=self.duplicate,
+            corrupt=self.corrupt,
+            uplink_bps=self.uplink_bps,
+            downlink_bps=self.downlink_bps,
+        )
 
 
 class _Meter(Form):
+    """The `meter` block of an entry: an emulated meter with a `profile`, or a real one on a `port`."""
+
     profile: Name | None = None
     port: Annotated[str, typed(parse_port)] | None = None
     protocol: Annotated[str, one_of("c1218", "c1221")] = "c1218"
@@ -100,13 +115,15 @@ class _Meter(Form):
     def _one_kind(self) -> Self:
         if self.port is not None and self.profile is not None:
             raise FieldError(("port",), "a meter has both a profile and a port", "keep one of them")
-        for key in _PORT_ONLY if self.port is None else ():
-            if key in self.model_fields_set:
+        for key in _PORT_ONLY:
+            if self.port is None and key in self.model_fields_set:
                 raise FieldError((key,), f"'{key}' is for a real meter", "add a port, or remove it")
         return self
 
 
 class _Endpoints(Form):
+    """One entry of `endpoints`."""
+
     group: Annotated[str, typed(_parse_group)] = "default"
     count: Annotated[int, between(1, MOST_ENDPOINTS)] = 1
     first_id: Annotated[int, typed(values.parse_endpoint)] | None = None
@@ -117,6 +134,8 @@ class _Endpoints(Form):
 
 
 class _Fleet(Form):
+    """The whole file."""
+
     version: Annotated[int, forms.format_version(1)] = 1
     seed: Annotated[int, between(0, (1 << 63) - 1)] = 1
     start: Text | None = None
@@ -154,7 +173,7 @@ class _Profiles:
 
 
 def starter() -> str:
-    """The fleet that `init` writes, and that `run` uses when there is no file."""
+    """Return the fleet file that `init` writes, and that `run` uses when there is no file."""
     return resources.files("emcm.fleet").joinpath("starter.yaml").read_text()
 
 
@@ -163,10 +182,11 @@ def load_fleet_config(path: Path) -> FleetConfig:
 
 
 def parse_fleet_config(text: str, name: str = "fleet.yaml", folder: Path = Path()) -> FleetConfig:
-    return layout_of(parse_yaml(text, name), folder)
+    return fleet_config_of(parse_yaml(text, name), folder)
 
 
-def layout_of(tree: YamlTree, folder: Path) -> FleetConfig:
+def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
+    """Check a parsed fleet file, and return its fleet. The files that it names are relative to `folder`."""
     form = forms.fill(_Fleet, tree)
     if not form.endpoints:
         raise tree.error(("endpoints",), "the fleet has no endpoints", "list at least one")
@@ -174,25 +194,22 @@ def layout_of(tree: YamlTree, folder: Path) -> FleetConfig:
         raise tree.error(("transfer_timeout",), "no transfer is that quick", "give at least 1s")
     profiles = _Profiles(folder)
     entries = list(zip(form.endpoints, _assign_ids(tree, form), strict=True))
-    kinds = [EndpointEntry(entry.kind, entry.group, addresses, entry.modem) for entry, addresses in entries]
-    g3 = plan_of(tree, form.g3, kinds, form.seed, folder)
-    batches = {
-        index: EndpointSpec(
-            entry.group,
-            addresses,
-            *_meter(tree, index, entry, folder, form.timezone, profiles),
-            entry.order.order() if entry.order else None,
-        )
+    all_entries = [
+        EndpointEntry(entry.kind, entry.group, addresses, entry.modem) for entry, addresses in entries
+    ]
+    g3 = g3_config_of(tree, form.g3, all_entries, form.seed, folder)
+    specs = {
+        index: _make_spec(tree, index, entry, addresses, folder, form.timezone, profiles)
         for index, (entry, addresses) in enumerate(entries)
         if entry.kind == "ansi"
     }
-    _check_ports(tree, batches)
-    _check_metering(tree, form, batches)
-    layout = FleetConfig(
-        tuple(batches.values()),
+    _check_ports(tree, specs)
+    _check_metering(tree, form, specs)
+    config = FleetConfig(
+        tuple(specs.values()),
         g3=g3,
         seed=form.seed,
-        start_us=_start(tree, form),
+        start_us=_parse_start(tree, form),
         zone=form.timezone,
         metering=form.metering,
         radio=form.radio.conditions(),
@@ -205,12 +222,15 @@ def layout_of(tree: YamlTree, folder: Path) -> FleetConfig:
         hold_requests_us=form.hold_requests,
         mdms=form.mdms.settings(tree, folder, metering=form.metering) if form.mdms else None,
     )
-    if layout.start_us is not None and layout.has_real_meter:
+    if config.start_us is not None and config.has_real_meter:
         raise tree.error(("start",), "a fleet with a real meter runs on the system clock", "remove 'start'")
-    return layout
+    return config
 
 
-def _start(tree: YamlTree, form: _Fleet) -> int | None:
+layout_of = fleet_config_of  # OLD NAME
+
+
+def _parse_start(tree: YamlTree, form: _Fleet) -> int | None:
     try:
         return None if form.start is None else values.parse_posix_time(form.start, form.timezone) * SECOND
     except InputError as error:
@@ -218,7 +238,7 @@ def _start(tree: YamlTree, form: _Fleet) -> int | None:
 
 
 def _assign_ids(tree: YamlTree, form: _Fleet) -> list[range]:
-    """An entry without `first_id` takes the first free ids after the entry above it."""
+    """Return each entry's ids. One without `first_id` takes the first free ids after the entry above it."""
     if sum(entry.count for entry in form.endpoints) > MOST_ENDPOINTS:
         raise tree.error(("endpoints",), f"more than {MOST_ENDPOINTS:,} endpoints", "lower the counts")
     given = {
@@ -243,51 +263,76 @@ def _assign_ids(tree: YamlTree, form: _Fleet) -> list[range]:
     return ranges
 
 
-def _meter(
-    tree: YamlTree, index: int, entry: _Endpoints, folder: Path, zone: tzinfo | None, profiles: _Profiles
-) -> tuple[Profile | RealMeter, ClientSettings]:
-    form, place = entry.meter, ("endpoints", index, "meter")
-    real = form.port is not None
-    key = "password_env" if form.password_file is None else "password_file"
+def _make_spec(
+    tree: YamlTree,
+    index: int,
+    entry: _Endpoints,
+    addresses: range,
+    folder: Path,
+    zone: tzinfo | None,
+    profiles: _Profiles,
+) -> EndpointSpec:
+    """Resolve one ANSI entry: load its password, and its profile unless its meter is real."""
+    form = entry.meter
+    place = ("endpoints", index, "meter")
+    password_key = "password_env" if form.password_file is None else "password_file"
+    with _errors_at(tree, (*place, password_key)):
+        settings = _client_settings(form, folder, zone)
+    meter: Profile | RealMeter
+    if form.port is not None:
+        meter = RealMeter(form.port, form.baud, form.rts, form.dtr)
+    else:
+        with _errors_at(tree, (*place, "profile")):
+            meter = profiles.load(form.profile or "generic")
+    return EndpointSpec(entry.group, addresses, meter, settings, entry.order.order() if entry.order else None)
+
+
+def _client_settings(form: _Meter, folder: Path, zone: tzinfo | None) -> ClientSettings:
+    """Return how an endpoint talks to its meter. By default it may write only to an emulated one."""
+    is_emulated = form.port is None
+    if is_emulated and zone is None:
+        zone = values.parse_zone("UTC")
+    password_file = None if form.password_file is None else folder / form.password_file
+    return ClientSettings(
+        protocol=form.protocol,
+        user_id=form.user_id,
+        user=form.user,
+        password=load_password(form.password_env, password_file, form.password_pad),
+        echo=False if is_emulated else form.echo,
+        allow_writes=is_emulated if form.allow_writes is None else form.allow_writes,
+        continue_full_reads=form.full_reads == "continue",
+        zone=zone,
+    )
+
+
+@contextmanager
+def _errors_at(tree: YamlTree, place: Place) -> Iterator[None]:
+    """Give an InputError of the block the line of `place`, unless it has a line of its own."""
     try:
-        file = None if form.password_file is None else folder / form.password_file
-        settings = ClientSettings(
-            protocol=form.protocol,
-            user_id=form.user_id,
-            user=form.user,
-            password=load_password(form.password_env, file, form.password_pad),
-            echo=form.echo if real else False,
-            allow_writes=not real if form.allow_writes is None else form.allow_writes,
-            continue_full_reads=form.full_reads == "continue",
-            zone=zone if real else zone or values.parse_zone("UTC"),
-        )
-        if form.port is not None:
-            return RealMeter(form.port, form.baud, form.rts, form.dtr), settings
-        key = "profile"
-        return profiles.load(form.profile or "generic"), settings
+        yield
     except InputError as error:
-        raise (error if error.line else tree.error((*place, key), str(error), "")) from None
+        raise (error if error.line else tree.error(place, str(error), "")) from None
 
 
-def _check_metering(tree: YamlTree, form: _Fleet, batches: dict[int, EndpointSpec]) -> None:
+def _check_metering(tree: YamlTree, form: _Fleet, specs: dict[int, EndpointSpec]) -> None:
     if form.relay_deadline < 10 * SECOND:
         raise tree.error(("relay_deadline",), "no relay command is that quick", "give at least 10s")
-    for index, batch in batches.items():
+    for index, spec in specs.items():
         place: Place = ("endpoints", index, "order")
-        if batch.order is not None and not form.metering:
+        if spec.order is not None and not form.metering:
             raise tree.error(place, "an order is for metering, which is off", "add `metering: true`")
-        if batch.order is not None and batch.order.demandReset and not batch.settings.allow_writes:
+        if spec.order is not None and spec.order.demandReset and not spec.settings.allow_writes:
             cause = "a demand reset changes the meter"
             raise tree.error((*place, "demand_reset"), cause, "set `allow_writes: true` for it")
 
 
-def _check_ports(tree: YamlTree, batches: dict[int, EndpointSpec]) -> None:
-    """Two endpoints on one port would garble each other's writes."""
+def _check_ports(tree: YamlTree, specs: dict[int, EndpointSpec]) -> None:
+    """Refuse two endpoints on one port, as they would garble each other's writes."""
     seen = set()
-    for index, batch in batches.items():
-        if isinstance(batch.meter, RealMeter):
-            port = batch.meter.port if "://" in batch.meter.port else os.path.realpath(batch.meter.port)
+    for index, spec in specs.items():
+        if isinstance(spec.meter, RealMeter):
+            port = spec.meter.port if "://" in spec.meter.port else os.path.realpath(spec.meter.port)
             place: Place = ("endpoints", index, "meter", "port")
-            if port in seen or len(batch.addresses) > 1:
+            if port in seen or len(spec.addresses) > 1:
                 raise tree.error(place, "several endpoints share this port", "give each its own")
             seen.add(port)

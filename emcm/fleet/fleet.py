@@ -1,15 +1,20 @@
-"""A whole fleet in one process. The control socket, `run` and the tests all call this."""
+"""A whole fleet in one process. The control socket, `run` and the tests all call this.
 
-import atexit
+`open_fleet` opens the state, and builds and boots a `Fleet` on it.
+"""
+
 import gc
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from emcm.controller import reports, targets
 from emcm.controller.campaigns import CampaignPolicy, Campaigns
 from emcm.controller.controller import Controller
+from emcm.controller.inventory.roster import RosterEntry
+from emcm.controller.inventory.stored import Inventory, InventoryGroup
 from emcm.controller.metering.records import RecordStore
 from emcm.controller.stored import SUCCESS
 from emcm.endpoint import service_port
@@ -18,8 +23,19 @@ from emcm.fleet import state as states
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.controller_host import ControllerHost, build_controller
 from emcm.fleet.g3.network import G3Network
+from emcm.fleet.garbage import LARGE_FLEET, collector_paused, seldom_collected
 from emcm.fleet.named_fields import check_named_fields, new_meters
-from emcm.fleet.radio_network import RadioNetwork
+from emcm.fleet.network import Network
+from emcm.fleet.radio_network import RadioCell, RadioNetwork
+from emcm.fleet.results import (
+    BusyStatus,
+    CampaignCounts,
+    EndpointDescription,
+    FleetStatus,
+    NetworkStatus,
+    ServiceUrls,
+    without_none,
+)
 from emcm.fleet.role import WHOLE, Role
 from emcm.formats.values import parse_time
 from emcm.kernel.clock import SECOND, Clock, system_time_us
@@ -39,12 +55,11 @@ VIRTUAL_START_US = parse_time("2027-01-04T00:00:00Z")
 _LAST_TIME_US = 0xFFFF_FFFF * SECOND
 # If the system clock was set back no further than this, fleet time waits for it to catch up.
 _CLOCK_SLACK_US = 5 * SECOND
-_MANY = 1000
 
 
 @asynccontextmanager
 async def open_fleet(
-    layout: FleetConfig,
+    config: FleetConfig,
     state: Path,
     *,
     speed: float | None = None,
@@ -53,56 +68,53 @@ async def open_fleet(
     role: Role = WHOLE,
     build: Callable[[Store, FleetConfig, str, Listener | None, Role], "Fleet"] | None = None,
 ) -> AsyncIterator["Fleet"]:
-    """With no `speed` the fleet is in virtual time, unless it has a real meter or a backhaul."""
-    if (real := on_system_clock(layout, role)) and speed not in (None, 1):
-        raise InputError(real, "leave out --speed")
+    """Boot a fleet on a state directory, and stop it when the block ends.
+
+    With no `speed` it is in virtual time, unless it has a real meter or a backhaul.
+    `build` makes a subclass of `Fleet` in its place.
+    """
+    why_system_clock = on_system_clock(config, role)
+    if why_system_clock and speed not in (None, 1):
+        raise InputError(why_system_clock, "leave out --speed")
     # Fleet time is not known until the state is open.
     opening_log = make_logger(Clock(system_time_us()), log_level, listener)
     with states.claimed(state):
-        async with states.opened(state, fsync=layout.has_real_meter, log=opening_log) as store:
+        async with states.opened(state, fsync=config.has_real_meter, log=opening_log) as store:
             await states.check_role(store, role)
-            clock = Clock(_first_instant_us(layout, store.stored_time_us, bool(real), live=speed is not None))
-            layout = await states.reconcile(store, layout, role)
+            start_us = _first_instant_us(
+                config,
+                store.stored_time_us,
+                follows_system=bool(why_system_clock),
+                is_paced=speed is not None,
+            )
+            config = await states.reconcile(store, config, role)
+            clock = Clock(start_us)
             store.start(clock)
-            fleet = (build or Fleet)(store, layout, log_level, listener, role)
+            fleet = (build or Fleet)(store, config, log_level, listener, role)
             store.database.log = fleet.log
             try:
                 await fleet.boot()
-                if real:
+                if why_system_clock:
                     clock.follow_system()
                 elif speed is not None:
                     clock.pace(speed)
-                with _seldom_collected(len(fleet.specs)):
+                with seldom_collected(len(fleet.specs)):
                     yield fleet
             except BaseException:
                 # Whoever has interrupted the fleet does not want to wait for another program.
                 store.database.lock_patience_us = 0
                 raise
             finally:
-                await fleet.radio.stop()
-                if fleet.g3 is not None:
-                    await fleet.g3.stop()
+                await fleet.stop()
 
 
-@contextmanager
-def _seldom_collected(endpoints: int) -> Iterator[None]:
-    """A fleet is up to millions of long-lived objects, and Python would go over them again and again."""
-    usual = gc.get_threshold()
-    gc.set_threshold(max(100_000, 20 * endpoints), 20, 20)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
-        if endpoints >= _MANY:
-            gc.unfreeze()
-            # Or Python would take the fleet apart, object by object, on its way out.
-            atexit.register(gc.freeze)
-
-
-def on_system_clock(layout: FleetConfig, role: Role) -> str:
-    """Why fleet time has to be the real time, if it has."""
-    cause = "a real meter" if layout.has_real_meter else "--nats" if role.on_backhaul else ""
-    return cause and f"a fleet with {cause} runs on the system clock"
+def on_system_clock(config: FleetConfig, role: Role) -> str:
+    """Return a sentence that says why fleet time has to be the real time. Empty if it need not be."""
+    if config.has_real_meter:
+        return "a fleet with a real meter runs on the system clock"
+    if role.on_backhaul:
+        return "a fleet with --nats runs on the system clock"
+    return ""
 
 
 def check_time_is_in_range(time_us: int) -> None:
@@ -110,78 +122,151 @@ def check_time_is_in_range(time_us: int) -> None:
         raise InputError(f"fleet time ends at {format_time(_LAST_TIME_US)}", "advance by less")
 
 
-def _first_instant_us(layout: FleetConfig, stored_us: int | None, real: bool, *, live: bool) -> int:
-    now_us = system_time_us()
-    if real and (stored_us or 0) > now_us + _CLOCK_SLACK_US:
+def check_writes(config: FleetConfig, message: bytes, addresses: Sequence[int]) -> None:
+    """Refuse a program that would change a meter for which the fleet file does not allow writes."""
+    plan = plan_request(message[ota.HEADER_SIZE :])
+    if plan.first_write is None:
+        return
+    read_only_specs = [spec for spec in config.specs if not spec.settings.allow_writes]
+    read_only = {address for spec in read_only_specs for address in spec.addresses}
+    if refused := [address for address in addresses if address in read_only]:
         raise InputError(
-            f"this state has got to {format_time(stored_us or 0)}, a time that no real meter may be given",
+            f"operation {plan.first_write} ({plan.steps[plan.first_write]}) would change the meter of "
+            + list_endpoints(refused),
+            "set `allow_writes: true` for it in the fleet file, or leave it out with --to",
+        )
+
+
+def _first_instant_us(
+    config: FleetConfig, stored_us: int | None, *, follows_system: bool, is_paced: bool
+) -> int:
+    """Return the fleet time to start at. It never goes back from `stored_us`, where the state has got to."""
+    now_us = system_time_us()
+    if follows_system and stored_us is not None and stored_us > now_us + _CLOCK_SLACK_US:
+        raise InputError(
+            f"this state has got to {format_time(stored_us)}, a time that no real meter may be given",
             "use another --state",
         )
-    if real or (live and layout.start_us is None):
+    if follows_system or (is_paced and config.start_us is None):
         return max(stored_us or 0, now_us)
     if stored_us is not None:
         return stored_us
-    return VIRTUAL_START_US if layout.start_us is None else layout.start_us
+    return VIRTUAL_START_US if config.start_us is None else config.start_us
 
 
 class Fleet:
+    """A controller and its networks of endpoints, on one clock and one store.
+
+    On the backhaul a process holds only part of that, and a subclass stands in for the rest.
+    """
+
     def __init__(
-        self, store: Store, layout: FleetConfig, log_level: str, listener: Listener | None, role: Role = WHOLE
+        self, store: Store, config: FleetConfig, log_level: str, listener: Listener | None, role: Role = WHOLE
     ) -> None:
-        self.store, self.clock, self.config, self.role = store, store.clock, layout, role
+        self.store = store
+        self.clock = store.clock
+        self.config = config
+        self.role = role
         self.log = make_logger(self.clock, log_level, listener)
-        self.radio = RadioNetwork(store, layout, self.log, verbose=log_level == "debug", share=role.share)
-        self.specs = self.radio.specs  # the endpoints that this process answers for
+        self.groups = config.groups()
+        self.services: ServiceUrls = {}
         self.controller_host = ControllerHost(
-            store, lambda: build_controller(store, layout, self._air_to, self.log)
+            store, lambda: build_controller(store, config, self._air_to, self.log)
         )
+
+        self.radio = RadioNetwork(store, config, self.log, verbose=log_level == "debug", share=role.share)
         self.radio.on_uplink = self.controller_host.receive
-        self.groups = layout.groups()
-        self.g3: G3Network | None = None
-        if layout.g3 is not None and role.runs_g3:
-            self.g3 = G3Network(store, layout.g3, layout.seed, layout.zone, self._records, self.log)
-        self.services: dict[str, str] = {}  # the URLs that it listens on
+        self.radio.on_new_cell = self._count_traffic_of
         for cell in self.radio.cells:
-            cell.access_point.down.watchers.append(self.controller_host.count_downlink)
-            cell.access_point.up.watchers.append(self.controller_host.count_uplink)
+            self._count_traffic_of(cell)
+        self.specs = self.radio.specs  # the ANSI endpoints that this process answers for
+
+        self.networks: list[Network] = [self.radio]
+        self.g3: G3Network | None = None
+        if config.g3 is not None and role.runs_g3:
+            self.g3 = G3Network(store, config.g3, config.seed, config.zone, self._record_store, self.log)
+            self.networks.append(self.g3)
 
     @property
     def controller(self) -> Controller:
+        """The controller. Raises UnreachableError while it is restarting."""
         return self.controller_host.controller
 
     @property
     def campaigns(self) -> Campaigns:
         return self.controller.campaigns
 
+    # Running
+
     async def boot(self) -> None:
-        # Nothing built here is garbage, so collecting meanwhile would only cost time.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
+        """Start the radio and the controller, and then the other networks, which report to it."""
+        with collector_paused():
             await self._boot()
-            if self.g3 is not None:
-                await self.g3.boot()
-            if len(self.specs) >= _MANY:
+            for network in self.networks:
+                if network is not self.radio:
+                    await network.boot()
+            if len(self.specs) >= LARGE_FLEET:
                 gc.freeze()
-        finally:
-            if collecting:
-                gc.enable()
+
+    async def stop(self) -> None:
+        for network in self.networks:
+            await network.stop()
 
     async def run(self, work: Awaitable[T]) -> T:
         """Keep time moving until `work` is done."""
         return await self.clock.run(work)
 
     async def advance(self, duration_us: int) -> None:
-        if real := on_system_clock(self.config, self.role):
-            raise InputError(f"{real}, which can't be advanced")
+        """Let fleet time pass as fast as it can, and write out what has been committed."""
+        if why_system_clock := on_system_clock(self.config, self.role):
+            raise InputError(f"{why_system_clock}, which can't be advanced")
         check_time_is_in_range(self.clock.now_us + duration_us)
         await self.clock.advance(duration_us)
         await self.store.flush()
 
+    async def committed(self) -> None:
+        """Return once all that was done so far is on disk."""
+        await self.run(self.store.settled())
+        await self.store.flush()
+
+    # Endpoints
+
     def resolve(self, to: str) -> list[int]:
-        if self.config.g3 is not None:
-            return self.config.g3.resolve_ansi(to, self.groups)
-        return targets.resolve(to, self.groups)
+        """Return the ANSI endpoints that a `--to` list names."""
+        return self.config.resolve(to, self.groups)
+
+    def resolve_on_all_networks(self, to: str) -> list[int]:
+        """Return the endpoints that a `--to` list names, on the radio and on this process's power line."""
+        if self.g3 is None:
+            return targets.resolve(to, self.groups)
+        return self.config.resolve(to, self.groups, with_g3=True)
+
+    def endpoint(self, text: str) -> Endpoint:
+        """Return the ANSI endpoint with the id that a user has typed. Raises EmcmError if it is off."""
+        address = targets.find_endpoint(text, self.radio.specs)
+        if not self.radio.is_powered(address):
+            raise EmcmError(f"endpoint {format_endpoint(address)} has no power")
+        return self.radio.endpoints[address]
+
+    async def upload(self, text: str, message: bytes, names: NamedFields | None = None) -> None:
+        """Give an endpoint a program through its service port, as a technician does."""
+        endpoint = self.endpoint(text)
+        self.check_program(message, names, [endpoint.address])
+        endpoint.programs.upload(message)
+        await self.committed()
+
+    async def busy_endpoints(self) -> set[int]:
+        """Return the endpoints that are in a campaign, or that have a program waiting or running."""
+        # The store knows of those that have no power, and memory of what is not committed yet.
+        busy = await states.read_busy_endpoints(self.store)
+        for campaign in self.campaigns.known.values():
+            busy.update(address for address in campaign.members if self.controller.busy_with(address))
+        busy.update(
+            address for address, endpoint in self.radio.endpoints.items() if endpoint.programs.is_busy
+        )
+        return busy
+
+    # Campaigns
 
     async def start_campaign(
         self,
@@ -191,6 +276,7 @@ class Fleet:
         policy: CampaignPolicy | None = None,
         names: NamedFields | None = None,
     ) -> int:
+        """Start sending a program to the endpoints in `to`. Returns the campaign's id, once it is on disk."""
         addresses = self.resolve(to)
         self.check_program(message, names, addresses)
         campaign = self.campaigns.start(name, message, addresses, policy or CampaignPolicy())
@@ -206,110 +292,122 @@ class Fleet:
             check_named_fields(names, message, addresses, meter_of, self.clock.now_us)
 
     async def retry_campaign(self, id_: int, policy: CampaignPolicy | None = None) -> int:
-        """A new campaign, for the members of a finished one that did not succeed."""
+        """Start a new campaign for the members of a finished one that did not succeed. Returns its id."""
         campaign, message = await reports.program_of(self.store, id_)
         if campaign.state != "done":
             raise InputError(f"campaign {id_} is {campaign.state}", "wait until it is done, or abort it")
-        results = await reports.results(self.store, id_, failures_only=True)
-        failed = [format_endpoint(r.address) for r in results if r.address in self.specs]
+        failures = await reports.results(self.store, id_, failures_only=True)
+        failed = [format_endpoint(result.address) for result in failures if result.address in self.specs]
         if not failed:
             raise EmcmError(f"every endpoint of campaign {id_} that is in the fleet has {SUCCESS}")
         return await self.start_campaign(campaign.name, message, ",".join(failed), policy)
 
     async def cancel_campaign(self, id_: int, to: str, *, abort: bool) -> int:
+        """Cancel or abort a campaign for the endpoints in `to`. Returns how many that affects."""
         addresses = [address for address in self.resolve(to) if address in self.specs]
         count = self.campaigns.cancel(id_, addresses, abort=abort)
         await self.committed()
         return count
 
     async def wait(self, id_: int) -> dict[str, Any]:
+        """Keep time moving until a campaign is done or halted, and return its report."""
         await self.run(self.controller_host.wait(id_))
         return await self.report(id_)
-
-    def progress(self, id_: int) -> dict[str, Any]:
-        campaign = self.campaigns.find(id_)
-        ended = sum(member.outcome is not None for member in campaign.members.values())
-        return {"state": campaign.state, "ended": ended, "endpoints": len(campaign.members)}
 
     async def report(self, id_: int) -> dict[str, Any]:
         return await reports.report(self.store, id_, self.clock.now_us)
 
-    async def committed(self) -> None:
-        """Return once all that was done so far is on disk."""
-        await self.run(self.store.settled())
-        await self.store.flush()
+    def progress(self, id_: int) -> CampaignCounts:
+        campaign = self.campaigns.find(id_)
+        ended = sum(member.outcome is not None for member in campaign.members.values())
+        return {"state": campaign.state, "ended": ended, "endpoints": len(campaign.members)}
 
-    def endpoint(self, text: str) -> Endpoint:
-        address = targets.find_endpoint(text, self.radio.specs)
-        if address not in self.radio.endpoints:
-            raise EmcmError(f"endpoint {format_endpoint(address)} has no power")
-        return self.radio.endpoints[address]
+    # The inventory
 
-    async def upload(self, text: str, message: bytes, names: NamedFields | None = None) -> None:
-        endpoint = self.endpoint(text)
-        self.check_program(message, names, [endpoint.context.address])
-        endpoint.programs.upload(message)
-        await self.committed()
+    @property
+    def inventory(self) -> Inventory:
+        return self.config.inventory
 
-    def describe(self, address: int, *, fully: bool = False) -> dict[str, Any] | Any:
-        batch, endpoint = self.specs[address], self.radio.endpoints.get(address)
-        seen: dict[str, Any] = {
+    def own_group_names(self) -> set[str]:
+        """Return the names of the groups that ANSI endpoints are in by themselves, with no import."""
+        return {spec.group for spec in self.config.specs}
+
+    def g3_roster(self) -> dict[int, RosterEntry]:
+        return self.config.g3_roster()
+
+    def set_imported_groups(self, groups: Mapping[str, InventoryGroup]) -> None:
+        self.reconfigure(replace(self.config, inventory=replace(self.inventory, groups=groups)))
+
+    def reconfigure(self, config: FleetConfig) -> None:
+        """Go over to a configuration that an import has changed. This plugs no device in or out."""
+        self.config = config
+        self.groups = config.groups()
+
+    # Status
+
+    def describe(self, address: int, *, fully: bool = False) -> EndpointDescription:
+        """Return an ANSI endpoint's group, meter and state. `fully` adds what its service port shows."""
+        spec = self.specs[address]
+        endpoint = self.radio.endpoints.get(address)
+        description = {
             "endpoint": format_endpoint(address),
-            "group": batch.group,
-            "meter": batch.meter_name,
+            "group": spec.group,
+            "meter": spec.meter_name,
             "state": "off" if endpoint is None else service_port.phase(endpoint),
             **self._business(address),
         }
-        return seen | service_port.inspect(endpoint) if fully and endpoint is not None else seen
+        if fully and endpoint is not None:
+            description.update(service_port.inspect(endpoint))
+        return cast(EndpointDescription, description)
 
-    def status(self) -> dict[str, Any] | Any:
+    def status(self) -> FleetStatus:
+        """Return the fleet's time and counts, in the order in which `fleetctl status` shows them."""
+        network_counts: NetworkStatus = {}
+        for network in self.networks:
+            network_counts.update(network.status())
         database = self.store.database
-        return {
+        fields = {
             "time": format_time(self.clock.now_us),
-            **({"timezone": str(self.config.zone)} if self.config.zone else {}),
+            "timezone": str(self.config.zone) if self.config.zone else None,
             "endpoints": len(self.specs),
-            "powered": len(self.radio.endpoints),
-            **(self.g3.summary() if self.g3 else {}),
+            **network_counts,
             "access_points": len(self.radio.cells),
-            **({"campaigns_running": self._count_running()} if self.controller_host.is_up else {}),
+            "campaigns_running": self._count_running_campaigns(),
             "behind_seconds": round(self.clock.behind_us / SECOND, 1),
-            **({"waiting_because": describe_lock(database.path)} if database.is_locked else {}),
+            "waiting_because": describe_lock(database.path) if database.is_locked else None,
             **self.services,
         }
+        return cast(FleetStatus, without_none(fields))
 
     def senders(self) -> dict[str, list[RadioPort]]:
-        """What this process sends on, in each direction."""
+        """Return the radio ports that this process sends on, in each direction."""
         cells = self.radio.cells
         return {"down": [cell.down for cell in cells], "up": [cell.up for cell in cells]}
 
-    def _count_running(self) -> int:
+    def _count_running_campaigns(self) -> int | None:
+        if not self.controller_host.is_up:
+            return None
         return sum(campaign.state == "running" for campaign in self.campaigns.known.values())
+
+    def _record_store(self) -> RecordStore | None:
+        return self.controller.records if self.controller_host.is_up else None
+
+    def _count_traffic_of(self, cell: RadioCell) -> None:
+        cell.access_point.down.watchers.append(self.controller_host.count_downlink)
+        cell.access_point.up.watchers.append(self.controller_host.count_uplink)
+
+    # The processes of the backhaul override these.
 
     async def _boot(self) -> None:
         await self.radio.boot()
         await self.controller_host.boot()
 
-    def _records(self) -> RecordStore | None:
-        return self.controller.records if self.controller_host.is_up else None
-
-    def _business(self, address: int) -> dict[str, Any] | Any:
-        busy = self.controller.busy_with(address)
-        return {"busy": True, "campaign": busy[-1].campaign.id} if busy else {"busy": False}
+    def _business(self, address: int) -> BusyStatus:
+        """Return whether an endpoint is busy, and with which campaign."""
+        members = self.controller.busy_with(address)
+        return {"busy": True, "campaign": members[-1].campaign.id} if members else {"busy": False}
 
     def _air_to(self, address: int) -> RadioPort | None:
+        """Return the port on which the controller sends to an endpoint. None if there is no such one."""
         cell = self.radio.cell_of.get(address)
         return None if cell is None else cell.down
-
-
-def check_writes(layout: FleetConfig, message: bytes, addresses: Sequence[int]) -> None:
-    plan = plan_request(message[ota.HEADER_SIZE :])
-    if plan.first_write is None:
-        return
-    guarded_batches = [batch for batch in layout.specs if not batch.settings.allow_writes]
-    guarded = {address for batch in guarded_batches for address in batch.addresses}
-    if refused := [address for address in addresses if address in guarded]:
-        raise InputError(
-            f"operation {plan.first_write} ({plan.steps[plan.first_write]}) would change the meter of "
-            + list_endpoints(refused),
-            "set `allow_writes: true` for it in the fleet file, or leave it out with --to",
-        )

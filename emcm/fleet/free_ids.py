@@ -26,7 +26,9 @@ class FreeIds:
         return ids
 
     def _mark_taken(self, ids: range) -> None:
-        start, stop = ids.start, ids.stop
+        start = ids.start
+        stop = ids.stop
+        # The new range replaces those from `low` up to `high`, which are the ones that it touches.
         low = high = bisect_right(self._starts, start)
         if low > 0 and self._stops[low - 1] == start:
             low -= 1

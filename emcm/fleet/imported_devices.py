@@ -1,97 +1,147 @@
-"""Adding, changing and removing the devices of a running fleet."""
+"""Plugging a marriage file's devices into a running fleet, and unplugging those that it removes.
+
+The rules of what may be imported are in `emcm.controller.inventory.marriages`.
+"""
 
 import gc
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import TypedDict
 
-from emcm.controller.inventory.marriages import MarriageChanges, MarriagePlanner
-from emcm.controller.inventory.stored import DEVICES, GROUPS, InventoryDevice, InventoryGroup, factory_serial
-from emcm.endpoint.stored import ENDED
-from emcm.fleet import state as states
-from emcm.fleet.config import RealMeter
+from emcm.controller.inventory import roster
+from emcm.controller.inventory.marriages import FleetDevices, MarriageChanges, MarriagePlanner
+from emcm.controller.inventory.stored import (
+    InventoryDevice,
+    InventoryGroup,
+    factory_serial,
+    save_device,
+    save_group,
+)
+from emcm.fleet.config import EndpointSpec, RealMeter
+from emcm.fleet.file import MOST_ENDPOINTS
 from emcm.fleet.fleet import Fleet
-from emcm.fleet.inventory_overlay import overlay
+from emcm.fleet.garbage import collector_paused
+from emcm.fleet.inventory_overlay import find_profile, with_inventory
 from emcm.kernel.errors import InputError
 from emcm.kernel.store import Journal
+from emcm.meter.live_tables import takes_serial
+from emcm.models.profile import Profile
 from emcm.protocols.pb import operate_pb2 as pb
 
-# So many new endpoints are kept from the collector, as those of a large fleet file are.
-_MANY = 10_000
+# So many new endpoints are kept from the garbage collector, as those of a large fleet file are.
+_LARGE_IMPORT = 10_000
 
 
-async def import_marriages(fleet: Fleet, file: pb.Marriages) -> dict[str, Any]:
-    """All of it or nothing: there is no await between the checks and the writes, which share a commit."""
+class MarriagesImported(TypedDict):
+    added: int
+    changed: int
+    removed: int
+    unchanged: int
+    dry_run: bool
+
+
+async def import_marriages(fleet: Fleet, file: pb.Marriages) -> MarriagesImported:
+    """Import all of a marriage file, or raise InputError and import nothing.
+
+    There is no await between the checks and the writes, which therefore share a commit.
+    """
     if fleet.role.on_backhaul:
         raise InputError("a fleet on --nats takes its devices from the fleet file alone", "add them there")
-    busy = await busy_endpoints(fleet)
-    # Little of what is built here is garbage, so collecting meanwhile would only cost time.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        changes = MarriagePlanner(fleet.config, busy, partial(_reported_serial, fleet)).plan(file)
+    busy = await fleet.busy_endpoints()
+    with collector_paused():
+        changes = MarriagePlanner(_devices_of(fleet, busy)).plan(file)
         if not file.dry_run and changes.devices:
             _apply(fleet, changes)
         await fleet.committed()
-        if not file.dry_run and len(changes.added) >= _MANY:
+        if not file.dry_run and len(changes.added) >= _LARGE_IMPORT:
             gc.freeze()
-    finally:
-        if collecting:
-            gc.enable()
-    return {**changes.counts(), "dry_run": file.dry_run}
+    return {
+        "added": len(changes.added),
+        "changed": len(changes.changed),
+        "removed": len(changes.removed),
+        "unchanged": changes.unchanged,
+        "dry_run": file.dry_run,
+    }
+
+
+def _devices_of(fleet: Fleet, busy: set[int]) -> FleetDevices:
+    config = fleet.config
+    return FleetDevices(
+        inventory=config.inventory,
+        present=_profiles_by_address(config.specs),
+        in_fleet_file=_profiles_by_address(config.specs_before_inventory),
+        g3=config.g3_roster(),
+        busy=busy,
+        most_endpoints=MOST_ENDPOINTS,
+        find_profile=cache(partial(find_profile, file_specs=config.specs_before_inventory)),
+        takes_serial=takes_serial,
+        reported_serial=partial(_reported_serial, fleet),
+    )
+
+
+def _profiles_by_address(specs: Iterable[EndpointSpec]) -> dict[int, Profile | None]:
+    """Return each endpoint's profile in id order, with None for a real meter."""
+    profiles: dict[int, Profile | None] = {}
+    for spec in specs:
+        profile = None if isinstance(spec.meter, RealMeter) else spec.meter
+        profiles.update(dict.fromkeys(spec.addresses, profile))
+    return {address: profiles[address] for address in sorted(profiles)}
 
 
 def _reported_serial(fleet: Fleet, address: int) -> str:
-    hub = fleet.controller.metering
-    return "" if hub is None else hub.registry.record(address).marriedTo
-
-
-async def busy_endpoints(fleet: Fleet) -> set[int]:
-    """The store knows of those that have no power, and memory of what is not committed yet."""
-    busy = await states.busy(fleet.store)
-    for campaign in fleet.campaigns.known.values():
-        busy.update(address for address in campaign.members if fleet.controller.busy_with(address))
-    for address, endpoint in fleet.radio.endpoints.items():
-        if (request := endpoint.programs.request) is not None and request.phase != ENDED:
-            busy.add(address)
-    return busy
+    metering = fleet.controller.metering
+    return "" if metering is None else metering.registry.record(address).marriedTo
 
 
 def _apply(fleet: Fleet, changes: MarriageChanges) -> None:
-    register, journal, devices = fleet.config.inventory, Journal(fleet.store), changes.devices
-    groups = dict(register.groups)
-    for name, group in register.groups.items():
-        # An added device joins no group for having had its id once.
-        kept = [a for a in group.members if a not in changes.removed and a not in changes.added]
-        if len(kept) < len(group.members):
-            groups[name] = InventoryGroup(group.parent, kept)
-            journal.put(GROUPS, groups[name].row(name))
-    layout = overlay(fleet.config, replace(register, devices={**register.devices, **devices}, groups=groups))
-    fresh = changes.added | changes.changed
-    fleet.config, fleet.groups = layout, layout.groups()
+    """Make the changes in the running fleet and in its state. A changed device is unplugged first."""
+    journal = Journal(fleet.store)
+    devices = changes.devices
+    plugged_in = changes.added | changes.changed
+    inventory = replace(
+        fleet.inventory,
+        devices={**fleet.inventory.devices, **devices},
+        groups=_prune_groups(journal, fleet.inventory.groups, changes),
+    )
+    fleet.reconfigure(with_inventory(fleet.config, inventory))
+
     for address in changes.changed | changes.removed:
         fleet.radio.remove_endpoint(address)
-        fleet.radio.meter_lines.discard(address)
-    cells = len(fleet.radio.cells)
-    fleet.radio.add_endpoints(layout, sorted(fresh), fleet.controller_host.receive)
-    for cell in fleet.radio.cells[cells:]:
-        cell.access_point.down.watchers.append(fleet.controller_host.count_downlink)
-        cell.access_point.up.watchers.append(fleet.controller_host.count_uplink)
+    fleet.radio.add_endpoints(fleet.config, sorted(plugged_in))
+
     for address, device in devices.items():
-        journal.put(DEVICES, (address, *device))
-    for address in fresh:
-        batch = fleet.specs[address]
-        journal.put(states.ROSTER, (address, batch.group, batch.meter_name))
-    _marry(fleet, fresh)
+        save_device(journal, address, device)
+    for address in plugged_in:
+        roster.save_entry(journal, address, fleet.specs[address].roster_entry())
+    _marry(fleet, plugged_in)
+
+
+def _prune_groups(
+    journal: Journal, groups: Mapping[str, InventoryGroup], changes: MarriageChanges
+) -> dict[str, InventoryGroup]:
+    """Take the removed devices out of the imported groups. Stores those that change, and returns them all."""
+    # An added device joins no group for having had its id once.
+    leaving = changes.removed.keys() | changes.added.keys()
+    pruned = dict(groups)
+    for name, group in groups.items():
+        kept = [address for address in group.members if address not in leaving]
+        if len(kept) < len(group.members):
+            pruned[name] = InventoryGroup(group.parent, kept)
+            save_group(journal, name, pruned[name])
+    return pruned
 
 
 def _marry(fleet: Fleet, devices: Mapping[int, InventoryDevice]) -> None:
-    """An endpoint that the controller has never heard is married to the meter that it first reports."""
-    if (hub := fleet.controller.metering) is None:
+    """Give the controller the new marriages.
+
+    It needs none for an emulated meter whose endpoint has never reported, as it takes the first that does.
+    """
+    metering = fleet.controller.metering
+    if metering is None:
         return
     for address, device in devices.items():
-        if isinstance(fleet.specs[address].meter, RealMeter):
-            hub.boot.marry(address, device.serial or None)
-        elif hub.registry.record(address).HasField("marriedTo"):
-            hub.boot.marry(address, device.serial or factory_serial(address))
+        if fleet.specs[address].has_real_meter:
+            metering.boot.marry(address, device.serial or None)
+        elif metering.registry.record(address).HasField("marriedTo"):
+            metering.boot.marry(address, device.serial or factory_serial(address))

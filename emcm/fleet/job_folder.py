@@ -42,7 +42,7 @@ def remove_leftovers(state: Path) -> None:
 
 
 def unmarked_leftover(state: Path) -> Path | None:
-    """A folder that a killed run of emcm 0.1 may have left. It could as well hold states of the user's."""
+    """Return a folder that a killed run of emcm 0.1 may have left. It could as well be the user's own."""
     folder = state / _NAME
     looks_like_jobs = os.path.isfile(folder / "1" / _JOB_FILES[0])
     return folder if looks_like_jobs and not os.path.exists(folder / _MARKER) else None
@@ -50,11 +50,11 @@ def unmarked_leftover(state: Path) -> Path | None:
 
 def _remove(folder: Path) -> None:
     with explained(folder):
-        for home in folder.iterdir():
-            if home.name.isdecimal() and home.is_dir() and not home.is_symlink():
+        for job_state in folder.iterdir():
+            if job_state.name.isdecimal() and job_state.is_dir() and not job_state.is_symlink():
                 for name in _JOB_FILES:
-                    (home / name).unlink(missing_ok=True)
-                _remove_if_empty(home)
+                    (job_state / name).unlink(missing_ok=True)
+                _remove_if_empty(job_state)
         (folder / _MARKER).unlink(missing_ok=True)
     _remove_if_empty(folder)
 

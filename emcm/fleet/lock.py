@@ -1,4 +1,4 @@
-"""One fleet to a state directory."""
+"""The lock that keeps a second process from writing to a state directory."""
 
 import fcntl
 import os
@@ -9,8 +9,10 @@ from pathlib import Path
 
 from emcm.kernel.errors import InputError
 
+# Files in the state directory.
 LOCK = "lock"
 LOG = "fleet.log"
+
 # `is_locked` holds the lock for an instant, and so do the jobs of a process that has just been killed.
 _TRIES = 20
 _RETRY_S = 0.05
@@ -18,7 +20,10 @@ _RETRY_S = 0.05
 
 @contextmanager
 def locked(state: Path) -> Iterator[None]:
-    """The kernel drops the lock with the process, so a `kill -9` leaves nothing to clear up."""
+    """Hold the state's lock for the block, and make its directory if need be. Raises InputError if it can't.
+
+    The kernel drops the lock with the process, so a `kill -9` leaves nothing to clear up.
+    """
     try:
         state.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor = os.open(state / LOCK, os.O_RDWR | os.O_CREAT | os.O_CLOEXEC, 0o600)

@@ -18,10 +18,16 @@ _SERIAL_STEP = 10**10
 
 
 class MeterLines:
-    def __init__(
-        self, store: Store, batches: dict[int, EndpointSpec], zone: tzinfo | None, seed: int
-    ) -> None:
-        self._clock, self._batches, self._zone, self._seed = store.clock, batches, zone or UTC, seed
+    """The emulated meters of the ANSI endpoints, and each endpoint's line to its meter, emulated or real.
+
+    A `Meter` holds the tables, and its `Port` the state of a session. Each is built when it is first needed.
+    """
+
+    def __init__(self, store: Store, specs: dict[int, EndpointSpec], zone: tzinfo | None, seed: int) -> None:
+        self._clock = store.clock
+        self._specs = specs  # the radio network's own, which an import changes
+        self._zone = zone or UTC
+        self._seed = seed
         self._storage = MeterStorage(store)
         self._meters: dict[int, Meter] = {}
         self._ports: dict[int, Port] = {}
@@ -29,22 +35,24 @@ class MeterLines:
         self._set_aside: dict[int, Meter] = {}
         # For each endpoint, how often its meter has been swapped, or swapped back.
         self.swaps: Counter[int] = Counter()
-        # Told the endpoint, just before its meter is swapped or swapped back.
+        # Called with the endpoint, just before its meter is swapped or swapped back.
         self.on_swap: Callable[[int], None] = lambda address: None
-        # For an emulated meter: what stands in for the plain line. For any meter: what listens in.
+        # For faults: what makes an emulated meter's line and port, in place of the plain ones.
         self.rerouted: dict[int, Callable[[], Line]] = {}
         self.port_makers: dict[int, Callable[[Meter, str], Port]] = {}
+        # For traces: what wraps the line to any meter.
         self.taps: dict[int, Callable[[Line], Line]] = {}
 
     async def restore(self) -> None:
         await self._storage.restore(self.meter)
 
     def meter(self, address: int) -> Meter | None:
-        """The emulated meter of an endpoint, built when it is first needed."""
-        batch = self._batches.get(address)
-        if address not in self._meters and batch is not None and not isinstance(batch.meter, RealMeter):
-            meter = Meter(batch.meter, address, self._zone, batch.settings.password, seed=self._seed)
-            meter.on_change, meter.label = self._storage.save, batch.serial(address)
+        """Return an endpoint's emulated meter. None if the meter is real, or the endpoint is not here."""
+        spec = self._specs.get(address)
+        if address not in self._meters and spec is not None and not isinstance(spec.meter, RealMeter):
+            meter = Meter(spec.meter, address, self._zone, spec.settings.password, seed=self._seed)
+            meter.on_change = self._storage.save
+            meter.label = spec.serial(address)
             self._meters[address] = meter
         return self._meters.get(address)
 
@@ -52,9 +60,8 @@ class MeterLines:
         if address not in self._ports:
             meter = self.meter(address)
             assert meter is not None
-            self._ports[address] = self.port_makers.get(address, Port)(
-                meter, self._batches[address].settings.protocol
-            )
+            make_port = self.port_makers.get(address, Port)
+            self._ports[address] = make_port(meter, self._specs[address].settings.protocol)
         return self._ports[address]
 
     def swap(self, address: int) -> Meter:
@@ -84,21 +91,23 @@ class MeterLines:
             self.reset_port(address)
 
     def discard(self, address: int) -> None:
-        """The meter is taken away, with all that it stored."""
+        """Take an endpoint's meter away, with all that it stored."""
         self.swap_back(address)
         meter = self._meters.pop(address, None)
-        for table in () if meter is None else meter.changed:
-            self._storage.save(address, table, b"")
+        if meter is not None:
+            for table in meter.changed:
+                self._storage.save(address, table, b"")
         for by_address in (self._ports, self.rerouted, self.port_makers):
             by_address.pop(address, None)
 
     def reset_port(self, address: int) -> None:
-        """The meter forgets its session."""
+        """Make the meter forget its session."""
         self._ports.pop(address, None)
 
     def connect(self, address: int) -> Line:
+        """Return a line to an endpoint's meter, not yet open."""
         line: Line
-        if isinstance(real := self._batches[address].meter, RealMeter):
+        if isinstance(real := self._specs[address].meter, RealMeter):
             line = line_to(real.port, real.baud, rts=real.rts, dtr=real.dtr)
         elif address in self.rerouted:
             line = self.rerouted[address]()

@@ -6,9 +6,9 @@ from datetime import UTC
 from emcm.fleet.config import FleetConfig, RealMeter
 from emcm.kernel.notation import list_endpoints
 from emcm.meter.device import Meter
-from emcm.program import misfit
-from emcm.program.named_fields import NamedField, NamedFields
-from emcm.program.plan import Plan, plan_request
+from emcm.program.misfit import find_misfit
+from emcm.program.named_fields import Mismatch, NamedFields
+from emcm.program.plan import plan_request
 from emcm.protocols import ota
 
 
@@ -24,7 +24,7 @@ def check_named_fields(
     `meter_of` gives None for a real meter, whose layout we can't know.
     """
     plan = plan_request(message[ota.HEADER_SIZE :])
-    misfits: dict[tuple[NamedField, str], list[int]] = {}
+    misfits: dict[Mismatch, list[int]] = {}
     for address in addresses:
         meter = meter_of(address)
         if meter is not None and (mismatch := find_misfit(names, plan, meter, now_us)):
@@ -47,10 +47,3 @@ def new_meters(config: FleetConfig) -> Callable[[int], Meter | None]:
         return meter
 
     return new_meter
-
-
-def find_misfit(names: NamedFields, plan: Plan, meter: Meter, now_us: int) -> tuple[NamedField, str] | None:
-    def read_table(table: int, offset: int, count: int) -> bytes | None:
-        return meter.read(table, now_us, offset, count)
-
-    return misfit.find_misfit(names, plan, meter.setup.layouts, meter.profile.config.order, read_table)

@@ -1,7 +1,7 @@
-"""Everything out in the field: access points, endpoints and their meters, wired together."""
+"""The radio network: access points, ANSI endpoints and their meters, wired together."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,19 +11,22 @@ from structlog.typing import FilteringBoundLogger
 from emcm.client.passwords import PasswordGuard
 from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.services import EndpointServices, MeterSocket
-from emcm.endpoint.stored import PAYLOADS, StoredEndpoint, add_metering, read_stored
-from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
+from emcm.endpoint.stored import PAYLOADS, StoredEndpoint, has_metering_state, load_endpoints, read_endpoints
+from emcm.fleet.config import EndpointSpec, FleetConfig
 from emcm.fleet.meter_lines import MeterLines
+from emcm.fleet.network import RADIO_NETWORK
+from emcm.fleet.results import NetworkStatus
+from emcm.fleet.role import count_access_points
 from emcm.kernel.blob_store import BlobStore
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import Timer
 from emcm.kernel.fault_points import FaultPoints
 from emcm.kernel.store import Store
 from emcm.links.usp.radio_port import RadioPort
-from emcm.links.usp.stream_store import SavedStreams, StreamStore
+from emcm.links.usp.stream_store import StreamStore
 from emcm.media.radio import AccessPoint
 from emcm.meter.device import Meter
-from emcm.meter.memory import POWER_OFF
+from emcm.meter.storage import serials_without_power
 from emcm.protocols.pb.metering_pb2 import CRASH
 
 if TYPE_CHECKING:
@@ -31,137 +34,128 @@ if TYPE_CHECKING:
 
 
 class RadioCell:
-    """One access point, as each side sees it."""
+    """One access point, with the port on which its endpoints send `up` and the controller sends `down`."""
 
     __slots__ = ("access_point", "down", "index", "up")
 
-    def __init__(self, store: Store, layout: FleetConfig, index: int) -> None:
+    def __init__(self, store: Store, config: FleetConfig, index: int) -> None:
+        clock = store.clock
+        timing = config.radio.timing(config.transfer_timeout_us)
         self.index = index
-        self.access_point = AccessPoint(store.clock, layout.radio, layout.seed)
-        timing = layout.radio.timing(layout.transfer_timeout_us)
-        self.up = RadioPort(
-            store.clock, self.access_point.up.transmit, timing, derive(layout.seed, index, "up")
-        )
+        self.access_point = AccessPoint(clock, config.radio, config.seed)
+        self.up = RadioPort(clock, self.access_point.up.transmit, timing, derive(config.seed, index, "up"))
         self.down = RadioPort(
-            store.clock, self.access_point.down.transmit, timing, derive(layout.seed, index, "down")
+            clock, self.access_point.down.transmit, timing, derive(config.seed, index, "down")
         )
 
 
 class RadioNetwork:
+    """The ANSI endpoints of one process. It is a `Network`, which documents the methods that they share.
+
+    An `Endpoint` object lasts from a boot to the next loss of power. Each boot builds one from stored state.
+    """
+
+    name = RADIO_NETWORK
+
     def __init__(
         self,
         store: Store,
-        layout: FleetConfig,
+        config: FleetConfig,
         log: FilteringBoundLogger,
         *,
         verbose: bool,
         share: slice = slice(None),
     ) -> None:
         """`share` picks the access points that this process holds, out of all in id order."""
-        self._store, self._config = store, layout
-        everyone, size = layout.by_address(), layout.endpoints_per_access_point
-        addresses = list(everyone)
-        self.cells: list[RadioCell] = []
+        self._store = store
+        self._clock = store.clock
+        self._config = config
+        # Set these before `boot`. One takes each frame that an endpoint gets through to its access point.
+        # The other is called with each cell that an import of devices adds later.
+        self.on_uplink: Callable[[int, bytes], None] = lambda address, frame: None
+        self.on_new_cell: Callable[[RadioCell], None] = lambda cell: None
+
+        all_specs = config.by_address()
+        all_addresses = list(all_specs)
+        size = config.endpoints_per_access_point
+        self.cells = [RadioCell(store, config, index) for index in range(count_access_points(config))[share]]
         self.cell_of: dict[int, RadioCell] = {}
-        for index in range(-(-len(addresses) // size))[share]:
-            self.cells.append(RadioCell(store, layout, index))
-            self.cell_of.update(dict.fromkeys(addresses[index * size : (index + 1) * size], self.cells[-1]))
-        self.specs = {address: everyone[address] for address in self.cell_of}
-        self.meter_lines = MeterLines(store, self.specs, layout.zone, layout.seed)
+        for cell in self.cells:
+            first = cell.index * size
+            self.cell_of.update(dict.fromkeys(all_addresses[first : first + size], cell))
+        self.specs = {address: all_specs[address] for address in self.cell_of}
+        self.meter_lines = MeterLines(store, self.specs, config.zone, config.seed)
+        self.endpoints: dict[int, Endpoint] = {}  # those that have power
+
         # Endpoints whose next boot waits longer than usual for network time.
         self.late_time_us: dict[int, int] = {}
-        self.endpoints: dict[int, Endpoint] = {}  # those that have power
-        self.on_uplink: Callable[[int, bytes], None] = lambda address, frame: None
         self.faults = FaultPoints()
-        ledger, shelf = StreamStore(store, "endpoint"), BlobStore(store, PAYLOADS)
         self._services = EndpointServices(
-            store.clock, store, ledger, shelf, self.faults, log, verbose, layout.time_delay_us
+            store.clock,
+            store,
+            StreamStore(store, "endpoint"),
+            BlobStore(store, PAYLOADS),
+            self.faults,
+            log,
+            verbose,
+            config.time_delay_us,
         )
         self._sockets = self._make_sockets()
         self._given_passwords: dict[int, bytes] = {}
-        self._power_returns: dict[int, Timer] = {}
+        self._boot_timers: dict[int, Timer] = {}
+        # Only with metering does an endpoint notice an outage, and outlive it for a while.
         self._mains: Mains | None = None
-        if layout.metering:
+        if config.metering:
             from emcm.fleet import mains
 
-            self._mains = mains.Mains(store.clock, self, layout.seed, layout.spread_us())
+            self._mains = mains.Mains(store.clock, self, config.seed, config.spread_us())
 
-    async def boot(self, uplink: Callable[[int, bytes], None] | None = None) -> None:
-        uplink = uplink or self.on_uplink
+    @property
+    def addresses(self) -> Collection[int]:
+        return self.specs
+
+    async def boot(self) -> None:
+        """Restore the meters, and then boot every endpoint from what it has stored."""
+        has_metering = self._mains is not None
         await self.meter_lines.restore()
         await self._services.blob_store.load()
-        stored = await self._read(await self._services.stream_store.load())
+        stored = await load_endpoints(self._store, self._services.stream_store, with_metering=has_metering)
         # An outage does not outlast the process.
-        for (address,) in await self._store.read(
-            "SELECT serial FROM meter_tables WHERE number = ?", POWER_OFF
-        ):
+        for address in await serials_without_power(self._store):
             if (meter := self.meter(address)) is not None:
-                meter.power_on(self._store.clock.now_us)
+                meter.power_on(self._clock.now_us)
         # A staged firmware image is claimed only while metering is on, and must not be swept away meanwhile.
-        has_dormant_metering = self._mains is None and bool(
-            await self._store.read("SELECT 1 FROM endpoint_memory LIMIT 1")
-        )
+        has_dormant_metering = not has_metering and await has_metering_state(self._store)
         for address, cell in self.cell_of.items():
-            cell.access_point.admit(address, partial(uplink, address))
+            cell.access_point.admit(address, partial(self.on_uplink, address))
             self._boot(address, stored.get(address) or StoredEndpoint())
         if not has_dormant_metering:
             self._services.blob_store.sweep()
 
-    def remove_endpoint(self, address: int) -> None:
-        """Take an endpoint out of the fleet. Its access point remembers it, as one that is off."""
-        self.switch_off(address)
-        self._store.clock.cancel(self._power_returns.pop(address, None))
-        if self._mains is not None:
-            self._mains.forget(address)
-        self._given_passwords.pop(address, None)
-        del self.specs[address]
-
-    def add_endpoints(
-        self, layout: FleetConfig, addresses: Sequence[int], uplink: Callable[[int, bytes], None]
-    ) -> None:
-        """Go over to `layout`, which has these endpoints more. New ones fill up the last access point."""
-        self._config, size = layout, layout.endpoints_per_access_point
-        self.specs.update(layout.by_address())
-        self._sockets = self._make_sockets()
-        if dismissed := [address for address in addresses if address in self.cell_of]:
-            self._store.clock.spawn(self._readmit(dismissed))
-        for address in [address for address in addresses if address not in self.cell_of]:
-            if not self.cells or len(self.cells[-1].access_point.up.paths) >= size:
-                self.cells.append(RadioCell(self._store, layout, len(self.cells)))
-            self.cell_of[address] = self.cells[-1]
-            self.cells[-1].access_point.admit(address, partial(uplink, address))
-            self._boot(address, StoredEndpoint())
-
-    def _make_sockets(self) -> dict[EndpointSpec, MeterSocket]:
-        return {
-            batch: MeterSocket(self.meter_lines.connect, batch.settings, isinstance(batch.meter, RealMeter))
-            for batch in self._config.specs
-        }
-
-    async def _readmit(self, addresses: Sequence[int]) -> None:
-        await self._store.settled()
-        where = f"WHERE endpoint IN ({', '.join(map(str, addresses))})"
-        stored = await self._read(await self._services.stream_store.read(where), where)
-        for address in addresses:
-            if address in self.specs and not (address in self.endpoints or address in self._power_returns):
-                self._boot(address, stored.get(address) or StoredEndpoint()).station.sync()
-
     async def stop(self) -> None:
-        """End every task. Unlike a power cut, this leaves what was written to be committed."""
         tasks = [endpoint.meter_queue.task for endpoint in self.endpoints.values()]
         for task in tasks:
             task.cancel()
         if tasks:
             await asyncio.wait(tasks)
 
+    def status(self) -> NetworkStatus:
+        return {"powered": len(self.endpoints)}
+
     def meter(self, address: int) -> Meter | None:
+        """Return an endpoint's emulated meter. None if the meter is real, or is not in this process."""
         return self.meter_lines.meter(address)
 
     def uplink(self, address: int) -> RadioPort:
         return self.cell_of[address].up
 
+    # Power
+
+    def is_powered(self, address: int) -> bool:
+        return address in self.endpoints
+
     def cut_power(self, address: int, duration_us: int) -> None:
-        """The mains fail. Without metering the endpoint stops dead; with it, it lives on its capacitor."""
+        """Let the mains fail. With metering the endpoint lives on its capacitor; without, it stops dead."""
         if address not in self.specs:
             return
         self.meter_lines.reset_port(address)
@@ -171,13 +165,31 @@ class RadioNetwork:
             self._mains.cut(address, duration_us)
 
     def reset(self, address: int, duration_us: int = 0) -> None:
-        """The endpoint alone stops dead. Overlapping stops last until the later of their ends."""
         if address in self.specs:
             self.switch_off(address)
-            self.switch_on(address, (CRASH, self._store.clock.now_us), duration_us)
+            self.switch_on(address, (CRASH, self._clock.now_us), duration_us)
+
+    def switch_off(self, address: int) -> None:
+        """Stop an endpoint dead, with whatever it has not committed, until `switch_on`."""
+        self.cell_of[address].access_point.detach(address)
+        if (endpoint := self.endpoints.pop(address, None)) is not None:
+            endpoint.halt()
+
+    def switch_on(self, address: int, cause: "Cause", delay_us: int = 0) -> None:
+        """Boot an endpoint after `delay_us`. If it is due to boot already, the later time holds."""
+        clock = self._clock
+        boot_at_us = clock.now_us + delay_us
+        if (earlier := self._boot_timers.get(address)) is not None:
+            boot_at_us = max(boot_at_us, earlier[0])
+            clock.cancel(earlier)
+        self._boot_timers[address] = clock.call_at(
+            boot_at_us, lambda: clock.spawn(self._reboot(address, cause))
+        )
+
+    # Meters
 
     def reset_meter(self, address: int) -> None:
-        """The meter alone restarts."""
+        """Restart the meter alone."""
         self.meter_lines.reset_port(address)
         if self._mains is not None:
             self._mains.on_meter_reset(address)
@@ -187,7 +199,7 @@ class RadioNetwork:
         self.cut_power(address, outage_us)
         meter = self.meter_lines.swap(address)
         if self._mains is not None:
-            meter.power_off(self._store.clock.now_us)
+            meter.power_off(self._clock.now_us)
 
     def swap_meter_back(self, address: int, outage_us: int) -> None:
         """Undo `swap_meter`, with another power cut."""
@@ -205,40 +217,81 @@ class RadioNetwork:
             queue.settings = replace(queue.settings, password=password, password_guard=PasswordGuard())
 
     def press_button(self, address: int) -> None:
-        """A customer closes the relays that are armed."""
+        """Press the meter's button, as a customer does to close the relays that are armed."""
         if address in self.specs and (meter := self.meter(address)) is not None:
-            meter.press_button(self._store.clock.now_us)
+            meter.press_button(self._clock.now_us)
 
-    def switch_off(self, address: int) -> None:
-        self.cell_of[address].access_point.detach(address)
-        if (endpoint := self.endpoints.pop(address, None)) is not None:
-            endpoint.halt()
+    # Imported devices
 
-    def switch_on(self, address: int, cause: "Cause", delay_us: int = 0) -> None:
-        clock, back_us = self._store.clock, self._store.clock.now_us + delay_us
-        if (earlier := self._power_returns.get(address)) is not None:
-            back_us = max(back_us, earlier[0])
-            clock.cancel(earlier)
-        self._power_returns[address] = clock.call_at(
-            back_us, lambda: clock.spawn(self._reboot(address, cause))
+    def remove_endpoint(self, address: int) -> None:
+        """Take an endpoint and its meter away. Its access point remembers it, as one that is off."""
+        self.switch_off(address)
+        self._clock.cancel(self._boot_timers.pop(address, None))
+        if self._mains is not None:
+            self._mains.forget(address)
+        self._given_passwords.pop(address, None)
+        del self.specs[address]
+        self.meter_lines.discard(address)
+
+    def add_endpoints(self, config: FleetConfig, addresses: Sequence[int]) -> None:
+        """Go over to `config`, which has these endpoints more. New ones fill up the last access point."""
+        self._config = config
+        self.specs.update(config.by_address())
+        self._sockets = self._make_sockets()
+        if returning := [address for address in addresses if address in self.cell_of]:
+            self._clock.spawn(self._boot_returning(returning))
+        for address in addresses:
+            if address not in self.cell_of:
+                cell = self.cell_of[address] = self._cell_with_space()
+                cell.access_point.admit(address, partial(self.on_uplink, address))
+                self._boot(address, StoredEndpoint())
+
+    def _cell_with_space(self) -> RadioCell:
+        """Return the last cell, or a new one if that is full."""
+        size = self._config.endpoints_per_access_point
+        if not self.cells or len(self.cells[-1].access_point.up.paths) >= size:
+            self.cells.append(RadioCell(self._store, self._config, len(self.cells)))
+            self.on_new_cell(self.cells[-1])
+        return self.cells[-1]
+
+    # Booting
+
+    def _make_sockets(self) -> dict[EndpointSpec, MeterSocket]:
+        return {
+            spec: MeterSocket(self.meter_lines.connect, spec.settings, spec.has_real_meter)
+            for spec in self._config.specs
+        }
+
+    async def _read_stored(self, addresses: Sequence[int]) -> dict[int, StoredEndpoint]:
+        stream_store = self._services.stream_store
+        return await read_endpoints(
+            self._store, stream_store, addresses, with_metering=self._mains is not None
         )
 
-    async def _read(self, links: dict[int, SavedStreams], where: str = "") -> dict[int, StoredEndpoint]:
-        stored = await read_stored(self._store, links, where)
-        if self._mains is not None:
-            await add_metering(self._store, stored, where)
-        return stored
+    async def _boot_returning(self, addresses: Sequence[int]) -> None:
+        """Boot endpoints that were removed since the fleet started, and so may still have stored state."""
+        await self._store.settled()
+        stored = await self._read_stored(addresses)
+        for address in addresses:
+            is_on_or_due = address in self.endpoints or address in self._boot_timers
+            if address in self.specs and not is_on_or_due:
+                self._boot(address, stored[address]).station.sync()
 
     async def _reboot(self, address: int, cause: "Cause") -> None:
-        timer, where = self._power_returns.get(address), f"WHERE endpoint = {address}"
-        stored = await self._read(await self._services.stream_store.read(where), where)
-        if timer is not None and timer[2] is None and self._power_returns.get(address) is timer:
-            del self._power_returns[address]
-            if self._mains is None or self._mains.may_boot(address):
-                self._boot(address, stored.get(address) or StoredEndpoint(), cause).station.sync()
+        """Boot an endpoint whose timer has fired, unless it is stopped again while its state is read."""
+        timer = self._boot_timers.get(address)
+        stored = await self._read_stored([address])
+        has_fired = timer is not None and timer[2] is None
+        if not has_fired or self._boot_timers.get(address) is not timer:
+            return
+        del self._boot_timers[address]
+        if self._mains is None or self._mains.may_boot(address):
+            self._boot(address, stored[address], cause).station.sync()
 
     def _boot(self, address: int, stored: StoredEndpoint, cause: "Cause | None" = None) -> Endpoint:
-        cell, socket = self.cell_of[address], self._sockets[self.specs[address]]
+        """Build an endpoint and attach it to its access point. With no `cause`, it is starting afresh."""
+        cell = self.cell_of[address]
+        socket = self._sockets[self.specs[address]]
         if address in self._given_passwords:
             settings = replace(socket.settings, password=self._given_passwords[address])
             socket = replace(socket, settings=settings)

@@ -1,5 +1,6 @@
 """What a fleet says about itself. These go out as JSON, so their keys are part of the interface."""
 
+from collections.abc import Mapping
 from typing import NotRequired, TypedDict
 
 
@@ -54,3 +55,8 @@ class CampaignCounts(TypedDict):
     state: str
     ended: int
     endpoints: int
+
+
+def without_none(fields: Mapping[str, object]) -> dict[str, object]:
+    """Drop the fields that have no value, as our JSON leaves those out. The rest keep their order."""
+    return {name: value for name, value in fields.items() if value is not None}

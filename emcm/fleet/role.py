@@ -1,4 +1,7 @@
-"""Which part of a fleet a process holds. Access points are dealt out in turn, like cards."""
+"""Which part of a fleet a process holds.
+
+A fleet is split by access point. Of N jobs or shards, the first has access points 1, N + 1, 2N + 1 and so on.
+"""
 
 import re
 from dataclasses import dataclass
@@ -15,16 +18,23 @@ _ON_SHARD = (*_ON_ENDPOINTS, "status", "down", "advance", "endpoints")
 
 @dataclass(frozen=True, slots=True)
 class Role:
-    """A job has a controller of its own for its access points. A shard has none."""
+    """One process's part of a fleet. A job or a shard is `number` out of `of`, counted from 1.
+
+    A job, of `--jobs`, has a controller of its own for its access points. A shard has none: it reaches the
+    process of the kind "controller", which has no access points, over the backhaul.
+    """
 
     kind: Literal["whole", "job", "controller", "shard"] = "whole"
     number: int = 1
     of: int = 1
 
     def __str__(self) -> str:
-        return {"controller": "the controller", "shard": f"shard {self.number}/{self.of}"}.get(
-            self.kind, "a whole fleet"
-        )
+        # The states of the backhaul store this text.
+        if self.kind == "controller":
+            return "the controller"
+        if self.kind == "shard":
+            return f"shard {self.number}/{self.of}"
+        return "a whole fleet"
 
     @property
     def on_backhaul(self) -> bool:
@@ -32,35 +42,40 @@ class Role:
 
     @property
     def runs_g3(self) -> bool:
-        """The power line can't be split, and its readings go straight to the controller."""
+        """Whether it has the power line. That can't be split, and feeds the controller directly."""
         return self.kind in ("whole", "controller")
 
     @property
     def share(self) -> slice:
-        """Its access points, out of all in id order."""
+        """The access points that it holds, out of all in id order."""
         return slice(0) if self.kind == "controller" else slice(self.number - 1, None, self.of)
 
     def check_command(self, name: str) -> None:
+        """Refuse a call of the control socket that is for another process of the backhaul."""
         if self.kind == "shard" and name not in _ON_SHARD:
             raise InputError(f"this is {self}", "ask the controller, with its --state")
         if self.kind == "controller" and name in _ON_ENDPOINTS:
             fix = "ask the shard that `fleetctl endpoint list` names, with its --state"
             raise InputError("this is the controller, which has no endpoints of its own", fix)
 
-    def roster(self, layout: FleetConfig) -> dict[int, EndpointSpec]:
-        """The endpoints that it keeps state for, in id order."""
-        everyone, size = layout.by_address(), layout.endpoints_per_access_point
+    def roster(self, config: FleetConfig) -> dict[int, EndpointSpec]:
+        """Return the ANSI endpoints that it keeps state for, in id order."""
+        specs = config.by_address()
         if self.of == 1:
-            return everyone
-        dealt = enumerate(everyone.items())
-        return dict(entry for place, entry in dealt if place // size % self.of == self.number - 1)
+            return specs
+        size = config.endpoints_per_access_point
+        return {
+            address: spec
+            for place, (address, spec) in enumerate(specs.items())
+            if (place // size) % self.of == self.number - 1
+        }
 
 
 WHOLE = Role()
 
 
-def count_access_points(layout: FleetConfig) -> int:
-    return -(-sum(len(batch.addresses) for batch in layout.specs) // layout.endpoints_per_access_point)
+def count_access_points(config: FleetConfig) -> int:
+    return -(-config.count_endpoints() // config.endpoints_per_access_point)  # rounded up
 
 
 def parse_shard(text: str) -> Role:

@@ -1,18 +1,29 @@
-"""The state directory: its database, and which endpoints it was made for."""
+"""Opening a state directory, and bringing its database in line with the fleet file.
+
+A writer first claims the directory (`claimed`), and then opens its database (`opened`). A reader needs no
+claim, and may read beside a running fleet (`opened_to_read`).
+"""
 
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
+from datetime import UTC
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from structlog.typing import FilteringBoundLogger
 
+from emcm.controller import queries
 from emcm.controller import stored as controller
-from emcm.controller.inventory import stored as register
+from emcm.controller.inventory import roster
+from emcm.controller.inventory import stored as inventory
+from emcm.controller.inventory.roster import RosterEntry
 from emcm.endpoint import stored as endpoint
-from emcm.fleet import inventory_overlay, ties
+from emcm.fleet import ties
 from emcm.fleet.config import FleetConfig
+from emcm.fleet.g3 import stored as g3_stored
+from emcm.fleet.inventory_overlay import with_stored_inventory
 from emcm.fleet.job_folder import remove_leftovers
 from emcm.fleet.lock import LOG, locked
 from emcm.fleet.role import WHOLE, Role
@@ -22,36 +33,26 @@ from emcm.kernel.errors import InputError, UnreachableError
 from emcm.kernel.notation import list_endpoints
 from emcm.kernel.read_only import ReadOnlyConnection
 from emcm.kernel.sqlite_files import make_private
-from emcm.kernel.store import Row, Schema, Store, Table
+from emcm.kernel.store import Row, Schema, Store
 from emcm.links.usp import stream_store
 from emcm.mdms import stored as mdms
 from emcm.meter import storage as meter
-from emcm.protocols.usp.frames import PROGRAM
 from emcm.runtime.socket_client import call
 
 T = TypeVar("T")
 
 DATABASE = "fleet.db"
 
-_SCHEMA = Schema(
-    "fleet",
-    [
-        "CREATE TABLE roster (endpoint INTEGER PRIMARY KEY, name TEXT NOT NULL, meter TEXT NOT NULL)",
-        "CREATE TABLE ties (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    ],
-)
-# Of a state on the backhaul: its role, its identity, and those of the states that it has worked with.
-TIES = ties._TIES
-ROSTER = Table("roster", "endpoint", "name meter")
 SCHEMAS: tuple[Schema, ...] = (
-    _SCHEMA,
+    Schema("fleet", [roster.CREATE_TABLE, ties.CREATE_TABLE]),
     stream_store.SCHEMA,
     *controller.SCHEMAS,
     *endpoint.SCHEMAS,
     meter.SCHEMA,
     mdms.SCHEMA,
+    inventory.SCHEMA,
+    g3.SCHEMA,
 )
-SCHEMAS += (register.SCHEMA, g3.SCHEMA)
 
 
 def has_database(state: Path) -> bool:
@@ -77,7 +78,7 @@ def claimed(state: Path) -> Iterator[None]:
 async def opened(
     state: Path, *, fsync: bool = False, log: FilteringBoundLogger | None = None
 ) -> AsyncIterator[Store]:
-    """For writing. The caller has claimed the state."""
+    """Open the database for writing, and make or migrate it if need be. The caller has claimed the state."""
     store = await Store.open(state / DATABASE, SCHEMAS, fsync=fsync, log=log)
     try:
         yield store
@@ -87,7 +88,7 @@ async def opened(
 
 @asynccontextmanager
 async def opened_to_read(state: Path) -> AsyncIterator[Store]:
-    """What is on the disk at this moment. Nothing is written, and no live fleet is asked."""
+    """Open what is on the disk at this moment. Nothing is written, and no live fleet is asked."""
     store = await Store.open_to_read(state / DATABASE, SCHEMAS)
     try:
         yield store
@@ -97,26 +98,20 @@ async def opened_to_read(state: Path) -> AsyncIterator[Store]:
 
 @asynccontextmanager
 async def snapshot(state: Path) -> AsyncIterator[Store]:
-    """For reading, whether or not a fleet is running on the state."""
+    # OLD NAME: for `emcm.runtime.state_queries.snapshot`.
     try:
         call(state, status={})
     except UnreachableError:
         if not has_database(state):
             raise
     async with opened_to_read(state) as store:
-        if (role := await _stored_role(store) or "").startswith("shard"):
-            raise InputError(f"{state} is the state of {role}", "ask the controller, with its --state")
+        await check_not_a_shard(store, state)
         yield store
 
 
-def layout_on(state: Path, layout: FleetConfig) -> FleetConfig:
-    """With the devices and groups that have been imported into `state`. Call it outside any event loop."""
-
-    async def read() -> FleetConfig:
-        async with opened_to_read(state) as store:
-            return await inventory_overlay.amended(store, layout)
-
-    return event_loop.run(read()) if has_database(state) else layout
+def stored_rows(state: Path, sql: str, *parameters: object) -> list[Row]:
+    # OLD NAME: its one caller wants `stored_time_us`.
+    return read_state(state, lambda store: store.read(sql, *parameters)) or []
 
 
 def read_state(state: Path, read: Callable[[Store], Awaitable[T]]) -> T | None:
@@ -129,6 +124,14 @@ def read_state(state: Path, read: Callable[[Store], Awaitable[T]]) -> T | None:
     return event_loop.run(open_and_read()) if has_database(state) else None
 
 
+def with_inventory_of(state: Path, config: FleetConfig) -> FleetConfig:
+    """Return the fleet with all that has been imported into `state`. Call it outside any event loop."""
+    return read_state(state, partial(with_stored_inventory, config=config)) or config
+
+
+layout_on = with_inventory_of  # OLD NAME
+
+
 def stored_time_us(state: Path) -> int | None:
     """Return the fleet time that a state has got to, if any. Call it outside any event loop."""
 
@@ -138,6 +141,18 @@ def stored_time_us(state: Path) -> int | None:
     return read_state(state, read)
 
 
+def newest_campaign(state: Path) -> int | None:
+    """Return the id of the last campaign that was stored. Call it outside any event loop."""
+    return read_state(state, queries.newest_campaign)
+
+
+async def check_role(store: Store, role: Role) -> None:
+    """Refuse a state that was made for another part of a fleet."""
+    stored = await _stored_role(store)
+    if stored not in (None, str(role)):
+        raise InputError(f"this is the state of {stored}, not of {role}", "give each its own --state")
+
+
 async def check_not_a_shard(store: Store, state: Path) -> None:
     """Refuse a query on a shard's state, which holds no campaigns or readings."""
     role = await _stored_role(store)
@@ -145,91 +160,90 @@ async def check_not_a_shard(store: Store, state: Path) -> None:
         raise InputError(f"{state} is the state of {role}", "ask the controller, with its --state")
 
 
-def stored_rows(state: Path, sql: str, *parameters: object) -> list[Row]:
-    """The rows of one query, and none if there is no state yet. Call it outside any event loop."""
-
-    async def read() -> list[Row]:
-        async with opened_to_read(state) as store:
-            return await store.read(sql, *parameters)
-
-    return event_loop.run(read()) if has_database(state) else []
+async def read_busy_endpoints(store: Store) -> set[int]:
+    """Return the endpoints that the store has in a campaign, or with a program waiting or running."""
+    in_campaigns = await queries.busy_endpoints(store)
+    return in_campaigns | await endpoint.endpoints_with_unfinished_programs(store)
 
 
-def newest_campaign(state: Path) -> int | None:
-    """The id of the last campaign that was stored. Call it outside any event loop."""
-    rows = stored_rows(state, "SELECT max(id) FROM campaigns")
-    return rows[0][0] if rows else None
+async def reconcile(store: Store, config: FleetConfig, role: Role = WHOLE) -> FleetConfig:
+    """Bring the stored roster in line with the fleet file, and delete the state of what has left.
 
+    A changed meter counts as a new one. Returns the configuration with the state's inventory laid over it.
+    Raises InputError, and changes nothing, if the file drops or changes an endpoint that is busy.
+    """
+    config = await with_stored_inventory(store, config)
+    old = await roster.read_roster(store)
+    new = _roster_of(config, role)
+    changed = [address for address, entry in old.items() if new.get(address) != entry]
+    gone = [address for address in changed if address not in new]
+    swapped = [address for address in changed if address in new and new[address].meter != old[address].meter]
+    to_store = {address: entry for address, entry in new.items() if old.get(address) != entry}
+    await _check_idle(store, role, changed)
+    _check_not_moved(config, role, gone)
 
-async def check_role(store: Store, role: Role) -> None:
-    if (stored := await _stored_role(store)) not in (None, str(role)):
-        raise InputError(f"this is the state of {stored}, not of {role}", "give each its own --state")
+    changes = [
+        *stream_store.removal_of(gone),
+        *endpoint.removal_of(gone),
+        *g3_stored.removal_of(gone + swapped),
+        meter.delete_meters(gone + swapped),
+        inventory.update_facts(_facts_of(config)),
+        *roster.update_roster(gone, to_store),
+    ]
+    if role.on_backhaul:
+        changes.append(ties.set_tie("role", str(role)))
+    await store.prepare(changes)
+    return config
 
 
 async def _stored_role(store: Store) -> str | None:
-    stored = await ties.read_ties(store)
-    return stored.get("role", str(WHOLE) if await store.read("SELECT 1 FROM roster LIMIT 1") else None)
+    """Return the role that a state was made for, as `str(role)` has it. None if the state is new."""
+    role = (await ties.read_ties(store)).get("role")
+    if role is None and not await roster.is_empty(store):
+        return str(WHOLE)  # only the roles of the backhaul are stored
+    return role
 
 
-async def reconcile(store: Store, layout: FleetConfig, role: Role = WHOLE) -> FleetConfig:
-    """Bring the stored roster in line with the fleet file. A changed meter counts as a new one.
+def _roster_of(config: FleetConfig, role: Role) -> dict[int, RosterEntry]:
+    entry_of = {spec: spec.roster_entry() for spec in config.specs}
+    entries = {address: entry_of[spec] for address, spec in role.roster(config).items()}
+    if role.runs_g3:
+        entries.update(config.g3_roster())
+    return entries
 
-    Returns the layout with what has been imported into the state.
-    """
-    layout = await inventory_overlay.amended(store, layout)
-    old = {address: (group, name) for address, group, name in await store.read(ROSTER.select)}
-    entries = {batch: (batch.group, batch.meter_name) for batch in layout.specs}
-    new = {address: entries[batch] for address, batch in role.roster(layout).items()}
-    new |= layout.g3.roster() if layout.g3 and role.runs_g3 else {}
-    changed = {address for address, entry in old.items() if new.get(address) != entry}
-    if changed and (held := sorted(changed & await _busy_in_role(store, role))):
+
+def _facts_of(config: FleetConfig) -> inventory.FleetFacts:
+    return {
+        "timezone": str(config.zone or UTC),
+        "metering": config.metering,
+        "endpoints_per_access_point": config.endpoints_per_access_point,
+        "uplink_bps": config.radio.uplink_bps,
+        "downlink_bps": config.radio.downlink_bps,
+        "real_meters": [spec.addresses.start for spec in config.file_specs if spec.has_real_meter],
+    }
+
+
+async def _check_idle(store: Store, role: Role, changed: Sequence[int]) -> None:
+    """Refuse to drop or change endpoints that are busy."""
+    if not changed:
+        return
+    busy = await read_busy_endpoints(store)
+    if role.kind == "shard":
+        # A shard knows of no campaigns, so there an endpoint is also busy until its answer is delivered.
+        busy |= await endpoint.endpoints_with_undelivered_answers(store)
+    if held := sorted(busy.intersection(changed)):
         raise InputError(
             f"the fleet file drops or changes endpoints that are busy: {list_endpoints(held)}",
             "go back to the old file until their campaigns end or are aborted, or use another --state",
         )
-    gone = [(address,) for address in sorted(changed) if address not in new]
-    if gone and role.kind == "shard" and (moved := sorted(layout.by_address().keys() & changed - new.keys())):
+
+
+def _check_not_moved(config: FleetConfig, role: Role, gone: Sequence[int]) -> None:
+    """Refuse a fleet file by which endpoints that have left this shard are now in another."""
+    if role.kind != "shard" or not gone:
+        return
+    if moved := sorted(config.by_address().keys() & set(gone)):
         raise InputError(
             f"the fleet file moves endpoints away from their shard and state: {list_endpoints(moved)}",
             "add and remove endpoints at the highest ids only, or give every process a new --state",
         )
-    swapped = [
-        (address,) for address in sorted(changed) if address in new and new[address][1] != old[address][1]
-    ]
-    await store.prepare(
-        [
-            *(
-                (f"DELETE FROM {table} WHERE endpoint = ?", gone)
-                for table in (*stream_store.TABLES, *endpoint.TABLES)
-            ),
-            *((f"DELETE FROM {table} WHERE endpoint = ?", gone + swapped) for table in g3.TABLES),
-            ("DELETE FROM meter_tables WHERE serial = ?", gone + swapped),
-            (TIES.put, [("role", str(role))] if role.on_backhaul else []),
-            inventory_overlay.facts(layout),
-            (ROSTER.delete, gone),
-            (ROSTER.put, [(address, *entry) for address, entry in new.items() if old.get(address) != entry]),
-        ]
-    )
-    return layout
-
-
-async def busy(store: Store) -> set[int]:
-    rows = await store.read(
-        "SELECT endpoint FROM members WHERE outcome IS NULL"
-        " UNION SELECT endpoint FROM endpoint_requests WHERE phase != ?",
-        endpoint.ENDED,
-    )
-    return {address for (address,) in rows}
-
-
-async def _busy_in_role(store: Store, role: Role) -> set[int]:
-    """A shard knows of no campaigns, so there an endpoint is also busy until its answer is delivered."""
-    addresses = await busy(store)
-    if role.kind == "shard":
-        undelivered = await store.read(
-            "SELECT endpoint FROM endpoint_answers LEFT JOIN endpoint_outboxes USING (endpoint)"
-            " WHERE stream != ? OR serial > coalesce(delivered, 0)",
-            PROGRAM,
-        )
-        addresses |= {address for (address,) in undelivered}
-    return addresses

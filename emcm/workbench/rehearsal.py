@@ -7,11 +7,11 @@ from typing import Any
 
 from emcm.client.settings import ClientSettings
 from emcm.client.snapshot import TableSnapshot
-from emcm.fleet.named_fields import find_misfit
 from emcm.kernel.clock import MINUTE, SECOND, system_time_us
 from emcm.models.profile import Profile
 from emcm.program.direct import DirectRun, Outcome
 from emcm.program.masking import to_masked_plain
+from emcm.program.misfit import find_misfit
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
 from emcm.program.steps import PatchStep, WriteStep

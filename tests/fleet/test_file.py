@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from emcm.controller.targets import resolve
-from emcm.fleet.file import layout_of, parse_fleet_config
+from emcm.fleet.file import fleet_config_of, parse_fleet_config
 from emcm.fleet.free_ids import FreeIds
 from emcm.formats.yaml_tree import YamlTree
 from emcm.kernel.errors import InputError
@@ -126,7 +126,7 @@ def test_the_work_grows_in_step_with_the_entries():
 
         sys.settrace(count_line)
         try:
-            layout = layout_of(YamlTree("f", {"endpoints": entries}), Path())
+            layout = fleet_config_of(YamlTree("f", {"endpoints": entries}), Path())
             names = {layout.meter_name_of(address) for address in layout.by_address()}
         finally:
             sys.settrace(tracer_before)

@@ -1,4 +1,4 @@
-"""Marriage files and group files. Whatever can be checked without the fleet is checked here."""
+"""Reading marriage files and group files. Whatever can be checked without the fleet is checked here."""
 
 import re
 from pathlib import Path
@@ -11,29 +11,40 @@ from emcm.kernel.notation import format_endpoint
 from emcm.protocols.pb import operate_pb2 as pb
 
 MOST_ROWS = 1_000_000
+_LONGEST_METER_TYPE = 1000
 
-_ENDPOINT = Column("endpoint", "endpoint_id endpoints id device device_id mrid", required=True)
+_ENDPOINT_COLUMN = Column("endpoint", "endpoint_id endpoints id device device_id mrid", required=True)
+_TYPE_COLUMN = Column("meter_type", "type profile model meter_model")
+_ACTION_COLUMN = Column("action", "operation")
 _SERIAL_ALIASES = "serial serial_number serial_no meter meter_number meter_no meter_serial_number"
-_TYPE, _ACTION = Column("meter_type", "type profile model meter_model"), Column("action", "operation")
-_REMOVES = {"": False, "add": False, "remove": True, "delete": True}
+_ACTION_REMOVES = {"": False, "add": False, "remove": True, "delete": True}
+
 _PLAIN_ID = re.compile(r"0x[0-9a-f]{1,8}", re.ASCII)
-# It has to fit ST1.
+# A numeric column that has gaps comes out of some tools with a decimal place. `.000` may be thousands.
+_ADDED_DECIMALS = re.compile(r"(?<=\d)[.,]00?$")
+# A serial number has to fit ST1.
 _SERIAL = re.compile(r"[ -~]{0,16}")
 
 
 def read_marriages(path: Path, *, remove: bool = False, skipped: list[int] | None = None) -> pb.Marriages:
-    """With `remove`, every row is a removal. The lines of comments and titles go into `skipped`."""
-    serials_column = Column("meter_serial", _SERIAL_ALIASES, required=not remove, is_free_text=True)
-    columns = _ENDPOINT, serials_column, _TYPE, _ACTION
+    """Read a file that marries endpoints to meters, as the call that imports it.
+
+    With `remove`, every row is a removal. The line numbers of comments and titles go into `skipped`.
+    """
+    serial_column = Column("meter_serial", _SERIAL_ALIASES, required=not remove, is_free_text=True)
+    columns = _ENDPOINT_COLUMN, serial_column, _TYPE_COLUMN, _ACTION_COLUMN
+    # For each endpoint: the line, the serial number, the meter type, and whether it is to be removed.
     rows: dict[int, tuple[int, str, str, bool]] = {}
     for line, (id_, serial, meter_type, action) in read_sheet(path, columns, bare=4, skipped=skipped):
         try:
-            address = _parse_id(id_, len(rows))
+            _check_row_limit(len(rows))
+            address = _parse_id(id_)
             row = line, _parse_serial(serial), _parse_type(meter_type), _is_removal(action, remove)
-            if (earlier := rows.setdefault(address, row))[1:] != row[1:]:
-                raise InputError(
-                    f"{format_endpoint(address)} is also on line {earlier[0]}", "keep one of them"
-                )
+            first_row = rows.setdefault(address, row)
+            # A row may be repeated, but not contradicted.
+            if first_row[1:] != row[1:]:
+                cause = f"{format_endpoint(address)} is also on line {first_row[0]}"
+                raise InputError(cause, "keep one of them")
         except InputError as error:
             raise error.at(str(path), line) from None
     if not rows:
@@ -44,26 +55,30 @@ def read_marriages(path: Path, *, remove: bool = False, skipped: list[int] | Non
 
 
 def read_members(path: Path, skipped: list[int] | None = None) -> pb.Sheet:
-    lines: dict[int, int] = {}
-    for line, (id_,) in read_sheet(path, [_ENDPOINT], bare=1, skipped=skipped):
+    """Read a file that lists a group's endpoints. Comments and titles go into `skipped`, as above."""
+    line_of: dict[int, int] = {}
+    for line, (id_,) in read_sheet(path, [_ENDPOINT_COLUMN], bare=1, skipped=skipped):
         try:
-            lines.setdefault(_parse_id(id_, len(lines)), line)
+            _check_row_limit(len(line_of))
+            line_of.setdefault(_parse_id(id_), line)
         except InputError as error:
             raise error.at(str(path), line) from None
-    if not lines:
+    if not line_of:
         raise InputError("lists no endpoints", "add an id on each line", file=str(path))
-    return pb.Sheet(file=storable(str(path)), lines=lines.values(), endpoints=lines)
+    return pb.Sheet(file=storable(str(path)), lines=line_of.values(), endpoints=line_of)
 
 
-def _parse_id(text: str, count: int) -> int:
-    if count >= MOST_ROWS:
+def _check_row_limit(rows_so_far: int) -> None:
+    if rows_so_far >= MOST_ROWS:
         raise InputError(f"the file has more than {MOST_ROWS:,} endpoints", "split it")
+
+
+def _parse_id(text: str) -> int:
     if _PLAIN_ID.fullmatch(text):
         return int(text, 16)
     if not text:
         raise InputError("the row has no endpoint", "fill it in, or remove the row")
-    # A numeric column that has gaps comes out of some tools with a decimal place. `.000` may be thousands.
-    return parse_endpoint(re.sub(r"(?<=\d)[.,]00?$", "", refuse_rounded(text)))
+    return parse_endpoint(_ADDED_DECIMALS.sub("", refuse_rounded(text)))
 
 
 def _parse_serial(text: str) -> str:
@@ -73,14 +88,15 @@ def _parse_serial(text: str) -> str:
 
 
 def _parse_type(text: str) -> str:
-    if len(text) > 1000:
+    if len(text) > _LONGEST_METER_TYPE:
         raise InputError(f"{quoted(text)} is not a meter type")
     return text
 
 
-def _is_removal(action: str, remove: bool) -> bool:
-    if (found := _REMOVES.get(action.lower())) is None:
+def _is_removal(action: str, remove_all: bool) -> bool:
+    row_removes = _ACTION_REMOVES.get(action.lower())
+    if row_removes is None:
         raise InputError(f"there is no action {quoted(action)}", suggest(action, ["add", "remove"]))
-    if remove and action and not found:
+    if remove_all and action and not row_removes:
         raise InputError("the row says add, and --remove says remove", "leave out one of them")
-    return remove or found
+    return remove_all or row_removes

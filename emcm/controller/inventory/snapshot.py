@@ -1,26 +1,43 @@
-"""The fleet as its state tells of it, for queries. They work whether or not it is running."""
+"""A fleet's endpoints and groups as its state has them, for queries. The fleet need not be running."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import tzinfo
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from emcm.controller import targets
-from emcm.controller.inventory.stored import REMOVED, Inventory, factory_serial, read_facts, read_register
+from emcm.controller.inventory.roster import G3_METER, RosterEntry, read_roster
+from emcm.controller.inventory.stored import (
+    REMOVED,
+    Inventory,
+    factory_serial,
+    read_facts,
+    read_inventory,
+)
 from emcm.controller.metering import queries
-from emcm.fleet.g3.config import KIND as G3
 from emcm.formats.values import parse_zone
 from emcm.kernel.notation import format_endpoint
 from emcm.kernel.store import Store
 
+# The columns of an exported marriage file.
 DEVICE_COLUMNS = ("endpoint", "meter_serial", "meter_type")
+
+
+class GroupSummary(TypedDict):
+    name: str
+    size: int
+    imported: bool
+    parent: NotRequired[str]
 
 
 @dataclass(frozen=True, slots=True)
 class InventorySnapshot:
-    roster: dict[int, tuple[str, str]]  # each endpoint's own group and its meter, in id order
-    groups: dict[str, list[int]]
-    register: Inventory
-    facts: dict[str, Any]
+    """Which endpoints and groups a fleet had at `now_us`, the last time that it stored."""
+
+    roster: dict[int, RosterEntry]  # in id order
+    groups: dict[str, list[int]]  # the fleet's own, and the imported ones
+    inventory: Inventory
+    facts: Mapping[str, Any]  # with the keys of `FleetFacts`
     now_us: int
 
     @property
@@ -28,45 +45,58 @@ class InventorySnapshot:
         return parse_zone(self.facts.get("timezone", "UTC"))
 
     def resolve(self, to: str) -> list[int]:
+        """Return the endpoints that a `--to` list names."""
         return targets.resolve(to, self.groups)
 
-    def list_groups(self) -> list[dict[str, Any]]:
-        own = {group for group, _ in self.roster.values()}
-        found = []
+    def list_groups(self) -> list[GroupSummary] | Any:  # OLD NAME: `Any` is for `emcm.cli.groups`
+        own_groups = {entry.group for entry in self.roster.values()}
+        summaries = []
         for name, members in self.groups.items():
-            parent = "" if name in own else self.register.groups[name].parent
-            about = {"name": name, "size": len(members), "imported": name not in own}
-            found.append(about | ({"parent": parent} if parent else {}))
-        return found
+            summary = GroupSummary(name=name, size=len(members), imported=name not in own_groups)
+            if summary["imported"] and self.inventory.groups[name].parent:
+                summary["parent"] = self.inventory.groups[name].parent
+            summaries.append(summary)
+        return summaries
 
 
-async def survey(store: Store) -> InventorySnapshot:
-    register = await read_register(store)
-    # A removed endpoint stays on the roster until the next start, which deletes its state.
-    roster = {
-        address: (group, meter)
-        for address, group, meter in await store.read("SELECT endpoint, name, meter FROM roster ORDER BY 1")
-        if register.devices.get(address) != REMOVED
-    }
-    own: dict[str, list[int]] = {}
-    for address, (group, _) in roster.items():
-        own.setdefault(group, []).append(address)
-    [(now_us,)] = await store.read("SELECT coalesce(max(now_us), 0) FROM fleet_time")
-    return InventorySnapshot(roster, register.with_groups(own), register, await read_facts(store), now_us)
+async def read_snapshot(store: Store) -> InventorySnapshot:
+    """Read a state's roster and inventory."""
+    inventory = await read_inventory(store)
+    # A removed endpoint stays on the stored roster until the next start, which deletes its state.
+    roster = await read_roster(store)
+    for address, device in inventory.devices.items():
+        if device == REMOVED:
+            roster.pop(address, None)
+    own_groups: dict[str, list[int]] = {}
+    for address, entry in roster.items():
+        own_groups.setdefault(entry.group, []).append(address)
+    groups = inventory.with_groups(own_groups)
+    return InventorySnapshot(roster, groups, inventory, await read_facts(store), store.stored_time_us or 0)
+
+
+survey = read_snapshot  # OLD NAME
 
 
 async def list_devices(store: Store, to: str) -> list[dict[str, str]]:
-    """The ANSI ones. A real meter has no type, and no serial number until it is imported or reported."""
-    site = await survey(store)
-    real = set(site.facts.get("real_meters", ()))
-    records = await queries.meters(store) if real else {}
-    found = []
-    for address in site.resolve(to):
-        (group, meter), serial = site.roster[address], site.register.serial(address)
-        if meter == G3:
+    """Return a row of DEVICE_COLUMNS and `group` for each ANSI endpoint that `to` names.
+
+    A real meter has no type, and no serial number until one is imported or reported.
+    """
+    snapshot = await read_snapshot(store)
+    real_meters = set(snapshot.facts.get("real_meters", ()))
+    records = await queries.meters(store) if real_meters else {}
+    rows = []
+    for address in snapshot.resolve(to):
+        group, meter_type = snapshot.roster[address]
+        if meter_type == G3_METER:
             continue
-        if address in real:
-            meter, serial = "", serial or (records[address].marriedTo if address in records else "")
-        row = format_endpoint(address), factory_serial(address) if serial is None else serial, meter
-        found.append(dict(zip(DEVICE_COLUMNS, row, strict=True), group=group))
-    return found
+        serial = snapshot.inventory.serial(address)
+        if address in real_meters:
+            meter_type = ""
+            if serial is None:
+                serial = records[address].marriedTo if address in records else ""
+        elif serial is None:
+            serial = factory_serial(address)
+        cells = format_endpoint(address), serial, meter_type
+        rows.append(dict(zip(DEVICE_COLUMNS, cells, strict=True), group=group))
+    return rows

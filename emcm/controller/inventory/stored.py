@@ -1,18 +1,17 @@
-"""What has been imported into a state. It lies over the fleet file, and outlasts changes to it."""
+"""The inventory's tables: imported devices, groups and configurations, and facts about the fleet file."""
 
 import json
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
-from emcm.kernel.store import Schema, Store, Table
+from emcm.kernel.database import Change
+from emcm.kernel.store import Journal, Schema, Store, Table
+from emcm.protocols.pb.metering_pb2 import DataOrder
 
-if TYPE_CHECKING:
-    from emcm.fleet.config import EndpointSpec
-
-# No column is called `endpoint`, because every job needs the whole of these tables.
+# No column is called `endpoint`, because `--jobs` splits such tables, and every job needs the whole of these.
 SCHEMA = Schema(
     "inventory",
     [
@@ -24,18 +23,28 @@ SCHEMA = Schema(
         """
     ],
 )
-DEVICES = Table("inventory", "device", "serial meter_type")
-GROUPS = Table("imported_groups", "name", "parent members")
-CONFIGS = Table("named_configs", "name", "content")
-# What queries need of the fleet file, which they don't read.
-FACTS = Table("fleet_facts", "name", "json")
+_DEVICES = Table("inventory", "device", "serial meter_type")
+_GROUPS = Table("imported_groups", "name", "parent members")
+_FACTS = Table("fleet_facts", "name", "json")
+_CONFIGS = Table("named_configs", "name", "content")
 
-# Of devices that the fleet file does not have.
+# A start that then fails on a damaged state has to leave the file as it found it.
+_PUT_FACT_IF_CHANGED = (
+    "INSERT INTO fleet_facts VALUES (?, ?)"
+    " ON CONFLICT (name) DO UPDATE SET json = excluded.json WHERE json != excluded.json"
+)
+
+# The group and the default meter type of devices that the fleet file does not have.
 ADDED_GROUP = "inventory"
+DEFAULT_METER_TYPE = "generic"
+
+_ID_SIZE = 4
 
 
 class InventoryDevice(NamedTuple):
-    serial: str | None  # None: removed, though the fleet file may have it
+    """What a marriage file has said of one endpoint."""
+
+    serial: str | None  # None: removed, though the fleet file may have it. Empty: the meter's own.
     meter_type: str = ""  # empty: as the fleet file has it
 
 
@@ -43,65 +52,92 @@ REMOVED = InventoryDevice(None)
 
 
 class InventoryGroup(NamedTuple):
-    parent: str
+    parent: str  # empty if it has none
     members: Sequence[int]
 
-    def row(self, name: str) -> tuple[str, str, bytes]:
-        return name, self.parent, struct.pack(f">{len(self.members)}I", *self.members)
 
+class FleetFacts(TypedDict, total=False):
+    """What queries need of the fleet file, which they don't read. The keys are stored."""
 
-class ScatteredIds:
-    """Ids in rising order, which stand in for a range. Each has its meter's serial number, if imported."""
-
-    __slots__ = ("serials", "start")
-
-    def __init__(self, serials: Mapping[int, str | None]) -> None:
-        self.serials = dict(sorted(serials.items()))
-        self.start = next(iter(self.serials), 0)
-
-    def __contains__(self, address: object) -> bool:
-        return address in self.serials
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self.serials)
-
-    def __len__(self) -> int:
-        return len(self.serials)
+    timezone: str
+    metering: bool
+    endpoints_per_access_point: int
+    uplink_bps: int | None
+    downlink_bps: int | None
+    real_meters: list[int]
 
 
 @dataclass(frozen=True, slots=True)
 class Inventory:
+    """The devices and groups that have been imported into a state."""
+
     devices: Mapping[int, InventoryDevice] = field(default_factory=dict)
     groups: Mapping[str, InventoryGroup] = field(default_factory=dict)
-    filed: Sequence["EndpointSpec"] = ()  # the fleet file's own batches, once this has been laid over them
 
     def serial(self, address: int) -> str | None:
-        """None for a meter that has the serial number it was made with."""
+        """Return the imported serial number, or None for a meter that has the one it was made with."""
         return self.devices.get(address, REMOVED).serial or None
 
-    def with_groups(self, own: dict[str, list[int]]) -> dict[str, list[int]]:
-        """`own` hold every endpoint, and win if a name is in both."""
-        everyone = set(chain(*own.values())) if self.groups else set()
-        return own | {
+    def with_groups(self, own_groups: dict[str, list[int]]) -> dict[str, list[int]]:
+        """Return the fleet's own groups and the imported ones together.
+
+        The own groups hold every endpoint between them, and win if a name is in both.
+        """
+        everyone = set(chain(*own_groups.values())) if self.groups else set()
+        return own_groups | {
             name: [address for address in group.members if address in everyone]
             for name, group in sorted(self.groups.items())
-            if name not in own
+            if name not in own_groups
         }
 
 
-async def read_register(store: Store) -> Inventory:
-    return Inventory(
-        {address: InventoryDevice(*rest) for address, *rest in await store.read(DEVICES.select)},
-        {
-            name: InventoryGroup(parent, struct.unpack(f">{len(members) // 4}I", members))
-            for name, parent, members in await store.read(GROUPS.select)
-        },
-    )
-
-
-async def read_facts(store: Store) -> dict[str, Any]:
-    return {name: json.loads(text) for name, text in await store.read(FACTS.select)}
-
-
 def factory_serial(address: int) -> str:
+    """Return the serial number that an endpoint's emulated meter is made with."""
     return f"{address:016d}"
+
+
+async def read_inventory(store: Store) -> Inventory:
+    devices = {
+        address: InventoryDevice(serial, meter_type)
+        for address, serial, meter_type in await store.read(_DEVICES.select)
+    }
+    groups = {
+        name: InventoryGroup(parent, struct.unpack(f">{len(members) // _ID_SIZE}I", members))
+        for name, parent, members in await store.read(_GROUPS.select)
+    }
+    return Inventory(devices, groups)
+
+
+def save_device(journal: Journal, address: int, device: InventoryDevice) -> None:
+    journal.put(_DEVICES, (address, *device))
+
+
+def save_group(journal: Journal, name: str, group: InventoryGroup) -> None:
+    journal.put(_GROUPS, (name, group.parent, struct.pack(f">{len(group.members)}I", *group.members)))
+
+
+def delete_group(journal: Journal, name: str) -> None:
+    journal.delete(_GROUPS, (name,))
+
+
+async def read_configs(store: Store) -> dict[str, DataOrder]:
+    """Return the named configurations, in the order of their names."""
+    rows = await store.read(f"{_CONFIGS.select} ORDER BY name")
+    return {name: DataOrder.FromString(content) for name, content in rows}
+
+
+def save_config(journal: Journal, name: str, encoded_order: bytes) -> None:
+    journal.put(_CONFIGS, (name, encoded_order))
+
+
+def delete_config(journal: Journal, name: str) -> None:
+    journal.delete(_CONFIGS, (name,))
+
+
+async def read_facts(store: Store) -> FleetFacts:
+    return cast(FleetFacts, {name: json.loads(text) for name, text in await store.read(_FACTS.select)})
+
+
+def update_facts(facts: FleetFacts) -> Change:
+    """Return the statement, for `Store.prepare`, that stores those facts which have changed."""
+    return _PUT_FACT_IF_CHANGED, [(name, json.dumps(value)) for name, value in facts.items()]

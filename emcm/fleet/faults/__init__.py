@@ -1,1 +1,9 @@
-"""Making things go wrong: at a time, by chance, or at an exact point."""
+"""Making things go wrong in a fleet: at a time, by chance, or at an exact point.
+
+Start with the table in `kinds.py`. Each row names what its fault does on each network, which is a function
+in `effects.py` or `emcm.fleet.g3.effects`. So a new fault is one row and one function. `form.py` reads a
+fault as users write it, and `injector.py` decides when and where it strikes.
+
+A fault that spoils traffic is put in force in the endpoint's `FaultState` (`state.py`). The endpoint's radio
+path (`radio.py`) and its meter line (`line.py`) then ask that about every frame and packet.
+"""

@@ -5,13 +5,13 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from emcm.fleet.faults.kinds import ALIASES, KINDS, POINTS, FaultKind
+from emcm.fleet.faults.kinds import ALIASES, KINDS, LINE, POINTS, FaultKind
 from emcm.formats.forms import Duration, FieldError, Form, Share, Text, between, one_of, typed
 from emcm.formats.values import parse_int, quoted
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError, suggest
 
-# What can be counted, and where each count starts.
+# The events that a fault with `after` can wait for, and the number that the first of each has.
 EVENTS = {"fragment": 1, "status": 1, "packet": 1, "ack": 1, "procedure": 1, "operation": 0}
 # Those that are counted on the line to an emulated meter.
 LINE_EVENTS = ("packet", "ack", "procedure")
@@ -19,13 +19,16 @@ LINE_EVENTS = ("packet", "ack", "procedure")
 
 @dataclass(frozen=True, slots=True)
 class FaultTrigger:
+    """The moment that `after` names, such as `packet 3`."""
+
     event: str
     number: int
 
 
 def parse_kind(text: str) -> FaultKind:
     name = text.strip().lower().replace("-", "_")
-    if (name := ALIASES.get(name, name)) not in KINDS:
+    name = ALIASES.get(name, name)
+    if name not in KINDS:
         raise InputError(f"there is no fault {quoted(text)}", suggest(name, [*KINDS, *ALIASES]))
     return KINDS[name]
 
@@ -38,6 +41,8 @@ def parse_trigger(text: str) -> FaultTrigger:
 
 
 class Fault(Form):
+    """One fault to inject: its kind, its endpoints, when it strikes, and how hard."""
+
     fault: Annotated[FaultKind, typed(parse_kind)]
     to: Text = "all"
     lasts: Duration | None = Field(None, alias="for")
@@ -54,6 +59,27 @@ class Fault(Form):
     def lasts_us(self) -> int:
         """How long it lasts: as given, or as is usual for its kind."""
         return (self.fault.lasts_us or 0) if self.lasts is None else self.lasts
+
+    @property
+    def strike_lasts_us(self) -> int:
+        """How long one strike lasts. After an event, a lost ACK or a wrong bit is by default just the one."""
+        spoils_packets_by_chance = self.fault.where == LINE and self.fault.rate is not None
+        is_exact = self.after is not None and self.rate is None and self.lasts is None
+        return 1 if spoils_packets_by_chance and is_exact else self.lasts_us
+
+    @property
+    def strike_rate(self) -> float:
+        """The share of frames or packets that it spoils. After an event, that is by default all of them."""
+        if self.rate is not None:
+            return self.rate
+        if self.after is not None or self.fault.rate is None:
+            return 1.0
+        return self.fault.rate
+
+    @property
+    def needs_emulated_line(self) -> bool:
+        """Whether it acts on the line to the meter, or waits for an event there."""
+        return self.fault.where == LINE or (self.after is not None and self.after.event in LINE_EVENTS)
 
     @property
     def by_us(self) -> int:

@@ -1,63 +1,129 @@
-"""The kinds of fault. A setting that is None here is one that the kind does not take."""
+"""The table of faults: each kind's meaning, its usual settings, and its effect on each network.
 
-from dataclasses import dataclass
+`fleetctl fault` lists this table with no fleet. So it, and the files with the effects, import little.
+"""
 
-from emcm.kernel.clock import DAY, MILLISECOND, MINUTE, SECOND
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
 
+from emcm.fleet.faults import effects
+from emcm.fleet.faults.effects import put_in_force
+from emcm.fleet.faults.state import UNTIL_HEALED, Strike
+from emcm.fleet.g3 import effects as g3_effects
+from emcm.fleet.network import G3_NETWORK, RADIO_NETWORK
+from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND
+
+if TYPE_CHECKING:
+    from emcm.fleet.faults.radio_target import RadioFaultTarget
+    from emcm.fleet.g3.faults import G3FaultTarget
+
+    RadioEffect = Callable[[RadioFaultTarget, Strike], None]
+    G3Effect = Callable[[G3FaultTarget, Strike], None]
+else:
+    # Pydantic looks up the types of a `FaultKind`'s fields, because the form `Fault` holds one.
+    RadioEffect = G3Effect = Callable
+
+# The points in an endpoint's code at which a storage fault can strike.
 POINTS = ("request_storage", "response_storage", "response_buffer", "uplink_start")
-DEVICE, RADIO, LINE, G3 = "device", "radio", "line", "g3"
-# A duration that no fleet lives to see the end of.
-UNTIL_HEALED = 200 * 365 * DAY
+
+# Where a fault is.
+DEVICE = "device"  # in an endpoint, or in the controller
+RADIO = "radio"  # on the way to and from an endpoint, which for a G3 one is the power line
+LINE = "line"  # on an endpoint's serial line, or in the meter at its end
+G3 = "g3"  # in equipment that only a G3 network has
 
 
 @dataclass(frozen=True, slots=True)
 class FaultKind:
+    """One row of the table. A setting that is None is one that the kind does not take."""
+
     name: str
     where: str
     meaning: str
+    _: KW_ONLY
+    # The usual values of `for`, `rate`, `by` and `point`.
     lasts_us: int | None = MINUTE
     rate: float | None = None
     by_us: int | None = None
     point: str | None = None
+    # What it does to an endpoint of each network. With None, that network's endpoints don't take it.
+    on_radio: RadioEffect | None = None
+    on_g3: G3Effect | None = None
+    # It strikes what many endpoints share, and so only once, however many of them are named.
+    is_central: bool = False
+
+    def effect_on(self, network_name: str) -> Callable[[Any, Strike], None] | None:
+        return {RADIO_NETWORK: self.on_radio, G3_NETWORK: self.on_g3}[network_name]
 
 
-KINDS = {
-    kind.name: kind
-    for kind in (
-        FaultKind("power_cut", DEVICE, "The endpoint and its meter lose power"),
-        FaultKind("blink", DEVICE, "The same, for a moment", 200 * MILLISECOND),
-        FaultKind("reset", DEVICE, "The endpoint restarts; its meter does not", 0),
-        FaultKind("late_time", DEVICE, "The endpoint restarts, and network time is late", None, by_us=MINUTE),
-        FaultKind("storage", DEVICE, "The endpoint fails once at a point", None, point=POINTS[0]),
-        FaultKind("controller_restart", DEVICE, "The controller stops dead, and boots again", 5 * SECOND),
-        FaultKind("loss", RADIO, "Frames are lost", rate=0.5),
-        FaultKind("burst", RADIO, "Frames are lost, eight in a row", rate=0.1),
-        FaultKind("jam", RADIO, "No frame gets through"),
-        FaultKind("duplicate", RADIO, "Frames arrive again, later", rate=0.5, by_us=5 * SECOND),
-        FaultKind("reorder", RADIO, "Frames arrive late", rate=0.5, by_us=5 * SECOND),
-        FaultKind("corrupt", RADIO, "Frames arrive with a wrong bit", rate=0.5),
-        FaultKind("noise", LINE, "Packets on the serial line get a wrong bit", rate=0.1),
-        FaultKind("lost_ack", LINE, "The meter's ACK is lost, and the reply that came with it", rate=0.1),
-        FaultKind("echo", LINE, "The line echoes what the endpoint sends, from its next session"),
-        FaultKind("unplug", LINE, "Nothing crosses the line"),
-        FaultKind("meter_dead", LINE, "The meter is silent, and forgets its session"),
-        FaultKind("meter_busy", LINE, "The meter answers every request with bsy", 5 * SECOND),
-        FaultKind("meter_slow", LINE, "The meter's replies are late", by_us=SECOND),
-        FaultKind("late_procedure", LINE, "Procedures finish late", by_us=10 * SECOND),
-        FaultKind("meter_reset", LINE, "The meter forgets its session", None),
-        FaultKind("dropped_write", LINE, "The meter accepts its next write, and does not make it"),
-        FaultKind("wrong_password", LINE, "The meter refuses the endpoint's password"),
-        FaultKind("stuck_relay", LINE, "The meter accepts relay commands, and no relay moves"),
-        FaultKind(
-            "meter_swap", LINE, "The power is cut, and another meter is put in the socket", UNTIL_HEALED
-        ),
-        FaultKind("modem_hang", G3, "A G3 modem answers and relays nothing until its host resets it", None),
-        FaultKind("kick", G3, "A G3 modem is told to leave the network", None),
-        FaultKind("coordinator_restart", G3, "The G3 coordinator stops dead, and boots again", 5 * SECOND),
-    )
-}
+# fmt: off
+_TABLE = (
+    FaultKind("power_cut", DEVICE, "The endpoint and its meter lose power",
+              on_radio=effects.cut_power, on_g3=effects.cut_power),
+    FaultKind("blink", DEVICE, "The same, for a moment",
+              lasts_us=200 * MILLISECOND, on_radio=effects.cut_power, on_g3=effects.cut_power),
+    FaultKind("reset", DEVICE, "The endpoint restarts; its meter does not",
+              lasts_us=0, on_radio=effects.reset, on_g3=effects.reset),
+    FaultKind("late_time", DEVICE, "The endpoint restarts, and network time is late",
+              lasts_us=None, by_us=MINUTE, on_radio=effects.delay_network_time),
+    FaultKind("storage", DEVICE, "The endpoint fails once at a point",
+              lasts_us=None, point=POINTS[0], on_radio=effects.fail_at_point),
+    FaultKind("controller_restart", DEVICE, "The controller stops dead, and boots again",
+              lasts_us=5 * SECOND, on_radio=effects.restart_controller, is_central=True),
+
+    FaultKind("loss", RADIO, "Frames are lost",
+              rate=0.5, on_radio=put_in_force, on_g3=put_in_force),
+    FaultKind("burst", RADIO, "Frames are lost, eight in a row",
+              rate=0.1, on_radio=put_in_force),
+    FaultKind("jam", RADIO, "No frame gets through",
+              on_radio=put_in_force, on_g3=put_in_force),
+    FaultKind("duplicate", RADIO, "Frames arrive again, later",
+              rate=0.5, by_us=5 * SECOND, on_radio=put_in_force),
+    FaultKind("reorder", RADIO, "Frames arrive late",
+              rate=0.5, by_us=5 * SECOND, on_radio=put_in_force),
+    FaultKind("corrupt", RADIO, "Frames arrive with a wrong bit",
+              rate=0.5, on_radio=put_in_force),
+
+    FaultKind("noise", LINE, "Packets on the serial line get a wrong bit",
+              rate=0.1, on_radio=put_in_force, on_g3=put_in_force),
+    FaultKind("lost_ack", LINE, "The meter's ACK is lost, and the reply that came with it",
+              rate=0.1, on_radio=put_in_force),
+    FaultKind("echo", LINE, "The line echoes what the endpoint sends, from its next session",
+              on_radio=put_in_force),
+    FaultKind("unplug", LINE, "Nothing crosses the line",
+              on_radio=put_in_force, on_g3=put_in_force),
+    FaultKind("meter_dead", LINE, "The meter is silent, and forgets its session",
+              on_radio=put_in_force),
+    FaultKind("meter_busy", LINE, "The meter answers every request with bsy",
+              lasts_us=5 * SECOND, on_radio=put_in_force),
+    FaultKind("meter_slow", LINE, "The meter's replies are late",
+              by_us=SECOND, on_radio=put_in_force),
+    FaultKind("late_procedure", LINE, "Procedures finish late",
+              by_us=10 * SECOND, on_radio=put_in_force),
+    FaultKind("meter_reset", LINE, "The meter forgets its session",
+              lasts_us=None, on_radio=effects.reset_meter),
+    FaultKind("dropped_write", LINE, "The meter accepts its next write, and does not make it",
+              on_radio=put_in_force),
+    FaultKind("wrong_password", LINE, "The meter refuses the endpoint's password",
+              on_radio=effects.refuse_password),
+    FaultKind("stuck_relay", LINE, "The meter accepts relay commands, and no relay moves",
+              on_radio=effects.stick_relays),
+    FaultKind("meter_swap", LINE, "The power is cut, and another meter is put in the socket",
+              lasts_us=UNTIL_HEALED, on_radio=effects.swap_meter),
+
+    FaultKind("modem_hang", G3, "A G3 modem answers and relays nothing until its host resets it",
+              lasts_us=None, on_g3=g3_effects.hang_modem),
+    FaultKind("kick", G3, "A G3 modem is told to leave the network",
+              lasts_us=None, on_g3=g3_effects.kick_modem),
+    FaultKind("coordinator_restart", G3, "The G3 coordinator stops dead, and boots again",
+              lasts_us=5 * SECOND, on_g3=g3_effects.restart_coordinator, is_central=True),
+)
+# fmt: on
+
+KINDS = {kind.name: kind for kind in _TABLE}
 ALIASES = {"power": "power_cut", "controller": "controller_restart"}
 
 # The faults that a G3 endpoint takes: those that an ANSI endpoint takes too, and those of its own.
-G3_SHARED = ("power_cut", "blink", "reset", "loss", "jam", "noise", "unplug")
-G3_ONLY = ("modem_hang", "kick", "coordinator_restart")
+G3_SHARED = tuple(kind.name for kind in _TABLE if kind.on_g3 and kind.on_radio)
+G3_ONLY = tuple(kind.name for kind in _TABLE if kind.on_g3 and not kind.on_radio)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from emcm.fleet.faults.kinds import UNTIL_HEALED
+from emcm.fleet.faults.state import UNTIL_HEALED
 from emcm.fleet.radio_network import RadioNetwork
 from emcm.kernel.clock import MINUTE, Clock, Timer
 from emcm.meter.device import Meter
@@ -15,29 +15,32 @@ _SWAP_OUTAGE_US = MINUTE
 
 
 class MeterFaults:
-    def __init__(self, field: RadioNetwork, clock: Clock) -> None:
-        self._field, self._clock = field, clock
+    """Sticks relays and swaps meters, and undoes each when its time is up or the fleet is healed."""
+
+    def __init__(self, network: RadioNetwork, clock: Clock) -> None:
+        self._network = network
+        self._clock = clock
         # By kind and endpoint: the timer that ends a fault, and what undoes it.
         self._in_force: dict[tuple[str, int], tuple[Timer | None, Callable[[], None]]] = {}
 
     def stick_relays(self, address: int, lasts_us: int) -> None:
         """Keep the meter's relays where they are, whatever it is told."""
         self._end(("stuck_relay", address))
-        meter = self._field.meter(address)
+        meter = self._network.meter(address)
         assert meter is not None
         self._set_stuck(meter, stuck=True)
         self._undo_later(("stuck_relay", address), lasts_us, partial(self._set_stuck, meter, stuck=False))
 
     def swap(self, address: int, lasts_us: int) -> bool:
         """Put a new meter under the endpoint. Returns False if its model shows no serial number."""
-        meter = self._field.meter(address)
+        meter = self._network.meter(address)
         assert meter is not None
-        if MANUFACTURER_ID not in meter.profile.tables or not takes_serial(
-            meter.profile, f"{meter.serial:016d}"
-        ):
+        profile = meter.profile
+        shows_serial = MANUFACTURER_ID in profile.tables and takes_serial(profile, f"{meter.serial:016d}")
+        if not shows_serial:
             return False
-        self._field.swap_meter(address, _SWAP_OUTAGE_US)
-        swap_back = partial(self._field.swap_meter_back, address, _SWAP_OUTAGE_US)
+        self._network.swap_meter(address, _SWAP_OUTAGE_US)
+        swap_back = partial(self._network.swap_meter_back, address, _SWAP_OUTAGE_US)
         self._undo_later(("meter_swap", address), lasts_us, swap_back)
         return True
 

@@ -4,33 +4,36 @@ from emcm.fleet.faults.state import FaultState
 from emcm.media.radio import flip_bit
 from emcm.protocols.usp.frames import PROGRAM, is_fragment
 
-# The kinds of fault that this file gives effect to.
-AIR_SPELLS = ("loss", "burst", "jam", "duplicate", "reorder", "corrupt")
-
-_BURST = 8
+_FRAMES_IN_A_BURST = 8
 
 
 class RadioFaults:
-    def __init__(self, trouble: FaultState, *, downlink: bool) -> None:
-        self._trouble, self._downlink = trouble, downlink
-        self._burst_left = 0
+    """Gives effect to the radio faults that are in force. A radio path calls it with each frame."""
+
+    def __init__(self, state: FaultState, *, downlink: bool) -> None:
+        self._state = state
+        self._is_downlink = downlink
+        self._left_in_burst = 0
 
     def __call__(self, raw: bytes) -> list[tuple[int, bytes]]:
-        trouble = self._trouble
-        if not self._burst_left and trouble.strikes("burst"):
-            self._burst_left = _BURST
-        if self._burst_left:
-            self._burst_left -= 1
+        """Return the copies of a frame that arrive, each after how many more microseconds."""
+        state = self._state
+        if not self._left_in_burst and state.strikes("burst"):
+            self._left_in_burst = _FRAMES_IN_A_BURST
+        if self._left_in_burst:
+            self._left_in_burst -= 1
             return []
-        if trouble.strikes("jam") or trouble.strikes("loss"):
+        if state.strikes("jam") or state.strikes("loss"):
             return []
-        if trouble.strikes("corrupt"):
-            return [(0, flip_bit(raw, trouble.draw()))]
-        late = trouble.strikes("reorder")
-        arrivals = [(int(trouble.draw() * late.by_us) if late else 0, raw)]
-        if again := trouble.strikes("duplicate"):
-            arrivals.append((int(trouble.draw() * again.by_us), raw))
-        if self._downlink and raw[1] == PROGRAM and is_fragment(raw):
+        if state.strikes("corrupt"):
+            return [(0, flip_bit(raw, state.draw()))]
+
+        reorder = state.strikes("reorder")
+        delay_us = int(state.draw() * reorder.by_us) if reorder else 0
+        arrivals = [(delay_us, raw)]
+        if duplicate := state.strikes("duplicate"):
+            arrivals.append((int(state.draw() * duplicate.by_us), raw))
+        if self._is_downlink and raw[1] == PROGRAM and is_fragment(raw):
             # Counted once the endpoint has had it.
-            trouble.clock.call_later(arrivals[0][0] + 1, trouble.count, "fragment")
+            state.clock.call_later(delay_us + 1, state.count, "fragment")
         return arrivals

@@ -1,59 +1,99 @@
-"""What is wrong around one endpoint just now, and the counts that exact faults wait on."""
+"""The faults that are in force around one endpoint, and those that wait for an event there."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from emcm.kernel.chance import draw
-from emcm.kernel.clock import Clock
+from emcm.kernel.clock import DAY, Clock
+
+# A duration that no fleet lives to see the end of.
+UNTIL_HEALED = 200 * 365 * DAY
 
 
 @dataclass(slots=True)
 class ActiveFault:
+    """A fault that spoils a share of an endpoint's frames or packets, until a time."""
+
     until_us: int
     rate: float
-    by_us: int
+    by_us: int  # how late it makes them, if it does
     # Called the first time that it has an effect.
     on_fire: Callable[[], None] | None
 
 
 @dataclass(slots=True)
-class _Wait:
+class _WaitingFault:
     event: str
-    left: int
+    number: int  # how many more of the events it waits for, or the index of the one
     strike: Callable[[], None]
 
 
 class FaultState:
+    """What is wrong around one endpoint just now. It has its own run of random draws."""
+
     def __init__(self, clock: Clock, key: int) -> None:
-        self.clock, self._key, self._draws = clock, key, 0
-        self.spells: dict[str, ActiveFault] = {}
-        self._waits: list[_Wait] = []
+        self.clock = clock
+        self.active: dict[str, ActiveFault] = {}  # by kind; some may have run out
+        self._key = key
+        self._draws = 0
+        self._waiting: list[_WaitingFault] = []
 
     def heal(self) -> None:
-        self.spells.clear()
-        self._waits.clear()
+        self.active.clear()
+        self._waiting.clear()
 
     def draw(self) -> float:
+        """Return the next random number, from 0 up to 1."""
         self._draws += 1
         return draw(self._key, self._draws)
 
     def strikes(self, kind: str) -> ActiveFault | None:
-        """The spell of that kind, if it is in force and its luck is in. The caller must give it effect."""
-        spell = self.spells.get(kind)
-        if spell is None or spell.until_us <= self.clock.now_us or self.draw() >= spell.rate:
+        """Return the fault of that kind if it is in force, and strikes this time by its rate.
+
+        It is then counted as having had an effect, so the caller must give it one.
+        """
+        fault = self.active.get(kind)
+        if fault is None or fault.until_us <= self.clock.now_us or self.draw() >= fault.rate:
             return None
-        if spell.on_fire is not None:
-            fire, spell.on_fire = spell.on_fire, None
-            fire()
-        return spell
+        on_fire = fault.on_fire
+        if on_fire is not None:
+            fault.on_fire = None
+            on_fire()
+        return fault
 
     def wait_for(self, event: str, number: int, strike: Callable[[], None]) -> None:
-        self._waits.append(_Wait(event, number, strike))
+        """Call `strike` after `number` more of the events. If those have an index, after the one with it."""
+        self._waiting.append(_WaitingFault(event, number, strike))
 
     def count(self, event: str, index: int | None = None) -> None:
-        """Note one more `event`, or the one with that `index`."""
-        for wait in [wait for wait in self._waits if wait.event == event]:
-            wait.left -= index is None
-            if wait.left == (index or 0) and wait in self._waits:
-                self._waits.remove(wait)
-                wait.strike()
+        """Note one more `event`, or the one with that `index`, and set off the faults that wait for it."""
+        for fault in [fault for fault in self._waiting if fault.event == event]:
+            if index is None:
+                fault.number -= 1
+                is_due = fault.number == 0
+            else:
+                is_due = fault.number == index
+            # An earlier one's strike may have set it off already.
+            if is_due and fault in self._waiting:
+                self._waiting.remove(fault)
+                fault.strike()
+
+
+@dataclass(frozen=True, slots=True)
+class Strike:
+    """One fault striking one endpoint: all that its effect is told. The usual settings are filled in."""
+
+    kind: str
+    address: int
+    state: FaultState
+    lasts_us: int
+    rate: float
+    by_us: int
+    point: str
+    # Counts it as having had an effect.
+    count: Callable[[], None]
+
+    def put_in_force(self) -> None:
+        """Make it an active fault of the endpoint, in place of any other of its kind."""
+        until_us = self.state.clock.now_us + self.lasts_us
+        self.state.active[self.kind] = ActiveFault(until_us, self.rate, self.by_us, self.count)

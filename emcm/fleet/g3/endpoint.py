@@ -1,13 +1,13 @@
-"""One G3 endpoint: its supply, its host and its modem, through power cuts."""
+"""One G3 endpoint: its meter, its host and its modem, through power cuts."""
 
 from structlog.typing import FilteringBoundLogger
 
 from emcm.fleet.g3.config import G3EndpointSpec
+from emcm.fleet.g3.stored import delete_outage, save_outage
 from emcm.g3.host import Host
 from emcm.g3.joining import JoinState
 from emcm.g3.meter import CosemMeter
 from emcm.g3.metrology import G3Metrology
-from emcm.g3.stored import OUTAGES
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND, Timer
 from emcm.kernel.store import Journal
@@ -18,29 +18,49 @@ from emcm.media.plc.uart import Uart
 
 
 class G3Endpoint:
+    """A meter's host processor and its modem, with a serial line between them.
+
+    The modem and the metrology last as long as the fleet. `host` is built at each start, and is None while
+    the endpoint is stopped.
+    """
+
     def __init__(
         self,
         line: PowerLine,
         station: MeshStation,
-        batch: G3EndpointSpec,
-        supply: G3Metrology,
+        spec: G3EndpointSpec,
+        metrology: G3Metrology,
         journal: Journal,
         seed: int,
         log: FilteringBoundLogger,
     ) -> None:
-        self._clock, self._journal, self._seed, self._log = line.clock, journal, seed, log
-        self.batch, self.supply = batch, supply
-        self.modem = Modem(line, station, batch.modem.dialect)
-        self.to_modem, self.to_host = Uart(line.clock, self.modem.receive), Uart(line.clock)
+        self._clock = line.clock
+        self._journal = journal
+        self._seed = seed
+        self._log = log
+        self.spec = spec
+        self.metrology = metrology
+        self.modem = Modem(line, station, spec.modem.dialect)
+        self.to_modem = Uart(line.clock, self.modem.receive)
+        self.to_host = Uart(line.clock)
         self.modem.write = self.to_host.write
         self.host: Host | None = None
-        self._earlier_resets = 0
-        self._return: Timer | None = None
-        back_us = supply.outages[-1].end_s * SECOND if supply.outages else 0
+        self._earlier_resets = 0  # of the modem, by the hosts before this one
+        self._start_timer: Timer | None = None
+        # A stored outage may not be over yet.
+        back_us = metrology.outages[-1].end_s * SECOND if metrology.outages else 0
         if back_us > self._clock.now_us:
             self.restart(back_us - self._clock.now_us)
         else:
             self._start()
+
+    @property
+    def batch(self) -> G3EndpointSpec:  # OLD NAME
+        return self.spec
+
+    @property
+    def supply(self) -> G3Metrology:  # OLD NAME
+        return self.metrology
 
     @property
     def state(self) -> JoinState:
@@ -55,30 +75,37 @@ class G3Endpoint:
         return self._earlier_resets + (self.host.modem_resets if self.host else 0)
 
     def cut_power(self, duration_us: int) -> None:
-        """The battery keeps the clock and the profile, and the customer uses nothing."""
-        now_us, serial = self._clock.now_us, self.supply.serial
-        for old in self.supply.forget_old_outages(now_us // SECOND):
-            self._journal.delete(OUTAGES, (serial, old.start_s))
-        outage = self.supply.interrupt(now_us // SECOND, -(-(now_us + duration_us) // SECOND))
-        self._journal.put(OUTAGES, (serial, *outage))
+        """Begin an outage. The battery keeps the clock and the load profile, and no energy is used."""
+        now_us = self._clock.now_us
+        address = self.metrology.serial
+        start_s = now_us // SECOND
+        end_s = -(-(now_us + duration_us) // SECOND)  # rounded up
+        for old in self.metrology.forget_old_outages(start_s):
+            delete_outage(self._journal, address, old)
+        save_outage(self._journal, address, self.metrology.interrupt(start_s, end_s))
         self.restart(duration_us)
 
     def restart(self, duration_us: int) -> None:
-        """Host and modem stop dead. Overlapping stops last until the later of their ends."""
+        """Stop the host and the modem dead. Overlapping stops last until the later of their ends."""
         self.modem.die()
         if self.host is not None:
             self._earlier_resets += self.host.modem_resets
             self.host.go_on_battery()
-            self.host = self.to_host.receive = None
-        back_us = max(self._clock.now_us + duration_us, self._return[0] if self._return else 0)
-        self._clock.cancel(self._return)
-        self._return = self._clock.call_at(back_us, self._start)
+            self.host = None
+            self.to_host.receive = None
+        back_us = self._clock.now_us + duration_us
+        if self._start_timer:
+            back_us = max(back_us, self._start_timer[0])
+        self._clock.cancel(self._start_timer)
+        self._start_timer = self._clock.call_at(back_us, self._start)
 
     def _start(self) -> None:
-        clock, batch = self._clock, self.batch
+        clock = self._clock
+        spec = self.spec
         self.modem.restart()
-        meter = CosemMeter(self.supply, lambda: clock.now_us)
-        key = derive(self._seed, self.supply.serial, "host", clock.now_us)
-        wires = self.to_modem.write, self.modem.restart
-        self.host = Host(clock, meter, batch.modem, batch.password, key, self._log, *wires)
+        meter = CosemMeter(self.metrology, lambda: clock.now_us)
+        key = derive(self._seed, self.metrology.serial, "host", clock.now_us)
+        self.host = Host(
+            clock, meter, spec.modem, spec.password, key, self._log, self.to_modem.write, self.modem.restart
+        )
         self.to_host.receive = self.host.port.receive

@@ -24,11 +24,15 @@ T = TypeVar("T")
 
 MOST_NODES = 10_000
 
-_WIRING, _POLLING, _MODEM = PowerLineSettings(), PollingSettings(), ModemSettings()
+# The defaults.
+_WIRING = PowerLineSettings()
+_POLLING = PollingSettings()
+_MODEM = ModemSettings()
+# The keys of `meter` that a G3 entry takes.
 _METER_KEYS = ("profile", "password_env")
 
 
-def _lasting(shortest_us: int, longest_us: int) -> AfterValidator:
+def _duration_between(shortest_us: int, longest_us: int) -> AfterValidator:
     def check(duration_us: int) -> int:
         if not shortest_us <= duration_us <= longest_us:
             fix = f"use {format_duration(shortest_us)} to {format_duration(longest_us)}"
@@ -39,27 +43,31 @@ def _lasting(shortest_us: int, longest_us: int) -> AfterValidator:
 
 
 class G3Form(Form):
+    """The `g3` block: the power line and its coordinator."""
+
     pan: Annotated[int, between(0, 0xFFFE)] = _WIRING.pan
     band: Annotated[str, one_of(*BANDS)] = BANDS[0]
     hops: Annotated[int, between(1, MAX_HOPS)] = _WIRING.hops
     loss: Share = _WIRING.loss
-    latency: Annotated[Duration, _lasting(0, 400 * MILLISECOND)] = _WIRING.latency_us
+    latency: Annotated[Duration, _duration_between(0, 400 * MILLISECOND)] = _WIRING.latency_us
     psk_env: Text | None = None
     password_env: Text | None = None
     # Wireshark takes a plain GET from client 1 for STUN, and marks it as malformed.
     client: Annotated[int, between(1, 3)] = 2
-    cycle_gap: Annotated[Duration, _lasting(SECOND, DAY)] = _POLLING.cycle_gap_us
-    idle_wait: Annotated[Duration, _lasting(SECOND, DAY)] = _POLLING.idle_wait_us
-    silence: Annotated[Duration, _lasting(SECOND, DAY)] = _POLLING.silence_us
+    cycle_gap: Annotated[Duration, _duration_between(SECOND, DAY)] = _POLLING.cycle_gap_us
+    idle_wait: Annotated[Duration, _duration_between(SECOND, DAY)] = _POLLING.idle_wait_us
+    silence: Annotated[Duration, _duration_between(SECOND, DAY)] = _POLLING.silence_us
 
 
 class ModemForm(Form):
+    """The `modem` block of a G3 entry."""
+
     dialect: Annotated[Dialect, one_of(*DIALECTS)] = _MODEM.dialect
     psk_env: Text | None = None
     psk: Annotated[str, one_of("wrong")] | None = None
-    timeout: Annotated[Duration, _lasting(100 * MILLISECOND, DAY)] = _MODEM.timeout_us
+    timeout: Annotated[Duration, _duration_between(100 * MILLISECOND, DAY)] = _MODEM.timeout_us
     retries: Annotated[int, between(0, 100)] = _MODEM.retries
-    watch_every: Annotated[Duration, _lasting(SECOND, DAY)] = _MODEM.watch_us
+    watch_every: Annotated[Duration, _duration_between(SECOND, DAY)] = _MODEM.watch_us
 
     @model_validator(mode="before")
     @classmethod
@@ -77,7 +85,7 @@ class ModemForm(Form):
 
 
 class EndpointEntry(NamedTuple):
-    """One of the file's endpoints, of either kind."""
+    """One entry of the file's `endpoints`, of either kind, with the ids that it was given."""
 
     kind: str
     group: str
@@ -85,63 +93,85 @@ class EndpointEntry(NamedTuple):
     modem: ModemForm | None
 
 
-def plan_of(
+def g3_config_of(
     tree: YamlTree, form: G3Form | None, entries: Sequence[EndpointEntry], seed: int, folder: Path
 ) -> G3Config | None:
+    """Check the G3 parts of a fleet file, and return its network. None if it has no G3 entry."""
     for index, entry in enumerate(entries):
         _check_keys(tree, index, entry)
-    ours = {index: entry for index, entry in enumerate(entries) if entry.kind == KIND}
-    if not ours:
+    g3_entries = {index: entry for index, entry in enumerate(entries) if entry.kind == KIND}
+    if not g3_entries:
         if form is not None:
             raise tree.error(("g3",), "no endpoint is on this power line", "give an entry `kind: g3`")
         return None
-    if sum(len(entry.addresses) for entry in ours.values()) > MOST_NODES:
+    if sum(len(entry.addresses) for entry in g3_entries.values()) > MOST_NODES:
         raise tree.error(("endpoints",), f"more than {MOST_NODES:,} G3 endpoints", "lower the counts")
+
     form = form or G3Form.model_construct()
-    psk = _read(tree, ("g3", "psk_env"), load_psk, form.psk_env) or DEFAULT_PSK
-    password = _read(tree, ("g3", "password_env"), load_password, form.password_env)
-    password = password or f"{derive(seed, 'password'):016x}".encode()
-    all_rows_s = CAPACITY * PERIOD_S
+    psk = _load_at(tree, ("g3", "psk_env"), load_psk, form.psk_env)
+    password = _load_at(tree, ("g3", "password_env"), load_password, form.password_env)
     polling = PollingSettings(
-        psk, password, form.cycle_gap, form.idle_wait, form.silence, form.client, all_rows_s
+        psk=psk or DEFAULT_PSK,
+        password=password or f"{derive(seed, 'password'):016x}".encode(),
+        cycle_gap_us=form.cycle_gap,
+        idle_wait_us=form.idle_wait,
+        silence_us=form.silence,
+        client=form.client,
+        history_s=CAPACITY * PERIOD_S,  # every row that a meter holds
     )
-    batches = (_batch(tree, index, entry, form, polling, folder) for index, entry in ours.items())
-    return G3Config(tuple(batches), PowerLineSettings(form.pan, form.hops, form.loss, form.latency), polling)
+    specs = tuple(
+        _make_spec(tree, index, entry, form, polling, folder) for index, entry in g3_entries.items()
+    )
+    return G3Config(specs, PowerLineSettings(form.pan, form.hops, form.loss, form.latency), polling)
 
 
 def _check_keys(tree: YamlTree, index: int, entry: EndpointEntry) -> None:
-    given, place = tree.data["endpoints"][index], ("endpoints", index)
+    """Refuse an entry's keys that are for the other kind of endpoint."""
+    place = ("endpoints", index)
     if entry.kind != KIND:
         if entry.modem is not None:
-            raise tree.error(
-                (*place, "modem"), "'modem' is for a G3 endpoint", "add `kind: g3`, or remove it"
-            )
+            fix = "add `kind: g3`, or remove it"
+            raise tree.error((*place, "modem"), "'modem' is for a G3 endpoint", fix)
         return
-    others: list[Place] = [(key,) for key in given if key == "order"]
-    others += [("meter", key) for key in given.get("meter", ()) if key not in _METER_KEYS]
-    for keys in others:
-        fix = "for a real modem, use `fleetctl g3 host --port`" if keys[-1] == "port" else "remove it"
-        raise tree.error((*place, *keys), f"'{keys[-1]}' is not for a G3 endpoint", fix)
+    given = tree.data["endpoints"][index]
+    if "order" in given:
+        raise tree.error((*place, "order"), "'order' is not for a G3 endpoint", "remove it")
+    for key in given.get("meter", ()):
+        if key not in _METER_KEYS:
+            fix = "for a real modem, use `fleetctl g3 host --port`" if key == "port" else "remove it"
+            raise tree.error((*place, "meter", key), f"'{key}' is not for a G3 endpoint", fix)
 
 
-def _batch(
+def _make_spec(
     tree: YamlTree, index: int, entry: EndpointEntry, form: G3Form, polling: PollingSettings, folder: Path
 ) -> G3EndpointSpec:
-    meter, place = tree.data["endpoints"][index].get("meter", {}), ("endpoints", index)
+    """Resolve one G3 entry. Where it gives no PSK or password, it has the coordinator's."""
+    place = ("endpoints", index)
+    meter = tree.data["endpoints"][index].get("meter", {})
     modem = entry.modem or ModemForm.model_construct()
-    psk = _read(tree, (*place, "modem", "psk_env"), load_psk, modem.psk_env) or polling.psk
-    psk = bytes(byte ^ 0xFF for byte in psk) if modem.psk else psk
-    password = _read(tree, (*place, "meter", "password_env"), load_password, meter.get("password_env"))
+    psk = _load_at(tree, (*place, "modem", "psk_env"), load_psk, modem.psk_env) or polling.psk
+    if modem.psk:  # which can only be "wrong"
+        psk = bytes(byte ^ 0xFF for byte in psk)
+    password = _load_at(tree, (*place, "meter", "password_env"), load_password, meter.get("password_env"))
     name = meter.get("profile", "generic")
-    profile = _read(tree, (*place, "meter", "profile"), lambda name: load_profile(name, folder), name)
+    profile = _load_at(tree, (*place, "meter", "profile"), lambda name: load_profile(name, folder), name)
     assert profile is not None
-    timers = modem.timeout, modem.retries, modem.watch_every
-    settings = ModemSettings(modem.dialect, BANDS.index(form.band), psk, *timers)
+    settings = ModemSettings(
+        dialect=modem.dialect,
+        band=BANDS.index(form.band),
+        psk=psk,
+        timeout_us=modem.timeout,
+        retries=modem.retries,
+        watch_us=modem.watch_every,
+    )
     return G3EndpointSpec(entry.group, entry.addresses, profile, settings, password or polling.password)
 
 
-def _read(tree: YamlTree, place: Place, load: Callable[[str], T], text: str | None) -> T | None:
+def _load_at(tree: YamlTree, place: Place, load: Callable[[str], T], text: str | None) -> T | None:
+    """Return `load(text)`, or None for no text. An error that has no line of its own gets that of `place`."""
+    if text is None:
+        return None
     try:
-        return None if text is None else load(text)
+        return load(text)
     except InputError as error:
         raise (error if error.line else tree.error(place, str(error), "")) from None

@@ -2,93 +2,132 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from datetime import UTC, tzinfo
 
 from structlog.typing import FilteringBoundLogger
 
 from emcm.controller.metering.records import RecordStore
-from emcm.fleet.g3 import report
+from emcm.fleet.g3 import report, stored
 from emcm.fleet.g3.concentrator import Concentrator
 from emcm.fleet.g3.config import G3Config
 from emcm.fleet.g3.endpoint import G3Endpoint
 from emcm.fleet.g3.readings import readings_of
+from emcm.fleet.network import G3_NETWORK
+from emcm.fleet.results import NetworkStatus
 from emcm.g3.coordinator import CoordinatorListeners, PolledInterval
-from emcm.g3.metrology import G3Metrology, MeterOutage, installation_s
+from emcm.g3.metrology import G3Metrology, installation_s
 from emcm.g3.names import PERIOD_S
-from emcm.g3.stored import METERS, OUTAGES, REPORTS, RegisteredNode
+from emcm.g3.stored import RegisteredNode
 from emcm.kernel.clock import SECOND
 from emcm.kernel.store import Journal, Store
 from emcm.media.plc.line import PowerLine
 
 
 class G3Network:
+    """The G3 endpoints of a fleet. It is a `Network`, which documents the methods that they share.
+
+    The coordinator polls the meters by itself, and what it reads goes straight into the controller's records.
+    """
+
+    name = G3_NETWORK
+
     def __init__(
         self,
         store: Store,
-        plan: G3Config,
+        config: G3Config,
         seed: int,
         zone: tzinfo | None,
-        records: Callable[[], RecordStore | None],
+        get_records: Callable[[], RecordStore | None],
         log: FilteringBoundLogger,
     ) -> None:
-        """`records` gives None while the controller is down."""
-        self._store, self._seed, self._zone, self._records, self._log = store, seed, zone or UTC, records, log
-        self.plan, self.clock, self._journal = plan, store.clock, Journal(store)
-        self.batches = plan.by_address()
-        self.line = PowerLine(store.clock, plan.wiring, len(self.batches), seed)
-        self.sites: dict[int, G3Endpoint] = {}
-        listeners = CoordinatorListeners(self._take, self._save_cycle)
-        self.concentrator = Concentrator(store, self.line, plan.polling, listeners, log)
-        self._saved_us = 0
+        """`get_records` gives None while the controller is down."""
+        self.config = config
+        self.clock = store.clock
+        self._store = store
+        self._journal = Journal(store)
+        self._seed = seed
+        self._zone = zone or UTC
+        self._get_records = get_records
+        self._log = log
+        self.specs = config.by_address()
+        self.line = PowerLine(store.clock, config.wiring, len(self.specs), seed)
+        self.endpoints: dict[int, G3Endpoint] = {}  # all of them from `boot` on, with or without power
+        listeners = CoordinatorListeners(self._store_intervals, self._save_reports_if_due)
+        self.concentrator = Concentrator(store, self.line, config.polling, listeners, log)
+        self._reports_saved_us = 0
+        self.plan = self.config  # OLD NAME
+        self.batches = self.specs  # OLD NAME
+        self.sites = self.endpoints  # OLD NAME
+
+    @property
+    def addresses(self) -> Collection[int]:
+        return self.endpoints
 
     @property
     def nodes(self) -> dict[int, RegisteredNode]:
-        """Those that have ever joined."""
+        """The coordinator's record of each endpoint that has ever joined."""
         return self.concentrator.coordinator.registry.nodes
 
-    def summary(self) -> dict[str, int]:
-        return {"g3_nodes": len(self.sites), "g3_joined": sum(site.is_joined for site in self.sites.values())}
-
     async def boot(self) -> None:
-        installed: dict[int, int] = dict(await self._store.read(METERS.select))
-        outages: dict[int, list[MeterOutage]] = {}
-        for address, *outage in await self._store.read(f"{OUTAGES.select} ORDER BY endpoint, start_s"):
-            outages.setdefault(address, []).append(MeterOutage(*outage))
+        """Start the coordinator, and then each endpoint at its place on the line."""
+        installed_s = await stored.read_installations(self._store)
+        outages = await stored.read_outages(self._store)
         await self.concentrator.boot()
-        for station, (address, batch) in zip(self.line.mesh.stations[1:], self.batches.items(), strict=True):
-            if address not in installed:
-                installed[address] = installation_s(self.clock.now_us)
-                self._journal.put(METERS, (address, installed[address]))
-            supply = G3Metrology(batch.profile.service, self._seed, address, self._zone, installed[address])
-            supply.outages = outages.get(address, [])
-            self.sites[address] = G3Endpoint(
-                self.line, station, batch, supply, self._journal, self._seed, self._log
+        # The first station is the coordinator's.
+        stations = self.line.mesh.stations[1:]
+        for station, (address, spec) in zip(stations, self.specs.items(), strict=True):
+            if address not in installed_s:
+                installed_s[address] = installation_s(self.clock.now_us)
+                stored.save_installation(self._journal, address, installed_s[address])
+            metrology = G3Metrology(
+                spec.profile.service, self._seed, address, self._zone, installed_s[address]
+            )
+            metrology.outages = outages.get(address, [])
+            self.endpoints[address] = G3Endpoint(
+                self.line, station, spec, metrology, self._journal, self._seed, self._log
             )
 
     async def stop(self) -> None:
         """End every task, and leave the reports for `g3 status` on the stopped fleet."""
-        if not self.sites:
+        if not self.endpoints:
             return
-        reports = self._reports()
-        tasks = [self.concentrator.coordinator.task, *(s.host.task for s in self.sites.values() if s.host)]
+        reports = self._reports_as_json()
+        host_tasks = [endpoint.host.task for endpoint in self.endpoints.values() if endpoint.host]
+        tasks = [self.concentrator.coordinator.task, *host_tasks]
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
-        for row in reports:
-            await self._store.read(REPORTS.put, *row)
+        for name, text in reports.items():
+            await stored.save_report_now(self._store, name, text)
 
-    def _reports(self) -> list[tuple[str, str]]:
-        return [(name, json.dumps(make(self))) for name, make in report.REPORTS.items()]
+    def is_powered(self, address: int) -> bool:
+        return self.endpoints[address].host is not None
 
-    def _save_cycle(self) -> None:
-        """In case the process is killed. At most one a period, as cycles may be short."""
-        if self.clock.now_us >= self._saved_us + PERIOD_S * SECOND:
-            self._saved_us = self.clock.now_us
-            for row in self._reports():
-                self._journal.put(REPORTS, row)
+    def cut_power(self, address: int, duration_us: int) -> None:
+        self.endpoints[address].cut_power(duration_us)
 
-    def _take(self, journal: Journal, address: int, intervals: Sequence[PolledInterval]) -> bool:
-        if (records := self._records()) is not None:
-            records.add_readings(readings_of(address, intervals), journal)
-        return records is not None
+    def reset(self, address: int, duration_us: int = 0) -> None:
+        self.endpoints[address].restart(duration_us)
+
+    def status(self) -> NetworkStatus:
+        joined = sum(endpoint.is_joined for endpoint in self.endpoints.values())
+        return {"g3_nodes": len(self.endpoints), "g3_joined": joined}
+
+    def _reports_as_json(self) -> dict[str, str]:
+        return {name: json.dumps(make_report(self)) for name, make_report in report.REPORTS.items()}
+
+    def _save_reports_if_due(self) -> None:
+        """Store the reports, in case the process is killed. At most once a period, as cycles may be short."""
+        if self.clock.now_us >= self._reports_saved_us + PERIOD_S * SECOND:
+            self._reports_saved_us = self.clock.now_us
+            for name, text in self._reports_as_json().items():
+                stored.save_report(self._journal, name, text)
+
+    def _store_intervals(self, journal: Journal, address: int, intervals: Sequence[PolledInterval]) -> bool:
+        """Give polled intervals to the controller. Returns False, to have them read again, if it is down."""
+        records = self._get_records()
+        if records is None:
+            return False
+        records.add_readings(readings_of(address, intervals), journal)
+        return True

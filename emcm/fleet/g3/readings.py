@@ -12,7 +12,7 @@ from emcm.protocols.quantities import POWER_FAILED, quality_codes
 
 SOURCE = "dlms_load_profile"
 
-# For each of ENERGIES, the name that an ANSI meter's has.
+# For each of ENERGIES, the name that the same quantity has on an ANSI meter.
 _QUANTITIES = (
     "energy_delivered",
     "energy_received",
@@ -21,12 +21,16 @@ _QUANTITIES = (
 
 
 def readings_of(address: int, intervals: Sequence[PolledInterval]) -> list[Reading]:
-    serial, readings = serial_number(address), []
+    """Return one reading for each energy of each interval, in kWh or kvarh."""
+    serial = serial_number(address)
+    readings = []
     for end_s, status, energies in intervals:
+        end_us = end_s * SECOND
         quality = quality_codes(POWER_FAILED if status & POWER_DOWN else 0, 0)
         for name, energy, raw in zip(_QUANTITIES, ENERGIES, energies, strict=True):
-            measured = name, None, Decimal(raw).scaleb(energy.scaler - 3), f"k{energy.unit}"
+            value = Decimal(raw).scaleb(energy.scaler - 3)
+            unit = f"k{energy.unit}"
             readings.append(
-                Reading(address, serial, end_s * SECOND, INTERVAL, *measured, quality, PERIOD_S, SOURCE)
+                Reading(address, serial, end_us, INTERVAL, name, None, value, unit, quality, PERIOD_S, SOURCE)
             )
     return readings

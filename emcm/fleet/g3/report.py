@@ -1,26 +1,109 @@
-"""What `g3 status` and `g3 topology` print."""
+"""What `g3 status` and `g3 topology` print. The keys of these reports, and their order, are the JSON's."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from hashlib import blake2b
 from ipaddress import IPv6Address
-from typing import TYPE_CHECKING, Any
+from typing import NotRequired, Protocol, TypedDict, cast
 
+from emcm.fleet.g3.concentrator import Concentrator
+from emcm.fleet.g3.config import G3Config
 from emcm.fleet.g3.endpoint import G3Endpoint
+from emcm.fleet.results import without_none
 from emcm.g3.stored import RegisteredNode
-from emcm.kernel.clock import SECOND
+from emcm.kernel.clock import SECOND, Clock
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.media.plc import mesh
+from emcm.media.plc.line import PowerLine
 from emcm.protocols.ipv6 import link_local
 
-if TYPE_CHECKING:
-    from emcm.fleet.g3.network import G3Network
 
-Report = dict[str, Any]
+class ReportedNetwork(Protocol):
+    """What the reports read of a `G3Network`. That imports this file, to store them."""
+
+    clock: Clock
+    config: G3Config
+    line: PowerLine
+    concentrator: Concentrator
+    endpoints: dict[int, G3Endpoint]
+
+    @property
+    def nodes(self) -> Mapping[int, RegisteredNode]: ...
 
 
-def named(name: str, network: "G3Network | None") -> Report:
+class PollTotals(TypedDict):
+    """How the polls of one endpoint, or of all, have gone. The means are over the successful ones."""
+
+    polls: int
+    successes: int
+    errors: int
+    success_rate: NotRequired[float]
+    mean_poll_seconds: NotRequired[float]
+    object_seconds: NotRequired[dict[str, float]]
+
+
+class EndpointStatus(PollTotals):
+    endpoint: str
+    group: str
+    state: str
+    joined: bool
+    short_address: NotRequired[int]
+    joins: int
+    modem_resets: int
+    problem: NotRequired[str]
+
+
+class G3Status(PollTotals):
+    """What `g3 status` shows."""
+
+    time: str
+    pan: int
+    coordinator: str  # "up" or "down"
+    nodes: int
+    joined: int
+    polled: int
+    cycles: int
+    cycle_seconds: NotRequired[float]
+    frames: int
+    usi_frames: int
+    digest: str
+    endpoints: list[EndpointStatus]
+
+
+class Neighbour(TypedDict):
+    short_address: int
+    lqi: int
+
+
+class EndpointPlace(TypedDict):
+    """Where one endpoint is in the mesh."""
+
+    endpoint: str
+    group: str
+    joined: bool
+    # Once it has a short address.
+    short_address: NotRequired[int]
+    address: NotRequired[str]
+    neighbours: NotRequired[list[Neighbour]]
+    # Once its route to the coordinator is known.
+    hops: NotRequired[int]
+    next_hop: NotRequired[int | None]
+    lqi: NotRequired[int]
+    cost: NotRequired[int]
+    weak_links: NotRequired[int]
+
+
+class G3Topology(TypedDict):
+    """What `g3 topology` shows."""
+
+    time: str
+    pan: int
+    endpoints: list[EndpointPlace]
+
+
+def named(name: str, network: ReportedNetwork | None) -> G3Status | G3Topology:
+    """Return the report of that name. Raises InputError if there is no network, or no such report."""
     if network is None or name not in REPORTS:
         raise no_network()
     return REPORTS[name](network)
@@ -30,89 +113,104 @@ def no_network() -> InputError:
     return InputError("this fleet has no G3 network", "give an entry of the fleet file `kind: g3`")
 
 
-def status(network: "G3Network") -> Report:
-    coordinator, known = network.concentrator.coordinator, network.nodes
-    nodes = {address: known.get(address) or RegisteredNode(address, 0) for address in network.sites}
-    digest = blake2b(b"".join(a.to_bytes(4) + node.digest for a, node in nodes.items()), digest_size=16)
-    return _without_absent(
-        time=format_time(network.clock.now_us),
-        pan=network.plan.wiring.pan,
-        coordinator="up" if network.concentrator.is_up else "down",
-        nodes=len(nodes),
-        joined=sum(site.is_joined for site in network.sites.values()),
-        polled=sum(node.successes > 0 for node in nodes.values()),
-        cycles=coordinator.cycles,
-        cycle_seconds=_mean_s(coordinator.cycles_us, coordinator.cycles),
-        **_totals(nodes.values()),
-        frames=network.line.mesh.frames.total(),
-        usi_frames=sum(site.to_host.frames + site.to_modem.frames for site in network.sites.values()),
-        digest=digest.hexdigest(),
-        endpoints=[_endpoint(network.sites[address], node) for address, node in nodes.items()],
-    )
+def status(network: ReportedNetwork) -> G3Status:
+    """Return the statistics of joining and polling, for the whole network and for each endpoint."""
+    coordinator = network.concentrator.coordinator
+    endpoints = network.endpoints
+    registered = network.nodes
+    nodes = {address: registered.get(address) or RegisteredNode(address, 0) for address in endpoints}
+    node_digests = b"".join(address.to_bytes(4) + node.digest for address, node in nodes.items())
+    fields = {
+        "time": format_time(network.clock.now_us),
+        "pan": network.config.wiring.pan,
+        "coordinator": "up" if network.concentrator.is_up else "down",
+        "nodes": len(nodes),
+        "joined": sum(endpoint.is_joined for endpoint in endpoints.values()),
+        "polled": sum(node.successes > 0 for node in nodes.values()),
+        "cycles": coordinator.cycles,
+        "cycle_seconds": _mean_s(coordinator.cycles_us, coordinator.cycles),
+        **_poll_totals(nodes.values()),
+        "frames": network.line.mesh.frames.total(),
+        "usi_frames": sum(each.to_host.frames + each.to_modem.frames for each in endpoints.values()),
+        "digest": blake2b(node_digests, digest_size=16).hexdigest(),
+        "endpoints": [_endpoint_status(endpoints[address], node) for address, node in nodes.items()],
+    }
+    return cast(G3Status, without_none(fields))
 
 
-def _endpoint(site: G3Endpoint, node: RegisteredNode) -> Report:
-    return _without_absent(
-        endpoint=format_endpoint(node.endpoint),
-        group=site.batch.group,
-        state=site.state.value,
-        joined=site.is_joined,
-        short_address=site.modem.station.short,
-        joins=node.joins,
-        modem_resets=site.modem_resets,
-        **_totals([node]),
-        problem=(site.host and site.host.problem) or node.last_error or None,
-    )
+def topology(network: ReportedNetwork) -> G3Topology:
+    """Return each endpoint's neighbours, and its route to the coordinator."""
+    return {
+        "time": format_time(network.clock.now_us),
+        "pan": network.config.wiring.pan,
+        "endpoints": [_place(network, address, endpoint) for address, endpoint in network.endpoints.items()],
+    }
 
 
-def _totals(nodes: Iterable[RegisteredNode]) -> Report:
-    sums, objects = Counter[str](), Counter[str]()
+REPORTS: dict[str, Callable[[ReportedNetwork], G3Status | G3Topology]] = {
+    "status": status,
+    "topology": topology,
+}
+
+
+def _endpoint_status(endpoint: G3Endpoint, node: RegisteredNode) -> EndpointStatus:
+    host_problem = endpoint.host.problem if endpoint.host else None
+    fields = {
+        "endpoint": format_endpoint(node.endpoint),
+        "group": endpoint.spec.group,
+        "state": endpoint.state.value,
+        "joined": endpoint.is_joined,
+        "short_address": endpoint.modem.station.short,
+        "joins": node.joins,
+        "modem_resets": endpoint.modem_resets,
+        **_poll_totals([node]),
+        "problem": host_problem or node.last_error or None,
+    }
+    return cast(EndpointStatus, without_none(fields))
+
+
+def _poll_totals(nodes: Iterable[RegisteredNode]) -> dict[str, object]:
+    """Return the fields of `PollTotals`, with None for those that are to be left out."""
+    polls = successes = total_us = 0
+    object_us = Counter[str]()
     for node in nodes:
-        sums.update(polls=node.polls, successes=node.successes, total_us=node.total_us)
-        objects.update(node.object_us)
-    polls, successes = sums["polls"], sums["successes"]
+        polls += node.polls
+        successes += node.successes
+        total_us += node.total_us
+        object_us.update(node.object_us)
+    object_seconds = {name: _mean_s(spent_us, successes) for name, spent_us in object_us.items()}
     return {
         "polls": polls,
         "successes": successes,
         "errors": polls - successes,
         "success_rate": round(successes / polls, 4) if polls else None,
-        "mean_poll_seconds": _mean_s(sums["total_us"], successes),
-        "object_seconds": {name: _mean_s(total_us, successes) for name, total_us in objects.items()} or None,
+        "mean_poll_seconds": _mean_s(total_us, successes),
+        "object_seconds": object_seconds or None,
     }
 
 
-def topology(network: "G3Network") -> Report:
-    return {
-        "time": format_time(network.clock.now_us),
-        "pan": network.plan.wiring.pan,
-        "endpoints": [_place(network, address, site) for address, site in network.sites.items()],
-    }
-
-
-def _place(network: "G3Network", address: int, site: G3Endpoint) -> Report:
-    station = site.modem.station
-    place: Report = {
-        "endpoint": format_endpoint(address),
-        "group": site.batch.group,
-        "joined": site.is_joined,
-    }
+def _place(network: ReportedNetwork, address: int, endpoint: G3Endpoint) -> EndpointPlace:
+    station = endpoint.modem.station
+    place = EndpointPlace(
+        endpoint=format_endpoint(address), group=endpoint.spec.group, joined=endpoint.is_joined
+    )
     if station.short is not None:
         place["short_address"] = station.short
-        place["address"] = str(IPv6Address(link_local(network.plan.wiring.pan, station.short)))
-        heard = [(other.short, lqi) for other, lqi in station.links.items() if other.short is not None]
-        place["neighbours"] = [{"short_address": short, "lqi": lqi} for short, lqi in heard]
+        place["address"] = str(IPv6Address(link_local(network.config.wiring.pan, station.short)))
+        place["neighbours"] = [
+            {"short_address": other.short, "lqi": lqi}
+            for other, lqi in station.links.items()
+            if other.short is not None
+        ]
     if path := network.line.mesh.known_path(station):
-        place |= {"hops": len(path) - 1, "next_hop": path[1].short, "lqi": station.links[path[1]]}
-        place |= {"cost": mesh.cost(path), "weak_links": mesh.weak_links(path)}
+        next_hop = path[1]
+        place["hops"] = len(path) - 1
+        place["next_hop"] = next_hop.short
+        place["lqi"] = station.links[next_hop]
+        place["cost"] = mesh.cost(path)
+        place["weak_links"] = mesh.weak_links(path)
     return place
 
 
 def _mean_s(total_us: int, count: int) -> float | None:
     return round(total_us / count / SECOND, 3) if count else None
-
-
-def _without_absent(**fields: Any) -> Report:
-    return {name: value for name, value in fields.items() if value is not None}
-
-
-REPORTS: dict[str, Callable[["G3Network"], Report]] = {"status": status, "topology": topology}

@@ -1,4 +1,4 @@
-"""A host or a modem by itself, without the other or with it on a real serial line."""
+"""One half of a G3 endpoint, with no fleet: an emulated modem for a real host, or a host for a real modem."""
 
 from collections.abc import Callable, Iterator
 from itertools import count, takewhile
@@ -38,21 +38,23 @@ async def serve_modem(
     log: FilteringBoundLogger,
     on_ready: Callable[[], None],
 ) -> None:
-    """Until it is cancelled, or the port has gone. What the coordinator reads is not kept."""
+    """Be a modem on a serial port, with a power line and a coordinator behind it.
+
+    It runs until it is cancelled, or the port has gone. What the coordinator reads is not kept.
+    """
     modem = Modem(line, line.mesh.stations[1], dialect)
     modem.write = wire.write
     with TemporaryDirectory(prefix="emcm-") as folder:
         store = await Store.open(Path(folder) / "g3.db", [SCHEMA])
         try:
             store.start(line.clock)
-            await Concentrator(
-                store, line, polling, CoordinatorListeners(lambda *_: True, lambda: None), log
-            ).boot()
+            discard_results = CoordinatorListeners(lambda *_: True, lambda: None)
+            await Concentrator(store, line, polling, discard_results, log).boot()
             await wire.open()
             # Only now, so that a port that can't be opened costs no earlier capture.
             with sniffing(line, pcap):
                 on_ready()
-                await line.clock.run(_pump(wire, modem.receive))
+                await line.clock.run(_receive_forever(wire, modem.receive))
         finally:
             wire.abandon(b"")
             await store.close()
@@ -67,23 +69,24 @@ async def drive_modem(
     seed: int,
     log: FilteringBoundLogger,
 ) -> None:
-    """Until it is cancelled, or the port has gone."""
+    """Be the host of a modem on a serial port, until this is cancelled or the port has gone."""
     await wire.open()
     host = Host(clock, meter, settings, password, derive(seed, meter.supply.serial, "host"), log, wire.write)
     try:
-        await clock.run(_pump(wire, host.port.receive))
+        await clock.run(_receive_forever(wire, host.port.receive))
     finally:
         host.task.cancel()
         wire.abandon(b"")
 
 
 def sample_tables(meter: CosemMeter, seed: int) -> None:
-    """Give a meter that has no modem the tables of a relay on a small line."""
+    """Give a meter that has no modem the neighbours and routes of a node that relays on a small line."""
     line = PowerLine(Clock(), PowerLineSettings(), _SAMPLE_NODES, seed)
     for station in line.mesh.stations:
         line.mesh.enter(station, station.number)
         line.mesh.discover(station)
-    meter.pan, meter.short = line.wiring.pan, 1
+    meter.pan = line.wiring.pan
+    meter.short = 1
     attributes = Attributes(line, line.mesh.members[meter.short], "asf")
 
     def entries(table: pib.Attribute) -> Iterator[bytes]:
@@ -93,7 +96,7 @@ def sample_tables(meter: CosemMeter, seed: int) -> None:
     meter.routes = list(map(pib.Route.unpack, entries(pib.ROUTE_TABLE)))
 
 
-async def _pump(wire: WireLine, receive: Callable[[bytes], None]) -> None:
+async def _receive_forever(wire: WireLine, receive: Callable[[bytes], None]) -> None:
     with wall_time():
         while True:
             receive(await wire.read(wire.now_us + HOUR))

@@ -11,10 +11,11 @@ _STEP_US = 5 * SECOND
 
 
 async def until(network: G3Network, condition: Callable[[], bool], within_us: int | None = None) -> bool:
+    """Wait for a condition. Returns False if `within_us` passes first."""
     clock = network.clock
     end_us = None if within_us is None else clock.now_us + within_us
     # Looking costs more in a larger network, where things also take longer.
-    step_us = _STEP_US * (1 + len(network.sites) // 100)
+    step_us = _STEP_US * (1 + len(network.endpoints) // 100)
     while not condition():
         if end_us is not None and clock.now_us >= end_us:
             return False
@@ -23,27 +24,42 @@ async def until(network: G3Network, condition: Callable[[], bool], within_us: in
 
 
 def has_power(network: G3Network) -> bool:
-    return network.concentrator.is_up and all(site.host for site in network.sites.values())
+    """Whether the coordinator and every endpoint are running."""
+    return network.concentrator.is_up and all(endpoint.host for endpoint in network.endpoints.values())
 
 
 def unpolled(network: G3Network, addresses: Iterable[int], since_us: int) -> list[int]:
-    """Those with no successful poll that began at or after `since_us`."""
+    """Return the endpoints with no successful poll that began at or after `since_us`."""
     nodes = network.nodes
-    return [a for a in addresses if a not in nodes or not nodes[a].successes or nodes[a].polled_us < since_us]
+
+    def was_polled(address: int) -> bool:
+        node = nodes.get(address)
+        return node is not None and node.successes > 0 and node.polled_us >= since_us
+
+    return [address for address in addresses if not was_polled(address)]
 
 
 async def join_and_poll(network: G3Network, cycles: int) -> None:
-    """Until all have joined or joining has stalled, and each that joined has had that many polls since."""
+    """Wait until all have joined or joining has stalled, and then until each that joined has had more polls.
+
+    That is `cycles` more, unless it refuses the password.
+    """
     concentrator = network.concentrator
 
     def has_settled() -> bool:
         quiet_us = network.clock.now_us - concentrator.coordinator.registry.last_join_us
-        return quiet_us >= _SETTLED_US or all(site.is_joined for site in network.sites.values())
+        return quiet_us >= _SETTLED_US or all(endpoint.is_joined for endpoint in network.endpoints.values())
 
     await until(network, has_settled)
-    due = {a: node.polls + cycles for a, node in network.nodes.items() if network.sites[a].is_joined}
+    polls_due = {
+        address: node.polls + cycles
+        for address, node in network.nodes.items()
+        if network.endpoints[address].is_joined
+    }
 
     def is_finished(address: int) -> bool:
-        return network.nodes[address].polls >= due[address] or address in concentrator.coordinator.refused
+        return (
+            network.nodes[address].polls >= polls_due[address] or address in concentrator.coordinator.refused
+        )
 
-    await until(network, lambda: all(map(is_finished, due)))
+    await until(network, lambda: all(map(is_finished, polls_due)))

@@ -1,0 +1,103 @@
+"""The radio network as faults see it: its endpoints' radio paths, meter lines, meters and controller."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from emcm.fleet.controller_host import ControllerHost
+from emcm.fleet.faults.line import FaultyLine, FaultyPort, LineObserver
+from emcm.fleet.faults.meters import MeterFaults
+from emcm.fleet.faults.radio import RadioFaults
+from emcm.fleet.faults.state import FaultState
+from emcm.fleet.radio_network import RadioNetwork
+from emcm.kernel.clock import Clock
+from emcm.protocols.c1218.services import PASSWORD_SIZE
+from emcm.protocols.usp.frames import PROGRAM, is_fragment
+
+_MADE_UP_PASSWORD = b"made up".ljust(PASSWORD_SIZE, b"\0")
+
+
+class RadioFaultTarget:
+    """The `FaultTarget` of the ANSI endpoints. That protocol documents the methods that they share."""
+
+    counts_events = True
+
+    def __init__(
+        self,
+        network: RadioNetwork,
+        controller_host: ControllerHost,
+        clock: Clock,
+        make_observer: Callable[[int], LineObserver],
+    ) -> None:
+        self.network = network
+        self.controller_host = controller_host
+        self.meters = MeterFaults(network, clock)
+        self._clock = clock
+        self._make_observer = make_observer
+        # For each endpoint that has been attached.
+        self._states: dict[int, FaultState] = {}
+        self._observers: dict[int, LineObserver] = {}
+        # By endpoint and point: what to call when it fails there, once for each time that it was armed.
+        self._armed: dict[tuple[int, str], list[Callable[[], None]]] = {}
+        network.faults.on_fire = self._on_point_failure
+
+    def attach(self, address: int, state: FaultState) -> None:
+        if address not in self._states:
+            self._states[address] = state
+            self._observers[address] = self._make_observer(address)
+            self._attach_radio(address, state)
+        # An import of the inventory can give an endpoint a new line.
+        if address not in self.network.meter_lines.rerouted:
+            self._attach_line(address, state)
+
+    def heal(self) -> None:
+        self._armed.clear()
+        self.network.faults.disarm()
+        self.meters.heal()
+        for address in self._states:
+            # What a real meter has refused is none of our doing, and another try could lock the meter.
+            if self.network.meter(address) is not None:
+                self.unlock(address)
+
+    def unlock(self, address: int) -> None:
+        """Let an endpoint send its password again, and say so to the observer of its line."""
+        endpoint = self.network.endpoints.get(address)
+        if endpoint is not None and endpoint.meter_queue.settings.password is not None:
+            endpoint.unlock()
+        if address in self._observers:
+            self._observers[address].unlocked()
+
+    def ensure_password(self, address: int) -> None:
+        """Make up a password for an endpoint that has none, as only one that is sent can be refused."""
+        self.network.give_password(address, _MADE_UP_PASSWORD)
+
+    def arm_point(self, address: int, point: str, on_failure: Callable[[], None]) -> None:
+        """Make an endpoint fail the next time that it reaches a point in its code."""
+        self._armed.setdefault((address, point), []).append(on_failure)
+        self.network.faults.arm(address, point)
+
+    def _attach_radio(self, address: int, state: FaultState) -> None:
+        access_point = self.network.cell_of[address].access_point
+        access_point.down.paths[address].interfere = RadioFaults(state, downlink=True)
+        access_point.up.paths[address].interfere = RadioFaults(state, downlink=False)
+        if self._count_status_frame not in access_point.up.watchers:
+            access_point.up.watchers.append(self._count_status_frame)
+
+    def _attach_line(self, address: int, state: FaultState) -> None:
+        lines = self.network.meter_lines
+        observer = self._observers[address]
+        get_port = partial(lines.port, address)
+        reset_port = partial(lines.reset_port, address)
+        self.network.faults.after_operation[address] = partial(state.count, "operation")
+        lines.port_makers[address] = partial(FaultyPort, state, observer)
+        lines.rerouted[address] = partial(FaultyLine, state, observer, get_port, reset_port)
+        reset_port()
+
+    def _on_point_failure(self, address: int, point: str) -> None:
+        if callbacks := self._armed.get((address, point)):
+            on_failure = callbacks.pop(0)
+            on_failure()
+
+    def _count_status_frame(self, addresses: Sequence[int], raw: bytes) -> None:
+        is_program_status = raw[1] == PROGRAM and not is_fragment(raw)
+        if is_program_status and addresses[0] in self._states:
+            self._clock.call_later(0, self._states[addresses[0]].count, "status")
