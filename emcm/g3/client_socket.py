@@ -11,7 +11,7 @@ from emcm.g3.sockets import format_address
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import UnreachableError
 from emcm.links.listening import socket_problem
-from emcm.protocols.dlms.client import KEEP_WAITING, DlmsTimeoutError, Talk
+from emcm.protocols.dlms.client import KEEP_WAITING, Conversation, DlmsTimeoutError
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.wrapper import HEADER_SIZE, apdu_size
 
@@ -35,7 +35,7 @@ class ClientSocket:
         self._unread = bytearray()
         self._has_heard = False
 
-    async def run(self, talk: Talk[T]) -> T:
+    async def run(self, talk: Conversation[T]) -> T:
         """Take a conversation to its end. Messages that it skips don't lengthen the wait for an answer."""
         loop = asyncio.get_running_loop()
         deadline = 0.0

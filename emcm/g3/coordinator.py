@@ -17,7 +17,13 @@ from emcm.kernel.clock import SECOND, Clock
 from emcm.kernel.store import Journal
 from emcm.protocols import ipv6
 from emcm.protocols.dlms.association import RELEASE_URGENT
-from emcm.protocols.dlms.client import KEEP_WAITING, DlmsClient, DlmsTimeoutError, PasswordRefusedError, Talk
+from emcm.protocols.dlms.client import (
+    KEEP_WAITING,
+    Conversation,
+    DlmsClient,
+    DlmsTimeoutError,
+    PasswordRefusedError,
+)
 from emcm.protocols.dlms.data import Data, DataType, encode
 from emcm.protocols.dlms.reader import DlmsError
 from emcm.protocols.dlms.selection import CLOCK_TIME, by_range
@@ -162,7 +168,7 @@ class Coordinator:
             node.last_row_s = max(interval.end_s for interval in new)
             self.registry.save(node)
 
-    async def _talk(self, node: RegisteredNode, talk: Talk[T]) -> T:
+    async def _talk(self, node: RegisteredNode, talk: Conversation[T]) -> T:
         """Take a conversation to its end. Messages that it skips don't lengthen the wait for an answer."""
         deadline_us, problem = 0, ""
         try:

@@ -15,7 +15,7 @@ from emcm.protocols.dlms import association as acse
 from emcm.protocols.dlms.data import Data, DataType, array, bits, structure
 from emcm.protocols.dlms.get import AccessSelection, Attribute, DataAccessResult, Result
 from emcm.protocols.dlms.objects import CosemObject, ObjectList
-from emcm.protocols.dlms.selection import CLOCK_TIME, SelectedCells, capture_object, pick
+from emcm.protocols.dlms.selection import CLOCK_TIME, SelectedCells, capture_object, select_cells
 from emcm.protocols.dlms.server import LARGEST_APDU, PUBLIC_CLIENT, SERVER, Association
 from emcm.protocols.dlms.times import encode_time
 from emcm.protocols.dlms.units import UNITS
@@ -203,7 +203,9 @@ def _profile(
         held = times_s(view)
         times_us = range(held.start * SECOND, held.stop * SECOND, held.step * SECOND)
         everything = SelectedCells(range(len(held)), range(len(columns)))
-        picked = everything if selection is None else pick(selection, times_us, columns, view.supply.zone)
+        picked = (
+            everything if selection is None else select_cells(selection, times_us, columns, view.supply.zone)
+        )
         whole = ([view.stamp(times_us[index]), *row(view, held[index])] for index in picked.rows)
         return array(structure(*[cells[column] for column in picked.columns]) for cells in whole)
 

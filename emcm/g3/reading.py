@@ -5,7 +5,7 @@ from typing import Any
 
 from emcm.g3 import names
 from emcm.kernel.errors import InputError
-from emcm.protocols.dlms.client import DlmsClient, Talk
+from emcm.protocols.dlms.client import Conversation, DlmsClient
 from emcm.protocols.dlms.data import Data, DataType, structure
 from emcm.protocols.dlms.display import count_doubtful_times, plain, scale
 from emcm.protocols.dlms.get import AccessSelection, Attribute, DataAccessResult, format_obis
@@ -26,7 +26,7 @@ _SCALER_UNITS = {
 _MAIN_ATTRIBUTES = {each.class_id: each.number for each in (names.NEIGHBOURS, names.ROUTES)}
 
 
-def list_objects(client: DlmsClient) -> Talk[list[Attribute]]:
+def list_objects(client: DlmsClient) -> Conversation[list[Attribute]]:
     """Each with the attribute that holds its value."""
     listed = yield from client.read(names.OBJECT_LIST)
     return list(map(_listed_object, listed.expect(DataType.ARRAY)))
@@ -62,7 +62,7 @@ def is_buffer(attribute: Attribute) -> bool:
     return (attribute.class_id, attribute.number) == (names.PROFILE, _VALUE)
 
 
-def read_entry(client: DlmsClient, attribute: Attribute, rows: AccessSelection | None) -> Talk[Entry]:
+def read_entry(client: DlmsClient, attribute: Attribute, rows: AccessSelection | None) -> Conversation[Entry]:
     """Read one attribute, with its scaler or its columns. `rows` applies if it is a profile's buffer.
 
     A refusal gives an entry with an `error`. A value that comes without all that it needs has a `warning`.

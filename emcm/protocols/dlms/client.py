@@ -1,7 +1,12 @@
-"""A DLMS client's side of the conversation, as generators that yield a request and are sent each message.
+"""A DLMS client's side of the conversation, with no I/O.
 
-A generator that is sent something other than its answer yields KEEP_WAITING. Whoever drives it then sends
-nothing, and keeps the same deadline. At the deadline, it throws NoAnswerError into the generator.
+Each operation of `DlmsClient` is a generator, of the type `Conversation`. Its driver owns the socket and the
+clock, and repeats these steps until the generator returns its result:
+
+1. Send the request that the generator yields, and set a deadline for the answer.
+2. Pass the next message that arrives to the generator's `send`.
+3. If the generator yields KEEP_WAITING, that was not its answer. Send nothing, and keep the same deadline.
+4. At the deadline, throw DlmsTimeoutError into the generator.
 """
 
 from collections.abc import Callable, Generator, Sequence
@@ -28,17 +33,19 @@ from emcm.protocols.dlms.server import SERVER
 from emcm.protocols.dlms.wrapper import unwrap, wrap
 
 T = TypeVar("T")
-Talk = Generator[bytes, bytes, T]
+# It yields requests, is sent the messages that arrive, and returns a T.
+Conversation = Generator[bytes, bytes, T]
 
 KEEP_WAITING = b""
-LONGEST_VALUE = 16 << 20
+LONGEST_VALUE = 16 * 1024 * 1024
 LONGEST_PASSWORD = 125
 
-_PROPOSED = acse.GET | acse.SELECTION | acse.BLOCKS | acse.LISTS
+_PROPOSED_CONFORMANCE = acse.GET | acse.SELECTION | acse.BLOCKS | acse.LISTS
 _LARGEST_APDU = 1200
 _MOST_ATTEMPTS = 8
-# Confirmed, of high priority.
+# The high bits of the invoke byte: the request wants an answer, and has high priority.
 _INVOKE_FLAGS = 0xC0
+# By the diagnostic of a refused association: the cause and the fix to show.
 _REFUSALS: dict[int, tuple[str, str]] = {
     Diagnostic.CONTEXT_NOT_SUPPORTED: ("it wants short names or encryption", "emcm has neither"),
     Diagnostic.MECHANISM_NOT_RECOGNISED: ("this client may not use a password", "check the client's address"),
@@ -57,7 +64,11 @@ class PasswordRefusedError(DlmsError):
 
 
 class DlmsClient:
-    """`requests_before` says where the invoke ids go on from, after an earlier client on the same port."""
+    """One client of one meter: `associate`, then `read` or `get`, then `release`.
+
+    `address` and `server` are the two addresses in the wrapper. `requests_before` says where the invoke ids
+    go on from, after an earlier client on the same port.
+    """
 
     def __init__(
         self,
@@ -68,42 +79,48 @@ class DlmsClient:
         over_udp: bool = False,
         requests_before: int = 0,
     ) -> None:
-        self._address, self._password, self._server = address, password, server
+        self._address = address
+        self._password = password
+        self._server = server
         self._matcher = ResponseMatcher(over_udp=over_udp, requests_before=requests_before)
         self.conformance = 0
         # True from the AARQ on, even if no answer comes, until a refusal or a release.
         self.may_be_associated = False
 
-    def associate(self) -> Talk[None]:
+    def associate(self) -> Conversation[None]:
+        """Open an association. A refusal raises DlmsError, or PasswordRefusedError if a password was sent."""
         mechanism = acse.NO_SECURITY if self._password is None else acse.PASSWORD
-        proposal = AssociationRequest(_PROPOSED, _LARGEST_APDU, self._password, mechanism)
+        request = AssociationRequest(_PROPOSED_CONFORMANCE, _LARGEST_APDU, self._password, mechanism)
         self.may_be_associated = True
-        answer = yield from self._ask(acse.encode_proposal(proposal), partial(_has_tag, acse.AARE))
-        verdict = acse.decode_verdict(answer)
-        if not verdict.accepted:
+        answer = yield from self._ask(acse.encode_proposal(request), partial(_has_tag, acse.AARE))
+        response = acse.decode_verdict(answer)
+        if not response.accepted:
             self.may_be_associated = False
-            unknown = f"diagnostic {verdict.diagnostic}", "check the client's address"
-            why, fix = _REFUSALS.get(verdict.diagnostic, unknown)
+            unknown = f"diagnostic {response.diagnostic}", "check the client's address"
+            cause, fix = _REFUSALS.get(response.diagnostic, unknown)
             # Many meters give no reason for refusing a password.
-            kind = DlmsError if self._password is None else PasswordRefusedError
-            raise kind(f"the meter refused client {self._address}: {why}", fix)
-        self.conformance = verdict.conformance
+            error_type = DlmsError if self._password is None else PasswordRefusedError
+            raise error_type(f"the meter refused client {self._address}: {cause}", fix)
+        self.conformance = response.conformance
 
-    def release(self, reason: int = acse.RELEASE_NORMAL) -> Talk[None]:
+    def release(self, reason: int = acse.RELEASE_NORMAL) -> Conversation[None]:
         answer = yield from self._ask(acse.encode_release(acse.RLRQ, reason), partial(_has_tag, acse.RLRE))
         acse.check_release(answer, acse.RLRE)
         self.may_be_associated = False
 
-    def read(self, attribute: Attribute) -> Talk[Data]:
-        """A refusal is an error."""
+    def read(self, attribute: Attribute) -> Conversation[Data]:
+        """Read one attribute. Raises DlmsError if the meter refuses it."""
         (result,) = yield from self.get([attribute])
         if isinstance(result, DataAccessResult):
             what = f"attribute {attribute.number} of {format_obis(attribute.obis)}"
             raise DlmsError(f"the meter refused {what}: {result}")
         return result
 
-    def get(self, attributes: Sequence[Attribute]) -> Talk[list[Result]]:
-        """Read attributes. Several go as one list."""
+    def get(self, attributes: Sequence[Attribute]) -> Conversation[list[Result]]:
+        """Read attributes, and return a value or a refusal for each. Several go as one list.
+
+        Over UDP, an answer that may be a copy of an old one is asked for again, as `matching.py` explains.
+        """
         earlier: tuple[PendingGet, ...] = ()
         while len(earlier) < _MOST_ATTEMPTS:
             attempt = self._matcher.new_attempt(earlier)
@@ -117,22 +134,31 @@ class DlmsClient:
             earlier += (attempt,)
         raise DlmsError("copies of old answers keep coming, and the true one can't be told", "use TCP")
 
-    def _try_get(self, attributes: Sequence[Attribute], attempt: PendingGet) -> Talk[list[Result]]:
-        request = GetRequest(_INVOKE_FLAGS | attempt.invoke, tuple(attributes), len(attributes) > 1)
+    def _try_get(self, attributes: Sequence[Attribute], attempt: PendingGet) -> Conversation[list[Result]]:
+        """Make one attempt at a GET, and decode its answer, whether that comes whole or in blocks."""
+        with_list = len(attributes) > 1
+        request = GetRequest(_INVOKE_FLAGS | attempt.invoke, tuple(attributes), with_list)
         response = yield from self._exchange(request, attempt)
         if isinstance(response, GetResponse):
             results = response.results
-        elif isinstance(content := (yield from self._gather(response, attempt)), DataAccessResult):
-            results = [content for _ in attributes]
         else:
-            results = get.decode_results(content if request.with_list else b"\0" + content, request.with_list)
+            content = yield from self._gather_blocks(response, attempt)
+            if isinstance(content, DataAccessResult):
+                results = [content for _ in attributes]
+            else:
+                # The blocks of a single value leave out the 0 that marks it as a value.
+                results = get.decode_results(content if with_list else b"\0" + content, with_list)
         if len(results) != len(attributes):
             raise DlmsError(f"asked for {len(attributes)} values, and got {len(results)}")
         return results
 
-    def _gather(self, first: GetResponseBlock, attempt: PendingGet) -> Talk[bytes | DataAccessResult]:
+    def _gather_blocks(
+        self, first: GetResponseBlock, attempt: PendingGet
+    ) -> Conversation[bytes | DataAccessResult]:
+        """Ask for the blocks that follow `first`. Return all of their content, or the server's refusal."""
         block: GetResponse | GetResponseBlock = first
-        gathered, expected = bytearray(), 1
+        gathered = bytearray()
+        expected = 1
         while isinstance(block, GetResponseBlock):
             if isinstance(block.content, DataAccessResult):
                 return block.content
@@ -149,18 +175,24 @@ class DlmsClient:
 
     def _exchange(
         self, request: GetRequest | GetNextRequest, attempt: PendingGet
-    ) -> Talk[GetResponse | GetResponseBlock]:
+    ) -> Conversation[GetResponse | GetResponseBlock]:
+        """Send one APDU of a GET, and return the response to it."""
         block_number = request.received + 1 if isinstance(request, GetNextRequest) else 1
         attempt.ask_for(block_number)
         is_answer = partial(self._matcher.answers_get, attempt, block_number)
-        return get.decode_response((yield from self._ask(get.encode_request(request), is_answer, attempt)))
+        answer = yield from self._ask(get.encode_request(request), is_answer, attempt)
+        return get.decode_response(answer)
 
     def _ask(
         self, request: bytes, is_answer: Callable[[bytes, bool], bool], attempt: PendingGet | None = None
-    ) -> Talk[bytes]:
-        """Send an APDU, and return the first that `is_answer` takes, given it and whether it is new."""
+    ) -> Conversation[bytes]:
+        """Send an APDU, and return the first one to arrive for which `is_answer(apdu, is_new)` is true.
+
+        An exception from the meter raises DlmsError: at once if it can only be about this request, or else at
+        the deadline.
+        """
         to_send = wrap(self._address, self._server, request)
-        # What was skipped may explain a silence.
+        # The last bad message and the last exception that were skipped. Either may explain a timeout.
         stray: DlmsError | None = None
         exception: DlmsError | None = None
         while True:
@@ -176,7 +208,7 @@ class DlmsClient:
             except DlmsError as error:
                 stray = error
                 continue
-            is_new = self._matcher.note(apdu)
+            is_new = self._matcher.record(apdu)
             if is_answer(apdu, is_new):
                 return apdu
             if apdu[0] in get.REFUSING_TAGS:
@@ -185,6 +217,7 @@ class DlmsClient:
                     raise exception
 
     def _unwrap(self, message: bytes) -> bytes:
+        """Return a message's APDU. Raises DlmsError if it has none, or is not from our server to us."""
         source, destination, apdu = unwrap(message)
         if (source, destination) != (self._server, self._address):
             raise DlmsError(f"a message came from {source} to {destination}", "check the two addresses")

@@ -1,4 +1,8 @@
-"""COSEM's typed values, in A-XDR."""
+"""COSEM's typed values, and their encoding, A-XDR (adapted external data representation).
+
+An encoded value is a tag that gives its type, and then its content. Calling a type makes a value of it, as in
+`structure(DataType.INTEGER(-1), DataType.ENUM(30))`.
+"""
 
 import struct
 from collections.abc import Iterable
@@ -7,15 +11,18 @@ from typing import Any, NamedTuple
 
 from emcm.protocols.dlms.reader import ApduReader, DlmsError, counted, length
 
+# How deeply arrays and structures may be nested.
 DEEPEST = 16
 # A compact array's description can promise many values for each byte of its contents.
 MOST_COMPACT_VALUES = 4_000_000
 
-# It is only a way of writing an array, and is decoded as one.
+# The tag of a compact array. That is only a way of writing an array, and is decoded as one.
 _COMPACT_ARRAY = 19
 
 
 class DataType(IntEnum):
+    """The types of value, by their tags. An INTEGER has 8 bits, a LONG 16, and a DOUBLE_LONG 32."""
+
     NULL = 0
     ARRAY = 1
     STRUCTURE = 2
@@ -52,19 +59,25 @@ class DataType(IntEnum):
 
 
 class Data(NamedTuple):
-    """Arrays and structures hold a tuple of these, a bit string its 0s and 1s as text, and strings bytes."""
+    """A value with its type.
+
+    An array or a structure holds a tuple of `Data`, a bit string holds its 0s and 1s as text, and the other
+    strings hold bytes.
+    """
 
     type: DataType
     value: Any
 
     def expect(self, type_: DataType) -> Any:
+        """Return the value, which must be of that type. Raises DlmsError if it is not."""
         if self.type != type_:
             raise DlmsError(f"expected {type_.name.lower()}, and got {self.type.name.lower()}")
         return self.value
 
     def fields(self, *types: DataType) -> list[Any]:
-        """The values of a structure that must have exactly these types."""
-        if len(items := self.expect(DataType.STRUCTURE)) != len(types):
+        """Return the values of a structure, which must have exactly these types, or raise DlmsError."""
+        items = self.expect(DataType.STRUCTURE)
+        if len(items) != len(types):
             raise DlmsError(f"expected a structure of {len(types)}, and got one of {len(items)}")
         return [item.expect(type_) for item, type_ in zip(items, types, strict=True)]
 
@@ -81,6 +94,7 @@ DELTAS = {
 }
 
 _TYPES = {type_.value: type_ for type_ in DataType}
+# The types whose content has a fixed size.
 _FIXED = {
     type_: struct.Struct(">" + code)
     for type_, code in {
@@ -123,18 +137,22 @@ def encode(data: Data) -> bytes:
     if type_ in _CONTAINERS:
         return tag + length(len(value)) + b"".join(map(encode, value))
     if type_ == DataType.BIT_STRING:
-        size = -(-len(value) // 8)
-        return tag + length(len(value)) + int("0" + value.ljust(8 * size, "0"), 2).to_bytes(size)
+        byte_count = (len(value) + 7) // 8
+        padded = value.ljust(8 * byte_count, "0")
+        return tag + length(len(value)) + int(padded or "0", 2).to_bytes(byte_count)
     return tag if type_ in _EMPTY else tag + counted(value)
 
 
 def decode(encoded: bytes) -> Data:
-    data = read_data(reader := ApduReader(encoded))
+    """Decode bytes that hold exactly one value. Raises DlmsError if they don't."""
+    reader = ApduReader(encoded)
+    data = read_data(reader)
     reader.end()
     return data
 
 
 def read_data(reader: ApduReader, depth: int = 0) -> Data:
+    """Read the next value. `depth` counts the arrays and structures that it is inside."""
     tag = reader.number()
     if tag == _COMPACT_ARRAY:
         return _read_compact_array(reader, depth)
@@ -158,8 +176,8 @@ def _read_simple(reader: ApduReader, type_: DataType) -> Data:
     if (fixed := _FIXED.get(type_)) is not None:
         return Data(type_, fixed.unpack(reader.take(fixed.size))[0])
     if type_ == DataType.BIT_STRING:
-        size = reader.length()
-        return Data(type_, bits(reader.take(-(-size // 8)), size))
+        bit_count = reader.length()
+        return Data(type_, bits(reader.take((bit_count + 7) // 8), bit_count))
     return Data(type_, None if type_ in _EMPTY else reader.counted())
 
 
@@ -173,6 +191,7 @@ class _Description(NamedTuple):
 
 
 def _read_compact_array(reader: ApduReader, depth: int) -> Data:
+    """Read a compact array: one description of an element's type, and then the untagged elements."""
     description = _read_description(reader, depth + 1)
     contents = ApduReader(reader.counted())
     elements: list[Data] = []
@@ -189,16 +208,20 @@ def _read_compact_array(reader: ApduReader, depth: int) -> Data:
 def _read_description(reader: ApduReader, depth: int) -> _Description:
     type_ = _type_of(reader.number(), depth)
     if type_ == DataType.ARRAY:
-        repeats, member_count = reader.number(2), 1
+        repeats = reader.number(2)
+        member_count = 1
     elif type_ == DataType.STRUCTURE:
-        repeats, member_count = 1, reader.length()
+        repeats = 1
+        member_count = reader.length()
     else:
         return _Description(type_)
     members = tuple([_read_description(reader, depth + 1) for _ in range(member_count)])
-    return _Description(type_, members, repeats, 1 + repeats * sum(each.value_count for each in members))
+    value_count = 1 + repeats * sum(each.value_count for each in members)
+    return _Description(type_, members, repeats, value_count)
 
 
 def _read_described(contents: ApduReader, description: _Description) -> Data:
+    """Read one untagged value, whose type `description` gives."""
     if description.type not in _CONTAINERS:
         return _read_simple(contents, description.type)
     members = description.members * description.repeats
@@ -206,5 +229,5 @@ def _read_described(contents: ApduReader, description: _Description) -> Data:
 
 
 def bits(packed: bytes, size: int) -> str:
-    """The first `size` bits, as text."""
+    """Return the first `size` bits of `packed`, as the 0s and 1s that a bit string holds."""
     return f"{int.from_bytes(packed):0{8 * len(packed)}b}"[:size]

@@ -1,4 +1,4 @@
-"""COSEM values as JSON and people want them."""
+"""Converting COSEM values to plain Python ones, for JSON and for people to read."""
 
 import math
 import struct
@@ -30,7 +30,8 @@ def plain(data: Data) -> Any:
         digits = f"{value:02x}"
         return int(digits) if digits.isdigit() else digits
     if isinstance(value, bytes):
-        if (moment := _moment(data)) is None:
+        moment = _as_datetime(data)
+        if moment is None:
             return value.hex()
         return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds")
     if isinstance(value, float) and not math.isfinite(value):
@@ -50,11 +51,11 @@ def count_doubtful_times(data: Data) -> int:
     """Count the date-times in a value whose clock status says that they may be wrong."""
     if data.type in (DataType.ARRAY, DataType.STRUCTURE):
         return sum(map(count_doubtful_times, data.value))
-    return int(_moment(data) is not None and is_in_doubt(data.value))
+    return int(_as_datetime(data) is not None and is_in_doubt(data.value))
 
 
-def _moment(data: Data) -> datetime | None:
-    """The time that a value holds, if it is a date-time that names one moment."""
+def _as_datetime(data: Data) -> datetime | None:
+    """Return the time that a value holds, or None unless it is a date-time that names one moment."""
     if data.type in (DataType.OCTET_STRING, DataType.DATE_TIME):
         with suppress(DlmsError):
             moment = decode_time(data.value)
@@ -64,7 +65,7 @@ def _moment(data: Data) -> datetime | None:
 
 
 def _shortest_float32(value: float) -> float:
-    """The number with the fewest digits that has the same 32 bits: 0.1, and not 0.10000000149011612."""
+    """Return the shortest number that has the same 32 bits: 0.1, and not 0.10000000149011612."""
     for digits in range(1, _MOST_FLOAT32_DIGITS + 1):
         short = float(f"{value:.{digits}g}")
         with suppress(OverflowError):

@@ -1,4 +1,9 @@
-"""The GET service: one attribute or a list, answered whole or in blocks."""
+"""The APDUs of GET, the service that reads one attribute or a list of them.
+
+An answer that fits in one APDU comes whole. A longer one comes in numbered blocks, and the client asks for
+each block after the first. Every APDU starts with a tag, a kind and an invoke byte. The answer repeats the
+request's invoke byte, whose low four bits are the invoke id.
+"""
 
 import re
 import struct
@@ -11,19 +16,25 @@ from emcm.kernel.errors import InputError
 from emcm.protocols.dlms.data import Data, encode, read_data
 from emcm.protocols.dlms.reader import ApduReader, DlmsError, counted, length
 
-GET_REQUEST, GET_RESPONSE, EXCEPTION = 0xC0, 0xC4, 0xD8
+GET_REQUEST = 0xC0
+GET_RESPONSE = 0xC4
+EXCEPTION = 0xD8
 _SERVICE_ERROR = 0x0E
 # The APDUs with which a server refuses a request as a whole.
 REFUSING_TAGS = (EXCEPTION, _SERVICE_ERROR)
-NORMAL, BLOCK, WITH_LIST = 1, 2, 3
-# All that comes before a block's length.
+# The kinds of request and response.
+NORMAL = 1
+BLOCK = 2
+WITH_LIST = 3
+# How many bytes of a block's APDU come before the length of its content.
 BLOCK_HEADER_SIZE = 9
 
+# An attribute's class, OBIS code and number.
 _DESCRIPTOR = struct.Struct(">H6sb")
 
 
 class DataAccessResult(IntEnum):
-    """Why an attribute was not given: a data-access-result."""
+    """Why the server did not give an attribute. A code that we don't know becomes OTHER_REASON."""
 
     HARDWARE_FAULT = 1
     TEMPORARY_FAILURE = 2
@@ -68,11 +79,15 @@ Result = Data | DataAccessResult
 
 
 class AccessSelection(NamedTuple):
+    """Selective access: which part of an attribute is wanted. `selection.py` makes and applies these."""
+
     selector: int
     parameters: Data
 
 
 class Attribute(NamedTuple):
+    """The address of one attribute of one object, and perhaps of only a part of its value."""
+
     class_id: int
     obis: bytes
     number: int
@@ -86,16 +101,22 @@ class GetRequest(NamedTuple):
 
 
 class GetNextRequest(NamedTuple):
+    """Asks for the next block of a long answer. `received` is the number of the last one that came."""
+
     invoke: int
     received: int
 
 
 class GetResponse(NamedTuple):
+    """A whole answer, with a result for each attribute that was asked for."""
+
     invoke: int
     results: list[Result]
 
 
 class GetResponseBlock(NamedTuple):
+    """One block of a long answer, or the reason why there is none. Blocks are numbered from 1."""
+
     invoke: int
     last: bool
     number: int
@@ -103,9 +124,10 @@ class GetResponseBlock(NamedTuple):
 
 
 def parse_obis(text: str) -> bytes:
-    """From `1.0.1.8.0.255` or `1-0:1.8.0*255`. The last number may be left out."""
+    """Parse an OBIS code like `1.0.1.8.0.255` or `1-0:1.8.0*255`. A last number that is left out is 255."""
     parts = re.split(r"[-.:*]", text.strip())
-    if len(parts) not in (5, 6) or not all(re.fullmatch(r"[0-9]{1,3}", p) and int(p) < 256 for p in parts):
+    are_bytes = all(re.fullmatch(r"[0-9]{1,3}", part) and int(part) < 256 for part in parts)
+    if len(parts) not in (5, 6) or not are_bytes:
         raise InputError(f"{quoted(text)} is not an OBIS code", "write it like 1.0.1.8.0.255")
     return bytes(map(int, parts)).ljust(6, b"\xff")
 
@@ -123,13 +145,15 @@ def encode_request(request: GetRequest | GetNextRequest) -> bytes:
 
 
 def _encode_attribute(attribute: Attribute) -> bytes:
-    descriptor, selection = _DESCRIPTOR.pack(*attribute[:3]), attribute.selection
+    descriptor = _DESCRIPTOR.pack(attribute.class_id, attribute.obis, attribute.number)
+    selection = attribute.selection
     if selection is None:
         return descriptor + b"\0"
     return descriptor + bytes([1, selection.selector]) + encode(selection.parameters)
 
 
 def decode_request(apdu: bytes) -> GetRequest | GetNextRequest:
+    """Decode a GET request of any kind. Raises DlmsError if it is malformed, or is some other APDU."""
     reader = ApduReader(apdu)
     tag, kind, invoke = reader.take(3)
     if tag != GET_REQUEST or kind not in (NORMAL, BLOCK, WITH_LIST):
@@ -138,32 +162,40 @@ def decode_request(apdu: bytes) -> GetRequest | GetNextRequest:
     if kind == BLOCK:
         request = GetNextRequest(invoke, reader.number(4))
     else:
-        count = reader.length() if kind == WITH_LIST else 1
-        request = GetRequest(
-            invoke, tuple([_read_attribute(reader) for _ in range(count)]), kind == WITH_LIST
-        )
+        with_list = kind == WITH_LIST
+        count = reader.length() if with_list else 1
+        attributes = tuple([_read_attribute(reader) for _ in range(count)])
+        request = GetRequest(invoke, attributes, with_list)
     reader.end()
     return request
 
 
 def _read_attribute(reader: ApduReader) -> Attribute:
-    class_id, obis, index = _DESCRIPTOR.unpack(reader.take(_DESCRIPTOR.size))
-    selection = AccessSelection(reader.number(), read_data(reader)) if reader.number() else None
-    return Attribute(class_id, obis, index, selection)
+    class_id, obis, number = _DESCRIPTOR.unpack(reader.take(_DESCRIPTOR.size))
+    has_selection = reader.number()
+    selection = AccessSelection(reader.number(), read_data(reader)) if has_selection else None
+    return Attribute(class_id, obis, number, selection)
 
 
 def encode_results(results: Sequence[Result], with_list: bool) -> bytes:
-    """What follows the invoke byte of a whole answer."""
-    each = (bytes([1, r]) if isinstance(r, DataAccessResult) else b"\0" + encode(r) for r in results)
-    return (length(len(results)) if with_list else b"") + b"".join(each)
+    """Encode what follows the invoke byte of a whole answer. A result is 0 and a value, or 1 and a reason."""
+    parts = [length(len(results))] if with_list else []
+    for result in results:
+        if isinstance(result, DataAccessResult):
+            parts.append(bytes([1, result]))
+        else:
+            parts.append(b"\0" + encode(result))
+    return b"".join(parts)
 
 
 def decode_results(encoded: bytes, with_list: bool) -> list[Result]:
+    """Decode what `encode_results` writes. Raises DlmsError if it is malformed."""
     reader = ApduReader(encoded)
     count = reader.length() if with_list else 1
-    results = [
-        DataAccessResult(reader.number()) if reader.number() else read_data(reader) for _ in range(count)
-    ]
+    results: list[Result] = []
+    for _ in range(count):
+        is_refusal = reader.number()
+        results.append(DataAccessResult(reader.number()) if is_refusal else read_data(reader))
     reader.end()
     return results
 
@@ -176,6 +208,7 @@ def encode_block(block: GetResponseBlock) -> bytes:
 
 
 def decode_response(apdu: bytes) -> GetResponse | GetResponseBlock:
+    """Decode a whole answer or one block. Raises DlmsError if it is malformed, or is some other APDU."""
     reader = ApduReader(apdu)
     tag, kind, invoke = reader.take(3)
     if tag != GET_RESPONSE or kind not in (NORMAL, BLOCK, WITH_LIST):
@@ -183,9 +216,9 @@ def decode_response(apdu: bytes) -> GetResponse | GetResponseBlock:
         raise DlmsError(f"expected a GET response, and got {what} {apdu[:3].hex()}")
     if kind != BLOCK:
         return GetResponse(invoke, decode_results(apdu[3:], kind == WITH_LIST))
-    last, number = bool(reader.number()), reader.number(4)
-    block = GetResponseBlock(
-        invoke, last, number, DataAccessResult(reader.number()) if reader.number() else reader.counted()
-    )
+    last = bool(reader.number())
+    number = reader.number(4)
+    is_refusal = reader.number()
+    content = DataAccessResult(reader.number()) if is_refusal else reader.counted()
     reader.end()
-    return block
+    return GetResponseBlock(invoke, last, number, content)

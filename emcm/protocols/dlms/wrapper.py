@@ -1,11 +1,15 @@
-"""The 8 bytes that go before an APDU on TCP and UDP."""
+"""The wrapper: the 8 bytes that go before an APDU on TCP and UDP.
+
+They are four numbers of 16 bits: a version, the source, the destination and the APDU's length. The source and
+the destination are the addresses of a client and a server, which the standard calls wPorts.
+"""
 
 import struct
 from typing import NamedTuple
 
 from emcm.protocols.dlms.reader import DlmsError
 
-G3_PORT = 0xF0B1
+G3_PORT = 0xF0B1  # the UDP port of DLMS on a G3 network, at both ends
 HEADER_SIZE = 8
 
 _VERSION = 1
@@ -23,6 +27,7 @@ def wrap(source: int, destination: int, apdu: bytes) -> bytes:
 
 
 def apdu_size(header: bytes) -> int:
+    """Return the length that a wrapper gives for its APDU. Raises DlmsError if it is not a wrapper."""
     if len(header) < HEADER_SIZE:
         raise DlmsError("the wrapper is cut short")
     if (version := int.from_bytes(header[:2])) != _VERSION:
@@ -31,7 +36,9 @@ def apdu_size(header: bytes) -> int:
 
 
 def unwrap(message: bytes) -> WrappedApdu:
-    if (size := apdu_size(message)) != len(message) - HEADER_SIZE:
+    """Split one whole message into its addresses and its APDU. Raises DlmsError if the wrapper is bad."""
+    size = apdu_size(message)
+    if size != len(message) - HEADER_SIZE:
         raise DlmsError(f"the wrapper promises {size:,} bytes, and has {len(message) - HEADER_SIZE:,}")
     _, source, destination, _ = _HEADER.unpack_from(message)
     return WrappedApdu(source, destination, message[HEADER_SIZE:])

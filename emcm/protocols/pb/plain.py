@@ -6,16 +6,20 @@ from google.protobuf.message import Message
 
 
 def to_plain(message: Message) -> dict[str, Any]:
-    return {field.name: _field(field, value) for field, value in message.ListFields()}
+    """Convert a message to dictionaries, lists, numbers and text, which `json` can write."""
+    return {field.name: _plain_field(field, value) for field, value in message.ListFields()}
 
 
-def _field(field: Any, value: Any) -> Any:
+def _plain_field(field: Any, value: Any) -> Any:
+    """Convert the content of one field: a map, a repeated field or a single value."""
     if field.message_type is not None and field.message_type.GetOptions().map_entry:
-        return {key: _item(field.message_type.fields_by_name["value"], value[key]) for key in sorted(value)}
-    return [_item(field, item) for item in value] if field.is_repeated else _item(field, value)
+        return {
+            key: _plain_value(field.message_type.fields_by_name["value"], value[key]) for key in sorted(value)
+        }
+    return [_plain_value(field, item) for item in value] if field.is_repeated else _plain_value(field, value)
 
 
-def _item(field: Any, value: Any) -> Any:
+def _plain_value(field: Any, value: Any) -> Any:
     if isinstance(value, Message):
         return to_plain(value)
     if field.enum_type is not None:

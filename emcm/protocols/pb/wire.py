@@ -4,10 +4,15 @@ from collections.abc import Iterator
 
 from google.protobuf.message import DecodeError
 
-VARINT, FIXED64, LENGTH_DELIMITED, FIXED32 = 0, 1, 2, 5
+# The wire types, which say how a field's content is laid out.
+VARINT = 0
+FIXED64 = 1
+LENGTH_DELIMITED = 2
+FIXED32 = 5
 
 
 def varint(value: int) -> bytes:
+    """Encode a number of 0 or more, seven bits to a byte, with the lowest bits first."""
     out = bytearray()
     while value > 0x7F:
         out.append(value & 0x7F | 0x80)
@@ -17,33 +22,40 @@ def varint(value: int) -> bytes:
 
 
 def delimited(number: int, data: bytes) -> bytes:
+    """Encode `data` as the length-delimited field with that number."""
     return varint(number << 3 | LENGTH_DELIMITED) + varint(len(data)) + data
 
 
 def fields(message: bytes) -> Iterator[tuple[int, int, bytes, bytes]]:
-    """Each field's number, wire type, content and whole encoding, up to a DecodeError."""
+    """Yield each field of an encoded message, as (number, wire type, content, whole encoding).
+
+    Raises DecodeError on reaching a malformed field, after yielding those before it. The tuples are plain
+    ones, because this runs for every operation of a program.
+    """
     end = 0
     while end < len(message):
         start = end
-        tag, content = _read_varint(message, start)
-        number, kind = tag >> 3, tag & 7
-        if kind == VARINT:
-            end = _read_varint(message, content)[1]
-        elif kind == LENGTH_DELIMITED:
-            size, content = _read_varint(message, content)
-            end = content + size
-        elif kind in (FIXED32, FIXED64):
-            end = content + (4 if kind == FIXED32 else 8)
+        tag, content_at = _read_varint(message, start)
+        number = tag >> 3
+        wire_type = tag & 7
+        if wire_type == VARINT:
+            end = _read_varint(message, content_at)[1]
+        elif wire_type == LENGTH_DELIMITED:
+            size, content_at = _read_varint(message, content_at)
+            end = content_at + size
+        elif wire_type in (FIXED32, FIXED64):
+            end = content_at + (4 if wire_type == FIXED32 else 8)
         else:
             raise DecodeError(f"byte {start} starts no field")
         if number == 0:
             raise DecodeError(f"byte {start} starts no field")
         if end > len(message):
             raise DecodeError(f"the field at byte {start} runs past the end")
-        yield number, kind, message[content:end], message[start:end]
+        yield number, wire_type, message[content_at:end], message[start:end]
 
 
 def _read_varint(data: bytes, start: int) -> tuple[int, int]:
+    """Return the number that begins at `start`, and the offset of the byte after it."""
     value = 0
     for index, byte in enumerate(data[start : start + 10]):
         value |= (byte & 0x7F) << 7 * index

@@ -1,4 +1,9 @@
-"""The messages of G3's adaptation layer, as USI protocol 0x25 carries them."""
+"""The messages of G3's adaptation layer (ADP), as USI protocol 0x25 carries them.
+
+The host sends requests. The modem answers one with a confirm, and reports what it was not asked with an
+indication. On the wire, a message is a command byte and then its fields, big-endian. Each message has a class
+here and a row in `_FORMATS`, from which `encode` and `decode` both work.
+"""
 
 import struct
 from dataclasses import dataclass, field
@@ -7,12 +12,16 @@ from typing import Any, Literal, NamedTuple
 
 from emcm.protocols.usi.framing import ADP, Dialect, UsiError, build_frame
 
+# Where an attribute lives: the adaptation layer, medium access control, or the LoWPAN bootstrap protocol.
 Layer = Literal["adp", "mac", "lbp"]
 
+# The frequency bands, in the order of their numbers in `Initialize`.
 BANDS = ("cenelec-a", "cenelec-b", "fcc", "arib")
 
 
 class Serial(IntEnum):
+    """The status in a `SerialStatus`: whether the modem's serial interface accepted a command."""
+
     OK = 0
     NOT_ALLOWED = 1
     UNKNOWN_COMMAND = 2
@@ -20,6 +29,8 @@ class Serial(IntEnum):
 
 
 class AdpStatus(IntEnum):
+    """The status in a confirm. The codes from 0xE1 to 0xFB come from the MAC layer."""
+
     OK = 0
     INVALID_REQUEST = 0xA1
     FAILED = 0xA2
@@ -47,6 +58,8 @@ class AdpStatus(IntEnum):
 
 
 class LbpStatus(IntEnum):
+    """The status in a `SetConfirm` of the bootstrap layer, which only Harmony has."""
+
     OK = 0
     FAILED = 1
     UNSUPPORTED = 2
@@ -57,17 +70,21 @@ class LbpStatus(IntEnum):
 
 @dataclass(frozen=True)
 class AdpMessage:
-    """Fields are in the order of the wire."""
+    """The base of every message. The codec relies on a subclass's fields being in the order of the wire."""
 
 
 @dataclass(frozen=True)
 class Initialize(AdpMessage):
+    """Start the modem's stack in a band. The answer is a `SerialStatus`."""
+
     band: int
     is_coordinator: int = 0
 
 
 @dataclass(frozen=True)
 class DataRequest(AdpMessage):
+    """Send a whole IPv6 packet. The `DataConfirm` repeats `handle`."""
+
     handle: int
     discover_route: int
     qos: int
@@ -76,11 +93,15 @@ class DataRequest(AdpMessage):
 
 @dataclass(frozen=True)
 class DiscoveryRequest(AdpMessage):
+    """Scan for networks. Each beacon gives a `DiscoveryIndication`, and a `DiscoveryConfirm` ends the scan."""
+
     seconds: int
 
 
 @dataclass(frozen=True)
 class JoinRequest(AdpMessage):
+    """Join a network through `agent`, the short address of a member that relays the bootstrap."""
+
     pan: int
     agent: int
     media: int = 0
@@ -88,16 +109,18 @@ class JoinRequest(AdpMessage):
 
 @dataclass(frozen=True)
 class LeaveRequest(AdpMessage):
-    pass
+    """Leave the network."""
 
 
 @dataclass(frozen=True)
 class ResetRequest(AdpMessage):
-    pass
+    """Reset the modem's stack."""
 
 
 @dataclass(frozen=True)
 class SetRequest(AdpMessage):
+    """Write one of the attributes that `pib.py` names."""
+
     layer: Layer
     attribute: int
     index: int
@@ -106,6 +129,8 @@ class SetRequest(AdpMessage):
 
 @dataclass(frozen=True)
 class GetRequest(AdpMessage):
+    """Read one of the attributes that `pib.py` names. `index` chooses an entry of a table."""
+
     layer: Layer
     attribute: int
     index: int = 0
@@ -125,6 +150,8 @@ class PathDiscoveryRequest(AdpMessage):
 
 @dataclass(frozen=True)
 class SerialStatus(AdpMessage):
+    """The modem has refused `command`, or has accepted an `Initialize`. `status` is one of `Serial`."""
+
     status: int
     command: int
 
@@ -137,6 +164,8 @@ class DataConfirm(AdpMessage):
 
 @dataclass(frozen=True)
 class DataIndication(AdpMessage):
+    """An IPv6 packet has arrived, over a link whose link quality indicator was `lqi`."""
+
     lqi: int
     packet: bytes
 
@@ -159,6 +188,8 @@ class DiscoveryConfirm(AdpMessage):
 
 @dataclass(frozen=True)
 class DiscoveryIndication(AdpMessage):
+    """A scan has found `agent`, a member of network `pan` whose route to the coordinator has `cost`."""
+
     pan: int
     lqi: int
     agent: int
@@ -168,6 +199,8 @@ class DiscoveryIndication(AdpMessage):
 
 @dataclass(frozen=True)
 class JoinConfirm(AdpMessage):
+    """A join has ended. If it succeeded, `short` is the short address that the node was given."""
+
     status: int
     short: int
     pan: int
@@ -180,7 +213,7 @@ class LeaveConfirm(AdpMessage):
 
 @dataclass(frozen=True)
 class LeaveIndication(AdpMessage):
-    pass
+    """The node has been put out of the network."""
 
 
 @dataclass(frozen=True)
@@ -203,7 +236,7 @@ class GetConfirm(AdpMessage):
     attribute: int
     index: int
     value: bytes = b""
-    # What the length byte says beyond the truth. A modem overstates a neighbour entry.
+    # By how much the length byte exceeds the value's length. A modem overstates a neighbour entry.
     overstated: int = field(default=0, compare=False)
 
 
@@ -230,119 +263,135 @@ class Other(AdpMessage):
     body: bytes = field(repr=False)
 
 
-class _Shape(NamedTuple):
+class _Format(NamedTuple):
+    """How one message is laid out after its command byte."""
+
     kind: type[AdpMessage]
-    fixed: str  # for struct
-    layer: Layer | None = None
-    length_size: int = 0  # of the length before the bytes that end it
-    harmony_byte: bool = False  # Harmony adds one at the end
+    fixed: str  # the `struct` format of the fields that come first
+    layer: Layer | None = None  # the command byte implies it, so it takes no bytes
+    length_size: int = 0  # if the last field is bytes: the size of the length before them
+    harmony_byte: bool = False  # the last field is a byte that only Harmony sends
 
 
-_SHAPES = {
-    0: _Shape(SerialStatus, ">BB"),
-    10: _Shape(Initialize, ">B", harmony_byte=True),
-    11: _Shape(DataRequest, ">BBB", length_size=2),
-    12: _Shape(DiscoveryRequest, ">B"),
-    14: _Shape(JoinRequest, ">HH", harmony_byte=True),
-    15: _Shape(LeaveRequest, ">"),
-    16: _Shape(ResetRequest, ">"),
-    17: _Shape(SetRequest, ">IH", "adp", length_size=1),
-    18: _Shape(GetRequest, ">IH", "adp"),
-    20: _Shape(RouteDiscoveryRequest, ">HB"),
-    21: _Shape(PathDiscoveryRequest, ">HB"),
-    22: _Shape(SetRequest, ">IH", "mac", length_size=1),
-    23: _Shape(GetRequest, ">IH", "mac"),
-    30: _Shape(DataConfirm, ">BB"),
-    31: _Shape(DataIndication, ">B", length_size=2),
-    32: _Shape(NetworkStatus, ">H"),
-    33: _Shape(DiscoveryConfirm, ">B"),
-    35: _Shape(JoinConfirm, ">BHH"),
-    36: _Shape(LeaveConfirm, ">B"),
-    37: _Shape(LeaveIndication, ">"),
-    38: _Shape(ResetConfirm, ">B"),
-    39: _Shape(SetConfirm, ">BIH", "adp"),
-    40: _Shape(GetConfirm, ">BIH", "adp"),
-    43: _Shape(RouteDiscoveryConfirm, ">B"),
-    44: _Shape(PathDiscoveryConfirm, ">B"),
-    45: _Shape(SetConfirm, ">BIH", "mac"),
-    46: _Shape(GetConfirm, ">BIH", "mac"),
-    47: _Shape(BufferIndication, ">B"),
-    48: _Shape(DiscoveryIndication, ">HBHH", harmony_byte=True),
-    60: _Shape(SetRequest, ">IH", "lbp", length_size=1),
-    70: _Shape(SetConfirm, ">BIH", "lbp"),
+# By command byte.
+_FORMATS = {
+    0: _Format(SerialStatus, ">BB"),
+    10: _Format(Initialize, ">B", harmony_byte=True),
+    11: _Format(DataRequest, ">BBB", length_size=2),
+    12: _Format(DiscoveryRequest, ">B"),
+    14: _Format(JoinRequest, ">HH", harmony_byte=True),
+    15: _Format(LeaveRequest, ">"),
+    16: _Format(ResetRequest, ">"),
+    17: _Format(SetRequest, ">IH", "adp", length_size=1),
+    18: _Format(GetRequest, ">IH", "adp"),
+    20: _Format(RouteDiscoveryRequest, ">HB"),
+    21: _Format(PathDiscoveryRequest, ">HB"),
+    22: _Format(SetRequest, ">IH", "mac", length_size=1),
+    23: _Format(GetRequest, ">IH", "mac"),
+    30: _Format(DataConfirm, ">BB"),
+    31: _Format(DataIndication, ">B", length_size=2),
+    32: _Format(NetworkStatus, ">H"),
+    33: _Format(DiscoveryConfirm, ">B"),
+    35: _Format(JoinConfirm, ">BHH"),
+    36: _Format(LeaveConfirm, ">B"),
+    37: _Format(LeaveIndication, ">"),
+    38: _Format(ResetConfirm, ">B"),
+    39: _Format(SetConfirm, ">BIH", "adp"),
+    40: _Format(GetConfirm, ">BIH", "adp"),
+    43: _Format(RouteDiscoveryConfirm, ">B"),
+    44: _Format(PathDiscoveryConfirm, ">B"),
+    45: _Format(SetConfirm, ">BIH", "mac"),
+    46: _Format(GetConfirm, ">BIH", "mac"),
+    47: _Format(BufferIndication, ">B"),
+    48: _Format(DiscoveryIndication, ">HBHH", harmony_byte=True),
+    60: _Format(SetRequest, ">IH", "lbp", length_size=1),
+    70: _Format(SetConfirm, ">BIH", "lbp"),
 }
-_COMMANDS = {(shape.kind, shape.layer): command for command, shape in _SHAPES.items()}
+_COMMANDS = {(form.kind, form.layer): command for command, form in _FORMATS.items()}
 
 
 def command_of(message: AdpMessage) -> int:
+    """Return a message's command byte. Raises UsiError if it has none, as for a get of the LBP layer."""
     if isinstance(message, Other):
         return message.command
-    if (command := _COMMANDS.get((type(message), getattr(message, "layer", None)))) is None:
+    command = _COMMANDS.get((type(message), getattr(message, "layer", None)))
+    if command is None:
         raise UsiError(f"USI has no {message}")
     return command
 
 
 def frame(message: AdpMessage, dialect: Dialect) -> bytes:
+    """Encode a message and put it in a USI frame, ready for the serial line."""
     return build_frame(ADP, encode(message, dialect), dialect)
 
 
 def encode(message: AdpMessage, dialect: Dialect) -> bytes:
+    """Encode a message as a frame's payload. Raises UsiError if the dialect can't carry it."""
     command = command_of(message)
     try:
         if isinstance(message, Other):
             return bytes([command]) + message.body
-        shape, values = _SHAPES[command], list(vars(message).values())
-        if shape.layer == "lbp" and dialect == "asf":
+        form = _FORMATS[command]
+        if form.layer == "lbp" and dialect == "asf":
             raise UsiError("ASF has no LBP attributes")
-        fixed = values[bool(shape.layer) :][: len(shape.fixed) - 1]
-        return (
-            bytes([command])
-            + struct.pack(shape.fixed, *fixed)
-            + _ending(message, shape, values[-1:], dialect)
-        )
+        values = list(vars(message).values())
+        if form.layer:
+            del values[0]
+        fixed_count = len(form.fixed) - 1  # one for each letter after the ">"
+        fixed = struct.pack(form.fixed, *values[:fixed_count])
+        return bytes([command]) + fixed + _encode_ending(message, form, values, dialect)
     except (struct.error, OverflowError, ValueError):
         raise UsiError(f"a field of {type(message).__name__} is too large") from None
 
 
-def _ending(message: AdpMessage, shape: _Shape, last: list[Any], dialect: Dialect) -> bytes:
-    if shape.length_size:
-        return len(last[0]).to_bytes(shape.length_size) + bytes(last[0])
+def _encode_ending(message: AdpMessage, form: _Format, values: list[Any], dialect: Dialect) -> bytes:
+    """Encode what follows the fixed fields, if anything does."""
+    if form.length_size:
+        return len(values[-1]).to_bytes(form.length_size) + bytes(values[-1])
     if isinstance(message, GetConfirm):
         return bytes([(len(message.value) + message.overstated) & 0xFF]) + message.value
     if isinstance(message, NetworkStatus):
         addresses = (len(message.source), *message.source, len(message.destination), *message.destination)
         return bytes([*addresses, message.status, message.security_level, message.key_index, message.media])
-    return bytes(last) if shape.harmony_byte and dialect == "harmony" else b""
+    if form.harmony_byte and dialect == "harmony":
+        return bytes([values[-1]])
+    return b""
 
 
 def decode(payload: bytes, dialect: Dialect) -> AdpMessage:
-    """Like the modems, this lets a message be longer than it need be, and Harmony's last byte be missing."""
+    """Decode a frame's payload. An unknown command gives `Other`, and a message cut short raises UsiError.
+
+    Like the modems, this lets a message be longer than it need be, and Harmony's last byte be missing.
+    """
     if not payload:
         raise UsiError("the message is empty")
     command = payload[0] & (0x3F if dialect == "asf" else 0x7F)
-    shape = _SHAPES.get(command)
-    if shape is None or (shape.layer == "lbp" and dialect == "asf"):
+    form = _FORMATS.get(command)
+    if form is None or (form.layer == "lbp" and dialect == "asf"):
         return Other(command, payload[1:])
-    end = 1 + struct.calcsize(shape.fixed)
-    values: list[Any] = [shape.layer] if shape.layer else []
-    values += struct.unpack(shape.fixed, _take(payload, 1, end - 1, shape))
-    if shape.length_size:
-        length = int.from_bytes(_take(payload, end, shape.length_size, shape))
-        values.append(_take(payload, end + shape.length_size, length, shape))
-    elif shape.kind is GetConfirm:
+    end = 1 + struct.calcsize(form.fixed)
+    values: list[Any] = [form.layer] if form.layer else []
+    values += struct.unpack(form.fixed, _take(payload, 1, end - 1, form))
+    if form.length_size:
+        length = int.from_bytes(_take(payload, end, form.length_size, form))
+        values.append(_take(payload, end + form.length_size, length, form))
+    elif form.kind is GetConfirm:
         value = payload[end + 1 :]
-        values += [value, payload[end] - len(value) if value else 0]
-    elif shape.kind is NetworkStatus:
+        overstated = payload[end] - len(value) if value else 0
+        values += [value, overstated]
+    elif form.kind is NetworkStatus:
         for _ in ("source", "destination"):
-            values.append(_take(payload, end + 1, _take(payload, end, 1, shape)[0], shape))
-            end += 1 + len(values[-1])
-        values += _take(payload, end, 3, shape) + payload[end + 3 : end + 4]
-    elif shape.harmony_byte and dialect == "harmony":
+            address_size = _take(payload, end, 1, form)[0]
+            values.append(_take(payload, end + 1, address_size, form))
+            end += 1 + address_size
+        # The status, security level and key index, and then the media type if it is there.
+        values += _take(payload, end, 3, form) + payload[end + 3 : end + 4]
+    elif form.harmony_byte and dialect == "harmony":
         values += payload[end : end + 1]
-    return shape.kind(*values)
+    return form.kind(*values)
 
 
-def _take(payload: bytes, at: int, size: int, shape: _Shape) -> bytes:
+def _take(payload: bytes, at: int, size: int, form: _Format) -> bytes:
     if at + size > len(payload):
-        raise UsiError(f"{shape.kind.__name__} is cut short")
+        raise UsiError(f"{form.kind.__name__} is cut short")
     return payload[at : at + size]

@@ -1,4 +1,12 @@
-"""USI frames: flags, escapes, the header and the three checks."""
+"""USI frames: putting a payload into one, and finding them in a stream of bytes.
+
+A frame is the flag 7E, a header of two bytes, the payload, a check, and the flag again. Between the flags, 7E
+is escaped as 7D 5E, and 7D as 7D 5D. Frames have no acknowledgement and no sequence number.
+
+The header's upper 10 bits are the payload's length, and its lower 6 bits are a protocol id. The protocol
+decides the size of the check. Some protocols allow an extended length, whose eleventh bit is the top bit of
+the payload's first byte.
+"""
 
 from binascii import crc_hqx
 from functools import reduce
@@ -13,16 +21,20 @@ Dialect = Literal["asf", "harmony"]
 DIALECTS = ("asf", "harmony")
 
 BAUD = 230_400
-ADP = 0x25
+ADP = 0x25  # the protocol id of the messages in `adp.py`
 LONGEST_PAYLOAD = 0x7FF
 
-_FLAG, _ESCAPE = b"\x7e", b"\x7d"
+_FLAG = b"\x7e"
+_ESCAPE = b"\x7d"
+# The longest payload whose length fits in the header alone.
 _SHORT_LENGTH = 0x3FF
+# By protocol id: the bytes in a frame's check.
 _CHECK_SIZES = (
     dict.fromkeys(range(8), 4)
     | dict.fromkeys((0x13, 0x1F, 0x22, 0x23, 0x24, ADP, 0x26, 0x28), 2)
     | dict.fromkeys((0x30, 0x31), 1)
 )
+# By dialect: the protocols that allow an extended length.
 _EXTENDED = {"asf": (ADP, 0x26, 0x30), "harmony": (ADP, 0x26, 0x30, 0x31)}
 # Header, payload and check, with every byte escaped.
 _LONGEST_ESCAPED = 2 * (2 + LONGEST_PAYLOAD + 4)
@@ -33,11 +45,14 @@ class UsiError(EmcmError):
 
 
 class UsiFrame(NamedTuple):
+    """What a good frame holds: its protocol id, and its payload with the escapes undone."""
+
     protocol: int
     payload: bytes
 
 
 def check(protocol: int, message: bytes) -> bytes:
+    """Compute the check of a header and payload: a CRC of 16 or 32 bits, or the XOR of the bytes."""
     size = _CHECK_SIZES.get(protocol)
     if size == 2:
         # The plain remainder: XMODEM would append 16 zero bits first.
@@ -50,10 +65,12 @@ def check(protocol: int, message: bytes) -> bytes:
 
 
 def build_frame(protocol: int, payload: bytes, dialect: Dialect = "harmony") -> bytes:
-    extends = protocol in _EXTENDED[dialect]
-    if len(payload) > (longest := LONGEST_PAYLOAD if extends else _SHORT_LENGTH):
+    """Return the bytes of a frame, with both of its flags. Raises UsiError if the payload fits none."""
+    allows_extended = protocol in _EXTENDED[dialect]
+    longest = LONGEST_PAYLOAD if allows_extended else _SHORT_LENGTH
+    if len(payload) > longest:
         raise UsiError(f"a payload of {len(payload):,} bytes is longer than the {longest:,} of a frame")
-    if extends and payload and payload[0] & 0x80:
+    if allows_extended and payload and payload[0] & 0x80:
         raise UsiError(f"command {payload[0]} would be read as a length bit")
     header = ((len(payload) & _SHORT_LENGTH) << 6 | protocol).to_bytes(2)
     if len(payload) > _SHORT_LENGTH:
@@ -64,7 +81,7 @@ def build_frame(protocol: int, payload: bytes, dialect: Dialect = "harmony") -> 
 
 
 def parse_frame(escaped: bytes, dialect: Dialect = "harmony") -> UsiFrame:
-    """The frame whose bytes lay between two flags."""
+    """Decode the bytes that lay between two flags. Raises UsiError if they are not a good frame."""
     if len(escaped) > _LONGEST_ESCAPED:
         raise UsiError("the frame is longer than any can be")
     body = _unescape(escaped) if _ESCAPE in escaped else escaped
@@ -76,7 +93,9 @@ def parse_frame(escaped: bytes, dialect: Dialect = "harmony") -> UsiFrame:
         raise UsiError("the frame's check is wrong")
     payload = body[2:-size]
     if payload and payload[0] & 0x80 and protocol in _EXTENDED[dialect]:
-        length, payload = length + _SHORT_LENGTH + 1, bytes([payload[0] & 0x7F]) + payload[1:]
+        # The top bit belongs to an extended length.
+        length += _SHORT_LENGTH + 1
+        payload = bytes([payload[0] & 0x7F]) + payload[1:]
     if length != len(payload):
         raise UsiError(f"the header promises {length:,} bytes, and the frame has {len(payload):,}")
     return UsiFrame(protocol, payload)
@@ -90,7 +109,7 @@ def _unescape(escaped: bytes) -> bytes:
 
 
 class Deframer:
-    """Finds frames in a stream. USI has no way to complain, so bad ones are counted and dropped."""
+    """Finds frames in a stream of bytes. USI can't report a bad frame, so those are counted and dropped."""
 
     __slots__ = ("_dialect", "_partial", "dropped", "last_error")
 
@@ -101,14 +120,15 @@ class Deframer:
         self.last_error = ""
 
     def feed(self, data: bytes) -> list[UsiFrame]:
+        """Take the next bytes from the line, and return the good frames that they complete."""
         pieces = data.split(_FLAG)
         if self._partial is not None:
             pieces[0] = self._partial + pieces[0]
         elif len(pieces) == 1:
             return []
         else:
-            pieces[0] = b""
-        # One byte over is enough to get it refused when its flag comes.
+            pieces[0] = b""  # what comes before the first flag is noise
+        # Keep the unfinished frame. If it is too long, one byte over is enough to get it refused later.
         self._partial = pieces.pop()[: _LONGEST_ESCAPED + 1]
         frames = []
         for piece in filter(None, pieces):
