@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from emcm.formats.values import format_duration
-from emcm.g3.sockets import format_address
+from emcm.g3.server_socket import format_address
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import UnreachableError
 from emcm.links.listening import socket_problem
@@ -26,30 +26,34 @@ class ConnectionLostError(DlmsError):
 
 
 class ClientSocket:
-    """Carries a client's requests to the meter, and hands it whatever arrives."""
+    """Drives a DLMS client's conversations over one socket. `timeout_us` is the wait for each answer."""
 
     def __init__(self, opened: socket.socket, name: str, timeout_us: int) -> None:
         self._socket = opened
         self._name = name
         self.timeout_us = timeout_us
         self._unread = bytearray()
-        self._has_heard = False
+        self._has_received = False
 
-    async def run(self, talk: Conversation[T]) -> T:
-        """Take a conversation to its end. Messages that it skips don't lengthen the wait for an answer."""
+    async def run(self, conversation: Conversation[T]) -> T:
+        """Drive a conversation to its end, and return its result.
+
+        Messages that it skips don't lengthen the wait for an answer. A timeout or a lost connection is thrown
+        into the conversation. Raises UnreachableError if nothing listens at the address.
+        """
         loop = asyncio.get_running_loop()
         deadline = 0.0
         try:
-            request = next(talk)
+            request = next(conversation)
             while True:
                 if request != KEEP_WAITING:
                     deadline = loop.time() + self.timeout_us / SECOND
                 try:
                     message = await self._exchange(request, deadline)
                 except DlmsError as error:
-                    request = talk.throw(error)
+                    request = conversation.throw(error)
                 else:
-                    request = talk.send(message)
+                    request = conversation.send(message)
         except StopIteration as stop:
             result: T = stop.value
             return result
@@ -67,14 +71,17 @@ class ClientSocket:
             cause = f"{self._name} did not answer in {format_duration(self.timeout_us)}"
             raise DlmsTimeoutError(cause, "check the address, and the server's") from None
         except OSError as error:
-            if isinstance(error, ConnectionRefusedError) and not self._has_heard:
+            if isinstance(error, ConnectionRefusedError) and not self._has_received:
                 fix = "check the host and port"
                 raise UnreachableError(f"nothing listens on {self._name}", fix) from None
             cause = f"the connection to {self._name} failed: {socket_problem(error)}"
             raise ConnectionLostError(cause) from None
 
     async def _next_in_stream(self) -> bytes:
-        """A message that a timeout cuts in two is kept, so that the stream does not lose its framing."""
+        """Return the next whole message from TCP.
+
+        A message that a timeout cuts in two is kept, so that the stream does not lose its framing.
+        """
         await self._fill(HEADER_SIZE)
         try:
             size = HEADER_SIZE + apdu_size(bytes(self._unread[:HEADER_SIZE]))
@@ -86,14 +93,20 @@ class ClientSocket:
         return message
 
     async def _fill(self, size: int) -> None:
+        """Receive until at least `size` bytes are unread."""
         while len(self._unread) < size:
-            if not (more := await self._receive()):
+            more = await self._receive()
+            if not more:
                 raise ConnectionLostError(f"{self._name} closed the connection")
             self._unread += more
 
     async def _receive(self) -> bytes:
-        """Unlike `sock_recv`, this can be cancelled during a flood, and loses no data when it is."""
-        loop, readable = asyncio.get_running_loop(), asyncio.Event()
+        """Wait for a datagram, or for more of the stream.
+
+        Unlike `sock_recv`, this can be cancelled during a flood, and loses no data when it is.
+        """
+        loop = asyncio.get_running_loop()
+        readable = asyncio.Event()
         loop.add_reader(self._socket, readable.set)
         try:
             while True:
@@ -103,7 +116,7 @@ class ClientSocket:
                     data = self._socket.recv(_LARGEST_READ)
                 except BlockingIOError:
                     continue
-                self._has_heard = True
+                self._has_received = True
                 return data
         finally:
             loop.remove_reader(self._socket)

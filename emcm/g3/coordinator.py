@@ -1,4 +1,9 @@
-"""The coordinator: it admits nodes, and polls them one by one, in cycles."""
+"""The coordinator of a G3 network: it admits nodes, and polls them one by one, in cycles.
+
+A poll opens a DLMS association, reads four objects and releases the association. The objects are the clock,
+the new rows of the load profile, the neighbour table and the routing table. Any error or silence fails the
+node for that cycle.
+"""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -34,27 +39,41 @@ from emcm.protocols.usi.adp import AdpStatus
 
 T = TypeVar("T")
 
-_ROW = (DataType.OCTET_STRING, DataType.UNSIGNED, *(DataType.DOUBLE_LONG_UNSIGNED for _ in names.ENERGIES))
+# A row of the load profile: the end of its period, its status, and the energies.
+_ROW_TYPES = (
+    DataType.OCTET_STRING,
+    DataType.UNSIGNED,
+    *(DataType.DOUBLE_LONG_UNSIGNED for _ in names.ENERGIES),
+)
 _GETS_IN_A_POLL = 4
+_COORDINATOR_ADDRESS = 0
 
 # Sends a packet to a short address. It returns how that went, and after how long that is known.
 Send = Callable[[int, bytes], tuple[AdpStatus, int]]
 
 
 class PolledInterval(NamedTuple):
+    """One row of a node's load profile."""
+
     end_s: int
     status: int
-    energies: Sequence[int]
+    energies: Sequence[int]  # one for each of `names.ENERGIES`
 
 
 class CoordinatorListeners(NamedTuple):
-    # What it writes to the journal commits with the note that they were read. False has them read again.
+    """What a coordinator calls to hand over its results."""
+
+    # Takes an endpoint's new intervals. What it writes to the journal commits together with the record that
+    # they were read. If it returns False, the next poll reads them again.
     intervals: Callable[[Journal, int, Sequence[PolledInterval]], bool]
     cycle_ended: Callable[[], None]
 
 
 class Coordinator:
-    """It lasts until it is halted. The next one starts from what this one committed."""
+    """One boot of the coordinator, which polls from when it is made until it is halted.
+
+    The next one starts from what this one committed, which it is given as `stored`.
+    """
 
     def __init__(
         self,
@@ -62,15 +81,21 @@ class Coordinator:
         journal: Journal,
         pan: int,
         polling: PollingSettings,
-        stored: tuple[Sequence[RegisteredNode], int, int],
+        stored: tuple[Sequence[RegisteredNode], int, int],  # OLD NAME: this is a CoordinatorState
         send: Send,
         listeners: CoordinatorListeners,
         log: FilteringBoundLogger,
     ) -> None:
-        self._clock, self._journal, self._pan, self._polling = clock, journal, pan, polling
-        self._send, self._listeners, self._log = send, listeners, log
+        self._clock = clock
+        self._journal = journal
+        self._pan = pan
+        self._polling = polling
+        self._send = send
+        self._listeners = listeners
+        self._log = log
         nodes, self.cycles, self.cycles_us = stored
         self.registry = NodeRegistry(clock, journal, polling.psk, nodes)
+        # The IPv6 address of the node that is being polled, and the future that takes its next message.
         self._awaited: tuple[bytes, asyncio.Future[bytes | None]] | None = None
         self._no_answer = f"no answer in {format_duration(polling.silence_us)}"
         # The endpoints that have refused the password. They are left alone until the next boot.
@@ -78,19 +103,26 @@ class Coordinator:
         self.task = clock.spawn(self._run())
 
     def halt(self) -> None:
+        """Stop dead, and lose what is not committed."""
         self._journal.abandon()
         self.task.cancel()
 
     def receive(self, packet: bytes) -> None:
+        """Take an IPv6 packet from the line. Only DLMS from the node that is being polled is kept."""
         with suppress(ipv6.PacketError):
             datagram = ipv6.parse_packet(packet)
-            if self._awaited and (datagram.source, datagram.destination_port) == (self._awaited[0], G3_PORT):
-                self._clock.wake(self._awaited[1], datagram.payload)
+            if self._awaited is None:
+                return
+            node_address, arrival = self._awaited
+            if datagram.source == node_address and datagram.destination_port == G3_PORT:
+                self._clock.wake(arrival, datagram.payload)
 
     async def _run(self) -> None:
-        await self._await_idle()
+        """Wait for the network to form, and then poll every node in cycle after cycle."""
+        await self._wait_until_joins_end()
         while True:
-            began_us, nodes = self._clock.now_us, self.registry.nodes
+            began_us = self._clock.now_us
+            nodes = self.registry.nodes
             # Those that join meanwhile are polled at the end of this cycle.
             polled = 0
             while waiting := list(nodes.values())[polled:]:
@@ -104,8 +136,8 @@ class Coordinator:
             self._listeners.cycle_ended()
             await self._clock.sleep(self._polling.cycle_gap_us)
 
-    async def _await_idle(self) -> None:
-        """Until there are nodes, and none has joined for a while."""
+    async def _wait_until_joins_end(self) -> None:
+        """Wait until there are nodes, and none has joined for `idle_wait_us`."""
         while True:
             left_us = self.registry.last_join_us + self._polling.idle_wait_us - self._clock.now_us
             if left_us <= 0 and self.registry.nodes:
@@ -113,13 +145,15 @@ class Coordinator:
             await self._clock.sleep(left_us if left_us > 0 else max(self._polling.idle_wait_us, SECOND))
 
     async def _poll(self, node: RegisteredNode) -> None:
-        began_us, password = self._clock.now_us, self._polling.password
+        """Poll one node, and save how it went."""
+        began_us = self._clock.now_us
+        password = self._polling.password
         address = self._polling.client if password else PUBLIC_CLIENT
         client = DlmsClient(address, password, over_udp=True, requests_before=node.polls * _GETS_IN_A_POLL)
         try:
-            await self._talk(node, client.associate())
+            await self._converse(node, client.associate())
             times_us = await self._read_objects(node, client)
-            await self._talk(node, client.release(RELEASE_URGENT))
+            await self._converse(node, client.release(RELEASE_URGENT))
         except DlmsError as error:
             node.last_error = str(error)
             if isinstance(error, PasswordRefusedError):
@@ -132,18 +166,21 @@ class Coordinator:
         else:
             node.successes += 1
             node.total_us += self._clock.now_us - began_us
-            node.polled_us, node.last_error = began_us, ""
-            node.object_us = {name: node.object_us.get(name, 0) + took for name, took in times_us.items()}
+            node.polled_us = began_us
+            node.last_error = ""
+            node.object_us = {
+                name: node.object_us.get(name, 0) + took_us for name, took_us in times_us.items()
+            }
             self._log.info("polled", endpoint=node.endpoint, ms=(self._clock.now_us - began_us) // 1000)
         node.polls += 1
-        node.note("polled", self._clock.now_us, node.last_error)
+        node.add_to_digest("polled", self._clock.now_us, node.last_error)
         self.registry.save(node)
 
     async def _read_objects(self, node: RegisteredNode, client: DlmsClient) -> dict[str, int]:
-        """Returns the time that each took."""
+        """Read the four objects of a poll, and return how long each took."""
         now_s = self._clock.now_us // SECOND
-        ends_s = node.last_row_s + 1 if node.last_row_s else max(now_s - self._polling.history_s, 0), now_s
-        unread = by_range(*(encode_time(end_s * SECOND, UTC) for end_s in ends_s))
+        since_s = node.last_row_s + 1 if node.last_row_s else max(now_s - self._polling.history_s, 0)
+        unread = by_range(encode_time(since_s * SECOND, UTC), encode_time(now_s * SECOND, UTC))
         times_us = {}
         for name, attribute in (
             ("clock", CLOCK_TIME),
@@ -152,15 +189,16 @@ class Coordinator:
             ("routes", names.ROUTES),
         ):
             began_us = self._clock.now_us
-            value = await self._talk(node, client.read(attribute))
+            value = await self._converse(node, client.read(attribute))
             times_us[name] = self._clock.now_us - began_us
-            node.note(name, encode(value))
-            if attribute.selection is not None:
-                self._take_rows(node, value)
+            node.add_to_digest(name, encode(value))
+            if name == "load_profile":
+                self._deliver_new_rows(node, value)
         return times_us
 
-    def _take_rows(self, node: RegisteredNode, buffer: Data) -> None:
-        rows = [row.fields(*_ROW) for row in buffer.expect(DataType.ARRAY)]
+    def _deliver_new_rows(self, node: RegisteredNode, buffer: Data) -> None:
+        """Hand the listener the rows that it has not had, but for any that end in the future."""
+        rows = [row.fields(*_ROW_TYPES) for row in buffer.expect(DataType.ARRAY)]
         intervals = [PolledInterval(decode_time_us(row[0], UTC) // SECOND, row[1], row[2:]) for row in rows]
         now_s = self._clock.now_us // SECOND
         new = [interval for interval in intervals if node.last_row_s < interval.end_s <= now_s]
@@ -168,31 +206,41 @@ class Coordinator:
             node.last_row_s = max(interval.end_s for interval in new)
             self.registry.save(node)
 
-    async def _talk(self, node: RegisteredNode, talk: Conversation[T]) -> T:
-        """Take a conversation to its end. Messages that it skips don't lengthen the wait for an answer."""
-        deadline_us, problem = 0, ""
+    async def _converse(self, node: RegisteredNode, conversation: Conversation[T]) -> T:
+        """Drive one of the DLMS client's conversations with a node, and return its result.
+
+        Messages that the conversation skips don't lengthen the wait for an answer.
+        """
+        deadline_us = 0
+        problem = ""
         try:
-            request = next(talk)
+            request = next(conversation)
             while True:
                 if request != KEEP_WAITING:
                     wait_us, problem = self._transmit(node.short, request)
                     deadline_us = self._clock.now_us + wait_us
                 message = await self._next_message(node.short, deadline_us)
-                request = talk.throw(DlmsTimeoutError(problem)) if message is None else talk.send(message)
+                if message is None:
+                    request = conversation.throw(DlmsTimeoutError(problem))
+                else:
+                    request = conversation.send(message)
         except StopIteration as stop:
             result: T = stop.value
             return result
 
     def _transmit(self, short: int, request: bytes) -> tuple[int, str]:
         """Send a request. Returns how long to wait for its answer, and what is wrong if none comes."""
-        ours, theirs = ipv6.link_local(self._pan, 0), ipv6.link_local(self._pan, short)
+        ours = ipv6.link_local(self._pan, _COORDINATOR_ADDRESS)
+        theirs = ipv6.link_local(self._pan, short)
         packet = ipv6.build_packet(ipv6.UdpDatagram(ours, theirs, G3_PORT, G3_PORT, request))
         status, known_us = self._send(short, packet)
         if status == AdpStatus.OK:
             return self._polling.silence_us, self._no_answer
-        return known_us, "no route" if status == AdpStatus.ROUTE_ERROR else "the first hop failed"
+        problem = "no route" if status == AdpStatus.ROUTE_ERROR else "the first hop failed"
+        return known_us, problem
 
     async def _next_message(self, short: int, deadline_us: int) -> bytes | None:
+        """Wait for the next message from a node. Returns None if the deadline comes first."""
         arrival: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
         self._awaited = ipv6.link_local(self._pan, short), arrival
         timer = self._clock.call_at(deadline_us, self._clock.wake, arrival)

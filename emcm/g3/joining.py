@@ -1,4 +1,13 @@
-"""From a modem that is set up to one that has joined: listening, scanning and asking."""
+"""How a host gets its modem into a network: listening, scanning, and asking to join.
+
+1. While the modem receives beacons, others are scanning, so back off for a random time.
+2. Scan. Of the members that answer over a good link, choose the one with the cheapest route to the
+   coordinator, and among equals the best link. It is the agent, which relays the bootstrap.
+3. Wait until there is no bootstrap, routing or beacon traffic.
+4. Ask to join through the agent. After a failure, go back to step 3.
+
+If the scan finds no agent, or three joins fail, pause and start again from step 1.
+"""
 
 from collections.abc import Callable
 from enum import StrEnum, auto
@@ -10,54 +19,74 @@ from emcm.protocols.usi.adp import AdpMessage, DiscoveryConfirm, DiscoveryIndica
 
 MAX_JOIN_WAIT_S = 90
 
-_BACKOFF_S, _LONGEST_WINDOW_S = 10, 100
-_SCAN_S, _GUARD_S = 15, 30
-_BEACON_LISTEN_S, _QUIET_S = 10, 2
+# The shortest back-off, and the limit of the window from which a random one is drawn.
+_BACKOFF_S = 10
+_LONGEST_WINDOW_S = 100
+_SCAN_S = 15
+# The host's own limit on a scan, and its margin on the modem's limit on a join.
+_GUARD_S = 30
+# How long to listen before a scan, and before a join.
+_BEACON_LISTEN_S = 10
+_QUIET_S = 2
 _HIGHEST_COST = 0x7FE
 _ATTEMPTS = 3
-_FLAGS = (pib.HEARD_BOOTSTRAP, pib.HEARD_ROUTING, pib.HEARD_BEACON)
+_TRAFFIC_FLAGS = (pib.HEARD_BOOTSTRAP, pib.HEARD_ROUTING, pib.HEARD_BEACON)
 
 
 class JoinState(StrEnum):
-    BATTERY = auto()
-    INIT_DELAY = auto()
+    """What a host is doing, as `g3 status` and the log show it."""
+
+    BATTERY = auto()  # the mains are off
+    INIT_DELAY = auto()  # starting the modem, and writing its settings
     NOT_JOINED = auto()
     CHECK_FOR_BEACONS = auto()
     SCAN_BACKOFF = auto()
     SCANNING = auto()
-    CHECK_FOR_LBP_LNG = auto()
+    CHECK_FOR_LBP_LNG = auto()  # listening for traffic of the bootstrap (LBP) and of routing (LOADng)
     JOINING = auto()
-    JOINED = auto()
-    WATCHING = auto()
+    JOINED = auto()  # setting up addresses and a route
+    WATCHING = auto()  # serving DLMS, and checking on the modem now and then
 
 
 class Joiner:
+    """Joins a network through one modem.
+
+    `draw` gives a random number from 0 to 1, and `enter` is called with each state that the join enters.
+    `problem` says what last went wrong, and is empty after a join.
+    """
+
     def __init__(
         self, clock: Clock, port: ModemPort, draw: Callable[[], float], enter: Callable[[JoinState], None]
     ) -> None:
-        self._clock, self._port, self._draw, self._enter = clock, port, draw, enter
+        self._clock = clock
+        self._port = port
+        self._draw = draw
+        self._enter = enter
         self._window_s = _BACKOFF_S
         self.problem = ""
 
     async def pause(self, shortest_s: float, longest_s: float | None = None) -> None:
+        """Sleep for `shortest_s`, or for a random time between the two if both are given."""
         extra_s = 0 if longest_s is None else (longest_s - shortest_s) * self._draw()
         await self._clock.sleep(int((shortest_s + extra_s) * SECOND))
 
     async def join(self) -> JoinConfirm:
-        """It goes on until it succeeds."""
+        """Try to join until it succeeds. Raises ModemError if the modem stops working."""
         self._enter(JoinState.NOT_JOINED)
         while True:
             await self._let_others_scan()
             agent = await self._scan()
-            if agent is not None and (confirm := await self._join_through(agent)):
+            confirm = None if agent is None else await self._join_through(agent)
+            if confirm is not None:
                 self.problem = ""
                 return confirm
             self._enter(JoinState.NOT_JOINED)
             await self.pause(_BACKOFF_S)
 
     async def _let_others_scan(self) -> None:
+        """Back off until no beacon is received. Each back-off doubles the window, and the end halves it."""
         self._enter(JoinState.CHECK_FOR_BEACONS)
-        while await self._port.number(pib.HEARD_BEACON):
+        while await self._port.get_number(pib.HEARD_BEACON):
             self._enter(JoinState.SCAN_BACKOFF)
             await self.pause(_BACKOFF_S, self._window_s)
             self._window_s = min(2 * self._window_s, _LONGEST_WINDOW_S)
@@ -66,45 +95,56 @@ class Joiner:
         self._window_s = max(self._window_s // 2, _BACKOFF_S)
 
     async def _listen(self, seconds: int) -> None:
-        for flag in _FLAGS:
+        """Clear the traffic flags and wait, so that they show what was received in that time."""
+        for flag in _TRAFFIC_FLAGS:
             await self._port.set(flag, b"\0")
         await self.pause(seconds)
 
     async def _scan(self) -> DiscoveryIndication | None:
+        """Scan for networks, and return the best agent. Returns None if there is none, or the scan fails."""
         self._enter(JoinState.SCANNING)
         self._port.send(adp.DiscoveryRequest(_SCAN_S))
-        until_us, best = self._clock.now_us + _GUARD_S * SECOND, None
+        until_us = self._clock.now_us + _GUARD_S * SECOND
+        best = None
         kinds: tuple[type[AdpMessage], ...] = (DiscoveryIndication, DiscoveryConfirm)
-        while isinstance(heard := await self._port.next(kinds, until_us), DiscoveryIndication):
-            usable = heard.lqi >= pib.LOWEST_GOOD_LQI and heard.cost <= _HIGHEST_COST
-            if usable and (best is None or (heard.cost, -heard.lqi) < (best.cost, -best.lqi)):
-                best = heard
-        if best is None or heard != DiscoveryConfirm(adp.AdpStatus.OK):
+        while True:
+            message = await self._port.next_message(kinds, until_us)
+            if not isinstance(message, DiscoveryIndication):
+                break
+            usable = message.lqi >= pib.LOWEST_GOOD_LQI and message.cost <= _HIGHEST_COST
+            is_best = best is None or (message.cost, -message.lqi) < (best.cost, -best.lqi)
+            if usable and is_best:
+                best = message
+        ended_well = message == DiscoveryConfirm(adp.AdpStatus.OK)
+        if best is None or not ended_well:
             self.problem = "no network was heard well enough"
             return None
         return best
 
     async def _join_through(self, agent: DiscoveryIndication) -> JoinConfirm | None:
+        """Ask to join through an agent, up to three times. Returns None if every attempt fails."""
         for _ in range(_ATTEMPTS):
-            await self._await_quiet()
+            await self._wait_for_quiet()
             self._enter(JoinState.JOINING)
             self._port.send(adp.JoinRequest(agent.pan, agent.agent, agent.media))
             # The modem has the timer of a join. This one is for a modem that hangs meanwhile.
             until_us = self._clock.now_us + (MAX_JOIN_WAIT_S + _GUARD_S) * SECOND
-            if (confirm := await self._port.next(JoinConfirm, until_us)) is None:
+            confirm = await self._port.next_message(JoinConfirm, until_us)
+            if confirm is None:
                 raise ModemError("the modem never ended a join")
-            if not confirm.status:
+            if confirm.status == adp.AdpStatus.OK:
                 return confirm
-            declined = confirm.status == adp.AdpStatus.NOT_PERMITTED
-            self.problem = (
-                "the coordinator declined the PSK" if declined else f"a join failed: 0x{confirm.status:02x}"
-            )
+            if confirm.status == adp.AdpStatus.NOT_PERMITTED:
+                self.problem = "the coordinator declined the PSK"
+            else:
+                self.problem = f"a join failed: 0x{confirm.status:02x}"
         return None
 
-    async def _await_quiet(self) -> None:
+    async def _wait_for_quiet(self) -> None:
         self._enter(JoinState.CHECK_FOR_LBP_LNG)
         while True:
             await self._listen(_QUIET_S)
-            if not any([await self._port.number(flag) for flag in _FLAGS]):
+            flags = [await self._port.get_number(flag) for flag in _TRAFFIC_FLAGS]
+            if not any(flags):
                 return
             await self.pause(0.5, 1)

@@ -1,13 +1,17 @@
-"""A G3 meter's COSEM objects."""
+"""The COSEM objects that a G3 meter serves.
+
+All meters share one list of objects, `_object_list`. An attribute in it is a constant, or a function of a
+`_ReadContext`, which says whose meter is being read and when.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import cache, partial
 from typing import NamedTuple
 
 from emcm.g3 import names
-from emcm.g3.metrology import G3Metrology
+from emcm.g3.metrology import G3Metrology, ProfileRow
 from emcm.g3.names import ENERGIES, INSTRUMENTS, PERIOD_S, ObisQuantity
 from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import to_datetime
@@ -21,17 +25,20 @@ from emcm.protocols.dlms.times import encode_time
 from emcm.protocols.dlms.units import UNITS
 from emcm.protocols.usi.pib import NO_ADDRESS, Neighbour, Route
 
+_MINUTE = timedelta(minutes=1)
 _UNIT_CODES = {unit: code for code, unit in UNITS.items()}
+# A date-time in which nothing is given.
 _ANY_TIME = DataType.OCTET_STRING(b"\xff" * 9 + b"\x80\x00\xff")
-_FIFO = _CRYSTAL = 1
-_ASSOCIATED = 2
+_FIRST_IN_FIRST_OUT = 1  # a profile's sort method
+_CRYSTAL = 1  # a clock's time base
+_ASSOCIATED = 2  # an association's status
 
 
 @dataclass(slots=True)
 class CosemMeter:
-    """The host fills in what it learns from its modem."""
+    """One meter, as a DLMS server reads it. The host fills in what it learns from its modem."""
 
-    supply: G3Metrology
+    metrology: G3Metrology
     now_us: Callable[[], int]
     pan: int = NO_ADDRESS
     short: int = NO_ADDRESS
@@ -40,17 +47,22 @@ class CosemMeter:
     # The tables that the modem could not give for the request in hand.
     unavailable: Sequence[Attribute] = field(default=())
 
+    @property
+    def supply(self) -> G3Metrology:  # OLD NAME
+        return self.metrology
+
     def read(self, attribute: Attribute, association: Association) -> Result:
         if attribute in self.unavailable:
             return DataAccessResult.TEMPORARY_FAILURE
-        return _catalog().read(_View(self, self.supply, association, self.now_us()), attribute)
+        context = _ReadContext(self, self.metrology, association, self.now_us())
+        return _object_list().read(context, attribute)
 
 
-class _View(NamedTuple):
-    """What one attribute is read from."""
+class _ReadContext(NamedTuple):
+    """What one attribute is computed from: the meter, who is asking, and the time."""
 
     meter: CosemMeter
-    supply: G3Metrology
+    metrology: G3Metrology
     association: Association
     time_us: int
 
@@ -58,183 +70,247 @@ class _View(NamedTuple):
     def time_s(self) -> int:
         return self.time_us // SECOND
 
-    def stamp(self, time_us: int) -> Data:
-        return DataType.OCTET_STRING(encode_time(time_us, self.supply.zone))
+    def date_time(self, time_us: int) -> Data:
+        return DataType.OCTET_STRING(encode_time(time_us, self.metrology.zone))
 
-    def last_row(self) -> tuple[int, ...]:
-        return self.supply.row(self.time_s - self.time_s % PERIOD_S)
+    def last_row(self) -> ProfileRow:
+        return self.metrology.row(self.time_s - self.time_s % PERIOD_S)
 
 
 def serial_number(serial: int) -> str:
+    """Return a meter's serial number as the ten digits that it reports."""
     return f"{serial:010d}"
 
 
 @cache
-def _catalog() -> ObjectList[_View]:
-    def text(form: str) -> dict[int, Callable[[_View], Data]]:
-        return {
-            2: lambda view: DataType.OCTET_STRING(form.format(serial_number(view.supply.serial)).encode())
-        }
-
+def _object_list() -> ObjectList[_ReadContext]:
+    """Declare every object, in the order in which the meter lists them."""
     return ObjectList(
         [
-            _association(),
-            CosemObject(names.DEVICE_NAME, text("EMC000{}")),
-            CosemObject(names.SERIAL_NUMBER, text("{}")),
-            _clock(),
-            *_registers(ENERGIES, names.TOTAL, lambda view: view.supply.totals(view.time_s)),
-            *_registers(ENERGIES, names.INTERVAL, lambda view: view.last_row()[1:]),
-            *_registers(INSTRUMENTS, names.PRESENT, lambda view: view.supply.instruments(view.time_s)),
-            CosemObject(names.PROFILE_STATUS, {2: lambda view: DataType.UNSIGNED(view.last_row()[0])}),
+            _association_object(),
+            _serial_number_object(names.DEVICE_NAME, prefix="EMC000"),
+            _serial_number_object(names.SERIAL_NUMBER, prefix=""),
+            _clock_object(),
+            *_registers(ENERGIES, names.TOTAL, lambda context: context.metrology.totals(context.time_s)),
+            *_registers(ENERGIES, names.INTERVAL, lambda context: context.last_row()[1:]),
+            *_registers(
+                INSTRUMENTS, names.PRESENT, lambda context: context.metrology.instruments(context.time_s)
+            ),
+            CosemObject(
+                names.PROFILE_STATUS, {2: lambda context: DataType.UNSIGNED(context.last_row().status)}
+            ),
             _load_profile(),
-            _instantaneous(),
-            CosemObject(
-                names.NEIGHBOURS,
-                {
-                    2: lambda view: DataType.LONG_UNSIGNED(view.meter.short),
-                    4: lambda view: DataType.LONG_UNSIGNED(view.meter.pan),
-                    names.NEIGHBOURS.number: lambda view: array(map(_neighbour, view.meter.neighbours)),
-                },
-            ),
-            CosemObject(
-                names.ROUTES, {names.ROUTES.number: lambda view: array(map(_route, view.meter.routes))}
-            ),
+            _instantaneous_profile(),
+            _mac_setup_object(),
+            _adp_setup_object(),
         ]
     )
 
 
-def _association() -> CosemObject[_View]:
-    def context(view: _View) -> Data:
+def _serial_number_object(name: Attribute, prefix: str) -> CosemObject[_ReadContext]:
+    def value(context: _ReadContext) -> Data:
+        return DataType.OCTET_STRING((prefix + serial_number(context.metrology.serial)).encode())
+
+    return CosemObject(name, {2: value})
+
+
+def _association_object() -> CosemObject[_ReadContext]:
+    """Declare the object that describes the reader's own association, and holds the object list."""
+
+    def partners(context: _ReadContext) -> Data:
+        return structure(DataType.INTEGER(context.association.client), DataType.LONG_UNSIGNED(SERVER))
+
+    def terms(context: _ReadContext) -> Data:
         return structure(
-            DataType.BIT_STRING(bits(view.association.conformance.to_bytes(3), 24)),
-            *map(DataType.LONG_UNSIGNED, (LARGEST_APDU, view.association.largest_apdu)),
-            *(DataType.UNSIGNED(acse.DLMS_VERSION), DataType.INTEGER(0), DataType.OCTET_STRING(b"")),
+            DataType.BIT_STRING(bits(context.association.conformance.to_bytes(3), 24)),
+            DataType.LONG_UNSIGNED(LARGEST_APDU),  # that the meter receives
+            DataType.LONG_UNSIGNED(context.association.largest_apdu),  # that it sends
+            DataType.UNSIGNED(acse.DLMS_VERSION),
+            DataType.INTEGER(0),  # the quality of service
+            DataType.OCTET_STRING(b""),  # no ciphering
         )
 
-    def mechanism(view: _View) -> Data:
-        return DataType.OCTET_STRING(
-            acse.NO_SECURITY if view.association.client == PUBLIC_CLIENT else acse.PASSWORD
-        )
+    def mechanism(context: _ReadContext) -> Data:
+        is_public = context.association.client == PUBLIC_CLIENT
+        return DataType.OCTET_STRING(acse.NO_SECURITY if is_public else acse.PASSWORD)
 
     return CosemObject(
         names.OBJECT_LIST,
         {
-            2: lambda _: _catalog().listing,
-            3: lambda view: structure(
-                DataType.INTEGER(view.association.client), DataType.LONG_UNSIGNED(SERVER)
-            ),
+            2: lambda _: _object_list().listing,
+            3: partners,
             4: DataType.OCTET_STRING(acse.LOGICAL_NAMES),
-            5: context,
+            5: terms,
             6: mechanism,
             8: DataType.ENUM(_ASSOCIATED),
         },
     )
 
 
-def _clock() -> CosemObject[_View]:
-    def offsets(view: _View) -> tuple[int, int]:
-        """In minutes: from standard time to UTC, and what summer time adds just now."""
-        local, minute = to_datetime(view.time_us).astimezone(view.supply.zone), timedelta(minutes=1)
-        saving = (local.dst() or timedelta()) // minute
-        return saving - (local.utcoffset() or timedelta()) // minute, saving
+def _clock_object() -> CosemObject[_ReadContext]:
+    """Declare the clock. It says whether it is summer time, but not when that begins and ends."""
+
+    def local_time(context: _ReadContext) -> datetime:
+        return to_datetime(context.time_us).astimezone(context.metrology.zone)
+
+    def summer_minutes(context: _ReadContext) -> int:
+        return (local_time(context).dst() or timedelta()) // _MINUTE
+
+    def time_zone(context: _ReadContext) -> Data:
+        """Return UTC less standard time, in minutes."""
+        local = local_time(context)
+        summer = (local.dst() or timedelta()) // _MINUTE
+        ahead_of_utc = (local.utcoffset() or timedelta()) // _MINUTE
+        return DataType.LONG(summer - ahead_of_utc)
+
+    def status(context: _ReadContext) -> Data:
+        """Return the clock's status, which is the last byte of a date-time."""
+        return DataType.UNSIGNED(context.date_time(context.time_us).value[-1])
 
     return CosemObject(
         CLOCK_TIME,
         {
-            2: lambda view: view.stamp(view.time_us),
-            3: lambda view: DataType.LONG(offsets(view)[0]),
-            4: lambda view: DataType.UNSIGNED(view.stamp(view.time_us).value[-1]),
-            5: _ANY_TIME,
-            6: _ANY_TIME,
-            7: lambda view: DataType.INTEGER(offsets(view)[1]),
-            8: lambda view: DataType.BOOLEAN(offsets(view)[1] != 0),
+            2: lambda context: context.date_time(context.time_us),
+            3: time_zone,
+            4: status,
+            5: _ANY_TIME,  # when summer time begins
+            6: _ANY_TIME,  # and ends
+            7: lambda context: DataType.INTEGER(summer_minutes(context)),
+            8: lambda context: DataType.BOOLEAN(summer_minutes(context) != 0),
             9: DataType.ENUM(_CRYSTAL),
         },
     )
 
 
-def _count(value: int) -> Data:
-    """A register rolls over."""
+def _unsigned_32(value: int) -> Data:
+    """Return a value of 32 bits. One that is too large rolls over, as a register does."""
     return Data(DataType.DOUBLE_LONG_UNSIGNED, value & 0xFFFF_FFFF)
 
 
 def _registers(
-    quantities: Sequence[ObisQuantity], processing: int, values: Callable[[_View], Sequence[int]]
-) -> Iterator[CosemObject[_View]]:
-    def value(index: int, view: _View) -> Data:
-        return _count(values(view)[index])
+    quantities: Sequence[ObisQuantity], processing: int, values: Callable[[_ReadContext], Sequence[int]]
+) -> Iterator[CosemObject[_ReadContext]]:
+    """Declare a register for each quantity. `values` computes all of theirs, in the same order."""
+
+    def value(index: int, context: _ReadContext) -> Data:
+        return _unsigned_32(values(context)[index])
 
     for index, quantity in enumerate(quantities):
         scaler_unit = structure(DataType.INTEGER(quantity.scaler), DataType.ENUM(_UNIT_CODES[quantity.unit]))
         yield CosemObject(quantity.attribute(processing), {2: partial(value, index), 3: scaler_unit})
 
 
-def _load_profile() -> CosemObject[_View]:
-    def row(view: _View, end_s: int) -> list[Data]:
-        status, *energies = view.supply.row(end_s)
-        return [DataType.UNSIGNED(status), *map(_count, energies)]
+def _load_profile() -> CosemObject[_ReadContext]:
+    """Declare the load profile, which has a row of energies for each period."""
+
+    def times_s(context: _ReadContext) -> range:
+        return context.metrology.row_times_s(context.time_s)
+
+    def row(context: _ReadContext, end_s: int) -> list[Data]:
+        status, *energies = context.metrology.row(end_s)
+        return [DataType.UNSIGNED(status), *map(_unsigned_32, energies)]
 
     columns = [names.PROFILE_STATUS, *(quantity.attribute(names.INTERVAL) for quantity in ENERGIES)]
-    sizes = PERIOD_S, names.CAPACITY
-    return _profile(
-        names.LOAD_PROFILE, columns, *sizes, lambda view: view.supply.row_times_s(view.time_s), row
-    )
+    return _profile(names.LOAD_PROFILE, columns, times_s, row, period_s=PERIOD_S, capacity=names.CAPACITY)
 
 
-def _instantaneous() -> CosemObject[_View]:
-    def row(view: _View, time_s: int) -> list[Data]:
-        return list(map(_count, view.supply.instruments(time_s)))
+def _instantaneous_profile() -> CosemObject[_ReadContext]:
+    """Declare the profile whose one row has the instantaneous values at the time of reading."""
+
+    def times_s(context: _ReadContext) -> range:
+        return range(context.time_s, context.time_s + 1)
+
+    def row(context: _ReadContext, time_s: int) -> list[Data]:
+        return list(map(_unsigned_32, context.metrology.instruments(time_s)))
 
     columns = [quantity.attribute(names.PRESENT) for quantity in INSTRUMENTS]
-    return _profile(names.INSTANTANEOUS, columns, 0, 1, lambda view: range(view.time_s, view.time_s + 1), row)
+    return _profile(names.INSTANTANEOUS, columns, times_s, row, period_s=0, capacity=1)
 
 
 def _profile(
     name: Attribute,
     after_clock: Sequence[Attribute],
+    times_s: Callable[[_ReadContext], range],
+    row: Callable[[_ReadContext, int], list[Data]],
+    *,
     period_s: int,
     capacity: int,
-    times_s: Callable[[_View], range],
-    row: Callable[[_View, int], list[Data]],
-) -> CosemObject[_View]:
+) -> CosemObject[_ReadContext]:
+    """Declare a profile whose columns are the clock and then `after_clock`.
+
+    `times_s` gives the times of the rows that it holds. `row` computes the cells after the clock for one of
+    those times, and is called only for the rows that are asked for.
+    """
     columns = [CLOCK_TIME, *after_clock]
 
-    def rows(view: _View, selection: AccessSelection | None) -> Data:
-        held = times_s(view)
-        times_us = range(held.start * SECOND, held.stop * SECOND, held.step * SECOND)
-        everything = SelectedCells(range(len(held)), range(len(columns)))
-        picked = (
-            everything if selection is None else select_cells(selection, times_us, columns, view.supply.zone)
-        )
-        whole = ([view.stamp(times_us[index]), *row(view, held[index])] for index in picked.rows)
-        return array(structure(*[cells[column] for column in picked.columns]) for cells in whole)
+    def buffer(context: _ReadContext, selection: AccessSelection | None) -> Data:
+        held_s = times_s(context)
+        held_us = range(held_s.start * SECOND, held_s.stop * SECOND, held_s.step * SECOND)
+        if selection is None:
+            selected = SelectedCells(range(len(held_s)), range(len(columns)))
+        else:
+            selected = select_cells(selection, held_us, columns, context.metrology.zone)
+        rows = []
+        for index in selected.rows:
+            cells = [context.date_time(held_us[index]), *row(context, held_s[index])]
+            rows.append(structure(*[cells[column] for column in selected.columns]))
+        return array(rows)
 
-    attributes: dict[int, Data | Callable[[_View], Data]] = {
+    attributes: dict[int, Data | Callable[[_ReadContext], Data]] = {
         3: array(map(capture_object, columns)),
-        4: _count(period_s),
-        5: DataType.ENUM(_FIFO),
-        6: capture_object(Attribute(0, bytes(6), 0)),
-        7: lambda view: _count(len(times_s(view))),
-        8: _count(capacity),
+        4: _unsigned_32(period_s),
+        5: DataType.ENUM(_FIRST_IN_FIRST_OUT),
+        6: capture_object(Attribute(0, bytes(6), 0)),  # no column is sorted on
+        7: lambda context: _unsigned_32(len(times_s(context))),  # the rows in use
+        8: _unsigned_32(capacity),
     }
-    return CosemObject(name, attributes, rows)
+    return CosemObject(name, attributes, buffer)
 
 
-def _neighbour(entry: Neighbour) -> Data:
+def _mac_setup_object() -> CosemObject[_ReadContext]:
+    """Declare the object that shows the modem's short address, its PAN id and its neighbour table."""
+    return CosemObject(
+        names.NEIGHBOURS,
+        {
+            2: lambda context: DataType.LONG_UNSIGNED(context.meter.short),
+            4: lambda context: DataType.LONG_UNSIGNED(context.meter.pan),
+            names.NEIGHBOURS.number: lambda context: array(map(_neighbour_entry, context.meter.neighbours)),
+        },
+    )
+
+
+def _adp_setup_object() -> CosemObject[_ReadContext]:
+    """Declare the object that shows the modem's routing table."""
+    return CosemObject(
+        names.ROUTES, {names.ROUTES.number: lambda context: array(map(_route_entry, context.meter.routes))}
+    )
+
+
+def _neighbour_entry(entry: Neighbour) -> Data:
+    """Convert an entry of the modem's neighbour table to COSEM's structure for it."""
+    lowest_bit_first = f"{entry.tone_map[0]:08b}"[::-1]
     return structure(
         DataType.LONG_UNSIGNED(entry.short),
         DataType.BOOLEAN(bool(entry.scheme)),
-        DataType.BIT_STRING(f"{entry.tone_map[0]:08b}"[::-1][:6]),
+        DataType.BIT_STRING(lowest_bit_first[:6]),
         DataType.ENUM(entry.modulation),
         DataType.INTEGER(int.from_bytes([entry.tx_gain], signed=True)),
         DataType.ENUM(entry.tx_resolution),
         DataType.BIT_STRING(bits(entry.tx_coefficients, 24)),
         DataType.UNSIGNED(entry.lqi),
         DataType.INTEGER(int.from_bytes([entry.phase_difference], signed=True)),
-        *(DataType.UNSIGNED(min(minutes, 255)) for minutes in (entry.tmr_lifetime, entry.lifetime)),
+        DataType.UNSIGNED(min(entry.tmr_lifetime, 255)),
+        DataType.UNSIGNED(min(entry.lifetime, 255)),
     )
 
 
-def _route(entry: Route) -> Data:
-    counts = DataType.UNSIGNED(entry.hops), DataType.UNSIGNED(entry.weak_links)
-    return structure(*map(DataType.LONG_UNSIGNED, entry[:3]), *counts, DataType.LONG_UNSIGNED(entry.lifetime))
+def _route_entry(entry: Route) -> Data:
+    """Convert an entry of the modem's routing table to COSEM's structure for it."""
+    return structure(
+        DataType.LONG_UNSIGNED(entry.destination),
+        DataType.LONG_UNSIGNED(entry.next_hop),
+        DataType.LONG_UNSIGNED(entry.cost),
+        DataType.UNSIGNED(entry.hops),
+        DataType.UNSIGNED(entry.weak_links),
+        DataType.LONG_UNSIGNED(entry.lifetime),
+    )

@@ -16,7 +16,7 @@ from emcm.protocols.usi.pib import Attribute
 M = TypeVar("M", bound=AdpMessage)
 
 _MOST_UNREAD = 256
-# These come unasked, and stay until they are wanted.
+# These come unasked, so a new request does not drop them.
 _INDICATIONS = (adp.DataIndication, adp.LeaveIndication, adp.LeaveConfirm)
 
 
@@ -25,35 +25,42 @@ class ModemError(EmcmError):
 
 
 class ModemPort:
-    """One task uses it at a time."""
+    """Sends messages to the modem, and keeps those from it until they are read.
+
+    One task uses it at a time.
+    """
 
     def __init__(self, clock: Clock, settings: ModemSettings, write: Callable[[bytes], None]) -> None:
-        self._clock, self._settings, self._write = clock, settings, write
+        self._clock = clock
+        self._settings = settings
+        self._write = write
         self._deframer = Deframer(settings.dialect)
         self._unread: deque[AdpMessage] = deque(maxlen=_MOST_UNREAD)
-        self._change: asyncio.Future[None] | None = None
+        self._arrival: asyncio.Future[None] | None = None
 
     def receive(self, data: bytes) -> None:
+        """Take bytes from the serial line. Anything but a well-formed ADP message is dropped."""
         for protocol, payload in self._deframer.feed(data):
             try:
                 if protocol == ADP:
                     self._unread.append(adp.decode(payload, self._settings.dialect))
             except UsiError:
                 continue
-        if self._unread and self._change is not None:
-            self._clock.wake(self._change)
+        if self._unread and self._arrival is not None:
+            self._clock.wake(self._arrival)
 
     def clear(self) -> None:
+        """Drop every unread message."""
         self._unread.clear()
 
     def send(self, request: AdpMessage) -> None:
-        """Whatever answered an earlier request can't answer this one, and is dropped."""
+        """Send a request without waiting. Unread answers to earlier ones can't answer it, and are dropped."""
         kept = [message for message in self._unread if isinstance(message, _INDICATIONS)]
         self._unread = deque(kept, _MOST_UNREAD)
         self._write(adp.frame(request, self._settings.dialect))
 
-    async def next(self, kinds: type[M] | tuple[type[M], ...], until_us: int) -> M | None:
-        """The first message of those kinds, or None once it is `until_us`."""
+    async def next_message(self, kinds: type[M] | tuple[type[M], ...], until_us: int) -> M | None:
+        """Take the first unread message of those kinds, or wait for one. Returns None at `until_us`."""
         while True:
             for message in self._unread:
                 if isinstance(message, kinds):
@@ -61,18 +68,23 @@ class ModemPort:
                     return message
             if self._clock.now_us >= until_us:
                 return None
-            self._change = asyncio.get_running_loop().create_future()
-            timer = self._clock.call_at(until_us, self._clock.wake, self._change)
+            self._arrival = asyncio.get_running_loop().create_future()
+            timer = self._clock.call_at(until_us, self._clock.wake, self._arrival)
             try:
-                await self._change
+                await self._arrival
             finally:
                 self._clock.cancel(timer)
 
     async def ask(self, request: AdpMessage, kind: type[M], matches: Callable[[M], bool]) -> M:
+        """Send a request, and return the first answer of that `kind` that `matches`.
+
+        It is sent again after each timeout. Raises ModemError if the modem refuses it, or the retries run
+        out.
+        """
         for _ in range(1 + self._settings.retries):
             self.send(request)
             until_us = self._clock.now_us + self._settings.timeout_us
-            while answer := await self.next((kind, adp.SerialStatus), until_us):
+            while answer := await self.next_message((kind, adp.SerialStatus), until_us):
                 if isinstance(answer, adp.SerialStatus) and answer.status:
                     raise ModemError(
                         f"the modem refused command {answer.command}, with status {answer.status}"
@@ -81,25 +93,32 @@ class ModemPort:
                     return answer
         raise ModemError(f"the modem does not answer command {adp.command_of(request)}")
 
-    async def entry(self, attribute: Attribute, index: int) -> bytes | None:
-        """None if the modem has none."""
-        confirm = await self.ask(adp.GetRequest(*attribute, index), adp.GetConfirm, _about(attribute, index))
+    async def get(self, attribute: Attribute, index: int) -> bytes | None:
+        """Read an attribute, or one entry of a table. Returns None if the modem has none."""
+        request = adp.GetRequest(*attribute, index)
+        confirm = await self.ask(request, adp.GetConfirm, _is_confirm_of(attribute, index))
         return None if confirm.status else confirm.value
 
-    async def number(self, attribute: Attribute) -> int:
-        if not (value := await self.entry(attribute, 0)):
-            raise ModemError(f"the modem has no {_name(attribute)}")
+    async def get_number(self, attribute: Attribute) -> int:
+        """Read an attribute as an unsigned integer. Raises ModemError if the modem has none."""
+        value = await self.get(attribute, 0)
+        if not value:
+            raise ModemError(f"the modem has no {_describe(attribute)}")
         return int.from_bytes(value)
 
     async def set(self, attribute: Attribute, value: bytes, index: int = 0) -> None:
+        """Write an attribute, or one entry of a table. Raises ModemError if the modem refuses."""
         request = adp.SetRequest(*attribute, index, value)
-        if status := (await self.ask(request, adp.SetConfirm, _about(attribute, index))).status:
-            raise ModemError(f"the modem refused {_name(attribute)}: 0x{status:02x}", "check its dialect")
+        confirm = await self.ask(request, adp.SetConfirm, _is_confirm_of(attribute, index))
+        if confirm.status:
+            cause = f"the modem refused {_describe(attribute)}: 0x{confirm.status:02x}"
+            raise ModemError(cause, "check its dialect")
 
 
-def _about(attribute: Attribute, index: int) -> Callable[[adp.GetConfirm | adp.SetConfirm], bool]:
+def _is_confirm_of(attribute: Attribute, index: int) -> Callable[[adp.GetConfirm | adp.SetConfirm], bool]:
     return lambda confirm: (confirm.layer, confirm.attribute, confirm.index) == (*attribute, index)
 
 
-def _name(attribute: Attribute) -> str:
-    return f"{attribute[0].upper()} attribute 0x{attribute[1]:x}"
+def _describe(attribute: Attribute) -> str:
+    layer, number = attribute
+    return f"{layer.upper()} attribute 0x{number:x}"

@@ -1,9 +1,13 @@
-"""What a G3 network keeps: the coordinator's nodes, the meters' outages, and the last report."""
+"""The database tables of a G3 network, and the queries on them.
+
+They hold the coordinator's nodes and its count of cycles, each meter's time of installation and outages, and
+the last `status` and `topology` reports.
+"""
 
 import json
 from dataclasses import dataclass, field
 from hashlib import blake2b
-from typing import Self
+from typing import NamedTuple, Self
 
 from emcm.kernel.store import Row, Schema, Store, Table
 
@@ -32,7 +36,7 @@ class RegisteredNode:
     """A meter, as the coordinator knows it."""
 
     endpoint: int
-    short: int
+    short: int  # its short address
     joins: int = 0
     polls: int = 0
     successes: int = 0
@@ -41,12 +45,15 @@ class RegisteredNode:
     polled_us: int = 0
     # The end of the newest period that was read.
     last_row_s: int = 0
+    # Why the last poll failed, if it did.
     last_error: str = ""
+    # A running hash of its joins, its polls and the values read, by which two runs are compared.
     digest: bytes = b""
+    # By object: the time spent reading it, summed over the successful polls.
     object_us: dict[str, int] = field(default_factory=dict)
 
-    def note(self, *event: str | int | bytes) -> None:
-        """Add an event to the digest. Its text is that of plain literals, so no name of ours is in it."""
+    def add_to_digest(self, *event: str | int | bytes) -> None:
+        """Hash an event into the digest. Its text is that of plain literals, so no name of ours is in it."""
         self.digest = blake2b(self.digest + repr(event).encode(), digest_size=16).digest()
 
     def row(self) -> Row:
@@ -57,10 +64,32 @@ class RegisteredNode:
 
     @classmethod
     def from_row(cls, row: Row) -> Self:
-        return cls(*(*row[:-1], json.loads(row[-1])))
+        node = cls(*row[:-1])
+        node.object_us = json.loads(row[-1])
+        return node
 
 
-TABLES = ("g3_nodes", "g3_meters", "g3_outages")  # those with an endpoint
+class CoordinatorState(NamedTuple):
+    """What a coordinator starts from."""
+
+    nodes: list[RegisteredNode]
+    # How many polling cycles have ended, and the time that they took in all.
+    cycles: int
+    cycles_us: int
+
+
+class MeterOutage(NamedTuple):
+    """A time when the mains were off at one meter, so that its customer used nothing."""
+
+    start_s: int
+    end_s: int
+    # The energy that would have passed during all the outages before this one, in Wh.
+    lost_delivered: int
+    lost_received: int
+
+
+# The tables whose rows each belong to an endpoint.
+TABLES = ("g3_nodes", "g3_meters", "g3_outages")
 NODES = Table(
     "g3_nodes",
     "endpoint",
@@ -70,6 +99,29 @@ CYCLES = Table("g3_cycles", "id", "count total_us")
 METERS = Table("g3_meters", "endpoint", "installed_s")
 OUTAGES = Table("g3_outages", "endpoint start_s", "end_s lost_delivered lost_received")
 REPORTS = Table("g3_reports", "name", "json")
+
+
+async def read_coordinator_state(store: Store) -> CoordinatorState:
+    """Return what the last coordinator committed, with its nodes in the order of their short addresses."""
+    nodes = [RegisteredNode.from_row(row) for row in await store.read(f"{NODES.select} ORDER BY short")]
+    rows = await store.read(CYCLES.select)
+    if not rows:
+        return CoordinatorState(nodes, 0, 0)
+    [(_, cycles, cycles_us)] = rows
+    return CoordinatorState(nodes, cycles, cycles_us)
+
+
+async def read_installation_times(store: Store) -> dict[int, int]:
+    """Return when each endpoint's meter was installed, in seconds since 1970."""
+    return dict(await store.read(METERS.select))
+
+
+async def read_outages(store: Store) -> dict[int, list[MeterOutage]]:
+    """Return the outages of each endpoint that has any, oldest first."""
+    outages: dict[int, list[MeterOutage]] = {}
+    for endpoint, *outage in await store.read(f"{OUTAGES.select} ORDER BY endpoint, start_s"):
+        outages.setdefault(endpoint, []).append(MeterOutage(*outage))
+    return outages
 
 
 async def read_report(store: Store, name: str) -> str | None:

@@ -1,3 +1,5 @@
+"""Fixtures for the tests that run G3 and DLMS commands as processes."""
+
 import os
 import subprocess
 import sys
@@ -12,7 +14,8 @@ def background(tmp_path_factory):
 
     def start(*args, env=None):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        command, folder = [sys.executable, "-m", "emcm", *map(str, args)], tmp_path_factory.mktemp("cwd")
+        command = [sys.executable, "-m", "emcm", *map(str, args)]
+        folder = tmp_path_factory.mktemp("cwd")
         started.append(subprocess.Popen(command, cwd=folder, env=os.environ | (env or {}), **pipes))
         return started[-1]
 

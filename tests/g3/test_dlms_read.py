@@ -11,19 +11,17 @@ from contextlib import contextmanager, suppress
 from decimal import Decimal
 
 import pytest
-from gurux_dlms.enums import Unit
 
 from emcm.cli import dlms
 from emcm.kernel.errors import EmcmError
-from emcm.protocols.dlms import data
-from emcm.protocols.dlms.display import plain
-from emcm.protocols.dlms.reader import DlmsError
-from emcm.protocols.dlms.units import UNITS
 from tests.helpers.dlms_bytes import AARE
 
 h = bytes.fromhex
 TENTHS_OF_VOLTS = "0202 0FFF 1623"
-DENIED, SILENCE, EXCEPTION, HANG_UP = object(), object(), object(), object()
+DENIED = object()
+SILENCE = object()
+EXCEPTION = object()
+HANG_UP = object()
 
 
 def wrapped(apdu, source=1, destination=16):
@@ -31,11 +29,19 @@ def wrapped(apdu, source=1, destination=16):
 
 
 class Meter:
-    """Shares no code with ours. Object n is 1.0.n.8.0.255, given as its class and its attributes in hex."""
+    """A scripted meter that shares no code with ours.
+
+    Object n is 1.0.n.8.0.255, and is given as its class and its attributes in hex. `link` turns each answer
+    into the messages that the client receives.
+    """
 
     def __init__(self, *objects, link=lambda message: [message], block_size=100):
-        self.objects, self.link, self.block_size = objects, link, block_size
-        self.is_associated, self.requests, self.blocks = False, [], []
+        self.objects = objects
+        self.link = link
+        self.block_size = block_size
+        self.is_associated = False
+        self.requests = []
+        self.blocks = []
         self.went_silent = threading.Event()
 
     def value(self, request):
@@ -57,14 +63,16 @@ class Meter:
         value = self.value(request)
         if not isinstance(value, str):
             return {DENIED: h(f"C401{request[2]:02x}0103"), EXCEPTION: h("D80101")}.get(value, value)
-        encoded, size = h(value), self.block_size
+        encoded = h(value)
+        size = self.block_size
         self.blocks = [encoded[at : at + size] for at in range(0, len(encoded), size)]
         return self.block(request[2], 1) if len(self.blocks) > 1 else h(f"C401{request[2]:02x}00") + encoded
 
     def block(self, invoke, number):
         if number > len(self.blocks):
             return h(f"C402 {invoke:02x} 01 {number:08x} 0110")
-        content, is_last = self.blocks[number - 1], number == len(self.blocks)
+        content = self.blocks[number - 1]
+        is_last = number == len(self.blocks)
         return h(f"C402 {invoke:02x} {is_last:02x} {number:08x} 00 {len(content):02x}") + content
 
     def converse(self, receive, send):
@@ -81,6 +89,8 @@ class Meter:
 
 @contextmanager
 def serving(meter, udp):
+    """Serve `meter` to one client from a thread, and yield its address."""
+
     def serve_udp():
         _, peer = listener.recvfrom(2000, socket.MSG_PEEK)
         meter.converse(lambda: listener.recv(2000), lambda message: listener.sendto(message, peer))
@@ -103,7 +113,10 @@ def serving(meter, udp):
 
 @pytest.fixture
 def read(capsys):
-    """Returns the exit status, and the entries or the error. `read.notes` is what went to standard error."""
+    """Give a function that runs `dlms read` on a meter, and returns the exit status and the JSON or error.
+
+    `read.notes` is what went to standard error.
+    """
 
     def run(meter, *objects, udp=False, timeout="30s", **flags):
         status = 0
@@ -151,50 +164,12 @@ def test_the_last_average_of_a_demand_register_is_scaled_too(read):
     assert (entry["value"], entry["raw"], entry["scaler"]) == (Decimal("0.7"), 7, -1)
 
 
-def test_every_unit_that_gurux_knows_has_a_name():
-    assert {unit.value for unit in Unit} - {0} == set(UNITS)
-
-
 @pytest.mark.parametrize("scaler_unit", [DENIED, EXCEPTION, HANG_UP, "00", "0202 0F"])
 def test_a_scaler_that_cannot_be_read_gives_a_warning(read, scaler_unit):
     status, [entry] = read(Meter((3, {2: "120007", 3: scaler_unit})))
     assert (status, entry["value"], "unit" in entry) == (0, 7, False)
     assert "not scaled" in entry["warning"]
     assert "1.0.0.8.0.255: the value is not scaled" in read.notes
-
-
-@pytest.mark.parametrize(
-    ("encoded", "expected"),
-    [
-        ("13 02020611 0a 0000000101 0000000202", [[1, 1], [2, 2]]),
-        ("13 12 04 0001 0002", [1, 2]),
-        ("13 0202 09 01000211 07 01AB0102 000304", [["ab", [1, 2]], ["", [3, 4]]]),
-        ("0202 13 11 00 FF", [[], None]),
-        ("0102 1CFF 2100000005", [{"delta": -1}, {"delta": 5}]),
-        ("0102 0D12 0D1F", [12, "1f"]),
-        ("17 43660CCD", 230.05),
-        ("17 7F7FFFFF", 3.4028235e38),
-        ("0A02 41E9", "A\\xe9"),
-        ("19 07EB0104FFFFFFFFFF8000FF", "07eb0104ffffffffff8000ff"),
-    ],
-)
-def test_data_types_as_others_write_them(encoded, expected):
-    assert plain(data.decode(h(encoded))) == expected
-
-
-@pytest.mark.parametrize(
-    "encoded",
-    [
-        "13 00 01 00",
-        "13 06 03 000000",
-        "13 01FFFF01FFFF00 01 00",
-        "13" + "010001" * 40 + "11 01 00",
-        "13 13 00",
-    ],
-)
-def test_a_compact_array_that_makes_no_sense_is_an_error(encoded):
-    with pytest.raises(DlmsError):
-        data.decode(h(encoded))
 
 
 def test_a_time_that_the_meter_doubts_has_a_warning(read):
@@ -231,7 +206,7 @@ def with_strays(message):
 
 
 def replaying(copies, copies_first):
-    """With each answer come copies of the earlier ones that had its invoke id."""
+    """Make a link that sends, with each answer, copies of the earlier ones that had its invoke id."""
     earlier = {}
 
     def link(message):

@@ -9,7 +9,9 @@ from gurux_dlms import GXByteBuffer, GXDLMSClient, GXDLMSException, GXReplyData
 from gurux_dlms.enums import Authentication, InterfaceType, ObjectType
 
 SECRET = {"SECRET": "open sesame"}
-PROFILE, ENERGY, INSTANT = "1.0.99.1.0.255", "1.0.1.8.0.255", "0.0.21.0.5.255"
+PROFILE = "1.0.99.1.0.255"
+ENERGY = "1.0.1.8.0.255"
+INSTANT = "0.0.21.0.5.255"
 TRANSPORTS = pytest.mark.parametrize("kind", [socket.SOCK_STREAM, socket.SOCK_DGRAM], ids=["tcp", "udp"])
 
 
@@ -29,6 +31,8 @@ def connect(address, kind=socket.SOCK_STREAM):
 
 
 class Gurux:
+    """Gurux's DLMS client on a socket. Making one opens the association."""
+
     def __init__(self, opened, number=16, password=None):
         authentication = Authentication.LOW if password else Authentication.NONE
         self.client = GXDLMSClient(True, number, 1, authentication, password, InterfaceType.WRAPPER)
@@ -99,7 +103,8 @@ def test_gurux_lists_the_objects_and_reads_each(address, kind, number, password)
 def test_gurux_reads_the_profile_by_range_and_by_entry(address, kind):
     with connect(address, kind) as opened:
         gurux = Gurux(opened)
-        objects, client = gurux.objects(), gurux.client
+        objects = gurux.objects()
+        client = gurux.client
         profile = objects.findByLN(ObjectType.PROFILE_GENERIC, PROFILE)
         gurux.read(profile, 3)
         whole = gurux.rows(profile, client.read(profile, 2))
@@ -128,7 +133,8 @@ def test_rubbish_harms_nobody_else(address):
 
 def test_dlms_read(address, fleetctl):
     everything = {e["obis"]: e for e in json.loads(fleetctl("dlms", "read", address, "--json").stdout)}
-    volts, rows = everything["1.0.32.7.0.255"], everything[PROFILE]["value"]
+    volts = everything["1.0.32.7.0.255"]
+    rows = everything[PROFILE]["value"]
     assert (volts["value"], volts["unit"]) == (volts["raw"] / 10, "V")
     assert everything[PROFILE]["columns"][:3] == ["0.0.1.0.0.255", "0.0.96.10.7.255", "1.0.1.29.0.255"]
     flags = "--udp", "--password-env", "SECRET", "--since", rows[2][0], "--until", rows[3][0]

@@ -23,11 +23,13 @@ def messages(data, dialect):
     return [adp.decode(frame.payload, dialect) for frame in Deframer(dialect).feed(data)]
 
 
-class Bench:
+class LoneModem:
     """A modem on a line with no coordinator."""
 
     def __init__(self, dialect):
-        self.clock, self.dialect, self.heard = Clock(DAY), dialect, []
+        self.clock = Clock(DAY)
+        self.dialect = dialect
+        self.heard = []
         line = PowerLine(self.clock, PowerLineSettings(), 1, 1)
         self.modem = Modem(line, line.mesh.stations[1], dialect)
         self.modem.write = lambda data: self.heard.extend(messages(data, dialect))
@@ -52,13 +54,13 @@ class Bench:
     ],
 )
 async def test_before_it_is_initialised(request_, asf, harmony):
-    assert [await Bench(dialect).ask(request_) for dialect in DIALECTS] == [asf, harmony]
+    assert [await LoneModem(dialect).ask(request_) for dialect in DIALECTS] == [asf, harmony]
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
 async def test_the_status_of_each_request_that_cannot_be_met(dialect):
-    bench = Bench(dialect)
-    await bench.ask(adp.Initialize(0))
+    modem = LoneModem(dialect)
+    await modem.ask(adp.Initialize(0))
     for request, status in (
         (adp.GetRequest("adp", 0x7777), AdpStatus.UNSUPPORTED_ATTRIBUTE),
         (adp.GetRequest(*pib.PSK["asf"]), AdpStatus.UNSUPPORTED_ATTRIBUTE),
@@ -77,19 +79,22 @@ async def test_the_status_of_each_request_that_cannot_be_met(dialect):
         (adp.LeaveRequest(), AdpStatus.INVALID_REQUEST),
         (adp.ResetRequest(), AdpStatus.OK),
     ):
-        assert [confirm.status for confirm in await bench.ask(request)] == [status], request
+        assert [confirm.status for confirm in await modem.ask(request)] == [status], request
 
 
-class Script:
-    """A host whose modem agrees to everything, but for what `replies` says."""
+class ScriptedModem:
+    """A modem for a real host to drive. It agrees to everything, but for what `replies` says."""
 
     def __init__(self, replies, dialect="harmony"):
-        self.clock, self.sent, self._replies, self._dialect = Clock(9 * DAY), [], replies, dialect
+        self.clock = Clock(9 * DAY)
+        self.sent = []
+        self._replies = replies
+        self._dialect = dialect
         meter = CosemMeter(
             G3Metrology(load_profile("generic").service, 1, 0x2A, UTC, 0), lambda: self.clock.now_us
         )
         self.host = Host(
-            self.clock, meter, ModemSettings(dialect), None, 1, make_logger(self.clock), self._hear
+            self.clock, meter, ModemSettings(dialect), None, 1, make_logger(self.clock), self._on_request
         )
 
     def say(self, *replies):
@@ -97,7 +102,7 @@ class Script:
             0, self.host.port.receive, b"".join(adp.frame(m, self._dialect) for m in replies)
         )
 
-    def _hear(self, data):
+    def _on_request(self, data):
         [request] = messages(data, self._dialect)
         self.sent.append(((self.clock.now_us - 9 * DAY) / SECOND, request))
         if type(request) in self._replies:
@@ -127,7 +132,7 @@ JOINS = {
 
 
 async def test_a_silent_modem_is_tried_four_times_and_reset():
-    await (script := Script({adp.Initialize: []})).run(14)
+    await (script := ScriptedModem({adp.Initialize: []})).run(14)
     assert [(at_s, adp.command_of(m)) for at_s, m in script.sent] == [
         (0, 10),
         (3, 10),
@@ -140,7 +145,7 @@ async def test_a_silent_modem_is_tried_four_times_and_reset():
 
 @pytest.mark.parametrize("dialect", DIALECTS)
 async def test_the_settings_before_and_after_a_join(dialect):
-    await (script := Script(JOINS, dialect)).run(140)
+    await (script := ScriptedModem(JOINS, dialect)).run(140)
     written = [((r.layer, r.attribute), r.index, r.value.hex()) for _, r in script.of(adp.SetRequest)]
     assert written[:8] == [
         (("mac", 0x08000001), 0, "020000000000002a"),
@@ -166,24 +171,25 @@ async def test_the_agent_is_the_cheapest_that_is_heard_well_and_is_tried_three_t
     beacons = [(52, 1, 0), (200, 2, 0x7FF), (200, 3, 9), (53, 4, 8), (90, 5, 8), (70, 6, 8)]
     heard = [*(DiscoveryIndication(1, *each) for each in beacons), adp.DiscoveryConfirm(0)]
     refused = [adp.JoinConfirm(AdpStatus.NOT_PERMITTED, 0xFFFF, 1)]
-    await (script := Script({adp.DiscoveryRequest: heard, adp.JoinRequest: refused})).run(21)
+    await (script := ScriptedModem({adp.DiscoveryRequest: heard, adp.JoinRequest: refused})).run(21)
     (scan_s, _), (again_s, _) = script.of(adp.DiscoveryRequest)
     joins = [(round(at_s - scan_s), r.agent) for at_s, r in script.of(adp.JoinRequest)]
     assert (joins[:3], round(again_s - scan_s)) == ([(2, 5), (4, 5), (6, 5)], 16)
 
 
 async def test_a_scan_or_a_join_that_never_ends():
-    await (script := Script({})).run(50)
+    await (script := ScriptedModem({})).run(50)
     (first_s, _), (second_s, _) = script.of(adp.DiscoveryRequest)
     assert second_s - first_s == pytest.approx(30 + 10)
-    await (script := Script({adp.DiscoveryRequest: HEARD})).run(130)
+    await (script := ScriptedModem({adp.DiscoveryRequest: HEARD})).run(130)
     assert script.host.modem_resets == 1
 
 
 async def test_it_answers_the_sender_on_either_address_and_starts_again_when_kicked():
-    script = Script(JOINS)
+    script = ScriptedModem(JOINS)
     await script.clock.advance(20 * SECOND)
-    release, sender = bytes.fromhex("0001001000010005 6203800100"), ipv6.link_local(0x1234, 9)
+    release = bytes.fromhex("0001001000010005 6203800100")
+    sender = ipv6.link_local(0x1234, 9)
     ours = ipv6.link_local(0x1234, 5), ipv6.unique_local(0x1234, bytes.fromhex("020000000000002a"))
     for address, port in ((ours[0], 61617), (ours[1], 61617), (ours[0], 7), (sender, 61617)):
         packet = ipv6.build_packet(ipv6.UdpDatagram(sender, address, 4000, port, release))

@@ -46,7 +46,8 @@ def opened(tmp_path):
 
 
 async def all_polled(fleet, addresses=None, within_us=8 * HOUR):
-    network, since_us = fleet.g3, fleet.clock.now_us
+    network = fleet.g3
+    since_us = fleet.clock.now_us
     due = addresses or list(network.sites)
     return await fleet.run(
         waiting.until(network, lambda: not waiting.unpolled(network, due, since_us), within_us)
@@ -95,7 +96,8 @@ async def test_tables_that_are_read_follow_a_relay_that_fails(opened):
         assert await all_polled(fleet)
         leaf = sites[-1]
         relay = next(site for site in sites if site.modem.station is leaf.modem.station.parent)
-        short, seen = relay.modem.station.short, leaf.host._meter
+        short = relay.modem.station.short
+        seen = leaf.host._meter
         assert [(r.destination, r.next_hop, r.hops) for r in seen.routes] == [(0, short, 2)]
         assert (short, leaf.modem.station.links[relay.modem.station]) in [
             (n.short, n.lqi) for n in seen.neighbours
@@ -133,7 +135,8 @@ async def test_silence_and_a_wrong_password_fail_only_their_nodes(opened, monkey
 async def test_it_measures_what_an_ansi_meter_would_less_its_outages(opened):
     text = "timezone: Europe/Paris\ng3: {cycle_gap: 1h}\nendpoints: [{kind: g3, meter: {profile: i210}}]"
     async with opened(text) as fleet:
-        began_s, profile = fleet.clock.now_us // SECOND, fleet.g3.batches[FIRST_ID].profile
+        began_s = fleet.clock.now_us // SECOND
+        profile = fleet.g3.batches[FIRST_ID].profile
         await fleet.advance(30 * MINUTE)
         fleet.fault("power", for_="2h")
         await fleet.advance(HOUR)
@@ -191,7 +194,8 @@ def _cursor_is_not_kept(monkeypatch):
     save = NodeRegistry.save
 
     def planted(registry, node):
-        kept, node.last_row_s = node.last_row_s, 0
+        kept = node.last_row_s
+        node.last_row_s = 0
         save(registry, node)
         node.last_row_s = kept
 
@@ -300,7 +304,7 @@ async def test_a_first_poll_that_comes_late_reads_every_row_that_the_meter_holds
 
 def test_a_node_is_stored_as_release_0_1_stored_it():
     node = RegisteredNode(7, 1, 2, 3, 4, 5, 6, 8, "no route", object_us={"clock": 9})
-    node.note("polled", 10, "", b"\x00")
+    node.add_to_digest("polled", 10, "", b"\x00")
     assert node.row() == (
         7,
         1,

@@ -78,10 +78,10 @@ def select_cells(
             raise DlmsError("the selection has no columns")
         return SelectedCells(every_row[max(first_row, 1) - 1 : last_row or None], chosen)
 
-    parts = selection.parameters.expect(DataType.STRUCTURE) if selection.selector == BY_RANGE else ()
-    if len(parts) != 4:
+    is_range = selection.selector == BY_RANGE and len(selection.parameters.expect(DataType.STRUCTURE)) == 4
+    if not is_range:
         raise DlmsError("the selection is neither a range nor entries")
-    restricting_object, first_time, last_time, wanted_columns = parts
+    restricting_object, first_time, last_time, wanted_columns = selection.parameters.value
     if read_capture_object(restricting_object) != CLOCK_TIME:
         raise DlmsError("a range must be on the clock")
     first_us = _time_us(first_time, zone)

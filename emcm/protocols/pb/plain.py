@@ -13,10 +13,11 @@ def to_plain(message: Message) -> dict[str, Any]:
 def _plain_field(field: Any, value: Any) -> Any:
     """Convert the content of one field: a map, a repeated field or a single value."""
     if field.message_type is not None and field.message_type.GetOptions().map_entry:
-        return {
-            key: _plain_value(field.message_type.fields_by_name["value"], value[key]) for key in sorted(value)
-        }
-    return [_plain_value(field, item) for item in value] if field.is_repeated else _plain_value(field, value)
+        value_field = field.message_type.fields_by_name["value"]
+        return {key: _plain_value(value_field, value[key]) for key in sorted(value)}
+    if field.is_repeated:
+        return [_plain_value(field, item) for item in value]
+    return _plain_value(field, value)
 
 
 def _plain_value(field: Any, value: Any) -> Any:

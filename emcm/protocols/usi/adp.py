@@ -93,7 +93,7 @@ class DataRequest(AdpMessage):
 
 @dataclass(frozen=True)
 class DiscoveryRequest(AdpMessage):
-    """Scan for networks. Each beacon gives a `DiscoveryIndication`, and a `DiscoveryConfirm` ends the scan."""
+    """Scan for networks. Each beacon gives a `DiscoveryIndication`, and a `DiscoveryConfirm` comes last."""
 
     seconds: int
 

@@ -37,31 +37,35 @@ h = bytes.fromhex
 
 @pytest.fixture
 def server():
-    supply = G3Metrology(load_profile("generic").service, 1, 7, UTC, installation_s(NOW_US))
-    return DlmsServer(CosemMeter(supply, lambda: NOW_US), b"secret")
+    metrology = G3Metrology(load_profile("generic").service, 1, 7, UTC, installation_s(NOW_US))
+    return DlmsServer(CosemMeter(metrology, lambda: NOW_US), b"secret")
 
 
 def ask(server, text, client=16):
+    """Send the server an APDU that is written in hex, and return the APDU of its answer."""
     source, destination, apdu = unwrap(server.receive(wrap(client, 1, h(text))))
     assert (source, destination) == (1, client)
     return apdu
 
 
-def run(talk, answer):
+def run(conversation, answer):
+    """Drive a client's conversation to its result. `answer` gives the reply to each request."""
     try:
-        request = next(talk)
+        request = next(conversation)
         while True:
-            request = talk.send(answer(request))
+            request = conversation.send(answer(request))
     except StopIteration as stop:
         return stop.value
 
 
 def read(server, *attributes):
+    """Associate as the public client, and return the result of one GET."""
     run((client := DlmsClient(16)).associate(), server.receive)
     return run(client.get(attributes), server.receive)
 
 
 def rows(server, selection):
+    """Return the selected rows of the load profile, as plain values."""
     return plain(read(server, names.LOAD_PROFILE._replace(selection=selection))[0])
 
 
@@ -172,7 +176,8 @@ def test_a_list_in_blocks_with_a_refusal_in_it(server):
 
 
 def test_microchips_range_has_no_deviation_and_wrong_weekdays(server):
-    first, last = "07DE 05 15 01 08 00 00 00 8000 80", "07DE 05 17 01 08 00 00 00 8000 80"
+    first = "07DE 05 15 01 08 00 00 00 8000 80"
+    last = "07DE 05 17 01 08 00 00 00 8000 80"
     selection = by_range(h(first), h(last))
     assert data.encode(selection.parameters) == h(RANGE.format(first, last))
     assert len(rows(server, selection)) == 48
