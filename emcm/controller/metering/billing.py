@@ -1,8 +1,13 @@
-"""Billing reports, and the intervals between fast ones."""
+"""Billing reports, which hold a meter's registers.
+
+A meter with no load profile has its summations read often, which is called fast billing. The rise between two
+such reads is stored as a *derived* interval.
+"""
 
 from decimal import Decimal
 
-from emcm.controller.metering.meter_registry import MeterRegistry, Rows
+from emcm.controller.metering.meter_registry import MeterRegistry
+from emcm.controller.metering.records import RawRows
 from emcm.controller.metering.scaling import serial_at
 from emcm.controller.metering.stored import DERIVED, REGISTERS
 from emcm.protocols.c1219.procedures import ProcedureResult
@@ -12,44 +17,59 @@ from emcm.protocols.quantities import LONG, PARTIAL, RECONFIGURED, SKIPPED
 
 # By ST8's result. The endpoint also gives UNFINISHED if it could not find out.
 _RESET_STATUSES: dict[int, str] = {ProcedureResult.DONE: "OK", ProcedureResult.UNFINISHED: "UNKNOWN"}
+# NET_FLOW_ACCOUNTABILITY, in a unit of measure of ST12.
+_NET_FLOW = 1 << 18
 
 
-def on_billing(office: MeterRegistry, address: int, record: pb.MeterRecord, report: pb.BillingReport) -> Rows:
+def on_billing(
+    registry: MeterRegistry, address: int, record: pb.MeterRecord, report: pb.BillingReport
+) -> RawRows:
+    """Store a report and any interval that it ends, and return their rows. Log a demand reset in it."""
     rows = [(report.time, REGISTERS + report.kind, report.SerializeToString())]
     if report.kind == pb.BillingReport.FAST and report.time > record.lastFast.time:
-        if (interval := _between(office, record, report)) is not None:
+        interval = _derive_interval(registry, record, report)
+        if interval is not None:
             rows.append((report.time, DERIVED, interval.SerializeToString()))
         record.lastFast.CopyFrom(report)
     if report.HasField("resetResult"):
         status = _RESET_STATUSES.get(report.resetResult, "FAILED")
-        office.note(
+        registry.add_event(
             address, report.time, "demand_reset", status=status, result=report.resetResult, scheduled=True
         )
-    office.store_rows(address, record, report.orderId, rows)
+    registry.store_rows(address, record, report.orderId, rows)
     return rows
 
 
-def _between(office: MeterRegistry, record: pb.MeterRecord, after: pb.BillingReport) -> pb.Interval | None:
-    """The interval since the last fast read, if there was one. A rise that can't be known is skipped."""
+def _derive_interval(
+    registry: MeterRegistry, record: pb.MeterRecord, after: pb.BillingReport
+) -> pb.Interval | None:
+    """Return the interval since the last fast read, if there was one. An unknowable rise is SKIPPED."""
     before = record.lastFast
-    if before.orderId not in office.orders:
+    if before.orderId not in registry.orders:
         return None
-    config, order = office.orders[after.orderId]
+    config, order = registry.orders[after.orderId]
     is_same_meter = serial_at(record, before.time) == serial_at(record, after.time)
-    is_comparable = is_same_meter and office.orders[before.orderId][0].report == config.report
-    interval = pb.Interval(back=after.time - before.time, status=0 if is_comparable else RECONFIGURED)
+    is_comparable = is_same_meter and registry.orders[before.orderId].config.report == config.report
+    length_s = after.time - before.time
+    interval = pb.Interval(back=length_s, status=0 if is_comparable else RECONFIGURED)
     length_code = 0
-    if interval.back != order.fastBillingPeriod:
-        length_code = LONG if interval.back > order.fastBillingPeriod else PARTIAL
-    old, new, rollover = _summations(before), _summations(after), Decimal(config.report.rollover)
+    if length_s != order.fastBillingPeriod:
+        length_code = LONG if length_s > order.fastBillingPeriod else PARTIAL
+
+    old = _summations(before)
+    new = _summations(after)
+    rollover = Decimal(config.report.rollover)
     rises: list[Number] = []
     codes = []
     for index, scale in enumerate(config.summations):
         rise = _rise(old.get(index), new.get(index), rollover, scale.uom) if is_comparable else None
-        # One that the order's filter leaves out gets no row at all.
-        is_lost = rise is None and index in new
-        rises.append(0 if is_lost else rise)
-        codes.append(SKIPPED if is_lost else length_code)
+        if rise is None and index in new:
+            rises.append(0)
+            codes.append(SKIPPED)
+        else:
+            # One that the order's filter leaves out has a rise of None, and so gives no reading at all.
+            rises.append(rise)
+            codes.append(length_code)
     digits, exponents = pack(rises)
     interval.digits.extend(digits)
     interval.exponents.extend(exponents)
@@ -59,12 +79,16 @@ def _between(office: MeterRegistry, record: pb.MeterRecord, after: pb.BillingRep
 
 
 def _summations(report: pb.BillingReport) -> dict[int, Number]:
+    """Return a fast report's raw values, by their index among the meter's summations."""
     values = unpack(report.blocks[0].digits, report.blocks[0].exponents)
     return dict(zip(report.picked or range(len(values)), values, strict=True))
 
 
 def _rise(old: Number, new: Number, rollover: Decimal, uom: int) -> Number:
-    """None if the register was cleared in between. Only a net one may fall."""
+    """Return how far a register has risen, allowing for a rollover.
+
+    It is None if a value is missing, or the register was cleared in between. Only a net one may fall.
+    """
     if old is None or new is None:
         return None
     rise = Decimal(new) - old
@@ -72,4 +96,5 @@ def _rise(old: Number, new: Number, rollover: Decimal, uom: int) -> Number:
         rise += rollover
     elif rise > rollover / 2:
         rise -= rollover
-    return rise if rise >= 0 or uom >> 18 & 1 else None
+    was_cleared = rise < 0 and not uom & _NET_FLOW
+    return None if was_cleared else rise

@@ -1,4 +1,4 @@
-"""Meter flags and relay states. The controller's copy follows the device's."""
+"""Meter flags and relay states, kept as stateful events that are set and cleared as the meter's are."""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,20 +7,22 @@ from emcm.controller.metering.meter_registry import MeterRegistry
 from emcm.controller.metering.records import CLEAR, SET
 from emcm.protocols.pb import metering_pb2 as pb
 
-_PREFIXES = ("flag_", "relay_")
+# The names of the events that a report of flags decides.
+_EVENT_PREFIXES = ("flag_", "relay_")
 
 
 def on_flags(office: MeterRegistry, address: int, record: pb.MeterRecord, flags: pb.Flags) -> None:
-    # They travel on two streams, so one can overtake another.
+    """Set and clear an endpoint's flag and relay events to match a report, unless a newer one has come."""
+    # Flags travel on two streams, so one report can overtake another.
     if flags.time < record.flagsTime:
         return
     record.flagsTime = flags.time
-    now = {f"flag_{name}" for name in flag_names(flags)}
+    current = {f"flag_{name}" for name in flag_names(flags)}
     for number, relay in enumerate(flags.relays):
-        now.update(f"relay_{number}_{state}" for state in ("open", "armed") if getattr(relay, state))
-    before = {name for name in office.records.conditions(address) if name.startswith(_PREFIXES)}
-    for name in sorted(now ^ before):
-        office.note(address, flags.time, name, SET if name in now else CLEAR)
+        current.update(f"relay_{number}_{state}" for state in ("open", "armed") if getattr(relay, state))
+    before = {name for name in office.records.conditions(address) if name.startswith(_EVENT_PREFIXES)}
+    for name in sorted(current ^ before):
+        office.note(address, flags.time, name, SET if name in current else CLEAR)
 
 
 def on_relay_unknown(office: MeterRegistry, address: int, record: pb.MeterRecord, answer: pb.Answer) -> None:
@@ -31,6 +33,7 @@ def on_relay_unknown(office: MeterRegistry, address: int, record: pb.MeterRecord
 
 
 def flag_names(flags: pb.Flags) -> list[str]:
+    """Return the names of the flags that are set: standard, then manufacturer, then extra."""
     return [
         *bit_names(flags.standard, STANDARD_FLAGS, "standard"),
         *bit_names(int.from_bytes(flags.manufacturer, "little"), {}, "manufacturer"),
@@ -39,4 +42,5 @@ def flag_names(flags: pb.Flags) -> list[str]:
 
 
 def bit_names(bits: int, names: Mapping[int, str], family: str) -> Iterator[str]:
+    """Yield the name of each bit that is set, from the lowest. An unnamed one is like `standard_7`."""
     return (names.get(bit, f"{family}_{bit}") for bit in range(bits.bit_length()) if bits >> bit & 1)

@@ -1,7 +1,7 @@
-"""Readings and events as they are stored. It reads the store alone, so it serves a stopped fleet too."""
+"""Reads the stored readings and events. It needs only the store, so it serves a stopped fleet too."""
 
 import json
-from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
 from decimal import Decimal
 from itertools import groupby
 from operator import attrgetter, itemgetter
@@ -17,11 +17,12 @@ from emcm.kernel.store import Store
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import NO_VALUE
 
+# Limits the rows that one query brings into memory.
 _ENDPOINT_DAYS_PER_READ = 500
 
 
 async def meters(store: Store) -> dict[int, pb.MeterRecord]:
-    """What the controller knows of each ANSI endpoint's meter."""
+    """Return the record of each ANSI endpoint's meter, by address."""
     rows = await store.read(stored.METERS.select)
     return {address: pb.MeterRecord.FromString(content) for address, content in rows}
 
@@ -29,53 +30,60 @@ async def meters(store: Store) -> dict[int, pb.MeterRecord]:
 async def readings(
     store: Store, addresses: Iterable[int], since_us: int = 0, until_us: int = LAST_TIME_US
 ) -> AsyncIterator[list[Reading]]:
-    """Each endpoint's readings with `since_us <= time <= until_us`: in id order, and each list by time."""
-    days = await _days(store, since_us // DAY, until_us // DAY)
+    """Yield each endpoint's readings with `since_us <= time <= until_us`, if it has any.
+
+    The endpoints come in id order, and each one's readings by time.
+    """
+    days = await _stored_days(store, since_us // DAY, until_us // DAY)
     if not days:
         return
-    configs, ordered = await _configs(store), sorted(addresses)
+    configs = await _configs_by_order(store)
+    ordered = sorted(addresses)
+    since_s = -(-since_us // SECOND)  # rounded up
+    until_s = until_us // SECOND
     step = max(1, _ENDPOINT_DAYS_PER_READ // len(days))
     for at in range(0, len(ordered), step):
-        chosen = f"endpoint IN ({_listed(ordered[at : at + step])})"
-        where = f"WHERE day IN ({_listed(days)}) AND {chosen} AND"
-        records: dict[int, bytes] = dict(await store.read(f"{stored.METERS.select} WHERE {chosen}"))
-        found: dict[int, list[Reading]] = {}
-        span_s = -(-since_us // SECOND), until_us // SECOND
-        rows = await store.read(f"{stored.RAW.select} {where} time_s BETWEEN ? AND ?", *span_s)
-        for address, own in groupby(sorted(rows, key=itemgetter(1, 2, 3)), itemgetter(1)):
-            record = pb.MeterRecord.FromString(records.get(address, b""))
-            found[address] = _once(
-                reading
-                for _, _, time_s, series, order, content in own
-                for reading in readings_of(
-                    address, serial_at(record, time_s), time_s, series, configs.get(order), content
-                )
-            )
-        for row in await store.read(
-            f"{stored.SCALED.select} {where} time_us BETWEEN ? AND ?", since_us, until_us
-        ):
-            found.setdefault(row[1], []).append(_scaled(row))
+        endpoints = f"endpoint IN ({_sql_list(ordered[at : at + step])})"
+        where = f"WHERE day IN ({_sql_list(days)}) AND {endpoints}"
+        records = dict(await store.read(f"{stored.METERS.select} WHERE {endpoints}"))
+        raw_rows = await store.read(
+            f"{stored.RAW.select} {where} AND time_s BETWEEN ? AND ?", since_s, until_s
+        )
+        found = _scale_raw_rows(raw_rows, records, configs)
+        scaled_rows = await store.read(
+            f"{stored.SCALED.select} {where} AND time_us BETWEEN ? AND ?", since_us, until_us
+        )
+        for row in scaled_rows:
+            reading = _from_scaled_row(row)
+            found.setdefault(reading.endpoint, []).append(reading)
         for address in sorted(found):
             yield sorted(found[address], key=attrgetter("time_us"))
 
 
 async def latest_registers(store: Store, addresses: Iterable[int]) -> dict[int, list[Reading]]:
-    """For each endpoint that has any, the newest reading of each register, all of one meter."""
+    """Return the newest reading of each register, for each endpoint that has any.
+
+    The search goes back day by day. For each endpoint it ends with the first day that has more than power
+    quality, or that has another meter's readings. Those are left out.
+    """
+    # By address, and then by quantity and tier.
     latest: dict[int, dict[tuple[str, int | None], Reading]] = {}
-    serials: dict[int, str] = {}
-    wanted = set(addresses)
-    for day in reversed(await _days(store, 0, LAST_TIME_US // DAY)):
-        async for own in readings(store, wanted, day * DAY, (day + 1) * DAY - 1):
-            for each in reversed(own):
-                if each.kind != REGISTER:
+    newest_serials: dict[int, str] = {}
+    searching = set(addresses)
+    for day in reversed(await _stored_days(store, 0, LAST_TIME_US // DAY)):
+        async for of_endpoint in readings(store, searching, day * DAY, (day + 1) * DAY - 1):
+            for reading in reversed(of_endpoint):
+                if reading.kind != REGISTER:
                     continue
-                if serials.setdefault(each.endpoint, each.meter_serial) != each.meter_serial:
-                    wanted.discard(each.endpoint)
-                else:
-                    latest.setdefault(each.endpoint, {}).setdefault((each.quantity, each.tier), each)
-                    if each.source != "power_quality":
-                        wanted.discard(each.endpoint)
-        if not wanted:
+                address = reading.endpoint
+                newest_serial = newest_serials.setdefault(address, reading.meter_serial)
+                if reading.meter_serial != newest_serial:
+                    searching.discard(address)
+                    continue
+                latest.setdefault(address, {}).setdefault((reading.quantity, reading.tier), reading)
+                if reading.source != "power_quality":
+                    searching.discard(address)
+        if not searching:
             break
     return {address: list(reversed(latest[address].values())) for address in sorted(latest)}
 
@@ -88,10 +96,16 @@ async def events(
     *,
     received_after_us: int = -1,
 ) -> list[EventRecord]:
-    """In order of arrival. Those of one instant commit together, so `received_after_us` can follow."""
+    """Return these endpoints' events in order of arrival, or with no `addresses`, everyone's.
+
+    The events of one instant commit together. So a caller that follows new events can pass the last
+    `received_us` that it saw as `received_after_us`, and miss none.
+    """
     rows = await store.read(
         f"{stored.EVENTS.select} WHERE received_us > ? AND time_us BETWEEN ? AND ? ORDER BY 1, 2, 3",
-        *(received_after_us, since_us, until_us),
+        received_after_us,
+        since_us,
+        until_us,
     )
     wanted = None if addresses is None else set(addresses)
     return [
@@ -102,7 +116,7 @@ async def events(
 
 
 async def conditions(store: Store, addresses: Collection[int] | None = None) -> list[EventRecord]:
-    """The stateful events that are set now, each with the time since when. Retention leaves these alone."""
+    """Return the stateful events that are set, each with the time since when. These never expire."""
     wanted = None if addresses is None else set(addresses)
     return [
         EventRecord(address, since_us, name, SET)
@@ -142,34 +156,67 @@ async def count_billed_endpoints(store: Store, day: int) -> int:
     return int(count)
 
 
-async def _days(store: Store, first: int, last: int) -> range:
-    ends = [
-        f"(SELECT {end}(day) FROM {table}_readings)" for table in ("raw", "scaled") for end in ("min", "max")
-    ]
-    known = [day for day in (await store.read(f"SELECT {', '.join(ends)}"))[0] if day is not None]
-    return range(max(first, min(known)), min(last, max(known)) + 1) if known else range(0)
+async def first_day(store: Store) -> int | None:
+    """Return the earliest day that has readings, counted from 1970 in UTC, if there are any."""
+    days = await _stored_days(store, 0, LAST_TIME_US // DAY)
+    return days[0] if days else None
 
 
-async def _configs(store: Store) -> dict[int, ReportedConfig]:
+async def _stored_days(store: Store, first: int, last: int) -> range:
+    """Narrow the days from `first` to `last` to the span for which readings are stored."""
+    [ends] = await store.read(
+        "SELECT (SELECT min(day) FROM raw_readings), (SELECT max(day) FROM raw_readings),"
+        " (SELECT min(day) FROM scaled_readings), (SELECT max(day) FROM scaled_readings)"
+    )
+    known = [day for day in ends if day is not None]
+    if not known:
+        return range(0)
+    return range(max(first, min(known)), min(last, max(known)) + 1)
+
+
+async def _configs_by_order(store: Store) -> dict[int, ReportedConfig]:
     rows = await store.read(stored.ORDERS.select)
     return {id_: ReportedConfig.of(pb.MeterConfigReportRsp.FromString(config)) for id_, config, _ in rows}
 
 
-def _once(found: Iterable[Reading]) -> list[Reading]:
-    """Two schedules can read one register in the same second. The first that has a value is kept."""
+def _scale_raw_rows(
+    rows: Iterable[Sequence[Any]], records: Mapping[int, bytes], configs: Mapping[int, ReportedConfig]
+) -> dict[int, list[Reading]]:
+    """Scale rows of `stored.RAW`, and return the readings by address. `records` are the encoded meters'."""
+    found = {}
+    by_endpoint_time_and_series = sorted(rows, key=itemgetter(1, 2, 3))
+    for address, own_rows in groupby(by_endpoint_time_and_series, itemgetter(1)):
+        record = pb.MeterRecord.FromString(records.get(address, b""))
+        found[address] = _without_duplicates(
+            reading
+            for _, _, time_s, series, order_id, content in own_rows
+            for reading in readings_of(
+                address, serial_at(record, time_s), time_s, series, configs.get(order_id), content
+            )
+        )
+    return found
+
+
+def _without_duplicates(found: Iterable[Reading]) -> list[Reading]:
+    """Keep one reading where two schedules read a register in the same second: the first that has a value."""
     kept: dict[object, Reading] = {}
     for each in found:
-        key = each[2:6], each.duration_s
-        if NO_VALUE in kept.setdefault(key, each).quality and NO_VALUE not in each.quality:
+        key = each[2:6], each.duration_s  # the slice is time_us, kind, quantity and tier
+        earlier = kept.setdefault(key, each)
+        if NO_VALUE in earlier.quality and NO_VALUE not in each.quality:
             kept[key] = each
     return list(kept.values())
 
 
-def _scaled(row: Sequence[Any]) -> Reading:
-    _, address, time_us, kind, quantity, tier, serial, value, unit, quality, *rest = row
-    what = kind, quantity, None if tier == TOTAL else tier
-    return Reading(address, serial, time_us, *what, Decimal(value), unit, tuple(quality.split()), *rest)
+def _from_scaled_row(row: Sequence[Any]) -> Reading:
+    _, address, time_us, kind, quantity, tier, serial, value, unit, quality, duration_s, source = row
+    if tier == TOTAL:
+        tier = None
+    codes = tuple(quality.split())
+    return Reading(
+        address, serial, time_us, kind, quantity, tier, Decimal(value), unit, codes, duration_s, source
+    )
 
 
-def _listed(numbers: Iterable[int]) -> str:
+def _sql_list(numbers: Iterable[int]) -> str:
     return ", ".join(map(str, numbers))

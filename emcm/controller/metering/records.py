@@ -1,4 +1,4 @@
-"""Where readings and events are stored, whatever their source, and who is told of them."""
+"""Stores readings and events, from ANSI and G3 endpoints alike, and passes them on to subscribers."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -13,11 +13,18 @@ from emcm.kernel.clock import DAY
 from emcm.kernel.notation import format_endpoint
 from emcm.kernel.store import Journal, Store
 
-SET, CLEAR = "set", "clear"
+# The states of a stateful event. One that is set and not yet cleared is a *condition*.
+SET = "set"
+CLEAR = "clear"
 POWER_FAIL = "power_fail"
+
+# Readings as a meter gave them. Each row is a time in seconds, a series (see `stored.py`) and its content.
+RawRows = Sequence[tuple[int, int, bytes]]
 
 
 class EventJson(TypedDict):
+    """An `EventRecord` as JSON."""
+
     endpoint: str
     time: str
     event: str
@@ -34,7 +41,7 @@ class EventRecord:
     name: str
     state: str | None = None  # SET or CLEAR, if it is stateful
     detail: Mapping[str, Any] = field(default_factory=dict)
-    # With the endpoint, these name it for good, and give the order of arrival.
+    # With the endpoint, these two are its key in the store, and give the order of arrival.
     received_us: int = 0
     number: int = 0
 
@@ -51,32 +58,43 @@ class EventRecord:
 
 
 class Subscriber(Protocol):
-    """What it writes to `journal` commits with the record, or is lost with it."""
+    """Is given each reading and event as it is stored.
+
+    What it writes to `journal` commits with the record, or is lost with it.
+    """
 
     def on_readings(self, journal: Journal, readings: Sequence[Reading]) -> None:
-        """One endpoint's, from one report. None is given twice."""
+        """Take one endpoint's readings from one report. No reading is given twice."""
 
     def on_event(self, journal: Journal, event: EventRecord) -> None: ...
 
 
 class RecordStore:
+    """Writes readings and events, and deletes them after `retention_us`. `queries.py` reads them."""
+
     def __init__(self, store: Store, journal: Journal, retention_us: int) -> None:
-        self._store, self._clock, self._retention_us = store, store.clock, retention_us
+        """`journal` is for the callers that bring none of their own."""
+        self._store = store
+        self._clock = store.clock
         self._journal = journal
+        self._retention_us = retention_us
         self.subscribers: Sequence[Subscriber] = ()
-        self._conditions: dict[int, set[str]] = {}
-        self._instant_us = self._pruned_day = 0
-        self._numbers: dict[int, int] = {}
+        self._conditions: dict[int, set[str]] = {}  # by address
+        self._pruned_day = 0
+        # An endpoint's events of one instant are numbered from 0. These are the last numbers, by address.
+        self._instant_us = 0
+        self._event_numbers: dict[int, int] = {}
 
     async def restore(self) -> None:
         for address, name, _ in await self._store.read(stored.CONDITIONS.select):
             self._conditions.setdefault(address, set()).add(name)
 
     def conditions(self, address: int) -> frozenset[str]:
-        """The stateful events that are set."""
+        """Return the names of an endpoint's stateful events that are set."""
         return frozenset(self._conditions.get(address, ()))
 
     def holds(self, address: int, name: str) -> bool:
+        """Return whether this stateful event is set on an endpoint."""
         return name in self._conditions.get(address, ())
 
     def add_raw(
@@ -84,16 +102,19 @@ class RecordStore:
         journal: Journal,
         address: int,
         serial: str,
-        order: tuple[int, ReportedConfig | None],
-        rows: Sequence[tuple[int, int, bytes]],
+        order_id: int,
+        config: ReportedConfig | None,
+        rows: RawRows,
     ) -> None:
-        """Each row is a time in seconds, a series and its content."""
+        """Store one endpoint's raw rows. `serial` and `config` serve only to scale them for subscribers."""
         for time_s, series, content in rows:
-            journal.put(stored.RAW, (time_s // DAY_S, address, time_s, series, order[0], content))
-        self._prune()
+            journal.put(stored.RAW, (time_s // DAY_S, address, time_s, series, order_id, content))
+        self._prune_daily()
         if self.subscribers and rows:
             readings = [
-                each for row in rows for each in readings_of(address, serial, *row[:2], order[1], row[2])
+                reading
+                for time_s, series, content in rows
+                for reading in readings_of(address, serial, time_s, series, config, content)
             ]
             for subscriber in self.subscribers:
                 subscriber.on_readings(journal, readings)
@@ -106,30 +127,38 @@ class RecordStore:
             key = each.time_us // DAY, each.endpoint, each.time_us, each.kind, each.quantity, tier
             rest = each.unit, " ".join(each.quality), each.duration_s, each.source
             journal.put(stored.SCALED, (*key, each.meter_serial, f"{each.value:f}", *rest))
-        self._prune()
-        for subscriber in self.subscribers if readings else ():
-            subscriber.on_readings(journal, readings)
+        self._prune_daily()
+        if readings:
+            for subscriber in self.subscribers:
+                subscriber.on_readings(journal, readings)
 
     def add_event(self, event: EventRecord, journal: Journal | None = None) -> bool:
-        """A stateful event that changes nothing is left out, and gives False."""
-        journal, address, now_us = journal or self._journal, event.endpoint, self._clock.now_us
-        if event.state is not None and not self._follow(journal, event):
+        """Store an event, unless it is stateful and changes nothing. Return whether it was stored."""
+        journal = journal or self._journal
+        if event.state is not None and not self._update_condition(journal, event):
             return False
+        address = event.endpoint
+        now_us = self._clock.now_us
         if now_us != self._instant_us:
-            self._instant_us, self._numbers = now_us, {}
-        number = self._numbers[address] = self._numbers.get(address, -1) + 1
+            self._instant_us = now_us
+            self._event_numbers = {}
+        number = self._event_numbers.get(address, -1) + 1
+        self._event_numbers[address] = number
         content = event.time_us, event.name, event.state
         journal.put(stored.EVENTS, (now_us, address, number, *content, json.dumps(event.detail)))
-        self._prune()
+        self._prune_daily()
         for subscriber in self.subscribers:
             subscriber.on_event(journal, EventRecord(address, *content, event.detail, now_us, number))
         return True
 
-    def _follow(self, journal: Journal, event: EventRecord) -> bool:
-        address, name = event.endpoint, event.name
-        if self.holds(address, name) == (event.state == SET):
+    def _update_condition(self, journal: Journal, event: EventRecord) -> bool:
+        """Set or clear a stateful event's condition, and return whether that changed it."""
+        address = event.endpoint
+        name = event.name
+        is_set = event.state == SET
+        if self.holds(address, name) == is_set:
             return False
-        if event.state == SET:
+        if is_set:
             self._conditions.setdefault(address, set()).add(name)
             journal.put(stored.CONDITIONS, (address, name, event.time_us))
         else:
@@ -137,8 +166,10 @@ class RecordStore:
             journal.delete(stored.CONDITIONS, (address, name))
         return True
 
-    def _prune(self) -> None:
-        if (day := self._clock.now_us // DAY) != self._pruned_day:
+    def _prune_daily(self) -> None:
+        """Delete what is too old to keep, if this is the first write of the day."""
+        day = self._clock.now_us // DAY
+        if day != self._pruned_day:
             self._pruned_day = day
             self._clock.spawn(self._delete_before(self._clock.now_us - self._retention_us))
 

@@ -57,7 +57,7 @@ class ReplyJson(TypedDict):
 
 @dataclass(frozen=True, slots=True)
 class RequestReply:
-    """An endpoint's answer, or the controller's verdict if none came."""
+    """An endpoint's answer, or if none came, a status and a reason from the controller."""
 
     endpoint: int
     answer: pb.Answer

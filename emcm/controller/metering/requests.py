@@ -1,4 +1,16 @@
-"""Requests and commands, from the asking to the answer. One that fails is never sent again."""
+"""Requests to endpoints, from the sending to the reply. One that fails is never sent again.
+
+`emcm.protocols.requests` says what each kind of request is. Here they are all treated by these rules:
+
+- Every endpoint gets exactly one reply: its answer, or a status from the controller if none comes in time.
+- A read that is identical to an open one is not sent. It shares that one's reply.
+- A request is held while an earlier one of its kind is undelivered, and for at most `RequestPolicy.hold_us`.
+  Pings and firmware are never held.
+- A command that has no end time gets one, so that it can't run arbitrarily late. Firmware and the kinds that
+  can be scheduled don't.
+
+Open requests live in memory only, so a restart of the controller fails them all.
+"""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -8,175 +20,215 @@ from functools import partial
 from emcm.controller.downlink import Counters
 from emcm.controller.metering.meter_registry import MeterRegistry, RequestPolicy
 from emcm.controller.metering.reply import ReplyListener
-from emcm.controller.metering.reply import RequestReply as RequestReply
+from emcm.controller.metering.reply import RequestReply as RequestReply  # OLD NAME
 from emcm.controller.metering.scaling import Reading
 from emcm.kernel.clock import MINUTE, SECOND, Timer
 from emcm.links.usp.transfer import TransferEvent
-from emcm.protocols.metering import COMMANDS, TIMED, MeteringDatagram, encode_datagram, is_command
+from emcm.protocols.metering import DATAGRAMS, MeteringDatagram, encode_datagram
 from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.requests import RequestKind, is_command, kind_of
+from emcm.protocols.usp.frames import FIRMWARE
 
 TIMEOUT_US = 5 * MINUTE
 PING_TIMEOUT_US = 20 * SECOND
 _PING_AGAIN_US = 4 * SECOND
+# A group's answers share the uplink, so each member adds this many of the radio's slots to the timeout.
+_SLOTS_PER_ANSWER = 10
 
-
-Hearer = ReplyListener
+Hearer = ReplyListener  # OLD NAME
 
 
 @dataclass(slots=True, eq=False)
 class PendingRequest:
+    """A request to one endpoint that has no reply yet."""
+
     address: int
     request: pb.Request
-    kind: str
-    # What an identical read would have; None for a command.
-    likeness: bytes | None
+    kind: RequestKind
+    # The request's bytes before it got an id, by which an identical read is known.
+    # None if no other may share its reply: it is a command, or its answer has come.
+    sharing_key: bytes | None
     began_us: int
-    hearers: list[Hearer] = field(default_factory=list)
-    timer: Timer | None = None
+    listeners: list[ReplyListener] = field(default_factory=list)
+    timer: Timer | None = None  # gives it up
     sent: bool = False
     delivered: bool = False
 
 
 class RequestTracker:
+    """Sends requests, and matches answers to them. `MeteringOperations` has the checks that come first."""
+
     def __init__(
         self,
-        office: MeterRegistry,
+        registry: MeterRegistry,
         counters: Counters,
         policy: RequestPolicy,
         send_firmware: Callable[[int, pb.Request], None],
     ) -> None:
-        self._office, self._clock, self._counters, self._policy = office, office.clock, counters, policy
-        self._open: dict[int, list[PendingRequest]] = {}
-        # For each endpoint and kind, the one that is on its way.
-        self._travelling: dict[tuple[int, str], PendingRequest] = {}
+        self._registry = registry
+        self._clock = registry.clock
+        self._counters = counters
+        self._policy = policy
         self._send_firmware = send_firmware
+        self._open: dict[int, list[PendingRequest]] = {}  # by address, the oldest first
+        # The address and the kind's field of each request whose transfer has not ended.
+        self._in_transit: set[tuple[int, str]] = set()
 
     def halt(self) -> None:
-        everything = [asked for own in self._open.values() for asked in own]
-        for asked in everything:
-            self._fail(asked, pb.NO_RESPONSE, "the controller restarted; the request may have run")
+        """Fail every open request, as the controller is stopping."""
+        everything = [pending for requests in self._open.values() for pending in requests]
+        for pending in everything:
+            self._fail(pending, pb.NO_RESPONSE, "the controller restarted; the request may have run")
 
     async def ask(
         self, addresses: Sequence[int], request: pb.Request, timeout_us: int | None = None
     ) -> dict[int, RequestReply]:
+        """Send a request, and return each endpoint's reply in id order."""
+        wanted = sorted(set(addresses))
         replies: dict[int, RequestReply] = {}
-        done, wanted = asyncio.get_running_loop().create_future(), sorted(set(addresses))
+        done = asyncio.get_running_loop().create_future()
 
-        def hear(reply: RequestReply) -> None:
+        def on_reply(reply: RequestReply) -> None:
             replies[reply.endpoint] = reply
             if len(replies) == len(wanted):
                 self._clock.wake(done)
 
-        self.start(wanted, request, hear, timeout_us)
+        self.start(wanted, request, on_reply, timeout_us)
         if wanted:
             await done
         return {address: replies[address] for address in wanted}
 
     def start(
-        self, addresses: Sequence[int], given: pb.Request, hear: Hearer, timeout_us: int | None = None
+        self,
+        addresses: Sequence[int],
+        given: pb.Request,
+        on_reply: ReplyListener,
+        timeout_us: int | None = None,
     ) -> int:
-        """Gives the request's id. `hear` is called once for each endpoint, when its reply is committed."""
-        kind, now_us = given.WhichOneof("kind"), self._clock.now_us
-        assert kind is not None
+        """Send a copy of a request to these endpoints, and return the id that it gets.
+
+        `on_reply` is called once for each endpoint. If an answer came, it is committed by then.
+        """
+        assert given.WhichOneof("kind") is not None
+        kind = kind_of(given)
+        now_us = self._clock.now_us
         is_read = not is_command(given)
-        likeness = given.SerializeToString() if is_read else None
+        sharing_key = given.SerializeToString() if is_read else None
         request = pb.Request()
         request.CopyFrom(given)
         request.id = self._counters.take("request")
-        until_us = now_us + (timeout_us or self._patience_us(kind, addresses))
-        if not is_read and kind not in (*TIMED, "firmware") and not request.HasField("end"):
-            request.end = (now_us + self._policy.relay_deadline_us if kind == "relay" else until_us) // SECOND
+        until_us = now_us + (timeout_us or self._default_timeout_us(kind, addresses))
+
+        needs_end = not is_read and not kind.is_scheduled and kind.stream != FIRMWARE
+        if needs_end and not request.HasField("end"):
+            end_us = now_us + self._policy.relay_deadline_us if kind.field == "relay" else until_us
+            request.end = end_us // SECOND
+
         for address in addresses:
-            own = self._open.setdefault(address, [])
-            twin = next((each for each in own if is_read and each.likeness == likeness), None)
-            if twin is not None:
-                twin.hearers.append(hear)
+            others = self._open.setdefault(address, [])
+            identical = next((each for each in others if is_read and each.sharing_key == sharing_key), None)
+            if identical is not None:
+                identical.listeners.append(on_reply)
                 continue
-            asked = PendingRequest(address, request, kind, likeness, now_us, [hear])
-            own.append(asked)
-            if (address, kind) in self._travelling:
+            pending = PendingRequest(address, request, kind, sharing_key, now_us, [on_reply])
+            others.append(pending)
+            if (address, kind.field) in self._in_transit:
                 hold_us = min(timeout_us or self._policy.hold_us, self._policy.hold_us)
-                asked.timer = self._clock.call_later(hold_us, self._give_up, asked)
+                pending.timer = self._clock.call_later(hold_us, self._give_up, pending)
             else:
-                self._send(asked, until_us)
+                self._send(pending, until_us)
         return int(request.id)
 
     def on_answer(self, address: int, answer: pb.Answer, readings: Sequence[Reading] = ()) -> None:
-        for asked in self._open.get(address, ()):
-            if asked.request.id == answer.id:
-                reply = RequestReply(address, answer, readings, self._clock.now_us - asked.began_us)
-                self._clock.cancel(asked.timer)
-                asked.likeness = None
-                self._office.station(address).journal.then(self._end, asked, reply)
+        """Reply to the request that this answers, if it is still open, once the answer is committed."""
+        for pending in self._open.get(address, ()):
+            if pending.request.id == answer.id:
+                reply = RequestReply(address, answer, readings, self._clock.now_us - pending.began_us)
+                self._clock.cancel(pending.timer)
+                pending.sharing_key = None
+                self._registry.station_of(address).journal.then(self._end, pending, reply)
                 return
 
-    def _patience_us(self, kind: str, addresses: Sequence[int]) -> int:
+    # Sending
+
+    def _default_timeout_us(self, kind: RequestKind, addresses: Sequence[int]) -> int:
         if not addresses:
             return 0
-        timing = self._office.station(addresses[0]).air.timing
-        if kind == "firmware":
+        timing = self._registry.station_of(addresses[0]).air.timing
+        if kind.stream == FIRMWARE:
             return timing.give_up_us
-        # A group's answers share the uplink.
-        return (PING_TIMEOUT_US if kind == "ping" else TIMEOUT_US) + len(addresses) * timing.slot_us * 10
+        timeout_us = PING_TIMEOUT_US if kind.stream == DATAGRAMS else TIMEOUT_US
+        return timeout_us + len(addresses) * timing.slot_us * _SLOTS_PER_ANSWER
 
-    def _send(self, asked: PendingRequest, until_us: int) -> None:
-        asked.sent, asked.timer = True, self._clock.call_at(until_us, self._give_up, asked)
-        if asked.kind == "ping":
-            self._ping(asked)
-        elif asked.kind == "firmware":
-            self._send_firmware(asked.address, asked.request)
+    def _send(self, pending: PendingRequest, until_us: int) -> None:
+        """Send a request the way that its kind travels, and give it up at `until_us`."""
+        pending.sent = True
+        pending.timer = self._clock.call_at(until_us, self._give_up, pending)
+        stream = pending.kind.stream
+        if stream == DATAGRAMS:
+            self._ping(pending)
+        elif stream == FIRMWARE:
+            self._send_firmware(pending.address, pending.request)
         else:
-            self._travelling[asked.address, asked.kind] = asked
-            self._office.send(asked.address, COMMANDS, asked.request, partial(self._hear, asked))
+            self._in_transit.add((pending.address, pending.kind.field))
+            listener = partial(self._on_transfer_event, pending)
+            self._registry.send(pending.address, stream, pending.request, listener)
 
-    def _ping(self, asked: PendingRequest) -> None:
-        if asked in self._open.get(asked.address, ()):
-            again = partial(self._clock.call_later, _PING_AGAIN_US, self._ping, asked)
-            frame = encode_datagram(MeteringDatagram.PING, asked.request.id)
-            self._office.station(asked.address).air.transmit((asked.address,), (frame,), again)
+    def _ping(self, pending: PendingRequest) -> None:
+        """Send a ping's datagram, and repeat it for as long as the request is open."""
+        if pending in self._open.get(pending.address, ()):
+            repeat_later = partial(self._clock.call_later, _PING_AGAIN_US, self._ping, pending)
+            frame = encode_datagram(MeteringDatagram.PING, pending.request.id)
+            radio = self._registry.station_of(pending.address).air
+            radio.transmit((pending.address,), (frame,), repeat_later)
 
-    def _hear(self, asked: PendingRequest, address: int, news: TransferEvent, _held: int) -> None:
-        if news in (TransferEvent.PROGRESS, TransferEvent.ARRIVED):
+    def _on_transfer_event(
+        self, pending: PendingRequest, address: int, event: TransferEvent, _held: int
+    ) -> None:
+        """Note how a request's transfer ended, and send the next of its kind that was held."""
+        if event in (TransferEvent.PROGRESS, TransferEvent.ARRIVED):
             return
-        del self._travelling[address, asked.kind]
-        asked.delivered = news is TransferEvent.DELIVERED
-        if not asked.delivered:
-            cause = "the link was reset" if news is TransferEvent.DROPPED else "the transfer timed out"
-            self._fail_in_doubt(asked, pb.UNDELIVERED, f"{cause} before delivery was confirmed")
-        held = next(
-            (each for each in self._open.get(address, ()) if each.kind == asked.kind and not each.sent), None
-        )
-        if held is not None:
-            self._clock.cancel(held.timer)
-            self._send(held, self._clock.now_us + TIMEOUT_US)
+        kind_field = pending.kind.field
+        self._in_transit.remove((address, kind_field))
+        pending.delivered = event is TransferEvent.DELIVERED
+        if not pending.delivered:
+            cause = "the link was reset" if event is TransferEvent.DROPPED else "the transfer timed out"
+            self._fail_in_doubt(pending, pb.UNDELIVERED, f"{cause} before delivery was confirmed")
+        for held in self._open.get(address, ()):
+            if held.kind.field == kind_field and not held.sent:
+                self._clock.cancel(held.timer)
+                self._send(held, self._clock.now_us + TIMEOUT_US)
+                return
 
-    def _give_up(self, asked: PendingRequest) -> None:
-        if not asked.sent:
-            self._fail(
-                asked, pb.UNDELIVERED, "never sent, as an earlier request of its kind is still undelivered"
-            )
-        elif asked.delivered or asked.kind == "ping":
-            self._fail_in_doubt(asked, pb.NO_RESPONSE, "the endpoint did not answer in time")
+    # Ending
+
+    def _give_up(self, pending: PendingRequest) -> None:
+        if not pending.sent:
+            reason = "never sent, as an earlier request of its kind is still undelivered"
+            self._fail(pending, pb.UNDELIVERED, reason)
+        elif pending.delivered or pending.kind.stream == DATAGRAMS:
+            self._fail_in_doubt(pending, pb.NO_RESPONSE, "the endpoint did not answer in time")
         else:
-            self._fail_in_doubt(asked, pb.UNDELIVERED, "delivery was not confirmed in time")
+            self._fail_in_doubt(pending, pb.UNDELIVERED, "delivery was not confirmed in time")
 
-    def _fail_in_doubt(self, asked: PendingRequest, status: pb.Status, reason: str) -> None:
+    def _fail_in_doubt(self, pending: PendingRequest, status: pb.Status, reason: str) -> None:
         """End a request that was sent and not answered. A command may have run, or may yet."""
-        if is_command(asked.request):
+        if is_command(pending.request):
             reason += "; the command may have run, and a late result is in `fleetctl events`"
-        self._fail(asked, status, reason)
+        self._fail(pending, status, reason)
 
-    def _fail(self, asked: PendingRequest, status: pb.Status, reason: str) -> None:
-        answer = pb.Answer(id=asked.request.id, status=status, reason=reason)
-        self._end(asked, RequestReply(asked.address, answer, (), self._clock.now_us - asked.began_us))
+    def _fail(self, pending: PendingRequest, status: pb.Status, reason: str) -> None:
+        answer = pb.Answer(id=pending.request.id, status=status, reason=reason)
+        self._end(pending, RequestReply(pending.address, answer, (), self._clock.now_us - pending.began_us))
 
-    def _end(self, asked: PendingRequest, reply: RequestReply) -> None:
-        own = self._open.get(asked.address, [])
-        if asked not in own:
+    def _end(self, pending: PendingRequest, reply: RequestReply) -> None:
+        """Close a request and call its listeners, unless it has ended already."""
+        requests = self._open.get(pending.address, [])
+        if pending not in requests:
             return
-        self._clock.cancel(asked.timer)
-        own.remove(asked)
-        if not own:
-            del self._open[asked.address]
-        for hear in asked.hearers:
-            hear(reply)
+        self._clock.cancel(pending.timer)
+        requests.remove(pending)
+        if not requests:
+            del self._open[pending.address]
+        for listener in pending.listeners:
+            listener(reply)

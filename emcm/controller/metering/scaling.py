@@ -1,4 +1,4 @@
-"""From a stored row of raw values to readings."""
+"""Scales a stored row of a meter's raw numbers to readings, by the configuration that the meter reported."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,13 +24,19 @@ from emcm.protocols.quantities import (
     scales,
 )
 
-REGISTER, INTERVAL = "register", "interval"
+# The kinds of reading: a value at one moment, or one for a span of time.
+REGISTER = "register"
+INTERVAL = "interval"
+# By the kind of billing report.
 _SOURCES = {
     pb.BillingReport.SCHEDULED: "billing",
     pb.BillingReport.FAST: "fast_billing",
     pb.BillingReport.ON_DEMAND: "on_demand",
     pb.BillingReport.BEFORE_RESET: "demand_reset",
 }
+
+# The fields that all the readings of one row share: endpoint, meter_serial and time_us.
+_Head = tuple[int, str, int]
 
 
 class ReadingJson(TypedDict):
@@ -91,22 +97,25 @@ class Reading(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def local_time(time_us: int, zone: tzinfo) -> str:
+    """Return a fleet time as ISO 8601 in `zone`, to the second."""
     return to_datetime(time_us).astimezone(zone).isoformat(timespec="seconds")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class ReportedConfig:
-    """A meter's configuration, as its report gave it."""
+    """A meter's configuration as its endpoint reported it, with a `Scale` for each register and channel."""
 
     report: pb.MeterConfigReportRsp
     registers: tuple[Scale, ...]
+    # These two are by load profile set, from 0.
     channels: dict[int, tuple[Scale, ...]]
     interval_s: dict[int, int]
 
     @classmethod
     def of(cls, report: pb.MeterConfigReportRsp) -> "ReportedConfig":
         channels = {each.set: scales(each.channels) for each in report.sets}
-        return cls(report, scales(report.registers), channels, {s.set: s.interval for s in report.sets})
+        interval_s = {each.set: each.interval for each in report.sets}
+        return cls(report, scales(report.registers), channels, interval_s)
 
     @property
     def summations(self) -> tuple[Scale, ...]:
@@ -116,23 +125,25 @@ class ReportedConfig:
 def readings_of(
     endpoint: int, serial: str, time_s: int, series: int, config: ReportedConfig | None, content: bytes
 ) -> Iterator[Reading]:
+    """Yield the readings in one raw row. `config` may be None for power quality, whose units are fixed."""
     head = endpoint, serial, time_s * SECOND
     if series in (POWER_QUALITY, DISTURBANCE):
         quality = GOOD if series == POWER_QUALITY else FROM_EVENT
-        return _metrics(head, pb.PowerQualityReport.FromString(content), quality)
+        return _scale_metrics(head, pb.PowerQualityReport.FromString(content), quality)
     assert config is not None
     if series >= REGISTERS:
-        return _registers(head, config, pb.BillingReport.FromString(content))
+        return _scale_registers(head, config, pb.BillingReport.FromString(content))
     interval = pb.Interval.FromString(content)
     if series == DERIVED:
-        return _interval(head, config.summations, interval, interval.back, "derived")
+        return _scale_interval(head, config.summations, interval, interval.back, "derived")
     source = f"load_profile_{series + 1}"
-    return _interval(head, config.channels[series], interval, config.interval_s[series], source)
+    return _scale_interval(head, config.channels[series], interval, config.interval_s[series], source)
 
 
-def _interval(
-    head: tuple[int, str, int], channels: tuple[Scale, ...], interval: pb.Interval, seconds: int, source: str
+def _scale_interval(
+    head: _Head, channels: tuple[Scale, ...], interval: pb.Interval, seconds: int, source: str
 ) -> Iterator[Reading]:
+    """Yield a reading for each channel of a load profile interval, or each summation of a derived one."""
     raws = unpack(interval.digits, interval.exponents) or [0] * len(channels)
     codes = interval.channelStatus or [0] * len(channels)
     is_derived = source == "derived"
@@ -146,13 +157,14 @@ def _interval(
         yield Reading(*head, INTERVAL, scale.name, None, value, scale.unit, quality, seconds, source, raw)
 
 
-def _registers(
-    head: tuple[int, str, int], config: ReportedConfig, report: pb.BillingReport
-) -> Iterator[Reading]:
+def _scale_registers(head: _Head, config: ReportedConfig, report: pb.BillingReport) -> Iterator[Reading]:
+    """Yield a reading for each register that has a value, in the total and in each tier."""
     chosen = [config.registers[index] for index in report.picked] or config.registers
     for block in report.blocks:
-        tier, ages = block.tier if block.HasField("tier") else None, iter(block.peakAges)
+        tier = block.tier if block.HasField("tier") else None
+        ages = iter(block.peakAges)
         for scale, raw in zip(chosen, unpack(block.digits, block.exponents), strict=False):
+            # One more than the seconds since the peak, or 0 if its time is unknown.
             age = next(ages, 0) if scale.role in PEAKS else 0
             if raw is not None:
                 reading = Reading(*head, REGISTER, scale.name, tier, scale.value(raw), scale.unit)
@@ -160,7 +172,8 @@ def _registers(
                 yield reading._replace(source=_SOURCES[report.kind], raw=raw, peak_us=peak_us)
 
 
-def _metrics(head: tuple[int, str, int], report: pb.PowerQualityReport, quality: str) -> Iterator[Reading]:
+def _scale_metrics(head: _Head, report: pb.PowerQualityReport, quality: str) -> Iterator[Reading]:
+    """Yield a reading for each phase of each power quality metric."""
     for found in report.metrics:
         metric = METRICS[found.code]
         for phase, raw in zip(metric.phases, found.values, strict=False):
@@ -179,7 +192,10 @@ def _metrics(head: tuple[int, str, int], report: pb.PowerQualityReport, quality:
 
 
 def serial_at(record: pb.MeterRecord, time_s: int) -> str:
-    """Of the meter that the endpoint had then."""
+    """Return the serial number of the meter that the endpoint had at this time, or "" if it is unknown.
+
+    A time before the first installation counts as that meter's.
+    """
     serial = record.installations[0].serial if record.installations else ""
     for each in record.installations:
         if each.since <= time_s:

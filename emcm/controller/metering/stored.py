@@ -1,5 +1,8 @@
 """The controller's tables for metering.
 
+Readings from ANSI meters are stored raw, one row for each read or interval, and are scaled when they are
+read. Those that arrive scaled, as G3's do, take a row for each value.
+
 Readings are keyed by day first, so that new rows land together and old ones leave cheaply.
 """
 
@@ -50,6 +53,7 @@ DAY_S = 86_400
 # The `tier` of a total, as a key can't be null.
 TOTAL = -1
 
+# A raw row's `series` says what its content is.
 # Series 0 to 3 are the load profile sets, and each row holds an Interval.
 DERIVED = 4  # an Interval, between two fast billing reads; `back` is its length in seconds
 POWER_QUALITY = 5  # a PowerQualityReport
