@@ -16,9 +16,10 @@ from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.notation import format_endpoint
 
-SEVERITIES = ("critical", "major", "minor")
+SEVERITIES = ("critical", "major", "minor")  # the gravest first
 SHIPPED = Path(__file__).with_name("alarm-codes.csv")
 
+# As a severity, this says that an event is no alarm.
 _NONE = "none"
 _COLUMNS = (
     Column("event", "code alarm", required=True),
@@ -26,17 +27,23 @@ _COLUMNS = (
     Column("title", "description", is_free_text=True),
 )
 _MOST_CODES = 1000
-_NUMBERED = re.compile(r"flag_(standard|manufacturer|extra)_[\d*?]+")
+_LONGEST_PATTERN = 100
+# A flag that has no name, and goes by the number of its bit.
+_NUMBERED_FLAG = re.compile(r"flag_(standard|manufacturer|extra)_[\d*?]+")
 
 
 @dataclass(frozen=True, slots=True)
 class AlarmCode:
+    """One row of a file of alarm codes."""
+
     event: str  # may hold * and ?
     severity: str
     title: str
 
 
 class AlarmJson(TypedDict):
+    """An `Alarm` as JSON."""
+
     endpoint: str
     time: str
     alarm: str
@@ -53,6 +60,7 @@ class Alarm:
     code: AlarmCode
 
     def plain(self, zone: tzinfo) -> AlarmJson:
+        """Return the alarm as JSON has it, with its time in `zone`."""
         return {
             "endpoint": format_endpoint(self.event.endpoint),
             "time": local_time(self.event.time_us, zone),
@@ -64,18 +72,18 @@ class Alarm:
 
 
 class AlarmCodes:
-    """The first code that matches an event decides."""
+    """A list of alarm codes. The first that matches an event's name decides its severity."""
 
     def __init__(self, codes: Sequence[AlarmCode]) -> None:
         self._codes = codes
-        self._by_name: dict[str, AlarmCode | None] = {}
+        self._by_name: dict[str, AlarmCode | None] = {}  # a cache for `_find`
 
     def alarms(self, events: Iterable[EventRecord]) -> list[Alarm]:
-        """The sets and clears, among these events, that are of alarms."""
+        """Return the sets and clears, among these events, that are of alarms."""
         return [Alarm(event, code) for event in events if event.state and (code := self._find(event.name))]
 
     def active(self, conditions: Iterable[EventRecord]) -> list[Alarm]:
-        """The gravest first, and of those the newest."""
+        """Return the alarms that are set: the gravest first, and of those the newest."""
         alarms = self.alarms(event for event in conditions if event.state == SET)
         return sorted(alarms, key=lambda each: (SEVERITIES.index(each.code.severity), -each.event.time_us))
 
@@ -86,6 +94,7 @@ class AlarmCodes:
         return to_csv([column.name for column in _COLUMNS], (list(row.values()) for row in self.rows()))
 
     def _find(self, name: str) -> AlarmCode | None:
+        """Return the code that makes this event an alarm, if one does."""
         if name not in self._by_name:
             code = next((code for code in self._codes if fnmatchcase(name, code.event)), None)
             self._by_name[name] = None if code is None or code.severity == _NONE else code
@@ -93,9 +102,13 @@ class AlarmCodes:
 
 
 def load_codes(path: Path | None = None, skipped: list[int] | None = None) -> AlarmCodes:
-    """The codes of a file, or else the shipped ones. The lines of comments and titles go into `skipped`."""
+    """Read a file of alarm codes, or with no `path`, the shipped one. Raises InputError if it is invalid.
+
+    The numbers of the lines that hold comments and titles are added to `skipped`.
+    """
     codes: dict[str, AlarmCode] = {}
-    path, known = path or SHIPPED, _stateful_events()
+    path = path or SHIPPED
+    known = _stateful_events()
     for line, (event, severity, title) in read_sheet(path, _COLUMNS, skipped=skipped):
         try:
             code = AlarmCode(_parse_event(event, known), _parse_severity(severity), title)
@@ -111,21 +124,26 @@ def load_codes(path: Path | None = None, skipped: list[int] | None = None) -> Al
 
 
 def _stateful_events() -> list[str]:
-    flags = {*STANDARD_FLAGS.values(), *(n for each in BY_NAME.values() for n in each.flag_names.values())}
+    """Return the names of the events that a code may match, apart from numbered flags."""
+    flags = set(STANDARD_FLAGS.values())
+    for dialect in BY_NAME.values():
+        flags.update(dialect.flag_names.values())
     relays = [f"relay_{number}_{state}" for number in range(8) for state in ("open", "armed")]
     return [POWER_FAIL, *sorted(f"flag_{name}" for name in flags), *relays]
 
 
 def _parse_event(text: str, known: Sequence[str]) -> str:
     pattern = text.lower()
-    if len(pattern) > 100 or not (
-        _NUMBERED.fullmatch(pattern) or any(fnmatchcase(n, pattern) for n in known)
-    ):
-        raise InputError(f"{quoted(text)} names no event that has a set and a clear", suggest(text, known))
-    return pattern
+    if len(pattern) <= _LONGEST_PATTERN:
+        is_numbered_flag = _NUMBERED_FLAG.fullmatch(pattern)
+        if is_numbered_flag or any(fnmatchcase(name, pattern) for name in known):
+            return pattern
+    raise InputError(f"{quoted(text)} names no event that has a set and a clear", suggest(text, known))
 
 
 def _parse_severity(text: str) -> str:
-    if (severity := text.lower() or "major") not in (*SEVERITIES, _NONE):
-        raise InputError(f"there is no severity {quoted(text)}", suggest(text, (*SEVERITIES, _NONE)))
+    severity = text.lower() or "major"
+    choices = (*SEVERITIES, _NONE)
+    if severity not in choices:
+        raise InputError(f"there is no severity {quoted(text)}", suggest(text, choices))
     return severity

@@ -53,7 +53,7 @@ def result_entry(result: MemberResult) -> ResultEntry:
     return entry
 
 
-def to_entry(result: MemberResult) -> dict[str, Any]:
+def to_entry(result: MemberResult) -> dict[str, Any]:  # OLD NAME
     return dict(result_entry(result))
 
 
@@ -71,7 +71,9 @@ def export(campaign: int, results: Sequence[MemberResult], form: str) -> bytes:
 def _to_csv_row(result: MemberResult) -> tuple[object, ...]:
     retries = result.answer.numRetriesUsed if isinstance(result.answer, pb.C1219Rsp) else None
     failure = result.failure
-    details = (failure.index, failure.operation, failure.expected, failure.found) if failure else (None,) * 4
+    details: tuple[object, ...] = (None, None, None, None)
+    if failure:
+        details = failure.index, failure.operation, failure.expected, failure.found
     return format_endpoint(result.address), result.outcome, result.state, result.seconds, retries, *details
 
 
@@ -88,6 +90,7 @@ def _to_junit_case(result: MemberResult) -> JunitCase:
 
 
 def _to_xml(campaign: int, results: Sequence[MemberResult]) -> bytes:
+    """Return the same entries as JSON has, with an element for each key."""
     from emcm.formats import xml  # lxml is slow to load, and CSV and JSON don't need it
 
     def append(parent: "Element", name: str, value: object) -> None:

@@ -112,6 +112,7 @@ class FailureCause:
 
 
 async def list_campaigns(store: Store) -> list[CampaignListing]:
+    """Return each stored campaign with its counts, in id order."""
     rows = await store.read(
         "SELECT id, name, c.state, started_us, count(*), sum(outcome IS NULL), sum(outcome IS ?)"
         " FROM campaigns c JOIN members ON campaign = id GROUP BY id",
@@ -186,7 +187,7 @@ async def campaign_report(store: Store, id_: int, now_us: int) -> CampaignReport
     return found
 
 
-async def report(store: Store, id_: int, now_us: int) -> dict[str, Any]:
+async def report(store: Store, id_: int, now_us: int) -> dict[str, Any]:  # OLD NAME
     return dict(await campaign_report(store, id_, now_us))
 
 
@@ -220,6 +221,7 @@ def group_failures(members: Iterable[MemberResult]) -> list[FailureCause]:
 
 
 def _state_name(state: str, abort: int) -> str:
+    """Return a member's state as users see it."""
     return "aborting" if abort != AbortState.NONE and state == MemberState.PENDING else state
 
 
@@ -231,6 +233,7 @@ def _decode_answer(message: bytes) -> pb.C1219Rsp | pb.ErrorInd:
 
 
 def _explain(plan: Plan, outcome: str | None, answer: pb.C1219Rsp | pb.ErrorInd | None) -> Failure | None:
+    """Say why a member failed, or return None if it has not."""
     if outcome in (None, SUCCESS):
         return None
     if isinstance(answer, pb.C1219Rsp):

@@ -13,6 +13,7 @@ _LONGEST_NAME = 200
 
 
 def parse_group(text: str) -> str:
+    """Return `text` as a group's name. Raises InputError if `--to` could not take that name."""
     name = text.strip()
     if "\0" in name:
         raise InputError(f"{quoted(text)} can't name a group", "remove the NUL, which --to can't take")
@@ -23,7 +24,10 @@ def parse_group(text: str) -> str:
 
 
 def resolve(to: str, groups: Mapping[str, Sequence[int]]) -> list[int]:
-    """The endpoints that `to` names, each once, in id order."""
+    """Return the endpoints that a list of groups and ids names, each once and in id order.
+
+    `groups` together hold every endpoint. Raises InputError for a name that is unknown or ambiguous.
+    """
     everyone = {address for members in groups.values() for address in members}
     chosen: set[int] = set()
     for name in (part.strip() for part in to.split(",")):
@@ -31,7 +35,8 @@ def resolve(to: str, groups: Mapping[str, Sequence[int]]) -> list[int]:
             cause = f"{quoted(to)} has an empty name in its list of groups and ids"
             raise InputError(cause, f"give each a name, or say '{ALL}'")
         if name in groups:
-            if (address := id_in(name)) in everyone and list(groups[name]) != [address]:
+            address = id_in(name)
+            if address in everyone and list(groups[name]) != [address]:
                 raise InputError(f"{quoted(name)} is both a group and an id", "rename the group")
             if not groups[name]:
                 raise InputError(f"the group {quoted(name)} has no endpoints left", "import or remove it")
@@ -46,7 +51,7 @@ def resolve(to: str, groups: Mapping[str, Sequence[int]]) -> list[int]:
 
 
 def id_in(name: str) -> int | None:
-    """The id that a group's name could be taken for."""
+    """Return the endpoint id that a group's name could be taken for, if any."""
     try:
         return parse_endpoint(name) if _ID.fullmatch(name) else None
     except InputError:
@@ -54,12 +59,15 @@ def id_in(name: str) -> int | None:
 
 
 def find_group(name: str, groups: Mapping[str, Sequence[int]]) -> Sequence[int]:
+    """Return a group's members. Raises InputError if there is no such group."""
     if name not in groups:
         raise InputError(f"there is no group {quoted(name)}", suggest(name, groups))
     return groups[name]
 
 
 def find_endpoint(text: str, addresses: set[int] | Mapping[int, object]) -> int:
-    if (address := parse_endpoint(text)) not in addresses:
+    """Return the address that an id stands for. Raises InputError unless it is among `addresses`."""
+    address = parse_endpoint(text)
+    if address not in addresses:
         raise InputError(f"there is no endpoint {format_endpoint(address)}", "see `fleetctl endpoint list`")
     return address

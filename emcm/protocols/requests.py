@@ -9,7 +9,8 @@ To add a request:
 1. Give it a field in `Request.kind`, in protos/metering.proto.
 2. Add its row here.
 3. Handle that field in a feature of the endpoint.
-4. Add a command that calls `request` with the row's name, in cli/metering_requests.py.
+4. Add a command that calls `request` with the row's name, in cli/metering_requests.py. If it is a new
+   top-level command, also name it in cli/main.py.
 
 It is then a scenario step too. Whatever the endpoint puts in its `Answer` is printed.
 """
@@ -87,10 +88,12 @@ class RequestKind:
     name: str | None
     # Its field in `Request.kind`.
     field: str
+    # Users' requests go on COMMANDS. DATAGRAMS is only for the ping, and FIRMWARE for an image.
     stream: int = COMMANDS
     # A function, if the effect depends on what the request holds.
     effect: Effect | Callable[[pb.Request], Effect] = Effect.NOTHING
-    # Whether it may have a start, and waits for that on the endpoint's disk.
+    # Whether it may have a start, and waits for that on the endpoint's disk. An error in `check_content`
+    # names these kinds in words.
     is_scheduled: bool = False
     required: tuple[Key, ...] = ()
     optional: tuple[Key, ...] = ()

@@ -21,7 +21,8 @@ class EndpointCount(TypedDict):
     endpoints: int
 
 
-def _operations(fleet: Fleet) -> MeteringOperations:
+def operations_of(fleet: Fleet) -> MeteringOperations:
+    """Return the checked operations of the fleet's controller. Raises InputError if metering is off."""
     return MeteringOperations(fleet.controller.metering, fleet.specs)
 
 
@@ -29,36 +30,37 @@ async def ask(
     fleet: Fleet, addresses: Sequence[int], request: pb.Request, timeout_us: int | None = None
 ) -> dict[int, RequestReply]:
     """Send a request or a command, and return each endpoint's reply. `timeout_us` is fleet time."""
-    operations = _operations(fleet)
+    operations = operations_of(fleet)
     operations.check_request(addresses, request)
     replies = await fleet.run(operations.service.requests.ask(addresses, request, timeout_us))
     await fleet.store.flush()
     return replies
 
 
-def hub_of(fleet: Fleet) -> MeteringService:
-    return _operations(fleet).service
+def hub_of(fleet: Fleet) -> MeteringService:  # OLD NAME
+    return operations_of(fleet).service
 
 
-def check_request(fleet: Fleet, addresses: Sequence[int], request: pb.Request) -> None:
-    _operations(fleet).check_request(addresses, request)
+def check_request(fleet: Fleet, addresses: Sequence[int], request: pb.Request) -> None:  # OLD NAME
+    operations_of(fleet).check_request(addresses, request)
 
 
 async def apply_order(fleet: Fleet, addresses: Sequence[int], order: pb.DataOrder | None) -> None:
-    _operations(fleet).apply_order(addresses, order)
+    """Give endpoints a data order, or with None, the fleet file's again, and wait until that is stored."""
+    operations_of(fleet).apply_order(addresses, order)
     await fleet.committed()
 
 
 async def send_request(fleet: Fleet, call: pb.Call) -> list[ReplyJson]:
     """Send the call's request, and return each endpoint's reply."""
-    _operations(fleet)
+    operations_of(fleet)  # that metering is off is said before anything about --to
     replies = await ask(fleet, fleet.resolve(call.to), call.request, call.timeoutUs or None)
     return [reply.plain(fleet.config.zone or UTC) for reply in replies.values()]
 
 
 async def set_order(fleet: Fleet, call: pb.Call) -> EndpointCount:
     """Give endpoints the call's data order. An empty one takes them back to the fleet file's."""
-    operations = _operations(fleet)
+    operations = operations_of(fleet)
     addresses = fleet.resolve(call.to)
     operations.apply_order(addresses, call.order if call.order.ByteSize() else None)
     await fleet.committed()
@@ -66,13 +68,14 @@ async def set_order(fleet: Fleet, call: pb.Call) -> EndpointCount:
 
 
 async def show_order(fleet: Fleet, call: pb.Call) -> list[OrderInForce]:
-    operations = _operations(fleet)
+    """Describe each endpoint's meter and data order."""
+    operations = operations_of(fleet)
     return [operations.describe_order(address) for address in fleet.resolve(call.to)]
 
 
 async def press_button(fleet: Fleet, call: pb.Call) -> EndpointCount:
     """Press the button of emulated meters, as their customers would."""
-    _operations(fleet)
+    operations_of(fleet)  # that metering is off is said before anything about --to
     addresses = fleet.resolve(call.to)
     absent = [address for address in addresses if fleet.radio.meter(address) is None]
     if absent:
@@ -84,14 +87,15 @@ async def press_button(fleet: Fleet, call: pb.Call) -> EndpointCount:
 
 
 async def marry(fleet: Fleet, call: pb.Call) -> EndpointCount:
-    operations = _operations(fleet)
+    """Tie endpoints to the call's serial number, or if it has none, to the meters that they report next."""
+    operations = operations_of(fleet)
     addresses = fleet.resolve(call.to)
     operations.marry(addresses, call.marry.serial if call.marry.HasField("serial") else None)
     await fleet.committed()
     return {"endpoints": len(addresses)}
 
 
-async def answer(fleet: Fleet, encoded: bytes) -> Any:
+async def answer(fleet: Fleet, encoded: bytes) -> Any:  # OLD NAME
     try:
         call = pb.Call.FromString(encoded)
     except DecodeError:

@@ -1,28 +1,24 @@
-"""How campaigns went: over time, by group, by cause, and on the air."""
+"""How campaigns went: over time, by wave and group, by cause of failure, and in airtime."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 from emcm.controller import reports
 from emcm.controller.insight.scope import QueryScope
+from emcm.controller.reports import FailureCause as FailureCause  # OLD NAME
 from emcm.controller.stored import SUCCESS, Campaign
 from emcm.kernel.store import Store
-from emcm.program.failure import Failure
 from emcm.protocols.usp.frames import count_fragments
 
-
-@dataclass(frozen=True, slots=True)
-class FailureCause:
-    outcome: str
-    failure: Failure
-    addresses: list[int]
+# For a state that has not recorded its own figure.
+_DEFAULT_ENDPOINTS_PER_ACCESS_POINT = 14_000
 
 
 @dataclass(frozen=True, slots=True)
 class OutcomeCounts:
-    """Of a set of members."""
+    """How many of a set of members, such as a wave or a group, have succeeded and failed."""
 
     name: str
     size: int
@@ -32,7 +28,8 @@ class OutcomeCounts:
     @classmethod
     def of(cls, name: str, outcomes: Sequence[str | None]) -> "OutcomeCounts":
         counts = Counter(outcomes)
-        return cls(name, len(outcomes), counts[SUCCESS], len(outcomes) - counts[SUCCESS] - counts[None])
+        failed = len(outcomes) - counts[SUCCESS] - counts[None]
+        return cls(name, len(outcomes), counts[SUCCESS], failed)
 
     @property
     def pending(self) -> int:
@@ -41,86 +38,112 @@ class OutcomeCounts:
 
 @dataclass(frozen=True, slots=True)
 class Airtime:
-    """In data fragments, for the whole campaign. The ideal is each needed fragment once, with no loss."""
+    """The data fragments of a whole campaign in one direction, whatever the scope."""
 
     direction: str
     sent: int
-    ideal: int
+    ideal: int  # each needed fragment once, with no loss
 
 
 @dataclass(frozen=True, slots=True)
 class CampaignSummary:
+    """What the HTML report shows of one campaign, for the members in a scope."""
+
     campaign: Campaign
-    end_us: int
+    end_us: int  # its end, or now if it has none; or the time of a late answer after that
     whole: OutcomeCounts
     waves: list[OutcomeCounts]
-    groups: list[OutcomeCounts]
+    groups: list[OutcomeCounts]  # those with the largest share of failures first
     successes_us: list[int]  # when each came, in order
     failures_us: list[int]
     causes: list[FailureCause]
     airtime: list[Airtime]
 
 
+class _MemberRow(NamedTuple):
+    address: int
+    wave: int
+    outcome: str | None
+    ended_us: int | None
+    number: int  # of its request, or 0 if that was never sent
+    answer_size: int | None
+
+
 async def campaigns_in(store: Store, scope: QueryScope) -> list[int]:
-    """Those that overlap its time and its endpoints, the newest first."""
+    """Return the ids of the campaigns that overlap a scope's time and its endpoints, the newest first."""
     rows = await store.read(
         "SELECT id FROM campaigns WHERE started_us <= ? AND (state != 'done' OR ended_us >= ?)"
         " ORDER BY id DESC",
-        *(scope.until_us, scope.since_us),
+        scope.until_us,
+        scope.since_us,
     )
-    members = "SELECT endpoint FROM members WHERE campaign = ?"
-    return [
-        id_
-        for (id_,) in rows
-        if scope.addresses is None or any(scope.has(address) for (address,) in await store.read(members, id_))
-    ]
+    return [id_ for (id_,) in rows if await _has_member_in(store, scope, id_)]
+
+
+async def _has_member_in(store: Store, scope: QueryScope, id_: int) -> bool:
+    if scope.addresses is None:
+        return True
+    members = await store.read("SELECT endpoint FROM members WHERE campaign = ?", id_)
+    return any(scope.has(address) for (address,) in members)
 
 
 async def rollout(store: Store, scope: QueryScope, id_: int) -> CampaignSummary:
+    """Sum up a campaign for the members in a scope. Raises InputError if there is no such campaign."""
     campaign, message = await reports.program_of(store, id_)
-    everyone = await store.read(
+    rows = await store.read(
         "SELECT endpoint, wave, outcome, ended_us, number, length(message) FROM members"
         " LEFT JOIN responses USING (campaign, endpoint) WHERE campaign = ?",
         id_,
     )
-    rows = [row for row in everyone if scope.has(row[0])]
-    outcomes = {row[0]: row[2] for row in rows}
-    groups = (
-        OutcomeCounts.of(name, [outcomes[address] for address in members if address in outcomes])
-        for name, members in scope.site.groups.items()
-    )
-    waves = sorted({row[1] for row in rows if row[1]})
+    everyone = list(map(_MemberRow._make, rows))
+    members = [member for member in everyone if scope.has(member.address)]
     return CampaignSummary(
         campaign,
-        max(campaign.ended_us or scope.site.now_us, *(row[3] or 0 for row in everyone)),
-        OutcomeCounts.of("all", list(outcomes.values())),
-        [OutcomeCounts.of(f"Wave {wave}", [row[2] for row in rows if row[1] == wave]) for wave in waves],
-        sorted((group for group in groups if group.size), key=lambda group: -group.failed / group.size),
-        sorted(row[3] for row in rows if row[2] == SUCCESS),
-        sorted(row[3] for row in rows if row[2] not in (SUCCESS, None)),
-        await causes(store, scope, id_),
-        _airtime(scope, campaign, len(message), everyone),
+        end_us=max(campaign.ended_us or scope.site.now_us, *(member.ended_us or 0 for member in everyone)),
+        whole=OutcomeCounts.of("all", [member.outcome for member in members]),
+        waves=_count_by_wave(members),
+        groups=_count_by_group(scope, members),
+        successes_us=sorted(m.ended_us or 0 for m in members if m.outcome == SUCCESS),
+        failures_us=sorted(m.ended_us or 0 for m in members if m.outcome not in (SUCCESS, None)),
+        causes=await causes(store, scope, id_),
+        airtime=_airtime(scope, campaign, len(message), everyone),
     )
 
 
 async def causes(store: Store, scope: QueryScope, id_: int) -> list[FailureCause]:
-    """The commonest first."""
-    found: dict[tuple[str, Failure], list[int]] = {}
-    for result in await reports.results(store, id_, failures_only=True):
-        if result.outcome and result.failure is not None and scope.has(result.address):
-            found.setdefault((result.outcome, result.failure), []).append(result.address)
-    return [FailureCause(*key, each) for key, each in sorted(found.items(), key=lambda item: -len(item[1]))]
+    """Return the ways in which a campaign's members in a scope have failed, the commonest first."""
+    failed = await reports.results(store, id_, failures_only=True)
+    return reports.group_failures(result for result in failed if scope.has(result.address))
+
+
+def _count_by_wave(members: Sequence[_MemberRow]) -> list[OutcomeCounts]:
+    waves = sorted({member.wave for member in members if member.wave})  # a skipped member has none
+    return [
+        OutcomeCounts.of(f"Wave {wave}", [member.outcome for member in members if member.wave == wave])
+        for wave in waves
+    ]
+
+
+def _count_by_group(scope: QueryScope, members: Sequence[_MemberRow]) -> list[OutcomeCounts]:
+    outcomes = {member.address: member.outcome for member in members}
+    groups = (
+        OutcomeCounts.of(name, [outcomes[address] for address in addresses if address in outcomes])
+        for name, addresses in scope.site.groups.items()
+    )
+    return sorted((group for group in groups if group.size), key=lambda group: -group.failed / group.size)
 
 
 def _airtime(
-    scope: QueryScope, campaign: Campaign, size: int, members: Sequence[Sequence[Any]]
+    scope: QueryScope, campaign: Campaign, request_size: int, members: Sequence[_MemberRow]
 ) -> list[Airtime]:
-    """A wave needs one multicast at each access point that it reaches."""
-    site = scope.site
-    per_point = site.facts.get("endpoints_per_access_point", 14_000)
-    points = {address: place // per_point for place, address in enumerate(site.roster)}
-    multicasts = {(row[4], points.get(row[0], 0)) for row in members if row[4]}
+    """Compare the fragments sent with the ideal: one multicast for each wave at each of its access points."""
+    inventory = scope.site
+    per_point = inventory.facts.get("endpoints_per_access_point", _DEFAULT_ENDPOINTS_PER_ACCESS_POINT)
+    access_points = {address: place // per_point for place, address in enumerate(inventory.roster)}
+    multicasts = {(m.number, access_points.get(m.address, 0)) for m in members if m.number}
+    ideal_down = len(multicasts) * count_fragments(request_size)
+    ideal_up = sum(count_fragments(member.answer_size) for member in members if member.answer_size)
     return [
-        Airtime("Downlink", campaign.downlink_fragments, len(multicasts) * count_fragments(size)),
-        Airtime("Uplink", campaign.uplink_fragments, sum(count_fragments(r[5]) for r in members if r[5])),
+        Airtime("Downlink", campaign.downlink_fragments, ideal_down),
+        Airtime("Uplink", campaign.uplink_fragments, ideal_up),
     ]

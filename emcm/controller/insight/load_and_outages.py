@@ -1,4 +1,4 @@
-"""Load curves and outages."""
+"""Load curves of groups, from the stored intervals, and outages, from the stored events."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -14,33 +14,39 @@ from emcm.kernel.store import Store
 
 MOST_CURVES = 6
 _DEFAULT_SPAN_US = 7 * DAY
-# Scaling every interval of a large fleet takes minutes, and a sample has the same shape.
+# Scaling every interval of a large fleet takes minutes, and a sample has the same shape. So the curves share
+# this many days of one meter's readings, though none has fewer than `_FEWEST_METERS` if its group has them.
 _METER_DAYS = 600
 _FEWEST_METERS = 5
-_QUARTER_US = 15 * MINUTE
-# Failures this close together are taken for one outage.
+# Power failures this close together are taken for one outage.
 _TOGETHER_US = MINUTE
 
 
 @dataclass(frozen=True, slots=True)
 class LoadCurve:
+    """The mean demand of a group's meters over time."""
+
     group: str
-    size: int
-    sampled: int
+    size: int  # of the group, within the scope
+    sampled: int  # how many meters the curve is made of
     step_us: int
     points: list[tuple[int, float]]  # the end of each step, and the mean kW of a meter in it
 
 
 @dataclass(frozen=True, slots=True)
 class OutageInterval:
+    """A time for which one endpoint had no power."""
+
     endpoint: int
     failed_us: int
-    restored_us: int | None
+    restored_us: int | None  # None while it lasts
 
 
 @dataclass(frozen=True, slots=True)
 class AreaOutage:
-    spells: list[OutageInterval]
+    """The endpoints that lost power at about the same time."""
+
+    spells: list[OutageInterval]  # in the order in which they began
 
     @property
     def start_us(self) -> int:
@@ -48,63 +54,99 @@ class AreaOutage:
 
     @property
     def still_out(self) -> int:
-        return sum(spell.restored_us is None for spell in self.spells)
+        return sum(interval.restored_us is None for interval in self.spells)
 
     @property
     def end_us(self) -> int:
-        return max(spell.restored_us or 0 for spell in self.spells)
+        """When the latest endpoint got its power back, or 0 if none has."""
+        return max(interval.restored_us or 0 for interval in self.spells)
 
 
 async def load_curves(store: Store, scope: QueryScope) -> list[LoadCurve]:
-    """Of the largest groups. With no start given, the last week that has readings."""
+    """Return the load curves of the largest groups. If the scope has no start, they cover its last week."""
+    first_day = await queries.first_day(store)
+    if first_day is None:
+        return []
     until_us = min(scope.until_us, scope.site.now_us)
-    firsts = [f"(SELECT min(day) FROM {kind}_readings)" for kind in ("raw", "scaled")]
-    days = [day for day in (await store.read(f"SELECT {', '.join(firsts)}"))[0] if day is not None]
-    since_us = max(scope.since_us or until_us - _DEFAULT_SPAN_US, min(days, default=0) * DAY)
-    if not days or since_us >= until_us:
+    since_us = max(scope.since_us or until_us - _DEFAULT_SPAN_US, first_day * DAY)
+    if since_us >= until_us:
         return []
     groups = {name: list(filter(scope.has, members)) for name, members in scope.site.groups.items()}
-    largest = sorted(filter(groups.get, groups), key=lambda name: -len(groups[name]))[:MOST_CURVES]
-    span_days = -(-(until_us - since_us) // DAY)
-    step_us = _QUARTER_US if span_days <= 3 else HOUR if span_days <= 31 else 6 * HOUR
-    most = max(_FEWEST_METERS, _METER_DAYS // span_days // max(1, len(largest)))
+    occupied = [name for name, members in groups.items() if members]
+    largest = sorted(occupied, key=lambda name: -len(groups[name]))[:MOST_CURVES]
+    span_days = -(-(until_us - since_us) // DAY)  # rounded up
+    step_us = _choose_step_us(span_days)
+    most_meters = max(_FEWEST_METERS, _METER_DAYS // span_days // max(1, len(largest)))
     curves = []
     for name in largest:
         members = groups[name]
-        count = min(most, len(members))
+        count = min(most_meters, len(members))
         sample = [members[at * len(members) // count] for at in range(count)]
-        energies = [_energy(own) async for own in queries.readings(store, sample, since_us, until_us)]
-        if points := _mean_kw(energies, step_us):
-            curves.append(LoadCurve(name, len(members), sum(map(bool, energies)), step_us, points))
+        energies = [
+            _delivered_energy(readings)
+            async for readings in queries.readings(store, sample, since_us, until_us)
+        ]
+        points = _mean_kw(energies, step_us)
+        if points:
+            sampled = sum(1 for intervals in energies if intervals)
+            curves.append(LoadCurve(name, len(members), sampled, step_us, points))
     return curves
 
 
-def _energy(readings: Sequence[Reading]) -> list[Reading]:
-    """Forward energy, from one source only: a meter may record it in several."""
+def _choose_step_us(span_days: int) -> int:
+    if span_days <= 3:
+        return 15 * MINUTE
+    if span_days <= 31:
+        return HOUR
+    return 6 * HOUR
+
+
+def _delivered_energy(readings: Sequence[Reading]) -> list[Reading]:
+    """Return one meter's intervals of delivered kWh, from one source only, as it may record several."""
     found = [
         each
         for each in readings
         if each.kind == INTERVAL and each.quantity == "energy_delivered" and each.unit == "kWh"
     ]
+    # The first by name, but derived intervals only if there are no others.
     source = min({each.source for each in found}, key=lambda name: (name == "derived", name), default="")
     return [each for each in found if each.source == source and each.duration_s]
 
 
 def _mean_kw(energies: Sequence[Sequence[Reading]], step_us: int) -> list[tuple[int, float]]:
-    sums: dict[int, list[float]] = defaultdict(lambda: [0, 0])
-    step_us = max([step_us, *((own[0].duration_s or 0) * SECOND for own in energies if own)])
-    for own in energies:
-        for each in own:
-            total = sums[-(-each.time_us // step_us) * step_us]
-            total[0] += float(each.value)
-            total[1] += (each.duration_s or 0) / 3600
-    return [(time_us, kwh / hours) for time_us, (kwh, hours) in sorted(sums.items())]
+    """Return the points of a curve from each meter's intervals. A step grows to fit the longest interval."""
+    lengths_us = [(intervals[0].duration_s or 0) * SECOND for intervals in energies if intervals]
+    step_us = max([step_us, *lengths_us])
+    # By the end of each step.
+    kwh: dict[int, float] = defaultdict(float)
+    hours: dict[int, float] = defaultdict(float)
+    for intervals in energies:
+        for interval in intervals:
+            end_us = -(-interval.time_us // step_us) * step_us  # rounded up
+            kwh[end_us] += float(interval.value)
+            hours[end_us] += (interval.duration_s or 0) / 3600
+    return [(end_us, kwh[end_us] / hours[end_us]) for end_us in sorted(kwh)]
 
 
 async def outages(store: Store, scope: QueryScope) -> list[AreaOutage]:
-    """Those that overlap the scope's time, by their start."""
+    """Return the outages that overlap a scope's time and its endpoints, the earliest first."""
+    found: list[AreaOutage] = []
+    for interval in sorted(await _outage_intervals(store, scope), key=lambda each: each.failed_us):
+        end_us = interval.restored_us or scope.until_us
+        overlaps = interval.failed_us <= scope.until_us and end_us >= scope.since_us
+        if not overlaps or not scope.has(interval.endpoint):
+            continue
+        begins_outage = not found or interval.failed_us - found[-1].spells[-1].failed_us > _TOGETHER_US
+        if begins_outage:
+            found.append(AreaOutage([]))
+        found[-1].spells.append(interval)
+    return found
+
+
+async def _outage_intervals(store: Store, scope: QueryScope) -> list[OutageInterval]:
+    """Return all the stored outages that have ended, and those that last on endpoints in the fleet."""
     began: dict[int, int] = {}
-    spells = []
+    intervals = []
     for address, time_us, state in await store.read(
         "SELECT endpoint, time_us, state FROM events WHERE name = ? ORDER BY received_us, endpoint, number",
         POWER_FAIL,
@@ -112,28 +154,21 @@ async def outages(store: Store, scope: QueryScope) -> list[AreaOutage]:
         if state == SET:
             began[address] = time_us
         elif address in began:
-            spells.append(OutageInterval(address, began.pop(address), time_us))
+            intervals.append(OutageInterval(address, began.pop(address), time_us))
     for event in await queries.conditions(store, scope.site.roster):
         if event.name == POWER_FAIL:
-            spells.append(OutageInterval(event.endpoint, event.time_us, None))
-    found: list[AreaOutage] = []
-    for spell in sorted(spells, key=lambda spell: spell.failed_us):
-        overlaps = (
-            spell.failed_us <= scope.until_us and (spell.restored_us or scope.until_us) >= scope.since_us
-        )
-        if overlaps and scope.has(spell.endpoint):
-            if not found or spell.failed_us - found[-1].spells[-1].failed_us > _TOGETHER_US:
-                found.append(AreaOutage([]))
-            found[-1].spells.append(spell)
-    return found
+            intervals.append(OutageInterval(event.endpoint, event.time_us, None))
+    return intervals
 
 
 def without_power(found: Sequence[AreaOutage]) -> list[tuple[int, int]]:
-    """Each time at which the count of endpoints without power changes, and the count from then on."""
-    steps: Counter[int] = Counter()
-    for spell in (spell for outage in found for spell in outage.spells):
-        steps[spell.failed_us] += 1
-        if spell.restored_us is not None:
-            steps[max(spell.restored_us, spell.failed_us + 1)] -= 1
-    times = sorted(steps)
-    return list(zip(times, accumulate(steps[time_us] for time_us in times), strict=True))
+    """Return each time at which the count of endpoints without power changes, and the count from then on."""
+    changes: Counter[int] = Counter()
+    for outage in found:
+        for interval in outage.spells:
+            changes[interval.failed_us] += 1
+            if interval.restored_us is not None:
+                # Even the shortest outage has to show.
+                changes[max(interval.restored_us, interval.failed_us + 1)] -= 1
+    times = sorted(changes)
+    return list(zip(times, accumulate(changes[time_us] for time_us in times), strict=True))

@@ -14,8 +14,10 @@ from emcm.kernel.store import Store
 
 @dataclass(frozen=True, slots=True)
 class QueryScope:
+    """A choice of endpoints and a span of time, with the inventory that gives group names their meaning."""
+
     site: InventorySnapshot
-    to: str = ALL
+    to: str = ALL  # as the user wrote it
     addresses: frozenset[int] | None = None  # None: all, also those that come later or have left
     since_us: int = 0
     until_us: int = LAST_TIME_US
@@ -24,6 +26,7 @@ class QueryScope:
     def of(
         cls, site: InventorySnapshot, to: str, since_us: int = 0, until_us: int = LAST_TIME_US
     ) -> "QueryScope":
+        """Make the scope of the endpoints that `to` names. Raises InputError if it names an unknown one."""
         addresses = None if to.strip().lower() == ALL else frozenset(site.resolve(to))
         return cls(site, to, addresses, since_us, until_us)
 
@@ -41,13 +44,17 @@ class QueryScope:
         return self.addresses is None or address in self.addresses
 
     async def events(self, store: Store, after_us: int = -1) -> tuple[list[EventRecord], int]:
-        """Those that arrived after `after_us`, and where to go on from."""
-        span = self.since_us, self.until_us
-        found = await queries.events(store, self.addresses, *span, received_after_us=after_us)
+        """Return the scope's events that arrived after `after_us`, and the `after_us` for the next call."""
+        found = await queries.events(
+            store, self.addresses, self.since_us, self.until_us, received_after_us=after_us
+        )
         return found, await _last_arrival_us(store)
 
     async def conditions(self, store: Store) -> tuple[list[EventRecord], int]:
-        """What is set on endpoints that are in the fleet, and where to go on from."""
+        """Return the scope's stateful events that are set, and the `after_us` from which `events` follows.
+
+        Endpoints that have left the fleet are left out.
+        """
         roster = self.site.roster
         found = [
             event

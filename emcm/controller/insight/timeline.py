@@ -1,4 +1,4 @@
-"""All that the controller has on one endpoint, by time."""
+"""One endpoint's history: its campaigns and its events, by time."""
 
 import json
 from collections.abc import Mapping
@@ -9,6 +9,8 @@ from emcm.kernel.store import Store
 
 
 class TimelineEntry(NamedTuple):
+    """One line of a timeline. `failed` marks a campaign's outcome other than SUCCESS."""
+
     time_us: int
     what: str
     detail: str = ""
@@ -16,29 +18,38 @@ class TimelineEntry(NamedTuple):
 
 
 async def timeline(store: Store, address: int, most: int = 500) -> list[TimelineEntry]:
-    """The newest first."""
-    moments = []
+    """Return an endpoint's `most` newest entries, the newest first."""
+    entries = []
     for id_, name, started_us, wave, state, outcome, ended_us in await store.read(
         "SELECT id, name, started_us, m.wave, m.state, outcome, m.ended_us"
         " FROM campaigns JOIN members m ON campaign = id AND endpoint = ?",
         address,
     ):
-        standing = "" if outcome else f"; now {state}"
-        moments.append(TimelineEntry(started_us, f"campaign {id_} starts", f"{name}, wave {wave}{standing}"))
+        summary = f"{name}, wave {wave}"
+        if not outcome:
+            summary += f"; now {state}"
+        entries.append(TimelineEntry(started_us, f"campaign {id_} starts", summary))
         if outcome:
-            moments.append(TimelineEntry(ended_us, f"campaign {id_} ends", outcome, outcome != SUCCESS))
+            entries.append(TimelineEntry(ended_us, f"campaign {id_} ends", outcome, outcome != SUCCESS))
     events = await store.read(
         "SELECT time_us, name, state, detail FROM events WHERE endpoint = ?"
         " ORDER BY received_us DESC, number DESC LIMIT ?",
-        *(address, most),
+        address,
+        most,
     )
     for time_us, name, state, detail in reversed(events):
-        moments.append(TimelineEntry(time_us, f"{name} {state or ''}".strip(), describe(json.loads(detail))))
-    return sorted(moments, key=lambda moment: moment.time_us)[::-1][:most]
+        what = f"{name} {state or ''}".strip()
+        entries.append(TimelineEntry(time_us, what, describe(json.loads(detail))))
+    # Reversing after the sort puts the later of two entries of one time first.
+    entries.sort(key=lambda entry: entry.time_us)
+    entries.reverse()
+    return entries[:most]
 
 
 def describe(detail: object) -> str:
-    """An event's detail on one line."""
+    """Return an event's detail on one line, like `cycles=3 volts=118.2,0.0`."""
     if isinstance(detail, Mapping):
         return " ".join(f"{key}={describe(value)}" for key, value in detail.items())
-    return ",".join(map(describe, detail)) if isinstance(detail, list) else str(detail)
+    if isinstance(detail, list):
+        return ",".join(map(describe, detail))
+    return str(detail)

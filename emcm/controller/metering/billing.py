@@ -11,14 +11,13 @@ from emcm.controller.metering.records import RawRows
 from emcm.controller.metering.scaling import serial_at
 from emcm.controller.metering.stored import DERIVED, REGISTERS
 from emcm.protocols.c1219.procedures import ProcedureResult
+from emcm.protocols.c1219.units import decode_entry
 from emcm.protocols.metering import Number, pack, unpack
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import LONG, PARTIAL, RECONFIGURED, SKIPPED
 
 # By ST8's result. The endpoint also gives UNFINISHED if it could not find out.
 _RESET_STATUSES: dict[int, str] = {ProcedureResult.DONE: "OK", ProcedureResult.UNFINISHED: "UNKNOWN"}
-# NET_FLOW_ACCOUNTABILITY, in a unit of measure of ST12.
-_NET_FLOW = 1 << 18
 
 
 def on_billing(
@@ -96,5 +95,5 @@ def _rise(old: Number, new: Number, rollover: Decimal, uom: int) -> Number:
         rise += rollover
     elif rise > rollover / 2:
         rise -= rollover
-    was_cleared = rise < 0 and not uom & _NET_FLOW
+    was_cleared = rise < 0 and not decode_entry(uom).is_net
     return None if was_cleared else rise

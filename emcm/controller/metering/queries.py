@@ -45,7 +45,7 @@ async def readings(
     for at in range(0, len(ordered), step):
         endpoints = f"endpoint IN ({_sql_list(ordered[at : at + step])})"
         where = f"WHERE day IN ({_sql_list(days)}) AND {endpoints}"
-        records = dict(await store.read(f"{stored.METERS.select} WHERE {endpoints}"))
+        records: dict[int, bytes] = dict(await store.read(f"{stored.METERS.select} WHERE {endpoints}"))
         raw_rows = await store.read(
             f"{stored.RAW.select} {where} AND time_s BETWEEN ? AND ?", since_s, until_s
         )
@@ -158,8 +158,10 @@ async def count_billed_endpoints(store: Store, day: int) -> int:
 
 async def first_day(store: Store) -> int | None:
     """Return the earliest day that has readings, counted from 1970 in UTC, if there are any."""
-    days = await _stored_days(store, 0, LAST_TIME_US // DAY)
-    return days[0] if days else None
+    [days] = await store.read(
+        "SELECT (SELECT min(day) FROM raw_readings), (SELECT min(day) FROM scaled_readings)"
+    )
+    return min((day for day in days if day is not None), default=None)
 
 
 async def _stored_days(store: Store, first: int, last: int) -> range:
