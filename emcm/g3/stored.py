@@ -5,11 +5,13 @@ the last `status` and `topology` reports.
 """
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import NamedTuple, Self
 
-from emcm.kernel.store import Row, Schema, Store, Table
+from emcm.kernel.database import Change
+from emcm.kernel.store import Journal, Row, Schema, Store, Table
 
 SCHEMA = Schema(
     "g3",
@@ -101,7 +103,7 @@ OUTAGES = Table("g3_outages", "endpoint start_s", "end_s lost_delivered lost_rec
 REPORTS = Table("g3_reports", "name", "json")
 
 
-async def read_coordinator_state(store: Store) -> CoordinatorState:
+async def read_coordinator(store: Store) -> CoordinatorState:
     """Return what the last coordinator committed, with its nodes in the order of their short addresses."""
     nodes = [RegisteredNode.from_row(row) for row in await store.read(f"{NODES.select} ORDER BY short")]
     rows = await store.read(CYCLES.select)
@@ -111,9 +113,13 @@ async def read_coordinator_state(store: Store) -> CoordinatorState:
     return CoordinatorState(nodes, cycles, cycles_us)
 
 
-async def read_installation_times(store: Store) -> dict[int, int]:
+async def read_installations(store: Store) -> dict[int, int]:
     """Return when each endpoint's meter was installed, in seconds since 1970."""
     return dict(await store.read(METERS.select))
+
+
+def save_installation(journal: Journal, endpoint: int, installed_s: int) -> None:
+    journal.put(METERS, (endpoint, installed_s))
 
 
 async def read_outages(store: Store) -> dict[int, list[MeterOutage]]:
@@ -124,7 +130,30 @@ async def read_outages(store: Store) -> dict[int, list[MeterOutage]]:
     return outages
 
 
+def save_outage(journal: Journal, endpoint: int, outage: MeterOutage) -> None:
+    journal.put(OUTAGES, (endpoint, *outage))
+
+
+def delete_outage(journal: Journal, endpoint: int, outage: MeterOutage) -> None:
+    journal.delete(OUTAGES, (endpoint, outage.start_s))
+
+
 async def read_report(store: Store, name: str) -> str | None:
     """Return the JSON text of the last `status` or `topology` report, or None if none is stored."""
     rows = await store.read(f"{REPORTS.select} WHERE name = ?", name)
     return rows[0][1] if rows else None
+
+
+def save_report(journal: Journal, name: str, text: str) -> None:
+    journal.put(REPORTS, (name, text))
+
+
+async def save_report_now(store: Store, name: str, text: str) -> None:
+    """Store a report with no journal, for a fleet whose clock has stopped."""
+    await store.read(REPORTS.put, name, text)
+
+
+def removal_of(endpoints: Sequence[int]) -> list[Change]:
+    """Return the changes, for `Store.prepare`, that delete all that is stored of these endpoints."""
+    keys = [(endpoint,) for endpoint in endpoints]
+    return [(f"DELETE FROM {table} WHERE endpoint = ?", keys) for table in TABLES]
