@@ -2,7 +2,7 @@ import pytest
 
 from emcm.controller.inventory.files import read_marriages, read_members
 from emcm.controller.inventory.groups import import_group, remove_group
-from emcm.controller.inventory.snapshot import list_devices, survey
+from emcm.controller.inventory.snapshot import list_devices, read_snapshot
 from emcm.controller.metering import queries
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
@@ -79,7 +79,7 @@ async def test_a_removed_device_stays_away_until_it_is_added_again(tmp_path, mar
         fleet.cut(60, C)
         assert await marry(fleet, f"{B},,,remove\n{C},{C},,Remove") == {"removed": 2}
         await fleet.pass_(120)
-        assert list(fleet.radio.endpoints) == (await survey(fleet.fleet.store)).resolve("all") == [A]
+        assert list(fleet.radio.endpoints) == (await read_snapshot(fleet.fleet.store)).resolve("all") == [A]
         assert await marry(fleet, f"{B},B2\n{C},,,remove") == {"added": 1, "unchanged": 1}
         assert (await st1(fleet, B), fleet.scratch(1, B)) == (("GENERIC", "B2"), b"\0")
     async with rig(tmp_path, 3) as fleet:
@@ -130,13 +130,13 @@ async def test_one_bad_row_imports_nothing(three, marry, row, cause):
     with pytest.raises(InputError, match=rf"m\.csv:3: .*{cause}"):
         await marry(three, f"{NEW},first\n{row}")
     await three.fleet.committed()
-    assert three.fleet.resolve("all") == (await survey(three.fleet.store)).resolve("all") == [A, B, C]
+    assert three.fleet.resolve("all") == (await read_snapshot(three.fleet.store)).resolve("all") == [A, B, C]
 
 
 async def test_a_dry_run_changes_nothing(three, marry, group):
     assert await marry(three, f"{NEW},1\n{A},,,remove", dry_run=True) == {"added": 1, "removed": 1}
     assert (await group(three, "g", A, dry_run=True))["size"] == 1
-    assert three.fleet.groups == (await survey(three.fleet.store)).groups == {"default": [A, B, C]}
+    assert three.fleet.groups == (await read_snapshot(three.fleet.store)).groups == {"default": [A, B, C]}
 
 
 async def test_a_request_from_the_service_port_counts_as_busy_even_without_power(three, marry):
@@ -172,7 +172,7 @@ async def test_groups_are_targets_and_follow_the_inventory(tmp_path, marry, grou
         await marry(fleet, f"{A},again")
     async with rig(tmp_path, 3) as fleet:
         assert fleet.fleet.resolve("street") == [B]
-        assert (await survey(fleet.fleet.store)).list_groups() == [
+        assert (await read_snapshot(fleet.fleet.store)).list_groups() == [
             {"name": "default", "size": 3, "imported": False},
             {"name": "house", "size": 1, "imported": True, "parent": "street"},
             {"name": "street", "size": 1, "imported": True, "parent": "default"},
@@ -209,7 +209,7 @@ async def test_a_busy_endpoint_stays_in_its_groups(three, group):
     assert (await group(three, "g", A, C))["removed"] == 1
     await three.outcomes(id_)
     await remove_group(three.fleet, "g")
-    assert list(three.fleet.groups) == list((await survey(three.fleet.store)).groups) == ["default"]
+    assert list(three.fleet.groups) == list((await read_snapshot(three.fleet.store)).groups) == ["default"]
 
 
 async def test_readings_carry_the_imported_serial(tmp_path, marry):

@@ -50,6 +50,8 @@ class GroupRemoved(TypedDict):
 
 
 class _Parent(TypedDict, total=False):
+    """The key of `GroupImported` that only a subgroup has."""
+
     parent: str
 
 

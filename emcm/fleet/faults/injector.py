@@ -85,7 +85,7 @@ class FaultInjector:
     def watch(self, address: int) -> FaultState:
         """Take over an endpoint's radio and line, and return its fault state. That changes no result."""
         if address not in self._states:
-            key = derive(self._fleet.config.seed, address, "trouble")
+            key = derive(self._fleet.config.seed, address, "trouble")  # digests depend on this label
             self._states[address] = FaultState(self._clock, key)
         self._target_of(address).attach(address, self._states[address])
         return self._states[address]

@@ -55,6 +55,7 @@ class FaultyPort(Port):
         self._procedure_ends_us = 0
 
     def answer(self, request: bytes, now_us: int) -> bytes:
+        """Return the meter's reply to a whole request, or the one that a fault puts in its place."""
         access = services.table_access(request)
         dropped = False
         is_write = access is not None and access.is_write

@@ -8,7 +8,7 @@ _FRAMES_IN_A_BURST = 8
 
 
 class RadioFaults:
-    """Gives effect to the radio faults that are in force. A radio path calls it with each frame."""
+    """Applies the radio faults that are in force. A radio path calls it with each frame."""
 
     def __init__(self, state: FaultState, *, downlink: bool) -> None:
         self._state = state

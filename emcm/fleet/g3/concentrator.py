@@ -33,6 +33,7 @@ class Concentrator:
         self.is_up = False
 
     async def boot(self) -> None:
+        """Build a coordinator from what the last one committed, and attach it to the line."""
         store = self._store
         line = self._line
         stored = await read_coordinator(store)

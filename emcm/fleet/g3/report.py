@@ -143,7 +143,9 @@ def topology(network: ReportedNetwork) -> G3Topology:
     return {
         "time": format_time(network.clock.now_us),
         "pan": network.config.wiring.pan,
-        "endpoints": [_place(network, address, endpoint) for address, endpoint in network.endpoints.items()],
+        "endpoints": [
+            _endpoint_place(network, address, endpoint) for address, endpoint in network.endpoints.items()
+        ],
     }
 
 
@@ -189,7 +191,8 @@ def _poll_totals(nodes: Iterable[RegisteredNode]) -> dict[str, object]:
     }
 
 
-def _place(network: ReportedNetwork, address: int, endpoint: G3Endpoint) -> EndpointPlace:
+def _endpoint_place(network: ReportedNetwork, address: int, endpoint: G3Endpoint) -> EndpointPlace:
+    """Return one endpoint's row of the topology."""
     station = endpoint.modem.station
     place = EndpointPlace(
         endpoint=format_endpoint(address), group=endpoint.spec.group, joined=endpoint.is_joined
