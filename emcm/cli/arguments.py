@@ -81,7 +81,10 @@ class CheckedCommand(TyperCommand):
 
 
 def _check_not_a_flag(parameter: Any, value: str, flags: set[str], args: list[str]) -> None:
-    """With nothing in `$GROUP`, `--to $GROUP --dry-run` would take the second flag for the group."""
+    """Refuse an option whose value is another flag, unless it was joined on with `=`.
+
+    With nothing in `$GROUP`, `--to $GROUP --dry-run` would take the second flag for the group.
+    """
     if not isinstance(parameter, TyperOption) or value.partition("=")[0] not in flags:
         return
     if not any(f"{flag}={value}" in args for flag in parameter.opts):
@@ -107,7 +110,7 @@ def _check_path(label: str, value: str) -> None:
 
 
 def _check_not_yaml(label: str, value: str) -> None:
-    """`scenario run --junit *.yaml` would write the results over the first scenario."""
+    """Refuse to write over a YAML file, as `scenario run --junit *.yaml` would over the first scenario."""
     if label in _NEVER_YAML and value.lower().endswith((".yaml", ".yml")) and os.path.isfile(value):
         raise InputError(f"{label} would replace the YAML file {value}", "write to another file")
 

@@ -1,4 +1,4 @@
-"""`fleetctl bench`."""
+"""`fleetctl bench`: measuring the figures that the docs publish."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,10 +8,6 @@ from typer import Argument, Option
 
 from emcm.cli.options import Json
 from emcm.cli.output import note, say, say_json, say_table
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(bench)
 
 
 def bench(
@@ -26,29 +22,30 @@ def bench(
     from emcm.benchmark.all_figures import choose
     from emcm.benchmark.harness import BenchmarkHarness
 
-    figures, taken = choose(names or (), quick=quick), []
-    if only_list and as_json:
-        say_json([{"name": figure.name, "title": figure.title} for figure in figures])
-    elif only_list:
-        say_table((figure.name, figure.title) for figure in figures)
+    figures = choose(names or (), quick=quick)
     if only_list:
+        if as_json:
+            say_json([{"name": figure.name, "title": figure.title} for figure in figures])
+        else:
+            say_table((figure.name, figure.title) for figure in figures)
         return
+    measurements = []
     with TemporaryDirectory(prefix="emcm-bench-") as folder:
-        rig = BenchmarkHarness(Path(folder))
+        harness = BenchmarkHarness(Path(folder))
         for figure in figures:
             note(f"measuring {figure.name}")
-            taken.append(figure.take(rig))
-        floor_us = round(rig.typical_floor_us(), 2)
+            measurements.append(figure.take(harness))
+        floor_us = round(harness.typical_floor_us(), 2)
     if as_json:
-        say_json({"floor_us": floor_us, "figures": taken})
+        say_json({"floor_us": floor_us, "figures": measurements})
     else:
-        say_table([("Figure", "Measured", "Must", "Aim", ""), *map(_row, taken)])
+        say_table([("Figure", "Measured", "Must", "Aim", ""), *map(_row, measurements)])
         say(f"\nThe floor is {floor_us} microseconds of CPU for one bare exchange.")
-    if not all(each["passed"] for each in taken):
+    if not all(measurement["passed"] for measurement in measurements):
         raise typer.Exit(1)
 
 
-def _row(taken: dict[str, Any]) -> tuple[str, ...]:
-    bounds = (f"{taken[key]:g}" if key in taken else "" for key in ("must", "aim"))
-    value = f"{taken['value']:,.2f} {taken['unit']}"
-    return taken["title"], value, *bounds, "" if taken["passed"] else "MISSED"
+def _row(measurement: dict[str, Any]) -> tuple[str, ...]:
+    bounds = (f"{measurement[key]:g}" if key in measurement else "" for key in ("must", "aim"))
+    value = f"{measurement['value']:,.2f} {measurement['unit']}"
+    return measurement["title"], value, *bounds, "" if measurement["passed"] else "MISSED"

@@ -1,17 +1,26 @@
-"""`fleetctl campaign`."""
+"""`fleetctl campaign`: starting, following and stopping the campaigns of a live fleet."""
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Exit, Option
 
-from emcm.cli.campaign_flags import HaltOn, Replace, Responses, SkipBusy, Waves, policy
-from emcm.cli.campaign_report import conclude, say_report
+from emcm.cli.campaign_common import (
+    HaltOn,
+    Replace,
+    Responses,
+    SkipBusy,
+    Waves,
+    exit_unless_all_succeeded,
+    parse_policy,
+    say_report,
+)
 from emcm.cli.options import (
     DEFAULT_STATE,
     IgnoredFleetFile,
     Json,
+    Output,
     Program,
     State,
     To,
@@ -20,16 +29,21 @@ from emcm.cli.options import (
     parsed,
 )
 from emcm.cli.output import note, say, say_json, say_table
-from emcm.cli.shared import progress_bar
+from emcm.cli.shared import live_fleet_zone, progress_bar
 from emcm.formats.files import check_writable, write_file
-from emcm.formats.values import parse_duration, parse_zone, printable, storable
+from emcm.formats.values import parse_duration, printable, storable
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.runtime import socket_client
-from emcm.runtime.state_queries import query as query
+from emcm.runtime.state_queries import query
+
+if TYPE_CHECKING:
+    from emcm.controller.reports import CampaignReport
+    from emcm.fleet.results import CampaignCounts
+    from emcm.runtime.results import CampaignCancelled, CampaignStarted
 
 app = group("Send a program to endpoints of a live fleet, and follow it.")
 Id = Annotated[int, Argument(metavar="ID", min=0, max=1 << 62, help="The campaign.", show_default=False)]
-_FORMS = {".csv": "csv", ".jsonl": "jsonl", ".xml": "xml"}
+_FORM_BY_SUFFIX = {".csv": "csv", ".jsonl": "jsonl", ".xml": "xml"}
 
 
 @app.command()
@@ -48,22 +62,21 @@ def start(
     """Start a campaign, and return at once."""
     from emcm.program.source import load
 
-    rollout = policy(waves, halt_on, skip_busy, replace)
-    zone = parsed("timezone", parse_zone, socket_client.call(state, status={}).get("timezone"))
-    source = load(program, zone=zone, checked=not unchecked)
+    policy = parse_policy(waves, halt_on, skip_busy, replace)
+    source = load(program, zone=live_fleet_zone(state), checked=not unchecked)
     call = {
         "name": printable(storable(program.name)),
         "message": source.message,
         "names": source.names_json,
         "to": to,
-        "policy": rollout,
+        "policy": policy,
     }
     _say_started(socket_client.call(state, start=call), as_json)
 
 
 @app.command()
 def wait(
-    id_: Id,
+    campaign_id: Id,
     timeout: Annotated[str | None, Option(metavar="D", help="Wall time. It cancels nothing.")] = None,
     responses: Responses = None,
     state: State = DEFAULT_STATE,
@@ -71,31 +84,24 @@ def wait(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Wait until a campaign is done or halted, and print its report."""
-    from emcm.controller import reports
-
-    timeout_us, began_us = parsed("--timeout", parse_duration, timeout), monotonic_us()
+    timeout_us = parsed("--timeout", parse_duration, timeout)
+    deadline_us = None if timeout_us is None else monotonic_us() + timeout_us
     if responses is not None:
         check_writable(responses)
-    running = query(state, lambda store: reports.program_of(store, id_))[0].state == "running"
-    with progress_bar(f"campaign {id_}") as show:
-        while running:
-            left_us = SECOND if timeout_us is None else began_us + timeout_us - monotonic_us()
-            progress = socket_client.call(
-                state, wait={"campaign": id_, "timeout_us": max(0, min(left_us, SECOND))}
-            )
-            show(progress["ended"], progress["endpoints"])
-            running = progress["state"] == "running" and left_us > 0
+    _wait_while_running(state, campaign_id, deadline_us)
     if responses is not None:
-        write_file(responses, _export(state, id_, "jsonl"))
-    conclude(_report(state, id_), as_json)
+        write_file(responses, _export(state, campaign_id, "jsonl"))
+    report = _read_report(state, campaign_id)
+    say_report(report, as_json)
+    exit_unless_all_succeeded(report)
 
 
 @app.command()
 def status(
-    id_: Id, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
+    campaign_id: Id, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Print a campaign's report as it stands."""
-    say_report(_report(state, id_), as_json)
+    say_report(_read_report(state, campaign_id), as_json)
 
 
 @app.command("list")
@@ -114,12 +120,12 @@ def list_(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFle
 
 @app.command()
 def results(
-    id_: Id,
+    campaign_id: Id,
     form: Annotated[
         Literal["csv", "jsonl", "xml", "junit"] | None,
         Option("--format", case_sensitive=False, help="By default, from the file's name, or else csv."),
     ] = None,
-    output: Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Write it here.")] = None,
+    output: Output = None,
     state: State = DEFAULT_STATE,
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
@@ -129,54 +135,54 @@ def results(
 
     if output is not None:
         check_writable(output)
-        write_file(output, _export(state, id_, form or _FORMS.get(output.suffix.lower(), "csv")))
+        form_of_file = _FORM_BY_SUFFIX.get(output.suffix.lower(), "csv")
+        write_file(output, _export(state, campaign_id, form or form_of_file))
         if as_json:
-            say_json({"campaign": id_, "file": str(output)})
+            say_json({"campaign": campaign_id, "file": str(output)})
     elif as_json:
-        say_json(
-            [export.to_entry(result) for result in query(state, lambda store: reports.results(store, id_))]
-        )
+        members = query(state, lambda store: reports.results(store, campaign_id))
+        say_json([export.to_entry(member) for member in members])
     else:
-        sys.stdout.buffer.write(_export(state, id_, form or "csv"))
+        sys.stdout.buffer.write(_export(state, campaign_id, form or "csv"))
 
 
 @app.command()
 def abort(
-    id_: Id,
+    campaign_id: Id,
     to: To = "all",
     state: State = DEFAULT_STATE,
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Withdraw the request, delivered or not. An attempt that is running goes on to its end."""
-    _say_cancelled(
-        "Aborting", socket_client.call(state, cancel={"campaign": id_, "to": to, "abort": True}), as_json
-    )
+    cancelled = socket_client.call(state, cancel={"campaign": campaign_id, "to": to, "abort": True})
+    _say_cancelled("Aborting", cancelled, as_json)
 
 
 @app.command()
 def flush(
-    id_: Id,
+    campaign_id: Id,
     to: To = "all",
     state: State = DEFAULT_STATE,
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Stop sending the request. Endpoints that have it already go on."""
-    _say_cancelled("Flushing", socket_client.call(state, cancel={"campaign": id_, "to": to}), as_json)
+    cancelled = socket_client.call(state, cancel={"campaign": campaign_id, "to": to})
+    _say_cancelled("Flushing", cancelled, as_json)
 
 
 @app.command()
 def resume(
-    id_: Id, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
+    campaign_id: Id, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Send the next wave of a halted campaign."""
-    _say_started(socket_client.call(state, resume={"campaign": id_}), as_json)
+    _say_started(socket_client.call(state, resume={"campaign": campaign_id}), as_json)
 
 
 @app.command()
 def retry(
-    id_: Id,
+    campaign_id: Id,
     waves: Waves = None,
     halt_on: HaltOn = None,
     skip_busy: SkipBusy = False,
@@ -186,31 +192,49 @@ def retry(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Start a new campaign for the endpoints that did not succeed in a finished one."""
-    rollout = policy(waves, halt_on, skip_busy, replace)
-    _say_started(socket_client.call(state, retry={"campaign": id_, "policy": rollout}), as_json)
+    policy = parse_policy(waves, halt_on, skip_busy, replace)
+    _say_started(socket_client.call(state, retry={"campaign": campaign_id, "policy": policy}), as_json)
 
 
-def _report(state: Path, id_: int) -> dict[str, Any]:
-    from emcm.controller.reports import report
+def _wait_while_running(state: Path, campaign_id: int, deadline_us: int | None) -> None:
+    """Show progress each second, until the campaign stops running or the monotonic `deadline_us` passes."""
+    from emcm.controller.reports import program_of
 
-    return query(state, lambda store: report(store, id_, store.stored_time_us or 0))
+    campaign, _ = query(state, lambda store: program_of(store, campaign_id))
+    waiting = campaign.state == "running"
+    with progress_bar(f"campaign {campaign_id}") as show:
+        while waiting:
+            left_us = SECOND if deadline_us is None else deadline_us - monotonic_us()
+            call = {"campaign": campaign_id, "timeout_us": max(0, min(left_us, SECOND))}
+            progress: CampaignCounts = socket_client.call(state, wait=call)
+            show(progress["ended"], progress["endpoints"])
+            waiting = progress["state"] == "running" and left_us > 0
 
 
-def _export(state: Path, id_: int, form: str) -> bytes:
+def _read_report(state: Path, campaign_id: int) -> "CampaignReport":
+    from emcm.controller.reports import campaign_report
+
+    return query(state, lambda store: campaign_report(store, campaign_id, store.stored_time_us or 0))
+
+
+def _export(state: Path, campaign_id: int, form: str) -> bytes:
     from emcm.controller import export, reports
 
-    return export.export(id_, query(state, lambda store: reports.results(store, id_)), form)
+    return export.export(campaign_id, query(state, lambda store: reports.results(store, campaign_id)), form)
 
 
-def _say_started(started: dict[str, Any], as_json: bool) -> None:
+def _say_started(started: "CampaignStarted", as_json: bool) -> None:
     if as_json:
         say_json(started)
     else:
-        id_ = started["campaign"]
-        say(f"Campaign {id_} is {started['state']}. Follow it with: fleetctl campaign wait {id_}")
+        campaign_id = started["campaign"]
+        say(
+            f"Campaign {campaign_id} is {started['state']}. Follow it with: fleetctl campaign wait {campaign_id}"
+        )
 
 
-def _say_cancelled(verb: str, cancelled: dict[str, Any], as_json: bool) -> None:
+def _say_cancelled(verb: str, cancelled: "CampaignCancelled", as_json: bool) -> None:
+    """Print how many endpoints an abort or a flush applied to, and exit with 1 if there were none."""
     if as_json:
         say_json(cancelled)
     elif cancelled["endpoints"]:

@@ -19,9 +19,8 @@ from emcm.cli.g3_common import (
     Zone,
     new_meter,
     password_from,
-    run_until_signal,
 )
-from emcm.cli.interrupts import Interrupted, run_interruptibly
+from emcm.cli.interrupts import Interrupted, run_interruptibly, serve_until_signal
 from emcm.cli.options import Json, Timezone, group, parsed
 from emcm.cli.output import announce, note, say, say_table
 from emcm.formats.values import LAST_TIME_US, parse_duration, parse_int, parse_time, parse_zone, quoted
@@ -54,7 +53,6 @@ def serve(
     from emcm.protocols.dlms.server import DlmsServer
 
     address = parsed("--listen", parse_host_port, listen)
-    assert address is not None
     meter = new_meter(profile, id_, timezone, seed, system_time_us)
     sample_tables(meter, seed)
     server = DlmsServer(meter, password_from(password_env), offers_lists=lists)
@@ -64,7 +62,7 @@ def serve(
             announce(name, as_json)
             await asyncio.Event().wait()
 
-    run_until_signal(answer())
+    serve_until_signal(answer())
 
 
 @app.command()
@@ -101,8 +99,10 @@ def read(
     from emcm.protocols.dlms.client import DlmsClient
     from emcm.protocols.dlms.get import parse_obis
 
-    wanted, rows = [parse_obis(text) for text in objects or ()], _rows(since, until, entries, timezone)
-    password, timeout_us = password_from(password_env), parsed("--timeout", parse_duration, timeout)
+    wanted = [parse_obis(text) for text in objects or ()]
+    rows = _parse_row_selection(since, until, entries, timezone)
+    password = password_from(password_env)
+    timeout_us = parsed("--timeout", parse_duration, timeout)
     if not timeout_us:
         raise InputError("no meter is that quick", "give more than 0", file="--timeout")
     if class_id is not None and not wanted:
@@ -112,23 +112,23 @@ def read(
     exit_status = 0
     with connected(*parse_host_port(address), timeout_us, udp=udp) as socket:
         dlms = DlmsClient(client, password, server, over_udp=udp)
-        visit = DlmsReadout(socket, dlms, ReadoutRequest(wanted, class_id, attribute, rows, only_list))
+        readout = DlmsReadout(socket, dlms, ReadoutRequest(wanted, class_id, attribute, rows, only_list))
         try:
-            run_interruptibly(visit.run())
+            run_interruptibly(readout.run())
         except Interrupted as interruption:
-            if not visit.chosen:
+            if not readout.chosen:
                 raise
-            visit.give_up(interruption.cause)
+            readout.give_up(interruption.cause)
             exit_status = interruption.exit_status
         finally:
-            for warning in visit.warnings:
+            for warning in readout.warnings:
                 note(f"warning: {warning}")
-    _report(visit.entries, as_json)
-    if exit_status or any("error" in entry for entry in visit.entries):
+    _say_readout(readout.entries, as_json)
+    if exit_status or any("error" in entry for entry in readout.entries):
         sys.exit(exit_status or 1)
 
 
-def _report(entries: list[dict[str, Any]], as_json: bool) -> None:
+def _say_readout(entries: list[dict[str, Any]], as_json: bool) -> None:
     for entry in entries:
         if "warning" in entry:
             note(f"warning: {entry['obis']}: {entry['warning']}")
@@ -148,48 +148,62 @@ def _value_as_json(value: object) -> str:
     return str(value) if isinstance(value, Decimal) else json.dumps(value)
 
 
-def _rows(
-    since: str | None, until: str | None, entries: str | None, zone: str | None
+def _parse_row_selection(
+    since: str | None, until: str | None, entries: str | None, timezone: str | None
 ) -> "AccessSelection | None":
+    """Turn the flags that pick a profile's rows into a selective access. None stands for every row."""
     from emcm.protocols.dlms.selection import by_entry, by_range
     from emcm.protocols.dlms.times import encode_time
 
     if since is None and until is None:
-        return None if (ends := parsed("--entries", _parse_entries, entries)) is None else by_entry(*ends)
+        if entries is None:
+            return None
+        return by_entry(*parsed("--entries", _parse_entries, entries))
     if entries is not None:
         raise InputError("rows are chosen by time or by number", "give --entries, or --since and --until")
-    local = parsed("--timezone", parse_zone, zone)
-    first_us = parsed("--since", lambda text: parse_time(text, local), since) or 0
-    last_us = parsed("--until", lambda text: parse_time(text, local), until)
-    if first_us > (last_us := LAST_TIME_US if last_us is None else last_us):
+    zone = parsed("--timezone", parse_zone, timezone)
+    first_us = parsed("--since", lambda text: parse_time(text, zone), since) or 0
+    last_us = parsed("--until", lambda text: parse_time(text, zone), until)
+    if last_us is None:
+        last_us = LAST_TIME_US
+    if first_us > last_us:
         raise InputError("--since is after --until", "swap them")
-    return by_range(encode_time(first_us, local or UTC), encode_time(last_us, local or UTC))
+    return by_range(encode_time(first_us, zone or UTC), encode_time(last_us, zone or UTC))
 
 
 def _parse_entries(text: str) -> tuple[int, int]:
-    first, dots, last = text.partition("..")
+    """Return the first and the last row of `1..10`, `5` or `40..`. In DLMS, a last row of 0 is the end."""
+    first_text, dots, last_text = text.partition("..")
     with suppress(InputError):
-        start = parse_int(first, low=1)
-        return start, parse_int(last, low=start) if last else 0 if dots else start
+        first = parse_int(first_text, low=1)
+        if last_text:
+            return first, parse_int(last_text, low=first)
+        return (first, 0) if dots else (first, first)
     raise InputError(f"{quoted(text)} is not a span of rows", "write it like 1..10, 5 or 40..")
 
 
 def _say_entries(entries: list[dict[str, Any]]) -> None:
-    tables = [
-        e
-        for e in entries
-        if isinstance(v := e.get("value"), list) and v and all(isinstance(r, list) for r in v)
-    ]
-    if lines := [entry for entry in entries if entry not in tables]:
-        say_table((entry["obis"], f"class {entry['class']}", _shown(entry)) for entry in lines)
+    """Print a line for each plain value, and then a table for each value that has rows."""
+    tables = [entry for entry in entries if _has_rows(entry.get("value"))]
+    others = [entry for entry in entries if not _has_rows(entry.get("value"))]
+    if others:
+        say_table((entry["obis"], f"class {entry['class']}", _describe_value(entry)) for entry in others)
     for number, entry in enumerate(tables):
-        say("\n" * bool(number or lines) + f"{entry['obis']}  class {entry['class']}")
-        rows = [*([entry["columns"]] if "columns" in entry else []), *entry["value"]]
+        if others or number > 0:
+            say()
+        say(f"{entry['obis']}  class {entry['class']}")
+        rows = list(entry["value"])
+        if "columns" in entry:
+            rows.insert(0, entry["columns"])
         width = max(map(len, rows))
         say_table([*row, *[""] * (width - len(row))] for row in rows)
 
 
-def _shown(entry: dict[str, Any]) -> str:
+def _has_rows(value: object) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(row, list) for row in value)
+
+
+def _describe_value(entry: dict[str, Any]) -> str:
     from emcm.protocols.dlms.get import DataAccessResult
 
     if "error" in entry:

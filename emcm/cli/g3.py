@@ -2,17 +2,13 @@
 
 import json
 import sys
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
 from typer import Option
 
-from emcm.cli import dlms, g3_standalone
 from emcm.cli.g3_common import Pcap
 from emcm.cli.interrupts import run_interruptibly
 from emcm.cli.options import (
@@ -28,7 +24,7 @@ from emcm.cli.options import (
     parsed,
 )
 from emcm.cli.output import note, say, say_json, say_table
-from emcm.cli.shared import load_fleet_file
+from emcm.cli.shared import load_fleet_file, state_or_temporary
 from emcm.formats.values import parse_duration
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.runtime import socket_client
@@ -45,13 +41,9 @@ _STATUS_COLUMNS = (
     "endpoint group state short_address joins modem_resets polls errors mean_poll_seconds problem"
 )
 _TOPOLOGY_COLUMNS = "endpoint group short_address hops next_hop lqi cost neighbours"
+_PROBLEM_COLUMNS = "endpoint group state polls errors problem"
 
 app = group("G3-PLC networks, modems and hosts.")
-
-
-def register(root: typer.Typer) -> None:
-    root.add_typer(app, name="g3")
-    root.add_typer(dlms.app, name="dlms")
 
 
 @app.command()
@@ -73,18 +65,22 @@ def run(
 ) -> None:
     """Let the G3 nodes join in virtual time, poll them, and print the statistics."""
     from emcm.fleet.fleet import open_fleet
-    from emcm.fleet.g3 import report, waiting
+    from emcm.fleet.g3 import report as g3_report
+    from emcm.fleet.g3 import waiting
     from emcm.formats.files import check_writable
     from emcm.media.plc.sniffer import sniffing
 
-    duration_us, layout = parsed("--for", parse_duration, lasts), _layout(file, nodes, hops, seed)
+    duration_us = parsed("--for", parse_duration, lasts)
+    config = _load_config(file, nodes, hops, seed)
     if pcap is not None:
         check_writable(pcap)
 
-    async def work(folder: Path) -> tuple[Report, bool]:
-        async with open_fleet(layout, folder, log_level=log_level) as fleet:
-            network, began_us = fleet.g3, fleet.clock.now_us
+    async def run_network(folder: Path) -> tuple[Report, bool]:
+        """Return the network's status at the end, and whether every node was polled."""
+        async with open_fleet(config, folder, log_level=log_level) as fleet:
+            network = fleet.g3
             assert network is not None
+            began_us = fleet.clock.now_us
             with sniffing(network.line, pcap):
                 if duration_us is None:
                     await fleet.run(waiting.join_and_poll(network, cycles))
@@ -93,71 +89,66 @@ def run(
                 await fleet.committed()
             missed = waiting.unpolled(network, network.sites, began_us)
             fleet_seconds = (fleet.clock.now_us - began_us) / 1e6
-            return {**report.status(network), "fleet_seconds": fleet_seconds}, not missed
+            return {**g3_report.status(network), "fleet_seconds": fleet_seconds}, not missed
 
-    with ExitStack() as stack:
-        folder = state or Path(stack.enter_context(TemporaryDirectory(prefix="emcm-")))
-        found, all_well = run_interruptibly(work(folder))
+    with state_or_temporary(state) as folder:
+        report, all_polled = run_interruptibly(run_network(folder))
     if as_json:
-        say_json(found)
+        say_json(report)
     else:
-        _say_summary(found)
-        troubled = [each for each in found["endpoints"] if "problem" in each or not each["successes"]]
-        _say_columns(troubled[:_PROBLEMS_SHOWN], "endpoint group state polls errors problem")
-        if len(troubled) > _PROBLEMS_SHOWN:
-            say(f"and {len(troubled) - _PROBLEMS_SHOWN:,} more")
-    if not all_well:
+        _say_summary(report)
+        _say_problems(report)
+    if not all_polled:
         sys.exit(1)
 
 
 @app.command()
 def status(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """Show each node's state and polling statistics, in a live or stopped fleet."""
-    found = _report(state, "status")
+    report = _fetch_report(state, "status")
     if as_json:
-        say_json(found)
+        say_json(report)
     else:
-        _say_summary(found)
-        _say_columns(found["endpoints"], _STATUS_COLUMNS)
+        _say_summary(report)
+        _say_columns(report["endpoints"], _STATUS_COLUMNS)
 
 
 @app.command()
 def topology(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """Show each node's route and neighbours, in a live or stopped fleet."""
-    found = _report(state, "topology")
+    report = _fetch_report(state, "topology")
     if as_json:
-        say_json(found)
+        say_json(report)
     else:
-        say(f"PAN 0x{found['pan']:04x} at {found['time']}; the coordinator's short address is 0")
-        counted = [each | {"neighbours": len(each.get("neighbours", ()))} for each in found["endpoints"]]
+        say(f"PAN 0x{report['pan']:04x} at {report['time']}; the coordinator's short address is 0")
+        counted = [each | {"neighbours": len(each.get("neighbours", ()))} for each in report["endpoints"]]
         _say_columns(counted, _TOPOLOGY_COLUMNS)
 
 
-app.command()(g3_standalone.modem)
-app.command()(g3_standalone.host)
-
-
-def _layout(file: Path | None, nodes: int | None, hops: int | None, seed: int | None) -> "FleetConfig":
+def _load_config(file: Path | None, nodes: int | None, hops: int | None, seed: int | None) -> "FleetConfig":
+    """Return the fleet for `g3 run`: that of `--nodes`, of the fleet file, or else the built-in one."""
     from emcm.fleet.file import parse_fleet_config
     from emcm.fleet.g3.report import no_network
 
     if nodes is not None and file is not None:
         raise InputError("the fleet has two sources", "give --nodes or -f, not both")
     if nodes is None and (file is not None or DEFAULT_FLEET_FILE.exists()):
-        layout = load_fleet_file(file, seed)
+        config = load_fleet_file(file, seed)
     else:
         if nodes is None:
             note(f"there is no {DEFAULT_FLEET_FILE} here, so this is the built-in network")
         entry = f"{{group: g3, kind: g3, count: {nodes or _BUILT_IN_NODES}}}"
-        layout = parse_fleet_config(f"seed: {1 if seed is None else seed}\nendpoints: [{entry}]")
-    if (plan := layout.g3) is None:
+        config = parse_fleet_config(f"seed: {1 if seed is None else seed}\nendpoints: [{entry}]")
+    network = config.g3
+    if network is None:
         raise no_network()
-    if layout.has_real_meter:
+    if config.has_real_meter:
         raise InputError("`g3 run` is in virtual time, so it can't use a real meter", "use `fleetctl up`")
-    return replace(layout, g3=replace(plan, wiring=replace(plan.wiring, hops=hops or plan.wiring.hops)))
+    wiring = replace(network.wiring, hops=hops or network.wiring.hops)
+    return replace(config, g3=replace(network, wiring=wiring))
 
 
-def _report(state: Path, name: str) -> Report:
+def _fetch_report(state: Path, name: str) -> Report:
     """Return the report that is called `name`: from the live fleet, or else as it was last stored."""
     try:
         return {**socket_client.call(state, g3=name), "live": True}
@@ -175,27 +166,37 @@ def _stored_report(state: Path, name: str) -> Report:
     return dict(json.loads(text))
 
 
-def _say_summary(found: Report) -> None:
-    stopped = "" if found.get("live", True) else "; the fleet is stopped"
-    joined = f"{found['joined']:,} of {found['nodes']:,} nodes joined"
-    say(f"{joined} PAN 0x{found['pan']:04x}, at {found['time']}{stopped}")
-    if found["coordinator"] != "up":
+def _say_summary(report: Report) -> None:
+    stopped = "" if report.get("live", True) else "; the fleet is stopped"
+    joined = f"{report['joined']:,} of {report['nodes']:,} nodes joined"
+    say(f"{joined} PAN 0x{report['pan']:04x}, at {report['time']}{stopped}")
+    if report["coordinator"] != "up":
         say("The coordinator is down")
-    rate = f", {found['success_rate']:.1%} successful" if found["polls"] else ""
-    say(f"{found['polls']:,} polls{rate}; {found['frames']:,} frames")
-    if "object_seconds" in found:
+    rate = f", {report['success_rate']:.1%} successful" if report["polls"] else ""
+    say(f"{report['polls']:,} polls{rate}; {report['frames']:,} frames")
+    if "object_seconds" in report:
         objects = ", ".join(
-            f"{name.replace('_', ' ')} {s:.2f} s" for name, s in found["object_seconds"].items()
+            f"{name.replace('_', ' ')} {seconds:.2f} s" for name, seconds in report["object_seconds"].items()
         )
-        say(f"A poll takes {found['mean_poll_seconds']:.2f} s: {objects}")
-    if found["cycles"]:
-        say(f"A cycle takes {found['cycle_seconds']:,.1f} s, as the mean of {found['cycles']:,}")
+        say(f"A poll takes {report['mean_poll_seconds']:.2f} s: {objects}")
+    if report["cycles"]:
+        say(f"A cycle takes {report['cycle_seconds']:,.1f} s, as the mean of {report['cycles']:,}")
 
 
-def _say_columns(rows: list[Report], columns: str) -> None:
-    if rows:
-        names = columns.split()
-        say()
-        say_table(
-            [[name.replace("_", " ") for name in names], *([row.get(n, "-") for n in names] for row in rows)]
-        )
+def _say_problems(report: Report) -> None:
+    """List the first of the nodes that have a problem, or that have had no successful poll."""
+    nodes = [node for node in report["endpoints"] if "problem" in node or not node["successes"]]
+    _say_columns(nodes[:_PROBLEMS_SHOWN], _PROBLEM_COLUMNS)
+    if len(nodes) > _PROBLEMS_SHOWN:
+        say(f"and {len(nodes) - _PROBLEMS_SHOWN:,} more")
+
+
+def _say_columns(nodes: Sequence[Report], columns: str) -> None:
+    """Print a table of nodes, if there are any. `columns` has the keys to show, separated by spaces."""
+    if not nodes:
+        return
+    keys = columns.split()
+    heading = [key.replace("_", " ") for key in keys]
+    rows = [[node.get(key, "-") for key in keys] for node in nodes]
+    say()
+    say_table([heading, *rows])

@@ -1,18 +1,14 @@
 """What the `dlms` commands and the `g3` commands for one device share."""
 
-import asyncio
-import signal
-from collections.abc import Callable, Coroutine
-from contextlib import suppress
+from collections.abc import Callable
 from datetime import UTC
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from emcm.cli.options import parsed
 from emcm.formats.values import parse_endpoint, parse_zone
-from emcm.kernel import event_loop
 
 if TYPE_CHECKING:
     from emcm.g3.meter import CosemMeter
@@ -30,28 +26,20 @@ Seed = Annotated[int, Option(min=0, max=(1 << 63) - 1, metavar="N", help="The se
 
 
 def password_from(variable: str | None) -> bytes | None:
+    """Read the DLMS password from the variable that `--password-env` names, if that was given."""
     from emcm.g3.settings import load_password
 
     return parsed("--password-env", load_password, variable)
 
 
 def new_meter(profile: str, id_: str, zone: str | None, seed: int, now_us: Callable[[], int]) -> "CosemMeter":
+    """Make the emulated DLMS meter that `--profile`, `--id`, `--timezone` and `--seed` describe."""
     from emcm.g3.meter import CosemMeter
     from emcm.g3.metrology import G3Metrology, installation_s
     from emcm.models.profile_file import load_profile
 
-    serial, local = parsed("--id", parse_endpoint, id_) or 0, parsed("--timezone", parse_zone, zone) or UTC
-    return CosemMeter(
-        G3Metrology(load_profile(profile).service, seed, serial, local, installation_s(now_us())), now_us
-    )
-
-
-def run_until_signal(work: Coroutine[Any, Any, object]) -> None:
-    async def main() -> None:
-        working = asyncio.create_task(work)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, working.cancel)
-        with suppress(asyncio.CancelledError):
-            await working
-
-    event_loop.run(main())
+    serial = parsed("--id", parse_endpoint, id_)
+    meter_zone = parsed("--timezone", parse_zone, zone) or UTC
+    service = load_profile(profile).service
+    metrology = G3Metrology(service, seed, serial, meter_zone, installation_s(now_us()))
+    return CosemMeter(metrology, now_us)

@@ -1,4 +1,8 @@
-"""`fleetctl g3 modem` and `g3 host`: each half of an endpoint, for someone else's other half."""
+"""`fleetctl g3 modem` and `g3 host`.
+
+A G3 endpoint is a host and a modem, joined by a serial line. Each command emulates one of the two, to test
+someone else's other.
+"""
 
 import math
 from dataclasses import replace
@@ -16,8 +20,8 @@ from emcm.cli.g3_common import (
     Zone,
     new_meter,
     password_from,
-    run_until_signal,
 )
+from emcm.cli.interrupts import serve_until_signal
 from emcm.cli.options import Json, LogLevel, parsed
 from emcm.cli.output import announce
 from emcm.formats.values import parse_duration, parse_int, parse_share
@@ -67,14 +71,16 @@ def modem(
         raise InputError("a modem needs one place to answer", "give one of --pty and --port")
     if pcap is not None:
         check_writable(pcap)
-    pan_id = parsed("--pan", lambda text: parse_int(text, high=0xFFFE), pan) or 0
-    clock, wiring = _clock(speed), PowerLineSettings(pan_id, 1, parsed("--loss", parse_share, loss) or 0)
-    idle_wait_us = parsed("--idle-wait", parse_duration, idle_wait) or 0
-    polling = PollingSettings(_psk(psk_env), password_from(password_env), idle_wait_us=idle_wait_us)
-    wire, line = PtyLine() if port is None else _wire(port, baud), PowerLine(clock, wiring, 1, seed)
+    pan_id = parsed("--pan", lambda text: parse_int(text, high=0xFFFE), pan)
+    clock = _paced_clock(speed)
+    wiring = PowerLineSettings(pan_id, 1, parsed("--loss", parse_share, loss))
+    idle_wait_us = parsed("--idle-wait", parse_duration, idle_wait)
+    polling = PollingSettings(_load_psk(psk_env), password_from(password_env), idle_wait_us=idle_wait_us)
+    to_host = PtyLine() if port is None else _serial_line(port, baud)
+    power_line = PowerLine(clock, wiring, 1, seed)
     log = make_logger(clock, log_level)
-    run_until_signal(
-        serve_modem(wire, line, dialect, polling, pcap, log, lambda: announce(wire.name, as_json))
+    serve_until_signal(
+        serve_modem(to_host, power_line, dialect, polling, pcap, log, lambda: announce(to_host.name, as_json))
     )
 
 
@@ -101,15 +107,17 @@ def host(
     from emcm.kernel.log import make_logger
     from emcm.protocols.usi.adp import BANDS
 
-    clock, settings = _clock(speed), ModemSettings(dialect, BANDS.index(band), _psk(psk_env))
+    clock = _paced_clock(speed)
+    settings = ModemSettings(dialect, BANDS.index(band), _load_psk(psk_env))
     # The modem's answers take real time, however fast the clock runs.
     settings = replace(settings, timeout_us=int(settings.timeout_us * max(speed, 1)))
     meter = new_meter(profile, id_, timezone, seed, lambda: clock.now_us)
-    password, log = password_from(password_env), make_logger(clock, log_level)
-    run_until_signal(drive_modem(_wire(port, baud), clock, meter, settings, password, seed, log))
+    password = password_from(password_env)
+    log = make_logger(clock, log_level)
+    serve_until_signal(drive_modem(_serial_line(port, baud), clock, meter, settings, password, seed, log))
 
 
-def _clock(speed: float) -> Clock:
+def _paced_clock(speed: float) -> Clock:
     if not (math.isfinite(speed) and 0 < speed <= 1000):
         raise InputError(f"{speed:g} is not a speed", "give a number above 0, up to 1000", file="--speed")
     clock = Clock(system_time_us())
@@ -117,13 +125,13 @@ def _clock(speed: float) -> Clock:
     return clock
 
 
-def _psk(variable: str | None) -> bytes:
+def _load_psk(variable: str | None) -> bytes:
     from emcm.g3.settings import DEFAULT_PSK, load_psk
 
     return parsed("--psk-env", load_psk, variable) or DEFAULT_PSK
 
 
-def _wire(port: str, baud: int) -> "WireLine":
+def _serial_line(port: str, baud: int) -> "WireLine":
     from emcm.links.ports import line_to
 
     return line_to(port, baud)

@@ -4,7 +4,7 @@ import asyncio
 import signal
 import threading
 from collections.abc import Callable, Coroutine, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from emcm.kernel import event_loop
@@ -52,7 +52,20 @@ def run_interruptibly(work: Coroutine[Any, Any, T]) -> T:
         raise Interrupted(received[0]) from None
 
 
-def run_until_stopped(
+def serve_until_signal(server: Coroutine[Any, Any, object]) -> None:
+    """Run a server until SIGINT or SIGTERM. That is its normal end, so no error is raised."""
+
+    async def serve() -> None:
+        task = asyncio.create_task(server)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    event_loop.run(serve())
+
+
+def run_each_interruptibly(
     work: Callable[[T], R], items: Sequence[T], jobs: int | None, on_result: Callable[[R], None]
 ) -> Interrupted | None:
     """Work through `items` on the cores. Returns what stopped that early, if Ctrl-C or `kill` did."""

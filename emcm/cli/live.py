@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Context, Option
 
@@ -18,8 +18,7 @@ from emcm.cli.options import (
     group,
     parsed,
 )
-from emcm.cli.output import note, say, say_json
-from emcm.cli.quick import exit_unless_joined, say_status
+from emcm.cli.output import exit_unless_joined, note, say, say_json, say_status
 from emcm.cli.shared import load_fleet_file
 from emcm.formats.values import parse_duration
 from emcm.kernel import event_loop
@@ -27,9 +26,12 @@ from emcm.kernel.errors import InputError
 from emcm.runtime import socket_client
 
 if TYPE_CHECKING:
+    from emcm.fleet.results import FleetStatus
     from emcm.fleet.role import Role
+    from emcm.runtime.backhaul.settings import BrokerSettings
+    from emcm.runtime.results import LiveStatus
 
-clock = group("The time of a live fleet.")
+clock_app = group("The time of a live fleet.")
 
 
 def up(
@@ -55,11 +57,9 @@ def up(
     as_json: Json = False,
 ) -> None:
     """Start a live fleet."""
-
     from emcm.fleet.fleet import on_system_clock
     from emcm.links.tcp import parse_host_port
     from emcm.runtime.backhaul.settings import load_settings
-    from emcm.runtime.daemon import start_detached
     from emcm.runtime.live import LiveOptions, run_live
 
     if speed is not None and not (math.isfinite(speed) and 0 < speed <= 1e6):
@@ -67,36 +67,54 @@ def up(
     if nats is None and (nats_ca or nats_cert or nats_key or nats_subject != "emcm"):
         raise InputError("the --nats-... flags describe a broker, and there is none", "add --nats URL")
     broker = None if nats is None else load_settings(nats, nats_subject, nats_ca, nats_cert, nats_key)
-    part, address = _role(role, shard, nats), parsed("--metrics", parse_host_port, metrics)
-    layout = load_fleet_file(file, seed)
-    if (real := on_system_clock(layout, part)) and (speed is not None or layout.start_us is not None):
-        raise InputError(real, "remove 'start' from the fleet file" if speed is None else "leave out --speed")
+    own_role = _parse_role(role, shard, nats)
+    metrics_address = parsed("--metrics", parse_host_port, metrics)
+    config = load_fleet_file(file, seed)
+    why_system_clock = on_system_clock(config, own_role)
+    sets_own_time = speed is not None or config.start_us is not None
+    if why_system_clock and sets_own_time:
+        fix = "remove 'start' from the fleet file" if speed is None else "leave out --speed"
+        raise InputError(why_system_clock, fix)
     if detach:
-        given = {name: value for name, value in context.params.items() if name not in ("detach", "as_json")}
-        variables: dict[str, str] = {}
-        if broker is not None:
-            given["nats"], variables = broker.url, broker.environment()
-        flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value is not None]
-        say_status(start_detached(["up", *flags], state, variables), as_json)
+        say_status(_start_in_background(context.params, state, broker), as_json)
         return
 
-    def ready(found: Mapping[str, Any]) -> None:
-        who = part if part.on_backhaul else "the fleet"
+    def on_ready(fleet_status: "FleetStatus") -> None:
+        who = own_role if own_role.on_backhaul else "the fleet"
         note(f"{who} is up on {state}; `fleetctl down` or Ctrl-C stops it")
         if as_json:
-            say_json({"ready": True, **found})
+            say_json({"ready": True, **fleet_status})
 
-    event_loop.run(run_live(layout, state, LiveOptions(speed or 1, log_level, part, broker, address), ready))
+    options = LiveOptions(speed or 1, log_level, own_role, broker, metrics_address)
+    event_loop.run(run_live(config, state, options, on_ready))
 
 
-def _role(role: str | None, shard: str | None, nats: str | None) -> "Role":
+def _start_in_background(
+    parameters: Mapping[str, object], state: Path, broker: "BrokerSettings | None"
+) -> "LiveStatus":
+    """Run `up` again as a daemon. Its flags are made from the names of `up`'s `parameters`."""
+    from emcm.runtime.daemon import start_detached
+
+    given = {name: value for name, value in parameters.items() if name not in ("detach", "as_json")}
+    variables: dict[str, str] = {}
+    if broker is not None:
+        # The broker's credentials go in the environment, as anyone can read a command line.
+        given["nats"] = broker.url
+        variables = broker.environment()
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value is not None]
+    return start_detached(["up", *flags], state, variables)
+
+
+def _parse_role(role: str | None, shard: str | None, nats: str | None) -> "Role":
     from emcm.fleet.role import WHOLE, Role, parse_shard
 
     if (role is None) != (nats is None):
         raise InputError("--role and --nats go together", "give both, or neither for a fleet in one process")
     if (role == "shard") != (shard is not None):
         raise InputError("--role shard and --shard go together", "write it like --role shard --shard 1/2")
-    return parsed("--shard", parse_shard, shard) or (WHOLE if role is None else Role("controller"))
+    if shard is not None:
+        return parsed("--shard", parse_shard, shard)
+    return WHOLE if role is None else Role("controller")
 
 
 def down(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
@@ -119,13 +137,13 @@ def status(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Show the live fleet. The exit status is 0 only once it is ready."""
-    found = socket_client.call(state, status={})
-    say_status(found, as_json)
+    fleet_status: LiveStatus = socket_client.call(state, status={})
+    say_status(fleet_status, as_json)
     if joined:
-        exit_unless_joined(found)
+        exit_unless_joined(fleet_status)
 
 
-@clock.command()
+@clock_app.command()
 def advance(
     duration: Annotated[str, Argument(metavar="D", help="Like 15m or 3d.", show_default=False)],
     state: State = DEFAULT_STATE,
@@ -133,8 +151,5 @@ def advance(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Let time pass as fast as the work allows, and return once the fleet has got there."""
-    say_status(socket_client.call(state, advance={"duration_us": parse_duration(duration)}), as_json)
-
-
-def ask(state: Path, **command: Any) -> Any:
-    return socket_client.call(state, **command)
+    reached = socket_client.call(state, advance={"duration_us": parse_duration(duration)})
+    say_status(reached, as_json)

@@ -1,4 +1,4 @@
-"""The entry point. Commands import what is heavy only when they run."""
+"""Puts the commands together as `fleetctl`, and turns errors into a message and an exit status."""
 
 import os
 import sys
@@ -10,18 +10,30 @@ from emcm import __version__
 from emcm.cli import (
     bench,
     campaign,
+    config,
+    dlms,
     endpoint,
     fault,
     g3,
+    g3_standalone,
+    groups,
+    inventory,
     live,
     mdms,
-    meter,
+    meter_clone,
+    meter_conform,
+    meter_read,
+    meter_run,
+    meter_serve,
+    meter_write,
     metering,
-    operate,
+    metering_requests,
+    notifications,
     program,
     run,
     scenario,
     soak,
+    views,
 )
 from emcm.cli.options import group
 from emcm.cli.output import json_has_begun, note, say, say_json
@@ -38,23 +50,68 @@ app = group(
         "Testing": "scenario selftest soak replay bench",
     },
 )
-app.command()(run.run)
+
+# Programs and meters
 app.command()(run.init)
+app.command()(run.run)
+app.add_typer(program.app, name="program")
+meter_app = group("Work with one meter on a port, or emulate one.")
+meter_app.command()(meter_read.info)
+meter_app.command()(meter_read.read)
+meter_app.command()(meter_read.values)
+meter_app.command()(meter_write.write)
+meter_app.command()(meter_write.call)
+meter_app.command()(meter_run.run)
+meter_app.command()(meter_clone.clone)
+meter_app.command()(meter_clone.diff)
+meter_app.command()(meter_serve.serve)
+meter_app.command()(meter_conform.conform)
+app.add_typer(meter_app, name="meter")
+
+# A live fleet
 app.command()(live.up)
 app.command()(live.down)
 app.command()(live.status)
-app.command()(fault.fault)
-app.add_typer(live.clock, name="clock")
+app.add_typer(live.clock_app, name="clock")
 app.add_typer(campaign.app, name="campaign")
 app.add_typer(endpoint.app, name="endpoint")
-app.add_typer(program.app, name="program")
-app.add_typer(meter.app, name="meter")
+app.command()(fault.fault)
+app.command()(views.top)
+app.command()(views.report)
+app.add_typer(inventory.app, name="inventory")
+app.add_typer(groups.app, name="group")
+
+# Metering
+app.command()(metering.simulate)
+app.add_typer(metering.readings_app, name="readings")
+app.command()(notifications.events)
+app.command()(notifications.alarms)
+app.add_typer(config.app, name="config")
+app.add_typer(mdms.app, name="mdms")
+
+# Requests to endpoints
+app.command()(metering_requests.ping)
+app.add_typer(metering_requests.read_app, name="read")
+app.command()(metering_requests.write)
+app.add_typer(metering_requests.relay_app, name="relay")
+app.command()(metering_requests.demand_reset)
+app.command()(metering_requests.season)
+app.command()(metering_requests.price_signal)
+app.add_typer(metering_requests.flags_app, name="flags")
+app.add_typer(metering_requests.firmware_app, name="firmware")
+
+# Power line
+g3.app.command()(g3_standalone.modem)
+g3.app.command()(g3_standalone.host)
+app.add_typer(g3.app, name="g3")
+app.add_typer(dlms.app, name="dlms")
+
+# Testing
 app.add_typer(scenario.app, name="scenario")
 app.command()(scenario.selftest)
 app.command()(soak.soak)
 app.command()(scenario.replay)
-for commands in (metering, operate, mdms, g3, bench):
-    commands.register(app)
+app.command()(bench.bench)
 
 
 @app.callback(invoke_without_command=True)
@@ -69,6 +126,7 @@ _UsageError: Any = typer.BadParameter.__base__
 
 
 def main() -> NoReturn:
+    """Run the command in `sys.argv`, and exit with its status."""
     json_has_begun.clear()
     try:
         sys.exit(app(prog_name="fleetctl", standalone_mode=False) or 0)
@@ -96,6 +154,7 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def _exit_with(message: str, status: int) -> NoReturn:
+    """Exit with an error's status. With `--json`, the error is the output, unless other JSON has begun."""
     try:
         if "--json" in sys.argv and not json_has_begun.is_set():
             say_json({"error": message, "status": status})

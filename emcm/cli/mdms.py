@@ -1,4 +1,4 @@
-"""`fleetctl mdms`."""
+"""`fleetctl mdms`: a stand-in for an MDMS, the messages that wait for one, and the mapping of codes."""
 
 import asyncio
 import signal
@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
 from typer import Argument, Option
 
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, group
@@ -15,15 +14,11 @@ from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.runtime.state_queries import query
 
-commands = group("The CIM and MultiSpeak interfaces for a meter data management system.")
+app = group("The CIM and MultiSpeak interfaces for a meter data management system.")
 _LARGEST_MESSAGE = 16 << 20
 
 
-def register(app: typer.Typer) -> None:
-    app.add_typer(commands, name="mdms")
-
-
-@commands.command()
+@app.command()
 def receive(
     listen: Annotated[str, Option(metavar="HOST:PORT", help="Port 0 picks one.")] = "127.0.0.1:8081",
     user: Annotated[str, Option(metavar="NAME", help="The user that goes with the password.")] = "emcm",
@@ -47,51 +42,60 @@ def receive(
     if credentials is None and not is_loopback(host):
         raise InputError("other machines can reach this address", "add --password-env", file="--listen")
 
-    async def work() -> None:
+    async def serve() -> None:
+        """Answer and print messages until a signal comes, or the reader of the output leaves."""
         stopping = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
 
         def show(summary: Mapping[str, Any]) -> None:
             try:
-                say_json(summary) if jsonl else say(_line(summary).replace("\n", " "))
+                if jsonl:
+                    say_json(summary)
+                else:
+                    say(_summary_line(summary))
             except BrokenPipeError:
                 # Nobody saw it, so the head-end has to keep it.
                 stopping.set()
                 raise UnreachableError("the receiver is stopping") from None
 
-        door = SoapHandler({ANY_PATH: MdmsReceiver(show).answer}, credentials, _LARGEST_MESSAGE)
-        async with serve_http(door.handle, host, port) as url:
+        handler = SoapHandler({ANY_PATH: MdmsReceiver(show).answer}, credentials, _LARGEST_MESSAGE)
+        async with serve_http(handler.handle, host, port) as url:
             say(f"{url}/")
             await stopping.wait()
 
-    event_loop.run(work())
+    event_loop.run(serve())
 
 
-def _line(summary: Mapping[str, Any]) -> str:
+def _summary_line(summary: Mapping[str, Any]) -> str:
+    """Put a message that has arrived on one line."""
     parts = [summary.get("meter", "?"), summary["message"]]
     if readings := summary.get("readings"):
-        parts.append(f"{len(readings)} values up to {max(each.get('time', '') for each in readings)}")
+        newest = max(reading.get("time", "") for reading in readings)
+        parts.append(f"{len(readings)} values up to {newest}")
     parts += [" ".join(event.values()) for event in summary.get("events", ())]
-    parts += [f"answers {summary['correlation']}"] if "correlation" in summary else []
-    return "  ".join([*parts, *["(a repeat)"] * summary["repeat"]])
+    if "correlation" in summary:
+        parts.append(f"answers {summary['correlation']}")
+    if summary["repeat"]:
+        parts.append("(a repeat)")
+    return "  ".join(parts).replace("\n", " ")
 
 
-@commands.command()
+@app.command()
 def outbox(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """Show how many messages wait for their receiver."""
     from emcm.mdms.outbox import waiting
 
-    found = query(state, waiting)
+    dialects = query(state, waiting)
     if as_json:
-        say_json(found)
-    elif found:
-        say_table([("Dialect", "Messages", "Meters", "Oldest"), *(list(each.values()) for each in found)])
+        say_json(dialects)
+    elif dialects:
+        say_table([("Dialect", "Messages", "Meters", "Oldest"), *(list(each.values()) for each in dialects)])
     else:
         say("Nothing is waiting.")
 
 
-@commands.command()
+@app.command()
 def mapping(
     name: Annotated[str, Argument(metavar="[MAPPING]", help="default, 2011, or a file.")] = "default",
     as_json: Json = False,

@@ -1,8 +1,6 @@
-"""`fleetctl meter serve`."""
+"""`fleetctl meter serve`: an emulated meter on a pty, a serial port or TCP."""
 
 import asyncio
-import signal
-from contextlib import suppress
 from datetime import UTC
 from typing import Annotated
 
@@ -22,10 +20,10 @@ from emcm.cli.connection import (
     check_c1221_flags,
     traced,
 )
+from emcm.cli.interrupts import serve_until_signal
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import announce
 from emcm.formats.values import parse_int, parse_zone
-from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 
 
@@ -69,7 +67,8 @@ def serve(
     from emcm.meter.port import Port, PortOptions
     from emcm.models.profile_file import load_profile
 
-    if pty + (listen is not None) + (port is not None) != 1:
+    places = [pty, listen is not None, port is not None]
+    if places.count(True) != 1:
         raise InputError("a meter needs one place to answer", "give one of --pty, --listen and --port")
     address = parsed("--listen", parse_host_port, listen)
     check_c1221_flags(protocol, identity=identity, key_env=key_env, key_file=key_file, key_id=key_id)
@@ -78,36 +77,30 @@ def serve(
         load_profile(profile),
         zone=parsed("--timezone", parse_zone, timezone) or UTC,
         password=load_password(password_env, password_file, password_pad),
-        passwords=dict(_lesser_password(each, password_pad) for each in level_password_env or ()),
+        passwords=dict(_load_level_password(each, password_pad) for each in level_password_env or ()),
     )
 
     def new_port() -> Port:
         return Port(meter, protocol, baud, options)
 
-    def wrap(line: Line) -> Line:
+    def trace_if_asked(line: Line) -> Line:
         return traced(line, is_meter=True) if trace else line
 
     async def answer() -> None:
         if address is not None:
-            async with server.serving_tcp(*address, new_port, wrap) as name:
+            async with server.serving_tcp(*address, new_port, trace_if_asked) as name:
                 announce(name, as_json)
                 await asyncio.Event().wait()
         line = PtyLine() if port is None else line_to(port, baud)
         await line.open()
         announce(line.name, as_json)
-        await server.serve(wrap(line), new_port())
+        await server.serve(trace_if_asked(line), new_port())
 
-    async def answer_until_signal() -> None:
-        answering = asyncio.create_task(answer())
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, answering.cancel)
-        with suppress(asyncio.CancelledError):
-            await answering
-
-    event_loop.run(answer_until_signal())
+    serve_until_signal(answer())
 
 
-def _lesser_password(text: str, pad: str) -> tuple[int, bytes]:
+def _load_level_password(text: str, pad: str) -> tuple[int, bytes]:
+    """Return the access level and the password that a `LEVEL=NAME` stands for."""
     from emcm.client.settings import load_password
 
     level, _, name = text.partition("=")

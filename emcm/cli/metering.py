@@ -1,13 +1,11 @@
-"""`fleetctl simulate` and `fleetctl readings`; and the place where the other metering commands join."""
+"""`fleetctl simulate`, which produces readings, and `fleetctl readings`, which exports them."""
 
 import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
-import typer
 from typer import Option
 
-from emcm.cli import metering_config, metering_requests
 from emcm.cli.options import (
     DEFAULT_STATE,
     FleetFile,
@@ -15,6 +13,7 @@ from emcm.cli.options import (
     Jobs,
     Json,
     LogLevel,
+    Output,
     Seed,
     State,
     To,
@@ -23,18 +22,13 @@ from emcm.cli.options import (
 )
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.shared import load_fleet_file, progress_bar
+from emcm.cli.stopping import interruptible_simulation
+from emcm.formats.files import check_writable
 from emcm.formats.values import format_duration, parse_duration
 from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 
-readings = group("The readings that the controller has stored.")
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(simulate)
-    app.add_typer(readings, name="readings")
-    metering_requests.register(app)
-    app.add_typer(metering_config.app, name="config")
+readings_app = group("The readings that the controller has stored.")
 
 
 def simulate(
@@ -48,23 +42,23 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run the fleet's everyday work in virtual time, and leave the state behind."""
-    from emcm.cli.stopping import interruptible_simulation
     from emcm.fleet.state import layout_on
     from emcm.scenario.simulation import run_simulation
 
-    if not (duration_us := parsed("--for", parse_duration, duration)):
+    duration_us = parsed("--for", parse_duration, duration)
+    if not duration_us:
         raise InputError("no time would pass", "give a duration like 1d", file="--for")
-    layout = layout_on(state, load_fleet_file(file, seed))
-    if not (layout.metering or layout.g3 or scenario or layout.has_real_meter):
+    config = layout_on(state, load_fleet_file(file, seed))
+    if not (config.metering or config.g3 or scenario or config.has_real_meter):
         raise InputError(
             "metering is off, so the fleet has no work", "put `metering: true` in the fleet file"
         )
     with (
-        interruptible_simulation(layout, state, duration_us, scenario) as checkpoint,
+        interruptible_simulation(config, state, duration_us, scenario) as checkpoint,
         progress_bar("simulating", "seconds") as show,
     ):
         summary = run_simulation(
-            layout,
+            config,
             state,
             duration_us,
             scenario,
@@ -83,7 +77,7 @@ def simulate(
     say_table((f"{count:>11,}", name) for name, count in counts)
 
 
-@readings.command()
+@readings_app.command()
 def export(
     form: Annotated[
         Literal["csv", "jsonl", "espi"],
@@ -97,14 +91,12 @@ def export(
     ] = None,
     quantity: Annotated[list[str] | None, Option(metavar="NAME", help="Only these; may be repeated.")] = None,
     raw: Annotated[bool, Option("--raw", help="Add the meter's own numbers to a CSV.")] = False,
-    output: Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Write it here.")] = None,
+    output: Output = None,
     state: State = DEFAULT_STATE,
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Write readings to standard output, from a running or a stopped fleet."""
-
-    from emcm.formats.files import check_writable
     from emcm.views.reading_export import ReadingSelection, export_readings
 
     if as_json and form == "espi" and output is None:
@@ -112,12 +104,14 @@ def export(
     names = [name.strip().lower() for each in quantity or () for name in each.split(",")]
     selection = ReadingSelection(to, since, until, kind, names)
     if output is None:
-        count = event_loop.run(
-            export_readings(state, selection, "json" if as_json else form, sys.stdout, raw=raw)
-        )
+        printed_form = "json" if as_json else form
+        count = event_loop.run(export_readings(state, selection, printed_form, sys.stdout, raw=raw))
     else:
         check_writable(output)
         count = event_loop.run(export_readings(state, selection, form, output, raw=raw))
-        say_json({"readings": count}) if as_json else note(f"wrote {count:,} readings to {output}")
+        if as_json:
+            say_json({"readings": count})
+        else:
+            note(f"wrote {count:,} readings to {output}")
     if not count:
         note("there are no such readings")

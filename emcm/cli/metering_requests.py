@@ -7,19 +7,18 @@ arguments are plain text here, and the row says how they are parsed.
 from pathlib import Path
 from typing import Annotated, Literal
 
-import typer
 from typer import Argument, Option
 
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
 from emcm.cli.output import say, say_json
-from emcm.cli.request_flags import RequestFlags, request, with_asking
+from emcm.cli.request_flags import RequestFlags, request, with_request_flags
 from emcm.formats.files import read_bytes
 from emcm.runtime import socket_client
 
-read = group("Read meters now, through their endpoints.")
-relay = group("Connect and disconnect customers.")
-flags = group("Read and clear the meters' status flags.")
-firmware = group("Update the endpoints' own firmware.")
+read_app = group("Read meters now, through their endpoints.")
+relay_app = group("Connect and disconnect customers.")
+flags_app = group("Read and clear the meters' status flags.")
+firmware_app = group("Update the endpoints' own firmware.")
 
 Names = Annotated[list[str] | None, Argument(metavar="[NAME]...", help="Only these.", show_default=False)]
 Start = Annotated[str | None, Option(metavar="T", help="A time, or how long from now, like 2h.")]
@@ -29,153 +28,145 @@ Offset = Annotated[str | None, Option(metavar="N", help="The first byte, from 0.
 Relay = Annotated[str | None, Option("--relay", metavar="N", help="0 is the main one.  [default: 0]")]
 
 
-def register(app: typer.Typer) -> None:
-    """Add this file's groups and top-level commands to `fleetctl`."""
-    for name, commands in (("read", read), ("relay", relay), ("flags", flags), ("firmware", firmware)):
-        app.add_typer(commands, name=name)
-    for command in (ping, demand_reset, season, price_signal, write):
-        app.command()(command)
-
-
-@with_asking
-def ping(asking: RequestFlags) -> None:
+@with_request_flags
+def ping(flags: RequestFlags) -> None:
     """Ask each endpoint's radio for a sign of life."""
-    request("ping", asking)
+    request("ping", flags)
 
 
-@read.command()
-@with_asking
-def billing(asking: RequestFlags, names: Names = None) -> None:
+@read_app.command()
+@with_request_flags
+def billing(flags: RequestFlags, names: Names = None) -> None:
     """Read the registers: all, or quantities like energy_delivered."""
-    request("billing", asking, only=names)
+    request("billing", flags, only=names)
 
 
-@read.command("load-profile")
-@with_asking
+@read_app.command("load-profile")
+@with_request_flags
 def load_profile(
-    asking: RequestFlags,
+    flags: RequestFlags,
     since: Annotated[str | None, Option(metavar="T", help="A time, or how long ago.  [default: 1h]")] = None,
     until: Annotated[str | None, Option(metavar="T", help="Likewise.  [default: now]")] = None,
     set_: Annotated[str | None, Option("--set", metavar="N", help="1 to 4.  [default: 1]")] = None,
 ) -> None:
     """Read the intervals that end after --since, up to --until."""
-    request("load_profile", asking, since=since, until=until, set=set_)
+    request("load_profile", flags, since=since, until=until, set=set_)
 
 
-@read.command("power-quality")
-@with_asking
+@read_app.command("power-quality")
+@with_request_flags
 def power_quality(
-    asking: RequestFlags,
+    flags: RequestFlags,
     names: Names = None,
     phasors: Annotated[bool, Option("--phasors", help="Add the phase angles.")] = False,
     diagnostics: Annotated[bool, Option("--diagnostics", help="Add the line-side diagnostics.")] = False,
 ) -> None:
     """Read the metrics that the model has: all, or some like voltage."""
-    request("power_quality", asking, only=names, phasors=phasors, diagnostics=diagnostics)
+    request("power_quality", flags, only=names, phasors=phasors, diagnostics=diagnostics)
 
 
-@read.command("table")
-@with_asking
+@read_app.command("table")
+@with_request_flags
 def read_table(
-    asking: RequestFlags,
+    flags: RequestFlags,
     table: Table,
     offset: Offset = None,
     length: Annotated[str | None, Option(metavar="N", help="How many bytes. By default, the rest.")] = None,
 ) -> None:
     """Read a table's bytes."""
-    request("read_table", asking, table=table, offset=offset, length=length)
+    request("read_table", flags, table=table, offset=offset, length=length)
 
 
-@read.command()
-@with_asking
-def info(asking: RequestFlags) -> None:
+@read_app.command()
+@with_request_flags
+def info(flags: RequestFlags) -> None:
     """Read the meter's model, serial number and versions, and the endpoint's firmware."""
-    request("device_info", asking)
+    request("device_info", flags)
 
 
-@read.command()
-@with_asking
-def crash(asking: RequestFlags) -> None:
+@read_app.command()
+@with_request_flags
+def crash(flags: RequestFlags) -> None:
     """Read the endpoint's last unplanned reset."""
-    request("crash_record", asking)
+    request("crash_record", flags)
 
 
-@with_asking
+@with_request_flags
 def write(
-    asking: RequestFlags,
+    flags: RequestFlags,
     table: Table,
     data: Annotated[str, Argument(metavar="HEX", help="The bytes, like 0A0B.", show_default=False)],
     offset: Offset = None,
 ) -> None:
     """Write bytes to a table of each meter, through its endpoint."""
-    request("write_table", asking, table=table, hex=data, offset=offset)
+    request("write_table", flags, table=table, hex=data, offset=offset)
 
 
-@relay.command()
-@with_asking
-def connect(asking: RequestFlags, number: Relay = None, end: End = None) -> None:
+@relay_app.command()
+@with_request_flags
+def connect(flags: RequestFlags, number: Relay = None, end: End = None) -> None:
     """Close a relay."""
-    request("connect", asking, relay=number, end=end)
+    request("connect", flags, relay=number, end=end)
 
 
-@relay.command()
-@with_asking
-def disconnect(asking: RequestFlags, number: Relay = None, end: End = None) -> None:
+@relay_app.command()
+@with_request_flags
+def disconnect(flags: RequestFlags, number: Relay = None, end: End = None) -> None:
     """Open a relay."""
-    request("disconnect", asking, relay=number, end=end)
+    request("disconnect", flags, relay=number, end=end)
 
 
-@relay.command()
-@with_asking
-def arm(asking: RequestFlags, number: Relay = None, end: End = None) -> None:
+@relay_app.command()
+@with_request_flags
+def arm(flags: RequestFlags, number: Relay = None, end: End = None) -> None:
     """Let the customer's button close an open relay."""
-    request("arm", asking, relay=number, end=end)
+    request("arm", flags, relay=number, end=end)
 
 
-@relay.command("state")
-@with_asking
-def relay_state(asking: RequestFlags) -> None:
+@relay_app.command("state")
+@with_request_flags
+def relay_state(flags: RequestFlags) -> None:
     """Read each relay's requested, output and sensed level."""
-    request("relay_state", asking)
+    request("relay_state", flags)
 
 
-@relay.command()
+@relay_app.command()
 def press(
     to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Press the button of emulated meters, as their customers would."""
-    done = socket_client.call(state, metering={"to": to, "pressButton": {}})
+    pressed = socket_client.call(state, metering={"to": to, "pressButton": {}})
     if as_json:
-        say_json(done)
+        say_json(pressed)
     else:
-        say(f"Pressed the button of {done['endpoints']:,} meters.")
+        say(f"Pressed the button of {pressed['endpoints']:,} meters.")
 
 
-@with_asking
+@with_request_flags
 def demand_reset(
-    asking: RequestFlags,
+    flags: RequestFlags,
     start: Start = None,
     end: End = None,
     return_demands: Annotated[bool, Option("--return-demands", help="Show the demands from before.")] = False,
 ) -> None:
     """Reset demand, once."""
-    request("demand_reset", asking, start=start, end=end, return_demands=return_demands)
+    request("demand_reset", flags, start=start, end=end, return_demands=return_demands)
 
 
-@with_asking
+@with_request_flags
 def season(
-    asking: RequestFlags,
+    flags: RequestFlags,
     number: Annotated[str, Argument(metavar="SEASON", help="0 to 3.", show_default=False)],
     start: Start = None,
     end: End = None,
 ) -> None:
     """Change the season. At --end, the earlier one returns."""
-    request("season", asking, season=number, start=start, end=end)
+    request("season", flags, season=number, start=start, end=end)
 
 
-@with_asking
+@with_request_flags
 def price_signal(
-    asking: RequestFlags,
+    flags: RequestFlags,
     on: Annotated[
         Literal["on", "off"],
         Argument(metavar="on|off", case_sensitive=False, help="Its state.", show_default=False),
@@ -184,27 +175,27 @@ def price_signal(
     end: End = None,
 ) -> None:
     """Turn the price signal's own tier on or off. At --end, the earlier state returns."""
-    request("price_signal", asking, on=on, start=start, end=end)
+    request("price_signal", flags, on=on, start=start, end=end)
 
 
-@flags.command("read")
-@with_asking
-def read_flags(asking: RequestFlags) -> None:
+@flags_app.command("read")
+@with_request_flags
+def read_flags(flags: RequestFlags) -> None:
     """Read the flags that are set."""
-    request("flags", asking)
+    request("flags", flags)
 
 
-@flags.command("clear")
-@with_asking
-def clear_flags(asking: RequestFlags) -> None:
+@flags_app.command("clear")
+@with_request_flags
+def clear_flags(flags: RequestFlags) -> None:
     """Run the meter's procedures that clear them, and show what is left."""
-    request("clear_flags", asking)
+    request("clear_flags", flags)
 
 
-@firmware.command()
-@with_asking
+@firmware_app.command()
+@with_request_flags
 def send(
-    asking: RequestFlags,
+    flags: RequestFlags,
     image: Annotated[Path, Argument(metavar="IMAGE", help="Any file, up to 1.6 MB.", show_default=False)],
     version: Annotated[str, Option(metavar="V", help="What the device info then shows.")],
     activate: Start = None,
@@ -214,11 +205,11 @@ def send(
     from emcm.protocols.metering import LARGEST_IMAGE
 
     content = read_bytes(image, LARGEST_IMAGE)
-    request("firmware", asking, hex=content, version=version, start=activate, sha256=sha256)
+    request("firmware", flags, hex=content, version=version, start=activate, sha256=sha256)
 
 
-@firmware.command()
-@with_asking
-def status(asking: RequestFlags) -> None:
+@firmware_app.command()
+@with_request_flags
+def status(flags: RequestFlags) -> None:
     """Read the version that each endpoint runs."""
-    request("device_info", asking)
+    request("device_info", flags)

@@ -13,10 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
-from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
-from emcm.cli.options import AlarmCodesFile as AlarmCodesFile
-from emcm.cli.options import Since as Since
-from emcm.cli.options import Until as Until
+from emcm.cli.options import DEFAULT_STATE, AlarmCodesFile, IgnoredFleetFile, Json, Since, State, To, Until
 from emcm.cli.output import note, say, say_json, say_json_text, say_table
 from emcm.cli.shared import load_alarm_codes, parse_scope, write_export
 from emcm.formats.values import quoted
@@ -179,6 +176,3 @@ def _say_array(batches: Iterable[_Rows], follow: bool) -> None:
             say_json_text("]")
         raise
     say_json_text("[]" if lead == "[" else "]")
-
-
-read_codes, scope_of = load_alarm_codes, parse_scope

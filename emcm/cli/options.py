@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, overload
 
 import typer
 from typer import Argument, Option
@@ -116,6 +116,10 @@ def with_flags(name: str, bundle: type) -> Callable[[Command], Command]:
     return decorate
 
 
+@overload
+def parsed(flag: str, parse: Callable[[str], T], text: str) -> T: ...
+@overload
+def parsed(flag: str, parse: Callable[[str], T], text: str | None) -> T | None: ...
 def parsed(flag: str, parse: Callable[[str], T], text: str | None) -> T | None:
     """Parse a flag's text, or return None if the flag was not given. An InputError names the flag."""
     try:

@@ -1,11 +1,13 @@
-"""The entry point. Scripts and health checks poll `status`, so its plain forms skip building the CLI."""
+"""The entry point of `fleetctl`.
+
+Scripts and health checks poll `status`, so its plain forms are answered here, without importing Typer or
+building the commands. Every other command line goes to `main.py`.
+"""
 
 import io
 import os
 import sys
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 _STATUS_FLAGS = ("--json", "--joined")
 _INTERRUPTED_STATUS = 130
@@ -17,30 +19,29 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if not answer_status(sys.argv[1:]):
-            from emcm.cli.main import main as full
+            from emcm.cli.main import main as run_full_cli
 
-            full()
+            run_full_cli()
     except KeyboardInterrupt:
         print("error: interrupted by SIGINT", file=sys.stderr)
         sys.exit(_INTERRUPTED_STATUS)
 
 
 def answer_status(words: list[str]) -> bool:
-    """Carry out a plain `status`. False leaves the command line, or the trouble, to the full CLI."""
+    """Carry out a plain `status`. Returns False if the full CLI has to read the line or report the error."""
     state = _state_of_plain_status(words)
     if state is None:
         return False
+    from emcm.cli.output import exit_unless_joined, note, say_json, say_status
     from emcm.kernel.errors import EmcmError
     from emcm.runtime.liveness import NoAnswerError
     from emcm.runtime.socket_client import call
 
     try:
-        found = call(Path(state), status={})
-        say_status(found, "--json" in words)
+        status = call(Path(state), status={})
+        say_status(status, "--json" in words)
     except NoAnswerError as error:
         # The full CLI would wait as long again.
-        from emcm.cli.output import note, say_json
-
         note(f"error: {error}")
         if "--json" in words:
             say_json({"error": str(error), "status": error.exit_status})
@@ -48,7 +49,7 @@ def answer_status(words: list[str]) -> bool:
     except (EmcmError, OSError):
         return False
     if "--joined" in words:
-        exit_unless_joined(found)
+        exit_unless_joined(status)
     return True
 
 
@@ -66,21 +67,3 @@ def _state_of_plain_status(words: list[str]) -> str | None:
     is_plain_path = state.strip() != "" and not state.startswith("-")
     has_only_known_flags = all(flag in _STATUS_FLAGS for flag in flags)
     return state if is_plain_path and has_only_known_flags else None
-
-
-def exit_unless_joined(found: Mapping[str, Any]) -> None:
-    """End with status 1 if this process has not joined its fleet. A fleet in one process always has."""
-    from emcm.cli.output import note
-
-    if not found.get("joined", True):
-        note(f"not joined: {found.get('not_joined_because', 'the cause is unknown')}")
-        sys.exit(1)
-
-
-def say_status(found: Mapping[str, Any], as_json: bool) -> None:
-    from emcm.cli.output import say_json, say_table
-
-    if as_json:
-        say_json(found)
-    else:
-        say_table((key.replace("_", " "), value) for key, value in found.items() if key != "ready")

@@ -39,8 +39,8 @@ class RequestFlags:
     file: IgnoredFleetFile = None
 
 
-# Gives a command the flags of `RequestFlags`, which it receives as its parameter `asking`.
-with_asking = with_flags("asking", RequestFlags)
+# Gives a command the flags of `RequestFlags`, which it receives as its parameter `flags`.
+with_request_flags = with_flags("flags", RequestFlags)
 
 
 def request(name: str, flags: RequestFlags, /, **keys: object) -> None:
@@ -119,6 +119,7 @@ def _summary(reply: "ReplyJson", name: str) -> str:
 
 
 def _summary_parts(reply: "ReplyJson", name: str) -> Iterator[str]:
+    """Yield a few words for each thing that the reply holds."""
     from emcm.protocols.requests import BY_NAME
 
     if "reason" in reply:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from emcm.cli.interrupts import run_until_stopped
+from emcm.cli.interrupts import run_each_interruptibly
 from emcm.cli.options import Cores, Json, Junit, group, parsed
 from emcm.cli.output import note, say, say_json
 from emcm.formats.files import check_writable, write_file
@@ -105,7 +105,7 @@ def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | 
         if not as_json:
             say(f"ok      {case.name}" if case.failure is None else f"FAILED  {case.name}\n{case.failure}\n")
 
-    interruption = run_until_stopped(_run_one, files, jobs, on_result)
+    interruption = run_each_interruptibly(_run_one, files, jobs, on_result)
     not_run = len(files) - len(cases)
     if junit is not None:
         stopped = [JunitCase(f"{not_run} not run", 0, str(interruption))] if interruption else []

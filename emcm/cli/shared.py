@@ -5,15 +5,18 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import tzinfo
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from emcm.cli.options import DEFAULT_FLEET_FILE, parsed
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.formats.files import write_file
-from emcm.formats.values import LAST_TIME_US, parse_duration, parse_time
+from emcm.formats.values import LAST_TIME_US, parse_duration, parse_time, parse_zone
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.errors import InputError
+from emcm.runtime import socket_client
 from emcm.runtime.state_queries import query
 from emcm.views.text import counted
 
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from emcm.controller.insight.scope import QueryScope
     from emcm.fleet.config import FleetConfig
 
+_DURATION_PATTERN = r"\s*[\d.]+ *[a-z]{1,3}([\d. ]+[a-z]{1,3})*\s*"
 _SKIPPED_LINES_SHOWN = 10
 _PROGRESS_LINE_EVERY_US = 5 * SECOND
 
@@ -41,6 +45,22 @@ def load_fleet_file(file: Path | None, seed: int | None, *, or_built_in: bool = 
     else:
         raise InputError(f"there is no {DEFAULT_FLEET_FILE} here", "run `fleetctl init`, or give -f")
     return config if seed is None else replace(config, seed=seed)
+
+
+@contextmanager
+def state_or_temporary(state: Path | None) -> Iterator[Path]:
+    """Yield the directory that `--state` names, or else a temporary one that is deleted afterwards."""
+    if state is not None:
+        yield state
+        return
+    with TemporaryDirectory(prefix="emcm-") as folder:
+        yield Path(folder)
+
+
+def live_fleet_zone(state: Path) -> tzinfo | None:
+    """Ask the live fleet for its time zone. Returns None if its fleet file names none."""
+    status = socket_client.call(state, status={})
+    return parsed("timezone", parse_zone, status.get("timezone"))
 
 
 def load_alarm_codes(file: Path | None) -> "AlarmCodes":
@@ -70,17 +90,18 @@ def parse_scope(state: Path, to: str, since: str | None, until: str | None) -> "
     from emcm.controller.insight.scope import QueryScope
     from emcm.controller.inventory.snapshot import survey
 
-    site = query(state, survey)
+    inventory = query(state, survey)
 
     def parse(text: str) -> int:
-        if re.fullmatch(r"\s*[\d.]+ *[a-z]{1,3}([\d. ]+[a-z]{1,3})*\s*", text[:100], re.IGNORECASE):
-            return max(0, site.now_us - parse_duration(text))
-        return parse_time(text, site.zone)
+        if re.fullmatch(_DURATION_PATTERN, text[:100], re.IGNORECASE):
+            return max(0, inventory.now_us - parse_duration(text))
+        return parse_time(text, inventory.zone)
 
-    since_us, until_us = parsed("--since", parse, since) or 0, parsed("--until", parse, until)
+    since_us = parsed("--since", parse, since) or 0
+    until_us = parsed("--until", parse, until)
     if until_us is not None and until_us < since_us:
         raise InputError("--until is before --since", "swap them")
-    return QueryScope.of(site, to, since_us, LAST_TIME_US if until_us is None else until_us)
+    return QueryScope.of(inventory, to, since_us, LAST_TIME_US if until_us is None else until_us)
 
 
 def say_change(result: Mapping[str, Any], text: str, as_json: bool) -> None:

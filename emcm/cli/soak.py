@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
-from emcm.cli.interrupts import run_until_stopped
+from emcm.cli.interrupts import run_each_interruptibly
 from emcm.cli.options import Cores, Json, Junit, parsed
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.shared import progress_bar
@@ -70,7 +70,9 @@ def soak(
             if result.finding is not None:
                 note(f"seed {result.seed} failed: {_describe(result)}\n")
 
-        interruption = run_until_stopped(partial(run_seed, brief=brief, out=out), chosen, jobs, on_result)
+        interruption = run_each_interruptibly(
+            partial(run_seed, brief=brief, out=out), chosen, jobs, on_result
+        )
     summary = _summarise(results) | ({"unchecked": unchecked} if unchecked else {})
     problem = None if summary["attempts"] else "no program reached a meter, so nothing was tested"
     if interruption is not None:

@@ -24,8 +24,8 @@ _CLEANUP_US = 3 * SECOND
 
 
 @contextmanager
-def interruptible_run(layout: "FleetConfig", state: Path | None) -> Iterator["Checkpoint"]:
-    """For `run`. `state` is None if the run's state is temporary."""
+def interruptible_run(config: "FleetConfig", state: Path | None) -> Iterator["Checkpoint"]:
+    """Yield the checkpoint at which a signal stops `run`. `state` is None if the state is temporary."""
     from emcm.fleet.state import newest_campaign
 
     before = None if state is None else newest_campaign(state)
@@ -45,25 +45,26 @@ def interruptible_run(layout: "FleetConfig", state: Path | None) -> Iterator["Ch
     def describe_with_warning() -> str:
         return f"a real meter may be half programmed; {describe()}"
 
-    with _deferring_signals(describe_with_warning if layout.has_real_meter else describe) as checkpoint:
+    with _deferring_signals(describe_with_warning if config.has_real_meter else describe) as checkpoint:
         yield checkpoint
 
 
 @contextmanager
 def interruptible_simulation(
-    layout: "FleetConfig", state: Path, duration_us: int, scenario: Path | None
+    config: "FleetConfig", state: Path, duration_us: int, scenario: Path | None
 ) -> Iterator["Checkpoint"]:
-    """For `simulate`."""
+    """Yield the checkpoint at which a signal stops `simulate`."""
     from emcm.scenario.simulation import time_reached_us
 
-    began_us = time_reached_us(layout, state)
+    began_us = time_reached_us(config, state)
 
     def describe() -> str:
-        reached_us = time_reached_us(layout, state)
+        reached_us = time_reached_us(config, state)
         if reached_us == began_us:
             return f"{state} holds nothing of this run; run the command again"
         kept = f"{state} holds all up to {format_time(reached_us)}"
-        left_ms = -((reached_us - began_us - duration_us) // MILLISECOND)
+        left_us = began_us + duration_us - reached_us
+        left_ms = (left_us + MILLISECOND - 1) // MILLISECOND  # rounded up
         if left_ms <= 0:
             return f"{kept}, which is the end"
         advice = f"to go on, run the command again with --for {format_duration(left_ms * MILLISECOND)}"
@@ -78,18 +79,21 @@ def interruptible_simulation(
 @contextmanager
 def _deferring_signals(describe: Callable[[], str]) -> Iterator["Checkpoint"]:
     """Yield a checkpoint that raises `Interrupted` after a stop signal, with `describe()` as its fix."""
-    received: list[tuple[int, int]] = []
+    first_signal: int | None = None
+    first_signal_us = 0
 
     def on_signal(number: int) -> None:
-        if not received:
-            received.append((number, monotonic_us()))
-        elif monotonic_us() - received[0][1] > _CLEANUP_US:
+        nonlocal first_signal, first_signal_us
+        if first_signal is None:
+            first_signal_us = monotonic_us()
+            first_signal = number
+        elif monotonic_us() - first_signal_us > _CLEANUP_US:
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
 
     def checkpoint() -> None:
-        if received:
-            raise Interrupted(received[0][0])
+        if first_signal is not None:
+            raise Interrupted(first_signal)
 
     with handling_stop_signals(on_signal):
         try:

@@ -9,6 +9,7 @@ Start with `live.py`, which runs a fleet until it is told to stop. A command the
 | Start a fleet in the background, and stop it        | `daemon.py`                     |
 | Read the state of a running or stopped fleet        | `state_queries.py`              |
 | Serve Prometheus or an MDMS from a live fleet       | `metrics.py`, `mdms_service.py` |
+| Run one campaign in virtual time, for `run`         | `virtual_run.py`                |
 | Run one fleet in virtual time on several cores      | `jobs/`                         |
 | Run a controller and its shards, with NATS between  | `backhaul/`                     |
 """

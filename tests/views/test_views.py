@@ -9,13 +9,13 @@ import pytest
 from lxml import html
 from textual.widgets import DataTable, Static
 
-from emcm.cli.campaign import query
-from emcm.cli.notifications import scope_of
+from emcm.cli.shared import parse_scope
 from emcm.controller.alarms import load_codes
 from emcm.controller.insight.load_and_outages import load_curves
 from emcm.formats.values import parse_time, printable
 from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
+from emcm.runtime.state_queries import query
 from emcm.views.top.app import TopApp
 from emcm.views.top.source import TopSource
 from tests.helpers.operating import FLEET, MARKUP, caller, make_past
@@ -71,7 +71,7 @@ def test_a_load_curve_is_the_mean_of_the_exported_readings(past):
         _, _, time, kind, quantity, _, value, *_ = line.split(",")
         if (kind, quantity) == ("interval", "energy_delivered"):
             kwh[parse_time(time)].append(float(value))
-    scope = scope_of(past, "north", None, None)
+    scope = parse_scope(past, "north", None, None)
     [curve] = query(past, lambda store: load_curves(store, scope))
     assert len(kwh) > 15
     assert dict(curve.points) == pytest.approx({time: 4 * sum(own) / len(own) for time, own in kwh.items()})
@@ -114,7 +114,7 @@ def drive(state, steps):
             await pilot.press("q")
         assert app.return_code == 0
 
-    app = TopApp(TopSource(state, scope_of(state, "all", None, None), load_codes()))
+    app = TopApp(TopSource(state, parse_scope(state, "all", None, None), load_codes()))
     event_loop.run(run())
 
 

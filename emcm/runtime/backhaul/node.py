@@ -57,6 +57,7 @@ class BackhaulNode(Fleet):
             await self.broker.close()
 
     def status(self) -> ProcessStatus:
+        """Add to the fleet's status this process's role, its broker, and whether it has joined."""
         if self.broker.connected:
             link = "connected"
             cause = self._why_not_joined()

@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from emcm.controller.queries import has_open_campaign
 from emcm.controller.stored import AbortState
 from emcm.fleet import state as states
 from emcm.fleet.config import FleetConfig
@@ -72,14 +73,9 @@ def _most_jobs(config: FleetConfig, state: Path) -> tuple[int, str]:
         return 1, "a G3 network can't be split"
     access_points = count_access_points(config)
     # Such a campaign's next wave or abort would need a message number that all jobs agree on.
-    if access_points > 1 and _has_open_campaign(state):
+    if access_points > 1 and states.read_state(state, has_open_campaign):
         return 1, "the state holds a campaign that is not finished"
     return access_points, "a job takes whole access points"
-
-
-def _has_open_campaign(state: Path) -> bool:
-    sql = "SELECT 1 FROM members WHERE outcome IS NULL OR abort = ? LIMIT 1"
-    return bool(states.read_state(state, lambda store: store.read(sql, int(AbortState.WANTED))))
 
 
 async def _reconcile(config: FleetConfig, state: Path, log_level: str) -> FleetConfig:

@@ -1,0 +1,100 @@
+"""What `fleetctl run` and `fleetctl campaign` share: the flags of a campaign's policy, and its report."""
+
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+from emcm.cli.options import parsed
+from emcm.cli.output import say, say_json, say_table
+from emcm.formats.values import parse_share
+from emcm.kernel.errors import InputError
+from emcm.views.text import counted
+
+if TYPE_CHECKING:
+    from emcm.controller.reports import CampaignReport, FailureGroup
+    from emcm.protocols.pb.control_pb2 import Policy
+
+Waves = Annotated[str | None, Option(metavar="W", help="Rising shares to send to in turn, like 1%,10%,100%.")]
+HaltOn = Annotated[
+    str | None, Option(metavar="P", help="Send no further wave once more than this has failed.")
+]
+SkipBusy = Annotated[bool, Option("--skip-busy", help="Leave out endpoints that are busy.")]
+Replace = Annotated[bool, Option("--replace", help="Replace the request of endpoints that are busy.")]
+Responses = Annotated[Path | None, Option(metavar="FILE", help="Write a JSON line for each endpoint.")]
+
+
+def parse_policy(waves: str | None, halt_on: str | None, skip_busy: bool, replace: bool) -> "Policy":
+    """Turn the flags that say how a campaign goes out into the control socket's form of a policy."""
+    from emcm.protocols.pb.control_pb2 import Policy
+
+    if skip_busy and replace:
+        raise InputError("--skip-busy and --replace contradict each other", "give one of them")
+    if halt_on is not None and waves is None:
+        raise InputError("--halt-on acts between waves, and there are none", "add --waves, like 1%,10%,100%")
+    if skip_busy:
+        on_busy = "skip"
+    elif replace:
+        on_busy = "replace"
+    else:
+        on_busy = "refuse"
+    return Policy(
+        on_busy=on_busy,
+        waves=parsed("--waves", _parse_waves, waves),
+        halt_on=parsed("--halt-on", parse_share, halt_on),
+    )
+
+
+def _parse_waves(text: str) -> list[float]:
+    shares = [parse_share(part) for part in text.split(",")]
+    if any(later <= earlier for earlier, later in pairwise([0, *shares])) or shares[-1] != 1:
+        raise InputError("the shares must rise from above 0 to 100%", "write them like 1%,10%,100%")
+    return shares
+
+
+def say_report(report: "CampaignReport", as_json: bool) -> None:
+    """Print a campaign's outcomes, its failures by cause, and what it cost on the air."""
+    if as_json:
+        say_json(report)
+        return
+    total = report["endpoints"]
+    say(f"Campaign {report['campaign']} ({report['program']}): {report['state']}")
+    say(f"{counted(total, 'endpoint')}, {report['fleet_seconds']:,.1f} s of fleet time\n")
+    pending = {f"pending: {state}": count for state, count in report["states"].items()}
+    counts = report["outcomes"] | pending
+    say_table((f"{count:>9,}", f"{count / total:>6.1%}", name) for name, count in counts.items())
+    if sending := report.get("sending"):
+        say(f"\nThose still receiving hold {sending['fragments']:,} of {sending['of']:,} fragments.")
+    for failure in report["failures"]:
+        _say_failure(failure)
+    radio = report["radio"]
+    say(
+        f"\nRequest: {report['request_bytes']:,} bytes. Fragments on the air: "
+        f"{radio['downlink_fragments']:,} down, {radio['uplink_fragments']:,} up. Digest: {report['digest']}"
+    )
+
+
+def exit_unless_all_succeeded(report: "CampaignReport") -> None:
+    """Exit with 1 unless the campaign is done, and has succeeded on every endpoint."""
+    if report["state"] != "done" or report["outcomes"].get("SUCCESS") != report["endpoints"]:
+        raise Exit(1)
+
+
+def _say_failure(failure: "FailureGroup") -> None:
+    say(f"\n{failure['outcome']}: {counted(failure['count'], 'endpoint')}")
+    rows = []
+    if "operation" in failure:
+        rows.append((f"  operation {failure['operation_index']}", failure["operation"]))
+    if "expected" in failure:
+        rows.append(("  expected", failure["expected"]))
+        rows.append(("  found", failure["found"]))
+    else:
+        rows.append(("  cause", failure["found"]))
+    if failure.get("meter_may_have_changed"):
+        rows.append(("  meter", "may be half programmed"))
+    examples = ", ".join(failure["examples"])
+    if failure["count"] > len(failure["examples"]):
+        examples += ", ..."
+    rows.append(("  on", examples))
+    say_table(rows)
