@@ -227,10 +227,8 @@ def _say_started(started: "CampaignStarted", as_json: bool) -> None:
     if as_json:
         say_json(started)
     else:
-        campaign_id = started["campaign"]
-        say(
-            f"Campaign {campaign_id} is {started['state']}. Follow it with: fleetctl campaign wait {campaign_id}"
-        )
+        advice = f"Follow it with: fleetctl campaign wait {started['campaign']}"
+        say(f"Campaign {started['campaign']} is {started['state']}. {advice}")
 
 
 def _say_cancelled(verb: str, cancelled: "CampaignCancelled", as_json: bool) -> None:

@@ -36,6 +36,8 @@ AllowWrites = Annotated[bool, Option("--allow-writes", help="Let it write to the
 
 @dataclass(frozen=True)
 class ConnectionFlags:
+    """How to reach a meter and log on to it. Each field is a flag."""
+
     port: Annotated[str, Option("--port", metavar="PORT", help="A device, a pty or socket://HOST:PORT.")]
     protocol: ProtocolName = "c1218"
     baud: Baud = 9600
@@ -70,12 +72,14 @@ class ConnectionFlags:
     trace: Trace = False
 
     def line(self) -> "Line":
+        """Make the line that `--port` names. It is not yet open."""
         from emcm.links.ports import line_to
 
         line = line_to(self.port, self.baud, rts=self.rts, dtr=self.dtr)
         return traced(line) if self.trace else line
 
     def settings(self, *, allow_writes: bool = False, timezone: str | None = None) -> "ClientSettings":
+        """Check the flags, load the password and the key, and return the client's settings."""
         from emcm.client.settings import (
             ClientSettings,
             load_key,
@@ -114,15 +118,18 @@ class ConnectionFlags:
 
 
 def traced(line: "Line", *, is_meter: bool = False) -> "Line":
+    """Wrap a line so that it shows each packet on standard error. `is_meter` says which end is ours."""
     from emcm.client.trace import TracedLine
 
     return TracedLine(line, lambda record: note(str(record)), is_meter=is_meter)
 
 
 def check_c1221_flags(protocol: str, **flags: object) -> None:
+    """Refuse any of these flags that is set, unless the protocol is C12.21."""
     for name, given in flags.items():
         if given and protocol != "c1221":
             raise InputError(f"--{name.replace('_', '-')} belongs to C12.21", "add --protocol c1221")
 
 
+# Gives a command the flags of `ConnectionFlags`, which it receives as its parameter `connection`.
 with_connection = with_flags("connection", ConnectionFlags)

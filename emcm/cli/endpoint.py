@@ -1,6 +1,7 @@
-"""`fleetctl endpoint`: the service port."""
+"""`fleetctl endpoint`: what a technician could see and do at an endpoint's service port."""
 
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -19,8 +20,9 @@ from emcm.cli.options import (
     parsed,
 )
 from emcm.cli.output import hex_dump, note, say, say_json, say_table
+from emcm.cli.shared import live_fleet_zone
 from emcm.formats.files import check_writable, write_file
-from emcm.formats.values import parse_duration, parse_endpoint, parse_zone
+from emcm.formats.values import parse_duration, parse_endpoint
 from emcm.kernel.clock import monotonic_us
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import list_endpoints
@@ -29,9 +31,12 @@ from emcm.runtime import socket_client
 if TYPE_CHECKING:
     from google.protobuf.message import Message
 
+    from emcm.runtime.results import Unlocked
+
 app = group("Look into the endpoints of a live fleet.")
 EndpointId = Annotated[str, Argument(metavar="ENDPOINT", help="An id, like 0x00010000.", show_default=False)]
 _COLUMNS = ("endpoint", "group", "meter", "state", "campaign")
+_TRACE_POLL_S = 0.1
 
 
 @app.command("list")
@@ -43,11 +48,13 @@ def list_(
     if as_json:
         say_json(endpoints)
         return
-    rows = [list(_COLUMNS), *([entry.get(key, "") for key in _COLUMNS] for entry in endpoints)]
+    heading = list(_COLUMNS)
+    rows = [[entry.get(key, "") for key in _COLUMNS] for entry in endpoints]
     if any("password_lock" in entry for entry in endpoints):
-        for row, cell in zip(rows, ["password", *map(_password_lock_in_words, endpoints)], strict=True):
-            row.append(cell)
-    say_table(rows)
+        heading.append("password")
+        for row, entry in zip(rows, endpoints, strict=True):
+            row.append(_describe_password_lock(entry))
+    say_table([heading, *rows])
 
 
 @app.command()
@@ -72,11 +79,12 @@ def unlock(
     """Let endpoints send their meters the password again. Mend the cause first, as meters lock out."""
     if endpoint is not None and to != "all":
         raise InputError("an ENDPOINT and --to both pick endpoints", "give one of them")
-    found = socket_client.call(state, unlock={"to": to} if endpoint is None else {"endpoint": endpoint})
+    targets = {"to": to} if endpoint is None else {"endpoint": endpoint}
+    result: Unlocked = socket_client.call(state, unlock=targets)
     if as_json:
-        say_json(found)
-    elif found["unlocked"]:
-        say(f"Unlocked {list_endpoints([parse_endpoint(text) for text in found['unlocked']])}.")
+        say_json(result)
+    elif result["unlocked"]:
+        say(f"Unlocked {list_endpoints([parse_endpoint(text) for text in result['unlocked']])}.")
     else:
         say("No endpoint was locked.")
 
@@ -93,8 +101,7 @@ def upload(
     """Load a request without the radio. It runs as it would have otherwise."""
     from emcm.program.source import load
 
-    zone = parsed("timezone", parse_zone, socket_client.call(state, status={}).get("timezone"))
-    source = load(program, zone=zone, checked=not unchecked)
+    source = load(program, zone=live_fleet_zone(state), checked=not unchecked)
     call = {"endpoint": endpoint, "message": source.message, "names": source.names_json}
     _say_endpoint(socket_client.call(state, upload=call), as_json)
 
@@ -131,10 +138,10 @@ def download(
         _say_decoded(message, as_json)
     elif as_json:
         say_json({"buffer": buffer, "size": len(content), "hex": mask_buffer(content).hex()})
+    elif output is None:
+        say(hex_dump(mask_buffer(content)))
     else:
-        say(
-            hex_dump(mask_buffer(content)) if output is None else f"Wrote {len(content):,} bytes to {output}."
-        )
+        say(f"Wrote {len(content):,} bytes to {output}.")
 
 
 @app.command()
@@ -149,22 +156,24 @@ def trace(
     """Show the packets between an endpoint and its meter. Recording begins with the first call."""
     from emcm.client.trace import TraceRecord
 
-    until_us, last = monotonic_us() + (parsed("--for", parse_duration, lasts) or 0), 0
-    kept = []
+    duration_us = parsed("--for", parse_duration, lasts) or 0
+    until_us = monotonic_us() + duration_us
+    last_number = 0
+    records = []
     with suppress(KeyboardInterrupt):
         while True:
-            for entry in socket_client.call(state, trace={"endpoint": endpoint, "after": last}):
-                last = entry.pop("number")
+            for entry in socket_client.call(state, trace={"endpoint": endpoint, "after": last_number}):
+                last_number = entry.pop("number")
                 if as_json:
-                    kept.append(entry)
+                    records.append(entry)
                 else:
                     say(str(TraceRecord(**entry)))
             if not follow and monotonic_us() >= until_us:
                 break
-            time.sleep(0.1)
+            time.sleep(_TRACE_POLL_S)
     if as_json:
-        say_json(kept)
-    elif not last:
+        say_json(records)
+    elif not last_number:
         note("no packets yet; they are recorded from the endpoint's next session on")
 
 
@@ -188,18 +197,20 @@ def _say_decoded(message: "Message", as_json: bool) -> None:
         say(describe_message(message))
 
 
-def _password_lock_in_words(seen: dict[str, Any]) -> str:
-    lock = seen.get("password_lock")
+def _describe_password_lock(description: Mapping[str, Any]) -> str:
+    lock = description.get("password_lock")
     return "" if lock is None else f"not sent since {lock['since']}: {lock['cause']}"
 
 
-def _say_endpoint(seen: dict[str, Any], as_json: bool) -> None:
+def _say_endpoint(description: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
-        say_json(seen)
+        say_json(description)
         return
-    if "password_lock" in seen:
-        seen = seen | {"password_lock": f"{_password_lock_in_words(seen)}; see `fleetctl endpoint unlock`"}
-    say_table(
-        (key, ", ".join(f"{k} {v}" for k, v in value.items()) if isinstance(value, dict) else value)
-        for key, value in seen.items()
-    )
+    rows = []
+    for key, value in description.items():
+        if key == "password_lock":
+            value = f"{_describe_password_lock(description)}; see `fleetctl endpoint unlock`"
+        elif isinstance(value, dict):
+            value = ", ".join(f"{name} {detail}" for name, detail in value.items())
+        rows.append((key, value))
+    say_table(rows)

@@ -1,15 +1,20 @@
-"""`fleetctl fault`."""
+"""`fleetctl fault`. Its flags are the keys of a scenario file's fault, and the live fleet parses them."""
 
 import json
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
-from emcm.cli.output import note, say, say_json, say_table
+from emcm.cli.output import note, say_json, say_table
+from emcm.cli.shared import say_change
 from emcm.fleet.faults.kinds import KINDS
 from emcm.kernel.errors import InputError
 from emcm.runtime import socket_client
+
+if TYPE_CHECKING:
+    from emcm.runtime.results import FaultInjected
 
 Text = str | None
 
@@ -38,17 +43,18 @@ def fault(
     given = {key: value for key, value in flags.items() if value is not None}
     if kind == "list":
         _list_kinds(as_json)
-        return
-    if kind == "heal":
-        _refuse_narrower_healing(given)
-    done = socket_client.call(state, fault=json.dumps({"fault": kind, **given}))
-    if as_json:
-        say_json(done)
     elif kind == "heal":
-        say("Every fault has ended. Power that is off comes back when it is due.")
+        _heal(state, given, as_json)
     else:
-        say(f"Injected {done['fault']} into {done['endpoints']:,} of the endpoints.")
-    if kind != "heal" and not done["endpoints"]:
+        _inject(state, kind, given, as_json)
+
+
+def _inject(state: Path, kind: str, given: dict[str, str], as_json: bool) -> None:
+    injected: FaultInjected = socket_client.call(state, fault=json.dumps({"fault": kind, **given}))
+    say_change(
+        injected, f"Injected {injected['fault']} into {injected['endpoints']:,} of the endpoints.", as_json
+    )
+    if not injected["endpoints"]:
         note("none of these endpoints is in this process; give the --state of the shard that holds them")
         raise Exit(1)
 
@@ -60,8 +66,11 @@ def _list_kinds(as_json: bool) -> None:
         say_table((each.name, each.meaning) for each in KINDS.values())
 
 
-def _refuse_narrower_healing(given: dict[str, str]) -> None:
-    """Healing is for the whole fleet and at once, so a flag that asks for less must not be ignored."""
+def _heal(state: Path, given: dict[str, str], as_json: bool) -> None:
+    """End every fault. That is for the whole fleet and at once, so a flag that asks for less is refused."""
     for key, value in given.items():
-        if (key, value.strip().lower()) != ("to", "all"):
+        is_whole_fleet = key == "to" and value.strip().lower() == "all"
+        if not is_whole_fleet:
             raise InputError(f"`heal` ends every fault at once, so it takes no --{key}", "leave it out")
+    healed = socket_client.call(state, fault=json.dumps({"fault": "heal", **given}))
+    say_change(healed, "Every fault has ended. Power that is off comes back when it is due.", as_json)

@@ -1,4 +1,4 @@
-"""`fleetctl group`."""
+"""`fleetctl group`: importing, exporting and removing named sets of endpoints."""
 
 from pathlib import Path
 from typing import Annotated
@@ -53,8 +53,9 @@ def export(
     from emcm.controller.targets import find_group
     from emcm.formats.spreadsheet import to_csv
 
-    ids = list(map(format_endpoint, find_group(name, query(state, survey).groups)))
-    write_export(to_csv(["endpoint"], zip(ids, strict=True)), ids, output, as_json)
+    addresses = find_group(name, query(state, survey).groups)
+    ids = [format_endpoint(address) for address in addresses]
+    write_export(to_csv(["endpoint"], ([id_] for id_ in ids)), ids, output, as_json)
 
 
 @app.command("list")
@@ -73,6 +74,5 @@ def remove(
     name: Name, state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
     """Remove an imported group. Its endpoints stay in the fleet."""
-    say_change(
-        socket_client.call(state, operate={"remove_group": name}), f"Removed the group {name}.", as_json
-    )
+    answer = socket_client.call(state, operate={"remove_group": name})
+    say_change(answer, f"Removed the group {name}.", as_json)

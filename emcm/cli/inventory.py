@@ -1,4 +1,4 @@
-"""`fleetctl inventory`."""
+"""`fleetctl inventory`: importing and exporting the marriages of endpoints to meters."""
 
 from pathlib import Path
 from typing import Annotated

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, NamedTuple, TypeVar
 
 from typer import Option
 
@@ -29,13 +29,22 @@ Index = Annotated[str | None, Option(metavar="I", help="The first element, like 
 Count = Annotated[str | None, Option(metavar="N", help="How many elements. The default is 1.")]
 
 
+class TablePart(NamedTuple):
+    """The part of a table that `--offset`, or `--index` and `--count`, pick."""
+
+    offset: int | None
+    indices: tuple[int, ...] | None
+    elements: int
+
+
 def load_layouts(names: list[str] | None) -> "LayoutFiles":
+    """Load the table layouts that `--layouts` names."""
     from emcm.workbench.clone import LayoutFiles
 
     return LayoutFiles.load(names or ())
 
 
-def converse(
+def run_in_session(
     connection: ConnectionFlags,
     work: "Callable[[MeterClient], Awaitable[T]]",
     layouts: "LayoutFiles | None" = None,
@@ -62,21 +71,20 @@ def converse(
             note(f"warning: {warning}")
 
 
-def parse_part(
-    offset: str | None, index: str | None, count: str | None
-) -> tuple[int | None, tuple[int, ...] | None, int]:
+def parse_part(offset: str | None, index: str | None, count: str | None) -> TablePart:
     from emcm.protocols.c1218.indexed import parse_index
     from emcm.protocols.c1218.services import MAX_COUNT, MAX_OFFSET
 
     if count is not None and index is None:
         raise InputError("--count counts elements from an index", "add --index")
     elements = parsed("--count", partial(parse_int, high=MAX_COUNT), count)
-    return (
-        parsed("--offset", partial(parse_int, high=MAX_OFFSET), offset),
-        parsed("--index", parse_index, index),
-        1 if elements is None else elements,
+    return TablePart(
+        offset=parsed("--offset", partial(parse_int, high=MAX_OFFSET), offset),
+        indices=parsed("--index", parse_index, index),
+        elements=1 if elements is None else elements,
     )
 
 
-def say_rows(rows: "Iterable[FieldRow]") -> None:
+def say_fields(rows: "Iterable[FieldRow]") -> None:
+    """Print each field's offset, its name without the table's, and its value."""
     say_table((f"{row.place.offset:6}", row.place.path.partition(".")[2], row.text) for row in rows)

@@ -1,6 +1,5 @@
-"""`fleetctl meter conform`."""
+"""`fleetctl meter conform`: testing how well a meter keeps to its protocol."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,7 +7,7 @@ from typer import Option
 
 from emcm.cli.connection import ConnectionFlags, with_connection
 from emcm.cli.interrupts import Interrupted, run_interruptibly
-from emcm.cli.options import Json, parsed
+from emcm.cli.options import Json, Junit, parsed
 from emcm.cli.output import note, say, say_json
 from emcm.formats.files import check_writable, write_file
 
@@ -17,7 +16,7 @@ from emcm.formats.files import check_writable, write_file
 def conform(
     connection: ConnectionFlags,
     only: Annotated[str | None, Option(metavar="TESTS", help="The tests to run, like ack,nak.")] = None,
-    junit: Annotated[Path | None, Option(metavar="FILE", help="Also write the results as JUnit XML.")] = None,
+    junit: Junit = None,
     as_json: Json = False,
 ) -> None:
     """Test a meter's link and services, with measured times. It writes nothing to the meter."""
@@ -27,18 +26,18 @@ def conform(
     settings = connection.settings()
     if junit is not None:
         check_writable(junit)
-    tell = note if as_json else say
+    show = note if as_json else say
     try:
-        verdicts = run_interruptibly(
-            suite.conform(connection.line(), settings, names, lambda verdict: tell(report.as_line(verdict)))
+        results = run_interruptibly(
+            suite.conform(connection.line(), settings, names, lambda result: show(report.as_line(result)))
         )
     except Interrupted as interruption:
         interruption.cause += "; the remaining tests were not run, and nothing was written to the meter"
         raise
-    tell(report.summary(verdicts))
+    show(report.summary(results))
     if junit is not None:
-        write_file(junit, report.as_junit(verdicts, settings.protocol))
+        write_file(junit, report.as_junit(results, settings.protocol))
     if as_json:
-        say_json(report.as_json(verdicts, settings.protocol))
-    if any(verdict.passed is False for verdict in verdicts):
+        say_json(report.as_json(results, settings.protocol))
+    if any(result.passed is False for result in results):
         raise typer.Exit(1)

@@ -1,17 +1,33 @@
 """`fleetctl meter info`, `read` and `values`."""
 
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from emcm.cli.connection import ConnectionFlags, with_connection
-from emcm.cli.meter_common import Count, Index, Layouts, Offset, converse, load_layouts, parse_part, say_rows
+from emcm.cli.meter_common import (
+    Count,
+    Index,
+    Layouts,
+    Offset,
+    load_layouts,
+    parse_part,
+    run_in_session,
+    say_fields,
+)
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import hex_dump, note, say, say_json, say_table
 from emcm.formats.values import parse_int
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219.ids import table_name
+from emcm.views.text import counted
+
+if TYPE_CHECKING:
+    from emcm.client.registers import RegisterValue
+    from emcm.client.table_reading import TableReading
+    from emcm.workbench.clone import LayoutFiles
 
 
 @with_connection
@@ -19,14 +35,14 @@ def info(connection: ConnectionFlags, as_json: Json = False) -> None:
     """Say what a meter is, its status, and which tables and procedures it has."""
     from emcm.protocols.c1219.display import plain
 
-    found = plain(converse(connection, lambda client: client.info()))
-    for problem in found["problems"]:
+    facts = plain(run_in_session(connection, lambda client: client.info()))
+    for problem in facts["problems"]:
         note(f"warning: {problem}")
     if as_json:
-        say_json(found)
+        say_json(facts)
     else:
         say_table(
-            (key.replace("_", " "), _listed(value)) for key, value in found.items() if key != "problems"
+            (key.replace("_", " "), _format_value(value)) for key, value in facts.items() if key != "problems"
         )
 
 
@@ -53,45 +69,64 @@ def read(
     from emcm.protocols.c1218.secrecy import holds_secrets
     from emcm.protocols.c1219.pending import format_when
 
-    start, indices, elements = parse_part(offset, index, count)
+    part = parse_part(offset, index, count)
     size = parsed("--length", parse_int, length) or 0
     is_default = table.lower() == "default"
-    if (is_default or pending) and (
-        start is not None or size or indices or "." in table or is_default == pending
-    ):
+    is_partial = part.offset is not None or size or part.indices or "." in table
+    if (is_default and pending) or ((is_default or pending) and is_partial):
         raise InputError(
             "the default table and a pending copy are only read whole", "name one table, and no part"
         )
     if is_default:
-        data = converse(connection, lambda client: client.read_default())
-        say_json({"table": "default", "hex": data.hex(), "fields": {}}) if as_json else say(hex_dump(data))
+        _read_default_table(connection, as_json)
         return
-    if check_part(table, start, size, indices)[1] and raw:
+    names_a_field = check_part(table, part.offset, size, part.indices)[1]
+    if names_a_field and raw:
         raise InputError("a field can't be found without reading other tables", "leave --raw out")
-    files, when = load_layouts(layouts), None
+    files = load_layouts(layouts)
     if pending:
-        when, found = converse(connection, lambda client: client.read_pending(table), files)
+        when, reading = run_in_session(connection, lambda client: client.read_pending(table), files)
     else:
-        part: dict[str, Any] = {"offset": start, "length": size, "index": indices, "count": elements}
-        found = converse(connection, lambda client: client.read(table, raw=raw, **part), files)
-    name = table_name(found.table)
-    if holds_secrets(found.table) and not show_secrets:
-        _say_hidden(name, len(found.data), as_json)
-        return
-    if found.problem:
-        note(f"warning: {name} is not decoded: {found.problem}")
+        when = None
+        reading = run_in_session(
+            connection,
+            lambda client: client.read(
+                table, raw=raw, offset=part.offset, length=size, index=part.indices, count=part.elements
+            ),
+            files,
+        )
+    if holds_secrets(reading.table) and not show_secrets:
+        _say_hidden(table_name(reading.table), len(reading.data), as_json)
+    else:
+        _say_reading(reading, files, None if when is None else format_when(when), as_json)
+
+
+def _read_default_table(connection: ConnectionFlags, as_json: bool) -> None:
+    data = run_in_session(connection, lambda client: client.read_default())
     if as_json:
-        say_json(found.as_json() | ({} if when is None else {"pending": format_when(when)}))
+        say_json({"table": "default", "hex": data.hex(), "fields": {}})
+    else:
+        say(hex_dump(data))
+
+
+def _say_reading(reading: "TableReading", files: "LayoutFiles", pending: str | None, as_json: bool) -> None:
+    """Print a table's fields, and its bytes if those leave some out. `pending` is when it takes effect."""
+    name = table_name(reading.table)
+    if reading.problem:
+        note(f"warning: {name} is not decoded: {reading.problem}")
+    if as_json:
+        activation = {} if pending is None else {"pending": pending}
+        say_json({**reading.as_json(), **activation})
         return
-    declared = files.catalog.tables.get(found.table)
+    declared = files.catalog.tables.get(reading.table)
     title = f"{name} {declared.title}".strip() if declared else name
-    say(f"{title}, {len(found.data):,} byte{'s' * (len(found.data) != 1)}")
-    if when is not None:
-        say(f"pending: {format_when(when)}")
-    if rows := list(found.rows()):
-        say_rows(rows)
-    if sum(place.size for place in found.places) < len(found.data):
-        say(hex_dump(found.data, found.offset or 0))
+    say(f"{title}, {counted(len(reading.data), 'byte')}")
+    if pending is not None:
+        say(f"pending: {pending}")
+    if rows := list(reading.rows()):
+        say_fields(rows)
+    if sum(place.size for place in reading.places) < len(reading.data):
+        say(hex_dump(reading.data, reading.offset or 0))
 
 
 @with_connection
@@ -108,26 +143,26 @@ def values(
     from emcm.client.client import parse_register_table
 
     parsed("--table", parse_register_table, table)
-    found = converse(connection, lambda client: client.values(table), load_layouts(layouts))
-    for problem in found.problems:
+    registers = run_in_session(connection, lambda client: client.values(table), load_layouts(layouts))
+    for problem in registers.problems:
         note(f"warning: {problem}")
     if as_json:
-        say_json({"values": [each.as_json() for each in found.values], "problems": found.problems})
-    elif found.values:
-        width = max(len(f"{each.value:f}") for each in found.values)
-        rows = [
-            (
-                "" if each.tier is None else each.tier,
-                each.kind,
-                each.quantity,
-                f"{each.value:>{width}f} {each.unit}",
-                each.time.isoformat(timespec="minutes") if each.time else "",
-            )
-            for each in found.values
-        ]
-        say_table([("tier", "kind", "quantity", "value", "time"), *rows])
-    if found.problems or not found.values:
+        say_json({"values": [each.as_json() for each in registers.values], "problems": registers.problems})
+    elif registers.values:
+        _say_registers(registers.values)
+    if registers.problems or not registers.values:
         raise typer.Exit(1)
+
+
+def _say_registers(registers: Sequence["RegisterValue"]) -> None:
+    width = max(len(f"{register.value:f}") for register in registers)
+    rows = []
+    for register in registers:
+        tier = "" if register.tier is None else register.tier
+        value = f"{register.value:>{width}f} {register.unit}"
+        time = register.time.isoformat(timespec="minutes") if register.time else ""
+        rows.append((tier, register.kind, register.quantity, value, time))
+    say_table([("tier", "kind", "quantity", "value", "time"), *rows])
 
 
 def _say_hidden(table: str, size: int, as_json: bool) -> None:
@@ -135,8 +170,10 @@ def _say_hidden(table: str, size: int, as_json: bool) -> None:
     if as_json:
         say_json({"table": table, "fields": {}, "hidden_bytes": size})
     else:
-        say(f"{table}, {size:,} byte{'s' * (size != 1)} hidden")
+        say(f"{table}, {counted(size, 'byte')} hidden")
 
 
-def _listed(value: Any) -> str:
-    return (" ".join(map(str, value)) or "none") if isinstance(value, list) else str(value)
+def _format_value(value: object) -> str:
+    if isinstance(value, list):
+        return " ".join(map(str, value)) or "none"
+    return str(value)

@@ -1,4 +1,4 @@
-"""`fleetctl meter run`."""
+"""`fleetctl meter run`: running a program on one meter, with no endpoint and no radio."""
 
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -8,6 +8,7 @@ import typer
 from typer import Option
 
 from emcm.cli.connection import AllowWrites, ConnectionFlags, with_connection
+from emcm.cli.interrupts import Interrupted, run_interruptibly
 from emcm.cli.options import Json, Program, Timezone, Unchecked
 from emcm.cli.output import note, say, say_json
 from emcm.kernel.errors import InputError
@@ -34,7 +35,6 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run a program on one meter. Its schedule and retries apply, in real time."""
-    from emcm.cli.interrupts import Interrupted, run_interruptibly
     from emcm.program.direct import DirectRun
     from emcm.program.plan import plan_request
     from emcm.program.source import load
@@ -47,45 +47,48 @@ def run(
     if plan.first_write is not None and not allow_writes and not dry_run:
         cause = f"operation {plan.first_write} ({plan.steps[plan.first_write]}) would change a real meter"
         raise InputError(cause, "add --allow-writes", file=source.name, line=source.line(plan.first_write))
-    job = DirectRun(plan, connection.line(), settings, names=source.names, tell=note)
-    prepare = None if backup is None else _backup_saver(job, settings, backup)
+    direct_run = DirectRun(plan, connection.line(), settings, names=source.names, tell=note)
+    prepare = None if backup is None else _backup_saver(direct_run, settings, backup)
     try:
-        outcome = run_interruptibly(job.dry() if dry_run else job.finish(prepare))
+        outcome = run_interruptibly(direct_run.dry() if dry_run else direct_run.finish(prepare))
     except Interrupted as interruption:
-        outcome = job.interrupted()
+        outcome = direct_run.interrupted()
         if not outcome.succeeded:
-            _report_interruption(job, outcome, as_json=as_json)
+            _say_interrupted(direct_run, outcome, as_json=as_json)
             note(f"failed: {interruption}")
             raise typer.Exit(interruption.exit_status) from None
-    _report(plan, outcome, dry_run=dry_run, as_json=as_json)
+    _say_outcome(plan, outcome, dry_run=dry_run, as_json=as_json)
     if not outcome.succeeded:
         note(f"failed: {outcome.failure}")
         raise typer.Exit(1)
 
 
-def _backup_saver(job: "DirectRun", settings: "ClientSettings", path: Path) -> Callable[[], Awaitable[None]]:
+def _backup_saver(
+    direct_run: "DirectRun", settings: "ClientSettings", path: Path
+) -> Callable[[], Awaitable[None]]:
+    """Check the path of `--backup`, and return the step that saves the backup before the run."""
     from emcm.program.backup import beyond_backup, check_backup_path, save_backup
 
     async def save() -> None:
-        await save_backup(job.plan, job.line, settings, path)
+        await save_backup(direct_run.plan, direct_run.line, settings, path)
         note(f"saved {path}")
-        for index, step in beyond_backup(job.plan):
+        for index, step in beyond_backup(direct_run.plan):
             note(f"warning: the backup does not undo operation {index} ({step})")
 
     check_backup_path(path)
     return save
 
 
-def _report_interruption(job: "DirectRun", outcome: "Outcome", *, as_json: bool) -> None:
+def _say_interrupted(direct_run: "DirectRun", outcome: "Outcome", *, as_json: bool) -> None:
     """Say which operations of the last attempt ran, and whether the meter may have changed."""
     from emcm.program.describe import describe_response
     from emcm.program.masking import to_masked_plain
 
-    completed = job.attempt.completed if job.attempt else []
-    unfinished = job.attempt.unfinished if job.attempt else None
-    lines = [f"{index:>3}. {job.plan.steps[index]}: done" for index in completed]
+    completed = direct_run.attempt.completed if direct_run.attempt else []
+    unfinished = direct_run.attempt.unfinished if direct_run.attempt else None
+    lines = [f"{index:>3}. {direct_run.plan.steps[index]}: done" for index in completed]
     if unfinished is not None:
-        lines.append(f"{unfinished:>3}. {job.plan.steps[unfinished]}: begun, and not known to be done")
+        lines.append(f"{unfinished:>3}. {direct_run.plan.steps[unfinished]}: begun, and not known to be done")
     if not lines:
         lines.append("No operation ran.")
     if outcome.response.meterMayHaveChanged:
@@ -101,7 +104,8 @@ def _report_interruption(job: "DirectRun", outcome: "Outcome", *, as_json: bool)
         say("\n".join([describe_response(outcome.response), "", "Operations", *lines]))
 
 
-def _report(plan: "Plan", outcome: "Outcome", *, dry_run: bool, as_json: bool) -> None:
+def _say_outcome(plan: "Plan", outcome: "Outcome", *, dry_run: bool, as_json: bool) -> None:
+    """Print the response and, after a dry run, the operations that would change the meter."""
     from emcm.program.describe import describe_response, describe_step
     from emcm.program.masking import to_masked_plain
     from emcm.program.steps import changing_steps

@@ -7,15 +7,26 @@ import typer
 from typer import Argument, Option
 
 from emcm.cli.connection import AllowWrites, ConnectionFlags, with_connection
-from emcm.cli.meter_common import Count, Index, Layouts, Offset, converse, load_layouts, parse_part, say_rows
+from emcm.cli.meter_common import (
+    Count,
+    Index,
+    Layouts,
+    Offset,
+    load_layouts,
+    parse_part,
+    run_in_session,
+    say_fields,
+)
 from emcm.cli.options import Json, parsed
 from emcm.cli.output import hex_dump, note, say, say_json
 from emcm.formats.values import parse_hex, quoted
 from emcm.kernel.errors import InputError
 from emcm.kernel.redaction import HIDDEN
 from emcm.protocols.c1219.ids import parse_procedure, parse_table, procedure_name, table_name
+from emcm.views.text import counted
 
 if TYPE_CHECKING:
+    from emcm.client.client import MeterClient
     from emcm.protocols.c1219.display import FieldRow
 
 _QUOTED_START = re.compile(r"^(['\"]).*\1")
@@ -56,33 +67,37 @@ def write(
     from emcm.client.client import check_part
     from emcm.protocols.c1219.pending import parse_when
 
-    _insist(allow_writes, "a write")
-    data, (start, indices, elements) = _given_bytes(hex_bytes, text), parse_part(offset, index, count)
+    _require_allow_writes(allow_writes, "a write")
+    data = _given_bytes(hex_bytes, text)
+    part = parse_part(offset, index, count)
     when = parsed("--pending", parse_when, pending)
-    if when is not None and indices is not None:
+    if when is not None and part.indices is not None:
         raise InputError("a pending table can't be written by index", "use --offset")
-    if data is None and start is None and indices is None and when is None:
-        _write_fields(connection, _pairs(what, "ST5.IDENTIFICATION=north; or add --hex"), layouts, as_json)
+    writes_fields = data is None and part.offset is None and part.indices is None and when is None
+    if writes_fields:
+        values = _parse_assignments(what, "ST5.IDENTIFICATION=north; or add --hex")
+        _write_fields(connection, values, layouts, as_json)
         return
-    if not data or len(what) > 1 or "=" in what[0] or "." in what[0]:
+    names_one_table = len(what) == 1 and "=" not in what[0] and "." not in what[0]
+    if not data or not names_one_table:
         raise InputError(
             "a write of bytes needs one table and some bytes", "write it like MT67 --offset 4 --hex 0A0B"
         )
     name = table_name(parse_table(what[0]))
-    check_part(name, start, 0, indices)
-    converse(
-        connection,
-        lambda client: (
-            client.write(name, data, offset=start, index=indices, count=elements)
-            if when is None
-            else client.write_pending(name, data, when, offset=start)
-        ),
-        allow_writes=True,
-    )
+    check_part(name, part.offset, 0, part.indices)
+
+    async def write_bytes(client: "MeterClient") -> None:
+        if when is None:
+            await client.write(name, data, offset=part.offset, index=part.indices, count=part.elements)
+        else:
+            await client.write_pending(name, data, when, offset=part.offset)
+
+    run_in_session(connection, write_bytes, allow_writes=True)
     if as_json:
         say_json({"table": name, "bytes": len(data)})
     else:
-        say(f"wrote {len(data):,} byte{'s' * (len(data) != 1)} to {name}{', pending' * (when is not None)}")
+        remark = "" if when is None else ", pending"
+        say(f"wrote {counted(len(data), 'byte')} to {name}{remark}")
 
 
 @with_connection
@@ -105,12 +120,13 @@ def call(
     from emcm.protocols.c1219.display import rows
     from emcm.protocols.c1219.procedures import describe_result
 
-    _insist(allow_writes, "a procedure")
-    name, data = procedure_name(parse_procedure(procedure)), _given_bytes(hex_bytes, text)
+    _require_allow_writes(allow_writes, "a procedure")
+    name = procedure_name(parse_procedure(procedure))
+    data = _given_bytes(hex_bytes, text)
     if data is not None and parameters:
         raise InputError("the parameters are given both by name and as bytes", "keep one")
-    given = _pairs(parameters or [], "DEMAND_RESET_FLAG=1") if data is None else data
-    answer = converse(
+    given = _parse_assignments(parameters or [], "DEMAND_RESET_FLAG=1") if data is None else data
+    answer = run_in_session(
         connection, lambda client: client.call(name, given), load_layouts(layouts), allow_writes=True
     )
     if answer.problem:
@@ -120,7 +136,7 @@ def call(
     else:
         say(f"{name}: result {describe_result(answer.result)}")
         if answer.place is not None:
-            say_rows(rows(answer.place, answer.data))
+            say_fields(rows(answer.place, answer.data))
         elif answer.data:
             say(hex_dump(answer.data))
     if answer.result:
@@ -130,25 +146,26 @@ def call(
 def _write_fields(
     connection: ConnectionFlags, values: dict[str, str], layouts: list[str] | None, as_json: bool
 ) -> None:
+    """Write fields by name, and list them. The JSON has their values too, unless they are secret."""
     from emcm.protocols.c1218.secrecy import holds_secrets
     from emcm.protocols.c1219.display import plain
     from emcm.protocols.c1219.paths import split_path
 
-    def shown(row: "FieldRow") -> object:
+    def value_to_show(row: "FieldRow") -> object:
         return HIDDEN if holds_secrets(split_path(row.place.path)[0]) else plain(row.value)
 
     for path in values:
-        split_path(path)
-    written = converse(
+        split_path(path)  # refuses a bad name before the port is opened
+    written = run_in_session(
         connection, lambda client: client.set(values), load_layouts(layouts), allow_writes=True
     )
     if as_json:
-        say_json({"fields": {row.place.path: shown(row) for row in written}})
+        say_json({"fields": {row.place.path: value_to_show(row) for row in written}})
     else:
         say("\n".join(f"wrote {row.place.path}" for row in written))
 
 
-def _insist(allow_writes: bool, what: str) -> None:
+def _require_allow_writes(allow_writes: bool, what: str) -> None:
     if not allow_writes:
         raise InputError(f"{what} would change a real meter", "add --allow-writes")
 
@@ -156,7 +173,7 @@ def _insist(allow_writes: bool, what: str) -> None:
 def _given_bytes(hex_bytes: str | None, text: str | None) -> bytes | None:
     """The bytes of --hex or --text. No error repeats them, as they may be a new password."""
     if text is None:
-        return parsed("--hex", _parse_unquoted_hex, hex_bytes)
+        return parsed("--hex", _parse_secret_hex, hex_bytes)
     if hex_bytes is not None:
         raise InputError("both --hex and --text are given", "keep one")
     if not text.isascii():
@@ -164,14 +181,16 @@ def _given_bytes(hex_bytes: str | None, text: str | None) -> bytes | None:
     return text.encode()
 
 
-def _parse_unquoted_hex(text: str) -> bytes:
+def _parse_secret_hex(text: str) -> bytes:
+    """Parse hex that may be a password, so an error says "this" in place of quoting it."""
     try:
         return parse_hex(text)
     except InputError as error:
         raise InputError(_QUOTED_START.sub("this", error.cause), error.fix) from None
 
 
-def _pairs(words: list[str], example: str) -> dict[str, str]:
+def _parse_assignments(words: list[str], example: str) -> dict[str, str]:
+    """Turn words like `NAME=VALUE` into a dict, with the names in upper case. `example` is for errors."""
     pairs: dict[str, str] = {}
     for word in words:
         name, equals, value = word.partition("=")

@@ -1,4 +1,4 @@
-"""`fleetctl events` and `fleetctl alarms`."""
+"""`fleetctl events` and `fleetctl alarms`. An alarm is an event to which the alarm codes give a severity."""
 
 import json
 import sys
@@ -22,6 +22,7 @@ from emcm.runtime import socket_client
 from emcm.runtime.state_queries import query
 
 if TYPE_CHECKING:
+    from emcm.controller.alarms import Alarm
     from emcm.controller.insight.scope import QueryScope
     from emcm.controller.metering.records import EventRecord
 
@@ -51,14 +52,20 @@ def events(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """List events, in the order in which they arrived."""
-    scope, wanted = parse_scope(state, to, since, until), _matcher(names)
-    first = query(state, scope.events)
-    _explain_silence(scope, names, first[0])
-    batches = (
-        [event.plain(scope.site.zone) for event in batch if wanted(event.name)]
-        for batch in _arrivals(state, scope, follow, first)
-    )
-    _say(batches, _EVENT_COLUMNS, "json" if as_json else form, follow, "There are no events.")
+    scope = parse_scope(state, to, since, until)
+    is_wanted = _name_matcher(names)
+    stored, last_arrival_us = query(state, scope.events)
+    _note_why_empty(scope, names, stored)
+
+    def to_rows(records: list["EventRecord"]) -> _Rows:
+        return [event.plain(scope.site.zone) for event in records if is_wanted(event.name)]
+
+    def batches() -> Iterator[_Rows]:
+        yield to_rows(stored)
+        if follow:
+            yield from map(to_rows, _poll_events(state, scope, last_arrival_us))
+
+    _say_batches(batches(), _EVENT_COLUMNS, "json" if as_json else form, follow, "There are no events.")
 
 
 def alarms(
@@ -83,51 +90,57 @@ def alarms(
     if show_codes:
         write_export(codes.to_csv(), codes.rows(), None, as_json)
         return
-    scope, wanted = parse_scope(state, to, since, until), _matcher(names)
-    grave = SEVERITIES[: SEVERITIES.index(severity) + 1]
-    first = query(state, scope.events if history else scope.conditions)
-    _explain_silence(scope, names, first[0])
-    batches = (
-        [
+    scope = parse_scope(state, to, since, until)
+    is_wanted = _name_matcher(names)
+    grave_enough = SEVERITIES[: SEVERITIES.index(severity) + 1]
+    stored, last_arrival_us = query(state, scope.events if history else scope.conditions)
+    _note_why_empty(scope, names, stored)
+
+    def to_rows(found: Iterable["Alarm"]) -> _Rows:
+        return [
             alarm.plain(scope.site.zone)
-            for alarm in (codes.alarms(batch) if history or later else codes.active(batch))
-            if wanted(alarm.event.name) and alarm.code.severity in grave
+            for alarm in found
+            if is_wanted(alarm.event.name) and alarm.code.severity in grave_enough
         ]
-        for later, batch in enumerate(_arrivals(state, scope, follow, first))
-    )
-    _say(batches, _ALARM_COLUMNS, "json" if as_json else form, follow, "There are no alarms.")
+
+    def batches() -> Iterator[_Rows]:
+        yield to_rows(codes.alarms(stored) if history else codes.active(stored))
+        if follow:
+            for records in _poll_events(state, scope, last_arrival_us):
+                yield to_rows(codes.alarms(records))
+
+    _say_batches(batches(), _ALARM_COLUMNS, "json" if as_json else form, follow, "There are no alarms.")
 
 
-def _matcher(names: str) -> Callable[[str], bool]:
+def _name_matcher(names: str) -> Callable[[str], bool]:
+    """Return a test of whether an event's name matches one of the patterns of `--event`."""
     patterns = [pattern.strip().lower() for pattern in names.split(",")]
     if not all(patterns):
         raise InputError("--event has an empty name in its list", "give each a name, or * for all")
     return cache(lambda name: any(fnmatchcase(name, pattern) for pattern in patterns))
 
 
-def _explain_silence(scope: "QueryScope", names: str, found: list["EventRecord"]) -> None:
+def _note_why_empty(scope: "QueryScope", names: str, found: list["EventRecord"]) -> None:
     """Say so when an empty list may not mean that nothing has happened."""
     if not found and scope.site.facts.get("metering") is False:
         note("metering is off in this fleet, so its meters report no events or alarms")
     seen = sorted({event.name for event in found})
     for pattern in names.split(","):
         near = get_close_matches(pattern.strip().lower(), seen, n=1)
-        if near and not any(map(_matcher(pattern), seen)):
+        if near and not any(map(_name_matcher(pattern), seen)):
             note(f"no event here is called {quoted(pattern)}; did you mean '{near[0]}'?")
 
 
-def _arrivals(
-    state: Path, scope: "QueryScope", follow: bool, first: tuple[list["EventRecord"], int]
-) -> Iterator[list["EventRecord"]]:
-    found, seen_us = first
-    yield found
-    while follow:
+def _poll_events(state: Path, scope: "QueryScope", after_us: int) -> Iterator[list["EventRecord"]]:
+    """Yield the events that arrive after `after_us`, a batch for each poll, until the fleet stops."""
+    running = True
+    while running:
         time.sleep(_POLL_S)
-        follow = _is_fleet_running(state)
-        found, seen_us = query(state, partial(scope.events, after_us=seen_us))
-        yield found
-        if not follow:
-            note(f"no fleet is running on {state}, so no more will come")
+        # Asking before reading means that the last batch has all that a fleet stored as it stopped.
+        running = _is_fleet_running(state)
+        records, after_us = query(state, partial(scope.events, after_us=after_us))
+        yield records
+    note(f"no fleet is running on {state}, so no more will come")
 
 
 def _is_fleet_running(state: Path) -> bool:
@@ -138,41 +151,50 @@ def _is_fleet_running(state: Path) -> bool:
     return True
 
 
-def _say(batches: Iterable[_Rows], columns: tuple[str, ...], form: str, follow: bool, none: str) -> None:
+def _say_batches(
+    batches: Iterable[_Rows], columns: tuple[str, ...], form: str, follow: bool, if_empty: str
+) -> None:
+    """Print each batch of rows as it comes. With `follow`, Ctrl-C is a normal end."""
     from emcm.controller.insight.timeline import describe
     from emcm.formats.spreadsheet import to_csv
 
     if form == "json":
-        _say_array(batches, follow)
+        _say_json_array(batches, follow)
         return
-    with suppress(*[KeyboardInterrupt] * follow):
-        for later, rows in enumerate(batches):
+    try:
+        for number, rows in enumerate(batches):
             cells = [[describe(row.get(column, "")) for column in columns] for row in rows]
             if form == "jsonl":
                 sys.stdout.writelines(json.dumps(row) + "\n" for row in rows)
             elif form == "csv":
                 text = to_csv(columns, cells)
-                sys.stdout.write(text.partition("\n")[2] if later else text)
+                if number > 0:
+                    text = text.partition("\n")[2]  # the heading has been printed
+                sys.stdout.write(text)
             elif rows:
                 say_table(cells if follow else [columns, *cells])
             elif not follow:
-                say(none)
+                say(if_empty)
             sys.stdout.flush()
+    except KeyboardInterrupt:
+        if not follow:
+            raise
 
 
-def _say_array(batches: Iterable[_Rows], follow: bool) -> None:
-    """It is one JSON value even while it grows: the array closes when the following ends."""
+def _say_json_array(batches: Iterable[_Rows], follow: bool) -> None:
+    """Print all rows as one JSON array. With `follow` it grows a row at a time, and is closed at the end."""
     if not follow:
         say_json([row for rows in batches for row in rows])
         return
-    lead = "["
+    is_open = False
     try:
         with suppress(KeyboardInterrupt):
-            for row in (row for rows in batches for row in rows):
-                say_json_text(lead + json.dumps(row))
-                lead = ","
+            for rows in batches:
+                for row in rows:
+                    say_json_text(("," if is_open else "[") + json.dumps(row))
+                    is_open = True
     except EmcmError:
-        if lead != "[":
+        if is_open:
             say_json_text("]")
         raise
-    say_json_text("[]" if lead == "[" else "]")
+    say_json_text("]" if is_open else "[]")

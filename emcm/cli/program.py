@@ -1,4 +1,4 @@
-"""`fleetctl program`."""
+"""`fleetctl program`: working on program files, with no meter and no fleet."""
 
 from enum import StrEnum
 from functools import partial
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from emcm.cli.interrupts import run_interruptibly
 from emcm.cli.options import Json, Program, Timezone, Unchecked, group, parsed
 from emcm.cli.output import note, say, say_json
 from emcm.formats.files import protecting_inputs
@@ -23,6 +24,8 @@ Time = Annotated[str | None, typer.Option(metavar="T", help="ISO 8601, or POSIX 
 
 
 class MessageKind(StrEnum):
+    """The choices of `show --as`. Each has the name of an `Opcode`."""
+
     REQUEST = "request"
     RESPONSE = "response"
     ABORT = "abort"
@@ -40,29 +43,29 @@ def check(
         list[Path], typer.Argument(metavar="PROGRAM...", help="In any of the four forms.", show_default=False)
     ],
     timezone: Timezone = None,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Find what is wrong with programs, and warn of likely mistakes."""
     from emcm.program.source import advise, load
 
     zone = parsed("--timezone", parse_zone, timezone)
-    verdicts: list[dict[str, Any]] = []
+    results: list[dict[str, Any]] = []
     for path in programs:
         try:
             source = load(path, zone=zone)
         except InputError as error:
             note(f"error: {error}")
-            verdicts.append({"file": str(path), "ok": False, "error": str(error)})
+            results.append({"file": str(path), "ok": False, "error": str(error)})
             continue
         warnings = [str(advice) for advice in advise(source)]
         for warning in warnings:
             note(f"warning: {warning}")
-        verdicts.append(_summary(path, source, len(source.message)) | {"ok": True, "warnings": warnings})
-        if not json:
-            say("{file}: ok (operations: {operations:,}, bytes: {bytes:,})".format_map(verdicts[-1]))
-    if json:
-        say_json({"programs": verdicts})
-    if not all(verdict["ok"] for verdict in verdicts):
+        results.append(_summary(path, source, len(source.message)) | {"ok": True, "warnings": warnings})
+        if not as_json:
+            say("{file}: ok (operations: {operations:,}, bytes: {bytes:,})".format_map(results[-1]))
+    if as_json:
+        say_json({"programs": results})
+    if not all(result["ok"] for result in results):
         raise typer.Exit(InputError.exit_status)
 
 
@@ -81,7 +84,7 @@ def build(
     retries: Annotated[str | None, typer.Option(metavar="N", help="Attempts after the first.")] = None,
     timezone: Timezone = None,
     unchecked: Unchecked = False,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Convert a program to another form. The options replace the program's own settings."""
     from emcm.program import source as sources
@@ -110,7 +113,7 @@ def build(
             " layout; add `guard: true` to the program"
         )
     summary = _summary(output, source, size)
-    if json:
+    if as_json:
         say_json(summary)
     else:
         say("wrote {file} (operations: {operations:,}, bytes: {bytes:,})".format_map(summary))
@@ -128,7 +131,7 @@ def show(
         MessageKind | None, typer.Option("--as", help="What a file with no header holds.")
     ] = None,
     timezone: Timezone = None,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Decode a request, a response, an abort or an error indication."""
     from emcm.program.describe import describe_message, describe_request
@@ -138,7 +141,7 @@ def show(
     data = load_message(file, zone=parsed("--timezone", parse_zone, timezone))
     try:
         opcode, payload = open_message(data, Opcode[kind.name] if kind else None)
-        if opcode is Opcode.REQUEST and not json:
+        if opcode is Opcode.REQUEST and not as_json:
             # Taken one operation at a time, so that a malformed one does not hide the others.
             say(describe_request(payload))
             return
@@ -147,7 +150,7 @@ def show(
         raise error.at(str(file)) from None
     if unknown := unknown_field(message):
         note(f"warning: {file}: {unknown} is unknown or has an unknown value, and is not shown")
-    if json:
+    if as_json:
         say_json(to_masked_plain(message))
     else:
         say(describe_message(message))
@@ -163,10 +166,9 @@ def rehearse(
     at: Annotated[str | None, typer.Option(metavar="T", help="When it is sent. By default, now.")] = None,
     timezone: Timezone = None,
     unchecked: Unchecked = False,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Show what a program would change in a meter, field by field. No real meter is touched."""
-    from emcm.cli.interrupts import run_interruptibly
     from emcm.models.profile_file import load_profile
     from emcm.program.plan import plan_request
     from emcm.program.source import load
@@ -176,28 +178,28 @@ def rehearse(
     at_us = parsed("--at", partial(parse_time, zone=zone), at)
     source = load(program, zone=zone, checked=not unchecked)
     plan = plan_request(source.payload)
-    found = run_interruptibly(
+    rehearsal = run_interruptibly(
         rehearse_plan(
             plan, load_profile(profile), names=source.names, cut_power=cut_power, at_us=at_us, zone=zone
         )
     )
-    if json:
-        say_json(found.as_json())
+    if as_json:
+        say_json(rehearsal.as_json())
     else:
-        say(describe_rehearsal(found))
-    if not found.passed:
+        say(describe_rehearsal(rehearsal))
+    if not rehearsal.passed:
         raise typer.Exit(1)
 
 
 @app.command()
 def schema(
-    form: Annotated[SchemaForm, typer.Argument(help="Which form.", show_default=False)], json: Json = False
+    form: Annotated[SchemaForm, typer.Argument(help="Which form.", show_default=False)], as_json: Json = False
 ) -> None:
     """Print the JSON Schema of the YAML form, or the XSD of the XML form."""
     from emcm.program import source as sources
 
     text = sources.schema(form)
-    if json and form is SchemaForm.XML:
+    if as_json and form is SchemaForm.XML:
         say_json({"xsd": text})
     else:
         say(text.rstrip())

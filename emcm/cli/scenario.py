@@ -1,4 +1,4 @@
-"""`fleetctl scenario`, `selftest` and `replay`."""
+"""`fleetctl scenario`, `selftest` and `replay`: playing scenario files in virtual time."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -31,7 +31,7 @@ def run(
     from emcm.scenario.file import load_scenario
 
     for file in files:
-        load_scenario(file)
+        load_scenario(file)  # refuses a bad file before any is run
     _run_all("scenarios", files, junit, jobs, as_json)
 
 
@@ -63,20 +63,23 @@ def replay(
     from emcm.scenario.file import load_scenario
     from emcm.scenario.play import play
 
-    scenario, address = load_scenario(file), parsed("--trace", parse_endpoint, trace)
+    scenario = load_scenario(file)
+    address = parsed("--trace", parse_endpoint, trace)
     if trace is not None:
         find_endpoint(trace, scenario.layout.by_address())
-    verdict = play(scenario, trace=address)
-    lines, breach = verdict.timeline.lines(address), verdict.breach
+    result = play(scenario, trace=address)
+    lines = result.timeline.lines(address)
+    breach = result.breach
     if as_json:
-        found: dict[str, object] = {"failed": breach is not None, "digest": verdict.timeline.digest}
+        summary: dict[str, object] = {"failed": breach is not None, "digest": result.timeline.digest}
         if breach is not None:
-            found |= {"invariant": breach.invariant, "detail": breach.detail}
-            found |= {} if breach.address is None else {"endpoint": format_endpoint(breach.address)}
-        say_json(found | {"timeline": lines})
+            summary |= {"invariant": breach.invariant, "detail": breach.detail}
+            if breach.address is not None:
+                summary["endpoint"] = format_endpoint(breach.address)
+        say_json(summary | {"timeline": lines})
     else:
-        ending = "It does not fail." if breach is None else verdict.explain().partition("\n")[0]
-        say("\n".join([*lines, "", ending, f"Digest: {verdict.timeline.digest}"]))
+        ending = "It does not fail." if breach is None else result.explain().partition("\n")[0]
+        say("\n".join([*lines, "", ending, f"Digest: {result.timeline.digest}"]))
     if breach is not None:
         raise Exit(1)
 
@@ -87,13 +90,13 @@ def _run_one(file: Path) -> "JunitCase":
     from emcm.scenario.play import play
 
     began_us = monotonic_us()
-    verdict = play(load_scenario(file))
-    return JunitCase(
-        verdict.name, (monotonic_us() - began_us) / SECOND, verdict.explain() if verdict.breach else None
-    )
+    result = play(load_scenario(file))
+    seconds = (monotonic_us() - began_us) / SECOND
+    return JunitCase(result.name, seconds, result.explain() if result.breach else None)
 
 
 def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | None, as_json: bool) -> None:
+    """Play the files on several cores, and print each result as it comes. Exits with 1 unless all pass."""
     from emcm.formats.junit import JunitCase, to_junit
 
     if junit is not None:
@@ -110,7 +113,7 @@ def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | 
     if junit is not None:
         stopped = [JunitCase(f"{not_run} not run", 0, str(interruption))] if interruption else []
         write_file(junit, to_junit(suite, cases + stopped))
-    _show_totals(cases, not_run, as_json)
+    _say_totals(cases, not_run, as_json)
     if interruption is not None:
         note(str(interruption))
         raise Exit(interruption.exit_status)
@@ -118,14 +121,19 @@ def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | 
         raise Exit(1)
 
 
-def _show_totals(cases: Sequence["JunitCase"], not_run: int, as_json: bool) -> None:
+def _say_totals(cases: Sequence["JunitCase"], not_run: int, as_json: bool) -> None:
+    """Print how many passed and failed. The JSON also lists each scenario."""
     failed = sum(case.failure is not None for case in cases)
-    totals = {"passed": len(cases) - failed, "failed": failed, **({"not_run": not_run} if not_run else {})}
-    if as_json:
-        entries = [
-            {"name": c.name, "passed": c.failure is None, **({"failure": c.failure} if c.failure else {})}
-            for c in cases
-        ]
-        say_json({**totals, "scenarios": entries})
-    else:
+    totals = {"passed": len(cases) - failed, "failed": failed}
+    if not_run:
+        totals["not_run"] = not_run
+    if not as_json:
         say("\n" + ", ".join(f"{count} {key.replace('_', ' ')}" for key, count in totals.items()))
+        return
+    entries = []
+    for case in cases:
+        entry: dict[str, object] = {"name": case.name, "passed": case.failure is None}
+        if case.failure:
+            entry["failure"] = case.failure
+        entries.append(entry)
+    say_json({**totals, "scenarios": entries})

@@ -59,8 +59,8 @@ def state_or_temporary(state: Path | None) -> Iterator[Path]:
 
 def live_fleet_zone(state: Path) -> tzinfo | None:
     """Ask the live fleet for its time zone. Returns None if its fleet file names none."""
-    status = socket_client.call(state, status={})
-    return parsed("timezone", parse_zone, status.get("timezone"))
+    name: str | None = socket_client.call(state, status={}).get("timezone")
+    return parsed("timezone", parse_zone, name)
 
 
 def load_alarm_codes(file: Path | None) -> "AlarmCodes":

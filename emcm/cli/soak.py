@@ -1,4 +1,4 @@
-"""`fleetctl soak`."""
+"""`fleetctl soak`: playing a drawn scenario for each of many seeds."""
 
 import os
 import shlex
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Exit, Option
 
 from emcm.cli.interrupts import run_each_interruptibly
-from emcm.cli.options import Cores, Json, Junit, parsed
+from emcm.cli.options import MAX_SEED, Cores, Json, Junit, parsed
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.cli.shared import progress_bar
 from emcm.formats.files import check_writable, write_file
@@ -50,14 +50,14 @@ def soak(
     from emcm.scenario.soak.own_inputs import own_fleet, own_programs
     from emcm.scenario.soak.running import run_seed
 
-    chosen = parsed("--seeds", _parse_seeds, seeds) or []
+    chosen = parsed("--seeds", _parse_seeds, seeds)
     span_us = parsed("--for", _parse_span, span) or DEFAULT_SPAN_US
-    fleet, layout = own_fleet(file) if file else (None, None)
-    brief = SoakOptions(span_us, fleet, own_programs(program or (), layout), metering)
+    fleet, config = own_fleet(file) if file else (None, None)
+    options = SoakOptions(span_us, fleet, own_programs(program or (), config), metering)
     if junit is not None:
         check_writable(junit)
     _check_folder(out)
-    unchecked = describe_unchecked(replace(layout, metering=layout.metering or metering)) if layout else []
+    unchecked = describe_unchecked(replace(config, metering=config.metering or metering)) if config else []
     for sentence in unchecked:
         note(f"not checked: {sentence}")
 
@@ -68,19 +68,21 @@ def soak(
             results.append(result)
             show(len(results), len(chosen))
             if result.finding is not None:
-                note(f"seed {result.seed} failed: {_describe(result)}\n")
+                note(f"seed {result.seed} failed: {_describe_failure(result)}\n")
 
         interruption = run_each_interruptibly(
-            partial(run_seed, brief=brief, out=out), chosen, jobs, on_result
+            partial(run_seed, brief=options, out=out), chosen, jobs, on_result
         )
-    summary = _summarise(results) | ({"unchecked": unchecked} if unchecked else {})
+    summary = _summarise(results)
+    if unchecked:
+        summary["unchecked"] = unchecked
     problem = None if summary["attempts"] else "no program reached a meter, so nothing was tested"
     if interruption is not None:
         summary["not_run"] = len(chosen) - len(results)
         problem = f"{interruption}, with {summary['not_run']:,} of the seeds not run"
     if junit is not None:
         _write_junit(junit, results, problem)
-    _show(summary, as_json)
+    _say_summary(summary, as_json)
     if problem is not None:
         note(problem)
     if problem is not None or summary["failed"]:
@@ -96,35 +98,36 @@ def _check_folder(out: Path) -> None:
         raise InputError(f"replay files can't be written in {nearest}", "give another --out")
 
 
-def _show(summary: dict[str, Any], as_json: bool) -> None:
+def _say_summary(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         say_json(summary)
     else:
         say_table((f"{count:>9,}", kind) for kind, count in summary["faults"].items())
-        seeds, attempts, failed = summary["seeds"], summary["attempts"], len(summary["failed"])
-        say(f"\n{seeds:,} seeds, {attempts:,} attempts, {failed:,} failed")
+        failed = len(summary["failed"])
+        say(f"\n{summary['seeds']:,} seeds, {summary['attempts']:,} attempts, {failed:,} failed")
 
 
 def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
+    """Add up the seeds' results, as JSON. Every kind of fault is listed, even one that never struck."""
     from emcm.fleet.faults.kinds import KINDS
 
     fired = Counter(dict.fromkeys(KINDS, 0))
     for result in results:
         fired.update(result.fired)
     failed = [
-        {"seed": r.seed, "invariant": r.finding.invariant, "replay": r.finding.replay}
-        for r in results
-        if r.finding
+        {"seed": result.seed, "invariant": result.finding.invariant, "replay": result.finding.replay}
+        for result in results
+        if result.finding
     ]
     return {
         "seeds": len(results),
         "failed": failed,
         "faults": dict(fired),
-        "attempts": sum(r.attempts for r in results),
+        "attempts": sum(result.attempts for result in results),
     }
 
 
-def _describe(result: "SeedResult") -> str | None:
+def _describe_failure(result: "SeedResult") -> str | None:
     finding = result.finding
     if finding is None:
         return None
@@ -133,20 +136,24 @@ def _describe(result: "SeedResult") -> str | None:
 
 
 def _write_junit(path: Path, results: Sequence["SeedResult"], problem: str | None) -> None:
-    """`problem` is why the soak as a whole has not passed, though no seed need have failed."""
+    """Write a case for each seed, and a failed one for `problem`, which fails the soak as a whole."""
     from emcm.formats.junit import JunitCase, to_junit
 
-    cases = [JunitCase(f"seed {result.seed}", result.seconds, _describe(result)) for result in results]
+    cases = [
+        JunitCase(f"seed {result.seed}", result.seconds, _describe_failure(result)) for result in results
+    ]
     if problem is not None:
         cases.append(JunitCase("the soak as a whole", 0, problem))
     write_file(path, to_junit("soak", cases))
 
 
 def _parse_seeds(text: str) -> list[int]:
+    """Return the seeds of a list like `1..20,35`, each once and in the order given."""
     seeds: dict[int, None] = {}
     for part in text.split(","):
         first, dots, last = part.partition("..")
-        low, high = (parse_int(end, high=(1 << 63) - 1) for end in (first, last if dots else first))
+        low = parse_int(first, high=MAX_SEED)
+        high = parse_int(last, high=MAX_SEED) if dots else low
         if not 0 <= high - low < _MOST_SEEDS - len(seeds):
             raise InputError(
                 f"{quoted(part)} is empty or too long", f"give up to {_MOST_SEEDS:,}, like 1..20"
@@ -156,6 +163,7 @@ def _parse_seeds(text: str) -> list[int]:
 
 
 def _parse_span(text: str) -> int:
-    if not SECOND <= (span_us := parse_duration(text)) <= _LONGEST_US:
+    span_us = parse_duration(text)
+    if not SECOND <= span_us <= _LONGEST_US:
         raise InputError(f"{quoted(text)} is out of range", "give 1s to 7d, and more seeds for more work")
     return span_us

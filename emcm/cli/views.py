@@ -28,7 +28,7 @@ def top(
 
     source = TopSource(state, parse_scope(state, to, since, until), load_alarm_codes(codes_file))
     if as_json:
-        say_json(source.look().plain())
+        say_json(source.take_snapshot().as_json())
         return
     if not (sys.stdin.isatty() and sys.stdout.isatty()):
         raise InputError("top needs a terminal", "give --json for one look")

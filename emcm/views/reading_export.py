@@ -24,11 +24,13 @@ from emcm.runtime.state_queries import snapshot
 
 COLUMNS = ("endpoint", "meter_serial", "time", "kind", "quantity", "tier", "value", "unit", "quality")
 
-_text = lru_cache(maxsize=1024)(to_cell)
+_to_cached_cell = lru_cache(maxsize=1024)(to_cell)
 
 
 @dataclass(frozen=True, slots=True)
 class ReadingSelection:
+    """Which readings to export, in the words of the command's flags."""
+
     to: str = "all"
     since: str | None = None
     until: str | None = None
@@ -39,37 +41,46 @@ class ReadingSelection:
 async def export_readings(
     state: Path, selection: ReadingSelection, form: str, out: TextIO | Path, *, raw: bool = False
 ) -> int:
-    """`form` is csv, jsonl, json or espi. Gives the number written."""
+    """Write the selected readings to a stream or a file, and return how many there were.
+
+    `form` is csv, jsonl, json or espi. `raw` adds the meter's own numbers to a CSV.
+    """
     async with snapshot(state) as store:
-        site = await survey(store)
-        since_us, until_us = parse_range(selection.since, selection.until, site.zone, site.now_us)
+        inventory = await survey(store)
+        since_us, until_us = parse_range(selection.since, selection.until, inventory.zone, inventory.now_us)
         if since_us > until_us:
             raise InputError("--since is after --until", "swap them")
-        found = _narrowed(queries.readings(store, site.resolve(selection.to), since_us, until_us), selection)
+        stored = queries.readings(store, inventory.resolve(selection.to), since_us, until_us)
+        batches = _filter_readings(stored, selection)
         with _opened(out) as stream:
             if form == "espi":
                 from emcm.mdms.green_button import write_feed
 
-                return await write_feed(stream, found, site.zone)
+                return await write_feed(stream, batches, inventory.zone)
             if form == "csv":
-                return await _write_csv(stream, found, site.zone, raw)
-            return await _write_json(stream, found, site.zone, lines=form == "jsonl")
+                return await _write_csv(stream, batches, inventory.zone, raw)
+            return await _write_json(stream, batches, inventory.zone, lines=form == "jsonl")
 
 
-async def _narrowed(
-    found: AsyncIterator[list[Reading]], selection: ReadingSelection
+async def _filter_readings(
+    batches: AsyncIterator[list[Reading]], selection: ReadingSelection
 ) -> AsyncIterator[list[Reading]]:
-    kind, names = selection.kind, selection.quantities
-    async for own in found:
-        if own := [
-            each for each in own if kind in (None, each.kind) and (not names or each.quantity in names)
-        ]:
-            yield own
+    """Keep the selected kind and quantities of each endpoint's readings, and skip an endpoint with none."""
+    kind = selection.kind
+    names = selection.quantities
+    async for readings in batches:
+        kept = [
+            reading
+            for reading in readings
+            if kind in (None, reading.kind) and (not names or reading.quantity in names)
+        ]
+        if kept:
+            yield kept
 
 
 @contextmanager
 def _opened(out: TextIO | Path) -> Iterator[TextIO]:
-    """A file is replaced whole, or not at all."""
+    """Yield the stream to write to. A file is replaced whole, or not at all."""
     if not isinstance(out, Path):
         yield out
         return
@@ -84,25 +95,46 @@ def _opened(out: TextIO | Path) -> Iterator[TextIO]:
         raise StorageError(f"{out} can't be written: {error.strerror}", "choose another place") from None
 
 
-async def _write_csv(out: TextIO, found: AsyncIterator[list[Reading]], zone: tzinfo, raw: bool) -> int:
-    writer, count = csv.writer(out, lineterminator="\n"), 0
+async def _write_csv(out: TextIO, batches: AsyncIterator[list[Reading]], zone: tzinfo, raw: bool) -> int:
+    writer = csv.writer(out, lineterminator="\n")
     writer.writerow((*COLUMNS, "raw") if raw else COLUMNS)
-    async for own in found:
-        endpoint, count = format_endpoint(own[0].endpoint), count + len(own)
-        for each in own:
-            head = endpoint, _text(each.meter_serial), local_time(each.time_us, zone), each.kind
-            value = f"{each.value:f}", _text(each.unit), " ".join(each.quality)
-            extra = ("" if each.raw is None else f"{Decimal(each.raw):f}",) if raw else ()
-            writer.writerow((*head, _text(each.quantity), each.tier, *value, *extra))
+    count = 0
+    async for readings in batches:
+        endpoint = format_endpoint(readings[0].endpoint)
+        count += len(readings)
+        for reading in readings:
+            row = [
+                endpoint,
+                _to_cached_cell(reading.meter_serial),
+                local_time(reading.time_us, zone),
+                reading.kind,
+                _to_cached_cell(reading.quantity),
+                reading.tier,
+                f"{reading.value:f}",
+                _to_cached_cell(reading.unit),
+                " ".join(reading.quality),
+            ]
+            if raw:
+                row.append("" if reading.raw is None else f"{Decimal(reading.raw):f}")
+            writer.writerow(row)
     return count
 
 
-async def _write_json(out: TextIO, found: AsyncIterator[list[Reading]], zone: tzinfo, *, lines: bool) -> int:
+async def _write_json(
+    out: TextIO, batches: AsyncIterator[list[Reading]], zone: tzinfo, *, lines: bool
+) -> int:
+    """Write one JSON array, or with `lines`, a JSON line for each reading."""
     count = 0
-    out.write("" if lines else "[")
-    async for own in found:
-        entries = [json.dumps(each.plain(zone)) for each in own]
-        out.write("\n".join(entries) + "\n" if lines else ", " * bool(count) + ", ".join(entries))
-        count += len(own)
-    out.write("" if lines else "]\n")
+    if not lines:
+        out.write("[")
+    async for readings in batches:
+        entries = [json.dumps(reading.plain(zone)) for reading in readings]
+        if lines:
+            out.write("\n".join(entries) + "\n")
+        else:
+            separator = ", " if count else ""
+            out.write(separator + ", ".join(entries))
+        count += len(readings)
+    if not lines:
+        out.write("]\n")
     return count

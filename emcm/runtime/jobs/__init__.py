@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from emcm.controller.queries import has_open_campaign
-from emcm.controller.stored import AbortState
 from emcm.fleet import state as states
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.job_folder import job_folder, unmarked_leftover

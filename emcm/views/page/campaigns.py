@@ -1,4 +1,4 @@
-"""A campaign's section of the report."""
+"""A campaign'each section of the report."""
 
 from collections.abc import Sequence
 from datetime import tzinfo
@@ -6,62 +6,75 @@ from datetime import tzinfo
 from emcm.controller.insight.campaigns import Airtime, CampaignSummary, FailureCause, OutcomeCounts
 from emcm.kernel.notation import list_endpoints
 from emcm.views.page.charts import Chart, Series, bar
-from emcm.views.page.markup import Content, Markup, remark, rest, table, tag
-from emcm.views.text import counted, moment, span
+from emcm.views.page.markup import Content, Markup, remark, remark_on_rest, table, tag
+from emcm.views.text import counted, format_local_time, format_rough_duration
 
 _MOST_CAUSES = 12
-_MOST_SHARES = 8
+_MOST_OUTCOME_ROWS = 8
 _EXAMPLES = 2
 
 
-def campaign_section(rollout: CampaignSummary, zone: tzinfo) -> Markup:
-    campaign, whole = rollout.campaign, rollout.whole
-    facts = [counted(whole.size, "endpoint"), f"started {moment(campaign.started_us, zone)}"]
-    facts.append(f"{span(rollout.end_us - campaign.started_us)} of fleet time")
+def campaign_section(summary: CampaignSummary, zone: tzinfo) -> Markup:
+    """Show a campaign's outcomes over time, by wave and by group, its airtime, and why endpoints failed."""
+    campaign = summary.campaign
+    facts = [
+        counted(summary.whole.size, "endpoint"),
+        f"started {format_local_time(campaign.started_us, zone)}",
+        f"{format_rough_duration(summary.end_us - campaign.started_us)} of fleet time",
+    ]
     if campaign.halt_on is not None:
         facts.append(f"halts above {campaign.halt_on * 100:g} % failed")
-    title = f"Campaign {campaign.id}: {campaign.name}", tag(f"span.badge.{campaign.state}", campaign.state)
-    shares = [_shares("By wave", rollout.waves)] * (len(rollout.waves) > 1)
+    badge = tag(f"span.badge.{campaign.state}", campaign.state)
+    by_wave = _outcome_table("By wave", summary.waves) if len(summary.waves) > 1 else None
+    by_group = _outcome_table("By group", summary.groups)
     return tag(
         "section",
-        tag("h2", title),
+        tag("h2", f"Campaign {campaign.id}: {campaign.name}", badge),
         remark(" · ".join(facts)),
         tag(
             "div.columns",
-            tag("div", _progress(rollout)),
-            tag("div", shares, _shares("By group", rollout.groups), _airtime(rollout.airtime)),
+            tag("div", _progress_chart(summary)),
+            tag("div", by_wave, by_group, _airtime_table(summary.airtime)),
         ),
-        _causes(rollout.causes, campaign.id),
+        _failure_table(summary.causes, campaign.id),
         id=f"campaign-{campaign.id}",
     )
 
 
-def _progress(rollout: CampaignSummary) -> Markup:
-    whole, start_us = rollout.whole, rollout.campaign.started_us
-    ended_us = sorted(rollout.successes_us + rollout.failures_us)
+def _progress_chart(summary: CampaignSummary) -> Markup:
+    whole = summary.whole
+    start_us = summary.campaign.started_us
+    ended_us = sorted(summary.successes_us + summary.failures_us)
     # Failures lie on top of the successes, so their outline is that of all that have ended.
     series = [
-        Series(f"{whole.failed:,} failed", "bad", _rising(ended_us)),
-        Series(f"{whole.succeeded:,} succeeded", "good", _rising(rollout.successes_us)),
+        Series(f"{whole.failed:,} failed", "bad", _running_count(ended_us)),
+        Series(f"{whole.succeeded:,} succeeded", "good", _running_count(summary.successes_us)),
     ]
-    end_us = rollout.end_us + (rollout.end_us - start_us) // 25
+    end_us = summary.end_us + (summary.end_us - start_us) // 25
     return Chart("Outcomes over time", start_us, end_us, width=600, height=300).draw(series)
 
 
-def _rising(times_us: Sequence[int]) -> list[tuple[int, float]]:
+def _running_count(times_us: Sequence[int]) -> list[tuple[int, float]]:
     return [(0, 0), *((time_us, count) for count, time_us in enumerate(times_us, 1))]
 
 
-def _shares(title: str, shares: Sequence[OutcomeCounts]) -> Content:
+def _outcome_table(title: str, counts: Sequence[OutcomeCounts]) -> Content:
     rows = (
-        (s.name, bar(s.size, good=s.succeeded, bad=s.failed), s.succeeded, s.failed, s.pending)
-        for s in shares[:_MOST_SHARES]
+        (
+            each.name,
+            bar(each.size, good=each.succeeded, bad=each.failed),
+            each.succeeded,
+            each.failed,
+            each.pending,
+        )
+        for each in counts[:_MOST_OUTCOME_ROWS]
     )
-    more = rest(shares, _MOST_SHARES, "")
+    more = remark_on_rest(counts, _MOST_OUTCOME_ROWS, "")
     return table((title, "", "#Succeeded", "#Failed", "#Pending"), rows), more
 
 
-def _airtime(directions: Sequence[Airtime]) -> Markup:
+def _airtime_table(directions: Sequence[Airtime]) -> Markup:
+    """Compare the fragments that were sent in each direction with the fewest that could have been."""
     rows = (
         (
             each.direction,
@@ -75,7 +88,8 @@ def _airtime(directions: Sequence[Airtime]) -> Markup:
     return table(("Airtime", "", "#Fragments", "#Ideal", "#Ratio"), rows)
 
 
-def _causes(causes: Sequence[FailureCause], id_: int) -> Content:
+def _failure_table(causes: Sequence[FailureCause], campaign_id: int) -> Content:
+    """List the commonest causes of failure, each with a few of its endpoints."""
     if not causes:
         return None
     rows = (
@@ -91,5 +105,5 @@ def _causes(causes: Sequence[FailureCause], id_: int) -> Content:
     return (
         tag("h3", "Failures by cause"),
         table(("#Endpoints", "Outcome", "Operation", "Expected", "Found"), rows),
-        rest(causes, _MOST_CAUSES, f"See fleetctl campaign results {id_}."),
+        remark_on_rest(causes, _MOST_CAUSES, f"See fleetctl campaign results {campaign_id}."),
     )

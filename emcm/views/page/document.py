@@ -1,4 +1,4 @@
-"""The whole report. It has no script, and loads nothing."""
+"""The whole report, as one HTML document. It has no script, and loads nothing."""
 
 from collections.abc import Sequence
 from importlib import resources
@@ -12,33 +12,36 @@ from emcm.formats.values import LAST_TIME_US
 from emcm.kernel.store import Store
 from emcm.views.page.campaigns import campaign_section
 from emcm.views.page.load_and_outages import alarm_section, load_section, outage_section
-from emcm.views.page.markup import Markup, remark, rest, tag
-from emcm.views.text import moment
+from emcm.views.page.markup import Markup, remark, remark_on_rest, tag
+from emcm.views.text import format_local_time
 
 _MOST_CAMPAIGNS = 5
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+_CONTENT_SECURITY_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
 async def render(store: Store, scope: QueryScope, codes: AlarmCodes, chosen: Sequence[int] = ()) -> str:
-    site = scope.site
-    ids = list(dict.fromkeys(chosen)) or await campaigns_in(store, scope)
-    shown = len(ids) if chosen else _MOST_CAMPAIGNS
-    rollouts = [await rollout(store, scope, id_) for id_ in ids[:shown]]
-    alarms, cuts = codes.active((await scope.conditions(store))[0]), await outages(store, scope)
-    figures = [_figure("Endpoints", sum(map(scope.has, site.roster))), _figure("Campaigns", len(ids))]
-    if rollouts:
-        whole, id_ = rollouts[0].whole, rollouts[0].campaign.id
-        figures.append(_figure(f"Campaign {id_}: succeeded", whole.succeeded))
-        figures.append(_figure(f"Campaign {id_}: failed", whole.failed, bad=True))
-    figures += [_figure("Outages", len(cuts)), _figure("Alarms set", len(alarms), bad=True)]
+    """Return the report's HTML. It charts the `chosen` campaigns, or else the newest few in the scope."""
+    campaign_ids = list(dict.fromkeys(chosen)) or await campaigns_in(store, scope)
+    shown = len(campaign_ids) if chosen else _MOST_CAMPAIGNS
+    summaries = [await rollout(store, scope, campaign_id) for campaign_id in campaign_ids[:shown]]
+    conditions, _ = await scope.conditions(store)
+    alarms = codes.active(conditions)
+    area_outages = await outages(store, scope)
+    endpoints = sum(map(scope.has, scope.site.roster))
+    figures = [_figure("Endpoints", endpoints), _figure("Campaigns", len(campaign_ids))]
+    if summaries:
+        first = summaries[0]
+        figures.append(_figure(f"Campaign {first.campaign.id}: succeeded", first.whole.succeeded))
+        figures.append(_figure(f"Campaign {first.campaign.id}: failed", first.whole.failed, bad=True))
+    figures += [_figure("Outages", len(area_outages)), _figure("Alarms set", len(alarms), bad=True)]
     body = tag(
         "main",
-        tag("header", tag("h1", "Fleet report"), remark(_about(scope))),
+        tag("header", tag("h1", "Fleet report"), remark(_describe_scope(scope))),
         tag("div.figures", figures),
-        (campaign_section(each, site.zone) for each in rollouts),
-        rest(ids, shown, "Name a campaign with --campaign."),
+        (campaign_section(summary, scope.site.zone) for summary in summaries),
+        remark_on_rest(campaign_ids, shown, "Name a campaign with --campaign."),
         load_section(await load_curves(store, scope), scope),
-        outage_section(cuts, scope),
+        outage_section(area_outages, scope),
         alarm_section(alarms, scope),
         remark(f"Written by emcm {__version__}."),
     )
@@ -49,21 +52,25 @@ def _head() -> Markup:
     return tag(
         "head",
         tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", http_equiv="Content-Security-Policy", content=_CONTENT_SECURITY_POLICY),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("title", "Fleet report"),
         tag("style", Markup(resources.files("emcm.views.page").joinpath("style.css").read_text())),
     )
 
 
-def _about(scope: QueryScope) -> str:
+def _describe_scope(scope: QueryScope) -> str:
     zone = scope.site.zone
-    parts = [f"As of {moment(scope.site.now_us, zone)}", f"times in {zone}"]
-    parts += [f"only {scope.to}"] * (scope.addresses is not None)
-    parts += [f"since {moment(scope.since_us, zone)}"] * bool(scope.since_us)
-    parts += [f"until {moment(scope.until_us, zone)}"] * (scope.until_us < LAST_TIME_US)
+    parts = [f"As of {format_local_time(scope.site.now_us, zone)}", f"times in {zone}"]
+    if scope.addresses is not None:
+        parts.append(f"only {scope.to}")
+    if scope.since_us:
+        parts.append(f"since {format_local_time(scope.since_us, zone)}")
+    if scope.until_us < LAST_TIME_US:
+        parts.append(f"until {format_local_time(scope.until_us, zone)}")
     return " · ".join(parts)
 
 
 def _figure(label: str, count: int, *, bad: bool = False) -> Markup:
+    """Show one of the counts at the top of the page. A `bad` one stands out unless it is 0."""
     return tag("div", tag("b.alarming" if bad and count else "b", count), label)

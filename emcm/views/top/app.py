@@ -1,7 +1,11 @@
-"""The screens of `top`."""
+"""The screens of `top`: an overview, and one endpoint's timeline.
+
+Textual finds much here by name. A binding's action `x` calls `action_x`, an event calls its `on_...` method,
+and the CSS names widgets by their class and id.
+"""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from rich.text import Text
@@ -11,15 +15,15 @@ from textual.containers import Horizontal
 from textual.screen import Screen
 from textual.widgets import DataTable, Footer, Input, Static
 
-from emcm.controller.insight.timeline import describe
+from emcm.controller.insight.timeline import TimelineEntry, describe
 from emcm.kernel.errors import EmcmError
 from emcm.kernel.notation import format_endpoint
-from emcm.views.text import moment
+from emcm.views.text import format_local_time
 from emcm.views.top import cells
 from emcm.views.top.cells import Row, plain
 from emcm.views.top.source import TopSnapshot, TopSource
 
-_EVERY_S = 1
+_RELOAD_EVERY_S = 1
 _MOST_ROWS = 200
 
 
@@ -32,37 +36,45 @@ class Panel(DataTable[Text]):
         self._shown: Mapping[str, Row] | None = None
 
     @property
-    def key(self) -> str | None:
+    def cursor_key(self) -> str | None:
+        """The key of the row that the cursor is on."""
         keys = list(self._shown or ())
         return keys[self.cursor_row] if self.cursor_row < len(keys) else None
 
     def show(self, title: str, rows: Mapping[str, Row]) -> None:
+        """Replace the rows. Their keys tell which of the new ones is the cursor's."""
         self.border_title = plain(title)
         if self._shown is not None and list(rows.items()) == list(self._shown.items()):
             return
+        cursor_row = self.cursor_row
+        cursor_key = self.cursor_key
         # A cursor on the first row stays there, with the newest.
-        key, place, left = self.key if self.cursor_row else None, self.cursor_row, self.scroll_x
+        if cursor_row > 0 and cursor_key in rows:
+            cursor_row = list(rows).index(cursor_key)
+        scroll_x = self.scroll_x
         self._shown = rows
         self.clear(columns=True).add_columns(*self._titles)
-        for each, row in rows.items():
-            self.add_row(*row, key=each, height=1 + row[-1].plain.count("\n"))
-        self.move_cursor(row=list(rows).index(key) if key and key in rows else place)
-        self.scroll_x = left
+        for key, row in rows.items():
+            self.add_row(*row, key=key, height=1 + row[-1].plain.count("\n"))
+        self.move_cursor(row=cursor_row)
+        self.scroll_x = scroll_x
 
 
 class OverviewScreen(Screen[None]):
+    """The first screen: campaigns, the failures of the one under the cursor, alarms and radio load."""
+
     AUTO_FOCUS = "#campaigns"
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("tab", "app.focus_next", "Next panel"),
-        Binding("e", "ask", "Endpoint"),
-        Binding("escape", "put_away", show=False),
+        Binding("e", "ask_for_endpoint", "Endpoint"),
+        Binding("escape", "hide_input", show=False),
     ]
 
-    def __init__(self, watcher: TopSource) -> None:
+    def __init__(self, source: TopSource) -> None:
         super().__init__()
-        self._watcher = watcher
-        self._look: TopSnapshot | None = None
-        self._turn = asyncio.Lock()
+        self._source = source
+        self._snapshot: TopSnapshot | None = None
+        self._reloading = asyncio.Lock()
         self._campaigns = Panel("campaigns", "#", "Program", "State", "Wave", "", "OK", "Failed", "Pending")
         self._causes = Panel("causes", "Count", "Cause")
         self._alarms = Panel("alarms", "Severity", "Endpoint", "Since", "Alarm")
@@ -79,69 +91,72 @@ class OverviewScreen(Screen[None]):
 
     def on_mount(self) -> None:
         self.query_one("#radio").border_title = "Radio"
-        self.run_worker(self.look())
-        self.set_interval(_EVERY_S, self._tick)
+        self.run_worker(self._reload())
+        self.set_interval(_RELOAD_EVERY_S, self._reload_if_idle)
 
-    async def look(self) -> None:
-        async with self._turn:
-            chosen = self._campaigns.key if self._campaigns.cursor_row else None
+    async def _reload(self) -> None:
+        async with self._reloading:
+            # On the first row, the cursor follows the newest campaign.
+            key = self._campaigns.cursor_key if self._campaigns.cursor_row else None
+            chosen = int(key) if key else None
             try:
-                self._show(await asyncio.to_thread(self._watcher.look, int(chosen) if chosen else None))
+                self._show(await asyncio.to_thread(self._source.take_snapshot, chosen))
             except EmcmError as error:
                 self.query_one("#headline", Static).update(plain(error, cells.BAD))
 
-    def action_ask(self) -> None:
+    def action_ask_for_endpoint(self) -> None:
         field = self.query_one(Input)
-        field.display, field.value = True, ""
+        field.display = True
+        field.value = ""
         field.focus()
 
-    def action_put_away(self) -> None:
+    def action_hide_input(self) -> None:
         self.query_one(Input).display = False
         self._campaigns.focus()
 
     def on_input_submitted(self, event: Input.Submitted) -> None:
-        self.action_put_away()
-        self.app.push_screen(EndpointScreen(self._watcher, [event.value]))
+        self.action_hide_input()
+        self.app.push_screen(EndpointScreen(self._source, [event.value]))
 
     def on_data_table_row_highlighted(self, event: DataTable.RowHighlighted) -> None:
-        if (
-            event.data_table is self._campaigns
-            and self._look
-            and self._campaigns.key != str(self._look.chosen)
-        ):
-            self.run_worker(self.look())
+        if event.data_table is not self._campaigns or self._snapshot is None:
+            return
+        if self._campaigns.cursor_key != str(self._snapshot.chosen):
+            self.run_worker(self._reload())
 
     def on_data_table_row_selected(self, event: DataTable.RowSelected) -> None:
         if event.data_table is self._campaigns:
             self._causes.focus()
-        elif self._look is not None:
+        elif self._snapshot is not None:
             if event.data_table is self._causes:
-                addresses = self._look.causes[event.cursor_row].addresses
+                addresses = self._snapshot.causes[event.cursor_row].addresses
             else:
-                addresses = [self._look.alarms[event.cursor_row].event.endpoint]
-            self.app.push_screen(EndpointScreen(self._watcher, list(map(format_endpoint, addresses))))
+                addresses = [self._snapshot.alarms[event.cursor_row].event.endpoint]
+            self.app.push_screen(EndpointScreen(self._source, list(map(format_endpoint, addresses))))
 
-    def _tick(self) -> None:
-        if self.is_current and not self._turn.locked():
-            self.run_worker(self.look())
+    def _reload_if_idle(self) -> None:
+        if self.is_current and not self._reloading.locked():
+            self.run_worker(self._reload())
 
-    def _show(self, look: TopSnapshot) -> None:
-        self._look = look
-        self.query_one("#headline", Static).update(cells.headline(look))
-        self._campaigns.show("Campaigns", {str(each.id): cells.campaign_row(each) for each in look.campaigns})
-        self._causes.show(
-            f"Failures of campaign {look.chosen}" if look.chosen else "Failures",
-            {repr((c.outcome, c.failure)): cells.cause_row(c) for c in look.causes[:_MOST_ROWS]},
-        )
-        self._alarms.show(
-            f"Alarms: {len(look.alarms):,}",
-            {
-                f"{a.event.endpoint} {a.event.name}": cells.alarm_row(a, look)
-                for a in look.alarms[:_MOST_ROWS]
-            },
-        )
+    def _show(self, snapshot: TopSnapshot) -> None:
+        """Fill every panel from a snapshot."""
+        self._snapshot = snapshot
+        self.query_one("#headline", Static).update(cells.headline(snapshot))
+        campaign_rows = {str(campaign.id): cells.campaign_row(campaign) for campaign in snapshot.campaigns}
+        self._campaigns.show("Campaigns", campaign_rows)
+        cause_rows = {
+            repr((cause.outcome, cause.failure)): cells.cause_row(cause)
+            for cause in snapshot.causes[:_MOST_ROWS]
+        }
+        cause_title = f"Failures of campaign {snapshot.chosen}" if snapshot.chosen else "Failures"
+        self._causes.show(cause_title, cause_rows)
+        alarm_rows = {
+            f"{alarm.event.endpoint} {alarm.event.name}": cells.alarm_row(alarm, snapshot)
+            for alarm in snapshot.alarms[:_MOST_ROWS]
+        }
+        self._alarms.show(f"Alarms: {len(snapshot.alarms):,}", alarm_rows)
         radio = self.query_one("#radio", Static)
-        radio.update(cells.radio(look, max(1, radio.size.width)))
+        radio.update(cells.radio(snapshot, max(1, radio.size.width)))
 
 
 class EndpointScreen(Screen[None]):
@@ -153,55 +168,72 @@ class EndpointScreen(Screen[None]):
         Binding("p", "step(-1)", "Previous"),
     ]
 
-    def __init__(self, watcher: TopSource, ids: list[str]) -> None:
+    def __init__(self, source: TopSource, ids: list[str]) -> None:
         super().__init__()
-        self._watcher, self._ids, self._place = watcher, ids, 0
-        self._turn = asyncio.Lock()
+        self._source = source
+        self._ids = ids
+        self._position = 0
+        self._reloading = asyncio.Lock()
+        self._about = Static(id="about")
         self._timeline = Panel("timeline", "Time", "What", "Detail")
 
     def compose(self) -> ComposeResult:
-        yield Static(id="about")
+        yield self._about
         yield self._timeline
         yield Footer()
 
     def on_mount(self) -> None:
-        self.run_worker(self.look())
-        self.set_interval(_EVERY_S, lambda: None if self._turn.locked() else self.action_step(0))
+        self.run_worker(self._reload())
+        self.set_interval(_RELOAD_EVERY_S, self._reload_if_idle)
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        """Tell Textual to offer the keys for next and previous only if there are several endpoints."""
         return action != "step" or len(self._ids) > 1
 
     def action_step(self, by: int) -> None:
-        self._place = (self._place + by) % len(self._ids)
-        self.run_worker(self.look())
+        self._position = (self._position + by) % len(self._ids)
+        self.run_worker(self._reload())
 
-    async def look(self) -> None:
-        about = self.query_one("#about", Static)
-        async with self._turn:
+    def _reload_if_idle(self) -> None:
+        if not self._reloading.locked():
+            self.run_worker(self._reload())
+
+    async def _reload(self) -> None:
+        async with self._reloading:
             try:
-                seen, moments = await asyncio.to_thread(self._watcher.visit, self._ids[self._place])
+                facts, entries = await asyncio.to_thread(
+                    self._source.describe_endpoint, self._ids[self._position]
+                )
             except EmcmError as error:
-                about.update(plain(error, cells.BAD))
+                self._about.update(plain(error, cells.BAD))
                 return
-        place = f" ({self._place + 1:,} of {len(self._ids):,})" * (len(self._ids) > 1)
-        about.border_title = plain(f"Endpoint {seen.pop('endpoint')}{place}")
+        self._show_facts(facts)
+        self._show_timeline(entries)
+
+    def _show_facts(self, facts: dict[str, object]) -> None:
+        title = f"Endpoint {facts.pop('endpoint')}"
+        if len(self._ids) > 1:
+            title += f" ({self._position + 1:,} of {len(self._ids):,})"
+        self._about.border_title = plain(title)
         lines = (
-            Text.assemble((f"{key:<10}", cells.FAINT), plain(describe(value))) for key, value in seen.items()
+            Text.assemble((f"{key:<10}", cells.FAINT), plain(describe(value))) for key, value in facts.items()
         )
-        about.update(Text("\n").join(lines))
-        zone = self._watcher.scope.site.zone
-        rows = {
-            str(len(moments) - at): (
-                plain(moment(time_us, zone)),
-                plain(what),
-                plain(detail, cells.BAD * bad),
-            )
-            for at, (time_us, what, detail, bad) in enumerate(moments)
-        }
+        self._about.update(Text("\n").join(lines))
+
+    def _show_timeline(self, entries: Sequence[TimelineEntry]) -> None:
+        zone = self._source.scope.site.zone
+        rows = {}
+        for index, entry in enumerate(entries):
+            # The newest come first, so a key that counts from the oldest stays with its entry.
+            key = str(len(entries) - index)
+            detail = plain(entry.detail, cells.BAD if entry.failed else "")
+            rows[key] = (plain(format_local_time(entry.time_us, zone)), plain(entry.what), detail)
         self._timeline.show("Timeline", rows)
 
 
 class TopApp(App[None]):
+    """The application that `fleetctl top` runs. It starts on the overview."""
+
     TITLE = "fleetctl top"
     ENABLE_COMMAND_PALETTE = False
     BINDINGS: ClassVar[list[BindingType]] = [Binding("q,ctrl+c", "quit", "Quit")]
@@ -222,9 +254,9 @@ class TopApp(App[None]):
     Input { display: none; }
     """
 
-    def __init__(self, watcher: TopSource) -> None:
+    def __init__(self, source: TopSource) -> None:
         super().__init__()
-        self._watcher = watcher
+        self._source = source
 
     def get_default_screen(self) -> OverviewScreen:
-        return OverviewScreen(self._watcher)
+        return OverviewScreen(self._source)

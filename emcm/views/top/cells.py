@@ -1,4 +1,4 @@
-"""The text of `top`. Users' words go in as `Text`, which is never read as markup."""
+"""The coloured text of `top`'s panels. Users' words go in as `Text`, which Rich never reads as markup."""
 
 from collections.abc import Sequence
 
@@ -8,10 +8,15 @@ from emcm.controller.alarms import Alarm
 from emcm.controller.insight.campaigns import FailureCause, OutcomeCounts
 from emcm.formats.values import printable
 from emcm.kernel.notation import format_endpoint
-from emcm.views.text import counted, moment
+from emcm.views.text import counted, format_local_time
 from emcm.views.top.source import CampaignProgress, RadioLoad, TopSnapshot
 
-GOOD, BAD, WARN, FAINT, BUSY = "#4ebf71", "#ef6a52", "#e6b450", "#7c8796", "#57a5e2"
+GOOD = "#4ebf71"
+BAD = "#ef6a52"
+WARN = "#e6b450"
+FAINT = "#7c8796"
+BUSY = "#57a5e2"
+# By a campaign's state, or an alarm's severity.
 _STYLES = {"running": BUSY, "halted": f"bold {BAD}", "critical": f"bold {BAD}", "major": WARN, "minor": FAINT}
 _BAR_WIDTH = 16
 _BLOCKS = "▁▂▃▄▅▆▇█"
@@ -20,6 +25,7 @@ Row = Sequence[Text]
 
 
 def plain(value: object, style: str = "", most: int = 200) -> Text:
+    """Make any value safe to show on one line, cut to `most` characters."""
     text = Text(printable(str(value)).replace("\n", "\\n"), style)
     text.truncate(most, overflow="ellipsis")
     return text
@@ -29,78 +35,88 @@ def number(count: int, style: str = "") -> Text:
     return Text(f"{count:,}", style if count else FAINT, justify="right")
 
 
-def headline(look: TopSnapshot) -> Text:
-    site, pulse = look.scope.site, look.pulse
-    parts = [plain("● live", f"bold {GOOD}") if pulse else plain("■ stopped", f"bold {WARN}")]
-    parts += [plain(f"{moment(site.now_us, site.zone)} {site.zone}")]
-    parts += [plain(counted(sum(map(look.scope.has, site.roster)), "endpoint"))]
-    if look.scope.addresses is not None:
-        parts.append(plain(f"only {look.scope.to}", most=40))
-    elif pulse and pulse["radio_bytes"] and (off := pulse["endpoints"] - pulse["powered"]):
-        parts.append(plain(f"{off:,} off", BAD))
+def headline(snapshot: TopSnapshot) -> Text:
+    """Say whether the fleet is live, its time and its size, and whether endpoints are off or it is behind."""
+    scope = snapshot.scope
+    pulse = snapshot.pulse
+    parts = [
+        plain("● live", f"bold {GOOD}") if pulse else plain("■ stopped", f"bold {WARN}"),
+        plain(f"{format_local_time(scope.site.now_us, scope.site.zone)} {scope.site.zone}"),
+        plain(counted(snapshot.endpoints, "endpoint")),
+    ]
+    if scope.addresses is not None:
+        parts.append(plain(f"only {scope.to}", most=40))
+    elif pulse and pulse["radio_bytes"]:  # only a process with the access points knows who has power
+        off = pulse["endpoints"] - pulse["powered"]
+        if off:
+            parts.append(plain(f"{off:,} off", BAD))
     if pulse and pulse.get("behind_seconds", 0) >= 1:
         parts.append(plain(f"{pulse['behind_seconds']:g} s behind", WARN))
     return Text("   ").join(parts)
 
 
-def campaign_row(standing: CampaignProgress) -> Row:
-    share = standing.share
+def campaign_row(campaign: CampaignProgress) -> Row:
+    counts = campaign.counts
     return (
-        number(standing.id),
-        plain(share.name, most=18),
-        plain(standing.state, _STYLES.get(standing.state, "")),
-        plain(f"{standing.wave}/{standing.waves}"),
-        _bar(share),
-        number(share.succeeded, GOOD),
-        number(share.failed, BAD),
-        number(share.pending),
+        number(campaign.id),
+        plain(counts.name, most=18),
+        plain(campaign.state, _STYLES.get(campaign.state, "")),
+        plain(f"{campaign.wave}/{campaign.waves}"),
+        _outcome_bar(counts),
+        number(counts.succeeded, GOOD),
+        number(counts.failed, BAD),
+        number(counts.pending),
     )
 
 
 def cause_row(cause: FailureCause) -> Row:
-    outcome = cause.outcome.removeprefix("PROGRAM_SEQUENCE_")
-    failure, lines = cause.failure, [plain(outcome, "bold")]
+    failure = cause.failure
+    title = plain(cause.outcome.removeprefix("PROGRAM_SEQUENCE_"), "bold")
     if failure.operation:
-        lines[0].append(plain(f"  operation {failure.index}: {failure.operation}", "not bold"))
-    lines.append(
-        plain(f"expected {failure.expected}, found {failure.found}" if failure.expected else failure.found)
-    )
-    return number(len(cause.addresses), BAD), Text("\n").join(lines)
+        title.append(plain(f"  operation {failure.index}: {failure.operation}", "not bold"))
+    detail = f"expected {failure.expected}, found {failure.found}" if failure.expected else failure.found
+    return number(len(cause.addresses), BAD), Text("\n").join([title, plain(detail)])
 
 
-def alarm_row(alarm: Alarm, look: TopSnapshot) -> Row:
-    event, code = alarm.event, alarm.code
+def alarm_row(alarm: Alarm, snapshot: TopSnapshot) -> Row:
+    since = format_local_time(alarm.event.time_us, snapshot.scope.site.zone)
     return (
-        plain(code.severity, _STYLES[code.severity]),
-        plain(format_endpoint(event.endpoint)),
-        plain(moment(event.time_us, look.scope.site.zone)[5:]),
-        plain(code.title or event.name),
+        plain(alarm.code.severity, _STYLES[alarm.code.severity]),
+        plain(format_endpoint(alarm.event.endpoint)),
+        plain(since[len("YYYY-") :]),
+        plain(alarm.code.title or alarm.event.name),
     )
 
 
-def radio(look: TopSnapshot, width: int) -> Text:
-    if look.pulse is None:
+def radio(snapshot: TopSnapshot, width: int) -> Text:
+    """Show for each direction the traffic, how full the busiest access point is, and the recent history."""
+    if snapshot.pulse is None:
         return plain("The fleet is stopped.", FAINT)
-    if not look.pulse["radio_bytes"]:
+    if not snapshot.pulse["radio_bytes"]:
         return plain("The access points are in the shards.", FAINT)
     lines = []
-    for direction, loads in look.loads.items():
-        now, bps = loads[-1] if loads else RadioLoad(0, 0), look.scope.site.facts.get(f"{direction}link_bps")
+    for direction, loads in snapshot.loads.items():
+        now = loads[-1] if loads else RadioLoad(0, 0)
         line = Text.assemble((f"{direction:<5}", "bold"), f"{now.total / 1000:,.1f} kbit/s")
-        if bps:
-            # A frame counts when it ends, so a short look can see more than the channel carries.
-            line.append(f"  {min(1, now.busiest / bps):.0%}", BAD if now.busiest > 0.9 * bps else FAINT)
+        capacity_bps = snapshot.scope.site.facts.get(f"{direction}link_bps")
+        if capacity_bps:
+            # A frame counts when it ends, so a short interval can hold more than the channel carries.
+            used = min(1, now.busiest / capacity_bps)
+            line.append(f"  {used:.0%}", BAD if now.busiest > 0.9 * capacity_bps else FAINT)
         lines += [line, _sparkline([load.total for load in loads[-width:]], width)]
     return Text("\n").join(lines)
 
 
 def _sparkline(values: Sequence[float], width: int) -> Text:
     top = max(values, default=0) or 1
-    return Text("".join(_BLOCKS[round(value / top * 7)] for value in values).rjust(width, _BLOCKS[0]), BUSY)
+    blocks = "".join(_BLOCKS[round(value / top * (len(_BLOCKS) - 1))] for value in values)
+    return Text(blocks.rjust(width, _BLOCKS[0]), BUSY)
 
 
-def _bar(share: OutcomeCounts) -> Text:
+def _outcome_bar(counts: OutcomeCounts) -> Text:
     # One failure in thousands still shows.
-    bad = -(-share.failed * _BAR_WIDTH // share.size)
-    good = min(_BAR_WIDTH - bad, share.succeeded * _BAR_WIDTH // share.size + bool(bad and not share.pending))
-    return Text.assemble(("━" * good, GOOD), ("━" * bad, BAD), ("─" * (_BAR_WIDTH - good - bad), FAINT))
+    # Failures are rounded up, so that one in thousands still shows.
+    bad = (counts.failed * _BAR_WIDTH + counts.size - 1) // counts.size
+    good = counts.succeeded * _BAR_WIDTH // counts.size
+    pending = _BAR_WIDTH - good - bad
+    return Text.assemble(("━" * good, GOOD), ("━" * bad, BAD), ("─" * pending, FAINT))
