@@ -82,6 +82,7 @@ def exit_unless_all_succeeded(report: "CampaignReport") -> None:
 
 
 def _say_failure(failure: "FailureGroup") -> None:
+    """Print one cause of failure, with a few of the endpoints that it struck."""
     say(f"\n{failure['outcome']}: {counted(failure['count'], 'endpoint')}")
     rows = []
     if "operation" in failure:

@@ -64,6 +64,7 @@ class VirtualRun:
             return await self._read_result(fleet.store, campaign_id)
 
     def _run_in_jobs(self, state: Path, jobs: int, checkpoint: Checkpoint) -> RunResult:
+        """Split the access points among processes, and read the result once their states are merged."""
         from emcm.runtime.jobs.campaign import check_program, run_campaign
 
         program = self.program

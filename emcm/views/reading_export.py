@@ -96,6 +96,7 @@ def _opened(out: TextIO | Path) -> Iterator[TextIO]:
 
 
 async def _write_csv(out: TextIO, batches: AsyncIterator[list[Reading]], zone: tzinfo, raw: bool) -> int:
+    """Write a heading and a row for each reading, and return the number of readings."""
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow((*COLUMNS, "raw") if raw else COLUMNS)
     count = 0

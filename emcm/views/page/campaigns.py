@@ -1,4 +1,4 @@
-"""A campaign'each section of the report."""
+"""A campaign's section of the report."""
 
 from collections.abc import Sequence
 from datetime import tzinfo

@@ -126,7 +126,7 @@ class Chart:
 
 
 def bar(whole: int, **parts: int) -> Markup:
-    """Draw a bar that shows parts of a whole. Each keyword is the class in style.css that colours its part."""
+    """Draw a bar that shows parts of a whole. Each keyword is the class in style.css for its part."""
     pieces = (tag(f"i.{style}", style=f"width:{n / whole:.2%}") for style, n in parts.items() if n)
     return tag("span.bar", pieces)
 

@@ -155,6 +155,7 @@ class TopSource:
             loads.append(RadioLoad(sum(rates), max(rates, default=0)))
 
     async def _read_snapshot(self, store: Store, chosen: int | None) -> TopSnapshot:
+        """Read the campaigns, the failures and the alarms, and add the last pulse and the radio's load."""
         # The fleet's time, endpoints and groups may have changed, so the scope is made afresh.
         scope = QueryScope.of(await survey(store), self.scope.to, self.scope.since_us, self.scope.until_us)
         self.scope = scope
