@@ -49,7 +49,7 @@ class Panel(DataTable[Text]):
         cursor_row = self.cursor_row
         cursor_key = self.cursor_key
         # A cursor on the first row stays there, with the newest.
-        if cursor_row > 0 and cursor_key in rows:
+        if cursor_row > 0 and cursor_key is not None and cursor_key in rows:
             cursor_row = list(rows).index(cursor_key)
         scroll_x = self.scroll_x
         self._shown = rows
