@@ -1,22 +1,31 @@
-"""When to give up on a line, and what to tell its user."""
+"""When to give up on a C12.18 exchange, and how to explain the failure to the user."""
 
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218.link import Link
 
+# How many stray packets are put up with, beyond one whole message's worth.
 _SPARE_STRAYS = 4
 
 
 def is_hopeless(link: Link, overdue_us: int) -> bool:
-    """A line that babbles keeps the link's own timers from ever running out."""
+    """Return whether to stop waiting for a reply that is `overdue_us` late, or not yet late if negative.
+
+    The link's own timers are not enough, as constant noise keeps them from ever running out. While one of
+    them is running, the wait goes on for as long as all the tries of a packet would take.
+    """
     if link.strays > link.max_packets + _SPARE_STRAYS:
         return True
     if overdue_us < 0:
         return False
-    sending_us = link.timing.ack_us + link.packet_size * link.byte_us
-    return link.deadline_us is None or overdue_us >= link.timing.sends_on_nak * sending_us
+    one_try_us = link.timing.ack_us + link.packet_size * link.byte_us
+    return link.deadline_us is None or overdue_us >= link.timing.sends_on_nak * one_try_us
 
 
 def diagnose(link: Link, line: Line, may_quote: bool) -> LinkError:
+    """Return the error that best explains a failed exchange, from what the line and the link have seen.
+
+    Bytes from the line are shown only if `may_quote`, which says that they can hold no secret.
+    """
     if explained := line.explain_failure():
         return explained
     if link.gave_up and link.naks:

@@ -1,4 +1,4 @@
-"""How a meter can let its user down, short of the line failing."""
+"""The errors of working with a meter, other than those of the line, which are in `links.line`."""
 
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.links.line import LinkError
@@ -23,6 +23,8 @@ class MeterError(EmcmError):
 
 
 class RefusedError(MeterError):
+    """The meter answered a request with a response code other than `ok`, which `code` holds."""
+
     def __init__(self, what: str, code: int) -> None:
         fix = _FIXES.get(ResponseCode(code), "") if code < len(ResponseCode) else ""
         super().__init__(f"the meter refused {what}: {describe_code(code)}", fix)

@@ -4,6 +4,7 @@ from typing import Literal
 
 from emcm.client.errors import PasswordError
 
+# How many sends in a row may go without one being accepted.
 MOST_UNACCEPTED = 3
 
 Secret = Literal["password", "key"]
@@ -22,6 +23,7 @@ class PasswordGuard:
 
     def __init__(self) -> None:
         self._refusal: PasswordError | None = None
+        # How often each secret has been sent since it was last accepted.
         self._unaccepted: dict[Secret, int] = {}
 
     @property
@@ -43,7 +45,7 @@ class PasswordGuard:
                 )
 
     def sends_left(self, secret: Secret) -> int:
-        """How many more packets with this secret may go on the line, the link's repeats included."""
+        """Return how many more packets with this secret may go on the line, the link's repeats included."""
         return max(0, MOST_UNACCEPTED - self._unaccepted.get(secret, 0))
 
     def on_sent(self, secret: Secret, times: int) -> None:

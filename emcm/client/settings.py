@@ -1,4 +1,4 @@
-"""How to approach one meter, and what may be done to it."""
+"""The settings of a session with one meter, and reading them from options, variables and files."""
 
 import os
 from dataclasses import dataclass, field
@@ -14,18 +14,21 @@ from emcm.protocols.c1218.c1221 import KEY_SIZE, make_timing
 from emcm.protocols.c1218.packet import LinkTiming
 from emcm.protocols.c1218.services import BAUDS, PASSWORD_SIZE, USER_SIZE
 
+# The bytes that a short password can be padded with, by name.
 PADS = {"nul": b"\0", "space": b" "}
 
 
 @dataclass(frozen=True, slots=True)
 class ClientSettings:
+    """How to log on to one meter, and what may be done to it."""
+
     protocol: str = "c1218"
     user_id: int = 0
     user: str = "emcm"
     password: bytes | None = field(default=None, repr=False)
     # Shared by every session with these settings, and by copies of them. Each meter needs its own.
     password_guard: PasswordGuard = field(default_factory=PasswordGuard, repr=False, compare=False)
-    # None: find out from the line.
+    # Whether the line reflects what is sent. None finds out from the line, and False makes an echo an error.
     echo: bool | None = None
     allow_writes: bool = False
     # Whether a full read that is cut, or refused as too large, goes on by offset.
@@ -53,14 +56,19 @@ def parse_user(text: str) -> str:
 
 
 def parse_session_baud(text: str) -> int:
-    if (baud := parse_int(text)) not in BAUDS:
+    baud = parse_int(text)
+    if baud not in BAUDS:
         speeds = ", ".join(map(str, sorted(BAUDS)))
         raise InputError(f"{baud} baud can't be negotiated", f"use one of {speeds}")
     return baud
 
 
 def parse_timing(text: str) -> LinkTiming:
-    """The silence that ends a session, the gap between characters, the wait for an ACK, and retries."""
+    """Parse C12.21's timing, such as `30s,1s,4s,3`.
+
+    The parts are the silence that ends a session, the gap between characters, the wait for an ACK, and the
+    number of retries.
+    """
     *timers, retries = text.split(",")
     if len(timers) != 3:
         raise InputError(f"{quoted(text)} is not three timers and the retries", "write it like 30s,1s,4s,3")
@@ -76,25 +84,27 @@ def _parse_timer(text: str) -> int:
 
 
 def load_password(env: str | None, file: Path | None, pad: str = "nul") -> bytes | None:
-    """The padded password, if there is one."""
+    """Return the padded password from an environment variable or a file, or None if neither is given."""
     password = _load_secret("password", env, file, range(PASSWORD_SIZE + 1))
     return None if password is None else password.ljust(PASSWORD_SIZE, PADS[pad])
 
 
 def load_key(env: str | None, file: Path | None) -> bytes | None:
-    """The DES key, if there is one."""
+    """Return the DES key from an environment variable or a file, or None if neither is given."""
     return _load_secret("key", env, file, range(KEY_SIZE, KEY_SIZE + 1))
 
 
 def _load_secret(kind: str, env: str | None, file: Path | None, sizes: range) -> bytes | None:
-    """`hex:` starts one that is not text. No error shows it."""
+    """Return a secret of one of these `sizes`, written as ASCII or after `hex:`. No error shows it."""
     if env is not None and file is not None:
         raise InputError(f"the {kind} has two sources", "give the variable or the file, not both")
     if file is not None:
-        source, text = str(file), _read_secret(kind, file)
+        source = str(file)
+        text = _read_secret(kind, file)
     elif env is not None:
         # The name is not repeated, in case the secret itself was given by mistake.
-        source, text = f"the {kind}'s environment variable", os.environ.get(env, "")
+        source = f"the {kind}'s environment variable"
+        text = os.environ.get(env, "")
     else:
         return None
     if not text:

@@ -1,4 +1,4 @@
-"""A line that tells of each packet that crosses it. Secrets are left out before anyone hears of them."""
+"""Tracing: a line that reports each packet that crosses it, with any secret already left out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ Direction = Literal["to_meter", "from_meter"]
 
 @dataclass(frozen=True, slots=True)
 class TraceRecord:
+    """One packet, ACK, NAK or run of noise on a line. `str` gives the line of text that a trace shows."""
+
     time_us: int
     direction: Direction
     # Only as much of the packet as may be shown. The meaning says how much is hidden.
@@ -26,9 +28,12 @@ class TraceRecord:
 
 
 class TracedLine:
-    """Wraps any line. `is_meter` says that it is the meter's end."""
+    """A `Line` that wraps any other, and gives `report` a record of all that crosses it.
 
-    __slots__ = ("_in", "_is_meter", "_line", "_out", "_report", "_watcher")
+    `is_meter` says that this is the meter's end of the line.
+    """
+
+    __slots__ = ("_dissector", "_incoming", "_is_meter", "_line", "_outgoing", "_report")
 
     def __init__(
         self, line: Line, report: Callable[[TraceRecord], object], *, is_meter: bool = False
@@ -36,9 +41,9 @@ class TracedLine:
         self._line = line
         self._report = report
         self._is_meter = is_meter
-        self._watcher = Dissector(is_meter=is_meter)
-        self._in: Direction = "to_meter" if is_meter else "from_meter"
-        self._out: Direction = "from_meter" if is_meter else "to_meter"
+        self._dissector = Dissector(is_meter=is_meter)
+        self._incoming: Direction = "to_meter" if is_meter else "from_meter"
+        self._outgoing: Direction = "from_meter" if is_meter else "to_meter"
 
     @property
     def name(self) -> str:
@@ -57,23 +62,24 @@ class TracedLine:
         return self._line.paced
 
     async def open(self) -> None:
-        self._watcher = Dissector(is_meter=self._is_meter)
+        self._dissector = Dissector(is_meter=self._is_meter)
         await self._line.open()
 
     def write(self, data: bytes) -> None:
         now_us = self._line.now_us
         self._line.write(data)
         if data:
-            self._tell(now_us, self._in, self._watcher.give_up())
-            self._tell(now_us, self._out, self._watcher.sent(data))
+            self._report_all(now_us, self._incoming, self._dissector.give_up())
+            self._report_all(now_us, self._outgoing, self._dissector.sent(data))
 
     def ask(self, data: bytes) -> bytes:
+        """Write and return nothing, so that the answer comes through `read` and is reported."""
         self.write(data)
         return b""
 
     async def read(self, until_us: int) -> bytes:
         data = await self._line.read(until_us)
-        self._tell(self._line.now_us, self._in, self._watcher.received(data))
+        self._report_all(self._line.now_us, self._incoming, self._dissector.received(data))
         return data
 
     async def set_baud(self, baud: int) -> None:
@@ -86,14 +92,14 @@ class TracedLine:
         return self._line.explain_failure()
 
     async def close(self) -> None:
-        self._tell(self._line.now_us, self._in, self._watcher.give_up())
+        self._report_all(self._line.now_us, self._incoming, self._dissector.give_up())
         await self._line.close()
 
     def abandon(self, farewell: bytes) -> None:
-        """The farewell is not reported, as only a real line sends it."""
+        """Close at once. The farewell is not reported, as only a real line sends it."""
         self._line.abandon(farewell)
-        self._tell(self._line.now_us, self._in, self._watcher.give_up())
+        self._report_all(self._line.now_us, self._incoming, self._dissector.give_up())
 
-    def _tell(self, time_us: int, direction: Direction, sights: list[Sight]) -> None:
+    def _report_all(self, time_us: int, direction: Direction, sights: list[Sight]) -> None:
         for shown, meaning in sights:
             self._report(TraceRecord(time_us, direction, shown.hex(), meaning))

@@ -1,1 +1,12 @@
-"""The meter emulator."""
+"""The meter emulator: a C12.19 meter that answers C12.18 and C12.21, as its profile describes it.
+
+From the line inwards:
+
+- `server` and `port` carry messages, and `services` and `table_services` answer them.
+- `device` is the meter itself, and `memory` is what it stores. `storage` keeps that in the state file.
+- `procedures` runs what is written to ST7, with `standard_procedures` and `vendor_procedures`.
+- `metrology` counts energy into `registers` and `load_profile`, and `live_tables` shows the result.
+- `programming`, `relays`, `logs` and `scheduled_actions` are the meter's other functions.
+
+A meter has no task and no timer. Each call is given the time, and first does whatever has fallen due.
+"""

@@ -7,7 +7,7 @@ from hmac import compare_digest
 from emcm.kernel.clock import SECOND
 from emcm.meter import live_tables, logs, metrology, programming, relays, scheduled_actions
 from emcm.meter.logs import LogEvent
-from emcm.meter.memory import AGENDA, POWER_OFF, MeterMemory, to_wall_us
+from emcm.meter.memory import POWER_OFF, SCHEDULED_ACTIONS, MeterMemory, to_wall_us
 from emcm.models.profile import TOP_LEVEL, Profile
 from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.c1219 import config as ids
@@ -18,12 +18,15 @@ from emcm.protocols.c1219.pending import EVENT_SIZE
 
 # Stored tables that the passing of time adds to.
 _RECORDS = frozenset((ids.PREVIOUS_SEASON, ids.PREVIOUS_DEMAND_RESET, ids.SELF_READS, ids.HISTORY_LOG))
-WORKED_OUT = _RECORDS | {ids.MANUFACTURER_ID, ids.CLOCK, ids.CONTROL_STATUS}
+# Tables that can't be read straight from memory, even if the profile stores them.
+COMPUTED_TABLES = _RECORDS | {ids.MANUFACTURER_ID, ids.CLOCK, ids.CONTROL_STATUS}
 _OK = ResponseCode.OK  # a lookup on the class costs as much as a call
 _NO_PASSWORDS: Mapping[int, bytes] = {}
 
 
 class Meter(MeterMemory):
+    """One emulated meter. Its methods check no access rights: the services do that for a session."""
+
     __slots__ = ("password", "passwords", "power_changes")
 
     def __init__(
@@ -40,7 +43,7 @@ class Meter(MeterMemory):
         super().__init__(profile, serial, zone, seed)
         self.password = password
         self.passwords = passwords
-        # By which a port knows that its session is gone.
+        # How often the power has gone or come back. A port watches this to know that its session is gone.
         self.power_changes = 0
 
     @property
@@ -48,27 +51,29 @@ class Meter(MeterMemory):
         return POWER_OFF not in self.changed
 
     def level_for(self, password: bytes | None) -> int | None:
-        """The clearance that a password gives, or that needs none. None for a wrong one."""
+        """Return the access level that a password gives, or that needs none. A wrong one gives None."""
         if self.password is None and not self.passwords:
             return TOP_LEVEL
         if password is None:
             return 0
-        known = [*self.passwords.items(), *([] if self.password is None else [(TOP_LEVEL, self.password)])]
+        known = list(self.passwords.items())
+        if self.password is not None:
+            known.append((TOP_LEVEL, self.password))
         return max((level for level, each in known if compare_digest(password, each)), default=None)
 
     def read(self, table: int, now_us: int, offset: int = 0, count: int = 0) -> bytes | None:
-        """Up to `count` bytes, or all, whatever guards them. None if there is no such table or offset."""
+        """Return up to `count` bytes of a table, or with 0 the rest. None means no such table or offset."""
         profile = self.profile
-        if AGENDA in self.changed:
-            self.settle(now_us)
-        if table in profile.tables and table not in WORKED_OUT and table != profile.quality_log:
+        if SCHEDULED_ACTIONS in self.changed:
+            self.run_due_actions(now_us)
+        if table in profile.tables and table not in COMPUTED_TABLES and table != profile.quality_log:
             data = self.stored(table)
         else:
             try:
                 if table in ids.PROFILE_DATA and table in profile.live:
-                    life = metrology.catch_up_to_interval(self, now_us // SECOND)
-                    return live_tables.profile_data(self, life, table, offset, count) if life else None
-                data = self._work_out(table, now_us)
+                    state = metrology.catch_up_to_interval(self, now_us // SECOND)
+                    return live_tables.profile_data(self, state, table, offset, count) if state else None
+                data = self._compute_table(table, now_us)
             except LayoutError:
                 return None
         if data is None or offset > len(data):
@@ -76,6 +81,7 @@ class Meter(MeterMemory):
         return data[offset : offset + count] if count else data[offset:]
 
     def write(self, table: int, offset: int, data: bytes, now_us: int, user_id: int = 0) -> ResponseCode:
+        """Write into a table, and return the response code. A write to ST52 sets the clock."""
         if table not in self.profile.writable or (old := self.read(table, now_us)) is None:
             return ResponseCode.IAR
         end = offset + len(data)
@@ -92,53 +98,59 @@ class Meter(MeterMemory):
         return _OK
 
     def read_pending(self, table: int, now_us: int) -> tuple[bytes, bytes] | None:
-        """The event that a table's pending copy waits for, and the copy."""
-        self.settle(now_us)
+        """Return the event that a table's pending copy waits for, and the copy, if it has one."""
+        self.run_due_actions(now_us)
         copy = self.changed.get(table | PENDING)
         return None if copy is None else (copy[:EVENT_SIZE], copy[EVENT_SIZE:])
 
     def write_pending(self, table: int, offset: int, event: bytes, data: bytes, now_us: int) -> ResponseCode:
-        """The copy starts as the table is now."""
-        room, waiting = (
-            self.setup.setting(ids.GENERAL_CONFIG, "NBR_PENDING"),
-            self.read_pending(table, now_us),
-        )
-        if not room or table not in self.profile.writable or table in (ids.PROCEDURE, ids.CLOCK):
+        """Write into a table's pending copy, which starts as the table is at present."""
+        most_pending = self.setup.setting(ids.GENERAL_CONFIG, "NBR_PENDING")
+        pending = self.read_pending(table, now_us)
+        if not most_pending or table not in self.profile.writable or table in (ids.PROCEDURE, ids.CLOCK):
             return ResponseCode.IAR
-        old = waiting[1] if waiting else self.read(table, now_us) or b""
+        old = pending[1] if pending else (self.read(table, now_us) or b"")
         if offset >= len(old):
             return ResponseCode.IAR
-        end, is_full = offset + len(data), not waiting and len(programming.pending_tables(self)) >= room
+        end = offset + len(data)
+        is_full = not pending and len(programming.pending_tables(self)) >= most_pending
         if end > len(old) or len(event) != EVENT_SIZE or is_full:
             return ResponseCode.ONP
         try:
-            programming.keep_pending(self, table, event, old[:offset] + data + old[end:], now_us // SECOND)
+            programming.store_pending(self, table, event, old[:offset] + data + old[end:], now_us // SECOND)
         except LayoutError:
             return ResponseCode.ONP
         return ResponseCode.OK
 
-    def settle(self, now_us: int) -> None:
-        """Do whatever has fallen due, each as of its own time."""
-        while AGENDA in self.changed and (item := scheduled_actions.take_due(self, now_us // SECOND)):
-            due_s = item.true_s(self)
-            if item.kind == programming.ACTIVATE:
-                along = [
-                    each.subject
-                    for each in scheduled_actions.items(self)
-                    if each == item._replace(subject=each.subject)
+    def run_due_actions(self, now_us: int) -> None:
+        """Carry out the scheduled actions that have fallen due, each as of its own time."""
+        while SCHEDULED_ACTIONS in self.changed:
+            action = scheduled_actions.take_due(self, now_us // SECOND)
+            if action is None:
+                return
+            due_s = action.true_due_s(self)
+            if action.kind == programming.ACTIVATE:
+                # The tables that are due at the same moment take effect together.
+                other_tables = [
+                    other.subject
+                    for other in scheduled_actions.load(self)
+                    if other == action._replace(subject=other.subject)
                 ]
-                programming.activate(self, [item.subject, *along], due_s)
-            elif item.kind == relays.DISARM:
-                relays.disarm(self, item.subject)
+                programming.activate_pending(self, [action.subject, *other_tables], due_s)
+            elif action.kind == relays.DISARM:
+                relays.disarm(self, action.subject)
             else:
-                relays.switch(self, item.subject, item.level, due_s, LogEvent.CONTROL_BY_SCHEDULE)
+                relays.switch(self, action.subject, action.level, due_s, LogEvent.CONTROL_BY_SCHEDULE)
+
+    settle = run_due_actions  # OLD NAME
 
     def set_time(self, moment: datetime, now_us: int, user_id: int = 0) -> None:
-        self.settle(now_us)
+        """Set the clock, so that it shows `moment` at the true time `now_us`."""
+        self.run_due_actions(now_us)
         metrology.set_clock(self, to_wall_us(moment), now_us, user_id)
 
     def power_off(self, now_us: int) -> None:
-        """Its port falls silent and it counts nothing. The clock runs on, as if on a battery."""
+        """Cut the power. The port falls silent and nothing is counted, but the clock has a battery."""
         if self.powered:
             self._change_power(now_us, b"\1", LogEvent.POWER_DOWN)
             for table in (ids.PROCEDURE, ids.PROCEDURE_RESPONSE):
@@ -150,27 +162,28 @@ class Meter(MeterMemory):
             self.set_if_there("ST3.POWER_FAILURE_FLAG", 1)
 
     def press_button(self, now_us: int) -> None:
-        """Close the relays that are armed."""
-        self.settle(now_us)
+        """Close the relays that are armed, as the customer does with the meter's button."""
+        self.run_due_actions(now_us)
         if self.powered:
             relays.press_button(self, now_us // SECOND)
 
     def disturb(self, now_us: int, code: int = metrology.SAG, cycles: int = 10, percent: int = 80) -> None:
-        """A power quality event, beside those that chance brings."""
-        self.settle(now_us)
-        if self.powered and (life := metrology.catch_up(self, now_us // SECOND)):
-            metrology.disturb(self, life, code, cycles, percent)
+        """Cause a power quality event, beside those that chance brings."""
+        self.run_due_actions(now_us)
+        if self.powered and (state := metrology.catch_up(self, now_us // SECOND)):
+            metrology.record_disturbance(self, state, code, cycles, percent)
             metrology.save(self)
 
-    def _change_power(self, now_us: int, state: bytes, event: LogEvent) -> None:
-        self.settle(now_us)
+    def _change_power(self, now_us: int, power_off_mark: bytes, event: LogEvent) -> None:
+        self.run_due_actions(now_us)
         metrology.catch_up(self, now_us // SECOND)
-        self.keep(POWER_OFF, state)
+        self.keep(POWER_OFF, power_off_mark)
         self.power_changes += 1
-        metrology.follow_supply(self)
+        metrology.update_stop_causes(self)
         logs.log(self, event, self.wall_us(now_us) // SECOND)
 
-    def _work_out(self, table: int, now_us: int) -> bytes | None:
+    def _compute_table(self, table: int, now_us: int) -> bytes | None:
+        """Return a table that depends on the time or the serial number, or None if the meter lacks it."""
         profile = self.profile
         if table == ids.MANUFACTURER_ID:
             return live_tables.identity(self)
@@ -184,7 +197,7 @@ class Meter(MeterMemory):
             metrology.catch_up_to_disturbance(self, now_us // SECOND)
             return self.stored(table)
         catch_up = metrology.catch_up_to_interval if table == ids.PROFILE_STATUS else metrology.catch_up
-        life = catch_up(self, now_us // SECOND)
-        if life is not None and table in profile.live:
-            return live_tables.live_table(self, life, table, now_us)
+        state = catch_up(self, now_us // SECOND)
+        if state is not None and table in profile.live:
+            return live_tables.live_table(self, state, table, now_us)
         return self.stored(table)

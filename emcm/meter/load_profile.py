@@ -1,11 +1,18 @@
-"""An emulated meter's load profile. Only where each run of intervals began is kept: values are worked out."""
+"""An emulated meter's load profile: its status in ST63, and its data in ST64 to ST67.
+
+No interval is stored. A set's `Recording` says only where each run of intervals began and ended, and a read
+works out the values that it covers from the customer's load.
+
+Blocks are numbered from the first that the set ever recorded. The table is a circular list with a fixed
+number of slots, so block n is in slot n modulo that number, until a later block replaces it.
+"""
 
 from collections.abc import Iterator
 from math import floor
 
-from emcm.meter.memory import shown
+from emcm.meter.memory import wall_datetime
 from emcm.meter.metrology_state import OUTAGE, TEST_MODE, IntervalRun, MetrologyState, Recording
-from emcm.meter.registers import register
+from emcm.meter.registers import register_value
 from emcm.models.load import Energy
 from emcm.models.setup import MeterSetup, ProfileChannel, ProfileRecorder
 from emcm.protocols.c1219.config import ByteOrder, TableFormats
@@ -13,13 +20,23 @@ from emcm.protocols.c1219.intervals import SET_STATUS
 from emcm.protocols.c1219.numbers import rollover
 from emcm.protocols.c1219.shapes import Array, Record, Shape
 
-# The common status bits, and a channel's status codes.
-_DST, _POWER_FAILED, _SET_FORWARD, _SET_BACK = 1, 2, 4, 8
+# The status bits that all the channels of an interval have in common.
+_DST = 1
+_POWER_FAILED = 2
+_SET_FORWARD = 4
+_SET_BACK = 8
+# The status codes of one channel in an interval.
 _FINE, _OVERFLOW, _PARTIAL, _LONG, _SKIPPED, _TEST, _REPROGRAMMED, _STOPPED = range(8)
-_OVERFLOWED, _CIRCULAR, _ACTIVE, _TESTING = 0x02, 0x04, 0x20, 0x40
+# A set's flags in ST63.
+_OVERFLOWED = 0x02
+_CIRCULAR = 0x04
+_ACTIVE = 0x20
+_TESTING = 0x40
+
 _UNUSED = b"\xff"
 _MOST_MARKS = 64
-_RANGES = {
+# The lowest and highest value of each integer type, by its code in ST62.
+_INTEGER_RANGES = {
     1: (0, 0xFF),
     2: (0, 0xFFFF),
     4: (0, 0xFFFF_FFFF),
@@ -30,49 +47,69 @@ _RANGES = {
 
 
 class ProfileSet:
-    """One set, as of `life.at_s`. It is a circular list, with blocks and intervals ascending."""
+    """One load profile set, as of `state.at_s`. Its blocks and intervals are in ascending order."""
 
-    def __init__(self, life: MetrologyState, recording: Recording, recorder: ProfileRecorder) -> None:
-        self._life = life
+    def __init__(self, state: MetrologyState, recording: Recording, recorder: ProfileRecorder) -> None:
+        self._state = state
         self._recording = recording
         self._recorder = recorder
         self._runs = recording.runs
 
     @property
     def active(self) -> bool:
+        """Whether it is recording."""
         return bool(self._runs) and self._runs[-1].end_s is None
 
-    def start(self, bits: int = 0, *, reprogrammed: bool = False) -> None:
-        life, total = self._life, self._total()
-        if not self.active:
-            first = life.wall_s // self._recorder.interval_s + 1
-            oldest = total - self._recorder.blocks.count
-            self._runs[:] = [run for run in self._runs if run.count and self._end_block(run) > oldest]
-            self._runs.append(
-                IntervalRun(life.at_s, first, total, life.dst, [[first, life.offset_s, bits]], reprogrammed)
-            )
+    def start(self, status_bits: int = 0, *, reprogrammed: bool = False) -> None:
+        """Begin a run, unless one is under way. Its first interval gets `status_bits`."""
+        if self.active:
+            return
+        state = self._state
+        block_count = self._block_count()
+        first_interval = state.wall_s // self._recorder.interval_s + 1
+        # Forget the runs that have no block left in the table.
+        oldest_block = block_count - self._recorder.blocks.count
+        self._runs[:] = [run for run in self._runs if run.count and self._end_block(run) > oldest_block]
+        marks = [[first_interval, state.offset_s, status_bits]]
+        self._runs.append(
+            IntervalRun(state.at_s, first_interval, block_count, state.dst, marks, reprogrammed)
+        )
 
     def stop(self, *, by_command: bool = False) -> None:
-        if self.active:
-            run, now_s = self._runs[-1], self._life.at_s
-            whole = self._count(run)
-            is_partial = now_s > self._end_s(run, run.first + whole - 1)
-            run.count, run.end_s, run.stopped = whole + is_partial, now_s, by_command
-
-    def follow_clock(self, old_offset_s: int, *, was_set: bool) -> None:
-        """The clock has jumped. Unless it was set within one interval, that ends the block."""
-        life, length_s = self._life, self._recorder.interval_s
+        """End the run that is under way, with a partial interval if one has begun."""
         if not self.active:
             return
-        marks, number = self._runs[-1].marks, life.wall_s // length_s + 1
-        bits = 0 if not was_set else _SET_FORWARD if life.offset_s > old_offset_s else _SET_BACK
-        if was_set and number == (life.at_s + old_offset_s) // length_s + 1 and len(marks) < _MOST_MARKS:
-            marks.append([number, life.offset_s, bits | (marks.pop()[2] if marks[-1][0] == number else 0)])
+        run = self._runs[-1]
+        now_s = self._state.at_s
+        count = self._interval_count(run)
+        if now_s > self._end_s(run, run.first_interval + count - 1):
+            count += 1
+        run.count = count
+        run.end_s = now_s
+        run.stopped = by_command
+
+    def on_clock_jump(self, old_offset_s: int, *, was_set: bool) -> None:
+        """Follow the clock to its new offset. Unless it was set within one interval, that ends the block."""
+        if not self.active:
+            return
+        state = self._state
+        interval_s = self._recorder.interval_s
+        marks = self._runs[-1].marks
+        interval = state.wall_s // interval_s + 1
+        old_interval = (state.at_s + old_offset_s) // interval_s + 1
+        status_bits = 0
+        if was_set:
+            status_bits = _SET_FORWARD if state.offset_s > old_offset_s else _SET_BACK
+        if was_set and interval == old_interval and len(marks) < _MOST_MARKS:
+            if marks[-1][0] == interval:
+                status_bits |= marks.pop()[2]
+            marks.append([interval, state.offset_s, status_bits])
         else:
             self.stop()
-            self.start(bits)
+            self.start(status_bits)
 
     def empty(self) -> None:
+        """Forget all that was recorded. An active set goes on recording."""
         was_active = self.active
         self._runs.clear()
         self._recording.blocks_read = 0
@@ -80,172 +117,218 @@ class ProfileSet:
             self.start()
 
     def mark_read(self, blocks: int) -> None:
-        self._recording.blocks_read = self._total() - max(0, self._unread() - blocks)
+        """Count this many of the oldest unread blocks as read."""
+        self._recording.blocks_read = self._block_count() - max(0, self._unread_blocks() - blocks)
 
     def status(self, order: ByteOrder) -> bytes:
-        """Its part of ST63. A fleet reads this all day, so it is packed here, and not through its layout."""
-        total, slots, size = self._total(), self._recorder.blocks.count, self._recorder.intervals
-        unread = total - self._recording.blocks_read
-        flags = _CIRCULAR | _OVERFLOWED * (unread > slots) | _ACTIVE * self.active
-        flags |= _TESTING * bool(self._life.causes & TEST_MODE)
-        counts = (count for run in reversed(self._runs) if (count := self._count(run)))
-        valid = (next(counts) - 1) % size + 1 if total else 0
-        newest = max(0, total - 1) % slots
-        return SET_STATUS[order].pack(flags, min(total, slots), newest, total, min(unread, slots), valid)
+        """Return its part of ST63. A fleet reads this all day, so it is packed here, not by its layout."""
+        block_count = self._block_count()
+        slots = self._recorder.blocks.count
+        unread = block_count - self._recording.blocks_read
+        flags = _CIRCULAR
+        if unread > slots:
+            flags |= _OVERFLOWED
+        if self.active:
+            flags |= _ACTIVE
+        if self._state.stop_causes & TEST_MODE:
+            flags |= _TESTING
+        newest_slot = intervals_in_newest = 0
+        if block_count:
+            newest_slot = (block_count - 1) % slots
+            last_run_size = next(size for run in reversed(self._runs) if (size := self._interval_count(run)))
+            intervals_in_newest = (last_run_size - 1) % self._recorder.intervals + 1
+        return SET_STATUS[order].pack(
+            flags, min(block_count, slots), newest_slot, block_count, min(unread, slots), intervals_in_newest
+        )
 
     def read(self, config: TableFormats, offset: int, count: int) -> bytes:
-        """Bytes of its data table, cut at the end. Only the intervals in them are worked out."""
-        blocks, total = self._recorder.blocks, self._total()
-        size, end, parts = blocks.item.size, min(offset + count, blocks.size), []
-        for slot in range(offset // size, -(-end // size)):
-            low, high = max(0, offset - slot * size), min(size, end - slot * size)
-            if slot < total:
-                parts.append(self._block(config, total - 1 - (total - 1 - slot) % blocks.count, low, high))
+        """Return bytes of its data table, cut at the end. Only the intervals in them are worked out."""
+        blocks = self._recorder.blocks
+        block_size = blocks.item.size
+        block_count = self._block_count()
+        newest_block = block_count - 1
+        end = min(offset + count, blocks.size)
+        parts = []
+        for slot in range(offset // block_size, (end + block_size - 1) // block_size):
+            # The part of this slot that is wanted.
+            low = max(0, offset - slot * block_size)
+            high = min(block_size, end - slot * block_size)
+            if slot < block_count:
+                block = newest_block - (newest_block - slot) % blocks.count
+                parts.append(self._block(config, block, low, high))
             else:
                 parts.append(_UNUSED * (high - low))
         return b"".join(parts)
 
-    def _count(self, run: IntervalRun) -> int:
+    def _interval_count(self, run: IntervalRun) -> int:
+        """Return how many intervals of a run have ended."""
         if run.end_s is not None:
             return run.count
-        return (self._life.at_s + run.marks[-1][1]) // self._recorder.interval_s - run.first + 1
+        wall_s = self._state.at_s + run.marks[-1][1]
+        return wall_s // self._recorder.interval_s - run.first_interval + 1
 
     def _end_block(self, run: IntervalRun) -> int:
-        return run.first_block - -self._count(run) // self._recorder.intervals
+        """Return the number of the block that follows a run's last."""
+        per_block = self._recorder.intervals
+        return run.first_block + (self._interval_count(run) + per_block - 1) // per_block
 
-    def _total(self) -> int:
+    def _block_count(self) -> int:
+        """Return how many blocks have been recorded, with those that have since been replaced."""
         return self._end_block(self._runs[-1]) if self._runs else 0
 
-    def _unread(self) -> int:
-        return min(self._total() - self._recording.blocks_read, self._recorder.blocks.count)
+    def _unread_blocks(self) -> int:
+        return min(self._block_count() - self._recording.blocks_read, self._recorder.blocks.count)
 
-    def _find(self, block: int) -> tuple[IntervalRun, range]:
-        """The run that a block is in, and the numbers of its intervals."""
+    def _find_block(self, block: int) -> tuple[IntervalRun, range]:
+        """Return the run that a block is in, and the numbers of its intervals."""
         run = self._runs[-1]
         if block < run.first_block:
             run = next(run for run in self._runs if block < self._end_block(run))
-        first = run.first + (block - run.first_block) * self._recorder.intervals
-        return run, range(first, min(first + self._recorder.intervals, run.first + self._count(run)))
+        first = run.first_interval + (block - run.first_block) * self._recorder.intervals
+        end_of_run = run.first_interval + self._interval_count(run)
+        return run, range(first, min(first + self._recorder.intervals, end_of_run))
 
-    def _end_s(self, run: IntervalRun, number: int) -> int:
-        """When an interval truly ended."""
-        if number < run.first:
+    def _end_s(self, run: IntervalRun, interval: int) -> int:
+        """Return the true time at which an interval ended. The one before a run's first gives its start."""
+        if interval < run.first_interval:
             return run.start_s
-        marked, offset_s, _ = run.marks[-1]
-        if marked > number:
-            offset_s = next(mark[1] for mark in reversed(run.marks) if mark[0] <= number)
-        end_s = number * self._recorder.interval_s - offset_s
+        marked_interval, offset_s, _ = run.marks[-1]
+        if marked_interval > interval:
+            offset_s = next(mark[1] for mark in reversed(run.marks) if mark[0] <= interval)
+        end_s = interval * self._recorder.interval_s - offset_s
         return end_s if run.end_s is None else min(end_s, run.end_s)
 
     def _block(self, config: TableFormats, block: int, low: int, high: int) -> bytes:
-        shape, (run, numbers) = self._recorder.blocks.item, self._find(block)
+        """Return a block's bytes from `low` to `high`. What is cut off is not worked out."""
+        run, intervals = self._find_block(block)
+        shape = self._recorder.blocks.item
         assert isinstance(shape, Record)
-        _, _, head_size, intervals = shape.members["LP_INT"]
-        assert isinstance(intervals, Array)
-        size = intervals.item.size
-        skipped = max(0, low - head_size) // size
-        wanted = numbers[skipped : max(0, -((head_size - high) // size))]
-        head = self._head(config, shape, run, numbers) if low < head_size else bytes(head_size)
-        body = b"".join(self._intervals(config, run, wanted, intervals.item))
-        return (head + bytes(skipped * size) + body).ljust(high, _UNUSED)[low:high]
+        _, _, head_size, array = shape.members["LP_INT"]
+        assert isinstance(array, Array)
+        interval_size = array.item.size
+        first = max(0, low - head_size) // interval_size
+        end = max(0, (high - head_size + interval_size - 1) // interval_size)
+        head = self._encode_head(config, shape, run, intervals) if low < head_size else bytes(head_size)
+        body = b"".join(self._encode_intervals(config, run, intervals[first:end], array.item))
+        return (head + bytes(first * interval_size) + body).ljust(high, _UNUSED)[low:high]
 
-    def _head(self, config: TableFormats, shape: Record, run: IntervalRun, numbers: range) -> bytes:
-        energy = self._life.energy(self._end_s(run, numbers[-1]))
+    def _encode_head(self, config: TableFormats, shape: Record, run: IntervalRun, intervals: range) -> bytes:
+        """Return what comes before a block's intervals: its end time, end readings and simple status."""
+        energy = self._state.energy(self._end_s(run, intervals[-1]))
+        number_format = config.number_formats[0]
         readings = [
             {
-                "BLOCK_END_READ": register(
-                    each.reading, each.reading.total(energy), config.number_formats[0]
-                ),
+                "BLOCK_END_READ": register_value(each.reading, each.reading.total(energy), number_format),
                 "BLOCK_END_PULSE": _pulses(each, energy) & 0xFFFF_FFFF,
             }
             for each in self._recorder.channels
         ]
-        values = {"BLK_END_TIME": shown(numbers[-1] * self._recorder.interval_s), "END_READINGS": readings}
+        end_time = wall_datetime(intervals[-1] * self._recorder.interval_s)
+        values = {"BLK_END_TIME": end_time, "END_READINGS": readings}
         if "SIMPLE_INT_STATUS" in shape.members:
-            codes = (self._status(run, n, self._end_s(run, n - 1), self._end_s(run, n))[1] for n in numbers)
-            values["SIMPLE_INT_STATUS"] = [i for i, code in enumerate(codes) if code != _SKIPPED]
+            codes = (
+                self._interval_status(run, each, self._end_s(run, each - 1), self._end_s(run, each))[1]
+                for each in intervals
+            )
+            values["SIMPLE_INT_STATUS"] = [index for index, code in enumerate(codes) if code != _SKIPPED]
         return b"".join(
             part.shape.encode(values[name]) for name, part in shape.members.items() if name in values
         )
 
-    def _intervals(
-        self, config: TableFormats, run: IntervalRun, numbers: range, shape: Shape
+    def _encode_intervals(
+        self, config: TableFormats, run: IntervalRun, intervals: range, shape: Shape
     ) -> Iterator[bytes]:
-        life, recorder, plain = self._life, self._recorder, self._recorder.plain
-        lowest, highest = _range(config, recorder.format)
-        start_s = self._end_s(run, numbers.start - 1)
-        before = life.energy(start_s)
-        for number in numbers:
-            after = life.energy(end_s := self._end_s(run, number))
-            common, code = self._status(run, number, start_s, end_s)
+        """Yield each interval's bytes. A value that does not fit is clamped, and marked as an overflow."""
+        state = self._state
+        recorder = self._recorder
+        plain = recorder.plain
+        key = state.load.key
+        lowest, highest = _value_range(config, recorder.format)
+        start_s = self._end_s(run, intervals.start - 1)
+        before = state.energy(start_s)
+        for interval in intervals:
+            end_s = self._end_s(run, interval)
+            after = state.energy(end_s)
+            common, code = self._interval_status(run, interval, start_s, end_s)
             values = [
-                0 if code == _SKIPPED else _value(each, before, after, end_s - start_s, life.load.key, end_s)
-                for each in recorder.channels
+                0 if code == _SKIPPED else _channel_value(channel, before, after, end_s - start_s, key, end_s)
+                for channel in recorder.channels
             ]
-            if plain is not None and not common | code and lowest <= min(values) and max(values) <= highest:
+            has_status = common or code
+            if plain is not None and not has_status and lowest <= min(values) and max(values) <= highest:
                 yield plain.pack(*values)
             else:
-                nibbles = [
-                    common,
-                    *(code if lowest <= value <= highest else _OVERFLOW for value in values),
-                    0,
-                ]
+                # A nibble for the common bits and for each channel, and one more in case their count is odd.
+                codes = (code if lowest <= value <= highest else _OVERFLOW for value in values)
+                nibbles = [common, *codes, 0]
                 status = bytes(nibbles[i] << 4 | nibbles[i + 1] for i in range(0, len(nibbles) - 1, 2))
                 values = [max(lowest, min(value, highest)) for value in values]
                 yield shape.encode({"EXTENDED_INT_STATUS": status, "INT_DATA": values})
-            start_s, before = end_s, after
+            start_s = end_s
+            before = after
 
-    def _status(self, run: IntervalRun, number: int, start_s: int, end_s: int) -> tuple[int, int]:
-        some, every = self._life.causes_in(start_s, end_s)
-        common = run.dst * _DST | (some & OUTAGE and _POWER_FAILED)
-        if number <= run.marks[-1][0]:
-            common |= next((bits for marked, _, bits in run.marks if marked == number), 0)
-        excess_s = end_s - start_s - self._recorder.interval_s
-        if every & OUTAGE:
+    def _interval_status(self, run: IntervalRun, interval: int, start_s: int, end_s: int) -> tuple[int, int]:
+        """Return an interval's common status bits, and the status code of its channels."""
+        stopped_at_times, stopped_throughout = self._state.stop_causes_in(start_s, end_s)
+        common = _DST if run.dst else 0
+        if stopped_at_times & OUTAGE:
+            common |= _POWER_FAILED
+        if interval <= run.marks[-1][0]:
+            common |= next((bits for marked, _, bits in run.marks if marked == interval), 0)
+        if stopped_throughout & OUTAGE:
             return common, _SKIPPED
-        if some & TEST_MODE:
+        if stopped_at_times & TEST_MODE:
             return common, _TEST
-        if run.reprogrammed and number == run.first:
+        if run.reprogrammed and interval == run.first_interval:
             return common, _REPROGRAMMED
-        if run.stopped and number == run.first + run.count - 1:
+        if run.stopped and interval == run.first_interval + run.count - 1:
             return common, _STOPPED
-        return common, _PARTIAL if some & OUTAGE or excess_s < 0 else _LONG if excess_s else _FINE
+        excess_s = end_s - start_s - self._recorder.interval_s
+        if stopped_at_times & OUTAGE or excess_s < 0:
+            return common, _PARTIAL
+        return common, _LONG if excess_s else _FINE
 
 
-def profile_sets(life: MetrologyState, setup: MeterSetup) -> dict[int, ProfileSet]:
-    """By data table."""
-    return {each.table: ProfileSet(life, each, setup.recorders[each.table]) for each in life.recordings}
+def profile_sets(state: MetrologyState, setup: MeterSetup) -> dict[int, ProfileSet]:
+    """Return a meter's load profile sets, by their data tables."""
+    return {each.table: ProfileSet(state, each, setup.recorders[each.table]) for each in state.recordings}
 
 
-def fit_recordings(life: MetrologyState, setup: MeterSetup, *, reprogrammed: bool) -> None:
-    """A set that is programmed differently starts empty."""
-    old = {(each.table, each.signature): each for each in life.recordings}
-    life.recordings = []
+def fit_recordings(state: MetrologyState, setup: MeterSetup, *, reprogrammed: bool) -> None:
+    """Give the state a recording for each set. One whose programming has changed starts empty."""
+    old = {(each.table, each.signature): each for each in state.recordings}
+    state.recordings = []
     for table, recorder in setup.recorders.items():
-        if (recording := old.get((table, recorder.signature))) is None:
+        recording = old.get((table, recorder.signature))
+        if recording is None:
             recording = Recording(table, recorder.signature)
-            ProfileSet(life, recording, recorder).start(reprogrammed=reprogrammed)
-        life.recordings.append(recording)
+            ProfileSet(state, recording, recorder).start(reprogrammed=reprogrammed)
+        state.recordings.append(recording)
 
 
 def _pulses(channel: ProfileChannel, energy: Energy) -> int:
+    """Return a running total of energy in the channel's own units, rounded down."""
     quantity = channel.interval
-    return floor(
-        quantity.raw(quantity.per_delivered * energy[0] + quantity.per_received * energy[1]) * channel.factor
-    )
+    total = quantity.per_delivered * energy[0] + quantity.per_received * energy[1]
+    return floor(quantity.raw(total) * channel.factor)
 
 
-def _value(channel: ProfileChannel, before: Energy, after: Energy, seconds: int, key: int, end_s: int) -> int:
+def _channel_value(
+    channel: ProfileChannel, before: Energy, after: Energy, length_s: int, key: int, end_s: int
+) -> int:
+    """Return what a channel records for an interval, given the energy counted by its start and its end."""
     quantity = channel.interval
     if quantity.accumulates:
         # Rounding the totals, not their difference, makes the intervals add up to the register.
         return _pulses(channel, after) - _pulses(channel, before)
     energy = after[0] - before[0], after[1] - before[1]
-    return floor(quantity.raw(quantity.over(energy, max(1, seconds), key, end_s)) * channel.factor)
+    return floor(quantity.raw(quantity.over(energy, max(1, length_s), key, end_s)) * channel.factor)
 
 
-def _range(config: TableFormats, code: int) -> tuple[int, int]:
-    if code in _RANGES:
-        return _RANGES[code]
-    limit = rollover(config.number_formats[code >> 7])
+def _value_range(config: TableFormats, type_code: int) -> tuple[int, int]:
+    """Return the lowest and highest value that an interval can hold."""
+    if type_code in _INTEGER_RANGES:
+        return _INTEGER_RANGES[type_code]
+    # 64 stands for the meter's first non-integer format, and 128 for its second.
+    limit = rollover(config.number_formats[type_code >> 7])
     return 1 - limit // 10, limit - 1

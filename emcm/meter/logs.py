@@ -5,7 +5,7 @@ from contextlib import suppress
 from enum import IntEnum
 from functools import lru_cache
 
-from emcm.meter.memory import MeterMemory, shown
+from emcm.meter.memory import MeterMemory, wall_datetime
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Values
@@ -13,6 +13,8 @@ from emcm.protocols.c1219.lists import ListShape, list_shape
 
 
 class LogEvent(IntEnum):
+    """The codes of the history log and the event log that the emulator uses."""
+
     POWER_DOWN = 1
     POWER_UP = 2
     TIME_CHANGED_OLD = 3
@@ -48,15 +50,22 @@ _AUDITED = (
     LogEvent.PENDING_ACTIVATED,
 )
 
-_shape = lru_cache(maxsize=256)(list_shape)
+_list_shape = lru_cache(maxsize=256)(list_shape)
 
 
 def log(meter: MeterMemory, event: LogEvent, wall_s: int, user_id: int = 0, argument: int = 0) -> None:
+    """Add an event to the history log, and to the event log if it is audited. A meter may lack either."""
+
     def add(shape: ListShape, table: bytes, prefix: str) -> bytes:
-        room = shape.entry.members.get(name := f"{prefix}_ARGUMENT")
-        size = room.shape.size if room else 0
-        given = argument.to_bytes(2, meter.profile.config.order).ljust(size, b"\0")[:size]
-        values = {f"{prefix}_TIME": shown(wall_s), "USER_ID": user_id, f"{prefix}_CODE": event, name: given}
+        argument_name = f"{prefix}_ARGUMENT"
+        member = shape.entry.members.get(argument_name)
+        size = member.shape.size if member else 0
+        values = {
+            f"{prefix}_TIME": wall_datetime(wall_s),
+            "USER_ID": user_id,
+            f"{prefix}_CODE": event,
+            argument_name: argument.to_bytes(2, meter.profile.config.order).ljust(size, b"\0")[:size],
+        }
         return shape.append(table, values)
 
     change_list(meter, ids.HISTORY_LOG, lambda shape, table: add(shape, table, "HISTORY"))
@@ -65,15 +74,19 @@ def log(meter: MeterMemory, event: LogEvent, wall_s: int, user_id: int = 0, argu
 
 
 def append(meter: MeterMemory, table: int, values: Values) -> bool:
+    """Add an entry to a list table. Returns False as `change_list` does."""
     return change_list(meter, table, lambda shape, data: shape.append(data, values))
 
 
 def change_list(meter: MeterMemory, table: int, change: Callable[[ListShape, bytes], bytes]) -> bool:
-    """False if the meter has no such list, or has one that does not fit its layout."""
+    """Replace a list table with what `change` makes of it.
+
+    Returns False if the meter has no such list, or has one that does not fit its layout.
+    """
     data = meter.stored(table)
-    if data and (shape := _shape(meter.setup.layouts, table)) and len(data) >= shape.size:
+    if data and (shape := _list_shape(meter.setup.layouts, table)) and len(data) >= shape.size:
         with suppress(LayoutError):
-            # Most of a young list is zeros, and a fleet has thousands.
+            # Most of a new list is zeros, and a fleet has thousands, so those at the end are left off.
             meter.keep(table, change(shape, data).rstrip(b"\0") or b"\0")
             return True
     return False

@@ -1,4 +1,20 @@
-"""Bringing a living meter up to the present. It has no timers: it catches up when it is asked."""
+"""An emulated meter's measuring: energy, demand, tiers, calendar actions and power quality events.
+
+Theory of operation
+-------------------
+
+A meter has no timers. Whatever needs its registers first calls `catch_up`, which advances its
+`MetrologyState` to the present. That goes in steps, each of which ends at the next demand interval, tier
+switch, midnight, change of the zone's offset, or disturbance. The customer's load is a function of time, so
+the result is the same however often the meter is asked.
+
+For the same reason the state need not be saved after mere counting: a restart counts the same again. It is
+saved after anything else. Whoever changes what is measured, such as the power, a relay or the programming,
+calls `catch_up` first, so that the old conditions hold up to that moment.
+
+The state is made when it is first needed, with the history that the profile asks for. A meter whose profile
+has no live table, such as a clone, never has one.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -9,8 +25,8 @@ from emcm.kernel.errors import InputError
 from emcm.meter import logs, registers
 from emcm.meter.load_profile import fit_recordings, profile_sets
 from emcm.meter.logs import LogEvent
-from emcm.meter.memory import LIFE, POWER_OFF, MeterMemory, shown, zone_at
-from emcm.meter.metrology_format import decode_life, encode_life
+from emcm.meter.memory import METROLOGY, POWER_OFF, MeterMemory, wall_datetime, zone_at
+from emcm.meter.metrology_format import decode_metrology, encode_metrology
 from emcm.meter.metrology_state import OUTAGE, RELAY_OPEN, TEST_MODE, MetrologyState
 from emcm.models.load import DAY_S, Load
 from emcm.models.quantities import measure
@@ -20,225 +36,304 @@ from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.ids import table_name
 from emcm.protocols.c1219.layouts import Values
 
-SAG, SWELL = 74, 76
-# Instruments show the mean of this long.
+# Event codes in the power quality log.
+SAG = 74
+SWELL = 76
+# Instruments show the mean over this long.
 INSTRUMENT_S = 300
 
+# Days are counted from 1970, which began on a Thursday.
 _SUNDAY = 3
+# A smaller change of the clock is not logged: it is only the time that the request took to arrive.
+_SMALLEST_LOGGED_CHANGE_US = 2 * SECOND
+# Added to the load's key, so that each thing about a disturbance has chance of its own.
+_WHEN_DRAW = 9
+_KIND_DRAW = 10
+_LENGTH_DRAW = 11
+_DEPTH_DRAW = 12
+_SHARE_OF_SAGS = 0.7
 
 
-def catch_up(meter: MeterMemory, now_s: int, *, begin: bool = True) -> MetrologyState | None:
-    """None for a meter with no live table. One that was never asked is left unborn, unless `begin`."""
+def catch_up(meter: MeterMemory, now_s: int, *, create: bool = True) -> MetrologyState | None:
+    """Advance a meter's state to `now_s`, and return it.
+
+    Returns None if the meter has no live table, or has no state yet and `create` is False.
+    """
     if not meter.profile.live:
         return None
-    if (life := meter.life) is None:
-        if state := meter.changed.get(LIFE):
-            life = meter.life = decode_life(state, partial(Load.of, meter.profile.service, meter.key))
-            refit(meter)
-        elif begin:
-            life = _born_before(meter, now_s)
+    state = meter.metrology
+    if state is None:
+        if stored := meter.changed.get(METROLOGY):
+            load_in_zone = partial(Load.of, meter.profile.service, meter.chance_key)
+            state = meter.metrology = decode_metrology(stored, load_in_zone)
+            fit_to_programming(meter)
+        elif create:
+            state = _create_with_history(meter, now_s)
         else:
             return None
-    if now_s > life.at_s and _advance(meter, life, now_s):
+    if now_s > state.at_s and _advance(meter, state, now_s):
         save(meter)
-    return life
+    return state
 
 
 def catch_up_to_interval(meter: MeterMemory, now_s: int) -> MetrologyState | None:
-    """Far enough for the load profile, which shows nothing of an interval until it has ended."""
-    if (life := meter.life) is not None and now_s < zone_at(meter.zone, life.at_s)[2]:
-        wall_s = now_s + life.offset_s
-        now_s -= min([wall_s % each.interval_s for each in meter.setup.recorders.values()], default=0)
+    """Catch up far enough for the load profile, which shows nothing of an interval until it has ended."""
+    state = meter.metrology
+    if state is not None and now_s < zone_at(meter.zone, state.at_s)[2]:
+        wall_s = now_s + state.offset_s
+        now_s -= min([wall_s % recorder.interval_s for recorder in meter.setup.recorders.values()], default=0)
     return catch_up(meter, now_s)
 
 
 def catch_up_to_disturbance(meter: MeterMemory, now_s: int) -> None:
-    """Far enough for the power quality log."""
-    if meter.life is None or meter.life.disturbance_s <= now_s:
+    """Catch up far enough for the power quality log."""
+    if meter.metrology is None or meter.metrology.disturbance_s <= now_s:
         catch_up(meter, now_s)
 
 
 def save(meter: MeterMemory) -> None:
-    """Needed after any change that the passing of time would not make again."""
-    if meter.life is not None:
-        meter.keep(LIFE, encode_life(meter.life))
+    """Store the state. This is needed after any change that the passing of time would not make again."""
+    if meter.metrology is not None:
+        meter.keep(METROLOGY, encode_metrology(meter.metrology))
 
 
-def refit(meter: MeterMemory) -> None:
-    """After the meter's programming has changed."""
-    if (life := meter.life) is not None:
+def fit_to_programming(meter: MeterMemory) -> None:
+    """Give the state the registers and load profile sets that the meter is programmed to have."""
+    if (state := meter.metrology) is not None:
         setup = meter.setup
-        registers.fit_blocks(life, setup.registers)
-        fit_recordings(life, setup, reprogrammed=True)
+        registers.fit_blocks(state, setup.registers)
+        fit_recordings(state, setup, reprogrammed=True)
 
 
-def begin_life(meter: MeterMemory, time_s: int) -> MetrologyState:
-    """With nothing counted yet."""
-    setup, (zone_s, saving_s, _) = meter.setup, zone_at(meter.zone, time_s)
-    load, offset_s = Load.of(meter.profile.service, meter.key, zone_s - saving_s), meter.offset_s(time_s)
+def start_counting(meter: MeterMemory, time_s: int) -> MetrologyState:
+    """Give the meter a new state, with nothing counted before `time_s`, and return it."""
+    setup = meter.setup
+    zone_s, saving_s, _ = zone_at(meter.zone, time_s)
+    load = Load.of(meter.profile.service, meter.chance_key, zone_s - saving_s)
+    offset_s = meter.offset_s(time_s)
     day = (time_s + offset_s) // DAY_S
-    life = meter.life = MetrologyState(
-        load, time_s, offset_s, saving_s > 0, day, [[time_s, _causes(meter), *load.energy(time_s)]]
+    state = meter.metrology = MetrologyState(
+        load=load,
+        at_s=time_s,
+        offset_s=offset_s,
+        dst=saving_s > 0,
+        day=day,
+        stop_history=[[time_s, _find_stop_causes(meter), *load.energy(time_s)]],
+        season=setup.calendar.season_on(day) if setup.calendar else 0,
     )
-    life.season = setup.calendar.season_on(day) if setup.calendar else 0
-    registers.fit_blocks(life, setup.registers)
-    fit_recordings(life, setup, reprogrammed=False)
-    return life
+    registers.fit_blocks(state, setup.registers)
+    fit_recordings(state, setup, reprogrammed=False)
+    return state
 
 
-def follow_supply(meter: MeterMemory) -> None:
-    """After the power, the main relay or the mode has changed. The meter must have caught up before that."""
-    if meter.life is not None:
-        meter.life.interrupt(_causes(meter))
+begin_life = start_counting  # OLD NAME
+
+
+def update_stop_causes(meter: MeterMemory) -> None:
+    """Stop or resume counting, after a change of the power, the main relay or the mode.
+
+    The meter must have caught up before that change.
+    """
+    if meter.metrology is not None:
+        meter.metrology.set_stop_causes(_find_stop_causes(meter))
         save(meter)
 
 
 def set_clock(meter: MeterMemory, wall_us: int, now_us: int, user_id: int = 0) -> None:
-    life, old_us = catch_up(meter, now_us // SECOND, begin=False), meter.wall_us(now_us)
-    meter.keep(ids.CLOCK, (meter.ahead_us + wall_us - old_us).to_bytes(8, signed=True))
-    # Less than this is the time that the request took to arrive.
-    if abs(wall_us - old_us) >= 2 * SECOND:
-        logs.log(meter, LogEvent.TIME_CHANGED_OLD, old_us // SECOND, user_id)
+    """Make the clock show `wall_us` at the true time `now_us`, and log the change."""
+    state = catch_up(meter, now_us // SECOND, create=False)
+    old_wall_us = meter.wall_us(now_us)
+    change_us = wall_us - old_wall_us
+    meter.keep(ids.CLOCK, (meter.ahead_us + change_us).to_bytes(8, signed=True))
+    if abs(change_us) >= _SMALLEST_LOGGED_CHANGE_US:
+        logs.log(meter, LogEvent.TIME_CHANGED_OLD, old_wall_us // SECOND, user_id)
         logs.log(meter, LogEvent.TIME_CHANGED_NEW, wall_us // SECOND, user_id)
-    if life is not None and (offset_s := meter.offset_s(life.at_s)) != life.offset_s:
-        _jump(meter, life, offset_s, was_set=True)
+    if state is not None and (offset_s := meter.offset_s(state.at_s)) != state.offset_s:
+        _on_clock_jump(meter, state, offset_s, was_set=True)
         save(meter)
 
 
-def tier_of(meter: MeterMemory, life: MetrologyState, setup: MeterSetup) -> tuple[int | None, int]:
-    """The tier in force, if any, and for how many seconds it surely lasts."""
-    tier, lasts_s = setup.calendar.tier(life.wall_s, life.season) if setup.calendar else (None, DAY_S)
-    return meter.profile.price_tier if life.price_signal else tier, lasts_s
+def current_tier(meter: MeterMemory, state: MetrologyState, setup: MeterSetup) -> tuple[int | None, int]:
+    """Return the tier in force, if any, and for how many seconds it surely lasts."""
+    tier, lasts_s = setup.calendar.tier(state.wall_s, state.season) if setup.calendar else (None, DAY_S)
+    if state.price_signal:
+        tier = meter.profile.price_tier
+    return tier, lasts_s
 
 
-def instruments(meter: MeterMemory, life: MetrologyState) -> Values:
-    energy = (0, 0) if life.causes else life.energy_in(life.at_s - INSTRUMENT_S, life.at_s)
-    return measure(meter.profile.service, life.load.key, life.at_s, energy, INSTRUMENT_S)
+def read_instruments(meter: MeterMemory, state: MetrologyState) -> Values:
+    """Return the voltages, currents and other present measurements, by their fields' names."""
+    energy = (0, 0) if state.stop_causes else state.energy_in(state.at_s - INSTRUMENT_S, state.at_s)
+    return measure(meter.profile.service, state.load.key, state.at_s, energy, INSTRUMENT_S)
 
 
-def disturb(meter: MeterMemory, life: MetrologyState, code: int, cycles: int, percent: int) -> None:
-    """Count a sag or a swell, and log it or any other event. The voltage was `percent` of what it is."""
+def record_disturbance(
+    meter: MeterMemory, state: MetrologyState, code: int, cycles: int, percent: int
+) -> None:
+    """Log a power quality event, and count it if it is a sag or a swell, unless that is switched off.
+
+    During the event, the voltage was `percent` of its present value.
+    """
     profile = meter.profile
     if profile.quality_switch and not meter.field(profile.quality_switch):
         return
-    life.sags, life.swells = life.sags + (code == SAG), life.swells + (code == SWELL)
-    if profile.quality_log is not None:
-        found = instruments(meter, life)
-        voltages = [each * percent // 100 for each in found["LINE_TO_NEUTRAL_DECIVOLTS"]]
-        entry = {"EVENT_TIME": shown(life.wall_s), "EVENT_CODE": code, "CYCLES": cycles}
-        logs.append(meter, profile.quality_log, found | entry | {"LINE_TO_NEUTRAL_DECIVOLTS": voltages})
-        name = table_name(profile.quality_log)
-        meter.set_if_there(f"{name}.SAG_COUNT", life.sags & 0xFFFF)
-        meter.set_if_there(f"{name}.SWELL_COUNT", life.swells & 0xFFFF)
+    if code == SAG:
+        state.sags += 1
+    elif code == SWELL:
+        state.swells += 1
+    if profile.quality_log is None:
+        return
+    measured = read_instruments(meter, state)
+    event = {
+        "EVENT_TIME": wall_datetime(state.wall_s),
+        "EVENT_CODE": code,
+        "CYCLES": cycles,
+        "LINE_TO_NEUTRAL_DECIVOLTS": [
+            decivolts * percent // 100 for decivolts in measured["LINE_TO_NEUTRAL_DECIVOLTS"]
+        ],
+    }
+    logs.append(meter, profile.quality_log, measured | event)
+    log_name = table_name(profile.quality_log)
+    meter.set_if_there(f"{log_name}.SAG_COUNT", state.sags & 0xFFFF)
+    meter.set_if_there(f"{log_name}.SWELL_COUNT", state.swells & 0xFFFF)
 
 
-def _causes(meter: MeterMemory) -> int:
-    causes, relays = OUTAGE if POWER_OFF in meter.changed else 0, meter.profile.relays
+def _find_stop_causes(meter: MeterMemory) -> int:
+    """Return why the meter should count no energy at present, from its power and its tables."""
+    relays = meter.profile.relays
+    causes = OUTAGE if POWER_OFF in meter.changed else 0
     with suppress(InputError, LayoutError):
-        causes |= TEST_MODE if meter.field("ST3.TEST_MODE_FLAG") else 0
+        if meter.field("ST3.TEST_MODE_FLAG"):
+            causes |= TEST_MODE
     with suppress(InputError, LayoutError):
         if relays.count and meter.field("ST112.STATUS_ENTRIES[0].OUTPUT_LEVEL") != relays.closed_level:
             causes |= RELAY_OPEN
     return causes
 
 
-def _born_before(meter: MeterMemory, now_s: int) -> MetrologyState:
-    """Installed at a midnight, so that it has something to show."""
+def _create_with_history(meter: MeterMemory, now_s: int) -> MetrologyState:
+    """Make the state as if the meter had been installed at an earlier midnight, so that it has readings."""
     start_s = now_s - meter.profile.service.history_s
-    start_s -= (start_s + meter.offset_s(start_s)) % DAY_S if start_s < now_s else 0
-    life = begin_life(meter, start_s)
-    # Its logs may already hold later entries.
-    earlier = {table: meter.changed.get(table, b"") for table in (ids.HISTORY_LOG, ids.EVENT_LOG)}
-    _advance(meter, life, now_s)
-    for table, content in earlier.items():
+    if start_s < now_s:
+        start_s -= (start_s + meter.offset_s(start_s)) % DAY_S
+    state = start_counting(meter, start_s)
+    # The logs may already hold later entries, so what that history would add to them is dropped.
+    logs_before = {table: meter.changed.get(table, b"") for table in (ids.HISTORY_LOG, ids.EVENT_LOG)}
+    _advance(meter, state, now_s)
+    for table, content in logs_before.items():
         meter.keep(table, content)
     save(meter)
-    return life
+    return state
 
 
-def _advance(meter: MeterMemory, life: MetrologyState, now_s: int) -> bool:
-    """Whether anything happened besides counting. How often it stops on the way changes nothing."""
-    setup, every_s, eventful = meter.setup, meter.profile.service.disturbance_s, False
+def _advance(meter: MeterMemory, state: MetrologyState, now_s: int) -> bool:
+    """Count up to `now_s`, and return whether anything happened besides counting.
+
+    A fleet spends much of its time in this loop, so its parts are written out in line.
+    """
+    setup = meter.setup
+    disturbance_period_s = meter.profile.service.disturbance_s
     step_s = setup.demand_step_s if setup.registers.demands else DAY_S
-    total, tiers, counted_s = life.blocks[0], setup.registers.tiers, life.at_s
-    tier, tier_until_s, zone_until_s = None, life.at_s, life.at_s
-    while life.at_s < now_s:
-        if life.at_s >= tier_until_s:
-            tier, lasts_s = tier_of(meter, life, setup)
-            zone_until_s = zone_at(meter.zone, life.at_s)[2]
-            tier_until_s = min(life.at_s + min(lasts_s, DAY_S - life.wall_s % DAY_S), zone_until_s)
-        if every_s and life.disturbance_s <= life.at_s:
-            life.disturbance_s = _next_disturbance(life, every_s)
-        disturbance_s = life.disturbance_s or now_s + 1
-        step_ends_s = life.at_s + step_s - (life.at_s + life.offset_s) % step_s
-        life.at_s = min(now_s, step_ends_s, tier_until_s, disturbance_s)
+    tier_count = setup.registers.tiers
+    totals = state.blocks[0]
+    tier = None
+    step_began_s = tier_until_s = zone_until_s = state.at_s
+    is_eventful = False
+    while state.at_s < now_s:
+        # Find where this step ends, and move there.
+        if state.at_s >= tier_until_s:
+            tier, lasts_s = current_tier(meter, state, setup)
+            zone_until_s = zone_at(meter.zone, state.at_s)[2]
+            to_midnight_s = DAY_S - state.wall_s % DAY_S
+            tier_until_s = min(state.at_s + min(lasts_s, to_midnight_s), zone_until_s)
+        if disturbance_period_s and state.disturbance_s <= state.at_s:
+            state.disturbance_s = _next_disturbance_s(state, disturbance_period_s)
+        disturbance_s = state.disturbance_s or now_s + 1
+        interval_ends_s = state.at_s + step_s - (state.at_s + state.offset_s) % step_s
+        state.at_s = min(now_s, interval_ends_s, tier_until_s, disturbance_s)
 
-        blocks = [total, life.blocks[tier + 1]] if tier is not None and tier < tiers else [total]
-        after = life.energy(life.at_s)
-        passed = after[0] - total.energy[0], after[1] - total.energy[1]
+        # Count the step's energy, and the demand if an interval has ended.
+        blocks = [totals, state.blocks[tier + 1]] if tier is not None and tier < tier_count else [totals]
+        counted = state.energy(state.at_s)
+        energy = counted[0] - totals.energy[0], counted[1] - totals.energy[1]
         for block in blocks:
-            block.energy[0] += passed[0]
-            block.energy[1] += passed[1]
-        wall_s = life.at_s + life.offset_s
-        if wall_s % step_s == 0 and not life.causes & OUTAGE:
-            if (start_s := life.at_s - setup.demand_window_s) != counted_s:
-                passed = life.energy_in(start_s, life.at_s)
-            registers.note_demand(life, setup, blocks, passed)
-        counted_s = life.at_s
+            block.energy[0] += energy[0]
+            block.energy[1] += energy[1]
+        if (state.at_s + state.offset_s) % step_s == 0 and not state.stop_causes & OUTAGE:
+            window_began_s = state.at_s - setup.demand_window_s
+            if window_began_s != step_began_s:
+                energy = state.energy_in(window_began_s, state.at_s)
+            registers.record_demand(state, setup, blocks, energy)
+        step_began_s = state.at_s
 
-        if life.at_s == disturbance_s and not life.causes & OUTAGE:
-            _disturb_by_chance(meter, life)
-            eventful = True
-        if life.at_s == zone_until_s and (offset_s := meter.offset_s(life.at_s)) != life.offset_s:
-            _jump(meter, life, offset_s, was_set=False)
-            eventful = True
-        if (life.at_s + life.offset_s) // DAY_S > life.day:
-            _begin_day(meter, life, setup)
-            eventful = True
-    return eventful
-
-
-def _jump(meter: MeterMemory, life: MetrologyState, offset_s: int, *, was_set: bool) -> None:
-    setup, old_s, was_dst = meter.setup, life.offset_s, life.dst
-    life.offset_s, life.dst = offset_s, zone_at(meter.zone, life.at_s)[1] > 0
-    for each in profile_sets(life, setup).values():
-        each.follow_clock(old_s, was_set=was_set)
-    if life.dst != was_dst:
-        logs.log(meter, LogEvent.DST_ON if life.dst else LogEvent.DST_OFF, life.wall_s)
-    day = life.wall_s // DAY_S
-    if abs(day - life.day) > 1:
-        life.day = day
-        registers.take(meter, life.wall_s, season=setup.calendar.season_on(day) if setup.calendar else None)
-    elif day > life.day:
-        _begin_day(meter, life, setup)
+        # Do whatever else is due at this moment.
+        if state.at_s == disturbance_s and not state.stop_causes & OUTAGE:
+            _record_chance_disturbance(meter, state)
+            is_eventful = True
+        if state.at_s == zone_until_s and (offset_s := meter.offset_s(state.at_s)) != state.offset_s:
+            _on_clock_jump(meter, state, offset_s, was_set=False)
+            is_eventful = True
+        if (state.at_s + state.offset_s) // DAY_S > state.day:
+            _begin_day(meter, state, setup)
+            is_eventful = True
+    return is_eventful
 
 
-def _begin_day(meter: MeterMemory, life: MetrologyState, setup: MeterSetup) -> None:
-    life.day = day = life.wall_s // DAY_S
-    plan, calendar = setup.registers, setup.calendar
+def _on_clock_jump(meter: MeterMemory, state: MetrologyState, offset_s: int, *, was_set: bool) -> None:
+    """Follow the clock to a new offset, because it was set or because the zone's offset has changed."""
+    setup = meter.setup
+    old_offset_s = state.offset_s
+    was_dst = state.dst
+    state.offset_s = offset_s
+    state.dst = zone_at(meter.zone, state.at_s)[1] > 0
+    for profile_set in profile_sets(state, setup).values():
+        profile_set.on_clock_jump(old_offset_s, was_set=was_set)
+    if state.dst != was_dst:
+        logs.log(meter, LogEvent.DST_ON if state.dst else LogEvent.DST_OFF, state.wall_s)
+    day = state.wall_s // DAY_S
+    if abs(day - state.day) > 1:
+        # The actions of the days that were jumped over are not taken, but the season has to fit the date.
+        state.day = day
+        season = setup.calendar.season_on(day) if setup.calendar else None
+        registers.take(meter, state.wall_s, season=season)
+    elif day > state.day:
+        _begin_day(meter, state, setup)
+
+
+def _begin_day(meter: MeterMemory, state: MetrologyState, setup: MeterSetup) -> None:
+    """Do the self read, demand reset and change of season that ST21 and the calendar ask of this day."""
+    state.day = day = state.wall_s // DAY_S
+    plan = setup.registers
+    calendar = setup.calendar
     actions = calendar.actions(day) if calendar else []
-    is_due = plan.daily_self_read or (plan.weekly_self_read and day % 7 == _SUNDAY)
+    is_self_read_due = plan.daily_self_read or (plan.weekly_self_read and day % 7 == _SUNDAY)
     registers.take(
         meter,
-        life.wall_s,
-        self_read=is_due or any(action["SELF_READ_FLAG"] for action in actions),
+        state.wall_s,
+        self_read=is_self_read_due or any(action["SELF_READ_FLAG"] for action in actions),
         demand_reset=any(action["DEMAND_RESET_FLAG"] for action in actions),
         season=calendar.new_season(day) if calendar else None,
     )
 
 
-def _next_disturbance(life: MetrologyState, every_s: int) -> int:
-    """One falls somewhere in each period."""
-    period = life.at_s // every_s
-    time_s = int((period + draw(life.load.key + 9, period)) * every_s)
-    return (
-        time_s
-        if time_s > life.at_s
-        else max(life.at_s + 1, int((period + 1 + draw(life.load.key + 9, period + 1)) * every_s))
-    )
+def _next_disturbance_s(state: MetrologyState, period_s: int) -> int:
+    """Return when chance next brings a disturbance. One falls somewhere in each period."""
+    key = state.load.key + _WHEN_DRAW
+    period = state.at_s // period_s
+    in_this_period_s = int((period + draw(key, period)) * period_s)
+    if in_this_period_s > state.at_s:
+        return in_this_period_s
+    in_next_period_s = int((period + 1 + draw(key, period + 1)) * period_s)
+    return max(state.at_s + 1, in_next_period_s)
 
 
-def _disturb_by_chance(meter: MeterMemory, life: MetrologyState) -> None:
-    kind, length, depth = (draw(life.load.key + 10 + n, life.at_s) for n in range(3))
-    code, percent = (SAG, 60 + int(29 * depth)) if kind < 0.7 else (SWELL, 111 + int(14 * depth))
-    disturb(meter, life, code, 2 + int(118 * length * length), percent)
+def _record_chance_disturbance(meter: MeterMemory, state: MetrologyState) -> None:
+    """Record a sag to 60-88 % or a swell to 111-124 %, of 2 to 119 cycles. Most are short."""
+    key = state.load.key
+    length = draw(key + _LENGTH_DRAW, state.at_s)
+    depth = draw(key + _DEPTH_DRAW, state.at_s)
+    cycles = 2 + int(118 * length * length)
+    if draw(key + _KIND_DRAW, state.at_s) < _SHARE_OF_SAGS:
+        record_disturbance(meter, state, SAG, cycles, 60 + int(29 * depth))
+    else:
+        record_disturbance(meter, state, SWELL, cycles, 111 + int(14 * depth))

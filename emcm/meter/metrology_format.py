@@ -12,68 +12,75 @@ from emcm.models.load import Load
 _FORMATS = (1, 2)
 
 
-def encode_life(life: MetrologyState) -> bytes:
-    state = {
-        "at_s": life.at_s,
-        "offset_s": life.offset_s,
-        "dst": life.dst,
-        "day": life.day,
-        "supply": life.supply,
-        "season": life.season,
-        "price_signal": life.price_signal,
-        "resets": life.resets,
-        "reset_s": life.reset_s,
-        "reset_energy": life.reset_energy,
-        "sags": life.sags,
-        "swells": life.swells,
-        "blocks": [[block.energy, block.peaks, block.cumulative] for block in life.blocks],
+def encode_metrology(state: MetrologyState) -> bytes:
+    """Return the stored form: a list of the format, the load's zone, the fields, and the load's traits."""
+    fields = {
+        "at_s": state.at_s,
+        "offset_s": state.offset_s,
+        "dst": state.dst,
+        "day": state.day,
+        "supply": state.stop_history,
+        "season": state.season,
+        "price_signal": state.price_signal,
+        "resets": state.resets,
+        "reset_s": state.reset_s,
+        "reset_energy": state.reset_energy,
+        "sags": state.sags,
+        "swells": state.swells,
+        "blocks": [[block.energy, block.peaks, block.cumulative] for block in state.blocks],
         "recordings": [
             [each.table, each.signature, [_encode_run(run) for run in each.runs], each.blocks_read]
-            for each in life.recordings
+            for each in state.recordings
         ],
     }
     has_coincidents = any(
-        len(peak) > PEAK_SIZE for block in life.blocks for peaks in block.peaks for peak in peaks
+        len(peak) > PEAK_SIZE for block in state.blocks for peaks in block.peaks for peak in peaks
     )
-    # The load too, or another seed or an edited profile would make the registers jump.
-    whole = [2 if has_coincidents else 1, life.load.zone_s, state, *life.load.traits]
+    version = 2 if has_coincidents else 1
+    # The load is stored too, or another seed or an edited profile would make the registers jump.
+    whole = [version, state.load.zone_s, fields, *state.load.traits]
     return json.dumps(whole, separators=(",", ":")).encode()
 
 
-def decode_life(data: bytes, load_in: Callable[[int], Load]) -> MetrologyState:
-    """`load_in` gives the meter's load for a zone's offset. Raises StorageError if `data` can't be used."""
+def decode_metrology(data: bytes, load_in_zone: Callable[[int], Load]) -> MetrologyState:
+    """Return the state that `data` holds. Raises StorageError if it can't be used.
+
+    `load_in_zone` gives the meter's load for a zone's offset. Any stored traits override that load's.
+    """
     try:
-        version, zone_s, state, *traits = json.loads(data)
+        version, zone_s, fields, *traits = json.loads(data)
         if version not in _FORMATS:
             raise StorageError(f"a meter's state has format {version}, not 1 or 2", "upgrade emcm")
-        load = load_in(zone_s).having(*traits) if traits else load_in(zone_s)
-        return _decode_state(state, load)
+        load = load_in_zone(zone_s)
+        if traits:
+            load = load.having(*traits)
+        return _decode_state(fields, load)
     except (ValueError, TypeError, KeyError):
         raise StorageError("a meter's stored state is damaged", "start from a new state") from None
 
 
-def _decode_state(state: dict[str, Any], load: Load) -> MetrologyState:
+def _decode_state(fields: dict[str, Any], load: Load) -> MetrologyState:
     return MetrologyState(
         load=load,
-        at_s=state["at_s"],
-        offset_s=state["offset_s"],
-        dst=state["dst"],
-        day=state["day"],
-        supply=state["supply"],
-        season=state["season"],
-        price_signal=state["price_signal"],
-        resets=state["resets"],
-        reset_s=state["reset_s"],
-        reset_energy=state["reset_energy"],
-        sags=state["sags"],
-        swells=state["swells"],
+        at_s=fields["at_s"],
+        offset_s=fields["offset_s"],
+        dst=fields["dst"],
+        day=fields["day"],
+        stop_history=fields["supply"],
+        season=fields["season"],
+        price_signal=fields["price_signal"],
+        resets=fields["resets"],
+        reset_s=fields["reset_s"],
+        reset_energy=fields["reset_energy"],
+        sags=fields["sags"],
+        swells=fields["swells"],
         blocks=[
             RegisterBlock(energy=energy, peaks=peaks, cumulative=cumulative)
-            for energy, peaks, cumulative in state["blocks"]
+            for energy, peaks, cumulative in fields["blocks"]
         ],
         recordings=[
             Recording(table=table, signature=signature, runs=list(map(_decode_run, runs)), blocks_read=read)
-            for table, signature, runs, read in state["recordings"]
+            for table, signature, runs, read in fields["recordings"]
         ],
     )
 
@@ -81,7 +88,7 @@ def _decode_state(state: dict[str, Any], load: Load) -> MetrologyState:
 def _encode_run(run: IntervalRun) -> list[object]:
     return [
         run.start_s,
-        run.first,
+        run.first_interval,
         run.first_block,
         run.dst,
         run.marks,
@@ -93,10 +100,10 @@ def _encode_run(run: IntervalRun) -> list[object]:
 
 
 def _decode_run(stored: list[Any]) -> IntervalRun:
-    start_s, first, first_block, dst, marks, reprogrammed, end_s, count, stopped = stored
+    start_s, first_interval, first_block, dst, marks, reprogrammed, end_s, count, stopped = stored
     return IntervalRun(
         start_s=start_s,
-        first=first,
+        first_interval=first_interval,
         first_block=first_block,
         dst=dst,
         marks=marks,

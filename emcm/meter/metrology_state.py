@@ -1,4 +1,8 @@
-"""What a living meter has counted so far. Times are whole seconds since 1970; `wall` ones are its clock's."""
+"""What an emulated meter has counted so far. `metrology` advances it, and `metrology_format` stores it.
+
+Times are whole seconds since 1970: true time, or the meter's own clock's where a name says `wall`.
+The short lists of numbers are stored as they are, so the order within each is fixed.
+"""
 
 from bisect import bisect_right
 from dataclasses import dataclass, field
@@ -6,14 +10,16 @@ from operator import itemgetter
 
 from emcm.models.load import Energy, Load
 
-# Why no energy is counted.
-OUTAGE, RELAY_OPEN, TEST_MODE = 1, 2, 4
+# Stop causes: the bits that say why no energy is counted.
+OUTAGE = 1
+RELAY_OPEN = 2
+TEST_MODE = 4
 
 # How many numbers a peak has, before any values of coincidents.
 PEAK_SIZE = 5
 
-# Load profile values are worked out from these changes. The longest soak makes about 1,500 for a meter.
-_MOST_CHANGES = 5000
+# Load profile values are worked out from the stop history. The longest soak makes about 1,500 for a meter.
+_MOST_STOP_CHANGES = 5000
 _TIME = itemgetter(0)
 
 
@@ -21,25 +27,33 @@ _TIME = itemgetter(0)
 class RegisterBlock:
     """The total registers, or those of a tier."""
 
+    # Watt hours delivered and received.
     energy: list[int]
     # For each demand, its peaks since the reset, highest first: value, time, wall, delivered, received.
     # A peak from before a change of programming goes on with the value of each coincident.
     peaks: list[list[list[float]]]
+    # For each demand, the sum of its peaks at all the resets.
     cumulative: list[float]
 
 
 @dataclass(slots=True)
 class IntervalRun:
-    """Load profile intervals that follow each other. Interval n ends at wall n x the interval's length."""
+    """Load profile intervals that follow each other with no break. Each run starts a new block.
+
+    Intervals are numbered by the clock: interval n ends at the wall time of n times the interval's length.
+    """
 
     start_s: int
-    first: int
+    first_interval: int
+    # How many blocks the set had recorded before this run.
     first_block: int
     dst: bool
-    # From an interval on: its number, the clock's offset, and the status bits of that interval alone.
+    # One for the start, and one for each interval in which the clock was set: the interval's number, the
+    # clock's offset from then on, and the status bits of that interval alone.
     marks: list[list[int]]
+    # Whether a change of programming began it.
     reprogrammed: bool = False
-    # Once it has ended.
+    # Once it has ended: when, with how many intervals, and whether a procedure stopped it.
     end_s: int | None = None
     count: int = 0
     stopped: bool = False
@@ -47,7 +61,10 @@ class IntervalRun:
 
 @dataclass(slots=True)
 class Recording:
+    """What one load profile set has recorded."""
+
     table: int
+    # That of the `ProfileRecorder` that it was recorded with.
     signature: int
     runs: list[IntervalRun] = field(default_factory=list)
     blocks_read: int = 0
@@ -55,23 +72,27 @@ class Recording:
 
 @dataclass(slots=True)
 class MetrologyState:
+    """A meter's registers, load profile and counters, as of the time `at_s`."""
+
     load: Load
     at_s: int
-    # From true time to the clock's.
+    # What to add to true time to get the wall time.
     offset_s: int
     dst: bool
     # The last day on the clock whose calendar actions were taken.
     day: int
-    # Each change in what stops the counting: time, causes, and the energy not counted before then.
-    supply: list[list[int]]
+    # Each change in the stop causes: its time, the new causes, and the energy (delivered, received) that
+    # had gone uncounted by then.
+    stop_history: list[list[int]]
     season: int = 0
     price_signal: bool = False
+    # The number of demand resets, and the time and the energy at the last one.
     resets: int = 0
     reset_s: int = 0
-    # The energy at the last demand reset.
     reset_energy: list[int] = field(default_factory=lambda: [0, 0])
     sags: int = 0
     swells: int = 0
+    # The totals, and then each tier.
     blocks: list[RegisterBlock] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
     # When chance next brings a sag or a swell, if that is after `at_s`. It is not stored.
@@ -82,36 +103,46 @@ class MetrologyState:
         return self.at_s + self.offset_s
 
     @property
-    def causes(self) -> int:
-        return self.supply[-1][1]
+    def stop_causes(self) -> int:
+        """Why no energy is being counted, or 0 if it is."""
+        return self.stop_history[-1][1]
 
     def energy(self, time_s: int) -> Energy:
-        """What was counted up to a time."""
-        since_s, causes, delivered, received = self.supply[-1]
+        """Return the energy that was counted up to a time."""
+        since_s, causes, uncounted_delivered, uncounted_received = self.stop_history[-1]
         if time_s < since_s:
-            at = max(0, bisect_right(self.supply, time_s, key=_TIME) - 1)
-            since_s, causes, delivered, received = self.supply[at]
+            index = max(0, bisect_right(self.stop_history, time_s, key=_TIME) - 1)
+            since_s, causes, uncounted_delivered, uncounted_received = self.stop_history[index]
+        # The count stands still during a stop, and before the oldest change that is remembered.
         total = self.load.energy(since_s if causes or time_s < since_s else time_s)
-        return total[0] - delivered, total[1] - received
+        return total[0] - uncounted_delivered, total[1] - uncounted_received
 
     def energy_in(self, start_s: int, end_s: int) -> Energy:
-        before, after = self.energy(start_s), self.energy(end_s)
+        before = self.energy(start_s)
+        after = self.energy(end_s)
         return after[0] - before[0], after[1] - before[1]
 
-    def causes_in(self, start_s: int, end_s: int) -> tuple[int, int]:
-        """Those that held for some of a span, and for all of it. What is forgotten counts as an outage."""
-        if start_s >= (latest := self.supply[-1])[0]:
+    def stop_causes_in(self, start_s: int, end_s: int) -> tuple[int, int]:
+        """Return the stop causes that held for some of a span, and those that held for all of it.
+
+        The time before the oldest change that is remembered counts as an outage.
+        """
+        latest = self.stop_history[-1]
+        if start_s >= latest[0]:
             return latest[1], latest[1]
-        first = bisect_right(self.supply, start_s, key=_TIME)
-        some = every = self.supply[first - 1][1] if first else OUTAGE
-        for time_s, causes, _, _ in self.supply[first:]:
+        first = bisect_right(self.stop_history, start_s, key=_TIME)
+        at_times = throughout = self.stop_history[first - 1][1] if first else OUTAGE
+        for time_s, causes, _, _ in self.stop_history[first:]:
             if time_s >= end_s:
                 break
-            some, every = some | causes, every & causes
-        return some, every
+            at_times |= causes
+            throughout &= causes
+        return at_times, throughout
 
-    def interrupt(self, causes: int) -> None:
-        if causes != self.causes:
-            total, counted = self.load.energy(self.at_s), self.energy(self.at_s)
-            self.supply.append([self.at_s, causes, total[0] - counted[0], total[1] - counted[1]])
-            del self.supply[:-_MOST_CHANGES]
+    def set_stop_causes(self, causes: int) -> None:
+        """Note the stop causes that hold from `at_s` on."""
+        if causes != self.stop_causes:
+            total = self.load.energy(self.at_s)
+            counted = self.energy(self.at_s)
+            self.stop_history.append([self.at_s, causes, total[0] - counted[0], total[1] - counted[1]])
+            del self.stop_history[:-_MOST_STOP_CHANGES]

@@ -20,9 +20,12 @@ class RefusalError(Exception):
 
 @dataclass(slots=True)
 class ProcedureCall:
+    """What the function that carries out a procedure is given."""
+
     meter: Meter
-    visit: SessionState
+    session: SessionState
     now_us: int
+    # The parameters, as they were written to ST7.
     data: bytes
     # The same, decoded. Only a standard procedure has these.
     parameters: Values
@@ -36,13 +39,16 @@ class ProcedureCall:
         return self.meter.wall_us(self.now_us) // SECOND
 
     def catch_up(self) -> MetrologyState | None:
+        """Bring the meter's counting up to the time of the call, and return its state, if it has one."""
         return metrology.catch_up(self.meter, self.now_s)
 
     def log(self, event: logs.LogEvent, argument: int = 0) -> None:
-        metrology.catch_up(self.meter, self.now_s, begin=False)
-        logs.log(self.meter, event, self.wall_s, self.visit.user_id, argument)
+        """Log an event for this session's user, behind any that fell due before the call."""
+        metrology.catch_up(self.meter, self.now_s, create=False)
+        logs.log(self.meter, event, self.wall_s, self.session.user_id, argument)
 
 
 def require(condition: object, otherwise: ProcedureResult = ProcedureResult.BAD_PARAMETER) -> None:
+    """Refuse the procedure, with the result `otherwise`, unless the condition holds."""
     if not condition:
         raise RefusalError(otherwise)

@@ -16,44 +16,53 @@ from emcm.protocols.c1219.procedures import HEAD_SIZE, LOG_IN, ProcedureResult, 
 from emcm.protocols.c1219.shapes import Shape
 
 
-def run_procedure(meter: Meter, record: bytes, visit: SessionState, now_us: int) -> ResponseCode:
+def run_procedure(meter: Meter, record: bytes, session: SessionState, now_us: int) -> ResponseCode:
+    """Run the procedure that `record` asks for, and put its result in ST8 if the record wants that.
+
+    Returns the answer to the write of ST7, which is `ok` even if the procedure is refused.
+    """
     profile = meter.profile
     if ids.PROCEDURE not in profile.tables:
         return ResponseCode.IAR
     if len(record) < HEAD_SIZE:
         return ResponseCode.ONP
     procedure, selector, _ = parse_head(record, profile.config.order)
-    meter.settle(now_us)
+    meter.run_due_actions(now_us)
     try:
-        result, response = ProcedureResult.DONE, _run(meter, procedure, record[HEAD_SIZE:], visit, now_us)
-        _unlock(meter, procedure, visit, now_us)
+        response = _dispatch(meter, procedure, record[HEAD_SIZE:], session, now_us)
+        _unlock_tables(meter, procedure, session, now_us)
+        result = ProcedureResult.DONE
     except RefusalError as refusal:
-        result, response = refusal.result, b""
-    # These two are a real meter's working memory, and don't outlast its power.
+        response = b""
+        result = refusal.result
+    # ST7 and ST8 are a real meter's working memory and don't outlast its power, so `keep` is not used.
+    # The parameters of a log in hold a password, and are left out.
     meter.changed[ids.PROCEDURE] = record[:HEAD_SIZE] if procedure == LOG_IN else record
-    if selector != ResponseSelector.NEVER and (
-        selector != ResponseSelector.ON_FAILURE or result != ProcedureResult.DONE
-    ):
+    is_response_unwanted = selector == ResponseSelector.NEVER or (
+        selector == ResponseSelector.ON_FAILURE and result == ProcedureResult.DONE
+    )
+    if not is_response_unwanted:
         meter.changed[ids.PROCEDURE_RESPONSE] = record[:HEAD_SIZE] + bytes((result,)) + response
     return ResponseCode.OK
 
 
-def _run(meter: Meter, procedure: int, parameters: bytes, visit: SessionState, now_us: int) -> bytes:
-    profile, layouts = meter.profile, meter.setup.layouts
+def _dispatch(meter: Meter, procedure: int, parameters: bytes, session: SessionState, now_us: int) -> bytes:
+    """Carry out a procedure, and return the data of its response. Raises RefusalError."""
+    profile = meter.profile
+    layouts = meter.setup.layouts
     if procedure not in profile.config.procedures:
         raise RefusalError(ProcedureResult.UNKNOWN_PROCEDURE)
-    work = standard_procedures.BY_NUMBER.get(procedure)
+    standard = standard_procedures.BY_NUMBER.get(procedure)
     try:
-        if procedure in profile.actions or work is None:
-            act = vendor_procedures.BY_ACTION[profile.actions.get(procedure, "accept")]
-            act(ProcedureCall(meter, visit, now_us, parameters, {}))
+        if procedure in profile.actions or standard is None:
+            action = vendor_procedures.BY_ACTION[profile.actions.get(procedure, "accept")]
+            action(ProcedureCall(meter, session, now_us, parameters, {}))
             return b""
-        asked, answered = _shapes(layouts, procedure)
-        if len(parameters) != asked.size:
+        parameter_shape, response_shape = _shapes(layouts, procedure)
+        if len(parameters) != parameter_shape.size:
             raise RefusalError(ProcedureResult.BAD_PARAMETER)
-        return answered.encode(
-            work(ProcedureCall(meter, visit, now_us, parameters, asked.decode(parameters)))
-        )
+        call = ProcedureCall(meter, session, now_us, parameters, parameter_shape.decode(parameters))
+        return response_shape.encode(standard(call))
     except (InputError, LayoutError):
         # It needs a table or a field that this meter lacks.
         raise RefusalError(ProcedureResult.CONFLICTS_WITH_SETUP) from None
@@ -64,10 +73,11 @@ def _shapes(layouts: Layouts, procedure: int) -> tuple[Shape, Shape]:
     return layouts.procedure(procedure, PARAMETERS), layouts.procedure(procedure, RESPONSE)
 
 
-def _unlock(meter: Meter, procedure: int, visit: SessionState, now_us: int) -> None:
-    visit.done |= {procedure}
+def _unlock_tables(meter: Meter, procedure: int, session: SessionState, now_us: int) -> None:
+    """Open to the session the tables whose guards wait for this procedure."""
+    session.procedures_run |= {procedure}
     for table, guard in meter.profile.guards.items():
-        # It stands still from now on, so that a read in many messages is of one moment.
+        # A read-only one stands still from here on, so that a read in many messages is of one moment.
         freezes = guard.read_after == procedure and table not in meter.profile.writable
         if freezes and (data := meter.read(table, now_us)) is not None:
-            visit.snapshots = (visit.snapshots or {}) | {table: data}
+            session.snapshots = (session.snapshots or {}) | {table: data}

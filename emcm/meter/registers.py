@@ -1,6 +1,6 @@
-"""An emulated meter's registers: counting into them, showing them, and copying them aside.
+"""An emulated meter's registers: their peaks, ST23, and the self reads, resets and seasons that copy them.
 
-With no `life`, as in a clone, ST23 stands still but for what a procedure does to it.
+In a meter with no `MetrologyState`, such as a clone, ST23 stands still but for what a procedure does to it.
 """
 
 from contextlib import suppress
@@ -9,7 +9,7 @@ from decimal import Decimal
 from emcm.kernel.errors import InputError
 from emcm.meter import logs
 from emcm.meter.logs import LogEvent
-from emcm.meter.memory import MeterMemory, shown
+from emcm.meter.memory import MeterMemory, wall_datetime
 from emcm.meter.metrology_state import PEAK_SIZE, MetrologyState, RegisterBlock
 from emcm.models.load import Energy
 from emcm.models.quantities import Quantity
@@ -20,69 +20,75 @@ from emcm.protocols.c1219.layouts import Values
 from emcm.protocols.c1219.numbers import rollover
 
 
-def fit_blocks(life: MetrologyState, plan: RegisterPlan) -> None:
+def fit_blocks(state: MetrologyState, plan: RegisterPlan) -> None:
     """Make room for the plan's tiers and demands.
 
     Any beyond them are kept, though not shown: a program that writes several tables passes through
     plans that it does not mean.
     """
-    if not life.blocks:
-        life.blocks.append(RegisterBlock(list(life.energy(life.at_s)), [], []))
-    while len(life.blocks) <= plan.tiers:
-        life.blocks.append(RegisterBlock([0, 0], [], []))
-    for block in life.blocks:
+    if not state.blocks:
+        state.blocks.append(RegisterBlock(list(state.energy(state.at_s)), [], []))
+    while len(state.blocks) <= plan.tiers:
+        state.blocks.append(RegisterBlock([0, 0], [], []))
+    for block in state.blocks:
         while len(block.peaks) < len(plan.demands):
             block.peaks.append([])
             block.cumulative.append(0)
 
 
-def keep_coincidents(life: MetrologyState, old: MeterSetup, new: MeterSetup) -> None:
+def freeze_coincidents(state: MetrologyState, old: MeterSetup, new: MeterSetup) -> None:
     """Store the coincident values in their peaks, if the `new` programming would work out other ones."""
     if (old.demand_window_s, old.registers.coincidents) == (new.demand_window_s, new.registers.coincidents):
         return
-    for block in life.blocks:
-        shown_so_far = [
-            _coincident_values(life, old, block, n) for n in range(len(old.registers.coincidents))
-        ]
+    count = len(old.registers.coincidents)
+    for block in state.blocks:
+        values_by_coincident = [_coincident_values(state, old, block, number) for number in range(count)]
         # Every peak gets them all, as the new programming may tie a coincident to another demand.
         for peaks in block.peaks:
             for rank, peak in enumerate(peaks):
-                peak.extend([0] * (PEAK_SIZE + len(shown_so_far) - len(peak)))
-                for number, values in enumerate(shown_so_far):
+                peak.extend([0] * (PEAK_SIZE + count - len(peak)))
+                for number, values in enumerate(values_by_coincident):
                     if rank < len(values):
                         peak[PEAK_SIZE + number] = values[rank]
 
 
-def note_demand(life: MetrologyState, setup: MeterSetup, blocks: list[RegisterBlock], energy: Energy) -> None:
-    """A demand interval, in which `energy` passed, has just ended."""
+def record_demand(
+    state: MetrologyState, setup: MeterSetup, blocks: list[RegisterBlock], energy: Energy
+) -> None:
+    """Rank the demand interval that has just ended, in which `energy` passed, among each block's peaks."""
     plan = setup.registers
+    # The sign is 1 for a maximum, and -1 for a minimum. Only a minimum can have a peak of 0.
     for number, (quantity, sign) in enumerate(plan.demands):
-        value = quantity.over(energy, setup.demand_window_s, life.load.key, life.at_s)
+        value = quantity.over(energy, setup.demand_window_s, state.load.key, state.at_s)
         for block in blocks:
             peaks = block.peaks[number]
-            place = len(peaks)
-            while place and sign * value > sign * peaks[place - 1][0]:
-                place -= 1
-            if place < plan.occurrences and (value or sign < 0):
-                peaks.insert(place, [value, life.at_s, life.wall_s, *energy])
+            rank = len(peaks)
+            while rank and sign * value > sign * peaks[rank - 1][0]:
+                rank -= 1
+            if rank < plan.occurrences and (value or sign < 0):
+                peaks.insert(rank, [value, state.at_s, state.wall_s, *energy])
                 del peaks[plan.occurrences :]
 
 
-def register(quantity: Quantity, value: float, number_format: int) -> int:
-    """A raw value, rolled over to fit. A negative one leaves a digit for its sign."""
-    raw, limit = quantity.raw(value), rollover(number_format)
+def register_value(quantity: Quantity, value: float, number_format: int) -> int:
+    """Return a raw value, rolled over to fit a register. A negative one leaves a digit for its sign."""
+    raw = quantity.raw(value)
+    limit = rollover(number_format)
     return raw % limit if raw >= 0 else -(-raw % (limit // 10))
 
 
-def image(meter: MeterMemory) -> bytes:
-    """ST23."""
-    life, setup = meter.life, meter.setup
-    if life is None or ids.REGISTERS not in meter.profile.live:
+def encode_registers(meter: MeterMemory) -> bytes:
+    """Return ST23. Raises LayoutError if the meter is programmed so that it has no meaning."""
+    state = meter.metrology
+    setup = meter.setup
+    if state is None or ids.REGISTERS not in meter.profile.live:
         return meter.stored(ids.REGISTERS) or b""
     if problem := setup.problems.get(ids.REGISTERS):
         raise problem
-    total, *tiers = (_block(life, setup, block) for block in life.blocks[: 1 + setup.registers.tiers])
-    values = {"NBR_DEMAND_RESETS": life.resets % 256, "TOT_DATA_BLOCK": total, "TIER_DATA_BLOCK": tiers}
+    total, *tiers = (
+        _block_fields(state, setup, block) for block in state.blocks[: 1 + setup.registers.tiers]
+    )
+    values = {"NBR_DEMAND_RESETS": state.resets % 256, "TOT_DATA_BLOCK": total, "TIER_DATA_BLOCK": tiers}
     return setup.layouts.encode(ids.REGISTERS, values)
 
 
@@ -95,10 +101,13 @@ def take(
     demand_reset: bool = False,
     season: int | None = None,
 ) -> None:
-    """Any of these, and whatever ST21 and ST51 couple to them. Each copy shows the registers from before."""
+    """Do any of a self read, a demand reset and a change of season, and those that ST21 and ST51 add to them.
+
+    Each copy that they make shows the registers from before all of them.
+    """
     setup = meter.setup
-    if season is not None and season != _season(meter):
-        _copy_to(meter, ids.PREVIOUS_SEASON, wall_s)
+    if season is not None and season != _current_season(meter):
+        _copy_registers_to(meter, ids.PREVIOUS_SEASON, wall_s)
         self_read |= bool(setup.setting(ids.TIME_IN_USE, "SEASON_SELF_READ_FLAG"))
         demand_reset |= bool(setup.setting(ids.TIME_IN_USE, "SEASON_DEMAND_RESET_FLAG"))
     if self_read or (demand_reset and setup.registers.self_read_on_reset):
@@ -106,19 +115,19 @@ def take(
             if logs.append(meter, ids.SELF_READS, _snapshot(meter, wall_s)):
                 logs.log(meter, LogEvent.SELF_READ, wall_s, user_id)
     if demand_reset or (self_read and setup.registers.reset_on_self_read):
-        _copy_to(meter, ids.PREVIOUS_DEMAND_RESET, wall_s)
+        _copy_registers_to(meter, ids.PREVIOUS_DEMAND_RESET, wall_s)
         _reset_demand(meter)
         logs.log(meter, LogEvent.DEMAND_RESET, wall_s, user_id)
-    if season is not None and season != _season(meter):
+    if season is not None and season != _current_season(meter):
         meter.set_if_there("ST55.SEASON", season)
-        if meter.life is not None:
-            meter.life.season = season
+        if meter.metrology is not None:
+            meter.metrology.season = season
         logs.log(meter, LogEvent.SEASON_CHANGE, wall_s, user_id, season)
 
 
-def _season(meter: MeterMemory) -> int:
-    if meter.life is not None:
-        return meter.life.season
+def _current_season(meter: MeterMemory) -> int:
+    if meter.metrology is not None:
+        return meter.metrology.season
     try:
         return int(meter.field("ST55.SEASON"))
     except (InputError, LayoutError):
@@ -126,24 +135,24 @@ def _season(meter: MeterMemory) -> int:
 
 
 def _snapshot(meter: MeterMemory, wall_s: int) -> Values:
-    info = {"END_DATE_TIME": shown(wall_s), "SEASON": _season(meter)}
-    return {"REGISTER_INFO": info, "REGISTER_DATA": image(meter)}
+    """Return the registers with their time and season, as ST24, ST25 and each self read hold them."""
+    info = {"END_DATE_TIME": wall_datetime(wall_s), "SEASON": _current_season(meter)}
+    return {"REGISTER_INFO": info, "REGISTER_DATA": encode_registers(meter)}
 
 
-def _copy_to(meter: MeterMemory, table: int, wall_s: int) -> None:
+def _copy_registers_to(meter: MeterMemory, table: int, wall_s: int) -> None:
     if table in meter.profile.tables:
         with suppress(LayoutError):
             meter.keep(table, meter.setup.layouts.encode(table, _snapshot(meter, wall_s)))
 
 
 def _reset_demand(meter: MeterMemory) -> None:
-    if (life := meter.life) is not None:
-        life.resets, life.reset_s, life.reset_energy = (
-            life.resets + 1,
-            life.at_s,
-            list(life.energy(life.at_s)),
-        )
-        for block in life.blocks:
+    """Add each highest peak to its cumulative demand and clear the peaks, in the state or a stored ST23."""
+    if (state := meter.metrology) is not None:
+        state.resets += 1
+        state.reset_s = state.at_s
+        state.reset_energy = list(state.energy(state.at_s))
+        for block in state.blocks:
             block.cumulative = [
                 total + _peak(peaks) for total, peaks in zip(block.cumulative, block.peaks, strict=True)
             ]
@@ -151,18 +160,18 @@ def _reset_demand(meter: MeterMemory) -> None:
     if stored := meter.stored(ids.REGISTERS):
         layouts = meter.setup.layouts
         with suppress(LayoutError):
-            meter.keep(
-                ids.REGISTERS,
-                layouts.encode(ids.REGISTERS, _after_reset(layouts.decode(ids.REGISTERS, stored))),
-            )
+            values = _after_reset(layouts.decode(ids.REGISTERS, stored))
+            meter.keep(ids.REGISTERS, layouts.encode(ids.REGISTERS, values))
 
 
 def _after_reset(values: Values) -> Values:
+    """Apply a demand reset to the fields of a stored ST23. An empty list is encoded as zeros."""
     values["NBR_DEMAND_RESETS"] = (values.get("NBR_DEMAND_RESETS", 0) + 1) % 256
     for block in (values["TOT_DATA_BLOCK"], *values["TIER_DATA_BLOCK"]):
         block["COINCIDENTS"] = []
         for demand in block["DEMANDS"]:
             parts = [demand.get("CUM_DEMAND", 0), *demand["DEMAND"][:1]]
+            # A field that holds no valid number is decoded as its bytes.
             if not any(isinstance(part, bytes) for part in parts):
                 total = sum(Decimal(str(part)) for part in parts)
                 demand["CUM_DEMAND"] = int(total) if isinstance(parts[0], int) else total
@@ -171,44 +180,46 @@ def _after_reset(values: Values) -> Values:
 
 
 def _peak(peaks: list[list[float]]) -> float:
+    """Return the value of a demand's first peak, or 0 if it has none."""
     return peaks[0][0] if peaks else 0
 
 
 def _coincident_values(
-    life: MetrologyState, setup: MeterSetup, block: RegisterBlock, number: int
+    state: MetrologyState, setup: MeterSetup, block: RegisterBlock, number: int
 ) -> list[float]:
-    """A coincident's value at each peak of its demand."""
+    """Return a coincident's value at each peak of its demand."""
     quantity, demand = setup.registers.coincidents[number]
     if demand >= len(setup.registers.demands):
         return []
     values = []
-    for _, time_s, _, delivered, received, *kept in block.peaks[demand]:
-        if kept:
-            values.append(kept[number] if number < len(kept) else 0)
+    for _, time_s, _, delivered, received, *frozen in block.peaks[demand]:
+        if frozen:
+            values.append(frozen[number] if number < len(frozen) else 0)
         else:
             energy = int(delivered), int(received)
-            values.append(quantity.over(energy, setup.demand_window_s, life.load.key, int(time_s)))
+            values.append(quantity.over(energy, setup.demand_window_s, state.load.key, int(time_s)))
     return values
 
 
-def _block(life: MetrologyState, setup: MeterSetup, block: RegisterBlock) -> Values:
-    plan, (large, small) = setup.registers, setup.layouts.config.number_formats
+def _block_fields(state: MetrologyState, setup: MeterSetup, block: RegisterBlock) -> Values:
+    """Return the fields of one of ST23's data blocks."""
+    plan = setup.registers
+    format1, format2 = setup.layouts.config.number_formats
     energy = block.energy[0], block.energy[1]
     demands = [
         {
-            "EVENT_TIME": [shown(int(peak[2])) for peak in peaks[: plan.occurrences]],
-            "CUM_DEMAND": register(quantity, total, large),
-            "CONT_CUM_DEMAND": register(quantity, total + _peak(peaks), large),
-            "DEMAND": [register(quantity, peak[0], small) for peak in peaks[: plan.occurrences]],
+            "EVENT_TIME": [wall_datetime(int(peak[2])) for peak in peaks[: plan.occurrences]],
+            "CUM_DEMAND": register_value(quantity, total, format1),
+            "CONT_CUM_DEMAND": register_value(quantity, total + _peak(peaks), format1),
+            "DEMAND": [register_value(quantity, peak[0], format2) for peak in peaks[: plan.occurrences]],
         }
         for (quantity, _), peaks, total in zip(plan.demands, block.peaks, block.cumulative, strict=False)
     ]
     coincidents = []
     for number, (quantity, _) in enumerate(plan.coincidents):
-        values = _coincident_values(life, setup, block, number)[: plan.occurrences]
-        coincidents.append({"COINCIDENT_VALUES": [register(quantity, value, small) for value in values]})
-    return {
-        "SUMMATIONS": [register(quantity, quantity.total(energy), large) for quantity in plan.summations],
-        "DEMANDS": demands,
-        "COINCIDENTS": coincidents,
-    }
+        values = _coincident_values(state, setup, block, number)[: plan.occurrences]
+        coincidents.append(
+            {"COINCIDENT_VALUES": [register_value(quantity, each, format2) for each in values]}
+        )
+    summations = [register_value(quantity, quantity.total(energy), format1) for quantity in plan.summations]
+    return {"SUMMATIONS": summations, "DEMANDS": demands, "COINCIDENTS": coincidents}

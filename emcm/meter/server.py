@@ -11,14 +11,18 @@ from emcm.meter.port import Port
 
 
 async def serve(line: Line, port: Port, *, may_hang_up: bool = False) -> None:
-    """Answer on an open line until it has gone, which is a LinkError, or until a disconnect drops it."""
+    """Answer on an open line, and close it at the end. Raises LinkError when the line has gone.
+
+    If it `may_hang_up`, this returns once the client has asked for a disconnect.
+    """
     try:
         while not (may_hang_up and port.disconnected):
             deadline_us = port.deadline_us or line.now_us + HOUR
             data = await line.read(deadline_us)
             now_us = line.now_us
             out = port.receive(data, now_us)
-            if now_us >= (port.deadline_us or now_us + HOUR):
+            timer_us = port.deadline_us
+            if timer_us and now_us >= timer_us:
                 out += port.expire(now_us)
             if port.baud != line.baud:
                 await line.set_baud(port.baud)
@@ -29,9 +33,9 @@ async def serve(line: Line, port: Port, *, may_hang_up: bool = False) -> None:
 
 @asynccontextmanager
 async def serving_tcp(
-    host: str, number: int, new_port: Callable[[], Port], wrap: Callable[[Line], Line] = lambda line: line
+    host: str, tcp_port: int, new_port: Callable[[], Port], wrap: Callable[[Line], Line] = lambda line: line
 ) -> AsyncIterator[str]:
-    """Give each connection a port of its own. Yields the address to open."""
+    """Listen on a TCP port, and give each connection a meter port of its own. Yields the address to open."""
     conversations: set[asyncio.Task[None]] = set()
 
     async def converse(line: Line) -> None:
@@ -39,11 +43,12 @@ async def serving_tcp(
             await serve(wrap(line), new_port(), may_hang_up=True)
 
     def accept(line: Line) -> None:
-        conversations.add(task := asyncio.create_task(converse(line)))
+        task = asyncio.create_task(converse(line))
+        conversations.add(task)
         task.add_done_callback(conversations.discard)
 
     try:
-        with tcp.listening(host, number, accept) as address:
+        with tcp.listening(host, tcp_port, accept) as address:
             yield address
     finally:
         for task in conversations:

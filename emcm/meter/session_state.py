@@ -3,25 +3,35 @@
 from emcm.models.profile import TableGuard
 from emcm.protocols.c1218.services import ResponseCode
 
-_USUAL = TableGuard()
+_DEFAULT_GUARD = TableGuard()
 
 
 class SessionState:
-    __slots__ = ("done", "level", "snapshots", "user_id")
+    """Who is logged on, and what they have been allowed so far."""
+
+    __slots__ = ("level", "procedures_run", "snapshots", "user_id")
 
     def __init__(self, level: int = 0, user_id: int = 0) -> None:
+        # The access level that the password gave.
         self.level = level
         self.user_id = user_id
         # The procedures that have succeeded, and the tables that they froze for reading.
-        self.done: frozenset[int] = frozenset()
+        self.procedures_run: frozenset[int] = frozenset()
         self.snapshots: dict[int, bytes] | None = None
 
     def refusal(self, guard: TableGuard | None, *, writing: bool) -> ResponseCode | None:
-        guard = guard or _USUAL
+        """Return the code that refuses this session a table with this guard, or None if it is allowed."""
+        guard = guard or _DEFAULT_GUARD
         if writing:
-            level, after = guard.write_level, guard.write_after
+            needed_level = guard.write_level
+            needed_procedure = guard.write_after
         else:
-            level, after = guard.read_level, guard.read_after
-        if self.level < level:
+            needed_level = guard.read_level
+            needed_procedure = guard.read_after
+        if self.level < needed_level:
             return ResponseCode.ISC
-        return guard.refusal or (None if after is None or after in self.done else ResponseCode.IAR)
+        if guard.refusal:
+            return guard.refusal
+        if needed_procedure is not None and needed_procedure not in self.procedures_run:
+            return ResponseCode.IAR
+        return None

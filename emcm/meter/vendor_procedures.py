@@ -9,11 +9,13 @@ from emcm.protocols.c1219.procedures import ProcedureResult
 
 
 def _accept(call: ProcedureCall) -> None:
-    """Succeeding is its whole effect: that opens the tables which wait for it."""
+    """Do nothing. That the procedure succeeds is enough to open the tables whose guards wait for it."""
 
 
 def _quality_read(call: ProcedureCall) -> None:
-    meter, table = call.meter, call.meter.profile.quality_log
+    """Mark entries of the power quality log as read. The parameter is their count, in two bytes."""
+    meter = call.meter
+    table = meter.profile.quality_log
     require(len(call.data) == 2)
     if table is None:
         raise RefusalError(ProcedureResult.CONFLICTS_WITH_SETUP)
@@ -23,30 +25,35 @@ def _quality_read(call: ProcedureCall) -> None:
 
 
 def _price_signal(call: ProcedureCall) -> None:
+    """Turn the price signal on with 1, or off with 0. While it is on, the profile's price tier applies."""
     require(call.data in (b"\0", b"\1"))
-    if call.meter.profile.price_tier is None or (life := call.catch_up()) is None:
+    if call.meter.profile.price_tier is None or (state := call.catch_up()) is None:
         raise RefusalError(ProcedureResult.CONFLICTS_WITH_SETUP)
-    if life.price_signal != call.data[0]:
-        life.price_signal = not life.price_signal
+    if state.price_signal != call.data[0]:
+        state.price_signal = not state.price_signal
         metrology.save(call.meter)
         call.log(LogEvent.RATE_CHANGE, call.data[0])
 
 
 def _arm(call: ProcedureCall) -> None:
+    """Arm a relay for the button. The parameter is its control point, in one byte."""
     meter = call.meter
-    require(len(call.data) == 1 and call.data[0] < min(meter.profile.relays.count, len(relays.points(meter))))
-    relays.arm(meter, call.data[0], call.now_s)
+    require(len(call.data) == 1)
+    point = call.data[0]
+    require(point < min(meter.profile.relays.count, len(relays.points(meter))))
+    relays.arm(meter, point, call.now_s)
 
 
 def _clear_flags(call: ProcedureCall) -> None:
-    """Those that show a relay's present state stay."""
-    meter, profile = call.meter, call.meter.profile
+    """Put the profile's flag tables back as they were, but for the flags that show a relay's state."""
+    meter = call.meter
+    profile = meter.profile
     require(not call.data)
-    following = [
+    relay_flags = [
         *profile.relays.point_flags.values(),
         *(path for name, path in profile.relays.flags.items() if name != "arm_expired"),
     ]
-    states = {path: meter.field(path) for path in following}
+    states = {path: meter.field(path) for path in relay_flags}
     for table in profile.flag_tables:
         meter.keep(table, b"")
     for path, value in states.items():

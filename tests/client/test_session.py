@@ -11,7 +11,7 @@ from emcm.client.errors import PasswordError, RefusedError
 from emcm.kernel import event_loop
 from emcm.kernel.clock import HOUR, SECOND
 from emcm.links.line import LinkError
-from emcm.meter.port import BASE
+from emcm.meter.services import BASE
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK, NAK, build_packet
 from tests.helpers.emulated_meter import MT200, START_US, Bench

@@ -9,7 +9,7 @@ from emcm.client.session import Session
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.links.line import LinkError
 from emcm.media.serial_line import MemoryLine, QuickLine
-from emcm.meter.port import BASE
+from emcm.meter.services import BASE
 from emcm.protocols.c1218 import c1221, services
 from emcm.protocols.c1218.packet import ACK, HEADER_SIZE, START, build_packet
 from emcm.protocols.c1218.services import (

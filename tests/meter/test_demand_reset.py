@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from emcm.meter.metrology import LIFE
+from emcm.meter.memory import METROLOGY
 from emcm.protocols.c1219.paths import locate
 from tests.helpers.meter_port import Rig
 
@@ -37,7 +37,7 @@ def test_each_peak_is_added_to_its_cumulative_demand_and_starts_again():
 def test_the_count_of_resets_wraps():
     rig = Rig("kv2c")
     rig.delivered()
-    rig.meter.life.resets = 255
+    rig.meter.metrology.resets = 255
     rig.call("SP9", RESET)
     assert rig.get(RESETS) == 0
 
@@ -150,7 +150,7 @@ def test_a_clone_changes_its_season_and_is_reset():
     clone = Rig(changes=f"tables: {{{stored}}}")
     clone.call("SP9", NEW_SEASON)
     clone.call("SP9", RESET)
-    assert (clone.get("ST55.SEASON"), clone.get(RESETS) > 0, clone.meter.life) == (2, True, None)
+    assert (clone.get("ST55.SEASON"), clone.get(RESETS) > 0, clone.meter.metrology) == (2, True, None)
 
 
 def test_the_exclusion_time_holds_off_only_a_second_demand_reset():
@@ -169,7 +169,7 @@ def test_a_reset_is_stored_at_once():
     rig = Rig("kv2c")
     rig.delivered()
     rig.call("SP9", RESET)
-    assert json.loads(rig.saved[LIFE])[2]["resets"] == 1
+    assert json.loads(rig.saved[METROLOGY])[2]["resets"] == 1
 
 
 def test_a_meter_with_no_calendar_still_resets_its_demand():

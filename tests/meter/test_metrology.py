@@ -1,4 +1,4 @@
-"""A living meter's tables agree with each other, whatever happens to it and however often it is asked."""
+"""A counting meter's tables agree with each other, whatever happens to it and however often it is asked."""
 
 import tracemalloc
 from datetime import datetime, time

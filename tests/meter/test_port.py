@@ -2,7 +2,8 @@ import pytest
 
 from emcm.kernel.clock import SECOND
 from emcm.meter.device import Meter
-from emcm.meter.port import BASE, SESSION, Port
+from emcm.meter.port import Port
+from emcm.meter.services import BASE, SESSION
 from emcm.models.profile_file import load_profile
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK, NAK, build_packet

@@ -22,7 +22,7 @@ def levels(rig, point=0):
 
 
 def command(rig, level, point=0, **timing):
-    rig.meter.settle(rig.now_us)
+    rig.meter.run_due_actions(rig.now_us)
     relays.command(rig.meter, point, level, rig.now_us // SECOND, 77, **timing)
 
 

@@ -28,7 +28,7 @@ def test_recorded_values_stay_as_they_were(path, value):
     assert rig.get(path) != value
     rig.set(path, value)
     assert records(rig) == before
-    rig.meter.life = None  # as after a restart
+    rig.meter.metrology = None  # as after a restart
     assert records(rig) == before
 
 

@@ -4,12 +4,12 @@ from emcm.kernel.clock import Clock
 from emcm.kernel.errors import StorageError
 from emcm.kernel.store import Store
 from emcm.meter.device import Meter
-from emcm.meter.memory import LIFE
+from emcm.meter.memory import METROLOGY
 from emcm.meter.storage import SCHEMA, MeterStorage
 from tests.helpers.meter_port import Rig
 
 
-async def test_a_living_meter_comes_back_from_disk(tmp_path):
+async def test_a_meter_s_counts_come_back_from_disk(tmp_path):
     rig, clock = Rig(), Clock()
     store = await Store.open(tmp_path / "db", [SCHEMA])
     store.start(clock)
@@ -35,6 +35,6 @@ async def test_a_living_meter_comes_back_from_disk(tmp_path):
 )
 def test_a_state_that_can_not_be_used_is_explained(state, cause):
     rig = Rig()
-    rig.meter.changed[LIFE] = state
+    rig.meter.changed[METROLOGY] = state
     with pytest.raises(StorageError, match=cause):
         rig.bytes("ST23")
