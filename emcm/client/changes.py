@@ -25,12 +25,13 @@ _RECONNECTIONS = 2
 
 
 class ChangeTracker:
-    """Makes the changes of one client, and keeps the record of its latest command."""
+    """Makes one client's writes and procedure calls, and records what its latest command has done."""
 
     def __init__(self, tables: TableClient) -> None:
         self.warnings: list[str] = []
         self._tables = tables
         self._session = tables.session
+        # What the latest command is known to have done, in words.
         self._done: list[str] = []
         # What to say of the change under way, once `writes_sent` has grown past `_writes_before`.
         self._doubt = ""
@@ -47,7 +48,9 @@ class ChangeTracker:
     @contextmanager
     def command(self) -> Iterator[None]:
         """Start a new record, and add it to any error that comes after the meter may have changed."""
-        self.warnings, self._done, self._doubt = [], [], ""
+        self.warnings = []
+        self._done = []
+        self._doubt = ""
         try:
             yield
         except EmcmError as error:
@@ -76,6 +79,7 @@ class ChangeTracker:
         self._end(f"{name} was written")
 
     async def call(self, procedure: int, parameters: bytes) -> procedures.ProcedureCompletion:
+        """Run a procedure. If the line fails, look for its result in a new session."""
         name = procedure_name(procedure)
         await self._begin(f"{name} may have run")
         sequence = await procedures.fresh_sequence(self._tables)
@@ -91,9 +95,11 @@ class ChangeTracker:
         return completion
 
     async def _begin(self, doubt: str) -> None:
+        """Note that a change is about to be sent. `doubt` is what to say if its outcome is never known."""
         if self._meter_id is None and self._session.settings.allow_writes:
             self._meter_id = await self._read_meter_id()
-        self._doubt, self._writes_before = doubt, self._session.writes_sent
+        self._doubt = doubt
+        self._writes_before = self._session.writes_sent
 
     def _end(self, outcome: str) -> None:
         self._done.append(outcome)

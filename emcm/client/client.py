@@ -10,7 +10,7 @@ from emcm.client import table_reading
 from emcm.client.changes import ChangeTracker
 from emcm.client.errors import MeterError, RefusedError
 from emcm.client.fields import FieldAccess
-from emcm.client.info import read_info
+from emcm.client.info import MeterInfo, read_info
 from emcm.client.registers import REGISTER_TABLES, RegisterValues, read_registers
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
@@ -33,41 +33,43 @@ from emcm.protocols.c1219.procedures import ProcedureResult
 
 @dataclass(frozen=True, slots=True)
 class ProcedureAnswer:
-    """A procedure's. `result` is 0 if it was done."""
+    """A meter's answer to a procedure. `result` is 0 if it was done, and `data` is the response's bytes."""
 
     procedure: int
     result: int
     data: bytes
     # The response's layout, if it has one that `data` fills.
     place: FieldLocation | None = None
+    # Why a response that has a layout is not decoded.
     problem: str = ""
 
     @property
     def fields(self) -> Any:
+        """The decoded response, which is empty if there is none or it can't be decoded."""
         return self.place.decode(self.data) if self.place else {}
 
     def as_json(self) -> dict[str, Any]:
-        found = {"procedure": procedure_name(self.procedure), "result": self.result, "hex": self.data.hex()}
-        return (
-            found
-            | {"fields": display.plain(self.fields)}
-            | ({"problem": self.problem} if self.problem else {})
-        )
-
-
-class _Session(Session):
-    __slots__ = ()
-
-    @property
-    def granted(self) -> tuple[int, int]:
-        return self._link.packet_size, self._link.max_packets
+        """Return the answer as `--json` prints it."""
+        found = {
+            "procedure": procedure_name(self.procedure),
+            "result": self.result,
+            "hex": self.data.hex(),
+            "fields": display.plain(self.fields),
+        }
+        if self.problem:
+            found["problem"] = self.problem
+        return found
 
 
 class MeterClient:
-    """Logs on as it is entered, and off as it is left."""
+    """One session with a meter, for `async with`, which logs on and off.
+
+    Tables, fields and procedures are named as text. `catalog` has their layouts, and is the standard's by
+    default. `changes` says what the latest write or call did to the meter, and holds its warnings.
+    """
 
     def __init__(self, line: Line, settings: ClientSettings, catalog: LayoutCatalog | None = None) -> None:
-        self._session = _Session(line, settings)
+        self._session = Session(line, settings)
         self._tables = TableClient(self._session)
         self._fields = FieldAccess(self._tables, catalog)
         self.changes = ChangeTracker(self._tables)
@@ -86,15 +88,18 @@ class MeterClient:
         """The size of packet that the meter granted, and how many make a message."""
         return self._session.granted
 
-    async def info(self) -> dict[str, Any]:
+    async def info(self) -> MeterInfo:
+        """Read the meter's identity, status and formats, and which tables and procedures it has."""
         return await read_info(self._fields)
 
     async def values(self, table: str = "ST23") -> RegisterValues:
+        """Read the registers of ST23, ST24 or ST25, scaled and named. ST23 comes with the present values."""
         return await read_registers(self._fields, parse_register_table(table))
 
     async def snapshot(
         self, skip: Iterable[str] = (), on_table: Callable[[int], None] = lambda table: None
     ) -> TableSnapshot:
+        """Read every table but those in `skip` and those that may hold a secret, calling `on_table` first."""
         return await take_snapshot(self._fields, set(map(parse_table, skip)), on_table)
 
     async def read(
@@ -107,7 +112,10 @@ class MeterClient:
         count: int = 1,
         raw: bool = False,
     ) -> TableReading:
-        """A table, a part of one, or a field. `raw` reads nothing beyond it, and so decodes nothing."""
+        """Read a table, a field, or a part by `offset` and `length` or by `index` and `count`.
+
+        With `raw`, a table or a part is not decoded, so that no other table need be read for its layout.
+        """
         table, steps = check_part(name, offset, length, index)
         fields = self._fields
         if steps:
@@ -121,16 +129,18 @@ class MeterClient:
         return await table_reading.read_span(fields, table, offset, length)
 
     async def read_default(self) -> bytes:
+        """Read whichever table the meter has as its default."""
         return await self._tables.read_default()
 
     async def read_pending(self, table: str) -> tuple[When, TableReading]:
-        """What a table's pending copy waits for, and the copy."""
+        """Read a table's pending copy. Return what it waits for, and the copy."""
         number = parse_table(table)
         event, data = await self._tables.read_pending(number)
         when = await self._fields.resolve(lambda layouts: parse_event(layouts, event)[0])
-        return when, await table_reading.of_table(self._fields, number, data)
+        return when, await table_reading.decode_table(self._fields, number, data)
 
     async def write_pending(self, table: str, data: bytes, when: When, *, offset: int | None = None) -> None:
+        """Write to a table's pending copy, which takes the table's place at `when`."""
         check_part(table, offset, 0, None)
         # A meter that knows no pending tables might take the event for the table's first bytes.
         if not await self._fields.resolve(lambda layouts: layouts.value(GENERAL_CONFIG, "NBR_PENDING")):
@@ -147,12 +157,16 @@ class MeterClient:
             await self.changes.write(f"the pending copy of {table_name(number)}", send, is_held)
 
     async def get(self, name: str) -> Any:
-        """The value of a field, or the fields of a table."""
+        """Read the value of a field, or the fields of a table. Raises MisfitError if it can't be decoded."""
         found = await self.read(name)
         if not found.places:
             cause = f"{table_name(found.table)} can't be decoded: {found.problem or 'it has no known layout'}"
             raise MisfitError(cause, found.data)
-        return found.fields.popitem()[1] if split_path(name)[1] else found.fields
+        _, steps = split_path(name)
+        if not steps:
+            return found.fields
+        _, value = found.fields.popitem()
+        return value
 
     async def set(self, values: Mapping[str, Any]) -> list[display.FieldRow]:
         """Write fields in order, or none unless all fit. Text is read as a person would type it."""
@@ -161,7 +175,9 @@ class MeterClient:
             for path, given in values.items():
                 place = await self._locate(path)
                 value = _checked_value(place, given, is_secret=holds_secrets(split_path(path)[0]))
-                checked.append((place, value, place.decode(place.encode(value), place.offset)))
+                # What a read will give, which may differ from `value` by rounding or padding.
+                stored = place.decode(place.encode(value), place.offset)
+                checked.append((place, value, stored))
             for table in dict.fromkeys(split_path(path)[0] for path in values):
                 await self._check_layout(table)
             for place, value, stored in checked:
@@ -199,9 +215,10 @@ class MeterClient:
         index: Index | None = None,
         count: int = 1,
     ) -> None:
-        """With no offset or index it is a full write."""
+        """Write bytes at an `offset`, or `count` elements at an `index`. With neither it is a full write."""
         check_part(table, offset, 0, index)
-        tables, number = self._tables, parse_table(table)
+        tables = self._tables
+        number = parse_table(table)
 
         async def send() -> None:
             if index is None:
@@ -220,21 +237,22 @@ class MeterClient:
             await self.changes.write(table_name(number), send, is_held if is_plain_table(number) else None)
 
     async def call(self, name: str, parameters: Mapping[str, Any] | bytes | None = None) -> ProcedureAnswer:
-        """Parameters that are not named are zero."""
+        """Run a procedure, with its parameters by name or as bytes. Those that are not named are zero."""
         procedure = parse_procedure(name)
         is_declared = procedure in self._fields.layouts.catalog.procedures
         if not isinstance(parameters, bytes):
             if is_declared or parameters:
-                parameters = encode_parameters(await self._parameters(procedure), parameters or {})
+                parameters = encode_parameters(await self._locate_parameters(procedure), parameters or {})
             else:
                 parameters = b""
         self._fields.forget()
         with self.changes.command():
             done = await self.changes.call(procedure, parameters)
-        place, problem = None, ""
+        place = None
+        problem = ""
         if is_declared and done.response and done.result == ProcedureResult.DONE:
             try:
-                place = await self._response(procedure, done.response)
+                place = await self._locate_response(procedure, done.response)
             except EmcmError as error:
                 # The procedure has run, even if the line fails while the response's layout is read.
                 problem = str(error)
@@ -244,32 +262,37 @@ class MeterClient:
         try:
             return (await self._fields.locate(path))[1]
         except LayoutError as error:
-            raise self._blamed(error, split_path(path)[0] in self._fields.layouts.catalog.tables) from None
+            is_declared = split_path(path)[0] in self._fields.layouts.catalog.tables
+            raise _layout_failure(error, is_declared) from None
 
-    async def _parameters(self, procedure: int) -> FieldLocation:
+    async def _locate_parameters(self, procedure: int) -> FieldLocation:
         try:
             shape = await self._fields.resolve(lambda layouts: layouts.procedure(procedure, PARAMETERS))
         except LayoutError as error:
-            raise self._blamed(error, procedure in self._fields.layouts.catalog.procedures) from None
+            is_declared = procedure in self._fields.layouts.catalog.procedures
+            raise _layout_failure(error, is_declared) from None
         return FieldLocation(procedure_name(procedure), shape)
 
-    async def _response(self, procedure: int, data: bytes) -> FieldLocation | None:
+    async def _locate_response(self, procedure: int, data: bytes) -> FieldLocation | None:
         shape = await self._fields.resolve(lambda layouts: layouts.procedure(procedure, RESPONSE, data))
         # ST8 has room for the longest response, and some meters send all of it.
         if len(data) < shape.size:
             raise LayoutError(f"the response has {len(data)} bytes, but its layout has {shape.size}")
         return FieldLocation(procedure_name(procedure), shape) if shape.size else None
 
-    @staticmethod
-    def _blamed(error: LayoutError, is_declared: bool) -> Exception:
-        """Naming a field of what has no layout is the user's mistake, and not the meter's."""
-        return error if is_declared else InputError(error.cause, error.fix)
+
+def _layout_failure(error: LayoutError, is_declared: bool) -> Exception:
+    """Choose the error to raise. Naming a field of what has no layout is the user's mistake."""
+    return error if is_declared else InputError(error.cause, error.fix)
 
 
 def check_part(name: str, offset: int | None, length: int, index: Index | None) -> tuple[int, str]:
-    """The table, and the path within it."""
+    """Check that a part of a table is named in one way. Return the table, and the path within it."""
     table, steps = split_path(name)
-    if bool(steps) + (offset is not None or bool(length)) + (index is not None) > 1:
+    by_field = bool(steps)
+    by_offset = offset is not None or bool(length)
+    by_index = index is not None
+    if sum((by_field, by_offset, by_index)) > 1:
         raise InputError(
             "a part of a table is named in two ways", "give one of a field, an offset and an index"
         )
@@ -286,6 +309,7 @@ def parse_register_table(name: str) -> int:
 
 
 def encode_parameters(whole: FieldLocation, values: Mapping[str, Any]) -> bytes:
+    """Encode a procedure's parameters, which `whole` lays out. Those that are not named are zero."""
     data = whole.shape.encode(None)
     for name, value in values.items():
         place = whole.find(name)
@@ -294,7 +318,7 @@ def encode_parameters(whole: FieldLocation, values: Mapping[str, Any]) -> bytes:
 
 
 def _checked_value(place: FieldLocation, given: Any, *, is_secret: bool) -> Any:
-    """The value for a field, with text read as a person types it. No error repeats a secret."""
+    """Return a field's value, reading text as a person types it. No error repeats a secret."""
     try:
         value = place.parse(given) if isinstance(given, str) else given
         place.encode(value)

@@ -1,16 +1,17 @@
-"""A meter's tables and procedures by their fields. What a layout rests on is read once, when needed."""
+"""A meter's tables by their fields, such as ST5.IDENTIFICATION.
+
+A table's layout rests on other tables, which set its formats and sizes. Each of those is read from the meter
+when it is first needed, and is then kept.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from emcm.client import procedures
 from emcm.client.errors import RefusedError
 from emcm.client.tables import TableClient
-from emcm.kernel.errors import InputError
 from emcm.protocols.c1218.indexed import MAX_INDICES
 from emcm.protocols.c1219.config import BY_INDEX, BY_OFFSET, GENERAL_CONFIG, LayoutError, MisfitError
-from emcm.protocols.c1219.declarations import PARAMETERS, RESPONSE, LayoutCatalog
-from emcm.protocols.c1219.ids import procedure_name
+from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.c1219.layouts import Layouts, MissingTableError, Values
 from emcm.protocols.c1219.paths import FieldLocation, root, split_path
 from emcm.protocols.c1219.shapes import Record
@@ -19,28 +20,33 @@ T = TypeVar("T")
 
 
 class FieldAccess:
+    """Reads and writes the fields of one meter, with the layouts of `catalog`, or else the standard's."""
+
     __slots__ = ("_known", "layouts", "tables")
 
     def __init__(self, tables: TableClient, catalog: LayoutCatalog | None = None) -> None:
         self.tables = tables
+        # The tables that layouts have needed so far.
         self._known: dict[int, bytes] = {}
         self.layouts = Layouts(self._known, catalog)
 
     def forget(self) -> None:
-        """Call this after changing the meter's configuration by other means than these."""
+        """Drop the tables that were kept. Call it when the meter's configuration may have changed."""
         self._known = {}
         self.layouts = Layouts(self._known, self.layouts.catalog)
 
     async def resolve(self, work: Callable[[Layouts], T]) -> T:
-        """The result of `work`, once the tables that it misses have been read."""
+        """Return `work(layouts)`, reading each table that it turns out to need and then trying again."""
         while True:
             try:
                 return work(self.layouts)
             except MissingTableError as missing:
                 table = missing.table
             try:
-                reading = self.tables.general() if table == GENERAL_CONFIG else self.tables.read(table)
-                self._known[table] = await reading
+                if table == GENERAL_CONFIG:
+                    self._known[table] = await self.tables.general()
+                else:
+                    self._known[table] = await self.tables.read(table)
             except RefusedError as refusal:
                 raise LayoutError(f"its layout can't be known, as {refusal.cause}", refusal.fix) from None
 
@@ -48,7 +54,7 @@ class FieldAccess:
         return await self.resolve(lambda layouts: layouts.shape(table, data))
 
     async def read_bytes(self, table: int) -> bytes:
-        """A whole table, less the padding with which some meters answer reads past its end."""
+        """Read a whole table, less the padding with which some meters answer reads past its end."""
         declared = self.layouts.catalog.tables.get(table)
         if declared is None or not declared.needs:
             return await self.tables.read(table)
@@ -56,10 +62,11 @@ class FieldAccess:
             size = (await self.shape(table)).size
         except LayoutError:
             return await self.tables.read(table)
-        # A vendor may append a little, which must be seen. Two messages of one byte over again are padding.
+        # A vendor may append a little, which must be seen. But two messages' worth of one byte is padding.
         most = size + 2 * self.tables.session.capacity
         data = await self.tables.read(table, None, most, most)
-        return data[:size] if len(data) == most and len(set(data[size:])) == 1 else data
+        is_padded = len(data) == most and len(set(data[size:])) == 1
+        return data[:size] if is_padded else data
 
     async def fit(self, table: int, data: bytes) -> Record:
         """Return the shape of a whole table. Raises MisfitError, with the bytes, unless `data` fits it."""
@@ -77,6 +84,7 @@ class FieldAccess:
         return await self.decode(table, await self.read_bytes(table))
 
     async def locate(self, path: str) -> tuple[int, FieldLocation]:
+        """Return the number of a path's table, and the field's place in it."""
         table, steps = split_path(path)
         return table, (await self.resolve(lambda layouts: root(layouts, table))).find(steps)
 
@@ -85,11 +93,13 @@ class FieldAccess:
         return place.decode(await self.read_place(table, place), place.offset)
 
     async def set(self, path: str, value: Any) -> None:
-        """Writes as little as the meter's access method allows."""
+        """Write one field, and as little else as the meter's access method allows."""
         table, place = await self.locate(path)
-        tables, data = self.tables, place.encode(value)
+        tables = self.tables
+        data = place.encode(value)
         access = (await tables.config()).access
         if place.bit:
+            # The other members of its bit field must keep their values.
             data = place.put(await self.read_place(table, place), value, place.offset)
         if access & BY_OFFSET:
             await tables.write(table, place.offset, data)
@@ -100,26 +110,8 @@ class FieldAccess:
         if table in self._known:
             self.forget()
 
-    async def call(self, procedure: int, parameters: Values | None = None) -> tuple[int, Values]:
-        """The result code, and the response: empty if the meter gave none."""
-        shape = await self.resolve(lambda layouts: layouts.procedure(procedure, PARAMETERS))
-        try:
-            data = shape.encode(parameters)
-        except LayoutError as error:
-            raise InputError(f"{procedure_name(procedure)}: {error.cause}", error.fix) from None
-        done = await procedures.call(self.tables, procedure, data)
-        shape = await self.resolve(lambda layouts: layouts.procedure(procedure, RESPONSE))
-        if done.result or not done.response or not shape.size:
-            return done.result, {}
-        # ST8 has room for the longest response, and some meters send all of it.
-        if len(done.response) < shape.size:
-            raise MisfitError(
-                f"the response of {procedure_name(procedure)} lacks some of its {shape.size} bytes",
-                done.response,
-            )
-        return done.result, shape.decode(done.response)
-
     async def read_place(self, table: int, place: FieldLocation) -> bytes:
+        """Read a field's bytes, and as few others as the meter's access method allows."""
         tables = self.tables
         access = (await tables.config()).access
         if not place.size:
@@ -132,4 +124,5 @@ class FieldAccess:
 
 
 def _is_one_element(place: FieldLocation) -> bool:
+    """Return whether a request by index can name just this field."""
     return 0 < len(place.index) <= MAX_INDICES

@@ -1,4 +1,4 @@
-"""Tables as an endpoint uses them all day: the same few reads, and writes that have a deadline."""
+"""Table access for an endpoint, which makes the same few reads all day, and writes to a deadline."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -15,21 +15,24 @@ from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import ByteOrder, TableFormats
 from emcm.protocols.c1219.procedures import HEAD_SIZE, build_head
 
-# For the meter to act in.
+# How long before its deadline a write must have reached the meter, so that the meter has time to act.
 MARGIN_US = SECOND
 
 
 class TooLateError(LinkError):
+    """A write's deadline came too near. `begun` says whether any packet of it had been sent."""
+
     def __init__(self, *, begun: bool) -> None:
         super().__init__("its deadline passed" + (" before the meter confirmed it" if begun else ""))
         self.begun = begun
 
 
-class _Cutoff:
-    """A line on which no packet goes out late, not even as a repeat."""
+class _DeadlineLine:
+    """Wraps a line, so that no packet goes out too late, not even as a repeat. Raises TooLateError."""
 
     def __init__(self, line: Line, deadline_us: int) -> None:
-        self._line, self._deadline_us = line, deadline_us
+        self._line = line
+        self._deadline_us = deadline_us
         self._begun = False
 
     def __getattr__(self, name: str) -> Any:
@@ -45,36 +48,48 @@ class _Cutoff:
         line.write(data)
 
     def ask(self, data: bytes) -> bytes:
+        """Write, and leave the answer to be read. The wrapped line's own `ask` would miss the check."""
         self.write(data)
         return b""
 
 
 class PolledTables(TableClient):
+    """A `TableClient` with short cuts for routine reads. While `deadline_us` is set, it limits writes."""
+
     __slots__ = ("deadline_us",)
 
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         self.deadline_us: int | None = None
 
-    async def is_unchanged(self, survey: MeterConfig) -> bool:
-        """Read the meter's programming. False may also mean that it takes more than plain reads to tell."""
-        request, capacity = self.session.request, self.session.capacity
-        for asking, expected in survey.checks:
-            if await request(asking) != expected or len(expected) >= capacity:
+    async def is_unchanged(self, meter: MeterConfig) -> bool:
+        """Read the meter's programming, and return whether it is still that of `meter`.
+
+        False may also mean that one plain read of each table is not enough to know.
+        """
+        request = self.session.request
+        capacity = self.session.capacity
+        for read_request, expected in meter.checks:
+            # A reply that fills a message may have been cut short.
+            if await request(read_request) != expected or len(expected) >= capacity:
                 return False
-        self._general = survey.programming[0]
+        self._general = meter.programming[0]
         return True
 
     async def read_each(self, tables: Sequence[int]) -> dict[int, bytes]:
-        """Small tables, whole."""
-        request, capacity, found = self.session.request, self.session.capacity, {}
+        """Read small tables whole. After a reply that is refused, full or malformed, `read` tries again."""
+        request = self.session.request
+        capacity = self.session.capacity
+        found = {}
         for table in tables:
             reply = await request(services.read(table))
-            data = None if reply[0] or len(reply) >= capacity else _checked(reply)
+            is_complete = not reply[0] and len(reply) < capacity
+            data = _data_in(reply) if is_complete else None
             found[table] = await self.read(table) if data is None else data
         return found
 
     async def read_part(self, config: TableFormats, table: int, offset: int, size: int) -> bytes:
+        """Read just `size` bytes, by offset if the meter allows it. Raises MeterError if it has fewer."""
         if not config.access & ids.BY_OFFSET:
             return at_least(table, (await self.read(table))[offset : offset + size], size)
         if size + services.READ_OVERHEAD <= self.session.capacity and 0 < size <= services.MAX_COUNT:
@@ -82,19 +97,29 @@ class PolledTables(TableClient):
         return at_least(table, await self.read(table, offset, size), size)
 
     async def snap(self, procedure: int, order: ByteOrder) -> bool:
-        """Run a procedure that does no harm twice, without first reading ST8. False if in doubt."""
-        head = build_head(procedure, self.session.line.now_us // SECOND % 251 + 1, order)
+        """Run a procedure that has no parameters and is harmless to repeat, without first reading ST8.
+
+        Return whether ST8 says at once that it was done. If not, the caller should call it in the usual way.
+        """
+        sequence = self.session.line.now_us // SECOND % 251 + 1
+        head = build_head(procedure, sequence, order)
         self._begin_write(ids.PROCEDURE)
-        if (await self.session.request(services.write(ids.PROCEDURE, head), SLOW_REPLY_US))[0]:
+        reply = await self.session.request(services.write(ids.PROCEDURE, head), SLOW_REPLY_US)
+        if reply[0]:
             return False
         reply = await self.session.request(services.read(ids.PROCEDURE_RESPONSE), SLOW_REPLY_US)
-        return not reply[0] and (_checked(reply) or b"")[: HEAD_SIZE + 1] == head + b"\0"
+        if reply[0]:
+            return False
+        # ST8 repeats the head, and then has the result, which is 0 for done.
+        return (_data_in(reply) or b"")[: HEAD_SIZE + 1] == head + b"\0"
 
     async def _send_write(self, request: bytes) -> int:
-        session, line = self.session, self.session.line
+        """Send one write within the deadline, if any. One that is never begun does not count as sent."""
+        session = self.session
+        line = session.line
         writes_before = session.writes_sent
         if self.deadline_us is not None:
-            session.line = _Cutoff(line, self.deadline_us)
+            session.line = _DeadlineLine(line, self.deadline_us)
         try:
             return await super()._send_write(request)
         except TooLateError as error:
@@ -106,7 +131,8 @@ class PolledTables(TableClient):
 
 
 @lru_cache(maxsize=256)
-def _checked(reply: bytes) -> bytes | None:
+def _data_in(reply: bytes) -> bytes | None:
+    """Return the table's bytes in the reply to a read, or None if it is malformed."""
     try:
         return services.table_data(reply)
     except services.MalformedError:

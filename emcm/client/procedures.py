@@ -9,12 +9,15 @@ from emcm.protocols.c1219.config import PROCEDURE, PROCEDURE_RESPONSE, ByteOrder
 from emcm.protocols.c1219.ids import procedure_name
 from emcm.protocols.c1219.procedures import HEAD_SIZE, ProcedureResult, build_head, parse_head
 
+# How long a procedure may stay unfinished.
 PATIENCE_US = 30 * SECOND
 _POLL_US = 500 * MILLISECOND
 
 
 @dataclass(frozen=True, slots=True)
 class ProcedureCompletion:
+    """What ST8 says of a call: its result code, which is 0 if it was done, and the response's bytes."""
+
     result: int
     response: bytes
 
@@ -34,7 +37,7 @@ async def call(
 
 
 async def find_result(tables: TableClient, procedure: int, sequence: int) -> ProcedureCompletion | None:
-    """The result of a call from an earlier session. None if ST8 lacks it, which proves nothing."""
+    """Look for the result of a call from an earlier session. None, if ST8 lacks it, proves nothing."""
     order = (await tables.config()).order
     if not _answers(await tables.read(PROCEDURE_RESPONSE), procedure, sequence, order):
         return None
@@ -42,13 +45,17 @@ async def find_result(tables: TableClient, procedure: int, sequence: int) -> Pro
 
 
 def _answers(record: bytes, procedure: int, sequence: int, order: ByteOrder) -> bool:
-    """Whether `record`, which is ST8, is about this call."""
-    return len(record) > HEAD_SIZE and parse_head(record, order)[::2] == (procedure, sequence)
+    """Return whether `record`, which is ST8, is about this call."""
+    if len(record) <= HEAD_SIZE:
+        return False
+    its_procedure, _, its_sequence = parse_head(record, order)
+    return its_procedure == procedure and its_sequence == sequence
 
 
 async def _await_result(
     tables: TableClient, procedure: int, sequence: int, order: ByteOrder
 ) -> ProcedureCompletion:
+    """Poll ST8 until it has this call's result. Raises MeterError if it does not name the call in time."""
     session = tables.session
     until_us = session.line.now_us + PATIENCE_US
     while True:
@@ -65,7 +72,10 @@ async def _await_result(
 
 
 async def fresh_sequence(tables: TableClient) -> int:
-    """One that ST8 does not hold, or an earlier result could pass for ours. Some meters refuse 255."""
+    """Choose a sequence number that ST8 does not hold, so that an earlier result can't pass for ours.
+
+    It is from 1 to 254, as some meters refuse 255.
+    """
     try:
         record = await tables.read(PROCEDURE_RESPONSE)
     except RefusedError:

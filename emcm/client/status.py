@@ -1,51 +1,58 @@
-"""A meter's flags, and the state of its relays."""
+"""A meter's status flags and the state of its relays, as an endpoint reports them."""
 
 from emcm.client.meter_config import MeterConfig, at_least
 from emcm.client.polled_tables import PolledTables
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.pb import metering_pb2 as pb
 
+# ST3 has a byte of modes and three of standard flags, and then the manufacturer's flags.
 _STATUS_HEAD = 4
 
 
-def control_points(survey: MeterConfig) -> int:
-    if ids.CONTROL_STATUS not in survey.config.tables:
+def control_points(meter: MeterConfig) -> int:
+    """Return how many outputs ST112 lists. They need not all be relays."""
+    if ids.CONTROL_STATUS not in meter.config.tables:
         return 0
-    return int(survey.layouts.value(ids.CONTROL_LIMITS, "NBR_OF_CONTROL_POINTS"))
+    return int(meter.layouts.value(ids.CONTROL_LIMITS, "NBR_OF_CONTROL_POINTS"))
 
 
-def relay_count(survey: MeterConfig) -> int:
-    points, known = control_points(survey), survey.dialect.relays
+def relay_count(meter: MeterConfig) -> int:
+    """Return how many of the control points, from the first on, are relays."""
+    points = control_points(meter)
+    known = meter.dialect.relays
     return points if known is None else min(points, known)
 
 
-def _status_tables(survey: MeterConfig) -> tuple[int, ...]:
-    wanted = [ids.STATUS, *(each.table for each in survey.dialect.flags)]
-    wanted += [ids.CONTROL_STATUS] if relay_count(survey) else []
-    return tuple(table for table in dict.fromkeys(wanted) if table in survey.config.tables)
+def _status_tables(meter: MeterConfig) -> tuple[int, ...]:
+    wanted = [ids.STATUS, *(each.table for each in meter.dialect.flags)]
+    if relay_count(meter):
+        wanted.append(ids.CONTROL_STATUS)
+    return tuple(table for table in dict.fromkeys(wanted) if table in meter.config.tables)
 
 
-async def read_status(tables: PolledTables, survey: MeterConfig) -> dict[int, bytes]:
-    return await tables.read_each(survey.derived(_status_tables))
+async def read_status(tables: PolledTables, meter: MeterConfig) -> dict[int, bytes]:
+    """Read the tables that hold the flags and the relays' states, for `to_flags`."""
+    return await tables.read_each(meter.derived(_status_tables))
 
 
 def to_flags(
-    survey: MeterConfig, status: dict[int, bytes], closed_level: int, points: int | None = None
+    meter: MeterConfig, status: dict[int, bytes], closed_level: int, points: int | None = None
 ) -> pb.Flags:
-    """With as many of ST112's control points as are relays, unless `points` says otherwise."""
-    flags = pb.Flags(meterType=survey.dialect.name)
+    """Decode what `read_status` read. A relay is open unless its level is `closed_level`.
+
+    The result has the first `points` of ST112's control points, or by default those that are relays.
+    """
+    flags = pb.Flags(meterType=meter.dialect.name)
     if (data := status.get(ids.STATUS)) is not None:
-        size = survey.layouts.value(ids.GENERAL_CONFIG, "DIM_MFG_STATUS_USED")
-        flags.standard = int.from_bytes(at_least(ids.STATUS, data, _STATUS_HEAD)[1:3], survey.config.order)
+        size = meter.layouts.value(ids.GENERAL_CONFIG, "DIM_MFG_STATUS_USED")
+        flags.standard = int.from_bytes(at_least(ids.STATUS, data, _STATUS_HEAD)[1:3], meter.config.order)
         flags.manufacturer = data[_STATUS_HEAD : _STATUS_HEAD + size].rstrip(b"\0")
-    for table, offset, size, first_bit, mask in survey.dialect.flags:
-        flags.extra |= (
-            int.from_bytes(status.get(table, b"")[offset : offset + size], "little") & mask
-        ) << first_bit
+    for table, offset, size, first_bit, mask in meter.dialect.flags:
+        bits = int.from_bytes(status.get(table, b"")[offset : offset + size], "little")
+        flags.extra |= (bits & mask) << first_bit
     if (data := status.get(ids.CONTROL_STATUS)) is not None:
-        for entry in survey.decode(ids.CONTROL_STATUS, data)["STATUS_ENTRIES"][
-            : points or relay_count(survey)
-        ]:
+        entries = meter.decode(ids.CONTROL_STATUS, data)["STATUS_ENTRIES"]
+        for entry in entries[: points or relay_count(meter)]:
             flags.relays.add(
                 requested=entry["REQUESTED_LEVEL"],
                 output=entry["OUTPUT_LEVEL"],

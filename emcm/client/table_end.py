@@ -27,7 +27,8 @@ async def read_in_smaller_parts(
         raise refusal
     data = b""
     # One byte goes first, so that a table that is absent or has ended costs one read.
-    size, size_limit = 1, count // 2
+    size = 1
+    size_limit = count // 2
     while len(data) < count:
         try:
             part = await read(offset + len(data), size)

@@ -17,6 +17,8 @@ from emcm.protocols.c1219.shapes import Array, Record
 
 @dataclass(frozen=True, slots=True)
 class TableReading:
+    """The bytes of a table or of a part of one, and the places of the fields that lie in them."""
+
     table: int
     data: bytes
     # Where `data` starts. None if only the meter knows, as for an index into an unknown layout.
@@ -30,16 +32,18 @@ class TableReading:
 
     @property
     def fields(self) -> dict[str, Any]:
-        """By their paths within the table."""
+        """The decoded values, by their paths within the table."""
         return {
             place.path.partition(".")[2]: place.decode(self.data, self.offset or 0) for place in self.places
         }
 
     def rows(self) -> Iterator[display.FieldRow]:
+        """Yield the fields one by one, for display."""
         for place in self.places:
             yield from display.rows(place, self.data, self.offset or 0)
 
     def as_json(self) -> dict[str, Any]:
+        """Return the reading as `--json` prints it."""
         found = {
             "table": table_name(self.table),
             "hex": self.data.hex(),
@@ -49,45 +53,51 @@ class TableReading:
         return found | {key: value for key, value in more.items() if value is not None}
 
 
-async def whole_table(fields: FieldAccess, table: int) -> bytes:
-    """Even one that runs on far beyond its layout."""
+async def read_whole_table(fields: FieldAccess, table: int) -> bytes:
+    """Read all of a table's bytes, even if it runs on far beyond its layout."""
     data = await fields.read_bytes(table)
     try:
-        spare = len(data) - fields.layouts.shape(table, data).size
+        extra = len(data) - fields.layouts.shape(table, data).size
     except LayoutError:
         return data
-    return data if spare < 2 * fields.tables.session.capacity else await fields.tables.read(table)
+    # `read_bytes` stops two messages past the end of the layout.
+    may_go_on = extra >= 2 * fields.tables.session.capacity
+    return await fields.tables.read(table) if may_go_on else data
 
 
 async def read_table(fields: FieldAccess, table: int) -> TableReading:
-    return await of_table(fields, table, await whole_table(fields, table))
+    return await decode_table(fields, table, await read_whole_table(fields, table))
 
 
-async def of_table(fields: FieldAccess, table: int, data: bytes) -> TableReading:
-    shape, problem = await _shape(fields, table, data)
+async def decode_table(fields: FieldAccess, table: int, data: bytes) -> TableReading:
+    """Find the fields of a whole table. If its layout has another size, that is the reading's problem."""
+    shape, problem = await _try_shape(fields, table, data)
     if shape is not None and shape.size != len(data):
         return TableReading(
             table, data, problem=f"it has {len(data):,} bytes, but its layout has {shape.size:,}"
         )
-    return TableReading(table, data, 0, _inside(table, shape, 0, len(data)), problem)
+    return TableReading(table, data, 0, _parts_within(table, shape, 0, len(data)), problem)
 
 
 async def read_span(fields: FieldAccess, table: int, offset: int | None, length: int) -> TableReading:
-    data, start = await fields.tables.read(table, offset, length), offset or 0
-    shape, problem = await _shape(fields, table)
-    return TableReading(table, data, start, _inside(table, shape, start, start + len(data)), problem)
+    """Read `length` bytes from `offset`, or to the table's end if `length` is 0."""
+    data = await fields.tables.read(table, offset, length)
+    start = offset or 0
+    shape, problem = await _try_shape(fields, table)
+    return TableReading(table, data, start, _parts_within(table, shape, start, start + len(data)), problem)
 
 
 async def read_elements(fields: FieldAccess, table: int, index: Index, count: int) -> TableReading:
+    """Read `count` elements by index. They are decoded only if their size agrees with the layout."""
     sent, data = await fields.tables.read_index(table, index, count)
-    shape, problem = await _shape(fields, table)
+    shape, problem = await _try_shape(fields, table)
     try:
         if shape is not None:
             chosen = select(shape, index, count)
             if (size := chosen.end - chosen.start) != len(data):
                 raise LayoutError(f"the meter sent {len(data):,} bytes, but its layout has {size:,} there")
             # A byte of a set that is only partly selected says nothing of its other members.
-            places = _inside(table, shape, (chosen.first_bit + 7) // 8, chosen.end_bit // 8)
+            places = _parts_within(table, shape, (chosen.first_bit + 7) // 8, chosen.end_bit // 8)
             return TableReading(table, data, chosen.start, places, count=sent)
     except LayoutError as error:
         problem = error.cause
@@ -102,7 +112,8 @@ async def read_field(fields: FieldAccess, path: str) -> TableReading:
     return TableReading(table, data, place.offset, (place,))
 
 
-async def _shape(fields: FieldAccess, table: int, data: bytes | None = None) -> tuple[Record | None, str]:
+async def _try_shape(fields: FieldAccess, table: int, data: bytes | None = None) -> tuple[Record | None, str]:
+    """Return a table's shape, or None and the reason. A table that has no layout needs no reason."""
     if table not in fields.layouts.catalog.tables:
         return None, ""
     try:
@@ -111,16 +122,16 @@ async def _shape(fields: FieldAccess, table: int, data: bytes | None = None) -> 
         return None, str(error)
 
 
-def _inside(table: int, shape: Record | None, start: int, end: int) -> tuple[FieldLocation, ...]:
+def _parts_within(table: int, shape: Record | None, start: int, end: int) -> tuple[FieldLocation, ...]:
+    """Return the largest parts of a table that lie wholly between the offsets `start` and `end`."""
+
     def walk(place: FieldLocation) -> Iterator[FieldLocation]:
         for part in place.parts():
-            if start <= part.offset and part.offset + part.size <= end:
+            part_end = part.offset + part.size
+            overlaps = part.offset < end and start < part_end
+            if start <= part.offset and part_end <= end:
                 yield part
-            elif (
-                part.offset < end
-                and start < part.offset + part.size
-                and isinstance(part.shape, Record | Array)
-            ):
+            elif overlaps and isinstance(part.shape, Record | Array):
                 yield from walk(part)
 
     return () if shape is None else tuple(walk(FieldLocation(table_name(table), shape)))

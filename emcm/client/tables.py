@@ -22,12 +22,13 @@ T = TypeVar("T")
 
 # A procedure may hold up the reply to its write, or to the next read, this long.
 SLOW_REPLY_US = 20 * SECOND
-# Where a read ends that the meter would pad for ever.
+# The most bytes that a read takes. Without a limit, a meter that pads its replies would be read for ever.
 DEFAULT_LIMIT = 1 << 20
 
 # What a meter that has just restarted answers to a write.
 _AFTER_A_RESTART = (ResponseCode.ISSS, ResponseCode.BSY, ResponseCode.DNR)
 
+# What a meter may answer to a full read of a table that does not fit one message.
 _MAYBE_TOO_LARGE = (ResponseCode.ONP, ResponseCode.IAR, ResponseCode.RNO, ResponseCode.ERR)
 # The tables that ST0 alone gives a size, and the least that each holds in any meter.
 _LEAST_SIZES = {
@@ -41,6 +42,8 @@ _LEAST_SIZES = {
 
 
 class TableClient:
+    """Reads and writes one meter's tables as bytes, in as many messages as that takes."""
+
     __slots__ = ("_general", "session")
 
     def __init__(self, session: Session) -> None:
@@ -48,12 +51,13 @@ class TableClient:
         self._general = b""
 
     async def general(self) -> bytes:
-        """ST0, read when it is first needed."""
+        """Return the bytes of ST0, which is read when it is first needed, and again after a write to it."""
         if not self._general:
             self._general = await self._read_whole(tables.GENERAL_CONFIG, 0, DEFAULT_LIMIT, may_continue=True)
         return self._general
 
     async def config(self) -> TableFormats:
+        """Return what ST0 says. Raises MeterError if it can't be decoded."""
         try:
             return parse_config(self._general or await self.general())
         except LayoutError as error:
@@ -62,7 +66,10 @@ class TableClient:
     async def read(
         self, table: int, offset: int | None = None, length: int = 0, limit: int = DEFAULT_LIMIT
     ) -> bytes:
-        """Up to `length` bytes, or to the table's end if that is 0. More than `limit` is an error."""
+        """Read up to `length` bytes, or to the table's end if that is 0. With no `offset` it is a full read.
+
+        Raises RefusedError, and TooLargeError if there are more than `limit` bytes.
+        """
         if offset is None:
             data = await self._read_whole(table, length, limit, self.session.settings.continue_full_reads)
         elif (
@@ -70,7 +77,7 @@ class TableClient:
             and offset + length <= _LEAST_SIZES.get(table, MAX_COUNT)
             and length <= limit
         ):
-            # What `_read_from` comes to when one message will do, and no layout can cut it short.
+            # A quicker copy of `_read_from`, for when one message will do and no layout can cut it short.
             try:
                 return await self._read_once(table, offset, length)
             except RefusedError as refusal:
@@ -83,9 +90,14 @@ class TableClient:
         return data
 
     async def write(self, table: int, offset: int | None, data: bytes) -> None:
+        """Write `data` at `offset`, or with none as a full write. What fits no message goes in parts.
+
+        Raises RefusedError, and NotAllowedError if the settings allow no writes.
+        """
         session = self.session
         self._begin_write(table)
-        size = len(data) + (services.WRITE_OVERHEAD if offset is None else services.WRITE_OFFSET_OVERHEAD)
+        overhead = services.WRITE_OVERHEAD if offset is None else services.WRITE_OFFSET_OVERHEAD
+        size = len(data) + overhead
         if size > session.capacity or size > MAX_COUNT:
             await self._write_in_parts(table, offset or 0, data)
             return
@@ -94,21 +106,26 @@ class TableClient:
         )
         code = await self._send_write(request)
         if code and code == ResponseCode.RNO and len(request) > session.capacity:
+            # The meter asked to negotiate again, and the new session's messages are smaller.
             await self._write_in_parts(table, offset or 0, data)
         elif code:
             raise RefusedError(f"a write of {table_name(table)}", code)
 
     async def read_default(self) -> bytes:
-        """Whichever table the meter has as its default."""
+        """Read whichever table the meter has as its default."""
         reply = await self.session.request(bytes((indexed.READ_DEFAULT,)))
-        return _parsed("the default read", None, reply, services.table_data)
+        return _parse_reply("the default read", None, reply, services.table_data)
 
     async def read_index(self, table: int, index: indexed.Index, count: int = 0) -> tuple[int, bytes]:
-        """The meter's count, and the bytes of up to `count` elements; 0 is all. They must fit one message."""
+        """Read up to `count` elements, or with 0 all, and return the meter's count of them and their bytes.
+
+        They must fit one message.
+        """
         reply = await self.session.request(indexed.read(table, index, count))
-        return _parsed(f"a read of {table_name(table)} by index", table, reply, indexed.parse_read_reply)
+        return _parse_reply(f"a read of {table_name(table)} by index", table, reply, indexed.parse_read_reply)
 
     async def write_index(self, table: int, index: indexed.Index, count: int, data: bytes) -> None:
+        """Write `count` elements by index. They must fit one message."""
         self._begin_write(table)
         request = indexed.write(table, index, count, data)
         if len(request) > self.session.capacity:
@@ -129,7 +146,7 @@ class TableClient:
             await self.write(table | PENDING, (offset or 0) + start, event + data[start : start + room])
 
     async def read_pending(self, table: int) -> tuple[bytes, bytes]:
-        """The event, and the table as it will be."""
+        """Read a table's pending copy. Return the event that it waits for, and the table as it will be."""
         event = data = b""
 
         async def read(offset: int, count: int) -> bytes:
@@ -153,6 +170,7 @@ class TableClient:
         raise TooLargeError(f"{table_name(table)} gives more than the limit of {DEFAULT_LIMIT:,} bytes")
 
     def _begin_write(self, table: int) -> None:
+        """Check that writes are allowed, and drop our copy of ST0 if that is the table."""
         if not self.session.settings.allow_writes:
             raise NotAllowedError("writes to this meter are not allowed", "allow them, if you mean to")
         if table == tables.GENERAL_CONFIG:
@@ -172,6 +190,7 @@ class TableClient:
         return code
 
     async def _write_in_parts(self, table: int, offset: int, data: bytes) -> None:
+        """Write by offset, in several messages. A procedure or a pending write can't be split."""
         if table & PENDING:
             raise MeterError(
                 f"{len(data):,} bytes of {table_name(table)} do not fit the meter's largest message"
@@ -189,13 +208,14 @@ class TableClient:
             await self.write(table, offset + start, data[start : start + room])
 
     async def _has_byte(self, table: int, offset: int) -> bool:
-        """False only if the meter says that the table ends before `offset`."""
+        """Read the byte at `offset`. Return False only if the meter says that the table ends before it."""
         try:
             return bool(await self._read_once(table, offset, 1))
         except RefusedError as refusal:
             return refusal.code not in (ResponseCode.IAR, ResponseCode.ONP)
 
     async def _read_whole(self, table: int, length: int, limit: int, may_continue: bool) -> bytes:
+        """Make a full read. With `may_continue`, go on by offset if the table may not fit one message."""
         wanted = min(length, limit + 1)
         try:
             data = await self._read_once(table, None, 0)
@@ -214,7 +234,8 @@ class TableClient:
         """Add to `data`, which was read from `offset`, until there are `length` bytes or no more."""
         wanted = length or limit + 1
         while len(data) < wanted and offset + len(data) <= MAX_OFFSET:
-            at, count = offset + len(data), min(wanted - len(data), self._read_room())
+            at = offset + len(data)
+            count = min(wanted - len(data), self._read_room())
             try:
                 part = await self._read_once(table, at, count)
             except RefusedError as refusal:
@@ -230,14 +251,18 @@ class TableClient:
         return data
 
     async def _known_size(self, table: int, offset: int, data: bytes) -> int | None:
+        """Return the size of a table in `_LEAST_SIZES`. None if it is unknown, or not needed yet."""
         try:
             if table == tables.GENERAL_CONFIG and offset == 0:
-                return _size(table, data)
-            return None if offset + len(data) <= _LEAST_SIZES[table] else _size(table, await self.general())
+                return _layout_size(table, data)
+            if offset + len(data) <= _LEAST_SIZES[table]:
+                return None
+            return _layout_size(table, await self.general())
         except (MeterError, LayoutError):
             return None
 
     async def _read_once(self, table: int, offset: int | None, count: int) -> bytes:
+        """Read in one exchange: a full read if `offset` is None, else `count` bytes, or with 0 the rest."""
         request = services.read(table) if offset is None else services.read_offset(table, offset, count)
         reply = await self.session.request(
             request, SLOW_REPLY_US if table == tables.PROCEDURE_RESPONSE else 0
@@ -253,15 +278,16 @@ class TableClient:
         return data
 
     def _read_room(self) -> int:
+        """Return the most bytes of a table that one reply can hold."""
         return min(self.session.capacity - services.READ_OVERHEAD, MAX_COUNT)
 
 
 @lru_cache(maxsize=256)
-def _size(table: int, general: bytes) -> int:
+def _layout_size(table: int, general: bytes) -> int:
     return Layouts({tables.GENERAL_CONFIG: general}).shape(table).size
 
 
-def _parsed(what: str, table: int | None, reply: bytes, parse: Callable[[bytes], T]) -> T:
+def _parse_reply(what: str, table: int | None, reply: bytes, parse: Callable[[bytes], T]) -> T:
     if reply[0]:
         raise RefusedError(what, reply[0])
     try:

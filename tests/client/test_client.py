@@ -85,6 +85,11 @@ async def test_a_table_far_longer_than_its_layout_is_read_to_its_end():
     assert found.problem == "it has 5,000 bytes, but its layout has 230"
 
 
+async def test_a_procedure_by_its_fields():
+    answer = await do(Bench(), lambda client: client.call("SP7"))
+    assert (answer.result, answer.fields["ED_STD_STATUS1"]["LOW_BATTERY_FLAG"]) == (0, 0)
+
+
 async def test_no_field_is_written_unless_all_fit():
     bench = Bench()
     with pytest.raises(InputError, match="TARIFF_ID"):

@@ -55,8 +55,3 @@ async def test_padding_ends_with_the_layout():
 async def test_a_table_that_does_not_fit_is_shown(changes, cause):
     with pytest.raises(MisfitError, match=f"{cause}.*ab cd"):
         await Bench(f"tables: {{{changes}}}").do(with_fields(lambda fields: fields.read(72)))
-
-
-async def test_a_procedure_by_its_fields():
-    result, response = await Bench().do(with_fields(lambda fields: fields.call(7)))
-    assert (result, response["ED_STD_STATUS1"]["LOW_BATTERY_FLAG"]) == (0, 0)
