@@ -141,7 +141,7 @@ def results(
             say_json({"campaign": campaign_id, "file": str(output)})
     elif as_json:
         members = query(state, lambda store: reports.results(store, campaign_id))
-        say_json([export.to_entry(member) for member in members])
+        say_json([export.result_entry(member) for member in members])
     else:
         sys.stdout.buffer.write(_export(state, campaign_id, form or "csv"))
 

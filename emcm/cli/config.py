@@ -16,6 +16,7 @@ from emcm.runtime import socket_client
 from emcm.runtime.state_queries import query
 
 if TYPE_CHECKING:
+    from emcm.controller.inventory.configs import ConfigAssigned, ConfigImported
     from emcm.controller.metering.operations import OrderInForce
     from emcm.runtime.metering_commands import EndpointCount
 
@@ -115,7 +116,7 @@ def import_(
     order = load_order(file)
     order.name = name
     call = {"order": order.SerializeToString(), "dry_run": dry_run}
-    answer = socket_client.call(state, operate={"config": call})
+    answer: ConfigImported = socket_client.call(state, operate={"config": call})
     say_change(answer, f"Configuration {name}: {'replaced' if answer['replaced'] else 'added'}.", as_json)
 
 
@@ -157,7 +158,7 @@ def assign(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Send endpoints a named configuration. One that is off the air gets it with its next boot."""
-    answer = socket_client.call(state, operate={"assign": {"name": name, "to": to}})
+    answer: ConfigAssigned = socket_client.call(state, operate={"assign": {"name": name, "to": to}})
     ids = ", ".join(map(str, answer["order_ids"])) or "none yet"
     say_change(answer, f"Endpoints assigned {name}: {answer['endpoints']:,}. Order ids: {ids}.", as_json)
 

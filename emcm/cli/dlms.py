@@ -6,7 +6,7 @@ import sys
 from contextlib import suppress
 from datetime import UTC
 from decimal import Decimal
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -28,6 +28,7 @@ from emcm.kernel.clock import system_time_us
 from emcm.kernel.errors import InputError
 
 if TYPE_CHECKING:
+    from emcm.g3.object_results import ObjectResult
     from emcm.protocols.dlms.get import AccessSelection
 
 app = group("DLMS/COSEM over TCP and UDP.")
@@ -48,7 +49,7 @@ def serve(
 ) -> None:
     """Emulate a meter for any DLMS client. The first line printed is HOST:PORT."""
     from emcm.fleet.g3.standalone import sample_tables
-    from emcm.g3.sockets import serving
+    from emcm.g3.server_socket import serving
     from emcm.links.tcp import parse_host_port
     from emcm.protocols.dlms.server import DlmsServer
 
@@ -123,12 +124,12 @@ def read(
         finally:
             for warning in readout.warnings:
                 note(f"warning: {warning}")
-    _say_readout(readout.entries, as_json)
-    if exit_status or any("error" in entry for entry in readout.entries):
+    _say_readout(readout.results, as_json)
+    if exit_status or any("error" in entry for entry in readout.results):
         sys.exit(exit_status or 1)
 
 
-def _say_readout(entries: list[dict[str, Any]], as_json: bool) -> None:
+def _say_readout(entries: list["ObjectResult"], as_json: bool) -> None:
     for entry in entries:
         if "warning" in entry:
             note(f"warning: {entry['obis']}: {entry['warning']}")
@@ -138,7 +139,7 @@ def _say_readout(entries: list[dict[str, Any]], as_json: bool) -> None:
         _say_entries(entries)
 
 
-def _entry_as_json(entry: dict[str, Any]) -> str:
+def _entry_as_json(entry: "ObjectResult") -> str:
     members = (f"{json.dumps(key)}: {_value_as_json(value)}" for key, value in entry.items())
     return "{" + ", ".join(members) + "}"
 
@@ -182,7 +183,7 @@ def _parse_entries(text: str) -> tuple[int, int]:
     raise InputError(f"{quoted(text)} is not a span of rows", "write it like 1..10, 5 or 40..")
 
 
-def _say_entries(entries: list[dict[str, Any]]) -> None:
+def _say_entries(entries: list["ObjectResult"]) -> None:
     """Print a line for each plain value, and then a table for each value that has rows."""
     tables = [entry for entry in entries if _has_rows(entry.get("value"))]
     others = [entry for entry in entries if not _has_rows(entry.get("value"))]
@@ -203,7 +204,7 @@ def _has_rows(value: object) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(row, list) for row in value)
 
 
-def _describe_value(entry: dict[str, Any]) -> str:
+def _describe_value(entry: "ObjectResult") -> str:
     from emcm.protocols.dlms.get import DataAccessResult
 
     if "error" in entry:

@@ -9,7 +9,6 @@ from typer import Argument, Exit, Option
 from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
 from emcm.cli.output import note, say_json, say_table
 from emcm.cli.shared import say_change
-from emcm.fleet.faults.kinds import KINDS
 from emcm.kernel.errors import InputError
 from emcm.runtime import socket_client
 
@@ -60,6 +59,8 @@ def _inject(state: Path, kind: str, given: dict[str, str], as_json: bool) -> Non
 
 
 def _list_kinds(as_json: bool) -> None:
+    from emcm.fleet.faults.kinds import KINDS
+
     if as_json:
         say_json([{"fault": each.name, "meaning": each.meaning} for each in KINDS.values()])
     else:

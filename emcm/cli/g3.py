@@ -32,8 +32,7 @@ from emcm.runtime.state_queries import query
 
 if TYPE_CHECKING:
     from emcm.fleet.config import FleetConfig
-
-Report = Mapping[str, Any]
+    from emcm.fleet.g3.report import G3Status, G3Topology
 
 _BUILT_IN_NODES = 20
 _PROBLEMS_SHOWN = 20
@@ -75,8 +74,8 @@ def run(
     if pcap is not None:
         check_writable(pcap)
 
-    async def run_network(folder: Path) -> tuple[Report, bool]:
-        """Return the network's status at the end, and whether every node was polled."""
+    async def run_network(folder: Path) -> tuple["G3Status", float, bool]:
+        """Return the network's status at the end, the fleet time it took, and whether all were polled."""
         async with open_fleet(config, folder, log_level=log_level) as fleet:
             network = fleet.g3
             assert network is not None
@@ -87,14 +86,14 @@ def run(
                 else:
                     await fleet.advance(duration_us)
                 await fleet.committed()
-            missed = waiting.unpolled(network, network.sites, began_us)
+            missed = waiting.unpolled(network, network.endpoints, began_us)
             fleet_seconds = (fleet.clock.now_us - began_us) / 1e6
-            return {**g3_report.status(network), "fleet_seconds": fleet_seconds}, not missed
+            return g3_report.status(network), fleet_seconds, not missed
 
     with state_or_temporary(state) as folder:
-        report, all_polled = run_interruptibly(run_network(folder))
+        report, fleet_seconds, all_polled = run_interruptibly(run_network(folder))
     if as_json:
-        say_json(report)
+        say_json({**report, "fleet_seconds": fleet_seconds})
     else:
         _say_summary(report)
         _say_problems(report)
@@ -105,24 +104,26 @@ def run(
 @app.command()
 def status(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """Show each node's state and polling statistics, in a live or stopped fleet."""
-    report = _fetch_report(state, "status")
+    report: G3Status
+    report, is_live = _fetch_report(state, "status")
     if as_json:
-        say_json(report)
+        say_json({**report, "live": is_live})
     else:
-        _say_summary(report)
+        _say_summary(report, is_stopped=not is_live)
         _say_columns(report["endpoints"], _STATUS_COLUMNS)
 
 
 @app.command()
 def topology(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """Show each node's route and neighbours, in a live or stopped fleet."""
-    report = _fetch_report(state, "topology")
+    report: G3Topology
+    report, is_live = _fetch_report(state, "topology")
     if as_json:
-        say_json(report)
+        say_json({**report, "live": is_live})
     else:
         say(f"PAN 0x{report['pan']:04x} at {report['time']}; the coordinator's short address is 0")
-        counted = [each | {"neighbours": len(each.get("neighbours", ()))} for each in report["endpoints"]]
-        _say_columns(counted, _TOPOLOGY_COLUMNS)
+        nodes = [{**node, "neighbours": len(node.get("neighbours", ()))} for node in report["endpoints"]]
+        _say_columns(nodes, _TOPOLOGY_COLUMNS)
 
 
 def _load_config(file: Path | None, nodes: int | None, hops: int | None, seed: int | None) -> "FleetConfig":
@@ -148,26 +149,27 @@ def _load_config(file: Path | None, nodes: int | None, hops: int | None, seed: i
     return replace(config, g3=replace(network, wiring=wiring))
 
 
-def _fetch_report(state: Path, name: str) -> Report:
-    """Return the report that is called `name`: from the live fleet, or else as it was last stored."""
+def _fetch_report(state: Path, name: str) -> tuple[Any, bool]:
+    """Return the report called `name`, and whether the fleet is live. If not, it is the last one stored."""
     try:
-        return {**socket_client.call(state, g3=name), "live": True}
+        return socket_client.call(state, g3=name), True
     except UnreachableError:
-        return {**_stored_report(state, name), "live": False}
+        return _stored_report(state, name), False
 
 
-def _stored_report(state: Path, name: str) -> Report:
+def _stored_report(state: Path, name: str) -> Any:
     from emcm.fleet.g3.report import no_network
     from emcm.g3.stored import read_report
 
     text = query(state, lambda store: read_report(store, name))
     if text is None:
         raise no_network()
-    return dict(json.loads(text))
+    return json.loads(text)
 
 
-def _say_summary(report: Report) -> None:
-    stopped = "" if report.get("live", True) else "; the fleet is stopped"
+def _say_summary(report: "G3Status", *, is_stopped: bool = False) -> None:
+    """Print how many nodes have joined, and how their polls have gone."""
+    stopped = "; the fleet is stopped" if is_stopped else ""
     joined = f"{report['joined']:,} of {report['nodes']:,} nodes joined"
     say(f"{joined} PAN 0x{report['pan']:04x}, at {report['time']}{stopped}")
     if report["coordinator"] != "up":
@@ -183,7 +185,7 @@ def _say_summary(report: Report) -> None:
         say(f"A cycle takes {report['cycle_seconds']:,.1f} s, as the mean of {report['cycles']:,}")
 
 
-def _say_problems(report: Report) -> None:
+def _say_problems(report: "G3Status") -> None:
     """List the first of the nodes that have a problem, or that have had no successful poll."""
     nodes = [node for node in report["endpoints"] if "problem" in node or not node["successes"]]
     _say_columns(nodes[:_PROBLEMS_SHOWN], _PROBLEM_COLUMNS)
@@ -191,7 +193,7 @@ def _say_problems(report: Report) -> None:
         say(f"and {len(nodes) - _PROBLEMS_SHOWN:,} more")
 
 
-def _say_columns(nodes: Sequence[Report], columns: str) -> None:
+def _say_columns(nodes: Sequence[Mapping[str, object]], columns: str) -> None:
     """Print a table of nodes, if there are any. `columns` has the keys to show, separated by spaces."""
     if not nodes:
         return

@@ -1,7 +1,7 @@
 """`fleetctl group`: importing, exporting and removing named sets of endpoints."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -10,6 +10,9 @@ from emcm.cli.shared import reporting_skipped_rows, say_change, say_rows, write_
 from emcm.kernel.notation import format_endpoint
 from emcm.runtime import socket_client
 from emcm.runtime.state_queries import query
+
+if TYPE_CHECKING:
+    from emcm.controller.inventory.groups import GroupImported
 
 app = group("Named sets of endpoints, for --to.")
 Name = Annotated[str, Argument(metavar="NAME", help="The group.", show_default=False)]
@@ -35,7 +38,7 @@ def import_(
     with reporting_skipped_rows(file) as skipped:
         sheet = read_members(file, skipped)
     call = {"name": name, "parent": parent, "sheet": sheet, "dry_run": dry_run}
-    answer = socket_client.call(state, operate={"group": call})
+    answer: GroupImported = socket_client.call(state, operate={"group": call})
     moves = f"{answer['added']:,} added, {answer['removed']:,} removed"
     say_change(answer, f"Group {answer['name']}: {moves}, {answer['size']:,} in all.", as_json)
 
@@ -49,11 +52,11 @@ def export(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Write a group's ids as CSV."""
-    from emcm.controller.inventory.snapshot import survey
+    from emcm.controller.inventory.snapshot import read_snapshot
     from emcm.controller.targets import find_group
     from emcm.formats.spreadsheet import to_csv
 
-    addresses = find_group(name, query(state, survey).groups)
+    addresses = find_group(name, query(state, read_snapshot).groups)
     ids = [format_endpoint(address) for address in addresses]
     write_export(to_csv(["endpoint"], ([id_] for id_ in ids)), ids, output, as_json)
 
@@ -61,12 +64,12 @@ def export(
 @app.command("list")
 def list_(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
     """List the fleet's own groups, and those that were imported."""
-    from emcm.controller.inventory.snapshot import survey
+    from emcm.controller.inventory.snapshot import read_snapshot
 
-    groups = query(state, survey).list_groups()
-    if not as_json:
-        groups = [each | {"imported": "yes" if each["imported"] else "no"} for each in groups]
-    say_rows(groups, ("name", "size", "imported", "parent"), "There are no groups.", as_json)
+    groups = query(state, read_snapshot).list_groups()
+    in_words = [{**each, "imported": "yes" if each["imported"] else "no"} for each in groups]
+    rows = groups if as_json else in_words
+    say_rows(rows, ("name", "size", "imported", "parent"), "There are no groups.", as_json)
 
 
 @app.command()

@@ -1,7 +1,7 @@
 """`fleetctl inventory`: importing and exporting the marriages of endpoints to meters."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -9,6 +9,9 @@ from emcm.cli.options import DEFAULT_STATE, DryRun, IgnoredFleetFile, Json, Outp
 from emcm.cli.shared import reporting_skipped_rows, say_change, say_rows, write_export
 from emcm.runtime import socket_client
 from emcm.runtime.state_queries import query
+
+if TYPE_CHECKING:
+    from emcm.fleet.imported_devices import MarriagesImported
 
 app = group("The devices of a fleet: which endpoint is married to which meter.")
 
@@ -35,9 +38,9 @@ def import_(
         marriages = read_marriages(file, remove=remove, skipped=skipped)
     marriages.trust_serials = trust_serials
     marriages.dry_run = dry_run
-    answer = socket_client.call(state, operate={"marriages": marriages})
-    counts = (f"{answer[key]:,} {key}" for key in ("added", "changed", "removed", "unchanged"))
-    say_change(answer, f"Devices: {', '.join(counts)}.", as_json)
+    answer: MarriagesImported = socket_client.call(state, operate={"marriages": marriages})
+    text = "Devices: {added:,} added, {changed:,} changed, {removed:,} removed, {unchanged:,} unchanged."
+    say_change(answer, text.format_map(answer), as_json)
 
 
 @app.command()

@@ -42,13 +42,13 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run the fleet's everyday work in virtual time, and leave the state behind."""
-    from emcm.fleet.state import layout_on
+    from emcm.fleet.state import with_inventory_of
     from emcm.scenario.simulation import run_simulation
 
     duration_us = parsed("--for", parse_duration, duration)
     if not duration_us:
         raise InputError("no time would pass", "give a duration like 1d", file="--for")
-    config = layout_on(state, load_fleet_file(file, seed))
+    config = with_inventory_of(state, load_fleet_file(file, seed))
     if not (config.metering or config.g3 or scenario or config.has_real_meter):
         raise InputError(
             "metering is off, so the fleet has no work", "put `metering: true` in the fleet file"

@@ -43,7 +43,7 @@ def run(
 ) -> None:
     """Build the fleet, run a program across it in virtual time, and print the report."""
     from emcm.fleet.fleet import check_writes
-    from emcm.fleet.state import layout_on
+    from emcm.fleet.state import with_inventory_of
     from emcm.program.source import load
     from emcm.runtime.commands import to_policy
     from emcm.runtime.jobs import count_jobs
@@ -52,7 +52,7 @@ def run(
     policy = to_policy(parse_policy(waves, halt_on, skip_busy, replace))
     config = load_fleet_file(file, seed, or_built_in=True)
     if state is not None:
-        config = layout_on(state, config)
+        config = with_inventory_of(state, config)
     source = load(program, zone=config.zone, checked=not unchecked)
     addresses = config.resolve(to)
     check_writes(config, source.message, addresses)

@@ -88,9 +88,9 @@ def reporting_skipped_rows(file: Path | None) -> Iterator[list[int]]:
 def parse_scope(state: Path, to: str, since: str | None, until: str | None) -> "QueryScope":
     """Turn `--to`, `--since` and `--until` into the endpoints and the time span that a query covers."""
     from emcm.controller.insight.scope import QueryScope
-    from emcm.controller.inventory.snapshot import survey
+    from emcm.controller.inventory.snapshot import read_snapshot
 
-    inventory = query(state, survey)
+    inventory = query(state, read_snapshot)
 
     def parse(text: str) -> int:
         if re.fullmatch(_DURATION_PATTERN, text[:100], re.IGNORECASE):

@@ -112,7 +112,7 @@ async def wait_for_campaign(context: CallContext, call: control.Wait) -> Campaig
     timeout_s = max(call.timeout_us, MILLISECOND) / SECOND
     with suppress(TimeoutError):
         await asyncio.wait_for(context.fleet.controller_host.wait(call.campaign), timeout_s)
-    return cast(CampaignCounts, cast(object, context.fleet.progress(call.campaign)))
+    return context.fleet.progress(call.campaign)
 
 
 async def cancel_campaign(context: CallContext, call: control.Cancel) -> results.CampaignCancelled:
@@ -151,7 +151,7 @@ async def list_endpoints(context: CallContext, call: control.Targets) -> list[Ma
 
 async def show_endpoint(context: CallContext, call: control.Targets) -> EndpointDescription:
     address = find_endpoint(call.to, context.fleet.radio.specs)
-    return cast(EndpointDescription, cast(object, context.fleet.describe(address, fully=True)))
+    return context.fleet.describe(address, fully=True)
 
 
 async def unlock_endpoints(context: CallContext, call: control.Unlock) -> results.Unlocked:

@@ -68,10 +68,6 @@ def _on_fleet(handler: Callable[[Fleet, Any], Awaitable[object]]) -> Handler:
     return lambda context, message: handler(context.fleet, message)
 
 
-async def _answer_metering(context: CallContext, call: metering_pb2.Call) -> object:
-    return await metering_commands.answer(context.fleet, call.SerializeToString())
-
-
 ROUTES = {
     # The process
     "status": Route(commands.report_status, Needs.NOTHING),
@@ -94,11 +90,11 @@ ROUTES = {
     "trace": Route(commands.read_trace, Needs.ENDPOINTS),
     "fault": Route(commands.inject_fault, Needs.ENDPOINTS),
     # Metering
-    "metering.request": Route(_answer_metering, Needs.CONTROLLER),
-    "metering.order": Route(_answer_metering, Needs.CONTROLLER),
-    "metering.showOrder": Route(_answer_metering, Needs.CONTROLLER),
-    "metering.pressButton": Route(_answer_metering, Needs.CONTROLLER),
-    "metering.marry": Route(_answer_metering, Needs.CONTROLLER),
+    "metering.request": Route(_on_fleet(metering_commands.send_request), Needs.CONTROLLER),
+    "metering.order": Route(_on_fleet(metering_commands.set_order), Needs.CONTROLLER),
+    "metering.showOrder": Route(_on_fleet(metering_commands.show_order), Needs.CONTROLLER),
+    "metering.pressButton": Route(_on_fleet(metering_commands.press_button), Needs.CONTROLLER),
+    "metering.marry": Route(_on_fleet(metering_commands.marry), Needs.CONTROLLER),
     # The inventory
     "operate.marriages": Route(_on_fleet(imported_devices.import_marriages), Needs.CONTROLLER),
     "operate.group": Route(_on_fleet(groups.import_group), Needs.CONTROLLER),

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING
 
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import Fleet, open_fleet
@@ -98,7 +98,7 @@ async def _serve(
                 if mdms is not None:
                     fleet.services["mdms"] = await stack.enter_async_context(mdms)
                 await stack.enter_async_context(listening(fleet, state, stop))
-                on_ready(cast(Any, fleet.status()))
+                on_ready(fleet.status())
                 await stopping.wait()
 
         await fleet.run(serve())

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 
-from emcm.controller.metering.requests import Hearer
+from emcm.controller.metering.reply import ReplyListener
 from emcm.fleet.fleet import Fleet
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.runtime.metering_commands import check_request, hub_of
+from emcm.runtime.metering_commands import operations_of
 
 
 async def prepare_mdms(fleet: Fleet) -> AbstractAsyncContextManager[str] | None:
@@ -44,15 +44,15 @@ class _FleetBackend:
     def device(self, address: int) -> pb.EndDeviceInfoRsp:
         if not self._fleet.controller_host.is_up:
             return pb.EndDeviceInfoRsp()
-        return hub_of(self._fleet).registry.record(address).device
+        return operations_of(self._fleet).service.registry.record(address).device
 
     def check_up(self) -> None:
-        hub_of(self._fleet)
+        operations_of(self._fleet)  # raises if the controller is down or metering is off
 
     def check(self, address: int, request: pb.Request) -> None:
-        check_request(self._fleet, [address], request)
+        operations_of(self._fleet).check_request([address], request)
 
     def start(
-        self, addresses: Sequence[int], request: pb.Request, hear: Hearer, timeout_us: int | None
+        self, addresses: Sequence[int], request: pb.Request, hear: ReplyListener, timeout_us: int | None
     ) -> int:
-        return hub_of(self._fleet).requests.start(addresses, request, hear, timeout_us)
+        return operations_of(self._fleet).service.requests.start(addresses, request, hear, timeout_us)

@@ -12,7 +12,7 @@ from io import TextIOWrapper
 from pathlib import Path
 from typing import TextIO
 
-from emcm.controller.inventory.snapshot import survey
+from emcm.controller.inventory.snapshot import read_snapshot
 from emcm.controller.metering import queries
 from emcm.controller.metering.scaling import Reading, local_time
 from emcm.controller.times import parse_range
@@ -46,7 +46,7 @@ async def export_readings(
     `form` is csv, jsonl, json or espi. `raw` adds the meter's own numbers to a CSV.
     """
     async with snapshot(state) as store:
-        inventory = await survey(store)
+        inventory = await read_snapshot(store)
         since_us, until_us = parse_range(selection.since, selection.until, inventory.zone, inventory.now_us)
         if since_us > until_us:
             raise InputError("--since is after --until", "swap them")

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import count
-from typing import Any, cast
 
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.results import EndpointDescription
@@ -74,7 +73,7 @@ class ControllerNode(BackhaulNode):
 
     def describe(self, address: int, *, fully: bool = False) -> EndpointDescription:
         """Describe an endpoint, with its shard in place of its state, which only that shard knows."""
-        description: EndpointDescription = cast(Any, super().describe(address))
+        description = super().describe(address)
         del description["state"]
         if self._shard_count:
             number = self._shard_number(self._access_point_of[address])
@@ -248,7 +247,7 @@ class ControllerNode(BackhaulNode):
         batch = peer.incoming.add_part(body)
         if batch is not None:
             peer.heard_us = monotonic_us()
-            peer.history.note_heard(batch.stamp)
+            peer.history.record_received(batch.stamp)
             self.clock.call_later(0, self._process_batch, peer, batch)
 
     def _process_batch(self, peer: _Shard, batch: pb.Up) -> None:

@@ -56,7 +56,7 @@ class PeerHistory:
         """Whether this state knows of sending `stamp`. The empty stamp, for nothing heard, passes."""
         return stamp.count <= self._sent.get(stamp.session, 0)
 
-    def note_heard(self, stamp: pb.Stamp) -> None:
+    def record_received(self, stamp: pb.Stamp) -> None:
         """Store a batch's stamp. Call this first, so that no effect of the batch is committed before it."""
         if stamp.count > self.heard.count:
             self.heard = pb.Stamp(session=stamp.session, count=stamp.count)

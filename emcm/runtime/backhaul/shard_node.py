@@ -178,7 +178,7 @@ class ShardNode(BackhaulNode):
     async def _on_traffic(self, _subject: str, body: bytes) -> None:
         batch = self._incoming.add_part(body)
         if batch is not None and self._controller_session and batch.stamp.session == self._controller_session:
-            self._history.note_heard(batch.stamp)
+            self._history.record_received(batch.stamp)
             self.clock.call_later(0, self._process_batch, batch)
 
     def _process_batch(self, batch: pb.Down) -> None:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from datetime import tzinfo
 
-from emcm.controller.insight.campaigns import Airtime, CampaignSummary, FailureCause, OutcomeCounts
+from emcm.controller.insight.campaigns import Airtime, CampaignSummary, OutcomeCounts
+from emcm.controller.reports import FailureCause
 from emcm.kernel.notation import list_endpoints
 from emcm.views.page.charts import Chart, Series, bar
 from emcm.views.page.markup import Content, Markup, remark, remark_on_rest, table, tag

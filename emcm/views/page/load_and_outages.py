@@ -111,7 +111,7 @@ def _describe_groups(outage: AreaOutage, scope: QueryScope) -> str:
     """Name the three groups that an outage hit hardest, and count the others."""
     roster = scope.site.roster
     counts = Counter(
-        roster[interval.endpoint][0] for interval in outage.spells if interval.endpoint in roster
+        roster[interval.endpoint].group for interval in outage.spells if interval.endpoint in roster
     )
     more = f" and {counted(len(counts) - 3, 'other')}" if len(counts) > 3 else ""
     return ", ".join(name for name, _ in counts.most_common(3)) + more

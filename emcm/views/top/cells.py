@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from rich.text import Text
 
 from emcm.controller.alarms import Alarm
-from emcm.controller.insight.campaigns import FailureCause, OutcomeCounts
+from emcm.controller.insight.campaigns import OutcomeCounts
+from emcm.controller.reports import FailureCause
 from emcm.formats.values import printable
 from emcm.kernel.notation import format_endpoint
 from emcm.views.text import counted, format_local_time

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from emcm.controller import reports
 from emcm.controller.alarms import Alarm, AlarmCodes
-from emcm.controller.insight.campaigns import FailureCause, OutcomeCounts, campaigns_in, causes
+from emcm.controller.insight.campaigns import OutcomeCounts, campaigns_in, causes
 from emcm.controller.insight.scope import QueryScope
 from emcm.controller.insight.timeline import TimelineEntry, timeline
-from emcm.controller.inventory.snapshot import survey
+from emcm.controller.inventory.snapshot import read_snapshot
 from emcm.controller.queries import count_members
+from emcm.controller.reports import FailureCause
 from emcm.controller.targets import find_endpoint
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, UnreachableError
@@ -118,7 +119,7 @@ class TopSource:
     def take_snapshot(self, chosen: int | None = None) -> TopSnapshot:
         """Return how the fleet stands, with the failures of the `chosen` campaign, or else of the newest."""
         self._update_pulse()
-        return query(self.state, lambda store: self._read_snapshot(store, chosen))
+        return query(self.state, lambda store: self._read_stored(store, chosen))
 
     def describe_endpoint(self, endpoint_id: str) -> tuple[dict[str, object], list[TimelineEntry]]:
         """Return what is known of one endpoint now, and its timeline."""
@@ -127,7 +128,7 @@ class TopSource:
         groups = ", ".join(name for name, members in inventory.groups.items() if address in members)
         facts: dict[str, object] = {
             "endpoint": format_endpoint(address),
-            "meter": inventory.roster[address][1],
+            "meter": inventory.roster[address].meter,
             "group": groups,
         }
         try:
@@ -154,10 +155,12 @@ class TopSource:
             rates = [max(0, new[direction] - old[direction]) * 8 * SECOND / elapsed_us for new, old in pairs]
             loads.append(RadioLoad(sum(rates), max(rates, default=0)))
 
-    async def _read_snapshot(self, store: Store, chosen: int | None) -> TopSnapshot:
+    async def _read_stored(self, store: Store, chosen: int | None) -> TopSnapshot:
         """Read the campaigns, the failures and the alarms, and add the last pulse and the radio's load."""
         # The fleet's time, endpoints and groups may have changed, so the scope is made afresh.
-        scope = QueryScope.of(await survey(store), self.scope.to, self.scope.since_us, self.scope.until_us)
+        scope = QueryScope.of(
+            await read_snapshot(store), self.scope.to, self.scope.since_us, self.scope.until_us
+        )
         self.scope = scope
         campaign_ids = (await campaigns_in(store, scope))[:_MOST_CAMPAIGNS]
         campaigns = {id_: await _read_progress(store, scope, id_) for id_ in campaign_ids}
