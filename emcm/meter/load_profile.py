@@ -179,7 +179,7 @@ class ProfileSet:
     def _unread_blocks(self) -> int:
         return min(self._block_count() - self._recording.blocks_read, self._recorder.blocks.count)
 
-    def _find_block(self, block: int) -> tuple[IntervalRun, range]:
+    def _find(self, block: int) -> tuple[IntervalRun, range]:
         """Return the run that a block is in, and the numbers of its intervals."""
         run = self._runs[-1]
         if block < run.first_block:
@@ -200,7 +200,7 @@ class ProfileSet:
 
     def _block(self, config: TableFormats, block: int, low: int, high: int) -> bytes:
         """Return a block's bytes from `low` to `high`. What is cut off is not worked out."""
-        run, intervals = self._find_block(block)
+        run, intervals = self._find(block)
         shape = self._recorder.blocks.item
         assert isinstance(shape, Record)
         _, _, head_size, array = shape.members["LP_INT"]

@@ -18,7 +18,8 @@ from emcm.links.serial_port import PtyLine
 from emcm.media.serial_line import MemoryLine
 from emcm.meter import server
 from emcm.meter.device import Meter
-from emcm.meter.port import BASE, Port, PortOptions
+from emcm.meter.port import Port, PortOptions
+from emcm.meter.services import BASE
 from emcm.protocols.c1218 import c1221, services
 from emcm.protocols.c1218.services import ResponseCode
 from tests.helpers.broken_meters import SpeedLine, with_answer, with_reply
