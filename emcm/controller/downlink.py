@@ -14,7 +14,7 @@ _LAST_NUMBER = 0xFFFF_FFFF
 
 
 class Counters:
-    """Gives out numbers that are never used twice, even after what they named is deleted.
+    """The source of numbers that are never used twice, even after what they named is deleted.
 
     The counters are "campaign", "message" and "request". Each starts at 1.
     """

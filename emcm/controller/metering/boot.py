@@ -147,7 +147,7 @@ class BootHandler:
         self.send_order(address, record, current_order_id)
 
     def _begin_new_sets(self, record: pb.MeterRecord, boot: pb.BootInd) -> None:
-        """For each load profile set that is new to this meter, note from when its intervals are due."""
+        """Note from when the intervals are due in each load profile set that is new to this meter."""
         configs = self._registry.configs
         earlier_sets = configs[record.hash].channels if record.hash in configs else {}
         for set_index in configs[boot.meterDataReportHash].channels:
