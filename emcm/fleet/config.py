@@ -77,6 +77,13 @@ class EndpointSpec:
 
 
 @dataclass(frozen=True, slots=True)
+class AppliedInventory(Inventory):
+    """An inventory that has been laid over a fleet file, with the specs that the file itself has."""
+
+    file_specs: tuple[EndpointSpec, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
 class FleetConfig:
     """All that a fleet is built from. `specs`, and all that is made of them, leave the G3 endpoints out."""
 
@@ -84,9 +91,8 @@ class FleetConfig:
     seed: int = 1
     start_us: int | None = None
     zone: tzinfo | None = None
-    # Once an inventory has been laid over the file, `specs` include it, and these are the file's own.
-    inventory: Inventory = field(default_factory=Inventory, kw_only=True)
-    specs_before_inventory: tuple[EndpointSpec, ...] = field(default=(), kw_only=True)
+    # Empty until a state's inventory is laid over the file. `specs` then include its devices.
+    inventory: AppliedInventory = field(default_factory=AppliedInventory, kw_only=True)
     metering: bool = False
     radio: RadioConditions = field(default_factory=RadioConditions)
     endpoints_per_access_point: int = 14_000
@@ -108,7 +114,7 @@ class FleetConfig:
     @property
     def file_specs(self) -> tuple[EndpointSpec, ...]:
         """The endpoints as the fleet file has them."""
-        return self.specs_before_inventory or self.specs
+        return self.inventory.file_specs or self.specs
 
     def count_endpoints(self) -> int:
         return sum(len(spec.addresses) for spec in self.specs)

@@ -336,7 +336,8 @@ class Fleet:
         return self.config.g3_roster()
 
     def set_imported_groups(self, groups: Mapping[str, InventoryGroup]) -> None:
-        self.reconfigure(replace(self.config, inventory=replace(self.inventory, groups=groups)))
+        inventory = replace(self.config.inventory, groups=groups)
+        self.reconfigure(replace(self.config, inventory=inventory))
 
     def reconfigure(self, config: FleetConfig) -> None:
         """Go over to a configuration that an import has changed. This plugs no device in or out."""

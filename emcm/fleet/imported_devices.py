@@ -70,11 +70,11 @@ def _devices_of(fleet: Fleet, busy: set[int]) -> FleetDevices:
     return FleetDevices(
         inventory=config.inventory,
         present=_profiles_by_address(config.specs),
-        in_fleet_file=_profiles_by_address(config.specs_before_inventory),
+        in_fleet_file=_profiles_by_address(config.inventory.file_specs),
         g3=config.g3_roster(),
         busy=busy,
         most_endpoints=MOST_ENDPOINTS,
-        find_profile=cache(partial(find_profile, file_specs=config.specs_before_inventory)),
+        find_profile=cache(partial(find_profile, file_specs=config.inventory.file_specs)),
         takes_serial=takes_serial,
         reported_serial=partial(_reported_serial, fleet),
     )

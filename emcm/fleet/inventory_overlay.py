@@ -9,7 +9,7 @@ from functools import cache
 
 from emcm.client.settings import ClientSettings
 from emcm.controller.inventory.stored import ADDED_GROUP, DEFAULT_METER_TYPE, Inventory, read_inventory
-from emcm.fleet.config import EndpointSpec, FleetConfig, ScatteredIds
+from emcm.fleet.config import AppliedInventory, EndpointSpec, FleetConfig, ScatteredIds
 from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.notation import list_endpoints
@@ -48,7 +48,8 @@ def with_inventory(config: FleetConfig, inventory: Inventory) -> FleetConfig:
             _make_spec(config, file_spec, meter_type, ScatteredIds(serials))
             for (file_spec, meter_type), serials in alike.items()
         )
-    return replace(config, specs=specs, specs_before_inventory=config.file_specs, inventory=inventory)
+    applied = AppliedInventory(inventory.devices, inventory.groups, config.file_specs)
+    return replace(config, specs=specs, inventory=applied)
 
 
 def find_profile(meter_type: str, file_specs: Sequence[EndpointSpec]) -> Profile:

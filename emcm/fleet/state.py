@@ -22,7 +22,6 @@ from emcm.controller.inventory.roster import RosterEntry
 from emcm.endpoint import stored as endpoint
 from emcm.fleet import ties
 from emcm.fleet.config import FleetConfig
-from emcm.fleet.g3 import stored as g3_stored
 from emcm.fleet.inventory_overlay import with_stored_inventory
 from emcm.fleet.job_folder import remove_leftovers
 from emcm.fleet.lock import LOG, locked
@@ -185,7 +184,7 @@ async def reconcile(store: Store, config: FleetConfig, role: Role = WHOLE) -> Fl
     changes = [
         *stream_store.removal_of(gone),
         *endpoint.removal_of(gone),
-        *g3_stored.removal_of(gone + swapped),
+        *g3.removal_of(gone + swapped),
         meter.delete_meters(gone + swapped),
         inventory.update_facts(_facts_of(config)),
         *roster.update_roster(gone, to_store),

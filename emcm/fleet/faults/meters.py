@@ -49,7 +49,7 @@ class MeterFaults:
             self._end(key)
 
     def _set_stuck(self, meter: Meter, *, stuck: bool) -> None:
-        meter.settle(self._clock.now_us)
+        meter.run_due_actions(self._clock.now_us)
         meter.relays_stuck = stuck
 
     def _undo_later(self, key: tuple[str, int], delay_us: int, undo: Callable[[], None]) -> None:

@@ -4,9 +4,9 @@ from functools import partial
 
 from structlog.typing import FilteringBoundLogger
 
-from emcm.fleet.g3.stored import read_coordinator
 from emcm.g3.coordinator import Coordinator, CoordinatorListeners
 from emcm.g3.settings import PollingSettings
+from emcm.g3.stored import read_coordinator
 from emcm.kernel.store import TICK_US, Journal, Store
 from emcm.media.plc.line import PowerLine
 

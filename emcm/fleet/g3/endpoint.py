@@ -3,11 +3,11 @@
 from structlog.typing import FilteringBoundLogger
 
 from emcm.fleet.g3.config import G3EndpointSpec
-from emcm.fleet.g3.stored import delete_outage, save_outage
 from emcm.g3.host import Host
 from emcm.g3.joining import JoinState
 from emcm.g3.meter import CosemMeter
 from emcm.g3.metrology import G3Metrology
+from emcm.g3.stored import delete_outage, save_outage
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND, Timer
 from emcm.kernel.store import Journal

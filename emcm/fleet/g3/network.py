@@ -8,13 +8,14 @@ from datetime import UTC, tzinfo
 from structlog.typing import FilteringBoundLogger
 
 from emcm.controller.metering.records import RecordStore
-from emcm.fleet.g3 import report, stored
+from emcm.fleet.g3 import report
 from emcm.fleet.g3.concentrator import Concentrator
 from emcm.fleet.g3.config import G3Config
 from emcm.fleet.g3.endpoint import G3Endpoint
 from emcm.fleet.g3.readings import readings_of
 from emcm.fleet.network import G3_NETWORK
 from emcm.fleet.results import NetworkStatus
+from emcm.g3 import stored
 from emcm.g3.coordinator import CoordinatorListeners, PolledInterval
 from emcm.g3.metrology import G3Metrology, installation_s
 from emcm.g3.names import PERIOD_S

@@ -71,7 +71,9 @@ async def drive_modem(
 ) -> None:
     """Be the host of a modem on a serial port, until this is cancelled or the port has gone."""
     await wire.open()
-    host = Host(clock, meter, settings, password, derive(seed, meter.supply.serial, "host"), log, wire.write)
+    host = Host(
+        clock, meter, settings, password, derive(seed, meter.metrology.serial, "host"), log, wire.write
+    )
     try:
         await clock.run(_receive_forever(wire, host.port.receive))
     finally:
