@@ -1,10 +1,10 @@
-"""What the interfaces need of a fleet, and finding its meters by name."""
+"""What the MDMS interfaces need of a fleet, and finding its meters by the names that a caller gives."""
 
 from collections.abc import Mapping, Sequence
 from datetime import tzinfo
 from typing import Protocol
 
-from emcm.controller.metering.requests import Hearer
+from emcm.controller.metering.reply import ReplyListener
 from emcm.formats.values import parse_endpoint, quoted
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint, list_endpoints
@@ -13,82 +13,108 @@ from emcm.protocols.pb import metering_pb2 as pb
 
 
 class Backend(Protocol):
+    """The fleet behind the interfaces, which this package may not import. `emcm.runtime` supplies it."""
+
     store: Store
-    zone: tzinfo | None
+    zone: tzinfo | None  # for a time that a request gives without an offset
 
     @property
-    def endpoints(self) -> Mapping[int, object]: ...
+    def endpoints(self) -> Mapping[int, object]:
+        """The fleet's endpoints, by address. Only the keys are used."""
 
     @property
-    def groups(self) -> Mapping[str, Sequence[int]]: ...
+    def groups(self) -> Mapping[str, Sequence[int]]:
+        """The addresses in each group, by its name."""
 
     def device(self, address: int) -> pb.EndDeviceInfoRsp:
-        """Empty until the endpoint has told of its meter."""
+        """Return the serial, model and maker of an endpoint's meter: empty until it has reported them."""
 
     def check_up(self) -> None:
         """Raise UnreachableError while the controller is restarting."""
 
     def check(self, address: int, request: pb.Request) -> None:
-        """Raise InputError if the endpoint may not be sent this."""
+        """Raise InputError if the endpoint may not be sent this request."""
 
     def start(
-        self, addresses: Sequence[int], request: pb.Request, hear: Hearer, timeout_us: int | None
+        self,
+        addresses: Sequence[int],
+        request: pb.Request,
+        on_reply: ReplyListener,
+        timeout_us: int | None,
+        /,
     ) -> int:
-        """Send it, and return its id."""
+        """Send a request, and return its id. `on_reply` is called once for each endpoint."""
+
+
+def is_endpoint_id(name: str) -> bool:
+    """Whether a name is an id and not a serial. A serial can be all digits, so an id needs 0x."""
+    return name[:2].lower() == "0x"
 
 
 class MeterDirectory:
+    """Finds an endpoint's address from its id or its meter's serial. Raises InputError if that is in doubt.
+
+    It keeps an index of the serials. That is rebuilt when it gives no single address that still has the
+    serial, but at most once in a request, since rebuilding goes through the whole fleet.
+    """
+
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._by_serial: dict[str, list[int]] = {}
-        self._fresh = False
+        self._is_rebuilt = False
 
     def begin_request(self) -> None:
-        """The index is rebuilt when it fails, but once in a request at most."""
-        self._fresh = False
+        """Allow the index to be rebuilt once more."""
+        self._is_rebuilt = False
 
     def forget_serials(self) -> None:
-        """Call this before a command. A meter that has moved is listed at both places, which is refused."""
-        self._fresh, self._by_serial = False, {}
+        """Drop the index. Call this before a command, which must not go to the wrong meter.
+
+        A meter that has moved is listed at both endpoints. Only a new index shows that, and has it refused.
+        """
+        self._is_rebuilt = False
+        self._by_serial = {}
 
     def by_name(self, name: str) -> int:
-        """A serial can be all digits, so only `0x` makes this an id."""
-        return self.by_id(name) if name[:2].lower() == "0x" else self.by_serial(name)
+        """Return the address for a field that takes either an id or a serial."""
+        return self.by_id(name) if is_endpoint_id(name) else self.by_serial(name)
 
     def by_id(self, text: str) -> int:
-        if (address := parse_endpoint(text)) not in self._backend.endpoints:
+        address = parse_endpoint(text)
+        if address not in self._backend.endpoints:
             raise InputError(f"there is no endpoint {quoted(text)}")
-        if text[:2].lower() != "0x":
+        if not is_endpoint_id(text):
             # It may be a serial in the wrong field.
-            self.check_names_no_other(text, address)
+            self.refuse_serial_of_other_meter(text, address)
         return address
 
-    def check_names_no_other(self, name: str, address: int) -> None:
-        """Refuse a name that is given for `address`, if it is the serial of some other endpoint's meter."""
-        if not self._has(address, name) and (others := self._holders(name)):
-            cause = f"{quoted(name)} is the serial at {list_endpoints(others)}"
-            raise InputError(f"{cause}, not at {format_endpoint(address)}", "name one meter")
-
     def by_serial(self, serial: str) -> int:
-        found = self._holders(serial)
+        found = self._addresses_with(serial)
         if not found:
             raise InputError(f"no meter has the serial {quoted(serial)}")
         if len(found) > 1:
             raise InputError(f"{list_endpoints(found)} share the serial {quoted(serial)}", "give an id")
         return found[0]
 
-    def _holders(self, serial: str) -> list[int]:
-        found = self._by_serial.get(serial, [])
-        if not self._fresh and not (len(found) == 1 and self._has(found[0], serial)):
-            self._rebuild()
-            found = self._by_serial.get(serial, [])
-        return found
+    def refuse_serial_of_other_meter(self, name: str, address: int) -> None:
+        """Refuse a name that is given for `address`, if it is the serial of some other endpoint's meter."""
+        if not self._has_serial(address, name) and (others := self._addresses_with(name)):
+            cause = f"{quoted(name)} is the serial at {list_endpoints(others)}"
+            raise InputError(f"{cause}, not at {format_endpoint(address)}", "name one meter")
 
-    def _has(self, address: int, serial: str) -> bool:
+    def _addresses_with(self, serial: str) -> list[int]:
+        found = self._by_serial.get(serial, [])
+        if self._is_rebuilt or (len(found) == 1 and self._has_serial(found[0], serial)):
+            return found
+        self._rebuild()
+        return self._by_serial.get(serial, [])
+
+    def _has_serial(self, address: int, serial: str) -> bool:
         return address in self._backend.endpoints and self._backend.device(address).serial.strip() == serial
 
     def _rebuild(self) -> None:
-        self._fresh, self._by_serial = True, {}
+        self._is_rebuilt = True
+        self._by_serial = {}
         for address in self._backend.endpoints:
             if serial := self._backend.device(address).serial.strip():
                 self._by_serial.setdefault(serial, []).append(address)

@@ -1,77 +1,98 @@
-"""The CIM's dotted codes, as a mapping file gives them."""
+"""The dotted codes by which CIM names each type of reading, control and event, like `3.31.6.68.0`.
+
+Utilities differ in the codes that they use, so a mapping file says which stands for what: see `mapping_file`.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
 
-K = TypeVar("K")
-
-ANY_FLAG = "flag_other"
+# The mapping's key for the event of any meter flag that has no code of its own.
+OTHER_FLAG = "flag_other"
 # The controls that change a meter.
 COMMANDS = ("connect", "disconnect", "arm", "demand_reset", "season", "price_signal")
+_CONTROLS_THAT_NEED_A_NUMBER = ("season", "price_signal")
 
 
 class CimCode(NamedTuple):
-    """A part that is a letter stands for a number."""
+    """A code of a mapping file. One part may be a letter, which stands for a number: `3.31.6.68.x`."""
 
     parts: tuple[str, ...]
 
     @classmethod
     def parse(cls, text: str, letters: str = "") -> "CimCode":
+        """Read a code in which each of `letters` may stand once. Raises InputError."""
         parts = _split(text.lower())
-        if len(parts) < 2 or not all(_is_number(p) or (len(p) == 1 and p.isalpha()) for p in parts):
+        if len(parts) < 2 or not all(_is_number(part) or _is_letter(part) for part in parts):
             raise InputError(
                 f"{quoted(text)} is not a code", "write numbers with dots between, like 3.31.0.23"
             )
         for part in parts:
-            if not _is_number(part) and (part not in letters or parts.count(part) > 1):
+            if _is_letter(part) and (part not in letters or parts.count(part) > 1):
                 fix = f"use a number, or '{letters}' once" if letters else "use a number"
                 raise InputError(f"'{part}' stands for nothing in this code", fix)
         return cls(parts)
 
     def fill(self, number: object = 0) -> str:
+        """Return the code as a message has it, with `number` in place of the letter."""
         return ".".join(str(number) if part.isalpha() else part for part in self.parts)
 
     def match(self, text: str) -> int | None:
-        """The letter's number, or 0 if there is no letter. None if `text` is another code."""
-        given, number = _split(text), 0
-        if len(given) != len(self.parts) or not all(map(_is_number, given)):
+        """Return the number that `text` has for the letter, or 0 with no letter. None for another code."""
+        given_parts = _split(text)
+        if len(given_parts) != len(self.parts) or not all(map(_is_number, given_parts)):
             return None
-        for own, part in zip(self.parts, given, strict=True):
-            if own.isalpha() and part.isdigit():
-                number = int(part)
-            elif own != part:
+        number = 0
+        for own, given in zip(self.parts, given_parts, strict=True):
+            if own.isalpha() and given.isdigit():
+                number = int(given)
+            elif own != given:
                 return None
         return number
 
     def overlaps(self, other: "CimCode") -> bool:
-        pairs = zip(self.parts, other.parts, strict=False)
-        return len(self.parts) == len(other.parts) and all(
-            a == b or a.isalpha() or b.isalpha() for a, b in pairs
-        )
+        """Whether one code in a request could match both."""
+        if len(self.parts) != len(other.parts):
+            return False
+        return all(a == b or a.isalpha() or b.isalpha() for a, b in zip(self.parts, other.parts, strict=True))
 
 
 def _is_number(part: str) -> bool:
-    """A multiplier can be negative."""
+    # The part that is a multiplier can be negative.
     return re.fullmatch("-?[0-9]{1,9}", part) is not None
 
 
+def _is_letter(part: str) -> bool:
+    return len(part) == 1 and part.isalpha()
+
+
 def _split(text: str) -> tuple[str, ...]:
+    """Return a code's parts, without leading zeros."""
     return tuple(str(int(part)) if _is_number(part) else part for part in text.strip().split("."))
 
 
-def find(entries: Iterable[tuple[K, CimCode]], text: str) -> tuple[K, int] | None:
-    """Whose code `text` is, and its number."""
-    return next(((key, found) for key, code in entries if (found := code.match(text)) is not None), None)
+class CodeMatch(NamedTuple):
+    """What a code in a request stands for."""
+
+    name: str  # the key in the mapping file
+    number: int  # in the letter's place
+
+
+def find_code(entries: Iterable[tuple[str, CimCode]], text: str) -> CodeMatch | None:
+    """Return the first of the named codes that `text` matches, or None."""
+    for name, code in entries:
+        if (number := code.match(text)) is not None:
+            return CodeMatch(name, number)
+    return None
 
 
 @dataclass(frozen=True, slots=True)
 class CimCodes:
-    """Each field is a section of the file."""
+    """The codes of one mapping. Each field is a section of the file, which mappings/default.yaml explains."""
 
     reads: Mapping[str, CimCode]
     controls: Mapping[str, tuple[CimCode, ...]]
@@ -81,24 +102,30 @@ class CimCodes:
     registers: Mapping[str, CimCode]
     intervals: Mapping[str, CimCode]
     metrics: Mapping[str, CimCode]
-    periods: Mapping[int, int]
+    periods: Mapping[int, int]  # an interval's length in seconds, and its number in a code
 
-    def control(self, text: str) -> tuple[str, int] | None:
-        """Its name, and its number, which a request may leave out if it is 0."""
+    def control(self, text: str) -> CodeMatch | None:
+        """Return the control that a code names, or None. A relay's number may be left out if it is 0."""
         entries = [(name, code) for name, codes in self.controls.items() for code in codes]
-        optional = [(name, code) for name, code in entries if name not in ("season", "price_signal")]
-        return find(entries, text) or find(optional, f"{text.strip()}.0")
+        may_omit_zero = [(name, code) for name, code in entries if name not in _CONTROLS_THAT_NEED_A_NUMBER]
+        return find_code(entries, text) or find_code(may_omit_zero, f"{text.strip()}.0")
+
+    # A reading with no code goes by its quantity's name, so that none is lost or taken for another.
 
     def register_type(self, quantity: str, tier: int | None) -> str:
-        """What has no code goes by its name, so that no reading is lost or taken for another."""
+        """Return the reading type of a register. In a code, 0 is the total and 1 the first tier."""
         code = self.registers.get(quantity)
-        if code is None or (tier is not None and "t" not in code.parts):
-            return quantity if tier is None else f"{quantity}.tier{tier}"
-        return code.fill(0 if tier is None else tier + 1)
+        if tier is None:
+            return quantity if code is None else code.fill(0)
+        if code is None or "t" not in code.parts:
+            return f"{quantity}.tier{tier}"
+        return code.fill(tier + 1)
 
     def interval_type(self, quantity: str, seconds: int | None) -> str:
+        """Return the reading type of a load profile interval of that length."""
         code = self.intervals.get(quantity)
         return f"{quantity}.interval" if code is None else code.fill(self.periods.get(seconds or 0, 0))
 
     def metric_type(self, quantity: str) -> str:
+        """Return the reading type of a power quality metric."""
         return self.metrics[quantity].fill() if quantity in self.metrics else quantity

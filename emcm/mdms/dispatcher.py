@@ -1,4 +1,17 @@
-"""Between the interfaces and the controller: sends requests, and puts what follows in the outboxes."""
+"""The link between the dialects and the controller: it sends requests, and fills the outboxes.
+
+A request that was acknowledged owes the caller a result for each endpoint. Each such *pending result* is
+stored, so that it outlasts a restart, and is in one of three stages:
+
+| Stage     | Means                                                      | Ends with                        |
+| --------- | ---------------------------------------------------------- | -------------------------------- |
+| sent      | the controller has the request                             | a reply, an event or a timeout   |
+| scheduled | the endpoint has stored the command, to run it later       | the command's event              |
+| silent    | the MDMS knows that no answer came, but it may have run    | a late event, or a day with none |
+
+A command's result is taken from its event, which comes even if the controller has restarted meanwhile. The
+controller's reply gives the result of a read, and of a command that has had no event.
+"""
 
 import asyncio
 from collections.abc import Mapping, Sequence
@@ -7,35 +20,43 @@ from functools import partial
 from typing import NamedTuple
 
 from emcm.controller.metering.records import EventRecord
-from emcm.controller.metering.requests import TIMEOUT_US, RequestReply
+from emcm.controller.metering.reply import RequestReply
+from emcm.controller.metering.requests import TIMEOUT_US
 from emcm.controller.metering.scaling import Reading
 from emcm.kernel.clock import DAY, MINUTE, SECOND, Timer
 from emcm.kernel.store import Journal
 from emcm.mdms.backend import Backend, MeterDirectory
 from emcm.mdms.outbox import MdmsOutbox, OutgoingMessage
-from emcm.mdms.requests import SILENCE, MdmsRequest, MessageEncoder, RequestOutcome
-from emcm.mdms.stored import PROMISES
+from emcm.mdms.requests import NO_ANSWER_STATUSES, MdmsRequest, MessageEncoder, RequestOutcome
+from emcm.mdms.stored import PENDING_RESULTS
 from emcm.protocols.pb import metering_pb2 as pb
 
-# A promise's stages. After a silence it is kept for a while, as the command may yet turn out to have run.
-_SENT, _SCHEDULED, _SILENT = "sent", "scheduled", "silent"
+# The stages, as they are stored.
+_SENT = "sent"
+_SCHEDULED = "scheduled"
+_SILENT = "silent"
+
 _COMMAND_EVENTS = ("relay", "demand_reset", "season", "price_signal")
 
-_Key = tuple[int, int]  # a request's id, and an endpoint
+_Key = tuple[int, int]  # the controller's id for a request, and an endpoint
 
 
 class DialectChannel(NamedTuple):
+    """The way to the MDMS in one dialect. A dialect with no URL to deliver to has none."""
+
     outbox: MdmsOutbox
-    wording: MessageEncoder
-    publishes: bool  # whether it also carries what nobody asked for
+    encoder: MessageEncoder
+    publishes: bool  # whether it carries readings and events too, and not only results
 
 
 @dataclass(slots=True)
 class _PendingResult:
-    errand: MdmsRequest
+    """One endpoint's result, which is owed to the MDMS."""
+
+    request: MdmsRequest
     stage: str
     timer: Timer | None = None
-    # Until then, a controller that restarts has not sent the request, and gives its id to another.
+    # Before the commit, a controller that restarts has not sent the request, and gives its id to another.
     is_committed: bool = True
 
     def on_commit(self) -> None:
@@ -43,118 +64,154 @@ class _PendingResult:
 
 
 class Dispatcher:
+    """Sends the dialects' requests, and subscribes to the readings and events that the controller stores."""
+
     def __init__(self, backend: Backend, channels: Mapping[str, DialectChannel]) -> None:
-        self.backend, self.directory, self.channels = backend, MeterDirectory(backend), channels
-        self.clock, self._journal = backend.store.clock, Journal(backend.store)
+        self.backend = backend
+        self.directory = MeterDirectory(backend)
+        self.channels = channels
+        self.clock = backend.store.clock
+        self._journal = Journal(backend.store)
         self._publishing = [channel for channel in channels.values() if channel.publishes]
-        self._promises: dict[_Key, _PendingResult] = {}
+        self._pending: dict[_Key, _PendingResult] = {}
 
     async def restore(self) -> None:
+        """Take up the outboxes and the pending results of an earlier run."""
         for channel in self.channels.values():
             await channel.outbox.restore()
-        for request, endpoint, stage, errand in await self.backend.store.read(PROMISES.select):
-            key, promise = (request, endpoint), _PendingResult(MdmsRequest.from_json(errand), stage)
-            self._promises[key] = promise
+        for request_id, endpoint, stage, stored in await self.backend.store.read(PENDING_RESULTS.select):
+            key = request_id, endpoint
+            pending = _PendingResult(MdmsRequest.from_json(stored), stage)
+            self._pending[key] = pending
             if stage == _SILENT:
-                promise.timer = self.clock.call_later(DAY, self._forget, self._journal, key)
+                pending.timer = self.clock.call_later(DAY, self._delete, self._journal, key)
             elif stage == _SENT:
-                # The controller has forgotten it, but a command's result may still come.
-                until_us = max(promise.errand.until_us, self.clock.now_us + TIMEOUT_US)
-                promise.timer = self.clock.call_at(until_us, self._give_up, key)
+                # The controller has forgotten the request, but a command's result may still come.
+                until_us = max(pending.request.until_us, self.clock.now_us + TIMEOUT_US)
+                pending.timer = self.clock.call_at(until_us, self._give_up, key)
 
-    async def ask(self, addresses: Sequence[int], request: pb.Request) -> list[RequestOutcome]:
-        """For an answer in the same call. The outcomes are in the order of `addresses`, each once."""
-        wanted, done = list(dict.fromkeys(addresses)), asyncio.get_running_loop().create_future()
+    # Sending requests
+
+    async def send_and_wait(self, addresses: Sequence[int], request: pb.Request) -> list[RequestOutcome]:
+        """Send a request, and return one outcome for each endpoint, in the order of `addresses`."""
+        unique_addresses = list(dict.fromkeys(addresses))
+        all_replied = asyncio.get_running_loop().create_future()
         outcomes: dict[int, RequestOutcome] = {}
 
-        def hear(reply: RequestReply) -> None:
-            outcomes[reply.endpoint] = RequestOutcome.of(reply, self.clock.now_us)
-            if len(outcomes) == len(wanted):
-                self.clock.wake(done)
+        def on_reply(reply: RequestReply) -> None:
+            outcomes[reply.endpoint] = RequestOutcome.from_reply(reply, self.clock.now_us)
+            if len(outcomes) == len(unique_addresses):
+                self.clock.wake(all_replied)
 
-        if wanted:
-            self.backend.start(wanted, request, hear, None)
-            await done
-        return [outcomes[address] for address in wanted]
+        if unique_addresses:
+            self.backend.start(unique_addresses, request, on_reply, None)
+            await all_replied
+        return [outcomes[address] for address in unique_addresses]
 
-    def promise(self, addresses: Sequence[int], request: pb.Request, errand: MdmsRequest) -> None:
-        """Each endpoint's outcome will go to the outbox. Await `committed` before saying so."""
-        wanted, now_us = list(dict.fromkeys(addresses)), self.clock.now_us
+    def submit(self, addresses: Sequence[int], request: pb.Request, mdms_request: MdmsRequest) -> None:
+        """Send a request whose results go to the outbox. Await `committed` before acknowledging it.
+
+        If the dialect has no channel, the request is sent and its results are not followed.
+        """
+        unique_addresses = list(dict.fromkeys(addresses))
+        if not unique_addresses:
+            return
         if request.HasField("end"):
             # Until then it may still run, so silence is no failure yet.
-            errand = replace(errand, until_us=request.end * SECOND + MINUTE)
-        keys: dict[int, _Key] = {}
-        timeout_us = errand.until_us - now_us if errand.until_us else None
-        id_ = self.backend.start(wanted, request, partial(self._hear, keys), timeout_us) if wanted else 0
-        for address in wanted if errand.dialect in self.channels else ():
-            key = keys[address] = id_, address
-            promise = self._promises[key] = _PendingResult(errand, _SENT, is_committed=False)
+            mdms_request = replace(mdms_request, until_us=request.end * SECOND + MINUTE)
+        timeout_us = mdms_request.until_us - self.clock.now_us if mdms_request.until_us else None
+        keys: dict[int, _Key] = {}  # filled below, once the request has its id
+        request_id = self.backend.start(unique_addresses, request, partial(self._on_reply, keys), timeout_us)
+        if mdms_request.dialect not in self.channels:
+            return
+        for address in unique_addresses:
+            key = request_id, address
+            keys[address] = key
+            pending = _PendingResult(mdms_request, _SENT, is_committed=False)
+            self._pending[key] = pending
             self._save(self._journal, key, _SENT)
-            self._journal.then(promise.on_commit)
+            self._journal.then(pending.on_commit)
 
     async def committed(self) -> None:
+        """Wait until all that was submitted is on the disk."""
         await self.backend.store.settled()
         await self.backend.store.flush()
 
+    # What the controller reports. A message is queued in `journal`, so it commits with the record itself.
+
     def on_readings(self, journal: Journal, readings: Sequence[Reading]) -> None:
-        # Registers that were read on demand go only to whoever asked.
-        if kept := [each for each in readings if each.source != "on_demand"]:
-            for outbox, wording, _ in self._publishing:
-                _post(outbox, journal, kept[0].endpoint, wording.of_readings(kept))
+        """Publish one endpoint's readings. Those that were read on demand go only to whoever asked."""
+        if published := [each for each in readings if each.source != "on_demand"]:
+            for outbox, encoder, _ in self._publishing:
+                _enqueue(outbox, journal, published[0].endpoint, encoder.encode_readings(published))
 
     def on_event(self, journal: Journal, event: EventRecord) -> None:
-        key, status = (event.detail.get("request", -1), event.endpoint), event.detail.get("status")
-        if event.name not in _COMMAND_EVENTS or key not in self._promises:
-            for outbox, wording, _ in self._publishing:
-                _post(outbox, journal, event.endpoint, wording.of_event(event))
+        """Publish an event, or take it as a pending result if it is about a command of the MDMS."""
+        key = event.detail.get("request", -1), event.endpoint
+        status = event.detail.get("status")
+        is_pending_result = event.name in _COMMAND_EVENTS and key in self._pending
+        if not is_pending_result:
+            for outbox, encoder, _ in self._publishing:
+                _enqueue(outbox, journal, event.endpoint, encoder.encode_event(event))
         elif status == "SCHEDULED":
-            self._schedule(journal, key)
+            self._mark_scheduled(journal, key)
         else:
             reason = event.detail.get("reason", "")
-            self._tell(journal, key, RequestOutcome(event.endpoint, event.time_us, str(status), reason))
+            self._send_result(
+                journal, key, RequestOutcome(event.endpoint, event.time_us, str(status), reason)
+            )
 
-    def _hear(self, keys: Mapping[int, _Key], reply: RequestReply) -> None:
-        """A command's result has been told by now, from its event, unless there was none."""
-        if (key := keys.get(reply.endpoint)) in self._promises and self._promises[key].stage == _SENT:
-            if reply.status == "SCHEDULED":
-                self._schedule(self._journal, key)
-            else:
-                self._tell(self._journal, key, RequestOutcome.of(reply, self.clock.now_us))
+    def _on_reply(self, keys: Mapping[int, _Key], reply: RequestReply) -> None:
+        """Take the controller's reply as the result, unless a command's event has given that already."""
+        key = keys.get(reply.endpoint)
+        if key not in self._pending or self._pending[key].stage != _SENT:
+            return
+        if reply.status == "SCHEDULED":
+            self._mark_scheduled(self._journal, key)
+        else:
+            self._send_result(self._journal, key, RequestOutcome.from_reply(reply, self.clock.now_us))
+
+    # The stages of a pending result
 
     def _give_up(self, key: _Key) -> None:
-        if key in self._promises and self._promises[key].stage == _SENT:
+        """Report that a request from before a restart has had no answer."""
+        if key in self._pending and self._pending[key].stage == _SENT:
+            _, endpoint = key
             reason = "the controller restarted; the request may have run"
-            self._tell(self._journal, key, RequestOutcome(key[1], self.clock.now_us, "NO_RESPONSE", reason))
+            outcome = RequestOutcome(endpoint, self.clock.now_us, "NO_RESPONSE", reason)
+            self._send_result(self._journal, key, outcome)
 
-    def _schedule(self, journal: Journal, key: _Key) -> None:
+    def _mark_scheduled(self, journal: Journal, key: _Key) -> None:
         self._save(journal, key, _SCHEDULED)
-        self.clock.cancel(self._promises[key].timer)
+        self.clock.cancel(self._pending[key].timer)
 
-    def _tell(self, journal: Journal, key: _Key, outcome: RequestOutcome) -> None:
-        promise = self._promises[key]
-        if channel := self.channels.get(promise.errand.dialect):
-            _post(channel.outbox, journal, key[1], channel.wording.of_outcome(promise.errand, outcome))
-        if outcome.status in SILENCE and promise.is_committed:
+    def _send_result(self, journal: Journal, key: _Key, outcome: RequestOutcome) -> None:
+        """Put a result in the outbox. If no answer came, go on waiting a day for a late one."""
+        pending = self._pending[key]
+        if channel := self.channels.get(pending.request.dialect):
+            message = channel.encoder.encode_outcome(pending.request, outcome)
+            _enqueue(channel.outbox, journal, outcome.endpoint, message)
+        if outcome.status in NO_ANSWER_STATUSES and pending.is_committed:
             self._save(journal, key, _SILENT)
-            promise.timer = self.clock.call_later(DAY, self._forget, self._journal, key)
+            pending.timer = self.clock.call_later(DAY, self._delete, self._journal, key)
         else:
-            self._forget(journal, key)
+            self._delete(journal, key)
 
     def _save(self, journal: Journal, key: _Key, stage: str) -> None:
-        promise = self._promises[key]
-        promise.stage = stage
-        journal.put(PROMISES, (*key, stage, promise.errand.to_json()))
+        pending = self._pending[key]
+        pending.stage = stage
+        journal.put(PENDING_RESULTS, (*key, stage, pending.request.to_json()))
 
-    def _forget(self, journal: Journal, key: _Key) -> None:
-        journal.delete(PROMISES, key)
-        # A controller that stops before the commit hears the result again, and then needs the promise.
-        journal.then(self._drop, key)
+    def _delete(self, journal: Journal, key: _Key) -> None:
+        journal.delete(PENDING_RESULTS, key)
+        # A controller that stops before the commit receives the result again, and then needs the entry.
+        journal.then(self._drop_from_memory, key)
 
-    def _drop(self, key: _Key) -> None:
-        if promise := self._promises.pop(key, None):
-            self.clock.cancel(promise.timer)
+    def _drop_from_memory(self, key: _Key) -> None:
+        if pending := self._pending.pop(key, None):
+            self.clock.cancel(pending.timer)
 
 
-def _post(outbox: MdmsOutbox, journal: Journal, endpoint: int, letter: OutgoingMessage | None) -> None:
-    if letter is not None:
-        outbox.put(journal, endpoint, letter)
+def _enqueue(outbox: MdmsOutbox, journal: Journal, endpoint: int, message: OutgoingMessage | None) -> None:
+    if message is not None:
+        outbox.put(journal, endpoint, message)

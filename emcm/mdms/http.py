@@ -1,6 +1,10 @@
-"""SOAP over HTTP, and all that guards it."""
+"""SOAP over HTTP: the checks on a request before a service sees it, and the faults that answer errors.
+
+The TLS contexts and the HTTP Basic header for both directions are made here too.
+"""
 
 import asyncio
+import codecs
 import hmac
 import ssl
 from base64 import b64decode, b64encode
@@ -12,21 +16,25 @@ from pathlib import Path
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
+from emcm.formats import xml
 from emcm.kernel.errors import EmcmError, InputError, UnreachableError
 from emcm.links.http_server import KEEP_ALIVE_S
 from emcm.links.listening import AcceptedSocket
 from emcm.mdms import soap
-from emcm.mdms.markup import each, first, text
 from emcm.mdms.settings import LARGEST_BODY, Credentials
 from emcm.mdms.soap import SOAP_11, SOAP_12, Envelope, SoapMessage
 
-Answerer = Callable[[Envelope], Awaitable[SoapMessage]]
+# Answers one call. An EmcmError that it raises becomes a SOAP fault.
+SoapService = Callable[[Envelope], Awaitable[SoapMessage]]
 
 ANY_PATH = "*"
 _BODY_WAIT_S = 30
+_HEADERS_BY_STATUS = {401: {"WWW-Authenticate": 'Basic realm="emcm"'}, 405: {"Allow": "POST"}}
 
 
-class _RefusedError(InputError):
+class _HttpRefusalError(InputError):
+    """A request is refused with an HTTP status of its own."""
+
     def __init__(self, status: int, cause: str, fix: str = "") -> None:
         super().__init__(cause, fix)
         self.status = status
@@ -34,53 +42,52 @@ class _RefusedError(InputError):
 
 @dataclass(frozen=True, slots=True)
 class SoapHandler:
-    answerers: Mapping[str, Answerer]  # by path
-    credentials: Credentials | None = None
+    """Checks each HTTP request, and hands its envelope to the service at its path."""
+
+    services: Mapping[str, SoapService]  # by path, or at ANY_PATH
+    credentials: Credentials | None = None  # what a caller has to present
     largest_body: int = LARGEST_BODY
 
     async def handle(self, request: web.BaseRequest, connection: AcceptedSocket) -> web.Response:
+        """Return the service's answer or a fault, in the caller's version of SOAP."""
         connection.wait_for_client(KEEP_ALIVE_S)
+        # Until the envelope is open, only the content type shows the version.
         version = SOAP_12 if request.content_type == soap.CONTENT_TYPES[SOAP_12] else SOAP_11
         try:
-            answer = self._route(request)
-            envelope = self._open(request, await self._read(request))
+            service = self._find_service(request)
+            _check_method_and_headers(request)
+            envelope = _open_envelope(request, await self._read_body(request))
+            self._authenticate(request, envelope)
             version = envelope.version
-            soap.check_understood(envelope)
+            soap.check_must_understand(envelope)
             with connection.busy(KEEP_ALIVE_S):
-                return _response(200, await answer(envelope), version)
-        except _RefusedError as error:
+                return _response(200, await service(envelope), version)
+        except _HttpRefusalError as error:
             response = _response(error.status, soap.fault(str(error), version), version)
-            response.headers.update(
-                {401: {"WWW-Authenticate": 'Basic realm="emcm"'}, 405: {"Allow": "POST"}}.get(
-                    error.status, {}
-                )
-            )
+            response.headers.update(_HEADERS_BY_STATUS.get(error.status, {}))
             return response
         except InputError as error:
-            return _response(500 if version == SOAP_11 else 400, soap.fault(str(error), version), version)
+            # SOAP 1.1 sends every fault with status 500, even one that blames the caller.
+            status = 500 if version == SOAP_11 else 400
+            return _response(status, soap.fault(str(error), version), version)
         except EmcmError as error:
             status = 503 if isinstance(error, UnreachableError) else 500
-            return _response(status, soap.fault(str(error), version, ours=True), version)
+            return _response(status, soap.fault(str(error), version, server_at_fault=True), version)
 
-    def _route(self, request: web.BaseRequest) -> Answerer:
-        answer = self.answerers.get(request.path.rstrip("/"), self.answerers.get(ANY_PATH))
-        if answer is None:
-            raise _RefusedError(404, "nothing is served here", f"post to {' or '.join(self.answerers)}")
-        if request.method != "POST":
-            raise _RefusedError(405, "this address takes SOAP requests", "use POST")
-        # Otherwise any page that the operator visits could post to a port on loopback.
-        if "Origin" in request.headers:
-            raise _RefusedError(403, "requests from web pages are refused", "leave out the Origin header")
-        if request.headers.get("Content-Encoding", "identity").lower() != "identity":
-            raise _RefusedError(415, "compressed bodies are refused", "send plain XML")
-        return answer
+    def _find_service(self, request: web.BaseRequest) -> SoapService:
+        service = self.services.get(request.path.rstrip("/"), self.services.get(ANY_PATH))
+        if service is None:
+            raise _HttpRefusalError(404, "nothing is served here", f"post to {' or '.join(self.services)}")
+        return service
 
-    async def _read(self, request: web.BaseRequest) -> bytes:
-        too_large = _RefusedError(413, f"the body is larger than {self.largest_body:,} bytes", "split it")
+    async def _read_body(self, request: web.BaseRequest) -> bytes:
+        """Read a request's body, within the limits on its size and on the time that it takes."""
+        too_large = _HttpRefusalError(413, f"the body is larger than {self.largest_body:,} bytes", "split it")
         if (request.content_length or 0) > self.largest_body:
             raise too_large
         if request.headers.get("Expect", "").lower() == "100-continue":
             await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            # Otherwise aiohttp takes those bytes for the start of the response.
             request.writer.output_size = 0
         body = bytearray()
         try:
@@ -90,46 +97,64 @@ class SoapHandler:
                     if len(body) > self.largest_body:
                         raise too_large
         except (TimeoutError, ConnectionError, HttpProcessingError, web.RequestPayloadError):
-            raise _RefusedError(408, "the body did not arrive whole") from None
+            raise _HttpRefusalError(408, "the body did not arrive whole") from None
         return bytes(body)
 
-    def _open(self, request: web.BaseRequest, body: bytes) -> Envelope:
-        # A declaration or a byte order mark knows better than a header that a library filled in.
-        declared = body[:2] in (b"\xff\xfe", b"\xfe\xff") or b"encoding" in body[:100].partition(b"?>")[0]
-        envelope = soap.unwrap(body, None if declared else request.charset)
-        if self.credentials is not None:
-            wanted = _joined(self.credentials.user, self.credentials.password)
-            if not any(hmac.compare_digest(wanted, given) for given in _presented(request, envelope)):
-                raise _RefusedError(401, "the user or the password is missing or wrong")
-        return envelope
+    def _authenticate(self, request: web.BaseRequest, envelope: Envelope) -> None:
+        if self.credentials is None:
+            return
+        expected = _user_and_password(self.credentials.user, self.credentials.password)
+        presented = _presented_credentials(request, envelope)
+        if not any(hmac.compare_digest(expected, given) for given in presented):
+            raise _HttpRefusalError(401, "the user or the password is missing or wrong")
 
 
-def _joined(user: str, password: str) -> bytes:
-    return f"{user}:{password}".encode(errors="surrogateescape")
+def _check_method_and_headers(request: web.BaseRequest) -> None:
+    if request.method != "POST":
+        raise _HttpRefusalError(405, "this address takes SOAP requests", "use POST")
+    # Otherwise any page that the operator visits could post to a port on loopback.
+    if "Origin" in request.headers:
+        raise _HttpRefusalError(403, "requests from web pages are refused", "leave out the Origin header")
+    if request.headers.get("Content-Encoding", "identity").lower() != "identity":
+        raise _HttpRefusalError(415, "compressed bodies are refused", "send plain XML")
 
 
-def basic(credentials: Credentials) -> str:
-    """The value of an Authorization header."""
-    return f"Basic {b64encode(_joined(credentials.user, credentials.password)).decode()}"
-
-
-def _presented(request: web.BaseRequest, envelope: Envelope) -> Iterator[bytes]:
-    scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-    if scheme.lower() == "basic":
-        with suppress(ValueError):
-            yield b64decode(token)
-    if (header := first(envelope.header, "MultiSpeakMsgHeader")) is not None:
-        yield _joined(header.get("UserID", ""), header.get("Pwd", ""))
-    for name in each(envelope.header, "Security/UsernameToken"):
-        yield _joined(text(name, "Username"), text(name, "Password"))
+def _open_envelope(request: web.BaseRequest, body: bytes) -> Envelope:
+    # A byte order mark or an XML declaration is more reliable than a charset that a library filled in.
+    has_utf_16_mark = body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    declares_encoding = b"encoding" in body[:100].partition(b"?>")[0]
+    encoding = None if has_utf_16_mark or declares_encoding else request.charset
+    return soap.unwrap(body, encoding)
 
 
 def _response(status: int, message: SoapMessage, version: str) -> web.Response:
-    body, kind = soap.wrap(message, version), soap.CONTENT_TYPES[version]
-    return web.Response(status=status, body=body, content_type=kind, charset="utf-8")
+    body = soap.wrap(message, version)
+    return web.Response(status=status, body=body, content_type=soap.CONTENT_TYPES[version], charset="utf-8")
+
+
+def _presented_credentials(request: web.BaseRequest, envelope: Envelope) -> Iterator[bytes]:
+    """Yield each `user:password` of a request: from HTTP Basic, the MultiSpeak header and WS-Security."""
+    scheme, _, encoded = request.headers.get("Authorization", "").partition(" ")
+    if scheme.lower() == "basic":
+        with suppress(ValueError):
+            yield b64decode(encoded)
+    if (header := xml.find(envelope.header, "MultiSpeakMsgHeader")) is not None:
+        yield _user_and_password(header.get("UserID", ""), header.get("Pwd", ""))
+    for token in xml.find_all(envelope.header, "Security/UsernameToken"):
+        yield _user_and_password(xml.text_at(token, "Username"), xml.text_at(token, "Password"))
+
+
+def _user_and_password(user: str, password: str) -> bytes:
+    return f"{user}:{password}".encode(errors="surrogateescape")
+
+
+def basic_authorization(credentials: Credentials) -> str:
+    """Return the value of an Authorization header for HTTP Basic."""
+    return f"Basic {b64encode(_user_and_password(credentials.user, credentials.password)).decode()}"
 
 
 def server_tls(certificate: Path | None, key: Path | None) -> ssl.SSLContext | None:
+    """Return the TLS context to listen with, or None for plain HTTP."""
     if certificate is None:
         return None
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
@@ -143,7 +168,10 @@ def server_tls(certificate: Path | None, key: Path | None) -> ssl.SSLContext | N
 
 
 def client_tls(authority: Path | None) -> ssl.SSLContext | bool:
+    """Return aiohttp's `ssl` argument: a context that trusts `authority`, or True for the system's."""
+    if authority is None:
+        return True
     try:
-        return authority is None or ssl.create_default_context(cafile=authority)
+        return ssl.create_default_context(cafile=authority)
     except OSError:
         raise InputError("holds no certificate", "give one as PEM", file=str(authority)) from None

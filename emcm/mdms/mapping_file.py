@@ -1,11 +1,14 @@
-"""Reading a mapping file. One that extends a shipped file holds only what differs."""
+"""Reading and printing a mapping file, which says which CIM code stands for each reading, control and event.
+
+Two are shipped, in mappings/. A file that `extends` one of them holds only what differs.
+"""
 
 import re
 from functools import cache, partial
 from importlib import resources
 from itertools import combinations
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BeforeValidator
 
@@ -17,11 +20,11 @@ from emcm.formats.values import parse_duration, quoted
 from emcm.formats.yaml_tree import YamlTree, parse_yaml
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, suggest
-from emcm.mdms.codes import ANY_FLAG, COMMANDS, CimCode, CimCodes
+from emcm.mdms.codes import COMMANDS, OTHER_FLAG, CimCode, CimCodes
 from emcm.protocols.quantities import METRICS, QUALITY_EVENTS
 
 SHIPPED = ("default", "2011")
-_NONE = "none"
+_NO_CODE = "none"  # as a value, it takes away the code of the file that is extended
 
 _RELAY_COMMANDS = ("connect", "disconnect", "arm")
 _CONTROLS = (*COMMANDS, "ping")
@@ -29,47 +32,72 @@ _FAILED_RESULTS = tuple(f"{name}_failed" for name in (*_CONTROLS, "read"))
 # A file may leave these out, and then has those of the default mapping.
 _UNKNOWN_RESULTS = tuple(f"{name}_unknown" for name in COMMANDS)
 _FLAGS = {*STANDARD_FLAGS.values(), *(name for each in BY_NAME.values() for name in each.flag_names.values())}
-_STATES = ("power_fail", "relay_open", "relay_armed", ANY_FLAG, *(f"flag_{name}" for name in sorted(_FLAGS)))
-_HAPPENINGS = (
+# An event that is set and cleared has a second key, which ends in _clear.
+_STATEFUL_EVENTS = (
+    "power_fail",
+    "relay_open",
+    "relay_armed",
+    OTHER_FLAG,
+    *(f"flag_{name}" for name in sorted(_FLAGS)),
+)
+_STATELESS_EVENTS = (
     *QUALITY_EVENTS.values(),
     *("momentary_outage", "momentary_outages", "power_restored", "boot", "crash", "meter_comm_error"),
     *("configuration_changed", "device_changed", "not_married"),
 )
 _RELAY_STATES = ("relay_is_closed", "relay_is_open", "relay_is_armed", "relay_state_failed")
 _ERRORS = ("bad_request", "unknown_meter", "unknown_type", "too_many_intervals", "no_answer", "refused")
-_QUANTITY = r"[a-z_]*(energy|demand|voltage|current|power_factor|frequency|count|quantity_)[a-z0-9_]*"
-_NUMBERED_FLAG = r"flag_(standard|manufacturer|extra)_[0-9]+(_clear)?"
+_QUANTITY_PATTERN = r"[a-z_]*(energy|demand|voltage|current|power_factor|frequency|count|quantity_)[a-z0-9_]*"
+_NUMBERED_FLAG_PATTERN = r"flag_(standard|manufacturer|extra)_[0-9]+(_clear)?"
 
-# For each section: the letter that its codes may hold, its keys, and a pattern for further keys.
-_SECTIONS: dict[str, tuple[str, tuple[str, ...], str | None]] = {
-    "reads": ("n", ("load_profile", "power_quality"), None),
-    "controls": ("x", (*_CONTROLS, "relay_state"), None),
-    "results": ("x", (*_CONTROLS, *_FAILED_RESULTS, *_UNKNOWN_RESULTS, *_RELAY_STATES), None),
-    "events": ("x", (*_HAPPENINGS, *_STATES, *(f"{name}_clear" for name in _STATES)), _NUMBERED_FLAG),
-    "errors": ("", _ERRORS, None),
-    "registers": ("t", ("energy_delivered", "energy_received", "max_demand_delivered"), _QUANTITY),
-    "intervals": ("p", ("energy_delivered", "energy_received", "voltage_a"), _QUANTITY),
-    "metrics": ("", tuple(metric.name + phase for metric in METRICS for phase in metric.phases), None),
+
+class _Section(NamedTuple):
+    """What one section of the file may hold."""
+
+    letter: str  # the one that may stand for a number in its codes
+    keys: tuple[str, ...]
+    more_keys: str | None = None  # a pattern
+
+
+_SECTIONS = {
+    "reads": _Section("n", ("load_profile", "power_quality")),
+    "controls": _Section("x", (*_CONTROLS, "relay_state")),
+    "results": _Section("x", (*_CONTROLS, *_FAILED_RESULTS, *_UNKNOWN_RESULTS, *_RELAY_STATES)),
+    "events": _Section(
+        "x",
+        (*_STATELESS_EVENTS, *_STATEFUL_EVENTS, *(f"{name}_clear" for name in _STATEFUL_EVENTS)),
+        _NUMBERED_FLAG_PATTERN,
+    ),
+    "errors": _Section("", _ERRORS),
+    "registers": _Section(
+        "t", ("energy_delivered", "energy_received", "max_demand_delivered"), _QUANTITY_PATTERN
+    ),
+    "intervals": _Section("p", ("energy_delivered", "energy_received", "voltage_a"), _QUANTITY_PATTERN),
+    "metrics": _Section("", tuple(metric.name + phase for metric in METRICS for phase in metric.phases)),
 }
-_LETTERS = {
+_LETTER_COMMENTS = {
     "n": "n is the load profile set.",
     "x": "x is the relay, the season, a count, or 1 for on and 0 for off.",
     "t": "t is 0 for the total, and 1 for the first tier.",
     "p": "p is the interval's length, from `periods`.",
 }
-# Every request gets an outcome, so each of these needs a code.
-_COMPLETE = ("results", "errors")
-# A request names these by code, so no two may share one.
-_DISTINCT = (("reads", "registers", "intervals", "metrics"), ("controls",))
+# Every request gets an outcome, so each key of these sections needs a code.
+_COMPLETE_SECTIONS = ("results", "errors")
+# A request names these by code, so no two keys in one group of sections may share a code.
+_DISTINCT_GROUPS = (("reads", "registers", "intervals", "metrics"), ("controls",))
 
-_Several = Annotated[list[Text], BeforeValidator(lambda given: given if isinstance(given, list) else [given])]
+_OneOrMore = Annotated[
+    list[Text], BeforeValidator(lambda given: given if isinstance(given, list) else [given])
+]
 
 
-class _File(Form):
+class _MappingForm(Form):
+    """A mapping file as it is written."""
+
     version: Annotated[int, forms.format_version(1)] = 1
     extends: Annotated[str, one_of(*SHIPPED)] | None = None
     reads: dict[str, Text] | None = None
-    controls: dict[str, _Several] | None = None
+    controls: dict[str, _OneOrMore] | None = None
     results: dict[str, Text] | None = None
     events: dict[str, Text] | None = None
     errors: dict[str, Text] | None = None
@@ -84,120 +112,137 @@ def _shipped_text(name: str) -> str:
 
 
 def load_codes(name: str, folder: Path = Path()) -> CimCodes:
-    """`name` is a shipped file's, or a path."""
+    """Load a shipped mapping by its name, or else the file at that path from `folder`."""
     if name.strip().lower() in SHIPPED:
-        return _shipped(name.strip().lower())
+        return _load_shipped(name.strip().lower())
     return parse_codes(read_text(folder / name), str(folder / name))
 
 
 @cache
-def _shipped(name: str) -> CimCodes:
+def _load_shipped(name: str) -> CimCodes:
     return parse_codes(_shipped_text(name), f"{name}.yaml")
 
 
 def parse_codes(text: str, name: str) -> CimCodes:
+    """Read the text of the mapping file `name`. Raises an InputError that gives the line."""
     tree = parse_yaml(text, name)
     if tree.data is None:
         raise tree.error((), "is empty", "`fleetctl mdms mapping` prints one to start from")
-    form = forms.fill(_File, tree)
-    base = _shipped(form.extends) if form.extends else None
-    sections = {
-        section: _section(tree, section, getattr(form, section) or {}, dict(getattr(base, section, {})))
-        for section in _SECTIONS
-    }
+    form = forms.fill(_MappingForm, tree)
+    base = _load_shipped(form.extends) if form.extends else None
+    sections = {}
+    for section in _SECTIONS:
+        inherited = getattr(base, section) if base else {}
+        sections[section] = _read_section(tree, section, getattr(form, section) or {}, inherited)
     for key in _UNKNOWN_RESULTS:
         if key not in sections["results"]:
-            sections["results"][key] = _shipped("default").results[key]
-    for section in _COMPLETE:
-        if missing := [key for key in _SECTIONS[section][1] if key not in sections[section]]:
+            sections["results"][key] = _load_shipped("default").results[key]
+    for section in _COMPLETE_SECTIONS:
+        if missing := [key for key in _SECTIONS[section].keys if key not in sections[section]]:
             fix = "add it, or take it from a shipped file with `extends: default`"
             raise tree.error((section,), f"{section} has no code for '{missing[0]}'", fix)
-    for group in _DISTINCT:
+    for group in _DISTINCT_GROUPS:
         _check_distinct(tree, {section: sections[section] for section in group})
-    return CimCodes(
-        **sections, periods={**(base.periods if base else {}), **_periods(tree, form.periods or {})}
-    )
+    periods = dict(base.periods) if base else {}
+    periods.update(_read_periods(tree, form.periods or {}))
+    return CimCodes(**sections, periods=periods)
 
 
-def _section(tree: YamlTree, section: str, given: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
-    letter, keys, pattern = _SECTIONS[section]
+def _read_section(
+    tree: YamlTree, section: str, given: dict[str, Any], inherited: dict[str, Any]
+) -> dict[str, Any]:
+    """Return a section's inherited codes, with the file's changes. A control has a tuple of codes."""
+    letter, keys, more_keys = _SECTIONS[section]
     parse = partial(CimCode.parse, letters=letter)
+    codes = dict(inherited)
     for key, value in given.items():
-        if key not in keys and not (pattern and re.fullmatch(pattern, key)):
+        is_known = key in keys or (more_keys is not None and re.fullmatch(more_keys, key))
+        if not is_known:
             raise tree.error((section, key), f"unknown key {quoted(key)}", suggest(key, keys))
         texts = value if isinstance(value, list) else [value]
+        removes_code = [each.strip().lower() for each in texts] in ([_NO_CODE], [])
         try:
-            if [each.strip().lower() for each in texts] in ([_NONE], []):
-                found.pop(key, None)
+            if removes_code:
+                codes.pop(key, None)
+            elif isinstance(value, list):
+                codes[key] = tuple(map(parse, value))
             else:
-                found[key] = tuple(map(parse, value)) if isinstance(value, list) else parse(value)
+                codes[key] = parse(value)
         except InputError as error:
             raise tree.error((section, key), f"{key}: {error.cause}", error.fix) from None
-    return found
+    return codes
 
 
 def _check_distinct(tree: YamlTree, sections: dict[str, dict[str, Any]]) -> None:
-    entries = [
-        ((section, key), code)
-        for section, codes in sections.items()
-        for key, value in codes.items()
-        for whole in ([value] if isinstance(value, CimCode) else value)
-        for code in _spellings(key, whole, sections)
-    ]
-    for (one, code), (other, its) in combinations(entries, 2):
-        if one != other and code.overlaps(its):
-            # The one to blame is in this file, and not in the one that it extends.
-            if other[1] not in tree.data.get(other[0], ()):
-                one, other = other, one
-            raise tree.error(other, f"{other[1]} has the same code as {one[1]} in {one[0]}", "change one")
+    """Refuse two keys of these sections that one code in a request could match."""
+    entries = []
+    for section, codes in sections.items():
+        for key, value in codes.items():
+            full_codes = [value] if isinstance(value, CimCode) else value
+            for full_code in full_codes:
+                entries += [((section, key), code) for code in _spellings(key, full_code, sections)]
+    for (first, first_code), (second, second_code) in combinations(entries, 2):
+        if first != second and first_code.overlaps(second_code):
+            raise _same_code_error(tree, first, second)
+
+
+def _same_code_error(tree: YamlTree, first: tuple[str, str], second: tuple[str, str]) -> InputError:
+    """Return the error for two (section, key) places. It blames one in this file, not an inherited one."""
+    section, key = second
+    other_section, other_key = first
+    if key not in tree.data.get(section, ()):
+        section, key = first
+        other_section, other_key = second
+    cause = f"{key} has the same code as {other_key} in {other_section}"
+    return tree.error((section, key), cause, "change one")
 
 
 def _spellings(key: str, code: CimCode, sections: dict[str, dict[str, Any]]) -> list[CimCode]:
-    """A request may leave out the relay's number. Only the relay's state may take that code instead."""
+    """Return the ways in which a request may write a code.
+
+    A relay command may leave out the relay's number. Only the relay's state may take that short code instead.
+    """
+    if key not in _RELAY_COMMANDS or code.parts[-1] != "x":
+        return [code]
     short = CimCode(code.parts[:-1])
-    if (
-        key in _RELAY_COMMANDS
-        and code.parts[-1] == "x"
-        and short not in sections["controls"].get("relay_state", ())
-    ):
-        return [code, short]
-    return [code]
+    if short in sections["controls"].get("relay_state", ()):
+        return [code]
+    return [code, short]
 
 
-def _periods(tree: YamlTree, given: dict[str, int]) -> dict[int, int]:
+def _read_periods(tree: YamlTree, given: dict[str, int]) -> dict[int, int]:
     periods = {}
-    for key, number in given.items():
+    for length, number in given.items():
         try:
-            periods[parse_duration(key) // SECOND] = number
+            periods[parse_duration(length) // SECOND] = number
         except InputError as error:
-            raise tree.error(("periods", key), error.cause, error.fix) from None
+            raise tree.error(("periods", length), error.cause, error.fix) from None
     return periods
 
 
 def to_keys(codes: CimCodes) -> dict[str, Any]:
-    """The content of a file that extends none, and gives these codes."""
+    """Return the sections of a file that gives these codes and extends none, as plain data."""
 
-    def plain(value: CimCode | tuple[CimCode, ...]) -> str | list[str]:
-        return (
-            ".".join(value.parts) if isinstance(value, CimCode) else [".".join(each.parts) for each in value]
-        )
+    def as_text(value: CimCode | tuple[CimCode, ...]) -> str | list[str]:
+        if isinstance(value, CimCode):
+            return ".".join(value.parts)
+        return [".".join(each.parts) for each in value]
 
     sections = {
-        name: {key: plain(value) for key, value in getattr(codes, name).items()} for name in _SECTIONS
+        name: {key: as_text(value) for key, value in getattr(codes, name).items()} for name in _SECTIONS
     }
     return {**sections, "periods": {f"{seconds}s": number for seconds, number in codes.periods.items()}}
 
 
 def to_yaml(codes: CimCodes) -> str:
+    """Return the text of a file that gives these codes and extends none."""
     lines = ["version: 1"]
     for section, entries in to_keys(codes).items():
-        letter = _SECTIONS[section][0] if section in _SECTIONS else ""
-        lines += [
-            "",
-            *([f"# {_LETTERS[letter]}"] if letter else []),
-            f"{section}:" + ("" if entries else " {}"),
-        ]
+        lines.append("")
+        if section in _SECTIONS and (letter := _SECTIONS[section].letter):
+            lines.append(f"# {_LETTER_COMMENTS[letter]}")
+        lines.append(f"{section}:" if entries else f"{section}: {{}}")
         for key, value in entries.items():
-            several = isinstance(value, list)
-            lines.append(f"  {key}: [{', '.join(value)}]" if several else f"  {key}: {value}")
+            text = f"[{', '.join(value)}]" if isinstance(value, list) else value
+            lines.append(f"  {key}: {text}")
     return "\n".join(lines)

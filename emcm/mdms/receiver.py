@@ -1,106 +1,179 @@
-"""A stand-in for an MDMS: it takes what a head-end publishes, and says what each message holds."""
+"""A stand-in for an MDMS, behind `fleetctl mdms receive`: it accepts what a head end publishes."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
-from xml.etree.ElementTree import Element
+from typing import Required, TypedDict, TypeVar, cast
 
+from emcm.formats import xml
 from emcm.formats.values import quoted
+from emcm.formats.xml import Element
 from emcm.kernel.clock import system_time_us
 from emcm.kernel.errors import InputError
-from emcm.mdms.cim import messages as cim
-from emcm.mdms.markup import content, each, first, leaf, name_of, node, text
+from emcm.mdms.cim.builder import EVENTS, READINGS, CimMessageBuilder
 from emcm.mdms.multispeak import messages as multispeak
 from emcm.mdms.outbox import MessageIds
 from emcm.mdms.soap import Envelope, SoapMessage
 from emcm.protocols.quantities import GOOD
 
-_CIM = {f"Created{noun}": noun for noun in (cim.READINGS, cim.EVENTS)}
-_MULTISPEAK = ("ReadingChangedNotification", "CDStateChangedNotification", "ODEventNotification")
+_CIM_NOUNS = {f"Created{noun}": noun for noun in (READINGS, EVENTS)}  # by the message's name
+_MULTISPEAK_METHODS = ("ReadingChangedNotification", "CDStateChangedNotification", "ODEventNotification")
+# The elements that may name a message's meter, the best first.
+_METER_NAMES = ("mRID", "deviceID", "outageDetectDeviceID", "meterNo")
 _IDS_KEPT = 100_000
 
-Item = dict[str, Any]
+
+class ReadingSummary(TypedDict, total=False):
+    time: str
+    type: str
+    value: str
+    quality: str  # left out if it is good
+
+
+class EventSummary(TypedDict, total=False):
+    time: str
+    type: str
+    reason: str
+
+
+class MessageSummary(TypedDict, total=False):
+    """What a message holds, in either dialect, as JSON. At each level, a key with no value is left out."""
+
+    message: Required[str]  # the name of its element
+    id: str
+    correlation: str  # the id that the caller gave the request which this answers
+    meter: str
+    readings: list[ReadingSummary]
+    events: list[EventSummary]
+    repeat: bool  # whether a message with this id came before
+
+
+_Summary = TypeVar("_Summary", ReadingSummary, EventSummary, MessageSummary)
 
 
 class MdmsReceiver:
-    def __init__(self, show: Callable[[Item], None]) -> None:
-        self._show, self._ids = show, MessageIds(0)
-        self._seen: dict[str, None] = {}
+    """Gives `show` a summary of each message, and then acknowledges the message in its own dialect."""
+
+    def __init__(self, show: Callable[[MessageSummary], None]) -> None:
+        self._show = show
+        self._ids = MessageIds(0)
+        self._seen_ids: dict[str, None] = {}  # a set that keeps its order
 
     async def answer(self, envelope: Envelope) -> SoapMessage:
-        name, now_us = name_of(envelope.body), system_time_us()
-        if name not in _CIM and name not in _MULTISPEAK:
+        """Take one message. Raises InputError if it is not one that a head end publishes."""
+        name = xml.name_of(envelope.body)
+        now_us = system_time_us()
+        if name not in _CIM_NOUNS and name not in _MULTISPEAK_METHODS:
             raise InputError(f"{quoted(name)} is not a message that a head-end publishes")
         summary = summarise(envelope)
-        self._show(summary | {"repeat": summary.get("id") in self._seen})
-        self._remember(summary.get("id"))
-        if name in _MULTISPEAK:
-            return multispeak.message(f"{name}Response", (), now_us, self._ids.take())
-        head = cim.header("reply", noun := _CIM[name], now_us, self._ids.take(), summary.get("id"))
-        reply = node("w:Reply", leaf("m:Result", "OK"))
-        return cim.message(f"{noun}ResponseMessage", f"{noun}Message", cim.NamespaceStyle(), head, reply)
+        message_id = summary.get("id")
+        summary["repeat"] = message_id in self._seen_ids
+        self._show(summary)
+        self._remember(message_id)
+        if name in _MULTISPEAK_METHODS:
+            return multispeak.with_header(multispeak.new_body(f"{name}Response"), now_us, self._ids.take())
+        noun = _CIM_NOUNS[name]
+        response = CimMessageBuilder(f"{noun}ResponseMessage", f"{noun}Message")
+        response.add_header("reply", noun, now_us, self._ids.take(), message_id)
+        response.add_reply("OK")
+        return response.finish()
 
-    def _remember(self, id_: str | None) -> None:
-        if id_ is not None:
-            self._seen[id_] = None
-        if len(self._seen) > _IDS_KEPT:
-            self._seen = dict.fromkeys(list(self._seen)[_IDS_KEPT // 2 :])
+    def _remember(self, message_id: str | None) -> None:
+        if message_id is not None:
+            self._seen_ids[message_id] = None
+        if len(self._seen_ids) > _IDS_KEPT:
+            newer_half = list(self._seen_ids)[_IDS_KEPT // 2 :]
+            self._seen_ids = dict.fromkeys(newer_half)
 
 
-def summarise(envelope: Envelope) -> Item:
-    body, header = envelope.body, first(envelope.header, "MultiSpeakMsgHeader")
-    meters = (body.find(f".//{{*}}{tag}") for tag in ("mRID", "deviceID", "outageDetectDeviceID", "meterNo"))
-    return _given(
-        message=name_of(body),
-        id=text(body, "Header/MessageID") if header is None else header.get("MessageID"),
-        correlation=text(body, "Header/CorrelationID") or text(body, "transactionID"),
-        meter=next(filter(None, map(content, meters)), None),
-        readings=list(_readings(body)),
-        events=list(_events(body)),
+def summarise(envelope: Envelope) -> MessageSummary:
+    """Return what a published message holds. Each dialect's paths find nothing in the other's messages."""
+    body = envelope.body
+    multispeak_header = xml.find(envelope.header, "MultiSpeakMsgHeader")
+    if multispeak_header is None:
+        message_id = xml.text_at(body, "Header/MessageID")
+    else:
+        message_id = multispeak_header.get("MessageID", "")
+    summary = MessageSummary(
+        message=xml.name_of(body),
+        id=message_id,
+        correlation=xml.text_at(body, "Header/CorrelationID") or xml.text_at(body, "transactionID"),
+        meter=_meter_name(body),
+        readings=[*_cim_readings(body), *_multispeak_readings(body)],
+        events=[*_cim_events(body), *_multispeak_events(body)],
     )
+    return _without_blanks(summary)
 
 
-def _given(**fields: object) -> Item:
-    return {key: value for key, value in fields.items() if value}
+def _without_blanks(summary: _Summary) -> _Summary:
+    return cast(_Summary, {key: value for key, value in summary.items() if value})
 
 
-def _ref(element: Element, path: str) -> str | None:
-    found = first(element, path)
-    return None if found is None else found.get("ref")
+def _meter_name(body: Element) -> str:
+    for element_name in _METER_NAMES:
+        first = next(xml.descendants(body, element_name), None)
+        if name := xml.text_of(first):
+            return name
+    return ""
 
 
-def _readings(body: Element) -> Iterator[Item]:
-    for meter in each(body, "Payload/MeterReadings/MeterReading"):
-        holders = [
-            (block, one) for block in each(meter, "IntervalBlocks") for one in each(block, "IntervalReadings")
-        ]
-        for holder, one in (*holders, *((one, one) for one in each(meter, "Readings"))):
-            codes = [quality.get("ref", "") for quality in each(one, "ReadingQualities/ReadingQualityType")]
-            yield _given(
-                time=text(one, "timeStamp"),
-                type=_ref(holder, "ReadingType"),
-                value=text(one, "value"),
-                quality=" ".join(code for code in codes if code != GOOD),
-            )
-    for one in each(body, "changedMeterReads/meterRead/readingValues/readingValue"):
-        items = each(one, "extensionsList/extensionsItem")
-        extensions = {text(item, "extName"): text(item, "extValue") for item in items}
-        yield _given(
-            time=text(one, "dateTime"),
-            type=text(one, "name"),
-            value=text(one, "value"),
-            quality=extensions.get("quality"),
+def _code_at(parent: Element, path: str) -> str:
+    found = xml.find(parent, path)
+    return "" if found is None else found.get("ref", "")
+
+
+def _cim_readings(body: Element) -> Iterator[ReadingSummary]:
+    for meter in xml.find_all(body, "Payload/MeterReadings/MeterReading"):
+        for block in xml.find_all(meter, "IntervalBlocks"):
+            reading_type = _code_at(block, "ReadingType")
+            for interval in xml.find_all(block, "IntervalReadings"):
+                yield _cim_reading(interval, reading_type)
+        for register in xml.find_all(meter, "Readings"):
+            yield _cim_reading(register, _code_at(register, "ReadingType"))
+
+
+def _cim_reading(reading: Element, reading_type: str) -> ReadingSummary:
+    codes = [each.get("ref", "") for each in xml.find_all(reading, "ReadingQualities/ReadingQualityType")]
+    summary = ReadingSummary(
+        time=xml.text_at(reading, "timeStamp"),
+        type=reading_type,
+        value=xml.text_at(reading, "value"),
+        quality=" ".join(code for code in codes if code != GOOD),
+    )
+    return _without_blanks(summary)
+
+
+def _multispeak_readings(body: Element) -> Iterator[ReadingSummary]:
+    for reading in xml.find_all(body, "changedMeterReads/meterRead/readingValues/readingValue"):
+        items = xml.find_all(reading, "extensionsList/extensionsItem")
+        extensions = {xml.text_at(item, "extName"): xml.text_at(item, "extValue") for item in items}
+        summary = ReadingSummary(
+            time=xml.text_at(reading, "dateTime"),
+            type=xml.text_at(reading, "name"),
+            value=xml.text_at(reading, "value"),
+            quality=extensions.get("quality", ""),
         )
+        yield _without_blanks(summary)
 
 
-def _events(body: Element) -> Iterator[Item]:
+def _cim_events(body: Element) -> Iterator[EventSummary]:
     for path in ("EndDeviceEvents/EndDeviceEvent", "MeterReadings/MeterReading/EndDeviceEvents"):
-        for one in each(body, f"Payload/{path}"):
-            kind = _ref(one, "EndDeviceEventType")
-            yield _given(time=text(one, "createdDateTime"), type=kind, reason=text(one, "reason"))
-    for one in each(body, "ODEvents/outageDetectionEvent"):
-        yield _given(time=text(one, "eventTime"), type=text(one, "outageEventType"))
-    for one in each(body, "changedMeterReads/meterRead"):
-        if error := one.get("errorString"):
-            yield _given(type="error", reason=error)
-    if state := text(body, "stateChange"):
-        yield _given(type=state, reason=text(body, "errorString"))
+        for event in xml.find_all(body, f"Payload/{path}"):
+            summary = EventSummary(
+                time=xml.text_at(event, "createdDateTime"),
+                type=_code_at(event, "EndDeviceEventType"),
+                reason=xml.text_at(event, "reason"),
+            )
+            yield _without_blanks(summary)
+
+
+def _multispeak_events(body: Element) -> Iterator[EventSummary]:
+    """Yield the outages, the reads that failed, and a relay's change of state."""
+    for outage in xml.find_all(body, "ODEvents/outageDetectionEvent"):
+        summary = EventSummary(
+            time=xml.text_at(outage, "eventTime"), type=xml.text_at(outage, "outageEventType")
+        )
+        yield _without_blanks(summary)
+    for read in xml.find_all(body, "changedMeterReads/meterRead"):
+        if error := read.get("errorString"):
+            yield EventSummary(type="error", reason=error)
+    if state := xml.text_at(body, "stateChange"):
+        yield _without_blanks(EventSummary(type=state, reason=xml.text_at(body, "errorString")))

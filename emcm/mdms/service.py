@@ -1,4 +1,4 @@
-"""The interfaces of one fleet, put together."""
+"""Puts together the MDMS interfaces of one fleet, and runs them."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -10,11 +10,11 @@ from structlog.typing import FilteringBoundLogger
 
 from emcm.links.http_server import serve_http
 from emcm.mdms.backend import Backend
-from emcm.mdms.cim.messages import CimMessages
+from emcm.mdms.cim.messages import CimEncoder
 from emcm.mdms.cim.service import CimService
 from emcm.mdms.dispatcher import DialectChannel, Dispatcher
-from emcm.mdms.http import Answerer, SoapHandler, basic, client_tls, server_tls
-from emcm.mdms.multispeak.messages import MultiSpeakMessages
+from emcm.mdms.http import SoapHandler, SoapService, basic_authorization, client_tls, server_tls
+from emcm.mdms.multispeak.messages import MultiSpeakEncoder
 from emcm.mdms.multispeak.service import MultiSpeakService
 from emcm.mdms.outbox import CIM, MULTISPEAK, MdmsOutbox, MessageIds
 from emcm.mdms.outbox_publisher import OutboxPublisher
@@ -25,57 +25,75 @@ _RECEIVER_WAIT_S = 30
 
 
 class MdmsService:
+    """The port with both dialects' services, and an outbox for each dialect that has a URL to deliver to.
+
+    Its owner restores `dispatcher`, subscribes that to the controller's records, and then enters `running`.
+    """
+
     def __init__(
         self, backend: Backend, settings: MdmsSettings, seed: int, log: FilteringBoundLogger
     ) -> None:
-        self._backend, self._settings, self._log = backend, settings, log
-        ids, channels = MessageIds(seed), {}
-        cim = CimMessages(backend, settings.codes, ids)
+        self._backend = backend
+        self._settings = settings
+        self._log = log
         self._urls = {CIM: settings.deliver_to, MULTISPEAK: settings.multispeak_to or settings.deliver_to}
+        ids = MessageIds(seed)
+        cim_encoder = CimEncoder(backend, settings.codes, ids)
+        channels = {}
         if self._urls[CIM]:
-            channels[CIM] = DialectChannel(MdmsOutbox(backend.store, CIM), cim, publishes=True)
+            channels[CIM] = DialectChannel(MdmsOutbox(backend.store, CIM), cim_encoder, publishes=True)
         if self._urls[MULTISPEAK]:
-            outbox, wording = MdmsOutbox(backend.store, MULTISPEAK), MultiSpeakMessages(backend, ids)
             channels[MULTISPEAK] = DialectChannel(
-                outbox, wording, publishes=settings.multispeak_to is not None
+                MdmsOutbox(backend.store, MULTISPEAK),
+                MultiSpeakEncoder(backend, ids),
+                # Without a URL of its own, MultiSpeak sends only the results of its own requests.
+                publishes=settings.multispeak_to is not None,
             )
         self.dispatcher = Dispatcher(backend, channels)
-        answerers = {
-            "/cim": CimService(self.dispatcher, cim, settings.codes, ids).answer,
-            "/multispeak": MultiSpeakService(self.dispatcher, settings.page_size, ids).answer,
+        cim = CimService(self.dispatcher, cim_encoder, settings.codes, ids)
+        multispeak = MultiSpeakService(self.dispatcher, settings.page_size, ids)
+        services = {
+            "/cim": partial(self._answer, cim.answer),
+            "/multispeak": partial(self._answer, multispeak.answer),
         }
-        guarded = {path: partial(self._answer, answer) for path, answer in answerers.items()}
-        self._door = SoapHandler(guarded, settings.credentials, settings.largest_body)
+        self._handler = SoapHandler(services, settings.credentials, settings.largest_body)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[str]:
-        """Listen and deliver, and give the URL. The fleet's clock has to run throughout."""
-        settings, clock = self._settings, self._backend.store.clock
-        tls, credentials = server_tls(settings.tls_cert, settings.tls_key), settings.deliver_credentials
+        """Listen and deliver, and yield the port's URL. The fleet's clock has to run throughout."""
+        settings = self._settings
+        tls = server_tls(settings.tls_cert, settings.tls_key)
         async with (
-            aiohttp.ClientSession(
-                connector=aiohttp.TCPConnector(ssl=client_tls(settings.deliver_ca)),
-                headers={"Authorization": basic(credentials)} if credentials else None,
-                timeout=aiohttp.ClientTimeout(total=_RECEIVER_WAIT_S),
-            ) as session,
-            serve_http(self._door.handle, settings.host, settings.port, tls) as url,
+            self._open_delivery_session() as session,
+            serve_http(self._handler.handle, settings.host, settings.port, tls) as url,
         ):
-            couriers = [
-                clock.spawn(
-                    OutboxPublisher(channel.outbox, session, to, credentials, self._log).run(),
-                    in_wall_time=True,
-                )
-                for dialect, channel in self.dispatcher.channels.items()
-                if (to := self._urls[dialect])
-            ]
+            publishers = self._start_publishers(session)
             try:
                 yield url
             finally:
-                for courier in couriers:
-                    courier.cancel()
-                await asyncio.gather(*couriers, return_exceptions=True)
+                for publisher in publishers:
+                    publisher.cancel()
+                await asyncio.gather(*publishers, return_exceptions=True)
 
-    async def _answer(self, answer: Answerer, envelope: Envelope) -> SoapMessage:
+    def _open_delivery_session(self) -> aiohttp.ClientSession:
+        credentials = self._settings.deliver_credentials
+        return aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=client_tls(self._settings.deliver_ca)),
+            headers={"Authorization": basic_authorization(credentials)} if credentials else None,
+            timeout=aiohttp.ClientTimeout(total=_RECEIVER_WAIT_S),
+        )
+
+    def _start_publishers(self, session: aiohttp.ClientSession) -> list[asyncio.Task[None]]:
+        credentials = self._settings.deliver_credentials
+        tasks = []
+        for dialect, channel in self.dispatcher.channels.items():
+            if url := self._urls[dialect]:
+                publisher = OutboxPublisher(channel.outbox, session, url, credentials, self._log)
+                tasks.append(self._backend.store.clock.spawn(publisher.run(), in_wall_time=True))
+        return tasks
+
+    async def _answer(self, service: SoapService, envelope: Envelope) -> SoapMessage:
+        """Do what every call needs first, in either dialect, and then hand it to its service."""
         self._backend.check_up()
         self.dispatcher.directory.begin_request()
-        return await answer(envelope)
+        return await service(envelope)

@@ -1,4 +1,4 @@
-"""The `mdms` key of the fleet file."""
+"""Reading and checking the `mdms` key of the fleet file. docs/reference/mdms.md explains each setting."""
 
 import ipaddress
 import os
@@ -27,6 +27,9 @@ class Credentials:
 
 @dataclass(frozen=True, slots=True)
 class MdmsSettings:
+    """The checked settings, with the mapping loaded and the passwords taken from the environment."""
+
+    # For calls from the MDMS
     host: str
     port: int
     codes: CimCodes
@@ -35,6 +38,7 @@ class MdmsSettings:
     tls_key: Path | None
     largest_body: int
     page_size: int
+    # For messages to the MDMS
     deliver_to: str | None
     multispeak_to: str | None
     deliver_credentials: Credentials | None
@@ -49,6 +53,7 @@ def is_loopback(host: str) -> bool:
 
 
 def credentials_from(user: str, variable: str | None) -> Credentials | None:
+    """Return credentials with the password in an environment variable, or None if no variable is named."""
     if variable is None:
         return None
     if not os.environ.get(variable):
@@ -58,13 +63,17 @@ def credentials_from(user: str, variable: str | None) -> Credentials | None:
 
 
 def _parse_url(text: str) -> str:
+    """Return an HTTP or HTTPS URL that holds no credentials. Raises InputError."""
     url = text.strip()
-    if "@" in url.partition("//")[2].partition("/")[0]:
+    authority = url.partition("//")[2].partition("/")[0]
+    if "@" in authority:
         raise InputError("a URL may not hold credentials", "use deliver_user and deliver_password_env")
     try:
         parts = urlsplit(url)
-        plain = url.isprintable() and " " not in url and (parts.hostname or "").encode("idna")
-        if plain and parts.scheme in ("http", "https") and parts.port != 0:
+        # A bad host name or port raises ValueError.
+        has_host = bool((parts.hostname or "").encode("idna"))
+        is_one_word = url.isprintable() and " " not in url
+        if has_host and is_one_word and parts.scheme in ("http", "https") and parts.port != 0:
             return url
     except ValueError:
         pass
@@ -84,6 +93,8 @@ _User = Annotated[str, typed(_parse_user)]
 
 
 class MdmsForm(Form):
+    """The `mdms` key as it is written."""
+
     listen: Annotated[tuple[str, int], typed(parse_host_port)]
     mapping: Text = "default"
     user: _User = "mdms"
@@ -99,27 +110,31 @@ class MdmsForm(Form):
     deliver_ca: Text | None = None
 
     def settings(self, tree: YamlTree, folder: Path, *, metering: bool) -> MdmsSettings:
+        """Check the keys against each other, and load what they name. Paths start from `folder`."""
+        host, port = self.listen
         try:
             self._check(metering)
             return MdmsSettings(
-                *self.listen,
-                codes=self._codes(folder),
-                credentials=self._credentials(self.user, "password_env"),
-                tls_cert=self._file(folder, "tls_cert"),
-                tls_key=self._file(folder, "tls_key"),
+                host=host,
+                port=port,
+                codes=self._load_mapping(folder),
+                credentials=self._read_credentials(self.user, "password_env"),
+                tls_cert=self._readable_path(folder, "tls_cert"),
+                tls_key=self._readable_path(folder, "tls_key"),
                 largest_body=self.largest_body,
                 page_size=self.page_size,
                 deliver_to=self.deliver_to,
                 multispeak_to=self.multispeak_to,
-                deliver_credentials=self._credentials(self.deliver_user, "deliver_password_env"),
-                deliver_ca=self._file(folder, "deliver_ca"),
+                deliver_credentials=self._read_credentials(self.deliver_user, "deliver_password_env"),
+                deliver_ca=self._readable_path(folder, "deliver_ca"),
             )
         except FieldError as error:
             raise tree.error(("mdms", *error.place), error.cause, error.fix) from None
 
     def _check(self, metering: bool) -> None:
-        if self.password_env is None and not is_loopback(self.listen[0]):
-            cause = f"other machines could switch relays through {quoted(self.listen[0])}"
+        host, _ = self.listen
+        if self.password_env is None and not is_loopback(host):
+            cause = f"other machines could switch relays through {quoted(host)}"
             raise FieldError(("listen",), cause, "add password_env, or listen on 127.0.0.1")
         needs = {"tls_key": "tls_cert", "user": "password_env", "deliver_user": "deliver_password_env"}
         for key, needed in needs.items():
@@ -128,23 +143,28 @@ class MdmsForm(Form):
         if not metering:
             raise FieldError((), "mdms serves metering, which is off", "add `metering: true`")
 
-    def _codes(self, folder: Path) -> CimCodes:
+    def _load_mapping(self, folder: Path) -> CimCodes:
         try:
             return load_codes(self.mapping, folder)
         except InputError as error:
-            raise (error if error.line else FieldError(("mapping",), str(error), "")) from None
+            if error.line:
+                # The error is inside the mapping file, and names its place there.
+                raise
+            raise FieldError(("mapping",), str(error), "") from None
 
-    def _credentials(self, user: str, key: str) -> Credentials | None:
+    def _read_credentials(self, user: str, key: str) -> Credentials | None:
         try:
             return credentials_from(user, getattr(self, key))
         except InputError as error:
             raise FieldError((key,), f"{key}: {error.cause}", error.fix) from None
 
-    def _file(self, folder: Path, key: str) -> Path | None:
-        if (name := getattr(self, key)) is None:
+    def _readable_path(self, folder: Path, key: str) -> Path | None:
+        name = getattr(self, key)
+        if name is None:
             return None
+        path = Path(folder, name)
         try:
-            read_bytes(path := Path(folder, name))
+            read_bytes(path)
         except InputError as error:
             raise FieldError((key,), str(error), "") from None
         return path

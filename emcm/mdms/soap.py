@@ -1,87 +1,128 @@
-"""SOAP 1.1 and 1.2 envelopes."""
+"""SOAP 1.1 and 1.2: opening an envelope, making one, and faults. A version is named by its namespace."""
 
 from dataclasses import dataclass
-from xml.etree.ElementTree import Element
 
+from emcm.formats import xml
 from emcm.formats.values import quoted
+from emcm.formats.xml import Element
 from emcm.kernel.errors import InputError
-from emcm.mdms.markup import each, escape, first, is_nil, leaf, name_of, namespace_of, node, parse, text
 
 SOAP_11 = "http://schemas.xmlsoap.org/soap/envelope/"
 SOAP_12 = "http://www.w3.org/2003/05/soap-envelope"
 CONTENT_TYPES = {SOAP_11: "text/xml", SOAP_12: "application/soap+xml"}
 
+_LIMITS = xml.XmlLimits(depth=40, elements=200_000)
 _CREDENTIAL_HEADERS = ("MultiSpeakMsgHeader", "Security")
-_ADDRESSING = ("http://www.w3.org/2005/08/addressing", "http://schemas.xmlsoap.org/ws/2004/08/addressing")
+_WS_ADDRESSING = ("http://www.w3.org/2005/08/addressing", "http://schemas.xmlsoap.org/ws/2004/08/addressing")
+_XML_LANG = xml.qualified("http://www.w3.org/XML/1998/namespace", "lang")
 
 
 @dataclass(frozen=True, slots=True)
 class Envelope:
+    """A SOAP message that has arrived."""
+
     version: str
-    header: Element | None
-    body: Element  # the element inside the Body
+    header: Element | None  # the Header itself
+    body: Element  # the one element inside the Body
 
 
 @dataclass(frozen=True, slots=True)
 class SoapMessage:
-    """Markup for an envelope's two parts."""
+    """A message to send, in either version: the elements that go inside the Body and the Header."""
 
-    body: str
-    header: str = ""
+    body: Element
+    header: Element | None = None
+
+
+# Reading
 
 
 def unwrap(data: bytes, encoding: str | None = None) -> Envelope:
+    """Open an envelope from a sender that is not trusted. Raises InputError."""
     root = _parse_envelope(data, encoding)
-    bodies = list(each(root, "Body"))
+    bodies = xml.find_all(root, "Body")
     if len(bodies) != 1 or len(bodies[0]) != 1:
         raise InputError("the envelope needs a Body with one element in it")
-    return Envelope(namespace_of(root), first(root, "Header"), bodies[0][0])
+    return Envelope(xml.namespace_of(root), xml.find(root, "Header"), bodies[0][0])
 
 
 def _parse_envelope(data: bytes, encoding: str | None = None) -> Element:
-    root = parse(data, encoding)
-    if name_of(root) != "Envelope" or namespace_of(root) not in CONTENT_TYPES:
+    try:
+        root = xml.parse(data, encoding, _LIMITS)
+    except xml.DoctypeError:
+        cause = "a SOAP message may not have a DOCTYPE or entities"
+        raise InputError(cause, "remove the declaration") from None
+    except xml.TooManyElementsError as error:
+        raise InputError(error.cause, "split the request") from None
+    except xml.UnknownEncodingError:
+        raise InputError("the XML's encoding is not supported", "send UTF-8") from None
+    except xml.UndefinedEntityError as error:
+        raise InputError(f"the XML is malformed: undefined entity: {error.cause}") from None
+    except xml.MalformedXmlError as error:
+        raise InputError(f"the XML is malformed: {error.cause}") from None
+    if xml.name_of(root) != "Envelope" or xml.namespace_of(root) not in CONTENT_TYPES:
         raise InputError(f"{quoted(root.tag)} is not a SOAP envelope", f"use Envelope in {SOAP_11}")
     return root
 
 
-def check_understood(envelope: Envelope) -> None:
+def check_must_understand(envelope: Envelope) -> None:
     """Refuse a header that is marked mustUnderstand, unless it only holds credentials or an address."""
-    for block in () if envelope.header is None else envelope.header:
-        is_demanded = block.get(f"{{{envelope.version}}}mustUnderstand") in ("1", "true")
-        is_known = name_of(block) in _CREDENTIAL_HEADERS or namespace_of(block) in _ADDRESSING
-        if is_demanded and not is_known:
-            cause = f"this head-end does not understand the header {quoted(name_of(block))}"
+    if envelope.header is None:
+        return
+    for block in envelope.header:
+        name = xml.name_of(block)
+        must_understand = block.get(xml.qualified(envelope.version, "mustUnderstand")) in ("1", "true")
+        is_known = name in _CREDENTIAL_HEADERS or xml.namespace_of(block) in _WS_ADDRESSING
+        if must_understand and not is_known:
+            cause = f"this head-end does not understand the header {quoted(name)}"
             raise InputError(cause, "leave it out, or clear its mustUnderstand")
 
 
-def wrap(message: SoapMessage, version: str = SOAP_11) -> bytes:
-    header = node("soap:Header", message.header) if message.header else ""
-    envelope = node("soap:Envelope", header, node("soap:Body", message.body), **{"xmlns:soap": version})
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n{envelope}'.encode()
+def find_refusal(answer: bytes) -> str | None:
+    """Return why a receiver's answer refuses a message, or None. Raises InputError if it is not SOAP.
 
-
-def fault(reason: str, version: str, *, ours: bool = False) -> SoapMessage:
-    if version == SOAP_11:
-        code = leaf("faultcode", "soap:Server" if ours else "soap:Client")
-        return SoapMessage(node("soap:Fault", code, leaf("faultstring", reason)))
-    code = node("soap:Code", leaf("soap:Value", "soap:Receiver" if ours else "soap:Sender"))
-    said = node("soap:Reason", node("soap:Text", escape(reason), **{"xml:lang": "en"}))
-    return SoapMessage(node("soap:Fault", code, said))
-
-
-def refusal(answer: bytes) -> str | None:
-    """Why a receiver's answer says no, if it does. Raises InputError if the answer is not SOAP."""
-    body = first(_parse_envelope(answer), "Body")
+    A refusal is a SOAP fault, a CIM Reply with a Result other than OK, or a MultiSpeak errorObject.
+    """
+    body = xml.find(_parse_envelope(answer), "Body")
     if body is None:
         raise InputError("the envelope has no Body")
-    if (found := first(body, "Fault")) is not None:
-        return text(found, "faultstring") or text(found, "Reason/Text") or "a SOAP fault"
-    for reply in body.iterfind(".//{*}Reply"):
-        if (result := text(reply, "Result").upper()) not in ("", "OK"):
-            return text(reply, "Error/reason") or text(reply, "Error/details") or result
-    for error in body.iterfind(".//{*}errorObject"):
+    if (found := xml.find(body, "Fault")) is not None:
+        return xml.text_at(found, "faultstring") or xml.text_at(found, "Reason/Text") or "a SOAP fault"
+    for reply in xml.descendants(body, "Reply"):
+        result = xml.text_at(reply, "Result").upper()
+        if result not in ("", "OK"):
+            return xml.text_at(reply, "Error/reason") or xml.text_at(reply, "Error/details") or result
+    for error in xml.descendants(body, "errorObject"):
         # .NET writes a null member of a list as an element whose only attribute is xsi:nil.
-        if not is_nil(error):
+        if not xml.is_nil(error):
             return error.get("errorString") or "an errorObject"
     return None
+
+
+# Writing
+
+
+def wrap(message: SoapMessage, version: str = SOAP_11) -> bytes:
+    """Move a message's elements into an envelope, and return the whole document."""
+    envelope = xml.new_root("Envelope", version, {"soap": version})
+    if message.header is not None:
+        xml.add(envelope, "Header").append(message.header)
+    xml.add(envelope, "Body").append(message.body)
+    return xml.to_bytes(envelope)
+
+
+def fault(reason: str, version: str, *, server_at_fault: bool = False) -> SoapMessage:
+    """Return a SOAP fault. It blames the caller, unless `server_at_fault`."""
+    root = xml.new_root("Fault", version, {"soap": version})
+    if version == SOAP_11:
+        # In this version, a fault's children are in no namespace.
+        code = "soap:Server" if server_at_fault else "soap:Client"
+        xml.add_text(root, xml.qualified("", "faultcode"), code)
+        xml.add_text(root, xml.qualified("", "faultstring"), reason)
+    else:
+        code = "soap:Receiver" if server_at_fault else "soap:Sender"
+        xml.add_text(xml.add(root, "Code"), "Value", code)
+        text = xml.add(xml.add(root, "Reason"), "Text")
+        text.set(_XML_LANG, "en")
+        xml.set_text(text, reason)
+    return SoapMessage(root)

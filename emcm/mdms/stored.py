@@ -1,4 +1,4 @@
-"""The tables of the MDMS interfaces."""
+"""The SQL tables of the MDMS interfaces. Users' databases have these names, so they never change."""
 
 from emcm.kernel.store import Schema, Table
 
@@ -15,7 +15,8 @@ SCHEMA = Schema(
         """
     ],
 )
-# `envelope` is compressed with zlib.
+# Messages that the MDMS has not accepted yet. `envelope` is compressed with zlib.
 OUTBOX = Table("mdms_outbox", "dialect number", "endpoint queued_us action envelope")
-# Requests that were acknowledged, and whose result is owed. `errand` is JSON.
-PROMISES = Table("mdms_promises", "request endpoint", "stage errand")
+# For each request that was acknowledged, the endpoints whose result is still owed. `request` is the
+# controller's id for it, and the column `errand` holds an `MdmsRequest` as JSON.
+PENDING_RESULTS = Table("mdms_promises", "request endpoint", "stage errand")

@@ -57,10 +57,12 @@ def validate_envelope(envelope):
 
 
 def texts(element, path):
+    """Return the text of each element at `path`, which may start at any depth."""
     return [each.text for each in element.findall(".//{*}" + path.replace("/", "/{*}"))]
 
 
 def refs(element, name):
+    """Return the CIM code of each element with that name."""
     return [each.get("ref") for each in element.iter("{*}" + name)]
 
 
@@ -77,6 +79,7 @@ def cim(element, verb, noun, rest, header="", www="www."):
 
 
 def get(*ids, types=(), times="", **more):
+    """Return a CIM get. Requests are written as text, so that they share no code with the product."""
     options = "".join(f"<Option><name>ReadingType</name><value>{each}</value></Option>" for each in types)
     request = f"<w:Request>{times}{options}{''.join(f'<ID>{each}</ID>' for each in ids)}</w:Request>"
     return cim("MeterReadingsRequestMessage", "get", "MeterReadings", request, **more)
@@ -85,6 +88,7 @@ def get(*ids, types=(), times="", **more):
 def control(
     code, device=f"<mRID>{SGM}</mRID>", timing="", token="c1", element="CreateEndDeviceControls", **more
 ):
+    """Return a CIM control, with `token` as its CorrelationID."""
     devices = device if device.startswith("<EndDevice") else f"<EndDevices>{device}</EndDevices>"
     timing = timing and f"<primaryDeviceTiming><interval>{timing}</interval></primaryDeviceTiming>"
     one = f'<EndDeviceControl><EndDeviceControlType ref="{code}"/>{devices}{timing}</EndDeviceControl>'
@@ -95,12 +99,14 @@ def control(
     return cim(element, "create", "EndDeviceControls", f"<w:Payload>{controls}</w:Payload>", header, **more)
 
 
-class Inbox:
+class Receiver:
     """A receiver that shares no code with the product's."""
 
     def __init__(self):
-        self.taken, self.offered, self.headers = [], [], []
-        self.respond = lambda _: None
+        self.offered = []  # the bytes of every message
+        self.headers = []  # the HTTP headers of every message
+        self.taken = []  # the tree of each message that was accepted
+        self.respond = lambda _: None  # given the bytes, it returns a response, or None to accept them
 
     async def handle(self, request):
         raw = await request.read()
@@ -137,9 +143,14 @@ async def until(condition, seconds=60):
     return found
 
 
-class Site:
-    def __init__(self, fleet, url, session, inbox):
-        self.fleet, self.url, self.session, self.inbox = fleet, url, session, inbox
+class HeadEnd:
+    """A live fleet, as a test that plays its MDMS sees it."""
+
+    def __init__(self, fleet, url, session, receiver):
+        self.fleet = fleet
+        self.url = url
+        self.session = session
+        self.receiver = receiver
 
     async def send(self, body, path="/cim", **more):
         async with self.session.post(self.url + path, data=body, **more) as response:
@@ -153,24 +164,27 @@ class Site:
     async def advance(self, duration):
         await self.fleet.advance(parse_duration(duration))
 
-    async def drained(self):
+    async def outbox_emptied(self):
         await self.fleet.committed()
         async with asyncio.timeout(60):
             while await waiting(self.fleet.store):
                 await asyncio.sleep(0.02)
 
     async def result(self, token):
-        return (await until(lambda: self.inbox.answering(token)))[0]
+        """Wait for the first message that answers the request with that id."""
+        return (await until(lambda: self.receiver.answering(token)))[0]
 
 
-async def on_site(state, work, mdms="deliver_to: URL", endpoints=ENDPOINTS, warm="2m", speed=20, inbox=None):
-    """Run `work(site)` once the fleet has run for `warm`. URL stands for the receiver's."""
-    inbox = inbox or Inbox()
+async def run_head_end(
+    state, work, mdms="deliver_to: URL", endpoints=ENDPOINTS, warm="2m", speed=20, receiver=None
+):
+    """Run `work(head_end)` once the fleet has run for `warm`. In `mdms`, URL stands for the receiver's."""
+    receiver = receiver or Receiver()
     async with (
-        inbox.listening() if "URL" in mdms else nullcontext(),
+        receiver.listening() if "URL" in mdms else nullcontext(),
         aiohttp.ClientSession() as session,
     ):
-        keys = mdms.replace("URL", f"'{getattr(inbox, 'url', '')}'")
+        keys = mdms.replace("URL", f"'{getattr(receiver, 'url', '')}'")
         text = "start: 2027-01-04T22:00:00Z\nmetering: true\n"
         text += f"mdms: {{listen: '127.0.0.1:0', {keys}}}\nendpoints: {endpoints}"
         async with open_fleet(parse_fleet_config(text, folder=state), state / "state", speed=speed) as fleet:
@@ -179,25 +193,25 @@ async def on_site(state, work, mdms="deliver_to: URL", endpoints=ENDPOINTS, warm
             async def serve():
                 with wall_time():
                     async with running as url:
-                        site = Site(fleet, url, session, inbox)
-                        await site.advance(warm)
-                        return await work(site)
+                        head_end = HeadEnd(fleet, url, session, receiver)
+                        await head_end.advance(warm)
+                        return await work(head_end)
 
             return await fleet.run(serve())
 
 
-def site_test(**keys):
-    """Makes a test of `async def test(site)`."""
+def head_end_test(**keys):
+    """Make a test of `async def test(head_end)`. `keys` go to `run_head_end`."""
 
     def decorate(work):
         async def test(tmp_path):
-            await on_site(tmp_path, work, **keys)
+            await run_head_end(tmp_path, work, **keys)
 
         return test
 
     return decorate
 
 
-def verdict(answer):
+def result_and_errors(answer):
     """Return a CIM reply's result, followed by its error codes."""
     return *texts(answer, "Result"), *texts(answer, "Error/code")

@@ -1,3 +1,5 @@
+"""The Green Button export: its links, its values, and the rules of its time zone."""
+
 import csv
 import io
 from datetime import datetime
@@ -45,7 +47,8 @@ def export(fleetctl, tmp_path):
 
 
 def test_following_the_links_gives_the_exported_energy(fleetctl, tmp_path):
-    feed, found = export(fleetctl, tmp_path), {}
+    feed = export(fleetctl, tmp_path)
+    found = {}
     entries = feed.findall("{*}entry")
     assert len({*texts(feed, "id")}) == len(entries) + 1
 
@@ -95,7 +98,7 @@ async def test_daylight_saving_rules(zone, expected):
     assert texts(await feed_of("1", zone=zone), "LocalTimeParameters/*") == expected.split()
 
 
-async def test_values_stay_exact_and_doubt_is_marked():
+async def test_values_stay_exact_and_a_questionable_one_is_marked():
     feed = await feed_of("0.0012", "2", quality="1.4.2")
     assert (texts(feed, "powerOfTenMultiplier"), texts(feed, "value")) == (["-3"], ["1200", "2000000"])
     assert (texts(feed, "quality"), texts(await feed_of("1"), "quality")) == (["10", "10"], [])

@@ -23,13 +23,13 @@ from tests.helpers.mdms import (
     EXAMPLES,
     KV2C,
     SGM,
-    Inbox,
+    Receiver,
     control,
     envelope,
     get,
-    on_site,
+    head_end_test,
     refs,
-    site_test,
+    run_head_end,
     texts,
     until,
 )
@@ -60,20 +60,25 @@ async def test_a_day_with_the_receiver_down_and_the_controller_killed(live, flee
     assert queued >= 96 * count
 
     def die_before_the_answer(_):
-        if len(inbox.offered) == queued // 2:
+        if len(receiver.offered) == queued // 2:
             os.kill(pid, signal.SIGKILL)
 
-    inbox = Inbox()
-    inbox.respond = die_before_the_answer
-    async with inbox.listening(port):
-        await until(lambda: len(inbox.offered) >= queued // 2, 400)
+    receiver = Receiver()
+    receiver.respond = die_before_the_answer
+    async with receiver.listening(port):
+        await until(lambda: len(receiver.offered) >= queued // 2, 400)
         await asyncio.to_thread(live, text)
-        await until(lambda: len(set(inbox.offered)) >= queued, 400)
+        await until(lambda: len(set(receiver.offered)) >= queued, 400)
         await asyncio.to_thread(fleetctl, "down")
 
-    ids = {raw: texts(tree, "MessageID")[0] for raw, tree in zip(inbox.offered, inbox.taken, strict=True)}
-    assert len(inbox.offered) > len(ids) == len(set(ids.values())), "repeats are the same bytes, with one id"
-    stored, arrived = defaultdict(list), defaultdict(list)
+    ids = {
+        raw: texts(tree, "MessageID")[0] for raw, tree in zip(receiver.offered, receiver.taken, strict=True)
+    }
+    assert len(receiver.offered) > len(ids) == len(set(ids.values())), (
+        "repeats are the same bytes, with one id"
+    )
+    stored = defaultdict(list)
+    arrived = defaultdict(list)
     for row in csv.DictReader(fleetctl("readings", "export").stdout.splitlines()):
         stored[row["endpoint"], row["kind"]].append((datetime.fromisoformat(row["time"]), row["value"]))
     for meter, raws in by_meter(ids).items():
@@ -98,75 +103,81 @@ FAILED = envelope("<Response><Reply><Result>FAILED</Result></Reply></Response>")
     ("status", "body"), [(500, FAULT), (200, FAILED), (413, "")], ids=["fault", "failed", "413"]
 )
 async def test_a_refused_message_holds_up_only_its_meter(tmp_path, status, body):
-    inbox = Inbox()
-    inbox.respond = lambda raw: web.Response(status=status, text=body) if SGM.encode() in raw else None
+    receiver = Receiver()
+    receiver.respond = lambda raw: web.Response(status=status, text=body) if SGM.encode() in raw else None
 
-    async def work(site):
+    async def work(head_end):
         await until(
-            lambda: len(by_meter(inbox.offered)[KV2C]) >= 4 and len(by_meter(inbox.offered)[SGM]) >= 2
+            lambda: len(by_meter(receiver.offered)[KV2C]) >= 4 and len(by_meter(receiver.offered)[SGM]) >= 2
         )
-        assert len(set(by_meter(inbox.offered)[SGM])) == 1
-        inbox.respond = lambda _: None
-        await site.drained()
-        stamps = [texts(each, "Timestamp")[0][:19] for each in inbox.taken if texts(each, "mRID") == [SGM]]
+        assert len(set(by_meter(receiver.offered)[SGM])) == 1
+        receiver.respond = lambda _: None
+        await head_end.outbox_emptied()
+        stamps = [texts(each, "Timestamp")[0][:19] for each in receiver.taken if texts(each, "mRID") == [SGM]]
         assert len(stamps) >= 4
         assert stamps == sorted(stamps)
-        assert len({texts(each, "MessageID")[0] for each in inbox.taken}) == len(inbox.taken)
+        assert len({texts(each, "MessageID")[0] for each in receiver.taken}) == len(receiver.taken)
 
-    await on_site(tmp_path, work, warm="70m", inbox=inbox)
+    await run_head_end(tmp_path, work, warm="70m", receiver=receiver)
 
 
 async def test_a_redirect_is_not_followed(tmp_path):
-    async def work(site):
-        await until(lambda: len(inbox.offered) > len(set(inbox.offered)))
-        assert await waiting(site.fleet.store)
+    async def work(head_end):
+        await until(lambda: len(receiver.offered) > len(set(receiver.offered)))
+        assert await waiting(head_end.fleet.store)
 
-    async with Inbox().listening() as other:
-        inbox = Inbox()
-        inbox.respond = lambda _: web.Response(status=307, headers={"Location": other.url})
-        await on_site(tmp_path, work, warm="20m", inbox=inbox)
+    async with Receiver().listening() as other:
+        receiver = Receiver()
+        receiver.respond = lambda _: web.Response(status=307, headers={"Location": other.url})
+        await run_head_end(tmp_path, work, warm="20m", receiver=receiver)
     assert other.offered == []
 
 
 async def test_an_acknowledged_request_gets_its_result_after_a_restart(tmp_path):
-    async def ask(site):
-        await site.post(control("3.8.6.61", timing="<start>2027-01-04T23:00:00Z</start>", token="reset"))
-        await site.advance("1m")
+    async def ask(head_end):
+        await head_end.post(control("3.8.6.61", timing="<start>2027-01-04T23:00:00Z</start>", token="reset"))
+        await head_end.advance("1m")
         address = int(KV2C, 16)
-        site.fleet.radio.cell_of[address].access_point.jam(address, site.fleet.clock.now_us + HOUR)
-        await site.post(
+        head_end.fleet.radio.cell_of[address].access_point.jam(address, head_end.fleet.clock.now_us + HOUR)
+        await head_end.post(
             get(KV2C, header="<AsyncReplyFlag>1</AsyncReplyFlag><CorrelationID>read</CorrelationID>")
         )
 
-    async def hear(site):
-        await site.drained()
+    async def check_results(head_end):
+        await head_end.outbox_emptied()
         results = [
-            [refs(each, "EndDeviceEventType") for each in site.inbox.answering(t)] for t in ("reset", "read")
+            [refs(each, "EndDeviceEventType") for each in head_end.receiver.answering(t)]
+            for t in ("reset", "read")
         ]
         assert results == [[["3.8.16.61"]], [["3.21.16.85"]]]
-        await site.advance("25h")
-        assert await site.fleet.store.read("SELECT * FROM mdms_promises") == []
+        await head_end.advance("25h")
+        assert await head_end.fleet.store.read("SELECT * FROM mdms_promises") == []
 
     endpoints = "[{count: 2, meter: {profile: kv2c}}]"
-    await on_site(tmp_path, ask, endpoints=endpoints)
-    await on_site(tmp_path, hear, endpoints=endpoints, warm="2h")
+    await run_head_end(tmp_path, ask, endpoints=endpoints)
+    await run_head_end(tmp_path, check_results, endpoints=endpoints, warm="2h")
 
 
-@site_test()
-async def test_a_relay_command_is_not_called_failed_while_it_may_still_run(site):
+@head_end_test()
+async def test_a_relay_command_is_not_called_failed_while_it_may_still_run(head_end):
     address = int(SGM, 16)
-    site.fleet.radio.cell_of[address].access_point.jam(address, site.fleet.clock.now_us + 1200 * SECOND)
-    await site.post(control("3.31.6.68", timing="<end>2027-01-05T02:00:00Z</end>"))
-    await site.advance("3h")
-    await site.drained()
-    assert [refs(each, "EndDeviceEventType") for each in site.inbox.answering("c1")] == [["3.31.16.68.0"]]
+    head_end.fleet.radio.cell_of[address].access_point.jam(
+        address, head_end.fleet.clock.now_us + 1200 * SECOND
+    )
+    await head_end.post(control("3.31.6.68", timing="<end>2027-01-05T02:00:00Z</end>"))
+    await head_end.advance("3h")
+    await head_end.outbox_emptied()
+    assert [refs(each, "EndDeviceEventType") for each in head_end.receiver.answering("c1")] == [
+        ["3.31.16.68.0"]
+    ]
 
 
-@site_test()
-async def test_events_are_published_by_their_codes(site):
-    await site.drained()
-    site.inbox.taken.clear()
-    office, address = site.fleet.controller.metering.registry, int(SGM, 16)
+@head_end_test()
+async def test_events_are_published_by_their_codes(head_end):
+    await head_end.outbox_emptied()
+    head_end.receiver.taken.clear()
+    registry = head_end.fleet.controller.metering.registry
+    address = int(SGM, 16)
     for name, state, detail in (
         ("sag", None, {"volts": ["88.0", "120.1"], "cause": "<b>&\x1b"}),
         ("swell", None, {}),
@@ -175,12 +186,14 @@ async def test_events_are_published_by_their_codes(site):
         *((flag, state, {}) for flag in ("flag_tamper", "flag_bypassed") for state in ("set", "clear")),
         ("crash", None, {}),
     ):
-        office.note(address, office.now_s, name, state, **detail)
-    await site.drained()
-    assert len(await queries.events(site.fleet.store, [address])) >= 9
+        registry.note(address, registry.now_s, name, state, **detail)
+    await head_end.outbox_emptied()
+    assert len(await queries.events(head_end.fleet.store, [address])) >= 9
     codes = "6.38.17.223 6.38.17.248 6.26.13.165 6.26.13.166.3 3.33.1.257 3.33.9.257 3.0.1.79"
-    assert [code for each in site.inbox.taken for code in refs(each, "EndDeviceEventType")] == codes.split()
-    assert texts(site.inbox.taken[0], "value") == ["88.0 120.1", "<b>&\ufffd"]
+    assert [
+        code for each in head_end.receiver.taken for code in refs(each, "EndDeviceEventType")
+    ] == codes.split()
+    assert texts(head_end.receiver.taken[0], "value") == ["88.0 120.1", "<b>&\ufffd"]
 
 
 def test_the_examples_work_with_the_receiver(live, fleetctl):
@@ -191,7 +204,8 @@ def test_the_examples_work_with_the_receiver(live, fleetctl):
             live(text.replace("http://127.0.0.1:8081/", receiver.stdout.readline().strip()), "--speed", 10)
             fleetctl("clock", "advance", "3h")
             url = json.loads(fleetctl("status", "--json").stdout)["mdms"]
-            opener, awaited = urllib.request.build_opener(urllib.request.ProxyHandler({})), set()
+            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            awaited = set()
             for path in sorted(EXAMPLES.glob("*.xml")):
                 answer = etree.parse(opener.open(f"{url}/{path.name.partition('-')[0]}", path.read_bytes()))
                 assert texts(answer, "Result") in ([], ["OK"]), path

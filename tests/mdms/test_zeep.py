@@ -19,10 +19,10 @@ from tests.helpers.mdms import (
     KV2C,
     SCHEMAS,
     SGM,
+    head_end_test,
     needs_schemas,
     refs,
     serial,
-    site_test,
     texts,
     validate_envelope,
 )
@@ -38,16 +38,16 @@ class Validating(zeep.Plugin):
         return envelope, http_headers
 
 
-def client(site, wsdl, path, binding=0):
+def client(head_end, wsdl, path, binding=0):
     transport = zeep.Transport()
     transport.session.trust_env = False
     made = zeep.Client(str(SCHEMAS / wsdl), transport=transport, plugins=[Validating()])
-    service = made.create_service(list(made.wsdl.bindings)[binding], site.url + path)
+    service = made.create_service(list(made.wsdl.bindings)[binding], head_end.url + path)
     return lambda operation, **arguments: asyncio.to_thread(service[operation], **arguments)
 
 
-def getter(site):
-    call = client(site, "cim/GetMeterReadings.wsdl", "/cim")
+def getter(head_end):
+    call = client(head_end, "cim/GetMeterReadings.wsdl", "/cim")
 
     def get(*ids, types=(), token="g", later=None, **times):
         header = {"Verb": "get", "Noun": "MeterReadings", "CorrelationID": token, "AsyncReplyFlag": later}
@@ -65,27 +65,27 @@ def errors(answer):
     return answer.Reply.Result, [each.code for each in answer.Reply.Error]
 
 
-async def stored(site, id_):
-    return [each async for own in queries.readings(site.fleet.store, [int(id_, 16)]) for each in own]
+async def stored(head_end, id_):
+    return [each async for own in queries.readings(head_end.fleet.store, [int(id_, 16)]) for each in own]
 
 
-async def check_published(site):
-    await site.drained()
-    assert site.inbox.taken
-    for each in site.inbox.taken:
+async def check_published(head_end):
+    await head_end.outbox_emptied()
+    assert head_end.receiver.taken
+    for each in head_end.receiver.taken:
         validate_envelope(each)
 
 
-@site_test(warm="5h")
-async def test_cim_reads(site):
-    get = getter(site)
+@head_end_test(warm="5h")
+async def test_cim_reads(head_end):
+    get = getter(head_end)
     everything = await get(SGM, serial(KV2C), token="a <b> & c")
     assert (errors(everything), everything.Header.CorrelationID) == (("OK", []), "a <b> & c")
     assert [(m.Meter.mRID, m.Meter.Names[0].name) for m in meters(everything)] == [
         (id_, serial(id_)) for id_ in (SGM, KV2C)
     ]
     for id_, meter in zip((SGM, KV2C), meters(everything), strict=True):
-        truth = [each for each in await stored(site, id_) if each.source == "on_demand"]
+        truth = [each for each in await stored(head_end, id_) if each.source == "on_demand"]
         assert [each.value for each in meter.Readings] == [float(each.value) for each in truth]
         assert len({each.ReadingType.ref for each in meter.Readings}) == len(truth) > 4
 
@@ -100,7 +100,9 @@ async def test_cim_reads(site):
     for types in ([], ["0.0.4.0.0.0.2.1.0.0.0"], ["2.0.4.1.0.12.0.0.0.3.72"]):
         block = meters(await get(KV2C, types=types, **span))[0].IntervalBlocks[0]
         truth = [
-            r for r in await stored(site, KV2C) if (r.kind, r.quantity) == ("interval", "energy_delivered")
+            r
+            for r in await stored(head_end, KV2C)
+            if (r.kind, r.quantity) == ("interval", "energy_delivered")
         ]
         assert block.ReadingType.ref == "2.0.4.1.0.12.0.0.0.3.72"
         assert [(each.timePeriod.end, each.value) for each in block.IntervalReadings] == [
@@ -120,14 +122,15 @@ async def test_cim_reads(site):
 
     acknowledged = await get(KV2C, types=[KWH], token="later", later=True)
     assert (errors(acknowledged), acknowledged.Payload) == (("OK", []), None)
-    reply = await site.result("later")
+    reply = await head_end.result("later")
     assert (texts(reply, "Verb"), refs(reply, "ReadingType")) == (["reply"], [KWH])
-    await check_published(site)
+    await check_published(head_end)
 
 
-@site_test(mdms="deliver_to: URL, multispeak_to: URL")
-async def test_cim_controls_and_events(site):
-    call, tokens = client(site, "cim/RequestEndDeviceControls.wsdl", "/cim"), map(str, range(100))
+@head_end_test(mdms="deliver_to: URL, multispeak_to: URL")
+async def test_cim_controls_and_events(head_end):
+    call = client(head_end, "cim/RequestEndDeviceControls.wsdl", "/cim")
+    tokens = map(str, range(100))
 
     async def send(code, device=None, **interval):
         header = {"Verb": "create", "Noun": "EndDeviceControls", "CorrelationID": (token := next(tokens))}
@@ -139,18 +142,18 @@ async def test_cim_controls_and_events(site):
         return token
 
     async def result(*args, **keys):
-        (code,) = refs(await site.result(await send(*args, **keys)), "EndDeviceEventType")
+        (code,) = refs(await head_end.result(await send(*args, **keys)), "EndDeviceEventType")
         return code
 
     def now():
-        return to_datetime(site.fleet.clock.now_us)
+        return to_datetime(head_end.fleet.clock.now_us)
 
     assert await result("3.31.6.68", {"Names": [{"name": serial(SGM)}]}) == "3.31.16.68.0"
     assert await result("3.31.6.11") == "3.31.18.68.0"
     assert await result("3.31.6.11.0") == "3.31.16.11.0"
     assert await result("3.31.6.42.0", end=now() + timedelta(hours=1)) == "3.31.16.42.0"
     assert await result("3.31.6.68.2") == "3.31.16.68.2"
-    assert site.fleet.controller.records.conditions(int(SGM, 16)) >= {"relay_2_open"}
+    assert head_end.fleet.controller.records.conditions(int(SGM, 16)) >= {"relay_2_open"}
     assert await result("3.31.6.68", {"mRID": KV2C}) == "3.31.16.84.0"
     assert await result("3.8.6.61") == "3.8.16.61"
     assert await result("2.36.6.228.2") == "2.36.16.228.2"
@@ -159,30 +162,30 @@ async def test_cim_controls_and_events(site):
     assert await result("1.23.5.18") == "1.23.18.244"
 
     token = await send("3.36.6.228.1", start=now() + timedelta(hours=1), end=now() + timedelta(hours=2))
-    await site.advance("30m")
-    await site.drained()
-    assert not site.inbox.answering(token)
-    await site.advance("2h")
-    assert refs(await site.result(token), "EndDeviceEventType") == ["2.36.16.228.1"]
+    await head_end.advance("30m")
+    await head_end.outbox_emptied()
+    assert not head_end.receiver.answering(token)
+    await head_end.advance("2h")
+    assert refs(await head_end.result(token), "EndDeviceEventType") == ["2.36.16.228.1"]
 
-    site.fleet.radio.cut_power(int(SGM, 16), 3600 * SECOND)
-    await site.advance("1m")
+    head_end.fleet.radio.cut_power(int(SGM, 16), 3600 * SECOND)
+    await head_end.advance("1m")
     assert await result("1.23.5.18") == "1.23.18.85"
-    await site.advance("2h")
-    await check_published(site)
-    published = [code for each in site.inbox.taken for code in refs(each, "EndDeviceEventType")]
+    await head_end.advance("2h")
+    await check_published(head_end)
+    published = [code for each in head_end.receiver.taken for code in refs(each, "EndDeviceEventType")]
     assert [code for code in published if code.startswith("6.20.")] == ["6.20.1.185", "6.20.9.185"]
     assert published.count("2.36.16.228.2") == 2  # asked for, and returned to
-    assert [kind for each in site.inbox.taken for kind in texts(each, "outageEventType")] == [
+    assert [kind for each in head_end.receiver.taken for kind in texts(each, "outageEventType")] == [
         "Outage",
         "Restoration",
     ]
 
 
-@site_test(mdms="multispeak_to: URL, page_size: 2", warm="3h")
-async def test_multispeak(site):
-    call = client(site, "multispeak/MDM_Server.wsdl", "/multispeak")
-    reading = client(site, "multispeak/MR_Server.wsdl", "/multispeak", binding=1)  # SOAP 1.2
+@head_end_test(mdms="multispeak_to: URL, page_size: 2", warm="3h")
+async def test_multispeak(head_end):
+    call = client(head_end, "multispeak/MDM_Server.wsdl", "/multispeak")
+    reading = client(head_end, "multispeak/MR_Server.wsdl", "/multispeak", binding=1)  # SOAP 1.2
 
     async def result(method, through=call, **arguments):
         return (await through(method, **arguments)).body[f"{method}Result"]
@@ -190,7 +193,8 @@ async def test_multispeak(site):
     assert await result("PingURL") is await result("PingURL", reading) is None
     assert len((await result("GetMethods", reading)).string) == 10
     for method, item in (("GetAMRSupportedMeters", "meter"), ("GetLatestReadings", "meterRead")):
-        pages, last = [], ""
+        pages = []
+        last = ""
         while not pages or pages[-1][1]:
             answer = await reading(method, lastReceived=last)
             header = answer.header.MultiSpeakMsgHeader
@@ -200,7 +204,7 @@ async def test_multispeak(site):
             last = header.LastSent
         assert pages == [([serial(SGM), serial(KV2C)], 1), ([serial(I210)], 0)]
 
-    truth = await stored(site, KV2C)
+    truth = await stored(head_end, KV2C)
     energy = next(
         r for r in truth[::-1] if (r.source, r.quantity, r.tier) == ("billing", "energy_delivered", None)
     )
@@ -218,15 +222,15 @@ async def test_multispeak(site):
         "InitiateMeterReadByMeterNumber", meterNos=numbers, transactionID="r", expirationTime=600
     )
     assert [each.objectID for each in refused.errorObject] == ["nobody"]
-    assert int(texts(await site.result("r"), "posKWh")[0]) >= latest.posKWh
+    assert int(texts(await head_end.result("r"), "posKWh")[0]) >= latest.posKWh
     named = {"meterIdentifier": [{"meterNo": serial(KV2C)}]}
     assert await result("InitiateDemandReset", meterIDs=named, transactionID="d", expirationTime=0) is None
-    assert (await site.result("d")).find(".//{*}meterRead").get("errorString") is None
+    assert (await head_end.result("d")).find(".//{*}meterRead").get("errorString") is None
     assert [
-        e.detail["status"] for e in await queries.events(site.fleet.store) if e.name == "demand_reset"
+        e.detail["status"] for e in await queries.events(head_end.fleet.store) if e.name == "demand_reset"
     ] == ["OK"]
 
-    for action, id_, told, state in (
+    for action, id_, notified, state in (
         ("Disconnect", SGM, "Disconnect", "Disconnect"),
         ("Arm", SGM, "Arm", "Armed"),
         ("Connect", SGM, "Connect", "Connect"),
@@ -234,18 +238,18 @@ async def test_multispeak(site):
     ):
         events = {"connectDisconnectEvent": [{"meterNo": serial(id_), "loadActionCode": action}]}
         await result("InitiateConnectDisconnect", cdEvents=events, transactionID=action, expirationTime=600)
-        assert texts(await site.result(action), "stateChange") == [told]
+        assert texts(await head_end.result(action), "stateChange") == [notified]
         assert await result("GetCDMeterState", meterNo=serial(SGM)) == state
-    assert texts(await site.result("Open"), "errorString") == ["REFUSED: this meter has no relay"]
-    await check_published(site)
+    assert texts(await head_end.result("Open"), "errorString") == ["REFUSED: this meter has no relay"]
+    await check_published(head_end)
 
 
-@site_test(mdms="deliver_to: URL, multispeak_to: URL", warm="20m")
-async def test_the_examples_and_the_receivers_answers_are_valid(site):
+@head_end_test(mdms="deliver_to: URL, multispeak_to: URL", warm="20m")
+async def test_the_examples_and_the_receivers_answers_are_valid(head_end):
     for path in sorted(EXAMPLES.glob("*.xml")):
         validate_envelope(etree.parse(path).getroot())
-        validate_envelope(await site.post(path.read_bytes(), "/" + path.name.partition("-")[0]))
-    await site.advance("1m")
-    await check_published(site)
-    for raw in site.inbox.offered:
+        validate_envelope(await head_end.post(path.read_bytes(), "/" + path.name.partition("-")[0]))
+    await head_end.advance("1m")
+    await check_published(head_end)
+    for raw in head_end.receiver.offered:
         validate_envelope(etree.fromstring(wrap(await MdmsReceiver(lambda _: None).answer(unwrap(raw)))))

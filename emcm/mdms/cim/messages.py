@@ -1,4 +1,7 @@
-"""The CIM messages that the head-end sends."""
+"""Encoding readings, events and the results of requests as CIM messages.
+
+The schemas fix the order of an element's children, and they are added here in that order.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -9,222 +12,269 @@ from typing import Any, NamedTuple
 
 from emcm.controller.metering.records import CLEAR, EventRecord
 from emcm.controller.metering.scaling import INTERVAL, Reading
+from emcm.formats import xml
+from emcm.formats.xml import Element
 from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import format_endpoint, format_time
+from emcm.mdms import soap
 from emcm.mdms.backend import Backend
-from emcm.mdms.codes import ANY_FLAG, COMMANDS, CimCodes
-from emcm.mdms.markup import leaf, node
+from emcm.mdms.cim.builder import EVENTS, READINGS, CimMessageBuilder, NamespaceStyle, namespace
+from emcm.mdms.codes import COMMANDS, OTHER_FLAG, CimCodes
 from emcm.mdms.outbox import MessageIds, OutgoingMessage
-from emcm.mdms.requests import IN_DOUBT, READ, RELAY_STATE, MdmsRequest, RequestOutcome, relay_event
-from emcm.mdms.soap import SoapMessage
+from emcm.mdms.requests import (
+    READ,
+    RELAY_STATE,
+    UNCERTAIN_STATUSES,
+    MdmsRequest,
+    RequestOutcome,
+    relay_condition,
+)
 
-READINGS, EVENTS, CONTROLS = "MeterReadings", "EndDeviceEvents", "EndDeviceControls"
-COMMON = "schema/message"
-# An MDMS is told of these whoever asked for them. A relay's state has events of its own.
-_RESULT_EVENTS = ("demand_reset", "season", "price_signal")
-_REASONS = {"billing": "billing", "on_demand": "inquiry", "demand_reset": "demandReset"}
-
-
-class NamespaceStyle(NamedTuple):
-    """Which of a message's two namespaces lack "www."."""
-
-    bare_outer: bool = False
-    bare_inner: bool = False
+# The results of these commands are published whoever asked for them. A relay's state has events of its own.
+_PUBLISHED_RESULTS = ("demand_reset", "season", "price_signal")
+# CIM's reason for reading a register, by the reading's source.
+_READING_REASONS = {"billing": "billing", "on_demand": "inquiry", "demand_reset": "demandReset"}
 
 
-class CimEvent(NamedTuple):
+class _CimEvent(NamedTuple):
+    """The content of an EndDeviceEvent. CIM reports a request's result as one, too."""
+
     time_us: int
     code: str
     reason: str
     details: Mapping[str, Any]
-    tracking: str | None = None
+    tracking_id: str | None = None
 
 
-def namespace(name: str, bare: bool) -> str:
-    return f"http://{'' if bare else 'www.'}iec.ch/TC57/2011/{name}"
+class CimEncoder:
+    """The `MessageEncoder` for CIM. It also encodes the answers that go back in an HTTP response."""
 
-
-def message(element: str, schema: str, style: NamespaceStyle, *parts: str) -> SoapMessage:
-    """Inside it, the prefix `w` is the element's own namespace, and `m` the one that all messages share."""
-    spaces = {"xmlns:w": namespace(schema, style.bare_outer), "xmlns:m": namespace(COMMON, style.bare_inner)}
-    return SoapMessage(node(f"w:{element}", *parts, **spaces))
-
-
-def header(
-    verb: str, noun: str, now_us: int, id_: str, correlation: str | None, comment: str | None = None
-) -> str:
-    fields = {"Verb": verb, "Noun": noun, "Timestamp": format_time(now_us), "Source": "emcm"}
-    more = {"MessageID": id_, "CorrelationID": correlation, "Comment": comment}
-    return node("w:Header", *(leaf(f"m:{name}", value) for name, value in {**fields, **more}.items()))
-
-
-def payload(noun: str, *items: str) -> str:
-    return node("w:Payload", node(noun, *items, xmlns=f"{namespace(noun, bare=True)}#"))
-
-
-class CimMessages:
     def __init__(self, backend: Backend, codes: CimCodes, ids: MessageIds) -> None:
-        self._backend, self._codes, self._ids = backend, codes, ids
+        self._backend = backend
+        self._codes = codes
+        self._ids = ids
 
-    def of_readings(self, readings: Sequence[Reading]) -> OutgoingMessage:
-        by_meter = groupby(readings, attrgetter("endpoint", "meter_serial"))
-        items = (self._meter_reading(endpoint, serial, list(own)) for (endpoint, serial), own in by_meter)
-        return self._letter(READINGS, "".join(items))
+    def encode_readings(self, readings: Sequence[Reading]) -> OutgoingMessage:
+        message = self._begin_message(READINGS)
+        payload = message.add_payload(READINGS)
+        for (endpoint, serial), of_meter in groupby(readings, attrgetter("endpoint", "meter_serial")):
+            self._add_meter_reading(payload, endpoint, serial, list(of_meter))
+        return _for_outbox(message, READINGS)
 
-    def of_event(self, event: EventRecord) -> OutgoingMessage | None:
-        if (code := self._event_code(event)) is None:
+    def encode_event(self, event: EventRecord) -> OutgoingMessage | None:
+        """Return an event's message, or None if the mapping has no code for it."""
+        code = self._event_code(event)
+        if code is None:
             return None
         reason = f"{event.name} {event.state}" if event.state else event.name
-        return self._letter(
-            EVENTS, self._event(event.endpoint, CimEvent(event.time_us, code, reason, event.detail))
-        )
+        return self._event_message(event.endpoint, _CimEvent(event.time_us, code, reason, event.detail))
 
-    def of_outcome(self, errand: MdmsRequest, outcome: RequestOutcome) -> OutgoingMessage:
-        if lacking := self.lacking_types(errand, outcome):
-            failure = replace(outcome, status="REFUSED", reason=lacking_reason(lacking))
-            found = "" if set(lacking) == set(errand.types) else self.answer(errand, outcome)
-            return self._letter(READINGS, found + self.answer(errand, failure), errand)
-        if errand.name == READ or errand.types:
-            return self._letter(READINGS, self.answer(errand, outcome), errand)
-        return self._letter(EVENTS, self._event(outcome.endpoint, self._result(errand, outcome)), errand)
+    def encode_outcome(self, request: MdmsRequest, outcome: RequestOutcome) -> OutgoingMessage:
+        """Return one meter's result: MeterReadings for a get, and EndDeviceEvents for a control."""
+        # A ping or a relay's state can be asked for in either way. Only a get has reading types.
+        is_get = request.name == READ or bool(request.reading_types)
+        if not is_get:
+            return self._event_message(outcome.endpoint, self._result_event(request, outcome), request)
+        message = self._begin_message(READINGS, request)
+        payload = message.add_payload(READINGS)
+        missing = self.missing_types(request, outcome)
+        if has_any_type(request, missing):
+            self.add_answer(payload, request, outcome)
+        if missing:
+            failure = replace(outcome, status="REFUSED", reason=explain_missing_types(missing))
+            self.add_answer(payload, request, failure)
+        return _for_outbox(message, READINGS)
 
-    def answer(self, errand: MdmsRequest, outcome: RequestOutcome) -> str:
-        """One meter's answer to a get."""
+    def add_answer(self, payload: Element, request: MdmsRequest, outcome: RequestOutcome) -> None:
+        """Add one meter's answer to a get: its readings, or else an event with its status or the failure."""
         serial = self._backend.device(outcome.endpoint).serial
-        if errand.name != READ or not outcome.ok:
-            event = node("EndDeviceEvents", *_event_parts(self._result(errand, outcome)))
-            return node("MeterReading", event, _device("Meter", outcome.endpoint, serial))
-        wanted = [each for each in outcome.readings if self._is_wanted(each, errand.types)]
-        return self._meter_reading(outcome.endpoint, serial, wanted)
+        if request.name == READ and outcome.ok:
+            wanted = [each for each in outcome.readings if self._is_wanted(each, request.reading_types)]
+            self._add_meter_reading(payload, outcome.endpoint, serial, wanted)
+        else:
+            meter_reading = xml.add(payload, "MeterReading")
+            self._add_event(meter_reading, "EndDeviceEvents", self._result_event(request, outcome))
+            _add_device(meter_reading, "Meter", outcome.endpoint, serial)
 
-    def lacking_types(self, errand: MdmsRequest, outcome: RequestOutcome) -> list[str]:
-        """The types that a get asked for, and that are not among the readings which the meter gave."""
-        if errand.name != READ or not outcome.readings:
+    def missing_types(self, request: MdmsRequest, outcome: RequestOutcome) -> list[str]:
+        """Return the types that a get asked for, and that are not among the readings which the meter gave."""
+        if request.name != READ or not outcome.readings:
             return []
         return [
-            type_
-            for type_ in dict.fromkeys(errand.types)
-            if not any(self._is_wanted(reading, [type_]) for reading in outcome.readings)
+            reading_type
+            for reading_type in dict.fromkeys(request.reading_types)
+            if not any(self._is_wanted(reading, [reading_type]) for reading in outcome.readings)
         ]
 
-    def _is_wanted(self, reading: Reading, types: Sequence[str]) -> bool:
-        if (
-            reading.kind == INTERVAL
-            and (code := self._codes.intervals.get(reading.quantity))
-            and code.fill() in types
-        ):
+    def _begin_message(self, noun: str, request: MdmsRequest | None = None) -> CimMessageBuilder:
+        """Begin a message for the outbox. If it answers a request, it has that one's id and namespaces."""
+        verb = "reply" if request and noun == READINGS else "created"
+        correlation_id = request.correlation_id if request else None
+        style = NamespaceStyle(*request.namespace_style) if request else NamespaceStyle()
+        message = CimMessageBuilder(f"Created{noun}", f"{noun}Message", style)
+        message.add_header(verb, noun, self._backend.store.clock.now_us, self._ids.take(), correlation_id)
+        return message
+
+    # Readings
+
+    def _is_wanted(self, reading: Reading, reading_types: Sequence[str]) -> bool:
+        """Whether a reading has one of the types. A get with no types wants every reading."""
+        if not reading_types:
             return True
-        return not types or self._type(reading) in types
+        if reading.kind == INTERVAL:
+            # A type with 0 for the period asks for intervals of any length.
+            code = self._codes.intervals.get(reading.quantity)
+            if code is not None and code.fill(0) in reading_types:
+                return True
+        return self._reading_type(reading) in reading_types
 
-    def _letter(self, noun: str, item: str, errand: MdmsRequest | None = None) -> OutgoingMessage:
-        verb = "reply" if errand and noun == READINGS else "created"
-        token, style = (errand.token, NamespaceStyle(*errand.bare)) if errand else (None, NamespaceStyle())
-        head = header(verb, noun, self._backend.store.clock.now_us, self._ids.take(), token)
-        whole = message(f"Created{noun}", f"{noun}Message", style, head, payload(noun, item))
-        return OutgoingMessage(f"{namespace(noun, bare=True)}/Created{noun}", whole)
-
-    def _type(self, reading: Reading) -> str:
+    def _reading_type(self, reading: Reading) -> str:
         if reading.kind == INTERVAL:
             return self._codes.interval_type(reading.quantity, reading.duration_s)
         if reading.source == "power_quality":
             return self._codes.metric_type(reading.quantity)
         return self._codes.register_type(reading.quantity, reading.tier)
 
-    def _meter_reading(self, endpoint: int, serial: str, readings: Sequence[Reading]) -> str:
-        blocks: dict[str, list[str]] = {}
+    def _add_meter_reading(
+        self, payload: Element, endpoint: int, serial: str, readings: Sequence[Reading]
+    ) -> None:
+        """Add one meter's readings: a block for each type of interval, the meter, and then its registers."""
+        intervals_by_type: dict[str, list[Reading]] = {}
         registers = []
-        for each in readings:
-            if each.kind == INTERVAL:
-                blocks.setdefault(self._type(each), []).append(_interval(each))
+        for reading in readings:
+            if reading.kind == INTERVAL:
+                intervals_by_type.setdefault(self._reading_type(reading), []).append(reading)
             else:
-                registers.append(_register(each, self._type(each)))
-        listed = (node("IntervalBlocks", *own, node("ReadingType", ref=kind)) for kind, own in blocks.items())
-        return node("MeterReading", *listed, _device("Meter", endpoint, serial), *registers)
+                registers.append(reading)
+        meter_reading = xml.add(payload, "MeterReading")
+        for reading_type, intervals in intervals_by_type.items():
+            _add_interval_block(meter_reading, intervals, reading_type)
+        _add_device(meter_reading, "Meter", endpoint, serial)
+        for register in registers:
+            _add_register(meter_reading, register, self._reading_type(register))
 
-    def _event(self, endpoint: int, happening: CimEvent) -> str:
-        asset = _device("Assets", endpoint, self._backend.device(endpoint).serial)
-        return node("EndDeviceEvent", *_event_parts(happening, asset))
+    # Events
 
-    def _result(self, errand: MdmsRequest, outcome: RequestOutcome) -> CimEvent:
-        name, details = errand.name, {"status": outcome.status, "reason": outcome.reason or None}
-        if name == RELAY_STATE and outcome.ok and outcome.relays:
-            name = f"relay_is_{outcome.relays[0]}"
+    def _event_message(
+        self, endpoint: int, event: _CimEvent, request: MdmsRequest | None = None
+    ) -> OutgoingMessage:
+        message = self._begin_message(EVENTS, request)
+        self._add_event(message.add_payload(EVENTS), "EndDeviceEvent", event, endpoint)
+        return _for_outbox(message, EVENTS)
+
+    def _add_event(self, parent: Element, name: str, event: _CimEvent, endpoint: int | None = None) -> None:
+        """Add an event as the element `name`. Give `endpoint` unless the parent names the meter."""
+        element = xml.add(parent, name)
+        xml.add_text(element, "createdDateTime", format_time(event.time_us))
+        xml.add_text(element, "issuerTrackingID", event.tracking_id)
+        xml.add_text(element, "reason", event.reason)
+        if endpoint is not None:
+            _add_device(element, "Assets", endpoint, self._backend.device(endpoint).serial)
+        for key, value in event.details.items():
+            if value is not None:
+                detail = xml.add(element, "EndDeviceEventDetails")
+                xml.add_text(detail, "name", key)
+                xml.add_text(detail, "value", _detail_text(value))
+        xml.add(element, "EndDeviceEventType", ref=event.code)
+
+    def _result_event(self, request: MdmsRequest, outcome: RequestOutcome) -> _CimEvent:
+        """Return the event that says how a request ended."""
+        details = {"status": outcome.status, "reason": outcome.reason or None}
+        if request.name != RELAY_STATE:
+            key = _result_key(request.name, outcome.status)
+        elif outcome.ok and outcome.relays:
+            key = f"relay_is_{outcome.relays[0]}"
             details |= {f"relay_{number}": state for number, state in enumerate(outcome.relays)}
-        elif name == RELAY_STATE:
-            name += "_failed"
         else:
-            name = _result_name(name, outcome.status)
-        return CimEvent(
-            outcome.time_us, self._codes.results[name].fill(errand.number), name, details, errand.tracking
-        )
+            key = "relay_state_failed"
+        code = self._codes.results[key].fill(request.number)
+        return _CimEvent(outcome.time_us, code, key, details, request.tracking_id)
 
     def _event_code(self, event: EventRecord) -> str | None:
-        name, number, codes = event.name, 0, self._codes.events
-        if name in _RESULT_EVENTS and (status := event.detail.get("status")) != "SCHEDULED":
-            result = self._codes.results[_result_name(name, str(status))]
-            return result.fill(event.detail.get(name, 0))
-        if relay := relay_event(event):
-            number, name = relay[0], f"relay_{relay[1]}"
-        elif name == "momentary_outage" and (number := event.detail.get("count", 1)) > 1:
-            name = "momentary_outages"
-        elif name.startswith("flag_") and name not in codes and f"{name}_clear" not in codes:
-            name = ANY_FLAG
-        code = codes.get(f"{name}_clear" if event.state == CLEAR else name)
+        """Return the code under which an event is published, or None if it has none."""
+        status = event.detail.get("status")
+        if event.name in _PUBLISHED_RESULTS and status != "SCHEDULED":
+            result = self._codes.results[_result_key(event.name, str(status))]
+            return result.fill(event.detail.get(event.name, 0))
+        codes = self._codes.events
+        key = event.name
+        number = 0
+        if relay := relay_condition(event):
+            key = f"relay_{relay.condition}"
+            number = relay.relay
+        elif key == "momentary_outage":
+            number = event.detail.get("count", 1)
+            if number > 1:
+                key = "momentary_outages"
+        elif key.startswith("flag_") and key not in codes and f"{key}_clear" not in codes:
+            key = OTHER_FLAG
+        code = codes.get(f"{key}_clear" if event.state == CLEAR else key)
         return None if code is None else code.fill(number)
 
 
-def lacking_reason(types: Sequence[str]) -> str:
-    return f"the meter gave no reading of {', '.join(types)}"
+def has_any_type(request: MdmsRequest, missing_types: Sequence[str]) -> bool:
+    """Whether a meter has an answer to a get. It has none if every type that was asked for is missing."""
+    return not missing_types or set(missing_types) != set(request.reading_types)
 
 
-def _result_name(name: str, status: str) -> str:
-    """The key of a result's code in the mapping. A command that may have run has not failed."""
+def explain_missing_types(missing_types: Sequence[str]) -> str:
+    return f"the meter gave no reading of {', '.join(missing_types)}"
+
+
+def _for_outbox(message: CimMessageBuilder, noun: str) -> OutgoingMessage:
+    action = f"{namespace(noun, lacks_www=True)}/Created{noun}"
+    return OutgoingMessage(action, soap.wrap(message.finish()))
+
+
+def _result_key(request_name: str, status: str) -> str:
+    """Return the key of a result's code in the mapping. A command that may have run has not failed."""
     if status == "OK":
-        return name
-    if status in IN_DOUBT and name in COMMANDS:
-        return f"{name}_unknown"
-    return f"{name}_failed"
+        return request_name
+    if status in UNCERTAIN_STATUSES and request_name in COMMANDS:
+        return f"{request_name}_unknown"
+    return f"{request_name}_failed"
 
 
-def _device(tag: str, endpoint: int, serial: str) -> str:
-    names = node("Names", leaf("name", serial)) if serial else ""
-    return node(tag, leaf("mRID", format_endpoint(endpoint)), names)
-
-
-def _event_parts(happening: CimEvent, asset: str = "") -> list[str]:
-    details = (
-        node("EndDeviceEventDetails", leaf("name", name), leaf("value", _plain(value)))
-        for name, value in happening.details.items()
-        if value is not None
-    )
-    about = leaf("issuerTrackingID", happening.tracking), leaf("reason", happening.reason)
-    created = leaf("createdDateTime", format_time(happening.time_us))
-    return [created, *about, asset, *details, node("EndDeviceEventType", ref=happening.code)]
-
-
-def _plain(value: object) -> str:
+def _detail_text(value: object) -> str:
     if isinstance(value, list):
         return " ".join(map(str, value))
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def _value(reading: Reading) -> str:
-    qualities = "".join(
-        f'<ReadingQualities><ReadingQualityType ref="{code}"/></ReadingQualities>' for code in reading.quality
-    )
-    return f"<timeStamp>{format_time(reading.time_us)}</timeStamp><value>{reading.value:f}</value>{qualities}"
+def _add_device(parent: Element, name: str, endpoint: int, serial: str) -> None:
+    device = xml.add(parent, name)
+    xml.add_text(device, "mRID", format_endpoint(endpoint))
+    if serial:
+        xml.add_text(xml.add(device, "Names"), "name", serial)
 
 
-def _interval(reading: Reading) -> str:
-    start_us = reading.time_us - (reading.duration_s or 0) * SECOND
-    return f"<IntervalReadings>{_value(reading)}{_period(start_us, reading.time_us)}</IntervalReadings>"
+def _add_interval_block(meter_reading: Element, intervals: Sequence[Reading], reading_type: str) -> None:
+    block = xml.add(meter_reading, "IntervalBlocks")
+    for interval in intervals:
+        element = xml.add(block, "IntervalReadings")
+        _add_time_value_and_quality(element, interval)
+        start_us = interval.time_us - (interval.duration_s or 0) * SECOND
+        _add_period(element, start_us, interval.time_us)
+    xml.add(block, "ReadingType", ref=reading_type)
 
 
-def _register(reading: Reading, kind: str) -> str:
-    peak = "" if reading.peak_us is None else _period(reading.peak_us, reading.peak_us)
-    reason = leaf("reason", _REASONS.get(reading.source))
-    return node("Readings", reason, _value(reading), node("ReadingType", ref=kind), peak)
+def _add_register(meter_reading: Element, register: Reading, reading_type: str) -> None:
+    element = xml.add(meter_reading, "Readings")
+    xml.add_text(element, "reason", _READING_REASONS.get(register.source))
+    _add_time_value_and_quality(element, register)
+    xml.add(element, "ReadingType", ref=reading_type)
+    if register.peak_us is not None:
+        _add_period(element, register.peak_us, register.peak_us)
 
 
-def _period(start_us: int, end_us: int) -> str:
-    return f"<timePeriod><end>{format_time(end_us)}</end><start>{format_time(start_us)}</start></timePeriod>"
+def _add_time_value_and_quality(element: Element, reading: Reading) -> None:
+    xml.add_text(element, "timeStamp", format_time(reading.time_us))
+    xml.add_text(element, "value", f"{reading.value:f}")
+    for code in reading.quality:
+        xml.add(xml.add(element, "ReadingQualities"), "ReadingQualityType", ref=code)
+
+
+def _add_period(element: Element, start_us: int, end_us: int) -> None:
+    period = xml.add(element, "timePeriod")
+    xml.add_text(period, "end", format_time(end_us))
+    xml.add_text(period, "start", format_time(start_us))

@@ -1,165 +1,209 @@
-"""The MultiSpeak messages that the head-end sends."""
+"""Encoding readings, events and the results of requests as MultiSpeak messages.
 
-from collections.abc import Iterable, Iterator, Sequence
+The schema fixes the order of an element's children, and they are added here in that order.
+"""
+
+from collections.abc import Sequence
 from itertools import groupby
 from operator import attrgetter
 
 from emcm.controller.metering.records import POWER_FAIL, SET, EventRecord
 from emcm.controller.metering.scaling import INTERVAL, REGISTER, Reading
+from emcm.formats import xml
+from emcm.formats.xml import Element
 from emcm.kernel.notation import format_endpoint, format_time
+from emcm.mdms import soap
 from emcm.mdms.backend import Backend
-from emcm.mdms.markup import leaf, node
 from emcm.mdms.outbox import MessageIds, OutgoingMessage
-from emcm.mdms.requests import RELAY_ACTIONS, MdmsRequest, RequestOutcome, relay_event
+from emcm.mdms.requests import RELAY_ACTIONS, MdmsRequest, RequestOutcome, relay_condition
 from emcm.mdms.soap import SoapMessage
 from emcm.protocols.quantities import GOOD
 
 NAMESPACE = "http://www.multispeak.org/Version_3.0"
-_PEAK = "max_demand_delivered"
+
+_PEAK_DEMAND = "max_demand_delivered"
+# The readingValueType of each quantity that has one.
 _VALUE_TYPES = {
     "energy_delivered": "Energy",
     "energy_received": "Negative Energy",
-    _PEAK: "Max demand",
+    _PEAK_DEMAND: "Max demand",
     "max_reactive_demand_delivered": "Max kVar",
     "frequency": "Current frequency",
     **{f"voltage_{phase}": f"Current Voltage Phase {phase.upper()}" for phase in "abc"},
 }
 
 
-def message(element: str, parts: Iterable[str], now_us: int, id_: str, **more: object) -> SoapMessage:
-    about = {"Version": "3.0", "AppName": "emcm", "MessageID": id_, "TimeStamp": format_time(now_us)}
-    header = node("MultiSpeakMsgHeader", xmlns=NAMESPACE, **about, **more)
-    return SoapMessage(node(element, *parts, xmlns=NAMESPACE), header)
+def new_body(name: str) -> Element:
+    """Make the element for a SOAP Body, which is named after a method or its response."""
+    return xml.new_root(name, NAMESPACE)
+
+
+def with_header(body: Element, now_us: int, message_id: str, **more_attributes: object) -> SoapMessage:
+    """Return a message with that body, and the header that every MultiSpeak message has."""
+    header = xml.new_root("MultiSpeakMsgHeader", NAMESPACE)
+    xml.set_attributes(
+        header,
+        Version="3.0",
+        AppName="emcm",
+        MessageID=message_id,
+        TimeStamp=format_time(now_us),
+        **more_attributes,
+    )
+    return SoapMessage(body, header)
 
 
 def meter_number(endpoint: int, serial: str) -> str:
+    """Return a meter's meterNo: its serial, or the endpoint's id while that is not known."""
     return serial.strip() or format_endpoint(endpoint)
 
 
-def meter_read(
-    endpoint: int,
-    serial: str,
-    readings: Sequence[Reading] = (),
-    error: str | None = None,
-    tag: str = "meterRead",
-) -> str:
-    """Its own fields hold whole kWh only, so each reading is also listed exactly."""
+def add_meter_reads(parent: Element, readings: Sequence[Reading]) -> None:
+    """Add one endpoint's readings, as a meterRead for each instant."""
+    time_of = attrgetter("time_us")
+    for _, grouped in groupby(sorted(readings, key=time_of), time_of):
+        at_instant = list(grouped)
+        first = at_instant[0]
+        fill_meter_read(xml.add(parent, "meterRead"), first.endpoint, first.meter_serial, at_instant)
+
+
+def fill_meter_read(
+    read: Element, endpoint: int, serial: str, readings: Sequence[Reading], error: str | None = None
+) -> None:
+    """Fill an empty element of the type meterRead.
+
+    Its own fields hold a few registers, and energy in whole kWh only. So every reading is also listed
+    exactly, in readingValues.
+    """
     registers = {(each.quantity, each.tier): each for each in readings if each.kind == REGISTER}
-    tiers = sorted({tier for _, tier in registers if tier is not None})
-    by_tier = [
-        node(
-            "TOUReading",
-            leaf("ratePeriod", tier + 1),
-            _whole("kWh", registers.get(("energy_delivered", tier))),
-            _peak(registers.get((_PEAK, tier))),
-        )
-        for tier in tiers
-    ]
-    dated = registers.get(("energy_delivered", None)) or max(
-        readings, key=attrgetter("time_us"), default=None
-    )
-    return node(
-        tag,
-        leaf("meterNo", meter_number(endpoint, serial)),
-        leaf("deviceID", format_endpoint(endpoint)),
-        leaf("readingDate", dated and format_time(dated.time_us)),
-        _whole("posKWh", registers.get(("energy_delivered", None))),
-        _whole("negKWh", registers.get(("energy_received", None))),
-        _peak(registers.get((_PEAK, None))),
-        node("TOUReadings", *by_tier) if by_tier else "",
-        node("readingValues", *map(_value, readings)) if readings else "",
-        objectID=format_endpoint(endpoint),
-        errorString=error,
-    )
+    delivered = registers.get(("energy_delivered", None))
+    xml.set_attributes(read, objectID=format_endpoint(endpoint), errorString=error)
+    xml.add_text(read, "meterNo", meter_number(endpoint, serial))
+    xml.add_text(read, "deviceID", format_endpoint(endpoint))
+    if readings:
+        date_us = delivered.time_us if delivered else max(each.time_us for each in readings)
+        xml.add_text(read, "readingDate", format_time(date_us))
+    _add_whole_number(read, "posKWh", delivered)
+    _add_whole_number(read, "negKWh", registers.get(("energy_received", None)))
+    _add_peak_demand(read, registers.get((_PEAK_DEMAND, None)))
+    if tiers := sorted({tier for _, tier in registers if tier is not None}):
+        tou_readings = xml.add(read, "TOUReadings")
+        for tier in tiers:
+            tou_reading = xml.add(tou_readings, "TOUReading")
+            xml.add_text(tou_reading, "ratePeriod", tier + 1)
+            _add_whole_number(tou_reading, "kWh", registers.get(("energy_delivered", tier)))
+            _add_peak_demand(tou_reading, registers.get((_PEAK_DEMAND, tier)))
+    if readings:
+        values = xml.add(read, "readingValues")
+        for reading in readings:
+            _add_reading_value(values, reading)
 
 
-def meter_reads(readings: Sequence[Reading]) -> Iterator[str]:
-    """One endpoint's, as a read for each instant."""
-    for _, grouped in groupby(sorted(readings, key=attrgetter("time_us")), attrgetter("time_us")):
-        own = list(grouped)
-        yield meter_read(own[0].endpoint, own[0].meter_serial, own)
+def _add_whole_number(parent: Element, name: str, reading: Reading | None) -> None:
+    if reading is not None:
+        xml.add_text(parent, name, int(reading.value))
 
 
-def _whole(tag: str, reading: Reading | None) -> str:
-    return leaf(tag, reading and int(reading.value))
-
-
-def _peak(reading: Reading | None) -> str:
+def _add_peak_demand(parent: Element, reading: Reading | None) -> None:
     if reading is None:
-        return ""
-    when = None if reading.peak_us is None else format_time(reading.peak_us)
-    return leaf("kW", f"{reading.value:f}") + leaf("kWDateTime", when)
+        return
+    xml.add_text(parent, "kW", f"{reading.value:f}")
+    if reading.peak_us is not None:
+        xml.add_text(parent, "kWDateTime", format_time(reading.peak_us))
 
 
-def _value(reading: Reading) -> str:
-    extras = {
+def _add_reading_value(values: Element, reading: Reading) -> None:
+    """Add one reading exactly. Its tier, interval length and quality go in extensions."""
+    element = xml.add(values, "readingValue")
+    extensions = {
         "tier": None if reading.tier is None else reading.tier + 1,
         "seconds": reading.duration_s,
         "quality": None if reading.quality == (GOOD,) else " ".join(reading.quality),
     }
-    items = [node("extensionsItem", leaf("extName", k), leaf("extValue", v)) for k, v in extras.items() if v]
+    if any(extensions.values()):
+        extensions_list = xml.add(element, "extensionsList")
+        for name, value in extensions.items():
+            if value:
+                item = xml.add(extensions_list, "extensionsItem")
+                xml.add_text(item, "extName", name)
+                xml.add_text(item, "extValue", value)
     # A receiver must not take an interval, or one tier, for the register.
     is_total = reading.kind != INTERVAL and reading.tier is None
-    return node(
-        "readingValue",
-        node("extensionsList", *items) if items else "",
-        leaf("units", reading.unit or None),
-        leaf("value", f"{reading.value:f}"),
-        leaf("readingType", reading.kind),
-        leaf("readingValueType", _VALUE_TYPES.get(reading.quantity, "Other") if is_total else "Other"),
-        leaf("name", reading.quantity),
-        leaf("dateTime", format_time(reading.time_us)),
-    )
+    value_type = _VALUE_TYPES.get(reading.quantity, "Other") if is_total else "Other"
+    xml.add_text(element, "units", reading.unit or None)
+    xml.add_text(element, "value", f"{reading.value:f}")
+    xml.add_text(element, "readingType", reading.kind)
+    xml.add_text(element, "readingValueType", value_type)
+    xml.add_text(element, "name", reading.quantity)
+    xml.add_text(element, "dateTime", format_time(reading.time_us))
 
 
-class MultiSpeakMessages:
+class MultiSpeakEncoder:
+    """The `MessageEncoder` for MultiSpeak. Each of its messages is a call of a notification method."""
+
     def __init__(self, backend: Backend, ids: MessageIds) -> None:
-        self._backend, self._ids = backend, ids
+        self._backend = backend
+        self._ids = ids
 
-    def of_readings(self, readings: Sequence[Reading]) -> OutgoingMessage:
-        return self._letter("ReadingChangedNotification", node("changedMeterReads", *meter_reads(readings)))
+    def encode_readings(self, readings: Sequence[Reading]) -> OutgoingMessage:
+        body = new_body("ReadingChangedNotification")
+        add_meter_reads(xml.add(body, "changedMeterReads"), readings)
+        return self._for_outbox(body)
 
-    def of_event(self, event: EventRecord) -> OutgoingMessage | None:
-        relay = relay_event(event)
+    def encode_event(self, event: EventRecord) -> OutgoingMessage | None:
+        """Return the message for an outage or for a change of relay 0. Other events have none."""
+        relay = relay_condition(event)
+        is_set = event.state == SET
         if relay == (0, "open"):
-            return self._relay(event.endpoint, "Disconnect" if event.state == SET else "Connect")
-        if relay == (0, "armed") and event.state == SET:
-            return self._relay(event.endpoint, "Arm")
-        if event.name == POWER_FAIL:
-            return self._outage(event, "Outage" if event.state == SET else "Restoration")
-        return self._outage(event, "Instantaneous") if event.name == "momentary_outage" else None
+            body = self._relay_notification(event.endpoint, "Disconnect" if is_set else "Connect")
+        elif relay == (0, "armed") and is_set:
+            body = self._relay_notification(event.endpoint, "Arm")
+        elif event.name == POWER_FAIL:
+            body = self._outage_notification(event, "Outage" if is_set else "Restoration")
+        elif event.name == "momentary_outage":
+            body = self._outage_notification(event, "Instantaneous")
+        else:
+            return None
+        return self._for_outbox(body)
 
-    def of_outcome(self, errand: MdmsRequest, outcome: RequestOutcome) -> OutgoingMessage:
-        error, transaction = None if outcome.ok else outcome.explanation, leaf("transactionID", errand.token)
-        if errand.name in RELAY_ACTIONS:
-            state = errand.name.capitalize() if outcome.ok else "Unknown"
-            return self._relay(outcome.endpoint, state, transaction, leaf("errorString", error))
-        read = meter_read(outcome.endpoint, self._serial(outcome.endpoint), outcome.readings, error)
-        return self._letter("ReadingChangedNotification", node("changedMeterReads", read), transaction)
+    def encode_outcome(self, request: MdmsRequest, outcome: RequestOutcome) -> OutgoingMessage:
+        """Return one meter's result: a relay's new state, or else a meterRead, even for a demand reset."""
+        error = None if outcome.ok else outcome.explanation
+        if request.name in RELAY_ACTIONS:
+            state = request.name.capitalize() if outcome.ok else "Unknown"
+            body = self._relay_notification(outcome.endpoint, state)
+            xml.add_text(body, "transactionID", request.correlation_id)
+            xml.add_text(body, "errorString", error)
+        else:
+            body = new_body("ReadingChangedNotification")
+            read = xml.add(xml.add(body, "changedMeterReads"), "meterRead")
+            fill_meter_read(read, outcome.endpoint, self._serial(outcome.endpoint), outcome.readings, error)
+            xml.add_text(body, "transactionID", request.correlation_id)
+        return self._for_outbox(body)
 
-    def _relay(self, endpoint: int, state: str, *more: str) -> OutgoingMessage:
-        number = leaf("meterNo", meter_number(endpoint, self._serial(endpoint)))
-        return self._letter("CDStateChangedNotification", number, leaf("stateChange", state), *more)
+    def _relay_notification(self, endpoint: int, state: str) -> Element:
+        body = new_body("CDStateChangedNotification")  # CD is connect/disconnect
+        xml.add_text(body, "meterNo", meter_number(endpoint, self._serial(endpoint)))
+        xml.add_text(body, "stateChange", state)
+        return body
 
-    def _outage(self, event: EventRecord, kind: str) -> OutgoingMessage:
-        id_, count = format_endpoint(event.endpoint), event.detail.get("count")
-        found = node(
-            "outageDetectionEvent",
-            leaf("comments", count and f"{count} since the last report"),
-            leaf("eventTime", format_time(event.time_us)),
-            leaf("outageEventType", kind),
-            leaf("outageDetectDeviceID", id_),
-            leaf("outageDetectDeviceType", "Meter"),
-            node(
-                "outageLocation", leaf("meterNo", meter_number(event.endpoint, self._serial(event.endpoint)))
-            ),
-            objectID=f"{id_}-{event.received_us}-{event.number}",
-        )
-        return self._letter("ODEventNotification", node("ODEvents", found))
+    def _outage_notification(self, event: EventRecord, outage_type: str) -> Element:
+        endpoint_id = format_endpoint(event.endpoint)
+        event_id = f"{endpoint_id}-{event.received_us}-{event.number}"
+        count = event.detail.get("count")
+        body = new_body("ODEventNotification")  # OD is outage detection
+        outage = xml.add(xml.add(body, "ODEvents"), "outageDetectionEvent", objectID=event_id)
+        xml.add_text(outage, "comments", f"{count} since the last report" if count else count)
+        xml.add_text(outage, "eventTime", format_time(event.time_us))
+        xml.add_text(outage, "outageEventType", outage_type)
+        xml.add_text(outage, "outageDetectDeviceID", endpoint_id)
+        xml.add_text(outage, "outageDetectDeviceType", "Meter")
+        location = xml.add(outage, "outageLocation")
+        xml.add_text(location, "meterNo", meter_number(event.endpoint, self._serial(event.endpoint)))
+        return body
 
     def _serial(self, endpoint: int) -> str:
         return self._backend.device(endpoint).serial
 
-    def _letter(self, method: str, *parts: str) -> OutgoingMessage:
-        now_us = self._backend.store.clock.now_us
-        return OutgoingMessage(f"{NAMESPACE}/{method}", message(method, parts, now_us, self._ids.take()))
+    def _for_outbox(self, body: Element) -> OutgoingMessage:
+        message = with_header(body, self._backend.store.clock.now_us, self._ids.take())
+        return OutgoingMessage(f"{NAMESPACE}/{xml.name_of(body)}", soap.wrap(message))

@@ -1,12 +1,9 @@
 """Mapping files, and the `mdms` key of the fleet file."""
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from emcm.fleet.file import parse_fleet_config
 from emcm.kernel.errors import InputError
-from emcm.mdms import markup
 from emcm.mdms.mapping_file import SHIPPED, load_codes, parse_codes, to_yaml
 from tests.helpers.mdms import EXAMPLES
 
@@ -77,11 +74,3 @@ def test_bad_settings_name_their_cause(tmp_path, keys, message):
     with pytest.raises(InputError, match=f"fleet.yaml:3: .*{message}") as caught:
         parse_fleet_config(f"metering: {metering}\nendpoints: [{{}}]\nmdms: {{{keys}}}", folder=tmp_path)
     assert "swordfish" not in str(caught.value)
-
-
-@given(st.text(st.characters(exclude_categories=())))
-def test_any_text_stays_text(text):
-    element = markup.parse(markup.node("a", markup.leaf("b", text), c=text).encode())
-    legal = (c in "\t\n\r" or " " <= c < "\ud800" or "\ue000" <= c < "\ufffe" or c > "\uffff" for c in text)
-    expected = "".join(c if ok else "\ufffd" for c, ok in zip(text, legal, strict=True))
-    assert (element.get("c"), element[0].text or "") == (expected, expected)
