@@ -1,4 +1,8 @@
-"""Reading and writing users' files, whatever their editor did to them."""
+"""Reading and writing users' files.
+
+Reading has a size limit, and takes the encodings and line endings that editors save. Writing replaces a file
+whole or not at all, and never touches a fleet's state or an input of the running command.
+"""
 
 import codecs
 import os
@@ -16,13 +20,15 @@ from emcm.kernel.errors import InputError
 MAX_FILE_BYTES = 1 << 20
 PIPE_WAIT_S = 3.0
 
+# The files of a fleet's state. They are named again here, since this package may not import their owners.
 _DATABASE = "fleet.db"
 _DATABASE_FILES = (_DATABASE, f"{_DATABASE}-wal", f"{_DATABASE}-shm", f"{_DATABASE}-journal")
 _OTHER_STATE_FILES = ("lock", "fleet.log", "control.sock")
 # The device and inode of each file that the running command reads. None outside `protecting_inputs`.
 _inputs: ContextVar[set[tuple[int, int]] | None] = ContextVar("inputs", default=None)
 
-_MARKS = (
+# UTF-32 comes first, since its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -32,13 +38,14 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    """Return the content of a file or a pipe. Raises InputError if it is unreadable or past the limit."""
     if "\0" in str(path):
         raise InputError("can't be a file's name", "remove the NUL character", file=printable(str(path)))
     protect_input(path)
     try:
         # Without O_NONBLOCK, opening a named pipe would wait for a writer for ever.
         with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
-            data = _await_writer(file.fileno(), path) if path.is_fifo() else b""
+            data = _wait_for_pipe_writer(file.fileno(), path) if path.is_fifo() else b""
             os.set_blocking(file.fileno(), True)
             data += file.read(limit + 1)
     except OSError as error:
@@ -48,7 +55,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     return data
 
 
-def _await_writer(descriptor: int, path: Path) -> bytes:
+def _wait_for_pipe_writer(descriptor: int, path: Path) -> bytes:
     """Refuse a pipe that no program has open for writing. Returns what had to be read to find that out."""
     poller = select.poll()
     poller.register(descriptor, select.POLLIN)
@@ -64,13 +71,20 @@ def _await_writer(descriptor: int, path: Path) -> bytes:
 
 
 def detect_encoding(data: bytes) -> str:
-    """The encoding that a byte order mark names, or that a zero byte gives away. Otherwise UTF-8."""
-    marked = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    return marked or {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8")
+    """Return the encoding that a byte order mark names, or that a zero byte shows. Otherwise UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # In UTF-16, a first character that is ASCII has one zero byte.
+    if data[:1] == b"\0":
+        return "utf-16-be"
+    if data[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-8"
 
 
 def decode_text(data: bytes, name: str) -> str:
-    """UTF-8 or UTF-16, with or without a mark, and with any line endings."""
+    """Return the text of the file `name`, in the encoding that is detected, with its line endings as LF."""
     encoding = detect_encoding(data)
     try:
         text = data.decode(encoding)
@@ -82,6 +96,7 @@ def decode_text(data: bytes, name: str) -> str:
 
 
 def explain_decoding(error: UnicodeDecodeError, encoding: str) -> InputError:
+    """Return an error that names the byte which can't be decoded, and its line."""
     line = error.object.count(b"\n", 0, error.start) + 1
     cause = f"byte 0x{error.object[error.start]:02x} is not {encoding.removesuffix('-sig').upper()} text"
     return InputError(cause, "save the file as UTF-8", line=line)
@@ -93,7 +108,7 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
 
 @contextmanager
 def protecting_inputs() -> Iterator[None]:
-    """Within this block, a file that has been read can't be written. Each command runs in one."""
+    """Refuse, within this block, to write a file that has been read. Each command runs in one."""
     token = _inputs.set(set())
     try:
         yield
@@ -104,12 +119,12 @@ def protecting_inputs() -> Iterator[None]:
 def protect_input(path: Path) -> None:
     """Count `path` among the inputs of `protecting_inputs`, even if it is never read."""
     inputs = _inputs.get()
-    if inputs is not None and (identity := _identify(path)):
+    if inputs is not None and (identity := _file_identity(path)):
         inputs.add(identity)
 
 
-def _identify(path: Path) -> tuple[int, int] | None:
-    """What a plain file has in common with all of its links. None for anything else."""
+def _file_identity(path: Path) -> tuple[int, int] | None:
+    """Return a plain file's device and inode, which all its links share. None for anything else."""
     try:
         found = os.stat(path)
     except (OSError, ValueError):
@@ -123,22 +138,25 @@ def check_writable(path: Path) -> None:
     target = Path(os.path.realpath(path))
     if os.path.isdir(path):
         raise InputError("is a folder", "name a file", file=str(path))
-    if _identify(path) in (_inputs.get() or ()):
+    if _file_identity(path) in (_inputs.get() or ()):
         raise InputError("is also an input of this command", "write to another file", file=str(path))
     if _is_state_file(target):
         raise InputError("is part of a fleet's state", "write to another file", file=str(path))
     if _is_stream(path):
-        needed = [path]
-    elif os.path.isdir(target.parent):
-        needed = [target.parent, target] if os.path.exists(target) else [target.parent]
-    else:
+        must_be_writable = [path]
+    elif not os.path.isdir(target.parent):
         raise InputError("can't be written: its folder does not exist", "create the folder", file=str(path))
-    if not all(os.access(each, os.W_OK) for each in needed):
+    elif os.path.exists(target):
+        must_be_writable = [target.parent, target]
+    else:
+        must_be_writable = [target.parent]
+    if not all(os.access(each, os.W_OK) for each in must_be_writable):
         raise InputError("can't be written: permission denied", "choose another place", file=str(path))
 
 
 def _is_state_file(path: Path) -> bool:
     if path.name in _OTHER_STATE_FILES:
+        # These names are common, so they count only beside a database.
         return os.path.exists(path.with_name(_DATABASE))
     return path.name in _DATABASE_FILES
 
@@ -163,7 +181,7 @@ def write_file(path: Path, data: bytes) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Open a draft that takes the place of `path` once the block has ended well. It may raise OSError.
+    """Open a temporary file that replaces `path` if the block ends without an error. It may raise OSError.
 
     The new file has the old one's mode and, where we may set it, its owner. A symbolic link stays a link.
     """
@@ -174,17 +192,17 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield stream
         return
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name[:40]}.{os.getpid()}.tmp")
+    temporary = target.with_name(f".{target.name[:40]}.{os.getpid()}.tmp")
     try:
-        draft.unlink(missing_ok=True)
-        with draft.open("xb") as file:
+        temporary.unlink(missing_ok=True)
+        with temporary.open("xb") as file:
             _copy_permissions(target, file.fileno())
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        temporary.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def _copy_permissions(source: Path, descriptor: int) -> None:

@@ -1,4 +1,13 @@
-"""Declaring what a YAML file holds, with pydantic, and explaining where one falls short."""
+"""Declaring what a YAML file holds, as a pydantic model, and explaining what is wrong with one.
+
+    class Radio(Form):
+        loss: Share = 0.0
+        retries: Annotated[int, between(0, 9)] = 3
+
+    radio = fill(Radio, parse_yaml(text, "radio.yaml"))
+
+Each scalar arrives as the text that was typed, and its field's type says how to read it.
+"""
 
 import re
 from collections.abc import Callable
@@ -15,7 +24,8 @@ from emcm.kernel.errors import InputError, suggest
 
 F = TypeVar("F", bound="Form")
 
-_SHAPES = {
+# The problem and the fix, by pydantic's type of error.
+_STRUCTURE_ERRORS = {
     "list_type": ("should be a list", "start each item with '- '"),
     "dict_type": ("should hold keys and values", "write them as 'key: value', indented"),
     "model_type": ("should hold keys and values", "write them as 'key: value', indented"),
@@ -23,7 +33,7 @@ _SHAPES = {
 
 
 class FieldError(InputError):
-    """Raised by a validator about something inside the value that it was given."""
+    """A validator's error about a part of its value. `place` leads from that value to the part."""
 
     def __init__(self, place: Place, cause: str, fix: str) -> None:
         super().__init__(cause, fix)
@@ -38,8 +48,10 @@ class Form(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys_only(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
         known = [info.alias or name for name, info in cls.model_fields.items()]
-        for key, value in data.items() if isinstance(data, dict) else ():
+        for key, value in data.items():
             if key not in known:
                 raise _unknown_key(key, data, known)
             if value is None:
@@ -48,7 +60,7 @@ class Form(BaseModel):
 
 
 def _unknown_key(key: str, data: dict[str, Any], known: list[str]) -> FieldError:
-    """The error for a key that a form lacks. It never shows a password that a slip has made part of a key."""
+    """Return the error for a key that a form lacks. It never shows a password that a typo put in the key."""
     keys = list(data)
     before = keys[: keys.index(key)]
     # Inside braces, a comma ends a value, and the rest of the value is then a key that has none.
@@ -63,7 +75,7 @@ def _unknown_key(key: str, data: dict[str, Any], known: list[str]) -> FieldError
 
 
 def typed(parse: Callable[[Any], Any]) -> BeforeValidator:
-    """A validator that reads a scalar's text with `parse`. Values given from Python pass as they are."""
+    """Make a validator that reads a scalar's text with `parse`. A value that is not text passes as is."""
 
     def read(value: Any) -> Any:
         if value is None or isinstance(value, dict | list):
@@ -74,19 +86,25 @@ def typed(parse: Callable[[Any], Any]) -> BeforeValidator:
 
 
 def between(low: int, high: int) -> BeforeValidator:
+    """Make a validator for a whole number from `low` to `high`."""
     return typed(partial(values.parse_int, low=low, high=high))
 
 
 def one_of(*choices: str) -> BeforeValidator:
+    """Make a validator for one of these lower-case words, which may be typed in any case."""
+
     def parse(text: str) -> str:
-        if text.strip().lower() not in choices:
+        choice = text.strip().lower()
+        if choice not in choices:
             raise InputError(f"{values.quoted(text)} is not a choice here", suggest(text, choices))
-        return text.strip().lower()
+        return choice
 
     return typed(parse)
 
 
 def format_version(newest: int) -> BeforeValidator:
+    """Make a validator for the version of a file's format, which refuses one above `newest`."""
+
     def parse(text: str) -> int:
         if (version := values.parse_int(text, low=1)) > newest:
             raise InputError(f"format {version} is newer than this emcm's {newest}", "upgrade emcm")
@@ -106,16 +124,18 @@ Zone = Annotated[tzinfo, typed(values.parse_zone)]
 
 
 def fill(form: type[F], tree: YamlTree, context: Any = None) -> F:
-    """`tree` as a `form`, or an InputError about the earliest line that is wrong."""
+    """Return `tree` as a `form`. Raises an InputError about the earliest line that is wrong."""
     if tree.data is None:
         raise tree.error((), "is empty", "`fleetctl init` writes examples to start from")
     try:
         return form.model_validate(tree.data, context=context)
     except ValidationError as failure:
-        raise min((_explain(tree, error) for error in failure.errors()), key=lambda e: e.line or 0) from None
+        errors = [_explain(tree, error) for error in failure.errors()]
+        raise min(errors, key=lambda error: error.line or 0) from None
 
 
 def _explain(tree: YamlTree, error: ErrorDetails) -> InputError:
+    """Turn one of pydantic's errors into one with a line, a cause and a fix."""
     place: Place = tuple(part for part in error["loc"] if part != "[key]")
     key = next((part for part in reversed(place) if isinstance(part, str)), "the file")
     cause = error.get("ctx", {}).get("error")
@@ -125,6 +145,6 @@ def _explain(tree: YamlTree, error: ErrorDetails) -> InputError:
         return cause if cause.file else tree.error(place, f"{key}: {cause.cause}", cause.fix)
     if error["type"] == "missing":
         return tree.error(place, f"'{key}' is missing", "add it")
-    problem, fix = _SHAPES.get(error["type"], (f"is wrong: {error['msg']}", "correct it"))
+    problem, fix = _STRUCTURE_ERRORS.get(error["type"], (f"is wrong: {error['msg']}", "correct it"))
     subject = f"an item of {key}" if place and isinstance(place[-1], int) else key
     return tree.error(place, f"{subject} {problem}", fix)

@@ -14,7 +14,9 @@ _ERROR = re.compile(
     r"|ЗНАЧ|ССЫЛКА|ИМЯ|ДЕЛ/0)[!?])|Err:\d{3}",
     re.IGNORECASE,
 )
+# What a spreadsheet shows, and may save, for a number that is wider than its column.
 _TOO_NARROW = re.compile(r"#{3,}")
+# A long number in scientific notation, like 1.23457E+15.
 _ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+|\d[.,]\d+E-?\d+", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d{1,3})?", re.ASCII)
 _THOUSANDS = re.compile(r"\d{1,3}([,.' ]\d{3})+([.,]0{1,2})?")
@@ -25,11 +27,14 @@ _READ_AS_DATE = re.compile(
 )
 _MONTH_IN_WORDS = re.compile(rf"\d\d?(-|\. ?){_MONTH}(-\d\d)?|{_MONTH}[- ]\d\d")
 _WRITTEN_AS_DATE = re.compile(r"\d{1,4}([-/.]\d{1,4}){2}|\d+(:\d\d){1,2}( [ap]m)?|\d{5}")
-_INVENTED = re.compile(r"\d+[.,]00?|nan|null|none|n/a|\\n")
+# A whole number that has gained decimals, or a program's word for a missing value.
+_WRITTEN_BY_A_PROGRAM = re.compile(r"\d+[.,]00?|nan|null|none|n/a|\\n")
+# A spreadsheet keeps this many digits of a number.
 _SIGNIFICANT_DIGITS = 15
 
 
 def is_error_value(cell: str) -> bool:
+    """Whether `cell` is what a formula leaves when it fails, like `#N/A`."""
     return bool(_ERROR.fullmatch(cell))
 
 
@@ -41,6 +46,7 @@ def refuse_error_value(cell: str) -> None:
 
 
 def refuse_rounded(cell: str) -> str:
+    """Return `cell`, unless it is a long number that has lost digits. Raises InputError."""
     if _ROUNDED.fullmatch(cell):
         fix = "format the column as text, and enter the values again"
         raise InputError(f"a spreadsheet has rounded a long number to {quoted(cell)}", fix)
@@ -50,7 +56,7 @@ def refuse_rounded(cell: str) -> str:
 def looks_rewritten(cell: str) -> bool:
     """Whether `cell` is more likely a program's work than a name: `123.0`, `2-Jan`, `NULL`."""
     text = cell.lower()
-    return bool(_INVENTED.fullmatch(text) or _MONTH_IN_WORDS.fullmatch(text))
+    return bool(_WRITTEN_BY_A_PROGRAM.fullmatch(text) or _MONTH_IN_WORDS.fullmatch(text))
 
 
 def may_be_date_from(original: str, cell: str) -> bool:
@@ -59,7 +65,10 @@ def may_be_date_from(original: str, cell: str) -> bool:
 
 
 def meanings(cell: str) -> set[str | Decimal]:
-    """What a spreadsheet may take `cell` for. `00123`, `123.0` and `1.23E2` have one in common."""
+    """Return the values that a spreadsheet may take `cell` for.
+
+    If two cells share one, as `00123`, `123.0` and `1.23E2` do, a spreadsheet may have made one of the other.
+    """
     text = " ".join(cell.lower().lstrip("'").split())
     spellings = [text.replace(",", ".")]
     if _THOUSANDS.fullmatch(text):

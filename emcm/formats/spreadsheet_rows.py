@@ -16,7 +16,8 @@ MAX_ROW_CHARACTERS = 1 << 20
 MAX_COLUMNS = 20_000
 MAX_LINES = 3_000_000
 
-_WORKBOOKS = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+# How a zip file (.xlsx, .ods), an old .xls and a gzip file start.
+_WORKBOOK_SIGNATURES = (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _DOS_END = "\x1a"
 
 # The line on which a row starts, and its cells.
@@ -31,12 +32,12 @@ class SheetFile:
 
     def __init__(self, path: Path) -> None:
         self._data = read_bytes(path, MAX_SHEET_BYTES)
-        if self._data.startswith(_WORKBOOKS):
+        if self._data.startswith(_WORKBOOK_SIGNATURES):
             raise InputError("is a workbook or an archive", "save the sheet as CSV")
         self._encoding = _choose_encoding(self._data)
 
     def lines(self) -> Iterator[str]:
-        """Each line with its ending, which is always `\\n`."""
+        """Yield each line with its ending, which is always `\\n`."""
         text = io.TextIOWrapper(io.BytesIO(self._data), self._encoding, errors="replace")
         number = 0
         while line := text.readline(MAX_ROW_CHARACTERS + 1):
@@ -45,36 +46,39 @@ class SheetFile:
                 raise _row_too_long(number)
             if number > MAX_LINES:
                 raise InputError(f"has more than the limit of {MAX_LINES:,} lines", "split the file")
-            # Files that were joined bring their marks along, and fixed-width exports their padding.
+            # Files that were joined bring their byte order marks along, and fixed-width exports padding.
             yield line.removesuffix(_DOS_END).replace("\ufeff", "").replace("\0", " ").replace("\xa0", " ")
 
     def rows(self, separator: str) -> Iterator[Row]:
-        """The rows that are not empty, with the spaces around each cell removed."""
+        """Yield the rows that are not empty, with the spaces around each cell removed."""
         start = 1
-        source: list[str] = []  # the lines of the row that is being read
+        row_lines: list[str] = []  # the lines of the row that is being read
 
-        def feed() -> Iterator[str]:
+        def lines_for_reader() -> Iterator[str]:
+            """Give the CSV reader its lines, and note which of them make up each row."""
             size = 0
             for line in self.lines():
-                size = size + len(line) if source else len(line)
+                if not row_lines:
+                    size = 0
+                size += len(line)
                 if size > MAX_ROW_CHARACTERS:
                     raise _row_too_long(start)
-                source.append(line)
+                row_lines.append(line)
                 yield line
-            if source:
+            if row_lines:
                 raise InputError("a quote opens here and never closes", "check the row", line=start)
 
         try:
-            for row in csv.reader(feed(), delimiter=separator, skipinitialspace=True):
+            for row in csv.reader(lines_for_reader(), delimiter=separator, skipinitialspace=True):
                 if len(row) > MAX_COLUMNS:
                     cause = f"this row has more than the limit of {MAX_COLUMNS:,} cells"
                     raise InputError(cause, "check the file's line endings", line=start)
-                if len(source) > 1:
-                    _check_quotes(source, separator, start)
+                if len(row_lines) > 1:
+                    _check_quotes(row_lines, separator, start)
                 if any(row) and any(cells := list(map(str.strip, row))):
                     yield start, cells
-                start += len(source)
-                source.clear()
+                start += len(row_lines)
+                row_lines.clear()
         except csv.Error:
             cause = "a quote opens here and never closes, or a cell is huge"
             fix = f"keep a cell within the limit of {csv.field_size_limit():,} characters"
@@ -82,6 +86,7 @@ class SheetFile:
 
 
 def _choose_encoding(data: bytes) -> str:
+    """Return the UTF encoding that is detected, or Windows-1252 for other 8-bit text."""
     encoding = detect_encoding(data)
     try:
         data.decode(encoding)

@@ -1,4 +1,7 @@
-"""Single values as people type them, in files and flags, and as we print them."""
+"""Single values as people type them, in files and flags, and as we print them.
+
+Each `parse_` function raises an InputError that leaves the file and the line to its caller.
+"""
 
 import re
 from datetime import UTC, datetime, tzinfo
@@ -14,6 +17,8 @@ from emcm.kernel.redaction import without_credentials
 # Program sequences carry times as 32 bits of seconds.
 LAST_TIME_US = 0xFFFF_FFFF * SECOND
 
+_WHOLE_NUMBER = r"[-+]?(0x[0-9a-f]+(_[0-9a-f]+)*|0b[01]+(_[01]+)*|[0-9]+(_[0-9]+)*)"
+_LONGEST_NUMBER = 200  # characters; a longer one is out of range
 _UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": MILLISECOND, "us": 1}
 _DURATION_PART = r"([0-9]{1,15}(?:\.[0-9]{1,9})?) *(ms|us|min|[dhms]) *"
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
@@ -21,13 +26,13 @@ _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False,
 
 
 def quoted(text: str) -> str:
-    """`text` for an error message: short, safe on a terminal, and without the password of any URL."""
+    """Quote `text` for an error message: short, safe on a terminal, and without any URL's password."""
     text = without_credentials(text[:1000])
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
 def parse_name(text: str) -> str:
-    """The name of a file, a variable or the like, which is never blank."""
+    """Read the name of a file, a variable or the like, which is never blank."""
     if not text.strip():
         raise InputError("is empty", "give it a value, or remove it")
     if "\0" in text:
@@ -36,14 +41,16 @@ def parse_name(text: str) -> str:
 
 
 def parse_int(text: str, low: int = 0, high: int = 0xFFFF_FFFF) -> int:
-    """Decimal, even with leading zeros; or hex after 0x; or binary after 0b."""
+    """Read a whole number: decimal, even with leading zeros; or hex after 0x; or binary after 0b."""
     digits = text.strip().lower()
-    if not re.fullmatch(r"[-+]?(0x[0-9a-f]+(_[0-9a-f]+)*|0b[01]+(_[01]+)*|[0-9]+(_[0-9]+)*)", digits[:200]):
+    if not re.fullmatch(_WHOLE_NUMBER, digits[:_LONGEST_NUMBER]):
         raise InputError(f"{quoted(text)} is not a whole number", "write it like 42 or 0x2a")
-    value = int(digits, 0 if "x" in digits or "b" in digits else 10) if len(digits) <= 200 else high + 1
-    if not low <= value <= high:
-        raise InputError(f"{quoted(text)} is out of range", f"use {low:,} to {high:,}")
-    return value
+    if len(digits) <= _LONGEST_NUMBER:
+        has_prefix = "x" in digits or "b" in digits
+        value = int(digits, 0 if has_prefix else 10)
+        if low <= value <= high:
+            return value
+    raise InputError(f"{quoted(text)} is out of range", f"use {low:,} to {high:,}")
 
 
 def parse_bool(text: str) -> bool:
@@ -53,7 +60,7 @@ def parse_bool(text: str) -> bool:
 
 
 def parse_hex(text: str) -> bytes:
-    """`0A0B`, `0a 0b`, `0A:0B`, `0x0A0B` and `0x0a, 0x0b` are the same bytes."""
+    """Read bytes in hex. `0A0B`, `0a 0b`, `0A:0B`, `0x0A0B` and `0x0a, 0x0b` are all the same."""
     if text.lstrip().startswith("-"):
         raise InputError(f"{quoted(text)} is not hex", "bytes have no sign; write them like 0A 0B")
     groups = [group.removeprefix("0x") for group in re.split(r"[\s:,-]+", text.strip().lower()) if group]
@@ -66,7 +73,7 @@ def parse_hex(text: str) -> bytes:
 
 
 def parse_duration(text: str) -> int:
-    """Microseconds, from `500ms`, `1.5s`, `1h30m` or `3d`."""
+    """Read a duration like `500ms`, `1.5s`, `1h30m` or `3d`, as microseconds."""
     clean = text.strip().lower()
     if clean == "0":
         return 0
@@ -75,6 +82,7 @@ def parse_duration(text: str) -> int:
             f"{quoted(text)} is not a duration", "give it a unit, like 500ms, 30s, 15m, 2h or 3d"
         )
     parts = re.findall(_DURATION_PART, clean)
+    # `min` is another spelling of `m`.
     total = int(sum(Decimal(number) * _UNITS[unit.removesuffix("in")] for number, unit in parts))
     if total > LAST_TIME_US:
         raise InputError(f"{quoted(text)} is too long", "use less than 136 years")
@@ -82,6 +90,7 @@ def parse_duration(text: str) -> int:
 
 
 def format_duration(duration_us: int) -> str:
+    """Write a duration exactly, like `1h30m`, so that `parse_duration` reads it back."""
     parts = []
     for unit, size in _UNITS.items():
         count, duration_us = divmod(duration_us, size)
@@ -91,11 +100,12 @@ def format_duration(duration_us: int) -> str:
 
 
 def parse_share(text: str) -> float:
-    """A probability, from `0.1` or `10%`."""
+    """Read a probability, like `0.1` or `10%`."""
     match = re.fullmatch(r"((?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE]-[0-9]{1,2})?) *(%?)", text.strip())
     if not match:
         raise InputError(f"{quoted(text)} is not a share", "write it like 0.1 or 10%")
-    number, whole = Decimal(match[1]), 100 if match[2] else 1
+    number = Decimal(match[1])
+    whole = 100 if match[2] else 1
     if number > whole:
         fix = f"did you mean {match[1]}%?" if number <= 100 else "use 0 to 1, or 0% to 100%"
         raise InputError(f"{quoted(text)} is more than all", fix)
@@ -103,24 +113,25 @@ def parse_share(text: str) -> float:
 
 
 def parse_zone(text: str) -> tzinfo:
+    """Read the name of a time zone, like `America/Chicago` or `UTC`, in any case."""
     name = text.strip().lower()
     if name in ("utc", "z"):
         return UTC
-    if name not in _zones():
-        near = suggest(text, _zones().values())
-        raise InputError(
-            f"{quoted(text)} is not a time zone", near if "?" in near else "use a name like America/Chicago"
-        )
-    return ZoneInfo(_zones()[name])
+    if name not in _zones_by_lower_name():
+        near = suggest(text, _zones_by_lower_name().values())
+        # With no near name, `suggest` gives a list that would not help.
+        fix = near if "?" in near else "use a name like America/Chicago"
+        raise InputError(f"{quoted(text)} is not a time zone", fix)
+    return ZoneInfo(_zones_by_lower_name()[name])
 
 
 @cache
-def _zones() -> dict[str, str]:
+def _zones_by_lower_name() -> dict[str, str]:
     return {name.lower(): name for name in sorted(available_timezones())}
 
 
 def parse_time(text: str, zone: tzinfo | None = None) -> int:
-    """Microseconds since 1970, from ISO 8601. A time with no offset is in `zone`."""
+    """Read an ISO 8601 time, as microseconds since 1970. A time with no offset is in `zone`."""
     if re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[-+]", text.strip()):
         # Python would take the offset for the time of day.
         raise InputError(f"{quoted(text)} has an offset but no time", "write it like 2027-01-04T22:00:00Z")
@@ -148,7 +159,7 @@ def parse_time(text: str, zone: tzinfo | None = None) -> int:
 
 
 def parse_posix_time(text: str, zone: tzinfo | None = None) -> int:
-    """Whole seconds since 1970, from that number or from ISO 8601."""
+    """Read a time as whole seconds since 1970, from that number or from ISO 8601."""
     if re.fullmatch(r"(19|20|21)[0-9]{6}", text.strip()):
         raise InputError(f"{quoted(text)} could be a date or seconds", "write it like 2027-01-04T22:00:00Z")
     if re.fullmatch(r"-?[0-9]+", text.strip()):
@@ -160,6 +171,7 @@ def parse_posix_time(text: str, zone: tzinfo | None = None) -> int:
 
 
 def parse_endpoint(text: str) -> int:
+    """Read an endpoint's id, which is a whole number of 32 bits."""
     try:
         return parse_int(text)
     except InputError:
@@ -167,7 +179,7 @@ def parse_endpoint(text: str) -> int:
 
 
 def storable(text: str) -> str:
-    r"""`text` as valid Unicode, which SQLite, protobuf and any UTF-8 file can hold.
+    r"""Return `text` as valid Unicode, which SQLite, protobuf and any UTF-8 file can hold.
 
     A file's name may have bytes that are not UTF-8. Each becomes an escape, as in `caf\xe9.yaml`.
     """
@@ -175,7 +187,7 @@ def storable(text: str) -> str:
 
 
 def printable(text: str) -> str:
-    """`text` with whatever a terminal would act on written as an escape. Line breaks stay."""
+    """Return `text` with whatever a terminal would act on written as an escape. Line breaks stay."""
     if text.isprintable():
         return str(text)
     return "".join(c if c.isprintable() or c == "\n" else _escape(c) for c in text)
@@ -189,8 +201,9 @@ def _escape(character: str) -> str:
 
 
 def format_bytes(data: bytes, limit: int = 32) -> str:
-    """Quoted text if every byte is printable ASCII, else hex."""
-    shown, more = data[:limit], f" ... ({len(data):,} bytes)" if len(data) > limit else ""
+    """Show up to `limit` bytes: as quoted text if every byte is printable ASCII, and otherwise in hex."""
+    shown = data[:limit]
+    more = f" ... ({len(data):,} bytes)" if len(data) > limit else ""
     if all(0x20 <= byte < 0x7F for byte in data):
         return f'"{shown.decode()}"{more}'
     return shown.hex(" ") + more

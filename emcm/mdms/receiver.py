@@ -50,7 +50,7 @@ _Summary = TypeVar("_Summary", ReadingSummary, EventSummary, MessageSummary)
 
 
 class MdmsReceiver:
-    """Gives `show` a summary of each message, and then acknowledges the message in its own dialect."""
+    """Accepts each message: it passes a summary to `show`, and then acknowledges in the same dialect."""
 
     def __init__(self, show: Callable[[MessageSummary], None]) -> None:
         self._show = show

@@ -47,6 +47,7 @@ def unwrap(data: bytes, encoding: str | None = None) -> Envelope:
 
 
 def _parse_envelope(data: bytes, encoding: str | None = None) -> Element:
+    """Return an envelope's root. Raises InputError, worded for the sender of a SOAP message."""
     try:
         root = xml.parse(data, encoding, _LIMITS)
     except xml.DoctypeError:

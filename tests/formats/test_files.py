@@ -1,3 +1,5 @@
+"""Reading a file however it was saved, and replacing one whole or not at all."""
+
 import os
 import threading
 from pathlib import Path

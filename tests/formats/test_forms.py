@@ -1,3 +1,5 @@
+"""Filling a form from YAML, and the error for each kind of mistake."""
+
 from typing import Annotated
 
 import pytest

@@ -1,3 +1,5 @@
+"""The JUnit report, as an XML parser reads it."""
+
 from lxml import etree
 
 from emcm.formats.junit import JunitCase, to_junit

@@ -1,3 +1,5 @@
+"""CSV as spreadsheets save it: what is read, what is skipped, and what is refused."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st

@@ -1,3 +1,5 @@
+"""The spellings of single values, and showing any text safely."""
+
 from functools import partial
 
 import pytest

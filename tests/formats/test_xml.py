@@ -1,3 +1,5 @@
+"""Building, streaming and parsing XML, with the limits on what is parsed."""
+
 import io
 
 import pytest

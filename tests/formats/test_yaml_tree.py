@@ -1,3 +1,5 @@
+"""Parsing YAML into text with line numbers."""
+
 import pytest
 
 from emcm.formats.yaml_tree import parse_yaml

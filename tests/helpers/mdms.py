@@ -25,8 +25,10 @@ needs_schemas = pytest.mark.skipif(
 )
 EXAMPLES = Path(__file__).parents[2] / "examples" / "mdms"
 MULTISPEAK = "http://www.multispeak.org/Version_3.0"
-# With the default fleet: three relays, polyphase with none, and energy only.
-SGM, KV2C, I210 = "0x00010000", "0x00010001", "0x00010002"
+# The ids of the meters in ENDPOINTS.
+SGM = "0x00010000"  # has three relays
+KV2C = "0x00010001"  # polyphase, with no relay
+I210 = "0x00010002"  # measures energy only
 ENDPOINTS = "[{group: homes, meter: {profile: sgm3000}}, {meter: {profile: kv2c}}, {meter: {profile: i210}}]"
 
 
