@@ -6,6 +6,7 @@ from pathlib import Path
 
 from emcm.benchmark.figure import Figure
 from emcm.benchmark.harness import BenchmarkHarness
+from emcm.controller.metering import queries
 from emcm.kernel import event_loop
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 
@@ -45,7 +46,6 @@ async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> Capac
 
     It runs in this process, as it has to ping and count as it goes.
     """
-    from emcm.controller.metering.stored import REGISTERS
     from emcm.fleet.file import parse_fleet_config
     from emcm.fleet.fleet import open_fleet
     from emcm.protocols.pb.metering_pb2 import Request
@@ -70,13 +70,10 @@ async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> Capac
                     pinged, Request(ping={}), lambda reply: pings_us.append(reply.took_us)
                 )
                 await fleet.advance(_QUARTER_US // _PINGS)
-            [(stored,)] = await fleet.store.read("SELECT count(*) FROM raw_readings WHERE series = 0")
+            stored = await queries.count_intervals(fleet.store)
             found.backlogs.append((fleet.clock.now_us - began_us) // _QUARTER_US - 1 - stored / meters)
         found.uplink_bytes = (sum(size for _, size in counts.values()) - sent) / meters / len(found.backlogs)
-        [(billed,)] = await fleet.store.read(
-            "SELECT count(DISTINCT endpoint) FROM raw_readings WHERE series = ? AND day = ?",
-            *(REGISTERS, fleet.clock.now_us // DAY),
-        )
+        billed = await queries.count_billed_endpoints(fleet.store, fleet.clock.now_us // DAY)
     found.slowest_ping_s = max(pings_us) / SECOND
     found.billed = billed / meters
     return found

@@ -13,7 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from emcm.client.trace import TracedLine
-from emcm.controller import reports
+from emcm.controller import queries, reports
 from emcm.controller.stored import DOUBTFUL, HALTED, RUNNING, SUCCESS
 from emcm.fleet.fleet import Fleet, open_fleet
 from emcm.kernel import event_loop
@@ -163,12 +163,9 @@ async def _demand_an_ending(context: ScenarioContext) -> None:
         await checker.between_steps()
     # Silence is an outcome only if something was out of action for about that long.
     if limits.has_time_to_deliver(fleet.config, after_us=began_us - context.timeline.start_us):
-        for campaign_id, address, outcome in await fleet.store.read(
-            f"SELECT campaign, endpoint, outcome FROM members WHERE outcome IN {DOUBTFUL}"
-        ):
-            raise Violation(
-                RECOVERY, f"campaign {campaign_id} ended in {outcome}, though all was healed", address
-            )
+        for member in await queries.doubtful_members(fleet.store):
+            finding = f"campaign {member.campaign} ended in {member.outcome}, though all was healed"
+            raise Violation(RECOVERY, finding, member.address)
 
 
 def _end_radio_loss(fleet: Fleet) -> None:

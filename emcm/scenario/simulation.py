@@ -4,13 +4,15 @@ import asyncio
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
+from emcm.controller.inventory.roster import count_endpoints
+from emcm.controller.metering import queries
 from emcm.fleet import state as states
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import VIRTUAL_START_US, Fleet, check_time_is_in_range, open_fleet
 from emcm.kernel import event_loop
-from emcm.kernel.clock import DAY, SECOND
+from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.runtime.interruption import Checkpoint, never_stop, run_with_checkpoints
@@ -24,6 +26,16 @@ Script = Callable[[Fleet], Coroutine[Any, Any, None]]
 # Steps that wait for no answer, and so do the same in each job as in one.
 _SPLITTABLE = ("wait", "fault", "heal")
 _SHOW_EVERY_S = 0.5
+
+
+class SimulationSummary(TypedDict):
+    """What a simulation did, as `simulate --json` prints it."""
+
+    endpoints: int
+    time: str  # the fleet time at its end
+    fleet_seconds: float
+    records: int  # stored rows of readings
+    events: dict[str, int]  # how many arrived, by name
 
 
 @dataclass
@@ -57,7 +69,7 @@ def run_simulation(
     tell: Callable[[str], None] = lambda _: None,
     show: Callable[[int, int], None] = lambda _done, _total: None,
     checkpoint: Checkpoint = never_stop,
-) -> dict[str, Any]:
+) -> SimulationSummary:
     """Simulate a span of time on `state`, which is left behind, and return a summary.
 
     `tell` is given notes for the user. `show` is given the seconds done, and their total.
@@ -87,7 +99,8 @@ def run_simulation(
                 work.cancel()
                 await asyncio.wait([work])
 
-    if (count := count_jobs(config, state, jobs, tell)) == 1:
+    count = count_jobs(config, state, jobs, tell)
+    if count == 1:
         progresses = [run_with_checkpoints(in_this_process(), checkpoint)]
     else:
         with split(config, state, count, log_level, checkpoint) as pool:
@@ -121,8 +134,9 @@ def _judge_scenario(
 
 def time_reached_us(config: FleetConfig, state: Path) -> int:
     """Return the fleet time at which a simulation on `state` would begin. Call it outside any event loop."""
-    for (stored_us,) in states.stored_rows(state, "SELECT now_us FROM fleet_time"):
-        return int(stored_us)
+    stored_us = states.stored_time_us(state)
+    if stored_us is not None:
+        return stored_us
     return VIRTUAL_START_US if config.start_us is None else config.start_us
 
 
@@ -169,19 +183,14 @@ def _fleet_seconds(fleet: Fleet) -> int:
     return fleet.clock.now_us // SECOND
 
 
-async def _summary(state: Path, began_us: int) -> dict[str, Any]:
+async def _summary(state: Path, began_us: int) -> SimulationSummary:
     """Count the readings and events that have been stored since `began_us`."""
     async with states.opened_to_read(state) as store:
         now_us = store.stored_time_us or began_us
-        [(endpoints, raw, scaled)] = await store.read(
-            "SELECT (SELECT count(*) FROM roster),"
-            " (SELECT count(*) FROM raw_readings WHERE day >= ?1 AND time_s >= ?2 / 1000000),"
-            " (SELECT count(*) FROM scaled_readings WHERE day >= ?1 AND time_us >= ?2)",
-            *(began_us // DAY, began_us),
+        return SimulationSummary(
+            endpoints=await count_endpoints(store),
+            time=format_time(now_us),
+            fleet_seconds=(now_us - began_us) / SECOND,
+            records=await queries.count_records(store, began_us),
+            events=await queries.count_events(store, began_us),
         )
-        events = await store.read(
-            "SELECT name, count(*) FROM events WHERE received_us >= ? AND state IS NOT 'clear' GROUP BY 1",
-            began_us,
-        )
-    span = {"time": format_time(now_us), "fleet_seconds": (now_us - began_us) / SECOND}
-    return {"endpoints": endpoints, **span, "records": raw + scaled, "events": dict(events)}

@@ -3,6 +3,7 @@
 from collections.abc import MutableMapping
 from typing import Any
 
+from emcm.controller import queries
 from emcm.controller.stored import DOUBTFUL, FLUSHED, SKIPPED, SUCCESS
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
@@ -28,7 +29,8 @@ class CampaignChecker(Checker):
         self.radio.on_answer = self._on_answer
         self.radio.on_delivered = self._on_delivered
         self._observers: dict[int, AttemptObserver] = {}
-        self._outcomes: dict[tuple[int, int], str] = {}
+        # By campaign and address.
+        self._outcomes: dict[tuple[int, int], str | None] = {}
         self._first_watched_campaign = 0
         context.timeline.listeners.append(self._on_event)
 
@@ -43,15 +45,11 @@ class CampaignChecker(Checker):
 
     async def _check_members(self, first_campaign: int) -> None:
         """Check each outcome that is new, from that campaign on."""
-        rows = await self.context.fleet.store.read(
-            "SELECT campaign, endpoint, number, outcome, message FROM members"
-            " LEFT JOIN responses USING (campaign, endpoint) WHERE campaign >= ?",
-            first_campaign,
-        )
-        still_open = [campaign for campaign, _, _, outcome, _ in rows if outcome is None]
-        newest = max((row[0] for row in rows), default=first_campaign)
+        members = await queries.members_from(self.context.fleet.store, first_campaign)
+        still_open = [member.campaign for member in members if member.outcome is None]
+        newest = max((member.campaign for member in members), default=first_campaign)
         self._first_watched_campaign = min(still_open, default=newest) - _ENDED_CAMPAIGNS_WATCHED
-        for campaign, address, number, outcome, message in rows:
+        for campaign, address, number, _, outcome, message in members:
             before = self._outcomes.get((campaign, address))
             if outcome == before:
                 continue
@@ -65,12 +63,9 @@ class CampaignChecker(Checker):
 
     async def at_end(self) -> None:
         await self._check_members(0)
-        for campaign, address, state in await self.context.fleet.store.read(
-            "SELECT campaign, endpoint, state FROM members WHERE outcome IS NULL"
-        ):
-            self._report_violation(
-                ONE_OUTCOME, address, f"campaign {campaign} never ended; it is still '{state}'"
-            )
+        for member in await queries.open_members(self.context.fleet.store):
+            finding = f"campaign {member.campaign} never ended; it is still '{member.state}'"
+            self._report_violation(ONE_OUTCOME, member.address, finding)
 
     def _check_outcome(self, address: int, number: int, outcome: str | None, message: bytes | None) -> None:
         """Hold one outcome against what crossed the radio and the endpoint's serial line."""

@@ -2,6 +2,7 @@
 
 import asyncio
 
+from emcm.endpoint.stored import count_payloads
 from emcm.scenario.checkers import Checker, CheckerContext, Violation
 
 LEVEL = "resources_level_off"
@@ -22,7 +23,7 @@ class ResourceChecker(Checker):
             self.context.report(
                 Violation(LEVEL, f"there were {self._tasks} tasks, and now there are {tasks}")
             )
-        [(payloads,)] = await fleet.store.read("SELECT count(*) FROM endpoint_payloads")
+        payloads = await count_payloads(fleet.store)
         if payloads > 2 * len(fleet.radio.specs):
             self.context.report(Violation(LEVEL, f"{payloads} payloads are stored, for fewer endpoints"))
 

@@ -8,7 +8,7 @@ from typing import Annotated
 from google.protobuf.message import DecodeError
 from pydantic import Field
 
-from emcm.controller import reports, stored
+from emcm.controller import queries, reports, stored
 from emcm.controller.reports import MemberResult
 from emcm.formats.forms import Bool, Duration, Form, Hex, Text, between, one_of, typed
 from emcm.formats.values import format_duration, quoted
@@ -114,8 +114,7 @@ class ExpectOutcome(Step):
         """Check what the checkers saw of this request, on the line and on the air."""
         if (self.sessions, self.logons, self.resent_after_ack) == (None, None, None):
             return
-        query = "SELECT number FROM members WHERE campaign = ? AND endpoint = ?"
-        [(number,)] = await context.fleet.store.read(query, sent.id, address)
+        number = (await queries.find_member(context.fleet.store, sent.id, address)).number
         checker = context.checker(CampaignChecker)
         history = checker.line_observer(address).history(number)
         for what, wanted, found in (
