@@ -2,9 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 from emcm.benchmark.harness import BenchmarkHarness
+
+
+class _Bounds(TypedDict, total=False):
+    must: float
+    aim: float
+
+
+class FigureResult(_Bounds):
+    """One measured figure, as `bench --json` prints it."""
+
+    name: str
+    title: str
+    value: float
+    unit: str
+    passed: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,12 +35,22 @@ class Figure:
     more_is_better: bool = False
     slow: bool = False  # takes minutes or gigabytes, so --quick leaves it out
 
-    def take(self, harness: BenchmarkHarness) -> dict[str, Any]:
-        """Measure it, and return the result as `--json` prints it."""
+    def take(self, harness: BenchmarkHarness) -> FigureResult:
+        """Measure it, and compare the value with its bound."""
         value = round(self.measure(harness), 3)
-        bounds = {key: bound for key, bound in (("must", self.must), ("aim", self.aim)) if bound is not None}
-        about = {"name": self.name, "title": self.title}
-        return {**about, "value": value, "unit": self.unit, **bounds, "passed": self._is_within_bound(value)}
+        bounds = _Bounds()
+        if self.must is not None:
+            bounds["must"] = self.must
+        if self.aim is not None:
+            bounds["aim"] = self.aim
+        return {
+            "name": self.name,
+            "title": self.title,
+            "value": value,
+            "unit": self.unit,
+            **bounds,
+            "passed": self._is_within_bound(value),
+        }
 
     def _is_within_bound(self, value: float) -> bool:
         if self.must is None:

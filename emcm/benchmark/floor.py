@@ -33,7 +33,8 @@ class _LinkEnd:
 
     def receive(self, data: bytes) -> bytes:
         if data[0] == 6:
-            self.sent, data = b"", data[1:]
+            self.sent = b""
+            data = data[1:]
         if not data:
             return b""
         stop = 6 + int.from_bytes(data[4:6])
@@ -57,7 +58,9 @@ def _exchange(client: _LinkEnd, meter: _LinkEnd, offset: int) -> bytes:
 
 def exchange_us(count: int = 20_000, rounds: int = 5) -> float:
     """Measure the CPU microseconds of one exchange, as the median of several rounds."""
-    client, meter, times = _LinkEnd(), _LinkEnd(), []
+    client = _LinkEnd()
+    meter = _LinkEnd()
+    times = []
     for _ in range(rounds):
         began = time.process_time()
         for number in range(count):

@@ -66,6 +66,7 @@ def parse_scenario(text: str, name: str, config: FleetConfig | None = None) -> S
 
 
 def _read_scenario(tree: YamlTree, config: FleetConfig | None) -> Scenario:
+    """Check a scenario's keys, and read its fleet and its steps."""
     name = tree.name
     folder = Path(tree.name).parent
     form = fill(_ScenarioForm, tree)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from emcm.client.snapshot import TableSnapshot
 from emcm.protocols.c1218.services import describe_code
@@ -26,6 +26,16 @@ _READINGS = frozenset(
 # A binary field longer than this is shown by the bytes that differ.
 _LONGEST_WHOLE = 16
 _LONGEST_SHOWN = 32
+
+
+class DifferenceJson(TypedDict):
+    """A `Difference` as JSON has it. Keys whose value would be null are left out."""
+
+    table: str
+    field: NotRequired[str]
+    offset: NotRequired[int]
+    before: NotRequired[Any]
+    after: NotRequired[Any]
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,15 +66,17 @@ class Difference:
     def __str__(self) -> str:
         return f"{self.place}: {self.texts[0]} -> {self.texts[1]}"
 
-    def as_json(self) -> dict[str, Any]:
-        found = {
-            "table": table_name(self.table),
-            "field": self.path.partition(".")[2] or None,
-            "offset": self.offset,
-            "before": plain(self.before),
-            "after": plain(self.after),
-        }
-        return {key: value for key, value in found.items() if value is not None}
+    def as_json(self) -> DifferenceJson:
+        found = DifferenceJson(table=table_name(self.table))
+        if field_path := self.path.partition(".")[2]:
+            found["field"] = field_path
+        if self.offset is not None:
+            found["offset"] = self.offset
+        if self.before is not None:
+            found["before"] = plain(self.before)
+        if self.after is not None:
+            found["after"] = plain(self.after)
+        return found
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from emcm.client.settings import ClientSettings
 from emcm.client.snapshot import TableSnapshot
@@ -17,7 +17,7 @@ from emcm.program.plan import Plan
 from emcm.program.steps import PatchStep, WriteStep
 from emcm.protocols.c1219.config import PROFILE_DATA
 from emcm.protocols.pb import program_pb2 as pb
-from emcm.workbench.diff import CLOCK_PATHS, LOGS, Difference, differences
+from emcm.workbench.diff import CLOCK_PATHS, LOGS, Difference, DifferenceJson, differences
 from emcm.workbench.rehearsal_meter import RehearsalMeter
 
 # Setting a clock drops the fraction of a second, and the line takes a little more.
@@ -25,6 +25,24 @@ _CLOCK_SLACK_US = 2 * SECOND
 _HISTORY = (*LOGS, *PROFILE_DATA)
 _MOST_SHOWN = 5
 _NO_RETRY = pb.PROGRAM_SEQUENCE_NUM_EXCEPTION_RETRIES_EXCEEDED
+
+
+class CutJson(TypedDict):
+    after: int
+    operation: str
+    repaired: bool
+    result: str
+    damage: list[DifferenceJson]
+
+
+class RehearsalJson(TypedDict):
+    """A `Rehearsal` as `program rehearse --json` prints it."""
+
+    result: str
+    response: dict[str, Any]  # the protobuf message, by its own field names
+    changes: list[DifferenceJson]
+    failure: NotRequired[str]
+    cuts: NotRequired[list[CutJson]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +56,7 @@ class Cut:
     damage: list[Difference]
     repaired: bool
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> CutJson:
         return {
             "after": self.index,
             "operation": self.operation,
@@ -61,8 +79,8 @@ class Rehearsal:
     def passed(self) -> bool:
         return self.outcome.succeeded and all(cut.repaired for cut in self.cuts or ())
 
-    def as_json(self) -> dict[str, Any]:
-        found: dict[str, Any] = {
+    def as_json(self) -> RehearsalJson:
+        found: RehearsalJson = {
             "result": self.outcome.result,
             "response": to_masked_plain(self.outcome.response),
             "changes": [each.as_json() for each in self.changes],

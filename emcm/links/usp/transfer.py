@@ -98,7 +98,7 @@ class Transfer:
     def __init__(
         self, radio: RadioPort, stream: int, number: int, mark: int, message: bytes | None, listener: Listener
     ) -> None:
-        """With no `message`, this flushes message `number` instead of sending it."""
+        """Prepare to send `message` under that number, or to flush that number if `message` is None."""
         self.stream = stream
         self.number = number
         self.mark = mark

@@ -163,7 +163,8 @@ class LinkTester:
             await self.send(packet := self.packet(message))
             frame = await self.next(self.timing.ack_us)
             if frame.raw == packet:
-                self.echo, frame = True, await self.next(self.timing.ack_us)
+                self.echo = True
+                frame = await self.next(self.timing.ack_us)
             if frame.raw == ACK or frame.is_packet:
                 await self._drain()
                 # What came so far may have been meant for an earlier client.
