@@ -16,7 +16,8 @@ from statistics import median
 from c1218.connection import Connection
 
 from benchmarks.paced_cable import paced_cable
-from emcm.client.session import PACKET_SIZE, PACKETS, Session
+from emcm.client.packet_channel import PACKET_SIZE, PACKETS
+from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
 from emcm.links.ports import line_to

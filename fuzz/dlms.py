@@ -26,9 +26,9 @@ PUBLIC, PRIVATE, RAW, ANSWER, DATA = range(5)
 _NOW_S = 1_800_000_000
 _PASSWORD = b"secret"
 _RANGE = by_range(encode_time((_NOW_S - 7200) * 10**6, UTC), encode_time(_NOW_S * 10**6, UTC))
-_OPEN = acse.encode_proposal(acse.AssociationRequest(0xFFFFFF, 40))
-_LOGIN = acse.encode_proposal(acse.AssociationRequest(0xFFFFFF, 0, _PASSWORD, acse.PASSWORD))
-_ACCEPTED = acse.encode_verdict(acse.AssociationResponse(True, 0x1014, 247))
+_OPEN = acse.encode_aarq(acse.AssociationRequest(0xFFFFFF, 40))
+_LOGIN = acse.encode_aarq(acse.AssociationRequest(0xFFFFFF, 0, _PASSWORD, acse.PASSWORD))
+_ACCEPTED = acse.encode_aare(acse.AssociationResponse(True, 0x1014, 247))
 
 
 def _get(*attributes):
@@ -78,7 +78,7 @@ def check(data: bytes) -> None:
             assert len(acse.hide_password(body)) == len(body)
             if answer[0] == get.GET_RESPONSE:
                 get.decode_response(answer)
-            elif answer[0] == acse.AARE and acse.decode_verdict(answer).accepted:
+            elif answer[0] == acse.AARE and acse.decode_aare(answer).accepted:
                 assert kind % 5 == PUBLIC or _PASSWORD in body, "it let a client in without the password"
     talk = _conversation()
     with suppress(DlmsError, StopIteration):

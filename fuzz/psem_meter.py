@@ -3,7 +3,8 @@
 from emcm.formats.values import parse_time
 from emcm.kernel.clock import DAY, SECOND
 from emcm.meter.device import Meter
-from emcm.meter.port import BASE, Port, PortOptions
+from emcm.meter.port import Port, PortOptions
+from emcm.meter.services import BASE
 from emcm.models.profile_file import load_profile, shipped_profiles
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.link import Link

@@ -95,7 +95,7 @@ class Probe:
         if dry_run:
             if backup is not None:
                 raise InputError("a dry run overwrites nothing, so it makes no backup", "ask for one of them")
-            return await run.dry()
+            return await run.dry_run()
         if plan.first_write is not None and not self.allow_writes:
             raise NotAllowedError(f"{program} would change the meter", "pass allow_writes=True")
         if backup is None:

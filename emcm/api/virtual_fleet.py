@@ -71,7 +71,7 @@ class VirtualFleet:
 
     def wait(self, campaign: int) -> dict[str, Any]:
         """Let time pass until the campaign is done or halted, and return its report as `--json` prints it."""
-        return self._run_in_loop(self._fleet.wait(campaign))
+        return dict(self._run_in_loop(self._fleet.wait(campaign)))
 
     def run(self, program: str | Path, to: str = "all") -> dict[str, Any]:
         """Start a campaign, wait for it, and return its report."""
@@ -79,7 +79,8 @@ class VirtualFleet:
 
     def responses(self, campaign: int) -> list[dict[str, Any]]:
         """Return an entry for each endpoint, as `--responses` writes it."""
-        return list(map(export.to_entry, self._run_in_loop(reports.results(self._fleet.store, campaign))))
+        results = self._run_in_loop(reports.results(self._fleet.store, campaign))
+        return [dict(export.result_entry(result)) for result in results]
 
     def advance(self, duration: str) -> None:
         """Let fleet time pass, like `15m`."""

@@ -9,10 +9,10 @@ from emcm.benchmark.figure import Figure
 from emcm.benchmark.harness import BenchmarkHarness
 from emcm.controller.metering import queries
 from emcm.fleet.file import FIRST_ID
-from emcm.fleet.state import snapshot
 from emcm.kernel import event_loop
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.notation import format_endpoint
+from emcm.runtime.state_queries import snapshot
 
 if TYPE_CHECKING:
     import aiohttp

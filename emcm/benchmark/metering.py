@@ -49,7 +49,7 @@ async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> Capac
     from emcm.fleet.file import parse_fleet_config
     from emcm.fleet.fleet import open_fleet
     from emcm.protocols.pb.metering_pb2 import Request
-    from emcm.runtime.metering_commands import hub_of
+    from emcm.runtime.metering_commands import operations_of
 
     text = f"metering: true\nradio: {{uplink_bps: {bps}, downlink_bps: {bps}}}\n"
     config = parse_fleet_config(
@@ -66,7 +66,7 @@ async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> Capac
         for quarter in range(span_us // _QUARTER_US):
             for turn in range(quarter * _PINGS, (quarter + 1) * _PINGS):
                 pinged = [addresses[turn * 7919 % meters]]
-                hub_of(fleet).requests.start(
+                operations_of(fleet).service.requests.start(
                     pinged, Request(ping={}), lambda reply: pings_us.append(reply.took_us)
                 )
                 await fleet.advance(_QUARTER_US // _PINGS)

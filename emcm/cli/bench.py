@@ -1,13 +1,16 @@
 """`fleetctl bench`: measuring the figures that the docs publish."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from emcm.cli.options import Json
 from emcm.cli.output import note, say, say_json, say_table
+
+if TYPE_CHECKING:
+    from emcm.benchmark.figure import FigureResult
 
 
 def bench(
@@ -45,7 +48,7 @@ def bench(
         raise typer.Exit(1)
 
 
-def _row(measurement: dict[str, Any]) -> tuple[str, ...]:
+def _row(measurement: "FigureResult") -> tuple[str, ...]:
     bounds = (f"{measurement[key]:g}" if key in measurement else "" for key in ("must", "aim"))
     value = f"{measurement['value']:,.2f} {measurement['unit']}"
     return measurement["title"], value, *bounds, "" if measurement["passed"] else "MISSED"

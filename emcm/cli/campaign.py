@@ -198,9 +198,9 @@ def retry(
 
 def _wait_while_running(state: Path, campaign_id: int, deadline_us: int | None) -> None:
     """Show progress each second, until the campaign stops running or the monotonic `deadline_us` passes."""
-    from emcm.controller.reports import program_of
+    from emcm.controller.reports import load_campaign
 
-    campaign, _ = query(state, lambda store: program_of(store, campaign_id))
+    campaign, _ = query(state, lambda store: load_campaign(store, campaign_id))
     waiting = campaign.state == "running"
     with progress_bar(f"campaign {campaign_id}") as show:
         while waiting:

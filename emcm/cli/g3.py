@@ -145,8 +145,8 @@ def _load_config(file: Path | None, nodes: int | None, hops: int | None, seed: i
         raise no_network()
     if config.has_real_meter:
         raise InputError("`g3 run` is in virtual time, so it can't use a real meter", "use `fleetctl up`")
-    wiring = replace(network.wiring, hops=hops or network.wiring.hops)
-    return replace(config, g3=replace(network, wiring=wiring))
+    line_settings = replace(network.line_settings, hops=hops or network.line_settings.hops)
+    return replace(config, g3=replace(network, line_settings=line_settings))
 
 
 def _fetch_report(state: Path, name: str) -> tuple[Any, bool]:

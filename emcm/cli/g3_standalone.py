@@ -73,11 +73,11 @@ def modem(
         check_writable(pcap)
     pan_id = parsed("--pan", lambda text: parse_int(text, high=0xFFFE), pan)
     clock = _paced_clock(speed)
-    wiring = PowerLineSettings(pan_id, 1, parsed("--loss", parse_share, loss))
+    line_settings = PowerLineSettings(pan_id, 1, parsed("--loss", parse_share, loss))
     idle_wait_us = parsed("--idle-wait", parse_duration, idle_wait)
     polling = PollingSettings(_load_psk(psk_env), password_from(password_env), idle_wait_us=idle_wait_us)
     to_host = PtyLine() if port is None else _serial_line(port, baud)
-    power_line = PowerLine(clock, wiring, 1, seed)
+    power_line = PowerLine(clock, line_settings, 1, seed)
     log = make_logger(clock, log_level)
     serve_until_signal(
         serve_modem(to_host, power_line, dialect, polling, pcap, log, lambda: announce(to_host.name, as_json))

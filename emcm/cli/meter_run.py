@@ -47,10 +47,10 @@ def run(
     if plan.first_write is not None and not allow_writes and not dry_run:
         cause = f"operation {plan.first_write} ({plan.steps[plan.first_write]}) would change a real meter"
         raise InputError(cause, "add --allow-writes", file=source.name, line=source.line(plan.first_write))
-    direct_run = DirectRun(plan, connection.line(), settings, names=source.names, tell=note)
+    direct_run = DirectRun(plan, connection.line(), settings, names=source.names, on_progress=note)
     prepare = None if backup is None else _backup_saver(direct_run, settings, backup)
     try:
-        outcome = run_interruptibly(direct_run.dry() if dry_run else direct_run.finish(prepare))
+        outcome = run_interruptibly(direct_run.dry_run() if dry_run else direct_run.finish(prepare))
     except Interrupted as interruption:
         outcome = direct_run.interrupted()
         if not outcome.succeeded:
@@ -67,12 +67,12 @@ def _backup_saver(
     direct_run: "DirectRun", settings: "ClientSettings", path: Path
 ) -> Callable[[], Awaitable[None]]:
     """Check the path of `--backup`, and return the step that saves the backup before the run."""
-    from emcm.program.backup import beyond_backup, check_backup_path, save_backup
+    from emcm.program.backup import check_backup_path, save_backup, steps_not_backed_up
 
     async def save() -> None:
         await save_backup(direct_run.plan, direct_run.line, settings, path)
         note(f"saved {path}")
-        for index, step in beyond_backup(direct_run.plan):
+        for index, step in steps_not_backed_up(direct_run.plan):
             note(f"warning: the backup does not undo operation {index} ({step})")
 
     check_backup_path(path)

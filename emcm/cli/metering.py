@@ -64,7 +64,7 @@ def simulate(
             scenario,
             jobs=jobs,
             log_level=log_level,
-            tell=note,
+            on_note=note,
             show=show,
             checkpoint=checkpoint,
         )

@@ -58,7 +58,7 @@ def events(
     _note_why_empty(scope, names, stored)
 
     def to_rows(records: list["EventRecord"]) -> _Rows:
-        return [event.plain(scope.site.zone) for event in records if is_wanted(event.name)]
+        return [event.to_json(scope.inventory.zone) for event in records if is_wanted(event.name)]
 
     def batches() -> Iterator[_Rows]:
         yield to_rows(stored)
@@ -98,7 +98,7 @@ def alarms(
 
     def to_rows(found: Iterable["Alarm"]) -> _Rows:
         return [
-            alarm.plain(scope.site.zone)
+            alarm.to_json(scope.inventory.zone)
             for alarm in found
             if is_wanted(alarm.event.name) and alarm.code.severity in grave_enough
         ]
@@ -122,7 +122,7 @@ def _name_matcher(names: str) -> Callable[[str], bool]:
 
 def _note_why_empty(scope: "QueryScope", names: str, found: list["EventRecord"]) -> None:
     """Say so when an empty list may not mean that nothing has happened."""
-    if not found and scope.site.facts.get("metering") is False:
+    if not found and scope.inventory.facts.get("metering") is False:
         note("metering is off in this fleet, so its meters report no events or alarms")
     seen = sorted({event.name for event in found})
     for pattern in names.split(","):
@@ -155,7 +155,7 @@ def _say_batches(
     batches: Iterable[_Rows], columns: tuple[str, ...], form: str, follow: bool, if_empty: str
 ) -> None:
     """Print each batch of rows as it comes. With `follow`, Ctrl-C is a normal end."""
-    from emcm.controller.insight.timeline import describe
+    from emcm.controller.insight.timeline import describe_detail
     from emcm.formats.spreadsheet import to_csv
 
     if form == "json":
@@ -163,7 +163,7 @@ def _say_batches(
         return
     try:
         for number, rows in enumerate(batches):
-            cells = [[describe(row.get(column, "")) for column in columns] for row in rows]
+            cells = [[describe_detail(row.get(column, "")) for column in columns] for row in rows]
             if form == "jsonl":
                 sys.stdout.writelines(json.dumps(row) + "\n" for row in rows)
             elif form == "csv":

@@ -16,7 +16,7 @@ from emcm.cli.output import hex_dump, note, say, say_json, say_table
 from emcm.formats.values import format_duration, parse_duration, parse_time, parse_zone
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError
-from emcm.runtime.socket_client import call as ask
+from emcm.runtime import socket_client
 
 if TYPE_CHECKING:
     from emcm.controller.metering.reply import ReplyJson
@@ -82,14 +82,14 @@ def _send(form: "RequestForm", flags: RequestFlags) -> list["ReplyJson"]:
     if timeout_us == 0:
         timeout_us = 1  # on the socket, 0 stands for the default
     # Times in the form count from the fleet's own time, in its zone.
-    status = ask(flags.state, status={})
+    status = socket_client.call(flags.state, status={})
     zone = parse_zone(status["timezone"]) if "timezone" in status else None
     try:
         built = form.build(zone, parse_time(status["time"]))
     except UnicodeError:
         raise InputError("an argument is not valid text") from None
     call = {"to": flags.to, "timeoutUs": timeout_us, "request": built}
-    replies: list[ReplyJson] = ask(flags.state, metering=call)
+    replies: list[ReplyJson] = socket_client.call(flags.state, metering=call)
     return replies
 
 
@@ -144,9 +144,9 @@ def _summary_parts(reply: "ReplyJson", name: str) -> Iterator[str]:
         for key, value in reply.get("values", {}).items():
             yield f"{key} {_format_value(key, value)}"
     if "details" in reply:
-        from emcm.controller.insight.timeline import describe
+        from emcm.controller.insight.timeline import describe_detail
 
-        yield describe(reply["details"])
+        yield describe_detail(reply["details"])
     if name == "ping" and reply["status"] == "OK":
         yield f"{reply['seconds']} s"
 

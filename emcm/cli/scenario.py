@@ -38,19 +38,19 @@ def run(
 @app.command("list")
 def list_(as_json: Json = False) -> None:
     """List the files that `selftest` runs, to read or to copy."""
-    from emcm.scenario.file import shipped
+    from emcm.scenario.file import shipped_scenarios
 
     if as_json:
-        say_json(list(map(str, shipped())))
+        say_json(list(map(str, shipped_scenarios())))
     else:
-        say("\n".join(map(str, shipped())))
+        say("\n".join(map(str, shipped_scenarios())))
 
 
 def selftest(junit: Junit = None, jobs: Cores = None, as_json: Json = False) -> None:
     """Run the shipped system tests."""
-    from emcm.scenario.file import shipped
+    from emcm.scenario.file import shipped_scenarios
 
-    _run_all("selftest", shipped(), junit, jobs, as_json)
+    _run_all("selftest", shipped_scenarios(), junit, jobs, as_json)
 
 
 def replay(
@@ -66,21 +66,21 @@ def replay(
     scenario = load_scenario(file)
     address = parsed("--trace", parse_endpoint, trace)
     if trace is not None:
-        find_endpoint(trace, scenario.layout.by_address())
+        find_endpoint(trace, scenario.config.by_address())
     result = play(scenario, trace=address)
     lines = result.timeline.lines(address)
-    breach = result.breach
+    violation = result.violation
     if as_json:
-        summary: dict[str, object] = {"failed": breach is not None, "digest": result.timeline.digest}
-        if breach is not None:
-            summary |= {"invariant": breach.invariant, "detail": breach.detail}
-            if breach.address is not None:
-                summary["endpoint"] = format_endpoint(breach.address)
+        summary: dict[str, object] = {"failed": violation is not None, "digest": result.timeline.digest}
+        if violation is not None:
+            summary |= {"invariant": violation.invariant, "detail": violation.detail}
+            if violation.address is not None:
+                summary["endpoint"] = format_endpoint(violation.address)
         say_json(summary | {"timeline": lines})
     else:
-        ending = "It does not fail." if breach is None else result.explain().partition("\n")[0]
+        ending = "It does not fail." if violation is None else result.explain().partition("\n")[0]
         say("\n".join([*lines, "", ending, f"Digest: {result.timeline.digest}"]))
-    if breach is not None:
+    if violation is not None:
         raise Exit(1)
 
 
@@ -92,7 +92,7 @@ def _run_one(file: Path) -> "JunitCase":
     began_us = monotonic_us()
     result = play(load_scenario(file))
     seconds = (monotonic_us() - began_us) / SECOND
-    return JunitCase(result.name, seconds, result.explain() if result.breach else None)
+    return JunitCase(result.name, seconds, result.explain() if result.violation else None)
 
 
 def _run_all(suite: str, files: Sequence[Path], junit: Path | None, jobs: int | None, as_json: bool) -> None:

@@ -1,6 +1,5 @@
 """Helpers that commands of several families use: to load their inputs, and to show their results."""
 
-import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from emcm.cli.options import DEFAULT_FLEET_FILE, parsed
 from emcm.cli.output import note, say, say_json, say_table
 from emcm.formats.files import write_file
-from emcm.formats.values import LAST_TIME_US, parse_duration, parse_time, parse_zone
+from emcm.formats.values import parse_zone
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.errors import InputError
 from emcm.runtime import socket_client
@@ -25,7 +24,6 @@ if TYPE_CHECKING:
     from emcm.controller.insight.scope import QueryScope
     from emcm.fleet.config import FleetConfig
 
-_DURATION_PATTERN = r"\s*[\d.]+ *[a-z]{1,3}([\d. ]+[a-z]{1,3})*\s*"
 _SKIPPED_LINES_SHOWN = 10
 _PROGRESS_LINE_EVERY_US = 5 * SECOND
 
@@ -90,18 +88,7 @@ def parse_scope(state: Path, to: str, since: str | None, until: str | None) -> "
     from emcm.controller.insight.scope import QueryScope
     from emcm.controller.inventory.snapshot import read_snapshot
 
-    inventory = query(state, read_snapshot)
-
-    def parse(text: str) -> int:
-        if re.fullmatch(_DURATION_PATTERN, text[:100], re.IGNORECASE):
-            return max(0, inventory.now_us - parse_duration(text))
-        return parse_time(text, inventory.zone)
-
-    since_us = parsed("--since", parse, since) or 0
-    until_us = parsed("--until", parse, until)
-    if until_us is not None and until_us < since_us:
-        raise InputError("--until is before --since", "swap them")
-    return QueryScope.of(inventory, to, since_us, LAST_TIME_US if until_us is None else until_us)
+    return QueryScope.from_flags(query(state, read_snapshot), to, since, until)
 
 
 def say_change(result: Mapping[str, Any], text: str, as_json: bool) -> None:

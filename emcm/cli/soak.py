@@ -67,11 +67,11 @@ def soak(
         def on_result(result: "SeedResult") -> None:
             results.append(result)
             show(len(results), len(chosen))
-            if result.finding is not None:
+            if result.failure is not None:
                 note(f"seed {result.seed} failed: {_describe_failure(result)}\n")
 
         interruption = run_each_interruptibly(
-            partial(run_seed, brief=options, out=out), chosen, jobs, on_result
+            partial(run_seed, options=options, out=out), chosen, jobs, on_result
         )
     summary = _summarise(results)
     if unchecked:
@@ -115,9 +115,9 @@ def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
     for result in results:
         fired.update(result.fired)
     failed = [
-        {"seed": result.seed, "invariant": result.finding.invariant, "replay": result.finding.replay}
+        {"seed": result.seed, "invariant": result.failure.invariant, "replay": result.failure.replay}
         for result in results
-        if result.finding
+        if result.failure
     ]
     return {
         "seeds": len(results),
@@ -128,11 +128,11 @@ def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
 
 
 def _describe_failure(result: "SeedResult") -> str | None:
-    finding = result.finding
-    if finding is None:
+    failure = result.failure
+    if failure is None:
         return None
-    size = f"Shrunk to endpoints: {finding.endpoints}, faults: {finding.faults}, steps: {finding.steps}"
-    return f"{finding.explanation}\n{size}. Run: fleetctl replay {shlex.quote(finding.replay)}"
+    size = f"Shrunk to endpoints: {failure.endpoints}, faults: {failure.faults}, steps: {failure.steps}"
+    return f"{failure.explanation}\n{size}. Run: fleetctl replay {shlex.quote(failure.replay)}"
 
 
 def _write_junit(path: Path, results: Sequence["SeedResult"], problem: str | None) -> None:

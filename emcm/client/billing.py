@@ -52,7 +52,7 @@ def require_demand(meter: MeterConfig) -> None:
         raise InputError("this meter has no SP9 to reset demand with")
 
 
-def with_roles(meter: MeterConfig, *, summations: bool) -> list[int]:
+def register_indices(meter: MeterConfig, *, summations: bool) -> list[int]:
     """Return the indices of the registers that are summations, or else of all the others."""
     return [n for n, each in enumerate(meter.report.registers) if (each.role == Role.SUMMATION) == summations]
 

@@ -127,7 +127,7 @@ class LoadProfileReader:
                 end_s = max(anchor.first + index * interval_s, anchor.floor)
                 end_s += (until_s - end_s) % interval_s
                 if end_s in found:
-                    found[end_s].add(interval, self._set.sums)
+                    found[end_s].add(interval, self._set.adds_up)
                 else:
                     found[end_s] = interval
         if len(found) < (until_s - after_s) // interval_s:
@@ -137,7 +137,7 @@ class LoadProfileReader:
     def _fill_jumps(self, found: dict[int, ProfileInterval], after_s: int, until_s: int) -> None:
         """Add a skipped interval wherever a clock setting left none. Its energy is in a neighbour."""
         interval_s = self._interval_s
-        channels = len(self._set.sums)
+        channels = len(self._set.adds_up)
         for earlier, later in pairwise(self._anchors):
             last_s = earlier.first + (earlier.count - 1) * interval_s
             # A longer gap with no setting is one in the meter's own record.

@@ -64,7 +64,7 @@ class ProfileSetConfig:
     # The offset and shape of its part of ST63.
     status: tuple[int, Record]
     # For each channel, whether its intervals add up.
-    sums: tuple[bool, ...]
+    adds_up: tuple[bool, ...]
     # A quick way to decode an interval's values, if their format allows one.
     interval_struct: Struct | None
 
@@ -83,7 +83,7 @@ class MeterConfig:
     registers: list[RegisterLocation] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     # The load profile sets that are in use, by their numbers.
-    recorders: dict[int, ProfileSetConfig] = field(default_factory=dict)
+    profile_sets: dict[int, ProfileSetConfig] = field(default_factory=dict)
     # The requests that read `programming`, each with the reply that shows it unchanged.
     checks: list[tuple[bytes, bytes]] = field(default_factory=list)
     # What could not be understood.
@@ -120,7 +120,7 @@ def at_least(table: int, data: bytes, size: int) -> bytes:
     return data
 
 
-def text(value: str | bytes) -> str:
+def field_text(value: str | bytes) -> str:
     """Return a text field without its padding, or in hex if it holds no text."""
     return value.hex() if isinstance(value, bytes) else value.strip(" \0")
 
@@ -132,14 +132,14 @@ async def read_programming(tables: TableClient) -> Programming:
     return (general, *[await tables.read(table) for table in others])
 
 
-async def take_survey(
+async def read_meter_config(
     tables: TableClient, programming: Programming, st1: bytes
 ) -> tuple[MeterConfig, Values]:
     """Work out a meter's configuration, reading the tables that size it. Also return the fields of ST1."""
     listed = (await tables.config()).tables
     shape = _identity_shape(programming[0])
     identity = shape.decode(at_least(ids.MANUFACTURER_ID, st1, shape.size))
-    dialect = BY_MODEL.get((text(identity["MANUFACTURER"]), text(identity["ED_MODEL"])), UNKNOWN)
+    dialect = BY_MODEL.get((field_text(identity["MANUFACTURER"]), field_text(identity["ED_MODEL"])), UNKNOWN)
     sizing = [(table, await tables.read(table)) for table in _SIZING_TABLES if _is_needed(table, listed)]
     mode = b""
     if dialect.mode_table and dialect.mode_table in listed:
@@ -249,9 +249,9 @@ def _add_profile_set(meter: MeterConfig, table: int) -> None:
             quantity.offset = ""
         channels.append(quantity)
     meter.report.sets.add(set=number, interval=interval_s, channels=channels)
-    sums = tuple(decode_entry(each.uom).adds_up for each in channels)
-    meter.recorders[number] = ProfileSetConfig(
-        number, interval_s, blocks, (status_offset, status), sums, interval_struct(blocks, meter.config)
+    adds_up = tuple(decode_entry(each.uom).adds_up for each in channels)
+    meter.profile_sets[number] = ProfileSetConfig(
+        number, interval_s, blocks, (status_offset, status), adds_up, interval_struct(blocks, meter.config)
     )
 
 

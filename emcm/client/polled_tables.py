@@ -96,7 +96,7 @@ class PolledTables(TableClient):
             return at_least(table, await self._read_once(table, offset, size), size)
         return at_least(table, await self.read(table, offset, size), size)
 
-    async def snap(self, procedure: int, order: ByteOrder) -> bool:
+    async def call_repeatable(self, procedure: int, order: ByteOrder) -> bool:
         """Run a procedure that has no parameters and is harmless to repeat, without first reading ST8.
 
         Return whether ST8 says at once that it was done. If not, the caller should call it in the usual way.

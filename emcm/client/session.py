@@ -14,15 +14,13 @@ from typing import Self
 
 from emcm.client.channel import OUT_OF_STEP, QUIET_US, Channel, check_accepted
 from emcm.client.errors import PasswordError
-from emcm.client.packet_channel import PACKET_SIZE, PACKETS, PacketChannel
+from emcm.client.packet_channel import PacketChannel
 from emcm.client.passwords import Secret
 from emcm.client.settings import ClientSettings
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import c1221, services
 from emcm.protocols.c1218.services import ResponseCode, describe_code
-
-__all__ = ["BUSY_PATIENCE_US", "CANCELLED_S", "PACKETS", "PACKET_SIZE", "Session"]  # OLD NAME
 
 # How long a busy meter is asked again.
 BUSY_PATIENCE_US = 10 * SECOND

@@ -59,7 +59,7 @@ class Alarm:
     event: EventRecord
     code: AlarmCode
 
-    def plain(self, zone: tzinfo) -> AlarmJson:
+    def to_json(self, zone: tzinfo) -> AlarmJson:
         """Return the alarm as JSON has it, with its time in `zone`."""
         return {
             "endpoint": format_endpoint(self.event.endpoint),

@@ -53,10 +53,6 @@ def result_entry(result: MemberResult) -> ResultEntry:
     return entry
 
 
-def to_entry(result: MemberResult) -> dict[str, Any]:  # OLD NAME
-    return dict(result_entry(result))
-
-
 def export(campaign: int, results: Sequence[MemberResult], form: str) -> bytes:
     """Return the content of a file of results. `form` is jsonl, csv, junit or xml."""
     if form == "jsonl":

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from hashlib import blake2b
-from typing import Any, NotRequired, TypedDict, cast
+from typing import NotRequired, TypedDict, cast
 
 from emcm.controller import stored
 from emcm.controller.stored import CAMPAIGNS, SUCCESS, AbortState, Campaign, MemberState
@@ -132,7 +132,7 @@ async def list_campaigns(store: Store) -> list[CampaignListing]:
     ]
 
 
-async def program_of(store: Store, id_: int) -> tuple[Campaign, bytes]:
+async def load_campaign(store: Store, id_: int) -> tuple[Campaign, bytes]:
     """Return a campaign, without its members, and the sealed request that it sends.
 
     Raises InputError if there is no such campaign.
@@ -148,7 +148,7 @@ async def program_of(store: Store, id_: int) -> tuple[Campaign, bytes]:
 
 async def campaign_report(store: Store, id_: int, now_us: int) -> CampaignReport:
     """Sum up a campaign. If it is still running, its duration counts up to `now_us`."""
-    campaign, message = await program_of(store, id_)
+    campaign, message = await load_campaign(store, id_)
     rows = await store.read(
         "SELECT state, abort, outcome, held, digest FROM members WHERE campaign = ? ORDER BY endpoint", id_
     )
@@ -187,13 +187,9 @@ async def campaign_report(store: Store, id_: int, now_us: int) -> CampaignReport
     return found
 
 
-async def report(store: Store, id_: int, now_us: int) -> dict[str, Any]:  # OLD NAME
-    return dict(await campaign_report(store, id_, now_us))
-
-
 async def results(store: Store, id_: int, *, failures_only: bool = False) -> list[MemberResult]:
     """Return each member's result in id order. With `failures_only`, just the outcomes other than SUCCESS."""
-    campaign, request = await program_of(store, id_)
+    campaign, request = await load_campaign(store, id_)
     plan = plan_request(request[ota.HEADER_SIZE :])
     only = f"AND outcome != '{SUCCESS}'" if failures_only else ""
     rows = await store.read(

@@ -227,9 +227,6 @@ def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
     return config
 
 
-layout_of = fleet_config_of  # OLD NAME
-
-
 def _parse_start(tree: YamlTree, form: _Fleet) -> int | None:
     try:
         return None if form.start is None else values.parse_posix_time(form.start, form.timezone) * SECOND

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequenc
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 from emcm.controller import reports, targets
 from emcm.controller.campaigns import CampaignPolicy, Campaigns
@@ -171,7 +171,7 @@ class Fleet:
         self.groups = config.groups()
         self.services: ServiceUrls = {}
         self.controller_host = ControllerHost(
-            store, lambda: build_controller(store, config, self._air_to, self.log)
+            store, lambda: build_controller(store, config, self._downlink_to, self.log)
         )
 
         self.radio = RadioNetwork(store, config, self.log, verbose=log_level == "debug", share=role.share)
@@ -293,7 +293,7 @@ class Fleet:
 
     async def retry_campaign(self, id_: int, policy: CampaignPolicy | None = None) -> int:
         """Start a new campaign for the members of a finished one that did not succeed. Returns its id."""
-        campaign, message = await reports.program_of(self.store, id_)
+        campaign, message = await reports.load_campaign(self.store, id_)
         if campaign.state != "done":
             raise InputError(f"campaign {id_} is {campaign.state}", "wait until it is done, or abort it")
         failures = await reports.results(self.store, id_, failures_only=True)
@@ -309,13 +309,13 @@ class Fleet:
         await self.committed()
         return count
 
-    async def wait(self, id_: int) -> dict[str, Any]:
+    async def wait(self, id_: int) -> reports.CampaignReport:
         """Keep time moving until a campaign is done or halted, and return its report."""
         await self.run(self.controller_host.wait(id_))
         return await self.report(id_)
 
-    async def report(self, id_: int) -> dict[str, Any]:
-        return await reports.report(self.store, id_, self.clock.now_us)
+    async def report(self, id_: int) -> reports.CampaignReport:
+        return await reports.campaign_report(self.store, id_, self.clock.now_us)
 
     def progress(self, id_: int) -> CampaignCounts:
         campaign = self.campaigns.find(id_)
@@ -355,7 +355,7 @@ class Fleet:
             "group": spec.group,
             "meter": spec.meter_name,
             "state": "off" if endpoint is None else service_port.phase(endpoint),
-            **self._business(address),
+            **self._busy_status(address),
         }
         if fully and endpoint is not None:
             description.update(service_port.inspect(endpoint))
@@ -403,12 +403,12 @@ class Fleet:
         await self.radio.boot()
         await self.controller_host.boot()
 
-    def _business(self, address: int) -> BusyStatus:
+    def _busy_status(self, address: int) -> BusyStatus:
         """Return whether an endpoint is busy, and with which campaign."""
         members = self.controller.busy_with(address)
         return {"busy": True, "campaign": members[-1].campaign.id} if members else {"busy": False}
 
-    def _air_to(self, address: int) -> RadioPort | None:
+    def _downlink_to(self, address: int) -> RadioPort | None:
         """Return the port on which the controller sends to an endpoint. None if there is no such one."""
         cell = self.radio.cell_of.get(address)
         return None if cell is None else cell.down

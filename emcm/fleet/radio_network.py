@@ -127,7 +127,7 @@ class RadioNetwork:
         # A staged firmware image is claimed only while metering is on, and must not be swept away meanwhile.
         has_dormant_metering = not has_metering and await has_metering_state(self._store)
         for address, cell in self.cell_of.items():
-            cell.access_point.admit(address, partial(self.on_uplink, address))
+            cell.access_point.add_endpoint(address, partial(self.on_uplink, address))
             self._boot(address, stored.get(address) or StoredEndpoint())
         if not has_dormant_metering:
             self._services.blob_store.sweep()
@@ -243,7 +243,7 @@ class RadioNetwork:
         for address in addresses:
             if address not in self.cell_of:
                 cell = self.cell_of[address] = self._cell_with_space()
-                cell.access_point.admit(address, partial(self.on_uplink, address))
+                cell.access_point.add_endpoint(address, partial(self.on_uplink, address))
                 self._boot(address, StoredEndpoint())
 
     def _cell_with_space(self) -> RadioCell:

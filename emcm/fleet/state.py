@@ -28,15 +28,14 @@ from emcm.fleet.lock import LOG, locked
 from emcm.fleet.role import WHOLE, Role
 from emcm.g3 import stored as g3
 from emcm.kernel import event_loop
-from emcm.kernel.errors import InputError, UnreachableError
+from emcm.kernel.errors import InputError
 from emcm.kernel.notation import list_endpoints
 from emcm.kernel.read_only import ReadOnlyConnection
 from emcm.kernel.sqlite_files import make_private
-from emcm.kernel.store import Row, Schema, Store
+from emcm.kernel.store import Schema, Store
 from emcm.links.usp import stream_store
 from emcm.mdms import stored as mdms
 from emcm.meter import storage as meter
-from emcm.runtime.socket_client import call
 
 T = TypeVar("T")
 
@@ -95,24 +94,6 @@ async def opened_to_read(state: Path) -> AsyncIterator[Store]:
         await store.close()
 
 
-@asynccontextmanager
-async def snapshot(state: Path) -> AsyncIterator[Store]:
-    # OLD NAME: for `emcm.runtime.state_queries.snapshot`.
-    try:
-        call(state, status={})
-    except UnreachableError:
-        if not has_database(state):
-            raise
-    async with opened_to_read(state) as store:
-        await check_not_a_shard(store, state)
-        yield store
-
-
-def stored_rows(state: Path, sql: str, *parameters: object) -> list[Row]:
-    # OLD NAME: its one caller wants `stored_time_us`.
-    return read_state(state, lambda store: store.read(sql, *parameters)) or []
-
-
 def read_state(state: Path, read: Callable[[Store], Awaitable[T]]) -> T | None:
     """Run `read` on what is stored. Returns None if there is no state. Call it outside any event loop."""
 
@@ -126,9 +107,6 @@ def read_state(state: Path, read: Callable[[Store], Awaitable[T]]) -> T | None:
 def with_inventory_of(state: Path, config: FleetConfig) -> FleetConfig:
     """Return the fleet with all that has been imported into `state`. Call it outside any event loop."""
     return read_state(state, partial(with_stored_inventory, config=config)) or config
-
-
-layout_on = with_inventory_of  # OLD NAME
 
 
 def stored_time_us(state: Path) -> int | None:

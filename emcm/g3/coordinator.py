@@ -17,7 +17,7 @@ from emcm.formats.values import format_duration
 from emcm.g3 import names
 from emcm.g3.registry import NodeRegistry
 from emcm.g3.settings import PollingSettings
-from emcm.g3.stored import CYCLES, RegisteredNode
+from emcm.g3.stored import CYCLES, CoordinatorState, RegisteredNode
 from emcm.kernel.clock import SECOND, Clock
 from emcm.kernel.store import Journal
 from emcm.protocols import ipv6
@@ -81,7 +81,7 @@ class Coordinator:
         journal: Journal,
         pan: int,
         polling: PollingSettings,
-        stored: tuple[Sequence[RegisteredNode], int, int],  # OLD NAME: this is a CoordinatorState
+        stored: CoordinatorState,
         send: Send,
         listeners: CoordinatorListeners,
         log: FilteringBoundLogger,
@@ -161,7 +161,7 @@ class Coordinator:
                 node.last_error += "; it is not polled again until the coordinator restarts"
             if client.may_be_associated:
                 # The answer is not waited for, as the node may be silent.
-                self._transmit(node.short, next(client.release(RELEASE_URGENT)))
+                self._transmit(node.short_address, next(client.release(RELEASE_URGENT)))
             self._log.info("poll_failed", endpoint=node.endpoint, cause=node.last_error)
         else:
             node.successes += 1
@@ -217,9 +217,9 @@ class Coordinator:
             request = next(conversation)
             while True:
                 if request != KEEP_WAITING:
-                    wait_us, problem = self._transmit(node.short, request)
+                    wait_us, problem = self._transmit(node.short_address, request)
                     deadline_us = self._clock.now_us + wait_us
-                message = await self._next_message(node.short, deadline_us)
+                message = await self._next_message(node.short_address, deadline_us)
                 if message is None:
                     request = conversation.throw(DlmsTimeoutError(problem))
                 else:
@@ -228,21 +228,21 @@ class Coordinator:
             result: T = stop.value
             return result
 
-    def _transmit(self, short: int, request: bytes) -> tuple[int, str]:
+    def _transmit(self, short_address: int, request: bytes) -> tuple[int, str]:
         """Send a request. Returns how long to wait for its answer, and what is wrong if none comes."""
         ours = ipv6.link_local(self._pan, _COORDINATOR_ADDRESS)
-        theirs = ipv6.link_local(self._pan, short)
+        theirs = ipv6.link_local(self._pan, short_address)
         packet = ipv6.build_packet(ipv6.UdpDatagram(ours, theirs, G3_PORT, G3_PORT, request))
-        status, known_us = self._send(short, packet)
+        status, known_us = self._send(short_address, packet)
         if status == AdpStatus.OK:
             return self._polling.silence_us, self._no_answer
         problem = "no route" if status == AdpStatus.ROUTE_ERROR else "the first hop failed"
         return known_us, problem
 
-    async def _next_message(self, short: int, deadline_us: int) -> bytes | None:
+    async def _next_message(self, short_address: int, deadline_us: int) -> bytes | None:
         """Wait for the next message from a node. Returns None if the deadline comes first."""
         arrival: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
-        self._awaited = ipv6.link_local(self._pan, short), arrival
+        self._awaited = ipv6.link_local(self._pan, short_address), arrival
         timer = self._clock.call_at(deadline_us, self._clock.wake, arrival)
         try:
             return await arrival

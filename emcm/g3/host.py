@@ -138,8 +138,10 @@ class Host:
         """Give the modem the network's IPv6 prefixes, and have it find a route to the coordinator."""
         self._enter(JoinState.JOINED)
         self._meter.pan = joined.pan
-        self._meter.short = joined.short
-        self._log.info("joined", endpoint=self._meter.metrology.serial, pan=joined.pan, short=joined.short)
+        self._meter.short_address = joined.short_address
+        self._log.info(
+            "joined", endpoint=self._meter.metrology.serial, pan=joined.pan, short=joined.short_address
+        )
         await self.port.set(pib.CONTEXT_TABLE, _link_local_context(joined.pan))
         coordinator = await self.port.get_number(pib.COORDINATOR_ADDRESS) & 0xFFFF
         self.port.send(adp.RouteDiscoveryRequest(coordinator, MAX_HOPS))
@@ -157,13 +159,13 @@ class Host:
                     return
                 with suppress(ipv6.PacketError, DlmsError):
                     await self._answer(ipv6.parse_packet(message.packet))
-            if await self.port.get_number(pib.SHORT_ADDRESS) != self._meter.short:
+            if await self.port.get_number(pib.SHORT_ADDRESS) != self._meter.short_address:
                 raise ModemError("the modem has lost its address")
 
     async def _answer(self, datagram: ipv6.UdpDatagram) -> None:
         """Answer a datagram, if it is for the DLMS port at one of this meter's two addresses."""
         pan = self._meter.pan
-        ours = ipv6.link_local(pan, self._meter.short), ipv6.unique_local(pan, self._extended_address)
+        ours = ipv6.link_local(pan, self._meter.short_address), ipv6.unique_local(pan, self._extended_address)
         if datagram.destination not in ours or datagram.destination_port != G3_PORT:
             return
         await self._fetch_tables(datagram.payload[HEADER_SIZE:])

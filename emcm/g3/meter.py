@@ -41,15 +41,11 @@ class CosemMeter:
     metrology: G3Metrology
     now_us: Callable[[], int]
     pan: int = NO_ADDRESS
-    short: int = NO_ADDRESS
+    short_address: int = NO_ADDRESS
     neighbours: Sequence[Neighbour] = field(default=())
     routes: Sequence[Route] = field(default=())
     # The tables that the modem could not give for the request in hand.
     unavailable: Sequence[Attribute] = field(default=())
-
-    @property
-    def supply(self) -> G3Metrology:  # OLD NAME
-        return self.metrology
 
     def read(self, attribute: Attribute, association: Association) -> Result:
         if attribute in self.unavailable:
@@ -272,7 +268,7 @@ def _mac_setup_object() -> CosemObject[_ReadContext]:
     return CosemObject(
         names.NEIGHBOURS,
         {
-            2: lambda context: DataType.LONG_UNSIGNED(context.meter.short),
+            2: lambda context: DataType.LONG_UNSIGNED(context.meter.short_address),
             4: lambda context: DataType.LONG_UNSIGNED(context.meter.pan),
             names.NEIGHBOURS.number: lambda context: array(map(_neighbour_entry, context.meter.neighbours)),
         },
@@ -290,7 +286,7 @@ def _neighbour_entry(entry: Neighbour) -> Data:
     """Convert an entry of the modem's neighbour table to COSEM's structure for it."""
     lowest_bit_first = f"{entry.tone_map[0]:08b}"[::-1]
     return structure(
-        DataType.LONG_UNSIGNED(entry.short),
+        DataType.LONG_UNSIGNED(entry.short_address),
         DataType.BOOLEAN(bool(entry.scheme)),
         DataType.BIT_STRING(lowest_bit_first[:6]),
         DataType.ENUM(entry.modulation),

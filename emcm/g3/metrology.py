@@ -7,7 +7,7 @@ from operator import attrgetter, sub
 from typing import NamedTuple
 
 from emcm.g3.names import CAPACITY, HISTORY_S, PERIOD_S, POWER_DOWN
-from emcm.g3.stored import MeterOutage as MeterOutage  # OLD NAME: drop the `as`
+from emcm.g3.stored import MeterOutage
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import to_datetime
@@ -59,7 +59,7 @@ class G3Metrology:
         self.installed_s = installed_s
         self.outages: list[MeterOutage] = []
 
-    def interrupt(self, start_s: int, end_s: int) -> MeterOutage:
+    def record_outage(self, start_s: int, end_s: int) -> MeterOutage:
         """Record an outage that starts now, or lengthen the one that is under way. Returns that outage."""
         if self.outages and self.outages[-1].end_s >= start_s:
             last = self.outages[-1]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from emcm.g3 import names
 from emcm.g3.client_socket import ClientSocket, ConnectionLostError
@@ -56,10 +55,6 @@ class DlmsReadout:
     chosen: list[Attribute] = field(default_factory=list)
     results: list[ObjectResult] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-
-    @property
-    def entries(self) -> list[Any]:  # OLD NAME
-        return self.results
 
     async def run(self) -> None:
         """Associate, choose the objects, read them and release.

@@ -26,8 +26,8 @@ class NodeRegistry:
         self._psk = psk
         self.nodes = {node.endpoint: node for node in nodes}
         self.last_join_us = clock.now_us
-        taken = {node.short for node in self.nodes.values()}
-        self._free_addresses = (short for short in count(1) if short not in taken)
+        taken = {node.short_address for node in self.nodes.values()}
+        self._free_addresses = (short_address for short_address in count(1) if short_address not in taken)
         # By extended address, for each device that has been challenged: its nonce, then ours.
         self._nonces: dict[bytes, bytes] = {}
 
@@ -58,7 +58,9 @@ class NodeRegistry:
             return
         endpoint = int.from_bytes(address[-4:])
         node = self._enrol(endpoint)
-        accepted = bootstrap.sign(self._psk, BootstrapStep.ACCEPTED, address, nonces, node.short.to_bytes(2))
+        accepted = bootstrap.sign(
+            self._psk, BootstrapStep.ACCEPTED, address, nonces, node.short_address.to_bytes(2)
+        )
         self._journal.then(reply, accepted.pack())
 
     def _enrol(self, endpoint: int) -> RegisteredNode:
@@ -69,6 +71,6 @@ class NodeRegistry:
             self.nodes[endpoint] = node
         node.joins += 1
         self.last_join_us = self._clock.now_us
-        node.add_to_digest("joined", self.last_join_us, node.short)
+        node.add_to_digest("joined", self.last_join_us, node.short_address)
         self.save(node)
         return node

@@ -38,7 +38,7 @@ class RegisteredNode:
     """A meter, as the coordinator knows it."""
 
     endpoint: int
-    short: int  # its short address
+    short_address: int  # its short address
     joins: int = 0
     polls: int = 0
     successes: int = 0
@@ -62,7 +62,7 @@ class RegisteredNode:
         counts = self.joins, self.polls, self.successes
         times = self.total_us, self.polled_us, self.last_row_s
         object_us = json.dumps(self.object_us)
-        return self.endpoint, self.short, *counts, *times, self.last_error, self.digest, object_us
+        return self.endpoint, self.short_address, *counts, *times, self.last_error, self.digest, object_us
 
     @classmethod
     def from_row(cls, row: Row) -> Self:

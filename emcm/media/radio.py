@@ -201,7 +201,7 @@ class AccessPoint:
         self.down = RadioChannel(clock, conditions, conditions.downlink_bps)
         self._seed = seed
 
-    def admit(self, address: int, controller: Receive) -> None:
+    def add_endpoint(self, address: int, controller: Receive) -> None:
         """Add an endpoint, whose radio is off until it is attached."""
         key = derive(self._seed, address, "radio")
         self.up.paths[address] = _RadioPath(key, controller)

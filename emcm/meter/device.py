@@ -142,8 +142,6 @@ class Meter(MeterMemory):
             else:
                 relays.switch(self, action.subject, action.level, due_s, LogEvent.CONTROL_BY_SCHEDULE)
 
-    settle = run_due_actions  # OLD NAME
-
     def set_time(self, moment: datetime, now_us: int, user_id: int = 0) -> None:
         """Set the clock, so that it shows `moment` at the true time `now_us`."""
         self.run_due_actions(now_us)

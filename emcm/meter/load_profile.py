@@ -155,7 +155,7 @@ class ProfileSet:
             high = min(block_size, end - slot * block_size)
             if slot < block_count:
                 block = newest_block - (newest_block - slot) % blocks.count
-                parts.append(self._block(config, block, low, high))
+                parts.append(self._encode_block(config, block, low, high))
             else:
                 parts.append(_UNUSED * (high - low))
         return b"".join(parts)
@@ -179,7 +179,7 @@ class ProfileSet:
     def _unread_blocks(self) -> int:
         return min(self._block_count() - self._recording.blocks_read, self._recorder.blocks.count)
 
-    def _find(self, block: int) -> tuple[IntervalRun, range]:
+    def _find_block(self, block: int) -> tuple[IntervalRun, range]:
         """Return the run that a block is in, and the numbers of its intervals."""
         run = self._runs[-1]
         if block < run.first_block:
@@ -198,9 +198,9 @@ class ProfileSet:
         end_s = interval * self._recorder.interval_s - offset_s
         return end_s if run.end_s is None else min(end_s, run.end_s)
 
-    def _block(self, config: TableFormats, block: int, low: int, high: int) -> bytes:
+    def _encode_block(self, config: TableFormats, block: int, low: int, high: int) -> bytes:
         """Return a block's bytes from `low` to `high`. What is cut off is not worked out."""
-        run, intervals = self._find(block)
+        run, intervals = self._find_block(block)
         shape = self._recorder.blocks.item
         assert isinstance(shape, Record)
         _, _, head_size, array = shape.members["LP_INT"]

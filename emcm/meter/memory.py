@@ -73,10 +73,6 @@ class MeterMemory:
         self.metrology: MetrologyState | None = None
 
     @property
-    def life(self) -> MetrologyState | None:  # OLD NAME
-        return self.metrology
-
-    @property
     def chance_key(self) -> int:
         """The key from which this meter's load and other chance are drawn."""
         return derive(self.seed, self.serial, "meter")

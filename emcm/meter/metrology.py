@@ -126,9 +126,6 @@ def start_counting(meter: MeterMemory, time_s: int) -> MetrologyState:
     return state
 
 
-begin_life = start_counting  # OLD NAME
-
-
 def update_stop_causes(meter: MeterMemory) -> None:
     """Stop or resume counting, after a change of the power, the main relay or the mode.
 
@@ -295,7 +292,7 @@ def _on_clock_jump(meter: MeterMemory, state: MetrologyState, offset_s: int, *, 
         # The actions of the days that were jumped over are not taken, but the season has to fit the date.
         state.day = day
         season = setup.calendar.season_on(day) if setup.calendar else None
-        registers.take(meter, state.wall_s, season=season)
+        registers.run_billing_actions(meter, state.wall_s, season=season)
     elif day > state.day:
         _begin_day(meter, state, setup)
 
@@ -307,7 +304,7 @@ def _begin_day(meter: MeterMemory, state: MetrologyState, setup: MeterSetup) -> 
     calendar = setup.calendar
     actions = calendar.actions(day) if calendar else []
     is_self_read_due = plan.daily_self_read or (plan.weekly_self_read and day % 7 == _SUNDAY)
-    registers.take(
+    registers.run_billing_actions(
         meter,
         state.wall_s,
         self_read=is_self_read_due or any(action["SELF_READ_FLAG"] for action in actions),

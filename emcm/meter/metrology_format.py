@@ -53,7 +53,7 @@ def decode_metrology(data: bytes, load_in_zone: Callable[[int], Load]) -> Metrol
             raise StorageError(f"a meter's state has format {version}, not 1 or 2", "upgrade emcm")
         load = load_in_zone(zone_s)
         if traits:
-            load = load.having(*traits)
+            load = load.with_traits(*traits)
         return _decode_state(fields, load)
     except (ValueError, TypeError, KeyError):
         raise StorageError("a meter's stored state is damaged", "start from a new state") from None

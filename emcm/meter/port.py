@@ -15,10 +15,8 @@ from functools import partial
 from emcm.meter.device import Meter
 from emcm.meter.services import (
     ANY_STATE,
-    BASE,
     IDENTIFIED,
     SERVICES,
-    SESSION,
     MeterServices,
     ServiceOptions,
     ServiceTable,
@@ -35,8 +33,6 @@ from emcm.protocols.c1218.packet import (
     byte_time_us,
 )
 from emcm.protocols.c1218.services import REPLIES, MalformedError, ResponseCode
-
-__all__ = ["BASE", "IDENTIFIED", "SESSION", "Port", "PortOptions"]  # OLD NAME
 
 _SMALLEST_PACKET = 32
 

@@ -72,7 +72,7 @@ def activate_pending(meter: MeterMemory, tables: list[int], now_s: int, user_id:
         demand_reset |= wants_demand_reset
     wall_s = now_s + meter.offset_s(now_s)
     metrology.catch_up(meter, now_s, create=self_read or demand_reset)
-    registers.take(meter, wall_s, user_id, self_read=self_read, demand_reset=demand_reset)
+    registers.run_billing_actions(meter, wall_s, user_id, self_read=self_read, demand_reset=demand_reset)
     metrology.save(meter)
     for table, copy in copies.items():
         _drop_pending(meter, table)

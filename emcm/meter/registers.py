@@ -92,7 +92,7 @@ def encode_registers(meter: MeterMemory) -> bytes:
     return setup.layouts.encode(ids.REGISTERS, values)
 
 
-def take(
+def run_billing_actions(
     meter: MeterMemory,
     wall_s: int,
     user_id: int = 0,

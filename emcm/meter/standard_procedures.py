@@ -182,7 +182,7 @@ def _remote_reset(call: ProcedureCall) -> Values:
     if state and state.resets and asked["DEMAND_RESET_FLAG"]:
         exclusion_s = 60 * setup.setting(ids.DEMAND_CONTROL, "RESET_EXCLUSION")
         require(state.at_s >= state.reset_s + exclusion_s, ProcedureResult.IGNORED_FOR_TIMING)
-    registers.take(
+    registers.run_billing_actions(
         meter,
         call.wall_s,
         call.session.user_id,

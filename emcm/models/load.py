@@ -115,7 +115,7 @@ class Load:
         kind = next(name for name, shapes in _DELIVERED.items() if self.delivered in shapes)
         return self.key, self.daily_wh, kind, self.has_solar
 
-    def having(self, key: int, daily_wh: float, kind: str, has_solar: bool) -> "Load":
+    def with_traits(self, key: int, daily_wh: float, kind: str, has_solar: bool) -> "Load":
         """Return a load in this time zone with those `traits`."""
         return Load(key, daily_wh, self.zone_s, _DELIVERED[kind][has_solar], has_solar)
 

@@ -7,7 +7,7 @@ from typing import Any
 from emcm.kernel.chance import draw
 from emcm.models.load import DAY_S, Energy
 from emcm.models.profile import ElectricService
-from emcm.protocols.c1219 import sources
+from emcm.protocols.c1219 import units
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.sources import Source
 
@@ -61,28 +61,28 @@ class Quantity:
     @classmethod
     def of(cls, source: Source, service: ElectricService) -> "Quantity":
         """Work out a quantity from the source tables. Raises LayoutError for an absurd scale."""
-        uom = source.uom
+        uom = source.unit_of_measure
         factor = POWER_FACTORS[service.load]
         if not 1e-12 < abs(source.scale) < 1e18 or abs(source.offset) > 1e18:
             raise LayoutError(f"a source has the multiplier {source.scale} and the offset {source.offset}")
-        if uom.get("NFS", 1):
+        if uom.code is None:
             return cls(service)
-        code = uom["ID_CODE"]
-        phase = uom["SEGMENTATION"] - _FIRST_PHASE
+        code = uom.code
+        phase = uom.segmentation - _FIRST_PHASE
         delivered = float(source.delivered)
         received = float(source.received)
-        if code == sources.WATTS and uom["NET_FLOW_ACCOUNTABILITY"]:
+        if code == units.WATTS and uom.is_net:
             received = -received
-        elif code == sources.VARS:
-            delivered = uom["Q1_ACCOUNTABILITY"] * sqrt(1 / (factor * factor) - 1)
+        elif code == units.VARS:
+            delivered = ("1" in uom.quadrants) * sqrt(1 / (factor * factor) - 1)
             received = 0
-        elif code in (sources.VOLT_AMPERES, sources.PHASOR_VA):
+        elif code in (units.VOLT_AMPERES, units.PHASOR_VA):
             delivered /= factor
-        elif code != sources.WATTS:
+        elif code != units.WATTS:
             delivered = received = 0
         # One phase has its share of the whole, and a phase that the service lacks has nothing.
         share = 1 if phase < 0 else (phase < service.phases) / service.phases
-        accumulates = code <= sources.PHASOR_VA and uom["TIME_BASE"] in sources.ACCUMULATING
+        accumulates = code <= units.PHASOR_VA and uom.time_base in units.ACCUMULATING
         scaling = float(source.scale), float(source.offset)
         return cls(service, code, accumulates, delivered * share, received * share, max(phase, 0), *scaling)
 
@@ -94,16 +94,16 @@ class Quantity:
         """Return its value for the `seconds` up to `time_s`, in which `energy` passed."""
         code = self.code
         service = self.service
-        if code is None or code <= sources.PHASOR_VA:
+        if code is None or code <= units.PHASOR_VA:
             total = self.per_delivered * energy[0] + self.per_received * energy[1]
             return total if self.accumulates else total * (3600 / seconds)
-        if code in (sources.VOLTS, sources.AVERAGE_VOLTS):
+        if code in (units.VOLTS, units.AVERAGE_VOLTS):
             return volts(service, key, time_s, self.phase)
-        if code == sources.AMPERES:
+        if code == units.AMPERES:
             return amperes(service, energy, seconds) * service.volts / volts(service, key, time_s, self.phase)
-        if code == sources.POWER_FACTOR:
+        if code == units.POWER_FACTOR:
             return power_factor(service, energy)
-        return hertz(service, time_s) if code == sources.HERTZ else 0
+        return hertz(service, time_s) if code == units.HERTZ else 0
 
     def raw(self, value: float) -> int:
         """Return a value as the meter's tables hold it."""

@@ -24,7 +24,7 @@ from emcm.protocols.c1219.config import BY_OFFSET, MANUFACTURER_ID
 from emcm.protocols.pb import program_pb2 as pb
 
 
-def beyond_backup(plan: Plan) -> list[tuple[int, Step]]:
+def steps_not_backed_up(plan: Plan) -> list[tuple[int, Step]]:
     """Return the steps that change the meter in a way that no backup undoes, each with its index."""
     return [(index, step) for index, step in changing_steps(plan.steps) if not _is_backed_up(step)]
 

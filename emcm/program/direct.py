@@ -51,7 +51,7 @@ class DirectRun:
     """Runs a program's attempts on one meter: in real time, or as a rehearsal if it is given a clock.
 
     With `names`, it raises `InputError` before the first write if a field has another place in the meter.
-    `tell` is called with a line for the user before each retry and each long wait.
+    `on_progress` is called with a line for the user before each retry and each long wait.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class DirectRun:
         *,
         names: NamedFields | None = None,
         clock: Clock | None = None,
-        tell: Callable[[str], None] = lambda text: None,
+        on_progress: Callable[[str], None] = lambda text: None,
     ) -> None:
         self.plan = plan
         self.line = line
@@ -72,7 +72,7 @@ class DirectRun:
         self._unchecked_names = names
         self._settings = settings
         self._clock = clock
-        self._on_progress = tell
+        self._on_progress = on_progress
         self._schedule = AttemptSchedule()
 
     async def finish(self, prepare: Callable[[], Awaitable[None]] | None = None) -> Outcome:
@@ -95,7 +95,7 @@ class DirectRun:
             last_results = result.results
         return self._outcome_without_attempt(ending, last_results)
 
-    async def dry(self) -> Outcome:
+    async def dry_run(self) -> Outcome:
         """Do only the compatibility reads: once, and without waiting for the program's start time."""
         await self._check_port_opens()
         start_us = max(self._now_us(), self.plan.start_us or 0)
@@ -105,7 +105,7 @@ class DirectRun:
         return self._outcome(await self._check_compatibility())
 
     def interrupted(self) -> Outcome:
-        """Return how things stand once `finish` or `dry` has been cancelled."""
+        """Return how things stand once `finish` or `dry_run` has been cancelled."""
         if self.attempt is None:
             result = AttemptResult(pb.PROGRAM_SEQUENCE_ABORTED, b"", failure_cause=pb.INTERRUPTED)
         else:
@@ -221,7 +221,7 @@ class DirectRun:
         return system_time_us() if self._clock is None else self._clock.now_us
 
     async def _sleep_until(self, time_us: int) -> None:
-        """Wait until `time_us`, and tell the user if that is more than a second away."""
+        """Wait until `time_us`, and on_progress the user if that is more than a second away."""
         if time_us > self._now_us() + SECOND:
             self._on_progress(f"waiting until {format_time(time_us // SECOND * SECOND)}")
         while (left_us := time_us - self._now_us()) > 0:

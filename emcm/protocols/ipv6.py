@@ -34,9 +34,9 @@ class UdpDatagram(NamedTuple):
         return UdpDatagram(self.destination, self.source, self.destination_port, self.source_port, payload)
 
 
-def link_local(pan: int, short: int) -> bytes:
+def link_local(pan: int, short_address: int) -> bytes:
     """Return the fe80:: address of a node, from its network's PAN id and its short address."""
-    return b"\xfe\x80" + bytes(6) + pan.to_bytes(2) + b"\x00\xff\xfe\x00" + short.to_bytes(2)
+    return b"\xfe\x80" + bytes(6) + pan.to_bytes(2) + b"\x00\xff\xfe\x00" + short_address.to_bytes(2)
 
 
 def unique_local(pan: int, extended_address: bytes) -> bytes:

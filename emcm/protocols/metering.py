@@ -12,7 +12,6 @@ from zlib import crc32
 
 from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError, suggest
-from emcm.protocols.pb import metering_pb2 as pb
 
 # Opcodes of the over-the-air envelope, for a `pb.Request` and a `pb.Report`.
 REQUEST = 0x1A01
@@ -41,20 +40,6 @@ Number = int | Decimal | None
 
 # 18 digits always fit the 64 bits that a report has for them.
 _DIGITS = Context(prec=18)
-
-# OLD NAME: `TIMED`, `writes` and `is_command` are for callers that don't use `requests.py` yet.
-TIMED = ("demandReset", "season", "priceSignal")
-_WRITING = (*TIMED, "flagsClear", "tableWrite")
-
-
-def writes(request: pb.Request) -> bool:
-    """Whether it writes to the meter, or runs a procedure on it."""
-    return request.WhichOneof("kind") in _WRITING or request.relay.action != pb.RelayReq.STATE
-
-
-def is_command(request: pb.Request) -> bool:
-    """Whether it changes the meter or the endpoint."""
-    return writes(request) or request.HasField("firmware") or request.setting.HasField("value")
 
 
 def pack(values: Iterable[object]) -> tuple[list[int], list[int]]:

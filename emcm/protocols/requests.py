@@ -28,10 +28,14 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_time
 from emcm.protocols.c1219.ids import parse_table
 from emcm.protocols.metering import (
+    ANSWERS,
+    BILLING,
     COMMANDS,
     CONTROL_PLANE,
     DATAGRAMS,
+    EVENTS,
     LARGEST_IMAGE,
+    PROFILE,
     SETTINGS,
     check_setting,
 )
@@ -89,7 +93,9 @@ class RequestKind:
     # Its field in `Request.kind`.
     field: str
     # Users' requests go on COMMANDS. DATAGRAMS is only for the ping, and FIRMWARE for an image.
+    # The USP streams on which it goes down, and its answer comes up.
     stream: int = COMMANDS
+    answer_stream: int = ANSWERS
     # A function, if the effect depends on what the request holds.
     effect: Effect | Callable[[pb.Request], Effect] = Effect.NOTHING
     # Whether it may have a start, and waits for that on the endpoint's disk. An error in `check_content`
@@ -133,6 +139,7 @@ def _relay_row(name: str, action: pb.RelayReq.Action, keys: tuple[Key, ...]) -> 
     return RequestKind(
         name,
         "relay",
+        answer_stream=BILLING,
         effect=_relay_effect,
         optional=keys,
         build=lambda given: {"relay": given["relay"], "action": action},
@@ -202,6 +209,7 @@ REQUESTS = (
     RequestKind(
         "load_profile",
         "loadProfile",
+        answer_stream=PROFILE,
         optional=(number_key("set", 1, 4, default=1), _SINCE, _UNTIL),
         build=_build_load_profile,
         check=_check_load_profile,
@@ -209,6 +217,7 @@ REQUESTS = (
     RequestKind(
         "power_quality",
         "powerQuality",
+        answer_stream=PROFILE,
         optional=(_ONLY, switch_key("phasors"), switch_key("diagnostics")),
         build=lambda given: {
             "metrics": given["only"],
@@ -247,11 +256,12 @@ REQUESTS = (
         optional=(START, END),
         build=lambda given: {"on": given["on"]},
     ),
-    RequestKind("flags", "flagsRead"),
-    RequestKind("clear_flags", "flagsClear", effect=Effect.METER),
+    RequestKind("flags", "flagsRead", answer_stream=BILLING),
+    RequestKind("clear_flags", "flagsClear", answer_stream=BILLING, effect=Effect.METER),
     RequestKind(
         "read_table",
         "tableRead",
+        answer_stream=EVENTS,
         required=(_TABLE,),
         optional=(_OFFSET, number_key("length", 0, 0xFFFF)),
         build=lambda given: {"table": given["table"], "offset": given["offset"], "length": given["length"]},
@@ -259,6 +269,7 @@ REQUESTS = (
     RequestKind(
         "write_table",
         "tableWrite",
+        answer_stream=EVENTS,
         effect=Effect.METER,
         required=(_TABLE, _HEX),
         optional=(_OFFSET,),
@@ -266,7 +277,7 @@ REQUESTS = (
         check=_check_table_write,
     ),
     RequestKind("device_info", "deviceInfo"),
-    RequestKind("crash_record", "crashRecord"),
+    RequestKind("crash_record", "crashRecord", answer_stream=EVENTS),
     RequestKind(
         "setting",
         "setting",

@@ -2,13 +2,10 @@
 
 from collections.abc import Sequence
 from datetime import UTC
-from typing import Any, TypedDict
-
-from google.protobuf.message import DecodeError
+from typing import TypedDict
 
 from emcm.controller.metering.operations import MeteringOperations, OrderInForce
 from emcm.controller.metering.reply import ReplyJson, RequestReply
-from emcm.controller.metering.service import MeteringService
 from emcm.fleet.fleet import Fleet
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import list_endpoints
@@ -37,14 +34,6 @@ async def ask(
     return replies
 
 
-def hub_of(fleet: Fleet) -> MeteringService:  # OLD NAME
-    return operations_of(fleet).service
-
-
-def check_request(fleet: Fleet, addresses: Sequence[int], request: pb.Request) -> None:  # OLD NAME
-    operations_of(fleet).check_request(addresses, request)
-
-
 async def apply_order(fleet: Fleet, addresses: Sequence[int], order: pb.DataOrder | None) -> None:
     """Give endpoints a data order, or with None, the fleet file's again, and wait until that is stored."""
     operations_of(fleet).apply_order(addresses, order)
@@ -55,7 +44,7 @@ async def send_request(fleet: Fleet, call: pb.Call) -> list[ReplyJson]:
     """Send the call's request, and return each endpoint's reply."""
     operations_of(fleet)  # that metering is off is said before anything about --to
     replies = await ask(fleet, fleet.resolve(call.to), call.request, call.timeoutUs or None)
-    return [reply.plain(fleet.config.zone or UTC) for reply in replies.values()]
+    return [reply.to_json(fleet.config.zone or UTC) for reply in replies.values()]
 
 
 async def set_order(fleet: Fleet, call: pb.Call) -> EndpointCount:
@@ -93,12 +82,3 @@ async def marry(fleet: Fleet, call: pb.Call) -> EndpointCount:
     operations.marry(addresses, call.marry.serial if call.marry.HasField("serial") else None)
     await fleet.committed()
     return {"endpoints": len(addresses)}
-
-
-async def answer(fleet: Fleet, encoded: bytes) -> Any:  # OLD NAME
-    try:
-        call = pb.Call.FromString(encoded)
-    except DecodeError:
-        call = pb.Call()
-    handlers = {"order": set_order, "showOrder": show_order, "pressButton": press_button, "marry": marry}
-    return await handlers.get(call.WhichOneof("kind") or "", send_request)(fleet, call)

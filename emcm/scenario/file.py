@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from emcm.fleet.config import FleetConfig
-from emcm.fleet.file import layout_of, load_fleet_config
+from emcm.fleet.file import fleet_config_of, load_fleet_config
 from emcm.formats.files import read_text
 from emcm.formats.forms import Form, Text, fill, format_version
 from emcm.formats.values import quoted
@@ -41,11 +41,11 @@ class Scenario:
 
     file: str
     name: str
-    layout: FleetConfig
+    config: FleetConfig
     steps: tuple[Step, ...]
 
 
-def shipped() -> list[Path]:
+def shipped_scenarios() -> list[Path]:
     """Return the scenarios that `selftest` runs, in the order of their numbers."""
     folder = Path(str(resources.files("emcm.scenario") / "shipped"))
     return sorted(
@@ -90,7 +90,7 @@ def _read_fleet(tree: YamlTree, given: Any, folder: Path) -> FleetConfig:
         raise InputError("fleet is empty", "give a fleet or its path, or leave the key out")
     if isinstance(given, str):
         return load_fleet_config(folder / given)
-    return layout_of(tree.part(("fleet",), given or {"endpoints": [{"count": "1"}]}), folder)
+    return fleet_config_of(tree.part(("fleet",), given or {"endpoints": [{"count": "1"}]}), folder)
 
 
 def _read_step(source: StepSource) -> Step:

@@ -41,11 +41,11 @@ _LINES_SHOWN = 30
 
 @dataclass(slots=True)
 class ScenarioResult:
-    """How a scenario went. It passed if it has no `breach`; otherwise `place` says where that arose."""
+    """How a scenario went. It passed if it has no `violation`; otherwise `place` says where that arose."""
 
     name: str
     timeline: Timeline
-    breach: Violation | None = None
+    violation: Violation | None = None
     place: str = ""
     fired: Counter[str] | None = None
     attempts: int = 0  # that endpoints made at the scenario's programs
@@ -53,10 +53,10 @@ class ScenarioResult:
 
     def explain(self) -> str:
         """Say what failed, with the timeline of the endpoint concerned."""
-        assert self.breach is not None
-        address = self.breach.address
+        assert self.violation is not None
+        address = self.violation.address
         who = "" if address is None else f"{format_endpoint(address)}: "
-        head = f"{self.place}: {self.breach.invariant}: {who}{self.breach.detail}"
+        head = f"{self.place}: {self.violation.invariant}: {who}{self.violation.detail}"
         return "\n".join((head, *self.timeline.lines(address, _LINES_SHOWN)))
 
 
@@ -70,7 +70,7 @@ async def _play(scenario: Scenario, state: Path, trace: int | None) -> ScenarioR
     """Run the scenario in `state`, and turn whatever stops it into a violation."""
     result = ScenarioResult(scenario.name, Timeline(), place=scenario.file)
     async with open_fleet(
-        scenario.layout, state, log_level="debug", listener=result.timeline.on_event
+        scenario.config, state, log_level="debug", listener=result.timeline.on_event
     ) as fleet:
         context = ScenarioContext(fleet, result.timeline)
         result.fired = context.injector.fired
@@ -81,14 +81,14 @@ async def _play(scenario: Scenario, state: Path, trace: int | None) -> ScenarioR
         try:
             await fleet.run(_play_to_the_end(context, scenario, result))
         except Violation as violation:
-            result.breach = violation
+            result.violation = violation
         except InputError:
             raise
         except Exception as error:
             # A crash is a finding like any other, to be replayed and shrunk.
             frame = traceback.extract_tb(error.__traceback__)[-1]
-            result.breach = Violation(CRASH, f"{error!r} in {Path(frame.filename).name}:{frame.lineno}")
-        result.breach = next(iter(context.violations), result.breach)
+            result.violation = Violation(CRASH, f"{error!r} in {Path(frame.filename).name}:{frame.lineno}")
+        result.violation = next(iter(context.violations), result.violation)
     return result
 
 

@@ -66,13 +66,13 @@ def run_simulation(
     *,
     jobs: int = 1,
     log_level: str = "warning",
-    tell: Callable[[str], None] = lambda _: None,
+    on_note: Callable[[str], None] = lambda _: None,
     show: Callable[[int, int], None] = lambda _done, _total: None,
     checkpoint: Checkpoint = never_stop,
 ) -> SimulationSummary:
     """Simulate a span of time on `state`, which is left behind, and return a summary.
 
-    `tell` is given notes for the user. `show` is given the seconds done, and their total.
+    `on_note` is given notes for the user. `show` is given the seconds done, and their total.
     """
     if config.has_real_meter:
         raise InputError("a fleet with a real meter runs on the system clock", "use `fleetctl up`")
@@ -84,7 +84,7 @@ def run_simulation(
         steps = load_scenario(scenario, config).steps
         verbs = sorted({step.verb for step in steps} - {*_SPLITTABLE})
         if verbs and jobs > 1:
-            tell(f"running 1 job, not {jobs}: the scenario has a `{verbs[0]}` step")
+            on_note(f"running 1 job, not {jobs}: the scenario has a `{verbs[0]}` step")
             jobs = 1
 
     async def in_this_process() -> _Progress:
@@ -99,7 +99,7 @@ def run_simulation(
                 work.cancel()
                 await asyncio.wait([work])
 
-    count = count_jobs(config, state, jobs, tell)
+    count = count_jobs(config, state, jobs, on_note)
     if count == 1:
         progresses = [run_with_checkpoints(in_this_process(), checkpoint)]
     else:
@@ -113,7 +113,7 @@ def run_simulation(
                 show=lambda each: show(max(0, min(each) - began_s), duration_us // SECOND),
             )
     if scenario is not None:
-        _judge_scenario(scenario, steps, progresses, tell)
+        _judge_scenario(scenario, steps, progresses, on_note)
     return event_loop.run(_summary(state, progresses[0].began_us))
 
 

@@ -129,7 +129,7 @@ async def _write_json(
     if not lines:
         out.write("[")
     async for readings in batches:
-        entries = [json.dumps(reading.plain(zone)) for reading in readings]
+        entries = [json.dumps(reading.to_json(zone)) for reading in readings]
         if lines:
             out.write("\n".join(entries) + "\n")
         else:

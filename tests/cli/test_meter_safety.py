@@ -13,7 +13,7 @@ from emcm.cli import interrupts
 from emcm.cli.main import main
 from emcm.kernel.clock import system_time_us
 from emcm.meter.device import Meter
-from emcm.meter.port import BASE
+from emcm.meter.services import BASE
 from emcm.protocols.c1218 import services
 from tests.helpers.emulated_meter import QuirkyPort, profile
 from tests.helpers.quirks import holding

@@ -37,7 +37,7 @@ def test_a_bad_program_stays_in_the_canary_through_kills(tmp_path, fleetctl, liv
 
     def standing():
         call(state, advance={"duration_us": HOUR})
-        report = query(state, lambda store: reports.report(store, 1, 0))
+        report = query(state, lambda store: reports.campaign_report(store, 1, 0))
         assert "SUCCESS" not in report["outcomes"]
         return report["state"], report["pending"]
 

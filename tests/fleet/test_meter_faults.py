@@ -69,7 +69,7 @@ def test_a_meter_that_has_lost_its_session_does_not_pretend_to_take_a_write():
       - {expect: OPERATION_LEVEL_FAILURE, results: [{operation: 0, refused: isss}]}
     """
     verdict = play(parse_scenario(dedent(scenario), "case.yaml"))
-    assert verdict.breach is None, verdict.explain()
+    assert verdict.violation is None, verdict.explain()
     assert "dropped_write" not in +verdict.fired
 
 

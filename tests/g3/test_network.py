@@ -22,7 +22,7 @@ from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.kernel.errors import InputError
 from emcm.media.plc.topology import lay_out
 from emcm.meter.device import Meter
-from emcm.meter.metrology import begin_life
+from emcm.meter.metrology import start_counting
 from emcm.protocols import bootstrap, ipv6
 from emcm.protocols.dlms.association import AARQ, RLRQ
 from emcm.protocols.usi import pib
@@ -48,7 +48,7 @@ def opened(tmp_path):
 async def all_polled(fleet, addresses=None, within_us=8 * HOUR):
     network = fleet.g3
     since_us = fleet.clock.now_us
-    due = addresses or list(network.sites)
+    due = addresses or list(network.endpoints)
     return await fleet.run(
         waiting.until(network, lambda: not waiting.unpolled(network, due, since_us), within_us)
     )
@@ -92,24 +92,28 @@ async def test_all_join_are_polled_and_come_back_but_the_impostor(opened, nodes)
 
 async def test_tables_that_are_read_follow_a_relay_that_fails(opened):
     async with opened("g3: {hops: 2}\nendpoints: [{kind: g3, count: 6}]") as fleet:
-        sites = list(fleet.g3.sites.values())
+        endpoints = list(fleet.g3.endpoints.values())
         assert await all_polled(fleet)
-        leaf = sites[-1]
-        relay = next(site for site in sites if site.modem.station is leaf.modem.station.parent)
-        short = relay.modem.station.short
+        leaf = endpoints[-1]
+        relay = next(
+            endpoint for endpoint in endpoints if endpoint.modem.station is leaf.modem.station.parent
+        )
+        short_address = relay.modem.station.short_address
         seen = leaf.host._meter
-        assert [(r.destination, r.next_hop, r.hops) for r in seen.routes] == [(0, short, 2)]
-        assert (short, leaf.modem.station.links[relay.modem.station]) in [
-            (n.short, n.lqi) for n in seen.neighbours
+        assert [(r.destination, r.next_hop, r.hops) for r in seen.routes] == [(0, short_address, 2)]
+        assert (short_address, leaf.modem.station.links[relay.modem.station]) in [
+            (n.short_address, n.lqi) for n in seen.neighbours
         ]
-        assert leaf.modem.station.short in [route.destination for route in relay.host._meter.routes]
+        assert leaf.modem.station.short_address in [route.destination for route in relay.host._meter.routes]
 
-        fleet.fault("power", to=hex(relay.supply.serial), for_="1d")
-        assert await all_polled(fleet, [site.supply.serial for site in sites if site is not relay])
-        assert seen.routes[0].next_hop != short
-        assert short not in [neighbour.short for neighbour in seen.neighbours]
+        fleet.fault("power", to=hex(relay.metrology.serial), for_="1d")
+        assert await all_polled(
+            fleet, [endpoint.metrology.serial for endpoint in endpoints if endpoint is not relay]
+        )
+        assert seen.routes[0].next_hop != short_address
+        assert short_address not in [neighbour.short_address for neighbour in seen.neighbours]
         await fleet.advance(2 * MINUTE)
-        assert fleet.g3.nodes[relay.supply.serial].last_error == "no route"
+        assert fleet.g3.nodes[relay.metrology.serial].last_error == "no route"
 
 
 async def test_silence_and_a_wrong_password_fail_only_their_nodes(opened, monkeypatch):
@@ -136,26 +140,27 @@ async def test_it_measures_what_an_ansi_meter_would_less_its_outages(opened):
     text = "timezone: Europe/Paris\ng3: {cycle_gap: 1h}\nendpoints: [{kind: g3, meter: {profile: i210}}]"
     async with opened(text) as fleet:
         began_s = fleet.clock.now_us // SECOND
-        profile = fleet.g3.batches[FIRST_ID].profile
+        profile = fleet.g3.specs[FIRST_ID].profile
         await fleet.advance(30 * MINUTE)
         fleet.fault("power", for_="2h")
         await fleet.advance(HOUR)
     async with opened(text) as fleet:
-        supply = fleet.g3.sites[FIRST_ID].supply
+        metrology = fleet.g3.endpoints[FIRST_ID].metrology
         assert report.status(fleet.g3)["endpoints"][0]["state"] == "battery"
         await fleet.advance(5 * HOUR)
         ansi = Meter(profile, serial=FIRST_ID, seed=1, zone=fleet.config.zone)
     used = [
-        begin_life(ansi, began_s).load.energy(began_s + minutes * 60)[0] for minutes in (0, 30, 150, 180, 240)
+        start_counting(ansi, began_s).load.energy(began_s + minutes * 60)[0]
+        for minutes in (0, 30, 150, 180, 240)
     ]
     spans = [after - before for before, after in pairwise(used)]
     assert min(spans) > 0
-    rows = [supply.row(began_s + hours * 3600)[:2] for hours in range(1, 5)]
+    rows = [metrology.row(began_s + hours * 3600)[:2] for hours in range(1, 5)]
     assert rows == [(POWER_DOWN, spans[0]), (POWER_DOWN, 0), (POWER_DOWN, spans[2]), (0, spans[3])]
-    ends_s = supply.row_times_s(began_s + 4 * 3600)
-    assert sum(supply.row(end_s)[1] for end_s in ends_s) == supply.totals(ends_s[-1])[0]
-    assert supply.instruments(began_s)[2:6] == (0, 0, 0, 0)
-    assert len(supply.row_times_s(began_s + 100 * DAY // SECOND)) == 2160
+    ends_s = metrology.row_times_s(began_s + 4 * 3600)
+    assert sum(metrology.row(end_s)[1] for end_s in ends_s) == metrology.totals(ends_s[-1])[0]
+    assert metrology.instruments(began_s)[2:6] == (0, 0, 0, 0)
+    assert len(metrology.row_times_s(began_s + 100 * DAY // SECOND)) == 2160
 
 
 async def test_a_node_that_leaves_the_file_is_no_longer_polled(opened):
@@ -217,8 +222,8 @@ def test_the_checkers_catch_a_planted_bug(monkeypatch, plant, invariant):
         steps: [{wait: 5m}, {fault: coordinator_restart}, {fault: modem_hang}]
         """
     plant(monkeypatch)
-    breach = play(parse_scenario(text, "case.yaml")).breach
-    assert (breach and breach.invariant) == invariant
+    violation = play(parse_scenario(text, "case.yaml")).violation
+    assert (violation and violation.invariant) == invariant
 
 
 @pytest.mark.parametrize(
@@ -261,7 +266,7 @@ def requests_to_nodes(fleet):
 
     def watch(packet):
         datagram = ipv6.parse_packet(packet)
-        if datagram.source == ipv6.link_local(fleet.g3.plan.wiring.pan, 0):
+        if datagram.source == ipv6.link_local(fleet.g3.config.line_settings.pan, 0):
             apdus.append(datagram.payload[8:])
 
     fleet.g3.line.watchers.append(watch)

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.media.serial_line import MemoryLine
-from emcm.meter.port import BASE, IDENTIFIED, Port
+from emcm.meter.port import Port
+from emcm.meter.services import BASE, IDENTIFIED
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.link import Link
 from emcm.protocols.c1218.packet import ACK, NAK, TOGGLE, TURNAROUND_US, build_packet, is_good_packet

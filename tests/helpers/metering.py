@@ -66,7 +66,7 @@ class Metered(Rig):
     async def ask(self, kind, address=A, **keys):
         return (await metering_commands.ask(self.fleet, [address], self.build(kind, **keys)))[address]
 
-    def tell(self, kind, address=A, **keys):
+    def start_request(self, kind, address=A, **keys):
         """Does not wait. The reply joins the list that it returns."""
         replies = []
         self.fleet.controller.metering.requests.start([address], self.build(kind, **keys), replies.append)

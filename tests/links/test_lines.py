@@ -20,7 +20,8 @@ from emcm.links.ports import line_to
 from emcm.links.serial_port import PtyLine
 from emcm.meter import server
 from emcm.meter.device import Meter
-from emcm.meter.port import BASE, Port
+from emcm.meter.port import Port
+from emcm.meter.services import BASE
 from tests.helpers.emulated_meter import MT200, profile
 
 

@@ -96,7 +96,7 @@ def play(script, seed=1, **conditions):
             End(store, "controller", radio.down.transmit, radio_conditions),
             End(store, "endpoint", radio.up.transmit, radio_conditions),
         )
-        radio.admit(ADDRESS, ends[0].receive)
+        radio.add_endpoint(ADDRESS, ends[0].receive)
         radio.attach(ADDRESS, ends[1].receive)
         try:
             for end in ends:

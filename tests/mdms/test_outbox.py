@@ -186,7 +186,7 @@ async def test_events_are_published_by_their_codes(head_end):
         *((flag, state, {}) for flag in ("flag_tamper", "flag_bypassed") for state in ("set", "clear")),
         ("crash", None, {}),
     ):
-        registry.note(address, registry.now_s, name, state, **detail)
+        registry.add_event(address, registry.now_s, name, state, **detail)
     await head_end.outbox_emptied()
     assert len(await queries.events(head_end.fleet.store, [address])) >= 9
     codes = "6.38.17.223 6.38.17.248 6.26.13.165 6.26.13.166.3 3.33.1.257 3.33.9.257 3.0.1.79"

@@ -159,7 +159,9 @@ async def test_a_doubtful_request_sends_nothing(head_end):
     group = "<EndDeviceGroups><Names><name>default</name></Names></EndDeviceGroups>"
     assert result_and_errors(await head_end.post(control(off, group))) == ("PARTIAL", "1.0")
     await head_end.advance("1m")
-    assert [head_end.fleet.controller.records.holds(int(id_, 16), "relay_0_open") for id_ in (SGM, KV2C)] == [
+    assert [
+        head_end.fleet.controller.records.is_set(int(id_, 16), "relay_0_open") for id_ in (SGM, KV2C)
+    ] == [
         True,
         False,
     ]
@@ -174,7 +176,7 @@ async def test_the_2011_mapping(head_end):
     for code, is_open in (("3.31.0.23", True), ("3.31.0.18", False)):
         await head_end.post(control(code, token=code))
         await head_end.result(code)
-        assert head_end.fleet.controller.records.holds(int(SGM, 16), "relay_0_open") == is_open
+        assert head_end.fleet.controller.records.is_set(int(SGM, 16), "relay_0_open") == is_open
 
 
 @pytest.mark.parametrize("mapping", ["default", "2011"])

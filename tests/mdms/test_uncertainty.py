@@ -159,8 +159,8 @@ async def test_a_command_that_may_have_run_is_called_neither_failed_nor_done(hea
         await head_end.post(control(DISCONNECT, token=token))
     [_, (request,)] = await head_end.fleet.store.read("SELECT request FROM mdms_promises ORDER BY 1")
     registry = head_end.fleet.controller.metering.registry
-    registry.note(address, registry.now_s, "relay", request=request, status="UNKNOWN", relay=0)
-    registry.note(address, registry.now_s, "demand_reset", status="UNKNOWN", scheduled=True)
+    registry.add_event(address, registry.now_s, "relay", request=request, status="UNKNOWN", relay=0)
+    registry.add_event(address, registry.now_s, "demand_reset", status="UNKNOWN", scheduled=True)
     await head_end.advance("20m")
     await head_end.outbox_emptied()
     for token, status in (("unknown", "UNKNOWN"), ("silent", "UNDELIVERED")):

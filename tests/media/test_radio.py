@@ -12,7 +12,7 @@ async def heard(**conditions):
     clock, received = Clock(), {1: [], 2: []}
     radio = AccessPoint(clock, RadioConditions(**conditions), seed=1)
     for address, frames in received.items():
-        radio.admit(address, None)
+        radio.add_endpoint(address, None)
         radio.attach(address, frames.append)
     radio.down.transmit([1, 2], SENT, None)
     await clock.advance(DAY)

@@ -76,7 +76,7 @@ async def test_a_dry_run_checks_the_layout_too():
         plan_request(source.payload), bench.line, bench.settings, names=source.names, clock=bench.clock
     )
     with pytest.raises(InputError, match="laid out for the profile kv2c"):
-        await bench.clock.run(run.dry())
+        await bench.clock.run(run.dry_run())
 
 
 @pytest.mark.parametrize(

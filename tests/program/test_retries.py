@@ -26,7 +26,7 @@ def program(*steps, retries=1):
 
 
 def moving_probe(bench, meter, quirk=None):
-    """A `tell` that moves the probe to another meter once an attempt has failed."""
+    """A `on_progress` that moves the probe to another meter once an attempt has failed."""
 
     def move(text):
         if "failed" in text:
@@ -43,7 +43,7 @@ def refusing_st1(request, honest):
 @pytest.mark.parametrize(("changes", "serial"), [("model: OTHER", 7), ("manufacturer: ACME", 7), ("", 8)])
 async def test_a_retry_leaves_another_meter_alone(steps, changes, serial):
     bench, other = Bench(), Meter(profile(changes), serial)
-    outcome = await outcome_on(bench, program(*steps, retries=3), tell=moving_probe(bench, other))
+    outcome = await outcome_on(bench, program(*steps, retries=3), on_progress=moving_probe(bench, other))
     response = outcome.response
     assert outcome.result == "PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE"
     assert (response.failureCause, response.numRetriesUsed) == (pb.ANOTHER_METER, 1)
@@ -65,7 +65,7 @@ async def test_a_retry_repeats_compatibility_reads_until_all_have_passed():
 async def test_a_retry_checks_a_meter_again_whose_firmware_has_changed():
     bench, updated = Bench(), Meter(profile("firmware_version: 99"), 7)
     steps = "{require: ST1, offset: 14, length: 1, max: 50}", WRITE, FAIL
-    outcome = await outcome_on(bench, program(*steps), tell=moving_probe(bench, updated))
+    outcome = await outcome_on(bench, program(*steps), on_progress=moving_probe(bench, updated))
     assert (outcome.result, indices(outcome.response)) == ("PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE", [0])
     assert not outcome.response.HasField("failureCause")
     assert not updated.changed
@@ -74,7 +74,7 @@ async def test_a_retry_checks_a_meter_again_whose_firmware_has_changed():
 async def test_a_retry_that_cannot_read_st1_writes_nothing_and_is_tried_again():
     bench, other = Bench(), Meter(profile(), 7)
     outcome = await outcome_on(
-        bench, program(WRITE, FAIL, retries=2), tell=moving_probe(bench, other, refusing_st1)
+        bench, program(WRITE, FAIL, retries=2), on_progress=moving_probe(bench, other, refusing_st1)
     )
     assert (outcome.response.failureCause, outcome.response.numRetriesUsed) == (pb.METER_UNIDENTIFIED, 2)
     assert outcome.failure.startswith("the meter refused a read of ST1")

@@ -70,11 +70,9 @@ def rows(server, selection):
 
 
 def test_the_worked_association(server):
-    assert acse.encode_proposal(acse.AssociationRequest(0x401E5D, 0xFFFF)) == h(AARQ)
-    assert acse.encode_proposal(acse.AssociationRequest(0x401E5D, 0xFFFF, b"secret", acse.PASSWORD)) == h(
-        LOGIN
-    )
-    assert acse.decode_verdict(h(AARE)) == acse.AssociationResponse(True, 0x001014, 247)
+    assert acse.encode_aarq(acse.AssociationRequest(0x401E5D, 0xFFFF)) == h(AARQ)
+    assert acse.encode_aarq(acse.AssociationRequest(0x401E5D, 0xFFFF, b"secret", acse.PASSWORD)) == h(LOGIN)
+    assert acse.decode_aare(h(AARE)) == acse.AssociationResponse(True, 0x001014, 247)
     assert ask(server, AARQ) == ask(server, LOGIN, 3) == h(AARE)
     assert ask(server, GET_CLOCK) == h("C401C1 00 090C 07DE 05 17 05 08 14 00 00 0000 00")
     assert ask(server, "6203800100") == h("6303800100")
@@ -104,8 +102,8 @@ def test_a_refusal_also_ends_the_association_before_it(server, client, request_,
 
 
 def test_without_a_password_no_private_client_gets_in():
-    empty = acse.encode_proposal(acse.AssociationRequest(0xFFFFFF, 0, b"", acse.PASSWORD))
-    assert not acse.decode_verdict(ask(DlmsServer(None, None), empty.hex(), 1)).accepted
+    empty = acse.encode_aarq(acse.AssociationRequest(0xFFFFFF, 0, b"", acse.PASSWORD))
+    assert not acse.decode_aare(ask(DlmsServer(None, None), empty.hex(), 1)).accepted
 
 
 def test_an_association_belongs_to_one_peer(server):
@@ -211,7 +209,7 @@ def test_times_and_scalers_as_others_write_them():
 
 def test_every_cut_of_a_value_or_an_association_is_an_error(server):
     value = data.encode(read(server, names.INSTANTANEOUS)[0])
-    wholes = {data.decode: value, acse.decode_proposal: h(LOGIN), acse.decode_verdict: h(AARE)}
+    wholes = {data.decode: value, acse.decode_aarq: h(LOGIN), acse.decode_aare: h(AARE)}
     for decode, whole in wholes.items():
         for size in range(len(whole)):
             with pytest.raises(DlmsError):

@@ -57,7 +57,7 @@ class Trial:
 
     def __init__(self, folder, kind, jobs):
         self.folder, self.kind, self.jobs = folder, kind, jobs
-        self.state, self.layout = folder / ".emcm", parse_fleet_config(FLEET)
+        self.state, self.config = folder / ".emcm", parse_fleet_config(FLEET)
         self.database = self.state / ("jobs/1/fleet.db" if jobs > 1 else "fleet.db")
         folder.mkdir()
         (folder / "fleet.yaml").write_text(FLEET)
@@ -67,7 +67,7 @@ class Trial:
 
     async def _let_metering_begin(self):
         """An endpoint collects intervals from its first session on, which the program would put off."""
-        async with open_fleet(self.layout, self.state) as fleet:
+        async with open_fleet(self.config, self.state) as fleet:
             await fleet.advance(5 * MINUTE)
 
     def start(self, duration="6h"):
@@ -135,7 +135,7 @@ class Trial:
     def go_on(self):
         """Do what the command said, or what a user would after `kill -9`."""
         if self.kind == "simulate":
-            left_us = VIRTUAL_START_US + WORK_US["simulate"] - time_reached_us(self.layout, self.state)
+            left_us = VIRTUAL_START_US + WORK_US["simulate"] - time_reached_us(self.config, self.state)
             if advice := re.search(r"--for (\w+)", self.said):
                 assert parse_duration(advice[1]) == pytest.approx(left_us, abs=1000)
             if left_us:
@@ -149,7 +149,7 @@ class Trial:
     async def ending(self):
         """Run on until all is in, and give the intervals, the outcomes and what the meters hold."""
         outcomes = {}
-        async with open_fleet(self.layout, self.state) as fleet:
+        async with open_fleet(self.config, self.state) as fleet:
             if self.kind != "simulate":
                 await fleet.wait(1)
                 outcomes = {each.address: each.outcome for each in await reports.results(fleet.store, 1)}

@@ -57,16 +57,16 @@ BUGS = {
 def test_a_planted_bug_is_caught(monkeypatch, invariant):
     bug, *steps = BUGS[invariant]
     scenario = parse_scenario(FLEET + "steps:\n" + "".join(f"  - {step}\n" for step in steps), "bug.yaml")
-    assert play(scenario).breach is None
+    assert play(scenario).violation is None
     monkeypatch.setattr(*bug)
-    assert play(scenario).breach.invariant == invariant
+    assert play(scenario).violation.invariant == invariant
 
 
 @pytest.mark.parametrize("seeds", [range(1, 2), pytest.param(range(1, 201), marks=pytest.mark.accept)])
 def test_the_soak_passes_with_metering(seeds):
     for seed in seeds:
         verdict = play(parse_scenario(draw_scenario(seed, SoakOptions(metering=True)).text(), f"seed {seed}"))
-        assert verdict.breach is None, verdict.explain()
+        assert verdict.violation is None, verdict.explain()
 
 
 async def test_without_allow_writes_nothing_is_written(tmp_path):
@@ -83,8 +83,8 @@ async def test_without_allow_writes_nothing_is_written(tmp_path):
         FaultInjector(fleet, lambda _: Watch()).watch(A)
         rig.shift_clock(300)
         # Past the controller's own refusal.
-        asked = [rig.tell(name) for name in ("disconnect", "arm", "demand_reset", "clear_flags")]
-        asked.append(rig.tell("write_table", table="ST5", hex="41"))
+        asked = [rig.start_request(name) for name in ("disconnect", "arm", "demand_reset", "clear_flags")]
+        asked.append(rig.start_request("write_table", table="ST5", hex="41"))
         await rig.wait("2h1m")
         assert {reply.status for [reply] in asked} == {"REFUSED"}
         assert len(await rig.events("time_sync_error")) == 1

@@ -97,12 +97,12 @@ def test_the_soak_catches_shrinks_and_replays(plant, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         plant(patch)
         result = next(
-            r for seed in range(1, 61) if (r := run_seed(seed, SoakOptions(8 * MINUTE), tmp_path)).finding
+            r for seed in range(1, 61) if (r := run_seed(seed, SoakOptions(8 * MINUTE), tmp_path)).failure
         )
-        finding = result.finding
-        print(f"{plant.__name__}: seed {result.seed}, {replace(finding, explanation='', replay='')}")
-        assert finding.invariant in PLANTS[plant]
-        assert finding.endpoints <= 2
-        assert finding.faults <= 3
-        assert play(load_scenario(Path(finding.replay))).breach.invariant == finding.invariant
-    assert play(load_scenario(Path(finding.replay))).breach is None
+        failure = result.failure
+        print(f"{plant.__name__}: seed {result.seed}, {replace(failure, explanation='', replay='')}")
+        assert failure.invariant in PLANTS[plant]
+        assert failure.endpoints <= 2
+        assert failure.faults <= 3
+        assert play(load_scenario(Path(failure.replay))).violation.invariant == failure.invariant
+    assert play(load_scenario(Path(failure.replay))).violation is None

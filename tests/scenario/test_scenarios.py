@@ -10,7 +10,7 @@ from emcm.fleet.faults.kinds import G3, KINDS
 from emcm.kernel.errors import InputError
 from emcm.kernel.store import Store
 from emcm.protocols.usp import frames
-from emcm.scenario.file import load_scenario, parse_scenario, shipped
+from emcm.scenario.file import load_scenario, parse_scenario, shipped_scenarios
 from emcm.scenario.play import play
 from emcm.scenario.soak.drawing import SoakOptions, draw_scenario
 
@@ -136,7 +136,7 @@ def test_a_fragment_that_is_sent_again_after_its_ack_is_counted(monkeypatch):
         receive(head_end, address, raw)
 
     monkeypatch.setattr(ControllerHost, "receive", forgetful)
-    [file] = [path for path in shipped() if path.name.startswith("1.1.5-")]
+    [file] = [path for path in shipped_scenarios() if path.name.startswith("1.1.5-")]
     assert "sent again after their ACK: expected 0" in play(load_scenario(file)).explain()
 
 
@@ -151,7 +151,7 @@ def test_a_failure_does_not_show_a_password():
 
 
 def test_a_scenario_refuses_fields_that_the_meter_lays_out_otherwise():
-    [big_endian] = {path.with_name("big-endian-meter.yml") for path in shipped()}
+    [big_endian] = {path.with_name("big-endian-meter.yml") for path in shipped_scenarios()}
     program = "{profile: generic, steps: [{write: 'ST13.INTERVAL_VALUE[0].INT_LENGTH', value: 30}]}"
     with pytest.raises(InputError, match="INT_LENGTH"):
         played(f"- send: {program}", f"fleet: {{endpoints: [{{meter: {{profile: '{big_endian}'}}}}]}}\n")
@@ -167,7 +167,7 @@ def test_the_rows_that_a_step_reads_do_not_grow_with_the_steps_before_it(monkeyp
 
     def rows_read(campaigns):
         rows.clear()
-        assert played("- send: {steps: [{read: ST1}]}\n- expect: SUCCESS\n" * campaigns).breach is None
+        assert played("- send: {steps: [{read: ST1}]}\n- expect: SUCCESS\n" * campaigns).violation is None
         return sum(rows)
 
     monkeypatch.setattr(Store, "read", counting)
@@ -188,7 +188,7 @@ def test_each_fault_strikes_and_changes_what_happens(kind):
     moment = {"meter_reset": ", after: packet 9", "controller_restart": ", after: status 1"}.get(kind, "")
     often = ", rate: 60%, for: 20s" if KINDS[kind].rate else ""
     verdict = played(f"- {{fault: {kind}{moment}{often}}}\n{work}")
-    assert verdict.breach is None, verdict.explain()
+    assert verdict.violation is None, verdict.explain()
     assert verdict.fired == {kind: 1}
 
 
@@ -244,4 +244,4 @@ def test_the_manual_s_scenarios_pass():
     assert blocks
     for block in blocks:
         verdict = play(parse_scenario(block, "manual.yaml"))
-        assert verdict.breach is None, verdict.explain()
+        assert verdict.violation is None, verdict.explain()

@@ -18,7 +18,7 @@ from emcm.program.executor import Attempt
 from emcm.program.results import ResponseBuilder
 from emcm.program.validation import Validation
 from emcm.protocols.pb import program_pb2 as pb
-from emcm.scenario.file import load_scenario, shipped
+from emcm.scenario.file import load_scenario, shipped_scenarios
 from emcm.scenario.play import play
 
 
@@ -141,9 +141,9 @@ CATCHES = [
     ("plant", "number", "words"), CATCHES, ids=[f"{plant.__name__}-{number}" for plant, number, _ in CATCHES]
 )
 def test_the_scenario_that_names_a_bug_catches_it(monkeypatch, plant, number, words):
-    [file] = [path for path in shipped() if path.name.startswith(f"{number}-")]
+    [file] = [path for path in shipped_scenarios() if path.name.startswith(f"{number}-")]
     scenario = load_scenario(file)
     plant(monkeypatch)
     verdict = play(scenario)
-    assert verdict.breach is not None, "the plant was not caught, or took no effect"
+    assert verdict.violation is not None, "the plant was not caught, or took no effect"
     assert words in verdict.explain().partition("\n")[0]

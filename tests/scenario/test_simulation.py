@@ -16,7 +16,7 @@ def notes_of(tmp_path):
         notes, scenario = [], tmp_path / "scenario.yaml"
         scenario.write_text("steps:\n" + "".join(f"  - {step}\n" for step in steps))
         run_simulation(
-            parse_fleet_config(FLEET), tmp_path / "state", MINUTE, scenario, jobs=jobs, tell=notes.append
+            parse_fleet_config(FLEET), tmp_path / "state", MINUTE, scenario, jobs=jobs, on_note=notes.append
         )
         return [note.removeprefix(str(scenario)) for note in notes]
 

@@ -33,9 +33,9 @@ def load_inputs(folder, fleet, program=None, profile="extends: generic"):
     (folder / "fleet.yaml").write_text(fleet)
     (folder / "own.yaml").write_text(profile)
     (folder / "program.yaml").write_text(program or "")
-    data, layout = own_fleet(folder / "fleet.yaml")
-    programs = own_programs([folder / "program.yaml"] if program else [], layout)
-    return SoakOptions(5 * MINUTE, data, programs), layout
+    data, config = own_fleet(folder / "fleet.yaml")
+    programs = own_programs([folder / "program.yaml"] if program else [], config)
+    return SoakOptions(5 * MINUTE, data, programs), config
 
 
 @pytest.mark.parametrize(
@@ -55,23 +55,23 @@ def load_inputs(folder, fleet, program=None, profile="extends: generic"):
     ],
 )
 def test_a_soak_does_not_blame_emcm_for_the_fleet(tmp_path, fleet, profile, unchecked):
-    brief, layout = load_inputs(tmp_path, fleet, profile=profile)
-    assert run_seed(3, brief, tmp_path).finding is None
-    said = " ".join(describe_unchecked(layout))
+    options, config = load_inputs(tmp_path, fleet, profile=profile)
+    assert run_seed(3, options, tmp_path).failure is None
+    said = " ".join(describe_unchecked(config))
     assert unchecked in said if unchecked else not said
 
 
 def test_a_bug_is_still_found_on_a_bad_radio(tmp_path, monkeypatch):
-    brief, _ = load_inputs(tmp_path, "radio: {loss: 85%}" + TWO)
+    options, _ = load_inputs(tmp_path, "radio: {loss: 85%}" + TWO)
     monkeypatch.setattr(Programs, "_schedule", lambda programs, request: None)
-    assert run_seed(1, brief, tmp_path).finding is not None
+    assert run_seed(1, options, tmp_path).failure is not None
 
 
 @pytest.mark.parametrize("step", ["{write: ST52, offset: 0, hex: 1c}", "{write: ST7, hex: '070001'}"])
 def test_a_soak_does_not_expect_a_clock_or_a_procedure_to_hold_what_was_written(tmp_path, step):
-    brief, _ = load_inputs(tmp_path, TWO, f"steps: [{step}]")
-    results = [run_seed(seed, brief, tmp_path) for seed in range(1, 5)]
-    assert [each.finding for each in results] == [None] * 4
+    options, _ = load_inputs(tmp_path, TWO, f"steps: [{step}]")
+    results = [run_seed(seed, options, tmp_path) for seed in range(1, 5)]
+    assert [each.failure for each in results] == [None] * 4
     assert any(each.attempts for each in results)
 
 
@@ -106,9 +106,9 @@ def every_seed_fails(monkeypatch):
 
 @pytest.mark.usefixtures("every_seed_fails")
 def test_a_replay_file_replaces_no_other_and_holds_no_password(tmp_path):
-    brief, _ = load_inputs(tmp_path, TWO, "steps: [{write: ST42, offset: 0, text: sesame}]")
+    options, _ = load_inputs(tmp_path, TWO, "steps: [{write: ST42, offset: 0, text: sesame}]")
     (tmp_path / "seed-1.yaml").write_text("the user's own")
-    replays = [Path(run_seed(1, brief, tmp_path).finding.replay) for _ in range(2)]
+    replays = [Path(run_seed(1, options, tmp_path).failure.replay) for _ in range(2)]
     assert (tmp_path / "seed-1.yaml").read_text() == "the user's own"
     assert replays == [tmp_path / "seed-1-2.yaml"] * 2
     assert "program.yaml" in replays[0].read_text()

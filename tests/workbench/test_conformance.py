@@ -11,7 +11,8 @@ from emcm.links.serial_port import PtyLine
 from emcm.media.serial_line import MemoryLine
 from emcm.meter import server
 from emcm.meter.device import Meter
-from emcm.meter.port import BASE, Port, PortOptions
+from emcm.meter.port import Port, PortOptions
+from emcm.meter.services import BASE
 from emcm.models.profile_file import load_profile, shipped_profiles
 from emcm.workbench.conformance.suite import CHECKS, conform
 from tests.helpers.broken_meters import BROKEN, HastyLine, SpeedLine, with_timing

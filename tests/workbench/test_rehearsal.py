@@ -14,7 +14,7 @@ from emcm.fleet.fleet import VIRTUAL_START_US
 from emcm.kernel.clock import DAY, MILLISECOND, MINUTE
 from emcm.kernel.errors import EmcmError
 from emcm.models.profile_file import load_profile, shipped_profiles
-from emcm.program.backup import beyond_backup, save_backup
+from emcm.program.backup import save_backup, steps_not_backed_up
 from emcm.program.direct import DirectRun
 from emcm.program.plan import plan_request
 from emcm.program.source import load
@@ -208,7 +208,7 @@ async def test_a_backup_restores_overlapping_writes_and_only_on_its_own_meter(tm
     )
     assert (await backed_up(bench, plan, tmp_path / "undo.xml")).succeeded
     assert bench.table(MT200)[:5].hex() == "0909090701"
-    assert [index for index, _ in beyond_backup(plan)] == [3, 4]
+    assert [index for index, _ in steps_not_backed_up(plan)] == [3, 4]
     undo = plan_request(load(tmp_path / "undo.xml").payload)
     assert 42 not in {step.table for step in undo.steps}
 
@@ -232,7 +232,7 @@ async def test_a_dry_run_does_not_wait_but_knows_of_expiry(plan_of):
     bench, plan = Bench(), plan_of(*RETRIED, head="start: 2030-01-01T00:00:00Z")
 
     def dry(plan):
-        return bench.clock.run(DirectRun(plan, bench.line, bench.settings, clock=bench.clock).dry())
+        return bench.clock.run(DirectRun(plan, bench.line, bench.settings, clock=bench.clock).dry_run())
 
     assert (await dry(plan)).succeeded
     assert bench.clock.now_us < START_US + DAY

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from emcm.controller import reports
 from emcm.controller.insight.scope import QueryScope
-from emcm.controller.reports import FailureCause as FailureCause  # OLD NAME
+from emcm.controller.reports import FailureCause
 from emcm.controller.stored import SUCCESS, Campaign
 from emcm.kernel.store import Store
 from emcm.protocols.usp.frames import count_fragments
@@ -87,9 +87,9 @@ async def _has_member_in(store: Store, scope: QueryScope, id_: int) -> bool:
     return any(scope.has(address) for (address,) in members)
 
 
-async def rollout(store: Store, scope: QueryScope, id_: int) -> CampaignSummary:
+async def summarise_campaign(store: Store, scope: QueryScope, id_: int) -> CampaignSummary:
     """Sum up a campaign for the members in a scope. Raises InputError if there is no such campaign."""
-    campaign, message = await reports.program_of(store, id_)
+    campaign, message = await reports.load_campaign(store, id_)
     rows = await store.read(
         "SELECT endpoint, wave, outcome, ended_us, number, length(message) FROM members"
         " LEFT JOIN responses USING (campaign, endpoint) WHERE campaign = ?",
@@ -99,18 +99,20 @@ async def rollout(store: Store, scope: QueryScope, id_: int) -> CampaignSummary:
     members = [member for member in everyone if scope.has(member.address)]
     return CampaignSummary(
         campaign,
-        end_us=max(campaign.ended_us or scope.site.now_us, *(member.ended_us or 0 for member in everyone)),
+        end_us=max(
+            campaign.ended_us or scope.inventory.now_us, *(member.ended_us or 0 for member in everyone)
+        ),
         whole=OutcomeCounts.of("all", [member.outcome for member in members]),
         waves=_count_by_wave(members),
         groups=_count_by_group(scope, members),
         successes_us=sorted(m.ended_us or 0 for m in members if m.outcome == SUCCESS),
         failures_us=sorted(m.ended_us or 0 for m in members if m.outcome not in (SUCCESS, None)),
-        causes=await causes(store, scope, id_),
+        causes=await failure_causes(store, scope, id_),
         airtime=_airtime(scope, campaign, len(message), everyone),
     )
 
 
-async def causes(store: Store, scope: QueryScope, id_: int) -> list[FailureCause]:
+async def failure_causes(store: Store, scope: QueryScope, id_: int) -> list[FailureCause]:
     """Return the ways in which a campaign's members in a scope have failed, the commonest first."""
     failed = await reports.results(store, id_, failures_only=True)
     return reports.group_failures(result for result in failed if scope.has(result.address))
@@ -128,7 +130,7 @@ def _count_by_group(scope: QueryScope, members: Sequence[_MemberRow]) -> list[Ou
     outcomes = {member.address: member.outcome for member in members}
     groups = (
         OutcomeCounts.of(name, [outcomes[address] for address in addresses if address in outcomes])
-        for name, addresses in scope.site.groups.items()
+        for name, addresses in scope.inventory.groups.items()
     )
     return sorted((group for group in groups if group.size), key=lambda group: -group.failed / group.size)
 
@@ -137,7 +139,7 @@ def _airtime(
     scope: QueryScope, campaign: Campaign, request_size: int, members: Sequence[_MemberRow]
 ) -> list[Airtime]:
     """Compare the fragments sent with the ideal: one multicast for each wave at each of its access points."""
-    inventory = scope.site
+    inventory = scope.inventory
     per_point = inventory.facts.get("endpoints_per_access_point", _DEFAULT_ENDPOINTS_PER_ACCESS_POINT)
     access_points = {address: place // per_point for place, address in enumerate(inventory.roster)}
     multicasts = {(m.number, access_points.get(m.address, 0)) for m in members if m.number}

@@ -46,20 +46,20 @@ class OutageInterval:
 class AreaOutage:
     """The endpoints that lost power at about the same time."""
 
-    spells: list[OutageInterval]  # in the order in which they began
+    intervals: list[OutageInterval]  # in the order in which they began
 
     @property
     def start_us(self) -> int:
-        return self.spells[0].failed_us
+        return self.intervals[0].failed_us
 
     @property
     def still_out(self) -> int:
-        return sum(interval.restored_us is None for interval in self.spells)
+        return sum(interval.restored_us is None for interval in self.intervals)
 
     @property
     def end_us(self) -> int:
         """When the latest endpoint got its power back, or 0 if none has."""
-        return max(interval.restored_us or 0 for interval in self.spells)
+        return max(interval.restored_us or 0 for interval in self.intervals)
 
 
 async def load_curves(store: Store, scope: QueryScope) -> list[LoadCurve]:
@@ -67,11 +67,11 @@ async def load_curves(store: Store, scope: QueryScope) -> list[LoadCurve]:
     first_day = await queries.first_day(store)
     if first_day is None:
         return []
-    until_us = min(scope.until_us, scope.site.now_us)
+    until_us = min(scope.until_us, scope.inventory.now_us)
     since_us = max(scope.since_us or until_us - _DEFAULT_SPAN_US, first_day * DAY)
     if since_us >= until_us:
         return []
-    groups = {name: list(filter(scope.has, members)) for name, members in scope.site.groups.items()}
+    groups = {name: list(filter(scope.has, members)) for name, members in scope.inventory.groups.items()}
     occupied = [name for name, members in groups.items() if members]
     largest = sorted(occupied, key=lambda name: -len(groups[name]))[:MOST_CURVES]
     span_days = -(-(until_us - since_us) // DAY)  # rounded up
@@ -136,10 +136,10 @@ async def outages(store: Store, scope: QueryScope) -> list[AreaOutage]:
         overlaps = interval.failed_us <= scope.until_us and end_us >= scope.since_us
         if not overlaps or not scope.has(interval.endpoint):
             continue
-        begins_outage = not found or interval.failed_us - found[-1].spells[-1].failed_us > _TOGETHER_US
+        begins_outage = not found or interval.failed_us - found[-1].intervals[-1].failed_us > _TOGETHER_US
         if begins_outage:
             found.append(AreaOutage([]))
-        found[-1].spells.append(interval)
+        found[-1].intervals.append(interval)
     return found
 
 
@@ -155,7 +155,7 @@ async def _outage_intervals(store: Store, scope: QueryScope) -> list[OutageInter
             began[address] = time_us
         elif address in began:
             intervals.append(OutageInterval(address, began.pop(address), time_us))
-    for event in await queries.conditions(store, scope.site.roster):
+    for event in await queries.conditions(store, scope.inventory.roster):
         if event.name == POWER_FAIL:
             intervals.append(OutageInterval(event.endpoint, event.time_us, None))
     return intervals
@@ -165,7 +165,7 @@ def without_power(found: Sequence[AreaOutage]) -> list[tuple[int, int]]:
     """Return each time at which the count of endpoints without power changes, and the count from then on."""
     changes: Counter[int] = Counter()
     for outage in found:
-        for interval in outage.spells:
+        for interval in outage.intervals:
             changes[interval.failed_us] += 1
             if interval.restored_us is not None:
                 # Even the shortest outage has to show.

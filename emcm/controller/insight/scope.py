@@ -16,7 +16,7 @@ from emcm.kernel.store import Store
 class QueryScope:
     """A choice of endpoints and a span of time, with the inventory that gives group names their meaning."""
 
-    site: InventorySnapshot
+    inventory: InventorySnapshot
     to: str = ALL  # as the user wrote it
     addresses: frozenset[int] | None = None  # None: all, also those that come later or have left
     since_us: int = 0
@@ -24,21 +24,21 @@ class QueryScope:
 
     @classmethod
     def of(
-        cls, site: InventorySnapshot, to: str, since_us: int = 0, until_us: int = LAST_TIME_US
+        cls, inventory: InventorySnapshot, to: str, since_us: int = 0, until_us: int = LAST_TIME_US
     ) -> "QueryScope":
         """Make the scope of the endpoints that `to` names. Raises InputError if it names an unknown one."""
-        addresses = None if to.strip().lower() == ALL else frozenset(site.resolve(to))
-        return cls(site, to, addresses, since_us, until_us)
+        addresses = None if to.strip().lower() == ALL else frozenset(inventory.resolve(to))
+        return cls(inventory, to, addresses, since_us, until_us)
 
     @classmethod
     def from_flags(
-        cls, site: InventorySnapshot, to: str, since: str | None, until: str | None
+        cls, inventory: InventorySnapshot, to: str, since: str | None, until: str | None
     ) -> "QueryScope":
         """Make the scope that `--to`, `--since` and `--until` describe."""
-        since_us, until_us = parse_range(since, until, site.zone, site.now_us)
+        since_us, until_us = parse_range(since, until, inventory.zone, inventory.now_us)
         if until_us < since_us:
             raise InputError("--until is before --since", "swap them")
-        return cls.of(site, to, since_us, until_us)
+        return cls.of(inventory, to, since_us, until_us)
 
     def has(self, address: int) -> bool:
         return self.addresses is None or address in self.addresses
@@ -55,7 +55,7 @@ class QueryScope:
 
         Endpoints that have left the fleet are left out.
         """
-        roster = self.site.roster
+        roster = self.inventory.roster
         found = [
             event
             for event in await queries.conditions(store, self.addresses)

@@ -39,17 +39,17 @@ async def timeline(store: Store, address: int, most: int = 500) -> list[Timeline
     )
     for time_us, name, state, detail in reversed(events):
         what = f"{name} {state or ''}".strip()
-        entries.append(TimelineEntry(time_us, what, describe(json.loads(detail))))
+        entries.append(TimelineEntry(time_us, what, describe_detail(json.loads(detail))))
     # Reversing after the sort puts the later of two entries of one time first.
     entries.sort(key=lambda entry: entry.time_us)
     entries.reverse()
     return entries[:most]
 
 
-def describe(detail: object) -> str:
+def describe_detail(detail: object) -> str:
     """Return an event's detail on one line, like `cycles=3 volts=118.2,0.0`."""
     if isinstance(detail, Mapping):
-        return " ".join(f"{key}={describe(value)}" for key, value in detail.items())
+        return " ".join(f"{key}={describe_detail(value)}" for key, value in detail.items())
     if isinstance(detail, list):
-        return ",".join(map(describe, detail))
+        return ",".join(map(describe_detail, detail))
     return str(detail)

@@ -48,7 +48,7 @@ class InventorySnapshot:
         """Return the endpoints that a `--to` list names."""
         return targets.resolve(to, self.groups)
 
-    def list_groups(self) -> list[GroupSummary] | Any:  # OLD NAME: `Any` is for `emcm.cli.groups`
+    def list_groups(self) -> list[GroupSummary]:
         own_groups = {entry.group for entry in self.roster.values()}
         summaries = []
         for name, members in self.groups.items():
@@ -72,9 +72,6 @@ async def read_snapshot(store: Store) -> InventorySnapshot:
         own_groups.setdefault(entry.group, []).append(address)
     groups = inventory.with_groups(own_groups)
     return InventorySnapshot(roster, groups, inventory, await read_facts(store), store.stored_time_us or 0)
-
-
-survey = read_snapshot  # OLD NAME
 
 
 async def list_devices(store: Store, to: str) -> list[dict[str, str]]:

@@ -191,7 +191,7 @@ class BootHandler:
 
     # What operators ask for
 
-    def choose(self, addresses: Sequence[int], order: pb.DataOrder | None) -> None:
+    def choose_order(self, addresses: Sequence[int], order: pb.DataOrder | None) -> None:
         """Give endpoints an order, over the default for their meters. None goes back to the fleet file's.
 
         Raises InputError, and changes nothing, if its filters don't fit one of the meters.

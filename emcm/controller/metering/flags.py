@@ -22,14 +22,14 @@ def on_flags(office: MeterRegistry, address: int, record: pb.MeterRecord, flags:
         current.update(f"relay_{number}_{state}" for state in ("open", "armed") if getattr(relay, state))
     before = {name for name in office.records.conditions(address) if name.startswith(_EVENT_PREFIXES)}
     for name in sorted(current ^ before):
-        office.note(address, flags.time, name, SET if name in current else CLEAR)
+        office.add_event(address, flags.time, name, SET if name in current else CLEAR)
 
 
 def on_relay_unknown(office: MeterRegistry, address: int, record: pb.MeterRecord, answer: pb.Answer) -> None:
     """Mark a relay that a command may have moved. The next flags that arrive clear the mark."""
     if answer.time >= record.flagsTime:
         record.flagsTime = answer.time
-        office.note(address, answer.time, f"relay_{answer.values['relay']}_state_unknown", SET)
+        office.add_event(address, answer.time, f"relay_{answer.values['relay']}_state_unknown", SET)
 
 
 def flag_names(flags: pb.Flags) -> list[str]:

@@ -132,8 +132,6 @@ class MeterRegistry:
         event = EventRecord(address, time_s * SECOND, name, state, detail)
         return self.records.add_event(event, self.station_of(address).journal)
 
-    note = add_event  # OLD NAME
-
     def store_rows(self, address: int, record: pb.MeterRecord, order_id: int, rows: RawRows) -> None:
         """Store the raw readings of one report. `order_id` is 0 if they need no order to be scaled."""
         # Only subscribers are given the serial number. It is that of the first row's time.

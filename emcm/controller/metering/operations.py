@@ -83,7 +83,7 @@ class MeteringOperations:
         """
         resets_demand = order is not None and order.demandReset != pb.NEVER
         self._check_endpoints(addresses, writing=resets_demand)
-        self.service.boot.choose(addresses, order)
+        self.service.boot.choose_order(addresses, order)
 
     def marry(self, addresses: Sequence[int], serial: str | None) -> None:
         """Tie endpoints to a serial number, or with None, each to the meter that it reports next."""

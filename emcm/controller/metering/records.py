@@ -45,7 +45,7 @@ class EventRecord:
     received_us: int = 0
     number: int = 0
 
-    def plain(self, zone: tzinfo = UTC) -> EventJson:
+    def to_json(self, zone: tzinfo = UTC) -> EventJson:
         """Return the event as JSON has it, with its time in `zone`."""
         found = EventJson(
             endpoint=format_endpoint(self.endpoint), time=local_time(self.time_us, zone), event=self.name
@@ -93,7 +93,7 @@ class RecordStore:
         """Return the names of an endpoint's stateful events that are set."""
         return frozenset(self._conditions.get(address, ()))
 
-    def holds(self, address: int, name: str) -> bool:
+    def is_set(self, address: int, name: str) -> bool:
         """Return whether this stateful event is set on an endpoint."""
         return name in self._conditions.get(address, ())
 
@@ -156,7 +156,7 @@ class RecordStore:
         address = event.endpoint
         name = event.name
         is_set = event.state == SET
-        if self.holds(address, name) == is_set:
+        if self.is_set(address, name) == is_set:
             return False
         if is_set:
             self._conditions.setdefault(address, set()).add(name)

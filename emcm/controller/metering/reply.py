@@ -15,7 +15,7 @@ from emcm.protocols.pb.plain import to_plain
 
 # The fields of `pb.Answer` that hold readings. Each is also the name of a kind of report.
 READING_FIELDS = ("billing", "loadProfile", "powerQuality")
-# The fields that `RequestReply.plain` knows. It puts any other under "details".
+# The fields that `RequestReply.to_json` knows. It puts any other under "details".
 _KNOWN_FIELDS = (
     *("id", "status", "reason", "command", "time"),
     *("flags", "deviceInfo", "crashRecord", "data", "values"),
@@ -73,7 +73,7 @@ class RequestReply:
         """Whether the request was carried out, or is stored for later."""
         return self.answer.status in (pb.OK, pb.SCHEDULED)
 
-    def plain(self, zone: tzinfo = UTC) -> ReplyJson:
+    def to_json(self, zone: tzinfo = UTC) -> ReplyJson:
         """Return the reply as JSON has it, with times in `zone`."""
         answer = self.answer
         head = {"endpoint": format_endpoint(self.endpoint), "status": self.status}
@@ -82,7 +82,7 @@ class RequestReply:
         found = cast(ReplyJson, {**head, "seconds": round(self.took_us / SECOND, 3)})
         present = {field.name for field, _ in answer.ListFields()}
         if present.intersection(READING_FIELDS):
-            found["readings"] = [reading.plain(zone) for reading in self.readings]
+            found["readings"] = [reading.to_json(zone) for reading in self.readings]
         if answer.powerQuality.HasField("diagnostics"):
             found["diagnostics"] = list(bit_names(answer.powerQuality.diagnostics, DIAGNOSTICS, "bit"))
         if "flags" in present:

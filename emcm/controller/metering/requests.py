@@ -19,8 +19,7 @@ from functools import partial
 
 from emcm.controller.downlink import Counters
 from emcm.controller.metering.meter_registry import MeterRegistry, RequestPolicy
-from emcm.controller.metering.reply import ReplyListener
-from emcm.controller.metering.reply import RequestReply as RequestReply  # OLD NAME
+from emcm.controller.metering.reply import ReplyListener, RequestReply
 from emcm.controller.metering.scaling import Reading
 from emcm.kernel.clock import MINUTE, SECOND, Timer
 from emcm.links.usp.transfer import TransferEvent
@@ -34,8 +33,6 @@ PING_TIMEOUT_US = 20 * SECOND
 _PING_AGAIN_US = 4 * SECOND
 # A group's answers share the uplink, so each member adds this many of the radio's slots to the timeout.
 _SLOTS_PER_ANSWER = 10
-
-Hearer = ReplyListener  # OLD NAME
 
 
 @dataclass(slots=True, eq=False)

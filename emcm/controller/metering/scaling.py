@@ -75,7 +75,7 @@ class Reading(NamedTuple):
     raw: int | Decimal | None = None
     peak_us: int | None = None  # when a maximum or minimum was reached
 
-    def plain(self, zone: tzinfo = UTC) -> ReadingJson:
+    def to_json(self, zone: tzinfo = UTC) -> ReadingJson:
         """Return the reading as JSON has it, with times in `zone`."""
         found: dict[str, object] = {
             "endpoint": format_endpoint(self.endpoint),

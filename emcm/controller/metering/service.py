@@ -75,7 +75,7 @@ class MeteringService:
             if kind == MeteringDatagram.GASP:
                 outage.on_last_gasp(self.registry, address, number)
                 return True
-        if self.registry.records.holds(address, POWER_FAIL) and (datagram or frames.decode(raw)):
+        if self.registry.records.is_set(address, POWER_FAIL) and (datagram or frames.decode(raw)):
             outage.on_sign_of_life(self.registry, address)
         if datagram is None:
             return False

@@ -15,8 +15,8 @@ from zlib import crc32
 
 from emcm.client import billing
 from emcm.client.errors import MeterError
-from emcm.client.meter_clock import QUARTER_S, zone_offset_s
 from emcm.client.meter_config import MeterConfig
+from emcm.client.meter_time import QUARTER_S, zone_offset_s
 from emcm.endpoint.feature import NEVER, Feature, FeatureContext, RequestHandler, WithMeter
 from emcm.endpoint.metering.meter_session import MeterSession, is_temporary
 from emcm.endpoint.services import BootInfo
@@ -249,7 +249,7 @@ class FastBilling(_ScheduledReads):
     async def run_scheduled(self, session: MeterSession) -> None:
         meter = session.meter
         order = self.metering.order
-        picked = _filtered(meter, billing.with_roles(meter, summations=True), order.fastBillingFilter)
+        picked = _filtered(meter, billing.register_indices(meter, summations=True), order.fastBillingFilter)
         if not picked:
             return
         image = await billing.read_image(session.tables, meter)

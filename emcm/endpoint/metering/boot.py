@@ -15,7 +15,7 @@ from collections.abc import Callable
 from functools import partial
 from zlib import crc32
 
-from emcm.client.meter_config import MeterConfig, text
+from emcm.client.meter_config import MeterConfig, field_text
 from emcm.endpoint.feature import Feature, FeatureContext, RequestHandler, WithoutMeter
 from emcm.endpoint.metering.state import DEVICE, FIRMWARE
 from emcm.endpoint.services import BootInfo
@@ -148,11 +148,11 @@ class BootIndication(Feature):
 
     def _device_info(self, identity: Values) -> pb.EndDeviceInfoRsp:
         device = pb.EndDeviceInfoRsp(
-            manufacturer=text(identity["MANUFACTURER"]),
-            model=text(identity["ED_MODEL"]),
+            manufacturer=field_text(identity["MANUFACTURER"]),
+            model=field_text(identity["ED_MODEL"]),
             hardware=f"{identity['HW_VERSION_NUMBER']}.{identity['HW_REVISION_NUMBER']}",
             firmware=f"{identity['FW_VERSION_NUMBER']}.{identity['FW_REVISION_NUMBER']}",
-            serial=text(identity["MFG_SERIAL_NUMBER"]),
+            serial=field_text(identity["MFG_SERIAL_NUMBER"]),
             endpointFirmware=self.metering.load(FIRMWARE, pb.FirmwareState).version or _FIRST_FIRMWARE,
         )
         device.endDeviceInfoHash = crc32(device.SerializeToString())

@@ -26,7 +26,7 @@ class DemandReset(ScheduledCommand):
         count = billing.reset_count(meter, image)
         slot.resetCount = count or 0
         if slot.request.demandReset.returnDemands:
-            picked = billing.with_roles(meter, summations=False)
+            picked = billing.register_indices(meter, summations=False)
             slot.before.CopyFrom(await session.billing_report(pb.BillingReport.BEFORE_RESET, image, picked))
         if not await self.note_attempt(session, slot):
             return None

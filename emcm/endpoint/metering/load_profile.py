@@ -100,7 +100,7 @@ class LoadProfile(Feature):
         status = b""
         errors = []
         for number, period_s in enumerate(self.metering.order.loadProfilePeriods):
-            profile_set = session.meter.recorders.get(number)
+            profile_set = session.meter.profile_sets.get(number)
             if profile_set is None or self.next_poll_s(period_s, self.due_s - 1) > session.now_s:
                 continue
             if not status:
@@ -140,9 +140,9 @@ class LoadProfile(Feature):
         self.metering.require_order()
         asked = request.loadProfile
         set_number = asked.set or 1
-        profile_set = session.meter.recorders.get(set_number - 1)
+        profile_set = session.meter.profile_sets.get(set_number - 1)
         if profile_set is None:
-            lacks = f"load profile set {set_number}" if session.meter.recorders else "load profile"
+            lacks = f"load profile set {set_number}" if session.meter.profile_sets else "load profile"
             raise InputError(f"this meter has no {lacks}")
         length_s = profile_set.interval_s
         most = MAP_BITS if asked.fillsGap else self.metering.setting("profile_read_limit")
@@ -197,7 +197,7 @@ class LoadProfile(Feature):
         self, profile_set: ProfileSetConfig, found: _Intervals, after_s: int, until_s: int
     ) -> _Intervals:
         """Return a skipped interval for each one of a span that was not found."""
-        channels = len(profile_set.sums)
+        channels = len(profile_set.adds_up)
         gaps = {}
         for end_s in range(until_s, after_s, -profile_set.interval_s):
             if end_s not in found:

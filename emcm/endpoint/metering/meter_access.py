@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from structlog.typing import FilteringBoundLogger
 
 from emcm.client.errors import MeterError, TooLargeError
-from emcm.client.meter_config import MeterConfig, read_programming, take_survey
+from emcm.client.meter_config import MeterConfig, read_meter_config, read_programming
 from emcm.client.polled_tables import PolledTables
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
@@ -73,7 +73,7 @@ class MeterAccess:
         programming = await read_programming(tables)
         if known is not None and programming == known.programming:
             return known
-        meter, identity_fields = await take_survey(tables, programming, identity)
+        meter, identity_fields = await read_meter_config(tables, programming, identity)
         await tables.session.line.settle()
         self._identity = identity
         self._boot.on_meter_read(meter, identity_fields)

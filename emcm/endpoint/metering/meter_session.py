@@ -6,8 +6,8 @@ from google.protobuf.message import Message
 
 from emcm.client import billing, procedures
 from emcm.client.errors import MeterError, RefusedError
-from emcm.client.meter_clock import MeterClock, read_clock
 from emcm.client.meter_config import MeterConfig
+from emcm.client.meter_time import MeterClock, read_clock
 from emcm.client.polled_tables import PolledTables
 from emcm.client.status import read_status, to_flags
 from emcm.endpoint.metering.state import MeteringState

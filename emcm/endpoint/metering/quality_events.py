@@ -102,7 +102,7 @@ class QualityEvents(Feature):
         if not (self._is_monitoring or await self._check_monitoring(session)):
             return
         snapshot = meter.dialect.snapshot
-        if snapshot is not None and not await session.tables.snap(snapshot, meter.config.order):
+        if snapshot is not None and not await session.tables.call_repeatable(snapshot, meter.config.order):
             await session.call(snapshot)
         head_size = meter.layouts.shape(table).members["ENTRIES"].offset
         raw_head = await session.tables.read_part(meter.config, table, 0, head_size)

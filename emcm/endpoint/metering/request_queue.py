@@ -22,8 +22,8 @@ from emcm.kernel.errors import EmcmError, InputError
 from emcm.links.line import Line
 from emcm.protocols.c1219.config import PROCEDURE, SECURITY_TABLES
 from emcm.protocols.c1219.ids import PENDING
-from emcm.protocols.metering import writes
 from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.requests import writes
 
 # In the endpoint's memory: the command that is being sent to the meter, until it has been answered.
 _UNCONFIRMED = "unconfirmed"

@@ -15,8 +15,9 @@ from emcm.kernel.chance import draw
 from emcm.kernel.clock import SECOND, Clock
 from emcm.kernel.errors import InputError
 from emcm.links.usp.station import Station
-from emcm.protocols.metering import ANSWERS, BILLING, EVENTS, PROFILE, SETTINGS, is_command
+from emcm.protocols.metering import EVENTS, SETTINGS
 from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.requests import is_command, kind_of
 
 M = TypeVar("M", bound=Message)
 
@@ -26,12 +27,6 @@ DEVICE = "device"
 OVERRIDES = "settings"
 MOMENTARIES = "momentaries"
 FIRMWARE = "firmware"
-
-_STREAMS = {
-    **dict.fromkeys(("relay", "flagsRead", "flagsClear"), BILLING),
-    **dict.fromkeys(("loadProfile", "powerQuality"), PROFILE),
-    **dict.fromkeys(("tableRead", "tableWrite", "crashRecord"), EVENTS),
-}
 
 # An authority is never changed in place, so endpoints with equal ones share it.
 _parse_shared_authority = lru_cache(maxsize=1024)(pb.Authority.FromString)
@@ -158,12 +153,12 @@ class MeteringState:
 
     def answer(self, request: pb.Request, answer: pb.Answer) -> None:
         """Send the answer to a request. That of a command is kept until it arrives; others are tried once."""
-        kind = request.WhichOneof("kind") or ""
-        stream = _STREAMS.get(kind, ANSWERS)
+        kind = kind_of(request)
+        stream = kind.answer_stream
         answer.id = request.id
         answer.time = self.now_s
         if is_command(request):
-            answer.command = kind
+            answer.command = kind.field
             self.reports.send_until_delivered(stream, pb.Report(answer=answer))
         else:
             self.reports.send_once(stream, pb.Report(answer=answer))

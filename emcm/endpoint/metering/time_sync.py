@@ -4,7 +4,7 @@ from functools import partial
 
 from emcm.client import meter_time
 from emcm.client.errors import MeterError
-from emcm.client.meter_clock import QUARTER_S, nearest, read_clock, zone_offset_s
+from emcm.client.meter_time import QUARTER_S, nearest, read_clock, zone_offset_s
 from emcm.endpoint.feature import Feature
 from emcm.endpoint.metering.meter_session import MeterSession, require_done
 from emcm.endpoint.services import BootInfo

@@ -11,7 +11,8 @@ from emcm.fleet.faults.state import FaultState
 from emcm.media.radio import flip_bit
 from emcm.media.serial_line import MemoryLine
 from emcm.meter.device import Meter
-from emcm.meter.port import SESSION, Port
+from emcm.meter.port import Port
+from emcm.meter.services import SESSION
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK
 from emcm.protocols.c1218.services import OK, REPLIES, ResponseCode

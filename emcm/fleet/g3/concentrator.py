@@ -41,7 +41,7 @@ class Concentrator:
         self.coordinator = Coordinator(
             store.clock,
             Journal(store),
-            line.wiring.pan,
+            line.line_settings.pan,
             self._polling,
             stored,
             send,

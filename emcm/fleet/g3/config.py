@@ -31,7 +31,7 @@ class G3Config:
     """The endpoints of the power line, the line itself, and how the coordinator polls."""
 
     specs: tuple[G3EndpointSpec, ...]
-    wiring: PowerLineSettings
+    line_settings: PowerLineSettings
     polling: PollingSettings
 
     def by_address(self) -> dict[int, G3EndpointSpec]:

@@ -17,7 +17,7 @@ def hang_modem(target: "G3FaultTarget", strike: Strike) -> None:
 
 def kick_modem(target: "G3FaultTarget", strike: Strike) -> None:
     modem = target.network.endpoints[strike.address].modem
-    has_joined = modem.station.short is not None
+    has_joined = modem.station.short_address is not None
     if has_joined:
         strike.count()
     modem.kick()

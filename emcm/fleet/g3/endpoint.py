@@ -55,20 +55,15 @@ class G3Endpoint:
             self._start()
 
     @property
-    def batch(self) -> G3EndpointSpec:  # OLD NAME
-        return self.spec
-
-    @property
-    def supply(self) -> G3Metrology:  # OLD NAME
-        return self.metrology
-
-    @property
     def state(self) -> JoinState:
         return JoinState.BATTERY if self.host is None else self.host.state
 
     @property
     def is_joined(self) -> bool:
-        return self.modem.station.short is not None and self.state in (JoinState.JOINED, JoinState.WATCHING)
+        return self.modem.station.short_address is not None and self.state in (
+            JoinState.JOINED,
+            JoinState.WATCHING,
+        )
 
     @property
     def modem_resets(self) -> int:
@@ -82,7 +77,7 @@ class G3Endpoint:
         end_s = -(-(now_us + duration_us) // SECOND)  # rounded up
         for old in self.metrology.forget_old_outages(start_s):
             delete_outage(self._journal, address, old)
-        save_outage(self._journal, address, self.metrology.interrupt(start_s, end_s))
+        save_outage(self._journal, address, self.metrology.record_outage(start_s, end_s))
         self.restart(duration_us)
 
     def restart(self, duration_us: int) -> None:

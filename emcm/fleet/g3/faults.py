@@ -6,10 +6,6 @@ from emcm.fleet.faults.state import FaultState
 from emcm.fleet.g3.network import G3Network
 from emcm.media.radio import flip_bit
 
-# OLD NAME: for `emcm.fleet.faults.kinds.G3_SHARED` and `G3_ONLY`.
-SHARED = ("power_cut", "blink", "reset", "loss", "jam", "noise", "unplug")
-OWN = ("modem_hang", "kick", "coordinator_restart")
-
 
 class G3FaultTarget:
     """The `FaultTarget` of the G3 endpoints. That protocol documents the methods."""

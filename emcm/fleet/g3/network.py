@@ -52,14 +52,11 @@ class G3Network:
         self._get_records = get_records
         self._log = log
         self.specs = config.by_address()
-        self.line = PowerLine(store.clock, config.wiring, len(self.specs), seed)
+        self.line = PowerLine(store.clock, config.line_settings, len(self.specs), seed)
         self.endpoints: dict[int, G3Endpoint] = {}  # all of them from `boot` on, with or without power
         listeners = CoordinatorListeners(self._store_intervals, self._save_reports_if_due)
         self.concentrator = Concentrator(store, self.line, config.polling, listeners, log)
         self._reports_saved_us = 0
-        self.plan = self.config  # OLD NAME
-        self.batches = self.specs  # OLD NAME
-        self.sites = self.endpoints  # OLD NAME
 
     @property
     def addresses(self) -> Collection[int]:

@@ -122,7 +122,7 @@ def status(network: ReportedNetwork) -> G3Status:
     node_digests = b"".join(address.to_bytes(4) + node.digest for address, node in nodes.items())
     fields = {
         "time": format_time(network.clock.now_us),
-        "pan": network.config.wiring.pan,
+        "pan": network.config.line_settings.pan,
         "coordinator": "up" if network.concentrator.is_up else "down",
         "nodes": len(nodes),
         "joined": sum(endpoint.is_joined for endpoint in endpoints.values()),
@@ -142,7 +142,7 @@ def topology(network: ReportedNetwork) -> G3Topology:
     """Return each endpoint's neighbours, and its route to the coordinator."""
     return {
         "time": format_time(network.clock.now_us),
-        "pan": network.config.wiring.pan,
+        "pan": network.config.line_settings.pan,
         "endpoints": [
             _endpoint_place(network, address, endpoint) for address, endpoint in network.endpoints.items()
         ],
@@ -162,7 +162,7 @@ def _endpoint_status(endpoint: G3Endpoint, node: RegisteredNode) -> EndpointStat
         "group": endpoint.spec.group,
         "state": endpoint.state.value,
         "joined": endpoint.is_joined,
-        "short_address": endpoint.modem.station.short,
+        "short_address": endpoint.modem.station.short_address,
         "joins": node.joins,
         "modem_resets": endpoint.modem_resets,
         **_poll_totals([node]),
@@ -197,18 +197,20 @@ def _endpoint_place(network: ReportedNetwork, address: int, endpoint: G3Endpoint
     place = EndpointPlace(
         endpoint=format_endpoint(address), group=endpoint.spec.group, joined=endpoint.is_joined
     )
-    if station.short is not None:
-        place["short_address"] = station.short
-        place["address"] = str(IPv6Address(link_local(network.config.wiring.pan, station.short)))
+    if station.short_address is not None:
+        place["short_address"] = station.short_address
+        place["address"] = str(
+            IPv6Address(link_local(network.config.line_settings.pan, station.short_address))
+        )
         place["neighbours"] = [
-            {"short_address": other.short, "lqi": lqi}
+            {"short_address": other.short_address, "lqi": lqi}
             for other, lqi in station.links.items()
-            if other.short is not None
+            if other.short_address is not None
         ]
     if path := network.line.mesh.known_path(station):
         next_hop = path[1]
         place["hops"] = len(path) - 1
-        place["next_hop"] = next_hop.short
+        place["next_hop"] = next_hop.short_address
         place["lqi"] = station.links[next_hop]
         place["cost"] = mesh.cost(path)
         place["weak_links"] = mesh.weak_links(path)

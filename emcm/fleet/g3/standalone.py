@@ -87,9 +87,9 @@ def sample_tables(meter: CosemMeter, seed: int) -> None:
     for station in line.mesh.stations:
         line.mesh.enter(station, station.number)
         line.mesh.discover(station)
-    meter.pan = line.wiring.pan
-    meter.short = 1
-    attributes = Attributes(line, line.mesh.members[meter.short], "asf")
+    meter.pan = line.line_settings.pan
+    meter.short_address = 1
+    attributes = Attributes(line, line.mesh.members[meter.short_address], "asf")
 
     def entries(table: pib.Attribute) -> Iterator[bytes]:
         return takewhile(bool, (attributes.get(GetRequest(*table, index)).value for index in count()))

@@ -13,9 +13,9 @@ from emcm.mdms.cim.builder import CONTROLS, READINGS
 from emcm.mdms.codes import CimCode, CimCodes, CodeMatch, find_code
 from emcm.mdms.requests import PING, READ, RELAY_STATE, control_request
 from emcm.mdms.times import add_duration, read_time_s
-from emcm.protocols.metering import TIMED
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import METRICS
+from emcm.protocols.requests import kind_of
 
 _LOAD_PROFILE_SETS = 4
 _METRIC_WITHOUT_PHASE = {metric.name + phase: metric.name for metric in METRICS for phase in metric.phases}
@@ -191,7 +191,7 @@ def read_control(
         end_s = add_duration(start_s or now_s, minutes, 60, "duration")
     # A control that can't be scheduled runs at once if its start has passed. With a start that is still to
     # come, it is refused later, when the request is checked.
-    can_be_scheduled = request.WhichOneof("kind") in TIMED
+    can_be_scheduled = kind_of(request).is_scheduled
     if start_s is not None and (start_s > now_s or can_be_scheduled):
         request.start = start_s
     if end_s is not None:

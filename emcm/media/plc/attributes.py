@@ -131,14 +131,16 @@ class Attributes:
     def _neighbours(self) -> list[tuple[int, int]]:
         """Return the short address and link quality of each neighbour that has joined."""
         members = (
-            (other.short, lqi) for other, lqi in self._station.links.items() if other.short is not None
+            (other.short_address, lqi)
+            for other, lqi in self._station.links.items()
+            if other.short_address is not None
         )
-        return [] if self._station.short is None else list(islice(members, pib.MOST_NEIGHBOURS))
+        return [] if self._station.short_address is None else list(islice(members, pib.MOST_NEIGHBOURS))
 
     def _neighbour(self, index: int) -> bytes | None:
-        for short, lqi in self._neighbours()[index : index + 1]:
+        for short_address, lqi in self._neighbours()[index : index + 1]:
             tones = _TONE_MAP, mesh.modulation(lqi), 0, 0, bytes(6), 0, 0
-            return Neighbour(short, *tones, lqi, _TMR_MINUTES, _NEIGHBOUR_MINUTES).pack(self._dialect)
+            return Neighbour(short_address, *tones, lqi, _TMR_MINUTES, _NEIGHBOUR_MINUTES).pack(self._dialect)
         return None
 
     def _paths(self, count: int = pib.MOST_ROUTES) -> list[Path]:
@@ -151,7 +153,9 @@ class Attributes:
         for path in self._paths(index + 1)[index:]:
             counts = mesh.cost(path), min(len(path) - 1, 15), min(mesh.weak_links(path), 15)
             minutes = int.from_bytes(self.value(pib.ROUTE_LIFETIME))
-            return Route(path[-1].short or 0, path[1].short or 0, *counts, minutes).pack(self._dialect)
+            return Route(path[-1].short_address or 0, path[1].short_address or 0, *counts, minutes).pack(
+                self._dialect
+            )
         return None
 
     def _cost(self) -> int:
@@ -159,7 +163,7 @@ class Attributes:
         return pib.NO_ROUTE_COST if path is None else mesh.cost(path)
 
     def _if_joined(self, value: int | None) -> int:
-        return pib.NO_ADDRESS if value is None or self._station.short is None else value
+        return pib.NO_ADDRESS if value is None or self._station.short_address is None else value
 
 
 _Measure = Callable[[Attributes, int], bytes | None]
@@ -172,8 +176,8 @@ def _single_number(read: Callable[[Attributes], int], size: int = 2) -> _Measure
 _MEASURED: dict[Attribute, _Measure] = {
     **dict.fromkeys(_VERSIONS, lambda _, index: None if index else _VERSION),
     pib.PHY_PARAMETER: lambda _, index: _VERSION[:3] + b"\0" if index == pib.PHY_VERSION_INDEX else None,
-    pib.PAN_ID: _single_number(lambda self: self._if_joined(self._line.wiring.pan)),
-    pib.SHORT_ADDRESS: _single_number(lambda self: self._if_joined(self._station.short)),
+    pib.PAN_ID: _single_number(lambda self: self._if_joined(self._line.line_settings.pan)),
+    pib.SHORT_ADDRESS: _single_number(lambda self: self._if_joined(self._station.short_address)),
     pib.COST_TO_COORDINATOR: _single_number(Attributes._cost),
     pib.NEIGHBOUR_COUNT: _single_number(lambda self: len(self._neighbours())),
     pib.ROUTE_COUNT: _single_number(lambda self: len(self._paths()), 4),

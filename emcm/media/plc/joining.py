@@ -66,13 +66,15 @@ class JoinAttempt:
             self._nonces += message.body
             self._send(bootstrap.sign(self._psk, BootstrapStep.PROOF, self._address, self._nonces))
             return
-        short = message.body[:2]
-        genuine = bootstrap.sign(self._psk, BootstrapStep.ACCEPTED, self._address, self._nonces, short)
+        short_address = message.body[:2]
+        genuine = bootstrap.sign(
+            self._psk, BootstrapStep.ACCEPTED, self._address, self._nonces, short_address
+        )
         if compare_digest(message.pack(), genuine.pack()):
-            self._end(AdpStatus.OK, int.from_bytes(short))
+            self._end(AdpStatus.OK, int.from_bytes(short_address))
         else:
             self._end(AdpStatus.NOT_PERMITTED)
 
-    def _end(self, status: AdpStatus, short: int = NO_ADDRESS) -> None:
+    def _end(self, status: AdpStatus, short_address: int = NO_ADDRESS) -> None:
         self.cancel()
-        self._done(status, short)
+        self._done(status, short_address)

@@ -56,10 +56,10 @@ class Beacon(NamedTuple):
 class PowerLine:
     """The line that the coordinator and all modems of one G3 network share."""
 
-    def __init__(self, clock: Clock, wiring: PowerLineSettings, nodes: int, seed: int) -> None:
+    def __init__(self, clock: Clock, line_settings: PowerLineSettings, nodes: int, seed: int) -> None:
         self.clock = clock
-        self.wiring = wiring
-        self.mesh = Mesh(clock, lay_out(nodes, wiring.hops, derive(seed, "topology")))
+        self.line_settings = line_settings
+        self.mesh = Mesh(clock, lay_out(nodes, line_settings.hops, derive(seed, "topology")))
         # Each is shown every IPv6 packet, as it sets out.
         self.watchers: list[Callable[[bytes], None]] = []
         self._admit: Callable[[bytes, Reply], None] | None = None
@@ -87,10 +87,14 @@ class PowerLine:
         self.mesh.frames[BEACON] += 1
         beacons = []
         for agent, lqi in station.links.items():
-            if agent.short is not None and self._arrives(station, agent) and (path := self.mesh.path(agent)):
+            if (
+                agent.short_address is not None
+                and self._arrives(station, agent)
+                and (path := self.mesh.path(agent))
+            ):
                 self.mesh.note_frame(agent, BEACON)
                 if self._arrives(agent, station):
-                    beacons.append(Beacon(agent.short, lqi, cost(path)))
+                    beacons.append(Beacon(agent.short_address, lqi, cost(path)))
         return beacons
 
     def bootstrap(self, station: MeshStation, agent_short: int, message: bytes, reply: Reply) -> None:
@@ -135,7 +139,9 @@ class PowerLine:
         """
         elapsed_us = first_us = 0
         for crossed, (sender, receiver) in enumerate(pairwise(path)):
-            try_us = self.wiring.latency_us + size * 8 * SECOND // _BPS[modulation(sender.links[receiver])]
+            try_us = (
+                self.line_settings.latency_us + size * 8 * SECOND // _BPS[modulation(sender.links[receiver])]
+            )
             for _ in range(TRIES):
                 self.mesh.note_frame(sender, kind)
                 elapsed_us += try_us
@@ -150,15 +156,15 @@ class PowerLine:
     def _arrives(self, sender: MeshStation, receiver: MeshStation) -> bool:
         if (sender.is_jammed and sender.is_jammed()) or (receiver.is_jammed and receiver.is_jammed()):
             return False
-        chance = (1 - self.wiring.loss) * min(1, sender.links[receiver] / LOWEST_GOOD_LQI)
+        chance = (1 - self.line_settings.loss) * min(1, sender.links[receiver] / LOWEST_GOOD_LQI)
         return chance == 1 or self.draw() < chance
 
 
 def _unless_a_relay_left(relays: Path, arrive: Callable[[], object]) -> None:
-    if all(relay.short is not None for relay in relays):
+    if all(relay.short_address is not None for relay in relays):
         arrive()
 
 
 def _deliver(path: Path, destination: int, packet: bytes) -> None:
-    if path[-1].short == destination:
+    if path[-1].short_address == destination:
         path[-1].receive(packet, path[-1].links[path[-2]])

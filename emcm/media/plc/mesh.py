@@ -35,7 +35,7 @@ class MeshStation:
         self.number = number
         self.depth = depth
         self.links: dict[MeshStation, int] = {}
-        self.short: int | None = None  # while it takes part in the network
+        self.short_address: int | None = None  # while it takes part in the network
         self.max_hops = 8
         self.parent: MeshStation | None = None
         self.children: dict[MeshStation, None] = {}
@@ -83,19 +83,19 @@ class Mesh:
     def has_heard(self, station: MeshStation, kind: str, since_us: int) -> bool:
         return any(other.sent_us.get(kind, -1) > since_us for other in station.links)
 
-    def enter(self, station: MeshStation, short: int, agent: MeshStation | None = None) -> None:
-        """Make a station a member, at first routed through `agent`. An earlier holder of `short` leaves."""
-        if (holder := self.members.get(short)) is not None:
+    def enter(self, station: MeshStation, short_address: int, agent: MeshStation | None = None) -> None:
+        """Make a station a member, at first routed through `agent`. The address's earlier holder leaves."""
+        if (holder := self.members.get(short_address)) is not None:
             self.leave(holder)
-        station.short = short
-        self.members[short] = station
-        self._set_parent(station, agent if agent is not None and agent.short is not None else None)
+        station.short_address = short_address
+        self.members[short_address] = station
+        self._set_parent(station, agent if agent is not None and agent.short_address is not None else None)
         self._membership_version += 1
 
     def leave(self, station: MeshStation) -> None:
-        if station.short is not None:
-            del self.members[station.short]
-            station.short = None
+        if station.short_address is not None:
+            del self.members[station.short_address]
+            station.short_address = None
             for each in (station, *station.children):
                 self._set_parent(each, None)
             self._membership_version += 1
@@ -105,7 +105,7 @@ class Mesh:
         path = [station]
         while (parent := path[-1].parent) is not None and len(path) <= station.max_hops:
             path.append(parent)
-        return path if path[-1].short == COORDINATOR else None
+        return path if path[-1].short_address == COORDINATOR else None
 
     def path(self, station: MeshStation) -> Path | None:
         """Return the route to the coordinator, looking for another if it is broken, weak or a detour."""
@@ -117,7 +117,7 @@ class Mesh:
     def discover(self, station: MeshStation) -> Path | None:
         """Search for the best route to the coordinator, and use it from now on."""
         station.searched_at_version = self._membership_version
-        path = None if station.short is None else self._search(station)
+        path = None if station.short_address is None else self._search(station)
         for child, parent in pairwise(path or ()):
             self.note_frame(parent, ROUTING)
             self._set_parent(child, parent)
@@ -146,7 +146,7 @@ class Mesh:
             self.note_frame(station, ROUTING)
             for other, lqi in station.links.items():
                 hops = len(path) + other.depth
-                if other.short is not None and other not in reached and hops <= start.max_hops:
+                if other.short_address is not None and other not in reached and hops <= start.max_hops:
                     order += 1
                     rank = weak + (lqi < LOWEST_GOOD_LQI), hops, so_far + link_cost(lqi), order
                     heappush(frontier, (*rank, [*path, other]))

@@ -49,7 +49,7 @@ class Modem:
 
     def kick(self) -> None:
         """Leave the network because the coordinator says so, and tell the host."""
-        if self.station.short is not None:
+        if self.station.short_address is not None:
             self._line.mesh.leave(self.station)
             self._send_to_host(adp.LeaveIndication())
 
@@ -126,7 +126,7 @@ class Modem:
                 self._scan(request.seconds * SECOND)
             case adp.JoinRequest():
                 self._join(request)
-            case adp.LeaveRequest() if self.station.short is None:
+            case adp.LeaveRequest() if self.station.short_address is None:
                 self._send_to_host(adp.LeaveConfirm(AdpStatus.INVALID_REQUEST))
             case adp.LeaveRequest() | adp.ResetRequest():
                 self._reset_state()
@@ -139,15 +139,15 @@ class Modem:
                 self._confirm_discovery(request.destination, self.station.max_hops, adp.PathDiscoveryConfirm)
 
     def _send_packet(self, packet: bytes) -> tuple[AdpStatus, int]:
-        if self.station.short is None:
+        if self.station.short_address is None:
             return AdpStatus.INVALID_REQUEST, 0
         if not ipv6.is_packet(packet):
             return AdpStatus.BAD_IPV6_FRAME, 0
         destination = packet[_IPV6_DESTINATION]
-        short = int.from_bytes(destination[-2:])
+        short_address = int.from_bytes(destination[-2:])
         # What is not for a node of this network goes to the coordinator, as its router.
-        on_link = destination == ipv6.link_local(self._line.wiring.pan, short)
-        return self._line.send(self.station, short if on_link else COORDINATOR, packet)
+        on_link = destination == ipv6.link_local(self._line.line_settings.pan, short_address)
+        return self._line.send(self.station, short_address if on_link else COORDINATOR, packet)
 
     def _scan(self, duration_us: int) -> None:
         """Ask for beacons, and report those heard when the time is up."""
@@ -163,7 +163,9 @@ class Modem:
             self._scanning = False
             for beacon in beacons:
                 self._send_to_host(
-                    adp.DiscoveryIndication(self._line.wiring.pan, beacon.lqi, beacon.agent, beacon.cost)
+                    adp.DiscoveryIndication(
+                        self._line.line_settings.pan, beacon.lqi, beacon.agent, beacon.cost
+                    )
                 )
             self._send_to_host(adp.DiscoveryConfirm(AdpStatus.OK if beacons else AdpStatus.NO_BEACON))
 
@@ -172,18 +174,18 @@ class Modem:
 
     def _join(self, request: adp.JoinRequest) -> None:
         """Begin a bootstrap through the neighbour that the host has chosen."""
-        if self.station.short is not None or self._joining is not None or self._scanning:
+        if self.station.short_address is not None or self._joining is not None or self._scanning:
             self._send_to_host(adp.JoinConfirm(AdpStatus.INVALID_REQUEST, pib.NO_ADDRESS, request.pan))
             return
 
-        def done(status: AdpStatus, short: int) -> None:
+        def done(status: AdpStatus, short_address: int) -> None:
             self._joining = None
             mesh = self._line.mesh
             if status == AdpStatus.OK:
-                mesh.enter(self.station, short, mesh.members.get(request.agent))
-            self._send_to_host(adp.JoinConfirm(status, short, request.pan))
+                mesh.enter(self.station, short_address, mesh.members.get(request.agent))
+            self._send_to_host(adp.JoinConfirm(status, short_address, request.pan))
 
-        agent = request.agent if request.pan == self._line.wiring.pan else pib.NO_ADDRESS
+        agent = request.agent if request.pan == self._line.line_settings.pan else pib.NO_ADDRESS
         identity = self._attributes.value(pib.EXTENDED_ADDRESS), self._attributes.psk
         wait_us = int.from_bytes(self._attributes.value(pib.MAX_JOIN_WAIT)) * SECOND
         self._joining = JoinAttempt(self._line, self.station, agent, identity, wait_us, done)
@@ -191,7 +193,7 @@ class Modem:
     def _confirm_discovery(
         self, destination: int, max_hops: int, confirm: Callable[[int], AdpMessage]
     ) -> None:
-        if self.station.short is None:
+        if self.station.short_address is None:
             status = AdpStatus.INVALID_REQUEST
             delay_us = 0
         elif (path := self._line.between(self.station, destination)) and len(path) - 1 <= max_hops:

@@ -10,22 +10,7 @@ from typing import Any, NamedTuple
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Layouts, Values
-from emcm.protocols.c1219.units import (
-    ACCUMULATING as ACCUMULATING,  # OLD NAME: all but UnitOfMeasure and label
-)
-from emcm.protocols.c1219.units import AMPERES as AMPERES
-from emcm.protocols.c1219.units import AVERAGE_VOLTS as AVERAGE_VOLTS
-from emcm.protocols.c1219.units import HERTZ as HERTZ
-from emcm.protocols.c1219.units import PHASOR_VA as PHASOR_VA
-from emcm.protocols.c1219.units import POWER_FACTOR as POWER_FACTOR
-from emcm.protocols.c1219.units import VARS as VARS
-from emcm.protocols.c1219.units import VOLT_AMPERES as VOLT_AMPERES
-from emcm.protocols.c1219.units import VOLTS as VOLTS
-from emcm.protocols.c1219.units import WATTS as WATTS
-from emcm.protocols.c1219.units import (
-    UnitOfMeasure,
-    label,
-)
+from emcm.protocols.c1219.units import UnitOfMeasure, label
 
 # What ST22 and ST27 select for a register that is not in use.
 UNUSED_SOURCE = 255
@@ -47,7 +32,6 @@ class Source:
     unit_of_measure: UnitOfMeasure
     scale: Decimal
     offset: Decimal
-    uom: Values  # OLD NAME
 
     @property
     def unit(self) -> str:
@@ -71,7 +55,7 @@ class Source:
 
 
 # Stands in for a source that ST16 lacks. It has no unit, and leaves numbers as they are.
-UNKNOWN_SOURCE = Source(UnitOfMeasure.from_fields({}), Decimal(1), Decimal(0), {})
+UNKNOWN_SOURCE = Source(UnitOfMeasure.from_fields({}), Decimal(1), Decimal(0))
 
 
 def source_links(layouts: Layouts) -> list[SourceLink]:
@@ -114,7 +98,7 @@ def sources(layouts: Layouts) -> list[Source]:
         uom = UnitOfMeasure.from_fields(unit_fields)
         applied = constants if link.applies_constants else {}
         scale = _number(applied.get("MULTIPLIER", 1)).scaleb(uom.exponent)
-        found.append(Source(uom, scale, _number(applied.get("OFFSET", 0)), unit_fields))
+        found.append(Source(uom, scale, _number(applied.get("OFFSET", 0))))
     return found
 
 

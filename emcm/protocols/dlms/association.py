@@ -107,7 +107,7 @@ class AssociationResponse:
     initiate_error: int | None = None
 
 
-def encode_proposal(request: AssociationRequest) -> bytes:
+def encode_aarq(request: AssociationRequest) -> bytes:
     """Encode an AARQ."""
     fields = _field(_CONTEXT, _field(_OBJECT_IDENTIFIER, request.context))
     if request.password is not None:
@@ -119,7 +119,7 @@ def encode_proposal(request: AssociationRequest) -> bytes:
     return _field(AARQ, fields + _field(_USER_INFORMATION, _field(_OCTET_STRING, initiate)))
 
 
-def decode_proposal(apdu: bytes) -> AssociationRequest:
+def decode_aarq(apdu: bytes) -> AssociationRequest:
     """Decode an AARQ, and skip the fields that we have no use for. Raises DlmsError if it is malformed."""
     fields = _decode_fields(apdu, AARQ)
     context = _inner_value(fields, _CONTEXT)
@@ -139,7 +139,7 @@ def decode_proposal(apdu: bytes) -> AssociationRequest:
     return AssociationRequest(conformance, largest_apdu, password, mechanism, context, version)
 
 
-def encode_verdict(response: AssociationResponse) -> bytes:
+def encode_aare(response: AssociationResponse) -> bytes:
     """Encode an AARE."""
     if response.initiate_error is None:
         # The zero leaves out the quality of service.
@@ -157,7 +157,7 @@ def encode_verdict(response: AssociationResponse) -> bytes:
     )
 
 
-def decode_verdict(apdu: bytes) -> AssociationResponse:
+def decode_aare(apdu: bytes) -> AssociationResponse:
     """Decode an AARE. Raises DlmsError if it is malformed."""
     fields = _decode_fields(apdu, AARE)
     accepted = not any(_inner_value(fields, _RESULT))

@@ -92,8 +92,8 @@ class DlmsClient:
         mechanism = acse.NO_SECURITY if self._password is None else acse.PASSWORD
         request = AssociationRequest(_PROPOSED_CONFORMANCE, _LARGEST_APDU, self._password, mechanism)
         self.may_be_associated = True
-        answer = yield from self._ask(acse.encode_proposal(request), partial(_has_tag, acse.AARE))
-        response = acse.decode_verdict(answer)
+        answer = yield from self._ask(acse.encode_aarq(request), partial(_has_tag, acse.AARE))
+        response = acse.decode_aare(answer)
         if not response.accepted:
             self.may_be_associated = False
             unknown = f"diagnostic {response.diagnostic}", "check the client's address"

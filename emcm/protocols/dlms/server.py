@@ -108,7 +108,7 @@ class DlmsServer:
             return _TOO_LONG
         if tag == acse.AARQ:
             self._associations.pop(key, None)
-            return acse.encode_verdict(self._associate(acse.decode_proposal(apdu), key))
+            return acse.encode_aare(self._associate(acse.decode_aarq(apdu), key))
         if tag == acse.RLRQ:
             acse.check_release(apdu, acse.RLRQ)
             self._associations.pop(key, None)

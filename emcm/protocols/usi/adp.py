@@ -199,10 +199,10 @@ class DiscoveryIndication(AdpMessage):
 
 @dataclass(frozen=True)
 class JoinConfirm(AdpMessage):
-    """A join has ended. If it succeeded, `short` is the short address that the node was given."""
+    """A join has ended. If it succeeded, `short_address` is the short address that the node was given."""
 
     status: int
-    short: int
+    short_address: int
     pan: int
 
 

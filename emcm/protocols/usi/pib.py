@@ -58,7 +58,7 @@ _ROUTE = struct.Struct(">HHHB")
 class Neighbour(NamedTuple):
     """An entry of the neighbour table: a node that is in direct reach, and how to transmit to it."""
 
-    short: int  # its short address
+    short_address: int  # its short address
     tone_map: bytes
     modulation: int
     tx_gain: int

@@ -100,7 +100,7 @@ class ControllerNode(BackhaulNode):
     async def _boot(self) -> None:
         await self.controller_host.boot()
 
-    def _air_to(self, address: int) -> RadioPort | None:
+    def _downlink_to(self, address: int) -> RadioPort | None:
         index = self._access_point_of.get(address)
         return None if index is None else self._ports[index]
 

@@ -70,7 +70,7 @@ class ShardNode(BackhaulNode):
         for endpoint in self.radio.endpoints.values():
             endpoint.meter_queue.hold(held)
 
-    def _business(self, address: int) -> BusyStatus:
+    def _busy_status(self, address: int) -> BusyStatus:
         return {}
 
     def _why_not_joined(self) -> str:

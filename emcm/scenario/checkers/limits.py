@@ -48,7 +48,7 @@ def gives_readings(profile: Profile) -> bool:
 
 def can_poll(plan: G3Config) -> bool:
     """Whether the power line lets an answer through before the coordinator stops waiting for it."""
-    line = plan.wiring
+    line = plan.line_settings
     return (
         line.loss <= _WORST_LINE_LOSS
         and _ROUND_TRIPS * line.hops * line.latency_us <= plan.polling.silence_us

@@ -123,7 +123,7 @@ class _RelayObserver(LineObserver):
 
     def _read_states(self) -> list[str]:
         meter = self._meter
-        meter.settle(self._context.fleet.clock.now_us)
+        meter.run_due_actions(self._context.fleet.clock.now_us)
         states = []
         for point in relays.points(meter):
             if point["OUTPUT_LEVEL"] == meter.profile.relays.closed_level:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from emcm.fleet.config import FleetConfig
-from emcm.fleet.file import layout_of
+from emcm.fleet.file import fleet_config_of
 from emcm.fleet.fleet import VIRTUAL_START_US, check_writes
 from emcm.fleet.named_fields import check_named_fields, new_meters
 from emcm.formats.files import read_text
@@ -26,7 +26,7 @@ _LONGEST_PROGRAM_DAYS = 300
 def own_fleet(path: Path) -> tuple[Data, FleetConfig]:
     """Read a user's fleet file, as data that needs no folder of its own and as a checked configuration."""
     tree = parse_yaml(read_text(path), str(path))
-    config = layout_of(tree, path.parent)
+    config = fleet_config_of(tree, path.parent)
     if config.has_real_meter:
         raise InputError(
             "a soak runs in virtual time, so it can't use a real meter", "use a clone", file=str(path)

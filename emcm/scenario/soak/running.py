@@ -37,38 +37,38 @@ class SeedResult:
     fired: Counter[str]
     attempts: int
     digest: str
-    finding: SoakFailure | None
+    failure: SoakFailure | None
 
 
-def run_seed(seed: int, brief: SoakOptions, out: Path) -> SeedResult:
+def run_seed(seed: int, options: SoakOptions, out: Path) -> SeedResult:
     """Draw and play the scenario of one seed. If it fails, shrink it and save a replay file in `out`."""
     began_us = monotonic_us()
     path = out / f"seed-{seed}.yaml"
-    draft = draw_scenario(seed, brief)
+    draft = draw_scenario(seed, options)
     result = play(parse_scenario(draft.text(), str(path)))
-    finding = None if result.breach is None else _shrink_and_save(draft, result, path)
+    failure = None if result.violation is None else _shrink_and_save(draft, result, path)
     seconds = (monotonic_us() - began_us) / SECOND
     # A poll shows nothing about a program that the user asked to have tested.
-    attempts = result.attempts if brief.programs else result.attempts + result.g3_polls
-    return SeedResult(seed, seconds, result.fired or Counter(), attempts, result.timeline.digest, finding)
+    attempts = result.attempts if options.programs else result.attempts + result.g3_polls
+    return SeedResult(seed, seconds, result.fired or Counter(), attempts, result.timeline.digest, failure)
 
 
 def _shrink_and_save(draft: ScenarioDraft, result: ScenarioResult, path: Path) -> SoakFailure:
     """Shrink a scenario that has failed, and save it at `path`."""
-    assert result.breach is not None
-    invariant = result.breach.invariant
+    assert result.violation is not None
+    invariant = result.violation.invariant
 
     def attempt(candidate: ScenarioDraft) -> ScenarioResult:
         return play(parse_scenario(candidate.text(invariant), str(path)))
 
     def fails(candidate: ScenarioDraft) -> bool:
         try:
-            violation = attempt(candidate).breach
+            violation = attempt(candidate).violation
         except InputError:
             return False  # such as an abort whose campaign has been cut
         return violation is not None and violation.invariant == invariant
 
-    small = shrink(draft, fails, result.breach.address)
+    small = shrink(draft, fails, result.violation.address)
     path = _save_beside_others(path, small.text(invariant).encode())
     faults = sum("fault" in step for step in small.steps)
     return SoakFailure(

@@ -36,18 +36,20 @@ class ExpectG3(Step):
         network = context.fleet.g3
         since_us = context.fleet.clock.now_us
         assert network is not None
-        addresses = [a for a in network.plan.resolve(self.to, context.fleet.groups) if a in network.sites]
+        addresses = [
+            a for a in network.config.resolve(self.to, context.fleet.groups) if a in network.endpoints
+        ]
 
         def failing() -> list[int]:
             if self.what == "polled":
                 return waiting.unpolled(network, addresses, since_us)
-            return [a for a in addresses if network.sites[a].is_joined != (self.what == "joined")]
+            return [a for a in addresses if network.endpoints[a].is_joined != (self.what == "joined")]
 
         if not await waiting.until(network, lambda: not failing(), self.within):
             address = failing()[0]
             wanted = f"{self.what} within {format_duration(self.within)}"
             raise Violation(
-                EXPECTATION, f"expected {wanted}, and it is {network.sites[address].state}", address
+                EXPECTATION, f"expected {wanted}, and it is {network.endpoints[address].state}", address
             )
 
 

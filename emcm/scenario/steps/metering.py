@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from emcm.controller.metering.order_form import OrderForm
+from emcm.controller.metering.reply import RequestReply
 from emcm.controller.metering.request_form import RequestForm
-from emcm.controller.metering.requests import RequestReply
 from emcm.formats.forms import Text, between, one_of
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
@@ -60,10 +60,9 @@ class SendRequest(MeteringStep, RequestForm):
         addresses = fleet.resolve(self.to)
         request = self.build(fleet.config.zone, fleet.clock.now_us)
         if not self.is_check:
-            metering_commands.check_request(fleet, addresses, request)
-            metering_commands.hub_of(fleet).requests.start(
-                addresses, request, lambda reply: self._note(context, reply)
-            )
+            operations = metering_commands.operations_of(fleet)
+            operations.check_request(addresses, request)
+            operations.service.requests.start(addresses, request, lambda reply: self._note(context, reply))
             return
         for address, reply in (await metering_commands.ask(fleet, addresses, request)).items():
             text = self._note(context, reply)
@@ -80,7 +79,7 @@ class SendRequest(MeteringStep, RequestForm):
 
     def _note(self, context: ScenarioContext, reply: RequestReply) -> str:
         context.timeline.note(reply.endpoint, f"{self.request}: {reply.status} {reply.answer.reason}".strip())
-        return _in_words(reply.plain())
+        return _in_words(reply.to_json())
 
 
 def _in_words(value: Any) -> str:
@@ -114,7 +113,7 @@ class Marry(MeteringStep):
     async def play(self, context: ScenarioContext) -> None:
         await context.fleet.controller_host.up()
         for address in context.fleet.resolve(self.to):
-            metering_commands.hub_of(context.fleet).boot.marry(address, self.serial)
+            metering_commands.operations_of(context.fleet).service.boot.marry(address, self.serial)
 
 
 class PressButton(Step):

@@ -95,7 +95,7 @@ class ExpectOutcome(Step):
         ]
         if not results:
             raise InputError("the campaign went to none of these endpoints", "correct 'to' or 'of'")
-        campaign, message = await reports.program_of(fleet.store, sent.id)
+        campaign, message = await reports.load_campaign(fleet.store, sent.id)
         for result in results:
             if result.outcome != self.outcome:
                 found = str(result.outcome or result.state)

@@ -5,7 +5,7 @@ from importlib import resources
 
 from emcm import __version__
 from emcm.controller.alarms import AlarmCodes
-from emcm.controller.insight.campaigns import campaigns_in, rollout
+from emcm.controller.insight.campaigns import campaigns_in, summarise_campaign
 from emcm.controller.insight.load_and_outages import load_curves, outages
 from emcm.controller.insight.scope import QueryScope
 from emcm.formats.values import LAST_TIME_US
@@ -23,11 +23,11 @@ async def render(store: Store, scope: QueryScope, codes: AlarmCodes, chosen: Seq
     """Return the report's HTML. It charts the `chosen` campaigns, or else the newest few in the scope."""
     campaign_ids = list(dict.fromkeys(chosen)) or await campaigns_in(store, scope)
     shown = len(campaign_ids) if chosen else _MOST_CAMPAIGNS
-    summaries = [await rollout(store, scope, campaign_id) for campaign_id in campaign_ids[:shown]]
+    summaries = [await summarise_campaign(store, scope, campaign_id) for campaign_id in campaign_ids[:shown]]
     conditions, _ = await scope.conditions(store)
     alarms = codes.active(conditions)
     area_outages = await outages(store, scope)
-    endpoints = sum(map(scope.has, scope.site.roster))
+    endpoints = sum(map(scope.has, scope.inventory.roster))
     figures = [_figure("Endpoints", endpoints), _figure("Campaigns", len(campaign_ids))]
     if summaries:
         first = summaries[0]
@@ -38,7 +38,7 @@ async def render(store: Store, scope: QueryScope, codes: AlarmCodes, chosen: Seq
         "main",
         tag("header", tag("h1", "Fleet report"), remark(_describe_scope(scope))),
         tag("div.figures", figures),
-        (campaign_section(summary, scope.site.zone) for summary in summaries),
+        (campaign_section(summary, scope.inventory.zone) for summary in summaries),
         remark_on_rest(campaign_ids, shown, "Name a campaign with --campaign."),
         load_section(await load_curves(store, scope), scope),
         outage_section(area_outages, scope),
@@ -60,8 +60,8 @@ def _head() -> Markup:
 
 
 def _describe_scope(scope: QueryScope) -> str:
-    zone = scope.site.zone
-    parts = [f"As of {format_local_time(scope.site.now_us, zone)}", f"times in {zone}"]
+    zone = scope.inventory.zone
+    parts = [f"As of {format_local_time(scope.inventory.now_us, zone)}", f"times in {zone}"]
     if scope.addresses is not None:
         parts.append(f"only {scope.to}")
     if scope.since_us:

@@ -25,7 +25,7 @@ def load_section(curves: Sequence[LoadCurve], scope: QueryScope) -> Markup:
         for number, curve in enumerate(curves, 1)
     ]
     times_us = [time_us for curve in curves for time_us, _ in curve.points]
-    chart = Chart("Mean demand of a meter, in kW", min(times_us), max(times_us), scope.site.zone)
+    chart = Chart("Mean demand of a meter, in kW", min(times_us), max(times_us), scope.inventory.zone)
     samples = "; ".join(f"{curve.group}: {curve.sampled:,} of {curve.size:,}" for curve in curves)
     return _section("Load", chart.draw(series[::-1]), remark(f"Meters in each curve. {samples}."))
 
@@ -34,11 +34,11 @@ def outage_section(outages: Sequence[AreaOutage], scope: QueryScope) -> Markup:
     """Chart how many endpoints were without power, and list the largest outages in order of time."""
     if not outages:
         return _section("Outages", _empty_remark("No sustained outages.", scope))
-    largest = sorted(outages, key=lambda outage: -len(outage.spells))[:_MOST_ROWS]
+    largest = sorted(outages, key=lambda outage: -len(outage.intervals))[:_MOST_ROWS]
     rows = (
         (
-            format_local_time(outage.start_us, scope.site.zone),
-            len(outage.spells),
+            format_local_time(outage.start_us, scope.inventory.zone),
+            len(outage.intervals),
             _describe_length(outage),
             _describe_groups(outage, scope),
         )
@@ -57,11 +57,11 @@ def _outage_chart(outages: Sequence[AreaOutage], scope: QueryScope) -> Markup:
     first_us, _ = counts[0]
     last_us, still_out = counts[-1]
     if still_out:
-        last_us = scope.site.now_us
+        last_us = scope.inventory.now_us
     margin_us = max(MINUTE, (last_us - first_us) // 10)
     start_us = max(scope.since_us, first_us - margin_us)
-    end_us = min(scope.until_us, scope.site.now_us, last_us + margin_us)
-    chart = Chart("Endpoints without power", start_us, end_us, scope.site.zone, height=170)
+    end_us = min(scope.until_us, scope.inventory.now_us, last_us + margin_us)
+    chart = Chart("Endpoints without power", start_us, end_us, scope.inventory.zone, height=170)
     return chart.draw([Series("as the controller knows it", "bad", counts)])
 
 
@@ -89,7 +89,7 @@ def _alarm_row(name: str, alarms: Sequence[Alarm], scope: QueryScope) -> Sequenc
         tag(f"span.badge.{code.severity}", code.severity),
         (code.title or name, tag("small", name)),
         len(alarms),
-        format_local_time(oldest.event.time_us, scope.site.zone),
+        format_local_time(oldest.event.time_us, scope.inventory.zone),
         list_endpoints([alarm.event.endpoint for alarm in alarms], 3),
     )
 
@@ -99,7 +99,7 @@ def _section(title: str, *content: Content) -> Markup:
 
 
 def _empty_remark(text: str, scope: QueryScope) -> Markup:
-    return remark(text if scope.site.facts.get("metering") else f"{text} Metering is off in this fleet.")
+    return remark(text if scope.inventory.facts.get("metering") else f"{text} Metering is off in this fleet.")
 
 
 def _shortest_step_us(curve: LoadCurve) -> int:
@@ -109,9 +109,9 @@ def _shortest_step_us(curve: LoadCurve) -> int:
 
 def _describe_groups(outage: AreaOutage, scope: QueryScope) -> str:
     """Name the three groups that an outage hit hardest, and count the others."""
-    roster = scope.site.roster
+    roster = scope.inventory.roster
     counts = Counter(
-        roster[interval.endpoint].group for interval in outage.spells if interval.endpoint in roster
+        roster[interval.endpoint].group for interval in outage.intervals if interval.endpoint in roster
     )
     more = f" and {counted(len(counts) - 3, 'other')}" if len(counts) > 3 else ""
     return ", ".join(name for name, _ in counts.most_common(3)) + more

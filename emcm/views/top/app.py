@@ -15,7 +15,7 @@ from textual.containers import Horizontal
 from textual.screen import Screen
 from textual.widgets import DataTable, Footer, Input, Static
 
-from emcm.controller.insight.timeline import TimelineEntry, describe
+from emcm.controller.insight.timeline import TimelineEntry, describe_detail
 from emcm.kernel.errors import EmcmError
 from emcm.kernel.notation import format_endpoint
 from emcm.views.text import format_local_time
@@ -216,12 +216,13 @@ class EndpointScreen(Screen[None]):
             title += f" ({self._position + 1:,} of {len(self._ids):,})"
         self._about.border_title = plain(title)
         lines = (
-            Text.assemble((f"{key:<10}", cells.FAINT), plain(describe(value))) for key, value in facts.items()
+            Text.assemble((f"{key:<10}", cells.FAINT), plain(describe_detail(value)))
+            for key, value in facts.items()
         )
         self._about.update(Text("\n").join(lines))
 
     def _show_timeline(self, entries: Sequence[TimelineEntry]) -> None:
-        zone = self._source.scope.site.zone
+        zone = self._source.scope.inventory.zone
         rows = {}
         for index, entry in enumerate(entries):
             # The newest come first, so a key that counts from the oldest stays with its entry.

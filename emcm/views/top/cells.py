@@ -42,7 +42,7 @@ def headline(snapshot: TopSnapshot) -> Text:
     pulse = snapshot.pulse
     parts = [
         plain("● live", f"bold {GOOD}") if pulse else plain("■ stopped", f"bold {WARN}"),
-        plain(f"{format_local_time(scope.site.now_us, scope.site.zone)} {scope.site.zone}"),
+        plain(f"{format_local_time(scope.inventory.now_us, scope.inventory.zone)} {scope.inventory.zone}"),
         plain(counted(snapshot.endpoints, "endpoint")),
     ]
     if scope.addresses is not None:
@@ -80,7 +80,7 @@ def cause_row(cause: FailureCause) -> Row:
 
 
 def alarm_row(alarm: Alarm, snapshot: TopSnapshot) -> Row:
-    since = format_local_time(alarm.event.time_us, snapshot.scope.site.zone)
+    since = format_local_time(alarm.event.time_us, snapshot.scope.inventory.zone)
     return (
         plain(alarm.code.severity, _STYLES[alarm.code.severity]),
         plain(format_endpoint(alarm.event.endpoint)),
@@ -99,7 +99,7 @@ def radio(snapshot: TopSnapshot, width: int) -> Text:
     for direction, loads in snapshot.loads.items():
         now = loads[-1] if loads else RadioLoad(0, 0)
         line = Text.assemble((f"{direction:<5}", "bold"), f"{now.total / 1000:,.1f} kbit/s")
-        capacity_bps = snapshot.scope.site.facts.get(f"{direction}link_bps")
+        capacity_bps = snapshot.scope.inventory.facts.get(f"{direction}link_bps")
         if capacity_bps:
             # A frame counts when it ends, so a short interval can hold more than the channel carries.
             used = min(1, now.busiest / capacity_bps)

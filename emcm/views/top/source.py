@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from emcm.controller import reports
 from emcm.controller.alarms import Alarm, AlarmCodes
-from emcm.controller.insight.campaigns import OutcomeCounts, campaigns_in, causes
+from emcm.controller.insight.campaigns import OutcomeCounts, campaigns_in, failure_causes
 from emcm.controller.insight.scope import QueryScope
 from emcm.controller.insight.timeline import TimelineEntry, timeline
 from emcm.controller.inventory.snapshot import read_snapshot
@@ -62,13 +62,13 @@ class TopSnapshot:
     @property
     def endpoints(self) -> int:
         """How many of the fleet's endpoints are in the scope."""
-        return sum(map(self.scope.has, self.scope.site.roster))
+        return sum(map(self.scope.has, self.scope.inventory.roster))
 
     def as_json(self) -> dict[str, object]:
         """Return what `top --json` prints."""
         value: dict[str, object] = {
             "live": self.pulse is not None,
-            "time": format_time(self.scope.site.now_us),
+            "time": format_time(self.scope.inventory.now_us),
             "endpoints": self.endpoints,
             "campaigns": [
                 {
@@ -91,7 +91,7 @@ class TopSnapshot:
                 }
                 for cause in self.causes
             ],
-            "alarms": [alarm.plain(self.scope.site.zone) for alarm in self.alarms],
+            "alarms": [alarm.to_json(self.scope.inventory.zone) for alarm in self.alarms],
         }
         if self.pulse:
             value["radio_bytes"] = self.pulse["radio_bytes"]
@@ -123,7 +123,7 @@ class TopSource:
 
     def describe_endpoint(self, endpoint_id: str) -> tuple[dict[str, object], list[TimelineEntry]]:
         """Return what is known of one endpoint now, and its timeline."""
-        inventory = self.scope.site
+        inventory = self.scope.inventory
         address = find_endpoint(endpoint_id, inventory.roster)
         groups = ", ".join(name for name, members in inventory.groups.items() if address in members)
         facts: dict[str, object] = {
@@ -169,7 +169,7 @@ class TopSource:
         progress = None if chosen is None else campaigns[chosen]
         # Explaining thousands of failures is slow, so it is done again only if the counts have moved.
         if progress != self._causes_as_of:
-            self._causes = [] if chosen is None else await causes(store, scope, chosen)
+            self._causes = [] if chosen is None else await failure_causes(store, scope, chosen)
             self._causes_as_of = progress
         conditions, _ = await scope.conditions(store)
         return TopSnapshot(
@@ -184,7 +184,7 @@ class TopSource:
 
 
 async def _read_progress(store: Store, scope: QueryScope, campaign_id: int) -> CampaignProgress:
-    campaign, _ = await reports.program_of(store, campaign_id)
+    campaign, _ = await reports.load_campaign(store, campaign_id)
     members = await count_members(store, campaign_id, scope.addresses)
     counts = OutcomeCounts(campaign.name, members.size, members.succeeded, members.failed)
     waves = max(members.last_wave, campaign.wave)

@@ -66,16 +66,16 @@ async def check(state, happenings, twin, **fleet):
 
 def keep_newest_first(patch):
     """No profile has descending intervals, but real meters do."""
-    block, status = ProfileSet._block, ProfileSet.status
+    block, status = ProfileSet._encode_block, ProfileSet.status
 
     def descending(self, config, number, low, high):
         shape = self._recorder.blocks.item
         data, (_, _, at, intervals) = block(self, config, number, 0, shape.size), shape.members["LP_INT"]
-        size, count = intervals.item.size, len(self._find(number)[1])
+        size, count = intervals.item.size, len(self._find_block(number)[1])
         body = b"".join(data[at + n * size : at + (n + 1) * size] for n in reversed(range(count)))
         return (data[:at] + body + data[at + len(body) :])[low:high]
 
-    patch.setattr(ProfileSet, "_block", descending)
+    patch.setattr(ProfileSet, "_encode_block", descending)
     patch.setattr(ProfileSet, "status", lambda *args: bytes([status(*args)[0] | 0x10]) + status(*args)[1:])
 
 

@@ -28,7 +28,7 @@ async def test_a_reboot_at_every_step_resets_demand_once(tmp_path, fault, schedu
             for n in range(7)
         ]
         for address in () if scheduled else range(A, A + 26):
-            rig.tell("demand_reset", address, return_demands="true")
+            rig.start_request("demand_reset", address, return_demands="true")
         await rig.wait("17m")
         assert all(each.fired for each in struck)
         for address in range(A, A + 26):
@@ -52,7 +52,7 @@ async def test_no_relay_moves_after_its_deadline(tmp_path, monkeypatch, fault):
         for n in range(20):
             keys = {"for_": "4s"} if fault in ("meter_busy", "unplug") else {}
             rig.fault(fault, to=str(A + n), after=f"packet {n + 1}", **keys)
-        replies = [rig.tell("disconnect", A + n, end="4s") for n in range(20)]
+        replies = [rig.start_request("disconnect", A + n, end="4s") for n in range(20)]
         await rig.wait("10m")
         for address, [reply] in enumerate(replies, A):
             level = rig.value(LEVEL, address)
@@ -106,19 +106,19 @@ async def test_identical_reads_share_a_reply_and_a_second_command_waits(tmp_path
     async with metered(tmp_path, settings="hold_requests: 5m\nrelay_deadline: 20m") as rig:
         await rig.wait("1m")
         rig.down.clear()
-        first, second = rig.tell("billing"), rig.tell("billing")
+        first, second = rig.start_request("billing"), rig.start_request("billing")
         await rig.wait("1m")
         assert first == second
         assert first[0].readings
         assert len({each.number for each in rig.down if each.kind == FrameKind.DATA}) == 1
 
         rig.fault("jam", for_="1m")
-        opened, closed = rig.tell("disconnect"), rig.tell("connect")
+        opened, closed = rig.start_request("disconnect"), rig.start_request("connect")
         await rig.wait("4m")
         assert (opened[0].status, closed[0].status, rig.value(LEVEL)) == ("OK", "OK", 100)
 
         rig.fault("jam", for_="6m")
-        _, closed = rig.tell("disconnect"), rig.tell("connect")
+        _, closed = rig.start_request("disconnect"), rig.start_request("connect")
         await rig.wait("15m")
         assert (closed[0].status, rig.value(LEVEL)) == ("UNDELIVERED", 0)
 
@@ -136,7 +136,7 @@ async def test_a_large_table_comes_in_parts(tmp_path):
 
 async def test_a_request_ends_when_the_controller_restarts(tmp_path):
     async with metered(tmp_path) as rig:
-        replies = rig.tell("billing")
+        replies = rig.start_request("billing")
         rig.fleet.controller_host.restart(SECOND)
         assert replies[0].status == "NO_RESPONSE"
 
@@ -200,7 +200,9 @@ async def test_a_request_is_left_unread_while_an_answer_waits(tmp_path, monkeypa
     monkeypatch.setattr(Maintenance, "_get_or_set", watch)
     async with metered(tmp_path, loss="30%") as rig:
         await rig.wait("5m")
-        replies = [rig.tell("setting", name="profile_read_limit", value=str(n)) for n in range(1, 13)]
+        replies = [
+            rig.start_request("setting", name="profile_read_limit", value=str(n)) for n in range(1, 13)
+        ]
         await rig.wait("10m")
     assert [reply.answer.values["profile_read_limit"] for [reply] in replies] == list(range(1, 13))
     assert waiting == [False] * 12

@@ -154,7 +154,7 @@ def test_a_value_that_is_no_number_is_a_marked_row():
 
 
 async def marry(rig, **marriage):
-    await metering_commands.answer(rig.fleet, pb.Call(to="all", marry=marriage).SerializeToString())
+    await metering_commands.marry(rig.fleet, pb.Call(to="all", marry=marriage))
 
 
 @pytest.mark.parametrize("profile", ["i210c", "i210"])

@@ -9,6 +9,7 @@ from emcm.cli import request_flags
 from emcm.cli.request_flags import RequestFlags
 from emcm.kernel.notation import format_time
 from emcm.protocols.c1219.config import PROCEDURE_RESPONSE
+from emcm.runtime import socket_client
 from tests.helpers.fleet import A
 from tests.helpers.metering import metered
 
@@ -70,7 +71,7 @@ async def test_a_disconnect_that_is_cut_short_before_its_write_is_found_to_have_
         rig.after_read(PROCEDURE_RESPONSE, partial(rig.fault, fault, **INTERRUPTIONS[fault]))
         reply = await rig.ask("disconnect")
         assert (reply.status, await rig.statuses("relay"), rig.value(LEVEL)) == ("FAILED", ["FAILED"], 100)
-        assert reply.plain()["relays"][0]["state"] == "closed"
+        assert reply.to_json()["relays"][0]["state"] == "closed"
         assert not rig.watch_line().writes
 
 
@@ -81,7 +82,7 @@ async def test_a_disconnect_whose_meter_stays_silent_is_unknown_until_the_meter_
         reply = await rig.ask("disconnect")
         assert (reply.status, reply.ok, await rig.statuses("relay")) == ("UNKNOWN", False, ["UNKNOWN"])
         assert reply.answer.reason.startswith("it may have run")
-        assert "relays" not in reply.plain()
+        assert "relays" not in reply.to_json()
         assert await rig.conditions() == {"relay_0_state_unknown"}
         await rig.wait("15m")
         assert await rig.conditions() == {"relay_0_open"}
@@ -92,7 +93,7 @@ async def test_a_disconnect_whose_meter_stays_silent_is_unknown_until_the_meter_
 def test_the_command_line_shows_unknown_and_exits_1(monkeypatch, capsys, as_json):
     replies = [{"endpoint": "0x00010000", "status": "UNKNOWN", "reason": "it may have run"}]
     monkeypatch.setattr(
-        request_flags, "ask", lambda _, **call: replies if "metering" in call else {"time": format_time(0)}
+        socket_client, "call", lambda _, **call: replies if "metering" in call else {"time": format_time(0)}
     )
     with pytest.raises(request_flags.typer.Exit) as ending:
         request_flags.request("disconnect", RequestFlags(as_json=as_json))
@@ -140,7 +141,7 @@ async def test_the_parameters_of_a_procedure_are_not_stored_for_a_second_look(tm
     async with metered(tmp_path, "generic", order=QUIET) as rig:
         await rig.wait("1m")
         rig.after_write(partial(rig.fault, "reset", for_="1m"))
-        replies = rig.tell("write_table", table="ST7", hex=log_in)
+        replies = rig.start_request("write_table", table="ST7", hex=log_in)
         await rig.wait("30s")
         [(note,)] = await rig.fleet.store.read(
             "SELECT content FROM endpoint_memory WHERE name = 'unconfirmed'"

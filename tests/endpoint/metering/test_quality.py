@@ -81,5 +81,5 @@ async def test_extra_flags_have_their_bits(tmp_path, profile, path, bit, name):
     async with metered(tmp_path, profile) as rig:
         rig.radio.meter(A).set_field(path, 1)
         reply = await rig.ask("flags")
-        assert (reply.answer.flags.extra, reply.plain()["flags"]) == (1 << bit, [name])
+        assert (reply.answer.flags.extra, reply.to_json()["flags"]) == (1 << bit, [name])
         assert [each.state for each in await rig.events(f"flag_{name}")] == ["set"]

@@ -15,7 +15,7 @@ QUIET = "{load_profile: off, events: off, flags: off}"
 
 
 def states(reply):
-    return [each["state"] for each in reply.plain()["relays"]]
+    return [each["state"] for each in reply.to_json()["relays"]]
 
 
 async def test_each_action_moves_the_relay_that_it_names(tmp_path):

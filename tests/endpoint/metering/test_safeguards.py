@@ -62,7 +62,7 @@ async def test_a_relay_that_does_not_move_is_a_failure(tmp_path, monkeypatch, bu
                 100,
             )
             assert reply.answer.reason == "the meter took the command, but the relay has not moved"
-            assert reply.plain()["relays"] == [
+            assert reply.to_json()["relays"] == [
                 {"relay": 0, "state": "closed", "requested": 0, "output": 100, "sensed": 100}
             ]
             assert not await rig.conditions()
@@ -158,5 +158,5 @@ async def test_an_empty_target_is_never_taken_for_all(tmp_path, to):
     async with metered(tmp_path) as rig:
         call = pb.Call(to=to, request=rig.build("disconnect"))
         with pytest.raises(InputError, match="empty"):
-            await metering_commands.answer(rig.fleet, call.SerializeToString())
+            await metering_commands.send_request(rig.fleet, call)
         assert not rig.down

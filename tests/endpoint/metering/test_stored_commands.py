@@ -35,7 +35,7 @@ async def test_a_demand_reset_gives_its_count_across_the_wrap_and_the_demands_on
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
         rig.value(RESETS)
-        rig.radio.meter(A).life.resets = 254
+        rig.radio.meter(A).metrology.resets = 254
         first, second = await rig.ask("demand_reset", return_demands="true"), await rig.ask("demand_reset")
         assert [each.answer.values for each in (first, second)] == [{"reset_count": 255}, {"reset_count": 0}]
         names = {each.quantity for each in first.readings}
@@ -50,7 +50,7 @@ async def test_the_count_decides_whether_a_reset_is_made_again(tmp_path, resets,
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
         rig.value(RESETS)
-        rig.radio.meter(A).life.resets = count
+        rig.radio.meter(A).metrology.resets = count
         unplug = partial(rig.fault, "unplug", for_="10s")
         rig.after_write(unplug) if has_run else rig.after_read(PROCEDURE_RESPONSE, unplug)
         reply = await rig.ask("demand_reset")
@@ -157,9 +157,9 @@ async def test_a_newer_command_makes_one_that_is_under_way_unknown(tmp_path):
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.wait("1m")
         rig.after_write(partial(rig.fault, "meter_busy", for_="5s"))
-        first = rig.tell("season", season="1", end="10m")
+        first = rig.start_request("season", season="1", end="10m")
         await rig.wait("4s")
-        second = rig.tell("season", season="2", start="20m")
+        second = rig.start_request("season", season="2", start="20m")
         await rig.wait("5m")
         assert outcome(first[0]) == ("UNKNOWN", "it may have run; a newer command took its place")
         assert (second[0].status, rig.value(SEASON)) == ("SCHEDULED", 1)
@@ -187,7 +187,7 @@ async def test_a_command_that_fails_leaves_the_return_of_an_earlier_one_alone(tm
     async with metered(tmp_path, order=QUIET) as rig:
         await rig.ask("season", season="1", end="10m")
         with monkeypatch.context() as patch:
-            patch.setattr(registers, "take", lambda *_, **__: None)
+            patch.setattr(registers, "run_billing_actions", lambda *_, **__: None)
             assert (await rig.ask("season", season="2")).status == "FAILED"
         await rig.wait("9m")
         assert rig.value(SEASON) == 1
@@ -225,7 +225,7 @@ async def test_a_marriage_to_another_meter_fails_what_is_due_and_keeps_what_is_n
 
 async def test_an_endpoint_that_may_not_write_refuses_at_once(tmp_path):
     async with metered(tmp_path, "i210c, allow_writes: false", order=QUIET) as rig:
-        replies = rig.tell("demand_reset", start="1h")
+        replies = rig.start_request("demand_reset", start="1h")
         await rig.wait("1m")
         assert replies[0].status == "REFUSED"
 
@@ -273,7 +273,7 @@ async def test_a_meter_that_is_busy_at_the_second_look_is_looked_at_again(tmp_pa
             rig.after_read(PROCEDURE_RESPONSE, partial(rig.fault, "meter_busy", for_="15s"))
 
         rig.after_write(reset_and_then_be_busy)
-        rig.tell("demand_reset")
+        rig.start_request("demand_reset")
         await rig.wait("5m")
         assert (await rig.statuses("demand_reset"), len(resets)) == (["OK"], 1)
 
@@ -303,7 +303,7 @@ async def test_a_newer_command_is_run_once_whenever_it_comes(tmp_path, resets, m
             await rig.wait("2m")
             answers.clear()
             resets.clear()
-            rig.tell("demand_reset")
+            rig.start_request("demand_reset")
             await rig.wait(f"{delay_ms}ms")
             newer = pb.Request(id=1_000_000 + delay_ms, demandReset={})
             rig.radio.endpoints[A].scheduler.dispatch(newer)
@@ -342,7 +342,7 @@ async def test_a_reset_whose_end_passes_before_its_ack_comes_has_still_run(tmp_p
         requests = []
         rig.watch_line().received = requests.append
         rig.fault("lost_ack", after="procedure 1")
-        rig.tell("demand_reset", end="3s")
+        rig.start_request("demand_reset", end="3s")
         await rig.wait("30s")
         # The link is in the middle of an exchange, so the session is only terminated.
         assert [request[0] for request in requests[-2:]] == [services.WRITE, services.TERMINATE]

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from emcm.fleet.faults.kinds import KINDS
-from emcm.fleet.g3.faults import OWN, SHARED
+from emcm.fleet.faults.kinds import G3_ONLY, G3_SHARED, KINDS
 from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND
 from emcm.scenario.soak.draft import Data, RandomSource, ScenarioDraft
 from emcm.scenario.soak.drawing import SoakOptions
@@ -14,7 +13,7 @@ def g3_faults(random: RandomSource, draft: ScenarioDraft, options: SoakOptions) 
     addresses = draft.of_kind("g3")
     at_us = 0
     while addresses and (at_us := at_us + random.span_us(SECOND, 10 * MINUTE)) < options.span_us:
-        kind = KINDS[random.pick((*SHARED, *OWN, *OWN))]
+        kind = KINDS[random.pick((*G3_SHARED, *G3_ONLY, *G3_ONLY))]
         step: Data = {"fault": kind.name, "to": random.some(addresses), "may_miss": True}
         if kind.lasts_us is not None and kind.name not in ("reset", "blink"):
             step["for"] = random.span(100 * MILLISECOND, 10 * MINUTE)
