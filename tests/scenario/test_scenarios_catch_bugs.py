@@ -57,8 +57,7 @@ def set_a_patch_s_time_of_day_to_99(patch):
     read_time = meter_time.read_time
 
     class BadTime(datetime):
-        def timetuple(self):
-            return (*super().timetuple()[:3], 99, 99, 99)
+        hour = minute = second = 99
 
     async def read_bad_time(tables):
         now = await read_time(tables)
