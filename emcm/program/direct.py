@@ -74,13 +74,17 @@ class DirectRun:
         self._clock = clock
         self._on_progress = on_progress
         self._schedule = AttemptSchedule()
+        # Whether every session has to be with one meter, because something was prepared for it.
+        self._must_identify = False
 
     async def finish(self, prepare: Callable[[], Awaitable[None]] | None = None) -> Outcome:
         """Run attempts until the program ends.
 
-        `prepare` is awaited once the meter is found compatible, before anything else is done to it.
+        `prepare` is awaited once the meter is found compatible, before anything else is done to it. The
+        program then runs on that meter and on no other.
         """
         await self._check_port_opens()
+        self._must_identify = prepare is not None
         last_results = b""
         while (ending := await self._begin_attempt()) is None:
             if prepare is not None:
@@ -153,8 +157,11 @@ class DirectRun:
         self._on_progress(f"attempt {attempts} of {self.plan.attempts} failed: {result.cause}")
         return True
 
+    def _new_attempt(self, plan: Plan) -> Attempt:
+        return Attempt(plan, self.history, check_layout=self._check_layout, must_identify=self._must_identify)
+
     async def _run_attempt(self, plan: Plan) -> AttemptResult:
-        self.attempt = Attempt(plan, self.history, check_layout=self._check_layout)
+        self.attempt = self._new_attempt(plan)
         result = await self.attempt.run(self.line, self._settings)
         self.history = self.attempt.history
         return result
@@ -181,7 +188,7 @@ class DirectRun:
             last_compatibility=len(indices) - 1,
             first_write=None,
         )
-        attempt = Attempt(reads, self.history, check_layout=self._check_layout)
+        attempt = self._new_attempt(reads)
         result = await attempt.run(self.line, replace(self._settings, allow_writes=False))
         # The meter that is backed up has to be the one that is written. That attempt repeats these reads.
         self.history = replace(attempt.history, compatible=False)

@@ -101,6 +101,8 @@ class Attempt:
     `check_layout` is awaited before the first write, or at the end if there is none. It raises if the
     program's fields have other places in this meter.
 
+    With `must_identify`, the meter's ST1 is read and compared even if the program has no retries.
+
     `on_operation` is called with the index of each operation that succeeds, at the fleet time of its end.
     """
 
@@ -111,6 +113,7 @@ class Attempt:
         *,
         save_history: Callable[[AttemptHistory], Awaitable[None]] | None = None,
         check_layout: Callable[[TableClient], Awaitable[None]] | None = None,
+        must_identify: bool = False,
         on_operation: Callable[[int], None] | None = None,
         log: FilteringBoundLogger | None = None,
     ) -> None:
@@ -119,6 +122,7 @@ class Attempt:
         self._saved_history = history
         self._save_history = save_history
         self._check_layout = check_layout
+        self._must_identify = must_identify
         self._on_operation = on_operation
         self._log = log
         self._results = ResponseBuilder(plan)
@@ -149,7 +153,7 @@ class Attempt:
             self._session = Session(line, settings)
             async with self._session as session:
                 tables = TableClient(session)
-                if self._needs_identity():
+                if self._must_identify or self._retry_needs_identity():
                     await self._identify_meter(tables)
                 await self._run_steps(tables)
         except _StepError as error:
@@ -186,7 +190,7 @@ class Attempt:
             self._index = 0
             raise _StepError(plan.steps[0].code, plan.steps[0].cause)
 
-    def _needs_identity(self) -> bool:
+    def _retry_needs_identity(self) -> bool:
         """Whether a retry could write to another meter, or skip its compatibility reads."""
         plan = self._plan
         depends_on_meter = plan.first_write is not None or plan.last_compatibility is not None

@@ -100,9 +100,10 @@ async def test_st1_is_not_read_where_no_retry_depends_on_it(text):
     assert READ_ST1 not in bench.port.requests
 
 
-async def test_the_meter_that_was_backed_up_is_the_one_that_is_written(tmp_path):
+@pytest.mark.parametrize("retries", [0, 1])
+async def test_the_meter_that_was_backed_up_is_the_one_that_is_written(tmp_path, retries):
     bench, other = Bench(), Meter(profile(), 8)
-    run = run_on(bench, program(WRITE))
+    run = run_on(bench, program(WRITE, retries=retries))
 
     async def back_up_and_move():
         await save_backup(run.plan, bench.line, bench.settings, tmp_path / "undo.yaml")
