@@ -123,6 +123,9 @@ class DirectRun:
             return False
         result = await self._run_attempt(replace(self.plan, steps=self.plan.steps[: index + 1]))
         self._schedule.on_attempt_cut(self.plan, self._now_us())
+        if self.plan.first_write is not None:
+            # After a reset, an endpoint does not know how far the attempt had got.
+            self.history = replace(self.history, may_have_written=True)
         return result.code == pb.SUCCESS
 
     async def _check_port_opens(self) -> None:

@@ -154,3 +154,19 @@ async def test_both_end_alike_after_a_reset_cuts_an_attempt(tmp_path, attempts, 
     response.ClearField("endTime")
     outcome.response.ClearField("endTime")
     assert (outcome.response, bench.table(MT200)[:2], len(attempts)) == (response, scratch, count)
+
+
+async def test_both_say_that_the_meter_may_have_changed_after_a_reset_before_the_first_write(tmp_path):
+    message = message_of("numRetries: 0", delay(5), WRITE)
+    async with rig(tmp_path) as fleet:
+        id_ = await fleet.start(message)
+        await fleet.pass_(START - T0 + 2)
+        fleet.cut(1)
+        response = await fleet.response(id_)
+        assert fleet.scratch(1) != b"\7"
+
+    bench, run = direct_run_of(message)
+    assert await bench.clock.run(run.cut_after(0))
+    outcome = await bench.clock.run(run.finish())
+
+    assert (response.meterMayHaveChanged, outcome.response.meterMayHaveChanged) == (True, True)
