@@ -109,17 +109,15 @@ def _syntax_error(error: MarkedYAMLError, text: str, name: str) -> InputError:
     line = mark.line + 1
     lines = text.split("\n")
     line_text = lines[line - 1] if line <= len(lines) else ""
+    # The parser's own words may quote a piece of the line.
+    cause = "is not valid YAML" if names_a_secret(line_text) else f"is not valid YAML: {error.problem}"
     if "\t" in line_text:
-        return InputError(f"is not valid YAML: {error.problem}", "use spaces, not tabs", file=name, line=line)
+        return InputError(cause, "use spaces, not tabs", file=name, line=line)
     # A no-break space looks like a space but is none, and the parser stumbles on it only later.
     for number, earlier_text in enumerate(lines[:line], 1):
         if _NO_BREAK_SPACE.match(earlier_text):
             return InputError("holds a no-break space", "type an ordinary one", file=name, line=number)
-    fix = "check the indentation, colons, brackets and quotes"
-    # The parser's own words may quote a piece of the line.
-    if names_a_secret(line_text):
-        return InputError("is not valid YAML", fix, file=name, line=line)
-    return InputError(f"is not valid YAML: {error.problem}", fix, file=name, line=line)
+    return InputError(cause, "check the indentation, colons, brackets and quotes", file=name, line=line)
 
 
 class _Anchor(NamedTuple):

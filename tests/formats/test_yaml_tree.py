@@ -75,3 +75,10 @@ def test_the_lines_are_gone_through_once_for_any_number_of_parts():
     tree.lines = Counting(tree.lines)
     assert [tree.part(("steps", at), None).line(("b",)) for at in range(50)] == list(range(3, 103, 2))
     assert tree.lines.passes == 1
+
+
+@pytest.mark.parametrize("ending", ["", "\t"])
+def test_a_syntax_error_quotes_nothing_of_a_password(ending):
+    with pytest.raises(InputError) as refusal:
+        parse_yaml(f'password: "ab\\qcd"{ending}\n', "file.yaml", 100)
+    assert refusal.value.cause == "is not valid YAML"
