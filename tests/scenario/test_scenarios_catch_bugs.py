@@ -116,7 +116,7 @@ def keep_asking_a_busy_meter_for_its_verdict_on_a_password(patch):
 
 
 def trust_compatibility_reads_that_another_meter_passed(patch):
-    patch.setattr(Attempt, "_needs_identity", lambda attempt: False)
+    patch.setattr(Attempt, "_retry_needs_identity", lambda attempt: False)
 
 
 # The plant, the number of a scenario that has to catch it, and words from the failure.
