@@ -50,11 +50,11 @@ class Session:
     __slots__ = (
         "_channel",
         "_last_request",
-        "_link",
         "_new_channel",
         "capacity",
         "identity",
         "line",
+        "link",
         "settings",
         "writes_sent",
     )
@@ -72,9 +72,9 @@ class Session:
         self.writes_sent = 0
         self._new_channel = new_channel
         self._channel = new_channel(settings)
-        self._link = self._channel.link
+        self.link = self._channel.link
         # The size of the largest message. It is a copy of the link's, as most requests look at it.
-        self.capacity = self._link.capacity
+        self.capacity = self.link.capacity
         self._last_request = _IDENTIFY
 
     async def __aenter__(self) -> Self:
@@ -102,12 +102,7 @@ class Session:
     @property
     def granted(self) -> tuple[int, int]:
         """The size of packet that the meter granted, and how many make a message."""
-        return self._link.packet_size, self._link.max_packets
-
-    @property
-    def repeats(self) -> int:
-        """How many packets the link has sent again. The meter may have had each of them twice."""
-        return self._link.repeats
+        return self.link.packet_size, self.link.max_packets
 
     async def request(self, message: bytes, patience_us: int = 0, once: bool = False) -> bytes:
         """Send a request, and return its reply, which is never empty. Raises LinkError if none comes.
@@ -116,7 +111,7 @@ class Session:
         `rno` gets one new session.
         """
         line = self.line
-        link = self._link
+        link = self.link
         messages = link.messages
         if messages:
             messages.clear()
@@ -162,7 +157,7 @@ class Session:
         """Begin a new session on the line, opened afresh, after this one has failed."""
         await self._finish(broken=True)
         self._channel = self._new_channel(self.settings)
-        self._link = self._channel.link
+        self.link = self._channel.link
         await self._open()
         await self._start()
 
@@ -191,7 +186,7 @@ class Session:
         if identity is None:
             return False
         self.identity = identity
-        self.capacity = self._link.capacity
+        self.capacity = self.link.capacity
         if not check_accepted("the logon", await self._ask(services.logon(settings.user_id, settings.user))):
             return False
         if settings.key is not None and not await self._authenticate(settings.key, identity):
@@ -239,7 +234,7 @@ class Session:
     async def _terminate(self) -> None:
         await self.request(_TERMINATE, once=True)
         await self._channel.end(self.line)
-        self.capacity = self._link.capacity
+        self.capacity = self.link.capacity
 
     async def _finish(self, *, broken: bool) -> None:
         """Log off, terminate and close. The work is over, so nothing that goes wrong here is a failure."""
@@ -262,10 +257,10 @@ class Session:
     async def _terminate_once(self) -> None:
         """Send terminate and listen briefly. Waiting out every timer would triple a dead meter's time."""
         line = self.line
-        self._link.reset()
-        self.capacity = self._link.capacity
+        self.link.reset()
+        self.capacity = self.link.capacity
         with suppress(LinkError):
-            line.write(self._link.send(_TERMINATE, line.now_us))
+            line.write(self.link.send(_TERMINATE, line.now_us))
             await self._channel.listen(line, line.now_us + QUIET_US)
 
     async def _finish_interrupted(self, interruption: BaseException | None) -> None:
@@ -280,7 +275,7 @@ class Session:
                         is_closed = True
         finally:
             if not is_closed:
-                self.line.abandon(self._link.send(_TERMINATE, 0))
+                self.line.abandon(self.link.send(_TERMINATE, 0))
 
     def _exchange(self, message: bytes, patience_us: int = 0) -> Awaitable[bytes]:
         """Send a request, and return its first reply, whatever that is."""

@@ -180,11 +180,11 @@ class TableClient:
         """Send one write, and return the meter's code. It counts as sent unless the meter refuses it."""
         session = self.session
         session.writes_sent += 1
-        repeats_before = session.repeats
+        repeats_before = session.link.repeats
         code = (await session.request(request, SLOW_REPLY_US))[0]
         if code and code < len(ResponseCode):
             # A meter that restarts on a write, before its ACK, takes the link's repeat for a new request.
-            may_have_restarted = code in _AFTER_A_RESTART and session.repeats > repeats_before
+            may_have_restarted = code in _AFTER_A_RESTART and session.link.repeats > repeats_before
             if not may_have_restarted:
                 session.writes_sent -= 1
         return code

@@ -251,15 +251,10 @@ class Programs(Feature):
         self._save(request)
         await journal.committed()
 
-        async def save_history(history: AttemptHistory) -> None:
-            request.history = history
-            self._save(request)
-            await journal.committed()
-
         attempt = Attempt(
             plan,
             request.history,
-            save_history=save_history if plan.attempts > 1 else None,
+            save_history=self._save_history if plan.attempts > 1 else None,
             on_operation=services.faults.after_operation.get(address),
             log=services.log.bind(endpoint=address, corrId=plan.corr_id) if services.verbose else None,
         )
@@ -274,6 +269,13 @@ class Programs(Feature):
             self._wait_again(request)
         else:
             self._respond(request, result.code, result.results, result.failure_cause)
+
+    async def _save_history(self, history: AttemptHistory) -> None:
+        """Commit what the running attempt has found out. Nothing replaces a request while it runs."""
+        assert self.request is not None
+        self.request.history = history
+        self._save(self.request)
+        await self.context.station.journal.committed()
 
     # Ending
 

@@ -20,6 +20,7 @@ from emcm.fleet.role import count_access_points
 from emcm.kernel.blob_store import BlobStore
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import Timer
+from emcm.kernel.event_loop import timers_on
 from emcm.kernel.fault_points import FaultPoints
 from emcm.kernel.store import Store
 from emcm.links.usp.radio_port import RadioPort
@@ -126,9 +127,11 @@ class RadioNetwork:
                 meter.power_on(self._clock.now_us)
         # A staged firmware image is claimed only while metering is on, and must not be swept away meanwhile.
         has_dormant_metering = not has_metering and await has_metering_state(self._store)
-        for address, cell in self.cell_of.items():
-            cell.access_point.add_endpoint(address, partial(self.on_uplink, address))
-            self._boot(address, stored.get(address) or StoredEndpoint())
+        # Set once for all, so that the endpoints' tasks share their context variables' storage.
+        with timers_on(self._clock):
+            for address, cell in self.cell_of.items():
+                cell.access_point.add_endpoint(address, partial(self.on_uplink, address))
+                self._boot(address, stored.get(address) or StoredEndpoint())
         if not has_dormant_metering:
             self._services.blob_store.sweep()
 

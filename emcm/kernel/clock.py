@@ -61,6 +61,8 @@ class Clock:
         self.start_us = start_us
         self.now_us = start_us
         self.follows_system = False
+        # Whether it is keeping step with the wall clock just now: it is live, and is not being advanced.
+        self.paced = False
 
         self._timers: list[Timer] = []
         self._timers_set = 0
@@ -86,14 +88,9 @@ class Clock:
         self._skip_to_us: int | None = None
 
     @property
-    def paced(self) -> bool:
-        """Whether the clock is keeping step with the wall clock just now."""
-        return self._target_us is not None and self._skip_to_us is None
-
-    @property
     def behind_us(self) -> int:
         """How much wall time the next timer is overdue by."""
-        if self._target_us is None or self._skip_to_us is not None or not self._timers:
+        if self._target_us is None or not self.paced or not self._timers:
             return 0
         next_us = max(self._timers[0][0], self.now_us)
         return max(0, int((self._target_us() - next_us) / self._speed))
@@ -102,12 +99,14 @@ class Clock:
         """Run at `speed` times the wall clock from here on."""
         base_us = self.now_us
         began_us = monotonic_us()
+        self.paced = self._skip_to_us is None
         self._speed = speed
         self._target_us = lambda: base_us + int((monotonic_us() - began_us) * speed)
 
     def follow_system(self) -> None:
         """Keep the system's time from here on."""
         self.follows_system = True
+        self.paced = self._skip_to_us is None
         self._target_us = system_time_us
 
     def call_at(self, at_us: int, callback: Callable[..., object], *args: object) -> Timer:
@@ -182,6 +181,7 @@ class Clock:
         until_us = self.now_us + duration_us
         arrived = asyncio.get_running_loop().create_future()
         if self._target_us is not None:
+            self.paced = False
             self._skip_to_us = max(self._skip_to_us or 0, until_us)
         timer = self.call_at(until_us, self.wake, arrived)
         self._advances_to_us.append(until_us)

@@ -20,7 +20,7 @@ from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
 from emcm.program.results import build_response
 from emcm.program.schedule import AttemptSchedule, RetryDecision
-from emcm.program.steps import ReadStep
+from emcm.program.steps import is_compatibility_read
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -178,11 +178,7 @@ class DirectRun:
     async def _check_compatibility(self) -> AttemptResult:
         """Do the compatibility reads alone, and check the layout. Nothing is written."""
         plan = self.plan
-        indices = [
-            index
-            for index, step in enumerate(plan.steps)
-            if isinstance(step, ReadStep) and step.compatibility
-        ]
+        indices = [index for index, step in enumerate(plan.steps) if is_compatibility_read(step)]
         reads = replace(
             plan,
             steps=tuple(plan.steps[index] for index in indices),

@@ -33,6 +33,7 @@ from emcm.program.steps import (
     SetBitsStep,
     SetTimeStep,
     WriteStep,
+    is_compatibility_read,
 )
 from emcm.protocols.c1219.config import MANUFACTURER_ID
 from emcm.protocols.c1219.procedures import ProcedureResult, describe_result
@@ -131,8 +132,19 @@ class Attempt:
         self._index: int | None = None
         self._patch: _Patch | None = None
         self._all_steps_done = False
-        # The indices of the operations that have succeeded.
-        self.completed: list[int] = []
+        self._skips_compatibility = False
+        # Every operation before this one has succeeded, or was skipped.
+        self._next_index = 0
+
+    @property
+    def completed(self) -> list[int]:
+        """The indices of the operations that have succeeded."""
+        passed = self._plan.steps[: self._next_index]
+        return [
+            index
+            for index, step in enumerate(passed)
+            if not (self._skips_compatibility and is_compatibility_read(step))
+        ]
 
     @property
     def history(self) -> AttemptHistory:
@@ -144,7 +156,7 @@ class Attempt:
     @property
     def unfinished(self) -> int | None:
         """The index of the operation that was begun and has not succeeded, if there is one."""
-        return None if self._index in self.completed else self._index
+        return None if self._index == self._next_index - 1 else self._index
 
     async def run(self, line: Line, settings: ClientSettings) -> AttemptResult:
         """Run the attempt in a session of its own. A failure of the line or the meter is returned."""
@@ -218,9 +230,9 @@ class Attempt:
         plan = self._plan
         line = tables.session.line
         log = self._log
-        skips_compatibility = self._history.compatible
+        skips_compatibility = self._skips_compatibility = self._history.compatible
         for index, step in enumerate(plan.steps):
-            if skips_compatibility and isinstance(step, ReadStep) and step.compatibility:
+            if skips_compatibility and is_compatibility_read(step):
                 continue
             if index == plan.first_write:
                 await self._before_writing(tables)
@@ -233,7 +245,7 @@ class Attempt:
                 self._results.add_success(index)
             else:
                 await _ACTIONS[type(step)](self, tables, step, index)
-            self.completed.append(index)
+            self._next_index = index + 1
             if line.paced or self._on_operation is not None:
                 await line.settle()
             if self._on_operation is not None:

@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 
 from emcm.kernel.clock import SECOND
 from emcm.program.rules import to_step, undecodable_step
-from emcm.program.steps import ReadStep, Step
+from emcm.program.steps import Step, is_compatibility_read
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
 
@@ -56,9 +56,7 @@ def plan_request(payload: bytes) -> Plan:
         undecodable_step(part) if isinstance(part, str) else to_step(part, following)
         for part, following in zip(parts, next_operations, strict=False)
     )
-    compatibility = [
-        index for index, step in enumerate(steps) if isinstance(step, ReadStep) and step.compatibility
-    ]
+    compatibility = [index for index, step in enumerate(steps) if is_compatibility_read(step)]
     writes = [
         index
         for index, operation in enumerate(operations)

@@ -15,6 +15,7 @@ starting. It never stops one that is under way.
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import lru_cache
 
 from emcm.client.procedures import PATIENCE_US
 from emcm.formats.values import LAST_TIME_US
@@ -82,6 +83,7 @@ class AttemptSchedule:
             self.earliest_us += plan.retry_delay_us
 
 
+@lru_cache(maxsize=16)
 def longest_attempt_us(plan: Plan) -> int:
     """Estimate how long one attempt can take: all of its waiting, and a minute for the line."""
     delays_us = sum(step.delay_ms * MILLISECOND for step in plan.steps if isinstance(step, DelayStep))

@@ -141,3 +141,7 @@ def _span(table: int, offset: int | None, length: int) -> str:
         return place
     unit = "byte" if length == 1 else "bytes"
     return f"{place}, {length:,} {unit}"
+
+
+def is_compatibility_read(step: Step) -> bool:
+    return isinstance(step, ReadStep) and step.compatibility

@@ -438,7 +438,7 @@ async def test_a_session_that_cannot_wait_leaves_terminate_to_the_line(interrupt
 
 async def test_a_cancelled_session_hears_the_reply_out_and_then_terminates():
     def ask_for_a_long_reply(session):
-        bench.line.write(session._link.send(services.read_offset(MT200, 0, 300), bench.line.now_us))
+        bench.line.write(session.link.send(services.read_offset(MT200, 0, 300), bench.line.now_us))
 
     bench = recorded("max_packet_size: 128", terminate_when_cancelled=True)
     await interrupt(bench, before=ask_for_a_long_reply)
@@ -449,7 +449,7 @@ async def test_a_cancelled_session_hears_the_reply_out_and_then_terminates():
 
 async def test_a_cancelled_session_does_not_hear_out_a_reply_of_many_seconds():
     def ask_for_a_long_reply(session):
-        bench.line.write(session._link.send(services.read_offset(MT200, 0, 3000), bench.line.now_us))
+        bench.line.write(session.link.send(services.read_offset(MT200, 0, 3000), bench.line.now_us))
 
     bench = recorded("max_packet_size: 128\nmax_packets: 32", terminate_when_cancelled=True)
     await interrupt(bench, before=ask_for_a_long_reply)
@@ -460,7 +460,7 @@ async def test_a_cancelled_session_does_not_hear_out_a_reply_of_many_seconds():
 @pytest.mark.parametrize("interruption", [asyncio.CancelledError, LinkError])
 async def test_a_session_that_is_cut_short_sends_no_more_of_a_write(interruption):
     def begin_a_long_write(session):
-        bench.line.write(session._link.send(services.write(MT200, b"x" * 200), bench.line.now_us))
+        bench.line.write(session.link.send(services.write(MT200, b"x" * 200), bench.line.now_us))
 
     bench = recorded("max_packet_size: 128", terminate_when_cancelled=True)
     await interrupt(bench, interruption, before=begin_a_long_write)
@@ -471,7 +471,7 @@ async def test_a_session_that_is_cut_short_sends_no_more_of_a_write(interruption
 async def test_a_late_reply_is_not_taken_for_the_answer_to_terminate(is_late, terminates):
     def collide_with_a_late_reply(session):
         late = [build_packet(services.OK, identity=1)] * is_late
-        session._link.ack_missed = True
+        session.link.ack_missed = True
         port = bench.port
         bench.line.cable.receive = lambda data, now_us: late.pop() if late else port.receive(data, now_us)
 
