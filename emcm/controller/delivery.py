@@ -70,7 +70,7 @@ from emcm.controller.stored import (
 from emcm.formats.values import LAST_TIME_US
 from emcm.links.usp.station import Station
 from emcm.links.usp.transfer import Transfer, TransferEvent
-from emcm.program.plan import Plan, plan_request
+from emcm.program.plan import plan_message
 from emcm.program.schedule import longest_attempt_us, response_due_us
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
@@ -187,7 +187,7 @@ class ProgramDelivery:
         if action == _ABORT:
             self._on_abort_ended(member, event)
         elif event is TransferEvent.DELIVERED:
-            plan = _plan_of(member.campaign)
+            plan = plan_message(member.campaign.message)
             member.state = MemberState.PENDING
             member.fragments_held = max(held, member.fragments_held)
             self._await_answer(member, response_due_us(plan, self._now_us, longest_attempt_us(plan)))
@@ -202,7 +202,9 @@ class ProgramDelivery:
         if member.state == MemberState.ENDED:
             self._record_change(member, "abort ended")
         elif delivered:
-            self._await_answer(member, self._now_us + longest_attempt_us(_plan_of(member.campaign)))
+            self._await_answer(
+                member, self._now_us + longest_attempt_us(plan_message(member.campaign.message))
+            )
         else:
             self._end(member, NO_RESPONSE)
 
@@ -327,14 +329,10 @@ class ProgramDelivery:
         return self.station.air.clock.now_us
 
 
-def _plan_of(campaign: Campaign) -> Plan:
-    return plan_request(campaign.message[ota.HEADER_SIZE :])
-
-
 def _request_message(campaign: Campaign) -> bytes:
     return campaign.message
 
 
 def _abort_message(campaign: Campaign) -> bytes:
-    abort = pb.C1219AbortReq(corrId=_plan_of(campaign).corr_id)
+    abort = pb.C1219AbortReq(corrId=plan_message(campaign.message).corr_id)
     return ota.seal(ota.Opcode.ABORT, abort.SerializeToString())

@@ -13,7 +13,7 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.kernel.store import Store
 from emcm.program.failure import Failure, explain
-from emcm.program.plan import Plan, plan_request
+from emcm.program.plan import Plan, plan_message
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp.frames import count_fragments
@@ -190,7 +190,7 @@ async def campaign_report(store: Store, id_: int, now_us: int) -> CampaignReport
 async def results(store: Store, id_: int, *, failures_only: bool = False) -> list[MemberResult]:
     """Return each member's result in id order. With `failures_only`, just the outcomes other than SUCCESS."""
     campaign, request = await load_campaign(store, id_)
-    plan = plan_request(request[ota.HEADER_SIZE :])
+    plan = plan_message(request)
     only = f"AND outcome != '{SUCCESS}'" if failures_only else ""
     rows = await store.read(
         "SELECT endpoint, state, abort, outcome, ended_us, message FROM members"

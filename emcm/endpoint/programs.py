@@ -44,7 +44,6 @@ WAITING, RUNNING and ENDED. It stores nothing, and nothing displaces it. `tests/
 holds the two to the same attempts and the same response.
 """
 
-from dataclasses import replace
 from functools import partial
 
 from google.protobuf.message import DecodeError
@@ -59,7 +58,7 @@ from emcm.kernel.notation import format_time
 from emcm.links.line import Line
 from emcm.program.executor import Attempt
 from emcm.program.history import AttemptHistory
-from emcm.program.plan import Plan, plan_request
+from emcm.program.plan import Plan, plan_message, plan_request
 from emcm.program.results import build_response
 from emcm.program.schedule import RetryDecision
 from emcm.protocols import ota
@@ -87,7 +86,7 @@ class Programs(Feature):
     @property
     def plan(self) -> Plan:
         """The latest request, decoded. Endpoints that have the same request share one plan."""
-        return plan_request(self.message[ota.HEADER_SIZE :])
+        return plan_message(self.message)
 
     @property
     def is_busy(self) -> bool:
@@ -197,10 +196,10 @@ class Programs(Feature):
         is_from_release_0_1 = history.meter_identity is None
         is_unrecorded = request.phase == RUNNING or (request.phase == WAITING and is_from_release_0_1)
         if is_unrecorded and request.attempts and self.plan.first_write is not None:
-            history = replace(history, may_have_written=True)
+            history = history._replace(may_have_written=True)
         if is_from_release_0_1 and self.context.meter_queue.is_real:
             # Nothing shows that the meter which passed is the one that is on the port now.
-            history = replace(history, compatible=False)
+            history = history._replace(compatible=False)
         request.history = history
 
     def _wait_again(self, request: StoredRequest) -> None:

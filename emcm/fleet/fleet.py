@@ -46,8 +46,7 @@ from emcm.kernel.sqlite_files import describe_lock
 from emcm.kernel.store import Store
 from emcm.links.usp.radio_port import RadioPort
 from emcm.program.named_fields import NamedFields
-from emcm.program.plan import plan_request
-from emcm.protocols import ota
+from emcm.program.plan import plan_message
 
 T = TypeVar("T")
 
@@ -124,7 +123,7 @@ def check_time_is_in_range(time_us: int) -> None:
 
 def check_writes(config: FleetConfig, message: bytes, addresses: Sequence[int]) -> None:
     """Refuse a program that would change a meter for which the fleet file does not allow writes."""
-    plan = plan_request(message[ota.HEADER_SIZE :])
+    plan = plan_message(message)
     if plan.first_write is None:
         return
     read_only_specs = [spec for spec in config.specs if not spec.settings.allow_writes]

@@ -8,8 +8,7 @@ from emcm.kernel.notation import list_endpoints
 from emcm.meter.device import Meter
 from emcm.program.misfit import find_misfit
 from emcm.program.named_fields import Mismatch, NamedFields
-from emcm.program.plan import plan_request
-from emcm.protocols import ota
+from emcm.program.plan import plan_message
 
 
 def check_named_fields(
@@ -23,7 +22,7 @@ def check_named_fields(
 
     `meter_of` gives None for a real meter, whose layout we can't know.
     """
-    plan = plan_request(message[ota.HEADER_SIZE :])
+    plan = plan_message(message)
     misfits: dict[Mismatch, list[int]] = {}
     for address in addresses:
         meter = meter_of(address)

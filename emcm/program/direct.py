@@ -125,7 +125,7 @@ class DirectRun:
         self._schedule.on_attempt_cut(self.plan, self._now_us())
         if self.plan.first_write is not None:
             # After a reset, an endpoint does not know how far the attempt had got.
-            self.history = replace(self.history, may_have_written=True)
+            self.history = self.history._replace(may_have_written=True)
         return result.code == pb.SUCCESS
 
     async def _check_port_opens(self) -> None:
@@ -190,7 +190,7 @@ class DirectRun:
         attempt = self._new_attempt(reads)
         result = await attempt.run(self.line, replace(self._settings, allow_writes=False))
         # The meter that is backed up has to be the one that is written. That attempt repeats these reads.
-        self.history = replace(attempt.history, compatible=False)
+        self.history = attempt.history._replace(compatible=False)
 
         # Give each read the index that it has in the whole program.
         response = pb.C1219Rsp.FromString(result.results)

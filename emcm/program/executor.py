@@ -150,7 +150,7 @@ class Attempt:
     def history(self) -> AttemptHistory:
         """What this attempt and the earlier ones have found and done."""
         if self._session is not None and self._session.writes_sent:
-            return replace(self._history, may_have_written=True)
+            return self._history._replace(may_have_written=True)
         return self._history
 
     @property
@@ -223,7 +223,7 @@ class Attempt:
         is_from_release_0_1 = earlier is None
         is_unchanged = identity != b"" and identity == earlier
         compatible = self._history.compatible and (is_unchanged or is_from_release_0_1)
-        self._history = replace(self._history, meter_identity=identity, compatible=compatible)
+        self._history = self._history._replace(meter_identity=identity, compatible=compatible)
 
     async def _run_steps(self, tables: TableClient) -> None:
         """Run the steps in order. The first that fails raises."""
@@ -239,19 +239,14 @@ class Attempt:
             self._index = index
             if log is not None:
                 log.debug("operation", index=index, step=str(step))
-            if type(step) is WriteStep and self._patch is None:
-                # This is `_write`, inlined for speed: most steps of most programs are plain writes.
-                await tables.write(step.table, step.offset, step.data)
-                self._results.add_success(index)
-            else:
-                await _ACTIONS[type(step)](self, tables, step, index)
+            await _ACTIONS[type(step)](self, tables, step, index)
             self._next_index = index + 1
             if line.paced or self._on_operation is not None:
                 await line.settle()
             if self._on_operation is not None:
                 self._on_operation(index)
             if index == plan.last_compatibility:
-                self._history = replace(self._history, compatible=True)
+                self._history = self._history._replace(compatible=True)
                 await self._save_if_changed(line)
         if plan.first_write is None:
             await self._before_writing(tables)

@@ -1,14 +1,13 @@
 """What one attempt at a program hands on to the next."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 # In ST1, the hardware and firmware versions lie between the model and the serial number.
 MODEL_END = 12
 SERIAL_START = 16
 
 
-@dataclass(frozen=True, slots=True)
-class AttemptHistory:
+class AttemptHistory(NamedTuple):
     """What a request's attempts have found and done so far."""
 
     # ST1 of the meter that they reached. Empty if none reached a meter, or if it refused that read.

@@ -11,6 +11,7 @@ from google.protobuf.message import DecodeError
 from emcm.kernel.clock import SECOND
 from emcm.program.rules import to_step, undecodable_step
 from emcm.program.steps import Step, is_compatibility_read
+from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
 
@@ -75,6 +76,12 @@ def plan_request(payload: bytes) -> Plan:
         last_compatibility=max(compatibility, default=None),
         first_write=min(writes, default=None),
     )
+
+
+@lru_cache(maxsize=16)
+def plan_message(message: bytes) -> Plan:
+    """Decode a request that is still in its envelope. All who hold the same message share one plan."""
+    return plan_request(message[ota.HEADER_SIZE :])
 
 
 def _split(payload: bytes) -> tuple[pb.C1219Req, list[pb.Operation | str]]:

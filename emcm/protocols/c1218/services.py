@@ -212,11 +212,13 @@ def negotiate(packet_size: int, packets: int, baud_codes: bytes = b"") -> bytes:
     return struct.pack(">BHB", NEGOTIATE + len(baud_codes), packet_size, packets) + baud_codes
 
 
+@lru_cache(maxsize=16)
 def negotiate_reply(packet_size: int, packets: int, baud: int) -> bytes:
     """Build the reply that grants these sizes. `baud` is a baud code."""
     return struct.pack(">BHBB", 0, packet_size, packets, baud)
 
 
+@lru_cache(maxsize=16)
 def parse_negotiation(message: bytes) -> tuple[int, int, bytes]:
     """Return the packet size, number of packets and baud codes of a request or a reply."""
     if len(message) < 4:
