@@ -12,7 +12,8 @@ To add a request:
 4. Add a command that calls `request` with the row's name, in cli/metering_requests.py. If it is a new
    top-level command, also name it in cli/main.py.
 
-It is then a scenario step too. Whatever the endpoint puts in its `Answer` is printed.
+docs/internals/architecture.md has an example. The request is then a scenario step too.
+Whatever the endpoint puts in its `Answer` is printed.
 """
 
 from collections.abc import Callable, Mapping
