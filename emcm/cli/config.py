@@ -111,13 +111,15 @@ def import_(
     """Keep a data order under a name. No endpoint gets it until it is assigned."""
     from emcm.controller.metering.order_form import load_order
 
-    if not (0 < len(name) <= _LONGEST_NAME and name == name.strip() and name.isprintable()):
+    is_plain_text = name == name.strip() and name.isprintable()
+    if not (is_plain_text and 0 < len(name) <= _LONGEST_NAME):
         raise InputError(f"{quoted(name)} can't be a name", f"use 1 to {_LONGEST_NAME} printable characters")
     order = load_order(file)
     order.name = name
     call = {"order": order.SerializeToString(), "dry_run": dry_run}
     answer: ConfigImported = socket_client.call(state, operate={"config": call})
-    say_change(answer, f"Configuration {name}: {'replaced' if answer['replaced'] else 'added'}.", as_json)
+    change = "replaced" if answer["replaced"] else "added"
+    say_change(answer, f"Configuration {name}: {change}.", as_json)
 
 
 @app.command()
@@ -173,6 +175,7 @@ def remove(
 
 
 def _order_row(entry: "OrderInForce") -> tuple[str, ...]:
+    """Return an endpoint's row of `config show`: its id, its meter's serial and type, and its order."""
     if not entry["authorised"]:
         return entry["endpoint"], "", "", "not authorised"
     parts = []

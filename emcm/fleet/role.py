@@ -11,10 +11,6 @@ from emcm.fleet.config import EndpointSpec, FleetConfig
 from emcm.formats.values import quoted
 from emcm.kernel.errors import InputError
 
-# Calls of the control socket. A shard takes no others, and the controller takes all but the first.
-_ON_ENDPOINTS = ("upload", "download", "trace", "fault", "show", "unlock")
-_ON_SHARD = (*_ON_ENDPOINTS, "status", "down", "advance", "endpoints")
-
 
 @dataclass(frozen=True, slots=True)
 class Role:
@@ -49,14 +45,6 @@ class Role:
     def share(self) -> slice:
         """The access points that it holds, out of all in id order."""
         return slice(0) if self.kind == "controller" else slice(self.number - 1, None, self.of)
-
-    def check_command(self, name: str) -> None:
-        """Refuse a call of the control socket that is for another process of the backhaul."""
-        if self.kind == "shard" and name not in _ON_SHARD:
-            raise InputError(f"this is {self}", "ask the controller, with its --state")
-        if self.kind == "controller" and name in _ON_ENDPOINTS:
-            fix = "ask the shard that `fleetctl endpoint list` names, with its --state"
-            raise InputError("this is the controller, which has no endpoints of its own", fix)
 
     def roster(self, config: FleetConfig) -> dict[int, EndpointSpec]:
         """Return the ANSI endpoints that it keeps state for, in id order."""

@@ -1,7 +1,6 @@
 """Adding to an emulated meter's logs and self reads, which it keeps as the tables' own bytes."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from enum import IntEnum
 from functools import lru_cache
 
@@ -57,6 +56,7 @@ def log(meter: MeterMemory, event: LogEvent, wall_s: int, user_id: int = 0, argu
     """Add an event to the history log, and to the event log if it is audited. A meter may lack either."""
 
     def add(shape: ListShape, table: bytes, prefix: str) -> bytes:
+        """Add the entry to one log. The fields of the two logs differ only in their `prefix`."""
         argument_name = f"{prefix}_ARGUMENT"
         member = shape.entry.members.get(argument_name)
         size = member.shape.size if member else 0
@@ -74,7 +74,7 @@ def log(meter: MeterMemory, event: LogEvent, wall_s: int, user_id: int = 0, argu
 
 
 def append(meter: MeterMemory, table: int, values: Values) -> bool:
-    """Add an entry to a list table. Returns False as `change_list` does."""
+    """Add an entry to a list table, and return whether the meter has such a list."""
     return change_list(meter, table, lambda shape, data: shape.append(data, values))
 
 
@@ -84,9 +84,16 @@ def change_list(meter: MeterMemory, table: int, change: Callable[[ListShape, byt
     Returns False if the meter has no such list, or has one that does not fit its layout.
     """
     data = meter.stored(table)
-    if data and (shape := _list_shape(meter.setup.layouts, table)) and len(data) >= shape.size:
-        with suppress(LayoutError):
-            # Most of a new list is zeros, and a fleet has thousands, so those at the end are left off.
-            meter.keep(table, change(shape, data).rstrip(b"\0") or b"\0")
-            return True
-    return False
+    if not data:
+        return False
+    shape = _list_shape(meter.setup.layouts, table)
+    if shape is None or len(data) < shape.size:
+        return False
+    try:
+        changed = change(shape, data)
+    except LayoutError:
+        return False
+    # Most of a new list is zeros, and a fleet has thousands, so those at the end are left off.
+    # One byte stays, as empty content would put the table back as the profile has it.
+    meter.keep(table, changed.rstrip(b"\0") or b"\0")
+    return True

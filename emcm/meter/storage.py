@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from emcm.kernel.database import Change
+from emcm.kernel.split_database import SplitRule
 from emcm.kernel.store import Journal, Schema, Store, Table
 from emcm.meter.device import Meter
 from emcm.meter.memory import POWER_OFF
@@ -16,6 +17,8 @@ SCHEMA = Schema(
     ],
 )
 _TABLES = Table("meter_tables", "serial number", "content")
+# How `--jobs` divides the table. An emulated meter's serial number is its endpoint's address.
+SPLIT_RULES = (SplitRule("meter_tables", endpoint_column="serial"),)
 
 
 class MeterStorage:

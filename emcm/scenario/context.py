@@ -13,6 +13,8 @@ from emcm.scenario.discovery import gather
 from emcm.scenario.timeline import Timeline
 
 EXPECTATION = "expectation"
+# The name under which the latest campaign is kept, beside any that its step gave it.
+LATEST = ""
 _BYTES_SHOWN = 32
 
 C = TypeVar("C", bound=Checker)
@@ -66,8 +68,8 @@ class ScenarioContext:
         self.fleet = fleet
         self.timeline = timeline
         self.violations: list[Violation] = []
-        self.campaigns: dict[str, SentCampaign] = {}  # by name, and the latest under ""
-        self.injections: list[tuple[int, Injection]] = []  # with their lines
+        self.campaigns: dict[str, SentCampaign] = {}  # by name
+        self.injections: list[tuple[int, Injection]] = []  # each with the line of its step
 
         context = CheckerContext(fleet, timeline, self._report)
         kinds = gather("emcm.scenario.checkers", "CHECKERS") if checked else ()
@@ -87,9 +89,10 @@ class ScenarioContext:
 
     def campaign(self, name: str | None) -> SentCampaign:
         """Return the campaign that was sent under that name, or with None the latest."""
-        if (name or "") not in self.campaigns:
+        sent = self.campaigns.get(name or LATEST)
+        if sent is None:
             raise InputError("no such campaign has been sent yet", "put a `send` step above, named with `as`")
-        return self.campaigns[name or ""]
+        return sent
 
     def expect(self, what: str, wanted: object, found: object, address: int | None = None) -> None:
         """Fail the scenario unless `found` equals `wanted`."""
@@ -108,9 +111,8 @@ class ScenarioContext:
         if max(len(wanted), len(found)) > _BYTES_SHOWN:
             start = model.first_difference(list(wanted), found) or 0
             what = f"{what}, from byte {start:,} of {len(wanted):,}"
-        wanted_hex, found_hex = (
-            data[start:][:_BYTES_SHOWN].hex(" ") or "no bytes" for data in (wanted, found)
-        )
+        wanted_hex = _excerpt(wanted, start)
+        found_hex = _excerpt(found, start)
         raise Violation(EXPECTATION, f"{what}: expected {wanted_hex}, found {found_hex}", address)
 
     def _observer_for(self, address: int) -> LineObserver:
@@ -122,3 +124,7 @@ class ScenarioContext:
         if not self.violations:
             self.timeline.note(violation.address, f"BREACH of {violation.invariant}: {violation.detail}")
             self.violations.append(violation)
+
+
+def _excerpt(data: bytes, start: int) -> str:
+    return data[start : start + _BYTES_SHOWN].hex(" ") or "no bytes"

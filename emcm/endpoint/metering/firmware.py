@@ -1,11 +1,24 @@
-"""The endpoint's own firmware. An image is checked as it arrives, and activated by a reboot."""
+"""Updating the endpoint's own firmware. An image is checked as it arrives, and activated by a reboot.
+
+An image that is stored and waits for its time is *staged*. No image is ever run.
+
+| State     | Event                               | Answer                                   | Next state |
+| --------- | ----------------------------------- | ---------------------------------------- | ---------- |
+| either    | an image that fails its hash        | FAILED                                   | the same   |
+| no image  | a good image                        | SCHEDULED                                | staged     |
+| staged    | a good image                        | REPLACED to the old request; SCHEDULED   | staged     |
+| staged    | the endpoint boots                  |                                          | staged     |
+| staged    | its time comes, with the meter free | OK, and the endpoint reboots             | no image   |
+"""
 
 from hashlib import sha256
 
+from emcm.client.settings import ClientSettings
 from emcm.endpoint.feature import Feature, RequestHandler, WithoutMeter
 from emcm.endpoint.metering.state import FIRMWARE
 from emcm.endpoint.services import BootInfo
 from emcm.kernel.clock import SECOND, Timer
+from emcm.links.line import Line
 from emcm.protocols.pb import metering_pb2 as pb
 
 # For the acknowledgement and the answer to leave before the reboot.
@@ -60,8 +73,11 @@ class FirmwareUpdate(Feature):
         # Behind whatever has the meter, so that no program is cut short.
         self._timer = clock.call_at(at_us, self.context.meter_queue.submit, self._activate)
 
-    async def _activate(self, *_: object) -> None:
-        """Make the staged image the active one, and reboot once that is committed."""
+    async def _activate(self, line: Line, settings: ClientSettings) -> None:
+        """Make the staged image the active one, and reboot once that is committed.
+
+        It is a job of the meter queue only so as to wait for its turn, and does not use the line.
+        """
         metering = self.metering
         state = metering.load(FIRMWARE, pb.FirmwareState)
         if not state.staged or state.activateAt > metering.now_s:

@@ -113,24 +113,31 @@ class QualityEvents(Feature):
         """Report the oldest new entries, as many as the order allows, and mark them as read in the meter."""
         meter = session.meter
         members = meter.layouts.shape(table).members
-        _, _, head_size, entries = members["ENTRIES"]
+        # The log is a head of counts, followed by a circular array of entries.
+        entries = members["ENTRIES"].shape
         assert isinstance(entries, Array)
-        head = {name: shape.decode(raw_head, at) for name, _, at, shape in members.values() if at < head_size}
+        head_size = members["ENTRIES"].offset
+        head = {
+            member.name: member.shape.decode(raw_head, member.offset)
+            for member in members.values()
+            if member.offset < head_size
+        }
         cursor = self.metering.load(_CURSOR, pb.LogCursor)
         newest = head["LAST_ENTRY_SEQ_NBR"]
         unread = min(head["NBR_UNREAD_ENTRIES"], entries.count)
         # The meter's own count of unread records lags if the power went before it was told.
-        new = min(unread, (newest - cursor.sequence) % _SEQUENCE_WRAP)
+        unreported = min(unread, (newest - cursor.sequence) % _SEQUENCE_WRAP)
 
         report = pb.PowerQualityEvents(hasLog=True, counts=_advance_counters(cursor, head))
-        ages_oldest_first = range(new - 1, -1, -1)
+        ages_oldest_first = range(unreported - 1, -1, -1)
         for age in ages_oldest_first[: self.metering.order.eventRecords]:
             index = (head["LAST_ENTRY_ELEMENT"] - age) % entries.count
             offset = head_size + index * entries.item.size
             entry = await session.tables.read_part(meter.config, table, offset, entries.item.size)
             report.records.append(await _to_record(session, entries.item.decode(entry)))
+        # The meter counts sags and swells itself. Other events are counted from their records.
         report.counts.update(Counter(each.code for each in report.records if each.code not in _COUNTERS))
-        left = new - len(report.records)
+        left = unreported - len(report.records)
         cursor.sequence = (newest - left) % _SEQUENCE_WRAP
         await self._send(session, report, cursor)
 
@@ -175,6 +182,7 @@ def _rise(before: int, now: int) -> int:
 async def _to_record(session: MeterSession, entry: Values) -> pb.PowerQualityEvent:
     """Turn an entry of the log into a record, with its stamp in network time."""
     volts = entry["LINE_TO_NEUTRAL_DECIVOLTS"]
+    # A single-phase meter logs zeros for the other two phases.
     phases = 3 if any(volts[1:]) else 1
     time_s = 0
     if session.meter.has_clock:

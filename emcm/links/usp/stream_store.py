@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from emcm.kernel.database import Change
+from emcm.kernel.split_database import SplitRule
 from emcm.kernel.store import Journal, Schema, Store, Table
 from emcm.protocols.usp.frames import ReceiveStatus, from_bitmap, to_bitmap
 from emcm.protocols.usp.receiver import StreamReceiver
@@ -28,6 +29,8 @@ SCHEMA = Schema(
 )
 
 TABLES = ("endpoint_receivers", "controller_receivers")
+# How `--jobs` divides the tables that have no column `endpoint`. Every job gets the endpoints' fragments.
+SPLIT_RULES = (SplitRule("controller_fragments", endpoint_column="owner"),)
 
 # Which message a fragment is of: the owner, the stream and the message's number.
 _MessageKey = tuple[int, int, int]

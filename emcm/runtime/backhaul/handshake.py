@@ -1,8 +1,20 @@
-"""What a shard and its controller must agree on before a frame may pass between them."""
+"""What a shard and its controller must agree on before a frame may pass between them.
+
+A shard introduces itself with a `Hello`. The controller admits it only if all of these hold:
+
+- Both run the same version of emcm.
+- Their fleet files agree, by `fingerprint`, and so does the number of shards.
+- If either state has met the other side before, it was this same state.
+- Neither state is an older copy than the one that the other last worked with.
+
+The last two are there because USP's message numbers only rise. An end that had lost its state would count
+from 1 again, and the other would take its messages for old ones and drop them in silence.
+"""
 
 import json
 import os
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from emcm import __version__
 from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
@@ -18,13 +30,23 @@ _NEWEST_STATE = (
     "give it its newest --state, or restore every process from copies made while all were stopped, "
     "or give every process a new --state"
 )
-# Refusals, each with its cause and its fix.
-SHARD_IS_BEHIND = (
+
+
+class Refusal(NamedTuple):
+    """Why a shard is not admitted, and what its operator can do about that."""
+
+    cause: str
+    fix: str
+
+
+SHARD_IS_BEHIND = Refusal(
     "the shard's state has gone back in time: it is an older copy than the one that the controller "
     "last worked with, so it would lose answers and repeat programs",
     _NEWEST_STATE,
 )
-SHARD_IS_RUNNING = "this shard is running already, on another copy of its state", "stop one of the two"
+SHARD_IS_RUNNING = Refusal(
+    "this shard is running already, on another copy of its state", "stop one of the two"
+)
 
 
 def unique_name(purpose: str) -> str:
@@ -78,35 +100,33 @@ def controller_is_behind(hello: pb.Hello) -> InputError:
     )
 
 
-def find_refusal(
-    hello: pb.Hello, fleet: Mapping[str, str], ties: Mapping[str, str]
-) -> tuple[str, str] | None:
-    """Return the cause and the fix if the controller can't admit the shard that sent `hello`, or else None.
+def find_refusal(hello: pb.Hello, fleet: Mapping[str, str], ties: Mapping[str, str]) -> Refusal | None:
+    """Return why the controller can't admit the shard that sent `hello`, or None if it can.
 
-    `fleet` is the fingerprint of the controller's fleet file, and `ties` are the controller's.
-
-    Message numbers only rise. An end that had lost its state would count from 1 again, and the other
-    would take its messages for old ones and drop them in silence. So states that have met stay together.
+    `fleet` is the fingerprint of the controller's fleet file, and `ties` are what its state has stored
+    of itself and of the shards that it has met.
     """
     if (hello.protocol, hello.version) != (PROTOCOL, __version__):
         ours = f"the controller {__version__} (backhaul {PROTOCOL})"
-        return (
+        return Refusal(
             f"the shard has emcm version {hello.version} (backhaul {hello.protocol}), {ours}",
             "run one version",
         )
     differing = sorted(key for key in {*fleet, *hello.fleet} if fleet.get(key) != hello.fleet.get(key))
     if differing:
-        return f"their fleet files differ in: {', '.join(differing)}", "give all the same file and --seed"
+        cause = f"their fleet files differ in: {', '.join(differing)}"
+        return Refusal(cause, "give all the same file and --seed")
     shards = ties.get("shards", str(hello.shards))
     if shards != str(hello.shards):
-        return (
+        return Refusal(
             f"the fleet has {shards} shards, not {hello.shards}",
             f"give --shard K/{shards} and a new --state",
         )
     if hello.controller not in ("", ties["identity"]):
-        return "the shard's state belongs with another state of the controller", _OLD_OR_NEW_STATE
+        return Refusal("the shard's state belongs with another state of the controller", _OLD_OR_NEW_STATE)
     if ties.get(f"shard {hello.shard}", hello.identity) != hello.identity:
-        return f"there is a shard {hello.shard}/{hello.shards} already, with another state", _OLD_OR_NEW_STATE
+        cause = f"there is a shard {hello.shard}/{hello.shards} already, with another state"
+        return Refusal(cause, _OLD_OR_NEW_STATE)
     if hello.is_behind:
         return SHARD_IS_BEHIND
     return None

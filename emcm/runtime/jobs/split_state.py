@@ -3,21 +3,21 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from emcm.controller import stored as controller_stored
 from emcm.controller.inventory.roster import select_endpoints
 from emcm.kernel import split_database
-from emcm.kernel.split_database import SplitRule
+from emcm.links.usp import stream_store
+from emcm.meter import storage as meter_storage
 from emcm.runtime.interruption import Checkpoint
 
-_RULES = (
-    SplitRule("meter_tables", endpoint_column="serial"),
-    SplitRule("controller_fragments", endpoint_column="owner"),
-    SplitRule("counters", greatest=("value",)),
-    SplitRule("campaigns", summed=("downlink_fragments", "uplink_fragments")),
-)
+_RULES = (*meter_storage.SPLIT_RULES, *stream_store.SPLIT_RULES, *controller_stored.SPLIT_RULES)
 
 
 def extract(whole: Path, part: Path, addresses: Iterable[int], *, is_first: bool) -> None:
-    """Make one job's database, for the endpoints at `addresses`."""
+    """Make one job's database, for the endpoints at `addresses`.
+
+    The first job's also holds the rows that belong to no endpoint of the fleet.
+    """
     roster = select_endpoints(split_database.WHOLE_DATABASE)
     split_database.extract(whole, part, addresses, _RULES, is_first=is_first, select_all_endpoints=roster)
 

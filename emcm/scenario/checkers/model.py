@@ -1,4 +1,9 @@
-"""A simple model of a program. It works on the protobuf's fields, and shares no code with the executor."""
+"""A second, simple account of what a program does, against which the checkers hold the executor.
+
+It predicts which validations pass, and what the written tables hold afterwards. It works on the protobuf's
+fields, and shares no code with the executor, so that one mistake can't be in both. It knows nothing of what
+procedures do.
+"""
 
 from collections.abc import Callable
 
@@ -6,8 +11,10 @@ from emcm.protocols.c1219.config import ByteOrder
 from emcm.protocols.c1219.ids import MANUFACTURER
 from emcm.protocols.pb import program_pb2 as pb
 
-# None is a byte that the model does not predict, such as one of a time stamp.
+# The bytes of each table, by its id. None is a byte that the model does not predict, as in a time stamp.
 Predicted = dict[int, list[int | None]]
+
+_STAMP_SIZE = 6
 
 
 def table_of(operation: pb.Operation | pb.Result) -> int:
@@ -33,17 +40,18 @@ def passes(operation: pb.Operation, table: bytes, order: ByteOrder) -> bool:
     test = operation.validation
     data = part_read(operation, table)
     number = int.from_bytes(data, order)
-    verdicts = []
+    # One for each comparison that the validation has. `isNot` turns each of them around.
+    matches = []
     if test.HasField("hexStringCompare"):
-        verdicts.append(data == test.hexStringCompare)
+        matches.append(data == test.hexStringCompare)
     elif test.HasField("hexBitFieldMask"):
-        verdicts.append(bool(data) and data[0] & test.hexBitFieldMask == test.bitFieldValue)
+        matches.append(bool(data) and (data[0] & test.hexBitFieldMask) == test.bitFieldValue)
     if test.HasField("number"):
-        verdicts.append(number == test.number)
+        matches.append(number == test.number)
     if test.HasField("rangeLower") or test.HasField("rangeUpper"):
         upper = test.rangeUpper if test.HasField("rangeUpper") else number
-        verdicts.append(test.rangeLower <= number <= upper)
-    return all(verdict != test.isNot for verdict in verdicts)
+        matches.append(test.rangeLower <= number <= upper)
+    return all(match != test.isNot for match in matches)
 
 
 def predict(request: pb.C1219Req, read: Callable[[int], bytes | None]) -> Predicted:
@@ -72,9 +80,9 @@ def _write(table: list[int | None], operation: pb.Operation, patch: pb.Operation
         at = operation.offset
         old = table[at] if at < len(table) else None
         mask = operation.hexBitFieldMask
-        data = [None if old is None else old & ~mask | operation.hexBitFieldValue & mask]
+        data = [None if old is None else (old & ~mask) | (operation.hexBitFieldValue & mask)]
     elif patch is not None:
-        stamped = range(patch.offset, patch.offset + (patch.maxLength or 6))
+        stamped = range(patch.offset, patch.offset + (patch.maxLength or _STAMP_SIZE))
         data = [None if index in stamped else byte for index, byte in enumerate(data)]
     table[at : at + len(data)] = data
 

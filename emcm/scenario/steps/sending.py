@@ -14,7 +14,7 @@ from emcm.program.source.yaml_form import read_tree
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
 from emcm.protocols.usp.frames import FRAGMENT_SIZE, MAX_FRAGMENTS
-from emcm.scenario.context import ScenarioContext, SentCampaign
+from emcm.scenario.context import LATEST, ScenarioContext, SentCampaign
 from emcm.scenario.steps import Step, StepSource
 
 
@@ -86,8 +86,8 @@ class SendProgram(Step):
             if current is controller or id_ in current.campaigns.known:
                 break
         sent = SentCampaign(id_, at_us, fleet.resolve(self.to))
-        context.campaigns[""] = sent
-        context.campaigns[self.name or ""] = sent
+        context.campaigns[LATEST] = sent
+        context.campaigns[self.name or LATEST] = sent
 
     def _message(self, now_us: int) -> bytes:
         """Return the bytes to send, with the start and expiry counted from `now_us`."""
