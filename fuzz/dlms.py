@@ -32,7 +32,7 @@ _ACCEPTED = acse.encode_aare(acse.AssociationResponse(True, 0x1014, 247))
 
 
 def _get(*attributes):
-    return get.encode_request(get.GetRequest(0xC1, attributes, len(attributes) > 1))
+    return get.encode_request(get.DlmsGetRequest(0xC1, attributes, len(attributes) > 1))
 
 
 SEEDS = [

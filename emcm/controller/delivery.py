@@ -120,7 +120,7 @@ class ProgramDelivery:
     def halt(self) -> None:
         """Stop the members' timers. The transfer stops when the controller closes the station."""
         for member in self.members:
-            self.station.air.clock.cancel(member.timer)
+            self.station.radio.clock.cancel(member.timer)
 
     # What campaigns ask for
 
@@ -286,10 +286,10 @@ class ProgramDelivery:
 
     def _deadline_after(self, due_us: int) -> int:
         # Enough retries are due long after network time ends, and after what the database can hold.
-        return min(due_us, LAST_TIME_US) + self.station.air.timing.give_up_us
+        return min(due_us, LAST_TIME_US) + self.station.radio.timing.give_up_us
 
     def _start_deadline_timer(self, member: CampaignMember) -> None:
-        clock = self.station.air.clock
+        clock = self.station.radio.clock
         clock.cancel(member.timer)
         member.timer = clock.call_at(member.deadline_us or 0, self._on_deadline_timer, member)
 
@@ -305,7 +305,7 @@ class ProgramDelivery:
     def _end(self, member: CampaignMember, outcome: str, message: bytes = b"") -> None:
         """Give a member an outcome. Its campaign is told only of the first."""
         is_first_outcome = member.outcome is None
-        self.station.air.clock.cancel(member.timer)
+        self.station.radio.clock.cancel(member.timer)
         member.state = MemberState.ENDED
         member.outcome = outcome
         member.ended_us = self._now_us
@@ -326,7 +326,7 @@ class ProgramDelivery:
 
     @property
     def _now_us(self) -> int:
-        return self.station.air.clock.now_us
+        return self.station.radio.clock.now_us
 
 
 def _request_message(campaign: Campaign) -> bytes:

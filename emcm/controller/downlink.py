@@ -68,11 +68,11 @@ class Downlink:
 
         `message` is called only if the access point has no such transfer yet.
         """
-        key = station.air, number, message is None
+        key = station.radio, number, message is None
         transfer = self._transfers.get(key)
         if transfer is None:
             content = None if message is None else message()
-            transfer = Transfer(station.air, self._stream, number, mark, content, self._listener)
+            transfer = Transfer(station.radio, self._stream, number, mark, content, self._listener)
             self._transfers[key] = transfer
         station.join(transfer, resumed=resumed)
         return transfer
@@ -80,6 +80,6 @@ class Downlink:
     def leave(self, station: Station, transfer: Transfer) -> None:
         """Take a station out of a transfer, and forget the transfer if that was its last."""
         station.leave(self._stream)
-        key = station.air, transfer.number, transfer.flushing
+        key = station.radio, transfer.number, transfer.flushing
         if len(transfer) == 0 and self._transfers.get(key) is transfer:
             del self._transfers[key]

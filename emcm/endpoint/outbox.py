@@ -125,7 +125,7 @@ class ResponseOutbox:
             progress.sending = answer.serial
             progress.save(station.journal, station.address)
         self._transfer = Transfer(
-            station.air, PROGRAM, progress.last_number, answer.tag, answer.message, self._on_transfer_event
+            station.radio, PROGRAM, progress.last_number, answer.tag, answer.message, self._on_transfer_event
         )
         station.journal.then(self._start_transfer, self._transfer, is_resumed)
 

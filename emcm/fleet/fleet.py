@@ -32,7 +32,7 @@ from emcm.fleet.results import (
     CampaignCounts,
     EndpointDescription,
     FleetStatus,
-    NetworkStatus,
+    NetworkCounts,
     ServiceUrls,
     without_none,
 )
@@ -362,7 +362,7 @@ class Fleet:
 
     def status(self) -> FleetStatus:
         """Return the fleet's time and counts, in the order in which `fleetctl status` shows them."""
-        network_counts: NetworkStatus = {}
+        network_counts: NetworkCounts = {}
         for network in self.networks:
             network_counts.update(network.status())
         database = self.store.database

@@ -7,7 +7,7 @@ holds for any endpoint goes through this interface. Programs and metering reques
 from collections.abc import Collection
 from typing import Protocol
 
-from emcm.fleet.results import NetworkStatus
+from emcm.fleet.results import NetworkCounts
 
 # The names of the networks.
 RADIO_NETWORK = "radio"
@@ -40,5 +40,5 @@ class Network(Protocol):
     def reset(self, address: int, duration_us: int = 0) -> None:
         """Stop an endpoint dead, but not its meter, and boot it again after `duration_us`."""
 
-    def status(self) -> NetworkStatus:
+    def status(self) -> NetworkCounts:
         """Return this network's counts, for the fleet's status."""

@@ -15,7 +15,7 @@ from emcm.endpoint.stored import PAYLOADS, StoredEndpoint, has_metering_state, l
 from emcm.fleet.config import EndpointSpec, FleetConfig
 from emcm.fleet.meter_lines import MeterLines
 from emcm.fleet.network import RADIO_NETWORK
-from emcm.fleet.results import NetworkStatus
+from emcm.fleet.results import NetworkCounts
 from emcm.fleet.role import count_access_points
 from emcm.kernel.blob_store import BlobStore
 from emcm.kernel.chance import derive
@@ -142,7 +142,7 @@ class RadioNetwork:
         if tasks:
             await asyncio.wait(tasks)
 
-    def status(self) -> NetworkStatus:
+    def status(self) -> NetworkCounts:
         return {"powered": len(self.endpoints)}
 
     def meter(self, address: int) -> Meter | None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NotRequired, TypedDict
 
 
-class NetworkStatus(TypedDict, total=False):
+class NetworkCounts(TypedDict, total=False):
     """The counts that the networks add to a fleet's status. Each network gives its own."""
 
     powered: int
@@ -12,7 +12,7 @@ class NetworkStatus(TypedDict, total=False):
     g3_joined: int
 
 
-class FleetStatus(NetworkStatus):
+class FleetStatus(NetworkCounts):
     """What `fleetctl status` shows."""
 
     time: str

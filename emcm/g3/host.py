@@ -185,7 +185,7 @@ class Host:
             request = get.decode_request(apdu)
         except DlmsError:
             return
-        wanted = request.attributes if isinstance(request, get.GetRequest) else ()
+        wanted = request.attributes if isinstance(request, get.DlmsGetRequest) else ()
         try:
             if names.NEIGHBOURS in wanted:
                 entries = await self._read_table(

@@ -16,7 +16,6 @@ from emcm.kernel.clock import SECOND, Clock, monotonic_us
 from emcm.kernel.event_loop import wall_time
 from emcm.kernel.notation import format_endpoint, format_time
 
-LEVELS = ("debug", "info", "warning", "error")
 # So many warnings of one kind are printed in each period of wall time.
 MOST_REPEATS = 10
 REPEAT_PERIOD_S = 60.0

@@ -38,7 +38,7 @@ class Needs(Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Route:
+class CallRoute:
     """How one kind of call is answered."""
 
     handler: Handler
@@ -70,42 +70,42 @@ def _on_fleet(handler: Callable[[Fleet, Any], Awaitable[object]]) -> Handler:
 
 ROUTES = {
     # The process
-    "status": Route(commands.report_status, Needs.NOTHING),
-    "down": Route(commands.stop_fleet, Needs.NOTHING),
-    "advance": Route(commands.advance_clock, Needs.NOTHING, ends_with_client=True),
-    "g3": Route(commands.report_g3, Needs.CONTROLLER),
-    "operate.pulse": Route(commands.report_pulse, Needs.CONTROLLER),
+    "status": CallRoute(commands.report_status, Needs.NOTHING),
+    "down": CallRoute(commands.stop_fleet, Needs.NOTHING),
+    "advance": CallRoute(commands.advance_clock, Needs.NOTHING, ends_with_client=True),
+    "g3": CallRoute(commands.report_g3, Needs.CONTROLLER),
+    "operate.pulse": CallRoute(commands.report_pulse, Needs.CONTROLLER),
     # Campaigns
-    "start": Route(commands.start_campaign, Needs.CONTROLLER),
-    "wait": Route(commands.wait_for_campaign, Needs.CONTROLLER, ends_with_client=True),
-    "cancel": Route(commands.cancel_campaign, Needs.CONTROLLER),
-    "resume": Route(commands.resume_campaign, Needs.CONTROLLER),
-    "retry": Route(commands.retry_campaign, Needs.CONTROLLER),
+    "start": CallRoute(commands.start_campaign, Needs.CONTROLLER),
+    "wait": CallRoute(commands.wait_for_campaign, Needs.CONTROLLER, ends_with_client=True),
+    "cancel": CallRoute(commands.cancel_campaign, Needs.CONTROLLER),
+    "resume": CallRoute(commands.resume_campaign, Needs.CONTROLLER),
+    "retry": CallRoute(commands.retry_campaign, Needs.CONTROLLER),
     # Endpoints
-    "endpoints": Route(commands.list_endpoints, Needs.NOTHING),
-    "show": Route(commands.show_endpoint, Needs.ENDPOINTS),
-    "unlock": Route(commands.unlock_endpoints, Needs.ENDPOINTS),
-    "upload": Route(commands.upload_request, Needs.ENDPOINTS),
-    "download": Route(commands.download_buffer, Needs.ENDPOINTS),
-    "trace": Route(commands.read_trace, Needs.ENDPOINTS),
-    "fault": Route(commands.inject_fault, Needs.ENDPOINTS),
+    "endpoints": CallRoute(commands.list_endpoints, Needs.NOTHING),
+    "show": CallRoute(commands.show_endpoint, Needs.ENDPOINTS),
+    "unlock": CallRoute(commands.unlock_endpoints, Needs.ENDPOINTS),
+    "upload": CallRoute(commands.upload_request, Needs.ENDPOINTS),
+    "download": CallRoute(commands.download_buffer, Needs.ENDPOINTS),
+    "trace": CallRoute(commands.read_trace, Needs.ENDPOINTS),
+    "fault": CallRoute(commands.inject_fault, Needs.ENDPOINTS),
     # Metering
-    "metering.request": Route(_on_fleet(metering_commands.send_request), Needs.CONTROLLER),
-    "metering.order": Route(_on_fleet(metering_commands.set_order), Needs.CONTROLLER),
-    "metering.showOrder": Route(_on_fleet(metering_commands.show_order), Needs.CONTROLLER),
-    "metering.pressButton": Route(_on_fleet(metering_commands.press_button), Needs.CONTROLLER),
-    "metering.marry": Route(_on_fleet(metering_commands.marry), Needs.CONTROLLER),
+    "metering.request": CallRoute(_on_fleet(metering_commands.send_request), Needs.CONTROLLER),
+    "metering.order": CallRoute(_on_fleet(metering_commands.set_order), Needs.CONTROLLER),
+    "metering.showOrder": CallRoute(_on_fleet(metering_commands.show_order), Needs.CONTROLLER),
+    "metering.pressButton": CallRoute(_on_fleet(metering_commands.press_button), Needs.CONTROLLER),
+    "metering.marry": CallRoute(_on_fleet(metering_commands.marry), Needs.CONTROLLER),
     # The inventory
-    "operate.marriages": Route(_on_fleet(imported_devices.import_marriages), Needs.CONTROLLER),
-    "operate.group": Route(_on_fleet(groups.import_group), Needs.CONTROLLER),
-    "operate.remove_group": Route(_on_fleet(groups.remove_group), Needs.CONTROLLER),
-    "operate.config": Route(_on_fleet(configs.import_config), Needs.CONTROLLER),
-    "operate.remove_config": Route(_on_fleet(configs.remove_config), Needs.CONTROLLER),
-    "operate.assign": Route(_on_fleet(configs.assign_config), Needs.CONTROLLER),
+    "operate.marriages": CallRoute(_on_fleet(imported_devices.import_marriages), Needs.CONTROLLER),
+    "operate.group": CallRoute(_on_fleet(groups.import_group), Needs.CONTROLLER),
+    "operate.remove_group": CallRoute(_on_fleet(groups.remove_group), Needs.CONTROLLER),
+    "operate.config": CallRoute(_on_fleet(configs.import_config), Needs.CONTROLLER),
+    "operate.remove_config": CallRoute(_on_fleet(configs.remove_config), Needs.CONTROLLER),
+    "operate.assign": CallRoute(_on_fleet(configs.assign_config), Needs.CONTROLLER),
 }
 
 
-def find_route(call: control_pb2.Call) -> tuple[Route, object]:
+def find_route(call: control_pb2.Call) -> tuple[CallRoute, object]:
     """Return the row for a call that has one of its fields set, and the message to give its handler."""
     field = str(call.WhichOneof("command"))
     if field == "metering":
@@ -118,7 +118,7 @@ def find_route(call: control_pb2.Call) -> tuple[Route, object]:
         operate = _decode_inner(operate_pb2.Call, call.operate)
         operation = operate.WhichOneof("kind")
         if operation is None:
-            return Route(_refuse_unknown, Needs.CONTROLLER), operate
+            return CallRoute(_refuse_unknown, Needs.CONTROLLER), operate
         return ROUTES[f"operate.{operation}"], getattr(operate, operation)
     return ROUTES[field], getattr(call, field)
 

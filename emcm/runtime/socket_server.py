@@ -23,7 +23,7 @@ from emcm.kernel.sqlite_files import OWNER_ONLY
 from emcm.links.listening import AcceptedSocket, Listener, stream_protocol
 from emcm.protocols.pb import control_pb2 as control
 from emcm.runtime.commands import CallContext
-from emcm.runtime.dispatch import Route, find_route, unknown_call_error
+from emcm.runtime.dispatch import CallRoute, find_route, unknown_call_error
 from emcm.runtime.socket_client import LENGTH_BYTES, SOCKET, framed, socket_path
 
 _LARGEST_CALL_BYTES = 64 << 20
@@ -165,7 +165,7 @@ def _has_left(connection: AcceptedSocket) -> bool:
     return bool(poller.poll(0))
 
 
-async def _answer(context: CallContext, name: str, route: Route, message: object) -> control.Reply:
+async def _answer(context: CallContext, name: str, route: CallRoute, message: object) -> control.Reply:
     """Run a call's handler. Its errors go into the reply, so that they never stop the fleet."""
     try:
         route.check_role(context.fleet.role)

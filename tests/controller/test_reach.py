@@ -152,10 +152,10 @@ async def test_orders_for_an_endpoint_that_is_away_do_not_pile_up(tmp_path):
     async with rig(tmp_path, settings="metering: true") as one:
         await one.pass_(60)
         one.jam(600)
-        hub = one.fleet.controller.metering
+        service = one.fleet.controller.metering
         sizes = []
         for spread in range(1, 101):
-            hub.boot.choose_order([A], metering.DataOrder(spread=spread))
+            service.boot.choose_order([A], metering.DataOrder(spread=spread))
             sizes.append(one.fleet.controller.station_of(A).waiting()[3])
         assert sizes[-1] < 70 * sizes[0]
         await one.pass_(1800)

@@ -68,16 +68,16 @@ def test_a_meter_that_has_lost_its_session_does_not_pretend_to_take_a_write():
       - send: {steps: [{call: SP7}]}
       - {expect: OPERATION_LEVEL_FAILURE, results: [{operation: 0, refused: isss}]}
     """
-    verdict = play(parse_scenario(dedent(scenario), "case.yaml"))
-    assert verdict.violation is None, verdict.explain()
-    assert "dropped_write" not in +verdict.fired
+    result = play(parse_scenario(dedent(scenario), "case.yaml"))
+    assert result.violation is None, result.explain()
+    assert "dropped_write" not in +result.fired
 
 
 def test_a_kind_with_no_effect_does_not_become_a_reset(monkeypatch):
     monkeypatch.setitem(KINDS, "meteor", FaultKind("meteor", DEVICE, "Nobody has written this one"))
-    verdict = play(parse_scenario("steps: [{fault: meteor}]", "case.yaml"))
-    assert "the fault meteor has no effect" in verdict.explain()
-    assert not verdict.fired
+    result = play(parse_scenario("steps: [{fault: meteor}]", "case.yaml"))
+    assert "the fault meteor has no effect" in result.explain()
+    assert not result.fired
 
 
 def test_a_live_fleet_takes_a_wrong_password_and_heals_it(fleetctl, live, tmp_path):

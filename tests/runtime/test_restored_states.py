@@ -45,22 +45,24 @@ async def cluster(tmp_path, broker):
     gc.set_threshold(*thresholds)
 
 
-async def run(hub, *parts, to="all"):
-    return await asyncio.wait_for(Rig(hub).outcomes(await hub.start_campaign("x", request(*parts), to)), 60)
+async def run(controller, *parts, to="all"):
+    return await asyncio.wait_for(
+        Rig(controller).outcomes(await controller.start_campaign("x", request(*parts), to)), 60
+    )
 
 
-async def schedule(hub, shard, *parts, in_s=3600):
-    start = f"startTime: {hub.clock.now_us // SECOND + in_s}"
-    id_ = await hub.start_campaign("x", request(start, *parts), "all")
-    await until(lambda: hub.campaigns.find(id_).members[A].state == "response pending")
+async def schedule(controller, shard, *parts, in_s=3600):
+    start = f"startTime: {controller.clock.now_us // SECOND + in_s}"
+    id_ = await controller.start_campaign("x", request(start, *parts), "all")
+    await until(lambda: controller.campaigns.find(id_).members[A].state == "response pending")
     assert shard.describe(A)["state"] == "waiting"
     return id_
 
 
 async def test_a_restored_controller_does_not_start_beside_its_shard(cluster):
-    hub, shard = await cluster.start_joined("hub", "one")
+    controller, shard = await cluster.start_joined("hub", "one")
     cluster.copy("hub", "old")
-    first = await schedule(hub, shard, write(b"first"))
+    first = await schedule(controller, shard, write(b"first"))
     await cluster.stop("hub")
     cluster.copy("hub", "newest")
 
@@ -69,19 +71,19 @@ async def test_a_restored_controller_does_not_start_beside_its_shard(cluster):
         await cluster.start("hub")
 
     cluster.restore("hub", "newest")
-    [hub] = await cluster.start_joined("hub")
-    await hub.cancel_campaign(first, "all", abort=True)
-    assert await Rig(hub).outcomes(first) == {"PROGRAM_SEQUENCE_ABORTED": 1}
+    [controller] = await cluster.start_joined("hub")
+    await controller.cancel_campaign(first, "all", abort=True)
+    assert await Rig(controller).outcomes(first) == {"PROGRAM_SEQUENCE_ABORTED": 1}
 
 
 async def test_a_restored_controller_that_has_used_a_number_again_stops_when_a_shard_comes(cluster):
-    hub, shard = await cluster.start_joined("hub", "one")
+    controller, shard = await cluster.start_joined("hub", "one")
     cluster.copy("hub", "old")
-    await schedule(hub, shard, write(b"first"), in_s=2)
+    await schedule(controller, shard, write(b"first"), in_s=2)
     await cluster.stop()
     cluster.restore("hub", "old")
-    hub = await cluster.start("hub")
-    second = await hub.start_campaign("x", request(write(b"second")), "all")
+    controller = await cluster.start("hub")
+    second = await controller.start_campaign("x", request(write(b"second")), "all")
 
     with pytest.raises(InputError, match=CONTROLLER_IS_BEHIND):
         await cluster.start("one")
@@ -92,10 +94,10 @@ async def test_a_restored_controller_that_has_used_a_number_again_stops_when_a_s
 
 
 async def test_a_running_shard_outlasts_a_controller_from_before_they_met(cluster):
-    hub = await cluster.start("hub")
+    controller = await cluster.start("hub")
     cluster.copy("hub", "old")
     [shard] = await cluster.start_joined("one")
-    assert await run(hub, READ) == SUCCESS
+    assert await run(controller, READ) == SUCCESS
     await cluster.stop("hub")
     cluster.copy("hub", "newest")
 
@@ -104,17 +106,17 @@ async def test_a_running_shard_outlasts_a_controller_from_before_they_met(cluste
         await cluster.run_until_it_stops("hub")
 
     cluster.restore("hub", "newest")
-    [hub] = await cluster.start_joined("hub")
-    assert await run(hub, write(b"x")) == SUCCESS
+    [controller] = await cluster.start_joined("hub")
+    assert await run(controller, write(b"x")) == SUCCESS
     assert Rig(shard).scratch(1) == b"x"
 
 
 async def test_a_restored_shard_is_refused_before_it_runs_a_request_that_was_aborted(cluster):
-    hub, shard = await cluster.start_joined("hub", "one")
-    id_ = await schedule(hub, shard, write(b"x"))
+    controller, shard = await cluster.start_joined("hub", "one")
+    id_ = await schedule(controller, shard, write(b"x"))
     cluster.copy("one", "old")
-    await hub.cancel_campaign(id_, "all", abort=True)
-    await Rig(hub).outcomes(id_)
+    await controller.cancel_campaign(id_, "all", abort=True)
+    await Rig(controller).outcomes(id_)
     await cluster.stop("one")
     cluster.restore("one", "old")
     with closing(sqlite3.connect(cluster.folder / "one/fleet.db")) as database:
@@ -125,7 +127,7 @@ async def test_a_restored_shard_is_refused_before_it_runs_a_request_that_was_abo
         assert database.execute("SELECT phase, attempts FROM endpoint_requests").fetchall() == [
             ("waiting", 0)
         ]
-    assert "shard 1/1: the shard's state has gone back in time" in hub.status()["last_refusal"]
+    assert "shard 1/1: the shard's state has gone back in time" in controller.status()["last_refusal"]
 
 
 def make_due(database, message):
@@ -137,16 +139,16 @@ def make_due(database, message):
 
 
 async def test_a_restored_shard_that_starts_alone_stops_when_the_controller_comes(cluster):
-    hub, _ = await cluster.start_joined("hub", "one")
+    controller, _ = await cluster.start_joined("hub", "one")
     cluster.copy("one", "old")
-    assert await run(hub, READ) == SUCCESS
+    assert await run(controller, READ) == SUCCESS
     await cluster.stop()
     cluster.restore("one", "old")
     await cluster.start("one")
-    hub = await cluster.start("hub")
+    controller = await cluster.start("hub")
     with pytest.raises(InputError, match=SHARD_IS_BEHIND):
         await cluster.ending("one")
-    assert "gone back in time" in hub.status()["not_joined_because"]
+    assert "gone back in time" in controller.status()["not_joined_because"]
 
 
 @pytest.mark.parametrize("wiped", ["hub", "one"])
@@ -161,8 +163,8 @@ async def test_a_wiped_state_is_refused(cluster, wiped):
 
 async def test_states_go_on_only_from_copies_of_one_time(cluster):
     for moment in ("monday", "tuesday"):
-        hub, _ = await cluster.start_joined("hub", "one")
-        assert await run(hub, READ) == SUCCESS
+        controller, _ = await cluster.start_joined("hub", "one")
+        assert await run(controller, READ) == SUCCESS
         await cluster.stop()
         for name in ("hub", "one"):
             cluster.copy(name, f"{moment} {name}")
@@ -175,9 +177,9 @@ async def test_states_go_on_only_from_copies_of_one_time(cluster):
 
     for name in ("hub", "one"):
         cluster.restore(name, f"monday {name}")
-    hub, shard = await cluster.start_joined("hub", "one")
+    controller, shard = await cluster.start_joined("hub", "one")
     for data in (b"a", b"b"):
-        assert await run(hub, write(data)) == SUCCESS
+        assert await run(controller, write(data)) == SUCCESS
     assert Rig(shard).scratch(1) == b"b"
     await cluster.stop("hub")
 
@@ -188,22 +190,22 @@ async def test_states_go_on_only_from_copies_of_one_time(cluster):
 
 
 async def test_a_copy_is_as_good_as_the_state_while_nothing_has_passed(cluster):
-    hub, _ = await cluster.start_joined("hub", "one")
-    assert await run(hub, READ) == SUCCESS
+    controller, _ = await cluster.start_joined("hub", "one")
+    assert await run(controller, READ) == SUCCESS
     await until(lambda: cluster.nodes["one"].describe(A)["state"] == "idle")
     await cluster.stop("hub")
     cluster.copy("hub", "old")
     await cluster.start_joined("hub")
     await cluster.stop("hub")
     cluster.restore("hub", "old")
-    [hub] = await cluster.start_joined("hub")
-    assert await run(hub, READ) == SUCCESS
+    [controller] = await cluster.start_joined("hub")
+    assert await run(controller, READ) == SUCCESS
 
 
 async def test_states_that_have_no_history_go_on_in_the_middle_of_a_campaign(cluster):
     """Such are the states of release 0.1."""
-    hub, shard = await cluster.start_joined("hub", "one")
-    id_ = await schedule(hub, shard, write(b"x"))
+    controller, shard = await cluster.start_joined("hub", "one")
+    id_ = await schedule(controller, shard, write(b"x"))
     await cluster.stop()
     for name in ("hub", "one"):
         with closing(sqlite3.connect(cluster.folder / name / "fleet.db")) as database, database:
@@ -211,21 +213,24 @@ async def test_states_that_have_no_history_go_on_in_the_middle_of_a_campaign(clu
                 "DELETE FROM ties WHERE name LIKE 'sent to %' OR name LIKE 'heard from %'"
             )
             assert deleted.rowcount == 2
-    hub, _ = await cluster.start_joined("hub", "one")
-    await hub.cancel_campaign(id_, "all", abort=True)
-    assert await Rig(hub).outcomes(id_) == {"PROGRAM_SEQUENCE_ABORTED": 1}
+    controller, _ = await cluster.start_joined("hub", "one")
+    await controller.cancel_campaign(id_, "all", abort=True)
+    assert await Rig(controller).outcomes(id_) == {"PROGRAM_SEQUENCE_ABORTED": 1}
 
 
 async def test_one_shard_is_enough_to_show_that_the_controller_is_behind(cluster):
     cluster.text, cluster.shards = f"{RADIO}\nendpoints: [{{count: 2}}]", 2
-    hub = await cluster.start("hub")
-    assert hub.status()["not_joined_because"] == "no shard has joined yet"
+    controller = await cluster.start("hub")
+    assert controller.status()["not_joined_because"] == "no shard has joined yet"
     await cluster.start("one")
-    assert (hub.status()["joined"], hub.status()["not_joined_because"]) == (False, "no word from shard 2/2")
+    assert (controller.status()["joined"], controller.status()["not_joined_because"]) == (
+        False,
+        "no word from shard 2/2",
+    )
     await cluster.start_joined("two")
-    assert "not_joined_because" not in hub.status()
+    assert "not_joined_because" not in controller.status()
     cluster.copy("hub", "old")
-    assert await run(hub, READ, to=hex(B)) == SUCCESS
+    assert await run(controller, READ, to=hex(B)) == SUCCESS
     await cluster.stop("hub")
     cluster.restore("hub", "old")
     with pytest.raises(InputError, match="shard 2/2 last worked with"):
@@ -234,8 +239,8 @@ async def test_one_shard_is_enough_to_show_that_the_controller_is_behind(cluster
 
 async def test_a_restored_controller_does_not_use_the_id_of_a_command_again(cluster):
     cluster.text = f"metering: true\n{RADIO}\nendpoints: [{{meter: {{profile: i210c}}}}]"
-    hub, _ = await cluster.start_joined("hub", "one")
-    requests = hub.controller.metering.requests
+    controller, _ = await cluster.start_joined("hub", "one")
+    requests = controller.controller.metering.requests
     assert (await requests.ask([A], metering.Request(billing={})))[A].ok
     cluster.copy("hub", "old")
     assert (await requests.ask([A], metering.Request(billing={})))[A].ok
@@ -249,11 +254,11 @@ async def test_a_restored_controller_does_not_use_the_id_of_a_command_again(clus
     ("name", "cause"), [("hub", "another controller is on"), ("one", "running already, on another copy")]
 )
 async def test_a_copy_does_not_run_beside_the_original(cluster, name, cause):
-    hub, _ = await cluster.start_joined("hub", "one")
+    controller, _ = await cluster.start_joined("hub", "one")
     cluster.copy(name, f"{name} again")
     with pytest.raises(InputError, match=cause):
         await cluster.start(f"{name} again")
-    assert await run(hub, READ) == SUCCESS
+    assert await run(controller, READ) == SUCCESS
 
 
 async def test_of_two_controllers_that_started_without_a_broker_one_stops(cluster, broker):
@@ -265,8 +270,8 @@ async def test_of_two_controllers_that_started_without_a_broker_one_stops(cluste
     await cluster.start("hub again")
     hubs = {name: cluster.nodes[name] for name in ("hub", "hub again")}
     ids = {
-        name: await hub.start_campaign("x", request(write(name.encode())), "all")
-        for name, hub in hubs.items()
+        name: await controller.start_campaign("x", request(write(name.encode())), "all")
+        for name, controller in hubs.items()
     }
     broker.start()
     loser = await cluster.first_to_stop()
@@ -279,11 +284,11 @@ async def test_of_two_controllers_that_started_without_a_broker_one_stops(cluste
 
 async def test_what_a_kill_leaves_always_holds_the_stamp_that_was_last_heard(cluster):
     """It reads the receiver's memory and then the sender's disk, all through a campaign."""
-    hub, shard = await cluster.start_joined("hub", "one")
-    campaign = asyncio.create_task(run(hub, *[write(b"x" * 200)] * 3))
+    controller, shard = await cluster.start_joined("hub", "one")
+    campaign = asyncio.create_task(run(controller, *[write(b"x" * 200)] * 3))
     heard_by = {
         ("hub", "shard 1"): shard._history,
-        ("one", "the controller"): hub._peers[1].history,
+        ("one", "the controller"): controller._peers[1].history,
     }
     while not campaign.done():
         for (name, other), listener in heard_by.items():

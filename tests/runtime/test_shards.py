@@ -55,10 +55,10 @@ def test_a_campaign_outlives_a_shard_the_broker_and_the_controller(
     live, fleetctl, broker, flags, status, tmp_path, count, bps
 ):
     radio = f"loss: 10%, uplink_bps: {bps}, endpoints_per_access_point: {count // 3}, time_delay: 0s"
-    text, hub = f"radio: {{{radio}}}\nendpoints: [{{count: {count}}}]", tmp_path / "hub"
+    text, controller = f"radio: {{{radio}}}\nendpoints: [{{count: {count}}}]", tmp_path / "hub"
 
     def ended():
-        return call(hub, wait={"campaign": 1})["ended"]
+        return call(controller, wait={"campaign": 1})["ended"]
 
     # The wrong way round: a shard, then the controller, then the broker.
     live(text, *flags("1"))
@@ -68,7 +68,7 @@ def test_a_campaign_outlives_a_shard_the_broker_and_the_controller(
     live(text, *flags("2"))
     eventually(lambda: status("hub")["powered"] == count)
     call(
-        hub,
+        controller,
         start={"name": "once", "message": request(*ONCE), "to": "all", "policy": {"waves": [0.3, 0.6, 1]}},
     )
 
@@ -84,8 +84,8 @@ def test_a_campaign_outlives_a_shard_the_broker_and_the_controller(
     assert ended() < count
     broker.start()
     eventually(lambda: ended() > count * 0.7, 100)
-    kill(hub)
-    assert rows(hub, "SELECT state FROM campaigns") == [("running",)]
+    kill(controller)
+    assert rows(controller, "SELECT state FROM campaigns") == [("running",)]
     live(text, *flags("hub"))
 
     wait = "campaign", "wait", 1, "--state", "hub", "--json", "--responses", "out.jsonl"
@@ -108,19 +108,19 @@ def test_each_role_answers_what_is_its_own_and_strangers_are_refused(
     broker.start("--config", tmp_path / "nats.conf")
     live(SMALL, *flags("hub"))
     live(SMALL, *flags("2"))
-    hub, shard = tmp_path / "hub", tmp_path / "2"
+    controller, shard = tmp_path / "hub", tmp_path / "2"
     assert (status("hub")["shards_missing"], status("2")["controller"]) == ([1], "connected")
-    assert [each["shard"] for each in call(hub, endpoints={"to": "all"})] == ["1/2"] * 2 + ["2/2"] * 2 + [
-        "1/2"
-    ] * 2
+    assert [each["shard"] for each in call(controller, endpoints={"to": "all"})] == ["1/2"] * 2 + [
+        "2/2"
+    ] * 2 + ["1/2"] * 2
     assert [each["endpoint"] for each in call(shard, endpoints={"to": "all"})] == ["0x00010002", "0x00010003"]
 
     # Both the request and the response are larger than the broker's messages.
     call(
-        hub,
+        controller,
         start={"name": "x", "message": request(*[write(b"\x02" * 200)] * 6, read(1500)), "to": "0x00010002"},
     )
-    assert eventually(lambda: rows(hub, "SELECT outcome FROM members")[0][0]) == "SUCCESS"
+    assert eventually(lambda: rows(controller, "SELECT outcome FROM members")[0][0]) == "SUCCESS"
     call(shard, fault=json.dumps({"fault": "power_cut", "to": "0x00010003", "for": "1h"}))
     assert call(shard, show={"to": "0x00010003"})["state"] == "off"
     eventually(lambda: status("hub")["powered"] == 1)
@@ -129,9 +129,9 @@ def test_each_role_answers_what_is_its_own_and_strangers_are_refused(
     for state, command, words in [
         (shard, {"start": {}}, "ask the controller"),
         (shard, {"endpoints": {"to": "0x00010000"}}, "shard 2/2 has nothing of"),
-        (hub, {"show": {"to": "0x00010002"}}, "ask the shard"),
-        (hub, {"unlock": {"to": "all"}}, "ask the shard"),
-        (hub, {"advance": {"duration_us": 1}}, "system clock"),
+        (controller, {"show": {"to": "0x00010002"}}, "ask the shard"),
+        (controller, {"unlock": {"to": "all"}}, "ask the shard"),
+        (controller, {"advance": {"duration_us": 1}}, "system clock"),
     ]:
         with pytest.raises(InputError, match=words):
             call(state, **command)

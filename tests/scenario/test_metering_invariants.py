@@ -65,8 +65,8 @@ def test_a_planted_bug_is_caught(monkeypatch, invariant):
 @pytest.mark.parametrize("seeds", [range(1, 2), pytest.param(range(1, 201), marks=pytest.mark.accept)])
 def test_the_soak_passes_with_metering(seeds):
     for seed in seeds:
-        verdict = play(parse_scenario(draw_scenario(seed, SoakOptions(metering=True)).text(), f"seed {seed}"))
-        assert verdict.violation is None, verdict.explain()
+        result = play(parse_scenario(draw_scenario(seed, SoakOptions(metering=True)).text(), f"seed {seed}"))
+        assert result.violation is None, result.explain()
 
 
 async def test_without_allow_writes_nothing_is_written(tmp_path):

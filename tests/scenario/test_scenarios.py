@@ -187,9 +187,9 @@ def test_each_fault_strikes_and_changes_what_happens(kind):
     work = work.replace("SUCCESS", "C1219REQ_NVM_ACCESS_FAILURE") if kind == "storage" else work
     moment = {"meter_reset": ", after: packet 9", "controller_restart": ", after: status 1"}.get(kind, "")
     often = ", rate: 60%, for: 20s" if KINDS[kind].rate else ""
-    verdict = played(f"- {{fault: {kind}{moment}{often}}}\n{work}")
-    assert verdict.violation is None, verdict.explain()
-    assert verdict.fired == {kind: 1}
+    result = played(f"- {{fault: {kind}{moment}{often}}}\n{work}")
+    assert result.violation is None, result.explain()
+    assert result.fired == {kind: 1}
 
 
 def test_a_fault_with_no_chance_leaves_the_digest_alone(emcm_fleet):
@@ -243,5 +243,5 @@ def test_the_manual_s_scenarios_pass():
     blocks = re.findall(r"```yaml\n(name: .*?)```", (ROOT / "docs/reference/scenarios.md").read_text(), re.S)
     assert blocks
     for block in blocks:
-        verdict = play(parse_scenario(block, "manual.yaml"))
-        assert verdict.violation is None, verdict.explain()
+        result = play(parse_scenario(block, "manual.yaml"))
+        assert result.violation is None, result.explain()

@@ -143,6 +143,6 @@ def test_the_scenario_that_names_a_bug_catches_it(monkeypatch, plant, number, wo
     [file] = [path for path in shipped_scenarios() if path.name.startswith(f"{number}-")]
     scenario = load_scenario(file)
     plant(monkeypatch)
-    verdict = play(scenario)
-    assert verdict.violation is not None, "the plant was not caught, or took no effect"
-    assert words in verdict.explain().partition("\n")[0]
+    result = play(scenario)
+    assert result.violation is not None, "the plant was not caught, or took no effect"
+    assert words in result.explain().partition("\n")[0]

@@ -11,7 +11,7 @@ from emcm.protocols.pb import metering_pb2 as pb
 _EVENT_PREFIXES = ("flag_", "relay_")
 
 
-def on_flags(office: MeterRegistry, address: int, record: pb.MeterRecord, flags: pb.Flags) -> None:
+def on_flags(registry: MeterRegistry, address: int, record: pb.MeterRecord, flags: pb.Flags) -> None:
     """Set and clear an endpoint's flag and relay events to match a report, unless a newer one has come."""
     # Flags travel on two streams, so one report can overtake another.
     if flags.time < record.flagsTime:
@@ -20,16 +20,18 @@ def on_flags(office: MeterRegistry, address: int, record: pb.MeterRecord, flags:
     current = {f"flag_{name}" for name in flag_names(flags)}
     for number, relay in enumerate(flags.relays):
         current.update(f"relay_{number}_{state}" for state in ("open", "armed") if getattr(relay, state))
-    before = {name for name in office.records.conditions(address) if name.startswith(_EVENT_PREFIXES)}
+    before = {name for name in registry.records.conditions(address) if name.startswith(_EVENT_PREFIXES)}
     for name in sorted(current ^ before):
-        office.add_event(address, flags.time, name, SET if name in current else CLEAR)
+        registry.add_event(address, flags.time, name, SET if name in current else CLEAR)
 
 
-def on_relay_unknown(office: MeterRegistry, address: int, record: pb.MeterRecord, answer: pb.Answer) -> None:
+def on_relay_unknown(
+    registry: MeterRegistry, address: int, record: pb.MeterRecord, answer: pb.Answer
+) -> None:
     """Mark a relay that a command may have moved. The next flags that arrive clear the mark."""
     if answer.time >= record.flagsTime:
         record.flagsTime = answer.time
-        office.add_event(address, answer.time, f"relay_{answer.values['relay']}_state_unknown", SET)
+        registry.add_event(address, answer.time, f"relay_{answer.values['relay']}_state_unknown", SET)
 
 
 def flag_names(flags: pb.Flags) -> list[str]:

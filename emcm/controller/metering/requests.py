@@ -151,7 +151,7 @@ class RequestTracker:
     def _default_timeout_us(self, kind: RequestKind, addresses: Sequence[int]) -> int:
         if not addresses:
             return 0
-        timing = self._registry.station_of(addresses[0]).air.timing
+        timing = self._registry.station_of(addresses[0]).radio.timing
         if kind.stream == FIRMWARE:
             return timing.give_up_us
         timeout_us = PING_TIMEOUT_US if kind.stream == DATAGRAMS else TIMEOUT_US
@@ -176,7 +176,7 @@ class RequestTracker:
         if pending in self._open.get(pending.address, ()):
             repeat_later = partial(self._clock.call_later, _PING_AGAIN_US, self._ping, pending)
             frame = encode_datagram(MeteringDatagram.PING, pending.request.id)
-            radio = self._registry.station_of(pending.address).air
+            radio = self._registry.station_of(pending.address).radio
             radio.transmit((pending.address,), (frame,), repeat_later)
 
     def _on_transfer_event(

@@ -94,7 +94,7 @@ class Scheduler:
             kind, ping_id = datagram
             if kind == MeteringDatagram.PING:
                 pong = encode_datagram(MeteringDatagram.PONG, ping_id)
-                station.air.transmit((station.address,), (pong,), None)
+                station.radio.transmit((station.address,), (pong,), None)
 
     def on_message(self, stream: int, message: bytes) -> bool:
         """Take a request. Returns False to leave it unread, until the answers that wait have gone."""

@@ -140,7 +140,7 @@ class MeteringState:
     def _load_authority(self) -> None:
         self.authority = _parse_shared_authority(self._memory.get(AUTHORITY, b""))
         # This endpoint's place within the order's spread, which keeps a fleet from reporting all at once.
-        self.offset_s = int(draw(self.station.air.key, -self.station.address) * self.authority.order.spread)
+        self.offset_s = int(draw(self.station.radio.key, -self.station.address) * self.authority.order.spread)
 
     def setting(self, name: str) -> int:
         """Return one of `SETTINGS`: the value that this endpoint was given, or else the default."""

@@ -14,7 +14,7 @@ from emcm.fleet.g3.config import G3Config
 from emcm.fleet.g3.endpoint import G3Endpoint
 from emcm.fleet.g3.readings import readings_of
 from emcm.fleet.network import G3_NETWORK
-from emcm.fleet.results import NetworkStatus
+from emcm.fleet.results import NetworkCounts
 from emcm.g3 import stored
 from emcm.g3.coordinator import CoordinatorListeners, PolledInterval
 from emcm.g3.metrology import G3Metrology, installation_s
@@ -108,7 +108,7 @@ class G3Network:
     def reset(self, address: int, duration_us: int = 0) -> None:
         self.endpoints[address].restart(duration_us)
 
-    def status(self) -> NetworkStatus:
+    def status(self) -> NetworkCounts:
         joined = sum(endpoint.is_joined for endpoint in self.endpoints.values())
         return {"g3_nodes": len(self.endpoints), "g3_joined": joined}
 

@@ -71,7 +71,7 @@ class G3Status(PollTotals):
     endpoints: list[EndpointStatus]
 
 
-class Neighbour(TypedDict):
+class NeighbourLink(TypedDict):
     short_address: int
     lqi: int
 
@@ -85,7 +85,7 @@ class EndpointPlace(TypedDict):
     # Once it has a short address.
     short_address: NotRequired[int]
     address: NotRequired[str]
-    neighbours: NotRequired[list[Neighbour]]
+    neighbours: NotRequired[list[NeighbourLink]]
     # Once its route to the coordinator is known.
     hops: NotRequired[int]
     next_hop: NotRequired[int | None]

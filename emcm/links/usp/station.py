@@ -73,8 +73,8 @@ class Station:
         "_sync",
         "_transfers",
         "address",
-        "air",
         "journal",
+        "radio",
     )
 
     def __init__(
@@ -84,16 +84,13 @@ class Station:
         application: Application,
         *,
         streams: Collection[int],
-        stream_store: StreamStore | None = None,
-        ledger: StreamStore | None = None,
+        stream_store: StreamStore,
         journal: Journal,
         saved: SavedStreams,
     ) -> None:
         """`address` is the endpoint's, at both ends. `streams` are those that this end receives on."""
-        stream_store = stream_store or ledger
-        assert stream_store is not None
         self.address = address
-        self.air = radio
+        self.radio = radio
         self.journal = journal
         self._application = application
         self._receives_on = streams
@@ -113,7 +110,7 @@ class Station:
         for transfer in self._transfers.values():
             transfer.remove(self.address)
         for incoming in self._incoming.values():
-            self.air.clock.cancel(incoming.timer)
+            self.radio.clock.cancel(incoming.timer)
 
     # Sending
 
@@ -177,7 +174,7 @@ class Station:
             listener(address, event, held)
 
         self._last_number += 1
-        transfer = Transfer(self.air, stream, self._last_number, self._sync.epoch, message, on_event)
+        transfer = Transfer(self.radio, stream, self._last_number, self._sync.epoch, message, on_event)
         self._transfers[stream] = transfer
         # The epoch that its frames name has to be on disk first.
         self.journal.then(self._start_transfer, transfer)
@@ -283,13 +280,13 @@ class Station:
         if incoming.timer is not None or incoming.asked is None:
             return
         # The wait lets frames that the question overtook arrive, so that they aren't reported missing.
-        wait_us = self.air.timing.straggle_us if incoming.receiver.standing == RECEIVING else 0
+        wait_us = self.radio.timing.straggle_us if incoming.receiver.standing == RECEIVING else 0
         if incoming.asked.spread_ms:
             self._answers_spread += 1
-            chance = draw(self.air.key + self.address, self._answers_spread)
+            chance = draw(self.radio.key + self.address, self._answers_spread)
             wait_us += int(chance * incoming.asked.spread_ms * 1000)
         if wait_us:
-            incoming.timer = self.air.clock.call_later(wait_us, self._send_status, incoming)
+            incoming.timer = self.radio.clock.call_later(wait_us, self._send_status, incoming)
         else:
             self._send_status(incoming)
 
@@ -299,7 +296,7 @@ class Station:
         incoming.timer = None
         incoming.token = 0
         if status is not None:
-            self.journal.then(self.air.transmit, (self.address,), (frames.encode(status),), None)
+            self.journal.then(self.radio.transmit, (self.address,), (frames.encode(status),), None)
 
     # For EpochSync
 
@@ -310,7 +307,7 @@ class Station:
         """
         self._stream_store.save_epoch(self.journal, self.address, epoch)
         for stream in [stream for stream in self._incoming if stream not in RESUMABLE]:
-            self.air.clock.cancel(self._incoming.pop(stream).timer)
+            self.radio.clock.cancel(self._incoming.pop(stream).timer)
         if not drop:
             return
         queues = self._queues

@@ -53,7 +53,7 @@ class EpochSync:
 
     def stop_asking(self) -> None:
         self._is_asking = False
-        self._station.air.clock.cancel(self._timer)
+        self._station.radio.clock.cancel(self._timer)
 
     def ensure(self) -> None:
         """Begin a sync, unless the ends are in step or one is under way."""
@@ -79,7 +79,7 @@ class EpochSync:
         station = self._station
         if frame.kind == FrameKind.SYNC:
             answer = self._encode(FrameKind.SYNC_ACK)
-            station.journal.then(station.air.transmit, (station.address,), (answer,), None)
+            station.journal.then(station.radio.transmit, (station.address,), (answer,), None)
         if not self.in_step:
             self.stop_asking()
             self.in_step = True
@@ -87,7 +87,7 @@ class EpochSync:
         return frame.stream != CONTROL
 
     def _enter_epoch(self, epoch: int) -> None:
-        self._station.air.clock.cancel(self._timer)
+        self._station.radio.clock.cancel(self._timer)
         was_in_step = self.in_step
         self.in_step = False
         self._is_asking = True
@@ -98,11 +98,11 @@ class EpochSync:
         if self._is_asking and epoch == self.epoch:
             station = self._station
             sync = self._encode(FrameKind.SYNC)
-            station.air.transmit((station.address,), (sync,), lambda: self._schedule_retry(epoch))
+            station.radio.transmit((station.address,), (sync,), lambda: self._schedule_retry(epoch))
 
     def _schedule_retry(self, epoch: int) -> None:
         if self._is_asking and epoch == self.epoch:
-            radio = self._station.air
+            radio = self._station.radio
             chance = draw(radio.key - self._station.address, epoch << 24 | self._misses)
             wait_us = radio.timing.reply_us + radio.timing.backoff_us(self._misses, chance)
             self._misses += 1

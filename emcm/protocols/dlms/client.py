@@ -20,8 +20,8 @@ from emcm.protocols.dlms.data import Data
 from emcm.protocols.dlms.get import (
     Attribute,
     DataAccessResult,
+    DlmsGetRequest,
     GetNextRequest,
-    GetRequest,
     GetResponse,
     GetResponseBlock,
     Result,
@@ -137,7 +137,7 @@ class DlmsClient:
     def _try_get(self, attributes: Sequence[Attribute], attempt: PendingGet) -> Conversation[list[Result]]:
         """Make one attempt at a GET, and decode its answer, whether that comes whole or in blocks."""
         with_list = len(attributes) > 1
-        request = GetRequest(_INVOKE_FLAGS | attempt.invoke, tuple(attributes), with_list)
+        request = DlmsGetRequest(_INVOKE_FLAGS | attempt.invoke, tuple(attributes), with_list)
         response = yield from self._exchange(request, attempt)
         if isinstance(response, GetResponse):
             results = response.results
@@ -174,7 +174,7 @@ class DlmsClient:
         raise DlmsError("a whole answer came in the middle of the blocks")
 
     def _exchange(
-        self, request: GetRequest | GetNextRequest, attempt: PendingGet
+        self, request: DlmsGetRequest | GetNextRequest, attempt: PendingGet
     ) -> Conversation[GetResponse | GetResponseBlock]:
         """Send one APDU of a GET, and return the response to it."""
         block_number = request.received + 1 if isinstance(request, GetNextRequest) else 1

@@ -94,7 +94,7 @@ class Attribute(NamedTuple):
     selection: AccessSelection | None = None
 
 
-class GetRequest(NamedTuple):
+class DlmsGetRequest(NamedTuple):
     invoke: int
     attributes: tuple[Attribute, ...]
     with_list: bool = False
@@ -136,7 +136,7 @@ def format_obis(obis: bytes) -> str:
     return ".".join(map(str, obis))
 
 
-def encode_request(request: GetRequest | GetNextRequest) -> bytes:
+def encode_request(request: DlmsGetRequest | GetNextRequest) -> bytes:
     if isinstance(request, GetNextRequest):
         return bytes([GET_REQUEST, BLOCK, request.invoke]) + request.received.to_bytes(4)
     head = bytes([GET_REQUEST, WITH_LIST if request.with_list else NORMAL, request.invoke])
@@ -152,20 +152,20 @@ def _encode_attribute(attribute: Attribute) -> bytes:
     return descriptor + bytes([1, selection.selector]) + encode(selection.parameters)
 
 
-def decode_request(apdu: bytes) -> GetRequest | GetNextRequest:
+def decode_request(apdu: bytes) -> DlmsGetRequest | GetNextRequest:
     """Decode a GET request of any kind. Raises DlmsError if it is malformed, or is some other APDU."""
     reader = ApduReader(apdu)
     tag, kind, invoke = reader.take(3)
     if tag != GET_REQUEST or kind not in (NORMAL, BLOCK, WITH_LIST):
         raise DlmsError(f"{apdu[:2].hex()} does not start a GET request")
-    request: GetRequest | GetNextRequest
+    request: DlmsGetRequest | GetNextRequest
     if kind == BLOCK:
         request = GetNextRequest(invoke, reader.number(4))
     else:
         with_list = kind == WITH_LIST
         count = reader.length() if with_list else 1
         attributes = tuple([_read_attribute(reader) for _ in range(count)])
-        request = GetRequest(invoke, attributes, with_list)
+        request = DlmsGetRequest(invoke, attributes, with_list)
     reader.end()
     return request
 

@@ -17,8 +17,8 @@ from emcm.protocols.dlms.association import AssociationRequest, AssociationRespo
 from emcm.protocols.dlms.get import (
     Attribute,
     DataAccessResult,
+    DlmsGetRequest,
     GetNextRequest,
-    GetRequest,
     GetResponseBlock,
     Result,
 )
@@ -120,7 +120,7 @@ class DlmsServer:
             return _NOT_ASSOCIATED
         self._associations[key] = association  # putting it back makes it the last to be evicted
         request = get.decode_request(apdu)
-        if isinstance(request, GetRequest):
+        if isinstance(request, DlmsGetRequest):
             return self._get(request, association)
         return _next_block(request, association)
 
@@ -158,7 +158,7 @@ class DlmsServer:
             return Diagnostic.AUTHENTICATION_FAILURE
         return Diagnostic.NONE
 
-    def _get(self, request: GetRequest, association: Association) -> bytes:
+    def _get(self, request: DlmsGetRequest, association: Association) -> bytes:
         """Read the attributes, and return the whole answer or its first block.
 
         A list is answered even if it was not negotiated, as coordinators send one regardless.
