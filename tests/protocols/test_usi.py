@@ -18,7 +18,7 @@ READ_CLOCK = ipv6.UdpDatagram(
     ipv6.link_local(0x781D, 1),
     wrapper.G3_PORT,
     wrapper.G3_PORT,
-    wrapper.wrap(1, 1, get.encode_request(get.GetRequest(0xC1, (CLOCK_TIME,)))),
+    wrapper.wrap(1, 1, get.encode_request(get.DlmsGetRequest(0xC1, (CLOCK_TIME,)))),
 )
 WORKED = [
     (["asf"], adp.Initialize(0), "7E00A50A00EF4F7E"),

@@ -30,7 +30,7 @@ class SyncParty(Protocol):
     """What `EpochSync` needs of its `Station`, which documents these."""
 
     address: int
-    air: RadioPort
+    radio: RadioPort
     journal: Journal
 
     def start_epoch(self, epoch: int, *, drop: bool) -> None: ...
