@@ -73,7 +73,7 @@ class Session:
         self._new_channel = new_channel
         self._channel = new_channel(settings)
         self.link = self._channel.link
-        # The size of the largest message. It is a copy of the link's, as most requests look at it.
+        # The size of the largest message. Most requests look at it, so each logon copies it from the link.
         self.capacity = self.link.capacity
         self._last_request = _IDENTIFY
 
@@ -234,7 +234,6 @@ class Session:
     async def _terminate(self) -> None:
         await self.request(_TERMINATE, once=True)
         await self._channel.end(self.line)
-        self.capacity = self.link.capacity
 
     async def _finish(self, *, broken: bool) -> None:
         """Log off, terminate and close. The work is over, so nothing that goes wrong here is a failure."""
@@ -258,7 +257,6 @@ class Session:
         """Send terminate and listen briefly. Waiting out every timer would triple a dead meter's time."""
         line = self.line
         self.link.reset()
-        self.capacity = self.link.capacity
         with suppress(LinkError):
             line.write(self.link.send(_TERMINATE, line.now_us))
             await self._channel.listen(line, line.now_us + QUIET_US)

@@ -328,9 +328,8 @@ class Attempt:
         raise _StepError(step.code, step.cause)
 
     def _patched(self, data: bytes, index: int) -> bytes:
-        """Return `data` with the waiting patch applied. A patch for another operation is dropped."""
+        """Return `data` with the latest patch applied, if that patch is for the operation at `index`."""
         patch = self._patch
-        self._patch = None
         if patch is None or patch.operation_index != index:
             return data
         end = patch.offset + len(patch.stamp)

@@ -81,6 +81,7 @@ async def test_a_later_session_finds_the_result_by_its_sequence_number():
     completion = await bench.do(lambda tables: procedures.call(tables, 7, sequence=77))
     assert await bench.do(lambda tables: procedures.find_result(tables, 7, 77)) == completion
     assert await bench.do(lambda tables: procedures.find_result(tables, 7, 78)) is None
+    assert await bench.do(lambda tables: procedures.find_result(tables, 9, 77)) is None
     bench.port.quirk = showing(bytes((7, 0, 77)))
     assert await bench.do(lambda tables: procedures.find_result(tables, 7, 77)) is None
 

@@ -511,3 +511,16 @@ async def test_a_cancelled_session_gives_up_on_a_line_that_hangs(monkeypatch):
     bench.line.read = hang
     await session.__aexit__(asyncio.CancelledError, asyncio.CancelledError(), None)
     assert (limits_s, bench.line.events) == ([4], ["open", "abandon with 21"])
+
+
+async def test_terminate_is_not_repeated_for_a_busy_meter():
+    bench = recorded(quirk=answering(TERMINATE, BSY))
+    await bench.do(read_st1)
+    assert bench.services().count(TERMINATE) == 1
+
+
+async def test_a_session_keeps_what_the_meter_said_of_itself():
+    async def standard_of(tables):
+        return tables.session.identity.standard
+
+    assert await recorded().do(standard_of) == services.STANDARDS["c1218"]

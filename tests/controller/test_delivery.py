@@ -23,7 +23,7 @@ class Bench:
         journal = Mock(then=lambda callback, *args: callback(*args))
         self.clock = Mock(now_us=0)
         station = SimpleNamespace(
-            journal=journal, air=SimpleNamespace(clock=self.clock, timing=RadioTiming())
+            journal=journal, radio=SimpleNamespace(clock=self.clock, timing=RadioTiming())
         )
         self.counters = Counters(journal)
         self.delivery = ProgramDelivery(DeliveryServices(Mock(), self.counters, Mock()), station)

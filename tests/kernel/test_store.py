@@ -63,6 +63,15 @@ async def test_a_lost_write_uncovers_the_one_before_it(tmp_path):
         assert await store.read(NOTES.select) == [(1, "c")]
 
 
+async def test_of_two_journals_that_write_one_row_in_a_tick_the_later_wins(tmp_path):
+    async with opened(tmp_path / "db") as store:
+        first, second = Journal(store), Journal(store)
+        first.put(NOTES, (1, "earlier"))
+        second.put(NOTES, (1, "later"))
+        await store.clock.run(first.committed())
+        assert await store.read(NOTES.select) == [(1, "later")]
+
+
 async def test_a_live_commit_calls_many_waiters_in_order(tmp_path):
     async with opened(tmp_path / "db") as store:
         store.clock.pace(1)

@@ -106,6 +106,14 @@ def test_a_new_command_replaces_a_running_one_and_keeps_the_level_to_return_to()
     assert (levels(rig), levels(rig, 1)) == (OPEN, OPEN)
 
 
+def test_the_level_to_return_to_is_never_that_of_a_delayed_command_which_was_replaced():
+    rig = Rig("sgm3000")
+    command(rig, 0, delay_s=600)
+    command(rig, 0, duration_s=60)
+    rig.wait("2m")
+    assert levels(rig) == CLOSED
+
+
 def test_flags_follow_the_main_relay_alone():
     rig = Rig("sgm3000", WITH_OPEN_FLAG)
     command(rig, 0, 1)

@@ -26,7 +26,7 @@ def program(*steps, retries=1):
 
 
 def moving_probe(bench, meter, quirk=None):
-    """A `on_progress` that moves the probe to another meter once an attempt has failed."""
+    """An `on_progress` that moves the probe to another meter once an attempt has failed."""
 
     def move(text):
         if "failed" in text:
@@ -186,3 +186,11 @@ async def test_an_endpoint_knows_its_meter_again_after_a_power_cut(tmp_path, is_
         ("another meter" in each["found"], each["meter_may_have_changed"]) for each in report["failures"]
     ]
     assert causes == ([(True, True)] if is_swapped else [])
+
+
+@pytest.mark.parametrize(("retries", "completed"), [(0, [0, 1]), (1, [1])])
+async def test_a_compatibility_read_that_a_retry_skips_is_not_counted_as_completed(retries, completed):
+    bench = Bench()
+    run = run_on(bench, program(REQUIRE, WRITE, FAIL, retries=retries))
+    await bench.clock.run(run.finish())
+    assert (run.attempt.completed, run.attempt.unfinished) == (completed, 2)
