@@ -29,7 +29,7 @@ class MemoryLine:
     clock catch up, and has to be awaited before anyone else can see a result.
     """
 
-    __slots__ = ("_byte_us", "_clock", "_far_end", "_unread", "baud", "now_us")
+    __slots__ = ("_byte_us", "_clock", "_far_end", "_unread", "baud", "now_us", "paced")
 
     name = "the in-memory line"
 
@@ -40,10 +40,8 @@ class MemoryLine:
         self.baud = DEFAULT_BAUD
         self._byte_us = _BYTE_US
         self.now_us = 0
-
-    @property
-    def paced(self) -> bool:
-        return self._clock.paced
+        # The clock's, as of the last `settle`. Only there does anything else get to run.
+        self.paced = clock.paced
 
     async def open(self) -> None:
         await self.settle()
@@ -77,6 +75,7 @@ class MemoryLine:
         clock = self._clock
         if self.now_us > clock.now_us:
             await clock.sleep(self.now_us - clock.now_us)
+        self.paced = clock.paced
         # The far end's timers have run on while nobody was using the line.
         self.now_us = max(self.now_us, clock.now_us)
         while (deadline_us := self._far_end.deadline_us) is not None and deadline_us <= self.now_us:

@@ -45,6 +45,7 @@ class MeterMemory:
 
     __slots__ = (
         "changed",
+        "encoded_identity",
         "label",
         "metrology",
         "on_change",
@@ -60,6 +61,8 @@ class MeterMemory:
         self.serial = serial
         # What ST1 shows in place of `serial`.
         self.label: str | None = None
+        # ST1 as it was last worked out, with the label that it shows.
+        self.encoded_identity: tuple[str | None, bytes] | None = None
         # A fault: relay commands succeed, but no relay moves. It is not stored.
         self.relays_stuck = False
         self.seed = seed

@@ -23,7 +23,7 @@ from emcm.kernel.clock import MILLISECOND
 from emcm.links.line import Line, LinkError
 from emcm.program.history import NO_HISTORY, AttemptHistory, is_same_meter
 from emcm.program.plan import Plan
-from emcm.program.results import ResponseBuilder
+from emcm.program.results import ResponseBuilder, ResultFields
 from emcm.program.steps import (
     BrokenStep,
     CallStep,
@@ -230,6 +230,7 @@ class Attempt:
         plan = self._plan
         line = tables.session.line
         log = self._log
+        results = self._results
         skips_compatibility = self._skips_compatibility = self._history.compatible
         for index, step in enumerate(plan.steps):
             if skips_compatibility and is_compatibility_read(step):
@@ -239,7 +240,11 @@ class Attempt:
             self._index = index
             if log is not None:
                 log.debug("operation", index=index, step=str(step))
-            await _ACTIONS[type(step)](self, tables, step, index)
+            found = await _ACTIONS[type(step)](self, tables, step, index)
+            if isinstance(found, bytes):
+                results.add_read(index, found)
+            else:
+                results.add_success(index, found)
             self._next_index = index + 1
             if line.paced or self._on_operation is not None:
                 await line.settle()
@@ -267,15 +272,16 @@ class Attempt:
             await self._save_history(self.history)
             await line.settle()
 
-    def _fail(self, code: pb.ResultCode, error: Exception, found: dict[str, Any]) -> AttemptResult:
+    def _fail(self, code: pb.ResultCode, error: Exception, found: ResultFields) -> AttemptResult:
         """Add the result of the operation that failed, if one did, and return the attempt's result."""
         if self._index is not None:
             self._results.add_failure(self._index, found)
         return AttemptResult(code, self._results.encoded(), str(error), may_retry=code in _RETRYABLE_CODES)
 
-    # One method for each kind of step. `_ACTIONS`, below, maps the kinds to them.
+    # One method for each kind of step. `_ACTIONS`, below, maps the kinds to them. Each gives what goes into
+    # the operation's result: a read's bytes, fields of `pb.Result`, or None for the meter's plain OK.
 
-    async def _read(self, tables: TableClient, step: ReadStep, index: int) -> None:
+    async def _read(self, tables: TableClient, step: ReadStep, index: int) -> bytes:
         data = await tables.read(step.table, step.offset, step.length, MAX_READ_SIZE)
         validation = step.validation
         if validation is not None:
@@ -289,11 +295,10 @@ class Attempt:
                 if step.compatibility:
                     code = pb.PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE
                 raise _StepError(code, "the validation failed", c1218ResultCode=0, tableData=data)
-        self._results.add_read(index, data)
+        return data
 
-    async def _write(self, tables: TableClient, step: WriteStep, index: int) -> None:
-        await tables.write(step.table, step.offset, self._patched(step.data, index))
-        self._results.add_success(index)
+    def _write(self, tables: TableClient, step: WriteStep, index: int) -> Awaitable[None]:
+        return tables.write(step.table, step.offset, self._patched(step.data, index))
 
     async def _set_bits(self, tables: TableClient, step: SetBitsStep, index: int) -> None:
         old = await tables.read(step.table, step.offset, 1)
@@ -301,19 +306,18 @@ class Attempt:
             raise _StepError(_OPERATION_FAILURE, "the table ends before the offset", c1218ResultCode=0)
         new_byte = (old[0] & ~step.mask) | (step.value & step.mask)
         await tables.write(step.table, step.offset, bytes((new_byte,)))
-        self._results.add_success(index)
 
-    async def _call(self, tables: TableClient, step: CallStep, index: int) -> None:
+    async def _call(self, tables: TableClient, step: CallStep, index: int) -> ResultFields:
         completion = await procedures.call(tables, step.procedure, self._patched(step.data, index))
-        self._record_procedure(index, completion)
+        return _procedure_result(completion)
 
-    async def _set_time(self, tables: TableClient, step: SetTimeStep, index: int) -> None:
+    async def _set_time(self, tables: TableClient, step: SetTimeStep, index: int) -> ResultFields:
         completion = await meter_time.set_time(tables)
-        self._record_procedure(index, completion)
+        return _procedure_result(completion)
 
-    async def _delay(self, tables: TableClient, step: DelayStep, index: int) -> None:
+    async def _delay(self, tables: TableClient, step: DelayStep, index: int) -> ResultFields:
         await tables.session.pause(step.delay_ms * MILLISECOND)
-        self._results.add_success(index, {})
+        return {}
 
     async def _read_patch(self, tables: TableClient, step: PatchStep, index: int) -> None:
         """Read the meter's clock, and keep its time for the next operation's data."""
@@ -322,7 +326,6 @@ class Attempt:
             raise MeterError(f"the meter's clock shows the year {now.year}, which a patch can't hold")
         stamp = bytes((now.year - 2000, now.month, now.day, now.hour, now.minute, now.second))
         self._patch = _Patch(index + 1, step.offset, stamp[: step.length])
-        self._results.add_success(index)
 
     async def _refuse_broken(self, tables: TableClient, step: BrokenStep, index: int) -> None:
         raise _StepError(step.code, step.cause)
@@ -335,18 +338,19 @@ class Attempt:
         end = patch.offset + len(patch.stamp)
         return data[: patch.offset] + patch.stamp + data[end:]
 
-    def _record_procedure(self, index: int, completion: procedures.ProcedureCompletion) -> None:
-        """Add a procedure's result to the response, or raise if the meter did not complete it."""
-        found: dict[str, Any] = {"c1218ResultCode": 0, "C1219ProcedureResultCode": completion.result}
-        if completion.response:
-            found["C1219ProcedureRespRcd"] = completion.response
-        if completion.result != ProcedureResult.DONE:
-            cause = f"the procedure's result is {describe_result(completion.result)}"
-            raise _StepError(_OPERATION_FAILURE, cause, **found)
-        self._results.add_success(index, found)
+
+def _procedure_result(completion: procedures.ProcedureCompletion) -> ResultFields:
+    """Return the fields that report a procedure, or raise if the meter did not complete it."""
+    found: ResultFields = {"c1218ResultCode": 0, "C1219ProcedureResultCode": completion.result}
+    if completion.response:
+        found["C1219ProcedureRespRcd"] = completion.response
+    if completion.result != ProcedureResult.DONE:
+        cause = f"the procedure's result is {describe_result(completion.result)}"
+        raise _StepError(_OPERATION_FAILURE, cause, **found)
+    return found
 
 
-_ACTIONS: dict[type, Callable[[Attempt, TableClient, Any, int], Awaitable[None]]] = {
+_ACTIONS: dict[type, Callable[[Attempt, TableClient, Any, int], Awaitable[bytes | ResultFields | None]]] = {
     ReadStep: Attempt._read,
     WriteStep: Attempt._write,
     SetBitsStep: Attempt._set_bits,

@@ -22,6 +22,9 @@ from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb.wire import delimited, fields, varint
 
+# Values for the fields of `pb.Result`, by their names.
+ResultFields = dict[str, Any]
+
 # The most that the other fields of a successful response can take.
 _OTHER_FIELDS_SIZE = 6 + 6 + 2 + 3 + 7 + 7
 _ROOM_FOR_RESULTS = ota.MAX_MESSAGE_SIZE - ota.HEADER_SIZE - _OTHER_FIELDS_SIZE
@@ -36,7 +39,7 @@ _READ_ACCEPTED = pb.Result(c1218ResultCode=0, operationIndex=0).SerializeToStrin
 class ResponseBuilder:
     """Collects the encoded results of one attempt.
 
-    `found` holds fields of `pb.Result`. Adding a read or a success raises TooLargeError if it does not fit.
+    Adding a read or a success raises TooLargeError if it does not fit.
     """
 
     __slots__ = ("_encoded", "_plan", "_reports_everything")
@@ -49,11 +52,12 @@ class ResponseBuilder:
     def add_read(self, index: int, data: bytes) -> None:
         self._add(_read_result_prefix(self._plan.echoes[index], index, len(data)) + data)
 
-    def add_success(self, index: int, found: dict[str, Any] = _ACCEPTED) -> None:
+    def add_success(self, index: int, found: ResultFields | None) -> None:
+        """Add the result of any other operation that succeeded. None stands for the meter's plain OK."""
         if self._reports_everything:
-            self._add(self._result(index, found))
+            self._add(self._result(index, _ACCEPTED if found is None else found))
 
-    def add_failure(self, index: int, found: dict[str, Any]) -> None:
+    def add_failure(self, index: int, found: ResultFields) -> None:
         """Add as much of a failed operation's result as fits: all, all but its bytes, or nothing.
 
         It does not raise, so that the failure keeps its own result code.
@@ -70,7 +74,7 @@ class ResponseBuilder:
     def encoded(self) -> bytes:
         return bytes(self._encoded)
 
-    def _result(self, index: int, found: dict[str, Any]) -> bytes:
+    def _result(self, index: int, found: ResultFields) -> bytes:
         own = pb.Result(operationIndex=index, **found).SerializeToString()
         return delimited(_RESULTS, self._plan.echoes[index] + own)
 

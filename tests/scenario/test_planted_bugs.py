@@ -74,7 +74,7 @@ def write_after_a_failed_compatibility_check(patch):
 
     async def heedless(attempt, tables, step, index):
         try:
-            await read(attempt, tables, step, index)
+            return await read(attempt, tables, step, index)
         except executor._StepError:
             if not step.compatibility:
                 raise

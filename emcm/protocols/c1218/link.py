@@ -85,7 +85,6 @@ class Link:
     """One end of a C12.18 link. The top of this file says how to drive it."""
 
     __slots__ = (
-        "_ack_due_us",
         "_echoed",
         "_echoes_due",
         "_following",
@@ -97,6 +96,7 @@ class Link:
         "_parts_left",
         "_sends",
         "_sent",
+        "_sent_us",
         "_silences",
         "_toggle",
         "_unusual",
@@ -134,10 +134,10 @@ class Link:
         self.ack_missed = False
         self._unusual = False
 
-        # Sending: the last packet, with its toggle and its timer.
+        # Sending: the last packet, with its toggle and the time when it was last sent.
         self._sent = b""
         self._toggle = TOGGLE
-        self._ack_due_us = 0
+        self._sent_us = 0
 
         # Receiving: the start of a packet, its two timers, and how many more packets its message has.
         self._partial = b""
@@ -192,7 +192,7 @@ class Link:
         """Return `deadline_us`. Hot paths call this, which costs less than the property."""
         if self._partial:
             return self._gap_due_us
-        return self._ack_due_us if self.awaiting_ack else None
+        return self._ack_due_us() if self.awaiting_ack else None
 
     def send(self, message: bytes, now_us: int) -> bytes:
         """Start sending a message, and return its first packet. Raises ValueError beyond `capacity`."""
@@ -206,7 +206,7 @@ class Link:
             body = pack_header(START, self.identity, toggle, 0, size) + message
             packet = self._sent = body + pack_crc(crc(body))
             self.awaiting_ack = True
-            self._ack_due_us = now_us + (size + OVERHEAD) * self.byte_us + self.timing.ack_us
+            self._sent_us = now_us
             return packet
         if size > self.capacity:
             raise ValueError(f"{size} bytes exceed the negotiated {self.capacity}")
@@ -248,10 +248,14 @@ class Link:
                 out = self._refuse(partial)
                 if self.echo:
                     self._echoes_due += 1
-        if self.awaiting_ack and not self._partial and now_us >= self._ack_due_us:
+        if self.awaiting_ack and not self._partial and now_us >= self._ack_due_us():
             self._silences += 1
             out += self._resend(now_us, allowed=self._silences < self.timing.sends_on_silence)
         return out
+
+    def _ack_due_us(self) -> int:
+        """Return when the ACK timer runs out. It starts once the last packet has crossed the line."""
+        return self._sent_us + len(self._sent) * self.byte_us + self.timing.ack_us
 
     def _reset_counts(self) -> None:
         """Forget what went wrong since the last `send`. The owner reads these to explain a failure."""
@@ -310,7 +314,7 @@ class Link:
         self.awaiting_ack = True
         self._sends = 1
         self._silences = 0
-        self._ack_due_us = now_us + len(packet) * self.byte_us + self.timing.ack_us
+        self._sent_us = now_us
         return packet
 
     def _resend(self, now_us: int, allowed: bool) -> bytes:
@@ -322,7 +326,7 @@ class Link:
             return b""
         self._sends += 1
         self.repeats += 1
-        self._ack_due_us = now_us + len(self._sent) * self.byte_us + self.timing.ack_us
+        self._sent_us = now_us
         return self._sent
 
     def _on_ack(self, now_us: int) -> bytes:
