@@ -9,7 +9,6 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.log import make_logger
 from emcm.links.line import LinkError
-from emcm.media.serial_line import MemoryLine
 from emcm.program.executor import Attempt
 from emcm.program.history import AttemptHistory
 from emcm.program.results import build_response
@@ -202,16 +201,16 @@ async def test_a_procedure_with_no_response_reports_none():
     assert not outcome.response.results[0].HasField("C1219ProcedureRespRcd")
 
 
-async def test_a_watched_line_is_settled_after_each_operation():
-    class WatchedLine(MemoryLine):
-        paced = True
-
-    bench, times = Bench(line=WatchedLine), []
+@pytest.mark.parametrize("is_live", [True, False])
+async def test_only_a_live_fleet_s_line_is_settled_after_each_operation(is_live):
+    bench, times = Bench(), []
+    if is_live:
+        bench.clock.pace(1000)
     log = make_logger(bench.clock, "debug", lambda _: times.append((bench.clock.now_us, bench.line.now_us)))
     await bench.clock.run(
         Attempt(plan_of("steps: [{read: ST5}, {read: ST6}]"), log=log).run(bench.line, bench.settings)
     )
-    assert times[1][0] == times[1][1]
+    assert (times[1][0] == times[1][1]) == is_live
 
 
 @pytest.mark.parametrize(
