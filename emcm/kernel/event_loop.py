@@ -24,9 +24,9 @@ from typing import Any, Protocol, TypeVar
 T = TypeVar("T")
 
 _MICROSECONDS = 1_000_000
-# Asking the system about sockets and signals costs more than most turns of the loop, so a busy loop asks
-# only this often.
-_TURNS_PER_POLL = 16
+# Asking the system about sockets and signals costs more than most turns of the loop, so in virtual time
+# a busy loop asks only this often. A live fleet has callers to answer, and asks at every turn.
+_TURNS_PER_CHECK = 16
 _LOOK_FOR_CANCELLATION_EVERY_S = 0.05
 
 
@@ -185,22 +185,25 @@ class _SteppingSelector(selectors.DefaultSelector):
     def __init__(self) -> None:
         super().__init__()
         self.clocks: list[FleetClock] = []
-        self._turns_since_poll = 0
+        self._turns = 0
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        self._turns_since_poll += 1
-        poll_is_due = self._turns_since_poll >= _TURNS_PER_POLL
+        """Step the clocks if no task can run, and return the sockets that are ready."""
+        self._turns += 1
+        check_is_due = self._turns % _TURNS_PER_CHECK == 0
         is_idle = timeout != 0
+        is_virtual = bool(self.clocks)
         for clock in self.clocks:
+            if clock.paced:
+                is_virtual = False
             # A live fleet has to keep up with the wall clock, even beside a task that never rests.
-            if is_idle or (poll_is_due and clock.paced):
+            if is_idle or (check_is_due and clock.paced):
                 wait_s = clock.step()
                 if wait_s is not None and (timeout is None or wait_s < timeout):
                     timeout = wait_s
-        if self.clocks and timeout == 0 and not poll_is_due:
+        if is_virtual and timeout == 0 and not check_is_due:
             return []
 
-        self._turns_since_poll = 0
         events = super().select(timeout)
         for clock in self.clocks:
             clock.catch_up()
