@@ -31,9 +31,10 @@ def identity(meter: MeterMemory) -> bytes | None:
     location = _serial_location(meter.profile)
     if table is None or location is None or ids.MANUFACTURER_ID in meter.changed:
         return table
-    # Every session of an endpoint reads it, so it is encoded once for each label.
-    if meter.encoded_identity is None or meter.encoded_identity[0] != meter.label:
-        meter.encoded_identity = meter.label, location.put(table, meter.label or f"{meter.serial:016d}")
+    # Every session of an endpoint reads it, so it is encoded only when the serial number changes.
+    shown = meter.label or meter.serial
+    if meter.encoded_identity is None or meter.encoded_identity[0] != shown:
+        meter.encoded_identity = shown, location.put(table, meter.label or f"{meter.serial:016d}")
     return meter.encoded_identity[1]
 
 

@@ -61,8 +61,8 @@ class MeterMemory:
         self.serial = serial
         # What ST1 shows in place of `serial`.
         self.label: str | None = None
-        # ST1 as it was last worked out, with the label that it shows.
-        self.encoded_identity: tuple[str | None, bytes] | None = None
+        # ST1 as it was last worked out, with the label or serial number that it shows.
+        self.encoded_identity: tuple[str | int, bytes] | None = None
         # A fault: relay commands succeed, but no relay moves. It is not stored.
         self.relays_stuck = False
         self.seed = seed
