@@ -118,10 +118,7 @@ class Clock:
 
     def call_later(self, delay_us: int, callback: Callable[..., object], *args: object) -> Timer:
         """Call back after a span of fleet time."""
-        self._timers_set += 1
-        timer = [self.now_us + delay_us, self._timers_set, callback, args]
-        heappush(self._timers, timer)
-        return timer
+        return self.call_at(self.now_us + delay_us, callback, *args)
 
     def call_first_at(self, at_us: int, callback: Callable[[], object]) -> None:
         """Call back ahead of every other timer of that instant, whenever those were set."""

@@ -7,7 +7,7 @@ from emcm.program.masking import holds_secret
 from emcm.program.plan import Plan, plan_request
 from emcm.program.source.binary import unknown_field
 from emcm.program.source.document import ProgramSource
-from emcm.program.steps import CallStep, PatchStep, ReadStep, SetBitsStep, WriteStep
+from emcm.program.steps import CallStep, PatchStep, ReadStep, SetBitsStep, WriteStep, is_compatibility_read
 from emcm.program.validation import MAX_NUMBER_BYTES, BitCheck, Validation
 from emcm.protocols.pb import program_pb2 as pb
 
@@ -48,7 +48,7 @@ def _about_order(plan: Plan, index: int) -> Iterator[str]:
     if isinstance(step, PatchStep) and not isinstance(following, WriteStep | CallStep):
         yield "the patch is dropped, since no write or procedure comes next; move or remove it"
     comes_after_a_write = plan.first_write is not None and plan.first_write < index
-    if isinstance(step, ReadStep) and step.compatibility and comes_after_a_write:
+    if is_compatibility_read(step) and comes_after_a_write:
         yield f"operation {plan.first_write} changes the meter before this compatibility read; put it first"
 
 
