@@ -114,6 +114,7 @@ class Campaigns:
         self._waiters: dict[int, list[asyncio.Future[None]]] = {}
         self._save_timers: dict[int, Timer] = {}
         self._deletion_timers: dict[int, Timer] = {}
+        self._discarded: set[int] = set()  # see `discard`
         # With `--jobs`, each process holds only a part of a campaign. It replaces this, and calls `proceed`
         # with the tally of all the parts.
         self.on_wave_end: Callable[[Campaign], None] = lambda each: self.proceed(each, WaveTally.of(each))
@@ -248,6 +249,13 @@ class Campaigns:
         campaign.ended_us = None
         self._send_wave(campaign, WaveTally.of(campaign).next_wave or 0)
 
+    def discard(self, id_: int) -> None:
+        """Delete a campaign as soon as it is done, as its results were copied. A restart forgets this."""
+        campaign = self.find(id_)
+        self._discarded.add(id_)
+        self._clock.cancel(self._deletion_timers.get(id_))
+        self._schedule_deletion(campaign)
+
     async def wait(self, id_: int) -> None:
         """Return once the campaign is done or halted, or the controller has stopped."""
         if self.find(id_).state == RUNNING:
@@ -337,6 +345,8 @@ class Campaigns:
         kept_until_us = (campaign.ended_us or 0) + self._retention_us
         # On the hour, so that deletions gather.
         at_us = kept_until_us // HOUR * HOUR + HOUR
+        if campaign.id in self._discarded:
+            at_us = self._clock.now_us
         self._deletion_timers[campaign.id] = self._clock.call_at(
             at_us, lambda: self._clock.spawn(self._delete(campaign))
         )
@@ -350,6 +360,7 @@ class Campaigns:
             return
         del self.known[campaign.id]
         del self._deletion_timers[campaign.id]
+        self._discarded.discard(campaign.id)
         for member in campaign.members.values():
             if self._exists(member.address):
                 self._delivery_to(member.address).forget(member)

@@ -20,7 +20,7 @@ from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.c1219.lists import list_shape
 from emcm.protocols.c1219.paths import locate
 
-__all__ = ["load_profile", "shipped_profiles"]
+__all__ = ["build_profile", "load_profile", "shipped_profiles"]
 
 # What a client may read before it has given the password.
 _OPEN_TABLES = (ids.GENERAL_CONFIG, ids.MANUFACTURER_ID)
@@ -39,8 +39,12 @@ def load_profile(name: str, folder: Path = Path(), mode: str | None = None) -> P
     if base in shipped_profiles():
         name = base
         mode = mode or suffix or None
-    layers = read_layers(name, folder, mode)
-    profile = _build(storable(name), layers)
+    return build_profile(storable(name), read_layers(name, folder, mode))
+
+
+def build_profile(name: str, layers: Layers) -> Profile:
+    """Make the profile that the layers describe. Raises InputError if no meter could follow it."""
+    profile = _build(name, layers)
     _check(profile, layers)
     return profile
 

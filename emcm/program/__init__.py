@@ -24,6 +24,7 @@ Running it:
 
 - `executor` runs one attempt, `history` carries what it found to the next, and `results` builds the response.
 - `schedule` decides when attempts start, and when a program expires.
+- `repeating` knows the procedures that a retry must not run a second time.
 - `direct` runs a program on one meter with no endpoint, and `backup` saves a program that undoes its writes.
 
 Showing it:

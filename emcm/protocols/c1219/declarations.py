@@ -59,6 +59,8 @@ class LayoutCatalog:
     tables: dict[int, Declaration] = field(default_factory=dict)
     procedures: dict[int, Declaration] = field(default_factory=dict)
     types: dict[str, Declaration] = field(default_factory=dict)
+    # The name and the text of each file that was laid over the standard's, so that they can be stored.
+    files: list[tuple[str, str]] = field(default_factory=list)
 
     def copy(self) -> "LayoutCatalog":
-        return LayoutCatalog(dict(self.tables), dict(self.procedures), dict(self.types))
+        return LayoutCatalog(dict(self.tables), dict(self.procedures), dict(self.types), list(self.files))

@@ -59,6 +59,7 @@ def standard_catalog() -> LayoutCatalog:
     catalog = LayoutCatalog()
     for path in sorted((Path(__file__).parent / "standard").glob("*.layout")):
         catalog = load_layouts(path, catalog)
+    catalog.files.clear()
     return catalog
 
 
@@ -69,7 +70,9 @@ def load_layouts(path: Path, base: LayoutCatalog | None = None) -> LayoutCatalog
 
 def parse_layouts(text: str, name: str, base: LayoutCatalog | None = None) -> LayoutCatalog:
     """Do as `load_layouts` does, with a file's text. An InputError gives `name` and the line."""
-    return _Parser(name, (base or standard_catalog()).copy()).parse(text)
+    catalog = (base or standard_catalog()).copy()
+    catalog.files.append((name, text))
+    return _Parser(name, catalog).parse(text)
 
 
 class _Parser:

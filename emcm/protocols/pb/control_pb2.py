@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x65mcm/protocols/pb/control.proto\x12\x0c\x65mcm.control\"\x84\x05\n\x04\x43\x61ll\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x15.emcm.control.NothingH\x00\x12%\n\x04\x64own\x18\x02 \x01(\x0b\x32\x15.emcm.control.NothingH\x00\x12(\n\x07\x61\x64vance\x18\x03 \x01(\x0b\x32\x15.emcm.control.AdvanceH\x00\x12$\n\x05start\x18\x04 \x01(\x0b\x32\x13.emcm.control.StartH\x00\x12\"\n\x04wait\x18\x05 \x01(\x0b\x32\x12.emcm.control.WaitH\x00\x12&\n\x06\x63\x61ncel\x18\x06 \x01(\x0b\x32\x14.emcm.control.CancelH\x00\x12$\n\x06resume\x18\x07 \x01(\x0b\x32\x12.emcm.control.WaitH\x00\x12$\n\x05retry\x18\x08 \x01(\x0b\x32\x13.emcm.control.RetryH\x00\x12*\n\tendpoints\x18\t \x01(\x0b\x32\x15.emcm.control.TargetsH\x00\x12%\n\x04show\x18\n \x01(\x0b\x32\x15.emcm.control.TargetsH\x00\x12&\n\x06upload\x18\x0b \x01(\x0b\x32\x14.emcm.control.UploadH\x00\x12*\n\x08\x64ownload\x18\x0c \x01(\x0b\x32\x16.emcm.control.DownloadH\x00\x12\x12\n\x08metering\x18\r \x01(\x0cH\x00\x12\x0f\n\x05\x66\x61ult\x18\x0e \x01(\tH\x00\x12$\n\x05trace\x18\x0f \x01(\x0b\x32\x13.emcm.control.TraceH\x00\x12\x0c\n\x02g3\x18\x1e \x01(\tH\x00\x12\x11\n\x07operate\x18\x10 \x01(\x0cH\x00\x12&\n\x06unlock\x18\x11 \x01(\x0b\x32\x14.emcm.control.UnlockH\x00\x42\t\n\x07\x63ommand\"E\n\x05Reply\x12\x0e\n\x06status\x18\x01 \x01(\r\x12\r\n\x05\x65rror\x18\x02 \x01(\t\x12\x0c\n\x04json\x18\x03 \x01(\t\x12\x0f\n\x07\x63ontent\x18\x04 \x01(\x0c\"\t\n\x07Nothing\"(\n\x05Trace\x12\x10\n\x08\x65ndpoint\x18\x01 \x01(\t\x12\r\n\x05\x61\x66ter\x18\x02 \x01(\x04\"\x15\n\x07Targets\x12\n\n\x02to\x18\x01 \x01(\t\"4\n\x06Unlock\x12\x12\n\x08\x65ndpoint\x18\x01 \x01(\tH\x00\x12\x0c\n\x02to\x18\x02 \x01(\tH\x00\x42\x08\n\x06target\"\x1e\n\x07\x41\x64vance\x12\x13\n\x0b\x64uration_us\x18\x01 \x01(\x04\"J\n\x06Policy\x12\x0f\n\x07on_busy\x18\x01 \x01(\t\x12\r\n\x05waves\x18\x02 \x03(\x01\x12\x14\n\x07halt_on\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\n\n\x08_halt_on\"g\n\x05Start\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\x0c\x12\n\n\x02to\x18\x03 \x01(\t\x12$\n\x06policy\x18\x04 \x01(\x0b\x32\x14.emcm.control.Policy\x12\r\n\x05names\x18\x05 \x01(\t\"?\n\x05Retry\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\x04\x12$\n\x06policy\x18\x02 \x01(\x0b\x32\x14.emcm.control.Policy\",\n\x04Wait\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\x04\x12\x12\n\ntimeout_us\x18\x02 \x01(\x04\"5\n\x06\x43\x61ncel\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\x04\x12\n\n\x02to\x18\x02 \x01(\t\x12\r\n\x05\x61\x62ort\x18\x03 \x01(\x08\":\n\x06Upload\x12\x10\n\x08\x65ndpoint\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\x0c\x12\r\n\x05names\x18\x03 \x01(\t\"I\n\x08\x44ownload\x12\x10\n\x08\x65ndpoint\x18\x01 \x01(\t\x12\x0f\n\x07request\x18\x02 \x01(\x08\x12\x11\n\x04size\x18\x03 \x01(\rH\x00\x88\x01\x01\x42\x07\n\x05_sizeb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x65mcm/protocols/pb/control.proto\x12\x0c\x65mcm.control\"\x97\x05\n\x04\x43\x61ll\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x15.emcm.control.NothingH\x00\x12%\n\x04\x64own\x18\x02 \x01(\x0b\x32\x15.emcm.control.NothingH\x00\x12(\n\x07\x61\x64vance\x18\x03 \x01(\x0b\x32\x15.emcm.control.AdvanceH\x00\x12$\n\x05start\x18\x04 \x01(\x0b\x32\x13.emcm.control.StartH\x00\x12\"\n\x04wait\x18\x05 \x01(\x0b\x32\x12.emcm.control.WaitH\x00\x12&\n\x06\x63\x61ncel\x18\x06 \x01(\x0b\x32\x14.emcm.control.CancelH\x00\x12$\n\x06resume\x18\x07 \x01(\x0b\x32\x12.emcm.control.WaitH\x00\x12$\n\x05retry\x18\x08 \x01(\x0b\x32\x13.emcm.control.RetryH\x00\x12*\n\tendpoints\x18\t \x01(\x0b\x32\x15.emcm.control.TargetsH\x00\x12%\n\x04show\x18\n \x01(\x0b\x32\x15.emcm.control.TargetsH\x00\x12&\n\x06upload\x18\x0b \x01(\x0b\x32\x14.emcm.control.UploadH\x00\x12*\n\x08\x64ownload\x18\x0c \x01(\x0b\x32\x16.emcm.control.DownloadH\x00\x12\x12\n\x08metering\x18\r \x01(\x0cH\x00\x12\x0f\n\x05\x66\x61ult\x18\x0e \x01(\tH\x00\x12$\n\x05trace\x18\x0f \x01(\x0b\x32\x13.emcm.control.TraceH\x00\x12\x0c\n\x02g3\x18\x1e \x01(\tH\x00\x12\x11\n\x07operate\x18\x10 \x01(\x0cH\x00\x12&\n\x06unlock\x18\x11 \x01(\x0b\x32\x14.emcm.control.UnlockH\x00\x12\x11\n\x07rollout\x18\x12 \x01(\x0cH\x00\x42\t\n\x07\x63ommand\"E\n\x05Reply\x12\x0e\n\x06status\x18\x01 \x01(\r\x12\r\n\x05\x65rror\x18\x02 \x01(\t\x12\x0c\n\x04json\x18\x03 \x01(\t\x12\x0f\n\x07\x63ontent\x18\x04 \x01(\x0c\"\t\n\x07Nothing\"(\n\x05Trace\x12\x10\n\x08\x65ndpoint\x18\x01 \x01(\t\x12\r\n\x05\x61\x66ter\x18\x02 \x01(\x04\"\x15\n\x07Targets\x12\n\n\x02to\x18\x01 \x01(\t\"4\n\x06Unlock\x12\x12\n\x08\x65ndpoint\x18\x01 \x01(\tH\x00\x12\x0c\n\x02to\x18\x02 \x01(\tH\x00\x42\x08\n\x06target\"\x1e\n\x07\x41\x64vance\x12\x13\n\x0b\x64uration_us\x18\x01 \x01(\x04\"J\n\x06Policy\x12\x0f\n\x07on_busy\x18\x01 \x01(\t\x12\r\n\x05waves\x18\x02 \x03(\x01\x12\x14\n\x07halt_on\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\n\n\x08_halt_on\"g\n\x05Start\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\x0c\x12\n\n\x02to\x18\x03 \x01(\t\x12$\n\x06policy\x18\x04 \x01(\x0b\x32\x14.emcm.control.Policy\x12\r\n\x05names\x18\x05 \x01(\t\"?\n\x05Retry\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\x04\x12$\n\x06policy\x18\x02 \x01(\x0b\x32\x14.emcm.control.Policy\",\n\x04Wait\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\x04\x12\x12\n\ntimeout_us\x18\x02 \x01(\x04\"5\n\x06\x43\x61ncel\x12\x10\n\x08\x63\x61mpaign\x18\x01 \x01(\x04\x12\n\n\x02to\x18\x02 \x01(\t\x12\r\n\x05\x61\x62ort\x18\x03 \x01(\x08\":\n\x06Upload\x12\x10\n\x08\x65ndpoint\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\x0c\x12\r\n\x05names\x18\x03 \x01(\t\"I\n\x08\x44ownload\x12\x10\n\x08\x65ndpoint\x18\x01 \x01(\t\x12\x0f\n\x07request\x18\x02 \x01(\x08\x12\x11\n\x04size\x18\x03 \x01(\rH\x00\x88\x01\x01\x42\x07\n\x05_sizeb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,31 +32,31 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'emcm.protocols.pb.control_p
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_CALL']._serialized_start=50
-  _globals['_CALL']._serialized_end=694
-  _globals['_REPLY']._serialized_start=696
-  _globals['_REPLY']._serialized_end=765
-  _globals['_NOTHING']._serialized_start=767
-  _globals['_NOTHING']._serialized_end=776
-  _globals['_TRACE']._serialized_start=778
-  _globals['_TRACE']._serialized_end=818
-  _globals['_TARGETS']._serialized_start=820
-  _globals['_TARGETS']._serialized_end=841
-  _globals['_UNLOCK']._serialized_start=843
-  _globals['_UNLOCK']._serialized_end=895
-  _globals['_ADVANCE']._serialized_start=897
-  _globals['_ADVANCE']._serialized_end=927
-  _globals['_POLICY']._serialized_start=929
-  _globals['_POLICY']._serialized_end=1003
-  _globals['_START']._serialized_start=1005
-  _globals['_START']._serialized_end=1108
-  _globals['_RETRY']._serialized_start=1110
-  _globals['_RETRY']._serialized_end=1173
-  _globals['_WAIT']._serialized_start=1175
-  _globals['_WAIT']._serialized_end=1219
-  _globals['_CANCEL']._serialized_start=1221
-  _globals['_CANCEL']._serialized_end=1274
-  _globals['_UPLOAD']._serialized_start=1276
-  _globals['_UPLOAD']._serialized_end=1334
-  _globals['_DOWNLOAD']._serialized_start=1336
-  _globals['_DOWNLOAD']._serialized_end=1409
+  _globals['_CALL']._serialized_end=713
+  _globals['_REPLY']._serialized_start=715
+  _globals['_REPLY']._serialized_end=784
+  _globals['_NOTHING']._serialized_start=786
+  _globals['_NOTHING']._serialized_end=795
+  _globals['_TRACE']._serialized_start=797
+  _globals['_TRACE']._serialized_end=837
+  _globals['_TARGETS']._serialized_start=839
+  _globals['_TARGETS']._serialized_end=860
+  _globals['_UNLOCK']._serialized_start=862
+  _globals['_UNLOCK']._serialized_end=914
+  _globals['_ADVANCE']._serialized_start=916
+  _globals['_ADVANCE']._serialized_end=946
+  _globals['_POLICY']._serialized_start=948
+  _globals['_POLICY']._serialized_end=1022
+  _globals['_START']._serialized_start=1024
+  _globals['_START']._serialized_end=1127
+  _globals['_RETRY']._serialized_start=1129
+  _globals['_RETRY']._serialized_end=1192
+  _globals['_WAIT']._serialized_start=1194
+  _globals['_WAIT']._serialized_end=1238
+  _globals['_CANCEL']._serialized_start=1240
+  _globals['_CANCEL']._serialized_end=1293
+  _globals['_UPLOAD']._serialized_start=1295
+  _globals['_UPLOAD']._serialized_end=1353
+  _globals['_DOWNLOAD']._serialized_start=1355
+  _globals['_DOWNLOAD']._serialized_end=1428
 # @@protoc_insertion_point(module_scope)
