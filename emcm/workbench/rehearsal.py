@@ -1,6 +1,7 @@
 """What a program would do to a meter of some profile, and what a power cut would leave of that."""
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 from typing import Any, NotRequired, TypedDict
@@ -9,13 +10,15 @@ from emcm.client.settings import ClientSettings
 from emcm.client.snapshot import TableSnapshot
 from emcm.kernel.clock import MINUTE, SECOND, system_time_us
 from emcm.models.profile import Profile
+from emcm.models.setup import setup_for
 from emcm.program.direct import DirectRun, Outcome
 from emcm.program.masking import to_masked_plain
 from emcm.program.misfit import find_misfit
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
-from emcm.program.steps import PatchStep, WriteStep
+from emcm.program.steps import PatchStep, SetBitsStep, WriteStep
 from emcm.protocols.c1219.config import PROFILE_DATA
+from emcm.protocols.c1219.ids import table_name
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.workbench.diff import CLOCK_PATHS, LOGS, Difference, DifferenceJson, differences
 from emcm.workbench.rehearsal_meter import RehearsalMeter
@@ -74,10 +77,14 @@ class Rehearsal:
     changes: list[Difference]
     # None unless they were asked for.
     cuts: list[Cut] | None = None
+    # What else follows from the program, like "resets demand". Harm comes first.
+    effects: list[str] = field(default_factory=list)
+    # Why the run with no cut is not acceptable. Empty if it is.
+    problem: str = ""
 
     @property
     def passed(self) -> bool:
-        return self.outcome.succeeded and all(cut.repaired for cut in self.cuts or ())
+        return not self.problem and all(cut.repaired for cut in self.cuts or ())
 
     def as_json(self) -> RehearsalJson:
         found: RehearsalJson = {
@@ -139,12 +146,20 @@ async def rehearse_plan(
     # Beside a twin that was left alone, what time itself changes drops out.
     end_us = _away_from_the_minute_us(subject.clock.now_us)
     changes = _without_clock_slack(differences(setup.new_run()[0].peek(end_us), subject.peek(end_us)))
+    written = {step.table for step in plan.steps if isinstance(step, WriteStep | SetBitsStep)}
+    others = Counter(each.table for each in changes if each.table not in written)
+    effects = [f"changes {count} fields of {table_name(table)}" for table, count in others.items()]
+    known = setup_for(profile).problems
+    errors = [str(error) for table, error in subject.meter.setup.problems.items() if table not in known]
+    problem = f"it leaves the meter with a configuration error: {'; '.join(errors)}" if errors else ""
+    if not outcome.succeeded:
+        problem = f"it ends in {outcome.result}: {outcome.failure}"
     if not cut_power:
-        return Rehearsal(outcome, changes)
+        return Rehearsal(outcome, changes, None, effects, problem)
     cuts: list[Cut] = []
     while len(cuts) < len(plan.steps) and (cut := await setup.cut(len(cuts), outcome)):
         cuts.append(cut)
-    return Rehearsal(outcome, changes, cuts)
+    return Rehearsal(outcome, changes, cuts, effects, problem)
 
 
 @dataclass(frozen=True, slots=True)
