@@ -20,6 +20,12 @@ Waves = Annotated[str | None, Option(metavar="W", help="Rising shares to send to
 HaltOn = Annotated[
     str | None, Option(metavar="P", help="Send no further wave once more than this has failed.")
 ]
+WaveTimeout = Annotated[
+    str | None,
+    Option(metavar="D", help="Go on after this much fleet time. Silent endpoints count as failed meanwhile."),
+]
+Gate = Annotated[bool, Option("--gate", help="Halt after each wave, until `resume`.")]
+Mix = Annotated[bool, Option("--mix", help="Give each wave its share of each group.")]
 SkipBusy = Annotated[bool, Option("--skip-busy", help="Leave out endpoints that are busy.")]
 Replace = Annotated[bool, Option("--replace", help="Replace the request of endpoints that are busy.")]
 Responses = Annotated[Path | None, Option(metavar="FILE", help="Write a JSON line for each endpoint.")]
@@ -41,12 +47,13 @@ def parse_policy(waves: str | None, halt_on: str | None, skip_busy: bool, replac
         on_busy = "refuse"
     return Policy(
         on_busy=on_busy,
-        waves=parsed("--waves", _parse_waves, waves),
+        waves=parsed("--waves", parse_waves, waves),
         halt_on=parsed("--halt-on", parse_share, halt_on),
     )
 
 
-def _parse_waves(text: str) -> list[float]:
+def parse_waves(text: str) -> list[float]:
+    """Return the cumulative shares that a text like `1%,10%,100%` lists."""
     shares = [parse_share(part) for part in text.split(",")]
     if any(later <= earlier for earlier, later in pairwise([0, *shares])) or shares[-1] != 1:
         raise InputError("the shares must rise from above 0 to 100%", "write them like 1%,10%,100%")

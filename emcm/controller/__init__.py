@@ -3,8 +3,9 @@
 Start reading at `controller.py`. The `Controller` owns one connection to each endpoint, and two kinds of work
 share it:
 
-- **Programs.** `campaigns.py` decides which endpoints get a program, and when. `delivery.py` takes it to one
-  endpoint and waits for the answer. `downlink.py` makes one multicast of all that can share one.
+- **Programs.** `campaigns.py` decides which endpoints get a program, and when, by the rules in `waves.py`.
+  `delivery.py` takes it to one endpoint and waits for the answer. `downlink.py` makes one multicast of all
+  that can share one.
 - **Metering**, in `metering/`: boots, data orders, readings, events, and requests such as a disconnect.
 
 `stored.py` has the campaigns' tables. `reports.py`, `export.py`, `queries.py` and `insight/` read only the

@@ -13,7 +13,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
-from math import ceil
 
 from emcm.controller.delivery import ProgramDelivery
 from emcm.controller.downlink import Counters
@@ -32,6 +31,7 @@ from emcm.controller.stored import (
     CampaignMember,
     MemberState,
 )
+from emcm.controller.waves import assign_waves, too_many_failed
 from emcm.formats.values import quoted
 from emcm.kernel.clock import HOUR, SECOND, Timer
 from emcm.kernel.errors import InputError, suggest
@@ -46,8 +46,6 @@ _LARGEST_MESSAGE = frames.MAX_FRAGMENTS * frames.FRAGMENT_SIZE
 # Message numbers that a new campaign leaves for the later waves and aborts of those that are running.
 _NUMBERS_IN_RESERVE = 1_000_000
 _ON_BUSY = ("refuse", "skip", "replace")
-# Keeps a float's error from tipping a share of the members over a whole number.
-_ROUNDING_SLACK = 1e-9
 # A change to the fragment counts alone is saved after this long, and not for each frame.
 _SAVE_COUNTS_AFTER_US = SECOND // 2
 
@@ -285,11 +283,9 @@ class Campaigns:
 
     def proceed(self, campaign: Campaign, tally: WaveTally) -> None:
         """Finish a campaign whose wave has ended, or halt it, or send its next wave."""
-        halt_on = campaign.halt_on
-        too_many_failed = halt_on is not None and tally.failed > halt_on * tally.sent + _ROUNDING_SLACK
         if tally.next_wave is None:
             self._stop(campaign, DONE)
-        elif too_many_failed:
+        elif too_many_failed(tally.failed, tally.sent, campaign.halt_on):
             self._stop(campaign, HALTED)
         else:
             self._send_wave(campaign, tally.next_wave)
@@ -384,18 +380,3 @@ def _with_corr_id(message: bytes, corr_id: int) -> bytes:
     if len(message) <= ota.MAX_MESSAGE_SIZE < len(amended):
         raise InputError("the program leaves no room for the campaign's corrId", "shorten it by a few bytes")
     return amended
-
-
-def assign_waves(size: int, shares: Sequence[float]) -> list[int]:
-    """Return the wave of each of `size` members, from 1.
-
-    Those that the cumulative `shares` leave over go last. A share that adds no member makes no wave.
-    """
-    waves: list[int] = []
-    wave = 0
-    for share in (*shares, 1.0):
-        reached = min(size, ceil(size * share - _ROUNDING_SLACK))
-        if reached > len(waves):
-            wave += 1
-            waves += [wave] * (reached - len(waves))
-    return waves

@@ -8,8 +8,9 @@ import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from emcm.controller.campaigns import CampaignPolicy, WaveTally, assign_waves
+from emcm.controller.campaigns import CampaignPolicy, WaveTally
 from emcm.controller.stored import RUNNING, Campaign
+from emcm.controller.waves import assign_waves
 from emcm.fleet.fleet import Fleet
 from emcm.program.named_fields import NamedFields
 from emcm.runtime.jobs.worker_pool import WorkerPool
