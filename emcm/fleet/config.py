@@ -11,6 +11,7 @@ from emcm.controller.inventory.roster import RosterEntry
 from emcm.controller.inventory.stored import Inventory
 from emcm.fleet.g3.config import G3Config
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
+from emcm.links.usp.radio_port import RadioTiming
 from emcm.mdms.settings import MdmsSettings
 from emcm.media.radio import RadioConditions
 from emcm.models.profile import Profile
@@ -59,6 +60,7 @@ class EndpointSpec:
     meter: Profile | RealMeter
     settings: ClientSettings
     order: DataOrder | None = None
+    radio: RadioConditions | None = None  # where theirs differs from the fleet's
 
     @property
     def meter_name(self) -> str:
@@ -136,6 +138,12 @@ class FleetConfig:
         """Return the name of the meter that the fleet file gives an id. Empty if the file lacks the id."""
         spec = self._file_spec_of(address)
         return "" if spec is None else spec.meter_name
+
+    def radio_timing(self) -> RadioTiming:
+        """Return USP's timers. A multicast waits for all its members, so they suit the slowest endpoint."""
+        radios = [self.radio, *(spec.radio for spec in self.file_specs if spec.radio is not None)]
+        slowest = max(radios, key=lambda radio: radio.latency_us)
+        return slowest.timing(self.transfer_timeout_us)
 
     def spread_us(self) -> int:
         """Return the time over which an access point's endpoints take turns, to keep its queue short."""

@@ -3,20 +3,20 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import tzinfo
+from dataclasses import replace
 from importlib import resources
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import model_validator
+from pydantic import ModelWrapValidatorHandler, model_validator
 
-from emcm.client.settings import ClientSettings, load_password, parse_user
 from emcm.controller.metering.order_form import OrderForm
 from emcm.controller.targets import parse_group
 from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
 from emcm.fleet.free_ids import FreeIds
 from emcm.fleet.g3.form import EndpointEntry, G3Form, ModemForm, g3_config_of
+from emcm.fleet.meter_form import FleetProfiles, MeterForm
 from emcm.formats import forms, values
 from emcm.formats.files import read_text
 from emcm.formats.forms import (
@@ -24,7 +24,6 @@ from emcm.formats.forms import (
     Duration,
     FieldError,
     Form,
-    Name,
     Share,
     Text,
     Zone,
@@ -36,18 +35,13 @@ from emcm.formats.yaml_tree import Place, YamlTree, parse_yaml, refuse_lost_numb
 from emcm.kernel.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint
-from emcm.links.ports import parse_port
 from emcm.mdms.settings import MdmsForm
 from emcm.media.radio import RadioConditions
 from emcm.models.profile import Profile
-from emcm.models.profile_file import load_profile
 
 FIRST_ID = 0x0001_0000
 MOST_ENDPOINTS = 1_000_000
-MOST_TABLE_BYTES = 512 << 20
 _LAST_ID = 0xFFFF_FFFF
-# The keys of `meter` that only a real one takes.
-_PORT_ONLY = ("baud", "echo", "rts", "dtr")
 
 _Rate = Annotated[int, between(50, 10**10)]
 
@@ -66,11 +60,14 @@ def _parse_group(text: str) -> str:
     return parse_group(text)
 
 
+_Burst = Annotated[float, typed(_parse_burst)]
+
+
 class _Radio(Form):
     """The `radio` block."""
 
     loss: Share = 0.0
-    burst: Annotated[float, typed(_parse_burst)] = 1.0
+    burst: _Burst = 1.0
     latency: Duration = 50 * MILLISECOND
     jitter: Duration = 0
     duplicate: Share = 0.0
@@ -93,32 +90,31 @@ class _Radio(Form):
         )
 
 
-class _Meter(Form):
-    """The `meter` block of an entry: an emulated meter with a `profile`, or a real one on a `port`."""
+class _OwnRadio(Form):
+    """The `radio` block of an entry. A key that it leaves out is as in the fleet's."""
 
-    profile: Name | None = None
-    port: Annotated[str, typed(parse_port)] | None = None
-    protocol: Annotated[str, one_of("c1218", "c1221")] = "c1218"
-    user_id: Annotated[int, between(0, 0xFFFF)] = 0
-    user: Annotated[str, typed(parse_user)] = "emcm"
-    password_env: Name | None = None
-    password_file: Name | None = None
-    password_pad: Annotated[str, one_of("nul", "space")] = "nul"
-    allow_writes: Bool | None = None
-    full_reads: Annotated[str, one_of("continue", "as-is")] = "continue"
-    baud: Annotated[int, between(50, 4_000_000)] = 9600
-    echo: Bool | None = None
-    rts: Bool = True
-    dtr: Bool = False
+    loss: Share | None = None
+    burst: _Burst | None = None
+    latency: Duration | None = None
 
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if self.port is not None and self.profile is not None:
-            raise FieldError(("port",), "a meter has both a profile and a port", "keep one of them")
-        for key in _PORT_ONLY:
-            if self.port is None and key in self.model_fields_set:
-                raise FieldError((key,), f"'{key}' is for a real meter", "add a port, or remove it")
-        return self
+    @model_validator(mode="wrap")
+    @classmethod
+    def _no_keys_of_the_fleet(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        for key in data if isinstance(data, dict) else ():
+            if key in _Radio.model_fields and key not in cls.model_fields:
+                fix = "move it to the top-level `radio`; an entry takes loss, burst and latency"
+                raise FieldError((key,), f"'{key}' is for the whole fleet", fix)
+        return validate(data)
+
+    def conditions(self, fleet: RadioConditions) -> RadioConditions | None:
+        """Return the radio of the entry's endpoints, or None if it is just the fleet's."""
+        own = replace(
+            fleet,
+            loss=fleet.loss if self.loss is None else self.loss,
+            burst=fleet.burst if self.burst is None else self.burst,
+            latency_us=fleet.latency_us if self.latency is None else self.latency,
+        )
+        return None if own == fleet else own
 
 
 class _Endpoints(Form):
@@ -129,7 +125,8 @@ class _Endpoints(Form):
     first_id: Annotated[int, typed(values.parse_endpoint)] | None = None
     kind: Annotated[str, one_of("ansi", "g3")] = "ansi"
     modem: ModemForm | None = None
-    meter: _Meter = _Meter.model_construct()
+    radio: _OwnRadio | None = None
+    meter: MeterForm = MeterForm.model_construct()
     order: OrderForm | None = None
 
 
@@ -152,26 +149,6 @@ class _Fleet(Form):
     endpoints: list[_Endpoints]
 
 
-class _Profiles:
-    """Loads each of a fleet's profiles once, and bounds the memory that they take together."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._by_name: dict[str, Profile] = {}
-        self._size = 0
-
-    def load(self, name: str) -> Profile:
-        if name not in self._by_name:
-            profile = self._by_name[name] = load_profile(name, self._folder)
-            self._size += sum(map(len, profile.tables.values()))
-            if self._size > MOST_TABLE_BYTES:
-                cause = (
-                    f"the tables of the fleet's profiles pass the limit of {MOST_TABLE_BYTES:,} bytes in all"
-                )
-                raise InputError(cause, "use fewer or smaller profiles")
-        return self._by_name[name]
-
-
 def starter() -> str:
     """Return the fleet file that `init` writes, and that `run` uses when there is no file."""
     return resources.files("emcm.fleet").joinpath("starter.yaml").read_text()
@@ -192,14 +169,14 @@ def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
         raise tree.error(("endpoints",), "the fleet has no endpoints", "list at least one")
     if form.transfer_timeout < SECOND:
         raise tree.error(("transfer_timeout",), "no transfer is that quick", "give at least 1s")
-    profiles = _Profiles(folder)
+    profiles = FleetProfiles(tree, folder)
     entries = list(zip(form.endpoints, _assign_ids(tree, form), strict=True))
     all_entries = [
         EndpointEntry(entry.kind, entry.group, addresses, entry.modem) for entry, addresses in entries
     ]
     g3 = g3_config_of(tree, form.g3, all_entries, form.seed, folder)
     specs = {
-        index: _make_spec(tree, index, entry, addresses, folder, form.timezone, profiles)
+        index: _make_spec(tree, form, index, addresses, folder, profiles)
         for index, (entry, addresses) in enumerate(entries)
         if entry.kind == "ansi"
     }
@@ -261,45 +238,24 @@ def _assign_ids(tree: YamlTree, form: _Fleet) -> list[range]:
 
 
 def _make_spec(
-    tree: YamlTree,
-    index: int,
-    entry: _Endpoints,
-    addresses: range,
-    folder: Path,
-    zone: tzinfo | None,
-    profiles: _Profiles,
+    tree: YamlTree, fleet: _Fleet, index: int, addresses: range, folder: Path, profiles: FleetProfiles
 ) -> EndpointSpec:
     """Resolve one ANSI entry: load its password, and its profile unless its meter is real."""
+    entry = fleet.endpoints[index]
     form = entry.meter
     place = ("endpoints", index, "meter")
     password_key = "password_env" if form.password_file is None else "password_file"
     with _errors_at(tree, (*place, password_key)):
-        settings = _client_settings(form, folder, zone)
+        settings = form.client_settings(folder, fleet.timezone)
     meter: Profile | RealMeter
     if form.port is not None:
         meter = RealMeter(form.port, form.baud, form.rts, form.dtr)
     else:
-        with _errors_at(tree, (*place, "profile")):
-            meter = profiles.load(form.profile or "generic")
-    return EndpointSpec(entry.group, addresses, meter, settings, entry.order.order() if entry.order else None)
-
-
-def _client_settings(form: _Meter, folder: Path, zone: tzinfo | None) -> ClientSettings:
-    """Return how an endpoint talks to its meter. By default it may write only to an emulated one."""
-    is_emulated = form.port is None
-    if is_emulated and zone is None:
-        zone = values.parse_zone("UTC")
-    password_file = None if form.password_file is None else folder / form.password_file
-    return ClientSettings(
-        protocol=form.protocol,
-        user_id=form.user_id,
-        user=form.user,
-        password=load_password(form.password_env, password_file, form.password_pad),
-        echo=False if is_emulated else form.echo,
-        allow_writes=is_emulated if form.allow_writes is None else form.allow_writes,
-        continue_full_reads=form.full_reads == "continue",
-        zone=zone,
-    )
+        with _errors_at(tree, (*place, "profile" if form.extends is None else "extends")):
+            meter = profiles.load(form, place)
+    order = entry.order.order() if entry.order else None
+    radio = entry.radio.conditions(fleet.radio.conditions()) if entry.radio else None
+    return EndpointSpec(entry.group, addresses, meter, settings, order, radio)
 
 
 @contextmanager

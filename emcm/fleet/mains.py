@@ -23,6 +23,7 @@ from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import MILLISECOND, Clock, Timer
 from emcm.links.usp.radio_port import RadioPort
 from emcm.meter.device import Meter
+from emcm.models.profile_inline import base_name
 from emcm.protocols.pb import metering_pb2 as pb
 
 # The secondary signal follows PF within this.
@@ -104,7 +105,7 @@ class Mains:
         meter = self._devices.meter(address)
         if meter is None or self._is_out(address):
             return
-        if not BY_NAME.get(meter.profile.name, UNKNOWN).pulses_on_reset:
+        if not BY_NAME.get(base_name(meter.profile), UNKNOWN).pulses_on_reset:
             return
         power = self._states.setdefault(address, _PowerState())
         power.capacitor.disturb(self._clock.now_us, draining=False)

@@ -41,7 +41,7 @@ class RadioCell:
 
     def __init__(self, store: Store, config: FleetConfig, index: int) -> None:
         clock = store.clock
-        timing = config.radio.timing(config.transfer_timeout_us)
+        timing = config.radio_timing()
         self.index = index
         self.access_point = AccessPoint(clock, config.radio, config.seed)
         self.up = RadioPort(clock, self.access_point.up.transmit, timing, derive(config.seed, index, "up"))
@@ -130,7 +130,7 @@ class RadioNetwork:
         # Set once for all, so that the endpoints' tasks share their context variables' storage.
         with timers_on(self._clock):
             for address, cell in self.cell_of.items():
-                cell.access_point.add_endpoint(address, partial(self.on_uplink, address))
+                self._add_to_cell(cell, address)
                 self._boot(address, stored.get(address) or StoredEndpoint())
         if not has_dormant_metering:
             self._services.blob_store.sweep()
@@ -246,7 +246,7 @@ class RadioNetwork:
         for address in addresses:
             if address not in self.cell_of:
                 cell = self.cell_of[address] = self._cell_with_space()
-                cell.access_point.add_endpoint(address, partial(self.on_uplink, address))
+                self._add_to_cell(cell, address)
                 self._boot(address, StoredEndpoint())
 
     def _cell_with_space(self) -> RadioCell:
@@ -258,6 +258,9 @@ class RadioNetwork:
         return self.cells[-1]
 
     # Booting
+
+    def _add_to_cell(self, cell: RadioCell, address: int) -> None:
+        cell.access_point.add_endpoint(address, partial(self.on_uplink, address), self.specs[address].radio)
 
     def _make_sockets(self) -> dict[EndpointSpec, MeterSocket]:
         return {

@@ -45,12 +45,17 @@ class Form(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
 
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        """Return the keys that a file may give. A form that allows extra ones adds them here."""
+        return [info.alias or name for name, info in cls.model_fields.items()]
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys_only(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        known = [info.alias or name for name, info in cls.model_fields.items()]
+        known = cls.known_keys()
         for key, value in data.items():
             if key not in known:
                 raise _unknown_key(key, data, known)

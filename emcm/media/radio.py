@@ -1,12 +1,14 @@
 """The radio between an access point and its endpoints. It models loss, delay and bit rate, and no physics.
 
 A frame waits for the channel, which all of an access point's endpoints share. After its airtime and the
-latency it reaches each receiver's own path, where it may be lost, corrupted, doubled or delayed.
+latency it reaches each receiver's own path, where it may be lost, corrupted, doubled or delayed. Some
+endpoints may have a loss and a latency of their own.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from heapq import heappop, heappush
+from itertools import groupby
 
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import DAY, MILLISECOND, SECOND, Clock
@@ -84,6 +86,7 @@ class RadioChannel:
     def __init__(self, clock: Clock, conditions: RadioConditions, bps: int | None) -> None:
         self.paths: dict[int, _RadioPath] = {}
         self.conditions = conditions
+        self.own_conditions: dict[int, RadioConditions] = {}  # of the endpoints for which they differ
         self.counts: dict[int, list[int]] = {}  # by stream: frames, bytes
         self.watchers: list[Callable[[Sequence[int], bytes], None]] = []
         self._clock = clock
@@ -112,6 +115,15 @@ class RadioChannel:
         """Drop an endpoint's frames that are still waiting for the channel."""
         self._waiting = sorted(entry for entry in self._waiting if address not in entry[2])
 
+    def end_loss(self) -> None:
+        """Lose and corrupt no more frames, on any path. Latencies stay as they are."""
+        self.conditions = replace(self.conditions, loss=0, corrupt=0)
+        healed = {own: replace(own, loss=0, corrupt=0) for own in set(self.own_conditions.values())}
+        self.own_conditions = {address: healed[own] for address, own in self.own_conditions.items()}
+
+    def _conditions_of(self, address: int) -> RadioConditions:
+        return self.own_conditions.get(address, self.conditions)
+
     def _transmit_next(self) -> None:
         self._busy = bool(self._waiting)
         if self._busy:
@@ -133,15 +145,26 @@ class RadioChannel:
             count[1] += len(raw)
             for watch in self.watchers:
                 watch(addresses, raw)
-        for at in range(0, len(addresses), _RECEIVERS_PER_TIMER):
-            receivers = addresses[at : at + _RECEIVERS_PER_TIMER]
-            self._clock.call_later(self.conditions.latency_us, self._deliver, receivers, frames)
+        if self.own_conditions:
+            self._deliver_after_own_latency(addresses, frames)
+        else:
+            for at in range(0, len(addresses), _RECEIVERS_PER_TIMER):
+                receivers = addresses[at : at + _RECEIVERS_PER_TIMER]
+                self._clock.call_later(self.conditions.latency_us, self._deliver, receivers, frames)
         if aired is not None:
             aired()
 
+    def _deliver_after_own_latency(self, addresses: Sequence[int], frames: Sequence[bytes]) -> None:
+        """Have frames delivered to endpoints whose conditions may differ, those that are alike together."""
+        for conditions, neighbours in groupby(addresses, self._conditions_of):
+            alike = list(neighbours)
+            for at in range(0, len(alike), _RECEIVERS_PER_TIMER):
+                receivers = alike[at : at + _RECEIVERS_PER_TIMER]
+                self._clock.call_later(conditions.latency_us, self._deliver, receivers, frames)
+
     def _deliver(self, addresses: Sequence[int], frames: Sequence[bytes]) -> None:
-        """Put frames through each endpoint's path."""
-        conditions = self.conditions
+        """Put frames through each endpoint's path. The endpoints all have the same conditions."""
+        conditions = self._conditions_of(addresses[0]) if self.own_conditions else self.conditions
         now_us = self._clock.now_us
         is_clean = not (conditions.jitter_us or conditions.duplicate or conditions.corrupt)
         for address in addresses:
@@ -149,7 +172,7 @@ class RadioChannel:
             if path is None or path.jammed_until_us > now_us:
                 continue
             for raw in frames:
-                if conditions.loss and self._is_lost(path):
+                if conditions.loss and self._is_lost(path, conditions):
                     continue
                 if not is_clean:
                     self._corrupt_and_delay(path, raw)
@@ -158,9 +181,9 @@ class RadioChannel:
                 elif path.receive is not None:
                     path.receive(raw)
 
-    def _is_lost(self, path: _RadioPath) -> bool:
-        loss = self.conditions.loss
-        burst = self.conditions.burst
+    def _is_lost(self, path: _RadioPath, conditions: RadioConditions) -> bool:
+        loss = conditions.loss
+        burst = conditions.burst
         if burst > 1 and loss < 1:
             # The Gilbert model: every frame in a burst is lost. In the long run the loss is the same.
             stay = max(1 - 1 / burst, loss)
@@ -201,8 +224,13 @@ class AccessPoint:
         self.down = RadioChannel(clock, conditions, conditions.downlink_bps)
         self._seed = seed
 
-    def add_endpoint(self, address: int, controller: Receive) -> None:
-        """Add an endpoint, whose radio is off until it is attached."""
+    def add_endpoint(self, address: int, controller: Receive, own: RadioConditions | None = None) -> None:
+        """Add an endpoint, whose radio is off until it is attached.
+
+        `own` gives it a loss, a burst and a latency of its own, in both directions.
+        """
+        if own is not None:
+            self.up.own_conditions[address] = self.down.own_conditions[address] = own
         key = derive(self._seed, address, "radio")
         self.up.paths[address] = _RadioPath(key, controller)
         self.down.paths[address] = _RadioPath(key >> 1 ^ 0x5555555555555555, None)
@@ -215,6 +243,11 @@ class AccessPoint:
         """Switch an endpoint's radio off. The frames that it had yet to send are gone."""
         self.down.paths[address].receive = None
         self.up.withdraw(address)
+
+    def end_loss(self) -> None:
+        """Lose and corrupt no more frames, in either direction. A jam is not ended."""
+        self.up.end_loss()
+        self.down.end_loss()
 
     def jam(self, address: int, until_us: int) -> None:
         """Lose every frame to and from an endpoint, until that time."""

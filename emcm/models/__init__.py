@@ -2,6 +2,8 @@
 
 A `Profile` (`profile.py`) is all that the meters of one model share. `profile_file.load_profile` reads one:
 `profile_form` declares its keys, `profile_layers` merges the files that it extends, and `profile_tables`
-builds its tables. `setup` works out how a meter's tables have programmed it. `load`, `quantities` and
+builds its tables. `profile_inline` lays the keys of a fleet file over one.
+
+`setup` works out how a meter's tables have programmed it. `load`, `quantities` and
 `calendar` say what it then measures, and in which tier.
 """

@@ -20,7 +20,7 @@ from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.c1219.lists import list_shape
 from emcm.protocols.c1219.paths import locate
 
-__all__ = ["build_profile", "load_profile", "shipped_profiles"]
+__all__ = ["build_profile", "load_profile", "shipped_profiles", "split_mode"]
 
 # What a client may read before it has given the password.
 _OPEN_TABLES = (ids.GENERAL_CONFIG, ids.MANUFACTURER_ID)
@@ -35,11 +35,16 @@ def load_profile(name: str, folder: Path = Path(), mode: str | None = None) -> P
     `kv2c:demand` chooses a mode of a shipped one. Raises InputError, with the file and line, for a bad
     profile.
     """
-    base, _, suffix = name.lower().partition(":")
+    name, named_mode = split_mode(name)
+    return build_profile(storable(name), read_layers(name, folder, mode or named_mode))
+
+
+def split_mode(name: str) -> tuple[str, str | None]:
+    """Split a name like `kv2c:demand` into a shipped profile and its mode. A file's path stays whole."""
+    base, _, mode = name.lower().partition(":")
     if base in shipped_profiles():
-        name = base
-        mode = mode or suffix or None
-    return build_profile(storable(name), read_layers(name, folder, mode))
+        return base, mode or None
+    return name, None
 
 
 def build_profile(name: str, layers: Layers) -> Profile:

@@ -103,6 +103,13 @@ def read_layers(name: str, folder: Path, mode: str | None) -> Layers:
     return Layers(files, catalog, mode)
 
 
+def read_layers_under(top: Layer, base: str, folder: Path, mode: str | None) -> Layers:
+    """Return the layers of `base` under `top`, as if `top` were a file in `folder` that extends it."""
+    assert isinstance(top.form, ProfileForm)
+    files, catalog = _read(base, folder, ())
+    return Layers([*files, top], _with_layouts(catalog, top.form, top.tree, folder), mode)
+
+
 def _merge_table(old: TableForm, new: TableForm) -> TableForm:
     """Lay one layer's keys for a table over those of the layers below it."""
     dropped: frozenset[str] = frozenset()
@@ -147,16 +154,21 @@ def _read_file(path: Path, extending: tuple[Path, ...]) -> tuple[list[Layer], La
             files, catalog = _read(form.extends, path.parent, (*extending, path.resolve()))
         except InputError as error:
             raise error.at(tree.name, tree.line(("extends",))) from None
+    return [*files, Layer(form, tree)], _with_layouts(catalog, form, tree, path.parent)
+
+
+def _with_layouts(catalog: LayoutCatalog, form: ProfileForm, tree: YamlTree, folder: Path) -> LayoutCatalog:
+    """Return `catalog` with the layout files that a profile names, which are relative to `folder`."""
     if len(form.layouts) > MAX_LAYOUT_FILES:
         raise tree.error(
             ("layouts",), f"names more than {MAX_LAYOUT_FILES} layout files", "join some of them"
         )
     for number, name in enumerate(form.layouts):
-        if not (found := _layout_path(name, path.parent)):
+        if not (found := _layout_path(name, folder)):
             cause = f"the layout file {quoted(name)} does not exist"
             raise tree.error(("layouts", number), cause, "give its path from this file's folder")
         catalog = load_layouts(found, catalog)
-    return [*files, Layer(form, tree)], catalog
+    return catalog
 
 
 def _layout_path(name: str, folder: Path) -> Path | None:

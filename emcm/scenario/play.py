@@ -7,7 +7,7 @@ ordinary request. The checkers watch throughout.
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -171,8 +171,7 @@ async def _demand_an_ending(context: ScenarioContext) -> None:
 def _end_radio_loss(fleet: Fleet) -> None:
     """Heal the fleet file's own radio too, as nobody can promise an ending while frames are lost."""
     for cell in fleet.radio.cells:
-        for channel in (cell.access_point.up, cell.access_point.down):
-            channel.conditions = replace(channel.conditions, loss=0, corrupt=0)
+        cell.access_point.end_loss()
 
 
 async def _send_an_ordinary_request(context: ScenarioContext) -> None:

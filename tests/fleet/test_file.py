@@ -95,7 +95,7 @@ def test_a_password_typed_into_the_file_is_not_repeated(meter):
 
 
 def test_the_profiles_of_a_fleet_have_a_limit_together(tmp_path, monkeypatch):
-    monkeypatch.setattr("emcm.fleet.file.MOST_TABLE_BYTES", 1_500_000)
+    monkeypatch.setattr("emcm.fleet.meter_form.MOST_TABLE_BYTES", 1_500_000)
     for name in "ab":
         (tmp_path / name).write_text("tables: {MT1: {size: 1000000}}")
     entries = "endpoints:\n" + "- meter: {profile: a}\n" * 2

@@ -136,6 +136,9 @@ def _check_keys(tree: YamlTree, index: int, entry: EndpointEntry) -> None:
     given = tree.data["endpoints"][index]
     if "order" in given:
         raise tree.error((*place, "order"), "'order' is not for a G3 endpoint", "remove it")
+    if "radio" in given:
+        fix = "remove it; the power line's loss and latency are under `g3`"
+        raise tree.error((*place, "radio"), "'radio' is not for a G3 endpoint", fix)
     for key in given.get("meter", ()):
         if key not in _METER_KEYS:
             fix = "for a real modem, use `fleetctl g3 host --port`" if key == "port" else "remove it"

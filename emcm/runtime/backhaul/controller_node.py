@@ -58,7 +58,7 @@ class ControllerNode(BackhaulNode):
         super().__init__(store, config, log_level, listener, role)
         self.specs = config.by_address()
         size = config.endpoints_per_access_point
-        timing = config.radio.timing(config.transfer_timeout_us)
+        timing = config.radio_timing()
         self._ports = [
             RadioPort(self.clock, partial(self._transmit, index), timing, derive(config.seed, index, "down"))
             for index in range(count_access_points(config))

@@ -87,7 +87,10 @@ def _describe_spec(spec: EndpointSpec) -> list[object]:
     else:
         ids = list(addresses)
     profile = None if isinstance(spec.meter, RealMeter) else spec.meter.name
-    return [spec.group, ids, profile, spec.settings.allow_writes]
+    described: list[object] = [spec.group, ids, profile, spec.settings.allow_writes]
+    if spec.radio is not None:
+        described.append([float(spec.radio.loss), float(spec.radio.burst), spec.radio.latency_us])
+    return described
 
 
 def controller_is_behind(hello: pb.Hello) -> InputError:

@@ -87,4 +87,4 @@ def _exchange_us(config: FleetConfig, size: int) -> int:
     endpoints = min(sum(len(spec.addresses) for spec in config.specs), config.endpoints_per_access_point)
     rates = [bps for bps in (radio.uplink_bps, radio.downlink_bps) if bps]
     airtime_us = sum(endpoints * size * 8 * SECOND // bps for bps in rates)
-    return config.time_delay_us + _ROUND_TRIPS * radio.timing().reply_us + airtime_us
+    return config.time_delay_us + _ROUND_TRIPS * config.radio_timing().reply_us + airtime_us

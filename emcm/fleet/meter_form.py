@@ -1,0 +1,111 @@
+"""The `meter` block of a fleet file's entry, and the profiles that such blocks describe."""
+
+from datetime import tzinfo
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import ConfigDict, model_validator
+
+from emcm.client.settings import ClientSettings, load_password, parse_user
+from emcm.formats import values
+from emcm.formats.forms import Bool, FieldError, Form, Name, between, one_of, typed
+from emcm.formats.yaml_tree import Place, YamlTree
+from emcm.kernel.errors import InputError
+from emcm.links.ports import parse_port
+from emcm.models.profile import Profile
+from emcm.models.profile_file import load_profile
+from emcm.models.profile_form import ProfileForm
+
+MOST_TABLE_BYTES = 512 << 20
+# The keys of `meter` that only a real one takes.
+_PORT_ONLY = ("baud", "echo", "rts", "dtr")
+
+
+class MeterForm(Form):
+    """An emulated meter with a `profile` and any keys of a profile file, or a real meter on a `port`."""
+
+    model_config = ConfigDict(extra="allow")
+
+    profile: Name | None = None
+    extends: Name | None = None  # a profile file's word for `profile`
+    port: Annotated[str, typed(parse_port)] | None = None
+    protocol: Annotated[str, one_of("c1218", "c1221")] = "c1218"
+    user_id: Annotated[int, between(0, 0xFFFF)] = 0
+    user: Annotated[str, typed(parse_user)] = "emcm"
+    password_env: Name | None = None
+    password_file: Name | None = None
+    password_pad: Annotated[str, one_of("nul", "space")] = "nul"
+    allow_writes: Bool | None = None
+    full_reads: Annotated[str, one_of("continue", "as-is")] = "continue"
+    baud: Annotated[int, between(50, 4_000_000)] = 9600
+    echo: Bool | None = None
+    rts: Bool = True
+    dtr: Bool = False
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [*cls.model_fields, *ProfileForm.model_fields]
+
+    @property
+    def inline_keys(self) -> dict[str, Any]:
+        """The keys of a profile file that stand in this block, as they were typed."""
+        return self.model_extra or {}
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.port is not None and self.profile is not None:
+            raise FieldError(("port",), "a meter has both a profile and a port", "keep one of them")
+        if self.extends is not None and self.profile is not None:
+            raise FieldError(("extends",), "'extends' and 'profile' mean the same here", "keep one of them")
+        for key in _PORT_ONLY:
+            if self.port is None and key in self.model_fields_set:
+                raise FieldError((key,), f"'{key}' is for a real meter", "add a port, or remove it")
+        for key in ("extends", *self.inline_keys):
+            if self.port is not None and key in self.model_fields_set:
+                raise FieldError((key,), f"'{key}' is for an emulated meter", "remove it, or the port")
+        return self
+
+    def client_settings(self, folder: Path, zone: tzinfo | None) -> ClientSettings:
+        """Return how an endpoint talks to its meter. By default it may write only to an emulated one."""
+        is_emulated = self.port is None
+        if is_emulated and zone is None:
+            zone = values.parse_zone("UTC")
+        password_file = None if self.password_file is None else folder / self.password_file
+        return ClientSettings(
+            protocol=self.protocol,
+            user_id=self.user_id,
+            user=self.user,
+            password=load_password(self.password_env, password_file, self.password_pad),
+            echo=False if is_emulated else self.echo,
+            allow_writes=is_emulated if self.allow_writes is None else self.allow_writes,
+            continue_full_reads=self.full_reads == "continue",
+            zone=zone,
+        )
+
+
+class FleetProfiles:
+    """Loads each of a fleet file's profiles once, and bounds the memory that they take together."""
+
+    def __init__(self, tree: YamlTree, folder: Path) -> None:
+        self._tree = tree
+        self._folder = folder
+        self._by_name: dict[str, Profile] = {}
+        self._size = 0
+
+    def load(self, form: MeterForm, place: Place) -> Profile:
+        """Return the profile of the emulated meter whose block is at `place`. Raises InputError."""
+        base = form.profile or form.extends or "generic"
+        if not form.inline_keys:
+            return self._by_name.get(base) or self._keep(base, load_profile(base, self._folder))
+        from emcm.models.profile_inline import InlineProfile
+
+        inline = InlineProfile(base, self._tree.part(place, form.inline_keys))
+        return self._by_name.get(inline.name) or self._keep(inline.name, inline.load(self._folder))
+
+    def _keep(self, name: str, profile: Profile) -> Profile:
+        self._by_name[name] = profile
+        self._size += sum(map(len, profile.tables.values()))
+        if self._size > MOST_TABLE_BYTES:
+            cause = f"the tables of the fleet's profiles pass the limit of {MOST_TABLE_BYTES:,} bytes in all"
+            raise InputError(cause, "use fewer or smaller profiles")
+        return profile
