@@ -10,4 +10,5 @@ worked out in two steps:
 
 Start at `layouts.py`, whose `Layouts` does both for one meter. `paths.py` finds a field by name,
 `elements.py` by index, and `display.py` shows its value. The other files each know one kind of table.
+The package `calendar` says ST54 in plain words.
 """
