@@ -1,5 +1,7 @@
 """The flags that say how to reach a real meter, declared once for every `meter` command."""
 
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -133,3 +135,13 @@ def check_c1221_flags(protocol: str, **flags: object) -> None:
 
 # Gives a command the flags of `ConnectionFlags`, which it receives as its parameter `connection`.
 with_connection = with_flags("connection", ConnectionFlags)
+
+
+def port_is_optional(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command that has the connection's flags run without `--port`. Its port is then None."""
+    signature = inspect.signature(command)
+    flags = [
+        each.replace(default=None) if each.name == "port" else each for each in signature.parameters.values()
+    ]
+    command.__signature__ = signature.replace(parameters=flags)  # type: ignore[attr-defined]
+    return command

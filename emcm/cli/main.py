@@ -20,6 +20,7 @@ from emcm.cli import (
     inventory,
     live,
     mdms,
+    meter_calendar,
     meter_clone,
     meter_conform,
     meter_read,
@@ -59,6 +60,7 @@ meter_app = group("Work with one meter on a port, or emulate one.")
 meter_app.command()(meter_read.info)
 meter_app.command()(meter_read.read)
 meter_app.command()(meter_read.values)
+meter_app.command()(meter_calendar.calendar)
 meter_app.command()(meter_write.write)
 meter_app.command()(meter_write.call)
 meter_app.command()(meter_run.run)

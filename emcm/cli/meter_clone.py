@@ -1,15 +1,14 @@
 """`fleetctl meter clone` and `diff`."""
 
-import inspect
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
-from emcm.cli.connection import ConnectionFlags, with_connection
+from emcm.cli.connection import ConnectionFlags, port_is_optional, with_connection
 from emcm.cli.meter_common import Layouts, load_layouts, run_in_session
 from emcm.cli.options import Json
 from emcm.cli.output import note, say, say_json
@@ -71,17 +70,7 @@ def _warn_of_gaps(snapshot: "TableSnapshot") -> None:
         note(f"warning: {given}, but its layout has {size:,}, so the copy may be incomplete")
 
 
-def _port_is_optional(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command that has the connection's flags run without `--port`. Its port is then None."""
-    signature = inspect.signature(command)
-    flags = [
-        each.replace(default=None) if each.name == "port" else each for each in signature.parameters.values()
-    ]
-    command.__signature__ = signature.replace(parameters=flags)  # type: ignore[attr-defined]
-    return command
-
-
-@_port_is_optional
+@port_is_optional
 @with_connection
 def diff(
     connection: ConnectionFlags,

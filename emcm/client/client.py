@@ -96,6 +96,12 @@ class MeterClient:
         """Read the registers of ST23, ST24 or ST25, scaled and named. ST23 comes with the present values."""
         return await read_registers(self._fields, parse_register_table(table))
 
+    async def calendar(self) -> dict[str, Any]:
+        """Read the time-of-use calendar, in the form of a target's `calendar`."""
+        from emcm.protocols.c1219.calendar import describe_calendar
+
+        return await self._fields.resolve(describe_calendar)
+
     async def snapshot(
         self, skip: Iterable[str] = (), on_table: Callable[[int], None] = lambda table: None
     ) -> TableSnapshot:

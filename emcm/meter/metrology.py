@@ -105,6 +105,22 @@ def fit_to_programming(meter: MeterMemory) -> None:
         fit_recordings(state, setup, reprogrammed=True)
 
 
+def follow_new_calendar(meter: MeterMemory, state: MetrologyState) -> None:
+    """Put the meter in the season that its new calendar gives for today.
+
+    This is no change of season, with its self read and demand reset: a calendar that is written in parts
+    passes through seasons that nobody means.
+    """
+    calendar = meter.setup.calendar
+    if calendar is None:
+        return
+    season = calendar.season_on(state.day)
+    if season is not None:
+        state.season = season
+    elif state.season >= calendar.seasons:
+        state.season = 0
+
+
 def start_counting(meter: MeterMemory, time_s: int) -> MetrologyState:
     """Give the meter a new state, with nothing counted before `time_s`, and return it."""
     setup = meter.setup
@@ -112,6 +128,7 @@ def start_counting(meter: MeterMemory, time_s: int) -> MetrologyState:
     load = Load.of(meter.profile.service, meter.chance_key, zone_s - saving_s)
     offset_s = meter.offset_s(time_s)
     day = (time_s + offset_s) // DAY_S
+    season = setup.calendar.season_on(day) if setup.calendar else None
     state = meter.metrology = MetrologyState(
         load=load,
         at_s=time_s,
@@ -119,7 +136,7 @@ def start_counting(meter: MeterMemory, time_s: int) -> MetrologyState:
         dst=saving_s > 0,
         day=day,
         stop_history=[[time_s, _find_stop_causes(meter), *load.energy(time_s)]],
-        season=setup.calendar.season_on(day) if setup.calendar else 0,
+        season=season or 0,
     )
     registers.fit_blocks(state, setup.registers)
     fit_recordings(state, setup, reprogrammed=False)

@@ -10,6 +10,7 @@ from emcm.meter import logs, metrology, registers, scheduled_actions
 from emcm.meter.logs import LogEvent
 from emcm.meter.memory import MeterMemory, to_wall_us
 from emcm.meter.scheduled_actions import ScheduledAction
+from emcm.models.setup import MeterSetup
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.ids import PENDING
 from emcm.protocols.c1219.pending import EVENT_SIZE, parse_event
@@ -28,14 +29,29 @@ def replace_table(meter: MeterMemory, table: int, content: bytes, now_s: int, us
     # Up to this moment, the old programming holds.
     state = metrology.catch_up(meter, now_s, create=table in _STOP_CAUSE_TABLES)
     old_setup = meter.setup
+    is_new_calendar = table == ids.CALENDAR and content != meter.stored(table)
     meter.keep(table, content)
     if state is not None:
         registers.freeze_coincidents(state, old_setup, meter.setup)
+        if is_new_calendar or old_setup.calendar is None:
+            metrology.follow_new_calendar(meter, state)
     metrology.fit_to_programming(meter)
     metrology.update_stop_causes(meter)
     logs.log(meter, LogEvent.TABLE_WRITTEN, now_s + meter.offset_s(now_s), user_id, table)
-    if meter.setup.problems and meter.profile.live:
+    if meter.profile.live:
+        _show_configuration_error(meter, old_setup)
+
+
+def _show_configuration_error(meter: MeterMemory, old_setup: MeterSetup) -> None:
+    """Set ST3's flag if the programming makes no sense.
+
+    It then stays until it is cleared, except for a calendar, which makes no sense for a moment whenever it is
+    written in parts.
+    """
+    if meter.setup.problems:
         meter.set_if_there("ST3.CONFIGURATION_ERROR_FLAG", 1)
+    elif old_setup.problems.keys() == {ids.CALENDAR}:
+        meter.set_if_there("ST3.CONFIGURATION_ERROR_FLAG", 0)
 
 
 def pending_tables(meter: MeterMemory, event: bytes | None = None) -> list[int]:

@@ -79,7 +79,7 @@ class MeterSetup:
         self._profile = profile
         self.registers = self._part(ids.REGISTERS, self._registers) or RegisterPlan()
         self.present = self._part(ids.PRESENT_VALUES, self._present) or [(), ()]
-        self.calendar = self._part(ids.CALENDAR, lambda: Calendar(layouts.values(ids.CALENDAR)))
+        self.calendar = self._part(ids.CALENDAR, partial(Calendar, layouts))
         demand_s = self._part(ids.DEMAND_CONTROL, self._demand_interval)
         self.demand_step_s, self.demand_window_s = demand_s or _USUAL_DEMAND_S
         self.recorders: dict[int, ProfileRecorder] = {}

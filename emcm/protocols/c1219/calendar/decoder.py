@@ -28,6 +28,8 @@ from emcm.protocols.c1219.calendar_table import (
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Layouts
 
+_MOST_BYTES_SHOWN = 16
+
 
 class MeterCalendar(NamedTuple):
     """What an ST54 says. Its senseless entries are in `problems`, and not in `calendar`."""
@@ -153,7 +155,6 @@ def _notes(layouts: Layouts, table: CalendarTable, unused_days: dict[str, Day]) 
     ]
     shape, data = layouts.shape_and_bytes(ids.CALENDAR)
     if vendors := data[shape.size :]:
-        notes.append(
-            f"ST54 ends in bytes of the vendor's own, which a new calendar keeps: {vendors.hex(' ')}"
-        )
+        shown = vendors.hex(" ") if len(vendors) <= _MOST_BYTES_SHOWN else f"{len(vendors):,} of them"
+        notes.append(f"ST54 ends in bytes of the vendor's own, which a new calendar keeps: {shown}")
     return notes

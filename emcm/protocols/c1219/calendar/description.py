@@ -43,8 +43,13 @@ def describe_calendar(layouts: Layouts) -> dict[str, Any]:
 
 def calendar_text(layouts: Layouts) -> str:
     """Return the meter's calendar as the text of a target file. Raises LayoutError as above."""
+    return format_calendar(describe_calendar(layouts))
+
+
+def format_calendar(described: Mapping[str, Any]) -> str:
+    """Write what `describe_calendar` gave as the text of a target file."""
     lines = ["calendar:"]
-    for key, value in describe_calendar(layouts).items():
+    for key, value in described.items():
         if isinstance(value, dict):
             lines += [f"  {key}:", *(f"    {name}: {_flow(part)}" for name, part in value.items())]
         elif value:
