@@ -21,10 +21,17 @@ from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.errors import InputError
 
 if TYPE_CHECKING:
+    from emcm.scenario.soak.own_verdict import Trial
     from emcm.scenario.soak.running import SeedResult
 
 _MOST_SEEDS = 1_000_000
 _LONGEST_US = 7 * DAY
+_METER_MEANINGS = {
+    "done": "got all of the change",
+    "untouched": "got none of it",
+    "partial": "were left half programmed",
+    "repeated": "ran a procedure twice that is not safe to repeat",
+}
 
 
 def soak(
@@ -38,6 +45,10 @@ def soak(
     file: Annotated[
         Path | None, Option("-f", "--file", metavar="FILE", help="This fleet, not drawn ones.")
     ] = None,
+    strict: Annotated[
+        bool,
+        Option("--strict", help="Fail if --program half programs a meter, or repeats an unsafe procedure."),
+    ] = False,
     metering: Annotated[bool, Option("--metering", help="Switch metering on.")] = False,
     out: Annotated[Path, Option(metavar="DIR", help="Where replay files go.")] = Path("soak-failures"),
     junit: Junit = None,
@@ -48,18 +59,26 @@ def soak(
     from emcm.scenario.checkers.limits import describe_unchecked
     from emcm.scenario.soak.drawing import DEFAULT_SPAN_US, SoakOptions
     from emcm.scenario.soak.own_inputs import own_fleet, own_programs
+    from emcm.scenario.soak.own_verdict import favouring_profiles, try_without_faults
     from emcm.scenario.soak.running import run_seed
 
+    if strict and not program:
+        raise InputError("--strict judges your own program", "give one with --program")
     chosen = parsed("--seeds", _parse_seeds, seeds)
     span_us = parsed("--for", _parse_span, span) or DEFAULT_SPAN_US
     fleet, config = own_fleet(file) if file else (None, None)
-    options = SoakOptions(span_us, fleet, own_programs(program or (), config), metering)
+    options = SoakOptions(span_us, fleet, own_programs(program or (), config), metering, strict)
     if junit is not None:
         check_writable(junit)
     _check_folder(out)
     unchecked = describe_unchecked(replace(config, metering=config.metering or metering)) if config else []
     for sentence in unchecked:
         note(f"not checked: {sentence}")
+    trials = [try_without_faults(own, options) for own in options.programs]
+    for trial in trials:
+        if trial.warning is not None:
+            note(f"warning: {trial.warning}")
+    options = favouring_profiles(options, trials)
 
     results: list[SeedResult] = []
     with progress_bar("soak", "seeds") as show:
@@ -74,6 +93,8 @@ def soak(
             partial(run_seed, options=options, out=out), chosen, jobs, on_result
         )
     summary = _summarise(results)
+    if trials:
+        summary |= _summarise_programs(results, trials)
     if unchecked:
         summary["unchecked"] = unchecked
     problem = None if summary["attempts"] else "no program reached a meter, so nothing was tested"
@@ -81,11 +102,12 @@ def soak(
         summary["not_run"] = len(chosen) - len(results)
         problem = f"{interruption}, with {summary['not_run']:,} of the seeds not run"
     if junit is not None:
-        _write_junit(junit, results, problem)
+        _write_junit(junit, results, trials, problem)
     _say_summary(summary, as_json)
-    if problem is not None:
-        note(problem)
-    if problem is not None or summary["failed"]:
+    problems = [text for text in (*(trial.failure for trial in trials), problem) if text is not None]
+    for text in problems:
+        note(text)
+    if problems or summary["failed"]:
         raise Exit(interruption.exit_status if interruption else 1)
 
 
@@ -101,10 +123,15 @@ def _check_folder(out: Path) -> None:
 def _say_summary(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         say_json(summary)
-    else:
-        say_table((f"{count:>9,}", kind) for kind, count in summary["faults"].items())
-        failed = len(summary["failed"])
-        say(f"\n{summary['seeds']:,} seeds, {summary['attempts']:,} attempts, {failed:,} failed")
+        return
+    say_table((f"{count:>9,}", kind) for kind, count in summary["faults"].items())
+    if summary.get("outcomes"):
+        say("\nYour program's outcomes, each time that it was sent to an endpoint:")
+        say_table((f"{count:>9,}", outcome) for outcome, count in summary["outcomes"].items())
+        say("\nWhat really happened to the meters, each counted once in a seed:")
+        say_table((f"{count:>9,}", name, _METER_MEANINGS[name]) for name, count in summary["meters"].items())
+    failed = len(summary["failed"])
+    say(f"\n{summary['seeds']:,} seeds, {summary['attempts']:,} attempts, {failed:,} failed")
 
 
 def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
@@ -127,6 +154,30 @@ def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
     }
 
 
+def _summarise_programs(results: Sequence["SeedResult"], trials: Sequence["Trial"]) -> dict[str, Any]:
+    """Add up what came of the user's own programs, as JSON."""
+    from emcm.controller.stored import SUCCESS
+    from emcm.scenario.soak.own_verdict import METER_COUNTS
+
+    outcomes = sum((result.tally.outcomes for result in results), Counter[str]())
+    meters = sum((result.tally.meters for result in results), Counter[str]())
+    return {
+        "outcomes": dict(sorted(outcomes.items(), key=lambda item: (item[0] != SUCCESS, -item[1], item[0]))),
+        "meters": {name: meters[name] for name in METER_COUNTS},
+        "cannot_succeed": [
+            {"program": each.program, "cause": each.failure} for each in trials if each.failure
+        ],
+    }
+
+
+def _describe_meters(result: "SeedResult") -> str | None:
+    """Give one seed's counts of meters in a line, if it has any."""
+    meters = result.tally.meters
+    if not meters:
+        return None
+    return "meters: " + ", ".join(f"{meters[name]:,} {name}" for name in _METER_MEANINGS)
+
+
 def _describe_failure(result: "SeedResult") -> str | None:
     failure = result.failure
     if failure is None:
@@ -135,13 +186,20 @@ def _describe_failure(result: "SeedResult") -> str | None:
     return f"{failure.explanation}\n{size}. Run: fleetctl replay {shlex.quote(failure.replay)}"
 
 
-def _write_junit(path: Path, results: Sequence["SeedResult"], problem: str | None) -> None:
-    """Write a case for each seed, and a failed one for `problem`, which fails the soak as a whole."""
+def _write_junit(
+    path: Path, results: Sequence["SeedResult"], trials: Sequence["Trial"], problem: str | None
+) -> None:
+    """Write a case for each seed and trial, and a failed one for `problem`, which fails the whole soak."""
     from emcm.formats.junit import JunitCase, to_junit
 
     cases = [
-        JunitCase(f"seed {result.seed}", result.seconds, _describe_failure(result)) for result in results
+        JunitCase(
+            f"seed {result.seed}", result.seconds, _describe_failure(result), output=_describe_meters(result)
+        )
+        for result in results
     ]
+    for trial in trials:
+        cases.append(JunitCase(f"{trial.program} with no faults", 0, trial.failure, output=trial.warning))
     if problem is not None:
         cases.append(JunitCase("the soak as a whole", 0, problem))
     write_file(path, to_junit("soak", cases))

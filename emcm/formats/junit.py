@@ -15,6 +15,8 @@ class JunitCase:
     # Each of these says why. The first line of the text is its summary.
     failure: str | None = None
     skipped: str | None = None
+    # What it found, whether or not it passed.
+    output: str | None = None
 
 
 def to_junit(suite: str, cases: Sequence[JunitCase]) -> bytes:
@@ -43,4 +45,6 @@ def to_junit(suite: str, cases: Sequence[JunitCase]) -> bytes:
                 text = printable(reason)
                 summary = text.partition("\n")[0]
                 xml.set_text(xml.add(testcase, tag, message=summary), text)
+        if case.output is not None:
+            xml.set_text(xml.add(testcase, "system-out"), printable(case.output))
     return xml.to_bytes(root, indented=True)

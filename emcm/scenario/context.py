@@ -63,8 +63,13 @@ class _LineObservers(LineObserver):
 class ScenarioContext:
     """One run of a scenario. Each step is handed this."""
 
-    def __init__(self, fleet: Fleet, timeline: Timeline, *, checked: bool = True) -> None:
-        """`checked` adds the checkers. They watch every frame and packet, which is slow for a large fleet."""
+    def __init__(
+        self, fleet: Fleet, timeline: Timeline, *, checked: bool = True, extra: Sequence[type[Checker]] = ()
+    ) -> None:
+        """`checked` adds the checkers. They watch every frame and packet, which is slow for a large fleet.
+
+        `extra` are checkers beside those that every scenario has.
+        """
         self.fleet = fleet
         self.timeline = timeline
         self.violations: list[Violation] = []
@@ -72,7 +77,7 @@ class ScenarioContext:
         self.injections: list[tuple[int, Injection]] = []  # each with the line of its step
 
         context = CheckerContext(fleet, timeline, self._report)
-        kinds = gather("emcm.scenario.checkers", "CHECKERS") if checked else ()
+        kinds = (*gather("emcm.scenario.checkers", "CHECKERS"), *extra) if checked else ()
         self.checkers: list[Checker] = [kind(context) for kind in kinds]
         self.injector = FaultInjector(fleet, self._observer_for)
         timeline.start(fleet.clock)

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.file import fleet_config_of, load_fleet_config
 from emcm.formats.files import read_text
-from emcm.formats.forms import Form, Text, fill, format_version
+from emcm.formats.forms import Bool, Form, Text, fill, format_version
 from emcm.formats.values import quoted
 from emcm.formats.yaml_tree import YamlTree, parse_yaml
 from emcm.kernel.errors import InputError, suggest
@@ -31,6 +31,7 @@ class _ScenarioForm(Form):
     format: Annotated[int, format_version(FORMAT)] = FORMAT
     name: Text | None = None
     failed: Text | None = None  # in a replay file: the invariant
+    strict: Bool = False
     fleet: Any = None
     steps: list[Any]
 
@@ -43,6 +44,8 @@ class Scenario:
     name: str
     config: FleetConfig
     steps: tuple[Step, ...]
+    # Whether it fails if a program makes part of its change, or repeats a procedure that it must not.
+    is_strict: bool = False
 
 
 def shipped_scenarios() -> list[Path]:
@@ -81,7 +84,7 @@ def _read_scenario(tree: YamlTree, config: FleetConfig | None) -> Scenario:
     for index, given in enumerate(form.steps):
         place = "steps", index
         steps.append(_read_step(StepSource(tree.part(place, varied.expand(given, place)), folder, config)))
-    return Scenario(name, form.name or Path(name).stem, config, tuple(steps))
+    return Scenario(name, form.name or Path(name).stem, config, tuple(steps), form.strict)
 
 
 def _read_fleet(tree: YamlTree, given: Any, folder: Path) -> FleetConfig:

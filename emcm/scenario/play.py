@@ -7,7 +7,7 @@ ordinary request. The checkers watch throughout.
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,6 +23,7 @@ from emcm.kernel.notation import format_endpoint
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.scenario.checkers import Violation, limits
+from emcm.scenario.checkers.verdicts import MemberVerdict, VerdictChecker
 from emcm.scenario.context import EXPECTATION, ScenarioContext
 from emcm.scenario.file import Scenario
 from emcm.scenario.steps import Step
@@ -50,6 +51,8 @@ class ScenarioResult:
     fired: Counter[str] | None = None
     attempts: int = 0  # that endpoints made at the scenario's programs
     g3_polls: int = 0
+    # If they were asked for, and the scenario ran to its end.
+    verdicts: list[MemberVerdict] = field(default_factory=list)
 
     def explain(self) -> str:
         """Say what failed, with the timeline of the endpoint concerned."""
@@ -60,19 +63,22 @@ class ScenarioResult:
         return "\n".join((head, *self.timeline.lines(address, _LINES_SHOWN)))
 
 
-def play(scenario: Scenario, trace: int | None = None) -> ScenarioResult:
-    """Run a scenario in a temporary state. `trace` is an endpoint whose packets go into the timeline."""
+def play(scenario: Scenario, trace: int | None = None, *, with_verdicts: bool = False) -> ScenarioResult:
+    """Run a scenario in a temporary state. `trace` is an endpoint whose packets go into the timeline.
+
+    `with_verdicts` asks what each request did to its meter. A strict scenario always asks that.
+    """
     with TemporaryDirectory(prefix="emcm-") as folder:
-        return event_loop.run(_play(scenario, Path(folder), trace))
+        return event_loop.run(_play(scenario, Path(folder), trace, with_verdicts or scenario.is_strict))
 
 
-async def _play(scenario: Scenario, state: Path, trace: int | None) -> ScenarioResult:
+async def _play(scenario: Scenario, state: Path, trace: int | None, with_verdicts: bool) -> ScenarioResult:
     """Run the scenario in `state`, and turn whatever stops it into a violation."""
     result = ScenarioResult(scenario.name, Timeline(), place=scenario.file)
     async with open_fleet(
         scenario.config, state, log_level="debug", listener=result.timeline.on_event
     ) as fleet:
-        context = ScenarioContext(fleet, result.timeline)
+        context = ScenarioContext(fleet, result.timeline, extra=[VerdictChecker] if with_verdicts else [])
         result.fired = context.injector.fired
         if trace is not None:
             fleet.radio.meter_lines.taps[trace] = partial(
@@ -80,6 +86,8 @@ async def _play(scenario: Scenario, state: Path, trace: int | None) -> ScenarioR
             )
         try:
             await fleet.run(_play_to_the_end(context, scenario, result))
+            if with_verdicts:
+                await fleet.run(_give_verdicts(context, scenario, result))
         except Violation as violation:
             result.violation = violation
         except InputError:
@@ -138,6 +146,14 @@ async def _play_to_the_end(context: ScenarioContext, scenario: Scenario, result:
     await _send_an_ordinary_request(context)
     for checker in context.checkers:
         await checker.at_end()
+
+
+async def _give_verdicts(context: ScenarioContext, scenario: Scenario, result: ScenarioResult) -> None:
+    """Say what the programs did to the meters. It comes last, so that it hides no fault of emcm's own."""
+    checker = context.checker(VerdictChecker)
+    result.verdicts = await checker.member_verdicts()
+    if scenario.is_strict:
+        checker.demand_whole_changes()
 
 
 async def _demand_an_ending(context: ScenarioContext) -> None:

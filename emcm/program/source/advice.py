@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from emcm.program.masking import holds_secret
 from emcm.program.plan import Plan, plan_request
+from emcm.program.repeating import harm_of_repeating_step
 from emcm.program.source.binary import unknown_field
 from emcm.program.source.document import ProgramSource
 from emcm.program.steps import CallStep, PatchStep, ReadStep, SetBitsStep, WriteStep, is_compatibility_read
@@ -62,6 +63,11 @@ def _about_step(plan: Plan, index: int, operation: pb.Operation) -> Iterator[str
         yield (
             "it holds or reads a password or key; outputs mask that, but it crosses the radio"
             " and is stored in the fleet's state in the clear, so keep the state and this file private"
+        )
+    if plan.attempts > 1 and (harm := harm_of_repeating_step(step)):
+        yield (
+            f"a retry starts from the first operation and can run this procedure again, which {harm};"
+            " send it in a program of its own, with no retries"
         )
     if isinstance(step, SetBitsStep) and not step.mask:
         yield "its mask is 0, so it changes nothing; name the bits to set"

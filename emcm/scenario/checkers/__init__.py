@@ -2,6 +2,7 @@
 
 A checker keeps its own record of what crossed the radio and the serial lines, and compares that with what the
 fleet says. Each module lists its classes in `CHECKERS`. docs/reference/invariants.md names them for users.
+`verdicts` judges the programs, and not emcm, so it watches only when it is asked to.
 """
 
 from collections.abc import Callable

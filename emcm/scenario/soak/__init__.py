@@ -1,5 +1,6 @@
 """Soak tests: a seed draws a scenario, and a scenario that fails is shrunk and kept.
 
 `drawing` makes a `ScenarioDraft` from a fleet and the `workloads`. `running` plays it, and on a failure has
-`shrinking` cut it down before it saves a replay file.
+`shrinking` cut it down before it saves a replay file. `own_inputs` reads a user's fleet and programs, and
+`own_verdict` judges those programs.
 """

@@ -65,6 +65,7 @@ class ScenarioDraft:
     name: str
     fleet: Data
     steps: list[Data] = field(default_factory=list)
+    is_strict: bool = False
 
     @property
     def addresses(self) -> list[int]:
@@ -117,6 +118,8 @@ class ScenarioDraft:
         lines = [f"format: {FORMAT}", f"name: {_flow(self.name)}"]
         if failed:
             lines.append(f"failed: {failed}")
+        if self.is_strict:
+            lines.append("strict: true")
         lines.append("fleet:")
         lines += [f"  {key}: {_flow(value)}" for key, value in (self.fleet | {"endpoints": entries}).items()]
         return "\n".join([*lines, "steps:", *(f"  - {_flow(step)}" for step in self.steps), ""])

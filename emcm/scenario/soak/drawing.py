@@ -1,5 +1,6 @@
 """Drawing a scenario from a seed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from emcm.fleet.file import FIRST_ID
@@ -9,6 +10,7 @@ from emcm.models.profile_file import shipped_profiles
 from emcm.scenario.discovery import gather
 from emcm.scenario.soak.draft import Data, RandomSource, ScenarioDraft
 from emcm.scenario.soak.g3 import g3_fleet
+from emcm.scenario.soak.own_inputs import OwnProgram
 
 DEFAULT_SPAN_US = 30 * MINUTE
 # A swap excuses lost readings, so with metering only every third seed has swaps.
@@ -21,9 +23,11 @@ class SoakOptions:
 
     span_us: int = DEFAULT_SPAN_US
     fleet: Data | None = None
-    # For each of the user's programs, the keys of a step that sends it.
-    programs: tuple[Data, ...] = ()
+    programs: tuple[OwnProgram, ...] = ()
     metering: bool = False
+    is_strict: bool = False
+    # A drawn fleet has `generic` and one of these. With none, it has any shipped profile.
+    profiles: tuple[str, ...] = ()
 
 
 def draw_scenario(seed: int, options: SoakOptions) -> ScenarioDraft:
@@ -32,11 +36,14 @@ def draw_scenario(seed: int, options: SoakOptions) -> ScenarioDraft:
     if not fleet and not options.programs:
         fleet = g3_fleet(seed)
     if not fleet:
-        fleet = _draw_fleet(RandomSource(seed, "fleet"))
+        fleet = _draw_fleet(RandomSource(seed, "fleet"), options.profiles or shipped_profiles())
     fleet = {**fleet, "seed": seed}
     if options.metering:
         fleet["metering"] = True
-    draft = ScenarioDraft(f"soak seed {seed}", fleet)
+    if options.programs:
+        # Their outcomes are counted at the end, which a program's own schedule can put months away.
+        fleet["keep_campaigns"] = "1000d"
+    draft = ScenarioDraft(f"soak seed {seed}", fleet, is_strict=options.is_strict)
 
     timed: list[tuple[int, Data]] = []
     for name, workload in gather("emcm.scenario.soak.workloads", "WORKLOADS"):
@@ -53,7 +60,7 @@ def draw_scenario(seed: int, options: SoakOptions) -> ScenarioDraft:
     return draft
 
 
-def _draw_fleet(random: RandomSource) -> Data:
+def _draw_fleet(random: RandomSource, profiles: Sequence[str]) -> Data:
     """Draw a radio, and a few endpoints of two profiles."""
     radio: Data = {"loss": random.pick((0, 0.05, 0.3)), "latency": random.pick(("10ms", "50ms", "400ms"))}
     for key, value in (
@@ -67,7 +74,7 @@ def _draw_fleet(random: RandomSource) -> Data:
         if random.chance(0.3):
             radio[key] = value
     entries: list[Data] = []
-    for index, profile in enumerate(("generic", random.pick(shipped_profiles()))):
+    for index, profile in enumerate(("generic", random.pick(profiles))):
         meter = {"profile": profile, **({"protocol": "c1221"} if random.chance(0.2) else {})}
         entries.append({"first_id": FIRST_ID + 0x100 * index, "count": random.between(1, 4), "meter": meter})
     return {"radio": radio, "endpoints": entries}

@@ -1,6 +1,7 @@
 """A user's fleet file and programs, made fit for a soak or refused before it starts."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from emcm.fleet.config import FleetConfig
@@ -21,6 +22,15 @@ from emcm.scenario.soak.draft import Data
 _KEYS_LEFT_OUT = ("keep_campaigns", "keep_readings", "mdms")
 # Well within the time that a campaign is given to end.
 _LONGEST_PROGRAM_DAYS = 300
+
+
+@dataclass(frozen=True, slots=True)
+class OwnProgram:
+    """One of the user's programs."""
+
+    source: ProgramSource
+    # The keys of a step that sends it.
+    send_keys: Data
 
 
 def own_fleet(path: Path) -> tuple[Data, FleetConfig]:
@@ -48,12 +58,9 @@ def own_fleet(path: Path) -> tuple[Data, FleetConfig]:
     return {**kept, "endpoints": entries}, config
 
 
-def own_programs(paths: Sequence[Path], config: FleetConfig | None) -> tuple[Data, ...]:
-    """Return, for each of a user's programs, the keys of a step that sends it.
-
-    `config` is None if the fleets are drawn.
-    """
-    steps: list[Data] = []
+def own_programs(paths: Sequence[Path], config: FleetConfig | None) -> tuple[OwnProgram, ...]:
+    """Read and check a user's programs. `config` is None if the fleets are drawn."""
+    programs = []
     for path in paths:
         source = load(path, zone=config.zone if config else None)
         try:
@@ -62,10 +69,10 @@ def own_programs(paths: Sequence[Path], config: FleetConfig | None) -> tuple[Dat
             raise (error if error.file else error.at(str(path))) from None
         if any(map(holds_secret, pb.C1219Req.FromString(source.payload).operations)):
             # A replay file is meant to be passed on, so it names this program and does not hold it.
-            steps.append({"send": str(path.resolve()), "unchecked": True})
+            programs.append(OwnProgram(source, {"send": str(path.resolve()), "unchecked": True}))
         else:
-            steps.append({"send": f"hex:{source.payload.hex()}"})
-    return tuple(steps)
+            programs.append(OwnProgram(source, {"send": f"hex:{source.payload.hex()}"}))
+    return tuple(programs)
 
 
 def _check_program(source: ProgramSource, config: FleetConfig | None) -> None:

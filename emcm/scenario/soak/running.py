@@ -13,6 +13,7 @@ from emcm.scenario.file import parse_scenario
 from emcm.scenario.play import ScenarioResult, play
 from emcm.scenario.soak.draft import ScenarioDraft
 from emcm.scenario.soak.drawing import SoakOptions, draw_scenario
+from emcm.scenario.soak.own_verdict import Tally, tally_seed
 from emcm.scenario.soak.shrinking import shrink
 
 
@@ -38,6 +39,8 @@ class SeedResult:
     attempts: int
     digest: str
     failure: SoakFailure | None
+    # Empty unless the programs are the user's own.
+    tally: Tally
 
 
 def run_seed(seed: int, options: SoakOptions, out: Path) -> SeedResult:
@@ -45,12 +48,15 @@ def run_seed(seed: int, options: SoakOptions, out: Path) -> SeedResult:
     began_us = monotonic_us()
     path = out / f"seed-{seed}.yaml"
     draft = draw_scenario(seed, options)
-    result = play(parse_scenario(draft.text(), str(path)))
+    result = play(parse_scenario(draft.text(), str(path)), with_verdicts=bool(options.programs))
     failure = None if result.violation is None else _shrink_and_save(draft, result, path)
     seconds = (monotonic_us() - began_us) / SECOND
     # A poll shows nothing about a program that the user asked to have tested.
     attempts = result.attempts if options.programs else result.attempts + result.g3_polls
-    return SeedResult(seed, seconds, result.fired or Counter(), attempts, result.timeline.digest, failure)
+    tally = tally_seed(draft, result.verdicts) if options.programs else Tally()
+    return SeedResult(
+        seed, seconds, result.fired or Counter(), attempts, result.timeline.digest, failure, tally
+    )
 
 
 def _shrink_and_save(draft: ScenarioDraft, result: ScenarioResult, path: Path) -> SoakFailure:

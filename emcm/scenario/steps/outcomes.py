@@ -1,6 +1,7 @@
 """Expectations about a campaign."""
 
 import asyncio
+from collections import Counter
 from contextlib import suppress
 from itertools import islice
 from typing import Annotated
@@ -10,7 +11,7 @@ from pydantic import Field
 
 from emcm.controller import queries, reports, stored
 from emcm.controller.reports import MemberResult
-from emcm.formats.forms import Bool, Duration, Form, Hex, Text, between, one_of, typed
+from emcm.formats.forms import Bool, Duration, Form, Hex, Share, Text, between, one_of, typed
 from emcm.formats.values import format_duration, quoted
 from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.errors import InputError, suggest
@@ -72,6 +73,8 @@ class ExpectOutcome(Step):
     outcome: Annotated[str, typed(parse_outcome)] = Field(alias="expect")
     of: Text | None = None
     to: Text = "all"
+    # The share of the members that must have the outcome. The other keys are checked on those that do.
+    at_least: Share | None = None
     cause: Annotated[str, one_of(*_CAUSES)] | None = None
     retries: _Count | None = None
     sessions: _Count | None = None
@@ -96,12 +99,12 @@ class ExpectOutcome(Step):
         if not results:
             raise InputError("the campaign went to none of these endpoints", "correct 'to' or 'of'")
         campaign, message = await reports.load_campaign(fleet.store, sent.id)
+        if self.at_least is not None:
+            self._check_share(results, self.at_least)
+            results = [result for result in results if result.outcome == self.outcome]
         for result in results:
             if result.outcome != self.outcome:
-                found = str(result.outcome or result.state)
-                if result.failure:
-                    found += f" ({result.failure})"
-                context.expect("the outcome", self.outcome, found, result.address)
+                context.expect("the outcome", self.outcome, _describe_outcome(result), result.address)
             await self._check_media(context, sent, result.address)
             self._check_response(context, sent, result, message)
         fragments = campaign.downlink_fragments
@@ -109,6 +112,20 @@ class ExpectOutcome(Step):
             context.expect("fragments sent", f"at least {self.least_fragments}", fragments)
         if self.most_fragments is not None and fragments > self.most_fragments:
             context.expect("fragments sent", f"at most {self.most_fragments}", fragments)
+
+    def _check_share(self, results: list[MemberResult], least: float) -> None:
+        """Fail unless that share of the members have the outcome. It names one of the commonest others."""
+        others = [result for result in results if result.outcome != self.outcome]
+        count = len(results) - len(others)
+        if count / len(results) >= least:
+            return
+        commonest, how_many = Counter(map(_describe_outcome, others)).most_common(1)[0]
+        example = next(result for result in others if _describe_outcome(result) == commonest)
+        detail = (
+            f"the outcome: expected {self.outcome} on at least {least * 100:.10g}%,"
+            f" found it on {count:,} of {len(results):,}; {how_many:,} had {commonest}"
+        )
+        raise Violation(EXPECTATION, detail, example.address)
 
     async def _check_media(self, context: ScenarioContext, sent: SentCampaign, address: int) -> None:
         """Check what the checkers saw of this request, on the line and on the air."""
@@ -155,6 +172,11 @@ class ExpectOutcome(Step):
             context.expect("the operations reported", self.operations, found, address)
         for wanted_result in self.results:
             _check_result(context, address, wanted_result, response, request)
+
+
+def _describe_outcome(result: MemberResult) -> str:
+    outcome = result.outcome or result.state
+    return f"{outcome} ({result.failure})" if result.failure else outcome
 
 
 def _check_result(

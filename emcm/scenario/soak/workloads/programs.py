@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 from emcm.fleet.faults.kinds import DEVICE, G3, KINDS, POINTS
 from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND
+from emcm.program.plan import plan_request
+from emcm.program.steps import changing_steps
 from emcm.scenario.soak.draft import Data, RandomSource, ScenarioDraft
 from emcm.scenario.soak.drawing import SoakOptions
+from emcm.scenario.soak.own_inputs import OwnProgram
 
 _MEAN_GAP_US = 4 * MINUTE
 # Every shipped profile has a writable ST6 of this size.
@@ -17,6 +20,11 @@ _TRIGGERS = (("fragment", 1, 4), ("status", 1, 2), ("packet", 1, 12), ("ack", 1,
 _ANSI = [name for name, kind in KINDS.items() if kind.where != G3]
 # Resets find the most, so they are drawn more often.
 _FAULTS = (*_ANSI, *["reset", "blink", "lost_ack", "reorder"] * 2)
+# The faults that cut a program short, or make it miss a write.
+_INTERRUPTIONS = ("power_cut", "blink", "reset", "meter_reset", "unplug", "dropped_write")
+# Generous for the packets that open a session, and few for the bytes in a packet.
+_OPENING_PACKETS = 10
+_PACKET_BYTES = 50
 
 
 def campaigns(random: RandomSource, draft: ScenarioDraft, options: SoakOptions) -> Iterator[tuple[int, Data]]:
@@ -35,7 +43,10 @@ def campaigns(random: RandomSource, draft: ScenarioDraft, options: SoakOptions) 
                 0 if "after" in fault or random.chance(0.5) else random.span_us(10 * MILLISECOND, MINUTE)
             )
             yield at_us + later_us, fault
-        send = _draw_send(random, options, may_write=draft.allows_writes(addresses))
+        own = random.pick(options.programs) if options.programs else None
+        if own is not None and random.chance(0.7):
+            yield at_us, _draw_interruption(random, own, random.some(addresses))
+        send = _draw_send(random, own, may_write=draft.allows_writes(addresses))
         yield at_us, send | {"as": name, "to": addresses}
         if random.chance(0.4):
             later_us = random.span_us(10 * MILLISECOND, MINUTE)
@@ -59,15 +70,11 @@ def relay_programs(
         yield at_us, {"send": program, "to": addresses, "on_busy": "skip"}
 
 
-def _draw_send(random: RandomSource, options: SoakOptions, *, may_write: bool) -> Data:
-    """Draw a `send` step, with one of the user's programs or a drawn one."""
-    step: Data
-    if options.programs:
-        step = dict(random.pick(options.programs))
-    else:
-        step = {"send": _draw_program(random, may_write=may_write)}
+def _draw_send(random: RandomSource, own: OwnProgram | None, *, may_write: bool) -> Data:
+    """Draw a `send` step, with the user's own program or else a drawn one."""
+    step = dict(own.send_keys) if own else {"send": _draw_program(random, may_write=may_write)}
     step["on_busy"] = random.pick(("skip", "replace", "replace"))
-    if not options.programs and random.chance(0.3):
+    if own is None and random.chance(0.3):
         step["repeat"] = random.between(2, 8)
     if random.chance(0.4):
         step["start_in"] = random.span(SECOND, 10 * MINUTE)
@@ -123,6 +130,20 @@ def _draw_fault(random: RandomSource, addresses: list[int]) -> Data:
     elif random.chance(0.3):
         step |= {"every": random.span(SECOND, MINUTE), "times": random.between(2, 6), "chance": 0.5}
     return step
+
+
+def _draw_interruption(random: RandomSource, own: OwnProgram, addresses: list[int]) -> Data:
+    """Draw a fault that strikes inside the user's program, most often just after it has changed the meter."""
+    steps = plan_request(own.source.payload).steps
+    changes = [index for index, _ in changing_steps(steps)]
+    step: Data = {"fault": random.pick(_INTERRUPTIONS), "to": addresses, "may_miss": True}
+    if step["fault"] in ("power_cut", "unplug"):
+        step["for"] = random.span(SECOND, 2 * MINUTE)
+    if changes and random.chance(0.7):
+        return step | {"after": f"operation {random.pick(changes)}"}
+    # This can also fall between the parts of a long write, or between a call and its result.
+    packets = _OPENING_PACKETS + len(steps) + len(own.source.payload) // _PACKET_BYTES
+    return step | {"after": f"packet {random.between(1, packets)}"}
 
 
 WORKLOADS = (("campaigns", campaigns), ("relay_programs", relay_programs))
