@@ -6,12 +6,13 @@ from xml.etree import ElementTree
 import pytest
 
 from emcm.kernel.clock import MINUTE
+from emcm.kernel.errors import InputError
 from emcm.program.source import advise, load
 from emcm.scenario.file import load_scenario, parse_scenario
 from emcm.scenario.play import play
 from emcm.scenario.soak.drawing import SoakOptions
 from emcm.scenario.soak.own_inputs import own_fleet, own_programs
-from emcm.scenario.soak.own_verdict import try_without_faults
+from emcm.scenario.soak.own_verdict import Trial, try_without_faults
 from emcm.scenario.soak.running import run_seed
 
 FIRST = "{write: ST6, offset: 0, text: NEW}"
@@ -101,7 +102,7 @@ def options_for(folder, fleet, *programs, **keys):
         (KV2C, [FOR_KV2C.replace("kV2", "kV9")], "leaves every meter alone", None),
         (KV2C, ["steps: [{require: ST6, offset: 0, text: NEW}]", f"steps: [{FIRST}]"], None, None),
         (
-            "transfer_timeout: 1s\nradio: {loss: 100%, latency: 1s}\ntime_delay: 1h\n" + KV2C,
+            "transfer_timeout: 1s\nradio: {loss: 100%, latency: 1s, time_delay: 1h}\n" + KV2C,
             [NEVER],
             None,
             "unknown",
@@ -135,8 +136,26 @@ def test_only_a_strict_soak_fails_on_a_double_reset_and_its_replay_fails_by_itse
     assert "resets demand twice" in play(load_scenario(tmp_path / failure.replay)).violation.detail
 
 
+def test_a_soak_takes_a_group_s_own_radio_and_inline_profile_keys(tmp_path):
+    (tmp_path / "base.yaml").write_text("extends: kv2c")
+    (tmp_path / "own.layout").write_text("")
+    tables = "{ST13: {fields: {'INTERVAL_VALUE[0].INT_LENGTH': 30}}, ST6: {fields: {TARIFF_ID: OLD}}}"
+    meter = f"{{extends: base.yaml, layouts: own.layout, firmware_version: 5, tables: {tables}}}"
+    program = "profile: kv2c\nsteps: [{verify: ST6.TARIFF_ID, value: OLD}]"
+    options = options_for(tmp_path, f"endpoints: [{{radio: {{loss: 40%}}, meter: {meter}}}]", program)
+    assert try_without_faults(options.programs[0], options) == Trial(str(tmp_path / "program-0.yaml"))
+    result = run_seed(1, options, tmp_path / "elsewhere")
+    assert result.failure is None
+    assert result.tally.meters["untouched"] == 1
+
+
+def test_a_password_inline_is_kept_out_of_replay_files(tmp_path):
+    with pytest.raises(InputError, match=r"fleet.yaml:1: .*passwords"):
+        options_for(tmp_path, "endpoints: [{meter: {tables: {ST42: {hex: '736573616d65'}}}}]")
+
+
 def test_the_command_fails_a_program_that_cannot_succeed(fleetctl, tmp_path):
-    options_for(tmp_path, KV2C, NEVER)
+    options_for(tmp_path, KV2C, "profile: kv2c\nsteps: [{verify: ST6.TARIFF_ID, value: TOU28}]")
     flags = "--seeds", "1", "--for", "1m", "-f", "fleet.yaml", "--program", "program-0.yaml"
     run = fleetctl("soak", *flags, "--json", "--junit", "out.xml", status=1)
     found = json.loads(run.stdout)

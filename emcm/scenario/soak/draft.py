@@ -133,7 +133,7 @@ def _flow(value: object) -> str:
     """Write a value as YAML on one line."""
     if isinstance(value, dict):
         named = {k: ",".join(map(format_endpoint, v)) if _is_target(k, v) else v for k, v in value.items()}
-        return "{" + ", ".join(f"{key}: {_flow(item)}" for key, item in named.items()) + "}"
+        return "{" + ", ".join(f"{_flow(key)}: {_flow(item)}" for key, item in named.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_flow, value)) + "]"
     if isinstance(value, str) and _PLAIN.fullmatch(value) and value != "null":

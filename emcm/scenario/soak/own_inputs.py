@@ -1,7 +1,7 @@
 """A user's fleet file and programs, made fit for a soak or refused before it starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from emcm.fleet.config import FleetConfig
@@ -12,9 +12,10 @@ from emcm.formats.files import read_text
 from emcm.formats.yaml_tree import parse_yaml
 from emcm.kernel.clock import DAY, MILLISECOND
 from emcm.kernel.errors import InputError
-from emcm.program.masking import holds_secret
+from emcm.program.masking import SECRET_TABLES, holds_secret
 from emcm.program.plan import plan_request
 from emcm.program.source import ProgramSource, load
+from emcm.protocols.c1219.ids import parse_table
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.scenario.soak.draft import Data
 
@@ -28,6 +29,7 @@ _LONGEST_PROGRAM_DAYS = 300
 class OwnProgram:
     """One of the user's programs."""
 
+    # Without its named fields, which can't be handed to a worker process.
     source: ProgramSource
     # The keys of a step that sends it.
     send_keys: Data
@@ -44,18 +46,41 @@ def own_fleet(path: Path) -> tuple[Data, FleetConfig]:
     entries = []
     ansi = iter(config.specs)
     g3 = iter(config.g3.specs if config.g3 else ())
-    for entry in tree.data["endpoints"]:
+    for index, entry in enumerate(tree.data["endpoints"]):
         is_g3 = entry.get("kind", "").strip().lower() == "g3"
         spec = next(g3) if is_g3 else next(ansi)
         entry = entry | {"kind": "g3" if is_g3 else "ansi"}
-        meter = dict(entry.get("meter", {}))
-        for key in ("profile", "password_file"):
-            if key in meter and (path.parent / meter[key]).is_file():
-                meter[key] = str((path.parent / meter[key]).resolve())
+        meter = _with_whole_paths(entry.get("meter", {}), path.parent)
+        if _has_secret_table(meter):
+            cause = "a replay file would hold a copy of the passwords or keys in these tables"
+            raise tree.error(("endpoints", index, "meter"), cause, "move ST40 to ST49 to a profile file")
         place = {"first_id": spec.addresses.start, "count": len(spec.addresses)}
         entries.append({**entry, **place, **({"meter": meter} if meter else {})})
     kept = {key: value for key, value in tree.data.items() if key not in _KEYS_LEFT_OUT}
     return {**kept, "endpoints": entries}, config
+
+
+def _with_whole_paths(meter: Data, folder: Path) -> Data:
+    """Return a `meter` block whose files can be found from any folder. Shipped names stay as they are."""
+
+    def whole(name: str) -> str:
+        return str((folder / name).resolve()) if (folder / name).is_file() else name
+
+    changed: Data = {
+        key: whole(meter[key]) for key in ("profile", "extends", "password_file") if key in meter
+    }
+    if layouts := meter.get("layouts"):
+        changed["layouts"] = whole(layouts) if isinstance(layouts, str) else list(map(whole, layouts))
+    return meter | changed
+
+
+def _has_secret_table(meter: Data) -> bool:
+    """Whether a `meter` block, or one of its modes, gives the content of a table that holds secrets."""
+    for keys in (meter, *meter.get("modes", {}).values()):
+        for name, table in keys.get("tables", {}).items():
+            if parse_table(name) in SECRET_TABLES and table.keys() & {"hex", "fields"}:
+                return True
+    return False
 
 
 def own_programs(paths: Sequence[Path], config: FleetConfig | None) -> tuple[OwnProgram, ...]:
@@ -67,11 +92,11 @@ def own_programs(paths: Sequence[Path], config: FleetConfig | None) -> tuple[Own
             _check_program(source, config)
         except InputError as error:
             raise (error if error.file else error.at(str(path))) from None
+        send_keys: Data = {"send": f"hex:{source.payload.hex()}"}
         if any(map(holds_secret, pb.C1219Req.FromString(source.payload).operations)):
             # A replay file is meant to be passed on, so it names this program and does not hold it.
-            programs.append(OwnProgram(source, {"send": str(path.resolve()), "unchecked": True}))
-        else:
-            programs.append(OwnProgram(source, {"send": f"hex:{source.payload.hex()}"}))
+            send_keys = {"send": str(path.resolve()), "unchecked": True}
+        programs.append(OwnProgram(replace(source, names=None), send_keys))
     return tuple(programs)
 
 
