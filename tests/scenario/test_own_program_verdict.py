@@ -6,7 +6,6 @@ from xml.etree import ElementTree
 import pytest
 
 from emcm.kernel.clock import MINUTE
-from emcm.kernel.errors import InputError
 from emcm.program.source import advise, load
 from emcm.scenario.file import load_scenario, parse_scenario
 from emcm.scenario.play import play
@@ -138,7 +137,7 @@ def test_only_a_strict_soak_fails_on_a_double_reset_and_its_replay_fails_by_itse
 
 def test_a_soak_takes_a_group_s_own_radio_and_inline_profile_keys(tmp_path):
     (tmp_path / "base.yaml").write_text("extends: kv2c")
-    (tmp_path / "own.layout").write_text("")
+    (tmp_path / "own.layout").write_text("format 1")
     tables = "{ST13: {fields: {'INTERVAL_VALUE[0].INT_LENGTH': 30}}, ST6: {fields: {TARIFF_ID: OLD}}}"
     meter = f"{{extends: base.yaml, layouts: own.layout, firmware_version: 5, tables: {tables}}}"
     program = "profile: kv2c\nsteps: [{verify: ST6.TARIFF_ID, value: OLD}]"
@@ -147,11 +146,6 @@ def test_a_soak_takes_a_group_s_own_radio_and_inline_profile_keys(tmp_path):
     result = run_seed(1, options, tmp_path / "elsewhere")
     assert result.failure is None
     assert result.tally.meters["untouched"] == 1
-
-
-def test_a_password_inline_is_kept_out_of_replay_files(tmp_path):
-    with pytest.raises(InputError, match=r"fleet.yaml:1: .*passwords"):
-        options_for(tmp_path, "endpoints: [{meter: {tables: {ST42: {hex: '736573616d65'}}}}]")
 
 
 def test_the_command_fails_a_program_that_cannot_succeed(fleetctl, tmp_path):

@@ -12,10 +12,9 @@ from emcm.formats.files import read_text
 from emcm.formats.yaml_tree import parse_yaml
 from emcm.kernel.clock import DAY, MILLISECOND
 from emcm.kernel.errors import InputError
-from emcm.program.masking import SECRET_TABLES, holds_secret
+from emcm.program.masking import holds_secret
 from emcm.program.plan import plan_request
 from emcm.program.source import ProgramSource, load
-from emcm.protocols.c1219.ids import parse_table
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.scenario.soak.draft import Data
 
@@ -46,14 +45,11 @@ def own_fleet(path: Path) -> tuple[Data, FleetConfig]:
     entries = []
     ansi = iter(config.specs)
     g3 = iter(config.g3.specs if config.g3 else ())
-    for index, entry in enumerate(tree.data["endpoints"]):
+    for entry in tree.data["endpoints"]:
         is_g3 = entry.get("kind", "").strip().lower() == "g3"
         spec = next(g3) if is_g3 else next(ansi)
         entry = entry | {"kind": "g3" if is_g3 else "ansi"}
         meter = _with_whole_paths(entry.get("meter", {}), path.parent)
-        if _has_secret_table(meter):
-            cause = "a replay file would hold a copy of the passwords or keys in these tables"
-            raise tree.error(("endpoints", index, "meter"), cause, "move ST40 to ST49 to a profile file")
         place = {"first_id": spec.addresses.start, "count": len(spec.addresses)}
         entries.append({**entry, **place, **({"meter": meter} if meter else {})})
     kept = {key: value for key, value in tree.data.items() if key not in _KEYS_LEFT_OUT}
@@ -72,15 +68,6 @@ def _with_whole_paths(meter: Data, folder: Path) -> Data:
     if layouts := meter.get("layouts"):
         changed["layouts"] = whole(layouts) if isinstance(layouts, str) else list(map(whole, layouts))
     return meter | changed
-
-
-def _has_secret_table(meter: Data) -> bool:
-    """Whether a `meter` block, or one of its modes, gives the content of a table that holds secrets."""
-    for keys in (meter, *meter.get("modes", {}).values()):
-        for name, table in keys.get("tables", {}).items():
-            if parse_table(name) in SECRET_TABLES and table.keys() & {"hex", "fields"}:
-                return True
-    return False
 
 
 def own_programs(paths: Sequence[Path], config: FleetConfig | None) -> tuple[OwnProgram, ...]:

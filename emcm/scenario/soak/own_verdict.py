@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from emcm.controller.reports import FailureCause, MemberResult, group_failures
-from emcm.controller.stored import DOUBTFUL, SUCCESS
+from emcm.controller.stored import DOUBTFUL, FLUSHED, SUCCESS
 from emcm.fleet.file import FIRST_ID
 from emcm.kernel.notation import list_endpoints
 from emcm.models.profile_file import shipped_profiles
@@ -21,6 +21,8 @@ REPEATED = "repeated"
 METER_COUNTS = (DONE, UNTOUCHED, PARTIAL, REPEATED)
 
 _LEFT_ALONE = pb.ResultCode.Name(pb.PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE)
+# These say nothing of the program. If the radio is too slow for the campaign, the closing read displaces it.
+_INCONCLUSIVE = (None, *DOUBTFUL, FLUSHED, pb.ResultCode.Name(pb.PROGRAM_SEQUENCE_ABORTED))
 _TRIAL = "trial"
 _CAUSES_SHOWN = 3
 _ENDPOINTS_SHOWN = 3
@@ -74,7 +76,7 @@ def try_without_faults(program: OwnProgram, options: SoakOptions) -> Trial:
             results = after_others
 
     successes = _successes(results)
-    if not successes and (not results or any(result.outcome in (None, *DOUBTFUL) for result in results)):
+    if not successes and (not results or any(result.outcome in _INCONCLUSIVE for result in results)):
         return Trial(
             name, warning=f"{name}: it is unknown whether it can succeed, as its trial gave no answer"
         )

@@ -72,7 +72,7 @@ def relay_programs(
 
 def _draw_send(random: RandomSource, own: OwnProgram | None, *, may_write: bool) -> Data:
     """Draw a `send` step, with the user's own program or else a drawn one."""
-    step = dict(own.send_keys) if own else {"send": _draw_program(random, may_write=may_write)}
+    step: Data = dict(own.send_keys) if own else {"send": _draw_program(random, may_write=may_write)}
     step["on_busy"] = random.pick(("skip", "replace", "replace"))
     if own is None and random.chance(0.3):
         step["repeat"] = random.between(2, 8)
