@@ -1,15 +1,19 @@
+import gc
 import json
 import os
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import cache
 
 import pytest
+import typer.testing
 from hypothesis import HealthCheck, Phase, settings
 
 from emcm.kernel.event_loop import FleetEventLoop
-from tests.helpers.launcher import launch
+from tests.helpers.launcher import launch, launched
+from tests.helpers.processes import eventually
 
 QUIET = {"derandomize": True, "database": None, "deadline": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=100, **QUIET)
@@ -21,6 +25,17 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# CliRunner would build every command of fleetctl anew for each one that it runs.
+typer.testing._get_command = cache(typer.testing._get_command)
+
+# By default Python looks for garbage after every 700 new objects, which takes a tenth of the tests' time.
+gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from going over the modules and tests, which last to the end."""
+    gc.freeze()
+
 
 def pytest_asyncio_loop_factories():
     return {"fleet": FleetEventLoop}
@@ -30,10 +45,11 @@ def pytest_asyncio_loop_factories():
 def fleetctl(tmp_path):
     """Runs the real command in an empty folder, and checks its exit status."""
 
-    def run(*args, status=0, env=None, timeout=100):
+    def run(*args, status=0, env=None, timeout=100, new_interpreter=False):
         words, variables = list(map(str, args)), os.environ | (env or {})
-        if any(name.startswith("PYTHON") for name in env or ()):
-            # Only a new interpreter heeds these.
+        # Python reads its own variables only when it starts.
+        sets_python_variable = any(name.startswith("PYTHON") for name in env or ())
+        if new_interpreter or sets_python_variable:
             command = [sys.executable, "-m", "emcm", *words]
             done = subprocess.run(
                 command, cwd=tmp_path, env=variables, capture_output=True, text=True, timeout=timeout
@@ -53,19 +69,20 @@ def serve_meter(tmp_path):
     started = []
 
     def start(*args, env=None):
-        command = [sys.executable, "-m", "emcm", "meter", "serve", *map(str, args)]
-        started.append(
-            subprocess.Popen(
-                command, cwd=tmp_path, env=os.environ | (env or {}), stdout=subprocess.PIPE, text=True
-            )
-        )
-        return started[-1].stdout.readline().strip()
+        words = ["meter", "serve", *map(str, args)]
+        process, (output, errors) = servers.enter_context(launched(words, tmp_path, os.environ | (env or {})))
+        started.append(process)
+        # pytest shows this if the test fails.
+        servers.callback(lambda: sys.stderr.write(errors.read_text()))
+        eventually(lambda: "\n" in output.read_text() or not process.is_alive())
+        return output.read_text().partition("\n")[0]
 
-    yield start
-    for process in started:
-        process.terminate()
-        process.communicate(timeout=10)
-    assert [process.returncode for process in started] == [0] * len(started)
+    with ExitStack() as servers:
+        yield start
+        for process in started:
+            process.terminate()
+            process.join(10)
+    assert [process.exitcode for process in started] == [0] * len(started)
 
 
 @pytest.fixture
@@ -73,9 +90,10 @@ def live(tmp_path, fleetctl):
     """Starts a detached fleet from the text of a fleet file, and gives its process id."""
     started = []
 
-    def start(text, *args, env=None):
+    def start(text, *args, **options):
         (tmp_path / "fleet.yaml").write_text(text)
-        started.append(json.loads(fleetctl("up", "--detach", "--json", *args, env=env).stdout)["pid"])
+        done = fleetctl("up", "--detach", "--json", *args, **options)
+        started.append(json.loads(done.stdout)["pid"])
         return started[-1]
 
     yield start

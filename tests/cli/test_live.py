@@ -35,7 +35,7 @@ def test_without_a_fleet_the_status_is_3(fleetctl, program, tmp_path):
 
 
 def test_a_scheduled_campaign_from_start_to_down(live, ask, fleetctl, program, tmp_path):
-    live(THREE)
+    live(THREE, new_interpreter=True)
     assert stat.S_IMODE((tmp_path / ".emcm/control.sock").stat().st_mode) == 0o600
     assert "already running" in fleetctl("up", status=2).stderr
     assert ask("campaign", "start", program("start: 2030-05-02 03:00:00\n" + READ))["campaign"] == 1
@@ -138,7 +138,7 @@ def test_a_made_up_time_never_reaches_a_real_meter(fleetctl, program, tmp_path):
     (tmp_path / "fleet.yaml").write_text("start: 2099-01-01T00:00:00Z\nendpoints: [{count: 1}]")
     fleetctl("run", program(READ), "--state", ".emcm")
     (tmp_path / "fleet.yaml").write_text("endpoints: [{meter: {port: no-such-port}}]")
-    assert "2099" in fleetctl("up", "--detach", status=2).stderr
+    assert "2099" in fleetctl("up", "--detach", status=2, new_interpreter=True).stderr
 
 
 def test_faults_and_the_trace_on_a_live_fleet(live, ask, fleetctl, program):

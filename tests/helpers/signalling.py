@@ -5,11 +5,10 @@ import os
 import signal
 import struct
 from contextlib import contextmanager, suppress
-from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.helpers.launcher import _fleetctl
+from tests.helpers.launcher import _fleetctl, fork
 
 _WAL_WRITE_LOCK = 120  # the byte of SQLite's shared-memory file that a writer locks
 _LOCK_RECORD = struct.Struct("hhqqi4x")
@@ -68,8 +67,7 @@ def background(cwd, *words, env=None, constants=None):
     with TemporaryDirectory() as folder:
         outputs = Path(folder, "out"), Path(folder, "err")
         arguments = list(map(str, words)), cwd, os.environ | (env or {}), outputs, constants or {}
-        process = get_context("forkserver").Process(target=_run, args=arguments)
-        process.start()
+        process = fork(_run, *arguments)
         command = Background(process, outputs)
         try:
             yield command

@@ -49,7 +49,11 @@ WAVES = [0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1]
 WORK_US = {"simulate": 6 * HOUR, "run": 100 * MINUTE, "up": 100 * MINUTE}
 SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGKILL
 # A small fleet then flushes as often as a large one, and heeds a signal within the flush that it falls in.
-SMALL_BATCHES = {"emcm.kernel.store._ROWS_PER_FLUSH": 30, "emcm.runtime.interruption.CHECK_EVERY_S": 0.0005}
+SMALL_BATCHES = {
+    "emcm.kernel.store._ROWS_PER_FLUSH": 30,
+    "emcm.runtime.interruption.CHECK_EVERY_S": 0.0005,
+    "emcm.runtime.jobs.worker_pool.CHECK_EVERY_S": 0.0005,
+}
 
 
 class Trial:
