@@ -27,6 +27,7 @@ from emcm.protocols.c1219.intervals import interval_struct
 from emcm.protocols.c1219.layout_file import parse_layouts, standard_catalog
 from emcm.protocols.c1219.layouts import Layouts, Values, parse_config
 from emcm.protocols.c1219.numbers import rollover
+from emcm.protocols.c1219.paths import locate
 from emcm.protocols.c1219.shapes import Array, Record
 from emcm.protocols.c1219.sources import UNUSED_SOURCE, constants_entry, source_links, unit_entry
 from emcm.protocols.c1219.units import NOT_STANDARD, decode_entry
@@ -79,6 +80,8 @@ class MeterConfig:
     config: TableFormats
     # What the controller needs in order to name and scale this meter's readings.
     report: pb.MeterConfigReportRsp
+    # The hash that release 0.1 gave it, which an endpoint may have stored. See `_st0_for_hash`.
+    released_hash: bytes
     # The place and the name of each of `report.registers`.
     registers: list[RegisterLocation] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
@@ -180,16 +183,13 @@ def _build_config(
     """Work out a configuration. A table of readings that makes no sense is left out, and is a problem."""
     config = parse_config(programming[0])
     programmed = dict(zip(_programming_tables(config.tables), programming, strict=True))
-    digest = blake2b(digest_size=16)
-    for table, data in programmed.items():
-        digest.update(table.to_bytes(2) + len(data).to_bytes(4) + data)
+    layouts = Layouts(programmed | dict(sizing), _catalog(dialect))
     report = pb.MeterConfigReportRsp(
-        meterDataReportHash=digest.digest(),
+        meterDataReportHash=_hash_of(programmed | {ids.GENERAL_CONFIG: _st0_for_hash(layouts)}),
         meterType=dialect.name,
         mode=MODES[mode[0]] if mode and mode[0] < len(MODES) else "",
     )
-    layouts = Layouts(programmed | dict(sizing), _catalog(dialect))
-    meter = MeterConfig(programming, dialect, layouts, config, report)
+    meter = MeterConfig(programming, dialect, layouts, config, report, _hash_of(programmed))
     for table, data in programmed.items():
         # No one reply can hold a longer table, and no reply is empty.
         expected = services.read_reply(data) if len(data) <= services.MAX_COUNT else b""
@@ -205,6 +205,26 @@ def _build_config(
         except LayoutError as error:
             meter.problems.append(f"{table_name(table)} can't be read: {error.cause}")
     return meter
+
+
+def _hash_of(programmed: dict[int, bytes]) -> bytes:
+    digest = blake2b(digest_size=16)
+    for table, data in programmed.items():
+        digest.update(table.to_bytes(2) + len(data).to_bytes(4) + data)
+    return digest.digest()
+
+
+def _st0_for_hash(layouts: Layouts) -> bytes:
+    """Return ST0 without the bit that says that ST61 is writable.
+
+    The shipped profiles of release 0.1 lacked that bit. If it counted, each meter of a state from then would
+    seem reprogrammed, and its endpoint would give up the intervals that it had yet to read.
+    """
+    general = layouts.tables[ids.GENERAL_CONFIG]
+    if ids.PROFILE_LIMITS not in layouts.config.writable:
+        return general
+    _, writable = locate(layouts, "ST0.STD_TBLS_WRITE")
+    return writable.put(general, [table for table in writable.decode(general) if table != ids.PROFILE_LIMITS])
 
 
 def _add_registers(meter: MeterConfig) -> None:

@@ -172,9 +172,9 @@ def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
     profiles = FleetProfiles(tree, folder)
     entries = list(zip(form.endpoints, _assign_ids(tree, form), strict=True))
     all_entries = [
-        EndpointEntry(entry.kind, entry.group, addresses, entry.modem) for entry, addresses in entries
+        EndpointEntry(entry.kind, entry.group, addresses, entry.modem, entry.meter) for entry, addresses in entries
     ]
-    g3 = g3_config_of(tree, form.g3, all_entries, form.seed, folder)
+    g3 = g3_config_of(tree, form.g3, all_entries, form.seed, profiles)
     specs = {
         index: _make_spec(tree, form, index, addresses, folder, profiles)
         for index, (entry, addresses) in enumerate(entries)
@@ -251,8 +251,7 @@ def _make_spec(
     if form.port is not None:
         meter = RealMeter(form.port, form.baud, form.rts, form.dtr)
     else:
-        with _errors_at(tree, (*place, "profile" if form.extends is None else "extends")):
-            meter = profiles.load(form, place)
+        meter = profiles.load(form, place)
     order = entry.order.order() if entry.order else None
     radio = entry.radio.conditions(fleet.radio.conditions()) if entry.radio else None
     return EndpointSpec(entry.group, addresses, meter, settings, order, radio)

@@ -19,6 +19,8 @@ from emcm.models.profile_form import ProfileForm
 MOST_TABLE_BYTES = 512 << 20
 # The keys of `meter` that only a real one takes.
 _PORT_ONLY = ("baud", "echo", "rts", "dtr")
+# The keys whose values may be paths.
+_FILE_KEYS = {"profile", "extends", "layouts", "password_file"}
 
 
 class MeterForm(Form):
@@ -94,6 +96,15 @@ class FleetProfiles:
 
     def load(self, form: MeterForm, place: Place) -> Profile:
         """Return the profile of the emulated meter whose block is at `place`. Raises InputError."""
+        try:
+            return self._load(form, place)
+        except InputError as error:
+            if error.line:
+                raise
+            base_key = "profile" if form.extends is None else "extends"
+            raise self._tree.error((*place, base_key), str(error), "") from None
+
+    def _load(self, form: MeterForm, place: Place) -> Profile:
         base = form.profile or form.extends or "generic"
         if not form.inline_keys:
             return self._by_name.get(base) or self._keep(base, load_profile(base, self._folder))
@@ -109,3 +120,16 @@ class FleetProfiles:
             cause = f"the tables of the fleet's profiles pass the limit of {MOST_TABLE_BYTES:,} bytes in all"
             raise InputError(cause, "use fewer or smaller profiles")
         return profile
+
+
+def with_whole_paths(block: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Return a checked `meter` block that means the same outside `folder`, as a soak's replay file needs."""
+
+    def whole(name: str) -> str:
+        return str((folder / name).resolve()) if (folder / name).is_file() else name
+
+    moved = dict(block)
+    for key in block.keys() & _FILE_KEYS:
+        named = block[key]
+        moved[key] = [whole(name) for name in named] if isinstance(named, list) else whole(named)
+    return moved

@@ -16,6 +16,23 @@ MARKS = {
     "json-of-selftest": pytest.mark.accept,
 }
 
+# For a release and a case: a piece of one recorded result, and what stands in its place today.
+EXCEPTIONS = {
+    # ST61 has become writable on the shipped profiles, so that an interval can be changed, and ST0 says so.
+    # The case reads the ST0 of a profile that extends one of them.
+    ("0.1", "fleet-file"): ("70e0b041080000404000", "70e0b041080000406000"),
+}
+
+
+def with_exceptions(path):
+    """Return a recording, with the results that have been changed on purpose."""
+    text = path.read_text()
+    if exception := EXCEPTIONS.get((path.parents[1].name, path.stem)):
+        recorded, today = exception
+        assert text.count(recorded) == 1
+        text = text.replace(recorded, today)
+    return json.loads(text)
+
 
 @pytest.mark.parametrize(
     "path",
@@ -28,7 +45,7 @@ MARKS = {
 def test_what_a_release_did_still_holds(path, fleetctl, tmp_path):
     with Session(fleetctl, tmp_path, release=path.parents[1]) as session:
         CASES[path.stem](session)
-    breaks = find_breaks(json.loads(path.read_text()), session.notes)
+    breaks = find_breaks(with_exceptions(path), session.notes)
     assert not breaks, json.dumps(breaks, indent=1)
 
 

@@ -134,7 +134,8 @@ class BootIndication(Feature):
             metering.scheduler.on_meter_swapped()
 
         config_hash = meter.report.meterDataReportHash
-        if config_hash != old.hash or is_swapped:
+        is_reprogrammed = old.hash not in (config_hash, meter.released_hash)
+        if is_reprogrammed or is_swapped:
             unauthorised = pb.Authority(
                 hash=config_hash,
                 correlationId=(old.correlationId + 1) % _CORRELATION_IDS,
@@ -170,7 +171,10 @@ class BootIndication(Feature):
         if self.metering.meter is None:
             self._begin_again()
         else:
-            self._send_report(pb.Report(meterConfigReport=self.metering.meter.report))
+            report = pb.Report(meterConfigReport=self.metering.meter.report)
+            # The controller waits for the hash of the boot indication, which may be the `released_hash`.
+            report.meterConfigReport.meterDataReportHash = self.metering.authority.hash
+            self._send_report(report)
 
     def _take_order(self, request: pb.Request) -> None:
         """Put a data order in force. One that is meant for another configuration restarts the handshake."""

@@ -1,12 +1,12 @@
 """The fleet file's keys for G3: the `g3` block, and what an entry of that kind takes."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Annotated, NamedTuple, Self, TypeVar
 
 from pydantic import AfterValidator, model_validator
 
 from emcm.fleet.g3.config import KIND, G3Config, G3EndpointSpec
+from emcm.fleet.meter_form import FleetProfiles, MeterForm
 from emcm.formats.forms import Duration, FieldError, Form, Share, Text, between, one_of
 from emcm.formats.values import format_duration
 from emcm.formats.yaml_tree import Place, YamlTree
@@ -16,7 +16,6 @@ from emcm.kernel.chance import derive
 from emcm.kernel.clock import DAY, MILLISECOND, SECOND
 from emcm.kernel.errors import InputError
 from emcm.media.plc.line import PowerLineSettings
-from emcm.models.profile_file import load_profile
 from emcm.protocols.usi.adp import BANDS
 from emcm.protocols.usi.framing import DIALECTS, Dialect
 
@@ -28,8 +27,8 @@ MOST_NODES = 10_000
 _WIRING = PowerLineSettings()
 _POLLING = PollingSettings()
 _MODEM = ModemSettings()
-# The keys of `meter` that a G3 entry takes.
-_METER_KEYS = ("profile", "password_env")
+# The keys of `meter` that a G3 entry takes, beside those of a profile file.
+_METER_KEYS = ("profile", "extends", "password_env")
 
 
 def _duration_between(shortest_us: int, longest_us: int) -> AfterValidator:
@@ -91,10 +90,11 @@ class EndpointEntry(NamedTuple):
     group: str
     addresses: range
     modem: ModemForm | None
+    meter: MeterForm
 
 
 def g3_config_of(
-    tree: YamlTree, form: G3Form | None, entries: Sequence[EndpointEntry], seed: int, folder: Path
+    tree: YamlTree, form: G3Form | None, entries: Sequence[EndpointEntry], seed: int, profiles: FleetProfiles
 ) -> G3Config | None:
     """Check the G3 parts of a fleet file, and return its network. None if it has no G3 entry."""
     for index, entry in enumerate(entries):
@@ -120,7 +120,7 @@ def g3_config_of(
         history_s=CAPACITY * PERIOD_S,  # every row that a meter holds
     )
     specs = tuple(
-        _make_spec(tree, index, entry, form, polling, folder) for index, entry in g3_entries.items()
+        _make_spec(tree, index, entry, form, polling, profiles) for index, entry in g3_entries.items()
     )
     return G3Config(specs, PowerLineSettings(form.pan, form.hops, form.loss, form.latency), polling)
 
@@ -140,25 +140,22 @@ def _check_keys(tree: YamlTree, index: int, entry: EndpointEntry) -> None:
         fix = "remove it; the power line's loss and latency are under `g3`"
         raise tree.error((*place, "radio"), "'radio' is not for a G3 endpoint", fix)
     for key in given.get("meter", ()):
-        if key not in _METER_KEYS:
+        if key not in _METER_KEYS and key not in entry.meter.inline_keys:
             fix = "for a real modem, use `fleetctl g3 host --port`" if key == "port" else "remove it"
             raise tree.error((*place, "meter", key), f"'{key}' is not for a G3 endpoint", fix)
 
 
 def _make_spec(
-    tree: YamlTree, index: int, entry: EndpointEntry, form: G3Form, polling: PollingSettings, folder: Path
+    tree: YamlTree, index: int, entry: EndpointEntry, form: G3Form, polling: PollingSettings, profiles: FleetProfiles
 ) -> G3EndpointSpec:
     """Resolve one G3 entry. Where it gives no PSK or password, it has the coordinator's."""
     place = ("endpoints", index)
-    meter = tree.data["endpoints"][index].get("meter", {})
     modem = entry.modem or ModemForm.model_construct()
     psk = _load_at(tree, (*place, "modem", "psk_env"), load_psk, modem.psk_env) or polling.psk
     if modem.psk:  # which can only be "wrong"
         psk = bytes(byte ^ 0xFF for byte in psk)
-    password = _load_at(tree, (*place, "meter", "password_env"), load_password, meter.get("password_env"))
-    name = meter.get("profile", "generic")
-    profile = _load_at(tree, (*place, "meter", "profile"), lambda name: load_profile(name, folder), name)
-    assert profile is not None
+    password = _load_at(tree, (*place, "meter", "password_env"), load_password, entry.meter.password_env)
+    profile = profiles.load(entry.meter, (*place, "meter"))
     settings = ModemSettings(
         dialect=modem.dialect,
         band=BANDS.index(form.band),

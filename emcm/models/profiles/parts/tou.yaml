@@ -68,6 +68,7 @@ tables:
         - {WEEKDAY_SCHEDULE: 1}
   ST55: {live: true}
   ST61:
+    writable: true
     fields:
       LP_MEMORY_LEN: 65536
       LP_FLAGS: {BLK_END_READ_FLAG: 1, EXTENDED_INT_STATUS_FLAG: 1}
