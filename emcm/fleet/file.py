@@ -172,7 +172,8 @@ def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
     profiles = FleetProfiles(tree, folder)
     entries = list(zip(form.endpoints, _assign_ids(tree, form), strict=True))
     all_entries = [
-        EndpointEntry(entry.kind, entry.group, addresses, entry.modem, entry.meter) for entry, addresses in entries
+        EndpointEntry(entry.kind, entry.group, addresses, entry.modem, entry.meter)
+        for entry, addresses in entries
     ]
     g3 = g3_config_of(tree, form.g3, all_entries, form.seed, profiles)
     specs = {

@@ -118,11 +118,15 @@ async def test_metering_reads_the_same_in_either_byte_order(tmp_path):
     models = ("generic", "kv2c", "i210", "i210c", "sgm3000")
     values = {}
     for order in ("little", "big"):
-        config = fleet_of(*(f"profile: {name}, byte_order: {order}" for name in models), settings="metering: on")
+        config = fleet_of(
+            *(f"profile: {name}, byte_order: {order}" for name in models), settings="metering: on"
+        )
         async with open_fleet(config, tmp_path / order) as fleet:
             rig = Metered(fleet)
             await rig.wait("40m")
-            values[order] = [[each.value for each in await rig.readings("interval", address=a)] for a in fleet.specs]
+            values[order] = [
+                [each.value for each in await rig.readings("interval", address=a)] for a in fleet.specs
+            ]
     assert values["big"] == values["little"]
     assert all(values["big"])
 

@@ -83,7 +83,9 @@ async def test_an_imported_meter_keeps_its_endpoints_radio_and_a_new_endpoint_ha
     sheet = tmp_path / "devices.csv"
     sheet.write_text(f"endpoint,meter_serial,meter_type\n{B},NEW1,kv2c\n{A + 9},NEW2,kv2c\n")
     for is_restart in (False, True):
-        async with open_fleet(fleet_with("{loss: 100%}", "transfer_timeout: 5m"), tmp_path / "state") as fleet:
+        async with open_fleet(
+            fleet_with("{loss: 100%}", "transfer_timeout: 5m"), tmp_path / "state"
+        ) as fleet:
             if not is_restart:
                 await import_marriages(fleet, read_marriages(sheet))
             rig = Rig(fleet)

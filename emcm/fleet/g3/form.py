@@ -146,7 +146,12 @@ def _check_keys(tree: YamlTree, index: int, entry: EndpointEntry) -> None:
 
 
 def _make_spec(
-    tree: YamlTree, index: int, entry: EndpointEntry, form: G3Form, polling: PollingSettings, profiles: FleetProfiles
+    tree: YamlTree,
+    index: int,
+    entry: EndpointEntry,
+    form: G3Form,
+    polling: PollingSettings,
+    profiles: FleetProfiles,
 ) -> G3EndpointSpec:
     """Resolve one G3 entry. Where it gives no PSK or password, it has the coordinator's."""
     place = ("endpoints", index)
