@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Argument, Exit, Option
 
 from emcm.cli.campaign_common import (
+    Gate,
     HaltOn,
+    Mix,
     Replace,
     Responses,
     SkipBusy,
     Waves,
+    WaveTimeout,
     exit_unless_all_succeeded,
     parse_policy,
     say_report,
@@ -33,6 +36,7 @@ from emcm.cli.shared import live_fleet_zone, progress_bar
 from emcm.formats.files import check_writable, write_file
 from emcm.formats.values import parse_duration, printable, storable
 from emcm.kernel.clock import SECOND, monotonic_us
+from emcm.kernel.errors import InputError
 from emcm.runtime import socket_client
 from emcm.runtime.state_queries import query
 
@@ -52,6 +56,9 @@ def start(
     to: To = "all",
     waves: Waves = None,
     halt_on: HaltOn = None,
+    wave_timeout: WaveTimeout = None,
+    mix: Mix = False,
+    gate: Gate = False,
     skip_busy: SkipBusy = False,
     replace: Replace = False,
     unchecked: Unchecked = False,
@@ -62,7 +69,7 @@ def start(
     """Start a campaign, and return at once."""
     from emcm.program.source import load
 
-    policy = parse_policy(waves, halt_on, skip_busy, replace)
+    policy = parse_policy(waves, halt_on, skip_busy, replace, wave_timeout=wave_timeout, mix=mix, gate=gate)
     source = load(program, zone=live_fleet_zone(state), checked=not unchecked)
     call = {
         "name": printable(storable(program.name)),
@@ -183,8 +190,14 @@ def resume(
 @app.command()
 def retry(
     campaign_id: Id,
+    outcome: Annotated[
+        str | None, Option(metavar="NAMES", help="Only these outcomes, like UNDELIVERED,TIME_EXPIRE.")
+    ] = None,
     waves: Waves = None,
     halt_on: HaltOn = None,
+    wave_timeout: WaveTimeout = None,
+    mix: Mix = False,
+    gate: Gate = False,
     skip_busy: SkipBusy = False,
     replace: Replace = False,
     state: State = DEFAULT_STATE,
@@ -192,8 +205,19 @@ def retry(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Start a new campaign for the endpoints that did not succeed in a finished one."""
-    policy = parse_policy(waves, halt_on, skip_busy, replace)
-    _say_started(socket_client.call(state, retry={"campaign": campaign_id, "policy": policy}), as_json)
+    policy = parse_policy(waves, halt_on, skip_busy, replace, wave_timeout=wave_timeout, mix=mix, gate=gate)
+    outcomes = parsed("--outcome", _parse_failed_outcomes, outcome)
+    call = {"campaign": campaign_id, "policy": policy, "outcomes": outcomes}
+    _say_started(socket_client.call(state, retry=call), as_json)
+
+
+def _parse_failed_outcomes(text: str) -> list[str]:
+    from emcm.controller.outcomes import parse_outcome
+
+    outcomes = [parse_outcome(name) for name in text.split(",")]
+    if "SUCCESS" in outcomes:
+        raise InputError("only failures are retried", "leave out SUCCESS, or start a new campaign")
+    return outcomes
 
 
 def _wait_while_running(state: Path, campaign_id: int, deadline_us: int | None) -> None:

@@ -8,12 +8,12 @@ from typer import Exit, Option
 
 from emcm.cli.options import parsed
 from emcm.cli.output import say, say_json, say_table
-from emcm.formats.values import parse_share
+from emcm.formats.values import parse_duration, parse_share
 from emcm.kernel.errors import InputError
 from emcm.views.text import counted
 
 if TYPE_CHECKING:
-    from emcm.controller.reports import CampaignReport, FailureGroup
+    from emcm.controller.reports import CampaignReport, FailureGroup, HaltReason
     from emcm.protocols.pb.control_pb2 import Policy
 
 Waves = Annotated[str | None, Option(metavar="W", help="Rising shares to send to in turn, like 1%,10%,100%.")]
@@ -31,14 +31,32 @@ Replace = Annotated[bool, Option("--replace", help="Replace the request of endpo
 Responses = Annotated[Path | None, Option(metavar="FILE", help="Write a JSON line for each endpoint.")]
 
 
-def parse_policy(waves: str | None, halt_on: str | None, skip_busy: bool, replace: bool) -> "Policy":
+def parse_policy(
+    waves: str | None,
+    halt_on: str | None,
+    skip_busy: bool,
+    replace: bool,
+    *,
+    wave_timeout: str | None,
+    mix: bool,
+    gate: bool,
+) -> "Policy":
     """Turn the flags that say how a campaign goes out into the control socket's form of a policy."""
     from emcm.protocols.pb.control_pb2 import Policy
 
     if skip_busy and replace:
         raise InputError("--skip-busy and --replace contradict each other", "give one of them")
-    if halt_on is not None and waves is None:
-        raise InputError("--halt-on acts between waves, and there are none", "add --waves, like 1%,10%,100%")
+    about_waves = {
+        "--halt-on": halt_on is not None,
+        "--wave-timeout": wave_timeout is not None,
+        "--mix": mix,
+        "--gate": gate,
+    }
+    for flag, is_given in about_waves.items():
+        if is_given and waves is None:
+            raise InputError(
+                f"{flag} acts between waves, and there are none", "add --waves, like 1%,10%,100%"
+            )
     if skip_busy:
         on_busy = "skip"
     elif replace:
@@ -49,6 +67,9 @@ def parse_policy(waves: str | None, halt_on: str | None, skip_busy: bool, replac
         on_busy=on_busy,
         waves=parsed("--waves", parse_waves, waves),
         halt_on=parsed("--halt-on", parse_share, halt_on),
+        wave_timeout_us=parsed("--wave-timeout", parse_duration, wave_timeout),
+        mix=mix,
+        gate=gate,
     )
 
 
@@ -68,6 +89,8 @@ def say_report(report: "CampaignReport", as_json: bool) -> None:
     total = report["endpoints"]
     say(f"Campaign {report['campaign']} ({report['program']}): {report['state']}")
     say(f"{counted(total, 'endpoint')}, {report['fleet_seconds']:,.1f} s of fleet time\n")
+    if halt := report.get("halt"):
+        say(f"{_describe_halt(halt)}\nTo send the next wave: fleetctl campaign resume {report['campaign']}\n")
     pending = {f"pending: {state}": count for state, count in report["states"].items()}
     counts = report["outcomes"] | pending
     say_table((f"{count:>9,}", f"{count / total:>6.1%}", name) for name, count in counts.items())
@@ -86,6 +109,13 @@ def exit_unless_all_succeeded(report: "CampaignReport") -> None:
     """Exit with 1 unless the campaign is done, and has succeeded on every endpoint."""
     if report["state"] != "done" or report["outcomes"].get("SUCCESS") != report["endpoints"]:
         raise Exit(1)
+
+
+def _describe_halt(halt: "HaltReason") -> str:
+    counts = f"of {halt['sent']:,} sent, {halt['failed']:,} failed and {halt['silent']:,} silent"
+    if halt["cause"] == "gate":
+        return f"Halted at the gate after wave {halt['wave']}: {counts}."
+    return f"Halted after wave {halt['wave']}: {counts}, which is more than {halt['halt_on'] * 100:g}%."
 
 
 def _say_failure(failure: "FailureGroup") -> None:

@@ -7,11 +7,14 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from emcm.cli.campaign_common import (
+    Gate,
     HaltOn,
+    Mix,
     Replace,
     Responses,
     SkipBusy,
     Waves,
+    WaveTimeout,
     exit_unless_all_succeeded,
     parse_policy,
     say_report,
@@ -34,6 +37,9 @@ def run(
     responses: Responses = None,
     waves: Waves = None,
     halt_on: HaltOn = None,
+    wave_timeout: WaveTimeout = None,
+    mix: Mix = False,
+    gate: Gate = False,
     jobs: Jobs = 1,
     skip_busy: SkipBusy = False,
     replace: Replace = False,
@@ -49,7 +55,9 @@ def run(
     from emcm.runtime.jobs import count_jobs
     from emcm.runtime.virtual_run import VirtualRun
 
-    policy = to_policy(parse_policy(waves, halt_on, skip_busy, replace))
+    policy = to_policy(
+        parse_policy(waves, halt_on, skip_busy, replace, wave_timeout=wave_timeout, mix=mix, gate=gate)
+    )
     config = load_fleet_file(file, seed, or_built_in=True)
     if state is not None:
         config = with_inventory_of(state, config)

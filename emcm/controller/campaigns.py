@@ -1,15 +1,16 @@
 """Starting, steering and ending campaigns.
 
-A campaign sends one program to a set of endpoints, its members, in one or more waves. A wave has ended when
-each member that was sent to has an outcome. Then the campaign is done if no member is held for a later wave.
-Otherwise it halts if too many have failed, or else sends the next wave. A campaign that is done is deleted
-once the retention time has passed.
+A campaign sends one program to a set of endpoints, its members, in one or more waves. A wave ends when each
+of its members has an outcome, or at its deadline. A member that has none by then is *silent*: it keeps its
+request, and counts as a failure until it answers. The campaign then halts if it has a gate or too many have
+failed, or else sends the next wave. It is done when every member has an outcome, and is deleted once the
+retention time has passed.
 
 `delivery.py` takes the program to each member, and calls `Campaigns.on_outcome`.
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -26,18 +27,18 @@ from emcm.controller.stored import (
     RESPONSES,
     RUNNING,
     SKIPPED,
-    SUCCESS,
     Campaign,
     CampaignMember,
     MemberState,
 )
-from emcm.controller.waves import assign_waves, too_many_failed
+from emcm.controller.wave_tally import WaveTally, extended_deadline_us, next_wave_deadline_us
+from emcm.controller.waves import assign_mixed_waves, assign_waves, too_many_failed
 from emcm.formats.values import quoted
 from emcm.kernel.clock import HOUR, SECOND, Timer
 from emcm.kernel.errors import InputError, suggest
 from emcm.kernel.notation import list_endpoints
 from emcm.kernel.store import Store
-from emcm.program.plan import plan_request
+from emcm.program.plan import plan_message, plan_request
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp import frames
@@ -60,6 +61,12 @@ class CampaignPolicy:
     waves: Sequence[float] = ()
     # Halt between waves if more than this share of the members that were sent to have failed.
     halt_on: float | None = None
+    # How long a wave waits for silent members. With None, the program's start and expiry decide.
+    wave_timeout_us: int | None = None
+    # Whether each wave takes its share of each group, and not the next endpoints in id order.
+    mix: bool = False
+    # Whether to halt after each wave but the last.
+    gate: bool = False
 
     def __post_init__(self) -> None:
         if self.on_busy not in _ON_BUSY:
@@ -70,23 +77,19 @@ class CampaignPolicy:
                 raise InputError(
                     f"{share:g} is not a share of the endpoints", "give 0 to 1, like 0.1 for 10%"
                 )
+        if self.wave_timeout_us is not None and self.wave_timeout_us <= 0:
+            raise InputError("a wave timeout of 0 lets no endpoint answer", "give a longer one, like 30m")
 
-
-@dataclass(frozen=True, slots=True)
-class WaveTally:
-    """What decides how a campaign goes on, once a wave has ended."""
-
-    sent: int  # members, in all the waves so far
-    failed: int  # those of them whose outcome is not SUCCESS
-    next_wave: int | None  # None if no member is held
-
-    @classmethod
-    def of(cls, campaign: Campaign) -> "WaveTally":
-        members = campaign.members.values()
-        sent = [member for member in members if member.number]
-        failed = sum(member.outcome != SUCCESS for member in sent)
-        held_waves = (member.wave for member in members if member.state == MemberState.HELD)
-        return cls(len(sent), failed, min(held_waves, default=None))
+    def assign_waves(self, addresses: Sequence[int], groups: Mapping[str, Sequence[int]]) -> list[int]:
+        """Return the wave of each of these endpoints. `groups` has the members of each group to mix."""
+        if not self.mix:
+            return assign_waves(len(addresses), self.waves)
+        # Imported groups overlap, so an endpoint's kind is all the groups that it is in.
+        kinds: dict[int, tuple[str, ...]] = dict.fromkeys(addresses, ())
+        for name, members in groups.items():
+            for address in kinds.keys() & members:
+                kinds[address] += (name,)
+        return assign_mixed_waves([kinds[address] for address in addresses], self.waves)
 
 
 class Campaigns:
@@ -108,14 +111,15 @@ class Campaigns:
         self._exists: Callable[[int], bool] = lambda _: True
         self.known: dict[int, Campaign] = {}  # by id
         self._by_number: dict[int, Campaign] = {}  # those that are not done, by each wave's message number
-        # These three are by campaign id.
+        # These four are by campaign id.
         self._waiters: dict[int, list[asyncio.Future[None]]] = {}
         self._save_timers: dict[int, Timer] = {}
+        self._wave_timers: dict[int, Timer] = {}
         self._deletion_timers: dict[int, Timer] = {}
         self._discarded: set[int] = set()  # see `discard`
         # With `--jobs`, each process holds only a part of a campaign. It replaces this, and calls `proceed`
         # with the tally of all the parts.
-        self.on_wave_end: Callable[[Campaign], None] = lambda each: self.proceed(each, WaveTally.of(each))
+        self.on_wave_end: Callable[[Campaign], None] = lambda each: self.proceed(each, self.tally(each))
 
     async def restore(self, exists: Callable[[int], bool]) -> None:
         """Load the stored campaigns, and go on with them. `exists` says if an endpoint is in the fleet."""
@@ -127,9 +131,12 @@ class Campaigns:
         for delivery in await self._restore_members():
             delivery.update_transfer(resumed=True)
         for campaign in self.known.values():
-            if campaign.state == RUNNING and not campaign.unanswered:
-                # The process stopped after a wave's last outcome was committed, and before it went on.
-                self._clock.call_at_end_of_instant(partial(self._end_wave, campaign))
+            if campaign.state == RUNNING:
+                # Members could not be heard while the controller was down, which is not their silence.
+                campaign.heard_us = self._clock.now_us
+                self._start_wave_timer(campaign)
+                # The process may have stopped after a wave's last outcome, and before it went on.
+                self._end_wave_soon(campaign)
 
     async def _restore_members(self) -> list[ProgramDelivery]:
         """Load the members that stay in memory, and their programs. Return the deliveries that got any."""
@@ -145,18 +152,28 @@ class Campaigns:
             member = CampaignMember(campaign, *columns)
             campaign.members[member.address] = member
             if campaign.state != DONE:
-                self._by_number[member.number] = campaign
-                if member.outcome is None and member.state != MemberState.HELD:
-                    campaign.unanswered += 1
+                self._count_restored(member)
             if member.outcome in (None, *DOUBTFUL) and self._exists(member.address):
                 delivery = deliveries[member.address] = self._delivery_to(member.address)
                 delivery.restore(member)
         return list(deliveries.values())
 
+    def _count_restored(self, member: CampaignMember) -> None:
+        campaign = member.campaign
+        if member.number:
+            self._file_under(member.number, campaign)
+        if member.state == MemberState.HELD:
+            campaign.held += 1
+        elif member.outcome is None:
+            campaign.unanswered += 1
+            if member.wave == campaign.wave:
+                campaign.unanswered_in_wave += 1
+
     def halt(self) -> None:
         """Stop every timer and release all who `wait`, as the controller is stopping."""
-        for timer in (*self._save_timers.values(), *self._deletion_timers.values()):
-            self._clock.cancel(timer)
+        for timers in (self._save_timers, self._wave_timers, self._deletion_timers):
+            for timer in timers.values():
+                self._clock.cancel(timer)
         for waiter in chain(*self._waiters.values()):
             self._clock.wake(waiter)
 
@@ -169,10 +186,12 @@ class Campaigns:
         addresses: Sequence[int],
         policy: CampaignPolicy,
         assigned_waves: Sequence[int] = (),
+        groups: Mapping[str, Sequence[int]] | None = None,
     ) -> Campaign:
         """Start a campaign that sends a sealed request to these endpoints. Raises InputError if it can't.
 
-        `assigned_waves` has the wave of each address, if they are only a part of the campaign.
+        `assigned_waves` has the wave of each address, if they are only a part of the campaign. Otherwise a
+        policy that mixes needs the fleet's `groups`.
         """
         if len(message) > _LARGEST_MESSAGE:
             raise InputError(f"the radio carries at most {_LARGEST_MESSAGE:,} bytes", "shorten the program")
@@ -188,9 +207,13 @@ class Campaigns:
 
         id_ = self._counters.take("campaign")
         campaign = Campaign(id_, name, RUNNING, self._clock.now_us, halt_on=policy.halt_on, message=message)
+        campaign.wave_timeout_us = policy.wave_timeout_us
+        campaign.gate = policy.gate
         self.known[id_] = campaign
         self._journal.put(PROGRAMS, (id_, message))
-        waves = iter(assigned_waves or assign_waves(len(addresses) - len(skipped), policy.waves))
+        enrolled = [address for address in addresses if address not in skipped]
+        campaign.held = len(enrolled)
+        waves = iter(assigned_waves or policy.assign_waves(enrolled, groups or {}))
         for address in addresses:
             member = campaign.members[address] = CampaignMember(campaign, address)
             if address in skipped:
@@ -245,7 +268,7 @@ class Campaigns:
             raise InputError(f"campaign {id_} is {campaign.state}, not halted")
         campaign.state = RUNNING
         campaign.ended_us = None
-        self._send_wave(campaign, WaveTally.of(campaign).next_wave or 0)
+        self._send_next_wave(campaign, self.tally(campaign))
 
     def discard(self, id_: int) -> None:
         """Delete a campaign as soon as it is done, as its results were copied. A restart forgets this."""
@@ -265,50 +288,106 @@ class Campaigns:
     # From wave to wave
 
     def on_outcome(self, member: CampaignMember) -> None:
-        """Count a member's first outcome, which may end its wave."""
+        """Count a member's first outcome, which may end its wave or the campaign."""
         campaign = member.campaign
-        if member.number:  # it was sent to
-            campaign.unanswered -= 1
-        if campaign.unanswered:
+        was_held = not member.number
+        if was_held:
+            self._on_held_member_cancelled(campaign)
             return
-        if campaign.state == RUNNING:
-            self._clock.call_at_end_of_instant(lambda: self._end_wave(campaign))
-        elif not any(each.state == MemberState.HELD for each in reversed(campaign.members.values())):
-            # The campaign had halted, and its last held member has been cancelled.
+        campaign.unanswered -= 1
+        is_in_wave = member.wave == campaign.wave
+        if is_in_wave:
+            campaign.unanswered_in_wave -= 1
+        was_last_of_wave = is_in_wave and not campaign.unanswered_in_wave
+        if was_last_of_wave or not campaign.unanswered:
+            self._end_wave_soon(campaign)
+
+    def _on_held_member_cancelled(self, campaign: Campaign) -> None:
+        """Take a campaign out of its halt, once it has no wave left to resume with."""
+        campaign.held -= 1
+        if campaign.held or campaign.state != HALTED:
+            return
+        if campaign.unanswered:
+            campaign.state = RUNNING
+            campaign.ended_us = None
+            self._save(campaign)
+        else:
             self._stop(campaign, DONE)
+
+    def _end_wave_soon(self, campaign: Campaign) -> None:
+        """End the wave if it is over, once all else that happens at this instant has happened."""
+        self._clock.call_at_end_of_instant(partial(self._end_wave, campaign))
 
     def _end_wave(self, campaign: Campaign) -> None:
-        if self._journal.alive and campaign.state == RUNNING and not campaign.unanswered:
+        if self._journal.alive and campaign.state == RUNNING and campaign.is_wave_over(self._clock.now_us):
             self.on_wave_end(campaign)
 
+    def tally(self, campaign: Campaign) -> WaveTally:
+        """Count how the campaign's members in this process stand."""
+        plan = plan_message(campaign.message)
+        reply_us = 0
+        if plan.start_us is not None or plan.expiry_us is not None:  # no other deadline rests on the radio
+            members = campaign.members.values()
+            open_ = (each.address for each in members if each.outcome is None and self._exists(each.address))
+            radios = {self._delivery_to(address).station.radio for address in open_}
+            reply_us = max((radio.timing.reply_us for radio in radios), default=0)
+        return WaveTally.of(campaign, reply_us)
+
     def proceed(self, campaign: Campaign, tally: WaveTally) -> None:
-        """Finish a campaign whose wave has ended, or halt it, or send its next wave."""
-        if tally.next_wave is None:
+        """Go on from a wave that is over: finish the campaign, wait on, halt, or send the next wave."""
+        is_at_gate = campaign.gate and campaign.wave > 0
+        if not tally.held_waves and not tally.silent:
             self._stop(campaign, DONE)
-        elif too_many_failed(tally.failed, tally.sent, campaign.halt_on):
+        elif not tally.held_waves:
+            self._set_wave_deadline(campaign, None)
+        elif later_us := extended_deadline_us(campaign, tally, self._clock.now_us):
+            self._set_wave_deadline(campaign, later_us)
+        elif is_at_gate or too_many_failed(tally.failed + tally.silent, tally.sent, campaign.halt_on):
+            campaign.sent_at_halt = tally.sent
+            campaign.failed_at_halt = tally.failed
+            campaign.silent_at_halt = tally.silent
             self._stop(campaign, HALTED)
         else:
-            self._send_wave(campaign, tally.next_wave)
+            self._send_next_wave(campaign, tally)
 
-    def _send_wave(self, campaign: Campaign, wave: int) -> None:
+    def _send_next_wave(self, campaign: Campaign, tally: WaveTally) -> None:
         """Send to a wave's members under one message number, so that they can share a multicast."""
         held = [member for member in campaign.members.values() if member.state == MemberState.HELD]
-        campaign.wave = wave
+        campaign.wave = min(tally.held_waves)
+        in_wave = [member for member in held if member.wave == campaign.wave]
+        campaign.held -= len(in_wave)
+        campaign.unanswered += len(in_wave)
+        campaign.unanswered_in_wave = len(in_wave)
         number = self._counters.take("message")
+        self._file_under(number, campaign)
+        for member in in_wave:
+            self._delivery_to(member.address).send(member, number)
+        self._set_wave_deadline(campaign, next_wave_deadline_us(campaign, tally, self._clock.now_us))
+
+    def _file_under(self, number: int, campaign: Campaign) -> None:
         self._by_number[number] = campaign
-        for member in held:
-            if member.wave == campaign.wave:
-                campaign.unanswered += 1
-                self._delivery_to(member.address).send(member, number)
+        campaign.numbers.add(number)
+
+    def _set_wave_deadline(self, campaign: Campaign, deadline_us: int | None) -> None:
+        """Give the latest wave this deadline in place of any other, and save the campaign."""
+        campaign.wave_deadline_us = deadline_us
+        self._start_wave_timer(campaign)
         self._save(campaign)
+
+    def _start_wave_timer(self, campaign: Campaign) -> None:
+        self._clock.cancel(self._wave_timers.pop(campaign.id, None))
+        if campaign.wave_deadline_us is not None:
+            timer = self._clock.call_at(campaign.wave_deadline_us, self._end_wave_soon, campaign)
+            self._wave_timers[campaign.id] = timer
 
     def _stop(self, campaign: Campaign, state: str) -> None:
         """Make a campaign DONE or HALTED. One that is done keeps only what a late answer needs."""
         campaign.state = state
         campaign.ended_us = self._clock.now_us
-        self._save(campaign)
+        self._set_wave_deadline(campaign, None)
         if state == DONE:
-            self._by_number = {n: other for n, other in self._by_number.items() if other is not campaign}
+            while campaign.numbers:
+                del self._by_number[campaign.numbers.pop()]
             campaign.members = {a: m for a, m in campaign.members.items() if m.outcome in DOUBTFUL}
             if not campaign.members:
                 campaign.message = b""
@@ -352,7 +431,7 @@ class Campaigns:
         member_keys = await self._store.read(
             "SELECT campaign, endpoint FROM members WHERE campaign = ?", campaign.id
         )
-        if not self._journal.alive:
+        if not self._journal.alive or campaign.id not in self.known:
             return
         del self.known[campaign.id]
         del self._deletion_timers[campaign.id]

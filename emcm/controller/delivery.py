@@ -172,12 +172,15 @@ class ProgramDelivery:
         """Put off the deadline of the request with this number, as its answer is on the way."""
         member = self._find_member(number)
         if member is not None and member.deadline_us is not None:
-            member.deadline_us = max(member.deadline_us, self._deadline_after(self._now_us))
+            now_us = member.campaign.heard_us = self._now_us
+            member.deadline_us = max(member.deadline_us, self._deadline_after(now_us))
 
     def on_transfer_event(self, event: TransferEvent, held: int) -> None:
         """Follow the current job's transfer. `held` is how many of its fragments the endpoint has."""
         assert self._job is not None
         action, member = self._job
+        if event is not TransferEvent.FAILED:
+            member.campaign.heard_us = self.station.radio.clock.now_us
         if event in (TransferEvent.PROGRESS, TransferEvent.ARRIVED):
             if action == _SEND:
                 member.fragments_held = held

@@ -8,6 +8,7 @@ from typing import NotRequired, TypedDict, cast
 
 from emcm.controller import stored
 from emcm.controller.stored import CAMPAIGNS, SUCCESS, AbortState, Campaign, MemberState
+from emcm.controller.waves import too_many_failed
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint, format_time
@@ -72,6 +73,17 @@ class FailureGroup(TypedDict):
     examples: list[str]
 
 
+class HaltReason(TypedDict):
+    """Why a campaign has halted, with the counts as they stood then."""
+
+    cause: str  # "failures" or "gate"
+    wave: int
+    sent: int
+    failed: int
+    silent: int
+    halt_on: NotRequired[float]
+
+
 class CampaignReport(TypedDict):
     """How a campaign stands, as `fleetctl campaign status` and `fleetctl run` print it."""
 
@@ -88,6 +100,7 @@ class CampaignReport(TypedDict):
     states: dict[str, int]  # of the members that have no outcome yet
     failures: list[FailureGroup]
     sending: NotRequired[SendingProgress]
+    halt: NotRequired[HaltReason]
 
 
 @dataclass(frozen=True, slots=True)
@@ -184,7 +197,25 @@ async def campaign_report(store: Store, id_: int, now_us: int) -> CampaignReport
     }
     if confirmed:
         found["sending"] = {"fragments": sum(confirmed), "of": len(confirmed) * count_fragments(len(message))}
+    if campaign.state == stored.HALTED:
+        found["halt"] = halt_reason(campaign)
     return found
+
+
+def halt_reason(campaign: Campaign) -> HaltReason:
+    """Say why a halted campaign has halted. Too many failures count before a gate."""
+    not_succeeded = campaign.failed_at_halt + campaign.silent_at_halt
+    has_failed = too_many_failed(not_succeeded, campaign.sent_at_halt, campaign.halt_on)
+    reason = HaltReason(
+        cause="gate" if campaign.gate and not has_failed else "failures",
+        wave=campaign.wave,
+        sent=campaign.sent_at_halt,
+        failed=campaign.failed_at_halt,
+        silent=campaign.silent_at_halt,
+    )
+    if campaign.halt_on is not None:
+        reason["halt_on"] = campaign.halt_on
+    return reason
 
 
 async def results(store: Store, id_: int, *, failures_only: bool = False) -> list[MemberResult]:

@@ -26,14 +26,28 @@ _SCHEMA = Schema(
         ) WITHOUT ROWID;
         CREATE TABLE responses (
             campaign INTEGER, endpoint INTEGER, message BLOB NOT NULL, PRIMARY KEY (campaign, endpoint))
+        """,
         """
+        ALTER TABLE campaigns ADD COLUMN wave_timeout_us INTEGER;
+        ALTER TABLE campaigns ADD COLUMN gate INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE campaigns ADD COLUMN wave_deadline_us INTEGER;
+        ALTER TABLE campaigns ADD COLUMN sent_at_halt INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE campaigns ADD COLUMN failed_at_halt INTEGER NOT NULL DEFAULT 0;
+        ALTER TABLE campaigns ADD COLUMN silent_at_halt INTEGER NOT NULL DEFAULT 0;
+        UPDATE campaigns SET (sent_at_halt, failed_at_halt) = (
+            SELECT count(*), count(nullif(outcome, 'SUCCESS')) FROM members WHERE campaign = id AND number
+        ) WHERE state = 'halted'
+        """,
     ],
 )
 SCHEMAS = (_SCHEMA, metering.SCHEMA)
 COUNTERS = Table("counters", "name", "value")
 PROGRAMS = Table("programs", "campaign", "message")
 CAMPAIGNS = Table(
-    "campaigns", "id", "name state started_us ended_us wave halt_on downlink_fragments uplink_fragments"
+    "campaigns",
+    "id",
+    "name state started_us ended_us wave halt_on downlink_fragments uplink_fragments"
+    " wave_timeout_us gate wave_deadline_us sent_at_halt failed_at_halt silent_at_halt",
 )
 MEMBERS = Table(
     "members", "campaign endpoint", "wave number state abort held silent_at_us outcome ended_us digest"
@@ -48,7 +62,7 @@ SPLIT_RULES = (
 
 # A campaign's states.
 RUNNING = "running"
-HALTED = "halted"  # too many have failed, and the later waves wait for `resume`
+HALTED = "halted"  # at a gate, or as too many have failed; the later waves wait for `resume`
 DONE = "done"
 
 # An outcome is the name of the code in the endpoint's answer, of which this is the good one.
@@ -131,14 +145,45 @@ class Campaign:
     halt_on: float | None = None  # see `CampaignPolicy`
     downlink_fragments: int = 0
     uplink_fragments: int = 0
+    wave_timeout_us: int | None = None  # see `CampaignPolicy`
+    gate: bool = False  # likewise
+    wave_deadline_us: int | None = None  # when the latest wave ends, though some members are silent
+    # How the members stood when it last halted. Late answers don't change these.
+    sent_at_halt: int = 0
+    failed_at_halt: int = 0
+    silent_at_halt: int = 0
     message: bytes = b""  # the sealed request
     # By address. Of a finished campaign, only the doubtful members stay in memory.
     members: dict[int, CampaignMember] = field(default_factory=dict)
     unanswered: int = 0  # members that were sent to and have no outcome
+    unanswered_in_wave: int = 0  # those of them in the latest wave
+    held: int = 0  # members that wait for a later wave
+    heard_us: int = 0  # when a member last confirmed more of the request, or sent a part of its answer
+    numbers: set[int] = field(default_factory=set)  # of the requests of the waves that were sent
     # The message number of the latest abort, by the number of the request that it is for.
     abort_numbers: dict[int, int] = field(default_factory=dict)
 
+    def is_wave_over(self, now_us: int) -> bool:
+        """Whether each member of the latest wave has an outcome, or the wave's deadline has come."""
+        is_overdue = self.wave_deadline_us is not None and self.wave_deadline_us <= now_us
+        return is_overdue or not self.unanswered_in_wave
+
     def save(self, journal: Journal) -> None:
-        times = self.started_us, self.ended_us
-        counts = self.downlink_fragments, self.uplink_fragments
-        journal.put(CAMPAIGNS, (self.id, self.name, self.state, *times, self.wave, self.halt_on, *counts))
+        row = (
+            self.id,
+            self.name,
+            self.state,
+            self.started_us,
+            self.ended_us,
+            self.wave,
+            self.halt_on,
+            self.downlink_fragments,
+            self.uplink_fragments,
+            self.wave_timeout_us,
+            int(self.gate),
+            self.wave_deadline_us,
+            self.sent_at_halt,
+            self.failed_at_halt,
+            self.silent_at_halt,
+        )
+        journal.put(CAMPAIGNS, row)

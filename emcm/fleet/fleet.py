@@ -4,7 +4,7 @@
 """
 
 import gc
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -278,7 +278,9 @@ class Fleet:
         """Start sending a program to the endpoints in `to`. Returns the campaign's id, once it is on disk."""
         addresses = self.resolve(to)
         self.check_program(message, names, addresses)
-        campaign = self.campaigns.start(name, message, addresses, policy or CampaignPolicy())
+        campaign = self.campaigns.start(
+            name, message, addresses, policy or CampaignPolicy(), groups=self.groups
+        )
         await self.committed()
         return campaign.id
 
@@ -290,16 +292,27 @@ class Fleet:
             meter_of = new_meters(self.config) if self.role.kind == "controller" else self.radio.meter
             check_named_fields(names, message, addresses, meter_of, self.clock.now_us)
 
-    async def retry_campaign(self, id_: int, policy: CampaignPolicy | None = None) -> int:
-        """Start a new campaign for the members of a finished one that did not succeed. Returns its id."""
+    async def retry_campaign(
+        self, id_: int, policy: CampaignPolicy | None = None, outcomes: Collection[str] = ()
+    ) -> int:
+        """Start a new campaign for the members of a finished one that did not succeed. Returns its id.
+
+        With `outcomes`, it is only for the members that have one of those.
+        """
         campaign, message = await reports.load_campaign(self.store, id_)
         if campaign.state != "done":
             raise InputError(f"campaign {id_} is {campaign.state}", "wait until it is done, or abort it")
         failures = await reports.results(self.store, id_, failures_only=True)
-        failed = [format_endpoint(result.address) for result in failures if result.address in self.specs]
+        failed = [result for result in failures if result.address in self.specs]
         if not failed:
             raise EmcmError(f"every endpoint of campaign {id_} that is in the fleet has {SUCCESS}")
-        return await self.start_campaign(campaign.name, message, ",".join(failed), policy)
+        chosen = [result for result in failed if not outcomes or result.outcome in outcomes]
+        if not chosen:
+            present = ", ".join(sorted({str(result.outcome) for result in failed}))
+            cause = f"no endpoint of campaign {id_} that is in the fleet has {' or '.join(outcomes)}"
+            raise EmcmError(cause, f"its failures are {present}")
+        to = ",".join(format_endpoint(result.address) for result in chosen)
+        return await self.start_campaign(campaign.name, message, to, policy)
 
     async def cancel_campaign(self, id_: int, to: str, *, abort: bool) -> int:
         """Cancel or abort a campaign for the endpoints in `to`. Returns how many that affects."""

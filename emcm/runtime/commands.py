@@ -97,7 +97,7 @@ async def start_campaign(context: CallContext, call: control.Start) -> results.C
 
 
 async def retry_campaign(context: CallContext, call: control.Retry) -> results.CampaignStarted:
-    campaign_id = await context.fleet.retry_campaign(call.campaign, to_policy(call.policy))
+    campaign_id = await context.fleet.retry_campaign(call.campaign, to_policy(call.policy), call.outcomes)
     return _describe_started(context.fleet, campaign_id)
 
 
@@ -122,8 +122,14 @@ async def cancel_campaign(context: CallContext, call: control.Cancel) -> results
 
 def to_policy(given: control.Policy) -> CampaignPolicy:
     """Turn the protobuf form of a campaign's policy into the controller's."""
-    halt_on = given.halt_on if given.HasField("halt_on") else None
-    return CampaignPolicy(given.on_busy or "refuse", tuple(given.waves), halt_on)
+    return CampaignPolicy(
+        on_busy=given.on_busy or "refuse",
+        waves=tuple(given.waves),
+        halt_on=given.halt_on if given.HasField("halt_on") else None,
+        wave_timeout_us=given.wave_timeout_us if given.HasField("wave_timeout_us") else None,
+        mix=given.mix,
+        gate=given.gate,
+    )
 
 
 def _to_named_fields(text: str) -> NamedFields | None:

@@ -73,7 +73,9 @@ class VirtualRun:
             self.progress_bar("campaign") as show,
         ):
             check_program(pool, program.message, program.names, self.addresses)
-            campaign_id = run_campaign(pool, self.name, program.message, self.addresses, self.policy, show)
+            campaign_id = run_campaign(
+                pool, self.name, program.message, self.addresses, self.policy, self.config.groups(), show
+            )
 
         async def read_merged_state() -> RunResult:
             async with opened_to_read(state) as store:

@@ -93,14 +93,20 @@ class Advance(_message.Message):
     def __init__(self, duration_us: _Optional[int] = ...) -> None: ...
 
 class Policy(_message.Message):
-    __slots__ = ("on_busy", "waves", "halt_on")
+    __slots__ = ("on_busy", "waves", "halt_on", "wave_timeout_us", "mix", "gate")
     ON_BUSY_FIELD_NUMBER: _ClassVar[int]
     WAVES_FIELD_NUMBER: _ClassVar[int]
     HALT_ON_FIELD_NUMBER: _ClassVar[int]
+    WAVE_TIMEOUT_US_FIELD_NUMBER: _ClassVar[int]
+    MIX_FIELD_NUMBER: _ClassVar[int]
+    GATE_FIELD_NUMBER: _ClassVar[int]
     on_busy: str
     waves: _containers.RepeatedScalarFieldContainer[float]
     halt_on: float
-    def __init__(self, on_busy: _Optional[str] = ..., waves: _Optional[_Iterable[float]] = ..., halt_on: _Optional[float] = ...) -> None: ...
+    wave_timeout_us: int
+    mix: bool
+    gate: bool
+    def __init__(self, on_busy: _Optional[str] = ..., waves: _Optional[_Iterable[float]] = ..., halt_on: _Optional[float] = ..., wave_timeout_us: _Optional[int] = ..., mix: _Optional[bool] = ..., gate: _Optional[bool] = ...) -> None: ...
 
 class Start(_message.Message):
     __slots__ = ("name", "message", "to", "policy", "names")
@@ -117,12 +123,14 @@ class Start(_message.Message):
     def __init__(self, name: _Optional[str] = ..., message: _Optional[bytes] = ..., to: _Optional[str] = ..., policy: _Optional[_Union[Policy, _Mapping]] = ..., names: _Optional[str] = ...) -> None: ...
 
 class Retry(_message.Message):
-    __slots__ = ("campaign", "policy")
+    __slots__ = ("campaign", "policy", "outcomes")
     CAMPAIGN_FIELD_NUMBER: _ClassVar[int]
     POLICY_FIELD_NUMBER: _ClassVar[int]
+    OUTCOMES_FIELD_NUMBER: _ClassVar[int]
     campaign: int
     policy: Policy
-    def __init__(self, campaign: _Optional[int] = ..., policy: _Optional[_Union[Policy, _Mapping]] = ...) -> None: ...
+    outcomes: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, campaign: _Optional[int] = ..., policy: _Optional[_Union[Policy, _Mapping]] = ..., outcomes: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Wait(_message.Message):
     __slots__ = ("campaign", "timeout_us")

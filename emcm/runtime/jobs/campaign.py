@@ -5,12 +5,11 @@ ended, all catch up with the slowest, and all act on the sum of their tallies at
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 
-from emcm.controller.campaigns import CampaignPolicy, WaveTally
+from emcm.controller.campaigns import CampaignPolicy
 from emcm.controller.stored import RUNNING, Campaign
-from emcm.controller.waves import assign_waves
+from emcm.controller.wave_tally import WaveTally
 from emcm.fleet.fleet import Fleet
 from emcm.program.named_fields import NamedFields
 from emcm.runtime.jobs.worker_pool import WorkerPool
@@ -22,24 +21,27 @@ def run_campaign(
     message: bytes,
     addresses: Sequence[int],
     policy: CampaignPolicy,
+    groups: Mapping[str, Sequence[int]],
     show: Callable[[int, int], None] = lambda _done, _total: None,
 ) -> int:
     """Run a campaign until it is done or halted, and return its id. No endpoint may be busy.
 
-    `show` is given the number of endpoints that have ended, and the number in all.
+    `groups` are the fleet's, for a policy that mixes them. `show` is given the number of endpoints that have
+    ended, and the number in all.
     """
-    waves = dict(zip(addresses, assign_waves(len(addresses), policy.waves), strict=True))
-    campaign_id = pool.each(_start_own_part, name, message, waves, replace(policy, waves=()))[0]
-    tally = WaveTally(sent=0, failed=0, next_wave=1)
-    while pool.each(_proceed, campaign_id, tally)[0]:
+    waves = dict(zip(addresses, policy.assign_waves(addresses, groups), strict=True))
+    campaign_id = pool.each(_start_own_part, name, message, waves, policy)[0]
+    tally = WaveTally.add_up(pool.each(_tally, campaign_id))
+    while (wave := pool.each(_proceed, campaign_id, tally)[0]) is not None:
+        is_last_wave = wave == max(waves.values())
         ends_us = pool.each(
             _run_to_end_of_wave,
             campaign_id,
+            is_last_wave,
             gauge=_count_ended,
             show=lambda each: show(sum(each), len(waves)),
         )
-        tallies = pool.each(_tally_at, campaign_id, max(ends_us))
-        tally = _add_up(tallies)
+        tally = WaveTally.add_up(pool.each(_tally_at, campaign_id, max(ends_us)))
     pool.each(Fleet.committed)
     return campaign_id
 
@@ -50,15 +52,6 @@ def check_program(
     """Have each job check the program's named fields against its own meters."""
     if names is not None:
         pool.each(_check_own_meters, message, names, addresses)
-
-
-def _add_up(tallies: Sequence[WaveTally]) -> WaveTally:
-    next_waves = [tally.next_wave for tally in tallies if tally.next_wave is not None]
-    return WaveTally(
-        sent=sum(tally.sent for tally in tallies),
-        failed=sum(tally.failed for tally in tallies),
-        next_wave=min(next_waves, default=None),
-    )
 
 
 # The functions below run in each job.
@@ -80,24 +73,36 @@ async def _start_own_part(
     return fleet.campaigns.start(name, message, addresses, policy, [waves[each] for each in addresses]).id
 
 
-async def _proceed(fleet: Fleet, campaign_id: int, tally: WaveTally) -> bool:
-    """Act on the whole fleet's tally, and return whether the campaign is still running."""
+async def _proceed(fleet: Fleet, campaign_id: int, tally: WaveTally) -> int | None:
+    """Act on the whole fleet's tally. Return the wave that is then running, or None if none is."""
     campaign = fleet.campaigns.find(campaign_id)
     fleet.campaigns.proceed(campaign, tally)
-    return campaign.state == RUNNING
+    return campaign.wave if campaign.state == RUNNING else None
 
 
-async def _run_to_end_of_wave(fleet: Fleet, campaign_id: int) -> int:
-    """Run until this job's part of the wave has ended, and return the time of that."""
+async def _run_to_end_of_wave(fleet: Fleet, campaign_id: int, is_last_wave: bool) -> int:
+    """Run until this job's part of the wave has ended, and return the time of that.
+
+    The last wave also waits for the silent members of the earlier ones.
+    """
+    campaign = fleet.campaigns.find(campaign_id)
     ended = asyncio.get_running_loop().create_future()
 
+    def has_ended() -> bool:
+        return not campaign.unanswered if is_last_wave else campaign.is_wave_over(fleet.clock.now_us)
+
     def on_wave_end(_: Campaign) -> None:
-        fleet.clock.wake(ended)
+        if has_ended():
+            fleet.clock.wake(ended)
 
     fleet.campaigns.on_wave_end = on_wave_end
-    if fleet.campaigns.find(campaign_id).unanswered:
+    if not has_ended():
         await fleet.run(ended)
     return fleet.clock.now_us
+
+
+async def _tally(fleet: Fleet, campaign_id: int) -> WaveTally:
+    return fleet.campaigns.tally(fleet.campaigns.find(campaign_id))
 
 
 async def _tally_at(fleet: Fleet, campaign_id: int, at_us: int) -> WaveTally:
@@ -106,7 +111,7 @@ async def _tally_at(fleet: Fleet, campaign_id: int, at_us: int) -> WaveTally:
     instant_is_over = asyncio.get_running_loop().create_future()
     clock.call_at(at_us, clock.call_at_end_of_instant, lambda: clock.wake(instant_is_over))
     await fleet.run(instant_is_over)
-    return WaveTally.of(fleet.campaigns.find(campaign_id))
+    return await _tally(fleet, campaign_id)
 
 
 def _count_ended(fleet: Fleet) -> int:

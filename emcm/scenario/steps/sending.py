@@ -45,11 +45,16 @@ class SendProgram(Step):
     on_busy: Annotated[str, one_of("refuse", "skip", "replace")] = "refuse"
     waves: list[Share] = Field(default_factory=list)
     halt_on: Share | None = None
+    wave_timeout: Duration | None = None
+    mix: Bool = False
+    gate: Bool = False
     _program: ProgramSource = PrivateAttr()
+    _policy: CampaignPolicy = PrivateAttr()
 
     def prepare(self, source: StepSource) -> None:
         """Load the program, repeat or spoil it as the keys say, and check it."""
         super().prepare(source)
+        self._policy = self._to_policy()
         if isinstance(self.send, str) and not self.send.strip():
             raise InputError("send is empty", "give a program, or the path of one")
         if not isinstance(self.send, str):
@@ -71,15 +76,21 @@ class SendProgram(Step):
             check(program)
         self._program = program.with_payload(program.payload + self.append) if self.append else program
 
+    def _to_policy(self) -> CampaignPolicy:
+        about_waves = {"wave_timeout": self.wave_timeout is not None, "mix": self.mix, "gate": self.gate}
+        for key, is_given in about_waves.items():
+            if is_given and not self.waves:
+                raise InputError(f"{key} acts between waves, and there are none", "add `waves: [10%, 100%]`")
+        return CampaignPolicy(self.on_busy, self.waves, self.halt_on, self.wave_timeout, self.mix, self.gate)
+
     async def play(self, context: ScenarioContext) -> None:
         fleet = context.fleet
-        policy = CampaignPolicy(self.on_busy, self.waves, self.halt_on)
         names = None if self.unchecked else self._program.names
         while True:
             controller = await fleet.controller_host.up()
             at_us = fleet.clock.now_us
             id_ = await fleet.start_campaign(
-                self.name or f"line {self.line}", self._message(at_us), self.to, policy, names
+                self.name or f"line {self.line}", self._message(at_us), self.to, self._policy, names
             )
             # A restart in that instant may have lost the campaign, as it would a user's command.
             current = await fleet.controller_host.up()
