@@ -137,7 +137,7 @@ def test_only_a_strict_soak_fails_on_a_double_reset_and_its_replay_fails_by_itse
 
 def test_a_soak_takes_a_group_s_own_radio_and_inline_profile_keys(tmp_path):
     (tmp_path / "base.yaml").write_text("extends: kv2c")
-    (tmp_path / "own.layout").write_text("format 1")
+    (tmp_path / "own.layout").write_text("format 1\ntable MT900 Own\n  COUNT  UINT8\n")
     tables = "{ST13: {fields: {'INTERVAL_VALUE[0].INT_LENGTH': 30}}, ST6: {fields: {TARIFF_ID: OLD}}}"
     meter = f"{{extends: base.yaml, layouts: own.layout, firmware_version: 5, tables: {tables}}}"
     program = "profile: kv2c\nsteps: [{verify: ST6.TARIFF_ID, value: OLD}]"
