@@ -5,13 +5,12 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack, suppress
-from functools import cache
 
 import pytest
-import typer.testing
 from hypothesis import HealthCheck, Phase, settings
 
 from emcm.kernel.event_loop import FleetEventLoop
+from tests.helpers import built_once
 from tests.helpers.launcher import launch, launched
 from tests.helpers.processes import eventually
 
@@ -25,8 +24,8 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# CliRunner would build every command of fleetctl anew for each one that it runs.
-typer.testing._get_command = cache(typer.testing._get_command)
+built_once.keep_commands()
+built_once.keep_shipped_profiles()
 
 # By default Python looks for garbage after every 700 new objects, which takes a tenth of the tests' time.
 gc.set_threshold(50_000, 20, 20)

@@ -6,7 +6,6 @@ Only that process imports this file.
 import gc
 import importlib
 import pkgutil
-from functools import cache
 
 import typer.main
 
@@ -15,6 +14,7 @@ from emcm.cli.main import app
 from emcm.formats.forms import Form
 from emcm.models.profile_file import load_profile
 from emcm.models.profile_layers import shipped_profiles
+from tests.helpers import built_once
 
 # These run a command, or import pytest or Textual. Each megabyte here makes every fork slower.
 _LEFT_OUT = ("emcm.__main__", "emcm.testing", "emcm.views.top")
@@ -36,10 +36,10 @@ def _build_validators(form):
 
 _import_package(emcm)
 _build_validators(Form)
+built_once.keep_shipped_profiles()
 for name in shipped_profiles():
     load_profile(name)
-# Typer builds every command anew each time that an app is called.
-typer.main.get_command = cache(typer.main.get_command)
+built_once.keep_commands()
 typer.main.get_command(app)
 # A collection in a forked process would otherwise copy every page that it shares with this one.
 gc.freeze()
