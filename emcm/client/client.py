@@ -23,9 +23,10 @@ from emcm.protocols.c1218.indexed import Index
 from emcm.protocols.c1218.secrecy import holds_secrets, is_plain_table
 from emcm.protocols.c1218.services import MAX_OFFSET
 from emcm.protocols.c1219 import display
-from emcm.protocols.c1219.config import GENERAL_CONFIG, LayoutError, MisfitError
+from emcm.protocols.c1219.config import CALENDAR, GENERAL_CONFIG, LayoutError, MisfitError
 from emcm.protocols.c1219.declarations import PARAMETERS, RESPONSE, LayoutCatalog
 from emcm.protocols.c1219.ids import parse_procedure, parse_table, procedure_name, table_name
+from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.c1219.paths import FieldLocation, split_path
 from emcm.protocols.c1219.pending import When, build_event, parse_event
 from emcm.protocols.c1219.procedures import ProcedureResult
@@ -100,7 +101,11 @@ class MeterClient:
         """Read the time-of-use calendar, in the form of a target's `calendar`."""
         from emcm.protocols.c1219.calendar import describe_calendar
 
-        return await self._fields.resolve(describe_calendar)
+        # ST54 is read anew, and is not kept among the tables that layouts rest on.
+        read = {}
+        if CALENDAR in (await self._tables.config()).tables:
+            read[CALENDAR] = await table_reading.read_whole_table(self._fields, CALENDAR)
+        return await self._fields.resolve(lambda known: describe_calendar(Layouts({**known.tables, **read})))
 
     async def snapshot(
         self, skip: Iterable[str] = (), on_table: Callable[[int], None] = lambda table: None

@@ -134,7 +134,9 @@ class CalendarTable:
             return f"is special schedule {code - FIRST_SPECIAL}, but {_has(self.special_count, kind)}"
         if kind == "season" and code - FIRST_SEASON >= len(self.rows):
             return f"is season {code - FIRST_SEASON}, but {_has(len(self.rows), kind)}"
-        rivals = (slot.action["CALENDAR_CTRL"] for slot in self.dates if slot.when == when)
+        rivals = (
+            slot.action["CALENDAR_CTRL"] for slot in self.dates if _meaning(slot.when) == _meaning(when)
+        )
         if kind and any(other != code and _kind_of_action(other) == kind for other in rivals):
             return f"contradicts the {kind} that an earlier entry gives for the same date"
         return ""
@@ -220,6 +222,20 @@ def period_and_delta(rule: Values) -> tuple[int, int]:
     return period, delta
 
 
+def usual_spelling(month: int, day: int, offset: int, weekday: int) -> tuple[int, int, int, int]:
+    """Return an RDATE's values without those that have no bearing on it, and with its earliest day."""
+    if month == WEEKLY:
+        return month, 0, 0, weekday
+    if offset == LAST_WEEKDAY_OF_MONTH:
+        day = 1
+    # The first Sunday on or after the 8th is the second of its month.
+    weeks, rest = divmod(day - 1, 7)
+    if not rest and offset in FIRST_TO_FOURTH_WEEKDAY and offset + weeks in FIRST_TO_FOURTH_WEEKDAY:
+        day = 1
+        offset += weeks
+    return month, day, offset, weekday if offset in OFFSETS_WITH_A_WEEKDAY else 0
+
+
 def is_day_of(month: int, day: int) -> bool:
     """Say whether a month, or any month for MONTHLY, ever has this day."""
     with suppress(ValueError):
@@ -238,6 +254,16 @@ def _slots(layouts: Layouts, array: str) -> list[tuple[str, Values, bytes]]:
         start = member.offset + number * size
         slots.append((f"ST54.{array}[{number}]", entry, data[start : start + size]))
     return slots
+
+
+def _meaning(when: date | bytes | Values) -> object:
+    """Return a value that is equal for dates that say the same."""
+    if not isinstance(when, dict):
+        return when
+    if when["MONTH"] == PERIODIC:
+        period, delta = period_and_delta(when)
+        return period, delta % max(period, 1)
+    return usual_spelling(when["MONTH"], when["DAY"], when["OFFSET"], when["WEEKDAY"])
 
 
 def _season_row(fields: Values) -> SeasonRow:

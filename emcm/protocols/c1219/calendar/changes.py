@@ -36,6 +36,8 @@ def _season_changes(old: ReadableCalendar, new: ReadableCalendar) -> Iterator[st
     new_seasons = without_filling(new.seasons)
     if [set(season.starts) for season in old_seasons] != [set(season.starts) for season in new_seasons]:
         yield f"seasons: {_seasons_in_words(new_seasons)} (was {_seasons_in_words(old_seasons)})"
+        if len(new_seasons) > 1 and any(season.starts for season in new_seasons):
+            yield "a real meter may keep its season's number until the next of these dates; SP9 can set it"
 
 
 def _seasons_in_words(seasons: Sequence[Season]) -> str:

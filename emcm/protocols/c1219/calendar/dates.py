@@ -13,11 +13,11 @@ from emcm.protocols.c1219.calendar_table import (
     FIRST_TO_FOURTH_WEEKDAY,
     LAST_WEEKDAY_OF_MONTH,
     MONTHLY,
-    OFFSETS_WITH_A_WEEKDAY,
     WEEKDAY_BEFORE,
     WEEKDAYS,
     WEEKLY,
     is_day_of,
+    usual_spelling,
 )
 
 _MONTHS = (
@@ -59,17 +59,8 @@ class Recurring:
 
     @classmethod
     def of(cls, month: int, day: int = 1, offset: int = 0, weekday: int = 0) -> "Recurring":
-        """Make one in its usual spelling, without the values that have no bearing on it."""
-        if month == WEEKLY:
-            return cls(month, 0, 0, weekday)
-        if offset == LAST_WEEKDAY_OF_MONTH:
-            day = 1
-        # The first Sunday on or after the 8th is the second of its month.
-        weeks, rest = divmod(day - 1, 7)
-        if not rest and offset in FIRST_TO_FOURTH_WEEKDAY and offset + weeks in FIRST_TO_FOURTH_WEEKDAY:
-            day = 1
-            offset += weeks
-        return cls(month, day, offset, weekday if offset in OFFSETS_WITH_A_WEEKDAY else 0)
+        """Make one in its usual spelling, so that it equals the others that say the same."""
+        return cls(*usual_spelling(month, day, offset, weekday))
 
     def __str__(self) -> str:
         weekday = WEEKDAYS[self.weekday]
@@ -201,6 +192,9 @@ def _month(word: str) -> int:
 
 
 def _weekday(word: str) -> int:
+    if word in ("day", "week", "month", "year"):
+        fix = "name a weekday, or write it like day 1 of every month, or every 1 day counted from 2027-01-04"
+        raise InputError("is not a date that a meter can hold", fix)
     return _position(word, WEEKDAYS, "weekday")
 
 

@@ -94,6 +94,7 @@ class _Reader:
             switch = self._switch((*place, time), time, tier)
             if switch.minute in switches:
                 raise self._error(switch.place, f"{what} has {switch.time} twice", "keep one")
+            self._refuse_twelve_hour_clock(time, switch, max(switches, default=0))
             switches[switch.minute] = switch
         if 0 not in switches:
             fix = f'add "00:00": 0, or "00:00": {UNCHANGED} to go on in the tier of the day before'
@@ -102,6 +103,13 @@ class _Reader:
         if not day:
             raise self._error(place, f"{what} has no tier", f"write it like {_DAY_EXAMPLE}")
         return tuple(sorted(day, key=lambda switch: switch.minute))
+
+    def _refuse_twelve_hour_clock(self, time: str, switch: Switch, latest_minute: int) -> None:
+        """Refuse a time like 8:00 that follows 16:00, as it may be meant for the evening."""
+        evening = switch._replace(minute=switch.minute + 12 * 60)
+        if re.match("[1-9]:", time) and switch.minute < latest_minute < evening.minute:
+            cause = f"{time} follows a later time, so it could be morning or evening"
+            raise self._error(switch.place, cause, f"write {switch.time} or {evening.time}")
 
     def _switch(self, place: Place, time: str, value: Any) -> Switch:
         minute = self._minute(place, time)
