@@ -1,6 +1,6 @@
 """`fleetctl meter calendar`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -9,7 +9,7 @@ from emcm.cli.connection import ConnectionFlags, port_is_optional, with_connecti
 from emcm.cli.meter_common import run_in_session
 from emcm.cli.options import Json
 from emcm.cli.output import note, say, say_json
-from emcm.kernel.errors import InputError
+from emcm.kernel.errors import EmcmError, InputError
 
 
 @port_is_optional
@@ -22,8 +22,7 @@ def calendar(
     as_json: Json = False,
 ) -> None:
     """Print a meter's time-of-use calendar as a target file. It exits 1 if the calendar makes no sense."""
-    from emcm.models.profile_file import load_profile
-    from emcm.protocols.c1219.calendar.description import describe_calendar, format_calendar
+    from emcm.protocols.c1219.calendar.description import format_calendar
 
     has_meter = connection.port is not None
     if has_meter == (profile is not None):
@@ -31,7 +30,7 @@ def calendar(
     if profile is None:
         described = run_in_session(connection, lambda client: client.calendar())
     else:
-        described = describe_calendar(load_profile(profile).layouts)
+        described = _describe_profile(profile)
     if as_json:
         say_json({"calendar": described})
     else:
@@ -41,3 +40,16 @@ def calendar(
         note(f"warning: {problem}")
     if problems:
         raise typer.Exit(1)
+
+
+def _describe_profile(name: str) -> dict[str, Any]:
+    from emcm.models.profile_file import load_profile
+    from emcm.protocols.c1219.calendar import describe_calendar
+    from emcm.protocols.c1219.ids import table_name
+    from emcm.protocols.c1219.layouts import MissingTableError
+
+    try:
+        return describe_calendar(load_profile(name).layouts)
+    except MissingTableError as missing:
+        cause = f"the calendar is unknown, as {name} has no content for {table_name(missing.table)}"
+        raise EmcmError(cause, "clone the meter again, with a password that may read it") from None

@@ -67,3 +67,11 @@ def test_the_manuals_example_fits_a_shipped_meter():
     page = (Path(__file__).parents[2] / "docs/reference/tables.md").read_text(encoding="utf-8")
     example = re.search(r"^calendar:.*?(?=```)", page, re.MULTILINE | re.DOTALL)[0]
     assert with_calendar(shipped(), example).tables != shipped().tables
+
+
+def test_a_clone_whose_meter_refused_the_table_has_an_unknown_calendar(calendar):
+    tables = {f"ST{table}": {"hex": shipped().tables[table].hex()} for table in (0, 21, 51)}
+    Path("clone.yaml").write_text(json.dumps({"tables": tables | {"ST54": {"refuse": "isc"}}}))
+    status, text, errors = calendar("--profile", "clone.yaml")
+    assert (status, text) == (1, "")
+    assert "unknown, as clone.yaml has no content for ST54" in errors

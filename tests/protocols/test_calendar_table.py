@@ -203,7 +203,8 @@ def test_what_has_no_effect_is_noted():
         "ST54.RECURR_DATES[0].CALENDAR_ACTION": 0x83,
     }
     assert describe_calendar(with_fields(shipped(), fields))["notes"] == [
-        "day_2 is never used, and has tier 0 from 00:00, 1 from 07:00, 2 from 14:00, 1 from 19:00, 0 from 22:00",
+        "day_2 is never used, and has"
+        " tier 0 from 00:00, 1 from 07:00, 2 from 14:00, 1 from 19:00, 0 from 22:00",
         "ST54.RECURR_DATES[0] has a bit set to which the standard gives no meaning",
     ]
 
