@@ -19,8 +19,6 @@ from emcm.models.profile_form import ProfileForm
 MOST_TABLE_BYTES = 512 << 20
 # The keys of `meter` that only a real one takes.
 _PORT_ONLY = ("baud", "echo", "rts", "dtr")
-# The keys whose values may be paths.
-_FILE_KEYS = {"profile", "extends", "layouts", "password_file"}
 
 
 class MeterForm(Form):
@@ -120,16 +118,3 @@ class FleetProfiles:
             cause = f"the tables of the fleet's profiles pass the limit of {MOST_TABLE_BYTES:,} bytes in all"
             raise InputError(cause, "use fewer or smaller profiles")
         return profile
-
-
-def with_whole_paths(block: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Return a checked `meter` block that means the same outside `folder`, as a soak's replay file needs."""
-
-    def whole(name: str) -> str:
-        return str((folder / name).resolve()) if (folder / name).is_file() else name
-
-    moved = dict(block)
-    for key in block.keys() & _FILE_KEYS:
-        named = block[key]
-        moved[key] = [whole(name) for name in named] if isinstance(named, list) else whole(named)
-    return moved

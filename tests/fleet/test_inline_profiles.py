@@ -7,11 +7,12 @@ from emcm.controller.inventory.snapshot import list_devices
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
 from emcm.fleet.imported_devices import import_marriages
-from emcm.fleet.meter_form import with_whole_paths
 from emcm.kernel.errors import InputError
 from emcm.models.profile_file import load_profile
 from emcm.models.profile_inline import base_name
 from emcm.scenario.file import parse_scenario
+from emcm.scenario.soak.draft import ScenarioDraft
+from emcm.scenario.soak.own_inputs import own_fleet
 from tests.helpers.fleet import A
 from tests.helpers.meter_port import MODELS, Rig
 from tests.helpers.metering import Metered, reprogram
@@ -154,8 +155,17 @@ async def test_the_exported_meter_type_imports_again(tmp_path):
         assert Metered(fleet).value("ST1.FW_VERSION_NUMBER", A + 9) == 5
 
 
-def test_a_block_can_be_taken_out_of_its_folder(tmp_path):
-    (tmp_path / "extra.layout").touch()
-    block = {"profile": "kv2c", "layouts": ["common", "extra.layout"], "model": "extra.layout"}
-    whole = str(tmp_path.resolve() / "extra.layout")
-    assert with_whole_paths(block, tmp_path) == block | {"layouts": ["common", whole]}
+def test_a_replay_file_has_the_same_fleet_from_any_folder(tmp_path):
+    (tmp_path / "extra.layout").write_text(LAYOUT)
+    (tmp_path / "fleet.yaml").write_text("""
+endpoints:
+  - radio: {loss: 40%}
+    meter:
+      profile: kv2c
+      layouts: [common, extra.layout]
+      tables: {MT300: {fields: {LEVEL: 7}}, ST13: {fields: {"INTERVAL_VALUE[0].INT_LENGTH": 30}}}
+""")
+    data, config = own_fleet(tmp_path / "fleet.yaml")
+    text = ScenarioDraft("replay", data, [{"wait": "1m"}]).text()
+    [replayed] = parse_scenario(text, "elsewhere/replay.yaml").config.specs
+    assert (replayed.radio, replayed.meter.tables) == (config.specs[0].radio, config.specs[0].meter.tables)

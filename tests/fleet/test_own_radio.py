@@ -1,9 +1,12 @@
 """An entry of the fleet file whose endpoints have a radio of their own."""
 
+import json
 from collections import defaultdict
 
 import pytest
+from typer.testing import CliRunner
 
+from emcm.cli.main import app
 from emcm.controller.inventory.files import read_marriages
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
@@ -92,6 +95,19 @@ async def test_an_imported_meter_keeps_its_endpoints_radio_and_a_new_endpoint_ha
             assert await rig.outcomes(await rig.start(READ, to=f"{A},{A + 9}")) == {"SUCCESS": 2}
             if is_restart:
                 assert "SUCCESS" not in await rig.outcomes(await rig.start(READ, to="hills"))
+
+
+def test_jobs_give_the_digest_of_one_process(tmp_path):
+    fleet, program = tmp_path / "fleet.yaml", tmp_path / "read.yaml"
+    program.write_text("steps: [{read: ST1}]")
+    fleet.write_text("""
+radio: {loss: 20%, endpoints_per_access_point: 3}
+endpoints: [{count: 4}, {count: 2, radio: {loss: 40%, latency: 2s}, meter: {byte_order: big}}]
+""")
+    command = ["run", str(program), "-f", str(fleet), "--json", "--jobs"]
+    one, two = (json.loads(CliRunner().invoke(app, [*command, jobs]).stdout) for jobs in "12")
+    assert one["outcomes"] == {"SUCCESS": 6}
+    assert two == one
 
 
 def test_shards_must_agree_on_it():

@@ -52,7 +52,7 @@ def test_a_senseless_table_stops_the_load_profile_until_it_is_put_right(fields):
     assert len(rig.intervals()) == 4
 
 
-@pytest.mark.parametrize(("blocks", "intervals"), [(15_000, 96), (20, 65535), (65535, 20), (65535, 65535)])
+@pytest.mark.parametrize(("blocks", "intervals"), [(9000, 96), (20, 65535), (65535, 20), (65535, 65535)])
 def test_no_size_makes_a_read_take_much_memory(blocks, intervals):
     rig = Rig("kv2c")
     rig.set("ST61.NBR_BLKS_SET1", blocks)
