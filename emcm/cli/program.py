@@ -166,13 +166,17 @@ def rehearse(
     at: Annotated[str | None, typer.Option(metavar="T", help="When it is sent. By default, now.")] = None,
     timezone: Timezone = None,
     unchecked: Unchecked = False,
+    list_all: Annotated[
+        bool, typer.Option("--all", help="Also list each field that changes as a side effect.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Show what a program would change in a meter, field by field. No real meter is touched."""
+    """Show what a program would change in a meter, and what else follows. No real meter is touched."""
     from emcm.models.profile_file import load_profile
     from emcm.program.plan import plan_request
     from emcm.program.source import load
-    from emcm.workbench.rehearsal import describe_rehearsal, rehearse_plan
+    from emcm.workbench.rehearsal import rehearse_plan
+    from emcm.workbench.rehearsal_text import describe_rehearsal
 
     zone = parsed("--timezone", parse_zone, timezone)
     at_us = parsed("--at", partial(parse_time, zone=zone), at)
@@ -186,7 +190,7 @@ def rehearse(
     if as_json:
         say_json(rehearsal.as_json())
     else:
-        say(describe_rehearsal(rehearsal))
+        say(describe_rehearsal(rehearsal, list_all=list_all))
     if not rehearsal.passed:
         raise typer.Exit(1)
 
