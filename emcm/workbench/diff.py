@@ -14,7 +14,8 @@ from emcm.protocols.c1219.display import FieldRow, plain, rows
 from emcm.protocols.c1219.ids import MANUFACTURER, table_name
 from emcm.protocols.c1219.layout_file import standard_catalog
 from emcm.protocols.c1219.layouts import Layouts, parse_config
-from emcm.protocols.c1219.paths import root, split_path
+from emcm.protocols.c1219.paths import FieldLocation, root, split_path
+from emcm.protocols.c1219.shapes import Array, Record, Scalar, Shape
 
 CLOCK_PATHS = ("ST52", "ST55.CLOCK_CALENDAR", "ST55.TIME_DATE_QUAL")
 LOGS = (ids.HISTORY_LOG, ids.EVENT_LOG)
@@ -154,9 +155,18 @@ def _presence(snapshot: TableSnapshot, table: int) -> str:
 
 def _by_fields(table: int, first: Layouts, second: Layouts) -> Iterator[Difference]:
     """Yield a table's differences field by field. Yields nothing if the table has no layout that fits."""
+    old_data = first.tables[table]
+    new_data = second.tables[table]
     try:
-        (old, old_end) = _rows(first, table)
-        (new, new_end) = _rows(second, table)
+        old_top = _whole_table(first, table)
+        new_top = _whole_table(second, table)
+        old_places, new_places = [old_top], [new_top]
+        has_same_formats = first.tables.get(ids.GENERAL_CONFIG) == second.tables.get(ids.GENERAL_CONFIG)
+        if has_same_formats and _is_laid_out_alike(old_top.shape, new_top.shape):
+            # A load profile has thousands of fields, and most of them need not be decoded.
+            old_places = new_places = list(_changed_parts(old_top, old_data, new_data))
+        old = _rows(old_places, old_data)
+        new = _rows(new_places, new_data)
     except LayoutError:
         return
     for path in old | new:
@@ -172,15 +182,48 @@ def _by_fields(table: int, first: Layouts, second: Layouts) -> Iterator[Differen
             yield Difference(table, path, offset, values[0], values[1], (_text(before), _text(after)))
     # What a vendor has appended.
     yield from _runs(
-        table, table_name(table), old_end, first.tables[table][old_end:], second.tables[table][new_end:]
+        table, table_name(table), old_top.size, old_data[old_top.size :], new_data[new_top.size :]
     )
 
 
-def _rows(layouts: Layouts, table: int) -> tuple[dict[str, FieldRow], int]:
+def _whole_table(layouts: Layouts, table: int) -> FieldLocation:
     data = layouts.tables[table]
     if (top := root(layouts, table, data)).size > len(data):
         raise LayoutError("it is shorter than its layout")
-    return {row.place.path: row for row in rows(top, data)}, top.size
+    return top
+
+
+def _rows(places: list[FieldLocation], data: bytes) -> dict[str, FieldRow]:
+    return {row.place.path: row for place in places for row in rows(place, data)}
+
+
+def _is_laid_out_alike(first: Shape, second: Shape) -> bool:
+    """Whether two shapes give equal bytes equal values, provided that ST0 has the same formats for both."""
+    if isinstance(first, Record) and isinstance(second, Record):
+        pairs = zip(first.members.values(), second.members.values(), strict=True)
+        has_same_names = list(first.members) == list(second.members)
+        return has_same_names and all(
+            one.offset == other.offset and _is_laid_out_alike(one.shape, other.shape) for one, other in pairs
+        )
+    if isinstance(first, Array) and isinstance(second, Array):
+        return (first.size, first.count) == (second.size, second.count) and _is_laid_out_alike(
+            first.item, second.item
+        )
+    if isinstance(first, Scalar) and isinstance(second, Scalar):
+        return (first.kind, first.size) == (second.kind, second.size)
+    return first == second
+
+
+def _changed_parts(place: FieldLocation, old: bytes, new: bytes) -> Iterator[FieldLocation]:
+    """Yield the smallest parts of a place whose bytes differ."""
+    span = slice(place.offset, place.offset + place.size)
+    if old[span] == new[span]:
+        return
+    if isinstance(place.shape, Record | Array):
+        for part in place.parts():
+            yield from _changed_parts(part, old, new)
+    else:
+        yield place
 
 
 def _text(row: FieldRow | None) -> str:

@@ -164,7 +164,10 @@ async def test_effects_of_cuts(rehearse, steps, retries, effects):
 
 
 async def test_a_meter_that_refuses_the_second_reset_is_not_reset_twice(rehearse):
-    meter = "extends: generic\ntables:\n  ST11: {fields: {RESET_EXCLUSION_FLAG: 1}}\n  ST13: {fields: {RESET_EXCLUSION: 30}}"
+    meter = """extends: generic
+tables:
+  ST11: {fields: {RESET_EXCLUDE_FLAG: 1}}
+  ST13: {fields: {RESET_EXCLUSION: 30}}"""
     rehearsal = await rehearse(RESET, TARIFF, meter=meter, cut_power=True)
     ending = rehearsal.cuts[0].outcome.result
     assert rehearsal.effects[:2] == [
@@ -212,3 +215,18 @@ def test_the_command_sums_up_unless_all_is_asked_for(program, fleetctl):
     assert found["meant"] == found["changes"][:1] != found["changes"]
     assert (found["passed"], found["problem"]) == (False, "")
     assert found["cuts"][0]["effects"] == found["effects"][:1] == ["resets demand twice after a cut"]
+
+
+@pytest.mark.parametrize("order", ["little", "big"])
+def test_equal_bytes_differ_where_the_byte_order_does(tmp_path, order):
+    """A comparison passes over equal bytes only if both meters read them alike."""
+    snapshots = []
+    for each in ("little", order):
+        (tmp_path / "meter.yaml").write_text(f"extends: generic\nbyte_order: {each}")
+        snapshots.append(RehearsalMeter(load_profile("meter.yaml", tmp_path), AT_US).peek(AT_US))
+    first, second = snapshots
+    # ST61 starts with a number of four bytes, and ends with the length of an interval.
+    second.tables[61] = first.tables[61][:-1] + b"\x1e"
+    paths = [each.path for each in differences(first, second) if each.table == 61]
+    assert "ST61.MAX_INT_TIME_SET1" in paths
+    assert ("ST61.LP_MEMORY_LEN" in paths) == (order == "big")
