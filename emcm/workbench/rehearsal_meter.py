@@ -42,8 +42,8 @@ class CompletedCall(NamedTuple):
 class RehearsalMeter:
     """A new emulated meter with its own virtual clock, for trying things on.
 
-    `writes` and `calls` list what has been done to it over its lines, in order. `levels_seen` has each control
-    point with each level that it was at after one of those.
+    `writes` and `calls` list what has been done to it over its lines, in order. `levels_seen` has each
+    control point with each level that it was at after one of those.
     """
 
     def __init__(self, profile: Profile, start_us: int, zone: tzinfo | None = None) -> None:
