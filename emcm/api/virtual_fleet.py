@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from emcm.controller import export, reports
+from emcm.controller import export
 from emcm.controller.targets import find_endpoint
 from emcm.fleet.faults.form import Fault
 from emcm.fleet.faults.injector import FaultInjector
@@ -79,8 +79,8 @@ class VirtualFleet:
 
     def responses(self, campaign: int) -> list[dict[str, Any]]:
         """Return an entry for each endpoint, as `--responses` writes it."""
-        results = self._run_in_loop(reports.results(self._fleet.store, campaign))
-        return [dict(export.result_entry(result)) for result in results]
+        results = self._run_in_loop(export.read_results(self._fleet.store, campaign))
+        return [dict(entry) for entry in results.entries()]
 
     def advance(self, duration: str) -> None:
         """Let fleet time pass, like `15m`."""

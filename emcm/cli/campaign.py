@@ -138,7 +138,7 @@ def results(
     _file: IgnoredFleetFile = None,
 ) -> None:
     """Write the outcome of each endpoint."""
-    from emcm.controller import export, reports
+    from emcm.controller import export
 
     if output is not None:
         check_writable(output)
@@ -147,8 +147,7 @@ def results(
         if as_json:
             say_json({"campaign": campaign_id, "file": str(output)})
     elif as_json:
-        members = query(state, lambda store: reports.results(store, campaign_id))
-        say_json([export.result_entry(member) for member in members])
+        say_json(query(state, lambda store: export.read_results(store, campaign_id)).entries())
     else:
         sys.stdout.buffer.write(_export(state, campaign_id, form or "csv"))
 
@@ -242,9 +241,9 @@ def _read_report(state: Path, campaign_id: int) -> "CampaignReport":
 
 
 def _export(state: Path, campaign_id: int, form: str) -> bytes:
-    from emcm.controller import export, reports
+    from emcm.controller import export
 
-    return export.export(campaign_id, query(state, lambda store: reports.results(store, campaign_id)), form)
+    return export.export(query(state, lambda store: export.read_results(store, campaign_id)), form)
 
 
 def _say_started(started: "CampaignStarted", as_json: bool) -> None:

@@ -1,5 +1,6 @@
 """What `fleetctl run` and `fleetctl campaign` share: the flags of a campaign's policy, and its report."""
 
+from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -29,6 +30,11 @@ Mix = Annotated[bool, Option("--mix", help="Give each wave its share of each gro
 SkipBusy = Annotated[bool, Option("--skip-busy", help="Leave out endpoints that are busy.")]
 Replace = Annotated[bool, Option("--replace", help="Replace the request of endpoints that are busy.")]
 Responses = Annotated[Path | None, Option(metavar="FILE", help="Write a JSON line for each endpoint.")]
+
+# These keep a report to about a screenful, however many different things the meters were found to hold.
+_MOST_CAUSES_IN_FULL = 5
+_CAUSES_SHOWN_OF_MANY = 2
+_MOST_PLACES = 4
 
 
 def parse_policy(
@@ -96,8 +102,7 @@ def say_report(report: "CampaignReport", as_json: bool) -> None:
     say_table((f"{count:>9,}", f"{count / total:>6.1%}", name) for name, count in counts.items())
     if sending := report.get("sending"):
         say(f"\nThose still receiving hold {sending['fragments']:,} of {sending['of']:,} fragments.")
-    for failure in report["failures"]:
-        _say_failure(failure)
+    _say_failures(report["failures"])
     radio = report["radio"]
     say(
         f"\nRequest: {report['request_bytes']:,} bytes. Fragments on the air: "
@@ -118,17 +123,42 @@ def _describe_halt(halt: "HaltReason") -> str:
     return f"Halted after wave {halt['wave']}: {counts}, which is more than {halt['halt_on'] * 100:g}%."
 
 
+def _say_failures(failures: list["FailureGroup"]) -> None:
+    """Print each cause of failure. Of many, print the commonest, and sum up the rest by where they failed."""
+    shown = len(failures) if len(failures) <= _MOST_CAUSES_IN_FULL else _CAUSES_SHOWN_OF_MANY
+    for failure in failures[:shown]:
+        _say_failure(failure)
+    rest = failures[shown:]
+    if not rest:
+        return
+    endpoints: Counter[str] = Counter()
+    for failure in rest:
+        place = failure.get("field") or failure.get("operation") or failure["found"]
+        endpoints[f"{failure['outcome']}: {place}"] += failure["count"]
+    say(f"\n{len(rest):,} more causes, on {counted(endpoints.total(), 'endpoint')}. --json lists them all.")
+    rows = [(f"{count:>9,}", place) for place, count in endpoints.most_common(_MOST_PLACES)]
+    if elsewhere := sum(count for _, count in endpoints.most_common()[_MOST_PLACES:]):
+        rows.append((f"{elsewhere:>9,}", "elsewhere"))
+    say_table(rows)
+
+
 def _say_failure(failure: "FailureGroup") -> None:
     """Print one cause of failure, with a few of the endpoints that it struck."""
     say(f"\n{failure['outcome']}: {counted(failure['count'], 'endpoint')}")
     rows = []
     if "operation" in failure:
         rows.append((f"  operation {failure['operation_index']}", failure["operation"]))
-    if "expected" in failure:
+    if "field" in failure:
+        rows.append(
+            ("  field", f"{failure['field']}: expected {failure['expected']}, found {failure['found']}")
+        )
+    elif "expected" in failure:
         rows.append(("  expected", failure["expected"]))
         rows.append(("  found", failure["found"]))
     else:
         rows.append(("  cause", failure["found"]))
+    if "first_difference" in failure:
+        rows.append(("  differs", f"first at offset {failure['first_difference']}"))
     if failure.get("meter_may_have_changed"):
         rows.append(("  meter", "may be half programmed"))
     examples = ", ".join(failure["examples"])

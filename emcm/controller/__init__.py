@@ -8,8 +8,8 @@ share it:
   `downlink.py` makes one multicast of all that can share one.
 - **Metering**, in `metering/`: boots, data orders, readings, events, and requests such as a disconnect.
 
-`stored.py` has the campaigns' tables. `reports.py`, `export.py`, `queries.py` and `insight/` read only the
-store, so they also serve a fleet that is stopped. `inventory/` keeps the imported marriages, groups and
-configurations. `targets.py`, `times.py`, `outcomes.py` and `alarms.py` interpret `--to`, `--since`,
-`--outcome` and the alarm codes.
+`stored.py` has the campaigns' tables, and `field_names.py` keeps what it takes to name fields in results.
+`reports.py`, `export.py`, `queries.py` and `insight/` read only the store, so they also serve a fleet that is
+stopped. `inventory/` keeps the imported marriages, groups and configurations. `targets.py`, `times.py`,
+`outcomes.py` and `alarms.py` interpret `--to`, `--since`, `--outcome` and the alarm codes.
 """

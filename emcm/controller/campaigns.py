@@ -22,7 +22,10 @@ from emcm.controller.stored import (
     DONE,
     DOUBTFUL,
     HALTED,
+    LAYOUTS,
+    MEMBER_LAYOUTS,
     MEMBERS,
+    PROGRAM_NAMES,
     PROGRAMS,
     RESPONSES,
     RUNNING,
@@ -428,8 +431,10 @@ class Campaigns:
 
     async def _delete(self, campaign: Campaign) -> None:
         """Remove a campaign from memory and from the store, with its program, members and responses."""
-        member_keys = await self._store.read(
-            "SELECT campaign, endpoint FROM members WHERE campaign = ?", campaign.id
+        members = await self._store.read(
+            "SELECT endpoint, l.endpoint NOT NULL, l.digest FROM members"
+            " LEFT JOIN member_layouts l USING (campaign, endpoint) WHERE campaign = ?",
+            campaign.id,
         )
         if not self._journal.alive or campaign.id not in self.known:
             return
@@ -439,9 +444,14 @@ class Campaigns:
         for member in campaign.members.values():
             if self._exists(member.address):
                 self._delivery_to(member.address).forget(member)
-        for key in member_keys:
+        for address, has_own_layouts, layouts_digest in members:
+            key = campaign.id, address
             self._journal.delete(MEMBERS, key)
             self._journal.delete(RESPONSES, key)
+            if has_own_layouts:
+                self._journal.delete(MEMBER_LAYOUTS, key)
+                self._journal.delete(LAYOUTS, (campaign.id, layouts_digest))
+        self._journal.delete(PROGRAM_NAMES, (campaign.id,))
         self._journal.delete(PROGRAMS, (campaign.id,))
         self._journal.delete(CAMPAIGNS, (campaign.id,))
 

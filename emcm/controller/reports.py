@@ -7,6 +7,7 @@ from hashlib import blake2b
 from typing import NotRequired, TypedDict, cast
 
 from emcm.controller import stored
+from emcm.controller.field_names import read_fields
 from emcm.controller.stored import CAMPAIGNS, SUCCESS, AbortState, Campaign, MemberState
 from emcm.controller.waves import too_many_failed
 from emcm.kernel.clock import SECOND
@@ -14,6 +15,7 @@ from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.kernel.store import Store
 from emcm.program.failure import Failure, explain
+from emcm.program.field_values import KnownFields
 from emcm.program.plan import Plan, plan_message
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
@@ -69,6 +71,8 @@ class FailureGroup(TypedDict):
     operation: NotRequired[str]
     expected: NotRequired[str]
     found: str
+    field: NotRequired[str]
+    first_difference: NotRequired[int]
     meter_may_have_changed: NotRequired[bool]
     examples: list[str]
 
@@ -113,6 +117,8 @@ class MemberResult:
     seconds: float | None  # from the start of the campaign to the outcome
     answer: pb.C1219Rsp | pb.ErrorInd | None
     failure: Failure | None
+    ended_us: int | None  # the time of the outcome
+    fields: KnownFields  # the named fields that are known to lie in its meter where the program has them
 
 
 @dataclass(frozen=True, slots=True)
@@ -228,12 +234,17 @@ async def results(store: Store, id_: int, *, failures_only: bool = False) -> lis
         f" LEFT JOIN responses USING (campaign, endpoint) WHERE campaign = ? {only} ORDER BY endpoint",
         id_,
     )
+    if not rows:
+        return []
+    campaign_fields = await read_fields(store, id_, plan)
     found = []
     for address, state, abort, outcome, ended_us, message in rows:
         answer = _decode_answer(message) if message else None
         seconds = None if ended_us is None else (ended_us - campaign.started_us) / SECOND
-        failure = _explain(plan, outcome, answer)
-        found.append(MemberResult(address, _state_name(state, abort), outcome, seconds, answer, failure))
+        fields = campaign_fields.of(address)
+        failure = _explain(plan, outcome, answer, fields)
+        shown_state = _state_name(state, abort)
+        found.append(MemberResult(address, shown_state, outcome, seconds, answer, failure, ended_us, fields))
     return found
 
 
@@ -259,12 +270,14 @@ def _decode_answer(message: bytes) -> pb.C1219Rsp | pb.ErrorInd:
     return pb.ErrorInd.FromString(payload)
 
 
-def _explain(plan: Plan, outcome: str | None, answer: pb.C1219Rsp | pb.ErrorInd | None) -> Failure | None:
+def _explain(
+    plan: Plan, outcome: str | None, answer: pb.C1219Rsp | pb.ErrorInd | None, fields: KnownFields
+) -> Failure | None:
     """Say why a member failed, or return None if it has not."""
     if outcome in (None, SUCCESS):
         return None
     if isinstance(answer, pb.C1219Rsp):
-        return explain(plan, answer)
+        return explain(plan, answer, fields)
     if outcome == "C1219RSP_BUFFER_ALLOCATION_FAILURE" and plan.attempts > 1:
         # The endpoint checks its memory before each attempt, and the indication does not say which failed.
         return Failure(f"{_MEANINGS[outcome]}; an earlier attempt may have run")
@@ -280,6 +293,8 @@ def _to_failure_group(cause: FailureCause) -> FailureGroup:
         "operation": failure.operation or None,
         "expected": failure.expected or None,
         "found": failure.found,
+        "field": failure.field or None,
+        "first_difference": failure.first_difference,
         "meter_may_have_changed": failure.meter_may_have_changed or None,
         "examples": [format_endpoint(address) for address in cause.addresses[:_EXAMPLES]],
     }

@@ -38,6 +38,13 @@ _SCHEMA = Schema(
             SELECT count(*), count(nullif(outcome, 'SUCCESS')) FROM members WHERE campaign = id AND number
         ) WHERE state = 'halted'
         """,
+        """
+        CREATE TABLE program_names (campaign INTEGER PRIMARY KEY, json TEXT NOT NULL);
+        CREATE TABLE campaign_layouts (
+            campaign INTEGER, digest BLOB, json TEXT NOT NULL, PRIMARY KEY (campaign, digest));
+        CREATE TABLE member_layouts (
+            campaign INTEGER, endpoint INTEGER, digest BLOB, PRIMARY KEY (campaign, endpoint)) WITHOUT ROWID
+        """,
     ],
 )
 SCHEMAS = (_SCHEMA, metering.SCHEMA)
@@ -53,6 +60,10 @@ MEMBERS = Table(
     "members", "campaign endpoint", "wave number state abort held silent_at_us outcome ended_us digest"
 )
 RESPONSES = Table("responses", "campaign endpoint", "message")
+# `field_names.py` explains these three.
+PROGRAM_NAMES = Table("program_names", "campaign", "json")
+LAYOUTS = Table("campaign_layouts", "campaign digest", "json")
+MEMBER_LAYOUTS = Table("member_layouts", "campaign endpoint", "digest")
 
 # How `--jobs` merges these tables. Each job counts the fragments of its own access points.
 SPLIT_RULES = (

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar, cast
 
-from emcm.controller import reports, targets
+from emcm.controller import field_names, reports, targets
 from emcm.controller.campaigns import CampaignPolicy, Campaigns
 from emcm.controller.controller import Controller
 from emcm.controller.inventory.roster import RosterEntry
@@ -24,7 +24,7 @@ from emcm.fleet.config import FleetConfig
 from emcm.fleet.controller_host import ControllerHost, build_controller
 from emcm.fleet.g3.network import G3Network
 from emcm.fleet.garbage import LARGE_FLEET, collector_paused, seldom_collected
-from emcm.fleet.named_fields import check_named_fields, new_meters
+from emcm.fleet.named_fields import check_named_fields, group_by_layouts, new_meters
 from emcm.fleet.network import Network
 from emcm.fleet.radio_network import RadioCell, RadioNetwork
 from emcm.fleet.results import (
@@ -45,6 +45,7 @@ from emcm.kernel.notation import format_endpoint, format_time, list_endpoints
 from emcm.kernel.sqlite_files import describe_lock
 from emcm.kernel.store import Store
 from emcm.links.usp.radio_port import RadioPort
+from emcm.meter.device import Meter
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import plan_message
 
@@ -281,6 +282,7 @@ class Fleet:
         campaign = self.campaigns.start(
             name, message, addresses, policy or CampaignPolicy(), groups=self.groups
         )
+        self.keep_names(campaign.id, names, addresses)
         await self.committed()
         return campaign.id
 
@@ -288,9 +290,17 @@ class Fleet:
         """Refuse a program that may not be written to those endpoints' meters, or that does not fit them."""
         check_writes(self.config, message, addresses)
         if names is not None:
-            # A controller's meters are in its shards.
-            meter_of = new_meters(self.config) if self.role.kind == "controller" else self.radio.meter
-            check_named_fields(names, message, addresses, meter_of, self.clock.now_us)
+            check_named_fields(names, message, addresses, self._meter_lookup(), self.clock.now_us)
+
+    def keep_names(self, id_: int, names: NamedFields | None, addresses: Sequence[int]) -> None:
+        """Store with a campaign that has just started what its results need to name fields."""
+        if names is not None:
+            members = group_by_layouts(names, addresses, self._meter_lookup()) if names.reads else {}
+            field_names.save_names(self.controller.journal, id_, names, members)
+
+    def _meter_lookup(self) -> Callable[[int], Meter | None]:
+        """Return a function that gives an endpoint's emulated meter. A controller's are in its shards."""
+        return new_meters(self.config) if self.role.kind == "controller" else self.radio.meter
 
     async def retry_campaign(
         self, id_: int, policy: CampaignPolicy | None = None, outcomes: Collection[str] = ()
@@ -312,7 +322,8 @@ class Fleet:
             cause = f"no endpoint of campaign {id_} that is in the fleet has {' or '.join(outcomes)}"
             raise EmcmError(cause, f"its failures are {present}")
         to = ",".join(format_endpoint(result.address) for result in chosen)
-        return await self.start_campaign(campaign.name, message, to, policy)
+        names = await field_names.read_names(self.store, id_)
+        return await self.start_campaign(campaign.name, message, to, policy, names)
 
     async def cancel_campaign(self, id_: int, to: str, *, abort: bool) -> int:
         """Cancel or abort a campaign for the endpoints in `to`. Returns how many that affects."""

@@ -30,5 +30,6 @@ Running it:
 Showing it:
 
 - `describe` lists requests and responses, and `failure` explains a response that is not a success.
+- `findings` shows what a failed check found, and `field_values` reads named fields out of a response.
 - `masking` keeps passwords and keys out of what is shown.
 """

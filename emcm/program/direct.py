@@ -5,16 +5,19 @@ There is no radio and no disk. The executor, the schedule and the response are t
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
 from emcm.kernel.clock import SECOND, Clock, system_time_us
-from emcm.kernel.errors import InputError
+from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.notation import format_time
 from emcm.links.line import Line
 from emcm.program.executor import Attempt, AttemptResult
 from emcm.program.failure import explain
+from emcm.program.field_values import find_known_fields
 from emcm.program.history import NO_HISTORY
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
@@ -22,6 +25,7 @@ from emcm.program.results import build_response
 from emcm.program.schedule import AttemptSchedule, RetryDecision
 from emcm.program.steps import is_compatibility_read
 from emcm.protocols import ota
+from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.pb import program_pb2 as pb
 
 MOST_REHEARSED_ATTEMPTS = 2000
@@ -51,6 +55,7 @@ class DirectRun:
     """Runs a program's attempts on one meter: in real time, or as a rehearsal if it is given a clock.
 
     With `names`, it raises `InputError` before the first write if a field has another place in the meter.
+    A caller that has checked that itself gives the meter's `layouts` too, so that failures can name fields.
     `on_progress` is called with a line for the user before each retry and each long wait.
     """
 
@@ -61,6 +66,7 @@ class DirectRun:
         settings: ClientSettings,
         *,
         names: NamedFields | None = None,
+        layouts: Layouts | None = None,
         clock: Clock | None = None,
         on_progress: Callable[[str], None] = lambda text: None,
     ) -> None:
@@ -69,7 +75,9 @@ class DirectRun:
         self.history = NO_HISTORY
         # The attempt that is under way, or else the last one.
         self.attempt: Attempt | None = None
-        self._unchecked_names = names
+        self._names = names
+        # The meter's, once they are known.
+        self._layouts = layouts
         self._settings = settings
         self._clock = clock
         self._on_progress = on_progress
@@ -95,7 +103,7 @@ class DirectRun:
             if prepare is None:  # There was nothing to prepare, or it has just been done.
                 result = await self._run_attempt(self.plan)
             if not self._decide_on_retry(result):
-                return self._outcome(result)
+                return await self._explained_outcome(result)
             last_results = result.results
         return self._outcome_without_attempt(ending, last_results)
 
@@ -106,7 +114,7 @@ class DirectRun:
         if (ending := self._schedule.why_no_attempt(self.plan, start_us)) is not None:
             return self._outcome_without_attempt(ending, b"")
         self._schedule.begin_attempt(self._now_us())
-        return self._outcome(await self._check_compatibility())
+        return await self._explained_outcome(await self._check_compatibility())
 
     def interrupted(self) -> Outcome:
         """Return how things stand once `finish` or `dry_run` has been cancelled."""
@@ -171,9 +179,20 @@ class DirectRun:
 
     async def _check_layout(self, tables: TableClient) -> None:
         """Check the places of the named fields: only once, as the program may change them before a retry."""
-        if self._unchecked_names is not None:
-            await self._unchecked_names.check_on_line(tables)
-            self._unchecked_names = None
+        if self._names is not None and self._layouts is None:
+            self._layouts = await self._names.check_on_line(tables)
+
+    async def _explained_outcome(self, result: AttemptResult) -> Outcome:
+        """Return the outcome of the last attempt, with the name of any field that has failed its check.
+
+        If that came before the layout was checked, this reads the layout in a session that writes nothing.
+        """
+        names = self._names
+        if names is not None and self._layouts is None and _failed_on_named_field(names, result):
+            with suppress(EmcmError):  # the failure is then given in bytes
+                async with Session(self.line, replace(self._settings, allow_writes=False)) as session:
+                    self._layouts = await names.read_layouts(TableClient(session))
+        return self._outcome(result)
 
     async def _check_compatibility(self) -> AttemptResult:
         """Do the compatibility reads alone, and check the layout. Nothing is written."""
@@ -217,7 +236,10 @@ class DirectRun:
         response = pb.C1219Rsp.FromString(message[ota.HEADER_SIZE :])
         if result.code == pb.SUCCESS:
             return Outcome(response)
-        failure = explain(self.plan, response)
+        fields = None
+        if self._names is not None and self._layouts is not None:
+            fields = find_known_fields(self._names, self.plan, self._layouts)
+        failure = explain(self.plan, response, fields)
         if result.cause and not failure.expected:
             # The error itself says more than the response has room for.
             failure = replace(failure, found=result.cause)
@@ -227,7 +249,7 @@ class DirectRun:
         return system_time_us() if self._clock is None else self._clock.now_us
 
     async def _sleep_until(self, time_us: int) -> None:
-        """Wait until `time_us`, and on_progress the user if that is more than a second away."""
+        """Wait until `time_us`, and tell the user if that is more than a second away."""
         if time_us > self._now_us() + SECOND:
             self._on_progress(f"waiting until {format_time(time_us // SECOND * SECOND)}")
         while (left_us := time_us - self._now_us()) > 0:
@@ -235,3 +257,11 @@ class DirectRun:
                 await self._clock.sleep(left_us)
             else:
                 await asyncio.sleep(min(left_us / SECOND, _LONGEST_SLEEP_S))
+
+
+def _failed_on_named_field(names: NamedFields, result: AttemptResult) -> bool:
+    """Whether an attempt ended at the check of a field that the program names."""
+    if result.code not in (pb.PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE, pb.PROGRAM_SEQUENCE_AUDIT_FAILURE):
+        return False
+    reported = pb.C1219Rsp.FromString(result.results).results
+    return bool(reported) and any(reported[-1].operationIndex in read.operations for read in names.reads)

@@ -5,11 +5,11 @@ A response carries only codes and bytes, so the explanation is worked out from i
 
 from dataclasses import dataclass, replace
 
-from emcm.formats.values import format_bytes
-from emcm.program.masking import MASKED, SECRET_TABLES
+from emcm.program.field_values import KnownField, KnownFields, data_by_operation
+from emcm.program.findings import Finding, compare_bytes, compare_field
+from emcm.program.masking import MASKED, SECRET_TABLES, holds_secret
 from emcm.program.plan import Plan
 from emcm.program.steps import BrokenStep, ReadStep, SetTimeStep, Step
-from emcm.program.validation import Validation
 from emcm.protocols.c1218.services import describe_code
 from emcm.protocols.c1219.procedures import describe_result
 from emcm.protocols.pb import program_pb2 as pb
@@ -53,26 +53,40 @@ class Failure:
     # Whether a write had gone to the meter before the failure, or as it happened.
     meter_may_have_changed: bool = False
 
+    # The path of the field that was checked, if the program named it and its place in the meter is known.
+    field: str = ""
+    # The offset in the table at which plain bytes first differ from those that were expected.
+    first_difference: int | None = None
+
     @property
     def place(self) -> str:
         return "" if self.index is None else f"operation {self.index}, {self.operation}: "
 
+    @property
+    def finding(self) -> str:
+        """What went wrong, without the operation. Like `ST6.TARIFF_ID: expected "A", found "B"`."""
+        if not self.expected:
+            return self.found
+        text = f"expected {self.expected}, found {self.found}"
+        if self.first_difference is not None:
+            text = f"first difference at offset {self.first_difference}: {text}"
+        return f"{self.field}: {text}" if self.field else text
+
     def __str__(self) -> str:
-        difference = f"expected {self.expected}, found {self.found}" if self.expected else self.found
         warning = "; the meter may be half programmed" if self.meter_may_have_changed else ""
-        return self.place + difference + warning
+        return self.place + self.finding + warning
 
 
-def explain(plan: Plan, response: pb.C1219Rsp) -> Failure:
-    """Work out why `response`, which is not a success, failed."""
+def explain(plan: Plan, response: pb.C1219Rsp, fields: KnownFields | None = None) -> Failure:
+    """Work out why `response`, which is not a success, failed. `fields` are those known in its meter."""
     if response.failureCause:
         failure = Failure(CAUSE_MEANINGS[response.failureCause])
     else:
-        failure = _from_results(plan, response)
+        failure = _from_results(plan, response, fields or {})
     return replace(failure, meter_may_have_changed=response.meterMayHaveChanged)
 
 
-def _from_results(plan: Plan, response: pb.C1219Rsp) -> Failure:
+def _from_results(plan: Plan, response: pb.C1219Rsp, fields: KnownFields) -> Failure:
     """Explain a failure by the response's last result, if that is the one that failed."""
     code = response.resultCode
     last = response.results[-1] if response.results else None
@@ -85,8 +99,23 @@ def _from_results(plan: Plan, response: pb.C1219Rsp) -> Failure:
     step = plan.steps[index] if index < len(plan.steps) else None
     if step is None or not _is_the_failure(code, step, last):
         return Failure(_CODE_MEANINGS.get(code, "the response had no room for the details"))
-    found, expected = _found_and_expected(code, step, last)
-    return Failure(found, expected, index, str(step))
+    if code in _WRONG_VALUE and isinstance(step, ReadStep):
+        finding = _compare(plan, response, step, fields.get(index))
+    else:
+        finding = Finding(*_found_and_expected(code, step, last))
+    return Failure(index=index, operation=str(step), **finding._asdict())
+
+
+def _compare(plan: Plan, response: pb.C1219Rsp, step: ReadStep, field: KnownField | None) -> Finding:
+    """Say what the response's last read found, which has failed its check."""
+    assert step.validation is not None
+    result = response.results[-1]
+    if holds_secret(result) or step.table in SECRET_TABLES:
+        return Finding("something else", MASKED)
+    if field is None:
+        return compare_bytes(step, step.validation, result.tableData)
+    whole = field.bytes_in(plan, data_by_operation(response))
+    return compare_field(field, step, step.validation, result.tableData, whole)
 
 
 def _is_failed_check(plan: Plan, response: pb.C1219Rsp) -> bool:
@@ -113,10 +142,6 @@ def _is_the_failure(code: int, step: Step, result: pb.Result) -> bool:
 
 def _found_and_expected(code: int, step: Step, result: pb.Result) -> tuple[str, str]:
     """Return what the failed step found, and what it expected. The second is empty if it does not apply."""
-    if code in _WRONG_VALUE and isinstance(step, ReadStep) and step.validation is not None:
-        if step.table in SECRET_TABLES:
-            return "something else", MASKED
-        return _describe_data(result.tableData, step.validation), str(step.validation)
     if isinstance(step, BrokenStep):
         return step.cause, ""
     if code in _MALFORMED:
@@ -132,20 +157,6 @@ def _found_and_expected(code: int, step: Step, result: pb.Result) -> tuple[str, 
     if result.HasField("C1219ProcedureResultCode"):
         return f"result {describe_result(result.C1219ProcedureResultCode)}", f"result {describe_result(0)}"
     return "the meter's answer could not be used; the endpoint's log has it", ""
-
-
-def _describe_data(data: bytes, validation: Validation) -> str:
-    """Show the bytes that failed a check, in the way that the check looked at them."""
-    if not data:
-        return "no bytes"
-    if validation.exact is not None:
-        return format_bytes(data)
-    if not validation.numeric:
-        return f"0x{data[0]:02x}"
-    if len(data) == 1:
-        return str(data[0])
-    # The response does not say the meter's byte order.
-    return f"the bytes {data[:32].hex(' ')}"
 
 
 def _without_details(plan: Plan, response: pb.C1219Rsp) -> Failure:

@@ -74,7 +74,14 @@ class VirtualRun:
         ):
             check_program(pool, program.message, program.names, self.addresses)
             campaign_id = run_campaign(
-                pool, self.name, program.message, self.addresses, self.policy, self.config.groups(), show
+                pool,
+                self.name,
+                program.message,
+                program.names,
+                self.addresses,
+                self.policy,
+                self.config.groups(),
+                show,
             )
 
         async def read_merged_state() -> RunResult:
@@ -101,8 +108,8 @@ class VirtualRun:
     async def _read_result(self, store: Store, campaign_id: int) -> RunResult:
         responses = b""
         if self.with_responses:
-            from emcm.controller.export import export
+            from emcm.controller.export import export, read_results
 
-            responses = export(campaign_id, await reports.results(store, campaign_id), "jsonl")
+            responses = export(await read_results(store, campaign_id), "jsonl")
         report = await reports.campaign_report(store, campaign_id, store.stored_time_us or 0)
         return RunResult(report, responses)

@@ -199,7 +199,10 @@ def test_clone_rehearse_run_and_restore(tmp_path, fleetctl, meter):
 def test_an_incompatible_meter_gets_no_backup_and_no_write(tmp_path, meter):
     (tmp_path / "update.yaml").write_text(UPDATE.replace("VERSION}", "9}"))
     done = meter("run", "update.yaml", "--allow-writes", "--backup", "undo.yaml", status=1)
-    assert "operation 4, require ST1 at offset 14, 1 byte: expected 9, found 1" in done.stderr
+    assert (
+        "operation 4, require ST1 at offset 14, 1 byte: ST1.FW_VERSION_NUMBER: expected 9, found 1"
+        in done.stderr
+    )
     assert not (tmp_path / "undo.yaml").exists()
     assert meter("read", "ST5.IDENTIFICATION", "--json")["fields"] == {"IDENTIFICATION": ""}
 

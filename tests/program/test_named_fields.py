@@ -195,3 +195,12 @@ def test_building_warns_that_only_the_guard_is_left(fleetctl, files):
     assert "add `guard: true`" in fleetctl("program", "build", "program.yaml", "-o", "p.bin").stderr
     fleetctl("init", "new")
     assert "\nguard: true" in (files / "new/program.yaml").read_text()
+
+
+@pytest.mark.parametrize("before", ["", "{write: ST5.IDENTIFICATION, value: A}, "])
+async def test_a_direct_run_names_the_field_whether_or_not_it_has_written(before):
+    bench = kv2c_bench("tables: {ST6: {fields: {TARIFF_ID: TOU27}}}")
+    outcome = await outcome_on(
+        bench, f"profile: kv2c\nsteps: [{before}{{verify: ST6.TARIFF_ID, value: TOU28}}]"
+    )
+    assert 'ST6.TARIFF_ID: expected "TOU28", found "TOU27"' in outcome.failure

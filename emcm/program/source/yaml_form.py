@@ -14,6 +14,7 @@ from emcm.formats.yaml_tree import YamlTree, parse_yaml
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_time
+from emcm.program.named_fields import NamedRead
 from emcm.program.source.document import ProgramSource
 from emcm.program.source.yaml_guard import guard_steps
 from emcm.program.source.yaml_names import resolve_names
@@ -52,7 +53,7 @@ def read(data: bytes, name: str, zone: tzinfo | None) -> ProgramSource:
 
 def read_tree(tree: YamlTree, zone: tzinfo | None) -> ProgramSource:
     """Compile parsed YAML. `zone` is that of times which have none, unless the program names its own."""
-    tree, names, layouts = resolve_names(tree)
+    tree, names, layouts, reads = resolve_names(tree)
     program = fill(Program, tree)
     zone = program.timezone or zone
     request = pb.C1219Req(
@@ -68,11 +69,16 @@ def read_tree(tree: YamlTree, zone: tzinfo | None) -> ProgramSource:
         for guard in guard_steps(names.fields, layouts):
             request.operations.append(guard.operation())
             lines.append(tree.line(("guard",)))
+    first_operations = []  # the index of each step's first
     for index, step in enumerate(program.steps):
+        first_operations.append(len(request.operations))
         for operation in step.operations():
             request.operations.append(operation)
             key = ("stamp",) if operation.action == pb.C1219_PATCH else ()
             lines.append(tree.line(("steps", index, *key)))
+    if names is not None:
+        reads = tuple(NamedRead(field, tuple(first_operations[at] for at in steps)) for field, steps in reads)
+        names = replace(names, reads=reads, is_guarded=program.guard)
     source = ProgramSource.of(tree.name, request.SerializeToString(), lines)
     return replace(source, names=names, is_guarded=program.guard)
 

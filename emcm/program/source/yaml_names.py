@@ -16,7 +16,7 @@ from emcm.formats.values import parse_bool, parse_hex
 from emcm.formats.yaml_tree import Place as YamlPlace
 from emcm.formats.yaml_tree import YamlTree
 from emcm.kernel.errors import InputError
-from emcm.program.named_fields import NamedField, NamedFields
+from emcm.program.named_fields import NamedField, NamedFields, NamedRead, StoredLayouts
 from emcm.program.source.yaml_text import parse_text
 from emcm.protocols.c1219.config import BY_OFFSET, LayoutError
 from emcm.protocols.c1219.declarations import PARAMETERS
@@ -28,7 +28,8 @@ from emcm.protocols.c1219.shapes import BitField, Scalar
 _Step = dict[str, Any]
 
 # The verbs whose table may be given as a field, like ST5.IDENTIFICATION.
-_TABLE_VERBS = ("read", "require", "verify", "write", "set_bits")
+_READ_VERBS = ("read", "require", "verify")
+_TABLE_VERBS = (*_READ_VERBS, "write", "set_bits")
 # The keys that can give a field's value.
 _VALUE_KEYS = ("value", "text", "hex")
 
@@ -40,6 +41,8 @@ class ResolvedProgram(NamedTuple):
     # The names, and the layouts that they were resolved by. Both are None if it had no names.
     names: NamedFields | None = None
     layouts: Layouts | None = None
+    # The fields that it reads or checks. Their indices are still those of the tree's steps.
+    reads: tuple[NamedRead, ...] = ()
 
 
 def resolve_names(tree: YamlTree) -> ResolvedProgram:
@@ -57,18 +60,21 @@ def resolve_names(tree: YamlTree) -> ResolvedProgram:
     steps: list[Any] = []
     # For the index of each step as it was written, the indices of the steps that it has become.
     new_indices: dict[Any, list[int]] = {}
+    reads = []
     for index, step in enumerate(tree.data["steps"]):
         plain_steps = resolver.resolve(step, ("steps", index)) if isinstance(step, dict) else [step]
         for plain in plain_steps:
             new_indices.setdefault(index, []).append(len(steps))
             steps.append(plain)
+        if isinstance(step, dict) and _verb_with_field(step) in _READ_VERBS:
+            reads.append(NamedRead(resolver.fields[-1], tuple(new_indices[index])))
     resolved = YamlTree(tree.name, tree.data | {"steps": steps}, _renumbered_lines(tree, new_indices))
 
     if not resolver.fields:
         return ResolvedProgram(resolved)
-    folder = Path(tree.name).parent.absolute()
-    names = NamedFields(tree.name, str(tree.data["profile"]), folder, tuple(resolver.fields))
-    return ResolvedProgram(resolved, names, resolver.layouts)
+    stored = StoredLayouts.of(resolver.layouts, resolver.fields, resolver.layouts.catalog)
+    names = NamedFields(tree.name, str(tree.data["profile"]), tuple(resolver.fields), stored)
+    return ResolvedProgram(resolved, names, resolver.layouts, tuple(reads))
 
 
 def _renumbered_lines(tree: YamlTree, new_indices: dict[Any, list[int]]) -> dict[YamlPlace, int]:

@@ -19,6 +19,7 @@ def run_campaign(
     pool: WorkerPool,
     name: str,
     message: bytes,
+    names: NamedFields | None,
     addresses: Sequence[int],
     policy: CampaignPolicy,
     groups: Mapping[str, Sequence[int]],
@@ -30,7 +31,7 @@ def run_campaign(
     ended, and the number in all.
     """
     waves = dict(zip(addresses, policy.assign_waves(addresses, groups), strict=True))
-    campaign_id = pool.each(_start_own_part, name, message, waves, policy)[0]
+    campaign_id = pool.each(_start_own_part, name, message, names, waves, policy)[0]
     tally = WaveTally.add_up(pool.each(_tally, campaign_id))
     while (wave := pool.each(_proceed, campaign_id, tally)[0]) is not None:
         is_last_wave = wave == max(waves.values())
@@ -64,13 +65,20 @@ async def _check_own_meters(
 
 
 async def _start_own_part(
-    fleet: Fleet, name: str, message: bytes, waves: dict[int, int], policy: CampaignPolicy
+    fleet: Fleet,
+    name: str,
+    message: bytes,
+    names: NamedFields | None,
+    waves: dict[int, int],
+    policy: CampaignPolicy,
 ) -> int:
     """Create the campaign for this job's endpoints, and return its id."""
     addresses = [address for address in waves if address in fleet.specs]
     # No job may decide by itself to go on to the next wave.
     fleet.campaigns.on_wave_end = lambda _: None
-    return fleet.campaigns.start(name, message, addresses, policy, [waves[each] for each in addresses]).id
+    campaign = fleet.campaigns.start(name, message, addresses, policy, [waves[each] for each in addresses])
+    fleet.keep_names(campaign.id, names, addresses)
+    return campaign.id
 
 
 async def _proceed(fleet: Fleet, campaign_id: int, tally: WaveTally) -> int | None:

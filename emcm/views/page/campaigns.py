@@ -6,6 +6,7 @@ from datetime import tzinfo
 from emcm.controller.insight.campaigns import Airtime, CampaignSummary, OutcomeCounts
 from emcm.controller.reports import FailureCause
 from emcm.kernel.notation import list_endpoints
+from emcm.program.failure import Failure
 from emcm.views.page.charts import Chart, Series, bar
 from emcm.views.page.markup import Content, Markup, remark, remark_on_rest, table, tag
 from emcm.views.text import counted, format_local_time, format_rough_duration
@@ -89,6 +90,18 @@ def _airtime_table(directions: Sequence[Airtime]) -> Markup:
     return table(("Airtime", "", "#Fragments", "#Ideal", "#Ratio"), rows)
 
 
+def _operation_cell(failure: Failure) -> Content:
+    """Name the operation that failed, and below it the field or the offset at which it did."""
+    if not failure.operation:
+        return ""
+    operation = f"{failure.index}: {failure.operation}"
+    if failure.field:
+        return operation, tag("small", failure.field)
+    if failure.first_difference is not None:
+        return operation, tag("small", f"first difference at offset {failure.first_difference}")
+    return operation
+
+
 def _failure_table(causes: Sequence[FailureCause], campaign_id: int) -> Content:
     """List the commonest causes of failure, each with a few of its endpoints."""
     if not causes:
@@ -97,7 +110,7 @@ def _failure_table(causes: Sequence[FailureCause], campaign_id: int) -> Content:
         (
             len(cause.addresses),
             (tag("code", cause.outcome), tag("small", list_endpoints(cause.addresses, _EXAMPLES))),
-            f"{cause.failure.index}: {cause.failure.operation}" if cause.failure.operation else "",
+            _operation_cell(cause.failure),
             cause.failure.expected,
             cause.failure.found,
         )

@@ -75,8 +75,7 @@ def cause_row(cause: FailureCause) -> Row:
     title = plain(cause.outcome.removeprefix("PROGRAM_SEQUENCE_"), "bold")
     if failure.operation:
         title.append(plain(f"  operation {failure.index}: {failure.operation}", "not bold"))
-    detail = f"expected {failure.expected}, found {failure.found}" if failure.expected else failure.found
-    return number(len(cause.addresses), BAD), Text("\n").join([title, plain(detail)])
+    return number(len(cause.addresses), BAD), Text("\n").join([title, plain(failure.finding)])
 
 
 def alarm_row(alarm: Alarm, snapshot: TopSnapshot) -> Row:
