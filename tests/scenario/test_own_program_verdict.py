@@ -154,6 +154,7 @@ def test_the_command_fails_a_program_that_cannot_succeed(fleetctl, tmp_path):
     run = fleetctl("soak", *flags, "--json", "--junit", "out.xml", status=1)
     found = json.loads(run.stdout)
     assert "can't succeed, even with no faults" in run.stderr
+    assert "ST6.TARIFF_ID" in run.stderr
     assert list(found["meters"]) == ["done", "untouched", "partial", "repeated"]
     assert found["outcomes"]
     assert "SUCCESS" not in found["outcomes"]

@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from emcm.controller.reports import FailureCause, MemberResult, group_failures
 from emcm.controller.stored import DOUBTFUL, FLUSHED, SUCCESS
 from emcm.fleet.file import FIRST_ID
+from emcm.kernel.errors import InputError
 from emcm.kernel.notation import list_endpoints
 from emcm.models.profile_file import shipped_profiles
 from emcm.protocols.pb import program_pb2 as pb
@@ -101,14 +103,25 @@ def favouring_profiles(options: SoakOptions, trials: Iterable[Trial]) -> SoakOpt
 
 def _play_in_turn(programs: Sequence[OwnProgram], options: SoakOptions) -> list[MemberResult]:
     """Send each program to every meter, and return the results of the last."""
+    *earlier, last = programs
+    try:
+        # Sent from its file, it has the names of its fields, and a failure can use them.
+        return _play_trial(earlier, {"send": str(Path(last.source.name).resolve())}, options)
+    except InputError:
+        # A shipped profile has those fields elsewhere, or the file was a pipe. The seeds send just the bytes.
+        return _play_trial(earlier, last.send_keys, options)
+
+
+def _play_trial(earlier: Sequence[OwnProgram], send_keys: Data, options: SoakOptions) -> list[MemberResult]:
+    """Run the `earlier` programs to their ends, and return the results of the step that has `send_keys`."""
     fleet = dict(options.fleet or _every_shipped_profile())
     if options.metering:
         fleet["metering"] = True
     steps: list[Data] = [{"wait": "2s"}]
-    for program in programs[:-1]:
+    for program in earlier:
         steps += [program.send_keys, {"expect": SUCCESS, "at_least": 0}]
     # The healing that follows the last step ends the radio's own loss too.
-    steps.append(programs[-1].send_keys | {"as": _TRIAL, "on_busy": "replace"})
+    steps.append(send_keys | {"as": _TRIAL, "on_busy": "replace"})
     scenario = parse_scenario(ScenarioDraft(_TRIAL, fleet, steps).text(), "the trial with no faults")
     return [
         member.result for member in play(scenario, with_verdicts=True).verdicts if member.campaign == _TRIAL
