@@ -108,7 +108,7 @@ def _play_in_turn(programs: Sequence[OwnProgram], options: SoakOptions) -> list[
         # Sent from its file, it has the names of its fields, and a failure can use them.
         return _play_trial(earlier, {"send": str(Path(last.source.name).resolve())}, options)
     except InputError:
-        # A shipped profile has those fields elsewhere, or the file was a pipe. The seeds send just the bytes.
+        # A shipped profile has those fields elsewhere. The seeds send just the bytes.
         return _play_trial(earlier, last.send_keys, options)
 
 
