@@ -42,7 +42,8 @@ def compare_bytes(step: ReadStep, validation: Validation, data: bytes) -> Findin
     at = differing[0]
     offset = (step.offset or 0) + at
     if is_short:
-        return Finding(format_bytes(data), str(validation), "", offset if len(expected) > 1 else None)
+        # The offset of the first byte is the operation's own, and is not repeated.
+        return Finding(format_bytes(data), str(validation), "", offset if at else None)
     found = _describe_from(at, data)
     has_unshown_difference = at < len(data) and differing[-1] >= at + _BYTES_FROM_DIFFERENCE
     if has_unshown_difference:

@@ -160,3 +160,8 @@ def test_long_bytes_are_shown_from_their_first_difference_and_findings_stay_apar
     assert {finding.first_difference for finding in findings} == {140}
     assert findings[0][:2] == ("... 01 00 00 00 00 00 00 00 ...", "... 00 00 00 00 00 00 00 00 ...")
     assert compare_bytes(step, validation, bytes(50)).found == "no more bytes"
+
+
+def test_short_bytes_are_shown_whole_with_the_offset_of_a_later_difference(run):
+    report = run(ONE_METER, "{verify: ST1, offset: 4, text: kV9}")
+    assert '  found        "kV2"\n  differs      first at offset 6\n' in report
