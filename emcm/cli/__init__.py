@@ -26,6 +26,7 @@ No command module imports another. What they share is here:
 | The checks that every command line passes         | `arguments.py`                              |
 | Ctrl-C and `kill`                                 | `interrupts.py`, `stopping.py`              |
 | `run` and `campaign`                              | `campaign_common.py`                        |
+| `audit` and `rollout`                             | `rollout_common.py`                         |
 | The `meter` commands                              | `connection.py`, `meter_common.py`          |
 | `g3` and `dlms`                                   | `g3_common.py`                              |
 | Requests to endpoints                             | `request_flags.py`                          |

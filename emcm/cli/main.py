@@ -8,6 +8,7 @@ import typer
 
 from emcm import __version__
 from emcm.cli import (
+    audit,
     bench,
     campaign,
     config,
@@ -31,6 +32,7 @@ from emcm.cli import (
     metering_requests,
     notifications,
     program,
+    rollout,
     run,
     scenario,
     soak,
@@ -43,6 +45,7 @@ from emcm.kernel.errors import EmcmError, InputError
 app = group(
     "Test and rehearse smart-meter networks. To begin: fleetctl init, then fleetctl run program.yaml",
     {
+        "Knowing and changing what is in meters": "audit rollout",
         "Programs and meters": "init run program meter",
         "A live fleet": "up down status clock campaign endpoint fault top report inventory group",
         "Metering": "simulate readings events alarms config mdms",
@@ -51,6 +54,10 @@ app = group(
         "Testing": "scenario selftest soak replay bench",
     },
 )
+
+# Knowing and changing what is in meters
+app.command()(audit.audit)
+app.add_typer(rollout.app, name="rollout")
 
 # Programs and meters
 app.command()(run.init)

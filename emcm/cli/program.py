@@ -10,7 +10,7 @@ import typer
 from emcm.cli.interrupts import run_interruptibly
 from emcm.cli.options import Json, Program, Timezone, Unchecked, group, parsed
 from emcm.cli.output import note, say, say_json
-from emcm.formats.files import protecting_inputs
+from emcm.formats.files import protecting_inputs, write_file
 from emcm.formats.values import parse_int, parse_posix_time, parse_time, parse_zone
 from emcm.kernel.errors import InputError
 from emcm.protocols.ota import Opcode
@@ -193,6 +193,40 @@ def rehearse(
         say(describe_rehearsal(rehearsal, list_all=list_all))
     if not rehearsal.passed:
         raise typer.Exit(1)
+
+
+@app.command()
+def derive(
+    target: Annotated[Path, typer.Argument(metavar="TARGET", help="A target file.", show_default=False)],
+    profile: Annotated[str, typer.Option(metavar="P", help="A shipped profile, or a clone or other file.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Write it here. Its extension chooses the form."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Write the program that brings one kind of meter to a target, as commented YAML."""
+    from emcm.models.profile_file import load_profile
+    from emcm.program import source as sources
+    from emcm.rollout.for_profile import derive_for_profile
+    from emcm.rollout.target import load_target
+
+    derived = run_interruptibly(derive_for_profile(load_target(target), load_profile(profile)))
+    if output is None:
+        if as_json:
+            say_json({"program": derived.text, "changes": derived.changes, "effects": derived.effects})
+        else:
+            say(derived.text.rstrip())
+        return
+    if sources.ProgramForm.of(output) is sources.ProgramForm.YAML:
+        write_file(output, derived.text.encode())
+    else:
+        sources.save(derived.source, output)
+    summary = _summary(output, derived.source, len(derived.source.message))
+    if as_json:
+        say_json(summary | {"changes": derived.changes, "effects": derived.effects})
+    else:
+        say("wrote {file} (operations: {operations:,}, bytes: {bytes:,})".format_map(summary))
 
 
 @app.command()

@@ -45,7 +45,7 @@ def interruptible_run(config: "FleetConfig", state: Path | None) -> Iterator["Ch
     def describe_with_warning() -> str:
         return f"a real meter may be half programmed; {describe()}"
 
-    with _deferring_signals(describe_with_warning if config.has_real_meter else describe) as checkpoint:
+    with deferring_signals(describe_with_warning if config.has_real_meter else describe) as checkpoint:
         yield checkpoint
 
 
@@ -54,7 +54,7 @@ def interruptible_simulation(
     config: "FleetConfig", state: Path, duration_us: int, scenario: Path | None
 ) -> Iterator["Checkpoint"]:
     """Yield the checkpoint at which a signal stops `simulate`."""
-    from emcm.scenario.simulation import time_reached_us
+    from emcm.fleet.fleet import time_reached_us
 
     began_us = time_reached_us(config, state)
 
@@ -72,12 +72,12 @@ def interruptible_simulation(
             advice += f", and mind that {scenario} would start over from its first step"
         return f"{kept}; {advice}"
 
-    with _deferring_signals(describe) as checkpoint:
+    with deferring_signals(describe) as checkpoint:
         yield checkpoint
 
 
 @contextmanager
-def _deferring_signals(describe: Callable[[], str]) -> Iterator["Checkpoint"]:
+def deferring_signals(describe: Callable[[], str]) -> Iterator["Checkpoint"]:
     """Yield a checkpoint that raises `Interrupted` after a stop signal, with `describe()` as its fix."""
     first_signal: int | None = None
     first_signal_us = 0

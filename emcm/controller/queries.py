@@ -44,6 +44,17 @@ async def members_from(store: Store, first_campaign: int) -> list[StoredMember]:
     return await _members(store, "campaign >= ?", first_campaign)
 
 
+async def ended_members(store: Store, campaigns: Collection[int]) -> list[StoredMember]:
+    """Return the members of these campaigns that have an outcome."""
+    return await _members(store, f"campaign IN ({','.join(map(str, campaigns))}) AND outcome NOT NULL")
+
+
+async def programs_of(store: Store, campaigns: Collection[int]) -> dict[int, bytes]:
+    """Return the sealed request of each of these campaigns."""
+    listed = ",".join(map(str, campaigns))
+    return dict(await store.read(f"SELECT campaign, message FROM programs WHERE campaign IN ({listed})"))
+
+
 async def open_members(store: Store) -> list[StoredMember]:
     """Return the members that have no outcome yet."""
     return await _members(store, "outcome IS NULL")

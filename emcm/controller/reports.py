@@ -242,7 +242,7 @@ async def results(store: Store, id_: int, *, failures_only: bool = False) -> lis
         answer = _decode_answer(message) if message else None
         seconds = None if ended_us is None else (ended_us - campaign.started_us) / SECOND
         fields = campaign_fields.of(address)
-        failure = _explain(plan, outcome, answer, fields)
+        failure = explain_outcome(plan, outcome, answer, fields)
         shown_state = _state_name(state, abort)
         found.append(MemberResult(address, shown_state, outcome, seconds, answer, failure, ended_us, fields))
     return found
@@ -270,7 +270,7 @@ def _decode_answer(message: bytes) -> pb.C1219Rsp | pb.ErrorInd:
     return pb.ErrorInd.FromString(payload)
 
 
-def _explain(
+def explain_outcome(
     plan: Plan, outcome: str | None, answer: pb.C1219Rsp | pb.ErrorInd | None, fields: KnownFields
 ) -> Failure | None:
     """Say why a member failed, or return None if it has not."""

@@ -40,6 +40,8 @@ class ControllerHost:
         self._controller: Controller | None = None
         # Called with each reading and event, by this controller and by those after it.
         self.subscribers: list[Subscriber] = []
+        # Called each time that the controller has been stopped dead.
+        self.on_halt: Callable[[], None] = lambda: None
         self._waiting_for_boot: list[asyncio.Future[None]] = []
 
     @property
@@ -70,6 +72,7 @@ class ControllerHost:
         clock = self._store.clock
         # At least a tick, so that the boot sees all that others had written for it.
         clock.call_later(max(duration_us, TICK_US), lambda: clock.spawn(self.boot()))
+        self.on_halt()
 
     async def up(self) -> Controller:
         """Return the controller, once it is running."""

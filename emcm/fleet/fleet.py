@@ -117,6 +117,14 @@ def on_system_clock(config: FleetConfig, role: Role) -> str:
     return ""
 
 
+def time_reached_us(config: FleetConfig, state: Path) -> int:
+    """Return the fleet time at which a run in virtual time would begin. Call it outside any event loop."""
+    stored_us = states.stored_time_us(state)
+    if stored_us is not None:
+        return stored_us
+    return VIRTUAL_START_US if config.start_us is None else config.start_us
+
+
 def check_time_is_in_range(time_us: int) -> None:
     if time_us > _LAST_TIME_US:
         raise InputError(f"fleet time ends at {format_time(_LAST_TIME_US)}", "advance by less")

@@ -127,6 +127,20 @@ class Database:
 
         await self._run(write)
 
+    async def has_tables_of(self, schema: Schema) -> bool:
+        """Return whether the file has a schema's tables. Raises StorageError if a newer emcm wrote them."""
+        versions = await self._stored_versions()
+        _migration_script(self.path, versions, [schema])
+        return schema.name in versions
+
+    async def migrate(self, schema: Schema) -> None:
+        """Make or migrate the tables of a schema that was not given when the file was opened."""
+        if script := _migration_script(self.path, await self._stored_versions(), [schema]):
+            await self._run(partial(self._connection.executescript, script))
+
+    async def _stored_versions(self) -> dict[str, int]:
+        return dict(await self.fetch("SELECT room, version FROM versions"))
+
     async def close(self) -> None:
         """Move the write-ahead log's rows into the file, and disconnect."""
         try:

@@ -167,6 +167,14 @@ class Store:
         """Run a query over all that is committed, and return its rows."""
         return await self.clock.run_io(partial(self._read, sql, parameters))
 
+    async def has_tables_of(self, schema: Schema) -> bool:
+        """Return whether the state has a schema's tables. Raises StorageError if a newer emcm wrote them."""
+        return await self.clock.run_io(partial(self.database.has_tables_of, schema))
+
+    async def migrate(self, schema: Schema) -> None:
+        """Make the tables of a package that stands above the one which opened the store."""
+        await self.clock.run_io(partial(self.database.migrate, schema))
+
     async def prepare(self, changes: Sequence[Change]) -> None:
         """Run statements, each over its rows, as one transaction. Only before `start`."""
         assert not self._started

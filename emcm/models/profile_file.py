@@ -1,6 +1,7 @@
 """Loading a profile, shipped or a user's own, and refusing one that no meter could follow."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from emcm.formats.values import storable
@@ -51,7 +52,17 @@ def build_profile(name: str, layers: Layers) -> Profile:
     """Make the profile that the layers describe. Raises InputError if no meter could follow it."""
     profile = _build(name, layers)
     _check(profile, layers)
-    return profile
+    return _with_configuration_error(profile)
+
+
+def _with_configuration_error(profile: Profile) -> Profile:
+    """Set ST3's flag in a meter that starts with a senseless calendar. A clone keeps its own ST3."""
+    has_flag = profile.live and ids.STATUS in profile.tables
+    if not has_flag or ids.CALENDAR not in setup_for(profile).problems:
+        return profile
+    flag = locate(profile.layouts, "ST3.CONFIGURATION_ERROR_FLAG")[1]
+    tables = {**profile.tables, ids.STATUS: flag.put(profile.tables[ids.STATUS], 1)}
+    return replace(profile, tables=tables, layouts=Layouts(tables, profile.layouts.catalog))
 
 
 def _build(name: str, layers: Layers) -> Profile:

@@ -10,6 +10,7 @@ from typing import TypeVar
 from emcm.kernel.chance import derive
 from emcm.models.calendar import Calendar
 from emcm.models.profile import Profile
+from emcm.models.profile_form import MAX_TABLE_SIZE
 from emcm.models.quantities import Quantity
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
@@ -160,6 +161,8 @@ class MeterSetup:
         divisors = control.get(f"DIVISOR_SET{number}", unscaled)
         if not isinstance(blocks, Array) or not all((blocks.size, intervals, minutes, selected, *divisors)):
             raise LayoutError(f"ST61 or ST62 gives set {number} a count, an interval or a divisor of 0")
+        if blocks.size > MAX_TABLE_SIZE:
+            raise LayoutError(f"it would have {blocks.size:,} bytes", f"keep to {MAX_TABLE_SIZE:,}")
         values = self._quantities([each["LP_SOURCE_SELECT"] for each in selected])
         readings = self._quantities([each["END_BLK_RDG_SOURCE_SELECT"] for each in selected])
         channels = tuple(map(ProfileChannel, values, readings, map(truediv, scalars, divisors)))

@@ -12,11 +12,10 @@ from emcm.protocols.c1219.procedures import HEAD_SIZE, parse_head
 _UPDATE_LAST_READ = 5
 _REMOTE_RESET = 9
 _CALL_NOW = 20
-# The bits of SP9's parameter, each with what a second call does.
+# The bits of SP9's parameter, each with what a second call does. To name the same season twice does no harm.
 _RESET_HARMS = {
     0x01: "resets demand twice",
     0x02: "makes two self reads",
-    0x04: "changes the season twice",
 }
 
 

@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 from emcm.controller.campaigns import CampaignPolicy
 from emcm.controller.targets import find_endpoint
@@ -29,12 +29,16 @@ from emcm.program.named_fields import NamedFields
 from emcm.protocols.pb import control_pb2 as control
 from emcm.runtime import results
 
+if TYPE_CHECKING:
+    from emcm.rollout.service import Rollouts
+
 
 class CallContext:
     """What handlers work on: the fleet, and the few things that last from one call to the next."""
 
-    def __init__(self, fleet: Fleet, stop: Callable[[], None]) -> None:
+    def __init__(self, fleet: Fleet, rollouts: "Rollouts", stop: Callable[[], None]) -> None:
         self.fleet = fleet
+        self.rollouts = rollouts
         self.stop = stop
 
     @cached_property

@@ -1,6 +1,6 @@
 """The table of every call that the control socket takes.
 
-A call is one field of `Call` in control.proto. Two of those fields, `metering` and `operate`, hold the bytes
+A call is one field of `Call` in control.proto. The fields `metering`, `operate` and `rollout` hold the bytes
 of a second `Call` from the proto file of that name, so their rows name the inner field too: "operate.group".
 
 To add a call, give it a field, write its handler, and add its row to `ROUTES`. If it changes nothing, also
@@ -19,8 +19,9 @@ from emcm.fleet import imported_devices
 from emcm.fleet.fleet import Fleet
 from emcm.fleet.role import Role
 from emcm.kernel.errors import InputError
-from emcm.protocols.pb import control_pb2, metering_pb2, operate_pb2
-from emcm.runtime import commands, metering_commands
+from emcm.protocols.pb import control_pb2, metering_pb2, operate_pb2, rollout_pb2
+from emcm.rollout.service import Rollouts
+from emcm.runtime import commands, metering_commands, rollout_commands
 from emcm.runtime.commands import CallContext
 
 M = TypeVar("M", bound=Message)
@@ -68,6 +69,11 @@ def _on_fleet(handler: Callable[[Fleet, Any], Awaitable[object]]) -> Handler:
     return lambda context, message: handler(context.fleet, message)
 
 
+def _on_rollouts(handler: Callable[[Rollouts, Any], Awaitable[object]]) -> Handler:
+    """Adapt a handler that takes the fleet's rollouts in place of the context."""
+    return lambda context, message: handler(context.rollouts, message)
+
+
 ROUTES = {
     # The process
     "status": CallRoute(commands.report_status, Needs.NOTHING),
@@ -81,6 +87,13 @@ ROUTES = {
     "cancel": CallRoute(commands.cancel_campaign, Needs.CONTROLLER),
     "resume": CallRoute(commands.resume_campaign, Needs.CONTROLLER),
     "retry": CallRoute(commands.retry_campaign, Needs.CONTROLLER),
+    # Audits and rollouts
+    "rollout.start": CallRoute(_on_rollouts(rollout_commands.steer), Needs.CONTROLLER),
+    "rollout.resume": CallRoute(_on_rollouts(rollout_commands.steer), Needs.CONTROLLER),
+    "rollout.abort": CallRoute(_on_rollouts(rollout_commands.steer), Needs.CONTROLLER),
+    "rollout.check": CallRoute(_on_rollouts(rollout_commands.steer), Needs.CONTROLLER),
+    "rollout.find": CallRoute(_on_rollouts(rollout_commands.steer), Needs.CONTROLLER),
+    "rollout.wait": CallRoute(_on_rollouts(rollout_commands.wait), Needs.CONTROLLER, ends_with_client=True),
     # Endpoints
     "endpoints": CallRoute(commands.list_endpoints, Needs.NOTHING),
     "show": CallRoute(commands.show_endpoint, Needs.ENDPOINTS),
@@ -120,6 +133,10 @@ def find_route(call: control_pb2.Call) -> tuple[CallRoute, object]:
         if operation is None:
             return CallRoute(_refuse_unknown, Needs.CONTROLLER), operate
         return ROUTES[f"operate.{operation}"], getattr(operate, operation)
+    if field == "rollout":
+        rollout = _decode_inner(rollout_pb2.Call, call.rollout)
+        unknown = CallRoute(_refuse_unknown, Needs.CONTROLLER)
+        return ROUTES.get(f"rollout.{rollout.WhichOneof('kind')}", unknown), rollout
     return ROUTES[field], getattr(call, field)
 
 

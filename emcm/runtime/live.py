@@ -15,6 +15,8 @@ from emcm.fleet.role import WHOLE, Role
 from emcm.kernel.clock import MINUTE, SECOND, monotonic_us
 from emcm.kernel.event_loop import wall_time
 from emcm.kernel.sqlite_files import LockedError
+from emcm.rollout.service import running_rollouts
+from emcm.runtime.commands import CallContext
 from emcm.runtime.mdms_service import prepare_mdms
 from emcm.runtime.socket_server import check_socket_name, listening
 
@@ -97,7 +99,8 @@ async def _serve(
                 await _start_optional_services(fleet, options, stack)
                 if mdms is not None:
                     fleet.services["mdms"] = await stack.enter_async_context(mdms)
-                await stack.enter_async_context(listening(fleet, state, stop))
+                rollouts = await stack.enter_async_context(running_rollouts(fleet))
+                await stack.enter_async_context(listening(CallContext(fleet, rollouts, stop), state))
                 on_ready(fleet.status())
                 await stopping.wait()
 

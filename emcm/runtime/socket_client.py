@@ -64,7 +64,7 @@ def call(state: Path, **command: object) -> Any:
 
 
 def _encode_call(command: dict[str, Any]) -> bytes:
-    """Return the bytes to send. The fields `metering` and `operate` each hold a `Call` of their own."""
+    """Return the bytes to send. `metering`, `operate` and `rollout` each hold a `Call` of their own."""
     from emcm.protocols.pb import control_pb2
 
     fields = dict(command)
@@ -77,6 +77,10 @@ def _encode_call(command: dict[str, Any]) -> bytes:
             from emcm.protocols.pb import operate_pb2
 
             fields["operate"] = operate_pb2.Call(**command["operate"]).SerializeToString()
+        if isinstance(command.get("rollout"), dict):
+            from emcm.protocols.pb import rollout_pb2
+
+            fields["rollout"] = rollout_pb2.Call(**command["rollout"]).SerializeToString()
         return framed(control_pb2.Call(**fields))
     except ValueError as error:
         raise InputError(f"an argument can't be sent: {error}") from None

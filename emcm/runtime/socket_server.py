@@ -9,14 +9,13 @@ import os
 import select
 import socket
 import stat
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 from google.protobuf.message import DecodeError
 
-from emcm.fleet.fleet import Fleet
 from emcm.formats.values import storable
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.sqlite_files import OWNER_ONLY
@@ -33,12 +32,11 @@ _LOOK_AT_CLIENT_EVERY_S = 0.05
 
 
 @asynccontextmanager
-async def listening(fleet: Fleet, state: Path, stop: Callable[[], None]) -> AsyncIterator[None]:
-    """Answer calls on the state's socket within the block. The call `down` calls `stop`.
+async def listening(context: CallContext, state: Path) -> AsyncIterator[None]:
+    """Answer calls on the state's socket within the block.
 
     The caller has to hold the state's lock, and to keep fleet time running.
     """
-    context = CallContext(fleet, stop)
     conversations: set[asyncio.Task[None]] = set()
 
     def accept(

@@ -10,7 +10,7 @@ from emcm.controller.inventory.roster import count_endpoints
 from emcm.controller.metering import queries
 from emcm.fleet import state as states
 from emcm.fleet.config import FleetConfig
-from emcm.fleet.fleet import VIRTUAL_START_US, Fleet, check_time_is_in_range, open_fleet
+from emcm.fleet.fleet import Fleet, check_time_is_in_range, open_fleet, time_reached_us
 from emcm.kernel import event_loop
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import EmcmError, InputError
@@ -130,14 +130,6 @@ def _judge_scenario(
             raise EmcmError(cause, "give a longer --for, on a new --state")
     if unfinished:
         note("the time ran out before the scenario's last step")
-
-
-def time_reached_us(config: FleetConfig, state: Path) -> int:
-    """Return the fleet time at which a simulation on `state` would begin. Call it outside any event loop."""
-    stored_us = states.stored_time_us(state)
-    if stored_us is not None:
-        return stored_us
-    return VIRTUAL_START_US if config.start_us is None else config.start_us
 
 
 async def _simulate_in_process(fleet: Fleet, duration_us: int, scenario: Path | None) -> _Progress:

@@ -32,7 +32,7 @@ class LayoutFiles:
     @classmethod
     def load(cls, names: Iterable[str | Path]) -> "LayoutFiles":
         """Load layout files. The name of a shipped profile stands for that profile's layout files."""
-        paths = tuple(path for name in names for path in _layout_paths(str(name)))
+        paths = tuple(path for name in names for path in layout_paths(str(name)))
         catalog = standard_catalog()
         for path in paths:
             catalog = load_layouts(path, catalog)
@@ -46,7 +46,8 @@ class LayoutFiles:
         ]
 
 
-def _layout_paths(name: str) -> list[Path]:
+def layout_paths(name: str) -> list[Path]:
+    """Return the layout files that a name stands for: a shipped profile's, or the one at that path."""
     if name.lower() in shipped_profiles():
         path = SHIPPED / f"{name.lower()}.yaml"
         own = parse_yaml(read_text(path), str(path)).data.get("layouts", [])

@@ -25,7 +25,6 @@ from emcm.workbench.trial import Trial, new_run, time_to_compare_us, without_clo
 _HISTORY = (*LOGS, *ids.PROFILE_DATA)
 _BILLING_TABLES = range(ids.REGISTERS, ids.SELF_READS + 1)
 _REMOTE_RESET = 9
-_SEASON_CHANGE_FLAG = 0x04
 
 
 class CutJson(TypedDict):
@@ -163,8 +162,6 @@ def _repeated_procedures(uncut: Trial, subject: RehearsalMeter, damage: list[Dif
             effects.append(Effect(f"calls {procedure_name(procedure)} twice after a cut", Harm.UNKNOWN))
             continue
         if procedure == _REMOTE_RESET:
-            # The call names the new season, so the second one finds the meter in it and changes none.
-            parameters = bytes((parameters[0] & ~_SEASON_CHANGE_FLAG,))
             explained = [each for each in damage if each.table in _BILLING_TABLES]
         if harm := harm_of_repeating(procedure, parameters):
             effects.append(Effect(f"{harm} after a cut", Harm.AFTER_A_CUT, explained))

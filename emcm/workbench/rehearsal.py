@@ -12,7 +12,7 @@ from emcm.program.misfit import find_misfit
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
 from emcm.workbench.diff import Difference, DifferenceJson
-from emcm.workbench.effects import describe_effects, in_order_of_harm
+from emcm.workbench.effects import Harm, describe_effects, in_order_of_harm
 from emcm.workbench.power_cuts import Cut, CutJson, try_cuts
 from emcm.workbench.rehearsal_meter import RehearsalMeter
 from emcm.workbench.trial import Trial, compare_with_twin, run_trial
@@ -47,6 +47,8 @@ class Rehearsal:
     problem: str = ""
     # Those of `changes` that the program's writes cover. `effects` sums up all the others.
     meant: list[Difference] = field(default_factory=list)
+    # Those of `effects` that lose data.
+    losses: list[str] = field(default_factory=list)
 
     @property
     def passed(self) -> bool:
@@ -88,7 +90,7 @@ async def rehearse_plan(
         mismatch = find_misfit(names, plan, new_meter.copy().meter, start_us)
         if mismatch is not None:
             raise names.refusal(*mismatch, f"a meter of {profile.name}")
-    trial = await run_trial(plan, new_meter, zone)
+    trial = await run_trial(plan, new_meter, zone, names)
     comparison = compare_with_twin(trial)
     effects = describe_effects(comparison)
     cuts = await try_cuts(trial) if cut_power else None
@@ -101,6 +103,7 @@ async def rehearse_plan(
         effects=in_order_of_harm(effects),
         problem=_find_problem(trial),
         meant=comparison.meant,
+        losses=in_order_of_harm(effect for effect in effects if effect.harm == Harm.LOSES_DATA),
     )
 
 

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from emcm.client.settings import ClientSettings
 from emcm.kernel.clock import MINUTE, SECOND
 from emcm.program.direct import DirectRun, Outcome
+from emcm.program.named_fields import NamedFields
 from emcm.program.plan import Plan
 from emcm.protocols.c1219.config import PROFILE_DATA
 from emcm.workbench.diff import CLOCK_PATHS, Difference, differences
@@ -40,16 +41,21 @@ class TwinComparison:
     unmeant: list[Difference]
 
 
-def new_run(plan: Plan, meter: RehearsalMeter, zone: tzinfo | None) -> DirectRun:
+def new_run(
+    plan: Plan, meter: RehearsalMeter, zone: tzinfo | None, names: NamedFields | None = None
+) -> DirectRun:
     """Prepare to run a program on a meter, in that meter's virtual time."""
     settings = ClientSettings(allow_writes=True, zone=zone or UTC)
-    return DirectRun(plan, meter.line(), settings, clock=meter.clock)
+    layouts = meter.meter.setup.layouts
+    return DirectRun(plan, meter.line(), settings, names=names, layouts=layouts, clock=meter.clock)
 
 
-async def run_trial(plan: Plan, meter: RehearsalMeter, zone: tzinfo | None) -> Trial:
+async def run_trial(
+    plan: Plan, meter: RehearsalMeter, zone: tzinfo | None, names: NamedFields | None = None
+) -> Trial:
     """Run a program to its end on a copy of a meter."""
     subject = meter.copy()
-    outcome = await subject.clock.run(new_run(plan, subject, zone).finish())
+    outcome = await subject.clock.run(new_run(plan, subject, zone, names).finish())
     return Trial(plan, zone, meter, subject, outcome)
 
 

@@ -165,3 +165,9 @@ def test_long_bytes_are_shown_from_their_first_difference_and_findings_stay_apar
 def test_short_bytes_are_shown_whole_with_the_offset_of_a_later_difference(run):
     report = run(ONE_METER, "{verify: ST1, offset: 4, text: kV9}")
     assert '  found        "kV2"\n  differs      first at offset 6\n' in report
+
+
+def test_a_rehearsal_names_the_field(tmp_path, cli):
+    (tmp_path / "program.yaml").write_text(f"profile: kv2c\nsteps: [{CHECK_TARIFF}]")
+    shown = cli("program", "rehearse", "program.yaml", "--profile", "kv2c")
+    assert 'ST6.TARIFF_ID: expected "TOU28", found ""' in shown

@@ -15,6 +15,8 @@ from emcm.links.serial_port import PtyLine
 from emcm.meter import server
 from emcm.meter.device import Meter
 from emcm.meter.port import Port
+from emcm.rollout.service import Rollouts
+from emcm.runtime.commands import CallContext
 from emcm.runtime.socket_server import listening
 from tests.helpers.emulated_meter import profile
 from tests.helpers.fleet import READ, A, Rig
@@ -42,7 +44,7 @@ async def fleet_with_the_wrong_password(state, monkeypatch, settings=""):
     try:
         async with (
             open_fleet(parse_fleet_config(text), state) as fleet,
-            listening(fleet, state, lambda: None),
+            listening(CallContext(fleet, Rollouts(fleet), lambda: None), state),
         ):
             yield Rig(fleet), meter
     finally:

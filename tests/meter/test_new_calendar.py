@@ -83,3 +83,10 @@ def test_a_senseless_calendar_is_a_configuration_error_until_it_is_mended(path, 
     assert (rig.get(ERROR), tiers_that_count(rig)) == (1, [])
     write(rig, old)
     assert (rig.get(ERROR), rig.get("ST55.SEASON"), tiers_that_count(rig)) == (0, 3, [2])
+
+
+def test_a_meter_whose_profile_has_a_senseless_calendar_starts_with_the_error():
+    rig = counting_meter('ST54: {fields: {"TIER_SWITCHES[3].SWITCH_HOUR": 29}}')
+    assert (rig.get(ERROR), tiers_that_count(rig)) == (1, [])
+    write_calendar(rig, LATE_PEAK)
+    assert (rig.get(ERROR), tiers_that_count(rig)) == (0, [3])

@@ -30,6 +30,7 @@ def test_the_load_profile_records_at_the_new_interval(model):
         {"MAX_INT_TIME_SET1": 0},
         {"NBR_BLKS_SET1": 0},
         {"NBR_BLK_INTS_SET1": 0},
+        {"NBR_BLKS_SET1": 974},  # just over 1 MiB
         {"NBR_CHNS_SET1": 0},
         {"NBR_CHNS_SET1": 255},
         {"SCALAR_DIVISOR_FLAG_SET1": 1},

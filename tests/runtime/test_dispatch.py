@@ -4,7 +4,7 @@ import pytest
 
 from emcm.fleet.role import WHOLE, Role
 from emcm.kernel.errors import InputError
-from emcm.protocols.pb import control_pb2, metering_pb2, operate_pb2
+from emcm.protocols.pb import control_pb2, metering_pb2, operate_pb2, rollout_pb2
 from emcm.runtime import socket_client
 from emcm.runtime.dispatch import ROUTES, find_route
 
@@ -24,10 +24,9 @@ def refused_by(role):
 
 
 def test_every_field_has_a_row():
-    outer = fields(control_pb2.Call) - {"metering", "operate"}
-    assert set(ROUTES) == outer | fields(metering_pb2.Call, "metering.") | fields(
-        operate_pb2.Call, "operate."
-    )
+    outer = fields(control_pb2.Call) - {"metering", "operate", "rollout"}
+    inner = [(metering_pb2, "metering."), (operate_pb2, "operate."), (rollout_pb2, "rollout.")]
+    assert set(ROUTES) == outer.union(*(fields(module.Call, prefix) for module, prefix in inner))
     assert set(ROUTES) >= socket_client.READ_ONLY_CALLS
 
 
@@ -40,7 +39,11 @@ def test_each_role_takes_its_own_calls():
 
 
 def test_only_waiting_ends_with_the_client():
-    assert {name for name, route in ROUTES.items() if route.ends_with_client} == {"advance", "wait"}
+    assert {name for name, route in ROUTES.items() if route.ends_with_client} == {
+        "advance",
+        "wait",
+        "rollout.wait",
+    }
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,8 @@ from emcm.kernel.clock import DAY
 from emcm.kernel.errors import UnreachableError
 from emcm.kernel.event_loop import wall_time
 from emcm.protocols.pb import control_pb2 as control
+from emcm.rollout.service import Rollouts
+from emcm.runtime.commands import CallContext
 from emcm.runtime.liveness import NoAnswerError
 from emcm.runtime.socket_client import call, framed
 from emcm.runtime.socket_server import listening
@@ -192,7 +194,7 @@ def test_stalled_clients_are_dropped_and_rubbish_is_refused(fleet, state):
 async def test_a_call_whose_client_has_given_up_is_not_carried_out(tmp_path):
     async def serve():
         with wall_time():
-            async with listening(running.fleet, tmp_path, lambda: None):
+            async with listening(CallContext(running.fleet, Rollouts(running.fleet), lambda: None), tmp_path):
                 with connection_to(tmp_path) as connection:
                     connection.sendall(framed(control.Call(start=START)))
                 assert (await asyncio.to_thread(call, tmp_path, start=START))["campaign"] == 1

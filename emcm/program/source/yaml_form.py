@@ -20,6 +20,7 @@ from emcm.program.source.yaml_guard import guard_steps
 from emcm.program.source.yaml_names import resolve_names
 from emcm.program.source.yaml_phrasing import phrase_steps
 from emcm.program.source.yaml_steps import Uint32, Verb, duration_in, parse_step
+from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.pb import program_pb2 as pb
 
 FORMAT = 1
@@ -51,9 +52,12 @@ def read(data: bytes, name: str, zone: tzinfo | None) -> ProgramSource:
     return read_tree(parse_yaml(decode_text(data, name), name), zone)
 
 
-def read_tree(tree: YamlTree, zone: tzinfo | None) -> ProgramSource:
-    """Compile parsed YAML. `zone` is that of times which have none, unless the program names its own."""
-    tree, names, layouts, reads = resolve_names(tree)
+def read_tree(tree: YamlTree, zone: tzinfo | None, layouts: Layouts | None = None) -> ProgramSource:
+    """Compile parsed YAML. `zone` is that of times which have none, unless the program names its own.
+
+    `layouts` stand in for those of the program's profile.
+    """
+    tree, names, layouts, reads = resolve_names(tree, layouts)
     program = fill(Program, tree)
     zone = program.timezone or zone
     request = pb.C1219Req(

@@ -22,7 +22,7 @@ from emcm.protocols.c1219.config import BY_OFFSET, LayoutError
 from emcm.protocols.c1219.declarations import PARAMETERS
 from emcm.protocols.c1219.ids import parse_procedure, procedure_name, table_name
 from emcm.protocols.c1219.layouts import Layouts
-from emcm.protocols.c1219.paths import FieldLocation, locate
+from emcm.protocols.c1219.paths import FieldLocation, locate, split_path
 from emcm.protocols.c1219.shapes import BitField, Scalar
 
 _Step = dict[str, Any]
@@ -45,14 +45,16 @@ class ResolvedProgram(NamedTuple):
     reads: tuple[NamedRead, ...] = ()
 
 
-def resolve_names(tree: YamlTree) -> ResolvedProgram:
-    """Turn a program's field names into offsets.
+def resolve_names(tree: YamlTree, layouts: Layouts | None = None) -> ResolvedProgram:
+    """Turn a program's field names into offsets, by `layouts` or else by those of its profile.
 
     Whatever else is wrong with the program is left for `yaml_form` to find.
     """
     if not isinstance(tree.data, dict) or not isinstance(tree.data.get("steps"), list):
         return ResolvedProgram(tree)
     resolver = _NameResolver(tree)
+    if layouts is not None:
+        resolver.layouts = layouts
     if isinstance(tree.data.get("profile"), str):
         # A misspelt profile is an error even before a step needs it.
         _ = resolver.layouts
@@ -73,7 +75,7 @@ def resolve_names(tree: YamlTree) -> ResolvedProgram:
     if not resolver.fields:
         return ResolvedProgram(resolved)
     stored = StoredLayouts.of(resolver.layouts, resolver.fields, resolver.layouts.catalog)
-    names = NamedFields(tree.name, str(tree.data["profile"]), tuple(resolver.fields), stored)
+    names = NamedFields(tree.name, str(tree.data.get("profile", "")), tuple(resolver.fields), stored)
     return ResolvedProgram(resolved, names, resolver.layouts, tuple(reads))
 
 
@@ -182,6 +184,19 @@ class _NameResolver:
             raise error.at(self._tree.name, self._tree.line(at)) from None
         except LayoutError as error:
             raise self._tree.error(at, error.cause, error.fix or "check the profile") from None
+
+
+def names_a_field(step: Any) -> bool:
+    """Whether a step, as it was written, can be compiled only with some meter's layouts."""
+    return isinstance(step, dict) and ("parameters" in step or _verb_with_field(step) is not None)
+
+
+def table_of_step(step: Any) -> int | None:
+    """Return the table that a step, as it was written, reads or writes. Raises InputError."""
+    for verb in _TABLE_VERBS:
+        if isinstance(step, dict) and isinstance(step.get(verb), str):
+            return split_path(step[verb])[0]
+    return None
 
 
 def _verb_with_field(step: _Step) -> str | None:

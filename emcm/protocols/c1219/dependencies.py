@@ -1,5 +1,6 @@
 """Which bytes of a meter's tables decide where a field lies, and how its value is written."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from emcm.protocols.c1219.config import GENERAL_CONFIG, TableFormats
@@ -53,3 +54,14 @@ def _bytes_holding(layouts: Layouts, table: int, path: str) -> set[Byte]:
     place = root(layouts, table).find(path)
     found |= {(table, offset) for offset in range(place.offset, place.offset + place.size)}
     return found | bytes_deciding_field(layouts, table, place)
+
+
+def runs_of(places: Collection[Byte]) -> Iterator[tuple[int, int, int]]:
+    """Yield the table, start and end of each run of neighbouring bytes, in order."""
+    for table, start in sorted(places):
+        if (table, start - 1) in places:
+            continue
+        end = start
+        while (table, end) in places:
+            end += 1
+        yield table, start, end

@@ -24,15 +24,19 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x65mcm/protocols/pb/rollout.proto\x12\x0c\x65mcm.rollout\"w\n\x04\x43\x61ll\x12\x0f\n\x05start\x18\x01 \x01(\tH\x00\x12\"\n\x04wait\x18\x02 \x01(\x0b\x32\x12.emcm.rollout.WaitH\x00\x12\x10\n\x06resume\x18\x03 \x01(\x04H\x00\x12\x0f\n\x05\x61\x62ort\x18\x04 \x01(\x04H\x00\x12\x0f\n\x05\x63heck\x18\x05 \x01(\x04H\x00\x42\x06\n\x04kind\"&\n\x04Wait\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x12\n\ntimeout_us\x18\x02 \x01(\x04\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x65mcm/protocols/pb/rollout.proto\x12\x0c\x65mcm.rollout\"\xb0\x01\n\x04\x43\x61ll\x12\x0f\n\x05start\x18\x01 \x01(\tH\x00\x12\"\n\x04wait\x18\x02 \x01(\x0b\x32\x12.emcm.rollout.WaitH\x00\x12\x10\n\x06resume\x18\x03 \x01(\x04H\x00\x12\x0f\n\x05\x61\x62ort\x18\x04 \x01(\x04H\x00\x12$\n\x05\x63heck\x18\x05 \x01(\x0b\x32\x13.emcm.rollout.CheckH\x00\x12\"\n\x04\x66ind\x18\x06 \x01(\x0b\x32\x12.emcm.rollout.FindH\x00\x42\x06\n\x04kind\"&\n\x04Wait\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x12\n\ntimeout_us\x18\x02 \x01(\x04\"-\n\x05\x43heck\x12\x0f\n\x07rollout\x18\x01 \x01(\x04\x12\x13\n\x0b\x65very_meter\x18\x02 \x01(\x08\"(\n\x04\x46ind\x12\x0e\n\x06number\x18\x01 \x01(\x04\x12\x10\n\x08is_audit\x18\x02 \x01(\x08\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'emcm.protocols.pb.rollout_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_CALL']._serialized_start=49
-  _globals['_CALL']._serialized_end=168
-  _globals['_WAIT']._serialized_start=170
-  _globals['_WAIT']._serialized_end=208
+  _globals['_CALL']._serialized_start=50
+  _globals['_CALL']._serialized_end=226
+  _globals['_WAIT']._serialized_start=228
+  _globals['_WAIT']._serialized_end=266
+  _globals['_CHECK']._serialized_start=268
+  _globals['_CHECK']._serialized_end=313
+  _globals['_FIND']._serialized_start=315
+  _globals['_FIND']._serialized_end=355
 # @@protoc_insertion_point(module_scope)

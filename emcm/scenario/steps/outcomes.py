@@ -9,12 +9,13 @@ from typing import Annotated
 from google.protobuf.message import DecodeError
 from pydantic import Field
 
-from emcm.controller import queries, reports, stored
+from emcm.controller import queries, reports
+from emcm.controller.outcomes import parse_outcome
 from emcm.controller.reports import MemberResult
 from emcm.formats.forms import Bool, Duration, Form, Hex, Share, Text, between, one_of, typed
-from emcm.formats.values import format_duration, quoted
+from emcm.formats.values import format_duration
 from emcm.kernel.clock import DAY, SECOND
-from emcm.kernel.errors import InputError, suggest
+from emcm.kernel.errors import InputError
 from emcm.program.masking import holds_secret
 from emcm.protocols import ota
 from emcm.protocols.c1218.services import ResponseCode
@@ -25,26 +26,10 @@ from emcm.scenario.checkers.campaigns import CampaignChecker
 from emcm.scenario.context import EXPECTATION, ScenarioContext, SentCampaign
 from emcm.scenario.steps import Step
 
-_OUTCOMES = (
-    *pb.ResultCode.keys()[1:],
-    *pb.ErrorCode.keys()[1:],
-    stored.FLUSHED,
-    stored.SKIPPED,
-    *stored.DOUBTFUL,
-)
 _CAUSES = [name.lower() for name in pb.FailureCause.keys()[1:]]
 _Count = Annotated[int, between(0, 1 << 32)]
 _LAST_ECHOED_FIELD = pb.Result.MAXLENGTH_FIELD_NUMBER
 PATIENCE_US = 400 * DAY
-
-
-def parse_outcome(text: str) -> str:
-    """Return an outcome's full name. Its prefix, like PROGRAM_SEQUENCE_, may be left out."""
-    name = text.strip().upper()
-    for outcome in (name, f"PROGRAM_SEQUENCE_{name}", f"PROGRAM_SEQUENCE_COMPLETED_WITH_{name}"):
-        if outcome in _OUTCOMES:
-            return outcome
-    raise InputError(f"{quoted(text)} is not an outcome", suggest(name, _OUTCOMES))
 
 
 async def await_campaign(context: ScenarioContext, id_: int, patience_us: int) -> None:

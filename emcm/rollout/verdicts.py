@@ -1,0 +1,93 @@
+"""The verdict on a meter that was sent its program. It rests on what was read back, not on the result code.
+
+| Verdict     | What was read back shows                                             |
+| ----------- | -------------------------------------------------------------------- |
+| `done`      | all of the change                                                    |
+| `untouched` | none of it                                                           |
+| `partial`   | some of it                                                           |
+| `unknown`   | nothing: the meter could not be read, or another one is in its place |
+
+A program that writes nothing that can be read back has only its answer to go by.
+"""
+
+from typing import NamedTuple
+
+from emcm.controller.stored import SUCCESS
+from emcm.rollout.change import Verdict
+from emcm.rollout.configuration import Configuration, format_serial
+from emcm.rollout.edit import Edit, held_bits
+from emcm.rollout.reading import Reading
+from emcm.rollout.stored import MeterRecord
+from emcm.rollout.variants import Variant
+
+
+class Finding(NamedTuple):
+    """What reading a meter back shows."""
+
+    verdict: Verdict
+    reason: str = ""
+    # The variant's configuration, with what the meter holds in the places that the edit touches.
+    after: Configuration | None = None
+
+
+class VariantJudge:
+    """Judges the meters of one variant. Most of them give the same bytes, which are looked at once."""
+
+    def __init__(self, variant: Variant) -> None:
+        self._variant = variant
+        self._lengths = variant.edit.lengths()
+        self._findings: dict[tuple[Configuration, bool], Finding] = {}
+
+    def tables_to_read(self, _known: Configuration) -> dict[int, int]:
+        return self._lengths
+
+    def judge(self, meter: MeterRecord, reading: Reading | str) -> Finding:
+        """Judge a meter by what was read back, or by why that failed."""
+        if isinstance(reading, str):
+            return Finding(Verdict.UNKNOWN, f"it could not be read back: {reading}")
+        if reading.serial != meter.serial:
+            return Finding(Verdict.UNKNOWN, f"another meter is in its place: {format_serial(reading.serial)}")
+        key = reading.configuration, bool(meter.may_have_written)
+        if key not in self._findings:
+            self._findings[key] = self._look_at(*key)
+        finding = self._findings[key]
+        return finding._replace(reason=finding.reason or self._reason(meter, finding.verdict))
+
+    def judge_by_answer(self, meter: MeterRecord) -> Finding:
+        """Judge a meter whose program wrote nothing that can be read back."""
+        if meter.outcome == SUCCESS:
+            return Finding(Verdict.DONE)
+        if not meter.may_have_written:
+            return Finding(Verdict.UNTOUCHED, meter.failure)
+        return Finding(Verdict.UNKNOWN, f"{meter.failure}; no read can show how much of the program ran")
+
+    def _look_at(self, found: Configuration, may_have_written: bool) -> Finding:
+        before = self._variant.configuration
+        edit = self._variant.edit
+        for table, length in self._lengths.items():
+            if table in found.refused:
+                return Finding(Verdict.UNKNOWN, f"it could not be read back: {found.why_missing(table)}")
+            if found.byte((table, length - 1)) is None:
+                return Finding(Verdict.UNKNOWN, "a table has become shorter since the audit")
+        after = Edit(held_bits(found, edit.masks)).applied_to(before)
+        if not edit.missing_from(found):
+            return Finding(Verdict.DONE, after=after)
+        if may_have_written:
+            has_some = after != before
+        else:
+            # Whatever differs is somebody else's doing. It counts only where it completes a table's change.
+            tables_to_change = {table for table, _ in edit.missing_from(before)}
+            has_some = bool(tables_to_change - {table for table, _ in edit.missing_from(found)})
+        if has_some:
+            return Finding(Verdict.PARTIAL, after=after)
+        reason = "" if after == before else "its bytes have changed since the audit, so it was not written"
+        return Finding(Verdict.UNTOUCHED, reason, after)
+
+    def _reason(self, meter: MeterRecord, verdict: Verdict) -> str:
+        """Say what the user should know beside a verdict."""
+        if verdict != Verdict.DONE:
+            return meter.failure or "its program succeeded, but the meter does not hold the change"
+        if meter.outcome != SUCCESS and self._variant.unchecked_steps:
+            steps = ", ".join(self._variant.unchecked_steps)
+            return f"its tables are right, but it is not known that this ran: {steps}; {meter.failure}"
+        return ""

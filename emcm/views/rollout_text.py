@@ -1,0 +1,233 @@
+"""Audits, plans and rollouts as text for the terminal. Each is about a screenful, unless all is asked for."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from emcm.kernel.clock import SECOND
+from emcm.views.text import counted, format_rough_duration
+
+if TYPE_CHECKING:
+    from emcm.rollout.reports import (
+        Attention,
+        AuditReport,
+        PlannedVariant,
+        PlanReport,
+        RolloutReport,
+        VariantReport,
+    )
+
+_MOST_VARIANTS = 10
+_MOST_CHANGES = 14
+_MOST_DIFFERENCES = 6
+_MOST_REASONS = 6
+_MOST_ENDPOINTS = 3
+_COUNT_WIDTH = 9
+_INDENT = " " * (_COUNT_WIDTH + 2)
+
+
+def verdict_in_words(verdict: str) -> str:
+    return verdict.replace("_", " ")
+
+
+def counts_in_words(counts: Mapping[str, int]) -> str:
+    """Write verdicts with their counts, like `58 done, 1 partial`."""
+    return ", ".join(f"{count:,} {verdict_in_words(verdict)}" for verdict, count in counts.items() if count)
+
+
+def name_variant(variant: "VariantReport") -> str:
+    """Say which meters a variant is, like `kV2, firmware 4.0`."""
+    order = ", big-endian" if variant["byte_order"] == "big" else ""
+    return f"{variant['model']}, firmware {variant['firmware']}{order}"
+
+
+def name_rollout(report: "RolloutReport") -> str:
+    """Say which rollout it is, like `Rollout 2 (rollback of 1, rate.yaml)`."""
+    undoes = f"rollback of {report['rollback_of']}, " if "rollback_of" in report else ""
+    return f"Rollout {report['rollout']} ({undoes}{report['file']})"
+
+
+def count_changes(variants: Iterable["PlannedVariant"], key: str = "summary") -> list[tuple[str, int]]:
+    """Return each line of the variants' `summary` or `effects`, with how many meters it is true of."""
+    counts: Counter[str] = Counter()
+    for variant in variants:
+        if variant.get("verdict") == "to_change":
+            for line in variant["summary"] if key == "summary" else variant["effects"]:
+                counts[line] += variant["count"]
+    return list(counts.items())
+
+
+def describe_audit(report: "AuditReport", *, in_full: bool = False) -> str:
+    variants = report["variants"]
+    read = report["endpoints"] - len(report["unread"])
+    lines = [f"Audit of {counted(report['endpoints'], 'endpoint')}: {counted(len(variants), 'variant')}"]
+    lines += _note(report)
+    # Those that differ must not be the ones that are left out.
+    in_order = sorted(variants, key=lambda variant: not (variant["differences"] or "reason" in variant))
+    shown = variants if in_full or len(variants) <= _MOST_VARIANTS else in_order[:_MOST_VARIANTS]
+    for variant in shown:
+        lines += [
+            "",
+            _counted_line(variant["count"], f"variant {variant['variant']}: {name_variant(variant)}"),
+        ]
+        if "reason" in variant:
+            lines.append(f"{_INDENT}{verdict_in_words(variant['verdict'])}: {variant['reason']}")
+        if "group" in variant:
+            lines.append(f"{_INDENT}saved as the group {variant['group']}")
+        if "refused" in variant:
+            lines.append(
+                f"{_INDENT}not compared, as the meter would not give it: {', '.join(variant['refused'])}"
+            )
+        differences = [f"{_INDENT}{line}" for line in variant["summary"]]
+        lines += _first(differences, _MOST_DIFFERENCES, "difference", in_full)
+        if differences:
+            lines.append(f"{_INDENT}on {_list_ids(variant['endpoints'])}")
+    if len(shown) < len(variants):
+        lines += ["", _more(len(variants) - len(shown), "variant")]
+    lines += _attention(report["attention"], in_full)
+    if read and not any(
+        variant["differences"] or variant.get("verdict") == "blocked" for variant in variants
+    ):
+        lines += [
+            "",
+            "Nothing differs among the meters that were read." if report["unread"] else "Nothing differs.",
+        ]
+    return "\n".join(lines)
+
+
+def describe_plan(report: "PlanReport", *, in_full: bool = False) -> str:
+    meters = report["meters"]
+    lines = [
+        f"Plan for {report['file']} on {counted(report['endpoints'], 'endpoint')}: {counts_in_words(meters)}"
+    ]
+    lines += _note(report)
+    lines += _variants(report["variants"], in_full)
+    lines += _changes(report["variants"], in_full)
+    lines += _attention(report["attention"], in_full)
+    lines.append("")
+    if meters["blocked"]:
+        lines.append(
+            "`apply` will change nothing while a variant is blocked, unless you give --skip-blocked."
+        )
+    if meters["to_change"]:
+        duration = format_rough_duration(max(1, report["radio_seconds"]) * SECOND)
+        lines.append("Each program was rehearsed on a clone, with a power cut after each operation.")
+        lines.append(f"In one wave, `apply` will take about {duration} on the radio.")
+    lines.append("This plan has written to no meter.")
+    return "\n".join(lines)
+
+
+def describe_rollout(report: "RolloutReport", *, in_full: bool = False) -> str:
+    total = report["endpoints"]
+    duration = format_rough_duration(round(report["fleet_seconds"] * SECOND))
+    lines = [
+        f"{name_rollout(report)}: {report['state']}",
+        f"{counted(total, 'endpoint')}, {duration} of fleet time",
+    ]
+    lines += [*_note(report), ""]
+    for verdict, count in report["meters"].items():
+        if count:
+            lines.append(_counted_line(count, f"{count / total:>6.1%}  {verdict_in_words(verdict)}"))
+    if report["state"] == "running" and report["pending"]:
+        lines.append(f"{_INDENT}The verdict on {counted(report['pending'], 'meter')} may still change.")
+    lines += _variants(report["variants"], in_full)
+    if len(report["waves"]) > 1:
+        lines += ["", "Waves"]
+        for wave in report["waves"]:
+            state = counts_in_words(wave["meters"]) if wave["sent"] else "not sent"
+            lines.append(_counted_line(wave["count"], f"wave {wave['wave']}: {state}"))
+    if in_full:
+        lines += _changes(report["variants"], in_full)
+    lines += _attention(report["attention"], in_full)
+    if report["cannot_undo"]:
+        heading = "Not undone" if "rollback_of" in report else "A rollback can't undo"
+        lines += ["", heading, *(f"{_INDENT}{step}" for step in report["cannot_undo"])]
+    if advice := list(_advise(report)):
+        lines += ["", *advice]
+    return "\n".join(lines)
+
+
+def _advise(report: "RolloutReport") -> Iterator[str]:
+    """Yield what the user can do next."""
+    number = report["rollout"]
+    meters = report["meters"]
+    if report["state"] == "blocked":
+        yield "Nothing was written. Correct the file, or give --skip-blocked to change the other meters."
+    elif report["state"] == "halted":
+        yield f"Go on with `fleetctl rollout resume {number}`, or back with `rollout rollback {number}`."
+    elif report["state"] != "running" and (meters["partial"] or meters["untouched"]):
+        again = f"rollback {report['rollback_of']}" if "rollback_of" in report else "apply"
+        yield f"Run `fleetctl rollout {again}` again to finish those that are partial or untouched."
+    if report["state"] != "running" and meters["unknown"]:
+        yield f"Read those that are unknown again with `fleetctl rollout check {number}`."
+
+
+def _variants(variants: Sequence["PlannedVariant"], in_full: bool) -> list[str]:
+    """Return a line for each variant, with its verdict or its meters' verdicts."""
+    lines = []
+    in_order = sorted(variants, key=lambda variant: variant.get("verdict") != "blocked")
+    shown = variants if in_full or len(variants) <= _MOST_VARIANTS else in_order[:_MOST_VARIANTS]
+    for variant in shown:
+        verdict = verdict_in_words(variant.get("verdict", ""))
+        if "meters" in variant:
+            verdict = counts_in_words(variant["meters"])
+        lines.append(
+            _counted_line(
+                variant["count"], f"variant {variant['variant']}: {name_variant(variant)}: {verdict}"
+            )
+        )
+        if "reason" in variant and "meters" not in variant:
+            lines.append(f"{_INDENT}  {variant['reason']}")
+    if len(shown) < len(variants):
+        lines.append(_more(len(variants) - len(shown), "variant"))
+    return ["", "Variants", *lines] if lines else []
+
+
+def _changes(variants: Sequence["PlannedVariant"], in_full: bool) -> list[str]:
+    """Return what changes on how many meters, and what else follows. No effect is ever left out."""
+    changes = count_changes(variants)
+    if not in_full and len(changes) > _MOST_CHANGES:
+        changes.sort(key=lambda change: -change[1])
+    lines = []
+    if changes:
+        listed = [_counted_line(count, line) for line, count in changes]
+        lines += ["", "Changes", *_first(listed, _MOST_CHANGES, "change", in_full)]
+    if effects := count_changes(variants, "effects"):
+        lines += ["", "It also", *(_counted_line(count, line) for line, count in effects)]
+    return lines
+
+
+def _attention(groups: Sequence["Attention"], in_full: bool) -> list[str]:
+    lines = []
+    for group in groups if in_full else groups[:_MOST_REASONS]:
+        lines.append(
+            _counted_line(group["count"], f"{verdict_in_words(group['verdict'])}: {group['reason']}")
+        )
+        lines.append(
+            f"{_INDENT}  on {', '.join(group['endpoints']) if in_full else _list_ids(group['endpoints'])}"
+        )
+    if not in_full and len(groups) > _MOST_REASONS:
+        lines.append(_more(len(groups) - _MOST_REASONS, "reason"))
+    return ["", "Needs attention", *lines] if lines else []
+
+
+def _note(report: "AuditReport | PlanReport | RolloutReport") -> list[str]:
+    return [f"{report['note'][0].upper()}{report['note'][1:]}."] if "note" in report else []
+
+
+def _first(lines: list[str], most: int, noun: str, in_full: bool) -> list[str]:
+    if in_full or len(lines) <= most:
+        return lines
+    return [*lines[:most], _more(len(lines) - most, noun)]
+
+
+def _more(count: int, noun: str) -> str:
+    return f"{_INDENT}and {counted(count, f'more {noun}')}, which --all lists"
+
+
+def _counted_line(count: int, text: str) -> str:
+    return f"{count:>{_COUNT_WIDTH},}  {text}".replace("\n", "\\n")
+
+
+def _list_ids(ids: Sequence[str]) -> str:
+    return ", ".join(ids[:_MOST_ENDPOINTS]) + (", ..." if len(ids) > _MOST_ENDPOINTS else "")
