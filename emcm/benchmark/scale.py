@@ -46,6 +46,11 @@ def _measure_campaign(harness: BenchmarkHarness, endpoints: int) -> _CampaignCos
     return _CampaignCost(usage, usage.cpu_s / floor_s, disk_mb)
 
 
+def reference_usage(harness: BenchmarkHarness, endpoints: int) -> ProcessUsage:
+    """Return what the reference campaign cost in this run, for other figures to compare with."""
+    return harness.once(_measure_campaign, endpoints).usage
+
+
 def _growth(harness: BenchmarkHarness, small: int, large: int) -> float:
     """Return how much more CPU the larger campaign takes. In floors, the machine's drift cancels out."""
     more = harness.size(large) / harness.size(small)
