@@ -167,7 +167,11 @@ def plan_report(record: RolloutRecord) -> PlanReport:
 
 async def rollout_report(store: Store, id_: int) -> RolloutReport:
     """Sum up a rollout or a rollback as it stands."""
-    record = await stored.load_record(store, id_, with_snapshots=False)
+    return await report_on_record(store, await stored.load_record(store, id_, with_snapshots=False))
+
+
+async def report_on_record(store: Store, record: RolloutRecord) -> RolloutReport:
+    """Sum up a rollout that is loaded already. The record may have just some of its meters."""
     rollout = record.rollout
     meters = record.meters.values()
     members = _members_by_variant(record)

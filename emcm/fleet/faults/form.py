@@ -12,9 +12,9 @@ from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError, suggest
 
 # The events that a fault with `after` can wait for, and the number that the first of each has.
-EVENTS = {"fragment": 1, "status": 1, "packet": 1, "ack": 1, "procedure": 1, "operation": 0}
+EVENTS = {"fragment": 1, "status": 1, "packet": 1, "ack": 1, "procedure": 1, "write": 1, "operation": 0}
 # Those that are counted on the line to an emulated meter.
-LINE_EVENTS = ("packet", "ack", "procedure")
+LINE_EVENTS = ("packet", "ack", "procedure", "write")
 
 
 @dataclass(frozen=True, slots=True)

@@ -72,8 +72,11 @@ class FaultyPort(Port):
         else:
             reply = super().answer(request, now_us)
         self._observer.answered(request, reply, dropped=dropped)
-        if access is not None and access.is_write and access.table == PROCEDURE and reply == OK:
-            self._note_procedure(services.parse_write(request)[2])
+        if access is not None and access.is_write and reply == OK:
+            if access.table == PROCEDURE:
+                self._note_procedure(services.parse_write(request)[2])
+            else:
+                self._faults.count("write")
         if access is None or reply[0]:  # the response code, which is 0 for ok
             return reply
         return self._delay_procedure(access, reply, now_us)
