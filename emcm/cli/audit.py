@@ -79,7 +79,7 @@ def audit(
     with reaching_fleet(fleet) as caller:
         accepted = caller.call(wait=not no_wait, **call)
         if no_wait:
-            say_accepted(accepted, as_json)
+            say_accepted(accepted, caller, as_json)
             return
         record = read_record(caller.state, accepted["id"])
     if accepted["kind"] == "plan":

@@ -103,7 +103,7 @@ def plan(
         request = _to_request(Kind.PLAN, change_file, to, policy, caller)
         accepted = caller.call(wait=not no_wait, start=request.to_json())
         if no_wait:
-            say_accepted(accepted, as_json)
+            say_accepted(accepted, caller, as_json)
         else:
             say_plan(read_record(caller.state, accepted["id"]), in_full, as_json)
 
@@ -197,7 +197,7 @@ def wait(rollout_id: Id, fleet: FleetFlags, in_full: InFull = False, as_json: Js
 def status(rollout_id: Id, fleet: FleetFlags, in_full: InFull = False, as_json: Json = False) -> None:
     """Print a rollout's report as it stands."""
     state = fleet.stored_state()
-    _say_report(state, _find(state, rollout_id), in_full, as_json)
+    _say_report(state, _find(state, rollout_id), fleet.as_typed(), in_full, as_json)
 
 
 @app.command("list")
@@ -260,17 +260,17 @@ def _call_and_report(
 
     accepted = caller.call(wait=not no_wait, **call)
     if no_wait:
-        say_accepted(accepted, as_json)
-    elif not has_succeeded(_say_report(caller.state, accepted["id"], in_full, as_json)):
+        say_accepted(accepted, caller, as_json)
+    elif not has_succeeded(_say_report(caller.state, accepted["id"], caller.later_flags, in_full, as_json)):
         raise Exit(1)
 
 
-def _say_report(state: Path, id_: int, in_full: bool, as_json: bool) -> "RolloutReport":
+def _say_report(state: Path, id_: int, flags: str | None, in_full: bool, as_json: bool) -> "RolloutReport":
     from emcm.rollout.reports import rollout_report
 
     report = query(state, lambda store: rollout_report(store, id_))
     if as_json:
         say_json(report)
     else:
-        say(rollout_text.describe_rollout(report, in_full=in_full))
+        say(rollout_text.describe_rollout(report, in_full=in_full, flags=flags))
     return report

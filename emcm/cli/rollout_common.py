@@ -4,7 +4,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from pathlib import Path
 from shlex import quote
@@ -60,6 +60,11 @@ class FleetFlags:
     def live_state(self) -> Path:
         return self.state or Path(os.environ.get("EMCM_STATE") or DEFAULT_STATE)
 
+    def as_typed(self) -> str:
+        """Return them as a later command would give them, each behind a space."""
+        given = {"-f": self.file, "--state": self.state}
+        return "".join(f" {flag} {quote(str(path))}" for flag, path in given.items() if path is not None)
+
     def stored_state(self) -> Path:
         """Return the state for a command about an earlier rollout, which a temporary one can't have."""
         if self.file is not None and self.state is None:
@@ -74,8 +79,12 @@ with_fleet = with_flags("fleet", FleetFlags)
 class FleetCaller:
     """Makes calls on the live fleet, or with `config` on one that is built for each call."""
 
-    def __init__(self, state: Path, config: "FleetConfig | None", *, is_temporary: bool = False) -> None:
-        self.state = state
+    def __init__(
+        self, flags: FleetFlags, config: "FleetConfig | None", *, is_temporary: bool = False
+    ) -> None:
+        self.state = flags.live_state
+        # What a later command needs to reach this fleet, if any can.
+        self.later_flags = None if is_temporary else flags.as_typed()
         self._config = config
         self._is_temporary = is_temporary
 
@@ -132,30 +141,30 @@ class FleetCaller:
             return run_with_checkpoints(work, checkpoint)
 
     def _how_to_go_on(self, accepted: "Accepted") -> str:
-        command = f"{follow_command(accepted)} --state {quote(str(self.state))}"
+        command = f"{follow_command(accepted)}{self.later_flags}"
         if self._config is None:
             return f"it goes on in the fleet; follow it with `{command}`"
         warning = "a real meter may be half programmed; " if self._config.has_real_meter else ""
-        return f"{warning}it is kept; go on with `{command}` and the same -f"
+        return f"{warning}it is kept; go on with `{command}`"
 
 
 @contextmanager
 def reaching_fleet(flags: FleetFlags, *, writes: bool = False) -> Iterator[FleetCaller]:
     """Yield the way to the fleet that the flags name. A temporary state lasts until the block ends."""
     if flags.file is None:
-        yield FleetCaller(flags.live_state, None)
+        yield FleetCaller(flags, None)
         return
     config = load_fleet_file(flags.file, None)
     if flags.state is not None:
-        yield FleetCaller(flags.state, config)
+        yield FleetCaller(flags, config)
         return
     folder = Path(mkdtemp(prefix="emcm-"))
     if writes and config.has_real_meter:
         note(f"a rollback of a real meter needs its old bytes, so the state is kept: --state {folder}")
-        yield FleetCaller(folder, config)
+        yield FleetCaller(replace(flags, state=folder), config)
         return
     try:
-        yield FleetCaller(folder, config, is_temporary=True)
+        yield FleetCaller(replace(flags, state=folder), config, is_temporary=True)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -170,13 +179,13 @@ def follow_command(accepted: "Accepted") -> str:
     return f"fleetctl rollout wait {accepted['number']}"
 
 
-def say_accepted(accepted: "Accepted", as_json: bool) -> None:
+def say_accepted(accepted: "Accepted", caller: FleetCaller, as_json: bool) -> None:
     """Print what `--no-wait` has started."""
     noun = "audit" if accepted["kind"] in ("audit", "plan") else "rollout"
     if as_json:
         say_json({noun: accepted["number"], "state": accepted["state"]})
     else:
-        advice = f"Follow it with: {follow_command(accepted)}"
+        advice = f"Follow it with: {follow_command(accepted)}{caller.later_flags}"
         say(f"{noun.title()} {accepted['number']} is {accepted['state']}. {advice}")
 
 

@@ -113,7 +113,7 @@ async def plan_in_turn(clock: Clock, variant: Variant, change: Change, setting: 
 
 def compare_variants(request: Request, variants: Sequence[Variant]) -> None:
     """Note how each variant of an audit differs from what is expected. The commonest comes first."""
-    commonest: dict[tuple[str, str], Configuration] = {}
+    commonest: dict[tuple[str, str], Variant] = {}
     for variant in variants:
         found = variant.configuration
         if request.change is not None:
@@ -123,7 +123,9 @@ def compare_variants(request: Request, variants: Sequence[Variant]) -> None:
                 found, request.golden.configuration, partial(tables_to_read, request)
             )
         else:
-            expected = commonest.setdefault((found.manufacturer, found.model), found)
+            reference = commonest.setdefault((found.manufacturer, found.model), variant)
+            expected = reference.configuration
+            variant.compared_with = None if reference is variant else reference.number
         note_differences(variant, expected, request.catalog)
 
 

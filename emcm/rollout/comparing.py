@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from emcm.protocols.c1219 import config as ids
-from emcm.protocols.c1219.calendar import calendar_changes
+from emcm.protocols.c1219.calendar import SEASON_CAUTION, calendar_changes
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.c1219.display import plain
@@ -45,7 +45,9 @@ def note_changes(variant: Variant, catalog: LayoutCatalog) -> None:
         with suppress(LayoutError):
             calendar_lines = calendar_changes(before.layouts(catalog), after.layouts(catalog))
     listed = [each for each in found if each.table != ids.CALENDAR or not calendar_lines]
-    variant.summary = [*map(str, listed), *calendar_lines]
+    variant.summary = [*map(str, listed), *(line for line in calendar_lines if line != SEASON_CAUTION)]
+    if SEASON_CAUTION in calendar_lines:
+        variant.effects.append(SEASON_CAUTION)
 
 
 def to_field_change(difference: Difference) -> FieldChange:

@@ -56,11 +56,11 @@ class TargetFitter:
                     raise InputError(self._configuration.why_missing(setting.table))
                 place = self._locate_if_there(setting)
                 if place is None:
-                    return f"it has no {setting.path}"
+                    return f"it has no {setting.path}, which `only` asks for"
                 found = place.decode(self._configuration.tables[setting.table])
                 choices = setting.value if isinstance(setting.value, list) else [setting.value]
                 if not any(_is_value(place, str(choice), found) for choice in choices):
-                    return f"{place.path} is {FieldRow(place, found).text}"
+                    return f"{place.path} is {FieldRow(place, found).text}, which `only` does not list"
         return None
 
     def choosing_masks(self) -> dict[Byte, int]:

@@ -50,6 +50,7 @@ async def derive_for_profile(target: Target, profile: Profile, zone: tzinfo | No
         heading += ["It changes", *(f"  {line}" for line in variant.summary)]
     else:
         heading.append("Such a meter is up to date, so this only checks that.")
-    if rehearsal.effects:
-        heading += ["It also", *(f"  {effect}" for effect in rehearsal.effects)]
-    return DerivedProgram(derivation.to_yaml(heading), source, variant.summary, rehearsal.effects)
+    effects = [*rehearsal.effects, *variant.effects]
+    if effects:
+        heading += ["It also", *(f"  {effect}" for effect in effects)]
+    return DerivedProgram(derivation.to_yaml(heading), source, variant.summary, effects)

@@ -71,7 +71,7 @@ async def _rehearse(variant: Variant, request: pb.C1219Req, change: Change, sett
     rehearsal = await rehearse_plan(plan, clone, cut_power=True, at_us=setting.now_us, zone=setting.zone)
     response = rehearsal.outcome.response
     variant.run_us = (response.endTime - response.startTime) * SECOND
-    variant.effects = list(rehearsal.effects)
+    variant.effects = [*rehearsal.effects, *variant.effects]
     variant.losses = list(rehearsal.losses)
     variant.unchecked_steps = _steps_outside_edit(plan, variant)
     return rehearsal.problem

@@ -56,6 +56,7 @@ class VariantReport(TypedDict):
 
 class AuditedVariant(VariantReport):
     endpoints: list[str]
+    compared_with: NotRequired[int]  # a variant, in an audit with no reference
     group: NotRequired[str]  # with `--save-groups`
     differences: list[FieldDifference]
 
@@ -127,6 +128,8 @@ def audit_report(record: RolloutRecord) -> AuditReport:
         audited = cast(AuditedVariant, _describe(variant, members[number]))
         audited["endpoints"] = _ids(members[number])
         audited["differences"] = variant.differences
+        if variant.compared_with is not None:
+            audited["compared_with"] = variant.compared_with
         if record.request.group_prefix is not None:
             audited["group"] = group_name(record.request.group_prefix, number)
         variants.append(audited)

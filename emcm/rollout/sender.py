@@ -69,9 +69,12 @@ class Answer:
         """Say why it is no success. Empty if it is one."""
         if self.request is None:
             return "" if self.outcome == SUCCESS else "its campaign was deleted before its outcome was seen"
-        return str(
-            reports.explain_outcome(plan_message(self.request), self.outcome, self.decode_response(), {})
+        failure = reports.explain_outcome(
+            plan_message(self.request), self.outcome, self.decode_response(), {}
         )
+        assert failure is not None
+        # The user has numbered no operations, and reading back will show whether it is half programmed.
+        return f"{failure.operation}: {failure.finding}" if failure.operation else failure.finding
 
 
 class Sender:

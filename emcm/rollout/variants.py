@@ -48,6 +48,7 @@ class Variant:
     run_us: int = 0
     changes: list[FieldChange] = field(default_factory=list)
     differences: list[FieldDifference] = field(default_factory=list)
+    compared_with: int | None = None  # the variant that an audit with no reference has held it against
     # The changes or the differences, as lines for people.
     summary: list[str] = field(default_factory=list)
     effects: list[str] = field(default_factory=list)
@@ -65,6 +66,7 @@ class Variant:
                 "run_us": self.run_us,
                 "changes": self.changes,
                 "differences": self.differences,
+                "compared_with": self.compared_with,
                 "summary": self.summary,
                 "effects": self.effects,
                 "unchecked_steps": self.unchecked_steps,
@@ -87,6 +89,7 @@ class Variant:
             run_us=found["run_us"],
             changes=found["changes"],
             differences=found["differences"],
+            compared_with=found["compared_with"],
             summary=found["summary"],
             effects=found["effects"],
             unchecked_steps=found["unchecked_steps"],

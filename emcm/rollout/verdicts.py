@@ -13,6 +13,7 @@ A program that writes nothing that can be read back has only its answer to go by
 from typing import NamedTuple
 
 from emcm.controller.stored import SUCCESS
+from emcm.protocols.c1219.ids import table_name
 from emcm.rollout.change import Verdict
 from emcm.rollout.configuration import Configuration, format_serial
 from emcm.rollout.edit import Edit, held_bits
@@ -51,7 +52,7 @@ class VariantJudge:
         if key not in self._findings:
             self._findings[key] = self._look_at(*key)
         finding = self._findings[key]
-        return finding._replace(reason=finding.reason or self._reason(meter, finding.verdict))
+        return finding._replace(reason=finding.reason or self._reason(meter, finding))
 
     def judge_by_answer(self, meter: MeterRecord) -> Finding:
         """Judge a meter whose program wrote nothing that can be read back."""
@@ -83,10 +84,15 @@ class VariantJudge:
         reason = "" if after == before else "its bytes have changed since the audit, so it was not written"
         return Finding(Verdict.UNTOUCHED, reason, after)
 
-    def _reason(self, meter: MeterRecord, verdict: Verdict) -> str:
+    def _reason(self, meter: MeterRecord, finding: Finding) -> str:
         """Say what the user should know beside a verdict."""
-        if verdict != Verdict.DONE:
-            return meter.failure or "its program succeeded, but the meter does not hold the change"
+        cause = meter.failure or "its program succeeded, but the meter does not hold the change"
+        if finding.verdict == Verdict.PARTIAL:
+            assert finding.after is not None
+            lacking = sorted({table for table, _ in self._variant.edit.missing_from(finding.after)})
+            return f"it lacks the change to {', '.join(map(table_name, lacking))}; {cause}"
+        if finding.verdict != Verdict.DONE:
+            return cause
         if meter.outcome != SUCCESS and self._variant.unchecked_steps:
             steps = ", ".join(self._variant.unchecked_steps)
             return f"its tables are right, but it is not known that this ran: {steps}; {meter.failure}"

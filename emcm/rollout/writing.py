@@ -193,7 +193,8 @@ class WaveWriter:
         sent = [meter for meter in self._record.meters.values() if 0 < meter.wave <= wave]
         failed = sum(meter.verdict != Verdict.DONE or bool(meter.reason) for meter in sent)
         if too_many_failed(failed, len(sent), self._policy.halt_on):
-            return f"{failed:,} of the {len(sent):,} meters up to wave {wave} have failed or are silent"
+            limit = f"{100 * (self._policy.halt_on or 0):g}%"
+            return f"{failed:,} of {len(sent):,} meters have failed or are silent, which is more than {limit}"
         return f"it waits at the gate after wave {wave}" if self._policy.gate else None
 
     # Judging

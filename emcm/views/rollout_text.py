@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from math import ceil
 from typing import TYPE_CHECKING
 
+from emcm.formats.values import format_duration
 from emcm.kernel.clock import SECOND
 from emcm.views.text import counted, format_rough_duration
 
@@ -54,7 +56,14 @@ def count_changes(variants: Iterable["PlannedVariant"], key: str = "summary") ->
         if variant.get("verdict") == "to_change":
             for line in variant["summary"] if key == "summary" else variant["effects"]:
                 counts[line] += variant["count"]
-    return list(counts.items())
+    # Lines on one subject stand together.
+    subjects = list(dict.fromkeys(map(_subject_of, counts)))
+    rank = {subject: position for position, subject in enumerate(subjects)}
+    return sorted(counts.items(), key=lambda item: rank[_subject_of(item[0])])
+
+
+def _subject_of(line: str) -> str:
+    return line.partition(": ")[0]
 
 
 def describe_audit(report: "AuditReport", *, in_full: bool = False) -> str:
@@ -66,10 +75,10 @@ def describe_audit(report: "AuditReport", *, in_full: bool = False) -> str:
     in_order = sorted(variants, key=lambda variant: not (variant["differences"] or "reason" in variant))
     shown = variants if in_full or len(variants) <= _MOST_VARIANTS else in_order[:_MOST_VARIANTS]
     for variant in shown:
-        lines += [
-            "",
-            _counted_line(variant["count"], f"variant {variant['variant']}: {name_variant(variant)}"),
-        ]
+        heading = f"variant {variant['variant']}: {name_variant(variant)}"
+        if "compared_with" in variant:
+            heading += f", compared with variant {variant['compared_with']}"
+        lines += ["", _counted_line(variant["count"], heading)]
         if "reason" in variant:
             lines.append(f"{_INDENT}{verdict_in_words(variant['verdict'])}: {variant['reason']}")
         if "group" in variant:
@@ -110,18 +119,19 @@ def describe_plan(report: "PlanReport", *, in_full: bool = False) -> str:
             "`apply` will change nothing while a variant is blocked, unless you give --skip-blocked."
         )
     if meters["to_change"]:
-        duration = format_rough_duration(max(1, report["radio_seconds"]) * SECOND)
+        duration = _about(report["radio_seconds"])
         lines.append("Each program was rehearsed on a clone, with a power cut after each operation.")
         lines.append(f"In one wave, `apply` will take about {duration} on the radio.")
     lines.append("This plan has written to no meter.")
     return "\n".join(lines)
 
 
-def describe_rollout(report: "RolloutReport", *, in_full: bool = False) -> str:
+def describe_rollout(report: "RolloutReport", *, in_full: bool = False, flags: str | None = "") -> str:
+    """`flags` is what a later command needs to reach the same fleet, or None if its state was temporary."""
     total = report["endpoints"]
     duration = format_rough_duration(round(report["fleet_seconds"] * SECOND))
     lines = [
-        f"{name_rollout(report)}: {report['state']}",
+        f"{name_rollout(report)}: {_state_in_words(report)}",
         f"{counted(total, 'endpoint')}, {duration} of fleet time",
     ]
     lines += [*_note(report), ""]
@@ -142,24 +152,35 @@ def describe_rollout(report: "RolloutReport", *, in_full: bool = False) -> str:
     if report["cannot_undo"]:
         heading = "Not undone" if "rollback_of" in report else "A rollback can't undo"
         lines += ["", heading, *(f"{_INDENT}{step}" for step in report["cannot_undo"])]
-    if advice := list(_advise(report)):
+    if advice := list(_advise(report, flags)):
         lines += ["", *advice]
     return "\n".join(lines)
 
 
-def _advise(report: "RolloutReport") -> Iterator[str]:
+def _state_in_words(report: "RolloutReport") -> str:
+    """A rollout is done when it has ended, so say beside that if some of its meters are not."""
+    count = sum(group["count"] for group in report["attention"])
+    if report["state"] != "done" or not count:
+        return report["state"]
+    return f"done, but {counted(count, 'meter')} {'needs' if count == 1 else 'need'} attention"
+
+
+def _advise(report: "RolloutReport", flags: str | None) -> Iterator[str]:
     """Yield what the user can do next."""
     number = report["rollout"]
     meters = report["meters"]
     if report["state"] == "blocked":
         yield "Nothing was written. Correct the file, or give --skip-blocked to change the other meters."
+    elif flags is None or report["state"] == "running":
+        return
     elif report["state"] == "halted":
-        yield f"Go on with `fleetctl rollout resume {number}`, or back with `rollout rollback {number}`."
-    elif report["state"] != "running" and (meters["partial"] or meters["untouched"]):
-        again = f"rollback {report['rollback_of']}" if "rollback_of" in report else "apply"
-        yield f"Run `fleetctl rollout {again}` again to finish those that are partial or untouched."
-    if report["state"] != "running" and meters["unknown"]:
-        yield f"Read those that are unknown again with `fleetctl rollout check {number}`."
+        yield f"Send the next wave with: fleetctl rollout resume {number}{flags}"
+        yield f"Or go back with: fleetctl rollout rollback {number}{flags}"
+    elif meters["partial"] or meters["untouched"]:
+        again = "roll back" if "rollback_of" in report else "apply the file"
+        yield f"Remove the cause, and {again} again. That writes only what is missing."
+    if meters["unknown"] and flags is not None:
+        yield f"Read those that are unknown again with: fleetctl rollout check {number}{flags}"
 
 
 def _variants(variants: Sequence["PlannedVariant"], in_full: bool) -> list[str]:
@@ -186,12 +207,19 @@ def _variants(variants: Sequence["PlannedVariant"], in_full: bool) -> list[str]:
 def _changes(variants: Sequence["PlannedVariant"], in_full: bool) -> list[str]:
     """Return what changes on how many meters, and what else follows. No effect is ever left out."""
     changes = count_changes(variants)
-    if not in_full and len(changes) > _MOST_CHANGES:
-        changes.sort(key=lambda change: -change[1])
-    lines = []
-    if changes:
-        listed = [_counted_line(count, line) for line, count in changes]
-        lines += ["", "Changes", *_first(listed, _MOST_CHANGES, "change", in_full)]
+    shown = changes if in_full else changes[:_MOST_CHANGES]
+    changing = [variant for variant in variants if variant.get("verdict") == "to_change"]
+    lines = ["", "Changes, by meters"] if changes else []
+    for change, count in shown:
+        # A line that is true of few variants shows which of them have settings of their own.
+        numbers = [variant["variant"] for variant in changing if change in variant["summary"]]
+        is_exception = len(numbers) == 1 and len(changing) > 1
+        new, _, old = change.partition(" (was ")
+        lines.append(_counted_line(count, f"{new}  [only variant {numbers[0]}]" if is_exception else new))
+        if old:
+            lines.append(_counted_line(None, f"  was {old.removesuffix(')')}"))
+    if len(shown) < len(changes):
+        lines.append(_more(len(changes) - len(shown), "change"))
     if effects := count_changes(variants, "effects"):
         lines += ["", "It also", *(_counted_line(count, line) for line, count in effects)]
     return lines
@@ -211,6 +239,14 @@ def _attention(groups: Sequence["Attention"], in_full: bool) -> list[str]:
     return ["", "Needs attention", *lines] if lines else []
 
 
+def _about(seconds: int) -> str:
+    """Round an estimate up: to ten seconds, to a minute, or to ten minutes."""
+    unit_s = 10
+    if seconds > 60:
+        unit_s = 60 if seconds <= 3600 else 600
+    return format_duration(max(1, ceil(seconds / unit_s)) * unit_s * SECOND)
+
+
 def _note(report: "AuditReport | PlanReport | RolloutReport") -> list[str]:
     return [f"{report['note'][0].upper()}{report['note'][1:]}."] if "note" in report else []
 
@@ -225,8 +261,9 @@ def _more(count: int, noun: str) -> str:
     return f"{_INDENT}and {counted(count, f'more {noun}')}, which --all lists"
 
 
-def _counted_line(count: int, text: str) -> str:
-    return f"{count:>{_COUNT_WIDTH},}  {text}".replace("\n", "\\n")
+def _counted_line(count: int | None, text: str) -> str:
+    number = "" if count is None else f"{count:,}"
+    return f"{number:>{_COUNT_WIDTH}}  {text}".replace("\n", "\\n")
 
 
 def _list_ids(ids: Sequence[str]) -> str:

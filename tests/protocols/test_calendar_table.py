@@ -5,6 +5,7 @@ import pytest
 from emcm.kernel.errors import InputError
 from emcm.models.profile_file import load_profile
 from emcm.protocols.c1219.calendar import (
+    SEASON_CAUTION,
     calendar_changes,
     calendar_problems,
     calendar_text,
@@ -204,7 +205,7 @@ def test_what_has_no_effect_is_noted():
     }
     assert describe_calendar(with_fields(shipped(), fields))["notes"] == [
         "day_2 is never used, and has"
-        " tier 0 from 00:00, 1 from 07:00, 2 from 14:00, 1 from 19:00, 0 from 22:00",
+        " tier 0 from 00:00, tier 1 from 07:00, tier 2 from 14:00, tier 1 from 19:00, tier 0 from 22:00",
         "ST54.RECURR_DATES[0] has a bit set to which the standard gives no meaning",
     ]
 
@@ -214,16 +215,17 @@ def test_changes_are_told_in_the_calendars_words():
     example = with_calendar(shipped(), EXAMPLE)
     assert calendar_changes(shipped(), example) == [
         "seasons: 0 from Oct 1, 1 from Jun 1 (was 0 from Dec 1, 1 from Mar 1, 2 from Jun 1, 3 from Sep 1)",
-        "a real meter may keep its season's number until the next of these dates; SP9 can set it",
-        "season 0, every day: tier 0 all day",
-        "season 1, weekdays: tier 0 from 00:00, 2 from 16:00, 0 from 20:00"
-        " (was tier 0 from 00:00, 1 from 07:00, 2 from 14:00, 1 from 19:00, 0 from 22:00)",
+        SEASON_CAUTION,
+        "season from Oct 1, every day: tier 0 all day",
+        "season from Jun 1, weekdays: tier 0 from 00:00, tier 2 from 16:00, tier 0 from 20:00"
+        " (was tier 0 from 00:00, tier 1 from 07:00, tier 2 from 14:00, tier 1 from 19:00, tier 0 from 22:00)",
         "holidays: adds Jan 1; drops Jan 1 (Sunday to Monday), Dec 25 (Sunday to Monday)",
     ]
     text = (
         calendar_text(shipped()).replace('day_0: {"00:00": 0}', 'day_0: {"00:00": 3}') + "  self_reads: Dec 1"
     )
     assert calendar_changes(shipped(), with_calendar(shipped(), text)) == [
-        "seasons 0, 1, 2 and 3, saturdays, sundays and holidays: tier 3 all day (was tier 0 all day)",
+        "seasons from Dec 1, from Mar 1, from Jun 1 and from Sep 1,"
+        " saturdays, sundays and holidays: tier 3 all day (was tier 0 all day)",
         "self reads: adds Dec 1",
     ]

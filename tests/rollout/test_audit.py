@@ -11,7 +11,7 @@ from emcm.kernel.errors import InputError
 from emcm.models.profile_file import load_profile
 from emcm.rollout import stored
 from emcm.rollout.reports import is_clean
-from emcm.rollout.request import GoldenMeter
+from emcm.rollout.request import GoldenMeter, Kind, Request
 from tests.helpers.fleet import READ, T0, request
 from tests.helpers.rollout_rig import TARIFF, on_fleet, reasons
 
@@ -107,8 +107,8 @@ async def test_a_vendors_table_is_read_in_part_unless_it_is_named(rig):
 
 
 @on_fleet(
-    "[{count: 2, meter: {profile: kv2c}}, {meter: {profile: kv2c, tables: {ST6: {refuse: isc}, ST12: {refuse: bsy},"
-    " MT67: {size: 30000}, ST13: {hex: 050005000500}}}}]"
+    "[{count: 2, meter: {profile: kv2c}}, {meter: {profile: kv2c, tables: {ST6: {refuse: isc},"
+    " ST12: {refuse: bsy}, MT67: {size: 30000}, ST13: {hex: 050005000500}}}}]"
 )
 async def test_a_table_that_is_refused_or_too_long_does_not_end_the_audit(rig):
     _, other = (await rig.audit(tables=[6, 12, 13, MT67]))["variants"]
@@ -146,8 +146,6 @@ async def test_each_unread_meter_has_its_reason_and_holds_up_nobody_for_long(rig
 
 @on_fleet(KV2C)
 async def test_a_meter_that_is_swapped_between_two_reads_is_read_afresh(rig):
-    from emcm.rollout.request import Kind, Request
-
     audit = await rig.rollouts.start(Request(Kind.AUDIT))
     while 2 not in rig.fleet.campaigns.known:
         await rig.fleet.clock.sleep(1000)

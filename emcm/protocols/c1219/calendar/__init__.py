@@ -7,7 +7,7 @@
 `../calendar_table.py` knows the table's slots, and what is senseless in them.
 """
 
-from emcm.protocols.c1219.calendar.changes import calendar_changes
+from emcm.protocols.c1219.calendar.changes import SEASON_CAUTION, calendar_changes
 from emcm.protocols.c1219.calendar.description import calendar_text, describe_calendar
 from emcm.protocols.c1219.calendar.encoder import encode_calendar
 from emcm.protocols.c1219.calendar.model import ReadableCalendar
@@ -17,6 +17,7 @@ from emcm.protocols.c1219.calendar_table import calendar_problems
 
 __all__ = [
     "CALENDAR_SCHEMA",
+    "SEASON_CAUTION",
     "ReadableCalendar",
     "calendar_changes",
     "calendar_problems",

@@ -9,6 +9,9 @@ from emcm.protocols.c1219.calendar.model import Dates, Day, ReadableCalendar, Se
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Layouts
 
+# One of the lines, when the seasons get other dates. It is a caution, and no change.
+SEASON_CAUTION = "may leave a real meter in its old season number until the next season date; SP9 can set it"
+
 
 def calendar_changes(before: Layouts, after: Layouts) -> list[str]:
     """Return how the calendar changes: its seasons, their tiers, and its other dates. This never raises."""
@@ -37,7 +40,7 @@ def _season_changes(old: ReadableCalendar, new: ReadableCalendar) -> Iterator[st
     if [set(season.starts) for season in old_seasons] != [set(season.starts) for season in new_seasons]:
         yield f"seasons: {_seasons_in_words(new_seasons)} (was {_seasons_in_words(old_seasons)})"
         if len(new_seasons) > 1 and any(season.starts for season in new_seasons):
-            yield "a real meter may keep its season's number until the next of these dates; SP9 can set it"
+            yield SEASON_CAUTION
 
 
 def _seasons_in_words(seasons: Sequence[Season]) -> str:
@@ -70,9 +73,14 @@ def _tier_changes(old: ReadableCalendar, new: ReadableCalendar) -> Iterator[str]
         for change, kinds in kinds_by_change.items():
             is_every_day = tiers.keys() == changed.keys() and len(kinds_by_change) == 1
             days = "every day" if is_every_day else _listed(kinds)
-            seasons_by_change.setdefault((days, change), []).append(str(number))
-    for (days, change), numbers in seasons_by_change.items():
-        yield f"{'season' if len(numbers) == 1 else 'seasons'} {_listed(numbers)}, {days}: {change}"
+            seasons_by_change.setdefault((days, change), []).append(_name_season(number, season))
+    for (days, change), names in seasons_by_change.items():
+        yield f"{'season' if len(names) == 1 else 'seasons'} {_listed(names)}, {days}: {change}"
+
+
+def _name_season(number: int, season: Season) -> str:
+    """Name a season by its date if it has one, since its number may have been another's."""
+    return f"from {next(iter(season.starts))}" if season.starts else str(number)
 
 
 def _same_season(old: ReadableCalendar, number: int, season: Season) -> Season | None:

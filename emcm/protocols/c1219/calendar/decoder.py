@@ -76,12 +76,12 @@ def decode_calendar(layouts: Layouts) -> MeterCalendar:
 
 
 def day_in_words(day: Day) -> str:
-    """Return a day's tiers, like `tier 0 from 00:00, 2 from 16:00`."""
+    """Return a day's tiers, like `tier 0 from 00:00, tier 2 from 16:00`."""
     if not day:
         return "no tier"
     if len(day) == 1 and day[0].minute == 0:
         return f"tier {_tier_in_words(day[0])} all day"
-    return "tier " + ", ".join(f"{_tier_in_words(switch)} from {switch.time}" for switch in day)
+    return ", ".join(f"tier {_tier_in_words(switch)} from {switch.time}" for switch in day)
 
 
 def _tier_in_words(switch: Switch) -> str:
