@@ -205,7 +205,8 @@ def test_what_has_no_effect_is_noted():
     }
     assert describe_calendar(with_fields(shipped(), fields))["notes"] == [
         "day_2 is never used, and has"
-        " tier 0 from 00:00, tier 1 from 07:00, tier 2 from 14:00, tier 1 from 19:00, tier 0 from 22:00",
+        " tier 0 from 00:00, tier 1 from 07:00, tier 2 from 14:00,"
+        " tier 1 from 19:00, tier 0 from 22:00",
         "ST54.RECURR_DATES[0] has a bit set to which the standard gives no meaning",
     ]
 
@@ -218,7 +219,8 @@ def test_changes_are_told_in_the_calendars_words():
         SEASON_CAUTION,
         "season from Oct 1, every day: tier 0 all day",
         "season from Jun 1, weekdays: tier 0 from 00:00, tier 2 from 16:00, tier 0 from 20:00"
-        " (was tier 0 from 00:00, tier 1 from 07:00, tier 2 from 14:00, tier 1 from 19:00, tier 0 from 22:00)",
+        " (was tier 0 from 00:00, tier 1 from 07:00, tier 2 from 14:00,"
+        " tier 1 from 19:00, tier 0 from 22:00)",
         "holidays: adds Jan 1; drops Jan 1 (Sunday to Monday), Dec 25 (Sunday to Monday)",
     ]
     text = (

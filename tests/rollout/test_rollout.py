@@ -291,8 +291,11 @@ async def test_a_programs_named_field_is_never_written_to_another_layout(rig):
 
 @on_fleet(FOUR)
 async def test_a_program_with_nothing_to_read_back_is_judged_by_its_answer(rig):
-    rig.fault("power_cut", 0, after="write 1", for_="1m")
-    results = await rig.results(await rig.start("steps: [{call: SP7}, {wait: 1s}, {call: SP8}]"))
+    rollout = await rig.start("steps: [{call: SP7}, {wait: 1m}, {call: SP8}]")
+    await rig.until_campaign("wave 1")
+    await rig.pass_("30s")
+    rig.fault("power_cut", 0, for_="1m")
+    results = await rig.results(rollout)
     assert [each["verdict"] for each in results] == ["unknown", "done", "done", "done"]
     with pytest.raises(InputError, match="nothing to roll out"):
         await rig.start("steps: [{read: ST1}]")
