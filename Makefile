@@ -8,10 +8,16 @@ SEEDS ?= 1..500
 FUZZ_SECONDS ?= 600
 MUTATE ?= $(basename $(notdir $(wildcard mutation/targets/*.toml)))
 
+# Plans a rate change on a mixed fleet, and applies it. Its argument is the folder that holds fleetctl.
+define run_demo
+$(1)/fleetctl rollout plan examples/rate-change.yaml -f examples/mixed-fleet.yaml
+$(1)/fleetctl rollout apply examples/rate-change.yaml -f examples/mixed-fleet.yaml --waves 5%,100% --halt-on 2%
+endef
+
 .PHONY: demo test lint lowest accept bench soak fuzz mutate protos format clean
 
 demo: $(VENV)/.run
-	$(BIN)/fleetctl run examples/kv2c-update.yaml
+	$(call run_demo,$(BIN))
 
 # The tests start many processes. Where Python is told to write no bytecode, each would compile the source anew.
 # They also wait for those processes, so there is one worker more than there are cores.
@@ -25,11 +31,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The demo and the shipped scenarios, on the lowest version of each dependency that pyproject.toml allows.
+# The demo, a campaign and the shipped scenarios, on the lowest version of each dependency that pyproject.toml allows.
 lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	sed -n '/^dependencies = /,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check -c $(LOWEST)/constraints.txt .
+	$(call run_demo,$(LOWEST)/bin)
 	$(LOWEST)/bin/fleetctl run examples/kv2c-update.yaml
 	$(LOWEST)/bin/fleetctl selftest
 

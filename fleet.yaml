@@ -1,4 +1,4 @@
-# The fleet of `make demo`. docs/reference/fleet.md lists every key.
+# The fleet for examples/kv2c-update.yaml. docs/reference/fleet.md lists every key.
 seed: 1
 timezone: America/Chicago
 radio:

@@ -4,37 +4,50 @@ import re
 import shlex
 from pathlib import Path
 
+from tests.helpers.quoted_output import assert_is_quoted
+
 TUTORIAL = (Path(__file__).parents[1] / "docs/getting-started/tutorial.md").read_text(encoding="utf-8")
 
-# A fenced block, and the last line of prose before it.
+# A fenced block, and the last line before it.
 BLOCK = re.compile(r"^([^\n]+)\n\n```(\w+)\n(.*?)^(?=```$)", re.MULTILINE | re.DOTALL)
-FILE_INSTRUCTION = re.compile(r"(Save this as|Add this line at the end of) `(.+)`:")
-# A command, its output, and the exit status if the page shows one with `echo $?`.
-COMMAND = re.compile(r"\$ fleetctl (.+)\n((?:(?!\$ ).*\n)*)(?:\$ echo \$\?\n(\d+)\n)?")
+SAVE_INSTRUCTION = re.compile(r"Save this as `(.+)`:")
+CHANGE_INSTRUCTION = re.compile(r"Make this change in `(.+)`:")
+# A command, its output, and the exit status if the page shows one.
+# The output may go to a file, which `cat` then shows.
+COMMAND = re.compile(
+    r"\$ fleetctl (?P<arguments>[^>\n]+)(?:> (?P<file>\S+)\n\$ cat (?P=file))?\n"
+    r"(?P<output>(?:(?!\$ ).*\n)*)"
+    r"(?:\$ echo \$\?\n(?P<status>\d+)\n)?"
+)
 
 
-def edit_file(folder, instruction, text):
-    """Create or extend the file that the sentence before a YAML block names."""
-    action, name = FILE_INSTRUCTION.fullmatch(instruction).groups()
-    mode = "w" if action == "Save this as" else "a"
-    with (folder / name).open(mode) as file:
-        file.write(text)
+def change_file(path, diff):
+    """Make the change that a diff block shows. Its old lines have to stand in the file exactly once."""
+    lines = diff.splitlines(keepends=True)
+    old = "".join(line[1:] for line in lines if not line.startswith("+"))
+    new = "".join(line[1:] for line in lines if not line.startswith("-"))
+    text = path.read_text()
+    assert text.count(old) == 1
+    path.write_text(text.replace(old, new))
 
 
-def check_command(fleetctl, transcript):
+def check_command(fleetctl, folder, transcript):
     """Run a console block's command. Its exit status must be 0 unless the block shows another."""
-    arguments, output, status = COMMAND.fullmatch(transcript).groups()
-    done = fleetctl(*shlex.split(arguments), status=int(status or 0))
-    assert done.stdout == output
-    assert done.stderr == ""
+    command = COMMAND.fullmatch(transcript)
+    done = fleetctl(*shlex.split(command["arguments"]), status=int(command["status"] or 0))
+    assert_is_quoted(command["output"], done.stderr + done.stdout)
+    if command["file"]:
+        (folder / command["file"]).write_text(done.stdout)
 
 
 def test_each_command_prints_what_the_tutorial_shows(fleetctl, tmp_path):
     commands_run = 0
     for instruction, language, text in BLOCK.findall(TUTORIAL):
         if language == "yaml":
-            edit_file(tmp_path, instruction, text)
+            (tmp_path / SAVE_INSTRUCTION.fullmatch(instruction)[1]).write_text(text)
+        elif language == "diff":
+            change_file(tmp_path / CHANGE_INSTRUCTION.fullmatch(instruction)[1], text)
         elif language == "console":
-            check_command(fleetctl, text)
+            check_command(fleetctl, tmp_path, text)
             commands_run += 1
     assert commands_run == TUTORIAL.count("$ fleetctl ") > 0
