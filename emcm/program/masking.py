@@ -13,14 +13,13 @@ from google.protobuf.message import DecodeError, Message
 from emcm.kernel.errors import InputError
 from emcm.protocols import ota
 from emcm.protocols.c1219.config import PROCEDURE
+from emcm.protocols.c1219.procedures import LOG_IN
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
 from emcm.protocols.pb.plain import to_plain
 
 # Passwords, keys, extended keys, and the host access table.
 SECRET_TABLES = frozenset((42, 45, 46, 47))
-# The standard procedure whose parameters hold a password.
-LOG_IN = 20
 MASKED = "(secret)"
 
 # How a write to ST7 that runs the log-in procedure starts, in either byte order.
@@ -35,7 +34,7 @@ _BEFORE_SECRET = re.compile(
     )
 )
 # In a program file of any text form: a secret table, or the log-in procedure.
-_NAMES_SECRET = re.compile(rb"(?:ST|tableNum\W*)0*(?:42|45|46|47)\b|(?:SP|tableNum\W*)0*20\b", re.IGNORECASE)
+_NAMES_SECRET = re.compile(rb"(?:ST|tableNum\W*)0*(?:42|45|46|47)\b|(?:SP|tableNum\W*)0*18\b", re.IGNORECASE)
 # The start of the cause of an error that is about an operation's data.
 _ABOUT_DATA = re.compile(r"(?:text|hex|tableData|hexStringCompare)\b")
 _QUOTED_DATA = re.compile(r"""['"].*['"]""")

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 from emcm.formats.values import format_bytes, format_duration
 from emcm.kernel.clock import MILLISECOND
-from emcm.program.masking import LOG_IN, MASKED, SECRET_TABLES
+from emcm.program.masking import MASKED, SECRET_TABLES
 from emcm.program.validation import Validation
 from emcm.protocols.c1219.ids import procedure_name, table_name
+from emcm.protocols.c1219.procedures import LOG_IN
 from emcm.protocols.pb import program_pb2 as pb
 
 

@@ -146,6 +146,9 @@ class Configuration:
         """Return each byte that it has of these tables."""
         return {(table, offset) for table in tables for offset in range(len(self.tables.get(table, b"")))}
 
+    def is_same_model(self, other: "Configuration") -> bool:
+        return (self.manufacturer, self.model) == (other.manufacturer, other.model)
+
     def agrees_with(self, other: "Configuration", places: Iterable[Byte]) -> bool:
         return all(self.byte(place) == other.byte(place) for place in places)
 

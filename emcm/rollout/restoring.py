@@ -49,6 +49,10 @@ class Restoring:
         return used
 
     def propose(self, configuration: Configuration) -> Proposal:
+        if not configuration.is_same_model(self.old):
+            return Proposal(
+                Verdict.BLOCKED, f"it is another model than the {self.old.model} that was changed"
+            )
         undoing = self.edit.undoing(self.old)
         layout_bytes = self._layout_bytes()
         if not configuration.agrees_with(self.old, layout_bytes):

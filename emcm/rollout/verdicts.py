@@ -46,7 +46,9 @@ class VariantJudge:
         """Judge a meter by what was read back, or by why that failed."""
         if isinstance(reading, str):
             return Finding(Verdict.UNKNOWN, f"it could not be read back: {reading}")
-        if reading.serial != meter.serial:
+        if reading.serial != meter.serial or not reading.configuration.is_same_model(
+            self._variant.configuration
+        ):
             return Finding(Verdict.UNKNOWN, f"another meter is in its place: {format_serial(reading.serial)}")
         key = reading.configuration, bool(meter.may_have_written)
         if key not in self._findings:

@@ -31,8 +31,8 @@ def shows_secret(text):
         "{write: ST42, text: hunter2}",
         "{write: ST45, offset: 3, text: hunter2}",
         "{require: ST42, text: hunter2}",
-        "{call: SP20, text: hunter2}",
-        '{write: ST7, text: "\\x14\\0\\x01hunter2"}',
+        "{call: SP18, text: hunter2}",
+        '{write: ST7, text: "\\x12\\0\\x01hunter2"}',
     ],
 )
 def test_a_request_is_masked_in_every_form(step):
@@ -52,7 +52,7 @@ def test_a_request_is_masked_in_every_form(step):
     [
         ("p.yaml", "steps: [{write: ST42, hex: hunter2}]"),
         ("p.yaml", "steps: [{write: ST42, text: hunter2é}]"),
-        ("p.yaml", "steps:\n- call: SP20\n  text: hunter2 #4"),
+        ("p.yaml", "steps:\n- call: SP18\n  text: hunter2 #4"),
         (
             "p.xml",
             "<C1219Req><operations><tableNum>42</tableNum><tableData>hunter2</tableData></operations></C1219Req>",

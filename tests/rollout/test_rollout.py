@@ -379,3 +379,10 @@ async def test_old_rollouts_are_deleted_but_never_the_latest_ten(rig):
     await rig.fleet.advance(2 * DAY)
     assert (counts(await rig.roll_back(12)), rig.values(TARIFF_ID)) == ({"done": 1}, ["T10"])
     assert [each.number for each in await stored.read_rollouts(rig.fleet.store)] == list(range(3, 14))
+
+
+@on_fleet(FOUR)
+async def test_a_password_in_a_vendors_step_is_in_no_report(rig):
+    rollout = await rig.start(TARIFF + 'before: [{call: SP18, text: "..hunter2hunter2hunter"}]')
+    shown = repr([await rig.finish(rollout), await rig.results(rollout), await rig.roll_back()])
+    assert ("call SP18 with (secret)" in shown, "hunter2" in shown) == (True, False)
