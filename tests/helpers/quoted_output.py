@@ -5,10 +5,7 @@ import re
 
 
 def assert_is_quoted(quoted, output):
-    """Fail unless the quote is the whole output, but for what it marks as left out.
-
-    A line with only `...` stands for any lines, and ` ...` at the end of a line for the rest of that line.
-    """
+    """Fail unless the quote is the whole output. A line with only `...` stands for any lines."""
     pattern = "".join(_pattern_of(line) for line in quoted.splitlines())
     difference = difflib.unified_diff(quoted.splitlines(), output.splitlines(), "page", "output", lineterm="")
     assert re.fullmatch(pattern, output), "\n".join(difference)
@@ -17,6 +14,4 @@ def assert_is_quoted(quoted, output):
 def _pattern_of(line):
     if line == "...":
         return r"(?:.*\n)*?"
-    if line.endswith(" ..."):
-        return re.escape(line.removesuffix(" ...")) + r".*\n"
     return re.escape(line) + r"\n"
