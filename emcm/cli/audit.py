@@ -120,7 +120,12 @@ def _parse_tables(text: str) -> list[int]:
     from emcm.rollout.configuration import READING_TABLES
 
     tables = [parse_table(name) for name in text.split(",")]
-    if readings := [table_name(table) for table in tables if table in READING_TABLES]:
+    readings = [table_name(table) for table in tables if table in READING_TABLES]
+    if len(readings) == len(tables):
+        raise InputError(
+            f"a meter changes {readings[0]} by itself, so no audit compares it", "see `fleetctl read`"
+        )
+    if readings:
         note(f"warning: left aside, as a meter changes it by itself: {', '.join(readings)}")
     return tables
 

@@ -88,6 +88,10 @@ class FleetCaller:
         self._config = config
         self._is_temporary = is_temporary
 
+    @property
+    def is_live(self) -> bool:
+        return self._config is None
+
     def zone(self) -> tzinfo | None:
         return live_fleet_zone(self.state) if self._config is None else self._config.zone
 
@@ -185,8 +189,11 @@ def say_accepted(accepted: "Accepted", caller: FleetCaller, as_json: bool) -> No
     if as_json:
         say_json({noun: accepted["number"], "state": accepted["state"]})
     else:
-        advice = f"Follow it with: {follow_command(accepted)}{caller.later_flags}"
-        say(f"{noun.title()} {accepted['number']} is {accepted['state']}. {advice}")
+        command = f"{follow_command(accepted)}{caller.later_flags}"
+        if caller.is_live:
+            say(f"{noun.title()} {accepted['number']} is {accepted['state']}. Follow it with: {command}")
+        else:
+            say(f"{noun.title()} {accepted['number']} is stored. Run it with: {command}")
 
 
 def read_record(state: Path, id_: int, *, with_snapshots: bool = False) -> "RolloutRecord":

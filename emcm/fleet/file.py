@@ -9,7 +9,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import ModelWrapValidatorHandler, model_validator
+from pydantic import model_validator
+from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from emcm.controller.metering.order_form import OrderForm
 from emcm.controller.targets import parse_group

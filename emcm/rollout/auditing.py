@@ -126,7 +126,7 @@ def compare_variants(request: Request, variants: Sequence[Variant]) -> None:
             reference = commonest.setdefault((found.manufacturer, found.model), variant)
             expected = reference.configuration
             variant.compared_with = None if reference is variant else reference.number
-        note_differences(variant, expected, request.catalog)
+        note_differences(variant, expected, request.catalog, with_own_values=request.change is not None)
 
 
 def _expected_by_target(variant: Variant, change: Change) -> Configuration:

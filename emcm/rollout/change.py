@@ -45,6 +45,8 @@ class Proposal:
     reason: str = ""
     edit: Edit = field(default_factory=Edit)
     request: pb.C1219Req | None = None
+    # What the writes among a target's `before` and `after` leave behind.
+    vendor_edit: Edit = field(default_factory=Edit)
 
 
 class Change(Protocol):

@@ -21,7 +21,7 @@ from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.c1219.ids import table_name
 from emcm.protocols.c1219.layouts import Layouts
 from emcm.rollout.configuration import Configuration
-from emcm.rollout.program_change import lengths_needed
+from emcm.rollout.table_steps import lengths_needed
 
 _NAME = "the clone"
 _LIVE = TableForm.model_construct(live=True)

@@ -22,6 +22,7 @@ from emcm.models.profile import Profile
 from emcm.program.history import MODEL_END, SERIAL_START
 from emcm.protocols.c1218.services import ResponseCode, describe_code
 from emcm.protocols.c1219 import config as ids
+from emcm.protocols.c1219.calendar_table import calendar_problems
 from emcm.protocols.c1219.config import LayoutError, TableFormats
 from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.c1219.dependencies import Byte
@@ -63,7 +64,7 @@ KIND_OF_METER = FORMATS | {(ids.MANUFACTURER_ID, offset) for offset in (*range(M
 
 _MANUFACTURER_END = 4
 _LONGEST_SERIAL = 16
-_OWN_FIELDS = (
+OWN_FIELDS = (
     "ST6.SERVICE_POINT_ID",
     "ST6.ELEC_ADDR",
     "ST6.DEVICE_ID",
@@ -127,6 +128,13 @@ class Configuration:
 
     def layouts(self, catalog: LayoutCatalog) -> Layouts:
         return Layouts(self.tables, catalog)
+
+    def calendar_problems(self) -> list[str]:
+        """Return what is senseless in its calendar. One that can't be decoded is not judged."""
+        try:
+            return calendar_problems(Layouts(self.tables))
+        except LayoutError:
+            return []
 
     def as_snapshot(self, catalog: LayoutCatalog) -> TableSnapshot:
         """Return it in the form that `workbench.diff` compares."""
@@ -234,7 +242,7 @@ def own_ranges(general: bytes) -> tuple[range, ...]:
     """Return where ST6 has a meter's own values, given its ST0."""
     layouts = Layouts({ids.GENERAL_CONFIG: general})
     ranges = []
-    for path in _OWN_FIELDS:
+    for path in OWN_FIELDS:
         with suppress(InputError, LayoutError):
             _, place = locate(layouts, path)
             ranges.append(range(place.offset, place.offset + place.size))

@@ -59,6 +59,8 @@ class Derivation:
     last_tables: Collection[int] = ()
     # Whether to require the bytes that it overwrites, too. It then stops on a meter that has changed.
     requires_old_bytes: bool = False
+    # Bytes of the edit that the vendor's steps write too. A rollback writes them once more, after those.
+    written_last: Collection[Byte] = ()
 
     def request(self) -> pb.C1219Req:
         operations = [operation for section in self.sections() for operation in section.operations]
@@ -83,6 +85,7 @@ class Derivation:
             Section("Before the writes.", self.before.operations),
             *(self._write_section(changed, *write) for write in writes),
             Section("After the writes.", self.after.operations),
+            *(self._write_section(changed, *write) for write in self._places_to_write_again()),
             Section("Read it back.", _checks(verbs.Verify, changed, self.edit.wanted)),
         ]
         return [section for section in sections if section.operations]
@@ -116,6 +119,12 @@ class Derivation:
                 offsets = [offset for each, offset in run if each == table and offset in to_write]
                 if offsets:
                     yield table, offsets[0], offsets[-1] + 1
+
+    def _places_to_write_again(self) -> Iterator[tuple[int, int, int]]:
+        places = self.written_last
+        if not self.configuration.takes_offsets:
+            places = self.configuration.places_of({table for table, _ in places})
+        return runs_of(places)
 
     def _whole_fields(self, table: int, offsets: set[int]) -> set[int]:
         """Widen some offsets of a table to the whole fields that they lie in."""

@@ -44,14 +44,14 @@ class Edit:
     """The bits that should be in a meter, whether or not they are there already."""
 
     wanted: Mapping[Byte, Bits] = field(default_factory=dict)
-    # Bytes that get the meter's own time, and so can't be checked.
-    stamped: frozenset[Byte] = frozenset()
+    # Bytes that are written and given back, but never judged: time stamps, and a vendor's writes.
+    unchecked: frozenset[Byte] = frozenset()
 
     @property
     def masks(self) -> dict[Byte, int]:
         """The bits that it touches, by place."""
         return {place: bits.mask for place, bits in self.wanted.items()} | dict.fromkeys(
-            self.stamped, WHOLE_BYTE
+            self.unchecked, WHOLE_BYTE
         )
 
     def lengths(self) -> dict[int, int]:
@@ -67,13 +67,16 @@ class Edit:
         values = {place: bits.put_into(configuration.byte(place) or 0) for place, bits in self.wanted.items()}
         return configuration.with_bytes(values)
 
-    def undoing(self, before: Configuration) -> "Edit":
-        """Return the edit that gives back what `before` had, in each run of bytes that this one changes."""
+    def undoing(self, before: Configuration, *, every_run: bool = False) -> "Edit":
+        """Return the edit that gives back what `before` had, in each run of bytes that this one changes.
+
+        A program that was cut short can also have changed a run that it would have left as it was.
+        """
         masks = self.masks
-        changed = self.missing_from(before) | self.stamped
+        changed = self.missing_from(before) | self.unchecked
         old_bits: dict[Byte, Bits] = {}
         for run in self.runs():
-            if not changed.isdisjoint(run):
+            if every_run or not changed.isdisjoint(run):
                 old_bits |= held_bits(before, {place: masks[place] for place in run})
         return Edit(old_bits)
 
@@ -88,14 +91,14 @@ class Edit:
         for table, start, end in runs_of(self.wanted):
             masks, values = zip(*(self.wanted[table, offset] for offset in range(start, end)), strict=True)
             wanted.append([table, start, bytes(values).hex(), bytes(masks).hex()])
-        return {"wanted": wanted, "stamped": sorted(self.stamped)}
+        return {"wanted": wanted, "unchecked": sorted(self.unchecked)}
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Self:
         wanted: dict[Byte, Bits] = {}
         for table, start, values, masks in plain["wanted"]:
             wanted |= bits_of(table, start, bytes.fromhex(values), bytes.fromhex(masks))
-        return cls(wanted, frozenset((table, offset) for table, offset in plain["stamped"]))
+        return cls(wanted, frozenset((table, offset) for table, offset in plain["unchecked"]))
 
 
 def held_bits(configuration: Configuration, masks: Mapping[Byte, int]) -> dict[Byte, Bits]:

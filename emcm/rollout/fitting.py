@@ -14,7 +14,7 @@ from emcm.protocols.c1219.calendar import encode_calendar
 from emcm.protocols.c1219.dependencies import Byte, bytes_deciding_field
 from emcm.protocols.c1219.display import FieldRow, rows
 from emcm.protocols.c1219.ids import MANUFACTURER, table_name
-from emcm.protocols.c1219.paths import FieldLocation, locate, root
+from emcm.protocols.c1219.paths import AbsentFieldError, FieldLocation, locate, root
 from emcm.protocols.c1219.shapes import FILLER, Array, Set
 from emcm.rollout.configuration import (
     KIND_OF_METER,
@@ -81,7 +81,7 @@ class TargetFitter:
             return None
         try:
             return locate(self._layouts, setting.path)[1]
-        except InputError:
+        except AbsentFieldError:
             return None
 
     # What it wants
@@ -141,17 +141,19 @@ class TargetFitter:
             self._copy_bytes(table, model_meter, origin)
             return
         model_data = model_meter.tables[table]
-        theirs = _fields_by_path(
-            root(model_meter.layouts(self._target.catalog), table, model_data), model_data
-        )
+        model_whole = root(model_meter.layouts(self._target.catalog), table, model_data)
         own_data = self._configuration.tables[table]
-        ours = _fields_by_path(root(self._layouts, table, own_data), own_data)
+        own_whole = root(self._layouts, table, own_data)
+        theirs = _fields_by_path(model_whole, model_data)
+        ours = _fields_by_path(own_whole, own_data)
         if unmatched := [path for path in theirs | ours if path not in theirs or path not in ours]:
             has_it = "this meter has" if unmatched[0] in ours else "this meter lacks"
             raise InputError(f"{has_it} {unmatched[0]}, unlike that profile", "set the fields one by one")
-        for path, row in ours.items():
-            if not self._is_own_value(table, row.place):
-                self._want(table, row.place, row.place.encode(theirs[path].value), origin)
+        # The values are written in this meter's own formats, with the bits that have no name.
+        data = own_whole.encode(model_whole.decode(model_data))
+        for part in own_whole.parts():
+            if not self._is_own_value(table, part):
+                self._want(table, part, data[part.offset : part.offset + part.size], origin)
 
     def _copy_bytes(self, table: int, model_meter: Configuration, origin: Place) -> None:
         """Want a table that has no layout as it is. That is sound only in the very same kind of meter."""

@@ -10,6 +10,7 @@ from emcm.program.source import ProgramSource, check
 from emcm.rollout.comparing import note_changes
 from emcm.rollout.configuration import Configuration
 from emcm.rollout.fitting import TargetFitter
+from emcm.rollout.table_steps import edit_of
 from emcm.rollout.target import Target
 from emcm.rollout.target_change import TargetChange
 from emcm.rollout.variants import Variant
@@ -35,8 +36,10 @@ async def derive_for_profile(target: Target, profile: Profile, zone: tzinfo | No
         )
     fitted = fitter.fit()
     variant = Variant(1, configuration, edit=fitted.edit)
-    note_changes(variant, target.catalog)
     derivation = TargetChange(target).derive(fitted, configuration)
+    note_changes(
+        variant, target.catalog, edit_of([*derivation.before.steps, *derivation.after.steps], configuration)
+    )
     source = ProgramSource.of(target.tree.name, derivation.request().SerializeToString())
     check(source)
 

@@ -1,20 +1,23 @@
 """Planning a change for one variant: deriving its program, and rehearsing that on a clone of the variant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.program.plan import Plan, plan_request
 from emcm.program.source import ProgramSource, check
-from emcm.program.steps import ReadStep, SetBitsStep, WriteStep, changing_steps
+from emcm.program.steps import CallStep, ReadStep, SetBitsStep, WriteStep, changing_steps
 from emcm.protocols.c1219.config import LayoutError
+from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.rollout.change import Change, Proposal, Verdict
 from emcm.rollout.clone import clone_of
 from emcm.rollout.comparing import note_changes
-from emcm.rollout.configuration import Configuration, is_in_serial, places_in
-from emcm.rollout.program_change import extent_of
+from emcm.rollout.configuration import Configuration, is_in_serial
+from emcm.rollout.program_change import ProgramChange
+from emcm.rollout.restoring import Restoring
+from emcm.rollout.table_steps import places_of
 from emcm.rollout.variants import Variant
 from emcm.workbench.rehearsal import rehearse_plan
 
@@ -46,12 +49,16 @@ async def plan_variant(variant: Variant, change: Change, setting: RehearsalSetti
     variant.edit = proposal.edit
     if proposal.request is None:
         return
-    note_changes(variant, change.catalog)
+    note_changes(variant, change.catalog, proposal.vendor_edit)
     request = proposal.request
     if setting.start_us is not None:
         request.startTime = setting.start_us // SECOND
     if setting.expiry_us is not None:
         request.expiryTime = setting.expiry_us // SECOND
+    if request.HasField("expiryTime") and request.expiryTime * SECOND <= setting.now_us:
+        variant.verdict = Verdict.BLOCKED
+        variant.reason = "the expiry has passed before anything could be written"
+        return
     try:
         problem = await _rehearse(variant, request, change, setting)
     except (InputError, LayoutError) as error:
@@ -73,7 +80,18 @@ async def _rehearse(variant: Variant, request: pb.C1219Req, change: Change, sett
     variant.run_us = (response.endTime - response.startTime) * SECOND
     variant.effects = [*rehearsal.effects, *variant.effects]
     variant.losses = list(rehearsal.losses)
-    variant.unchecked_steps = _steps_outside_edit(plan, variant)
+    variant.unchecked_steps = _steps_outside_edit(plan, variant, change.catalog)
+    if rehearsal.outcome.succeeded and isinstance(change, Restoring) and change.had_senseless_calendar:
+        # It is asked for the old bytes, right or wrong.
+        variant.effects.insert(0, "gives back a calendar that makes no sense")
+        return ""
+    if rehearsal.problem and isinstance(change, ProgramChange) and change.source.names is not None:
+        # Run by itself, the user's program fails with its own numbers and names.
+        own_plan = replace(plan_request(change.source.payload), start_us=None, expiry_us=None)
+        own = await rehearse_plan(
+            own_plan, clone, names=change.source.names, at_us=setting.now_us, zone=setting.zone
+        )
+        return own.problem or rehearsal.problem
     return rehearsal.problem
 
 
@@ -83,14 +101,14 @@ def _plan_for_clone(request: pb.C1219Req, configuration: Configuration) -> Plan:
     for_clone = pb.C1219Req()
     for_clone.CopyFrom(request)
     for index, step in reversed(list(enumerate(steps))):
-        if isinstance(step, ReadStep) and step.compatibility:
-            places = places_in(step.table, extent_of(step, configuration))
-            if any(map(is_in_serial, places)):
-                del for_clone.operations[index]
+        if not isinstance(step, ReadStep) or not step.compatibility:
+            continue
+        if any(map(is_in_serial, places_of(step, configuration))):
+            del for_clone.operations[index]
     return plan_request(for_clone.SerializeToString())
 
 
-def _steps_outside_edit(plan: Plan, variant: Variant) -> list[str]:
+def _steps_outside_edit(plan: Plan, variant: Variant, catalog: LayoutCatalog) -> list[str]:
     """Name the steps that change the meter beyond the variant's edit, which is all that a rollback undoes."""
     configuration = variant.configuration
     edited = variant.edit.masks.keys()
@@ -98,8 +116,9 @@ def _steps_outside_edit(plan: Plan, variant: Variant) -> list[str]:
     steps = []
     for _, step in changing_steps(plan.steps):
         if isinstance(step, WriteStep | SetBitsStep):
-            places = places_in(step.table, extent_of(step, configuration))
+            places = places_of(step, configuration)
             if step.table in whole_tables or (places and places <= edited):
                 continue
-        steps.append(str(step))
+        declared = catalog.procedures.get(step.procedure) if isinstance(step, CallStep) else None
+        steps.append(str(step) if declared is None else f"{step} ({declared.title.lower()})")
     return list(dict.fromkeys(steps))

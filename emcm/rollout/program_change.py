@@ -5,7 +5,7 @@ alone, as with a target's `only`. The program goes out as it is, behind some mor
 kind of meter that it was rehearsed on, and of the bytes that it overwrites.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -15,7 +15,7 @@ from emcm.kernel.errors import InputError
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import plan_request
 from emcm.program.source import ProgramSource
-from emcm.program.steps import PatchStep, ReadStep, SetBitsStep, Step, WriteStep, describe_check
+from emcm.program.steps import ReadStep, SetBitsStep, Step, WriteStep, changing_steps, describe_check
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.dependencies import Byte
 from emcm.protocols.c1219.ids import table_name
@@ -25,16 +25,20 @@ from emcm.rollout.change import WHOLE_TABLE, Proposal, TableReads, Verdict, with
 from emcm.rollout.configuration import (
     CONFIGURATION_TABLES,
     KIND_OF_METER,
-    READING_TABLES,
     Configuration,
-    places_in,
 )
 from emcm.rollout.derive import requires
-from emcm.rollout.edit import Bits, Edit, bits_of, whole_bytes
+from emcm.rollout.edit import whole_bytes
+from emcm.rollout.table_steps import (
+    UNCHECKED_TABLES,
+    bytes_used_by,
+    checks_and_writes,
+    edit_of,
+    extent_of,
+    length_of,
+    lengths_needed,
+)
 
-TableStep = ReadStep | WriteStep | SetBitsStep
-# What is written to these is not read back, and can't be given back.
-UNCHECKED_TABLES = PRIVATE_TABLES | READING_TABLES
 # These are never read: they may hold a secret, or differ at every read.
 _UNREAD_TABLES = PRIVATE_TABLES | {ids.CLOCK}
 
@@ -74,7 +78,7 @@ class ProgramChange:
     def reads(self) -> TableReads:
         """The tables that it checks or writes. One with no layout is read only as far as the program goes."""
         steps = self._plan.steps
-        tables = {step.table for step in _checks_and_writes(steps)} - _UNREAD_TABLES
+        tables = {step.table for step in checks_and_writes(steps)} - _UNREAD_TABLES
         reads = dict.fromkeys(with_layout_tables(tables, self.catalog), WHOLE_TABLE)
         lengths = lengths_needed(steps)
         return reads | {table: lengths[table] for table in tables - self.catalog.tables.keys()}
@@ -90,9 +94,11 @@ class ProgramChange:
         names = self.source.names
         if names is not None and (mismatch := names.find_mismatch(configuration.layouts(self.catalog))):
             raise names.refusal(*mismatch, "this meter")
-        edit = self._edit(configuration)
+        for index, step in enumerate(self._plan.steps):
+            self._check_room(index, step, configuration)
+        edit = edit_of(self._plan.steps, configuration)
         if edit.wanted and not edit.missing_from(configuration):
-            return Proposal(Verdict.UP_TO_DATE, edit=edit)
+            return Proposal(Verdict.UP_TO_DATE, self._what_is_not_run(), edit)
         request = pb.C1219Req.FromString(self.source.payload)
         own_operations = list(request.operations)
         guards = requires(configuration, edit.masks | whole_bytes(KIND_OF_METER))
@@ -100,15 +106,22 @@ class ProgramChange:
         request.operations.extend([*guards, *own_operations])
         return Proposal(Verdict.TO_CHANGE, edit=edit, request=request)
 
+    def _what_is_not_run(self) -> str:
+        """Name the steps that an up to date meter is spared, though no read shows whether it has had them."""
+        unseen = [
+            str(step)
+            for _, step in changing_steps(self._plan.steps)
+            if not isinstance(step, WriteStep | SetBitsStep) or step.table in UNCHECKED_TABLES
+        ]
+        return f"its tables hold the change, so this is not run: {', '.join(unseen)}" if unseen else ""
+
     def _why_left_alone(self, configuration: Configuration) -> str | None:
         """Say which compatibility read would stop the program before it writes, if any."""
         for step in self._plan.steps[: self._plan.first_write]:
-            if (
-                not isinstance(step, ReadStep)
-                or not step.compatibility
-                or step.table not in configuration.tables
-            ):
+            if not isinstance(step, ReadStep) or not step.compatibility:
                 continue
+            if step.table not in configuration.tables:
+                continue  # its rehearsal will fail there
             assert step.validation is not None
             extent = extent_of(step, configuration)
             data = configuration.tables[step.table][extent.start : extent.stop]
@@ -116,77 +129,15 @@ class ProgramChange:
                 return f"it does not meet `{step}`, which expects {describe_check(step)}"
         return None
 
-    def _edit(self, configuration: Configuration) -> Edit:
-        """Return what the program's writes leave in such a meter. Raises InputError if one has no room."""
-        wanted: dict[Byte, Bits] = {}
-        stamped: set[Byte] = set()
-        steps = self._plan.steps
-        for index, step in enumerate(steps):
-            if not isinstance(step, WriteStep | SetBitsStep) or step.table in UNCHECKED_TABLES:
-                continue
-            self._check_room(index, step, configuration)
-            for place, bits in _bits_written_by(step).items():
-                wanted[place] = bits.laid_over(wanted.get(place))
-                stamped.discard(place)
-            patch = steps[index - 1] if index else None
-            if isinstance(patch, PatchStep) and isinstance(step, WriteStep):
-                start = (step.offset or 0) + patch.offset
-                stamped |= places_in(step.table, range(start, start + patch.length))
-        return Edit(
-            {place: bits for place, bits in wanted.items() if place not in stamped}, frozenset(stamped)
-        )
-
-    def _check_room(self, index: int, step: WriteStep | SetBitsStep, configuration: Configuration) -> None:
+    def _check_room(self, index: int, step: Step, configuration: Configuration) -> None:
+        """Raise InputError if a step writes where such a meter has no bytes, or none that can be read."""
+        if not isinstance(step, WriteStep | SetBitsStep) or step.table in UNCHECKED_TABLES:
+            return
         data = configuration.tables.get(step.table)
         if data is None:
             cause = configuration.why_missing(step.table)
-        elif (step.offset or 0) + _length_of(step) > len(data):
+        elif (step.offset or 0) + length_of(step) > len(data):
             cause = f"this meter's {table_name(step.table)} has only {len(data):,} bytes"
         else:
             return
         raise InputError(f"{step}: {cause}", file=self.source.name, line=self.source.line(index))
-
-
-def extent_of(step: TableStep, configuration: Configuration) -> range:
-    """Return the offsets that a step reads or writes, as far as the meter has them."""
-    start = step.offset or 0
-    size = len(configuration.tables.get(step.table, b""))
-    length = _length_of(step)
-    return range(start, min(size, start + length) if length else size)
-
-
-def bytes_used_by(steps: Sequence[Step], configuration: Configuration) -> set[Byte]:
-    """Return the bytes that some steps check or write. What a plain read finds makes no difference."""
-    used: set[Byte] = set()
-    for step in _checks_and_writes(steps):
-        used |= places_in(step.table, extent_of(step, configuration))
-    return used
-
-
-def lengths_needed(steps: Sequence[Step]) -> dict[int, int]:
-    """Return how far into each table some steps reach, or WHOLE_TABLE if one reads to its end."""
-    ends: dict[int, list[int]] = {}
-    for step in steps:
-        if isinstance(step, TableStep):
-            length = _length_of(step)
-            ends.setdefault(step.table, []).append((step.offset or 0) + length if length else WHOLE_TABLE)
-    return {table: WHOLE_TABLE if WHOLE_TABLE in each else max(each) for table, each in ends.items()}
-
-
-def _checks_and_writes(steps: Sequence[Step]) -> Iterator[TableStep]:
-    for step in steps:
-        is_plain_read = isinstance(step, ReadStep) and step.validation is None
-        if isinstance(step, TableStep) and not is_plain_read:
-            yield step
-
-
-def _length_of(step: TableStep) -> int:
-    if isinstance(step, ReadStep):
-        return step.length
-    return len(step.data) if isinstance(step, WriteStep) else 1
-
-
-def _bits_written_by(step: WriteStep | SetBitsStep) -> dict[Byte, Bits]:
-    if isinstance(step, WriteStep):
-        return bits_of(step.table, step.offset or 0, step.data)
-    return bits_of(step.table, step.offset, bytes((step.value,)), bytes((step.mask,)))

@@ -10,10 +10,12 @@ from typing import NotRequired, TypedDict, cast
 from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.kernel.store import Store
+from emcm.program.plan import plan_request
 from emcm.protocols.c1219.ids import table_name
 from emcm.rollout import stored
 from emcm.rollout.auditing import group_name
 from emcm.rollout.change import Verdict
+from emcm.rollout.configuration import READING_TABLES
 from emcm.rollout.stored import MeterRecord, MeterStep, RolloutRecord, Stage
 from emcm.rollout.variants import FieldChange, FieldDifference, Variant
 
@@ -59,6 +61,7 @@ class AuditedVariant(VariantReport):
     compared_with: NotRequired[int]  # a variant, in an audit with no reference
     group: NotRequired[str]  # with `--save-groups`
     differences: list[FieldDifference]
+    problems: NotRequired[list[str]]  # what is senseless in its calendar
 
 
 class PlannedVariant(VariantReport):
@@ -104,6 +107,7 @@ class RolloutListing(TypedDict):
     rollout: int
     file: str
     rollback_of: NotRequired[int]
+    rolled_back_by: NotRequired[list[int]]  # wholly or in part
     state: str
     started: str
     endpoints: int
@@ -112,6 +116,7 @@ class RolloutListing(TypedDict):
 
 class RolloutReport(RolloutListing):
     note: NotRequired[str]  # why it has halted or failed
+    start: NotRequired[str]  # of the writes, if they wait for one
     fleet_seconds: float
     pending: int  # the meters that have yet to be read, sent to, or read back
     variants: list[PlannedVariant]
@@ -128,6 +133,8 @@ def audit_report(record: RolloutRecord) -> AuditReport:
         audited = cast(AuditedVariant, _describe(variant, members[number]))
         audited["endpoints"] = _ids(members[number])
         audited["differences"] = variant.differences
+        if problems := variant.configuration.calendar_problems():
+            audited["problems"] = problems
         if variant.compared_with is not None:
             audited["compared_with"] = variant.compared_with
         if record.request.group_prefix is not None:
@@ -139,11 +146,20 @@ def audit_report(record: RolloutRecord) -> AuditReport:
         endpoints=len(record.meters),
         unread=_ids(members[0]),
         variants=variants,
-        attention=_group_by_reason(members[0]),
+        attention=_unread_by_reason(members[0]),
     )
-    if record.rollout.note:
-        report["note"] = record.rollout.note
+    if note := record.rollout.note or _tables_of_no_meter(record):
+        report["note"] = note
     return report
+
+
+def _tables_of_no_meter(record: RolloutRecord) -> str:
+    """Say which tables were asked for in vain, if any. That nothing differs in them would mislead."""
+    given = {table for variant in record.variants.values() for table in variant.configuration.tables}
+    missing = sorted(set(record.request.tables) - given - READING_TABLES)
+    if not missing or not record.variants:
+        return ""
+    return f"no meter gave {', '.join(map(table_name, missing))}, so that was not compared"
 
 
 def plan_report(record: RolloutRecord) -> PlanReport:
@@ -161,7 +177,7 @@ def plan_report(record: RolloutRecord) -> PlanReport:
         meters=counts,
         variants=variants,
         radio_seconds=_estimate_apply_us(record) // SECOND,
-        attention=_group_by_reason(members[0]),
+        attention=_unread_by_reason(members[0]),
     )
     if record.rollout.note:
         report["note"] = record.rollout.note
@@ -183,7 +199,11 @@ async def report_on_record(store: Store, record: RolloutRecord) -> RolloutReport
         variants.append(_describe_plan(variant, members[number]))
         variants[-1]["meters"] = dict(Counter(meter.verdict for meter in members[number]))
     ended_us = rollout.ended_us or store.stored_time_us or rollout.started_us
-    report = cast(RolloutReport, _list_entry(rollout, Counter(meter.verdict for meter in meters)))
+    counts = Counter(meter.verdict for meter in meters)
+    report = cast(RolloutReport, _list_entry(rollout, counts, await stored.read_rollouts(store)))
+    programs = (variant.program for variant in record.variants.values() if variant.program)
+    if start_us := plan_request(next(programs, b"")).start_us:
+        report["start"] = format_time(start_us)
     report["fleet_seconds"] = round((ended_us - rollout.started_us) / SECOND, 3)
     report["pending"] = sum(meter.step != MeterStep.ENDED for meter in meters)
     report["variants"] = variants
@@ -199,7 +219,7 @@ async def list_rollouts(store: Store) -> list[RolloutListing]:
     """Return each rollout and rollback with its counts, the oldest first."""
     rollouts = [rollout for rollout in await stored.read_rollouts(store) if rollout.kind.writes]
     counts = await stored.count_verdicts(store) if rollouts else {}
-    return [_list_entry(rollout, Counter(counts[rollout.id])) for rollout in rollouts]
+    return [_list_entry(rollout, Counter(counts[rollout.id]), rollouts) for rollout in rollouts]
 
 
 def is_clean(report: AuditReport) -> bool:
@@ -213,7 +233,8 @@ def is_clean(report: AuditReport) -> bool:
 def has_succeeded(report: RolloutReport) -> bool:
     """Whether a rollout has left every meter as it was meant to. A rollback means to restore all of them."""
     meters = report["meters"]
-    is_incomplete_rollback = "rollback_of" in report and meters[Verdict.BLOCKED] > 0
+    undoes_nothing = meters[Verdict.LEFT_ALONE] == report["endpoints"]
+    is_incomplete_rollback = "rollback_of" in report and (meters[Verdict.BLOCKED] > 0 or undoes_nothing)
     has_failures = any(meters[verdict] for verdict in FAILED_VERDICTS)
     return report["state"] == Stage.DONE and not has_failures and not is_incomplete_rollback
 
@@ -227,7 +248,9 @@ def needs_attention(meter: MeterRecord, record: RolloutRecord) -> bool:
     return meter.verdict in (*FAILED_VERDICTS, Verdict.BLOCKED) or is_done_with_doubt
 
 
-def _list_entry(rollout: stored.Rollout, counts: Counter[str]) -> RolloutListing:
+def _list_entry(
+    rollout: stored.Rollout, counts: Counter[str], every: Sequence[stored.Rollout]
+) -> RolloutListing:
     entry = RolloutListing(
         rollout=rollout.number,
         file=rollout.name,
@@ -238,6 +261,8 @@ def _list_entry(rollout: stored.Rollout, counts: Counter[str]) -> RolloutListing
     )
     if rollout.undoes is not None:
         entry["rollback_of"] = rollout.undoes
+    if rollbacks := [each.number for each in every if each.undoes == rollout.number]:
+        entry["rolled_back_by"] = rollbacks
     return entry
 
 
@@ -285,6 +310,10 @@ def _count_by_wave(record: RolloutRecord) -> list[WaveReport]:
         WaveReport(wave=wave, count=counts.total(), sent=wave <= record.rollout.wave, meters=dict(counts))
         for wave, counts in sorted(verdicts.items())
     ]
+
+
+def _unread_by_reason(meters: Iterable[MeterRecord]) -> list[Attention]:
+    return [{**group, "verdict": "unread"} for group in _group_by_reason(meters)]
 
 
 def _group_by_reason(meters: Iterable[MeterRecord]) -> list[Attention]:

@@ -8,6 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from emcm.kernel.errors import InputError
+from emcm.program.steps import ReadStep
+from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.c1219.dependencies import Byte, bytes_deciding_field
@@ -17,7 +19,7 @@ from emcm.rollout.change import Change, Proposal, TableReads, Verdict
 from emcm.rollout.configuration import FORMATS, KIND_OF_METER, Configuration
 from emcm.rollout.derive import Derivation
 from emcm.rollout.edit import Edit, whole_bytes
-from emcm.rollout.program_change import bytes_used_by
+from emcm.rollout.table_steps import bytes_used_by, edit_of, places_of
 from emcm.rollout.target_change import TargetChange
 from emcm.rollout.vendor_steps import CompiledSteps
 
@@ -41,6 +43,10 @@ class Restoring:
     def reads(self) -> TableReads:
         return self.undone.reads
 
+    @property
+    def had_senseless_calendar(self) -> bool:
+        return ids.CALENDAR in self.edit.lengths() and bool(self.old.calendar_problems())
+
     def bytes_used(self, configuration: Configuration) -> set[Byte]:
         used = self.edit.masks.keys() | self._layout_bytes()
         with suppress(InputError, LayoutError):  # `propose` will say why they don't fit
@@ -53,7 +59,7 @@ class Restoring:
             return Proposal(
                 Verdict.BLOCKED, f"it is another model than the {self.old.model} that was changed"
             )
-        undoing = self.edit.undoing(self.old)
+        undoing = self.edit.undoing(self.old, every_run=self.may_be_torn)
         layout_bytes = self._layout_bytes()
         if not configuration.agrees_with(self.old, layout_bytes):
             return Proposal(Verdict.BLOCKED, "its firmware or the layout of its tables has changed since")
@@ -67,6 +73,7 @@ class Restoring:
         if not undoing.missing_from(configuration):
             return Proposal(Verdict.UP_TO_DATE, edit=undoing)
         before, after = self._vendor_steps(configuration)
+        vendor_edit = edit_of([*before.steps, *after.steps], configuration)
         derivation = Derivation(
             undoing,
             configuration,
@@ -75,6 +82,7 @@ class Restoring:
             before,
             after,
             requires_old_bytes=True,
+            written_last=vendor_edit.masks.keys() & undoing.wanted.keys(),
         )
         return Proposal(Verdict.TO_CHANGE, edit=undoing, request=derivation.request())
 
@@ -105,7 +113,20 @@ class Restoring:
         if not isinstance(self.undone, TargetChange):
             return CompiledSteps(), CompiledSteps()
         layouts = configuration.layouts(self.catalog)
-        return self.undone.target.before.compile(layouts), self.undone.target.after.compile(layouts)
+        target = self.undone.target
+        before, after = (steps.compile(layouts) for steps in (target.before, target.after))
+        return self._without_checks_of_edit(before), self._without_checks_of_edit(after)
+
+    def _without_checks_of_edit(self, compiled: CompiledSteps) -> CompiledSteps:
+        """Leave out the steps that check what the edit changed. They are true only on the way there."""
+        edited = self.edit.masks.keys()
+        kept = [
+            index
+            for index, step in enumerate(compiled.steps)
+            if not isinstance(step, ReadStep) or edited.isdisjoint(places_of(step, self.old))
+        ]
+        operations = tuple(compiled.operations[index] for index in kept)
+        return CompiledSteps(operations, tuple(compiled.steps[index] for index in kept), compiled.rests_on)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from emcm.client.snapshot import PRIVATE_TABLES
+from emcm.controller.targets import ALL
 from emcm.fleet.fleet import Fleet
 from emcm.kernel.errors import EmcmError, InputError, StorageError
 from emcm.kernel.notation import list_endpoints
@@ -87,7 +88,7 @@ class Rollouts:
             if request.undoes is not None:
                 undone = await self._load(request.undoes)
                 request = replace(request, name=undone.rollout.name, change=undone.request.change)
-                addresses = _meters_to_roll_back(undone, addresses)
+                addresses = _meters_to_roll_back(undone, addresses, request.to)
             if request.kind.writes:
                 self._check_writes_allowed(addresses, undone)
                 if same := await self._find_same_rollout(request, addresses):
@@ -172,7 +173,7 @@ class Rollouts:
     def _check_writes_allowed(self, addresses: Sequence[int], undone: RolloutRecord | None) -> None:
         specs = self._fleet.specs
         if undone is not None:
-            addresses = [address for address in addresses if undone.meters[address].campaign]
+            addresses = [each for each in addresses if undone.meters[each].campaign and each in specs]
         if refused := [address for address in addresses if not specs[address].settings.allow_writes]:
             raise InputError(
                 f"a rollout may change the meter of {list_endpoints(refused)}",
@@ -206,9 +207,14 @@ class Rollouts:
             undoes=request.undoes,
             started_us=self._fleet.clock.now_us,
         )
+        if undone is not None and not any(undone.meters[address].campaign for address in addresses):
+            rollout.note = (
+                f"rollout {undone.rollout.number} wrote to none of these meters, so nothing is undone"
+            )
         RolloutRecord(rollout, request.to_json(), {}, {}, {}).save_request(self._journal)
         for address in addresses:
-            meter = MeterRecord(rollout.id, address, self._fleet.specs[address].group)
+            group = self._fleet.specs[address].group if undone is None else undone.meters[address].group
+            meter = MeterRecord(rollout.id, address, group)
             if undone is not None and not undone.meters[address].campaign:
                 meter.step = MeterStep.ENDED
                 meter.verdict = Verdict.LEFT_ALONE
@@ -311,8 +317,13 @@ class Rollouts:
         await self._journal.committed()
 
 
-def _meters_to_roll_back(undone: RolloutRecord, addresses: Sequence[int]) -> list[int]:
-    """Return those of `addresses` that are in a rollout. Raises InputError if there are none."""
+def _meters_to_roll_back(undone: RolloutRecord, addresses: Sequence[int], to: str) -> list[int]:
+    """Return those of `addresses` that are in a rollout. Raises InputError if there are none.
+
+    All means those that have left the fleet too, so that the report does not pass over them.
+    """
+    if to.strip().lower() == ALL:
+        return list(undone.meters)
     chosen = [address for address in addresses if address in undone.meters]
     if not chosen:
         raise InputError(f"none of those endpoints is in rollout {undone.rollout.number}", "correct --to")

@@ -42,6 +42,7 @@ FORMAT = 1
 
 # They say which meter it is, so they are never set, and never copied from another.
 _IDENTITY_TABLES = (ids.GENERAL_CONFIG, ids.MANUFACTURER_ID)
+_YAML_NULLS = ("null", "Null", "NULL", "~")
 _AS_LIST = BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
 
 
@@ -213,6 +214,10 @@ def _read_setting(tree: YamlTree, key: str, path: str, value: Any, catalog: Layo
                 f"{quoted(path)} needs a single value", "give each field a line with its whole path"
             )
         for each in values:
+            if each.source in _YAML_NULLS:
+                raise InputError(
+                    f"{quoted(each)} is YAML's word for no value", 'put it in quotes, or give "" for blank'
+                )
             if each.cut_short:
                 raise InputError(f"a '#' ends {quoted(each)} and starts a comment", "put the text in quotes")
             if "\n" in each.source.strip():
@@ -226,6 +231,10 @@ def _check_path(path: str, catalog: LayoutCatalog) -> int:
     name = table_name(table)
     if table in PRIVATE_TABLES:
         raise InputError(f"{name} may hold a secret, so it is never read", "change it with a program")
+    if table in READING_TABLES:
+        raise InputError(
+            f"a meter changes {name} by itself, so it is no configuration", "use a program for it"
+        )
     if table not in catalog.tables:
         raise InputError(
             f"{name} has no known layout", "name its layout file, or its profile, under 'layouts'"

@@ -1,6 +1,7 @@
 """The change that a target file asks for."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 from emcm.kernel.errors import InputError
@@ -12,7 +13,7 @@ from emcm.rollout.configuration import CONFIGURATION_TABLES, Configuration
 from emcm.rollout.derive import Derivation
 from emcm.rollout.edit import whole_bytes
 from emcm.rollout.fitting import FittedTarget, TargetFitter
-from emcm.rollout.program_change import bytes_used_by
+from emcm.rollout.table_steps import bytes_used_by, edit_of
 from emcm.rollout.target import Target
 
 
@@ -54,7 +55,11 @@ class TargetChange:
         if not fitted.edit.missing_from(configuration):
             return Proposal(Verdict.UP_TO_DATE, edit=fitted.edit)
         derivation = self.derive(fitted, configuration, requires_old_bytes=True)
-        return Proposal(Verdict.TO_CHANGE, edit=fitted.edit, request=derivation.request())
+        vendor_edit = edit_of([*derivation.before.steps, *derivation.after.steps], configuration)
+        vendor_changes = vendor_edit.undoing(configuration).masks.keys() - fitted.edit.wanted.keys()
+        derivation = replace(derivation, required={**derivation.required, **whole_bytes(vendor_changes)})
+        edit = replace(fitted.edit, unchecked=frozenset(vendor_changes))
+        return Proposal(Verdict.TO_CHANGE, edit=edit, request=derivation.request(), vendor_edit=vendor_edit)
 
     def derive(
         self, fitted: FittedTarget, configuration: Configuration, *, requires_old_bytes: bool = False

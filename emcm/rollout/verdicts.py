@@ -10,11 +10,14 @@
 A program that writes nothing that can be read back has only its answer to go by.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 from emcm.controller.stored import SUCCESS
+from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.c1219.ids import table_name
 from emcm.rollout.change import Verdict
+from emcm.rollout.comparing import compare
 from emcm.rollout.configuration import Configuration, format_serial
 from emcm.rollout.edit import Edit, held_bits
 from emcm.rollout.reading import Reading
@@ -34,7 +37,8 @@ class Finding(NamedTuple):
 class VariantJudge:
     """Judges the meters of one variant. Most of them give the same bytes, which are looked at once."""
 
-    def __init__(self, variant: Variant) -> None:
+    def __init__(self, variant: Variant, catalog: LayoutCatalog) -> None:
+        self._catalog = catalog
         self._variant = variant
         self._lengths = variant.edit.lengths()
         self._findings: dict[tuple[Configuration, bool], Finding] = {}
@@ -49,12 +53,12 @@ class VariantJudge:
         if reading.serial != meter.serial or not reading.configuration.is_same_model(
             self._variant.configuration
         ):
-            return Finding(Verdict.UNKNOWN, f"another meter is in its place: {format_serial(reading.serial)}")
+            return self._on_another_meter(meter, format_serial(reading.serial))
         key = reading.configuration, bool(meter.may_have_written)
         if key not in self._findings:
             self._findings[key] = self._look_at(*key)
         finding = self._findings[key]
-        return finding._replace(reason=finding.reason or self._reason(meter, finding))
+        return finding._replace(reason=self._reason(meter, finding))
 
     def judge_by_answer(self, meter: MeterRecord) -> Finding:
         """Judge a meter whose program wrote nothing that can be read back."""
@@ -63,6 +67,23 @@ class VariantJudge:
         if not meter.may_have_written:
             return Finding(Verdict.UNTOUCHED, meter.failure)
         return Finding(Verdict.UNKNOWN, f"{meter.failure}; no read can show how much of the program ran")
+
+    def _on_another_meter(self, meter: MeterRecord, serial: str) -> Finding:
+        reason = f"another meter is in its place: {serial}"
+        if not meter.may_have_written:
+            return Finding(Verdict.UNKNOWN, reason)
+        # It is kept for a later check, which may find the first meter back.
+        meter.failure = f"the meter {serial} may have been written in its place, and no rollback reaches it"
+        return Finding(Verdict.UNKNOWN, f"{reason}; either of them may have been written")
+
+    def _name_differences(self, first: Configuration, second: Configuration) -> str:
+        """Name the fields in which two configurations differ. A table stands for several of its fields."""
+        paths: defaultdict[int, set[str]] = defaultdict(set)
+        for difference in compare(first, second, self._catalog):
+            paths[difference.table].add(difference.path)
+        return ", ".join(
+            min(found) if len(found) == 1 else table_name(table) for table, found in paths.items()
+        )
 
     def _look_at(self, found: Configuration, may_have_written: bool) -> Finding:
         before = self._variant.configuration
@@ -82,19 +103,22 @@ class VariantJudge:
             tables_to_change = {table for table, _ in edit.missing_from(before)}
             has_some = bool(tables_to_change - {table for table, _ in edit.missing_from(found)})
         if has_some:
-            return Finding(Verdict.PARTIAL, after=after)
-        reason = "" if after == before else "its bytes have changed since the audit, so it was not written"
-        return Finding(Verdict.UNTOUCHED, reason, after)
+            lacking = self._name_differences(after, edit.applied_to(after))
+            return Finding(Verdict.PARTIAL, f"it lacks the change to {lacking}", after)
+        if after == before:
+            return Finding(Verdict.UNTOUCHED, after=after)
+        changed = self._name_differences(before, after)
+        return Finding(
+            Verdict.UNTOUCHED, f"it was not written, as {changed} has changed since the audit", after
+        )
 
     def _reason(self, meter: MeterRecord, finding: Finding) -> str:
         """Say what the user should know beside a verdict."""
         cause = meter.failure or "its program succeeded, but the meter does not hold the change"
         if finding.verdict == Verdict.PARTIAL:
-            assert finding.after is not None
-            lacking = sorted({table for table, _ in self._variant.edit.missing_from(finding.after)})
-            return f"it lacks the change to {', '.join(map(table_name, lacking))}; {cause}"
+            return f"{finding.reason}; {cause}"
         if finding.verdict != Verdict.DONE:
-            return cause
+            return finding.reason or cause
         if meter.outcome != SUCCESS and self._variant.unchecked_steps:
             steps = ", ".join(self._variant.unchecked_steps)
             return f"its tables are right, but it is not known that this ran: {steps}; {meter.failure}"

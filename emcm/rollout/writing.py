@@ -228,7 +228,8 @@ class WaveWriter:
         record = self._record
         answered = record.meters_at(MeterStep.ANSWERED)
         judges = {
-            number: VariantJudge(record.variants[number]) for number in {each.variant for each in answered}
+            number: VariantJudge(record.variants[number], record.request.catalog)
+            for number in {each.variant for each in answered}
         }
         wanted = {}
         for meter in answered:

@@ -70,6 +70,8 @@ def describe_audit(report: "AuditReport", *, in_full: bool = False) -> str:
     variants = report["variants"]
     read = report["endpoints"] - len(report["unread"])
     lines = [f"Audit of {counted(report['endpoints'], 'endpoint')}: {counted(len(variants), 'variant')}"]
+    if report["unread"]:
+        lines[0] += f", {len(report['unread']):,} unread"
     lines += _note(report)
     # Those that differ must not be the ones that are left out.
     in_order = sorted(variants, key=lambda variant: not (variant["differences"] or "reason" in variant))
@@ -81,6 +83,8 @@ def describe_audit(report: "AuditReport", *, in_full: bool = False) -> str:
         lines += ["", _counted_line(variant["count"], heading)]
         if "reason" in variant:
             lines.append(f"{_INDENT}{verdict_in_words(variant['verdict'])}: {variant['reason']}")
+        problems = [f"{_INDENT}makes no sense: {problem}" for problem in variant.get("problems", ())]
+        lines += _first(problems, _MOST_DIFFERENCES, "problem", in_full)
         if "group" in variant:
             lines.append(f"{_INDENT}saved as the group {variant['group']}")
         if "refused" in variant:
@@ -112,6 +116,7 @@ def describe_plan(report: "PlanReport", *, in_full: bool = False) -> str:
     lines += _note(report)
     lines += _variants(report["variants"], in_full)
     lines += _changes(report["variants"], in_full)
+    lines += _effects(report["variants"])
     lines += _attention(report["attention"], in_full)
     lines.append("")
     if meters["blocked"]:
@@ -134,7 +139,12 @@ def describe_rollout(report: "RolloutReport", *, in_full: bool = False, flags: s
         f"{name_rollout(report)}: {_state_in_words(report)}",
         f"{counted(total, 'endpoint')}, {duration} of fleet time",
     ]
-    lines += [*_note(report), ""]
+    lines += _note(report)
+    if "start" in report and report["state"] == "running":
+        lines.append(f"No meter is written before {report['start']}.")
+    for number in report.get("rolled_back_by", ()):
+        lines.append(f"Rollout {number} is a rollback of it, so these verdicts may no longer hold.")
+    lines.append("")
     for verdict, count in report["meters"].items():
         if count:
             lines.append(_counted_line(count, f"{count / total:>6.1%}  {verdict_in_words(verdict)}"))
@@ -148,6 +158,8 @@ def describe_rollout(report: "RolloutReport", *, in_full: bool = False, flags: s
             lines.append(_counted_line(wave["count"], f"wave {wave['wave']}: {state}"))
     if in_full:
         lines += _changes(report["variants"], in_full)
+    if in_full or "rollback_of" in report:  # no plan has told of a rollback's effects
+        lines += _effects(report["variants"])
     lines += _attention(report["attention"], in_full)
     if report["cannot_undo"]:
         heading = "Not undone" if "rollback_of" in report else "A rollback can't undo"
@@ -170,13 +182,13 @@ def _advise(report: "RolloutReport", flags: str | None) -> Iterator[str]:
     number = report["rollout"]
     meters = report["meters"]
     if report["state"] == "blocked":
-        yield "Nothing was written. Correct the file, or give --skip-blocked to change the other meters."
+        yield "Nothing was written. Remove the cause, or give --skip-blocked to change the other meters."
     elif flags is None or report["state"] == "running":
         return
     elif report["state"] == "halted":
         yield f"Send the next wave with: fleetctl rollout resume {number}{flags}"
         yield f"Or go back with: fleetctl rollout rollback {number}{flags}"
-    elif meters["partial"] or meters["untouched"]:
+    elif (meters["partial"] or meters["untouched"]) and "rolled_back_by" not in report:
         again = "roll back" if "rollback_of" in report else "apply the file"
         yield f"Remove the cause, and {again} again. That writes only what is missing."
     if meters["unknown"] and flags is not None:
@@ -197,7 +209,8 @@ def _variants(variants: Sequence["PlannedVariant"], in_full: bool) -> list[str]:
                 variant["count"], f"variant {variant['variant']}: {name_variant(variant)}: {verdict}"
             )
         )
-        if "reason" in variant and "meters" not in variant:
+        is_explained_below = "meters" in variant and variant.get("verdict") == "blocked"
+        if "reason" in variant and not is_explained_below:
             lines.append(f"{_INDENT}  {variant['reason']}")
     if len(shown) < len(variants):
         lines.append(_more(len(variants) - len(shown), "variant"))
@@ -205,7 +218,7 @@ def _variants(variants: Sequence["PlannedVariant"], in_full: bool) -> list[str]:
 
 
 def _changes(variants: Sequence["PlannedVariant"], in_full: bool) -> list[str]:
-    """Return what changes on how many meters, and what else follows. No effect is ever left out."""
+    """Return what changes on how many meters."""
     changes = count_changes(variants)
     shown = changes if in_full else changes[:_MOST_CHANGES]
     changing = [variant for variant in variants if variant.get("verdict") == "to_change"]
@@ -220,9 +233,13 @@ def _changes(variants: Sequence["PlannedVariant"], in_full: bool) -> list[str]:
             lines.append(_counted_line(None, f"  was {old.removesuffix(')')}"))
     if len(shown) < len(changes):
         lines.append(_more(len(changes) - len(shown), "change"))
-    if effects := count_changes(variants, "effects"):
-        lines += ["", "It also", *(_counted_line(count, line) for line, count in effects)]
     return lines
+
+
+def _effects(variants: Sequence["PlannedVariant"]) -> list[str]:
+    """Return what else follows, on how many meters. No effect is ever left out."""
+    lines = [_counted_line(count, effect) for effect, count in count_changes(variants, "effects")]
+    return ["", "It also", *lines] if lines else []
 
 
 def _attention(groups: Sequence["Attention"], in_full: bool) -> list[str]:

@@ -165,3 +165,15 @@ async def test_old_audits_and_their_snapshots_and_campaigns_are_deleted(rig):
     # Each of them has one of its own, and they share that of the other two meters. A variant has one too.
     assert await store.read("SELECT count(*) FROM rollout_snapshots") == [(2 * 12,)]
     assert rig.fleet.campaigns.known == {}
+
+
+@on_fleet("[{count: 2}, {meter: {id_form: bcd}}]")
+async def test_own_values_are_left_aside_in_another_form_of_id_too(rig):
+    _, differences = paths(await rig.audit(tables=[13]))
+    assert differences == ["ST0.FORMAT_CONTROL_2.ID_FORM"]
+
+
+@on_fleet(KV2C)
+async def test_a_table_that_no_meter_has_is_not_found_equal(rig):
+    report = await rig.audit(tables=[99])
+    assert (is_clean(report), report["note"]) == (False, "no meter gave ST99, so that was not compared")

@@ -272,13 +272,15 @@ steps:
 """
     assert counts(await rig.apply(program)) == {"done": 3, "left_alone": 1}
     assert rig.meter(1).stored(MT67)[:5] + rig.meter(1).stored(MT67)[10:11] == b"PGM:\x1b\xf5"
-    assert counts(await rig.apply(program)) == {"up_to_date": 3, "left_alone": 1}
+    report = await rig.apply(program)
+    assert counts(report) == {"up_to_date": 3, "left_alone": 1}
+    assert report["variants"][0]["reason"].endswith("this is not run: call SP7")
     # Somebody else changes another bit of that byte, which the rollback has to keep.
     rig.meter(2).write(MT67, 10, b"\x85", 0)
     before[2][MT67] = bytes(10) + b"\x80" + bytes(245)
     report = await rig.roll_back()
     assert (counts(report), rig.tables()) == ({"done": 3, "left_alone": 1}, before)
-    assert report["cannot_undo"] == ["call SP7"]
+    assert report["cannot_undo"] == ["call SP7 (clear standard status flags)"]
 
 
 @on_fleet("[{meter: {profile: kv2c}}, {meter: {profile: kv2c, byte_order: big}}]")
@@ -386,3 +388,83 @@ async def test_a_password_in_a_vendors_step_is_in_no_report(rig):
     rollout = await rig.start(TARIFF + 'before: [{call: SP18, text: "..hunter2hunter2hunter"}]')
     shown = repr([await rig.finish(rollout), await rig.results(rollout), await rig.roll_back()])
     assert ("call SP18 with (secret)" in shown, "hunter2" in shown) == (True, False)
+
+
+@pytest.mark.parametrize("access", ["both", "whole"])
+async def test_a_vendors_write_is_in_the_plan_and_is_rolled_back(tmp_path, access):
+    steps = {
+        "both": 'before: [{require: ST6.TARIFF_ID, value: ""}]\n'
+        "after: [{write: ST5.IDENTIFICATION, value: NEW}, {verify: ST6.TARIFF_ID, value: TOU27}]",
+        "whole": "after: [{write: ST5, text: NEW}]",
+    }
+
+    @on_fleet(f"[{{count: 2, meter: {{profile: kv2c, access: {access}}}}}]")
+    async def test(rig):
+        rig.set(1, "ST5.IDENTIFICATION", "OLD")
+        before = rig.tables()
+        report = await rig.apply(TARIFF + steps[access])
+        assert 'ST5.IDENTIFICATION: "OLD" -> "NEW"' in report["variants"][1]["summary"]
+        assert "overwrites ST5.IDENTIFICATION, which is each meter's own" in report["variants"][1]["effects"]
+        assert (rig.values("ST5.IDENTIFICATION"), report["cannot_undo"]) == (["NEW", "NEW"], [])
+        assert (counts(await rig.roll_back()), rig.tables()) == ({"done": 2}, before)
+
+    await test(tmp_path)
+
+
+@on_fleet(FOUR)
+async def test_a_rollback_does_not_pass_over_what_a_cut_program_left_on_its_way(rig):
+    steps = "{write: ST5, offset: 0, text: U}, {wait: 1m}, {write: ST5, offset: 0, text: ' '}"
+    rollout = await rig.start(f"steps: [{{write: ST6, offset: 0, text: A}}, {steps}]")
+    await rig.until_campaign("wave 1")
+    await rig.pass_("30s")
+    rig.fault("power_cut", 0, for_="1m")
+    assert counts(await rig.finish(rollout)) == {"done": 3, "partial": 1}
+    assert counts(await rig.roll_back()) == {"done": 3, "blocked": 1}
+
+
+@on_fleet(FOUR)
+async def test_a_rollback_that_undoes_nothing_is_no_success(rig):
+    await rig.apply(TARIFF)
+    await rig.apply(TARIFF)
+    report = await rig.roll_back(2)
+    assert (has_succeeded(report), "wrote to none" in report["note"]) == (False, True)
+
+
+async def test_a_rollback_names_a_meter_that_has_left_the_fleet(tmp_path):
+    @on_fleet("[{count: 3}]")
+    async def apply(rig):
+        await rig.apply(TARIFF)
+
+    @on_fleet("[{count: 2}]")
+    async def roll_back(rig):
+        report = await rig.roll_back()
+        assert (counts(report), "no longer in the fleet" in reasons(report)) == (
+            {"done": 2, "unknown": 1},
+            True,
+        )
+
+    await apply(tmp_path)
+    await roll_back(tmp_path)
+
+
+@on_fleet(FOUR)
+async def test_a_failed_rehearsal_names_the_field_of_the_users_program(rig):
+    steps = "{write: ST6.TARIFF_ID, value: TOU27}, {verify: ST6.TARIFF_ID, value: TOU28}"
+    [variant] = (await rig.plan(f"profile: kv2c\nsteps: [{steps}]"))["variants"]
+    assert "operation 1, " in variant["reason"]
+    assert 'ST6.TARIFF_ID: expected "TOU28", found "TOU27"' in variant["reason"]
+
+
+@on_fleet(FOUR)
+async def test_a_senseless_calendar_is_named_by_an_audit_mended_and_given_back(rig):
+    rig.set(0, HOUR_OF_PEAK, "29")
+    before = rig.tables()
+    assert "SWITCH_HOUR is 29" in (await rig.audit())["variants"][1]["problems"][0]
+    rollout = await rig.start(RATE)
+    assert counts(await rig.finish(rollout)) == {"done": 4}
+    report = await rig.roll_back()
+    assert (counts(report), rig.tables()) == ({"done": 4}, before)
+    assert ["gives back a calendar that makes no sense"] in [
+        each["effects"][:1] for each in report["variants"]
+    ]
+    assert (await rig.report(rollout))["rolled_back_by"] == [2]

@@ -44,6 +44,8 @@ def changed(text, keys="profile: kv2c", folder=Path()):
         ("fields:\n  ST6: A", 2, "is a whole table"),
         ("fields:\n  ST6.TARIFF_ID:", 2, "has no value"),
         ("only:\n  ST1.ED_MODEL: []", 2, "has no value"),
+        ("fields:\n  ST6.TARIFF_ID: null", 2, "YAML's word for no value"),
+        ("only:\n  ST55.CURR_TIER: 0", 2, "changes ST55 by itself"),
         ("fields:\n  ST6.TARIFF_ID: {a: b}", 2, "needs a single value"),
         ("fields:\n  ST6.TARIFF_ID: TOU #2", 2, "starts a comment"),
         ("fields:\n  ST6.TARIFF_ID: A\n    B", 2, "several lines"),
@@ -79,6 +81,7 @@ def test_a_mistake_is_refused_with_its_line_and_cause(text, line, says):
         ("fields:\n  ST6.TARIFF_ID: A", "tables: {ST6: {refuse: isc}}", 2, "refuses to give ST6"),
         ("only:\n  ST6.TARIFF_ID: A", "tables: {ST6: {refuse: isc}}", 2, "refuses to give ST6"),
         ("only:\n  ST1.FW_VERSION_NUMBER: four", "profile: kv2c", 2, "four"),
+        ("only:\n  ST13.INT_LENGTH: 15", "profile: kv2c", 2, "has no field INT_LENGTH"),
         ("fields:\n  ST21.NBR_TIERS: 2", "profile: kv2c", 2, "can't be written"),
         ("fields:\n  ST22.SUMMATION_SELECT: [0, 1]", "profile: kv2c", 2, "has 5 elements in this meter"),
         ("fields:\n  ST6.TARIFF_ID: A\n  st6.tariff_id: B", "profile: kv2c", 3, "another value on line 2"),
@@ -102,7 +105,7 @@ def test_a_target_that_does_not_fit_blocks_the_meter_with_its_line(text, keys, l
     assert says in found.reason
 
 
-@pytest.mark.parametrize("typed", ["0102", "NO", "1.10", "22:00:00", "0x10", "null", "1e3"])
+@pytest.mark.parametrize("typed", ["0102", "NO", "1.10", "22:00:00", "0x10", "1e3"])
 def test_text_means_what_was_typed(typed):
     assert changed(f"fields:\n  ST6.TARIFF_ID: {typed}").value(6, "TARIFF_ID") == typed
 
@@ -122,6 +125,8 @@ def test_a_number_is_written_in_each_meters_byte_order(order, data):
         ("{ST1.ED_MODEL: kV}", Verdict.LEFT_ALONE),
         ("{ST1.ED_MODEL: A MUCH LONGER NAME}", Verdict.LEFT_ALONE),
         ("{ST0.DATA_ORDER: big-endian}", Verdict.LEFT_ALONE),
+        ('{"ST0.STD_TBLS_USED[54]": 1}', Verdict.TO_CHANGE),
+        ('{"ST13.INTERVAL_VALUE[3].INT_LENGTH": 15}', Verdict.LEFT_ALONE),
         ("{ST111.NBR_OF_CONTROL_POINTS: 1}", Verdict.LEFT_ALONE),
     ],
 )

@@ -16,6 +16,10 @@ _STEP = re.compile(r"\.([A-Z][A-Z0-9_]*)|\[ *([0-9]{1,9}) *\]")
 _EXAMPLE = "write it like ST1.FW_VERSION_NUMBER or ST23.TOT_DATA_BLOCK.SUMMATIONS[0]"
 
 
+class AbsentFieldError(InputError):
+    """A path is sound, but this meter's configuration has no room for what it names."""
+
+
 @dataclass(frozen=True, slots=True)
 class FieldLocation:
     """A part of a table: its path, its shape, and where it is, by offset and by element index.
@@ -136,7 +140,7 @@ class FieldLocation:
             raise InputError(f"{self.path} is not an array or a set", f"remove [{number}]")
         count = shape.count if isinstance(shape, Array) else 8 * shape.size
         if number >= count:
-            raise InputError(f"{self.path} has {count} elements", "count them from 0")
+            raise AbsentFieldError(f"{self.path} has {count} elements", "count them from 0")
         path = f"{self.path}[{number}]"
         index = (*self.index, number)
         if isinstance(shape, Array):
@@ -163,7 +167,7 @@ class FieldLocation:
             if found:
                 return found[0]
         if name in getattr(self.shape, "declared", ()):
-            raise InputError(f"this meter leaves {name} out of {self.path}", "check its configuration")
+            raise AbsentFieldError(f"this meter leaves {name} out of {self.path}", "check its configuration")
         raise InputError(f"{self.path} has no field {name}", suggest(name, names) if names else "remove it")
 
 

@@ -60,7 +60,11 @@ def encode_calendar(calendar: ReadableCalendar, layouts: Layouts) -> bytes:
     """
     try:
         if not has_calendar(layouts):
-            raise calendar.error((), "this meter has no calendar (ST54)", "leave such meters out with `only`")
+            raise calendar.error(
+                (),
+                "this meter has no calendar (ST54)",
+                'leave such meters out with `only: {"ST0.STD_TBLS_USED[54]": 1}`',
+            )
         present = decode_calendar(layouts)
     except MisfitError as error:
         fix = "this meter does not lay its calendar out as the standard does; leave it out with `only`"
