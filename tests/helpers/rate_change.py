@@ -1,9 +1,12 @@
 """A rate change on a mixed fleet, and its meters' real tables, found without the help of `emcm.rollout`."""
 
+import os
 import sqlite3
+import time
 from contextlib import closing
 from functools import cache
 
+from emcm.controller.waves import too_many_failed
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.named_fields import new_meters
 from emcm.protocols.c1219.calendar import encode_calendar
@@ -67,6 +70,24 @@ class RealTables:
                 if table in meters[address]:
                     meters[address][table] = content.ljust(len(meters[address][table]), b"\0")
         return meters
+
+
+class SignalAfterWaves:
+    """Takes the place of `too_many_failed`, which is asked after each wave, to signal the process there.
+
+    In virtual time a small rollout is over before another process could catch it.
+    """
+
+    def __init__(self, waves, number):
+        self._waves_left = waves
+        self._number = number
+
+    def __call__(self, *args):
+        self._waves_left -= 1
+        if self._waves_left == 0:
+            os.kill(os.getpid(), self._number)
+            time.sleep(0.3)  # until the command's next look for a Ctrl-C is due
+        return too_many_failed(*args)
 
 
 def differing(found, expected):

@@ -11,17 +11,27 @@ from typing import NamedTuple
 
 import pytest
 
-from emcm.kernel.chance import draw
+from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import SECOND
 from emcm.program.plan import plan_message
 from emcm.runtime.socket_client import call
-from tests.helpers.processes import eventually, kill
-from tests.helpers.rate_change import RATE, RealTables, counts, custom_meter, differing, fleet_text, rows
+from tests.helpers.processes import kill
+from tests.helpers.rate_change import RATE, RealTables, SignalAfterWaves, counts, custom_meter, differing, fleet_text, rows
 from tests.helpers.signalling import background
 
 SETTINGS = "start: 2027-01-04T00:00:00Z\nradio: {loss: 10%, latency: 500ms, time_delay: 0s}"
 APPLY, ROLLBACK = 1, 2
 AUDIT, WRITE, READ_BACK = "audit", "write", "read-back"
+# A little less than a session with the meter lasts, in seconds. A write lands about 0.5 s into its own.
+SESSION_S = {AUDIT: 0.2, WRITE: 0.7, READ_BACK: 0.4}
+# At this speed, a fleet stays at a moment however long the test takes to kill it.
+SLOWLY = "--speed", 0.01
+# An emulated meter takes a derived program's writes in one commit. A kill can fall between these two.
+TWO_WRITES = """steps:
+  - {write: ST6, offset: 0, hex: "4142"}
+  - {wait: 5s}
+  - {write: ST6, offset: 20, hex: "4344"}
+"""
 # An endpoint keeps only its latest request. These tables of the test's own keep each that it has held.
 KEEP_REQUESTS = """
     CREATE TABLE seen_requests (endpoint, tag, digest, attempts);
@@ -94,10 +104,21 @@ def moment_of(state, number):
     return Moment(number, wave, None)
 
 
-def advance_to(state, wanted):
-    """Let fleet time pass until a moment has come, or its wave has gone by."""
+def advance(state, seconds):
+    call(state, advance={"duration_us": 1 + int(seconds * SECOND)})
+
+
+def advance_into(state, wanted, chance):
+    """Let fleet time pass until a random instant of a moment, or until its wave has gone by."""
+    # Until their next commit, endpoints are stored as running what the last kill has cut short.
+    advance(state, 0.05)
+    if wanted.doing == AUDIT:
+        # An audit begins again after each kill, so each would otherwise fall in its first session.
+        advance(state, 3 * draw(chance, 0))
     while (now := moment_of(state, wanted.rollout)) and now != wanted and now.wave <= wanted.wave:
-        call(state, advance={"duration_us": SECOND // 10})
+        advance(state, 0.05)
+    advance(state, SESSION_S[wanted.doing] * draw(chance, 1))
+    time.sleep(0.1 * draw(chance, 2))
 
 
 def check_verdicts(fleetctl, state, tables, number):
@@ -153,33 +174,55 @@ def test_kill_9_at_random_moments(live, fleetctl, tmp_path, plain, custom, momen
     tables = RealTables(text)
     state = tmp_path / ".emcm"
     (tmp_path / "rate.yaml").write_text(RATE)
-    # The fleet is slow, so that it stays at a moment however long the test takes to kill it.
-    start = text, "--speed", 0.1
-    live(*start)
+    live(text, *SLOWLY)
     keep_requests(state)
 
     killed_at = []
     for number, words in ((APPLY, ("apply", "rate.yaml")), (ROLLBACK, ("rollback", APPLY))):
         fleetctl("rollout", *words, "--waves", "20%,60%,100%", "--no-wait")
         for moment in [each for each in moments if each.rollout == number]:
-            advance_to(state, moment)
-            call(state, advance={"duration_us": 1 + int(draw(1, len(killed_at)) * 0.4 * SECOND)})
-            time.sleep(draw(2, len(killed_at)) * 0.2)
+            advance_into(state, moment, derive(1, len(killed_at), "kill"))
             kill(state)
             killed_at.append(moment_of(state, number))
             check_verdicts(fleetctl, state, tables, number)
-            live(*start)
-        call(state, advance={"duration_us": 3600 * SECOND})
+            live(text, *SLOWLY)
+        advance(state, 3600)
         check_end(fleetctl, state, tables, json.loads(fleetctl("rollout", "wait", number, "--json").stdout))
 
     assert None not in killed_at, "each kill has to fall inside a rollout"
     hit = Counter((moment.rollout, moment.doing) for moment in killed_at)
-    print(hit)
+    print(f"Kills, by rollout and by what was running: {dict(hit)}")
     assert hit.keys() >= {(moment.rollout, moment.doing) for moment in moments}
 
 
+def test_a_meter_that_a_kill_leaves_half_written_is_partial_and_can_be_restored(live, fleetctl, tmp_path):
+    text = fleet_text(SETTINGS, [(1, "{profile: kv2c}")])
+    tables = RealTables(text)
+    state = tmp_path / ".emcm"
+    (tmp_path / "program.yaml").write_text(TWO_WRITES)
+
+    def finish(number, status):
+        advance(state, 3600)
+        return counts(json.loads(fleetctl("rollout", "wait", number, "--json", status=status).stdout))
+
+    live(text, *SLOWLY)
+    fleetctl("rollout", "apply", "program.yaml", "--no-wait")
+    while tables.stored(state) == tables.old():
+        assert moment_of(state, APPLY), "it has stopped, and nothing was written"
+        advance(state, 0.5)
+    kill(state)
+    live(text, *SLOWLY)
+    assert finish(APPLY, status=1) == {"partial": 1}
+    [meter] = tables.stored(state).values()
+    assert (meter[6][:2], meter[6][20:22]) == (b"AB", b"  ")
+
+    fleetctl("rollout", "rollback", APPLY, "--no-wait")
+    assert finish(ROLLBACK, status=0) == {"done": 1}
+    assert differing(tables.stored(state), tables.old()) == []
+
+
 @pytest.mark.parametrize(
-    "plain", [30, pytest.param(2000, marks=[pytest.mark.accept, pytest.mark.timeout(900)])]
+    "plain", [10, pytest.param(2000, marks=[pytest.mark.accept, pytest.mark.timeout(900)])]
 )
 def test_an_apply_in_virtual_time_is_resumed_after_ctrl_c_and_kill_9(fleetctl, tmp_path, plain):
     text = mixed_fleet(plain, 1)
@@ -191,22 +234,23 @@ def test_an_apply_in_virtual_time_is_resumed_after_ctrl_c_and_kill_9(fleetctl, t
     fleetctl("audit", *fleet, "--to", "0x00010000")
     keep_requests(state)
 
-    def interrupt(words, wave, number):
-        """Signal a command once it has sent a wave, and return its status and its errors."""
-        # Rows reach the file in batches, and a small fleet would not fill one.
-        batches = {"emcm.kernel.store._ROWS_PER_FLUSH": plain}
-        with background(tmp_path, "rollout", *words, *fleet, constants=batches) as command:
-            eventually(lambda: rows(state, "SELECT 1 FROM rollouts WHERE wave >= ?", wave), 300)
-            command.send(number)
+    def interrupt(words, waves, number):
+        """Signal a command after so many waves, and return its status and its errors."""
+        constants = {
+            # Rows reach the file in batches, and a small fleet would not fill one.
+            "emcm.kernel.store._ROWS_PER_FLUSH": plain,
+            "emcm.rollout.writing.too_many_failed": SignalAfterWaves(waves, number),
+        }
+        with background(tmp_path, "rollout", *words, *fleet, constants=constants) as command:
             status = command.wait()
             assert rows(state, "SELECT stage FROM rollouts WHERE kind = 'apply'") == [("writing",)]
             check_verdicts(fleetctl, state, tables, APPLY)
             return status, command.stderr
 
-    status, said = interrupt(("apply", "rate.yaml", "--waves", "10%,30%,60%,100%"), 1, signal.SIGINT)
+    status, said = interrupt(("apply", "rate.yaml", "--waves", "20%,40%,60%,80%,100%"), 1, signal.SIGINT)
     assert status == 130
     assert "it is kept; go on with" in said
-    assert interrupt(("resume", APPLY), 3, signal.SIGKILL)[0] == -signal.SIGKILL
+    assert interrupt(("resume", APPLY), 2, signal.SIGKILL)[0] == -signal.SIGKILL
     check_end(
         fleetctl, state, tables, json.loads(fleetctl("rollout", "resume", APPLY, *fleet, "--json").stdout)
     )
