@@ -16,7 +16,16 @@ from emcm.kernel.clock import SECOND
 from emcm.program.plan import plan_message
 from emcm.runtime.socket_client import call
 from tests.helpers.processes import kill
-from tests.helpers.rate_change import RATE, RealTables, SignalAfterWaves, counts, custom_meter, differing, fleet_text, rows
+from tests.helpers.rate_change import (
+    RATE,
+    RealTables,
+    SignalAfterWaves,
+    counts,
+    custom_meter,
+    differing,
+    fleet_text,
+    rows,
+)
 from tests.helpers.signalling import background
 
 SETTINGS = "start: 2027-01-04T00:00:00Z\nradio: {loss: 10%, latency: 500ms, time_delay: 0s}"
