@@ -50,6 +50,9 @@ def soak(
         Option("--strict", help="Fail if --program half programs a meter, or repeats an unsafe procedure."),
     ] = False,
     metering: Annotated[bool, Option("--metering", help="Switch metering on.")] = False,
+    rollouts: Annotated[
+        bool, Option("--rollouts", help="Have rollouts in every seed, and not in every fourth.")
+    ] = False,
     out: Annotated[Path, Option(metavar="DIR", help="Where replay files go.")] = Path("soak-failures"),
     junit: Junit = None,
     jobs: Cores = None,
@@ -64,10 +67,13 @@ def soak(
 
     if strict and not program:
         raise InputError("--strict judges your own program", "give one with --program")
+    if rollouts and program:
+        raise InputError("--rollouts draws its own targets and programs", "leave out --program")
     chosen = parsed("--seeds", _parse_seeds, seeds)
     span_us = parsed("--for", _parse_span, span) or DEFAULT_SPAN_US
     fleet, config = own_fleet(file) if file else (None, None)
-    options = SoakOptions(span_us, fleet, own_programs(program or (), config), metering, strict)
+    programs = own_programs(program or (), config)
+    options = SoakOptions(span_us, fleet, programs, metering, strict, rollouts_in_every_seed=rollouts)
     if junit is not None:
         check_writable(junit)
     _check_folder(out)
@@ -98,6 +104,8 @@ def soak(
     if unchecked:
         summary["unchecked"] = unchecked
     problem = None if summary["attempts"] else "no program reached a meter, so nothing was tested"
+    if rollouts and not summary["verdicts"]:
+        problem = "no rollout gave a verdict, so none was tested"
     if interruption is not None:
         summary["not_run"] = len(chosen) - len(results)
         problem = f"{interruption}, with {summary['not_run']:,} of the seeds not run"
@@ -130,6 +138,9 @@ def _say_summary(summary: dict[str, Any], as_json: bool) -> None:
         say_table((f"{count:>9,}", outcome) for outcome, count in summary["outcomes"].items())
         say("\nWhat really happened to the meters, each counted once in a seed:")
         say_table((f"{count:>9,}", name, _METER_MEANINGS[name]) for name, count in summary["meters"].items())
+    if verdicts := summary["verdicts"]:
+        say(f"\nThe verdicts of rollouts, {sum(verdicts.values()):,} in all, checked against the meters:")
+        say_table((f"{count:>9,}", verdict) for verdict, count in verdicts.items())
     failed = len(summary["failed"])
     say(f"\n{summary['seeds']:,} seeds, {summary['attempts']:,} attempts, {failed:,} failed")
 
@@ -141,6 +152,7 @@ def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
     fired = Counter(dict.fromkeys(KINDS, 0))
     for result in results:
         fired.update(result.fired)
+    verdicts = sum((result.rollout_verdicts for result in results), Counter[str]())
     failed = [
         {"seed": result.seed, "invariant": result.failure.invariant, "replay": result.failure.replay}
         for result in results
@@ -151,6 +163,7 @@ def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
         "failed": failed,
         "faults": dict(fired),
         "attempts": sum(result.attempts for result in results),
+        "verdicts": dict(verdicts.most_common()),
     }
 
 

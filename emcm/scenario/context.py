@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from emcm.fleet.faults.injector import FaultInjector, Injection
 from emcm.fleet.faults.line import LineObserver
@@ -11,6 +11,9 @@ from emcm.kernel.errors import InputError
 from emcm.scenario.checkers import Checker, CheckerContext, Violation, model
 from emcm.scenario.discovery import gather
 from emcm.scenario.timeline import Timeline
+
+if TYPE_CHECKING:
+    from emcm.scenario.rollouts.driver import RolloutDriver
 
 EXPECTATION = "expectation"
 # The name under which the latest campaign is kept, beside any that its step gave it.
@@ -75,6 +78,7 @@ class ScenarioContext:
         self.violations: list[Violation] = []
         self.campaigns: dict[str, SentCampaign] = {}  # by name
         self.injections: list[tuple[int, Injection]] = []  # each with the line of its step
+        self._rollouts: RolloutDriver | None = None
 
         context = CheckerContext(fleet, timeline, self._report)
         kinds = (*gather("emcm.scenario.checkers", "CHECKERS"), *extra) if checked else ()
@@ -98,6 +102,19 @@ class ScenarioContext:
         if sent is None:
             raise InputError("no such campaign has been sent yet", "put a `send` step above, named with `as`")
         return sent
+
+    def rollouts(self) -> "RolloutDriver":
+        """Return what starts and steers this scenario's audits and rollouts."""
+        from emcm.scenario.rollouts.driver import RolloutDriver
+
+        if self._rollouts is None:
+            self._rollouts = RolloutDriver(self.fleet, self.checkers)
+        return self._rollouts
+
+    async def close(self) -> None:
+        """Stop any rollout that is still running. Call it before the fleet is closed."""
+        if self._rollouts is not None:
+            await self._rollouts.close()
 
     def expect(self, what: str, wanted: object, found: object, address: int | None = None) -> None:
         """Fail the scenario unless `found` equals `wanted`."""

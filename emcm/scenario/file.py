@@ -47,6 +47,10 @@ class Scenario:
     # Whether it fails if a program makes part of its change, or repeats a procedure that it must not.
     is_strict: bool = False
 
+    @property
+    def has_rollouts(self) -> bool:
+        return any(step.uses_rollouts for step in self.steps)
+
 
 def shipped_scenarios() -> list[Path]:
     """Return the scenarios that `selftest` runs, in the order of their numbers."""

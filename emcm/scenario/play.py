@@ -1,12 +1,13 @@
 """Running a scenario to its result.
 
-After its own steps, every fault is healed. Each campaign then has to end, and each endpoint has to answer one
-ordinary request. The checkers watch throughout.
+After its own steps, every fault is healed. Each campaign and each rollout then has to end, and each endpoint
+has to answer one ordinary request. The checkers watch throughout.
 """
 
 import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -22,7 +23,7 @@ from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.notation import format_endpoint
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
-from emcm.scenario.checkers import Violation, limits
+from emcm.scenario.checkers import Checker, Violation, limits
 from emcm.scenario.checkers.verdicts import MemberVerdict, VerdictChecker
 from emcm.scenario.context import EXPECTATION, ScenarioContext
 from emcm.scenario.file import Scenario
@@ -53,6 +54,8 @@ class ScenarioResult:
     g3_polls: int = 0
     # If they were asked for, and the scenario ran to its end.
     verdicts: list[MemberVerdict] = field(default_factory=list)
+    # How many of each verdict that its rollouts gave were held against the meters.
+    rollout_verdicts: Counter[str] = field(default_factory=Counter)
 
     def explain(self) -> str:
         """Say what failed, with the timeline of the endpoint concerned."""
@@ -78,7 +81,7 @@ async def _play(scenario: Scenario, state: Path, trace: int | None, with_verdict
     async with open_fleet(
         scenario.config, state, log_level="debug", listener=result.timeline.on_event
     ) as fleet:
-        context = ScenarioContext(fleet, result.timeline, extra=[VerdictChecker] if with_verdicts else [])
+        context = ScenarioContext(fleet, result.timeline, extra=_extra_checkers(scenario, with_verdicts))
         result.fired = context.injector.fired
         if trace is not None:
             fleet.radio.meter_lines.taps[trace] = partial(
@@ -96,8 +99,24 @@ async def _play(scenario: Scenario, state: Path, trace: int | None, with_verdict
             # A crash is a finding like any other, to be replayed and shrunk.
             frame = traceback.extract_tb(error.__traceback__)[-1]
             result.violation = Violation(CRASH, f"{error!r} in {Path(frame.filename).name}:{frame.lineno}")
+        finally:
+            await context.close()
         result.violation = next(iter(context.violations), result.violation)
+        if scenario.has_rollouts:
+            from emcm.scenario.rollouts.checker import RolloutChecker
+
+            result.rollout_verdicts = context.checker(RolloutChecker).verdicts_checked
     return result
+
+
+def _extra_checkers(scenario: Scenario, with_verdicts: bool) -> list[type[Checker]]:
+    """Return the checkers that only some scenarios need."""
+    extra: list[type[Checker]] = [VerdictChecker] if with_verdicts else []
+    if scenario.has_rollouts:
+        from emcm.scenario.rollouts.checker import RolloutChecker
+
+        extra.append(RolloutChecker)
+    return extra
 
 
 async def play_steps(
@@ -141,7 +160,7 @@ async def _play_to_the_end(context: ScenarioContext, scenario: Scenario, result:
             result.place = f"{scenario.file}:{line}"
             raise Violation(EXPECTATION, "this fault never struck; correct it, or add `may_miss: true`")
     result.place = f"{scenario.file}, after healing"
-    await _demand_an_ending(context)
+    await _demand_an_ending(context, scenario)
     context.timeline.listeners.remove(on_event)
     await _send_an_ordinary_request(context)
     for checker in context.checkers:
@@ -156,8 +175,8 @@ async def _give_verdicts(context: ScenarioContext, scenario: Scenario, result: S
         checker.demand_whole_changes()
 
 
-async def _demand_an_ending(context: ScenarioContext) -> None:
-    """Heal every fault, and let time pass until each endpoint has power and each campaign has ended."""
+async def _demand_an_ending(context: ScenarioContext, scenario: Scenario) -> None:
+    """Heal every fault, and let time pass until each endpoint has power and all work has ended."""
     fleet = context.fleet
     context.timeline.note(None, "healing")
     context.injector.heal()
@@ -168,13 +187,9 @@ async def _demand_an_ending(context: ScenarioContext) -> None:
     context.injector.heal()
     while len(fleet.radio.endpoints) < len(fleet.radio.specs) and fleet.clock.now_us < began_us + PATIENCE_US:
         await fleet.advance(max(MINUTE, min(DAY, (fleet.clock.now_us - began_us) // 4)))
-    for id_ in list((await fleet.controller_host.up()).campaigns.known):
-        while (campaign := fleet.campaigns.known.get(id_)) and campaign.state in (RUNNING, HALTED):
-            if campaign.state == HALTED:
-                fleet.campaigns.resume(id_)
-            await await_campaign(context, id_, PATIENCE_US)
-            if campaign.state == RUNNING:
-                break
+    if scenario.has_rollouts:
+        await _end_rollouts(context)
+    await _end_campaigns(context)
     for checker in context.checkers:
         await checker.between_steps()
     # Silence is an outcome only if something was out of action for about that long.
@@ -182,6 +197,30 @@ async def _demand_an_ending(context: ScenarioContext) -> None:
         for member in await queries.doubtful_members(fleet.store):
             finding = f"campaign {member.campaign} ended in {member.outcome}, though all was healed"
             raise Violation(RECOVERY, finding, member.address)
+
+
+async def _end_campaigns(context: ScenarioContext) -> None:
+    """Resume each halted campaign, and wait for each to end."""
+    fleet = context.fleet
+    for id_ in list((await fleet.controller_host.up()).campaigns.known):
+        while (campaign := fleet.campaigns.known.get(id_)) and campaign.state in (RUNNING, HALTED):
+            if campaign.state == HALTED:
+                fleet.campaigns.resume(id_)
+            with suppress(InputError):  # a rollout's read is deleted as soon as it is done
+                await await_campaign(context, id_, PATIENCE_US)
+            if campaign.state == RUNNING:
+                break
+
+
+async def _end_rollouts(context: ScenarioContext) -> None:
+    """Take each rollout to its end, and check those that have a meter which is `unknown`."""
+    rollouts = context.rollouts()
+    if not await rollouts.let_all_stop(PATIENCE_US):
+        return  # the checker reports it
+    await rollouts.resume_all(PATIENCE_US)
+    # A check gives up a meter that is busy, or that still has to run its program.
+    await _end_campaigns(context)
+    await rollouts.check_all(PATIENCE_US)
 
 
 def _end_radio_loss(fleet: Fleet) -> None:

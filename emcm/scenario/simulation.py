@@ -162,7 +162,10 @@ async def _play(fleet: Fleet, duration_us: int, path: Path) -> _Progress:
                 raise EmcmError(f"{path}:{step.line}: {who}{violation.detail}") from None
             progress.steps_ended += 1
 
-    await simulate(fleet, duration_us, script)
+    try:
+        await simulate(fleet, duration_us, script)
+    finally:
+        await context.close()
     progress.lines_of_missed_faults = {line for line, injection in context.injections if not injection.fired}
     return progress
 

@@ -2,7 +2,8 @@
 
 A checker keeps its own record of what crossed the radio and the serial lines, and compares that with what the
 fleet says. Each module lists its classes in `CHECKERS`. docs/reference/invariants.md names them for users.
-`verdicts` judges the programs, and not emcm, so it watches only when it is asked to.
+`verdicts` judges the programs, and not emcm, so it watches only when it is asked to. The checker of
+rollouts is in `../rollouts/`, and watches only a scenario that has one.
 """
 
 from collections.abc import Callable
@@ -44,6 +45,12 @@ class Checker:
 
     def on_clock_shifted(self, address: int) -> None:
         """Note that the scenario has moved the clock of that endpoint's meter."""
+
+    def on_campaign_sent(self, id_: int) -> None:
+        """Note that a `send` step has started this campaign."""
+
+    def on_rollout_command(self, id_: int) -> None:
+        """Note that the audit or rollout with this id has been started, checked, resumed or aborted."""
 
     async def between_steps(self) -> None:
         """Check what can be checked after a step. The store may be read here."""

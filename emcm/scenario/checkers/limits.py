@@ -9,7 +9,14 @@ from emcm.fleet.g3.config import G3Config
 from emcm.kernel.clock import HOUR, MINUTE, SECOND
 from emcm.models.profile import Profile
 from emcm.protocols import ota
-from emcm.protocols.c1219.config import BY_OFFSET, MANUFACTURER_ID, PROFILE_DATA, PROFILE_STATUS, REGISTERS
+from emcm.protocols.c1219.config import (
+    BY_OFFSET,
+    GENERAL_CONFIG,
+    MANUFACTURER_ID,
+    PROFILE_DATA,
+    PROFILE_STATUS,
+    REGISTERS,
+)
 from emcm.protocols.c1219.ids import MANUFACTURER
 
 # Generous bounds on one request and its answer, and on one endpoint's reports in a quarter of an hour.
@@ -29,6 +36,16 @@ def has_time_to_deliver(config: FleetConfig, after_us: int = 0) -> bool:
 def has_capacity_for_readings(config: FleetConfig) -> bool:
     """Whether the radio carries readings faster than the meters make them."""
     return has_time_to_deliver(config) and _exchange_us(config, _REPORT_BYTES) < 15 * MINUTE
+
+
+def has_time_to_read(config: FleetConfig, read_timeout_us: int) -> bool:
+    """Whether a rollout's read of a meter's configuration is surely answered within its read timeout."""
+    return has_time_to_deliver(config) and _exchange_us(config, _REPORT_BYTES) < read_timeout_us
+
+
+def gives_configuration(profile: Profile) -> bool:
+    """Whether a rollout can read the tables that say which meter it is, and how its tables are laid out."""
+    return gives_identity(profile) and not _withholds(profile, GENERAL_CONFIG)
 
 
 def gives_identity(profile: Profile) -> bool:

@@ -2,5 +2,5 @@
 
 `drawing` makes a `ScenarioDraft` from a fleet and the `workloads`. `running` plays it, and on a failure has
 `shrinking` cut it down before it saves a replay file. `own_inputs` reads a user's fleet and programs, and
-`own_verdict` judges those programs.
+`own_verdict` judges those programs. `g3` and `mixed_fleet` draw the fleets of G3 seeds and of rollouts.
 """

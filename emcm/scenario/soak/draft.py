@@ -17,7 +17,7 @@ Data = dict[str, Any]
 
 _PLAIN = re.compile(r"[\w.%/+][\w.%/+ -]*(?<! )", re.ASCII)
 # The keys whose value may be a list of endpoints.
-_TARGETS = ("to", "abort", "flush", "marry", "unlock")
+_TARGETS = ("to", "abort", "flush", "marry", "unlock", "audit", "rollback")
 
 
 class RandomSource:

@@ -10,11 +10,14 @@ from emcm.models.profile_file import shipped_profiles
 from emcm.scenario.discovery import gather
 from emcm.scenario.soak.draft import Data, RandomSource, ScenarioDraft
 from emcm.scenario.soak.g3 import g3_fleet
+from emcm.scenario.soak.mixed_fleet import draw_mixed_entries
 from emcm.scenario.soak.own_inputs import OwnProgram
 
 DEFAULT_SPAN_US = 30 * MINUTE
 # A swap excuses lost readings, so with metering only every third seed has swaps.
 _SWAP_EVERY = 3
+# Seeds 3, 7, 11 and so on have rollouts. They are odd, so none of them is a G3 seed.
+_ROLLOUTS_EVERY = 4
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,20 @@ class SoakOptions:
     is_strict: bool = False
     # A drawn fleet has `generic` and one of these. With none, it has any shipped profile.
     profiles: tuple[str, ...] = ()
+    rollouts_in_every_seed: bool = False
+
+    def has_rollouts(self, seed: int) -> bool:
+        """Whether a seed has rollouts. A soak of the user's programs has none."""
+        is_its_turn = seed % _ROLLOUTS_EVERY == _ROLLOUTS_EVERY - 1
+        return not self.programs and (self.rollouts_in_every_seed or is_its_turn)
 
 
 def draw_scenario(seed: int, options: SoakOptions) -> ScenarioDraft:
     """Draw a fleet and the steps of each workload, and put the steps in order with waits between them."""
     fleet = options.fleet
+    if not fleet and options.has_rollouts(seed):
+        random = RandomSource(seed, "fleet")
+        fleet = {"radio": _draw_radio(random), "endpoints": draw_mixed_entries(random)}
     if not fleet and not options.programs:
         fleet = g3_fleet(seed)
     if not fleet:
@@ -60,8 +72,7 @@ def draw_scenario(seed: int, options: SoakOptions) -> ScenarioDraft:
     return draft
 
 
-def _draw_fleet(random: RandomSource, profiles: Sequence[str]) -> Data:
-    """Draw a radio, and a few endpoints of two profiles."""
+def _draw_radio(random: RandomSource) -> Data:
     radio: Data = {"loss": random.pick((0, 0.05, 0.3)), "latency": random.pick(("10ms", "50ms", "400ms"))}
     for key, value in (
         ("jitter", "300ms"),
@@ -73,6 +84,12 @@ def _draw_fleet(random: RandomSource, profiles: Sequence[str]) -> Data:
     ):
         if random.chance(0.3):
             radio[key] = value
+    return radio
+
+
+def _draw_fleet(random: RandomSource, profiles: Sequence[str]) -> Data:
+    """Draw a radio, and a few endpoints of two profiles."""
+    radio = _draw_radio(random)
     entries: list[Data] = []
     for index, profile in enumerate(("generic", random.pick(profiles))):
         meter = {"profile": profile, **({"protocol": "c1221"} if random.chance(0.2) else {})}

@@ -74,7 +74,11 @@ def own_programs(paths: Sequence[Path], config: FleetConfig | None) -> tuple[Own
     """Read and check a user's programs. `config` is None if the fleets are drawn."""
     programs = []
     for path in paths:
-        source = load(path, zone=config.zone if config else None)
+        try:
+            source = load(path, zone=config.zone if config else None)
+        except InputError:
+            _refuse_target(path)
+            raise
         try:
             _check_program(source, config)
         except InputError as error:
@@ -85,6 +89,21 @@ def own_programs(paths: Sequence[Path], config: FleetConfig | None) -> tuple[Own
             send_keys = {"send": str(path.resolve()), "unchecked": True}
         programs.append(OwnProgram(replace(source, names=None), send_keys))
     return tuple(programs)
+
+
+def _refuse_target(path: Path) -> None:
+    """Raise InputError if a file that is no program is a target."""
+    from emcm.rollout.target import load_target
+
+    try:
+        load_target(path)
+    except InputError:
+        return
+    raise InputError(
+        "this is a target, and --program needs a program",
+        "write one with `fleetctl program derive`, or give the target to a scenario's `apply` step",
+        file=str(path),
+    ) from None
 
 
 def _check_program(source: ProgramSource, config: FleetConfig | None) -> None:

@@ -41,6 +41,8 @@ class SeedResult:
     failure: SoakFailure | None
     # Empty unless the programs are the user's own.
     tally: Tally
+    # How many of each verdict that its rollouts gave were held against the meters.
+    rollout_verdicts: Counter[str]
 
 
 def run_seed(seed: int, options: SoakOptions, out: Path) -> SeedResult:
@@ -54,8 +56,9 @@ def run_seed(seed: int, options: SoakOptions, out: Path) -> SeedResult:
     # A poll shows nothing about a program that the user asked to have tested.
     attempts = result.attempts if options.programs else result.attempts + result.g3_polls
     tally = tally_seed(draft, result.verdicts) if options.programs else Tally()
+    fired = result.fired or Counter()
     return SeedResult(
-        seed, seconds, result.fired or Counter(), attempts, result.timeline.digest, failure, tally
+        seed, seconds, fired, attempts, result.timeline.digest, failure, tally, result.rollout_verdicts
     )
 
 

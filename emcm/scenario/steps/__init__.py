@@ -29,6 +29,8 @@ class Step(Form):
 
     # The key by which a scenario names this kind of step.
     verb: ClassVar[str]
+    # Whether a scenario that has this step needs the checker of rollouts.
+    uses_rollouts: ClassVar[bool] = False
     _line: int = PrivateAttr(0)
 
     @property

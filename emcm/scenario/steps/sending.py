@@ -99,6 +99,8 @@ class SendProgram(Step):
         sent = SentCampaign(id_, at_us, fleet.resolve(self.to))
         context.campaigns[LATEST] = sent
         context.campaigns[self.name or LATEST] = sent
+        for checker in context.checkers:
+            checker.on_campaign_sent(id_)
 
     def _message(self, now_us: int) -> bytes:
         """Return the bytes to send, with the start and expiry counted from `now_us`."""
