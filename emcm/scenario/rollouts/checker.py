@@ -117,7 +117,7 @@ class RolloutChecker(Checker):
         return stopped
 
     def _explain_writes(self) -> set[int]:
-        """Return the rollouts that have made new writes. A write that is not theirs or a `send`'s is wrong."""
+        """Return the rollouts that have made new writes, and report one that no wave or `send` made."""
         writers = set()
         still_unexplained = []
         for address, write in self._unexplained:
@@ -148,6 +148,7 @@ class RolloutChecker(Checker):
                 self._judge_meter(truth)
 
     def _judge_meter(self, truth: MeterTruth) -> None:
+        """Count a meter's verdict if it is new, and report the first thing that is wrong."""
         record = truth.record
         meter = truth.meter
         key = record.rollout.id, meter.address, str(meter.verdict), meter.read_us

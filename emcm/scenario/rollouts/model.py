@@ -161,6 +161,7 @@ def _want_copy(wanted: Wanted, target: Target, table: int, layouts: Layouts) -> 
 
 
 def _want_program(wanted: Wanted, request: pb.C1219Req, tables: Tables) -> None:
+    """Want what a program's writes leave behind."""
     wanted.is_meant = _passes_first_checks(request.operations, tables)
     if not wanted.is_meant:
         return

@@ -134,6 +134,7 @@ class MeterTruth:
         return {place: wanted.required[place] for place in self._lacking(self.old)}
 
     def _find_wrong_byte(self, write: Write) -> str | None:
+        """Check that a write keeps within the change, and in a rollback goes from new bytes to old ones."""
         if write.table in self._tables_of_vendor_steps:
             return None
         wanted = self.wanted

@@ -39,6 +39,7 @@ def draw_change(random: RandomSource) -> Data:
 
 
 def _draw_target(random: RandomSource) -> Data:
+    """Draw a new tariff, with any of a target's other keys."""
     fields: Data = {"ST6.TARIFF_ID": f"TOU{random.between(1, 4)}"}
     if random.chance(0.5):
         fields["ST6.OWNER_NAME"] = random.pick(("North Power", "South Power"))
@@ -72,6 +73,7 @@ def _draw_calendar(random: RandomSource) -> Data:
 
 
 def _draw_program(random: RandomSource) -> Data:
+    """Draw a program that changes the meter, and may be meant for only some models."""
     steps: list[Data] = []
     if random.chance(0.3):
         steps.append(
