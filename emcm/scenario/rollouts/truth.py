@@ -28,6 +28,8 @@ from emcm.scenario.rollouts.model import Masks, Place, Wanted, differing_places,
 
 # An endpoint gives the time of a read in whole seconds, by its own clock.
 _SLACK_US = SECOND
+# The words of a reason to block a meter that its tables can't show.
+_CAUSES_OUTSIDE_METER = ("rehearsal", "expiry")
 _NEVER_WRITTEN = (Verdict.UP_TO_DATE, Verdict.LEFT_ALONE, Verdict.BLOCKED, Verdict.TO_CHANGE)
 
 
@@ -220,7 +222,7 @@ class MeterTruth:
             return None
         if wanted.required and wanted.is_all_in(tables):
             return "it holds all of the change"
-        if "rehearsal" in self.meter.reason:
+        if any(cause in self.meter.reason for cause in _CAUSES_OUTSIDE_METER):
             return None
         return "the change fits it" if self.undone is None else "nobody else has changed it"
 
