@@ -49,15 +49,17 @@ class Wanted:
     # The bits that it may write, and those of them that have to be as in `tables` for it to be done.
     writable: Masks = field(default_factory=dict)
     required: Masks = field(default_factory=dict)
-    # Bytes that get a time stamp. They are writable, and can't be checked.
-    stamped: set[Place] = field(default_factory=set)
+    # Writable bytes that are no part of a verdict: time stamps, and what `before` and `after` write.
+    unchecked: set[Place] = field(default_factory=set)
+    # Those that `before` and `after` write. A rollback runs these steps too.
+    vendor_places: set[Place] = field(default_factory=set)
 
     def is_done_in(self, tables: Tables) -> bool:
         return not differing_places(self.tables, tables, self.required)
 
     def is_all_in(self, tables: Tables) -> bool:
         """Whether even the bits that it may write, but need not, are as it would leave them."""
-        return differing_places(self.tables, tables, self.writable) <= self.stamped
+        return differing_places(self.tables, tables, self.writable) <= self.unchecked
 
     def put(self, table: int, offset: int, data: bytes, masks: bytes) -> None:
         """Want some bits. Raises InputError if the meter has no room for them."""
@@ -94,9 +96,9 @@ def wanted_by(change: FileChange, tables: Tables) -> Wanted:
 
 def wanted_by_rollback(undone: Wanted, old: Tables, written: Masks) -> Wanted:
     """Return what undoing a change wants of a meter, given its old tables and the bits that were written."""
-    changed = differing_places(undone.tables, old, undone.required) | undone.stamped
+    changed = differing_places(undone.tables, old, undone.required) | undone.unchecked
     required = written | {place: undone.writable[place] for place in changed}
-    return Wanted(dict(old), writable=undone.writable, required=required)
+    return Wanted(dict(old), writable=undone.writable, required=required, vendor_places=undone.vendor_places)
 
 
 def _want_target(wanted: Wanted, target: Target, layouts: Layouts, tables: Tables) -> None:
@@ -113,6 +115,12 @@ def _want_target(wanted: Wanted, target: Target, layouts: Layouts, tables: Table
             if not place.size:
                 raise InputError("the meter leaves the field out")
             wanted.put(setting.table, place.offset, place.encode(place.parse(text)), place.mask)
+    operations = [*target.before.compile(layouts).operations, *target.after.compile(layouts).operations]
+    of_vendor = Wanted(dict(tables))
+    _want_writes(of_vendor, pb.C1219Req(operations=operations), tables)
+    wanted.vendor_places = set(of_vendor.writable)
+    wanted.unchecked = wanted.vendor_places - wanted.required.keys()
+    wanted.writable |= dict.fromkeys(wanted.unchecked, 0xFF)
 
 
 def _meets(setting: FieldSetting, layouts: Layouts, tables: Tables) -> bool:
@@ -161,10 +169,13 @@ def _want_copy(wanted: Wanted, target: Target, table: int, layouts: Layouts) -> 
 
 
 def _want_program(wanted: Wanted, request: pb.C1219Req, tables: Tables) -> None:
-    """Want what a program's writes leave behind."""
     wanted.is_meant = _passes_first_checks(request.operations, tables)
-    if not wanted.is_meant:
-        return
+    if wanted.is_meant:
+        _want_writes(wanted, request, tables)
+
+
+def _want_writes(wanted: Wanted, request: pb.C1219Req, tables: Tables) -> None:
+    """Want what a program's writes leave behind."""
     # The bits that the program sets are those that come out the same from all zeros and from all ones.
     from_zeros = programs.predict(request, lambda table: _filled(tables, table, 0x00))
     from_ones = programs.predict(request, lambda table: _filled(tables, table, 0xFF))
@@ -173,7 +184,7 @@ def _want_program(wanted: Wanted, request: pb.C1219Req, tables: Tables) -> None:
             raise InputError("the table is too short")
         for at, (low, high) in enumerate(zip(predicted, from_ones[table], strict=True)):
             if low is None or high is None:
-                wanted.stamped.add((table, at))
+                wanted.unchecked.add((table, at))
                 wanted.writable[table, at] = 0xFF
             elif mask := ~(low ^ high) & 0xFF:
                 wanted.put(table, at, bytes((low,)), bytes((mask,)))

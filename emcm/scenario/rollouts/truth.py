@@ -137,10 +137,10 @@ class MeterTruth:
 
     def _find_wrong_byte(self, write: Write) -> str | None:
         """Check that a write keeps within the change, and in a rollback goes from new bytes to old ones."""
-        if write.table in self._tables_of_vendor_steps:
-            return None
         wanted = self.wanted
         for place, bits in _bits_changed_by(write):
+            if place in wanted.vendor_places:
+                continue
             if bits & ~wanted.writable.get(place, 0):
                 return f"{_name(place)} was altered, which is outside the change"
             if self.undone is None:
@@ -149,17 +149,10 @@ class MeterTruth:
             if differing_places(write.after.tables, wanted.tables, masks):
                 return f"{_name(place)} was given a byte that this meter did not have before"
             new = self.undone.wanted
-            is_new = not differing_places(write.before.tables, new.tables, masks) - new.stamped
+            is_new = not differing_places(write.before.tables, new.tables, masks) - new.unchecked
             if not is_new and differing_places(write.before.tables, self.undone.tables_left, masks):
                 return f"{_name(place)} was rolled back, though it held neither the old nor the new byte"
         return None
-
-    @cached_property
-    def _tables_of_vendor_steps(self) -> set[int]:
-        change = self.record.request.change
-        if not isinstance(change, TargetChange):
-            return set()
-        return change.target.before.tables() | change.target.after.tables()
 
     # The verdict
 
@@ -239,7 +232,7 @@ class MeterTruth:
             return has_new_layout or bool(differing_places(tables, left, wanted.writable))
         if not isinstance(change, TargetChange):
             return change.source.names is not None
-        return bool(dimensions & written or written - layouts.keys() or self._tables_of_vendor_steps)
+        return bool(dimensions & written or written - layouts.keys())
 
     @property
     def tables_left(self) -> Tables:

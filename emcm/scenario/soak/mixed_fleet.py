@@ -9,6 +9,9 @@ _MODELS_WITHOUT_CALENDAR = ("i210",)
 _MODEL_NAMES = ("GENERIC", "kV2", "I210+C", "SGM3000")
 _HOLIDAYS = ("Jan 1", "Jul 4", "fourth Thursday of November")
 _DEMAND_INTERVAL = "ST13.INTERVAL_VALUE[0].INT_LENGTH"
+# A vendor may want a mark set while the meter is programmed, and cleared afterwards.
+_SET_MARK = {"write": "ST6", "offset": 229, "text": "P"}
+_CLEAR_MARK = {"write": "ST6", "offset": 229, "text": " "}
 
 
 def draw_mixed_entries(random: RandomSource) -> list[Data]:
@@ -54,6 +57,8 @@ def _draw_target(random: RandomSource) -> Data:
         target["like"] = {"profile": "kv2c", "tables": [random.pick(("ST6", "ST13"))]}
     if random.chance(0.15):
         target[random.pick(("before", "after"))] = [{"call": "SP7"}]
+    elif random.chance(0.15):
+        target |= {"before": [_SET_MARK], "after": [_CLEAR_MARK]}
     return target
 
 
@@ -92,7 +97,5 @@ def _draw_program(random: RandomSource) -> Data:
         )
         steps.append(random.pick(choices))
     if random.chance(0.2):
-        # Some vendors want a mark set while the meter is programmed, and cleared afterwards.
-        mark = {"write": "ST6", "offset": 229}
-        steps = [mark | {"text": "P"}, *steps, mark | {"text": " "}]
+        steps = [_SET_MARK, *steps, _CLEAR_MARK]
     return {"retries": random.pick((0, 1, 3)), "retry_delay": "5s", "steps": steps}
