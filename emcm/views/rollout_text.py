@@ -136,7 +136,7 @@ def describe_rollout(report: "RolloutReport", *, in_full: bool = False, flags: s
     total = report["endpoints"]
     duration = format_rough_duration(round(report["fleet_seconds"] * SECOND))
     lines = [
-        f"{name_rollout(report)}: {_state_in_words(report)}",
+        f"{name_rollout(report)}: {state_in_words(report)}",
         f"{counted(total, 'endpoint')}, {duration} of fleet time",
     ]
     lines += _note(report)
@@ -169,7 +169,7 @@ def describe_rollout(report: "RolloutReport", *, in_full: bool = False, flags: s
     return "\n".join(lines)
 
 
-def _state_in_words(report: "RolloutReport") -> str:
+def state_in_words(report: "RolloutReport") -> str:
     """A rollout is done when it has ended, so say beside that if some of its meters are not."""
     count = sum(group["count"] for group in report["attention"])
     if report["state"] != "done" or not count:
