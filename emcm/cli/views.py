@@ -23,7 +23,7 @@ def top(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Watch campaigns, failures, radio load and alarms. --json prints one look."""
+    """Watch and steer rollouts and campaigns, and watch alarms and radio load. --json prints one look."""
     from emcm.views.top.source import TopSource
 
     source = TopSource(state, parse_scope(state, to, since, until), load_alarm_codes(codes_file))
@@ -45,6 +45,10 @@ def report(
         list[int] | None,
         Option("--campaign", metavar="ID", min=0, max=1 << 62, help="Chart this one. It may be repeated."),
     ] = None,
+    rollouts: Annotated[
+        list[int] | None,
+        Option("--rollout", metavar="ID", min=0, max=1 << 62, help="Show this one. It may be repeated."),
+    ] = None,
     to: To = "all",
     since: Since = None,
     until: Until = None,
@@ -53,13 +57,13 @@ def report(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Write one HTML file, which needs no network, on campaigns, load, outages and alarms."""
+    """Write one HTML file, which needs no network, on rollouts, campaigns, load, outages and alarms."""
     from emcm.views.page.document import render
 
     check_writable(output)
     codes = load_alarm_codes(codes_file)
     scope = parse_scope(state, to, since, until)
-    page = query(state, lambda store: render(store, scope, codes, campaigns or ())).encode()
+    page = query(state, lambda store: render(store, scope, codes, campaigns or (), rollouts or ())).encode()
     write_file(output, page)
     if as_json:
         say_json({"file": str(output), "bytes": len(page)})

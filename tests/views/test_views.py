@@ -7,32 +7,19 @@ from collections import defaultdict
 
 import pytest
 from lxml import html
-from textual.widgets import DataTable, Static
 
 from emcm.cli.shared import parse_scope
-from emcm.controller.alarms import load_codes
 from emcm.controller.insight.load_and_outages import load_curves
 from emcm.formats.values import parse_time, printable
-from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 from emcm.runtime.state_queries import query
-from emcm.views.top.app import TopApp
-from emcm.views.top.source import TopSource
 from tests.helpers.operating import FLEET, MARKUP, caller, make_past
+from tests.helpers.views import drive, report, rows
 
 
 @pytest.fixture(scope="module")
 def past(tmp_path_factory):
     return make_past(tmp_path_factory.mktemp("past"))
-
-
-def rows(page, section):
-    return [[cell.text_content() for cell in row] for row in page.xpath(f"//*[@id='{section}']//tbody/tr")]
-
-
-def report(past, path, *args):
-    caller(past)("report", "-o", path, *args)
-    return html.fromstring(path.read_bytes())
 
 
 def test_the_report_tells_what_happened(past, tmp_path):
@@ -97,36 +84,6 @@ def test_in_a_browser_markup_stays_text_and_nothing_is_loaded(past, tmp_path):
     assert printable(MARKUP) in [row[0] for row in rows(page, "campaign-1")]
     assert printable(MARKUP) in page.xpath("//*[@id='load']//figcaption")[0].text_content()
     assert len(page.xpath("//svg")) == 3
-
-
-def drive(state, steps):
-    async def run():
-        async with app.run_test(size=(100, 30)) as pilot:
-
-            async def see(selector, text):
-                for _ in range(600):
-                    if text in (shown := text_of(app.screen.query(selector))):
-                        return shown
-                    await pilot.pause(0.05)
-                raise AssertionError(f"{text!r} is not in {shown!r}")
-
-            await steps(pilot, see)
-            await pilot.press("q")
-        assert app.return_code == 0
-
-    app = TopApp(TopSource(state, parse_scope(state, "all", None, None), load_codes()))
-    event_loop.run(run())
-
-
-def text_of(widgets):
-    parts = []
-    for widget in widgets:
-        parts.append(str(widget.border_title))
-        if isinstance(widget, DataTable):
-            parts += [" ".join(map(str, widget.get_row_at(at))) for at in range(widget.row_count)]
-        elif isinstance(widget, Static):
-            parts.append(str(widget.render()))
-    return "\n".join(parts)
 
 
 def test_top_leads_from_a_failure_or_an_alarm_to_a_timeline(past):

@@ -1,7 +1,7 @@
 """How campaigns went: over time, by wave and group, by cause of failure, and in airtime."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,6 +60,16 @@ class CampaignSummary:
     airtime: list[Airtime]
 
 
+class MemberOutcome(NamedTuple):
+    """How one member of a campaign stands. The last two are None while it is pending."""
+
+    address: int
+    wave: int
+    state: str
+    outcome: str | None
+    ended_us: int | None
+
+
 class _MemberRow(NamedTuple):
     address: int
     wave: int
@@ -69,7 +79,7 @@ class _MemberRow(NamedTuple):
     answer_size: int | None
 
 
-async def campaigns_in(store: Store, scope: QueryScope) -> list[int]:
+async def campaigns_in(store: Store, scope: QueryScope, leave_out: Container[int] = ()) -> list[int]:
     """Return the ids of the campaigns that overlap a scope's time and its endpoints, the newest first."""
     rows = await store.read(
         "SELECT id FROM campaigns WHERE started_us <= ? AND (state != 'done' OR ended_us >= ?)"
@@ -77,7 +87,24 @@ async def campaigns_in(store: Store, scope: QueryScope) -> list[int]:
         scope.until_us,
         scope.since_us,
     )
-    return [id_ for (id_,) in rows if await _has_member_in(store, scope, id_)]
+    return [id_ for (id_,) in rows if id_ not in leave_out and await _has_member_in(store, scope, id_)]
+
+
+async def campaign_names(store: Store) -> dict[int, str]:
+    """Return the name of each stored campaign, by its id."""
+    return dict(await store.read("SELECT id, name FROM campaigns"))
+
+
+async def count_campaigns_started(store: Store) -> int:
+    """Return how many campaigns the fleet has ever started. Deleting one does not lower that."""
+    [(count,)] = await store.read("SELECT total(value) FROM counters WHERE name = 'campaign'")
+    return int(count)
+
+
+async def member_outcomes(store: Store, id_: int) -> list[MemberOutcome]:
+    """Return how each of a campaign's members stands, in id order. It decodes no response, so it is quick."""
+    sql = "SELECT endpoint, wave, state, outcome, ended_us FROM members WHERE campaign = ? ORDER BY endpoint"
+    return list(map(MemberOutcome._make, await store.read(sql, id_)))
 
 
 async def _has_member_in(store: Store, scope: QueryScope, id_: int) -> bool:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from datetime import tzinfo
 
 from emcm.controller.insight.campaigns import Airtime, CampaignSummary, OutcomeCounts
-from emcm.controller.reports import FailureCause
+from emcm.controller.reports import FailureCause, halt_reason
+from emcm.controller.stored import HALTED
 from emcm.kernel.notation import list_endpoints
 from emcm.program.failure import Failure
 from emcm.views.page.charts import Chart, Series, bar
 from emcm.views.page.markup import Content, Markup, remark, remark_on_rest, table, tag
-from emcm.views.text import counted, format_local_time, format_rough_duration
+from emcm.views.text import counted, describe_halt, format_local_time, format_rough_duration
 
 _MOST_CAUSES = 12
 _MOST_OUTCOME_ROWS = 8
@@ -27,12 +28,14 @@ def campaign_section(summary: CampaignSummary, zone: tzinfo) -> Markup:
     if campaign.halt_on is not None:
         facts.append(f"halts above {campaign.halt_on * 100:g} % failed")
     badge = tag(f"span.badge.{campaign.state}", campaign.state)
+    why_halted = tag("p.notice", describe_halt(halt_reason(campaign))) if campaign.state == HALTED else None
     by_wave = _outcome_table("By wave", summary.waves) if len(summary.waves) > 1 else None
     by_group = _outcome_table("By group", summary.groups)
     return tag(
         "section",
         tag("h2", f"Campaign {campaign.id}: {campaign.name}", badge),
         remark(" · ".join(facts)),
+        why_halted,
         tag(
             "div.columns",
             tag("div", _progress_chart(summary)),

@@ -1,25 +1,53 @@
 """The coloured text of `top`'s panels. Users' words go in as `Text`, which Rich never reads as markup."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
+from datetime import tzinfo
 
+from rich.console import JustifyMethod
+from rich.table import Table
 from rich.text import Text
 
 from emcm.controller.alarms import Alarm
-from emcm.controller.insight.campaigns import OutcomeCounts
 from emcm.controller.reports import FailureCause
+from emcm.controller.stored import SUCCESS
 from emcm.formats.values import printable
 from emcm.kernel.notation import format_endpoint
+from emcm.rollout.reports import Attention
+from emcm.views.meter_lines import MeterLine
+from emcm.views.rollout_summary import RolloutSummary, VerdictCounts
+from emcm.views.rollout_text import counts_in_words, verdict_in_words
 from emcm.views.text import counted, format_local_time
-from emcm.views.top.source import CampaignProgress, RadioLoad, TopSnapshot
+from emcm.views.top.source import RadioLoad, TopSnapshot
+from emcm.views.top.work import WorkProgress
 
 GOOD = "#4ebf71"
 BAD = "#ef6a52"
 WARN = "#e6b450"
 FAINT = "#7c8796"
 BUSY = "#57a5e2"
-# By a campaign's state, or an alarm's severity.
-_STYLES = {"running": BUSY, "halted": f"bold {BAD}", "critical": f"bold {BAD}", "major": WARN, "minor": FAINT}
-_BAR_WIDTH = 16
+DOUBT = "#b794f4"
+# By the state of a rollout or a campaign, or an alarm's severity.
+_STYLES = {
+    "running": BUSY,
+    **dict.fromkeys(("halted", "blocked", "failed", "critical"), f"bold {BAD}"),
+    **dict.fromkeys(("aborted", "major"), WARN),
+    "minor": FAINT,
+}
+_VERDICT_STYLES = {
+    "done": GOOD,
+    "up_to_date": GOOD,
+    "left_alone": FAINT,
+    "blocked": BAD,
+    "untouched": WARN,
+    "partial": f"bold {BAD}",
+    "unknown": DOUBT,
+}
+# How many characters a panel's borders and other columns need.
+_WIDTH_BESIDE_NAME_AND_BAR = 56
+_WIDTH_BESIDE_REASON = 14
+_LONGEST_SENTENCE = 1000
+_MOST_LINES = 200
 _BLOCKS = "▁▂▃▄▅▆▇█"
 
 Row = Sequence[Text]
@@ -56,18 +84,100 @@ def headline(snapshot: TopSnapshot) -> Text:
     return Text("   ").join(parts)
 
 
-def campaign_row(campaign: CampaignProgress) -> Row:
-    counts = campaign.counts
+def notices(sentences: Iterable[str]) -> Text:
+    return plain(" ".join(sentences), WARN, _LONGEST_SENTENCE)
+
+
+def progress_row(progress: WorkProgress, screen_width: int) -> Row:
+    """Make the row of a rollout or a campaign. Its name and its bar share the room that is left."""
+    room = min(48, max(18, screen_width - _WIDTH_BESIDE_NAME_AND_BAR))
+    bar_width = room // 3
+    prefix = "R" if progress.work.is_rollout else ""
     return (
-        number(campaign.id),
-        plain(counts.name, most=18),
-        plain(campaign.state, _STYLES.get(campaign.state, "")),
-        plain(f"{campaign.wave}/{campaign.waves}"),
-        _outcome_bar(counts),
-        number(counts.succeeded, GOOD),
-        number(counts.failed, BAD),
-        number(counts.pending),
+        Text(f"{prefix}{progress.work.number}", justify="right"),
+        plain(progress.name, most=room - bar_width),
+        plain(progress.state, _STYLES.get(progress.state, "")),
+        plain(f"{progress.wave}/{progress.waves}"),
+        _progress_bar(progress, bar_width),
+        number(progress.ok, GOOD),
+        number(progress.attention, BAD),
+        number(progress.pending),
     )
+
+
+def reason_row(group: Attention, screen_width: int) -> Row:
+    """Make the row of the meters that need attention for one reason, which is wrapped to fit."""
+    verdict = group["verdict"]
+    width = max(20, screen_width - _WIDTH_BESIDE_REASON)
+    lines = textwrap.wrap(f"{verdict_in_words(verdict)}: {plain(group['reason'], most=400)}", width)
+    text = Text("\n".join(lines))
+    text.stylize(_VERDICT_STYLES[verdict], 0, len(verdict))
+    return number(group["count"], _VERDICT_STYLES[verdict]), text
+
+
+def meter_row(line: MeterLine) -> Row:
+    return (
+        plain(format_endpoint(line.address)),
+        plain(line.serial, "" if line.is_serial_read else FAINT, most=20),
+        plain(line.group, most=12),
+        _verdict(line.verdict, most=24),
+        plain(line.reason, most=120),
+    )
+
+
+def meter_detail(line: MeterLine, zone: tzinfo) -> Text:
+    """Give in full what a meter's row has to cut short."""
+    facts = [format_endpoint(line.address), f"group {line.group}"]
+    if line.time_us is not None:
+        facts.append(f"as of {line.format_time(zone)}")
+    if line.serial and not line.is_serial_read:
+        facts.append("serial from the inventory")
+    reason = plain(f": {line.reason}" if line.reason else "", most=_LONGEST_SENTENCE)
+    return Text.assemble(plain(" · ".join(facts), FAINT), "\n", _verdict(line.verdict), reason)
+
+
+def rollout_heading(summary: RolloutSummary) -> Text:
+    """Give a rollout's state and its verdicts, and below them why it has halted, if it has."""
+    state = summary.report["state"]
+    verdicts = _verdict_counts(VerdictCounts.of("", summary.report["meters"]))
+    heading = Text.assemble(plain(state, _STYLES.get(state, "bold")), "   ", verdicts)
+    if sentences := list(summary.notices()):
+        heading.append("\n").append(notices(sentences))
+    return heading
+
+
+def verdict_table(summary: RolloutSummary) -> Table:
+    """Count a rollout's verdicts by wave and by variant."""
+    table = _grid("right", "left", "left")
+    for heading, parts in (("By wave", summary.by_wave()), ("By variant", summary.by_variant(_MOST_LINES))):
+        if parts:
+            _add_heading(table, heading)
+        for part in parts:
+            table.add_row(number(sum(part.counts.values())), plain(part.name), _verdict_counts(part))
+    left_out = len(summary.report["variants"]) - _MOST_LINES
+    if left_out > 0:
+        table.add_row("", plain(f"and {left_out:,} more, which `rollout status --all` lists", FAINT))
+    return table
+
+
+def change_table(summary: RolloutSummary) -> Table:
+    """List what a rollout's plan changes on how many meters, what else follows, and what can't be undone."""
+    table = _grid("right", "left")
+    for heading, lines in summary.change_lists():
+        _add_heading(table, heading)
+        for text, count in lines[:_MOST_LINES]:
+            table.add_row(number(count), plain(text, most=_LONGEST_SENTENCE))
+        if len(lines) > _MOST_LINES:
+            table.add_row(
+                "", plain(f"and {len(lines) - _MOST_LINES:,} more, which `rollout status --all` lists", FAINT)
+            )
+    if steps := summary.report["cannot_undo"]:
+        _add_heading(table, summary.cannot_undo_heading, count_heading="")
+        for step in steps:
+            table.add_row("", plain(step, WARN))
+    if not table.row_count:
+        table.add_row("", plain("No change has been planned.", FAINT))
+    return table
 
 
 def cause_row(cause: FailureCause) -> Row:
@@ -113,10 +223,40 @@ def _sparkline(values: Sequence[float], width: int) -> Text:
     return Text(blocks.rjust(width, _BLOCKS[0]), BUSY)
 
 
-def _outcome_bar(counts: OutcomeCounts) -> Text:
-    # One failure in thousands still shows.
-    # Failures are rounded up, so that one in thousands still shows.
-    bad = (counts.failed * _BAR_WIDTH + counts.size - 1) // counts.size
-    good = counts.succeeded * _BAR_WIDTH // counts.size
-    pending = _BAR_WIDTH - good - bad
-    return Text.assemble(("━" * good, GOOD), ("━" * bad, BAD), ("─" * pending, FAINT))
+def _progress_bar(progress: WorkProgress, width: int) -> Text:
+    size = progress.ok + progress.attention + progress.pending
+    if not size:
+        return Text("─" * width, FAINT)
+    # Those that need attention are rounded up, so that one in thousands still shows.
+    bad = (progress.attention * width + size - 1) // size
+    good = progress.ok * width // size
+    return Text.assemble(("━" * good, GOOD), ("━" * bad, BAD), ("─" * (width - good - bad), FAINT))
+
+
+def _verdict(verdict: str, most: int = 200) -> Text:
+    """Colour a rollout's verdict, or a campaign's outcome."""
+    if verdict in _VERDICT_STYLES:
+        return plain(verdict_in_words(verdict), _VERDICT_STYLES[verdict])
+    style = {SUCCESS: GOOD, "pending": FAINT}.get(verdict, BAD)
+    return plain(verdict.removeprefix("PROGRAM_SEQUENCE_"), style, most)
+
+
+def _verdict_counts(part: VerdictCounts) -> Text:
+    pieces = (
+        plain(counts_in_words({verdict: n}), _VERDICT_STYLES[verdict]) for verdict, n in part.counts.items()
+    )
+    return Text(", ").join(pieces)
+
+
+def _grid(*alignments: JustifyMethod) -> Table:
+    """Make a table with no lines, whose cells wrap."""
+    table = Table.grid(padding=(0, 2))
+    for alignment in alignments:
+        table.add_column(justify=alignment, overflow="fold", no_wrap=alignment == "right")
+    return table
+
+
+def _add_heading(table: Table, heading: str, count_heading: str = "Meters") -> None:
+    if table.row_count:
+        table.add_row()
+    table.add_row(plain(count_heading, FAINT), plain(heading, FAINT))

@@ -1,25 +1,36 @@
 """Gathering what `top` shows, from the stored state and, if the fleet is running, from its control socket."""
 
+import threading
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from emcm.controller import reports
 from emcm.controller.alarms import Alarm, AlarmCodes
-from emcm.controller.insight.campaigns import OutcomeCounts, campaigns_in, failure_causes
+from emcm.controller.insight.campaigns import campaigns_in, failure_causes
 from emcm.controller.insight.scope import QueryScope
 from emcm.controller.insight.timeline import TimelineEntry, timeline
 from emcm.controller.inventory.snapshot import read_snapshot
-from emcm.controller.queries import count_members
 from emcm.controller.reports import FailureCause
 from emcm.controller.targets import find_endpoint
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, UnreachableError
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.kernel.store import Store
+from emcm.rollout.stored import find_rollout
 from emcm.runtime import socket_client
 from emcm.runtime.state_queries import query
+from emcm.views.meter_lines import MeterLine, campaign_lines, inventory_lines, rollout_lines
+from emcm.views.rollout_summary import RolloutSummary, load_in_scope
+from emcm.views.top.work import (
+    ListedRollouts,
+    RolloutCache,
+    Work,
+    WorkProgress,
+    campaign_progress,
+    rollout_progress,
+)
 
 if TYPE_CHECKING:
     from emcm.runtime.results import Pulse
@@ -28,16 +39,6 @@ Direction = Literal["down", "up"]
 _DIRECTIONS: tuple[Direction, ...] = ("down", "up")
 _MOST_CAMPAIGNS = 20
 _LOADS_KEPT = 120
-
-
-class CampaignProgress(NamedTuple):
-    """One campaign's row. It counts only the endpoints that are in the scope."""
-
-    id: int
-    state: str
-    wave: int
-    waves: int
-    counts: OutcomeCounts  # its name is the program's
 
 
 class RadioLoad(NamedTuple):
@@ -53,8 +54,10 @@ class TopSnapshot:
 
     scope: QueryScope
     pulse: "Pulse | None"  # None if the fleet is stopped
-    campaigns: list[CampaignProgress]
-    chosen: int | None  # the campaign that `causes` is about
+    rows: list[WorkProgress]  # the rollouts and the other campaigns, the newest first
+    chosen: WorkProgress | None  # the row that the cursor is on
+    rollouts: ListedRollouts
+    causes_of: int | None  # the campaign that `causes` is about: the chosen one, or else the newest
     causes: list[FailureCause]
     alarms: list[Alarm]
     loads: dict[str, list[RadioLoad]]  # for each direction, the newest last
@@ -64,6 +67,13 @@ class TopSnapshot:
         """How many of the fleet's endpoints are in the scope."""
         return sum(map(self.scope.has, self.scope.inventory.roster))
 
+    @property
+    def chosen_rollout(self) -> RolloutSummary | None:
+        """The rollout that the cursor is on, if it is on one."""
+        if self.chosen is None or not self.chosen.work.is_rollout:
+            return None
+        return self.rollouts.summaries[self.chosen.work.number]
+
     def as_json(self) -> dict[str, object]:
         """Return what `top --json` prints."""
         value: dict[str, object] = {
@@ -72,19 +82,21 @@ class TopSnapshot:
             "endpoints": self.endpoints,
             "campaigns": [
                 {
-                    "campaign": campaign.id,
-                    "program": campaign.counts.name,
-                    "state": campaign.state,
-                    "endpoints": campaign.counts.size,
-                    "succeeded": campaign.counts.succeeded,
-                    "failed": campaign.counts.failed,
-                    "pending": campaign.counts.pending,
+                    "campaign": row.work.number,
+                    "program": row.name,
+                    "state": row.state,
+                    "endpoints": row.ok + row.attention + row.pending,
+                    "succeeded": row.ok,
+                    "failed": row.attention,
+                    "pending": row.pending,
                 }
-                for campaign in self.campaigns
+                for row in self.rows
+                if not row.work.is_rollout
             ],
+            "rollouts": [_rollout_json(summary) for summary in self.rollouts.summaries.values()],
             "failures": [
                 {
-                    "campaign": self.chosen,
+                    "campaign": self.causes_of,
                     "outcome": cause.outcome,
                     "count": len(cause.addresses),
                     "cause": str(cause.failure),
@@ -114,12 +126,26 @@ class TopSource:
         }
         # The causes of failure that were last worked out, and how their campaign stood then.
         self._causes: list[FailureCause] = []
-        self._causes_as_of: CampaignProgress | None = None
+        self._causes_as_of: WorkProgress | None = None
+        self._rollouts = RolloutCache()
+        # A screen may ask while the one below it has yet to get its answer.
+        self._one_query = threading.Lock()
 
-    def take_snapshot(self, chosen: int | None = None) -> TopSnapshot:
-        """Return how the fleet stands, with the failures of the `chosen` campaign, or else of the newest."""
-        self._update_pulse()
-        return query(self.state, lambda store: self._read_stored(store, chosen))
+    def take_snapshot(self, chosen: Work | None = None) -> TopSnapshot:
+        """Return how the fleet stands, with the details of the `chosen` work, or else of the newest."""
+        with self._one_query:
+            self._update_pulse()
+            return query(self.state, lambda store: self._read_stored(store, chosen))
+
+    def describe_rollout(self, work: Work) -> RolloutSummary:
+        """Return how a rollout stands. Raises InputError if it is gone."""
+        with self._one_query:
+            return query(self.state, lambda store: self._read_rollout(store, work))
+
+    def list_meters(self, work: Work | None) -> list[MeterLine]:
+        """Return a line for every endpoint in the scope, with what has come of `work` on it."""
+        with self._one_query:
+            return query(self.state, lambda store: self._read_meters(store, work))
 
     def describe_endpoint(self, endpoint_id: str) -> tuple[dict[str, object], list[TimelineEntry]]:
         """Return what is known of one endpoint now, and its timeline."""
@@ -155,37 +181,66 @@ class TopSource:
             rates = [max(0, new[direction] - old[direction]) * 8 * SECOND / elapsed_us for new, old in pairs]
             loads.append(RadioLoad(sum(rates), max(rates, default=0)))
 
-    async def _read_stored(self, store: Store, chosen: int | None) -> TopSnapshot:
-        """Read the campaigns, the failures and the alarms, and add the last pulse and the radio's load."""
-        # The fleet's time, endpoints and groups may have changed, so the scope is made afresh.
-        scope = QueryScope.of(
-            await read_snapshot(store), self.scope.to, self.scope.since_us, self.scope.until_us
-        )
-        self.scope = scope
-        campaign_ids = (await campaigns_in(store, scope))[:_MOST_CAMPAIGNS]
-        campaigns = {id_: await _read_progress(store, scope, id_) for id_ in campaign_ids}
-        if chosen not in campaigns:
-            chosen = campaign_ids[0] if campaign_ids else None
-        progress = None if chosen is None else campaigns[chosen]
+    async def _read_stored(self, store: Store, chosen: Work | None) -> TopSnapshot:
+        """Read the work, the failures and the alarms, and add the last pulse and the radio's load."""
+        scope = await self._renew_scope(store)
+        rollouts = await self._rollouts.read(store, scope, chosen)
+        campaign_ids = (await campaigns_in(store, scope, leave_out=rollouts.campaigns))[:_MOST_CAMPAIGNS]
+        campaigns = [await campaign_progress(store, scope, id_) for id_ in campaign_ids]
+        rows = [*campaigns, *map(rollout_progress, rollouts.summaries.values())]
+        rows.sort(key=lambda row: row.started_us, reverse=True)
+        explained = _find_or_first(campaigns, chosen)
         # Explaining thousands of failures is slow, so it is done again only if the counts have moved.
-        if progress != self._causes_as_of:
-            self._causes = [] if chosen is None else await failure_causes(store, scope, chosen)
-            self._causes_as_of = progress
+        if explained != self._causes_as_of:
+            self._causes = (
+                [] if explained is None else await failure_causes(store, scope, explained.work.number)
+            )
+            self._causes_as_of = explained
         conditions, _ = await scope.conditions(store)
         return TopSnapshot(
             scope=scope,
             pulse=self._pulse,
-            campaigns=list(campaigns.values()),
-            chosen=chosen,
+            rows=rows,
+            chosen=_find_or_first(rows, chosen),
+            rollouts=rollouts,
+            causes_of=None if explained is None else explained.work.number,
             causes=self._causes,
             alarms=self._codes.active(conditions),
             loads={direction: list(loads) for direction, loads in self._loads.items()},
         )
 
+    async def _read_rollout(self, store: Store, work: Work) -> RolloutSummary:
+        scope = await self._renew_scope(store)
+        summaries = (await self._rollouts.read(store, scope, work)).summaries
+        if work.number not in summaries:
+            raise InputError(f"{work} is no longer kept, or has none of these endpoints")
+        return summaries[work.number]
 
-async def _read_progress(store: Store, scope: QueryScope, campaign_id: int) -> CampaignProgress:
-    campaign, _ = await reports.load_campaign(store, campaign_id)
-    members = await count_members(store, campaign_id, scope.addresses)
-    counts = OutcomeCounts(campaign.name, members.size, members.succeeded, members.failed)
-    waves = max(members.last_wave, campaign.wave)
-    return CampaignProgress(campaign_id, campaign.state, campaign.wave, waves, counts)
+    async def _read_meters(self, store: Store, work: Work | None) -> list[MeterLine]:
+        scope = await self._renew_scope(store)
+        if work is None:
+            of_work = []
+        elif work.is_rollout:
+            record = await load_in_scope(store, scope, await find_rollout(store, work.number))
+            of_work = await rollout_lines(store, record.meters.values())
+        else:
+            of_work = await campaign_lines(store, scope, work.number)
+        lines = await inventory_lines(store, scope) | {line.address: line for line in of_work}
+        return list(lines.values())
+
+    async def _renew_scope(self, store: Store) -> QueryScope:
+        """Make the scope afresh, as the fleet's time, endpoints and groups may have changed."""
+        old = self.scope
+        self.scope = QueryScope.of(await read_snapshot(store), old.to, old.since_us, old.until_us)
+        return self.scope
+
+
+def _rollout_json(summary: RolloutSummary) -> dict[str, object]:
+    """Return a rollout's report without its long lists."""
+    long_lists = ("variants", "waves", "attention", "cannot_undo")
+    return {key: value for key, value in summary.report.items() if key not in long_lists}
+
+
+def _find_or_first(rows: Sequence[WorkProgress], work: Work | None) -> WorkProgress | None:
+    found = [row for row in rows if row.work == work] or rows
+    return found[0] if found else None
