@@ -11,10 +11,10 @@ from emcm.cli.options import parsed
 from emcm.cli.output import say, say_json, say_table
 from emcm.formats.values import parse_duration, parse_share
 from emcm.kernel.errors import InputError
-from emcm.views.text import counted
+from emcm.views.text import counted, describe_halt
 
 if TYPE_CHECKING:
-    from emcm.controller.reports import CampaignReport, FailureGroup, HaltReason
+    from emcm.controller.reports import CampaignReport, FailureGroup
     from emcm.protocols.pb.control_pb2 import Policy
 
 Waves = Annotated[str | None, Option(metavar="W", help="Rising shares to send to in turn, like 1%,10%,100%.")]
@@ -96,7 +96,7 @@ def say_report(report: "CampaignReport", as_json: bool) -> None:
     say(f"Campaign {report['campaign']} ({report['program']}): {report['state']}")
     say(f"{counted(total, 'endpoint')}, {report['fleet_seconds']:,.1f} s of fleet time\n")
     if halt := report.get("halt"):
-        say(f"{_describe_halt(halt)}\nTo send the next wave: fleetctl campaign resume {report['campaign']}\n")
+        say(f"{describe_halt(halt)}\nTo send the next wave: fleetctl campaign resume {report['campaign']}\n")
     pending = {f"pending: {state}": count for state, count in report["states"].items()}
     counts = report["outcomes"] | pending
     say_table((f"{count:>9,}", f"{count / total:>6.1%}", name) for name, count in counts.items())
@@ -114,13 +114,6 @@ def exit_unless_all_succeeded(report: "CampaignReport") -> None:
     """Exit with 1 unless the campaign is done, and has succeeded on every endpoint."""
     if report["state"] != "done" or report["outcomes"].get("SUCCESS") != report["endpoints"]:
         raise Exit(1)
-
-
-def _describe_halt(halt: "HaltReason") -> str:
-    counts = f"of {halt['sent']:,} sent, {halt['failed']:,} failed and {halt['silent']:,} silent"
-    if halt["cause"] == "gate":
-        return f"Halted at the gate after wave {halt['wave']}: {counts}."
-    return f"Halted after wave {halt['wave']}: {counts}, which is more than {halt['halt_on'] * 100:g}%."
 
 
 def _say_failures(failures: list["FailureGroup"]) -> None:

@@ -10,6 +10,7 @@ from emcm.fleet.fleet import Fleet
 from emcm.kernel.clock import Clock
 from emcm.kernel.errors import InputError
 from emcm.program.history import SERIAL_START
+from emcm.program.plan import plan_request
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.ids import MANUFACTURER
@@ -78,7 +79,10 @@ def changes_of_rollback(request: Request, undone: RolloutRecord) -> Callable[[Me
         key = earlier.variant, may_be_torn
         if key not in restorings:
             variant = undone.variants[earlier.variant]
-            restorings[key] = Restoring(request.change, variant.edit, variant.configuration, may_be_torn)
+            steps = plan_request(variant.program).steps
+            restorings[key] = Restoring(
+                request.change, variant.edit, variant.configuration, steps, may_be_torn
+            )
         return restorings[key]
 
     return change_for

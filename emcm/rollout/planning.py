@@ -17,7 +17,7 @@ from emcm.rollout.comparing import note_changes
 from emcm.rollout.configuration import Configuration, is_in_serial
 from emcm.rollout.program_change import ProgramChange
 from emcm.rollout.restoring import Restoring
-from emcm.rollout.table_steps import places_of
+from emcm.rollout.table_steps import name_step, places_of
 from emcm.rollout.variants import Variant
 from emcm.workbench.rehearsal import rehearse_plan
 
@@ -65,7 +65,7 @@ async def plan_variant(variant: Variant, change: Change, setting: RehearsalSetti
         problem = error.cause
     if problem:
         variant.verdict = Verdict.BLOCKED
-        variant.reason = f"its rehearsal fails: {problem}"
+        variant.reason = f"its rehearsal fails: {_without_passwords(problem, request)}"
     else:
         variant.program = request.SerializeToString()
 
@@ -78,7 +78,7 @@ async def _rehearse(variant: Variant, request: pb.C1219Req, change: Change, sett
     rehearsal = await rehearse_plan(plan, clone, cut_power=True, at_us=setting.now_us, zone=setting.zone)
     response = rehearsal.outcome.response
     variant.run_us = (response.endTime - response.startTime) * SECOND
-    variant.effects = [*rehearsal.effects, *variant.effects]
+    variant.effects[:0] = [_without_passwords(effect, request) for effect in rehearsal.effects]
     variant.losses = list(rehearsal.losses)
     variant.unchecked_steps = _steps_outside_edit(plan, variant, change.catalog)
     if rehearsal.outcome.succeeded and isinstance(change, Restoring) and change.had_senseless_calendar:
@@ -93,6 +93,13 @@ async def _rehearse(variant: Variant, request: pb.C1219Req, change: Change, sett
         )
         return own.problem or rehearsal.problem
     return rehearsal.problem
+
+
+def _without_passwords(text: str, request: pb.C1219Req) -> str:
+    """Rename the steps that a rehearsal's words quote, as `name_step` does."""
+    for step in plan_request(request.SerializeToString()).steps:
+        text = text.replace(str(step), name_step(step))
+    return text
 
 
 def _plan_for_clone(request: pb.C1219Req, configuration: Configuration) -> Plan:
@@ -120,5 +127,6 @@ def _steps_outside_edit(plan: Plan, variant: Variant, catalog: LayoutCatalog) ->
             if step.table in whole_tables or (places and places <= edited):
                 continue
         declared = catalog.procedures.get(step.procedure) if isinstance(step, CallStep) else None
-        steps.append(str(step) if declared is None else f"{step} ({declared.title.lower()})")
+        name = name_step(step)
+        steps.append(name if declared is None else f"{name} ({declared.title.lower()})")
     return list(dict.fromkeys(steps))

@@ -37,6 +37,7 @@ from emcm.rollout.table_steps import (
     extent_of,
     length_of,
     lengths_needed,
+    name_step,
 )
 
 # These are never read: they may hold a secret, or differ at every read.
@@ -109,7 +110,7 @@ class ProgramChange:
     def _what_is_not_run(self) -> str:
         """Name the steps that an up to date meter is spared, though no read shows whether it has had them."""
         unseen = [
-            str(step)
+            name_step(step)
             for _, step in changing_steps(self._plan.steps)
             if not isinstance(step, WriteStep | SetBitsStep) or step.table in UNCHECKED_TABLES
         ]

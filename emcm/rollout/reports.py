@@ -235,7 +235,9 @@ def has_succeeded(report: RolloutReport) -> bool:
     meters = report["meters"]
     undoes_nothing = meters[Verdict.LEFT_ALONE] == report["endpoints"]
     is_incomplete_rollback = "rollback_of" in report and (meters[Verdict.BLOCKED] > 0 or undoes_nothing)
-    has_failures = any(meters[verdict] for verdict in FAILED_VERDICTS)
+    has_failures = any(meters[verdict] for verdict in FAILED_VERDICTS) or any(
+        group["verdict"] != Verdict.BLOCKED for group in report["attention"]
+    )
     return report["state"] == Stage.DONE and not has_failures and not is_incomplete_rollback
 
 
@@ -245,7 +247,10 @@ def needs_attention(meter: MeterRecord, record: RolloutRecord) -> bool:
     if is_under_way or meter.step == MeterStep.HELD:
         return False
     is_done_with_doubt = meter.verdict == Verdict.DONE and bool(meter.reason)
-    return meter.verdict in (*FAILED_VERDICTS, Verdict.BLOCKED) or is_done_with_doubt
+    is_left_half_programmed = meter.verdict == Verdict.LEFT_ALONE and bool(meter.failure)
+    return (
+        meter.verdict in (*FAILED_VERDICTS, Verdict.BLOCKED) or is_done_with_doubt or is_left_half_programmed
+    )
 
 
 def _list_entry(
@@ -321,7 +326,14 @@ def _group_by_reason(meters: Iterable[MeterRecord]) -> list[Attention]:
     groups: defaultdict[tuple[str, str], list[MeterRecord]] = defaultdict(list)
     for meter in meters:
         groups[meter.verdict, meter.reason].append(meter)
-    order = (Verdict.PARTIAL, Verdict.UNKNOWN, Verdict.BLOCKED, Verdict.UNTOUCHED, Verdict.DONE)
+    order = (
+        Verdict.PARTIAL,
+        Verdict.LEFT_ALONE,
+        Verdict.UNKNOWN,
+        Verdict.BLOCKED,
+        Verdict.UNTOUCHED,
+        Verdict.DONE,
+    )
     found = [
         Attention(verdict=verdict, reason=reason, count=len(group), endpoints=_ids(group))
         for (verdict, reason), group in groups.items()

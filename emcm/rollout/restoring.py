@@ -4,11 +4,12 @@ A variant holds every byte that its program overwrote, so meters with other old 
 A meter is restored only if each run of bytes that was written holds either the old bytes or the new ones.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 from emcm.kernel.errors import InputError
-from emcm.program.steps import ReadStep
+from emcm.program.steps import ReadStep, SetBitsStep, Step, WriteStep
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.declarations import LayoutCatalog
@@ -32,6 +33,8 @@ class Restoring:
     undone: Change
     edit: Edit
     old: Configuration
+    # The steps of the program that made the edit.
+    steps: Sequence[Step]
     # Whether the rollout may have been cut short, within one run of bytes, on these meters.
     may_be_torn: bool
 
@@ -90,11 +93,20 @@ class Restoring:
         if configuration.byte(run[-1]) is None:
             return False
         checkable = [place for place in run if place in self.edit.wanted]
-        is_old = [undoing.wanted[place].are_in(configuration.byte(place)) for place in checkable]
-        is_new = [self.edit.wanted[place].are_in(configuration.byte(place)) for place in checkable]
-        if self.may_be_torn:
-            return all(old or new for old, new in zip(is_old, is_new, strict=True))
-        return all(is_old) or all(is_new)
+        unlike_old = undoing.missing_from(configuration).intersection(checkable)
+        if not self.may_be_torn:
+            return not unlike_old or self.edit.missing_from(configuration).isdisjoint(checkable)
+        unlike_both = unlike_old & self.edit.missing_from(configuration)
+        return not unlike_both or unlike_both <= self._left_by_some_write(configuration)
+
+    def _left_by_some_write(self, configuration: Configuration) -> set[Byte]:
+        """Return the places that hold what the program had put there at any point. It may write one twice."""
+        places: set[Byte] = set()
+        for count, step in enumerate(self.steps, 1):
+            if isinstance(step, WriteStep | SetBitsStep):
+                so_far = edit_of(self.steps[:count], self.old)
+                places |= so_far.masks.keys() - so_far.missing_from(configuration)
+        return places
 
     def _layout_bytes(self) -> set[Byte]:
         """Return the bytes that give the old bytes their meaning, less those that the edit itself changed."""

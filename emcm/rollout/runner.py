@@ -48,7 +48,15 @@ from emcm.rollout.planning import RehearsalSetting
 from emcm.rollout.reading import Reading
 from emcm.rollout.request import Kind
 from emcm.rollout.run_context import RunContext
-from emcm.rollout.stored import MeterRecord, MeterStep, RolloutRecord, Stage, find_rollout, load_record
+from emcm.rollout.stored import (
+    MeterRecord,
+    MeterStep,
+    RolloutRecord,
+    Stage,
+    find_rollout,
+    left_partial_by,
+    load_record,
+)
 from emcm.rollout.variants import Variant
 from emcm.rollout.writing import WaveWriter, withdraw_programs
 
@@ -113,7 +121,21 @@ class Runner:
             self._rollout.note = await auditing.save_groups(
                 self._fleet, self._request.group_prefix, meters_of
             )
+        if self._rollout.kind == Kind.APPLY:
+            await self._note_half_programmed(meters_of)
         self._store_plan(meters_of)
+
+    async def _note_half_programmed(self, meters_of: Mapping[Variant, Sequence[MeterRecord]]) -> None:
+        """Mark the meters that this file no longer chooses, because it has changed a part of them."""
+        left_alone = [variant for variant in meters_of if variant.verdict == Verdict.LEFT_ALONE]
+        if not left_alone:
+            return
+        left_partial = await left_partial_by(self._fleet.store, self._rollout.name)
+        for variant in left_alone:
+            for meter in meters_of[variant]:
+                if number := left_partial.get((meter.address, meter.serial)):
+                    meter.failure = f"rollout {number} left it half programmed"
+                    meter.reason = f"{meter.failure}, and now {variant.reason}"
 
     def _tables_to_read(self, known: Configuration) -> TableReads:
         return auditing.tables_to_read(self._request, known)

@@ -22,6 +22,7 @@ from emcm.controller.stored import (
 )
 from emcm.fleet.fleet import Fleet
 from emcm.kernel.clock import MILLISECOND, SECOND
+from emcm.program.failure import Failure
 from emcm.program.plan import plan_message
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
@@ -65,14 +66,21 @@ class Answer:
         response = self.decode_response()
         return self.outcome not in _NEVER_RAN if response is None else response.meterMayHaveChanged
 
+    def failure(self) -> Failure | None:
+        """Return why it is no success, or None if it is one."""
+        if self.request is not None:
+            return reports.explain_outcome(
+                plan_message(self.request), self.outcome, self.decode_response(), {}
+            )
+        if self.outcome == SUCCESS:
+            return None
+        return Failure("its campaign was deleted before its outcome was seen")
+
     def explain(self) -> str:
         """Say why it is no success. Empty if it is one."""
-        if self.request is None:
-            return "" if self.outcome == SUCCESS else "its campaign was deleted before its outcome was seen"
-        failure = reports.explain_outcome(
-            plan_message(self.request), self.outcome, self.decode_response(), {}
-        )
-        assert failure is not None
+        failure = self.failure()
+        if failure is None:
+            return ""
         # The user has numbered no operations, and reading back will show whether it is half programmed.
         return f"{failure.operation}: {failure.finding}" if failure.operation else failure.finding
 

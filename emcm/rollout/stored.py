@@ -248,6 +248,22 @@ async def count_verdicts(store: Store) -> dict[int, dict[str, int]]:
     return counts
 
 
+async def left_partial_by(store: Store, name: str) -> dict[tuple[int, bytes], int]:
+    """Return the meters that a file left `partial`, and that no rollout has written since.
+
+    Each is given by its endpoint and serial number, with the number of that rollout.
+    """
+    rows = await store.read(
+        "SELECT endpoint, serial, number, name, verdict, max(id)"
+        " FROM rollout_meters JOIN rollouts ON id = rollout WHERE may_have_written GROUP BY endpoint"
+    )
+    return {
+        (address, serial): number
+        for address, serial, number, latest_name, verdict, _ in rows
+        if latest_name == name and verdict == Verdict.PARTIAL
+    }
+
+
 async def campaigns_of_rollouts(store: Store) -> set[int]:
     """Return the campaigns that carry a rollout's programs, or that are reading meters for one."""
     rollouts = await read_rollouts(store)

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from emcm.client.snapshot import PRIVATE_TABLES
-from emcm.program.steps import PatchStep, ReadStep, SetBitsStep, Step, WriteStep
+from emcm.program.steps import CallStep, PatchStep, ReadStep, SetBitsStep, Step, WriteStep
 from emcm.protocols.c1219.dependencies import Byte
+from emcm.protocols.c1219.ids import MANUFACTURER
 from emcm.rollout.change import WHOLE_TABLE
 from emcm.rollout.configuration import READING_TABLES, Configuration, places_in
 from emcm.rollout.edit import Bits, Edit, bits_of
@@ -67,6 +68,13 @@ def checks_and_writes(steps: Sequence[Step]) -> Iterator[TableStep]:
         is_plain_read = isinstance(step, ReadStep) and step.validation is None
         if isinstance(step, TableStep) and not is_plain_read:
             yield step
+
+
+def name_step(step: Step) -> str:
+    """Describe a step for a report. The parameters of a manufacturer's procedure may be a password."""
+    if isinstance(step, CallStep) and step.procedure & MANUFACTURER:
+        return str(CallStep(step.procedure, b""))
+    return str(step)
 
 
 def length_of(step: TableStep) -> int:

@@ -56,7 +56,7 @@ class TargetChange:
             return Proposal(Verdict.UP_TO_DATE, edit=fitted.edit)
         derivation = self.derive(fitted, configuration, requires_old_bytes=True)
         vendor_edit = edit_of([*derivation.before.steps, *derivation.after.steps], configuration)
-        vendor_changes = vendor_edit.undoing(configuration).masks.keys() - fitted.edit.wanted.keys()
+        vendor_changes = vendor_edit.masks.keys() - fitted.edit.wanted.keys()
         derivation = replace(derivation, required={**derivation.required, **whole_bytes(vendor_changes)})
         edit = replace(fitted.edit, unchecked=frozenset(vendor_changes))
         return Proposal(Verdict.TO_CHANGE, edit=edit, request=derivation.request(), vendor_edit=vendor_edit)

@@ -11,9 +11,11 @@ A program that writes nothing that can be read back has only its answer to go by
 """
 
 from collections import defaultdict
+from functools import cached_property
 from typing import NamedTuple
 
 from emcm.controller.stored import SUCCESS
+from emcm.program.plan import plan_request
 from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.c1219.ids import table_name
 from emcm.rollout.change import Verdict
@@ -22,6 +24,7 @@ from emcm.rollout.configuration import Configuration, format_serial
 from emcm.rollout.edit import Edit, held_bits
 from emcm.rollout.reading import Reading
 from emcm.rollout.stored import MeterRecord
+from emcm.rollout.table_steps import edit_of
 from emcm.rollout.variants import Variant
 
 
@@ -119,7 +122,18 @@ class VariantJudge:
             return f"{finding.reason}; {cause}"
         if finding.verdict != Verdict.DONE:
             return finding.reason or cause
-        if meter.outcome != SUCCESS and self._variant.unchecked_steps:
+        if meter.outcome == SUCCESS:
+            return ""
+        assert finding.after is not None
+        if self._all_writes.missing_from(finding.after):
+            lacking = self._name_differences(finding.after, self._all_writes.applied_to(finding.after))
+            return f"it holds the target, but not what its steps write to {lacking}; {meter.failure}"
+        if self._variant.unchecked_steps:
             steps = ", ".join(self._variant.unchecked_steps)
             return f"its tables are right, but it is not known that this ran: {steps}; {meter.failure}"
         return ""
+
+    @cached_property
+    def _all_writes(self) -> Edit:
+        """What the whole program leaves behind, with the writes of a target's `before` and `after`."""
+        return edit_of(plan_request(self._variant.program).steps, self._variant.configuration)

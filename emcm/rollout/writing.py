@@ -16,6 +16,7 @@ from emcm.program.schedule import longest_attempt_us
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.rollout.change import Verdict
 from emcm.rollout.derive import require_serial
+from emcm.rollout.failures import FailureExplainer
 from emcm.rollout.reading import Reading
 from emcm.rollout.request import Kind
 from emcm.rollout.run_context import RunContext
@@ -215,11 +216,18 @@ class WaveWriter:
                 self._note_answer(meter, answer)
         return True
 
+    @cached_property
+    def _explainers(self) -> dict[int, FailureExplainer]:
+        catalog = self._record.request.catalog
+        return {
+            number: FailureExplainer(variant, catalog) for number, variant in self._record.variants.items()
+        }
+
     def _note_answer(self, meter: MeterRecord, answer: Answer) -> None:
         meter.step = MeterStep.ANSWERED
         meter.outcome = answer.outcome
         meter.may_have_written = answer.may_have_written
-        meter.failure = answer.explain()
+        meter.failure = self._explainers[meter.variant].explain(answer)
         meter.reason = "it has yet to be read back"
         meter.save(self._journal)
 

@@ -89,7 +89,7 @@ def describe_audit(report: "AuditReport", *, in_full: bool = False) -> str:
             lines.append(f"{_INDENT}saved as the group {variant['group']}")
         if "refused" in variant:
             lines.append(
-                f"{_INDENT}not compared, as the meter would not give it: {', '.join(variant['refused'])}"
+                f"{_INDENT}not compared, as it is refused or too long: {', '.join(variant['refused'])}"
             )
         differences = [f"{_INDENT}{line}" for line in variant["summary"]]
         lines += _first(differences, _MOST_DIFFERENCES, "difference", in_full)
@@ -101,10 +101,8 @@ def describe_audit(report: "AuditReport", *, in_full: bool = False) -> str:
     if read and not any(
         variant["differences"] or variant.get("verdict") == "blocked" for variant in variants
     ):
-        lines += [
-            "",
-            "Nothing differs among the meters that were read." if report["unread"] else "Nothing differs.",
-        ]
+        is_whole = not (report["unread"] or "note" in report or any("refused" in each for each in variants))
+        lines += ["", "Nothing differs." if is_whole else "Nothing differs in what could be read."]
     return "\n".join(lines)
 
 
@@ -191,6 +189,11 @@ def _advise(report: "RolloutReport", flags: str | None) -> Iterator[str]:
     elif (meters["partial"] or meters["untouched"]) and "rolled_back_by" not in report:
         again = "roll back" if "rollback_of" in report else "apply the file"
         yield f"Remove the cause, and {again} again. That writes only what is missing."
+    attention = {group["verdict"] for group in report["attention"]}
+    if "done" in attention:
+        yield "No later apply writes to a meter that is done. Send it the missing steps as a campaign."
+    if "left_alone" in attention:
+        yield "Roll back the rollout that left meters half programmed, and then apply the file again."
     if meters["unknown"] and flags is not None:
         yield f"Read those that are unknown again with: fleetctl rollout check {number}{flags}"
 

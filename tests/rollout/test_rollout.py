@@ -129,8 +129,29 @@ async def test_the_verdict_is_what_was_read_back_and_not_the_result_code(rig):
 @on_fleet("[{meter: {profile: kv2c, actions: {MP90: arm}}}]")
 async def test_right_tables_do_not_hide_a_procedure_that_failed(rig):
     report = await rig.apply(TARIFF + "after: [{call: MP90}]")
-    assert counts(report) == {"done": 1}
+    assert (counts(report), has_succeeded(report)) == ({"done": 1}, False)
     assert "it is not known that this ran: call MP90" in reasons(report)
+
+
+@on_fleet(FOUR)
+async def test_a_failed_check_names_its_field(rig):
+    rig.fault("dropped_write", 2, for_="1h")
+    report = await rig.apply(
+        "steps: [{write: ST6, offset: 170, text: T}, {verify: ST6, offset: 170, text: T}]"
+    )
+    assert reasons(report) == 'ST6.TARIFF_ID: expected "T", found ""'
+
+
+@on_fleet(f"[{{meter: {GUARDED}}}]")
+async def test_a_half_programmed_meter_is_not_quietly_left_alone(rig):
+    text = """steps:
+      - {require: ST6, offset: 170, text: " "}
+      - {write: ST6, offset: 170, text: T}
+      - {write: ST54, offset: 0, hex: "ff"}"""
+    assert counts(await rig.apply(text)) == {"partial": 1}
+    again = await rig.apply(text)
+    assert (counts(again), has_succeeded(again)) == ({"left_alone": 1}, False)
+    assert "rollout 1 left it half programmed" in reasons(again)
 
 
 @on_fleet(FOUR)
@@ -390,6 +411,14 @@ async def test_a_password_in_a_vendors_step_is_in_no_report(rig):
     assert ("call SP18 with (secret)" in shown, "hunter2" in shown) == (True, False)
 
 
+@pytest.mark.parametrize("procedure", ["MP90", "MP123"], ids=["fails on the meter", "fails in the rehearsal"])
+@on_fleet("[{meter: {profile: kv2c, actions: {MP90: arm}}}]")
+async def test_the_parameters_of_a_manufacturers_procedure_are_in_no_report(rig, procedure):
+    text = TARIFF + f"before: [{{call: {procedure}, text: hunter2}}]"
+    shown = repr([await rig.plan(text), await rig.apply(text)])
+    assert (f"call {procedure}" in shown, "hunter2" in shown) == (True, False)
+
+
 @pytest.mark.parametrize("access", ["both", "whole"])
 async def test_a_vendors_write_is_in_the_plan_and_is_rolled_back(tmp_path, access):
     steps = {
@@ -412,14 +441,26 @@ async def test_a_vendors_write_is_in_the_plan_and_is_rolled_back(tmp_path, acces
 
 
 @on_fleet(FOUR)
-async def test_a_rollback_does_not_pass_over_what_a_cut_program_left_on_its_way(rig):
+async def test_a_rollback_takes_back_what_a_cut_program_left_on_its_way(rig):
+    before = rig.tables()
     steps = "{write: ST5, offset: 0, text: U}, {wait: 1m}, {write: ST5, offset: 0, text: ' '}"
     rollout = await rig.start(f"steps: [{{write: ST6, offset: 0, text: A}}, {steps}]")
     await rig.until_campaign("wave 1")
     await rig.pass_("30s")
     rig.fault("power_cut", 0, for_="1m")
     assert counts(await rig.finish(rollout)) == {"done": 3, "partial": 1}
-    assert counts(await rig.roll_back()) == {"done": 3, "blocked": 1}
+    assert (counts(await rig.roll_back()), rig.tables()) == ({"done": 4}, before)
+
+
+@pytest.mark.parametrize(("writes", "verdict"), [(1, "partial"), (2, "done")])
+@on_fleet("[{meter: {profile: kv2c}}]")
+async def test_a_mark_that_a_vendors_step_left_is_reported_and_taken_back(rig, writes, verdict):
+    before = rig.tables()
+    rig.fault("power", 0, after=f"write {writes}", for_="10m")
+    marked = "before: [{write: ST5, offset: 0, text: P}]\nafter: [{write: ST5, offset: 0, text: ' '}]"
+    report = await rig.apply(TARIFF + marked, expiry_us=rig.fleet.clock.now_us + 5 * MINUTE)
+    assert (counts(report), has_succeeded(report)) == ({verdict: 1}, False)
+    assert (counts(await rig.roll_back()), rig.tables()) == ({"done": 1}, before)
 
 
 @on_fleet(FOUR)
