@@ -72,6 +72,14 @@ def test_a_blocked_meter_is_named_with_the_line_in_the_scenario():
     assert "this one is blocked: case.yaml:4: " in result.explain()
 
 
+@pytest.mark.parametrize("change", [TARIFF, "{steps: [{write: ST6, offset: 0, text: NEW}]}"])
+@pytest.mark.parametrize("table", ["{absent: true}", "{disabled: true}", "{writable: false}"])
+def test_a_meter_that_cannot_take_the_change_is_rightly_blocked(change, table):
+    fleet = f"fleet: {{endpoints: [{{meter: {{profile: generic, tables: {{ST6: {table}}}}}}}]}}"
+    result = played(f"- apply: {change}", fleet)
+    assert (result.violation, result.rollout_verdicts) == (None, {"blocked": 1})
+
+
 def test_files_are_found_beside_the_scenario_and_a_program_can_be_rolled_back(tmp_path):
     (tmp_path / "label.yaml").write_text("steps: [{write: ST5, offset: 0, text: NEW}]")
     steps = """

@@ -39,6 +39,7 @@ class RolloutChecker(Checker):
         # The campaigns of `send` steps, and the id of the rollout whose program each other campaign carries.
         self._sent_campaigns: set[int] = set()
         self._rollout_of_campaign: dict[int, int] = {}
+        self._receivers: dict[int, int] = {}  # how many meters each of those went to
         # How many of each endpoint's writes have been seen, and those whose sender is not yet known.
         self._writes_seen: Counter[int] = Counter()
         self._unexplained: list[tuple[int, Write]] = []
@@ -110,9 +111,11 @@ class RolloutChecker(Checker):
         stopped = {each.id for each in rollouts if each.id in self._running and not each.is_running}
         for id_ in sorted(stopped):
             self._records[id_] = await stored.load_record(self._store, id_)
-            for meter in self._records[id_].meters.values():
-                if meter.campaign is not None:
-                    self._rollout_of_campaign[meter.campaign] = id_
+            receivers = Counter(meter.campaign for meter in self._records[id_].meters.values())
+            for campaign, count in receivers.items():
+                if campaign is not None:
+                    self._rollout_of_campaign[campaign] = id_
+                    self._receivers[campaign] = count
         self._running -= stopped
         return stopped
 
@@ -176,7 +179,7 @@ class RolloutChecker(Checker):
         if rollout.undoes is not None:
             earlier = self._record_of(rollout.undoes)
             undone = self._truth_of(earlier, earlier.meters[meter.address])
-        receivers = sum(each.campaign == meter.campaign for each in record.meters.values())
+        receivers = 0 if meter.campaign is None else self._receivers[meter.campaign]
         most_singly = 1 if undone is None else _MOST_RESTORED_SINGLY
         return MeterTruth(record, meter, history, writes, undone, shares_program=receivers > most_singly)
 
@@ -193,7 +196,7 @@ class RolloutChecker(Checker):
             return True
         if not limits.has_time_to_read(fleet.config, record.request.policy.read_timeout_us):
             return True
-        if meter.campaign is None:
+        if meter.before is None:
             return False
         truth = self._truth_of(record, meter)
         is_another_meter = truth.history.look().serial != meter.serial

@@ -34,7 +34,6 @@ class RolloutDriver:
 
     async def start(self, request: Request, name: str | None) -> None:
         """Start an audit, a plan, a rollout or a rollback, and return once it is on disk."""
-        self.note_refused(name)
         rollout = await (await self._running_service()).start(request)
         self._named[_LATEST] = rollout
         self._named[name or _LATEST] = rollout

@@ -15,7 +15,8 @@ from emcm.rollout.configuration import READING_TABLES
 
 Tables = Mapping[int, bytes]
 
-_NOT_RECORDED = PRIVATE_TABLES | READING_TABLES
+# These may hold a secret, or change by themselves.
+NOT_RECORDED = PRIVATE_TABLES | READING_TABLES
 _LONGEST_SERIAL = 16
 
 
@@ -61,7 +62,7 @@ class MeterHistory(LineObserver):
         """Return the present state, and record it if it is new."""
         meter = self._fleet.radio.meter(self._address)
         assert meter is not None
-        tables = {table: meter.stored(table) or b"" for table in meter.profile.tables.keys() - _NOT_RECORDED}
+        tables = {table: meter.stored(table) or b"" for table in meter.profile.tables.keys() - NOT_RECORDED}
         if MANUFACTURER_ID in tables:
             tables[MANUFACTURER_ID] = live_tables.identity(meter) or b""
         if not self.states or self.states[-1].tables != tables:

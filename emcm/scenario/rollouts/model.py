@@ -19,7 +19,7 @@ from emcm.rollout.request import FileChange
 from emcm.rollout.target import FieldSetting, Target
 from emcm.rollout.target_change import TargetChange
 from emcm.scenario.checkers import model as programs
-from emcm.scenario.rollouts.history import Tables
+from emcm.scenario.rollouts.history import NOT_RECORDED, Tables
 
 # A table, and an offset in it.
 Place = tuple[int, int]
@@ -176,6 +176,9 @@ def _want_program(wanted: Wanted, request: pb.C1219Req, tables: Tables) -> None:
 
 def _want_writes(wanted: Wanted, request: pb.C1219Req, tables: Tables) -> None:
     """Want what a program's writes leave behind."""
+    written = {programs.table_of(each) for each in request.operations if each.action in _WRITES}
+    if written - NOT_RECORDED - tables.keys():
+        raise InputError("the meter lacks the table")
     # The bits that the program sets are those that come out the same from all zeros and from all ones.
     from_zeros = programs.predict(request, lambda table: _filled(tables, table, 0x00))
     from_ones = programs.predict(request, lambda table: _filled(tables, table, 0xFF))

@@ -94,7 +94,7 @@ class MeterTruth:
             return wanted_by(self.record.request.change, tables)
         if self.undone.meter.before is None or self.undone.meter.serial != self.meter.serial:
             return Wanted(dict(tables), fits=False)
-        return wanted_by_rollback(self.undone.wanted, self.undone.old, self.undone._own_bits_written)
+        return wanted_by_rollback(self.undone.wanted, self.undone.old, self.undone.bits_written)
 
     # The writes
 
@@ -201,7 +201,7 @@ class MeterTruth:
             return (
                 None if self._changed_since_audit(tables, wanted.writable) else "it holds none of the change"
             )
-        kept = self._changed_since_audit(tables, self._own_bits_written)
+        kept = self._changed_since_audit(tables, self.bits_written)
         return f"{_name(min(kept))} holds some of the change" if kept else None
 
     def _objection_to_blocked(self, wanted: Wanted, tables: Tables) -> str | None:
@@ -244,7 +244,7 @@ class MeterTruth:
         return [write for write in self.writes if write.before.serial == self.meter.serial]
 
     @property
-    def _own_bits_written(self) -> Masks:
+    def bits_written(self) -> Masks:
         """The bits of the change that this rollout has altered in the meter, even if only for a while."""
         written: Masks = {}
         for write in self._own_writes:
