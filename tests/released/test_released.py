@@ -6,6 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 FIRST = Path(__file__).with_name("0.1")
+SECOND = Path(__file__).with_name("0.2")
 
 
 def test_the_state_of_0_1(fleetctl, live, tmp_path):
@@ -42,3 +43,23 @@ def test_the_files_of_0_1(fleetctl, serve_meter):
     shown = json.loads(fleetctl("program", "show", FIRST / "update.bin", "--json").stdout)
     assert len(shown["operations"]) == 11
     assert fleetctl("replay", FIRST / "replay.yaml").returncode == 0
+
+
+def test_the_rollout_and_the_target_of_0_2(fleetctl, tmp_path):
+    def ask(*words, status=0):
+        done = fleetctl(*words, "-f", SECOND / "fleet.yaml", "--state", "state", "--json", status=status)
+        return json.loads(done.stdout)
+
+    def tariffs_before():
+        changing = ask("rollout", "plan", SECOND / "target.yaml")["variants"]
+        changes = [(each["count"], change) for each in changing for change in each["changes"]]
+        return [(count, change["before"]) for count, change in changes if change["path"] == "ST6.TARIFF_ID"]
+
+    (tmp_path / "state").mkdir()
+    with closing(sqlite3.connect(tmp_path / "state/fleet.db")) as database:
+        database.executescript((SECOND / "rollout.sql").read_text())
+    assert tariffs_before() == [(2, "")]
+    assert ask("rollout", "resume", 1)["meters"]["done"] == 4
+    assert tariffs_before() == []
+    assert ask("rollout", "rollback", 1)["meters"]["done"] == 4
+    assert tariffs_before() == [(3, ""), (1, "OLD")]
