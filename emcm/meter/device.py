@@ -184,7 +184,7 @@ class Meter(MeterMemory):
         """Return a table that depends on the time or the serial number, or None if the meter lacks it."""
         profile = self.profile
         if table == ids.MANUFACTURER_ID:
-            return live_tables.identity(self)
+            return live_tables.identity(self) if table in profile.tables else None
         if table == ids.CLOCK:
             return live_tables.clock(self, now_us) if table in profile.config.tables else None
         if table == ids.CONTROL_STATUS:

@@ -35,7 +35,7 @@ _PASSWORD_FAILURES = (pb.PASSWORD_REFUSED, pb.PASSWORD_UNANSWERED)
 _SILENT = "it did not answer"
 
 
-class Reading(NamedTuple):
+class MeterTables(NamedTuple):
     """What one meter gave. Its ST1 has zeros in place of the serial number."""
 
     configuration: Configuration
@@ -67,7 +67,7 @@ class MeterReader:
         clock: Clock,
         name: str,
         patience_us: int,
-        on_result: Callable[[int, Reading | str], None],
+        on_result: Callable[[int, MeterTables | str], None],
         on_campaigns: Callable[[list[int]], None],
     ) -> None:
         self._sender = sender
@@ -144,7 +144,7 @@ class MeterReader:
         if response is not None and self._add_results(progress, reads, response):
             has_all = len(self._reads_for(progress)) == 1
             if has_all:
-                self._end(address, Reading(progress.found, progress.serial, progress.read_us))
+                self._end(address, MeterTables(progress.found, progress.serial, progress.read_us))
             return
         progress.failed_rounds += 1
         # A meter locks out a client that keeps sending a wrong password.
@@ -182,7 +182,7 @@ class MeterReader:
         progress.read_us = response.endTime * SECOND
         return found != earlier
 
-    def _end(self, address: int, result: Reading | str) -> None:
+    def _end(self, address: int, result: MeterTables | str) -> None:
         del self._pending[address]
         self._on_result(address, result)
 

@@ -5,7 +5,7 @@ from typing import TypedDict
 
 from emcm.controller.controller import Controller
 from emcm.fleet.fleet import Fleet
-from emcm.rollout.reading import MeterReader, Reading, WantedTables
+from emcm.rollout.reading import MeterReader, MeterTables, WantedTables
 from emcm.rollout.sender import Sender
 from emcm.rollout.stored import RolloutRecord
 
@@ -44,7 +44,7 @@ class RunContext:
         purpose: str,
         wanted: Mapping[int, WantedTables],
         patience_us: int,
-        on_result: Callable[[int, Reading | str], None],
+        on_result: Callable[[int, MeterTables | str], None],
     ) -> int:
         """Read some meters, and return how long their answers took. `purpose` names the campaigns."""
         if not wanted:

@@ -45,7 +45,7 @@ from emcm.rollout import auditing
 from emcm.rollout.change import Change, TableReads, Verdict
 from emcm.rollout.configuration import CONFIGURATION_TABLES, Configuration
 from emcm.rollout.planning import RehearsalSetting
-from emcm.rollout.reading import Reading
+from emcm.rollout.reading import MeterTables
 from emcm.rollout.request import Kind
 from emcm.rollout.run_context import RunContext
 from emcm.rollout.stored import (
@@ -155,7 +155,7 @@ class Runner:
                 limits.append(max(MINUTE, int((time_us - now_us) * _SHARE_OF_TIME_LEFT)))
         return min(limits)
 
-    def _on_read(self, address: int, result: Reading | str) -> None:
+    def _on_read(self, address: int, result: MeterTables | str) -> None:
         meter = self._record.meters[address]
         problem = result if isinstance(result, str) else auditing.why_unusable(result.configuration)
         if problem or isinstance(result, str):

@@ -22,13 +22,13 @@ from emcm.rollout.change import Verdict
 from emcm.rollout.comparing import compare
 from emcm.rollout.configuration import Configuration, format_serial
 from emcm.rollout.edit import Edit, held_bits
-from emcm.rollout.reading import Reading
+from emcm.rollout.reading import MeterTables
 from emcm.rollout.stored import MeterRecord
 from emcm.rollout.table_steps import edit_of
 from emcm.rollout.variants import Variant
 
 
-class Finding(NamedTuple):
+class Judgement(NamedTuple):
     """What reading a meter back shows."""
 
     verdict: Verdict
@@ -44,15 +44,15 @@ class VariantJudge:
         self._catalog = catalog
         self._variant = variant
         self._lengths = variant.edit.lengths()
-        self._findings: dict[tuple[Configuration, bool], Finding] = {}
+        self._findings: dict[tuple[Configuration, bool], Judgement] = {}
 
     def tables_to_read(self, _known: Configuration) -> dict[int, int]:
         return self._lengths
 
-    def judge(self, meter: MeterRecord, reading: Reading | str) -> Finding:
+    def judge(self, meter: MeterRecord, reading: MeterTables | str) -> Judgement:
         """Judge a meter by what was read back, or by why that failed."""
         if isinstance(reading, str):
-            return Finding(Verdict.UNKNOWN, f"it could not be read back: {reading}")
+            return Judgement(Verdict.UNKNOWN, f"it could not be read back: {reading}")
         if reading.serial != meter.serial or not reading.configuration.is_same_model(
             self._variant.configuration
         ):
@@ -63,21 +63,21 @@ class VariantJudge:
         finding = self._findings[key]
         return finding._replace(reason=self._reason(meter, finding))
 
-    def judge_by_answer(self, meter: MeterRecord) -> Finding:
+    def judge_by_answer(self, meter: MeterRecord) -> Judgement:
         """Judge a meter whose program wrote nothing that can be read back."""
         if meter.outcome == SUCCESS:
-            return Finding(Verdict.DONE)
+            return Judgement(Verdict.DONE)
         if not meter.may_have_written:
-            return Finding(Verdict.UNTOUCHED, meter.failure)
-        return Finding(Verdict.UNKNOWN, f"{meter.failure}; no read can show how much of the program ran")
+            return Judgement(Verdict.UNTOUCHED, meter.failure)
+        return Judgement(Verdict.UNKNOWN, f"{meter.failure}; no read can show how much of the program ran")
 
-    def _on_another_meter(self, meter: MeterRecord, serial: str) -> Finding:
+    def _on_another_meter(self, meter: MeterRecord, serial: str) -> Judgement:
         reason = f"another meter is in its place: {serial}"
         if not meter.may_have_written:
-            return Finding(Verdict.UNKNOWN, reason)
+            return Judgement(Verdict.UNKNOWN, reason)
         # It is kept for a later check, which may find the first meter back.
         meter.failure = f"the meter {serial} may have been written in its place, and no rollback reaches it"
-        return Finding(Verdict.UNKNOWN, f"{reason}; either of them may have been written")
+        return Judgement(Verdict.UNKNOWN, f"{reason}; either of them may have been written")
 
     def _name_differences(self, first: Configuration, second: Configuration) -> str:
         """Name the fields in which two configurations differ. A table stands for several of its fields."""
@@ -88,17 +88,17 @@ class VariantJudge:
             min(found) if len(found) == 1 else table_name(table) for table, found in paths.items()
         )
 
-    def _look_at(self, found: Configuration, may_have_written: bool) -> Finding:
+    def _look_at(self, found: Configuration, may_have_written: bool) -> Judgement:
         before = self._variant.configuration
         edit = self._variant.edit
         for table, length in self._lengths.items():
             if table in found.refused:
-                return Finding(Verdict.UNKNOWN, f"it could not be read back: {found.why_missing(table)}")
+                return Judgement(Verdict.UNKNOWN, f"it could not be read back: {found.why_missing(table)}")
             if found.byte((table, length - 1)) is None:
-                return Finding(Verdict.UNKNOWN, "a table has become shorter since the audit")
+                return Judgement(Verdict.UNKNOWN, "a table has become shorter since the audit")
         after = Edit(held_bits(found, edit.masks)).applied_to(before)
         if not edit.missing_from(found):
-            return Finding(Verdict.DONE, after=after)
+            return Judgement(Verdict.DONE, after=after)
         if may_have_written:
             has_some = after != before
         else:
@@ -107,15 +107,15 @@ class VariantJudge:
             has_some = bool(tables_to_change - {table for table, _ in edit.missing_from(found)})
         if has_some:
             lacking = self._name_differences(after, edit.applied_to(after))
-            return Finding(Verdict.PARTIAL, f"it lacks the change to {lacking}", after)
+            return Judgement(Verdict.PARTIAL, f"it lacks the change to {lacking}", after)
         if after == before:
-            return Finding(Verdict.UNTOUCHED, after=after)
+            return Judgement(Verdict.UNTOUCHED, after=after)
         changed = self._name_differences(before, after)
-        return Finding(
+        return Judgement(
             Verdict.UNTOUCHED, f"it was not written, as {changed} has changed since the audit", after
         )
 
-    def _reason(self, meter: MeterRecord, finding: Finding) -> str:
+    def _reason(self, meter: MeterRecord, finding: Judgement) -> str:
         """Say what the user should know beside a verdict."""
         cause = meter.failure or "its program succeeded, but the meter does not hold the change"
         if finding.verdict == Verdict.PARTIAL:

@@ -17,13 +17,13 @@ from emcm.protocols.pb import program_pb2 as pb
 from emcm.rollout.change import Verdict
 from emcm.rollout.derive import require_serial
 from emcm.rollout.failures import FailureExplainer
-from emcm.rollout.reading import Reading
+from emcm.rollout.reading import MeterTables
 from emcm.rollout.request import Kind
 from emcm.rollout.run_context import RunContext
 from emcm.rollout.sender import Answer, Sender
 from emcm.rollout.stored import MeterRecord, MeterStep, Stage
 from emcm.rollout.variants import Variant
-from emcm.rollout.verdicts import Finding, VariantJudge
+from emcm.rollout.verdicts import Judgement, VariantJudge
 
 # A multicast can't name each meter's serial number. A rollback gives up to this many meters of a variant a
 # program each, which can. Old bytes that more meters share are not those of any one of them.
@@ -247,14 +247,14 @@ class WaveWriter:
             else:
                 self._note_finding(meter, judge.judge_by_answer(meter), self._clock.now_us)
 
-        def on_result(address: int, result: Reading | str) -> None:
+        def on_result(address: int, result: MeterTables | str) -> None:
             meter = record.meters[address]
             read_us = None if isinstance(result, str) else result.read_us
             self._note_finding(meter, judges[meter.variant].judge(meter, result), read_us)
 
         await self._context.read_meters("reading back", wanted, patience_us, on_result)
 
-    def _note_finding(self, meter: MeterRecord, finding: Finding, read_us: int | None) -> None:
+    def _note_finding(self, meter: MeterRecord, finding: Judgement, read_us: int | None) -> None:
         """End a meter with a verdict. If a check can't read it, the verdict of the last read stands."""
         meter.step = MeterStep.ENDED
         if read_us is not None or meter.verdict == Verdict.UNKNOWN:

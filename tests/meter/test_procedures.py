@@ -294,3 +294,8 @@ def test_a_procedure_does_to_a_clone_what_it_does_to_the_original(tmp_path, proc
     # A clone's instruments stand still.
     assert {table for table in after if after[table] != copied[table]} <= {28, 55}
     assert after[74] != before[74] or after[63] != before[63]
+
+
+def test_a_meter_that_refuses_st1_has_none_to_read_from_inside():
+    rig = Rig("kv2c", "tables: {ST1: {refuse: isc}}")
+    assert (rig.ask(services.read(1))[0], rig.meter.read(1, 0)) == (ResponseCode.ISC, None)
