@@ -95,6 +95,29 @@ def test_files_are_found_beside_the_scenario_and_a_program_can_be_rolled_back(tm
     assert result.rollout_verdicts == {"done": 2}
 
 
+SET_MARK = "{write: ST6, offset: 229, text: P}"
+CLEAR_MARK = "{write: ST6, offset: 229, text: ' '}"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        f"{{steps: [{SET_MARK}, {{write: ST6, offset: 170, text: NEW}}, {CLEAR_MARK}]}}",
+        f"{{before: [{SET_MARK}], fields: {{ST6.TARIFF_ID: NEW}}, after: [{CLEAR_MARK}]}}",
+    ],
+)
+def test_a_mark_that_a_cut_leaves_set_is_partial_and_is_rolled_back(change):
+    steps = f"""
+- {{fault: power, after: write 1, for: 10m}}
+- {{apply: {change}, expire_in: 5m}}
+- {{expect_rollout: done, meters: {{partial: 1}}}}
+- rollback: all
+- {{expect_rollout: done, meters: {{done: 1}}}}
+- {{expect_table: ST6, offset: 229, text: " "}}"""
+    result = played(steps)
+    assert result.violation is None, result.explain()
+
+
 def test_an_abort_ends_a_halted_rollout_and_healing_resumes_one():
     gated = f"- {{apply: {TARIFF}, waves: [50%, 100%], gate: true}}\n- expect_rollout: halted\n"
     aborted = played(
