@@ -35,6 +35,8 @@ class Judgement(NamedTuple):
     reason: str = ""
     # The variant's configuration, with what the meter holds in the places that the edit touches.
     after: Configuration | None = None
+    # The fields or tables that a `partial` meter lacks the change to.
+    lacking: str = ""
 
 
 class VariantJudge:
@@ -44,7 +46,7 @@ class VariantJudge:
         self._catalog = catalog
         self._variant = variant
         self._lengths = variant.edit.lengths()
-        self._findings: dict[tuple[Configuration, bool], Judgement] = {}
+        self._judgements: dict[tuple[Configuration, bool], Judgement] = {}
 
     def tables_to_read(self, _known: Configuration) -> dict[int, int]:
         return self._lengths
@@ -58,10 +60,10 @@ class VariantJudge:
         ):
             return self._on_another_meter(meter, format_serial(reading.serial))
         key = reading.configuration, bool(meter.may_have_written)
-        if key not in self._findings:
-            self._findings[key] = self._look_at(*key)
-        finding = self._findings[key]
-        return finding._replace(reason=self._reason(meter, finding))
+        if key not in self._judgements:
+            self._judgements[key] = self._look_at(*key)
+        judgement = self._judgements[key]
+        return judgement._replace(reason=self._reason(meter, judgement))
 
     def judge_by_answer(self, meter: MeterRecord) -> Judgement:
         """Judge a meter whose program wrote nothing that can be read back."""
@@ -107,7 +109,7 @@ class VariantJudge:
             has_some = bool(tables_to_change - {table for table, _ in edit.missing_from(found)})
         if has_some:
             lacking = self._name_differences(after, edit.applied_to(after))
-            return Judgement(Verdict.PARTIAL, f"it lacks the change to {lacking}", after)
+            return Judgement(Verdict.PARTIAL, after=after, lacking=lacking)
         if after == before:
             return Judgement(Verdict.UNTOUCHED, after=after)
         changed = self._name_differences(before, after)
@@ -115,18 +117,19 @@ class VariantJudge:
             Verdict.UNTOUCHED, f"it was not written, as {changed} has changed since the audit", after
         )
 
-    def _reason(self, meter: MeterRecord, finding: Judgement) -> str:
+    def _reason(self, meter: MeterRecord, judgement: Judgement) -> str:
         """Say what the user should know beside a verdict."""
         cause = meter.failure or "its program succeeded, but the meter does not hold the change"
-        if finding.verdict == Verdict.PARTIAL:
-            return f"{finding.reason}; {cause}"
-        if finding.verdict != Verdict.DONE:
-            return finding.reason or cause
+        if judgement.verdict == Verdict.PARTIAL:
+            names_the_same_field = cause.startswith(f"{judgement.lacking}: ")
+            return cause if names_the_same_field else f"it lacks the change to {judgement.lacking}; {cause}"
+        if judgement.verdict != Verdict.DONE:
+            return judgement.reason or cause
         if meter.outcome == SUCCESS:
             return ""
-        assert finding.after is not None
-        if self._all_writes.missing_from(finding.after):
-            lacking = self._name_differences(finding.after, self._all_writes.applied_to(finding.after))
+        assert judgement.after is not None
+        if self._all_writes.missing_from(judgement.after):
+            lacking = self._name_differences(judgement.after, self._all_writes.applied_to(judgement.after))
             return f"it holds the target, but not what its steps write to {lacking}; {meter.failure}"
         if self._variant.unchecked_steps:
             steps = ", ".join(self._variant.unchecked_steps)

@@ -245,24 +245,26 @@ class WaveWriter:
             if record.variants[meter.variant].edit.wanted:
                 wanted[meter.address] = judge.tables_to_read
             else:
-                self._note_finding(meter, judge.judge_by_answer(meter), self._clock.now_us)
+                self._note_judgement(meter, judge.judge_by_answer(meter), self._clock.now_us)
 
         def on_result(address: int, result: MeterTables | str) -> None:
             meter = record.meters[address]
             read_us = None if isinstance(result, str) else result.read_us
-            self._note_finding(meter, judges[meter.variant].judge(meter, result), read_us)
+            self._note_judgement(meter, judges[meter.variant].judge(meter, result), read_us)
 
         await self._context.read_meters("reading back", wanted, patience_us, on_result)
 
-    def _note_finding(self, meter: MeterRecord, finding: Judgement, read_us: int | None) -> None:
+    def _note_judgement(self, meter: MeterRecord, judgement: Judgement, read_us: int | None) -> None:
         """End a meter with a verdict. If a check can't read it, the verdict of the last read stands."""
         meter.step = MeterStep.ENDED
         if read_us is not None or meter.verdict == Verdict.UNKNOWN:
-            meter.verdict = finding.verdict
-            meter.reason = finding.reason
+            meter.verdict = judgement.verdict
+            meter.reason = judgement.reason
             meter.read_us = read_us
             meter.after = (
-                None if finding.after is None else self._record.save_snapshot(self._journal, finding.after)
+                None
+                if judgement.after is None
+                else self._record.save_snapshot(self._journal, judgement.after)
             )
         meter.save(self._journal)
 
