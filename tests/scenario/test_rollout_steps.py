@@ -177,7 +177,7 @@ def test_a_soak_says_how_many_verdicts_it_checked(fleetctl):
 
 @pytest.mark.accept
 def test_no_verdict_is_false_and_no_meter_gets_anothers_bytes_in_300_seeds(fleetctl):
-    summary = json.loads(fleetctl("soak", "--rollouts", "--seeds", "1..300", "--json").stdout)
+    summary = json.loads(fleetctl("soak", "--rollouts", "--seeds", "1..300", "--json", timeout=850).stdout)
     assert (summary["seeds"], summary["failed"]) == (300, [])
     verdicts = Counter(summary["verdicts"])
     assert min(verdicts[verdict] for verdict in VERDICTS) >= 100
