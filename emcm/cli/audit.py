@@ -74,7 +74,7 @@ def audit(
             "--result shows an audit as it was asked for", "leave out the flags that ask for one"
         )
     else:
-        fleet.stored_state()
+        fleet.check_state_is_kept()
         call = {"find": {"number": result, "is_audit": True}}
     with reaching_fleet(fleet) as caller:
         accepted = caller.call(wait=not no_wait, **call)

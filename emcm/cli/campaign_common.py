@@ -58,11 +58,7 @@ def parse_policy(
         "--mix": mix,
         "--gate": gate,
     }
-    for flag, is_given in about_waves.items():
-        if is_given and waves is None:
-            raise InputError(
-                f"{flag} acts between waves, and there are none", "add --waves, like 1%,10%,100%"
-            )
+    check_has_waves(waves, about_waves)
     if skip_busy:
         on_busy = "skip"
     elif replace:
@@ -77,6 +73,15 @@ def parse_policy(
         mix=mix,
         gate=gate,
     )
+
+
+def check_has_waves(waves: str | None, given_flags: dict[str, bool]) -> None:
+    """Raise InputError if a flag that acts between waves is given without `--waves`."""
+    for flag, is_given in given_flags.items():
+        if is_given and waves is None:
+            raise InputError(
+                f"{flag} acts between waves, and there are none", "add --waves, like 1%,10%,100%"
+            )
 
 
 def parse_waves(text: str) -> list[float]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from emcm.cli.campaign_common import Gate, HaltOn, Waves, WaveTimeout, parse_waves
+from emcm.cli.campaign_common import Gate, HaltOn, Waves, WaveTimeout, check_has_waves, parse_waves
 from emcm.cli.options import Json, Output, To, group, parsed, with_flags
 from emcm.cli.output import say, say_json
 from emcm.cli.rollout_common import (
@@ -27,7 +27,6 @@ from emcm.cli.rollout_common import (
 from emcm.cli.shared import say_rows, write_export
 from emcm.formats.files import check_writable
 from emcm.formats.values import parse_duration, parse_share, printable, storable
-from emcm.kernel.errors import InputError
 from emcm.runtime.state_queries import query
 from emcm.views import rollout_text
 
@@ -60,11 +59,7 @@ class WaveFlags:
         from emcm.controller.times import parse_moment
         from emcm.rollout.request import RolloutPolicy
 
-        for flag, is_given in (("--halt-on", self.halt_on is not None), ("--gate", self.gate)):
-            if is_given and self.waves is None:
-                raise InputError(
-                    f"{flag} acts between waves, and there are none", "add --waves, like 1%,10%,100%"
-                )
+        check_has_waves(self.waves, {"--halt-on": self.halt_on is not None, "--gate": self.gate})
 
         def parse_when(text: str) -> int:
             return parse_moment(text, caller.zone(), caller.now_us())
@@ -147,7 +142,7 @@ def rollback(
     """Give each meter of a rollout its own old bytes back. That is a rollout too, with its own number."""
     from emcm.rollout.request import Kind, Request
 
-    fleet.stored_state()
+    fleet.check_state_is_kept()
     with reaching_fleet(fleet) as caller:
         request = Request(Kind.ROLLBACK, to=to, policy=going_out.policy(caller), undoes=rollout_id)
         _call_and_report(caller, {"start": request.to_json()}, no_wait, in_full, as_json)
@@ -247,7 +242,7 @@ def _find(state: Path, number: int) -> int:
 
 
 def _steer(fleet: FleetFlags, call: dict[str, Any], no_wait: bool, in_full: bool, as_json: bool) -> None:
-    fleet.stored_state()
+    fleet.check_state_is_kept()
     with reaching_fleet(fleet) as caller:
         _call_and_report(caller, call, no_wait, in_full, as_json)
 

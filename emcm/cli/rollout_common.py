@@ -65,10 +65,14 @@ class FleetFlags:
         given = {"-f": self.file, "--state": self.state}
         return "".join(f" {flag} {quote(str(path))}" for flag, path in given.items() if path is not None)
 
-    def stored_state(self) -> Path:
-        """Return the state for a command about an earlier rollout, which a temporary one can't have."""
+    def check_state_is_kept(self) -> None:
+        """Raise InputError if the state would be a temporary one, which has no earlier rollouts."""
         if self.file is not None and self.state is None:
             raise InputError("a temporary state has no rollouts", "give the --state that `apply` was given")
+
+    def stored_state(self) -> Path:
+        """Return the state for a command about an earlier rollout. Raises InputError."""
+        self.check_state_is_kept()
         return self.live_state
 
 

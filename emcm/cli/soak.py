@@ -21,7 +21,7 @@ from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.errors import InputError
 
 if TYPE_CHECKING:
-    from emcm.scenario.soak.own_verdict import Trial
+    from emcm.scenario.soak.own_verdict import FaultFreeResult
     from emcm.scenario.soak.running import SeedResult
 
 _MOST_SEEDS = 1_000_000
@@ -167,7 +167,9 @@ def _summarise(results: Sequence["SeedResult"]) -> dict[str, Any]:
     }
 
 
-def _summarise_programs(results: Sequence["SeedResult"], trials: Sequence["Trial"]) -> dict[str, Any]:
+def _summarise_programs(
+    results: Sequence["SeedResult"], trials: Sequence["FaultFreeResult"]
+) -> dict[str, Any]:
     """Add up what came of the user's own programs, as JSON."""
     from emcm.controller.stored import SUCCESS
     from emcm.scenario.soak.own_verdict import METER_COUNTS
@@ -200,7 +202,7 @@ def _describe_failure(result: "SeedResult") -> str | None:
 
 
 def _write_junit(
-    path: Path, results: Sequence["SeedResult"], trials: Sequence["Trial"], problem: str | None
+    path: Path, results: Sequence["SeedResult"], trials: Sequence["FaultFreeResult"], problem: str | None
 ) -> None:
     """Write a case for each seed and trial, and a failed one for `problem`, which fails the whole soak."""
     from emcm.formats.junit import JunitCase, to_junit

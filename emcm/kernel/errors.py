@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
+from traceback import extract_tb
 
 
 class EmcmError(Exception):
@@ -61,3 +63,9 @@ def suggest(wrong: str, choices: Iterable[str]) -> str:
     if near := get_close_matches(wrong.lower(), by_folded, n=1):
         return f"did you mean '{by_folded[near[0]]}'?"
     return "use one of: " + ", ".join(list(by_folded.values())[:20])
+
+
+def where_raised(error: Exception) -> str:
+    """Return the file and the line at which an unforeseen error was raised, like `runner.py:42`."""
+    frame = extract_tb(error.__traceback__)[-1]
+    return f"{Path(frame.filename).name}:{frame.lineno}"

@@ -20,7 +20,7 @@ from emcm.rollout.comparing import note_differences
 from emcm.rollout.configuration import CONFIGURATION_TABLES, READING_TABLES, Configuration, format_serial
 from emcm.rollout.planning import RehearsalSetting, plan_variant, propose
 from emcm.rollout.request import Kind, Request
-from emcm.rollout.restoring import Blocking, Restoring
+from emcm.rollout.restoring import BlockingChange, Restoring
 from emcm.rollout.stored import MeterRecord, RolloutRecord
 from emcm.rollout.variants import Variant, VariantSorter
 
@@ -67,7 +67,7 @@ def changes_of_rollback(request: Request, undone: RolloutRecord) -> Callable[[Me
     """Return the function that gives each meter of a rollback its change, once it has been read."""
     assert request.change is not None
     restorings: dict[tuple[int, bool], Change] = {}
-    another_meter = Blocking(request.catalog, "it is another meter than the one that was changed")
+    another_meter = BlockingChange(request.catalog, "it is another meter than the one that was changed")
 
     def change_for(meter: MeterRecord) -> Change:
         assert request.change is not None

@@ -48,7 +48,7 @@ def clone_of(configuration: Configuration, catalog: LayoutCatalog, steps: Sequen
     all_live = {table: _LIVE for live in live_groups for table in live}
     with suppress(InputError):
         return _build(tables | all_live, catalog)
-    # The emulator can't follow some of this meter's programming. Such a part stays blank, and the rest lives.
+    # The emulator can't work out some of these tables for this meter, so those stay blank.
     profile = _build(tables, catalog)
     for live in live_groups:
         with suppress(InputError):

@@ -65,7 +65,9 @@ async def plan_variant(variant: Variant, change: Change, setting: RehearsalSetti
         problem = error.cause
     if problem:
         variant.verdict = Verdict.BLOCKED
-        variant.reason = f"its rehearsal fails: {_without_passwords(problem, request)}"
+        variant.reason = (
+            f"its rehearsal fails: {_without_passwords(problem, plan_request(request.SerializeToString()))}"
+        )
     else:
         variant.program = request.SerializeToString()
 
@@ -78,7 +80,7 @@ async def _rehearse(variant: Variant, request: pb.C1219Req, change: Change, sett
     rehearsal = await rehearse_plan(plan, clone, cut_power=True, at_us=setting.now_us, zone=setting.zone)
     response = rehearsal.outcome.response
     variant.run_us = (response.endTime - response.startTime) * SECOND
-    variant.effects[:0] = [_without_passwords(effect, request) for effect in rehearsal.effects]
+    variant.effects[:0] = [_without_passwords(effect, plan) for effect in rehearsal.effects]
     variant.losses = list(rehearsal.losses)
     variant.unchecked_steps = _steps_outside_edit(plan, variant, change.catalog)
     if rehearsal.outcome.succeeded and isinstance(change, Restoring) and change.had_senseless_calendar:
@@ -95,9 +97,9 @@ async def _rehearse(variant: Variant, request: pb.C1219Req, change: Change, sett
     return rehearsal.problem
 
 
-def _without_passwords(text: str, request: pb.C1219Req) -> str:
-    """Rename the steps that a rehearsal's words quote, as `name_step` does."""
-    for step in plan_request(request.SerializeToString()).steps:
+def _without_passwords(text: str, plan: Plan) -> str:
+    """Remove the parameters of a manufacturer's procedures from a text that quotes a plan's steps."""
+    for step in plan.steps:
         text = text.replace(str(step), name_step(step))
     return text
 

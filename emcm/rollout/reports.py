@@ -235,10 +235,10 @@ def has_succeeded(report: RolloutReport) -> bool:
     meters = report["meters"]
     undoes_nothing = meters[Verdict.LEFT_ALONE] == report["endpoints"]
     is_incomplete_rollback = "rollback_of" in report and (meters[Verdict.BLOCKED] > 0 or undoes_nothing)
-    has_failures = any(meters[verdict] for verdict in FAILED_VERDICTS) or any(
-        group["verdict"] != Verdict.BLOCKED for group in report["attention"]
-    )
-    return report["state"] == Stage.DONE and not has_failures and not is_incomplete_rollback
+    has_failures = any(meters[verdict] for verdict in FAILED_VERDICTS)
+    # With `--skip-blocked`, the user has accepted the meters that are blocked.
+    has_doubts = any(group["verdict"] != Verdict.BLOCKED for group in report["attention"])
+    return report["state"] == Stage.DONE and not (has_failures or has_doubts or is_incomplete_rollback)
 
 
 def needs_attention(meter: MeterRecord, record: RolloutRecord) -> bool:

@@ -72,7 +72,7 @@ class RolloutPolicy:
 
 @dataclass(frozen=True)
 class GoldenMeter:
-    """The profile that an audit holds every meter against."""
+    """The profile that an audit compares every meter with."""
 
     configuration: Configuration
     catalog: LayoutCatalog

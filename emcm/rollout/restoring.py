@@ -142,7 +142,7 @@ class Restoring:
 
 
 @dataclass(frozen=True, eq=False)
-class Blocking:
+class BlockingChange:
     """Blocks every meter that it is asked about. It is a `Change`."""
 
     catalog: LayoutCatalog

@@ -81,7 +81,7 @@ def rollout_csv(results: Sequence[MeterResult]) -> str:
 
 
 def audit_csv(record: RolloutRecord) -> str:
-    """Write a row for each meter of an audit. One that is unread, or that a target misfits, says so."""
+    """Write a row for each meter of an audit. One that is unread or blocked has the reason."""
     rows = []
     for meter in record.meters.values():
         variant = record.variants.get(meter.variant)

@@ -5,16 +5,14 @@ and then starts that task afresh. So does a restart of the controller, or of the
 """
 
 import asyncio
-import traceback
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
-from pathlib import Path
 
 from emcm.client.snapshot import PRIVATE_TABLES
 from emcm.controller.targets import ALL
 from emcm.fleet.fleet import Fleet
-from emcm.kernel.errors import EmcmError, InputError, StorageError
+from emcm.kernel.errors import EmcmError, InputError, StorageError, where_raised
 from emcm.kernel.notation import list_endpoints
 from emcm.kernel.store import Journal
 from emcm.protocols.c1219.ids import table_name
@@ -91,8 +89,10 @@ class Rollouts:
                 addresses = _meters_to_roll_back(undone, addresses, request.to)
             if request.kind.writes:
                 self._check_writes_allowed(addresses, undone)
-                if same := await self._find_same_rollout(request, addresses):
-                    return same
+                for other in await self._load_running():
+                    if _is_same_request(other, request, addresses):
+                        return other.rollout
+                    _check_no_overlap(other, addresses)
             await self._delete_old_rollouts()
             return await self._create(request, addresses, undone)
 
@@ -109,7 +109,9 @@ class Rollouts:
                 return rollout
             if rollout.checking:
                 raise InputError(f"rollout {number} is being checked", "wait for that")
-            await self._find_same_rollout(None, [meter.address for meter in record.meters_at(MeterStep.HELD)])
+            held = [meter.address for meter in record.meters_at(MeterStep.HELD)]
+            for other in await self._load_running():
+                _check_no_overlap(other, held)
             rollout.stage = Stage.WRITING
             rollout.approved_wave = rollout.wave
             rollout.note = ""
@@ -180,19 +182,11 @@ class Rollouts:
                 "set `allow_writes: true` for it in the fleet file, or leave it out with --to",
             )
 
-    async def _find_same_rollout(self, request: Request | None, addresses: Sequence[int]) -> Rollout | None:
-        """Return the running rollout that is this very request. Raises InputError if another overlaps."""
-        for rollout in await stored.read_rollouts(self._store):
-            if not rollout.kind.writes or not rollout.is_running:
-                continue
-            other = await stored.load_record(self._store, rollout.id, with_snapshots=False)
-            is_same = request is not None and not rollout.checking and request.to_json() == other.request_json
-            if is_same and list(other.meters) == list(addresses):
-                return rollout
-            if shared := [address for address in addresses if address in other.meters]:
-                cause = f"rollout {rollout.number} is running on {list_endpoints(shared, 3)}"
-                raise InputError(cause, "wait for it with `fleetctl rollout wait`, or abort it")
-        return None
+    async def _load_running(self) -> list[RolloutRecord]:
+        """Return each rollout or rollback that is running."""
+        rollouts = await stored.read_rollouts(self._store)
+        running = [each for each in rollouts if each.kind.writes and each.is_running]
+        return [await stored.load_record(self._store, each.id, with_snapshots=False) for each in running]
 
     async def _create(
         self, request: Request, addresses: Sequence[int], undone: RolloutRecord | None
@@ -221,11 +215,7 @@ class Rollouts:
                 meter.reason = f"rollout {undone.rollout.number} sent it nothing"
                 meter.serial = undone.meters[address].serial
             meter.save(self._journal)
-        if (
-            undone is not None
-            and undone.rollout.stage == Stage.HALTED
-            and len(addresses) == len(undone.meters)
-        ):
+        if undone is not None and _is_all_of_halted(undone, addresses):
             # Nobody should resume it by mistake, now that all of it is being undone.
             self._mark_aborted(undone)
             undone.rollout.save(self._journal)
@@ -312,9 +302,28 @@ class Rollouts:
         rollout.ended_us = self._fleet.clock.now_us
         rollout.save(self._journal)
         self._fleet.log.error(
-            "a rollout has failed", rollout=rollout.title, cause=rollout.note, exc=_where(error)
+            "a rollout has failed", rollout=rollout.title, cause=rollout.note, exc=where_raised(error)
         )
         await self._journal.committed()
+
+
+def _is_same_request(running: RolloutRecord, request: Request, addresses: Sequence[int]) -> bool:
+    """Whether a running rollout is carrying out this very request, on the same endpoints."""
+    if running.rollout.checking:
+        return False
+    return request.to_json() == running.request_json and list(running.meters) == list(addresses)
+
+
+def _check_no_overlap(running: RolloutRecord, addresses: Sequence[int]) -> None:
+    """Raise InputError if a running rollout has any of these endpoints."""
+    if shared := [address for address in addresses if address in running.meters]:
+        cause = f"rollout {running.rollout.number} is running on {list_endpoints(shared, 3)}"
+        raise InputError(cause, "wait for it with `fleetctl rollout wait`, or abort it")
+
+
+def _is_all_of_halted(record: RolloutRecord, addresses: Sequence[int]) -> bool:
+    """Whether a rollout is halted, and these of its endpoints are all that it has."""
+    return record.rollout.stage == Stage.HALTED and len(addresses) == len(record.meters)
 
 
 def _meters_to_roll_back(undone: RolloutRecord, addresses: Sequence[int], to: str) -> list[int]:
@@ -328,8 +337,3 @@ def _meters_to_roll_back(undone: RolloutRecord, addresses: Sequence[int], to: st
     if not chosen:
         raise InputError(f"none of those endpoints is in rollout {undone.rollout.number}", "correct --to")
     return chosen
-
-
-def _where(error: Exception) -> str:
-    frame = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{Path(frame.filename).name}:{frame.lineno}"

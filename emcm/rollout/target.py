@@ -231,10 +231,7 @@ def _check_path(path: str, catalog: LayoutCatalog) -> int:
     name = table_name(table)
     if table in PRIVATE_TABLES:
         raise InputError(f"{name} may hold a secret, so it is never read", "change it with a program")
-    if table in READING_TABLES:
-        raise InputError(
-            f"a meter changes {name} by itself, so it is no configuration", "use a program for it"
-        )
+    _check_is_no_reading(table)
     if table not in catalog.tables:
         raise InputError(
             f"{name} has no known layout", "name its layout file, or its profile, under 'layouts'"
@@ -248,12 +245,15 @@ def _check_path(path: str, catalog: LayoutCatalog) -> int:
     return table
 
 
+def _check_is_no_reading(table: int) -> None:
+    if table in READING_TABLES:
+        cause = f"a meter changes {table_name(table)} by itself, so it is no configuration"
+        raise InputError(cause, "use a program for it")
+
+
 def _check_settable(target: Target, table: int) -> None:
     name = table_name(table)
-    if table in READING_TABLES:
-        raise InputError(
-            f"a meter changes {name} by itself, so it is no configuration", "use a program for it"
-        )
+    _check_is_no_reading(table)
     if table in _IDENTITY_TABLES:
         raise InputError(f"{name} says which meter it is, and can't be set", "to choose meters, use 'only'")
     if table == ids.CALENDAR and target.calendar is not None:

@@ -48,7 +48,7 @@ class Variant:
     run_us: int = 0
     changes: list[FieldChange] = field(default_factory=list)
     differences: list[FieldDifference] = field(default_factory=list)
-    compared_with: int | None = None  # the variant that an audit with no reference has held it against
+    compared_with: int | None = None  # the variant that an audit with no reference has compared it with
     # The changes or the differences, as lines for people.
     summary: list[str] = field(default_factory=list)
     effects: list[str] = field(default_factory=list)

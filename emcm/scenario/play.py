@@ -4,7 +4,6 @@ After its own steps, every fault is healed. Each campaign and each rollout then 
 has to answer one ordinary request. The checkers watch throughout.
 """
 
-import traceback
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -19,7 +18,7 @@ from emcm.controller.stored import DOUBTFUL, HALTED, RUNNING, SUCCESS
 from emcm.fleet.fleet import Fleet, open_fleet
 from emcm.kernel import event_loop
 from emcm.kernel.clock import DAY, MINUTE
-from emcm.kernel.errors import EmcmError, InputError
+from emcm.kernel.errors import EmcmError, InputError, where_raised
 from emcm.kernel.notation import format_endpoint
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
@@ -97,8 +96,7 @@ async def _play(scenario: Scenario, state: Path, trace: int | None, with_verdict
             raise
         except Exception as error:
             # A crash is a finding like any other, to be replayed and shrunk.
-            frame = traceback.extract_tb(error.__traceback__)[-1]
-            result.violation = Violation(CRASH, f"{error!r} in {Path(frame.filename).name}:{frame.lineno}")
+            result.violation = Violation(CRASH, f"{error!r} in {where_raised(error)}")
         finally:
             await context.close()
         result.violation = next(iter(context.violations), result.violation)

@@ -46,7 +46,6 @@ class RolloutSummary:
     held: int  # how many wait for their wave
     pending: int  # those, and the others that are under way and need no attention yet
     has_written: bool
-    rollbacks: list[int]  # the numbers of the rollouts that undo it, in part or in whole
 
     def notices(self) -> Iterator[str]:
         """Yield the sentences that someone has to read before relying on its counts."""
@@ -59,7 +58,7 @@ class RolloutSummary:
             yield f"The verdict on {counted(report['pending'], 'meter')} may still change."
         elif self.held:
             yield f"Later waves hold {counted(self.held, 'meter')}, counted as untouched."
-        for number in self.rollbacks:
+        for number in report.get("rolled_back_by", ()):
             yield f"Rollout {number} is a rollback of this one, and has later verdicts."
 
     def by_variant(self, most: int) -> list[VerdictCounts]:
@@ -140,9 +139,6 @@ async def summarise_rollout(store: Store, scope: QueryScope, rollout: Rollout) -
         held=len(record.meters_at(MeterStep.HELD)),
         pending=len(others) - len(ended),
         has_written=any(_was_written(meter, record, scope) for meter in record.meters.values()),
-        rollbacks=[
-            each.number for each in await stored.read_rollouts(store) if each.undoes == rollout.number
-        ],
     )
 
 

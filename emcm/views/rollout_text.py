@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from emcm.formats.values import format_duration
 from emcm.kernel.clock import SECOND
-from emcm.views.text import counted, format_rough_duration
+from emcm.views.text import as_sentence, counted, format_rough_duration
 
 if TYPE_CHECKING:
     from emcm.rollout.reports import (
@@ -268,7 +268,7 @@ def _about(seconds: int) -> str:
 
 
 def _note(report: "AuditReport | PlanReport | RolloutReport") -> list[str]:
-    return [f"{report['note'][0].upper()}{report['note'][1:]}."] if "note" in report else []
+    return [as_sentence(report["note"])] if "note" in report else []
 
 
 def _first(lines: list[str], most: int, noun: str, in_full: bool) -> list[str]:

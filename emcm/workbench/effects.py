@@ -39,7 +39,7 @@ class Harm(IntEnum):
     NONE = auto()
 
 
-class Effect(NamedTuple):
+class SideEffect(NamedTuple):
     """One thing that follows from a program, and the differences that it explains."""
 
     phrase: str
@@ -52,14 +52,14 @@ _CLEAR_DATA = 3
 _RESET_LIST = 4
 # What a procedure does to a meter in service, though it may leave no trace in a new one.
 _BY_PROCEDURE = {
-    _COLD_START: Effect("makes a cold start", Harm.LOSES_DATA),
-    1: Effect("makes a warm start", Harm.STATE),
-    5: Effect("marks entries as read", Harm.STATE),
-    7: Effect("clears the status flags", Harm.STATE),
-    8: Effect("clears the manufacturer's status flags", Harm.STATE),
-    **dict.fromkeys((12, 13), Effect("activates any pending tables", Harm.BILLING)),
-    **dict.fromkeys((14, 15), Effect("clears any pending tables", Harm.LOSES_DATA)),
-    20: Effect("has the meter make a call", Harm.STATE),
+    _COLD_START: SideEffect("makes a cold start", Harm.LOSES_DATA),
+    1: SideEffect("makes a warm start", Harm.STATE),
+    5: SideEffect("marks entries as read", Harm.STATE),
+    7: SideEffect("clears the status flags", Harm.STATE),
+    8: SideEffect("clears the manufacturer's status flags", Harm.STATE),
+    **dict.fromkeys((12, 13), SideEffect("activates any pending tables", Harm.BILLING)),
+    **dict.fromkeys((14, 15), SideEffect("clears any pending tables", Harm.LOSES_DATA)),
+    20: SideEffect("has the meter make a call", Harm.STATE),
 }
 # The lists that are no load profile: each one's name, and the codes with which SP4 clears it.
 _LISTS = {
@@ -71,7 +71,7 @@ _LOAD_PROFILE = (ids.PROFILE_STATUS, *ids.PROFILE_DATA)
 _LOAD_PROFILE_SETTINGS = (ids.UNITS, ids.CONSTANTS, ids.SOURCES, ids.PROFILE_LIMITS, ids.PROFILE_CONTROL)
 
 
-def describe_effects(found: TwinComparison) -> list[Effect]:
+def describe_effects(found: TwinComparison) -> list[SideEffect]:
     """Return the effects of a run. Between them they explain each difference that was not meant."""
     effects = [effect for observe in _OBSERVERS for effect in observe(found)]
     explained = {each.place for effect in effects for each in effect.explains}
@@ -79,7 +79,7 @@ def describe_effects(found: TwinComparison) -> list[Effect]:
     return [*effects, *_count_by_table(unexplained)]
 
 
-def in_order_of_harm(effects: Iterable[Effect]) -> list[str]:
+def in_order_of_harm(effects: Iterable[SideEffect]) -> list[str]:
     """Return each phrase once, the worst first."""
     ordered = sorted(effects, key=lambda effect: effect.harm)
     return list(dict.fromkeys(effect.phrase for effect in ordered))
@@ -90,7 +90,7 @@ def is_emulated(procedure: int, profile: Profile) -> bool:
     return procedure in standard_procedures.BY_NUMBER and procedure not in profile.actions
 
 
-def _relays(found: TwinComparison) -> Iterator[Effect]:
+def _relays(found: TwinComparison) -> Iterator[SideEffect]:
     """Yield what has happened to the control points, and what the meter is still going to do to them."""
     meter = found.subject.meter
     config = meter.profile.relays
@@ -107,14 +107,14 @@ def _relays(found: TwinComparison) -> Iterator[Effect]:
         shown += _measurements(found)
         seen.add((0, relays.FULL - config.closed_level))
     for point, level in sorted(new - old):
-        yield Effect(_switching(meter, point, level), Harm.CUTS_OFF, shown)
+        yield SideEffect(_switching(meter, point, level), Harm.CUTS_OFF, shown)
     for point, level in sorted(seen - old - new):
-        yield Effect(f"{_switching(meter, point, level)} for a while", Harm.CUTS_OFF, shown)
+        yield SideEffect(f"{_switching(meter, point, level)} for a while", Harm.CUTS_OFF, shown)
     for action in scheduled_actions.load(meter):
         if action.kind in (relays.SWITCH, relays.REVERT):
-            yield Effect(f"{_switching(meter, action.subject, action.level)} later", Harm.CUTS_OFF, shown)
+            yield SideEffect(f"{_switching(meter, action.subject, action.level)} later", Harm.CUTS_OFF, shown)
         elif action.kind == relays.DISARM:
-            yield Effect(f"arms {_point_name(action.subject)}", Harm.CUTS_OFF, shown)
+            yield SideEffect(f"arms {_point_name(action.subject)}", Harm.CUTS_OFF, shown)
 
 
 def _levels(meter: Meter) -> set[tuple[int, int]]:
@@ -133,7 +133,7 @@ def _point_name(point: int) -> str:
     return f"control point {point}" if point else "the relay"
 
 
-def _load_profile(found: TwinComparison) -> Iterator[Effect]:
+def _load_profile(found: TwinComparison) -> Iterator[SideEffect]:
     """Yield whether the load profile has lost what it held, and whether it still records."""
     shown = _in_tables(found, *_LOAD_PROFILE)
     profile = found.subject.meter.profile
@@ -145,14 +145,14 @@ def _load_profile(found: TwinComparison) -> Iterator[Effect]:
     )
     is_reprogrammed = any(each.table in _LOAD_PROFILE_SETTINGS for each in found.changes)
     if has_lost_a_set or is_emptied:
-        yield Effect("erases the load profile", Harm.LOSES_DATA, shown)
+        yield SideEffect("erases the load profile", Harm.LOSES_DATA, shown)
     elif stands_still and (is_reprogrammed or _has_cleared_data(found)):
-        yield Effect("may erase the load profile, which a clone can't show", Harm.LOSES_DATA)
+        yield SideEffect("may erase the load profile, which a clone can't show", Harm.LOSES_DATA)
     for each in shown:
         if _name(each) == "ACTIVE_MODE_FLAG" and each.after:
-            yield Effect("starts the load profile", Harm.STATE, shown)
+            yield SideEffect("starts the load profile", Harm.STATE, shown)
         elif _name(each) == "ACTIVE_MODE_FLAG":
-            yield Effect("stops the load profile", Harm.LOSES_DATA, shown)
+            yield SideEffect("stops the load profile", Harm.LOSES_DATA, shown)
 
 
 def _sets_with_a_past(meter: Meter, found: TwinComparison) -> set[int]:
@@ -162,18 +162,18 @@ def _sets_with_a_past(meter: Meter, found: TwinComparison) -> set[int]:
     return {each.table for each in recordings if any(run.start_s < start_s for run in each.runs)}
 
 
-def _registers(found: TwinComparison) -> Iterator[Effect]:
+def _registers(found: TwinComparison) -> Iterator[SideEffect]:
     """Yield what has happened to the registers: a clearing, a demand reset, a pause in counting."""
     if _has_cleared_data(found):
         copies = _in_tables(found, ids.PREVIOUS_SEASON, ids.PREVIOUS_DEMAND_RESET)
-        yield Effect("clears the registers", Harm.LOSES_DATA, _measurements(found) + copies)
+        yield SideEffect("clears the registers", Harm.LOSES_DATA, _measurements(found) + copies)
     if _has_stopped_counting(found, TEST_MODE):
-        yield Effect("stops the counting of energy", Harm.LOSES_DATA, _measurements(found))
+        yield SideEffect("stops the counting of energy", Harm.LOSES_DATA, _measurements(found))
     if (resets := _count_demand_resets(found)) > 0:
         demands = [each for each in _in_tables(found, ids.REGISTERS) if ".SUMMATIONS" not in each.path]
         times = {1: "", 2: " twice"}.get(resets, f" {resets} times")
         shown = demands + _in_tables(found, ids.PREVIOUS_DEMAND_RESET)
-        yield Effect(f"resets demand{times}", Harm.BILLING, shown)
+        yield SideEffect(f"resets demand{times}", Harm.BILLING, shown)
 
 
 def _count_demand_resets(found: TwinComparison) -> int:
@@ -190,37 +190,39 @@ def _count_demand_resets(found: TwinComparison) -> int:
     return 1 if _in_tables(found, ids.PREVIOUS_DEMAND_RESET) else 0
 
 
-def _time_of_use(found: TwinComparison) -> Iterator[Effect]:
+def _time_of_use(found: TwinComparison) -> Iterator[SideEffect]:
     """Yield what has happened to the clock, the season and the tier."""
     meter = found.subject.meter
     if ids.CLOCK in meter.changed:
         shown = [
             each for each in found.unmeant if each.is_under(CLOCK_PATHS) or _name(each) == "TIME_REMAINING"
         ]
-        yield Effect("sets the clock", Harm.STATE, shown)
+        yield SideEffect("sets the clock", Harm.STATE, shown)
     if abs(meter.ahead_us) > CLOCK_SLACK_US:
         gap = format_duration(round(abs(meter.ahead_us) / SECOND) * SECOND)
-        yield Effect(f"leaves the clock {gap} {'ahead' if meter.ahead_us > 0 else 'behind'}", Harm.BILLING)
+        yield SideEffect(
+            f"leaves the clock {gap} {'ahead' if meter.ahead_us > 0 else 'behind'}", Harm.BILLING
+        )
     status = _in_tables(found, ids.CLOCK_STATE)
     if season := [each for each in status if _name(each) == "SEASON"]:
-        yield Effect("changes the season", Harm.BILLING, season + _in_tables(found, ids.PREVIOUS_SEASON))
+        yield SideEffect("changes the season", Harm.BILLING, season + _in_tables(found, ids.PREVIOUS_SEASON))
     if tier := [each for each in status if _name(each).endswith("_TIER")]:
         counted = [each for each in found.unmeant if each.is_under(["ST23.TIER_DATA_BLOCK"])]
-        yield Effect("changes the tier in force", Harm.BILLING, tier + counted)
+        yield SideEffect("changes the tier in force", Harm.BILLING, tier + counted)
 
 
-def _status(found: TwinComparison) -> Iterator[Effect]:
+def _status(found: TwinComparison) -> Iterator[SideEffect]:
     """Yield the changes of ST3: the meter's mode, and the flags that it has raised."""
     status = _in_tables(found, ids.STATUS)
     mode = [each for each in status if each.is_under(["ST3.ED_MODE"])]
     if mode:
-        yield Effect("changes the meter's mode", Harm.BILLING, mode)
+        yield SideEffect("changes the meter's mode", Harm.BILLING, mode)
     for each in status:
         if each not in mode and (each.before, each.after) == (0, 1):
-            yield Effect(f"sets the status flag {_name(each)}", Harm.STATE, [each])
+            yield SideEffect(f"sets the status flag {_name(each)}", Harm.STATE, [each])
 
 
-def _lists(found: TwinComparison) -> Iterator[Effect]:
+def _lists(found: TwinComparison) -> Iterator[SideEffect]:
     """Yield what the logs and the self reads have lost and gained."""
     meter = found.subject.meter
     reset_codes = {call.parameters for call in found.subject.calls if call.procedure == _RESET_LIST}
@@ -232,13 +234,15 @@ def _lists(found: TwinComparison) -> Iterator[Effect]:
         is_reset = any(bytes((code,)) in reset_codes for code in codes)
         is_cleared_with_data = _has_cleared_data(found) and table != ids.EVENT_LOG
         if lost or is_reset or is_cleared_with_data:
-            yield Effect(f"clears {name}", Harm.LOSES_DATA, shown)
+            yield SideEffect(f"clears {name}", Harm.LOSES_DATA, shown)
         if added and table == ids.SELF_READS:
-            yield Effect(
+            yield SideEffect(
                 "makes a self read" if added == 1 else f"makes {added} self reads", Harm.STATE, shown
             )
         elif added:
-            yield Effect(f"adds {added:,} {'entry' if added == 1 else 'entries'} to {name}", Harm.NONE, shown)
+            yield SideEffect(
+                f"adds {added:,} {'entry' if added == 1 else 'entries'} to {name}", Harm.NONE, shown
+            )
 
 
 def _count_entries(found: TwinComparison, table: int) -> tuple[int, int]:
@@ -257,21 +261,23 @@ def _count_entries(found: TwinComparison, table: int) -> tuple[int, int]:
     return added, max(0, expected - new["NBR_VALID_ENTRIES"])
 
 
-def _unseen(found: TwinComparison) -> Iterator[Effect]:
+def _unseen(found: TwinComparison) -> Iterator[SideEffect]:
     """Yield what was done to the meter that the compared tables need not show."""
     subject = found.subject
     for procedure, _parameters in subject.calls:
         if not is_emulated(procedure, subject.meter.profile):
-            yield Effect(
+            yield SideEffect(
                 f"calls {procedure_name(procedure)}, whose effect a rehearsal can't know", Harm.UNKNOWN
             )
         elif procedure in _BY_PROCEDURE:
             yield _BY_PROCEDURE[procedure]._replace(explains=_cleared_flags(found, procedure))
     for table, _offsets in subject.writes:
         if table in PRIVATE_TABLES:
-            yield Effect(f"writes the security table {table_name(table)}, which is not shown", Harm.UNKNOWN)
+            yield SideEffect(
+                f"writes the security table {table_name(table)}, which is not shown", Harm.UNKNOWN
+            )
     for table in programming.pending_tables(subject.meter):
-        yield Effect(f"leaves a pending copy of {table_name(table)}", Harm.BILLING)
+        yield SideEffect(f"leaves a pending copy of {table_name(table)}", Harm.BILLING)
 
 
 def _cleared_flags(found: TwinComparison, procedure: int) -> list[Difference]:
@@ -280,19 +286,19 @@ def _cleared_flags(found: TwinComparison, procedure: int) -> list[Difference]:
     return [each for each in found.unmeant if path and each.path.startswith(path) and not each.after]
 
 
-def _count_by_table(unexplained: list[Difference]) -> Iterator[Effect]:
+def _count_by_table(unexplained: list[Difference]) -> Iterator[SideEffect]:
     """Yield a phrase for each table, for the differences that we have no better words for."""
     fields: Counter[int] = Counter()
     for each in unexplained:
         if each.offset is None:
             state = "unreadable" if each.after is None else "readable"
-            yield Effect(f"makes {each.path} {state}", Harm.LOSES_DATA, [each])
+            yield SideEffect(f"makes {each.path} {state}", Harm.LOSES_DATA, [each])
         else:
             fields[each.table] += 1
     for table, count in fields.items():
         counted = [each for each in unexplained if each.table == table]
         unit = "field" if count == 1 else "fields"
-        yield Effect(f"changes {count:,} {unit} of {table_name(table)}", Harm.STATE, counted)
+        yield SideEffect(f"changes {count:,} {unit} of {table_name(table)}", Harm.STATE, counted)
 
 
 def _has_cleared_data(found: TwinComparison) -> bool:
@@ -326,7 +332,7 @@ def _name(difference: Difference) -> str:
     return difference.path.rpartition(".")[2]
 
 
-_OBSERVERS: tuple[Callable[[TwinComparison], Iterator[Effect]], ...] = (
+_OBSERVERS: tuple[Callable[[TwinComparison], Iterator[SideEffect]], ...] = (
     _relays,
     _load_profile,
     _registers,

@@ -17,7 +17,7 @@ from emcm.program.steps import PatchStep, WriteStep
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.ids import procedure_name, table_name
 from emcm.workbench.diff import LOGS, Difference, DifferenceJson, differences
-from emcm.workbench.effects import Effect, Harm, is_emulated
+from emcm.workbench.effects import Harm, SideEffect, is_emulated
 from emcm.workbench.rehearsal_meter import RehearsalMeter
 from emcm.workbench.trial import Trial, new_run, time_to_compare_us, without_clock_slack
 
@@ -47,7 +47,7 @@ class Cut:
     damage: list[Difference]
     repaired: bool
     # What follows from the program only because of this cut.
-    effects: list[Effect] = field(default_factory=list)
+    effects: list[SideEffect] = field(default_factory=list)
 
     def as_json(self) -> CutJson:
         return {
@@ -90,10 +90,10 @@ async def _try_cut(uncut: Trial, index: int) -> Cut | None:
     other_damage = [each for each in damage if each.place not in summed_up]
     if other_damage and ends_alike:
         tables = ", ".join(dict.fromkeys(table_name(each.table) for each in other_damage))
-        effects.append(Effect(f"leaves other values in {tables} after a cut", Harm.AFTER_A_CUT))
+        effects.append(SideEffect(f"leaves other values in {tables} after a cut", Harm.AFTER_A_CUT))
     elif other_damage and _has_changed(uncut.before.copy(), subject):
         reason = "it has no retries" if plan.attempts == 1 else f"it then ends in {outcome.result}"
-        effects.append(Effect(f"is left half programmed by a cut, as {reason}", Harm.AFTER_A_CUT))
+        effects.append(SideEffect(f"is left half programmed by a cut, as {reason}", Harm.AFTER_A_CUT))
     return Cut(index, str(plan.steps[index]), outcome, damage, ends_alike and not damage, effects)
 
 
@@ -151,7 +151,7 @@ def _has_changed(twin: RehearsalMeter, subject: RehearsalMeter) -> bool:
     return subject.peek(end_us, _HISTORY).tables != twin.peek(end_us, _HISTORY).tables
 
 
-def _repeated_procedures(uncut: Trial, subject: RehearsalMeter, damage: list[Difference]) -> list[Effect]:
+def _repeated_procedures(uncut: Trial, subject: RehearsalMeter, damage: list[Difference]) -> list[SideEffect]:
     """Say what harm came, or may have come, of the procedures that the meter ran again because of a cut."""
     once = Counter(uncut.after.calls)
     repeated = [call for call in Counter(subject.calls) - once if call in once]
@@ -159,10 +159,10 @@ def _repeated_procedures(uncut: Trial, subject: RehearsalMeter, damage: list[Dif
     for procedure, parameters in repeated:
         explained: list[Difference] = []
         if not is_emulated(procedure, subject.meter.profile):
-            effects.append(Effect(f"calls {procedure_name(procedure)} twice after a cut", Harm.UNKNOWN))
+            effects.append(SideEffect(f"calls {procedure_name(procedure)} twice after a cut", Harm.UNKNOWN))
             continue
         if procedure == _REMOTE_RESET:
             explained = [each for each in damage if each.table in _BILLING_TABLES]
         if harm := harm_of_repeating(procedure, parameters):
-            effects.append(Effect(f"{harm} after a cut", Harm.AFTER_A_CUT, explained))
+            effects.append(SideEffect(f"{harm} after a cut", Harm.AFTER_A_CUT, explained))
     return effects

@@ -11,7 +11,7 @@ from emcm.scenario.file import load_scenario, parse_scenario
 from emcm.scenario.play import play
 from emcm.scenario.soak.drawing import SoakOptions
 from emcm.scenario.soak.own_inputs import own_fleet, own_programs
-from emcm.scenario.soak.own_verdict import Trial, try_without_faults
+from emcm.scenario.soak.own_verdict import FaultFreeResult, try_without_faults
 from emcm.scenario.soak.running import run_seed
 
 FIRST = "{write: ST6, offset: 0, text: NEW}"
@@ -142,7 +142,9 @@ def test_a_soak_takes_a_group_s_own_radio_and_inline_profile_keys(tmp_path):
     meter = f"{{extends: base.yaml, layouts: own.layout, firmware_version: 5, tables: {tables}}}"
     program = "profile: kv2c\nsteps: [{verify: ST6.TARIFF_ID, value: OLD}]"
     options = options_for(tmp_path, f"endpoints: [{{radio: {{loss: 40%}}, meter: {meter}}}]", program)
-    assert try_without_faults(options.programs[0], options) == Trial(str(tmp_path / "program-0.yaml"))
+    assert try_without_faults(options.programs[0], options) == FaultFreeResult(
+        str(tmp_path / "program-0.yaml")
+    )
     result = run_seed(1, options, tmp_path / "elsewhere")
     assert result.failure is None
     assert result.tally.meters["untouched"] == 1

@@ -13,7 +13,7 @@ from emcm.rollout.change import Verdict
 from emcm.rollout.request import Kind
 from emcm.rollout.stored import MeterRecord, RolloutRecord, Stage
 from emcm.scenario.checkers import Checker, CheckerContext, Violation, limits
-from emcm.scenario.rollouts.history import MeterHistory, Write
+from emcm.scenario.rollouts.history import MeterHistory, RecordedWrite
 from emcm.scenario.rollouts.truth import MeterTruth
 
 # The names of the invariants.
@@ -42,7 +42,7 @@ class RolloutChecker(Checker):
         self._receivers: dict[int, int] = {}  # how many meters each of those went to
         # How many of each endpoint's writes have been seen, and those whose sender is not yet known.
         self._writes_seen: Counter[int] = Counter()
-        self._unexplained: list[tuple[int, Write]] = []
+        self._unexplained: list[tuple[int, RecordedWrite]] = []
         # Each different verdict that was checked: the rollout's id, the endpoint, the verdict and its time.
         self._checked: set[tuple[int, int, str, int | None]] = set()
 

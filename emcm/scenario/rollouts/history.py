@@ -33,7 +33,7 @@ class MeterState:
 
 
 @dataclass(slots=True)
-class Write:
+class RecordedWrite:
     """A write that a meter accepted from a program. To call a procedure is to write ST7."""
 
     request: int  # its number on the downlink
@@ -53,7 +53,7 @@ class MeterHistory(LineObserver):
         self._fleet = fleet
         self._address = address
         self.states: list[MeterState] = []
-        self.writes: list[Write] = []
+        self.writes: list[RecordedWrite] = []
         # The program whose session is open, and the state in which that session found the meter.
         self._request: int | None = None
         self._session_start = self.look()
@@ -97,7 +97,9 @@ class MeterHistory(LineObserver):
         assert self._request is not None
         before = self.states[-1]
         now_us = self._fleet.clock.now_us
-        self.writes.append(Write(self._request, now_us, table, self._session_start, before, self.look()))
+        self.writes.append(
+            RecordedWrite(self._request, now_us, table, self._session_start, before, self.look())
+        )
 
     def _table_written_by(self, request: bytes) -> int | None:
         """Return the table that a request writes, if it is a write and part of a program."""

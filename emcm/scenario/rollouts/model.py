@@ -54,9 +54,6 @@ class Wanted:
     # Those that `before` and `after` write. A rollback runs these steps too.
     vendor_places: set[Place] = field(default_factory=set)
 
-    def is_done_in(self, tables: Tables) -> bool:
-        return not differing_places(self.tables, tables, self.required)
-
     def is_all_in(self, tables: Tables) -> bool:
         """Whether even the bits that it may write, but need not, are as it would leave them."""
         return differing_places(self.tables, tables, self.writable) <= self.unchecked

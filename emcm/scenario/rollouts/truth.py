@@ -23,7 +23,7 @@ from emcm.protocols.c1219.ids import table_name
 from emcm.rollout.change import Verdict
 from emcm.rollout.stored import MeterRecord, RolloutRecord
 from emcm.rollout.target_change import TargetChange
-from emcm.scenario.rollouts.history import MeterHistory, MeterState, Tables, Write
+from emcm.scenario.rollouts.history import MeterHistory, MeterState, RecordedWrite, Tables
 from emcm.scenario.rollouts.model import Masks, Place, Wanted, differing_places, wanted_by, wanted_by_rollback
 
 # An endpoint gives the time of a read in whole seconds, by its own clock.
@@ -41,7 +41,7 @@ class MeterTruth:
     meter: MeterRecord
     history: MeterHistory
     # What this rollout's programs wrote on this endpoint's line.
-    writes: Sequence[Write]
+    writes: Sequence[RecordedWrite]
     # For a rollback: the same endpoint in the rollout that it undoes.
     undone: "MeterTruth | None"
     # Whether its program was a multicast, which can't require a serial number.
@@ -135,7 +135,7 @@ class MeterTruth:
         wanted = self.wanted
         return {place: wanted.required[place] for place in self._lacking(self.old)}
 
-    def _find_wrong_byte(self, write: Write) -> str | None:
+    def _find_wrong_byte(self, write: RecordedWrite) -> str | None:
         """Check that a write keeps within the change, and in a rollback goes from new bytes to old ones."""
         wanted = self.wanted
         for place, bits in _bits_changed_by(write):
@@ -240,7 +240,7 @@ class MeterTruth:
         return self._own_writes[-1].after.tables if self._own_writes else self.old
 
     @property
-    def _own_writes(self) -> list[Write]:
+    def _own_writes(self) -> list[RecordedWrite]:
         return [write for write in self.writes if write.before.serial == self.meter.serial]
 
     @property
@@ -259,7 +259,7 @@ class MeterTruth:
         return differing_places(self.wanted.tables, tables, self.wanted.required)
 
 
-def _bits_changed_by(write: Write) -> Iterator[tuple[Place, int]]:
+def _bits_changed_by(write: RecordedWrite) -> Iterator[tuple[Place, int]]:
     before = write.before.tables.get(write.table, b"")
     after = write.after.tables.get(write.table, b"")
     for offset, (old, new) in enumerate(zip(before, after, strict=True)):

@@ -54,7 +54,7 @@ def tally_seed(draft: ScenarioDraft, verdicts: Iterable[MemberVerdict]) -> Tally
 
 
 @dataclass(frozen=True, slots=True)
-class Trial:
+class FaultFreeResult:
     """How a program went with no faults."""
 
     program: str
@@ -66,7 +66,7 @@ class Trial:
     profiles: tuple[str, ...] = ()
 
 
-def try_without_faults(program: OwnProgram, options: SoakOptions) -> Trial:
+def try_without_faults(program: OwnProgram, options: SoakOptions) -> FaultFreeResult:
     """Send a program to the user's fleet, or else to a meter of each shipped profile, with no faults."""
     name = program.source.name
     results = _play_in_turn([program], options)
@@ -79,23 +79,23 @@ def try_without_faults(program: OwnProgram, options: SoakOptions) -> Trial:
 
     successes = _successes(results)
     if not successes and (not results or any(result.outcome in _INCONCLUSIVE for result in results)):
-        return Trial(
+        return FaultFreeResult(
             name, warning=f"{name}: it is unknown whether it can succeed, as its trial gave no answer"
         )
     # A meter that `require` leaves alone is one that the program is not meant for.
     causes = group_failures(result for result in results if result.outcome != _LEFT_ALONE)
     if not successes:
-        return Trial(name, failure=_describe_no_success(program, options, causes, results))
+        return FaultFreeResult(name, failure=_describe_no_success(program, options, causes, results))
     if options.fleet is None:
-        return Trial(name, profiles=tuple(_profile_at(address) for address in successes))
+        return FaultFreeResult(name, profiles=tuple(_profile_at(address) for address in successes))
     if causes:
         failed = sum(len(cause.addresses) for cause in causes)
         head = f"{name} fails on {failed:,} of {len(results):,} meters even with no faults"
-        return Trial(name, warning=_with_causes(head, program, options, causes))
-    return Trial(name)
+        return FaultFreeResult(name, warning=_with_causes(head, program, options, causes))
+    return FaultFreeResult(name)
 
 
-def favouring_profiles(options: SoakOptions, trials: Iterable[Trial]) -> SoakOptions:
+def favouring_profiles(options: SoakOptions, trials: Iterable[FaultFreeResult]) -> SoakOptions:
     """Return options whose drawn fleets each have a model that one of the programs is meant for."""
     profiles = {profile for trial in trials for profile in trial.profiles}
     return replace(options, profiles=tuple(sorted(profiles)))

@@ -6,7 +6,6 @@ from typing import ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal
-from textual.screen import Screen
 from textual.widgets import DataTable, Footer, Input, Static
 
 from emcm.kernel.errors import EmcmError
@@ -14,6 +13,7 @@ from emcm.kernel.notation import format_endpoint
 from emcm.views.top import cells
 from emcm.views.top.cells import plain
 from emcm.views.top.endpoint_screen import EndpointScreen
+from emcm.views.top.reloading_screen import ReloadingScreen
 from emcm.views.top.rollout_screen import RolloutScreen
 from emcm.views.top.search_screen import SearchScreen
 from emcm.views.top.source import TopSnapshot, TopSource
@@ -23,7 +23,7 @@ from emcm.views.top.widgets import MOST_ROWS, RELOAD_EVERY_S, Panel
 from emcm.views.top.work import Work
 
 
-class OverviewScreen(Screen[None]):
+class OverviewScreen(ReloadingScreen):
     """Rollouts and campaigns, what has gone wrong in the one under the cursor, alarms and radio load."""
 
     AUTO_FOCUS = "#campaigns"
@@ -40,7 +40,6 @@ class OverviewScreen(Screen[None]):
         super().__init__()
         self._source = source
         self._snapshot: TopSnapshot | None = None
-        self._reloading = asyncio.Lock()
         self._rows = Panel("campaigns", "#", "File", "State", "Wave", "", "OK", "Attention", "Pending")
         self._notice = Static(id="notice")
         self._causes = Panel("causes", "Count", "Cause")
@@ -61,9 +60,6 @@ class OverviewScreen(Screen[None]):
         self.query_one("#radio").border_title = "Radio"
         self.run_worker(self._reload())
         self.set_interval(RELOAD_EVERY_S, self._reload_if_idle)
-
-    def on_screen_resume(self) -> None:
-        self._reload_if_idle()
 
     def action_steer(self, action: Action) -> None:
         if work := self._work_under_cursor():
@@ -123,10 +119,6 @@ class OverviewScreen(Screen[None]):
         else:
             ids = list(map(format_endpoint, snapshot.causes[row].addresses))
         self.app.push_screen(EndpointScreen(self._source, ids))
-
-    def _reload_if_idle(self) -> None:
-        if self.is_active and not self._reloading.locked():
-            self.run_worker(self._reload())
 
     async def _reload(self) -> None:
         async with self._reloading:

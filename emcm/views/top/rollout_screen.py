@@ -6,7 +6,6 @@ from typing import ClassVar, Literal
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import VerticalScroll
-from textual.screen import Screen
 from textual.widgets import Footer, Static
 
 from emcm.kernel.errors import EmcmError
@@ -15,6 +14,7 @@ from emcm.views.rollout_text import name_rollout
 from emcm.views.top import cells
 from emcm.views.top.cells import plain
 from emcm.views.top.endpoint_screen import EndpointScreen
+from emcm.views.top.reloading_screen import ReloadingScreen
 from emcm.views.top.search_screen import SearchScreen
 from emcm.views.top.source import TopSource
 from emcm.views.top.steering import Action
@@ -25,7 +25,7 @@ from emcm.views.top.work import Work
 Page = Literal["verdicts", "change", "meters"]
 
 
-class RolloutScreen(Screen[None]):
+class RolloutScreen(ReloadingScreen):
     """A rollout's state, and below it one of three pages, so that each has room in 24 lines."""
 
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -44,7 +44,6 @@ class RolloutScreen(Screen[None]):
         self._work = work
         self._page: Page = "verdicts"
         self._summary: RolloutSummary | None = None
-        self._reloading = asyncio.Lock()
         self._about = Static(id="about")
         self._table = Static(id="table")
         self._scroll = VerticalScroll(self._table)
@@ -59,9 +58,6 @@ class RolloutScreen(Screen[None]):
     def on_mount(self) -> None:
         self.action_turn_to(self._page)
         self.set_interval(RELOAD_EVERY_S, self._reload_if_idle)
-
-    def on_screen_resume(self) -> None:
-        self._reload_if_idle()
 
     def action_turn_to(self, page: Page) -> None:
         self._page = page
@@ -80,10 +76,6 @@ class RolloutScreen(Screen[None]):
     def on_data_table_row_selected(self) -> None:
         if ids := self._meters.ids_from_cursor():
             self.app.push_screen(EndpointScreen(self._source, ids))
-
-    def _reload_if_idle(self) -> None:
-        if self.is_active and not self._reloading.locked():
-            self.run_worker(self._reload())
 
     async def _reload(self) -> None:
         async with self._reloading:
