@@ -1,10 +1,11 @@
 """What the MDMS interfaces need of a fleet, and finding its meters by the names that a caller gives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from datetime import tzinfo
 from typing import Protocol
 
 from emcm.controller.metering.reply import ReplyListener
+from emcm.controller.metering.scaling import Reading
 from emcm.formats.values import parse_endpoint, quoted
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint, list_endpoints
@@ -28,6 +29,14 @@ class Backend(Protocol):
 
     def device(self, address: int) -> pb.EndDeviceInfoRsp:
         """Return the serial, model and maker of an endpoint's meter: empty until it has reported them."""
+
+    def stored_readings(
+        self, addresses: Iterable[int], since_us: int, until_us: int
+    ) -> AsyncIterator[list[Reading]]:
+        """Yield the controller's readings with `since_us <= time <= until_us`, by endpoint id and then time.
+
+        Each list is a page: a few days of one endpoint. So a long history is never in memory at once.
+        """
 
     def check_up(self) -> None:
         """Raise UnreachableError while the controller is restarting."""

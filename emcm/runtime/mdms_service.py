@@ -1,9 +1,11 @@
 """Connects the MDMS interfaces of `emcm.mdms` to a live fleet."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 
+from emcm.controller.metering import queries
 from emcm.controller.metering.reply import ReplyListener
+from emcm.controller.metering.scaling import Reading
 from emcm.fleet.fleet import RunningFleet
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.runtime.metering_commands import operations_of
@@ -46,6 +48,11 @@ class _FleetBackend:
             return pb.EndDeviceInfoRsp()
         return operations_of(self._fleet).service.registry.record(address).device
 
+    def stored_readings(
+        self, addresses: Iterable[int], since_us: int, until_us: int
+    ) -> AsyncIterator[list[Reading]]:
+        return queries.reading_pages(self.store, addresses, since_us, until_us)
+
     def check_up(self) -> None:
         operations_of(self._fleet)  # raises if the controller is down or metering is off
 
@@ -53,6 +60,6 @@ class _FleetBackend:
         operations_of(self._fleet).check_request([address], request)
 
     def start(
-        self, addresses: Sequence[int], request: pb.Request, hear: ReplyListener, timeout_us: int | None
+        self, addresses: Sequence[int], request: pb.Request, on_reply: ReplyListener, timeout_us: int | None
     ) -> int:
-        return operations_of(self._fleet).service.requests.start(addresses, request, hear, timeout_us)
+        return operations_of(self._fleet).service.requests.start(addresses, request, on_reply, timeout_us)

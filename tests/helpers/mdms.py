@@ -12,6 +12,7 @@ import pytest
 from aiohttp import web
 from lxml import etree
 
+from emcm.controller.metering import queries
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
 from emcm.formats.values import parse_duration
@@ -20,8 +21,10 @@ from emcm.mdms.outbox import waiting
 from emcm.runtime.mdms_service import prepare_mdms
 
 SCHEMAS = Path(os.environ.get("EMCM_SCHEMAS", "/nonexistent"))
+HAS_SCHEMAS = "EMCM_SCHEMAS" in os.environ
+# For a test that can do nothing without them, such as one with zeep. Others call `validated`.
 needs_schemas = pytest.mark.skipif(
-    "EMCM_SCHEMAS" not in os.environ, reason="EMCM_SCHEMAS does not name the folder of public schemas"
+    not HAS_SCHEMAS, reason="EMCM_SCHEMAS does not name the folder of public schemas"
 )
 EXAMPLES = Path(__file__).parents[2] / "examples" / "mdms"
 MULTISPEAK = "http://www.multispeak.org/Version_3.0"
@@ -56,6 +59,13 @@ def validate_envelope(envelope):
     for part in parts:
         if etree.QName(part).localname != "Fault":
             validate(part)
+
+
+def validated(envelope):
+    """Return a message, after validating it if the public schemas are there."""
+    if HAS_SCHEMAS:
+        validate_envelope(envelope)
+    return envelope
 
 
 def texts(element, path):
@@ -171,6 +181,15 @@ class HeadEnd:
         async with asyncio.timeout(60):
             while await waiting(self.fleet.store):
                 await asyncio.sleep(0.02)
+
+    async def published(self):
+        """Wait until the outbox is empty, and return every message that was delivered, `validated`."""
+        await self.outbox_emptied()
+        assert self.receiver.taken
+        return [validated(each) for each in self.receiver.taken]
+
+    async def stored_readings(self, id_):
+        return [each async for own in queries.readings(self.fleet.store, [int(id_, 16)]) for each in own]
 
     async def result(self, token):
         """Wait for the first message that answers the request with that id."""

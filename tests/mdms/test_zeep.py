@@ -6,15 +6,11 @@ from decimal import Decimal
 
 import pytest
 import zeep
-from lxml import etree
 
 from emcm.controller.metering import queries
 from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import to_datetime
-from emcm.mdms.receiver import MdmsReceiver
-from emcm.mdms.soap import unwrap, wrap
 from tests.helpers.mdms import (
-    EXAMPLES,
     I210,
     KV2C,
     SCHEMAS,
@@ -65,17 +61,6 @@ def errors(answer):
     return answer.Reply.Result, [each.code for each in answer.Reply.Error]
 
 
-async def stored(head_end, id_):
-    return [each async for own in queries.readings(head_end.fleet.store, [int(id_, 16)]) for each in own]
-
-
-async def check_published(head_end):
-    await head_end.outbox_emptied()
-    assert head_end.receiver.taken
-    for each in head_end.receiver.taken:
-        validate_envelope(each)
-
-
 @head_end_test(warm="5h")
 async def test_cim_reads(head_end):
     get = getter(head_end)
@@ -85,7 +70,7 @@ async def test_cim_reads(head_end):
         (id_, serial(id_)) for id_ in (SGM, KV2C)
     ]
     for id_, meter in zip((SGM, KV2C), meters(everything), strict=True):
-        truth = [each for each in await stored(head_end, id_) if each.source == "on_demand"]
+        truth = [each for each in await head_end.stored_readings(id_) if each.source == "on_demand"]
         assert [each.value for each in meter.Readings] == [float(each.value) for each in truth]
         assert len({each.ReadingType.ref for each in meter.Readings}) == len(truth) > 4
 
@@ -101,7 +86,7 @@ async def test_cim_reads(head_end):
         block = meters(await get(KV2C, types=types, **span))[0].IntervalBlocks[0]
         truth = [
             r
-            for r in await stored(head_end, KV2C)
+            for r in await head_end.stored_readings(KV2C)
             if (r.kind, r.quantity) == ("interval", "energy_delivered")
         ]
         assert block.ReadingType.ref == "2.0.4.1.0.12.0.0.0.3.72"
@@ -124,7 +109,7 @@ async def test_cim_reads(head_end):
     assert (errors(acknowledged), acknowledged.Payload) == (("OK", []), None)
     reply = await head_end.result("later")
     assert (texts(reply, "Verb"), refs(reply, "ReadingType")) == (["reply"], [KWH])
-    await check_published(head_end)
+    await head_end.published()
 
 
 @head_end_test(mdms="deliver_to: URL, multispeak_to: URL")
@@ -172,7 +157,7 @@ async def test_cim_controls_and_events(head_end):
     await head_end.advance("1m")
     assert await result("1.23.5.18") == "1.23.18.85"
     await head_end.advance("2h")
-    await check_published(head_end)
+    await head_end.published()
     published = [code for each in head_end.receiver.taken for code in refs(each, "EndDeviceEventType")]
     assert [code for code in published if code.startswith("6.20.")] == ["6.20.1.185", "6.20.9.185"]
     assert published.count("2.36.16.228.2") == 2  # asked for, and returned to
@@ -204,7 +189,7 @@ async def test_multispeak(head_end):
             last = header.LastSent
         assert pages == [([serial(SGM), serial(KV2C)], 1), ([serial(I210)], 0)]
 
-    truth = await stored(head_end, KV2C)
+    truth = await head_end.stored_readings(KV2C)
     energy = next(
         r for r in truth[::-1] if (r.source, r.quantity, r.tier) == ("billing", "energy_delivered", None)
     )
@@ -241,15 +226,4 @@ async def test_multispeak(head_end):
         assert texts(await head_end.result(action), "stateChange") == [notified]
         assert await result("GetCDMeterState", meterNo=serial(SGM)) == state
     assert texts(await head_end.result("Open"), "errorString") == ["REFUSED: this meter has no relay"]
-    await check_published(head_end)
-
-
-@head_end_test(mdms="deliver_to: URL, multispeak_to: URL", warm="20m")
-async def test_the_examples_and_the_receivers_answers_are_valid(head_end):
-    for path in sorted(EXAMPLES.glob("*.xml")):
-        validate_envelope(etree.parse(path).getroot())
-        validate_envelope(await head_end.post(path.read_bytes(), "/" + path.name.partition("-")[0]))
-    await head_end.advance("1m")
-    await check_published(head_end)
-    for raw in head_end.receiver.offered:
-        validate_envelope(etree.fromstring(wrap(await MdmsReceiver(lambda _: None).answer(unwrap(raw)))))
+    await head_end.published()

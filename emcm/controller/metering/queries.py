@@ -19,6 +19,7 @@ from emcm.protocols.quantities import NO_VALUE
 
 # Limits the rows that one query brings into memory.
 _ENDPOINT_DAYS_PER_READ = 500
+_ENDPOINT_DAYS_PER_PAGE = 8
 
 
 async def meters(store: Store) -> dict[int, pb.MeterRecord]:
@@ -58,6 +59,21 @@ async def readings(
             found.setdefault(reading.endpoint, []).append(reading)
         for address in sorted(found):
             yield sorted(found[address], key=attrgetter("time_us"))
+
+
+async def reading_pages(
+    store: Store, addresses: Iterable[int], since_us: int = 0, until_us: int = LAST_TIME_US
+) -> AsyncIterator[list[Reading]]:
+    """Yield what `readings` does, in the same order, but with at most 8 days of one endpoint in a list."""
+    days = await _stored_days(store, since_us // DAY, until_us // DAY)
+    ordered = sorted(set(addresses))
+    step = max(1, _ENDPOINT_DAYS_PER_PAGE // max(1, len(days)))
+    for at in range(0, len(ordered), step):
+        for day in days[::_ENDPOINT_DAYS_PER_PAGE]:
+            first_us = max(since_us, day * DAY)
+            last_us = min(until_us, (day + _ENDPOINT_DAYS_PER_PAGE) * DAY - 1)
+            async for page in readings(store, ordered[at : at + step], first_us, last_us):
+                yield page
 
 
 async def latest_registers(store: Store, addresses: Iterable[int]) -> dict[int, list[Reading]]:
