@@ -10,7 +10,7 @@ from emcm.meter.load_profile import ProfileSet, profile_sets
 from emcm.meter.memory import MeterMemory, wall_datetime, zone_at
 from emcm.meter.metrology_state import MetrologyState
 from emcm.meter.registers import encode_registers, register_value
-from emcm.models.load import DAY_S
+from emcm.models.load import DAY_S, subtract_energy
 from emcm.models.profile import Profile
 from emcm.models.quantities import BY_PHASE, power_factor
 from emcm.protocols.c1219 import config as ids
@@ -149,7 +149,7 @@ def _clock_state(meter: MeterMemory, state: MetrologyState, now_us: int) -> Valu
 def _measurements(meter: MeterMemory, state: MetrologyState, table: int) -> Values:
     """Return the fields of a table of measurements. Its layout picks them by their names."""
     total = state.energy(state.at_s)
-    since_reset = total[0] - state.reset_energy[0], total[1] - state.reset_energy[1]
+    since_reset = subtract_energy(total, state.reset_energy)
     measured: Values = metrology.read_instruments(meter, state) | {
         "AVERAGE_POWER_FACTOR_PERCENT": round(100 * power_factor(meter.profile.service, since_reset)),
         "SAG_COUNT": state.sags & 0xFFFF,

@@ -13,7 +13,7 @@ from math import floor
 from emcm.meter.memory import wall_datetime
 from emcm.meter.metrology_state import OUTAGE, TEST_MODE, IntervalRun, MetrologyState, Recording
 from emcm.meter.registers import register_value
-from emcm.models.load import Energy
+from emcm.models.load import Energy, subtract_energy
 from emcm.models.setup import MeterSetup, ProfileChannel, ProfileRecorder
 from emcm.protocols.c1219.config import ByteOrder, TableFormats
 from emcm.protocols.c1219.intervals import SET_STATUS
@@ -309,8 +309,7 @@ def fit_recordings(state: MetrologyState, setup: MeterSetup, *, reprogrammed: bo
 def _pulses(channel: ProfileChannel, energy: Energy) -> int:
     """Return a running total of energy in the channel's own units, rounded down."""
     quantity = channel.interval
-    total = quantity.per_delivered * energy[0] + quantity.per_received * energy[1]
-    return floor(quantity.raw(total) * channel.factor)
+    return floor(quantity.raw(quantity.total(energy)) * channel.factor)
 
 
 def _channel_value(
@@ -321,7 +320,7 @@ def _channel_value(
     if quantity.accumulates:
         # Rounding the totals, not their difference, makes the intervals add up to the register.
         return _pulses(channel, after) - _pulses(channel, before)
-    energy = after[0] - before[0], after[1] - before[1]
+    energy = subtract_energy(after, before)
     return floor(quantity.raw(quantity.over(energy, max(1, length_s), key, end_s)) * channel.factor)
 
 

@@ -28,7 +28,7 @@ from emcm.meter.logs import LogEvent
 from emcm.meter.memory import METROLOGY, POWER_OFF, MeterMemory, wall_datetime, zone_at
 from emcm.meter.metrology_format import decode_metrology, encode_metrology
 from emcm.meter.metrology_state import OUTAGE, RELAY_OPEN, TEST_MODE, MetrologyState
-from emcm.models.load import DAY_S, Load
+from emcm.models.load import DAY_S, Load, add_energy, subtract_energy
 from emcm.models.quantities import measure
 from emcm.models.setup import MeterSetup
 from emcm.protocols.c1219 import config as ids
@@ -138,6 +138,7 @@ def start_counting(meter: MeterMemory, time_s: int) -> MetrologyState:
         stop_history=[[time_s, _find_stop_causes(meter), *load.energy(time_s)]],
         season=season or 0,
     )
+    state.reset_energy = list(state.no_energy)
     registers.fit_blocks(state, setup.registers)
     fit_recordings(state, setup, reprogrammed=False)
     return state
@@ -268,11 +269,9 @@ def _advance(meter: MeterMemory, state: MetrologyState, now_s: int) -> bool:
 
         # Count the step's energy, and the demand if an interval has ended.
         blocks = [totals, state.blocks[tier + 1]] if tier is not None and tier < tier_count else [totals]
-        counted = state.energy(state.at_s)
-        energy = counted[0] - totals.energy[0], counted[1] - totals.energy[1]
+        energy = subtract_energy(state.energy(state.at_s), totals.energy)
         for block in blocks:
-            block.energy[0] += energy[0]
-            block.energy[1] += energy[1]
+            block.energy[:] = add_energy(block.energy, energy)
         if (state.at_s + state.offset_s) % step_s == 0 and not state.stop_causes & OUTAGE:
             window_began_s = state.at_s - setup.demand_window_s
             if window_began_s != step_began_s:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from emcm.kernel.errors import StorageError
-from emcm.meter.metrology_state import PEAK_SIZE, IntervalRun, MetrologyState, Recording, RegisterBlock
+from emcm.meter.metrology_state import IntervalRun, MetrologyState, Recording, RegisterBlock
 from emcm.models.load import Load
 
 # Format 2 lets a peak hold the values of coincidents. A state in which none does is written as format 1.
@@ -34,7 +34,7 @@ def encode_metrology(state: MetrologyState) -> bytes:
         ],
     }
     has_coincidents = any(
-        len(peak) > PEAK_SIZE for block in state.blocks for peaks in block.peaks for peak in peaks
+        len(peak) > state.peak_size for block in state.blocks for peaks in block.peaks for peak in peaks
     )
     version = 2 if has_coincidents else 1
     # The load is stored too, or another seed or an edited profile would make the registers jump.

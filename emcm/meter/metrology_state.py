@@ -8,15 +8,12 @@ from bisect import bisect_right
 from dataclasses import dataclass, field
 from operator import itemgetter
 
-from emcm.models.load import Energy, Load
+from emcm.models.load import Energy, Load, subtract_energy
 
 # Stop causes: the bits that say why no energy is counted.
 OUTAGE = 1
 RELAY_OPEN = 2
 TEST_MODE = 4
-
-# How many numbers a peak has, before any values of coincidents.
-PEAK_SIZE = 5
 
 # Load profile values are worked out from the stop history. The longest soak makes about 1,500 for a meter.
 _MOST_STOP_CHANGES = 5000
@@ -27,9 +24,9 @@ _TIME = itemgetter(0)
 class RegisterBlock:
     """The total registers, or those of a tier."""
 
-    # Watt hours delivered and received.
+    # The parts of an `Energy`.
     energy: list[int]
-    # For each demand, its peaks since the reset, highest first: value, time, wall, delivered, received.
+    # For each demand, its peaks since the reset, highest first: value, time, wall, and the energy's parts.
     # A peak from before a change of programming goes on with the value of each coincident.
     peaks: list[list[list[float]]]
     # For each demand, the sum of its peaks at all the resets.
@@ -81,7 +78,7 @@ class MetrologyState:
     dst: bool
     # The last day on the clock whose calendar actions were taken.
     day: int
-    # Each change in the stop causes: its time, the new causes, and the energy (delivered, received) that
+    # Each change in the stop causes: its time, the new causes, and the parts of the energy that
     # had gone uncounted by then.
     stop_history: list[list[int]]
     season: int = 0
@@ -103,24 +100,34 @@ class MetrologyState:
         return self.at_s + self.offset_s
 
     @property
+    def no_energy(self) -> Energy:
+        """An energy of zero, with as many parts as this meter's has."""
+        return (0,) * len(self.stop_history[-1][2:])
+
+    @property
+    def peak_size(self) -> int:
+        """How many numbers a peak has, before any values of coincidents."""
+        return 3 + len(self.no_energy)
+
+    @property
     def stop_causes(self) -> int:
         """Why no energy is being counted, or 0 if it is."""
         return self.stop_history[-1][1]
 
     def energy(self, time_s: int) -> Energy:
         """Return the energy that was counted up to a time."""
-        since_s, causes, uncounted_delivered, uncounted_received = self.stop_history[-1]
+        since_s, causes, *uncounted = self.stop_history[-1]
         if time_s < since_s:
             index = max(0, bisect_right(self.stop_history, time_s, key=_TIME) - 1)
-            since_s, causes, uncounted_delivered, uncounted_received = self.stop_history[index]
+            since_s, causes, *uncounted = self.stop_history[index]
         # The count stands still during a stop, and before the oldest change that is remembered.
         total = self.load.energy(since_s if causes or time_s < since_s else time_s)
-        return total[0] - uncounted_delivered, total[1] - uncounted_received
+        return subtract_energy(total, uncounted)
 
     def energy_in(self, start_s: int, end_s: int) -> Energy:
         before = self.energy(start_s)
         after = self.energy(end_s)
-        return after[0] - before[0], after[1] - before[1]
+        return subtract_energy(after, before)
 
     def stop_causes_in(self, start_s: int, end_s: int) -> tuple[int, int]:
         """Return the stop causes that held for some of a span, and those that held for all of it.
@@ -132,7 +139,7 @@ class MetrologyState:
             return latest[1], latest[1]
         first = bisect_right(self.stop_history, start_s, key=_TIME)
         at_times = throughout = self.stop_history[first - 1][1] if first else OUTAGE
-        for time_s, causes, _, _ in self.stop_history[first:]:
+        for time_s, causes, *_ in self.stop_history[first:]:
             if time_s >= end_s:
                 break
             at_times |= causes
@@ -144,5 +151,5 @@ class MetrologyState:
         if causes != self.stop_causes:
             total = self.load.energy(self.at_s)
             counted = self.energy(self.at_s)
-            self.stop_history.append([self.at_s, causes, total[0] - counted[0], total[1] - counted[1]])
+            self.stop_history.append([self.at_s, causes, *subtract_energy(total, counted)])
             del self.stop_history[:-_MOST_STOP_CHANGES]

@@ -10,7 +10,7 @@ from emcm.kernel.errors import InputError
 from emcm.meter import logs
 from emcm.meter.logs import LogEvent
 from emcm.meter.memory import MeterMemory, wall_datetime
-from emcm.meter.metrology_state import PEAK_SIZE, MetrologyState, RegisterBlock
+from emcm.meter.metrology_state import MetrologyState, RegisterBlock
 from emcm.models.load import Energy
 from emcm.models.quantities import Quantity
 from emcm.models.setup import MeterSetup, RegisterPlan
@@ -29,7 +29,7 @@ def fit_blocks(state: MetrologyState, plan: RegisterPlan) -> None:
     if not state.blocks:
         state.blocks.append(RegisterBlock(list(state.energy(state.at_s)), [], []))
     while len(state.blocks) <= plan.tiers:
-        state.blocks.append(RegisterBlock([0, 0], [], []))
+        state.blocks.append(RegisterBlock(list(state.no_energy), [], []))
     for block in state.blocks:
         while len(block.peaks) < len(plan.demands):
             block.peaks.append([])
@@ -46,10 +46,10 @@ def freeze_coincidents(state: MetrologyState, old: MeterSetup, new: MeterSetup) 
         # Every peak gets them all, as the new programming may tie a coincident to another demand.
         for peaks in block.peaks:
             for rank, peak in enumerate(peaks):
-                peak.extend([0] * (PEAK_SIZE + count - len(peak)))
+                peak.extend([0] * (state.peak_size + count - len(peak)))
                 for number, values in enumerate(values_by_coincident):
                     if rank < len(values):
-                        peak[PEAK_SIZE + number] = values[rank]
+                        peak[state.peak_size + number] = values[rank]
 
 
 def record_demand(
@@ -192,11 +192,12 @@ def _coincident_values(
     if demand >= len(setup.registers.demands):
         return []
     values = []
-    for _, time_s, _, delivered, received, *frozen in block.peaks[demand]:
-        if frozen:
+    for peak in block.peaks[demand]:
+        if frozen := peak[state.peak_size :]:
             values.append(frozen[number] if number < len(frozen) else 0)
         else:
-            energy = int(delivered), int(received)
+            _, time_s, _, *parts = peak
+            energy = tuple(map(int, parts))
             values.append(quantity.over(energy, setup.demand_window_s, state.load.key, int(time_s)))
     return values
 
@@ -205,7 +206,7 @@ def _block_fields(state: MetrologyState, setup: MeterSetup, block: RegisterBlock
     """Return the fields of one of ST23's data blocks."""
     plan = setup.registers
     format1, format2 = setup.layouts.config.number_formats
-    energy = block.energy[0], block.energy[1]
+    energy = tuple(block.energy)
     demands = [
         {
             "EVENT_TIME": [wall_datetime(int(peak[2])) for peak in peaks[: plan.occurrences]],

@@ -5,22 +5,33 @@ any span is one subtraction, and spans always add up. There is no trigonometry, 
 between machines.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
+from operator import add, sub
 
 from emcm.kernel.chance import draw
 from emcm.models.profile import ElectricService
 
 DAY_S = 86_400
 
-# Watt hours: delivered to the customer, and received from them.
-Energy = tuple[int, int]
+# Watt hours: delivered to the customer, and received from them. A varied load has a third part: how much of
+# the delivered energy went to inductive loads, from which reactive and apparent energy follow.
+Energy = tuple[int, ...]
 
 _SLOT_S = 900
 _SLOTS = DAY_S // _SLOT_S
 _LEAP_CYCLE_DAYS = 1461
 # What solar panels export on an average day, as a share of the customer's daily use.
 _EXPORTED_SHARE = 0.35
+
+
+def add_energy(first: Sequence[int], second: Sequence[int]) -> Energy:
+    return tuple(map(add, first, second))
+
+
+def subtract_energy(first: Sequence[int], second: Sequence[int]) -> Energy:
+    return tuple(map(sub, first, second))
 
 
 class _LoadShape:
