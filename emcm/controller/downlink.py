@@ -1,10 +1,11 @@
 """What the controller's multicasts need: message numbers, and one transfer for each access point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from emcm.controller.stored import COUNTERS
 from emcm.kernel.errors import InputError
 from emcm.kernel.store import Journal, Store
+from emcm.links.usp.multicast import Multicast
 from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.station import Station
 from emcm.links.usp.transfer import Listener, Transfer
@@ -83,3 +84,25 @@ class Downlink:
         key = station.radio, transfer.number, transfer.flushing
         if len(transfer) == 0 and self._transfers.get(key) is transfer:
             del self._transfers[key]
+
+
+class GroupMessage:
+    """A message on a non-resumable stream, which is a multicast wherever members share an access point."""
+
+    def __init__(self, stations: Iterable[Station], stream: int, message: bytes) -> None:
+        """`stations` are those of the members. Nothing goes to a member until `send` is called for it."""
+        self._stream = stream
+        self._message = message
+        by_access_point: dict[RadioPort, list[Station]] = {}
+        for station in stations:
+            by_access_point.setdefault(station.radio, []).append(station)
+        self._multicasts: dict[RadioPort, Multicast] = {}
+        for radio, members in by_access_point.items():
+            if len(members) > 1:
+                last_number = max(station.last_number for station in members)
+                epoch = max(station.epoch for station in members)
+                self._multicasts[radio] = Multicast(radio, stream, message, last_number, epoch)
+
+    def send(self, station: Station, listener: Listener) -> None:
+        """Queue the message for one member."""
+        station.send(self._stream, self._message, listener, self._multicasts.get(station.radio))

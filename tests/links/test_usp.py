@@ -1,12 +1,14 @@
 """Two stations over a bad radio, with a real database, and resets at either end."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from emcm.controller.downlink import GroupMessage
 from emcm.endpoint.uplink import Uplink
 from emcm.kernel import event_loop
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock
@@ -20,18 +22,19 @@ from emcm.protocols.usp import frames
 from emcm.protocols.usp.frames import PROGRAM, FrameKind, UspFrame
 
 ADDRESS = 7
-INBOX = Table("inbox", "side position", "stream message")
+INBOX = Table("inbox", "side address position", "stream message")
 SCHEMA = Schema(
-    "test", ["CREATE TABLE inbox (side, position, stream, message, PRIMARY KEY (side, position))"]
+    "test",
+    ["CREATE TABLE inbox (side, address, position, stream, message, PRIMARY KEY (side, address, position))"],
 )
 
 
 class End:
     """An application that stores what it is given, as the real ones do."""
 
-    def __init__(self, store, side, transmit, conditions):
+    def __init__(self, store, side, radio_port, address):
         self.store, self.side, self.stream_store = store, side, stream_store.StreamStore(store, side)
-        self.radio_port = RadioPort(store.clock, transmit, conditions.timing(), len(side))
+        self.radio_port, self.address = radio_port, address
         self.station, self.willing, self.taken = None, True, 0
         self.events = []
 
@@ -40,12 +43,11 @@ class End:
             self.station.journal.abandon()
             self.station.close()
             self.station = None
-        saved = (await self.stream_store.read_endpoints([ADDRESS])).get(
-            ADDRESS
-        ) or stream_store.SavedStreams()
+        stored = await self.stream_store.read_endpoints([self.address])
+        saved = stored.get(self.address) or stream_store.SavedStreams()
         self.taken = len(await self.inbox())
         self.station = Station(
-            ADDRESS,
+            self.address,
             self.radio_port,
             self,
             streams=(3, 5, PROGRAM),
@@ -60,13 +62,15 @@ class End:
 
     async def inbox(self):
         return await self.store.read(
-            "SELECT stream, message FROM inbox WHERE side = ? ORDER BY position", self.side
+            "SELECT stream, message FROM inbox WHERE side = ? AND address = ? ORDER BY position",
+            self.side,
+            self.address,
         )
 
     def on_message(self, address, stream, number, mark, message):
         if self.willing:
             self.taken += 1
-            self.station.journal.put(INBOX, (self.side, self.taken, stream, message))
+            self.station.journal.put(INBOX, (self.side, address, self.taken, stream, message))
         return self.willing
 
     def on_fragment(self, address, fragment):
@@ -86,18 +90,23 @@ class End:
         )
 
 
-def play(script, seed=1, **conditions):
+def play(script, seed=1, links=1, **conditions):
+    """`script` is given the controller's end and the endpoint's, for each of the links in turn."""
+
     async def main(folder):
         store, clock = await Store.open(Path(folder, "db"), [stream_store.SCHEMA, SCHEMA]), Clock()
         store.start(clock)
         radio_conditions = RadioConditions(**conditions)
         radio = AccessPoint(clock, radio_conditions, seed)
-        ends = (
-            End(store, "controller", radio.down.transmit, radio_conditions),
-            End(store, "endpoint", radio.up.transmit, radio_conditions),
-        )
-        radio.add_endpoint(ADDRESS, ends[0].receive)
-        radio.attach(ADDRESS, ends[1].receive)
+        down = RadioPort(clock, radio.down.transmit, radio_conditions.timing(), 10)
+        up = RadioPort(clock, radio.up.transmit, radio_conditions.timing(), 8)
+        ends = []
+        for address in range(ADDRESS, ADDRESS + links):
+            controller = End(store, "controller", down, address)
+            endpoint = End(store, "endpoint", up, address)
+            radio.add_endpoint(address, controller.receive)
+            radio.attach(address, endpoint.receive)
+            ends += [controller, endpoint]
         try:
             for end in ends:
                 await end.boot()
@@ -185,6 +194,84 @@ def test_other_messages_arrive_at_most_once_in_order_and_senders_are_told(condit
             assert arrived == messages
 
     play(script, **conditions)
+
+
+# A wait in milliseconds, the links that then get a message, its size, and the end that then resets, if any.
+MULTICAST_STEPS = st.lists(
+    st.tuples(
+        st.sampled_from([1, 60, 700, 5000]),
+        st.sets(st.integers(0, 2), min_size=1),
+        st.sampled_from([1, 1000]),
+        st.none() | st.integers(0, 5),
+    ),
+    min_size=2,
+    max_size=12,
+)
+
+
+@given(RADIO_CONDITIONS, MULTICAST_STEPS)
+def test_multicasts_keep_those_promises_for_each_member(conditions, steps):
+    async def script(clock, radio, *ends):
+        senders, receivers = ends[::2], ends[1::2]
+        sent, last_events = [[], [], []], {}
+
+        def on_event(message, address, event, _held):
+            last_events[address, message] = event
+
+        for index, (wait_ms, members, size, resetting) in enumerate(steps):
+            message = bytes([index]) * size
+            group = GroupMessage([senders[link].station for link in sorted(members)], 5, message)
+            for link in sorted(members):
+                group.send(senders[link].station, partial(on_event, message))
+                sent[link].append(message)
+            await clock.sleep(wait_ms * MILLISECOND)
+            if resetting is not None:
+                await ends[resetting].boot()
+        await clock.sleep(20 * 3600 * SECOND)
+
+        reset = {step[3] for step in steps}
+        for link, receiver in enumerate(receivers):
+            arrived = [message for _, message in await receiver.inbox()]
+            assert arrived == [message for message in sent[link] if message in arrived]
+            for message in sent[link]:
+                event = last_events.get((receiver.address, message))
+                assert message in arrived or event is not TransferEvent.DELIVERED
+                assert event in (TransferEvent.DELIVERED, TransferEvent.DROPPED) or 2 * link in reset
+            if not reset & {2 * link, 2 * link + 1}:
+                assert arrived == sent[link]
+
+    play(script, links=3, **conditions)
+
+
+@pytest.mark.parametrize("resetting", [[1], [0], [0, 1], [1, 1]])
+def test_a_multicast_frame_from_before_a_sync_is_not_taken_again(resetting):
+    """The other member's epoch is higher, so that the frame names epochs that the first has yet to reach."""
+
+    async def script(clock, radio, *ends):
+        controller, endpoint, other, _ = ends
+        for station in [controller.station, *[other.station] * 5]:
+            station.sync()
+            await clock.sleep(SECOND)
+        aired = []
+        radio.down.watchers.append(lambda addresses, raw: aired.append((addresses, raw)))
+        group = GroupMessage([controller.station, other.station], 5, b"reset demand")
+        for end in (controller, other):
+            group.send(end.station, end.on_event)
+        await clock.sleep(5 * SECOND)
+        [(addresses, frame)] = aired
+        assert addresses == [ADDRESS, ADDRESS + 1]
+
+        for index in resetting:
+            await ends[index].boot()
+            ends[index].station.sync()
+            for _ in range(10):
+                endpoint.receive(frame)
+                await clock.sleep(40 * MILLISECOND)
+        controller.station.send(5, b"next", controller.on_event)
+        await clock.sleep(5 * SECOND)
+        assert await endpoint.inbox() == [(5, b"reset demand"), (5, b"next")]
+
+    play(script, links=2)
 
 
 def test_a_fragment_that_comes_after_its_flush_is_not_taken():

@@ -157,14 +157,19 @@ class BootHandler:
                 cover(record.held[set_index].edges, after_s, boot.since)
 
     def send_order(self, address: int, record: pb.MeterRecord, current_order_id: int | None = None) -> None:
-        """Work out the order in force and send it, unless the endpoint has it as `current_order_id`.
+        """Send an endpoint the order in force, unless it has that as `current_order_id`."""
+        if self._update_order(address, record, current_order_id):
+            self._send_to_group([address], record.orderId, record.correlationId)
 
-        It is the default, overlaid with an operator's choice or else with the fleet file's. Nothing happens
+    def _update_order(self, address: int, record: pb.MeterRecord, current_order_id: int | None) -> bool:
+        """Work out the order in force, note it in `record`, and return whether it has to be sent.
+
+        It is the default, overlaid with an operator's choice or else with the fleet file's. There is none
         if the meter's configuration is unknown, or the endpoint is married to another meter.
         """
         config = self._registry.configs.get(record.hash)
         if config is None or _marriage_mismatch(record):
-            return
+            return False
         order = default_order(config, self._config.spread_us // SECOND)
         chosen = record.chosen if record.HasField("chosen") else self._config.order_of(address)
         if chosen is not None:
@@ -173,12 +178,17 @@ class BootHandler:
             order.MergeFrom(chosen)
         record.orderId = self._registry.keep_order(config, order)
         record.unsettled = record.orderId != current_order_id
-        if record.unsettled:
-            request = pb.SetDataOrderReq(
-                orderId=record.orderId, hashCorrelationId=record.correlationId, order=order
-            )
-            listener = partial(self._on_order_transfer_event, record.orderId)
-            self._registry.send(address, CONTROL_PLANE, pb.Request(setDataOrder=request), listener)
+        return record.unsettled
+
+    def _send_to_group(self, addresses: Sequence[int], order_id: int, correlation_id: int) -> None:
+        """Send one order to endpoints that have the same correlation id."""
+        registry = self._registry
+        order = registry.orders[order_id].order
+        request = pb.SetDataOrderReq(orderId=order_id, hashCorrelationId=correlation_id, order=order)
+        message = registry.group_message(addresses, CONTROL_PLANE, pb.Request(setDataOrder=request))
+        listener = partial(self._on_order_transfer_event, order_id)
+        for address in addresses:
+            message.send(registry.station_of(address), listener)
 
     def _on_order_transfer_event(self, order_id: int, address: int, event: TransferEvent, _held: int) -> None:
         """Settle a record once its order is delivered, unless a newer boot or order has come since."""
@@ -194,6 +204,9 @@ class BootHandler:
     def choose_order(self, addresses: Sequence[int], order: pb.DataOrder | None) -> None:
         """Give endpoints an order, over the default for their meters. None goes back to the fleet file's.
 
+        Endpoints that are to get the same bytes share a multicast: those whose meters are programmed alike,
+        and have been reprogrammed equally often.
+
         Raises InputError, and changes nothing, if its filters don't fit one of the meters.
         """
         registry = self._registry
@@ -201,13 +214,17 @@ class BootHandler:
         for address, record in records.items():
             if order is not None and record.hash in registry.configs:
                 _check_filters(address, order, registry.configs[record.hash])
+        groups: dict[tuple[int, int], list[int]] = {}  # by order id and correlation id
         for address, record in records.items():
             record.ClearField("chosen")
             if order is not None:
                 record.chosen.SetInParent()  # so that even an empty order counts as a choice
                 record.chosen.MergeFrom(order)
-            self.send_order(address, record)
+            if self._update_order(address, record, current_order_id=None):
+                groups.setdefault((record.orderId, record.correlationId), []).append(address)
             registry.save(address, record)
+        for (order_id, correlation_id), members in groups.items():
+            self._send_to_group(members, order_id, correlation_id)
 
     def marry(self, address: int, serial: str | None) -> None:
         """Tie an endpoint to a serial number, or with None, to whichever meter it reports next."""

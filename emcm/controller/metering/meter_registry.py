@@ -1,17 +1,17 @@
 """What the controller knows of each meter, and the few operations that all metering handlers need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
+from emcm.controller.downlink import GroupMessage
 from emcm.controller.metering import stored
 from emcm.controller.metering.records import EventRecord, RawRows, RecordStore
 from emcm.controller.metering.scaling import Reading, ReportedConfig, readings_of, serial_at
 from emcm.kernel.clock import SECOND
 from emcm.kernel.store import Journal, Store
 from emcm.links.usp.station import Station
-from emcm.links.usp.transfer import Listener
 from emcm.protocols import ota
 from emcm.protocols.metering import REQUEST
 from emcm.protocols.pb import metering_pb2 as pb
@@ -121,9 +121,14 @@ class MeterRegistry:
         self.journal.put(stored.ORDERS, (id_, *contents))
         return id_
 
-    def send(self, address: int, stream: int, request: pb.Request, listener: Listener = _ignore) -> None:
-        """Queue a request on a non-resumable stream to an endpoint."""
-        self.station_of(address).send(stream, ota.seal(REQUEST, request.SerializeToString()), listener)
+    def send(self, address: int, stream: int, request: pb.Request) -> None:
+        """Queue a request on a non-resumable stream to one endpoint, and don't follow its transfer."""
+        self.group_message([address], stream, request).send(self.station_of(address), _ignore)
+
+    def group_message(self, addresses: Iterable[int], stream: int, request: pb.Request) -> GroupMessage:
+        """Prepare a request for these endpoints, on a non-resumable stream."""
+        message = ota.seal(REQUEST, request.SerializeToString())
+        return GroupMessage(map(self.station_of, addresses), stream, message)
 
     def add_event(
         self, address: int, time_s: int, name: str, state: str | None = None, **detail: Any

@@ -3,6 +3,7 @@
 `emcm.protocols.requests` says what each kind of request is. Here they are all treated by these rules:
 
 - Every endpoint gets exactly one reply: its answer, or a status from the controller if none comes in time.
+- A request to several endpoints of one access point is a multicast. Only pings go singly.
 - A read that is identical to an open one is not sent. It shares that one's reply.
 - A request is held while an earlier one of its kind is undelivered, and for at most `RequestPolicy.hold_us`.
   Pings and firmware are never held.
@@ -17,7 +18,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from emcm.controller.downlink import Counters
+from emcm.controller.downlink import Counters, GroupMessage
 from emcm.controller.metering.meter_registry import MeterRegistry, RequestPolicy
 from emcm.controller.metering.reply import ReplyListener, RequestReply
 from emcm.controller.metering.scaling import Reading
@@ -42,6 +43,8 @@ class PendingRequest:
     address: int
     request: pb.Request
     kind: RequestKind
+    # What all its endpoints are sent. None for pings and firmware, which travel in ways of their own.
+    message: GroupMessage | None
     # The request's bytes before it got an id, by which an identical read is known.
     # None if no other may share its reply: it is a command, or its answer has come.
     sharing_key: bytes | None
@@ -121,13 +124,16 @@ class RequestTracker:
             end_us = now_us + self._policy.relay_deadline_us if kind.field == "relay" else until_us
             request.end = end_us // SECOND
 
+        message = None
+        if kind.stream not in (DATAGRAMS, FIRMWARE):
+            message = self._registry.group_message(addresses, kind.stream, request)
         for address in addresses:
             others = self._open.setdefault(address, [])
             identical = next((each for each in others if is_read and each.sharing_key == sharing_key), None)
             if identical is not None:
                 identical.listeners.append(on_reply)
                 continue
-            pending = PendingRequest(address, request, kind, sharing_key, now_us, [on_reply])
+            pending = PendingRequest(address, request, kind, message, sharing_key, now_us, [on_reply])
             others.append(pending)
             if (address, kind.field) in self._in_transit:
                 hold_us = min(timeout_us or self._policy.hold_us, self._policy.hold_us)
@@ -161,15 +167,16 @@ class RequestTracker:
         """Send a request the way that its kind travels, and give it up at `until_us`."""
         pending.sent = True
         pending.timer = self._clock.call_at(until_us, self._give_up, pending)
-        stream = pending.kind.stream
-        if stream == DATAGRAMS:
-            self._ping(pending)
-        elif stream == FIRMWARE:
-            self._send_firmware(pending.address, pending.request)
-        else:
+        if pending.message is not None:
             self._in_transit.add((pending.address, pending.kind.field))
             listener = partial(self._on_transfer_event, pending)
-            self._registry.send(pending.address, stream, pending.request, listener)
+            station = self._registry.station_of(pending.address)
+            # Its id has to be on disk first, or after a restart its answer could be taken for another's.
+            self._counters.journal.then(pending.message.send, station, listener)
+        elif pending.kind.stream == DATAGRAMS:
+            self._ping(pending)
+        else:
+            self._send_firmware(pending.address, pending.request)
 
     def _ping(self, pending: PendingRequest) -> None:
         """Send a ping's datagram, and repeat it for as long as the request is open."""

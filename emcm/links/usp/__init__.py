@@ -22,7 +22,7 @@ restart, only the missing ones travel.
 
 **Epochs.** The other streams live in memory, so an end that restarts can't know a repeat from a new message.
 It moves both ends to a higher epoch (`sync.py`). That drops what those streams held, and frames of an earlier
-epoch are stale from then on.
+epoch are stale from then on. `multicast.py` says how endpoints with different epochs share a message.
 
 docs/internals/wire-formats.md has the bytes of a frame.
 """

@@ -8,12 +8,13 @@ from emcm.kernel.chance import draw
 from emcm.kernel.clock import Timer
 from emcm.kernel.errors import EmcmError
 from emcm.kernel.store import Journal
+from emcm.links.usp.multicast import Multicast
 from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.stream_store import SavedStreams, StreamStore
 from emcm.links.usp.sync import EpochSync
 from emcm.links.usp.transfer import Listener, Transfer, TransferEvent
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import ARRIVED, FLUSH, POLL, RECEIVING, RESUMABLE, STATUS, UspFrame
+from emcm.protocols.usp.frames import ARRIVED, FLUSH, MULTICAST, POLL, RECEIVING, RESUMABLE, STATUS, UspFrame
 from emcm.protocols.usp.receiver import FragmentResult, StreamReceiver
 
 # Looking a member up on its class costs as much as a call.
@@ -66,7 +67,6 @@ class Station:
         "_answers_spread",
         "_application",
         "_incoming",
-        "_last_number",
         "_queues",
         "_receives_on",
         "_stream_store",
@@ -74,6 +74,7 @@ class Station:
         "_transfers",
         "address",
         "journal",
+        "last_number",
         "radio",
     )
 
@@ -98,11 +99,15 @@ class Station:
         self._incoming = {stream: _IncomingStream(receiver) for stream, receiver in saved.receivers.items()}
         self._transfers: dict[int, Transfer] = {}
         # By non-resumable stream. While the ends are in step, the first of each is being sent.
-        self._queues: dict[int, deque[tuple[bytes, Listener]]] = {}
-        self._last_number = 0  # of the messages on those streams
+        self._queues: dict[int, deque[tuple[bytes, Listener, Multicast | None]]] = {}
+        self.last_number = 0  # of the messages on those streams
         self._answers_spread = 0  # how many random delays have been drawn
         self._sync = EpochSync(self, saved.epoch)
         stream_store.on_boot(address, saved)
+
+    @property
+    def epoch(self) -> int:
+        return self._sync.epoch
 
     def close(self) -> None:
         """Stop every timer and transfer, without a word to the other end or to any listener."""
@@ -131,22 +136,27 @@ class Station:
         if transfer is not None:
             transfer.remove(self.address)
 
-    def send(self, stream: int, message: bytes, listener: Listener) -> None:
-        """Queue a message on a non-resumable stream. A full queue drops the oldest that has not left."""
+    def send(
+        self, stream: int, message: bytes, listener: Listener, multicast: Multicast | None = None
+    ) -> None:
+        """Queue a message on a non-resumable stream. A full queue drops the oldest that has not left.
+
+        With `multicast`, the message shares its frames with the other stations that are given the same one.
+        """
         queue = self._queues.setdefault(stream, deque())
-        queue.append((message, listener))
+        queue.append((message, listener, multicast))
         if not self._sync.in_step:
             self._sync.ensure()
         elif len(queue) == 1:
             self._send_next(stream)
         if len(queue) > _MOST_QUEUED:
-            _, dropped_listener = queue[1]
+            _, dropped_listener, _ = queue[1]
             del queue[1]
             dropped_listener(self.address, TransferEvent.DROPPED, 0)
 
     def waiting(self) -> dict[int, int]:
         """Return how many bytes each non-resumable stream that is busy has yet to deliver."""
-        return {stream: sum(len(each) for each, _ in queue) for stream, queue in self._queues.items()}
+        return {stream: sum(len(each) for each, _, _ in queue) for stream, queue in self._queues.items()}
 
     def sync(self) -> None:
         """Move both ends to a new epoch."""
@@ -159,7 +169,7 @@ class Station:
 
     def _send_next(self, stream: int) -> None:
         """Start a transfer of the first message in a non-resumable stream's queue."""
-        message, listener = self._queues[stream][0]
+        message, listener, multicast = self._queues[stream][0]
 
         def on_event(address: int, event: TransferEvent, held: int) -> None:
             if event in (TransferEvent.DELIVERED, TransferEvent.FAILED):
@@ -173,11 +183,23 @@ class Station:
                 self.sync()
             listener(address, event, held)
 
-        self._last_number += 1
-        transfer = Transfer(self.radio, stream, self._last_number, self._sync.epoch, message, on_event)
+        if multicast is None:
+            transfer = Transfer(self.radio, stream, self.last_number + 1, self.epoch, message, on_event)
+        else:
+            transfer = multicast.transfer_for(self.address, on_event, self.last_number, self.epoch)
+            self._reserve_epochs(multicast.epoch)
+        self.last_number = transfer.number
         self._transfers[stream] = transfer
         # The epoch that its frames name has to be on disk first.
         self.journal.then(self._start_transfer, transfer)
+
+    def _reserve_epochs(self, highest: int) -> None:
+        """See to it that the next sync goes above epoch `highest`, even if it comes after a restart.
+
+        This writes even if nothing has changed. So all members wait for one commit, and join the same round.
+        """
+        self._sync.reserved_epoch = max(self._sync.reserved_epoch, highest)
+        self._stream_store.save_epoch(self.journal, self.address, self._sync.reserved_epoch)
 
     def _start_transfer(self, transfer: Transfer) -> None:
         if self._transfers.get(transfer.stream) is transfer:
@@ -190,8 +212,11 @@ class Station:
         frame = frames.decode(raw)
         if frame is None:
             return
-        if frame.stream not in RESUMABLE and not self._sync.admits(frame):
-            return
+        if frame.stream not in RESUMABLE:
+            if not self._sync.admits(frame):
+                return
+            if frame.mark & MULTICAST:
+                frame = frame._replace(mark=self.epoch)  # for the STATUS, which goes to the sender alone
         if frame.kind == STATUS:
             transfer = self._transfers.get(frame.stream)
             if transfer is not None:
@@ -254,6 +279,8 @@ class Station:
             self._save(stream, receiver, unfinished if delivered or overtaken else 0)
 
         status_is_due = frame.token or result is _COMPLETE
+        if status_is_due and incoming.timer is not None:
+            self._cancel_older_status(incoming, frame.number)
         if status_is_due or result is _REFUSED:
             incoming.asked = UspFrame(POLL, stream, frame.number, frame.mark, 0, 0, 0, frame.spread_ms)
         if status_is_due:
@@ -290,6 +317,12 @@ class Station:
         else:
             self._send_status(incoming)
 
+    def _cancel_older_status(self, incoming: _IncomingStream, number: int) -> None:
+        """Drop a waiting STATUS about an earlier message, as a large group's can wait for minutes."""
+        if incoming.asked is not None and incoming.asked.number < number:
+            self.radio.clock.cancel(incoming.timer)
+            incoming.timer = None
+
     def _send_status(self, incoming: _IncomingStream) -> None:
         assert incoming.asked is not None
         status = incoming.receiver.status(incoming.asked, incoming.token)
@@ -315,7 +348,7 @@ class Station:
         for stream in queues:
             self.leave(stream)
         for queue in queues.values():
-            for _, listener in queue:
+            for _, listener, _ in queue:
                 listener(self.address, TransferEvent.DROPPED, 0)
 
     def resume_in_step(self) -> None:

@@ -14,6 +14,10 @@ It moves to a higher epoch, on disk first, and frames of any other epoch are sta
 | the others  | a frame of a lower epoch             | ignores it                            | the same   |
 
 An end that leaves an epoch in which it was in step drops the messages that it had queued.
+
+The frames of a multicast are current in every epoch up to the one that they name (see `multicast.py`). So the
+controller *reserves* those epochs, and never enters one of them. If the endpoint asks for one, the controller
+goes above them all and sends a SYNC of its own.
 """
 
 from typing import Protocol
@@ -23,7 +27,7 @@ from emcm.kernel.clock import Timer
 from emcm.kernel.store import Journal
 from emcm.links.usp.radio_port import RadioPort
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import CONTROL, FrameKind, UspFrame
+from emcm.protocols.usp.frames import CONTROL, MULTICAST, FrameKind, UspFrame
 
 
 class SyncParty(Protocol):
@@ -41,11 +45,12 @@ class SyncParty(Protocol):
 class EpochSync:
     """One station's epoch, and whether the other end is known to share it."""
 
-    __slots__ = ("_is_asking", "_misses", "_station", "_timer", "epoch", "in_step")
+    __slots__ = ("_is_asking", "_misses", "_station", "_timer", "epoch", "in_step", "reserved_epoch")
 
     def __init__(self, station: SyncParty, epoch: int) -> None:
         self._station = station
         self.epoch = epoch
+        self.reserved_epoch = 0  # the highest that a multicast to this endpoint has named
         self.in_step = False
         self._is_asking = False
         self._timer: Timer | None = None
@@ -61,16 +66,19 @@ class EpochSync:
             self.begin()
 
     def begin(self, above: int = 0) -> None:
-        """Move to an epoch higher than this one and `above`, and ask the other end to follow."""
+        """Move higher than this epoch, the reserved ones and `above`, and ask the other end to follow."""
         self._misses = 0
-        self._enter_epoch(max(self.epoch, above) + 1)
+        self._enter_epoch(max(self.epoch, self.reserved_epoch, above) + 1)
         self._station.journal.then(self._send_sync, self.epoch)
 
     def admits(self, frame: UspFrame) -> bool:
         """Act on what a frame says about the epoch. Returns whether it is current, and for a stream."""
+        if frame.mark & MULTICAST:
+            self.ensure()
+            return self.in_step and self.epoch <= frame.mark - MULTICAST
         is_ahead = frame.mark > self.epoch
         has_just_booted = not (self.in_step or self._is_asking)
-        if is_ahead and frame.kind == FrameKind.SYNC:
+        if is_ahead and frame.kind == FrameKind.SYNC and frame.mark > self.reserved_epoch:
             self._enter_epoch(frame.mark)
         elif is_ahead or has_just_booted:
             self.begin(frame.mark)

@@ -3,7 +3,8 @@
 The sender works in rounds. A round sends the fragments that the latest reports (STATUS frames) lack, and its
 last frame asks for new reports. If nothing is known to be lacking, the round is one POLL, or one FLUSH.
 So silence repeats no fragment, and no airtime goes on guesses. The one exception is a message of a single
-fragment on a non-resumable stream, which costs about as much as a POLL.
+fragment on a non-resumable stream, which costs about as much as a POLL. It is often a command with a
+deadline, so its first rounds don't wait for a group's reports, which can take minutes on a narrow uplink.
 
 | State        | Event                                        | Next state                               |
 | ------------ | -------------------------------------------- | ---------------------------------------- |
@@ -40,6 +41,8 @@ from emcm.protocols.usp.frames import ARRIVED, DATA, DELIVERED, FLUSH, POLL, REC
 # The most fragments in a round: for one receiver, and for the largest groups.
 _SMALLEST_WINDOW = 16
 _LARGEST_WINDOW = 128
+# How many rounds of a single fragment follow each other without waiting for a group's reports.
+_QUICK_ROUNDS = 3
 # A token is one byte, and 0 is no token.
 _TOKENS = 255
 
@@ -150,7 +153,10 @@ class Transfer:
     def on_status(self, address: int, status: UspFrame) -> None:
         """Take a receiver's report, and close the round early if it was the last one awaited."""
         member = self._members.get(address)
-        if member is None or status.number != self.number or status.mark != self.mark:
+        if member is None or status.number != self.number:
+            return
+        # On the other streams the mark is the epoch, which the station has checked.
+        if status.mark != self.mark and self.stream in frames.RESUMABLE:
             return
         state = status.index
         if state >= DELIVERED:
@@ -187,6 +193,11 @@ class Transfer:
         self.remove(address)
         self._listener(address, event, held)
 
+    @property
+    def _is_repeated_unasked(self) -> bool:
+        """Whether every round sends the message, because asking would cost about as much."""
+        return self.total == 1 and self.stream not in frames.RESUMABLE
+
     def _open_round(self) -> None:
         """Fail the receivers whose time is up, and transmit a round to the others."""
         now_us = self._radio.clock.now_us
@@ -201,8 +212,8 @@ class Transfer:
         for member in self._members.values():
             wanted |= member.lacks
             member.lacks = 0
-        if self.total == 1 and self.stream not in frames.RESUMABLE:
-            wanted = 1  # asking would cost about as much as the message
+        if self._is_repeated_unasked:
+            wanted = 1
         self._set_timer(None)
         self._rounds += 1
         self._token = self._rounds % _TOKENS + 1
@@ -239,7 +250,10 @@ class Transfer:
         if not self._members:
             self._is_idle = True
             return
-        self._set_timer(self._spread_us + self._radio.timing.reply_us, self._close_round)
+        wait_us = self._radio.timing.reply_us
+        if self._rounds > _QUICK_ROUNDS or not self._is_repeated_unasked:
+            wait_us += self._spread_us
+        self._set_timer(wait_us, self._close_round)
 
     def _close_round(self) -> None:
         """Open the next round now if anyone lacks a fragment, or else after a backoff."""

@@ -17,6 +17,8 @@ FIRMWARE = 11
 RESUMABLE = (PROGRAM, FIRMWARE)
 UPLINKS = (3, 5, 7, 8, PROGRAM)
 DOWNLINKS = (3, 5, PROGRAM, FIRMWARE)
+# On a non-resumable stream, this bit of the mark says that the frame is for every epoch up to the one given.
+MULTICAST = 1 << 31
 
 
 class FrameKind(IntEnum):

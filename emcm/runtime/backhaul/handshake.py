@@ -23,7 +23,7 @@ from emcm.kernel.clock import system_time_us
 from emcm.kernel.errors import InputError
 from emcm.protocols.pb import backhaul_pb2 as pb
 
-PROTOCOL = 2
+PROTOCOL = 3
 
 _OLD_OR_NEW_STATE = "give it its old --state, or give every process a new one"
 _NEWEST_STATE = (

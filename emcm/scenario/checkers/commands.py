@@ -84,7 +84,7 @@ class _CommandObserver(LineObserver):
 
 
 class CommandChecker(Checker):
-    """Reads commands off the radio, and hands each to its endpoint's observer."""
+    """Reads commands off the radio, and hands each to the observers of its endpoints."""
 
     def __init__(self, context: CheckerContext) -> None:
         super().__init__(context)
@@ -101,9 +101,10 @@ class CommandChecker(Checker):
         frame = frames.decode(raw) if raw[1] in (CONTROL_PLANE, COMMANDS) else None
         if frame is None or frame.kind != frames.FrameKind.DATA or frame.total != 1:
             return
-        observer = self.line_observer(addresses[0])
-        if observer is not None:
-            request = pb.Request.FromString(frame.body[ota.HEADER_SIZE :])
+        request = pb.Request.FromString(frame.body[ota.HEADER_SIZE :])
+        for address in addresses:
+            observer = self.line_observer(address)
+            assert observer is not None
             observer.has_scheduled_resets |= bool(request.setDataOrder.order.demandReset)
             if request.relay.action or request.HasField("demandReset"):
                 observer.on_request(request)

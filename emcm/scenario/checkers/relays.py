@@ -161,7 +161,9 @@ class RelayChecker(Checker):
 
     def _on_downlink(self, addresses: Sequence[int], raw: bytes) -> None:
         if payload := _whole_payload(raw, (CONTROL_PLANE, COMMANDS)):
-            self._observers[addresses[0]].on_request(pb.Request.FromString(payload))
+            request = pb.Request.FromString(payload)
+            for address in addresses:
+                self._observers[address].on_request(request)
 
     def _on_uplink(self, addresses: Sequence[int], raw: bytes) -> None:
         if payload := _whole_payload(raw, (BILLING,)):

@@ -189,6 +189,7 @@ async def test_old_readings_never_go_under_a_later_meter(tmp_path, monkeypatch, 
             await marry(rig)
             await rig.wait("5m")
             await rig.ask("billing")
+            await rig.wait("1s")  # times are whole seconds, so no meter is exchanged in that of a reading
         found = [each.meter_serial for each in await rig.readings("register") if each.source == "on_demand"]
     assert found == (serials if kept is None else [""] * 18 + serials[-2:])
 
