@@ -11,7 +11,7 @@ from emcm.client import procedures
 from emcm.client.errors import MeterError
 from emcm.client.meter_config import MeterConfig, at_least
 from emcm.client.meter_time import MeterClock
-from emcm.client.polled_tables import PolledTables
+from emcm.client.polled_tables import PolledTables, TableParts
 from emcm.kernel.errors import InputError
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.shapes import Array, Record
@@ -68,13 +68,14 @@ async def read_self_read(tables: PolledTables, meter: MeterConfig) -> SelfRead |
     members = meter.layouts.shape(ids.SELF_READS).members
     _, _, offset, entries = members["SELF_READS_ENTRIES"]
     assert isinstance(entries, Array)
-    head = await tables.read_part(meter.config, ids.SELF_READS, 0, _LIST_HEAD_SIZE)
+    self_reads = TableParts(tables, meter.config, ids.SELF_READS)
+    head = await self_reads.read(0, _LIST_HEAD_SIZE)
     valid_entries = head[members["NBR_VALID_ENTRIES"].offset]
     newest = head[members["LAST_ENTRY_ELEMENT"].offset]
     entry = entries.item
     if not valid_entries or newest >= entries.count or not isinstance(entry, Record):
         return None
-    data = await tables.read_part(meter.config, ids.SELF_READS, offset + newest * entry.size, entry.size)
+    data = await self_reads.read(offset + newest * entry.size, entry.size)
     info = entry.members["REGISTER_INFO"]
     stamp = info.shape.decode(data, info.offset).get("END_DATE_TIME")
     return SelfRead(stamp, data[entry.members["REGISTER_DATA"].offset :])

@@ -88,10 +88,8 @@ class PolledTables(TableClient):
             found[table] = await self.read(table) if data is None else data
         return found
 
-    async def read_part(self, config: TableFormats, table: int, offset: int, size: int) -> bytes:
-        """Read just `size` bytes, by offset if the meter allows it. Raises MeterError if it has fewer."""
-        if not config.access & ids.BY_OFFSET:
-            return at_least(table, (await self.read(table))[offset : offset + size], size)
+    async def read_by_offset(self, table: int, offset: int, size: int) -> bytes:
+        """Read just `size` bytes. Raises MeterError if the table has fewer."""
         if size + services.READ_OVERHEAD <= self.session.capacity and 0 < size <= services.MAX_COUNT:
             return at_least(table, await self._read_once(table, offset, size), size)
         return at_least(table, await self.read(table, offset, size), size)
@@ -128,6 +126,30 @@ class PolledTables(TableClient):
             raise
         finally:
             session.line = line
+
+
+class TableParts:
+    """Reads parts of one table: each by its offset, if the meter allows that.
+
+    Any other meter has to send the whole table, which can take half a minute. That is done only once, so
+    make a new object to see what has changed since.
+    """
+
+    __slots__ = ("_has_offsets", "_table", "_tables", "_whole")
+
+    def __init__(self, tables: PolledTables, config: TableFormats, table: int) -> None:
+        self._tables = tables
+        self._table = table
+        self._has_offsets = bool(config.access & ids.BY_OFFSET)
+        self._whole: bytes | None = None
+
+    async def read(self, offset: int, size: int) -> bytes:
+        """Return `size` bytes. Raises MeterError if the table has fewer."""
+        if self._has_offsets:
+            return await self._tables.read_by_offset(self._table, offset, size)
+        if self._whole is None:
+            self._whole = await self._tables.read(self._table)
+        return at_least(self._table, self._whole[offset : offset + size], size)
 
 
 @lru_cache(maxsize=256)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from emcm.client.errors import MeterError
 from emcm.client.meter_config import ProfileSetConfig, at_least
 from emcm.client.meter_time import wall_seconds
-from emcm.client.polled_tables import PolledTables
+from emcm.client.polled_tables import PolledTables, TableParts
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import TableFormats
 from emcm.protocols.c1219.intervals import SET_STATUS
@@ -70,10 +70,8 @@ class ProfileBlocks:
     def __init__(
         self, tables: PolledTables, config: TableFormats, profile_set: ProfileSetConfig, status: bytes
     ) -> None:
-        self._tables = tables
-        self._config = config
         self._set = profile_set
-        self._table = ids.PROFILE_DATA[profile_set.number]
+        self._table = TableParts(tables, config, ids.PROFILE_DATA[profile_set.number])
         self._interval_s = profile_set.interval_s
         self._block: Record = profile_set.blocks.item  # type: ignore[assignment]
         # The head is all that comes before a block's intervals.
@@ -151,4 +149,4 @@ class ProfileBlocks:
     async def _read_bytes(self, age: int, offset: int, size: int) -> bytes:
         steps = age if self._flags & _BLOCKS_DESCEND else -age
         slot = (self._newest_slot + steps) % self._set.blocks.count
-        return await self._tables.read_part(self._config, self._table, slot * self._block.size + offset, size)
+        return await self._table.read(slot * self._block.size + offset, size)

@@ -8,6 +8,7 @@ from collections import Counter
 from functools import partial
 
 from emcm.client.errors import MeterError
+from emcm.client.polled_tables import TableParts
 from emcm.endpoint.feature import Feature
 from emcm.endpoint.metering.meter_session import MeterSession
 from emcm.endpoint.metering.state import MOMENTARIES
@@ -105,11 +106,14 @@ class QualityEvents(Feature):
         if snapshot is not None and not await session.tables.call_repeatable(snapshot, meter.config.order):
             await session.call(snapshot)
         head_size = meter.layouts.shape(table).members["ENTRIES"].offset
-        raw_head = await session.tables.read_part(meter.config, table, 0, head_size)
+        log = TableParts(session.tables, meter.config, table)
+        raw_head = await log.read(0, head_size)
         if raw_head != self._last_seen and await self._check_monitoring(session):
-            await self._report_entries(session, table, raw_head)
+            await self._report_entries(session, table, log, raw_head)
 
-    async def _report_entries(self, session: MeterSession, table: int, raw_head: bytes) -> None:
+    async def _report_entries(
+        self, session: MeterSession, table: int, log: TableParts, raw_head: bytes
+    ) -> None:
         """Report the oldest new entries, as many as the order allows, and mark them as read in the meter."""
         meter = session.meter
         members = meter.layouts.shape(table).members
@@ -133,7 +137,7 @@ class QualityEvents(Feature):
         for age in ages_oldest_first[: self.metering.order.eventRecords]:
             index = (head["LAST_ENTRY_ELEMENT"] - age) % entries.count
             offset = head_size + index * entries.item.size
-            entry = await session.tables.read_part(meter.config, table, offset, entries.item.size)
+            entry = await log.read(offset, entries.item.size)
             report.records.append(await _to_record(session, entries.item.decode(entry)))
         # The meter counts sags and swells itself. Other events are counted from their records.
         report.counts.update(Counter(each.code for each in report.records if each.code not in _COUNTERS))
