@@ -151,8 +151,9 @@ class Dispatcher:
         status = event.detail.get("status")
         is_pending_result = event.name in _COMMAND_EVENTS and key in self._pending
         if not is_pending_result:
+            serial = self.backend.device(event.endpoint).serial
             for outbox, encoder, _ in self._publishing:
-                _enqueue(outbox, journal, event.endpoint, encoder.encode_event(event))
+                _enqueue(outbox, journal, event.endpoint, encoder.encode_event(event, serial))
         elif status == "SCHEDULED":
             self._mark_scheduled(journal, key)
         else:
@@ -189,8 +190,8 @@ class Dispatcher:
         """Put a result in the outbox. If no answer came, go on waiting a day for a late one."""
         pending = self._pending[key]
         if channel := self.channels.get(pending.request.dialect):
-            message = channel.encoder.encode_outcome(pending.request, outcome)
-            _enqueue(channel.outbox, journal, outcome.endpoint, message)
+            for message in channel.encoder.encode_outcome(pending.request, outcome):
+                channel.outbox.put(journal, outcome.endpoint, message)
         if outcome.status in NO_ANSWER_STATUSES and pending.is_committed:
             self._save(journal, key, _SILENT)
             pending.timer = self.clock.call_later(DAY, self._delete, self._journal, key)

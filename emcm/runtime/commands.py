@@ -30,16 +30,24 @@ from emcm.runtime import results
 from emcm.runtime.fault_history import FaultHistory, Strikes
 
 if TYPE_CHECKING:
+    from emcm.mdms.service import MdmsService
     from emcm.rollout.service import Rollouts
 
 
 class CallContext:
     """What handlers work on: the fleet, and the few things that last from one call to the next."""
 
-    def __init__(self, fleet: RunningFleet, rollouts: "Rollouts", stop: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        fleet: RunningFleet,
+        rollouts: "Rollouts",
+        stop: Callable[[], None],
+        mdms: "MdmsService | None" = None,
+    ) -> None:
         self.fleet = fleet
         self.rollouts = rollouts
         self.stop = stop
+        self.mdms = mdms
         self.fault_history = FaultHistory(fleet.clock)
 
     @cached_property

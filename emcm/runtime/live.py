@@ -98,9 +98,9 @@ async def _serve(
                 stack.callback(pace_watcher.cancel)
                 await _start_optional_services(fleet, options, stack)
                 if mdms is not None:
-                    fleet.services["mdms"] = await stack.enter_async_context(mdms)
+                    fleet.services["mdms"] = await stack.enter_async_context(mdms.running())
                 rollouts = await stack.enter_async_context(running_rollouts(fleet))
-                await stack.enter_async_context(listening(CallContext(fleet, rollouts, stop), state))
+                await stack.enter_async_context(listening(CallContext(fleet, rollouts, stop, mdms), state))
                 on_ready(fleet.status())
                 await stopping.wait()
 

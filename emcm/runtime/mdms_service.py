@@ -1,7 +1,7 @@
 """Connects the MDMS interfaces of `emcm.mdms` to a live fleet."""
 
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager
+from typing import TYPE_CHECKING
 
 from emcm.controller.metering import queries
 from emcm.controller.metering.reply import ReplyListener
@@ -10,11 +10,14 @@ from emcm.fleet.fleet import RunningFleet
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.runtime.metering_commands import operations_of
 
+if TYPE_CHECKING:
+    from emcm.mdms.service import MdmsService
 
-async def prepare_mdms(fleet: RunningFleet) -> AbstractAsyncContextManager[str] | None:
+
+async def prepare_mdms(fleet: RunningFleet) -> "MdmsService | None":
     """Prepare the fleet's MDMS service, or return None if this process has none.
 
-    Call this before time moves, so that no report slips past the outbox. Enter what it returns once time is
+    Call this before time moves, so that no report slips past the outbox. Enter its `running` once time is
     moving: that opens the port, starts delivery, and gives the URL.
     """
     if fleet.config.mdms is None or fleet.role.kind == "shard":
@@ -24,7 +27,7 @@ async def prepare_mdms(fleet: RunningFleet) -> AbstractAsyncContextManager[str] 
     service = MdmsService(_FleetBackend(fleet), fleet.config.mdms, fleet.config.seed, fleet.log)
     await service.dispatcher.restore()
     fleet.controller_host.subscribers.append(service.dispatcher)
-    return service.running()
+    return service
 
 
 class _FleetBackend:

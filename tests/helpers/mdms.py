@@ -209,11 +209,11 @@ async def run_head_end(
         text = "start: 2027-01-04T22:00:00Z\nmetering: true\n"
         text += f"mdms: {{listen: '127.0.0.1:0', {keys}}}\nendpoints: {endpoints}"
         async with open_fleet(parse_fleet_config(text, folder=state), state / "state", speed=speed) as fleet:
-            running = await prepare_mdms(fleet)
+            service = await prepare_mdms(fleet)
 
             async def serve():
                 with wall_time():
-                    async with running as url:
+                    async with service.running() as url:
                         head_end = HeadEnd(fleet, url, session, receiver)
                         await head_end.advance(warm)
                         return await work(head_end)

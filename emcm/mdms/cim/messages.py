@@ -61,20 +61,23 @@ class CimEncoder:
             self._add_meter_reading(payload, endpoint, serial, list(of_meter))
         return _for_outbox(message, READINGS)
 
-    def encode_event(self, event: EventRecord) -> OutgoingMessage | None:
+    def encode_event(self, event: EventRecord, serial: str) -> OutgoingMessage | None:
         """Return an event's message, or None if the mapping has no code for it."""
         code = self._event_code(event)
         if code is None:
             return None
         reason = f"{event.name} {event.state}" if event.state else event.name
-        return self._event_message(event.endpoint, _CimEvent(event.time_us, code, reason, event.detail))
+        cim_event = _CimEvent(event.time_us, code, reason, event.detail)
+        return self._event_message(event.endpoint, serial, cim_event)
 
-    def encode_outcome(self, request: MdmsRequest, outcome: RequestOutcome) -> OutgoingMessage:
+    def encode_outcome(self, request: MdmsRequest, outcome: RequestOutcome) -> list[OutgoingMessage]:
         """Return one meter's result: MeterReadings for a get, and EndDeviceEvents for a control."""
         # A ping or a relay's state can be asked for in either way. Only a get has reading types.
         is_get = request.name == READ or bool(request.reading_types)
         if not is_get:
-            return self._event_message(outcome.endpoint, self._result_event(request, outcome), request)
+            serial = self._backend.device(outcome.endpoint).serial
+            event = self._result_event(request, outcome)
+            return [self._event_message(outcome.endpoint, serial, event, request)]
         message = self._begin_message(READINGS, request)
         payload = message.add_payload(READINGS)
         missing = self.missing_types(request, outcome)
@@ -83,7 +86,7 @@ class CimEncoder:
         if missing:
             failure = replace(outcome, status="REFUSED", reason=explain_missing_types(missing))
             self.add_answer(payload, request, failure)
-        return _for_outbox(message, READINGS)
+        return [_for_outbox(message, READINGS)]
 
     def add_answer(self, payload: Element, request: MdmsRequest, outcome: RequestOutcome) -> None:
         """Add one meter's answer to a get: its readings, or else an event with its status or the failure."""
@@ -156,20 +159,22 @@ class CimEncoder:
     # Events
 
     def _event_message(
-        self, endpoint: int, event: _CimEvent, request: MdmsRequest | None = None
+        self, endpoint: int, serial: str, event: _CimEvent, request: MdmsRequest | None = None
     ) -> OutgoingMessage:
         message = self._begin_message(EVENTS, request)
-        self._add_event(message.add_payload(EVENTS), "EndDeviceEvent", event, endpoint)
+        self._add_event(message.add_payload(EVENTS), "EndDeviceEvent", event, endpoint, serial)
         return _for_outbox(message, EVENTS)
 
-    def _add_event(self, parent: Element, name: str, event: _CimEvent, endpoint: int | None = None) -> None:
-        """Add an event as the element `name`. Give `endpoint` unless the parent names the meter."""
+    def _add_event(
+        self, parent: Element, name: str, event: _CimEvent, endpoint: int | None = None, serial: str = ""
+    ) -> None:
+        """Add an event as the element `name`. Name the meter here unless the parent does."""
         element = xml.add(parent, name)
         xml.add_text(element, "createdDateTime", format_time(event.time_us))
         xml.add_text(element, "issuerTrackingID", event.tracking_id)
         xml.add_text(element, "reason", event.reason)
         if endpoint is not None:
-            _add_device(element, "Assets", endpoint, self._backend.device(endpoint).serial)
+            _add_device(element, "Assets", endpoint, serial)
         for key, value in event.details.items():
             if value is not None:
                 detail = xml.add(element, "EndDeviceEventDetails")

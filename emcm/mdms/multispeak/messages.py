@@ -149,61 +149,61 @@ class MultiSpeakEncoder:
         add_meter_reads(xml.add(body, "changedMeterReads"), readings)
         return self._for_outbox(body)
 
-    def encode_event(self, event: EventRecord) -> OutgoingMessage | None:
+    def encode_event(self, event: EventRecord, serial: str) -> OutgoingMessage | None:
         """Return the message for an outage or for a change of relay 0. Other events have none."""
         relay = relay_condition(event)
         is_set = event.state == SET
         if relay == (0, "open"):
-            body = self._relay_notification(event.endpoint, "Disconnect" if is_set else "Connect")
+            body = _relay_notification(event.endpoint, serial, "Disconnect" if is_set else "Connect")
         elif relay == (0, "armed") and is_set:
-            body = self._relay_notification(event.endpoint, "Arm")
+            body = _relay_notification(event.endpoint, serial, "Arm")
         elif event.name == POWER_FAIL:
-            body = self._outage_notification(event, "Outage" if is_set else "Restoration")
+            body = _outage_notification(event, serial, "Outage" if is_set else "Restoration")
         elif event.name == "momentary_outage":
-            body = self._outage_notification(event, "Instantaneous")
+            body = _outage_notification(event, serial, "Instantaneous")
         else:
             return None
         return self._for_outbox(body)
 
-    def encode_outcome(self, request: MdmsRequest, outcome: RequestOutcome) -> OutgoingMessage:
+    def encode_outcome(self, request: MdmsRequest, outcome: RequestOutcome) -> list[OutgoingMessage]:
         """Return one meter's result: a relay's new state, or else a meterRead, even for a demand reset."""
+        serial = self._backend.device(outcome.endpoint).serial
         error = None if outcome.ok else outcome.explanation
         if request.name in RELAY_ACTIONS:
             state = request.name.capitalize() if outcome.ok else "Unknown"
-            body = self._relay_notification(outcome.endpoint, state)
+            body = _relay_notification(outcome.endpoint, serial, state)
             xml.add_text(body, "transactionID", request.correlation_id)
             xml.add_text(body, "errorString", error)
         else:
             body = new_body("ReadingChangedNotification")
             read = xml.add(xml.add(body, "changedMeterReads"), "meterRead")
-            fill_meter_read(read, outcome.endpoint, self._serial(outcome.endpoint), outcome.readings, error)
+            fill_meter_read(read, outcome.endpoint, serial, outcome.readings, error)
             xml.add_text(body, "transactionID", request.correlation_id)
-        return self._for_outbox(body)
-
-    def _relay_notification(self, endpoint: int, state: str) -> Element:
-        body = new_body("CDStateChangedNotification")  # CD is connect/disconnect
-        xml.add_text(body, "meterNo", meter_number(endpoint, self._serial(endpoint)))
-        xml.add_text(body, "stateChange", state)
-        return body
-
-    def _outage_notification(self, event: EventRecord, outage_type: str) -> Element:
-        endpoint_id = format_endpoint(event.endpoint)
-        event_id = f"{endpoint_id}-{event.received_us}-{event.number}"
-        count = event.detail.get("count")
-        body = new_body("ODEventNotification")  # OD is outage detection
-        outage = xml.add(xml.add(body, "ODEvents"), "outageDetectionEvent", objectID=event_id)
-        xml.add_text(outage, "comments", f"{count} since the last report" if count else count)
-        xml.add_text(outage, "eventTime", format_time(event.time_us))
-        xml.add_text(outage, "outageEventType", outage_type)
-        xml.add_text(outage, "outageDetectDeviceID", endpoint_id)
-        xml.add_text(outage, "outageDetectDeviceType", "Meter")
-        location = xml.add(outage, "outageLocation")
-        xml.add_text(location, "meterNo", meter_number(event.endpoint, self._serial(event.endpoint)))
-        return body
-
-    def _serial(self, endpoint: int) -> str:
-        return self._backend.device(endpoint).serial
+        return [self._for_outbox(body)]
 
     def _for_outbox(self, body: Element) -> OutgoingMessage:
         message = with_header(body, self._backend.store.clock.now_us, self._ids.take())
         return OutgoingMessage(f"{NAMESPACE}/{xml.name_of(body)}", soap.wrap(message))
+
+
+def _relay_notification(endpoint: int, serial: str, state: str) -> Element:
+    body = new_body("CDStateChangedNotification")  # CD is connect/disconnect
+    xml.add_text(body, "meterNo", meter_number(endpoint, serial))
+    xml.add_text(body, "stateChange", state)
+    return body
+
+
+def _outage_notification(event: EventRecord, serial: str, outage_type: str) -> Element:
+    endpoint_id = format_endpoint(event.endpoint)
+    event_id = f"{endpoint_id}-{event.received_us}-{event.number}"
+    count = event.detail.get("count")
+    body = new_body("ODEventNotification")  # OD is outage detection
+    outage = xml.add(xml.add(body, "ODEvents"), "outageDetectionEvent", objectID=event_id)
+    xml.add_text(outage, "comments", f"{count} since the last report" if count else count)
+    xml.add_text(outage, "eventTime", format_time(event.time_us))
+    xml.add_text(outage, "outageEventType", outage_type)
+    xml.add_text(outage, "outageDetectDeviceID", endpoint_id)
+    xml.add_text(outage, "outageDetectDeviceType", "Meter")
+    location = xml.add(outage, "outageLocation")
+    xml.add_text(location, "meterNo", meter_number(event.endpoint, serial))
+    return body
