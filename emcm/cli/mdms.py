@@ -98,7 +98,7 @@ def outbox(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFl
 
 @app.command()
 def mapping(
-    name: Annotated[str, Argument(metavar="[MAPPING]", help="default, 2011, or a file.")] = "default",
+    name: Annotated[str, Argument(metavar="[MAPPING]", help="default, 2011, 2013, or a file.")] = "default",
     as_json: Json = False,
 ) -> None:
     """Check a mapping file, and print all its codes as a file to start your own from."""

@@ -13,9 +13,17 @@ from emcm.kernel.errors import InputError
 
 # The mapping's key for the event of any meter flag that has no code of its own.
 OTHER_FLAG = "flag_other"
+# The sections of a mapping whose codes are reading types.
+READING_SECTIONS = ("reads", "registers", "tiers", "intervals", "metrics")
 # The controls that change a meter.
 COMMANDS = ("connect", "disconnect", "arm", "demand_reset", "season", "price_signal")
 _CONTROLS_THAT_NEED_A_NUMBER = ("season", "price_signal")
+# The controls that change nothing, and that a get can ask for too.
+_STATUS_REQUESTS = ("ping", "relay_state")
+# In a code that is sent, this letter stands for a number that is left out if it is 0.
+_OPTIONAL_LETTER = "r"
+# The flags that have no name, like `flag_manufacturer_7`, share the key of their family.
+_NUMBERED_FLAG = re.compile(r"(?P<family>flag_(standard|manufacturer|extra))_(?P<bit>[0-9]+)")
 
 
 class CimCode(NamedTuple):
@@ -33,13 +41,16 @@ class CimCode(NamedTuple):
             )
         for part in parts:
             if _is_letter(part) and (part not in letters or parts.count(part) > 1):
-                fix = f"use a number, or '{letters}' once" if letters else "use a number"
+                fix = f"use a number, or '{letters[0]}' once" if letters else "use a number"
                 raise InputError(f"'{part}' stands for nothing in this code", fix)
         return cls(parts)
 
     def fill(self, number: object = 0) -> str:
         """Return the code as a message has it, with `number` in place of the letter."""
-        return ".".join(str(number) if part.isalpha() else part for part in self.parts)
+        parts = self.parts
+        if number == 0:
+            parts = tuple(part for part in parts if part != _OPTIONAL_LETTER)
+        return ".".join(str(number) if part.isalpha() else part for part in parts)
 
     def match(self, text: str) -> int | None:
         """Return the number that `text` has for the letter, or 0 with no letter. None for another code."""
@@ -90,6 +101,15 @@ def find_code(entries: Iterable[tuple[str, CimCode]], text: str) -> CodeMatch | 
     return None
 
 
+class ReadingType(NamedTuple):
+    """What a reading type in a request stands for."""
+
+    section: str  # one of READING_SECTIONS
+    name: str  # the key in that section: a quantity, or a whole read such as `load_profile`
+    number: int  # the tier, the period or the load profile set
+    code: str  # as the head end writes it
+
+
 @dataclass(frozen=True, slots=True)
 class CimCodes:
     """The codes of one mapping. Each field is a section of the file, which mappings/default.yaml explains."""
@@ -100,15 +120,46 @@ class CimCodes:
     events: Mapping[str, CimCode]
     errors: Mapping[str, CimCode]
     registers: Mapping[str, CimCode]
+    tiers: Mapping[str, CimCode]
     intervals: Mapping[str, CimCode]
     metrics: Mapping[str, CimCode]
     periods: Mapping[int, int]  # an interval's length in seconds, and its number in a code
+    bare_control: str  # the control that is meant by arm's code with no relay, if relay_state has it too
 
     def control(self, text: str) -> CodeMatch | None:
-        """Return the control that a code names, or None. A relay's number may be left out if it is 0."""
-        entries = [(name, code) for name, codes in self.controls.items() for code in codes]
+        """Return what the code of an EndDeviceControl asks for, or None."""
+        found = self._find_control(text, self.controls)
+        if found is not None and found.name == "relay_state" and self.bare_control == "arm":
+            return self._find_control(text, ["arm"]) or found
+        return found
+
+    def status_request(self, text: str) -> CodeMatch | None:
+        """Return the ping or the read of a relay's state that a code in a get asks for, or None."""
+        return self._find_control(text, _STATUS_REQUESTS)
+
+    def _find_control(self, text: str, names: Iterable[str]) -> CodeMatch | None:
+        """Return which of these controls a code names. A relay's number may be left out if it is 0."""
+        entries = [(name, code) for name in names for code in self.controls.get(name, ())]
         may_omit_zero = [(name, code) for name, code in entries if name not in _CONTROLS_THAT_NEED_A_NUMBER]
         return find_code(entries, text) or find_code(may_omit_zero, f"{text.strip()}.0")
+
+    def reading_type(self, text: str) -> ReadingType | None:
+        """Return what a reading type in a get stands for, or None."""
+        for section in READING_SECTIONS:
+            codes = getattr(self, section)
+            if found := find_code(codes.items(), text):
+                return ReadingType(section, found.name, found.number, codes[found.name].fill(found.number))
+        return None
+
+    def flag_key(self, event_name: str) -> CodeMatch:
+        """Return the key in `events` for a flag: its own, or else its family's, or else OTHER_FLAG."""
+        candidates = [CodeMatch(event_name, 0)]
+        if numbered := _NUMBERED_FLAG.fullmatch(event_name):
+            candidates.append(CodeMatch(numbered["family"], int(numbered["bit"])))
+        for candidate in candidates:
+            if candidate.name in self.events or f"{candidate.name}_clear" in self.events:
+                return candidate
+        return CodeMatch(OTHER_FLAG, 0)
 
     # A reading with no code goes by its quantity's name, so that none is lost or taken for another.
 
@@ -117,6 +168,7 @@ class CimCodes:
         code = self.registers.get(quantity)
         if tier is None:
             return quantity if code is None else code.fill(0)
+        code = self.tiers.get(quantity, code)
         if code is None or "t" not in code.parts:
             return f"{quantity}.tier{tier}"
         return code.fill(tier + 1)

@@ -1,9 +1,10 @@
 """Reading and printing a mapping file, which says which CIM code stands for each reading, control and event.
 
-Two are shipped, in mappings/. A file that `extends` one of them holds only what differs.
+Three are shipped, in mappings/. A file that `extends` one of them holds only what differs.
 """
 
 import re
+from collections.abc import Iterable, Mapping
 from functools import cache, partial
 from importlib import resources
 from itertools import combinations
@@ -20,10 +21,10 @@ from emcm.formats.values import parse_duration, quoted
 from emcm.formats.yaml_tree import YamlTree, parse_yaml
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, suggest
-from emcm.mdms.codes import COMMANDS, OTHER_FLAG, CimCode, CimCodes
+from emcm.mdms.codes import COMMANDS, OTHER_FLAG, READING_SECTIONS, CimCode, CimCodes
 from emcm.protocols.quantities import METRICS, QUALITY_EVENTS
 
-SHIPPED = ("default", "2011")
+SHIPPED = ("default", "2011", "2013")
 _NO_CODE = "none"  # as a value, it takes away the code of the file that is extended
 
 _RELAY_COMMANDS = ("connect", "disconnect", "arm")
@@ -32,18 +33,18 @@ _FAILED_RESULTS = tuple(f"{name}_failed" for name in (*_CONTROLS, "read"))
 # A file may leave these out, and then has those of the default mapping.
 _UNKNOWN_RESULTS = tuple(f"{name}_unknown" for name in COMMANDS)
 _FLAGS = {*STANDARD_FLAGS.values(), *(name for each in BY_NAME.values() for name in each.flag_names.values())}
-# An event that is set and cleared has a second key, which ends in _clear.
-_STATEFUL_EVENTS = (
-    "power_fail",
-    "relay_open",
-    "relay_armed",
-    OTHER_FLAG,
-    *(f"flag_{name}" for name in sorted(_FLAGS)),
+_FLAG_KEYS = tuple(f"flag_{name}" for name in (*sorted(_FLAGS), "standard", "manufacturer", "extra"))
+# Release 0.1 had codes for only these flags, and published the rest as OTHER_FLAG.
+_FLAG_KEYS_OF_0_1 = (
+    *("flag_tamper", "flag_low_battery", "flag_clock_error", "flag_reverse_rotation"),
+    *("flag_under_voltage", "flag_over_voltage"),
 )
+# An event that is set and cleared has a second key, which ends in _clear.
+_STATEFUL_EVENTS = ("power_fail", "relay_open", "relay_armed", OTHER_FLAG, *_FLAG_KEYS)
 _STATELESS_EVENTS = (
     *QUALITY_EVENTS.values(),
     *("momentary_outage", "momentary_outages", "power_restored", "boot", "crash", "meter_comm_error"),
-    *("configuration_changed", "device_changed", "not_married"),
+    *("configuration_changed", "device_changed", "not_married", "quality_counts"),
 )
 _RELAY_STATES = ("relay_is_closed", "relay_is_open", "relay_is_armed", "relay_state_failed")
 _ERRORS = ("bad_request", "unknown_meter", "unknown_type", "too_many_intervals", "no_answer", "refused")
@@ -54,7 +55,7 @@ _NUMBERED_FLAG_PATTERN = r"flag_(standard|manufacturer|extra)_[0-9]+(_clear)?"
 class _Section(NamedTuple):
     """What one section of the file may hold."""
 
-    letter: str  # the one that may stand for a number in its codes
+    letters: str  # those that may stand for a number in its codes
     keys: tuple[str, ...]
     more_keys: str | None = None  # a pattern
 
@@ -62,9 +63,9 @@ class _Section(NamedTuple):
 _SECTIONS = {
     "reads": _Section("n", ("load_profile", "power_quality")),
     "controls": _Section("x", (*_CONTROLS, "relay_state")),
-    "results": _Section("x", (*_CONTROLS, *_FAILED_RESULTS, *_UNKNOWN_RESULTS, *_RELAY_STATES)),
+    "results": _Section("xr", (*_CONTROLS, *_FAILED_RESULTS, *_UNKNOWN_RESULTS, *_RELAY_STATES)),
     "events": _Section(
-        "x",
+        "xr",
         (*_STATELESS_EVENTS, *_STATEFUL_EVENTS, *(f"{name}_clear" for name in _STATEFUL_EVENTS)),
         _NUMBERED_FLAG_PATTERN,
     ),
@@ -72,19 +73,21 @@ _SECTIONS = {
     "registers": _Section(
         "t", ("energy_delivered", "energy_received", "max_demand_delivered"), _QUANTITY_PATTERN
     ),
+    "tiers": _Section("t", ("energy_delivered", "energy_received"), _QUANTITY_PATTERN),
     "intervals": _Section("p", ("energy_delivered", "energy_received", "voltage_a"), _QUANTITY_PATTERN),
     "metrics": _Section("", tuple(metric.name + phase for metric in METRICS for phase in metric.phases)),
 }
 _LETTER_COMMENTS = {
     "n": "n is the load profile set.",
-    "x": "x is the relay, the season, a count, or 1 for on and 0 for off.",
+    "x": "x is the relay, the season, a count, a flag's bit, or 1 for on and 0 for off.",
+    "r": "r is the same as x, but is left out if it is 0.",
     "t": "t is 0 for the total, and 1 for the first tier.",
     "p": "p is the interval's length, from `periods`.",
 }
 # Every request gets an outcome, so each key of these sections needs a code.
 _COMPLETE_SECTIONS = ("results", "errors")
 # A request names these by code, so no two keys in one group of sections may share a code.
-_DISTINCT_GROUPS = (("reads", "registers", "intervals", "metrics"), ("controls",))
+_DISTINCT_GROUPS = (READING_SECTIONS, ("controls",))
 
 _OneOrMore = Annotated[
     list[Text], BeforeValidator(lambda given: given if isinstance(given, list) else [given])
@@ -96,12 +99,14 @@ class _MappingForm(Form):
 
     version: Annotated[int, forms.format_version(1)] = 1
     extends: Annotated[str, one_of(*SHIPPED)] | None = None
+    bare_control: Annotated[str, one_of("relay_state", "arm")] | None = None
     reads: dict[str, Text] | None = None
     controls: dict[str, _OneOrMore] | None = None
     results: dict[str, Text] | None = None
     events: dict[str, Text] | None = None
     errors: dict[str, Text] | None = None
     registers: dict[str, Text] | None = None
+    tiers: dict[str, Text] | None = None
     intervals: dict[str, Text] | None = None
     metrics: dict[str, Text] | None = None
     periods: dict[str, Annotated[int, between(0, 999)]] | None = None
@@ -133,6 +138,8 @@ def parse_codes(text: str, name: str) -> CimCodes:
     sections = {}
     for section in _SECTIONS:
         inherited = getattr(base, section) if base else {}
+        if section == "events":
+            inherited = _inherited_events(inherited, form.events or {})
         sections[section] = _read_section(tree, section, getattr(form, section) or {}, inherited)
     for key in _UNKNOWN_RESULTS:
         if key not in sections["results"]:
@@ -145,15 +152,38 @@ def parse_codes(text: str, name: str) -> CimCodes:
         _check_distinct(tree, {section: sections[section] for section in group})
     periods = dict(base.periods) if base else {}
     periods.update(_read_periods(tree, form.periods or {}))
-    return CimCodes(**sections, periods=periods)
+    codes = CimCodes(**sections, periods=periods, bare_control=form.bare_control or "relay_state")
+    _check_bare_control(tree, codes)
+    return codes
+
+
+def _inherited_events(base: Mapping[str, CimCode], given: Iterable[str]) -> dict[str, CimCode]:
+    """Return the events that a file takes from the one that it extends.
+
+    A file of release 0.1 could inherit the codes of only six flags. To keep its meaning, it inherits those
+    of another flag only if it says nothing about that flag, and nothing about OTHER_FLAG.
+    """
+    mentioned = {key.removesuffix("_clear") for key in given}
+    left_out = set(_FLAG_KEYS).difference(_FLAG_KEYS_OF_0_1)
+    if OTHER_FLAG not in mentioned:
+        left_out &= mentioned
+    return {key: code for key, code in base.items() if key.removesuffix("_clear") not in left_out}
+
+
+def _check_bare_control(tree: YamlTree, codes: CimCodes) -> None:
+    """Refuse `bare_control: arm` where it would have no effect."""
+    controls = [codes.control(code.fill()) for code in codes.controls.get("relay_state", ())]
+    if codes.bare_control == "arm" and ("arm", 0) not in controls:
+        cause = "bare_control changes nothing, as relay_state's code is not arm's without the relay"
+        raise tree.error(("bare_control",), cause, "leave it out")
 
 
 def _read_section(
     tree: YamlTree, section: str, given: dict[str, Any], inherited: dict[str, Any]
 ) -> dict[str, Any]:
     """Return a section's inherited codes, with the file's changes. A control has a tuple of codes."""
-    letter, keys, more_keys = _SECTIONS[section]
-    parse = partial(CimCode.parse, letters=letter)
+    letters, keys, more_keys = _SECTIONS[section]
+    parse = partial(CimCode.parse, letters=letters)
     codes = dict(inherited)
     for key, value in given.items():
         is_known = key in keys or (more_keys is not None and re.fullmatch(more_keys, key))
@@ -231,16 +261,18 @@ def to_keys(codes: CimCodes) -> dict[str, Any]:
     sections = {
         name: {key: as_text(value) for key, value in getattr(codes, name).items()} for name in _SECTIONS
     }
-    return {**sections, "periods": {f"{seconds}s": number for seconds, number in codes.periods.items()}}
+    periods = {f"{seconds}s": number for seconds, number in codes.periods.items()}
+    return {**sections, "periods": periods, "bare_control": codes.bare_control}
 
 
 def to_yaml(codes: CimCodes) -> str:
     """Return the text of a file that gives these codes and extends none."""
-    lines = ["version: 1"]
-    for section, entries in to_keys(codes).items():
+    sections = to_keys(codes)
+    lines = ["version: 1", f"bare_control: {sections.pop('bare_control')}"]
+    for section, entries in sections.items():
         lines.append("")
-        if section in _SECTIONS and (letter := _SECTIONS[section].letter):
-            lines.append(f"# {_LETTER_COMMENTS[letter]}")
+        if section in _SECTIONS:
+            lines += [f"# {_LETTER_COMMENTS[letter]}" for letter in _SECTIONS[section].letters]
         lines.append(f"{section}:" if entries else f"{section}: {{}}")
         for key, value in entries.items():
             text = f"[{', '.join(value)}]" if isinstance(value, list) else value

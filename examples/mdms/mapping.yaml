@@ -1,5 +1,6 @@
 # Codes for an MDMS that differs from a shipped mapping in a few places.
 extends: 2011
+bare_control: arm
 controls:
   demand_reset: [3.8.0.214, 3.8.6.61]
 events:

@@ -63,3 +63,10 @@ def test_the_rollout_and_the_target_of_0_2(fleetctl, tmp_path):
     assert tariffs_before() == []
     assert ask("rollout", "rollback", 1)["meters"]["done"] == 4
     assert tariffs_before() == [(3, ""), (1, "OLD")]
+
+
+def test_the_mapping_of_0_2(fleetctl):
+    codes = json.loads(fleetctl("mdms", "mapping", SECOND / "mapping.yaml", "--json").stdout)
+    assert (codes["bare_control"], codes["results"]["arm"]) == ("arm", "3.31.0.11.r")
+    assert codes["events"]["flag_manufacturer"] == "3.0.1.7.x"
+    assert codes["tiers"]["energy_received"] == "0.0.0.9.19.1.12.0.0.0.0.t.0.0.0.0.72.0"

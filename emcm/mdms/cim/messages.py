@@ -19,7 +19,7 @@ from emcm.kernel.notation import format_endpoint, format_time
 from emcm.mdms import soap
 from emcm.mdms.backend import Backend
 from emcm.mdms.cim.builder import EVENTS, READINGS, CimMessageBuilder, NamespaceStyle, namespace
-from emcm.mdms.codes import COMMANDS, OTHER_FLAG, CimCodes
+from emcm.mdms.codes import COMMANDS, CimCodes
 from emcm.mdms.outbox import MessageIds, OutgoingMessage
 from emcm.mdms.requests import (
     READ,
@@ -187,8 +187,8 @@ class CimEncoder:
         details = {"status": outcome.status, "reason": outcome.reason or None}
         if request.name != RELAY_STATE:
             key = _result_key(request.name, outcome.status)
-        elif outcome.ok and outcome.relays:
-            key = f"relay_is_{outcome.relays[0]}"
+        elif outcome.ok and request.number < len(outcome.relays):
+            key = f"relay_is_{outcome.relays[request.number]}"
             details |= {f"relay_{number}": state for number, state in enumerate(outcome.relays)}
         else:
             key = "relay_state_failed"
@@ -211,8 +211,8 @@ class CimEncoder:
             number = event.detail.get("count", 1)
             if number > 1:
                 key = "momentary_outages"
-        elif key.startswith("flag_") and key not in codes and f"{key}_clear" not in codes:
-            key = OTHER_FLAG
+        elif key.startswith("flag_"):
+            key, number = self._codes.flag_key(key)
         code = codes.get(f"{key}_clear" if event.state == CLEAR else key)
         return None if code is None else code.fill(number)
 

@@ -91,7 +91,7 @@ def read_get(request: Element | None, codes: CimCodes, zone: tzinfo | None, now_
         return _load_profile_read(reading_types, codes, start_s, now_s if end_s is None else end_s)
     if end_s is not None:
         raise InputError("the range has an EndTime and no StartTime", "add one")
-    control = codes.control(reading_types[0]) if len(reading_types) == 1 else None
+    control = codes.status_request(reading_types[0]) if len(reading_types) == 1 else None
     if control is not None and control.name in (PING, RELAY_STATE):
         status_request = control_request(control.name, control.number)
         return CimRequest(status_request, control.name, control.number, reading_types)

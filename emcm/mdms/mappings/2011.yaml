@@ -1,4 +1,5 @@
-# The 2011 edition: reading types of 18 parts, and its codes for the relay.
+# This mixes two editions. It has reading types of 18 parts, and codes to connect and disconnect that go with
+# them. Its other controls, its results and its events are those of `default`, which has types of 11 parts.
 version: 1
 extends: default
 

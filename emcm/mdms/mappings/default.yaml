@@ -2,6 +2,9 @@
 # A letter in a code stands for a number. `none` takes a code away.
 version: 1
 
+# What the control 3.31.6.11 does with no relay's number: relay_state reads the relays, and arm arms relay 0.
+bare_control: relay_state
+
 # Reading types that choose the kind of read. n is the load profile set.
 reads:
   load_profile: 0.0.4.0.0.0.2.n.0.0.0
@@ -48,10 +51,11 @@ results:
   read_failed: 3.21.16.85
 
 # Published without asking, by the names that `fleetctl events` shows. What has no code is not published.
-# x is the relay, or the count.
+# x is the relay, the count, or a flag's bit.
 events:
   power_fail: 6.20.1.185
   power_fail_clear: 6.20.9.185
+  power_restored: 6.26.9.216
   momentary_outage: 6.26.13.165
   momentary_outages: 6.26.13.166.x
   sag: 6.38.17.223
@@ -62,6 +66,7 @@ events:
   relay_open: 3.31.17.68.x
   relay_open_clear: 3.31.17.42.x
   relay_armed: 3.31.17.11.x
+  relay_armed_clear: 3.31.9.11.x
   flag_tamper: 3.33.1.257
   flag_tamper_clear: 3.33.9.257
   flag_low_battery: 3.2.1.150
@@ -74,7 +79,122 @@ events:
   flag_under_voltage_clear: 6.38.9.150
   flag_over_voltage: 6.38.1.93
   flag_over_voltage_clear: 6.38.9.93
-  # Any flag that is not named above.
+  # The other flags of ST3, numbered by their bits.
+  flag_unprogrammed: 3.0.1.79.0
+  flag_unprogrammed_clear: 3.0.9.79.0
+  flag_configuration_error: 3.0.1.79.1
+  flag_configuration_error_clear: 3.0.9.79.1
+  flag_self_check_error: 3.0.1.79.2
+  flag_self_check_error_clear: 3.0.9.79.2
+  flag_ram_failure: 3.0.1.79.3
+  flag_ram_failure_clear: 3.0.9.79.3
+  flag_rom_failure: 3.0.1.79.4
+  flag_rom_failure_clear: 3.0.9.79.4
+  flag_memory_failure: 3.0.1.79.5
+  flag_memory_failure_clear: 3.0.9.79.5
+  flag_measurement_error: 3.0.1.79.7
+  flag_measurement_error_clear: 3.0.9.79.7
+  flag_low_potential: 3.0.1.79.9
+  flag_low_potential_clear: 3.0.9.79.9
+  flag_demand_overload: 3.0.1.79.10
+  flag_demand_overload_clear: 3.0.9.79.10
+  flag_power_failure: 3.0.1.79.11
+  flag_power_failure_clear: 3.0.9.79.11
+  # The flags of vendors' tables, numbered from 100.
+  flag_cross_phase: 3.0.1.79.100
+  flag_cross_phase_clear: 3.0.9.79.100
+  flag_voltage_imbalance: 3.0.1.79.101
+  flag_voltage_imbalance_clear: 3.0.9.79.101
+  flag_inactive_current: 3.0.1.79.102
+  flag_inactive_current_clear: 3.0.9.79.102
+  flag_phase_angle: 3.0.1.79.103
+  flag_phase_angle_clear: 3.0.9.79.103
+  flag_distortion: 3.0.1.79.104
+  flag_distortion_clear: 3.0.9.79.104
+  flag_high_neutral_current: 3.0.1.79.105
+  flag_high_neutral_current_clear: 3.0.9.79.105
+  flag_switch_board_error: 3.0.1.79.106
+  flag_switch_board_error_clear: 3.0.9.79.106
+  flag_state_inconsistent: 3.0.1.79.107
+  flag_state_inconsistent_clear: 3.0.9.79.107
+  flag_failed_to_close: 3.0.1.79.108
+  flag_failed_to_close_clear: 3.0.9.79.108
+  flag_alternate_source: 3.0.1.79.109
+  flag_alternate_source_clear: 3.0.9.79.109
+  flag_bypassed: 3.0.1.79.110
+  flag_bypassed_clear: 3.0.9.79.110
+  flag_failed_to_open: 3.0.1.79.111
+  flag_failed_to_open_clear: 3.0.9.79.111
+  flag_negative_credit: 3.0.1.79.112
+  flag_negative_credit_clear: 3.0.9.79.112
+  flag_arm_timer_expired: 3.0.1.79.113
+  flag_arm_timer_expired_clear: 3.0.9.79.113
+  flag_lockout: 3.0.1.79.114
+  flag_lockout_clear: 3.0.9.79.114
+  flag_conservation_period: 3.0.1.79.115
+  flag_conservation_period_clear: 3.0.9.79.115
+  flag_demand_limiting: 3.0.1.79.116
+  flag_demand_limiting_clear: 3.0.9.79.116
+  flag_prepayment: 3.0.1.79.117
+  flag_prepayment_clear: 3.0.9.79.117
+  flag_disconnected_by_conservation: 3.0.1.79.118
+  flag_disconnected_by_conservation_clear: 3.0.9.79.118
+  flag_disconnected_by_demand_limiting: 3.0.1.79.119
+  flag_disconnected_by_demand_limiting_clear: 3.0.9.79.119
+  flag_disconnected_by_prepayment: 3.0.1.79.120
+  flag_disconnected_by_prepayment_clear: 3.0.9.79.120
+  flag_operation_error: 3.0.1.79.121
+  flag_operation_error_clear: 3.0.9.79.121
+  flag_phase_error: 3.0.1.79.122
+  flag_phase_error_clear: 3.0.9.79.122
+  flag_command_rejected: 3.0.1.79.123
+  flag_command_rejected_clear: 3.0.9.79.123
+  flag_armed: 3.0.1.79.124
+  flag_armed_clear: 3.0.9.79.124
+  flag_arm_timeout: 3.0.1.79.125
+  flag_arm_timeout_clear: 3.0.9.79.125
+  flag_clock_alert: 3.0.1.79.126
+  flag_clock_alert_clear: 3.0.9.79.126
+  flag_overdraft: 3.0.1.79.127
+  flag_overdraft_clear: 3.0.9.79.127
+  flag_override: 3.0.1.79.128
+  flag_override_clear: 3.0.9.79.128
+  flag_safety_alert: 3.0.1.79.129
+  flag_safety_alert_clear: 3.0.9.79.129
+  flag_esc: 3.0.1.79.130
+  flag_esc_clear: 3.0.9.79.130
+  flag_under_frequency_shedding: 3.0.1.79.131
+  flag_under_frequency_shedding_clear: 3.0.9.79.131
+  flag_sc: 3.0.1.79.132
+  flag_sc_clear: 3.0.9.79.132
+  flag_pu: 3.0.1.79.133
+  flag_pu_clear: 3.0.9.79.133
+  flag_auto_disconnect_after_connect: 3.0.1.79.134
+  flag_auto_disconnect_after_connect_clear: 3.0.9.79.134
+  flag_auto_disconnect_reason_0: 3.0.1.79.135
+  flag_auto_disconnect_reason_0_clear: 3.0.9.79.135
+  flag_auto_disconnect_reason_1: 3.0.1.79.136
+  flag_auto_disconnect_reason_1_clear: 3.0.9.79.136
+  flag_auto_disconnect_reason_2: 3.0.1.79.137
+  flag_auto_disconnect_reason_2_clear: 3.0.9.79.137
+  flag_auto_disconnect_mode_0: 3.0.1.79.138
+  flag_auto_disconnect_mode_0_clear: 3.0.9.79.138
+  flag_auto_disconnect_mode_1: 3.0.1.79.139
+  flag_auto_disconnect_mode_1_clear: 3.0.9.79.139
+  flag_auto_disconnect_mode_2: 3.0.1.79.140
+  flag_auto_disconnect_mode_2_clear: 3.0.9.79.140
+  flag_auto_disconnect_mode_3: 3.0.1.79.141
+  flag_auto_disconnect_mode_3_clear: 3.0.9.79.141
+  flag_auto_disconnect_mode_4: 3.0.1.79.142
+  flag_auto_disconnect_mode_4_clear: 3.0.9.79.142
+  # The flags that have no name, such as flag_manufacturer_7.
+  flag_standard: 3.0.1.79.0.x
+  flag_standard_clear: 3.0.9.79.0.x
+  flag_manufacturer: 3.0.1.79.1.x
+  flag_manufacturer_clear: 3.0.9.79.1.x
+  flag_extra: 3.0.1.79.2.x
+  flag_extra_clear: 3.0.9.79.2.x
+  # Any flag that has no code above.
   flag_other: 3.0.1.79
 
 errors:
