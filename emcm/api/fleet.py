@@ -5,6 +5,7 @@ rollouts and metering are in the modules of those names.
 """
 
 import json
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -22,11 +23,15 @@ from emcm.api.inputs import (
 )
 from emcm.api.metering import MeteringMethods
 from emcm.api.rollouts import RolloutMethods
-from emcm.api.timelines import TimelineJson, describe_timelines, read_timeline
+from emcm.api.timelines import TimelineJson, commit_strikes, describe_timelines, read_timeline
 from emcm.api.watch import Watch
+from emcm.controller.insight.scope import QueryScope
+from emcm.controller.inventory.snapshot import read_snapshot
+from emcm.fleet.faults.listing import StrikeJson, explain_deletions, list_strikes
 from emcm.formats.values import parse_duration, parse_endpoint
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint
+from emcm.kernel.store import Store
 from emcm.runtime.results import FaultInjected, Healed, LiveStatus, TimeReached, Unlocked
 
 # A failed test is shown the timelines of this many of the endpoints that it has last asked about.
@@ -97,6 +102,22 @@ class Fleet(CampaignMethods, RolloutMethods, MeteringMethods):
         """How often each kind of fault has had an effect."""
         fired: dict[str, int] = self._access.call(faults_fired={})
         return fired
+
+    def fault_history(
+        self, to: Names = "all", *, since: str | None = None, until: str | None = None
+    ) -> list[StrikeJson]:
+        """Return each fault that has struck, the oldest first. Warns if some were too old to be kept."""
+        flags = flag_text("to", to), optional_text("since", since), optional_text("until", until)
+
+        async def read(store: Store) -> tuple[list[StrikeJson], str | None]:
+            scope = QueryScope.from_flags(await read_snapshot(store), *flags)
+            return [each async for each in list_strikes(store, scope)], await explain_deletions(store, scope)
+
+        commit_strikes(self._access)
+        strikes, warning = self._access.query(read)
+        if warning is not None:
+            warnings.warn(warning, stacklevel=2)
+        return strikes
 
     # Endpoints
 

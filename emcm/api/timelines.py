@@ -1,5 +1,6 @@
 """An endpoint's timeline: its campaigns, rollouts, faults and events. Also its form in a test's report."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -10,20 +11,22 @@ from emcm.controller.insight.timeline import TimelineEntry, timeline, unsuccessf
 from emcm.controller.inventory.snapshot import read_snapshot
 from emcm.controller.metering.scaling import local_time
 from emcm.controller.targets import find_endpoint
-from emcm.formats.values import printable
-from emcm.kernel.clock import SECOND
+from emcm.fleet.faults.history import StrikeRecord, read_strikes
+from emcm.formats.values import LAST_TIME_US, printable
+from emcm.kernel.clock import MINUTE, SECOND
 from emcm.kernel.errors import UnreachableError
 from emcm.kernel.notation import format_endpoint
 from emcm.kernel.store import Store
 from emcm.rollout import stored
 from emcm.rollout.change import Verdict
 from emcm.rollout.reports import FAILED_VERDICTS
-from emcm.runtime.fault_history import Strikes
 
 # These keep a test's report to a screenful or two, however large its fleet is.
 _MOST_FAILED_ENDPOINTS = 3
 _MOST_LINES = 20
 _LONGEST_LINE = 300
+# The strikes of one kind of fault within this time are one entry.
+_MERGED_WITHIN_US = MINUTE
 
 _BAD_VERDICTS = (*FAILED_VERDICTS, Verdict.BLOCKED)
 
@@ -41,10 +44,9 @@ def read_timeline(access: FleetAccess, endpoint: str) -> list[TimelineJson]:
     """Return an endpoint's timeline, the oldest entry first."""
     inventory = access.query(read_snapshot)
     address = find_endpoint(endpoint, inventory.roster)
+    commit_strikes(access)
     entries = access.query(partial(_stored_entries, address=address))
-    # A fleet that has stopped has taken its faults with it.
-    with suppress(UnreachableError):
-        entries += map(_to_fault_entry, access.call(strikes={"to": endpoint}))
+    entries += access.query(partial(_fault_entries, address=address))
     entries.sort(key=_latest_time_us)
     zone = inventory.zone
     return [
@@ -53,6 +55,12 @@ def read_timeline(access: FleetAccess, endpoint: str) -> list[TimelineJson]:
         )
         for entry in entries
     ]
+
+
+def commit_strikes(access: FleetAccess) -> None:
+    """Have the fleet commit the faults that have just struck, unless it has stopped."""
+    with suppress(UnreachableError):
+        access.call(commit_strikes={})
 
 
 def describe_timelines(access: FleetAccess, asked_about: Sequence[str]) -> str:
@@ -134,6 +142,19 @@ def _end_of_second_us(time_us: int) -> int:
     return time_us - time_us % SECOND + SECOND - 1
 
 
-def _to_fault_entry(strikes: Strikes) -> TimelineEntry:
-    detail = f"{strikes['count']:,} times" if strikes["count"] > 1 else ""
-    return TimelineEntry(strikes["time_us"], f"fault {strikes['fault']}", detail)
+async def _fault_entries(store: Store, address: int) -> list[TimelineEntry]:
+    """Return the entries for the faults that have struck an endpoint."""
+    # For the first strike of each entry, how many it stands for.
+    counts: Counter[StrikeRecord] = Counter()
+    first_by_kind: dict[str, StrikeRecord] = {}
+    async for strike in read_strikes(store, 0, LAST_TIME_US):
+        if strike.endpoint != address:
+            continue
+        first = first_by_kind.get(strike.kind)
+        if first is None or strike.start_us - first.start_us >= _MERGED_WITHIN_US:
+            first = first_by_kind[strike.kind] = strike
+        counts[first] += 1
+    return [
+        TimelineEntry(first.start_us, f"fault {first.kind}", f"{count:,} times" if count > 1 else "")
+        for first, count in counts.items()
+    ]

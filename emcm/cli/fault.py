@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, Since, State, To, Until
 from emcm.cli.output import note, say_json, say_table
 from emcm.cli.shared import say_change
 from emcm.kernel.errors import InputError
@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 
 Text = str | None
 
+_KIND_HELP = "power, jam, spike and so on. `list` shows all, `heal` ends all, `history` shows what struck."
+
 
 def fault(
-    kind: Annotated[
-        str, Argument(metavar="KIND", help="power, jam, noise and so on; `list` shows all, `heal` ends all.")
-    ],
+    kind: Annotated[str, Argument(metavar="KIND", help=_KIND_HELP)],
     to: To = "all",
     lasts: Annotated[Text, Option("--for", metavar="D", help="How long it lasts.")] = None,
     delay: Annotated[Text, Option("--in", metavar="D", help="How long until it starts.")] = None,
@@ -32,15 +32,21 @@ def fault(
     rate: Annotated[Text, Option(metavar="P", help="The share of frames or packets that it spoils.")] = None,
     by: Annotated[Text, Option(metavar="D", help="How late things come.")] = None,
     point: Annotated[Text, Option(metavar="NAME", help="Where a storage fault strikes.")] = None,
+    since: Since = None,
+    until: Until = None,
     state: State = DEFAULT_STATE,
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Inject a fault into a live fleet."""
+    """Inject a fault into a live fleet, or list those that have struck."""
     timing = {"for": lasts, "in": delay, "every": every, "times": times, "chance": chance, "after": after}
     flags = {"to": to, **timing, "rate": rate, "by": by, "point": point}
     given = {key: value for key, value in flags.items() if value is not None}
-    if kind == "list":
+    if kind == "history":
+        _show_history(state, given, since, until, as_json)
+    elif since is not None or until is not None:
+        raise InputError("--since and --until are for `fault history`", "time a fault with --in and --for")
+    elif kind == "list":
         _list_kinds(as_json)
     elif kind == "heal":
         _heal(state, given, as_json)
@@ -56,6 +62,15 @@ def _inject(state: Path, kind: str, given: dict[str, str], as_json: bool) -> Non
     if not injected["endpoints"]:
         note("none of these endpoints is in this process; give the --state of the shard that holds them")
         raise Exit(1)
+
+
+def _show_history(state: Path, given: dict[str, str], since: Text, until: Text, as_json: bool) -> None:
+    from emcm.cli.fault_history import show_history
+
+    for key in given:
+        if key != "to":
+            raise InputError(f"`history` takes no --{key}", "choose with --to, --since and --until")
+    show_history(state, given["to"], since, until, as_json)
 
 
 def _list_kinds(as_json: bool) -> None:

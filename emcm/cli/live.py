@@ -22,14 +22,16 @@ from emcm.cli.output import exit_unless_joined, note, say, say_json, say_status
 from emcm.cli.shared import load_fleet_file
 from emcm.formats.values import parse_duration
 from emcm.kernel import event_loop
-from emcm.kernel.errors import InputError
+from emcm.kernel.errors import EmcmError, InputError
 from emcm.runtime import socket_client
 
 if TYPE_CHECKING:
+    from emcm.fleet.config import FleetConfig
     from emcm.fleet.results import FleetStatus
     from emcm.fleet.role import Role
     from emcm.runtime.backhaul.settings import BrokerSettings
     from emcm.runtime.results import LiveStatus
+    from emcm.scenario.live import LiveScenario
 
 clock_app = group("The time of a live fleet.")
 
@@ -40,6 +42,7 @@ def up(
     state: State = DEFAULT_STATE,
     speed: Annotated[float | None, Option(metavar="N", help="Run at N times the wall clock.")] = None,
     detach: Annotated[bool, Option("--detach", "-d", help="Go on in the background, once ready.")] = False,
+    scenario: Annotated[Path | None, Option(metavar="FILE", help="Play its steps as time passes.")] = None,
     seed: Seed = None,
     role: Annotated[
         Literal["controller", "shard"] | None, Option(help="Be one process of a fleet that spans several.")
@@ -75,6 +78,7 @@ def up(
     if why_system_clock and sets_own_time:
         fix = "remove 'start' from the fleet file" if speed is None else "leave out --speed"
         raise InputError(why_system_clock, fix)
+    script = None if scenario is None else _load_live_scenario(scenario, config, state, own_role)
     if detach:
         say_status(_start_in_background(context.params, state, broker), as_json)
         return
@@ -85,8 +89,20 @@ def up(
         if as_json:
             say_json({"ready": True, **fleet_status})
 
-    options = LiveOptions(speed or 1, log_level, own_role, broker, metrics_address)
+    options = LiveOptions(speed or 1, log_level, own_role, broker, metrics_address, script)
     event_loop.run(run_live(config, state, options, on_ready))
+    if script is not None and script.failure is not None:
+        raise EmcmError(f"the scenario has failed: {script.failure}")
+
+
+def _load_live_scenario(path: Path, config: "FleetConfig", state: Path, role: "Role") -> "LiveScenario":
+    from emcm.fleet.state import with_inventory_of
+    from emcm.scenario.live import LiveScenario
+
+    if config.has_real_meter or role.on_backhaul:
+        cause = "a scenario reaches into its meters, so all of them have to be emulated, and in this process"
+        raise InputError(cause, "use no real meter and no --nats, or use `fleetctl fault`", file="--scenario")
+    return LiveScenario(path, with_inventory_of(state, config))
 
 
 def _start_in_background(

@@ -22,6 +22,7 @@ from emcm.endpoint.endpoint import Endpoint
 from emcm.fleet import state as states
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.controller_host import ControllerHost, build_controller
+from emcm.fleet.faults.history import FaultHistory
 from emcm.fleet.g3.network import G3Network
 from emcm.fleet.garbage import LARGE_FLEET, collector_paused, seldom_collected
 from emcm.fleet.named_fields import check_named_fields, group_by_layouts, new_meters
@@ -178,6 +179,7 @@ class RunningFleet:
         self.log = make_logger(self.clock, log_level, listener)
         self.groups = config.groups()
         self.services: ServiceUrls = {}
+        self.fault_history = FaultHistory(store, config.keep_readings_us)
         self.controller_host = ControllerHost(
             store, lambda: build_controller(store, config, self._downlink_to, self.log)
         )
@@ -208,6 +210,7 @@ class RunningFleet:
 
     async def boot(self) -> None:
         """Start the radio and the controller, and then the other networks, which report to it."""
+        await self.fault_history.restore()
         with collector_paused():
             await self._boot()
             for network in self.networks:

@@ -22,6 +22,7 @@ from emcm.controller.inventory.roster import RosterEntry
 from emcm.endpoint import stored as endpoint
 from emcm.fleet import ties
 from emcm.fleet.config import FleetConfig
+from emcm.fleet.faults import history
 from emcm.fleet.inventory_overlay import with_stored_inventory
 from emcm.fleet.job_folder import remove_leftovers
 from emcm.fleet.lock import LOG, locked
@@ -50,6 +51,7 @@ SCHEMAS: tuple[Schema, ...] = (
     mdms.SCHEMA,
     inventory.SCHEMA,
     g3.SCHEMA,
+    history.SCHEMA,
 )
 
 
@@ -135,6 +137,13 @@ async def check_not_a_shard(store: Store, state: Path) -> None:
     role = await _stored_role(store)
     if role is not None and role.startswith("shard"):
         raise InputError(f"{state} is the state of {role}", "ask the controller, with its --state")
+
+
+async def check_not_a_controller(store: Store, state: Path) -> None:
+    """Refuse a query about endpoints on the state of a controller, whose endpoints are in its shards."""
+    role = await _stored_role(store)
+    if role == str(Role("controller")):
+        raise InputError(f"{state} is the state of {role}", "ask each shard, with its --state")
 
 
 async def read_busy_endpoints(store: Store) -> set[int]:

@@ -11,7 +11,6 @@ Start with `live.py`, which runs a fleet until it is told to stop. A command the
 | Wait for a live fleet's campaign or rollout         | `following.py`                  |
 | Read the state of a running or stopped fleet        | `state_queries.py`              |
 | Look into an emulated meter                         | `peeking.py`                    |
-| Say which faults have struck an endpoint            | `fault_history.py`              |
 | Serve Prometheus or an MDMS from a live fleet       | `metrics.py`, `mdms_service.py` |
 | Run one campaign in virtual time, for `run`         | `virtual_run.py`                |
 | Audit or roll out in virtual time, for `-f`         | `virtual_rollout.py`            |

@@ -21,13 +21,11 @@ from emcm.fleet.g3 import report as g3_report
 from emcm.fleet.results import CampaignCounts, EndpointDescription
 from emcm.fleet.traces import Traces
 from emcm.formats.forms import fill_from_keys
-from emcm.formats.values import parse_endpoint
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.kernel.notation import format_endpoint
 from emcm.program.named_fields import NamedFields
 from emcm.protocols.pb import control_pb2 as control
 from emcm.runtime import results
-from emcm.runtime.fault_history import FaultHistory, Strikes
 
 if TYPE_CHECKING:
     from emcm.mdms.service import MdmsService
@@ -47,14 +45,12 @@ class CallContext:
         self.fleet = fleet
         self.rollouts = rollouts
         self.stop = stop
+        self.scenario_status: Callable[[], results.ScenarioStatus] = results.ScenarioStatus
         self.mdms = mdms
-        self.fault_history = FaultHistory(fleet.clock)
 
     @cached_property
     def injector(self) -> FaultInjector:
-        injector = FaultInjector(self.fleet)
-        injector.on_fired = self.fault_history.record
-        return injector
+        return FaultInjector(self.fleet)
 
     @cached_property
     def traces(self) -> Traces:
@@ -70,7 +66,8 @@ async def report_status(context: CallContext, _: control.Nothing) -> results.Liv
     Readers of the database make this call first, so that they see all there is.
     """
     await context.fleet.store.flush_unless_locked()
-    return {"ready": True, "pid": os.getpid(), **cast(results.ProcessStatus, context.fleet.status())}
+    process_status = cast(results.ProcessStatus, context.fleet.status())
+    return {"ready": True, "pid": os.getpid(), **process_status, **context.scenario_status()}
 
 
 async def report_pulse(context: CallContext, _: bool) -> results.Pulse:
@@ -235,6 +232,7 @@ async def count_faults(context: CallContext, _: control.Nothing) -> dict[str, in
     return dict(context.injector.fired)
 
 
-async def list_strikes(context: CallContext, call: control.Targets) -> list[Strikes]:
-    """Return the latest faults that have struck one endpoint in this process."""
-    return context.fault_history.of(parse_endpoint(call.to))
+async def commit_strikes(context: CallContext, _: control.Nothing) -> dict[str, object]:
+    """Return once the faults that have struck so far are on disk, for a reader of their history."""
+    await context.fleet.fault_history.commit()
+    return {}

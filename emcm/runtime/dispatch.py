@@ -105,7 +105,7 @@ ROUTES = {
     # Faults
     "fault": CallRoute(commands.inject_fault, Needs.ENDPOINTS),
     "faults_fired": CallRoute(commands.count_faults, Needs.ENDPOINTS),
-    "strikes": CallRoute(commands.list_strikes, Needs.NOTHING),
+    "commit_strikes": CallRoute(commands.commit_strikes, Needs.NOTHING),
     # Metering
     "metering.request": CallRoute(_on_fleet(metering_commands.send_request), Needs.CONTROLLER),
     "metering.order": CallRoute(_on_fleet(metering_commands.set_order), Needs.CONTROLLER),

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import RunningFleet, open_fleet
@@ -18,6 +18,7 @@ from emcm.kernel.sqlite_files import LockedError
 from emcm.rollout.service import running_rollouts
 from emcm.runtime.commands import CallContext
 from emcm.runtime.mdms_service import prepare_mdms
+from emcm.runtime.results import ScenarioStatus
 from emcm.runtime.socket_server import check_socket_name, listening
 
 if TYPE_CHECKING:
@@ -29,6 +30,15 @@ _TOLERATED_LAG_US = 2 * SECOND
 _CAUGHT_UP_LAG_US = _TOLERATED_LAG_US // 10
 
 
+class FleetScript(Protocol):
+    """What drives a live fleet from within, beside its users' commands. A scenario is one."""
+
+    async def play(self, live: CallContext) -> None:
+        """Run in fleet time, from when the fleet is ready. It is cancelled if the fleet stops first."""
+
+    def status(self) -> ScenarioStatus: ...
+
+
 @dataclass(frozen=True, slots=True)
 class LiveOptions:
     """What the flags of `fleetctl up` ask for."""
@@ -38,6 +48,7 @@ class LiveOptions:
     role: Role = WHOLE
     broker: "BrokerSettings | None" = None
     metrics: tuple[str, int] | None = None  # the host and port to serve them on
+    script: FleetScript | None = None
 
 
 async def run_live(
@@ -100,11 +111,21 @@ async def _serve(
                 if mdms is not None:
                     fleet.services["mdms"] = await stack.enter_async_context(mdms.running())
                 rollouts = await stack.enter_async_context(running_rollouts(fleet))
-                await stack.enter_async_context(listening(CallContext(fleet, rollouts, stop, mdms), state))
+                context = CallContext(fleet, rollouts, stop, mdms)
+                if options.script is not None:
+                    context.scenario_status = options.script.status
+                await stack.enter_async_context(listening(context, state))
+                if options.script is not None:
+                    stack.push_async_callback(_cancel, fleet.clock.spawn(options.script.play(context)))
                 on_ready(fleet.status())
                 await stopping.wait()
 
         await fleet.run(serve())
+
+
+async def _cancel(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.wait([task])
 
 
 async def _start_optional_services(fleet: RunningFleet, options: LiveOptions, stack: AsyncExitStack) -> None:

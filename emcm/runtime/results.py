@@ -26,7 +26,17 @@ class ProcessStatus(FleetStatus, total=False):
     controller: str  # "connected" or "not connected"
 
 
-class LiveStatus(ProcessStatus):
+class ScenarioStatus(TypedDict, total=False):
+    """How far the scenario of `fleetctl up --scenario` has got."""
+
+    scenario: str  # its file
+    scenario_state: str  # running, done or failed
+    scenario_step: str  # the one that is under way, or that has failed
+    scenario_failure: str
+    scenario_faults_not_struck: list[int]  # the lines of those that have had no effect so far
+
+
+class LiveStatus(ProcessStatus, ScenarioStatus):
     """What `fleetctl status` shows."""
 
     ready: bool

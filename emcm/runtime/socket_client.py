@@ -37,7 +37,7 @@ READ_ONLY_CALLS = {
     "g3",
     "peek",
     "faults_fired",
-    "strikes",
+    "commit_strikes",
 }
 _CHUNK_BYTES = 1 << 20
 _CREDENTIALS = struct.Struct("3i")  # process, user and group

@@ -34,18 +34,36 @@ def query(state: Path, read: Callable[["Store"], Awaitable[T]]) -> T:
 
 
 @asynccontextmanager
+async def fault_snapshot(state: Path) -> AsyncIterator["Store"]:
+    """Open the state to read its history of faults. That is with the endpoints, so a shard has one."""
+    from emcm.fleet.state import check_not_a_controller, opened_to_read
+
+    _call_if_running(state, commit_strikes={})
+    async with opened_to_read(state) as store:
+        await check_not_a_controller(store, state)
+        yield store
+
+
+@asynccontextmanager
 async def snapshot(state: Path) -> AsyncIterator["Store"]:
     """Open the state for reading. A fleet that is running on it first commits what it has done so far.
 
     Raises UnreachableError if there is neither a fleet nor a database, and InputError for a shard's state.
     """
-    from emcm.fleet.state import check_not_a_shard, has_database, opened_to_read
+    from emcm.fleet.state import check_not_a_shard, opened_to_read
 
-    try:
-        socket_client.call(state, status={})
-    except UnreachableError:
-        if not has_database(state):
-            raise
+    _call_if_running(state, status={})
     async with opened_to_read(state) as store:
         await check_not_a_shard(store, state)
         yield store
+
+
+def _call_if_running(state: Path, **command: object) -> None:
+    """Make a call on the state's fleet. Raises UnreachableError if it has neither a fleet nor a database."""
+    from emcm.fleet.state import has_database
+
+    try:
+        socket_client.call(state, **command)
+    except UnreachableError:
+        if not has_database(state):
+            raise

@@ -14,6 +14,7 @@ from emcm.scenario.discovery import gather
 from emcm.scenario.timeline import Timeline
 
 if TYPE_CHECKING:
+    from emcm.runtime.commands import CallContext
     from emcm.scenario.rollouts.driver import RolloutDriver
 
 EXPECTATION = "expectation"
@@ -78,22 +79,25 @@ class ScenarioContext:
         *,
         checked: bool = True,
         extra: Sequence[type[Checker]] = (),
+        live: "CallContext | None" = None,
     ) -> None:
         """`checked` adds the checkers. They watch every frame and packet, which is slow for a large fleet.
 
-        `extra` are checkers beside those that every scenario has.
+        `extra` are checkers beside those that every scenario has. `live` is given for a live fleet,
+        whose faults and rollouts the scenario shares with the users' commands.
         """
         self.fleet = fleet
         self.timeline = timeline
         self.violations: list[Violation] = []
         self.campaigns: dict[str, SentCampaign] = {}  # by name
         self.injections: list[tuple[int, Injection]] = []  # each with the line of its step
+        self._live = live
         self._rollouts: RolloutDriver | None = None
 
         context = CheckerContext(fleet, timeline, self._report)
         kinds = (*gather("emcm.scenario.checkers", "CHECKERS"), *extra) if checked else ()
         self.checkers: list[Checker] = [kind(context) for kind in kinds]
-        self.injector = FaultInjector(fleet, self._observer_for)
+        self.injector = FaultInjector(fleet, self._observer_for) if live is None else live.injector
         timeline.start(fleet.clock)
         if checked:
             for address in fleet.radio.specs:
@@ -118,8 +122,16 @@ class ScenarioContext:
         from emcm.scenario.rollouts.driver import RolloutDriver
 
         if self._rollouts is None:
-            self._rollouts = RolloutDriver(self.fleet, self.checkers)
+            service = None if self._live is None else self._live.rollouts
+            self._rollouts = RolloutDriver(self.fleet, self.checkers, service)
         return self._rollouts
+
+    async def let_time_pass(self, duration_us: int) -> None:
+        """Wait for a span of fleet time. A live fleet keeps its own speed meanwhile."""
+        if self._live is None:
+            await self.fleet.advance(duration_us)
+        else:
+            await self.fleet.clock.sleep(duration_us)
 
     async def close(self) -> None:
         """Stop any rollout that is still running. Call it before the fleet is closed."""

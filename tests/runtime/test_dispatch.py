@@ -32,7 +32,7 @@ def test_every_field_has_a_row():
 
 def test_each_role_takes_its_own_calls():
     on_endpoints = {"upload", "download", "trace", "fault", "show", "unlock", "peek", "faults_fired"}
-    on_shard = on_endpoints | {"status", "down", "advance", "endpoints", "strikes"}
+    on_shard = on_endpoints | {"status", "down", "advance", "endpoints", "commit_strikes"}
     assert refused_by(WHOLE) == set()
     assert refused_by(Role("controller")) == on_endpoints
     assert refused_by(Role("shard", 1, 2)) == set(ROUTES) - on_shard

@@ -52,7 +52,10 @@ def put_in_force(target: object, strike: Strike) -> None:
 
 
 def cut_power(target: FaultTarget | MeterFaultTarget, strike: Strike) -> None:
-    if target.network.is_powered(strike.address):
+    returns_us = strike.began_us + strike.lasts_us
+    # One that falls within an earlier cut changes nothing.
+    if returns_us > strike.state.power_returns_us:
+        strike.state.power_returns_us = returns_us
         strike.count()
     target.network.cut_power(strike.address, strike.lasts_us)
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 
-from emcm.fleet.faults.effects import FaultTarget
+from emcm.fleet.faults.effects import FaultTarget, cut_power
 from emcm.fleet.faults.form import Fault
+from emcm.fleet.faults.history import StrikeRecord
 from emcm.fleet.faults.kinds import G3_ONLY, G3_SHARED, FaultKind
 from emcm.fleet.faults.line import LineObserver
 from emcm.fleet.faults.radio_target import RadioFaultTarget
 from emcm.fleet.faults.schedule import FaultSchedule, Injection
-from emcm.fleet.faults.state import FaultState, Strike
+from emcm.fleet.faults.state import Ending, FaultState, Strike
 from emcm.fleet.fleet import RunningFleet
 from emcm.fleet.g3.faults import G3FaultTarget
+from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import list_endpoints
 
@@ -44,6 +46,7 @@ class FaultInjector(FaultSchedule):
         super().heal()
         for target in self._targets:
             target.heal()
+        self._fleet.fault_history.heal()
 
     def unlock(self, address: int) -> None:
         """Let an endpoint send its password again, as `fleetctl endpoint unlock` does."""
@@ -106,11 +109,32 @@ class FaultInjector(FaultSchedule):
             return  # it has left the fleet since the injection
         effect = kind.effect_on(target.network.name)
         assert effect is not None
+        # A strike takes the place of the one before it.
+        self._fleet.fault_history.end(strike.address, kind.name)
         effect(target, strike)
 
-    def _count(self, injection: Injection, address: int) -> None:
-        super()._count(injection, address)
-        self._fleet.log.info("fault", endpoint=address, kind=injection.fault.fault.name)
+    def _count(self, injection: Injection, strike: Strike) -> None:
+        super()._count(injection, strike)
+        self._fleet.log.info("fault", endpoint=strike.address, kind=strike.kind)
+        self._fleet.fault_history.add(self._to_record(injection.fault.fault, strike))
+
+    def _to_record(self, kind: FaultKind, strike: Strike) -> StrikeRecord:
+        """Describe a strike that has just had its first effect, for the history."""
+        start_us = self._clock.now_us
+        ending = kind.ending
+        if kind.on_g3 is cut_power and self._target_of(strike.address) is not self._radio:
+            ending = Ending.NOTHING  # a G3 meter stores its outage, and waits it out after a restart
+        end_us = start_us if ending is Ending.EFFECT else max(start_us, strike.began_us + strike.lasts_us)
+        return StrikeRecord(start_us, strike.address, 0, kind.name, end_us, ending, *_size_of(kind, strike))
+
+
+def _size_of(kind: FaultKind, strike: Strike) -> tuple[float, str] | tuple[None, None]:
+    """Return how hard a fault strikes and the unit of that, if its kind has such a thing."""
+    if kind.rate is not None:
+        return round(100 * strike.rate, 6), "%"
+    if kind.by_us is not None:
+        return strike.by_us / SECOND, "s"
+    return None, None
 
 
 def _takes(target: FaultTarget, fault: Fault) -> bool:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from emcm.fleet.faults import effects
 from emcm.fleet.faults.effects import MeterFaultTarget, put_in_force
-from emcm.fleet.faults.state import UNTIL_HEALED, Strike
+from emcm.fleet.faults.state import UNTIL_HEALED, Ending, Strike
 from emcm.fleet.g3 import effects as g3_effects
 from emcm.fleet.network import G3_NETWORK, RADIO_NETWORK
 from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND
@@ -57,6 +57,8 @@ class FaultKind:
     on_g3: G3Effect | None = None
     # What it does to a meter of `meter serve`, which has no endpoint. With None, it is refused there.
     on_served: ServedEffect | None = None
+    # What ends it before its time, as the history has to know.
+    ending: Ending = Ending.HEALING
     # It strikes what many endpoints share, and so only once, however many of them are named.
     is_central: bool = False
     # The protocols of the meters for which it has a meaning.
@@ -75,18 +77,19 @@ class FaultKind:
 # fmt: off
 _TABLE = (
     FaultKind("power_cut", DEVICE, "The endpoint and its meter lose power",
-              on_radio=effects.cut_power, on_g3=effects.cut_power, on_served=effects.cut_power),
+              on_radio=effects.cut_power, on_g3=effects.cut_power, on_served=effects.cut_power,
+              ending=Ending.BOOT),
     FaultKind("blink", DEVICE, "The same, for a moment",
               lasts_us=200 * MILLISECOND, on_radio=effects.cut_power, on_g3=effects.cut_power,
-              on_served=effects.cut_power),
+              on_served=effects.cut_power, ending=Ending.BOOT),
     FaultKind("reset", DEVICE, "The endpoint restarts; its meter does not",
-              lasts_us=0, on_radio=effects.reset, on_g3=effects.reset),
+              lasts_us=0, on_radio=effects.reset, on_g3=effects.reset, ending=Ending.BOOT),
     FaultKind("late_time", DEVICE, "The endpoint restarts, and network time is late",
               lasts_us=None, by_us=MINUTE, on_radio=effects.delay_network_time),
     FaultKind("storage", DEVICE, "The endpoint fails once at a point",
               lasts_us=None, point=POINTS[0], on_radio=effects.fail_at_point),
     FaultKind("controller_restart", DEVICE, "The controller stops dead, and boots again",
-              lasts_us=5 * SECOND, on_radio=effects.restart_controller, is_central=True),
+              lasts_us=5 * SECOND, on_radio=effects.restart_controller, is_central=True, ending=Ending.BOOT),
 
     FaultKind("loss", RADIO, "Frames are lost",
               rate=0.5, on_radio=put_in_force, on_g3=put_in_force),
@@ -122,7 +125,7 @@ _TABLE = (
     FaultKind("meter_reset", LINE, "The meter forgets its session",
               lasts_us=None, on_radio=effects.reset_meter, on_served=effects.reset_meter),
     FaultKind("dropped_write", LINE, "The meter accepts its next write, and does not make it",
-              on_radio=put_in_force, on_served=put_in_force),
+              on_radio=put_in_force, on_served=put_in_force, ending=Ending.EFFECT),
     FaultKind("wrong_password", LINE, "The meter refuses the endpoint's password",
               on_radio=effects.refuse_password, on_served=effects.refuse_password),
     FaultKind("stuck_relay", LINE, "The meter accepts relay commands, and no relay moves",
@@ -135,7 +138,8 @@ _TABLE = (
     FaultKind("kick", G3, "A G3 modem is told to leave the network",
               lasts_us=None, on_g3=g3_effects.kick_modem),
     FaultKind("coordinator_restart", G3, "The G3 coordinator stops dead, and boots again",
-              lasts_us=5 * SECOND, on_g3=g3_effects.restart_coordinator, is_central=True),
+              lasts_us=5 * SECOND, on_g3=g3_effects.restart_coordinator, is_central=True,
+              ending=Ending.BOOT),
 )
 # fmt: on
 

@@ -92,16 +92,16 @@ class FaultSchedule(ABC):
             kind=fault.fault.name,
             address=address,
             state=self.state_of(address),
+            began_us=self._clock.now_us,
             lasts_us=fault.strike_lasts_us,
             rate=fault.strike_rate,
             by_us=fault.by_us,
             point=fault.point or fault.fault.point or "",
-            count=partial(self._count, injection, address),
+            on_effect=partial(self._count, injection),
         )
         self._give_effect(fault.fault, strike)
 
-    def _count(self, injection: Injection, address: int) -> None:
-        kind = injection.fault.fault.name
+    def _count(self, injection: Injection, strike: Strike) -> None:
         injection.fired += 1
-        self.fired[kind] += 1
-        self.on_fired(address, kind)
+        self.fired[strike.kind] += 1
+        self.on_fired(strike.address, strike.kind)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 
 from emcm.kernel.chance import draw
 from emcm.kernel.clock import DAY, Clock
@@ -10,6 +11,18 @@ from emcm.kernel.clock import DAY, Clock
 UNTIL_HEALED = 200 * 365 * DAY
 # A duration that covers only the packet under way, and the answer to it.
 ONE_PACKET_US = 1
+
+
+class Ending(Enum):
+    """What ends a fault, other than its time being up. The values are stored."""
+
+    # Healing, another strike of its kind, or the fleet stopping.
+    HEALING = "healing"
+    # The next start of the fleet, which boots whatever was down.
+    BOOT = "boot"
+    # Its first effect, which is its only one.
+    EFFECT = "effect"
+    NOTHING = "nothing"
 
 
 @dataclass(slots=True)
@@ -36,6 +49,8 @@ class FaultState:
     def __init__(self, clock: Clock, key: int) -> None:
         self.clock = clock
         self.active: dict[str, ActiveFault] = {}  # by kind; some may have run out
+        # When the latest power cut is due to end.
+        self.power_returns_us = 0
         self._key = key
         self._draws = 0
         self._waiting: list[_WaitingFault] = []
@@ -93,12 +108,16 @@ class Strike:
     kind: str
     address: int
     state: FaultState
+    began_us: int
     lasts_us: int
     rate: float
     by_us: int
     point: str
-    # Counts it as having had an effect.
-    count: Callable[[], None]
+    on_effect: Callable[["Strike"], None]
+
+    def count(self) -> None:
+        """Count it as having had an effect."""
+        self.on_effect(self)
 
     def put_in_force(self) -> None:
         """Make it an active fault of the endpoint, in place of any other of its kind."""

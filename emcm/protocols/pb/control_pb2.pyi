@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Call(_message.Message):
-    __slots__ = ("status", "down", "advance", "start", "wait", "cancel", "resume", "retry", "endpoints", "show", "upload", "download", "metering", "fault", "trace", "g3", "operate", "unlock", "rollout", "peek", "faults_fired", "strikes")
+    __slots__ = ("status", "down", "advance", "start", "wait", "cancel", "resume", "retry", "endpoints", "show", "upload", "download", "metering", "fault", "trace", "g3", "operate", "unlock", "rollout", "peek", "faults_fired", "commit_strikes")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     DOWN_FIELD_NUMBER: _ClassVar[int]
     ADVANCE_FIELD_NUMBER: _ClassVar[int]
@@ -29,7 +29,7 @@ class Call(_message.Message):
     ROLLOUT_FIELD_NUMBER: _ClassVar[int]
     PEEK_FIELD_NUMBER: _ClassVar[int]
     FAULTS_FIRED_FIELD_NUMBER: _ClassVar[int]
-    STRIKES_FIELD_NUMBER: _ClassVar[int]
+    COMMIT_STRIKES_FIELD_NUMBER: _ClassVar[int]
     status: Nothing
     down: Nothing
     advance: Advance
@@ -51,8 +51,8 @@ class Call(_message.Message):
     rollout: bytes
     peek: Peek
     faults_fired: Nothing
-    strikes: Targets
-    def __init__(self, status: _Optional[_Union[Nothing, _Mapping]] = ..., down: _Optional[_Union[Nothing, _Mapping]] = ..., advance: _Optional[_Union[Advance, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., resume: _Optional[_Union[Wait, _Mapping]] = ..., retry: _Optional[_Union[Retry, _Mapping]] = ..., endpoints: _Optional[_Union[Targets, _Mapping]] = ..., show: _Optional[_Union[Targets, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., download: _Optional[_Union[Download, _Mapping]] = ..., metering: _Optional[bytes] = ..., fault: _Optional[str] = ..., trace: _Optional[_Union[Trace, _Mapping]] = ..., g3: _Optional[str] = ..., operate: _Optional[bytes] = ..., unlock: _Optional[_Union[Unlock, _Mapping]] = ..., rollout: _Optional[bytes] = ..., peek: _Optional[_Union[Peek, _Mapping]] = ..., faults_fired: _Optional[_Union[Nothing, _Mapping]] = ..., strikes: _Optional[_Union[Targets, _Mapping]] = ...) -> None: ...
+    commit_strikes: Nothing
+    def __init__(self, status: _Optional[_Union[Nothing, _Mapping]] = ..., down: _Optional[_Union[Nothing, _Mapping]] = ..., advance: _Optional[_Union[Advance, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., resume: _Optional[_Union[Wait, _Mapping]] = ..., retry: _Optional[_Union[Retry, _Mapping]] = ..., endpoints: _Optional[_Union[Targets, _Mapping]] = ..., show: _Optional[_Union[Targets, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., download: _Optional[_Union[Download, _Mapping]] = ..., metering: _Optional[bytes] = ..., fault: _Optional[str] = ..., trace: _Optional[_Union[Trace, _Mapping]] = ..., g3: _Optional[str] = ..., operate: _Optional[bytes] = ..., unlock: _Optional[_Union[Unlock, _Mapping]] = ..., rollout: _Optional[bytes] = ..., peek: _Optional[_Union[Peek, _Mapping]] = ..., faults_fired: _Optional[_Union[Nothing, _Mapping]] = ..., commit_strikes: _Optional[_Union[Nothing, _Mapping]] = ...) -> None: ...
 
 class Reply(_message.Message):
     __slots__ = ("status", "error", "json", "content")

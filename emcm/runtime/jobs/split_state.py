@@ -5,12 +5,18 @@ from pathlib import Path
 
 from emcm.controller import stored as controller_stored
 from emcm.controller.inventory.roster import select_endpoints
+from emcm.fleet.faults import history
 from emcm.kernel import split_database
 from emcm.links.usp import stream_store
 from emcm.meter import storage as meter_storage
 from emcm.runtime.interruption import Checkpoint
 
-_RULES = (*meter_storage.SPLIT_RULES, *stream_store.SPLIT_RULES, *controller_stored.SPLIT_RULES)
+_RULES = (
+    *meter_storage.SPLIT_RULES,
+    *stream_store.SPLIT_RULES,
+    *controller_stored.SPLIT_RULES,
+    *history.SPLIT_RULES,
+)
 
 
 def extract(whole: Path, part: Path, addresses: Iterable[int], *, is_first: bool) -> None:

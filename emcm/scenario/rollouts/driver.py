@@ -21,11 +21,14 @@ _LATEST = ""
 class RolloutDriver:
     """The audits and rollouts of one scenario. Use it while the fleet's clock runs, and `close` it."""
 
-    def __init__(self, fleet: RunningFleet, checkers: Sequence[Checker]) -> None:
+    def __init__(
+        self, fleet: RunningFleet, checkers: Sequence[Checker], service: Rollouts | None = None
+    ) -> None:
+        """`service` is the fleet's own, if it has one running."""
         self._fleet = fleet
         self._checkers = checkers
         self._stack = AsyncExitStack()
-        self._service: Rollouts | None = None
+        self._service = service
         # By the name that a step gave. None stands for one that was refused.
         self._named: dict[str, Rollout | None] = {}
 

@@ -42,6 +42,11 @@ class Step(Form):
         """Whether it checks something, so that a run which ends before it has shown too little."""
         return self.verb.startswith("expect")
 
+    @property
+    def keys_for_checkers(self) -> list[str]:
+        """The keys that it was given which ask what only the checkers know."""
+        return []
+
     def prepare(self, source: StepSource) -> None:
         """Check and load whatever can be before anything runs."""
         self._line = source.tree.line(())

@@ -73,6 +73,10 @@ class ExpectOutcome(Step):
     most_fragments: _Count | None = None
     resent_after_ack: _Count | None = None
 
+    @property
+    def keys_for_checkers(self) -> list[str]:
+        return [key for key in ("sessions", "logons", "resent_after_ack") if getattr(self, key) is not None]
+
     async def play(self, context: ScenarioContext) -> None:
         sent = context.campaign(self.of)
         fleet = context.fleet
@@ -114,7 +118,7 @@ class ExpectOutcome(Step):
 
     async def _check_media(self, context: ScenarioContext, sent: SentCampaign, address: int) -> None:
         """Check what the checkers saw of this request, on the line and on the air."""
-        if (self.sessions, self.logons, self.resent_after_ack) == (None, None, None):
+        if not self.keys_for_checkers:
             return
         number = (await queries.find_member(context.fleet.store, sent.id, address)).number
         checker = context.checker(CampaignChecker)

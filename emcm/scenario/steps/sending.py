@@ -152,7 +152,7 @@ class LetTimePass(Step):
     wait: Duration
 
     async def play(self, context: ScenarioContext) -> None:
-        await context.fleet.advance(self.wait)
+        await context.let_time_pass(self.wait)
 
 
 STEPS = SendProgram, AbortProgram, FlushTransfer, LetTimePass
