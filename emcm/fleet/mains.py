@@ -96,7 +96,7 @@ class Mains:
             if (meter := self._devices.meter(address)) is not None:
                 meter.power_off(clock.now_us)
             power.capacitor.disturb(clock.now_us, draining=True)
-            self._go_off_after(address, power, power.capacitor.lasts_us(clock.now_us))
+            self._go_off_when_empty(address, power)
             self._toggle_signals(address, power_fail=True)
         power.return_timer = clock.call_at(back_us, self._restore, address, power)
 
@@ -144,8 +144,14 @@ class Mains:
         """Stop an endpoint that has found its outage sustained, and send its last gasps."""
         power = self._states.setdefault(address, _PowerState())
         self._devices.switch_off(address)
-        on_end = partial(self._go_off, address, power)
-        power.last_gasp = LastGasp(self._devices.uplink(address), address, failed_s, power.capacitor, on_end)
+        power.last_gasp = LastGasp(
+            self._devices.uplink(address),
+            address,
+            failed_s,
+            power.capacitor,
+            on_load_change=partial(self._go_off_when_empty, address, power),
+            on_end=partial(self._go_off, address, power),
+        )
         if power.return_timer is None:
             self._go_off_after(address, power, power.last_gasp.extra_us())
 
@@ -163,6 +169,11 @@ class Mains:
             self._boot(address, power)
         else:
             self._toggle_signals(address, power_fail=False)
+
+    def _go_off_when_empty(self, address: int, power: _PowerState) -> None:
+        """Have an endpoint that lives on its capacitor go off when that runs out."""
+        if power.capacitor.draining:
+            self._go_off_after(address, power, power.capacitor.lasts_us(self._clock.now_us))
 
     def _go_off_after(self, address: int, power: _PowerState, duration_us: int) -> None:
         self._clock.cancel(power.off_timer)

@@ -77,7 +77,7 @@ async def test_a_mass_outage_that_loses_gasps(tmp_path, count):
 
 async def test_an_empty_capacitor_sends_no_gasp_and_still_tells_the_truth(tmp_path):
     async with metered(tmp_path) as rig:
-        for seconds in (120, 120, 5):
+        for seconds in (400, 400, 5):
             await rig.wait("1m")
             rig.cut(seconds)
             await rig.pass_(seconds)
