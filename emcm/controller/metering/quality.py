@@ -37,7 +37,7 @@ def on_events(
         for code, count in counts.items():
             registry.add_event(address, report.time, _event_name(code), count=count)
     elif Counter(counts) - Counter(event.code for event in report.records):
-        # More were counted than recorded. Their records are yet to come, or the log has overflowed.
+        # More were counted than recorded. The endpoint dropped their records, or the log has overflowed.
         named = {_event_name(code): count for code, count in counts.items()}
         registry.add_event(address, report.time, "quality_counts", counts=named)
 

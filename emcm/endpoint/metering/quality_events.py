@@ -2,6 +2,9 @@
 
 Some meters only count sags and swells, and others keep a log of them. A cursor on the endpoint's disk says
 how far either has been reported. It commits together with each report, so no event is reported twice.
+
+A report counts every new event, but has records of only the oldest few. The other records are dropped, so
+that fresh events never queue behind stale ones.
 """
 
 from collections import Counter
@@ -114,7 +117,7 @@ class QualityEvents(Feature):
     async def _report_entries(
         self, session: MeterSession, table: int, log: TableParts, raw_head: bytes
     ) -> None:
-        """Report the oldest new entries, as many as the order allows, and mark them as read in the meter."""
+        """Report a count of the new entries and the oldest of them, and mark all as read in the meter."""
         meter = session.meter
         members = meter.layouts.shape(table).members
         # The log is a head of counts, followed by a circular array of entries.
@@ -132,23 +135,26 @@ class QualityEvents(Feature):
         # The meter's own count of unread records lags if the power went before it was told.
         unreported = min(unread, (newest - cursor.sequence) % _SEQUENCE_WRAP)
 
-        report = pb.PowerQualityEvents(hasLog=True, counts=_advance_counters(cursor, head))
-        ages_oldest_first = range(unreported - 1, -1, -1)
-        for age in ages_oldest_first[: self.metering.order.eventRecords]:
+        new_entries = []
+        for age in reversed(range(unreported)):
             index = (head["LAST_ENTRY_ELEMENT"] - age) % entries.count
             offset = head_size + index * entries.item.size
             entry = await log.read(offset, entries.item.size)
-            report.records.append(await _to_record(session, entries.item.decode(entry)))
-        # The meter counts sags and swells itself. Other events are counted from their records.
-        report.counts.update(Counter(each.code for each in report.records if each.code not in _COUNTERS))
-        left = unreported - len(report.records)
-        cursor.sequence = (newest - left) % _SEQUENCE_WRAP
+            new_entries.append(entries.item.decode(entry))
+
+        logged = Counter(entry["EVENT_CODE"] for entry in new_entries)
+        # The meter's counters of sags and swells also know of those that the log has overwritten.
+        counted = Counter(_advance_counters(cursor, head))
+        report = pb.PowerQualityEvents(hasLog=True, counts=logged | counted)
+        for each in new_entries[: self.metering.order.eventRecords]:
+            report.records.append(await _to_record(session, each))
+        cursor.sequence = newest
         await self._send(session, report, cursor)
 
         mark_read = meter.dialect.log_read
-        if unread > left and mark_read is not None and self.metering.client_settings.allow_writes:
-            await session.call(mark_read, (unread - left).to_bytes(2, meter.config.order))
-        elif not left:
+        if unread and mark_read is not None and self.metering.client_settings.allow_writes:
+            await session.call(mark_read, unread.to_bytes(2, meter.config.order))
+        else:
             self._last_seen = raw_head
 
     async def _send(self, session: MeterSession, report: pb.PowerQualityEvents, cursor: pb.LogCursor) -> None:

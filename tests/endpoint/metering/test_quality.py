@@ -1,8 +1,10 @@
 import pytest
 
-from emcm.protocols.quantities import SAG
+from emcm.protocols.quantities import SAG, SWELL
 from tests.helpers.fleet import A
 from tests.helpers.metering import metered
+
+IMBALANCE = 79
 
 
 def calm(profile):
@@ -12,15 +14,16 @@ def calm(profile):
 @pytest.mark.parametrize("profile", ["kv2c", "sgm3000"])
 async def test_no_record_is_lost_or_doubled_across_the_wrap_and_reboots(tmp_path, profile):
     async with metered(
-        tmp_path, calm(profile), order="{event_records: 12, load_profile: off, flags: off}"
+        tmp_path, calm(profile), order="{event_records: 50, load_profile: off, flags: off}"
     ) as rig:
         await rig.wait("14m")
         for round_ in range(30):
             for n in range(8):
                 rig.radio.meter(A).disturb(rig.clock.now_us, SAG, cycles=8 * round_ + n + 1)
             rig.fault("reset", after=f"packet {10 + round_}")
-            await rig.wait("15m")
-        await rig.wait("5h")
+            # A second poll follows the one that is cut, so that no more records gather than a report takes.
+            await rig.wait("30m")
+        await rig.wait("1h")
         assert [each.detail["cycles"] for each in await rig.events("sag")] == list(range(1, 241))
         assert rig.value(f"{'MT112' if profile == 'kv2c' else 'MT114'}.NBR_UNREAD_ENTRIES") == 0
 
@@ -38,6 +41,28 @@ async def test_the_oldest_five_go_first_with_a_count_of_all(tmp_path):
         assert [each.detail for each in await rig.events("quality_counts")] == [{"counts": {"sag": 7}}]
         sagged = (await rig.readings("register", "voltage_a"))[-1]
         assert (sagged.time_us, sagged.quality, 185 < sagged.value < 200) == (at_us, ("1.2.0",), True)
+
+
+@pytest.mark.parametrize(("profile", "log"), [("kv2c", "MT112"), ("i210c", "MT112"), ("sgm3000", "MT114")])
+@pytest.mark.parametrize("after", ["1s", "16m"], ids=["first poll", "later poll"])
+async def test_further_records_are_counted_and_dropped_and_hold_up_no_fresh_one(
+    tmp_path, profile, log, after
+):
+    async with metered(tmp_path, calm(profile), order="{spread: 0s}") as rig:
+        await rig.wait("1m")
+        await rig.wait(after)
+        for code in [SAG] * 6 + [SWELL] * 3 + [IMBALANCE] * 2:
+            rig.radio.meter(A).disturb(rig.clock.now_us, code, cycles=1)
+        await rig.wait("15m")
+        assert rig.value(f"{log}.NBR_UNREAD_ENTRIES") == 0
+        rig.radio.meter(A).disturb(rig.clock.now_us, SWELL, cycles=99)
+        await rig.wait("15m")
+        records = [
+            (each.name, each.detail["cycles"]) for each in await rig.events("sag", "swell", "imbalance")
+        ]
+        assert records == [("sag", 1)] * 5 + [("swell", 99)]
+        [counts] = await rig.events("quality_counts")
+        assert counts.detail == {"counts": {"sag": 6, "swell": 3, "imbalance": 2}}
 
 
 async def test_the_log_is_left_alone_while_monitoring_is_off(tmp_path):
