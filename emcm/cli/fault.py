@@ -32,6 +32,9 @@ def fault(
     rate: Annotated[Text, Option(metavar="P", help="The share of frames or packets that it spoils.")] = None,
     by: Annotated[Text, Option(metavar="D", help="How late things come.")] = None,
     point: Annotated[Text, Option(metavar="NAME", help="Where a storage fault strikes.")] = None,
+    size: Annotated[
+        Text, Option(metavar="S", help="Of a fault in the data, like 25kWh, 50% or 2m/h.")
+    ] = None,
     since: Since = None,
     until: Until = None,
     state: State = DEFAULT_STATE,
@@ -40,7 +43,7 @@ def fault(
 ) -> None:
     """Inject a fault into a live fleet, or list those that have struck."""
     timing = {"for": lasts, "in": delay, "every": every, "times": times, "chance": chance, "after": after}
-    flags = {"to": to, **timing, "rate": rate, "by": by, "point": point}
+    flags = {"to": to, **timing, "rate": rate, "by": by, "point": point, "size": size}
     given = {key: value for key, value in flags.items() if value is not None}
     if kind == "history":
         _show_history(state, given, since, until, as_json)
@@ -59,6 +62,9 @@ def _inject(state: Path, kind: str, given: dict[str, str], as_json: bool) -> Non
     say_change(
         injected, f"Injected {injected['fault']} into {injected['endpoints']:,} of the endpoints.", as_json
     )
+    if "passed_over" in injected:
+        count = injected["passed_over"]
+        note(f"passed over {count:,} whose network or meter can't have it; name only those, to be told why")
     if not injected["endpoints"]:
         note("none of these endpoints is in this process; give the --state of the shard that holds them")
         raise Exit(1)

@@ -31,6 +31,7 @@ class MeterLines:
 
     def __init__(self, store: Store, specs: dict[int, EndpointSpec], zone: tzinfo | None, seed: int) -> None:
         self._clock = store.clock
+        self._stopped_us = store.stored_time_us or 0
         self._specs = specs  # the radio network's own, which an import changes
         self._zone = zone or UTC
         self._seed = seed
@@ -50,7 +51,10 @@ class MeterLines:
         self.taps: dict[int, Callable[[Line, ClientSettings], Line]] = {}
 
     async def restore(self) -> None:
+        """Give the meters what they had stored. Their faults ended when the last run stopped."""
         await self._storage.restore(self.meter)
+        for meter in self._meters.values():
+            meter.end_data_faults(self._stopped_us)
 
     def meter(self, address: int) -> Meter | None:
         """Return an endpoint's emulated meter. None if the meter is real, or the endpoint is not here."""

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, tzinfo
 from hmac import compare_digest
 
 from emcm.kernel.clock import SECOND
-from emcm.meter import live_tables, logs, metrology, programming, relays, scheduled_actions
+from emcm.meter import data_faults, live_tables, logs, metrology, programming, relays, scheduled_actions
 from emcm.meter.logs import LogEvent
 from emcm.meter.memory import POWER_OFF, SCHEDULED_ACTIONS, MeterMemory, to_wall_us
 from emcm.models.profile import TOP_LEVEL, Profile
@@ -137,6 +137,8 @@ class Meter(MeterMemory):
                     if other == action._replace(subject=other.subject)
                 ]
                 programming.activate_pending(self, [action.subject, *other_tables], due_s)
+            elif action.kind == data_faults.CLOCK_DRIFT:
+                data_faults.step_clock(self, action, due_s)
             elif action.kind == relays.DISARM:
                 relays.disarm(self, action.subject)
             else:
@@ -165,12 +167,20 @@ class Meter(MeterMemory):
         if self.powered:
             relays.press_button(self, now_us // SECOND)
 
-    def disturb(self, now_us: int, code: int = metrology.SAG, cycles: int = 10, percent: int = 80) -> None:
-        """Cause a power quality event, beside those that chance brings."""
+    def disturb(self, now_us: int, code: int = metrology.SAG, cycles: int = 10, percent: float = 80) -> bool:
+        """Cause a power quality event, beside those that chance brings. Returns whether it was noticed."""
         self.run_due_actions(now_us)
-        if self.powered and (state := metrology.catch_up(self, now_us // SECOND)):
-            metrology.record_disturbance(self, state, code, cycles, percent)
-            metrology.save(self)
+        state = metrology.catch_up(self, now_us // SECOND) if self.powered else None
+        if state is None:
+            return False
+        was_noticed = metrology.record_disturbance(self, state, code, cycles, percent)
+        metrology.save(self)
+        return was_noticed
+
+    def end_data_faults(self, now_us: int) -> None:
+        for name in data_faults.in_force(self):
+            self.run_due_actions(now_us)
+            data_faults.end(self, now_us // SECOND, name)
 
     def _change_power(self, now_us: int, power_off_mark: bytes, event: LogEvent) -> None:
         self.run_due_actions(now_us)

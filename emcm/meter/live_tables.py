@@ -116,8 +116,8 @@ def _present_values(meter: MeterMemory, state: MetrologyState) -> Values:
     left_s = min(step_s - state.wall_s % step_s, DAY_S - 1)
     remaining = time(left_s // 3600, left_s // 60 % 60, left_s % 60)
     in_window = state.energy_in(now_s - window_s, now_s)
-    total = state.energy(now_s)
-    recent = (0, 0) if state.stop_causes else state.energy_in(now_s - metrology.INSTRUMENT_S, now_s)
+    total = state.blocks[0].shown_energy
+    recent = (0, 0) if state.stop_causes else state.true_energy_in(now_s - metrology.INSTRUMENT_S, now_s)
     demands = []
     for quantity in demand_quantities:
         demand = register_value(quantity, quantity.over(in_window, window_s, key, now_s), format2)

@@ -7,8 +7,10 @@ Blocks are numbered from the first that the set ever recorded. The table is a ci
 number of slots, so block n is in slot n modulo that number, until a later block replaces it.
 """
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from math import floor
+from operator import itemgetter
 
 from emcm.meter.memory import wall_datetime
 from emcm.meter.metrology_state import OUTAGE, TEST_MODE, IntervalRun, MetrologyState, Recording
@@ -25,6 +27,8 @@ _DST = 1
 _POWER_FAILED = 2
 _SET_FORWARD = 4
 _SET_BACK = 8
+# In a run's marks only, as the meter does not know that its clock drifts.
+_DRIFTED = 16
 # The status codes of one channel in an interval.
 _FINE, _OVERFLOW, _PARTIAL, _LONG, _SKIPPED, _TEST, _REPROGRAMMED, _STOPPED = range(8)
 # A set's flags in ST63.
@@ -107,6 +111,18 @@ class ProfileSet:
         else:
             self.stop()
             self.start(status_bits)
+
+    def on_clock_drift(self) -> None:
+        """Follow the clock to a new offset within this interval. The interval gets no status for it."""
+        if not self.active:
+            return
+        marks = self._runs[-1].marks
+        interval = self._state.wall_s // self._recorder.interval_s + 1
+        status_bits = marks.pop()[2] if marks[-1][0] == interval else 0
+        marks.append([interval, self._state.offset_s, status_bits | _DRIFTED])
+        # Older marks than these are of intervals that the table no longer holds.
+        intervals_held = self._recorder.blocks.count * self._recorder.intervals
+        del marks[1 : -intervals_held - 2]
 
     def empty(self) -> None:
         """Forget all that was recorded. An active set goes on recording."""
@@ -194,7 +210,7 @@ class ProfileSet:
             return run.start_s
         marked_interval, offset_s, _ = run.marks[-1]
         if marked_interval > interval:
-            offset_s = next(mark[1] for mark in reversed(run.marks) if mark[0] <= interval)
+            _, offset_s, _ = _mark_in_force(run, interval)
         end_s = interval * self._recorder.interval_s - offset_s
         return end_s if run.end_s is None else min(end_s, run.end_s)
 
@@ -273,8 +289,11 @@ class ProfileSet:
         common = _DST if run.dst else 0
         if stopped_at_times & OUTAGE:
             common |= _POWER_FAILED
+        clock_bits = 0
         if interval <= run.marks[-1][0]:
-            common |= next((bits for marked, _, bits in run.marks if marked == interval), 0)
+            marked_interval, _, bits = _mark_in_force(run, interval)
+            clock_bits = bits if marked_interval == interval else 0
+        common |= clock_bits & ~_DRIFTED
         if stopped_throughout & OUTAGE:
             return common, _SKIPPED
         if stopped_at_times & TEST_MODE:
@@ -284,6 +303,8 @@ class ProfileSet:
         if run.stopped and interval == run.first_interval + run.count - 1:
             return common, _STOPPED
         excess_s = end_s - start_s - self._recorder.interval_s
+        if clock_bits == _DRIFTED and start_s != run.start_s and end_s != run.end_s:
+            excess_s = 0  # by the meter's own clock, it had the right length
         if stopped_at_times & OUTAGE or excess_s < 0:
             return common, _PARTIAL
         return common, _LONG if excess_s else _FINE
@@ -304,6 +325,11 @@ def fit_recordings(state: MetrologyState, setup: MeterSetup, *, reprogrammed: bo
             recording = Recording(table, recorder.signature)
             ProfileSet(state, recording, recorder).start(reprogrammed=reprogrammed)
         state.recordings.append(recording)
+
+
+def _mark_in_force(run: IntervalRun, interval: int) -> list[int]:
+    """Return the latest of a run's marks that is not for a later interval."""
+    return run.marks[bisect_right(run.marks, interval, key=itemgetter(0)) - 1]
 
 
 def _pulses(channel: ProfileChannel, energy: Energy) -> int:

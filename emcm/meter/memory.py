@@ -29,6 +29,7 @@ from emcm.protocols.c1219.paths import locate
 METROLOGY = 0x10000
 SCHEDULED_ACTIONS = 0x10001
 POWER_OFF = 0x10002
+DATA_FAULTS = 0x10003
 
 # A zone's offset from UTC, how much of that is daylight saving, and a true time until which both last.
 ZoneSpan = tuple[int, int, int]

@@ -178,39 +178,40 @@ def current_tier(meter: MeterMemory, state: MetrologyState, setup: MeterSetup) -
 
 def read_instruments(meter: MeterMemory, state: MetrologyState) -> Values:
     """Return the voltages, currents and other present measurements, by their fields' names."""
-    energy = (0, 0) if state.stop_causes else state.energy_in(state.at_s - INSTRUMENT_S, state.at_s)
+    energy = (0, 0) if state.stop_causes else state.true_energy_in(state.at_s - INSTRUMENT_S, state.at_s)
     return measure(meter.profile.service, state.load.key, state.at_s, energy, INSTRUMENT_S)
 
 
 def record_disturbance(
-    meter: MeterMemory, state: MetrologyState, code: int, cycles: int, percent: int
-) -> None:
+    meter: MeterMemory, state: MetrologyState, code: int, cycles: int, percent: float
+) -> bool:
     """Log a power quality event, and count it if it is a sag or a swell, unless that is switched off.
 
-    During the event, the voltage was `percent` of its present value.
+    During the event, the voltage was `percent` of its present value. Returns False if it is switched off.
     """
     profile = meter.profile
     if profile.quality_switch and not meter.field(profile.quality_switch):
-        return
+        return False
     if code == SAG:
         state.sags += 1
     elif code == SWELL:
         state.swells += 1
     if profile.quality_log is None:
-        return
+        return True
     measured = read_instruments(meter, state)
     event = {
         "EVENT_TIME": wall_datetime(state.wall_s),
         "EVENT_CODE": code,
         "CYCLES": cycles,
         "LINE_TO_NEUTRAL_DECIVOLTS": [
-            decivolts * percent // 100 for decivolts in measured["LINE_TO_NEUTRAL_DECIVOLTS"]
+            int(decivolts * percent // 100) for decivolts in measured["LINE_TO_NEUTRAL_DECIVOLTS"]
         ],
     }
     logs.append(meter, profile.quality_log, measured | event)
     log_name = table_name(profile.quality_log)
     meter.set_if_there(f"{log_name}.SAG_COUNT", state.sags & 0xFFFF)
     meter.set_if_there(f"{log_name}.SWELL_COUNT", state.swells & 0xFFFF)
+    return True
 
 
 def _find_stop_causes(meter: MeterMemory) -> int:

@@ -5,16 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 from emcm.kernel.errors import StorageError
-from emcm.meter.metrology_state import IntervalRun, MetrologyState, Recording, RegisterBlock
+from emcm.meter.metrology_state import IntervalRun, MetrologyState, Miscount, Recording, RegisterBlock
 from emcm.models.load import Load
 
 # Format 2 lets a peak hold the values of coincidents. A state in which none does is written as format 1.
 _FORMATS = (1, 2)
+# That of a state whose data a fault has spoilt, whatever else it holds. It has the key `faults`.
+_FORMAT_WITH_FAULTS = 4
 
 
 def encode_metrology(state: MetrologyState) -> bytes:
     """Return the stored form: a list of the format, the load's zone, the fields, and the load's traits."""
-    fields = {
+    fields: dict[str, object] = {
         "at_s": state.at_s,
         "offset_s": state.offset_s,
         "dst": state.dst,
@@ -37,6 +39,9 @@ def encode_metrology(state: MetrologyState) -> bytes:
         len(peak) > state.peak_size for block in state.blocks for peaks in block.peaks for peak in peaks
     )
     version = 2 if has_coincidents else 1
+    if state.miscounts:
+        version = _FORMAT_WITH_FAULTS
+        fields["faults"] = _encode_faults(state)
     # The load is stored too, or another seed or an edited profile would make the registers jump.
     whole = [version, state.load.zone_s, fields, *state.load.traits]
     return json.dumps(whole, separators=(",", ":")).encode()
@@ -49,12 +54,15 @@ def decode_metrology(data: bytes, load_in_zone: Callable[[int], Load]) -> Metrol
     """
     try:
         version, zone_s, fields, *traits = json.loads(data)
-        if version not in _FORMATS:
-            raise StorageError(f"a meter's state has format {version}, not 1 or 2", "upgrade emcm")
+        if version not in (*_FORMATS, _FORMAT_WITH_FAULTS):
+            raise StorageError(f"a meter's state has format {version}, which is unknown", "upgrade emcm")
         load = load_in_zone(zone_s)
         if traits:
             load = load.with_traits(*traits)
-        return _decode_state(fields, load)
+        state = _decode_state(fields, load)
+        if version == _FORMAT_WITH_FAULTS:
+            _decode_faults(fields["faults"], state)
+        return state
     except (ValueError, TypeError, KeyError):
         raise StorageError("a meter's stored state is damaged", "start from a new state") from None
 
@@ -83,6 +91,25 @@ def _decode_state(fields: dict[str, Any], load: Load) -> MetrologyState:
             for table, signature, runs, read in fields["recordings"]
         ],
     )
+
+
+def _encode_faults(state: MetrologyState) -> dict[str, object]:
+    return {
+        "miscounts": [
+            [each.since_s, each.true, each.counted, each.share, each.is_reversed] for each in state.miscounts
+        ],
+        "registers": [[block.error, block.stuck_at] for block in state.blocks],
+    }
+
+
+def _decode_faults(stored: dict[str, Any], state: MetrologyState) -> None:
+    state.miscounts = [
+        Miscount(since_s, tuple(true), tuple(counted), share, is_reversed)
+        for since_s, true, counted, share, is_reversed in stored["miscounts"]
+    ]
+    for block, (error, stuck_at) in zip(state.blocks, stored["registers"], strict=True):
+        block.error = error and tuple(error)
+        block.stuck_at = stuck_at and tuple(stuck_at)
 
 
 def _encode_run(run: IntervalRun) -> list[object]:

@@ -4,11 +4,11 @@ Times are whole seconds since 1970: true time, or the meter's own clock's where 
 The short lists of numbers are stored as they are, so the order within each is fixed.
 """
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 
-from emcm.models.load import Energy, Load, subtract_energy
+from emcm.models.load import Energy, Load, add_energy, subtract_energy
 
 # Stop causes: the bits that say why no energy is counted.
 OUTAGE = 1
@@ -17,6 +17,7 @@ TEST_MODE = 4
 
 # Load profile values are worked out from the stop history. The longest soak makes about 1,500 for a meter.
 _MOST_STOP_CHANGES = 5000
+_MOST_MISCOUNTS = 5000
 _TIME = itemgetter(0)
 
 
@@ -31,6 +32,53 @@ class RegisterBlock:
     peaks: list[list[list[float]]]
     # For each demand, the sum of its peaks at all the resets.
     cumulative: list[float]
+    # What faults have added to the summation registers, if anything, and what those show while stuck.
+    error: Energy | None = None
+    stuck_at: Energy | None = None
+
+    @property
+    def shown_energy(self) -> Energy:
+        """The energy that the summation registers show."""
+        if self.stuck_at is not None:
+            return self.stuck_at
+        return tuple(self.energy) if self.error is None else add_energy(self.energy, self.error)
+
+    def stick(self) -> None:
+        self.stuck_at = self.shown_energy
+
+    def release(self) -> None:
+        """Let stuck registers go on from what they show."""
+        self.error = subtract_energy(self.shown_energy, self.energy)
+        self.stuck_at = None
+
+    def move_on(self, delivered_wh: int) -> None:
+        """Add to the delivered energy that the registers show."""
+        delivered, *others = self.shown_energy
+        shown = (delivered + delivered_wh, *others)
+        self.error = subtract_energy(shown, self.energy)
+        if self.stuck_at is not None:
+            self.stuck_at = shown
+
+
+@dataclass(frozen=True, slots=True)
+class Miscount:
+    """How a meter that has faults counts energy after `since_s`, until the next of these."""
+
+    since_s: int
+    # The energy that had passed by then, and what the meter had made of that.
+    true: Energy
+    counted: Energy
+    # How much of what passes it counts, and whether it mistakes the direction.
+    share: float = 1
+    is_reversed: bool = False
+
+    def apply(self, true: Energy) -> Energy:
+        """Return what has been counted once the energy that has passed has got to `true`."""
+        delivered, received, *inductive = subtract_energy(true, self.true)
+        passed = (delivered, received, *inductive)
+        if self.is_reversed:
+            passed = (received, delivered, *[0] * len(inductive))
+        return add_energy(self.counted, [int(part * self.share) for part in passed])
 
 
 @dataclass(slots=True)
@@ -45,8 +93,8 @@ class IntervalRun:
     # How many blocks the set had recorded before this run.
     first_block: int
     dst: bool
-    # One for the start, and one for each interval in which the clock was set: the interval's number, the
-    # clock's offset from then on, and the status bits of that interval alone.
+    # One for the start, and one for each interval in which the clock was set or drifted: the interval's
+    # number, the clock's offset from then on, and the status bits of that interval alone.
     marks: list[list[int]]
     # Whether a change of programming began it.
     reprogrammed: bool = False
@@ -92,6 +140,8 @@ class MetrologyState:
     # The totals, and then each tier.
     blocks: list[RegisterBlock] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
+    # In the order of their times. It is empty unless a fault has spoilt this meter's data.
+    miscounts: list[Miscount] = field(default_factory=list)
     # When chance next brings a sag or a swell, if that is after `at_s`. It is not stored.
     disturbance_s: int = 0
 
@@ -116,6 +166,15 @@ class MetrologyState:
 
     def energy(self, time_s: int) -> Energy:
         """Return the energy that was counted up to a time."""
+        true = self.true_energy(time_s)
+        if not self.miscounts:
+            return true
+        begun = bisect_left(self.miscounts, time_s, key=attrgetter("since_s"))
+        # As with stops, the count stands still before the oldest change that is remembered.
+        return self.miscounts[begun - 1].apply(true) if begun else self.miscounts[0].counted
+
+    def true_energy(self, time_s: int) -> Energy:
+        """Return the energy that a meter with no fault would have counted up to a time."""
         since_s, causes, *uncounted = self.stop_history[-1]
         if time_s < since_s:
             index = max(0, bisect_right(self.stop_history, time_s, key=_TIME) - 1)
@@ -128,6 +187,29 @@ class MetrologyState:
         before = self.energy(start_s)
         after = self.energy(end_s)
         return subtract_energy(after, before)
+
+    def true_energy_in(self, start_s: int, end_s: int) -> Energy:
+        return subtract_energy(self.true_energy(end_s), self.true_energy(start_s))
+
+    def change_counting(
+        self, *, share: float | None = None, is_reversed: bool | None = None, extra_wh: int = 0
+    ) -> None:
+        """Count differently after `at_s`, beginning with `extra_wh` delivered. What is not given stays."""
+        last = self.miscounts[-1]
+        true = self.true_energy(self.at_s)
+        delivered, *others = last.apply(true)
+        if last.since_s == self.at_s:
+            self.miscounts.pop()
+        self.miscounts.append(
+            Miscount(
+                self.at_s,
+                true,
+                counted=(delivered + extra_wh, *others),
+                share=last.share if share is None else share,
+                is_reversed=last.is_reversed if is_reversed is None else is_reversed,
+            )
+        )
+        del self.miscounts[:-_MOST_MISCOUNTS]
 
     def stop_causes_in(self, start_s: int, end_s: int) -> tuple[int, int]:
         """Return the stop causes that held for some of a span, and those that held for all of it.
@@ -150,6 +232,6 @@ class MetrologyState:
         """Note the stop causes that hold from `at_s` on."""
         if causes != self.stop_causes:
             total = self.load.energy(self.at_s)
-            counted = self.energy(self.at_s)
+            counted = self.true_energy(self.at_s)
             self.stop_history.append([self.at_s, causes, *subtract_energy(total, counted)])
             del self.stop_history[:-_MOST_STOP_CHANGES]

@@ -206,7 +206,7 @@ def _block_fields(state: MetrologyState, setup: MeterSetup, block: RegisterBlock
     """Return the fields of one of ST23's data blocks."""
     plan = setup.registers
     format1, format2 = setup.layouts.config.number_formats
-    energy = tuple(block.energy)
+    energy = block.shown_energy
     demands = [
         {
             "EVENT_TIME": [wall_datetime(int(peak[2])) for peak in peaks[: plan.occurrences]],

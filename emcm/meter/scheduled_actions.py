@@ -19,7 +19,7 @@ class ScheduledAction(NamedTuple):
     due_s: int
     # Whether `due_s` is a time on the meter's clock, and so moves when that is set.
     on_clock: bool = False
-    # The level to switch a control point to.
+    # The level to switch a control point to, or the microseconds to move a drifting clock by.
     level: int = 0
 
     def true_due_s(self, meter: MeterMemory) -> int:

@@ -8,7 +8,7 @@ from datetime import datetime, time
 from functools import partial
 
 from emcm.kernel.chance import draw
-from emcm.meter import logs, metrology, programming, registers, relays
+from emcm.meter import data_faults, logs, metrology, programming, registers, relays
 from emcm.meter.load_profile import ProfileSet, profile_sets
 from emcm.meter.logs import LogEvent
 from emcm.meter.memory import wall_datetime
@@ -158,6 +158,7 @@ def _clear_standard_flags(call: ProcedureCall) -> None:
     status = call.meter.stored(ids.STATUS) or b""
     if any(status[1:4]):
         call.meter.keep(ids.STATUS, status[:1] + bytes(3) + status[4:])
+        data_faults.raise_flags(call.meter)
 
 
 def _clear_manufacturer_flags(call: ProcedureCall) -> None:

@@ -225,7 +225,10 @@ async def inject_fault(context: CallContext, text: str) -> results.FaultInjected
         return {"healed": True, "fired": dict(context.injector.fired)}
     fault = fill_from_keys(Fault, keys)
     injection = context.injector.inject(fault)
-    return {"fault": fault.fault.name, "endpoints": len(injection.addresses)}
+    injected = results.FaultInjected(fault=fault.fault.name, endpoints=len(injection.addresses))
+    if injection.passed_over:
+        injected["passed_over"] = injection.passed_over
+    return injected
 
 
 async def count_faults(context: CallContext, _: control.Nothing) -> dict[str, int]:

@@ -3,7 +3,7 @@
 Results that another package makes, such as those of imports and metering requests, are declared there.
 """
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from emcm.fleet.results import FleetStatus
 
@@ -86,6 +86,7 @@ class Unlocked(TypedDict):
 class FaultInjected(TypedDict):
     fault: str
     endpoints: int
+    passed_over: NotRequired[int]  # those whose network or meter can't have it, if there are any
 
 
 class Healed(TypedDict):

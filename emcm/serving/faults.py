@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from emcm.fleet.faults.form import LINE_EVENTS, Fault, parse_kind
 from emcm.fleet.faults.kinds import KINDS, FaultKind
 from emcm.fleet.faults.meters import MeterFaults, shows_serial
+from emcm.fleet.faults.needs import why_not_shown
 from emcm.fleet.faults.requests import RequestFaults
 from emcm.fleet.faults.schedule import FaultSchedule
-from emcm.fleet.faults.state import UNTIL_HEALED, Strike
+from emcm.fleet.faults.state import UNTIL_HEALED, Ending, Strike
 from emcm.formats.forms import fill_from_keys
 from emcm.formats.values import quoted
 from emcm.kernel.clock import Clock
@@ -29,7 +30,8 @@ def parse_fault(text: str, protocol: str) -> Fault:
     _check_meaning(fault, protocol)
     has_duration = fault.fault.lasts_us is not None
     is_momentary = fault.fault.name == "blink" or fault.is_for_one_packet
-    if fault.lasts is None and has_duration and not is_momentary:
+    ends_by_itself = is_momentary or fault.fault.ending is Ending.NOTHING
+    if fault.lasts is None and has_duration and not ends_by_itself:
         return fault.model_copy(update={"lasts": UNTIL_HEALED})
     return fault
 
@@ -71,6 +73,8 @@ def _check_meaning(fault: Fault, protocol: str) -> None:
 def _check_meter(fault: Fault, meter: Meter) -> None:
     """Refuse a fault that could never have an effect on this model of meter."""
     name = fault.fault.name
+    if reason := why_not_shown(fault.fault, meter.profile):
+        raise InputError(reason, "choose another profile")
     if name == "stuck_relay" and not meter.profile.relays.count:
         raise InputError("stuck_relay needs a meter with a relay", "choose a profile that has one")
     if name == "meter_swap" and not shows_serial(meter):
@@ -111,3 +115,6 @@ class ServedFaults(FaultSchedule):
     def _give_effect(self, kind: FaultKind, strike: Strike) -> None:
         assert kind.on_served is not None
         kind.on_served(self, strike)
+
+    def _note_end(self, strike: Strike) -> None:
+        """Do nothing, as served meters keep no history of their faults."""

@@ -75,9 +75,8 @@ def test_a_meter_that_has_lost_its_session_does_not_pretend_to_take_a_write():
 
 def test_a_kind_with_no_effect_does_not_become_a_reset(monkeypatch):
     monkeypatch.setitem(KINDS, "meteor", FaultKind("meteor", DEVICE, "Nobody has written this one"))
-    result = play(parse_scenario("steps: [{fault: meteor}]", "case.yaml"))
-    assert "the fault meteor has no effect" in result.explain()
-    assert not result.fired
+    with pytest.raises(NotImplementedError, match="the fault meteor has no effect"):
+        parse_scenario("steps: [{fault: meteor}]", "case.yaml")
 
 
 def test_a_live_fleet_takes_a_wrong_password_and_heals_it(fleetctl, live, tmp_path):

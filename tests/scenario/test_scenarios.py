@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 from emcm.fleet.controller_host import ControllerHost
-from emcm.fleet.faults.kinds import G3, KINDS
+from emcm.fleet.faults.kinds import DATA, G3, KINDS
 from emcm.kernel.errors import InputError
 from emcm.kernel.store import Store
 from emcm.protocols.usp import frames
@@ -174,7 +174,9 @@ def test_the_rows_that_a_step_reads_do_not_grow_with_the_steps_before_it(monkeyp
     assert rows_read(120) < 4 * rows_read(40)
 
 
-ANSI_KINDS = [name for name, kind in KINDS.items() if kind.where != G3 and "c1218" in kind.protocols]
+ANSI_KINDS = [
+    name for name, kind in KINDS.items() if kind.where not in (G3, DATA) and "c1218" in kind.protocols
+]
 
 
 # These two do not let a program succeed, or do not meet one. test_meter_faults.py covers them.

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from emcm.client.errors import PasswordError
 from emcm.client.settings import ClientSettings
-from emcm.fleet.faults.kinds import KINDS, LINE
+from emcm.fleet.faults.kinds import DATA, KINDS, LINE
 from emcm.kernel.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 from emcm.kernel.errors import InputError
 from emcm.links.line import LinkError
@@ -38,7 +38,7 @@ def replies(end, *requests):
 
 
 def test_every_fault_of_a_line_or_a_meter_is_served():
-    expected = {name for name, kind in KINDS.items() if kind.where == LINE} | {"power_cut", "blink"}
+    expected = {name for name, kind in KINDS.items() if kind.where in (LINE, DATA)} | {"power_cut", "blink"}
     assert {name for name, kind in KINDS.items() if kind.on_served} == expected
 
 

@@ -8,5 +8,6 @@ fleet. `emcm.serving` does it for meters that have no fleet. `history.py` stores
 
 A fault that spoils traffic is put in force in the endpoint's `FaultState` (`state.py`). The endpoint's radio
 path (`radio.py`), its meter line (`line.py`, and `datagrams.py` for C12.22) and its meter (`requests.py`)
-then ask that about every frame, packet and request. `meters.py` has the faults that change the meter itself.
+then ask that about every frame, packet and request. `meters.py` has the faults that change the meter itself,
+and `data.py` those that spoil its data. `choosing.py` and `needs.py` say which endpoints can take a fault.
 """

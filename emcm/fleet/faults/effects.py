@@ -19,10 +19,6 @@ class FaultTarget(Protocol):
     @property
     def network(self) -> Network: ...
 
-    @property
-    def counts_events(self) -> bool:
-        """Whether its endpoints count the events that a fault with `after` waits for."""
-
     def attach(self, address: int, state: FaultState) -> None:
         """Have an endpoint's traffic consult `state` from now on. It may be called again."""
 
@@ -106,3 +102,7 @@ def stick_relays(target: MeterFaultTarget, strike: Strike) -> None:
 def swap_meter(target: MeterFaultTarget, strike: Strike) -> None:
     if target.meters.swap(strike.address, strike.lasts_us):
         strike.count()
+
+
+def spoil_data(target: MeterFaultTarget, strike: Strike) -> None:
+    target.meters.data.set_off(strike)

@@ -1,14 +1,15 @@
 """A fault as users write it, in a scenario file or as flags."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from emcm.fleet.faults.kinds import ALIASES, KINDS, LINE, POINTS, FaultKind
+from emcm.fleet.faults.kinds import ALIASES, DATA, KINDS, LINE, POINTS, FaultKind
 from emcm.fleet.faults.state import ONE_PACKET_US
 from emcm.formats.forms import Duration, FieldError, Form, Share, Text, between, one_of, typed
-from emcm.formats.values import parse_int, quoted
+from emcm.formats.values import format_duration, parse_int, quoted
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.errors import InputError, suggest
 
@@ -55,6 +56,7 @@ class Fault(Form):
     rate: Share | None = None
     by: Duration | None = None
     point: Annotated[str, one_of(*POINTS)] | None = None
+    size: Text | None = None
 
     @property
     def lasts_us(self) -> int:
@@ -82,10 +84,19 @@ class Fault(Form):
             return 1.0
         return self.fault.rate
 
+    @cached_property
+    def strike_size(self) -> float:
+        """Its size in its kind's unit: as given, or as is usual. It is 0 for a kind that takes none."""
+        rule = self.fault.size
+        if rule is None:
+            return 0
+        return rule.parse(rule.usual if self.size is None else self.size)
+
     @property
-    def needs_emulated_line(self) -> bool:
-        """Whether it acts on the line to the meter, or waits for an event there."""
-        return self.fault.where == LINE or (self.after is not None and self.after.event in LINE_EVENTS)
+    def needs_emulated_meter(self) -> bool:
+        """Whether it acts on the meter or on the line to it, or waits for an event there."""
+        waits_on_line = self.after is not None and self.after.event in LINE_EVENTS
+        return self.fault.where in (LINE, DATA) or waits_on_line
 
     @property
     def by_us(self) -> int:
@@ -100,9 +111,18 @@ class Fault(Form):
             ("rate", self.rate, kind.rate),
             ("by", self.by, kind.by_us),
             ("point", self.point, kind.point),
+            ("size", self.size, kind.size),
         ):
             if given is not None and usual is None:
                 raise FieldError((key,), f"the fault {kind.name} takes no '{key}'", "remove it")
+        if kind.size is not None and self.size is not None:
+            try:
+                kind.size.parse(self.size)
+            except InputError as error:
+                raise FieldError(("size",), error.cause, error.fix) from None
+        if kind.longest_us is not None and self.lasts_us > kind.longest_us:
+            fix = f"give at most {format_duration(kind.longest_us)}"
+            raise FieldError(("for",), f"that is too long for the fault {kind.name}", fix)
         if self.every is not None and self.every < 100 * MILLISECOND:
             raise FieldError(("every",), "that is too often", "give at least 100ms")
         if self.times is not None and self.every is None:

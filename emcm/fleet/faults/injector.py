@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 
+from emcm.fleet.faults.choosing import choose_endpoints
 from emcm.fleet.faults.effects import FaultTarget, cut_power
 from emcm.fleet.faults.form import Fault
 from emcm.fleet.faults.history import StrikeRecord
-from emcm.fleet.faults.kinds import G3_ONLY, G3_SHARED, FaultKind
+from emcm.fleet.faults.kinds import DATA, FaultKind
 from emcm.fleet.faults.line import LineObserver
 from emcm.fleet.faults.radio_target import RadioFaultTarget
 from emcm.fleet.faults.schedule import FaultSchedule, Injection
+from emcm.fleet.faults.sizes import KWH, PERCENT
 from emcm.fleet.faults.state import Ending, FaultState, Strike
 from emcm.fleet.fleet import RunningFleet
 from emcm.fleet.g3.faults import G3FaultTarget
@@ -33,10 +35,17 @@ class FaultInjector(FaultSchedule):
 
     def inject(self, fault: Fault) -> Injection:
         """Start a fault on those of the endpoints it names that take it. Raises InputError if none does."""
-        addresses = self._choose_endpoints(fault)
-        for address in addresses:
-            self.watch(address)
-        return self._schedule(fault, addresses)
+        fleet = self._fleet
+        named = fleet.resolve_on_all_networks(fault.to)
+        taking = choose_endpoints(fault, fleet.config, named, () if fleet.g3 is None else fleet.g3.addresses)
+        addresses = self._choose_own_endpoints(fault, taking)
+        has_to_do_with_traffic = fault.fault.where != DATA or fault.after is not None
+        if has_to_do_with_traffic:
+            for address in addresses:
+                self.watch(address)
+        injection = self._schedule(fault, addresses)
+        injection.passed_over = len(named) - len(taking)
+        return injection
 
     def heal(self) -> None:
         """End every fault, and unlock the endpoints that one may have locked.
@@ -65,43 +74,22 @@ class FaultInjector(FaultSchedule):
                 return target
         return self._radio
 
-    def _choose_endpoints(self, fault: Fault) -> list[int]:
-        """Return the endpoints of this process that the fault names and can strike, in id order."""
-        kind = fault.fault
-        if kind.on_radio is None and kind.on_g3 is None:
-            raise NotImplementedError(f"the fault {kind.name} has no effect in the injector")
-        takers = [target for target in self._targets if _takes(target, fault)]
-        named = self._fleet.resolve_on_all_networks(fault.to)
-        taking = [address for address in named if self._target_of(address) in takers]
-        if not taking:
-            raise _refusal(fault)
-        taking = self._keep_fitting_protocols(kind, taking)
+    def _choose_own_endpoints(self, fault: Fault, taking: Sequence[int]) -> list[int]:
+        """Return the endpoints for this process to strike, out of those that take the fault."""
         addresses = [address for address in taking if address in self._target_of(address).network.addresses]
-        if fault.needs_emulated_line:
-            self._check_no_real_meter(addresses)
-        if kind.is_central and fault.after is None:
+        if fault.needs_emulated_meter:
+            self._check_no_real_meter(fault.fault, addresses)
+        if fault.fault.is_central and fault.after is None:
             return addresses[:1]
         return addresses
 
-    def _keep_fitting_protocols(self, kind: FaultKind, addresses: list[int]) -> list[int]:
-        """Keep the endpoints whose meter's protocol takes the fault. Raises InputError if none does."""
-        # Those of other processes count too, so that every process refuses the same faults.
-        entries = self._fleet.config.specs
-        unfit = {
-            address
-            for spec in entries
-            if spec.settings.protocol not in kind.protocols
-            for address in spec.addresses
-        }
-        fitting = [address for address in addresses if address not in unfit]
-        if not fitting:
-            raise kind.protocol_error()
-        return fitting
-
-    def _check_no_real_meter(self, addresses: Sequence[int]) -> None:
+    def _check_no_real_meter(self, kind: FaultKind, addresses: Sequence[int]) -> None:
         specs = self._fleet.radio.specs
         if real := [address for address in addresses if address in specs and specs[address].has_real_meter]:
-            raise InputError(f"a real meter's line is not ours to spoil: {list_endpoints(real)}", "give --to")
+            part = "data" if kind.where == DATA else "line"
+            raise InputError(
+                f"a real meter's {part} is not ours to spoil: {list_endpoints(real)}", "give --to"
+            )
 
     def _give_effect(self, kind: FaultKind, strike: Strike) -> None:
         target = self._target_of(strike.address)
@@ -110,8 +98,11 @@ class FaultInjector(FaultSchedule):
         effect = kind.effect_on(target.network.name)
         assert effect is not None
         # A strike takes the place of the one before it.
-        self._fleet.fault_history.end(strike.address, kind.name)
+        self._note_end(strike)
         effect(target, strike)
+
+    def _note_end(self, strike: Strike) -> None:
+        self._fleet.fault_history.end(strike.address, strike.kind)
 
     def _count(self, injection: Injection, strike: Strike) -> None:
         super()._count(injection, strike)
@@ -120,7 +111,8 @@ class FaultInjector(FaultSchedule):
 
     def _to_record(self, kind: FaultKind, strike: Strike) -> StrikeRecord:
         """Describe a strike that has just had its first effect, for the history."""
-        start_us = self._clock.now_us
+        # Data is wrong from the very start, though it may take a while to show.
+        start_us = strike.began_us if kind.where == DATA else self._clock.now_us
         ending = kind.ending
         if kind.on_g3 is cut_power and self._target_of(strike.address) is not self._radio:
             ending = Ending.NOTHING  # a G3 meter stores its outage, and waits it out after a restart
@@ -130,23 +122,12 @@ class FaultInjector(FaultSchedule):
 
 def _size_of(kind: FaultKind, strike: Strike) -> tuple[float, str] | tuple[None, None]:
     """Return how hard a fault strikes and the unit of that, if its kind has such a thing."""
+    if kind.size is not None:
+        return strike.size, kind.size.unit
+    if kind.name == "rollover":
+        return strike.size, KWH  # how far the register has jumped
     if kind.rate is not None:
-        return round(100 * strike.rate, 6), "%"
+        return round(100 * strike.rate, 6), PERCENT
     if kind.by_us is not None:
         return strike.by_us / SECOND, "s"
     return None, None
-
-
-def _takes(target: FaultTarget, fault: Fault) -> bool:
-    """Whether the endpoints of that network take the fault."""
-    has_effect = fault.fault.effect_on(target.network.name) is not None
-    return has_effect and (fault.after is None or target.counts_events)
-
-
-def _refusal(fault: Fault) -> InputError:
-    """Return the error for a fault that none of the endpoints it names can take."""
-    kind = fault.fault
-    if kind.on_radio is None and fault.after is None:
-        return InputError(f"the fault {kind.name} is for G3 endpoints", "name one with --to")
-    what = f"fault {kind.name}" if kind.on_g3 is None else "'after'"
-    return InputError(f"a G3 endpoint takes no {what}", f"its faults are {', '.join(G3_SHARED + G3_ONLY)}")

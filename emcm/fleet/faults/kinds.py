@@ -5,14 +5,16 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from enum import Enum
 from typing import TYPE_CHECKING, Any
 
 from emcm.fleet.faults import effects
-from emcm.fleet.faults.effects import MeterFaultTarget, put_in_force
+from emcm.fleet.faults.effects import MeterFaultTarget, put_in_force, spoil_data
+from emcm.fleet.faults.sizes import KWH, PERCENT, SECONDS_PER_HOUR, SizeRule
 from emcm.fleet.faults.state import UNTIL_HEALED, Ending, Strike
 from emcm.fleet.g3 import effects as g3_effects
 from emcm.fleet.network import G3_NETWORK, RADIO_NETWORK
-from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND
+from emcm.kernel.clock import DAY, MILLISECOND, MINUTE, SECOND
 from emcm.kernel.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,10 +35,20 @@ POINTS = ("request_storage", "response_storage", "response_buffer", "uplink_star
 DEVICE = "device"  # in an endpoint, or in the controller
 RADIO = "radio"  # on the way to and from an endpoint, which for a G3 one is the power line
 LINE = "line"  # on the line to an endpoint's meter, or in the meter at its end
+DATA = "data"  # in what an emulated meter measures and records
 G3 = "g3"  # in equipment that only a G3 network has
 
 _SERIAL = ("c1218", "c1221")
 _C1222 = ("c1222",)
+
+
+class Need(Enum):
+    """What a meter has to have, to show a fault in its data. `needs.py` has the tests."""
+
+    REGISTERS = "live registers"
+    ROLLOVER = "a live register of delivered energy that rolls over within 15 digits"
+    CLOCK = "a clock and live tables"
+    QUALITY_EVENTS = "a log or counters of sags and swells"
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +64,10 @@ class FaultKind:
     rate: float | None = None
     by_us: int | None = None
     point: str | None = None
+    # The values that `size` takes, and any limit on `for`.
+    size: SizeRule | None = None
+    longest_us: int | None = None
+    needs: Need | None = None
     # What it does to an endpoint of each network. With None, that network's endpoints don't take it.
     on_radio: RadioEffect | None = None
     on_g3: G3Effect | None = None
@@ -132,6 +148,29 @@ _TABLE = (
               on_radio=effects.stick_relays, on_served=effects.stick_relays),
     FaultKind("meter_swap", LINE, "The power is cut, and another meter is put in the socket",
               lasts_us=UNTIL_HEALED, on_radio=effects.swap_meter, on_served=effects.swap_meter),
+
+    FaultKind("spike", DATA, "The meter counts energy that was never used, all at once",
+              lasts_us=None, size=SizeRule(KWH, "25kWh", "1Wh", "100000kWh"),
+              on_radio=spoil_data, on_served=spoil_data, needs=Need.REGISTERS),
+    FaultKind("stuck_register", DATA, "The energy registers stand still, and the load profile goes on",
+              lasts_us=DAY, on_radio=spoil_data, on_served=spoil_data, needs=Need.REGISTERS),
+    FaultKind("rollover", DATA, "The energy register jumps to near its limit, and then rolls over",
+              lasts_us=DAY, longest_us=365 * DAY, ending=Ending.NOTHING,
+              on_radio=spoil_data, on_served=spoil_data, needs=Need.ROLLOVER),
+    FaultKind("reverse_flow", DATA, "The meter counts delivered energy as received, and flags that",
+              lasts_us=DAY, on_radio=spoil_data, on_served=spoil_data, needs=Need.REGISTERS),
+    FaultKind("tamper", DATA, "A share of the energy bypasses the meter, which flags tampering",
+              lasts_us=DAY, size=SizeRule(PERCENT, "50%", "0%", "100%"),
+              on_radio=spoil_data, on_served=spoil_data, needs=Need.REGISTERS),
+    FaultKind("clock_drift", DATA, "The meter's clock gains or loses time",
+              lasts_us=DAY, size=SizeRule(SECONDS_PER_HOUR, "2m/h", "-10m/h", "10m/h"),
+              on_radio=spoil_data, on_served=spoil_data, needs=Need.CLOCK),
+    FaultKind("sag", DATA, "The voltage dips, and the meter records that",
+              lasts_us=500 * MILLISECOND, longest_us=MINUTE, size=SizeRule(PERCENT, "80%", "10%", "90%"),
+              on_radio=spoil_data, on_served=spoil_data, needs=Need.QUALITY_EVENTS, ending=Ending.NOTHING),
+    FaultKind("swell", DATA, "The voltage rises, and the meter records that",
+              lasts_us=500 * MILLISECOND, longest_us=MINUTE, size=SizeRule(PERCENT, "115%", "110%", "180%"),
+              on_radio=spoil_data, on_served=spoil_data, needs=Need.QUALITY_EVENTS, ending=Ending.NOTHING),
 
     FaultKind("modem_hang", G3, "A G3 modem answers and relays nothing until its host resets it",
               lasts_us=None, on_g3=g3_effects.hang_modem),

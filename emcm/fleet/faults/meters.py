@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
+from emcm.fleet.faults.data import DataFaults
 from emcm.fleet.faults.state import UNTIL_HEALED
 from emcm.kernel.clock import MINUTE, Clock, Timer
 from emcm.meter.device import Meter
@@ -44,6 +45,7 @@ class MeterFaults:
         self._meter_time_us = meter_time_us
         self._network = network
         self._clock = clock
+        self.data = DataFaults(network.meter, clock, meter_time_us)
         # By kind and endpoint: the timer that ends a fault, and what undoes it.
         self._in_force: dict[tuple[str, int], tuple[Timer | None, Callable[[], None]]] = {}
 
@@ -61,14 +63,19 @@ class MeterFaults:
         assert meter is not None
         if not shows_serial(meter):
             return False
+        self.data.heal_meter(address)
         self._network.swap_meter(address, _SWAP_OUTAGE_US)
-        swap_back = partial(self._network.swap_meter_back, address, _SWAP_OUTAGE_US)
-        self._undo_later(("meter_swap", address), lasts_us, swap_back)
+        self._undo_later(("meter_swap", address), lasts_us, partial(self._swap_back, address))
         return True
 
     def heal(self) -> None:
+        self.data.heal()
         for key in list(self._in_force):
             self._end(key)
+
+    def _swap_back(self, address: int) -> None:
+        self.data.heal_meter(address)
+        self._network.swap_meter_back(address, _SWAP_OUTAGE_US)
 
     def _set_stuck(self, meter: Meter, *, stuck: bool) -> None:
         meter.run_due_actions(self._meter_time_us())

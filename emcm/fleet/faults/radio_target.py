@@ -27,8 +27,6 @@ _MADE_UP_PASSWORD = b"made up".ljust(PASSWORD_SIZE, b"\0")
 class RadioFaultTarget:
     """The `FaultTarget` of the ANSI endpoints. That protocol documents the methods that they share."""
 
-    counts_events = True
-
     def __init__(
         self,
         network: RadioNetwork,

@@ -26,6 +26,7 @@ class Injection:
     key: int  # for its random draws
     fired: int = 0  # how often it has had an effect
     timer: Timer | None = None  # for its next round
+    passed_over: int = 0  # how many of the endpoints that it names can't take it
 
 
 class FaultSchedule(ABC):
@@ -58,6 +59,10 @@ class FaultSchedule(ABC):
     @abstractmethod
     def _give_effect(self, kind: FaultKind, strike: Strike) -> None:
         """Do to one endpoint what the kind's row in the table of faults says."""
+
+    @abstractmethod
+    def _note_end(self, strike: Strike) -> None:
+        """Note that any fault of this strike's kind and endpoint ends now."""
 
     def _schedule(self, fault: Fault, addresses: Sequence[int]) -> Injection:
         """Run a fault's first round, now or after its delay."""
@@ -97,7 +102,9 @@ class FaultSchedule(ABC):
             rate=fault.strike_rate,
             by_us=fault.by_us,
             point=fault.point or fault.fault.point or "",
+            size=fault.strike_size,
             on_effect=partial(self._count, injection),
+            on_end=self._note_end,
         )
         self._give_effect(fault.fault, strike)
 

@@ -113,7 +113,11 @@ class Strike:
     rate: float
     by_us: int
     point: str
+    # In the unit of its kind's row, or 0 if that has none.
+    size: float
     on_effect: Callable[["Strike"], None]
+    # To be called if the effect ends it before its time.
+    on_end: Callable[["Strike"], None]
 
     def count(self) -> None:
         """Count it as having had an effect."""

@@ -10,8 +10,6 @@ from emcm.media.radio import flip_bit
 class G3FaultTarget:
     """The `FaultTarget` of the G3 endpoints. That protocol documents the methods."""
 
-    counts_events = False
-
     def __init__(self, network: G3Network) -> None:
         self.network = network
 

@@ -2,12 +2,14 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
+from emcm.fleet.faults.choosing import choose_endpoints
 from emcm.fleet.faults.form import Fault
+from emcm.fleet.faults.needs import CannotShowError
 from emcm.formats.forms import Bool, Text, one_of
 from emcm.scenario.context import ScenarioContext
-from emcm.scenario.steps import Step
+from emcm.scenario.steps import Step, StepSource
 
 
 class Inject(Step, Fault):
@@ -16,8 +18,21 @@ class Inject(Step, Fault):
     verb = "fault"
     # A scenario whose fault never struck has not tested what it says.
     may_miss: Bool = False
+    _can_be_shown: bool = PrivateAttr(True)
+
+    def prepare(self, source: StepSource) -> None:
+        super().prepare(source)
+        config = source.config
+        try:
+            choose_endpoints(self, config, config.resolve(self.to, with_g3=True), config.g3_roster())
+        except CannotShowError:
+            if not self.may_miss:
+                raise
+            self._can_be_shown = False
 
     async def play(self, context: ScenarioContext) -> None:
+        if not self._can_be_shown:
+            return
         injection = context.injector.inject(self)
         can_strike = self.chance and self.rate != 0
         if can_strike and not self.may_miss:

@@ -130,6 +130,7 @@ class ShiftClock(Step):
     async def play(self, context: ScenarioContext) -> None:
         now_us = context.fleet.clock.now_us
         for address, meter in meters(context, self.to):
+            meter.run_due_actions(now_us)
             meter.set_time(meter.time(now_us) + timedelta(microseconds=self.by), now_us)
             for checker in context.checkers:
                 checker.on_clock_shifted(address)
@@ -146,6 +147,7 @@ class ExpectClock(Step):
     async def play(self, context: ScenarioContext) -> None:
         now_us = context.fleet.clock.now_us
         for address, meter in meters(context, self.to):
+            meter.run_due_actions(now_us)
             right = to_datetime(now_us).astimezone(meter.zone).replace(tzinfo=None)
             ahead = (meter.time(now_us) - right).total_seconds()
             if abs(ahead * SECOND - self.ahead) > self.within:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from emcm.fleet.faults.kinds import DEVICE, G3, KINDS, POINTS
+from emcm.fleet.faults.kinds import DATA, DEVICE, G3, KINDS, POINTS
 from emcm.formats.values import format_duration
 from emcm.kernel.clock import MILLISECOND, MINUTE, SECOND
 from emcm.program.plan import plan_request
@@ -18,8 +18,8 @@ _READ_TABLES = ("ST0", "ST1", "ST6", "ST6", "MT2000")
 # SP21's parameters for level 0 at control point 0, as `generic`, `i210` and `sgm3000` lay them out.
 _OPEN_THE_RELAY = ("0001000000000000", "0001", "0001000000")
 _TRIGGERS = (("fragment", 1, 4), ("status", 1, 2), ("packet", 1, 12), ("ack", 1, 12), ("operation", 0, 4))
-# Those of C12.22 alone have a workload of their own.
-_ANSI = [name for name, kind in KINDS.items() if kind.where != G3 and "c1218" in kind.protocols]
+# Those of C12.22 alone, and those in a meter's data, have workloads of their own.
+_ANSI = [name for name, kind in KINDS.items() if kind.where not in (G3, DATA) and "c1218" in kind.protocols]
 # Resets find the most, so they are drawn more often.
 _FAULTS = (*_ANSI, *["reset", "blink", "lost_ack", "reorder"] * 2)
 # The faults that cut a program short, or make it miss a write.
