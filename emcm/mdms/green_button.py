@@ -5,7 +5,7 @@ A Green Button file is an Atom feed. Each entry holds one resource of the Energy
 
     UsagePoint                  an endpoint
       LocalTimeParameters       the time zone's rules for a year; shared between endpoints
-      MeterReading              one quantity at one interval length
+      MeterReading              one quantity at one usual interval length
         ReadingType             its unit, direction and multiplier; shared between endpoints
         IntervalBlock           the intervals of one local day
 """
@@ -21,8 +21,10 @@ from uuid import NAMESPACE_URL, uuid5
 
 from emcm.controller.metering.scaling import INTERVAL, Reading
 from emcm.formats import xml
+from emcm.formats.values import quoted
 from emcm.formats.xml import Element
 from emcm.kernel.clock import SECOND
+from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint, format_time, to_datetime
 from emcm.protocols.quantities import GOOD
 
@@ -43,6 +45,7 @@ _UNIT_AND_FLOW = {
 # A reading's quality codes.
 _DAYLIGHT_SAVING = "1.4.16"
 _SKIPPED = "1.4.4"
+_PARTIAL_OR_LONG = frozenset(("1.4.2", "1.4.3"))
 _TRUSTED_QUALITIES = {GOOD, _DAYLIGHT_SAVING}
 # ESPI's quality for an interval that has any other code.
 _QUESTIONABLE = 10
@@ -50,12 +53,35 @@ _QUESTIONABLE = 10
 _KILO = 3  # readings are in kWh, kvarh or kVAh
 _INT48_LIMIT = 1 << 47
 _NO_DST_RULE = "FFFFFFFF"
+_DEFAULT_INTERVAL_S = 900
+
+# ISO 4217's numbers for the currencies that ESPI names.
+_CURRENCIES = {
+    "AUD": 36, "CAD": 124, "CHF": 756, "CNY": 156, "DKK": 208, "EUR": 978, "GBP": 826,
+    "INR": 356, "JPY": 392, "NOK": 578, "RUB": 643, "SEK": 752, "USD": 840,
+}  # fmt: skip
 
 
-async def write_feed(out: TextIO, readings: AsyncIterable[Sequence[Reading]], zone: tzinfo = UTC) -> int:
-    """Write a feed, and return its count of intervals. An item of `readings` is one endpoint's, by time."""
+def parse_currency(text: str) -> int:
+    """Return the ISO 4217 number of a currency that is given by its letters, or by that number."""
+    code = text.strip().upper()
+    if code in _CURRENCIES:
+        return _CURRENCIES[code]
+    if code.isascii() and code.isdigit() and len(code) <= 3:
+        return int(code)
+    fix = f"give its ISO 4217 number, or one of {', '.join(_CURRENCIES)}"
+    raise InputError(f"{quoted(text)} is not a currency that Green Button names", fix)
+
+
+async def write_feed(
+    out: TextIO, readings: AsyncIterable[Sequence[Reading]], zone: tzinfo = UTC, currency: int | None = None
+) -> int:
+    """Write a feed, and return its count of intervals. An item of `readings` is one endpoint's, by time.
+
+    A feed has no costs. Some readers demand a `currency` in each ReadingType all the same.
+    """
     with xml.streaming(out, "feed", _ATOM) as write_child:
-        feed = _FeedWriter(write_child, zone)
+        feed = _FeedWriter(write_child, zone, currency)
         async for of_endpoint in readings:
             intervals = [
                 each
@@ -71,10 +97,11 @@ async def write_feed(out: TextIO, readings: AsyncIterable[Sequence[Reading]], zo
 class _FeedWriter:
     """Writes the children of a feed, one endpoint at a time."""
 
-    def __init__(self, write_child: Callable[[Element], None], zone: tzinfo) -> None:
+    def __init__(self, write_child: Callable[[Element], None], zone: tzinfo, currency: int | None) -> None:
         self.interval_count = 0
         self._write_child = write_child
         self._zone = zone
+        self._currency = currency
         self._updated = format_time(0)  # the time of the current endpoint's newest interval
         self._shared_paths: set[str] = set()
         self._has_head = False
@@ -129,19 +156,20 @@ class _FeedWriter:
         type_path = f"{_ROOT}/ReadingType/{quantity}-{seconds}e{power}"
         entry, _ = self._new_entry(path, title, "MeterReading", f"{path}/IntervalBlock", type_path)
         self._write_child(entry)
-        self._write_shared(type_path, title, "ReadingType", _reading_type_fields(quantity, seconds, power))
+        type_fields = _reading_type_fields(quantity, seconds, power, self._currency)
+        self._write_shared(type_path, title, "ReadingType", type_fields)
 
         def local_day_of_start(interval: Reading) -> date:
-            return to_datetime(interval.time_us - seconds * SECOND).astimezone(self._zone).date()
+            return to_datetime(_start_s(interval) * SECOND).astimezone(self._zone).date()
 
         for day, grouped in groupby(intervals, local_day_of_start):
             of_day = list(grouped)
-            start_s = of_day[0].time_us // SECOND - seconds
+            start_s = _start_s(of_day[0])
             end_s = of_day[-1].time_us // SECOND
             entry, block = self._new_entry(f"{path}/IntervalBlock/{start_s}", str(day), "IntervalBlock")
             _add_period(block, "interval", start_s, end_s - start_s)
             for interval in of_day:
-                _add_interval(block, interval, seconds, power)
+                _add_interval(block, interval, power)
             self._write_child(entry)
         self.interval_count += len(intervals)
 
@@ -176,16 +204,34 @@ def _atom_id(path: str) -> str:
 
 
 def _split_into_series(intervals: Sequence[Reading]) -> dict[tuple[str, int], dict[int, Reading]]:
-    """Group intervals by quantity and length, and then by time.
+    """Group intervals by quantity and usual length, and then by time.
 
+    An interval of an odd length, like the long one after an outage, joins the series of the one before it.
     Two load profile sets can record one quantity. The first value for a time is kept, unless it was skipped.
     """
     series: dict[tuple[str, int], dict[int, Reading]] = {}
+    # By quantity. It starts with the first usual length, for an odd interval that has none before it.
+    usual_s = {each.quantity: each.duration_s for each in reversed(intervals) if not _has_odd_length(each)}
     for each in intervals:
-        by_time = series.setdefault((each.quantity, each.duration_s or 0), {})
+        if not _has_odd_length(each):
+            usual_s[each.quantity] = each.duration_s
+        seconds = usual_s.get(each.quantity) or _DEFAULT_INTERVAL_S
+        by_time = series.setdefault((each.quantity, seconds), {})
         if each.time_us not in by_time or _SKIPPED in by_time[each.time_us].quality:
             by_time[each.time_us] = each
     return series
+
+
+def _has_odd_length(interval: Reading) -> bool:
+    """Whether an interval may be longer or shorter than its series'. A load profile's never is."""
+    if interval.source != "derived":
+        return False
+    # The code for a skipped interval takes the place of that for its length.
+    return _SKIPPED in interval.quality or not _PARTIAL_OR_LONG.isdisjoint(interval.quality)
+
+
+def _start_s(interval: Reading) -> int:
+    return interval.time_us // SECOND - (interval.duration_s or 0)
 
 
 def _power_of_ten(intervals: Sequence[Reading]) -> int:
@@ -207,11 +253,12 @@ def _is_whole(interval: Reading, power: int) -> bool:
     return value == value.to_integral_value()
 
 
-def _reading_type_fields(quantity: str, seconds: int, power: int) -> dict[str, int]:
+def _reading_type_fields(quantity: str, seconds: int, power: int, currency: int | None) -> dict[str, object]:
     unit, flow = _UNIT_AND_FLOW[quantity]
     return {
         "accumulationBehaviour": 4,  # delta data
         "commodity": 1,  # electricity, metered on the secondary side
+        "currency": currency,
         "dataQualifier": 12,  # normal
         "flowDirection": flow,
         "intervalLength": seconds,
@@ -227,11 +274,11 @@ def _add_period(parent: Element, name: str, start_s: int, seconds: int) -> None:
     xml.add_text(period, "start", start_s)
 
 
-def _add_interval(block: Element, interval: Reading, seconds: int, power: int) -> None:
+def _add_interval(block: Element, interval: Reading, power: int) -> None:
     element = xml.add(block, "IntervalReading")
     if not _TRUSTED_QUALITIES.issuperset(interval.quality):
         xml.add_text(xml.add(element, "ReadingQuality"), "quality", _QUESTIONABLE)
-    _add_period(element, "timePeriod", interval.time_us // SECOND - seconds, seconds)
+    _add_period(element, "timePeriod", _start_s(interval), interval.duration_s or 0)
     xml.add_text(element, "value", round(interval.value.scaleb(_KILO - power)))
 
 
