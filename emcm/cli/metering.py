@@ -1,6 +1,8 @@
 """`fleetctl simulate`, which produces readings, and `fleetctl readings`, which exports them."""
 
 import sys
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -27,8 +29,12 @@ from emcm.formats.files import check_writable
 from emcm.formats.values import format_duration, parse_duration
 from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
+from emcm.kernel.notation import list_endpoints
 
 readings_app = group("The readings that the controller has stored.")
+
+Kind = Annotated[Literal["register", "interval"] | None, Option(case_sensitive=False, help="Only these.")]
+Quantities = Annotated[list[str] | None, Option(metavar="NAME", help="Only these; may be repeated.")]
 
 
 def simulate(
@@ -86,11 +92,12 @@ def export(
     to: To = "all",
     since: Annotated[str | None, Option(metavar="T", help="A time, or how long ago, like 2d.")] = None,
     until: Annotated[str | None, Option(metavar="T", help="Likewise. Both ends are included.")] = None,
-    kind: Annotated[
-        Literal["register", "interval"] | None, Option(case_sensitive=False, help="Only these.")
-    ] = None,
-    quantity: Annotated[list[str] | None, Option(metavar="NAME", help="Only these; may be repeated.")] = None,
+    kind: Kind = None,
+    quantity: Quantities = None,
     raw: Annotated[bool, Option("--raw", help="Add the meter's own numbers to a CSV.")] = False,
+    currency: Annotated[
+        str | None, Option(metavar="CODE", help="Name one in a Green Button feed, like USD.")
+    ] = None,
     output: Output = None,
     state: State = DEFAULT_STATE,
     as_json: Json = False,
@@ -103,15 +110,50 @@ def export(
     if as_json and form == "espi" and output is None:
         raise InputError("a Green Button feed is not JSON", "leave out --json, or give -o")
     selection = ReadingSelection(to, since, until, kind, parse_quantities(quantity or ()))
+    export_as = partial(export_readings, state, selection, raw=raw, currency=_parse_currency(currency, form))
     if output is None:
         printed_form = "json" if as_json else form
-        count = event_loop.run(export_readings(state, selection, printed_form, sys.stdout, raw=raw))
+        count = event_loop.run(export_as(printed_form, sys.stdout))
     else:
         check_writable(output)
-        count = event_loop.run(export_readings(state, selection, form, output, raw=raw))
+        count = event_loop.run(export_as(form, output))
         if as_json:
             say_json({"readings": count})
         else:
             note(f"wrote {count:,} readings to {output}")
     if not count:
         note("there are no such readings")
+
+
+def _parse_currency(text: str | None, form: str) -> int | None:
+    if text is None:
+        return None
+    from emcm.mdms.green_button import parse_currency
+
+    if form != "espi":
+        raise InputError("only a Green Button feed has a currency", "add --format espi", file="--currency")
+    return parsed("--currency", parse_currency, text)
+
+
+@readings_app.command()
+def latest(
+    to: To = "all",
+    kind: Kind = None,
+    quantity: Quantities = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Show each meter's newest stored values, from a running or a stopped fleet."""
+    from emcm.controller.insight.reading_selection import ReadingSelection, parse_quantities
+    from emcm.views.reading_export import show_latest
+
+    def show_table(title: str, rows: list[Sequence[str]]) -> None:
+        say(title)
+        say_table(("", *row) for row in rows)
+        say()
+
+    selection = ReadingSelection(to, kind=kind, quantities=parse_quantities(quantity or ()))
+    without_values = event_loop.run(show_latest(state, selection, None if as_json else show_table))
+    if without_values:
+        note(f"there are no such readings of {list_endpoints(without_values)}")

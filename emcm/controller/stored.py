@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from hashlib import blake2b
 
+from emcm.controller.metering import export_progress
 from emcm.controller.metering import stored as metering
 from emcm.kernel.clock import Timer
 from emcm.kernel.split_database import SplitRule
@@ -47,7 +48,7 @@ _SCHEMA = Schema(
         """,
     ],
 )
-SCHEMAS = (_SCHEMA, metering.SCHEMA)
+SCHEMAS = (_SCHEMA, metering.SCHEMA, export_progress.SCHEMA)
 COUNTERS = Table("counters", "name", "value")
 PROGRAMS = Table("programs", "campaign", "message")
 CAMPAIGNS = Table(

@@ -9,6 +9,7 @@ from emcm.client.settings import ClientSettings
 from emcm.controller import targets
 from emcm.controller.inventory.roster import RosterEntry
 from emcm.controller.inventory.stored import Inventory
+from emcm.fleet.export_form import ScheduledExport
 from emcm.fleet.g3.config import G3Config
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.links.usp.radio_port import RadioTiming
@@ -110,6 +111,7 @@ class FleetConfig:
     hold_requests_us: int = HOUR
     g3: G3Config | None = None
     mdms: MdmsSettings | None = None
+    exports: tuple[ScheduledExport, ...] = ()
     # `file_specs` in id order, sorted when they are first searched.
     _file_specs_by_id: list[EndpointSpec] = field(default_factory=list, init=False, repr=False, compare=False)
 

@@ -17,6 +17,7 @@ from emcm.client.settings import ClientSettings
 from emcm.controller.metering.order_form import OrderForm
 from emcm.controller.targets import parse_group
 from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
+from emcm.fleet.export_form import ExportForm, exports_of
 from emcm.fleet.free_ids import FreeIds
 from emcm.fleet.g3.form import EndpointEntry, G3Form, ModemForm, g3_config_of
 from emcm.fleet.meter_form import FleetProfiles, MeterForm
@@ -149,6 +150,7 @@ class _Fleet(Form):
     radio: _Radio = _Radio.model_construct()
     g3: G3Form | None = None
     mdms: MdmsForm | None = None
+    exports: list[ExportForm] | None = None
     endpoints: list[_Endpoints]
 
 
@@ -203,6 +205,7 @@ def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
         relay_deadline_us=form.relay_deadline,
         hold_requests_us=form.hold_requests,
         mdms=form.mdms.settings(tree, folder, metering=form.metering) if form.mdms else None,
+        exports=exports_of(tree, form.exports or (), folder, has_readings=form.metering or g3 is not None),
     )
     if config.start_us is not None and config.has_real_meter:
         raise tree.error(("start",), "a fleet with a real meter runs on the system clock", "remove 'start'")

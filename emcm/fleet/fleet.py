@@ -180,6 +180,7 @@ class RunningFleet:
         self.groups = config.groups()
         self.services: ServiceUrls = {}
         self.fault_history = FaultHistory(store, config.keep_readings_us)
+        self.export_problems: dict[str, str] = {}  # why each scheduled export is failing, by its name
         self.controller_host = ControllerHost(
             store, lambda: build_controller(store, config, self._downlink_to, self.log)
         )
@@ -410,6 +411,7 @@ class RunningFleet:
             "campaigns_running": self._count_running_campaigns(),
             "behind_seconds": round(self.clock.behind_us / SECOND, 1),
             "waiting_because": describe_lock(database.path) if database.is_locked else None,
+            "failing_exports": "; ".join(map(": ".join, self.export_problems.items())) or None,
             **self.services,
         }
         return cast(FleetStatus, without_none(fields))

@@ -22,6 +22,7 @@ class FleetStatus(NetworkCounts):
     campaigns_running: NotRequired[int]  # left out while there is no controller
     behind_seconds: float
     waiting_because: NotRequired[str]  # another program holds the database's lock
+    failing_exports: NotRequired[str]  # the name of each, and the cause
     # The URLs of the services that the fleet has.
     mdms: NotRequired[str]
     metrics: NotRequired[str]

@@ -124,6 +124,7 @@ class Store:
         self.clock = Clock()
         self.tick: _Tick | None = None
         self.stored_time_us: int | None = None
+        self.resumed_from_us: int | None = None  # the stored time when `start` was called
         self.on_flush: Callable[[float], None] | None = None  # given the wall seconds that each took
         self._committed: _Rows = {}
         self._flushing: asyncio.Task[None] | None = None
@@ -161,6 +162,7 @@ class Store:
     def start(self, clock: Clock) -> None:
         """Take writes from now on, and store `clock`'s time with them."""
         self.clock = clock
+        self.resumed_from_us = self.stored_time_us
         self._started = True
 
     async def read(self, sql: str, *parameters: object) -> list[Row]:

@@ -21,7 +21,7 @@ The readings and events that endpoints report by themselves join at step 4.
 
 **The rest.** `service` puts the parts together, and `settings` reads the `mdms` key of the fleet file.
 `codes` and `mapping_file` say which CIM code stands for what. `stored` has the SQL tables. `receiver` stands
-in for an MDMS. `green_button` exports intervals as a Green Button file, and uses none of the above.
+in for an MDMS. `reading_formats` and `green_button` write readings to files, and use none of the above.
 
 docs/reference/mdms.md is the user's view.
 """

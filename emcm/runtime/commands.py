@@ -6,7 +6,7 @@ The table in `dispatch.py` says which call each one answers.
 import asyncio
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
@@ -47,6 +47,7 @@ class CallContext:
         self.stop = stop
         self.scenario_status: Callable[[], results.ScenarioStatus] = results.ScenarioStatus
         self.mdms = mdms
+        self.wait_for_exports: Callable[[], Awaitable[None]] | None = None
 
     @cached_property
     def injector(self) -> FaultInjector:
@@ -95,7 +96,10 @@ async def stop_fleet(context: CallContext, _: control.Nothing) -> results.Stoppe
 
 async def advance_clock(context: CallContext, call: control.Advance) -> results.TimeReached:
     await context.fleet.advance(call.duration_us)
-    return {"time": context.fleet.status()["time"]}
+    reached = context.fleet.status()["time"]
+    if context.wait_for_exports is not None:
+        await context.wait_for_exports()
+    return {"time": reached}
 
 
 # Campaigns

@@ -17,6 +17,7 @@ from emcm.kernel.event_loop import wall_time
 from emcm.kernel.sqlite_files import LockedError
 from emcm.rollout.service import running_rollouts
 from emcm.runtime.commands import CallContext
+from emcm.runtime.exports.service import running_exports
 from emcm.runtime.mdms_service import prepare_mdms
 from emcm.runtime.results import ScenarioStatus
 from emcm.runtime.socket_server import check_socket_name, listening
@@ -107,11 +108,13 @@ async def _serve(
             with wall_time():
                 pace_watcher = fleet.clock.spawn(_watch_pace(fleet), in_wall_time=True)
                 stack.callback(pace_watcher.cancel)
+                wait_for_exports = await stack.enter_async_context(running_exports(fleet, state))
                 await _start_optional_services(fleet, options, stack)
                 if mdms is not None:
                     fleet.services["mdms"] = await stack.enter_async_context(mdms.running())
                 rollouts = await stack.enter_async_context(running_rollouts(fleet))
                 context = CallContext(fleet, rollouts, stop, mdms)
+                context.wait_for_exports = wait_for_exports
                 if options.script is not None:
                     context.scenario_status = options.script.status
                 await stack.enter_async_context(listening(context, state))

@@ -4,7 +4,7 @@
 | -------------------------- | ------------------- |
 | `fleetctl top`             | `top/`              |
 | `fleetctl report`, in HTML | `page/`             |
-| `fleetctl readings export` | `reading_export.py` |
+| `fleetctl readings`        | `reading_export.py` |
 
 `text.py` formats counts and times for them, and `rollout_text.py` has audits and rollouts as the commands
 print them. `rollout_summary.py` works out what `top` and the report show of a rollout, and `meter_lines.py`

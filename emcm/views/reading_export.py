@@ -1,48 +1,81 @@
-"""Readings as CSV, JSON and Green Button. They are written an endpoint at a time, so any number fit."""
+"""What `readings export` and `readings latest` give, from the state of a running or a stopped fleet."""
 
-import csv
-import json
-from collections.abc import AsyncIterator, Iterator
+import sys
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import tzinfo
-from decimal import Decimal
-from functools import lru_cache
 from io import TextIOWrapper
 from pathlib import Path
 from typing import TextIO
 
 from emcm.controller.insight.reading_selection import ReadingSelection
 from emcm.controller.inventory.snapshot import read_snapshot
+from emcm.controller.metering.latest import latest_readings
 from emcm.controller.metering.scaling import Reading, local_time
 from emcm.formats.files import replacing
-from emcm.formats.spreadsheet import to_cell
+from emcm.formats.values import format_duration
+from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import StorageError
 from emcm.kernel.notation import format_endpoint
+from emcm.mdms.reading_formats import write_readings
 from emcm.runtime.state_queries import snapshot
 
-COLUMNS = ("endpoint", "meter_serial", "time", "kind", "quantity", "tier", "value", "unit", "quality")
+# Is given a title, and the rows of a table.
+ShowTable = Callable[[str, list[Sequence[str]]], None]
 
-_to_cached_cell = lru_cache(maxsize=1024)(to_cell)
+_LATEST_HEADINGS = ("quantity", "kind", "tier", "value", "unit", "time", "quality")
 
 
 async def export_readings(
-    state: Path, selection: ReadingSelection, form: str, out: TextIO | Path, *, raw: bool = False
+    state: Path,
+    selection: ReadingSelection,
+    form: str,
+    out: TextIO | Path,
+    *,
+    raw: bool = False,
+    currency: int | None = None,
 ) -> int:
-    """Write the selected readings to a stream or a file, and return how many there were.
-
-    `form` is csv, jsonl, json or espi. `raw` adds the meter's own numbers to a CSV.
-    """
+    """Write the selected readings to a stream or a file, as `write_readings` does. Returns their number."""
     async with snapshot(state) as store:
         inventory = await read_snapshot(store)
         batches = selection.read(store, inventory)
         with _opened(out) as stream:
-            if form == "espi":
-                from emcm.mdms.green_button import write_feed
+            return await write_readings(stream, batches, form, inventory.zone, raw=raw, currency=currency)
 
-                return await write_feed(stream, batches, inventory.zone)
-            if form == "csv":
-                return await _write_csv(stream, batches, inventory.zone, raw)
-            return await _write_json(stream, batches, inventory.zone, lines=form == "jsonl")
+
+async def show_latest(state: Path, selection: ReadingSelection, show_table: ShowTable | None) -> list[int]:
+    """Show each meter's newest values, and return the selected endpoints that have none.
+
+    Without `show_table`, they go to standard output as one JSON array.
+    """
+    async with snapshot(state) as store:
+        inventory = await read_snapshot(store)
+        addresses = inventory.resolve(selection.to)
+        without_values = set(addresses)
+
+        async def batches() -> AsyncIterator[list[Reading]]:
+            async for readings in selection.filter(latest_readings(store, addresses)):
+                without_values.remove(readings[0].endpoint)
+                yield readings
+
+        if show_table is None:
+            await write_readings(sys.stdout, batches(), "json", inventory.zone)
+        else:
+            async for readings in batches():
+                title = f"{format_endpoint(readings[0].endpoint)}, meter {readings[0].meter_serial}"
+                show_table(
+                    title, [_LATEST_HEADINGS, *(_latest_row(each, inventory.zone) for each in readings)]
+                )
+    return sorted(without_values)
+
+
+def _latest_row(reading: Reading, zone: tzinfo) -> Sequence[str]:
+    kind = reading.kind
+    if reading.duration_s:
+        kind += f" of {format_duration(reading.duration_s * SECOND)}"
+    tier = "" if reading.tier is None else str(reading.tier)
+    time = local_time(reading.time_us, zone)
+    return reading.quantity, kind, tier, f"{reading.value:f}", reading.unit, time, " ".join(reading.quality)
 
 
 @contextmanager
@@ -60,49 +93,3 @@ def _opened(out: TextIO | Path) -> Iterator[TextIO]:
                 stream.detach()
     except OSError as error:
         raise StorageError(f"{out} can't be written: {error.strerror}", "choose another place") from None
-
-
-async def _write_csv(out: TextIO, batches: AsyncIterator[list[Reading]], zone: tzinfo, raw: bool) -> int:
-    """Write a heading and a row for each reading, and return the number of readings."""
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerow((*COLUMNS, "raw") if raw else COLUMNS)
-    count = 0
-    async for readings in batches:
-        endpoint = format_endpoint(readings[0].endpoint)
-        count += len(readings)
-        for reading in readings:
-            row = [
-                endpoint,
-                _to_cached_cell(reading.meter_serial),
-                local_time(reading.time_us, zone),
-                reading.kind,
-                _to_cached_cell(reading.quantity),
-                reading.tier,
-                f"{reading.value:f}",
-                _to_cached_cell(reading.unit),
-                " ".join(reading.quality),
-            ]
-            if raw:
-                row.append("" if reading.raw is None else f"{Decimal(reading.raw):f}")
-            writer.writerow(row)
-    return count
-
-
-async def _write_json(
-    out: TextIO, batches: AsyncIterator[list[Reading]], zone: tzinfo, *, lines: bool
-) -> int:
-    """Write one JSON array, or with `lines`, a JSON line for each reading."""
-    count = 0
-    if not lines:
-        out.write("[")
-    async for readings in batches:
-        entries = [json.dumps(reading.to_json(zone)) for reading in readings]
-        if lines:
-            out.write("\n".join(entries) + "\n")
-        else:
-            separator = ", " if count else ""
-            out.write(separator + ", ".join(entries))
-        count += len(readings)
-    if not lines:
-        out.write("]\n")
-    return count

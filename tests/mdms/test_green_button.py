@@ -32,7 +32,7 @@ async def feed_of(*values, zone="UTC", quality="1.0.0"):
         ]
 
     out = io.StringIO()
-    assert await write_feed(out, source(), ZoneInfo(zone)) == len(values)
+    assert await write_feed(out, source(), ZoneInfo(zone), currency=840) == len(values)
     return etree.fromstring(out.getvalue().encode())
 
 
@@ -74,6 +74,28 @@ def test_following_the_links_gives_the_exported_energy(fleetctl, tmp_path):
         for row in csv.DictReader(fleetctl("readings", "export").stdout.splitlines())
         if (row["kind"], row["quantity"]) == ("interval", "energy_delivered")
     }
+
+
+def test_the_long_interval_after_an_outage_stays_in_its_series(fleetctl, tmp_path):
+    (tmp_path / "fleet.yaml").write_text("metering: true\nendpoints: [{meter: {profile: i210}}]")
+    (tmp_path / "outage.yaml").write_text("steps: [{fault: power, in: 40m, for: 1h}]")
+    fleetctl("simulate", "--for", "140m", "--scenario", "outage.yaml")
+
+    def feed(*flags):
+        words = "readings", "export", "--format", "espi", "--quantity", "energy_delivered", *flags
+        return etree.fromstring(fleetctl(*words).stdout.encode())
+
+    whole = feed()
+    starts, lengths = (list(map(int, texts(whole, f"timePeriod/{name}"))) for name in ("start", "duration"))
+    assert (texts(whole, "intervalLength"), lengths) == (["900"], [900, 900, 4500, 900, 900])
+    assert [start + length for start, length in zip(starts, lengths, strict=True)][:-1] == starts[1:]
+    assert (texts(whole, "interval/duration"), texts(whole, "quality")) == ([str(sum(lengths))], ["10"])
+    alone = feed("--since", "2027-01-04T01:00:00Z", "--until", "2027-01-04T01:45:00Z")
+    assert (texts(alone, "intervalLength"), texts(alone, "timePeriod/duration")) == (["900"], ["4500"])
+
+    assert (texts(whole, "currency"), texts(feed("--currency", "cad"), "currency")) == ([], ["124"])
+    assert "ISO 4217" in fleetctl("readings", "export", "--format=espi", "--currency=$", status=2).stderr
+    assert "add --format espi" in fleetctl("readings", "export", "--currency=USD", status=2).stderr
 
 
 @needs_schemas

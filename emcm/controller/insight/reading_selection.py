@@ -26,9 +26,9 @@ class ReadingSelection:
         since_us, until_us = parse_range(self.since, self.until, inventory.zone, inventory.now_us)
         if since_us > until_us:
             raise InputError("--since is after --until", "swap them")
-        return self._filter(queries.readings(store, inventory.resolve(self.to), since_us, until_us))
+        return self.filter(queries.readings(store, inventory.resolve(self.to), since_us, until_us))
 
-    async def _filter(self, batches: AsyncIterator[list[Reading]]) -> AsyncIterator[list[Reading]]:
+    async def filter(self, batches: AsyncIterator[list[Reading]]) -> AsyncIterator[list[Reading]]:
         """Keep the selected kind and quantities of each endpoint's readings, and skip one with none."""
         kind = self.kind
         names = self.quantities

@@ -7,6 +7,8 @@ Start reading at `service.py`, which hands each report that arrives to the modul
 | ----------------------------------------- | ------------------------------------------------- |
 | a request is checked, sent and answered   | `operations`, `requests`, `firmware` and `reply`  |
 | readings and events are stored and read   | `records`, `stored`, `scaling` and `queries`      |
+| the newest values are found               | `latest`                                          |
+| exports keep track of late readings       | `export_progress`                                 |
 | users write a request or a data order     | `request_form` and `order_form`                   |
 
 A *data order* tells an endpoint what to read from its meter, and how often. Reports hold the meter's raw

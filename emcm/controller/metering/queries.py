@@ -8,12 +8,13 @@ from operator import attrgetter, itemgetter
 from typing import Any
 
 from emcm.controller.metering import stored
+from emcm.controller.metering.export_progress import SCALED_SERIES
 from emcm.controller.metering.records import CLEAR, SET, EventRecord
 from emcm.controller.metering.scaling import REGISTER, Reading, ReportedConfig, readings_of, serial_at
 from emcm.controller.metering.stored import TOTAL
 from emcm.formats.values import LAST_TIME_US
 from emcm.kernel.clock import DAY, SECOND
-from emcm.kernel.store import Store
+from emcm.kernel.store import Row, Store
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import NO_VALUE
 
@@ -29,43 +30,74 @@ async def meters(store: Store) -> dict[int, pb.MeterRecord]:
 
 
 async def readings(
-    store: Store, addresses: Iterable[int], since_us: int = 0, until_us: int = LAST_TIME_US
+    store: Store,
+    addresses: Iterable[int],
+    since_us: int = 0,
+    until_us: int = LAST_TIME_US,
+    *,
+    without: Collection[tuple[int, int, int]] = (),
 ) -> AsyncIterator[list[Reading]]:
     """Yield each endpoint's readings with `since_us <= time <= until_us`, if it has any.
 
-    The endpoints come in id order, and each one's readings by time.
+    The endpoints come in id order, and each one's readings by time. `without` has rows to leave out, as
+    `export_progress.late_keys` gives them.
     """
-    days = await _stored_days(store, since_us // DAY, until_us // DAY)
+    days = await stored_days(store, since_us // DAY, until_us // DAY)
     if not days:
         return
-    configs = await _configs_by_order(store)
+    configs = await configs_by_order(store)
     ordered = sorted(addresses)
     since_s = -(-since_us // SECOND)  # rounded up
     until_s = until_us // SECOND
     step = max(1, _ENDPOINT_DAYS_PER_READ // len(days))
     for at in range(0, len(ordered), step):
-        endpoints = f"endpoint IN ({_sql_list(ordered[at : at + step])})"
-        where = f"WHERE day IN ({_sql_list(days)}) AND {endpoints}"
-        records: dict[int, bytes] = dict(await store.read(f"{stored.METERS.select} WHERE {endpoints}"))
+        endpoints = f"endpoint IN ({sql_list(ordered[at : at + step])})"
+        where = f"WHERE day IN ({sql_list(days)}) AND {endpoints}"
         raw_rows = await store.read(
             f"{stored.RAW.select} {where} AND time_s BETWEEN ? AND ?", since_s, until_s
         )
-        found = _scale_raw_rows(raw_rows, records, configs)
         scaled_rows = await store.read(
             f"{stored.SCALED.select} {where} AND time_us BETWEEN ? AND ?", since_us, until_us
         )
-        for row in scaled_rows:
-            reading = _from_scaled_row(row)
-            found.setdefault(reading.endpoint, []).append(reading)
+        if without:
+            raw_rows = [row for row in raw_rows if (row[1], row[2] * SECOND, row[3]) not in without]
+            scaled_rows = [row for row in scaled_rows if (row[1], row[2], SCALED_SERIES) not in without]
+        found = await readings_of_rows(store, raw_rows, scaled_rows, configs)
         for address in sorted(found):
-            yield sorted(found[address], key=attrgetter("time_us"))
+            yield found[address]
+
+
+async def readings_of_rows(
+    store: Store, raw_rows: Sequence[Row], scaled_rows: Sequence[Row], configs: Mapping[int, ReportedConfig]
+) -> dict[int, list[Reading]]:
+    """Return the readings in rows of `stored.RAW` and `stored.SCALED`, by address and then by time."""
+    addresses = sql_list({row[1] for row in raw_rows})
+    records: dict[int, bytes] = dict(
+        await store.read(f"{stored.METERS.select} WHERE endpoint IN ({addresses})")
+    )
+    found = _scale_raw_rows(raw_rows, records, configs)
+    for row in scaled_rows:
+        reading = _from_scaled_row(row)
+        found.setdefault(reading.endpoint, []).append(reading)
+    return {address: sorted(own, key=attrgetter("time_us")) for address, own in found.items()}
+
+
+async def endpoints_with_readings(store: Store, days: range, among: Iterable[int] | None = None) -> set[int]:
+    """Return the endpoints that have readings on these days, which are counted from 1970 in UTC."""
+    where = f"WHERE day IN ({sql_list(days)})"
+    if among is not None:
+        where += f" AND endpoint IN ({sql_list(among)})"
+    rows = await store.read(
+        f"SELECT endpoint FROM raw_readings {where} UNION SELECT endpoint FROM scaled_readings {where}"
+    )
+    return {address for (address,) in rows}
 
 
 async def reading_pages(
     store: Store, addresses: Iterable[int], since_us: int = 0, until_us: int = LAST_TIME_US
 ) -> AsyncIterator[list[Reading]]:
     """Yield what `readings` does, in the same order, but with at most 8 days of one endpoint in a list."""
-    days = await _stored_days(store, since_us // DAY, until_us // DAY)
+    days = await stored_days(store, since_us // DAY, until_us // DAY)
     ordered = sorted(set(addresses))
     step = max(1, _ENDPOINT_DAYS_PER_PAGE // max(1, len(days)))
     for at in range(0, len(ordered), step):
@@ -86,7 +118,7 @@ async def latest_registers(store: Store, addresses: Iterable[int]) -> dict[int, 
     latest: dict[int, dict[tuple[str, int | None], Reading]] = {}
     newest_serials: dict[int, str] = {}
     searching = set(addresses)
-    for day in reversed(await _stored_days(store, 0, LAST_TIME_US // DAY)):
+    for day in reversed(await stored_days(store)):
         async for of_endpoint in readings(store, searching, day * DAY, (day + 1) * DAY - 1):
             for reading in reversed(of_endpoint):
                 if reading.kind != REGISTER:
@@ -180,7 +212,7 @@ async def first_day(store: Store) -> int | None:
     return min((day for day in days if day is not None), default=None)
 
 
-async def _stored_days(store: Store, first: int, last: int) -> range:
+async def stored_days(store: Store, first: int = 0, last: int = LAST_TIME_US // DAY) -> range:
     """Narrow the days from `first` to `last` to the span for which readings are stored."""
     [ends] = await store.read(
         "SELECT (SELECT min(day) FROM raw_readings), (SELECT max(day) FROM raw_readings),"
@@ -192,7 +224,7 @@ async def _stored_days(store: Store, first: int, last: int) -> range:
     return range(max(first, min(known)), min(last, max(known)) + 1)
 
 
-async def _configs_by_order(store: Store) -> dict[int, ReportedConfig]:
+async def configs_by_order(store: Store) -> dict[int, ReportedConfig]:
     rows = await store.read(stored.ORDERS.select)
     return {id_: ReportedConfig.of(pb.MeterConfigReportRsp.FromString(config)) for id_, config, _ in rows}
 
@@ -236,5 +268,5 @@ def _from_scaled_row(row: Sequence[Any]) -> Reading:
     )
 
 
-def _sql_list(numbers: Iterable[int]) -> str:
+def sql_list(numbers: Iterable[int]) -> str:
     return ", ".join(map(str, numbers))

@@ -7,9 +7,10 @@ from datetime import UTC, tzinfo
 from typing import Any, NotRequired, Protocol, TypedDict
 
 from emcm.controller.metering import stored
+from emcm.controller.metering.export_progress import DAY_IS_EXPORTED, SCALED_SERIES, LateReadings
 from emcm.controller.metering.scaling import Reading, ReportedConfig, local_time, readings_of
 from emcm.controller.metering.stored import DAY_S, TOTAL
-from emcm.kernel.clock import DAY
+from emcm.kernel.clock import DAY, SECOND
 from emcm.kernel.notation import format_endpoint
 from emcm.kernel.store import Journal, Store
 
@@ -79,6 +80,7 @@ class RecordStore:
         self._journal = journal
         self._retention_us = retention_us
         self.subscribers: Sequence[Subscriber] = ()
+        self.late = LateReadings(store)
         self._conditions: dict[int, set[str]] = {}  # by address
         self._pruned_day = 0
         # An endpoint's events of one instant are numbered from 0. These are the last numbers, by address.
@@ -86,6 +88,7 @@ class RecordStore:
         self._event_numbers: dict[int, int] = {}
 
     async def restore(self) -> None:
+        await self.late.restore()
         for address, name, _ in await self._store.read(stored.CONDITIONS.select):
             self._conditions.setdefault(address, set()).add(name)
 
@@ -109,6 +112,7 @@ class RecordStore:
         """Store one endpoint's raw rows. `serial` and `config` serve only to scale them for subscribers."""
         for time_s, series, content in rows:
             journal.put(stored.RAW, (time_s // DAY_S, address, time_s, series, order_id, content))
+            self.late.note_if_late(journal, address, time_s * SECOND, series)
         self._prune_daily()
         if self.subscribers and rows:
             readings = [
@@ -127,6 +131,7 @@ class RecordStore:
             key = each.time_us // DAY, each.endpoint, each.time_us, each.kind, each.quantity, tier
             rest = each.unit, " ".join(each.quality), each.duration_s, each.source
             journal.put(stored.SCALED, (*key, each.meter_serial, f"{each.value:f}", *rest))
+            self.late.note_if_late(journal, each.endpoint, each.time_us, SCALED_SERIES)
         self._prune_daily()
         if readings:
             for subscriber in self.subscribers:
@@ -175,5 +180,5 @@ class RecordStore:
 
     async def _delete_before(self, time_us: int) -> None:
         for table in ("raw_readings", "scaled_readings"):
-            await self._store.read(f"DELETE FROM {table} WHERE day < ?", time_us // DAY)
+            await self._store.read(f"DELETE FROM {table} WHERE day < ? AND {DAY_IS_EXPORTED}", time_us // DAY)
         await self._store.read("DELETE FROM events WHERE received_us < ?", time_us)
