@@ -98,6 +98,11 @@ def to_bytes(root: Element, *, indented: bool = False) -> bytes:
     return _DECLARATION.encode() + etree.tostring(root, encoding="UTF-8", pretty_print=indented)
 
 
+def to_fragment(element: Element) -> bytes:
+    """Return an element in UTF-8, to stand inside a document. It declares the namespaces that it needs."""
+    return etree.tostring(element, encoding="UTF-8")
+
+
 @contextmanager
 def streaming(out: TextIO, name: str, namespace: str) -> Iterator[Callable[[Element], None]]:
     """Write a document that may not fit in memory. Yields the function that writes one child of its root.

@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from datetime import tzinfo
 from typing import Protocol
 
+from emcm.controller.metering.meter_registry import KnownOrder
 from emcm.controller.metering.reply import ReplyListener
 from emcm.controller.metering.scaling import Reading
 from emcm.formats.values import parse_endpoint, quoted
@@ -29,6 +30,9 @@ class Backend(Protocol):
 
     def device(self, address: int) -> pb.EndDeviceInfoRsp:
         """Return the serial, model and maker of an endpoint's meter: empty until it has reported them."""
+
+    def data_order(self, address: int) -> KnownOrder | None:
+        """Return an endpoint's data order with its meter's configuration, or None until it has booted."""
 
     def stored_readings(
         self, addresses: Iterable[int], since_us: int, until_us: int

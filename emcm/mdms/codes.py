@@ -72,6 +72,12 @@ class CimCode(NamedTuple):
         return all(a == b or a.isalpha() or b.isalpha() for a, b in zip(self.parts, other.parts, strict=True))
 
 
+def is_code(text: str) -> bool:
+    """Whether a text has the form of a code in a request: numbers, with dots between."""
+    parts = _split(text)
+    return len(parts) > 1 and all(map(_is_number, parts))
+
+
 def _is_number(part: str) -> bool:
     # The part that is a multiplier can be negative.
     return re.fullmatch("-?[0-9]{1,9}", part) is not None

@@ -18,7 +18,7 @@ from aiohttp.http import HttpProcessingError
 
 from emcm.formats import xml
 from emcm.kernel.errors import EmcmError, InputError, UnreachableError
-from emcm.links.http_server import KEEP_ALIVE_S
+from emcm.links.http_server import KEEP_ALIVE_S, send_pieces
 from emcm.links.listening import AcceptedSocket
 from emcm.mdms import soap
 from emcm.mdms.settings import LARGEST_BODY, Credentials
@@ -48,7 +48,7 @@ class SoapHandler:
     credentials: Credentials | None = None  # what a caller has to present
     largest_body: int = LARGEST_BODY
 
-    async def handle(self, request: web.BaseRequest, connection: AcceptedSocket) -> web.Response:
+    async def handle(self, request: web.BaseRequest, connection: AcceptedSocket) -> web.StreamResponse:
         """Return the service's answer or a fault, in the caller's version of SOAP."""
         connection.wait_for_client(KEEP_ALIVE_S)
         # Until the envelope is open, only the content type shows the version.
@@ -61,18 +61,21 @@ class SoapHandler:
             version = envelope.version
             soap.check_must_understand(envelope)
             with connection.busy(KEEP_ALIVE_S):
-                return _response(200, await service(envelope), version)
+                pieces = soap.wrap_in_pieces(await service(envelope), version)
+                return await send_pieces(request, connection, pieces, soap.CONTENT_TYPES[version])
         except _HttpRefusalError as error:
             response = _response(error.status, soap.fault(str(error), version), version)
             response.headers.update(_HEADERS_BY_STATUS.get(error.status, {}))
             return response
+        except soap.NotUnderstoodError as error:
+            return _response(500, soap.fault(str(error), version, soap.MUST_UNDERSTAND_FAULT), version)
         except InputError as error:
             # SOAP 1.1 sends every fault with status 500, even one that blames the caller.
             status = 500 if version == SOAP_11 else 400
             return _response(status, soap.fault(str(error), version), version)
         except EmcmError as error:
             status = 503 if isinstance(error, UnreachableError) else 500
-            return _response(status, soap.fault(str(error), version, server_at_fault=True), version)
+            return _response(status, soap.fault(str(error), version, soap.SERVER_FAULT), version)
 
     def _find_service(self, request: web.BaseRequest) -> SoapService:
         service = self.services.get(request.path.rstrip("/"), self.services.get(ANY_PATH))

@@ -30,7 +30,7 @@ class MdmsRequest:
 
     dialect: str
     name: str  # READ, or a control of the mapping file
-    number: int = 0  # the control's relay, season or price signal
+    number: int = 0  # the control's relay, season or price signal, or the read's load profile set
     correlation_id: str | None = None  # CIM's CorrelationID, or MultiSpeak's transactionID
     tracking_id: str | None = None  # CIM's issuerTrackingID
     reading_types: Sequence[str] = ()  # those that a CIM get asked for

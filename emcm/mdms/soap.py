@@ -1,6 +1,8 @@
 """SOAP 1.1 and 1.2: opening an envelope, making one, and faults. A version is named by its namespace."""
 
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from emcm.formats import xml
 from emcm.formats.values import quoted
@@ -17,6 +19,18 @@ _WS_ADDRESSING = ("http://www.w3.org/2005/08/addressing", "http://schemas.xmlsoa
 _XML_LANG = xml.qualified("http://www.w3.org/XML/1998/namespace", "lang")
 
 
+class FaultKind(NamedTuple):
+    """A fault's code in each version."""
+
+    in_soap_11: str
+    in_soap_12: str
+
+
+CALLER_FAULT = FaultKind("Client", "Sender")
+SERVER_FAULT = FaultKind("Server", "Receiver")
+MUST_UNDERSTAND_FAULT = FaultKind("MustUnderstand", "MustUnderstand")
+
+
 @dataclass(frozen=True, slots=True)
 class Envelope:
     """A SOAP message that has arrived."""
@@ -26,12 +40,24 @@ class Envelope:
     body: Element  # the one element inside the Body
 
 
+class StreamedChildren(NamedTuple):
+    """The children of one element in a message, which may be too many to hold at once."""
+
+    parent: Element  # empty, and in the default namespace
+    children: AsyncIterator[Element]
+
+
 @dataclass(frozen=True, slots=True)
 class SoapMessage:
     """A message to send, in either version: the elements that go inside the Body and the Header."""
 
     body: Element
     header: Element | None = None
+    streamed: StreamedChildren | None = None  # only `wrap_in_pieces` writes these
+
+
+class NotUnderstoodError(InputError):
+    """A request has a header that is marked mustUnderstand, and that the head end does not know."""
 
 
 # Reading
@@ -43,6 +69,8 @@ def unwrap(data: bytes, encoding: str | None = None) -> Envelope:
     bodies = xml.find_all(root, "Body")
     if len(bodies) != 1 or len(bodies[0]) != 1:
         raise InputError("the envelope needs a Body with one element in it")
+    if len(xml.find_all(root, "Header")) > 1:
+        raise InputError("the envelope has more than one Header", "put all headers in one")
     return Envelope(xml.namespace_of(root), xml.find(root, "Header"), bodies[0][0])
 
 
@@ -72,11 +100,16 @@ def check_must_understand(envelope: Envelope) -> None:
         return
     for block in envelope.header:
         name = xml.name_of(block)
-        must_understand = block.get(xml.qualified(envelope.version, "mustUnderstand")) in ("1", "true")
         is_known = name in _CREDENTIAL_HEADERS or xml.namespace_of(block) in _WS_ADDRESSING
-        if must_understand and not is_known:
+        if _must_be_understood(block) and not is_known:
             cause = f"this head-end does not understand the header {quoted(name)}"
-            raise InputError(cause, "leave it out, or clear its mustUnderstand")
+            raise NotUnderstoodError(cause, "leave it out, or clear its mustUnderstand")
+
+
+def _must_be_understood(block: Element) -> bool:
+    """Whether a header has mustUnderstand, in whichever namespace, with any value but a plain no."""
+    values = [value for name, value in block.items() if str(name).rpartition("}")[2] == "mustUnderstand"]
+    return any(value.strip().lower() not in ("0", "false") for value in values)
 
 
 def find_refusal(answer: bytes) -> str | None:
@@ -112,17 +145,29 @@ def wrap(message: SoapMessage, version: str = SOAP_11) -> bytes:
     return xml.to_bytes(envelope)
 
 
-def fault(reason: str, version: str, *, server_at_fault: bool = False) -> SoapMessage:
-    """Return a SOAP fault. It blames the caller, unless `server_at_fault`."""
+async def wrap_in_pieces(message: SoapMessage, version: str) -> AsyncIterator[bytes]:
+    """Yield the document that `wrap` returns, with the message's streamed children in their place."""
+    if message.streamed is None:
+        yield wrap(message, version)
+        return
+    # No text can be taken for this element, as text has its brackets escaped.
+    xml.add(message.streamed.parent, "placeholder")
+    before, after = wrap(message, version).split(b"<placeholder/>")
+    yield before
+    async for child in message.streamed.children:
+        yield xml.to_fragment(child)
+    yield after
+
+
+def fault(reason: str, version: str, kind: FaultKind = CALLER_FAULT) -> SoapMessage:
+    """Return a SOAP fault."""
     root = xml.new_root("Fault", version, {"soap": version})
     if version == SOAP_11:
         # In this version, a fault's children are in no namespace.
-        code = "soap:Server" if server_at_fault else "soap:Client"
-        xml.add_text(root, xml.qualified("", "faultcode"), code)
+        xml.add_text(root, xml.qualified("", "faultcode"), f"soap:{kind.in_soap_11}")
         xml.add_text(root, xml.qualified("", "faultstring"), reason)
     else:
-        code = "soap:Receiver" if server_at_fault else "soap:Sender"
-        xml.add_text(xml.add(root, "Code"), "Value", code)
+        xml.add_text(xml.add(root, "Code"), "Value", f"soap:{kind.in_soap_12}")
         text = xml.add(xml.add(root, "Reason"), "Text")
         text.set(_XML_LANG, "en")
         xml.set_text(text, reason)

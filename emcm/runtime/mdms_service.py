@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from emcm.controller.metering import queries
+from emcm.controller.metering.meter_registry import KnownOrder
 from emcm.controller.metering.reply import ReplyListener
 from emcm.controller.metering.scaling import Reading
 from emcm.fleet.fleet import RunningFleet
@@ -50,6 +51,13 @@ class _FleetBackend:
         if not self._fleet.controller_host.is_up:
             return pb.EndDeviceInfoRsp()
         return operations_of(self._fleet).service.registry.record(address).device
+
+    def data_order(self, address: int) -> KnownOrder | None:
+        if not self._fleet.controller_host.is_up:
+            return None
+        registry = operations_of(self._fleet).service.registry
+        record = registry.record(address)
+        return registry.orders.get(record.orderId) if record.HasField("orderId") else None
 
     def stored_readings(
         self, addresses: Iterable[int], since_us: int, until_us: int

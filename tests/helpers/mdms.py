@@ -97,6 +97,22 @@ def get(*ids, types=(), times="", **more):
     return cim("MeterReadingsRequestMessage", "get", "MeterReadings", request, **more)
 
 
+def standard_get(*children, options="", **more):
+    """Return a CIM get in the standard's own form."""
+    space = "http://iec.ch/TC57/2011/GetMeterReadings#"
+    request = f'{options}<GetMeterReadings xmlns="{space}">{"".join(children)}</GetMeterReadings>'
+    return cim(
+        "MeterReadingsRequestMessage", "get", "MeterReadings", f"<w:Request>{request}</w:Request>", **more
+    )
+
+
+def nested(path, content):
+    """Return the markup that has `content` at a path like `EndDevice/mRID`."""
+    for name in reversed(path.split("/")):
+        content = f"<{name}>{content}</{name}>"
+    return content
+
+
 def control(
     code, device=f"<mRID>{SGM}</mRID>", timing="", token="c1", element="CreateEndDeviceControls", **more
 ):

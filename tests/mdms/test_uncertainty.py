@@ -82,7 +82,7 @@ async def test_a_cim_request_that_is_not_fully_understood_is_refused(head_end):
         ),
         (control(DISCONNECT).replace("</Verb>", "</Verb><Verb>cancel</Verb>"), "verb 'cancel'"),
         (get(SGM, times="<Starttime>2027-01-04T21:00:00Z</Starttime>"), "did you mean 'StartTime'"),
-        (get(SGM, times="<GetMeterReadings><ReadingType/></GetMeterReadings>"), "GetMeterReadings"),
+        (get(SGM, times="<GetMeterReadings><ReadingType/></GetMeterReadings>"), "has no code"),
         (get(SGM, header="<AsyncReplyFlag>yes</AsyncReplyFlag>"), "true or false"),
         (get(SGM).replace("<ID>", '<ID objectType="UsagePoint">'), "UsagePoint"),
         (get(""), "no meter has"),

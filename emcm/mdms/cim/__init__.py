@@ -3,6 +3,12 @@
 A CIM message has a Header with a verb and a noun, like `get` and `MeterReadings`, and a Payload that holds
 the noun's objects. Dotted codes, like `3.31.6.68`, name each type of reading, control and event.
 
-`service` takes a call, and `requests` reads what it asks of the meters. `messages` encodes readings, events
-and results, and `builder` makes the Header, Reply and Payload around them.
+| For                                                    | Read                                     |
+| ------------------------------------------------------ | ---------------------------------------- |
+| Taking a call, and making its Reply                    | `service`                                |
+| What a get or a control asks, and of which meters      | `get_request`, `requests`, `meter_names` |
+| Which readings a reading type stands for               | `reading_types`                          |
+| Answering a get from the controller's own readings     | `stored_get`                             |
+| Encoding readings, events and results                  | `messages`                               |
+| The Header, Reply and Payload around them              | `builder`                                |
 """

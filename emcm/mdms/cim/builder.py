@@ -40,6 +40,10 @@ def namespace(schema: str, *, lacks_www: bool) -> str:
     return f"http://{host}/TC57/2011/{schema}"
 
 
+def payload_namespace(noun: str) -> str:
+    return f"{namespace(noun, lacks_www=True)}#"
+
+
 class CimMessageBuilder:
     """Builds one message, whose root is the element `name` of `schema`. Add its parts in the order below."""
 
@@ -92,7 +96,7 @@ class CimMessageBuilder:
     def add_payload(self, noun: str) -> Element:
         """Add a Payload, and return the noun's element inside it, for the caller to fill."""
         payload = xml.add(self._root, "Payload")
-        return xml.add_in_namespace(payload, noun, f"{namespace(noun, lacks_www=True)}#")
+        return xml.add_in_namespace(payload, noun, payload_namespace(noun))
 
     def finish(self) -> SoapMessage:
         return SoapMessage(self._root)

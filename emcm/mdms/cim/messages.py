@@ -4,7 +4,7 @@ The schemas fix the order of an element's children, and they are added here in t
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
@@ -18,7 +18,15 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.mdms import soap
 from emcm.mdms.backend import Backend
-from emcm.mdms.cim.builder import EVENTS, READINGS, CimMessageBuilder, NamespaceStyle, namespace
+from emcm.mdms.cim import reading_types
+from emcm.mdms.cim.builder import (
+    EVENTS,
+    READINGS,
+    CimMessageBuilder,
+    NamespaceStyle,
+    namespace,
+    payload_namespace,
+)
 from emcm.mdms.codes import COMMANDS, CimCodes
 from emcm.mdms.outbox import MessageIds, OutgoingMessage
 from emcm.mdms.requests import (
@@ -44,6 +52,14 @@ class _CimEvent(NamedTuple):
     reason: str
     details: Mapping[str, Any]
     tracking_id: str | None = None
+
+
+class ReadingsOfMeter(NamedTuple):
+    """The content of a MeterReading."""
+
+    endpoint: int
+    serial: str
+    readings: Sequence[Reading]
 
 
 class CimEncoder:
@@ -82,17 +98,39 @@ class CimEncoder:
         payload = message.add_payload(READINGS)
         missing = self.missing_types(request, outcome)
         if has_any_type(request, missing):
-            self.add_answer(payload, request, outcome)
+            self._add_answer(payload, request, outcome)
         if missing:
             failure = replace(outcome, status="REFUSED", reason=explain_missing_types(missing))
-            self.add_answer(payload, request, failure)
+            self._add_answer(payload, request, failure)
         return [_for_outbox(message, READINGS)]
 
-    def add_answer(self, payload: Element, request: MdmsRequest, outcome: RequestOutcome) -> None:
+    def encode_reply(self, request: MdmsRequest, part: ReadingsOfMeter) -> OutgoingMessage:
+        """Return one part of the stored readings that a get asked to have delivered."""
+        message = self._begin_message(READINGS, request)
+        self._add_meter_reading(message.add_payload(READINGS), *part)
+        return _for_outbox(message, READINGS)
+
+    async def stream_answers(
+        self, request: MdmsRequest, outcomes: Sequence[RequestOutcome]
+    ) -> AsyncIterator[Element]:
+        """Yield a MeterReading for each meter's answer to a get."""
+        for outcome in outcomes:
+            payload = _detached_payload()
+            self._add_answer(payload, request, outcome)
+            yield payload[0]
+
+    async def stream_readings(self, parts: AsyncIterator[ReadingsOfMeter]) -> AsyncIterator[Element]:
+        """Yield a MeterReading for each part."""
+        async for part in parts:
+            payload = _detached_payload()
+            self._add_meter_reading(payload, *part)
+            yield payload[0]
+
+    def _add_answer(self, payload: Element, request: MdmsRequest, outcome: RequestOutcome) -> None:
         """Add one meter's answer to a get: its readings, or else an event with its status or the failure."""
         serial = self._backend.device(outcome.endpoint).serial
         if request.name == READ and outcome.ok:
-            wanted = [each for each in outcome.readings if self._is_wanted(each, request.reading_types)]
+            wanted = reading_types.of_types(self._codes, outcome.readings, request.reading_types)
             self._add_meter_reading(payload, outcome.endpoint, serial, wanted)
         else:
             meter_reading = xml.add(payload, "MeterReading")
@@ -100,14 +138,15 @@ class CimEncoder:
             _add_device(meter_reading, "Meter", outcome.endpoint, serial)
 
     def missing_types(self, request: MdmsRequest, outcome: RequestOutcome) -> list[str]:
-        """Return the types that a get asked for, and that are not among the readings which the meter gave."""
-        if request.name != READ or not outcome.readings:
+        """Return the types that a get asked for, and that the meter which answered it lacks."""
+        if request.name != READ or not outcome.ok:
             return []
-        return [
-            reading_type
-            for reading_type in dict.fromkeys(request.reading_types)
-            if not any(self._is_wanted(reading, [reading_type]) for reading in outcome.readings)
-        ]
+        if outcome.readings:
+            return reading_types.types_not_among(self._codes, outcome.readings, request.reading_types)
+        # A range may have no intervals, although the meter records the channels.
+        known = self._backend.data_order(outcome.endpoint)
+        recorded = reading_types.recorded_intervals(self._codes, known, request.number or 1)
+        return [each for each in request.reading_types if each not in recorded]
 
     def _begin_message(self, noun: str, request: MdmsRequest | None = None) -> CimMessageBuilder:
         """Begin a message for the outbox. If it answers a request, it has that one's id and namespaces."""
@@ -120,24 +159,6 @@ class CimEncoder:
 
     # Readings
 
-    def _is_wanted(self, reading: Reading, reading_types: Sequence[str]) -> bool:
-        """Whether a reading has one of the types. A get with no types wants every reading."""
-        if not reading_types:
-            return True
-        if reading.kind == INTERVAL:
-            # A type with 0 for the period asks for intervals of any length.
-            code = self._codes.intervals.get(reading.quantity)
-            if code is not None and code.fill(0) in reading_types:
-                return True
-        return self._reading_type(reading) in reading_types
-
-    def _reading_type(self, reading: Reading) -> str:
-        if reading.kind == INTERVAL:
-            return self._codes.interval_type(reading.quantity, reading.duration_s)
-        if reading.source == "power_quality":
-            return self._codes.metric_type(reading.quantity)
-        return self._codes.register_type(reading.quantity, reading.tier)
-
     def _add_meter_reading(
         self, payload: Element, endpoint: int, serial: str, readings: Sequence[Reading]
     ) -> None:
@@ -146,7 +167,7 @@ class CimEncoder:
         registers = []
         for reading in readings:
             if reading.kind == INTERVAL:
-                intervals_by_type.setdefault(self._reading_type(reading), []).append(reading)
+                intervals_by_type.setdefault(reading_types.type_of(self._codes, reading), []).append(reading)
             else:
                 registers.append(reading)
         meter_reading = xml.add(payload, "MeterReading")
@@ -154,7 +175,7 @@ class CimEncoder:
             _add_interval_block(meter_reading, intervals, reading_type)
         _add_device(meter_reading, "Meter", endpoint, serial)
         for register in registers:
-            _add_register(meter_reading, register, self._reading_type(register))
+            _add_register(meter_reading, register, reading_types.type_of(self._codes, register))
 
     # Events
 
@@ -192,7 +213,7 @@ class CimEncoder:
             details |= {f"relay_{number}": state for number, state in enumerate(outcome.relays)}
         else:
             key = "relay_state_failed"
-        code = self._codes.results[key].fill(request.number)
+        code = self._codes.results[key].fill(0 if request.name == READ else request.number)
         return _CimEvent(outcome.time_us, code, key, details, request.tracking_id)
 
     def _event_code(self, event: EventRecord) -> str | None:
@@ -224,6 +245,11 @@ def has_any_type(request: MdmsRequest, missing_types: Sequence[str]) -> bool:
 
 def explain_missing_types(missing_types: Sequence[str]) -> str:
     return f"the meter gave no reading of {', '.join(missing_types)}"
+
+
+def _detached_payload() -> Element:
+    """Return a parent in which to build a MeterReading that is sent by itself."""
+    return xml.new_root(READINGS, payload_namespace(READINGS))
 
 
 def _for_outbox(message: CimMessageBuilder, noun: str) -> OutgoingMessage:

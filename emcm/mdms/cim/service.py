@@ -4,11 +4,10 @@ A message that is not one of those gets a SOAP fault. Any other mistake gets an 
 about one meter or one control leaves the others to go ahead, and makes the result PARTIAL.
 """
 
+import asyncio
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import NamedTuple
+from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from emcm.formats import xml
 from emcm.formats.values import quoted
@@ -16,6 +15,7 @@ from emcm.formats.xml import Element
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint
+from emcm.kernel.store import Journal
 from emcm.mdms.allowed_content import check_content
 from emcm.mdms.cim.builder import (
     COMMON_SCHEMA,
@@ -25,13 +25,16 @@ from emcm.mdms.cim.builder import (
     NamespaceStyle,
     ReplyError,
 )
-from emcm.mdms.cim.messages import CimEncoder, explain_missing_types, has_any_type
-from emcm.mdms.cim.requests import ALLOWED_CONTENT, CimRequest, UnknownTypeError, read_control, read_get
+from emcm.mdms.cim.get_request import GET_MESSAGE, meter_requests, read_get
+from emcm.mdms.cim.messages import CimEncoder, ReadingsOfMeter, explain_missing_types, has_any_type
+from emcm.mdms.cim.meter_names import MeterNames, NamedMeter
+from emcm.mdms.cim.requests import CONTROLS_MESSAGE, CimRequest, UnknownTypeError, read_control
+from emcm.mdms.cim.stored_get import StoredGet
 from emcm.mdms.codes import CimCodes
 from emcm.mdms.dispatcher import Dispatcher
 from emcm.mdms.outbox import CIM, MessageIds
-from emcm.mdms.requests import PING, UNCERTAIN_STATUSES, MdmsRequest, RequestOutcome
-from emcm.mdms.soap import Envelope, SoapMessage
+from emcm.mdms.requests import PING, READ, UNCERTAIN_STATUSES, MdmsRequest, RequestOutcome
+from emcm.mdms.soap import Envelope, SoapMessage, StreamedChildren
 from emcm.protocols.pb import metering_pb2 as pb
 
 _REQUEST_NAMESPACE = re.compile(
@@ -39,6 +42,7 @@ _REQUEST_NAMESPACE = re.compile(
     r"(?P<schema>schema/message|(?P<noun>MeterReadings|EndDeviceControls)Message)"
 )
 _VERBS = {READINGS: ("get",), CONTROLS: ("create", "execute")}
+_ALLOWED_CONTENT = {READINGS: GET_MESSAGE, CONTROLS: CONTROLS_MESSAGE}
 _REPLY_ADDRESS_COMMENT = (
     "ReplyAddress is not used: replies go to the address that the head-end is configured with"
 )
@@ -55,7 +59,7 @@ class _Call:
     correlation_id: str | None
     meters_served: int = 0
     errors: list[ReplyError] = field(default_factory=list)
-    answers: list[tuple[MdmsRequest, RequestOutcome]] = field(default_factory=list)
+    meter_readings: AsyncIterator[Element] | None = None  # the Payload's, which are built as they are sent
 
     def mdms_request(self, asked: CimRequest, tracking_id: str | None = None) -> MdmsRequest:
         return MdmsRequest(
@@ -69,13 +73,6 @@ class _Call:
         return "PARTIAL" if self.errors else "OK"
 
 
-class _NamedMeter(NamedTuple):
-    """A meter that a request names, and that has yet to be looked up."""
-
-    name: str  # for an error about it
-    find_address: Callable[[], int]  # raises InputError
-
-
 class CimService:
     """Answers the calls of an MDMS that speaks CIM."""
 
@@ -83,6 +80,7 @@ class CimService:
         self._dispatcher = dispatcher
         self._backend = dispatcher.backend
         self._directory = dispatcher.directory
+        self._names = MeterNames(dispatcher.backend, dispatcher.directory)
         self._clock = dispatcher.clock
         self._encoder = encoder
         self._codes = codes
@@ -93,7 +91,7 @@ class CimService:
         call = _recognise_call(envelope.body)
         try:
             _check_verbs(call)
-            check_content(call.root, ALLOWED_CONTENT[call.noun])
+            check_content(call.root, _ALLOWED_CONTENT[call.noun])
             if call.noun == READINGS:
                 await self._get_readings(call)
             else:
@@ -109,43 +107,101 @@ class CimService:
         response.add_header(
             "reply", call.noun, self._clock.now_us, self._ids.take(), call.correlation_id, comment
         )
-        response.add_reply(call.result, call.errors)
-        if call.answers:
-            payload = response.add_payload(call.noun)
-            for request, outcome in call.answers:
-                self._encoder.add_answer(payload, request, outcome)
-        return response.finish()
+        response.add_reply(call.result, list(dict.fromkeys(call.errors)))
+        if call.meter_readings is None:
+            return response.finish()
+        payload = response.add_payload(call.noun)
+        return replace(response.finish(), streamed=StreamedChildren(payload, call.meter_readings))
+
+    # Gets
 
     async def _get_readings(self, call: _Call) -> None:
-        """Read the meters. Wait for their answers, unless the caller wants them through the outbox."""
+        """Answer a get from the meters or from the store, in the response or else through the outbox."""
         request_element = xml.find(call.root, "Request")
-        asked = read_get(request_element, self._codes, self._backend.zone, self._clock.now_us // SECOND)
+        get = read_get(request_element, self._codes, self._backend.zone, self._clock.now_us // SECOND)
         is_async = _wants_async_reply(call.root)
         if is_async and CIM not in self._dispatcher.channels:
             raise InputError("there is nowhere to send the reply", "set deliver_to, or clear AsyncReplyFlag")
-        meters = [
-            *self._named_by_id(request_element),
-            *self._named_devices(call.root, "Payload/MeterReadings/MeterReading/Meter"),
-        ]
-        addresses = self._accept_meters(call, meters, asked.request, "Request/ID")
-        mdms_request = call.mdms_request(asked)
-        if is_async:
-            self._dispatcher.submit(addresses, asked.request, mdms_request)
-            call.meters_served = len(addresses)
+        requests = [] if get.is_stored else meter_requests(get)
+        named = self._names.of_get(call.root)
+        meters = self._accept_meters(call, named, requests, "Request/ID or GetMeterReadings/EndDevice")
+        if get.is_stored:
+            await self._get_stored(
+                call, StoredGet(self._backend, self._codes, get), meters, is_async=is_async
+            )
+        elif is_async:
+            for asked in requests:
+                self._dispatcher.submit(list(meters), asked.request, call.mdms_request(asked))
+            call.meters_served = len(meters)
             await self._dispatcher.committed()
-            return
-        for outcome in await self._dispatcher.send_and_wait(addresses, asked.request):
-            meter = format_endpoint(outcome.endpoint)
-            # A ping that fails is an answer, and not an error.
-            if not outcome.ok and asked.name != PING:
-                self._add_error(call, _error_key(outcome, asked.request), outcome.explanation, meter)
-                continue
-            missing = self._encoder.missing_types(mdms_request, outcome)
-            if missing:
-                self._add_error(call, "unknown_type", explain_missing_types(missing), meter)
-            if has_any_type(mdms_request, missing):
-                call.meters_served += 1
-                call.answers.append((mdms_request, outcome))
+        else:
+            await self._read_meters(call, requests, list(meters))
+
+    async def _read_meters(
+        self, call: _Call, requests: Sequence[CimRequest], addresses: Sequence[int]
+    ) -> None:
+        """Send a get's requests, wait for the outcomes, and make one answer of each meter's."""
+        sending = [self._dispatcher.send_and_wait(addresses, asked.request) for asked in requests]
+        answers = []
+        for of_meter in zip(*await asyncio.gather(*sending), strict=True):
+            answered = [
+                outcome
+                for asked, outcome in zip(requests, of_meter, strict=True)
+                if self._accept_outcome(call, asked, outcome)
+            ]
+            if answered:
+                readings = [reading for outcome in answered for reading in outcome.readings]
+                answers.append(replace(answered[0], readings=readings))
+        if answers:
+            all_types = [each for asked in requests for each in asked.reading_types]
+            whole_get = call.mdms_request(requests[0]._replace(reading_types=all_types))
+            call.meters_served = len(answers)
+            call.meter_readings = self._encoder.stream_answers(whole_get, answers)
+
+    def _accept_outcome(self, call: _Call, asked: CimRequest, outcome: RequestOutcome) -> bool:
+        """Add the error in one meter's outcome, if it has one. Return whether there is an answer to send."""
+        meter = format_endpoint(outcome.endpoint)
+        # A ping that fails is an answer, and not an error.
+        if not outcome.ok and asked.name != PING:
+            self._add_error(call, _error_key(outcome, asked.request), outcome.explanation, meter)
+            return False
+        request = call.mdms_request(asked)
+        missing = self._encoder.missing_types(request, outcome)
+        if missing:
+            self._add_error(call, "unknown_type", explain_missing_types(missing), meter)
+        return has_any_type(request, missing)
+
+    async def _get_stored(
+        self, call: _Call, stored: StoredGet, meters: Mapping[int, str], *, is_async: bool
+    ) -> None:
+        """Answer from the controller's readings. Errors go in the Reply, even if the readings come later."""
+        answering = {}
+        for address, serial in meters.items():
+            self._backend.check_up()
+            has_answer, missing = await stored.check(address, serial)
+            if missing or not has_answer:
+                reason = f"there is no stored reading of {', '.join(missing) or 'this kind'}"
+                self._add_error(call, "unknown_type", reason, format_endpoint(address))
+            if has_answer:
+                answering[address] = serial
+        call.meters_served = len(answering)
+        parts = stored.answer(answering)
+        if is_async:
+            await self._queue_stored(call, parts)
+        elif answering:
+            call.meter_readings = self._encoder.stream_readings(parts)
+
+    async def _queue_stored(self, call: _Call, parts: AsyncIterator[ReadingsOfMeter]) -> None:
+        """Put each part of a stored answer in the outbox, and wait until all are on the disk."""
+        outbox = self._dispatcher.channels[CIM].outbox
+        journal = Journal(self._backend.store)
+        request = MdmsRequest(CIM, READ, correlation_id=call.correlation_id, namespace_style=call.style)
+        async for part in parts:
+            outbox.put(journal, part.endpoint, self._encoder.encode_reply(request, part))
+            await journal.committed()
+        await self._dispatcher.committed()
+
+    # Controls
 
     async def _send_controls(self, call: _Call) -> None:
         """Submit each control, and wait until they are stored. Their results go through the outbox."""
@@ -158,8 +214,8 @@ class CimService:
         for control in controls:
             try:
                 asked = read_control(control, request_element, self._codes, self._backend.zone, now_s)
-                meters = [*self._named_devices(control, "EndDevices"), *self._group_members(control)]
-                addresses = self._accept_meters(call, meters, asked.request, "EndDevices")
+                named = self._names.of_control(control)
+                addresses = list(self._accept_meters(call, named, [asked], "EndDevices"))
             except InputError as error:
                 self._add_refusal(call, error)
                 continue
@@ -168,63 +224,18 @@ class CimService:
             call.meters_served += len(addresses)
         await self._dispatcher.committed()
 
-    # The three ways to name meters
-
-    def _named_by_id(self, request_element: Element | None) -> Iterator[_NamedMeter]:
-        for id_element in xml.find_all(request_element, "ID"):
-            yield _NamedMeter(xml.text_of(id_element), partial(self._find_by_id_element, id_element))
-
-    def _find_by_id_element(self, id_element: Element) -> int:
-        object_type = id_element.get("objectType") or "Meter"
-        if object_type.lower() not in ("meter", "enddevice"):
-            cause = f"this head-end finds no meter by {quoted(object_type)}"
-            raise InputError(cause, "give a meter's id or serial")
-        return self._directory.by_name(xml.text_of(id_element))
-
-    def _named_devices(self, parent: Element, path: str) -> Iterator[_NamedMeter]:
-        """Yield the devices at a path. A device's mRID is an endpoint's id, and its first name a serial."""
-        for device in xml.find_all(parent, path):
-            mrid = xml.text_at(device, "mRID")
-            names = [xml.text_of(name) for name in xml.find_all(device, "Names/name")]
-            serial, *other_names = names or [""]
-            yield _NamedMeter(mrid or serial, partial(self._find_device, mrid, serial, other_names))
-
-    def _find_device(self, mrid: str, serial: str, other_names: Sequence[str]) -> int:
-        """Return a device's address, unless its names point to more than one meter."""
-        address = self._directory.by_id(mrid) if mrid else self._directory.by_serial(serial)
-        if serial and self._backend.device(address).serial.strip() not in ("", serial):
-            cause = f"the meter of {format_endpoint(address)} is not {quoted(serial)}"
-            raise InputError(cause, "give one of them")
-        for name in (serial, *other_names):
-            if name:
-                self._directory.refuse_serial_of_other_meter(name, address)
-        return address
-
-    def _group_members(self, control: Element) -> Iterator[_NamedMeter]:
-        names = [self._group_name(group) for group in xml.find_all(control, "EndDeviceGroups")]
-        for name in dict.fromkeys(names):
-            for address in self._backend.groups[name]:
-                # There is nothing to look up, so the function just returns the address.
-                yield _NamedMeter(format_endpoint(address), partial(int, address))
-
-    def _group_name(self, group: Element) -> str:
-        name = xml.text_at(group, "Names/name") or xml.text_at(group, "mRID")
-        if name not in self._backend.groups:
-            raise InputError(f"there is no group {quoted(name)}")
-        for element in (*xml.find_all(group, "mRID"), *xml.find_all(group, "Names/name")):
-            other = xml.text_of(element)
-            if other != name and other in self._backend.groups:
-                fix = "give each its own EndDeviceGroups"
-                raise InputError(f"one group is named both {quoted(name)} and {quoted(other)}", fix)
-        return name
+    # Errors
 
     def _accept_meters(
-        self, call: _Call, meters: Sequence[_NamedMeter], request: pb.Request, where_to_name: str
-    ) -> list[int]:
-        """Return the addresses that may be sent `request`. Each of the other meters gets an error."""
+        self, call: _Call, meters: Sequence[NamedMeter], requests: Sequence[CimRequest], where_to_name: str
+    ) -> dict[int, str]:
+        """Return the addresses that may be sent the requests, each with the serial number given for it.
+
+        Each of the other meters gets an error.
+        """
         if not meters:
             raise InputError("the request names no meter", f"list them in {where_to_name}")
-        accepted = []
+        accepted = {}
         for meter in meters:
             try:
                 address = meter.find_address()
@@ -232,14 +243,13 @@ class CimService:
                 self._add_error(call, "unknown_meter", str(error), meter.name)
                 continue
             try:
-                self._backend.check(address, request)
+                for asked in requests:
+                    self._backend.check(address, asked.request)
             except InputError as error:
                 self._add_error(call, "bad_request", str(error), meter.name)
                 continue
-            accepted.append(address)
+            accepted[address] = meter.serial
         return accepted
-
-    # Errors
 
     def _add_refusal(self, call: _Call, error: InputError) -> None:
         """Add the error for a whole message or a whole control."""
