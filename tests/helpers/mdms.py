@@ -45,6 +45,9 @@ def schema(namespace):
         wsdl = etree.parse(SCHEMAS / "multispeak" / "MDM_Server.wsdl")
         return etree.XMLSchema(etree.fromstring(etree.tostring(wsdl.find("{*}types/{*}schema"))))
     name = namespace.rpartition("/")[2]
+    if name == "message":
+        # A generic message's Payload needs its own schema too, and this one imports both.
+        name = "MeterReadingsMessage"
     path = "espi/espi.xsd" if name == "espi" else f"cim/xsd/{name[0].upper()}{name[1:]}.xsd"
     return etree.XMLSchema(file=str(SCHEMAS / path))
 

@@ -10,7 +10,7 @@ from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
-from emcm.controller.metering import queries
+from emcm.controller.metering.latest import latest_readings
 from emcm.controller.metering.scaling import INTERVAL, Reading
 from emcm.kernel.clock import SECOND
 from emcm.mdms.backend import Backend
@@ -77,15 +77,14 @@ class StoredGet:
             for at in range(0, len(wanted), _READINGS_PER_PART):
                 yield wanted[at : at + _READINGS_PER_PART]
 
-    async def _pages(self, address: int) -> AsyncGenerator[list[Reading]]:
-        """Yield the readings in the get's range, or if it has none, the newest of each register."""
+    def _pages(self, address: int) -> AsyncIterator[list[Reading]]:
+        """Return the readings in the get's range, or if it has none, the newest of each register."""
         if self._get.time_range is None:
-            latest = await queries.latest_registers(self._backend.store, [address])
-            yield latest.get(address, [])
-            return
-        start_s, end_s = self._get.time_range
-        async for page in self._backend.stored_readings([address], start_s * SECOND, end_s * SECOND):
-            yield page
+            pages = latest_readings(self._backend.store, [address])
+        else:
+            start_s, end_s = self._get.time_range
+            pages = self._backend.stored_readings([address], start_s * SECOND, end_s * SECOND)
+        return pages
 
     def _is_in_scope(self, reading: Reading) -> bool:
         """Whether a get can mean this reading, before its types narrow the choice."""
