@@ -3,11 +3,13 @@
 from contextlib import asynccontextmanager, contextmanager
 from datetime import timedelta
 from itertools import pairwise
+from typing import NamedTuple
 
 import pytest
 
 from emcm.controller.metering import queries
 from emcm.controller.metering.request_form import RequestForm
+from emcm.controller.metering.service import MeteringService
 from emcm.fleet.faults.form import Fault
 from emcm.fleet.faults.injector import FaultInjector
 from emcm.fleet.faults.line import LineObserver
@@ -19,6 +21,7 @@ from emcm.formats.yaml_tree import YamlTree
 from emcm.kernel.clock import MINUTE, SECOND
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1219.paths import locate
+from emcm.protocols.pb import metering_pb2 as pb
 from emcm.runtime import metering_commands
 from tests.helpers.fleet import A, Rig
 
@@ -128,6 +131,30 @@ class Metered(Rig):
             rise = after.value - before.value
             assert total == (rise if rise >= 0 else rise + rollover) > 0
         return intervals
+
+
+class Arrival(NamedTuple):
+    time_us: int
+    address: int
+    stream: int
+    report: pb.Report
+
+    @property
+    def kind(self):
+        return self.report.WhichOneof("kind")
+
+
+def watch_reports(monkeypatch):
+    """Return a list that gets an `Arrival` for each report that reaches a controller."""
+    arrivals = []
+    on_report = MeteringService.on_report
+
+    def note(service, address, stream, payload):
+        arrivals.append(Arrival(service.registry.clock.now_us, address, stream, pb.Report.FromString(payload)))
+        on_report(service, address, stream, payload)
+
+    monkeypatch.setattr(MeteringService, "on_report", note)
+    return arrivals
 
 
 @contextmanager

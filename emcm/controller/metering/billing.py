@@ -1,7 +1,9 @@
 """Billing reports, which hold a meter's registers.
 
 A meter with no load profile has its summations read often, which is called fast billing. The rise between two
-such reads is stored as a *derived* interval.
+such reads is stored as a *derived* interval. After a time off the air the reads arrive newest first, so a
+report carries the read before it, unless that is the newest that has arrived. Each report arrives once, and
+so gives its interval once.
 """
 
 from decimal import Decimal
@@ -24,11 +26,15 @@ def on_billing(
     registry: MeterRegistry, address: int, record: pb.MeterRecord, report: pb.BillingReport
 ) -> RawRows:
     """Store a report and any interval that it ends, and return their rows. Log a demand reset in it."""
+    before = report.previous if report.HasField("previous") else record.lastFast
+    interval = None
+    if report.kind == pb.BillingReport.FAST and report.time > before.time:
+        interval = _derive_interval(registry, record, before, report)
+    report.ClearField("previous")  # that read has a row of its own
     rows = [(report.time, REGISTERS + report.kind, report.SerializeToString())]
+    if interval is not None:
+        rows.append((report.time, DERIVED, interval.SerializeToString()))
     if report.kind == pb.BillingReport.FAST and report.time > record.lastFast.time:
-        interval = _derive_interval(registry, record, report)
-        if interval is not None:
-            rows.append((report.time, DERIVED, interval.SerializeToString()))
         record.lastFast.CopyFrom(report)
     if report.HasField("resetResult"):
         status = _RESET_STATUSES.get(report.resetResult, "FAILED")
@@ -40,10 +46,9 @@ def on_billing(
 
 
 def _derive_interval(
-    registry: MeterRegistry, record: pb.MeterRecord, after: pb.BillingReport
+    registry: MeterRegistry, record: pb.MeterRecord, before: pb.BillingReport, after: pb.BillingReport
 ) -> pb.Interval | None:
-    """Return the interval since the last fast read, if there was one. An unknowable rise is SKIPPED."""
-    before = record.lastFast
+    """Return the interval between two fast reads, unless `before` is empty. An unknown rise is SKIPPED."""
     if before.orderId not in registry.orders:
         return None
     config, order = registry.orders[after.orderId]

@@ -10,107 +10,43 @@ before that, so that a read which was cut short can tell whether the reset was m
 from collections.abc import Sequence
 from datetime import UTC, date
 from functools import partial
-from typing import ClassVar
 from zlib import crc32
 
 from emcm.client import billing
 from emcm.client.errors import MeterError
 from emcm.client.meter_config import MeterConfig
 from emcm.client.meter_time import QUARTER_S, zone_offset_s
-from emcm.endpoint.feature import NEVER, Feature, FeatureContext, RequestHandler, WithMeter
+from emcm.endpoint.feature import NEVER, Feature, RequestHandler, WithMeter
 from emcm.endpoint.metering.meter_session import MeterSession, is_temporary
 from emcm.endpoint.services import BootInfo
 from emcm.kernel.clock import SECOND, Timer
 from emcm.protocols.c1219.procedures import ProcedureResult
-from emcm.protocols.metering import BILLING, PROFILE
+from emcm.protocols.metering import BILLING
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import pick
 
+# The name of the `BillingState` in the endpoint's memory.
+_STATE = "billing"
 _DAY_S = 86_400
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 # With self reads, the endpoint gives the meter this long to make its own read.
 _SELF_READ_DELAY_S = 300
-# A fast read this soon after its time counts as made then.
-_ON_TIME_S = 60
+# Billing reports are larger than polls, so they are spread over this many times as long.
+_SPREAD_FACTOR = 8
 
 
-class _ScheduledReads(Feature):
-    """What billing and fast billing share: holding reports, and leaving out tiers that have not changed."""
+class Billing(Feature):
+    """Reads the registers at the order's billing times, with the demand resets that it calls for."""
 
     __slots__ = ("_timer",)
 
-    # The name of its `BillingState` in the endpoint's memory.
-    memory_name: ClassVar[str]
-    stream: ClassVar[int]
-    # Billing reports are larger than polls, so they are spread over this many times as long.
-    spread_factor: ClassVar[int]
-
-    def __init__(self, context: FeatureContext) -> None:
-        super().__init__(context)
-        self._timer: Timer | None = None
-
     def start(self, boot: BootInfo) -> None:
-        if self.metering.has(self.memory_name) and self._load().held:
+        self._timer: Timer | None = None
+        if self.metering.has(_STATE) and self._load().held:
             self._timer = self.context.services.clock.call_later(boot.delay_us, self._send_held)
 
     def halt(self) -> None:
         self.context.services.clock.cancel(self._timer)
-
-    def on_meter_swapped(self) -> None:
-        state = self._load()
-        # The new meter's first report has every tier.
-        state.ClearField("delivered")
-        self.metering.save(self.memory_name, state)
-
-    def _load(self) -> pb.BillingState:
-        return self.metering.load(self.memory_name, pb.BillingState)
-
-    def _hold(self, report: pb.BillingReport, scheduled_s: int) -> None:
-        """Note that the read for `scheduled_s` is done, and keep its report until this endpoint's time."""
-        state = self._load()
-        state.held.append(report)
-        state.done = scheduled_s
-        state.since = self.metering.authority.since
-        state.ClearField("resetting")
-        state.ClearField("resetCount")
-        self.metering.save(self.memory_name, state)
-        if len(state.held) == 1:
-            clock = self.context.services.clock
-            send_s = report.time + self.metering.offset_s * self.spread_factor
-            self._timer = clock.call_at(max(clock.now_us, send_s * SECOND), self._send_held)
-
-    def _send_held(self) -> None:
-        """Queue the held reports, without the tiers that the controller already has as they are."""
-        state = self._load()
-        for report in state.held:
-            checksums = {
-                block.tier: _checksum(report, block) for block in report.blocks if block.HasField("tier")
-            }
-            # The first block has the totals, and is always sent.
-            for index in reversed(range(1, len(report.blocks))):
-                tier = report.blocks[index].tier
-                if state.delivered.get(tier) == checksums[tier]:
-                    del report.blocks[index]
-            on_end = partial(self._on_delivered, checksums)
-            self.metering.reports.send_until_delivered(self.stream, pb.Report(billing=report), on_end)
-        del state.held[:]
-        self.metering.save(self.memory_name, state)
-
-    def _on_delivered(self, checksums: dict[int, int], _delivered: bool) -> None:
-        if checksums:
-            state = self._load()
-            state.delivered.update(checksums)
-            self.metering.save(self.memory_name, state)
-
-
-class Billing(_ScheduledReads):
-    """Reads the registers at the order's billing times, with the demand resets that it calls for."""
-
-    __slots__ = ()
-
-    memory_name = "billing"
-    stream = BILLING
-    spread_factor = 8
 
     def handlers(self) -> dict[str, RequestHandler]:
         return {"billing": WithMeter(self._read_on_demand)}
@@ -126,8 +62,10 @@ class Billing(_ScheduledReads):
         return min(next_s, after_s + QUARTER_S - after_s % QUARTER_S)
 
     def on_meter_swapped(self) -> None:
-        super().on_meter_swapped()
         state = self._load()
+        # The new meter's first report has every tier.
+        state.ClearField("delivered")
+        self.metering.save(_STATE, state)
         if state.HasField("resetting"):
             # The new meter's count of resets says nothing about the old one's.
             state.resetting.resetResult = ProcedureResult.UNFINISHED
@@ -142,7 +80,7 @@ class Billing(_ScheduledReads):
         if not meter.registers:
             state.done = scheduled_s
             state.since = self.metering.authority.since
-            session.after_end.append(partial(self.metering.save, self.memory_name, state))
+            session.after_end.append(partial(self.metering.save, _STATE, state))
             return
 
         was_cut_short = state.HasField("resetting")
@@ -162,7 +100,7 @@ class Billing(_ScheduledReads):
             if was_cut_short or self._owes_reset(meter, state, scheduled_s):
                 state.resetting.CopyFrom(report)
                 state.resetCount = reset_count or 0
-                await session.commit(self.memory_name, state)
+                await session.commit(_STATE, state)
                 report.resetResult = await _reset_demand(session, reset_count)
         session.after_end.append(partial(self._hold, report, scheduled_s))
 
@@ -190,7 +128,7 @@ class Billing(_ScheduledReads):
             if taken_s >= max(scheduled_s - 2 * _SELF_READ_DELAY_S, self.metering.authority.since):
                 time_s = taken_s
                 image = self_read_image
-        picked = _filtered(meter, range(len(meter.registers)), order.billingFilter)
+        picked = filter_registers(meter, range(len(meter.registers)), order.billingFilter)
         return await session.billing_report(pb.BillingReport.SCHEDULED, image, picked, time_s)
 
     def _scheduled_times(self, time_s: int) -> tuple[int, int]:
@@ -222,43 +160,45 @@ class Billing(_ScheduledReads):
             return bool(new_days)
         return any(date.fromordinal(_EPOCH_DAY + day).day == order.demandResetDay + 1 for day in new_days)
 
+    def _load(self) -> pb.BillingState:
+        return self.metering.load(_STATE, pb.BillingState)
 
-class FastBilling(_ScheduledReads):
-    """Reads the summations alone, at each multiple of the order's short period."""
-
-    __slots__ = ()
-
-    memory_name = "fast_billing"
-    stream = PROFILE
-    spread_factor = 1
-
-    def next_due_s(self, after_s: int) -> int:
-        period_s = self.metering.order.fastBillingPeriod
-        if not period_s:
-            return NEVER
-        # The first read of a configuration is made at once, unless it has just been tried.
-        is_first = self.due_s > after_s and self._load().since != self.metering.authority.since
-        return after_s if is_first else after_s + period_s - after_s % period_s
-
-    def on_meter_swapped(self) -> None:
-        # The new meter's first read is not to be dated back to when the old one was in place.
+    def _hold(self, report: pb.BillingReport, scheduled_s: int) -> None:
+        """Note that the read for `scheduled_s` is done, and keep its report until this endpoint's time."""
         state = self._load()
-        state.done = self.metering.now_s
-        self.metering.save(self.memory_name, state)
+        state.held.append(report)
+        state.done = scheduled_s
+        state.since = self.metering.authority.since
+        state.ClearField("resetting")
+        state.ClearField("resetCount")
+        self.metering.save(_STATE, state)
+        if len(state.held) == 1:
+            clock = self.context.services.clock
+            send_s = report.time + self.metering.offset_s * _SPREAD_FACTOR
+            self._timer = clock.call_at(max(clock.now_us, send_s * SECOND), self._send_held)
 
-    async def run_scheduled(self, session: MeterSession) -> None:
-        meter = session.meter
-        order = self.metering.order
-        picked = _filtered(meter, billing.register_indices(meter, summations=True), order.fastBillingFilter)
-        if not picked:
-            return
-        image = await billing.read_image(session.tables, meter)
-        time_s = session.now_s
-        late_s = time_s % order.fastBillingPeriod
-        if late_s <= _ON_TIME_S and time_s - late_s > self._load().done:
-            time_s -= late_s
-        report = await session.billing_report(pb.BillingReport.FAST, image, picked, time_s)
-        session.after_end.append(partial(self._hold, report, time_s))
+    def _send_held(self) -> None:
+        """Queue the held reports, without the tiers that the controller already has as they are."""
+        state = self._load()
+        for report in state.held:
+            checksums = {
+                block.tier: _checksum(report, block) for block in report.blocks if block.HasField("tier")
+            }
+            # The first block has the totals, and is always sent.
+            for index in reversed(range(1, len(report.blocks))):
+                tier = report.blocks[index].tier
+                if state.delivered.get(tier) == checksums[tier]:
+                    del report.blocks[index]
+            on_end = partial(self._on_delivered, checksums)
+            self.metering.reports.send_until_delivered(BILLING, pb.Report(billing=report), on_end)
+        del state.held[:]
+        self.metering.save(_STATE, state)
+
+    def _on_delivered(self, checksums: dict[int, int], _delivered: bool) -> None:
+        if checksums:
+            state = self._load()
+            state.delivered.update(checksums)
+            self.metering.save(_STATE, state)
 
 
 async def _reset_demand(session: MeterSession, reset_count: int | None) -> int:
@@ -277,7 +217,7 @@ def _checksum(report: pb.BillingReport, block: pb.Block) -> int:
     return crc32(f"({numbers})".encode())
 
 
-def _filtered(meter: MeterConfig, registers: Sequence[int], names: Sequence[str]) -> list[int]:
+def filter_registers(meter: MeterConfig, registers: Sequence[int], names: Sequence[str]) -> list[int]:
     """Return those of `registers` that an order's filter names, or all if it names none of them.
 
     A filter may name quantities that only some of a group's meters have.

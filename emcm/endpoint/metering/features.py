@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from emcm.endpoint.feature import Feature, RequestHandler
-from emcm.endpoint.metering.billing import Billing, FastBilling
+from emcm.endpoint.metering.billing import Billing
 from emcm.endpoint.metering.boot import BootIndication
 from emcm.endpoint.metering.demand_reset import DemandReset
+from emcm.endpoint.metering.fast_billing import FastBilling
 from emcm.endpoint.metering.firmware import FirmwareUpdate
 from emcm.endpoint.metering.flags import FlagReports
 from emcm.endpoint.metering.load_profile import LoadProfile

@@ -27,8 +27,12 @@ class QualityMetrics(Feature):
         names = self.metering.order.powerQualityFilter
         report = await _read_metrics(session, session.meter.dialect.metrics, names)
         if report.metrics:
-            send = self.metering.reports.send_once
-            session.after_end.append(partial(send, PROFILE, pb.Report(powerQuality=report)))
+            session.after_end.append(partial(self._send, report))
+
+    def _send(self, report: pb.PowerQualityReport) -> None:
+        reports = self.metering.reports
+        reports.drop_stale(PROFILE, "powerQuality")
+        reports.send_once(PROFILE, pb.Report(powerQuality=report))
 
     async def _read_on_demand(self, request: pb.Request, session: MeterSession) -> pb.Answer:
         """Answer with the metrics that are asked for. Raises InputError if the meter lacks any of them."""

@@ -16,7 +16,7 @@ from emcm.protocols.pb import metering_pb2 as pb
 # It is told whether the report was delivered.
 OnEnd = Callable[[bool], None]
 
-# On each stream: a day of fast billing, and a little more.
+# On each stream.
 _MOST_ON_DISK = 104
 _MOST_IN_MEMORY = 8
 _PART_OVERHEAD = ota.HEADER_SIZE + 16
@@ -39,6 +39,10 @@ class QueuedReport:
     def kind(self) -> str:
         """The name of its field of `Report`, such as `billing`."""
         return str(pb.Report.FromString(self.payload).WhichOneof("kind"))
+
+    @property
+    def has_begun(self) -> bool:
+        return self.is_in_flight or self.next_part > 0
 
     def next_message(self) -> tuple[bytes, bool]:
         """Return what to send next, and whether that is the last part."""
@@ -85,15 +89,29 @@ class ReportQueue:
         self._station.journal.put(REPORTS, (self._station.address, report.serial, stream, payload))
 
         not_begun = [
-            each
-            for each in self._reports
-            if each.stream == stream and each.serial and not (each.is_in_flight or each.next_part)
+            each for each in self._reports if each.stream == stream and each.serial and not each.has_begun
         ]
         if len(not_begun) > _MOST_ON_DISK:
             # A billing report goes first, as a later register reading makes up for a lost one.
             self._remove(next((each for each in not_begun if each.kind == "billing"), not_begun[0]))
             self.dropped += 1
         self.send_waiting()
+
+    def adopt(self, stream: int, kind: str, on_end: OnEnd) -> list[pb.Report]:
+        """Return the stored reports of a kind, after a boot. Only the first stays queued, with `on_end`."""
+        stored = self._of_kind(stream, kind)
+        for queued in stored[1:]:
+            self._remove(queued)
+        if stored:
+            stored[0].on_end = on_end
+        return [pb.Report.FromString(queued.payload) for queued in stored]
+
+    def drop_stale(self, stream: int, kind: str) -> None:
+        """Drop the reports of a kind that have not begun to leave, as a newer one is to take their place."""
+        for queued in self._of_kind(stream, kind):
+            if not queued.has_begun:
+                self._remove(queued)
+                self.dropped += 1
 
     def has_waiting(self, stream: int, kind: str | None = None) -> bool:
         """Return whether a report of a stream, or one of that `kind`, has yet to arrive."""
@@ -110,6 +128,9 @@ class ReportQueue:
                 message, is_last_part = queued.next_message()
                 on_end = partial(self._on_message_end, queued, is_last_part)
                 queued.is_in_flight = self._uplink.send(queued.stream, message, on_end)
+
+    def _of_kind(self, stream: int, kind: str) -> list[QueuedReport]:
+        return [each for each in self._reports if each.stream == stream and each.kind == kind]
 
     def _on_message_end(self, queued: QueuedReport, is_last_part: bool, delivered: bool) -> None:
         queued.is_in_flight = False

@@ -90,7 +90,7 @@ class Request(_message.Message):
     season: SeasonReq
     priceSignal: PriceSignalReq
     flagsRead: Nothing
-    flagsClear: Nothing
+    flagsClear: FlagsClearReq
     tableRead: TableReq
     tableWrite: TableReq
     deviceInfo: Nothing
@@ -98,7 +98,7 @@ class Request(_message.Message):
     setting: SettingReq
     ping: Nothing
     firmware: FirmwareReq
-    def __init__(self, id: _Optional[int] = ..., start: _Optional[int] = ..., end: _Optional[int] = ..., meterConfigReport: _Optional[_Union[Nothing, _Mapping]] = ..., endDeviceInfo: _Optional[_Union[Nothing, _Mapping]] = ..., setDataOrder: _Optional[_Union[SetDataOrderReq, _Mapping]] = ..., handleError: _Optional[_Union[HandleErrorReq, _Mapping]] = ..., billing: _Optional[_Union[BillingReq, _Mapping]] = ..., loadProfile: _Optional[_Union[LoadProfileReq, _Mapping]] = ..., powerQuality: _Optional[_Union[PowerQualityReq, _Mapping]] = ..., relay: _Optional[_Union[RelayReq, _Mapping]] = ..., demandReset: _Optional[_Union[DemandResetReq, _Mapping]] = ..., season: _Optional[_Union[SeasonReq, _Mapping]] = ..., priceSignal: _Optional[_Union[PriceSignalReq, _Mapping]] = ..., flagsRead: _Optional[_Union[Nothing, _Mapping]] = ..., flagsClear: _Optional[_Union[Nothing, _Mapping]] = ..., tableRead: _Optional[_Union[TableReq, _Mapping]] = ..., tableWrite: _Optional[_Union[TableReq, _Mapping]] = ..., deviceInfo: _Optional[_Union[Nothing, _Mapping]] = ..., crashRecord: _Optional[_Union[Nothing, _Mapping]] = ..., setting: _Optional[_Union[SettingReq, _Mapping]] = ..., ping: _Optional[_Union[Nothing, _Mapping]] = ..., firmware: _Optional[_Union[FirmwareReq, _Mapping]] = ...) -> None: ...
+    def __init__(self, id: _Optional[int] = ..., start: _Optional[int] = ..., end: _Optional[int] = ..., meterConfigReport: _Optional[_Union[Nothing, _Mapping]] = ..., endDeviceInfo: _Optional[_Union[Nothing, _Mapping]] = ..., setDataOrder: _Optional[_Union[SetDataOrderReq, _Mapping]] = ..., handleError: _Optional[_Union[HandleErrorReq, _Mapping]] = ..., billing: _Optional[_Union[BillingReq, _Mapping]] = ..., loadProfile: _Optional[_Union[LoadProfileReq, _Mapping]] = ..., powerQuality: _Optional[_Union[PowerQualityReq, _Mapping]] = ..., relay: _Optional[_Union[RelayReq, _Mapping]] = ..., demandReset: _Optional[_Union[DemandResetReq, _Mapping]] = ..., season: _Optional[_Union[SeasonReq, _Mapping]] = ..., priceSignal: _Optional[_Union[PriceSignalReq, _Mapping]] = ..., flagsRead: _Optional[_Union[Nothing, _Mapping]] = ..., flagsClear: _Optional[_Union[FlagsClearReq, _Mapping]] = ..., tableRead: _Optional[_Union[TableReq, _Mapping]] = ..., tableWrite: _Optional[_Union[TableReq, _Mapping]] = ..., deviceInfo: _Optional[_Union[Nothing, _Mapping]] = ..., crashRecord: _Optional[_Union[Nothing, _Mapping]] = ..., setting: _Optional[_Union[SettingReq, _Mapping]] = ..., ping: _Optional[_Union[Nothing, _Mapping]] = ..., firmware: _Optional[_Union[FirmwareReq, _Mapping]] = ...) -> None: ...
 
 class Nothing(_message.Message):
     __slots__ = ()
@@ -220,6 +220,12 @@ class PriceSignalReq(_message.Message):
     on: bool
     def __init__(self, on: _Optional[bool] = ...) -> None: ...
 
+class FlagsClearReq(_message.Message):
+    __slots__ = ("names",)
+    NAMES_FIELD_NUMBER: _ClassVar[int]
+    names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, names: _Optional[_Iterable[str]] = ...) -> None: ...
+
 class TableReq(_message.Message):
     __slots__ = ("table", "offset", "length", "data")
     TABLE_FIELD_NUMBER: _ClassVar[int]
@@ -295,7 +301,7 @@ class Part(_message.Message):
     def __init__(self, index: _Optional[int] = ..., total: _Optional[int] = ..., content: _Optional[bytes] = ...) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("id", "status", "reason", "command", "time", "billing", "loadProfile", "powerQuality", "flags", "deviceInfo", "crashRecord", "data", "values")
+    __slots__ = ("id", "status", "reason", "command", "time", "billing", "loadProfile", "powerQuality", "flags", "deviceInfo", "crashRecord", "data", "values", "alsoCovered", "alsoCleared")
     class ValuesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -316,6 +322,8 @@ class Answer(_message.Message):
     CRASHRECORD_FIELD_NUMBER: _ClassVar[int]
     DATA_FIELD_NUMBER: _ClassVar[int]
     VALUES_FIELD_NUMBER: _ClassVar[int]
+    ALSOCOVERED_FIELD_NUMBER: _ClassVar[int]
+    ALSOCLEARED_FIELD_NUMBER: _ClassVar[int]
     id: int
     status: Status
     reason: str
@@ -329,7 +337,9 @@ class Answer(_message.Message):
     crashRecord: CrashRecord
     data: bytes
     values: _containers.ScalarMap[str, int]
-    def __init__(self, id: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., reason: _Optional[str] = ..., command: _Optional[str] = ..., time: _Optional[int] = ..., billing: _Optional[_Union[BillingReport, _Mapping]] = ..., loadProfile: _Optional[_Union[LoadProfileReport, _Mapping]] = ..., powerQuality: _Optional[_Union[PowerQualityReport, _Mapping]] = ..., flags: _Optional[_Union[Flags, _Mapping]] = ..., deviceInfo: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., crashRecord: _Optional[_Union[CrashRecord, _Mapping]] = ..., data: _Optional[bytes] = ..., values: _Optional[_Mapping[str, int]] = ...) -> None: ...
+    alsoCovered: Flags
+    alsoCleared: Flags
+    def __init__(self, id: _Optional[int] = ..., status: _Optional[_Union[Status, str]] = ..., reason: _Optional[str] = ..., command: _Optional[str] = ..., time: _Optional[int] = ..., billing: _Optional[_Union[BillingReport, _Mapping]] = ..., loadProfile: _Optional[_Union[LoadProfileReport, _Mapping]] = ..., powerQuality: _Optional[_Union[PowerQualityReport, _Mapping]] = ..., flags: _Optional[_Union[Flags, _Mapping]] = ..., deviceInfo: _Optional[_Union[EndDeviceInfoRsp, _Mapping]] = ..., crashRecord: _Optional[_Union[CrashRecord, _Mapping]] = ..., data: _Optional[bytes] = ..., values: _Optional[_Mapping[str, int]] = ..., alsoCovered: _Optional[_Union[Flags, _Mapping]] = ..., alsoCleared: _Optional[_Union[Flags, _Mapping]] = ...) -> None: ...
 
 class Outage(_message.Message):
     __slots__ = ("failed", "restored")
@@ -450,7 +460,7 @@ class Block(_message.Message):
     def __init__(self, tier: _Optional[int] = ..., digits: _Optional[_Iterable[int]] = ..., exponents: _Optional[_Iterable[int]] = ..., peakAges: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class BillingReport(_message.Message):
-    __slots__ = ("orderId", "time", "kind", "picked", "blocks", "resetResult")
+    __slots__ = ("orderId", "time", "kind", "picked", "blocks", "resetResult", "previous")
     class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         SCHEDULED: _ClassVar[BillingReport.Kind]
@@ -467,13 +477,15 @@ class BillingReport(_message.Message):
     PICKED_FIELD_NUMBER: _ClassVar[int]
     BLOCKS_FIELD_NUMBER: _ClassVar[int]
     RESETRESULT_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_FIELD_NUMBER: _ClassVar[int]
     orderId: int
     time: int
     kind: BillingReport.Kind
     picked: _containers.RepeatedScalarFieldContainer[int]
     blocks: _containers.RepeatedCompositeFieldContainer[Block]
     resetResult: int
-    def __init__(self, orderId: _Optional[int] = ..., time: _Optional[int] = ..., kind: _Optional[_Union[BillingReport.Kind, str]] = ..., picked: _Optional[_Iterable[int]] = ..., blocks: _Optional[_Iterable[_Union[Block, _Mapping]]] = ..., resetResult: _Optional[int] = ...) -> None: ...
+    previous: BillingReport
+    def __init__(self, orderId: _Optional[int] = ..., time: _Optional[int] = ..., kind: _Optional[_Union[BillingReport.Kind, str]] = ..., picked: _Optional[_Iterable[int]] = ..., blocks: _Optional[_Iterable[_Union[Block, _Mapping]]] = ..., resetResult: _Optional[int] = ..., previous: _Optional[_Union[BillingReport, _Mapping]] = ...) -> None: ...
 
 class Interval(_message.Message):
     __slots__ = ("back", "digits", "exponents", "status", "channelStatus")
@@ -643,7 +655,7 @@ class Authority(_message.Message):
     def __init__(self, hash: _Optional[bytes] = ..., correlationId: _Optional[int] = ..., authorised: _Optional[bool] = ..., orderId: _Optional[int] = ..., order: _Optional[_Union[DataOrder, _Mapping]] = ..., since: _Optional[int] = ..., changed: _Optional[bool] = ..., began: _Optional[int] = ...) -> None: ...
 
 class BillingState(_message.Message):
-    __slots__ = ("done", "delivered", "resetting", "resetCount", "held", "since")
+    __slots__ = ("done", "delivered", "resetting", "resetCount", "held", "since", "lastRead", "newestSent", "deliveredAt")
     class DeliveredEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -657,13 +669,19 @@ class BillingState(_message.Message):
     RESETCOUNT_FIELD_NUMBER: _ClassVar[int]
     HELD_FIELD_NUMBER: _ClassVar[int]
     SINCE_FIELD_NUMBER: _ClassVar[int]
+    LASTREAD_FIELD_NUMBER: _ClassVar[int]
+    NEWESTSENT_FIELD_NUMBER: _ClassVar[int]
+    DELIVEREDAT_FIELD_NUMBER: _ClassVar[int]
     done: int
     delivered: _containers.ScalarMap[int, int]
     resetting: BillingReport
     resetCount: int
     held: _containers.RepeatedCompositeFieldContainer[BillingReport]
     since: int
-    def __init__(self, done: _Optional[int] = ..., delivered: _Optional[_Mapping[int, int]] = ..., resetting: _Optional[_Union[BillingReport, _Mapping]] = ..., resetCount: _Optional[int] = ..., held: _Optional[_Iterable[_Union[BillingReport, _Mapping]]] = ..., since: _Optional[int] = ...) -> None: ...
+    lastRead: BillingReport
+    newestSent: int
+    deliveredAt: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, done: _Optional[int] = ..., delivered: _Optional[_Mapping[int, int]] = ..., resetting: _Optional[_Union[BillingReport, _Mapping]] = ..., resetCount: _Optional[int] = ..., held: _Optional[_Iterable[_Union[BillingReport, _Mapping]]] = ..., since: _Optional[int] = ..., lastRead: _Optional[_Union[BillingReport, _Mapping]] = ..., newestSent: _Optional[int] = ..., deliveredAt: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Anchor(_message.Message):
     __slots__ = ("sequence", "first", "floor", "count", "stamp", "status", "skip")

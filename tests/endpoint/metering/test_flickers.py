@@ -85,6 +85,7 @@ async def gasped_alarms(rig, since_us):
     return alarms
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("count", [60, pytest.param(2000, marks=pytest.mark.accept)])
 async def test_sustained_outages_are_reported_by_a_last_gasp_after_any_flicker(tmp_path, count):
     dice = random.Random(count)

@@ -80,6 +80,9 @@ async def test_events_are_counted_across_the_wrap_of_their_counter(tmp_path, mon
             await rig.wait("2m")
             for _ in range(5):
                 meter.disturb(rig.clock.now_us, SAG)
+            if profile == "i210c":
+                # Another reader has taken some of the records, so only the counter knows of all five.
+                meter.set_field("MT112.NBR_UNREAD_ENTRIES", 2)
             await rig.wait("1m")
             assert rig.value("MT112.SAG_COUNT") == 3
             counted = await rig.events("sag" if profile == "i210" else "quality_counts")
@@ -97,7 +100,8 @@ async def test_a_counter_that_is_cleared_is_not_taken_to_have_wrapped(tmp_path):
 
 
 async def test_log_records_are_read_across_the_wrap_of_their_sequence_number(tmp_path):
-    async with metered(tmp_path, "extends: sgm3000\ndisturbance_every: 0\n", order="{events: 1m}") as rig:
+    calm, order = "extends: sgm3000\ndisturbance_every: 0\n", "{events: 1m, event_records: 8}"
+    async with metered(tmp_path, calm, order=order) as rig:
         meter = rig.radio.meter(A)
         meter.disturb(rig.clock.now_us, SAG, cycles=1)
         meter.set_field("MT114.LAST_ENTRY_SEQ_NBR", 0xFFFF_FFF9)
