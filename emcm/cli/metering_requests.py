@@ -187,9 +187,9 @@ def read_flags(flags: RequestFlags) -> None:
 
 @flags_app.command("clear")
 @with_request_flags
-def clear_flags(flags: RequestFlags) -> None:
-    """Run the meter's procedures that clear them, and show what is left."""
-    request("clear_flags", flags)
+def clear_flags(flags: RequestFlags, names: Names = None) -> None:
+    """Clear all the flags, or some like tamper and those that go with them. Show what is left."""
+    request("clear_flags", flags, only=names)
 
 
 @firmware_app.command()

@@ -105,6 +105,10 @@ def _summary_parts(reply: "ReplyJson", name: str) -> Iterator[str]:
     # The flags come along with the state of a relay. There they are worth a word only if some are set.
     if "flags" in reply and (reply["flags"] or BY_NAME[name].field != "relay"):
         yield f"flags: {' '.join(reply['flags']) or 'none'}"
+    if reply.get("also_cleared"):
+        yield f"also cleared: {' '.join(reply['also_cleared'])}"
+    if reply.get("also_covered"):
+        yield f"these go with them: {' '.join(reply['also_covered'])}"
     if "diagnostics" in reply:
         yield f"diagnostics: {' '.join(reply['diagnostics']) or 'none'}"
     if device := reply.get("device"):

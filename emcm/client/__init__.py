@@ -31,5 +31,5 @@ For an endpoint, as protobuf reports. Start at `meter_config.py`
     `polled_tables.py`    quick routine reads, and writes with a deadline
     `billing.py`          registers, and demand resets
     `load_profile.py`     intervals by network time, from the blocks that `profile_blocks.py` reads
-    `status.py`           flags and relays
+    `status.py`           flags and relays; `flags.py` names the flags, and knows what clears them
 """

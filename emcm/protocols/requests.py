@@ -30,7 +30,6 @@ from emcm.kernel.notation import format_time
 from emcm.protocols.c1219.ids import parse_table
 from emcm.protocols.metering import (
     ANSWERS,
-    BILLING,
     COMMANDS,
     CONTROL_PLANE,
     DATAGRAMS,
@@ -93,8 +92,8 @@ class RequestKind:
     name: str | None
     # Its field in `Request.kind`.
     field: str
-    # Users' requests go on COMMANDS. DATAGRAMS is only for the ping, and FIRMWARE for an image.
     # The USP streams on which it goes down, and its answer comes up.
+    # Users' requests go on COMMANDS. DATAGRAMS is only for the ping, and FIRMWARE for an image.
     stream: int = COMMANDS
     answer_stream: int = ANSWERS
     # A function, if the effect depends on what the request holds.
@@ -140,7 +139,6 @@ def _relay_row(name: str, action: pb.RelayReq.Action, keys: tuple[Key, ...]) -> 
     return RequestKind(
         name,
         "relay",
-        answer_stream=BILLING,
         effect=_relay_effect,
         optional=keys,
         build=lambda given: {"relay": given["relay"], "action": action},
@@ -257,8 +255,14 @@ REQUESTS = (
         optional=(START, END),
         build=lambda given: {"on": given["on"]},
     ),
-    RequestKind("flags", "flagsRead", answer_stream=BILLING),
-    RequestKind("clear_flags", "flagsClear", answer_stream=BILLING, effect=Effect.METER),
+    RequestKind("flags", "flagsRead"),
+    RequestKind(
+        "clear_flags",
+        "flagsClear",
+        effect=Effect.METER,
+        optional=(_ONLY,),
+        build=lambda given: {"names": given["only"]},
+    ),
     RequestKind(
         "read_table",
         "tableRead",

@@ -150,7 +150,9 @@ def watch_reports(monkeypatch):
     on_report = MeteringService.on_report
 
     def note(service, address, stream, payload):
-        arrivals.append(Arrival(service.registry.clock.now_us, address, stream, pb.Report.FromString(payload)))
+        arrivals.append(
+            Arrival(service.registry.clock.now_us, address, stream, pb.Report.FromString(payload))
+        )
         on_report(service, address, stream, payload)
 
     monkeypatch.setattr(MeteringService, "on_report", note)

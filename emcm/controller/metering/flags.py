@@ -1,8 +1,6 @@
 """Meter flags and relay states, kept as stateful events that are set and cleared as the meter's are."""
 
-from collections.abc import Iterator, Mapping
-
-from emcm.client.dialects import BY_NAME, STANDARD_FLAGS, UNKNOWN
+from emcm.client.flags import flag_names
 from emcm.controller.metering.meter_registry import MeterRegistry
 from emcm.controller.metering.records import CLEAR, SET
 from emcm.protocols.pb import metering_pb2 as pb
@@ -32,17 +30,3 @@ def on_relay_unknown(
     if answer.time >= record.flagsTime:
         record.flagsTime = answer.time
         registry.add_event(address, answer.time, f"relay_{answer.values['relay']}_state_unknown", SET)
-
-
-def flag_names(flags: pb.Flags) -> list[str]:
-    """Return the names of the flags that are set: standard, then manufacturer, then extra."""
-    return [
-        *bit_names(flags.standard, STANDARD_FLAGS, "standard"),
-        *bit_names(int.from_bytes(flags.manufacturer, "little"), {}, "manufacturer"),
-        *bit_names(flags.extra, BY_NAME.get(flags.meterType, UNKNOWN).flag_names, "extra"),
-    ]
-
-
-def bit_names(bits: int, names: Mapping[int, str], family: str) -> Iterator[str]:
-    """Yield the name of each bit that is set, from the lowest. An unnamed one is like `standard_7`."""
-    return (names.get(bit, f"{family}_{bit}") for bit in range(bits.bit_length()) if bits >> bit & 1)

@@ -6,7 +6,7 @@ from datetime import UTC, tzinfo
 from typing import Any, NotRequired, TypedDict, cast
 
 from emcm.client.dialects import DIAGNOSTICS
-from emcm.controller.metering.flags import bit_names, flag_names
+from emcm.client.flags import bit_names, flag_names
 from emcm.controller.metering.scaling import Reading, ReadingJson, local_time
 from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import format_endpoint
@@ -18,7 +18,7 @@ READING_FIELDS = ("billing", "loadProfile", "powerQuality")
 # The fields that `RequestReply.to_json` knows. It puts any other under "details".
 _KNOWN_FIELDS = (
     *("id", "status", "reason", "command", "time"),
-    *("flags", "deviceInfo", "crashRecord", "data", "values"),
+    *("flags", "alsoCovered", "alsoCleared", "deviceInfo", "crashRecord", "data", "values"),
     *READING_FIELDS,
 )
 
@@ -46,6 +46,9 @@ class ReplyJson(TypedDict):
     readings: NotRequired[list[ReadingJson]]
     diagnostics: NotRequired[list[str]]
     flags: NotRequired[list[str]]
+    # Of a clear of named flags: the others that go with them, and those of them that were set and are gone.
+    also_covered: NotRequired[list[str]]
+    also_cleared: NotRequired[list[str]]
     relays: NotRequired[list[RelayJson]]
     device: NotRequired[dict[str, str]]
     crash: NotRequired[CrashJson]
@@ -88,6 +91,9 @@ class RequestReply:
         if "flags" in present:
             found["flags"] = flag_names(answer.flags)
             found["relays"] = [_describe_relay(*numbered) for numbered in enumerate(answer.flags.relays)]
+        if "alsoCovered" in present:
+            found["also_covered"] = flag_names(answer.alsoCovered)
+            found["also_cleared"] = flag_names(answer.alsoCleared)
         if "deviceInfo" in present:
             found["device"] = to_plain(answer.deviceInfo)
         if "crashRecord" in present:

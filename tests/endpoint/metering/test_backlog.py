@@ -115,7 +115,9 @@ async def test_a_backlog_arrives_once_through_loss_resets_and_further_jams(tmp_p
 
 
 @pytest.mark.parametrize("pause", ["0s", "20m", "35m"])
-async def test_a_backlog_that_overflows_gives_long_intervals_and_loses_no_energy(tmp_path, monkeypatch, pause):
+async def test_a_backlog_that_overflows_gives_long_intervals_and_loses_no_energy(
+    tmp_path, monkeypatch, pause
+):
     monkeypatch.setattr(fast_billing, "_MOST_HELD", 2)
     async with metered(tmp_path, "i210", order=ONLY_READINGS) as rig:
         await rig.wait("20m")
