@@ -20,7 +20,8 @@ one. It speaks SOAP in two standards, which the code calls *dialects*:
 The readings and events that endpoints report by themselves join at step 4.
 
 **The rest.** `service` puts the parts together, and `settings` reads the `mdms` key of the fleet file.
-`codes` and `mapping_file` say which CIM code stands for what. `stored` has the SQL tables. `receiver` stands
+`codes` and `mapping_file` say which CIM code stands for what. `contracts` has the WSDLs to serve.
+`stored` has the SQL tables. `receiver` stands
 in for an MDMS. `reading_formats` and `green_button` write readings to files, and use none of the above.
 
 docs/reference/mdms.md is the user's view.

@@ -6,6 +6,7 @@ The TLS contexts and the HTTP Basic header for both directions are made here too
 import asyncio
 import codecs
 import hmac
+import re
 import ssl
 from base64 import b64decode, b64encode
 from collections.abc import Awaitable, Callable, Iterator, Mapping
@@ -21,6 +22,7 @@ from emcm.kernel.errors import EmcmError, InputError, UnreachableError
 from emcm.links.http_server import KEEP_ALIVE_S, send_pieces
 from emcm.links.listening import AcceptedSocket
 from emcm.mdms import soap
+from emcm.mdms.contracts import Contracts
 from emcm.mdms.settings import LARGEST_BODY, Credentials
 from emcm.mdms.soap import SOAP_11, SOAP_12, Envelope, SoapMessage
 
@@ -29,6 +31,7 @@ SoapService = Callable[[Envelope], Awaitable[SoapMessage]]
 
 ANY_PATH = "*"
 _BODY_WAIT_S = 30
+_HOST_AND_PORT = re.compile(r"[\w.:\[\]-]+", re.ASCII)
 _HEADERS_BY_STATUS = {401: {"WWW-Authenticate": 'Basic realm="emcm"'}, 405: {"Allow": "POST"}}
 
 
@@ -47,6 +50,7 @@ class SoapHandler:
     services: Mapping[str, SoapService]  # by path, or at ANY_PATH
     credentials: Credentials | None = None  # what a caller has to present
     largest_body: int = LARGEST_BODY
+    contracts: Mapping[str, Contracts] | None = None  # what `?wsdl` serves, by path
 
     async def handle(self, request: web.BaseRequest, connection: AcceptedSocket) -> web.StreamResponse:
         """Return the service's answer or a fault, in the caller's version of SOAP."""
@@ -55,9 +59,11 @@ class SoapHandler:
         version = SOAP_12 if request.content_type == soap.CONTENT_TYPES[SOAP_12] else SOAP_11
         try:
             service = self._find_service(request)
+            if request.method == "GET" and (wanted := _wanted_document(request)):
+                return self._serve_contract(request, *wanted)
             _check_method_and_headers(request)
             envelope = _open_envelope(request, await self._read_body(request))
-            self._authenticate(request, envelope)
+            self._authenticate(request, envelope.header)
             version = envelope.version
             soap.check_must_understand(envelope)
             with connection.busy(KEEP_ALIVE_S):
@@ -83,6 +89,21 @@ class SoapHandler:
             raise _HttpRefusalError(404, "nothing is served here", f"post to {' or '.join(self.services)}")
         return service
 
+    def _serve_contract(self, request: web.BaseRequest, kind: str, name: str) -> web.Response:
+        """Answer with a WSDL or an XSD, in which the service has the address that the caller used."""
+        self._authenticate(request, None)
+        if self.contracts is None:
+            fix = "for a fleet, set `schemas` under `mdms` to a folder with your copy of the public contracts"
+            raise _HttpRefusalError(404, "no WSDL is served, since emcm ships none", fix)
+        path = request.path.rstrip("/")
+        if not _HOST_AND_PORT.fullmatch(request.headers.get("Host", "")):
+            raise _HttpRefusalError(400, "the Host header is missing, or is not a host and a port")
+        try:
+            body = self.contracts[path].document(kind, name, f"{request.scheme}://{request.host}{path}")
+        except InputError as error:
+            raise _HttpRefusalError(404, error.cause, error.fix) from None
+        return web.Response(body=body, content_type="text/xml", charset="utf-8")
+
     async def _read_body(self, request: web.BaseRequest) -> bytes:
         """Read a request's body, within the limits on its size and on the time that it takes."""
         too_large = _HttpRefusalError(413, f"the body is larger than {self.largest_body:,} bytes", "split it")
@@ -103,13 +124,21 @@ class SoapHandler:
             raise _HttpRefusalError(408, "the body did not arrive whole") from None
         return bytes(body)
 
-    def _authenticate(self, request: web.BaseRequest, envelope: Envelope) -> None:
+    def _authenticate(self, request: web.BaseRequest, soap_header: xml.Element | None) -> None:
         if self.credentials is None:
             return
         expected = _user_and_password(self.credentials.user, self.credentials.password)
-        presented = _presented_credentials(request, envelope)
+        presented = _presented_credentials(request, soap_header)
         if not any(hmac.compare_digest(expected, given) for given in presented):
             raise _HttpRefusalError(401, "the user or the password is missing or wrong")
+
+
+def _wanted_document(request: web.BaseRequest) -> tuple[str, str] | None:
+    """Return the kind and the name in a query like `?wsdl` or `?xsd=NAME`. Tools also write `?WSDL`."""
+    for key, name in request.query.items():
+        if key.lower() in ("wsdl", "xsd"):
+            return key.lower(), name
+    return None
 
 
 def _check_method_and_headers(request: web.BaseRequest) -> None:
@@ -135,15 +164,15 @@ def _response(status: int, message: SoapMessage, version: str) -> web.Response:
     return web.Response(status=status, body=body, content_type=soap.CONTENT_TYPES[version], charset="utf-8")
 
 
-def _presented_credentials(request: web.BaseRequest, envelope: Envelope) -> Iterator[bytes]:
+def _presented_credentials(request: web.BaseRequest, soap_header: xml.Element | None) -> Iterator[bytes]:
     """Yield each `user:password` of a request: from HTTP Basic, the MultiSpeak header and WS-Security."""
     scheme, _, encoded = request.headers.get("Authorization", "").partition(" ")
     if scheme.lower() == "basic":
         with suppress(ValueError):
             yield b64decode(encoded)
-    if (header := xml.find(envelope.header, "MultiSpeakMsgHeader")) is not None:
+    if (header := xml.find(soap_header, "MultiSpeakMsgHeader")) is not None:
         yield _user_and_password(header.get("UserID", ""), header.get("Pwd", ""))
-    for token in xml.find_all(envelope.header, "Security/UsernameToken"):
+    for token in xml.find_all(soap_header, "Security/UsernameToken"):
         yield _user_and_password(xml.text_at(token, "Username"), xml.text_at(token, "Password"))
 
 

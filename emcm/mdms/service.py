@@ -12,6 +12,7 @@ from emcm.links.http_server import serve_http
 from emcm.mdms.backend import Backend
 from emcm.mdms.cim.messages import CimEncoder
 from emcm.mdms.cim.service import CimService
+from emcm.mdms.contracts import load_contracts
 from emcm.mdms.dispatcher import DialectChannel, Dispatcher
 from emcm.mdms.http import SoapHandler, SoapService, basic_authorization, client_tls, server_tls
 from emcm.mdms.multispeak.messages import MultiSpeakEncoder
@@ -56,7 +57,8 @@ class MdmsService:
             "/cim": partial(self._answer, cim.answer),
             "/multispeak": partial(self._answer, multispeak.answer),
         }
-        self._handler = SoapHandler(services, settings.credentials, settings.largest_body)
+        contracts = None if settings.schemas is None else load_contracts(settings.schemas)
+        self._handler = SoapHandler(services, settings.credentials, settings.largest_body, contracts)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[str]:

@@ -7,7 +7,7 @@ from typing import Annotated
 from urllib.parse import urlsplit
 
 from emcm.formats.files import read_bytes
-from emcm.formats.forms import FieldError, Form, Text, between, typed
+from emcm.formats.forms import FieldError, Form, Name, Text, between, typed
 from emcm.formats.values import quoted
 from emcm.formats.yaml_tree import YamlTree
 from emcm.kernel.errors import InputError
@@ -38,6 +38,7 @@ class MdmsSettings:
     tls_key: Path | None
     largest_body: int
     page_size: int
+    schemas: Path | None
     # For messages to the MDMS
     deliver_to: str | None
     multispeak_to: str | None
@@ -96,6 +97,7 @@ class MdmsForm(Form):
     tls_key: Text | None = None
     largest_body: Annotated[int, between(1 << 10, 64 << 20)] = LARGEST_BODY
     page_size: Annotated[int, between(1, 10_000)] = 500
+    schemas: Name | None = None
     deliver_to: _Url | None = None
     multispeak_to: _Url | None = None
     deliver_user: _User = "emcm"
@@ -116,6 +118,7 @@ class MdmsForm(Form):
                 tls_key=self._readable_path(folder, "tls_key"),
                 largest_body=self.largest_body,
                 page_size=self.page_size,
+                schemas=self._schemas_folder(folder),
                 deliver_to=self.deliver_to,
                 multispeak_to=self.multispeak_to,
                 deliver_credentials=self._read_credentials(self.deliver_user, "deliver_password_env"),
@@ -144,6 +147,14 @@ class MdmsForm(Form):
                 # The error is inside the mapping file, and names its place there.
                 raise
             raise FieldError(("mapping",), str(error), "") from None
+
+    def _schemas_folder(self, folder: Path) -> Path | None:
+        if self.schemas is None:
+            return None
+        if not os.path.isdir(folder / self.schemas):
+            cause = f"schemas: {quoted(self.schemas)} is not a folder"
+            raise FieldError(("schemas",), cause, "name the one that holds your WSDL files")
+        return folder / self.schemas
 
     def _read_credentials(self, user: str, key: str) -> Credentials | None:
         try:
