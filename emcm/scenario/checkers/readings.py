@@ -13,6 +13,7 @@ from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.kernel.notation import format_time
 from emcm.kernel.store import Journal
 from emcm.meter.device import Meter
+from emcm.meter.metrology_state import MetrologyState
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.numbers import rollover
@@ -26,6 +27,7 @@ ADDS_UP = "intervals_add_up"
 _QUARTER_US = 15 * MINUTE
 _ENERGY = "energy_delivered"
 _CLOCK_SET = {"1.4.64", "1.4.128"}
+_OVERFLOW = "1.4.1"
 _SKIPPED = "1.4.4"
 _RECONFIGURED = "1.4.6"
 # A program can leave a meter in a state that no endpoint can read. These events then say so.
@@ -34,6 +36,8 @@ _ERRORS = ("meter_programming_error", "meter_comm_error")
 _WINDOW_US = 20 * DAY
 # An endpoint that can't read its meter waits an hour before it tries again.
 _LEAST_PATIENCE_US = 3 * HOUR
+# A clock that is out by no more than this ends its intervals nearest to the right quarter hours.
+_SMALL_CLOCK_ERROR_S = 240
 
 
 class _Sample(NamedTuple):
@@ -46,6 +50,9 @@ class _Sample(NamedTuple):
     clock_error_s: int
     # How often the endpoint's meter had been swapped by then.
     swaps: int
+    # What faults have added to the register alone. `data_faults.py` checks that against their history.
+    error_kwh: Decimal
+    state: MetrologyState | None
 
 
 class ReadingChecker(Checker):
@@ -134,7 +141,7 @@ class ReadingChecker(Checker):
                 problem = _check_what_arrived(readings, samples)
             else:
                 problem = _check_all_arrived(metering.registry, address, readings, samples, until_us)
-            problem = problem or _check_derived(readings) or _check_registers(readings, samples)
+            problem = problem or _check_derived(readings, samples) or _check_registers(readings, samples)
             if problem:
                 return Violation(*problem, address)
         return None
@@ -172,16 +179,28 @@ def _take_sample(meter: Meter, now_us: int, swaps: int) -> _Sample:
     """Sample a meter's delivered energy, straight from the emulator."""
     layouts = meter.setup.layouts
     kwh = None
-    limit = Decimal(0)
+    limit = error_kwh = Decimal(0)
     try:
         source = sources(layouts)[layouts.value(ids.REGISTER_SELECTION, "SUMMATION_SELECT")[0]]
         if source.unit == "Wh" and source.delivered and not source.received:
             registers = layouts.decode(ids.REGISTERS, meter.read(ids.REGISTERS, now_us) or b"")
             kwh = source.scaled(registers["TOT_DATA_BLOCK"]["SUMMATIONS"][0]) / 1000
             limit = rollover(meter.profile.config.number_formats[0]) * source.scale / 1000
+            error_kwh = _register_error(meter) * source.scale / 1000
     except (LayoutError, IndexError):
         pass
-    return _Sample(now_us, kwh, limit, meter.setup, round(meter.ahead_us / SECOND), swaps)
+    clock_error_s = round(meter.ahead_us / SECOND)
+    return _Sample(now_us, kwh, limit, meter.setup, clock_error_s, swaps, error_kwh, meter.metrology)
+
+
+def _register_error(meter: Meter) -> int:
+    """Return what faults have added to the raw value of a meter's first summation."""
+    if meter.metrology is None:
+        return 0
+    quantity = meter.setup.registers.summations[0]
+    totals = meter.metrology.blocks[0]
+    shown = quantity.raw(quantity.total(totals.shown_energy))
+    return shown - quantity.raw(quantity.total(tuple(totals.energy)))
 
 
 def _check_profile(
@@ -200,21 +219,45 @@ def _check_profile(
         if comparable and sample.time_us not in found:
             return KEPT, f"the interval to {format_time(sample.time_us)} is missing"
         comparable.append(sample)
-    total = Decimal(0)
+    return _check_sums(found, comparable)
+
+
+def _check_sums(intervals: dict[int, Reading], samples: list[_Sample]) -> tuple[str, str] | None:
+    """Check that the intervals between samples add up to the register's rise, less what faults did to it."""
+    # The last sample at which the clock was right, and the intervals since then.
     before = None
-    for sample, following in pairwise(comparable):
-        total += found[sample.time_us].value if before is not None else 0
+    since: list[Reading] = []
+    for sample, following in pairwise(samples):
+        if before is not None:
+            since.append(intervals[sample.time_us])
         # While its clock is wrong, a meter's intervals don't end on the quarter hour.
-        near = [found[each.time_us] for each in (sample, following) if each.time_us in found]
+        near = [intervals[each.time_us] for each in (sample, following) if each.time_us in intervals]
         clock_was_set = any(_CLOCK_SET & set(each.quality) for each in near)
-        if sample.clock_error_s or following.clock_error_s or clock_was_set:
+        clock_error_s = max(abs(sample.clock_error_s), abs(following.clock_error_s))
+        if clock_was_set or clock_error_s > _SMALL_CLOCK_ERROR_S:
             continue
-        if before is not None and (rise := _rise(before, sample)) != total:
-            span = f"{format_time(before.time_us)} to {format_time(sample.time_us)}"
-            return ADDS_UP, f"from {span} the intervals give {total} kWh, and the meter's register {rise}"
-        total = Decimal(0)
-        before = sample
+        if before is not None:
+            total = sum(each.value for each in since)
+            rise = _rise(before, sample)
+            slack = _energy_around_kwh(sample, clock_error_s)
+            may_fall_short = any(_OVERFLOW in each.quality for each in since)
+            if total > rise + slack or (total < rise - slack and not may_fall_short):
+                span = f"{format_time(before.time_us)} to {format_time(sample.time_us)}"
+                return ADDS_UP, f"from {span} the intervals give {total} kWh, and the meter's register {rise}"
+        if not clock_error_s:
+            before = sample
+            since = []
     return None
+
+
+def _energy_around_kwh(sample: _Sample, clock_error_s: int) -> Decimal:
+    """Return how much energy a clock that is out by this much can move across a sample's time."""
+    if not clock_error_s or sample.state is None:
+        return Decimal(0)
+    time_s = sample.time_us // SECOND
+    # A drifting clock may have got further by the time that it ends the interval.
+    reach_s = 2 * clock_error_s
+    return Decimal(sample.state.energy_in(time_s - reach_s, time_s + reach_s)[0]) / 1000
 
 
 def _check_what_arrived(readings: list[Reading], samples: list[_Sample]) -> tuple[str, str] | None:
@@ -232,13 +275,27 @@ def _check_what_arrived(readings: list[Reading], samples: list[_Sample]) -> tupl
 
 
 def _rise(before: _Sample, after: _Sample) -> Decimal:
-    """Return how much a register rose between two samples, across a rollover too."""
+    """Return how much a register rose between two samples, across a rollover too, had it had no fault."""
     rise = (after.kwh or Decimal(0)) - (before.kwh or Decimal(0))
-    return rise if rise >= 0 else rise + after.rollover_kwh
+    return _wrapped(rise - (after.error_kwh - before.error_kwh), after.rollover_kwh)
 
 
-def _check_derived(readings: list[Reading]) -> tuple[str, str] | None:
-    """Check that each derived interval is the rise of the registers at its two ends."""
+def _wrapped(difference: Decimal, rollover_kwh: Decimal) -> Decimal:
+    """Return the least rise by which a register's value can change by `difference`."""
+    if not rollover_kwh:
+        return difference
+    # The remainder of a Decimal has the sign of the dividend.
+    return (difference % rollover_kwh + rollover_kwh) % rollover_kwh
+
+
+def _check_derived(readings: list[Reading], samples: list[_Sample]) -> tuple[str, str] | None:
+    """Check that each derived interval is the rise of the registers at its two ends, across a rollover too.
+
+    It has to be skipped if the register would have gone more than half way round.
+    """
+    rollovers_kwh = {each.rollover_kwh for each in samples}
+    # It is not known if the meter was programmed with another in between.
+    rollover_kwh = rollovers_kwh.pop() if len(rollovers_kwh) == 1 else Decimal(0)
     registers = {
         each.time_us: each.value
         for each in readings
@@ -252,8 +309,12 @@ def _check_derived(readings: list[Reading]) -> tuple[str, str] | None:
         end = registers.get(each.time_us)
         if not start or end is None:
             continue
-        has_rolled_over = end < start
-        if not has_rolled_over and end != start + each.value:
+        rise = _wrapped(end - start, rollover_kwh)
+        if rollover_kwh and rise > rollover_kwh / 2:
+            is_right = _SKIPPED in each.quality
+        else:
+            is_right = rise < 0 or each.value == rise
+        if not is_right:
             return ADDS_UP, f"the interval to {format_time(each.time_us)} is not the rise of its register"
     return None
 
@@ -268,8 +329,8 @@ def _check_registers(readings: list[Reading], samples: list[_Sample]) -> tuple[s
         is_same_meter = before.setup is after.setup and before.swaps == after.swaps
         if not is_same_meter or before.clock_error_s or before.kwh is None or after.kwh is None:
             continue
-        has_rolled_over = after.kwh < before.kwh
-        if not has_rolled_over and not before.kwh <= each.value <= after.kwh:
+        shown_rise = _rise(before, after) + after.error_kwh - before.error_kwh
+        if _wrapped(each.value - before.kwh, after.rollover_kwh) > shown_rise:
             shown = f"the meter showed {before.kwh} to {after.kwh}"
             return ADDS_UP, f"the register at {format_time(each.time_us)} is {each.value} kWh, but {shown}"
     return None

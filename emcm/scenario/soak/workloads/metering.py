@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from emcm.fleet.faults.kinds import DATA, KINDS
 from emcm.kernel.clock import HOUR, MILLISECOND, MINUTE, SECOND
 from emcm.scenario.soak.draft import Data, RandomSource, ScenarioDraft
 from emcm.scenario.soak.drawing import SoakOptions
@@ -29,6 +30,13 @@ _SESSION_FAULTS = (
     "unplug",
     "meter_swap",
 )
+_DATA_FAULTS = [kind for kind in KINDS.values() if kind.where == DATA]
+_ORDER_KEYS: dict[str, tuple[object, ...]] = {
+    "fast_billing": ("15m", "30m"),
+    "load_profile": (["15m"], ["30m"]),
+    "power_quality": ("15m", "1h"),
+    "events": ("5m", "30m"),
+}
 
 
 def everyday_work(
@@ -103,4 +111,37 @@ def _draw_other_step(random: RandomSource) -> Data:
     return random.pick(choices)
 
 
-WORKLOADS = (("everyday_work", everyday_work),)
+def data_orders(
+    random: RandomSource, draft: ScenarioDraft, options: SoakOptions
+) -> Iterator[tuple[int, Data]]:
+    """Draw up to three data orders, each for several endpoints at once."""
+    if not draft.has_metering or not draft.addresses:
+        return
+    for _ in range(random.between(0, 3)):
+        order = {key: random.pick(choices) for key, choices in _ORDER_KEYS.items() if random.chance(0.6)}
+        at_us = round(random.share() * options.span_us / SECOND) * SECOND
+        yield at_us, {"order": order or {"flags": "5m"}, "to": random.some(draft.addresses)}
+
+
+def bad_data(random: RandomSource, draft: ScenarioDraft, options: SoakOptions) -> Iterator[tuple[int, Data]]:
+    """Draw faults that spoil the meters' data. They overlap each other, and whatever else goes on."""
+    # With no metering they can only get in the way of programs, so few seeds have them.
+    is_wanted = draft.has_metering or (not options.programs and random.chance(0.1))
+    if not is_wanted or not draft.addresses:
+        return
+    at_us = random.span_us(SECOND, 10 * MINUTE)
+    while at_us < options.span_us:
+        kind = random.pick(_DATA_FAULTS)
+        step: Data = {"fault": kind.name, "to": random.some(draft.addresses), "may_miss": True}
+        if kind.lasts_us is not None:
+            longest_us = min(kind.longest_us or 2 * HOUR, 2 * HOUR)
+            step["for"] = random.span(longest_us // 100, longest_us)
+        if kind.size is not None:
+            step["size"] = random.pick((kind.size.least, kind.size.usual, kind.size.usual, kind.size.most))
+        if random.chance(0.2):
+            step["after"] = f"packet {random.between(1, 24)}"
+        yield at_us, step
+        at_us += random.span_us(20 * SECOND, 20 * MINUTE)
+
+
+WORKLOADS = (("everyday_work", everyday_work), ("data_orders", data_orders), ("bad_data", bad_data))
