@@ -225,6 +225,20 @@ async def test_a_type_that_the_meter_lacks_is_an_error_even_in_an_empty_range(he
     assert await result(SGM, [POWER_QUALITY, distortion]) == ("PARTIAL", "2.6")
 
 
+@head_end_test()
+async def test_a_delivered_failure_has_the_errors_code(head_end):
+    for code, children in (
+        ("2.6", nested("ReadingType/mRID", SET(4)) + period(LONG_AGO)),
+        ("3.3", period(SEVENTEEN_INTERVALS)),
+    ):
+        await head_end.post(standard_get(device(KV2C), children, header=LATER(code)))
+        failure = validated(await head_end.result(code))
+        details = dict(
+            zip(texts(failure, "EndDeviceEventDetails/name"), texts(failure, "value"), strict=True)
+        )
+        assert (codes_in(failure), details["error"]) == (["3.21.16.85"], code)
+
+
 @head_end_test(mdms="")
 async def test_a_header_that_must_be_understood_gets_its_fault_in_both_interfaces_and_versions(head_end):
     wsse = "http://docs.oasis-open.org/wss/2004/01/oasis-200401-wss-wssecurity-secext-1.0.xsd"

@@ -206,14 +206,20 @@ class CimEncoder:
     def _result_event(self, request: MdmsRequest, outcome: RequestOutcome) -> _CimEvent:
         """Return the event that says how a request ended."""
         details = {"status": outcome.status, "reason": outcome.reason or None}
-        if request.name != RELAY_STATE:
+        number = request.number
+        if request.name == READ:
+            # A delivered message has no Reply, so the error's code goes here.
+            key = "read_failed"
+            number = 0
+            details["error"] = self._codes.errors[error_key(request, outcome)].fill()
+        elif request.name != RELAY_STATE:
             key = _result_key(request.name, outcome.status)
-        elif outcome.ok and request.number < len(outcome.relays):
-            key = f"relay_is_{outcome.relays[request.number]}"
-            details |= {f"relay_{number}": state for number, state in enumerate(outcome.relays)}
+        elif outcome.ok and number < len(outcome.relays):
+            key = f"relay_is_{outcome.relays[number]}"
+            details |= {f"relay_{relay}": state for relay, state in enumerate(outcome.relays)}
         else:
             key = "relay_state_failed"
-        code = self._codes.results[key].fill(0 if request.name == READ else request.number)
+        code = self._codes.results[key].fill(number)
         return _CimEvent(outcome.time_us, code, key, details, request.tracking_id)
 
     def _event_code(self, event: EventRecord) -> str | None:
@@ -236,6 +242,18 @@ class CimEncoder:
             key, number = self._codes.flag_key(key)
         code = codes.get(f"{key}_clear" if event.state == CLEAR else key)
         return None if code is None else code.fill(number)
+
+
+def error_key(request: MdmsRequest, outcome: RequestOutcome) -> str:
+    """Return the mapping's key for the error of a get that failed at one meter."""
+    if outcome.status in UNCERTAIN_STATUSES:
+        return "no_answer"
+    if outcome.status != "REFUSED" or request.name != READ:
+        return "refused"
+    is_load_profile = request.number > 0
+    if is_load_profile and "intervals" in outcome.reason:
+        return "too_many_intervals"
+    return "unknown_type"
 
 
 def has_any_type(request: MdmsRequest, missing_types: Sequence[str]) -> bool:

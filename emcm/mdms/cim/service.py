@@ -26,16 +26,15 @@ from emcm.mdms.cim.builder import (
     ReplyError,
 )
 from emcm.mdms.cim.get_request import GET_MESSAGE, meter_requests, read_get
-from emcm.mdms.cim.messages import CimEncoder, ReadingsOfMeter, explain_missing_types, has_any_type
+from emcm.mdms.cim.messages import CimEncoder, ReadingsOfMeter, error_key, explain_missing_types, has_any_type
 from emcm.mdms.cim.meter_names import MeterNames, NamedMeter
 from emcm.mdms.cim.requests import CONTROLS_MESSAGE, CimRequest, UnknownTypeError, read_control
 from emcm.mdms.cim.stored_get import StoredGet
 from emcm.mdms.codes import CimCodes
 from emcm.mdms.dispatcher import Dispatcher
 from emcm.mdms.outbox import CIM, MessageIds
-from emcm.mdms.requests import PING, READ, UNCERTAIN_STATUSES, MdmsRequest, RequestOutcome
+from emcm.mdms.requests import PING, READ, MdmsRequest, RequestOutcome
 from emcm.mdms.soap import Envelope, SoapMessage, StreamedChildren
-from emcm.protocols.pb import metering_pb2 as pb
 
 _REQUEST_NAMESPACE = re.compile(
     r"http://(?P<www>www\.)?iec\.ch/TC57/2011/"
@@ -161,11 +160,11 @@ class CimService:
     def _accept_outcome(self, call: _Call, asked: CimRequest, outcome: RequestOutcome) -> bool:
         """Add the error in one meter's outcome, if it has one. Return whether there is an answer to send."""
         meter = format_endpoint(outcome.endpoint)
+        request = call.mdms_request(asked)
         # A ping that fails is an answer, and not an error.
         if not outcome.ok and asked.name != PING:
-            self._add_error(call, _error_key(outcome, asked.request), outcome.explanation, meter)
+            self._add_error(call, error_key(request, outcome), outcome.explanation, meter)
             return False
-        request = call.mdms_request(asked)
         missing = self._encoder.missing_types(request, outcome)
         if missing:
             self._add_error(call, "unknown_type", explain_missing_types(missing), meter)
@@ -294,14 +293,3 @@ def _wants_async_reply(root: Element) -> bool:
     if flag not in ("", "false", "0", "true", "1"):
         raise InputError(f"AsyncReplyFlag is {quoted(flag)}", "give true or false")
     return flag in ("true", "1")
-
-
-def _error_key(outcome: RequestOutcome, request: pb.Request) -> str:
-    """Return the mapping's key for the error of a get that failed at one meter."""
-    if outcome.status in UNCERTAIN_STATUSES:
-        return "no_answer"
-    if outcome.status != "REFUSED" or request.HasField("relay"):
-        return "refused"
-    if request.HasField("loadProfile") and "intervals" in outcome.reason:
-        return "too_many_intervals"
-    return "unknown_type"
