@@ -2,20 +2,26 @@
 
 import asyncio
 import signal
-from collections.abc import Mapping
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, group
-from emcm.cli.output import say, say_json, say_table
+from emcm.cli.options import DEFAULT_STATE, IgnoredFleetFile, Json, State, To, group
+from emcm.cli.output import note, say, say_json, say_table
+from emcm.cli.shared import parse_scope, say_change
 from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError, UnreachableError
+from emcm.kernel.notation import format_time
+from emcm.runtime import socket_client
 from emcm.runtime.state_queries import query
+from emcm.views.text import counted
 
 app = group("The CIM and MultiSpeak interfaces for a meter data management system.")
 _LARGEST_MESSAGE = 16 << 20
+_HELD_SHOWN = 20
 
 
 @app.command()
@@ -77,23 +83,96 @@ def _summary_line(summary: Mapping[str, Any]) -> str:
     parts += [" ".join(event.values()) for event in summary.get("events", ())]
     if "correlation" in summary:
         parts.append(f"answers {summary['correlation']}")
-    if summary["repeat"]:
+    if summary.get("repeat"):
         parts.append("(a repeat)")
     return "  ".join(parts).replace("\n", " ")
 
 
 @app.command()
-def outbox(state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None) -> None:
-    """Show how many messages wait for their receiver."""
+def outbox(
+    drop: Annotated[
+        list[str] | None,
+        Option(metavar="ID", help="Remove the message with this id, for good. It may be given many times."),
+    ] = None,
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Show the messages that wait for their receiver, or drop one that it will never take."""
     from emcm.mdms.outbox import waiting
 
+    if drop:
+        _drop_messages(state, drop, as_json)
+        return
     dialects = query(state, waiting)
     if as_json:
         say_json(dialects)
     elif dialects:
-        say_table([("Dialect", "Messages", "Meters", "Oldest"), *(list(each.values()) for each in dialects)])
+        _say_columns(dialects, "dialect", "messages", "meters", "oldest")
+        for each in dialects:
+            _say_held(each["dialect"], each["held"])
     else:
         say("Nothing is waiting.")
+
+
+def _say_columns(rows: Sequence[Mapping[str, Any]], *keys: str) -> None:
+    say_table([[key.capitalize() for key in keys], *([row[key] for key in keys] for row in rows)])
+
+
+def _say_held(dialect: str, held: Sequence[Mapping[str, Any]]) -> None:
+    """Print the oldest of the messages that the receiver has been sent and has not taken."""
+    if not held:
+        return
+    say(f"\nHeld in {dialect}:")
+    _say_columns(held[:_HELD_SHOWN], "id", "endpoint", "message", "queued", "cause")
+    if len(held) > _HELD_SHOWN:
+        say(f"and {len(held) - _HELD_SHOWN:,} more, which --json lists")
+
+
+def _drop_messages(state: Path, message_ids: Sequence[str], as_json: bool) -> None:
+    """Drop messages from the outbox of a live or a stopped fleet, and print what each of them held."""
+    from emcm.fleet.lock import is_locked
+    from emcm.fleet.state import has_database
+    from emcm.mdms import soap
+    from emcm.mdms.receiver import summarise
+    from emcm.runtime.mdms_commands import drop_messages_of_stopped_fleet
+
+    if has_database(state) and not is_locked(state):
+        dropped = drop_messages_of_stopped_fleet(state, message_ids)
+    else:
+        dropped = socket_client.call(state, mdms_drop={"ids": message_ids})
+    if as_json:
+        say_json(dropped)
+        return
+    for each in dropped:
+        summary = summarise(soap.unwrap(each["envelope"].encode()))
+        say(f"Dropped {each['id']}, which was queued at {each['queued']}:")
+        say(f"  {_summary_line(summary)}")
+
+
+@app.command()
+def replay(
+    since: Annotated[
+        str,
+        Option(metavar="TIME", help="A time, or how long ago in fleet time, like 2h.", show_default=False),
+    ],
+    to: To = "all",
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+    _file: IgnoredFleetFile = None,
+) -> None:
+    """Have a live fleet publish its stored readings and events again."""
+    scope = parse_scope(state, to, since, None)
+    if scope.addresses is not None and not scope.addresses:
+        # The call takes no endpoints for all of them.
+        raise InputError("names no endpoint", "give a group that has members", file="--to")
+    call = {"since_us": scope.since_us, "endpoints": sorted(scope.addresses or ())}
+    counts = socket_client.call(state, mdms_replay=call)
+    content = f"{counted(counts['readings'], 'reading')} and {counted(counts['events'], 'event')}"
+    say_change(counts, f"Queued {counted(counts['messages'], 'message')}, with {content}.", as_json)
+    if not counts["messages"]:
+        note(f"nothing to publish is stored from {format_time(scope.since_us)} on")
+        sys.exit(1)
 
 
 @app.command()

@@ -15,9 +15,10 @@ one. It speaks SOAP in two standards, which the code calls *dialects*:
 3. `dispatcher` hands that to the controller. Either the caller waits, and the answer goes in the HTTP
    response; or the request is stored (`requests`) and acknowledged, and each meter's result follows.
 4. The dialect's `messages` encodes a result that follows, and `dispatcher` puts it in the `outbox`, on disk.
-5. `outbox_publisher` posts it to the MDMS, again and again until it is accepted.
+5. `outbox_publisher` delivers it, again and again until `posting` finds that the MDMS has accepted it.
 
-The readings and events that endpoints report by themselves join at step 4.
+The readings and events that endpoints report by themselves join at step 4, and so do the stored ones that
+`replay` publishes again. `dropping` takes out a message that will never be accepted.
 
 **The rest.** `service` puts the parts together, and `settings` reads the `mdms` key of the fleet file.
 `codes` and `mapping_file` say which CIM code stands for what. `contracts` has the WSDLs to serve.

@@ -11,14 +11,18 @@ stored, so that it outlasts a restart, and is in one of three stages:
 
 A command's result is taken from its event, which comes even if the controller has restarted meanwhile. The
 controller's reply gives the result of a read, and of a command that has had no event.
+
+A result is owed whatever happens to the settings. If its event was stored while no MDMS was served, it is
+found at the next start. If its dialect has lost its URL, it waits in the outbox until that has one again.
 """
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+from emcm.controller.metering import history
 from emcm.controller.metering.records import EventRecord
 from emcm.controller.metering.reply import RequestReply
 from emcm.controller.metering.requests import TIMEOUT_US
@@ -42,10 +46,11 @@ _Key = tuple[int, int]  # the controller's id for a request, and an endpoint
 
 
 class DialectChannel(NamedTuple):
-    """The way to the MDMS in one dialect. A dialect with no URL to deliver to has none."""
+    """The way to the MDMS in one dialect."""
 
     outbox: MdmsOutbox
     encoder: MessageEncoder
+    url: str | None  # without one, its outbox is not delivered
     publishes: bool  # whether it carries readings and events too, and not only results
 
 
@@ -69,7 +74,9 @@ class Dispatcher:
     def __init__(self, backend: Backend, channels: Mapping[str, DialectChannel]) -> None:
         self.backend = backend
         self.directory = MeterDirectory(backend)
-        self.channels = channels
+        self._all_channels = channels
+        # Only these take requests whose results follow.
+        self.channels = {dialect: channel for dialect, channel in channels.items() if channel.url}
         self.clock = backend.store.clock
         self._journal = Journal(backend.store)
         self._publishing = [channel for channel in channels.values() if channel.publishes]
@@ -77,18 +84,34 @@ class Dispatcher:
 
     async def restore(self) -> None:
         """Take up the outboxes and the pending results of an earlier run."""
-        for channel in self.channels.values():
+        for channel in self._all_channels.values():
             await channel.outbox.restore()
         for request_id, endpoint, stage, stored in await self.backend.store.read(PENDING_RESULTS.select):
-            key = request_id, endpoint
-            pending = _PendingResult(MdmsRequest.from_json(stored), stage)
-            self._pending[key] = pending
-            if stage == _SILENT:
-                pending.timer = self.clock.call_later(DAY, self._delete, self._journal, key)
-            elif stage == _SENT:
-                # The controller has forgotten the request, but a command's result may still come.
-                until_us = max(pending.request.until_us, self.clock.now_us + TIMEOUT_US)
-                pending.timer = self.clock.call_at(until_us, self._give_up, key)
+            self._pending[request_id, endpoint] = _PendingResult(MdmsRequest.from_json(stored), stage)
+        if self._pending:
+            await self._take_missed_results()
+        for key, pending in self._pending.items():
+            self._restart_timer(key, pending)
+
+    async def _take_missed_results(self) -> None:
+        """Send the results of commands that ended while nobody subscribed, as during `simulate`."""
+        request_ids = {request_id for request_id, _ in self._pending}
+        for event in await history.events_of_requests(self.backend.store, request_ids):
+            if self._is_pending_result(event):
+                self._take_result_event(self._journal, event)
+
+    def _restart_timer(self, key: _Key, pending: _PendingResult) -> None:
+        """Set the timer that ends the stage of a result from an earlier run, if its stage has one."""
+        _, endpoint = key
+        if pending.stage == _SCHEDULED and endpoint not in self.backend.endpoints:
+            # The endpoint has left the fleet, so its event will never come.
+            pending.stage = _SENT
+        if pending.stage == _SILENT:
+            pending.timer = self.clock.call_later(DAY, self._delete, self._journal, key)
+        elif pending.stage == _SENT:
+            # The controller has forgotten the request, but a command's result may still come.
+            until_us = max(pending.request.until_us, self.clock.now_us + TIMEOUT_US)
+            pending.timer = self.clock.call_at(until_us, self._give_up, key)
 
     # Sending requests
 
@@ -111,7 +134,7 @@ class Dispatcher:
     def submit(self, addresses: Sequence[int], request: pb.Request, mdms_request: MdmsRequest) -> None:
         """Send a request whose results go to the outbox. Await `committed` before acknowledging it.
 
-        If the dialect has no channel, the request is sent and its results are not followed.
+        If the dialect has no URL, the request is sent and its results are not followed.
         """
         unique_addresses = list(dict.fromkeys(addresses))
         if not unique_addresses:
@@ -140,27 +163,44 @@ class Dispatcher:
     # What the controller reports. A message is queued in `journal`, so it commits with the record itself.
 
     def on_readings(self, journal: Journal, readings: Sequence[Reading]) -> None:
-        """Publish one endpoint's readings. Those that were read on demand go only to whoever asked."""
-        if published := [each for each in readings if each.source != "on_demand"]:
-            for outbox, encoder, _ in self._publishing:
-                _enqueue(outbox, journal, published[0].endpoint, encoder.encode_readings(published))
+        if published := list(filter(is_published, readings)):
+            self.publish_readings(journal, published)
 
     def on_event(self, journal: Journal, event: EventRecord) -> None:
         """Publish an event, or take it as a pending result if it is about a command of the MDMS."""
-        key = event.detail.get("request", -1), event.endpoint
-        status = event.detail.get("status")
-        is_pending_result = event.name in _COMMAND_EVENTS and key in self._pending
-        if not is_pending_result:
-            serial = self.backend.device(event.endpoint).serial
-            for outbox, encoder, _ in self._publishing:
-                _enqueue(outbox, journal, event.endpoint, encoder.encode_event(event, serial))
-        elif status == "SCHEDULED":
-            self._mark_scheduled(journal, key)
+        if self._is_pending_result(event):
+            self._take_result_event(journal, event)
         else:
-            reason = event.detail.get("reason", "")
-            self._send_result(
-                journal, key, RequestOutcome(event.endpoint, event.time_us, str(status), reason)
-            )
+            self.publish_event(journal, event, self.backend.device(event.endpoint).serial)
+
+    def publish_readings(self, journal: Journal, readings: Sequence[Reading]) -> int:
+        """Queue one endpoint's readings in each dialect that publishes. Return the number of messages."""
+        return self._publish(journal, readings[0].endpoint, lambda encoder: encoder.encode_readings(readings))
+
+    def publish_event(self, journal: Journal, event: EventRecord, serial: str) -> int:
+        """Likewise queue an event of the meter with that serial."""
+        return self._publish(journal, event.endpoint, lambda encoder: encoder.encode_event(event, serial))
+
+    def _publish(
+        self, journal: Journal, endpoint: int, encode: Callable[[MessageEncoder], OutgoingMessage | None]
+    ) -> int:
+        queued = 0
+        for channel in self._publishing:
+            if message := encode(channel.encoder):
+                channel.outbox.put(journal, endpoint, message)
+                queued += 1
+        return queued
+
+    def _is_pending_result(self, event: EventRecord) -> bool:
+        return event.name in _COMMAND_EVENTS and _key_of(event) in self._pending
+
+    def _take_result_event(self, journal: Journal, event: EventRecord) -> None:
+        status = str(event.detail.get("status"))
+        if status == "SCHEDULED":
+            self._mark_scheduled(journal, _key_of(event))
+        else:
+            outcome = RequestOutcome(event.endpoint, event.time_us, status, event.detail.get("reason", ""))
+            self._send_result(journal, _key_of(event), outcome)
 
     def _on_reply(self, keys: Mapping[int, _Key], reply: RequestReply) -> None:
         """Take the controller's reply as the result, unless a command's event has given that already."""
@@ -189,9 +229,9 @@ class Dispatcher:
     def _send_result(self, journal: Journal, key: _Key, outcome: RequestOutcome) -> None:
         """Put a result in the outbox. If no answer came, go on waiting a day for a late one."""
         pending = self._pending[key]
-        if channel := self.channels.get(pending.request.dialect):
-            for message in channel.encoder.encode_outcome(pending.request, outcome):
-                channel.outbox.put(journal, outcome.endpoint, message)
+        channel = self._all_channels[pending.request.dialect]
+        for message in channel.encoder.encode_outcome(pending.request, outcome):
+            channel.outbox.put(journal, outcome.endpoint, message)
         if outcome.status in NO_ANSWER_STATUSES and pending.is_committed:
             self._save(journal, key, _SILENT)
             pending.timer = self.clock.call_later(DAY, self._delete, self._journal, key)
@@ -213,6 +253,10 @@ class Dispatcher:
             self.clock.cancel(pending.timer)
 
 
-def _enqueue(outbox: MdmsOutbox, journal: Journal, endpoint: int, message: OutgoingMessage | None) -> None:
-    if message is not None:
-        outbox.put(journal, endpoint, message)
+def is_published(reading: Reading) -> bool:
+    """Whether a reading goes to the MDMS unasked. Registers that were read on demand go only to who asked."""
+    return reading.source != "on_demand"
+
+
+def _key_of(event: EventRecord) -> _Key:
+    return event.detail.get("request", -1), event.endpoint

@@ -15,9 +15,14 @@ from emcm.mdms.soap import Envelope, SoapMessage
 from emcm.protocols.quantities import GOOD
 
 _CIM_NOUNS = {f"Created{noun}": noun for noun in (READINGS, EVENTS)}  # by the message's name
-_MULTISPEAK_METHODS = ("ReadingChangedNotification", "CDStateChangedNotification", "ODEventNotification")
+_MULTISPEAK_METHODS = (
+    "ReadingChangedNotification",
+    "CDStateChangedNotification",
+    "ODEventNotification",
+    multispeak.METER_EVENT_NOTIFICATION,
+)
 # The elements that may name a message's meter, the best first.
-_METER_NAMES = ("mRID", "deviceID", "outageDetectDeviceID", "meterNo")
+_METER_NAMES = ("mRID", "deviceID", "outageDetectDeviceID", "meterID", "meterNo")
 _IDS_KEPT = 100_000
 
 
@@ -95,7 +100,7 @@ def summarise(envelope: Envelope) -> MessageSummary:
     summary = MessageSummary(
         message=xml.name_of(body),
         id=message_id,
-        correlation=xml.text_at(body, "Header/CorrelationID") or xml.text_at(body, "transactionID"),
+        correlation=_correlation_id(body),
         meter=_meter_name(body),
         readings=[*_cim_readings(body), *_multispeak_readings(body)],
         events=[*_cim_events(body), *_multispeak_events(body)],
@@ -105,6 +110,16 @@ def summarise(envelope: Envelope) -> MessageSummary:
 
 def _without_blanks(summary: _Summary) -> _Summary:
     return cast(_Summary, {key: value for key, value in summary.items() if value})
+
+
+def _correlation_id(body: Element) -> str:
+    of_meter_events = _extensions_of(xml.find(body, "events")).get("transactionID", "")
+    return xml.text_at(body, "Header/CorrelationID") or xml.text_at(body, "transactionID") or of_meter_events
+
+
+def _extensions_of(parent: Element | None) -> dict[str, str]:
+    items = xml.find_all(parent, "extensionsList/extensionsItem")
+    return {xml.text_at(item, "extName"): xml.text_at(item, "extValue") for item in items}
 
 
 def _meter_name(body: Element) -> str:
@@ -143,13 +158,11 @@ def _cim_reading(reading: Element, reading_type: str) -> ReadingSummary:
 
 def _multispeak_readings(body: Element) -> Iterator[ReadingSummary]:
     for reading in xml.find_all(body, "changedMeterReads/meterRead/readingValues/readingValue"):
-        items = xml.find_all(reading, "extensionsList/extensionsItem")
-        extensions = {xml.text_at(item, "extName"): xml.text_at(item, "extValue") for item in items}
         summary = ReadingSummary(
             time=xml.text_at(reading, "dateTime"),
             type=xml.text_at(reading, "name"),
             value=xml.text_at(reading, "value"),
-            quality=extensions.get("quality", ""),
+            quality=_extensions_of(reading).get("quality", ""),
         )
         yield _without_blanks(summary)
 
@@ -166,14 +179,17 @@ def _cim_events(body: Element) -> Iterator[EventSummary]:
 
 
 def _multispeak_events(body: Element) -> Iterator[EventSummary]:
-    """Yield the outages, the reads that failed, and a relay's change of state."""
+    """Yield the outages, the meter events, the requests that failed, and a relay's change of state."""
     for outage in xml.find_all(body, "ODEvents/outageDetectionEvent"):
         summary = EventSummary(
             time=xml.text_at(outage, "eventTime"), type=xml.text_at(outage, "outageEventType")
         )
         yield _without_blanks(summary)
-    for read in xml.find_all(body, "changedMeterReads/meterRead"):
-        if error := read.get("errorString"):
+    for instance in xml.find_all(body, "events/eventinstances/eventInstance"):
+        if meter_event := xml.text_at(instance, "meterEvent"):
+            yield _without_blanks(EventSummary(time=xml.text_at(instance, "timeStamp"), type=meter_event))
+    for result in (*xml.find_all(body, "changedMeterReads/meterRead"), *xml.find_all(body, "events")):
+        if error := result.get("errorString"):
             yield EventSummary(type="error", reason=error)
     if state := xml.text_at(body, "stateChange"):
         yield _without_blanks(EventSummary(type=state, reason=xml.text_at(body, "errorString")))

@@ -8,6 +8,7 @@ from functools import partial
 import aiohttp
 from structlog.typing import FilteringBoundLogger
 
+from emcm.kernel.clock import SECOND
 from emcm.links.http_server import serve_http
 from emcm.mdms.backend import Backend
 from emcm.mdms.cim.messages import CimEncoder
@@ -17,16 +18,15 @@ from emcm.mdms.dispatcher import DialectChannel, Dispatcher
 from emcm.mdms.http import SoapHandler, SoapService, basic_authorization, client_tls, server_tls
 from emcm.mdms.multispeak.messages import MultiSpeakEncoder
 from emcm.mdms.multispeak.service import MultiSpeakService
-from emcm.mdms.outbox import CIM, MULTISPEAK, MdmsOutbox, MessageIds
+from emcm.mdms.outbox import CIM, DIALECTS, MULTISPEAK, MdmsOutbox, MessageIds
 from emcm.mdms.outbox_publisher import OutboxPublisher
+from emcm.mdms.posting import MessagePoster
 from emcm.mdms.settings import MdmsSettings
 from emcm.mdms.soap import Envelope, SoapMessage
 
-_RECEIVER_WAIT_S = 30
-
 
 class MdmsService:
-    """The port with both dialects' services, and an outbox for each dialect that has a URL to deliver to.
+    """The port with both dialects' services, and each dialect's outbox.
 
     Its owner restores `dispatcher`, subscribes that to the controller's records, and then enters `running`.
     """
@@ -37,19 +37,24 @@ class MdmsService:
         self._backend = backend
         self._settings = settings
         self._log = log
-        self._urls = {CIM: settings.deliver_to, MULTISPEAK: settings.multispeak_to or settings.deliver_to}
         ids = MessageIds(seed)
+        self.outboxes = {dialect: MdmsOutbox(backend.store, dialect) for dialect in DIALECTS}
         cim_encoder = CimEncoder(backend, settings.codes, ids)
-        channels = {}
-        if self._urls[CIM]:
-            channels[CIM] = DialectChannel(MdmsOutbox(backend.store, CIM), cim_encoder, publishes=True)
-        if self._urls[MULTISPEAK]:
-            channels[MULTISPEAK] = DialectChannel(
-                MdmsOutbox(backend.store, MULTISPEAK),
-                MultiSpeakEncoder(backend, ids),
+        channels = {
+            CIM: DialectChannel(
+                self.outboxes[CIM],
+                cim_encoder,
+                settings.deliver_to,
+                publishes=settings.deliver_to is not None,
+            ),
+            MULTISPEAK: DialectChannel(
+                self.outboxes[MULTISPEAK],
+                MultiSpeakEncoder(backend, ids, sends_meter_events=settings.multispeak_meter_events),
+                settings.multispeak_to or settings.deliver_to,
                 # Without a URL of its own, MultiSpeak sends only the results of its own requests.
                 publishes=settings.multispeak_to is not None,
-            )
+            ),
+        }
         self.dispatcher = Dispatcher(backend, channels)
         cim = CimService(self.dispatcher, cim_encoder, settings.codes, ids)
         multispeak = MultiSpeakService(self.dispatcher, settings.page_size, ids)
@@ -82,15 +87,15 @@ class MdmsService:
         return aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=client_tls(self._settings.deliver_ca)),
             headers={"Authorization": basic_authorization(credentials)} if credentials else None,
-            timeout=aiohttp.ClientTimeout(total=_RECEIVER_WAIT_S),
+            timeout=aiohttp.ClientTimeout(total=self._settings.deliver_timeout_us / SECOND),
         )
 
     def _start_publishers(self, session: aiohttp.ClientSession) -> list[asyncio.Task[None]]:
-        credentials = self._settings.deliver_credentials
         tasks = []
-        for dialect, channel in self.dispatcher.channels.items():
-            if url := self._urls[dialect]:
-                publisher = OutboxPublisher(channel.outbox, session, url, credentials, self._log)
+        for channel in self.dispatcher.channels.values():
+            if channel.url:
+                poster = MessagePoster(session, channel.url, self._settings)
+                publisher = OutboxPublisher(channel.outbox, poster, self._log)
                 tasks.append(self._backend.store.clock.spawn(publisher.run(), in_wall_time=True))
         return tasks
 

@@ -7,9 +7,10 @@ from typing import Annotated
 from urllib.parse import urlsplit
 
 from emcm.formats.files import read_bytes
-from emcm.formats.forms import FieldError, Form, Name, Text, between, typed
-from emcm.formats.values import quoted
+from emcm.formats.forms import Bool, FieldError, Form, Name, Text, between, typed
+from emcm.formats.values import parse_duration, quoted
 from emcm.formats.yaml_tree import YamlTree
+from emcm.kernel.clock import HOUR, MILLISECOND, SECOND
 from emcm.kernel.errors import InputError
 from emcm.links.loopback import is_loopback
 from emcm.links.tcp import parse_host_port
@@ -44,6 +45,11 @@ class MdmsSettings:
     multispeak_to: str | None
     deliver_credentials: Credentials | None
     deliver_ca: Path | None
+    deliver_timeout_us: int
+    multispeak_user: str | None
+    multispeak_password: str | None = field(repr=False)
+    multispeak_company: str | None
+    multispeak_meter_events: bool
 
 
 def credentials_from(user: str, variable: str | None) -> Credentials | None:
@@ -82,6 +88,13 @@ def _parse_user(text: str) -> str:
     return text
 
 
+def _parse_timeout(text: str) -> int:
+    timeout_us = parse_duration(text)
+    if not 100 * MILLISECOND <= timeout_us <= HOUR:
+        raise InputError(f"{quoted(text)} is out of range", "give from 100ms to 1h")
+    return timeout_us
+
+
 _Url = Annotated[str, typed(_parse_url)]
 _User = Annotated[str, typed(_parse_user)]
 
@@ -103,12 +116,20 @@ class MdmsForm(Form):
     deliver_user: _User = "emcm"
     deliver_password_env: Text | None = None
     deliver_ca: Text | None = None
+    deliver_timeout: Annotated[int, typed(_parse_timeout)] = 30 * SECOND
+    multispeak_user: _User | None = None
+    multispeak_password_env: Text | None = None
+    multispeak_company: Name | None = None
+    multispeak_meter_events: Bool = True
 
     def settings(self, tree: YamlTree, folder: Path, *, metering: bool) -> MdmsSettings:
         """Check the keys against each other, and load what they name. Paths start from `folder`."""
         host, port = self.listen
         try:
             self._check(metering)
+            in_multispeak_header = self._read_credentials(
+                self.multispeak_user or "", "multispeak_password_env"
+            )
             return MdmsSettings(
                 host=host,
                 port=port,
@@ -123,6 +144,11 @@ class MdmsForm(Form):
                 multispeak_to=self.multispeak_to,
                 deliver_credentials=self._read_credentials(self.deliver_user, "deliver_password_env"),
                 deliver_ca=self._readable_path(folder, "deliver_ca"),
+                deliver_timeout_us=self.deliver_timeout,
+                multispeak_user=self.multispeak_user,
+                multispeak_password=in_multispeak_header.password if in_multispeak_header else None,
+                multispeak_company=self.multispeak_company,
+                multispeak_meter_events=self.multispeak_meter_events,
             )
         except FieldError as error:
             raise tree.error(("mdms", *error.place), error.cause, error.fix) from None
@@ -132,7 +158,12 @@ class MdmsForm(Form):
         if self.password_env is None and not is_loopback(host):
             cause = f"other machines could switch relays through {quoted(host)}"
             raise FieldError(("listen",), cause, "add password_env, or listen on 127.0.0.1")
-        needs = {"tls_key": "tls_cert", "user": "password_env", "deliver_user": "deliver_password_env"}
+        needs = {
+            "tls_key": "tls_cert",
+            "user": "password_env",
+            "deliver_user": "deliver_password_env",
+            "multispeak_password_env": "multispeak_user",
+        }
         for key, needed in needs.items():
             if key in self.model_fields_set and needed not in self.model_fields_set:
                 raise FieldError((key,), f"'{key}' does nothing without '{needed}'", "add that")

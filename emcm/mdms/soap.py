@@ -115,18 +115,22 @@ def _must_be_understood(block: Element) -> bool:
 def find_refusal(answer: bytes) -> str | None:
     """Return why a receiver's answer refuses a message, or None. Raises InputError if it is not SOAP.
 
-    A refusal is a SOAP fault, a CIM Reply with a Result other than OK, or a MultiSpeak errorObject.
+    A refusal is a SOAP fault, a CIM Reply with a Result other than OK, any other result that is FAILED, or a
+    MultiSpeak errorObject. Each counts wherever it stands in the envelope.
     """
-    body = xml.find(_parse_envelope(answer), "Body")
-    if body is None:
+    root = _parse_envelope(answer)
+    if xml.find(root, "Body") is None:
         raise InputError("the envelope has no Body")
-    if (found := xml.find(body, "Fault")) is not None:
+    for found in xml.descendants(root, "Fault"):
         return xml.text_at(found, "faultstring") or xml.text_at(found, "Reason/Text") or "a SOAP fault"
-    for reply in xml.descendants(body, "Reply"):
-        result = xml.text_at(reply, "Result").upper()
+    for reply in xml.descendants(root, "Reply"):
+        result = (xml.text_at(reply, "Result") or xml.text_at(reply, "ReplyCode")).upper()
         if result not in ("", "OK"):
             return xml.text_at(reply, "Error/reason") or xml.text_at(reply, "Error/details") or result
-    for error in xml.descendants(body, "errorObject"):
+    for element in xml.descendants(root, "*"):
+        if xml.name_of(element).lower().endswith("result") and xml.text_of(element).upper() == "FAILED":
+            return "FAILED"
+    for error in xml.descendants(root, "errorObject"):
         # .NET writes a null member of a list as an element whose only attribute is xsi:nil.
         if not xml.is_nil(error):
             return error.get("errorString") or "an errorObject"

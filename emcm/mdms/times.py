@@ -1,5 +1,6 @@
 """Reading the times and durations in a SOAP request. A time is in seconds since 1970."""
 
+import re
 from datetime import tzinfo
 
 from emcm.formats import xml
@@ -7,6 +8,9 @@ from emcm.formats.values import LAST_TIME_US, parse_time, quoted
 from emcm.formats.xml import Element
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
+
+# A time in the year of .NET's DateTime.MinValue or MaxValue. Its offset may be missing, or be the caller's.
+_NO_LIMIT = re.compile(r"(0001|9999)-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?(Z|[-+]\d\d:\d\d)?")
 
 
 def read_time_s(parent: Element | None, path: str, zone: tzinfo | None) -> int | None:
@@ -19,6 +23,13 @@ def read_time_s(parent: Element | None, path: str, zone: tzinfo | None) -> int |
     except InputError as error:
         element_name = path.rpartition("/")[2]
         raise error.at(element_name) from None
+
+
+def read_limit_s(parent: Element, path: str, zone: tzinfo | None, *, if_unlimited: int) -> int | None:
+    """Return one end of a range, as `read_time_s` does. The years 0001 and 9999 give `if_unlimited`."""
+    if _NO_LIMIT.fullmatch(xml.text_at(parent, path)):
+        return if_unlimited
+    return read_time_s(parent, path, zone)
 
 
 def add_duration(start_s: int, amount: str, unit_s: int, element_name: str) -> int:

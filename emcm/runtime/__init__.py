@@ -13,6 +13,7 @@ Start with `live.py`, which runs a fleet until it is told to stop. A command the
 | Look into an emulated meter                         | `peeking.py`                    |
 | Serve Prometheus or an MDMS from a live fleet       | `metrics.py`, `mdms_service.py` |
 | Write scheduled exports from a live fleet           | `exports/`                      |
+| Drop from the MDMS's outbox, or fill it again       | `mdms_commands.py`              |
 | Run one campaign in virtual time, for `run`         | `virtual_run.py`                |
 | Audit or roll out in virtual time, for `-f`         | `virtual_rollout.py`            |
 | Run one fleet in virtual time on several cores      | `jobs/`                         |

@@ -21,7 +21,7 @@ from emcm.fleet.role import Role
 from emcm.kernel.errors import InputError
 from emcm.protocols.pb import control_pb2, metering_pb2, operate_pb2, rollout_pb2
 from emcm.rollout.service import Rollouts
-from emcm.runtime import commands, metering_commands, peeking, rollout_commands
+from emcm.runtime import commands, mdms_commands, metering_commands, peeking, rollout_commands
 from emcm.runtime.commands import CallContext
 
 M = TypeVar("M", bound=Message)
@@ -112,6 +112,9 @@ ROUTES = {
     "metering.showOrder": CallRoute(_on_fleet(metering_commands.show_order), Needs.CONTROLLER),
     "metering.pressButton": CallRoute(_on_fleet(metering_commands.press_button), Needs.CONTROLLER),
     "metering.marry": CallRoute(_on_fleet(metering_commands.marry), Needs.CONTROLLER),
+    # The outbox for an MDMS
+    "mdms_drop": CallRoute(mdms_commands.drop_messages, Needs.CONTROLLER),
+    "mdms_replay": CallRoute(mdms_commands.replay_to_mdms, Needs.CONTROLLER),
     # The inventory
     "operate.marriages": CallRoute(_on_fleet(imported_devices.import_marriages), Needs.CONTROLLER),
     "operate.group": CallRoute(_on_fleet(groups.import_group), Needs.CONTROLLER),

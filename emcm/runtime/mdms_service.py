@@ -1,6 +1,6 @@
 """Connects the MDMS interfaces of `emcm.mdms` to a live fleet."""
 
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Container, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from emcm.controller.metering import queries
@@ -8,6 +8,7 @@ from emcm.controller.metering.meter_registry import KnownOrder
 from emcm.controller.metering.reply import ReplyListener
 from emcm.controller.metering.scaling import Reading
 from emcm.fleet.fleet import RunningFleet
+from emcm.mdms import outbox
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.runtime.metering_commands import operations_of
 
@@ -21,14 +22,30 @@ async def prepare_mdms(fleet: RunningFleet) -> "MdmsService | None":
     Call this before time moves, so that no report slips past the outbox. Enter its `running` once time is
     moving: that opens the port, starts delivery, and gives the URL.
     """
-    if fleet.config.mdms is None or fleet.role.kind == "shard":
+    if fleet.role.kind == "shard":
+        return None
+    if fleet.config.mdms is None:
+        await _warn_of_stranded_messages(fleet, delivered_dialects=())
         return None
     from emcm.mdms.service import MdmsService
 
     service = MdmsService(_FleetBackend(fleet), fleet.config.mdms, fleet.config.seed, fleet.log)
     await service.dispatcher.restore()
     fleet.controller_host.subscribers.append(service.dispatcher)
+    await _warn_of_stranded_messages(fleet, service.dispatcher.channels)
     return service
+
+
+async def _warn_of_stranded_messages(fleet: RunningFleet, delivered_dialects: Container[str]) -> None:
+    """Say so if an earlier run has left messages in a dialect for which the fleet file now has no URL."""
+    for dialect in outbox.DIALECTS:
+        if dialect not in delivered_dialects and (count := await outbox.count_messages(fleet.store, dialect)):
+            fleet.log.warning(
+                "messages wait in the outbox, and have no URL to go to",
+                dialect=dialect,
+                messages=count,
+                fix="set deliver_to in the fleet file's `mdms`",
+            )
 
 
 class _FleetBackend:

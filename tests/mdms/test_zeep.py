@@ -176,7 +176,7 @@ async def test_multispeak(head_end):
         return (await through(method, **arguments)).body[f"{method}Result"]
 
     assert await result("PingURL") is await result("PingURL", reading) is None
-    assert len((await result("GetMethods", reading)).string) == 10
+    assert len((await result("GetMethods", reading)).string) == 12
     for method, item in (("GetAMRSupportedMeters", "meter"), ("GetLatestReadings", "meterRead")):
         pages = []
         last = ""

@@ -9,6 +9,7 @@ Start reading at `service.py`, which hands each report that arrives to the modul
 | readings and events are stored and read   | `records`, `stored`, `scaling` and `queries`      |
 | the newest values are found               | `latest`                                          |
 | exports keep track of late readings       | `export_progress`                                 |
+| all records are gone through, day by day  | `history`                                         |
 | users write a request or a data order     | `request_form` and `order_form`                   |
 
 A *data order* tells an endpoint what to read from its meter, and how often. Reports hold the meter's raw

@@ -156,11 +156,13 @@ async def events(
         until_us,
     )
     wanted = None if addresses is None else set(addresses)
-    return [
-        EventRecord(address, time_us, name, state, json.loads(detail), received_us, number)
-        for received_us, address, number, time_us, name, state, detail in rows
-        if wanted is None or address in wanted
-    ]
+    return [event_of_row(row) for row in rows if wanted is None or row[1] in wanted]
+
+
+def event_of_row(row: Sequence[Any]) -> EventRecord:
+    """Return the event in a row of `stored.EVENTS`."""
+    received_us, address, number, time_us, name, state, detail = row
+    return EventRecord(address, time_us, name, state, json.loads(detail), received_us, number)
 
 
 async def conditions(store: Store, addresses: Collection[int] | None = None) -> list[EventRecord]:

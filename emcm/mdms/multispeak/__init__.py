@@ -4,5 +4,6 @@ MultiSpeak is the integration standard of North America's electric cooperatives.
 `Get...` method answers in the same call. An `Initiate...` method is only acknowledged, and each meter's
 result follows as a notification, which is a call in the other direction.
 
-`service` has the methods, and `messages` encodes meter reads and notifications.
+`service` has the table of methods, `initiate` the `Initiate...` ones, and `messages` encodes meter reads and
+notifications.
 """

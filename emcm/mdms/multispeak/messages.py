@@ -3,7 +3,7 @@
 The schema fixes the order of an element's children, and they are added here in that order.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from operator import attrgetter
 
@@ -15,11 +15,12 @@ from emcm.kernel.notation import format_endpoint, format_time
 from emcm.mdms import soap
 from emcm.mdms.backend import Backend
 from emcm.mdms.outbox import MessageIds, OutgoingMessage
-from emcm.mdms.requests import RELAY_ACTIONS, MdmsRequest, RequestOutcome, relay_condition
+from emcm.mdms.requests import PING, RELAY_ACTIONS, MdmsRequest, RequestOutcome, relay_condition
 from emcm.mdms.soap import SoapMessage
 from emcm.protocols.quantities import GOOD
 
 NAMESPACE = "http://www.multispeak.org/Version_3.0"
+METER_EVENT_NOTIFICATION = "MeterEventNotification"
 
 _PEAK_DEMAND = "max_demand_delivered"
 # The readingValueType of each quantity that has one.
@@ -50,6 +51,14 @@ def with_header(body: Element, now_us: int, message_id: str, **more_attributes: 
         **more_attributes,
     )
     return SoapMessage(body, header)
+
+
+def with_header_attributes(envelope: bytes, attributes: Mapping[str, str]) -> bytes:
+    """Return a notification from the outbox with more attributes in its header."""
+    root = xml.parse(envelope)
+    [header] = xml.find_all(root, "Header/MultiSpeakMsgHeader")
+    xml.set_attributes(header, **attributes)
+    return xml.to_bytes(root)
 
 
 def meter_number(endpoint: int, serial: str) -> str:
@@ -119,13 +128,7 @@ def _add_reading_value(values: Element, reading: Reading) -> None:
         "seconds": reading.duration_s,
         "quality": None if reading.quality == (GOOD,) else " ".join(reading.quality),
     }
-    if any(extensions.values()):
-        extensions_list = xml.add(element, "extensionsList")
-        for name, value in extensions.items():
-            if value:
-                item = xml.add(extensions_list, "extensionsItem")
-                xml.add_text(item, "extName", name)
-                xml.add_text(item, "extValue", value)
+    _add_extensions(element, extensions)
     # A receiver must not take an interval, or one tier, for the register.
     is_total = reading.kind != INTERVAL and reading.tier is None
     value_type = _VALUE_TYPES.get(reading.quantity, "Other") if is_total else "Other"
@@ -137,12 +140,25 @@ def _add_reading_value(values: Element, reading: Reading) -> None:
     xml.add_text(element, "dateTime", format_time(reading.time_us))
 
 
+def _add_extensions(parent: Element, extensions: Mapping[str, object]) -> None:
+    """Add an extensionsList with those that have a value, if any has."""
+    if not any(extensions.values()):
+        return
+    extensions_list = xml.add(parent, "extensionsList")
+    for name, value in extensions.items():
+        if value:
+            item = xml.add(extensions_list, "extensionsItem")
+            xml.add_text(item, "extName", name)
+            xml.add_text(item, "extValue", value)
+
+
 class MultiSpeakEncoder:
     """The `MessageEncoder` for MultiSpeak. Each of its messages is a call of a notification method."""
 
-    def __init__(self, backend: Backend, ids: MessageIds) -> None:
+    def __init__(self, backend: Backend, ids: MessageIds, *, sends_meter_events: bool) -> None:
         self._backend = backend
         self._ids = ids
+        self._sends_meter_events = sends_meter_events
 
     def encode_readings(self, readings: Sequence[Reading]) -> OutgoingMessage:
         body = new_body("ReadingChangedNotification")
@@ -158,28 +174,26 @@ class MultiSpeakEncoder:
         elif relay == (0, "armed") and is_set:
             body = _relay_notification(event.endpoint, serial, "Arm")
         elif event.name == POWER_FAIL:
-            body = _outage_notification(event, serial, "Outage" if is_set else "Restoration")
+            body = _outage_event_notification(event, serial, "Outage" if is_set else "Restoration")
         elif event.name == "momentary_outage":
-            body = _outage_notification(event, serial, "Instantaneous")
+            body = _outage_event_notification(event, serial, "Instantaneous")
         else:
             return None
         return self._for_outbox(body)
 
     def encode_outcome(self, request: MdmsRequest, outcome: RequestOutcome) -> list[OutgoingMessage]:
-        """Return one meter's result: a relay's new state, or else a meterRead, even for a demand reset."""
+        """Return the notifications of one meter's result."""
         serial = self._backend.device(outcome.endpoint).serial
-        error = None if outcome.ok else outcome.explanation
         if request.name in RELAY_ACTIONS:
-            state = request.name.capitalize() if outcome.ok else "Unknown"
-            body = _relay_notification(outcome.endpoint, serial, state)
-            xml.add_text(body, "transactionID", request.correlation_id)
-            xml.add_text(body, "errorString", error)
+            bodies = [_relay_result(request, outcome, serial)]
+        elif request.name == PING:
+            bodies = [_ping_result(request, outcome, serial)]
         else:
-            body = new_body("ReadingChangedNotification")
-            read = xml.add(xml.add(body, "changedMeterReads"), "meterRead")
-            fill_meter_read(read, outcome.endpoint, serial, outcome.readings, error)
-            xml.add_text(body, "transactionID", request.correlation_id)
-        return [self._for_outbox(body)]
+            # Release 0.1 answered a demand reset with this too, so receivers count on it.
+            bodies = [_read_result(request, outcome, serial)]
+        if request.name == "demand_reset" and self._sends_meter_events:
+            bodies.append(_demand_reset_result(request, outcome, serial))
+        return [self._for_outbox(body) for body in bodies]
 
     def _for_outbox(self, body: Element) -> OutgoingMessage:
         message = with_header(body, self._backend.store.clock.now_us, self._ids.take())
@@ -193,17 +207,80 @@ def _relay_notification(endpoint: int, serial: str, state: str) -> Element:
     return body
 
 
-def _outage_notification(event: EventRecord, serial: str, outage_type: str) -> Element:
-    endpoint_id = format_endpoint(event.endpoint)
-    event_id = f"{endpoint_id}-{event.received_us}-{event.number}"
+def _outage_event_notification(event: EventRecord, serial: str, outage_type: str) -> Element:
     count = event.detail.get("count")
+    return _outage_notification(
+        event.endpoint,
+        serial,
+        event.time_us,
+        outage_type,
+        object_id=f"{format_endpoint(event.endpoint)}-{event.received_us}-{event.number}",
+        comments=f"{count} since the last report" if count else count,
+    )
+
+
+def _outage_notification(
+    endpoint: int, serial: str, time_us: int, outage_type: str, *, object_id: str, comments: object
+) -> Element:
     body = new_body("ODEventNotification")  # OD is outage detection
-    outage = xml.add(xml.add(body, "ODEvents"), "outageDetectionEvent", objectID=event_id)
-    xml.add_text(outage, "comments", f"{count} since the last report" if count else count)
-    xml.add_text(outage, "eventTime", format_time(event.time_us))
+    outage = xml.add(xml.add(body, "ODEvents"), "outageDetectionEvent", objectID=object_id)
+    xml.add_text(outage, "comments", comments)
+    xml.add_text(outage, "eventTime", format_time(time_us))
     xml.add_text(outage, "outageEventType", outage_type)
-    xml.add_text(outage, "outageDetectDeviceID", endpoint_id)
+    xml.add_text(outage, "outageDetectDeviceID", format_endpoint(endpoint))
     xml.add_text(outage, "outageDetectDeviceType", "Meter")
     location = xml.add(outage, "outageLocation")
-    xml.add_text(location, "meterNo", meter_number(event.endpoint, serial))
+    xml.add_text(location, "meterNo", meter_number(endpoint, serial))
+    return body
+
+
+# The result of each kind of request at one meter
+
+
+def _error_of(outcome: RequestOutcome) -> str | None:
+    return None if outcome.ok else outcome.explanation
+
+
+def _read_result(request: MdmsRequest, outcome: RequestOutcome, serial: str) -> Element:
+    body = new_body("ReadingChangedNotification")
+    read = xml.add(xml.add(body, "changedMeterReads"), "meterRead")
+    fill_meter_read(read, outcome.endpoint, serial, outcome.readings, _error_of(outcome))
+    xml.add_text(body, "transactionID", request.correlation_id)
+    return body
+
+
+def _relay_result(request: MdmsRequest, outcome: RequestOutcome, serial: str) -> Element:
+    state = request.name.capitalize() if outcome.ok else "Unknown"
+    body = _relay_notification(outcome.endpoint, serial, state)
+    xml.add_text(body, "transactionID", request.correlation_id)
+    xml.add_text(body, "errorString", _error_of(outcome))
+    return body
+
+
+def _ping_result(request: MdmsRequest, outcome: RequestOutcome, serial: str) -> Element:
+    """An answer shows that a meter has power. Silence does not show that it has none: a radio can fail."""
+    body = _outage_notification(
+        outcome.endpoint,
+        serial,
+        outcome.time_us,
+        "PowerOn" if outcome.ok else "NoResponse",
+        object_id=f"{format_endpoint(outcome.endpoint)}-{outcome.time_us}-ping",
+        comments=_error_of(outcome),
+    )
+    xml.add_text(body, "transactionID", request.correlation_id)
+    return body
+
+
+def _demand_reset_result(request: MdmsRequest, outcome: RequestOutcome, serial: str) -> Element:
+    """Only a reset that is known to have run has a meterEvent. Any other has an errorString."""
+    body = new_body(METER_EVENT_NOTIFICATION)
+    events = xml.add(body, "events", errorString=_error_of(outcome))
+    # The WSDL says that the transactionID links the two calls, but gives this one no element for it.
+    _add_extensions(events, {"transactionID": request.correlation_id})
+    instance = xml.add(xml.add(events, "eventinstances"), "eventInstance")
+    xml.add_text(instance, "meterNo", meter_number(outcome.endpoint, serial))
+    xml.add_text(instance, "serviceType", "Electric")
+    xml.add_text(instance, "meterID", format_endpoint(outcome.endpoint))
+    xml.add_text(instance, "meterEvent", "Demand reset occurred" if outcome.ok else None)
+    xml.add_text(instance, "timeStamp", format_time(outcome.time_us))
     return body

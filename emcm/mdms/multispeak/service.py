@@ -1,26 +1,24 @@
-"""The service at /multispeak: the MultiSpeak methods that the head end has.
+"""The service at /multispeak: the table of its methods, and those that answer in the same call.
 
-A mistake in a call gets a SOAP fault. The exception is a mistake about one meter of an `Initiate...` call:
-that meter gets an errorObject, and the others go ahead.
+A mistake in a call gets a SOAP fault. `initiate` has the methods whose results follow later.
 """
 
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable, Sequence
-from itertools import groupby
-from operator import attrgetter
 from typing import NamedTuple
 
 from emcm.controller.metering import queries
 from emcm.controller.metering.scaling import Reading
 from emcm.formats import xml
-from emcm.formats.values import parse_endpoint, quoted
+from emcm.formats.values import LAST_TIME_US, parse_endpoint, quoted
 from emcm.formats.xml import Element
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError, suggest
-from emcm.kernel.notation import format_endpoint, format_time
-from emcm.mdms.allowed_content import TEXT, UNCHECKED, AllowedContent, check_content, repeated, with_children
+from emcm.kernel.notation import format_endpoint
+from emcm.mdms.allowed_content import TEXT, UNCHECKED, AllowedContent, check_content, with_children
 from emcm.mdms.backend import is_endpoint_id
 from emcm.mdms.dispatcher import Dispatcher
+from emcm.mdms.multispeak import initiate
 from emcm.mdms.multispeak.messages import (
     NAMESPACE,
     add_meter_reads,
@@ -29,45 +27,21 @@ from emcm.mdms.multispeak.messages import (
     new_body,
     with_header,
 )
-from emcm.mdms.outbox import MULTISPEAK, MessageIds
-from emcm.mdms.requests import READ, RELAY_STATE, MdmsRequest, control_request
+from emcm.mdms.outbox import MessageIds
+from emcm.mdms.requests import RELAY_STATE, control_request
 from emcm.mdms.soap import Envelope, SoapMessage
-from emcm.mdms.times import add_duration, read_time_s
-from emcm.protocols.pb import metering_pb2 as pb
+from emcm.mdms.times import read_limit_s
 
-# The request for each loadActionCode, and the code for each state of a relay.
-_LOAD_ACTIONS = {
-    "Connect": "connect",
-    "Closed": "connect",
-    "Disconnect": "disconnect",
-    "Open": "disconnect",
-    "Arm": "arm",
-    "Armed": "arm",
-}
+# The loadActionCode for each state of a relay.
 _RELAY_STATES = {"closed": "Connect", "open": "Disconnect", "armed": "Armed"}
-_UNSUPPORTED_ACTION = ""
+# A page of history takes no further meter once it has this many readings.
+_READINGS_PER_PAGE = 5_000
 
 # What the calls may hold.
 _PAGE_CALL = with_children(lastReceived=TEXT)
 _METER_CALL = with_children(meterNo=TEXT)
-_HISTORY_CALL = with_children(meterNo=TEXT, startDate=TEXT, endDate=TEXT)
-_INITIATE_FIELDS = {"responseURL": TEXT, "transactionID": TEXT, "expirationTime": TEXT}
-_METER_IDENTIFIER = with_children(meterNo=TEXT, meterID=TEXT, serviceType=TEXT)
-_RELAY_EVENT = with_children(
-    ignoring="extensions comments extensionsList servLoc custID gridLocation accountNumber"
-    " reasonCode amountDue billingTerms powerLimitationUnits",
-    meterID=TEXT,
-    meterNo=TEXT,
-    loadActionCode=TEXT,
-    powerLimitationValue=TEXT,
-)
-_READ_CALL = AllowedContent({"meterNos": with_children(string=repeated(TEXT)), **_INITIATE_FIELDS})
-_DEMAND_RESET_CALL = AllowedContent(
-    {"meterIDs": with_children(meterIdentifier=repeated(_METER_IDENTIFIER)), **_INITIATE_FIELDS}
-)
-_RELAY_CALL = AllowedContent(
-    {"cdEvents": with_children(connectDisconnectEvent=repeated(_RELAY_EVENT)), **_INITIATE_FIELDS}
-)
+_METER_HISTORY_CALL = with_children(meterNo=TEXT, startDate=TEXT, endDate=TEXT)
+_FLEET_HISTORY_CALL = with_children(startDate=TEXT, endDate=TEXT, lastReceived=TEXT)
 
 
 class _Page(NamedTuple):
@@ -84,15 +58,6 @@ class _Method(NamedTuple):
     allowed: AllowedContent
 
 
-class _Target(NamedTuple):
-    """One meter of an `Initiate...` call, as the caller named it, and what is asked of it."""
-
-    meter_no: str
-    meter_id: str
-    request_name: str  # READ, a control, or _UNSUPPORTED_ACTION
-    refusal: str = ""  # why it can't be done, whichever meter it is
-
-
 class MultiSpeakService:
     """Answers the calls of an MDMS that speaks MultiSpeak."""
 
@@ -103,16 +68,21 @@ class MultiSpeakService:
         self._clock = dispatcher.clock
         self._page_size = page_size
         self._ids = ids
+        initiator = initiate.InitiateMethods(dispatcher)
         self._methods = {
             "PingURL": _Method(self._ping_url, UNCHECKED),
             "GetMethods": _Method(self._get_methods, UNCHECKED),
             "GetAMRSupportedMeters": _Method(self._get_meters, _PAGE_CALL),
             "GetLatestReadings": _Method(self._get_latest_readings, _PAGE_CALL),
             "GetLatestReadingByMeterNo": _Method(self._get_latest_reading_of_meter, _METER_CALL),
-            "GetReadingsByMeterNo": _Method(self._get_readings_of_meter, _HISTORY_CALL),
-            "InitiateMeterReadByMeterNumber": _Method(self._initiate_read, _READ_CALL),
-            "InitiateDemandReset": _Method(self._initiate_demand_reset, _DEMAND_RESET_CALL),
-            "InitiateConnectDisconnect": _Method(self._initiate_connect_disconnect, _RELAY_CALL),
+            "GetReadingsByMeterNo": _Method(self._get_readings_of_meter, _METER_HISTORY_CALL),
+            "GetReadingsByDate": _Method(self._get_readings_of_fleet, _FLEET_HISTORY_CALL),
+            "InitiateMeterReadByMeterNumber": _Method(initiator.read, initiate.READ_CALL),
+            "InitiateDemandReset": _Method(initiator.reset_demand, initiate.DEMAND_RESET_CALL),
+            "InitiateConnectDisconnect": _Method(initiator.connect_or_disconnect, initiate.RELAY_CALL),
+            "InitiateOutageDetectionEventRequest": _Method(
+                initiator.detect_outage, initiate.OUTAGE_DETECTION_CALL
+            ),
             "GetCDMeterState": _Method(self._get_relay_state, _METER_CALL),
         }
 
@@ -172,16 +142,41 @@ class MultiSpeakService:
         name = xml.text_at(call, "meterNo")
         address = self._directory.by_name(name)
         serial = "" if is_endpoint_id(name) else name
-        start_s = read_time_s(call, "startDate", self._backend.zone)
-        end_s = read_time_s(call, "endDate", self._backend.zone)
-        if start_s is None or end_s is None or end_s < start_s:
-            raise InputError("the range is missing or empty", "give a startDate, and an endDate after it")
-        async for readings in queries.readings(
-            self._backend.store, [address], start_s * SECOND, end_s * SECOND
-        ):
+        since_us, until_us = self._read_range(call)
+        async for readings in self._backend.stored_readings([address], since_us, until_us):
             add_meter_reads(result, _readings_of_meter(serial, readings))
 
+    async def _get_readings_of_fleet(self, call: Element, result: Element) -> _Page:
+        """Give the stored readings of a time range, for as many whole meters as a page takes."""
+        since_us, until_us = self._read_range(call)
+        addresses = self._addresses_left(call)
+        sent: list[int] = []
+        readings_sent = 0
+        async for readings in self._backend.stored_readings(addresses, since_us, until_us):
+            address = readings[0].endpoint
+            is_next_meter = not sent or address != sent[-1]
+            if is_next_meter:
+                if len(sent) == self._page_size or readings_sent >= _READINGS_PER_PAGE:
+                    return _Page(sent, remaining=len(addresses) - addresses.index(address))
+                sent.append(address)
+            add_meter_reads(result, readings)
+            readings_sent += len(readings)
+        return _Page(sent, remaining=0)
+
+    def _read_range(self, call: Element) -> tuple[int, int]:
+        """Return the first and the last time, in microseconds, of the range that a call asks for."""
+        start_s = read_limit_s(call, "startDate", self._backend.zone, if_unlimited=0)
+        end_s = read_limit_s(call, "endDate", self._backend.zone, if_unlimited=LAST_TIME_US // SECOND)
+        if start_s is None or end_s is None or end_s < start_s:
+            raise InputError("the range is missing or empty", "give a startDate, and an endDate after it")
+        return start_s * SECOND, end_s * SECOND
+
     def _next_page(self, call: Element) -> _Page:
+        addresses = self._addresses_left(call)
+        on_page = addresses[: self._page_size]
+        return _Page(on_page, remaining=len(addresses) - len(on_page))
+
+    def _addresses_left(self, call: Element) -> list[int]:
         """Return the meters that follow the call's lastReceived, in the order of their ids."""
         addresses = sorted(self._backend.endpoints)
         last_received = xml.text_at(call, "lastReceived")
@@ -189,8 +184,7 @@ class MultiSpeakService:
             start = bisect_right(addresses, parse_endpoint(last_received)) if last_received else 0
         except InputError as error:
             raise error.at("lastReceived") from None
-        on_page = addresses[start : start + self._page_size]
-        return _Page(on_page, remaining=len(addresses) - start - len(on_page))
+        return addresses[start:]
 
     def _fill_latest_read(self, read: Element, address: int, registers: Sequence[Reading]) -> None:
         serial = self._backend.device(address).serial
@@ -198,7 +192,7 @@ class MultiSpeakService:
         error = None if readings else "this meter has not reported its registers yet"
         fill_meter_read(read, address, serial, readings, error)
 
-    # Methods that go to the meters
+    # The method that asks a meter
 
     async def _get_relay_state(self, call: Element, result: Element) -> None:
         address = self._directory.by_name(xml.text_at(call, "meterNo"))
@@ -209,97 +203,6 @@ class MultiSpeakService:
             raise InputError(outcome.explanation)
         is_known = outcome.ok and bool(outcome.relays)
         xml.set_text(result, _RELAY_STATES[outcome.relays[0]] if is_known else "Unknown")
-
-    async def _initiate_read(self, call: Element, result: Element) -> None:
-        targets = [_Target(xml.text_of(each), "", READ) for each in xml.find_all(call, "meterNos/string")]
-        await self._initiate(call, result, targets)
-
-    async def _initiate_demand_reset(self, call: Element, result: Element) -> None:
-        targets = [_demand_reset_target(each) for each in xml.find_all(call, "meterIDs/meterIdentifier")]
-        await self._initiate(call, result, targets)
-
-    async def _initiate_connect_disconnect(self, call: Element, result: Element) -> None:
-        targets = [_relay_target(each) for each in xml.find_all(call, "cdEvents/connectDisconnectEvent")]
-        await self._initiate(call, result, targets)
-
-    async def _initiate(self, call: Element, result: Element, targets: Sequence[_Target]) -> None:
-        """Submit the requests, and wait until they are stored. `result` lists the meters that got none."""
-        if not targets:
-            raise InputError("the request names no meter")
-        now_s = self._clock.now_us // SECOND
-        transaction_id = xml.text_at(call, "transactionID") or None
-        end_s = add_duration(now_s, xml.text_at(call, "expirationTime") or "0", 1, "expirationTime")
-        if any(target.request_name != READ for target in targets):
-            self._directory.forget_serials()
-        # Only neighbours in the list share a request, so that two commands for one meter keep their order.
-        for name, neighbours in groupby(targets, attrgetter("request_name")):
-            request = _controller_request(name)
-            if end_s > now_s:
-                request.end = end_s
-            addresses = []
-            for target in neighbours:
-                try:
-                    addresses.append(self._accept_target(target, request))
-                except InputError as error:
-                    self._add_error_object(result, target, error)
-            mdms_request = MdmsRequest(MULTISPEAK, name, correlation_id=transaction_id)
-            self._dispatcher.submit(addresses, request, mdms_request)
-        await self._dispatcher.committed()
-
-    def _accept_target(self, target: _Target, request: pb.Request) -> int:
-        """Return a target's address. Raises InputError if it may not be sent `request`."""
-        address = self._directory.by_name(target.meter_no or target.meter_id)
-        is_named_twice = bool(target.meter_no and target.meter_id)
-        if is_named_twice:
-            if is_endpoint_id(target.meter_id) and self._directory.by_id(target.meter_id) != address:
-                cause = f"the meter of {quoted(target.meter_id)} is not {quoted(target.meter_no)}"
-                raise InputError(cause, "give one of them")
-            self._directory.refuse_serial_of_other_meter(target.meter_id, address)
-        if target.refusal:
-            raise InputError(target.refusal)
-        if target.request_name == _UNSUPPORTED_ACTION:
-            raise InputError("this loadActionCode is not supported", "use Connect, Disconnect or Arm")
-        if target.request_name == READ and MULTISPEAK not in self._dispatcher.channels:
-            raise InputError("there is nowhere to send the reading", "set multispeak_to or deliver_to")
-        self._backend.check(address, request)
-        return address
-
-    def _add_error_object(self, result: Element, target: _Target, error: InputError) -> None:
-        xml.add(
-            result,
-            "errorObject",
-            objectID=target.meter_no or target.meter_id,
-            errorString=error,
-            nounType="meter",
-            eventTime=format_time(self._clock.now_us),
-        )
-
-
-def _demand_reset_target(identifier: Element) -> _Target:
-    is_electric = xml.text_at(identifier, "serviceType") in ("", "Electric")
-    refusal = "" if is_electric else "this head-end has only electric meters"
-    return _Target(
-        xml.text_at(identifier, "meterNo"), xml.text_at(identifier, "meterID"), "demand_reset", refusal
-    )
-
-
-def _relay_target(event: Element) -> _Target:
-    meter_id = xml.text_at(event, "meterID")
-    # With a meterNo, even one that was left blank, the objectID is the event's own.
-    if not meter_id and xml.find(event, "meterNo") is None:
-        meter_id = event.get("objectID", "")
-    action = _LOAD_ACTIONS.get(xml.text_at(event, "loadActionCode"), _UNSUPPORTED_ACTION)
-    # A limit of zero, like 0 or 0.0, is none.
-    limits_power = xml.text_at(event, "powerLimitationValue").strip("0.") != ""
-    refusal = "this head-end can't limit a meter's power" if limits_power else ""
-    return _Target(xml.text_at(event, "meterNo"), meter_id, action, refusal)
-
-
-def _controller_request(name: str) -> pb.Request:
-    # The request for an unsupported action is never sent, since all its targets are refused.
-    if name in (READ, _UNSUPPORTED_ACTION):
-        return pb.Request(billing={})
-    return control_request(name)
 
 
 def _readings_of_meter(serial: str, readings: Sequence[Reading]) -> Sequence[Reading]:

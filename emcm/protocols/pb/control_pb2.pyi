@@ -7,7 +7,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Call(_message.Message):
-    __slots__ = ("status", "down", "advance", "start", "wait", "cancel", "resume", "retry", "endpoints", "show", "upload", "download", "metering", "fault", "trace", "g3", "operate", "unlock", "rollout", "peek", "faults_fired", "commit_strikes")
+    __slots__ = ("status", "down", "advance", "start", "wait", "cancel", "resume", "retry", "endpoints", "show", "upload", "download", "metering", "fault", "trace", "g3", "operate", "unlock", "rollout", "peek", "faults_fired", "commit_strikes", "mdms_drop", "mdms_replay")
     STATUS_FIELD_NUMBER: _ClassVar[int]
     DOWN_FIELD_NUMBER: _ClassVar[int]
     ADVANCE_FIELD_NUMBER: _ClassVar[int]
@@ -30,6 +30,8 @@ class Call(_message.Message):
     PEEK_FIELD_NUMBER: _ClassVar[int]
     FAULTS_FIRED_FIELD_NUMBER: _ClassVar[int]
     COMMIT_STRIKES_FIELD_NUMBER: _ClassVar[int]
+    MDMS_DROP_FIELD_NUMBER: _ClassVar[int]
+    MDMS_REPLAY_FIELD_NUMBER: _ClassVar[int]
     status: Nothing
     down: Nothing
     advance: Advance
@@ -52,7 +54,9 @@ class Call(_message.Message):
     peek: Peek
     faults_fired: Nothing
     commit_strikes: Nothing
-    def __init__(self, status: _Optional[_Union[Nothing, _Mapping]] = ..., down: _Optional[_Union[Nothing, _Mapping]] = ..., advance: _Optional[_Union[Advance, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., resume: _Optional[_Union[Wait, _Mapping]] = ..., retry: _Optional[_Union[Retry, _Mapping]] = ..., endpoints: _Optional[_Union[Targets, _Mapping]] = ..., show: _Optional[_Union[Targets, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., download: _Optional[_Union[Download, _Mapping]] = ..., metering: _Optional[bytes] = ..., fault: _Optional[str] = ..., trace: _Optional[_Union[Trace, _Mapping]] = ..., g3: _Optional[str] = ..., operate: _Optional[bytes] = ..., unlock: _Optional[_Union[Unlock, _Mapping]] = ..., rollout: _Optional[bytes] = ..., peek: _Optional[_Union[Peek, _Mapping]] = ..., faults_fired: _Optional[_Union[Nothing, _Mapping]] = ..., commit_strikes: _Optional[_Union[Nothing, _Mapping]] = ...) -> None: ...
+    mdms_drop: MdmsDrop
+    mdms_replay: MdmsReplay
+    def __init__(self, status: _Optional[_Union[Nothing, _Mapping]] = ..., down: _Optional[_Union[Nothing, _Mapping]] = ..., advance: _Optional[_Union[Advance, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., wait: _Optional[_Union[Wait, _Mapping]] = ..., cancel: _Optional[_Union[Cancel, _Mapping]] = ..., resume: _Optional[_Union[Wait, _Mapping]] = ..., retry: _Optional[_Union[Retry, _Mapping]] = ..., endpoints: _Optional[_Union[Targets, _Mapping]] = ..., show: _Optional[_Union[Targets, _Mapping]] = ..., upload: _Optional[_Union[Upload, _Mapping]] = ..., download: _Optional[_Union[Download, _Mapping]] = ..., metering: _Optional[bytes] = ..., fault: _Optional[str] = ..., trace: _Optional[_Union[Trace, _Mapping]] = ..., g3: _Optional[str] = ..., operate: _Optional[bytes] = ..., unlock: _Optional[_Union[Unlock, _Mapping]] = ..., rollout: _Optional[bytes] = ..., peek: _Optional[_Union[Peek, _Mapping]] = ..., faults_fired: _Optional[_Union[Nothing, _Mapping]] = ..., commit_strikes: _Optional[_Union[Nothing, _Mapping]] = ..., mdms_drop: _Optional[_Union[MdmsDrop, _Mapping]] = ..., mdms_replay: _Optional[_Union[MdmsReplay, _Mapping]] = ...) -> None: ...
 
 class Reply(_message.Message):
     __slots__ = ("status", "error", "json", "content")
@@ -101,6 +105,20 @@ class Peek(_message.Message):
     table: str
     field: str
     def __init__(self, endpoint: _Optional[str] = ..., table: _Optional[str] = ..., field: _Optional[str] = ...) -> None: ...
+
+class MdmsDrop(_message.Message):
+    __slots__ = ("ids",)
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    ids: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, ids: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class MdmsReplay(_message.Message):
+    __slots__ = ("since_us", "endpoints")
+    SINCE_US_FIELD_NUMBER: _ClassVar[int]
+    ENDPOINTS_FIELD_NUMBER: _ClassVar[int]
+    since_us: int
+    endpoints: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, since_us: _Optional[int] = ..., endpoints: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Advance(_message.Message):
     __slots__ = ("duration_us",)
