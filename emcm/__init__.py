@@ -23,6 +23,7 @@ _HOMES = {
     "ReplyJson": "controller.metering.reply",
     "ResultEntry": "controller.export",
     "RolloutReport": "rollout.reports",
+    "StrikeJson": "fleet.faults.listing",
     "TimeReached": "runtime.results",
     "TimelineJson": "api.timelines",
     "Unlocked": "runtime.results",

@@ -12,6 +12,7 @@ from emcm.controller.metering.records import EventJson as EventJson
 from emcm.controller.metering.reply import ReplyJson as ReplyJson
 from emcm.controller.metering.scaling import ReadingJson as ReadingJson
 from emcm.controller.reports import CampaignReport as CampaignReport
+from emcm.fleet.faults.listing import StrikeJson as StrikeJson
 from emcm.kernel.errors import EmcmError as EmcmError
 from emcm.kernel.errors import InputError as InputError
 from emcm.links.line import LinkError as LinkError

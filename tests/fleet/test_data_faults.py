@@ -5,11 +5,15 @@ Each is held against the same meter in a fleet with no fault, so every number ha
 
 from decimal import Decimal
 from functools import cache
+from pathlib import Path
 
 import pytest
 
 import emcm
+from emcm.fleet.faults.kinds import DATA, KINDS
+from emcm.fleet.file import parse_fleet_config
 from emcm.kernel.errors import InputError
+from emcm.scenario.file import load_scenario
 
 METER = "0x00010000"
 ROLLOVER_KWH = Decimal(2**31) / 1000
@@ -291,3 +295,10 @@ def test_a_live_fleet_passes_over_meters_that_cannot_show_it_and_refuses_real_on
     assert "a real meter's data is not ours" in fleetctl("fault", "spike", status=2).stderr
     _heading, row = fleetctl("fault", "history").stdout.splitlines()
     assert row.split()[2:6] == [METER, "sag", "70", "%"]
+
+
+def test_the_example_is_a_scenario_with_every_kind():
+    fleet = parse_fleet_config("metering: true\nendpoints: [{meter: {profile: i210c}}]")
+    steps = load_scenario(Path(__file__).parents[2] / "examples/bad-data.yaml", fleet).steps
+    kinds = {step.fault.name for step in steps if step.verb == "fault"}
+    assert kinds == {name for name, kind in KINDS.items() if kind.where == DATA}

@@ -70,3 +70,15 @@ def test_the_mapping_of_0_2(fleetctl):
     assert (codes["bare_control"], codes["results"]["arm"]) == ("arm", "3.31.0.11.r")
     assert codes["events"]["flag_manufacturer"] == "3.0.1.7.x"
     assert codes["tiers"]["energy_received"] == "0.0.0.9.19.1.12.0.0.0.0.t.0.0.0.0.72.0"
+
+
+def test_the_spoilt_meter_and_the_faults_of_0_2(fleetctl, tmp_path):
+    (tmp_path / ".emcm").mkdir()
+    with closing(sqlite3.connect(tmp_path / ".emcm/fleet.db")) as database:
+        database.executescript((SECOND / "bad-data.sql").read_text())
+    fleetctl("simulate", "--for", "50m", "-f", SECOND / "bad-data.yaml")
+    strikes = json.loads(fleetctl("fault", "history", "--json").stdout)
+    assert [each["end"][11:16] for each in strikes] == ["00:10", "00:20", *["01:10"] * 4]
+    export = "readings", "export", "--kind", "interval", "--quantity", "energy_delivered", "--json"
+    values = [each["value"] for each in json.loads(fleetctl(*export).stdout)]
+    assert values == ["25.195", "0.153", "0.055", "0.000", "0.023", "0.173", "0.084"]

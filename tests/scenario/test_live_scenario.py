@@ -1,10 +1,12 @@
 """`up --scenario`: a scenario's steps on a live fleet."""
 
 import json
+import os
 
 import pytest
 
 from emcm.runtime.socket_client import call
+from tests.helpers.launcher import launched
 from tests.helpers.processes import eventually
 
 FLEET = "metering: true\nstart: 2027-01-04T00:00:00Z\nendpoints: [{count: 2, meter: {profile: i210c}}]"
@@ -73,3 +75,13 @@ def test_what_cannot_be_played_is_refused_before_anything_starts(fleetctl, tmp_p
     (tmp_path / "case.yaml").write_text(scenario)
     assert cause in fleetctl("up", "--detach", "--scenario", "case.yaml", status=2).stderr
     assert not (tmp_path / ".emcm").exists()
+
+
+def test_up_in_the_foreground_ends_with_status_1_after_a_failure(fleetctl, tmp_path):
+    (tmp_path / "fleet.yaml").write_text("endpoints: [{count: 1}]")
+    (tmp_path / "case.yaml").write_text("steps: [{expect: SUCCESS}]")
+    with launched(["up", "--scenario", "case.yaml"], tmp_path, os.environ.copy()) as (process, (_, errors)):
+        eventually(lambda: "case.yaml:1: no such campaign" in errors.read_text())
+        fleetctl("down")
+        process.join(10)
+        assert process.exitcode == 1

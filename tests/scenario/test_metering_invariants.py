@@ -3,13 +3,16 @@
 import pytest
 
 from emcm.client import billing, load_profile, polled_tables
+from emcm.controller.metering import billing as stored_billing
 from emcm.controller.metering import load_profile as stored_profile
 from emcm.endpoint.metering.load_profile import _SentMap
+from emcm.fleet.faults.history import FaultHistory
 from emcm.fleet.faults.injector import FaultInjector
 from emcm.fleet.faults.line import LineObserver
 from emcm.fleet.file import parse_fleet_config
 from emcm.fleet.fleet import open_fleet
 from emcm.kernel.clock import DAY
+from emcm.meter import data_faults
 from emcm.protocols.c1218 import services
 from emcm.scenario.file import parse_scenario
 from emcm.scenario.play import play
@@ -57,6 +60,37 @@ BUGS = {
 def test_a_planted_bug_is_caught(monkeypatch, invariant):
     bug, *steps = BUGS[invariant]
     scenario = parse_scenario(FLEET + "steps:\n" + "".join(f"  - {step}\n" for step in steps), "bug.yaml")
+    assert play(scenario).violation is None
+    monkeypatch.setattr(*bug)
+    assert play(scenario).violation.invariant == invariant
+
+
+def rise_with_no_rollover(old, new, rollover, uom):
+    return new - old if 0 <= new - old < rollover / 2 else None
+
+
+@pytest.mark.parametrize(
+    ("profile", "fault", "bug", "invariant"),
+    [
+        ("i210c", "spike", (FaultHistory, "add", lambda *_: None), "data_matches_history"),
+        ("i210c", "stuck_register", (FaultHistory, "end", lambda *_: None), "data_matches_history"),
+        ("i210c", "reverse_flow", (data_faults, "raise_flags", lambda _: None), "data_matches_history"),
+        ("i210", "rollover, for: 40m", (stored_billing, "_rise", rise_with_no_rollover), "intervals_add_up"),
+        ("i210c", "stuck_register", (load_profile, "pack", lambda _: ([1, 0], [])), "intervals_add_up"),
+        (
+            "i210c",
+            "clock_drift, size: 9s/h",
+            (load_profile, "pack", lambda _: ([1, 0], [])),
+            "intervals_add_up",
+        ),
+    ],
+)
+def test_a_fault_in_the_data_hides_no_planted_bug(monkeypatch, profile, fault, bug, invariant):
+    fleet = (
+        f"{{metering: true, endpoints: [{{meter: {{profile: {profile}}}, order: {{fast_billing: 15m}}}}]}}"
+    )
+    steps = f"[{{wait: 1m}}, {{fault: {fault}}}, {{wait: 50m}}, {{heal: all}}, {{wait: 20m}}]"
+    scenario = parse_scenario(f"fleet: {fleet}\nsteps: {steps}", "bug.yaml")
     assert play(scenario).violation is None
     monkeypatch.setattr(*bug)
     assert play(scenario).violation.invariant == invariant

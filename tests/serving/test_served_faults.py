@@ -264,3 +264,24 @@ def test_a_fault_with_no_meaning_here_is_refused_with_the_reason(text, words):
 def test_a_fault_that_the_model_can_never_have_is_refused():
     with pytest.raises(InputError, match="needs a meter with a relay"):
         served("stuck_relay", model="kv2c")
+
+
+async def test_a_client_reads_spoilt_data_until_the_fault_ends():
+    register = "ST23.TOT_DATA_BLOCK.SUMMATIONS[0]"
+    clean = served()
+    meters = served("spike size=7kWh", "stuck_register in=1m for=1h", "tamper size=0%", "rollover in=2h")
+
+    async def read_after(minutes):
+        for each in (clean, meters):
+            await each.clock.advance(int(minutes * 60) * SECOND)
+        return await get(clean, register), await get(meters, register)
+
+    true, shown = await read_after(0.5)
+    assert shown == true + 7000
+    assert await get(meters, "ST3.TAMPER_DETECT_FLAG")
+    (true, shown), (later_true, later_shown) = await read_after(5), await read_after(50)
+    assert (later_true > true, later_shown) == (True, shown)
+    assert shown < (await read_after(30))[1] < 2**30 < (await read_after(60))[1]
+    assert (await read_after(24 * 60))[1] < 2000
+    with pytest.raises(InputError, match="needs a meter with a log or counters"):
+        served("sag")

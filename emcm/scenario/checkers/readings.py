@@ -224,8 +224,9 @@ def _check_profile(
 
 def _check_sums(intervals: dict[int, Reading], samples: list[_Sample]) -> tuple[str, str] | None:
     """Check that the intervals between samples add up to the register's rise, less what faults did to it."""
-    # The last sample at which the clock was right, and the intervals since then.
+    # The last sample at which the clock was right, or else the first of all, and the intervals since then.
     before = None
+    slack_before = Decimal(0)
     since: list[Reading] = []
     for sample, following in pairwise(samples):
         if before is not None:
@@ -236,16 +237,18 @@ def _check_sums(intervals: dict[int, Reading], samples: list[_Sample]) -> tuple[
         clock_error_s = max(abs(sample.clock_error_s), abs(following.clock_error_s))
         if clock_was_set or clock_error_s > _SMALL_CLOCK_ERROR_S:
             continue
+        slack_here = _energy_around_kwh(sample, clock_error_s)
         if before is not None:
             total = sum(each.value for each in since)
             rise = _rise(before, sample)
-            slack = _energy_around_kwh(sample, clock_error_s)
+            slack = slack_before + slack_here
             may_fall_short = any(_OVERFLOW in each.quality for each in since)
             if total > rise + slack or (total < rise - slack and not may_fall_short):
                 span = f"{format_time(before.time_us)} to {format_time(sample.time_us)}"
                 return ADDS_UP, f"from {span} the intervals give {total} kWh, and the meter's register {rise}"
-        if not clock_error_s:
+        if before is None or not clock_error_s:
             before = sample
+            slack_before = slack_here
             since = []
     return None
 

@@ -1,0 +1,2 @@
+metering: true
+endpoints: [{meter: {profile: i210c}}]
