@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from emcm.g3 import names
 from emcm.g3.metrology import G3Metrology, ProfileRow
-from emcm.g3.names import ENERGIES, INSTRUMENTS, PERIOD_S, ObisQuantity
+from emcm.g3.names import ENERGIES, INSTRUMENTS, LARGEST_16_BITS, PERIOD_S, ObisQuantity
 from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import to_datetime
 from emcm.protocols.dlms import association as acse
-from emcm.protocols.dlms.data import Data, DataType, array, bits, structure
+from emcm.protocols.dlms.data import NULL, Data, DataType, array, bits, structure
 from emcm.protocols.dlms.get import AccessSelection, Attribute, DataAccessResult, Result
 from emcm.protocols.dlms.objects import CosemObject, ObjectList
 from emcm.protocols.dlms.selection import CLOCK_TIME, SelectedCells, capture_object, select_cells
@@ -183,17 +183,29 @@ def _unsigned_32(value: int) -> Data:
     return Data(DataType.DOUBLE_LONG_UNSIGNED, value & 0xFFFF_FFFF)
 
 
+def _register_value(context: _ReadContext, quantity: ObisQuantity, value: int) -> Data:
+    """Return a value in its type and by this meter's scaler. One that 16 bits can't hold is null."""
+    if not quantity.has_16_bits:
+        return _unsigned_32(value)
+    scaled = round(value / 10 ** (context.metrology.scaler(quantity) - quantity.scaler))
+    return DataType.LONG_UNSIGNED(scaled) if scaled <= LARGEST_16_BITS else NULL
+
+
 def _registers(
     quantities: Sequence[ObisQuantity], processing: int, values: Callable[[_ReadContext], Sequence[int]]
 ) -> Iterator[CosemObject[_ReadContext]]:
     """Declare a register for each quantity. `values` computes all of theirs, in the same order."""
 
     def value(index: int, context: _ReadContext) -> Data:
-        return _unsigned_32(values(context)[index])
+        return _register_value(context, quantities[index], values(context)[index])
+
+    def scaler_unit(quantity: ObisQuantity, context: _ReadContext) -> Data:
+        scaler = context.metrology.scaler(quantity)
+        return structure(DataType.INTEGER(scaler), DataType.ENUM(_UNIT_CODES[quantity.unit]))
 
     for index, quantity in enumerate(quantities):
-        scaler_unit = structure(DataType.INTEGER(quantity.scaler), DataType.ENUM(_UNIT_CODES[quantity.unit]))
-        yield CosemObject(quantity.attribute(processing), {2: partial(value, index), 3: scaler_unit})
+        name = quantity.attribute(processing)
+        yield CosemObject(name, {2: partial(value, index), 3: partial(scaler_unit, quantity)})
 
 
 def _load_profile() -> CosemObject[_ReadContext]:
@@ -217,7 +229,8 @@ def _instantaneous_profile() -> CosemObject[_ReadContext]:
         return range(context.time_s, context.time_s + 1)
 
     def row(context: _ReadContext, time_s: int) -> list[Data]:
-        return list(map(_unsigned_32, context.metrology.instruments(time_s)))
+        pairs = zip(INSTRUMENTS, context.metrology.instruments(time_s), strict=True)
+        return [_register_value(context, quantity, value) for quantity, value in pairs]
 
     columns = [quantity.attribute(names.PRESENT) for quantity in INSTRUMENTS]
     return _profile(names.INSTANTANEOUS, columns, times_s, row, period_s=0, capacity=1)

@@ -6,7 +6,7 @@ from math import sqrt
 from operator import attrgetter, sub
 from typing import NamedTuple
 
-from emcm.g3.names import CAPACITY, HISTORY_S, PERIOD_S, POWER_DOWN
+from emcm.g3.names import CAPACITY, HISTORY_S, LARGEST_16_BITS, PERIOD_S, POWER_DOWN, ObisQuantity
 from emcm.g3.stored import MeterOutage
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND
@@ -17,6 +17,8 @@ from emcm.models.quantities import POWER_FACTORS, measure
 
 # Power and current are averages over this long.
 _WINDOW_S = 300
+# The scaler of currents leaves room for this many times the service's mean current.
+_CURRENT_HEADROOM = 30
 
 
 def installation_s(now_us: int) -> int:
@@ -117,6 +119,15 @@ class G3Metrology:
         power_factor = measured["POWER_FACTOR_PERCENT"][0]
         by_phase = [value for phase in zip(decivolts, deciamps, strict=True) for value in phase]
         return (*by_phase, sum(deciamps), watts_in, watts_out, vars_in, vars_out, power_factor)
+
+    def scaler(self, quantity: ObisQuantity) -> int:
+        """Return a quantity's power of ten on this meter. That of currents makes their sum fit 16 bits."""
+        scaler = quantity.scaler
+        if quantity.unit == "A":
+            mean_amperes = self._service.daily_kwh * 1000 / 24 / self._service.volts
+            while _CURRENT_HEADROOM * mean_amperes > LARGEST_16_BITS * 10**scaler:
+                scaler += 1
+        return scaler
 
     def _energy(self, time_s: int) -> Energy:
         """Return the energy delivered and received since installation."""

@@ -40,6 +40,11 @@ class ObisQuantity(NamedTuple):
     unit: str
     scaler: int = 0  # a value times ten to this power is in `unit`
 
+    @property
+    def has_16_bits(self) -> bool:
+        """Whether it is sent as a long-unsigned, as voltages and currents are. The others have 32 bits."""
+        return self.unit in ("V", "A")
+
     def attribute(self, processing: int) -> Attribute:
         """Return the value attribute of the register that holds it as PRESENT, TOTAL or INTERVAL."""
         return Attribute(REGISTER, bytes([1, 0, self.number, processing, 0, 255]), 2)
@@ -50,6 +55,8 @@ PRESENT = 7  # its instantaneous value
 TOTAL = 8  # its sum since installation
 INTERVAL = 29  # its sum over one period of the load profile
 
+LARGEST_16_BITS = 0xFFFF
+
 # Active import and export, then the four reactive quadrants.
 ENERGIES = (
     ObisQuantity(1, "Wh"),
@@ -57,6 +64,7 @@ ENERGIES = (
     *(ObisQuantity(number, "varh") for number in range(5, 9)),
 )
 # The instantaneous values, in the order of their profile's columns.
+# A very large service gives its currents in coarser steps: see `G3Metrology.scaler`.
 INSTRUMENTS = (
     ObisQuantity(32, "V", -1),  # L1
     ObisQuantity(31, "A", -1),

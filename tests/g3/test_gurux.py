@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 from gurux_dlms import GXByteBuffer, GXDLMSClient, GXDLMSException, GXReplyData
-from gurux_dlms.enums import Authentication, InterfaceType, ObjectType
+from gurux_dlms.enums import Authentication, DataType, InterfaceType, ObjectType
 
 SECRET = {"SECRET": "open sesame"}
 PROFILE = "1.0.99.1.0.255"
@@ -112,6 +112,17 @@ def test_gurux_reads_the_profile_by_range_and_by_entry(address, kind):
         assert gurux.rows(profile, client.readRowsByRange(profile, whole[3][0], whole[30][0])) == whole[3:31]
         registers = [(objects.findByLN(ObjectType.REGISTER, name), 3) for name in (ENERGY, "1.0.32.7.0.255")]
         assert gurux.ask(*client.readList(registers)).value == [[0, 30], [-1, 35]]
+
+
+def test_gurux_finds_16_bits_in_voltages_and_currents(address):
+    with connect(address) as opened:
+        gurux = Gurux(opened)
+        objects = gurux.objects()
+        types = {}
+        for number in (32, 31, 52, 51, 72, 71, 90, 1, 13):
+            register = objects.findByLN(ObjectType.REGISTER, f"1.0.{number}.7.0.255")
+            types[number] = gurux.ask(gurux.client.read(register, 2)).valueType
+    assert list(types.values()) == [DataType.UINT16] * 7 + [DataType.UINT32] * 2
 
 
 @TRANSPORTS
