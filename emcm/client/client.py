@@ -135,6 +135,8 @@ class MeterClient:
             fields = FieldAccess(self._tables, LayoutCatalog())
         if index is not None:
             return await table_reading.read_elements(fields, table, index, count)
+        if self._tables.is_taken_as_is(offset):
+            return await table_reading.read_as_is(fields, table, length)
         if offset is None and not length:
             return await table_reading.read_table(fields, table)
         return await table_reading.read_span(fields, table, offset, length)

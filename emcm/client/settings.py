@@ -36,7 +36,7 @@ class ClientSettings:
     # Whether the line reflects what is sent. None finds out from the line, and False makes an echo an error.
     echo: bool | None = None
     allow_writes: bool = False
-    # Whether a full read that is cut, or refused as too large, goes on by offset.
+    # Whether a user's full read that is cut, or refused as too large, goes on by offset. Our own always do.
     continue_full_reads: bool = True
     # For a meter that has no zone of its own.
     zone: tzinfo | None = None

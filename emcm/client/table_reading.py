@@ -6,6 +6,7 @@ from typing import Any
 
 from emcm.client.errors import MeterError, TooLargeError
 from emcm.client.fields import FieldAccess
+from emcm.client.tables import MAY_BE_CUT
 from emcm.protocols.c1218.indexed import Index
 from emcm.protocols.c1219 import display
 from emcm.protocols.c1219.config import LayoutError
@@ -69,6 +70,16 @@ async def read_table(fields: FieldAccess, table: int) -> TableReading:
     return await decode_table(fields, table, await read_whole_table(fields, table))
 
 
+async def read_as_is(fields: FieldAccess, table: int, length: int) -> TableReading:
+    """Take what one full read gives, or its first `length` bytes. A reply that is full is a problem."""
+    data = await fields.tables.read_for_user(table, None, length)
+    if fields.tables.fills_message(data):
+        return TableReading(table, data, problem=f"it {MAY_BE_CUT}")
+    if length:
+        return await _decode_span(fields, table, 0, data)
+    return await decode_table(fields, table, data)
+
+
 async def decode_table(fields: FieldAccess, table: int, data: bytes) -> TableReading:
     """Find the fields of a whole table. If its layout has another size, that is the reading's problem."""
     shape, problem = await _try_shape(fields, table, data)
@@ -82,7 +93,10 @@ async def decode_table(fields: FieldAccess, table: int, data: bytes) -> TableRea
 async def read_span(fields: FieldAccess, table: int, offset: int | None, length: int) -> TableReading:
     """Read `length` bytes from `offset`, or to the table's end if `length` is 0."""
     data = await fields.tables.read(table, offset, length)
-    start = offset or 0
+    return await _decode_span(fields, table, offset or 0, data)
+
+
+async def _decode_span(fields: FieldAccess, table: int, start: int, data: bytes) -> TableReading:
     shape, problem = await _try_shape(fields, table)
     return TableReading(table, data, start, _parts_within(table, shape, start, start + len(data)), problem)
 

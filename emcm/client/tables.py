@@ -1,6 +1,6 @@
 """Reading and writing tables of any size, over a session whose messages are small."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import lru_cache, partial
 from typing import TypeVar
 
@@ -24,6 +24,8 @@ T = TypeVar("T")
 SLOW_REPLY_US = 20 * SECOND
 # The most bytes that a read takes. Without a limit, a meter that pads its replies would be read for ever.
 DEFAULT_LIMIT = 1 << 20
+# What is said of a table whose one reply has no room for more.
+MAY_BE_CUT = "fills the meter's largest message, so it may be cut short"
 
 # What a meter that has just restarted answers to a write.
 _AFTER_A_RESTART = (ResponseCode.ISSS, ResponseCode.BSY, ResponseCode.DNR)
@@ -68,10 +70,11 @@ class TableClient:
     ) -> bytes:
         """Read up to `length` bytes, or to the table's end if that is 0. With no `offset` it is a full read.
 
-        Raises RefusedError, and TooLargeError if there are more than `limit` bytes.
+        A full read that the meter cuts short, or refuses as too large, goes on by offset. Raises
+        RefusedError, and TooLargeError if there are more than `limit` bytes.
         """
         if offset is None:
-            data = await self._read_whole(table, length, limit, self.session.settings.continue_full_reads)
+            data = await self._read_whole(table, length, limit, may_continue=True)
         elif (
             0 < length <= self.session.capacity - services.READ_OVERHEAD
             and offset + length <= _LEAST_SIZES.get(table, MAX_COUNT)
@@ -86,9 +89,23 @@ class TableClient:
                 return await read_in_smaller_parts(read, offset, length, refusal, continuing=False)
         else:
             data = await self._read_from(table, offset, min(length, limit + 1), limit)
-        if len(data) > limit:
-            raise TooLargeError(f"{table_name(table)} gives more than the limit of {limit:,} bytes")
-        return data
+        return _within_limit(table, data, limit)
+
+    def read_for_user(
+        self, table: int, offset: int | None = None, length: int = 0, limit: int = DEFAULT_LIMIT
+    ) -> Awaitable[bytes]:
+        """Make a read that a user has asked for. It is `read`, unless the settings take full reads as is."""
+        if self.is_taken_as_is(offset):
+            return self._read_as_is(table, length, limit)
+        return self.read(table, offset, length, limit)
+
+    def is_taken_as_is(self, offset: int | None) -> bool:
+        """Return whether `read_for_user` takes whatever one reply holds, for a read at `offset`."""
+        return offset is None and not self.session.settings.continue_full_reads
+
+    def fills_message(self, data: bytes) -> bool:
+        """Return whether the bytes of one reply fill it, so that the meter may have cut them short."""
+        return len(data) >= self._read_room()
 
     async def write(self, table: int, offset: int | None, data: bytes) -> None:
         """Write `data` at `offset`, or with none as a full write. What fits no message goes in parts.
@@ -113,9 +130,12 @@ class TableClient:
             raise RefusedError(f"a write of {table_name(table)}", code)
 
     async def read_default(self) -> bytes:
-        """Read whichever table the meter has as its default."""
+        """Read whichever table the meter has as its default. Raises MeterError if it may not be whole."""
         reply = await self.session.request(bytes((indexed.READ_DEFAULT,)))
-        return _parse_reply("the default read", None, reply, services.table_data)
+        data = _parse_reply("the default read", None, reply, services.table_data)
+        if self.fills_message(data):
+            raise MeterError(f"the default table {MAY_BE_CUT}", "read the table by its name")
+        return data
 
     async def read_index(self, table: int, index: indexed.Index, count: int = 0) -> tuple[int, bytes]:
         """Read up to `count` elements, or with 0 all, and return the meter's count of them and their bytes.
@@ -215,6 +235,9 @@ class TableClient:
         except RefusedError as refusal:
             return refusal.code not in (ResponseCode.IAR, ResponseCode.ONP)
 
+    async def _read_as_is(self, table: int, length: int, limit: int) -> bytes:
+        return _within_limit(table, await self._read_whole(table, length, limit, may_continue=False), limit)
+
     async def _read_whole(self, table: int, length: int, limit: int, may_continue: bool) -> bytes:
         """Make a full read. With `may_continue`, go on by offset if the table may not fit one message."""
         wanted = min(length, limit + 1)
@@ -286,6 +309,12 @@ class TableClient:
 @lru_cache(maxsize=256)
 def _layout_size(table: int, general: bytes) -> int:
     return Layouts({tables.GENERAL_CONFIG: general}).shape(table).size
+
+
+def _within_limit(table: int, data: bytes, limit: int) -> bytes:
+    if len(data) > limit:
+        raise TooLargeError(f"{table_name(table)} gives more than the limit of {limit:,} bytes")
+    return data
 
 
 def _parse_reply(what: str, table: int | None, reply: bytes, parse: Callable[[bytes], T]) -> T:

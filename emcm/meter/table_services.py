@@ -24,7 +24,10 @@ _PREBUILT_LIMIT = 512
 
 
 def _read(meter: Meter, request: bytes, session: SessionState, capacity: int, now_us: int) -> bytes:
-    """Answer a full read, or a read by offset. One whose reply would not fit gets `onp`."""
+    """Answer a full read, or a read by offset.
+
+    One whose reply would not fit gets `onp`, unless it is a full read and the profile cuts those short.
+    """
     # The fast path: a full read of a table that is still as the profile has it.
     # Without it, a day of metering takes 6 % more CPU.
     prebuilt = _prebuilt_replies(meter.profile).get(request)
@@ -43,7 +46,10 @@ def _read(meter: Meter, request: bytes, session: SessionState, capacity: int, no
     data = _fetch(meter, session, table, offset or 0, wanted, now_us)
     if data is None:
         return REPLIES[ResponseCode.IAR]
-    return REPLIES[ResponseCode.ONP] if len(data) > room else services.read_reply(data)
+    may_cut = offset is None and meter.profile.cuts_full_reads
+    if len(data) > room and not may_cut:
+        return REPLIES[ResponseCode.ONP]
+    return services.read_reply(data[:room])
 
 
 @lru_cache(maxsize=64)

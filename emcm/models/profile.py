@@ -87,3 +87,5 @@ class Profile:
     zone_offset_minutes: int | None
     max_packet_size: int
     max_packets: int
+    # Whether a full read that is too large gets as much as fits, and not a refusal.
+    cuts_full_reads: bool

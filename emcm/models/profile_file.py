@@ -121,6 +121,7 @@ def _build(name: str, layers: Layers) -> Profile:
         zone_offset_minutes=zone_minutes,
         max_packet_size=given.max_packet_size,
         max_packets=given.max_packets,
+        cuts_full_reads=given.oversized_read == "cut",
     )
 
 

@@ -167,6 +167,7 @@ class ProfileKeys(Form):
     zone_offset_minutes: Annotated[int | None, between(-14 * 60, 14 * 60)] = None
     max_packet_size: Annotated[int, between(DEFAULT_PACKET_SIZE, MAX_PACKET_SIZE)] = 512
     max_packets: Annotated[int, between(1, 255)] = 8
+    oversized_read: Annotated[str, one_of("refuse", "cut")] = "refuse"
     default_table: _Table | None = None
 
     load: Annotated[str, one_of("residential", "commercial")] = "residential"

@@ -282,7 +282,7 @@ class Attempt:
     # the operation's result: a read's bytes, fields of `pb.Result`, or None for the meter's plain OK.
 
     async def _read(self, tables: TableClient, step: ReadStep, index: int) -> bytes:
-        data = await tables.read(step.table, step.offset, step.length, MAX_READ_SIZE)
+        data = await tables.read_for_user(step.table, step.offset, step.length, MAX_READ_SIZE)
         validation = step.validation
         if validation is not None:
             # Only a number of several bytes needs the meter's byte order, which may cost a read of ST0.

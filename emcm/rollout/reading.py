@@ -87,10 +87,12 @@ class MeterReader:
     async def read(self, wanted: Mapping[int, WantedTables]) -> None:
         """Read each of these endpoints' meters, or give it up."""
         for address, tables in wanted.items():
-            if self._sender.is_in_fleet(address):
-                self._pending[address] = _Progress(tables)
-            else:
+            if not self._sender.is_in_fleet(address):
                 self._on_result(address, "it is no longer in the fleet")
+            elif self._sender.may_cut_tables(address):
+                self._on_result(address, "with `full_reads: as-is`, a cut table would pass for a whole one")
+            else:
+                self._pending[address] = _Progress(tables)
         busy_until_us = self._clock.now_us + self._patience_us
         while self._pending:
             if not self._free_endpoints():

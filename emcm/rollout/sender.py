@@ -100,6 +100,10 @@ class Sender:
     def is_in_fleet(self, address: int) -> bool:
         return address in self._fleet.specs
 
+    def may_cut_tables(self, address: int) -> bool:
+        """Return whether an endpoint would report a table that its meter has cut short as a whole one."""
+        return not self._fleet.specs[address].settings.continue_full_reads
+
     def why_busy(self, address: int) -> str | None:
         """Say which campaign keeps an endpoint busy, if any. A program of ours would displace its request."""
         members = self._busy_with(address)

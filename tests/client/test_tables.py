@@ -35,9 +35,11 @@ async def test_an_oversized_full_read_goes_on_by_offset(quirk):
 
 async def test_full_reads_as_is():
     bench = Bench(SMALL_TABLE, quirk=full_reads(cut), continue_full_reads=False)
-    assert await bench.do(lambda tables: tables.read(MT200)) == CONTENT[:52]
+    assert await bench.do(lambda tables: tables.read_for_user(MT200)) == CONTENT[:52]
+    assert await bench.do(lambda tables: tables.read_for_user(MT200, 0)) == CONTENT
+    assert await bench.do(lambda tables: tables.read(MT200)) == CONTENT
     with pytest.raises(RefusedError, match="onp"):
-        await Bench(SMALL_TABLE, continue_full_reads=False).do(lambda tables: tables.read(MT200))
+        await Bench(SMALL_TABLE, continue_full_reads=False).do(lambda tables: tables.read_for_user(MT200))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Single requests: tables, device info, the crash record, and settings."""
 
+from emcm.client.tables import MAY_BE_CUT
 from emcm.endpoint.feature import Feature, RequestHandler, WithMeter, WithoutMeter
 from emcm.endpoint.metering.meter_session import MeterSession
 from emcm.endpoint.metering.state import DEVICE, OVERRIDES
@@ -73,7 +74,10 @@ async def _read_table(request: pb.Request, session: MeterSession) -> pb.Answer:
     offset = _checked_offset(asked)
     if asked.table & ~PENDING in SECURITY_TABLES:
         raise InputError(f"{table_name(asked.table)} may hold passwords, so it is never sent")
-    return pb.Answer(data=await session.tables.read(asked.table, offset, asked.length, _LARGEST_READ))
+    tables = session.tables
+    data = await tables.read_for_user(asked.table, offset, asked.length, _LARGEST_READ)
+    may_be_cut = tables.is_taken_as_is(offset) and tables.fills_message(data)
+    return pb.Answer(data=data, reason=f"the table {MAY_BE_CUT}" if may_be_cut else "")
 
 
 async def _write_table(request: pb.Request, session: MeterSession) -> pb.Answer:

@@ -8,6 +8,7 @@ hardware_version: 2
 firmware_version: 4
 max_packet_size: 512
 max_packets: 8
+oversized_read: cut
 load: commercial
 daily_kwh: 400
 phases: 3
