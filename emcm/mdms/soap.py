@@ -19,16 +19,16 @@ _WS_ADDRESSING = ("http://www.w3.org/2005/08/addressing", "http://schemas.xmlsoa
 _XML_LANG = xml.qualified("http://www.w3.org/XML/1998/namespace", "lang")
 
 
-class FaultKind(NamedTuple):
+class FaultCode(NamedTuple):
     """A fault's code in each version."""
 
     in_soap_11: str
     in_soap_12: str
 
 
-CALLER_FAULT = FaultKind("Client", "Sender")
-SERVER_FAULT = FaultKind("Server", "Receiver")
-MUST_UNDERSTAND_FAULT = FaultKind("MustUnderstand", "MustUnderstand")
+CALLER_FAULT = FaultCode("Client", "Sender")
+SERVER_FAULT = FaultCode("Server", "Receiver")
+MUST_UNDERSTAND_FAULT = FaultCode("MustUnderstand", "MustUnderstand")
 
 
 @dataclass(frozen=True, slots=True)
@@ -163,15 +163,15 @@ async def wrap_in_pieces(message: SoapMessage, version: str) -> AsyncIterator[by
     yield after
 
 
-def fault(reason: str, version: str, kind: FaultKind = CALLER_FAULT) -> SoapMessage:
+def fault(reason: str, version: str, code: FaultCode = CALLER_FAULT) -> SoapMessage:
     """Return a SOAP fault."""
     root = xml.new_root("Fault", version, {"soap": version})
     if version == SOAP_11:
         # In this version, a fault's children are in no namespace.
-        xml.add_text(root, xml.qualified("", "faultcode"), f"soap:{kind.in_soap_11}")
+        xml.add_text(root, xml.qualified("", "faultcode"), f"soap:{code.in_soap_11}")
         xml.add_text(root, xml.qualified("", "faultstring"), reason)
     else:
-        xml.add_text(xml.add(root, "Code"), "Value", f"soap:{kind.in_soap_12}")
+        xml.add_text(xml.add(root, "Code"), "Value", f"soap:{code.in_soap_12}")
         text = xml.add(xml.add(root, "Reason"), "Text")
         text.set(_XML_LANG, "en")
         xml.set_text(text, reason)

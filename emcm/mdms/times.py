@@ -25,7 +25,7 @@ def read_time_s(parent: Element | None, path: str, zone: tzinfo | None) -> int |
         raise error.at(element_name) from None
 
 
-def read_limit_s(parent: Element, path: str, zone: tzinfo | None, *, if_unlimited: int) -> int | None:
+def read_limit_s(parent: Element | None, path: str, zone: tzinfo | None, *, if_unlimited: int) -> int | None:
     """Return one end of a range, as `read_time_s` does. The years 0001 and 9999 give `if_unlimited`."""
     if _NO_LIMIT.fullmatch(xml.text_at(parent, path)):
         return if_unlimited

@@ -189,7 +189,9 @@ async def test_events_are_published_by_their_codes(head_end):
         registry.add_event(address, registry.now_s, name, state, **detail)
     await head_end.outbox_emptied()
     assert len(await queries.events(head_end.fleet.store, [address])) >= 9
-    codes = "6.38.17.223 6.38.17.248 6.26.13.165 6.26.13.166.3 3.33.1.257 3.33.9.257 3.0.1.79"
+    codes = (
+        "6.38.17.223 6.38.17.248 6.26.13.165 6.26.13.166.3 3.33.1.257 3.33.9.257 3.0.1.79.110 3.0.9.79.110"
+    )
     assert [
         code for each in head_end.receiver.taken for code in refs(each, "EndDeviceEventType")
     ] == codes.split()

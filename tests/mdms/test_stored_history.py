@@ -112,6 +112,8 @@ async def test_registers_power_quality_and_what_is_not_stored(head_end):
     assert len(times) > 1
     everything = between(totals[0].time_us, START_US + DAY)
     assert await ask(KV2C, types=[KWH], span=everything) == (("OK",), [KWH] * len(times), times)
+    no_limits = "<StartTime>0001-01-01T00:00:00</StartTime><EndTime>9999-12-31T23:59:59.9999999</EndTime>"
+    assert (await ask(KV2C, types=[KWH], span=no_limits))[2] == times
     assert await ask(KV2C, types=[KWH]) == (("OK",), [KWH], times[-1:])
     _, types, _ = await ask(KV2C, types=[KWH, VOLTS, QUARTER_HOURS], span=everything)
     assert set(types) == {KWH, VOLTS, QUARTER_HOURS}

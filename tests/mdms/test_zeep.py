@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import pytest
 import zeep
+from lxml import etree
 
 from emcm.controller.metering import queries
 from emcm.kernel.clock import SECOND
@@ -17,8 +18,10 @@ from tests.helpers.mdms import (
     SGM,
     head_end_test,
     needs_schemas,
+    nested,
     refs,
     serial,
+    standard_get,
     texts,
     validate_envelope,
 )
@@ -104,6 +107,10 @@ async def test_cim_reads(head_end):
     assert 100 < next(m.value for m in metrics if m.ReadingType.ref == "0.0.12.0.0.54.0.0.128.0.29") < 300
     for status, event in (("1.23.5.18", "1.23.18.244"), ("3.31.6.11", "3.31.18.42.0")):
         assert meters(await get(SGM, types=[status]))[0].EndDeviceEvents[0].EndDeviceEventType.ref == event
+
+    standard = etree.fromstring(standard_get(nested("EndDevice/mRID", KV2C), nested("ReadingType/mRID", KWH)))
+    (only,) = meters(await get(_value_1=standard.findall(".//{*}GetMeterReadings")))[0].Readings
+    assert only.ReadingType.ref == KWH
 
     acknowledged = await get(KV2C, types=[KWH], token="later", later=True)
     assert (errors(acknowledged), acknowledged.Payload) == (("OK", []), None)

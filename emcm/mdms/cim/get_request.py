@@ -26,7 +26,7 @@ from emcm.mdms.cim.reading_types import LOAD_PROFILE, POWER_QUALITY
 from emcm.mdms.cim.requests import CimRequest, UnknownTypeError
 from emcm.mdms.codes import CimCodes, CodeMatch, ReadingType, is_code
 from emcm.mdms.requests import READ, control_request
-from emcm.mdms.times import read_time_s
+from emcm.mdms.times import read_limit_s
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.quantities import METRICS
 
@@ -149,8 +149,8 @@ def _read_range(
 
 def _read_times(parent: Element | None, start: str, end: str, zone: tzinfo | None, now_s: int) -> TimeRange:
     """Return the range whose times are at the paths `start` and `end`."""
-    start_s = read_time_s(parent, start, zone)
-    end_s = read_time_s(parent, end, zone)
+    start_s = read_limit_s(parent, start, zone, if_unlimited=0)
+    end_s = read_limit_s(parent, end, zone, if_unlimited=now_s)
     if start_s is None:
         raise InputError(f"the range has no {start}", "add one")
     time_range = TimeRange(start_s, now_s if end_s is None else end_s)
