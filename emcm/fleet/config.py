@@ -101,6 +101,7 @@ class FleetConfig:
     # Empty until a state's inventory is laid over the file. `specs` then include its devices.
     inventory: AppliedInventory = field(default_factory=AppliedInventory, kw_only=True)
     metering: bool = False
+    has_varied_loads: bool = field(default=False, kw_only=True)
     radio: RadioConditions = field(default_factory=RadioConditions)
     endpoints_per_access_point: int = 14_000
     time_delay_us: int = SECOND

@@ -142,6 +142,7 @@ class _Fleet(Form):
     start: Text | None = None
     timezone: Zone | None = None
     metering: Bool = False
+    loads: Annotated[str, one_of("plain", "varied")] = "plain"
     transfer_timeout: Duration = DAY
     keep_campaigns: Duration = 90 * DAY
     keep_readings: Duration = 90 * DAY
@@ -196,6 +197,7 @@ def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
         start_us=_parse_start(tree, form),
         zone=form.timezone,
         metering=form.metering,
+        has_varied_loads=form.loads == "varied",
         radio=form.radio.conditions(),
         endpoints_per_access_point=form.radio.endpoints_per_access_point,
         time_delay_us=form.radio.time_delay,

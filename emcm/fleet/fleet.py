@@ -195,7 +195,15 @@ class RunningFleet:
         self.networks: list[Network] = [self.radio]
         self.g3: G3Network | None = None
         if config.g3 is not None and role.runs_g3:
-            self.g3 = G3Network(store, config.g3, config.seed, config.zone, self._record_store, self.log)
+            self.g3 = G3Network(
+                store,
+                config.g3,
+                config.seed,
+                config.zone,
+                self._record_store,
+                self.log,
+                has_varied_loads=config.has_varied_loads,
+            )
             self.networks.append(self.g3)
 
     @property

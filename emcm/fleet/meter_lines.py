@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Callable
-from datetime import UTC, tzinfo
+from datetime import UTC
 from typing import TYPE_CHECKING
 
 from emcm.client.settings import ClientSettings
-from emcm.fleet.config import EndpointSpec, RealMeter
+from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
 from emcm.kernel.store import Store
 from emcm.links.line import Line
 from emcm.links.meter_ports import line_to_meter
@@ -14,6 +14,7 @@ from emcm.media.serial_line import QuickLine
 from emcm.meter.device import Meter
 from emcm.meter.port import Port
 from emcm.meter.storage import MeterStorage
+from emcm.models.profile import Profile
 
 if TYPE_CHECKING:
     from emcm.meter.node import Node
@@ -29,12 +30,11 @@ class MeterLines:
     Each is built when it is first needed.
     """
 
-    def __init__(self, store: Store, specs: dict[int, EndpointSpec], zone: tzinfo | None, seed: int) -> None:
+    def __init__(self, store: Store, specs: dict[int, EndpointSpec], config: FleetConfig) -> None:
         self._clock = store.clock
         self._stopped_us = store.stored_time_us or 0
         self._specs = specs  # the radio network's own, which an import changes
-        self._zone = zone or UTC
-        self._seed = seed
+        self._config = config
         self._storage = MeterStorage(store)
         self._meters: dict[int, Meter] = {}
         self._ports: dict[int, Port | Node] = {}
@@ -60,7 +60,7 @@ class MeterLines:
         """Return an endpoint's emulated meter. None if the meter is real, or the endpoint is not here."""
         spec = self._specs.get(address)
         if address not in self._meters and spec is not None and not isinstance(spec.meter, RealMeter):
-            meter = Meter(spec.meter, address, self._zone, spec.settings.password, seed=self._seed)
+            meter = new_meter(self._config, spec.meter, address, spec.settings.password)
             meter.on_change = self._storage.save
             meter.label = spec.serial(address)
             self._meters[address] = meter
@@ -85,7 +85,7 @@ class MeterLines:
         self._set_aside.setdefault(address, old)
         self.swaps[address] += 1
         serial = self.swaps[address] * _SERIAL_STEP + address
-        self._meters[address] = Meter(old.profile, serial, self._zone, old.password, seed=self._seed)
+        self._meters[address] = new_meter(self._config, old.profile, serial, old.password)
         self.reset_port(address)
         return self._meters[address]
 
@@ -124,6 +124,13 @@ class MeterLines:
         else:
             line = QuickLine(self._clock, self.port(address))
         return self.taps[address](line, self._specs[address].settings) if address in self.taps else line
+
+
+def new_meter(config: FleetConfig, profile: Profile, serial: int, password: bytes | None = None) -> Meter:
+    """Make an emulated meter with a fleet's zone, seed and kind of load."""
+    meter = Meter(profile, serial, config.zone or UTC, password, seed=config.seed)
+    meter.starts_varied = config.has_varied_loads
+    return meter
 
 
 def _make_plain_port(meter: Meter, settings: ClientSettings) -> "Port | Node":

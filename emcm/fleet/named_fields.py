@@ -1,9 +1,9 @@
 """Holding a program's named fields against the layouts of the emulated meters that it is sent to."""
 
 from collections.abc import Callable, Iterable
-from datetime import UTC
 
 from emcm.fleet.config import FleetConfig, RealMeter
+from emcm.fleet.meter_lines import new_meter
 from emcm.kernel.notation import list_endpoints
 from emcm.meter.device import Meter
 from emcm.program.misfit import find_misfit
@@ -57,12 +57,12 @@ def new_meters(config: FleetConfig) -> Callable[[int], Meter | None]:
     """Return a `meter_of` for a process that holds no meters. It builds each afresh from its profile."""
     specs = config.by_address()
 
-    def new_meter(address: int) -> Meter | None:
+    def meter_of(address: int) -> Meter | None:
         spec = specs[address]
         if isinstance(spec.meter, RealMeter):
             return None
-        meter = Meter(spec.meter, address, config.zone or UTC, seed=config.seed)
+        meter = new_meter(config, spec.meter, address)
         meter.label = spec.serial(address)
         return meter
 
-    return new_meter
+    return meter_of

@@ -85,7 +85,7 @@ class RadioNetwork:
             first = cell.index * size
             self.cell_of.update(dict.fromkeys(all_addresses[first : first + size], cell))
         self.specs = {address: all_specs[address] for address in self.cell_of}
-        self.meter_lines = MeterLines(store, self.specs, config.zone, config.seed)
+        self.meter_lines = MeterLines(store, self.specs, config)
         self.endpoints: dict[int, Endpoint] = {}  # those that have power
 
         # Endpoints whose next boot waits longer than usual for network time.

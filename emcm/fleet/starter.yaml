@@ -1,4 +1,5 @@
 seed: 1
+loads: varied
 radio:
   loss: 10%
   latency: 200ms

@@ -2,29 +2,46 @@
 
 from bisect import bisect_right
 from datetime import timedelta, tzinfo
-from math import sqrt
 from operator import attrgetter, sub
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from emcm.g3.names import CAPACITY, HISTORY_S, LARGEST_16_BITS, PERIOD_S, POWER_DOWN, ObisQuantity
 from emcm.g3.stored import MeterOutage
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import to_datetime
-from emcm.models.load import Energy, Load
+from emcm.models.load import CustomerLoad, Energy, Load, add_energy, subtract_energy
 from emcm.models.profile import ElectricService
-from emcm.models.quantities import POWER_FACTORS, measure
+from emcm.models.quantities import measure, reactive_energy
 
 # Power and current are averages over this long.
 _WINDOW_S = 300
 # The scaler of currents leaves room for this many times the service's mean current.
 _CURRENT_HEADROOM = 30
+# Half of what a register of 32 bits holds.
+_MOST_EARLIER_WH = 1 << 31
 
 
 def installation_s(now_us: int) -> int:
     """Return when a new meter is taken to have been installed: early enough to start with a history."""
     period_start_s = now_us // SECOND // PERIOD_S * PERIOD_S
     return max(period_start_s - HISTORY_S, 0)
+
+
+def draw_varied_load(
+    service: ElectricService, seed: int, serial: int, zone: tzinfo, installed_s: int
+) -> list[Any]:
+    """Draw a new meter's varied load, and return it as an `Installation` stores it."""
+    from emcm.models.varied_load import VariedLoad
+
+    load = VariedLoad.of(_plain_load(service, seed, serial, zone, installed_s), seed)
+    return [load.zone_s, *load.traits]
+
+
+def _plain_load(service: ElectricService, seed: int, serial: int, zone: tzinfo, installed_s: int) -> Load:
+    local = to_datetime(installed_s * SECOND).astimezone(zone)
+    standard_offset = (local.utcoffset() or timedelta()) - (local.dst() or timedelta())
+    return Load.of(service, derive(seed, serial, "meter"), int(standard_offset.total_seconds()))
 
 
 class ProfileRow(NamedTuple):
@@ -46,16 +63,28 @@ class G3Metrology:
     """
 
     def __init__(
-        self, service: ElectricService, seed: int, serial: int, zone: tzinfo, installed_s: int
+        self,
+        service: ElectricService,
+        seed: int,
+        serial: int,
+        zone: tzinfo,
+        installed_s: int,
+        varied_load: list[Any] | None = None,
     ) -> None:
-        local = to_datetime(installed_s * SECOND).astimezone(zone)
-        standard_offset = (local.utcoffset() or timedelta()) - (local.dst() or timedelta())
+        """`varied_load` is from `draw_varied_load`. With one, the registers don't start at 0."""
         self._service = service
-        self._key = derive(seed, serial, "meter")
-        self._load = Load.of(service, self._key, int(standard_offset.total_seconds()))
-        power_factor = POWER_FACTORS[service.load]
-        self._vars_per_watt = sqrt(1 / (power_factor * power_factor) - 1)
-        self._at_installation = self._load.energy(installed_s)
+        self._load: CustomerLoad
+        if varied_load is None:
+            self._load = _plain_load(service, seed, serial, zone, installed_s)
+            earlier_years: Energy = 0, 0
+        else:
+            from emcm.models.varied_load import VariedLoad
+
+            zone_s, *traits = varied_load
+            self._load = VariedLoad.from_traits(traits, zone_s)
+            earlier_years = self._load.energy_of_earlier_years(_MOST_EARLIER_WH)
+        # The load's running total at which the registers would show 0.
+        self._origin = subtract_energy(self._load.energy(installed_s), earlier_years)
         self.serial = serial
         self.zone = zone
         self.installed_s = installed_s
@@ -80,13 +109,13 @@ class G3Metrology:
         return old
 
     def totals(self, time_s: int) -> tuple[int, ...]:
-        """Return the energy since installation, for each of ENERGIES.
+        """Return what the registers show, for each of ENERGIES.
 
         The loads are inductive, and what solar panels export is real power, so only the first quadrant has
         reactive energy.
         """
-        delivered, received = self._energy(time_s)
-        return delivered, received, int(delivered * self._vars_per_watt), 0, 0, 0
+        energy = self._energy(time_s)
+        return energy[0], energy[1], int(reactive_energy(self._service, energy)), 0, 0, 0
 
     def row_times_s(self, now_s: int) -> range:
         """Return the ends of the whole periods that the profile holds, oldest first."""
@@ -106,15 +135,13 @@ class G3Metrology:
     def instruments(self, time_s: int) -> tuple[int, ...]:
         """Return the instantaneous value of each of INSTRUMENTS. A phase that the service lacks has zeros."""
         before = self._energy(time_s - _WINDOW_S)
-        after = self._energy(time_s)
-        delivered_wh = after[0] - before[0]
-        received_wh = after[1] - before[1]
-        measured = measure(self._service, self._key, time_s, (delivered_wh, received_wh), _WINDOW_S)
+        energy = subtract_energy(self._energy(time_s), before)
+        measured = measure(self._service, self._load.key, time_s, energy, _WINDOW_S)
         decivolts = [*measured["LINE_TO_NEUTRAL_DECIVOLTS"], 0, 0][:3]
         deciamps = [*measured["DECIAMPS"], 0, 0][:3]
-        watts_in = delivered_wh * 3600 // _WINDOW_S
-        watts_out = received_wh * 3600 // _WINDOW_S
-        vars_in = int(watts_in * self._vars_per_watt)
+        watts = tuple(part * 3600 // _WINDOW_S for part in energy)
+        watts_in, watts_out = watts[:2]
+        vars_in = int(reactive_energy(self._service, watts))
         vars_out = 0
         power_factor = measured["POWER_FACTOR_PERCENT"][0]
         by_phase = [value for phase in zip(decivolts, deciamps, strict=True) for value in phase]
@@ -130,21 +157,21 @@ class G3Metrology:
         return scaler
 
     def _energy(self, time_s: int) -> Energy:
-        """Return the energy delivered and received since installation."""
-        without_outages = self._load.energy(time_s)
-        lost = self._lost_energy(time_s)
-        initial = self._at_installation
-        return without_outages[0] - lost[0] - initial[0], without_outages[1] - lost[1] - initial[1]
+        """Return the energy that the meter has counted by `time_s`."""
+        without_outages = subtract_energy(self._load.energy(time_s), self._origin)
+        return subtract_energy(without_outages, self._lost_energy(time_s))
 
     def _lost_energy(self, time_s: int) -> Energy:
         """Return the energy that would have been delivered and received during the outages up to `time_s`."""
         begun = self._count_outages_begun(time_s)
         if not begun:
-            return 0, 0
+            return (0,) * len(self._origin)
         last = self.outages[begun - 1]
         before = self._load.energy(last.start_s)
         after = self._load.energy(min(last.end_s, time_s))
-        return last.lost_delivered + after[0] - before[0], last.lost_received + after[1] - before[1]
+        lost_earlier = last.lost_delivered, last.lost_received, last.lost_inductive
+        # A plain load's energy has no inductive part, and neither then has the sum.
+        return add_energy(lost_earlier, subtract_energy(after, before))
 
     def _count_outages_begun(self, time_s: int) -> int:
         return bisect_right(self.outages, time_s, key=attrgetter("start_s"))

@@ -8,7 +8,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from emcm.kernel.database import Change
 from emcm.kernel.store import Journal, Row, Schema, Store, Table
@@ -28,7 +28,11 @@ SCHEMA = Schema(
             endpoint INTEGER, start_s INTEGER, end_s INTEGER NOT NULL, lost_delivered INTEGER NOT NULL,
             lost_received INTEGER NOT NULL, PRIMARY KEY (endpoint, start_s)) WITHOUT ROWID;
         CREATE TABLE g3_reports (name TEXT PRIMARY KEY, json TEXT NOT NULL)
+        """,
         """
+        ALTER TABLE g3_meters ADD COLUMN varied_load TEXT;
+        ALTER TABLE g3_outages ADD COLUMN lost_inductive INTEGER NOT NULL DEFAULT 0
+        """,
     ],
 )
 
@@ -88,6 +92,15 @@ class MeterOutage(NamedTuple):
     # The energy that would have passed during all the outages before this one, in Wh.
     lost_delivered: int
     lost_received: int
+    lost_inductive: int = 0
+
+
+class Installation(NamedTuple):
+    """When a meter was installed, in seconds since 1970, and at which customer."""
+
+    time_s: int
+    # Of a varied load, its zone's offset and then its traits. A plain load is drawn from the seed.
+    varied_load: list[Any] | None = None
 
 
 # The tables whose rows each belong to an endpoint.
@@ -98,8 +111,8 @@ NODES = Table(
     "short joins polls successes total_us polled_us last_row_s last_error digest object_us",
 )
 CYCLES = Table("g3_cycles", "id", "count total_us")
-METERS = Table("g3_meters", "endpoint", "installed_s")
-OUTAGES = Table("g3_outages", "endpoint start_s", "end_s lost_delivered lost_received")
+METERS = Table("g3_meters", "endpoint", "installed_s varied_load")
+OUTAGES = Table("g3_outages", "endpoint start_s", "end_s lost_delivered lost_received lost_inductive")
 REPORTS = Table("g3_reports", "name", "json")
 
 
@@ -113,13 +126,17 @@ async def read_coordinator(store: Store) -> CoordinatorState:
     return CoordinatorState(nodes, cycles, cycles_us)
 
 
-async def read_installations(store: Store) -> dict[int, int]:
-    """Return when each endpoint's meter was installed, in seconds since 1970."""
-    return dict(await store.read(METERS.select))
+async def read_installations(store: Store) -> dict[int, Installation]:
+    """Return the installation of each endpoint's meter."""
+    return {
+        endpoint: Installation(time_s, varied_load and json.loads(varied_load))
+        for endpoint, time_s, varied_load in await store.read(METERS.select)
+    }
 
 
-def save_installation(journal: Journal, endpoint: int, installed_s: int) -> None:
-    journal.put(METERS, (endpoint, installed_s))
+def save_installation(journal: Journal, endpoint: int, installation: Installation) -> None:
+    time_s, varied_load = installation
+    journal.put(METERS, (endpoint, time_s, varied_load and json.dumps(varied_load)))
 
 
 async def read_outages(store: Store) -> dict[int, list[MeterOutage]]:

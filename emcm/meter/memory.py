@@ -54,6 +54,7 @@ class MeterMemory:
         "relays_stuck",
         "seed",
         "serial",
+        "starts_varied",
         "zone",
     )
 
@@ -67,6 +68,8 @@ class MeterMemory:
         # A fault: relay commands succeed, but no relay moves. It is not stored.
         self.relays_stuck = False
         self.seed = seed
+        # Whether its load will be a varied one. Once it has a `metrology`, the load in that holds.
+        self.starts_varied = False
         own_offset_minutes = profile.zone_offset_minutes
         self.zone = zone if own_offset_minutes is None else timezone(timedelta(minutes=own_offset_minutes))
         # By table id or a key above. For ST52, how far the clock is ahead. Trailing zeros may be left off.

@@ -28,7 +28,7 @@ from emcm.meter.logs import LogEvent
 from emcm.meter.memory import METROLOGY, POWER_OFF, MeterMemory, wall_datetime, zone_at
 from emcm.meter.metrology_format import decode_metrology, encode_metrology
 from emcm.meter.metrology_state import OUTAGE, RELAY_OPEN, TEST_MODE, MetrologyState
-from emcm.models.load import DAY_S, Load, add_energy, subtract_energy
+from emcm.models.load import DAY_S, CustomerLoad, Load, add_energy, subtract_energy
 from emcm.models.quantities import measure
 from emcm.models.setup import MeterSetup
 from emcm.protocols.c1219 import config as ids
@@ -61,19 +61,23 @@ def catch_up(meter: MeterMemory, now_s: int, *, create: bool = True) -> Metrolog
     """
     if not meter.profile.live:
         return None
-    state = meter.metrology
+    state = meter.metrology or restore(meter)
     if state is None:
-        if stored := meter.changed.get(METROLOGY):
-            load_in_zone = partial(Load.of, meter.profile.service, meter.chance_key)
-            state = meter.metrology = decode_metrology(stored, load_in_zone)
-            fit_to_programming(meter)
-        elif create:
-            state = _create_with_history(meter, now_s)
-        else:
+        if not create:
             return None
+        state = _create_with_history(meter, now_s)
     if now_s > state.at_s and _advance(meter, state, now_s):
         save(meter)
     return state
+
+
+def restore(meter: MeterMemory) -> MetrologyState | None:
+    """Return a meter's state, if it has one. One that is only stored so far is decoded first."""
+    if meter.metrology is None and meter.profile.live and (stored := meter.changed.get(METROLOGY)):
+        load_in_zone = partial(Load.of, meter.profile.service, meter.chance_key)
+        meter.metrology = decode_metrology(stored, load_in_zone)
+        fit_to_programming(meter)
+    return meter.metrology
 
 
 def catch_up_to_interval(meter: MeterMemory, now_s: int) -> MetrologyState | None:
@@ -125,7 +129,7 @@ def start_counting(meter: MeterMemory, time_s: int) -> MetrologyState:
     """Give the meter a new state, with nothing counted before `time_s`, and return it."""
     setup = meter.setup
     zone_s, saving_s, _ = zone_at(meter.zone, time_s)
-    load = Load.of(meter.profile.service, meter.chance_key, zone_s - saving_s)
+    load = _choose_load(meter, zone_s - saving_s)
     offset_s = meter.offset_s(time_s)
     day = (time_s + offset_s) // DAY_S
     season = setup.calendar.season_on(day) if setup.calendar else None
@@ -214,6 +218,19 @@ def record_disturbance(
     return True
 
 
+def _choose_load(meter: MeterMemory, zone_s: int) -> CustomerLoad:
+    """Return the load for a new state. A meter that has counted before keeps its kind of load."""
+    old_state = restore(meter)
+    if old_state is not None and old_state.load.is_varied:
+        return old_state.load
+    plain = Load.of(meter.profile.service, meter.chance_key, zone_s)
+    if old_state is not None or not meter.starts_varied:
+        return plain
+    from emcm.models.varied_load import VariedLoad
+
+    return VariedLoad.of(plain, meter.seed)
+
+
 def _find_stop_causes(meter: MeterMemory) -> int:
     """Return why the meter should count no energy at present, from its power and its tables."""
     relays = meter.profile.relays
@@ -233,6 +250,10 @@ def _create_with_history(meter: MeterMemory, now_s: int) -> MetrologyState:
     if start_s < now_s:
         start_s -= (start_s + meter.offset_s(start_s)) % DAY_S
     state = start_counting(meter, start_s)
+    if state.load.is_varied:
+        from emcm.meter.earlier_years import add_earlier_years
+
+        add_earlier_years(state, meter.setup)
     # The logs may already hold later entries, so what that history would add to them is dropped.
     logs_before = {table: meter.changed.get(table, b"") for table in (ids.HISTORY_LOG, ids.EVENT_LOG)}
     _advance(meter, state, now_s)

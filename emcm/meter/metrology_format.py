@@ -6,10 +6,11 @@ from typing import Any
 
 from emcm.kernel.errors import StorageError
 from emcm.meter.metrology_state import IntervalRun, MetrologyState, Miscount, Recording, RegisterBlock
-from emcm.models.load import Load
+from emcm.models.load import CustomerLoad, Load, LoadTraits
 
 # Format 2 lets a peak hold the values of coincidents. A state in which none does is written as format 1.
-_FORMATS = (1, 2)
+# Format 3 is for a varied load, which has one more trait, and one more part in each energy.
+_FORMATS = (1, 2, 3)
 # That of a state whose data a fault has spoilt, whatever else it holds. It has the key `faults`.
 _FORMAT_WITH_FAULTS = 4
 
@@ -39,6 +40,8 @@ def encode_metrology(state: MetrologyState) -> bytes:
         len(peak) > state.peak_size for block in state.blocks for peaks in block.peaks for peak in peaks
     )
     version = 2 if has_coincidents else 1
+    if state.load.is_varied:
+        version = 3
     if state.miscounts:
         version = _FORMAT_WITH_FAULTS
         fields["faults"] = _encode_faults(state)
@@ -47,18 +50,16 @@ def encode_metrology(state: MetrologyState) -> bytes:
     return json.dumps(whole, separators=(",", ":")).encode()
 
 
-def decode_metrology(data: bytes, load_in_zone: Callable[[int], Load]) -> MetrologyState:
+def decode_metrology(data: bytes, load_in_zone: Callable[[int], CustomerLoad]) -> MetrologyState:
     """Return the state that `data` holds. Raises StorageError if it can't be used.
 
-    `load_in_zone` gives the meter's load for a zone's offset. Any stored traits override that load's.
+    `load_in_zone` gives the meter's load for a zone's offset. It is for a state that has no traits stored.
     """
     try:
         version, zone_s, fields, *traits = json.loads(data)
         if version not in (*_FORMATS, _FORMAT_WITH_FAULTS):
             raise StorageError(f"a meter's state has format {version}, which is unknown", "upgrade emcm")
-        load = load_in_zone(zone_s)
-        if traits:
-            load = load.with_traits(*traits)
+        load = _decode_load(traits, zone_s) if traits else load_in_zone(zone_s)
         state = _decode_state(fields, load)
         if version == _FORMAT_WITH_FAULTS:
             _decode_faults(fields["faults"], state)
@@ -67,7 +68,15 @@ def decode_metrology(data: bytes, load_in_zone: Callable[[int], Load]) -> Metrol
         raise StorageError("a meter's stored state is damaged", "start from a new state") from None
 
 
-def _decode_state(fields: dict[str, Any], load: Load) -> MetrologyState:
+def _decode_load(traits: list[Any], zone_s: int) -> CustomerLoad:
+    if len(traits) > len(LoadTraits._fields):
+        from emcm.models.varied_load import VariedLoad
+
+        return VariedLoad.from_traits(traits, zone_s)
+    return Load.from_traits(traits, zone_s)
+
+
+def _decode_state(fields: dict[str, Any], load: CustomerLoad) -> MetrologyState:
     return MetrologyState(
         load=load,
         at_s=fields["at_s"],

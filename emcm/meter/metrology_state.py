@@ -8,7 +8,7 @@ from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from operator import attrgetter, itemgetter
 
-from emcm.models.load import Energy, Load, add_energy, subtract_energy
+from emcm.models.load import CustomerLoad, Energy, add_energy, subtract_energy
 
 # Stop causes: the bits that say why no energy is counted.
 OUTAGE = 1
@@ -119,7 +119,7 @@ class Recording:
 class MetrologyState:
     """A meter's registers, load profile and counters, as of the time `at_s`."""
 
-    load: Load
+    load: CustomerLoad
     at_s: int
     # What to add to true time to get the wall time.
     offset_s: int

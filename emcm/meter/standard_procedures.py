@@ -40,6 +40,8 @@ _MODES = {
 def _cold_start(call: ProcedureCall) -> None:
     """Put all back as the profile has it, with nothing counted. The clock runs on."""
     meter = call.meter
+    # The customer stays, and the stored state says who that is.
+    metrology.restore(meter)
     for key in sorted(meter.changed.keys() - {ids.CLOCK}):
         meter.keep(key, b"")
     _restart_counting(call)

@@ -6,4 +6,7 @@ builds its tables. `profile_inline` lays the keys of a fleet file over one.
 
 `setup` works out how a meter's tables have programmed it. `load`, `quantities` and
 `calendar` say what it then measures, and in which tier.
+
+`varied_load` is the load of `loads: varied`. It draws a `customer` from `customer_kinds`, and `customer_day`
+spreads each day's use over its quarter hours, in the fleet's `weather`.
 """

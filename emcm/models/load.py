@@ -3,27 +3,63 @@
 The function is the running total. Chance moves its points without ever making it fall, so the energy of
 any span is one subtraction, and spans always add up. There is no trigonometry, whose last digit differs
 between machines.
+
+This file has the plain load, and what it shares with the varied one of `varied_load`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from operator import add, sub
+from typing import Any, NamedTuple, Protocol
 
 from emcm.kernel.chance import draw
 from emcm.models.profile import ElectricService
 
 DAY_S = 86_400
+# A load is steady within each quarter hour, which is called a slot.
+SLOT_S = 900
+SLOTS_PER_DAY = DAY_S // SLOT_S
 
 # Watt hours: delivered to the customer, and received from them. A varied load has a third part: how much of
 # the delivered energy went to inductive loads, from which reactive and apparent energy follow.
 Energy = tuple[int, ...]
 
-_SLOT_S = 900
-_SLOTS = DAY_S // _SLOT_S
 _LEAP_CYCLE_DAYS = 1461
 # What solar panels export on an average day, as a share of the customer's daily use.
 _EXPORTED_SHARE = 0.35
+
+
+class LoadTraits(NamedTuple):
+    """What makes a load what it is. They are stored, in this order."""
+
+    key: int
+    daily_wh: float
+    # A profile's `load`.
+    kind: str
+    has_solar: bool
+
+
+class CustomerLoad(Protocol):
+    """What a meter measures: a plain `Load`, or a `VariedLoad`."""
+
+    @property
+    def key(self) -> int:
+        """What seeds its chance, and that of its meter's instruments."""
+
+    @property
+    def zone_s(self) -> int:
+        """From UTC to the customer's standard time."""
+
+    @property
+    def traits(self) -> tuple[object, ...]:
+        """What makes this load what it is, as plain values for storing."""
+
+    @property
+    def is_varied(self) -> bool: ...
+
+    def energy(self, time_s: int) -> Energy:
+        """Return the energy from 1970 to `time_s`, had the power never been off."""
 
 
 def add_energy(first: Sequence[int], second: Sequence[int]) -> Energy:
@@ -56,10 +92,10 @@ class _LoadShape:
         `today` is the caller's cache: the last day asked for, the total at its start, and its use.
         """
         day, second = divmod(time_s, DAY_S)
-        slot, into = divmod(second, _SLOT_S)
+        slot, into = divmod(second, SLOT_S)
         share = self._share_of_day(key, day, slot)
         if into:
-            share += (self._share_of_day(key, day, slot + 1) - share) * into / _SLOT_S
+            share += (self._share_of_day(key, day, slot + 1) - share) * into / SLOT_S
         if not today or today[0] != day:
             before = self._total_before(key, day)
             today[:] = day, before, self._total_before(key, day + 1) - before
@@ -74,7 +110,7 @@ class _LoadShape:
 
     def _share_of_day(self, key: int, day: int, slot: int) -> float:
         """Return the share of a day's use that comes before one of its quarter hours."""
-        moved = slot + 0.7 * (draw(key, day * _SLOTS + slot) - 0.5) if slot % _SLOTS else slot
+        moved = slot + 0.7 * (draw(key, day * SLOTS_PER_DAY + slot) - 0.5) if slot % SLOTS_PER_DAY else slot
         hour = int(moved / 4)
         return self._day[hour] + (self._day[hour + 1] - self._day[hour]) * (moved / 4 - hour)
 
@@ -101,7 +137,7 @@ _RECEIVED = _LoadShape(
 
 @dataclass(frozen=True, slots=True)
 class Load:
-    """One customer's load. `key` seeds its chance, so that no two customers are alike."""
+    """One customer's plain load. `key` seeds its chance, so that no two customers are alike."""
 
     key: int
     daily_wh: float
@@ -120,15 +156,21 @@ class Load:
         daily_wh = 1000 * service.daily_kwh * (0.5 + draw(key, -2))
         return cls(key, daily_wh, zone_s, _DELIVERED[service.load][has_solar], has_solar)
 
+    @classmethod
+    def from_traits(cls, traits: Sequence[Any], zone_s: int) -> "Load":
+        """Return the load that has these `traits`."""
+        key, daily_wh, kind, has_solar = traits
+        return cls(key, daily_wh, zone_s, _DELIVERED[kind][has_solar], has_solar)
+
     @property
-    def traits(self) -> tuple[int, float, str, bool]:
+    def traits(self) -> LoadTraits:
         """What makes this load what it is, as plain values for storing."""
         kind = next(name for name, shapes in _DELIVERED.items() if self.delivered in shapes)
-        return self.key, self.daily_wh, kind, self.has_solar
+        return LoadTraits(self.key, self.daily_wh, kind, self.has_solar)
 
-    def with_traits(self, key: int, daily_wh: float, kind: str, has_solar: bool) -> "Load":
-        """Return a load in this time zone with those `traits`."""
-        return Load(key, daily_wh, self.zone_s, _DELIVERED[kind][has_solar], has_solar)
+    @property
+    def is_varied(self) -> bool:
+        return False
 
     def energy(self, time_s: int) -> Energy:
         """Return the energy from 1970 to `time_s`, had the power never been off."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import floor, sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 from emcm.kernel.chance import draw
 from emcm.models.load import DAY_S, Energy
@@ -11,8 +11,6 @@ from emcm.protocols.c1219 import units
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.sources import Source
 
-# The power factor of delivered energy. What a customer's solar panels export is real power only.
-POWER_FACTORS = {"residential": 0.95, "commercial": 0.88}
 # A field of a live manufacturer table has one of the names in `MEASUREMENTS`. These are arrays, by phase.
 BY_PHASE = (
     "LINE_TO_NEUTRAL_DECIVOLTS",
@@ -36,9 +34,34 @@ MEASUREMENTS = (
     "PRICE_SIGNAL",
 )
 
-_LAG_DECIDEGREES = {"residential": 182, "commercial": 284}
 # ST12's SEGMENTATION for phase A. Lower codes are not about a single phase.
 _FIRST_PHASE = 5
+
+
+class _Lag(NamedTuple):
+    """How far the current of one kind of delivered energy lags behind the voltage."""
+
+    power_factor: float
+    decidegrees: int
+
+    @property
+    def vars_per_watt(self) -> float:
+        return sqrt(1 / (self.power_factor * self.power_factor) - 1)
+
+
+class _Lags(NamedTuple):
+    """The lag of a plain load, and those of the two parts of a varied one."""
+
+    plain: _Lag
+    resistive: _Lag
+    inductive: _Lag
+
+
+# By a profile's `load`. What a customer's solar panels export is real power only.
+_LAGS = {
+    "residential": _Lags(plain=_Lag(0.95, 182), resistive=_Lag(0.99, 81), inductive=_Lag(0.87, 295)),
+    "commercial": _Lags(plain=_Lag(0.88, 284), resistive=_Lag(0.94, 199), inductive=_Lag(0.78, 387)),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,45 +80,61 @@ class Quantity:
     phase: int = 0
     scale: float = 1
     offset: float = 0
+    # In place of `per_delivered`, for the two parts of what a varied load takes.
+    per_resistive: float = 0
+    per_inductive: float = 0
 
     @classmethod
     def of(cls, source: Source, service: ElectricService) -> "Quantity":
         """Work out a quantity from the source tables. Raises LayoutError for an absurd scale."""
         uom = source.unit_of_measure
-        factor = POWER_FACTORS[service.load]
         if not 1e-12 < abs(source.scale) < 1e18 or abs(source.offset) > 1e18:
             raise LayoutError(f"a source has the multiplier {source.scale} and the offset {source.offset}")
         if uom.code is None:
             return cls(service)
         code = uom.code
         phase = uom.segmentation - _FIRST_PHASE
-        delivered = float(source.delivered)
         received = float(source.received)
         if code == units.WATTS and uom.is_net:
             received = -received
-        elif code == units.VARS:
-            delivered = ("1" in uom.quadrants) * sqrt(1 / (factor * factor) - 1)
+        elif code not in (units.WATTS, units.VOLT_AMPERES, units.PHASOR_VA):
             received = 0
-        elif code in (units.VOLT_AMPERES, units.PHASOR_VA):
-            delivered /= factor
-        elif code != units.WATTS:
-            delivered = received = 0
         # One phase has its share of the whole, and a phase that the service lacks has nothing.
         share = 1 if phase < 0 else (phase < service.phases) / service.phases
         accumulates = code <= units.PHASOR_VA and uom.time_base in units.ACCUMULATING
-        scaling = float(source.scale), float(source.offset)
-        return cls(service, code, accumulates, delivered * share, received * share, max(phase, 0), *scaling)
+        plain, resistive, inductive = (_per_delivered_wh(source, lag) * share for lag in _LAGS[service.load])
+        return cls(
+            service,
+            code,
+            accumulates,
+            per_delivered=plain,
+            per_received=received * share,
+            phase=max(phase, 0),
+            scale=float(source.scale),
+            offset=float(source.offset),
+            per_resistive=resistive,
+            per_inductive=inductive,
+        )
+
+    @property
+    def most_per_wh(self) -> float:
+        """The most that a watt hour of a varied load can move it."""
+        return max(self.per_resistive, self.per_inductive, abs(self.per_received))
 
     def total(self, energy: Energy) -> float:
         """Return what that much energy adds to a register of this quantity."""
-        return self.per_delivered * energy[0] + self.per_received * energy[1]
+        if len(energy) == 2:
+            return self.per_delivered * energy[0] + self.per_received * energy[1]
+        delivered, received, inductive = energy
+        by_delivered = self.per_resistive * (delivered - inductive) + self.per_inductive * inductive
+        return by_delivered + self.per_received * received
 
     def over(self, energy: Energy, seconds: int, key: int, time_s: int) -> float:
         """Return its value for the `seconds` up to `time_s`, in which `energy` passed."""
         code = self.code
         service = self.service
         if code is None or code <= units.PHASOR_VA:
-            total = self.per_delivered * energy[0] + self.per_received * energy[1]
+            total = self.total(energy)
             return total if self.accumulates else total * (3600 / seconds)
         if code in (units.VOLTS, units.AVERAGE_VOLTS):
             return volts(service, key, time_s, self.phase)
@@ -126,7 +165,16 @@ def amperes(service: ElectricService, energy: Energy, seconds: int) -> float:
 
 
 def power_factor(service: ElectricService, energy: Energy) -> float:
-    return sum(energy) / _apparent_energy(service, energy) if any(energy) else 1
+    return (energy[0] + energy[1]) / _apparent_energy(service, energy) if any(energy) else 1
+
+
+def reactive_energy(service: ElectricService, energy: Energy) -> float:
+    """Return the var hours that go with an energy."""
+    lags = _LAGS[service.load]
+    if len(energy) == 2:
+        return energy[0] * lags.plain.vars_per_watt
+    delivered, _, inductive = energy
+    return (delivered - inductive) * lags.resistive.vars_per_watt + inductive * lags.inductive.vars_per_watt
 
 
 def measure(service: ElectricService, key: int, time_s: int, energy: Energy, seconds: int) -> dict[str, Any]:
@@ -138,7 +186,7 @@ def measure(service: ElectricService, key: int, time_s: int, energy: Energy, sec
     ]
     current = amperes(service, energy, seconds)
     angles = [3600 * phase // service.phases for phase in phases]
-    lag = _LAG_DECIDEGREES[service.load] if energy[0] >= energy[1] else 1800
+    lag = _lag_decidegrees(service, energy)
     # Warmest in mid-afternoon, and in July.
     from_afternoon = abs((time_s / DAY_S - 0.375) % 1 - 0.5)
     from_july = abs((time_s / DAY_S - 15) % 365.25 / 365.25 - 0.5)
@@ -159,4 +207,37 @@ def measure(service: ElectricService, key: int, time_s: int, energy: Energy, sec
 
 
 def _apparent_energy(service: ElectricService, energy: Energy) -> float:
-    return energy[0] / POWER_FACTORS[service.load] + energy[1]
+    """Return the volt-ampere hours. Those of a varied load's parts are added, so that spans add up too."""
+    lags = _LAGS[service.load]
+    if len(energy) == 2:
+        return energy[0] / lags.plain.power_factor + energy[1]
+    delivered, received, inductive = energy
+    resistive = delivered - inductive
+    return resistive / lags.resistive.power_factor + inductive / lags.inductive.power_factor + received
+
+
+def _lag_decidegrees(service: ElectricService, energy: Energy) -> int:
+    """Return how far the current lags. A varied load's lag is between those of its two parts."""
+    lags = _LAGS[service.load]
+    if energy[0] < energy[1]:
+        return 1800
+    if len(energy) == 2 or not energy[0]:
+        return lags.plain.decidegrees
+    delivered, _, inductive = energy
+    inductive_share = (
+        inductive / lags.inductive.power_factor / _apparent_energy(service, (delivered, 0, inductive))
+    )
+    span = lags.inductive.decidegrees - lags.resistive.decidegrees
+    return lags.resistive.decidegrees + round(inductive_share * span)
+
+
+def _per_delivered_wh(source: Source, lag: _Lag) -> float:
+    """Return what a watt hour that is delivered with this lag adds to a source, over all phases."""
+    uom = source.unit_of_measure
+    if uom.code == units.WATTS:
+        return float(source.delivered)
+    if uom.code == units.VARS:
+        return ("1" in uom.quadrants) * lag.vars_per_watt
+    if uom.code in (units.VOLT_AMPERES, units.PHASOR_VA):
+        return source.delivered / lag.power_factor
+    return 0

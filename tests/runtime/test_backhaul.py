@@ -46,6 +46,7 @@ def test_every_setting_that_both_ends_use_is_compared():
         ({"version": "0.0.1"}, "version 0.0.1"),
         ({"protocol": PROTOCOL + 1}, f"backhaul {PROTOCOL + 1}"),
         ({"fleet": fingerprint(parse_fleet_config(TEXT.replace("10%", "9%")))}, "differ in: radio"),
+        ({"fleet": fingerprint(parse_fleet_config("loads: varied\n" + TEXT))}, "differ in: loads"),
         (
             {"fleet": fingerprint(parse_fleet_config(TEXT.replace("Chicago", "Denver")))},
             "differ in: timezone",

@@ -17,12 +17,13 @@ from emcm.fleet.network import G3_NETWORK
 from emcm.fleet.results import NetworkCounts
 from emcm.g3 import stored
 from emcm.g3.coordinator import CoordinatorListeners, PolledInterval
-from emcm.g3.metrology import G3Metrology, installation_s
+from emcm.g3.metrology import G3Metrology, draw_varied_load, installation_s
 from emcm.g3.names import PERIOD_S
-from emcm.g3.stored import RegisteredNode
+from emcm.g3.stored import Installation, RegisteredNode
 from emcm.kernel.clock import SECOND
 from emcm.kernel.store import Journal, Store
 from emcm.media.plc.line import PowerLine
+from emcm.models.profile import ElectricService
 
 
 class G3Network:
@@ -41,6 +42,8 @@ class G3Network:
         zone: tzinfo | None,
         get_records: Callable[[], RecordStore | None],
         log: FilteringBoundLogger,
+        *,
+        has_varied_loads: bool = False,
     ) -> None:
         """`get_records` gives None while the controller is down."""
         self.config = config
@@ -48,6 +51,7 @@ class G3Network:
         self._store = store
         self._journal = Journal(store)
         self._seed = seed
+        self._has_varied_loads = has_varied_loads
         self._zone = zone or UTC
         self._get_records = get_records
         self._log = log
@@ -69,18 +73,15 @@ class G3Network:
 
     async def boot(self) -> None:
         """Start the coordinator, and then each endpoint at its place on the line."""
-        installed_s = await stored.read_installations(self._store)
+        installations = await stored.read_installations(self._store)
         outages = await stored.read_outages(self._store)
         await self.concentrator.boot()
         # The first station is the coordinator's.
         stations = self.line.mesh.stations[1:]
         for station, (address, spec) in zip(stations, self.specs.items(), strict=True):
-            if address not in installed_s:
-                installed_s[address] = installation_s(self.clock.now_us)
-                stored.save_installation(self._journal, address, installed_s[address])
-            metrology = G3Metrology(
-                spec.profile.service, self._seed, address, self._zone, installed_s[address]
-            )
+            service = spec.profile.service
+            installation = installations.get(address) or self._install_meter(address, service)
+            metrology = G3Metrology(service, self._seed, address, self._zone, *installation)
             metrology.outages = outages.get(address, [])
             self.endpoints[address] = G3Endpoint(
                 self.line, station, spec, metrology, self._journal, self._seed, self._log
@@ -111,6 +112,16 @@ class G3Network:
     def status(self) -> NetworkCounts:
         joined = sum(endpoint.is_joined for endpoint in self.endpoints.values())
         return {"g3_nodes": len(self.endpoints), "g3_joined": joined}
+
+    def _install_meter(self, address: int, service: ElectricService) -> Installation:
+        """Store when a new meter was installed, and its load if that is a varied one."""
+        time_s = installation_s(self.clock.now_us)
+        varied_load = None
+        if self._has_varied_loads:
+            varied_load = draw_varied_load(service, self._seed, address, self._zone, time_s)
+        installation = Installation(time_s, varied_load)
+        stored.save_installation(self._journal, address, installation)
+        return installation
 
     def _reports_as_json(self) -> dict[str, str]:
         return {name: json.dumps(make_report(self)) for name, make_report in report.REPORTS.items()}

@@ -66,6 +66,7 @@ def fingerprint(config: FleetConfig) -> dict[str, str]:
         "start": config.start_us,
         "timezone": str(config.zone),
         "metering": config.metering,
+        "loads": config.has_varied_loads,
         "radio": [*losses, radio.latency_us, radio.jitter_us, radio.uplink_bps, radio.downlink_bps],
         "endpoints_per_access_point": config.endpoints_per_access_point,
         "time_delay": config.time_delay_us,
