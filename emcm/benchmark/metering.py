@@ -16,6 +16,8 @@ BPS = 20_000
 SESSIONS = 97
 EXCHANGES = 17
 _DAY_FLEET = 1_400
+_MONTH_FLEET = 200
+_MONTH_DAYS = 30
 _QUARTER_US = 15 * MINUTE
 # All boot at once, and the backlog from that has to drain first.
 _WARM_UP_US = 6 * HOUR
@@ -33,12 +35,24 @@ class CapacityResult:
     billed: float = 0  # the share of meters whose daily billing came
 
 
-def _day_in_floors(harness: BenchmarkHarness) -> float:
-    meters = harness.size(_DAY_FLEET)
-    folder = harness.home(f"metering: true\nendpoints: [{{count: {meters}, meter: {{profile: i210c}}}}]\n")
-    usage = harness.fleetctl(folder, "simulate", "--for", "1d", with_floor=True)
+def _simulate_in_floors(harness: BenchmarkHarness, meters: int, days: int, loads: str) -> float:
+    """Return the CPU that some days of metering take, in floors."""
+    endpoints = f"[{{count: {meters}, meter: {{profile: i210c}}}}]"
+    folder = harness.home(f"metering: true\nloads: {loads}\nendpoints: {endpoints}\n")
+    usage = harness.fleetctl(folder, "simulate", "--for", f"{days}d", with_floor=True)
     shutil.rmtree(folder)
-    return usage.cpu_s / (meters * SESSIONS * EXCHANGES * usage.floor_us / 1e6)
+    return usage.cpu_s / (meters * days * SESSIONS * EXCHANGES * usage.floor_us / 1e6)
+
+
+def _day_in_floors(harness: BenchmarkHarness) -> float:
+    return _simulate_in_floors(harness, harness.size(_DAY_FLEET), 1, "plain")
+
+
+def _varied_against_plain(harness: BenchmarkHarness) -> float:
+    """Return the CPU of a month with varied loads, as a multiple of that with plain ones."""
+    homes = harness.size(_MONTH_FLEET)
+    varied = _simulate_in_floors(harness, homes, _MONTH_DAYS, "varied")
+    return varied / _simulate_in_floors(harness, homes, _MONTH_DAYS, "plain")
 
 
 async def carry(state: Path, meters: int, bps: int, span_us: int = DAY) -> CapacityResult:
@@ -89,6 +103,14 @@ def _capacity(harness: BenchmarkHarness) -> CapacityResult:
 
 FIGURES = (
     Figure("metering-day", "A day of 1,400 i210c meters", "floors", _day_in_floors, must=5, aim=2, slow=True),
+    Figure(
+        "varied-loads",
+        "A month of 200 homes: CPU with varied loads, against plain ones",
+        "x",
+        _varied_against_plain,
+        must=1.2,
+        slow=True,
+    ),
     Figure(
         "capacity-backlog",
         "14,000 meters at 20 kbit/s: intervals overdue after a day",

@@ -31,7 +31,7 @@ async def test_a_meter_s_counts_come_back_from_disk(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("state", "cause"), [(b"[1,", "damaged"), (b"[1,0,{}]", "damaged"), (b"[3,0,{}]", "upgrade")]
+    ("state", "cause"), [(b"[1,", "damaged"), (b"[1,0,{}]", "damaged"), (b"[99,0,{}]", "upgrade")]
 )
 def test_a_state_that_can_not_be_used_is_explained(state, cause):
     rig = Rig()
