@@ -82,3 +82,18 @@ def test_the_spoilt_meter_and_the_faults_of_0_2(fleetctl, tmp_path):
     export = "readings", "export", "--kind", "interval", "--quantity", "energy_delivered", "--json"
     values = [each["value"] for each in json.loads(fleetctl(*export).stdout)]
     assert values == ["25.195", "0.153", "0.055", "0.000", "0.023", "0.173", "0.084"]
+
+
+def test_the_scheduled_export_of_0_2(fleetctl, live, tmp_path):
+    (tmp_path / ".emcm").mkdir()
+    with closing(sqlite3.connect(tmp_path / ".emcm/fleet.db")) as database:
+        database.executescript((SECOND / "exports.sql").read_text())
+    live((SECOND / "exports.yaml").read_text())
+    fleetctl("clock", "advance", "1h")
+    period, late = sorted((tmp_path / "out").iterdir())
+    assert period.name == "hourly.2027-01-04T0100+0000.csv"
+    assert late.name == "hourly.late-before.2027-01-04T0100+0000.csv"
+    assert [row.split(",")[2] for row in late.read_text().splitlines()] == [
+        "time",
+        "2027-01-04T01:00:00+00:00",
+    ]

@@ -198,7 +198,16 @@ def test_a_password_and_mutual_tls(live, fleetctl, broker, flags, status, tmp_pa
 
 def test_metering_crosses_the_backhaul(live, fleetctl, broker, flags, tmp_path):
     broker.start()
+    text = f"metering: true\nexports: [{{every: 1d, wait: 0s, folder: out}}]\n{SMALL}"
     for name in ("hub", "1"):
-        live(f"metering: true\n{SMALL}", *flags(name, of=1))
+        live(text, *flags(name, of=1))
     eventually(lambda: rows(tmp_path / "hub", "SELECT count(*) FROM meter_records") == [(6,)])
     assert len(json.loads(fleetctl("ping", "--to", "all", "--state", "hub", "--json").stdout)) == 6
+
+    # Only the controller exports. Its clock can't be advanced, so its export is put back by a day.
+    assert rows(tmp_path / "1", "SELECT name FROM export_progress") == []
+    fleetctl("down", "--state", "hub")
+    with closing(sqlite3.connect(tmp_path / "hub/fleet.db")) as database, database:
+        database.execute("UPDATE export_progress SET written_us = written_us - 86400000000")
+    live(text, *flags("hub", of=1))
+    eventually(lambda: list(tmp_path.glob("out/readings.*.csv")))
