@@ -11,13 +11,15 @@ from emcm.meter.device import Meter
 from emcm.protocols import ota
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1219.config import CONTROL_STATUS, PROCEDURE
-from emcm.protocols.metering import BILLING, COMMANDS, CONTROL_PLANE, SETTINGS
+from emcm.protocols.metering import COMMANDS, CONTROL_PLANE, SETTINGS
 from emcm.protocols.pb import metering_pb2 as pb
+from emcm.protocols.requests import BY_NAME
 from emcm.protocols.usp import frames
 from emcm.scenario.checkers import Checker, CheckerContext, Violation
 
 TRUE_ANSWER = "relay_answer_is_true"
 
+_ANSWER_STREAM = BY_NAME["disconnect"].answer_stream
 _OPEN = "open"
 _CLOSED = "closed"
 _ARMED = "armed"
@@ -166,7 +168,7 @@ class RelayChecker(Checker):
                 self._observers[address].on_request(request)
 
     def _on_uplink(self, addresses: Sequence[int], raw: bytes) -> None:
-        if payload := _whole_payload(raw, (BILLING,)):
+        if payload := _whole_payload(raw, (_ANSWER_STREAM,)):
             report = pb.Report.FromString(payload)
             if report.HasField("answer"):
                 self._observers[addresses[0]].on_answer(report.answer)
