@@ -146,7 +146,7 @@ def test_a_derived_interval_is_right_across_a_rollover_and_skipped_across_the_ju
     assert "1.4.4" in export.qualities()["01:15"]
 
 
-@pytest.mark.parametrize("settings", [""])
+@pytest.mark.parametrize("settings", ["", "loads: varied"])
 def test_reverse_flow_moves_the_energy_to_the_other_channel(settings):
     export = spoilt("i210c", "reverse_flow", settings, for_="1h")
     usual = second_hour(clean("i210c", settings).values("interval"))
@@ -245,7 +245,8 @@ def test_a_fault_with_no_effect_is_not_listed(emcm_fleet):
     )
 
 
-def test_a_restart_ends_the_faults_and_keeps_what_they_did(tmp_path):
+@pytest.mark.parametrize("loads", ["plain", "varied"])
+def test_a_restart_ends_the_faults_and_keeps_what_they_did(tmp_path, loads):
     def spoil(fleet):
         fleet.advance("1h")
         for kind in ("spike", "rollover", "stuck_register", "tamper", "reverse_flow", "clock_drift"):
@@ -256,14 +257,14 @@ def test_a_restart_ends_the_faults_and_keeps_what_they_did(tmp_path):
         fleet.advance("3h")
         return [fleet.table(METER, name) for name in ("ST3", "ST23", "ST52", "ST64")], fleet.fault_history()
 
-    plain = "endpoints: [{meter: {profile: i210c}}]"
-    with emcm.Fleet(plain) as fleet:
+    text = f"loads: {loads}\nendpoints: [{{meter: {{profile: i210c}}}}]"
+    with emcm.Fleet(text) as fleet:
         spoil(fleet)
         fleet.heal()
         healed = tables(fleet)
-    with emcm.Fleet(plain, state=tmp_path) as fleet:
+    with emcm.Fleet(text, state=tmp_path) as fleet:
         spoil(fleet)
-    with emcm.Fleet(plain, state=tmp_path) as fleet:
+    with emcm.Fleet(text, state=tmp_path) as fleet:
         assert tables(fleet) == healed
     assert [each["end"][11:16] for each in healed[1]] == ["01:00", "01:20", *["03:00"] * 4]
 

@@ -18,6 +18,7 @@ DEFAULT_SPAN_US = 30 * MINUTE
 _SWAP_EVERY = 3
 # Seeds 3, 7, 11 and so on have rollouts. They are odd, so none of them is a G3 seed.
 _ROLLOUTS_EVERY = 4
+_SHARE_WITH_VARIED_LOADS = 0.4
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ def draw_scenario(seed: int, options: SoakOptions) -> ScenarioDraft:
     fleet = {**fleet, "seed": seed}
     if options.metering:
         fleet["metering"] = True
+        if not options.fleet and RandomSource(seed, "loads").chance(_SHARE_WITH_VARIED_LOADS):
+            fleet["loads"] = "varied"
     if options.programs:
         # Their outcomes are counted at the end, which a program's own schedule can put months away.
         fleet["keep_campaigns"] = "1000d"
