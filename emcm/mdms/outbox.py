@@ -4,9 +4,9 @@ A message leaves in two ways only: the receiver accepts it, or the operator drop
 not accepted is *held*. The cause is stored beside it, so that `fleetctl mdms outbox` can show it.
 """
 
+import asyncio
 import re
 import zlib
-from collections.abc import Callable
 from hashlib import blake2b
 from typing import NamedTuple, TypedDict
 from uuid import UUID
@@ -97,7 +97,7 @@ class MdmsOutbox:
 
     def __init__(self, store: Store, dialect: str) -> None:
         self.dialect = dialect
-        self.on_queued: Callable[[], None] = lambda: None
+        self.has_new_message = asyncio.Event()  # set when one commits; whoever waits for it clears it
         self._store = store
         self._journal = Journal(store)
         self._last_number = 0
@@ -118,7 +118,7 @@ class MdmsOutbox:
         compressed = zlib.compress(message.envelope, 3)
         now_us = self._store.clock.now_us
         journal.put(OUTBOX, (self.dialect, self._last_number, endpoint, now_us, message.action, compressed))
-        journal.then(self.on_queued)
+        journal.then(self.has_new_message.set)
 
     async def read_after(self, number: int, limit: int) -> list[QueuedMessage]:
         """Return the next messages after the one with that number, oldest first."""

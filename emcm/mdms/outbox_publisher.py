@@ -32,8 +32,6 @@ class OutboxPublisher:
         self._poster = poster
         self._log = log.bind(dialect=outbox.dialect)
         self._wall_clock = asyncio.get_running_loop().time
-        self._queued = asyncio.Event()
-        outbox.on_queued = self._queued.set
         # When the first failure came since a held message was last accepted, or since none was held.
         self._trouble_began_s: float | None = None
         # These two are of the current round.
@@ -52,7 +50,7 @@ class OutboxPublisher:
         self._held_endpoints.clear()
         self._retry_at_s = None
         while True:
-            self._queued.clear()
+            self._outbox.has_new_message.clear()
             page = await self._outbox.read_after(last_number, _PAGE_SIZE)
             await self._deliver_page(page)
             if page:
@@ -66,7 +64,7 @@ class OutboxPublisher:
                 return
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(self._retry_at_s):
-                    await self._queued.wait()
+                    await self._outbox.has_new_message.wait()
 
     async def _deliver_page(self, page: Sequence[QueuedMessage]) -> None:
         """Deliver messages through a few senders, each taking all of one meter's and then another's."""

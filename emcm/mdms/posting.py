@@ -11,24 +11,26 @@ import asyncio
 import os
 from collections.abc import Mapping
 from html import escape
+from http import HTTPStatus
 from typing import NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
 import aiohttp
+from aiohttp.connector import Connection
 from aiohttp.http import HttpProcessingError
 
 from emcm.formats.values import printable
+from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.redaction import HIDDEN, without_credentials
 from emcm.mdms import soap
-from emcm.mdms.http import basic_authorization
+from emcm.mdms.http import basic_authorization, client_tls
 from emcm.mdms.multispeak.messages import METER_EVENT_NOTIFICATION, with_header_attributes
 from emcm.mdms.outbox import MULTISPEAK, QueuedMessage
 from emcm.mdms.settings import MdmsSettings
 
 _LARGEST_ANSWER = 1 << 20
 _REFUSING_STATUSES = (400, 413, 500)
-_SOAP_FAULT_STATUS = 500
 _LONGEST_CAUSE = 200
 # A shorter value in a URL's query is taken for a setting, like `v=3`.
 _SHORTEST_SECRET = 4
@@ -40,6 +42,50 @@ class DeliveryFailure(NamedTuple):
     cause: str  # holds no secret
     receiver_is_down: bool = False
     holds_up_meter: bool = True  # whether the meter's later messages have to wait for this one
+
+
+class _Response(aiohttp.ClientResponse):
+    """A response that tells an empty body from one that was cut off before its first byte.
+
+    A body of no stated length ends with its connection, and aiohttp takes even a reset for that end.
+    """
+
+    _connection_error: OSError | None = None
+
+    async def start(self, connection: Connection) -> aiohttp.ClientResponse:
+        self._connection_protocol = connection.protocol
+        # aiohttp forgets the error when it releases the connection.
+        connection.add_callback(self._note_connection_error)
+        return await super().start(connection)
+
+    async def read_answer(self) -> bytes:
+        """Return the body. One that is too long is cut a byte past the limit."""
+        try:
+            return await self.content.readexactly(_LARGEST_ANSWER + 1)
+        except asyncio.IncompleteReadError as ended:
+            body = ended.partial
+        self._note_connection_error()
+        has_length = self.content_length is not None or self.status == HTTPStatus.NO_CONTENT
+        if self._connection_error and not has_length and not body.strip():
+            raise self._connection_error
+        return body
+
+    def _note_connection_error(self) -> None:
+        assert self._connection_protocol is not None
+        error = self._connection_protocol.exception()
+        if isinstance(error, OSError):
+            self._connection_error = error
+
+
+def open_session(settings: MdmsSettings) -> aiohttp.ClientSession:
+    """Return the HTTP client for a `MessagePoster`. The caller closes it."""
+    credentials = settings.deliver_credentials
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(ssl=client_tls(settings.deliver_ca)),
+        headers={"Authorization": basic_authorization(credentials)} if credentials else None,
+        timeout=aiohttp.ClientTimeout(total=settings.deliver_timeout_us / SECOND),
+        response_class=_Response,
+    )
 
 
 class MessagePoster:
@@ -68,14 +114,15 @@ class MessagePoster:
         if refusal is not None:
             # A receiver that was built for release 0.1 may lack this method, and then answers with a fault.
             # It has had the same result in the message before, and must go on getting the meter's readings.
-            may_lack_method = message.name == METER_EVENT_NOTIFICATION and status == _SOAP_FAULT_STATUS
+            is_fault = status == HTTPStatus.INTERNAL_SERVER_ERROR
+            may_lack_method = is_fault and message.name == METER_EVENT_NOTIFICATION
             return DeliveryFailure(self._safe_to_show(refusal), holds_up_meter=not may_lack_method)
         if not is_success:
             return DeliveryFailure(f"HTTP {status}", receiver_is_down=status not in _REFUSING_STATUSES)
         return None
 
     async def _exchange(self, message: QueuedMessage) -> tuple[int, bytes]:
-        """Return the HTTP status and the answer. One that is too long is cut a byte past the limit."""
+        """Send a message with its credentials, and return the HTTP status and the answer."""
         envelope = message.envelope
         if message.dialect == MULTISPEAK and self._multispeak_header:
             envelope = with_header_attributes(envelope, self._multispeak_header)
@@ -83,10 +130,8 @@ class MessagePoster:
         # A redirect names an address that is not configured.
         request = self._session.post(self._url, data=envelope, headers=headers, allow_redirects=False)
         async with request as response:
-            try:
-                return response.status, await response.content.readexactly(_LARGEST_ANSWER + 1)
-            except asyncio.IncompleteReadError as ended:
-                return response.status, ended.partial
+            assert isinstance(response, _Response)
+            return response.status, await response.read_answer()
 
     def _safe_to_show(self, refusal: str) -> str:
         """Make one short line of a receiver's refusal, which may quote the credentials that it was sent."""

@@ -8,19 +8,18 @@ from functools import partial
 import aiohttp
 from structlog.typing import FilteringBoundLogger
 
-from emcm.kernel.clock import SECOND
 from emcm.links.http_server import serve_http
 from emcm.mdms.backend import Backend
 from emcm.mdms.cim.messages import CimEncoder
 from emcm.mdms.cim.service import CimService
 from emcm.mdms.contracts import load_contracts
 from emcm.mdms.dispatcher import DialectChannel, Dispatcher
-from emcm.mdms.http import SoapHandler, SoapService, basic_authorization, client_tls, server_tls
+from emcm.mdms.http import SoapHandler, SoapService, server_tls
 from emcm.mdms.multispeak.messages import MultiSpeakEncoder
 from emcm.mdms.multispeak.service import MultiSpeakService
 from emcm.mdms.outbox import CIM, DIALECTS, MULTISPEAK, MdmsOutbox, MessageIds
 from emcm.mdms.outbox_publisher import OutboxPublisher
-from emcm.mdms.posting import MessagePoster
+from emcm.mdms.posting import MessagePoster, open_session
 from emcm.mdms.settings import MdmsSettings
 from emcm.mdms.soap import Envelope, SoapMessage
 
@@ -71,7 +70,7 @@ class MdmsService:
         settings = self._settings
         tls = server_tls(settings.tls_cert, settings.tls_key)
         async with (
-            self._open_delivery_session() as session,
+            open_session(settings) as session,
             serve_http(self._handler.handle, settings.host, settings.port, tls) as url,
         ):
             publishers = self._start_publishers(session)
@@ -81,14 +80,6 @@ class MdmsService:
                 for publisher in publishers:
                     publisher.cancel()
                 await asyncio.gather(*publishers, return_exceptions=True)
-
-    def _open_delivery_session(self) -> aiohttp.ClientSession:
-        credentials = self._settings.deliver_credentials
-        return aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=client_tls(self._settings.deliver_ca)),
-            headers={"Authorization": basic_authorization(credentials)} if credentials else None,
-            timeout=aiohttp.ClientTimeout(total=self._settings.deliver_timeout_us / SECOND),
-        )
 
     def _start_publishers(self, session: aiohttp.ClientSession) -> list[asyncio.Task[None]]:
         tasks = []

@@ -215,7 +215,7 @@ def test_the_examples_work_with_the_receiver(live, fleetctl):
                 if "goes to the receiver" in path.read_text():
                     request = etree.parse(path)
                     awaited.update(texts(request, "CorrelationID") + texts(request, "transactionID"))
-            assert len(awaited) == 7
+            assert len(awaited) == 8
             while awaited:
                 line = receiver.stdout.readline()
                 assert line

@@ -209,7 +209,14 @@ async def test_multispeak(head_end):
     with pytest.raises(zeep.exceptions.Fault, match="no meter has the serial 'nobody'"):
         await result("GetLatestReadingByMeterNo", reading, meterNo="nobody")
 
+    no_limits = {"startDate": datetime.min, "endDate": datetime.max}
+    first_page = (await result("GetReadingsByDate", reading, **no_limits)).meterRead
+    assert {each.meterNo for each in first_page} == {serial(SGM), serial(KV2C)}
+
     numbers = {"string": [serial(KV2C), "nobody"]}
+    detection = {"meterNos": numbers, "requestDate": START, "transactionID": "o", "expirationTime": 0}
+    assert len((await result("InitiateOutageDetectionEventRequest", **detection)).errorObject) == 1
+    assert texts(await head_end.result("o"), "outageEventType") == ["PowerOn"]
     refused = await result(
         "InitiateMeterReadByMeterNumber", meterNos=numbers, transactionID="r", expirationTime=600
     )
