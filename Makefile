@@ -14,16 +14,21 @@ $(1)/fleetctl rollout plan examples/rate-change.yaml -f examples/mixed-fleet.yam
 $(1)/fleetctl rollout apply examples/rate-change.yaml -f examples/mixed-fleet.yaml --waves 5%,100% --halt-on 2%
 endef
 
-.PHONY: demo test lint lowest accept bench soak fuzz mutate protos format clean
+.PHONY: demo test bytecode lint lowest accept bench soak fuzz mutate protos format clean
 
 demo: $(VENV)/.run
 	$(call run_demo,$(BIN))
 
-# The tests start many processes. Where Python is told to write no bytecode, each would compile the source anew.
-# They also wait for those processes, so there is one worker more than there are cores.
-test: lint
-	$(BIN)/python -m compileall -q emcm
+# The tests wait for many processes, so there is one worker more than there are cores.
+test: $(VENV)/.dev
+	$(MAKE) --no-print-directory -j 2 lint bytecode
 	$(BIN)/pytest -n $$(($$(nproc) + 1)) --dist worksteal
+
+# Where Python is told to write no bytecode, each process that a test starts would compile the source anew.
+# Each worker would also compile the tests, and have Hypothesis search the source for constants.
+bytecode: $(VENV)/.dev
+	$(BIN)/python -m compileall -q emcm
+	-PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --collect-only -qq > /dev/null
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -23,18 +23,19 @@ def strings_in(source):
             yield "".join(part.value if isinstance(part, ast.Constant) else "{}" for part in node.values)
 
 
-def tables_by_file(sources, pattern):
-    return {path: set(pattern.findall("\n".join(strings_in(source)))) for path, source in sources.items()}
+def tables_by_file(strings, pattern):
+    return {path: set(pattern.findall(text)) for path, text in strings.items()}
 
 
 def find_foreign_sql(sources):
     """Return each file that has SQL on a table which another package makes, with that table."""
-    made = tables_by_file(sources, MAKES_A_TABLE)
+    strings = {path: "\n".join(strings_in(source)) for path, source in sources.items()}
+    made = tables_by_file(strings, MAKES_A_TABLE)
     owners = {name.replace("{}", "*"): path.parts[0] for path, names in made.items() for name in names}
     assert owners
     return [
         (str(path), table)
-        for path, tables in tables_by_file(sources, NAMES_A_TABLE).items()
+        for path, tables in tables_by_file(strings, NAMES_A_TABLE).items()
         for table in sorted(tables)
         for pattern, owner in owners.items()
         if fnmatch(table, pattern) and owner != path.parts[0]

@@ -7,12 +7,14 @@ import shlex
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
 from ruamel.yaml import YAML
 
+from emcm.kernel.errors import UnreachableError
+from emcm.runtime.socket_client import call
 from tests.helpers.brokers import NATS_SERVER, NO_NATS, free_port
 from tests.helpers.processes import eventually
 
@@ -69,6 +71,11 @@ def test_the_commands_of_the_compose_file_run_its_example(tmp_path):
     def run(name, command):
         return subprocess.run(**inside(name, command), capture_output=True, text=True, timeout=100)
 
+    def is_joined(name):
+        """Ask from here, since waiting by the health check itself would start dozens of interpreters."""
+        with suppress(UnreachableError):
+            return call(Path(f"{tmp_path}/{name}{state}"), status={})["joined"]
+
     started = []
     with ExitStack() as stack:
         for name, service in SERVICES.items():
@@ -81,6 +88,7 @@ def test_the_commands_of_the_compose_file_run_its_example(tmp_path):
             stack.callback(started[-1].terminate)
         for name, service in SERVICES.items():
             check = service["healthcheck"]["test"][1:]
+            eventually(lambda name=name: name == "nats" or is_joined(name))
             eventually(lambda name=name, check=check: run(name, check).returncode == 0)
         assert json.loads(run("controller", "fleetctl status --json").stdout)["shards_connected"] == 2
         for name, command in re.findall(r"docker compose exec (\S+) (.*)", COMPOSE):
@@ -89,6 +97,7 @@ def test_the_commands_of_the_compose_file_run_its_example(tmp_path):
         started[0].terminate()
         for name in ("controller", "shard-1"):
             check = SERVICES[name]["healthcheck"]["test"][1:]
-            eventually(lambda name=name, check=check: run(name, check).returncode == 1)
+            eventually(lambda name=name: is_joined(name) is False)
+            assert run(name, check).returncode == 1
             assert run(name, "fleetctl status").returncode == 0
     assert [process.returncode for process in started[1:]] == [0, 0, 0]

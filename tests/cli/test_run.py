@@ -40,10 +40,8 @@ def test_failures_are_grouped_and_every_response_is_written(fleetctl, tmp_path):
 def test_one_seed_gives_one_report_under_any_hash_seed(fleetctl, tmp_path):
     (tmp_path / "fleet.yaml").write_text(MIXED)
     first, second, other = (
-        json.loads(
-            fleetctl("run", UPDATE, "--json", "--to", "north", *seed, env={"PYTHONHASHSEED": hashing}).stdout
-        )
-        for hashing, seed in (("1", ()), ("2", ()), ("1", ("--seed", 2)))
+        json.loads(fleetctl("run", UPDATE, "--json", "--to", "north", *seed, env=env).stdout)
+        for env, seed in (({"PYTHONHASHSEED": "1"}, ()), ({"PYTHONHASHSEED": "2"}, ()), ({}, ("--seed", 2)))
     )
     assert first == second
     assert first["digest"] != other["digest"]

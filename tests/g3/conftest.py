@@ -1,10 +1,11 @@
 """Fixtures for the tests that run G3 and DLMS commands as processes."""
 
-import os
-import subprocess
-import sys
+import signal
+from contextlib import ExitStack
 
 import pytest
+
+from tests.helpers import signalling
 
 
 @pytest.fixture(scope="module")
@@ -13,15 +14,12 @@ def background(tmp_path_factory):
     started = []
 
     def start(*args, env=None):
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        command = [sys.executable, "-m", "emcm", *map(str, args)]
-        folder = tmp_path_factory.mktemp("cwd")
-        started.append(subprocess.Popen(command, cwd=folder, env=os.environ | (env or {}), **pipes))
+        command = signalling.background(tmp_path_factory.mktemp("cwd"), *args, env=env)
+        started.append(running.enter_context(command))
         return started[-1]
 
-    yield start
-    endings = []
-    for process in reversed(started):
-        process.terminate()
-        endings.append(("Traceback" in process.communicate(timeout=30)[1], process.returncode))
-    assert endings == [(False, 0)] * len(started)
+    with ExitStack() as running:
+        yield start
+        for command in reversed(started):
+            command.send(signal.SIGTERM)
+            assert command.wait() == 0

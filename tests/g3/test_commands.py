@@ -6,6 +6,8 @@ import subprocess
 
 import pytest
 
+from tests.helpers.processes import eventually
+
 SECRETS = {"PSK": "00112233445566778899aabbccddeeff", "PASSWORD": "open sesame"}
 MIXED = """
 g3: {hops: 3, loss: 10%, psk_env: PSK, password_env: PASSWORD}
@@ -47,11 +49,11 @@ def test_a_run_its_capture_and_what_it_leaves(fleetctl, tmp_path):
 
 @pytest.mark.parametrize("nodes", [8, pytest.param(500, marks=pytest.mark.accept)])
 def test_one_seed_gives_one_digest(fleetctl, nodes):
-    def digest(seed, hash_seed):
+    def digest(seed, **env):
         flags = "--nodes", nodes, "--hops", 6, "--seed", seed, "--json"
-        return json.loads(fleetctl("g3", "run", *flags, env={"PYTHONHASHSEED": hash_seed}).stdout)["digest"]
+        return json.loads(fleetctl("g3", "run", *flags, env=env).stdout)["digest"]
 
-    assert digest(1, "1") == digest(1, "2") != digest(2, "1")
+    assert digest(1, PYTHONHASHSEED="1") == digest(1, PYTHONHASHSEED="2") != digest(2)
 
 
 def test_a_node_that_stays_out_fails_the_run(fleetctl, tmp_path):
@@ -78,6 +80,7 @@ def test_a_live_fleet_of_both_kinds(fleetctl, live, tmp_path):
 def test_the_host_joins_through_the_modem_on_a_pty(background, dialect):
     flags = "--dialect", dialect, "--psk-env", "PSK", "--password-env", "PASSWORD", "--speed", 15
     modem = background("g3", "modem", "--pty", "--idle-wait", "5s", *flags, env=SECRETS)
-    host = background("g3", "host", "--port", modem.stdout.readline().strip(), *flags, env=SECRETS)
-    assert "event=joined" in host.stderr.readline()
-    assert any("event=polled endpoint=0x00010000" in line for line in modem.stderr)
+    host = background("g3", "host", "--port", modem.first_line(), *flags, env=SECRETS)
+    eventually(lambda: "\n" in host.stderr, seconds=90)
+    assert "event=joined" in host.stderr.splitlines()[0]
+    eventually(lambda: "event=polled endpoint=0x00010000" in modem.stderr, seconds=90)

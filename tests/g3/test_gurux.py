@@ -18,9 +18,7 @@ TRANSPORTS = pytest.mark.parametrize("kind", [socket.SOCK_STREAM, socket.SOCK_DG
 @pytest.fixture(scope="module")
 def address(background):
     flags = "--password-env", "SECRET", "--timezone", "Europe/Paris", "--profile", "kv2c", "--lists"
-    return (
-        background("dlms", "serve", "--listen", "127.0.0.1:0", *flags, env=SECRET).stdout.readline().strip()
-    )
+    return background("dlms", "serve", "--listen", "127.0.0.1:0", *flags, env=SECRET).first_line()
 
 
 def connect(address, kind=socket.SOCK_STREAM):

@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from tests.helpers.launcher import _fleetctl, fork
+from tests.helpers.processes import eventually
 
 _WAL_WRITE_LOCK = 120  # the byte of SQLite's shared-memory file that a writer locks
 _LOCK_RECORD = struct.Struct("hhqqi4x")
@@ -31,6 +32,11 @@ class Background:
     @property
     def stderr(self):
         return self._outputs[1].read_text() if self._outputs[1].exists() else ""
+
+    def first_line(self):
+        """Wait for the line in which a server gives its address."""
+        eventually(lambda: not self.is_running or (self._outputs[0].exists() and "\n" in self.stdout))
+        return self.stdout.partition("\n")[0]
 
     def signal_group(self, number):
         with suppress(ProcessLookupError):

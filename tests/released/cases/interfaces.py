@@ -35,7 +35,9 @@ def pytest_fixtures(session):
     session.copy_samples("python")
     shutil.copy(signatures.__file__, session.folder)
     session.environment["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
-    assert session.start([sys.executable, "-m", "pytest", "-q", "-p", "emcm", "use_fixtures.py"]).wait() == 0
+    # The test has no assert. To explain one, pytest would first compile all of its plugin's package anew.
+    flags = "-q", "--assert=plain", "-p", "emcm"
+    assert session.start([sys.executable, "-m", "pytest", *flags, "use_fixtures.py"]).wait() == 0
     seen = json.loads((session.folder / "seen.json").read_text())
     session.note("signatures", "parameters", seen["signatures"])
     session.note("results", "values", seen["results"])
