@@ -31,7 +31,7 @@ def test_a_fleet_file_is_compared_by_its_meaning():
 
 def test_every_setting_that_both_ends_use_is_compared():
     layout = parse_fleet_config(TEXT)
-    compared_as_a_whole, own = {"specs", "radio"}, {"inventory", "g3", "mdms"}
+    compared_as_a_whole, own = {"specs", "radio"}, {"inventory", "g3", "mdms", "exports"}
     changed = [
         replace(layout, radio=replace(layout.radio, **{each.name: 7})) for each in fields(layout.radio)
     ]
