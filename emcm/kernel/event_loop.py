@@ -27,6 +27,9 @@ _MICROSECONDS = 1_000_000
 # Asking the system about sockets and signals costs more than most turns of the loop, so in virtual time
 # a busy loop asks only this often. A live fleet has callers to answer, and asks at every turn.
 _TURNS_PER_CHECK = 16
+# A live fleet has to keep up with the wall clock, even beside a task that never rests. So its clock steps
+# once the loop has been busy for this many turns on end, which is more than the work of an instant takes.
+_MOST_BUSY_TURNS = 16
 _LOOK_FOR_CANCELLATION_EVERY_S = 0.05
 
 
@@ -195,18 +198,22 @@ class _SteppingSelector(selectors.DefaultSelector):
         super().__init__()
         self.clocks: list[FleetClock] = []
         self._turns = 0
+        self._busy_turns = 0
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
         """Step the clocks if no task can run, and return the sockets that are ready."""
         self._turns += 1
         check_is_due = self._turns % _TURNS_PER_CHECK == 0
         is_idle = timeout != 0
+        self._busy_turns += 1
+        is_kept_busy = self._busy_turns == _MOST_BUSY_TURNS
+        if is_idle or is_kept_busy:
+            self._busy_turns = 0
         is_virtual = bool(self.clocks)
         for clock in self.clocks:
             if clock.paced:
                 is_virtual = False
-            # A live fleet has to keep up with the wall clock, even beside a task that never rests.
-            if is_idle or (check_is_due and clock.paced):
+            if is_idle or (is_kept_busy and clock.paced):
                 wait_s = clock.step()
                 if wait_s is not None and (timeout is None or wait_s < timeout):
                     timeout = wait_s

@@ -5,6 +5,7 @@ import socket
 import threading
 from contextlib import suppress
 from contextvars import ContextVar
+from functools import partial
 
 import pytest
 
@@ -203,6 +204,23 @@ async def test_a_live_fleet_keeps_going_beside_a_task_that_never_rests():
 
     await clock.run(work())
     assert clock.now_us >= START_US + SECOND
+
+
+async def test_a_live_fleet_that_is_behind_lets_an_instants_work_end_in_that_instant():
+    """Otherwise a meter's session would time out between a commit and the write that waits for it."""
+    clock = Clock(START_US)
+    clock.pace(1_000_000)
+
+    async def work():
+        for _ in range(100):
+            await clock.sleep(SECOND)
+            woken_us = clock.now_us
+            await clock.run_io(partial(asyncio.sleep, 0))
+            for _ in range(4):
+                await asyncio.sleep(0)
+            assert clock.now_us == woken_us
+
+    await clock.run(work())
 
 
 async def test_sockets_are_served_while_virtual_time_races():
