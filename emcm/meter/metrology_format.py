@@ -8,11 +8,12 @@ from emcm.kernel.errors import StorageError
 from emcm.meter.metrology_state import IntervalRun, MetrologyState, Miscount, Recording, RegisterBlock
 from emcm.models.load import CustomerLoad, Load, LoadTraits
 
-# Format 2 lets a peak hold the values of coincidents. A state in which none does is written as format 1.
-# Format 3 is for a varied load, which has one more trait, and one more part in each energy.
-_FORMATS = (1, 2, 3)
-# That of a state whose data a fault has spoilt, whatever else it holds. It has the key `faults`.
-_FORMAT_WITH_FAULTS = 4
+# Each format can hold all that the earlier ones do. A state is written in the first that can hold it.
+_FIRST_FORMAT = 1
+_FORMAT_WITH_COINCIDENTS = 2  # a peak may have their values
+_FORMAT_WITH_VARIED_LOAD = 3  # the load may have one more trait, and each energy one more part
+_FORMAT_WITH_FAULTS = 4  # there is the key `faults`
+_FORMATS = (_FIRST_FORMAT, _FORMAT_WITH_COINCIDENTS, _FORMAT_WITH_VARIED_LOAD, _FORMAT_WITH_FAULTS)
 
 
 def encode_metrology(state: MetrologyState) -> bytes:
@@ -39,9 +40,9 @@ def encode_metrology(state: MetrologyState) -> bytes:
     has_coincidents = any(
         len(peak) > state.peak_size for block in state.blocks for peaks in block.peaks for peak in peaks
     )
-    version = 2 if has_coincidents else 1
+    version = _FORMAT_WITH_COINCIDENTS if has_coincidents else _FIRST_FORMAT
     if state.load.is_varied:
-        version = 3
+        version = _FORMAT_WITH_VARIED_LOAD
     if state.miscounts:
         version = _FORMAT_WITH_FAULTS
         fields["faults"] = _encode_faults(state)
@@ -57,7 +58,7 @@ def decode_metrology(data: bytes, load_in_zone: Callable[[int], CustomerLoad]) -
     """
     try:
         version, zone_s, fields, *traits = json.loads(data)
-        if version not in (*_FORMATS, _FORMAT_WITH_FAULTS):
+        if version not in _FORMATS:
             raise StorageError(f"a meter's state has format {version}, which is unknown", "upgrade emcm")
         load = _decode_load(traits, zone_s) if traits else load_in_zone(zone_s)
         state = _decode_state(fields, load)
