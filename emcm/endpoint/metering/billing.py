@@ -135,7 +135,8 @@ class Billing(Feature):
         """Return the latest billing time up to `time_s`, and the next. They follow the local clock."""
         order = self.metering.order
         zone = self.metering.client_settings.zone or UTC
-        period_s = order.billingPeriod
+        # A read that was cut short may have to be finished after an order has turned billing off.
+        period_s = order.billingPeriod or _DAY_S
         at_s = order.billingAt + (_SELF_READ_DELAY_S if order.useSelfReadData else 0)
         offset_s = zone_offset_s(zone, time_s)
         local_s = time_s + offset_s

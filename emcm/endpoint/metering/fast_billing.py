@@ -66,13 +66,15 @@ class FastBilling(Feature):
     async def run_scheduled(self, session: MeterSession) -> None:
         meter = session.meter
         order = self.metering.order
+        # A new order may arrive while the meter is being read.
+        period_s = order.fastBillingPeriod
         summations = billing.register_indices(meter, summations=True)
         picked = filter_registers(meter, summations, order.fastBillingFilter)
         if not picked:
             return
         image = await billing.read_image(session.tables, meter)
         time_s = session.now_s
-        late_s = time_s % order.fastBillingPeriod
+        late_s = time_s % period_s
         if late_s <= _ON_TIME_S and time_s - late_s > self._load().done:
             time_s -= late_s
         report = await session.billing_report(pb.BillingReport.FAST, image, picked, time_s)

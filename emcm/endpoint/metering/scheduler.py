@@ -205,6 +205,8 @@ class Scheduler:
                 return
             for feature in due:
                 begun.append(feature)
+                if feature.due_s == NEVER:
+                    continue  # a new data order has turned it off meanwhile
                 try:
                     await feature.run_scheduled(session)
                     errors.clear(feature)
