@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from emcm.controller.metering import queries
 from emcm.controller.metering.scaling import INTERVAL, Reading
+from emcm.fleet.faults.history import read_strikes
 from emcm.kernel.clock import SECOND
 from emcm.kernel.notation import format_time
+from emcm.meter.data_faults import CLOCK_DRIFT
 from emcm.protocols.c1219.config import MANUFACTURER_ID
 from emcm.protocols.quantities import FROM_EVENT
 from emcm.scenario.checkers import Checker, CheckerContext, Violation
@@ -36,6 +38,12 @@ class SwapChecker(Checker):
 
     async def at_end(self) -> None:
         fleet = self.context.fleet
+        if not self._installations:
+            return
+        await fleet.fault_history.commit()
+        async for strike in read_strikes(fleet.store, 0, fleet.clock.now_us):
+            if strike.kind == CLOCK_DRIFT:
+                self.on_clock_shifted(strike.endpoint)
         for address in self._installations:
             self._end_installation(address)
         async for readings in queries.readings(fleet.store, self._installations):
