@@ -138,12 +138,12 @@ class FleetConfig:
 
     def order_of(self, address: int) -> DataOrder | None:
         """Return the data order that the fleet file gives an id, even if its meter was imported since."""
-        spec = self._file_spec_of(address)
+        spec = self.file_spec_of(address)
         return None if spec is None else spec.order
 
     def meter_name_of(self, address: int) -> str:
         """Return the name of the meter that the fleet file gives an id. Empty if the file lacks the id."""
-        spec = self._file_spec_of(address)
+        spec = self.file_spec_of(address)
         return "" if spec is None else spec.meter_name
 
     def radio_timing(self) -> RadioTiming:
@@ -179,7 +179,8 @@ class FleetConfig:
             return self.g3.resolve(to, groups)
         return self.g3.resolve_ansi(to, groups)
 
-    def _file_spec_of(self, address: int) -> EndpointSpec | None:
+    def file_spec_of(self, address: int) -> EndpointSpec | None:
+        """Return what the fleet file says of an id, whatever has been imported since."""
         specs = self._file_specs_by_id
         if not specs:
             specs.extend(sorted(self.file_specs, key=_first_id))

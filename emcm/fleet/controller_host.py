@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from structlog.typing import FilteringBoundLogger
 
@@ -10,6 +11,7 @@ from emcm.controller.metering.meter_registry import MeteringConfig, RequestPolic
 from emcm.controller.metering.records import Subscriber
 from emcm.controller.stored import RUNNING
 from emcm.fleet.config import FleetConfig
+from emcm.fleet.meter_lines import serial_in_file
 from emcm.kernel.errors import UnreachableError
 from emcm.kernel.store import TICK_US, Store
 from emcm.links.usp.radio_port import RadioPort
@@ -24,7 +26,10 @@ def build_controller(
     metering = None
     if config.metering:
         policy = RequestPolicy(config.relay_deadline_us, config.hold_requests_us)
-        metering = MeteringConfig(policy, config.order_of, config.meter_name_of, config.spread_us())
+        serial_of = partial(serial_in_file, config)
+        metering = MeteringConfig(
+            policy, config.order_of, config.meter_name_of, serial_of, config.spread_us()
+        )
     return Controller(store, downlink_to, log, config.retention_us, config.keep_readings_us, metering)
 
 

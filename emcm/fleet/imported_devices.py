@@ -135,7 +135,7 @@ def _prune_groups(
 def _marry(fleet: RunningFleet, devices: Mapping[int, InventoryDevice]) -> None:
     """Give the controller the new marriages.
 
-    It needs none for an emulated meter whose endpoint has never reported, as it takes the first that does.
+    It needs none for a new endpoint with an emulated meter, as it takes the first meter that is reported.
     """
     metering = fleet.controller.metering
     if metering is None:
@@ -143,5 +143,5 @@ def _marry(fleet: RunningFleet, devices: Mapping[int, InventoryDevice]) -> None:
     for address, device in devices.items():
         if fleet.specs[address].has_real_meter:
             metering.boot.marry(address, device.serial or None)
-        elif metering.registry.record(address).HasField("marriedTo"):
+        elif fleet.config.meter_name_of(address) or metering.registry.record(address).HasField("marriedTo"):
             metering.boot.marry(address, device.serial or factory_serial(address))

@@ -6,12 +6,14 @@ from datetime import UTC
 from typing import TYPE_CHECKING
 
 from emcm.client.settings import ClientSettings
+from emcm.controller.inventory.stored import factory_serial
 from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
 from emcm.kernel.store import Store
 from emcm.links.line import Line
 from emcm.links.meter_ports import line_to_meter
 from emcm.media.serial_line import QuickLine
 from emcm.meter.device import Meter
+from emcm.meter.live_tables import takes_serial
 from emcm.meter.port import Port
 from emcm.meter.storage import MeterStorage
 from emcm.models.profile import Profile
@@ -131,6 +133,18 @@ def new_meter(config: FleetConfig, profile: Profile, serial: int, password: byte
     meter = Meter(profile, serial, config.zone or UTC, password, seed=config.seed)
     meter.starts_varied = config.has_varied_loads
     return meter
+
+
+def serial_in_file(config: FleetConfig, address: int) -> str | None:
+    """Return the serial number of the meter that the fleet file gives an endpoint.
+
+    It is unknown if that meter is real or shows none, or if an import has put another in its place.
+    """
+    spec = config.file_spec_of(address)
+    if spec is None or isinstance(spec.meter, RealMeter) or address in config.inventory.devices:
+        return None
+    serial = factory_serial(address)
+    return serial if takes_serial(spec.meter, serial) else None
 
 
 def _make_plain_port(meter: Meter, settings: ClientSettings) -> "Port | Node":

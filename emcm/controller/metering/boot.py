@@ -94,8 +94,9 @@ class BootHandler:
         record.device.CopyFrom(info)
         # A fleet file that names another meter has married the endpoint to that one.
         name = self._config.meter_name_of(address)
-        if not record.HasField("marriedTo") or record.filedAs not in ("", name):
-            record.marriedTo = info.serial
+        is_new_to_the_file = not record.HasField("marriedTo") and not record.filedAs
+        if is_new_to_the_file or record.filedAs not in ("", name):
+            record.marriedTo = self._config.serial_of(address) or info.serial
         record.filedAs = name
         boot = self._pending.get(address)
         if boot is not None:
@@ -229,6 +230,7 @@ class BootHandler:
     def marry(self, address: int, serial: str | None) -> None:
         """Tie an endpoint to a serial number, or with None, to whichever meter it reports next."""
         record = self._registry.record(address)
+        record.filedAs = self._config.meter_name_of(address)
         record.ClearField("marriedTo")
         if serial is not None:
             record.marriedTo = serial

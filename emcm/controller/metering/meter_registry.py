@@ -38,6 +38,8 @@ class MeteringConfig:
     order_of: Callable[[int], pb.DataOrder | None]
     # The profile or port of an endpoint's meter.
     meter_name_of: Callable[[int], str]
+    # That meter's serial number, if it is known before the endpoint has reported.
+    serial_of: Callable[[int], str | None]
     # The default order's spread: each endpoint polls at a time of its own within this.
     spread_us: int
 

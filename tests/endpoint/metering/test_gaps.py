@@ -234,3 +234,12 @@ async def test_an_exchanged_meter_gives_no_metrics_after_a_boot_that_could_not_r
         await rig.wait("1m")
         reply = await rig.ask("power_quality")
         assert (reply.status, len(reply.readings)) == ("FAILED", 0)
+
+
+async def test_an_endpoint_starts_married_to_the_meter_of_the_fleet_file(tmp_path):
+    async with metered(tmp_path) as rig:
+        rig.fault("meter_swap", for_="20m")
+        await rig.wait("15m")
+        assert len(await rig.events("not_married")) == 1
+        await rig.wait("2h")
+        assert {each.meter_serial for each in await rig.readings("interval")} == {f"{A:016d}"}
