@@ -222,6 +222,14 @@ async def test_a_replayed_event_names_the_meter_of_its_time(tmp_path):
     await run_head_end(tmp_path, work, endpoints="[{meter: {profile: i210}}]")
 
 
+class ForgetfulReceiver(Receiver):
+    """It runs in the process that is measured, so it keeps none of what it takes."""
+
+    async def handle(self, request):
+        await request.read()
+        return web.Response()
+
+
 @pytest.mark.accept
 @pytest.mark.timeout(900)
 async def test_a_replay_of_ten_times_the_history_takes_no_more_memory(tmp_path, fleetctl):
@@ -246,4 +254,4 @@ async def test_a_replay_of_ten_times_the_history_takes_no_more_memory(tmp_path, 
         print(short, long, short_peak, long_peak)
         await head_end.outbox_emptied()
 
-    await run_head_end(tmp_path, work, endpoints=endpoints, warm="1s", speed=1)
+    await run_head_end(tmp_path, work, endpoints=endpoints, warm="1s", speed=1, receiver=ForgetfulReceiver())
