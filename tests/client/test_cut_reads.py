@@ -51,6 +51,13 @@ async def test_a_program_and_a_read_follow_the_setting(continues):
     assert ("may be cut short" in reading.problem) is not continues
 
 
+async def test_a_default_table_that_leaves_room_in_its_message_is_whole():
+    bench = Bench(
+        f"default_table: MT200\ntables: {{MT200: {{size: {ROOM - 1}}}}}\nmax_packet_size: 64\nmax_packets: 1"
+    )
+    assert await bench.do(lambda tables: tables.read_default()) == bytes(ROOM - 1)
+
+
 async def test_a_read_that_cannot_go_on_is_an_error():
     with pytest.raises(MeterError, match="may be cut short"):
         await Bench(CUTTING).do(lambda tables: tables.read_default())

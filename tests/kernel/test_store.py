@@ -186,3 +186,14 @@ async def test_a_key_may_have_several_columns(tmp_path):
         journal.put(pairs, (1, 4, "d"))
         await store.clock.run(journal.committed())
         assert await store.read(pairs.select) == [(1, 2, "b"), (1, 3, "c"), (1, 4, "d")]
+
+
+async def test_a_store_remembers_when_the_last_run_stopped(tmp_path):
+    async with opened(tmp_path / "db") as store:
+        assert store.resumed_from_us is None
+        await store.clock.advance(SECOND)
+        stopped_us = store.clock.now_us
+    async with opened(tmp_path / "db") as store:
+        await store.clock.advance(2 * SECOND)
+        await store.flush()
+        assert store.resumed_from_us == stopped_us < store.stored_time_us
