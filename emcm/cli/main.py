@@ -2,6 +2,8 @@
 
 import os
 import sys
+from copy import copy
+from functools import cache
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -140,7 +142,8 @@ def main() -> NoReturn:
     """Run the command in `sys.argv`, and exit with its status."""
     json_has_begun.clear()
     try:
-        sys.exit(app(prog_name="fleetctl", standalone_mode=False) or 0)
+        needed = app_for(sys.argv[1]) if sys.argv[1:] else app
+        sys.exit(needed(prog_name="fleetctl", standalone_mode=False) or 0)
     except _UsageError as error:
         error.show()
         _exit_with(error.format_message(), InputError.exit_status)
@@ -157,6 +160,22 @@ def main() -> NoReturn:
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         _fail(f"{place}{error.strerror or error}", EmcmError.exit_status)
+
+
+@cache
+def app_for(name: str) -> typer.Typer:
+    """Return `app` with only the command or group of this name, or the whole of it if there is none.
+
+    Typer builds all of an app's commands before it runs one, and for ours that takes 4 MiB.
+    """
+    narrowed = copy(app)
+    narrowed.registered_groups = [each for each in app.registered_groups if each.name == name]
+    narrowed.registered_commands = [
+        each
+        for each in app.registered_commands
+        if each.callback is not None and each.callback.__name__.replace("_", "-") == name
+    ]
+    return narrowed if narrowed.registered_groups or narrowed.registered_commands else app
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -1,6 +1,6 @@
 """Table access for an endpoint, which makes the same few reads all day, and writes to a deadline."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -143,10 +143,13 @@ class TableParts:
         self._has_offsets = bool(config.access & ids.BY_OFFSET)
         self._whole: bytes | None = None
 
-    async def read(self, offset: int, size: int) -> bytes:
+    def read(self, offset: int, size: int) -> Awaitable[bytes]:
         """Return `size` bytes. Raises MeterError if the table has fewer."""
         if self._has_offsets:
-            return await self._tables.read_by_offset(self._table, offset, size)
+            return self._tables.read_by_offset(self._table, offset, size)
+        return self._cut_from_whole(offset, size)
+
+    async def _cut_from_whole(self, offset: int, size: int) -> bytes:
         if self._whole is None:
             self._whole = await self._tables.read(self._table)
         return at_least(self._table, self._whole[offset : offset + size], size)

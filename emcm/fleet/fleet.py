@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapp
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 from emcm.controller import field_names, reports, targets
 from emcm.controller.campaigns import CampaignPolicy, Campaigns
@@ -23,7 +23,6 @@ from emcm.fleet import state as states
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.controller_host import ControllerHost, build_controller
 from emcm.fleet.faults.history import FaultHistory
-from emcm.fleet.g3.network import G3Network
 from emcm.fleet.garbage import LARGE_FLEET, collector_paused, seldom_collected
 from emcm.fleet.named_fields import check_named_fields, group_by_layouts, new_meters
 from emcm.fleet.network import Network
@@ -49,6 +48,9 @@ from emcm.links.usp.radio_port import RadioPort
 from emcm.meter.device import Meter
 from emcm.program.named_fields import NamedFields
 from emcm.program.plan import plan_message
+
+if TYPE_CHECKING:
+    from emcm.fleet.g3.network import G3Network
 
 T = TypeVar("T")
 
@@ -195,7 +197,10 @@ class RunningFleet:
         self.networks: list[Network] = [self.radio]
         self.g3: G3Network | None = None
         if config.g3 is not None and role.runs_g3:
-            self.g3 = G3Network(
+            # A fleet with no G3 endpoints is spared the memory that their code takes.
+            from emcm.fleet.g3 import network as g3_network
+
+            self.g3 = g3_network.G3Network(
                 store,
                 config.g3,
                 config.seed,

@@ -225,7 +225,8 @@ class ProfileSet:
         first = max(0, low - head_size) // interval_size
         end = max(0, (high - head_size + interval_size - 1) // interval_size)
         head = self._encode_head(config, shape, run, intervals) if low < head_size else bytes(head_size)
-        body = b"".join(self._encode_intervals(config, run, intervals[first:end], array.item))
+        wanted = intervals[first:end]
+        body = b"".join(self._encode_intervals(config, run, wanted, array.item)) if wanted else b""
         return (head + bytes(first * interval_size) + body).ljust(high, _UNUSED)[low:high]
 
     def _encode_head(self, config: TableFormats, shape: Record, run: IntervalRun, intervals: range) -> bytes:

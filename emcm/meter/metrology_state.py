@@ -175,13 +175,14 @@ class MetrologyState:
 
     def true_energy(self, time_s: int) -> Energy:
         """Return the energy that a meter with no fault would have counted up to a time."""
-        since_s, causes, *uncounted = self.stop_history[-1]
-        if time_s < since_s:
-            index = max(0, bisect_right(self.stop_history, time_s, key=_TIME) - 1)
-            since_s, causes, *uncounted = self.stop_history[index]
+        change = self.stop_history[-1]
+        if time_s < change[0]:
+            change = self.stop_history[max(0, bisect_right(self.stop_history, time_s, key=_TIME) - 1)]
+        since_s = change[0]
+        causes = change[1]
         # The count stands still during a stop, and before the oldest change that is remembered.
         total = self.load.energy(since_s if causes or time_s < since_s else time_s)
-        return subtract_energy(total, uncounted)
+        return subtract_energy(total, change[2:])
 
     def energy_in(self, start_s: int, end_s: int) -> Energy:
         before = self.energy(start_s)

@@ -62,11 +62,18 @@ class CustomerLoad(Protocol):
         """Return the energy from 1970 to `time_s`, had the power never been off."""
 
 
+# Each poll of a meter calls these two about ten times, so they have a fast path for a plain load.
+
+
 def add_energy(first: Sequence[int], second: Sequence[int]) -> Energy:
+    if len(first) == 2:
+        return first[0] + second[0], first[1] + second[1]
     return tuple(map(add, first, second))
 
 
 def subtract_energy(first: Sequence[int], second: Sequence[int]) -> Energy:
+    if len(first) == 2:
+        return first[0] - second[0], first[1] - second[1]
     return tuple(map(sub, first, second))
 
 

@@ -81,6 +81,7 @@ class Transfer:
         "_awaited",
         "_ever_sent",
         "_is_idle",
+        "_is_repeated_unasked",
         "_is_transmitting",
         "_listener",
         "_members",
@@ -111,6 +112,8 @@ class Transfer:
         self._message = message or b""
         self._listener = listener
         self._all_fragments = (1 << self.total) - 1
+        # Whether every round sends the message, because asking would cost about as much.
+        self._is_repeated_unasked = self.total == 1 and stream not in frames.RESUMABLE
         self._ever_sent = 0
         self._members: dict[int, _Member] = {}
 
@@ -192,11 +195,6 @@ class Transfer:
         held = self.total if event is TransferEvent.DELIVERED else self._members[address].held.bit_count()
         self.remove(address)
         self._listener(address, event, held)
-
-    @property
-    def _is_repeated_unasked(self) -> bool:
-        """Whether every round sends the message, because asking would cost about as much."""
-        return self.total == 1 and self.stream not in frames.RESUMABLE
 
     def _open_round(self) -> None:
         """Fail the receivers whose time is up, and transmit a round to the others."""
