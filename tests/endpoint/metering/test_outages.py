@@ -58,7 +58,7 @@ def test_verdicts_on_jittered_signals():
 @pytest.mark.parametrize("count", [40, pytest.param(5000, marks=pytest.mark.accept)])
 async def test_a_mass_outage_that_loses_gasps(tmp_path, count):
     """The uplink is too narrow for every gasp to get out before its capacitor is empty."""
-    async with metered(tmp_path, "i210c", count, loss="10%", uplink_bps=count * 10 // 7) as rig:
+    async with metered(tmp_path, "i210c", count, loss="10%", uplink_bps=max(count, 50)) as rig:
         await rig.wait("4h")
         failed_us = rig.clock.now_us
         for address in range(A, A + count):
