@@ -197,3 +197,16 @@ async def test_a_store_remembers_when_the_last_run_stopped(tmp_path):
         await store.clock.advance(2 * SECOND)
         await store.flush()
         assert store.resumed_from_us == stopped_us < store.stored_time_us
+
+
+async def test_a_higher_package_makes_its_tables_once_and_refuses_newer_ones(tmp_path):
+    first = Schema("higher", ["CREATE TABLE marks (id INTEGER PRIMARY KEY)"])
+    second = Schema("higher", [*first.migrations, "ALTER TABLE marks ADD COLUMN text TEXT"])
+    async with opened(tmp_path / "db") as store:
+        assert not await store.has_tables_of(first)
+        for schema in (first, first, second):
+            await store.migrate(schema)
+        assert await store.has_tables_of(second)
+        assert await store.read("SELECT id, text FROM marks") == []
+        with pytest.raises(StorageError, match="newer"):
+            await store.has_tables_of(first)
