@@ -59,6 +59,8 @@ def impatient(monkeypatch):
 def write_lock(state):
     with closing(sqlite3.connect(state / "fleet.db", timeout=30, isolation_level=None)) as other:
         other.execute("BEGIN IMMEDIATE")
+        # The fleet meets the lock when it next writes. A status has it write its time, if that has moved.
+        eventually(lambda: "waiting_because" in call(state, status={}))
         yield
 
 
