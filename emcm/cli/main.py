@@ -141,9 +141,10 @@ _UsageError: Any = typer.BadParameter.__base__
 def main() -> NoReturn:
     """Run the command in `sys.argv`, and exit with its status."""
     json_has_begun.clear()
+    first_word = sys.argv[1] if len(sys.argv) > 1 else ""
     try:
-        needed = app_for(sys.argv[1]) if sys.argv[1:] else app
-        sys.exit(needed(prog_name="fleetctl", standalone_mode=False) or 0)
+        command_app = app_for(first_word)
+        sys.exit(command_app(prog_name="fleetctl", standalone_mode=False) or 0)
     except _UsageError as error:
         error.show()
         _exit_with(error.format_message(), InputError.exit_status)

@@ -141,7 +141,8 @@ def _marry(fleet: RunningFleet, devices: Mapping[int, InventoryDevice]) -> None:
     if metering is None:
         return
     for address, device in devices.items():
+        is_in_fleet_file = fleet.config.file_spec_of(address) is not None
         if fleet.specs[address].has_real_meter:
             metering.boot.marry(address, device.serial or None)
-        elif fleet.config.meter_name_of(address) or metering.registry.record(address).HasField("marriedTo"):
+        elif is_in_fleet_file or metering.registry.record(address).HasField("marriedTo"):
             metering.boot.marry(address, device.serial or factory_serial(address))

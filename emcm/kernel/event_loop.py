@@ -28,7 +28,7 @@ _MICROSECONDS = 1_000_000
 # a busy loop asks only this often. A live fleet has callers to answer, and asks at every turn.
 _TURNS_PER_CHECK = 16
 # A live fleet has to keep up with the wall clock, even beside a task that never rests. So its clock steps
-# once the loop has been busy for this many turns on end, which is more than the work of an instant takes.
+# once the loop has been busy for this many turns on end. An instant's work usually ends sooner.
 _MOST_BUSY_TURNS = 16
 _LOOK_FOR_CANCELLATION_EVERY_S = 0.05
 

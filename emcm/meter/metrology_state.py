@@ -177,7 +177,8 @@ class MetrologyState:
         """Return the energy that a meter with no fault would have counted up to a time."""
         change = self.stop_history[-1]
         if time_s < change[0]:
-            change = self.stop_history[max(0, bisect_right(self.stop_history, time_s, key=_TIME) - 1)]
+            index = max(0, bisect_right(self.stop_history, time_s, key=_TIME) - 1)
+            change = self.stop_history[index]
         since_s = change[0]
         causes = change[1]
         # The count stands still during a stop, and before the oldest change that is remembered.

@@ -92,10 +92,12 @@ class BootHandler:
             versions = {"firmware": info.firmware, "endpoint_firmware": info.endpointFirmware}
             registry.add_event(address, registry.now_s, "device_changed", serial=info.serial, **versions)
         record.device.CopyFrom(info)
-        # A fleet file that names another meter has married the endpoint to that one.
+        # An endpoint is married to the fleet file's meter: at first, and when the file names another.
+        # If that meter's serial number is unknown, the one that is reported counts.
         name = self._config.meter_name_of(address)
-        is_new_to_the_file = not record.HasField("marriedTo") and not record.filedAs
-        if is_new_to_the_file or record.filedAs not in ("", name):
+        was_never_married = not record.HasField("marriedTo") and not record.filedAs
+        file_names_another_meter = record.filedAs not in ("", name)
+        if was_never_married or file_names_another_meter:
             record.marriedTo = self._config.serial_of(address) or info.serial
         record.filedAs = name
         boot = self._pending.get(address)
@@ -230,6 +232,7 @@ class BootHandler:
     def marry(self, address: int, serial: str | None) -> None:
         """Tie an endpoint to a serial number, or with None, to whichever meter it reports next."""
         record = self._registry.record(address)
+        # This keeps `on_device_info` from marrying it to the fleet file's meter instead.
         record.filedAs = self._config.meter_name_of(address)
         record.ClearField("marriedTo")
         if serial is not None:

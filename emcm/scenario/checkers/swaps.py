@@ -40,10 +40,7 @@ class SwapChecker(Checker):
         fleet = self.context.fleet
         if not self._installations:
             return
-        await fleet.fault_history.commit()
-        async for strike in read_strikes(fleet.store, 0, fleet.clock.now_us):
-            if strike.kind == CLOCK_DRIFT:
-                self.on_clock_shifted(strike.endpoint)
+        await self._note_drifted_clocks()
         for address in self._installations:
             self._end_installation(address)
         async for readings in queries.readings(fleet.store, self._installations):
@@ -52,6 +49,14 @@ class SwapChecker(Checker):
                     what = f"the {reading.kind} of {reading.quantity} at {format_time(reading.time_us)}"
                     detail = f"{what} is filed under meter {reading.meter_serial}, which was not there then"
                     self.context.report(Violation(RIGHT_METER, detail, reading.endpoint))
+
+    async def _note_drifted_clocks(self) -> None:
+        """Count each clock that has drifted as shifted, since it too stamps events with a wrong time."""
+        fleet = self.context.fleet
+        await fleet.fault_history.commit()
+        async for strike in read_strikes(fleet.store, 0, fleet.clock.now_us):
+            if strike.kind == CLOCK_DRIFT:
+                self.on_clock_shifted(strike.endpoint)
 
     def _end_installation(self, address: int) -> None:
         """Note that the meter now in the socket has been there until this moment."""
