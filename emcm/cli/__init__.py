@@ -1,22 +1,7 @@
 """`fleetctl`, the command line. A command parses its flags, calls another package, and prints the result.
 
-The program starts in `quick.py`, which answers a plain `status` itself and hands all else to `main.py`.
-
-| Commands                                          | Module                                      |
-| ------------------------------------------------- | ------------------------------------------- |
-| init, run                                         | `run.py`                                    |
-| up, down, status, clock                           | `live.py`                                   |
-| meter                                             | `meter_read.py`, `meter_write.py` and so on |
-| simulate, readings                                | `metering.py`                               |
-| ping, read, write, relay and the other requests   | `metering_requests.py`                      |
-| events, alarms                                    | `notifications.py`                          |
-| top, report                                       | `views.py`                                  |
-| g3                                                | `g3.py`, `g3_standalone.py`                 |
-| scenario, selftest, replay                        | `scenario.py`                               |
-| group                                             | `groups.py`                                 |
-| any other                                         | the module of its name                      |
-
-No command module imports another. What they share is here:
+The program starts in `quick.py`, which answers `--version` and a plain `status` itself, and hands all else
+to `main.py`. The table in `commands.py` gives each command's module. What those modules share is here:
 
 | For                                               | Module                                      |
 | ------------------------------------------------- | ------------------------------------------- |
@@ -33,9 +18,9 @@ No command module imports another. What they share is here:
 
 To add a command, write a function. Typer takes the command's name from the function's, its flags from the
 parameters and its help from the docstring, so all three are part of the interface. If the module has a group
-(`app = group(...)`), decorate the function with `@app.command()`. Otherwise register it in `main.py`, and
-name a new top-level command under one of the headings of the help there.
+(`app = group(...)`), decorate the function with `@app.command()`. Otherwise give it a row in
+`commands.py`.
 
-`main.py` imports every command module, so each command pays for all of their top-level imports. Import
+Only the module of the command that is run gets imported, but `fleetctl --help` imports them all. So import
 anything heavy inside the function that needs it.
 """

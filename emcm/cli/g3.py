@@ -1,4 +1,4 @@
-"""`fleetctl g3 run`, `status` and `topology`."""
+"""`fleetctl g3 run`, `status` and `topology`. The group's other commands are in `g3_standalone.py`."""
 
 import json
 import sys
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from emcm.cli import g3_standalone
 from emcm.cli.g3_common import Pcap
 from emcm.cli.interrupts import run_interruptibly
 from emcm.cli.options import (
@@ -202,3 +203,7 @@ def _say_columns(nodes: Sequence[Mapping[str, object]], columns: str) -> None:
     rows = [[node.get(key, "-") for key in keys] for node in nodes]
     say()
     say_table([heading, *rows])
+
+
+app.command()(g3_standalone.modem)
+app.command()(g3_standalone.host)

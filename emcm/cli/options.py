@@ -1,7 +1,7 @@
 """The flags that several commands share, and the means to declare commands and to parse their flags."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -66,23 +66,25 @@ class _CheckedTyper(typer.Typer):
         return super().command(name, cls=CheckedCommand, **settings)
 
 
-def group(help_text: str, sections: Mapping[str, str] | None = None) -> typer.Typer:
-    """Make a group of commands, such as `fleetctl campaign`.
+class CommandGroup(TyperGroup):
+    """A group whose help gives the whole first sentence of each command."""
 
-    `sections` maps each heading of its help to the names of the commands below it, separated by spaces.
-    """
+    def sections(self) -> Mapping[str, Iterable[str]]:
+        """Return each heading of the help, with the names of the commands below it."""
+        return {"Commands": self.commands}
 
-    class Group(TyperGroup):
-        def format_commands(self, ctx: Any, formatter: Any) -> None:
-            every_command = {"Commands": " ".join(self.commands)}
-            for heading, names in (sections or every_command).items():
-                # The limit lets whole first sentences through, which would otherwise be cut to fit one line.
-                rows = [(name, self.commands[name].get_short_help_str(limit=200)) for name in names.split()]
-                with formatter.section(heading):
-                    formatter.write_dl(rows)
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for heading, names in self.sections().items():
+            # The limit lets whole first sentences through, which would otherwise be cut to fit one line.
+            rows = [(name, self.commands[name].get_short_help_str(limit=200)) for name in names]
+            with formatter.section(heading):
+                formatter.write_dl(rows)
 
+
+def group(help_text: str, group_class: type[CommandGroup] = CommandGroup) -> typer.Typer:
+    """Make a group of commands, such as `fleetctl campaign`."""
     return _CheckedTyper(
-        cls=Group,
+        cls=group_class,
         help=help_text,
         no_args_is_help=True,
         add_completion=False,

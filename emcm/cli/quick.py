@@ -1,30 +1,56 @@
 """The entry point of `fleetctl`.
 
-Scripts and health checks poll `status`, so its plain forms are answered here, without importing Typer or
-building the commands. That takes 0.12 s in place of 0.32 s. Every other command line goes to `main.py`.
+`--version` and the plain forms of `status`, which scripts and health checks poll, are answered here without
+importing Typer. Every other command line goes to `main.py`.
 """
 
+import atexit
+import gc
 import io
 import os
 import sys
 from pathlib import Path
 
+from emcm import __version__
+
 _STATUS_FLAGS = ("--json", "--joined")
+# With Python's own 700, the garbage collector runs hundreds of times during the imports, and finds little.
+_NEW_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _INTERRUPTED_STATUS = 130
 
 
 def main() -> None:
+    _collect_garbage_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A terminal that lacks a character in a user's name for something gets an escape, not a crash.
         sys.stdout.reconfigure(errors="backslashreplace")
+    words = sys.argv[1:]
     try:
-        if not answer_status(sys.argv[1:]):
+        is_answered = answer_version(words) or answer_status(words)
+        if not is_answered:
             from emcm.cli.main import main as run_full_cli
 
             run_full_cli()
     except KeyboardInterrupt:
         print("error: interrupted by SIGINT", file=sys.stderr)
         sys.exit(_INTERRUPTED_STATUS)
+
+
+def _collect_garbage_seldom() -> None:
+    gc.set_threshold(_NEW_OBJECTS_BETWEEN_COLLECTIONS)
+    # Python collects several times on its way out, and skips the objects that are frozen.
+    atexit.register(gc.freeze)
+
+
+def answer_version(words: list[str]) -> bool:
+    """Carry out `--version`. Returns False if the full CLI has to read the line or report the error."""
+    if words != ["--version"]:
+        return False
+    try:
+        print(f"fleetctl {__version__}", flush=True)
+    except OSError:
+        return False
+    return True
 
 
 def answer_status(words: list[str]) -> bool:

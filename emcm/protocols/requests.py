@@ -10,7 +10,7 @@ To add a request:
 2. Add its row here.
 3. Handle that field in a feature of the endpoint.
 4. Add a command that calls `request` with the row's name, in cli/metering_requests.py. If it is a new
-   top-level command, also name it in cli/main.py.
+   top-level command, also name it in cli/commands.py.
 
 docs/internals/architecture.md has an example. The request is then a scenario step too.
 Whatever the endpoint puts in its `Answer` is printed.

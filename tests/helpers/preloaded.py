@@ -11,7 +11,7 @@ from pathlib import Path
 import typer.main
 
 import emcm
-from emcm.cli.main import app, app_for
+from emcm.cli.main import app
 from emcm.formats.forms import Form
 from emcm.mdms.mapping_file import load_codes
 from emcm.models.profile_file import load_profile
@@ -52,7 +52,6 @@ for name in shipped_profiles():
     load_profile(name)
 load_codes("default", Path())
 built_once.keep_commands()
-for name in typer.main.get_command(app).commands:
-    _build_converters(typer.main.get_command(app_for(name)))
+_build_converters(typer.main.get_command(app))
 # A collection in a forked process would otherwise copy every page that it shares with this one.
 gc.freeze()
