@@ -15,7 +15,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from google.protobuf.message import DecodeError
-from structlog.typing import FilteringBoundLogger
 
 from emcm.controller.campaigns import Campaigns
 from emcm.controller.delivery import DeliveryServices, ProgramDelivery
@@ -23,6 +22,7 @@ from emcm.controller.downlink import Counters, Downlink
 from emcm.controller.metering.meter_registry import MeteringConfig, MeterRegistry
 from emcm.controller.metering.records import RecordStore
 from emcm.controller.stored import CampaignMember
+from emcm.kernel.log import Logger
 from emcm.kernel.store import Journal, Store
 from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.station import Station
@@ -45,7 +45,7 @@ class Controller:
         self,
         store: Store,
         radio_to: Callable[[int], RadioPort | None],
-        log: FilteringBoundLogger,
+        log: Logger,
         retention_us: int,
         keep_readings_us: int,
         metering_config: MeteringConfig | None,

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.client.settings import ClientSettings
 from emcm.kernel.blob_store import BlobStore
 from emcm.kernel.clock import Clock
 from emcm.kernel.fault_points import FaultPoints
+from emcm.kernel.log import Logger
 from emcm.kernel.store import Store
 from emcm.links.line import Line
 from emcm.links.usp.stream_store import StreamStore
@@ -27,7 +26,7 @@ class EndpointServices:
     stream_store: StreamStore
     blob_store: BlobStore
     faults: FaultPoints
-    log: FilteringBoundLogger
+    log: Logger
     # Whether to spend time on log lines for each fragment and operation.
     verbose: bool
     # How long after a boot an endpoint gets network time.

@@ -4,8 +4,6 @@ import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.controller.controller import Controller
 from emcm.controller.metering.meter_registry import MeteringConfig, RequestPolicy
 from emcm.controller.metering.records import Subscriber
@@ -13,6 +11,7 @@ from emcm.controller.stored import RUNNING
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.meter_lines import serial_in_file
 from emcm.kernel.errors import UnreachableError
+from emcm.kernel.log import Logger
 from emcm.kernel.store import TICK_US, Store
 from emcm.links.usp.radio_port import RadioPort
 
@@ -21,7 +20,7 @@ def build_controller(
     store: Store,
     config: FleetConfig,
     downlink_to: Callable[[int], RadioPort | None],
-    log: FilteringBoundLogger,
+    log: Logger,
 ) -> Controller:
     metering = None
     if config.metering:

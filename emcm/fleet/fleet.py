@@ -40,7 +40,7 @@ from emcm.fleet.role import WHOLE, Role
 from emcm.formats.values import parse_time
 from emcm.kernel.clock import SECOND, Clock, system_time_us
 from emcm.kernel.errors import EmcmError, InputError
-from emcm.kernel.log import Listener, make_logger
+from emcm.kernel.log import Listener, load_renderer, make_logger
 from emcm.kernel.notation import format_endpoint, format_time, list_endpoints
 from emcm.kernel.sqlite_files import describe_lock
 from emcm.kernel.store import Store
@@ -79,6 +79,9 @@ async def open_fleet(
     why_system_clock = on_system_clock(config, role)
     if why_system_clock and speed not in (None, 1):
         raise InputError(why_system_clock, "leave out --speed")
+    is_live = speed is not None or bool(why_system_clock)
+    if is_live:
+        load_renderer()
     # Fleet time is not known until the state is open.
     opening_log = make_logger(Clock(system_time_us()), log_level, listener)
     with states.claimed(state):

@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.client.passwords import PasswordGuard
 from emcm.endpoint.endpoint import Endpoint
 from emcm.endpoint.services import EndpointServices, MeterSocket
@@ -22,6 +20,7 @@ from emcm.kernel.chance import derive
 from emcm.kernel.clock import Timer
 from emcm.kernel.event_loop import timers_on
 from emcm.kernel.fault_points import FaultPoints
+from emcm.kernel.log import Logger
 from emcm.kernel.store import Store
 from emcm.links.usp.radio_port import RadioPort
 from emcm.links.usp.stream_store import StreamStore
@@ -62,7 +61,7 @@ class RadioNetwork:
         self,
         store: Store,
         config: FleetConfig,
-        log: FilteringBoundLogger,
+        log: Logger,
         *,
         verbose: bool,
         share: slice = slice(None),

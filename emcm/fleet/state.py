@@ -12,8 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.controller import queries
 from emcm.controller import stored as controller
 from emcm.controller.inventory import roster
@@ -30,6 +28,7 @@ from emcm.fleet.role import WHOLE, Role
 from emcm.g3 import stored as g3
 from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
+from emcm.kernel.log import Logger
 from emcm.kernel.notation import list_endpoints
 from emcm.kernel.read_only import ReadOnlyConnection
 from emcm.kernel.sqlite_files import make_private
@@ -75,9 +74,7 @@ def claimed(state: Path) -> Iterator[None]:
 
 
 @asynccontextmanager
-async def opened(
-    state: Path, *, fsync: bool = False, log: FilteringBoundLogger | None = None
-) -> AsyncIterator[Store]:
+async def opened(state: Path, *, fsync: bool = False, log: Logger | None = None) -> AsyncIterator[Store]:
     """Open the database for writing, and make or migrate it if need be. The caller has claimed the state."""
     store = await Store.open(state / DATABASE, SCHEMAS, fsync=fsync, log=log)
     try:

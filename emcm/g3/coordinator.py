@@ -11,14 +11,13 @@ from contextlib import suppress
 from datetime import UTC
 from typing import NamedTuple, TypeVar
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.formats.values import format_duration
 from emcm.g3 import names
 from emcm.g3.registry import NodeRegistry
 from emcm.g3.settings import PollingSettings
 from emcm.g3.stored import CYCLES, CoordinatorState, RegisteredNode
 from emcm.kernel.clock import SECOND, Clock
+from emcm.kernel.log import Logger
 from emcm.kernel.store import Journal
 from emcm.protocols import ipv6
 from emcm.protocols.dlms.association import RELEASE_URGENT
@@ -84,7 +83,7 @@ class Coordinator:
         stored: CoordinatorState,
         send: Send,
         listeners: CoordinatorListeners,
-        log: FilteringBoundLogger,
+        log: Logger,
     ) -> None:
         self._clock = clock
         self._journal = journal

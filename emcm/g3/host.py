@@ -9,8 +9,6 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.g3 import names
 from emcm.g3.joining import MAX_JOIN_WAIT_S, Joiner, JoinState
 from emcm.g3.meter import CosemMeter
@@ -18,6 +16,7 @@ from emcm.g3.modem_port import ModemError, ModemPort
 from emcm.g3.settings import MAX_HOPS, ModemSettings
 from emcm.kernel.chance import draw
 from emcm.kernel.clock import SECOND, Clock
+from emcm.kernel.log import Logger
 from emcm.protocols import ipv6
 from emcm.protocols.dlms import get
 from emcm.protocols.dlms.reader import DlmsError
@@ -53,7 +52,7 @@ class Host:
         settings: ModemSettings,
         password: bytes | None,
         key: int,
-        log: FilteringBoundLogger,
+        log: Logger,
         write: Callable[[bytes], None],
         reset_pin: Callable[[], None] | None = None,
     ) -> None:

@@ -7,17 +7,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import aiosqlite
 
 from emcm.kernel import sqlite_files as files
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.errors import StorageError
+from emcm.kernel.log import Logger
 from emcm.kernel.read_only import ReadOnlyConnection, step_around_readers
-
-if TYPE_CHECKING:
-    from structlog.typing import FilteringBoundLogger
 
 T = TypeVar("T")
 Row = tuple[Any, ...]
@@ -55,7 +53,7 @@ class Database:
         self, path: Path, connection: sqlite3.Connection, snapshot: ReadOnlyConnection | None = None
     ) -> None:
         self.path = path
-        self.log: FilteringBoundLogger | None = None
+        self.log: Logger | None = None
         self.lock_patience_us: int | None = LOCK_PATIENCE_US
         self._locked_since_us: int | None = None
         self._snapshot = snapshot
@@ -66,7 +64,7 @@ class Database:
 
     @classmethod
     async def open(
-        cls, path: Path, schemas: Sequence[Schema], *, fsync: bool, log: "FilteringBoundLogger | None"
+        cls, path: Path, schemas: Sequence[Schema], *, fsync: bool, log: Logger | None
     ) -> "Database":
         """Open or create the file, make it private, and migrate it. Another program's is left as it is."""
         with files.explained(path):

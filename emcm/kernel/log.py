@@ -7,10 +7,8 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any
-
-import structlog
-from structlog.typing import EventDict, FilteringBoundLogger
 
 from emcm.kernel.clock import SECOND, Clock, monotonic_us
 from emcm.kernel.event_loop import wall_time
@@ -20,6 +18,8 @@ from emcm.kernel.notation import format_endpoint, format_time
 MOST_REPEATS = 10
 REPEAT_PERIOD_S = 60.0
 
+# A line's keys and values. Its text is under "event".
+EventDict = dict[str, Any]
 Listener = Callable[[EventDict], None]
 
 _LEFT_OUT = "repeated log lines were left out"
@@ -101,9 +101,40 @@ def limit_repeats(logger: logging.Logger) -> logging.Logger:
     return logger
 
 
-def make_logger(
-    clock: Clock, level: str = "warning", listener: Listener | None = None
-) -> FilteringBoundLogger:
+class Logger:
+    """Hands each line of its level or above to `write`, with the name of the line's level."""
+
+    __slots__ = ("_bound", "_level", "_write")
+
+    def __init__(self, write: Callable[[str, EventDict], None], level: int, bound: EventDict) -> None:
+        self._write = write
+        self._level = level
+        self._bound = bound
+
+    def bind(self, **values: Any) -> "Logger":
+        """Return a logger that adds these values to each line."""
+        return Logger(self._write, self._level, self._bound | values)
+
+    def debug(self, event: str, **values: Any) -> None:
+        if self._level <= logging.DEBUG:
+            self._log("debug", event, values)
+
+    def info(self, event: str, **values: Any) -> None:
+        if self._level <= logging.INFO:
+            self._log("info", event, values)
+
+    def warning(self, event: str, **values: Any) -> None:
+        if self._level <= logging.WARNING:
+            self._log("warning", event, values)
+
+    def error(self, event: str, **values: Any) -> None:
+        self._log("error", event, values)
+
+    def _log(self, line_level: str, event: str, values: EventDict) -> None:
+        self._write(line_level, {**self._bound, **values, "event": event})
+
+
+def make_logger(clock: Clock, level: str = "warning", listener: Listener | None = None) -> Logger:
     """Make a logger that stamps each line with fleet time. Calls below `level` cost next to nothing.
 
     Repeats of a warning or an error are limited, unless `level` is debug. Info lines are the record that the
@@ -111,31 +142,33 @@ def make_logger(
     """
     limit_repeats(logging.getLogger("asyncio"))
     limit = _RepeatLimit(lambda kind, count: logger.warning(_LEFT_OUT, line=kind, count=count))
+    stream = sys.stderr
 
-    def drop_repeats(_logger: Any, method: str, event: EventDict) -> EventDict:
-        is_limited = level != "debug" and method != "info" and event["event"] != _LEFT_OUT
-        if is_limited and not limit.admits(event["event"]):
-            raise structlog.DropEvent
-        return event
+    def write(line_level: str, line: EventDict) -> None:
+        if listener is not None:
+            listener(line)
+            return
+        is_limited = level != "debug" and line_level != "info" and line["event"] != _LEFT_OUT
+        if is_limited and not limit.admits(line["event"]):
+            return
+        if "endpoint" in line:
+            line["endpoint"] = format_endpoint(line["endpoint"])
+        stamped = {"time": format_time(clock.now_us), **line, "level": line_level}
+        stream.write(load_renderer()(stamped) + "\n")
+        stream.flush()
 
-    def divert(_logger: Any, _method: str, event: EventDict) -> EventDict:
-        assert listener is not None
-        listener(event)
-        raise structlog.DropEvent
-
-    def stamp(_logger: Any, _method: str, event: EventDict) -> EventDict:
-        if "endpoint" in event:
-            event["endpoint"] = format_endpoint(event["endpoint"])
-        return {"time": format_time(clock.now_us), **event}
-
-    processors: list[Any] = [
-        drop_repeats,
-        structlog.processors.add_log_level,
-        stamp,
-        structlog.processors.LogfmtRenderer(key_order=["time", "level", "event"], bool_as_flag=False),
-    ]
-    wrapper = structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()])
-    logger: FilteringBoundLogger = structlog.wrap_logger(
-        structlog.PrintLogger(sys.stderr), [divert] if listener else processors, wrapper
-    ).bind()
+    logger = Logger(write, logging.getLevelNamesMapping()[level.upper()], {})
     return logger
+
+
+@cache
+def load_renderer() -> Callable[[EventDict], str]:
+    """Return the function that turns a line into logfmt.
+
+    structlog is slow to import, and most commands log nothing, so this waits for the first line. A server
+    calls it at its start, since its first line may be that it can open no more files.
+    """
+    from structlog.processors import LogfmtRenderer
+
+    render = LogfmtRenderer(key_order=["time", "level", "event"], bool_as_flag=False)
+    return lambda line: render(None, "", line)

@@ -14,17 +14,14 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock, monotonic_us
 from emcm.kernel.database import Change, Database
 from emcm.kernel.database import Row as Row
 from emcm.kernel.database import Schema as Schema
 from emcm.kernel.errors import StorageError
+from emcm.kernel.log import Logger
 from emcm.kernel.sqlite_files import damaged
-
-if TYPE_CHECKING:
-    from structlog.typing import FilteringBoundLogger
 
 TICK_US = 20 * MILLISECOND
 _ROWS_PER_FLUSH = 20_000
@@ -138,7 +135,7 @@ class Store:
         schemas: Sequence[Schema],
         *,
         fsync: bool = False,
-        log: "FilteringBoundLogger | None" = None,
+        log: Logger | None = None,
     ) -> "Store":
         """Open or create the file. Without `fsync` a commit survives the process, not the machine."""
         return await cls._on(await Database.open(path, [_KERNEL, *schemas], fsync=fsync, log=log))

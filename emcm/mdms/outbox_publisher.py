@@ -13,8 +13,7 @@ import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 
-from structlog.typing import FilteringBoundLogger
-
+from emcm.kernel.log import Logger
 from emcm.mdms.outbox import MdmsOutbox, QueuedMessage
 from emcm.mdms.posting import DeliveryFailure, MessagePoster
 
@@ -27,7 +26,7 @@ _LONGEST_PAUSE_S = 5.0
 class OutboxPublisher:
     """Delivers one outbox."""
 
-    def __init__(self, outbox: MdmsOutbox, poster: MessagePoster, log: FilteringBoundLogger) -> None:
+    def __init__(self, outbox: MdmsOutbox, poster: MessagePoster, log: Logger) -> None:
         self._outbox = outbox
         self._poster = poster
         self._log = log.bind(dialect=outbox.dialect)

@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 import aiohttp
-from structlog.typing import FilteringBoundLogger
 
+from emcm.kernel.log import Logger
 from emcm.links.http_server import serve_http
 from emcm.mdms.backend import Backend
 from emcm.mdms.cim.messages import CimEncoder
@@ -30,9 +30,7 @@ class MdmsService:
     Its owner restores `dispatcher`, subscribes that to the controller's records, and then enters `running`.
     """
 
-    def __init__(
-        self, backend: Backend, settings: MdmsSettings, seed: int, log: FilteringBoundLogger
-    ) -> None:
+    def __init__(self, backend: Backend, settings: MdmsSettings, seed: int, log: Logger) -> None:
         self._backend = backend
         self._settings = settings
         self._log = log

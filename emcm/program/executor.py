@@ -12,14 +12,13 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.client import meter_time, procedures
 from emcm.client.errors import MeterError, NotAllowedError, PasswordError, RefusedError, TooLargeError
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
 from emcm.kernel.clock import MILLISECOND
+from emcm.kernel.log import Logger
 from emcm.links.line import Line, LinkError
 from emcm.program.history import NO_HISTORY, AttemptHistory, is_same_meter
 from emcm.program.plan import Plan
@@ -116,7 +115,7 @@ class Attempt:
         check_layout: Callable[[TableClient], Awaitable[None]] | None = None,
         must_identify: bool = False,
         on_operation: Callable[[int], None] | None = None,
-        log: FilteringBoundLogger | None = None,
+        log: Logger | None = None,
     ) -> None:
         self._plan = plan
         self._history = history

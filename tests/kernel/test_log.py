@@ -72,3 +72,14 @@ def test_listeners_debug_logs_and_info_lines_lose_nothing(capsys):
         info.info("a decision")
     assert len(heard) == 50
     assert len(capsys.readouterr().err.splitlines()) == 100
+
+
+@pytest.mark.parametrize(("level", "count"), [("debug", 4), ("info", 3), ("warning", 2), ("error", 1)])
+def test_a_line_is_printed_from_its_level_up_with_the_bound_values(capsys, level, count):
+    logger = make_logger(Clock(), level).bind(endpoint=1, step=1)
+    for log_line in (logger.debug, logger.info, logger.warning, logger.error):
+        log_line("a line", step=2, retried=False)
+    assert capsys.readouterr().err.splitlines() == [
+        f'time=1970-01-01T00:00:00Z level={each} event="a line" endpoint=0x00000001 step=2 retried=false'
+        for each in ("debug", "info", "warning", "error")[-count:]
+    ]

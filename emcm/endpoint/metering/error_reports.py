@@ -1,11 +1,10 @@
 """Reporting errors with the meter: once for as long as each lasts, and again if it ends and comes back."""
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.client.errors import PasswordError
 from emcm.endpoint.feature import Feature
 from emcm.endpoint.metering.state import MeteringState
 from emcm.kernel.errors import EmcmError
+from emcm.kernel.log import Logger
 from emcm.protocols.metering import EVENTS
 from emcm.protocols.pb import metering_pb2 as pb
 
@@ -29,7 +28,7 @@ class ErrorReports:
 
     __slots__ = ("_lasting", "_log", "_metering")
 
-    def __init__(self, metering: MeteringState, log: FilteringBoundLogger) -> None:
+    def __init__(self, metering: MeteringState, log: Logger) -> None:
         self._metering = metering
         self._log = log
         # The source and the cause of each, oldest first.

@@ -2,8 +2,6 @@
 
 from collections.abc import Awaitable, Callable
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.client.errors import MeterError, TooLargeError
 from emcm.client.meter_config import MeterConfig, read_meter_config, read_programming
 from emcm.client.polled_tables import PolledTables
@@ -14,6 +12,7 @@ from emcm.endpoint.metering.error_reports import ErrorReports
 from emcm.endpoint.metering.meter_session import MeterSession
 from emcm.endpoint.metering.state import MeteringState
 from emcm.kernel.errors import EmcmError, InputError
+from emcm.kernel.log import Logger
 from emcm.links.line import Line
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
@@ -27,7 +26,7 @@ class MeterAccess:
 
     __slots__ = ("_boot", "_identity", "_metering", "errors")
 
-    def __init__(self, metering: MeteringState, boot: BootIndication, log: FilteringBoundLogger) -> None:
+    def __init__(self, metering: MeteringState, boot: BootIndication, log: Logger) -> None:
         self._metering = metering
         self._boot = boot
         self.errors = ErrorReports(metering, log)

@@ -2,11 +2,10 @@
 
 from functools import partial
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.g3.coordinator import Coordinator, CoordinatorListeners
 from emcm.g3.settings import PollingSettings
 from emcm.g3.stored import read_coordinator
+from emcm.kernel.log import Logger
 from emcm.kernel.store import TICK_US, Journal, Store
 from emcm.media.plc.line import PowerLine
 
@@ -23,7 +22,7 @@ class Concentrator:
         line: PowerLine,
         polling: PollingSettings,
         listeners: CoordinatorListeners,
-        log: FilteringBoundLogger,
+        log: Logger,
     ) -> None:
         self._store = store
         self._line = line

@@ -1,7 +1,5 @@
 """One G3 endpoint: its meter, its host and its modem, through power cuts."""
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.fleet.g3.config import G3EndpointSpec
 from emcm.g3.host import Host
 from emcm.g3.joining import JoinState
@@ -10,6 +8,7 @@ from emcm.g3.metrology import G3Metrology
 from emcm.g3.stored import delete_outage, save_outage
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import SECOND, Timer
+from emcm.kernel.log import Logger
 from emcm.kernel.store import Journal
 from emcm.media.plc.line import PowerLine
 from emcm.media.plc.mesh import MeshStation
@@ -32,7 +31,7 @@ class G3Endpoint:
         metrology: G3Metrology,
         journal: Journal,
         seed: int,
-        log: FilteringBoundLogger,
+        log: Logger,
     ) -> None:
         self._clock = line.clock
         self._journal = journal

@@ -5,8 +5,6 @@ import json
 from collections.abc import Callable, Collection, Sequence
 from datetime import UTC, tzinfo
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.controller.metering.records import RecordStore
 from emcm.fleet.g3 import report
 from emcm.fleet.g3.concentrator import Concentrator
@@ -21,6 +19,7 @@ from emcm.g3.metrology import G3Metrology, draw_varied_load, installation_s
 from emcm.g3.names import PERIOD_S
 from emcm.g3.stored import Installation, RegisteredNode
 from emcm.kernel.clock import SECOND
+from emcm.kernel.log import Logger
 from emcm.kernel.store import Journal, Store
 from emcm.media.plc.line import PowerLine
 from emcm.models.profile import ElectricService
@@ -41,7 +40,7 @@ class G3Network:
         seed: int,
         zone: tzinfo | None,
         get_records: Callable[[], RecordStore | None],
-        log: FilteringBoundLogger,
+        log: Logger,
         *,
         has_varied_loads: bool = False,
     ) -> None:

@@ -5,8 +5,6 @@ from itertools import count, takewhile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from structlog.typing import FilteringBoundLogger
-
 from emcm.fleet.g3.concentrator import Concentrator
 from emcm.g3.coordinator import CoordinatorListeners
 from emcm.g3.host import Host
@@ -16,6 +14,7 @@ from emcm.g3.stored import SCHEMA
 from emcm.kernel.chance import derive
 from emcm.kernel.clock import HOUR, Clock
 from emcm.kernel.event_loop import wall_time
+from emcm.kernel.log import Logger
 from emcm.kernel.store import Store
 from emcm.links.wire import WireLine
 from emcm.media.plc.attributes import Attributes
@@ -35,7 +34,7 @@ async def serve_modem(
     dialect: Dialect,
     polling: PollingSettings,
     pcap: Path | None,
-    log: FilteringBoundLogger,
+    log: Logger,
     on_ready: Callable[[], None],
 ) -> None:
     """Be a modem on a serial port, with a power line and a coordinator behind it.
@@ -67,7 +66,7 @@ async def drive_modem(
     settings: ModemSettings,
     password: bytes | None,
     seed: int,
-    log: FilteringBoundLogger,
+    log: Logger,
 ) -> None:
     """Be the host of a modem on a serial port, until this is cancelled or the port has gone."""
     await wire.open()

@@ -9,10 +9,10 @@ from contextlib import suppress
 from nats import errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
-from structlog.typing import FilteringBoundLogger
 
 from emcm.formats.values import printable
 from emcm.kernel.errors import UnreachableError
+from emcm.kernel.log import Logger
 from emcm.kernel.redaction import without_credentials
 from emcm.runtime.backhaul.settings import BrokerSettings
 
@@ -38,7 +38,7 @@ class Broker:
     """One process's connection to the NATS server. Its subjects are all below the fleet's own prefix."""
 
     def __init__(
-        self, settings: BrokerSettings, log: FilteringBoundLogger, on_connect: Callable[[], Awaitable[None]]
+        self, settings: BrokerSettings, log: Logger, on_connect: Callable[[], Awaitable[None]]
     ) -> None:
         """`on_connect` is awaited after each connection is made, and has to subscribe anew."""
         self.settings = settings
