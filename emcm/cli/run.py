@@ -51,7 +51,7 @@ def run(
     from emcm.fleet.state import with_inventory_of
     from emcm.program.source import load
     from emcm.runtime.arguments.campaigns import parse_policy
-    from emcm.runtime.commands import to_policy
+    from emcm.runtime.campaign_policy import to_policy
     from emcm.runtime.jobs import count_jobs
     from emcm.runtime.virtual_run import VirtualRun
 

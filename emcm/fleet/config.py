@@ -4,19 +4,22 @@ from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
+from typing import TYPE_CHECKING
 
 from emcm.client.settings import ClientSettings
 from emcm.controller import targets
 from emcm.controller.inventory.roster import RosterEntry
 from emcm.controller.inventory.stored import Inventory
-from emcm.fleet.export_form import ScheduledExport
-from emcm.fleet.g3.config import G3Config
 from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.links.usp.radio_port import RadioTiming
-from emcm.mdms.settings import MdmsSettings
 from emcm.media.radio import RadioConditions
 from emcm.models.profile import Profile
 from emcm.protocols.pb.metering_pb2 import DataOrder
+
+if TYPE_CHECKING:
+    from emcm.fleet.export_form import ScheduledExport
+    from emcm.fleet.g3.config import G3Config
+    from emcm.mdms.settings import MdmsSettings
 
 # See `FleetConfig.spread_us`.
 _SLOTS_PER_TURN = 4
@@ -110,9 +113,9 @@ class FleetConfig:
     keep_readings_us: int = 90 * DAY
     relay_deadline_us: int = 5 * MINUTE
     hold_requests_us: int = HOUR
-    g3: G3Config | None = None
-    mdms: MdmsSettings | None = None
-    exports: tuple[ScheduledExport, ...] = ()
+    g3: "G3Config | None" = None
+    mdms: "MdmsSettings | None" = None
+    exports: tuple["ScheduledExport", ...] = ()
     # `file_specs` in id order, sorted when they are first searched.
     _file_specs_by_id: list[EndpointSpec] = field(default_factory=list, init=False, repr=False, compare=False)
 

@@ -7,19 +7,16 @@ from dataclasses import replace
 from importlib import resources
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import model_validator
 from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from emcm.client.errors import SettingError
 from emcm.client.settings import ClientSettings
-from emcm.controller.metering.order_form import OrderForm
 from emcm.controller.targets import parse_group
 from emcm.fleet.config import EndpointSpec, FleetConfig, RealMeter
-from emcm.fleet.export_form import ExportForm, exports_of
 from emcm.fleet.free_ids import FreeIds
-from emcm.fleet.g3.form import EndpointEntry, G3Form, ModemForm, g3_config_of
 from emcm.fleet.meter_form import FleetProfiles, MeterForm
 from emcm.formats import forms, values
 from emcm.formats.files import read_text
@@ -39,9 +36,22 @@ from emcm.formats.yaml_tree import Place, YamlTree, parse_yaml, refuse_lost_numb
 from emcm.kernel.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint
-from emcm.mdms.settings import MdmsForm
 from emcm.media.radio import RadioConditions
 from emcm.models.profile import Profile
+
+# Most fleets have none of these features, and start sooner without their code.
+if TYPE_CHECKING:
+    from emcm.controller.metering.order_form import OrderForm
+    from emcm.fleet.export_form import ExportForm, ScheduledExport
+    from emcm.fleet.g3.config import G3Config
+    from emcm.fleet.g3.form import G3Form, ModemForm
+    from emcm.mdms.settings import MdmsForm
+else:
+    OrderForm = forms.imported_when_given("emcm.controller.metering.order_form:OrderForm")
+    ExportForm = forms.imported_when_given("emcm.fleet.export_form:ExportForm")
+    G3Form = forms.imported_when_given("emcm.fleet.g3.form:G3Form")
+    ModemForm = forms.imported_when_given("emcm.fleet.g3.form:ModemForm")
+    MdmsForm = forms.imported_when_given("emcm.mdms.settings:MdmsForm")
 
 FIRST_ID = 0x0001_0000
 MOST_ENDPOINTS = 1_000_000
@@ -177,11 +187,7 @@ def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
         raise tree.error(("transfer_timeout",), "no transfer is that quick", "give at least 1s")
     profiles = FleetProfiles(tree, folder)
     entries = list(zip(form.endpoints, _assign_ids(tree, form), strict=True))
-    all_entries = [
-        EndpointEntry(entry.kind, entry.group, addresses, entry.modem, entry.meter)
-        for entry, addresses in entries
-    ]
-    g3 = g3_config_of(tree, form.g3, all_entries, form.seed, profiles)
+    g3 = _make_g3_config(tree, form, entries, profiles)
     specs = {
         index: _make_spec(tree, form, index, addresses, folder, profiles)
         for index, (entry, addresses) in enumerate(entries)
@@ -207,11 +213,36 @@ def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
         relay_deadline_us=form.relay_deadline,
         hold_requests_us=form.hold_requests,
         mdms=form.mdms.settings(tree, folder, metering=form.metering) if form.mdms else None,
-        exports=exports_of(tree, form.exports or (), folder, has_readings=form.metering or g3 is not None),
+        exports=_make_exports(tree, form, folder, has_readings=form.metering or g3 is not None),
     )
     if config.start_us is not None and config.has_real_meter:
         raise tree.error(("start",), "a fleet with a real meter runs on the system clock", "remove 'start'")
     return config
+
+
+def _make_g3_config(
+    tree: YamlTree, form: _Fleet, entries: list[tuple[_Endpoints, range]], profiles: FleetProfiles
+) -> "G3Config | None":
+    has_g3_entries = any(entry.kind == "g3" or entry.modem is not None for entry in form.endpoints)
+    if form.g3 is None and not has_g3_entries:
+        return None
+    from emcm.fleet.g3.form import EndpointEntry, g3_config_of
+
+    all_entries = [
+        EndpointEntry(entry.kind, entry.group, addresses, entry.modem, entry.meter)
+        for entry, addresses in entries
+    ]
+    return g3_config_of(tree, form.g3, all_entries, form.seed, profiles)
+
+
+def _make_exports(
+    tree: YamlTree, form: _Fleet, folder: Path, *, has_readings: bool
+) -> tuple["ScheduledExport", ...]:
+    if not form.exports:
+        return ()
+    from emcm.fleet.export_form import exports_of
+
+    return exports_of(tree, form.exports, folder, has_readings=has_readings)
 
 
 def _parse_start(tree: YamlTree, form: _Fleet) -> int | None:

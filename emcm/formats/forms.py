@@ -13,9 +13,18 @@ import re
 from collections.abc import Callable, Mapping
 from datetime import tzinfo
 from functools import partial
+from pkgutil import resolve_name
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 from pydantic_core import ErrorDetails
 
 from emcm.formats import values
@@ -116,6 +125,18 @@ def format_version(newest: int) -> BeforeValidator:
         return version
 
     return typed(parse)
+
+
+def imported_when_given(form: str) -> Any:
+    """Return a field's type that stands for the form named `module:Class`.
+
+    The module is imported only when a file has that field.
+    """
+
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        return resolve_name(form).model_validate(value, context=info.context)
+
+    return Annotated[Any, PlainValidator(validate)]
 
 
 Text = Annotated[str, typed(str)]

@@ -11,7 +11,6 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
-from emcm.controller.campaigns import CampaignPolicy
 from emcm.controller.targets import find_endpoint
 from emcm.endpoint import service_port
 from emcm.fleet.faults.form import Fault
@@ -26,6 +25,7 @@ from emcm.kernel.notation import format_endpoint
 from emcm.program.named_fields import NamedFields
 from emcm.protocols.pb import control_pb2 as control
 from emcm.runtime import results
+from emcm.runtime.campaign_policy import to_policy
 
 if TYPE_CHECKING:
     from emcm.mdms.service import MdmsService
@@ -134,18 +134,6 @@ async def wait_for_campaign(context: CallContext, call: control.Wait) -> Campaig
 async def cancel_campaign(context: CallContext, call: control.Cancel) -> results.CampaignCancelled:
     count = await context.fleet.cancel_campaign(call.campaign, call.to, abort=call.abort)
     return {"campaign": call.campaign, "endpoints": count}
-
-
-def to_policy(given: control.Policy) -> CampaignPolicy:
-    """Turn the protobuf form of a campaign's policy into the controller's."""
-    return CampaignPolicy(
-        on_busy=given.on_busy or "refuse",
-        waves=tuple(given.waves),
-        halt_on=given.halt_on if given.HasField("halt_on") else None,
-        wave_timeout_us=given.wave_timeout_us if given.HasField("wave_timeout_us") else None,
-        mix=given.mix,
-        gate=given.gate,
-    )
 
 
 def _to_named_fields(text: str) -> NamedFields | None:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import pytest
 
-from emcm.formats.forms import Byte, Form, Hex, Text, fill, format_version, one_of
+from emcm.formats.forms import Byte, Form, Hex, Text, fill, format_version, imported_when_given, one_of
 from emcm.formats.yaml_tree import parse_yaml
 from emcm.kernel.errors import InputError
 
@@ -50,3 +50,13 @@ def test_the_earliest_mistake_is_explained(text, start):
     with pytest.raises(InputError) as caught:
         whole(text)
     assert str(caught.value).startswith(start)
+
+
+def test_a_form_that_is_imported_when_given_reports_its_own_lines():
+    class Outer(Form):
+        absent: imported_when_given("no_such_module:Form") | None = None
+        lines: list[imported_when_given("emcm.fleet.g3.form:G3Form")]
+
+    assert fill(Outer, parse_yaml("lines: [{hops: 3}]", "f.yaml")).lines[0].hops == 3
+    with pytest.raises(InputError, match=r"f.yaml:3: unknown key 'hop'; .*hops"):
+        fill(Outer, parse_yaml("lines:\n- {hops: 3}\n- {hop: 3}", "f.yaml"))
