@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 
+from benchmarks import same_soak
+
 ROOT = Path(__file__).parents[1]
 RELEASE_0_1 = "35675ca"
 HIGHEST_RATIO = 1.05
@@ -42,6 +44,8 @@ WORKLOADS = {
         "metering: true\nendpoints: [{count: %d, meter: {profile: i210c}}]\n",
         ("simulate", "--for", "1d"),
     ),
+    # Its size counts seeds, which draw their own fleets. `same_soak` gives its commands.
+    "soak": Workload(100, "", ()),
 }
 
 
@@ -55,10 +59,19 @@ def export_package(commit: str | None, folder: Path) -> Path:
     return tree
 
 
-def start(tree: Path, workload: Workload, size: int, folder: Path) -> subprocess.Popen[bytes]:
+def start_both(trees: tuple[Path, Path], name: str, size: int, folder: Path) -> list[subprocess.Popen[bytes]]:
+    """Start a workload with the release, and with the working tree."""
+    workload = WORKLOADS[name]
+    if name == "soak":
+        commands = same_soak.prepare(trees[0], size, folder)
+        return [start(tree, command, "", folder) for tree, command in zip(trees, commands, strict=True)]
+    return [start(tree, ["-m", "emcm", *workload.arguments], workload.fleet % size, folder) for tree in trees]
+
+
+def start(tree: Path, arguments: list[str], fleet: str, folder: Path) -> subprocess.Popen[bytes]:
     home = Path(mkdtemp(dir=folder))
-    (home / "fleet.yaml").write_text(workload.fleet % size)
-    command = [sys.executable, "-P", "-m", "emcm", *workload.arguments, "--json"]
+    (home / "fleet.yaml").write_text(fleet)
+    command = [sys.executable, "-P", *arguments, "--json"]
     environment = os.environ | {"PYTHONPATH": str(tree)}
     return subprocess.Popen(command, cwd=home, env=environment, stdout=subprocess.DEVNULL)
 
@@ -95,7 +108,7 @@ def main() -> None:
         trees = export_package(options.commit, folder), export_package(None, folder)
         for name in [options.only] if options.only else WORKLOADS:
             size = max(1, round(WORKLOADS[name].size * options.scale))
-            processes = [start(tree, WORKLOADS[name], size, folder) for tree in trees]
+            processes = start_both(trees, name, size, folder)
             release, now = map(wait_for_cost, processes)
             verdicts.append(report(f"{name} of {size:,}, CPU", "s", release.cpu_s, now.cpu_s))
             verdicts.append(report(f"{name} of {size:,}, memory", "MiB", release.peak_mib, now.peak_mib))

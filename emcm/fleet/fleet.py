@@ -63,7 +63,7 @@ _CLOCK_SLACK_US = 5 * SECOND
 @asynccontextmanager
 async def open_fleet(
     config: FleetConfig,
-    state: Path,
+    state: Path | None,
     *,
     speed: float | None = None,
     log_level: str = "warning",
@@ -73,6 +73,7 @@ async def open_fleet(
 ) -> AsyncIterator["RunningFleet"]:
     """Boot a fleet on a state directory, and stop it when the block ends.
 
+    With no `state`, its database is in memory, and is lost when the block ends.
     With no `speed` it is in virtual time, unless it has a real meter or a backhaul.
     `build` makes a subclass of `RunningFleet` in its place.
     """
@@ -82,36 +83,36 @@ async def open_fleet(
     is_live = speed is not None or bool(why_system_clock)
     if is_live:
         load_renderer()
+    assert state is not None or not config.has_real_meter, "what is sent to a real meter has to be on disk"
     # Fleet time is not known until the state is open.
     opening_log = make_logger(Clock(system_time_us()), log_level, listener)
-    with states.claimed(state):
-        async with states.opened(state, fsync=config.has_real_meter, log=opening_log) as store:
-            await states.check_role(store, role)
-            start_us = _first_instant_us(
-                config,
-                store.stored_time_us,
-                follows_system=bool(why_system_clock),
-                is_paced=speed is not None,
-            )
-            config = await states.reconcile(store, config, role)
-            clock = Clock(start_us)
-            store.start(clock)
-            fleet = (build or RunningFleet)(store, config, log_level, listener, role)
-            store.database.log = fleet.log
-            try:
-                await fleet.boot()
-                if why_system_clock:
-                    clock.follow_system()
-                elif speed is not None:
-                    clock.pace(speed)
-                with seldom_collected(len(fleet.specs)):
-                    yield fleet
-            except BaseException:
-                # Whoever has interrupted the fleet does not want to wait for another program.
-                store.database.lock_patience_us = 0
-                raise
-            finally:
-                await fleet.stop()
+    async with states.claimed_and_opened(state, fsync=config.has_real_meter, log=opening_log) as store:
+        await states.check_role(store, role)
+        start_us = _first_instant_us(
+            config,
+            store.stored_time_us,
+            follows_system=bool(why_system_clock),
+            is_paced=speed is not None,
+        )
+        config = await states.reconcile(store, config, role)
+        clock = Clock(start_us)
+        store.start(clock)
+        fleet = (build or RunningFleet)(store, config, log_level, listener, role)
+        store.database.log = fleet.log
+        try:
+            await fleet.boot()
+            if why_system_clock:
+                clock.follow_system()
+            elif speed is not None:
+                clock.pace(speed)
+            with seldom_collected(len(fleet.specs)):
+                yield fleet
+        except BaseException:
+            # Whoever has interrupted the fleet does not want to wait for another program.
+            store.database.lock_patience_us = 0
+            raise
+        finally:
+            await fleet.stop()
 
 
 def on_system_clock(config: FleetConfig, role: Role) -> str:

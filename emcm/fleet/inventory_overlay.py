@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC
-from functools import cache
 
 from emcm.client.settings import ClientSettings
 from emcm.controller.inventory.stored import ADDED_GROUP, DEFAULT_METER_TYPE, Inventory, read_inventory
@@ -65,14 +64,9 @@ def find_profile(meter_type: str, file_specs: Sequence[EndpointSpec]) -> Profile
     if model in in_file and not colon:
         return in_file[model]
     if model in shipped_profiles():
-        return _load_shipped(model + colon + mode)
+        return load_profile(model + colon + mode)
     fix = suggest(meter_type, [*shipped_profiles(), *in_file])
     raise InputError(f"there is no meter type {quoted(meter_type)}", fix)
-
-
-@cache
-def _load_shipped(name: str) -> Profile:
-    return load_profile(name)
 
 
 def _make_spec(

@@ -84,6 +84,23 @@ async def opened(state: Path, *, fsync: bool = False, log: Logger | None = None)
 
 
 @asynccontextmanager
+async def claimed_and_opened(
+    state: Path | None, *, fsync: bool, log: Logger
+) -> AsyncIterator[Store]:
+    """Claim a state and open it for writing. With None, make one that is only in memory."""
+    if state is not None:
+        with claimed(state):
+            async with opened(state, fsync=fsync, log=log) as store:
+                yield store
+        return
+    store = await Store.open_in_memory(SCHEMAS)
+    try:
+        yield store
+    finally:
+        await store.close()
+
+
+@asynccontextmanager
 async def opened_to_read(state: Path) -> AsyncIterator[Store]:
     """Open what is on the disk at this moment. Nothing is written, and no live fleet is asked."""
     store = await Store.open_to_read(state / DATABASE, SCHEMAS)

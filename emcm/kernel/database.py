@@ -15,6 +15,7 @@ from emcm.kernel import sqlite_files as files
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.errors import StorageError
 from emcm.kernel.log import Logger
+from emcm.kernel.memory_connection import MemoryConnection
 from emcm.kernel.read_only import ReadOnlyConnection, step_around_readers
 
 T = TypeVar("T")
@@ -27,6 +28,8 @@ LOCK_PATIENCE_US = 60 * SECOND
 # SQLite waits this long at a time, in a thread that a cancellation can't reach.
 _BUSY_TIMEOUT_S = 0.25
 _ROWS_PER_CHUNK = 64
+# SQLite's own name for a database that has no file.
+_IN_MEMORY = Path(":memory:")
 _CREATE_VERSIONS = "CREATE TABLE IF NOT EXISTS versions (room TEXT PRIMARY KEY, version INTEGER NOT NULL)"
 
 
@@ -58,7 +61,11 @@ class Database:
         self._locked_since_us: int | None = None
         self._snapshot = snapshot
         self._blocking = connection
-        self._connection = aiosqlite.Connection(lambda: connection, _ROWS_PER_CHUNK)
+        self._connection: aiosqlite.Connection | MemoryConnection
+        if path is _IN_MEMORY:
+            self._connection = MemoryConnection(connection)
+        else:
+            self._connection = aiosqlite.Connection(lambda: connection, _ROWS_PER_CHUNK)
         # Statements of two tasks would otherwise end up in one transaction.
         self._lock = asyncio.Lock()
 
@@ -76,7 +83,7 @@ class Database:
         database = cls(path, connection)
         database.log = log
         try:
-            await database._connection
+            await database._start_thread()
             await database._make_ready(schemas, fsync)
         except BaseException:
             await database._disconnect()
@@ -94,11 +101,18 @@ class Database:
                     snapshot.connection.executescript(script)
                 snapshot.connection.execute("PRAGMA query_only = ON")
             database = cls(path, snapshot.connection, snapshot)
-            await database._connection
+            await database._start_thread()
         except BaseException:
             snapshot.close()
             raise
         return database
+
+    @classmethod
+    def open_in_memory(cls, schemas: Sequence[Schema]) -> "Database":
+        """Make a new database that has no file and no thread. Closing it loses its rows."""
+        connection = sqlite3.connect(_IN_MEMORY, isolation_level=None)
+        connection.executescript(_migration_script(_IN_MEMORY, {}, schemas))
+        return cls(_IN_MEMORY, connection)
 
     @property
     def is_locked(self) -> bool:
@@ -148,6 +162,10 @@ class Database:
                     await self._connection.execute_fetchall("PRAGMA wal_checkpoint(PASSIVE)")
         finally:
             await self._disconnect()
+
+    async def _start_thread(self) -> None:
+        assert isinstance(self._connection, aiosqlite.Connection)
+        await self._connection
 
     async def _disconnect(self) -> None:
         try:

@@ -146,6 +146,11 @@ class Store:
         return await cls._on(await Database.open_to_read(path, [_KERNEL, *schemas]))
 
     @classmethod
+    async def open_in_memory(cls, schemas: Sequence[Schema]) -> "Store":
+        """Make a new store that has no file. Its writes go through the same three stages."""
+        return await cls._on(Database.open_in_memory([_KERNEL, *schemas]))
+
+    @classmethod
     async def _on(cls, database: Database) -> "Store":
         store = cls(database)
         try:

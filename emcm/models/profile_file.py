@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 from emcm.formats.values import storable
@@ -39,7 +40,16 @@ def load_profile(name: str, folder: Path = Path(), mode: str | None = None) -> P
     profile.
     """
     name, named_mode = split_mode(name)
-    return build_profile(storable(name), read_layers(name, folder, mode or named_mode))
+    if name in shipped_profiles():
+        return _load_shipped(name, mode or named_mode)
+    # A user's file is read each time, as it may have changed, and so may any that it names.
+    return build_profile(storable(name), read_layers(name, folder, mode))
+
+
+@lru_cache(maxsize=32)
+def _load_shipped(name: str, mode: str | None) -> Profile:
+    """Build a shipped profile once, for all the fleets of this process. Nothing may change a `Profile`."""
+    return build_profile(name, read_layers(name, Path(), mode))
 
 
 def split_mode(name: str) -> tuple[str, str | None]:

@@ -95,7 +95,12 @@ class Layers:
 
 
 def shipped_profiles() -> list[str]:
-    return sorted(path.stem for path in SHIPPED.glob("*.yaml"))
+    return list(_shipped_names())
+
+
+@cache
+def _shipped_names() -> tuple[str, ...]:
+    return tuple(sorted(path.stem for path in SHIPPED.glob("*.yaml")))
 
 
 def read_layers(name: str, folder: Path, mode: str | None) -> Layers:

@@ -67,12 +67,12 @@ def load_scenario(path: Path, config: FleetConfig | None = None) -> Scenario:
 def parse_scenario(text: str, name: str, config: FleetConfig | None = None) -> Scenario:
     """Read a scenario from its text. A `config` takes the place of the file's own fleet."""
     try:
-        return _read_scenario(parse_yaml(text, name, _MOST_VALUES), config)
+        return scenario_of(parse_yaml(text, name, _MOST_VALUES), config)
     except InputError as error:
         raise mask_error(error, text.encode(errors="replace")) from None
 
 
-def _read_scenario(tree: YamlTree, config: FleetConfig | None) -> Scenario:
+def scenario_of(tree: YamlTree, config: FleetConfig | None = None) -> Scenario:
     """Check a scenario's keys, and read its fleet and its steps."""
     name = tree.name
     folder = Path(tree.name).parent

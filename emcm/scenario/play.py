@@ -65,17 +65,25 @@ class ScenarioResult:
         return "\n".join((head, *self.timeline.lines(address, _LINES_SHOWN)))
 
 
-def play(scenario: Scenario, trace: int | None = None, *, with_verdicts: bool = False) -> ScenarioResult:
+def play(
+    scenario: Scenario, trace: int | None = None, *, with_verdicts: bool = False, in_memory: bool = False
+) -> ScenarioResult:
     """Run a scenario in a temporary state. `trace` is an endpoint whose packets go into the timeline.
 
     `with_verdicts` asks what each request did to its meter. A strict scenario always asks that.
+    `in_memory` keeps the database off the disk, which is quicker and gives the same result.
     """
+    with_verdicts = with_verdicts or scenario.is_strict
+    if in_memory:
+        return event_loop.run(_play(scenario, None, trace, with_verdicts))
     with TemporaryDirectory(prefix="emcm-") as folder:
-        return event_loop.run(_play(scenario, Path(folder), trace, with_verdicts or scenario.is_strict))
+        return event_loop.run(_play(scenario, Path(folder), trace, with_verdicts))
 
 
-async def _play(scenario: Scenario, state: Path, trace: int | None, with_verdicts: bool) -> ScenarioResult:
-    """Run the scenario in `state`, and turn whatever stops it into a violation."""
+async def _play(
+    scenario: Scenario, state: Path | None, trace: int | None, with_verdicts: bool
+) -> ScenarioResult:
+    """Run the scenario in `state` or in memory, and turn whatever stops it into a violation."""
     result = ScenarioResult(scenario.name, Timeline(), place=scenario.file)
     async with open_fleet(
         scenario.config, state, log_level="debug", listener=result.timeline.on_event

@@ -34,6 +34,24 @@ async def test_a_write_commits_at_the_next_tick_unless_its_journal_is_abandoned(
         assert (calls, await store.read(NOTES.select)) == ([(0, 20 * MILLISECOND)], [(0, "x")])
 
 
+async def test_in_memory_too_uncommitted_writes_are_lost_and_a_transaction_is_whole(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    store = await Store.open_in_memory([Schema("test", [FIRST])])
+    with pytest.raises(StorageError):
+        await store.prepare([(NOTES.put, [(7, "half")]), (NOTES.put, [("no id", "x")])])
+    store.start(Clock())
+    kept = Journal(store)
+    lost = Journal(store)
+    kept.put(NOTES, (1, "kept"))
+    lost.put(NOTES, (2, "lost"))
+    assert await store.read(NOTES.select) == []
+    lost.abandon()
+    await store.clock.advance(50 * MILLISECOND)
+    assert await store.read(NOTES.select) == [(1, "kept")]
+    await store.close()
+    assert list(tmp_path.iterdir()) == []
+
+
 async def test_under_a_paced_clock_it_is_on_disk_before_anyone_is_told(tmp_path):
     async with opened(tmp_path / "db") as store:
         store.clock.pace(1)

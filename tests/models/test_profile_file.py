@@ -101,3 +101,19 @@ def test_a_profile_may_have_any_name_that_a_file_can(tmp_path):
 def test_text_does_not_lose_its_number_to_a_comment(load, text):
     with pytest.raises(InputError, match="takes '#2' for a comment"):
         load(text)
+
+
+def test_a_shipped_profile_is_built_once_for_each_mode():
+    assert load_profile("kv2c") is load_profile("KV2C")
+    assert load_profile("kv2c:demand") is load_profile("kv2c", mode="demand")
+    assert load_profile("kv2c:demand").tables != load_profile("kv2c").tables
+
+
+def test_a_users_file_is_read_again_with_all_that_it_names(load, tmp_path):
+    base = "layouts: own.layout\ntables: {MT9: {fields: {N: %d}}}"
+    (tmp_path / "base.yaml").write_text(base % 1)
+    assert load("extends: base.yaml").tables[0x809] == bytes.fromhex("01 0000 00")
+    (tmp_path / "base.yaml").write_text(base % 2)
+    assert load("extends: base.yaml").tables[0x809] == bytes.fromhex("02 0000 0000 00")
+    (tmp_path / "own.layout").write_text(LAYOUT.replace("UINT16", "UINT8"))
+    assert load("extends: base.yaml").tables[0x809] == bytes.fromhex("02 00 00 00")

@@ -1,7 +1,5 @@
 """A scenario as plain data, which can be drawn, cut down and written out."""
 
-import json
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -9,13 +7,15 @@ from typing import Any, TypeVar
 from emcm.formats.values import format_duration, parse_bool
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import MILLISECOND
+from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint
-from emcm.scenario.file import FORMAT
+from emcm.program.masking import mask_error
+from emcm.scenario.file import FORMAT, Scenario, scenario_of
+from emcm.scenario.soak.draft_yaml import text_of, tree_of
 
 T = TypeVar("T")
 Data = dict[str, Any]
 
-_PLAIN = re.compile(r"[\w.%/+][\w.%/+ -]*(?<! )", re.ASCII)
 # The keys whose value may be a list of endpoints.
 _TARGETS = ("to", "abort", "flush", "marry", "unlock", "audit", "rollback")
 
@@ -121,30 +121,37 @@ class ScenarioDraft:
 
     def text(self, failed: str | None = None) -> str:
         """Write it as a scenario file. `failed` names the invariant, in a replay file."""
+        return text_of(self.document(failed))
+
+    def scenario(self, file: str, failed: str | None = None) -> Scenario:
+        """Return the scenario that `file` would give if it held `text(failed)`. Raises InputError."""
+        try:
+            return scenario_of(tree_of(self.document(failed), file))
+        except InputError as error:
+            raise mask_error(error, self.text(failed).encode()) from None
+
+    def document(self, failed: str | None = None) -> Data:
+        """Return the keys of its file, in their order, with the endpoints' ids as users write them."""
+        document: Data = {"format": FORMAT, "name": self.name}
+        if failed:
+            document["failed"] = failed
+        if self.is_strict:
+            document["strict"] = True
         entries = [
             entry | {"first_id": format_endpoint(entry["first_id"])} for entry in self.fleet["endpoints"]
         ]
-        lines = [f"format: {FORMAT}", f"name: {_flow(self.name)}"]
-        if failed:
-            lines.append(f"failed: {failed}")
-        if self.is_strict:
-            lines.append("strict: true")
-        lines.append("fleet:")
-        lines += [f"  {key}: {_flow(value)}" for key, value in (self.fleet | {"endpoints": entries}).items()]
-        return "\n".join([*lines, "steps:", *(f"  - {_flow(step)}" for step in self.steps), ""])
+        document["fleet"] = self.fleet | {"endpoints": entries}
+        document["steps"] = [_with_written_targets(step) for step in self.steps]
+        return document
 
 
 def _is_target(key: str, value: object) -> bool:
     return key in _TARGETS and isinstance(value, list)
 
 
-def _flow(value: object) -> str:
-    """Write a value as YAML on one line."""
-    if isinstance(value, dict):
-        named = {k: ",".join(map(format_endpoint, v)) if _is_target(k, v) else v for k, v in value.items()}
-        return "{" + ", ".join(f"{_flow(key)}: {_flow(item)}" for key, item in named.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_flow, value)) + "]"
-    if isinstance(value, str) and _PLAIN.fullmatch(value) and value != "null":
-        return value
-    return json.dumps(value)
+def _with_written_targets(step: Data) -> Data:
+    """Return a step with each list of endpoints as the text that `--to` takes."""
+    return {
+        key: ",".join(map(format_endpoint, value)) if _is_target(key, value) else value
+        for key, value in step.items()
+    }

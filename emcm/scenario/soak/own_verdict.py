@@ -13,7 +13,6 @@ from emcm.kernel.notation import list_endpoints
 from emcm.models.profile_file import shipped_profiles
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.scenario.checkers.verdicts import DONE, PARTIAL, UNTOUCHED, MemberVerdict, overall_verdict
-from emcm.scenario.file import parse_scenario
 from emcm.scenario.play import play
 from emcm.scenario.soak.draft import Data, ScenarioDraft
 from emcm.scenario.soak.drawing import SoakOptions
@@ -122,7 +121,7 @@ def _play_trial(earlier: Sequence[OwnProgram], send_keys: Data, options: SoakOpt
         steps += [program.send_keys, {"expect": SUCCESS, "at_least": 0}]
     # The healing that follows the last step ends the radio's own loss too.
     steps.append(send_keys | {"as": _TRIAL, "on_busy": "replace"})
-    scenario = parse_scenario(ScenarioDraft(_TRIAL, fleet, steps).text(), "the trial with no faults")
+    scenario = ScenarioDraft(_TRIAL, fleet, steps).scenario("the trial with no faults")
     return [
         member.result for member in play(scenario, with_verdicts=True).verdicts if member.campaign == _TRIAL
     ]

@@ -9,12 +9,15 @@ from pathlib import Path
 from emcm.formats.files import read_bytes, write_file
 from emcm.kernel.clock import SECOND, monotonic_us
 from emcm.kernel.errors import InputError
-from emcm.scenario.file import parse_scenario
+from emcm.scenario.file import load_scenario
 from emcm.scenario.play import ScenarioResult, play
 from emcm.scenario.soak.draft import ScenarioDraft
 from emcm.scenario.soak.drawing import SoakOptions, draw_scenario
 from emcm.scenario.soak.own_verdict import Tally, tally_seed
 from emcm.scenario.soak.shrinking import shrink
+
+# It has no factor in common with the turns of rollouts, swaps and G3, so each of those is on disk at times.
+_ON_DISK_EVERY = 7
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,13 +48,19 @@ class SeedResult:
     rollout_verdicts: Counter[str]
 
 
+def is_on_disk(seed: int) -> bool:
+    """Whether a seed's database is a file, as a real fleet's is. Seeds 1, 8, 15 and so on have one."""
+    return seed % _ON_DISK_EVERY == 1
+
+
 def run_seed(seed: int, options: SoakOptions, out: Path) -> SeedResult:
     """Draw and play the scenario of one seed. If it fails, shrink it and save a replay file in `out`."""
     began_us = monotonic_us()
     path = out / f"seed-{seed}.yaml"
     draft = draw_scenario(seed, options)
-    result = play(parse_scenario(draft.text(), str(path)), with_verdicts=bool(options.programs))
-    failure = None if result.violation is None else _shrink_and_save(draft, result, path)
+    in_memory = not is_on_disk(seed)
+    result = play(draft.scenario(str(path)), with_verdicts=bool(options.programs), in_memory=in_memory)
+    failure = None if result.violation is None else _shrink_and_save(draft, result, path, in_memory)
     seconds = (monotonic_us() - began_us) / SECOND
     # A poll shows nothing about a program that the user asked to have tested.
     attempts = result.attempts if options.programs else result.attempts + result.g3_polls
@@ -62,27 +71,31 @@ def run_seed(seed: int, options: SoakOptions, out: Path) -> SeedResult:
     )
 
 
-def _shrink_and_save(draft: ScenarioDraft, result: ScenarioResult, path: Path) -> SoakFailure:
-    """Shrink a scenario that has failed, and save it at `path`."""
+def _shrink_and_save(
+    draft: ScenarioDraft, result: ScenarioResult, path: Path, in_memory: bool
+) -> SoakFailure:
+    """Shrink a scenario that has failed, save it at `path`, and play that file as `replay` does."""
     assert result.violation is not None
     invariant = result.violation.invariant
 
-    def attempt(candidate: ScenarioDraft) -> ScenarioResult:
-        return play(parse_scenario(candidate.text(invariant), str(path)))
-
     def fails(candidate: ScenarioDraft) -> bool:
         try:
-            violation = attempt(candidate).violation
+            violation = play(candidate.scenario(str(path), invariant), in_memory=in_memory).violation
         except InputError:
             return False  # such as an abort whose campaign has been cut
         return violation is not None and violation.invariant == invariant
 
     small = shrink(draft, fails, result.violation.address)
-    path = _save_beside_others(path, small.text(invariant).encode())
+    saved = _save_beside_others(path, small.text(invariant).encode())
+    replayed = play(load_scenario(saved))
+    if replayed.violation is not None and replayed.violation.invariant == invariant:
+        explanation = replayed.explain()
+    else:
+        explanation = (
+            f"{result.explain()}\nThat is the whole seed. Its replay file does not fail in this way."
+        )
     faults = sum("fault" in step for step in small.steps)
-    return SoakFailure(
-        invariant, str(path), attempt(small).explain(), len(small.addresses), faults, len(small.steps)
-    )
+    return SoakFailure(invariant, str(saved), explanation, len(small.addresses), faults, len(small.steps))
 
 
 def _save_beside_others(wanted: Path, content: bytes) -> Path:
