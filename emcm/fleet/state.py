@@ -84,9 +84,7 @@ async def opened(state: Path, *, fsync: bool = False, log: Logger | None = None)
 
 
 @asynccontextmanager
-async def claimed_and_opened(
-    state: Path | None, *, fsync: bool, log: Logger
-) -> AsyncIterator[Store]:
+async def claimed_and_opened(state: Path | None, *, fsync: bool, log: Logger) -> AsyncIterator[Store]:
     """Claim a state and open it for writing. With None, make one that is only in memory."""
     if state is not None:
         with claimed(state):
