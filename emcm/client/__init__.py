@@ -15,6 +15,7 @@ A session
 
 Tables as bytes
     `tables.py`           `TableClient` reads and writes tables of any size; `table_end.py` finds their ends
+    `prepared_tables.py`  a program's short reads and writes, encoded once for all meters
     `procedures.py`       runs a procedure through ST7 and ST8
     `meter_time.py`       reads and sets the clock, and turns the meter's times into network time
     `register_block.py`   where the registers lie in ST23

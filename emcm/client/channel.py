@@ -55,6 +55,12 @@ class MessageLink(Protocol):
     def receive(self, data: bytes, now_us: int) -> bytes:
         """Take bytes from the line, and return those to write. Whole messages are added to `messages`."""
 
+    def accept(self, data: bytes, now_us: int) -> bytes:
+        """Return the message if the bytes are plainly just one, for which the caller has to write an ACK.
+
+        Otherwise it changes nothing and returns nothing, and the bytes are for `receive`.
+        """
+
     def reset(self) -> None:
         """Return to the default sizes, with no message under way."""
 

@@ -67,22 +67,23 @@ class PolledTables(TableClient):
 
         False may also mean that one plain read of each table is not enough to know.
         """
-        request = self.session.request
-        capacity = self.session.capacity
+        session = self.session
+        capacity = session.capacity
         for read_request, expected in meter.checks:
+            reply = session.send(read_request) or await session.await_reply()
             # A reply that fills a message may have been cut short.
-            if await request(read_request) != expected or len(expected) >= capacity:
+            if reply != expected or len(expected) >= capacity:
                 return False
         self._general = meter.programming[0]
         return True
 
     async def read_each(self, tables: Sequence[int]) -> dict[int, bytes]:
         """Read small tables whole. After a reply that is refused, full or malformed, `read` tries again."""
-        request = self.session.request
-        capacity = self.session.capacity
+        session = self.session
+        capacity = session.capacity
         found = {}
         for table in tables:
-            reply = await request(services.read(table))
+            reply = session.send(services.read(table)) or await session.await_reply()
             is_complete = not reply[0] and len(reply) < capacity
             data = _data_in(reply) if is_complete else None
             found[table] = await self.read(table) if data is None else data

@@ -21,6 +21,7 @@ from emcm.client.settings import ClientSettings
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import c1221, services
+from emcm.protocols.c1218.packet import ACK, PreparedRequest
 from emcm.protocols.c1218.services import ResponseCode, describe_code
 
 # How long a busy meter is asked again.
@@ -36,8 +37,8 @@ _WAIT_MARGIN_S = 15
 _RETRIED = (*BUSY, ResponseCode.RNO)
 
 _IDENTIFY = bytes((services.IDENTIFY,))
-_LOGOFF = bytes((services.LOGOFF,))
-_TERMINATE = bytes((services.TERMINATE,))
+_LOGOFF = PreparedRequest(bytes((services.LOGOFF,)))
+_TERMINATE = PreparedRequest(bytes((services.TERMINATE,)))
 _DISCONNECT = bytes((services.DISCONNECT,))
 
 
@@ -60,6 +61,8 @@ class Session:
         "_channel",
         "_last_request",
         "_new_channel",
+        "_previous_request",
+        "_sent_us",
         "capacity",
         "identity",
         "line",
@@ -85,7 +88,10 @@ class Session:
         # The size of the largest message. Most requests look at it, so it is copied from the link: at each
         # logon, and after a refusal, with which a C12.22 meter may name a smaller one.
         self.capacity = self.link.capacity
-        self._last_request = _IDENTIFY
+        # The latest request and when it was sent, and the one before it.
+        self._last_request: bytes = _IDENTIFY
+        self._sent_us = 0
+        self._previous_request: bytes = _IDENTIFY
 
     async def __aenter__(self) -> Self:
         await self._open()
@@ -120,25 +126,47 @@ class Session:
         The meter may take `patience_us` longer than usual. Unless `once`, a busy meter is asked again, and
         `rno` gets one new session.
         """
+        return self.send(message) or await self.await_reply(patience_us, once)
+
+    def send(self, message: bytes) -> bytes:
+        """Do the first half of `request`, and return the reply if it is short, prompt and `ok`.
+
+        Otherwise nothing is returned, and `await_reply` has to follow. An in-memory line answers at once, so
+        a caller that makes many requests saves a coroutine for each by calling the halves itself.
+        """
         line = self.line
         link = self.link
-        messages = link.messages
-        if messages:
-            messages.clear()
-        previous_request = self._last_request
+        if link.messages:
+            link.messages.clear()
+        self._previous_request = self._last_request
         self._last_request = message
-        sent_us = line.now_us
+        sent_us = self._sent_us = line.now_us
         try:
             out = link.send(message, sent_us)
         except ValueError:
             cause = f"the meter granted messages of {link.capacity} bytes, and a request has {len(message)}"
             raise LinkError(cause) from None
-        # The fast path: an in-memory line answers at once, and then nothing is awaited.
-        if data := line.ask(out):
+        data = line.ask(out)
+        if not data:
+            return b""
+        reply = link.accept(data, line.now_us)
+        if not reply:
             line.write(link.receive(data, line.now_us))
-        if not messages:
-            await self._channel.await_reply(line, message, previous_request, sent_us, patience_us)
-        if not (reply := messages.pop()):
+            return b""
+        line.write(ACK)
+        if reply[0]:
+            link.messages.append(reply)
+            return b""
+        return reply
+
+    async def await_reply(self, patience_us: int = 0, once: bool = False) -> bytes:
+        """Do the second half of `request`, after a `send` that has returned nothing."""
+        link = self.link
+        message = self._last_request
+        if not link.messages:
+            previous = self._previous_request
+            await self._channel.await_reply(self.line, message, previous, self._sent_us, patience_us)
+        if not (reply := link.messages.pop()):
             raise LinkError("the meter sent an empty reply")
         if reply[0]:
             self.capacity = link.capacity
@@ -295,7 +323,7 @@ class Session:
 
     async def _ask(self, message: bytes) -> bytes:
         """Send a request that opens the session: again while the meter is busy, but not after `rno`."""
-        reply = await self.request(message, once=True)
+        reply = self.send(message) or await self.await_reply(once=True)
         if reply[0] in BUSY:
             return await self._repeat_while_busy(message, reply, 0)
         return reply

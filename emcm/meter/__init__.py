@@ -4,7 +4,7 @@ From the line inwards:
 
 - `server` and `port` carry messages on a serial line. `node_server` and `node` do so for C12.22, where
   `node_repeats` keeps a datagram from being acted on twice.
-- `services` and `table_services` answer them.
+- `services` and `table_services` answer them, and `plain_tables` says which need few checks.
 - `intercepted` lets a fault, or a clock of the meter's own, come between a request and its answer.
 - `device` is the meter itself, and `memory` is what it stores. `storage` keeps that in the state file.
 - `procedures` runs what is written to ST7, with `standard_procedures` and `vendor_procedures`.

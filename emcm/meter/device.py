@@ -8,6 +8,7 @@ from emcm.kernel.clock import SECOND
 from emcm.meter import data_faults, live_tables, logs, metrology, programming, relays, scheduled_actions
 from emcm.meter.logs import LogEvent
 from emcm.meter.memory import POWER_OFF, SCHEDULED_ACTIONS, MeterMemory, to_wall_us
+from emcm.meter.plain_tables import COMPUTED_TABLES, plain_tables_of
 from emcm.models.profile import TOP_LEVEL, Profile
 from emcm.protocols.c1218.services import ResponseCode
 from emcm.protocols.c1219 import config as ids
@@ -16,10 +17,6 @@ from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.ids import PENDING
 from emcm.protocols.c1219.pending import EVENT_SIZE
 
-# Stored tables that the passing of time adds to.
-_RECORDS = frozenset((ids.PREVIOUS_SEASON, ids.PREVIOUS_DEMAND_RESET, ids.SELF_READS, ids.HISTORY_LOG))
-# Tables that can't be read straight from memory, even if the profile stores them.
-COMPUTED_TABLES = _RECORDS | {ids.MANUFACTURER_ID, ids.CLOCK, ids.CONTROL_STATUS}
 _OK = ResponseCode.OK  # a lookup on the class costs as much as a call
 _NO_PASSWORDS: Mapping[int, bytes] = {}
 
@@ -27,7 +24,7 @@ _NO_PASSWORDS: Mapping[int, bytes] = {}
 class Meter(MeterMemory):
     """One emulated meter. Its methods check no access rights: the services do that for a session."""
 
-    __slots__ = ("password", "passwords", "power_changes")
+    __slots__ = ("password", "passwords", "plain_tables", "power_changes")
 
     def __init__(
         self,
@@ -43,6 +40,7 @@ class Meter(MeterMemory):
         super().__init__(profile, serial, zone, seed)
         self.password = password
         self.passwords = passwords
+        self.plain_tables = plain_tables_of(profile)
         # How often the power has gone or come back. A port watches this to know that its session is gone.
         self.power_changes = 0
 

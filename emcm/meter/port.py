@@ -90,6 +90,10 @@ class Port(MeterServices):
         if self._power_changes != self.meter.power_changes and not self._recover_from_power_cut():
             return b""
         link = self._link
+        if self._once_acknowledged is None and (request := link.accept(data, now_us)):
+            # The fast path: the rest of this method, for one short request with nothing amiss.
+            self._silence_us = link.timing.traffic_us
+            return ACK + link.send(self.answer(request, now_us), now_us)
         if self._once_acknowledged is not None and len(data) > 1 and data.startswith(ACK):
             # What the ACK brings into force holds for a packet that comes in the same read.
             out = self.receive(ACK, now_us) + link.receive(data[1:], now_us)

@@ -18,16 +18,16 @@ from emcm.protocols.c1219.pending import EVENT_SIZE, parse_event
 # The kind of scheduled action that activates a pending table. It is stored.
 ACTIVATE = "activate"
 # These hold the mode and the relays, so a write to one can change whether energy is counted.
-_STOP_CAUSE_TABLES = (ids.STATUS, ids.CONTROL_STATUS)
+STOP_CAUSE_TABLES = (ids.STATUS, ids.CONTROL_STATUS)
 
 
 def replace_table(meter: MeterMemory, table: int, content: bytes, now_s: int, user_id: int) -> None:
     """Store a table. If it bears on what the meter measures, put that into effect and log the write."""
-    if table not in meter.profile.programming and table not in _STOP_CAUSE_TABLES:
+    if table not in meter.profile.programming and table not in STOP_CAUSE_TABLES:
         meter.keep(table, content)
         return
     # Up to this moment, the old programming holds.
-    state = metrology.catch_up(meter, now_s, create=table in _STOP_CAUSE_TABLES)
+    state = metrology.catch_up(meter, now_s, create=table in STOP_CAUSE_TABLES)
     old_setup = meter.setup
     is_new_calendar = table == ids.CALENDAR and content != meter.stored(table)
     meter.keep(table, content)

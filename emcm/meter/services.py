@@ -99,7 +99,8 @@ class MeterServices:
         """Carry out one request, and return its reply."""
         if not request:
             return REPLIES[ResponseCode.ERR]
-        if access_table := TABLE_SERVICES.get(request[0]):
+        access_table = TABLE_SERVICES.get(request[0])
+        if access_table is not None:
             if self.state < SESSION:
                 return REPLIES[ResponseCode.ISSS]
             try:

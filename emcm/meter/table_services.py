@@ -4,37 +4,52 @@ Each service checks the session's rights against the table's guard, and returns 
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 
-from emcm.meter.device import COMPUTED_TABLES, Meter
+from emcm.meter.device import Meter
 from emcm.meter.memory import SCHEDULED_ACTIONS
 from emcm.meter.procedures import run_procedure
 from emcm.meter.session_state import SessionState
-from emcm.models.profile import Profile
 from emcm.protocols.c1218 import indexed, services
-from emcm.protocols.c1218.services import MAX_COUNT, READ_OVERHEAD, REPLIES, ResponseCode
+from emcm.protocols.c1218.services import MAX_COUNT, OK, READ_OVERHEAD, REPLIES, ResponseCode
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.elements import ElementSelection, select
 from emcm.protocols.c1219.ids import PENDING
 from emcm.protocols.c1219.pending import EVENT_SIZE
 
-# The replies for tables of this size or more are not built in advance.
-_PREBUILT_LIMIT = 512
+
+def _read_whole(meter: Meter, request: bytes, session: SessionState, capacity: int, now_us: int) -> bytes:
+    """Answer a full read: in line if the table is still as the profile has it, and else by `_read`."""
+    prebuilt = meter.plain_tables.prebuilt_replies.get(request)
+    if prebuilt is not None and session.level:
+        table, reply = prebuilt
+        changed = meter.changed
+        if table not in changed and SCHEDULED_ACTIONS not in changed and len(reply) <= capacity:
+            return reply
+    return _read(meter, request, session, capacity, now_us)
+
+
+def _read_by_offset(meter: Meter, request: bytes, session: SessionState, capacity: int, now_us: int) -> bytes:
+    """Answer a read by offset: in line if a plain table has all the bytes, and else by `_read`."""
+    table, offset, count = services.parse_read_offset(request)
+    if (
+        table in meter.plain_tables.readable
+        and session.level
+        and SCHEDULED_ACTIONS not in meter.changed
+        and 0 < count <= capacity - READ_OVERHEAD
+    ):
+        content = meter.changed.get(table) or meter.profile.tables[table]
+        data = content[offset : offset + count]
+        if len(data) == count:
+            return services.read_reply(data)
+    return _read(meter, request, session, capacity, now_us)
 
 
 def _read(meter: Meter, request: bytes, session: SessionState, capacity: int, now_us: int) -> bytes:
-    """Answer a full read, or a read by offset.
+    """Answer any full read, or read by offset.
 
     One whose reply would not fit gets `onp`, unless it is a full read and the profile cuts those short.
     """
-    # The fast path: a full read of a table that is still as the profile has it.
-    # Without it, a day of metering takes 6 % more CPU.
-    prebuilt = _prebuilt_replies(meter.profile).get(request)
-    if prebuilt is not None and session.level:
-        table, reply = prebuilt
-        if table not in meter.changed and SCHEDULED_ACTIONS not in meter.changed and len(reply) <= capacity:
-            return reply
     table, offset, count = services.parse_read(request)
     if offset is not None and not meter.profile.config.access & ids.BY_OFFSET:
         return REPLIES[ResponseCode.SNS]
@@ -52,27 +67,6 @@ def _read(meter: Meter, request: bytes, session: SessionState, capacity: int, no
     return services.read_reply(data[:room])
 
 
-@lru_cache(maxsize=64)
-def _prebuilt_replies(profile: Profile) -> dict[bytes, tuple[int, bytes]]:
-    """Return, by the request for its full read, a table and its reply on a new meter.
-
-    These are the small tables that any access level above 0 may read, and that stay the same until they
-    appear in the meter's `changed`.
-    """
-    guarded = {
-        table
-        for table, guard in profile.guards.items()
-        if guard.read_level > 1 or guard.refusal or guard.read_after is not None
-    }
-    # ST112 differs from its stored form only while an action is scheduled, which `_read` checks.
-    excluded = guarded | (COMPUTED_TABLES - {ids.CONTROL_STATUS}) | {profile.quality_log}
-    return {
-        services.read(table): (table, services.read_reply(data))
-        for table, data in profile.tables.items()
-        if table not in excluded and len(data) < _PREBUILT_LIMIT
-    }
-
-
 def _read_default(meter: Meter, request: bytes, session: SessionState, capacity: int, now_us: int) -> bytes:
     if len(request) != 1:
         return REPLIES[ResponseCode.ERR]
@@ -81,7 +75,22 @@ def _read_default(meter: Meter, request: bytes, session: SessionState, capacity:
     return _read(meter, services.read(table), session, capacity, now_us)
 
 
+def _write_by_offset(
+    meter: Meter, request: bytes, session: SessionState, capacity: int, now_us: int
+) -> bytes:
+    """Answer a write by offset: in line if it lies within a plain table, and else by `_write`."""
+    table, offset, data = services.parse_write_offset(request)
+    if table in meter.plain_tables.writable and session.level and SCHEDULED_ACTIONS not in meter.changed:
+        old = meter.stored(table)
+        end = offset + len(data)
+        if old is not None and end <= len(old):
+            meter.keep(table, old[:offset] + data + old[end:])
+            return OK
+    return _write(meter, request, session, capacity, now_us)
+
+
 def _write(meter: Meter, request: bytes, session: SessionState, capacity: int, now_us: int) -> bytes:
+    """Answer any full write, or write by offset."""
     table, offset, data = services.parse_write(request)
     if offset is not None and not meter.profile.config.access & ids.BY_OFFSET:
         return REPLIES[ResponseCode.SNS]
@@ -157,10 +166,10 @@ def _fetch(
 
 # By request code. The numbers that each is given are the size of the largest reply, and the time.
 TABLE_SERVICES: dict[int, Callable[[Meter, bytes, SessionState, int, int], bytes]] = {
-    services.READ: _read,
-    services.READ_OFFSET: _read,
+    services.READ: _read_whole,
+    services.READ_OFFSET: _read_by_offset,
     indexed.READ_DEFAULT: _read_default,
     services.WRITE: _write,
-    services.WRITE_OFFSET: _write,
+    services.WRITE_OFFSET: _write_by_offset,
     **dict.fromkeys((*indexed.READS, *indexed.WRITES), _access_by_index),
 }

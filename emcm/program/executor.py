@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from emcm.client import meter_time, procedures
 from emcm.client.errors import MeterError, NotAllowedError, PasswordError, RefusedError, TooLargeError
+from emcm.client.prepared_tables import PreparedRead, PreparedTables, PreparedWrite
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
@@ -163,7 +164,7 @@ class Attempt:
             self._refuse_early(settings)
             self._session = Session(line, settings)
             async with self._session as session:
-                tables = TableClient(session)
+                tables = PreparedTables(session)
                 if self._must_identify or self._retry_needs_identity():
                     await self._identify_meter(tables)
                 await self._run_steps(tables)
@@ -224,12 +225,13 @@ class Attempt:
         compatible = self._history.compatible and (is_unchanged or is_from_release_0_1)
         self._history = self._history._replace(meter_identity=identity, compatible=compatible)
 
-    async def _run_steps(self, tables: TableClient) -> None:
+    async def _run_steps(self, tables: PreparedTables) -> None:
         """Run the steps in order. The first that fails raises."""
         plan = self._plan
         line = tables.session.line
         log = self._log
         results = self._results
+        on_operation = self._on_operation
         skips_compatibility = self._skips_compatibility = self._history.compatible
         for index, step in enumerate(plan.steps):
             if skips_compatibility and is_compatibility_read(step):
@@ -239,16 +241,20 @@ class Attempt:
             self._index = index
             if log is not None:
                 log.debug("operation", index=index, step=str(step))
-            found = await _ACTIONS[type(step)](self, tables, step, index)
-            if isinstance(found, bytes):
-                results.add_read(index, found)
+            prepared = plan.prepared[index]
+            if type(prepared) is PreparedWrite:
+                await tables.write_prepared(prepared)
+                results.add_success(index, None)
+            elif type(step) is ReadStep:
+                results.add_read(index, await self._read(tables, step, index))
             else:
-                results.add_success(index, found)
+                results.add_success(index, await _ACTIONS[type(step)](self, tables, step, index))
             self._next_index = index + 1
-            if line.paced or self._on_operation is not None:
+            if on_operation is not None:
                 await line.settle()
-            if self._on_operation is not None:
-                self._on_operation(index)
+                on_operation(index)
+            elif line.paced:
+                await line.settle()
             if index == plan.last_compatibility:
                 self._history = self._history._replace(compatible=True)
                 await self._save_if_changed(line)
@@ -277,11 +283,13 @@ class Attempt:
             self._results.add_failure(self._index, found)
         return AttemptResult(code, self._results.encoded(), str(error), may_retry=code in _RETRYABLE_CODES)
 
-    # One method for each kind of step. `_ACTIONS`, below, maps the kinds to them. Each gives what goes into
-    # the operation's result: a read's bytes, fields of `pb.Result`, or None for the meter's plain OK.
-
-    async def _read(self, tables: TableClient, step: ReadStep, index: int) -> bytes:
-        data = await tables.read_for_user(step.table, step.offset, step.length, MAX_READ_SIZE)
+    async def _read(self, tables: PreparedTables, step: ReadStep, index: int) -> bytes:
+        """Make a read, check it if the step says how, and return its bytes."""
+        prepared = self._plan.prepared[index]
+        if type(prepared) is PreparedRead:
+            data = await tables.read_prepared(prepared)
+        else:
+            data = await tables.read_for_user(step.table, step.offset, step.length, MAX_READ_SIZE)
         validation = step.validation
         if validation is not None:
             # Only a number of several bytes needs the meter's byte order, which may cost a read of ST0.
@@ -295,6 +303,9 @@ class Attempt:
                     code = pb.PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE
                 raise _StepError(code, "the validation failed", c1218ResultCode=0, tableData=data)
         return data
+
+    # One method for each other kind of step. `_ACTIONS`, below, maps the kinds to them. Each gives what goes
+    # into the operation's result: fields of `pb.Result`, or None for the meter's plain OK.
 
     def _write(self, tables: TableClient, step: WriteStep, index: int) -> Awaitable[None]:
         return tables.write(step.table, step.offset, self._patched(step.data, index))
@@ -349,8 +360,7 @@ def _procedure_result(completion: procedures.ProcedureCompletion) -> ResultField
     return found
 
 
-_ACTIONS: dict[type, Callable[[Attempt, TableClient, Any, int], Awaitable[bytes | ResultFields | None]]] = {
-    ReadStep: Attempt._read,
+_ACTIONS: dict[type, Callable[[Attempt, TableClient, Any, int], Awaitable[ResultFields | None]]] = {
     WriteStep: Attempt._write,
     SetBitsStep: Attempt._set_bits,
     CallStep: Attempt._call,

@@ -35,6 +35,9 @@ class BareLink:
         self.messages.append(data)
         return b""
 
+    def accept(self, data, now_us):
+        return b""
+
     def reset(self):
         pass
 

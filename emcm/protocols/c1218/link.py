@@ -47,9 +47,9 @@ The fast paths
 --------------
 
 Nearly every exchange is one packet each way with nothing amiss, and a campaign has millions of them. So
-`send` and `receive` each handle that case in line. `_send_packet` and `_scan` are the general paths, which
-do the same for it, as a test checks. Whatever the fast paths don't allow for sets `_unusual`. Without them,
-a campaign takes 15 % more CPU.
+`send` handles that case in line, and `receive` first tries `accept`, which an owner may also call itself.
+`_send_any` and `_scan` are the general paths, which do the same for it, as a test checks. Whatever the fast
+paths don't allow for sets `_unusual`.
 """
 
 from fastcrc.crc16 import ibm_sdlc as crc
@@ -67,6 +67,7 @@ from emcm.protocols.c1218.packet import (
     START,
     TOGGLE,
     LinkTiming,
+    PreparedRequest,
     build_packet,
     pack_crc,
     pack_header,
@@ -75,9 +76,20 @@ from emcm.protocols.c1218.packet import (
 _ACK_BYTE = ACK[0]
 _NAK_BYTE = NAK[0]
 _RUBBISH_KEPT = 32
-# For the fast path: the headers of short messages in one packet for any device, each with its packet's size.
-_USUAL_HEADERS = {
-    pack_header(START, 0, toggle, 0, size): size + OVERHEAD for toggle in (0, TOGGLE) for size in range(512)
+_HEADER = slice(HEADER_SIZE)
+_DATA = slice(HEADER_SIZE, -CRC_SIZE)
+# The fast paths are for messages of up to this many bytes, in one packet that is for any device.
+_MOST_SHORT = 511
+# The headers of such packets, by toggle bit and size of message.
+_SHORT_HEADERS = {
+    toggle: [pack_header(START, 0, toggle, 0, size) for size in range(_MOST_SHORT + 1)]
+    for toggle in (0, TOGGLE)
+}
+# The size of the packet that each of them starts. `accept` takes no empty message.
+_SIZE_BY_HEADER = {
+    headers[size]: size + OVERHEAD
+    for headers in _SHORT_HEADERS.values()
+    for size in range(1, _MOST_SHORT + 1)
 }
 
 
@@ -90,7 +102,9 @@ class Link:
         "_following",
         "_gap_due_us",
         "_last_good",
+        "_most_short",
         "_packet_due_us",
+        "_packet_size",
         "_partial",
         "_parts",
         "_parts_left",
@@ -111,7 +125,6 @@ class Link:
         "messages",
         "naks",
         "noise",
-        "packet_size",
         "progress_us",
         "repeats",
         "rubbish",
@@ -174,9 +187,20 @@ class Link:
         self._following = []
 
     @property
+    def packet_size(self) -> int:
+        """The size of the largest packet, with its overhead. The owner sets it after a negotiation."""
+        return self._packet_size
+
+    @packet_size.setter
+    def packet_size(self, size: int) -> None:
+        self._packet_size = size
+        # The size of the longest message for the fast path of `send`, which is for no particular device.
+        self._most_short = -1 if self.identity else min(size - OVERHEAD, _MOST_SHORT)
+
+    @property
     def capacity(self) -> int:
         """The size of the largest message."""
-        return (self.packet_size - OVERHEAD) * self.max_packets
+        return (self._packet_size - OVERHEAD) * self.max_packets
 
     @property
     def sends(self) -> int:
@@ -196,46 +220,50 @@ class Link:
 
     def send(self, message: bytes, now_us: int) -> bytes:
         """Start sending a message, and return its first packet. Raises ValueError beyond `capacity`."""
-        if self._unusual:
-            self._reset_counts()
-            self._unusual = bool(self._partial or self.echo or self._following)
         size = len(message)
-        if size + OVERHEAD <= self.packet_size:
-            # The fast path: `_send_packet` and `build_packet` written out.
-            toggle = self._toggle = self._toggle ^ TOGGLE
-            body = pack_header(START, self.identity, toggle, 0, size) + message
+        if self._unusual or size > self._most_short:
+            return self._send_any(message, now_us)
+        # The fast path: `_send_packet` and `build_packet` written out.
+        toggle = self._toggle = TOGGLE - self._toggle
+        if type(message) is PreparedRequest:
+            packet = self._sent = message.packets[toggle]
+        else:
+            body = _SHORT_HEADERS[toggle][size] + message
             packet = self._sent = body + pack_crc(crc(body))
-            self.awaiting_ack = True
-            self._sent_us = now_us
-            return packet
-        if size > self.capacity:
-            raise ValueError(f"{size} bytes exceed the negotiated {self.capacity}")
-        self._unusual = True
-        part_size = self.packet_size - OVERHEAD
-        parts = [message[start : start + part_size] for start in range(0, size, part_size)]
-        self._following = [(part, left) for left, part in enumerate(reversed(parts[1:]))]
-        return self._send_packet(parts[0], MULTI_PACKET | FIRST_PACKET, len(parts) - 1, now_us)
+        self.awaiting_ack = True
+        self._sent_us = now_us
+        return packet
 
     def receive(self, data: bytes, now_us: int) -> bytes:
         """Take bytes from the line, and return those to write. Whole messages are added to `messages`."""
-        # The fast path: one good new packet, behind the ACK if that is due.
-        packet = data.removeprefix(ACK)
-        if (
-            _USUAL_HEADERS.get(packet[:HEADER_SIZE]) == len(packet) <= self.packet_size
-            and crc(packet) == GOOD_RESIDUE
-            and packet != self._last_good  # a duplicate
-            and packet != self._sent  # an echo
-            and not self._unusual
-            and not (self.awaiting_ack and packet == data)  # a lost ACK
-        ):
-            self.awaiting_ack = False
-            self._last_good = packet
-            self.progress_us = now_us
-            self.messages.append(packet[HEADER_SIZE:-CRC_SIZE])
-            return ACK
         if data == ACK and not self._unusual:
             return self._on_ack(now_us) if self.awaiting_ack else b""
+        if message := self.accept(data, now_us):
+            self.messages.append(message)
+            return ACK
         return self._scan(data, now_us)
+
+    def accept(self, data: bytes, now_us: int) -> bytes:
+        """Take the usual bytes from the line: one short message in a good new packet, behind any ACK due.
+
+        Returns that message, for which the owner has to write an ACK. For any other bytes it changes nothing
+        and returns nothing, and the owner has to give them to `receive`.
+        """
+        packet = data.removeprefix(ACK)
+        if (
+            self._unusual
+            or _SIZE_BY_HEADER.get(packet[_HEADER]) != (size := len(packet))
+            or size > self._packet_size
+            or crc(packet) != GOOD_RESIDUE
+            or packet == self._last_good  # a duplicate
+            or packet == self._sent  # an echo
+            or (packet == data and self.awaiting_ack)  # a lost ACK
+        ):
+            return b""
+        self.awaiting_ack = False
+        self._last_good = packet
+        self.progress_us = now_us
+        return packet[_DATA]
 
     def expire(self, now_us: int) -> bytes:
         """Act on the timers that have run out, and return the bytes to write."""
@@ -308,6 +336,22 @@ class Link:
                 out += self._on_ack(now_us) if byte == _ACK_BYTE else self._on_nak(now_us)
         return out
 
+    def _send_any(self, message: bytes, now_us: int) -> bytes:
+        """Do `send` the general way: after any trouble, for any device, and in any number of packets."""
+        if self._unusual:
+            self._reset_counts()
+            self._unusual = bool(self._partial or self.echo or self._following)
+        size = len(message)
+        part_size = self._packet_size - OVERHEAD
+        if size <= part_size:
+            return self._send_packet(message, 0, 0, now_us)
+        if size > self.capacity:
+            raise ValueError(f"{size} bytes exceed the negotiated {self.capacity}")
+        self._unusual = True
+        parts = [message[start : start + part_size] for start in range(0, size, part_size)]
+        self._following = [(part, left) for left, part in enumerate(reversed(parts[1:]))]
+        return self._send_packet(parts[0], MULTI_PACKET | FIRST_PACKET, len(parts) - 1, now_us)
+
     def _send_packet(self, data: bytes, control: int, following: int, now_us: int) -> bytes:
         self._toggle ^= TOGGLE
         packet = self._sent = build_packet(data, control | self._toggle, following, self.identity)
@@ -374,13 +418,13 @@ class Link:
         control = packet[2]
         if control & MULTI_PACKET:
             return self._on_part(packet)
-        self.messages.append(packet[HEADER_SIZE:-CRC_SIZE])
+        self.messages.append(packet[_DATA])
         return ACK
 
     def _on_part(self, packet: bytes) -> bytes:
         """Add a good packet to the message of several that it belongs to, and return ACK or NAK."""
         control, following = packet[2:4]
-        data = packet[HEADER_SIZE:-CRC_SIZE]
+        data = packet[_DATA]
         if control & FIRST_PACKET:
             if following >= self.max_packets:
                 # If it is sent again, it must be refused again, and not acknowledged as a duplicate.

@@ -64,6 +64,17 @@ def build_packet(data: bytes, control: int = 0, following: int = 0, identity: in
     return body + pack_crc(crc(body))
 
 
+class PreparedRequest(bytes):
+    """A request that many meters are sent. It is framed once, and `Link.send` takes its packet from here.
+
+    Never make one of a password, since whoever prepares a request keeps it.
+    """
+
+    def __init__(self, request: bytes) -> None:
+        # For any device on the line, by the toggle bit.
+        self.packets = {toggle: build_packet(request, toggle) for toggle in (0, TOGGLE)}
+
+
 def frame_size(data: bytes) -> int | None:
     """Return the size of the packet or lone byte that `data` starts with, or None if more is to come."""
     is_packet = data[:1] == bytes((START,))

@@ -2,7 +2,7 @@
 
 A request starts with its service's code, and a reply with a `ResponseCode`. A function named for a service
 builds its request, as `logon` does. The fields are big-endian, whatever the tables' byte order.
-The caches are there because a campaign sends the same requests to every meter.
+The caches are there because a fleet sends the same requests to every meter. None holds what is written.
 """
 
 import struct
@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import lru_cache
 from zlib import adler32
+
+from emcm.protocols.c1218.packet import PreparedRequest
 
 # Request codes. NEGOTIATE has its number of baud codes added, and READ and WRITE their number of indices.
 IDENTIFY = 0x20
@@ -67,7 +69,10 @@ MAX_INDICES = 9
 _ADLER_SUM_LIMIT = 256
 # The service, the table, the offset's high byte and low word, and the count.
 _OFFSET_HEAD = struct.Struct(">BHBHH")
+_OFFSET_DATA = slice(_OFFSET_HEAD.size, -1)
 _CHECKSUMS = [bytes((-total & 0xFF,)) for total in range(256)]
+# What comes before the data in the reply to a short read, by the data's size: `ok` and the count.
+_SHORT_READ_HEADS = [OK + size.to_bytes(2) for size in range(_ADLER_SUM_LIMIT)]
 
 
 class ResponseCode(IntEnum):
@@ -228,7 +233,7 @@ def parse_negotiation(message: bytes) -> tuple[int, int, bytes]:
 
 @lru_cache(maxsize=16)
 def logon(user_id: int, user: str) -> bytes:
-    return struct.pack(">BH", LOGON, user_id) + user.encode("ascii").ljust(USER_SIZE)
+    return PreparedRequest(struct.pack(">BH", LOGON, user_id) + user.encode("ascii").ljust(USER_SIZE))
 
 
 def security(password: bytes) -> bytes:
@@ -241,35 +246,43 @@ def wait(seconds: int) -> bytes:
 
 @lru_cache(maxsize=256)
 def read(table: int) -> bytes:
-    return struct.pack(">BH", READ, table)
+    return PreparedRequest(struct.pack(">BH", READ, table))
 
 
 @lru_cache(maxsize=256)
 def read_offset(table: int, offset: int, count: int) -> bytes:
-    return _OFFSET_HEAD.pack(READ_OFFSET, table, offset >> 16, offset & 0xFFFF, count)
+    return PreparedRequest(_OFFSET_HEAD.pack(READ_OFFSET, table, offset >> 16, offset & 0xFFFF, count))
 
 
-@lru_cache(maxsize=256)
 def parse_read(request: bytes) -> tuple[int, int | None, int]:
     """Return the table, offset and count of a read. A full read has None and 0. Raises MalformedError."""
-    if request[0] == READ and len(request) == 3:
-        return request[1] << 8 | request[2], None, 0
-    if request[0] != READ_OFFSET or len(request) != _OFFSET_HEAD.size:
+    if request[0] == READ_OFFSET:
+        return parse_read_offset(request)
+    if request[0] != READ or len(request) != 3:
         raise MalformedError("it has the wrong length for a read")
-    _, table, high, low, count = _OFFSET_HEAD.unpack(request)
-    return table, high << 16 | low, count
+    return request[1] * 256 + request[2], None, 0
+
+
+def parse_read_offset(request: bytes) -> tuple[int, int, int]:
+    """Return the table, offset and count of a read by offset. Raises MalformedError."""
+    try:
+        _, table, high, low, count = _OFFSET_HEAD.unpack(request)
+    except struct.error:
+        raise MalformedError("it has the wrong length for a read") from None
+    return table, high * 0x10000 + low, count
 
 
 def read_reply(data: bytes) -> bytes:
-    # The count has two bytes, so the first of these three is the response code for OK.
-    return len(data).to_bytes(3) + data + _checksum(data)
+    size = len(data)
+    if size < _ADLER_SUM_LIMIT:
+        return _SHORT_READ_HEADS[size] + data + _CHECKSUMS[adler32(data, 0) & 0xFF]
+    return OK + size.to_bytes(2) + data + _checksum(data)
 
 
 def write(table: int, data: bytes) -> bytes:
     return struct.pack(">BHH", WRITE, table, len(data)) + data + _checksum(data)
 
 
-@lru_cache(maxsize=256)
 def write_offset(table: int, offset: int, data: bytes) -> bytes:
     head = _OFFSET_HEAD.pack(WRITE_OFFSET, table, offset >> 16, offset & 0xFFFF, len(data))
     return head + data + _checksum(data)
@@ -277,12 +290,23 @@ def write_offset(table: int, offset: int, data: bytes) -> bytes:
 
 def parse_write(request: bytes) -> tuple[int, int | None, bytes]:
     """Return the table, offset and data of a write. A full write has None. Raises MalformedError."""
-    if request[0] != WRITE_OFFSET:
-        data = table_data(request, 3)
-        return request[1] << 8 | request[2], None, data
-    data = table_data(request, 6)
-    _, table, high, low, _ = _OFFSET_HEAD.unpack_from(request)
-    return table, high << 16 | low, data
+    if request[0] == WRITE_OFFSET:
+        return parse_write_offset(request)
+    data = table_data(request, 3)
+    return request[1] * 256 + request[2], None, data
+
+
+def parse_write_offset(request: bytes) -> tuple[int, int, bytes]:
+    """Return the table, offset and data of a write by offset. Raises MalformedError."""
+    try:
+        _, table, high, low, count = _OFFSET_HEAD.unpack_from(request)
+    except struct.error:
+        raise MalformedError("its count is not the length of its data") from None
+    data = request[_OFFSET_DATA]
+    # `table_data` does these checks for any message. It is called only if they don't pass here.
+    if not 0 < count < _ADLER_SUM_LIMIT or len(data) != count or adler32(data, request[-1]) & 0xFF:
+        data = table_data(request, 6)
+    return table, high * 0x10000 + low, data
 
 
 def table_access(request: bytes) -> TableAccess | None:

@@ -211,6 +211,10 @@ class ApduLink:
             self.ignored = str(error)
         return b""
 
+    def accept(self, data: bytes, now_us: int) -> bytes:
+        """Take nothing. This is C12.18's short cut, and every APDU goes through `receive`."""
+        return b""
+
     def stop_waiting(self) -> None:
         """Forget any request that is unanswered, and a reply that came ahead of its request."""
         self.unanswered = None
