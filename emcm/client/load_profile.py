@@ -34,18 +34,22 @@ _MOST_ODD = 3
 
 def fill_report(report: pb.LoadProfileReport, intervals: dict[int, ProfileInterval], interval_s: int) -> None:
     """Put intervals, by their ends, into a report. One whose channels were all skipped has no values."""
-    report.time = max(intervals, default=0)
+    report.time = newest_s = max(intervals) if intervals else 0
     for end_s, each in intervals.items():
-        has_codes = any(each.codes)
-        is_skipped = has_codes and set(each.codes) == {SKIPPED}
-        digits, exponents = ([], []) if is_skipped else pack(each.values)
-        report.intervals.add(
-            back=(report.time - end_s) // interval_s,
-            digits=digits,
-            exponents=exponents,
-            status=each.status,
-            channelStatus=each.codes if has_codes else None,
-        )
+        # Each field that is set costs about as much as a call, so those that are empty are left alone.
+        entry = report.intervals.add()
+        if end_s != newest_s:
+            entry.back = (newest_s - end_s) // interval_s
+        if each.status:
+            entry.status = each.status
+        if any(each.codes):
+            entry.channelStatus.extend(each.codes)
+            if set(each.codes) == {SKIPPED}:
+                continue
+        digits, exponents = pack(each.values)
+        entry.digits.extend(digits)
+        if exponents:
+            entry.exponents.extend(exponents)
 
 
 class LoadProfileReader:
@@ -54,6 +58,8 @@ class LoadProfileReader:
     Call `catch_up` first, then `reach_back` if older intervals are wanted, and then `read`. `status` is the
     bytes of ST63. An interval is named by the network time of its end.
     """
+
+    __slots__ = ("_anchors", "_blocks", "_interval_s", "_set", "_tables")
 
     def __init__(
         self,
@@ -112,19 +118,22 @@ class LoadProfileReader:
         """
         found: dict[int, ProfileInterval] = {}
         interval_s = self._interval_s
-        for anchor in self._anchors:
-            last_s = anchor.first + (anchor.count - 1) * interval_s
-            if max(last_s, anchor.floor) <= after_s or anchor.floor > until_s:
+        for anchor in self._anchors[:]:  # a slice is a list, which is quicker to go through
+            first_s = anchor.first
+            floor_s = anchor.floor
+            count = anchor.count
+            is_too_old = first_s + (count - 1) * interval_s <= after_s and floor_s <= after_s
+            if is_too_old or floor_s > until_s:
                 continue
             age = self._blocks.newest_sequence - anchor.sequence
             if not 0 <= age < self._blocks.count:
                 continue
             # Intervals before the floor are moved up to it, so all of them are wanted if it is.
-            low = 0 if anchor.floor > after_s else max(0, (after_s - anchor.first) // interval_s + 1)
-            high = min(anchor.count, (until_s - anchor.first) // interval_s + 1)
-            intervals = await self._blocks.read(age, anchor.skip + low, anchor.skip + high)
-            for index, interval in enumerate(intervals, low):
-                end_s = max(anchor.first + index * interval_s, anchor.floor)
+            low = 0 if floor_s > after_s else max(0, (after_s - first_s) // interval_s + 1)
+            high = min(count, (until_s - first_s) // interval_s + 1)
+            skip = anchor.skip
+            for index, interval in enumerate(await self._blocks.read(age, skip + low, skip + high), low):
+                end_s = max(first_s + index * interval_s, floor_s)
                 end_s += (until_s - end_s) % interval_s
                 if end_s in found:
                     found[end_s].add(interval, self._set.adds_up)

@@ -11,7 +11,6 @@ from decimal import Decimal
 from functools import cache, lru_cache
 from hashlib import blake2b
 from importlib.resources import files
-from struct import Struct
 from typing import Any, TypeVar
 
 from emcm.client.dialects import BY_MODEL, MODES, UNKNOWN, VendorDialect
@@ -23,7 +22,7 @@ from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError, TableFormats
 from emcm.protocols.c1219.declarations import LayoutCatalog
 from emcm.protocols.c1219.ids import table_name
-from emcm.protocols.c1219.intervals import interval_struct
+from emcm.protocols.c1219.intervals import BlockLayout, block_layout
 from emcm.protocols.c1219.layout_file import parse_layouts, standard_catalog
 from emcm.protocols.c1219.layouts import Layouts, Values, parse_config
 from emcm.protocols.c1219.numbers import rollover
@@ -66,8 +65,7 @@ class ProfileSetConfig:
     status: tuple[int, Record]
     # For each channel, whether its intervals add up.
     adds_up: tuple[bool, ...]
-    # A quick way to decode an interval's values, if their format allows one.
-    interval_struct: Struct | None
+    block: BlockLayout
 
 
 @dataclass(slots=True, eq=False)
@@ -271,7 +269,7 @@ def _add_profile_set(meter: MeterConfig, table: int) -> None:
     meter.report.sets.add(set=number, interval=interval_s, channels=channels)
     adds_up = tuple(decode_entry(each.uom).adds_up for each in channels)
     meter.profile_sets[number] = ProfileSetConfig(
-        number, interval_s, blocks, (status_offset, status), adds_up, interval_struct(blocks, meter.config)
+        number, interval_s, blocks, (status_offset, status), adds_up, block_layout(blocks, meter.config)
     )
 
 

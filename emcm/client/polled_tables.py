@@ -13,7 +13,7 @@ from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import byte_time_us
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import ByteOrder, TableFormats
-from emcm.protocols.c1219.procedures import HEAD_SIZE, build_head
+from emcm.protocols.c1219.procedures import build_head
 
 # How long before its deadline a write must have reached the meter, so that the meter has time to act.
 MARGIN_US = SECOND
@@ -101,16 +101,15 @@ class PolledTables(TableClient):
         Return whether ST8 says at once that it was done. If not, the caller should call it in the usual way.
         """
         sequence = self.session.line.now_us // SECOND % 251 + 1
-        head = build_head(procedure, sequence, order)
+        request, done = _call_without_parameters(procedure, sequence, order)
         self._begin_write(ids.PROCEDURE)
-        reply = await self.session.request(services.write(ids.PROCEDURE, head), SLOW_REPLY_US)
+        reply = await self.session.request(request, SLOW_REPLY_US)
         if reply[0]:
             return False
         reply = await self.session.request(services.read(ids.PROCEDURE_RESPONSE), SLOW_REPLY_US)
         if reply[0]:
             return False
-        # ST8 repeats the head, and then has the result, which is 0 for done.
-        return (_data_in(reply) or b"")[: HEAD_SIZE + 1] == head + b"\0"
+        return (_data_in(reply) or b"").startswith(done)
 
     async def _send_write(self, request: bytes) -> int:
         """Send one write within the deadline, if any. One that is never begun does not count as sent."""
@@ -154,6 +153,14 @@ class TableParts:
         if self._whole is None:
             self._whole = await self._tables.read(self._table)
         return at_least(self._table, self._whole[offset : offset + size], size)
+
+
+@lru_cache(maxsize=256)
+def _call_without_parameters(procedure: int, sequence: int, order: ByteOrder) -> tuple[bytes, bytes]:
+    """Return the request that calls a procedure, and what ST8 begins with once it is done."""
+    head = build_head(procedure, sequence, order)
+    # ST8 repeats the head, and then has the result, which is 0 for done.
+    return services.write(ids.PROCEDURE, head), head + b"\0"
 
 
 @lru_cache(maxsize=256)

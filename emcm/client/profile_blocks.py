@@ -4,6 +4,7 @@ A load profile set is a ring of blocks. A block has the time at which its last i
 intervals, each with a value for every channel. Times here are the meter's: `load_profile.py` converts them.
 """
 
+from collections.abc import Awaitable
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -15,7 +16,6 @@ from emcm.client.polled_tables import PolledTables, TableParts
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import TableFormats
 from emcm.protocols.c1219.intervals import SET_STATUS
-from emcm.protocols.c1219.shapes import Array, Record
 from emcm.protocols.quantities import PARTIAL, SKIPPED
 
 # A set's flags in ST63.
@@ -67,24 +67,33 @@ class ProfileBlocks:
     A block is named by its age, which is 0 for the newest.
     """
 
+    __slots__ = (
+        "_block",
+        "_flags",
+        "_newest_slot",
+        "_set",
+        "_table",
+        "count",
+        "intervals_in_newest",
+        "newest_sequence",
+    )
+
     def __init__(
         self, tables: PolledTables, config: TableFormats, profile_set: ProfileSetConfig, status: bytes
     ) -> None:
         self._set = profile_set
         self._table = TableParts(tables, config, ids.PROFILE_DATA[profile_set.number])
-        self._interval_s = profile_set.interval_s
-        self._block: Record = profile_set.blocks.item  # type: ignore[assignment]
-        # The head is all that comes before a block's intervals.
-        _, _, self._head_size, intervals = self._block.members["LP_INT"]
-        assert isinstance(intervals, Array)
-        self._intervals = intervals
+        self._block = profile_set.block
         at, shape = profile_set.status
         at_least(ids.PROFILE_STATUS, status, at + shape.size)
         fields = SET_STATUS[config.order].unpack_from(status, at)
         self._flags, block_count, self._newest_slot, self.newest_sequence, _, in_newest = fields
         self.count = min(block_count, profile_set.blocks.count)
-        self.intervals_in_newest = min(in_newest, intervals.count)
-        self.is_recording = bool(self._flags & _ACTIVE)
+        self.intervals_in_newest = min(in_newest, self._block.interval_count)
+
+    @property
+    def is_recording(self) -> bool:
+        return bool(self._flags & _ACTIVE)
 
     async def read_range(self, age: int) -> BlockRange | None:
         """Read which intervals a block holds, without their values. Return None if it is empty."""
@@ -92,28 +101,30 @@ class ProfileBlocks:
         if not count:
             return None
         # Read the head, and as far as the oldest interval.
-        size = self._intervals.item.size
+        size = self._block.interval.size
         slots = count if self._flags & _INTERVALS_DESCEND else 1
-        data = await self._read_bytes(age, 0, self._head_size + size * slots)
-        end = self._block.members["BLK_END_TIME"].shape.decode(data)
+        data = await self._read_bytes(age, 0, self._block.head_size + size * slots)
+        end = self._block.shape.members["BLK_END_TIME"].shape.decode(data)
         if not isinstance(end, datetime):
             raise MeterError(f"a load profile block ends at {end.hex(' ')}, which is no time")
         oldest = self._decode(data, len(data) - size)
-        return BlockRange(age, 0, count, wall_seconds(end) - (count - 1) * self._interval_s, oldest.status)
+        stamp_s = wall_seconds(end) - (count - 1) * self._set.interval_s
+        return BlockRange(age, 0, count, stamp_s, oldest.status)
 
     async def read(self, age: int, low: int, high: int) -> list[ProfileInterval]:
         """Read a block's intervals from `low` to just before `high`, counting from its oldest."""
         if low >= high:
             return []
         is_descending = self._flags & _INTERVALS_DESCEND
-        size = self._intervals.item.size
+        block = self._block
+        size = block.interval.size
         slots = range(low, high)
         if is_descending:
             count = await self._count_intervals(age)
             slots = range(count - high, count - low)
-        data = await self._read_bytes(age, self._head_size + slots.start * size, len(slots) * size)
+        data = await self._read_bytes(age, block.head_size + slots.start * size, len(slots) * size)
         found = [self._decode(data, at) for at in range(0, len(data), size)]
-        if (simple := self._block.members.get("SIMPLE_INT_STATUS")) is not None:
+        if (simple := block.simple_status) is not None:
             valid = simple.shape.decode(await self._read_bytes(age, simple.offset, simple.shape.size))
             for slot, interval in zip(slots, found, strict=True):
                 if slot not in valid and not any(interval.codes):
@@ -124,20 +135,20 @@ class ProfileBlocks:
         """Find how many intervals a block holds. One that was closed early ends in slots of 0xFF bytes."""
         if age == 0:
             return self.intervals_in_newest
-        size = self._intervals.item.size
-        count = self._intervals.count
-        last_slot = await self._read_bytes(age, self._head_size + (count - 1) * size, size)
+        head_size = self._block.head_size
+        size = self._block.interval.size
+        count = self._block.interval_count
+        last_slot = await self._read_bytes(age, head_size + (count - 1) * size, size)
         if last_slot != b"\xff" * size:
             return count
-        data = await self._read_bytes(age, self._head_size, count * size)
+        data = await self._read_bytes(age, head_size, count * size)
         used_bytes = len(data.rstrip(b"\xff"))
         return (used_bytes + size - 1) // size
 
     def _decode(self, data: bytes, at: int) -> ProfileInterval:
         """Decode the interval at `at`: its status bytes, if it has any, and then its values."""
-        members = self._intervals.item.members  # type: ignore[attr-defined]
-        _, _, offset, shape = members["INT_DATA"]
-        quick = self._set.interval_struct
+        _, _, offset, shape = self._block.values
+        quick = self._block.values_struct
         values = shape.decode(data, at + offset) if quick is None else list(quick.unpack_from(data, at))
         status = data[at : at + offset]
         if not any(status):
@@ -146,7 +157,7 @@ class ProfileBlocks:
         nibbles = [nibble for byte in status for nibble in divmod(byte, 16)]
         return ProfileInterval(values, nibbles[0], nibbles[1 : 1 + len(values)])
 
-    async def _read_bytes(self, age: int, offset: int, size: int) -> bytes:
+    def _read_bytes(self, age: int, offset: int, size: int) -> Awaitable[bytes]:
         steps = age if self._flags & _BLOCKS_DESCEND else -age
         slot = (self._newest_slot + steps) % self._set.blocks.count
-        return await self._table.read(slot * self._block.size + offset, size)
+        return self._table.read(slot * self._block.shape.size + offset, size)

@@ -8,7 +8,6 @@ number of slots, so block n is in slot n modulo that number, until a later block
 """
 
 from bisect import bisect_right
-from collections.abc import Iterator
 from math import floor
 from operator import itemgetter
 
@@ -19,8 +18,8 @@ from emcm.models.load import Energy, subtract_energy
 from emcm.models.setup import MeterSetup, ProfileChannel, ProfileRecorder
 from emcm.protocols.c1219.config import ByteOrder, TableFormats
 from emcm.protocols.c1219.intervals import SET_STATUS
+from emcm.protocols.c1219.layouts import Values
 from emcm.protocols.c1219.numbers import rollover
-from emcm.protocols.c1219.shapes import Array, Record, Shape
 
 # The status bits that all the channels of an interval have in common.
 _DST = 1
@@ -52,6 +51,8 @@ _INTEGER_RANGES = {
 
 class ProfileSet:
     """One load profile set, as of `state.at_s`. Its blocks and intervals are in ascending order."""
+
+    __slots__ = ("_recorder", "_recording", "_runs", "_state")
 
     def __init__(self, state: MetrologyState, recording: Recording, recorder: ProfileRecorder) -> None:
         self._state = state
@@ -151,8 +152,8 @@ class ProfileSet:
         newest_slot = intervals_in_newest = 0
         if block_count:
             newest_slot = (block_count - 1) % slots
-            last_run_size = next(size for run in reversed(self._runs) if (size := self._interval_count(run)))
-            intervals_in_newest = (last_run_size - 1) % self._recorder.intervals + 1
+            _, intervals = self._find_block(block_count - 1)
+            intervals_in_newest = len(intervals)
         return SET_STATUS[order].pack(
             flags, min(block_count, slots), newest_slot, block_count, min(unread, slots), intervals_in_newest
         )
@@ -217,20 +218,21 @@ class ProfileSet:
     def _encode_block(self, config: TableFormats, block: int, low: int, high: int) -> bytes:
         """Return a block's bytes from `low` to `high`. What is cut off is not worked out."""
         run, intervals = self._find_block(block)
-        shape = self._recorder.blocks.item
-        assert isinstance(shape, Record)
-        _, _, head_size, array = shape.members["LP_INT"]
-        assert isinstance(array, Array)
-        interval_size = array.item.size
-        first = max(0, low - head_size) // interval_size
-        end = max(0, (high - head_size + interval_size - 1) // interval_size)
-        head = self._encode_head(config, shape, run, intervals) if low < head_size else bytes(head_size)
-        wanted = intervals[first:end]
-        body = b"".join(self._encode_intervals(config, run, wanted, array.item)) if wanted else b""
-        return (head + bytes(first * interval_size) + body).ljust(high, _UNUSED)[low:high]
+        head_size = self._recorder.block.head_size
+        interval_size = self._recorder.block.interval.size
+        if low < head_size:
+            first = 0
+            before = self._encode_head(config, run, intervals)
+        else:
+            first = (low - head_size) // interval_size
+            before = bytes(head_size + first * interval_size)
+        end = (high - head_size + interval_size - 1) // interval_size
+        body = self._encode_intervals(config, run, intervals[first:end]) if end > 0 else b""
+        return (before + body).ljust(high, _UNUSED)[low:high]
 
-    def _encode_head(self, config: TableFormats, shape: Record, run: IntervalRun, intervals: range) -> bytes:
+    def _encode_head(self, config: TableFormats, run: IntervalRun, intervals: range) -> bytes:
         """Return what comes before a block's intervals: its end time, end readings and simple status."""
+        shape = self._recorder.block.shape
         energy = self._state.energy(self._end_s(run, intervals[-1]))
         number_format = config.number_formats[0]
         readings = [
@@ -252,17 +254,18 @@ class ProfileSet:
             part.shape.encode(values[name]) for name, part in shape.members.items() if name in values
         )
 
-    def _encode_intervals(
-        self, config: TableFormats, run: IntervalRun, intervals: range, shape: Shape
-    ) -> Iterator[bytes]:
-        """Yield each interval's bytes. A value that does not fit is clamped, and marked as an overflow."""
+    def _encode_intervals(self, config: TableFormats, run: IntervalRun, intervals: range) -> bytes:
+        """Return these intervals' bytes. A value that does not fit is clamped, and marked as an overflow."""
+        if not intervals:
+            return b""
         state = self._state
         recorder = self._recorder
-        plain = recorder.plain
+        plain = recorder.block.values_struct
         key = state.load.key
         lowest, highest = _value_range(config, recorder.format)
         start_s = self._end_s(run, intervals.start - 1)
         before = state.energy(start_s)
+        parts = []
         for interval in intervals:
             end_s = self._end_s(run, interval)
             after = state.energy(end_s)
@@ -273,16 +276,13 @@ class ProfileSet:
             ]
             has_status = common or code
             if plain is not None and not has_status and lowest <= min(values) and max(values) <= highest:
-                yield plain.pack(*values)
+                parts.append(plain.pack(*values))
             else:
-                # A nibble for the common bits and for each channel, and one more in case their count is odd.
-                codes = (code if lowest <= value <= highest else _OVERFLOW for value in values)
-                nibbles = [common, *codes, 0]
-                status = bytes(nibbles[i] << 4 | nibbles[i + 1] for i in range(0, len(nibbles) - 1, 2))
-                values = [max(lowest, min(value, highest)) for value in values]
-                yield shape.encode({"EXTENDED_INT_STATUS": status, "INT_DATA": values})
+                fields = _interval_fields(values, common, code, lowest, highest)
+                parts.append(recorder.block.interval.encode(fields))
             start_s = end_s
             before = after
+        return b"".join(parts)
 
     def _interval_status(self, run: IntervalRun, interval: int, start_s: int, end_s: int) -> tuple[int, int]:
         """Return an interval's common status bits, and the status code of its channels."""
@@ -326,6 +326,15 @@ def fit_recordings(state: MetrologyState, setup: MeterSetup, *, reprogrammed: bo
             recording = Recording(table, recorder.signature)
             ProfileSet(state, recording, recorder).start(reprogrammed=reprogrammed)
         state.recordings.append(recording)
+
+
+def _interval_fields(values: list[int], common: int, code: int, lowest: int, highest: int) -> Values:
+    """Return the fields of an interval: its values within their range, and its status."""
+    # A nibble for the common bits and for each channel, and one more in case their count is odd.
+    codes = (code if lowest <= value <= highest else _OVERFLOW for value in values)
+    nibbles = [common, *codes, 0]
+    status = bytes(nibbles[i] << 4 | nibbles[i + 1] for i in range(0, len(nibbles) - 1, 2))
+    return {"EXTENDED_INT_STATUS": status, "INT_DATA": [max(lowest, min(each, highest)) for each in values]}
 
 
 def _mark_in_force(run: IntervalRun, interval: int) -> list[int]:

@@ -83,10 +83,15 @@ def restore(meter: MeterMemory) -> MetrologyState | None:
 def catch_up_to_interval(meter: MeterMemory, now_s: int) -> MetrologyState | None:
     """Catch up far enough for the load profile, which shows nothing of an interval until it has ended."""
     state = meter.metrology
-    if state is not None and now_s < zone_at(meter.zone, state.at_s)[2]:
-        wall_s = now_s + state.offset_s
-        now_s -= min([wall_s % recorder.interval_s for recorder in meter.setup.recorders.values()], default=0)
-    return catch_up(meter, now_s)
+    if state is None or now_s >= zone_at(meter.zone, state.at_s)[2]:
+        return catch_up(meter, now_s)
+    wall_s = now_s + state.offset_s
+    last_end_s = 0
+    for recorder in meter.setup.recorders.values():
+        end_s = now_s - wall_s % recorder.interval_s
+        if end_s > last_end_s:
+            last_end_s = end_s
+    return catch_up(meter, last_end_s or now_s)
 
 
 def catch_up_to_disturbance(meter: MeterMemory, now_s: int) -> None:
@@ -271,18 +276,21 @@ def _advance(meter: MeterMemory, state: MetrologyState, now_s: int) -> bool:
     setup = meter.setup
     disturbance_period_s = meter.profile.service.disturbance_s
     step_s = setup.demand_step_s if setup.registers.demands else DAY_S
-    tier_count = setup.registers.tiers
     totals = state.blocks[0]
-    tier = None
+    # The blocks that count: the totals, and that of the tier in force.
+    blocks = [totals]
     step_began_s = tier_until_s = zone_until_s = state.at_s
     is_eventful = False
     while state.at_s < now_s:
         # Find where this step ends, and move there.
         if state.at_s >= tier_until_s:
             tier, lasts_s = current_tier(meter, state, setup)
+            blocks = [totals]
+            if tier is not None and tier < setup.registers.tiers:
+                blocks.append(state.blocks[tier + 1])
             zone_until_s = zone_at(meter.zone, state.at_s)[2]
             to_midnight_s = DAY_S - state.wall_s % DAY_S
-            tier_until_s = min(state.at_s + min(lasts_s, to_midnight_s), zone_until_s)
+            tier_until_s = min(state.at_s + lasts_s, state.at_s + to_midnight_s, zone_until_s)
         if disturbance_period_s and state.disturbance_s <= state.at_s:
             state.disturbance_s = _next_disturbance_s(state, disturbance_period_s)
         disturbance_s = state.disturbance_s or now_s + 1
@@ -290,7 +298,6 @@ def _advance(meter: MeterMemory, state: MetrologyState, now_s: int) -> bool:
         state.at_s = min(now_s, interval_ends_s, tier_until_s, disturbance_s)
 
         # Count the step's energy, and the demand if an interval has ended.
-        blocks = [totals, state.blocks[tier + 1]] if tier is not None and tier < tier_count else [totals]
         energy = subtract_energy(state.energy(state.at_s), totals.energy)
         for block in blocks:
             block.energy[:] = add_energy(block.energy, energy)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from operator import truediv
-from struct import Struct
 from typing import TypeVar
 
 from emcm.kernel.chance import derive
@@ -14,7 +13,7 @@ from emcm.models.profile_form import MAX_TABLE_SIZE
 from emcm.models.quantities import Quantity
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
-from emcm.protocols.c1219.intervals import interval_struct
+from emcm.protocols.c1219.intervals import BlockLayout, block_layout
 from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.c1219.shapes import Array
 from emcm.protocols.c1219.sources import sources
@@ -64,8 +63,7 @@ class ProfileRecorder:
     format: int
     # Changes whenever what it recorded would mean something else.
     signature: int
-    # Packs an interval that has no status to show, where its values are plain integers.
-    plain: Struct | None
+    block: BlockLayout
 
 
 class MeterSetup:
@@ -175,7 +173,7 @@ class MeterSetup:
             channels,
             code,
             signature,
-            interval_struct(blocks, self.layouts.config),
+            block_layout(blocks, self.layouts.config),
         )
 
 

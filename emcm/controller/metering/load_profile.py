@@ -28,7 +28,7 @@ def on_load_profile(
     edges = record.held[report.set].edges
     rows = []
     new_rows = []
-    for interval in report.intervals:
+    for interval in report.intervals[:]:  # a slice is a list, which is quicker to go through
         end_s = report.time - interval.back * length_s
         interval.back = 0  # the row has the time
         row = end_s, report.set, interval.SerializeToString()

@@ -92,14 +92,16 @@ class LoadProfile(Feature):
         return {"loadProfile": WithMeter(self._read_range)}
 
     def next_due_s(self, after_s: int) -> int:
-        periods = self.metering.order.loadProfilePeriods
-        return min([self.next_poll_s(period_s, after_s) for period_s in periods], default=NEVER)
+        due_s = NEVER
+        for period_s in self.metering.profile_periods_s:
+            due_s = min(due_s, self.next_poll_s(period_s, after_s))
+        return due_s
 
     async def run_scheduled(self, session: MeterSession) -> None:
         """Report each set that is due. One that can't be read does not hold up the others."""
         status = b""
         errors = []
-        for number, period_s in enumerate(self.metering.order.loadProfilePeriods):
+        for number, period_s in enumerate(self.metering.profile_periods_s):
             profile_set = session.meter.profile_sets.get(number)
             if profile_set is None or self.next_poll_s(period_s, self.due_s - 1) > session.now_s:
                 continue
@@ -216,9 +218,10 @@ class LoadProfile(Feature):
 
     def _to_report(self, profile_set: ProfileSetConfig, intervals: _Intervals) -> pb.Report:
         report = pb.Report()
-        report.loadProfile.orderId = self.metering.authority.orderId
-        report.loadProfile.set = profile_set.number
-        fill_report(report.loadProfile, intervals, profile_set.interval_s)
+        content = report.loadProfile
+        content.orderId = self.metering.authority.orderId
+        content.set = profile_set.number
+        fill_report(content, intervals, profile_set.interval_s)
         return report
 
 

@@ -11,6 +11,7 @@ from collections import Counter
 from functools import partial
 
 from emcm.client.errors import MeterError
+from emcm.client.meter_config import MeterConfig
 from emcm.client.polled_tables import TableParts
 from emcm.endpoint.feature import Feature
 from emcm.endpoint.metering.meter_session import MeterSession
@@ -108,9 +109,8 @@ class QualityEvents(Feature):
         snapshot = meter.dialect.snapshot
         if snapshot is not None and not await session.tables.call_repeatable(snapshot, meter.config.order):
             await session.call(snapshot)
-        head_size = meter.layouts.shape(table).members["ENTRIES"].offset
         log = TableParts(session.tables, meter.config, table)
-        raw_head = await log.read(0, head_size)
+        raw_head = await log.read(0, meter.derived(_log_head_size))
         if raw_head != self._last_seen and await self._check_monitoring(session):
             await self._report_entries(session, table, log, raw_head)
 
@@ -169,6 +169,12 @@ class QualityEvents(Feature):
         if report.counts or report.records or momentaries.count:
             metering.reports.send_until_delivered(PROFILE, pb.Report(powerQualityEvents=report))
         await session.commit(_CURSOR, cursor)
+
+
+def _log_head_size(meter: MeterConfig) -> int:
+    """Return how many bytes of the event log come before its entries."""
+    assert meter.dialect.log is not None
+    return meter.layouts.shape(meter.dialect.log).members["ENTRIES"].offset
 
 
 def _advance_counters(cursor: pb.LogCursor, values: Values) -> dict[int, int]:

@@ -6,6 +6,7 @@ until the controller has authorised the meter's configuration (see `boot.py`).
 """
 
 from functools import partial
+from operator import attrgetter
 from typing import TypeVar, cast
 
 from google.protobuf.message import DecodeError
@@ -38,6 +39,8 @@ from emcm.protocols.metering import (
 from emcm.protocols.pb import metering_pb2 as pb
 
 F = TypeVar("F", bound=Feature)
+
+_DUE_S = attrgetter("due_s")
 
 
 class Scheduler:
@@ -173,7 +176,7 @@ class Scheduler:
     def _set_timer(self) -> None:
         clock = self._context.services.clock
         clock.cancel(self._timer)
-        due_s = min([feature.due_s for feature in self.features])
+        due_s = min(map(_DUE_S, self.features))
         if due_s < NEVER and self._metering.authority.authorised and not self._is_job_queued:
             self._timer = clock.call_at(max(due_s * SECOND, clock.now_us), self._queue_job)
 

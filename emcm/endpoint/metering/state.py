@@ -28,8 +28,16 @@ OVERRIDES = "settings"
 MOMENTARIES = "momentaries"
 FIRMWARE = "firmware"
 
-# An authority is never changed in place, so endpoints with equal ones share it.
-_parse_shared_authority = lru_cache(maxsize=1024)(pb.Authority.FromString)
+
+@lru_cache(maxsize=1024)
+def _parse_authority(content: bytes) -> tuple[pb.Authority, pb.DataOrder, tuple[int, ...]]:
+    """Return an authority, its data order, and that order's period for each load profile set.
+
+    None of them is ever changed in place, so endpoints with equal ones share them. Every poll needs the last
+    two, and protobuf would build them anew each time.
+    """
+    authority = pb.Authority.FromString(content)
+    return authority, authority.order, tuple(authority.order.loadProfilePeriods)
 
 
 class SchedulerEvents(Protocol):
@@ -64,6 +72,8 @@ class MeteringState:
         "marriage_fault",
         "meter",
         "offset_s",
+        "order",
+        "profile_periods_s",
         "reported_status",
         "reports",
         "scheduler",
@@ -104,10 +114,6 @@ class MeteringState:
         return self._clock.now_us // SECOND
 
     @property
-    def order(self) -> pb.DataOrder:
-        return self.authority.order
-
-    @property
     def meter_serial(self) -> str:
         """The serial number of the meter that was read last."""
         return self.load(DEVICE, pb.EndDeviceInfoRsp).serial
@@ -138,9 +144,11 @@ class MeteringState:
         self._load_authority()
 
     def _load_authority(self) -> None:
-        self.authority = _parse_shared_authority(self._memory.get(AUTHORITY, b""))
+        self.authority, self.order, self.profile_periods_s = _parse_authority(
+            self._memory.get(AUTHORITY, b"")
+        )
         # This endpoint's place within the order's spread, which keeps a fleet from reporting all at once.
-        self.offset_s = int(draw(self.station.radio.key, -self.station.address) * self.authority.order.spread)
+        self.offset_s = int(draw(self.station.radio.key, -self.station.address) * self.order.spread)
 
     def setting(self, name: str) -> int:
         """Return one of `SETTINGS`: the value that this endpoint was given, or else the default."""
