@@ -20,7 +20,7 @@ _INTERRUPTED_STATUS = 130
 
 
 def main() -> None:
-    _collect_garbage_seldom()
+    _shorten_start_and_exit()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A terminal that lacks a character in a user's name for something gets an escape, not a crash.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -36,7 +36,10 @@ def main() -> None:
         sys.exit(_INTERRUPTED_STATUS)
 
 
-def _collect_garbage_seldom() -> None:
+def _shorten_start_and_exit() -> None:
+    """Tune this process. The Python API does none of this, since its process is the user's."""
+    # Pydantic would search every installed package for plugins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     gc.set_threshold(_NEW_OBJECTS_BETWEEN_COLLECTIONS)
     # Python collects several times on its way out, and skips the objects that are frozen.
     atexit.register(gc.freeze)
