@@ -56,7 +56,7 @@ def audit(
     in_full: InFull = False,
     as_json: Json = False,
 ) -> None:
-    """Read each meter's configuration, group equal meters into variants, and say how those differ."""
+    """Read each meter's configuration, and show how the meters differ. Equal ones form a variant."""
     from emcm.rollout.target import load_target
     from emcm.runtime.arguments.rollouts import to_audit_request
 

@@ -19,7 +19,7 @@ def bench(
     only_list: Annotated[bool, Option("--list", help="Name the figures, and measure nothing.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Measure the published figures. The exit status is 1 if one misses its bound."""
+    """Measure speed and memory against the published bounds. The exit status is 1 if one misses its bound."""
     from tempfile import TemporaryDirectory
 
     from emcm.benchmark.all_figures import choose

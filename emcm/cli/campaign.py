@@ -149,7 +149,7 @@ def abort(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Withdraw the request, delivered or not. An attempt that is running goes on to its end."""
+    """Withdraw the program, even from endpoints that have it. A running attempt goes on to its end."""
     cancelled = socket_client.call(state, cancel={"campaign": campaign_id, "to": to, "abort": True})
     _say_cancelled("Aborting", cancelled, as_json)
 
@@ -162,7 +162,7 @@ def flush(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Stop sending the request. Endpoints that have it already go on."""
+    """Stop sending the program to endpoints that lack it. Endpoints that have it already go on."""
     cancelled = socket_client.call(state, cancel={"campaign": campaign_id, "to": to})
     _say_cancelled("Flushing", cancelled, as_json)
 

@@ -43,7 +43,7 @@ _SECTIONS = {
         "config": "config:app",
         "mdms": "mdms:app",
     },
-    "Requests to the endpoints of a live fleet": {
+    "Requests to a live fleet that has metering on": {
         "ping": "metering_requests:ping",
         "read": "metering_requests:read_app",
         "write": "metering_requests:write",

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from emcm.controller.metering.operations import OrderInForce
     from emcm.runtime.metering_commands import EndpointCount
 
-app = group("What endpoints read and when, and their settings.")
+app = group("Show or change what endpoints read and when, and their settings.")
 
 Name = Annotated[str, Argument(metavar="NAME", help="The configuration.", show_default=False)]
 _LONGEST_NAME = 60
@@ -57,7 +57,7 @@ def apply(
 def reset(
     to: To = "all", state: State = DEFAULT_STATE, as_json: Json = False, _file: IgnoredFleetFile = None
 ) -> None:
-    """Go back to the fleet file's order, or the default."""
+    """Go back to the fleet file's data order, or the default."""
     count = socket_client.call(state, metering={"to": to, "order": {}})
     _say_count(count, "have a new order on its way", as_json)
 
@@ -108,7 +108,7 @@ def import_(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Keep a data order under a name. No endpoint gets it until it is assigned."""
+    """Keep a data order as a named configuration. No endpoint gets it until it is assigned."""
     from emcm.controller.metering.order_form import load_order
 
     is_plain_text = name == name.strip() and name.isprintable()

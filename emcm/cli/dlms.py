@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from emcm.g3.object_results import ObjectResult
     from emcm.protocols.dlms.get import AccessSelection
 
-app = group("DLMS/COSEM over TCP and UDP.")
+app = group("Read or emulate a DLMS/COSEM meter, over TCP or UDP.")
 
 
 @app.command()

@@ -98,7 +98,7 @@ def upload(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Load a request without the radio. It runs as it would have otherwise."""
+    """Give an endpoint a program directly, without the radio. It runs as it would have otherwise."""
     from emcm.program.source import load
 
     source = load(program, zone=live_fleet_zone(state), checked=not unchecked)

@@ -43,7 +43,7 @@ _STATUS_COLUMNS = (
 _TOPOLOGY_COLUMNS = "endpoint group short_address hops next_hop lqi cost neighbours"
 _PROBLEM_COLUMNS = "endpoint group state polls errors problem"
 
-app = group("G3-PLC networks, modems and hosts.")
+app = group("Run a G3-PLC network, emulate a modem, or be the host of a real one.")
 
 
 @app.command()

@@ -14,7 +14,7 @@ from emcm.runtime.state_queries import query
 if TYPE_CHECKING:
     from emcm.controller.inventory.groups import GroupImported
 
-app = group("Named sets of endpoints, for --to.")
+app = group("Manage named sets of endpoints, which --to can address.")
 Name = Annotated[str, Argument(metavar="NAME", help="The group.", show_default=False)]
 
 

@@ -13,7 +13,7 @@ from emcm.runtime.state_queries import query
 if TYPE_CHECKING:
     from emcm.fleet.imported_devices import MarriagesImported
 
-app = group("The devices of a fleet: which endpoint is married to which meter.")
+app = group("Import, export or list which meter each endpoint belongs to.")
 
 
 @app.command("import")
@@ -51,7 +51,7 @@ def export(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Write the devices as a marriage file."""
+    """Write the devices as CSV, in the form that `import` takes."""
     from emcm.controller.inventory.snapshot import DEVICE_COLUMNS, list_devices
     from emcm.formats.spreadsheet import to_csv
 

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from emcm.runtime.results import LiveStatus
     from emcm.scenario.live import LiveScenario
 
-clock_app = group("The time of a live fleet.")
+clock_app = group("Move a live fleet's time forward.")
 
 
 def up(
@@ -59,7 +59,7 @@ def up(
     log_level: LogLevel = "warning",
     as_json: Json = False,
 ) -> None:
-    """Start a live fleet."""
+    """Start a live fleet, which runs until you stop it."""
     from emcm.fleet.fleet import on_system_clock
     from emcm.links.tcp import parse_host_port
     from emcm.runtime.backhaul.settings import load_settings
@@ -152,7 +152,7 @@ def status(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Show the live fleet. The exit status is 0 only once it is ready."""
+    """Show the live fleet's time and counts. The exit status is 0 only once it is ready."""
     fleet_status: LiveStatus = socket_client.call(state, status={})
     say_status(fleet_status, as_json)
     if joined:

@@ -19,7 +19,7 @@ from emcm.runtime import socket_client
 from emcm.runtime.state_queries import query
 from emcm.views.text import counted
 
-app = group("The CIM and MultiSpeak interfaces for a meter data management system.")
+app = group("Work with the interfaces for a meter data management system.")
 _LARGEST_MESSAGE = 16 << 20
 _HELD_SHOWN = 20
 

@@ -31,7 +31,7 @@ from emcm.kernel import event_loop
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import list_endpoints
 
-readings_app = group("The readings that the controller has stored.")
+readings_app = group("Show or export the readings that the controller has stored.")
 
 Kind = Annotated[Literal["register", "interval"] | None, Option(case_sensitive=False, help="Only these.")]
 Quantities = Annotated[list[str] | None, Option(metavar="NAME", help="Only these; may be repeated.")]

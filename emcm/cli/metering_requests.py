@@ -105,14 +105,14 @@ def write(
 @relay_app.command()
 @with_request_flags
 def connect(flags: RequestFlags, number: Relay = None, end: End = None) -> None:
-    """Close a relay."""
+    """Close a relay: the main one connects the customer."""
     request("connect", flags, relay=number, end=end)
 
 
 @relay_app.command()
 @with_request_flags
 def disconnect(flags: RequestFlags, number: Relay = None, end: End = None) -> None:
-    """Open a relay."""
+    """Open a relay: the main one disconnects the customer."""
     request("disconnect", flags, relay=number, end=end)
 
 
@@ -149,7 +149,7 @@ def demand_reset(
     end: End = None,
     return_demands: Annotated[bool, Option("--return-demands", help="Show the demands from before.")] = False,
 ) -> None:
-    """Reset demand, once."""
+    """Reset each meter's peak demand, once."""
     request("demand_reset", flags, start=start, end=end, return_demands=return_demands)
 
 
@@ -160,7 +160,7 @@ def season(
     start: Start = None,
     end: End = None,
 ) -> None:
-    """Change the season. At --end, the earlier one returns."""
+    """Change each meter's time-of-use season. At --end, the earlier one returns."""
     request("season", flags, season=number, start=start, end=end)
 
 
@@ -174,7 +174,7 @@ def price_signal(
     start: Start = None,
     end: End = None,
 ) -> None:
-    """Turn the price signal's own tier on or off. At --end, the earlier state returns."""
+    """Turn on or off a price signal, which has a tier of its own. At --end, the earlier state returns."""
     request("price_signal", flags, on=on, start=start, end=end)
 
 

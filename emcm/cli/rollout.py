@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from emcm.rollout.reports import RolloutReport
     from emcm.rollout.request import Kind, Request, RolloutPolicy
 
-app = group("Change meters safely: plan it, apply it, get a verdict for each meter, and go back.")
+app = group("Plan a change, apply it and check each meter, or roll it back.")
 ChangeFile = Annotated[
     Path, Argument(metavar="FILE", help="A target, or an ordinary program.", show_default=False)
 ]
@@ -77,7 +77,7 @@ def plan(
     in_full: InFull = False,
     as_json: Json = False,
 ) -> None:
-    """Audit the meters, rehearse the change on a clone of each variant, and say what it would do."""
+    """Show what a change would do, and write to no meter. It is rehearsed on a clone of each variant."""
     from emcm.rollout.request import Kind
     from emcm.runtime.arguments.rollouts import parse_reading_policy
 
@@ -146,7 +146,7 @@ def check(
     in_full: InFull = False,
     as_json: Json = False,
 ) -> None:
-    """Read again the meters that are unknown, partial or untouched. It writes to none."""
+    """Read again the meters whose verdict is unknown, partial or untouched. It writes to none."""
     _steer(fleet, {"check": {"rollout": rollout_id, "every_meter": every_meter}}, no_wait, in_full, as_json)
 
 

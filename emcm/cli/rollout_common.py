@@ -161,7 +161,11 @@ class FleetCaller:
 def reaching_fleet(flags: FleetFlags, *, writes: bool = False) -> Iterator[FleetCaller]:
     """Yield the way to the fleet that the flags name. A temporary state lasts until the block ends."""
     if flags.file is None:
-        yield FleetCaller(flags, None)
+        try:
+            yield FleetCaller(flags, None)
+        except socket_client.NoFleetError as error:
+            error.fix += ", or give -f FILE to build one in virtual time"
+            raise
         return
     config = load_fleet_file(flags.file, None)
     if flags.state is not None:

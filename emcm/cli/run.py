@@ -46,7 +46,10 @@ def run(
     log_level: LogLevel = "warning",
     as_json: Json = False,
 ) -> None:
-    """Build the fleet, run a program across it in virtual time, and print the report."""
+    """Run a program on the meters of a fleet file, in virtual time.
+
+    It builds the fleet, sends the program, and prints the report. With a real meter, it runs in real time.
+    """
     from emcm.fleet.fleet import check_writes
     from emcm.fleet.state import with_inventory_of
     from emcm.program.source import load

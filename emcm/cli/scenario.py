@@ -17,7 +17,7 @@ from emcm.kernel.notation import format_endpoint
 if TYPE_CHECKING:
     from emcm.formats.junit import JunitCase
 
-app = group("Scripted tests of a fleet, in virtual time.")
+app = group("Run or list scripted tests of a fleet, in virtual time.")
 
 
 @app.command()
@@ -58,7 +58,7 @@ def replay(
     trace: Annotated[str | None, Option(metavar="ENDPOINT", help="Only this one, with its packets.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Run a failure again, and print its timeline. The status is 1 while it recurs."""
+    """Run a soak's failure again, and print its timeline. The status is 1 while it recurs."""
     from emcm.controller.targets import find_endpoint
     from emcm.scenario.file import load_scenario
     from emcm.scenario.play import play

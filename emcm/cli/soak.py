@@ -58,7 +58,7 @@ def soak(
     jobs: Cores = None,
     as_json: Json = False,
 ) -> None:
-    """Draw fleets, work and faults from seeds, and check the invariants. Failures are shrunk and kept."""
+    """Run fleets under random faults, and check the invariants. Failures are shrunk and kept."""
     from emcm.scenario.checkers.limits import describe_unchecked
     from emcm.scenario.soak.drawing import DEFAULT_SPAN_US, SoakOptions
     from emcm.scenario.soak.own_inputs import own_fleet, own_programs

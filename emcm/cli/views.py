@@ -23,7 +23,7 @@ def top(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Watch and steer rollouts and campaigns, and watch alarms and radio load. --json prints one look."""
+    """Watch a live fleet, and steer its rollouts and campaigns. --json prints one look."""
     from emcm.views.top.source import TopSource
 
     source = TopSource(state, parse_scope(state, to, since, until), load_alarm_codes(codes_file))
@@ -57,7 +57,7 @@ def report(
     as_json: Json = False,
     _file: IgnoredFleetFile = None,
 ) -> None:
-    """Write one HTML file, which needs no network, on rollouts, campaigns, load, outages and alarms."""
+    """Write an HTML report of rollouts, campaigns, outages and more. It is one file, and needs no network."""
     from emcm.views.page.document import render
 
     check_writable(output)

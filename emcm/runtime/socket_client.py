@@ -43,6 +43,10 @@ _CHUNK_BYTES = 1 << 20
 _CREDENTIALS = struct.Struct("3i")  # process, user and group
 
 
+class NoFleetError(UnreachableError):
+    """No fleet is running on a state, and none is starting or stopping there."""
+
+
 def call(state: Path, **command: object) -> Any:
     """Make one call to the fleet that runs on `state`, and wait for as long as it shows signs of life.
 
@@ -150,7 +154,7 @@ def _try_to_connect(state: Path, connection: socket.socket) -> bool:
         if is_locked(state):
             cause = f"no fleet is ready on {state}: one is starting or stopping, or runs in virtual time"
             raise UnreachableError(cause, "try again later") from None
-        raise UnreachableError(f"no fleet is running on {state}", "start one with `fleetctl up`") from None
+        raise NoFleetError(f"no fleet is running on {state}", "start one with `fleetctl up`") from None
     return True
 
 

@@ -60,3 +60,7 @@ def test_a_derived_program_runs_and_the_audit_then_finds_the_target(fleetctl):
 def test_the_schema_has_the_keys_of_a_target(fleetctl):
     keys = json.loads(fleetctl("rollout", "schema").stdout)["properties"]
     assert set(keys) == {"format", "only", "fields", "calendar", "like", "before", "after", "layouts"}
+
+
+def test_with_no_live_fleet_the_error_offers_a_virtual_one(fleetctl):
+    assert "`fleetctl up`, or give -f FILE" in fleetctl("audit", status=3).stderr
