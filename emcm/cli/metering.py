@@ -40,6 +40,9 @@ Quantities = Annotated[list[str] | None, Option(metavar="NAME", help="Only these
 def simulate(
     duration: Annotated[str, Option("--for", metavar="D", help="How much fleet time, like 7d.")],
     scenario: Annotated[Path | None, Option(metavar="FILE", help="Outages and commands to play.")] = None,
+    fast: Annotated[
+        bool, Option("--fast", help="Skip idle polls, for a long history with no faults.")
+    ] = False,
     jobs: Jobs = 1,
     seed: Seed = None,
     file: FleetFile = None,
@@ -68,6 +71,7 @@ def simulate(
             state,
             duration_us,
             scenario,
+            fast=fast,
             jobs=jobs,
             log_level=log_level,
             on_note=note,

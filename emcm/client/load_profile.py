@@ -11,6 +11,7 @@ interval must have the same network time whenever it is read, so its time is dec
 Intervals that land on one time are added, as are the two parts of one that a setting cut in two.
 """
 
+from collections.abc import MutableSequence
 from itertools import pairwise
 from math import gcd
 
@@ -50,6 +51,36 @@ def fill_report(report: pb.LoadProfileReport, intervals: dict[int, ProfileInterv
         entry.digits.extend(digits)
         if exponents:
             entry.exponents.extend(exponents)
+
+
+def extend_anchors(anchors: pb.Anchors, profile_set: ProfileSetConfig, count: int, status: int) -> None:
+    """Anchor `count` more intervals with this status, which are known to follow the newest with no break."""
+    per_block = profile_set.block.interval_count
+    newest = anchors.blocks[-1]
+    while count > (room := per_block - newest.skip - newest.count):
+        count -= room
+        newest.count += room
+        span_s = newest.count * profile_set.interval_s
+        first_s = newest.first + span_s
+        newest = anchors.blocks.add(
+            sequence=newest.sequence + 1,
+            first=first_s,
+            floor=first_s,
+            stamp=newest.stamp + span_s,
+            status=status,
+        )
+    newest.count += count
+    _drop_old_anchors(anchors.blocks, newest.sequence, profile_set.blocks.count)
+
+
+def _drop_old_anchors(anchors: MutableSequence[pb.Anchor], newest_sequence: int, blocks_held: int) -> None:
+    """Drop the oldest while there are too many, it starts within a block, or the meter has lost its block."""
+    while anchors and (
+        len(anchors) > _MOST_ANCHORS
+        or anchors[0].skip
+        or newest_sequence - anchors[0].sequence >= max(1, blocks_held)
+    ):
+        del anchors[0]
 
 
 class LoadProfileReader:
@@ -202,13 +233,7 @@ class LoadProfileReader:
                 break
         del anchors[kept:]
         anchors.extend(new)
-        # Drop the oldest while there are too many, it starts within a block, or the meter has lost its block.
-        while anchors and (
-            len(anchors) > _MOST_ANCHORS
-            or anchors[0].skip
-            or self._blocks.newest_sequence - anchors[0].sequence >= max(1, self._blocks.count)
-        ):
-            del anchors[0]
+        _drop_old_anchors(anchors, self._blocks.newest_sequence, self._blocks.count)
 
     def _count_anchors_up_to(self, block: BlockRange) -> int:
         """Count the anchors as far as the last of this block's own. Return 0 if it has none that holds.

@@ -15,7 +15,7 @@ from emcm.client.meter_time import wall_seconds
 from emcm.client.polled_tables import PolledTables, TableParts
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import TableFormats
-from emcm.protocols.c1219.intervals import SET_STATUS
+from emcm.protocols.c1219.intervals import SET_STATUS, BlockLayout
 from emcm.protocols.quantities import PARTIAL, SKIPPED
 
 # A set's flags in ST63.
@@ -107,7 +107,7 @@ class ProfileBlocks:
         end = self._block.shape.members["BLK_END_TIME"].shape.decode(data)
         if not isinstance(end, datetime):
             raise MeterError(f"a load profile block ends at {end.hex(' ')}, which is no time")
-        oldest = self._decode(data, len(data) - size)
+        oldest = decode_interval(self._block, data, len(data) - size)
         stamp_s = wall_seconds(end) - (count - 1) * self._set.interval_s
         return BlockRange(age, 0, count, stamp_s, oldest.status)
 
@@ -123,7 +123,7 @@ class ProfileBlocks:
             count = await self._count_intervals(age)
             slots = range(count - high, count - low)
         data = await self._read_bytes(age, block.head_size + slots.start * size, len(slots) * size)
-        found = [self._decode(data, at) for at in range(0, len(data), size)]
+        found = [decode_interval(block, data, at) for at in range(0, len(data), size)]
         if (simple := block.simple_status) is not None:
             valid = simple.shape.decode(await self._read_bytes(age, simple.offset, simple.shape.size))
             for slot, interval in zip(slots, found, strict=True):
@@ -145,19 +145,20 @@ class ProfileBlocks:
         used_bytes = len(data.rstrip(b"\xff"))
         return (used_bytes + size - 1) // size
 
-    def _decode(self, data: bytes, at: int) -> ProfileInterval:
-        """Decode the interval at `at`: its status bytes, if it has any, and then its values."""
-        _, _, offset, shape = self._block.values
-        quick = self._block.values_struct
-        values = shape.decode(data, at + offset) if quick is None else list(quick.unpack_from(data, at))
-        status = data[at : at + offset]
-        if not any(status):
-            return ProfileInterval(values, 0, [0] * len(values))
-        # The first nibble is the whole interval's, and each channel has one of those that follow.
-        nibbles = [nibble for byte in status for nibble in divmod(byte, 16)]
-        return ProfileInterval(values, nibbles[0], nibbles[1 : 1 + len(values)])
-
     def _read_bytes(self, age: int, offset: int, size: int) -> Awaitable[bytes]:
         steps = age if self._flags & _BLOCKS_DESCEND else -age
         slot = (self._newest_slot + steps) % self._set.blocks.count
         return self._table.read(slot * self._block.shape.size + offset, size)
+
+
+def decode_interval(block: BlockLayout, data: bytes, at: int = 0) -> ProfileInterval:
+    """Decode the interval at `at`: its status bytes, if it has any, and then its values."""
+    _, _, offset, shape = block.values
+    quick = block.values_struct
+    values = shape.decode(data, at + offset) if quick is None else list(quick.unpack_from(data, at))
+    status = data[at : at + offset]
+    if not any(status):
+        return ProfileInterval(values, 0, [0] * len(values))
+    # The first nibble is the whole interval's, and each channel has one of those that follow.
+    nibbles = [nibble for byte in status for nibble in divmod(byte, 16)]
+    return ProfileInterval(values, nibbles[0], nibbles[1 : 1 + len(values)])

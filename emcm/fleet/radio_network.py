@@ -74,6 +74,8 @@ class RadioNetwork:
         # The other is called with each cell that an import of devices adds later.
         self.on_uplink: Callable[[int, bytes], None] = lambda address, frame: None
         self.on_new_cell: Callable[[RadioCell], None] = lambda cell: None
+        # Called with each endpoint that has just booted.
+        self.on_boot: Callable[[Endpoint], None] = lambda endpoint: None
 
         all_specs = config.by_address()
         all_addresses = list(all_specs)
@@ -305,4 +307,5 @@ class RadioNetwork:
         endpoint = Endpoint(address, self._services, cell.up, socket, stored, late_us, metering=boot_info)
         cell.access_point.attach(address, endpoint.receive)
         self.endpoints[address] = endpoint
+        self.on_boot(endpoint)
         return endpoint

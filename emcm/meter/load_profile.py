@@ -177,6 +177,21 @@ class ProfileSet:
                 parts.append(_UNUSED * (high - low))
         return b"".join(parts)
 
+    def place_in_last_run(self, interval: int) -> tuple[int, int] | None:
+        """Return the newest block's sequence number and count of intervals, once this one has ended.
+
+        Returns None unless it is in the run that is under way, after the clock was last moved.
+        """
+        if not self.active or interval <= self._runs[-1].marks[-1][0]:
+            return None
+        run = self._runs[-1]
+        blocks, index = divmod(interval - run.first_interval, self._recorder.intervals)
+        return run.first_block + blocks + 1, index + 1
+
+    def encode_in_last_run(self, config: TableFormats, intervals: range) -> bytes:
+        """Return the bytes of intervals with a `place_in_last_run`, if nothing changes before they end."""
+        return self._encode_intervals(config, self._runs[-1], intervals)
+
     def _interval_count(self, run: IntervalRun) -> int:
         """Return how many intervals of a run have ended."""
         if run.end_s is not None:

@@ -164,6 +164,17 @@ def zone_at(zone: tzinfo, time_s: int) -> ZoneSpan:
     return early if time_s < early[2] else late
 
 
+def next_zone_change_s(zone: tzinfo, time_s: int, latest_s: int) -> int:
+    """Return when the zone's offset next changes after `time_s`, or `latest_s` if it does not before that."""
+    offset_s, saving_s, until_s = zone_at(zone, time_s)
+    while until_s < latest_s:
+        later = zone_at(zone, until_s)
+        if later[:2] != (offset_s, saving_s):
+            return until_s
+        until_s = later[2]
+    return latest_s
+
+
 @lru_cache(maxsize=256)
 def _zone_spans(zone: tzinfo, day: int) -> tuple[ZoneSpan, ZoneSpan]:
     """Split a UTC day where the zone's offset changes. On most days the first span is all of it."""

@@ -100,6 +100,14 @@ def catch_up_to_disturbance(meter: MeterMemory, now_s: int) -> None:
         catch_up(meter, now_s)
 
 
+def next_disturbance_after(meter: MeterMemory, time_s: int) -> int | None:
+    """Return when chance next brings a sag or a swell after `time_s`, or None if it brings none."""
+    period_s = meter.profile.service.disturbance_s
+    if meter.metrology is None or not period_s:
+        return None
+    return _next_disturbance_s(meter.metrology, time_s, period_s)
+
+
 def save(meter: MeterMemory) -> None:
     """Store the state. This is needed after any change that the passing of time would not make again."""
     if meter.metrology is not None:
@@ -292,7 +300,7 @@ def _advance(meter: MeterMemory, state: MetrologyState, now_s: int) -> bool:
             to_midnight_s = DAY_S - state.wall_s % DAY_S
             tier_until_s = min(state.at_s + lasts_s, state.at_s + to_midnight_s, zone_until_s)
         if disturbance_period_s and state.disturbance_s <= state.at_s:
-            state.disturbance_s = _next_disturbance_s(state, disturbance_period_s)
+            state.disturbance_s = _next_disturbance_s(state, state.at_s, disturbance_period_s)
         disturbance_s = state.disturbance_s or now_s + 1
         interval_ends_s = state.at_s + step_s - (state.at_s + state.offset_s) % step_s
         state.at_s = min(now_s, interval_ends_s, tier_until_s, disturbance_s)
@@ -358,15 +366,15 @@ def _begin_day(meter: MeterMemory, state: MetrologyState, setup: MeterSetup) -> 
     )
 
 
-def _next_disturbance_s(state: MetrologyState, period_s: int) -> int:
+def _next_disturbance_s(state: MetrologyState, after_s: int, period_s: int) -> int:
     """Return when chance next brings a disturbance. One falls somewhere in each period."""
     key = state.load.key + _WHEN_DRAW
-    period = state.at_s // period_s
+    period = after_s // period_s
     in_this_period_s = int((period + draw(key, period)) * period_s)
-    if in_this_period_s > state.at_s:
+    if in_this_period_s > after_s:
         return in_this_period_s
     in_next_period_s = int((period + 1 + draw(key, period + 1)) * period_s)
-    return max(state.at_s + 1, in_next_period_s)
+    return max(after_s + 1, in_next_period_s)
 
 
 def _record_chance_disturbance(meter: MeterMemory, state: MetrologyState) -> None:

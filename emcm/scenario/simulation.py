@@ -17,6 +17,7 @@ from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.runtime.interruption import Checkpoint, never_stop, run_with_checkpoints
 from emcm.runtime.jobs import count_jobs, split
+from emcm.scenario.fast.simulation import check_can_be_fast, notes_on, skipping_polls
 
 if TYPE_CHECKING:
     from emcm.scenario.steps import Step
@@ -45,6 +46,8 @@ class _Progress:
     began_us: int
     steps_ended: int = 0
     lines_of_missed_faults: set[int] = field(default_factory=set)
+    # With `--fast`, how many endpoints could skip few of their sessions.
+    slow_endpoints: int = 0
 
 
 async def simulate(fleet: RunningFleet, duration_us: int, script: Script | None = None) -> None:
@@ -64,6 +67,7 @@ def run_simulation(
     duration_us: int,
     scenario: Path | None = None,
     *,
+    fast: bool = False,
     jobs: int = 1,
     log_level: str = "warning",
     on_note: Callable[[str], None] = lambda _: None,
@@ -82,15 +86,20 @@ def run_simulation(
         from emcm.scenario.file import load_scenario
 
         steps = load_scenario(scenario, config).steps
-        verbs = sorted({step.verb for step in steps} - {*_SPLITTABLE})
-        if verbs and jobs > 1:
-            on_note(f"running 1 job, not {jobs}: the scenario has a `{verbs[0]}` step")
-            jobs = 1
+    if fast:
+        check_can_be_fast(config, scenario, steps)
+        for text in notes_on(config, duration_us):
+            on_note(text)
+    verbs = sorted({step.verb for step in steps} - {*_SPLITTABLE})
+    if verbs and jobs > 1:
+        on_note(f"running 1 job, not {jobs}: the scenario has a `{verbs[0]}` step")
+        jobs = 1
+    simulate_part = _simulate_fast if fast else _simulate_in_process
 
     async def in_this_process() -> _Progress:
         async with open_fleet(config, state, log_level=log_level) as fleet:
             began_us = fleet.clock.now_us
-            work = asyncio.ensure_future(_simulate_in_process(fleet, duration_us, scenario))
+            work = asyncio.ensure_future(simulate_part(fleet, duration_us, scenario))
             try:
                 while not (await asyncio.wait([work], timeout=_SHOW_EVERY_S))[0]:
                     show((fleet.clock.now_us - began_us) // SECOND, duration_us // SECOND)
@@ -106,7 +115,7 @@ def run_simulation(
         with split(config, state, count, log_level, checkpoint) as pool:
             began_s = pool.each(_now_s)[0]
             progresses = pool.each(
-                _simulate_in_process,
+                simulate_part,
                 duration_us,
                 scenario,
                 gauge=_fleet_seconds,
@@ -114,6 +123,10 @@ def run_simulation(
             )
     if scenario is not None:
         _judge_scenario(scenario, steps, progresses, on_note)
+    if slow := sum(each.slow_endpoints for each in progresses):
+        on_note(
+            f"--fast could skip few polls of {slow:,} endpoints; docs/how-to/metering.md says why that can be"
+        )
     return event_loop.run(_summary(state, progresses[0].began_us))
 
 
@@ -138,6 +151,14 @@ async def _simulate_in_process(fleet: RunningFleet, duration_us: int, scenario: 
         return await _play(fleet, duration_us, scenario)
     progress = _Progress(fleet.clock.now_us)
     await simulate(fleet, duration_us)
+    return progress
+
+
+async def _simulate_fast(fleet: RunningFleet, duration_us: int, scenario: Path | None) -> _Progress:
+    """Do `_simulate_in_process`, with the endpoints skipping polls."""
+    async with skipping_polls(fleet, duration_us) as skipping:
+        progress = await _simulate_in_process(fleet, duration_us, scenario)
+    progress.slow_endpoints = skipping.count_slow_endpoints()
     return progress
 
 

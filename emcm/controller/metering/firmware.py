@@ -55,6 +55,9 @@ class FirmwareSender:
         self._journal.put(stored.IMAGE_MEMBERS, (address, number))
         self._journal.then(self._start_transfer, address, number)
 
+    def is_sending_to(self, address: int) -> bool:
+        return address in self._numbers
+
     def _start_transfer(self, address: int, number: int, resumed: bool = False) -> None:
         if self._numbers.get(address) != number:
             return  # it was overtaken during the commit

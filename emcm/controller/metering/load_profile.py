@@ -9,7 +9,8 @@ The controller asks only for older ones.
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import MutableSequence
+from collections.abc import MutableSequence, Sequence
+from itertools import repeat
 
 from emcm.controller.metering.meter_registry import MeterRegistry
 from emcm.controller.metering.records import RawRows
@@ -41,13 +42,35 @@ def on_load_profile(
     return rows
 
 
+def store_consecutive(
+    registry: MeterRegistry,
+    address: int,
+    order_id: int,
+    set_index: int,
+    after_s: int,
+    contents: Sequence[bytes],
+) -> None:
+    """Store the encoded intervals that follow `after_s`, which is where those of a set with no gap end."""
+    length_s = registry.orders[order_id].config.interval_s[set_index]
+    record = registry.record(address)
+    ends_s = range(after_s + length_s, after_s + (len(contents) + 1) * length_s, length_s)
+    cover(record.held[set_index].edges, after_s, ends_s[-1])
+    registry.store_rows(address, record, order_id, list(zip(ends_s, repeat(set_index), contents)))
+    registry.save(address, record)
+
+
+def has_gap(edges: Sequence[int]) -> bool:
+    """Return whether there is more than one span."""
+    return len(edges) > 2
+
+
 def find_old_gap(
     registry: MeterRegistry, record: pb.MeterRecord, order_id: int, set_index: int
 ) -> pb.LoadProfileReq | None:
     """Return a request for the newest missing intervals that the endpoint does not track, if any."""
     edges = record.held[set_index].edges
-    if len(edges) < 4:
-        return None  # a gap takes two spans
+    if not has_gap(edges):
+        return None
     length_s = registry.orders[order_id].config.interval_s[set_index]
     tracked_after_s = edges[-1] - MAP_BITS * length_s
     # The end of each span but the last, from the newest.

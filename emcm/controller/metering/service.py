@@ -62,6 +62,12 @@ class MeteringService:
         self.registry.journal.abandon()
         self.requests.halt()
 
+    def has_work_for(self, address: int) -> bool:
+        """Return whether an endpoint has yet to get a data order or an image, or to fill a gap."""
+        record = self.registry.record(address)
+        has_gap = any(load_profile.has_gap(each.edges) for each in record.held.values())
+        return record.unsettled or has_gap or self._firmware.is_sending_to(address)
+
     # What the controller passes on
 
     def intercept(self, address: int, raw: bytes) -> bool:

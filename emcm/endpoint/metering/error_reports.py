@@ -34,6 +34,10 @@ class ErrorReports:
         # The source and the cause of each, oldest first.
         self._lasting: tuple[tuple[Feature | None, str], ...] = ()
 
+    @property
+    def any_lasts(self) -> bool:
+        return bool(self._lasting)
+
     def report(self, source: Feature | None, error: EmcmError) -> None:
         """Send `MeterCommErrInd`, unless an error with the same cause was sent and has not ended."""
         metering = self._metering

@@ -8,9 +8,11 @@ The controller derives an interval from each read and the one before it. It reme
 that it has, so a report that follows any other carries that one along, as `previous`.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 from emcm.client import billing
+from emcm.client.meter_config import MeterConfig
 from emcm.client.meter_time import QUARTER_S
 from emcm.endpoint.feature import NEVER, Feature
 from emcm.endpoint.metering.billing import filter_registers
@@ -23,7 +25,7 @@ from emcm.protocols.pb import metering_pb2 as pb
 # The name of the `BillingState` in the endpoint's memory.
 _STATE = "fast_billing"
 # A read this soon after its time counts as made then.
-_ON_TIME_S = 60
+ON_TIME_S = 60
 # A day of reads at the shortest period, and a little more.
 _MOST_HELD = 104
 _MOST_IN_A_PERIOD = 2
@@ -65,20 +67,48 @@ class FastBilling(Feature):
 
     async def run_scheduled(self, session: MeterSession) -> None:
         meter = session.meter
-        order = self.metering.order
         # A new order may arrive while the meter is being read.
-        period_s = order.fastBillingPeriod
-        summations = billing.register_indices(meter, summations=True)
-        picked = filter_registers(meter, summations, order.fastBillingFilter)
+        period_s = self.metering.order.fastBillingPeriod
+        picked = self._picked(meter)
         if not picked:
             return
         image = await billing.read_image(session.tables, meter)
         time_s = session.now_s
         late_s = time_s % period_s
-        if late_s <= _ON_TIME_S and time_s - late_s > self._load().done:
+        if late_s <= ON_TIME_S and time_s - late_s > self._load().done:
             time_s -= late_s
         report = await session.billing_report(pb.BillingReport.FAST, image, picked, time_s)
         session.after_end.append(partial(self._hold, report))
+
+    def take_directly(self, read_image: Callable[[], bytes | None]) -> pb.BillingReport | None:
+        """Make the read that is due without a session, and return it for the caller to deliver at once.
+
+        Returns None, and does nothing, unless the read is on time and all those before it have arrived.
+        """
+        metering = self.metering
+        meter = metering.meter
+        time_s = self.due_s
+        state = self._load()
+        is_on_time = time_s == metering.now_s and time_s % metering.order.fastBillingPeriod == 0
+        is_next = state.since == metering.authority.since and state.newestSent == state.done < time_s
+        if meter is None or not (is_on_time and is_next and metering.reports.is_empty) or state.held:
+            return None
+        picked = self._picked(meter)
+        image = read_image() if picked else None
+        if image is None:
+            return None
+        report = pb.BillingReport(orderId=metering.authority.orderId, time=time_s, kind=pb.BillingReport.FAST)
+        billing.fill_report(report, meter, image, picked, None, tiers=False)
+        state.done = state.newestSent = time_s
+        state.lastRead.CopyFrom(report)
+        metering.save(_STATE, state)
+        self.due_s = self.next_due_s(time_s)
+        return report
+
+    def _picked(self, meter: MeterConfig) -> list[int]:
+        """Return the indices of the summations that the order asks for."""
+        summations = billing.register_indices(meter, summations=True)
+        return filter_registers(meter, summations, self.metering.order.fastBillingFilter)
 
     def _load(self) -> pb.BillingState:
         return self.metering.load(_STATE, pb.BillingState)

@@ -14,7 +14,7 @@ An image that is stored and waits for its time is *staged*. No image is ever run
 from hashlib import sha256
 
 from emcm.client.settings import ClientSettings
-from emcm.endpoint.feature import Feature, RequestHandler, WithoutMeter
+from emcm.endpoint.feature import NEVER, Feature, RequestHandler, WithoutMeter
 from emcm.endpoint.metering.state import FIRMWARE
 from emcm.endpoint.services import BootInfo
 from emcm.kernel.clock import SECOND, Timer
@@ -37,6 +37,14 @@ class FirmwareUpdate(Feature):
             # Fetching the image claims it, so that it is not swept away.
             self.context.services.blob_store.fetch(state.staged, self.context.address)
             self._set_timer(state)
+
+    @property
+    def activation_s(self) -> int:
+        """When the staged image is to be activated, or NEVER if there is none."""
+        if not self.metering.has(FIRMWARE):
+            return NEVER
+        state = self.metering.load(FIRMWARE, pb.FirmwareState)
+        return state.activateAt if state.staged else NEVER
 
     def halt(self) -> None:
         self.context.services.clock.cancel(self._timer)

@@ -6,7 +6,7 @@ An interval that is due and can't be read is sent as skipped, so that no gap goe
 from functools import partial
 
 from emcm.client.errors import MeterError
-from emcm.client.load_profile import LoadProfileReader, fill_report
+from emcm.client.load_profile import LoadProfileReader, extend_anchors, fill_report
 from emcm.client.meter_config import ProfileSetConfig
 from emcm.client.profile_blocks import ProfileInterval
 from emcm.endpoint.feature import NEVER, Feature, FeatureContext, RequestHandler, WithMeter
@@ -114,6 +114,28 @@ class LoadProfile(Feature):
                 errors.append(error)
         if errors:
             raise errors[0]
+
+    def delivered_anchor(self, profile_set: ProfileSetConfig) -> pb.Anchor | None:
+        """Return a set's newest anchor, if it ends at the newest interval, and none is left to deliver."""
+        sent_map = self._maps.get(profile_set.number)
+        since_s = self.metering.authority.since
+        if sent_map is None or sent_map.unsent or sent_map.since_s != since_s or sent_map.newest_s <= since_s:
+            return None
+        anchors = self.metering.load(_ANCHOR_NAMES[profile_set.number], pb.Anchors).blocks
+        if not anchors:
+            return None
+        newest = anchors[-1]
+        end_s = newest.first + (newest.count - 1) * profile_set.interval_s
+        return newest if newest.floor <= end_s == sent_map.newest_s else None
+
+    def skip_delivered(self, profile_set: ProfileSetConfig, count: int, status: int) -> None:
+        """Move on past the `count` intervals after `delivered_anchor`, as the controller has them already."""
+        number = profile_set.number
+        anchors = self.metering.load(_ANCHOR_NAMES[number], pb.Anchors)
+        extend_anchors(anchors, profile_set, count, status)
+        sent_map = self._maps[number]
+        sent_map.newest_s += count * profile_set.interval_s
+        self._save(number, sent_map, anchors)
 
     async def _report_unsent(
         self, session: MeterSession, profile_set: ProfileSetConfig, status: bytes, most: int

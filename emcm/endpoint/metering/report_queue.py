@@ -70,6 +70,11 @@ class ReportQueue:
         # How many reports have been given up since the boot.
         self.dropped = 0
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether every report has arrived, or has been given up."""
+        return not self._reports
+
     def send_once(self, stream: int, report: pb.Report, on_end: OnEnd | None = None) -> bool:
         """Queue a report in memory, to be tried once. Returns False if it was dropped for want of room."""
         in_memory = [each for each in self._reports if each.stream == stream and not each.serial]

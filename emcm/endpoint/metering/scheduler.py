@@ -7,7 +7,7 @@ until the controller has authorised the meter's configuration (see `boot.py`).
 
 from functools import partial
 from operator import attrgetter
-from typing import TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 from google.protobuf.message import DecodeError
 
@@ -43,6 +43,16 @@ F = TypeVar("F", bound=Feature)
 _DUE_S = attrgetter("due_s")
 
 
+class Shortcut(Protocol):
+    """Spares an endpoint the sessions whose results it knows. Only `simulate --fast` has one."""
+
+    def take_turns(self) -> bool:
+        """Deal with all the features that are due, and move their due times on. False asks for a session."""
+
+    def on_session(self, began_us: int, due: list[Feature]) -> None:
+        """Note that the `due` features have had their turns in a session."""
+
+
 class Scheduler:
     """Makes and runs the metering features of one endpoint. Making it sets `context.metering`."""
 
@@ -56,6 +66,7 @@ class Scheduler:
         "_requests",
         "_timer",
         "features",
+        "shortcut",
     )
 
     def __init__(
@@ -70,6 +81,7 @@ class Scheduler:
         self._timer: Timer | None = None
         self._is_job_queued = False
         self._has_unread_request = False
+        self.shortcut: Shortcut | None = None
 
         self.features = tuple([kind(context) for kind in METERING_FEATURES])
         self._boot = self.feature(BootIndication)
@@ -82,6 +94,11 @@ class Scheduler:
     def feature(self, kind: type[F]) -> F:
         """Return this endpoint's feature of that class."""
         return cast("F", self.features[METERING_FEATURES.index(kind)])
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether an error with the meter has been reported, and has not ended."""
+        return self._access.errors.any_lasts
 
     # What the endpoint calls
 
@@ -181,11 +198,15 @@ class Scheduler:
             self._timer = clock.call_at(max(due_s * SECOND, clock.now_us), self._queue_job)
 
     def _queue_job(self) -> None:
+        if self.shortcut is not None and self.shortcut.take_turns():
+            self._set_timer()
+            return
         self._is_job_queued = True
         self._context.submit(self._run_due_features)
 
     async def _run_due_features(self, line: Line, settings: ClientSettings) -> None:
-        now_s = self._metering.now_s
+        began_us = self._context.services.clock.now_us
+        now_s = began_us // SECOND
         due = [feature for feature in self.features if feature.due_s <= now_s]
         left = due
         while left and self._metering.authority.authorised:
@@ -193,6 +214,8 @@ class Scheduler:
         self._is_job_queued = False
         for feature in due:
             feature.due_s = feature.next_due_s(now_s)
+        if self.shortcut is not None:
+            self.shortcut.on_session(began_us, due)
         self._set_timer()
 
     async def _run_in_one_session(

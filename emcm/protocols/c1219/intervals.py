@@ -13,7 +13,7 @@ SET_STATUS = {"little": Struct("<BHHIHH"), "big": Struct(">BHHIHH")}
 _CODES = {"UINT8": "B", "UINT16": "H", "UINT32": "I", "INT8": "b", "INT16": "h", "INT32": "i"}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class BlockLayout:
     """Where the parts of a load profile block are. A block has a head, and then its intervals."""
 
