@@ -40,7 +40,8 @@ def wall_seconds(moment: datetime) -> int:
 
 def zone_offset_s(zone: tzinfo, time_s: int) -> int:
     """Return how far a zone is ahead of UTC at a network time."""
-    return (to_datetime(time_s * SECOND).astimezone(zone).utcoffset() or timedelta()) // _ONE_SECOND
+    offset = datetime.fromtimestamp(time_s, zone).utcoffset()
+    return offset // _ONE_SECOND if offset else 0
 
 
 def nearest(seconds: int, step_s: int) -> int:

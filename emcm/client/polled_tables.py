@@ -10,13 +10,14 @@ from emcm.client.tables import SLOW_REPLY_US, TableClient
 from emcm.kernel.clock import SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1218.packet import byte_time_us
+from emcm.protocols.c1218.packet import PreparedRequest, byte_time_us
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import ByteOrder, TableFormats
 from emcm.protocols.c1219.procedures import build_head
 
 # How long before its deadline a write must have reached the meter, so that the meter has time to act.
 MARGIN_US = SECOND
+_READ_RESULT = services.read(ids.PROCEDURE_RESPONSE)
 
 
 class TooLateError(LinkError):
@@ -91,8 +92,10 @@ class PolledTables(TableClient):
 
     async def read_by_offset(self, table: int, offset: int, size: int) -> bytes:
         """Read just `size` bytes. Raises MeterError if the table has fewer."""
-        if size + services.READ_OVERHEAD <= self.session.capacity and 0 < size <= services.MAX_COUNT:
-            return at_least(table, await self._read_once(table, offset, size), size)
+        session = self.session
+        if size + services.READ_OVERHEAD <= session.capacity and 0 < size <= services.MAX_COUNT:
+            reply = session.send(services.read_offset(table, offset, size)) or await session.await_reply()
+            return at_least(table, self._data_of_reply(table, size, reply), size)
         return at_least(table, await self.read(table, offset, size), size)
 
     async def call_repeatable(self, procedure: int, order: ByteOrder) -> bool:
@@ -100,13 +103,14 @@ class PolledTables(TableClient):
 
         Return whether ST8 says at once that it was done. If not, the caller should call it in the usual way.
         """
-        sequence = self.session.line.now_us // SECOND % 251 + 1
+        session = self.session
+        sequence = session.line.now_us // SECOND % 251 + 1
         request, done = _call_without_parameters(procedure, sequence, order)
         self._begin_write(ids.PROCEDURE)
-        reply = await self.session.request(request, SLOW_REPLY_US)
+        reply = session.send(request) or await session.await_reply(SLOW_REPLY_US)
         if reply[0]:
             return False
-        reply = await self.session.request(services.read(ids.PROCEDURE_RESPONSE), SLOW_REPLY_US)
+        reply = session.send(_READ_RESULT) or await session.await_reply(SLOW_REPLY_US)
         if reply[0]:
             return False
         return (_data_in(reply) or b"").startswith(done)
@@ -160,7 +164,7 @@ def _call_without_parameters(procedure: int, sequence: int, order: ByteOrder) ->
     """Return the request that calls a procedure, and what ST8 begins with once it is done."""
     head = build_head(procedure, sequence, order)
     # ST8 repeats the head, and then has the result, which is 0 for done.
-    return services.write(ids.PROCEDURE, head), head + b"\0"
+    return PreparedRequest(services.write(ids.PROCEDURE, head)), head + b"\0"
 
 
 @lru_cache(maxsize=256)

@@ -118,7 +118,11 @@ class Clock:
 
     def call_later(self, delay_us: int, callback: Callable[..., object], *args: object) -> Timer:
         """Call back after a span of fleet time."""
-        return self.call_at(self.now_us + delay_us, callback, *args)
+        # This is `call_at` written out, as passing `args` on would cost more than all the rest.
+        self._timers_set += 1
+        timer = [self.now_us + delay_us, self._timers_set, callback, args]
+        heappush(self._timers, timer)
+        return timer
 
     def call_first_at(self, at_us: int, callback: Callable[[], object]) -> None:
         """Call back ahead of every other timer of that instant, whenever those were set."""
@@ -138,7 +142,10 @@ class Clock:
             return
         timer[2] = timer[3] = None
         self._timers_cancelled += 1
-        if self._timers_cancelled > max(_MOST_CANCELLED_TIMERS, len(self._timers) // 2):
+        if (
+            self._timers_cancelled > _MOST_CANCELLED_TIMERS
+            and self._timers_cancelled > len(self._timers) // 2
+        ):
             self._timers[:] = [kept for kept in self._timers if kept[2] is not None]
             heapify(self._timers)
             self._timers_cancelled = 0

@@ -6,7 +6,7 @@ from functools import lru_cache
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.meter import metrology
-from emcm.meter.load_profile import ProfileSet, profile_sets
+from emcm.meter.load_profile import ProfileSet
 from emcm.meter.memory import MeterMemory, wall_datetime, zone_at
 from emcm.meter.metrology_state import MetrologyState
 from emcm.meter.registers import encode_registers, register_value
@@ -63,10 +63,12 @@ def profile_data(
     setup = meter.setup
     if problem := setup.problems.get(table):
         raise problem
-    size = setup.recorders[table].blocks.size
-    if offset > size:
-        return None
-    return profile_sets(state, setup)[table].read(meter.profile.config, offset, count or size)
+    recorder = setup.recorders[table]
+    size = recorder.blocks.size
+    for recording in state.recordings:
+        if recording.table == table and offset <= size:
+            return ProfileSet(state, recording, recorder).read(meter.profile.config, offset, count or size)
+    return None
 
 
 def live_table(meter: MeterMemory, state: MetrologyState, table: int, now_us: int) -> bytes:
@@ -84,10 +86,10 @@ def live_table(meter: MeterMemory, state: MetrologyState, table: int, now_us: in
     elif table == ids.CLOCK_STATE:
         values = _clock_state(meter, state, now_us)
     elif table == ids.PROFILE_STATUS:
-        recorders = setup.recorders
-        order = meter.profile.config.order
-        parts = [ProfileSet(state, each, recorders[each.table]).status(order) for each in state.recordings]
-        return b"".join(parts)
+        status = b""
+        for each in state.recordings:
+            status += ProfileSet(state, each, setup.recorders[each.table]).status(meter.profile.config.order)
+        return status
     else:
         values = _measurements(meter, state, table)
     return setup.layouts.encode(table, values)

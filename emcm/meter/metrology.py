@@ -4,9 +4,9 @@ Theory of operation
 -------------------
 
 A meter has no timers. Whatever needs its registers first calls `catch_up`, which advances its
-`MetrologyState` to the present. That goes in steps, each of which ends at the next demand interval, tier
-switch, midnight, change of the zone's offset, or disturbance. The customer's load is a function of time, so
-the result is the same however often the meter is asked.
+`MetrologyState` to the present. That goes in steps, each of which ends at the next tier switch, midnight,
+change of the zone's offset, or disturbance. The customer's load is a function of time, so the result is the
+same however often the meter is asked.
 
 For the same reason the state need not be saved after mere counting: a restart counts the same again. It is
 saved after anything else. Whoever changes what is measured, such as the power, a relay or the programming,
@@ -28,7 +28,7 @@ from emcm.meter.logs import LogEvent
 from emcm.meter.memory import METROLOGY, POWER_OFF, MeterMemory, wall_datetime, zone_at
 from emcm.meter.metrology_format import decode_metrology, encode_metrology
 from emcm.meter.metrology_state import OUTAGE, RELAY_OPEN, TEST_MODE, MetrologyState
-from emcm.models.load import DAY_S, CustomerLoad, Load, add_energy, subtract_energy
+from emcm.models.load import DAY_S, CustomerLoad, Load
 from emcm.models.quantities import measure
 from emcm.models.setup import MeterSetup
 from emcm.protocols.c1219 import config as ids
@@ -277,44 +277,20 @@ def _create_with_history(meter: MeterMemory, now_s: int) -> MetrologyState:
 
 
 def _advance(meter: MeterMemory, state: MetrologyState, now_s: int) -> bool:
-    """Count up to `now_s`, and return whether anything happened besides counting.
-
-    A fleet spends much of its time in this loop, so its parts are written out in line.
-    """
+    """Count up to `now_s`, and return whether anything happened besides counting."""
     setup = meter.setup
     disturbance_period_s = meter.profile.service.disturbance_s
-    step_s = setup.demand_step_s if setup.registers.demands else DAY_S
-    totals = state.blocks[0]
-    # The blocks that count: the totals, and that of the tier in force.
-    blocks = [totals]
-    step_began_s = tier_until_s = zone_until_s = state.at_s
     is_eventful = False
     while state.at_s < now_s:
-        # Find where this step ends, and move there.
-        if state.at_s >= tier_until_s:
-            tier, lasts_s = current_tier(meter, state, setup)
-            blocks = [totals]
-            if tier is not None and tier < setup.registers.tiers:
-                blocks.append(state.blocks[tier + 1])
-            zone_until_s = zone_at(meter.zone, state.at_s)[2]
-            to_midnight_s = DAY_S - state.wall_s % DAY_S
-            tier_until_s = min(state.at_s + lasts_s, state.at_s + to_midnight_s, zone_until_s)
+        # Count as far as the next moment at which anything else may be due.
+        tier, tier_lasts_s = current_tier(meter, state, setup)
+        zone_until_s = zone_at(meter.zone, state.at_s)[2]
+        midnight_s = state.at_s + DAY_S - (state.at_s + state.offset_s) % DAY_S
         if disturbance_period_s and state.disturbance_s <= state.at_s:
             state.disturbance_s = _next_disturbance_s(state, state.at_s, disturbance_period_s)
         disturbance_s = state.disturbance_s or now_s + 1
-        interval_ends_s = state.at_s + step_s - (state.at_s + state.offset_s) % step_s
-        state.at_s = min(now_s, interval_ends_s, tier_until_s, disturbance_s)
-
-        # Count the step's energy, and the demand if an interval has ended.
-        energy = subtract_energy(state.energy(state.at_s), totals.energy)
-        for block in blocks:
-            block.energy[:] = add_energy(block.energy, energy)
-        if (state.at_s + state.offset_s) % step_s == 0 and not state.stop_causes & OUTAGE:
-            window_began_s = state.at_s - setup.demand_window_s
-            if window_began_s != step_began_s:
-                energy = state.energy_in(window_began_s, state.at_s)
-            registers.record_demand(state, setup, blocks, energy)
-        step_began_s = state.at_s
+        until_s = min(now_s, state.at_s + tier_lasts_s, zone_until_s, midnight_s, disturbance_s)
+        registers.count_until(state, setup, tier, until_s)
 
         # Do whatever else is due at this moment.
         if state.at_s == disturbance_s and not state.stop_causes & OUTAGE:

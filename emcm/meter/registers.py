@@ -3,6 +3,7 @@
 In a meter with no `MetrologyState`, such as a clone, ST23 stands still but for what a procedure does to it.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
 
@@ -10,8 +11,8 @@ from emcm.kernel.errors import InputError
 from emcm.meter import logs
 from emcm.meter.logs import LogEvent
 from emcm.meter.memory import MeterMemory, wall_datetime
-from emcm.meter.metrology_state import MetrologyState, RegisterBlock
-from emcm.models.load import Energy
+from emcm.meter.metrology_state import OUTAGE, MetrologyState, RegisterBlock
+from emcm.models.load import Energy, add_energy, subtract_energy
 from emcm.models.quantities import Quantity
 from emcm.models.setup import MeterSetup, RegisterPlan
 from emcm.protocols.c1219 import config as ids
@@ -52,7 +53,34 @@ def freeze_coincidents(state: MetrologyState, old: MeterSetup, new: MeterSetup) 
                         peak[state.peak_size + number] = values[rank]
 
 
-def record_demand(
+def count_until(state: MetrologyState, setup: MeterSetup, tier: int | None, until_s: int) -> None:
+    """Move the state on to `until_s`, and count the energy and the demands in the totals and in `tier`."""
+    totals = state.blocks[0]
+    blocks = [totals]
+    if tier is not None and tier < setup.registers.tiers:
+        blocks.append(state.blocks[tier + 1])
+
+    counted: Sequence[int] = totals.energy
+    if setup.registers.demands and not state.stop_causes & OUTAGE:
+        step_s = setup.demand_step_s
+        end_s = state.at_s + step_s - (state.at_s + state.offset_s) % step_s
+        while end_s <= until_s:
+            start_s = end_s - setup.demand_window_s
+            at_start = counted if start_s == state.at_s else state.energy(start_s)
+            counted = state.energy(end_s)
+            state.at_s = end_s
+            _record_demand(state, setup, blocks, subtract_energy(counted, at_start))
+            end_s += step_s
+    if state.at_s < until_s:
+        counted = state.energy(until_s)
+        state.at_s = until_s
+
+    passed = subtract_energy(counted, totals.energy)
+    for block in blocks:
+        block.energy[:] = add_energy(block.energy, passed)
+
+
+def _record_demand(
     state: MetrologyState, setup: MeterSetup, blocks: list[RegisterBlock], energy: Energy
 ) -> None:
     """Rank the demand interval that has just ended, in which `energy` passed, among each block's peaks."""

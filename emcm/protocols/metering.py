@@ -40,6 +40,7 @@ Number = int | Decimal | None
 
 # 18 digits always fit the 64 bits that a report has for them.
 _DIGITS = Context(prec=18)
+_FRACTIONS = (float, Decimal)
 
 
 def pack(values: Iterable[object]) -> tuple[list[int], list[int]]:
@@ -52,7 +53,7 @@ def pack(values: Iterable[object]) -> tuple[list[int], list[int]]:
     exponents = []
     for value in values:
         exponent = 0
-        if isinstance(value, float | Decimal):
+        if isinstance(value, _FRACTIONS):
             number = _DIGITS.create_decimal(str(value)).normalize(_DIGITS)
             exponent = int(number.as_tuple().exponent)
             value = int(number.scaleb(-exponent)) if abs(exponent) < MISSING else None

@@ -59,7 +59,7 @@ def encode_date_time(moment: datetime, config: TableFormats) -> bytes:
     """Encode an LTIME_DATE. Raises LayoutError if the meter has no clock, or can't hold the year."""
     date_time_size(config)  # only for its check
     if config.time_format <= _BINARY_FIELDS:
-        month_to_second = moment.timetuple()[1:6]
+        month_to_second = moment.month, moment.day, moment.hour, moment.minute, moment.second
         return _encode_fields(config, _two_digit_year(moment.year), *month_to_second)
     seconds = (moment - _EPOCH) // timedelta(seconds=1)
     if not 0 <= seconds < 1 << 32:
