@@ -12,7 +12,7 @@ Each scalar arrives as the text that was typed, and its field's type says how to
 import re
 from collections.abc import Callable, Mapping
 from datetime import tzinfo
-from functools import partial
+from functools import cache, partial
 from pkgutil import resolve_name
 from typing import Annotated, Any, TypeVar
 
@@ -64,13 +64,18 @@ class Form(BaseModel):
     def _known_keys_only(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        known = cls.known_keys()
+        known = _known_keys_of(cls)
         for key, value in data.items():
             if key not in known:
                 raise _unknown_key(key, data, known)
             if value is None:
                 raise FieldError((key,), f"'{key}' has no value", "give it one, or remove it")
         return data
+
+
+@cache
+def _known_keys_of(form: type[Form]) -> list[str]:
+    return form.known_keys()
 
 
 def _unknown_key(key: str, data: dict[str, Any], known: list[str]) -> FieldError:

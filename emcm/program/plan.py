@@ -50,7 +50,7 @@ class Plan:
     first_write: int | None
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def plan_request(payload: bytes) -> Plan:
     """Decode the bytes of a `C1219Req`. This never fails: what can't be decoded becomes a broken step."""
     head, parts = _split(payload)

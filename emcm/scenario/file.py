@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
@@ -103,7 +104,7 @@ def _read_fleet(tree: YamlTree, given: Any, folder: Path) -> FleetConfig:
 def _read_step(source: StepSource) -> Step:
     """Read one step. Its verb is the first of its keys that is one."""
     tree = source.tree
-    verbs: dict[str, type[Step]] = {kind.verb: kind for kind in gather("emcm.scenario.steps", "STEPS")}
+    verbs = _steps_by_verb()
     keys = list(tree.data) if isinstance(tree.data, dict) else []
     verb = next((key for key in keys if key in verbs), None)
     if verb is None:
@@ -115,6 +116,11 @@ def _read_step(source: StepSource) -> Step:
     with _errors_at(tree):
         step.prepare(source)
     return step
+
+
+@cache
+def _steps_by_verb() -> dict[str, type[Step]]:
+    return {kind.verb: kind for kind in gather("emcm.scenario.steps", "STEPS")}
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """What happened to each endpoint, in order."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, MutableMapping
 from hashlib import blake2b
 from heapq import merge
@@ -27,7 +27,9 @@ class Timeline:
         self._clock = Clock()
         self.start_us = 0
         self._count = 0
-        self._entries: dict[int, deque[_Entry]] = {}
+        self._entries: defaultdict[int, deque[_Entry]] = defaultdict(
+            lambda: deque(maxlen=_LINES_KEPT_FOR_EACH)
+        )
         self._hash = blake2b(digest_size=16)
 
     @property
@@ -41,7 +43,7 @@ class Timeline:
 
     def on_event(self, event: MutableMapping[str, Any]) -> None:
         """Record one event of the fleet's log, and pass it to the listeners."""
-        details = (f"{key}={value}" for key, value in event.items() if key not in ("event", "endpoint"))
+        details = [f"{key}={value}" for key, value in event.items() if key not in ("event", "endpoint")]
         self.note(event.get("endpoint"), " ".join((event["event"], *details)))
         for listener in self.listeners:
             listener(event)
@@ -55,7 +57,7 @@ class Timeline:
         """Add a line that the digest leaves out."""
         self._count += 1
         entry = self._count, self._clock.now_us - self.start_us, address, str(item)
-        self._entries.setdefault(address, deque(maxlen=_LINES_KEPT_FOR_EACH)).append(entry)
+        self._entries[address].append(entry)
 
     def lines(self, address: int | None = None, last: int | None = None) -> list[str]:
         """Return one endpoint's events with the fleet's own, or with no `address` everyone's."""

@@ -118,10 +118,16 @@ def test_only_the_seeds_on_disk_open_a_file(tmp_path, monkeypatch):
 
 
 def test_every_kind_of_seed_is_on_disk_at_times():
-    on_disk = [seed for seed in range(1, 51) if is_on_disk(seed)]
+    on_disk = [seed for seed in range(1, 51) if is_on_disk(seed, ScenarioDraft("small", FLEET))]
     assert on_disk[:3] == [1, 8, 15]
     assert any(SHORT.has_rollouts(seed) for seed in on_disk)
     assert any(draw_scenario(seed, SHORT).of_kind("g3") for seed in on_disk)
+
+
+def test_a_large_fleet_is_always_on_disk():
+    entry = {"first_id": 0x10000, "count": 50}
+    assert not is_on_disk(2, ScenarioDraft("100", {"endpoints": [entry, entry]}))
+    assert is_on_disk(2, ScenarioDraft("101", {"endpoints": [entry, entry | {"count": 51}]}))
 
 
 def test_a_failure_that_its_replay_file_lacks_is_said_to_be_that(tmp_path, monkeypatch):

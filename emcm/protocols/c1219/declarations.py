@@ -42,7 +42,7 @@ class FieldDeclaration:
             yield from inner.names()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Declaration:
     """A table, a procedure or a type, as a layout file declares it."""
 

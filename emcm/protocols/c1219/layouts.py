@@ -10,6 +10,7 @@ from emcm.protocols.c1219.ids import MANUFACTURER, PENDING, procedure_name, tabl
 from emcm.protocols.c1219.layout_file import standard_catalog
 from emcm.protocols.c1219.resolver import Resolver, find_value
 from emcm.protocols.c1219.shapes import Record, Shape
+from emcm.protocols.c1219.shared_shapes import resolve_table
 
 # A decoded table or record, by the standard's field names.
 Values = dict[str, Any]
@@ -56,13 +57,16 @@ class Layouts:
             if table not in self.catalog.tables:
                 raise LayoutError(f"{table_name(table)} has no known layout", "declare it in a layout file")
             config = TableFormats() if table == GENERAL_CONFIG else self.config
-            resolver = Resolver(
-                config, self.shape_and_bytes, lambda: self._bytes(table) if own is None else own
+            resolved = resolve_table(
+                self.catalog.tables[table],
+                config,
+                self.shape_and_bytes,
+                lambda: self._bytes(table) if own is None else own,
             )
-            shape = resolver.table(self.catalog.tables[table].body)
+            shape = resolved.shape
             if self.catalog.is_provisional(table):
                 _check_exact_size(table, shape, self._bytes(table) if own is None else own)
-            elif not resolver.used_own:
+            elif not resolved.used_own:
                 self._shapes[table] = shape
         return shape
 

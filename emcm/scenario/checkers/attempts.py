@@ -1,5 +1,6 @@
 """The invariants of one endpoint's attempts at programs, as its serial line shows them."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -76,7 +77,7 @@ class AttemptObserver(LineObserver):
         self._report_violation: Callable[[str, str], None] = lambda name, text: context.report(
             Violation(name, text, address)
         )
-        self.histories: dict[int, ObservedRequest] = {}
+        self.histories: defaultdict[int, ObservedRequest] = defaultdict(ObservedRequest)
         self.sessions = 0
         self._open = False
         self._attempt: _Attempt | None = None
@@ -86,7 +87,7 @@ class AttemptObserver(LineObserver):
         self._takers: dict[bytes, object] = {}
 
     def history(self, number: int) -> ObservedRequest:
-        return self.histories.setdefault(number, ObservedRequest())
+        return self.histories[number]
 
     def opened(self) -> None:
         """Begin to follow a session, if it is an attempt at a program."""

@@ -18,6 +18,8 @@ from emcm.scenario.soak.shrinking import shrink
 
 # It has no factor in common with the turns of rollouts, swaps and G3, so each of those is on disk at times.
 _ON_DISK_EVERY = 7
+# Days of readings of a user's larger fleet might not fit in memory.
+_MOST_ENDPOINTS_IN_MEMORY = 100
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,9 +50,10 @@ class SeedResult:
     rollout_verdicts: Counter[str]
 
 
-def is_on_disk(seed: int) -> bool:
-    """Whether a seed's database is a file, as a real fleet's is. Seeds 1, 8, 15 and so on have one."""
-    return seed % _ON_DISK_EVERY == 1
+def is_on_disk(seed: int, draft: ScenarioDraft) -> bool:
+    """Whether a seed's database is a file, as a real fleet's is. Seeds 1, 8, 15 and so on always have one."""
+    endpoints = sum(entry["count"] for entry in draft.fleet["endpoints"])
+    return seed % _ON_DISK_EVERY == 1 or endpoints > _MOST_ENDPOINTS_IN_MEMORY
 
 
 def run_seed(seed: int, options: SoakOptions, out: Path) -> SeedResult:
@@ -58,7 +61,7 @@ def run_seed(seed: int, options: SoakOptions, out: Path) -> SeedResult:
     began_us = monotonic_us()
     path = out / f"seed-{seed}.yaml"
     draft = draw_scenario(seed, options)
-    in_memory = not is_on_disk(seed)
+    in_memory = not is_on_disk(seed, draft)
     result = play(draft.scenario(str(path)), with_verdicts=bool(options.programs), in_memory=in_memory)
     failure = None if result.violation is None else _shrink_and_save(draft, result, path, in_memory)
     seconds = (monotonic_us() - began_us) / SECOND
