@@ -8,6 +8,7 @@ A session
     `session.py`          logs on, exchanges messages and logs off
     `channel.py`          what carries a session's messages; `packet_channel.py` is C12.18's and C12.21's,
                           and `apdu_channel.py` is C12.22's
+    `expected.py`         the fast path for a run of exchanges whose replies are known in advance
     `settings.py`         how to approach one meter, and what may be done to it
     `association.py`      the further settings of C12.22
     `passwords.py`        keeps a meter from locking itself
@@ -15,7 +16,6 @@ A session
 
 Tables as bytes
     `tables.py`           `TableClient` reads and writes tables of any size; `table_end.py` finds their ends
-    `prepared_tables.py`  a program's short reads and writes, encoded once for all meters
     `procedures.py`       runs a procedure through ST7 and ST8
     `meter_time.py`       reads and sets the clock, and turns the meter's times into network time
     `register_block.py`   where the registers lie in ST23

@@ -2,8 +2,10 @@
 
 from collections.abc import Awaitable, Sequence
 from functools import lru_cache
+from itertools import takewhile
 from typing import Any
 
+from emcm.client.expected import ExpectedExchanges
 from emcm.client.meter_config import MeterConfig, at_least
 from emcm.client.session import Session
 from emcm.client.tables import SLOW_REPLY_US, TableClient
@@ -17,6 +19,8 @@ from emcm.protocols.c1219.procedures import build_head
 
 # How long before its deadline a write must have reached the meter, so that the meter has time to act.
 MARGIN_US = SECOND
+# Most meters grant packets that hold a reply of this size.
+_LONGEST_SHORT_REPLY = 240
 _READ_RESULT = services.read(ids.PROCEDURE_RESPONSE)
 
 
@@ -70,7 +74,9 @@ class PolledTables(TableClient):
         """
         session = self.session
         capacity = session.capacity
-        for read_request, expected in meter.checks:
+        short_checks = meter.derived(_short_checks)
+        passed = len(session.send_expected(short_checks)) if short_checks.longest < capacity else 0
+        for read_request, expected in meter.checks[passed:]:
             reply = session.send(read_request) or await session.await_reply()
             # A reply that fills a message may have been cut short.
             if reply != expected or len(expected) >= capacity:
@@ -165,6 +171,11 @@ def _call_without_parameters(procedure: int, sequence: int, order: ByteOrder) ->
     head = build_head(procedure, sequence, order)
     # ST8 repeats the head, and then has the result, which is 0 for done.
     return PreparedRequest(services.write(ids.PROCEDURE, head)), head + b"\0"
+
+
+def _short_checks(meter: MeterConfig) -> ExpectedExchanges:
+    """Return the first of a configuration's `checks`, up to one whose reply is long."""
+    return ExpectedExchanges(takewhile(lambda check: 0 < len(check[1]) <= _LONGEST_SHORT_REPLY, meter.checks))
 
 
 @lru_cache(maxsize=256)

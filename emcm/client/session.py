@@ -15,12 +15,14 @@ from typing import Self
 
 from emcm.client.channel import BUSY, OUT_OF_STEP, QUIET_US, Channel, check_accepted
 from emcm.client.errors import PasswordError
+from emcm.client.expected import BegunExchange, ExpectedExchanges, exchange_while_expected
 from emcm.client.packet_channel import PacketChannel
 from emcm.client.passwords import Secret
 from emcm.client.settings import ClientSettings
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import c1221, services
+from emcm.protocols.c1218.link import Link
 from emcm.protocols.c1218.packet import ACK, PreparedRequest
 from emcm.protocols.c1218.services import ResponseCode, describe_code
 
@@ -58,6 +60,7 @@ class Session:
     """
 
     __slots__ = (
+        "_begun",
         "_channel",
         "_last_request",
         "_new_channel",
@@ -92,6 +95,7 @@ class Session:
         self._last_request: bytes = _IDENTIFY
         self._sent_us = 0
         self._previous_request: bytes = _IDENTIFY
+        self._begun: BegunExchange | None = None
 
     async def __aenter__(self) -> Self:
         await self._open()
@@ -140,6 +144,8 @@ class Session:
             link.messages.clear()
         self._previous_request = self._last_request
         self._last_request = message
+        if self._begun is not None:
+            return self._take_over(self._begun, message)
         sent_us = self._sent_us = line.now_us
         try:
             out = link.send(message, sent_us)
@@ -174,6 +180,28 @@ class Session:
                 return await self._retry(message, reply, patience_us)
         return reply
 
+    def send_expected(self, expected: ExpectedExchanges) -> list[bytes]:
+        """Make a run of exchanges while each gets its expected reply at once, and return those replies.
+
+        If there are fewer replies than requests, the next request may have crossed the line too. So the
+        caller has to make that one in the usual way before it does anything else. It is not sent twice.
+        """
+        link = self.link
+        if (
+            not self.line.answers_at_once
+            or not isinstance(link, Link)
+            or not link.is_steady(expected.longest)
+        ):
+            return []
+        if expected.writes_before[-1] and not self.settings.allow_writes:
+            return []
+        link.messages.clear()
+        replies, self._begun = exchange_while_expected(link, self.line, expected)
+        if replies:
+            self._last_request = expected.requests[len(replies) - 1]
+            self.writes_sent += expected.writes_before[len(replies)]
+        return replies
+
     async def pause(self, duration_us: int) -> None:
         """Let time pass, however long, and keep the session alive with the wait service."""
         line = self.line
@@ -200,6 +228,16 @@ class Session:
         self.link = self._channel.link
         await self._open()
         await self._start()
+
+    def _take_over(self, begun: BegunExchange, message: bytes) -> bytes:
+        """Do `send` for the request that `send_expected` has put on the line, but has not finished."""
+        assert message == begun.request, "the request that was begun has to come next"
+        self._begun = None
+        self._sent_us = begun.sent_us
+        self.link.send(message, begun.sent_us)
+        if begun.answer:
+            self.line.write(self.link.receive(begun.answer, self.line.now_us))
+        return b""
 
     async def _open(self) -> None:
         self.settings.password_guard.check()

@@ -33,7 +33,7 @@ _AFTER_A_RESTART = (ResponseCode.ISSS, ResponseCode.BSY, ResponseCode.DNR)
 # What a meter may answer if a request or its reply does not fit one message.
 _MAYBE_TOO_LARGE = (ResponseCode.ONP, ResponseCode.IAR, ResponseCode.RNO, ResponseCode.ERR)
 # The tables that ST0 alone gives a size, and the least that each holds in any meter.
-LEAST_SIZES = {
+_LEAST_SIZES = {
     tables.GENERAL_CONFIG: 19,
     tables.MANUFACTURER_ID: 24,
     tables.STATUS: 4,
@@ -75,16 +75,13 @@ class TableClient:
         """
         if offset is None:
             data = await self._read_whole(table, length, limit, may_continue=True)
-        elif (
-            0 < length <= self.session.capacity - services.READ_OVERHEAD
-            and offset + length <= LEAST_SIZES.get(table, MAX_COUNT)
-            and length <= limit
-        ):
-            # A quicker copy of `_read_from`, for when one message will do and no layout can cut it short.
+        elif length <= limit and is_one_plain_read(table, offset, length, self._read_room()):
+            # A quicker copy of `_read_from`.
             try:
                 return await self._read_once(table, offset, length)
             except RefusedError as refusal:
-                return await self._read_after_refusal(table, offset, length, refusal)
+                read = partial(self._read_once, table)
+                return await read_in_smaller_parts(read, offset, length, refusal, continuing=False)
         else:
             data = await self._read_from(table, offset, min(length, limit + 1), limit)
         return _within_limit(table, data, limit)
@@ -120,8 +117,12 @@ class TableClient:
         request = (
             services.write(table, data) if offset is None else services.write_offset(table, offset, data)
         )
-        if code := await self._send_write(request):
-            await self._write_after_refusal(table, offset, data, len(request), code)
+        code = await self._send_write(request)
+        if code and code in _MAYBE_TOO_LARGE and len(request) > session.capacity:
+            # The meter has asked to negotiate again, or named its limit, and its messages are now smaller.
+            await self._write_in_parts(table, offset or 0, data)
+        elif code:
+            raise RefusedError(f"a write of {table_name(table)}", code)
 
     async def read_default(self) -> bytes:
         """Read whichever table the meter has as its default. Raises MeterError if it may not be whole."""
@@ -196,27 +197,14 @@ class TableClient:
         session = self.session
         session.writes_sent += 1
         repeats_before = session.link.repeats
-        return ResponseCode.OK if session.send(request) else await self._await_write(repeats_before)
-
-    async def _await_write(self, repeats_before: int) -> int:
-        """Return the code for a write that has been sent and counted. A refused one no longer counts."""
-        session = self.session
-        code = (await session.await_reply(SLOW_REPLY_US))[0]
+        reply = session.send(request) or await session.await_reply(SLOW_REPLY_US)
+        code = reply[0]
         if code and code < len(ResponseCode):
             # A meter that restarts on a write, before its ACK, takes the link's repeat for a new request.
             may_have_restarted = code in _AFTER_A_RESTART and session.link.repeats > repeats_before
             if not may_have_restarted:
                 session.writes_sent -= 1
         return code
-
-    async def _write_after_refusal(
-        self, table: int, offset: int | None, data: bytes, request_size: int, code: int
-    ) -> None:
-        """Write in parts if the request was refused for its size, and else raise RefusedError."""
-        if code not in _MAYBE_TOO_LARGE or request_size <= self.session.capacity:
-            raise RefusedError(f"a write of {table_name(table)}", code)
-        # The meter has asked to negotiate again, or named its limit, and its messages are now smaller.
-        await self._write_in_parts(table, offset or 0, data)
 
     async def _write_in_parts(self, table: int, offset: int, data: bytes) -> None:
         """Write by offset, in several messages. A procedure or a pending write can't be split."""
@@ -277,17 +265,17 @@ class TableClient:
             if len(part) < count:
                 break
             # Some meters pad a read for as far as it goes, so only the layout can tell where it ends.
-            size = await self._known_size(table, offset, data) if table in LEAST_SIZES else None
+            size = await self._known_size(table, offset, data) if table in _LEAST_SIZES else None
             if size is not None and offset + len(data) >= size:
                 return data[: max(0, size - offset)]
         return data
 
     async def _known_size(self, table: int, offset: int, data: bytes) -> int | None:
-        """Return the size of a table in `LEAST_SIZES`. None if it is unknown, or not needed yet."""
+        """Return the size of a table in `_LEAST_SIZES`. None if it is unknown, or not needed yet."""
         try:
             if table == tables.GENERAL_CONFIG and offset == 0:
                 return _layout_size(table, data)
-            if offset + len(data) <= LEAST_SIZES[table]:
+            if offset + len(data) <= _LEAST_SIZES[table]:
                 return None
             return _layout_size(table, await self.general())
         except (MeterError, LayoutError):
@@ -296,17 +284,9 @@ class TableClient:
     async def _read_once(self, table: int, offset: int | None, count: int) -> bytes:
         """Read in one exchange: a full read if `offset` is None, else `count` bytes, or with 0 the rest."""
         request = services.read(table) if offset is None else services.read_offset(table, offset, count)
-        session = self.session
         patience_us = SLOW_REPLY_US if table == tables.PROCEDURE_RESPONSE else 0
-        reply = session.send(request) or await session.await_reply(patience_us)
+        reply = self.session.send(request) or await self.session.await_reply(patience_us)
         return self._data_of_reply(table, count, reply)
-
-    def _read_after_refusal(
-        self, table: int, offset: int, count: int, refusal: RefusedError
-    ) -> Awaitable[bytes]:
-        """Follow up the refusal of a read's first request, which may only have run past the table's end."""
-        read = partial(self._read_once, table)
-        return read_in_smaller_parts(read, offset, count, refusal, continuing=False)
 
     def _data_of_reply(self, table: int, count: int, reply: bytes) -> bytes:
         """Return the bytes in the reply to a read of `count`. Raises RefusedError, or LinkError."""
@@ -323,6 +303,11 @@ class TableClient:
     def _read_room(self) -> int:
         """Return the most bytes of a table that one reply can hold."""
         return min(self.session.capacity - services.READ_OVERHEAD, MAX_COUNT)
+
+
+def is_one_plain_read(table: int, offset: int, length: int, room: int) -> bool:
+    """Return whether one reply with `room` for bytes will do for a read, and no layout can cut it short."""
+    return 0 < length <= room and offset + length <= _LEAST_SIZES.get(table, MAX_COUNT)
 
 
 @lru_cache(maxsize=256)

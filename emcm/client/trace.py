@@ -40,6 +40,8 @@ class TracedLine:
 
     __slots__ = ("_association", "_dissector", "_incoming", "_is_meter", "_line", "_outgoing", "_report")
 
+    answers_at_once = False
+
     def __init__(
         self,
         line: Line,

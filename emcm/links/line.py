@@ -35,6 +35,10 @@ class Line(Protocol):
     def paced(self) -> bool:
         """Whether to settle after each operation, because the fleet is live and someone may be watching."""
 
+    @property
+    def answers_at_once(self) -> bool:
+        """Whether `ask` returns the answer of a meter that is well."""
+
     async def open(self) -> None:
         """Open at the baud rate that the line was made with. Raises PortError."""
 

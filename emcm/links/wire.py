@@ -23,6 +23,7 @@ class WireLine(asyncio.Protocol):
     """
 
     paced = False
+    answers_at_once = False
     fix_when_gone = "check that it is plugged in"
 
     def __init__(self, name: str, baud: int = DEFAULT_BAUD) -> None:

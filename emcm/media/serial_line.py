@@ -32,6 +32,7 @@ class MemoryLine:
     __slots__ = ("_byte_us", "_clock", "_far_end", "_unread", "baud", "now_us", "paced")
 
     name = "the in-memory line"
+    answers_at_once = False
 
     def __init__(self, clock: Clock, far_end: FarEnd) -> None:
         self._clock = clock
@@ -111,6 +112,8 @@ class QuickLine(MemoryLine):
     """
 
     __slots__ = ("_ack_us",)
+
+    answers_at_once = True
 
     def __init__(self, clock: Clock, far_end: FarEnd) -> None:
         super().__init__(clock, far_end)

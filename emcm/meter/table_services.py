@@ -81,9 +81,9 @@ def _write_by_offset(
     """Answer a write by offset: in line if it lies within a plain table, and else by `_write`."""
     table, offset, data = services.parse_write_offset(request)
     if table in meter.plain_tables.writable and session.level and SCHEDULED_ACTIONS not in meter.changed:
-        old = meter.stored(table)
+        old = meter.changed.get(table) or meter.profile.tables[table]
         end = offset + len(data)
-        if old is not None and end <= len(old):
+        if end <= len(old):
             meter.keep(table, old[:offset] + data + old[end:])
             return OK
     return _write(meter, request, session, capacity, now_us)

@@ -17,7 +17,7 @@ From a file to a plan:
 
 - `source` reads and writes the four file forms, and checks a program before it is sent.
 - `plan` decodes a request. `rules` turns each of its operations into one of the `steps`, and `validation`
-  holds what a compatibility or audit read must find.
+  holds what a compatibility or audit read must find. `batches` encodes the simplest steps in advance.
 - `named_fields` and `misfit` check that a field which was given by name has the same place in each meter.
 
 Running it:

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 from emcm.client import meter_time, procedures
 from emcm.client.errors import MeterError, NotAllowedError, PasswordError, RefusedError, TooLargeError
-from emcm.client.prepared_tables import PreparedRead, PreparedTables, PreparedWrite
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
 from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.log import Logger
 from emcm.links.line import Line, LinkError
+from emcm.program.batches import Batch
 from emcm.program.history import NO_HISTORY, AttemptHistory, is_same_meter
 from emcm.program.plan import Plan
 from emcm.program.results import ResponseBuilder, ResultFields
@@ -164,7 +164,7 @@ class Attempt:
             self._refuse_early(settings)
             self._session = Session(line, settings)
             async with self._session as session:
-                tables = PreparedTables(session)
+                tables = TableClient(session)
                 if self._must_identify or self._retry_needs_identity():
                     await self._identify_meter(tables)
                 await self._run_steps(tables)
@@ -225,42 +225,65 @@ class Attempt:
         compatible = self._history.compatible and (is_unchanged or is_from_release_0_1)
         self._history = self._history._replace(meter_identity=identity, compatible=compatible)
 
-    async def _run_steps(self, tables: PreparedTables) -> None:
+    async def _run_steps(self, tables: TableClient) -> None:
         """Run the steps in order. The first that fails raises."""
         plan = self._plan
-        line = tables.session.line
-        log = self._log
-        results = self._results
-        on_operation = self._on_operation
+        session = tables.session
         skips_compatibility = self._skips_compatibility = self._history.compatible
-        for index, step in enumerate(plan.steps):
-            if skips_compatibility and is_compatibility_read(step):
+        index = 0
+        while index < len(plan.steps):
+            if skips_compatibility and is_compatibility_read(plan.steps[index]):
+                index += 1
                 continue
             if index == plan.first_write:
                 await self._before_writing(tables)
-            self._index = index
-            if log is not None:
-                log.debug("operation", index=index, step=str(step))
-            prepared = plan.prepared[index]
-            if type(prepared) is PreparedWrite:
-                await tables.write_prepared(prepared)
-                results.add_success(index, None)
-            elif type(step) is ReadStep:
-                results.add_read(index, await self._read(tables, step, index))
+            batch = plan.batches.get(index)
+            if batch is not None and self._may_run_as_batch(batch, session.line):
+                await self._run_batch(tables, batch)
             else:
-                results.add_success(index, await _ACTIONS[type(step)](self, tables, step, index))
-            self._next_index = index + 1
-            if on_operation is not None:
-                await line.settle()
-                on_operation(index)
-            elif line.paced:
-                await line.settle()
-            if index == plan.last_compatibility:
+                await self._run_step(tables, index)
+            index = self._next_index
+            if index - 1 == plan.last_compatibility:
                 self._history = self._history._replace(compatible=True)
-                await self._save_if_changed(line)
+                await self._save_if_changed(session.line)
         if plan.first_write is None:
             await self._before_writing(tables)
         self._all_steps_done = True
+
+    async def _run_step(self, tables: TableClient, index: int) -> None:
+        """Run one step of any kind, and add its result."""
+        step = self._plan.steps[index]
+        line = tables.session.line
+        self._index = index
+        if self._log is not None:
+            self._log.debug("operation", index=index, step=str(step))
+        found = await _ACTIONS[type(step)](self, tables, step, index)
+        if isinstance(found, bytes):
+            self._results.add_read(index, found)
+        else:
+            self._results.add_success(index, found)
+        self._next_index = index + 1
+        if line.paced or self._on_operation is not None:
+            await line.settle()
+        if self._on_operation is not None:
+            self._on_operation(index)
+
+    def _may_run_as_batch(self, batch: Batch, line: Line) -> bool:
+        """Return whether nothing but a reply can end the batch early, and nobody watches its steps."""
+        is_watched = line.paced or self._log is not None or self._on_operation is not None
+        is_cut_off = batch.indices.stop > len(self._plan.steps)
+        return not is_watched and not is_cut_off and self._results.has_room_for(batch)
+
+    async def _run_batch(self, tables: TableClient, batch: Batch) -> None:
+        """Run a batch's steps while each gets the reply that is its success, and then one step as usual."""
+        replies = tables.session.send_expected(batch.expected)
+        succeeded = batch.indices[: len(replies)]
+        if succeeded:
+            self._results.add_replies(succeeded, replies)
+            self._index = succeeded[-1]
+            self._next_index = succeeded.stop
+        if succeeded != batch.indices:
+            await self._run_step(tables, succeeded.stop)
 
     async def _before_writing(self, tables: TableClient) -> None:
         """Check the layout and save the history. A failure here belongs to no operation."""
@@ -283,13 +306,11 @@ class Attempt:
             self._results.add_failure(self._index, found)
         return AttemptResult(code, self._results.encoded(), str(error), may_retry=code in _RETRYABLE_CODES)
 
-    async def _read(self, tables: PreparedTables, step: ReadStep, index: int) -> bytes:
-        """Make a read, check it if the step says how, and return its bytes."""
-        prepared = self._plan.prepared[index]
-        if type(prepared) is PreparedRead:
-            data = await tables.read_prepared(prepared)
-        else:
-            data = await tables.read_for_user(step.table, step.offset, step.length, MAX_READ_SIZE)
+    # One method for each kind of step. `_ACTIONS`, below, maps the kinds to them. Each gives what goes into
+    # the operation's result: a read's bytes, fields of `pb.Result`, or None for the meter's plain OK.
+
+    async def _read(self, tables: TableClient, step: ReadStep, index: int) -> bytes:
+        data = await tables.read_for_user(step.table, step.offset, step.length, MAX_READ_SIZE)
         validation = step.validation
         if validation is not None:
             # Only a number of several bytes needs the meter's byte order, which may cost a read of ST0.
@@ -303,9 +324,6 @@ class Attempt:
                     code = pb.PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE
                 raise _StepError(code, "the validation failed", c1218ResultCode=0, tableData=data)
         return data
-
-    # One method for each other kind of step. `_ACTIONS`, below, maps the kinds to them. Each gives what goes
-    # into the operation's result: fields of `pb.Result`, or None for the meter's plain OK.
 
     def _write(self, tables: TableClient, step: WriteStep, index: int) -> Awaitable[None]:
         return tables.write(step.table, step.offset, self._patched(step.data, index))
@@ -360,7 +378,8 @@ def _procedure_result(completion: procedures.ProcedureCompletion) -> ResultField
     return found
 
 
-_ACTIONS: dict[type, Callable[[Attempt, TableClient, Any, int], Awaitable[ResultFields | None]]] = {
+_ACTIONS: dict[type, Callable[[Attempt, TableClient, Any, int], Awaitable[bytes | ResultFields | None]]] = {
+    ReadStep: Attempt._read,
     WriteStep: Attempt._write,
     SetBitsStep: Attempt._set_bits,
     CallStep: Attempt._call,

@@ -8,10 +8,10 @@ from functools import lru_cache
 
 from google.protobuf.message import DecodeError
 
-from emcm.client.prepared_tables import PreparedRead, PreparedWrite, prepare_read, prepare_write
 from emcm.kernel.clock import SECOND
+from emcm.program.batches import Batch, find_batches
 from emcm.program.rules import to_step, undecodable_step
-from emcm.program.steps import PatchStep, ReadStep, Step, WriteStep, is_compatibility_read
+from emcm.program.steps import Step, is_compatibility_read
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
@@ -41,13 +41,13 @@ class Plan:
     retry_delay_us: int
     verbosity: pb.Verbosity
     steps: tuple[Step, ...]
-    # For each step, its request if that is the same for every meter.
-    prepared: tuple[PreparedRead | PreparedWrite | None, ...]
     # For each step, the encoded fields of its operation that its result repeats.
     echoes: tuple[bytes, ...]
     # The index of the last compatibility read, and of the first operation that would change the meter.
     last_compatibility: int | None
     first_write: int | None
+    # By the index of their first step.
+    batches: dict[int, Batch]
 
 
 @lru_cache(maxsize=64)
@@ -66,6 +66,7 @@ def plan_request(payload: bytes) -> Plan:
         for index, operation in enumerate(operations)
         if operation is not None and operation.action in _WRITING_ACTIONS
     ]
+    first_write = min(writes, default=None)
     retry_delay_s = head.retryDelay if head.HasField("retryDelay") else DEFAULT_RETRY_DELAY_S
     return Plan(
         corr_id=head.corrId if head.HasField("corrId") else None,
@@ -75,10 +76,10 @@ def plan_request(payload: bytes) -> Plan:
         retry_delay_us=retry_delay_s * SECOND,
         verbosity=head.rspVerbosityType or pb.C1219_RSP_VERBOSITY_TYPE_FAILURE_DETAILS,
         steps=steps,
-        prepared=tuple(map(_prepare, steps, (None, *steps))),
         echoes=tuple(map(_echo, operations)),
         last_compatibility=max(compatibility, default=None),
-        first_write=min(writes, default=None),
+        first_write=first_write,
+        batches=find_batches(steps, first_write),
     )
 
 
@@ -123,15 +124,6 @@ def _parse_operation(content: bytes) -> pb.Operation | str:
         return pb.Operation.FromString(content)
     except DecodeError:
         return "its bytes do not parse"
-
-
-def _prepare(step: Step, previous: Step | None) -> PreparedRead | PreparedWrite | None:
-    """Encode a step's request, if it is a short read, or a short write that no patch changes."""
-    if isinstance(step, ReadStep):
-        return prepare_read(step.table, step.offset, step.length)
-    if isinstance(step, WriteStep) and not isinstance(previous, PatchStep):
-        return prepare_write(step.table, step.offset, step.data)
-    return None
 
 
 def _echo(operation: pb.Operation | None) -> bytes:

@@ -17,8 +17,10 @@ from typing import Any
 
 from emcm.client.errors import TooLargeError
 from emcm.kernel.clock import SECOND
+from emcm.program.batches import Batch
 from emcm.program.plan import Plan
 from emcm.protocols import ota
+from emcm.protocols.c1218.services import OK, READ_DATA
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb.wire import delimited, fields, varint
 
@@ -28,6 +30,8 @@ ResultFields = dict[str, Any]
 # The most that the other fields of a successful response can take.
 _OTHER_FIELDS_SIZE = 6 + 6 + 2 + 3 + 7 + 7
 _ROOM_FOR_RESULTS = ota.MAX_MESSAGE_SIZE - ota.HEADER_SIZE - _OTHER_FIELDS_SIZE
+# The most that the result of a read or a write takes, apart from the bytes that were read.
+_MOST_BESIDE_DATA = 128
 _RESULTS = pb.C1219Rsp.RESULTS_FIELD_NUMBER
 _TABLE_DATA = pb.Result.TABLEDATA_FIELD_NUMBER
 _ACCEPTED = {"c1218ResultCode": 0}
@@ -56,6 +60,19 @@ class ResponseBuilder:
         """Add the result of any other operation that succeeded. None stands for the meter's plain OK."""
         if self._reports_everything:
             self._add(self._result(index, _ACCEPTED if found is None else found))
+
+    def has_room_for(self, batch: Batch) -> bool:
+        """Return whether the results of all of a batch's steps are sure to fit."""
+        most_for_each = _MOST_BESIDE_DATA + batch.expected.longest
+        return len(self._encoded) + len(batch.indices) * most_for_each <= _ROOM_FOR_RESULTS
+
+    def add_replies(self, indices: range, replies: list[bytes]) -> None:
+        """Add the results of reads and writes that each succeeded with one reply."""
+        for index, reply in zip(indices, replies, strict=True):
+            if reply != OK:
+                self.add_read(index, reply[READ_DATA])
+            elif self._reports_everything:
+                self.add_success(index, None)
 
     def add_failure(self, index: int, found: ResultFields) -> None:
         """Add as much of a failed operation's result as fits: all, all but its bytes, or nothing.

@@ -49,17 +49,19 @@ The fast paths
 Nearly every exchange is one packet each way with nothing amiss, and a campaign has millions of them. So
 `send` handles that case in line, and `receive` first tries `accept`, which an owner may also call itself.
 `_send_any` and `_scan` are the general paths, which do the same for it, as a test checks. Whatever the fast
-paths don't allow for sets `_unusual`.
+paths don't allow for sets `_unusual`. While that is clear the link is *steady*: a client may then make whole
+exchanges itself, as `client/expected.py` does, and report the last with `on_exchanged`.
 """
 
 from fastcrc.crc16 import ibm_sdlc as crc
 
 from emcm.protocols.c1218.packet import (
     ACK,
-    CRC_SIZE,
+    DATA_FIELD,
     DEFAULT_PACKET_SIZE,
     FIRST_PACKET,
     GOOD_RESIDUE,
+    HEADER_FIELDS,
     HEADER_SIZE,
     MULTI_PACKET,
     NAK,
@@ -76,8 +78,6 @@ from emcm.protocols.c1218.packet import (
 _ACK_BYTE = ACK[0]
 _NAK_BYTE = NAK[0]
 _RUBBISH_KEPT = 32
-_HEADER = slice(HEADER_SIZE)
-_DATA = slice(HEADER_SIZE, -CRC_SIZE)
 # The fast paths are for messages of up to this many bytes, in one packet that is for any device.
 _MOST_SHORT = 511
 # The headers of such packets, by toggle bit and size of message.
@@ -252,7 +252,7 @@ class Link:
         packet = data.removeprefix(ACK)
         if (
             self._unusual
-            or _SIZE_BY_HEADER.get(packet[_HEADER]) != (size := len(packet))
+            or _SIZE_BY_HEADER.get(packet[HEADER_FIELDS]) != (size := len(packet))
             or size > self._packet_size
             or crc(packet) != GOOD_RESIDUE
             or packet == self._last_good  # a duplicate
@@ -263,7 +263,30 @@ class Link:
         self.awaiting_ack = False
         self._last_good = packet
         self.progress_us = now_us
-        return packet[_DATA]
+        return packet[DATA_FIELD]
+
+    def is_steady(self, size: int) -> bool:
+        """Return whether nothing is amiss, and `size` bytes would go in one packet that is for any device."""
+        return not self._unusual and not self.identity and size + OVERHEAD <= self._packet_size
+
+    @property
+    def last_toggle(self) -> int:
+        """The toggle bit of the last packet that was sent."""
+        return self._toggle
+
+    @property
+    def last_received(self) -> bytes:
+        """The last good packet that came. One that is equal to it is a duplicate."""
+        return self._last_good
+
+    def on_exchanged(self, sent: bytes, sent_us: int, received: bytes, received_us: int) -> None:
+        """Note the last packet each way, after the owner of a steady link has made exchanges itself."""
+        self._toggle = sent[2] & TOGGLE
+        self._sent = sent
+        self._sent_us = sent_us
+        self.awaiting_ack = False
+        self._last_good = received
+        self.progress_us = received_us
 
     def expire(self, now_us: int) -> bytes:
         """Act on the timers that have run out, and return the bytes to write."""
@@ -418,13 +441,13 @@ class Link:
         control = packet[2]
         if control & MULTI_PACKET:
             return self._on_part(packet)
-        self.messages.append(packet[_DATA])
+        self.messages.append(packet[DATA_FIELD])
         return ACK
 
     def _on_part(self, packet: bytes) -> bytes:
         """Add a good packet to the message of several that it belongs to, and return ACK or NAK."""
         control, following = packet[2:4]
-        data = packet[_DATA]
+        data = packet[DATA_FIELD]
         if control & FIRST_PACKET:
             if following >= self.max_packets:
                 # If it is sent again, it must be refused again, and not acknowledged as a duplicate.

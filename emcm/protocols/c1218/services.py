@@ -44,6 +44,8 @@ STANDARDS = {"c1218": 0, "c1221": 2}
 READ_OVERHEAD = 4
 WRITE_OVERHEAD = 6
 WRITE_OFFSET_OVERHEAD = 9
+# The table data in the reply to a read, which follows the code and the count, and has a checksum behind it.
+READ_DATA = slice(3, -1)
 
 # In the order of their codes, from 1.
 BAUDS = (300, 600, 1200, 2400, 4800, 9600, 14400, 19200, 28800, 57600, 38400, 115200, 128000, 256000)

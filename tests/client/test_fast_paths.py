@@ -1,0 +1,231 @@
+"""The fast paths of an exchange, from the executor to the meter's tables, against the general ones."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from unittest.mock import patch
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from emcm.client import expected
+from emcm.client.expected import ExpectedExchanges
+from emcm.client.session import Session
+from emcm.client.settings import ClientSettings
+from emcm.kernel import event_loop
+from emcm.kernel.clock import Clock
+from emcm.media.serial_line import QuickLine
+from emcm.meter.device import Meter
+from emcm.meter.plain_tables import PlainTables
+from emcm.meter.port import Port
+from emcm.program.executor import Attempt
+from emcm.program.plan import plan_request
+from emcm.protocols.c1218 import services
+from emcm.protocols.c1218.link import Link
+from emcm.protocols.c1218.packet import ACK, CRC_SIZE, HEADER_SIZE, NAK, TOGGLE, build_packet
+from emcm.protocols.c1218.services import OK, REPLIES, ResponseCode
+from emcm.protocols.pb import program_pb2 as pb
+from tests.helpers.emulated_meter import MT200, START_US, Bench, profile
+
+MT200_SIZE = 20_480
+NO_PLAIN_TABLES = PlainTables(frozenset(), frozenset(), {})
+
+
+def flip(data, at):
+    return data[:at] + bytes([data[at] ^ 1]) + data[at:][1:]
+
+
+def repacked(answer, change=lambda message: message, toggle=0):
+    """An answer in a good packet again, with another message or the other toggle."""
+    packet = answer.removeprefix(ACK)
+    if len(packet) <= HEADER_SIZE:
+        return answer
+    return ACK + build_packet(change(packet[HEADER_SIZE:-CRC_SIZE]), packet[2] ^ toggle, packet[3])
+
+
+def cut_power(port, data, now_us):
+    port.meter.power_off(now_us)
+    port.meter.power_on(now_us)
+    return port.receive(data, now_us)
+
+
+def on_answer(change):
+    def fault(port, data, now_us):
+        answer = port.receive(data, now_us)
+        return answer and change(answer)
+
+    return fault
+
+
+# Each takes the place of `Port.receive` for one request.
+FAULTS = {
+    "lost request": lambda port, data, now_us: b"",
+    "damaged request": lambda port, data, now_us: port.receive(flip(data, -1), now_us),
+    "doubled request": lambda port, data, now_us: port.receive(data + data.removeprefix(ACK), now_us),
+    "lost ACK of the last reply": lambda port, data, now_us: port.receive(data.removeprefix(ACK), now_us),
+    "NAK": lambda port, data, now_us: NAK,
+    "echo": lambda port, data, now_us: data + port.receive(data, now_us),
+    "power cut": cut_power,
+    "lost answer": on_answer(lambda answer: b""),
+    "lost ACK": on_answer(lambda answer: answer[1:]),
+    "wrong CRC": on_answer(lambda answer: flip(answer, -1)),
+    "cut answer": on_answer(lambda answer: answer[:-1]),
+    "doubled reply": on_answer(lambda answer: answer + answer[1:]),
+    "noise": on_answer(lambda answer: answer + b"\x55"),
+    "stuck toggle": on_answer(lambda answer: repacked(answer, toggle=TOGGLE)),
+    "wrong checksum": on_answer(lambda answer: repacked(answer, lambda reply: flip(reply, -1))),
+    "empty reply": on_answer(lambda answer: repacked(answer, lambda reply: b"")),
+    **{
+        code.name: on_answer(lambda answer, code=code: repacked(answer, lambda reply: REPLIES[code]))
+        for code in (ResponseCode.BSY, ResponseCode.RNO, ResponseCode.ONP, ResponseCode.ISSS)
+    },
+}
+
+
+class RecordedCable:
+    """Notes all that crosses, with its time. `faults` strike by the number of the client's packet."""
+
+    def __init__(self, port, faults):
+        self.port = port
+        self.faults = faults
+        self.packets = 0
+        self.traffic = []
+
+    @property
+    def deadline_us(self):
+        return self.port.deadline_us
+
+    def receive(self, data, now_us):
+        fault = None
+        if len(data) > 1:
+            fault = self.faults.get(self.packets)
+            self.packets += 1
+        answer = FAULTS[fault](self.port, data, now_us) if fault else self.port.receive(data, now_us)
+        self.traffic.append((now_us, data, answer))
+        return answer
+
+    def expire(self, now_us):
+        answer = self.port.expire(now_us)
+        self.traffic.append((now_us, b"", answer))
+        return answer
+
+
+def observe(request, faults, packet_size, *, is_fast):
+    """Run one attempt, and return all that can be seen of it."""
+    clock = Clock(START_US)
+    meter = Meter(replace(profile(), max_packet_size=packet_size), serial=7)
+    stored = []
+    meter.on_change = lambda *change: stored.append(change)
+    cable = RecordedCable(Port(meter), faults)
+    plan = plan_request(request.SerializeToString())
+    with ExitStack() as general_paths:
+        if not is_fast:
+            plan = replace(plan, batches={})
+            meter.plain_tables = NO_PLAIN_TABLES
+            general_paths.enter_context(patch.object(Link, "send", Link._send_any))
+            general_paths.enter_context(patch.object(Link, "receive", Link._scan))
+            general_paths.enter_context(patch.object(Link, "accept", lambda link, data, now_us: b""))
+        attempt = Attempt(plan)
+        result = event_loop.run(
+            clock.run(attempt.run(QuickLine(clock, cable), ClientSettings(allow_writes=True)))
+        )
+    progress = attempt.completed, attempt.unfinished, attempt.history, attempt._session.writes_sent
+    return cable.traffic, clock.now_us, result, progress, meter.changed, stored
+
+
+def write(offset, data, table=200):
+    kind = pb.MFG_TBL if table == 200 else pb.STD_TBL
+    fields = {"tableType": kind, "tableNum": table, "offset": offset, "tableData": data}
+    return pb.Operation(action=pb.C1219_ACTION_WRITE, **fields)
+
+
+def verify(offset, data, kind=pb.C1219_ACTION_TYPE_AUDIT_TEST, is_not=False):
+    validation = pb.Validation(hexStringCompare=data, isNot=is_not)
+    fields = {"tableType": pb.MFG_TBL, "tableNum": 200, "offset": offset, "maxLength": len(data)}
+    return pb.Operation(action=pb.C1219_ACTION_READ, actionType=kind, validation=validation, **fields)
+
+
+def require(offset, data):
+    return verify(offset, data, pb.C1219_ACTION_TYPE_COMPATIBILITY_TEST)
+
+
+# Most of these succeed, so that a program gets far. The rest fail, or need several packets or messages.
+OFFSETS = st.sampled_from([0, 0, 0, 1, 1, 300, 300, MT200_SIZE - 2])
+DATA = st.builds(bytes, st.sampled_from([1, 1, 2, 3, 30, 256, 700])) | st.just(b"\xee")
+OPERATIONS = st.one_of(
+    st.builds(write, OFFSETS, DATA),
+    st.builds(write, st.just(0), st.just(b"site"), st.sampled_from([5, 6])),
+    st.builds(verify, OFFSETS, DATA),
+    st.builds(require, OFFSETS, DATA),
+    st.builds(verify, OFFSETS, st.just(b"no"), is_not=st.just(True)),
+)
+REQUESTS = st.builds(
+    pb.C1219Req,
+    rspVerbosityType=st.integers(1, 3),
+    numRetries=st.integers(0, 1),
+    operations=st.lists(OPERATIONS, min_size=2, max_size=12),
+)
+PROGRAM = pb.C1219Req(
+    operations=[
+        *(require(offset, bytes(2)) for offset in (0, 2)),
+        *(write(offset, b"ab") for offset in (0, 2, 4)),
+        *(verify(offset, b"ab") for offset in (0, 2, 4)),
+    ]
+)
+# Identify, negotiate and logon come before a program's first request.
+OPENING_PACKETS = 3
+
+
+@settings(max_examples=120)
+@given(
+    REQUESTS,
+    st.dictionaries(st.integers(0, 14), st.sampled_from(sorted(FAULTS)), max_size=3),
+    st.sampled_from([32, 64, 1024]),
+)
+def test_any_program_gives_the_same_bytes_times_and_state(request, faults, packet_size):
+    fast = observe(request, faults, packet_size, is_fast=True)
+    assert fast == observe(request, faults, packet_size, is_fast=False)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_at_any_step_of_a_batch_has_the_same_effect(fault):
+    for step in range(len(PROGRAM.operations) + 1):
+        faults = {OPENING_PACKETS + step: fault}
+        assert observe(PROGRAM, faults, 1024, is_fast=True) == observe(PROGRAM, faults, 1024, is_fast=False)
+
+
+def test_a_healthy_program_runs_in_batches_and_each_reply_has_its_crc_checked():
+    with patch.object(expected, "crc", wraps=expected.crc) as crc:
+        traffic, _, result, *_ = observe(PROGRAM, {}, 1024, is_fast=True)
+    answers = [answer for _, data, answer in traffic if len(data) > 1]
+    assert result.code == pb.SUCCESS
+    assert [ACK + call.args[0] for call in crc.call_args_list] == answers[OPENING_PACKETS:-2]
+
+
+@pytest.mark.parametrize("verbosity", [pb.C1219_RSP_VERBOSITY_TYPE_MIN, pb.C1219_RSP_VERBOSITY_TYPE_MAX])
+def test_a_response_that_fills_up_ends_the_program_at_the_same_step(verbosity):
+    request = pb.C1219Req(
+        rspVerbosityType=verbosity, operations=[verify(0, bytes(256)), write(0, b"\0")] * 200
+    )
+    fast = observe(request, {}, 1024, is_fast=True)
+    assert fast[2].code == pb.PROGRAM_SEQUENCE_RESPONSE_TOO_LARGE
+    assert fast == observe(request, {}, 1024, is_fast=False)
+
+
+def test_a_secret_is_never_encoded_in_advance():
+    request = pb.C1219Req(operations=[write(0, b"password", table=42)] * 2)
+    assert plan_request(request.SerializeToString()).batches == {}
+    with pytest.raises(ValueError, match="secret"):
+        ExpectedExchanges([(services.security(bytes(20)), OK)])
+
+
+async def test_expected_writes_are_not_sent_unless_writes_are_allowed():
+    bench = Bench(line=QuickLine, allow_writes=False)
+    writes = ExpectedExchanges([(services.write_offset(MT200, 0, b"ab"), OK)])
+
+    async def converse():
+        async with Session(bench.line, bench.settings) as session:
+            return session.send_expected(writes)
+
+    assert await bench.clock.run(converse()) == []
+    assert services.WRITE_OFFSET not in bench.services()
