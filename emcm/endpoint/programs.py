@@ -63,7 +63,7 @@ from emcm.program.results import build_response
 from emcm.program.schedule import RetryDecision
 from emcm.protocols import ota
 from emcm.protocols.pb import program_pb2 as pb
-from emcm.protocols.usp.frames import PROGRAM, UspFrame
+from emcm.protocols.usp.frames import PROGRAM, REPAIR, UspFrame
 
 
 class Programs(Feature):
@@ -100,7 +100,10 @@ class Programs(Feature):
 
     def on_fragment(self, fragment: UspFrame) -> None:
         """End a waiting request, because a newer one has begun to arrive."""
-        if self.context.services.verbose:
+        verbose = self.context.services.verbose
+        if verbose and fragment.kind == REPAIR:
+            self._log("repair fragment", number=fragment.number)
+        elif verbose:
             self._log("fragment", number=fragment.number, index=fragment.index, of=fragment.total)
         self._displace()
 

@@ -70,7 +70,7 @@ def inspect(endpoint: Endpoint) -> EndpointDetails:
     programs = endpoint.programs
     details: EndpointDetails = {"has_time": context.services.clock.now_us >= context.network_time_at_us}
     if (receiver := endpoint.station.partial(PROGRAM)) is not None:
-        details["receiving"] = {"fragments": len(receiver.parts), "of": receiver.total}
+        details["receiving"] = {"fragments": receiver.held.bit_count(), "of": receiver.total}
     if programs.request is not None:
         details["request"] = _describe_request(endpoint, programs.request)
     if (response := programs.outbox.last_response) is not None:
@@ -103,7 +103,7 @@ def request_buffer(endpoint: Endpoint, size: int | None) -> bytes:
             raise EmcmError("the endpoint holds no request")
         return endpoint.programs.message[:size]
     if size is None:
-        cause = f"only {len(receiver.parts)} of the request's {receiver.total} fragments have arrived"
+        cause = f"only {receiver.held.bit_count()} of the request's {receiver.total} fragments have arrived"
         raise EmcmError(cause, "give --size to read what is there")
     gap = bytes(FRAGMENT_SIZE)
     return b"".join(receiver.parts.get(index, gap) for index in range(receiver.total))[:size]

@@ -10,8 +10,9 @@ from emcm.client.settings import ClientSettings
 from emcm.controller import targets
 from emcm.controller.inventory.roster import RosterEntry
 from emcm.controller.inventory.stored import Inventory
-from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
-from emcm.links.usp.radio_port import RadioTiming
+from emcm.kernel.chance import derive
+from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND, Clock
+from emcm.links.usp.radio_port import RadioPort, RadioTiming, Transmit
 from emcm.media.radio import RadioConditions
 from emcm.models.profile import Profile
 from emcm.protocols.pb.metering_pb2 import DataOrder
@@ -106,6 +107,7 @@ class FleetConfig:
     metering: bool = False
     has_varied_loads: bool = field(default=False, kw_only=True)
     radio: RadioConditions = field(default_factory=RadioConditions)
+    has_coded_multicast: bool = field(default=False, kw_only=True)
     endpoints_per_access_point: int = 14_000
     time_delay_us: int = SECOND
     transfer_timeout_us: int = DAY
@@ -154,6 +156,11 @@ class FleetConfig:
         radios = [self.radio, *(spec.radio for spec in self.file_specs if spec.radio is not None)]
         slowest = max(radios, key=lambda radio: radio.latency_us)
         return slowest.timing(self.transfer_timeout_us)
+
+    def downlink_port(self, clock: Clock, transmit: Transmit, access_point: int) -> RadioPort:
+        """Make the port on which the controller sends through the access point with that index."""
+        key = derive(self.seed, access_point, "down")
+        return RadioPort(clock, transmit, self.radio_timing(), key, is_coded=self.has_coded_multicast)
 
     def spread_us(self) -> int:
         """Return the time over which an access point's endpoints take turns, to keep its queue short."""

@@ -88,6 +88,7 @@ class _Radio(Form):
     corrupt: Share = 0.0
     uplink_bps: _Rate | None = None
     downlink_bps: _Rate | None = None
+    multicast: Annotated[str, one_of("repeat", "coded")] = "repeat"
     endpoints_per_access_point: Annotated[int, between(1, MOST_ENDPOINTS)] = 14_000
     time_delay: Duration = SECOND
 
@@ -204,6 +205,7 @@ def fleet_config_of(tree: YamlTree, folder: Path) -> FleetConfig:
         zone=form.timezone,
         metering=form.metering,
         has_varied_loads=form.loads == "varied",
+        has_coded_multicast=form.radio.multicast == "coded",
         radio=form.radio.conditions(),
         endpoints_per_access_point=form.radio.endpoints_per_access_point,
         time_delay_us=form.radio.time_delay,

@@ -44,9 +44,7 @@ class RadioCell:
         self.index = index
         self.access_point = AccessPoint(clock, config.radio, config.seed)
         self.up = RadioPort(clock, self.access_point.up.transmit, timing, derive(config.seed, index, "up"))
-        self.down = RadioPort(
-            clock, self.access_point.down.transmit, timing, derive(config.seed, index, "down")
-        )
+        self.down = config.downlink_port(clock, self.access_point.down.transmit, index)
 
 
 class RadioNetwork:

@@ -91,7 +91,7 @@ class _FleetCollector:
     def _transfer_metrics(self) -> Iterator[Metric]:
         for name, help_text, count in (
             ("emcm_fragments", "Fragments that this process has sent.", "fragments"),
-            ("emcm_fragment_retries", "Those of them that were sent before.", "repeats"),
+            ("emcm_fragment_retries", "Those of them that were repeats or repairs.", "repeats"),
             ("emcm_polls", "Rounds that only asked how a transfer stands.", "polls"),
         ):
             family = CounterMetricFamily(name, help_text, labels=["direction"])

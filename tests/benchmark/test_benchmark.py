@@ -45,6 +45,11 @@ def test_a_few_c1222_meters_are_measured(tmp_path, monkeypatch):
     assert taken["c1222-cpu"]["value"] > 1
 
 
+def test_coded_repair_is_measured_on_a_small_group(tmp_path):
+    [figure] = choose(["coded-30"])
+    assert 0.3 < figure.take(BenchmarkHarness(tmp_path, scale=0.004))["value"] < 0.45
+
+
 def test_a_failed_command_gives_no_figure(tmp_path):
     rig = BenchmarkHarness(tmp_path)
     with pytest.raises(EmcmError, match="no endpoints"):

@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from emcm.controller.downlink import GroupMessage
+from emcm.controller.downlink import Downlink, GroupMessage
 from emcm.endpoint.uplink import Uplink
 from emcm.kernel import event_loop
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock
@@ -32,8 +32,8 @@ SCHEMA = Schema(
 class End:
     """An application that stores what it is given, as the real ones do."""
 
-    def __init__(self, store, side, radio_port, address):
-        self.store, self.side, self.stream_store = store, side, stream_store.StreamStore(store, side)
+    def __init__(self, store, side, streams, radio_port, address):
+        self.store, self.side, self.stream_store = store, side, streams
         self.radio_port, self.address = radio_port, address
         self.station, self.willing, self.taken = None, True, 0
         self.events = []
@@ -90,7 +90,7 @@ class End:
         )
 
 
-def play(script, seed=1, links=1, **conditions):
+def play(script, seed=1, links=1, is_coded=False, **conditions):
     """`script` is given the controller's end and the endpoint's, for each of the links in turn."""
 
     async def main(folder):
@@ -98,12 +98,13 @@ def play(script, seed=1, links=1, **conditions):
         store.start(clock)
         radio_conditions = RadioConditions(**conditions)
         radio = AccessPoint(clock, radio_conditions, seed)
-        down = RadioPort(clock, radio.down.transmit, radio_conditions.timing(), 10)
+        down = RadioPort(clock, radio.down.transmit, radio_conditions.timing(), 10, is_coded=is_coded)
         up = RadioPort(clock, radio.up.transmit, radio_conditions.timing(), 8)
         ends = []
+        streams = {side: stream_store.StreamStore(store, side) for side in ("controller", "endpoint")}
         for address in range(ADDRESS, ADDRESS + links):
-            controller = End(store, "controller", down, address)
-            endpoint = End(store, "endpoint", up, address)
+            controller = End(store, "controller", streams["controller"], down, address)
+            endpoint = End(store, "endpoint", streams["endpoint"], up, address)
             radio.add_endpoint(address, controller.receive)
             radio.attach(address, endpoint.receive)
             ends += [controller, endpoint]
@@ -196,12 +197,52 @@ def test_other_messages_arrive_at_most_once_in_order_and_senders_are_told(condit
     play(script, **conditions)
 
 
+# After how many milliseconds which of four links' endpoints resets. None is the controller.
+GROUP_RESETS = st.lists(st.tuples(st.integers(1, 1500), st.none() | st.integers(0, 3)), max_size=12)
+
+
+@settings(max_examples=25)
+@given(RADIO_CONDITIONS, st.sampled_from([1000, 9000, 20_000]), GROUP_RESETS)
+def test_a_coded_multicast_arrives_once_and_whole_at_each_member(conditions, size, resets):
+    [message], left = numbered([size]), list(resets)
+
+    async def script(clock, radio, *ends):
+        senders, receivers = ends[::2], ends[1::2]
+        events = {}
+
+        def send(resumed):
+            downlink = Downlink(PROGRAM, lambda address, event, _held: events.update({address: event}))
+            for sender in senders:
+                downlink.join(sender.station, 1, lambda: message, resumed=resumed)
+
+        send(resumed=False)
+        while list(events.values()) != [TransferEvent.DELIVERED] * len(receivers):
+            assert TransferEvent.FAILED not in events.values()
+            if not left:
+                await clock.sleep(5 * SECOND)
+                continue
+            wait_ms, link = left.pop()
+            await clock.sleep(wait_ms * MILLISECOND)
+            for end in senders if link is None else [receivers[link]]:
+                await end.boot()
+            if link is None:
+                send(resumed=True)
+        for receiver in receivers:
+            await receiver.boot()
+            assert await receiver.inbox() == [(PROGRAM, message)]
+        await clock.sleep(SECOND)
+        for table in ("endpoint_fragments", "endpoint_repairs"):
+            assert await receiver.store.read(f"SELECT * FROM {table}") == []
+
+    play(script, links=4, is_coded=True, **conditions)
+
+
 # A wait in milliseconds, the links that then get a message, its size, and the end that then resets, if any.
 MULTICAST_STEPS = st.lists(
     st.tuples(
         st.sampled_from([1, 60, 700, 5000]),
         st.sets(st.integers(0, 2), min_size=1),
-        st.sampled_from([1, 1000]),
+        st.sampled_from([1, 1000, 3000]),
         st.none() | st.integers(0, 5),
     ),
     min_size=2,
@@ -209,8 +250,8 @@ MULTICAST_STEPS = st.lists(
 )
 
 
-@given(RADIO_CONDITIONS, MULTICAST_STEPS)
-def test_multicasts_keep_those_promises_for_each_member(conditions, steps):
+@given(RADIO_CONDITIONS, MULTICAST_STEPS, st.booleans())
+def test_multicasts_keep_those_promises_for_each_member(conditions, steps, is_coded):
     async def script(clock, radio, *ends):
         senders, receivers = ends[::2], ends[1::2]
         sent, last_events = [[], [], []], {}
@@ -240,7 +281,7 @@ def test_multicasts_keep_those_promises_for_each_member(conditions, steps):
             if not reset & {2 * link, 2 * link + 1}:
                 assert arrived == sent[link]
 
-    play(script, links=3, **conditions)
+    play(script, links=3, is_coded=is_coded, **conditions)
 
 
 @pytest.mark.parametrize("resetting", [[1], [0], [0, 1], [1, 1]])

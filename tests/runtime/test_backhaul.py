@@ -51,6 +51,10 @@ def test_every_setting_that_both_ends_use_is_compared():
             {"fleet": fingerprint(parse_fleet_config(TEXT.replace("Chicago", "Denver")))},
             "differ in: timezone",
         ),
+        (
+            {"fleet": fingerprint(parse_fleet_config(TEXT.replace("{loss", "{multicast: coded, loss")))},
+            "differ in: multicast",
+        ),
         ({"shards": 3}, "2 shards, not 3"),
         ({"controller": "other"}, "another state of the controller"),
         ({"identity": "other"}, "shard 1/2 already"),

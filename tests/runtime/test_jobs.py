@@ -35,11 +35,11 @@ endpoints:
 def run(tmp_path):
     """Gives all that a run leaves behind: its report, its responses, and every row of its state."""
 
-    def run(text, jobs, *flags):
+    def run(text, jobs, *flags, program=UPDATE):
         (file := tmp_path / "fleet.yaml").write_text(text)
         state, responses = tmp_path / f"state-{jobs}", tmp_path / "out.jsonl"
         where = "-f", file, "--state", state, "--responses", responses
-        command = list(map(str, ("run", UPDATE, *where, "--jobs", jobs, "--json", *flags)))
+        command = list(map(str, ("run", program, *where, "--jobs", jobs, "--json", *flags)))
         done = CliRunner().invoke(app, command, catch_exceptions=False)
         assert sorted(path.name for path in state.iterdir()) == ["fleet.db", "lock"]
         with closing(sqlite3.connect(state / "fleet.db")) as database:
@@ -82,6 +82,17 @@ def test_a_kept_state_goes_on_under_a_changed_file(run):
     one, two = (run(fleet(ROUGH, last=5), jobs) for jobs in (1, 2))
     assert (one[0]["campaign"], two[4]) == (2, "")
     assert two[:4] == one[:4]
+
+
+def test_jobs_agree_with_coded_multicast(run, tmp_path):
+    program = tmp_path / "long.yaml"
+    filler = bytes(range(251)).hex() * 30
+    program.write_text(f"steps: [{{require: ST1, offset: 0, not: true, hex: '{filler}'}}]")
+    one, three = (run(fleet(f"{ROUGH}, multicast: coded"), jobs, program=program) for jobs in (1, 3))
+    assert one[0]["outcomes"] == {"SUCCESS": 28}
+    assert three[:4] == one[:4]
+    repeated = run(fleet(ROUGH), 2, program=program)
+    assert one[0]["radio"]["downlink_fragments"] < 0.9 * repeated[0]["radio"]["downlink_fragments"]
 
 
 def test_it_says_when_it_takes_fewer_jobs(run):

@@ -101,6 +101,22 @@ def test_a_campaign_outlives_a_shard_the_broker_and_the_controller(
         assert rows(tmp_path / name, "SELECT count(*), max(attempts) FROM endpoint_requests") == [(held, 1)]
 
 
+@pytest.mark.accept
+def test_coded_multicast_crosses_the_backhaul(live, broker, flags, status, tmp_path):
+    text = "radio: {multicast: coded, loss: 15%, time_delay: 0s}\nendpoints: [{count: 30}]"
+    broker.start()
+    live(text, *flags("hub"))
+    live(text, *flags("1", of=1))
+    eventually(lambda: status("hub")["powered"] == 30)
+    message = request(write(bytes(range(251)) * 52))
+    call(tmp_path / "hub", start={"name": "long", "message": message, "to": "all"})
+    eventually(lambda: call(tmp_path / "hub", wait={"campaign": 1})["state"] == "done", 100)
+    assert rows(tmp_path / "hub", "SELECT DISTINCT outcome FROM members") == [("SUCCESS",)]
+    # The request has 29 fragments, and repetition would take about 76.
+    [(sent,)] = rows(tmp_path / "hub", "SELECT downlink_fragments FROM campaigns")
+    assert 29 < sent < 55
+
+
 def test_each_role_answers_what_is_its_own_and_strangers_are_refused(
     live, fleetctl, broker, flags, status, tmp_path
 ):

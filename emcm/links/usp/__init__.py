@@ -7,6 +7,10 @@ The receiver reports which it holds, and the sender repeats only what is lacking
 whole group at once. The sender's states are in `transfer.py`, and the receiver's are in
 `emcm.protocols.usp.receiver`.
 
+**Coded repair.** Each member of a group loses other fragments. With `multicast: coded`, the sender mends them
+all at once with XORs of fragments. `coded_round.py` chooses them, and `emcm.protocols.usp.repair` makes and
+decodes them.
+
 **Streams.** Each message goes on a numbered stream, which carries one at a time and keeps their order. The
 radio sends a lower stream's fragments first.
 

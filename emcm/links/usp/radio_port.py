@@ -34,7 +34,7 @@ class RadioTiming:
 
 @dataclass(slots=True)
 class SendCounts:
-    """What the transfers on one port have sent. `repeats` are among the `fragments`."""
+    """What the transfers on one port have sent. `repeats` are among the `fragments`, and include repairs."""
 
     fragments: int = 0
     repeats: int = 0
@@ -49,4 +49,5 @@ class RadioPort:
     transmit: Transmit
     timing: RadioTiming
     key: int  # from which the jitter of backoffs and answers is derived
+    is_coded: bool = False  # whether a group's losses are mended with repair fragments
     sent: SendCounts = field(default_factory=SendCounts)

@@ -14,13 +14,25 @@ from emcm.links.usp.stream_store import SavedStreams, StreamStore
 from emcm.links.usp.sync import EpochSync
 from emcm.links.usp.transfer import Listener, Transfer, TransferEvent
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import ARRIVED, FLUSH, MULTICAST, POLL, RECEIVING, RESUMABLE, STATUS, UspFrame
+from emcm.protocols.usp.frames import (
+    ARRIVED,
+    DATA,
+    FLUSH,
+    MULTICAST,
+    POLL,
+    RECEIVING,
+    REPAIR,
+    RESUMABLE,
+    STATUS,
+    UspFrame,
+)
 from emcm.protocols.usp.receiver import FragmentResult, StreamReceiver
 
 # Looking a member up on its class costs as much as a call.
 _STALE, _UNCHANGED, _REFUSED, _STORED, _COMPLETE, _FLUSHED = FragmentResult
 # On each non-resumable stream. Only orders for an endpoint that is away for long come near it.
 _MOST_QUEUED = 64
+_KINDS_FOR_A_RECEIVER = (DATA, POLL, REPAIR, FLUSH)
 
 
 class Application(Protocol):
@@ -221,14 +233,14 @@ class Station:
             transfer = self._transfers.get(frame.stream)
             if transfer is not None:
                 transfer.on_status(self.address, frame)
-        elif frame.stream in self._receives_on and frame.kind <= FLUSH:  # DATA, POLL or FLUSH
+        elif frame.stream in self._receives_on and frame.kind in _KINDS_FOR_A_RECEIVER:
             incoming = self._incoming.get(frame.stream) or self._open_incoming(frame.stream)
             self._on_frame(incoming, frame)
 
     def partial(self, stream: int) -> StreamReceiver | None:
         """Return a stream's receiver, if it holds fragments of a message that is not delivered yet."""
         incoming = self._incoming.get(stream)
-        return incoming.receiver if incoming is not None and incoming.receiver.parts else None
+        return incoming.receiver if incoming is not None and incoming.receiver.held else None
 
     def pause(self, stream: int) -> None:
         """Refuse a stream's fragments until `resume`. The sender waits, and does not fail."""
@@ -274,7 +286,7 @@ class Station:
                 self._application.on_fragment(self.address, frame)
             delivered = result is _COMPLETE and self._deliver(stream, receiver)
             if not delivered and stream in RESUMABLE:
-                self._stream_store.save_fragment(self.address, stream, receiver, frame.index)
+                self._stream_store.save_fragment(self.address, stream, receiver, frame)
             overtaken = unfinished != receiver.number
             self._save(stream, receiver, unfinished if delivered or overtaken else 0)
 

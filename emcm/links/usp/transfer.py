@@ -5,6 +5,7 @@ last frame asks for new reports. If nothing is known to be lacking, the round is
 So silence repeats no fragment, and no airtime goes on guesses. The one exception is a message of a single
 fragment on a non-resumable stream, which costs about as much as a POLL. It is often a command with a
 deadline, so its first rounds don't wait for a group's reports, which can take minutes on a narrow uplink.
+On a coded radio, repair fragments take the place of some that are lacking (see `coded_round.py`).
 
 | State        | Event                                        | Next state                               |
 | ------------ | -------------------------------------------- | ---------------------------------------- |
@@ -29,14 +30,18 @@ Each receiver ends by itself, and holds up no other:
 A report that says PAUSED or ARRIVED counts as progress.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from enum import Enum, auto
+from functools import reduce
+from operator import or_
 
 from emcm.kernel.chance import draw
 from emcm.kernel.clock import Timer
+from emcm.links.usp.coded_round import choose_coded_round
 from emcm.links.usp.radio_port import RadioPort
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import ARRIVED, DATA, DELIVERED, FLUSH, POLL, RECEIVING, UspFrame
+from emcm.protocols.usp.frames import ARRIVED, DATA, DELIVERED, FLUSH, POLL, RECEIVING, REPAIR, UspFrame
+from emcm.protocols.usp.repair import make_repair
 
 # The most fragments in a round: for one receiver, and for the largest groups.
 _SMALLEST_WINDOW = 16
@@ -60,6 +65,8 @@ class TransferEvent(Enum):
 
 # Called with a receiver's address, the event, and how many fragments that receiver holds.
 Listener = Callable[[int, TransferEvent, int], None]
+# What sets one frame of a round apart: its kind, its index and its body.
+_Content = tuple[int, int, bytes]
 
 
 class _Member:
@@ -87,6 +94,7 @@ class Transfer:
         "_members",
         "_message",
         "_misses",
+        "_next_seed",
         "_radio",
         "_rounds",
         "_spread_us",
@@ -115,6 +123,7 @@ class Transfer:
         # Whether every round sends the message, because asking would cost about as much.
         self._is_repeated_unasked = self.total == 1 and stream not in frames.RESUMABLE
         self._ever_sent = 0
+        self._next_seed = 0  # for a repair fragment
         self._members: dict[int, _Member] = {}
 
         # With neither flag, it is waiting for reports, or is about to open a round.
@@ -206,12 +215,13 @@ class Transfer:
                 self._end(address, TransferEvent.FAILED)
         if not self._members:
             return
-        wanted = 0
+        reports = []
         for member in self._members.values():
-            wanted |= member.lacks
-            member.lacks = 0
+            if member.lacks:
+                reports.append(member.lacks)
+                member.lacks = 0
         if self._is_repeated_unasked:
-            wanted = 1
+            reports = [1]
         self._set_timer(None)
         self._rounds += 1
         self._token = self._rounds % _TOKENS + 1
@@ -219,29 +229,49 @@ class Transfer:
         self._spread_us = (len(self._members) - 1) * self._radio.timing.slot_us
         self._is_transmitting = True
         self._is_idle = False
-        self._radio.transmit(list(self._members), list(self._build_round(wanted)), self._on_transmitted)
+        self._radio.transmit(list(self._members), self._build_round(reports), self._on_transmitted)
 
-    def _build_round(self, wanted: int) -> Iterable[bytes]:
-        """Yield a round's frames: the first of the `wanted` fragments, or else a POLL or a FLUSH."""
+    def _build_round(self, reports: list[int]) -> list[bytes]:
+        """Return a round's frames: fragments for what the `reports` lack, or else a POLL or a FLUSH."""
+        if reports:
+            contents = self._choose_fragments(reports)
+            self._radio.sent.fragments += len(contents)
+        else:
+            contents = [(FLUSH if self.flushing else POLL, 0, b"")]
+            self._radio.sent.polls += 1
         head = (self.stream, self.number, self.mark)
         spread_ms = self._spread_us // 1000
-        counts = self._radio.sent
-        if not wanted:
-            counts.polls += 1
-            kind = FLUSH if self.flushing else POLL
-            yield frames.build(kind, *head, self._token, 0, self.total, spread_ms, b"")
-            return
+        built = []
+        for place, (kind, index, body) in enumerate(contents, 1):
+            token = self._token if place == len(contents) else 0
+            built.append(frames.build(kind, *head, token, index, self.total, spread_ms, body))
+        return built
+
+    def _choose_fragments(self, reports: list[int]) -> list[_Content]:
+        """Return the first fragments that the `reports` lack, or repair fragments in their place."""
         # Every round costs a report from each member, so larger groups get longer rounds.
         window = min(max(len(self._members), _SMALLEST_WINDOW), _LARGEST_WINDOW)
-        indices = [index for index in range(self.total) if wanted >> index & 1][:window]
-        counts.fragments += len(indices)
-        in_window = wanted & ((2 << indices[-1]) - 1)
-        counts.repeats += (in_window & self._ever_sent).bit_count()
-        self._ever_sent |= in_window
-        for index in indices:
-            token = self._token if index == indices[-1] else 0
-            body = frames.cut(self._message, index)
-            yield frames.build(DATA, *head, token, index, self.total, spread_ms, body)
+        if self._radio.is_coded:
+            wanted, repaired_blocks = choose_coded_round(reports, window)
+        else:
+            wanted = reduce(or_, reports)
+            repaired_blocks = []
+        indices = [index for index in range(self.total) if wanted >> index & 1]
+        contents = []
+        for index in indices[: window - len(repaired_blocks)]:
+            self._radio.sent.repeats += self._ever_sent >> index & 1
+            self._ever_sent |= 1 << index
+            contents.append((DATA, index, frames.cut(self._message, index)))
+        for block in repaired_blocks:
+            self._radio.sent.repeats += 1
+            contents.append((REPAIR, 0, make_repair(self._message, block, self._take_seed())))
+        return contents
+
+    def _take_seed(self) -> int:
+        """Return a new seed. Seeds follow the time, so that one from before a restart is not used again."""
+        seed = max(self._next_seed, self._radio.clock.now_us)
+        self._next_seed = seed + 1
+        return seed
 
     def _on_transmitted(self) -> None:
         self._is_transmitting = False

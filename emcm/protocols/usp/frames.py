@@ -9,6 +9,10 @@ VERSION = 1
 FRAGMENT_SIZE = 458
 # A STATUS frame's bitmap has to fit where a fragment would.
 MAX_FRAGMENTS = FRAGMENT_SIZE * 8
+# A repair fragment is made from one block of a message, as decoding takes time by the square of the size.
+BLOCK_FRAGMENTS = 128
+# What a repair fragment starts with: its block, its seed, and the size of the message's last fragment.
+REPAIR_LABEL = Struct(">BQH")
 
 # Stream numbers. CONTROL carries only SYNC and SYNC_ACK. `emcm.links.usp` says what the others are for.
 CONTROL = 0
@@ -28,6 +32,7 @@ class FrameKind(IntEnum):
     FLUSH = 4  # cancels a message
     SYNC = 5  # asks the other end to move to a higher epoch
     SYNC_ACK = 6
+    REPAIR = 7  # carries a repair fragment, which `repair.py` explains
 
 
 class ReceiveStatus(IntEnum):
@@ -41,7 +46,7 @@ class ReceiveStatus(IntEnum):
 
 
 # As plain integers. Looking a member up on its class costs as much as a call, and each frame takes a dozen.
-DATA, POLL, STATUS, FLUSH, SYNC, SYNC_ACK = map(int, FrameKind)
+DATA, POLL, STATUS, FLUSH, SYNC, SYNC_ACK, REPAIR = map(int, FrameKind)
 RECEIVING, PAUSED, ARRIVED, DELIVERED, FLUSHED = map(int, ReceiveStatus)
 
 
@@ -64,6 +69,7 @@ _CRC_SIZE = 4
 OVERHEAD = _HEADER.size + _CRC_SIZE
 # The first byte has the version in its high half, and the kind in its low half.
 _KIND_MASK = 0x0F
+_FRAGMENT_KINDS = (DATA, REPAIR)
 # This makes a named tuple without the Python call that its class would make.
 _new_tuple = tuple.__new__
 
@@ -95,7 +101,12 @@ def decode(raw: bytes) -> UspFrame | None:
     first, stream, number, mark, token, index, total, spread_ms = _HEADER.unpack_from(raw)
     kind = first & _KIND_MASK
     body = raw[_HEADER.size : -_CRC_SIZE]
-    if first >> 4 != VERSION or not DATA <= kind <= SYNC_ACK or len(body) > FRAGMENT_SIZE:
+    if first >> 4 != VERSION:
+        return None
+    if kind == REPAIR:
+        if index or not _is_repair_fragment(body, total):
+            return None
+    elif not DATA <= kind <= SYNC_ACK or len(body) > FRAGMENT_SIZE:
         return None
     if kind == DATA and not index < total <= MAX_FRAGMENTS:
         return None
@@ -104,8 +115,18 @@ def decode(raw: bytes) -> UspFrame | None:
     return _new_tuple(UspFrame, (kind, stream, number, mark, token, index, total, spread_ms, body))
 
 
+def _is_repair_fragment(body: bytes, total: int) -> bool:
+    """Return whether `body` can be a repair fragment of a message with `total` fragments."""
+    if len(body) != REPAIR_LABEL.size + FRAGMENT_SIZE:
+        return False
+    block, _, last_size = REPAIR_LABEL.unpack_from(body)
+    has_that_block: bool = block * BLOCK_FRAGMENTS < total <= MAX_FRAGMENTS
+    return has_that_block and 0 < last_size <= FRAGMENT_SIZE
+
+
 def is_fragment(raw: bytes) -> bool:
-    return raw[0] & _KIND_MASK == DATA
+    """Return whether a frame carries a fragment, plain or for repair."""
+    return raw[0] & _KIND_MASK in _FRAGMENT_KINDS
 
 
 def peek(raw: bytes) -> tuple[int, int, int]:

@@ -19,6 +19,9 @@ lower number is stale and ignored. It starts as if message 0 had been flushed.
 
 The first row that fits applies. The last fragment to come makes a message ARRIVED, and it stays so until the
 application takes it. PAUSED is never the stored state: `status` reports it when fragments can't be taken.
+
+A REPAIR frame counts as DATA. It is new if it can stand in for a fragment that is lacking (see `repair.py`),
+and that fragment counts as held from then on.
 """
 
 from dataclasses import dataclass, field
@@ -32,10 +35,12 @@ from emcm.protocols.usp.frames import (
     PAUSED,
     POLL,
     RECEIVING,
+    REPAIR,
     STATUS,
     UspFrame,
     to_bitmap,
 )
+from emcm.protocols.usp.repair import RepairDecoder
 
 
 class FragmentResult(Enum):
@@ -57,12 +62,13 @@ class StreamReceiver:
     mark: int = 0
     total: int = 0
     standing: int = FLUSHED  # a ReceiveStatus
-    held: int = 0  # bit n is set if fragment n is here
-    parts: dict[int, bytes] = field(default_factory=dict)  # the fragments, by index
+    held: int = 0  # bit n is set if fragment n is here, or a repair fragment that stands in for it
+    parts: dict[int, bytes] = field(default_factory=dict)  # the plain fragments, by index
     paused: bool = False
+    decoder: RepairDecoder | None = None  # has the repair fragments, once one has come
 
     def accept(self, frame: UspFrame) -> FragmentResult:
-        """Take a DATA, POLL or FLUSH frame, and return what became of it."""
+        """Take a DATA, REPAIR, POLL or FLUSH frame, and return what became of it."""
         kind, _, number, _, _, index, total, _, body = frame
         if number < self.number:
             return FragmentResult.STALE
@@ -80,18 +86,35 @@ class StreamReceiver:
             return FragmentResult.UNCHANGED
         if is_newer:
             self._start_message(frame, RECEIVING)
-        elif total != self.total or self.held >> index & 1:
+        elif total != self.total:
             return FragmentResult.UNCHANGED
-        self.parts[index] = body
-        self.held |= 1 << index
-        if len(self.parts) < self.total:
+        if kind == REPAIR:
+            if not self.add_repair(body):
+                return FragmentResult.UNCHANGED
+        elif self.held >> index & 1:
+            return FragmentResult.UNCHANGED
+        else:
+            self.parts[index] = body
+            self.held |= 1 << index
+        if self.held.bit_count() < total:
             return FragmentResult.STORED
         self.standing = ARRIVED
         return FragmentResult.COMPLETE
 
+    def add_repair(self, repair: bytes) -> bool:
+        """Keep a repair fragment if it can stand in for a lacking fragment, and return whether it can."""
+        decoder = self.decoder or RepairDecoder(self.total)
+        if not decoder.add(repair, self.held):
+            return False
+        self.decoder = decoder
+        self.held |= decoder.stands_in_for
+        return True
+
     def message(self) -> bytes:
-        """Join the fragments of a message that has arrived."""
+        """Join the fragments of a message that has arrived, decoding those that did not come."""
         parts = self.parts
+        if self.decoder is not None:
+            parts = parts | self.decoder.recover(parts)
         return b"".join([parts[index] for index in range(self.total)])
 
     def mark_delivered(self) -> None:
@@ -99,6 +122,7 @@ class StreamReceiver:
         self.standing = DELIVERED
         self.held = 0
         self.parts = {}
+        self.decoder = None
 
     def status(self, asked: UspFrame, token: int) -> UspFrame | None:
         """Make the STATUS frame that answers `asked` now. Returns None if a newer message has come since."""
@@ -121,3 +145,4 @@ class StreamReceiver:
         self.standing = state
         self.held = 0
         self.parts = {}
+        self.decoder = None

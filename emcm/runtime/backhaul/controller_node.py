@@ -10,7 +10,6 @@ from emcm.fleet.config import FleetConfig
 from emcm.fleet.results import EndpointDescription
 from emcm.fleet.role import Role, count_access_points
 from emcm.formats.values import printable
-from emcm.kernel.chance import derive
 from emcm.kernel.clock import monotonic_us, system_time_us
 from emcm.kernel.errors import InputError
 from emcm.kernel.log import Listener
@@ -58,9 +57,8 @@ class ControllerNode(BackhaulNode):
         super().__init__(store, config, log_level, listener, role)
         self.specs = config.by_address()
         size = config.endpoints_per_access_point
-        timing = config.radio_timing()
         self._ports = [
-            RadioPort(self.clock, partial(self._transmit, index), timing, derive(config.seed, index, "down"))
+            config.downlink_port(self.clock, partial(self._transmit, index), index)
             for index in range(count_access_points(config))
         ]
         self._access_point_of = {address: place // size for place, address in enumerate(self.specs)}

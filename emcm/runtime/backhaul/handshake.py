@@ -68,6 +68,7 @@ def fingerprint(config: FleetConfig) -> dict[str, str]:
         "metering": config.metering,
         "loads": config.has_varied_loads,
         "radio": [*losses, radio.latency_us, radio.jitter_us, radio.uplink_bps, radio.downlink_bps],
+        "multicast": config.has_coded_multicast,
         "endpoints_per_access_point": config.endpoints_per_access_point,
         "time_delay": config.time_delay_us,
         "transfer_timeout": config.transfer_timeout_us,

@@ -6,7 +6,15 @@ from dataclasses import dataclass, field
 
 from emcm.fleet.fleet import RunningFleet
 from emcm.protocols.usp import frames
-from emcm.protocols.usp.frames import PROGRAM, FrameKind, ReceiveStatus, UspFrame
+from emcm.protocols.usp.frames import (
+    BLOCK_FRAGMENTS,
+    PROGRAM,
+    REPAIR_LABEL,
+    FrameKind,
+    ReceiveStatus,
+    UspFrame,
+)
+from emcm.protocols.usp.repair import label_of
 
 _ERROR_STREAM = 8
 # Stands in for an endpoint's id, as the sender of downlink messages.
@@ -36,10 +44,15 @@ class RadioObserver:
         # By direction (True: the endpoint spoke), endpoint and number.
         self.acknowledged: dict[tuple[bool, int, int], Acknowledged] = {}
         # By number: the fragments sent down after all whom they were sent to had acknowledged them.
+        # A repair fragment counts if its round has already had as many as any of them lacks in its block.
         self.resent: Counter[int] = Counter()
         self.on_answer: Callable[[int, int, bytes], None] = lambda address, mark, message: None
         self.on_delivered: Callable[[int, int], None] = lambda address, number: None
         self._arriving: dict[tuple[int, int], _Message] = {}
+        # By a multicast's first receiver and its number: this round's repair fragments for each block.
+        self._repairs_in_round: dict[tuple[int, int], Counter[int]] = {}
+        # By a message's number and a repair fragment's label: the endpoints that it has been sent to.
+        self._repair_sent_to: dict[tuple[int, bytes], set[int]] = {}
         for cell in fleet.radio.cells:
             cell.access_point.down.watchers.append(self._on_downlink)
             cell.access_point.up.watchers.append(self._on_uplink)
@@ -59,6 +72,32 @@ class RadioObserver:
                 self.resent[frame.number] += 1
             if (message := self._add_fragment(_CONTROLLER, frame)) is not None:
                 self.requests[frame.number] = message
+        elif frame.kind == FrameKind.REPAIR:
+            self._on_repair(addresses, frame)
+        ends_a_round = frame.token and frame.kind != FrameKind.STATUS
+        if ends_a_round:
+            self._repairs_in_round.pop((addresses[0], frame.number), None)
+
+    def _on_repair(self, addresses: Sequence[int], frame: UspFrame) -> None:
+        """Check that a repair fragment is new to its receivers, and count it if none of them needs it."""
+        sent_to = self._repair_sent_to.setdefault((frame.number, label_of(frame.body)), set())
+        if again := sent_to.intersection(addresses):
+            self._report(min(again), f"a repair fragment of message {frame.number} was sent twice")
+        sent_to.update(addresses)
+
+        block, _, _ = REPAIR_LABEL.unpack_from(frame.body)
+        in_round = self._repairs_in_round.setdefault((addresses[0], frame.number), Counter())
+        in_round[block] += 1
+        if all(self._count_lacking(address, frame, block) < in_round[block] for address in addresses):
+            self.resent[frame.number] += 1
+
+    def _count_lacking(self, address: int, frame: UspFrame, block: int) -> int:
+        """Return how many fragments of one block of the frame's message an endpoint has not acknowledged."""
+        known = self.acknowledged.get((True, address, frame.number), Acknowledged())
+        if known.status >= ReceiveStatus.DELIVERED:
+            return 0
+        indices = range(frame.total)[block * BLOCK_FRAGMENTS :][:BLOCK_FRAGMENTS]
+        return sum(not known.held >> index & 1 for index in indices)
 
     def _has_acknowledged(self, address: int, fragment: UspFrame) -> bool:
         known = self.acknowledged.get((True, address, fragment.number))

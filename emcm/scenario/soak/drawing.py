@@ -19,6 +19,7 @@ _SWAP_EVERY = 3
 # Seeds 3, 7, 11 and so on have rollouts. They are odd, so none of them is a G3 seed.
 _ROLLOUTS_EVERY = 4
 _SHARE_WITH_VARIED_LOADS = 0.4
+_SHARE_CODED = 0.3
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ def draw_scenario(seed: int, options: SoakOptions) -> ScenarioDraft:
         fleet = _draw_fleet(RandomSource(seed, "fleet"), options.profiles or shipped_profiles())
     if not options.fleet:
         fleet = _with_some_c1222(RandomSource(seed, "c1222"), fleet)
+    if not options.fleet and "radio" in fleet and RandomSource(seed, "multicast").chance(_SHARE_CODED):
+        fleet = fleet | {"radio": fleet["radio"] | {"multicast": "coded"}}
     fleet = {**fleet, "seed": seed}
     if options.metering:
         fleet["metering"] = True
