@@ -121,6 +121,11 @@ def at_least(table: int, data: bytes, size: int) -> bytes:
     return data
 
 
+def expected_reply(data: bytes) -> bytes:
+    """Return the reply to a full read of a table that holds `data`. It is empty if no reply can hold that."""
+    return services.read_reply(data) if len(data) <= services.MAX_COUNT else b""
+
+
 def field_text(value: str | bytes) -> str:
     """Return a text field without its padding, or in hex if it holds no text."""
     return value.hex() if isinstance(value, bytes) else value.strip(" \0")
@@ -188,10 +193,7 @@ def _build_config(
         mode=MODES[mode[0]] if mode and mode[0] < len(MODES) else "",
     )
     meter = MeterConfig(programming, dialect, layouts, config, report, _hash_of(programmed))
-    for table, data in programmed.items():
-        # No one reply can hold a longer table, and no reply is empty.
-        expected = services.read_reply(data) if len(data) <= services.MAX_COUNT else b""
-        meter.checks.append((services.read(table), expected))
+    meter.checks = [(services.read(table), expected_reply(data)) for table, data in programmed.items()]
     for table in (ids.REGISTERS, *ids.PROFILE_DATA):
         if table not in config.tables:
             continue

@@ -6,7 +6,7 @@ from itertools import takewhile
 from typing import Any
 
 from emcm.client.expected import ExpectedExchanges
-from emcm.client.meter_config import MeterConfig, at_least
+from emcm.client.meter_config import MeterConfig, at_least, expected_reply
 from emcm.client.session import Session
 from emcm.client.tables import SLOW_REPLY_US, TableClient
 from emcm.kernel.clock import SECOND
@@ -21,6 +21,7 @@ from emcm.protocols.c1219.procedures import build_head
 MARGIN_US = SECOND
 # Most meters grant packets that hold a reply of this size.
 _LONGEST_SHORT_REPLY = 240
+_READ_IDENTITY = services.read(ids.MANUFACTURER_ID)
 _READ_RESULT = services.read(ids.PROCEDURE_RESPONSE)
 
 
@@ -67,13 +68,16 @@ class PolledTables(TableClient):
         super().__init__(session)
         self.deadline_us: int | None = None
 
-    async def is_unchanged(self, meter: MeterConfig) -> bool:
-        """Read the meter's programming, and return whether it is still that of `meter`.
+    async def is_unchanged(self, meter: MeterConfig, identity: bytes) -> bool:
+        """Read ST1 and the programming, and return whether they are still `identity` and that of `meter`.
 
         False may also mean that one plain read of each table is not enough to know.
         """
         session = self.session
         capacity = session.capacity
+        reply = session.send(_READ_IDENTITY) or await session.await_reply()
+        if reply != expected_reply(identity) or len(reply) >= capacity:
+            return False
         short_checks = meter.derived(_short_checks)
         passed = len(session.send_expected(short_checks)) if short_checks.longest < capacity else 0
         for read_request, expected in meter.checks[passed:]:

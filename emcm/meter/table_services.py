@@ -53,7 +53,8 @@ def _read(meter: Meter, request: bytes, session: SessionState, capacity: int, no
     table, offset, count = services.parse_read(request)
     if offset is not None and not meter.profile.config.access & ids.BY_OFFSET:
         return REPLIES[ResponseCode.SNS]
-    if refusal := session.refusal(meter.profile.guards.get(table & ~PENDING), writing=False):
+    guard = meter.profile.guards.get(table & ~PENDING)
+    if (guard or not session.level) and (refusal := session.refusal(guard, writing=False)):
         return REPLIES[refusal]
     room = MAX_COUNT if capacity > MAX_COUNT + READ_OVERHEAD else capacity - READ_OVERHEAD
     # One byte more than fits shows that it won't, and spares working out the rest.

@@ -65,12 +65,12 @@ class MeterAccess:
 
     async def _check_config(self, tables: PolledTables, afresh: bool) -> MeterConfig:
         """Return the known configuration, or a new one if this is another meter or it was reprogrammed."""
-        identity = await tables.read(ids.MANUFACTURER_ID)
-        known = self._metering.meter if identity == self._identity and not afresh else None
-        if known is not None and await tables.is_unchanged(known):
+        known = None if afresh else self._metering.meter
+        if known is not None and await tables.is_unchanged(known, self._identity):
             return known
+        identity = await tables.read(ids.MANUFACTURER_ID)
         programming = await read_programming(tables)
-        if known is not None and programming == known.programming:
+        if known is not None and (identity, programming) == (self._identity, known.programming):
             return known
         meter, identity_fields = await read_meter_config(tables, programming, identity)
         await tables.session.line.settle()

@@ -256,6 +256,7 @@ def read_offset(table: int, offset: int, count: int) -> bytes:
     return PreparedRequest(_OFFSET_HEAD.pack(READ_OFFSET, table, offset >> 16, offset & 0xFFFF, count))
 
 
+@lru_cache(maxsize=256)
 def parse_read(request: bytes) -> tuple[int, int | None, int]:
     """Return the table, offset and count of a read. A full read has None and 0. Raises MalformedError."""
     if request[0] == READ_OFFSET:
