@@ -70,3 +70,11 @@ def test_a_shape_that_rests_on_a_large_table_is_not_kept():
     catalog = parse_layouts("format 1\ntable MT1\n  N UINT16\n  ITEMS UINT8[N]\n", "own.layout")
     own = (3000).to_bytes(2, "little") + bytes(3000)
     assert Layouts(TABLES, catalog).shape(MT1, own) is not Layouts(TABLES, catalog).shape(MT1, own)
+
+
+def test_equal_bytes_under_another_layout_give_another_shape():
+    sized = "table MT2\n  ITEMS UINT8[MT1.N]\n"
+    first = parse_layouts(f"format 1\ntable MT1\n  N UINT8\n  OTHER UINT8\n{sized}", "own.layout")
+    second = parse_layouts("format 1\ntable MT1\n  OTHER UINT8\n  N UINT8\n", "over.layout", first)
+    tables = {**TABLES, MT1: b"\3\5"}
+    assert [Layouts(tables, catalog).shape(MT1 + 1).size for catalog in (first, second)] == [3, 5]
