@@ -139,10 +139,12 @@ def check_time_is_in_range(time_us: int) -> None:
 
 def check_writes(config: FleetConfig, message: bytes, addresses: Sequence[int]) -> None:
     """Refuse a program that would change a meter for which the fleet file does not allow writes."""
+    read_only_specs = [spec for spec in config.specs if not spec.settings.allow_writes]
+    if not read_only_specs:
+        return
     plan = plan_message(message)
     if plan.first_write is None:
         return
-    read_only_specs = [spec for spec in config.specs if not spec.settings.allow_writes]
     read_only = {address for spec in read_only_specs for address in spec.addresses}
     if refused := [address for address in addresses if address in read_only]:
         raise InputError(

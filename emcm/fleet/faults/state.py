@@ -89,6 +89,8 @@ class FaultState:
 
     def count(self, event: str, index: int | None = None) -> None:
         """Note one more `event`, or the one with that `index`, and set off the faults that wait for it."""
+        if not self._waiting:
+            return
         for fault in [fault for fault in self._waiting if fault.event == event]:
             if index is None:
                 fault.number -= 1

@@ -32,6 +32,7 @@ class CampaignChecker(Checker):
         # By campaign and address.
         self._outcomes: dict[tuple[int, int], str | None] = {}
         self._first_watched_campaign = 0
+        self._checked_at_us: int | None = None
         context.timeline.listeners.append(self._on_event)
 
     def line_observer(self, address: int) -> AttemptObserver:
@@ -41,7 +42,13 @@ class CampaignChecker(Checker):
 
     async def between_steps(self) -> None:
         """Look only at recent campaigns, so that a step costs the same however many went before."""
+        fleet = self.context.fleet
+        if fleet.clock.now_us == self._checked_at_us:
+            # Only time brings a commit, so the rows are as they were. This lets the step's tasks run.
+            await fleet.store.flush()
+            return
         await self._check_members(self._first_watched_campaign)
+        self._checked_at_us = fleet.clock.now_us
 
     async def _check_members(self, first_campaign: int) -> None:
         """Check each outcome that is new, from that campaign on."""
@@ -94,9 +101,7 @@ class CampaignChecker(Checker):
             answers.append(message)
 
     def _on_delivered(self, address: int, number: int) -> None:
-        """Note that an endpoint has confirmed a message. After an abort, the requests that it names must
-        stop.
-        """
+        """Note that an endpoint has confirmed a message. An abort must stop the requests that it names."""
         message = self.radio.requests.get(number, b"")
         self.context.timeline.note(address, f"confirmed the delivery of message {number}")
         if int.from_bytes(message[:2]) != ota.Opcode.ABORT:
