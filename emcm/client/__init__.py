@@ -5,7 +5,7 @@ and an endpoint that polls its meter. Each group below builds on the ones before
 which are independent.
 
 A session
-    `session.py`          logs on, exchanges messages and logs off
+    `session.py`          logs on, exchanges messages and logs off; `exchanger.py` is its single exchange
     `channel.py`          what carries a session's messages; `packet_channel.py` is C12.18's and C12.21's,
                           and `apdu_channel.py` is C12.22's
     `expected.py`         the fast path for a run of exchanges whose replies are known in advance

@@ -5,7 +5,7 @@ makes millions of such exchanges on in-memory lines, so `exchange_while_expected
 request crosses the line in its packet, and each reply is checked by its CRC, compared, and acknowledged.
 
 The loop decides nothing else. It stops at the first answer that is not the expected one, and leaves that to
-the general path: `Session.send_expected` says how. A test holds the two paths equal.
+the general path: `Exchanger.send_expected` says how. A test holds the two paths equal.
 """
 
 from collections.abc import Iterable

@@ -15,15 +15,14 @@ from typing import Self
 
 from emcm.client.channel import BUSY, OUT_OF_STEP, QUIET_US, Channel, check_accepted
 from emcm.client.errors import PasswordError
-from emcm.client.expected import BegunExchange, ExpectedExchanges, exchange_while_expected
+from emcm.client.exchanger import Exchanger
 from emcm.client.packet_channel import PacketChannel
 from emcm.client.passwords import Secret
 from emcm.client.settings import ClientSettings
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import c1221, services
-from emcm.protocols.c1218.link import Link
-from emcm.protocols.c1218.packet import ACK, PreparedRequest
+from emcm.protocols.c1218.packet import PreparedRequest
 from emcm.protocols.c1218.services import ResponseCode, describe_code
 
 # How long a busy meter is asked again.
@@ -38,7 +37,6 @@ _LONGEST_WAIT_S = 240
 _WAIT_MARGIN_S = 15
 _RETRIED = (*BUSY, ResponseCode.RNO)
 
-_IDENTIFY = bytes((services.IDENTIFY,))
 _LOGOFF = PreparedRequest(bytes((services.LOGOFF,)))
 _TERMINATE = PreparedRequest(bytes((services.TERMINATE,)))
 _DISCONNECT = bytes((services.DISCONNECT,))
@@ -53,26 +51,13 @@ def channel_for(settings: ClientSettings) -> Channel:
     return ApduChannel(settings)
 
 
-class Session:
+class Session(Exchanger):
     """A session with a meter, as an async context manager.
 
     It opens the line and logs on as it is entered, and always terminates and closes as it is left.
     """
 
-    __slots__ = (
-        "_begun",
-        "_channel",
-        "_last_request",
-        "_new_channel",
-        "_previous_request",
-        "_sent_us",
-        "capacity",
-        "identity",
-        "line",
-        "link",
-        "settings",
-        "writes_sent",
-    )
+    __slots__ = ("_new_channel", "identity")
 
     def __init__(
         self,
@@ -80,22 +65,9 @@ class Session:
         settings: ClientSettings,
         new_channel: Callable[[ClientSettings], Channel] = channel_for,
     ) -> None:
-        self.line = line
-        self.settings = settings
+        super().__init__(line, settings, new_channel(settings))
         self.identity: services.Identity | None = None
-        # Writes that went on the line and were not refused. Each may have changed the meter.
-        self.writes_sent = 0
         self._new_channel = new_channel
-        self._channel = new_channel(settings)
-        self.link = self._channel.link
-        # The size of the largest message. Most requests look at it, so it is copied from the link: at each
-        # logon, and after a refusal, with which a C12.22 meter may name a smaller one.
-        self.capacity = self.link.capacity
-        # The latest request and when it was sent, and the one before it.
-        self._last_request: bytes = _IDENTIFY
-        self._sent_us = 0
-        self._previous_request: bytes = _IDENTIFY
-        self._begun: BegunExchange | None = None
 
     async def __aenter__(self) -> Self:
         await self._open()
@@ -132,75 +104,12 @@ class Session:
         """
         return self.send(message) or await self.await_reply(patience_us, once)
 
-    def send(self, message: bytes) -> bytes:
-        """Do the first half of `request`, and return the reply if it is short, prompt and `ok`.
-
-        Otherwise nothing is returned, and `await_reply` has to follow. An in-memory line answers at once, so
-        a caller that makes many requests saves a coroutine for each by calling the halves itself.
-        """
-        line = self.line
-        link = self.link
-        if link.messages:
-            link.messages.clear()
-        self._previous_request = self._last_request
-        self._last_request = message
-        if self._begun is not None:
-            return self._take_over(self._begun, message)
-        sent_us = self._sent_us = line.now_us
-        try:
-            out = link.send(message, sent_us)
-        except ValueError:
-            cause = f"the meter granted messages of {link.capacity} bytes, and a request has {len(message)}"
-            raise LinkError(cause) from None
-        data = line.ask(out)
-        if not data:
-            return b""
-        reply = link.accept(data, line.now_us)
-        if not reply:
-            line.write(link.receive(data, line.now_us))
-            return b""
-        line.write(ACK)
-        if reply[0]:
-            link.messages.append(reply)
-            return b""
-        return reply
-
     async def await_reply(self, patience_us: int = 0, once: bool = False) -> bytes:
         """Do the second half of `request`, after a `send` that has returned nothing."""
-        link = self.link
-        message = self._last_request
-        if not link.messages:
-            previous = self._previous_request
-            await self._channel.await_reply(self.line, message, previous, self._sent_us, patience_us)
-        if not (reply := link.messages.pop()):
-            raise LinkError("the meter sent an empty reply")
-        if reply[0]:
-            self.capacity = link.capacity
-            if reply[0] in _RETRIED and not once:
-                return await self._retry(message, reply, patience_us)
+        reply = await self._await_first_reply(patience_us)
+        if reply[0] in _RETRIED and not once:
+            return await self._retry(self._last_request, reply, patience_us)
         return reply
-
-    def send_expected(self, expected: ExpectedExchanges) -> list[bytes]:
-        """Make a run of exchanges while each gets its expected reply at once, and return those replies.
-
-        If there are fewer replies than requests, the next request may have crossed the line too. So the
-        caller has to make that one in the usual way before it does anything else. It is not sent twice.
-        """
-        link = self.link
-        if (
-            not self.line.answers_at_once
-            or not isinstance(link, Link)
-            or not link.is_steady(expected.longest)
-        ):
-            return []
-        if expected.writes_before[-1] and not self.settings.allow_writes:
-            return []
-        link.messages.clear()
-        replies, self._begun = exchange_while_expected(link, self.line, expected)
-        if replies:
-            self._last_request = expected.requests[len(replies) - 1]
-            self.writes_sent += expected.writes_before[len(replies)]
-        return replies
 
     async def pause(self, duration_us: int) -> None:
         """Let time pass, however long, and keep the session alive with the wait service."""
@@ -228,16 +137,6 @@ class Session:
         self.link = self._channel.link
         await self._open()
         await self._start()
-
-    def _take_over(self, begun: BegunExchange, message: bytes) -> bytes:
-        """Do `send` for the request that `send_expected` has put on the line, but has not finished."""
-        assert message == begun.request, "the request that was begun has to come next"
-        self._begun = None
-        self._sent_us = begun.sent_us
-        self.link.send(message, begun.sent_us)
-        if begun.answer:
-            self.line.write(self.link.receive(begun.answer, self.line.now_us))
-        return b""
 
     async def _open(self) -> None:
         self.settings.password_guard.check()

@@ -108,7 +108,7 @@ class QuickLine(MemoryLine):
     """A `MemoryLine` that carries the same bytes at the same times, in fewer calls.
 
     An ACK is held back, and crosses with the packet that follows it. `ask` returns the answer at once, with
-    no await. With a plain `MemoryLine`, a campaign takes 13 % more CPU.
+    no await.
     """
 
     __slots__ = ("_ack_us",)

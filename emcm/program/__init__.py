@@ -23,6 +23,7 @@ From a file to a plan:
 Running it:
 
 - `executor` runs one attempt, `history` carries what it found to the next, and `results` builds the response.
+  `actions` is what each kind of step does on the meter.
 - `schedule` decides when attempts start, and when a program expires.
 - `repeating` knows the procedures that a retry must not run a second time.
 - `direct` runs a program on one meter with no endpoint, and `backup` saves a program that undoes its writes.

@@ -10,43 +10,26 @@ So each attempt is handed the `AttemptHistory` that the last one left, and compa
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
-from emcm.client import meter_time, procedures
 from emcm.client.errors import MeterError, NotAllowedError, PasswordError, RefusedError, TooLargeError
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
-from emcm.kernel.clock import MILLISECOND
 from emcm.kernel.log import Logger
 from emcm.links.line import Line, LinkError
+from emcm.program.actions import OPERATION_FAILURE, StepActions, StepError
 from emcm.program.batches import Batch
 from emcm.program.history import NO_HISTORY, AttemptHistory, is_same_meter
 from emcm.program.plan import Plan
 from emcm.program.results import ResponseBuilder, ResultFields
-from emcm.program.steps import (
-    BrokenStep,
-    CallStep,
-    DelayStep,
-    PatchStep,
-    ReadStep,
-    SetBitsStep,
-    SetTimeStep,
-    WriteStep,
-    is_compatibility_read,
-)
+from emcm.program.steps import BrokenStep, is_compatibility_read
 from emcm.protocols.c1219.config import MANUFACTURER_ID
-from emcm.protocols.c1219.procedures import ProcedureResult, describe_result
 from emcm.protocols.pb import program_pb2 as pb
 
-# The most bytes that one operation may read.
-MAX_READ_SIZE = 20_480
-
-_OPERATION_FAILURE = pb.PROGRAM_SEQUENCE_COMPLETED_WITH_OPERATION_LEVEL_FAILURE
-_RETRYABLE_CODES = (pb.PROGRAM_SEQUENCE_AUDIT_FAILURE, _OPERATION_FAILURE, pb.C1218_LINK_FAILURE)
+_RETRYABLE_CODES = (pb.PROGRAM_SEQUENCE_AUDIT_FAILURE, OPERATION_FAILURE, pb.C1218_LINK_FAILURE)
 _CODE_BY_ERROR: dict[type[Exception], pb.ResultCode] = {
     LinkError: pb.C1218_LINK_FAILURE,
-    MeterError: _OPERATION_FAILURE,
+    MeterError: OPERATION_FAILURE,
     TooLargeError: pb.PROGRAM_SEQUENCE_RESPONSE_TOO_LARGE,
     NotAllowedError: pb.PROGRAM_SEQUENCE_INVALID_OPERATION,
 }
@@ -65,23 +48,6 @@ class AttemptResult:
     may_retry: bool = False
     # What the response says beside `code`, where that alone would not explain the failure.
     failure_cause: pb.FailureCause = pb.FAILURE_CAUSE_UNSET
-
-
-class _Patch(NamedTuple):
-    """The meter's time, waiting to be put into the data of the operation that follows a `PatchStep`."""
-
-    operation_index: int
-    offset: int
-    stamp: bytes
-
-
-class _StepError(Exception):
-    """A step has failed. `found` holds the fields of `pb.Result` that report it."""
-
-    def __init__(self, code: pb.ResultCode, cause: str, **found: Any) -> None:
-        super().__init__(cause)
-        self.code = code
-        self.found = found
 
 
 class _WrongMeterError(Exception):
@@ -126,11 +92,11 @@ class Attempt:
         self._must_identify = must_identify
         self._on_operation = on_operation
         self._log = log
+        self._actions = StepActions(log)
         self._results = ResponseBuilder(plan)
         self._session: Session | None = None
         # The operation that was begun last, which a failure is reported against.
         self._index: int | None = None
-        self._patch: _Patch | None = None
         self._all_steps_done = False
         self._skips_compatibility = False
         # Every operation before this one has succeeded, or was skipped.
@@ -168,7 +134,7 @@ class Attempt:
                 if self._must_identify or self._retry_needs_identity():
                     await self._identify_meter(tables)
                 await self._run_steps(tables)
-        except _StepError as error:
+        except StepError as error:
             return self._fail(error.code, error, error.found)
         except _WrongMeterError as error:
             return replace(self._fail(error.code, error, {}), failure_cause=error.failure_cause)
@@ -178,7 +144,7 @@ class Attempt:
             # A meter locks out a client that keeps sending a wrong password.
             return replace(result, failure_cause=cause, may_retry=False)
         except RefusedError as error:
-            return self._fail(_OPERATION_FAILURE, error, {"c1218ResultCode": error.code})
+            return self._fail(OPERATION_FAILURE, error, {"c1218ResultCode": error.code})
         except (LinkError, MeterError, TooLargeError, NotAllowedError) as error:
             code = next(code for kind, code in _CODE_BY_ERROR.items() if isinstance(error, kind))
             return self._fail(code, error, {})
@@ -200,7 +166,7 @@ class Attempt:
             raise NotAllowedError("writes to this meter are not allowed")
         if plan.steps and isinstance(plan.steps[0], BrokenStep):
             self._index = 0
-            raise _StepError(plan.steps[0].code, plan.steps[0].cause)
+            raise StepError(plan.steps[0].code, plan.steps[0].cause)
 
     def _retry_needs_identity(self) -> bool:
         """Whether a retry could write to another meter, or skip its compatibility reads."""
@@ -215,7 +181,7 @@ class Attempt:
             identity = await tables.read(MANUFACTURER_ID)
         except MeterError as error:
             if earlier:
-                raise _WrongMeterError(_OPERATION_FAILURE, pb.METER_UNIDENTIFIED, str(error)) from None
+                raise _WrongMeterError(OPERATION_FAILURE, pb.METER_UNIDENTIFIED, str(error)) from None
             identity = b""
         if earlier and not is_same_meter(earlier, identity):
             cause = "ST1 is that of another meter than in the earlier attempt, so this one was left alone"
@@ -257,7 +223,7 @@ class Attempt:
         self._index = index
         if self._log is not None:
             self._log.debug("operation", index=index, step=str(step))
-        found = await _ACTIONS[type(step)](self, tables, step, index)
+        found = await self._actions.run(tables, step, index)
         if isinstance(found, bytes):
             self._results.add_read(index, found)
         else:
@@ -305,86 +271,3 @@ class Attempt:
         if self._index is not None:
             self._results.add_failure(self._index, found)
         return AttemptResult(code, self._results.encoded(), str(error), may_retry=code in _RETRYABLE_CODES)
-
-    # One method for each kind of step. `_ACTIONS`, below, maps the kinds to them. Each gives what goes into
-    # the operation's result: a read's bytes, fields of `pb.Result`, or None for the meter's plain OK.
-
-    async def _read(self, tables: TableClient, step: ReadStep, index: int) -> bytes:
-        data = await tables.read_for_user(step.table, step.offset, step.length, MAX_READ_SIZE)
-        validation = step.validation
-        if validation is not None:
-            # Only a number of several bytes needs the meter's byte order, which may cost a read of ST0.
-            order = (await tables.config()).order if validation.numeric and len(data) > 1 else "little"
-            passed = validation.passes(data, order)
-            if self._log is not None:
-                self._log.debug("validation", index=index, passed=passed)
-            if not passed:
-                code = pb.PROGRAM_SEQUENCE_AUDIT_FAILURE
-                if step.compatibility:
-                    code = pb.PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE
-                raise _StepError(code, "the validation failed", c1218ResultCode=0, tableData=data)
-        return data
-
-    def _write(self, tables: TableClient, step: WriteStep, index: int) -> Awaitable[None]:
-        return tables.write(step.table, step.offset, self._patched(step.data, index))
-
-    async def _set_bits(self, tables: TableClient, step: SetBitsStep, index: int) -> None:
-        old = await tables.read(step.table, step.offset, 1)
-        if not old:
-            raise _StepError(_OPERATION_FAILURE, "the table ends before the offset", c1218ResultCode=0)
-        new_byte = (old[0] & ~step.mask) | (step.value & step.mask)
-        await tables.write(step.table, step.offset, bytes((new_byte,)))
-
-    async def _call(self, tables: TableClient, step: CallStep, index: int) -> ResultFields:
-        completion = await procedures.call(tables, step.procedure, self._patched(step.data, index))
-        return _procedure_result(completion)
-
-    async def _set_time(self, tables: TableClient, step: SetTimeStep, index: int) -> ResultFields:
-        completion = await meter_time.set_time(tables)
-        return _procedure_result(completion)
-
-    async def _delay(self, tables: TableClient, step: DelayStep, index: int) -> ResultFields:
-        await tables.session.pause(step.delay_ms * MILLISECOND)
-        return {}
-
-    async def _read_patch(self, tables: TableClient, step: PatchStep, index: int) -> None:
-        """Read the meter's clock, and keep its time for the next operation's data."""
-        now = await meter_time.read_time(tables)
-        if not 2000 <= now.year <= 2255:
-            raise MeterError(f"the meter's clock shows the year {now.year}, which a patch can't hold")
-        stamp = bytes((now.year - 2000, now.month, now.day, now.hour, now.minute, now.second))
-        self._patch = _Patch(index + 1, step.offset, stamp[: step.length])
-
-    async def _refuse_broken(self, tables: TableClient, step: BrokenStep, index: int) -> None:
-        raise _StepError(step.code, step.cause)
-
-    def _patched(self, data: bytes, index: int) -> bytes:
-        """Return `data` with the latest patch applied, if that patch is for the operation at `index`."""
-        patch = self._patch
-        if patch is None or patch.operation_index != index:
-            return data
-        end = patch.offset + len(patch.stamp)
-        return data[: patch.offset] + patch.stamp + data[end:]
-
-
-def _procedure_result(completion: procedures.ProcedureCompletion) -> ResultFields:
-    """Return the fields that report a procedure, or raise if the meter did not complete it."""
-    found: ResultFields = {"c1218ResultCode": 0, "C1219ProcedureResultCode": completion.result}
-    if completion.response:
-        found["C1219ProcedureRespRcd"] = completion.response
-    if completion.result != ProcedureResult.DONE:
-        cause = f"the procedure's result is {describe_result(completion.result)}"
-        raise _StepError(_OPERATION_FAILURE, cause, **found)
-    return found
-
-
-_ACTIONS: dict[type, Callable[[Attempt, TableClient, Any, int], Awaitable[bytes | ResultFields | None]]] = {
-    ReadStep: Attempt._read,
-    WriteStep: Attempt._write,
-    SetBitsStep: Attempt._set_bits,
-    CallStep: Attempt._call,
-    SetTimeStep: Attempt._set_time,
-    DelayStep: Attempt._delay,
-    PatchStep: Attempt._read_patch,
-    BrokenStep: Attempt._refuse_broken,
-}

@@ -10,7 +10,7 @@ from emcm.endpoint.stored import RUNNING, StoredRequest
 from emcm.kernel.clock import MINUTE
 from emcm.kernel.store import Journal
 from emcm.meter.port import Port
-from emcm.program import executor
+from emcm.program import actions
 from emcm.program.steps import ReadStep
 from emcm.protocols.usp.frames import FrameKind, ReceiveStatus
 from emcm.protocols.usp.receiver import StreamReceiver
@@ -70,16 +70,16 @@ def accept_a_stale_frame_after_a_flush(patch):
 
 
 def write_after_a_failed_compatibility_check(patch):
-    read = executor._ACTIONS[ReadStep]
+    read = actions._ACTIONS[ReadStep]
 
     async def heedless(attempt, tables, step, index):
         try:
             return await read(attempt, tables, step, index)
-        except executor._StepError:
+        except actions.StepError:
             if not step.compatibility:
                 raise
 
-    patch.setitem(executor._ACTIONS, ReadStep, heedless)
+    patch.setitem(actions._ACTIONS, ReadStep, heedless)
 
 
 PLANTS = {

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from emcm.formats.values import format_bytes, printable
 from emcm.formats.yaml_tree import parse_yaml
 from emcm.kernel.errors import InputError
-from emcm.program.executor import MAX_READ_SIZE
+from emcm.program.actions import MAX_READ_SIZE
 from emcm.program.history import MODEL_END, SERIAL_START
 from emcm.program.source import ProgramSource, check
 from emcm.program.source import yaml_steps as verbs
