@@ -12,6 +12,7 @@ from typer.core import TyperGroup
 
 from emcm.cli.arguments import CheckedCommand
 from emcm.formats.values import parsed as parsed
+from emcm.formats.values import quoted
 
 Command = Callable[..., None]
 
@@ -41,13 +42,29 @@ LogLevel = Annotated[
 ]
 MAX_SEED = (1 << 63) - 1
 Seed = Annotated[int | None, Option(min=0, max=MAX_SEED, metavar="N", help="In place of the file's.")]
-Jobs = Annotated[
-    int,
-    Option("--jobs", "-j", min=1, max=1024, metavar="N", help="Split the access points among N processes."),
-]
-Cores = Annotated[
-    int | None, Option("--jobs", "-j", min=1, metavar="N", help="Processes. By default, one a core.")
-]
+_MOST_JOBS = 1024
+
+
+def _parse_jobs(value: str | int) -> int | None:
+    """Return the number that `--jobs` gives, or None for `auto`. Typer passes the default in too."""
+    if str(value).strip().lower() == "auto":
+        return None
+    try:
+        jobs = int(value)
+    except ValueError:
+        raise typer.BadParameter(f"{quoted(str(value))} is neither a whole number nor auto") from None
+    if jobs < 1:
+        raise typer.BadParameter(f"{jobs} is less than 1")
+    return min(jobs, _MOST_JOBS)
+
+
+def _jobs_option(help_text: str) -> Any:
+    return Option("--jobs", "-j", parser=_parse_jobs, metavar="N", help=help_text)
+
+
+# With None for either of these, there is one process for each core.
+Jobs = Annotated[int | None, _jobs_option("Share the access points among N processes; auto is one a core.")]
+Cores = Annotated[int | None, _jobs_option("Processes. The default is auto, which is one a core.")]
 Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write the results as JUnit XML.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Check it and say what it would do, but change nothing.")]
 Output = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Write it here.")]

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
-from emcm.cli.options import DEFAULT_STATE, with_flags
+from emcm.cli.options import DEFAULT_STATE, Jobs, with_flags
 from emcm.cli.output import note, say, say_json
 from emcm.cli.shared import live_fleet_zone, load_fleet_file, progress_bar
 from emcm.cli.stopping import deferring_signals
@@ -55,6 +55,7 @@ class FleetFlags:
         Path | None,
         Option(metavar="DIR", help="The fleet's state. With -f, the default is a temporary one."),
     ] = None
+    jobs: Jobs = 1
 
     @property
     def live_state(self) -> Path:
@@ -90,6 +91,7 @@ class FleetCaller:
         # What a later command needs to reach this fleet, if any can.
         self.later_flags = None if is_temporary else flags.as_typed()
         self._config = config
+        self._jobs = flags.jobs
         self._is_temporary = is_temporary
 
     @property
@@ -132,22 +134,21 @@ class FleetCaller:
 
     def _call_virtual_fleet(self, config: "FleetConfig", call: dict[str, Any], wait: bool) -> "Accepted":
         from emcm.protocols.pb.rollout_pb2 import Call
-        from emcm.runtime.interruption import run_with_checkpoints
-        from emcm.runtime.virtual_rollout import call_virtual_fleet
+        from emcm.runtime.virtual_rollout import VirtualCall, divide_for_call
 
+        message = Call(**call)
+        division = divide_for_call(config, self.state, message, self._jobs, note)
         accepted: list[Accepted] = []
 
         def describe() -> str:
-            if self._is_temporary or not accepted:
+            is_kept = accepted and not self._is_temporary and division is None
+            if not is_kept:
                 return "nothing of this run was kept; run the command again"
             return self._how_to_go_on(accepted[0])
 
         with _showing_progress() as show, deferring_signals(describe) as checkpoint:
-            on_progress = show if wait else None
-            work = call_virtual_fleet(
-                config, self.state, Call(**call), on_accepted=accepted.append, on_progress=on_progress
-            )
-            return run_with_checkpoints(work, checkpoint)
+            virtual_call = VirtualCall(config, message, accepted.append, on_progress=show if wait else None)
+            return virtual_call.run(self.state, division, checkpoint)
 
     def _how_to_go_on(self, accepted: "Accepted") -> str:
         command = f"{follow_command(accepted)}{self.later_flags}"
@@ -161,6 +162,10 @@ class FleetCaller:
 def reaching_fleet(flags: FleetFlags, *, writes: bool = False) -> Iterator[FleetCaller]:
     """Yield the way to the fleet that the flags name. A temporary state lasts until the block ends."""
     if flags.file is None:
+        if flags.jobs != 1:
+            raise InputError(
+                "--jobs splits a fleet in virtual time, not the live one", "give -f, or leave it out"
+            )
         try:
             yield FleetCaller(flags, None)
         except socket_client.NoFleetError as error:

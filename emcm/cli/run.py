@@ -22,7 +22,7 @@ from emcm.cli.options import DEFAULT_FLEET_FILE, FleetFile, Jobs, Json, LogLevel
 from emcm.cli.output import note, say, say_json
 from emcm.cli.shared import load_fleet_file, progress_bar, state_or_temporary
 from emcm.cli.stopping import interruptible_run
-from emcm.formats.files import check_writable, write_file
+from emcm.formats.files import check_writable, write_file, writing_file
 from emcm.formats.values import storable
 from emcm.kernel.errors import InputError
 
@@ -55,7 +55,7 @@ def run(
     from emcm.program.source import load
     from emcm.runtime.arguments.campaigns import parse_policy
     from emcm.runtime.campaign_policy import to_policy
-    from emcm.runtime.jobs import count_jobs
+    from emcm.runtime.jobs import divide
     from emcm.runtime.virtual_run import VirtualRun
 
     policy = to_policy(
@@ -76,22 +76,31 @@ def run(
         to=to,
         addresses=addresses,
         policy=policy,
-        with_responses=responses is not None,
         log_level=log_level,
         progress_bar=progress_bar,
     )
     with interruptible_run(config, state) as checkpoint, state_or_temporary(state) as folder:
-        result = campaign.run(folder, count_jobs(config, folder, jobs, note), checkpoint)
-    if responses is not None:
-        try:
-            write_file(responses, result.responses)
-        except InputError as error:
-            # The campaign has run, so its report is due, and the status is not that of bad input.
-            say_report(result.report, as_json)
-            note(f"error: {error}")
-            raise Exit(1) from None
-    say_report(result.report, as_json)
-    exit_unless_all_succeeded(result.report)
+        report = campaign.run(folder, divide(config, folder, jobs, note), checkpoint)
+        problem = None if responses is None else _write_responses(folder, report["campaign"], responses)
+    say_report(report, as_json)
+    if problem is not None:
+        # The campaign has run, so its report was due, and the status is not that of bad input.
+        note(f"error: {problem}")
+        raise Exit(1)
+    exit_unless_all_succeeded(report)
+
+
+def _write_responses(state: Path, campaign_id: int, file: Path) -> InputError | None:
+    """Write the file of `--responses`. Return the error, if it can't be written."""
+    from emcm.controller.export import write_json_lines
+    from emcm.fleet.state import read_state
+
+    try:
+        with writing_file(file) as stream:
+            read_state(state, lambda store: write_json_lines(store, campaign_id, stream))
+    except InputError as error:
+        return error
+    return None
 
 
 def init(

@@ -120,8 +120,10 @@ class Campaigns:
         self._wave_timers: dict[int, Timer] = {}
         self._deletion_timers: dict[int, Timer] = {}
         self._discarded: set[int] = set()  # see `discard`
-        # With `--jobs`, each process holds only a part of a campaign. It replaces this, and calls `proceed`
-        # with the tally of all the parts.
+        # Each is called with every member that gets its first outcome.
+        self.outcome_watchers: list[Callable[[CampaignMember], None]] = []
+        # Each part of a split fleet holds only some of a campaign's members. It replaces this, and calls
+        # `proceed` with the tally of all the parts.
         self.on_wave_end: Callable[[Campaign], None] = lambda each: self.proceed(each, self.tally(each))
 
     async def restore(self, exists: Callable[[int], bool]) -> None:
@@ -292,6 +294,8 @@ class Campaigns:
 
     def on_outcome(self, member: CampaignMember) -> None:
         """Count a member's first outcome, which may end its wave or the campaign."""
+        for watch in self.outcome_watchers:
+            watch(member)
         campaign = member.campaign
         was_held = not member.number
         if was_held:
@@ -412,6 +416,11 @@ class Campaigns:
         if campaign.id not in self._save_timers:
             timer = self._clock.call_later(_SAVE_COUNTS_AFTER_US, self._save, campaign)
             self._save_timers[campaign.id] = timer
+
+    def save_counts(self) -> None:
+        """Save the fragment counts that have changed, without the usual delay."""
+        for id_ in list(self._save_timers):
+            self._save(self.known[id_])
 
     def _save(self, campaign: Campaign) -> None:
         self._clock.cancel(self._save_timers.pop(campaign.id, None))

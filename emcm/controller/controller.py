@@ -59,16 +59,16 @@ class Controller:
         self._log = log
         # For rows that belong to no single endpoint.
         self.journal = Journal(store)
-        self._counters = Counters(self.journal)
+        self.counters = Counters(self.journal)
 
         self._stations: dict[int, Station] = {}
         self._stream_store = StreamStore(store, "controller")
         self._saved_streams: dict[int, SavedStreams] = {}  # of the endpoints that have no station yet
 
-        self.campaigns = Campaigns(store, self._counters, self.delivery_to, retention_us)
+        self.campaigns = Campaigns(store, self.counters, self.delivery_to, retention_us)
         self._deliveries: dict[int, ProgramDelivery] = {}
         self._delivery_services = DeliveryServices(
-            Downlink(PROGRAM, self._on_transfer_event), self._counters, self.campaigns.on_outcome
+            Downlink(PROGRAM, self._on_transfer_event), self.counters, self.campaigns.on_outcome
         )
 
         self.records = RecordStore(store, self.journal, keep_readings_us)
@@ -77,11 +77,11 @@ class Controller:
             from emcm.controller.metering import service  # a fleet without metering starts faster
 
             registry = MeterRegistry(store, self.records, self.station_of)
-            self.metering = service.MeteringService(registry, self._counters, metering_config)
+            self.metering = service.MeteringService(registry, self.counters, metering_config)
 
     async def restore(self) -> None:
         """Load the stored state, and go on with the campaigns, transfers and boots that were under way."""
-        await self._counters.restore(self._store)
+        await self.counters.restore(self._store)
         self._saved_streams = await self._stream_store.load()
         await self.campaigns.restore(self._exists)
         await self.records.restore()

@@ -31,6 +31,10 @@ class Counters:
         """Return the number that `take` will give next."""
         return self._last_taken.get(name, 0) + 1
 
+    def skip_to(self, name: str, number: int) -> None:
+        """Have `take` give no number below this one."""
+        self._last_taken[name] = max(self.peek(name), number) - 1
+
     def check_room(self, name: str, wanted: int) -> None:
         """Raise InputError unless that many numbers are left."""
         if self._last_taken.get(name, 0) + wanted > _LAST_NUMBER:

@@ -4,13 +4,12 @@ import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any, BinaryIO, NotRequired, TypedDict
 
 from emcm.controller import reports
-from emcm.controller.inventory.snapshot import list_devices
+from emcm.controller.inventory.snapshot import InventorySnapshot, describe_devices, read_snapshot
 from emcm.controller.reports import MemberResult
 from emcm.controller.stored import SKIPPED
-from emcm.controller.targets import ALL
 from emcm.formats.junit import JunitCase, to_junit
 from emcm.formats.spreadsheet import to_csv
 from emcm.formats.values import printable
@@ -80,7 +79,7 @@ class CampaignResults:
     campaign: int
     plan: Plan
     members: Sequence[MemberResult]
-    # The rows of `list_devices`, by endpoint id. A member that has left the fleet has none.
+    # The rows of `describe_devices`, by endpoint id. A member that has left the fleet has none.
     devices: Mapping[str, Mapping[str, str]]
 
     def entries(self) -> list[ResultEntry]:
@@ -116,9 +115,24 @@ class CampaignResults:
 
 async def read_results(store: Store, campaign: int) -> CampaignResults:
     """Read all that an export needs. Raises InputError if there is no such campaign."""
+    members = await reports.results(store, campaign)
+    return await _describe_members(store, campaign, members, await read_snapshot(store))
+
+
+async def write_json_lines(store: Store, campaign: int, file: BinaryIO) -> None:
+    """Write a campaign's results as `export` does in the form jsonl, with few of them in memory at once."""
+    snapshot = await read_snapshot(store)
+    async for members in reports.result_pages(store, campaign):
+        file.write(export(await _describe_members(store, campaign, members, snapshot), "jsonl"))
+
+
+async def _describe_members(
+    store: Store, campaign: int, members: Sequence[MemberResult], snapshot: InventorySnapshot
+) -> CampaignResults:
     _, message = await reports.load_campaign(store, campaign)
-    devices = {row["endpoint"]: row for row in await list_devices(store, ALL)}
-    return CampaignResults(campaign, plan_message(message), await reports.results(store, campaign), devices)
+    in_fleet = [member.address for member in members if member.address in snapshot.roster]
+    devices = {row["endpoint"]: row for row in await describe_devices(store, snapshot, in_fleet)}
+    return CampaignResults(campaign, plan_message(message), members, devices)
 
 
 def export(results: CampaignResults, form: str) -> bytes:

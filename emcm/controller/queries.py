@@ -16,6 +16,7 @@ class StoredMember(NamedTuple):
     state: str
     outcome: str | None
     answer: bytes | None  # the sealed response or error indication
+    ended_us: int | None  # the time of the outcome
 
 
 class MemberCounts(NamedTuple):
@@ -90,7 +91,7 @@ async def newest_campaign(store: Store) -> int | None:
 
 async def _members(store: Store, condition: str, *parameters: object) -> list[StoredMember]:
     rows = await store.read(
-        "SELECT campaign, endpoint, number, state, outcome, message FROM members"
+        "SELECT campaign, endpoint, number, state, outcome, message, ended_us FROM members"
         f" LEFT JOIN responses USING (campaign, endpoint) WHERE {condition}",
         *parameters,
     )

@@ -1,7 +1,7 @@
 """Reports on campaigns and on each member's result. They read only the store, so the fleet may be stopped."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from dataclasses import dataclass
 from hashlib import blake2b
 from typing import NotRequired, TypedDict, cast
@@ -13,7 +13,7 @@ from emcm.controller.waves import too_many_failed
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import InputError
 from emcm.kernel.notation import format_endpoint, format_time
-from emcm.kernel.store import Store
+from emcm.kernel.store import Row, Store
 from emcm.program.failure import Failure, explain
 from emcm.program.field_values import KnownFields
 from emcm.program.plan import Plan, plan_message
@@ -22,6 +22,8 @@ from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp.frames import count_fragments
 
 _EXAMPLES = 5
+# A campaign may have a million members, so they are read this many at a time.
+_MEMBERS_PER_PAGE = 20_000
 _LARGEST_SQL_INTEGER = (1 << 63) - 1
 # What each outcome means that comes with no response to explain it.
 _MEANINGS = {
@@ -36,6 +38,9 @@ _MEANINGS = {
     "DL_RESUMABLE_STREAM_INVALID_MSG_ID": "the message has an unknown opcode",
     "UL_RESUMABLE_STREAM_START_FAILURE": "the endpoint could not send its response; the program may have run",
 }
+
+# The addresses of the members that failed, by their outcome and failure.
+_FailureGroups = dict[tuple[str, Failure], list[int]]
 
 
 class CampaignListing(TypedDict):
@@ -168,27 +173,27 @@ async def load_campaign(store: Store, id_: int) -> tuple[Campaign, bytes]:
 async def campaign_report(store: Store, id_: int, now_us: int) -> CampaignReport:
     """Sum up a campaign. If it is still running, its duration counts up to `now_us`."""
     campaign, message = await load_campaign(store, id_)
-    rows = await store.read(
-        "SELECT state, abort, outcome, held, digest FROM members WHERE campaign = ? ORDER BY endpoint", id_
-    )
     outcomes: Counter[str] = Counter()
     states: Counter[str] = Counter()
     digest = blake2b(digest_size=16)
     confirmed = []  # for each member that is being sent to, how many fragments it has
-    for state, abort, outcome, held, member_digest in rows:
-        if outcome is None:
-            states[_state_name(state, abort)] += 1
-        else:
-            outcomes[outcome] += 1
-        if state == MemberState.SENDING:
-            confirmed.append(held)
-        digest.update(member_digest)
-    causes = group_failures(await results(store, id_, failures_only=True))
+    async for rows in _member_pages(store, id_, "state, abort, outcome, held, digest FROM members"):
+        for _, state, abort, outcome, held, member_digest in rows:
+            if outcome is None:
+                states[_state_name(state, abort)] += 1
+            else:
+                outcomes[outcome] += 1
+            if state == MemberState.SENDING:
+                confirmed.append(held)
+            digest.update(member_digest)
+    failures: _FailureGroups = {}
+    async for members in result_pages(store, id_, failures_only=True):
+        _add_failures(failures, members)
     found: CampaignReport = {
         "campaign": id_,
         "program": campaign.name,
         "state": campaign.state,
-        "endpoints": len(rows),
+        "endpoints": states.total() + outcomes.total(),
         "pending": states.total(),
         "outcomes": dict(sorted(outcomes.items(), key=lambda item: (item[0] != SUCCESS, -item[1], item[0]))),
         "fleet_seconds": round(((campaign.ended_us or now_us) - campaign.started_us) / SECOND, 3),
@@ -199,7 +204,7 @@ async def campaign_report(store: Store, id_: int, now_us: int) -> CampaignReport
         },
         "digest": digest.hexdigest(),
         "states": dict(sorted(states.items())),
-        "failures": [_to_failure_group(cause) for cause in causes],
+        "failures": [_to_failure_group(cause) for cause in _to_causes(failures)],
     }
     if confirmed:
         found["sending"] = {"fragments": sum(confirmed), "of": len(confirmed) * count_fragments(len(message))}
@@ -231,36 +236,63 @@ async def results(
 
     With `failures_only`, just the outcomes other than SUCCESS.
     """
+    pages = result_pages(store, id_, failures_only=failures_only, of_address=of_address)
+    return [result async for page in pages for result in page]
+
+
+async def result_pages(
+    store: Store, id_: int, *, failures_only: bool = False, of_address: int | None = None
+) -> AsyncIterator[list[MemberResult]]:
+    """Yield the same as `results` returns, some at a time."""
     campaign, request = await load_campaign(store, id_)
     plan = plan_message(request)
     only = f"AND outcome != '{SUCCESS}'" if failures_only else ""
     if of_address is not None:
         only += f" AND endpoint = {of_address:d}"
-    rows = await store.read(
-        "SELECT endpoint, state, abort, outcome, ended_us, message FROM members"
-        f" LEFT JOIN responses USING (campaign, endpoint) WHERE campaign = ? {only} ORDER BY endpoint",
-        id_,
+    source = (
+        "state, abort, outcome, ended_us, message FROM members LEFT JOIN responses USING (campaign, endpoint)"
     )
-    if not rows:
-        return []
-    campaign_fields = await read_fields(store, id_, plan)
-    found = []
-    for address, state, abort, outcome, ended_us, message in rows:
-        answer = _decode_answer(message) if message else None
-        seconds = None if ended_us is None else (ended_us - campaign.started_us) / SECOND
-        fields = campaign_fields.of(address)
-        failure = explain_outcome(plan, outcome, answer, fields)
-        shown_state = _state_name(state, abort)
-        found.append(MemberResult(address, shown_state, outcome, seconds, answer, failure, ended_us, fields))
-    return found
+    campaign_fields = None
+    async for rows in _member_pages(store, id_, source, only):
+        campaign_fields = campaign_fields or await read_fields(store, id_, plan)
+        page = []
+        for address, state, abort, outcome, ended_us, message in rows:
+            answer = _decode_answer(message) if message else None
+            seconds = None if ended_us is None else (ended_us - campaign.started_us) / SECOND
+            fields = campaign_fields.of(address)
+            failure = explain_outcome(plan, outcome, answer, fields)
+            shown_state = _state_name(state, abort)
+            page.append(
+                MemberResult(address, shown_state, outcome, seconds, answer, failure, ended_us, fields)
+            )
+        yield page
+
+
+async def _member_pages(store: Store, id_: int, source: str, only: str = "") -> AsyncIterator[list[Row]]:
+    """Yield a campaign's rows in id order, some at a time. The endpoint comes before `source`'s columns."""
+    sql = f"SELECT endpoint, {source} WHERE campaign = ? AND endpoint > ? {only} ORDER BY endpoint LIMIT ?"
+    last_address = -1
+    while rows := await store.read(sql, id_, last_address, _MEMBERS_PER_PAGE):
+        yield rows
+        if len(rows) < _MEMBERS_PER_PAGE:
+            return
+        last_address = rows[-1][0]
 
 
 def group_failures(members: Iterable[MemberResult]) -> list[FailureCause]:
     """Gather the members that failed in the same way, with the commonest cause first."""
-    groups: dict[tuple[str, Failure], list[int]] = {}
+    groups: _FailureGroups = {}
+    _add_failures(groups, members)
+    return _to_causes(groups)
+
+
+def _add_failures(groups: _FailureGroups, members: Iterable[MemberResult]) -> None:
     for result in members:
         if result.outcome is not None and result.failure is not None:
             groups.setdefault((result.outcome, result.failure), []).append(result.address)
+
+
+def _to_causes(groups: _FailureGroups) -> list[FailureCause]:
     causes = [FailureCause(outcome, failure, addresses) for (outcome, failure), addresses in groups.items()]
     return sorted(causes, key=lambda cause: -len(cause.addresses))
 

@@ -66,10 +66,14 @@ PROGRAM_NAMES = Table("program_names", "campaign", "json")
 LAYOUTS = Table("campaign_layouts", "campaign digest", "json")
 MEMBER_LAYOUTS = Table("member_layouts", "campaign endpoint", "digest")
 
-# How `--jobs` merges these tables. Each job counts the fragments of its own access points.
+# How the parts of a split fleet are merged. Each part counts the fragments of its own access points. The
+# first part has every campaign, and one that it has deleted is left out of the others too.
+_IS_KEPT = "IN (SELECT id FROM main.campaigns)"
+_TABLES_BY_CAMPAIGN = "programs members responses program_names campaign_layouts member_layouts"
 SPLIT_RULES = (
     SplitRule("counters", greatest=("value",)),
-    SplitRule("campaigns", summed=("downlink_fragments", "uplink_fragments")),
+    SplitRule("campaigns", summed=("downlink_fragments", "uplink_fragments"), merged_if=f"id {_IS_KEPT}"),
+    *(SplitRule(table, merged_if=f"campaign {_IS_KEPT}") for table in _TABLES_BY_CAMPAIGN.split()),
 )
 
 # A campaign's states.

@@ -1,10 +1,10 @@
 """How a campaign's waves stand, and how long the latest may wait for its silent members.
 
-With `--jobs`, each process holds only a part of a campaign. All that a decision rests on is in the tally, so
-that the processes can add theirs up, and decide alike.
+Each part of a split fleet holds only some of a campaign's members. All that a decision rests on is in the
+tally, so that the parts can add theirs up, and decide alike.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -42,6 +42,19 @@ class WaveTally:
             silent_in_wave=campaign.unanswered_in_wave,
             held_waves=frozenset(member.wave for member in members if member.state == MemberState.HELD),
             heard_us=campaign.heard_us,
+            reply_us=reply_us,
+        )
+
+    @classmethod
+    def unsent(cls, waves: Iterable[int], reply_us: int = 0) -> Self:
+        """Return the tally of members that are all still held, for these waves."""
+        return cls(
+            sent=0,
+            failed=0,
+            silent=0,
+            silent_in_wave=0,
+            held_waves=frozenset(waves),
+            heard_us=0,
             reply_us=reply_us,
         )
 

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
+from itertools import repeat
 from typing import TYPE_CHECKING
 
 from emcm.client.settings import ClientSettings
@@ -135,7 +136,11 @@ class FleetConfig:
 
     def by_address(self) -> dict[int, EndpointSpec]:
         """Return each endpoint's spec, in id order."""
-        specs = {address: spec for spec in self.specs for address in spec.addresses}
+        specs: dict[int, EndpointSpec] = {}
+        for spec in sorted(self.specs, key=_first_id):
+            specs.update(zip(spec.addresses, repeat(spec)))
+        if all(isinstance(spec.addresses, range) for spec in self.specs):
+            return specs
         return {address: specs[address] for address in sorted(specs)}
 
     def g3_roster(self) -> dict[int, RosterEntry]:

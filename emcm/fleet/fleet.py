@@ -185,7 +185,7 @@ class RunningFleet:
         self.config = config
         self.role = role
         self.log = make_logger(self.clock, log_level, listener)
-        self.groups = config.groups()
+        self._groups: dict[str, list[int]] | None = None
         self.services: ServiceUrls = {}
         self.fault_history = FaultHistory(store, config.keep_readings_us)
         self.export_problems: dict[str, str] = {}  # why each scheduled export is failing, by its name
@@ -216,6 +216,13 @@ class RunningFleet:
                 has_varied_loads=config.has_varied_loads,
             )
             self.networks.append(self.g3)
+
+    @property
+    def groups(self) -> dict[str, list[int]]:
+        """The members of each group in the whole fleet. A part of a large one seldom needs them."""
+        if self._groups is None:
+            self._groups = self.config.groups()
+        return self._groups
 
     @property
     def controller(self) -> Controller:
@@ -396,7 +403,7 @@ class RunningFleet:
     def reconfigure(self, config: FleetConfig) -> None:
         """Go over to a configuration that an import has changed. This plugs no device in or out."""
         self.config = config
-        self.groups = config.groups()
+        self._groups = None
 
     # Status
 

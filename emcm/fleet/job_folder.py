@@ -1,4 +1,4 @@
-"""The folder in which the processes of `--jobs` keep their states while they run.
+"""The folder in which the parts of a split fleet keep their states while they run.
 
 A state directory may be the user's own, with a `jobs` folder of theirs. So we take the first free name,
 and put a marker file in what we make. We delete only where the marker is, and only files of known names.
@@ -14,7 +14,7 @@ from emcm.kernel.sqlite_files import explained
 
 _NAME = "jobs"
 _MARKER = "emcm-temporary"
-_MARKER_TEXT = "fleetctl keeps the states of --jobs here while it runs, and deletes them afterwards.\n"
+_MARKER_TEXT = "fleetctl keeps the parts of a fleet here while it runs, and deletes them afterwards.\n"
 _JOB_FILES = ("fleet.db", "fleet.db-wal", "fleet.db-shm", "fleet.db-journal", "lock")
 
 
@@ -48,13 +48,19 @@ def unmarked_leftover(state: Path) -> Path | None:
     return folder if looks_like_jobs and not os.path.exists(folder / _MARKER) else None
 
 
+def clear_part(part_state: Path) -> None:
+    """Delete the state of one part, if it has one."""
+    with explained(part_state):
+        for name in _JOB_FILES:
+            (part_state / name).unlink(missing_ok=True)
+
+
 def _remove(folder: Path) -> None:
     with explained(folder):
-        for job_state in folder.iterdir():
-            if job_state.name.isdecimal() and job_state.is_dir() and not job_state.is_symlink():
-                for name in _JOB_FILES:
-                    (job_state / name).unlink(missing_ok=True)
-                _remove_if_empty(job_state)
+        for part_state in folder.iterdir():
+            if part_state.name.isdecimal() and part_state.is_dir() and not part_state.is_symlink():
+                clear_part(part_state)
+                _remove_if_empty(part_state)
         (folder / _MARKER).unlink(missing_ok=True)
     _remove_if_empty(folder)
 

@@ -1,6 +1,6 @@
 """Which part of a fleet a process holds.
 
-A fleet is split by access point. Of N jobs or shards, the first has access points 1, N + 1, 2N + 1 and so on.
+A fleet is split by access point. Of N parts or shards, the first has numbers 1, N + 1, 2N + 1 and so on.
 """
 
 import re
@@ -14,13 +14,14 @@ from emcm.kernel.errors import InputError
 
 @dataclass(frozen=True, slots=True)
 class Role:
-    """One process's part of a fleet. A job or a shard is `number` out of `of`, counted from 1.
+    """One process's part of a fleet. A part or a shard is `number` out of `of`, counted from 1.
 
-    A job, of `--jobs`, has a controller of its own for its access points. A shard has none: it reaches the
-    process of the kind "controller", which has no access points, over the backhaul.
+    In virtual time, a "part" has a controller of its own for its access points, and the "coordinator" of the
+    parts has a controller and no access points. A shard has no controller: it reaches the process of the kind
+    "controller", which has no access points, over the backhaul.
     """
 
-    kind: Literal["whole", "job", "controller", "shard"] = "whole"
+    kind: Literal["whole", "part", "coordinator", "controller", "shard"] = "whole"
     number: int = 1
     of: int = 1
 
@@ -44,22 +45,31 @@ class Role:
     @property
     def share(self) -> slice:
         """The access points that it holds, out of all in id order."""
-        return slice(0) if self.kind == "controller" else slice(self.number - 1, None, self.of)
+        if self.kind in ("controller", "coordinator"):
+            return slice(0)
+        return slice(self.number - 1, None, self.of)
 
     def roster(self, config: FleetConfig) -> dict[int, EndpointSpec]:
         """Return the ANSI endpoints that it keeps state for, in id order."""
         specs = config.by_address()
-        if self.of == 1:
+        if self.kind in ("whole", "controller"):
             return specs
+        addresses = list(specs)
         size = config.endpoints_per_access_point
+        first_places = range(0, len(addresses), size)[self.share]
         return {
-            address: spec
-            for place, (address, spec) in enumerate(specs.items())
-            if (place // size) % self.of == self.number - 1
+            address: specs[address] for first in first_places for address in addresses[first : first + size]
         }
 
 
 WHOLE = Role()
+COORDINATOR = Role("coordinator", 0)
+
+
+def assign_parts(config: FleetConfig, parts: int) -> dict[int, int]:
+    """Return the number of the part that each ANSI endpoint is in, when there are that many parts."""
+    size = config.endpoints_per_access_point
+    return {address: place // size % parts + 1 for place, address in enumerate(config.by_address())}
 
 
 def count_access_points(config: FleetConfig) -> int:

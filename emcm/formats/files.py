@@ -169,10 +169,17 @@ def _is_stream(path: Path) -> bool:
 
 
 def write_file(path: Path, data: bytes) -> None:
-    """Replace a file whole or not at all."""
+    """Replace a file whole or not at all. Raises InputError."""
+    with writing_file(path) as file:
+        file.write(data)
+
+
+@contextmanager
+def writing_file(path: Path) -> Iterator[BinaryIO]:
+    """Do as `write_file` does, for content that the block writes piece by piece."""
     try:
         with replacing(path) as file:
-            file.write(data)
+            yield file
     except OSError as error:
         raise InputError(
             f"can't be written: {error.strerror}", "choose another place", file=str(path)

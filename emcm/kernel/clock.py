@@ -156,6 +156,12 @@ class Clock:
         self.call_later(delay_us, self.wake, future)
         return future
 
+    def end_of_instant(self, at_us: int) -> asyncio.Future[None]:
+        """Return a future that is done once all has happened that happens at this time."""
+        future = asyncio.get_running_loop().create_future()
+        self.call_at(at_us, self.call_at_end_of_instant, lambda: self.wake(future))
+        return future
+
     @staticmethod
     def wake(future: asyncio.Future[Any], result: object = None) -> None:
         """Complete `future`, unless it is done already or its waiter has been cancelled."""

@@ -1,4 +1,4 @@
-"""Splitting a SQLite file into parts by endpoint, and merging the parts again. `--jobs` needs both.
+"""Splitting a SQLite file into parts by endpoint, and merging the parts again.
 
 A table with an `endpoint` column is divided by that column. Every part gets the whole of any other table,
 and merging takes the union of their rows. The owner of a table that needs more gives it a `SplitRule`.
@@ -32,6 +32,10 @@ class SplitRule:
     greatest: tuple[str, ...] = ()
     # and those that are added up. Only the first part starts with their old values, and the others with 0.
     summed: tuple[str, ...] = ()
+    # Whether the first part keeps the whole table, whatever its columns, and the others get no rows of it.
+    stays_with_first: bool = False
+    # A condition that the other parts' rows must meet to be merged. It may look at the first part, as `main`.
+    merged_if: str = "true"
 
 
 _FLEET_TIME = SplitRule("fleet_time", greatest=("now_us",))
@@ -60,9 +64,11 @@ def extract(
         database.execute("CREATE TEMP TABLE mine (endpoint INTEGER PRIMARY KEY)")
         database.executemany("INSERT INTO mine VALUES (?)", ((address,) for address in addresses))
         for rule in _rule_for_each_table(database, rules):
+            if rule.stays_with_first and not is_first:
+                continue
             copy = f"INSERT INTO main.{rule.table} SELECT * FROM {WHOLE_DATABASE}.{rule.table}"
             column = rule.endpoint_column
-            if column is not None:
+            if column is not None and not rule.stays_with_first:
                 copy += f" WHERE {column} IN mine"
                 if is_first:
                     copy += f" OR {column} IS NULL OR {column} NOT IN ({select_all_endpoints})"
@@ -76,7 +82,7 @@ def extract(
 def merge(
     parts: Sequence[Path], whole: Path, rules: Sequence[SplitRule], checkpoint: Callable[[], None]
 ) -> None:
-    """Merge the other parts into the first, and then replace `whole` with it in one step.
+    """Move the other parts' rows into the first, and then replace `whole` with it in one step.
 
     `checkpoint` is called between the steps. If it raises, `whole` stays as it was.
     """
@@ -86,13 +92,16 @@ def merge(
             database.execute("ATTACH ? AS part", (os.fspath(part),))
             database.execute("BEGIN")
             for rule in _rule_for_each_table(database, rules):
-                copy = f"INSERT INTO main.{rule.table} SELECT * FROM part.{rule.table}"
+                if rule.stays_with_first:
+                    continue
+                copy = f"INSERT INTO main.{rule.table} SELECT * FROM part.{rule.table} WHERE {rule.merged_if}"
                 if rule.endpoint_column is None:
-                    # SQLite can't parse ON CONFLICT after a SELECT that has no WHERE.
-                    copy += f" WHERE true ON CONFLICT {_conflict_action(rule)}"
+                    copy += f" ON CONFLICT {_conflict_action(rule)}"
                 database.execute(copy)
             database.commit()
             database.execute("DETACH part")
+            # Or a large fleet would need the disk for its state twice.
+            part.unlink()
         database.execute("PRAGMA journal_mode = WAL")
         checkpoint()
         # A WAL whose database was deleted would be taken for the renamed file's own.

@@ -195,6 +195,13 @@ class Store:
         journal._tick = self.tick
         return journal.committed()
 
+    def next_tick(self) -> asyncio.Future[None]:
+        """Return a future that is done after the next commit, or when that would be if nothing is written.
+
+        Unlike that of `settled`, its time does not depend on what others do, so it suits a split fleet.
+        """
+        return self.clock.sleep(TICK_US - self.clock.now_us % TICK_US)
+
     async def flush(self) -> None:
         """Write all that is committed to the disk."""
         await self.clock.run_io(self._flush)

@@ -1,9 +1,14 @@
-"""Tying a forked worker process to its parent."""
+"""Forked worker processes: how many the machine has cores for, and tying each to its parent."""
 
 import os
 import signal
 from multiprocessing import parent_process
 from threading import Thread
+
+
+def count_cores() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0))
 
 
 def follow_parent() -> None:

@@ -118,11 +118,18 @@ class MeterReader:
 
         sent_us = self._clock.now_us
         await sender.wait(campaigns, self._patience_us)
-        self.answering_us += max(0, sender.last_answer_us(campaigns) - sent_us)
-        answers = await sender.answers(campaigns)
-        for id_, reads in campaigns.items():
-            for address in groups[reads]:
-                self._take_answer(address, reads, answers.pop((id_, address), None))
+        silent = dict.fromkeys(addresses)
+        last_answer_us = sent_us
+        async for answers in sender.answers(campaigns):
+            for (id_, address), answer in answers.items():
+                if not answer.is_silence:
+                    del silent[address]
+                    last_answer_us = max(last_answer_us, answer.ended_us)
+                    self._take_answer(address, campaigns[id_], answer)
+        self.answering_us += last_answer_us - sent_us
+        for address in silent:
+            self._end(address, _SILENT)
+        for id_ in campaigns:
             sender.discard(id_)
         self._on_campaigns([])
 
@@ -136,11 +143,8 @@ class MeterReader:
             self._next_reads[key] = ((ids.MANUFACTURER_ID, 0), *missing)
         return self._next_reads[key]
 
-    def _take_answer(self, address: int, reads: _Reads, answer: Answer | None) -> None:
+    def _take_answer(self, address: int, reads: _Reads, answer: Answer) -> None:
         """Add a round's answer to what is known of a meter, and end its reading if that is all."""
-        if answer is None or answer.is_silence:
-            self._end(address, _SILENT)
-            return
         progress = self._pending[address]
         response = answer.decode_response()
         if response is not None and self._add_results(progress, reads, response):

@@ -22,11 +22,13 @@ class Progress(TypedDict):
 class RunContext:
     """One rollout on one run of the controller."""
 
-    def __init__(self, fleet: RunningFleet, controller: Controller, record: RolloutRecord) -> None:
+    def __init__(
+        self, fleet: RunningFleet, controller: Controller, record: RolloutRecord, sender: Sender
+    ) -> None:
         self.fleet = fleet
         self.record = record
         self.journal = controller.journal
-        self.sender = Sender(fleet, controller)
+        self.sender = sender
         self._progress = Progress(doing="starting", done=0, total=0, unit="meters")
 
     def show_progress(self, doing: str, done: int = 0, total: int = 0, unit: str = "meters") -> None:

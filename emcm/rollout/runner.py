@@ -37,9 +37,7 @@ retry that repairs a half programmed meter. Only an abort or a rollback does tha
 
 from collections.abc import Mapping, Sequence
 
-from emcm.controller.controller import Controller
 from emcm.controller.waves import assign_mixed_waves
-from emcm.fleet.fleet import RunningFleet
 from emcm.kernel.clock import MINUTE
 from emcm.rollout import auditing
 from emcm.rollout.change import Change, TableReads, Verdict
@@ -51,7 +49,6 @@ from emcm.rollout.run_context import RunContext
 from emcm.rollout.stored import (
     MeterRecord,
     MeterStep,
-    RolloutRecord,
     Stage,
     find_rollout,
     left_partial_by,
@@ -67,13 +64,13 @@ _SHARE_OF_TIME_LEFT = 0.25
 class Runner:
     """Runs one stored rollout on one run of the controller. The top of this file has its moves."""
 
-    def __init__(self, fleet: RunningFleet, controller: Controller, record: RolloutRecord) -> None:
-        self.context = RunContext(fleet, controller, record)
-        self._fleet = fleet
-        self._journal = controller.journal
-        self._record = record
-        self._rollout = record.rollout
-        self._request = record.request
+    def __init__(self, context: RunContext) -> None:
+        self.context = context
+        self._fleet = context.fleet
+        self._journal = context.journal
+        self._record = context.record
+        self._rollout = context.record.rollout
+        self._request = context.record.request
 
     async def run(self) -> None:
         """Go on until it is done, halted, blocked or aborted, and that is committed."""

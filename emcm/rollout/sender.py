@@ -4,7 +4,7 @@ This is the only way in which audits and rollouts reach a meter.
 """
 
 import asyncio
-from collections.abc import Collection, Sequence
+from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -22,6 +22,7 @@ from emcm.controller.stored import (
 )
 from emcm.fleet.fleet import RunningFleet
 from emcm.kernel.clock import MILLISECOND, SECOND
+from emcm.kernel.store import Store
 from emcm.program.failure import Failure
 from emcm.program.plan import plan_message
 from emcm.protocols import ota
@@ -47,6 +48,7 @@ class Answer:
     outcome: str
     message: bytes | None = None  # the sealed response or error indication
     request: bytes | None = None  # the sealed program, if it has failed
+    ended_us: int = 0  # the time of the outcome
 
     def decode_response(self) -> pb.C1219Rsp | None:
         if self.message is None:
@@ -85,6 +87,23 @@ class Answer:
         return f"{failure.operation}: {failure.finding}" if failure.operation else failure.finding
 
 
+# By campaign and address.
+Answers = dict[tuple[int, int], Answer]
+
+
+async def read_answers(store: Store, ids: Collection[int]) -> Answers:
+    """Return the outcomes of these campaigns that have been committed."""
+    members = await queries.ended_members(store, ids)
+    with_failures = sorted({member.campaign for member in members if member.outcome != SUCCESS})
+    requests = await queries.programs_of(store, with_failures) if with_failures else {}
+    answers = {}
+    for member in members:
+        request = None if member.outcome == SUCCESS else requests.get(member.campaign)
+        answer = Answer(member.outcome or "", member.answer, request, member.ended_us or 0)
+        answers[member.campaign, member.address] = answer
+    return answers
+
+
 class Sender:
     """Starts and follows campaigns on one run of the controller."""
 
@@ -117,7 +136,11 @@ class Sender:
 
     def send(self, name: str, request: bytes, addresses: Sequence[int]) -> int:
         """Start a campaign for an encoded request, in the controller's journal. Return its id."""
-        return self._campaigns.start(name, ota.seal(ota.Opcode.REQUEST, request), addresses, _POLICY).id
+        return self.start_campaign(name, ota.seal(ota.Opcode.REQUEST, request), addresses)
+
+    def start_campaign(self, name: str, message: bytes, addresses: Sequence[int]) -> int:
+        """Do the same for a request that is sealed already."""
+        return self._campaigns.start(name, message, addresses, _POLICY).id
 
     async def wait(self, ids: Collection[int], patience_us: int, until_us: int | None = None) -> None:
         """Return once these campaigns are done, or no answer has come for `patience_us`, or at `until_us`."""
@@ -131,9 +154,7 @@ class Sender:
             if left_us <= 0:
                 return
             look_again_us = max(MILLISECOND, min(left_us, patience_us // _LOOKS_PER_PATIENCE))
-            with suppress(TimeoutError):
-                async with asyncio.timeout(look_again_us / SECOND):
-                    await self._wait_until_done(ids)
+            await self._wait_at_most(ids, look_again_us)
             if self.count_unanswered(ids) < unanswered:
                 heard_us = self._clock.now_us
                 unanswered = self.count_unanswered(ids)
@@ -145,28 +166,11 @@ class Sender:
         """Return how many answers the latest `wait` has had, and how many it set out to wait for."""
         return self._expected - self.count_unanswered(self._awaited), self._expected
 
-    def last_answer_us(self, ids: Collection[int]) -> int:
-        """Return when the latest answer to these campaigns came, or 0 if none has."""
-        times = []
-        for campaign in self._known(ids):
-            answered = [each for each in campaign.members.values() if each.outcome not in (None, *DOUBTFUL)]
-            times += [member.ended_us or 0 for member in answered]
-            if not campaign.members:  # it is done, and no member was silent
-                times.append(campaign.ended_us or 0)
-        return max(times, default=0)
-
-    async def answers(self, ids: Collection[int]) -> dict[tuple[int, int], Answer]:
-        """Return the outcomes that these campaigns have had so far, by campaign and address."""
-        await self._fleet.store.settled()
-        store = self._fleet.store
-        members = await queries.ended_members(store, ids)
-        with_failures = sorted({member.campaign for member in members if member.outcome != SUCCESS})
-        requests = await queries.programs_of(store, with_failures) if with_failures else {}
-        answers = {}
-        for member in members:
-            request = None if member.outcome == SUCCESS else requests.get(member.campaign)
-            answers[member.campaign, member.address] = Answer(member.outcome or "", member.answer, request)
-        return answers
+    async def answers(self, ids: Collection[int]) -> AsyncIterator[Answers]:
+        """Yield the outcomes that these campaigns have had so far, in one or more batches."""
+        await self._fleet.store.next_tick()
+        async for answers in self._read_answers(ids):
+            yield answers
 
     def has_campaign(self, id_: int) -> bool:
         """Whether a campaign is still kept. It is deleted some time after it is done."""
@@ -183,10 +187,16 @@ class Sender:
             self.withdraw(id_)
             self._campaigns.discard(id_)
 
-    async def _wait_until_done(self, ids: Collection[int]) -> None:
-        for id_ in ids:
-            if self.has_campaign(id_):
-                await self._campaigns.wait(id_)
+    async def _wait_at_most(self, ids: Collection[int], duration_us: int) -> None:
+        """Return once these campaigns are done, or after that long."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(duration_us / SECOND):
+                for id_ in ids:
+                    if self.has_campaign(id_):
+                        await self._campaigns.wait(id_)
+
+    async def _read_answers(self, ids: Collection[int]) -> AsyncIterator[Answers]:
+        yield await read_answers(self._fleet.store, ids)
 
     def _known(self, ids: Collection[int]) -> list[Campaign]:
         return [self._campaigns.known[id_] for id_ in ids if self.has_campaign(id_)]

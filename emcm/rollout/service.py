@@ -20,8 +20,9 @@ from emcm.rollout import stored
 from emcm.rollout.auditing import group_name
 from emcm.rollout.change import Verdict
 from emcm.rollout.request import Request
-from emcm.rollout.run_context import Progress
+from emcm.rollout.run_context import Progress, RunContext
 from emcm.rollout.runner import Runner
+from emcm.rollout.sender import Sender
 from emcm.rollout.stored import MeterRecord, MeterStep, Rollout, RolloutRecord, Stage
 
 # This many of the latest audits are kept, and as many rollouts, however old they are.
@@ -29,9 +30,9 @@ ALWAYS_KEPT = 10
 
 
 @asynccontextmanager
-async def running_rollouts(fleet: RunningFleet) -> AsyncIterator["Rollouts"]:
+async def running_rollouts(fleet: RunningFleet, sender: Sender | None = None) -> AsyncIterator["Rollouts"]:
     """Go on with a fleet's stored audits and rollouts within the block, and take new ones."""
-    rollouts = Rollouts(fleet)
+    rollouts = Rollouts(fleet, sender)
     try:
         await rollouts.restore()
         yield rollouts
@@ -42,8 +43,10 @@ async def running_rollouts(fleet: RunningFleet) -> AsyncIterator["Rollouts"]:
 class Rollouts:
     """The commands on audits and rollouts. Call them while the fleet's time is running."""
 
-    def __init__(self, fleet: RunningFleet) -> None:
+    def __init__(self, fleet: RunningFleet, sender: Sender | None = None) -> None:
+        """`sender` is the way to the meters, if that is not through the fleet's own controller."""
         self._fleet = fleet
+        self._sender = sender
         self._store = fleet.store
         self._journal = Journal(fleet.store)
         self._one_command = asyncio.Lock()
@@ -278,7 +281,8 @@ class Rollouts:
             await self._store.settled()
             record = await stored.load_record(self._store, id_)
             if record.rollout.is_running:
-                self._runners[id_] = Runner(self._fleet, controller, record)
+                sender = self._sender or Sender(self._fleet, controller)
+                self._runners[id_] = Runner(RunContext(self._fleet, controller, record, sender))
                 await self._runners[id_].run()
         except StorageError:
             raise

@@ -11,6 +11,7 @@ from enum import StrEnum
 from functools import cached_property
 
 from emcm.kernel.errors import InputError
+from emcm.kernel.split_database import SplitRule
 from emcm.kernel.store import Journal, Row, Schema, Store, Table
 from emcm.rollout.change import Verdict
 from emcm.rollout.configuration import Configuration
@@ -57,6 +58,9 @@ _METERS = Table(
     " may_have_written",
 )
 _SNAPSHOTS = Table("rollout_snapshots", "digest", "content")
+# In a split fleet, rollouts run on the coordinator, which is the first part.
+_TABLE_NAMES = "rollouts rollout_requests rollout_variants rollout_meters rollout_snapshots"
+SPLIT_RULES = tuple(SplitRule(table, stays_with_first=True) for table in _TABLE_NAMES.split())
 _SNAPSHOTS_OF = (
     "SELECT snapshot FROM rollout_variants WHERE rollout {0}"
     " UNION SELECT before FROM rollout_meters WHERE before NOT NULL AND rollout {0}"
@@ -298,6 +302,16 @@ async def campaigns_of_rollouts(store: Store) -> set[int]:
         return set()
     rows = await store.read("SELECT DISTINCT campaign FROM rollout_meters WHERE campaign NOT NULL")
     return {id_ for (id_,) in rows}.union(*(rollout.reading_campaigns for rollout in rollouts))
+
+
+async def has_programs_under_way(store: Store) -> bool:
+    """Return whether any audit or rollout has sent a program whose outcome it has not taken yet."""
+    rollouts = await read_rollouts(store)
+    if not rollouts:
+        return False
+    if any(rollout.reading_campaigns for rollout in rollouts):
+        return True
+    return bool(await store.read("SELECT 1 FROM rollout_meters WHERE step = ? LIMIT 1", str(MeterStep.SENT)))
 
 
 async def delete_rollouts(store: Store, ids: Collection[int]) -> None:

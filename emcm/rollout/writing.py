@@ -206,14 +206,15 @@ class WaveWriter:
         campaigns = self._campaigns_of(None)
         if self._sender.count_unanswered(campaigns) >= len(sent):
             return False
-        answers = await self._sender.answers(campaigns)
-        for meter in sent:
+        async for answers in self._sender.answers(campaigns):
+            for (_, address), answer in answers.items():
+                meter = self._record.meters[address]
+                if meter.step == MeterStep.SENT:
+                    self._note_answer(meter, answer)
+        for meter in self._record.meters_at(MeterStep.SENT):
             assert meter.campaign is not None
-            answer = answers.pop((meter.campaign, meter.address), None)
-            if answer is None and not self._sender.has_campaign(meter.campaign):
-                answer = Answer(NO_RESPONSE)  # its campaign has been deleted
-            if answer is not None:
-                self._note_answer(meter, answer)
+            if not self._sender.has_campaign(meter.campaign):
+                self._note_answer(meter, Answer(NO_RESPONSE))  # its campaign has been deleted
         return True
 
     @cached_property

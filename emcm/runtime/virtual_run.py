@@ -5,17 +5,16 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-from emcm.controller import reports
 from emcm.controller.campaigns import CampaignPolicy
+from emcm.controller.reports import CampaignReport, campaign_report
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import RunningFleet, open_fleet
 from emcm.fleet.state import opened_to_read
 from emcm.kernel import event_loop
-from emcm.kernel.store import Store
 from emcm.runtime.interruption import Checkpoint, run_with_checkpoints
-from emcm.runtime.jobs import split
+from emcm.runtime.jobs import Division, split
 
 if TYPE_CHECKING:
     from emcm.program.source import ProgramSource
@@ -24,11 +23,6 @@ _PROGRESS_EVERY_S = 0.5
 
 # Takes a title. Its block gets a function to call with how many endpoints have ended, and of how many.
 ProgressBar = Callable[[str], AbstractContextManager[Callable[[int, int], None]]]
-
-
-class RunResult(NamedTuple):
-    report: reports.CampaignReport
-    responses: bytes  # a JSON line for each endpoint, or empty if they were not asked for
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,54 +35,35 @@ class VirtualRun:
     to: str
     addresses: Sequence[int]  # those that `to` names
     policy: CampaignPolicy
-    with_responses: bool
     log_level: str
     progress_bar: ProgressBar
 
-    def run(self, state: Path, jobs: int, checkpoint: Checkpoint) -> RunResult:
-        """Run until the campaign is done or halted. Call this outside any event loop.
+    def run(self, state: Path, division: Division | None, checkpoint: Checkpoint) -> CampaignReport:
+        """Run until the campaign is done or halted. Call this outside any event loop."""
+        if division is None:
+            return run_with_checkpoints(self._run_whole(state), checkpoint)
+        campaign_id = self._run_in_parts(state, division, checkpoint)
+        return event_loop.run(_read_report(state, campaign_id))
 
-        `jobs` is the number of processes, which `count_jobs` has to allow.
-        """
-        if jobs > 1:
-            return self._run_in_jobs(state, jobs, checkpoint)
-        return run_with_checkpoints(self._run_in_this_process(state), checkpoint)
-
-    async def _run_in_this_process(self, state: Path) -> RunResult:
+    async def _run_whole(self, state: Path) -> CampaignReport:
         program = self.program
         async with open_fleet(self.config, state, log_level=self.log_level) as fleet:
             campaign_id = await fleet.start_campaign(
                 self.name, program.message, self.to, self.policy, program.names
             )
             await self._wait_with_progress(fleet, campaign_id)
-            return await self._read_result(fleet.store, campaign_id)
+            return await fleet.report(campaign_id)
 
-    def _run_in_jobs(self, state: Path, jobs: int, checkpoint: Checkpoint) -> RunResult:
-        """Split the access points among processes, and read the result once their states are merged."""
-        from emcm.runtime.jobs.campaign import check_program, run_campaign
+    def _run_in_parts(self, state: Path, division: Division, checkpoint: Checkpoint) -> int:
+        """Run the campaign in the fleet's parts, merge their states, and return its id."""
+        from emcm.runtime.jobs.campaign import SplitCampaign, run_campaign
 
-        program = self.program
+        campaign = SplitCampaign(self.name, self.program.message, self.program.names, self.policy)
         with (
-            split(self.config, state, jobs, self.log_level, checkpoint) as pool,
+            split(self.config, state, division, self.log_level, checkpoint) as pool,
             self.progress_bar("campaign") as show,
         ):
-            check_program(pool, program.message, program.names, self.addresses)
-            campaign_id = run_campaign(
-                pool,
-                self.name,
-                program.message,
-                program.names,
-                self.addresses,
-                self.policy,
-                self.config.groups(),
-                show,
-            )
-
-        async def read_merged_state() -> RunResult:
-            async with opened_to_read(state) as store:
-                return await self._read_result(store, campaign_id)
-
-        return event_loop.run(read_merged_state())
+            return run_with_checkpoints(run_campaign(pool, campaign, self.addresses, show), checkpoint)
 
     async def _wait_with_progress(self, fleet: RunningFleet, campaign_id: int) -> None:
         waiting = asyncio.ensure_future(fleet.run(fleet.controller_host.wait(campaign_id)))
@@ -105,11 +80,7 @@ class VirtualRun:
             waiting.cancel()
             await asyncio.wait([waiting])
 
-    async def _read_result(self, store: Store, campaign_id: int) -> RunResult:
-        responses = b""
-        if self.with_responses:
-            from emcm.controller.export import export, read_results
 
-            responses = export(await read_results(store, campaign_id), "jsonl")
-        report = await reports.campaign_report(store, campaign_id, store.stored_time_us or 0)
-        return RunResult(report, responses)
+async def _read_report(state: Path, campaign_id: int) -> CampaignReport:
+    async with opened_to_read(state) as store:
+        return await campaign_report(store, campaign_id, store.stored_time_us or 0)

@@ -1,6 +1,5 @@
 """Spreading independent runs over the cores."""
 
-import os
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
@@ -8,7 +7,7 @@ from multiprocessing import active_children, get_context
 from typing import TypeVar
 
 from emcm.kernel.errors import EmcmError
-from emcm.kernel.workers import follow_parent
+from emcm.kernel.workers import count_cores, follow_parent
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -26,7 +25,7 @@ def run_each(
     """
     if not items:
         return
-    jobs = min(jobs or len(os.sched_getaffinity(0)), len(items))
+    jobs = min(jobs or count_cores(), len(items))
     others = set(active_children())
     with tempfile.TemporaryDirectory(prefix="emcm-") as folder:
         # Forked, so that the workers start with the imports done.

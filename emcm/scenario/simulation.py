@@ -1,8 +1,10 @@
 """`fleetctl simulate`: a fleet's everyday work in virtual time, with a scenario's outages and commands."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
@@ -16,15 +18,17 @@ from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.notation import format_endpoint, format_time
 from emcm.runtime.interruption import Checkpoint, never_stop, run_with_checkpoints
-from emcm.runtime.jobs import count_jobs, split
+from emcm.runtime.jobs import divide, split
 from emcm.scenario.fast.simulation import check_can_be_fast, notes_on, skipping_polls
 
 if TYPE_CHECKING:
+    from emcm.runtime.jobs.job import Part
+    from emcm.runtime.jobs.worker_pool import WorkerPool
     from emcm.scenario.steps import Step
 
 Script = Callable[[RunningFleet], Coroutine[Any, Any, None]]
 
-# Steps that wait for no answer, and so do the same in each job as in one.
+# Steps that wait for no answer, and so do the same in each part of a fleet as in the whole.
 _SPLITTABLE = ("wait", "fault", "heal")
 _SHOW_EVERY_S = 0.5
 
@@ -50,6 +54,10 @@ class _Progress:
     slow_endpoints: int = 0
 
 
+# The simulation of one process.
+_Work = Callable[[RunningFleet], Coroutine[Any, Any, _Progress]]
+
+
 async def simulate(fleet: RunningFleet, duration_us: int, script: Script | None = None) -> None:
     """Let that much time pass, while `script` runs. The end may cut the script short."""
     task = None if script is None else fleet.clock.spawn(script(fleet))
@@ -68,7 +76,7 @@ def run_simulation(
     scenario: Path | None = None,
     *,
     fast: bool = False,
-    jobs: int = 1,
+    jobs: int | None = 1,
     log_level: str = "warning",
     on_note: Callable[[str], None] = lambda _: None,
     show: Callable[[int, int], None] = lambda _done, _total: None,
@@ -76,7 +84,8 @@ def run_simulation(
 ) -> SimulationSummary:
     """Simulate a span of time on `state`, which is left behind, and return a summary.
 
-    `on_note` is given notes for the user. `show` is given the seconds done, and their total.
+    With None for `jobs`, there is one for each core. `on_note` is given notes for the user. `show` is given
+    the seconds done, and their total.
     """
     if config.has_real_meter:
         raise InputError("a fleet with a real meter runs on the system clock", "use `fleetctl up`")
@@ -90,37 +99,21 @@ def run_simulation(
         check_can_be_fast(config, scenario, steps)
         for text in notes_on(config, duration_us):
             on_note(text)
-    verbs = sorted({step.verb for step in steps} - {*_SPLITTABLE})
-    if verbs and jobs > 1:
-        on_note(f"running 1 job, not {jobs}: the scenario has a `{verbs[0]}` step")
-        jobs = 1
-    simulate_part = _simulate_fast if fast else _simulate_in_process
+    work = partial(
+        _simulate_fast if fast else _simulate_in_process, duration_us=duration_us, scenario=scenario
+    )
 
-    async def in_this_process() -> _Progress:
-        async with open_fleet(config, state, log_level=log_level) as fleet:
-            began_us = fleet.clock.now_us
-            work = asyncio.ensure_future(simulate_part(fleet, duration_us, scenario))
-            try:
-                while not (await asyncio.wait([work], timeout=_SHOW_EVERY_S))[0]:
-                    show((fleet.clock.now_us - began_us) // SECOND, duration_us // SECOND)
-                return work.result()
-            finally:
-                work.cancel()
-                await asyncio.wait([work])
+    def show_seconds(done_s: int) -> None:
+        show(done_s, duration_us // SECOND)
 
-    count = count_jobs(config, state, jobs, on_note)
-    if count == 1:
-        progresses = [run_with_checkpoints(in_this_process(), checkpoint)]
+    division = divide(config, state, jobs, on_note, find_obstacle=partial(_why_not_split, steps))
+    if division is None:
+        whole = _simulate_whole(open_fleet(config, state, log_level=log_level), work, show_seconds)
+        progresses = [run_with_checkpoints(whole, checkpoint)]
     else:
-        with split(config, state, count, log_level, checkpoint) as pool:
-            began_s = pool.each(_now_s)[0]
-            progresses = pool.each(
-                simulate_part,
-                duration_us,
-                scenario,
-                gauge=_fleet_seconds,
-                show=lambda each: show(max(0, min(each) - began_s), duration_us // SECOND),
-            )
+        with split(config, state, division, log_level, checkpoint) as pool:
+            in_parts = _simulate_in_parts(pool, work, duration_us, show_seconds)
+            progresses = run_with_checkpoints(in_parts, checkpoint)
     if scenario is not None:
         _judge_scenario(scenario, steps, progresses, on_note)
     if slow := sum(each.slow_endpoints for each in progresses):
@@ -128,6 +121,51 @@ def run_simulation(
             f"--fast could skip few polls of {slow:,} endpoints; docs/how-to/metering.md says why that can be"
         )
     return event_loop.run(_summary(state, progresses[0].began_us))
+
+
+def _why_not_split(steps: Sequence["Step"]) -> str:
+    verbs = sorted({step.verb for step in steps} - {*_SPLITTABLE})
+    return f"the scenario has a `{verbs[0]}` step" if verbs else ""
+
+
+async def _simulate_whole(
+    opening: AbstractAsyncContextManager[RunningFleet], work: _Work, show_seconds: Callable[[int], None]
+) -> _Progress:
+    async with opening as fleet:
+        working = asyncio.ensure_future(work(fleet))
+        try:
+            while not (await asyncio.wait([working], timeout=_SHOW_EVERY_S))[0]:
+                show_seconds(_seconds_done(fleet))
+            return working.result()
+        finally:
+            working.cancel()
+            await asyncio.wait([working])
+
+
+async def _simulate_in_parts(
+    pool: "WorkerPool", work: _Work, duration_us: int, show_seconds: Callable[[int], None]
+) -> list[_Progress]:
+    """Do the work in each part. The seconds that are shown are the mean of all parts."""
+
+    def show_mean(seconds_by_part: Mapping[int, int]) -> None:
+        show_seconds(sum(seconds_by_part.values()) // len(pool.parts))
+
+    async with pool.open_coordinator() as coordinator:
+        progresses = pool.ask(pool.parts, _work_on_part, work, gauge=_seconds_done_in_part, show=show_mean)
+        await coordinator.advance(duration_us)
+    return list(progresses.values())
+
+
+async def _work_on_part(part: "Part", work: _Work) -> _Progress:
+    return await work(part.fleet)
+
+
+def _seconds_done_in_part(part: "Part") -> int:
+    return _seconds_done(part.fleet)
+
+
+def _seconds_done(fleet: RunningFleet) -> int:
+    return (fleet.clock.now_us - fleet.clock.start_us) // SECOND
 
 
 def _judge_scenario(
@@ -146,7 +184,7 @@ def _judge_scenario(
 
 
 async def _simulate_in_process(fleet: RunningFleet, duration_us: int, scenario: Path | None) -> _Progress:
-    """Do the simulation of one process: of the whole fleet, or of one job."""
+    """Do the simulation of one process: of the whole fleet, or of one part."""
     if scenario is not None:
         return await _play(fleet, duration_us, scenario)
     progress = _Progress(fleet.clock.now_us)
@@ -189,14 +227,6 @@ async def _play(fleet: RunningFleet, duration_us: int, path: Path) -> _Progress:
         await context.close()
     progress.lines_of_missed_faults = {line for line, injection in context.injections if not injection.fired}
     return progress
-
-
-async def _now_s(fleet: RunningFleet) -> int:
-    return _fleet_seconds(fleet)
-
-
-def _fleet_seconds(fleet: RunningFleet) -> int:
-    return fleet.clock.now_us // SECOND
 
 
 async def _summary(state: Path, began_us: int) -> SimulationSummary:

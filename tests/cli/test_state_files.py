@@ -15,8 +15,9 @@ from typer.testing import CliRunner
 
 from emcm.cli.main import app
 from emcm.fleet.file import parse_fleet_config
+from emcm.kernel import event_loop
 from emcm.kernel.errors import EmcmError, InputError
-from emcm.runtime.jobs import split
+from emcm.runtime.jobs import Division, split
 from tests.helpers.processes import kill
 
 FLEET = "metering: true\nradio: {endpoints_per_access_point: 1}\nendpoints: [{group: north, count: 2}]"
@@ -96,16 +97,12 @@ def test_the_users_own_jobs_folder_is_left_alone(invoke, tmp_path):
 
 
 def test_of_a_killed_runs_folder_only_our_files_are_deleted(invoke, tmp_path):
-    with split(parse_fleet_config(FLEET), tmp_path / "first", 2) as crew:
-        crew.each(_nothing)
+    with split(parse_fleet_config(FLEET), tmp_path / "first", Division(2, 2)) as pool:
+        event_loop.run(_pass_an_hour(pool))
         shutil.copytree(tmp_path / "first", tmp_path / "killed")
     (tmp_path / "killed/jobs/2/notes.txt").write_text("mine")
     invoke("run read.yaml --state killed")
     assert [path.name for path in (tmp_path / "killed/jobs").rglob("*")] == ["2", "notes.txt"]
-
-
-async def _nothing(_fleet):
-    pass
 
 
 def test_jobs_that_are_stopped_at_any_checkpoint_leave_the_state_as_it_was(invoke, tmp_path, monkeypatch):
@@ -122,25 +119,29 @@ def test_jobs_that_are_stopped_at_any_checkpoint_leave_the_state_as_it_was(invok
                 raise EmcmError("stopped")
 
         now = "split"
-        with split(parse_fleet_config(FLEET), tmp_path / "state", 2, checkpoint=checkpoint) as crew:
+        with split(
+            parse_fleet_config(FLEET), tmp_path / "state", Division(2, 2), checkpoint=checkpoint
+        ) as pool:
             now = "work"
-            crew.each(_pass_an_hour)
-            crew._checkpoint = lambda: None
+            event_loop.run(_pass_an_hour(pool))
+            pool._checkpoint = lambda: None
             now = "merge"
 
     invoke("simulate --for 10m --state state")
     before = rows()
-    for phase, checkpoints in (("split", 0), ("work", 0), ("work", 1), ("merge", 0), ("merge", 1)):
+    for phase, checkpoints in (("split", 0), ("work", 0), ("work", 1), ("merge", 0), ("merge", 2)):
         with pytest.raises(EmcmError, match="stopped"):
             run_until(phase, checkpoints)
         assert rows() == before
         assert sorted(os.listdir(tmp_path / "state")) == ["fleet.db", "lock"]
-    run_until("merge", 2)
+    run_until("merge", 3)
     assert rows() != before
 
 
-async def _pass_an_hour(fleet):
-    await fleet.advance(3_600_000_000)
+async def _pass_an_hour(pool):
+    async with pool.open_coordinator() as coordinator:
+        await coordinator.advance(3_600_000_000)
+        pool.finish(coordinator.clock.now_us, unsettled=())
 
 
 @pytest.mark.parametrize(
@@ -247,8 +248,8 @@ def test_only_the_owner_can_read_a_state(invoke, live, tmp_path):
 
     usual = os.umask(0)
     try:
-        with split(parse_fleet_config(FLEET), tmp_path / "new", 2) as crew:
-            crew.each(_nothing)
+        with split(parse_fleet_config(FLEET), tmp_path / "new", Division(2, 2)) as pool:
+            event_loop.run(_pass_an_hour(pool))
             assert open_to_others(tmp_path / "new") == set()
         assert open_to_others(tmp_path / "new") == set()
 

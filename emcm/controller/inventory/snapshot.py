@@ -1,6 +1,6 @@
 """A fleet's endpoints and groups as its state has them, for queries. The fleet need not be running."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import tzinfo
 from typing import Any, NotRequired, TypedDict
@@ -75,15 +75,22 @@ async def read_snapshot(store: Store) -> InventorySnapshot:
 
 
 async def list_devices(store: Store, to: str) -> list[dict[str, str]]:
-    """Return a row of DEVICE_COLUMNS and `group` for each ANSI endpoint that `to` names.
+    """Return the rows of `describe_devices` for the endpoints that `to` names."""
+    snapshot = await read_snapshot(store)
+    return await describe_devices(store, snapshot, snapshot.resolve(to))
+
+
+async def describe_devices(
+    store: Store, snapshot: InventorySnapshot, addresses: Iterable[int]
+) -> list[dict[str, str]]:
+    """Return a row of DEVICE_COLUMNS and `group` for each of these endpoints that is an ANSI one.
 
     A real meter has no type, and no serial number until one is imported or reported.
     """
-    snapshot = await read_snapshot(store)
     real_meters = set(snapshot.facts.get("real_meters", ()))
     records = await queries.meters(store) if real_meters else {}
     rows = []
-    for address in snapshot.resolve(to):
+    for address in addresses:
         group, meter_type = snapshot.roster[address]
         if meter_type == G3_METER:
             continue

@@ -1,74 +1,60 @@
-"""The processes of the jobs. The parent gives all of them the same task, and waits for all results."""
+"""The parent's side of the jobs. It gives the parts *orders*, and asks them *questions*.
 
-import asyncio
+An order, such as to start a campaign, is only noted. A part carries its orders out when it is next asked a
+question. A question may let time pass, and so look ahead. If an order then falls in the time that the part
+has passed, or its job has gone on to another part, the part is run again from the start (see `job.py`).
+
+Orders and questions are functions at the top level of a module, so that they can be pickled.
+"""
+
 import multiprocessing
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
-from enum import Enum, auto
+from collections import deque
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
+from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
-from emcm.fleet.config import FleetConfig
-from emcm.fleet.fleet import RunningFleet, open_fleet
-from emcm.fleet.role import Role
-from emcm.fleet.state import DATABASE
-from emcm.kernel import event_loop
+from emcm.fleet.fleet import RunningFleet
+from emcm.fleet.role import COORDINATOR, assign_parts
+from emcm.kernel.clock import MINUTE
 from emcm.kernel.errors import EmcmError
-from emcm.kernel.workers import follow_parent
 from emcm.runtime.interruption import CHECK_EVERY_S, Checkpoint
-from emcm.runtime.jobs import split_state
+from emcm.runtime.jobs.division import Division
+from emcm.runtime.jobs.job import Order, Part, PartSetup, Reply, Task, run_job
 
 T = TypeVar("T")
 
-# Measures a job's progress. The job calls it now and then while it works.
-Gauge = Callable[[RunningFleet], int]
+# Is given the latest value of a gauge, for each part that has reported one.
+ShowGauges = Callable[[Mapping[int, int]], None]
 
-_REPORT_PROGRESS_EVERY_S = 0.5
-
-
-class _Task(NamedTuple):
-    """What the parent sends down a job's pipe. None in its place tells the job to close its fleet."""
-
-    work: Callable[..., Awaitable[Any]]
-    args: tuple[object, ...]
-    gauge: Gauge | None
+# With metering, a part of a queue may stop this long before the fleet does. That is one poll.
+_LONGEST_LAG_US = 15 * MINUTE
 
 
-class _Reply(Enum):
-    """The kinds of message that a job sends back, each with a value."""
-
-    PROGRESS = auto()
-    RESULT = auto()
-    ERROR = auto()
+@dataclass(slots=True, eq=False)
+class _Job:
+    number: int  # from 1
+    process: BaseProcess
+    pipe: Connection
+    open_part: int | None = None
 
 
 class WorkerPool:
-    """One forked process for each job, with its own part of the fleet open. Use it in a `with` block."""
+    """One forked process for each job. A part always goes to the same job. Use it in a `with` block."""
 
-    def __init__(
-        self,
-        config: FleetConfig,
-        roles: dict[Path, Role],
-        whole: Path,
-        log_level: str,
-        checkpoint: Checkpoint,
-    ) -> None:
-        """`roles` maps each job's state directory to its role. `whole` is the database to start from."""
+    def __init__(self, setup: PartSetup, division: Division, checkpoint: Checkpoint) -> None:
+        self.parts = range(1, division.parts + 1)
+        self._setup = setup
+        self._is_queue = division.is_queue
         self._checkpoint = checkpoint
-        self._pipes: list[Connection] = []
-        self._processes: list[BaseProcess] = []
-        # Forking spares each job the imports and the fleet file.
-        context = multiprocessing.get_context("fork")
-        for state, role in roles.items():
-            parent_end, job_end = context.Pipe()
-            self._pipes.append(parent_end)
-            arguments = job_end, self._pipes, config, state, role, whole, log_level
-            process = context.Process(target=_run_job, args=arguments, daemon=True)
-            self._processes.append(process)
-            process.start()
-            job_end.close()
+        self._orders: dict[int, list[Order]] = {part: [] for part in self.parts}
+        self._reached_us: dict[int, int] = {}  # by part: its time after its latest answer
+        self._jobs: list[_Job] = []
+        for number in range(1, division.jobs + 1):
+            self._fork_job(number)
 
     def __enter__(self) -> Self:
         return self
@@ -76,95 +62,130 @@ class WorkerPool:
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         try:
             if error_type is None:
-                self._send_and_wait(None, lambda _: None)
+                self._run_tasks({job: deque([None]) for job in self._jobs}, lambda _: None)
         finally:
-            for pipe, process in zip(self._pipes, self._processes, strict=True):
-                process.kill()
-                process.join()
-                pipe.close()
+            for job in self._jobs:
+                job.process.kill()
+                job.process.join()
+                job.pipe.close()
 
-    def each(
-        self,
-        work: Callable[..., Awaitable[T]],
-        *args: object,
-        gauge: Gauge | None = None,
-        show: Callable[[Sequence[int]], None] = lambda _: None,
-    ) -> list[T]:
-        """Run `work(fleet, *args)` in every job, and return the results. A job's error is raised here.
+    def open_coordinator(self) -> AbstractAsyncContextManager[RunningFleet]:
+        """Boot a fleet with no access points in this process. It holds what belongs to no single part.
 
-        Meanwhile `show` is given each job's latest value of `gauge`.
+        The merged state takes its campaigns and its time from this, so it has to run to the end of the work.
         """
-        return self._send_and_wait(_Task(work, args, gauge), show)
+        return self._setup.open(COORDINATOR)
 
-    def _send_and_wait(self, task: _Task | None, show: Callable[[Sequence[int]], None]) -> list[Any]:
-        """Send `task` to every job, and return their results in the order of the jobs."""
-        results: dict[Connection, Any] = {}
-        progress = dict.fromkeys(self._pipes, 0)
-        for pipe in self._pipes:
-            # A job that has failed has left its reason in the pipe.
-            with suppress(ConnectionError):
-                pipe.send(task)
-        while waiting := [pipe for pipe in self._pipes if pipe not in results]:
-            ready = wait(waiting, CHECK_EVERY_S)
+    def state_of(self, part: int) -> Path:
+        """Return the state directory of a part, as it was left by the part's latest answer."""
+        state = self._setup.state
+        return state.state_of(state.role_of(part))
+
+    def assign_parts(self) -> dict[int, int]:
+        """Return the part that each endpoint is in."""
+        return assign_parts(self._setup.config, len(self.parts))
+
+    def order(self, part: int, at_us: int, action: Callable[..., None], *args: object) -> None:
+        """Have a part do `action(fleet, *args)` at the end of the instant `at_us`."""
+        self._orders[part].append(Order(at_us, action, args))
+
+    def ask(
+        self,
+        parts: Iterable[int],
+        question: Callable[..., Awaitable[T]],
+        *args: object,
+        at_us: int | None = None,
+        gauge: Callable[[Part], int] | None = None,
+        show: ShowGauges = lambda _: None,
+    ) -> dict[int, T]:
+        """Return each of these parts' answer to `question(part, *args)`. An error in a part is raised here.
+
+        The question is put at the end of the instant `at_us`, or else once the part has done its orders.
+        """
+        queues: dict[_Job, deque[Task | None]] = {}
+        for part in parts:
+            job = self._jobs[(part - 1) % len(self._jobs)]
+            queue = queues.setdefault(job, deque())
+            task = Task(part, self._orders[part], at_us, question, args, gauge)
+            if part == job.open_part:
+                queue.appendleft(task)
+            else:
+                queue.append(task)
+        return self._run_tasks(queues, show)
+
+    def finish(self, end_us: int, unsettled: Collection[int]) -> None:
+        """Bring the parts' states to the end of the work. The `unsettled` parts still have some of it to do.
+
+        A part of a queue that has done its work stays where it stopped, as to go on would mean running it
+        again. To that part, it is as if the fleet had been stopped a little earlier.
+        """
+        late = [part for part in self.parts if part in unsettled or not self._may_stay(part, end_us)]
+        self.ask(late, answer_nothing, at_us=end_us)
+
+    def _may_stay(self, part: int, end_us: int) -> bool:
+        if not self._is_queue or part not in self._reached_us:
+            return False
+        lag_us = end_us - self._reached_us[part]
+        would_miss_polls = self._setup.config.metering and lag_us > _LONGEST_LAG_US
+        return lag_us >= 0 and not would_miss_polls
+
+    def _fork_job(self, number: int) -> None:
+        # Forking spares each job the imports and the fleet file.
+        context = multiprocessing.get_context("fork")
+        parent_end, job_end = context.Pipe()
+        parents_pipes = [parent_end, *(job.pipe for job in self._jobs)]
+        process = context.Process(target=run_job, args=(job_end, parents_pipes, self._setup), daemon=True)
+        self._jobs.append(_Job(number, process, parent_end))
+        process.start()
+        job_end.close()
+
+    def _run_tasks(self, queues: Mapping[_Job, deque[Task | None]], show: ShowGauges) -> dict[int, Any]:
+        """Send each job its tasks, one after another. Return the answers by part, in the parts' order."""
+        answers: dict[int, Any] = {}
+        gauges: dict[int, int] = {}
+        for job, queue in queues.items():
+            _send(job, queue[0])
+        while busy := [job for job, queue in queues.items() if queue]:
+            ready = wait([job.pipe for job in busy], CHECK_EVERY_S)
             self._checkpoint()
-            for pipe in waiting:
-                if pipe not in ready:
+            for job in busy:
+                if job.pipe not in ready:
                     continue
-                kind, value = self._receive(pipe)
-                if kind is _Reply.ERROR:
-                    raise value
-                if kind is _Reply.RESULT:
-                    results[pipe] = value
-                else:
-                    progress[pipe] = value
-                show(list(progress.values()))
-        return [results[pipe] for pipe in self._pipes]
-
-    def _receive(self, pipe: Connection) -> tuple[_Reply, Any]:
-        """Return a job's next message. Raises EmcmError if the job has died."""
-        try:
-            kind, value = pipe.recv()
-        except (EOFError, ConnectionError):
-            index = self._pipes.index(pipe)
-            self._processes[index].join()
-            code = self._processes[index].exitcode or 0
-            how = f"by signal {-code}" if code < 0 else f"with status {code}"
-            raise EmcmError(f"job {index + 1} ended {how}", "nothing of this run was kept") from None
-        return kind, value
+                queue = queues[job]
+                task = queue[0]
+                kind, value = _receive(job)
+                if task is not None and kind is Reply.PROGRESS:
+                    gauges[task.part] = value
+                    show(gauges)
+                    continue
+                if task is not None:
+                    answers[task.part], self._reached_us[task.part] = value
+                queue.popleft()
+                if queue:
+                    _send(job, queue[0])
+        return dict(sorted(answers.items()))
 
 
-def _run_job(
-    pipe: Connection,
-    inherited_pipes: list[Connection],
-    config: FleetConfig,
-    state: Path,
-    role: Role,
-    whole: Path,
-    log_level: str,
-) -> None:
-    """Be one job: copy its part of the state, and do the parent's tasks until there are no more."""
-    for inherited in inherited_pipes:
-        inherited.close()
-    follow_parent()
-    with suppress(EOFError, ConnectionError):
-        try:
-            if whole.exists():
-                split_state.extract(whole, state / DATABASE, role.roster(config), is_first=role.number == 1)
-            event_loop.run(_do_tasks(pipe, config, state, role, log_level))
-            pipe.send((_Reply.RESULT, None))
-        except EmcmError as error:
-            pipe.send((_Reply.ERROR, error))
+async def answer_nothing(_part: Part) -> None:
+    """Do nothing. Asking this makes a part carry out its orders."""
 
 
-async def _do_tasks(pipe: Connection, config: FleetConfig, state: Path, role: Role, log_level: str) -> None:
-    async with open_fleet(config, state, log_level=log_level, role=role) as fleet:
-        while (task := pipe.recv()) is not None:
-            working = asyncio.ensure_future(task.work(fleet, *task.args))
-            try:
-                while not working.done():
-                    await asyncio.wait([working], timeout=_REPORT_PROGRESS_EVERY_S)
-                    pipe.send((_Reply.PROGRESS, task.gauge(fleet) if task.gauge else 0))
-            finally:
-                working.cancel()
-                await asyncio.wait([working])
-            pipe.send((_Reply.RESULT, working.result()))
+def _send(job: _Job, task: Task | None) -> None:
+    job.open_part = None if task is None else task.part
+    # A job that has failed has left its reason in the pipe.
+    with suppress(ConnectionError):
+        job.pipe.send(task)
+
+
+def _receive(job: _Job) -> tuple[Reply, Any]:
+    """Return a job's next message. Raises the job's error, or EmcmError if it has died."""
+    try:
+        kind, value = job.pipe.recv()
+    except (EOFError, ConnectionError):
+        job.process.join()
+        code = job.process.exitcode or 0
+        how = f"by signal {-code}" if code < 0 else f"with status {code}"
+        raise EmcmError(f"job {job.number} ended {how}", "nothing of this run was kept") from None
+    if kind is Reply.ERROR:
+        raise value
+    return kind, value

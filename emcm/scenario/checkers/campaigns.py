@@ -56,7 +56,7 @@ class CampaignChecker(Checker):
         still_open = [member.campaign for member in members if member.outcome is None]
         newest = max((member.campaign for member in members), default=first_campaign)
         self._first_watched_campaign = min(still_open, default=newest) - _ENDED_CAMPAIGNS_WATCHED
-        for campaign, address, number, _, outcome, message in members:
+        for campaign, address, number, _, outcome, message, _ in members:
             before = self._outcomes.get((campaign, address))
             if outcome == before:
                 continue
