@@ -8,7 +8,6 @@ from pathlib import Path
 
 from emcm.fleet.config import FleetConfig
 from emcm.kernel.errors import InputError
-from emcm.kernel.notation import format_endpoint
 from emcm.runtime.commands import CallContext
 from emcm.runtime.results import ScenarioStatus
 from emcm.scenario.checkers import Violation
@@ -49,8 +48,7 @@ class LiveScenario:
             try:
                 await play_steps(self._context, scenario.file, [step])
             except Violation as violation:
-                who = "" if violation.address is None else f"{format_endpoint(violation.address)}: "
-                self.failure = f"{scenario.file}:{step.line}: {who}{violation.detail}"
+                self.failure = f"{scenario.file}:{step.line}: {violation.describe()}"
             except InputError as error:
                 self.failure = str(error)
             if self.failure is not None:

@@ -59,10 +59,8 @@ class ScenarioResult:
     def explain(self) -> str:
         """Say what failed, with the timeline of the endpoint concerned."""
         assert self.violation is not None
-        address = self.violation.address
-        who = "" if address is None else f"{format_endpoint(address)}: "
-        head = f"{self.place}: {self.violation.invariant}: {who}{self.violation.detail}"
-        return "\n".join((head, *self.timeline.lines(address, _LINES_SHOWN)))
+        head = f"{self.place}: {self.violation.invariant}: {self.violation.describe()}"
+        return "\n".join((head, *self.timeline.lines(self.violation.address, _LINES_SHOWN)))
 
 
 def play(
@@ -105,7 +103,9 @@ async def _play(
             result.violation = Violation(CRASH, f"{error!r} in {where_raised(error)}")
         finally:
             await context.close()
-        result.violation = next(iter(context.violations), result.violation)
+        if context.violations:
+            # What a checker has reported is the cause of whatever else has failed.
+            result.violation = context.violations[0]
         if scenario.has_rollouts:
             from emcm.scenario.rollouts.checker import RolloutChecker
 

@@ -3,7 +3,8 @@
 A checker keeps its own record of what crossed the radio and the serial lines, and compares that with what the
 fleet says. Each module lists its classes in `CHECKERS`. docs/reference/invariants.md names them for users.
 `verdicts` judges the programs, and not emcm, so it watches only when it is asked to. The checker of
-rollouts is in `../rollouts/`, and watches only a scenario that has one.
+rollouts is in `../rollouts/`, and watches only a scenario that has one. `observing`, `radio_observer`,
+`model` and `limits` serve the checkers.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 
 from emcm.fleet.faults.line import LineObserver
 from emcm.fleet.fleet import RunningFleet
+from emcm.kernel.notation import format_endpoint
 from emcm.scenario.timeline import Timeline
 
 
@@ -22,6 +24,12 @@ class Violation(Exception):
         self.invariant = invariant
         self.detail = detail
         self.address = address
+
+    def describe(self) -> str:
+        """Return the detail, after the id of the endpoint that it concerns, if any."""
+        if self.address is None:
+            return self.detail
+        return f"{format_endpoint(self.address)}: {self.detail}"
 
 
 @dataclass(frozen=True, slots=True)

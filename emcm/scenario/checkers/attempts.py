@@ -7,7 +7,6 @@ from functools import partial
 
 from google.protobuf.message import DecodeError
 
-from emcm.endpoint import service_port
 from emcm.fleet.faults.line import LineObserver
 from emcm.kernel.clock import SECOND
 from emcm.kernel.store import TICK_US
@@ -15,11 +14,11 @@ from emcm.meter.device import Meter
 from emcm.protocols import ota
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.packet import ACK, NAK
-from emcm.protocols.c1219.config import CLOCK, PROCEDURE
 from emcm.protocols.c1219.ids import table_name
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.usp.frames import ReceiveStatus
 from emcm.scenario.checkers import CheckerContext, Violation, model
+from emcm.scenario.checkers.observing import holds_plain_bytes, meter_of, running_request
 from emcm.scenario.checkers.radio_observer import RadioObserver
 
 # The names of the invariants.
@@ -97,12 +96,11 @@ class AttemptObserver(LineObserver):
         self._attempt = None
         self._packet = b""
         self._takers = {}
-        endpoint = self._fleet.radio.endpoints.get(self._address)
-        if endpoint is None or service_port.phase(endpoint) != "running" or not endpoint.programs.request:
+        running = running_request(self._fleet, self._address)
+        if running is None:
             return
         self.sessions += 1
-        number = endpoint.programs.request.tag
-        message = endpoint.programs.message
+        number, message = running
         if number and message != self._radio.requests.get(number):
             self._report_violation(ACKNOWLEDGED, f"request {number} is run with other bytes than were sent")
         if number and (request := parse_request(message)) is not None:
@@ -221,12 +219,8 @@ class AttemptObserver(LineObserver):
     @property
     def _meter(self) -> Meter:
         """The meter that is in the socket now."""
-        meter = self._fleet.radio.meter(self._address)
-        assert meter is not None
-        return meter
+        return meter_of(self._fleet, self._address)
 
     def _read_plain(self, meter: Meter, table: int) -> bytes | None:
-        """Return a table that holds just what was written to it, or None for others, such as the clock."""
-        if table in (PROCEDURE, CLOCK) or table in meter.profile.live:
-            return None
-        return meter.read(table, self._fleet.clock.now_us)
+        """Return a table that holds just what was written to it, or None for any other."""
+        return meter.read(table, self._fleet.clock.now_us) if holds_plain_bytes(meter, table) else None

@@ -3,23 +3,22 @@
 from collections.abc import Sequence
 
 from emcm.client.dialects import BY_NAME
-from emcm.endpoint import service_port
 from emcm.fleet.faults.line import LineObserver
 from emcm.kernel.clock import MINUTE, SECOND
-from emcm.protocols import ota
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1219.config import PROCEDURE
 from emcm.protocols.c1219.procedures import HEAD_SIZE, parse_head
 from emcm.protocols.metering import COMMANDS, CONTROL_PLANE
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.protocols.usp import frames
 from emcm.scenario.checkers import Checker, CheckerContext, Violation
+from emcm.scenario.checkers.observing import is_procedure_call, meter_of, running_request, whole_payload
 
 DEADLINE = "no_late_relay"
 RESET_ONCE = "demand_reset_once"
 
 _REMOTE_RESET = 9
 _LOAD_CONTROL = 21
+# In seconds, and later than any command's end.
+_NO_END = 1 << 40
 _ARMING = {dialect.arm for dialect in BY_NAME.values()}
 
 
@@ -40,15 +39,14 @@ class _CommandObserver(LineObserver):
 
     def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
         """Check a procedure that the meter has just accepted."""
-        access = services.table_access(request)
-        fleet = self._context.fleet
-        is_procedure = access is not None and access.is_write and access.table == PROCEDURE
-        if not is_procedure or reply != services.OK or dropped:
+        if not is_procedure_call(request) or reply != services.OK or dropped:
             return
-        endpoint = fleet.radio.endpoints.get(self._address)
-        meter = fleet.radio.meter(self._address)
-        if endpoint is None or meter is None or service_port.phase(endpoint) == "running":
+        fleet = self._context.fleet
+        if self._address not in fleet.radio.endpoints:
+            return  # it has lost its power, so it is unknown what it was doing
+        if running_request(fleet, self._address):
             return  # a program may do as it likes
+        meter = meter_of(fleet, self._address)
         record = services.parse_write(request)[2]
         procedure = parse_head(record, meter.profile.config.order)[0]
         resets_demand = procedure == _REMOTE_RESET and int.from_bytes(record[HEAD_SIZE:]) & 1
@@ -62,16 +60,12 @@ class _CommandObserver(LineObserver):
             self._scheduled_us = fleet.clock.now_us + 10 * MINUTE
 
     def _use_up_command(self, kind: str) -> bool:
-        """Use up the command in force that ends soonest, as each allows one action. Returns whether there was
-        one.
-        """
+        """Use up the command in force that ends soonest, as each allows one action. False if none is."""
         now_us = self._context.fleet.clock.now_us
         in_force = [
-            (each.end or 1 << 40, id_)
-            for id_, each in self._unserved.items()
-            if each.WhichOneof("kind") == kind
-            and each.start * SECOND <= now_us
-            and (now_us <= each.end * SECOND if each.HasField("end") else kind != "relay")
+            (command.end or _NO_END, id_)
+            for id_, command in self._unserved.items()
+            if command.WhichOneof("kind") == kind and _is_in_force(command, now_us)
         ]
         if in_force:
             _, id_ = min(in_force)
@@ -83,14 +77,24 @@ class _CommandObserver(LineObserver):
         self._context.report(Violation(invariant, detail, self._address))
 
 
+def _is_in_force(command: pb.Request, now_us: int) -> bool:
+    """Whether a command may be carried out now. One for a relay is never in force without an end."""
+    if now_us < command.start * SECOND:
+        return False
+    if command.HasField("end"):
+        return now_us <= command.end * SECOND
+    return not command.HasField("relay")
+
+
 class CommandChecker(Checker):
     """Reads commands off the radio, and hands each to the observers of its endpoints."""
 
     def __init__(self, context: CheckerContext) -> None:
         super().__init__(context)
         self._observers: dict[int, _CommandObserver] = {}
-        for cell in context.fleet.radio.cells if context.fleet.config.metering else ():
-            cell.access_point.down.watchers.append(self._on_frame)
+        if context.fleet.config.metering:
+            for cell in context.fleet.radio.cells:
+                cell.access_point.down.watchers.append(self._on_frame)
 
     def line_observer(self, address: int) -> _CommandObserver | None:
         if self.context.fleet.config.metering and address not in self._observers:
@@ -98,10 +102,10 @@ class CommandChecker(Checker):
         return self._observers.get(address)
 
     def _on_frame(self, addresses: Sequence[int], raw: bytes) -> None:
-        frame = frames.decode(raw) if raw[1] in (CONTROL_PLANE, COMMANDS) else None
-        if frame is None or frame.kind != frames.FrameKind.DATA or frame.total != 1:
+        payload = whole_payload(raw, (CONTROL_PLANE, COMMANDS))
+        if not payload:
             return
-        request = pb.Request.FromString(frame.body[ota.HEADER_SIZE :])
+        request = pb.Request.FromString(payload)
         for address in addresses:
             observer = self.line_observer(address)
             assert observer is not None

@@ -9,19 +9,17 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from emcm.fleet.faults.history import StrikeRecord, read_strikes
-from emcm.kernel.clock import DAY, MINUTE, SECOND
+from emcm.kernel.clock import MINUTE, SECOND
 from emcm.kernel.notation import format_time
 from emcm.meter import metrology
 from emcm.meter.device import Meter
 from emcm.meter.metrology_state import MetrologyState
 from emcm.protocols.c1219.config import STATUS
-from emcm.scenario.checkers import Checker, CheckerContext, Violation
+from emcm.scenario.checkers import Checker, CheckerContext, Violation, limits
 
 MATCHES_HISTORY = "data_matches_history"
 
 _QUARTER_US = 15 * MINUTE
-# Well within what a meter remembers of its outages.
-_WINDOW_US = 20 * DAY
 _FLAGS = {"tamper": "ST3.TAMPER_DETECT_FLAG", "reverse_flow": "ST3.REVERSE_ROTATION_FLAG"}
 # The meter rounds down to a watt hour at each end of a span in which it counts a share.
 _ROUNDING_WH = 2
@@ -53,7 +51,7 @@ class DataFaultChecker(Checker):
         fleet = self._fleet
         if not self._samples:
             return
-        since_us = fleet.clock.now_us - min(_WINDOW_US, fleet.config.keep_readings_us // 2)
+        since_us = fleet.clock.now_us - limits.checked_span_us(fleet.config)
         await fleet.fault_history.commit()
         strikes: dict[int, list[StrikeRecord]] = {address: [] for address in self._samples}
         async for strike in read_strikes(fleet.store, since_us, fleet.clock.now_us):

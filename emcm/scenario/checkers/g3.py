@@ -74,13 +74,13 @@ class G3Checker(Checker):
             stored[end_s] = reading.value
 
     def _check_intervals(self, network: G3Network, address: int, until_s: int) -> None:
-        supply = network.endpoints[address].metrology
+        metrology = network.endpoints[address].metrology
         stored = self._stored.get(address, {})
         first_s = min(stored, default=until_s - PERIOD_S)
-        for end_s in supply.row_times_s(network.clock.now_us // SECOND):
+        for end_s in metrology.row_times_s(network.clock.now_us // SECOND):
             if not first_s <= end_s <= until_s:
                 continue
-            held = Decimal(supply.row(end_s).delivered_wh) / 1000
+            held = Decimal(metrology.row(end_s).delivered_wh) / 1000
             if stored.get(end_s) != held:
                 detail = f"the interval to {format_time(end_s * SECOND)} is {held}, not {stored.get(end_s)}"
                 self.context.report(Violation(INTERVALS_KEPT, detail, address))

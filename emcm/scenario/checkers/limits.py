@@ -6,7 +6,7 @@ can't make a meter give a table that its profile withholds.
 
 from emcm.fleet.config import FleetConfig, RealMeter
 from emcm.fleet.g3.config import G3Config
-from emcm.kernel.clock import HOUR, MINUTE, SECOND
+from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from emcm.models.profile import Profile
 from emcm.protocols import ota
 from emcm.protocols.c1219.config import (
@@ -23,6 +23,8 @@ from emcm.protocols.c1219.ids import MANUFACTURER
 _ROUND_TRIPS = 30
 _REPORT_BYTES = 4000
 _WORST_LINE_LOSS = 0.4
+# Well within what a meter remembers, of its intervals and of its outages.
+_LONGEST_CHECKED_US = 20 * DAY
 
 
 def has_time_to_deliver(config: FleetConfig, after_us: int = 0) -> bool:
@@ -36,6 +38,11 @@ def has_time_to_deliver(config: FleetConfig, after_us: int = 0) -> bool:
 def has_capacity_for_readings(config: FleetConfig) -> bool:
     """Whether the radio carries readings faster than the meters make them."""
     return has_time_to_deliver(config) and _exchange_us(config, _REPORT_BYTES) < 15 * MINUTE
+
+
+def checked_span_us(config: FleetConfig) -> int:
+    """Return how far back both the meters and the controller surely still have their readings."""
+    return min(_LONGEST_CHECKED_US, config.keep_readings_us // 2)
 
 
 def has_time_to_read(config: FleetConfig, read_timeout_us: int) -> bool:

@@ -19,6 +19,7 @@ from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.numbers import rollover
 from emcm.protocols.c1219.sources import sources
 from emcm.scenario.checkers import Checker, CheckerContext, Violation, limits
+from emcm.scenario.checkers.observing import meter_of
 
 ONCE = "stored_once"
 KEPT = "no_reading_lost"
@@ -32,8 +33,6 @@ _SKIPPED = "1.4.4"
 _RECONFIGURED = "1.4.6"
 # A program can leave a meter in a state that no endpoint can read. These events then say so.
 _ERRORS = ("meter_programming_error", "meter_comm_error")
-# Well within a meter's memory and the controller's retention.
-_WINDOW_US = 20 * DAY
 # An endpoint that can't read its meter waits an hour before it tries again.
 _LEAST_PATIENCE_US = 3 * HOUR
 # A clock that is out by no more than this ends its intervals nearest to the right quarter hours.
@@ -123,10 +122,10 @@ class ReadingChecker(Checker):
     async def _check(self, until_us: int) -> Violation | None:
         """Return the first violation among all endpoints' readings up to `until_us`, if there is one."""
         store = self._fleet.store
-        since_us = until_us - min(_WINDOW_US, self._fleet.config.keep_readings_us // 2)
+        since_us = until_us - limits.checked_span_us(self._fleet.config)
         metering = (await self._fleet.controller_host.up()).metering
-        stored = {}
         assert metering is not None
+        stored = {}
         async for readings in queries.readings(store, self._samples, since_us):
             stored[readings[0].endpoint] = readings
         events = await queries.events(store)
@@ -152,8 +151,7 @@ class ReadingChecker(Checker):
     def _must_deliver_all(self, address: int) -> bool:
         """Say whether all of its readings have to arrive. Some can be lost through no fault of emcm's."""
         radio = self._fleet.radio
-        meter = radio.meter(address)
-        assert meter is not None
+        meter = meter_of(self._fleet, address)
         was_swapped = radio.meter_lines.swaps[address] > 0
         return self._radio_has_capacity and limits.gives_readings(meter.profile) and not was_swapped
 

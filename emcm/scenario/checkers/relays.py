@@ -3,19 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from emcm.endpoint import service_port
 from emcm.fleet.faults.line import LineObserver
 from emcm.kernel.clock import SECOND
 from emcm.meter import relays
 from emcm.meter.device import Meter
-from emcm.protocols import ota
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1219.config import CONTROL_STATUS, PROCEDURE
 from emcm.protocols.metering import COMMANDS, CONTROL_PLANE, SETTINGS
 from emcm.protocols.pb import metering_pb2 as pb
 from emcm.protocols.requests import BY_NAME
-from emcm.protocols.usp import frames
 from emcm.scenario.checkers import Checker, CheckerContext, Violation
+from emcm.scenario.checkers.observing import is_procedure_call, meter_of, running_request, whole_payload
 
 TRUE_ANSWER = "relay_answer_is_true"
 
@@ -93,7 +91,7 @@ class _RelayObserver(LineObserver):
                 self._report(f"{what}, but it left relay {move.point} {move.state}")
 
     def received(self, request: bytes) -> None:
-        if self._unanswered and _is_procedure(request):
+        if self._unanswered and is_procedure_call(request):
             self._states_before = self._read_states()
 
     def answered(self, request: bytes, reply: bytes, *, dropped: bool) -> None:
@@ -105,7 +103,7 @@ class _RelayObserver(LineObserver):
         states = self._read_states()
         for command in self._unanswered:
             command.was_as_asked |= any(command.asks_for(*entry) for entry in enumerate(states))
-        if _is_procedure(request) and not self._is_running_a_program():
+        if is_procedure_call(request) and not running_request(self._context.fleet, self._address):
             self._note_moves(states)
 
     def _note_moves(self, states: list[str]) -> None:
@@ -119,9 +117,7 @@ class _RelayObserver(LineObserver):
 
     @property
     def _meter(self) -> Meter:
-        meter = self._context.fleet.radio.meter(self._address)
-        assert meter is not None
-        return meter
+        return meter_of(self._context.fleet, self._address)
 
     def _read_states(self) -> list[str]:
         meter = self._meter
@@ -135,10 +131,6 @@ class _RelayObserver(LineObserver):
             else:
                 states.append(_OPEN)
         return states
-
-    def _is_running_a_program(self) -> bool:
-        endpoint = self._context.fleet.radio.endpoints.get(self._address)
-        return endpoint is not None and service_port.phase(endpoint) == "running"
 
     def _report(self, detail: str) -> None:
         self._context.report(Violation(TRUE_ANSWER, detail, self._address))
@@ -162,29 +154,16 @@ class RelayChecker(Checker):
         return self._observers.get(address)
 
     def _on_downlink(self, addresses: Sequence[int], raw: bytes) -> None:
-        if payload := _whole_payload(raw, (CONTROL_PLANE, COMMANDS)):
+        if payload := whole_payload(raw, (CONTROL_PLANE, COMMANDS)):
             request = pb.Request.FromString(payload)
             for address in addresses:
                 self._observers[address].on_request(request)
 
     def _on_uplink(self, addresses: Sequence[int], raw: bytes) -> None:
-        if payload := _whole_payload(raw, (_ANSWER_STREAM,)):
+        if payload := whole_payload(raw, (_ANSWER_STREAM,)):
             report = pb.Report.FromString(payload)
             if report.HasField("answer"):
                 self._observers[addresses[0]].on_answer(report.answer)
-
-
-def _is_procedure(request: bytes) -> bool:
-    access = services.table_access(request)
-    return access is not None and access.is_write and access.table == PROCEDURE
-
-
-def _whole_payload(raw: bytes, streams: Sequence[int]) -> bytes:
-    """Return the payload of a message on one of these streams, if this one frame holds all of it."""
-    frame = frames.decode(raw) if raw[1] in streams else None
-    if frame is None or frame.kind != frames.FrameKind.DATA or frame.total != 1:
-        return b""
-    return frame.body[ota.HEADER_SIZE :]
 
 
 CHECKERS = (RelayChecker,)

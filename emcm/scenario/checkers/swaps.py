@@ -11,6 +11,7 @@ from emcm.meter.data_faults import CLOCK_DRIFT
 from emcm.protocols.c1219.config import MANUFACTURER_ID
 from emcm.protocols.quantities import FROM_EVENT
 from emcm.scenario.checkers import Checker, CheckerContext, Violation
+from emcm.scenario.checkers.observing import meter_of
 
 RIGHT_METER = "filed_under_its_meter"
 
@@ -60,9 +61,8 @@ class SwapChecker(Checker):
 
     def _end_installation(self, address: int) -> None:
         """Note that the meter now in the socket has been there until this moment."""
-        meter = self.context.fleet.radio.meter(address)
+        meter = meter_of(self.context.fleet, address)
         now_us = self.context.fleet.clock.now_us
-        assert meter is not None
         identity = meter.profile.layouts.decode(MANUFACTURER_ID, meter.read(MANUFACTURER_ID, now_us) or b"")
         installations = self._installations.setdefault(address, [])
         since_us = installations[-1].until_us if installations else 0

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from emcm.controller import queries, reports
-from emcm.endpoint import service_port
 from emcm.fleet.faults.line import LineObserver
 from emcm.fleet.fleet import RunningFleet
 from emcm.meter.device import Meter
@@ -21,11 +20,12 @@ from emcm.program.plan import plan_message
 from emcm.program.repeating import harm_of_repeating
 from emcm.program.steps import CallStep, SetBitsStep, Step, WriteStep, changing_steps
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1219.config import CLOCK, PROCEDURE, PROCEDURE_RESPONSE
+from emcm.protocols.c1219.config import PROCEDURE, PROCEDURE_RESPONSE
 from emcm.protocols.c1219.procedures import HEAD_SIZE, LOG_IN, ProcedureResult, parse_head
 from emcm.protocols.pb import program_pb2 as pb
 from emcm.scenario.checkers import Checker, CheckerContext, Violation, model
 from emcm.scenario.checkers.attempts import parse_request
+from emcm.scenario.checkers.observing import holds_plain_bytes, meter_of, running_request
 
 DONE = "done"
 UNTOUCHED = "untouched"
@@ -162,10 +162,8 @@ class _RequestEffect:
         return response[:HEAD_SIZE] == record[:HEAD_SIZE] and response[HEAD_SIZE] != ProcedureResult.DONE
 
     def _read_plain(self, table: int) -> bytes | None:
-        """Return a table that holds just what was written to it, or None for others, such as the clock."""
-        if table in (PROCEDURE, CLOCK) or table in self._meter.profile.live:
-            return None
-        return self._meter.stored(table)
+        """Return a table that holds just what was written to it, or None for any other."""
+        return self._meter.stored(table) if holds_plain_bytes(self._meter, table) else None
 
 
 def _is_for_session(step: Step) -> bool:
@@ -186,15 +184,15 @@ class _EffectObserver(LineObserver):
     def opened(self) -> None:
         self.operation = -1
         self._effect = None
-        endpoint = self._fleet.radio.endpoints.get(self._address)
-        if endpoint is None or service_port.phase(endpoint) != "running" or not endpoint.programs.request:
+        running = running_request(self._fleet, self._address)
+        if running is None:
             return
-        message = endpoint.programs.message
+        number, message = running
         request = parse_request(message)
-        meter = self._fleet.radio.meter(self._address)
-        if request is None or meter is None:
+        if request is None:
             return
-        by_serial = self.effects.setdefault(endpoint.programs.request.tag, {})
+        meter = meter_of(self._fleet, self._address)
+        by_serial = self.effects.setdefault(number, {})
         if meter.serial not in by_serial:
             by_serial[meter.serial] = _RequestEffect(request, plan_message(message).steps, meter)
         self._effect = by_serial[meter.serial]

@@ -13,6 +13,7 @@ from emcm.rollout.change import Verdict
 from emcm.rollout.request import Kind
 from emcm.rollout.stored import MeterRecord, RolloutRecord, Stage
 from emcm.scenario.checkers import Checker, CheckerContext, Violation, limits
+from emcm.scenario.checkers.observing import meter_of
 from emcm.scenario.rollouts.history import MeterHistory, RecordedWrite
 from emcm.scenario.rollouts.truth import MeterTruth
 
@@ -190,9 +191,7 @@ class RolloutChecker(Checker):
     def _may_stay_unknown(self, record: RolloutRecord, meter: MeterRecord) -> bool:
         """Whether no check could have judged the meter, though all was healed."""
         fleet = self.context.fleet
-        emulated = fleet.radio.meter(meter.address)
-        assert emulated is not None
-        if not limits.gives_configuration(emulated.profile):
+        if not limits.gives_configuration(meter_of(fleet, meter.address).profile):
             return True
         if not limits.has_time_to_read(fleet.config, record.request.policy.read_timeout_us):
             return True

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from emcm.client.snapshot import PRIVATE_TABLES
-from emcm.endpoint import service_port
 from emcm.fleet.faults.line import LineObserver
 from emcm.fleet.fleet import RunningFleet
 from emcm.meter import live_tables
@@ -12,6 +11,7 @@ from emcm.program.history import SERIAL_START
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1219.config import MANUFACTURER_ID
 from emcm.rollout.configuration import READING_TABLES
+from emcm.scenario.checkers.observing import meter_of, running_request
 
 Tables = Mapping[int, bytes]
 
@@ -60,8 +60,7 @@ class MeterHistory(LineObserver):
 
     def look(self) -> MeterState:
         """Return the present state, and record it if it is new."""
-        meter = self._fleet.radio.meter(self._address)
-        assert meter is not None
+        meter = meter_of(self._fleet, self._address)
         tables = {table: meter.stored(table) or b"" for table in meter.profile.tables.keys() - NOT_RECORDED}
         if MANUFACTURER_ID in tables:
             tables[MANUFACTURER_ID] = live_tables.identity(meter) or b""
@@ -81,9 +80,8 @@ class MeterHistory(LineObserver):
 
     def opened(self) -> None:
         self._request = None
-        endpoint = self._fleet.radio.endpoints.get(self._address)
-        if endpoint is not None and service_port.phase(endpoint) == "running" and endpoint.programs.request:
-            self._request = endpoint.programs.request.tag
+        if running := running_request(self._fleet, self._address):
+            self._request = running.number
             self._session_start = self.look()
 
     def received(self, request: bytes) -> None:

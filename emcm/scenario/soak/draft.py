@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+from emcm.fleet.file import FIRST_ID
 from emcm.formats.values import format_duration, parse_bool
 from emcm.kernel.chance import derive, draw
 from emcm.kernel.clock import MILLISECOND
@@ -16,6 +17,7 @@ from emcm.scenario.soak.draft_yaml import text_of, tree_of
 T = TypeVar("T")
 Data = dict[str, Any]
 
+_IDS_FOR_EACH_ENTRY = 0x100
 # The keys whose value may be a list of endpoints.
 _TARGETS = ("to", "abort", "flush", "marry", "unlock", "audit", "rollback")
 
@@ -80,8 +82,7 @@ class ScenarioDraft:
         """Whether the fleet lets all of these endpoints change their meters."""
         for entry in self.fleet["endpoints"]:
             is_read_only = not parse_bool(str(entry.get("meter", {}).get("allow_writes", True)))
-            ids = range(entry["first_id"], entry["first_id"] + entry["count"])
-            if is_read_only and any(address in ids for address in addresses):
+            if is_read_only and any(address in _ids_of(entry) for address in addresses):
                 return False
         return True
 
@@ -91,12 +92,12 @@ class ScenarioDraft:
         for entry in self.fleet["endpoints"]:
             protocol = entry.get("meter", {}).get("protocol", "c1218").strip().lower()
             if entry.get("kind", "ansi") == "ansi" and protocol in protocols:
-                found += range(entry["first_id"], entry["first_id"] + entry["count"])
+                found += _ids_of(entry)
         return found
 
     def of_kind(self, kind: str) -> list[int]:
         entries = [entry for entry in self.fleet["endpoints"] if entry.get("kind", "ansi") == kind]
-        return [entry["first_id"] + at for entry in entries for at in range(entry["count"])]
+        return [address for entry in entries for address in _ids_of(entry)]
 
     def keeping(self, addresses: Sequence[int]) -> "ScenarioDraft":
         """Return this scenario with only these endpoints, and only the steps that still reach one."""
@@ -104,18 +105,13 @@ class ScenarioDraft:
         kept = {*addresses, *self.of_kind("g3")}
         entries: list[Data] = []
         for entry in self.fleet["endpoints"]:
-            for address in range(entry["first_id"], entry["first_id"] + entry["count"]):
-                if address in kept and address - 1 in kept and address != entry["first_id"]:
+            for address in _ids_of(entry):
+                follows_a_kept_one = address != entry["first_id"] and address - 1 in kept
+                if address in kept and follows_a_kept_one:
                     entries[-1]["count"] += 1
                 elif address in kept:
                     entries.append(entry | {"first_id": address, "count": 1})
-        steps = [
-            {
-                key: [a for a in value if a in kept] if _is_target(key, value) else value
-                for key, value in step.items()
-            }
-            for step in self.steps
-        ]
+        steps = [_with_only(step, kept) for step in self.steps]
         reaching = [step for step in steps if all(step.get(key) != [] for key in _TARGETS)]
         return replace(self, fleet=self.fleet | {"endpoints": entries}, steps=reaching)
 
@@ -145,8 +141,25 @@ class ScenarioDraft:
         return document
 
 
+def first_id_of_entry(index: int) -> int:
+    """Return the first id of a drawn fleet's entry. An id then shows which entry an endpoint is in."""
+    return FIRST_ID + _IDS_FOR_EACH_ENTRY * index
+
+
+def _ids_of(entry: Data) -> range:
+    return range(entry["first_id"], entry["first_id"] + entry["count"])
+
+
 def _is_target(key: str, value: object) -> bool:
     return key in _TARGETS and isinstance(value, list)
+
+
+def _with_only(step: Data, kept: set[int]) -> Data:
+    """Return a step with only the `kept` endpoints in its lists."""
+    return {
+        key: [address for address in value if address in kept] if _is_target(key, value) else value
+        for key, value in step.items()
+    }
 
 
 def _with_written_targets(step: Data) -> Data:

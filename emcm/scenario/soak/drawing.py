@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from emcm.fleet.file import FIRST_ID
 from emcm.formats.values import format_duration
 from emcm.kernel.clock import MINUTE
 from emcm.models.profile_file import shipped_profiles
 from emcm.scenario.discovery import gather
-from emcm.scenario.soak.draft import Data, RandomSource, ScenarioDraft
+from emcm.scenario.soak.draft import Data, RandomSource, ScenarioDraft, first_id_of_entry
 from emcm.scenario.soak.g3 import g3_fleet
 from emcm.scenario.soak.mixed_fleet import draw_mixed_entries
 from emcm.scenario.soak.own_inputs import OwnProgram
@@ -110,6 +109,8 @@ def _draw_fleet(random: RandomSource, profiles: Sequence[str]) -> Data:
     radio = _draw_radio(random)
     entries: list[Data] = []
     for index, profile in enumerate(("generic", random.pick(profiles))):
-        meter = {"profile": profile, **({"protocol": "c1221"} if random.chance(0.2) else {})}
-        entries.append({"first_id": FIRST_ID + 0x100 * index, "count": random.between(1, 4), "meter": meter})
+        meter = {"profile": profile}
+        if random.chance(0.2):
+            meter["protocol"] = "c1221"
+        entries.append({"first_id": first_id_of_entry(index), "count": random.between(1, 4), "meter": meter})
     return {"radio": radio, "endpoints": entries}

@@ -3,11 +3,9 @@
 They get seeds of their own. Beside a campaign that takes days, their polling would take most of the CPU.
 """
 
-from emcm.fleet.file import FIRST_ID
-from emcm.scenario.soak.draft import Data, RandomSource
+from emcm.scenario.soak.draft import Data, RandomSource, first_id_of_entry
 
 _EVERY_NTH_SEED = 10
-_IDS_FOR_EACH_ENTRY = 0x100
 
 
 def g3_fleet(seed: int) -> Data | None:
@@ -20,7 +18,7 @@ def g3_fleet(seed: int) -> Data | None:
         modems.append({"psk": "wrong"})
     entries = []
     for index, modem in enumerate(modems):
-        first_id = FIRST_ID + _IDS_FOR_EACH_ENTRY * index
+        first_id = first_id_of_entry(index)
         entries.append({"kind": "g3", "first_id": first_id, "count": random.between(1, 4), "modem": modem})
     line = {"hops": random.between(1, 4), "loss": random.pick((0, 0.1, 0.3)), "cycle_gap": "2m"}
     return {"g3": line, "endpoints": entries}

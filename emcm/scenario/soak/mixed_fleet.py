@@ -1,9 +1,7 @@
 """Drawing the mixed fleet of a seed that has rollouts, and the targets and programs that it is given."""
 
-from emcm.fleet.file import FIRST_ID
-from emcm.scenario.soak.draft import Data, RandomSource
+from emcm.scenario.soak.draft import Data, RandomSource, first_id_of_entry
 
-_IDS_FOR_EACH_ENTRY = 0x100
 _MODELS = ("generic", "kv2c", "kv2c", "i210c", "sgm3000", "i210")
 _MODELS_WITHOUT_CALENDAR = ("i210",)
 _MODEL_NAMES = ("GENERIC", "kV2", "I210+C", "SGM3000")
@@ -18,7 +16,7 @@ def draw_mixed_entries(random: RandomSource) -> list[Data]:
     """Draw a fleet's `endpoints`: a few meters of each of several kinds."""
     entries = []
     for index in range(random.between(2, 4)):
-        first_id = FIRST_ID + _IDS_FOR_EACH_ENTRY * index
+        first_id = first_id_of_entry(index)
         entries.append({"first_id": first_id, "count": random.between(1, 3), "meter": _draw_meter(random)})
     return entries
 

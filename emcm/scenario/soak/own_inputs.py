@@ -49,9 +49,10 @@ def own_fleet(path: Path) -> tuple[Data, FleetConfig]:
         is_g3 = entry.get("kind", "").strip().lower() == "g3"
         spec = next(g3) if is_g3 else next(ansi)
         entry = entry | {"kind": "g3" if is_g3 else "ansi"}
-        meter = _with_whole_paths(entry.get("meter", {}), path.parent)
-        place = {"first_id": spec.addresses.start, "count": len(spec.addresses)}
-        entries.append({**entry, **place, **({"meter": meter} if meter else {})})
+        entry |= {"first_id": spec.addresses.start, "count": len(spec.addresses)}
+        if meter := entry.get("meter"):
+            entry["meter"] = _with_whole_paths(meter, path.parent)
+        entries.append(entry)
     kept = {key: value for key, value in tree.data.items() if key not in _KEYS_LEFT_OUT}
     return {**kept, "endpoints": entries}, config
 

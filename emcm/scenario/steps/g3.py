@@ -16,9 +16,7 @@ from emcm.scenario.steps import Step, StepSource
 
 
 class ExpectG3(Step):
-    """Let time pass until G3 endpoints have joined, have left or have been polled. Fail if that takes too
-    long.
-    """
+    """Wait until G3 endpoints have joined, have left or have been polled. Fail if that takes too long."""
 
     verb = "expect_g3"
     what: Annotated[str, one_of("joined", "not_joined", "polled")] = Field(alias="expect_g3")
@@ -36,14 +34,14 @@ class ExpectG3(Step):
         network = context.fleet.g3
         since_us = context.fleet.clock.now_us
         assert network is not None
-        addresses = [
-            a for a in network.config.resolve(self.to, context.fleet.groups) if a in network.endpoints
-        ]
+        named = network.config.resolve(self.to, context.fleet.groups)
+        addresses = [address for address in named if address in network.endpoints]
 
         def failing() -> list[int]:
             if self.what == "polled":
                 return waiting.unpolled(network, addresses, since_us)
-            return [a for a in addresses if network.endpoints[a].is_joined != (self.what == "joined")]
+            must_be_joined = self.what == "joined"
+            return [each for each in addresses if network.endpoints[each].is_joined != must_be_joined]
 
         if not await waiting.until(network, lambda: not failing(), self.within):
             address = failing()[0]

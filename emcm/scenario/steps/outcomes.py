@@ -23,6 +23,7 @@ from emcm.protocols.pb import program_pb2 as pb
 from emcm.protocols.pb import wire
 from emcm.scenario.checkers import Violation, model
 from emcm.scenario.checkers.campaigns import CampaignChecker
+from emcm.scenario.checkers.observing import meter_of
 from emcm.scenario.context import EXPECTATION, ScenarioContext, SentCampaign
 from emcm.scenario.steps import Step
 
@@ -203,8 +204,7 @@ def _check_result(
             f"{what}, the fields that its result repeats", _echo(operation), _echo(result), address
         )
     if wanted.as_in_meter:
-        meter = context.fleet.radio.meter(address)
-        assert meter is not None
+        meter = meter_of(context.fleet, address)
         table = meter.read(model.table_of(result), context.fleet.clock.now_us)
         if operation is None or table is None:
             raise Violation(EXPECTATION, f"{what}: the meter has no such table to compare with", address)

@@ -1,6 +1,7 @@
 """Steps that look at the readings and events that the controller has stored."""
 
 import re
+from collections.abc import Mapping
 from typing import Annotated
 
 from pydantic import Field
@@ -15,10 +16,6 @@ from emcm.scenario.context import ScenarioContext
 from emcm.scenario.steps import Step, StepSource
 from emcm.scenario.steps.names import check_event_name, check_quantity_name
 
-_Count = Annotated[int | None, between(0, 10**9)]
-# At least none would always hold.
-_Least = Annotated[int | None, between(1, 10**9)]
-
 
 def _parse_quality(text: str) -> str:
     if not re.fullmatch(r"\d+\.\d+\.\d+", text):
@@ -27,28 +24,29 @@ def _parse_quality(text: str) -> str:
 
 
 class _CountingStep(Step):
-    """A step that counts stored records."""
+    """A step that counts each endpoint's stored records."""
 
-    def _compare(
-        self,
-        context: ScenarioContext,
-        what: str,
-        count: int | None,
-        least: int | None,
-        found: int,
-        address: int,
-    ) -> None:
-        """Check what was found against `count` and `least`. With neither, at least one has to be found."""
-        if count is not None:
-            context.expect(f"the number of {what}", count, found, address)
-        if count is None and least is None:
+    to: Text = "all"
+    within: Duration | None = None
+    count: Annotated[int | None, between(0, 10**9)] = None
+    # At least none would always hold.
+    at_least: Annotated[int | None, between(1, 10**9)] = None
+
+    def _check_counts(self, context: ScenarioContext, what: str, counts: Mapping[int, int]) -> None:
+        """Check each endpoint against `count` and `at_least`. With neither, it has to have at least one."""
+        least = self.at_least
+        if self.count is None and least is None:
             least = 1
-        if least is not None and found < least:
-            context.expect(f"the number of {what}", f"at least {least}", found, address)
+        for address, found in counts.items():
+            if self.count is not None:
+                context.expect(f"the number of {what}", self.count, found, address)
+            if least is not None and found < least:
+                context.expect(f"the number of {what}", f"at least {least}", found, address)
 
-    @staticmethod
-    def _since_us(context: ScenarioContext, within_us: int | None) -> int:
-        return 0 if within_us is None else max(0, context.fleet.clock.now_us - within_us)
+    def _since_us(self, context: ScenarioContext) -> int:
+        if self.within is None:
+            return 0
+        return max(0, context.fleet.clock.now_us - self.within)
 
 
 class ExpectEvents(_CountingStep):
@@ -56,11 +54,7 @@ class ExpectEvents(_CountingStep):
 
     verb = "expect_events"
     name: Text = Field(alias="expect_events")
-    to: Text = "all"
     state: Annotated[str, one_of("set", "clear")] | None = None
-    within: Duration | None = None
-    count: _Count = None
-    at_least: _Least = None
 
     def prepare(self, source: StepSource) -> None:
         super().prepare(source)
@@ -72,13 +66,10 @@ class ExpectEvents(_CountingStep):
     async def play(self, context: ScenarioContext) -> None:
         addresses = context.fleet.resolve(self.to)
         counts = dict.fromkeys(addresses, 0)
-        for event in await queries.events(
-            context.fleet.store, addresses, self._since_us(context, self.within)
-        ):
+        for event in await queries.events(context.fleet.store, addresses, self._since_us(context)):
             if event.name == self.name and self.state in (None, event.state):
                 counts[event.endpoint] += event.detail.get("count", 1)
-        for address, found in counts.items():
-            self._compare(context, f"{self.name} events", self.count, self.at_least, found, address)
+        self._check_counts(context, f"{self.name} events", counts)
 
 
 class ExpectReadings(_CountingStep):
@@ -86,13 +77,9 @@ class ExpectReadings(_CountingStep):
 
     verb = "expect_readings"
     quantity: Text = Field(alias="expect_readings")
-    to: Text = "all"
     kind: Annotated[str, one_of("register", "interval")] = "interval"
     tier: Annotated[int | None, between(0, 7)] = None
     quality: Annotated[str, typed(_parse_quality)] | None = None
-    within: Duration | None = None
-    count: _Count = None
-    at_least: _Least = None
 
     def prepare(self, source: StepSource) -> None:
         super().prepare(source)
@@ -108,22 +95,15 @@ class ExpectReadings(_CountingStep):
             assert metering is not None
             check_quantity_name(self.quantity, metering)
         counts = dict.fromkeys(addresses, 0)
-        async for readings in queries.readings(
-            context.fleet.store, addresses, self._since_us(context, self.within)
-        ):
+        async for readings in queries.readings(context.fleet.store, addresses, self._since_us(context)):
             counts[readings[0].endpoint] = sum(
                 (each.kind, each.quantity, each.tier) == wanted and self.quality in (None, *each.quality)
                 for each in readings
             )
-        for address, found in counts.items():
-            self._compare(
-                context, f"{self.kind} readings of {self.quantity}", self.count, self.at_least, found, address
-            )
+        self._check_counts(context, f"{self.kind} readings of {self.quantity}", counts)
 
     def _is_for_g3(self, config: FleetConfig) -> bool:
-        """Say whether `to` may name G3 endpoints. In a mixed fleet `all` means the ANSI ones, as in other
-        steps.
-        """
+        """Whether `to` may name G3 endpoints. In a mixed fleet, `all` means the ANSI ones, as elsewhere."""
         return not config.specs or self.to.strip().lower() != ALL
 
 

@@ -48,9 +48,8 @@ def everyday_work(
     at_us = random.span_us(SECOND, 30 * SECOND)
     while at_us < options.span_us:
         addresses = random.some(draft.addresses)
-        step = random.pick((_draw_read, _draw_command, _draw_command, _draw_command, _draw_other_step))(
-            random
-        )
+        draw_step = random.pick((_draw_read, _draw_command, _draw_command, _draw_command, _draw_other_step))
+        step = draw_step(random)
         if "request" in step and not draft.allows_writes(addresses):
             step = _draw_read(random)
         if step.get("request") in _RELAY_COMMANDS and random.chance(0.3):
@@ -86,10 +85,14 @@ def _draw_command(random: RandomSource) -> Data:
         step["start"] = f"{start_us // MILLISECOND}ms"
     if random.chance(0.6):
         step["end"] = f"{(start_us + random.span_us(2 * SECOND, 20 * MINUTE)) // MILLISECOND}ms"
-    key, value = {"season": ("season", random.between(0, 3)), "price_signal": ("on", random.chance(0.7))}.get(
-        kind, ("return_demands", random.chance(0.5))
-    )
-    return step | {key: value}
+    season = random.between(0, 3)
+    is_on = random.chance(0.7)
+    returns_demands = random.chance(0.5)
+    if kind == "season":
+        return step | {"season": season}
+    if kind == "price_signal":
+        return step | {"on": is_on}
+    return step | {"return_demands": returns_demands}
 
 
 def _draw_other_step(random: RandomSource) -> Data:

@@ -13,7 +13,7 @@ from emcm.scenario.soak.own_inputs import OwnProgram
 
 _MEAN_GAP_US = 4 * MINUTE
 # Every shipped profile has a writable ST6 of this size.
-_SCRATCH = 230
+_ST6_SIZE = 230
 _READ_TABLES = ("ST0", "ST1", "ST6", "ST6", "MT2000")
 # SP21's parameters for level 0 at control point 0, as `generic`, `i210` and `sgm3000` lay them out.
 _OPEN_THE_RELAY = ("0001000000000000", "0001", "0001000000")
@@ -41,9 +41,8 @@ def campaigns(random: RandomSource, draft: ScenarioDraft, options: SoakOptions) 
         addresses = random.some(draft.addresses)
         for _ in range(random.between(0, 4)):
             fault = _draw_fault(random, random.some(addresses))
-            later_us = (
-                0 if "after" in fault or random.chance(0.5) else random.span_us(10 * MILLISECOND, MINUTE)
-            )
+            starts_at_once = "after" in fault or random.chance(0.5)
+            later_us = 0 if starts_at_once else random.span_us(10 * MILLISECOND, MINUTE)
             fitting = draft.with_protocol(KINDS[fault["fault"]].protocols)
             if struck := [address for address in fault["to"] if address in fitting]:
                 yield at_us + later_us, fault | {"to": struck}
@@ -96,7 +95,9 @@ def _draw_send(random: RandomSource, own: OwnProgram | None, *, may_write: bool)
     if random.chance(0.03):
         step["corrupt"] = random.pick(("payload", "header"))
     if random.chance(0.15):
-        step |= {"waves": [0.3, 1], **({"halt_on": 0} if random.chance(0.5) else {})}
+        step["waves"] = [0.3, 1]
+        if random.chance(0.5):
+            step["halt_on"] = 0
     return step
 
 
@@ -115,7 +116,7 @@ def _draw_program(random: RandomSource, *, may_write: bool) -> Data:
 def _draw_operations(random: RandomSource) -> list[Data | str]:
     """Draw one or two steps of a program."""
     size = random.pick((1, 6, 40, 120))
-    place: Data = {"offset": random.between(0, _SCRATCH - size)}
+    place: Data = {"offset": random.between(0, _ST6_SIZE - size)}
     data = bytes(random.between(0, 255) for _ in range(size)).hex()
     write = {"write": "ST6", **place, "hex": data}
     choices: tuple[list[Data | str], ...] = (
