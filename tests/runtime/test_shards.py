@@ -110,7 +110,7 @@ def test_coded_multicast_crosses_the_backhaul(live, broker, flags, status, tmp_p
     eventually(lambda: status("hub")["powered"] == 30)
     message = request(write(bytes(range(251)) * 52))
     call(tmp_path / "hub", start={"name": "long", "message": message, "to": "all"})
-    eventually(lambda: call(tmp_path / "hub", wait={"campaign": 1})["state"] == "done", 100)
+    eventually(lambda: rows(tmp_path / "hub", "SELECT state FROM campaigns") == [("done",)], 100)
     assert rows(tmp_path / "hub", "SELECT DISTINCT outcome FROM members") == [("SUCCESS",)]
     # The request has 29 fragments, and repetition would take about 76.
     [(sent,)] = rows(tmp_path / "hub", "SELECT downlink_fragments FROM campaigns")
