@@ -4,7 +4,7 @@ A seed draws other and more work today than it did in 0.1, so `soak --seeds 1..1
 Instead, this file is run twice, as a script, with `PYTHONPATH` naming the tree:
 
 1. With 0.1, `same_soak.py draw 100 drawn.json` saves what its seeds 1 to 100 draw. That is not measured.
-2. With today's tree, `same_soak.py play drawn.json --json` is `fleetctl soak --seeds 1..100 --json`, except
+2. With today's tree, `same_soak.py play drawn.json` is `fleetctl soak --seeds 1..100`, except
    that each seed plays the saved scenario. It still draws its own first, so that drawing is paid for.
    All of today's checkers watch, and the usual seeds are on disk.
 

@@ -2,12 +2,13 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import mean, median
@@ -27,7 +28,10 @@ _SAMPLE_EVERY_S = 0.25
 
 @dataclass(frozen=True, slots=True)
 class ProcessUsage:
-    """What a command cost, from its interpreter's start and with its children. `answer` is its JSON."""
+    """What a command cost, from its interpreter's start and with its children. `answer` is its JSON.
+
+    `peak_kib` adds up the peaks of its processes if the floor was sampled, and is otherwise the highest.
+    """
 
     answer: Any
     wall_s: float
@@ -50,7 +54,7 @@ class ServerUsage:
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def peak_kib(self) -> int:
-        return int(Path(f"/proc/{self.pid}/status").read_text().partition("VmHWM:")[2].split()[0])
+        return _peak_kib(self.pid)
 
 
 class BenchmarkHarness:
@@ -96,8 +100,9 @@ class BenchmarkHarness:
         with TemporaryFile() as out, TemporaryFile() as err, _one_core() if with_floor else nullcontext():
             began_us = monotonic_us()
             child = _start(folder, arguments, out, err)
+            peaks_kib: dict[int, int] = {}
             try:
-                floor_us = self._floor_during(child) if with_floor else 0
+                floor_us = self._floor_during(child, peaks_kib) if with_floor else 0
                 _, status, used = os.wait4(child.pid, 0)
             except BaseException:
                 child.kill()
@@ -108,20 +113,20 @@ class BenchmarkHarness:
             out.seek(0)
             if child.returncode:
                 raise _failure(arguments[0], err)
-            return ProcessUsage(
-                json.load(out), wall_s, used.ru_utime + used.ru_stime, used.ru_maxrss, floor_us
-            )
+            peak_kib = max(used.ru_maxrss, sum(peaks_kib.values()))
+            return ProcessUsage(json.load(out), wall_s, used.ru_utime + used.ru_stime, peak_kib, floor_us)
 
-    def _floor_during(self, child: "subprocess.Popen[bytes]") -> float:
-        """Return the mean floor while the child runs.
+    def _floor_during(self, child: "subprocess.Popen[bytes]", peaks_kib: dict[int, int]) -> float:
+        """Return the mean floor while the child runs, and note the peak memory of each of its processes.
 
-        A shared machine's speed changes by the second, so the child is often paused for a sample.
+        A shared machine's speed changes by the second, so they are often paused for a sample.
         """
         samples_us = [exchange_us(_SAMPLE, 1)]
         while os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is None:
-            os.kill(child.pid, signal.SIGSTOP)
-            samples_us.append(exchange_us(_SAMPLE, 1))
-            os.kill(child.pid, signal.SIGCONT)
+            with _paused(child.pid) as pids:
+                samples_us.append(exchange_us(_SAMPLE, 1))
+                for pid in pids:
+                    peaks_kib[pid] = max(peaks_kib.get(pid, 0), _peak_kib(pid))
             time.sleep(_SAMPLE_EVERY_S)
         self._floors_us.append(mean(samples_us))
         return self._floors_us[-1]
@@ -143,6 +148,35 @@ class BenchmarkHarness:
                     yield ServerUsage(child.pid, (monotonic_us() - began_us) / SECOND, greeting.decode())
                 finally:
                     child.terminate()
+
+
+@contextmanager
+def _paused(pid: int) -> Iterator[list[int]]:
+    """Stop a child process and its own children for the block, and yield their ids."""
+    os.kill(pid, signal.SIGSTOP)
+    pids = [pid]
+    try:
+        pids += map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+        _signal_all(pids, signal.SIGSTOP)
+        yield pids
+    finally:
+        _signal_all(pids, signal.SIGCONT)
+
+
+def _signal_all(pids: list[int], number: int) -> None:
+    for pid in pids:
+        with suppress(ProcessLookupError):
+            os.kill(pid, number)
+
+
+def _peak_kib(pid: int) -> int:
+    """Return the most memory that a process has had so far, or 0 if it has ended."""
+    try:
+        status = Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return 0
+    peak = re.search(r"VmHWM:\s*(\d+)", status)
+    return int(peak[1]) if peak else 0
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from emcm.kernel.errors import EmcmError
 REFERENCE = Path(__file__).with_name("reference-80.txtpb")
 EXCHANGES = 86  # its 80 operations, and the session around them
 FULL_ACCESS_POINT = 14_000
+_MILLION = 1_000_000
 _IDLE_S = 5
 
 
@@ -89,7 +90,7 @@ def _measure_live_fleet(harness: BenchmarkHarness) -> _LiveFleetCost:
 
 def _million(harness: BenchmarkHarness) -> tuple[float, float]:
     """Return the seconds until a million endpoints are up, and their peak memory in MiB."""
-    with harness.live(_fleet_folder(harness, 1_000_000)) as fleet:
+    with harness.live(_fleet_folder(harness, _MILLION)) as fleet:
         return fleet.ready_s, fleet.peak_kib() / 1024
 
 
@@ -99,7 +100,7 @@ def _speed_up(harness: BenchmarkHarness) -> float:
         harness.fleetctl(_fleet_folder(harness, 4 * FULL_ACCESS_POINT), *command, jobs) for jobs in (1, 2)
     )
     if one.answer != two.answer:
-        raise EmcmError("--jobs 2 gave another report than one process")
+        raise EmcmError("--jobs 2 gave another report than one job")
     return one.wall_s / two.wall_s
 
 
@@ -179,12 +180,35 @@ FIGURES = (
     ),
     Figure(
         "jobs",
-        "`--jobs 2` on four access points, against one process",
+        "`--jobs 2` on four access points, against one job",
         "x faster",
         _speed_up,
         must=1.6,
         aim=1.9,
         more_is_better=True,
+        slow=True,
+    ),
+    Figure(
+        "million-campaign-memory",
+        "Peak memory for the campaign on 1,000,000, with one job",
+        "MiB",
+        lambda harness: reference_usage(harness, _MILLION).peak_kib / 1024,
+        must=2048,
+        aim=1024,
+        slow=True,
+    ),
+    Figure(
+        "million-campaign-cpu",
+        "CPU for that campaign",
+        "minutes",
+        lambda harness: reference_usage(harness, _MILLION).cpu_s / 60,
+        slow=True,
+    ),
+    Figure(
+        "million-campaign-disk",
+        "State on disk after that campaign",
+        "MB",
+        lambda harness: harness.once(_measure_campaign, _MILLION).disk_mb,
         slow=True,
     ),
     Figure(

@@ -36,6 +36,15 @@ def test_a_small_fleet_is_measured(tmp_path):
     assert not taken["cpu-14000"]["passed"], "28 endpoints can't pay for starting Python"
 
 
+def test_the_memory_of_a_commands_jobs_is_added_to_its_own(tmp_path):
+    rig = BenchmarkHarness(tmp_path)
+    folder = rig.home("radio: {endpoints_per_access_point: 100}\nendpoints: [{count: 400}]")
+    whole, split = (
+        rig.fleetctl(folder, "run", scale.REFERENCE, "--jobs", jobs, with_floor=True) for jobs in (1, 2)
+    )
+    assert split.peak_kib > 2 * whole.peak_kib
+
+
 def test_a_few_c1222_meters_are_measured(tmp_path, monkeypatch):
     # Enough reads for the echo to use several ticks of the system's count of CPU time.
     monkeypatch.setattr(c1222, "_ROUNDS", 500)
