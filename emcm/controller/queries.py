@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from emcm.controller.stored import DOUBTFUL, SUCCESS, AbortState
+from emcm.controller.stored import DONE, DOUBTFUL, SUCCESS, AbortState
 from emcm.kernel.store import Store
 
 
@@ -78,9 +78,9 @@ async def busy_endpoints(store: Store) -> set[int]:
 
 
 async def has_open_campaign(store: Store) -> bool:
-    """Return whether any member lacks an outcome, or has an abort that is yet to be delivered."""
-    sql = "SELECT 1 FROM members WHERE outcome IS NULL OR abort = ? LIMIT 1"
-    return bool(await store.read(sql, int(AbortState.WANTED)))
+    """Return whether any campaign is not done, or has an abort that is yet to be delivered."""
+    sql = "SELECT 1 FROM campaigns WHERE state != ? UNION ALL SELECT 1 FROM members WHERE abort = ? LIMIT 1"
+    return bool(await store.read(sql, DONE, int(AbortState.WANTED)))
 
 
 async def newest_campaign(store: Store) -> int | None:

@@ -1,7 +1,9 @@
 import os
 import signal
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -155,6 +157,15 @@ def test_it_says_when_it_takes_fewer_jobs(run):
     run(fleet(ROUGH), 1, *halting, queued=True)
     notes = run(fleet(ROUGH), 1, "--skip-busy", queued=True)[4]
     assert "all 28 endpoints are held in memory at once: the state holds a campaign" in notes
+
+
+def test_a_campaign_that_was_killed_after_its_last_outcome_is_finished_in_one_process(run, tmp_path):
+    run(fleet(ROUGH), 2)
+    with closing(sqlite3.connect(tmp_path / "state-2/fleet.db")) as database, database:
+        database.execute("UPDATE campaigns SET state = 'running', ended_us = NULL")
+    after = run(fleet(ROUGH), 2)
+    assert "1 job, not 2: the state holds a campaign" in after[4]
+    assert ["'done'" in row for row in rows_of("campaigns", after)] == [True, True]
 
 
 def test_auto_takes_a_job_for_each_core_without_a_note(monkeypatch, tmp_path):
