@@ -9,6 +9,7 @@ From the line inwards:
 - `device` is the meter itself, and `memory` is what it stores. `storage` keeps that in the state file.
 - `procedures` runs what is written to ST7, with `standard_procedures` and `vendor_procedures`.
 - `metrology` counts energy into `registers` and `load_profile`, and `live_tables` shows the result.
+- `bulk` works out many intervals at once, for `simulate --fast`.
 - `data_faults` makes that result wrong, on demand.
 - `programming`, `relays`, `logs` and `scheduled_actions` are the meter's other functions.
 

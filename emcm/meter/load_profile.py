@@ -8,8 +8,10 @@ number of slots, so block n is in slot n modulo that number, until a later block
 """
 
 from bisect import bisect_right
+from collections.abc import Sequence
 from math import floor
 from operator import itemgetter
+from typing import NamedTuple
 
 from emcm.meter.memory import wall_datetime
 from emcm.meter.metrology_state import OUTAGE, TEST_MODE, IntervalRun, MetrologyState, Recording
@@ -47,6 +49,17 @@ _INTEGER_RANGES = {
     16: (-32767, 32767),
     32: (1 - 2**31, 2**31 - 1),
 }
+
+
+class SteadyRecording(NamedTuple):
+    """Where a set stands at the end of one interval, and the status that each later one will have."""
+
+    end_s: int
+    # As ST63 shows them: the newest block's sequence number, and how many intervals that has.
+    sequence: int
+    intervals_in_block: int
+    common_status: int
+    channel_status: int
 
 
 class ProfileSet:
@@ -177,20 +190,21 @@ class ProfileSet:
                 parts.append(_UNUSED * (high - low))
         return b"".join(parts)
 
-    def place_in_last_run(self, interval: int) -> tuple[int, int] | None:
-        """Return the newest block's sequence number and count of intervals, once this one has ended.
+    def steady_after(self, interval: int) -> SteadyRecording | None:
+        """Return how the set goes on after an interval, for as long as nothing changes.
 
-        Returns None unless it is in the run that is under way, after the clock was last moved.
+        Returns None unless it has been recording since the clock was last moved, or counting last stopped
+        or began again, and that was before this interval.
         """
         if not self.active or interval <= self._runs[-1].marks[-1][0]:
             return None
         run = self._runs[-1]
+        end_s = self._end_s(run, interval)
+        if end_s < self._state.stop_history[-1][0] or self._state.stop_causes & OUTAGE:
+            return None
         blocks, index = divmod(interval - run.first_interval, self._recorder.intervals)
-        return run.first_block + blocks + 1, index + 1
-
-    def encode_in_last_run(self, config: TableFormats, intervals: range) -> bytes:
-        """Return the bytes of intervals with a `place_in_last_run`, if nothing changes before they end."""
-        return self._encode_intervals(config, self._runs[-1], intervals)
+        status = self._interval_status(run, interval + 1, end_s, end_s + self._recorder.interval_s)
+        return SteadyRecording(end_s, run.first_block + blocks + 1, index + 1, *status)
 
     def _interval_count(self, run: IntervalRun) -> int:
         """Return how many intervals of a run have ended."""
@@ -286,15 +300,14 @@ class ProfileSet:
             after = state.energy(end_s)
             common, code = self._interval_status(run, interval, start_s, end_s)
             values = [
-                0 if code == _SKIPPED else _channel_value(channel, before, after, end_s - start_s, key, end_s)
+                0 if code == _SKIPPED else channel_value(channel, before, after, end_s - start_s, key, end_s)
                 for channel in recorder.channels
             ]
             has_status = common or code
             if plain is not None and not has_status and lowest <= min(values) and max(values) <= highest:
                 parts.append(plain.pack(*values))
             else:
-                fields = _interval_fields(values, common, code, lowest, highest)
-                parts.append(recorder.block.interval.encode(fields))
+                parts.append(encode_interval(config, recorder, values, common, code))
             start_s = end_s
             before = after
         return b"".join(parts)
@@ -343,7 +356,15 @@ def fit_recordings(state: MetrologyState, setup: MeterSetup, *, reprogrammed: bo
         state.recordings.append(recording)
 
 
-def _interval_fields(values: list[int], common: int, code: int, lowest: int, highest: int) -> Values:
+def encode_interval(
+    config: TableFormats, recorder: ProfileRecorder, values: Sequence[int], common: int, code: int
+) -> bytes:
+    """Return the bytes of an interval with these values, common status bits and status of its channels."""
+    fields = _interval_fields(values, common, code, *_value_range(config, recorder.format))
+    return recorder.block.interval.encode(fields)
+
+
+def _interval_fields(values: Sequence[int], common: int, code: int, lowest: int, highest: int) -> Values:
     """Return the fields of an interval: its values within their range, and its status."""
     # A nibble for the common bits and for each channel, and one more in case their count is odd.
     codes = (code if lowest <= value <= highest else _OVERFLOW for value in values)
@@ -363,7 +384,7 @@ def _pulses(channel: ProfileChannel, energy: Energy) -> int:
     return floor(quantity.raw(quantity.total(energy)) * channel.factor)
 
 
-def _channel_value(
+def channel_value(
     channel: ProfileChannel, before: Energy, after: Energy, length_s: int, key: int, end_s: int
 ) -> int:
     """Return what a channel records for an interval, given the energy counted by its start and its end."""

@@ -54,7 +54,9 @@ _DEPTH_DRAW = 12
 _SHARE_OF_SAGS = 0.7
 
 
-def catch_up(meter: MeterMemory, now_s: int, *, create: bool = True) -> MetrologyState | None:
+def catch_up(
+    meter: MeterMemory, now_s: int, *, create: bool = True, find_peaks: registers.PeakFinder | None = None
+) -> MetrologyState | None:
     """Advance a meter's state to `now_s`, and return it.
 
     Returns None if the meter has no live table, or has no state yet and `create` is False.
@@ -66,7 +68,7 @@ def catch_up(meter: MeterMemory, now_s: int, *, create: bool = True) -> Metrolog
         if not create:
             return None
         state = _create_with_history(meter, now_s)
-    if now_s > state.at_s and _advance(meter, state, now_s):
+    if now_s > state.at_s and _advance(meter, state, now_s, find_peaks):
         save(meter)
     return state
 
@@ -276,7 +278,9 @@ def _create_with_history(meter: MeterMemory, now_s: int) -> MetrologyState:
     return state
 
 
-def _advance(meter: MeterMemory, state: MetrologyState, now_s: int) -> bool:
+def _advance(
+    meter: MeterMemory, state: MetrologyState, now_s: int, find_peaks: registers.PeakFinder | None = None
+) -> bool:
     """Count up to `now_s`, and return whether anything happened besides counting."""
     setup = meter.setup
     disturbance_period_s = meter.profile.service.disturbance_s
@@ -290,7 +294,7 @@ def _advance(meter: MeterMemory, state: MetrologyState, now_s: int) -> bool:
             state.disturbance_s = _next_disturbance_s(state, state.at_s, disturbance_period_s)
         disturbance_s = state.disturbance_s or now_s + 1
         until_s = min(now_s, state.at_s + tier_lasts_s, zone_until_s, midnight_s, disturbance_s)
-        registers.count_until(state, setup, tier, until_s)
+        registers.count_until(state, setup, tier, until_s, find_peaks)
 
         # Do whatever else is due at this moment.
         if state.at_s == disturbance_s and not state.stop_causes & OUTAGE:

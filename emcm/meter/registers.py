@@ -3,7 +3,7 @@
 In a meter with no `MetrologyState`, such as a clone, ST23 stands still but for what a procedure does to it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 
@@ -19,6 +19,9 @@ from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Values
 from emcm.protocols.c1219.numbers import rollover
+
+# Is given the ends of some demand intervals, and returns those at which a demand may have a peak.
+PeakFinder = Callable[[range], Sequence[int]]
 
 
 def fit_blocks(state: MetrologyState, plan: RegisterPlan) -> None:
@@ -53,7 +56,9 @@ def freeze_coincidents(state: MetrologyState, old: MeterSetup, new: MeterSetup) 
                         peak[state.peak_size + number] = values[rank]
 
 
-def count_until(state: MetrologyState, setup: MeterSetup, tier: int | None, until_s: int) -> None:
+def count_until(
+    state: MetrologyState, setup: MeterSetup, tier: int | None, until_s: int, find_peaks: PeakFinder | None
+) -> None:
     """Move the state on to `until_s`, and count the energy and the demands in the totals and in `tier`."""
     totals = state.blocks[0]
     blocks = [totals]
@@ -63,14 +68,13 @@ def count_until(state: MetrologyState, setup: MeterSetup, tier: int | None, unti
     counted: Sequence[int] = totals.energy
     if setup.registers.demands and not state.stop_causes & OUTAGE:
         step_s = setup.demand_step_s
-        end_s = state.at_s + step_s - (state.at_s + state.offset_s) % step_s
-        while end_s <= until_s:
+        ends_s = range(state.at_s + step_s - (state.at_s + state.offset_s) % step_s, until_s + 1, step_s)
+        for end_s in ends_s if find_peaks is None else find_peaks(ends_s):
             start_s = end_s - setup.demand_window_s
             at_start = counted if start_s == state.at_s else state.energy(start_s)
             counted = state.energy(end_s)
             state.at_s = end_s
             _record_demand(state, setup, blocks, subtract_energy(counted, at_start))
-            end_s += step_s
     if state.at_s < until_s:
         counted = state.energy(until_s)
         state.at_s = until_s

@@ -1,5 +1,6 @@
 """What a meter shows for the energy that has passed through it: registers, voltages, currents and so on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import floor, sqrt
 from typing import Any, NamedTuple
@@ -121,6 +122,11 @@ class Quantity:
         """The most that a watt hour of a varied load can move it."""
         return max(self.per_resistive, self.per_inductive, abs(self.per_received))
 
+    @property
+    def is_power(self) -> bool:
+        """Whether its value for a span is the span's `total`, divided by its length in hours."""
+        return not self.accumulates and self.code is not None and self.code <= units.PHASOR_VA
+
     def total(self, energy: Energy) -> float:
         """Return what that much energy adds to a register of this quantity."""
         if len(energy) == 2:
@@ -128,6 +134,14 @@ class Quantity:
         delivered, received, inductive = energy
         by_delivered = self.per_resistive * (delivered - inductive) + self.per_inductive * inductive
         return by_delivered + self.per_received * received
+
+    def totals(self, energies: Sequence[Energy]) -> list[float]:
+        """Return the `total` of each energy. For a day's intervals this takes a third of the time."""
+        if len(energies[0]) != 2:
+            return list(map(self.total, energies))
+        per_delivered = self.per_delivered
+        per_received = self.per_received
+        return [per_delivered * delivered + per_received * received for delivered, received in energies]
 
     def over(self, energy: Energy, seconds: int, key: int, time_s: int) -> float:
         """Return its value for the `seconds` up to `time_s`, in which `energy` passed."""
@@ -147,6 +161,12 @@ class Quantity:
     def raw(self, value: float) -> int:
         """Return a value as the meter's tables hold it."""
         return floor(value / self.scale - self.offset)
+
+    def raws(self, values: Sequence[float]) -> list[int]:
+        """Return each value as the meter's tables hold it."""
+        scale = self.scale
+        offset = self.offset
+        return [floor(value / scale - offset) for value in values]
 
 
 def volts(service: ElectricService, key: int, time_s: int, phase: int) -> float:

@@ -6,7 +6,7 @@ Should the process be killed before that, they are still in the meter, and are f
 """
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 from emcm.client.load_profile import fill_report
@@ -15,28 +15,29 @@ from emcm.client.profile_blocks import decode_interval
 from emcm.controller.metering.load_profile import store_consecutive
 from emcm.endpoint.metering.load_profile import LoadProfile
 from emcm.fleet.fleet import RunningFleet
+from emcm.meter.bulk import record_intervals
 from emcm.meter.device import Meter
-from emcm.meter.load_profile import ProfileSet, profile_sets
+from emcm.meter.load_profile import SteadyRecording, encode_interval, profile_sets
 from emcm.models.load import DAY_S
+from emcm.models.setup import MeterSetup
 from emcm.protocols.c1219 import config as ids
-from emcm.protocols.c1219.intervals import BlockLayout
 from emcm.protocols.metering import MAP_BITS
 from emcm.protocols.pb import metering_pb2 as pb
 
 # If a clock is further out than this, the endpoint may yet change its mind about the intervals' times.
 _LARGEST_CLOCK_ERROR_S = 60
-_MOST_CACHED_ROWS = 16_384
+# The caches of rows take at most about 60 MiB.
+_MOST_KINDS_OF_ROW = 16
+_MOST_ROWS_OF_A_KIND = 16_384
 
 
 class _SteadySet(NamedTuple):
     """A set that records without a break, and whose intervals have all been delivered so far."""
 
-    recording: ProfileSet
-    # The newest interval that was delivered: its number in the meter, and the network time of its end.
-    newest: int
+    # As of the newest interval that was delivered.
+    recording: SteadyRecording
+    # The end of that interval in network time. With a wrong clock, that is not quite when it ended.
     newest_s: int
-    # What to add to network time to get the time on the meter's clock.
-    offset_s: int
 
 
 def skippable_s(feature: LoadProfile, meter: Meter) -> int:
@@ -62,22 +63,20 @@ def store_polled(fleet: RunningFleet, feature: LoadProfile, meter: Meter, before
             continue
         length_s = profile_set.interval_s
         last_poll_s = feature.next_poll_s(period_s, before_s - 1) - period_s
-        # An interval has to have ended both by the meter's clock and in network time.
-        count = min(
-            (last_poll_s + steady.offset_s) // length_s - steady.newest,
-            (last_poll_s - steady.newest_s) // length_s,
-        )
+        recording = steady.recording
+        # An interval has to have ended both in the meter and in network time.
+        count = (last_poll_s - max(recording.end_s, steady.newest_s)) // length_s
         if count <= 0:
             continue
-        numbers = range(steady.newest + 1, steady.newest + 1 + count)
-        data = steady.recording.encode_in_last_run(meter.profile.config, numbers)
-        size = profile_set.block.interval.size
-        to_row = _row_maker(profile_set.block)
-        rows = [to_row(data[at : at + size]) for at in range(0, len(data), size)]
+        table = ids.PROFILE_DATA[profile_set.number]
+        ends_s = range(recording.end_s + length_s, recording.end_s + count * length_s + 1, length_s)
+        values = record_intervals(meter, meter.setup.recorders[table], ends_s)
+        to_row = _row_maker(meter.setup, table, recording.common_status, recording.channel_status)
+        rows = list(map(to_row, values))
         address = feature.context.address
         order_id = feature.metering.authority.orderId
         store_consecutive(service.registry, address, order_id, profile_set.number, steady.newest_s, rows)
-        feature.skip_delivered(profile_set, count, decode_interval(profile_set.block, data).status)
+        feature.skip_delivered(profile_set, count, pb.Interval.FromString(rows[0]).status)
 
 
 def _polled_sets(feature: LoadProfile) -> Iterator[tuple[ProfileSetConfig, int]]:
@@ -95,27 +94,30 @@ def _find_steady(feature: LoadProfile, profile_set: ProfileSetConfig, meter: Met
     anchor = feature.delivered_anchor(profile_set)
     if state is None or anchor is None:
         return None
-    recording = profile_sets(state, meter.setup).get(ids.PROFILE_DATA[profile_set.number])
+    in_meter = profile_sets(state, meter.setup).get(ids.PROFILE_DATA[profile_set.number])
     length_s = profile_set.interval_s
-    newest = anchor.stamp // length_s + anchor.count - 1
-    if recording is None or recording.place_in_last_run(newest) != (
-        anchor.sequence,
-        anchor.skip + anchor.count,
-    ):
+    recording = in_meter and in_meter.steady_after(anchor.stamp // length_s + anchor.count - 1)
+    if not recording:
         return None
-    if abs(anchor.stamp - anchor.first - state.offset_s) > _LARGEST_CLOCK_ERROR_S:
+    newest_s = anchor.first + (anchor.count - 1) * length_s
+    is_same_block = recording.sequence == anchor.sequence
+    is_same_place = is_same_block and recording.intervals_in_block == anchor.skip + anchor.count
+    if not is_same_place or abs(newest_s - recording.end_s) > _LARGEST_CLOCK_ERROR_S:
         return None
-    return _SteadySet(recording, newest, anchor.first + (anchor.count - 1) * length_s, state.offset_s)
+    return _SteadySet(recording, newest_s)
 
 
-@lru_cache(maxsize=8)
-def _row_maker(block: BlockLayout) -> Callable[[bytes], bytes]:
-    """Return `_to_row` for one layout, with a cache: the same few thousand values come again and again."""
-    return lru_cache(maxsize=_MOST_CACHED_ROWS)(partial(_to_row, block))
+@lru_cache(maxsize=_MOST_KINDS_OF_ROW)
+def _row_maker(setup: MeterSetup, table: int, common: int, code: int) -> Callable[[tuple[int, ...]], bytes]:
+    """Return a function that turns the values of an interval with this status into the controller's row."""
+    recorder = setup.recorders[table]
 
+    # The same few thousand values come again and again.
+    @lru_cache(maxsize=_MOST_ROWS_OF_A_KIND)
+    def to_row(values: tuple[int, ...]) -> bytes:
+        in_table = encode_interval(setup.layouts.config, recorder, values, common, code)
+        report = pb.LoadProfileReport()
+        fill_report(report, {0: decode_interval(recorder.block, in_table)}, recorder.interval_s)
+        return report.intervals[0].SerializeToString()
 
-def _to_row(block: BlockLayout, data: bytes) -> bytes:
-    """Turn an interval's bytes in the meter's table into what the controller stores of it."""
-    report = pb.LoadProfileReport()
-    fill_report(report, {0: decode_interval(block, data)}, interval_s=1)
-    return report.intervals[0].SerializeToString()
+    return to_row
