@@ -24,7 +24,7 @@ def record_intervals(meter: MeterMemory, recorder: ProfileRecorder, ends_s: rang
     state = meter.metrology
     assert state is not None
     # One for each end, after one for the start of the first interval.
-    energies = list(map(state.energy, range(ends_s.start - ends_s.step, ends_s.stop, ends_s.step)))
+    energies = state.energies(range(ends_s.start - ends_s.step, ends_s.stop, ends_s.step))
     columns = [_channel_values(channel, ends_s, energies, state.load.key) for channel in recorder.channels]
     peaks = _PeakSearch(meter.setup, ends_s, energies)
     metrology.catch_up(meter, ends_s[-1], find_peaks=peaks.find)

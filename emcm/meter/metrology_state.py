@@ -6,6 +6,7 @@ The short lists of numbers are stored as they are, so the order within each is f
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
+from itertools import repeat
 from operator import attrgetter, itemgetter
 
 from emcm.models.load import CustomerLoad, Energy, add_energy, subtract_energy
@@ -172,6 +173,13 @@ class MetrologyState:
         begun = bisect_left(self.miscounts, time_s, key=attrgetter("since_s"))
         # As with stops, the count stands still before the oldest change that is remembered.
         return self.miscounts[begun - 1].apply(true) if begun else self.miscounts[0].counted
+
+    def energies(self, times_s: range) -> list[Energy]:
+        """Return the `energy` up to each of these times. It is quicker if counting never stops among them."""
+        since_s, causes, *uncounted = self.stop_history[-1]
+        if self.miscounts or causes or times_s.start < since_s:
+            return list(map(self.energy, times_s))
+        return list(map(subtract_energy, self.load.energies(times_s), repeat(uncounted)))
 
     def true_energy(self, time_s: int) -> Energy:
         """Return the energy that a meter with no fault would have counted up to a time."""

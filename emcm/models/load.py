@@ -7,7 +7,7 @@ between machines.
 This file has the plain load, and what it shares with the varied one of `varied_load`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from operator import add, sub
@@ -61,6 +61,9 @@ class CustomerLoad(Protocol):
     def energy(self, time_s: int) -> Energy:
         """Return the energy from 1970 to `time_s`, had the power never been off."""
 
+    def energies(self, times_s: range) -> Iterable[Energy]:
+        """Return the `energy` up to each of these times."""
+
 
 # Each poll of a meter calls these two about ten times, so they have a fast path for a plain load.
 
@@ -107,6 +110,11 @@ class _LoadShape:
             before = self._total_before(key, day)
             today[:] = day, before, self._total_before(key, day + 1) - before
         return today[1] + today[2] * share
+
+    def watt_hours(self, key: int, times_s: range, daily_wh: float, today: list[float]) -> list[int]:
+        """Return the `total` up to each of these times, for a customer who averages `daily_wh`."""
+        total = self.total
+        return [int(daily_wh * total(key, time_s, today)) for time_s in times_s]
 
     def _total_before(self, key: int, day: int) -> float:
         """Return the use from 1970 to the start of a day."""
@@ -195,3 +203,14 @@ class Load:
         energy = int(delivered), int(received)
         recent[time_s] = energy
         return energy
+
+    def energies(self, times_s: range) -> Iterable[Energy]:
+        """Return the `energy` up to each of these times."""
+        local_s = range(times_s.start + self.zone_s, times_s.stop + self.zone_s, times_s.step)
+        delivered = self.delivered.watt_hours(self.key, local_s, self.daily_wh, self._days[0])
+        received = [0] * len(times_s)
+        if self.has_solar:
+            received = _RECEIVED.watt_hours(
+                self.key + 2, local_s, _EXPORTED_SHARE * self.daily_wh, self._days[1]
+            )
+        return zip(delivered, received, strict=True)

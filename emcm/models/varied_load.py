@@ -115,6 +115,10 @@ class VariedLoad:
                 del self._past[next(iter(self._past))]
         return energy
 
+    def energies(self, times_s: range) -> Iterable[Energy]:
+        """Return the `energy` up to each of these times."""
+        return map(self.energy, times_s)
+
     def energy_of_earlier_years(self, most_wh: float) -> Energy:
         """Return what the meter's registers start with, as if it had been in service for years.
 

@@ -7,7 +7,7 @@ A scheduled read may be followed by a demand reset. The report and the meter's c
 before that, so that a read which was cut short can tell whether the reset was made, and never makes two.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, date
 from functools import partial
 from zlib import crc32
@@ -15,7 +15,7 @@ from zlib import crc32
 from emcm.client import billing
 from emcm.client.errors import MeterError
 from emcm.client.meter_config import MeterConfig
-from emcm.client.meter_time import QUARTER_S, zone_offset_s
+from emcm.client.meter_time import QUARTER_S, MeterClock, zone_offset_s
 from emcm.endpoint.feature import NEVER, Feature, RequestHandler, WithMeter
 from emcm.endpoint.metering.meter_session import MeterSession, is_temporary
 from emcm.endpoint.services import BootInfo
@@ -104,6 +104,35 @@ class Billing(Feature):
                 report.resetResult = await _reset_demand(session, reset_count)
         session.after_end.append(partial(self._hold, report, scheduled_s))
 
+    @property
+    def plain_read_s(self) -> int | None:
+        """The time of the newest report that is held, unless it is of a self read or came with a reset."""
+        held = self._load().held
+        if not held or held[-1].HasField("resetResult") or self.metering.order.useSelfReadData:
+            return None
+        return held[-1].time
+
+    def take_directly(self, time_s: int, read_image: Callable[[], bytes | None], clock: MeterClock) -> bool:
+        """Make the read that is due without a session. Returns False, and does nothing, if it needs one."""
+        metering = self.metering
+        meter = metering.meter
+        state = self._load()
+        scheduled_s, next_s = self._scheduled_times(time_s)
+        if meter is None or metering.order.useSelfReadData or state.HasField("resetting"):
+            return False
+        if self._owes_reset(meter, state, scheduled_s) or (image := read_image()) is None:
+            return False
+        picked = self._picked(meter)
+        report = pb.BillingReport(
+            orderId=metering.authority.orderId, time=time_s, kind=pb.BillingReport.SCHEDULED
+        )
+        billing.fill_report(
+            report, meter, image, picked, clock if billing.has_peak_times(meter, picked) else None
+        )
+        self._hold(report, scheduled_s)
+        self.due_s = next_s
+        return True
+
     async def _read_on_demand(self, request: pb.Request, session: MeterSession) -> pb.Answer:
         self.metering.require_order()
         billing.require_registers(session.meter)
@@ -128,8 +157,11 @@ class Billing(Feature):
             if taken_s >= max(scheduled_s - 2 * _SELF_READ_DELAY_S, self.metering.authority.since):
                 time_s = taken_s
                 image = self_read_image
-        picked = filter_registers(meter, range(len(meter.registers)), order.billingFilter)
-        return await session.billing_report(pb.BillingReport.SCHEDULED, image, picked, time_s)
+        return await session.billing_report(pb.BillingReport.SCHEDULED, image, self._picked(meter), time_s)
+
+    def _picked(self, meter: MeterConfig) -> list[int]:
+        """Return the indices of the registers that the order asks for."""
+        return filter_registers(meter, range(len(meter.registers)), self.metering.order.billingFilter)
 
     def _scheduled_times(self, time_s: int) -> tuple[int, int]:
         """Return the latest billing time up to `time_s`, and the next. They follow the local clock."""

@@ -89,7 +89,7 @@ class FastBilling(Feature):
         meter = metering.meter
         time_s = self.due_s
         state = self._load()
-        is_on_time = time_s == metering.now_s and time_s % metering.order.fastBillingPeriod == 0
+        is_on_time = time_s % metering.order.fastBillingPeriod == 0
         is_next = state.since == metering.authority.since and state.newestSent == state.done < time_s
         if meter is None or not (is_on_time and is_next and metering.reports.is_empty) or state.held:
             return None

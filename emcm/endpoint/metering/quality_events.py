@@ -8,6 +8,7 @@ that fresh events never queue behind stale ones.
 """
 
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 
 from emcm.client.errors import MeterError
@@ -79,6 +80,16 @@ class QualityEvents(Feature):
             await self._send_momentaries(session)
             raise
         await self._send_momentaries(session)
+
+    def note_read_log(self, stored_table: Callable[[int], bytes | None]) -> None:
+        """Without a session, do what a poll does if the log has nothing unread: remember the log's head."""
+        meter = self.metering.meter
+        if meter is None or meter.dialect.log is None or not self._is_monitoring:
+            return
+        head = (stored_table(meter.dialect.log) or b"")[: meter.derived(_log_head_size)]
+        _, _, offset, shape = meter.layouts.shape(meter.dialect.log).members["NBR_UNREAD_ENTRIES"]
+        if head and not shape.decode(head, offset):
+            self._last_seen = head
 
     async def _send_momentaries(self, session: MeterSession) -> None:
         metering = self.metering

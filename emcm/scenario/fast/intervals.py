@@ -25,7 +25,7 @@ from emcm.protocols.metering import MAP_BITS
 from emcm.protocols.pb import metering_pb2 as pb
 
 # If a clock is further out than this, the endpoint may yet change its mind about the intervals' times.
-_LARGEST_CLOCK_ERROR_S = 60
+LARGEST_CLOCK_ERROR_S = 60
 # The caches of rows take at most about 60 MiB.
 _MOST_KINDS_OF_ROW = 16
 _MOST_ROWS_OF_A_KIND = 16_384
@@ -53,8 +53,14 @@ def skippable_s(feature: LoadProfile, meter: Meter) -> int:
     return span_s
 
 
-def store_polled(fleet: RunningFleet, feature: LoadProfile, meter: Meter, before_s: int) -> None:
-    """Store the intervals that the polls before `before_s` would have brought, and mark them as delivered."""
+def last_poll_s(feature: LoadProfile, until_s: int) -> int:
+    """Return the time of the last poll of any set, up to `until_s`."""
+    periods_s = filter(None, feature.metering.profile_periods_s)
+    return max(feature.next_poll_s(period_s, until_s) - period_s for period_s in periods_s)
+
+
+def store_polled(fleet: RunningFleet, feature: LoadProfile, meter: Meter, until_s: int) -> None:
+    """Store the intervals that the polls up to `until_s` would have brought, and mark them as delivered."""
     service = fleet.controller.metering
     assert service is not None
     for profile_set, period_s in _polled_sets(feature):
@@ -62,10 +68,10 @@ def store_polled(fleet: RunningFleet, feature: LoadProfile, meter: Meter, before
         if steady is None:
             continue
         length_s = profile_set.interval_s
-        last_poll_s = feature.next_poll_s(period_s, before_s - 1) - period_s
+        polled_s = feature.next_poll_s(period_s, until_s) - period_s
         recording = steady.recording
         # An interval has to have ended both in the meter and in network time.
-        count = (last_poll_s - max(recording.end_s, steady.newest_s)) // length_s
+        count = (polled_s - max(recording.end_s, steady.newest_s)) // length_s
         if count <= 0:
             continue
         table = ids.PROFILE_DATA[profile_set.number]
@@ -102,7 +108,7 @@ def _find_steady(feature: LoadProfile, profile_set: ProfileSetConfig, meter: Met
     newest_s = anchor.first + (anchor.count - 1) * length_s
     is_same_block = recording.sequence == anchor.sequence
     is_same_place = is_same_block and recording.intervals_in_block == anchor.skip + anchor.count
-    if not is_same_place or abs(newest_s - recording.end_s) > _LARGEST_CLOCK_ERROR_S:
+    if not is_same_place or abs(newest_s - recording.end_s) > LARGEST_CLOCK_ERROR_S:
         return None
     return _SteadySet(recording, newest_s)
 

@@ -10,13 +10,14 @@ from emcm.endpoint.endpoint import Endpoint
 from emcm.fleet.config import FleetConfig
 from emcm.fleet.fleet import RunningFleet
 from emcm.formats.values import format_duration
-from emcm.kernel.clock import DAY, HOUR, SECOND
+from emcm.kernel.clock import DAY, MINUTE, SECOND
 from emcm.kernel.errors import InputError
 from emcm.scenario.fast.skipper import PollSkipper
 
 if TYPE_CHECKING:
     from emcm.scenario.steps import Step
 
+_LEAD_OUT_US = 30 * MINUTE
 _RUN_IN_FULL = "run it without --fast"
 # An endpoint gains little if it has more sessions than this in a day. A full simulation has 97.
 _MANY_SESSIONS_A_DAY = 24
@@ -48,14 +49,13 @@ def notes_on(config: FleetConfig, duration_us: int) -> Iterator[str]:
 def _last_skip_us(config: FleetConfig, end_us: int) -> int:
     """Return from when a simulation that ends at `end_us` is made in full.
 
-    That is its last hour, so that the same reports are still on their way at the end. Every endpoint has a
-    turn in that hour, at which the intervals of its last skipped polls are stored.
+    It is early enough for the same reports to be on their way at the end.
     """
     # Old readings are deleted at the first write of each day. Unless they are kept for several whole days,
     # it matters just when that write comes.
     if config.keep_readings_us % DAY or config.keep_readings_us < 3 * DAY:
-        return (end_us - 1) // DAY * DAY - HOUR
-    return end_us - HOUR
+        return (end_us - 1) // DAY * DAY - _LEAD_OUT_US
+    return end_us - _LEAD_OUT_US
 
 
 class FastSimulation:
