@@ -36,6 +36,9 @@ class RegisterBlock:
     # What faults have added to the summation registers, if anything, and what those show while stuck.
     error: Energy | None = None
     stuck_at: Energy | None = None
+    # Its demands and coincidents as ST23 has them, after the programming that they were encoded for.
+    # Whoever changes `peaks` or `cumulative` clears this. It is not stored.
+    encoded: tuple[object, bytes, bytes] | None = field(default=None, compare=False)
 
     @property
     def shown_energy(self) -> Energy:

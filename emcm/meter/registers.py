@@ -19,6 +19,7 @@ from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import LayoutError
 from emcm.protocols.c1219.layouts import Values
 from emcm.protocols.c1219.numbers import rollover
+from emcm.protocols.c1219.shapes import Record
 
 # Is given the ends of some demand intervals, and returns those at which a demand may have a peak.
 PeakFinder = Callable[[range], Sequence[int]]
@@ -46,6 +47,7 @@ def freeze_coincidents(state: MetrologyState, old: MeterSetup, new: MeterSetup) 
         return
     count = len(old.registers.coincidents)
     for block in state.blocks:
+        block.encoded = None
         values_by_coincident = [_coincident_values(state, old, block, number) for number in range(count)]
         # Every peak gets them all, as the new programming may tie a coincident to another demand.
         for peaks in block.peaks:
@@ -100,6 +102,7 @@ def _record_demand(
             if rank < plan.occurrences and (value or sign < 0):
                 peaks.insert(rank, [value, state.at_s, state.wall_s, *energy])
                 del peaks[plan.occurrences :]
+                block.encoded = None
 
 
 def register_value(quantity: Quantity, value: float, number_format: int) -> int:
@@ -189,6 +192,7 @@ def _reset_demand(meter: MeterMemory) -> None:
                 total + _peak(peaks) for total, peaks in zip(block.cumulative, block.peaks, strict=True)
             ]
             block.peaks = [[] for _ in block.peaks]
+            block.encoded = None
     if stored := meter.stored(ids.REGISTERS):
         layouts = meter.setup.layouts
         with suppress(LayoutError):
@@ -235,10 +239,22 @@ def _coincident_values(
 
 
 def _block_fields(state: MetrologyState, setup: MeterSetup, block: RegisterBlock) -> Values:
-    """Return the fields of one of ST23's data blocks."""
+    """Return the fields of one of ST23's data blocks. Its demands seldom change, so their bytes are kept."""
+    if block.encoded is None or block.encoded[0] is not setup:
+        block.encoded = setup, *_encode_demands(state, setup, block)
+    _, demands, coincidents = block.encoded
+    number_format = setup.layouts.config.number_formats[0]
+    energy = block.shown_energy
+    summations = [
+        register_value(each, each.total(energy), number_format) for each in setup.registers.summations
+    ]
+    return {"SUMMATIONS": summations, "DEMANDS": demands, "COINCIDENTS": coincidents}
+
+
+def _encode_demands(state: MetrologyState, setup: MeterSetup, block: RegisterBlock) -> tuple[bytes, bytes]:
+    """Return the bytes of a data block's demands, and those of its coincidents."""
     plan = setup.registers
     format1, format2 = setup.layouts.config.number_formats
-    energy = block.shown_energy
     demands = [
         {
             "EVENT_TIME": [wall_datetime(int(peak[2])) for peak in peaks[: plan.occurrences]],
@@ -254,5 +270,8 @@ def _block_fields(state: MetrologyState, setup: MeterSetup, block: RegisterBlock
         coincidents.append(
             {"COINCIDENT_VALUES": [register_value(quantity, each, format2) for each in values]}
         )
-    summations = [register_value(quantity, quantity.total(energy), format1) for quantity in plan.summations]
-    return {"SUMMATIONS": summations, "DEMANDS": demands, "COINCIDENTS": coincidents}
+    shape = setup.layouts.shape(ids.REGISTERS).members["TOT_DATA_BLOCK"].shape
+    assert isinstance(shape, Record)
+    return shape.members["DEMANDS"].shape.encode(demands), shape.members["COINCIDENTS"].shape.encode(
+        coincidents
+    )

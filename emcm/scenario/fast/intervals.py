@@ -100,6 +100,9 @@ def _find_steady(feature: LoadProfile, profile_set: ProfileSetConfig, meter: Met
     anchor = feature.delivered_anchor(profile_set)
     if state is None or anchor is None:
         return None
+    # A meter finds that daylight saving has changed only when it is next asked.
+    if state.offset_s != meter.offset_s(feature.metering.now_s):
+        return None
     in_meter = profile_sets(state, meter.setup).get(ids.PROFILE_DATA[profile_set.number])
     length_s = profile_set.interval_s
     recording = in_meter and in_meter.steady_after(anchor.stamp // length_s + anchor.count - 1)
