@@ -18,6 +18,8 @@ EXCHANGES = 17
 _DAY_FLEET = 1_400
 _MONTH_FLEET = 200
 _MONTH_DAYS = 30
+_YEAR_FLEET = 100
+_YEAR_DAYS = 365
 _QUARTER_US = 15 * MINUTE
 # All boot at once, and the backlog from that has to drain first.
 _WARM_UP_US = 6 * HOUR
@@ -35,17 +37,23 @@ class CapacityResult:
     billed: float = 0  # the share of meters whose daily billing came
 
 
-def _simulate_in_floors(harness: BenchmarkHarness, meters: int, days: int, loads: str) -> float:
+def _simulate_in_floors(harness: BenchmarkHarness, meters: int, days: int, loads: str, *flags: str) -> float:
     """Return the CPU that some days of metering take, in floors."""
     endpoints = f"[{{count: {meters}, meter: {{profile: i210c}}}}]"
     folder = harness.home(f"metering: true\nloads: {loads}\nendpoints: {endpoints}\n")
-    usage = harness.fleetctl(folder, "simulate", "--for", f"{days}d", with_floor=True)
+    usage = harness.fleetctl(folder, "simulate", "--for", f"{days}d", *flags, with_floor=True)
     shutil.rmtree(folder)
     return usage.cpu_s / (meters * days * SESSIONS * EXCHANGES * usage.floor_us / 1e6)
 
 
 def _day_in_floors(harness: BenchmarkHarness) -> float:
     return _simulate_in_floors(harness, harness.size(_DAY_FLEET), 1, "plain")
+
+
+def _fast_against_full(harness: BenchmarkHarness) -> float:
+    """Return the CPU of a meter-day in a year with `--fast`, as a share of that in a full simulation."""
+    fast = _simulate_in_floors(harness, harness.size(_YEAR_FLEET), _YEAR_DAYS, "plain", "--fast")
+    return fast / harness.once(_day_in_floors)
 
 
 def _varied_against_plain(harness: BenchmarkHarness) -> float:
@@ -102,7 +110,24 @@ def _capacity(harness: BenchmarkHarness) -> CapacityResult:
 
 
 FIGURES = (
-    Figure("metering-day", "A day of 1,400 i210c meters", "floors", _day_in_floors, must=5, aim=2, slow=True),
+    Figure(
+        "metering-day",
+        "A day of 1,400 i210c meters",
+        "floors",
+        lambda harness: harness.once(_day_in_floors),
+        must=5,
+        aim=2,
+        slow=True,
+    ),
+    Figure(
+        "fast-simulation",
+        "A year of 100 i210c meters with --fast: CPU for a meter-day, against a full simulation",
+        "x",
+        _fast_against_full,
+        must=0.05,
+        aim=0.01,
+        slow=True,
+    ),
     Figure(
         "varied-loads",
         "A month of 200 homes: CPU with varied loads, against plain ones",

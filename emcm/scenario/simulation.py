@@ -117,9 +117,7 @@ def run_simulation(
     if scenario is not None:
         _judge_scenario(scenario, steps, progresses, on_note)
     if slow := sum(each.slow_endpoints for each in progresses):
-        on_note(
-            f"--fast could skip few polls of {slow:,} endpoints; docs/how-to/metering.md says why that can be"
-        )
+        on_note(f"--fast could skip few polls of {slow:,} of the endpoints, so it gained little on those")
     return event_loop.run(_summary(state, progresses[0].began_us))
 
 

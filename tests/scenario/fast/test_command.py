@@ -5,10 +5,8 @@ import signal
 import sqlite3
 from itertools import pairwise
 
-import pytest
-
 from emcm.formats.values import parse_time
-from emcm.kernel.clock import DAY, HOUR, MINUTE
+from emcm.kernel.clock import DAY, HOUR, MINUTE, SECOND
 from tests.helpers.fast import exported, rows, simulate
 from tests.helpers.processes import eventually
 from tests.helpers.signalling import background
@@ -20,7 +18,9 @@ START_US = parse_time("2027-01-04T00:00:00Z")
 def test_a_step_other_than_wait_is_refused_before_anything_runs(tmp_path, fleetctl):
     (tmp_path / "fleet.yaml").write_text(FLEET)
     (tmp_path / "outage.yaml").write_text("steps:\n  - wait: 1h\n  - {fault: power, for: 1h}\n")
-    done = fleetctl("simulate", "--fast", "--for", "1d", "--scenario", "outage.yaml", "--state", "s", status=2)
+    done = fleetctl(
+        "simulate", "--fast", "--for", "1d", "--scenario", "outage.yaml", "--state", "s", status=2
+    )
     assert "outage.yaml:3: --fast can't honour a `fault` step; run it without --fast" in done.stderr
     assert not (tmp_path / "s").exists()
 
@@ -66,18 +66,22 @@ def stop_midway(folder, fleet, number):
     return stored_time_us(state)
 
 
-def assert_intervals_are_whole(state, until_us):
-    """Each endpoint has each quarter hour once, with no status, until half an hour before that time."""
-    ends_us = {}
+def assert_intervals_are_whole(state, stopped_us, until_us):
+    """Each endpoint's intervals follow each other, and are good, until half an hour before `until_us`."""
+    by_endpoint = {}
     for reading in map(json.loads, exported(state, kind="interval", quantities=["energy_delivered"])):
-        ends_us.setdefault(reading["endpoint"], []).append(parse_time(reading["time"]))
-        if reading["time"] > "2027-01-04T00:15:00+00:00":
-            assert reading["quality"] == "1.0.0"
-    assert len(ends_us) == 2
-    for ends in ends_us.values():
-        assert ends[0] == START_US + 15 * MINUTE
-        assert {later - end for end, later in pairwise(ends)} == {15 * MINUTE}
-        assert ends[-1] >= until_us - 30 * MINUTE
+        by_endpoint.setdefault(reading["endpoint"], []).append(reading)
+    assert len(by_endpoint) == 2
+    for readings in by_endpoint.values():
+        assert parse_time(readings[0]["time"]) == START_US + 15 * MINUTE
+        assert parse_time(readings[-1]["time"]) >= until_us - 30 * MINUTE
+        for earlier, reading in pairwise(readings):
+            start_us = parse_time(earlier["time"])
+            end_us = parse_time(reading["time"])
+            assert end_us - start_us == reading["seconds"] * SECOND
+            # As in a full simulation, a fast billing read is lost if the stop cuts its session short.
+            if not (reading["source"] == "derived" and start_us < stopped_us < end_us):
+                assert (reading["seconds"], reading["quality"]) == (900, "1.0.0")
 
 
 TWO_KINDS = FLEET.replace("[", "[{meter: {profile: i210}}, ") + "keep_readings: 3650d\n"
@@ -85,10 +89,10 @@ TWO_KINDS = FLEET.replace("[", "[{meter: {profile: i210}}, ") + "keep_readings: 
 
 def test_after_ctrl_c_the_state_has_all_up_to_its_time(tmp_path):
     stopped_us = stop_midway(tmp_path, TWO_KINDS, signal.SIGINT)
-    assert_intervals_are_whole(tmp_path / "state", stopped_us)
+    assert_intervals_are_whole(tmp_path / "state", stopped_us, until_us=stopped_us)
 
 
 def test_after_kill_the_next_run_fetches_what_was_left_in_the_meters(tmp_path):
     stopped_us = stop_midway(tmp_path, TWO_KINDS, signal.SIGKILL)
     simulate(TWO_KINDS, tmp_path / "state", "30h", fast=True)
-    assert_intervals_are_whole(tmp_path / "state", stopped_us + 30 * HOUR)
+    assert_intervals_are_whole(tmp_path / "state", stopped_us, until_us=stopped_us + 30 * HOUR)

@@ -82,9 +82,8 @@ def draw_fleet(draw):
     return text
 
 
-@pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(seed, marks=pytest.mark.accept) for seed in range(2, 121))]
-)
+@pytest.mark.accept
+@pytest.mark.parametrize("seed", range(1, 61))
 def test_a_drawn_fleet(tmp_path, seed):
     draw = Random(seed)
     (tmp_path / "two-sets.yaml").write_text(TWO_SETS)

@@ -108,7 +108,9 @@ def test_what_an_earlier_run_left_to_do_is_done(tmp_path):
 
 def test_the_same_readings_are_deleted_as_too_old(tmp_path):
     notes = simulate_both_ways(tmp_path, fleet_of("i210c", settings="keep_readings: 20h"), "80h")
-    assert notes == ["only the last 20h of readings are kept; for more, raise `keep_readings` in the fleet file"]
+    assert notes == [
+        "only the last 20h of readings are kept; for more, raise `keep_readings` in the fleet file"
+    ]
 
 
 def test_jobs_give_the_same(tmp_path):
