@@ -11,6 +11,7 @@ SET_STATUS = {"little": Struct("<BHHIHH"), "big": Struct(">BHHIHH")}
 
 # The `struct` code of each type. Lower case is signed.
 _CODES = {"UINT8": "B", "UINT16": "H", "UINT32": "I", "INT8": "b", "INT16": "h", "INT32": "i"}
+_NO_INTERVAL = Record(0, {"INT_DATA": Member("INT_DATA", 0, 0, Record(0, {}, frozenset()))}, frozenset())
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -35,14 +36,15 @@ def block_layout(blocks: Array, config: TableFormats) -> BlockLayout:
     assert isinstance(block, Record)
     _, _, head_size, intervals = block.members["LP_INT"]
     assert isinstance(intervals, Array)
-    assert isinstance(intervals.item, Record)
-    values = intervals.item.members["INT_DATA"]
+    # An array of no items has no shape for them either.
+    interval = intervals.item if isinstance(intervals.item, Record) else _NO_INTERVAL
+    values = interval.members["INT_DATA"]
     return BlockLayout(
         shape=block,
         head_size=head_size,
         simple_status=block.members.get("SIMPLE_INT_STATUS"),
         interval_count=intervals.count,
-        interval=intervals.item,
+        interval=interval,
         values=values,
         values_struct=_values_struct(values, config),
     )
