@@ -1,6 +1,6 @@
 """Table access for an endpoint, which makes the same few reads all day, and writes to a deadline."""
 
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Iterable
 from functools import lru_cache
 from itertools import takewhile
 from typing import Any
@@ -88,11 +88,18 @@ class PolledTables(TableClient):
         self._general = meter.programming[0]
         return True
 
-    async def read_each(self, tables: Sequence[int]) -> dict[int, bytes]:
-        """Read small tables whole. After a reply that is refused, full or malformed, `read` tries again."""
+    async def read_each(self, tables: tuple[int, ...], likely: tuple[bytes, ...] = ()) -> dict[int, bytes]:
+        """Read small tables whole. After a reply that is refused, full or malformed, `read` tries again.
+
+        `likely` is what the tables probably hold. It makes the reads cheaper, and never changes their result.
+        """
         session = self.session
         capacity = session.capacity
-        found = {}
+        found: dict[int, bytes] = {}
+        if likely and (expected := _expected_reads(tables, likely)).longest < capacity:
+            passed = len(session.send_expected(expected))
+            found = dict(zip(tables[:passed], likely, strict=False))
+            tables = tables[passed:]
         for table in tables:
             reply = session.send(services.read(table)) or await session.await_reply()
             is_complete = not reply[0] and len(reply) < capacity
@@ -179,7 +186,17 @@ def _call_without_parameters(procedure: int, sequence: int, order: ByteOrder) ->
 
 def _short_checks(meter: MeterConfig) -> ExpectedExchanges:
     """Return the first of a configuration's `checks`, up to one whose reply is long."""
-    return ExpectedExchanges(takewhile(lambda check: 0 < len(check[1]) <= _LONGEST_SHORT_REPLY, meter.checks))
+    return _short_run(meter.checks)
+
+
+@lru_cache(maxsize=256)
+def _expected_reads(tables: tuple[int, ...], contents: tuple[bytes, ...]) -> ExpectedExchanges:
+    """Return the full reads of tables with these contents, up to one whose reply is long."""
+    return _short_run(zip(map(services.read, tables), map(expected_reply, contents), strict=False))
+
+
+def _short_run(exchanges: Iterable[tuple[bytes, bytes]]) -> ExpectedExchanges:
+    return ExpectedExchanges(takewhile(lambda each: 0 < len(each[1]) <= _LONGEST_SHORT_REPLY, exchanges))
 
 
 @lru_cache(maxsize=256)

@@ -1,5 +1,7 @@
 """A meter's status flags and the state of its relays, as an endpoint reports them."""
 
+from collections.abc import Awaitable
+
 from emcm.client.meter_config import MeterConfig, at_least
 from emcm.client.polled_tables import PolledTables
 from emcm.protocols.c1219 import config as ids
@@ -30,9 +32,14 @@ def _status_tables(meter: MeterConfig) -> tuple[int, ...]:
     return tuple(table for table in dict.fromkeys(wanted) if table in meter.config.tables)
 
 
-async def read_status(tables: PolledTables, meter: MeterConfig) -> dict[int, bytes]:
-    """Read the tables that hold the flags and the relays' states, for `to_flags`."""
-    return await tables.read_each(meter.derived(_status_tables))
+def read_status(
+    tables: PolledTables, meter: MeterConfig, likely: tuple[bytes, ...] = ()
+) -> Awaitable[dict[int, bytes]]:
+    """Read the tables that hold the flags and the relays' states, for `to_flags`.
+
+    `likely` is their bytes at an earlier read, if those are known.
+    """
+    return tables.read_each(meter.derived(_status_tables), likely)
 
 
 def to_flags(

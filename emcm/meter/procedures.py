@@ -49,7 +49,6 @@ def run_procedure(meter: Meter, record: bytes, session: SessionState, now_us: in
 def _dispatch(meter: Meter, procedure: int, parameters: bytes, session: SessionState, now_us: int) -> bytes:
     """Carry out a procedure, and return the data of its response. Raises RefusalError."""
     profile = meter.profile
-    layouts = meter.setup.layouts
     if procedure not in profile.config.procedures:
         raise RefusalError(ProcedureResult.UNKNOWN_PROCEDURE)
     standard = standard_procedures.BY_NUMBER.get(procedure)
@@ -58,7 +57,7 @@ def _dispatch(meter: Meter, procedure: int, parameters: bytes, session: SessionS
             action = vendor_procedures.BY_ACTION[profile.actions.get(procedure, "accept")]
             action(ProcedureCall(meter, session, now_us, parameters, {}))
             return b""
-        parameter_shape, response_shape = _shapes(layouts, procedure)
+        parameter_shape, response_shape = _shapes(meter.setup.layouts, procedure)
         if len(parameters) != parameter_shape.size:
             raise RefusalError(ProcedureResult.BAD_PARAMETER)
         call = ProcedureCall(meter, session, now_us, parameters, parameter_shape.decode(parameters))

@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 
 from emcm.client import expected
 from emcm.client.expected import ExpectedExchanges
+from emcm.client.polled_tables import PolledTables
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.kernel import event_loop
 from emcm.kernel.clock import Clock
+from emcm.kernel.errors import EmcmError
 from emcm.media.serial_line import QuickLine
 from emcm.meter.device import Meter
 from emcm.meter.plain_tables import PlainTables
@@ -174,6 +176,7 @@ PROGRAM = pb.C1219Req(
 )
 # Identify, negotiate and logon come before a program's first request.
 OPENING_PACKETS = 3
+POLLED = (3, 5, 1)
 
 
 @settings(max_examples=120)
@@ -210,6 +213,32 @@ def test_a_response_that_fills_up_ends_the_program_at_the_same_step(verbosity):
     fast = observe(request, {}, 1024, is_fast=True)
     assert fast[2].code == pb.PROGRAM_SEQUENCE_RESPONSE_TOO_LARGE
     assert fast == observe(request, {}, 1024, is_fast=False)
+
+
+def observe_reads(faults, packet_size, likely):
+    """Read the tables of `POLLED`, and return what crossed the line and what came of it."""
+    clock = Clock(START_US)
+    cable = RecordedCable(Port(Meter(replace(profile(), max_packet_size=packet_size), serial=7)), faults)
+
+    async def converse():
+        try:
+            async with Session(QuickLine(clock, cable), ClientSettings()) as session:
+                return await PolledTables(session).read_each(POLLED, likely)
+        except EmcmError as error:
+            return str(error)
+
+    return event_loop.run(clock.run(converse())), cable.traffic
+
+
+@pytest.mark.parametrize("packet_size", [32, 1024])
+def test_a_guess_at_what_tables_hold_changes_neither_the_reads_nor_their_result(packet_size):
+    found, _ = observe_reads({}, packet_size, ())
+    right = tuple(found.values())
+    guesses = [right, right[:1], (right[0], b"other", right[2]), (*right, b"more")]
+    for faults in [{}, *({OPENING_PACKETS + 1: fault} for fault in FAULTS)]:
+        plain = observe_reads(faults, packet_size, ())
+        for likely in guesses:
+            assert observe_reads(faults, packet_size, likely) == plain
 
 
 def test_a_secret_is_never_encoded_in_advance():

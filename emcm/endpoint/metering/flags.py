@@ -35,8 +35,8 @@ class FlagReports(Feature):
         return poll_s
 
     async def run_scheduled(self, session: MeterSession) -> None:
-        status = await read_status(session.tables, session.meter)
-        raw = b"".join(status.values())
+        status = await read_status(session.tables, session.meter, self.metering.reported_status or ())
+        raw = tuple(status.values())
         if raw != self.metering.reported_status:
             flags = to_flags(session.meter, status, self.metering.setting("closed_level"))
             flags.time = session.now_s
@@ -82,7 +82,7 @@ class FlagReports(Feature):
         session.after_end.append(partial(self._send, flags, None))
         return flags
 
-    def _send(self, flags: pb.Flags, status: bytes | None) -> None:
+    def _send(self, flags: pb.Flags, status: tuple[bytes, ...] | None) -> None:
         if self.metering.reports.send_once(BILLING, pb.Report(flags=flags), self._on_sent):
             self.metering.reported_status = status
 

@@ -120,6 +120,8 @@ class ReportQueue:
 
     def has_waiting(self, stream: int, kind: str | None = None) -> bool:
         """Return whether a report of a stream, or one of that `kind`, has yet to arrive."""
+        if not self._reports:
+            return False
         return any(each.stream == stream and (kind is None or each.kind == kind) for each in self._reports)
 
     def send_waiting(self) -> None:

@@ -230,6 +230,7 @@ class Scheduler:
             if not self._metering.authority.authorised:
                 return
             for feature in due:
+                await session.give_way()
                 begun.append(feature)
                 if feature.due_s == NEVER:
                     continue  # a new data order has turned it off meanwhile

@@ -104,7 +104,7 @@ class MeteringState:
         # Why the controller has refused this meter, if it has.
         self.marriage_fault = ""
         # The tables behind the flags that were last reported, or None to have the next poll report them.
-        self.reported_status: bytes | None = None
+        self.reported_status: tuple[bytes, ...] | None = None
         # Whether a command may have changed a relay or a flag since then.
         self.is_status_in_doubt = False
         self._load_authority()
