@@ -96,7 +96,6 @@ class Exchanger:
             return []
         if expected.writes_before[-1] and not self.settings.allow_writes:
             return []
-        link.messages.clear()
         replies, self._begun = exchange_while_expected(link, self.line, expected)
         if replies:
             self._last_request = expected.requests[len(replies) - 1]

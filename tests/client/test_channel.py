@@ -3,6 +3,7 @@
 import pytest
 
 from emcm.client.errors import PasswordError, RefusedError
+from emcm.client.expected import ExpectedExchanges
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.client.tables import TableClient
@@ -142,3 +143,12 @@ def test_the_services_that_tune_a_link_are_left_to_the_port():
     assert meter.answer(bytes([IDENTIFY]), START_US)[0] == ResponseCode.OK
     for request in (services.negotiate(512, 4), bytes([services.TIMING_SETUP, 30, 1, 4, 3])):
         assert meter.answer(request, START_US) == bytes([ResponseCode.SNS])
+
+
+async def test_expected_exchanges_are_left_to_the_general_path():
+    async def send(tables):
+        return tables.session.send_expected(ExpectedExchanges([(services.wait(1), services.OK)]))
+
+    meter = BareMeter()
+    assert await converse(meter, send) == []
+    assert services.WAIT not in meter.codes

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import pytest
 from hypothesis import given, settings
@@ -10,13 +10,14 @@ from hypothesis import strategies as st
 
 from emcm.client import expected
 from emcm.client.expected import ExpectedExchanges
+from emcm.client.packet_channel import PacketChannel
 from emcm.client.polled_tables import PolledTables
 from emcm.client.session import Session
 from emcm.client.settings import ClientSettings
 from emcm.kernel import event_loop
 from emcm.kernel.clock import Clock
 from emcm.kernel.errors import EmcmError
-from emcm.media.serial_line import QuickLine
+from emcm.media.serial_line import MemoryLine, QuickLine
 from emcm.meter.device import Meter
 from emcm.meter.plain_tables import PlainTables
 from emcm.meter.port import Port
@@ -112,6 +113,11 @@ class RecordedCable:
         return answer
 
 
+def plan_of(*operations, **fields):
+    """A new plan, not one that an earlier test has left in the cache."""
+    return plan_request.__wrapped__(pb.C1219Req(operations=operations, **fields).SerializeToString())
+
+
 def observe(request, faults, packet_size, *, is_fast):
     """Run one attempt, and return all that can be seen of it."""
     clock = Clock(START_US)
@@ -119,20 +125,27 @@ def observe(request, faults, packet_size, *, is_fast):
     stored = []
     meter.on_change = lambda *change: stored.append(change)
     cable = RecordedCable(Port(meter), faults)
-    plan = plan_request(request.SerializeToString())
-    with ExitStack() as general_paths:
+    plan = plan_of(
+        *request.operations, rspVerbosityType=request.rspVerbosityType, numRetries=request.numRetries
+    )
+    with ExitStack() as patches:
+        # These are told which requests an error may quote, and from when the meter's silence counts.
+        waits = patches.enter_context(
+            patch.object(PacketChannel, "await_reply", autospec=True, side_effect=PacketChannel.await_reply)
+        )
         if not is_fast:
             plan = replace(plan, batches={})
             meter.plain_tables = NO_PLAIN_TABLES
-            general_paths.enter_context(patch.object(Link, "send", Link._send_any))
-            general_paths.enter_context(patch.object(Link, "receive", Link._scan))
-            general_paths.enter_context(patch.object(Link, "accept", lambda link, data, now_us: b""))
+            patches.enter_context(patch.object(Link, "send", Link._send_any))
+            patches.enter_context(patch.object(Link, "receive", Link._scan))
+            patches.enter_context(patch.object(Link, "accept", lambda link, data, now_us: b""))
         attempt = Attempt(plan)
         result = event_loop.run(
             clock.run(attempt.run(QuickLine(clock, cable), ClientSettings(allow_writes=True)))
         )
     progress = attempt.completed, attempt.unfinished, attempt.history, attempt._session.writes_sent
-    return cable.traffic, clock.now_us, result, progress, meter.changed, stored
+    waited_for = [call.args[2:] for call in waits.call_args_list]
+    return cable.traffic, clock.now_us, result, progress, waited_for, meter.changed, stored
 
 
 def write(offset, data, table=200):
@@ -151,12 +164,20 @@ def require(offset, data):
     return verify(offset, data, pb.C1219_ACTION_TYPE_COMPATIBILITY_TEST)
 
 
+def changed(operation, *cleared, **fields):
+    operation.MergeFrom(pb.Operation(**fields))
+    for name in cleared:
+        operation.ClearField(name)
+    return operation
+
+
 # Most of these succeed, so that a program gets far. The rest fail, or need several packets or messages.
 OFFSETS = st.sampled_from([0, 0, 0, 1, 1, 300, 300, MT200_SIZE - 2])
 DATA = st.builds(bytes, st.sampled_from([1, 1, 2, 3, 30, 256, 700])) | st.just(b"\xee")
 OPERATIONS = st.one_of(
     st.builds(write, OFFSETS, DATA),
     st.builds(write, st.just(0), st.just(b"site"), st.sampled_from([5, 6])),
+    st.builds(lambda: changed(write(0, b"whole"), "offset")),
     st.builds(verify, OFFSETS, DATA),
     st.builds(require, OFFSETS, DATA),
     st.builds(verify, OFFSETS, st.just(b"no"), is_not=st.just(True)),
@@ -174,6 +195,7 @@ PROGRAM = pb.C1219Req(
         *(verify(offset, b"ab") for offset in (0, 2, 4)),
     ]
 )
+LOW_BIT_CLEAR = pb.Validation(hexBitFieldMask=1, bitFieldValue=0)
 # Identify, negotiate and logon come before a program's first request.
 OPENING_PACKETS = 3
 POLLED = (3, 5, 1)
@@ -242,19 +264,98 @@ def test_a_guess_at_what_tables_hold_changes_neither_the_reads_nor_their_result(
 
 
 def test_a_secret_is_never_encoded_in_advance():
-    request = pb.C1219Req(operations=[write(0, b"password", table=42)] * 2)
-    assert plan_request(request.SerializeToString()).batches == {}
+    assert plan_of(*[write(0, b"password", table=42)] * 2).batches == {}
     with pytest.raises(ValueError, match="secret"):
-        ExpectedExchanges([(services.security(bytes(20)), OK)])
+        ExpectedExchanges([(services.wait(1), OK), (services.security(bytes(20)), OK)])
 
 
-async def test_expected_writes_are_not_sent_unless_writes_are_allowed():
-    bench = Bench(line=QuickLine, allow_writes=False)
-    writes = ExpectedExchanges([(services.write_offset(MT200, 0, b"ab"), OK)])
+def spans(*operations):
+    return [(batch.indices.start, batch.indices.stop) for batch in plan_of(*operations).batches.values()]
 
-    async def converse():
-        async with Session(bench.line, bench.settings) as session:
-            return session.send_expected(writes)
 
-    assert await bench.clock.run(converse()) == []
-    assert services.WRITE_OFFSET not in bench.services()
+def test_batches_end_where_the_executor_has_work_of_its_own():
+    audit, check, change = verify(0, b"a"), require(0, b"a"), write(0, b"a")
+    operations = check, check, audit, audit, change, audit, check, check, change
+    assert spans(*operations) == [(0, 2), (2, 4), (4, 6), (6, 8)]
+    assert spans(*[change] * 130) == [(0, 64), (64, 128), (128, 130)]
+
+
+@pytest.mark.parametrize(
+    ("operation", "is_batched"),
+    [
+        (write(0, bytes(256)), True),
+        (write(0, bytes(257)), False),
+        (changed(write(0, b"a"), "offset"), True),
+        (write(0, b"a", table=0), False),
+        (verify(0, bytes(256)), True),
+        (verify(0, bytes(257)), False),
+        (verify(0, b"a", is_not=True), False),
+        (changed(verify(0, b"a"), "offset"), False),
+        (changed(verify(0, b"a"), maxLength=2), False),
+        (changed(verify(0, b"a"), validation={"number": 97}), False),
+        (changed(verify(0, b"a"), "validation", "actionType"), False),
+        (changed(changed(verify(0, b"a"), "validation"), validation=LOW_BIT_CLEAR), False),
+        (changed(verify(24, b"a"), tableType=pb.STD_TBL, tableNum=1), False),
+    ],
+)
+def test_a_step_is_batched_only_if_one_known_reply_is_its_success(operation, is_batched):
+    assert spans(operation, operation) == ([(0, 2)] if is_batched else [])
+
+
+def test_a_patched_write_is_not_batched():
+    stamp = pb.Operation(action=pb.C1219_PATCH, patchType=1, offset=0, maxLength=6)
+    assert spans(stamp, *[write(0, bytes(6))] * 3) == [(2, 4)]
+
+
+async def run_on_quick_line(bench, plan, **options):
+    attempt = Attempt(plan, **options)
+    result = await bench.clock.run(attempt.run(bench.line, bench.settings))
+    assert (result.code, attempt.unfinished) == (pb.SUCCESS, None)
+
+
+async def test_whoever_follows_the_operations_is_shown_each():
+    plan = plan_of(*[write(0, b"a")] * 3)
+    followed, log = [], Mock()
+    await run_on_quick_line(Bench(line=QuickLine), plan, on_operation=followed.append)
+    await run_on_quick_line(Bench(line=QuickLine), plan, log=log)
+    assert followed == [call.kwargs["index"] for call in log.debug.call_args_list] == [0, 1, 2]
+
+
+async def test_a_live_fleet_sees_each_write_at_its_own_time():
+    bench = Bench(line=QuickLine)
+    bench.clock.pace(1e6)
+    times_us = []
+    bench.meter.on_change = lambda *change: times_us.append(bench.clock.now_us)
+    await run_on_quick_line(bench, plan_of(*[write(0, b"a")] * 3))
+    assert len(set(times_us)) == 3
+
+
+@pytest.mark.parametrize("steps", [2, 4])
+async def test_a_plan_that_is_cut_short_runs_no_further(steps):
+    bench = Bench(line=QuickLine)
+    plan = plan_of(write(0, bytes(300)), *[write(0, b"a")] * 3)
+    await run_on_quick_line(bench, replace(plan, steps=plan.steps[:steps]))
+    assert bench.services().count(services.WRITE_OFFSET) == steps
+
+
+WAIT = services.wait(1)
+
+
+@pytest.mark.parametrize(
+    ("requests", "line", "allow_writes", "are_sent"),
+    [
+        ([WAIT, services.write_offset(MT200, 0, b"ab")], QuickLine, True, True),
+        ([WAIT, services.write_offset(MT200, 0, b"ab")], QuickLine, False, False),
+        ([WAIT, WAIT], QuickLine, False, True),
+        ([WAIT, WAIT], MemoryLine, True, False),
+    ],
+)
+async def test_expected_exchanges_need_a_prompt_line_and_permission(requests, line, allow_writes, are_sent):
+    bench = Bench(line=line, allow_writes=allow_writes)
+
+    async def send(tables):
+        return tables.session.send_expected(ExpectedExchanges((request, OK) for request in requests))
+
+    replies = await bench.do(send)
+    sent = bench.port.requests[OPENING_PACKETS:-2]
+    assert (sent, replies) == ((requests, [OK, OK]) if are_sent else ([], []))
