@@ -277,7 +277,12 @@ class Clock:
 
     def _run_due_callbacks(self) -> float:
         """End this instant, or go to the next. Returns the wall seconds until there is more to do."""
-        next_us: int | None = self._timers[0][0] if self._timers else None
+        timers = self._timers
+        # A cancelled timer is not worth a turn of the event loop.
+        while timers and timers[0][2] is None:
+            heappop(timers)
+            self._timers_cancelled -= 1
+        next_us: int | None = timers[0][0] if timers else None
         instant_is_over = next_us is None or next_us > self.now_us
         if instant_is_over and self._end_of_instant:
             callback = self._end_of_instant.popleft()

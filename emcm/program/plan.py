@@ -5,6 +5,7 @@ The operations are decoded one at a time, so that those before a malformed one c
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
 
@@ -50,10 +51,47 @@ class Plan:
     batches: dict[int, Batch]
 
 
-@lru_cache(maxsize=64)
+class _PlannedOperations(NamedTuple):
+    """The fields of a `Plan` that follow from the operations alone."""
+
+    steps: tuple[Step, ...]
+    echoes: tuple[bytes, ...]
+    last_compatibility: int | None
+    first_write: int | None
+    batches: dict[int, Batch]
+
+
+@lru_cache(maxsize=16)
 def plan_request(payload: bytes) -> Plan:
     """Decode the bytes of a `C1219Req`. This never fails: what can't be decoded becomes a broken step."""
-    head, parts = _split(payload)
+    head, encoded_operations = _split(payload)
+    planned = _plan_operations(encoded_operations)
+    retry_delay_s = head.retryDelay if head.HasField("retryDelay") else DEFAULT_RETRY_DELAY_S
+    return Plan(
+        corr_id=head.corrId if head.HasField("corrId") else None,
+        start_us=head.startTime * SECOND if head.HasField("startTime") else None,
+        expiry_us=head.expiryTime * SECOND if head.HasField("expiryTime") else None,
+        attempts=head.numRetries + 1,
+        retry_delay_us=retry_delay_s * SECOND,
+        verbosity=head.rspVerbosityType or pb.C1219_RSP_VERBOSITY_TYPE_FAILURE_DETAILS,
+        steps=planned.steps,
+        echoes=planned.echoes,
+        last_compatibility=planned.last_compatibility,
+        first_write=planned.first_write,
+        batches=planned.batches,
+    )
+
+
+@lru_cache(maxsize=16)
+def plan_message(message: bytes) -> Plan:
+    """Decode a request that is still in its envelope. All who hold the same message share one plan."""
+    return plan_request(message[ota.HEADER_SIZE :])
+
+
+@lru_cache(maxsize=64)
+def _plan_operations(encoded: tuple[bytes | str, ...]) -> _PlannedOperations:
+    """Plan the operations that `_split` gives. A program keeps them when it is given its times and its id."""
+    parts = [each if isinstance(each, str) else _parse_operation(each) for each in encoded]
     operations = [part if isinstance(part, pb.Operation) else None for part in parts]
     next_operations = [*operations[1:], None]
     steps = tuple(
@@ -67,14 +105,7 @@ def plan_request(payload: bytes) -> Plan:
         if operation is not None and operation.action in _WRITING_ACTIONS
     ]
     first_write = min(writes, default=None)
-    retry_delay_s = head.retryDelay if head.HasField("retryDelay") else DEFAULT_RETRY_DELAY_S
-    return Plan(
-        corr_id=head.corrId if head.HasField("corrId") else None,
-        start_us=head.startTime * SECOND if head.HasField("startTime") else None,
-        expiry_us=head.expiryTime * SECOND if head.HasField("expiryTime") else None,
-        attempts=head.numRetries + 1,
-        retry_delay_us=retry_delay_s * SECOND,
-        verbosity=head.rspVerbosityType or pb.C1219_RSP_VERBOSITY_TYPE_FAILURE_DETAILS,
+    return _PlannedOperations(
         steps=steps,
         echoes=tuple(map(_echo, operations)),
         last_compatibility=max(compatibility, default=None),
@@ -83,16 +114,10 @@ def plan_request(payload: bytes) -> Plan:
     )
 
 
-@lru_cache(maxsize=16)
-def plan_message(message: bytes) -> Plan:
-    """Decode a request that is still in its envelope. All who hold the same message share one plan."""
-    return plan_request(message[ota.HEADER_SIZE :])
-
-
-def _split(payload: bytes) -> tuple[pb.C1219Req, list[pb.Operation | str]]:
-    """Return the request's own fields, and each operation or the reason why it does not parse."""
+def _split(payload: bytes) -> tuple[pb.C1219Req, tuple[bytes | str, ...]]:
+    """Return the request's own fields, and each operation's bytes. A last string says why no more parse."""
     head = pb.C1219Req()
-    parts: list[pb.Operation | str] = []
+    parts: list[bytes | str] = []
     try:
         for number, wire_type, content, whole in wire.fields(payload):
             field = head.DESCRIPTOR.fields_by_number.get(number)
@@ -102,12 +127,12 @@ def _split(payload: bytes) -> tuple[pb.C1219Req, list[pb.Operation | str]]:
                 # Going on without, say, its start time would run the program too soon.
                 raise DecodeError(f"{field.name} has the wrong wire type")
             if field.name == "operations":
-                parts.append(_parse_operation(content))
+                parts.append(content)
             else:
                 head.MergeFromString(whole)
     except DecodeError as error:
         parts.append(f"its bytes do not parse: {error}")
-    return head, parts
+    return head, tuple(parts)
 
 
 def _expected_wire_type(field_name: str) -> int:
