@@ -4,7 +4,6 @@ Those are short writes, and short compatibility or audit reads of exact bytes. T
 for all meters, and the executor sends them with `Session.send_expected`.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby, islice
 
@@ -28,10 +27,15 @@ class Batch:
     """Steps that follow each other, and the one exchange that each of them makes if it succeeds."""
 
     indices: range
+    steps: tuple[Step, ...]
     expected: ExpectedExchanges
 
+    def is_part_of(self, steps: tuple[Step, ...]) -> bool:
+        """Return whether its steps are at its indices. A cut-down plan has the whole one's batches."""
+        return steps[self.indices.start : self.indices.stop] == self.steps
 
-def find_batches(steps: Sequence[Step], first_write: int | None) -> dict[int, Batch]:
+
+def find_batches(steps: tuple[Step, ...], first_write: int | None) -> dict[int, Batch]:
     """Return a program's batches, by the index of their first step.
 
     The executor has work of its own before the first write and after the compatibility reads, so no batch
@@ -48,9 +52,10 @@ def find_batches(steps: Sequence[Step], first_write: int | None) -> dict[int, Ba
     for _, group in groupby(range(len(steps)), kind_of):
         while alike := list(islice(group, MOST_STEPS)):
             indices = range(alike[0], alike[-1] + 1)
-            known = [exchange for exchange in exchanges[indices.start : indices.stop] if exchange is not None]
+            span = slice(indices.start, indices.stop)
+            known = [exchange for exchange in exchanges[span] if exchange is not None]
             if len(known) > 1:
-                batches[indices.start] = Batch(indices, ExpectedExchanges(known))
+                batches[indices.start] = Batch(indices, steps[span], ExpectedExchanges(known))
     return batches
 
 

@@ -237,8 +237,7 @@ class Attempt:
     def _may_run_as_batch(self, batch: Batch, line: Line) -> bool:
         """Return whether nothing but a reply can end the batch early, and nobody watches its steps."""
         is_watched = line.paced or self._log is not None or self._on_operation is not None
-        is_cut_off = batch.indices.stop > len(self._plan.steps)
-        return not is_watched and not is_cut_off and self._results.has_room_for(batch)
+        return not is_watched and batch.is_part_of(self._plan.steps) and self._results.has_room_for(batch)
 
     async def _run_batch(self, tables: TableClient, batch: Batch) -> None:
         """Run a batch's steps while each gets the reply that is its success, and then one step as usual."""

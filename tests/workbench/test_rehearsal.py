@@ -13,6 +13,7 @@ from emcm.client.settings import ClientSettings
 from emcm.fleet.fleet import VIRTUAL_START_US
 from emcm.kernel.clock import DAY, MILLISECOND, MINUTE
 from emcm.kernel.errors import EmcmError
+from emcm.media.serial_line import QuickLine
 from emcm.models.profile_file import load_profile, shipped_profiles
 from emcm.program.backup import save_backup, steps_not_backed_up
 from emcm.program.direct import DirectRun
@@ -226,6 +227,14 @@ async def test_nothing_is_written_if_the_backup_is_refused(tmp_path, plan_of):
     with pytest.raises(MeterError, match="no backup can be made"):
         await backed_up(bench, plan_of(SECOND_WRITE, "{write: ST5, text: x}"), tmp_path / "undo.yaml")
     assert not any(service & 0xF0 == services.WRITE for service in bench.services())
+
+
+async def test_a_dry_run_makes_the_compatibility_reads_wherever_they_stand(plan_of):
+    verify = "{verify: MT200, offset: 0, hex: '00'}"
+    require = "{require: MT200, offset: 0, hex: ff}"
+    bench, plan = Bench(line=QuickLine), plan_of(verify, verify, require, require)
+    outcome = await bench.clock.run(DirectRun(plan, bench.line, bench.settings, clock=bench.clock).dry_run())
+    assert outcome.result == "PROGRAM_SEQUENCE_COMPATIBILITY_FAILURE"
 
 
 async def test_a_dry_run_does_not_wait_but_knows_of_expiry(plan_of):
