@@ -40,7 +40,7 @@ class CapacityResult:
 def _simulate_in_floors(harness: BenchmarkHarness, meters: int, days: int, loads: str, *flags: str) -> float:
     """Return the CPU that some days of metering take, in floors."""
     endpoints = f"[{{count: {meters}, meter: {{profile: i210c}}}}]"
-    folder = harness.home(f"metering: true\nloads: {loads}\nendpoints: {endpoints}\n")
+    folder = harness.home(f"metering: true\nloads: {loads}\nkeep_readings: 400d\nendpoints: {endpoints}\n")
     usage = harness.fleetctl(folder, "simulate", "--for", f"{days}d", *flags, with_floor=True)
     shutil.rmtree(folder)
     return usage.cpu_s / (meters * days * SESSIONS * EXCHANGES * usage.floor_us / 1e6)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from emcm.links.usp.station import Station
-from emcm.links.usp.transfer import TransferEvent
+from emcm.links.usp.transfer import Listener, TransferEvent
 
 BUFFER_SIZE = 460
 BUFFERS = 8
@@ -21,11 +21,13 @@ class Uplink:
     A stream that is not urgent may have one message waiting, and leaves room for the urgent ones.
     """
 
-    __slots__ = ("_on_room", "_station")
+    __slots__ = ("_on_room", "_station", "bypass")
 
     def __init__(self, station: Station, on_room: Callable[[], None]) -> None:
         self._station = station
         self._on_room = on_room
+        # Is offered each message before the radio, and returns whether it takes it. For `simulate --fast`.
+        self.bypass: Callable[[int, bytes, Listener], bool] | None = None
 
     def has_room(self, stream: int, size: int) -> bool:
         """Return whether a message of `size` bytes can be queued on `stream` now."""
@@ -49,5 +51,6 @@ class Uplink:
             if delivered:
                 self._on_room()
 
-        self._station.send(stream, message, on_transfer_event)
+        if self.bypass is None or not self.bypass(stream, message, on_transfer_event):
+            self._station.send(stream, message, on_transfer_event)
         return True

@@ -5,13 +5,13 @@ once, and serves both the load profile and the search for peak demands. The resu
 """
 
 from collections.abc import Sequence
-from heapq import nlargest
-from math import floor, inf
+from math import floor
 from operator import sub
 
 from emcm.meter import metrology
 from emcm.meter.load_profile import channel_value
 from emcm.meter.memory import MeterMemory
+from emcm.meter.metrology_state import RegisterBlock
 from emcm.models.load import Energy, subtract_energy
 from emcm.models.setup import MeterSetup, ProfileChannel, ProfileRecorder
 
@@ -50,35 +50,41 @@ class _PeakSearch:
 
     def __init__(self, setup: MeterSetup, ends_s: range, energies: list[Energy]) -> None:
         self._ends_s = ends_s
-        self._occurrences = setup.registers.occurrences
-        # For each demand, a number for each interval: the higher it is, the more of a peak.
-        # It is None unless the demands are powers, over just these intervals.
-        self._heights: list[list[float]] | None = None
+        self._plan = setup.registers
+        # For each demand, its value in each interval. None unless all are powers, over just these intervals.
+        self._values: list[list[float]] | None = None
         demands = setup.registers.demands
         is_same_length = setup.demand_step_s == setup.demand_window_s == ends_s.step
-        if not (is_same_length and all(quantity.is_power for quantity, _ in demands)):
-            return
-        passed = list(map(subtract_energy, energies[1:], energies))
-        per_hour = 3600 / ends_s.step
-        self._heights = []
-        for quantity, sign in demands:
-            totals = quantity.totals(passed)
-            if sign > 0:
-                # A maximum of 0 is never recorded, so even a negative one ranks above it.
-                self._heights.append([total * per_hour or -inf for total in totals])
-            else:
-                self._heights.append([-total * per_hour for total in totals])
+        if is_same_length and all(quantity.is_power for quantity, _ in demands):
+            passed = list(map(subtract_energy, energies[1:], energies))
+            per_hour = 3600 / ends_s.step
+            self._values = [[each * per_hour for each in quantity.totals(passed)] for quantity, _ in demands]
 
-    def find(self, ends_s: range) -> Sequence[int]:
-        """Return, in order, those of these intervals' ends at which a demand may be among its peaks."""
-        if self._heights is None or not ends_s or ends_s[0] not in self._ends_s:
+    def find(self, ends_s: range, blocks: list[RegisterBlock]) -> Sequence[int]:
+        """Return, in order, those of these intervals' ends that may give one of the blocks a new peak."""
+        if self._values is None or not ends_s or ends_s[0] not in self._ends_s:
             return ends_s
         first = self._ends_s.index(ends_s[0])
-        indices = range(first, first + len(ends_s))
-        highest = set()
-        for heights in self._heights:
-            # Of equal values the earliest are taken, as they are by the meter.
-            for index in nlargest(self._occurrences, indices, key=heights.__getitem__):
-                if heights[index] > -inf:
-                    highest.add(self._ends_s[index])
-        return sorted(highest)
+        found: set[int] = set()
+        for number, (_, sign) in enumerate(self._plan.demands):
+            values = self._values[number][first : first + len(ends_s)]
+            best = max(values) if sign > 0 else min(values)
+            # Only a minimum can have a peak of 0.
+            if (sign > 0 and not any(values)) or not self._beats_a_peak(best, sign, number, blocks):
+                continue
+            ranked = sorted(
+                (-sign * value, end_s)
+                for value, end_s in zip(values, ends_s, strict=True)
+                if value or sign < 0
+            )
+            found.update(end_s for _, end_s in ranked[: self._plan.occurrences])
+        return sorted(found)
+
+    def _beats_a_peak(self, value: float, sign: int, number: int, blocks: list[RegisterBlock]) -> bool:
+        """Return whether a value of this demand would be among the peaks of any of the blocks."""
+        occurrences = max(1, self._plan.occurrences)
+        for block in blocks:
+            peaks = block.peaks[number]
+            if len(peaks) != occurrences or sign * value > sign * peaks[-1][0]:
+                return True
+        return False

@@ -21,8 +21,8 @@ from emcm.protocols.c1219.layouts import Values
 from emcm.protocols.c1219.numbers import rollover
 from emcm.protocols.c1219.shapes import Record
 
-# Is given the ends of some demand intervals, and returns those at which a demand may have a peak.
-PeakFinder = Callable[[range], Sequence[int]]
+# Is given the ends of some demand intervals, and returns those that may give one of the blocks a new peak.
+PeakFinder = Callable[[range, list[RegisterBlock]], Sequence[int]]
 
 
 def fit_blocks(state: MetrologyState, plan: RegisterPlan) -> None:
@@ -71,7 +71,7 @@ def count_until(
     if setup.registers.demands and not state.stop_causes & OUTAGE:
         step_s = setup.demand_step_s
         ends_s = range(state.at_s + step_s - (state.at_s + state.offset_s) % step_s, until_s + 1, step_s)
-        for end_s in ends_s if find_peaks is None else find_peaks(ends_s):
+        for end_s in ends_s if find_peaks is None else find_peaks(ends_s, blocks):
             start_s = end_s - setup.demand_window_s
             at_start = counted if start_s == state.at_s else state.energy(start_s)
             counted = state.energy(end_s)

@@ -48,7 +48,7 @@ def learn_delays(feature: Feature, meter: Meter, began_us: int) -> ReadDelays | 
 
 
 def read_billing(fleet: RunningFleet, feature: Billing, meter: Meter, delays: ReadDelays) -> bool:
-    """Make the billing read that is due, whose report goes by radio. Returns False if it needs a session."""
+    """Make the billing read that is due, and queue its report. Returns False if it needs a session."""
     if feature.due_s * SECOND != fleet.clock.now_us:
         return False
     asked_s = feature.due_s + delays.meter_s

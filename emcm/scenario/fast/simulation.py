@@ -72,6 +72,7 @@ class FastSimulation:
         assert endpoint.scheduler is not None
         skipper = PollSkipper(self._fleet, endpoint, self._end_s)
         endpoint.scheduler.shortcut = self._skippers[endpoint.address] = skipper
+        endpoint.context.uplink.bypass = skipper.deliver
 
     def store_skipped(self) -> None:
         """Store the intervals of all the polls that have been skipped so far."""

@@ -27,9 +27,11 @@ from emcm.endpoint.metering.quality_events import QualityEvents
 from emcm.endpoint.metering.time_sync import TimeSync
 from emcm.fleet.fleet import RunningFleet
 from emcm.kernel.clock import SECOND
+from emcm.links.usp.transfer import Listener, TransferEvent
 from emcm.meter import metrology, scheduled_actions
 from emcm.meter.memory import SCHEDULED_ACTIONS, next_zone_change_s, zone_at
 from emcm.models.load import DAY_S
+from emcm.protocols.metering import BILLING, PROFILE
 from emcm.scenario.fast import intervals, registers
 from emcm.scenario.fast.registers import ReadDelays
 
@@ -118,6 +120,21 @@ class PollSkipper:
             delays = registers.learn_delays(due[0], self._meter, began_us)
             if delays is not None:
                 self._read_delays[due[0]] = delays
+
+    def deliver(self, stream: int, message: bytes, listener: Listener) -> bool:
+        """Take a report of readings to the controller with no radio, from the first skip until `end_s`."""
+        has_skipped = self._resume_s > 0
+        if not (has_skipped and self._metering.now_s < self._end_s and stream in (BILLING, PROFILE)):
+            return False
+
+        def arrive() -> None:
+            address = self._endpoint.address
+            self._fleet.controller.on_message(address, stream, number=0, mark=0, message=message)
+            listener(address, TransferEvent.DELIVERED, 0)
+
+        # The sender expects to have returned before it is told.
+        self._fleet.clock.call_later(0, arrive)
+        return True
 
     def store_skipped(self) -> None:
         """Store the intervals of the polls that have been skipped, as far as the present."""
