@@ -49,7 +49,7 @@ _AUDITED = (
     LogEvent.PENDING_ACTIVATED,
 )
 
-_list_shape = lru_cache(maxsize=256)(list_shape)
+list_shape_of = lru_cache(maxsize=256)(list_shape)
 
 
 def log(meter: MeterMemory, event: LogEvent, wall_s: int, user_id: int = 0, argument: int = 0) -> None:
@@ -86,7 +86,7 @@ def change_list(meter: MeterMemory, table: int, change: Callable[[ListShape, byt
     data = meter.stored(table)
     if not data:
         return False
-    shape = _list_shape(meter.setup.layouts, table)
+    shape = list_shape_of(meter.setup.layouts, table)
     if shape is None or len(data) < shape.size:
         return False
     try:

@@ -12,7 +12,7 @@ import pytest
 from emcm.client import meter_time
 from emcm.client.passwords import PasswordGuard
 from emcm.client.tables import TableClient
-from emcm.endpoint.metering import quality_events, relay
+from emcm.endpoint.metering import quality_events, quality_log, relay
 from emcm.endpoint.metering.meter_access import MeterAccess
 from emcm.program.executor import Attempt
 from emcm.program.results import ResponseBuilder
@@ -101,14 +101,15 @@ def answer_ok_for_a_relay_that_did_not_move(patch):
 
 
 def let_the_event_counter_not_wrap(patch):
-    count = quality_events._advance_counters
+    count = quality_events.advance_counters
 
     def only_rises(cursor, values):
         before = dict(cursor.counters)
         rises = count(cursor, values)
         return {code: rise for code, rise in rises.items() if cursor.counters[code] > before[code]}
 
-    patch.setattr(quality_events, "_advance_counters", only_rises)
+    for module in (quality_events, quality_log):
+        patch.setattr(module, "advance_counters", only_rises)
 
 
 def keep_asking_a_busy_meter_for_its_verdict_on_a_password(patch):

@@ -7,31 +7,22 @@ A report counts every new event, but has records of only the oldest few. The oth
 that fresh events never queue behind stale ones.
 """
 
-from collections import Counter
-from collections.abc import Callable
 from functools import partial
 
 from emcm.client.errors import MeterError
-from emcm.client.meter_config import MeterConfig
+from emcm.client.meter_time import MeterClock
 from emcm.client.polled_tables import TableParts
 from emcm.endpoint.feature import Feature
 from emcm.endpoint.metering.meter_session import MeterSession
+from emcm.endpoint.metering.quality_log import LogHead, advance_counters, log_head_size
 from emcm.endpoint.metering.state import MOMENTARIES
 from emcm.endpoint.services import BootInfo
 from emcm.protocols.c1219.config import LayoutError
-from emcm.protocols.c1219.layouts import Values
-from emcm.protocols.c1219.shapes import Array
 from emcm.protocols.metering import PROFILE
 from emcm.protocols.pb import metering_pb2 as pb
-from emcm.protocols.quantities import SAG, SWELL
 
 # The cursor's name in the endpoint's memory.
 _CURSOR = "quality"
-_COUNTERS = {SAG: "SAG_COUNT", SWELL: "SWELL_COUNT"}
-_COUNTER_WRAP = 1 << 16
-_SEQUENCE_WRAP = 1 << 32
-# More events than this between two polls are less likely than a counter that was cleared.
-_MOST_ACROSS_A_WRAP = 4096
 
 
 class QualityEvents(Feature):
@@ -60,7 +51,7 @@ class QualityEvents(Feature):
         table = session.meter.dialect.counters
         if table and not self.metering.has(_CURSOR):
             cursor = pb.LogCursor()
-            _advance_counters(cursor, session.meter.decode(table, await session.tables.read(table)))
+            advance_counters(cursor, session.meter.decode(table, await session.tables.read(table)))
             session.after_end.append(partial(self.metering.save, _CURSOR, cursor))
 
     async def run_scheduled(self, session: MeterSession) -> None:
@@ -81,14 +72,33 @@ class QualityEvents(Feature):
             raise
         await self._send_momentaries(session)
 
-    def note_read_log(self, stored_table: Callable[[int], bytes | None]) -> None:
+    @property
+    def reads_log(self) -> bool:
+        """Whether the polls read a log, and mark its entries as read."""
+        meter = self.metering.meter
+        has_procedure = meter is not None and meter.dialect.log_read is not None
+        return self._is_monitoring and has_procedure and self.metering.client_settings.allow_writes
+
+    def take_directly(self, log: bytes, clock: MeterClock) -> int:
+        """Without a session, report each new entry of the log. Returns how many are to be marked as read."""
+        metering = self.metering
+        assert metering.meter is not None
+        head = LogHead(metering.meter, log)
+        cursor = metering.load(_CURSOR, pb.LogCursor)
+        entries = [log[offset : offset + size] for offset, size in head.unreported(cursor)]
+        if entries:
+            report = head.report(cursor, entries, len(entries), clock)
+            report.time = clock.now_s
+            metering.reports.send_until_delivered(PROFILE, pb.Report(powerQualityEvents=report))
+            metering.save(_CURSOR, cursor)
+        return head.unread
+
+    def note_read_log(self, log: bytes) -> None:
         """Without a session, do what a poll does if the log has nothing unread: remember the log's head."""
         meter = self.metering.meter
-        if meter is None or meter.dialect.log is None or not self._is_monitoring:
-            return
-        head = (stored_table(meter.dialect.log) or b"")[: meter.derived(_log_head_size)]
-        _, _, offset, shape = meter.layouts.shape(meter.dialect.log).members["NBR_UNREAD_ENTRIES"]
-        if head and not shape.decode(head, offset):
+        assert meter is not None
+        head = log[: meter.derived(log_head_size)]
+        if head != self._last_seen and not LogHead(meter, head).unread:
             self._last_seen = head
 
     async def _send_momentaries(self, session: MeterSession) -> None:
@@ -101,7 +111,7 @@ class QualityEvents(Feature):
         if data == self._last_seen:
             return
         cursor = self.metering.load(_CURSOR, pb.LogCursor)
-        counts = _advance_counters(cursor, session.meter.decode(table, data))
+        counts = advance_counters(cursor, session.meter.decode(table, data))
         await self._send(session, pb.PowerQualityEvents(counts=counts), cursor)
         self._last_seen = data
 
@@ -121,50 +131,24 @@ class QualityEvents(Feature):
         if snapshot is not None and not await session.tables.call_repeatable(snapshot, meter.config.order):
             await session.call(snapshot)
         log = TableParts(session.tables, meter.config, table)
-        raw_head = await log.read(0, meter.derived(_log_head_size))
+        raw_head = await log.read(0, meter.derived(log_head_size))
         if raw_head != self._last_seen and await self._check_monitoring(session):
-            await self._report_entries(session, table, log, raw_head)
+            await self._report_entries(session, log, raw_head)
 
-    async def _report_entries(
-        self, session: MeterSession, table: int, log: TableParts, raw_head: bytes
-    ) -> None:
+    async def _report_entries(self, session: MeterSession, log: TableParts, raw_head: bytes) -> None:
         """Report a count of the new entries and the oldest of them, and mark all as read in the meter."""
         meter = session.meter
-        members = meter.layouts.shape(table).members
-        # The log is a head of counts, followed by a circular array of entries.
-        entries = members["ENTRIES"].shape
-        assert isinstance(entries, Array)
-        head_size = members["ENTRIES"].offset
-        head = {
-            member.name: member.shape.decode(raw_head, member.offset)
-            for member in members.values()
-            if member.offset < head_size
-        }
+        head = LogHead(meter, raw_head)
         cursor = self.metering.load(_CURSOR, pb.LogCursor)
-        newest = head["LAST_ENTRY_SEQ_NBR"]
-        unread = min(head["NBR_UNREAD_ENTRIES"], entries.count)
-        # The meter's own count of unread records lags if the power went before it was told.
-        unreported = min(unread, (newest - cursor.sequence) % _SEQUENCE_WRAP)
-
-        new_entries = []
-        for age in reversed(range(unreported)):
-            index = (head["LAST_ENTRY_ELEMENT"] - age) % entries.count
-            offset = head_size + index * entries.item.size
-            entry = await log.read(offset, entries.item.size)
-            new_entries.append(entries.item.decode(entry))
-
-        logged = Counter(entry["EVENT_CODE"] for entry in new_entries)
-        # The meter's counters of sags and swells also know of those that the log has overwritten.
-        counted = Counter(_advance_counters(cursor, head))
-        report = pb.PowerQualityEvents(hasLog=True, counts=logged | counted)
-        for each in new_entries[: self.metering.order.eventRecords]:
-            report.records.append(await _to_record(session, each))
-        cursor.sequence = newest
-        await self._send(session, report, cursor)
+        entries = [await log.read(offset, size) for offset, size in head.unreported(cursor)]
+        most_records = self.metering.order.eventRecords
+        needs_clock = meter.has_clock and entries and most_records
+        clock = await session.meter_clock() if needs_clock else None
+        await self._send(session, head.report(cursor, entries, most_records, clock), cursor)
 
         mark_read = meter.dialect.log_read
-        if unread and mark_read is not None and self.metering.client_settings.allow_writes:
-            await session.call(mark_read, unread.to_bytes(2, meter.config.order))
+        if head.unread and mark_read is not None and self.metering.client_settings.allow_writes:
+            await session.call(mark_read, head.unread.to_bytes(2, meter.config.order))
         else:
             self._last_seen = raw_head
 
@@ -180,44 +164,3 @@ class QualityEvents(Feature):
         if report.counts or report.records or momentaries.count:
             metering.reports.send_until_delivered(PROFILE, pb.Report(powerQualityEvents=report))
         await session.commit(_CURSOR, cursor)
-
-
-def _log_head_size(meter: MeterConfig) -> int:
-    """Return how many bytes of the event log come before its entries."""
-    assert meter.dialect.log is not None
-    return meter.layouts.shape(meter.dialect.log).members["ENTRIES"].offset
-
-
-def _advance_counters(cursor: pb.LogCursor, values: Values) -> dict[int, int]:
-    """Move the cursor on to the counters in `values`, and return how far each has risen, by event code."""
-    counts = {}
-    for code, name in _COUNTERS.items():
-        now: int = values[name]
-        if rise := _rise(cursor.counters.get(code, now), now):
-            counts[code] = rise
-        cursor.counters[code] = now
-    return counts
-
-
-def _rise(before: int, now: int) -> int:
-    """Count the events between two readings of a 16-bit counter. It falls if it wraps or is cleared."""
-    rise = (now - before) % _COUNTER_WRAP
-    was_cleared = now < before and rise > _MOST_ACROSS_A_WRAP
-    return now if was_cleared else rise
-
-
-async def _to_record(session: MeterSession, entry: Values) -> pb.PowerQualityEvent:
-    """Turn an entry of the log into a record, with its stamp in network time."""
-    volts = entry["LINE_TO_NEUTRAL_DECIVOLTS"]
-    # A single-phase meter logs zeros for the other two phases.
-    phases = 3 if any(volts[1:]) else 1
-    time_s = 0
-    if session.meter.has_clock:
-        time_s = (await session.meter_clock()).network_time(entry.get("EVENT_TIME"))
-    return pb.PowerQualityEvent(
-        code=entry["EVENT_CODE"],
-        time=time_s,
-        cycles=entry["CYCLES"],
-        decivolts=volts[:phases],
-        deciamps=entry["DECIAMPS"][:phases],
-    )

@@ -75,7 +75,7 @@ class FastSimulation:
         endpoint.context.uplink.bypass = skipper.deliver
 
     def store_skipped(self) -> None:
-        """Store the intervals of all the polls that have been skipped so far."""
+        """Store what all the polls that have been skipped so far would have found."""
         for skipper in self._skippers.values():
             skipper.store_skipped()
 

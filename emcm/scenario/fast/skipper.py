@@ -28,11 +28,11 @@ from emcm.endpoint.metering.time_sync import TimeSync
 from emcm.fleet.fleet import RunningFleet
 from emcm.kernel.clock import SECOND
 from emcm.links.usp.transfer import Listener, TransferEvent
-from emcm.meter import metrology, scheduled_actions
+from emcm.meter import scheduled_actions
 from emcm.meter.memory import SCHEDULED_ACTIONS, next_zone_change_s, zone_at
 from emcm.models.load import DAY_S
 from emcm.protocols.metering import BILLING, PROFILE
-from emcm.scenario.fast import intervals, registers
+from emcm.scenario.fast import intervals, registers, sags
 from emcm.scenario.fast.registers import ReadDelays
 
 # The features whose turns can be skipped.
@@ -137,10 +137,10 @@ class PollSkipper:
         return True
 
     def store_skipped(self) -> None:
-        """Store the intervals of the polls that have been skipped, as far as the present."""
-        now_s = self._metering.now_s
-        if now_s < self._resume_s:
-            intervals.store_polled(self._fleet, self._scheduler.feature(LoadProfile), self._meter, now_s)
+        """Report at once what the polls that have been skipped so far would have found."""
+        if self._metering.now_s < self._resume_s:
+            self._store_intervals()
+            self._report_events()
 
     # Whether to skip
 
@@ -210,20 +210,39 @@ class PollSkipper:
             return
         self._resume_s = resume_s
 
-        load_profile = scheduler.feature(LoadProfile)
-        if load_profile.due_s < resume_s:
-            # Endpoints poll at different times, so the rows of a whole fleet never wait in memory at once.
-            store_s = max(now_s, intervals.last_poll_s(load_profile, resume_s - 1))
-            self._fleet.clock.call_at(store_s * SECOND, self.store_skipped)
-        events = scheduler.feature(QualityEvents)
-        if (
-            events.due_s < resume_s
-            and events.due_s - self._events_polled_s <= self._metering.order.eventPeriod
-        ):
-            events.note_read_log(self._meter.stored)
+        self._plan_reports(now_s)
         for poll in others:
             if poll.due_s < resume_s and isinstance(poll, _POLLS):
                 poll.due_s = poll.next_due_s(resume_s - 1)
+
+    def _plan_reports(self, now_s: int) -> None:
+        """Have what the polls before `_resume_s` would find reported at the time of the last of them.
+
+        Endpoints poll at different times, so the rows of a whole fleet never wait in memory at once.
+        """
+        clock = self._fleet.clock
+        load_profile = self._scheduler.feature(LoadProfile)
+        if load_profile.due_s < self._resume_s:
+            last_poll_s = intervals.last_poll_s(load_profile, self._resume_s - 1)
+            clock.call_at(max(now_s, last_poll_s) * SECOND, self._store_intervals)
+        events = self._scheduler.feature(QualityEvents)
+        if events.due_s < self._resume_s:
+            sags.skip_next_poll(events, self._meter)
+            last_poll_s = events.next_due_s(self._resume_s - 1) - self._metering.order.eventPeriod
+            if sags.has_event(self._meter, self._events_polled_s, last_poll_s):
+                clock.call_at(max(now_s, last_poll_s) * SECOND, self._report_events)
+            self._events_polled_s = last_poll_s
+
+    def _store_intervals(self) -> None:
+        load_profile = self._scheduler.feature(LoadProfile)
+        intervals.store_polled(self._fleet, load_profile, self._meter, self._metering.now_s)
+
+    def _report_events(self) -> None:
+        events = self._scheduler.feature(QualityEvents)
+        now_s = self._metering.now_s
+        sags.report_logged(events, self._meter)
+        if not sags.has_event(self._meter, now_s - self._metering.order.eventPeriod, now_s):
+            sags.skip_next_poll(events, self._meter)
 
     def _read_billing(self, billing: Billing) -> None:
         """Make the billing read that is due without a session, if it can be."""
@@ -239,10 +258,8 @@ class PollSkipper:
         if isinstance(feature, LoadProfile):
             return feature.due_s + intervals.skippable_s(feature, self._meter)
         if isinstance(feature, QualityEvents):
-            event_s = metrology.next_disturbance_after(self._meter, self._events_polled_s)
-            if event_s is None:
-                return NEVER
-            return max(feature.due_s, feature.next_due_s(event_s - self._margin_s))
+            span_s = range(self._events_polled_s, self._metering.now_s + _LONGEST_SKIP_S + self._margin_s)
+            return sags.first_needed_s(feature, self._meter, span_s, self._margin_s)
         if isinstance(feature, FlagReports):
             is_known = self._metering.reported_status is not None and not self._metering.is_status_in_doubt
             return NEVER if is_known else feature.due_s

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from emcm.client.passwords import PasswordGuard
-from emcm.endpoint.metering import quality_events, relay
+from emcm.endpoint.metering import quality_log, relay
 from emcm.kernel.errors import InputError
 from emcm.meter import metrology
 from emcm.protocols.c1219.config import PROFILE_STATUS
@@ -68,7 +68,7 @@ async def test_a_relay_that_does_not_move_is_a_failure(tmp_path, monkeypatch, bu
             assert not await rig.conditions()
 
 
-@with_and_without(quality_events, "_rise", lambda before, now: max(0, now - before))
+@with_and_without(quality_log, "_rise", lambda before, now: max(0, now - before))
 @pytest.mark.parametrize("profile", ["i210", "i210c"])
 async def test_events_are_counted_across_the_wrap_of_their_counter(tmp_path, monkeypatch, profile, bug):
     calm, order = f"extends: {profile}\ndisturbance_every: 0\n", "{events: 1m, event_records: 1}"

@@ -30,6 +30,8 @@ METERS = [
     "profile: i210, protocol: c1222",
     "profile: sgm3000, protocol: c1221",
     "profile: sgm3000, disturbance_every: 5h",
+    "profile: i210c, disturbance_every: 1h",
+    "profile: kv2c, disturbance_every: 10m",
     "profile: kv2c, mode: demand, disturbance_every: 5h",
     "profile: two-sets.yaml",
     "profile: generic, tables: {ST61: {fields: {MAX_INT_TIME_SET1: 60, NBR_BLK_INTS_SET1: 5}}}",
@@ -48,6 +50,7 @@ ORDER_KEYS = {
     "load_profile": ["[off]", "[1h]", "[5m, 30m]", "[15m, 1d]", "[1d, 15m]"],
     "power_quality": ["15m", "6h"],
     "events": ["off", "5m", "4h"],
+    "event_records": ["1", "2"],
     "flags": ["off", "2m", "1d"],
 }
 # What may have happened before, in a full simulation. Much of it has effects that outlast that.
