@@ -113,13 +113,13 @@ def test_only_the_seeds_on_disk_open_a_file(tmp_path, monkeypatch):
     monkeypatch.setattr(Database, "open", open_and_note)
     run_seed(2, SHORT, tmp_path)
     assert not opened
-    run_seed(8, SHORT, tmp_path)
+    run_seed(14, SHORT, tmp_path)
     assert len(opened) == 1
 
 
 def test_every_kind_of_seed_is_on_disk_at_times():
     on_disk = [seed for seed in range(1, 51) if is_on_disk(seed, ScenarioDraft("small", FLEET))]
-    assert on_disk[:3] == [1, 8, 15]
+    assert on_disk[:3] == [1, 14, 27]
     assert any(SHORT.has_rollouts(seed) for seed in on_disk)
     assert any(draw_scenario(seed, SHORT).of_kind("g3") for seed in on_disk)
 

@@ -312,6 +312,7 @@ def parse_write_offset(request: bytes) -> tuple[int, int, bytes]:
     return table, high * 0x10000 + low, data
 
 
+@lru_cache(maxsize=256)
 def table_access(request: bytes) -> TableAccess | None:
     """Parse the head of any read or write, for whoever watches the line.
 

@@ -8,6 +8,7 @@ here and a row in `_FORMATS`, from which `encode` and `decode` both work.
 import struct
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 from emcm.protocols.usi.framing import ADP, Dialect, UsiError, build_frame
@@ -358,6 +359,8 @@ def _encode_ending(message: AdpMessage, form: _Format, values: list[Any], dialec
     return b""
 
 
+# A host and its modem repeat a few messages over and over, and a decoded one can't be changed.
+@lru_cache(maxsize=256)
 def decode(payload: bytes, dialect: Dialect) -> AdpMessage:
     """Decode a frame's payload. An unknown command gives `Other`, and a message cut short raises UsiError.
 

@@ -17,7 +17,7 @@ from emcm.scenario.soak.own_verdict import Tally, tally_seed
 from emcm.scenario.soak.shrinking import shrink
 
 # It has no factor in common with the turns of rollouts, swaps and G3, so each of those is on disk at times.
-_ON_DISK_EVERY = 7
+_ON_DISK_EVERY = 13
 # Days of readings of a user's larger fleet might not fit in memory.
 _MOST_ENDPOINTS_IN_MEMORY = 100
 
@@ -51,7 +51,7 @@ class SeedResult:
 
 
 def is_on_disk(seed: int, draft: ScenarioDraft) -> bool:
-    """Whether a seed's database is a file, as a real fleet's is. Seeds 1, 8, 15 and so on always have one."""
+    """Whether a seed has its database in a file, as a real fleet does. Seeds 1, 14, 27 and so on do."""
     endpoints = sum(entry["count"] for entry in draft.fleet["endpoints"])
     return seed % _ON_DISK_EVERY == 1 or endpoints > _MOST_ENDPOINTS_IN_MEMORY
 
