@@ -12,6 +12,7 @@ A session may have to wait for the one before it, which changes its time stamps.
 a *margin* before a session that is needed.
 """
 
+from collections.abc import Callable
 from math import gcd
 
 from emcm.controller.stored import RUNNING
@@ -27,6 +28,7 @@ from emcm.endpoint.metering.quality_events import QualityEvents
 from emcm.endpoint.metering.time_sync import TimeSync
 from emcm.fleet.fleet import RunningFleet
 from emcm.kernel.clock import SECOND
+from emcm.kernel.store import TICK_US
 from emcm.links.usp.transfer import Listener, TransferEvent
 from emcm.meter import scheduled_actions
 from emcm.meter.memory import SCHEDULED_ACTIONS, next_zone_change_s, zone_at
@@ -44,6 +46,7 @@ _TURNS_AFTER_A_CHANGE = 2
 # The margin is twice the longest session so far, and this for one that has more to read.
 _SPARE_S = 5
 _HOUR_S = 3600
+_ENDPOINTS_PER_TICK = 128
 _LONGEST_SKIP_S = 2 * DAY_S
 
 
@@ -210,28 +213,30 @@ class PollSkipper:
             return
         self._resume_s = resume_s
 
-        self._plan_reports(now_s)
+        self._plan_reports()
         for poll in others:
             if poll.due_s < resume_s and isinstance(poll, _POLLS):
                 poll.due_s = poll.next_due_s(resume_s - 1)
 
-    def _plan_reports(self, now_s: int) -> None:
-        """Have what the polls before `_resume_s` would find reported at the time of the last of them.
-
-        Endpoints poll at different times, so the rows of a whole fleet never wait in memory at once.
-        """
-        clock = self._fleet.clock
+    def _plan_reports(self) -> None:
+        """Have what the polls before `_resume_s` would find reported at the time of the last of them."""
         load_profile = self._scheduler.feature(LoadProfile)
         if load_profile.due_s < self._resume_s:
             last_poll_s = intervals.last_poll_s(load_profile, self._resume_s - 1)
-            clock.call_at(max(now_s, last_poll_s) * SECOND, self._store_intervals)
+            self._call_in_second(last_poll_s, self._store_intervals)
         events = self._scheduler.feature(QualityEvents)
         if events.due_s < self._resume_s:
             sags.skip_next_poll(events, self._meter)
             last_poll_s = events.next_due_s(self._resume_s - 1) - self._metering.order.eventPeriod
             if sags.has_event(self._meter, self._events_polled_s, last_poll_s):
-                clock.call_at(max(now_s, last_poll_s) * SECOND, self._report_events)
+                self._call_in_second(last_poll_s, self._report_events)
             self._events_polled_s = last_poll_s
+
+    def _call_in_second(self, time_s: int, callback: Callable[[], None]) -> None:
+        """Call back in one of that second's ticks, so that a fleet's rows never wait in memory at once."""
+        clock = self._fleet.clock
+        within_us = self._endpoint.address // _ENDPOINTS_PER_TICK * TICK_US % SECOND
+        clock.call_at(max(clock.now_us, time_s * SECOND + within_us), callback)
 
     def _store_intervals(self) -> None:
         load_profile = self._scheduler.feature(LoadProfile)

@@ -69,6 +69,7 @@ EARLIER_STEPS = [
     "{request: demand_reset, start: 27h}",
     '{request: firmware, version: "2.0", hex: "01 02 03", start: 31h}',
     "{order: {billing: 12h}}",
+    "{send: {steps: [{write: ST15, offset: 0, hex: 0a000000}]}, start_in: 11h}",
 ]
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from emcm.fleet.meter_lines import MeterLines
-from tests.helpers.fast import assert_same_history, exported, rows, simulate, simulate_both_ways
+from tests.helpers.fast import assert_same_history, events, exported, rows, simulate, simulate_both_ways
 from tests.helpers.metering import TWO_SETS
 
 PROFILES = ["generic", "i210", "i210c", "kv2c", "sgm3000"]
@@ -104,6 +104,14 @@ def test_what_an_earlier_run_left_to_do_is_done(tmp_path):
     ]
     simulate(fleet, tmp_path / "full", "3h", steps)
     assert simulate_both_ways(tmp_path, fleet, "40h") == []
+
+
+def test_an_unfinished_campaign_changes_the_multiplier_on_time(tmp_path):
+    fleet = fleet_of("i210c")
+    steps = ["wait: 20m", "{send: {steps: [{write: ST15, offset: 0, hex: 0a000000}]}, start_in: 5h}"]
+    simulate(fleet, tmp_path / "full", "1h", steps)
+    simulate_both_ways(tmp_path, fleet, "30h")
+    assert "configuration_changed" in [name for _, _, name, _, _ in events(tmp_path / "fast")]
 
 
 def test_the_same_readings_are_deleted_as_too_old(tmp_path):
