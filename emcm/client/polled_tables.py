@@ -89,23 +89,28 @@ class PolledTables(TableClient):
         return True
 
     async def read_each(self, tables: tuple[int, ...], likely: tuple[bytes, ...] = ()) -> dict[int, bytes]:
-        """Read small tables whole. After a reply that is refused, full or malformed, `read` tries again.
+        """Do `read_small` for each table.
 
         `likely` is what the tables probably hold. It makes the reads cheaper, and never changes their result.
         """
         session = self.session
-        capacity = session.capacity
         found: dict[int, bytes] = {}
-        if likely and (expected := _expected_reads(tables, likely)).longest < capacity:
+        if likely and (expected := _expected_reads(tables, likely)).longest < session.capacity:
             passed = len(session.send_expected(expected))
             found = dict(zip(tables[:passed], likely, strict=False))
             tables = tables[passed:]
         for table in tables:
-            reply = session.send(services.read(table)) or await session.await_reply()
-            is_complete = not reply[0] and len(reply) < capacity
-            data = _data_in(reply) if is_complete else None
-            found[table] = await self.read(table) if data is None else data
+            found[table] = await self.read_small(table)
         return found
+
+    async def read_small(self, table: int) -> bytes:
+        """Read a small table whole. After a reply that is refused, full or malformed, `read` tries again."""
+        session = self.session
+        capacity = session.capacity
+        reply = session.send(services.read(table)) or await session.await_reply()
+        is_complete = not reply[0] and len(reply) < capacity
+        data = _data_in(reply) if is_complete else None
+        return await self.read(table) if data is None else data
 
     async def read_by_offset(self, table: int, offset: int, size: int) -> bytes:
         """Read just `size` bytes. Raises MeterError if the table has fewer."""

@@ -93,7 +93,8 @@ def catch_up_to_interval(meter: MeterMemory, now_s: int) -> MetrologyState | Non
         end_s = now_s - wall_s % recorder.interval_s
         if end_s > last_end_s:
             last_end_s = end_s
-    return catch_up(meter, last_end_s or now_s)
+    until_s = last_end_s or now_s
+    return catch_up(meter, until_s) if until_s > state.at_s else state
 
 
 def catch_up_to_disturbance(meter: MeterMemory, now_s: int) -> None:

@@ -194,6 +194,9 @@ class MetrologyState:
         causes = change[1]
         # The count stands still during a stop, and before the oldest change that is remembered.
         total = self.load.energy(since_s if causes or time_s < since_s else time_s)
+        if len(total) == 2:
+            # A plain load's is written out, as each poll comes here four times.
+            return total[0] - change[2], total[1] - change[3]
         return subtract_energy(total, change[2:])
 
     def energy_in(self, start_s: int, end_s: int) -> Energy:

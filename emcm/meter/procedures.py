@@ -15,6 +15,11 @@ from emcm.protocols.c1219.layouts import Layouts
 from emcm.protocols.c1219.procedures import HEAD_SIZE, LOG_IN, ProcedureResult, ResponseSelector, parse_head
 from emcm.protocols.c1219.shapes import Shape
 
+# A lookup on an enum's class costs as much as a call, and each poll runs a procedure.
+_NEVER = ResponseSelector.NEVER
+_ON_FAILURE = ResponseSelector.ON_FAILURE
+_DONE = ProcedureResult.DONE
+
 
 def run_procedure(meter: Meter, record: bytes, session: SessionState, now_us: int) -> ResponseCode:
     """Run the procedure that `record` asks for, and put its result in ST8 if the record wants that.
@@ -31,16 +36,14 @@ def run_procedure(meter: Meter, record: bytes, session: SessionState, now_us: in
     try:
         response = _dispatch(meter, procedure, record[HEAD_SIZE:], session, now_us)
         _unlock_tables(meter, procedure, session, now_us)
-        result = ProcedureResult.DONE
+        result = _DONE
     except RefusalError as refusal:
         response = b""
         result = refusal.result
     # ST7 and ST8 are a real meter's working memory and don't outlast its power, so `keep` is not used.
     # The parameters of a log in hold a password, and are left out.
     meter.changed[ids.PROCEDURE] = record[:HEAD_SIZE] if procedure == LOG_IN else record
-    is_response_unwanted = selector == ResponseSelector.NEVER or (
-        selector == ResponseSelector.ON_FAILURE and result == ProcedureResult.DONE
-    )
+    is_response_unwanted = selector == _NEVER or (selector == _ON_FAILURE and result == _DONE)
     if not is_response_unwanted:
         meter.changed[ids.PROCEDURE_RESPONSE] = record[:HEAD_SIZE] + bytes((result,)) + response
     return ResponseCode.OK

@@ -90,18 +90,20 @@ def _record_demand(
     state: MetrologyState, setup: MeterSetup, blocks: list[RegisterBlock], energy: Energy
 ) -> None:
     """Rank the demand interval that has just ended, in which `energy` passed, among each block's peaks."""
-    plan = setup.registers
+    occurrences = setup.registers.occurrences
+    window_s = setup.demand_window_s
+    key = state.load.key
     # The sign is 1 for a maximum, and -1 for a minimum. Only a minimum can have a peak of 0.
-    for number, (quantity, sign) in enumerate(plan.demands):
-        value = quantity.over(energy, setup.demand_window_s, state.load.key, state.at_s)
+    for number, (quantity, sign) in enumerate(setup.registers.demands):
+        value = quantity.over(energy, window_s, key, state.at_s)
         for block in blocks:
             peaks = block.peaks[number]
             rank = len(peaks)
             while rank and sign * value > sign * peaks[rank - 1][0]:
                 rank -= 1
-            if rank < plan.occurrences and (value or sign < 0):
+            if rank < occurrences and (value or sign < 0):
                 peaks.insert(rank, [value, state.at_s, state.wall_s, *energy])
-                del peaks[plan.occurrences :]
+                del peaks[occurrences:]
                 block.encoded = None
 
 

@@ -62,10 +62,10 @@ def _read(meter: Meter, request: bytes, session: SessionState, capacity: int, no
     data = _fetch(meter, session, table, offset or 0, wanted, now_us)
     if data is None:
         return REPLIES[ResponseCode.IAR]
+    if len(data) <= room:
+        return services.read_reply(data)
     may_cut = offset is None and meter.profile.cuts_full_reads
-    if len(data) > room and not may_cut:
-        return REPLIES[ResponseCode.ONP]
-    return services.read_reply(data[:room])
+    return services.read_reply(data[:room]) if may_cut else REPLIES[ResponseCode.ONP]
 
 
 def _read_default(meter: Meter, request: bytes, session: SessionState, capacity: int, now_us: int) -> bytes:

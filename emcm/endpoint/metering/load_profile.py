@@ -106,7 +106,7 @@ class LoadProfile(Feature):
             if profile_set is None or self.next_poll_s(period_s, self.due_s - 1) > session.now_s:
                 continue
             if not status:
-                status = (await session.tables.read_each((ids.PROFILE_STATUS,)))[ids.PROFILE_STATUS]
+                status = await session.tables.read_small(ids.PROFILE_STATUS)
             usual_count = (period_s + profile_set.interval_s - 1) // profile_set.interval_s
             try:
                 await self._report_unsent(session, profile_set, status, most=2 * usual_count)

@@ -1,7 +1,7 @@
 """One session with the meter, whose programming has just been checked."""
 
-import asyncio
-from collections.abc import Callable, Sequence
+import types
+from collections.abc import Callable, Generator, Sequence
 
 from google.protobuf.message import Message
 
@@ -77,14 +77,15 @@ class MeterSession:
         """Wait until the fleet's clock has caught up with this session."""
         await self.tables.session.line.settle()
 
-    async def give_way(self) -> None:
+    @types.coroutine
+    def give_way(self) -> Generator[None, None, None]:
         """Let the other sessions of this instant get as far as this one. No fleet time passes.
 
         A whole poll's code does not fit the processor's cache, so it is quicker for many endpoints to take
         each step together. A live fleet looks at its sockets in each turn, which would cost more than that.
         """
         if not self.tables.session.line.paced:
-            await asyncio.sleep(0)
+            yield  # as `asyncio.sleep(0)` does, less two coroutines
 
     async def commit(self, name: str, state: Message) -> None:
         """Save a message in the endpoint's memory, and wait until it is committed."""

@@ -77,8 +77,7 @@ class ReportQueue:
 
     def send_once(self, stream: int, report: pb.Report, on_end: OnEnd | None = None) -> bool:
         """Queue a report in memory, to be tried once. Returns False if it was dropped for want of room."""
-        in_memory = [each for each in self._reports if each.stream == stream and not each.serial]
-        if len(in_memory) >= _MOST_IN_MEMORY:
+        if len(self._reports) >= _MOST_IN_MEMORY and self._count_in_memory(stream) >= _MOST_IN_MEMORY:
             self.dropped += 1
             return False
         self._reports.append(QueuedReport(stream, 0, report.SerializeToString(), on_end))
@@ -135,6 +134,9 @@ class ReportQueue:
                 message, is_last_part = queued.next_message()
                 on_end = partial(self._on_message_end, queued, is_last_part)
                 queued.is_in_flight = self._uplink.send(queued.stream, message, on_end)
+
+    def _count_in_memory(self, stream: int) -> int:
+        return sum(each.stream == stream and not each.serial for each in self._reports)
 
     def _of_kind(self, stream: int, kind: str) -> list[QueuedReport]:
         return [each for each in self._reports if each.stream == stream and each.kind == kind]

@@ -11,6 +11,7 @@ from emcm.benchmark.metering import carry
 from emcm.controller.metering import queries
 from emcm.controller.metering.load_profile import cover
 from emcm.controller.metering.scaling import Reading
+from emcm.endpoint.metering.meter_session import MeterSession
 from emcm.formats.values import parse_time
 from emcm.kernel.clock import DAY, HOUR, SECOND
 from emcm.protocols import ota
@@ -281,3 +282,20 @@ async def test_a_small_setting_moves_no_interval_though_a_large_one_follows_befo
             await rig.wait("6h")
             values.append([each.value for each in await rig.readings("interval")][:9])
     assert values[1] == pytest.approx(values[0], abs=Decimal("0.005"))
+
+
+async def test_polls_that_take_their_steps_together_store_what_they_would_in_turn(tmp_path, monkeypatch):
+    async def stored_after_two_hours(state):
+        async with metered(state, count=4, order="{spread: 0s}", loss="10%") as rig:
+            await rig.wait("2h")
+            addresses = rig.fleet.resolve("all")
+            readings = [each async for own in queries.readings(rig.fleet.store, addresses) for each in own]
+            return readings, await queries.events(rig.fleet.store, addresses)
+
+    async def go_on(session):
+        pass
+
+    together = await stored_after_two_hours(tmp_path / "together")
+    monkeypatch.setattr(MeterSession, "give_way", go_on)
+    assert await stored_after_two_hours(tmp_path / "in_turn") == together
+    assert len({each.endpoint for each in together[0]}) == 4
