@@ -10,6 +10,7 @@ from functools import lru_cache
 from emcm.meter.programming import STOP_CAUSE_TABLES
 from emcm.models.profile import Profile, TableGuard
 from emcm.protocols.c1218 import services
+from emcm.protocols.c1218.packet import PreparedRequest
 from emcm.protocols.c1219 import config as ids
 
 # Stored tables that the passing of time adds to.
@@ -29,6 +30,7 @@ class PlainTables:
     # Those of them that can be written, with no effect but that the bytes are stored.
     writable: frozenset[int]
     # By the request for its full read, a small table and its reply until it appears in a meter's `changed`.
+    # Those replies are framed once, as requests are.
     prebuilt_replies: dict[bytes, tuple[int, bytes]]
 
 
@@ -46,8 +48,8 @@ def plain_tables_of(profile: Profile) -> PlainTables:
 
     # ST112 differs from its stored form only while an action is scheduled.
     unchanging = (stored | {ids.CONTROL_STATUS}) - read_guarded
-    prebuilt_replies = {
-        bytes(services.read(table)): (table, services.read_reply(data))
+    prebuilt_replies: dict[bytes, tuple[int, bytes]] = {
+        bytes(services.read(table)): (table, PreparedRequest(services.read_reply(data)))
         for table, data in profile.tables.items()
         if table in unchanging and len(data) < _PREBUILT_LIMIT
     }

@@ -69,6 +69,8 @@ def build_packet(data: bytes, control: int = 0, following: int = 0, identity: in
 class PreparedRequest(bytes):
     """A request that many meters are sent. It is framed once, and `Link.send` takes its packet from here.
 
+    The emulator also makes one of each reply that all the meters of a profile give.
+
     Never make one of a password, since whoever prepares a request keeps it.
     """
 
