@@ -36,18 +36,19 @@ def rows(state, query):
         return database.execute(query).fetchall()
 
 
-def events(state):
-    return rows(state, "SELECT endpoint, time_us, name, state, detail FROM events ORDER BY 1, 2, 3, 4, 5")
+def events(state, since_us=0):
+    columns = "endpoint, time_us, name, state, detail"
+    return rows(state, f"SELECT {columns} FROM events WHERE time_us >= {since_us} ORDER BY {columns}")
 
 
-def assert_same_history(state, other, form="jsonl"):
+def assert_same_history(state, other, form="jsonl", events_since_us=0):
     lines = exported(state, form)
     other_lines = exported(other, form)
     # The first difference is named, as pytest takes minutes to compare lists of this length.
     for line, other_line in zip(lines, other_lines, strict=False):
         assert line == other_line, f"{line}\n{other_line}"
     assert len(lines) == len(other_lines) > 0
-    assert events(state) == events(other)
+    assert events(state, events_since_us) == events(other, events_since_us)
 
 
 def simulate_both_ways(folder, fleet, duration, forms=("jsonl",)):
@@ -61,6 +62,10 @@ def simulate_both_ways(folder, fleet, duration, forms=("jsonl",)):
         shutil.copytree(full, fast)
     simulate(fleet, full, duration)
     notes = simulate(fleet, fast, duration, fast=True)
+    # An event is deleted by the time at which it arrived, and with `--fast` that may be later.
+    [(end_us,)] = rows(full, "SELECT now_us FROM fleet_time")
+    kept_since_us = end_us - parse_fleet_config(fleet, folder=folder).keep_readings_us
+    assert set(events(full)) <= set(events(fast))
     for form in forms:
-        assert_same_history(full, fast, form)
+        assert_same_history(full, fast, form, kept_since_us)
     return notes

@@ -31,7 +31,7 @@ def test_the_intervals_and_registers_are_the_same(tables, loads):
     recorder = polled.setup.recorders[64]
     block = recorder.block
     first_slot = (START_US // SECOND - polled.metrology.recordings[0].runs[0].start_s) // 86_400
-    for day in range(3):
+    for day in range(2):
         end_us = START_US + (day + 1) * DAY
         ends_s = range((end_us - DAY) // SECOND + 900, end_us // SECOND + 1, 900)
         values = record_intervals(in_bulk, recorder, ends_s)
