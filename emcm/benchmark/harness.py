@@ -30,7 +30,7 @@ _SAMPLE_EVERY_S = 0.25
 class ProcessUsage:
     """What a command cost, from its interpreter's start and with its children. `answer` is its JSON.
 
-    `peak_kib` adds up the peaks of its processes if the floor was sampled, and is otherwise the highest.
+    `peak_kib` is the peak of its largest process. If the floor was sampled, the others' peaks are added.
     """
 
     answer: Any
@@ -113,7 +113,8 @@ class BenchmarkHarness:
             out.seek(0)
             if child.returncode:
                 raise _failure(arguments[0], err)
-            peak_kib = max(used.ru_maxrss, sum(peaks_kib.values()))
+            # The system knows the largest peak exactly, but of the others only the samples tell.
+            peak_kib = used.ru_maxrss + sum(sorted(peaks_kib.values())[:-1])
             return ProcessUsage(json.load(out), wall_s, used.ru_utime + used.ru_stime, peak_kib, floor_us)
 
     def _floor_during(self, child: "subprocess.Popen[bytes]", peaks_kib: dict[int, int]) -> float:

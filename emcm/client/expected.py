@@ -24,7 +24,7 @@ from emcm.protocols.c1218.packet import (
     GOOD_RESIDUE,
     START,
     TOGGLE,
-    PreparedRequest,
+    PreparedMessage,
     pack_header,
 )
 
@@ -46,7 +46,7 @@ class ExpectedExchanges:
             raise ValueError("an exchange that may hold a secret is not kept")
         # For each exchange: the request's packet by toggle bit, and the answers that carry its reply.
         self.exchanges = [
-            (PreparedRequest(request).packets, _answers_with(reply)) for request, reply in pairs
+            (PreparedMessage(request).packets, _answers_with(reply)) for request, reply in pairs
         ]
         # The size of the longest message, either way.
         self.longest = max((len(message) for pair in pairs for message in pair), default=0)

@@ -12,7 +12,7 @@ from emcm.kernel.clock import MILLISECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import c1221, secrecy, services
 from emcm.protocols.c1218.link import Link
-from emcm.protocols.c1218.packet import MAX_PACKET_SIZE, TIMINGS, LinkTiming, PreparedRequest, byte_time_us
+from emcm.protocols.c1218.packet import MAX_PACKET_SIZE, TIMINGS, LinkTiming, PreparedMessage, byte_time_us
 from emcm.protocols.c1218.services import Identity, ResponseCode
 
 # What we ask for in a negotiation.
@@ -23,7 +23,7 @@ PACKETS = 32
 _SMALLEST_PACKET = 24
 # How long an interrupted session lets the meter finish a reply.
 _LAST_REPLY_US = 1500 * MILLISECOND
-_IDENTIFY = PreparedRequest(bytes((services.IDENTIFY,)))
+_IDENTIFY = PreparedMessage(bytes((services.IDENTIFY,)))
 
 
 class PacketChannel:
@@ -174,7 +174,7 @@ def _negotiation(wanted_baud: int | None, base_baud: int) -> tuple[bytes, bytes]
     """Return the baud codes to offer, the preferred one first, and the request that offers them."""
     bauds = (base_baud,) if wanted_baud in (None, base_baud) else (wanted_baud, base_baud)
     offered = bytes(services.baud_code(baud) for baud in bauds if baud in services.BAUDS)
-    return offered, PreparedRequest(services.negotiate(PACKET_SIZE, PACKETS, offered))
+    return offered, PreparedMessage(services.negotiate(PACKET_SIZE, PACKETS, offered))
 
 
 def _timing_for_secret(timing: LinkTiming, sends_left: int) -> LinkTiming:

@@ -12,7 +12,7 @@ from emcm.client.tables import SLOW_REPLY_US, TableClient
 from emcm.kernel.clock import SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1218.packet import PreparedRequest, byte_time_us
+from emcm.protocols.c1218.packet import PreparedMessage, byte_time_us
 from emcm.protocols.c1219 import config as ids
 from emcm.protocols.c1219.config import ByteOrder, TableFormats
 from emcm.protocols.c1219.procedures import build_head
@@ -186,7 +186,7 @@ def _call_without_parameters(procedure: int, sequence: int, order: ByteOrder) ->
     """Return the request that calls a procedure, and what ST8 begins with once it is done."""
     head = build_head(procedure, sequence, order)
     # ST8 repeats the head, and then has the result, which is 0 for done.
-    return PreparedRequest(services.write(ids.PROCEDURE, head)), head + b"\0"
+    return PreparedMessage(services.write(ids.PROCEDURE, head)), head + b"\0"
 
 
 def _short_checks(meter: MeterConfig) -> ExpectedExchanges:

@@ -22,7 +22,7 @@ from emcm.client.settings import ClientSettings
 from emcm.kernel.clock import MILLISECOND, SECOND
 from emcm.links.line import Line, LinkError
 from emcm.protocols.c1218 import c1221, services
-from emcm.protocols.c1218.packet import PreparedRequest
+from emcm.protocols.c1218.packet import PreparedMessage
 from emcm.protocols.c1218.services import ResponseCode, describe_code
 
 # How long a busy meter is asked again.
@@ -37,8 +37,8 @@ _LONGEST_WAIT_S = 240
 _WAIT_MARGIN_S = 15
 _RETRIED = (*BUSY, ResponseCode.RNO)
 
-_LOGOFF = PreparedRequest(bytes((services.LOGOFF,)))
-_TERMINATE = PreparedRequest(bytes((services.TERMINATE,)))
+_LOGOFF = PreparedMessage(bytes((services.LOGOFF,)))
+_TERMINATE = PreparedMessage(bytes((services.TERMINATE,)))
 _DISCONNECT = bytes((services.DISCONNECT,))
 
 

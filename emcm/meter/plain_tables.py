@@ -10,7 +10,7 @@ from functools import lru_cache
 from emcm.meter.programming import STOP_CAUSE_TABLES
 from emcm.models.profile import Profile, TableGuard
 from emcm.protocols.c1218 import services
-from emcm.protocols.c1218.packet import PreparedRequest
+from emcm.protocols.c1218.packet import PreparedMessage
 from emcm.protocols.c1219 import config as ids
 
 # Stored tables that the passing of time adds to.
@@ -49,7 +49,7 @@ def plain_tables_of(profile: Profile) -> PlainTables:
     # ST112 differs from its stored form only while an action is scheduled.
     unchanging = (stored | {ids.CONTROL_STATUS}) - read_guarded
     prebuilt_replies: dict[bytes, tuple[int, bytes]] = {
-        bytes(services.read(table)): (table, PreparedRequest(services.read_reply(data)))
+        bytes(services.read(table)): (table, PreparedMessage(services.read_reply(data)))
         for table, data in profile.tables.items()
         if table in unchanging and len(data) < _PREBUILT_LIMIT
     }

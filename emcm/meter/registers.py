@@ -274,6 +274,6 @@ def _encode_demands(state: MetrologyState, setup: MeterSetup, block: RegisterBlo
         )
     shape = setup.layouts.shape(ids.REGISTERS).members["TOT_DATA_BLOCK"].shape
     assert isinstance(shape, Record)
-    return shape.members["DEMANDS"].shape.encode(demands), shape.members["COINCIDENTS"].shape.encode(
-        coincidents
-    )
+    encoded_demands = shape.members["DEMANDS"].shape.encode(demands)
+    encoded_coincidents = shape.members["COINCIDENTS"].shape.encode(coincidents)
+    return encoded_demands, encoded_coincidents

@@ -16,7 +16,7 @@ from emcm.fleet.fleet import RunningFleet, check_time_is_in_range, open_fleet, t
 from emcm.kernel import event_loop
 from emcm.kernel.clock import SECOND
 from emcm.kernel.errors import EmcmError, InputError
-from emcm.kernel.notation import format_endpoint, format_time
+from emcm.kernel.notation import format_time
 from emcm.runtime.interruption import Checkpoint, never_stop, run_with_checkpoints
 from emcm.runtime.jobs import divide, split
 from emcm.scenario.fast.simulation import check_can_be_fast, notes_on, skipping_polls
@@ -215,8 +215,7 @@ async def _play(fleet: RunningFleet, duration_us: int, path: Path) -> _Progress:
             try:
                 await play_steps(context, scenario.file, [step])
             except Violation as violation:
-                who = "" if violation.address is None else f"{format_endpoint(violation.address)}: "
-                raise EmcmError(f"{path}:{step.line}: {who}{violation.detail}") from None
+                raise EmcmError(f"{path}:{step.line}: {violation.describe()}") from None
             progress.steps_ended += 1
 
     try:

@@ -42,7 +42,7 @@ def test_the_memory_of_a_commands_jobs_is_added_to_its_own(tmp_path):
     whole, split = (
         rig.fleetctl(folder, "run", scale.REFERENCE, "--jobs", jobs, with_floor=True) for jobs in (1, 2)
     )
-    assert split.peak_kib > 2 * whole.peak_kib
+    assert split.peak_kib > whole.peak_kib + 2 * 20_000, "each job is a Python of its own"
 
 
 def test_a_few_c1222_meters_are_measured(tmp_path, monkeypatch):

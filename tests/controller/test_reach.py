@@ -143,7 +143,8 @@ async def test_an_endpoint_that_only_its_shard_dropped_for_a_while_is_still_hear
         async with rig(tmp_path, 1):
             pass
         with database:
-            database.executemany("REPLACE INTO controller_receivers VALUES (?, ?, ?, ?, ?, ?, ?)", remembered)
+            places = ", ".join("?" * len(remembered[0]))
+            database.executemany(f"REPLACE INTO controller_receivers VALUES ({places})", remembered)
     async with rig(tmp_path, 2) as two:
         assert await two.outcomes(await two.start(READ, to=hex(B))) == SUCCESS
 

@@ -69,7 +69,7 @@ from emcm.protocols.c1218.packet import (
     START,
     TOGGLE,
     LinkTiming,
-    PreparedRequest,
+    PreparedMessage,
     build_packet,
     pack_crc,
     pack_header,
@@ -225,7 +225,7 @@ class Link:
             return self._send_any(message, now_us)
         # The fast path: `_send_packet` and `build_packet` written out.
         toggle = self._toggle = TOGGLE - self._toggle
-        if type(message) is PreparedRequest:
+        if type(message) is PreparedMessage:
             packet = self._sent = message.packets[toggle]
         else:
             body = _SHORT_HEADERS[toggle][size] + message

@@ -66,17 +66,16 @@ def build_packet(data: bytes, control: int = 0, following: int = 0, identity: in
     return body + pack_crc(crc(body))
 
 
-class PreparedRequest(bytes):
-    """A request that many meters are sent. It is framed once, and `Link.send` takes its packet from here.
+class PreparedMessage(bytes):
+    """A message that is framed once, so that `Link.send` can take its packet from here.
 
-    The emulator also makes one of each reply that all the meters of a profile give.
-
-    Never make one of a password, since whoever prepares a request keeps it.
+    It is a request that many meters are sent, or a reply that all the meters of a profile give. Never make
+    one of a password, since whoever prepares a message keeps it.
     """
 
-    def __init__(self, request: bytes) -> None:
+    def __init__(self, message: bytes) -> None:
         # For any device on the line, by the toggle bit.
-        self.packets = {toggle: build_packet(request, toggle) for toggle in (0, TOGGLE)}
+        self.packets = {toggle: build_packet(message, toggle) for toggle in (0, TOGGLE)}
 
 
 def frame_size(data: bytes) -> int | None:

@@ -2,7 +2,7 @@
 
 A request starts with its service's code, and a reply with a `ResponseCode`. A function named for a service
 builds its request, as `logon` does. The fields are big-endian, whatever the tables' byte order.
-The caches are there because a fleet sends the same requests to every meter. None holds what is written.
+The caches are there because a fleet sends the same requests to every meter.
 """
 
 import struct
@@ -11,7 +11,7 @@ from enum import IntEnum
 from functools import lru_cache
 from zlib import adler32
 
-from emcm.protocols.c1218.packet import PreparedRequest
+from emcm.protocols.c1218.packet import PreparedMessage
 
 # Request codes. NEGOTIATE has its number of baud codes added, and READ and WRITE their number of indices.
 IDENTIFY = 0x20
@@ -235,7 +235,7 @@ def parse_negotiation(message: bytes) -> tuple[int, int, bytes]:
 
 @lru_cache(maxsize=16)
 def logon(user_id: int, user: str) -> bytes:
-    return PreparedRequest(struct.pack(">BH", LOGON, user_id) + user.encode("ascii").ljust(USER_SIZE))
+    return PreparedMessage(struct.pack(">BH", LOGON, user_id) + user.encode("ascii").ljust(USER_SIZE))
 
 
 def security(password: bytes) -> bytes:
@@ -248,12 +248,12 @@ def wait(seconds: int) -> bytes:
 
 @lru_cache(maxsize=256)
 def read(table: int) -> bytes:
-    return PreparedRequest(struct.pack(">BH", READ, table))
+    return PreparedMessage(struct.pack(">BH", READ, table))
 
 
 @lru_cache(maxsize=256)
 def read_offset(table: int, offset: int, count: int) -> bytes:
-    return PreparedRequest(_OFFSET_HEAD.pack(READ_OFFSET, table, offset >> 16, offset & 0xFFFF, count))
+    return PreparedMessage(_OFFSET_HEAD.pack(READ_OFFSET, table, offset >> 16, offset & 0xFFFF, count))
 
 
 @lru_cache(maxsize=256)
