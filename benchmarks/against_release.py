@@ -63,7 +63,7 @@ WORKLOADS = {
     "campaign": Workload(
         in_both("run", REFERENCE, "--state", "state"), 0.8, 14_000, "radio: {loss: 10%%}\n" + GENERIC_FLEET
     ),
-    "metering-day": Workload(in_both("simulate", "--for", "1d"), 0.85, 1_400, METERING_FLEET),
+    "metering-day": Workload(in_both("simulate", "--for", "1d"), 0.9, 1_400, METERING_FLEET),
     "fast": Workload(full_and_fast, 0.05, 100, METERING_FLEET, work_ratio=FAST_DAYS / 5),
     # Its size counts seeds, which draw their own fleets.
     "soak": Workload(same_soak.prepare, 0.65, 100),
