@@ -16,6 +16,6 @@ Start with `live.py`, which runs a fleet until it is told to stop. A command the
 | Drop from the MDMS's outbox, or fill it again       | `mdms_commands.py`              |
 | Run one campaign in virtual time, for `run`         | `virtual_run.py`                |
 | Audit or roll out in virtual time, for `-f`         | `virtual_rollout.py`            |
-| Run one fleet in virtual time on several cores      | `jobs/`                         |
+| Run one fleet in virtual time, in parts             | `jobs/`                         |
 | Run a controller and its shards, with NATS between  | `backhaul/`                     |
 """

@@ -70,7 +70,8 @@ def test_jobs_leave_what_one_process_leaves(run, text, flags, state):
 def assert_same_results(queued, whole):
     """A part of a queue stops at its own end, so it may lack the last repeats of answers that had arrived."""
     report, whole_report = queued[0], whole[0]
-    assert report["radio"]["uplink_fragments"] in range(1, whole_report["radio"]["uplink_fragments"] + 1)
+    responses = queued[2].count('"response":')
+    assert responses <= report["radio"]["uplink_fragments"] <= whole_report["radio"]["uplink_fragments"]
     assert report["radio"]["downlink_fragments"] == whole_report["radio"]["downlink_fragments"]
     assert report | {"radio": None} == whole_report | {"radio": None}
     assert queued[1:3] == whole[1:3]
