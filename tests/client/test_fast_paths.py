@@ -22,6 +22,7 @@ from emcm.meter.device import Meter
 from emcm.meter.plain_tables import PlainTables
 from emcm.meter.port import Port
 from emcm.program.executor import Attempt
+from emcm.program.history import AttemptHistory
 from emcm.program.plan import plan_request
 from emcm.protocols.c1218 import services
 from emcm.protocols.c1218.link import Link
@@ -311,6 +312,13 @@ async def run_on_quick_line(bench, plan, **options):
     attempt = Attempt(plan, **options)
     result = await bench.clock.run(attempt.run(bench.line, bench.settings))
     assert (result.code, attempt.unfinished) == (pb.SUCCESS, None)
+
+
+async def test_a_retry_skips_every_compatibility_read_of_a_batch():
+    bench = Bench(line=QuickLine)
+    plan = plan_of(*[require(0, b"x")] * 3, write(0, b"a"))
+    await run_on_quick_line(bench, plan, history=AttemptHistory(compatible=True))
+    assert bench.services().count(services.READ_OFFSET) == 0
 
 
 async def test_whoever_follows_the_operations_is_shown_each():

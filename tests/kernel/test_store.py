@@ -6,6 +6,7 @@ import pytest
 from emcm.kernel.blob_store import BlobStore
 from emcm.kernel.clock import MILLISECOND, SECOND, Clock
 from emcm.kernel.errors import StorageError
+from emcm.kernel.event_loop import run_from_any_loop
 from emcm.kernel.store import Journal, Schema, Store, Table
 
 FIRST = "CREATE TABLE notes (id INTEGER PRIMARY KEY, text TEXT)"
@@ -32,6 +33,16 @@ async def test_a_write_commits_at_the_next_tick_unless_its_journal_is_abandoned(
         lost.abandon()
         await store.clock.advance(50 * MILLISECOND)
         assert (calls, await store.read(NOTES.select)) == ([(0, 20 * MILLISECOND)], [(0, "x")])
+
+
+async def test_any_thread_can_open_a_store_in_memory():
+    async def count_notes():
+        store = await Store.open_in_memory([Schema("test", [FIRST])])
+        rows = await store.read(NOTES.select)
+        await store.close()
+        return len(rows)
+
+    assert [await count_notes(), await run_from_any_loop(count_notes())] == [0, 0]
 
 
 async def test_in_memory_too_uncommitted_writes_are_lost_and_a_transaction_is_whole(tmp_path, monkeypatch):
