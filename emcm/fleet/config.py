@@ -139,6 +139,7 @@ class FleetConfig:
         specs: dict[int, EndpointSpec] = {}
         for spec in sorted(self.specs, key=_first_id):
             specs.update(zip(spec.addresses, repeat(spec)))
+        # Ranges never overlap, so they are in order already. Imported ids may lie among another spec's.
         if all(isinstance(spec.addresses, range) for spec in self.specs):
             return specs
         return {address: specs[address] for address in sorted(specs)}

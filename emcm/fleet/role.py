@@ -1,6 +1,7 @@
 """Which part of a fleet a process holds.
 
-A fleet is split by access point. Of N parts or shards, the first has numbers 1, N + 1, 2N + 1 and so on.
+A fleet is split by access point. Of N parts or shards, the first has access points 1, N + 1, 2N + 1 and so
+on.
 """
 
 import re

@@ -17,7 +17,7 @@ SCHEMA = Schema(
     ],
 )
 _TABLES = Table("meter_tables", "serial number", "content")
-# How `--jobs` divides the table. An emulated meter's serial number is its endpoint's address.
+# How a split fleet divides the table. An emulated meter's serial number is its endpoint's address.
 SPLIT_RULES = (SplitRule("meter_tables", endpoint_column="serial"),)
 
 

@@ -17,13 +17,13 @@ from emcm.rollout.run_context import Progress
 from emcm.rollout.service import Rollouts, running_rollouts
 from emcm.runtime.interruption import Checkpoint, run_with_checkpoints
 from emcm.runtime.jobs import Division, divide, split
+from emcm.runtime.progress import SHOW_EVERY_S
 from emcm.runtime.rollout_commands import Accepted, steer
 
 if TYPE_CHECKING:
     from emcm.runtime.jobs.sender import PartSender
     from emcm.runtime.jobs.worker_pool import WorkerPool
 
-_PROGRESS_EVERY_S = 0.5
 # A queue runs each part again for each of a rollout's rounds, so only a fleet of more endpoints becomes one.
 MOST_HELD_AT_ONCE = 56_000
 
@@ -118,4 +118,4 @@ class VirtualCall:
 async def _call_now_and_then(callback: Callable[[], None]) -> None:
     while True:
         callback()
-        await asyncio.sleep(_PROGRESS_EVERY_S)
+        await asyncio.sleep(SHOW_EVERY_S)

@@ -1,6 +1,5 @@
 """What `fleetctl run` does: build a fleet, and run one campaign across it in virtual time."""
 
-import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -15,11 +14,10 @@ from emcm.fleet.state import opened_to_read
 from emcm.kernel import event_loop
 from emcm.runtime.interruption import Checkpoint, run_with_checkpoints
 from emcm.runtime.jobs import Division, split
+from emcm.runtime.progress import await_with_progress
 
 if TYPE_CHECKING:
     from emcm.program.source import ProgramSource
-
-_PROGRESS_EVERY_S = 0.5
 
 # Takes a title. Its block gets a function to call with how many endpoints have ended, and of how many.
 ProgressBar = Callable[[str], AbstractContextManager[Callable[[int, int], None]]]
@@ -66,19 +64,13 @@ class VirtualRun:
             return run_with_checkpoints(run_campaign(pool, campaign, self.addresses, show), checkpoint)
 
     async def _wait_with_progress(self, fleet: RunningFleet, campaign_id: int) -> None:
-        waiting = asyncio.ensure_future(fleet.run(fleet.controller_host.wait(campaign_id)))
-        try:
-            with self.progress_bar(f"campaign {campaign_id}") as show:
-                while True:
-                    done, _ = await asyncio.wait([waiting], timeout=_PROGRESS_EVERY_S)
-                    if done:
-                        break
-                    progress = fleet.progress(campaign_id)
-                    show(progress["ended"], progress["endpoints"])
-            waiting.result()
-        finally:
-            waiting.cancel()
-            await asyncio.wait([waiting])
+        with self.progress_bar(f"campaign {campaign_id}") as show:
+
+            def show_ended() -> None:
+                progress = fleet.progress(campaign_id)
+                show(progress["ended"], progress["endpoints"])
+
+            await await_with_progress(fleet.run(fleet.controller_host.wait(campaign_id)), show_ended)
 
 
 async def _read_report(state: Path, campaign_id: int) -> CampaignReport:

@@ -19,6 +19,7 @@ from emcm.kernel.errors import EmcmError, InputError
 from emcm.kernel.notation import format_time
 from emcm.runtime.interruption import Checkpoint, never_stop, run_with_checkpoints
 from emcm.runtime.jobs import divide, split
+from emcm.runtime.progress import await_with_progress
 from emcm.scenario.fast.simulation import check_can_be_fast, notes_on, skipping_polls
 
 if TYPE_CHECKING:
@@ -30,7 +31,6 @@ Script = Callable[[RunningFleet], Coroutine[Any, Any, None]]
 
 # Steps that wait for no answer, and so do the same in each part of a fleet as in the whole.
 _SPLITTABLE = ("wait", "fault", "heal")
-_SHOW_EVERY_S = 0.5
 
 
 class SimulationSummary(TypedDict):
@@ -130,14 +130,7 @@ async def _simulate_whole(
     opening: AbstractAsyncContextManager[RunningFleet], work: _Work, show_seconds: Callable[[int], None]
 ) -> _Progress:
     async with opening as fleet:
-        working = asyncio.ensure_future(work(fleet))
-        try:
-            while not (await asyncio.wait([working], timeout=_SHOW_EVERY_S))[0]:
-                show_seconds(_seconds_done(fleet))
-            return working.result()
-        finally:
-            working.cancel()
-            await asyncio.wait([working])
+        return await await_with_progress(work(fleet), lambda: show_seconds(_seconds_done(fleet)))
 
 
 async def _simulate_in_parts(

@@ -11,7 +11,7 @@ from emcm.kernel.database import Change
 from emcm.kernel.store import Journal, Schema, Store, Table
 from emcm.protocols.pb.metering_pb2 import DataOrder
 
-# No column is called `endpoint`, because `--jobs` splits such tables, and every job needs the whole of these.
+# No column is called `endpoint`, as a split fleet divides such tables, and each part needs all of these.
 SCHEMA = Schema(
     "inventory",
     [

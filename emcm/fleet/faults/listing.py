@@ -28,7 +28,7 @@ class StrikeJson(TypedDict):
 
 async def list_strikes(store: Store, scope: QueryScope) -> AsyncIterator[StrikeJson]:
     """Yield the faults that struck the scope's endpoints and lasted into its time, the oldest first."""
-    # With `--jobs`, each job records the fault of its own controller. These are the latest, by kind.
+    # In a split fleet, each part records the fault of its own controller. These are the latest, by kind.
     central_starts_us: dict[str, int] = {}
     async for record in read_strikes(store, scope.since_us, scope.until_us):
         is_central = record.kind in KINDS and KINDS[record.kind].is_central

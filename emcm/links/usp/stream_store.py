@@ -40,7 +40,7 @@ SCHEMA = Schema(
 )
 
 TABLES = ("endpoint_receivers", "controller_receivers")
-# How `--jobs` divides the tables that have no column `endpoint`. Every job gets the endpoints' fragments.
+# How a split fleet divides the tables with no column `endpoint`. Every part gets the endpoints' fragments.
 SPLIT_RULES = (
     SplitRule("controller_fragments", endpoint_column="owner"),
     SplitRule("controller_repairs", endpoint_column="owner"),

@@ -2,10 +2,9 @@
 
 A part that is closed loses all that is not on disk, such as its timers and the frames on the air. To start it
 again from its disk would be a power cut. So a part is always opened from the fleet's own state, and is given
-all its orders again, each at its time. In virtual time that leads to the very same place.
+all its orders again, each at its time. In virtual time that gives the very same state.
 """
 
-import asyncio
 import gc
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
@@ -24,8 +23,7 @@ from emcm.kernel import event_loop
 from emcm.kernel.errors import EmcmError
 from emcm.kernel.workers import follow_parent
 from emcm.runtime.jobs.split_state import SplitState
-
-_REPORT_PROGRESS_EVERY_S = 0.5
+from emcm.runtime.progress import await_with_progress
 
 
 class Part:
@@ -136,15 +134,12 @@ def _follows_on(part: Part, task: Task) -> bool:
 
 
 async def _do_with_progress(pipe: Connection, part: Part, task: Task) -> object:
-    working = asyncio.ensure_future(_do(part, task))
-    try:
-        while not working.done():
-            await asyncio.wait([working], timeout=_REPORT_PROGRESS_EVERY_S)
-            pipe.send((Reply.PROGRESS, task.gauge(part) if task.gauge else 0))
-    finally:
-        working.cancel()
-        await asyncio.wait([working])
-    return working.result()
+    def report_progress() -> None:
+        pipe.send((Reply.PROGRESS, task.gauge(part) if task.gauge else 0))
+
+    answer = await await_with_progress(_do(part, task), report_progress)
+    report_progress()
+    return answer
 
 
 async def _do(part: Part, task: Task) -> object:

@@ -57,6 +57,7 @@ class PartSender(Sender):
         super().__init__(coordinator, coordinator.controller)
         # Called now and then while the parts work, as the coordinator's event loop stands still meanwhile.
         self.on_progress: Callable[[], None] = lambda: None
+        # Its copies of the campaigns have no members, so only `_set_end_timers` may end them.
         self._campaigns.on_wave_end = lambda _: None
         self._pool = pool
         self._part_of = pool.assign_parts()
@@ -83,7 +84,7 @@ class PartSender(Sender):
         return id_
 
     def withdraw(self, id_: int, addresses: Sequence[int] | None = None) -> None:
-        if not self.has_campaign(id_) or self._campaigns.find(id_).state != RUNNING:
+        if not self._is_running(id_):
             return
         for part, size in self._shared[id_].sizes.items():
             has_doubt = self._forecasts[part].has_doubt_by(self._clock.now_us)
@@ -173,7 +174,7 @@ class PartSender(Sender):
         """Have each running campaign end at its last outcome, if the forecasts have all of them."""
         clock = self._clock
         for id_, campaign in self._shared.items():
-            if not self.has_campaign(id_) or self._campaigns.find(id_).state != RUNNING:
+            if not self._is_running(id_):
                 continue
             clock.cancel(campaign.end_timer)
             times_us = [self._outcome_times_us(part, id_) for part in campaign.sizes]
@@ -181,6 +182,9 @@ class PartSender(Sender):
                 end_us = max(own_times_us[-1] for own_times_us in times_us)
                 end = partial(self._campaigns.proceed, self._campaigns.find(id_), WaveTally.unsent([]))
                 campaign.end_timer = clock.call_at(end_us, clock.call_at_end_of_instant, end)
+
+    def _is_running(self, id_: int) -> bool:
+        return self.has_campaign(id_) and self._campaigns.find(id_).state == RUNNING
 
     def _outcome_times_us(self, part: int, id_: int) -> Sequence[int]:
         return self._forecasts[part].outcome_times_us.get(id_, ())
